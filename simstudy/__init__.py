@@ -1,0 +1,1 @@
+"""Simulation studies of variable selection in illness-death models."""
