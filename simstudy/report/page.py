@@ -1,0 +1,25 @@
+"""One self-contained HTML page from a template that extends `base.html`."""
+
+from base64 import b64encode
+from pathlib import Path
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+
+
+def write_page(template: str, path: Path, **context: object) -> None:
+    """Render `templates/<template>`; every value in `context` is escaped."""
+    environment = Environment(
+        loader=PackageLoader("simstudy.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["embedded"] = _embedded
+    page = environment.get_template(template).render(**context)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(page, encoding="utf-8")
+
+
+def _embedded(png: Path) -> str:
+    return "data:image/png;base64," + b64encode(png.read_bytes()).decode()

@@ -1,0 +1,109 @@
+"""The look of every figure, and how one is saved.
+
+with journal_style():
+    figure = new_figure(height=3)
+    figure.subplots().plot(x, y)
+    png = save_figure(figure, folder, "name")
+"""
+
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from io import BytesIO
+from pathlib import Path
+from typing import Any
+
+import matplotlib as mpl
+import matplotlib.style
+import seaborn as sns
+from matplotlib.artist import Artist
+from matplotlib.axes import Axes
+from matplotlib.axis import Axis
+from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from PIL import Image
+
+PAGE_WIDTH = 7.2  # inches: two journal columns
+PNG_DPI = 200
+
+# Okabe and Ito's colour-blind-safe set, then three of Paul Tol's muted colours.
+BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
+PALETTE = (
+    *(BLUE, VERMILION, GREEN, ORANGE),
+    *("#CC79A7", "#56B4E9", "#000000", "#882255", "#999933", "#332288"),
+)
+GREY = "#8A8A8A"
+
+_STYLE: dict[Any, Any] = {
+    **sns.axes_style("ticks"),
+    "font.family": "DejaVu Sans",  # ships with matplotlib, so figures look the same everywhere
+    "font.size": 8,
+    "axes.titlesize": 8.5,
+    "axes.labelsize": 8,
+    "figure.labelsize": 8.5,
+    "figure.titlesize": 9.5,
+    "xtick.labelsize": 7,
+    "ytick.labelsize": 7,
+    "legend.fontsize": 7.5,
+    "legend.frameon": False,
+    "axes.prop_cycle": mpl.cycler(color=PALETTE),
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.linewidth": 0.6,
+    "xtick.major.width": 0.6,
+    "ytick.major.width": 0.6,
+    "xtick.major.size": 2.5,
+    "ytick.major.size": 2.5,
+    "grid.color": "#E6E6E6",
+    "grid.linewidth": 0.5,
+    "lines.linewidth": 1.2,
+    "lines.markersize": 4,
+    "text.parse_math": False,  # a "$" in a user's label is a dollar sign
+    "pdf.fonttype": 42,  # journals refuse Type 3 fonts
+}
+
+
+@contextmanager
+def journal_style() -> Iterator[None]:
+    """Make and save figures inside this; the caller's matplotlib settings are left as they were."""
+    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from")
+        yield
+
+
+def new_figure(height: float, width: float = PAGE_WIDTH) -> Figure:
+    """A figure, sized in inches, that pyplot does not know about."""
+    return Figure(figsize=(width, height), dpi=PNG_DPI, layout="constrained")
+
+
+def add_legend(where: Figure | Axes, entries: Mapping[str, Artist], **options: Any) -> None:
+    """A legend that shows each label as it is; matplotlib would hide one that starts with `_`."""
+    legend = where.legend(list(entries.values()), ["-"] * len(entries), **options)
+    for text, label in zip(legend.get_texts(), entries, strict=True):
+        text.set_text(label)
+
+
+def plain_log_ticks(axis: Axis) -> None:
+    """Label a log axis with plain numbers, as its own labels need mathtext. Set limits first."""
+    low, high = sorted(axis.get_view_interval())
+    steps = (1,) if high > 300 * low else (1, 3) if high > 30 * low else (1, 2, 5)
+    axis.set_major_locator(LogLocator(subs=steps, numticks=8))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_minor_formatter(NullFormatter())
+
+
+def save_figure(figure: Figure, folder: Path, name: str) -> Path:
+    """Write `name`.png and `name`.pdf, the same bytes every time. Returns the PNG's path."""
+    folder.mkdir(parents=True, exist_ok=True)
+    pixels = BytesIO()
+    figure.savefig(pixels, format="rgba", dpi=figure.dpi)
+    size = figure.canvas.get_width_height(physical=True)
+    image = Image.frombytes("RGBA", size, pixels.getvalue()).convert("RGB")
+    png = folder / f"{name}.png"
+    # A palette makes the file a third of the size.
+    image.quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(
+        png, dpi=(figure.dpi, figure.dpi)
+    )
+    figure.set_layout_engine("none")  # laying out is the slow part: keep the PNG's
+    figure.savefig(folder / f"{name}.pdf", dpi=300, metadata={"CreationDate": None})
+    return png
