@@ -1,21 +1,29 @@
 """What is known of each subject's illness and death."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 
 import numpy as np
+import pandas as pd
 
 from simstudy.arrays import Bools, Floats, Ints
+from simstudy.cohort.columns import Columns, with_text_names
+from simstudy.cohort.missing import refuse_missing
+from simstudy.cohort.rows import name_rows, refuse_values
+from simstudy.cohort.values import indicators, is_missing, numbers
+from simstudy.errors import InputError
 
 TRANSITIONS = ("0->1", "0->2", "1->2")
+_TIMES = ("entry", "left", "right", "time")
 
 
 @dataclass(frozen=True, eq=False)
 class Outcome:
-    """One value a subject in each field, with entry <= left <= right <= time.
+    """One value a subject in each field, with 0 <= entry <= left <= right <= time.
 
     The subject was healthy at `entry` and last seen healthy at `left`. If `ill`, the diagnosis
     was made at `right` (`left == right` is an exactly known onset); otherwise `right == left`.
-    Follow-up ended at `time`, by death if `dead`.
+    Follow-up ended at `time`, by death if `dead`. Anything else raises InputError.
     """
 
     entry: Floats
@@ -24,6 +32,48 @@ class Outcome:
     ill: Bools
     time: Floats
     dead: Bools
+
+    def __post_init__(self) -> None:
+        shapes = {np.shape(values) for values in vars(self).values()}
+        if len(shapes) > 1 or len(shapes.pop()) != 1:
+            raise InputError("The fields of an outcome must be vectors of one length.")
+        for name in _TIMES:
+            object.__setattr__(self, name, np.asarray(getattr(self, name), dtype=float))
+        for name in ("ill", "dead"):
+            values = np.asarray(getattr(self, name))
+            if values.dtype != bool:
+                values = indicators(pd.Series(values, name=name))
+                refuse_missing(pd.RangeIndex(len(self)), {name: np.isnan(values)})
+            object.__setattr__(self, name, np.asarray(values, dtype=bool))
+        _check_times(vars(self), {name: name for name in _TIMES}, pd.RangeIndex(len(self)))
+
+    @classmethod
+    def from_frame(cls, frame: pd.DataFrame, columns: Columns | None = None) -> "Outcome":
+        """Read a cohort table. For the undiagnosed, `right` may be missing, infinite, or equal
+        to `left` or to `time`. Errors name rows by the table's index."""
+        frame = with_text_names(frame)
+        names = (columns or Columns()).locate(frame.columns)
+        values = {
+            role: (numbers if role in _TIMES else indicators)(frame[name])
+            for role, name in names.items()
+        }
+        refuse_missing(frame.index, missing_outcomes(frame, names))
+        ill, left, right = values["ill"] == 1, values["left"], values["right"]
+        unset = np.isnan(right) | (right == np.inf) | (right == left) | (right == values["time"])
+        refuse_values(
+            frame[names["right"]],
+            ~ill & ~unset,
+            f"has a time of diagnosis though '{names['ill']}' says there was none",
+            f"For the undiagnosed, leave it empty or make it equal to '{names['left']}'.",
+        )
+        checked = {"entry": np.zeros(len(frame)), **values, "right": np.where(ill, right, left)}
+        checked |= {"ill": ill, "dead": values["dead"] == 1}
+        _check_times(checked, {"entry": "entry"} | names, frame.index)
+        return cls(**checked)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The cohort table, with indicators as 0 and 1."""
+        return pd.DataFrame(vars(self)).astype({"ill": int, "dead": int})
 
     def __len__(self) -> int:
         return len(self.time)
@@ -35,3 +85,36 @@ class Outcome:
     def events(self) -> Ints:
         """Observed counts of 0->1, 0->2 and 1->2."""
         return np.sum([self.ill, self.dead & ~self.ill, self.dead & self.ill], axis=1)
+
+
+def missing_outcomes(frame: pd.DataFrame, names: Mapping[str, str]) -> dict[str, Bools]:
+    """Where each outcome column lacks a value that is needed."""
+    missing = {name: is_missing(frame[name]) for name in names.values()}
+    if list(names.values()).count(names["right"]) == 1:
+        missing[names["right"]] = missing[names["right"]] & (indicators(frame[names["ill"]]) == 1)
+    return missing
+
+
+def _check_times(values: Mapping, names: Mapping[str, str], index: pd.Index) -> None:
+    entry, left, right, time = (values[role] for role in _TIMES)
+    ill = values["ill"]
+    ordered = (entry >= 0) & (entry <= left) & (left <= right) & (right <= time) & (time < np.inf)
+    if np.all(ordered & (ill | (right == left))):
+        return
+    # The undiagnosed have no `right` of their own, so it is never blamed for them.
+    own = {role: ill if role == "right" else True for role in _TIMES}
+    faults = {f"'{names[r]}' is not finite": ~np.isfinite(values[r]) & own[r] for r in _TIMES}
+    faults |= {f"'{names[r]}' is negative": (values[r] < 0) & own[r] for r in _TIMES}
+    faults |= {
+        f"'{names[early]}' is after '{names[late]}'": (values[early] > values[late]) & rows
+        for early, late, rows in [
+            ("entry", "left", left >= 0),
+            ("left", "right", ill),
+            ("right", "time", ill),
+            ("left", "time", ~ill),
+        ]
+    }
+    faults["'right' differs from 'left' without a diagnosis"] = ~ill & (right != left)
+    found = [f"{fault} in {name_rows(index, rows)}" for fault, rows in faults.items() if rows.any()]
+    order = " <= ".join(names[role] for role in _TIMES)
+    raise InputError(f"Times must be in the order 0 <= {order}, but {'; '.join(found)}.")

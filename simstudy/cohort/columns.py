@@ -1,0 +1,80 @@
+"""Finding the user's columns by name."""
+
+import difflib
+import unicodedata
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
+
+import pandas as pd
+
+from simstudy.cohort.rows import quoted
+from simstudy.cohort.values import label
+from simstudy.errors import InputError
+
+
+def fold(name: object) -> str:
+    """A name without its letter case and stray spaces."""
+    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+
+
+def with_text_names(frame: pd.DataFrame) -> pd.DataFrame:
+    """The table with its column names as trimmed text, each occurring once."""
+    if not isinstance(frame, pd.DataFrame):
+        kind = type(frame).__name__
+        raise InputError(f"Expected a DataFrame, not {kind}. Read a file with read_table.")
+    names = pd.Index([label(name) for name in frame.columns], dtype=object)
+    if names.has_duplicates:
+        repeated = quoted(names[names.duplicated()].unique())
+        raise InputError(f"More than one column is named {repeated}. Rename or remove one.")
+    return frame.set_axis(names, axis="columns")
+
+
+def match_column(names: Iterable[str], wanted: object) -> str | None:
+    """The name spelled exactly as `wanted`, or else the one that differs in case or spaces."""
+    matches = [name for name in names if fold(name) == fold(wanted)]
+    if label(wanted) in matches:
+        return label(wanted)
+    if len(matches) > 1:
+        raise InputError(f"'{wanted}' could be any of the columns {quoted(matches)}.")
+    return matches[0] if matches else None
+
+
+def find_column(names: Iterable[str], wanted: object, purpose: str) -> str:
+    names = list(names)
+    found = match_column(names, wanted)
+    if found is None:
+        close = difflib.get_close_matches(str(wanted), names, n=1)
+        hint = f" Did you mean '{close[0]}'?" if close else ""
+        raise InputError(
+            f"There is no column '{wanted}' ({purpose}).{hint} The table has {quoted(names, 30)}."
+        )
+    return found
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Which columns hold the outcome.
+
+    Without `entry`, a column named "entry" is used if there is one, and otherwise everyone
+    enters at time 0.
+    """
+
+    left: str = "left"
+    right: str = "right"
+    ill: str = "ill"
+    time: str = "time"
+    dead: str = "dead"
+    entry: str | None = None
+
+    def locate(self, names: Iterable[str]) -> dict[str, str]:
+        """Each role's column as the table spells it; "entry" is absent if there is none."""
+        names = list(names)
+        wanted = asdict(self) | {"entry": self.entry or match_column(names, "entry")}
+        found = {
+            role: find_column(names, name, f"set columns.{role} to name another")
+            for role, name in wanted.items()
+            if name is not None or role != "entry"
+        }
+        if found["ill"] == found["dead"]:
+            raise InputError(f"columns.ill and columns.dead are both '{found['ill']}'.")
+        return found
