@@ -1,0 +1,1 @@
+"""Simulated cohorts: covariates, event times and visits."""

@@ -1,0 +1,4 @@
+label: "1"
+count: 50
+block_size: 1
+correlation: 0
