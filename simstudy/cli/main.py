@@ -1,0 +1,65 @@
+"""The `simstudy` command. A verb is a module with `main(overrides)`; its docstring is its help."""
+
+import os
+import sys
+from importlib import import_module
+from importlib.metadata import version
+
+from simstudy.errors import InputError
+
+VERBS = {
+    "run": "Run a simulation study, or continue one, and write its report",
+    "report": "Rebuild tables, figures and page from stored replicates",
+    "simulate": "Write one simulated cohort",
+    "check": "Check that your own method keeps the contract",
+    "replay": "Run one stored fit again, with its traceback",
+    "fit": "Fit an illness-death model to a cohort",
+    "predict": "Predict from a fitted model",
+}
+
+EXAMPLES = """\
+Examples:
+  simstudy run
+  simstudy run experiment=paper output=out/paper
+  simstudy run scenario=B n_train=500,2000 'methods=[reg_idm_ict,reg_phm]' output=out/size
+  simstudy simulate scenario=B output=cohort.csv
+  simstudy fit data=cohort.csv output=out/cohort
+
+`simstudy VERB --help` lists a verb's settings."""
+
+
+def main(arguments: list[str] | None = None) -> int:
+    try:
+        _dispatch(sys.argv[1:] if arguments is None else arguments)
+    except InputError as error:
+        return _fail(str(error), 2)
+    except BrokenPipeError:  # the reader, such as `head`, has seen enough
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (OSError, MemoryError) as error:
+        return _fail(str(error) or "out of memory", 1, error)
+    except KeyboardInterrupt as error:
+        return _fail("interrupted", 130, error)
+    return 0
+
+
+def _dispatch(arguments: list[str]) -> None:
+    verb, *overrides = arguments or ["--help"]
+    if verb in ("-h", "--help", "help"):
+        verbs = "\n".join(f"  {name:9} {summary}" for name, summary in VERBS.items())
+        print(f"Usage: simstudy VERB [setting=value ...]\n\n{verbs}\n\n{EXAMPLES}")
+    elif verb == "--version":
+        print(f"simstudy {version('simstudy')}")
+    elif verb not in VERBS:
+        raise InputError(f"unknown verb {verb!r}; choose from {', '.join(VERBS)}")
+    else:
+        module = import_module(f"simstudy.cli.{verb}")
+        if {"-h", "--help"} & set(overrides):
+            print(str(module.__doc__).strip())
+        else:
+            module.main(overrides)
+
+
+def _fail(message: str, status: int, error: BaseException | None = None) -> int:
+    print(f"simstudy: {message}", *getattr(error, "__notes__", []), sep="\n", file=sys.stderr)
+    return status
