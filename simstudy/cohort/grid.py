@@ -1,0 +1,136 @@
+"""From rows of cells, of a text file or a sheet, to a table with typed columns."""
+
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
+from itertools import islice
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simstudy.cohort.columns import fold
+from simstudy.cohort.numerals import decimal_evidence, is_blank, is_code, read_number
+from simstudy.cohort.values import label
+from simstudy.errors import InputError
+
+Rows = Mapping[int, Sequence[Any]]
+_HEADER_SEARCH_ROWS = 50
+
+
+def to_table(
+    rows: Rows, expect: Collection[str], decimal: str | None, separator: str | None
+) -> pd.DataFrame:
+    """`rows` are keyed by their number in the file; a sheet has no `separator`."""
+    rows = {number: row for number, row in rows.items() if any(_text(cell) for cell in row)}
+    if not rows:
+        raise InputError("It is empty.")
+    top = _find_header(rows, expect)
+    body = {number: row for number, row in rows.items() if number > top}
+    if not body:
+        raise InputError("It has a header but no rows of data.")
+    names = _align([_text(cell) for cell in rows[top]], body, separator)
+    index = pd.Index(list(body), name="line" if separator else "row")
+    cells = [
+        pd.Series([_cell(row, position) for row in body.values()], index, object, name)
+        for position, name in enumerate(names)
+    ]
+    marks = _decimal_marks(cells, decimal, separator)
+    columns = [
+        _typed(column, mark).rename(column.name or f"Unnamed: {position}")
+        for position, (column, mark) in enumerate(zip(cells, marks, strict=True))
+        if column.name or column.notna().any()
+    ]
+    return pd.concat(columns, axis="columns")
+
+
+def _text(cell: object) -> str:
+    return "" if cell is None else label(cell)
+
+
+def _cell(row: Sequence[Any], position: int) -> Any:
+    cell = row[position] if position < len(row) else None
+    if isinstance(cell, str):
+        return None if is_blank(cell := cell.strip()) else cell
+    return cell
+
+
+def _find_header(rows: Rows, expect: Collection[str]) -> int:
+    """The first row with most of the expected names, or else with most names of any kind."""
+    expected = {fold(name) for name in expect}
+
+    def score(number: int) -> tuple[int, int]:
+        texts = [_text(cell) for cell in rows[number]]
+        names = {
+            fold(text)
+            for text in texts
+            if not is_blank(text) and all(read_number(text, mark) is None for mark in ".,")
+        }
+        over_row_names = bool(names) and not texts[0]
+        return len(names & expected), len(names) + over_row_names
+
+    top = max(islice(rows, _HEADER_SEARCH_ROWS), key=score)
+    if score(top) == (0, 0):
+        raise InputError("It has no header. The first row must name the columns.")
+    return top
+
+
+def _align(names: list[str], body: Rows, separator: str | None) -> list[str]:
+    """The header, once every row is known to have a cell for each name."""
+    if separator is None:
+        return names + [""] * (max(map(len, body.values())) - len(names))
+    # R's write.table gives its row names no header.
+    if separator != "," and all(len(row) == len(names) + 1 for row in body.values()):
+        unique = len({row[0] for row in body.values()}) == len(body)
+        if unique and any(row[-1].strip() for row in body.values()):
+            return ["", *names]
+    named = max(position for position, name in enumerate(names) if name) + 1
+    for line, row in body.items():
+        if len(row) < named or any(cell.strip() for cell in row[len(names) :]):
+            raise InputError(
+                f"Line {line} has {len(row)} cells but the header has {named}, with {separator!r} "
+                "as the separator. Mend or remove that line, or set file.separator."
+            )
+    return names
+
+
+def _decimal_marks(cells: list[pd.Series], decimal: str | None, separator: str | None) -> list[str]:
+    """Each column's own evidence decides, then the rest of the file's."""
+    if decimal is not None:
+        return [decimal] * len(cells)
+    evidence = [
+        decimal_evidence(cell for cell in column.unique() if isinstance(cell, str))
+        for column in cells
+    ]
+    in_file = sum((votes for votes, _ in evidence), Counter[str]())
+    marks = []
+    for column, (votes, ambiguous) in zip(cells, evidence, strict=True):
+        if votes:
+            marks.append(votes.most_common(1)[0][0])
+        elif len(in_file) == 1:
+            marks.append(next(iter(in_file)))
+        elif ambiguous and (separator == ";" or in_file or any("," in t for t in ambiguous)):
+            place = f"{column.index.name} {(column == ambiguous[0]).idxmax()}"
+            raise InputError(
+                f"'{ambiguous[0]}' in column '{column.name}', {place}, may have a decimal mark or "
+                "a thousands separator. Set file.decimal=point or file.decimal=comma."
+            )
+        else:
+            marks.append(".")
+    return marks
+
+
+def _typed(column: pd.Series, mark: str) -> pd.Series:
+    """Numbers where cells are numbers. Other cells stay, for later messages to show."""
+
+    def convert(cell: Any) -> Any:
+        if not isinstance(cell, str) or is_code(cell):
+            return cell
+        number = read_number(cell, mark)
+        return cell if number is None else number
+
+    values = [convert(cell) for cell in column]
+    if not all(value is None or isinstance(value, int | float) for value in values):
+        return pd.Series(values, column.index, object)
+    numbers = np.array(values, dtype=float)
+    whole = np.all((np.abs(numbers) < 2**53) & (numbers == np.round(numbers)))
+    return pd.Series(numbers.astype(np.int64) if whole else numbers, column.index)

@@ -1,0 +1,56 @@
+"""Numbers as people write them: either decimal mark, grouped thousands, typographic signs."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Iterable
+
+_MISSING = {"", "na", "n/a", "nan", "<na>", "null", ".", "-", "?"}
+_SPREADSHEET_ERROR = re.compile(r"#(n/a|div/0!|value!|ref!|name\?|num!|null!)")
+_INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
+_CODE = re.compile(r"0\d+|\d{16,}")
+
+
+def _pattern(mark: str, group: str) -> re.Pattern[str]:
+    whole = rf"(\d+|[1-9]\d{{0,2}}([{group} ']\d{{3}})+)"
+    return re.compile(rf"[+-]?({whole}([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?", re.ASCII)
+
+
+_GROUP = {".": ",", ",": "."}
+_NUMBER = {mark: _pattern(mark, group) for mark, group in _GROUP.items()}
+
+
+def is_blank(text: str) -> bool:
+    text = text.casefold()
+    return text in _MISSING or _SPREADSHEET_ERROR.fullmatch(text) is not None
+
+
+def is_code(text: str) -> bool:
+    """Digits that a float would spoil, as in the identifier 007."""
+    return _CODE.fullmatch(text) is not None
+
+
+def read_number(text: str, mark: str) -> float | None:
+    if not text.isascii():
+        text = unicodedata.normalize("NFKC", text).replace("\N{INFINITY}", "inf")
+        text = text.replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
+    if _NUMBER[mark].fullmatch(text):
+        for sign in (_GROUP[mark], " ", "'"):
+            text = text.replace(sign, "")
+        return float(text.replace(mark, "."))
+    return float(text) if _INFINITY.fullmatch(text) else None
+
+
+def decimal_evidence(cells: Iterable[str]) -> tuple[Counter[str], list[str]]:
+    """How many cells can only be read with each decimal mark, and those like 1,234 that can be
+    read with both."""
+    votes: Counter[str] = Counter()
+    ambiguous = []
+    for text in cells:
+        if "." in text or "," in text:
+            marks = [mark for mark in _NUMBER if read_number(text, mark) is not None]
+            if len(marks) == 2:
+                ambiguous.append(text)
+            else:
+                votes.update(marks)
+    return votes, ambiguous

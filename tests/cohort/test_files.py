@@ -1,0 +1,181 @@
+from pathlib import Path
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pyreadstat
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from simstudy.cohort import files, limits
+from simstudy.cohort.files import read_table
+from simstudy.cohort.numerals import read_number
+from simstudy.cohort.rows import DataWarning
+from simstudy.errors import InputError
+
+FORMATS = Path(__file__).parents[1] / "data" / "formats"
+CLEAN = "age,ville,score\n70.5,Orléans,-1\n81.25,Nîmes,1200\n"
+TABLE = pd.DataFrame({"age": [70.5, 81.25], "ville": ["Orléans", "Nîmes"], "score": [-1, 1200]})
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read(content, name="table.csv", **options):
+        path = tmp_path / name
+        path.write_bytes(content.encode() if isinstance(content, str) else content)
+        return read_table(path, **options)
+
+    return read
+
+
+def assert_is_table(frame):
+    assert frame.to_dict("list") == TABLE.to_dict("list")
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        CLEAN,
+        *(
+            CLEAN.encode(code)
+            for code in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32")
+        ),
+        CLEAN.replace("\n", "\r"),
+        CLEAN.replace("\n", ",\r\n") + ",,,\n",
+        CLEAN.replace(",", "\t"),
+        CLEAN.replace(",", "|"),
+        CLEAN.replace(",", "   "),
+        CLEAN.replace(",", " , "),
+        CLEAN.replace(",", ";").replace(".", ","),
+        CLEAN.replace(",", ";").replace(".", ",").replace("1200", "1.200"),
+        CLEAN.replace("1200", '"1,200"').replace("-", "\N{MINUS SIGN}"),
+        CLEAN.replace("70.5", '"70,5"').replace("81.25", '"81,25"'),
+        "sep=;\n" + CLEAN.replace(",", ";"),
+        "Cohort, as exported\nOn:,2024\n\n" + CLEAN.replace("-1\n", "-1\n  \n"),
+        "Person,,Test\n" + CLEAN,
+        f"```csv\n{CLEAN}```\n",
+    ],
+)
+def test_text_as_people_save_it(read, content):
+    assert_is_table(read(content))
+
+
+def test_a_code_page_is_guessed_aloud_or_given(read):
+    with pytest.warns(DataWarning, match="read as cp1252.*Orléans"):
+        assert_is_table(read(CLEAN.encode("cp1252")))
+    assert_is_table(read(CLEAN.encode("cp850"), encoding="cp850"))
+
+
+def test_rows_are_numbered_by_line(read):
+    frame = read('Title\n\na,b\n1,"two\nlines"\n\n2,x\n')
+    assert (frame.index.name, frame.index.tolist()) == ("line", [4, 7])
+
+
+def test_row_names_from_r(read):
+    frame = read('"a" "b"\n"1" 0.5 2\n"2" 1.5 3\n')
+    assert frame.to_dict("list") == {"Unnamed: 0": [1, 2], "a": [0.5, 1.5], "b": [2, 3]}
+
+
+def test_missing_marks_and_codes(read):
+    frame = read("id,x,edu\n007,NA,None\n008,#DIV/0!,high\n009,.,low\n010,Inf,low\n")
+    assert frame["id"].tolist() == ["007", "008", "009", "010"]
+    np.testing.assert_equal(frame["x"].to_numpy(), [np.nan, np.nan, np.nan, np.inf])
+    assert frame["edu"].iloc[0] == "None"
+
+
+def test_an_ambiguous_decimal_mark_is_asked_for(read):
+    content = "a;b\n1,234;1\n2,500;0\n"
+    with pytest.raises(InputError, match=r"'1,234' in column 'a', line 2.*file\.decimal"):
+        read(content)
+    assert read(content, decimal="comma")["a"].tolist() == [1.234, 2.5]
+    assert read(content, decimal="point")["a"].tolist() == [1234, 2500]
+
+
+@pytest.mark.parametrize(
+    ("content", "name", "message"),
+    [
+        ("", "t.csv", "empty"),
+        ("a,b\n", "t.csv", "no rows"),
+        ("1,2\n3,4\n", "t.csv", "no header"),
+        ("a,b\n1,2\n3,4,5\n6,7\n", "t.csv", "Line 3 has 3 cells"),
+        ("a,b,c\n1,2,3\n4,5\n", "t.csv", "Line 3 has 2 cells"),
+        ("a,b,a\n1,2,3\n", "t.csv", "More than one column is named 'a'"),
+        (b"PK\x03\x04\0\0\0\0binary", "t.csv", "not a text table"),
+        *(
+            (CLEAN, f"t.{kind}", "damaged")
+            for kind in ("xlsx", "parquet", "dta", "sas7bdat", "rds")
+        ),
+    ],
+)
+def test_unreadable_files_say_why(read, content, name, message):
+    with pytest.raises(InputError, match=f"Cannot read .*{name}.*{message}"):
+        read(content, name)
+
+
+def test_size_limits(read, monkeypatch):
+    with pytest.raises(InputError, match="limit is 500,000 rows"):
+        read("a,b\n" + "1,2\n" * (limits.MAX_ROWS + 1))
+    monkeypatch.setattr(files, "MAX_FILE_BYTES", 10)
+    with pytest.raises(InputError, match="larger than the limit"):
+        read(CLEAN)
+
+
+@pytest.mark.parametrize(
+    ("suffix", "write"),
+    [
+        (
+            "XLSX",
+            lambda path: TABLE.to_excel(
+                path, index=False, startrow=2, startcol=1, engine="openpyxl"
+            ),
+        ),
+        ("parquet", TABLE.to_parquet),
+        ("dta", lambda path: TABLE.to_stata(path, write_index=False, version=118)),
+        ("xpt", lambda path: pyreadstat.write_xport(TABLE, str(path))),
+        ("sav", lambda path: pyreadstat.write_sav(TABLE, str(path))),
+    ],
+)
+def test_binary_formats(tmp_path, suffix, write):
+    write(tmp_path / f"données 1.{suffix}")
+    assert_is_table(read_table(tmp_path / f"données 1.{suffix}"))
+
+
+def test_stata_labels_make_factors_but_leave_indicators(tmp_path):
+    frame = pd.DataFrame({"dead": [0, 1, 1], "edu": [3, 1, 2]})
+    names = {"dead": {0: "alive", 1: "deceased"}, "edu": {1: "low", 2: "mid", 3: "high"}}
+    frame.to_stata(tmp_path / "t.dta", write_index=False, value_labels=names)
+    read = read_table(tmp_path / "t.dta")
+    assert read["dead"].tolist() == [0, 1, 1]
+    assert read["edu"].cat.categories.tolist() == ["low", "mid", "high"]
+
+
+def test_one_of_several_sheets_must_be_chosen(tmp_path):
+    book = openpyxl.Workbook()
+    for name, value in [("Notes", 1), ("Data", 2)]:
+        sheet = book.create_sheet(name)
+        sheet.append(["x"])
+        sheet.append([value])
+    book.save(tmp_path / "t.xlsx")
+    with pytest.raises(InputError, match=r"tables 'Notes', 'Data'.*file\.table"):
+        read_table(tmp_path / "t.xlsx")
+    assert read_table(tmp_path / "t.xlsx", table="data")["x"].tolist() == [2]
+
+
+@pytest.mark.parametrize(("name", "table"), [("table.rds", None), ("two.rda", "d")])
+def test_files_written_by_r(name, table):
+    frame = read_table(FORMATS / name, table=table)
+    assert frame["age"].tolist()[:2] == [70.5, 81.25]
+    assert frame["group"].cat.categories.tolist() == ["low", "élevé", "unused"]
+    assert frame["seen"].iloc[0] == pd.Timestamp("2020-01-02")
+    assert frame.isna().sum().tolist() == [1, 0, 1, 1, 1, 1]
+
+
+@given(st.floats(allow_nan=False))
+def test_any_float_is_read_back_with_either_mark(number):
+    assert read_number(repr(number), ".") == number
+    assert read_number(repr(number).replace(".", ","), ",") == number
+
+
+def test_a_sas_data_set():
+    assert_is_table(read_table(FORMATS / "table.sas7bdat"))
