@@ -1,0 +1,1 @@
+"""The penalized illness-death model: likelihoods, penalties, solvers, selection, prediction."""

@@ -1,0 +1,103 @@
+"""Weibull baseline: alpha0(t) = shape * rate * (rate * t) ** (shape - 1)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from simstudy.arrays import Floats
+from simstudy.model.baselines.base import Baseline, Curve
+
+SMALLEST_SHAPE = 0.05
+LOG_ACCURACY = 9.0  # quadrature error near time 0 of about exp(-9) a subject
+
+
+@dataclass(frozen=True, eq=False)
+class _Cumulative:
+    log_time: Floats
+
+    def __call__(self, theta: Floats) -> tuple[Floats, Floats]:
+        level, shape = theta
+        jacobian = np.empty((2, len(self.log_time)))
+        value = np.exp(level + shape * self.log_time, out=jacobian[0])
+        np.multiply(value, self.log_time, out=jacobian[1])
+        return value, jacobian
+
+    def curvature(self, theta: Floats, weights: Floats) -> Floats:
+        jacobian = self(theta)[1]
+        return np.array([jacobian @ weights, jacobian @ (weights * self.log_time)])
+
+
+@dataclass(frozen=True, eq=False)
+class _Intensity:
+    log_time: Floats
+    reference: float
+
+    def __call__(self, theta: Floats) -> tuple[Floats, Floats]:
+        level, shape = theta
+        jacobian = np.empty((2, len(self.log_time)))
+        intercept = level + np.log(shape / self.reference)
+        value = np.exp(intercept + (shape - 1) * self.log_time, out=jacobian[0])
+        np.multiply(value, self.log_time + 1 / shape, out=jacobian[1])
+        return value, jacobian
+
+    def curvature(self, theta: Floats, weights: Floats) -> Floats:
+        shape = theta[1]
+        jacobian = self(theta)[1]
+        first = jacobian @ weights
+        second = jacobian @ (weights * (self.log_time + 1 / shape))
+        return np.array([first, second - [0, first[0] / shape**2]])
+
+
+@dataclass(frozen=True)
+class Weibull(Baseline):
+    """theta = (level, shape), with A0(t) = exp(level) * (t / reference) ** shape.
+
+    With `reference` a typical time of the data, theta does not depend on the unit of time.
+    """
+
+    reference: float = 1.0
+
+    @staticmethod
+    def parameters(shape: float, rate: float) -> Floats:
+        """theta from the paper's two parameters, for the reference time 1."""
+        return np.array([shape * np.log(rate), shape])
+
+    def shape_rate(self, theta: Floats) -> tuple[float, float]:
+        level, shape = theta
+        return float(shape), float(np.exp(level / shape) / self.reference)
+
+    @property
+    def lower(self) -> Floats:
+        return np.array([-np.inf, SMALLEST_SHAPE])
+
+    def constant(self, rate: float) -> Floats:
+        return np.array([np.log(rate * self.reference), 1.0])
+
+    def suited_to(self, times: Floats) -> "Weibull":
+        return Weibull(float(times.mean()) or 1.0)
+
+    def intensity_curve(self, times: Floats) -> Curve:
+        return _Intensity(self._log(times), self.reference)
+
+    def cumulative_curve(self, times: Floats) -> Curve:
+        return _Cumulative(self._log(times))
+
+    def roughness(self, start: Floats, stop: Floats) -> Callable[[Floats], Floats]:
+        """t ** (shape - 1) has a singularity at 0, and for a large shape it is steep.
+
+        The error of n Gauss nodes falls as n ** (-2 shape) on an interval from 0, and
+        geometrically, at a rate set by start / stop, on any other.
+        """
+        ratio = np.clip(start / np.maximum(stop, 1e-300), 1e-12, 1 - 1e-12)
+        away_from_zero = LOG_ACCURACY / (4 * np.arctanh(np.sqrt(ratio)))
+
+        def nodes(thetas: Floats) -> Floats:
+            shapes = thetas[:, 1]
+            singular = np.minimum(away_from_zero, np.exp(LOG_ACCURACY / (2 * shapes.min())))
+            return np.maximum(singular - 1, np.sqrt(shapes.max() * (1 - ratio)))
+
+        return nodes
+
+    def _log(self, times: Floats) -> Floats:
+        return np.log(np.maximum(times / self.reference, 1e-300))

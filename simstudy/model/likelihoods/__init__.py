@@ -1,0 +1,1 @@
+"""Log-likelihoods as functions of the baseline parameters and the linear predictors."""

@@ -1,0 +1,66 @@
+"""What a likelihood provides."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from simstudy.arrays import Floats, Ints
+from simstudy.model.baselines import Baseline
+
+
+class Evaluation(NamedTuple):
+    """A log-likelihood and its derivatives at one point.
+
+    `information(designs)` is minus the Hessian in the baseline parameters and then the
+    coefficients of these designs (covariates x subjects, one for each transition).
+    """
+
+    loglik: float
+    d_theta: Floats
+    d_eta: Floats
+    information: Callable[[Sequence[Floats]], Floats]
+
+
+class Likelihood(ABC):
+    """A log-likelihood of one or more transitions. It knows nothing of covariates."""
+
+    start: Floats  # baseline parameters to start from, those of all transitions end to end
+    lower: Floats  # their lower bounds
+    events: Ints  # observed events of each transition
+
+    @abstractmethod
+    def evaluate(self, theta: Floats, eta: Floats) -> Evaluation:
+        """At baseline parameters `theta` and linear predictors `eta` (transitions x subjects)."""
+
+    def refined(self, theta: Floats, eta: Floats) -> "Likelihood":
+        """This likelihood if it is accurate at that point, or else a version that is."""
+        return self
+
+
+def crude_start(baseline: Baseline, events: int, time_at_risk: float) -> Floats:
+    """The constant intensity of events over time at risk, kept positive and finite."""
+    return baseline.constant(max(events, 0.5) / (time_at_risk or 1.0))
+
+
+def chain_rule(
+    theta_theta: Floats, eta_theta: Floats, eta_eta: Floats, designs: Sequence[Floats]
+) -> Floats:
+    """Second derivatives in (theta, beta) from those in (theta, eta), as eta_h = beta_h' Z_h.
+
+    `eta_theta` is transitions x subjects x parameters, `eta_eta` transitions x transitions x
+    subjects.
+    """
+    edges = np.cumsum([len(theta_theta), *map(len, designs)])
+    theta, blocks = slice(edges[0]), list(map(slice, edges[:-1], edges[1:]))
+    matrix = np.empty((edges[-1], edges[-1]))
+    matrix[theta, theta] = theta_theta
+    for h, (rows, z) in enumerate(zip(blocks, designs, strict=True)):
+        matrix[rows, theta] = z @ eta_theta[h]
+        matrix[theta, rows] = matrix[rows, theta].T
+        for g, columns in enumerate(blocks[: h + 1]):
+            if len(z) and len(designs[g]):
+                matrix[rows, columns] = (z * eta_eta[h, g]) @ designs[g].T
+                matrix[columns, rows] = matrix[rows, columns].T
+    return matrix

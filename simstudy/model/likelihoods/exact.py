@@ -1,0 +1,38 @@
+"""One transition whose time is known exactly, under a parametric baseline."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from simstudy.arrays import Bools, Floats
+from simstudy.model.baselines import Baseline
+from simstudy.model.likelihoods.base import Evaluation, Likelihood, chain_rule, crude_start
+
+
+class ProportionalHazards(Likelihood):
+    """sum_i event_i (log alpha0(time_i) + eta_i) - exp(eta_i) (A0(time_i) - A0(entry_i))."""
+
+    def __init__(self, baseline: Baseline, entry: Floats, time: Floats, event: Bools):
+        self.events = np.array([event.sum()])
+        self.start = crude_start(baseline, self.events[0], (time - entry).sum())
+        self.lower = baseline.lower
+        self._event = event.astype(float)
+        self._exposure = baseline.exposure_curve(entry, time)
+        self._intensity = baseline.intensity_curve(time[event])
+
+    def evaluate(self, theta: Floats, eta: Floats) -> Evaluation:
+        risk = np.exp(eta[0])
+        exposure, d_exposure = self._exposure(theta)
+        intensity, d_intensity = self._intensity(theta)
+        expected = risk * exposure
+        loglik = np.log(intensity).sum() + self._event @ eta[0] - risk @ exposure
+        d_theta = d_intensity @ (1 / intensity) - d_exposure @ risk
+
+        def information(designs: Sequence[Floats]) -> Floats:
+            scores = d_intensity / intensity
+            theta_theta = scores @ scores.T + self._exposure.curvature(theta, risk)
+            theta_theta -= self._intensity.curvature(theta, 1 / intensity)
+            eta_theta = (d_exposure * risk).T
+            return chain_rule(theta_theta, eta_theta[None], expected[None, None], designs)
+
+        return Evaluation(loglik, d_theta, (self._event - expected)[None], information)

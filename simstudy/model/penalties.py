@@ -1,0 +1,76 @@
+"""Penalties on the standardized coefficients.
+
+Each is written as `l1 * |x|` plus a differentiable remainder, which is all that a solver needs.
+Every array has one entry for each parameter.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from simstudy.arrays import Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Penalty:
+    """The elastic net, lambda * (a |x| + (1 - a) x^2): l1 = lambda a, ridge = lambda (1 - a)."""
+
+    l1: Floats
+    ridge: Floats
+
+    def value(self, x: Floats) -> float:
+        return float(self.l1 @ np.abs(x) + self.ridge @ (x * x))
+
+    def remainder(self, x: Floats) -> tuple[Floats, Floats]:
+        """The first and second derivatives of the differentiable part."""
+        bend = 2 * self.ridge
+        return bend * x, bend
+
+
+@dataclass(frozen=True, eq=False)
+class FoldedConcave(Penalty):
+    """The lasso's slope holds until |x| = `onset`, then falls evenly to 0 at |x| = `flat`."""
+
+    onset: Floats
+    flat: Floats
+
+    def value(self, x: Floats) -> float:
+        falling = self._falling(x)
+        beyond = np.maximum(np.abs(x) - self.flat, 0)
+        return super().value(x) - float(
+            self._concavity @ (falling * falling) / 2 + self.l1 @ beyond
+        )
+
+    def remainder(self, x: Floats) -> tuple[Floats, Floats]:
+        slope, bend = super().remainder(x)
+        concave = (np.abs(x) > self.onset) & (np.abs(x) < self.flat)
+        return slope - np.sign(x) * self._concavity * self._falling(
+            x
+        ), bend - self._concavity * concave
+
+    def _falling(self, x: Floats) -> Floats:
+        return np.clip(np.abs(x), self.onset, self.flat) - self.onset
+
+    @property
+    def _concavity(self) -> Floats:
+        return self.l1 / np.where(self.l1 > 0, self.flat - self.onset, 1.0)
+
+
+def elastic_net(lambdas: Floats, mix: float) -> Penalty:
+    return Penalty(lambdas * mix, lambdas * (1 - mix))
+
+
+def mcp(lambdas: Floats, mix: float, gamma: float, curvature: Floats) -> Penalty:
+    """The minimax concave penalty, for a log-likelihood of about this curvature in each x.
+
+    Gamma is defined for a loss of unit curvature. Against a summed log-likelihood, whose
+    curvature is in the hundreds, the unscaled penalty could not be told from the lasso.
+    """
+    net = elastic_net(lambdas, mix)
+    return FoldedConcave(net.l1, net.ridge, np.zeros_like(lambdas), gamma * net.l1 / curvature)
+
+
+def scad(lambdas: Floats, mix: float, gamma: float, curvature: Floats) -> Penalty:
+    """The smoothly clipped absolute deviation, scaled as `mcp` is."""
+    net = elastic_net(lambdas, mix)
+    return FoldedConcave(net.l1, net.ridge, net.l1 / curvature, gamma * net.l1 / curvature)

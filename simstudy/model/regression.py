@@ -1,0 +1,122 @@
+"""A likelihood joined to covariates: a function of one parameter vector."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from simstudy.arrays import Bools, Floats, Ints
+from simstudy.model.compiled import kernel
+from simstudy.model.likelihoods.base import Evaluation, Likelihood
+
+
+@dataclass(frozen=True, eq=False)
+class Regression:
+    """The parameter vector x holds the baseline parameters, then each transition's coefficients.
+
+    Each transition has a design (covariates x subjects, standardized) and a penalty factor for
+    each covariate, 0 for an unpenalized one.
+    """
+
+    likelihood: Likelihood
+    designs: tuple[Floats, ...]
+    factors: tuple[Floats, ...]
+
+    @cached_property
+    def theta(self) -> slice:
+        return slice(len(self.likelihood.start))
+
+    @cached_property
+    def betas(self) -> list[slice]:
+        edges = np.cumsum([self.theta.stop, *map(len, self.designs)]).tolist()
+        return list(map(slice, edges[:-1], edges[1:]))
+
+    @cached_property
+    def lower(self) -> Floats:
+        return self._padded(self.likelihood.lower, -np.inf)
+
+    @property
+    def start(self) -> Floats:
+        return self._padded(self.likelihood.start, 0.0)
+
+    def spread(self, values: Sequence[float] | Floats | Ints) -> Floats:
+        """A value for each transition, repeated for its coefficients; 0 for the baseline."""
+        return np.repeat([0.0, *values], self._sizes)
+
+    def strengths(self, lambdas: Sequence[float]) -> Floats:
+        """Each parameter's lambda."""
+        return self.spread(lambdas) * self._factors
+
+    def restricted(self, keep: Sequence[Bools]) -> "Regression":
+        """The same regression with only these covariates."""
+        designs = (z if mask.all() else z[mask] for z, mask in zip(self.designs, keep, strict=True))
+        factors = (factor[mask] for factor, mask in zip(self.factors, keep, strict=True))
+        return Regression(self.likelihood, tuple(designs), tuple(factors))
+
+    def kept(self, keep: Sequence[Bools]) -> Bools:
+        """Which entries of x remain in `restricted(keep)`."""
+        return np.concatenate([np.ones(self.theta.stop, bool), *keep])
+
+    def at(self, x: Floats) -> "Point":
+        eta = np.zeros((len(self.designs), self.designs[0].shape[1]))
+        gradient = np.empty(len(x))
+        for h in self._with_covariates:
+            _add_predictor(self.designs[h], x[self.betas[h]], eta[h])
+        evaluation = self.likelihood.evaluate(x[self.theta], eta)
+        gradient[self.theta] = evaluation.d_theta
+        for h in self._with_covariates:
+            np.dot(self.designs[h], evaluation.d_eta[h], out=gradient[self.betas[h]])
+        return Point(self, x, eta, float(evaluation.loglik), gradient, evaluation)
+
+    @cached_property
+    def _sizes(self) -> Ints:
+        return np.array([self.theta.stop, *map(len, self.designs)])
+
+    @cached_property
+    def _factors(self) -> Floats:
+        return np.concatenate([np.zeros(self.theta.stop), *self.factors])
+
+    @cached_property
+    def _with_covariates(self) -> list[int]:
+        return [h for h, design in enumerate(self.designs) if len(design)]
+
+    def _padded(self, theta: Floats, fill: float) -> Floats:
+        return np.concatenate([theta, np.full(self._sizes[1:].sum(), fill)])
+
+
+@dataclass(eq=False, slots=True)
+class Point:
+    """A regression's log-likelihood and gradient at x."""
+
+    regression: Regression
+    x: Floats
+    eta: Floats
+    loglik: float
+    gradient: Floats
+    evaluation: Evaluation
+
+    def information(self, among: Bools | None = None) -> Floats:
+        """Minus the Hessian, in the baseline parameters and the coefficients marked in `among`."""
+        regression = self.regression
+        if among is not None:
+            regression = regression.restricted([among[beta] for beta in regression.betas])
+        return self.evaluation.information(regression.designs)
+
+    def refined(self) -> "Point":
+        """This point if its quadrature is fine enough, or else the same x with a finer one."""
+        regression = self.regression
+        likelihood = regression.likelihood.refined(self.x[regression.theta], self.eta)
+        if likelihood is regression.likelihood:
+            return self
+        return replace(regression, likelihood=likelihood).at(self.x)
+
+
+@kernel
+def _add_predictor(design: Floats, beta: Floats, eta: Floats) -> None:
+    """eta += beta @ design, skipping the zeros that most coefficients are."""
+    for j in range(len(beta)):
+        if beta[j] != 0:
+            coefficient, row = beta[j], design[j]
+            for i in range(len(eta)):
+                eta[i] += coefficient * row[i]

@@ -1,0 +1,1 @@
+"""Maximizers of a penalized log-likelihood."""

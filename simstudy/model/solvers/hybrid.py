@@ -1,0 +1,85 @@
+"""The paper's solver (its section 2.4.2): coefficients and baseline parameters in turn."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from simstudy.model.penalties import Penalty
+from simstudy.model.regression import Point
+from simstudy.model.solvers import quadratic
+from simstudy.model.solvers.base import TOLERANCE, Solution, advance, violations
+
+
+@dataclass(frozen=True)
+class Hybrid:
+    """Stops when parameters change by less than `e_a` and the objective by less than `e_b`.
+
+    Those rules show only that progress has slowed, so the solver also waits for the optimality
+    conditions, unless `until_optimal` is false. With `simultaneous`, every coordinate is updated
+    from the same gradient instead of from the coordinates before it.
+    """
+
+    e_a: float = 1e-5
+    e_b: float = 1e-5
+    until_optimal: bool = True
+    simultaneous: bool = False
+    baseline_steps: int = 2
+    tolerance: float = TOLERANCE
+    max_iterations: int = 5000
+
+    @np.errstate(all="ignore")  # a trial step may overflow; the line search rejects it
+    def __call__(self, penalty: Penalty, start: Solution) -> Solution:
+        point, optimal = start.point, False
+        objective = point.loglik - penalty.value(point.x)
+        for _ in range(self.max_iterations):
+            before, objective_before = point.x, objective
+            information = point.information()
+            point = self._update_coefficients(point, information, penalty)
+            for _ in range(self.baseline_steps if point.regression.theta.stop else 0):
+                point = _marquardt_step(point, penalty)
+            point = point.refined()
+            objective = point.loglik - penalty.value(point.x)
+
+            slope = point.gradient - penalty.remainder(point.x)[0]
+            lower, curvature = point.regression.lower, np.diag(information).copy()
+            violation = violations(point.x, slope, penalty.l1, lower, curvature)
+            optimal = bool(violation.max(initial=0) <= self.tolerance)
+            change = np.sum((point.x - before) ** 2)
+            stable = abs(objective - objective_before) <= self.e_b * abs(objective_before)
+            if change == 0 or (
+                change < self.e_a and stable and (optimal or not self.until_optimal)
+            ):
+                break
+        return Solution(point, objective, optimal)
+
+    def _update_coefficients(
+        self, point: Point, information: np.ndarray, penalty: Penalty
+    ) -> Point:
+        """beta_k <- S(gradient_k + x_kk beta_k, a lambda) / (x_kk + 2 lambda (1 - a)), for each k."""
+        beta = slice(point.regression.theta.stop, None)
+        target = point.x.copy()
+        pull, bend = penalty.remainder(target)
+        matrix = information[beta, beta] + np.diag(np.maximum(bend[beta], 0))
+        if self.simultaneous:
+            matrix = np.diag(np.diag(matrix))
+        matrix = quadratic.positive_definite(matrix, target[beta] == 0)
+        slope, lower = (point.gradient - pull)[beta], point.regression.lower[beta]
+        quadratic.coordinate_sweep(matrix, slope, target[beta], penalty.l1[beta], lower)
+        return _toward(point, target, penalty)
+
+
+def _marquardt_step(point: Point, penalty: Penalty) -> Point:
+    """A Newton step in theta within its bounds, on a Hessian inflated until it is definite."""
+    theta, target = point.regression.theta, point.x.copy()
+    lower, none = point.regression.lower[theta], np.zeros(theta.stop)
+    information = point.information(np.zeros(len(target), bool))
+    matrix = quadratic.positive_definite(information, target[theta] <= lower)
+    target[theta] = quadratic.maximize(
+        matrix, none, point.gradient[theta], target[theta], none, lower
+    )
+    return _toward(point, target, penalty)
+
+
+def _toward(point: Point, target: np.ndarray, penalty: Penalty) -> Point:
+    step = advance(point, target, penalty, point.loglik - penalty.value(point.x))
+    return point if step is None else step[0]

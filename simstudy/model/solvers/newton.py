@@ -1,0 +1,112 @@
+"""The default solver: proximal Newton on baseline parameters and coefficients together.
+
+An information matrix costs several gradients, so it is computed only for a working set of
+parameters, carried from fit to fit, and kept up by BFGS until progress slows.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from simstudy.arrays import Floats, Ints
+from simstudy.model.penalties import Penalty
+from simstudy.model.regression import Point
+from simstudy.model.solvers import quadratic
+from simstudy.model.solvers.base import TOLERANCE, Solution, advance, violations
+
+SPARE = 50  # coefficients at zero that the working set has room for, at least
+SLOW = 0.35  # a step that leaves this share of the violation calls for a new matrix
+
+
+class _Model(NamedTuple):
+    working: Ints
+    matrix: Floats
+    diagonal: Floats  # of the exact information, for all parameters; 0 outside the working set
+
+
+@dataclass(frozen=True)
+class ProximalNewton:
+    """Stops when no optimality condition is violated by more than `tolerance` standard errors."""
+
+    tolerance: float = TOLERANCE
+    max_iterations: int = 500
+
+    @np.errstate(all="ignore")  # a trial step may overflow; the line search rejects it
+    def __call__(self, penalty: Penalty, start: Solution) -> Solution:
+        point, model = start.point, start.memory
+        l1, lower = penalty.l1, point.regression.lower
+        objective = point.loglik - penalty.value(point.x)
+        if len(point.x) == 0:
+            return Solution(point, objective, True)
+        previous, fresh = np.inf, False
+        for _ in range(self.max_iterations):
+            x = point.x
+            pull, bend = penalty.remainder(x)
+            slope = point.gradient - pull
+            if model is None:
+                model, fresh = _exact_model(point, slope, l1), True
+            violation = violations(x, slope, l1, lower, model.diagonal)
+            culprit = violation.argmax()
+            worst = violation[culprit]
+            if not np.isfinite(worst + objective):
+                break
+            if worst <= self.tolerance:
+                refined = point.refined()
+                if refined is point:
+                    return Solution(point, objective, True, model)
+                point, objective, previous = refined, refined.loglik - penalty.value(x), np.inf
+                continue
+            if not fresh and (worst > SLOW * previous or model.diagonal[culprit] == 0):
+                model, fresh = _exact_model(point, slope, l1), True
+
+            target = _propose(model, x, slope, bend, l1, lower)
+            step = None if target is None else advance(point, target, penalty, objective)
+            if step is None:
+                if fresh:
+                    break
+                model = None
+                continue
+            moved = (step[0].x - x)[model.working]
+            change = (point.gradient - step[0].gradient)[model.working]
+            matrix = quadratic.bfgs_update(model.matrix, moved, change)
+            model = _Model(model.working, matrix, model.diagonal)
+            (point, objective), previous, fresh = step, worst, False
+        return Solution(point, objective, False)
+
+
+def _exact_model(point: Point, slope: Floats, l1: Floats) -> _Model:
+    """The information among the parameters in use and those closest to coming into use."""
+    x = point.x
+    among = (x != 0) | (l1 == 0)
+    waiting = np.flatnonzero(~among)
+    closest = np.argsort(-np.abs(slope[waiting]) / l1[waiting])
+    among[waiting[closest[: max(SPARE, among.sum() // 2)]]] = True
+    information = np.nan_to_num(point.information(among), nan=0.0, posinf=0.0, neginf=0.0)
+    diagonal = np.zeros(len(x))
+    diagonal[among] = np.maximum(np.diag(information), 1e-300)
+    pinned = _pinned(x, l1, point.regression.lower)[among]
+    return _Model(np.flatnonzero(among), quadratic.positive_definite(information, pinned), diagonal)
+
+
+def _propose(
+    model: _Model, x: Floats, slope: Floats, bend: Floats, l1: Floats, lower: Floats
+) -> Floats | None:
+    """The maximum of the quadratic model, or None if rounding has cost it its concavity."""
+    working, matrix = model.working, model.matrix
+    bend = bend[working]
+    if bend.min() < 0:
+        matrix = quadratic.positive_definite(matrix + np.diag(bend), _pinned(x, l1, lower)[working])
+        bend = np.zeros_like(bend)
+    target = x.copy()
+    try:
+        target[working] = quadratic.maximize(
+            matrix, bend, slope[working], x[working], l1[working], lower[working]
+        )
+    except np.linalg.LinAlgError:
+        return None
+    return target
+
+
+def _pinned(x: Floats, l1: Floats, lower: Floats) -> np.ndarray:
+    return (x <= lower) | ((x == 0) & (l1 > 0))

@@ -1,0 +1,125 @@
+"""The quadratic model of the objective: keeping it concave, updating it, and maximizing it."""
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf
+
+from simstudy.arrays import Bools, Floats
+from simstudy.model.compiled import kernel
+
+MOST_ROUNDS = 200
+
+
+def positive_definite(information: Floats, pinned: Bools) -> Floats:
+    """`information` with the least of a ladder of Marquardt inflations that makes it so.
+
+    Parameters pinned at zero are inflated first: an optimum can be a saddle in those directions,
+    and damping them costs no speed of convergence in the others.
+    """
+    diagonal = np.diag(information)
+    size = np.maximum(np.abs(diagonal), 1e-6)
+    inflated = information.copy()
+    ladder = [(1e-9, 0.0), (1e-9, 0.1), (1e-9, 3.0)] + [(3.0**k, 3.0) for k in range(-12, 20)]
+    for everywhere, where_pinned in ladder:
+        inflation = (everywhere + where_pinned * pinned) * size
+        np.fill_diagonal(inflated, diagonal + inflation / 2)  # the other half is a safe margin
+        if dpotrf(inflated.T, clean=False)[1] == 0:
+            np.fill_diagonal(inflated, diagonal + inflation)
+            return inflated
+    return np.diag(size)
+
+
+@kernel
+def bfgs_update(matrix: Floats, step: Floats, change: Floats) -> Floats:
+    """`matrix`, corrected so that it maps `step` to `change` and stays positive definite."""
+    predicted = matrix @ step
+    expected, observed = step @ predicted, step @ change
+    if not 0.05 * expected < observed < 1e3 * expected:
+        return matrix
+    updated = np.empty_like(matrix)
+    for j in range(len(step)):
+        gained, lost = change[j] / observed, predicted[j] / expected
+        for k in range(len(step)):
+            updated[j, k] = matrix[j, k] + gained * change[k] - lost * predicted[k]
+    return updated
+
+
+@kernel
+def coordinate_sweep(matrix: Floats, slope: Floats, x: Floats, l1: Floats, lower: Floats) -> bool:
+    """Soft-threshold each x in turn, keeping `slope` current. True if any left or met a kink."""
+    moved = False
+    for j in range(len(x)):
+        pull = slope[j] + matrix[j, j] * x[j]
+        new = max(np.sign(pull) * max(abs(pull) - l1[j], 0.0) / matrix[j, j], lower[j])
+        if new != x[j]:
+            moved |= (l1[j] > 0 and new * x[j] <= 0) or lower[j] in (new, x[j])
+            change, x[j] = new - x[j], new
+            for k in range(len(x)):
+                slope[k] -= matrix[j, k] * change
+    return moved
+
+
+@kernel
+def maximize(
+    matrix: Floats, bend: Floats, slope: Floats, start: Floats, l1: Floats, lower: Floats
+) -> Floats:
+    """The x >= lower that maximizes slope'd - d'(matrix + diag(bend))d / 2 - l1'|x|, d = x - start.
+
+    Coordinate sweeps find which parameters are free, and a linear solve then places those
+    exactly: sweeps alone crawl, because spline weights are strongly correlated.
+    """
+    matrix, slope, x = matrix.copy(), slope.copy(), start.copy()
+    for j in range(len(x)):
+        matrix[j, j] += bend[j]
+    placed = False
+    for _ in range(MOST_ROUNDS):
+        if coordinate_sweep(matrix, slope, x, l1, lower):
+            coordinate_sweep(matrix, slope, x, l1, lower)
+            coordinate_sweep(matrix, slope, x, l1, lower)
+        elif placed:
+            break
+        placed = False
+        while not placed:
+            placed = _place_free(matrix, slope, x, l1, lower)
+    return x
+
+
+@kernel
+def _place_free(matrix: Floats, slope: Floats, x: Floats, l1: Floats, lower: Floats) -> bool:
+    """A Newton step in the free parameters, cut short (False) where one meets zero or its bound."""
+    free = [j for j in range(len(x)) if x[j] > lower[j] and (x[j] != 0 or l1[j] == 0)]
+    size = len(free)
+    if size == 0:
+        return True
+    system, step = np.empty((size, size)), np.empty(size)
+    for a in range(size):
+        step[a] = slope[free[a]] - l1[free[a]] * np.sign(x[free[a]])
+        for b in range(size):
+            system[a, b] = matrix[free[a], free[b]]
+    _substitute(np.linalg.cholesky(system), step)
+
+    fraction, blocked, blocked_at = 1.0, -1, 0.0
+    for a, j in enumerate(free):
+        limit = 0.0 if l1[j] > 0 else lower[j]
+        reach = (limit - x[j]) / step[a]
+        if 0 <= reach < fraction:
+            fraction, blocked, blocked_at = reach, j, limit
+    for a, j in enumerate(free):
+        change = fraction * step[a]
+        x[j] = blocked_at if j == blocked else max(x[j] + change, lower[j])
+        for k in range(len(x)):
+            slope[k] -= matrix[j, k] * change
+    return blocked < 0
+
+
+@kernel
+def _substitute(factor: Floats, vector: Floats) -> None:
+    """Solve L L' x = vector in place; Numba has no triangular solve."""
+    for a in range(len(vector)):
+        total = vector[a]
+        for b in range(a):
+            total -= factor[a, b] * vector[b]
+        vector[a] = total / factor[a, a]
+    for a in range(len(vector) - 1, -1, -1):
+        vector[a] /= factor[a, a]
+        for b in range(a):
+            vector[b] -= factor[a, b] * vector[a]

@@ -1,0 +1,79 @@
+"""Which penalties a search tries."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from numbers import Real
+
+import numpy as np
+
+from simstudy.errors import InputError
+from simstudy.model import penalties
+from simstudy.model.regression import Regression
+from simstudy.model.solvers.base import Solver
+from simstudy.model.solvers.newton import ProximalNewton
+
+# Each concave penalty, with its usual gamma and the value that gamma must exceed.
+CONCAVE = {"mcp": (penalties.mcp, 3.0, 1.0), "scad": (penalties.scad, 3.7, 2.0)}
+GRID_SPAN = 100.0  # lambda_max over the smallest lambda of a default grid
+
+
+@dataclass(frozen=True)
+class Search:
+    """The penalties to try.
+
+    For each of `mixes` (the paper's a), each transition alone is fitted at each lambda of `grid`,
+    and the `keep` best lambdas of each are crossed in joint fits. Without a `grid`, each
+    transition gets `n_lambdas` log-spaced values from the smallest lambda that selects nothing.
+    """
+
+    penalty: str = "elastic_net"
+    mixes: Sequence[float] = (0.25, 0.5, 0.75, 1.0)
+    grid: Sequence[float] | None = None
+    n_lambdas: int = 20
+    keep: int = 3
+    gamma: float | None = None
+    solver: Solver = field(default_factory=ProximalNewton)
+
+    def __post_init__(self) -> None:
+        if self.penalty not in ("elastic_net", *CONCAVE):
+            raise InputError(f"penalty must be elastic_net, mcp or scad, not {self.penalty!r}")
+        if not numbers_within(self.mixes, 0, 1):
+            raise InputError(f"mixes must be a list of numbers from 0 to 1, not {self.mixes!r}")
+        if self.grid is not None and not numbers_within(self.grid, 0):
+            raise InputError(f"grid must be a list of lambdas of at least 0, not {self.grid!r}")
+        for name in ("n_lambdas", "keep"):
+            count = getattr(self, name)
+            if isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 1:
+                raise InputError(f"{name} must be a whole number of at least 1, not {count!r}")
+        if self.gamma is not None and self.penalty in CONCAVE:
+            least = CONCAVE[self.penalty][2]
+            if not numbers_within([self.gamma], np.nextafter(least, np.inf)):
+                raise InputError(
+                    f"gamma must be above {least:g} for {self.penalty}, not {self.gamma!r}"
+                )
+
+    def lambdas(self, mix: float, steepest: float, events: int) -> list[float]:
+        """A transition's grid, largest first; `steepest` is its largest score without covariates."""
+        if self.grid is not None:
+            return sorted(map(float, self.grid), reverse=True)
+        if mix == 0:  # ridge selects everything: go from keeping 1% of an effect to keeping 99%
+            return (max(events, 1) * np.geomspace(50, 0.005, self.n_lambdas)).tolist()
+        lambda_max = max(steepest, 1.0) * (1 + 1e-4) / mix  # just clear of the first entry
+        return (lambda_max * np.geomspace(1, 1 / GRID_SPAN, self.n_lambdas)).tolist()
+
+    def penalize(
+        self, block: Regression, mix: float, lambdas: Sequence[float]
+    ) -> penalties.Penalty:
+        strengths = block.strengths(lambdas)
+        if self.penalty not in CONCAVE:
+            return penalties.elastic_net(strengths, mix)
+        concave, usual_gamma, _ = CONCAVE[self.penalty]
+        # The information for a standardized covariate is about its transition's number of events.
+        curvature = np.maximum(block.spread(block.likelihood.events), 1)
+        return concave(strengths, mix, self.gamma or usual_gamma, curvature)
+
+
+def numbers_within(values: object, low: float, high: float = 1e300) -> bool:
+    array = np.asarray(values, dtype=object)
+    numbers = array.ndim == 1 and len(array) > 0 and all(isinstance(v, Real) for v in array)
+    return numbers and all(low <= value <= high for value in array)

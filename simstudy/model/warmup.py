@@ -1,0 +1,23 @@
+"""Compiling every kernel once, so that workers find them cached."""
+
+from functools import cache
+
+import numpy as np
+
+from simstudy.cohort.outcome import Outcome
+from simstudy.model import problems
+from simstudy.model.baselines import Weibull
+from simstudy.model.breslow import cox_illness_probability
+from simstudy.model.refit import refit
+
+
+@cache
+def compile_kernels() -> None:
+    """Fit a toy cohort with each likelihood that has compiled parts."""
+    subject = np.arange(30)
+    left, ill, dead = 1.0 + subject % 7, subject % 3 == 0, subject % 2 == 0
+    outcome = Outcome(0 * left, left, left + ill, ill, left + 2, dead)
+    z = np.sin(subject)[:, None]
+    refit(problems.illness_death(outcome, [z] * 3, Weibull()))
+    cox = problems.cox(outcome, [z] * 2)
+    cox_illness_probability(cox, refit(cox), z, left)
