@@ -1,0 +1,157 @@
+"""The measures as tables of text, for the page and the terminal."""
+
+import pandas as pd
+
+from simstudy.report.cells import ORACLE, PROPOSED, marked
+from simstudy.report.measures.counts import EVENTS
+from simstudy.report.numbers import MSEP_SCALE, column, fixed, span
+from simstudy.report.tables import Summary
+
+_EVENT_TITLES = [
+    *(f"{kind} {pair}" for kind in ("True", "Observed") for pair in ("0->1", "0->2", "1->2")),
+    "Undiagnosed",
+]
+
+
+def events(summary: Summary) -> pd.DataFrame:
+    """The paper's counts are in a row of their own, under ours."""
+    rows = summary.measures["events"]
+    ours = pd.DataFrame({"Condition": rows["condition"], "n": rows["n"].astype(str)})
+    paper = pd.DataFrame({"Condition": "\N{EM SPACE}paper", "n": "500"}, rows.index)
+    for name, title in zip(EVENTS, _EVENT_TITLES, strict=True):
+        ours[title] = column(rows, name, 1)
+        paper[title] = _text(_published(summary, rows, name), 0)
+    return pd.concat([ours, paper[paper[_EVENT_TITLES[0]] != ""]]).sort_index(kind="stable")
+
+
+def selection_rates(summary: Summary) -> pd.DataFrame:
+    rows = _without_oracle(summary.measures["selection_rates"])
+    columns = {"Transition": rows["transition"], "n": rows["n"]}
+    for rate in ("tpr", "fpr"):
+        columns[rate.upper()] = column(rows, rate, 3)
+        columns |= _if_any(f"Paper's {rate.upper()}", _text(_published(summary, rows, rate), 2))
+    return labelled(rows, columns)
+
+
+def msep(summary: Summary) -> pd.DataFrame:
+    rows = summary.measures["msep"]
+    ours = zip(rows["min"] * MSEP_SCALE, rows["max"] * MSEP_SCALE, strict=True)
+    mean, low, high = (
+        _published(summary, rows, f"msep_{name}") * MSEP_SCALE for name in ("mean", "min", "max")
+    )
+    ranges = [f"{a:g} to {b:g}" if pd.notna(a) else "" for a, b in zip(low, high, strict=True)]
+    columns = {
+        "n": rows["n"],
+        "Mean": column(rows, "mean", 2, "mcse", MSEP_SCALE),
+        **_if_any("Paper's mean", ["" if pd.isna(value) else f"{value:g}" for value in mean]),
+        "Median": column(rows, "median", 2, scale=MSEP_SCALE),
+        "Range": [span(ends, "{:.2f}".format) for ends in ours],
+        **_if_any("Paper's range", ranges),
+    }
+    if rows["oracle_ratio"].notna().any():
+        columns["Ratio to oracle"] = column(rows, "oracle_ratio", 2)
+    return labelled(rows, columns)
+
+
+def paired(summary: Summary) -> pd.DataFrame:
+    """Each method against one reference: the paper's method if it ran, else the first."""
+    pairs = summary.measures["paired"]
+    if (pairs["reference"] == PROPOSED).any():
+        pairs = pairs[pairs["reference"] == PROPOSED]
+    pairs = pairs.drop_duplicates(["cell", "measure", "transition"])
+    rows = pairs[pairs["measure"] == "msep"]
+    columns = {
+        "Minus": rows["reference_label"],
+        "n": rows["n"],
+        "MSEP": column(rows, "difference", 2, scale=MSEP_SCALE),
+    }
+    for rate in ("tpr", "fpr"):
+        rates = pairs[(pairs["measure"] == rate) & (pairs["transition"] == "0->1")]
+        rates = rates.set_index("cell").reindex(rows["cell"])
+        columns[f"{rate.upper()} 0->1"] = column(rates, "difference", 3)
+    return labelled(rows, columns)
+
+
+def intervals(summary: Summary) -> pd.DataFrame:
+    table = summary.measures["intervals"]
+    table = table[table["transition"] == "all"]
+
+    def part(covariates: str, fits: str = "all") -> pd.DataFrame:
+        return table[(table["covariates"] == covariates) & (table["fits"] == fits)]
+
+    def percent(rows: pd.DataFrame, name: str = "coverage") -> list[str]:
+        return column(rows, name, 1, scale=100)
+
+    rows = part("all")
+    columns = {
+        "n": rows["n"],
+        "All selected": percent(rows),
+        "True": percent(part("true")),
+        "False": percent(part("false")),
+        "Fits missing a true one": percent(part("all", "missing")),
+        "Median width": column(rows, "median_width", 3),
+        "Overall power": percent(part("true"), "overall_power"),
+    }
+    return labelled(rows, columns)
+
+
+def coefficients(summary: Summary) -> pd.DataFrame:
+    """The true effects on illness."""
+    rows = summary.measures["coefficients"]
+    rows = rows[(rows["transition"] == "0->1") & (rows["true_effect"] != 0)]
+    columns = {
+        "Covariate": rows["covariate"],
+        "Effect": [f"{effect:g}" for effect in rows["true_effect"]],
+        "n": rows["n"],
+        "Bias": column(rows, "bias", 3),
+        "Empirical SE": column(rows, "empirical_se", 3),
+        "Model SE": column(rows, "model_se", 3),
+        "Coverage (%)": column(rows, "coverage", 1, scale=100),
+    }
+    return labelled(rows, columns)
+
+
+def fits(summary: Summary) -> pd.DataFrame:
+    rows = summary.measures["fits"]
+    columns = {
+        "Requested": rows["requested"],
+        "Stored": rows["n"],
+        "Failed": rows["failed"],
+        "Not converged": rows["not_converged"],
+        "CPU-seconds a fit": column(rows, "cpu_seconds", 3),
+    }
+    return labelled(rows, columns)
+
+
+def failures(summary: Summary) -> pd.DataFrame:
+    """Failures with the same method, status and message, counted, with the first of each."""
+    rows = summary.measures["failures"]
+    groups = rows.assign(series=marked(rows)).groupby(["series", "status", "message"], sort=False)
+    first = {name: (name, "first") for name in ("condition", "cell", "replicate")}
+    table = groups.agg(count=("cell", "size"), **first).reset_index()
+    return table.sort_values(["status", "count"], ascending=[True, False], kind="stable")
+
+
+def labelled(rows: pd.DataFrame, columns: dict) -> pd.DataFrame:
+    names = {"Condition": rows["condition"], "Method": marked(rows)}
+    return pd.DataFrame({title: list(map(str, c)) for title, c in (names | columns).items()})
+
+
+def _without_oracle(rows: pd.DataFrame) -> pd.DataFrame:
+    """The oracle is given the true covariates, so its rates say nothing."""
+    return rows[rows["method"] != ORACLE]
+
+
+def _published(summary: Summary, rows: pd.DataFrame, measure: str) -> pd.Series:
+    table = summary.measures["published"]
+    keys = [key for key in ("cell", "transition") if key in rows]
+    known = table.loc[table["measure"] == measure, [*keys, "published"]]
+    return rows[keys].merge(known.astype(dict.fromkeys(keys, str)), how="left")["published"]
+
+
+def _text(values: pd.Series, digits: int) -> list[str]:
+    return ["" if pd.isna(value) else fixed(value, digits) for value in values]
+
+
+def _if_any(title: str, texts: list[str]) -> dict[str, list[str]]:
+    return {title: texts} if any(texts) else {}

@@ -1,0 +1,175 @@
+"""MSEP, TPR and FPR against each swept setting."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from simstudy.report import cells as naming
+from simstudy.report.figures import panels
+from simstudy.report.measures.montecarlo import margin
+from simstudy.report.style import add_legend, new_figure, plain_log_ticks
+from simstudy.report.tables import Summary
+
+_SHEETS = {
+    "": ["MSEP", "TPR 0->1", "FPR 0->1"],
+    "_death": ["TPR 0->2", "FPR 0->2", "TPR 1->2", "FPR 1->2"],
+}
+
+
+@dataclass(frozen=True)
+class SweepAxis:
+    """Where each swept value lies: to scale if all are numbers, else evenly spaced."""
+
+    values: list
+
+    @property
+    def numeric(self) -> bool:
+        return all(naming.is_number(value) and np.isfinite(value) for value in self.values)
+
+    @property
+    def logarithmic(self) -> bool:
+        """Whether the values are spaced more evenly on a log scale, as 500, 2000, 8000 are."""
+        if not self.numeric or len(self.values) < 3 or self.values[0] <= 0:
+            return False
+        plain, logged = np.diff(self.values), np.diff(np.log(self.values))
+        return bool(logged.min() / logged.sum() > 1.5 * plain.min() / plain.sum())
+
+    def places(self, values: pd.Series, dodge: float) -> pd.Series:
+        """`dodge` shifts the points by that share of the axis, so that intervals do not overlap."""
+        if not self.numeric:
+            return values.map(self.values.index).astype(float) + 3 * dodge * len(self.values)
+        low, high, x = self.values[0], self.values[-1], values.astype(float)
+        return x * (high / low) ** dodge if self.logarithmic else x + dodge * (high - low)
+
+    def label(self, axes: Axes) -> None:
+        if self.logarithmic:
+            axes.set_xscale("log")
+        shown, _ = panels.thinned(self.values, 6 if self.numeric else 12, "values")
+        labels = [panels.wrapped(naming.value_text(value), 22) for value in shown]
+        crowded = max(map(len, labels)) * len(labels) > 22
+        slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+        axes.set_xticks(self.places(pd.Series(shown, dtype=object), 0), labels, **slant)
+        axes.set_xticks([], minor=True)
+        if not self.numeric:
+            axes.set_xlim(-0.5, len(self.values) - 0.5)
+
+
+def sweep_figures(summary: Summary) -> Iterator[panels.Drawing]:
+    results, cells = summary.results, summary.cells
+    measured = _measured(summary)
+    shared = naming.condition_settings(results)
+    for setting in results.swept:
+        axis = SweepAxis(naming.sorted_values(cells[setting]))
+        others = [name for name in results.swept if name != setting]
+        points = measured.join(
+            pd.DataFrame(
+                {
+                    "value": cells[setting],
+                    "context": naming.name_conditions(cells, [n for n in others if n in shared]),
+                    "line": naming.name_series(cells, [n for n in others if n not in shared]),
+                }
+            ),
+            on="cell",
+        )
+        contexts, left_out = panels.thinned(
+            points.dropna(subset="value")["context"].unique(), panels.MOST_PANELS, "conditions"
+        )
+        lines, more = panels.thinned(points["line"].unique(), 14, "methods")
+        if points["value"].isna().any():
+            more += " Dashed lines with a band are methods that the setting does not apply to."
+        styles, stem = panels.series_styles(lines), "sweep_" + re.sub(r"\W", "_", setting)
+        sheets = product(_SHEETS.items(), enumerate(panels.pages(contexts, 6)))
+        for (suffix, measures), (index, shown) in sheets:
+            page = points[points["context"].isin(shown) & points["measure"].isin(measures)]
+            page = page[page["line"].isin(lines)]
+            if page.empty:
+                continue
+            present = [name for name in measures if name in set(page["measure"])]
+            yield panels.Drawing(
+                panels.numbered(stem + suffix, index),
+                _figure(page, present, setting, axis, styles),
+                f"{', '.join(present)} against {setting}: means over"
+                f" {panels.replicates_note(page['n'])}, with 95% Monte Carlo intervals. Points"
+                " are shifted sideways a little to keep them apart." + left_out + more,
+            )
+
+
+def _measured(summary: Summary) -> pd.DataFrame:
+    """cell, measure, n, mean and the interval's half width, for all that a sweep plots."""
+    rates = summary.measures["selection_rates"]
+    parts = [summary.measures["msep"].assign(measure="MSEP")]
+    for rate in ("tpr", "fpr"):
+        measure = f"{rate.upper()} " + rates["transition"]
+        parts.append(rates.assign(measure=measure, mean=rates[rate], mcse=rates[f"{rate}_mcse"]))
+    table = pd.concat([part[["cell", "measure", "n", "mean", "mcse"]] for part in parts])
+    table = table[np.isfinite(table["mean"])].reset_index(drop=True)
+    return table.assign(margin=margin(table["mcse"], table["n"]).fillna(0))
+
+
+def _figure(
+    points: pd.DataFrame, measures: list[str], setting: str, axis: SweepAxis, styles: dict
+) -> Figure:
+    contexts = list(points["context"].unique())
+    entries = {
+        panels.wrapped(name, 45): Line2D([], [], **style)
+        for name, style in styles.items()
+        if name in set(points["line"])
+    }
+    longest = max(len(line) for name in entries for line in name.split("\n"))
+    columns = int(np.clip(105 // (longest + 7), 1, 5))
+    height = max(1.4 * len(contexts), 2) + 0.6 + 0.18 * -(-len(entries) // columns)
+    figure = new_figure(height)
+    grid = figure.subplots(len(contexts), len(measures), squeeze=False)
+    for (row, context), (column, measure) in product(enumerate(contexts), enumerate(measures)):
+        axes = grid[row, column]
+        axis.label(axes)
+        axes.tick_params(labelbottom=row == len(contexts) - 1)
+        rows = points[(points["context"] == context) & (points["measure"] == measure)]
+        _draw(axes, rows, axis, styles)
+        _scale(axes, rows, measure)
+        if row == 0:
+            axes.set_title(measure, y=1)
+        if column == 0:
+            axes.set_ylabel(panels.wrapped(context, 19), fontweight="bold", fontsize=7.5)
+    add_legend(figure, entries, loc="outside upper center", ncols=columns)
+    figure.supxlabel(setting + (" (log scale)" if axis.logarithmic else ""))
+    return figure
+
+
+def _draw(axes: Axes, rows: pd.DataFrame, axis: SweepAxis, styles: dict) -> None:
+    step = min(0.012, 0.08 / len(styles))
+    for name, line in rows.groupby("line", sort=False):
+        style, fixed = styles[name], line["value"].isna()
+        for mean, half in zip(line["mean"][fixed], line["margin"][fixed], strict=True):
+            axes.axhline(mean, color=style["color"], linestyle="--", linewidth=0.9)
+            axes.axhspan(mean - half, mean + half, color=style["color"], alpha=0.12, linewidth=0)
+        dodge = step * (list(styles).index(name) - (len(styles) - 1) / 2)
+        line = line[~fixed].assign(x=axis.places(line["value"][~fixed], dodge)).sort_values("x")
+        x, mean, half = (line[column].to_numpy() for column in ("x", "mean", "margin"))
+        axes.vlines(x, mean - half, mean + half, color=style["color"], linewidth=0.8)
+        axes.plot(x, mean, linewidth=1 if axis.numeric else 0, markersize=3, **style)
+
+
+def _scale(axes: Axes, rows: pd.DataFrame, measure: str) -> None:
+    axes.grid(axis="y")
+    if rows.empty:
+        return
+    low, high = (rows["mean"] - rows["margin"]).min(), (rows["mean"] + rows["margin"]).max()
+    if measure == "MSEP" and rows["mean"].min() > 0:
+        axes.set_ylim(max(low, rows["mean"].min() / 3) / 1.3, high * 1.3)
+        axes.set_yscale("log")
+        plain_log_ticks(axes.yaxis)
+        return
+    if measure.startswith("TPR"):
+        low, high = np.clip(low, 0, 0.9), 1
+    else:
+        low, high = 0, np.clip(high, 0.02, 1)
+    axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
+    axes.locator_params(axis="y", nbins=4)

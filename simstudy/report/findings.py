@@ -1,0 +1,139 @@
+"""What the results say, in sentences. Every number and every direction is computed."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+from scipy import stats
+
+from simstudy.report.cells import ORACLE, PROPOSED, marked
+from simstudy.report.measures.montecarlo import margin
+from simstudy.report.numbers import counted, span
+from simstudy.report.tables import Summary
+
+_OFTEN = 0.2  # a false selection is named when its frequency is clearly above this
+_MOST_NAMED = 6
+
+
+def completeness(summary: Summary) -> str:
+    fits = summary.measures["fits"]
+    stored, failed, stalled = (int(fits[name].sum()) for name in ("n", "failed", "not_converged"))
+    lacking = int((fits["requested"] - fits["n"]).clip(lower=0).sum())
+    sentences = [
+        f"{counted(stored, 'fit')} stored: {failed:,} failed, {stalled:,} did not converge."
+    ]
+    if failed:
+        sentences.append("Failed fits have no values, so the measures leave them out.")
+    if stalled:
+        sentences.append("Unconverged fits stay in the measures.")
+    if lacking:
+        sentences.append(f"The study is incomplete, with {counted(lacking, 'fit')} still to run.")
+    return " ".join(sentences)
+
+
+def findings(summary: Summary) -> dict[str, list[str]]:
+    """Sentences by topic. A range spans the study's conditions."""
+    measures = {
+        name: rows.assign(series=marked(rows))
+        for name, rows in summary.measures.items()
+        if name in ("msep", "paired", "selection_rates", "selection_frequency", "intervals")
+    }
+    topics = {
+        "Prediction": _prediction(measures["msep"], measures["paired"]),
+        "Selection": _selection(measures["selection_rates"], measures["selection_frequency"]),
+        "Intervals after selection": _intervals(measures["intervals"]),
+        "Beside the paper": _published(summary.measures["published"]),
+    }
+    return {topic: found for topic, sentences in topics.items() if (found := list(sentences))}
+
+
+def _prediction(msep: pd.DataFrame, paired: pd.DataFrame) -> Iterator[str]:
+    paired = paired[(paired["measure"] == "msep") & (paired["reference"] == PROPOSED)]
+    for name, rows in msep[msep["n"] > 0].groupby("series", sort=False):
+        text = f"{name}: mean MSEP {span(rows['mean'], '{:.2g}'.format)}"
+        if rows["oracle_ratio"].notna().any():
+            text += f", which is {span(rows['oracle_ratio'], '{:.2f}'.format)} times the oracle's"
+        rivals = paired[(paired["series"] == name) & (paired["n"] > 1)]
+        rivals = rivals[rivals["reference_label"] == rivals["reference_label"].min()]
+        yield f"{text}." + ("" if rivals.empty else _verdict(rivals))
+
+
+def _verdict(pairs: pd.DataFrame) -> str:
+    half = margin(pairs["difference_mcse"], pairs["n"])
+    better, worse = pairs["difference"] < -half, pairs["difference"] > half
+    verdicts = {"better": better, "worse": worse, "within Monte Carlo error": ~(better | worse)}
+    parts = [
+        f"{verdict} in {_where(pairs.loc[holds, 'condition'], len(pairs))}"
+        for verdict, holds in verdicts.items()
+        if holds.any()
+    ]
+    return f" Against {pairs['reference_label'].iloc[0]} on the same data: {'; '.join(parts)}."
+
+
+def _where(conditions: pd.Series, total: int) -> str:
+    if len(conditions) == total > 1:
+        return f"all {total} conditions"
+    names = ", ".join(f"({name})" if "," in name else name for name in conditions)
+    return names if len(names) <= 60 else f"{len(conditions)} of {counted(total, 'condition')}"
+
+
+def _selection(rates: pd.DataFrame, frequency: pd.DataFrame) -> Iterator[str]:
+    rates = rates[(rates["method"] != ORACLE) & (rates["n"] > 0)]
+    for name, rows in rates.groupby("series", sort=False):
+        illness = rows["transition"] == "0->1"
+        parts = [
+            f"for {what}, TPR {span(part['tpr'], '{:.2f}'.format)}"
+            f" and FPR {span(part['fpr'], '{:.3f}'.format)}"
+            for what, part in (("illness", rows[illness]), ("death", rows[~illness]))
+            if not part.empty
+        ]
+        mistakes = _false_selection(frequency[frequency["series"] == name])
+        yield f"{name}: {'; '.join(parts)}.{mistakes}"
+
+
+def _false_selection(rows: pd.DataFrame) -> str:
+    null = rows[(rows["transition"] == "0->1") & (rows["true_effect"] == 0) & (rows["n"] > 0)]
+    times = (null["frequency"] * null["n"]).round()
+    often = null[stats.binom.sf(times - 1, null["n"], _OFTEN) < 0.001]
+    if often.empty:
+        return ""
+    ranked = often.groupby("covariate")["frequency"].max().nlargest(_MOST_NAMED)
+    others = often["covariate"].nunique() - len(ranked)
+    names = ", ".join(map(str, sorted(ranked.index))) + (f" and {others} more" if others else "")
+    where = _where(often["condition"].drop_duplicates(), null["condition"].nunique())
+    return (
+        f" Often selected for illness without any effect on it: covariate{'s' * (len(ranked) > 1)}"
+        f" {names} ({span(often['frequency'], '{:.0%}'.format)} of replicates, in {where})."
+    )
+
+
+def _intervals(intervals: pd.DataFrame) -> Iterator[str]:
+    pooled = intervals[(intervals["transition"] == "all") & (intervals["fits"] == "all")]
+    nouns = {"all": "all selected covariates", "true": "the true ones", "false": "the false ones"}
+    for name, rows in pooled[pooled["intervals"] > 0].groupby("series", sort=False):
+        kinds = dict(list(rows.groupby("covariates", sort=False)))
+        parts = [
+            f"{span(kinds[kind]['coverage'], '{:.1%}'.format)} among {nouns[kind]}"
+            for kind in (kinds if len(kinds) == len(nouns) else ["all"])
+        ]
+        yield f"{name}: coverage of the 95% intervals is {', '.join(parts)}."
+
+
+def _published(table: pd.DataFrame) -> Iterator[str]:
+    topics = {
+        "event counts of Table S2": (table["source"] == "Table S2", ".1f"),
+        "TPRs of Table S3": (table["measure"] == "tpr", ".3f"),
+        "FPRs of Table S3": (table["measure"] == "fpr", ".3f"),
+    }
+    for topic, (chosen, spec) in topics.items():
+        if chosen.any():
+            row = table.loc[table.loc[chosen, "difference"].abs().idxmax()]
+            what = row["measure"] if pd.isna(row["series"]) else f"{row.series}, {row.transition}"
+            error = "" if pd.isna(row["mcse"]) else f" (MCSE {row['mcse']:{spec}})"
+            yield (
+                f"Among {chosen.sum()} {topic}, the largest gap is in {row['condition']}, {what}:"
+                f" {row['ours']:{spec}}{error} here and {row['published']:g} in the paper."
+            )
+    means = table[table["measure"] == "msep_mean"]
+    if not means.empty:
+        ratios = span(means["ours"] / means["published"], "{:.2f}".format)
+        yield f"Mean MSEP is {ratios} times the values that the paper gives, to one digit."

@@ -1,0 +1,1 @@
+"""Performance measures of a study, each with its Monte Carlo standard error."""

@@ -1,0 +1,62 @@
+"""Bias, standard errors and coverage of each coefficient."""
+
+import numpy as np
+import pandas as pd
+
+from simstudy.report.measures.montecarlo import describe, proportion_mcse
+from simstudy.report.measures.records import EFFECT, Records
+
+
+def coefficient_performance(records: Records) -> pd.DataFrame:
+    """A row for each true or ever-selected covariate of the cells that give estimates.
+
+    Every measure is conditional on the covariate being selected, except `overall_bias`, which
+    counts the estimate as 0 where it was not.
+    """
+    selected = records.selected
+    truth = selected["true_effect"]
+    covers = (selected["lower"] <= truth) & (truth <= selected["upper"])
+    groups = selected.assign(
+        estimate=selected["estimate"].where(np.isfinite(selected["estimate"])),
+        variance=selected["se"].where(np.isfinite(selected["se"])) ** 2,
+        covers=covers.astype(float).where(selected["lower"].notna() & selected["upper"].notna()),
+    ).groupby(EFFECT)
+    estimated = selected.loc[selected["estimate"].notna(), "cell"].unique()
+    effects = records.effects[records.effects["cell"].isin(estimated)].set_index(EFFECT)
+    times = groups.size().reindex(effects.index, fill_value=0)
+    estimate, variance, coverage = (
+        describe(groups[name]).reindex(effects.index).fillna({"n": 0}).astype({"n": int})
+        for name in ("estimate", "variance", "covers")
+    )
+    n, model_se = estimate["n"], np.sqrt(variance["mean"])
+    overall = _with_zeros(estimate, effects["fits"] - times)
+    table = pd.DataFrame(
+        {
+            "true_effect": effects["true_effect"],
+            "n": n,
+            "bias": estimate["mean"] - effects["true_effect"],
+            "bias_mcse": estimate["mcse"],
+            "empirical_se": estimate["sd"],
+            "empirical_se_mcse": estimate["sd"] / np.sqrt(2 * (n.where(n > 1) - 1)),
+            "model_se_n": variance["n"],
+            "model_se": model_se,
+            "model_se_mcse": variance["mcse"] / (2 * model_se),
+            "coverage_n": coverage["n"],
+            "coverage": coverage["mean"],
+            "coverage_mcse": proportion_mcse(coverage["mean"], coverage["n"]),
+            "overall_n": overall["n"],
+            "overall_bias": overall["mean"] - effects["true_effect"],
+            "overall_bias_mcse": overall["mcse"],
+        }
+    )
+    return table[(times > 0) | (table["true_effect"] != 0)].reset_index()
+
+
+def _with_zeros(summary: pd.DataFrame, zeros: pd.Series) -> pd.DataFrame:
+    """n, mean and MCSE once `zeros` values of 0 join those that `summary` describes."""
+    count, mean, sd = (summary[name].fillna(0) for name in ("n", "mean", "sd"))
+    n = count + zeros
+    share = count / n.where(n > 0)
+    squares = (count - 1).clip(lower=0) * sd**2 + share * zeros * mean**2
+    mcse = np.sqrt(squares / (n * (n - 1)).where(n > 1))
+    return pd.DataFrame({"n": n, "mean": share * mean, "mcse": mcse})

@@ -1,0 +1,27 @@
+"""How well the methods predict the probability of illness."""
+
+import numpy as np
+import pandas as pd
+
+from simstudy.report.cells import ORACLE
+from simstudy.report.measures.montecarlo import clustered_median, describe
+from simstudy.report.measures.records import Records
+
+
+def msep(records: Records, paired: pd.DataFrame) -> pd.DataFrame:
+    """The distribution of MSEP in each cell, and its mean as a multiple of the oracle's."""
+    scored = records.fits.dropna(subset="msep").groupby("cell")
+    table = describe(scored["msep"])
+    medians = [
+        clustered_median(fits["msep"].to_numpy(), fits["replicate"].to_numpy())
+        for _, fits in scored
+    ]
+    median, median_mcse = np.reshape(medians, (-1, 2)).T
+    table = table.assign(
+        min=scored["msep"].min(), median=median, median_mcse=median_mcse, max=scored["msep"].max()
+    )
+    to_oracle = paired[(paired["measure"] == "msep") & (paired["reference"] == ORACLE)]
+    ratios = to_oracle.drop_duplicates("cell").set_index("cell")[["n", "ratio", "ratio_mcse"]]
+    table = table.join(ratios.add_prefix("oracle_")).reindex(records.cells.index)
+    counts = {"n": 0, "oracle_n": 0}
+    return table.fillna(counts).astype(dict.fromkeys(counts, int)).reset_index()

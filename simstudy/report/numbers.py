@@ -1,0 +1,45 @@
+"""Numbers as people read them. A missing value is a dash."""
+
+from collections.abc import Callable, Iterable
+
+import numpy as np
+import pandas as pd
+
+MISSING = "\N{EN DASH}"
+MSEP_SCALE = 1000
+
+
+def fixed(value: float, digits: int) -> str:
+    if pd.isna(value):
+        return MISSING
+    if abs(value) >= 1e6:
+        return f"{value:.2g}"
+    return f"{value:z.{digits}f}"
+
+
+def with_error(value: float, error: float, digits: int) -> str:
+    """Such as "0.052 (0.003)"."""
+    if pd.isna(value):
+        return MISSING
+    return f"{fixed(value, digits)} ({fixed(error, digits)})"
+
+
+def column(
+    rows: pd.DataFrame, name: str, digits: int, error: str = "", scale: float = 1
+) -> list[str]:
+    """A measure's values, each with its MCSE, or with the column `error`, in brackets."""
+    pairs = zip(rows[name], rows[error or f"{name}_mcse"], strict=True)
+    return [with_error(value * scale, spread * scale, digits) for value, spread in pairs]
+
+
+def span(values: Iterable[float], text: Callable[[float], str]) -> str:
+    """Such as "1.2 to 1.9", or one value if both ends read the same."""
+    known = [value for value in values if not np.isnan(value)]
+    if not known:
+        return MISSING
+    low, high = text(min(known)), text(max(known))
+    return low if low == high else f"{low} to {high}"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}" + ("" if count == 1 else "s")

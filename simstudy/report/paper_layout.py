@@ -1,0 +1,128 @@
+"""Events, selection rates and MSEP, laid out as in the paper."""
+
+from itertools import groupby
+from pathlib import Path
+
+import pandas as pd
+
+from simstudy.report.cells import marked
+from simstudy.report.numbers import MISSING, MSEP_SCALE, column, fixed, with_error
+from simstudy.report.tables import Summary
+from simstudy.report.typeset import Table, latex, markdown
+
+_ABBREVIATIONS = "MCSE: Monte Carlo standard error; n: replicates."
+_CONDITIONS_A_BLOCK = 3
+
+
+def write_paper_tables(summary: Summary, folder: Path) -> None:
+    layouts = {
+        "events": [_events(summary)],
+        "selection_rates": _selection_rates(summary),
+        "msep": [_msep(summary)],
+    }
+    for name, tables in layouts.items():
+        preamble = "% Needs \\usepackage{booktabs,longtable}\n"
+        (folder / f"{name}.tex").write_text(preamble + "\n".join(map(latex, tables)), "utf-8")
+        (folder / f"{name}.md").write_text("\n".join(map(markdown, tables)), "utf-8")
+
+
+def _events(summary: Summary) -> Table:
+    rows = []
+    for row in summary.measures["events"].to_dict("records"):
+        design = summary.results.designs[row["design"]]
+        true, observed = (
+            [_count(row, f"{kind}_{pair}", design.n_train) for pair in ("01", "02", "12")]
+            for kind in ("true", "observed")
+        )
+        transitions = design.scenario.transitions.values()
+        rows += [
+            [f"{row['condition']} (n = {row['n']})"],
+            ["Weibull shape, rate", *(f"{t.shape:g}, {t.rate:g}" for t in transitions), ""],
+            ["True", *true, ""],
+            ["Observed", *observed, _count(row, "undiagnosed", row["true_01"])],
+        ]
+    return Table(
+        "Simulated transitions in the training sample.",
+        ["Scenario", "0->1", "0->2", "1->2", "Undiagnosed because of death"],
+        rows,
+        "Mean count (% of the subjects; for the undiagnosed, of the truly ill) [MCSE of the"
+        f" count]. {_ABBREVIATIONS}",
+    )
+
+
+def _count(row: dict, name: str, total: float) -> str:
+    if pd.isna(row[name]):
+        return MISSING
+    percent = 100 * row[name] / total if total else float("nan")
+    return f"{with_error(row[name], percent, 0)} [{fixed(row[f'{name}_mcse'], 1)}]"
+
+
+def _selection_rates(summary: Summary) -> list[Table]:
+    """The paper's wide table, cut into blocks of one correlation structure that fit a page."""
+    rates = _named(summary, "selection_rates")
+    structure = {
+        condition: summary.results.designs[design].covariates.label
+        for condition, design in summary.cells[["condition", "design"]].to_numpy()
+    }
+    tables = []
+    for _, group in groupby(sorted(structure, key=structure.__getitem__), structure.__getitem__):
+        conditions = list(group)
+        for start in range(0, len(conditions), _CONDITIONS_A_BLOCK):
+            block = conditions[start : start + _CONDITIONS_A_BLOCK]
+            tables.append(_rates_block(rates[rates["condition"].isin(block)], block))
+    return tables
+
+
+def _rates_block(rates: pd.DataFrame, conditions: list[str]) -> Table:
+    rows = []
+    for transition, section in rates.groupby("transition"):
+        rows.append([f"Transition {transition}"])
+        for name, group in section.groupby("series", sort=False):
+            found = {row["condition"]: row for row in group.to_dict("records")}
+            means, errors = [name], ["(MCSE; n)"]
+            for row in map(found.get, conditions):
+                for rate in ("tpr", "fpr"):
+                    means.append(with_error(row[rate], row[f"{rate}_sd"], 2) if row else MISSING)
+                    errors.append(f"({fixed(row[f'{rate}_mcse'], 3)}; {row['n']})" if row else "")
+            rows += [means, errors]
+    return Table(
+        "True (TPR) and false (FPR) positive rates.",
+        ["Method", *["TPR", "FPR"] * len(conditions)],
+        rows,
+        f"Mean (SD) over simulated replicates. {_ABBREVIATIONS}{_dagger_note(rates)}",
+        groups=tuple(conditions),
+    )
+
+
+def _msep(summary: Summary) -> Table:
+    msep = _named(summary, "msep")
+    text = pd.DataFrame(
+        {
+            "Method": msep["series"],
+            "n": msep["n"].astype(str),
+            "Mean (MCSE)": column(msep, "mean", 2, "mcse", MSEP_SCALE),
+            **{
+                title: [fixed(value * MSEP_SCALE, 2) for value in msep[title.lower()]]
+                for title in ("SD", "Min", "Median", "Max")
+            },
+            "Ratio to oracle (MCSE)": column(msep, "oracle_ratio", 2),
+        }
+    )
+    rows = []
+    for condition, group in text.groupby(msep["condition"], sort=False):
+        rows += [[condition], *group.to_numpy().tolist()]
+    return Table(
+        f"Mean square error of the probability of illness (MSEP), times {MSEP_SCALE:,}.",
+        list(text),
+        rows,
+        f"Over simulated replicates. {_ABBREVIATIONS}{_dagger_note(msep)}",
+    )
+
+
+def _named(summary: Summary, measure: str) -> pd.DataFrame:
+    rows = summary.measures[measure]
+    return rows.assign(series=marked(rows))
+
+
+def _dagger_note(rows: pd.DataFrame) -> str:
+    return " † Not in the paper." if any(name.endswith("†") for name in rows["series"]) else ""

@@ -1,0 +1,54 @@
+"""Whether a design and a method are the paper's, judged by their settings and not their labels."""
+
+import json
+from functools import cache
+from importlib.resources import files
+from itertools import product
+from typing import Any
+
+from simstudy.report.cells import value_text
+from simstudy.simulate.design import Design
+
+
+@cache
+def _paper() -> dict[str, Any]:
+    return json.loads((files(__package__) / "scenarios.json").read_text(encoding="utf-8"))
+
+
+def paper_scenario(design: Design) -> str | None:
+    """The paper's label, such as "B.1", if it draws training samples as this design does."""
+    paper, scenario, covariates = _paper(), design.scenario, design.covariates
+    ours = {
+        "n_train": design.n_train,
+        **scenario.model_dump(include={"end", "jitter", "dropout", "visit_interval"}),
+        "shapes": [transition.shape for transition in scenario.transitions.values()],
+        "rates": [transition.rate for transition in scenario.transitions.values()],
+        "count": covariates.count,
+        "correlation": covariates.correlation,
+        "block_size": covariates.block_size if covariates.correlation else 1,
+        "effects": {
+            name: {str(number): round(b, 12) for number, b in enumerate(effects, 1) if b}
+            for name, effects in design.effects.items()
+        },
+    }
+    for letter, digit in product(paper["scenarios"], paper["covariates"]):
+        theirs = paper["shared"] | paper["scenarios"][letter] | paper["covariates"][digit]
+        if ours == theirs | {"effects": paper["effects"]}:
+            return f"{letter}.{digit}"
+    return None
+
+
+def has_paper_baseline(settings: dict[str, Any]) -> bool:
+    baseline = settings["baseline"]
+    return baseline["name"] == "mspline" and list(baseline["knots"]) == _paper()["knots"]
+
+
+def departures(design: Design, settings: dict[str, Any]) -> str:
+    """Such as "grid=null (paper: [0.01,100])"; empty if the method runs as published."""
+    ours = {"n_test": design.n_test, **settings["method"]["settings"]}
+    theirs = {"n_test": _paper()["n_test"], **_paper()["method"]}
+    return "; ".join(
+        f"{name}={value_text(ours[name])} (paper: {value_text(value)})"
+        for name, value in theirs.items()
+        if name in ours and value_text(ours[name]) != value_text(value)
+    )

@@ -1,0 +1,101 @@
+"""Write a study's report: tables, figures and one page."""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+from simstudy.report import design, display
+from simstudy.report.cells import PAPER_METHODS
+from simstudy.report.figures.correlation import correlation_figures
+from simstudy.report.figures.msep import msep_figures
+from simstudy.report.figures.selection import selection_figures
+from simstudy.report.figures.sweep import sweep_figures
+from simstudy.report.figures.zipplot import zip_figures
+from simstudy.report.findings import completeness, findings
+from simstudy.report.page import write_page
+from simstudy.report.paper_layout import write_paper_tables
+from simstudy.report.published.comparison import CITATION
+from simstudy.report.spreadsheet import write_csv
+from simstudy.report.style import journal_style, save_figure
+from simstudy.report.tables import Summary, summarize
+from simstudy.study.results import Results
+
+# In order of their claim on the page's space.
+_FIGURES = {
+    "msep": msep_figures,
+    "sweep": sweep_figures,
+    "selection": selection_figures,
+    "zip": zip_figures,
+    "correlation": correlation_figures,
+}
+_OUR_FIGURE = re.compile(
+    r"(sweep_\w+|(msep|selection_(01|02|12)|zip|correlation)(_\d+)?)\.(png|pdf)"
+)
+_MOST_IMAGE_BYTES = 1_500_000  # 2 MB once embedded
+
+
+@dataclass(frozen=True)
+class _Saved:
+    topic: str
+    png: Path
+    caption: str
+    embedded: bool
+
+
+def write_report(results: Results, output: Path) -> None:
+    """Write tables/, figures/ and report.html in `output`, replacing an earlier report."""
+    output = Path(output)
+    summary = summarize(results)
+    for name, table in summary.tables().items():
+        write_csv(table, output / "tables" / f"{name}.csv", digits=6)
+    write_paper_tables(summary, output / "tables")
+    with journal_style():
+        figures = list(_save_figures(summary, output / "figures"))
+    _write_page(summary, figures, output / "report.html")
+
+
+def _save_figures(summary: Summary, folder: Path) -> Iterator[_Saved]:
+    # A figure left from an earlier state of the store would pass for a current one.
+    for path in folder.glob("*"):
+        if _OUR_FIGURE.fullmatch(path.name):
+            path.unlink()
+    size = 0
+    for topic, draw in _FIGURES.items():
+        for drawing in draw(summary):
+            png = save_figure(drawing.figure, folder, drawing.name)
+            size += png.stat().st_size
+            yield _Saved(topic, png, drawing.caption, size <= _MOST_IMAGE_BYTES)
+
+
+def _write_page(summary: Summary, figures: list[_Saved], path: Path) -> None:
+    fits, published = summary.measures["fits"], summary.measures["published"]
+    varying, constant = design.split_constant(design.conditions(summary))
+    departed = published[published["departures"] != ""].drop_duplicates(["series", "departures"])
+    write_page(
+        "study.html",
+        path,
+        citation=CITATION,
+        completeness=completeness(summary),
+        troubled=(fits["n"] < fits["requested"]).any() or not summary.measures["failures"].empty,
+        findings=findings(summary),
+        swept=summary.results.swept,
+        additions=not summary.cells["method"].isin(PAPER_METHODS).all(),
+        compared=set(published["source"]),
+        departures=departed.groupby("departures", sort=False)["series"].agg(", ".join).to_dict(),
+        conditions=varying,
+        constant=constant,
+        effects=design.effects(summary),
+        methods=design.methods(summary),
+        events=display.events(summary),
+        selection_rates=display.selection_rates(summary),
+        msep=display.msep(summary),
+        paired=display.paired(summary),
+        intervals=display.intervals(summary),
+        coefficients=display.coefficients(summary),
+        fits=display.fits(summary),
+        failures=display.failures(summary).to_dict("records"),
+        cpu_seconds=float(summary.results.fits["cpu_seconds"].sum()),
+        figures=figures,
+        versions=summary.results.manifest.get("versions", {}),
+    )

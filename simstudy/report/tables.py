@@ -1,0 +1,73 @@
+"""All the measures of a study, and the tables that they make."""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from simstudy.report.cells import condition_settings
+from simstudy.report.measures import counts, prediction, selection
+from simstudy.report.measures.estimation import coefficient_performance
+from simstudy.report.measures.intervals import intervals_after_selection
+from simstudy.report.measures.paired import paired_differences
+from simstudy.report.measures.records import Records, join_truth
+from simstudy.report.published.comparison import beside_published
+from simstudy.study.results import Results
+
+_NAMES = ["condition", "series", "method"]
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """`measures` maps a table's name to its rows, in reading order.
+
+    Each row names its `cell`, `condition`, `series` and `method`. Rows about the data rather than
+    a method have the first cell of their condition, and no series or method.
+    """
+
+    results: Results
+    records: Records
+    measures: dict[str, pd.DataFrame]
+
+    @property
+    def cells(self) -> pd.DataFrame:
+        return self.records.cells
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The measures as the CSV files hold them, with a column for each swept setting."""
+        return {name: self._with_settings(name, rows) for name, rows in self.measures.items()}
+
+    def _with_settings(self, name: str, rows: pd.DataFrame) -> pd.DataFrame:
+        swept = self.results.swept
+        table = self.cells.loc[rows["cell"], ["scenario", *swept, "method", "label"]].reset_index()
+        shared = ["scenario", *condition_settings(self.results)]
+        for column in table.columns.difference(shared):
+            table[column] = table[column].where(rows["method"].notna())
+        values = rows.drop(columns=["cell", *_NAMES])
+        if name == "events":
+            return table[["scenario", *swept]].join(values)
+        return table.drop(columns="cell").join(values).join(table["cell"])
+
+
+def summarize(results: Results, coefficients: bool = True) -> Summary:
+    """Compute the measures; `coefficients=False` leaves out the two slow tables of estimates."""
+    records = join_truth(results)
+    cells = records.cells
+    paired = paired_differences(records)
+    conditions = cells.drop_duplicates("condition")["design"].reset_index()
+    measures = {
+        "events": conditions.merge(counts.event_counts(results, cells), on="design"),
+        "selection_rates": selection.selection_rates(records),
+        "selection_frequency": selection.selection_frequency(records),
+        "msep": prediction.msep(records, paired),
+        "fits": counts.fit_counts(results, cells),
+        "paired": paired,
+        "failures": counts.failures(results),
+    }
+    if coefficients:
+        measures["coefficients"] = coefficient_performance(records)
+        measures["intervals"] = intervals_after_selection(records)
+    names = cells[_NAMES].reset_index().astype(str)
+    measures = {name: names.merge(rows.astype({"cell": str})) for name, rows in measures.items()}
+    measures["events"] = measures["events"].assign(series=None, method=None)
+    measures["published"] = beside_published(results, cells, measures)
+    return Summary(results, records, measures)
