@@ -46,7 +46,7 @@ class Walker:
         return solution, fit
 
     def alone(self, h: int) -> dict[float, list[Fit]]:
-        """For each mix, the path of the model whose penalized covariates are on transition h only."""
+        """For each mix, the path of the model with penalized covariates on transition h only."""
         block = self.block
         keep = [(factor == 0) | (g == h) for g, factor in enumerate(block.factors)]
         regression, kept = block.restricted(keep), block.kept(keep)

@@ -45,6 +45,10 @@ class Problem:
             self.outcome.take(rows), covariates, self.factors, self.baseline, self.parts
         )
 
+    def weighted(self, factors: Sequence[Floats]) -> "Problem":
+        """The same model with these penalty factors."""
+        return _assemble(self.outcome, self.covariates, tuple(factors), self.baseline, self.parts)
+
     def by_block(self, values: Sequence) -> list[list]:
         """Values given for each transition, grouped by block."""
         remaining = iter(values)
@@ -54,7 +58,8 @@ class Problem:
         """Each transition's coefficients on the covariates' own scale, from each block's x."""
         blocks = zip(self.blocks, parameters, strict=True)
         betas = [x[beta] for block, x in blocks for beta in block.betas]
-        return tuple(beta / scale for beta, scale in zip(betas, self.scales, strict=True))
+        # Adding 0 turns the -0 of soft thresholding into 0.
+        return tuple(beta / scale + 0.0 for beta, scale in zip(betas, self.scales, strict=True))
 
 
 def illness_death(

@@ -54,6 +54,9 @@ class Regression:
         factors = (factor[mask] for factor, mask in zip(self.factors, keep, strict=True))
         return Regression(self.likelihood, tuple(designs), tuple(factors))
 
+    def on(self, likelihood: Likelihood) -> "Regression":
+        return replace(self, likelihood=likelihood)
+
     def kept(self, keep: Sequence[Bools]) -> Bools:
         """Which entries of x remain in `restricted(keep)`."""
         return np.concatenate([np.ones(self.theta.stop, bool), *keep])
@@ -109,7 +112,7 @@ class Point:
         likelihood = regression.likelihood.refined(self.x[regression.theta], self.eta)
         if likelihood is regression.likelihood:
             return self
-        return replace(regression, likelihood=likelihood).at(self.x)
+        return regression.on(likelihood).at(self.x)
 
 
 @kernel

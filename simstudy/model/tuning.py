@@ -41,10 +41,8 @@ class Search:
             raise InputError(f"mixes must be a list of numbers from 0 to 1, not {self.mixes!r}")
         if self.grid is not None and not numbers_within(self.grid, 0):
             raise InputError(f"grid must be a list of lambdas of at least 0, not {self.grid!r}")
-        for name in ("n_lambdas", "keep"):
-            count = getattr(self, name)
-            if isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 1:
-                raise InputError(f"{name} must be a whole number of at least 1, not {count!r}")
+        _check_count("n_lambdas", self.n_lambdas)
+        _check_count("keep", self.keep)
         if self.gamma is not None and self.penalty in CONCAVE:
             least = CONCAVE[self.penalty][2]
             if not numbers_within([self.gamma], np.nextafter(least, np.inf)):
@@ -53,7 +51,7 @@ class Search:
                 )
 
     def lambdas(self, mix: float, steepest: float, events: int) -> list[float]:
-        """A transition's grid, largest first; `steepest` is its largest score without covariates."""
+        """A transition's grid, largest first; `steepest` is its largest score at beta = 0."""
         if self.grid is not None:
             return sorted(map(float, self.grid), reverse=True)
         if mix == 0:  # ridge selects everything: go from keeping 1% of an effect to keeping 99%
@@ -71,6 +69,19 @@ class Search:
         # The information for a standardized covariate is about its transition's number of events.
         curvature = np.maximum(block.spread(block.likelihood.events), 1)
         return concave(strengths, mix, self.gamma or usual_gamma, curvature)
+
+
+def equidistant(ends: Sequence[float], n_lambdas: int) -> list[float]:
+    """A grid like that of the paper's authors, who take 20 lambdas from 0.01 to 100."""
+    if not numbers_within(ends, 0) or len(ends) != 2 or ends[0] >= ends[1]:
+        raise InputError(f"grid must be [low, high] with 0 <= low < high, not {ends!r}")
+    _check_count("n_lambdas", n_lambdas)
+    return np.linspace(ends[0], ends[1], n_lambdas).tolist()
+
+
+def _check_count(name: str, count: object) -> None:
+    if isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 1:
+        raise InputError(f"{name} must be a whole number of at least 1, not {count!r}")
 
 
 def numbers_within(values: object, low: float, high: float = 1e300) -> bool:

@@ -3,13 +3,13 @@
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import expit, logit, ndtri
+from scipy.special import expit, logit
 
 from simstudy.arrays import Floats
+from simstudy.model.intervals import Z95
 from simstudy.model.prediction import Forecast, forecasts
 from simstudy.model.refit import Estimate
 
-Z95 = float(ndtri(0.975))
 STEP = 1e-6
 
 

@@ -55,7 +55,7 @@ class Hybrid:
     def _update_coefficients(
         self, point: Point, information: np.ndarray, penalty: Penalty
     ) -> Point:
-        """beta_k <- S(gradient_k + x_kk beta_k, a lambda) / (x_kk + 2 lambda (1 - a)), for each k."""
+        """beta_k <- S(gradient_k + x_kk beta_k, a lambda) / (x_kk + 2 lambda (1 - a)), in turn."""
         beta = slice(point.regression.theta.stop, None)
         target = point.x.copy()
         pull, bend = penalty.remainder(target)

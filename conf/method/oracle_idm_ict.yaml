@@ -1,0 +1,2 @@
+_target_: simstudy.study.methods.OracleIdmIct
+label: Oracle IDM-ICT

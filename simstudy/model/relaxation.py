@@ -1,0 +1,85 @@
+"""Improving a selected set by the BIC of its unpenalized fit. Not part of the paper.
+
+The paper's BIC is taken at the shrunken estimate, so it accepts a small lambda, and the noise
+that comes with it, to spare the true effects. Here single covariates leave or join the set for
+as long as that lowers the BIC of the refit.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from simstudy.arrays import Bools, Floats
+from simstudy.model.problems import Problem
+from simstudy.model.refit import Estimate, covariance_at, estimate_from, maximize
+from simstudy.model.regression import Regression
+from simstudy.model.search import Selection
+from simstudy.model.solvers.base import Solution
+
+MARGIN = 1.5  # a move is fitted if its Wald or score statistic is within this factor of paying
+MOST_CANDIDATES = 10  # covariates with the largest scores, of which the statistic is computed
+FORWARD = True
+
+
+class _Model(NamedTuple):
+    kept: Bools  # which of the block's parameters it has
+    x: Floats  # all of them, 0 where not kept
+    solution: Solution
+    bic: float
+
+
+def relax(problem: Problem, selection: Selection) -> Estimate:
+    price = np.log(len(problem.outcome))
+    masks = problem.by_block(selection.selected)
+    selected, solutions = [], []
+    for block, keep, x in zip(problem.blocks, masks, selection.parameters, strict=True):
+        model = _fit(block, block.kept(keep), x, price)
+        while better := _improved(block, model, price):
+            model = better
+        selected += [model.kept[beta] for beta in block.betas]
+        solutions.append(model.solution)
+    return estimate_from(problem, selected, solutions)
+
+
+def _improved(block: Regression, model: _Model, price: float) -> _Model | None:
+    for j in _moves(block, model, price):
+        kept = model.kept.copy()
+        kept[j] = not kept[j]
+        trial = _fit(block, kept, model.x, price)
+        # A set without a maximum (separation) may be left, but is never entered by adding to it.
+        if trial.bic < model.bic and (trial.solution.converged or not kept[j]):
+            return trial
+    return None
+
+
+def _moves(block: Regression, model: _Model, price: float) -> Iterator[int]:
+    """Covariates that may be worth dropping, weakest first; then worth adding, strongest first."""
+    optional = block.strengths([1.0] * len(block.designs)) > 0
+    covariance, identified = covariance_at(model.solution.point)
+    inside = np.flatnonzero(model.kept)
+    wald = model.x[inside] ** 2 / np.where(identified, np.diag(covariance) + 1e-300, np.inf)
+    weak = optional[inside] & (wald < price * MARGIN)
+    yield from inside[weak][np.argsort(wald[weak])]
+    if not FORWARD:
+        return
+
+    point = block.on(model.solution.point.regression.likelihood).at(model.x)
+    promise = np.abs(point.gradient) / np.sqrt(np.maximum(block.spread(block.likelihood.events), 1))
+    outside = np.flatnonzero(~model.kept)
+    outside = np.sort(outside[np.argsort(-promise[outside])[:MOST_CANDIDATES]])
+    among = model.kept.copy()
+    among[outside] = True
+    information, new = point.information(among), ~model.kept[among]
+    shared = information[np.ix_(new, ~new)]
+    variance = np.diag(information)[new] - np.sum(shared @ covariance * shared, axis=1)
+    score = point.gradient[outside] ** 2 / np.where(variance > 1e-6, variance, np.inf)
+    strong = score > price / MARGIN
+    yield from outside[strong][np.argsort(-score[strong])]
+
+
+def _fit(block: Regression, kept: Bools, start: Floats, price: float) -> _Model:
+    solution = maximize(block.restricted([kept[beta] for beta in block.betas]), start[kept])
+    x = np.zeros(len(kept))
+    x[kept] = solution.point.x
+    return _Model(kept, x, solution, -2 * solution.point.loglik + price * kept.sum())
