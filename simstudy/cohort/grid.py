@@ -98,8 +98,7 @@ def _decimal_marks(cells: list[pd.Series], decimal: str | None, separator: str |
     if decimal is not None:
         return [decimal] * len(cells)
     evidence = [
-        decimal_evidence(cell for cell in column.unique() if isinstance(cell, str))
-        for column in cells
+        decimal_evidence(cell for cell in column if isinstance(cell, str)) for column in cells
     ]
     in_file = sum((votes for votes, _ in evidence), Counter[str]())
     marks = []

@@ -4,9 +4,11 @@ import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterable
+from itertools import islice
 
 _MISSING = {"", "na", "n/a", "nan", "<na>", "null", ".", "-", "?"}
-_SPREADSHEET_ERROR = re.compile(r"#(n/a|div/0!|value!|ref!|name\?|num!|null!)")
+_MISSING |= {"#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"}
+_VOTERS = 200
 _INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 _CODE = re.compile(r"0\d+|\d{16,}")
 
@@ -18,11 +20,11 @@ def _pattern(mark: str, group: str) -> re.Pattern[str]:
 
 _GROUP = {".": ",", ",": "."}
 _NUMBER = {mark: _pattern(mark, group) for mark, group in _GROUP.items()}
+_PLAIN = {mark: re.compile(rf"-?\d+([{mark}]\d+)?", re.ASCII) for mark in _GROUP}
 
 
 def is_blank(text: str) -> bool:
-    text = text.casefold()
-    return text in _MISSING or _SPREADSHEET_ERROR.fullmatch(text) is not None
+    return text.lower() in _MISSING
 
 
 def is_code(text: str) -> bool:
@@ -31,6 +33,8 @@ def is_code(text: str) -> bool:
 
 
 def read_number(text: str, mark: str) -> float | None:
+    if _PLAIN[mark].fullmatch(text):  # nearly every cell, so worth a short cut
+        return float(text.replace(",", "."))
     if not text.isascii():
         text = unicodedata.normalize("NFKC", text).replace("\N{INFINITY}", "inf")
         text = text.replace("\N{MINUS SIGN}", "-").replace("\N{EN DASH}", "-")
@@ -46,11 +50,10 @@ def decimal_evidence(cells: Iterable[str]) -> tuple[Counter[str], list[str]]:
     read with both."""
     votes: Counter[str] = Counter()
     ambiguous = []
-    for text in cells:
-        if "." in text or "," in text:
-            marks = [mark for mark in _NUMBER if read_number(text, mark) is not None]
-            if len(marks) == 2:
-                ambiguous.append(text)
-            else:
-                votes.update(marks)
+    for text in islice((text for text in cells if "." in text or "," in text), _VOTERS):
+        marks = [mark for mark in _NUMBER if read_number(text, mark) is not None]
+        if len(marks) == 2:
+            ambiguous.append(text)
+        else:
+            votes.update(marks)
     return votes, ambiguous

@@ -11,7 +11,7 @@ from simstudy.arrays import Floats
 from simstudy.cohort.columns import Columns, find_column, fold, with_text_names
 from simstudy.cohort.encoding import Covariate, encode, is_identifier, why_unfit
 from simstudy.cohort.limits import check_size
-from simstudy.cohort.missing import describe_missing, refuse_missing
+from simstudy.cohort.missing import complete_rows
 from simstudy.cohort.outcome import TRANSITIONS, Outcome, missing_outcomes
 from simstudy.cohort.rows import quoted
 from simstudy.cohort.values import is_missing
@@ -51,13 +51,13 @@ class Sample:
     notes: list[str]
 
     def matrices(self, terms: Sequence[Names]) -> list[Floats]:
-        return [self.values[list(names)].to_numpy() for names in terms]
+        """Transitions with the same terms share one array, which the model standardizes once."""
+        arrays = {tuple(names): self.values[list(names)].to_numpy() for names in terms}
+        return [arrays[tuple(names)] for names in terms]
 
 
 def prepare(frame: pd.DataFrame, columns: Columns, choice: Covariates, missing: str) -> Sample:
     """`missing` is "refuse", or "drop" for the rows that lack a value that the fit needs."""
-    if missing not in ("refuse", "drop"):
-        raise InputError(f"missing must be refuse or drop, not '{missing}'.")
     frame = with_text_names(frame)
     check_size(*frame.shape)
     roles = columns.locate(frame.columns)
@@ -73,17 +73,11 @@ def prepare(frame: pd.DataFrame, columns: Columns, choice: Covariates, missing: 
         _refuse_unfit(frame[name], name in categorical)
 
     gaps = missing_outcomes(frame, roles) | {name: is_missing(frame[name]) for name in used}
-    incomplete = np.any(list(gaps.values()), axis=0)
-    if missing == "refuse":
-        advice = f"Set missing=drop to leave out those rows ({incomplete.sum()} of {len(frame)})."
-        refuse_missing(frame.index, gaps, advice)
-    if incomplete.any():
-        places = describe_missing(frame.index, gaps)
-        notes.append(f"Dropped {incomplete.sum()} of {len(frame)} rows, missing {places}.")
-    frame = frame[~incomplete]
-    outcome = Outcome.from_frame(frame, columns) if len(frame) > 1 else None
-    if outcome is None:
+    complete, dropped = complete_rows(frame.index, gaps, missing)
+    frame = frame[complete]
+    if len(frame) < 2:
         raise InputError(f"A fit needs more subjects: the table has {len(frame)} complete rows.")
+    outcome = Outcome.from_frame(frame, columns)
 
     covariates = {name: Covariate.learn(frame[name], name in categorical) for name in used}
     _check_terms(len(frame), list(covariates.values()))
@@ -93,8 +87,8 @@ def prepare(frame: pd.DataFrame, columns: Columns, choice: Covariates, missing: 
         encode(list(covariates.values()), frame),
         [[term for name in chosen for term in covariates[name].terms] for chosen in names],
         frozenset(term for name in unpenalized for term in covariates[name].terms),
-        int(incomplete.sum()),
-        notes + _look_alike_levels(list(covariates.values())),
+        int(np.sum(~complete)),
+        notes + dropped + _look_alike_levels(list(covariates.values())),
     )
 
 

@@ -1,0 +1,6 @@
+# How fit and predict read `data`. Each setting is detected when null.
+file:
+  encoding: null
+  separator: null
+  decimal: null  # point or comma
+  table: null  # the sheet, or the R object

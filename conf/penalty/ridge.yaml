@@ -1,0 +1,2 @@
+defaults: [lasso, _self_]
+name: ridge

@@ -1,0 +1,110 @@
+"""How often each covariate is selected in bootstrap samples, at the chosen penalty."""
+
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from joblib import Parallel, cpu_count, delayed
+from threadpoolctl import threadpool_limits
+
+from simstudy.analysis.checks import MOST_SEED, whole_number
+from simstudy.analysis.fitting import Fit
+from simstudy.analysis.selection import Analysis
+from simstudy.arrays import Bools, Ints
+from simstudy.cohort.outcome import TRANSITIONS
+from simstudy.cohort.rows import DataWarning
+from simstudy.errors import InputError
+from simstudy.model.problems import Problem
+from simstudy.model.procedure import select_and_estimate
+from simstudy.model.search import Search, Selection, select_at
+
+MOST_SAMPLES = 100_000
+SAMPLES_A_TASK = 20
+
+
+def check_bootstrap(penalty: str, samples: int, seed: int, n_jobs: int) -> None:
+    whole_number("bootstrap", samples, 1, MOST_SAMPLES)
+    whole_number("seed", seed, 0, MOST_SEED)
+    if n_jobs != -1:
+        whole_number("n_jobs (or -1 for all cores)", n_jobs, 1, 1024)
+    if penalty in ("none", "ridge"):
+        raise InputError(f"penalty={penalty} selects nothing, so there is nothing to bootstrap.")
+
+
+def bootstrap(
+    fit: Fit,
+    samples: int = 500,
+    *,
+    seed: int = 1,
+    n_jobs: int = -1,
+    progress: Callable[[int], object] | None = None,
+) -> pd.DataFrame:
+    """A row a method, transition and covariate: `frequency` of selection among the `n` samples
+    that could be fitted, and how many `failed`.
+
+    Each sample depends only on `seed` and its number, never on `n_jobs`. Failed ones are not
+    redrawn. `progress` is called with the number of samples done.
+    """
+    check_bootstrap(fit.penalty.name, samples, seed, n_jobs)
+    tasks = [range(samples)[at : at + SAMPLES_A_TASK] for at in range(0, samples, SAMPLES_A_TASK)]
+    workers = min(cpu_count() if n_jobs == -1 else n_jobs, len(tasks))
+    run = Parallel(workers, return_as="generator", max_nbytes=None)
+    draws: list[list[Bools | None]] = []
+    for done in run(delayed(_run)(fit.analyses, fit.penalty.search, seed, t) for t in tasks):
+        draws += done
+        if progress:
+            progress(len(draws))
+    by_analysis = zip(fit.analyses, zip(*draws, strict=True), strict=True)
+    table = pd.concat([_frequencies(one, own) for one, own in by_analysis], ignore_index=True)
+    for note in failure_notes(table):
+        warnings.warn(note, DataWarning, stacklevel=2)
+    return table
+
+
+def failure_notes(stability: pd.DataFrame) -> list[str]:
+    return [
+        f"{row.method}: {row.failed} of {row.n + row.failed} bootstrap samples failed or did not "
+        "converge. Frequencies are among the others."
+        for row in stability.drop_duplicates("method").itertuples()
+        if row.failed
+    ]
+
+
+def _run(
+    analyses: tuple[Analysis, ...], search: Search, seed: int, numbers: range
+) -> list[list[Bools | None]]:
+    subjects = len(analyses[0].problem.outcome)
+    rows = [np.random.default_rng([seed, n]).integers(subjects, size=subjects) for n in numbers]
+    with threadpool_limits(1):
+        return [[_selected(one, search, sample) for one in analyses] for sample in rows]
+
+
+def _selected(analysis: Analysis, search: Search, rows: Ints) -> Bools | None:
+    """None if the fit fails. The full sample's solution is the start."""
+    chosen = analysis.selection
+    assert chosen is not None
+
+    def choose(problem: Problem) -> Selection:
+        return select_at(problem, search, chosen.mix, chosen.lambdas, start=chosen)
+
+    try:
+        problem = analysis.problem.take(rows)
+        if analysis.relax:
+            selection, estimate, _ = select_and_estimate(problem, choose, relax=True)
+            masks, converged = estimate.selected, selection.converged and estimate.converged
+        else:
+            selection = choose(problem)
+            masks, converged = selection.selected, selection.converged
+    except (ArithmeticError, np.linalg.LinAlgError):
+        return None
+    return np.concatenate(masks) if converged else None
+
+
+def _frequencies(analysis: Analysis, draws: tuple[Bools | None, ...]) -> pd.DataFrame:
+    keys = [(name, t) for name, own in zip(TRANSITIONS, analysis.terms, strict=False) for t in own]
+    good = [mask for mask in draws if mask is not None]
+    table = pd.DataFrame(keys, columns=["transition", "covariate"])
+    table.insert(0, "method", analysis.label)
+    frequency = np.mean(good, axis=0) if good else np.nan
+    return table.assign(frequency=frequency, n=len(good), failed=len(draws) - len(good))

@@ -1,0 +1,68 @@
+"""Predict illness and death for new subjects from a fitted model.
+
+Examples:
+  simstudy predict model=out/paquid data=people.csv start=70 horizon=80 output=risk.csv
+  simstudy predict model=out/cohort data=people.csv 'horizon=[5,10,15]'
+  simstudy predict model=out/paquid data=people.csv start=age horizon=90
+
+Settings:
+  model      the output folder of `simstudy fit`, or its model.json
+  data       a row a subject, with the covariates of the final model
+  start      when the subjects are healthy: a time, or a column (0 without delayed entry)
+  horizon    the time to predict for, on the same clock: a time, a list, or a column
+  output     CSV file with a row a subject and horizon (predictions.csv)
+  missing    refuse (default) or drop rows with missing values
+  plot       false skips the plot of state probabilities, saved beside the output
+  file.encoding, file.separator, file.decimal, file.table    when detection is not enough
+
+Each quantity comes with _lower and _upper, its 95% interval:
+  p00, p01, p02   healthy, ill, dead at the horizon
+  p02_direct      dead without having been ill
+  f01             fallen ill by then, whether still alive or not
+  p11             alive at the horizon, for someone already ill at the start
+  time_healthy, time_ill    expected time in each state up to the horizon
+
+More in docs/cohort-reference.md.
+"""
+
+from collections.abc import Sequence
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from simstudy.errors import InputError
+
+
+def main(overrides: Sequence[str]) -> None:
+    # Imported here so that --help is quick.
+    from simstudy.analysis import load_model, read_table
+    from simstudy.cli.cohort_settings import cohort_settings, path_setting, plain_warnings, switch
+    from simstudy.report.spreadsheet import write_csv
+
+    settings = cohort_settings("predict", overrides)
+    data, output = path_setting(settings, "data"), path_setting(settings, "output")
+    plot = switch(settings, "plot")
+    _check_output(output, data)
+    model = load_model(settings["model"])
+    with plain_warnings():
+        people = read_table(data, **settings["file"], expect=model.columns)
+        times = {key: settings[key] for key in ("start", "horizon")}
+        predictions = model.predict(people, **times, missing=settings["missing"])
+    output.parent.mkdir(parents=True, exist_ok=True)
+    with TemporaryDirectory(prefix=".unfinished-", dir=output.parent) as scratch:
+        draft = Path(scratch) / output.name
+        write_csv(predictions, draft)
+        if plot:
+            from simstudy.report.cohort.states import plot_states
+
+            plot_states(model, predictions, draft)
+        written = [path.replace(output.with_name(path.name)) for path in draft.parent.iterdir()]
+    shown = predictions[["row", "start", "horizon", "p00", "p01", "p02", "f01"]].head(10)
+    print(shown.to_string(index=False, float_format="{:.4g}".format))
+    print(f"Wrote {len(predictions)} predictions: {', '.join(sorted(map(str, written)))}")
+
+
+def _check_output(output: Path, data: Path) -> None:
+    if output.suffix.lower() != ".csv" or output.is_dir():
+        raise InputError(f"output must name a .csv file, not '{output}'.")
+    if output.exists() and data.exists() and output.samefile(data):
+        raise InputError(f"The predictions would overwrite their data, '{data}'.")

@@ -1,0 +1,108 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from simstudy.analysis import DataWarning, fit, load_model
+from simstudy.errors import InputError
+
+# A Weibull fit of small.csv, with x1, the sign of x2 as a factor, and that of x3 as yes/no.
+VERSION_1 = Path(__file__).parents[1] / "data" / "model_v1.json"
+PEOPLE = pd.DataFrame({"x1": [0.5, -1], "level": ["low", "high"], "flag": ["yes", "no"]})
+
+
+@pytest.fixture
+def cohort(small):
+    level, flag = np.where(small["x2"] > 0, "high", "low"), np.where(small["x3"] > 0, "yes", "no")
+    return small.loc[:, :"x1"].assign(level=level, flag=flag)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return load_model(VERSION_1)
+
+
+@pytest.mark.parametrize("baseline", ["mspline", "weibull"])
+def test_a_saved_model_predicts_as_it_did(cohort, tmp_path, baseline):
+    fitted = fit(cohort, baseline=baseline, penalty="none").model
+    fitted.save(tmp_path / "model.json")
+    before, after = (m.predict(PEOPLE, horizon=[5, 10]) for m in (fitted, load_model(tmp_path)))
+    pd.testing.assert_frame_equal(before, after, check_exact=True)
+    assert after[["row", "horizon"]].to_numpy().tolist() == [[1, 5], [1, 10], [2, 5], [2, 10]]
+
+
+def test_a_version_1_file_predicts_as_a_new_fit_does(cohort, model):
+    fresh = fit(cohort, baseline="weibull", penalty="none").model
+    old, new = (m.predict(PEOPLE, horizon=10).loc[:, "p00":] for m in (model, fresh))
+    assert_allclose(old, new, atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"format_version": 2}, "version 2.*Upgrade"),
+        ({"format_version": None}, "is not a model.json"),
+        ({"covariance": [[1.0]]}, "damaged: covariance must be 15 by 15"),
+        ({"covariates": []}, "belongs to no covariate"),
+    ],
+)
+def test_newer_and_damaged_files_are_refused(tmp_path, change, message):
+    (tmp_path / "model.json").write_text(json.dumps(json.loads(VERSION_1.read_text()) | change))
+    with pytest.raises(InputError, match=message):
+        load_model(tmp_path)
+
+
+@given(x1=st.floats(-3, 3), start=st.floats(0, 9), span=st.floats(0, 9))
+def test_predictions_are_coherent(model, x1, start, span):
+    row = model.predict(PEOPLE.assign(x1=x1), start=start, horizon=start + span).iloc[0]
+    assert row.p00 + row.p01 + row.p02 == pytest.approx(1)
+    assert row.p00 + row.f01 + row.p02_direct == pytest.approx(1, abs=1e-4)
+    assert row.time_healthy + row.time_ill <= span + 1e-6
+    for name in ("p00", "p01", "p02", "p02_direct", "p11", "f01", "time_healthy", "time_ill"):
+        assert 0 <= row[f"{name}_lower"] <= row[name] <= row[f"{name}_upper"]
+
+
+def test_times_may_be_columns_and_names_may_differ_in_case(model):
+    people = PEOPLE.assign(age=[1, 2], until=[5, 9]).rename(columns=str.upper)
+    found = model.predict(people, start="age", horizon="until").loc[1, "start":]
+    alone = model.predict(PEOPLE[1:], start=2, horizon=9).loc[0, "start":]
+    assert_allclose(found.astype(float), alone.astype(float), atol=1e-9)
+
+
+def test_dropped_subjects_keep_the_others_numbers(model):
+    with pytest.warns(DataWarning, match="Dropped 1 of 2"):
+        found = model.predict(PEOPLE.assign(x1=[None, 1]), horizon=5, missing="drop")
+    assert list(found["row"]) == [2]
+
+
+@pytest.mark.parametrize(
+    ("people", "times", "message"),
+    [
+        (PEOPLE.assign(level=["low", "mid"]), {}, "'level' .* never saw in row 1: 'mid'"),
+        (PEOPLE.assign(x1=[1, None]), {}, r"missing in 'x1' \(row 1\)"),
+        (PEOPLE.assign(x1=[1, 900]), {}, "row 1 are too large"),
+        (PEOPLE.drop(columns="flag"), {}, "no column 'flag'"),
+        (PEOPLE, {"start": 11}, "horizon is before start"),
+        (PEOPLE, {"horizon": -1}, "horizon must be"),
+    ],
+)
+def test_wrong_people_and_times_are_refused(model, people, times, message):
+    with pytest.raises(InputError, match=message):
+        model.predict(people, **{"horizon": 10} | times)
+
+
+def test_a_spline_is_never_extrapolated_and_a_weibull_only_aloud(cohort, model):
+    ages = cohort.assign(entry=60, **(cohort[["left", "right", "time"]] + 60))
+    spline = fit(ages, penalty="none").model
+    for start, horizon in [(60, 79), (59, 70)]:
+        with pytest.raises(InputError, match="beyond the spline's knots, 60 to 78"):
+            spline.predict(PEOPLE, start=start, horizon=horizon)
+    with pytest.raises(InputError, match="Set start"):
+        spline.predict(PEOPLE, horizon=70)
+    with pytest.warns(DataWarning, match="extrapolation"):
+        model.predict(PEOPLE, horizon=25)

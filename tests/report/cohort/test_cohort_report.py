@@ -1,0 +1,77 @@
+import io
+import re
+
+import numpy as np
+import pandas as pd
+import pytest
+from rich.console import Console
+
+from simstudy.analysis import DataWarning, Penalty, bootstrap, fit
+from simstudy.errors import InputError
+from simstudy.report.cohort import folder, plot_states, write_report
+from simstudy.report.cohort.terminal import print_fit
+from simstudy.report.cohort.wording import ratio_table
+
+NAMES = {"x1": "<b>dose</b> $\\bad{$", "x2": "[/red] age", "x3": "=1+1"}
+
+
+def files(path):
+    return {str(file.relative_to(path)) for file in path.rglob("*") if file.is_file()}
+
+
+def test_a_full_report_shows_names_as_they_are(small, tmp_path):
+    small = small.rename(columns=NAMES)
+    result = fit(small, penalty=Penalty("lasso", n_lambdas=6, keep=1), phm=True, window=3)
+    stability = bootstrap(result, 3)
+    write_report(result, tmp_path, stability)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert files(tmp_path) == set(folder.FILES) - {"weibull.csv"}
+    assert page.count('src="data:image/png') == 4
+    assert not re.search(r'(src|href)="(?!data:|#)', page)
+    assert "&lt;b&gt;dose" in page
+    assert "<b>dose" not in page
+    assert "not account for selection" in page
+    assert "addition" not in page
+    assert "'=1+1" in set(pd.read_csv(tmp_path / "coefficients.csv")["covariate"])
+
+    screen = io.StringIO()
+    print_fit(result, stability, Console(file=screen, width=200))
+    assert all(name in screen.getvalue() for name in NAMES.values())
+    assert "Reg PHM" in screen.getvalue()
+    png = plot_states(result.model, result.model.predict(small[:1], horizon=10), tmp_path / "risk")
+    assert png.read_bytes().startswith(b"\x89PNG")
+
+
+def test_additions_to_the_published_method_are_marked(small, tmp_path):
+    settings = {"method": "relaxed_idm_ict", "intervals": "conditional"}
+    write_report(fit(small, penalty=Penalty("lasso", lambdas=15), **settings), tmp_path)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert re.search("additions.*method=relaxed_idm_ict, intervals=conditional", page)
+
+
+def test_ratios_near_one_keep_the_digits_that_matter(small):
+    result = fit(small.assign(x1=1000 * small["x1"]), covariates=["x1"], penalty="none")
+    shown = re.findall(r"[\d.]+", ratio_table(result, None).iloc[0, 2])
+    exact = result.coefficients.loc[0, ["hr", "lower", "upper"]].astype(float)
+    np.testing.assert_allclose(np.array(shown, dtype=float) - 1, exact - 1, rtol=0.01)
+
+
+def test_only_a_finished_fit_replaces_an_earlier_one(small, tmp_path, monkeypatch):
+    write_report(fit(small, covariates=["x1"], penalty="none"), tmp_path)
+    (tmp_path / "notes.txt").write_text("mine")
+    before = (tmp_path / "model.json").read_bytes(), files(tmp_path)
+    with pytest.warns(DataWarning):
+        empty = fit(small.assign(x1=1), covariates=["x1"])
+    with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
+        patch.setattr(folder, "draw_figures", lambda *_: 1 / 0)
+        write_report(empty, tmp_path)
+    assert before == ((tmp_path / "model.json").read_bytes(), files(tmp_path))
+    write_report(empty, tmp_path)
+    assert before[1] - files(tmp_path) == {"figures/forest.png", "figures/forest.pdf"}
+    assert "left out: &#39;x1&#39;" in (tmp_path / "report.html").read_text(encoding="utf-8")
+
+
+def test_files_of_another_origin_are_not_replaced(small, tmp_path):
+    (tmp_path / "report.html").write_text("a study's")
+    with pytest.raises(InputError, match="not from an earlier fit"):
+        write_report(fit(small, covariates=[], penalty="none"), tmp_path)
