@@ -12,6 +12,7 @@ from simstudy.study.results import Results
 
 ORACLE, PROPOSED = "oracle_idm_ict", "reg_idm_ict"
 PAPER_METHODS = (ORACLE, PROPOSED, "reg_idm_tt", "reg_phm")
+_DAGGER = "†"
 TRANSITION_NAMES = {
     "0->1": "illness",
     "0->2": "death without illness",
@@ -59,19 +60,19 @@ def name_conditions(cells: pd.DataFrame, settings: Sequence[str]) -> pd.Series:
 
 
 def name_series(cells: pd.DataFrame, settings: Sequence[str]) -> pd.Series:
-    """Such as "Reg PHM (window=2)"."""
+    """Such as "Reg PHM (window=2)", with a dagger on a method that is not in the paper."""
     names = []
     for row in _rows(cells):
         own = [
             text.removeprefix(f"method.{row['method']}.") for text in _assignments(row, settings)
         ]
-        names.append(f"{row['label']} ({', '.join(own)})" if own else row["label"])
+        label = row["label"] + ("" if row["method"] in PAPER_METHODS else _DAGGER)
+        names.append(f"{label} ({', '.join(own)})" if own else label)
     return pd.Series(names, cells.index, dtype=str)
 
 
-def marked(cells: pd.DataFrame) -> pd.Series:
-    """The series' names, with a dagger on methods that are not in the paper."""
-    return cells["series"].where(cells["method"].isin(PAPER_METHODS), cells["series"] + "†")
+def dagger_note(series: Iterable[str]) -> str:
+    return f"{_DAGGER} Not in the paper." if any(_DAGGER in name for name in series) else ""
 
 
 def value_text(value: object) -> str:

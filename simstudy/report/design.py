@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
-from simstudy.report.cells import marked, value_text
+from simstudy.report.cells import value_text
 from simstudy.report.published.settings import paper_scenario
 from simstudy.report.tables import Summary
 
@@ -82,7 +82,7 @@ def effects(summary: Summary) -> pd.DataFrame:
 def methods(summary: Summary) -> pd.DataFrame:
     first = summary.cells.drop_duplicates("series")
     rows = []
-    for cell, name in marked(first).items():
+    for cell, name in first["series"].items():
         method = summary.results.settings[cell]["method"]
         about = _ABOUT.get(method["name"], f"A plug-in: {method['target']}.")
         settings = ", ".join(f"{key}={value_text(v)}" for key, v in method["settings"].items())

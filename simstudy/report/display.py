@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from simstudy.report.cells import ORACLE, PROPOSED, marked
+from simstudy.report.cells import ORACLE, PROPOSED
 from simstudy.report.measures.counts import EVENTS
 from simstudy.report.numbers import MSEP_SCALE, column, fixed, span
 from simstudy.report.tables import Summary
@@ -126,14 +126,14 @@ def fits(summary: Summary) -> pd.DataFrame:
 def failures(summary: Summary) -> pd.DataFrame:
     """Failures with the same method, status and message, counted, with the first of each."""
     rows = summary.measures["failures"]
-    groups = rows.assign(series=marked(rows)).groupby(["series", "status", "message"], sort=False)
+    groups = rows.groupby(["series", "status", "message"], sort=False)
     first = {name: (name, "first") for name in ("condition", "cell", "replicate")}
     table = groups.agg(count=("cell", "size"), **first).reset_index()
     return table.sort_values(["status", "count"], ascending=[True, False], kind="stable")
 
 
 def labelled(rows: pd.DataFrame, columns: dict) -> pd.DataFrame:
-    names = {"Condition": rows["condition"], "Method": marked(rows)}
+    names = {"Condition": rows["condition"], "Method": rows["series"]}
     return pd.DataFrame({title: list(map(str, c)) for title, c in (names | columns).items()})
 
 

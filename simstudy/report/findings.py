@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import pandas as pd
 from scipy import stats
 
-from simstudy.report.cells import ORACLE, PROPOSED, marked
+from simstudy.report.cells import ORACLE, PROPOSED
 from simstudy.report.measures.montecarlo import margin
 from simstudy.report.numbers import counted, span
 from simstudy.report.tables import Summary
@@ -32,16 +32,12 @@ def completeness(summary: Summary) -> str:
 
 def findings(summary: Summary) -> dict[str, list[str]]:
     """Sentences by topic. A range spans the study's conditions."""
-    measures = {
-        name: rows.assign(series=marked(rows))
-        for name, rows in summary.measures.items()
-        if name in ("msep", "paired", "selection_rates", "selection_frequency", "intervals")
-    }
+    measures = summary.measures
     topics = {
         "Prediction": _prediction(measures["msep"], measures["paired"]),
         "Selection": _selection(measures["selection_rates"], measures["selection_frequency"]),
         "Intervals after selection": _intervals(measures["intervals"]),
-        "Beside the paper": _published(summary.measures["published"]),
+        "Beside the paper": _published(measures["published"]),
     }
     return {topic: found for topic, sentences in topics.items() if (found := list(sentences))}
 

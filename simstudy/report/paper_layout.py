@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from simstudy.report.cells import marked
+from simstudy.report.cells import dagger_note
 from simstudy.report.numbers import MISSING, MSEP_SCALE, column, fixed, with_error
 from simstudy.report.tables import Summary
 from simstudy.report.typeset import Table, latex, markdown
@@ -59,7 +59,7 @@ def _count(row: dict, name: str, total: float) -> str:
 
 def _selection_rates(summary: Summary) -> list[Table]:
     """The paper's wide table, cut into blocks of one correlation structure that fit a page."""
-    rates = _named(summary, "selection_rates")
+    rates = summary.measures["selection_rates"]
     structure = {
         condition: summary.results.designs[design].covariates.label
         for condition, design in summary.cells[["condition", "design"]].to_numpy()
@@ -89,13 +89,13 @@ def _rates_block(rates: pd.DataFrame, conditions: list[str]) -> Table:
         "True (TPR) and false (FPR) positive rates.",
         ["Method", *["TPR", "FPR"] * len(conditions)],
         rows,
-        f"Mean (SD) over simulated replicates. {_ABBREVIATIONS}{_dagger_note(rates)}",
+        f"Mean (SD) over simulated replicates. {_ABBREVIATIONS} {dagger_note(rates['series'])}",
         groups=tuple(conditions),
     )
 
 
 def _msep(summary: Summary) -> Table:
-    msep = _named(summary, "msep")
+    msep = summary.measures["msep"]
     text = pd.DataFrame(
         {
             "Method": msep["series"],
@@ -115,14 +115,5 @@ def _msep(summary: Summary) -> Table:
         f"Mean square error of the probability of illness (MSEP), times {MSEP_SCALE:,}.",
         list(text),
         rows,
-        f"Over simulated replicates. {_ABBREVIATIONS}{_dagger_note(msep)}",
+        f"Over simulated replicates. {_ABBREVIATIONS} {dagger_note(msep['series'])}",
     )
-
-
-def _named(summary: Summary, measure: str) -> pd.DataFrame:
-    rows = summary.measures[measure]
-    return rows.assign(series=marked(rows))
-
-
-def _dagger_note(rows: pd.DataFrame) -> str:
-    return " † Not in the paper." if any(name.endswith("†") for name in rows["series"]) else ""

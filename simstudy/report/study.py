@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from simstudy.report import design, display
-from simstudy.report.cells import PAPER_METHODS
+from simstudy.report.cells import dagger_note
 from simstudy.report.figures.correlation import correlation_figures
 from simstudy.report.figures.msep import msep_figures
 from simstudy.report.figures.selection import selection_figures
@@ -80,7 +80,7 @@ def _write_page(summary: Summary, figures: list[_Saved], path: Path) -> None:
         troubled=(fits["n"] < fits["requested"]).any() or not summary.measures["failures"].empty,
         findings=findings(summary),
         swept=summary.results.swept,
-        additions=not summary.cells["method"].isin(PAPER_METHODS).all(),
+        additions=dagger_note(summary.cells["series"]),
         compared=set(published["source"]),
         departures=departed.groupby("departures", sort=False)["series"].agg(", ".join).to_dict(),
         conditions=varying,

@@ -7,7 +7,7 @@ from rich.text import Text
 
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.report import display
-from simstudy.report.cells import marked
+from simstudy.report.cells import dagger_note
 from simstudy.report.findings import completeness
 from simstudy.report.numbers import MISSING, MSEP_SCALE, column, fixed
 from simstudy.report.tables import Summary, summarize
@@ -21,11 +21,11 @@ def print_summary(results: Results, console: Console) -> None:
     summary = summarize(results, coefficients=False)
     msep = summary.measures["msep"]
     rates = {
-        (row.cell, row.transition): f"{fixed(row.tpr, 2)} {fixed(row.fpr, 2)}"
+        (row.cell, row.transition): f"{fixed(row.tpr, 2)} {fixed(row.fpr, 3)}"
         for row in summary.measures["selection_rates"].itertuples()
         if row.n
     }
-    msep = msep.assign(series=marked(msep), text=column(msep, "mean", 2, "mcse", MSEP_SCALE))
+    msep = msep.assign(text=column(msep, "mean", 2, "mcse", MSEP_SCALE))
     conditions = list(msep.groupby("condition", sort=False))
     for condition, rows in conditions[:_MOST_CONDITIONS]:
         table = _empty_table(condition)
@@ -37,10 +37,9 @@ def print_summary(results: Results, console: Console) -> None:
     if len(conditions) > _MOST_CONDITIONS:
         console.print(f"{len(conditions) - _MOST_CONDITIONS} more conditions are in the report.")
     if conditions:
-        dagger = " † Not in the paper." if msep["series"].str.endswith("†").any() else ""
         key = (
             f"MSEP: mean times {MSEP_SCALE:,} (Monte Carlo SE). Ratio: to the oracle's MSEP.\n"
-            f"Under a transition: mean TPR and FPR.{dagger}"
+            f"Under a transition: mean TPR and FPR. {dagger_note(msep['series'])}"
         )
         console.print(Text(key, style="dim"))
     _print_failures(summary, console)

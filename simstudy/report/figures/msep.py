@@ -40,7 +40,7 @@ def msep_figures(summary: Summary) -> Iterator[panels.Drawing]:
             panel.set(xlabel="", ylabel="", ylim=(len(series) - 0.4, -0.6))
             panel.grid(axis="x")
             plain_log_ticks(panel.xaxis)
-        figure.supxlabel("MSEP (log scale)")
+        panels.label_bottom(figure, "MSEP (log scale)", series)
         yield panels.Drawing(
             panels.numbered("msep", index),
             figure,

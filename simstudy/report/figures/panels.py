@@ -11,6 +11,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from simstudy.report.cells import dagger_note
 from simstudy.report.style import PAGE_WIDTH, PALETTE, new_figure
 
 MOST_PANELS = 12
@@ -63,6 +64,16 @@ def panel_grid(
     for panel, title in zip(axes, titles, strict=True):
         panel.set_title(title, loc="left", fontweight="bold", y=1)
     return figure, axes
+
+
+def label_bottom(figure: Figure, label: str, series: Iterable[str]) -> None:
+    """The shared x label, and the key to the daggers so that the figure stands alone."""
+    figure.supxlabel(label)
+    figure.text(0.995, 0.005, dagger_note(series), ha="right", va="bottom", fontsize=6.5)
+
+
+def arrows(text: str) -> str:
+    return text.replace("->", "→")
 
 
 def series_styles(names: Iterable[str]) -> dict[str, dict]:

@@ -50,7 +50,8 @@ def selection_figures(summary: Summary) -> Iterator[panels.Drawing]:
                 _figure(page, transition, effects, columns=1 if wide else 2),
                 f"How often each covariate is selected for {transition}"
                 f" ({TRANSITION_NAMES[transition]}), over {panels.replicates_note(page['n'])}."
-                " Blue bars should be full and all others empty." + left_out + more,
+                " Blue bars should be full and all others empty. A pale column marks a covariate"
+                " with an effect on any transition." + left_out + more,
             )
 
 
@@ -70,10 +71,10 @@ def _figure(
         _draw_strips(panel, group, roles(effects[condition], transition))
     first, second = (name for name in TRANSITIONS if name != transition)
     names = ["None", f"{first} only", f"{second} only", f"{first} and {second}", transition]
-    entries = {names[role]: Patch(color=_COLOURS[role]) for role in (4, 1, 2, 3, 0)}
+    entries = {panels.arrows(names[role]): Patch(color=_COLOURS[role]) for role in (4, 1, 2, 3, 0)}
     add_legend(figure, entries, loc="outside upper center", ncols=5, title="True effect on")
-    figure.supxlabel("Covariate")
-    figure.supylabel(f"Selected for {transition} (%)")
+    panels.label_bottom(figure, "Covariate", rows["series"].unique())
+    figure.supylabel(f"Selected for {panels.arrows(transition)} (%)")
     return figure
 
 
@@ -93,7 +94,7 @@ def _draw_strips(axes: Axes, rows: pd.DataFrame, role: Ints) -> None:
         _bars(axes, x[acts], floor, np.ones(acts.sum()), colours[acts], alpha=0.15)
         _bars(axes, x, floor, frequency[shown], colours, alpha=1)
         label = name if len(name) <= 56 else name[:27] + "…" + name[-28:]
-        axes.text(0.005, floor + 1.06, label, transform=axes.get_yaxis_transform(), fontsize=7)
+        axes.text(0.005, floor + 1.09, label, transform=axes.get_yaxis_transform(), fontsize=7)
     levels = (floors[:, None] + [0, 0.5, 1]).ravel()
     axes.hlines(levels, 0.3, len(x) + 0.7, color="#D5D5D5", linewidth=0.4, zorder=0)
     axes.set_yticks(levels, ["0", "50", "100"] * len(floors), fontsize=5.5)

@@ -135,11 +135,11 @@ def _figure(
         _draw(axes, rows, axis, styles)
         _scale(axes, rows, measure)
         if row == 0:
-            axes.set_title(measure, y=1)
+            axes.set_title(panels.arrows(measure), y=1)
         if column == 0:
             axes.set_ylabel(panels.wrapped(context, 19), fontweight="bold", fontsize=7.5)
     add_legend(figure, entries, loc="outside upper center", ncols=columns)
-    figure.supxlabel(setting + (" (log scale)" if axis.logarithmic else ""))
+    panels.label_bottom(figure, setting + (" (log scale)" if axis.logarithmic else ""), entries)
     return figure
 
 

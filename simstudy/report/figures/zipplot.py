@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from simstudy.report.figures import panels
-from simstudy.report.style import BLUE, ORANGE, VERMILION, add_legend, new_figure
+from simstudy.report.style import BLUE, VERMILION, add_legend, new_figure
 from simstudy.report.tables import Summary
 
 _MOST_LINES = 200
@@ -80,10 +80,10 @@ def _figure(pooled: pd.DataFrame, selected: pd.DataFrame) -> Figure:
         if (condition, name) in cells.index:
             cell = cells.loc[condition, name]
             _draw(axes, ranked[cell["cell"]], reach[condition], cell["coverage"])
-    names = {_COVERS: "Covers", VERMILION: "Misses a true effect", ORANGE: "Misses a zero effect"}
+    names = {_COVERS: "Covers", BLUE: "Misses: true covariate", VERMILION: "Misses: false one"}
     entries = {name: Line2D([], [], color=colour, lw=3) for colour, name in names.items()}
     add_legend(figure, entries, loc="outside upper center", ncols=3, columnspacing=1)
-    figure.supxlabel("95% interval minus the true effect")
+    panels.label_bottom(figure, "95% interval minus the true effect", series)
     figure.supylabel("Centile of distance")
     return figure
 
@@ -96,10 +96,10 @@ def _reach(intervals: pd.DataFrame) -> float:
 
 
 def _draw(axes: Axes, intervals: pd.DataFrame, reach: float, coverage: float) -> None:
-    colours = np.where(intervals["misses"], np.where(intervals["true"], VERMILION, ORANGE), _COVERS)
+    colours = np.where(intervals["misses"], np.where(intervals["true"], BLUE, VERMILION), _COVERS)
     lower, upper = (intervals[end].clip(-reach, reach) for end in ("lower", "upper"))
     thickness = min(1.5, 90 / len(intervals))
     axes.hlines(intervals["centile"], lower, upper, colors=list(colours), linewidth=thickness)
     axes.axvline(0, color="#222222", linewidth=0.5)
-    axes.axhline(95, color=BLUE, linewidth=0.7, linestyle="--")
+    axes.axhline(95, color="#222222", linewidth=0.7, linestyle="--")
     axes.text(1, 0.04, f"{coverage:.1%}", transform=axes.transAxes, ha="right", fontsize=7)

@@ -1,0 +1,2 @@
+output: out/study
+everything: false
