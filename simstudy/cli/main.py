@@ -31,6 +31,8 @@ Examples:
 def main(arguments: list[str] | None = None) -> int:
     try:
         _dispatch(sys.argv[1:] if arguments is None else arguments)
+    except SystemExit as stop:
+        return stop.code if isinstance(stop.code, int) else 1
     except InputError as error:
         return _fail(str(error), 2)
     except BrokenPipeError:  # the reader, such as `head`, has seen enough

@@ -4,6 +4,7 @@ import hashlib
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
 from simstudy.arrays import Floats
 from simstudy.cohort.outcome import Outcome
@@ -36,6 +37,15 @@ class SimulatedCohort:
     def event_counts(self) -> dict[str, int]:
         counts = (*self.true.events, *self.observed.events, self.undiagnosed)
         return dict(zip(EVENT_COUNTS, map(int, counts), strict=True))
+
+    def to_frame(self, *, true_times: bool = False) -> pd.DataFrame:
+        """A cohort table with covariates x1, x2, ..., as `simstudy fit` reads it."""
+        outcome = self.observed.to_frame().drop(columns="entry", errors="ignore")
+        if true_times:
+            outcome["true_onset"] = np.where(self.true.ill, self.true.left, np.nan)
+            outcome["true_ill"] = self.true.ill.astype(int)
+        names = [f"x{j + 1}" for j in range(self.covariates.shape[1])]
+        return pd.concat([outcome, pd.DataFrame(self.covariates, columns=names)], axis=1)
 
 
 def random_stream(design: Design, replicate: int, purpose: str) -> np.random.Generator:

@@ -21,14 +21,14 @@ def paper_design(label: str, **changes: Any) -> Design:
     if label not in PAPER_LABELS:
         raise InputError(f"{label!r} is not one of the paper's: {', '.join(PAPER_LABELS)}")
     covariates = "independent" if label.endswith("1") else "toeplitz"
-    values = _read("design") | {
-        "scenario": _read(f"scenario/{label[0]}"),
-        "covariates": _read(f"covariates/{covariates}"),
+    values = read_conf("design") | {
+        "scenario": read_conf(f"scenario/{label[0]}"),
+        "covariates": read_conf(f"covariates/{covariates}"),
     }
     return checked(Design, _merged(values, changes))
 
 
-def _read(name: str) -> dict[str, Any]:
+def read_conf(name: str) -> dict[str, Any]:
     return yaml.safe_load((CONF / f"{name}.yaml").read_bytes())
 
 

@@ -1,11 +1,24 @@
 """A study's stored results, as tables."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
+from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.simulate.design import Design
+from simstudy.simulate.draw import EVENT_COUNTS
+from simstudy.simulate.validation import checked
+from simstudy.study.manifest import Manifest, read_manifest
+from simstudy.study.measures import WALD_QUANTILE
+from simstudy.study.store import Store
+from simstudy.study.sweeps import changes_data, comparable_cells, owned_settings, swept_settings
+
+FIT_COLUMNS = ["cell", "replicate", "status", "message", "msep", "cpu_seconds"]
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,3 +46,101 @@ class Results:
     coefficients: pd.DataFrame
     events: pd.DataFrame
     manifest: dict[str, Any]
+
+
+def load_results(output: Path | str, *, everything: bool = False) -> Results:
+    """The last run in `output` with the earlier cells that are comparable, or else `everything`."""
+    manifest = read_manifest(Path(output))
+    ids = list(manifest["cells"]) if everything else comparable_cells(manifest)
+    settings = {cell: manifest["cells"][cell] for cell in ids}
+    designs = {
+        design: checked(Design, manifest["designs"][design])
+        for design in {entry["design"] for entry in settings.values()}
+    }
+    cells, swept = _cells(manifest, ids, designs)
+
+    table = Store(Path(output)).read()
+    position = pc.index_in(table["cell"], pa.array(cells["cell"].tolist()))
+    table = table.take(pc.sort_indices(position)[: len(table) - position.null_count])
+    rows = table.select([*FIT_COLUMNS, *EVENT_COUNTS]).to_pandas()
+    rows = rows.astype(dict.fromkeys(["replicate", *EVENT_COUNTS], int) | {"cpu_seconds": float})
+    rows["design"] = rows["cell"].map(dict(zip(cells["cell"], cells["design"], strict=True)))
+
+    stored = cells["cell"].map(rows["cell"].value_counts()).fillna(0).astype(int)
+    cells["requested"] = np.maximum(cells["requested"], stored)
+    cells.insert(5, "transitions", _modelled(table, cells["cell"].tolist()))
+    order = {design: number for number, design in enumerate(cells["design"].unique())}
+    events = rows[["design", "replicate", *EVENT_COUNTS]].drop_duplicates(["design", "replicate"])
+    events = events.iloc[np.lexsort((events["replicate"], events["design"].map(order)))]
+    return Results(
+        cells=cells,
+        swept=swept,
+        design_swept=list(filter(changes_data, swept)),
+        designs={design: designs[design] for design in order},
+        settings={cell: settings[cell] for cell in cells["cell"]},
+        fits=rows[FIT_COLUMNS],
+        coefficients=_coefficients(table),
+        events=events.reset_index(drop=True),
+        manifest=manifest,
+    )
+
+
+def _cells(
+    manifest: Manifest, ids: list[str], designs: dict[str, Design]
+) -> tuple[pd.DataFrame, list[str]]:
+    """In an order that does not depend on how they were asked for."""
+    owned = {cell: owned_settings(manifest, cell) for cell in ids}
+    swept = swept_settings(owned.values())
+    requested = {cell: run["replicates"] for run in manifest["runs"] for cell in run["cells"]}
+    rows = []
+    for cell in ids:
+        entry = manifest["cells"][cell]
+        values = {name: value for group in owned[cell].values() for name, value in group.items()}
+        rows.append(
+            {
+                "cell": cell,
+                "design": entry["design"],
+                "scenario": designs[entry["design"]].label,
+                "method": entry["method"]["name"],
+                "label": entry["method"]["label"],
+                "requested": requested[cell],
+                **{name: values.get(name) for name in swept},
+            }
+        )
+    shared = [name for name in swept if not name.startswith("method.")]
+    order = ["scenario", *shared, "method", *swept[len(shared) :], "cell"]
+    rows.sort(key=lambda row: [_sortable(row[name]) for name in order])
+    columns = {name: [row[name] for row in rows] for name in rows[0]}
+    series = {
+        name: pd.Series(values, dtype=object if None in values else None)
+        for name, values in columns.items()
+    }
+    return pd.DataFrame(series), swept
+
+
+def _sortable(value: Any) -> tuple[float, str]:
+    return (value, "") if isinstance(value, int | float) else (np.inf, value or "")
+
+
+def _modelled(table: pa.Table, cells: list[str]) -> pd.Series:
+    """All three transitions for a cell without a result."""
+    owners = table["cell"].take(pc.list_parent_indices(table["modelled"]))
+    pairs = set(
+        zip(owners.to_pylist(), pc.list_flatten(table["modelled"]).to_pylist(), strict=True)
+    )
+    found = [tuple(name for name in TRANSITIONS if (cell, name) in pairs) for cell in cells]
+    return pd.Series([transitions or TRANSITIONS for transitions in found], dtype=object)
+
+
+def _coefficients(table: pa.Table) -> pd.DataFrame:
+    fit = pc.list_parent_indices(table["covariate"])
+    columns = {name: table[name].take(fit) for name in ("cell", "replicate")} | {
+        name: pc.list_flatten(table[name]) for name in ("transition", "covariate", "estimate", "se")
+    }
+    frame = pa.table(columns).to_pandas()
+    frame = frame.astype({"replicate": int, "covariate": int, "estimate": float, "se": float})
+    for name, sign in (("lower", -1), ("upper", 1)):
+        frame[name] = frame["estimate"] + sign * WALD_QUANTILE * frame["se"]
+        is_stored = table[name].is_valid().take(fit).to_numpy()
+        frame.loc[is_stored, name] = pc.list_flatten(table[name]).to_numpy().astype(float)
+    return frame

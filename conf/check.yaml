@@ -1,0 +1,10 @@
+defaults:
+  - run
+  - _self_
+
+methods: ???
+n_train: 500
+n_test: 500
+unless_chosen:
+  scenario: [B]
+  covariates: [independent]
