@@ -4,18 +4,21 @@ import json
 from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, PositiveFloat, model_validator
+from pydantic import BaseModel, ConfigDict, Field, PositiveFloat, ValidationError, model_validator
 
 from simstudy.cohort.encoding import Covariate
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.errors import InputError
 from simstudy.model.baselines import Baseline, MSpline, Weibull
-from simstudy.simulate.validation import Settings, checked
 
 FORMAT_VERSION = 1
 
 
-class WeibullRecord(Settings):
+class _Part(BaseModel):
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+
+class WeibullRecord(_Part):
     name: Literal["weibull"] = "weibull"
     reference: PositiveFloat
 
@@ -23,7 +26,7 @@ class WeibullRecord(Settings):
         return Weibull(self.reference)
 
 
-class SplineRecord(Settings):
+class SplineRecord(_Part):
     name: Literal["mspline"] = "mspline"
     knots: tuple[float, ...]
 
@@ -31,23 +34,23 @@ class SplineRecord(Settings):
         return MSpline(self.knots)
 
 
-class TermRecord(Settings):
+class TermRecord(_Part):
     coefficient: float
     center: float
 
 
-class TransitionRecord(Settings):
+class TransitionRecord(_Part):
     theta: list[float]
     terms: dict[str, TermRecord]
 
 
-class PenaltyRecord(Settings):
+class PenaltyRecord(_Part):
     name: str
     mix: float | None = None
     lambdas: list[float] | None = None
 
 
-class Record(Settings):
+class Record(_Part):
     """`covariance` is of every transition's theta, then of every transition's coefficients."""
 
     format_version: int = FORMAT_VERSION
@@ -100,6 +103,8 @@ def read_record(path: Path) -> Record:
             f"{FORMAT_VERSION}. Upgrade simstudy."
         )
     try:
-        return checked(Record, content)
-    except InputError as error:
-        raise InputError(f"'{path}' is damaged: {error}") from None
+        return Record.model_validate(content)
+    except ValidationError as error:
+        first = error.errors()[0]
+        fault = [".".join(map(str, first["loc"])), first["msg"].removeprefix("Value error, ")]
+        raise InputError(f"'{path}' is damaged: {': '.join(filter(None, fault))}") from None
