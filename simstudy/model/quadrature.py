@@ -21,15 +21,20 @@ TANH_SINH_NODES = 128
 
 @dataclass(frozen=True, eq=False)
 class Rule:
-    """Nodes and weights of many intervals; interval i has those from `starts[i]` on."""
+    """Nodes and weights of many intervals, with the interval that each belongs to.
+
+    `order` sorts the intervals by decreasing number of nodes. In that order come all first nodes,
+    from `levels[0]` on, then all second nodes, from `levels[1]` on, and so forth.
+    """
 
     nodes: Floats
     weights: Floats
     owner: Ints
-    starts: Ints
+    order: Ints
+    levels: Ints
 
     def integrate(self, values: Floats) -> Floats:
-        return np.bincount(self.owner, self.weights * values, minlength=len(self.starts) - 1)
+        return np.bincount(self.owner, self.weights * values, minlength=len(self.order))
 
 
 class Intervals:
@@ -57,12 +62,15 @@ class Intervals:
         unit_nodes, unit_weights, offsets = _unit_rules(self._most_gauss_nodes, self.density)
         choice = np.minimum(np.ceil(nodes), self._most_gauss_nodes + 1).astype(np.intp)
         counts = np.diff(offsets)[choice]
-        starts = np.concatenate([[0], np.cumsum(counts)])
-        owner = np.repeat(np.arange(len(counts)), counts)
-        index = np.arange(len(owner)) + (offsets[choice] - starts[:-1])[owner]
+        order = np.argsort(-counts, kind="stable")
+        sizes = np.searchsorted(-counts[order], -np.arange(counts.max(initial=0)))
+        levels = np.concatenate([[0], np.cumsum(sizes)])
+        level = np.repeat(np.arange(len(sizes)), sizes)
+        owner = order[np.arange(len(level)) - levels[level]]
+        index = offsets[choice][owner] + level
         width = self.width[owner]
         weights = np.where(width > 0, width, 1.0) * unit_weights[index]  # a point has mass 1
-        return Rule(self.start[owner] + width * unit_nodes[index], weights, owner, starts)
+        return Rule(self.start[owner] + width * unit_nodes[index], weights, owner, order, levels)
 
     @property
     def _most_gauss_nodes(self) -> int:

@@ -49,7 +49,7 @@ def chain_rule(
 ) -> Floats:
     """Second derivatives in (theta, beta) from those in (theta, eta), as eta_h = beta_h' Z_h.
 
-    `eta_theta` is transitions x subjects x parameters, `eta_eta` transitions x transitions x
+    `eta_theta` is transitions x parameters x subjects, `eta_eta` transitions x transitions x
     subjects.
     """
     edges = np.cumsum([len(theta_theta), *map(len, designs)])
@@ -57,7 +57,7 @@ def chain_rule(
     matrix = np.empty((edges[-1], edges[-1]))
     matrix[theta, theta] = theta_theta
     for h, (rows, z) in enumerate(zip(blocks, designs, strict=True)):
-        matrix[rows, theta] = z @ eta_theta[h]
+        matrix[rows, theta] = z @ eta_theta[h].T
         matrix[theta, rows] = matrix[rows, theta].T
         for g, columns in enumerate(blocks[: h + 1]):
             if len(z) and len(designs[g]):

@@ -32,7 +32,7 @@ class ProportionalHazards(Likelihood):
             scores = d_intensity / intensity
             theta_theta = scores @ scores.T + self._exposure.curvature(theta, risk)
             theta_theta -= self._intensity.curvature(theta, 1 / intensity)
-            eta_theta = (d_exposure * risk).T
+            eta_theta = d_exposure * risk
             return chain_rule(theta_theta, eta_theta[None], expected[None, None], designs)
 
         return Evaluation(loglik, d_theta, (self._event - expected)[None], information)

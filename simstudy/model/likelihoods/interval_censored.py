@@ -6,7 +6,8 @@ A subject's contribution is a sum over the histories that fit what was seen:
     no onset:    S(T) alpha02(T) ** dead                    (only if never diagnosed)
 
 where S = exp(-A01 - A02), and u runs over [L, R] if diagnosed and [L, T] if not. An exactly
-known onset is the single history u = L. The sum is divided by S(entry).
+known onset is the single history u = L. Cumulative intensities count from entry, which divides
+the sum by S(entry).
 """
 
 import copy
@@ -44,7 +45,6 @@ class IntervalCensored(Likelihood):
         )
         self.start, self.lower = thetas.ravel(), np.tile(baseline.lower, 3)
         self._intervals = Intervals(baseline, outcome.left, last_onset, density)
-        self._at_end = baseline.intensity_curve(outcome.time)
         self._lay_nodes(self._intervals.nodes_needed(thetas, np.ones((3, 1))))
 
     def refined(self, theta: Floats, eta: Floats) -> "IntervalCensored":
@@ -56,47 +56,81 @@ class IntervalCensored(Likelihood):
         return finer
 
     def _lay_nodes(self, nodes: Floats) -> None:
-        outcome = self.outcome
-        self._nodes = np.maximum(np.ceil(nodes), outcome.ill)
+        self._nodes = np.maximum(np.ceil(nodes), self.outcome.ill)
         rule = self._intervals.rule(self._nodes)
-        entry = outcome.entry if outcome.entry.any() else np.empty(0)
-        self._layout = (rule.starts.astype(np.uintp), rule.weights, outcome.ill, outcome.dead)
-        self._owner = np.concatenate([rule.owner, np.arange(len(outcome))])
+        self._order, self._unsort = rule.order, np.argsort(rule.order)
+        outcome, n = self.outcome, len(rule.order)
+        self._ill, self._dead = outcome.ill[rule.order], outcome.dead[rule.order]
+        self._levels = np.concatenate([[0], n + rule.levels])
+        self._weights = np.concatenate([~self._ill, rule.weights])
+        owner, end = np.concatenate([rule.order, rule.owner]), outcome.time[rule.order]
+        self._owner = self._unsort[owner]
+        self._at_end = self.baseline.intensity_curve(end)
         self._at_onset = self.baseline.intensity_curve(rule.nodes)
-        self._cumulative = self.baseline.cumulative_curve(
-            np.concatenate([rule.nodes, outcome.time, entry])
+        self._cumulative = self.baseline.exposure_curve(
+            outcome.entry[owner], np.concatenate([end, rule.nodes])
         )
 
     def evaluate(self, theta: Floats, eta: Floats) -> Evaluation:
+        levels, dead, eta = self._levels, self._dead, eta.take(self._order, axis=1)
         risk = np.exp(eta)
         # A01, A02, A12, then alpha01, alpha02, alpha12, each with its transition's parameters.
         curves = (*[self._cumulative] * 3, self._at_onset, self._at_end, self._at_end)
         thetas = [*theta.reshape(3, -1)] * 2
         values, jacobians = zip(*map(operator.call, curves, thetas), strict=True)
 
-        terms, log_scale = histories.exponents(*self._layout, eta, risk, *values[:3])
+        terms, log_scale = histories.exponents(levels, self._ill, dead, eta, risk, *values[:3])
         np.exp(terms, out=terms)  # NumPy's exponential is vectorized, and Numba's is not
-        totals, d_eta, slopes = histories.mix(*self._layout, terms, risk, *values)
+        totals, probability, d_eta, slopes = histories.mix(
+            levels, self._weights, dead, terms, risk, *values
+        )
         pulled = np.concatenate([*map(np.dot, jacobians, slopes)])
         d_theta = pulled[: len(theta)] + pulled[len(theta) :]
 
         def information(designs: Sequence[Floats]) -> Floats:
             """The information that known histories would give, less the variance of their score."""
-            starts, size = self._layout[0], len(theta)
-            probability = -slopes[0][: len(terms)] / risk[0, self._owner]
-            score = histories.scores(*self._layout, risk, values, jacobians)
-            eta_rows = -histories.score_variance(starts, probability, score)
-            theta_theta = -(score.T @ score)[:size, :size]
-            eta_theta, eta_eta = eta_rows[:, :, :size], eta_rows[:, :, size:].transpose(0, 2, 1)
-
-            for h, own in enumerate(np.split(np.arange(size), 3)):
-                block, alpha = slice(own[0], own[-1] + 1), 3 + h
-                per_alpha = slopes[alpha] / np.where(values[alpha] > 0, values[alpha], np.inf)
-                theta_theta[block, block] += (jacobians[alpha] * per_alpha) @ jacobians[alpha].T
+            size, k = len(theta), len(thetas[0])
+            inverses = [1 / np.where(alpha > 0, alpha, np.inf) for alpha in values[3:]]
+            score = self._scores(risk, values, jacobians, inverses)
+            histories.centre(levels, score, probability)
+            theta_theta = -(score[:size] @ score[:size].T)
+            eta_rows = np.zeros((3, size + 3, len(dead)))
+            for h in range(3):
+                own, alpha = slice(h * k, (h + 1) * k), 3 + h
+                weighted = jacobians[alpha] * (slopes[alpha] * inverses[h])
+                theta_theta[own, own] += weighted @ jacobians[alpha].T
                 for c in (h, alpha):
-                    theta_theta[block, block] -= curves[c].curvature(thetas[c], slopes[c])
-                eta_theta[h, :, block] -= histories.subject_sums(starts, jacobians[h], slopes[h])
-                eta_eta[h, h] -= histories.subject_sums(starts, values[h][None], slopes[h])[:, 0]
-            return chain_rule(theta_theta, eta_theta, np.ascontiguousarray(eta_eta), designs)
+                    theta_theta[own, own] -= curves[c].curvature(thetas[c], slopes[c])
+                if len(designs[h]):
+                    rows = histories.sums(levels, score, score[size + h])
+                    rows[own] += histories.sums(levels, jacobians[h], slopes[h])
+                    rows[size + h] += histories.sums(levels, values[h][None], slopes[h])[0]
+                    np.negative(rows.take(self._unsort, axis=1), out=eta_rows[h])
+            return chain_rule(theta_theta, eta_rows[:, :size], eta_rows[:, size:], designs)
 
-        return Evaluation(log_scale + np.log(totals).sum(), d_theta, d_eta, information)
+        loglik = log_scale + np.log(totals).sum()
+        return Evaluation(loglik, d_theta, d_eta.take(self._unsort, axis=1), information)
+
+    def _scores(
+        self,
+        risk: Floats,
+        values: Sequence[Floats],
+        jacobians: Sequence[Floats],
+        inverses: Sequence[Floats],
+    ) -> Floats:
+        """The gradient of each history's log (a column each) in the three thetas, then the etas.
+
+        Only their variance is wanted, so what all of a subject's histories share is left out.
+        """
+        n, k = risk.shape[1], len(jacobians[0])
+        score = np.empty((3 * k + 3, len(self._owner)))
+        in_theta, in_eta = score[: 3 * k].reshape(3, k, -1), score[3 * k :]
+        for h, sign in enumerate((-1, -1, 1)):
+            signed_risk = (sign * risk[h]).take(self._owner)
+            np.multiply(jacobians[h], signed_risk, out=in_theta[h])
+            np.multiply(values[h], signed_risk, out=in_eta[h])
+        in_theta[0, :, n:] += jacobians[3] * inverses[0]
+        in_theta[1, :, :n] += jacobians[4] * (inverses[1] * self._dead)
+        in_theta[2, :, :n] -= jacobians[5] * (inverses[2] * self._dead)
+        in_eta[:, :n] += [-np.ones(n), self._dead, -1.0 * self._dead]
+        return score

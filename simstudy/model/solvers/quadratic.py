@@ -7,25 +7,39 @@ from simstudy.arrays import Bools, Floats
 from simstudy.model.compiled import kernel
 
 MOST_ROUNDS = 200
+MARGIN = 5e-10  # on a unit diagonal: keeps a singular matrix definite through rounding
 
 
 def positive_definite(information: Floats, pinned: Bools) -> Floats:
-    """`information` with the least of a ladder of Marquardt inflations that makes it so.
+    """`information`, with any negative curvature turned positive.
 
-    Parameters pinned at zero are inflated first: an optimum can be a saddle in those directions,
-    and damping them costs no speed of convergence in the others.
+    An optimum can be a saddle in the directions of parameters pinned at zero. Those are mended
+    apart, in their Schur complement, so that the others keep their exact Newton steps.
     """
-    diagonal = np.diag(information)
-    size = np.maximum(np.abs(diagonal), 1e-6)
-    inflated = information.copy()
-    ladder = [(1e-9, 0.0), (1e-9, 0.1), (1e-9, 3.0)] + [(3.0**k, 3.0) for k in range(-12, 20)]
-    for everywhere, where_pinned in ladder:
-        inflation = (everywhere + where_pinned * pinned) * size
-        np.fill_diagonal(inflated, diagonal + inflation / 2)  # the other half is a safe margin
-        if dpotrf(inflated.T, clean=False)[1] == 0:
-            np.fill_diagonal(inflated, diagonal + inflation)
-            return inflated
-    return np.diag(size)
+    scale = np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-6))
+    scales = np.outer(scale, scale)
+    matrix = information / scales
+    if not _is_definite(matrix):
+        free, both, rest = np.ix_(~pinned, ~pinned), np.ix_(~pinned, pinned), np.ix_(pinned, pinned)
+        matrix[free] = _mirrored(matrix[free])
+        system = matrix[free] + 2 * MARGIN * np.eye(np.sum(~pinned))
+        explained = matrix[both].T @ np.linalg.solve(system, matrix[both])
+        matrix[rest] = explained + _mirrored(matrix[rest] - explained)
+    matrix.flat[:: len(matrix) + 1] += 2 * MARGIN
+    return matrix * scales
+
+
+def _is_definite(matrix: Floats) -> bool:
+    shifted = matrix.copy()
+    shifted.flat[:: len(matrix) + 1] += MARGIN
+    return len(matrix) == 0 or dpotrf(shifted.T, clean=False, overwrite_a=True)[1] == 0
+
+
+def _mirrored(matrix: Floats) -> Floats:
+    if _is_definite(matrix):
+        return matrix
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.abs(values)) @ vectors.T
 
 
 @kernel
