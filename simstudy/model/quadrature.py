@@ -14,7 +14,7 @@ from simstudy.arrays import Floats, Ints
 from simstudy.model.baselines import Baseline
 
 FEWEST_NODES = 1.5
-NODES_PER_ROOT_STEEPNESS = 1.7
+NODES_PER_ROOT_STEEPNESS = 2.2
 MOST_GAUSS_NODES = 48
 TANH_SINH_NODES = 128
 

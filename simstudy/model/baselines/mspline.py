@@ -12,7 +12,7 @@ from simstudy.errors import InputError
 from simstudy.model.baselines.base import Baseline, Curve
 
 DEGREE = 3
-NODES_PER_PIECE = 3.0
+NODES_PER_PIECE = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +53,8 @@ class MSpline(Baseline):
 
     def exposure_curve(self, start: Floats, stop: Floats) -> Curve:
         integrated = self._integrated_basis
-        return _Linear(self._curve(integrated, stop).basis - self._curve(integrated, start).basis)
+        before = self._curve(integrated, start).basis if start.any() or self.knots[0] else 0
+        return _Linear(self._curve(integrated, stop).basis - before)
 
     def roughness(self, start: Floats, stop: Floats) -> Callable[[Floats], Floats]:
         index = np.arange(len(self.knots))

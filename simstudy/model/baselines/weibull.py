@@ -7,6 +7,7 @@ import numpy as np
 
 from simstudy.arrays import Floats
 from simstudy.model.baselines.base import Baseline, Curve
+from simstudy.model.exponential import exp
 
 SMALLEST_SHAPE = 0.05
 LOG_ACCURACY = 9.0  # quadrature error near time 0 of about exp(-9) a subject
@@ -19,7 +20,7 @@ class _Cumulative:
     def __call__(self, theta: Floats) -> tuple[Floats, Floats]:
         level, shape = theta
         jacobian = np.empty((2, len(self.log_time)))
-        value = np.exp(level + shape * self.log_time, out=jacobian[0])
+        jacobian[0] = value = exp(level + shape * self.log_time)
         np.multiply(value, self.log_time, out=jacobian[1])
         return value, jacobian
 
@@ -37,7 +38,7 @@ class _Intensity:
         level, shape = theta
         jacobian = np.empty((2, len(self.log_time)))
         intercept = level + np.log(shape / self.reference)
-        value = np.exp(intercept + (shape - 1) * self.log_time, out=jacobian[0])
+        jacobian[0] = value = exp(intercept + (shape - 1) * self.log_time)
         np.multiply(value, self.log_time + 1 / shape, out=jacobian[1])
         return value, jacobian
 
@@ -94,7 +95,8 @@ class Weibull(Baseline):
 
         def nodes(thetas: Floats) -> Floats:
             shapes = thetas[:, 1]
-            singular = np.minimum(away_from_zero, np.exp(LOG_ACCURACY / (2 * shapes.min())))
+            order = min(*shapes[:2], *(shapes[2:] + 1))  # 1->2 enters only by its integral
+            singular = np.minimum(away_from_zero, np.exp(LOG_ACCURACY / (2 * order)))
             return np.maximum(singular - 1, np.sqrt(shapes.max() * (1 - ratio)))
 
         return nodes

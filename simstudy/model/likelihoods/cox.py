@@ -6,6 +6,7 @@ import numpy as np
 
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.model.compiled import kernel
+from simstudy.model.exponential import exp
 from simstudy.model.likelihoods.base import Evaluation, Likelihood
 
 
@@ -24,7 +25,7 @@ class PartialLikelihood(Likelihood):
 
     def evaluate(self, theta: Floats, eta: Floats) -> Evaluation:
         shifted = eta[0] - eta.max()
-        risk = np.exp(shifted)
+        risk = exp(shifted)
         totals, expected = _risk_sets(risk, self._at_risk)
         loglik = self._event @ shifted - np.log(totals).sum()
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from simstudy.arrays import Bools, Floats
 from simstudy.model.baselines import Baseline
+from simstudy.model.exponential import exp
 from simstudy.model.likelihoods.base import Evaluation, Likelihood, chain_rule, crude_start
 
 
@@ -21,7 +22,7 @@ class ProportionalHazards(Likelihood):
         self._intensity = baseline.intensity_curve(time[event])
 
     def evaluate(self, theta: Floats, eta: Floats) -> Evaluation:
-        risk = np.exp(eta[0])
+        risk = exp(eta[0])
         exposure, d_exposure = self._exposure(theta)
         intensity, d_intensity = self._intensity(theta)
         expected = risk * exposure

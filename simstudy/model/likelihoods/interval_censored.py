@@ -19,12 +19,14 @@ import numpy as np
 from simstudy.arrays import Floats
 from simstudy.cohort.outcome import Outcome
 from simstudy.model.baselines import Baseline
+from simstudy.model.exponential import exp
 from simstudy.model.likelihoods import histories
 from simstudy.model.likelihoods.base import Evaluation, Likelihood, chain_rule, crude_start
 from simstudy.model.quadrature import Intervals
 
 # A rule is rebuilt when it is this many nodes short, and then with room to spare.
 NODES_SHORT, HEADROOM = 0.5, 1.1
+MOST_AT_FIRST = 8  # nodes are never taken away, so the crude start must not ask for many
 
 
 class IntervalCensored(Likelihood):
@@ -45,10 +47,11 @@ class IntervalCensored(Likelihood):
         )
         self.start, self.lower = thetas.ravel(), np.tile(baseline.lower, 3)
         self._intervals = Intervals(baseline, outcome.left, last_onset, density)
-        self._lay_nodes(self._intervals.nodes_needed(thetas, np.ones((3, 1))))
+        needed = self._intervals.nodes_needed(thetas, np.ones((3, 1)))
+        self._lay_nodes(np.minimum(needed, MOST_AT_FIRST * density))
 
     def refined(self, theta: Floats, eta: Floats) -> "IntervalCensored":
-        needed = self._intervals.nodes_needed(theta.reshape(3, -1), np.exp(eta))
+        needed = self._intervals.nodes_needed(theta.reshape(3, -1), exp(eta))
         if (needed - self._nodes).max() <= NODES_SHORT:
             return self
         finer = copy.copy(self)
@@ -73,16 +76,15 @@ class IntervalCensored(Likelihood):
 
     def evaluate(self, theta: Floats, eta: Floats) -> Evaluation:
         levels, dead, eta = self._levels, self._dead, eta.take(self._order, axis=1)
-        risk = np.exp(eta)
+        risk = exp(eta)
         # A01, A02, A12, then alpha01, alpha02, alpha12, each with its transition's parameters.
         curves = (*[self._cumulative] * 3, self._at_onset, self._at_end, self._at_end)
         thetas = [*theta.reshape(3, -1)] * 2
         values, jacobians = zip(*map(operator.call, curves, thetas), strict=True)
 
-        terms, log_scale = histories.exponents(levels, self._ill, dead, eta, risk, *values[:3])
-        np.exp(terms, out=terms)  # NumPy's exponential is vectorized, and Numba's is not
+        exponents, log_scale = histories.exponents(levels, self._ill, dead, eta, risk, *values[:3])
         totals, probability, d_eta, slopes = histories.mix(
-            levels, self._weights, dead, terms, risk, *values
+            levels, self._weights, dead, exp(exponents), risk, *values
         )
         pulled = np.concatenate([*map(np.dot, jacobians, slopes)])
         d_theta = pulled[: len(theta)] + pulled[len(theta) :]
