@@ -2,7 +2,6 @@ defaults:
   - run
   - _self_
 
-methods: ???
 n_train: 500
 n_test: 500
 unless_chosen:

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from pathlib import Path
 from typing import Any, cast
 
@@ -33,6 +34,7 @@ def compose(config_name: str, overrides: Sequence[str]) -> dict[str, Any]:
     return resolve(compose_config(config_name, overrides))
 
 
+@cache
 def parse(line: str) -> Override:
     """Hydra's reading of an override. Text that its grammar lacks, such as accents, is quoted."""
     key, equals, value = line.partition("=")

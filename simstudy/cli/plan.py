@@ -1,14 +1,26 @@
 """From the overrides of `run` or `check` to the cells of a study."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from copy import deepcopy
 from dataclasses import dataclass
+from difflib import get_close_matches
 from functools import cache
 from pathlib import Path
 from typing import Any
 
+from hydra.core.override_parser.types import OverrideType
 from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import ConfigAttributeError, ConfigKeyError
 
-from simstudy.cli.compose import compose_config, explained, option_name, options, parse, resolve
+from simstudy.cli.compose import (
+    LITERAL_KEYS,
+    compose_config,
+    explained,
+    option_name,
+    options,
+    parse,
+    resolve,
+)
 from simstudy.cli.sweep import expand
 from simstudy.cli.user_files import is_file_name
 from simstudy.errors import InputError
@@ -33,12 +45,14 @@ class Plan:
 
 
 def plan_study(config_name: str, overrides: Sequence[str]) -> Plan:
-    # Hydra composes slowly, so points that differ only in a method's settings share the rest.
+    # Hydra composes slowly, so points share what it makes of their choice of files.
     composed, method_file = cache(compose_config), cache(_method_file)
     cells, names = [], set()
     for point in expand(config_name, overrides):
         of_methods = [line for line in point if _is_method_setting(line)]
-        config = composed(config_name, tuple(line for line in point if line not in of_methods))
+        others = [line for line in point if line not in of_methods]
+        for_hydra = tuple(line for line in others if not _is_plain_value(line))
+        config = _with_values(composed(config_name, for_hydra), filter(_is_plain_value, others))
         entries = _method_entries(config)
         files = {name: method_file(entry) for name, entry in entries.items()}
         settings = _with_methods(config, files, of_methods)
@@ -68,6 +82,36 @@ def _is_method_setting(line: str) -> bool:
     if key == "method":
         raise InputError(f"{line}: choose methods with 'methods=[a,b]'")
     return key.startswith("method.")
+
+
+def _is_plain_value(line: str) -> bool:
+    override = parse(line)
+    key = override.key_or_group
+    return override.type is OverrideType.CHANGE and key not in LITERAL_KEYS and not options(key)
+
+
+def _with_values(config: DictConfig, overrides: Iterable[str]) -> DictConfig:
+    config = deepcopy(config)
+    for override in map(parse, overrides):
+        key = override.key_or_group
+        with explained():
+            try:
+                OmegaConf.update(config, key, override.value())
+            except (ConfigAttributeError, ConfigKeyError) as error:
+                raise _unknown_setting(config, error.full_key or key) from None
+            except (ValueError, TypeError, IndexError) as error:
+                raise InputError(f"{key}: {str(error).splitlines()[0]}") from None
+    return config
+
+
+def _unknown_setting(config: DictConfig, key: str) -> InputError:
+    group, dot, name = key.rpartition(".")
+    known = OmegaConf.select(config, group)
+    if group in ("baseline", "backend"):
+        return InputError(f"{key} is not a setting of {group}={known.name}")
+    similar = get_close_matches(name, list(map(str, known or [])), n=1)
+    hint = f"did you mean {group}{dot}{similar[0]}?" if similar else "--help lists the settings"
+    return InputError(f"{key} is not a setting; {hint}")
 
 
 def _method_entries(config: DictConfig) -> dict[str, str]:

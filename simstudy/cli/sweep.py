@@ -1,14 +1,15 @@
 """Expand sweeps, typed or declared by an experiment, into one list of overrides a point."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import product
 from math import prod
 from typing import Any
 
+from hydra.core.override_parser.types import Glob, Override
 from omegaconf import OmegaConf
 
-from simstudy.cli.compose import compose_config, parse, resolve
+from simstudy.cli.compose import compose_config, options, parse, resolve
 from simstudy.errors import InputError
 
 NOT_SWEEPABLE = ("experiment", "replicates", "n_jobs", "backend", "retry_failed")
@@ -43,13 +44,20 @@ def _choices(line: str) -> tuple[str, list[str]]:
     if not (override.is_choice_sweep() or override.is_range_sweep()):
         raise InputError(f"{line}: write a sweep as a,b,c or as range(start,stop,step)")
     lines = []
-    for value in override.sweep_string_iterator():
+    for value in _values(override):
         lines.append(f"{override.get_key_element()}={value}")
         if len(lines) > MOST_POINTS:
             raise InputError(f"{line} has more than {MOST_POINTS} values")
     if not lines:
         raise InputError(f"{line} has no values")
     return key, lines
+
+
+def _values(override: Override) -> Iterable[str]:
+    if isinstance(pattern := override.value(), Glob):
+        key = override.key_or_group
+        return pattern.filter(options("method" if key == "methods" else key))
+    return override.sweep_string_iterator()
 
 
 def _as_overrides(sweep: Mapping[str, Any], prefix: str = "") -> Iterator[str]:

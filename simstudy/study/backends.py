@@ -4,7 +4,7 @@ import os
 import signal
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from importlib.util import find_spec
@@ -21,10 +21,10 @@ from simstudy.simulate.validation import Settings
 
 @dataclass(frozen=True)
 class Workers:
-    """`death` is what joblib raises when a worker's process ends under a task."""
+    """`count()` can grow on a cluster. joblib raises `death` when a worker ends under a task."""
 
     backend: Any
-    count: int
+    count: Callable[[], int]
     death: type[BaseException]
 
 
@@ -38,7 +38,8 @@ class Local(Settings):
         backend = LokyBackend(
             inner_max_num_threads=1, initializer=_follow_parent, initargs=(os.getpid(),)
         )
-        yield Workers(backend, effective_n_jobs(n_jobs or -1), TerminatedWorkerError)
+        count = effective_n_jobs(n_jobs or -1)
+        yield Workers(backend, lambda: count, TerminatedWorkerError)
 
 
 class Dask(Settings):
@@ -64,9 +65,14 @@ class Dask(Settings):
             raise InputError(f"backend=dask needs simstudy's extra `dask`: {error}") from None
         count = effective_n_jobs(n_jobs or -1)
         with cluster.connect(self.address, count, self.timeout) as client:
-            threads = cluster.wait_for_workers(client, self.worker_timeout)
-            slots = count if n_jobs and n_jobs > 0 else threads
-            yield Workers(cluster.JoblibOnDask(client), max(2, slots), cluster.KilledWorker)
+            cluster.wait_for_workers(client, self.worker_timeout)
+            backend = cluster.JoblibOnDask(client)
+
+            def slots() -> int:
+                # At least two, for joblib would run a single job in this process.
+                return max(2, count if n_jobs and n_jobs > 0 else backend.threads())
+
+            yield Workers(backend, slots, cluster.KilledWorker)
 
 
 Backend = Local | Dask

@@ -1,6 +1,7 @@
 """joblib on Dask distributed. Only `backend=dask` imports this module."""
 
 import logging
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager
@@ -17,6 +18,7 @@ from simstudy.errors import InputError
 __all__ = ["JoblibOnDask", "KilledWorker", "connect", "wait_for_workers"]
 
 LOOPBACK = "127.0.0.1"
+RECOUNT_SECONDS = 1.0
 
 
 class JoblibOnDask(ParallelBackendBase):
@@ -28,6 +30,14 @@ class JoblibOnDask(ParallelBackendBase):
         super().__init__()
         self.client = client
         self.futures: WeakSet[Future] = WeakSet()
+        self._threads, self._next_count = 0, 0.0
+
+    def threads(self) -> int:
+        """How many the cluster has. Jobs of a batch queue join it one by one."""
+        if time.monotonic() >= self._next_count:
+            self._threads = sum(self.client.nthreads().values())
+            self._next_count = time.monotonic() + RECOUNT_SECONDS
+        return self._threads
 
     def effective_n_jobs(self, n_jobs: int) -> int:
         return n_jobs
@@ -79,8 +89,8 @@ def connect(address: str | None, n_workers: int, timeout: float) -> Iterator[Cli
         yield client
 
 
-def wait_for_workers(client: Client, timeout: float) -> int:
-    """The number of worker threads, once there is one, and all have this version of simstudy."""
+def wait_for_workers(client: Client, timeout: float) -> None:
+    """Return once there is a worker, if all have this version of simstudy."""
     probe = client.submit(version, "simstudy", pure=False)  # it also wakes an adaptive cluster
     try:
         found = {probe.result(timeout), *client.run(version, "simstudy").values()}
@@ -92,4 +102,3 @@ def wait_for_workers(client: Client, timeout: float) -> int:
         raise InputError("simstudy is not installed on every Dask worker") from None
     if others := found - {version("simstudy")}:
         raise InputError(f"a Dask worker has simstudy {min(others)}, not {version('simstudy')}")
-    return sum(client.nthreads().values())

@@ -69,6 +69,8 @@ def find_plugin(module: str, beside: Path | None) -> Plugin:
     top = module.partition(".")[0]
     if top == "simstudy":
         return Plugin()
+    if top == "__main__":
+        raise InputError("workers cannot import a script or notebook; put the method in a module")
     if top in sys.stdlib_module_names:
         raise InputError(f"{top} is the name of one of Python's own modules; rename the file")
     for folder in (beside, Path.cwd(), _import_root(top)):

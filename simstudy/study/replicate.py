@@ -97,9 +97,18 @@ def run_task(task: Task) -> tuple[tuple[str, int], list[Record]]:
         try:
             records.append(replicate.fit(cell, method))
         except (Exception, SystemExit) as error:
+            if _was_interrupted(error):
+                raise KeyboardInterrupt from None
             message = f"{type(error).__name__}: {error}"
             records.append(replicate.failure(cell, message, time.thread_time() - start))
     return task.key, records
+
+
+def _was_interrupted(error: BaseException | None) -> bool:
+    """Ctrl-C inside compiled code arrives wrapped in a SystemError, and is no failure of a fit."""
+    while error is not None and not isinstance(error, KeyboardInterrupt):
+        error = error.__context__
+    return error is not None
 
 
 def prepared(cell: Cell) -> Method:

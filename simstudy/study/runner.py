@@ -1,8 +1,10 @@
 """Run what a folder lacks, and store each replicate as it finishes."""
 
 import warnings
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 from joblib import Parallel, delayed
 from pydantic import PositiveInt, field_validator
@@ -19,7 +21,7 @@ from simstudy.study.store import Store
 
 Keep = Callable[[list[Record]], None]
 
-WORKER_DIED = "the worker process died each time it ran this fit (a crash, or out of memory)"
+WORKER_DIED = "the worker died in this fit, also when it ran alone (a crash, or out of memory)"
 
 
 class _Options(Settings):
@@ -107,24 +109,36 @@ def _compute(
     for cell in tasks[0].cells:
         prepared(cell)  # compile once, here, and not in every worker
     progress(0, total)
-    waiting = iter(tasks)
-    while suspects := _until_a_worker_dies(waiting, workers, keep):
-        for task in suspects:
+    waiting = deque(tasks)
+    while waiting:
+        for task in _until_workers_change(waiting, workers, keep):
             _run_alone(task, workers, keep)
 
 
-def _until_a_worker_dies(tasks: Iterator[Task], workers: Workers, keep: Keep) -> list[Task]:
-    """Returns the tasks that were under way at that moment, or none if all went well."""
+def _until_workers_change(waiting: deque[Task], workers: Workers, keep: Keep) -> list[Task]:
+    """Take tasks until none is left, more workers arrive, or one dies.
+
+    Returns the tasks that were under way when a worker died.
+    """
     started: dict[tuple[str, int], Task] = {}
+    count, outgrown = workers.count(), False
+
+    def calls() -> Iterator[Any]:
+        while waiting and not outgrown:
+            task = waiting.popleft()
+            started[task.key] = task
+            yield delayed(run_task)(task)
+
     parallel = Parallel(
-        workers.count, workers.backend, "generator_unordered", batch_size=1, max_nbytes=None
+        count, workers.backend, "generator_unordered", batch_size=1, max_nbytes=None
     )
     finished = None
     try:
-        finished = parallel(delayed(run_task)(started.setdefault(t.key, t)) for t in tasks)
+        finished = parallel(calls())
         for key, records in finished:
             keep(records)
             del started[key]
+            outgrown = outgrown or workers.count() > count
     except workers.death:
         pass
     finally:
@@ -136,7 +150,6 @@ def _until_a_worker_dies(tasks: Iterator[Task], workers: Workers, keep: Keep) ->
 
 def _run_alone(task: Task, workers: Workers, keep: Keep) -> None:
     """Blame a method only if it takes the worker down with nothing else running."""
-    if _until_a_worker_dies(iter([task]), workers, keep):
-        for cell in task.cells:
-            if _until_a_worker_dies(iter([Task((cell,), task.replicate)]), workers, keep):
-                keep([Replicate(cell.design, task.replicate).failure(cell, WORKER_DIED)])
+    for cell in task.cells:
+        if _until_workers_change(deque([Task((cell,), task.replicate)]), workers, keep):
+            keep([Replicate(cell.design, task.replicate).failure(cell, WORKER_DIED)])

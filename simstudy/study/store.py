@@ -53,7 +53,12 @@ class Store:
     @contextmanager
     def writing(self) -> Iterator[None]:
         """Be the only writer. The system frees the lock of a process that was killed."""
-        self.fits.mkdir(parents=True, exist_ok=True)
+        try:
+            self.fits.mkdir(parents=True, exist_ok=True)
+        except OSError as error:
+            raise InputError(
+                f"cannot make a folder in output={self.folder.parent}: {error.strerror}"
+            ) from None
         lock = FileLock(self.folder / ".lock")
         try:
             lock.acquire(timeout=0)
