@@ -9,6 +9,7 @@ Settings:
   everything  true also shows earlier runs with other settings, which become columns
 """
 
+import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -41,14 +42,14 @@ def publish(results: "Results", output: Path) -> None:
     from simstudy.report.study import write_report
     from simstudy.report.terminal import print_summary
 
-    write_report(results, output)
-    print_summary(results, Console())
+    print_summary(write_report(results, output), Console())
+    folder = shlex.quote(f"output={output}")
     if (results.fits["status"] != "ok").any():
-        print(f"To see why a fit failed or did not converge: simstudy replay output={output}")
+        print(f"To see why a fit failed or did not converge: simstudy replay {folder}")
     if hidden := len(results.manifest["cells"]) - len(results.cells):
         print(
             f"Earlier results with other settings ({hidden} cells) are kept but not in this "
-            f"report. To see them too: simstudy report output={output} everything=true"
+            f"report. To see them too: simstudy report {folder} everything=true"
         )
     if len({run["versions"]["simstudy"] for run in results.manifest["runs"]}) > 1:
         print("More than one version of simstudy wrote to this folder; see store/manifest.json.")

@@ -55,7 +55,10 @@ def arrange(results: Results) -> pd.DataFrame:
 
 def name_conditions(cells: pd.DataFrame, settings: Sequence[str]) -> pd.Series:
     """Such as "B.1, n_train=500"."""
-    names = [", ".join([row["scenario"], *_assignments(row, settings)]) for row in _rows(cells)]
+    names = []
+    for row in _rows(cells):
+        shared = (text.removeprefix("scenario.") for text in _assignments(row, settings))
+        names.append(", ".join([row["scenario"], *shared]))
     return pd.Series(names, cells.index, dtype=str)
 
 

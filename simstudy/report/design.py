@@ -24,6 +24,24 @@ _ABOUT = {
     "conditional_idm_ict": "Gives intervals that are conditional on the selection.",
 }
 
+_PAPER_SCENARIOS = {
+    "A": "low event rates and frequent visits",
+    "B": "high event rates and frequent visits",
+    "C": "high event rates and sparse visits",
+    ".1": "independent covariates",
+    ".2": "correlated covariates",
+}
+
+
+def paper_scenarios(summary: Summary) -> str:
+    """What the labels mean, for the scenarios that are the paper's and keep its label."""
+    labels = [d.label for d in summary.results.designs.values() if paper_scenario(d) == d.label]
+    return "; ".join(
+        f"{part} has {meaning}"
+        for part, meaning in _PAPER_SCENARIOS.items()
+        if any(part in label for label in labels)
+    )
+
 
 def conditions(summary: Summary) -> pd.DataFrame:
     rows = []

@@ -3,14 +3,16 @@
 import pandas as pd
 
 from simstudy.report.cells import ORACLE, PROPOSED
-from simstudy.report.measures.counts import EVENTS
+from simstudy.report.measures.counts import EVENT_TITLES
 from simstudy.report.numbers import MSEP_SCALE, column, fixed, span
 from simstudy.report.tables import Summary
 
-_EVENT_TITLES = [
-    *(f"{kind} {pair}" for kind in ("True", "Observed") for pair in ("0->1", "0->2", "1->2")),
-    "Undiagnosed",
-]
+_KINDS = {
+    ("all", "all"): "all selected",
+    ("true", "all"): "true",
+    ("false", "all"): "false",
+    ("all", "missing"): "in incomplete fits",
+}
 
 
 def events(summary: Summary) -> pd.DataFrame:
@@ -18,14 +20,14 @@ def events(summary: Summary) -> pd.DataFrame:
     rows = summary.measures["events"]
     ours = pd.DataFrame({"Condition": rows["condition"], "n": rows["n"].astype(str)})
     paper = pd.DataFrame({"Condition": "\N{EM SPACE}paper", "n": "500"}, rows.index)
-    for name, title in zip(EVENTS, _EVENT_TITLES, strict=True):
+    for name, title in EVENT_TITLES.items():
         ours[title] = column(rows, name, 1)
         paper[title] = _text(_published(summary, rows, name), 0)
-    return pd.concat([ours, paper[paper[_EVENT_TITLES[0]] != ""]]).sort_index(kind="stable")
+    return pd.concat([ours, paper[paper[EVENT_TITLES["true_01"]] != ""]]).sort_index(kind="stable")
 
 
 def selection_rates(summary: Summary) -> pd.DataFrame:
-    rows = _without_oracle(summary.measures["selection_rates"])
+    rows = without_oracle(summary.measures["selection_rates"])
     columns = {"Transition": rows["transition"], "n": rows["n"]}
     for rate in ("tpr", "fpr"):
         columns[rate.upper()] = column(rows, rate, 3)
@@ -95,6 +97,27 @@ def intervals(summary: Summary) -> pd.DataFrame:
     return labelled(rows, columns)
 
 
+def intervals_by_kind(summary: Summary) -> pd.DataFrame:
+    """All transitions pooled, with the counts behind each coverage."""
+    table = summary.measures["intervals"]
+    kinds = [_KINDS.get(pair) for pair in zip(table["covariates"], table["fits"], strict=True)]
+    table = table.assign(kind=pd.Series(kinds, table.index, object)).dropna(subset="kind")
+    rows = table[(table["transition"] == "all") & (table["intervals"] + table["no_interval"] > 0)]
+    rows = rows.sort_values("fits", kind="stable")
+    rows = summary.cells[[]].reset_index().merge(rows)
+    columns = {
+        "Covariates": rows["kind"],
+        "n": rows["n"],
+        "Intervals": rows["intervals"],
+        **_if_any("No interval", [str(count or "") for count in rows["no_interval"]]),
+        "Coverage (%)": column(rows, "coverage", 1, scale=100),
+        "Median width": column(rows, "median_width", 3),
+        "Excluding 0 (%)": column(rows, "power", 1, scale=100),
+        "Overall power (%)": column(rows, "overall_power", 1, scale=100),
+    }
+    return labelled(rows, columns)
+
+
 def coefficients(summary: Summary) -> pd.DataFrame:
     """The true effects on illness."""
     rows = summary.measures["coefficients"]
@@ -120,6 +143,11 @@ def fits(summary: Summary) -> pd.DataFrame:
         "Not converged": rows["not_converged"],
         "CPU-seconds a fit": column(rows, "cpu_seconds", 3),
     }
+    pairs = summary.measures["paired"]
+    pairs = pairs[(pairs["measure"] == "cpu_seconds") & (pairs["reference"] == PROPOSED)]
+    if pairs["reference_label"].nunique() == 1:
+        ratios = column(pairs.set_index("cell").reindex(rows["cell"]), "ratio", 2)
+        columns[f"Ratio to {pairs['reference_label'].iloc[0]}"] = ratios
     return labelled(rows, columns)
 
 
@@ -137,7 +165,7 @@ def labelled(rows: pd.DataFrame, columns: dict) -> pd.DataFrame:
     return pd.DataFrame({title: list(map(str, c)) for title, c in (names | columns).items()})
 
 
-def _without_oracle(rows: pd.DataFrame) -> pd.DataFrame:
+def without_oracle(rows: pd.DataFrame) -> pd.DataFrame:
     """The oracle is given the true covariates, so its rates say nothing."""
     return rows[rows["method"] != ORACLE]
 

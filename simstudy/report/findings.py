@@ -6,6 +6,7 @@ import pandas as pd
 from scipy import stats
 
 from simstudy.report.cells import ORACLE, PROPOSED
+from simstudy.report.measures.counts import EVENT_TITLES
 from simstudy.report.measures.montecarlo import margin
 from simstudy.report.numbers import counted, span
 from simstudy.report.tables import Summary
@@ -123,7 +124,7 @@ def _published(table: pd.DataFrame) -> Iterator[str]:
     for topic, (chosen, spec) in topics.items():
         if chosen.any():
             row = table.loc[table.loc[chosen, "difference"].abs().idxmax()]
-            what = row["measure"] if pd.isna(row["series"]) else f"{row.series}, {row.transition}"
+            what = EVENT_TITLES.get(row["measure"], f"{row['series']}, {row['transition']}")
             error = "" if pd.isna(row["mcse"]) else f" (MCSE {row['mcse']:{spec}})"
             yield (
                 f"Among {chosen.sum()} {topic}, the largest gap is in {row['condition']}, {what}:"
@@ -132,4 +133,4 @@ def _published(table: pd.DataFrame) -> Iterator[str]:
     means = table[table["measure"] == "msep_mean"]
     if not means.empty:
         ratios = span(means["ours"] / means["published"], "{:.2f}".format)
-        yield f"Mean MSEP is {ratios} times the values that the paper gives, to one digit."
+        yield f"Mean MSEP is {ratios} times the paper's, which it gives to one digit."

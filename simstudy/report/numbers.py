@@ -7,6 +7,7 @@ import pandas as pd
 
 MISSING = "\N{EN DASH}"
 MSEP_SCALE = 1000
+ABBREVIATIONS = "MCSE: Monte Carlo standard error; n: replicates."
 
 
 def fixed(value: float, digits: int) -> str:
@@ -27,9 +28,14 @@ def with_error(value: float, error: float, digits: int) -> str:
 def column(
     rows: pd.DataFrame, name: str, digits: int, error: str = "", scale: float = 1
 ) -> list[str]:
-    """A measure's values, each with its MCSE, or with the column `error`, in brackets."""
-    pairs = zip(rows[name], rows[error or f"{name}_mcse"], strict=True)
-    return [with_error(value * scale, spread * scale, digits) for value, spread in pairs]
+    """A measure's values, each with its MCSE, or with the column `error`, in brackets.
+
+    The column gets up to two more digits if its typical error would read as 0.
+    """
+    values, errors = rows[name] * scale, rows[error or f"{name}_mcse"] * scale
+    typical = errors[errors > 0].quantile(0.25, interpolation="lower")
+    digits += sum(typical < 0.5 * 10.0 ** -(digits + extra) for extra in range(2))
+    return [with_error(*pair, digits) for pair in zip(values, errors, strict=True)]
 
 
 def span(values: Iterable[float], text: Callable[[float], str]) -> str:

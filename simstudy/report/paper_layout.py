@@ -1,16 +1,17 @@
-"""Events, selection rates and MSEP, laid out as in the paper."""
+"""The tables for a manuscript: events and selection rates as in the paper, MSEP and intervals."""
 
 from itertools import groupby
 from pathlib import Path
 
 import pandas as pd
 
+from simstudy.report import display
 from simstudy.report.cells import dagger_note
-from simstudy.report.numbers import MISSING, MSEP_SCALE, column, fixed, with_error
+from simstudy.report.numbers import ABBREVIATIONS, MISSING, MSEP_SCALE, column, fixed, with_error
+from simstudy.report.published.layout import published_tables
 from simstudy.report.tables import Summary
-from simstudy.report.typeset import Table, latex, markdown
+from simstudy.report.typeset import Table, latex, markdown, sections
 
-_ABBREVIATIONS = "MCSE: Monte Carlo standard error; n: replicates."
 _CONDITIONS_A_BLOCK = 3
 
 
@@ -19,8 +20,12 @@ def write_paper_tables(summary: Summary, folder: Path) -> None:
         "events": [_events(summary)],
         "selection_rates": _selection_rates(summary),
         "msep": [_msep(summary)],
+        "intervals": [_intervals(summary)],
+        "published": published_tables(summary.measures["published"]),
     }
-    for name, tables in layouts.items():
+    for name, drafts in layouts.items():
+        if not (tables := [table for table in drafts if table.rows]):
+            continue
         preamble = "% Needs \\usepackage{booktabs,longtable}\n"
         (folder / f"{name}.tex").write_text(preamble + "\n".join(map(latex, tables)), "utf-8")
         (folder / f"{name}.md").write_text("\n".join(map(markdown, tables)), "utf-8")
@@ -46,7 +51,7 @@ def _events(summary: Summary) -> Table:
         ["Scenario", "0->1", "0->2", "1->2", "Undiagnosed because of death"],
         rows,
         "Mean count (% of the subjects; for the undiagnosed, of the truly ill) [MCSE of the"
-        f" count]. {_ABBREVIATIONS}",
+        f" count]. {ABBREVIATIONS}",
     )
 
 
@@ -59,7 +64,7 @@ def _count(row: dict, name: str, total: float) -> str:
 
 def _selection_rates(summary: Summary) -> list[Table]:
     """The paper's wide table, cut into blocks of one correlation structure that fit a page."""
-    rates = summary.measures["selection_rates"]
+    rates = display.without_oracle(summary.measures["selection_rates"])
     structure = {
         condition: summary.results.designs[design].covariates.label
         for condition, design in summary.cells[["condition", "design"]].to_numpy()
@@ -79,17 +84,20 @@ def _rates_block(rates: pd.DataFrame, conditions: list[str]) -> Table:
         rows.append([f"Transition {transition}"])
         for name, group in section.groupby("series", sort=False):
             found = {row["condition"]: row for row in group.to_dict("records")}
-            means, errors = [name], ["(MCSE; n)"]
+            means, errors = [name], ["MCSE; n"]
             for row in map(found.get, conditions):
-                for rate in ("tpr", "fpr"):
-                    means.append(with_error(row[rate], row[f"{rate}_sd"], 2) if row else MISSING)
-                    errors.append(f"({fixed(row[f'{rate}_mcse'], 3)}; {row['n']})" if row else "")
+                for rate, digits in (("tpr", 2), ("fpr", 3)):
+                    if row is None or pd.isna(row[rate]):
+                        means, errors = [*means, MISSING], [*errors, ""]
+                        continue
+                    means.append(f"{fixed(row[rate], digits)} ({fixed(row[f'{rate}_sd'], 2)})")
+                    errors.append(f"{fixed(row[f'{rate}_mcse'], 3)}; {row['n']}")
             rows += [means, errors]
     return Table(
         "True (TPR) and false (FPR) positive rates.",
         ["Method", *["TPR", "FPR"] * len(conditions)],
         rows,
-        f"Mean (SD) over simulated replicates. {_ABBREVIATIONS} {dagger_note(rates['series'])}",
+        f"Mean (SD) over simulated replicates. {ABBREVIATIONS} {dagger_note(rates['series'])}",
         groups=tuple(conditions),
     )
 
@@ -108,12 +116,24 @@ def _msep(summary: Summary) -> Table:
             "Ratio to oracle (MCSE)": column(msep, "oracle_ratio", 2),
         }
     )
-    rows = []
-    for condition, group in text.groupby(msep["condition"], sort=False):
-        rows += [[condition], *group.to_numpy().tolist()]
     return Table(
         f"Mean square error of the probability of illness (MSEP), times {MSEP_SCALE:,}.",
         list(text),
-        rows,
-        f"Over simulated replicates. {_ABBREVIATIONS} {dagger_note(msep['series'])}",
+        sections(text, msep["condition"]),
+        f"Over simulated replicates. {ABBREVIATIONS} {dagger_note(msep['series'])}",
+    )
+
+
+def _intervals(summary: Summary) -> Table:
+    text = display.intervals_by_kind(summary)
+    conditions, methods = text.pop("Condition"), text.pop("Method")
+    headings = [f"{a}: {b}" for a, b in zip(conditions, methods, strict=True)]
+    return Table(
+        "95% intervals of selected covariates, all transitions pooled.",
+        list(text),
+        sections(text, headings),
+        "MCSE in brackets, clustered by simulated replicate. Coverage is of the effect that"
+        " generated the data. An incomplete fit misses a true covariate."
+        " Overall power: the share of all true effects that are selected and"
+        f" have an interval excluding 0. {ABBREVIATIONS} {dagger_note(methods)}",
     )

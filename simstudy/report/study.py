@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from simstudy.report import design, display
 from simstudy.report.cells import dagger_note
@@ -20,6 +21,7 @@ from simstudy.report.spreadsheet import write_csv
 from simstudy.report.style import journal_style, save_figure
 from simstudy.report.tables import Summary, summarize
 from simstudy.study.results import Results
+from simstudy.study.store import write_atomically
 
 # In order of their claim on the page's space.
 _FIGURES = {
@@ -29,8 +31,9 @@ _FIGURES = {
     "zip": zip_figures,
     "correlation": correlation_figures,
 }
-_OUR_FIGURE = re.compile(
-    r"(sweep_\w+|(msep|selection_(01|02|12)|zip|correlation)(_\d+)?)\.(png|pdf)"
+_OPTIONAL_FILE = re.compile(
+    r"figures/(sweep_\w+|(msep|selection_(01|02|12)|zip|correlation)(_\d+)?)\.(png|pdf)"
+    r"|tables/(selection_rates|intervals|published)\.(tex|md)"
 )
 _MOST_IMAGE_BYTES = 1_500_000  # 2 MB once embedded
 
@@ -43,23 +46,33 @@ class _Saved:
     embedded: bool
 
 
-def write_report(results: Results, output: Path) -> None:
+def write_report(results: Results, output: Path | str) -> Summary:
     """Write tables/, figures/ and report.html in `output`, replacing an earlier report."""
-    output = Path(output)
     summary = summarize(results)
-    for name, table in summary.tables().items():
-        write_csv(table, output / "tables" / f"{name}.csv", digits=6)
-    write_paper_tables(summary, output / "tables")
-    with journal_style():
-        figures = list(_save_figures(summary, output / "figures"))
-    _write_page(summary, figures, output / "report.html")
+    with TemporaryDirectory() as temporary, journal_style():
+        draft = Path(temporary)
+        for name, table in summary.tables().items():
+            write_csv(table, draft / "tables" / f"{name}.csv", digits=6)
+        write_paper_tables(summary, draft / "tables")
+        _write_page(summary, list(_save_figures(summary, draft / "figures")), draft / "report.html")
+        _replace_report(draft, Path(output))
+    return summary
+
+
+def _replace_report(draft: Path, output: Path) -> None:
+    """Whole files only, even if this is interrupted or another report is written meanwhile."""
+    for path in sorted(draft.glob("**/*.*")):
+        target = output / path.relative_to(draft)
+        target.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(target, path.read_bytes())
+    # A file left from an earlier state of the store would pass for a current one.
+    for path in [*output.glob("figures/*"), *output.glob("tables/*")]:
+        name = path.relative_to(output).as_posix()
+        if _OPTIONAL_FILE.fullmatch(name) and not (draft / name).exists():
+            path.unlink(missing_ok=True)
 
 
 def _save_figures(summary: Summary, folder: Path) -> Iterator[_Saved]:
-    # A figure left from an earlier state of the store would pass for a current one.
-    for path in folder.glob("*"):
-        if _OUR_FIGURE.fullmatch(path.name):
-            path.unlink()
     size = 0
     for topic, draw in _FIGURES.items():
         for drawing in draw(summary):
@@ -83,6 +96,7 @@ def _write_page(summary: Summary, figures: list[_Saved], path: Path) -> None:
         additions=dagger_note(summary.cells["series"]),
         compared=set(published["source"]),
         departures=departed.groupby("departures", sort=False)["series"].agg(", ".join).to_dict(),
+        paper_scenarios=design.paper_scenarios(summary),
         conditions=varying,
         constant=constant,
         effects=design.effects(summary),
@@ -92,6 +106,7 @@ def _write_page(summary: Summary, figures: list[_Saved], path: Path) -> None:
         msep=display.msep(summary),
         paired=display.paired(summary),
         intervals=display.intervals(summary),
+        intervals_by_kind=display.intervals_by_kind(summary),
         coefficients=display.coefficients(summary),
         fits=display.fits(summary),
         failures=display.failures(summary).to_dict("records"),

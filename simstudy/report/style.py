@@ -20,7 +20,7 @@ from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 from PIL import Image
 
 PAGE_WIDTH = 7.2  # inches: two journal columns
@@ -86,15 +86,19 @@ def add_legend(where: Figure | Axes, entries: Mapping[str, Artist], **options: A
 def plain_log_ticks(axis: Axis) -> None:
     """Label a log axis with plain numbers, as its own labels need mathtext. Set limits first."""
     low, high = sorted(axis.get_view_interval())
-    steps = (1,) if high > 300 * low else (1, 3) if high > 30 * low else (1, 2, 5)
-    axis.set_major_locator(LogLocator(subs=steps, numticks=8))
+    steps = (1,) if high > 1000 * low else (1, 3) if high > 30 * low else (1, 2, 5)
+    axis.set_major_locator(LogLocator(subs=steps, numticks=8) if high > 4 * low else MaxNLocator(4))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-    axis.set_minor_formatter(NullFormatter())
+    axis.set_minor_locator(NullLocator())
 
 
 def save_figure(figure: Figure, folder: Path, name: str) -> Path:
     """Write `name`.png and `name`.pdf, the same bytes every time. Returns the PNG's path."""
     folder.mkdir(parents=True, exist_ok=True)
+    if engine := figure.get_layout_engine():
+        # With an engine in place, each save would draw twice and lay the figure out again.
+        engine.execute(figure)
+        figure.set_layout_engine(None)
     pixels = BytesIO()
     figure.savefig(pixels, format="rgba", dpi=figure.dpi)
     size = figure.canvas.get_width_height(physical=True)
@@ -104,6 +108,5 @@ def save_figure(figure: Figure, folder: Path, name: str) -> Path:
     image.quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(
         png, dpi=(figure.dpi, figure.dpi)
     )
-    figure.set_layout_engine("none")  # laying out is the slow part: keep the PNG's
     figure.savefig(folder / f"{name}.pdf", dpi=300, metadata={"CreationDate": None})
     return png

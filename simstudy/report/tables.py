@@ -48,8 +48,8 @@ class Summary:
         return table.drop(columns="cell").join(values).join(table["cell"])
 
 
-def summarize(results: Results, coefficients: bool = True) -> Summary:
-    """Compute the measures; `coefficients=False` leaves out the two slow tables of estimates."""
+def summarize(results: Results) -> Summary:
+    """Compute every measure."""
     records = join_truth(results)
     cells = records.cells
     paired = paired_differences(records)
@@ -61,11 +61,10 @@ def summarize(results: Results, coefficients: bool = True) -> Summary:
         "msep": prediction.msep(records, paired),
         "fits": counts.fit_counts(results, cells),
         "paired": paired,
+        "coefficients": coefficient_performance(records),
+        "intervals": intervals_after_selection(records),
         "failures": counts.failures(results),
     }
-    if coefficients:
-        measures["coefficients"] = coefficient_performance(records)
-        measures["intervals"] = intervals_after_selection(records)
     names = cells[_NAMES].reset_index().astype(str)
     measures = {name: names.merge(rows.astype({"cell": str})) for name, rows in measures.items()}
     measures["events"] = measures["events"].assign(series=None, method=None)

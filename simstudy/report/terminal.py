@@ -10,15 +10,13 @@ from simstudy.report import display
 from simstudy.report.cells import dagger_note
 from simstudy.report.findings import completeness
 from simstudy.report.numbers import MISSING, MSEP_SCALE, column, fixed
-from simstudy.report.tables import Summary, summarize
-from simstudy.study.results import Results
+from simstudy.report.tables import Summary
 
 _MOST_CONDITIONS, _MOST_MESSAGES = 24, 3
 
 
-def print_summary(results: Results, console: Console) -> None:
+def print_summary(summary: Summary, console: Console) -> None:
     """Print MSEP, TPR and FPR for each condition and method, and what went wrong."""
-    summary = summarize(results, coefficients=False)
     msep = summary.measures["msep"]
     rates = {
         (row.cell, row.transition): f"{fixed(row.tpr, 2)} {fixed(row.fpr, 3)}"
@@ -67,8 +65,6 @@ def _print_failures(summary: Summary, console: Console) -> None:
     for row in failures.head(_MOST_MESSAGES).to_dict("records"):
         message = " ".join(row["message"].split())[:200]
         what = "failed" if row["status"] == "failed" else "did not converge"
-        console.print(Text(f"{row['series']}: {row['count']} {what}. {message}"))
-        replay = f"simstudy replay output=FOLDER cell={row['cell']} replicate={row['replicate']}"
-        console.print(Text(f"  {replay}"), soft_wrap=True)
+        console.print(Text(f"{row['series']}, {row['count']} {what}: {message}".rstrip(": ")))
     if len(failures) > _MOST_MESSAGES:
         console.print("The other messages are in tables/failures.csv.")

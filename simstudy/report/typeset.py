@@ -1,8 +1,19 @@
 """A table of plain text, set as LaTeX or Markdown."""
 
 import re
+import textwrap
+from collections.abc import Iterable
 from dataclasses import dataclass
 
+import pandas as pd
+
+# pdflatex knows Latin letters only. It has no commands for the Greek ones that look Latin.
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi - pi rho varsigma"
+    " sigma tau upsilon phi chi psi omega"
+)
+_CAPITALS = "gamma delta theta lambda xi pi sigma upsilon phi psi omega"
+_LETTERS = {name: chr(code) for code, name in enumerate(_GREEK.split(), 0x3B1) if name != "-"}
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
     "\\": r"\textbackslash{}",
@@ -15,6 +26,11 @@ _LATEX = {
     "[": "{[}",  # after a row's \\ it would open an optional argument
     "*": "{*}",
     "->": r"$\rightarrow$",
+    **{letter: rf"$\{name}$" for name, letter in _LETTERS.items()},
+    **{_LETTERS[name].upper(): rf"$\{name.title()}$" for name in _CAPITALS.split()},
+    "≤": r"$\le$",
+    "≥": r"$\ge$",
+    "≈": r"$\approx$",
     "†": r"\dag{}",
     "\N{EN DASH}": "--",
 }
@@ -36,29 +52,36 @@ class Table:
         return (len(self.header) - 1) // len(self.groups)
 
 
+def sections(text: pd.DataFrame, headings: Iterable[str]) -> list[list[str]]:
+    """The rows of `text`, gathered under the heading that each has."""
+    groups: dict[str, list[list[str]]] = {}
+    for heading, row in zip(headings, text.to_numpy().tolist(), strict=True):
+        groups.setdefault(heading, [[heading]]).append(row)
+    return [row for rows in groups.values() for row in rows]
+
+
 def latex(table: Table) -> str:
     """Needs the packages booktabs and longtable."""
     columns = len(table.header)
     head = [r"\toprule"]
     if table.groups:
         size = table.group_size
-        box = rf"\multicolumn{{{size}}}{{p{{{0.105 * size:.2f}\linewidth}}}}"
-        head.append(_row(["", *(rf"{box}{{\centering {_latex(g)}}}" for g in table.groups)]))
+        titles = [_spanning(rf"\centering {_latex(g)}", size, "c") for g in table.groups]
+        head.append(_row(["", *titles]))
         starts = range(2, columns + 1, size)
         head.append("".join(rf"\cmidrule(lr){{{start}-{start + size - 1}}}" for start in starts))
-    head += [_row([_latex(name) for name in table.header]), r"\midrule"]
+    head += [_row([_stacked(name) for name in table.header]), r"\midrule"]
     lines = [
         r"\begingroup\scriptsize\setlength{\tabcolsep}{3pt}\setlength{\LTcapwidth}{\linewidth}",
-        rf"\begin{{longtable}}{{p{{0.2\linewidth}}{'c' * (columns - 1)}}}",
+        rf"\begin{{longtable}}{{@{{}}p{{0.2\linewidth}}{'c' * (columns - 1)}@{{}}}}",
         rf"\caption{{{_latex(table.caption)} {_latex(table.note)}}} \\",
         *(*head, r"\endfirsthead", *head, r"\endhead"),
     ]
     for row in table.rows:
         cells = [_latex(text) for text in row]
         if len(row) == 1:
-            lines.append(
-                rf"\addlinespace\multicolumn{{{columns}}}{{l}}{{\bfseries {cells[0]}}} \\*"
-            )
+            heading = _spanning(rf"\raggedright\bfseries {cells[0]}", columns, "l")
+            lines.append(rf"\addlinespace{heading} \\*")
         else:
             lines.append(_row([rf"\raggedright {cells[0]}", *cells[1:]]))
     return "\n".join([*lines, r"\bottomrule", r"\end{longtable}", r"\endgroup", ""])
@@ -81,6 +104,17 @@ def markdown(table: Table) -> str:
 
 def _row(cells: list[str]) -> str:
     return " & ".join(cells) + r" \\"
+
+
+def _spanning(text: str, columns: int, side: str) -> str:
+    """Wrapped, and without a width of its own, so that it stretches no column."""
+    box = rf"\makebox[0pt][{side}]{{\parbox{{{0.11 * columns:.2f}\linewidth}}{{{text}\strut}}}}"
+    return rf"\multicolumn{{{columns}}}{{{'@{}l' if side == 'l' else side}}}{{{box}}}"
+
+
+def _stacked(title: str) -> str:
+    lines = [_latex(line) for line in textwrap.wrap(title, 11, break_long_words=False)]
+    return r"\shortstack{" + r"\\".join(lines) + "}" if len(lines) > 1 else "".join(lines)
 
 
 def _latex(text: str) -> str:

@@ -46,8 +46,8 @@ def msep_figures(summary: Summary) -> Iterator[panels.Drawing]:
             figure,
             "Mean square error of the predicted probability of illness (MSEP), over"
             f" {panels.replicates_note(page.groupby('cell').size())}; lower is better. The bar"
-            " spans the quartiles and the diamond is the mean. Shapes show the distribution, dots"
-            " single replicates." + left_out + more,
+            " spans the quartiles and the diamond is the mean; behind them is the density or, with"
+            f" fewer than {_FEWEST_FOR_A_VIOLIN} replicates, a dot for each." + left_out + more,
         )
 
 

@@ -6,9 +6,9 @@ from itertools import product
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
-from matplotlib.patches import Patch
+from matplotlib.patches import Patch, PathPatch
+from matplotlib.path import Path
 from matplotlib.ticker import MaxNLocator
 
 from simstudy.arrays import Floats, Ints
@@ -90,9 +90,10 @@ def _draw_strips(axes: Axes, rows: pd.DataFrame, role: Ints) -> None:
         axes.xaxis.set_major_locator(MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]))
     x, colours, acts = np.arange(len(shown)) + 1, _COLOURS[role[shown]], role[shown] > 0
     floors = -_PITCH * np.arange(len(strips))
-    for floor, (name, frequency) in zip(floors, strips.items(), strict=True):
-        _bars(axes, x[acts], floor, np.ones(acts.sum()), colours[acts], alpha=0.15)
-        _bars(axes, x, floor, frequency[shown], colours, alpha=1)
+    heights = np.array(list(strips.values()))[:, shown]
+    _bars(axes, x[acts], floors, np.ones_like(heights[:, acts]), colours[acts], alpha=0.15)
+    _bars(axes, x, floors, heights, colours, alpha=1)
+    for floor, name in zip(floors, strips, strict=True):
         label = name if len(name) <= 56 else name[:27] + "…" + name[-28:]
         axes.text(0.005, floor + 1.09, label, transform=axes.get_yaxis_transform(), fontsize=7)
     levels = (floors[:, None] + [0, 0.5, 1]).ravel()
@@ -103,12 +104,12 @@ def _draw_strips(axes: Axes, rows: pd.DataFrame, role: Ints) -> None:
 
 
 def _bars(
-    axes: Axes, x: Ints, floor: float, heights: Floats, colours: np.ndarray, alpha: float
+    axes: Axes, x: Ints, floors: Floats, heights: Floats, colours: np.ndarray, alpha: float
 ) -> None:
-    """One artist for all bars: `Axes.bar` makes one each, and is fifty times slower."""
-    corners = np.stack(
-        [x[:, None] + [-0.42, -0.42, 0.42, 0.42], floor + heights[:, None] * [0, 1, 1, 0]], axis=-1
-    )
-    axes.add_collection(
-        PolyCollection(list(corners), facecolors=colours, linewidths=0, alpha=alpha), autolim=False
-    )
+    """`heights` is floors x bars. One path a colour: an artist a bar is fifty times slower."""
+    xs = x[:, None] + np.array([-0.42, -0.42, 0.42, 0.42])
+    ys = floors[:, None, None] + heights[..., None] * np.array([0, 1, 1, 0])
+    corners = np.stack(np.broadcast_arrays(xs, ys), axis=-1)
+    for colour in np.unique(colours):
+        path = Path.make_compound_path_from_polys(corners[:, colours == colour].reshape(-1, 4, 2))
+        axes.add_artist(PathPatch(path, facecolor=colour, linewidth=0, alpha=alpha, snap=True))

@@ -1,4 +1,4 @@
-"""MSEP, TPR and FPR against each swept setting."""
+"""MSEP, TPR, FPR and the quality of intervals against each swept setting."""
 
 import re
 from collections.abc import Iterator
@@ -20,6 +20,19 @@ from simstudy.report.tables import Summary
 _SHEETS = {
     "": ["MSEP", "TPR 0->1", "FPR 0->1"],
     "_death": ["TPR 0->2", "FPR 0->2", "TPR 1->2", "FPR 1->2"],
+    "_intervals": ["Coverage", "Median width", "Overall power"],
+}
+_SCALES = ("MSEP", "Median width")  # the other measures are shares
+_MEANINGS = {
+    "n_train": "Training subjects",
+    "n_test": "Test subjects",
+    "scenario.visit_interval": "Years between visits",
+    "scenario.jitter": "Largest delay of a visit, in years",
+    "scenario.dropout": "Probability of dropout at a visit",
+    "scenario.end": "Years of follow-up",
+    "scenario.effect_size": "Multiple of the scenario's effects",
+    "covariates.count": "Number of covariates",
+    "covariates.correlation": "Correlation of neighbouring covariates",
 }
 
 
@@ -95,7 +108,7 @@ def sweep_figures(summary: Summary) -> Iterator[panels.Drawing]:
             yield panels.Drawing(
                 panels.numbered(stem + suffix, index),
                 _figure(page, present, setting, axis, styles),
-                f"{', '.join(present)} against {setting}: means over"
+                f"{', '.join(present)} against {setting}, over"
                 f" {panels.replicates_note(page['n'])}, with 95% Monte Carlo intervals. Points"
                 " are shifted sideways a little to keep them apart." + left_out + more,
             )
@@ -108,9 +121,15 @@ def _measured(summary: Summary) -> pd.DataFrame:
     for rate in ("tpr", "fpr"):
         measure = f"{rate.upper()} " + rates["transition"]
         parts.append(rates.assign(measure=measure, mean=rates[rate], mcse=rates[f"{rate}_mcse"]))
+    intervals = summary.measures["intervals"]
+    pooled = intervals[(intervals["transition"] == "all") & (intervals["fits"] == "all")]
+    for measure, covariates in zip(_SHEETS["_intervals"], ("all", "all", "true"), strict=True):
+        rows, name = pooled[pooled["covariates"] == covariates], measure.lower().replace(" ", "_")
+        parts.append(rows.assign(measure=measure, mean=rows[name], mcse=rows[f"{name}_mcse"]))
     table = pd.concat([part[["cell", "measure", "n", "mean", "mcse"]] for part in parts])
     table = table[np.isfinite(table["mean"])].reset_index(drop=True)
-    return table.assign(margin=margin(table["mcse"], table["n"]).fillna(0))
+    half = margin(table["mcse"], table["n"])
+    return table.assign(margin=half.where(np.isfinite(half), 0))
 
 
 def _figure(
@@ -139,7 +158,8 @@ def _figure(
         if column == 0:
             axes.set_ylabel(panels.wrapped(context, 19), fontweight="bold", fontsize=7.5)
     add_legend(figure, entries, loc="outside upper center", ncols=columns)
-    panels.label_bottom(figure, setting + (" (log scale)" if axis.logarithmic else ""), entries)
+    label = _MEANINGS.get(setting, setting) + (" (log scale)" if axis.logarithmic else "")
+    panels.label_bottom(figure, label, entries)
     return figure
 
 
@@ -162,14 +182,16 @@ def _scale(axes: Axes, rows: pd.DataFrame, measure: str) -> None:
     if rows.empty:
         return
     low, high = (rows["mean"] - rows["margin"]).min(), (rows["mean"] + rows["margin"]).max()
-    if measure == "MSEP" and rows["mean"].min() > 0:
+    if measure in _SCALES and rows["mean"].min() > 0:
         axes.set_ylim(max(low, rows["mean"].min() / 3) / 1.3, high * 1.3)
         axes.set_yscale("log")
         plain_log_ticks(axes.yaxis)
         return
-    if measure.startswith("TPR"):
+    if measure == "Coverage":
+        axes.axhline(0.95, color="#222222", linewidth=0.7, linestyle=":", zorder=1)
+    if measure.startswith(("TPR", "Coverage", "Overall power")):
         low, high = np.clip(low, 0, 0.9), 1
     else:
-        low, high = 0, np.clip(high, 0.02, 1)
+        low, high = 0, max(high, 0.02) if measure in _SCALES else np.clip(high, 0.02, 1)
     axes.set_ylim(low - 0.05 * (high - low), high + 0.05 * (high - low))
     axes.locator_params(axis="y", nbins=4)

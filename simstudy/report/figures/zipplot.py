@@ -62,7 +62,7 @@ def _figure(pooled: pd.DataFrame, selected: pd.DataFrame) -> Figure:
     ranked = {cell: ranked_intervals(rows) for cell, rows in selected.groupby("cell")}
     figure = new_figure(max(1.2 * len(conditions), 1.7) + 1, min(7.2, 3 + 1.4 * len(series)))
     grid = figure.subplots(len(conditions), len(series), squeeze=False)
-    cells = pooled.set_index(["condition", "series"])
+    cells = {(row["condition"], row["series"]): row for row in pooled.to_dict("records")}
     reach = {
         condition: _reach(pd.concat([ranked[cell] for cell in rows["cell"]]))
         for condition, rows in pooled.groupby("condition")
@@ -77,8 +77,7 @@ def _figure(pooled: pd.DataFrame, selected: pd.DataFrame) -> Figure:
             axes.set_title(panels.wrapped(name, 90 // max(len(series), 3)), fontsize=7.5, y=1)
         if column == 0:
             axes.set_ylabel(panels.wrapped(condition, 17), fontweight="bold", fontsize=7.5)
-        if (condition, name) in cells.index:
-            cell = cells.loc[condition, name]
+        if cell := cells.get((condition, name)):
             _draw(axes, ranked[cell["cell"]], reach[condition], cell["coverage"])
     names = {_COVERS: "Covers", BLUE: "Misses: true covariate", VERMILION: "Misses: false one"}
     entries = {name: Line2D([], [], color=colour, lw=3) for colour, name in names.items()}
@@ -97,9 +96,12 @@ def _reach(intervals: pd.DataFrame) -> float:
 
 def _draw(axes: Axes, intervals: pd.DataFrame, reach: float, coverage: float) -> None:
     colours = np.where(intervals["misses"], np.where(intervals["true"], BLUE, VERMILION), _COVERS)
-    lower, upper = (intervals[end].clip(-reach, reach) for end in ("lower", "upper"))
-    thickness = min(1.5, 90 / len(intervals))
-    axes.hlines(intervals["centile"], lower, upper, colors=list(colours), linewidth=thickness)
+    # NaN breaks a line, so that one artist draws all the intervals of a colour.
+    x = intervals[["lower", "upper"]].assign(gap=np.nan).to_numpy().clip(-reach, reach)
+    y = intervals[["centile"] * 3].to_numpy()
+    look = {"linewidth": min(1.5, 90 / len(intervals)), "solid_capstyle": "butt"}
+    for colour in (_COVERS, BLUE, VERMILION):
+        axes.plot(x[colours == colour].ravel(), y[colours == colour].ravel(), colour, **look)
     axes.axvline(0, color="#222222", linewidth=0.5)
     axes.axhline(95, color="#222222", linewidth=0.7, linestyle="--")
     axes.text(1, 0.04, f"{coverage:.1%}", transform=axes.transAxes, ha="right", fontsize=7)

@@ -5,10 +5,12 @@ import pandas as pd
 from simstudy.report.measures.montecarlo import describe
 from simstudy.study.results import Results
 
-EVENTS = [
-    *("true_01", "true_02", "true_12"),
-    *("observed_01", "observed_02", "observed_12", "undiagnosed"),
-]
+EVENT_TITLES = {
+    f"{kind.lower()}_{start}{end}": f"{kind} {start}->{end}"
+    for kind in ("True", "Observed")
+    for start, end in ("01", "02", "12")
+} | {"undiagnosed": "Undiagnosed"}
+EVENTS = list(EVENT_TITLES)
 
 
 def event_counts(results: Results, cells: pd.DataFrame) -> pd.DataFrame:

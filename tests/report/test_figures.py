@@ -1,0 +1,98 @@
+"""What is drawn is what was measured."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from matplotlib.colors import to_hex
+from scipy import stats
+
+from simstudy.report.figures.correlation import correlation_figures
+from simstudy.report.figures.msep import msep_figures
+from simstudy.report.figures.selection import selection_figures
+from simstudy.report.figures.sweep import sweep_figures
+from simstudy.report.figures.zipplot import ranked_intervals
+from simstudy.report.style import BLUE, VERMILION, journal_style, new_figure, save_figure
+from simstudy.report.tables import summarize
+from simstudy.simulate.presets import paper_design
+from tests.report.synthetic import cell, drawn_results
+
+
+@pytest.fixture(autouse=True)
+def style():
+    with journal_style():
+        yield
+
+
+@pytest.fixture(scope="module")
+def summary():
+    specs = [
+        cell(method, paper_design("B.2", n_train=size), {"n_train": size})
+        for size in (8000, 500, 2000)
+        for method in ("reg_phm", "oracle_idm_ict")
+    ]
+    return summarize(drawn_results(specs, 20))
+
+
+def msep_of(summary, name):
+    return summary.results.fits.query("cell == @name")["msep"]
+
+
+def test_bars_have_the_frequency_as_height_and_the_role_as_colour(summary):
+    axes = next(selection_figures(summary)).figure.axes[0]
+    bars = {
+        round(corners[:4, 0].mean()): (to_hex(patch.get_facecolor()).upper(), corners[1, 1])
+        for patch in axes.patches
+        if patch.get_alpha() == 1
+        for corners in patch.get_path().vertices.reshape(-1, 5, 2)
+    }
+    picks = summary.results.coefficients.query("cell == 'c2' and transition == '0->1'")
+    shares = [(picks["covariate"] == number).sum() / 20 for number in range(1, 51)]
+    assert axes.get_title("left") == "B.2, n_train=500"
+    assert [bars[number][1] for number in range(1, 51)] == pytest.approx(shares)
+    assert {k for k, (colour, _) in bars.items() if colour == BLUE} == {1, 2, 3, 11, 12, 13, 42}
+    assert {k for k, (colour, _) in bars.items() if colour == VERMILION} == {23, 33, 41}
+
+
+def test_diamonds_are_mean_msep(summary):
+    axes = next(msep_figures(summary)).figure.axes[0]
+    assert [label.get_text() for label in axes.get_yticklabels()] == ["Oracle IDM-ICT", "Reg PHM"]
+    means = [(msep_of(summary, "c3").mean(), 0), (msep_of(summary, "c2").mean(), 1)]
+    assert axes.lines[-1].get_xydata() == pytest.approx(np.array(means))
+
+
+def test_a_sweep_plots_means_with_their_intervals(summary):
+    drawings = {drawing.name: drawing.figure for drawing in sweep_figures(summary)}
+    assert list(drawings) == ["sweep_n_train", "sweep_n_train_death", "sweep_n_train_intervals"]
+    axes = drawings["sweep_n_train"].axes[0]
+    samples = [msep_of(summary, name) for name in ("c2", "c4", "c0")]
+    intervals = [stats.ttest_1samp(sample, 0).confidence_interval() for sample in samples]
+    assert axes.get_xscale() == "log"
+    assert axes.lines[1].get_xdata() == pytest.approx([500, 2000, 8000], rel=0.03)
+    assert axes.lines[1].get_ydata() == pytest.approx([sample.mean() for sample in samples])
+    assert np.array(axes.collections[1].get_segments())[..., 1] == pytest.approx(
+        np.array(intervals)
+    )
+
+
+def test_the_heatmap_is_group_toeplitz(summary):
+    matrix = next(correlation_figures(summary)).figure.axes[0].collections[0].get_array()
+    assert list(matrix[7, 6:11]) == [0.5, 1, 0.5, 0.25, 0]
+
+
+def test_a_thinned_zip_keeps_the_share_of_misses_at_its_top():
+    estimates = 0.5 + np.random.default_rng(0).normal(0, 1.5, 5000)
+    selected = pd.DataFrame({"true_effect": 0.5, "lower": estimates - 2, "upper": estimates + 2})
+    ranked = ranked_intervals(selected)
+    coverage = 100 * np.mean(np.abs(estimates - 0.5) <= 2)
+    assert len(ranked) == 200
+    assert list(ranked["misses"]) == list(ranked["centile"] > coverage)
+
+
+def test_figures_are_the_same_bytes_every_time_with_fonts_that_journals_take(tmp_path):
+    for name in ("a", "b"):
+        figure = new_figure(1, 1)
+        figure.subplots().set(xlabel="$5 and $^", xticks=[], yticks=[])
+        save_figure(figure, tmp_path, name)
+    for suffix in ("png", "pdf"):
+        assert (tmp_path / f"a.{suffix}").read_bytes() == (tmp_path / f"b.{suffix}").read_bytes()
+    assert b"/Type3" not in (tmp_path / "a.pdf").read_bytes()

@@ -1,0 +1,55 @@
+"""Numbers, users' text and findings as people read them."""
+
+import csv
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from markdown_it import MarkdownIt
+
+from simstudy.report.findings import findings
+from simstudy.report.numbers import MISSING, column
+from simstudy.report.spreadsheet import write_csv
+from simstudy.report.tables import summarize
+from simstudy.report.typeset import Table, markdown
+from tests.report.synthetic import cells, drawn_results
+
+
+def test_a_small_error_gets_the_digits_that_it_needs():
+    rows = pd.DataFrame({"x": [0.3012, -1e-9, np.nan], "x_mcse": [0.002, np.nan, np.nan]})
+    assert column(rows, "x", 2) == ["0.301 (0.002)", f"0.000 ({MISSING})", MISSING]
+    assert column(rows, "x", 2, scale=10)[0] == "3.01 (0.02)"
+
+
+def test_csv_keeps_text_as_text(tmp_path):
+    kept = ["0->1", "-0.5", 'a "b", c', "two\nlines", "lone\rreturn", "é 中"]
+    formulas = ["=1+1", "@SUM(A1)", "+a", "-a"]
+    write_csv(pd.DataFrame({"=name": kept + formulas, "x": -1 / 3}), tmp_path / "t.csv", digits=3)
+    with (tmp_path / "t.csv").open(encoding="utf-8", newline="") as file:
+        header, *rows = csv.reader(file)
+    assert header == ["'=name", "x"]
+    assert rows == [[text, "-0.333"] for text in kept + [f"'{text}" for text in formulas]]
+
+
+@given(st.text("ab1é*_`[]()<>|&#;$~\\!", min_size=1))
+def test_markdown_shows_a_label_as_typed(label):
+    source = markdown(Table("Caption", ["Method", "n"], [[label, "1"]], "Note"))
+    tokens = MarkdownIt().enable(["table", "strikethrough"]).parse(source)
+    body = [tokens[i + 1] for i, token in enumerate(tokens) if token.type == "td_open"]
+    shown = [[(part.type, part.content) for part in cell.children] for cell in body]
+    assert shown == [[("text", label)], [("text", "1")]]
+
+
+@pytest.mark.parametrize(
+    ("shift", "verdict"), [(1e-4, "worse"), (-1e-4, "better"), (0, "within Monte Carlo error")]
+)
+def test_a_verdict_follows_the_paired_difference(shift, verdict):
+    drawn = drawn_results(cells(["B.1"], ["reg_idm_ict", "reg_phm"]), 10)
+    first = drawn.fits["msep"].to_numpy()[:10]
+    fits = drawn.fits.assign(msep=[*first, *(first + shift + np.tile([1e-5, -1e-5], 5))])
+    found = findings(summarize(replace(drawn, fits=fits)))
+    assert found["Prediction"][1].endswith(f"Reg IDM-ICT on the same data: {verdict} in B.1.")
+    assert ["covariate 23 (" in sentence for sentence in found["Selection"]] == [False, True]

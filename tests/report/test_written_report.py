@@ -1,0 +1,131 @@
+"""Whole reports: of an awkward study, of a bare one, and of a real store."""
+
+import re
+import shutil
+import subprocess
+from html import escape
+from io import StringIO
+
+import pandas as pd
+import pytest
+from rich.console import Console
+
+from simstudy.cli.main import main
+from simstudy.report import study
+from simstudy.report.study import write_report
+from simstudy.report.terminal import print_summary
+from simstudy.simulate.presets import paper_design
+from tests.report.synthetic import cell, drawn_results, results_of
+
+ODD = r"=[bold]_λ≤5% <i>&$x^{2}$ #\|~é"
+COLUMNS = {
+    "events": "scenario true_01 true_02 true_12 observed_01 observed_02 observed_12 undiagnosed",
+    "selection_rates": "scenario method transition n tpr tpr_sd tpr_mcse fpr fpr_sd fpr_mcse",
+    "selection_frequency": "scenario method transition covariate true_effect frequency",
+    "msep": "scenario method n mean sd mcse min median max",
+    "fits": "scenario method n failed not_converged cpu_seconds",
+}
+
+
+@pytest.fixture(scope="module")
+def awkward(tmp_path_factory):
+    """An odd label, and methods that always fail, give no estimates or have not run."""
+    output = tmp_path_factory.mktemp("awkward")
+    specs = [cell("reg_phm", label=ODD), cell("broken"), cell("bare"), cell("late")]
+    return write_report(drawn_results(specs), output), output
+
+
+def test_the_tables_have_their_columns_and_a_row_for_every_method(awkward):
+    _, output = awkward
+    for name, columns in COLUMNS.items():
+        assert set(columns.split()) <= set(pd.read_csv(output / "tables" / f"{name}.csv"))
+    msep = pd.read_csv(output / "tables" / "msep.csv", index_col="method")
+    assert msep["n"].to_dict() == {"reg_phm": 3, "bare": 3, "broken": 0, "late": 0}
+    assert msep.at["reg_phm", "label"] == f"'{ODD}"
+    for name in ("msep", "selection_01", "selection_02", "selection_12", "zip", "correlation"):
+        assert (output / "figures" / f"{name}.png").read_bytes().startswith(b"\x89PNG")
+        assert (output / "figures" / f"{name}.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_the_page_stands_alone_and_says_what_went_wrong(awkward):
+    _, output = awkward
+    page = (output / "report.html").read_text(encoding="utf-8")
+    assert escape(ODD) in page and "<i>" not in page and "<b>no</b>" not in page
+    assert "9 fits stored: 3 failed" in page and "3 fits still to run" in page
+    assert "cell=c1 replicate=1" in page
+    links = re.findall(r'(?:src|href)="([^"]*)"', page)
+    assert all(link.startswith("data:") or f'id="{link[1:]}"' in page for link in links)
+    assert page.count("<img") == len(list(output.glob("figures/*.png")))
+    assert not re.search(r"\b(nan|None)\b", re.sub(r'"data:[^"]*"', "", page))
+    assert str(output) not in page
+
+
+def test_the_terminal_summary_fits_80_columns(awkward):
+    summary, _ = awkward
+    screen = StringIO()
+    print_summary(summary, Console(file=screen, width=80))
+    text = screen.getvalue()
+    mean = summary.results.fits.query("cell == 'c0'")["msep"].mean()
+    assert re.search(rf"=\[bold\].* 3 +{1000 * mean:.2f} \(", text)
+    assert "3 failed: ValueError: <b>no</b> $luck" in text
+    assert "…" not in text
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
+def test_latex_compiles_and_fits_the_page(awkward, tmp_path):
+    _, output = awkward
+    tables = [path.read_text(encoding="utf-8") for path in output.glob("tables/*.tex")]
+    head = r"\documentclass{article}\usepackage{booktabs,longtable}\begin{document}"
+    (tmp_path / "all.tex").write_text("\n".join([head, *tables, r"\end{document}"]), "utf-8")
+    command = ["pdflatex", "-interaction=nonstopmode", "-draftmode", "all.tex"]
+    log = subprocess.run(command, cwd=tmp_path, capture_output=True).stdout.decode("latin-1")
+    if re.search(r"File `(booktabs|longtable).sty' not found", log):
+        pytest.skip("needs the LaTeX packages booktabs and longtable")
+    assert len(tables) == 5
+    assert not re.search(r"^!|Overfull", log, re.MULTILINE), log
+
+
+def test_a_new_report_drops_its_own_stale_files_and_no_others(awkward, tmp_path):
+    output = shutil.copytree(awkward[1], tmp_path / "again")
+    (output / "figures" / "mine.png").write_text("mine")
+    write_report(results_of([cell("late", paper_design("B.1", n_train=50))]), output)
+    assert {path.stem for path in output.glob("figures/*")} == {"mine", "correlation"}
+    assert not (output / "tables" / "published.md").exists()
+    assert "no results to summarize" in (output / "report.html").read_text(encoding="utf-8")
+
+
+def test_an_interrupted_report_leaves_the_earlier_one(awkward, tmp_path, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    def contents():
+        return {path: path.read_bytes() for path in output.glob("**/*.*")}
+
+    output = shutil.copytree(awkward[1], tmp_path / "again")
+    before = contents()
+    monkeypatch.setattr(study, "save_figure", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        write_report(drawn_results([cell("reg_cox")]), output)
+    assert contents() == before
+
+
+def test_report_rebuilds_what_run_wrote_from_the_store_alone(tmp_path, capsys):
+    first, second = tmp_path / "first", tmp_path / "a second one"
+    settings = "scenario=B covariates=independent n_train=300 n_test=50 replicates=1 n_jobs=1"
+    method = ["methods=[reg_cox]", "method.reg_cox.n_lambdas=3", "method.reg_cox.mixes=[1]"]
+    assert main(["run", *settings.split(), *method, f"output={first}"]) == 0
+    shutil.copytree(first / "store", second / "store")
+    capsys.readouterr()
+    assert main(["report", f"output={second}"]) == 0
+    assert "1 fit stored: 0 failed" in capsys.readouterr().out
+    for path in [first / "report.html", *first.glob("tables/*"), *first.glob("figures/*")]:
+        assert (second / path.relative_to(first)).read_bytes() == path.read_bytes(), path.name
+
+
+@pytest.mark.parametrize(
+    ("setting", "message"), [("everything=true", "holds no study"), ("everything=x", "everything")]
+)
+def test_report_refuses_by_name(tmp_path, capsys, setting, message):
+    assert main(["report", f"output={tmp_path / 'none'}", setting]) == 2
+    assert message in capsys.readouterr().err
+    assert not (tmp_path / "none").exists()
