@@ -37,13 +37,12 @@ class Walker:
     def fit(self, mix: float, lambdas: Sequence[float], start: Solution) -> tuple[Solution, Fit]:
         penalty = self.search.penalize(start.point.regression, mix, lambdas)
         solution = self.search.solver(penalty, start)
-        point = solution.point
-        size = _ridge_size(solution, penalty) if mix == 0 else _nonzero(solution)
-        bic = -2 * point.loglik + np.log(self.subjects) * size
-        fit = Fit(
-            tuple(lambdas), point.x, point.loglik, solution.objective, bic, solution.converged
-        )
-        return solution, fit
+        x, loglik = solution.polished or (solution.point.x, solution.point.loglik)
+        nonzero = np.count_nonzero(x[self.block.theta.stop :])
+        size = _ridge_size(solution, penalty) if mix == 0 else nonzero
+        bic = -2 * loglik + np.log(self.subjects) * size
+        objective = loglik - penalty.value(x)
+        return solution, Fit(tuple(lambdas), x, loglik, objective, bic, solution.converged)
 
     def alone(self, h: int) -> dict[float, list[Fit]]:
         """For each mix, the path of the model with penalized covariates on transition h only."""
@@ -111,11 +110,6 @@ def _snake(axes: Sequence[Sequence[float]]) -> Iterator[tuple[float, ...]]:
     for value in axes[0]:
         yield from ((value, *others) for others in rest)
         rest.reverse()
-
-
-def _nonzero(solution: Solution) -> int:
-    point = solution.point
-    return int(np.count_nonzero(point.x[point.regression.theta.stop :]))
 
 
 def _ridge_size(solution: Solution, penalty: Penalty) -> float:

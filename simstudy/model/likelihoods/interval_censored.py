@@ -24,8 +24,8 @@ from simstudy.model.likelihoods import histories
 from simstudy.model.likelihoods.base import Evaluation, Likelihood, chain_rule, crude_start
 from simstudy.model.quadrature import Intervals
 
-# A rule is rebuilt when it is this many nodes short, and then with room to spare.
-NODES_SHORT, HEADROOM = 0.5, 1.1
+# A rule is rebuilt, with room to spare, when one subject or the average lacks this share of nodes.
+SHORT_AT_WORST, SHORT_ON_AVERAGE, HEADROOM = 0.25, 0.005, 1.05
 MOST_AT_FIRST = 8  # nodes are never taken away, so the crude start must not ask for many
 
 
@@ -52,7 +52,8 @@ class IntervalCensored(Likelihood):
 
     def refined(self, theta: Floats, eta: Floats) -> "IntervalCensored":
         needed = self._intervals.nodes_needed(theta.reshape(3, -1), exp(eta))
-        if (needed - self._nodes).max() <= NODES_SHORT:
+        short = np.maximum(needed - self._nodes, 0) / np.maximum(needed, 1)
+        if short.max() <= SHORT_AT_WORST and short.mean() <= SHORT_ON_AVERAGE:
             return self
         finer = copy.copy(self)
         finer._lay_nodes(np.maximum(self._nodes, HEADROOM * needed))

@@ -10,7 +10,6 @@ from simstudy.model.compiled import kernel
 from simstudy.model.penalties import Penalty
 from simstudy.model.regression import Point, Regression
 
-TOLERANCE = 1e-4
 MOST_HALVINGS = 40
 
 
@@ -18,13 +17,14 @@ MOST_HALVINGS = 40
 class Solution:
     """`converged` means that the optimality conditions hold at `point`.
 
-    `memory` is what the solver can reuse when a nearby problem starts from here.
+    `memory` is what the solver can reuse when a nearby problem starts from here. `polished` is
+    an x closer still to the optimum, and its log-likelihood, if the solver can tell them.
     """
 
     point: Point
-    objective: float = np.nan
     converged: bool = False
     memory: Any = None
+    polished: tuple[Floats, float] | None = None
 
 
 class Solver(Protocol):

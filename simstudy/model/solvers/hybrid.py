@@ -7,7 +7,7 @@ import numpy as np
 from simstudy.model.penalties import Penalty
 from simstudy.model.regression import Point
 from simstudy.model.solvers import quadratic
-from simstudy.model.solvers.base import TOLERANCE, Solution, advance, violations
+from simstudy.model.solvers.base import Solution, advance, violations
 
 
 @dataclass(frozen=True)
@@ -24,7 +24,7 @@ class Hybrid:
     until_optimal: bool = True
     simultaneous: bool = False
     baseline_steps: int = 2
-    tolerance: float = TOLERANCE
+    tolerance: float = 1e-4
     max_iterations: int = 5000
 
     @np.errstate(all="ignore")  # a trial step may overflow; the line search rejects it
@@ -50,7 +50,7 @@ class Hybrid:
                 change < self.e_a and stable and (optimal or not self.until_optimal)
             ):
                 break
-        return Solution(point, objective, optimal)
+        return Solution(point, optimal)
 
     def _update_coefficients(
         self, point: Point, information: np.ndarray, penalty: Penalty

@@ -13,9 +13,10 @@ from simstudy.arrays import Floats, Ints
 from simstudy.model.penalties import Penalty
 from simstudy.model.regression import Point
 from simstudy.model.solvers import quadratic
-from simstudy.model.solvers.base import TOLERANCE, Solution, advance, violations
+from simstudy.model.solvers.base import Solution, advance, violations
 
 SPARE = 50  # coefficients at zero that the working set has room for, at least
+LONGEST_POLISH = 0.05  # in standard errors
 SLOW = 0.35  # a step that leaves this share of the violation calls for a new matrix
 
 
@@ -29,7 +30,7 @@ class _Model(NamedTuple):
 class ProximalNewton:
     """Stops when no optimality condition is violated by more than `tolerance` standard errors."""
 
-    tolerance: float = TOLERANCE
+    tolerance: float = 3e-3
     max_iterations: int = 500
 
     @np.errstate(all="ignore")  # a trial step may overflow; the line search rejects it
@@ -38,7 +39,7 @@ class ProximalNewton:
         l1, lower = penalty.l1, point.regression.lower
         objective = point.loglik - penalty.value(point.x)
         if len(point.x) == 0:
-            return Solution(point, objective, True)
+            return Solution(point, True)
         previous, fresh = np.inf, False
         for _ in range(self.max_iterations):
             x = point.x
@@ -54,7 +55,8 @@ class ProximalNewton:
             if worst <= self.tolerance:
                 refined = point.refined()
                 if refined is point:
-                    return Solution(point, objective, True, model)
+                    target = _propose(model, x, slope, bend, l1, lower)
+                    return Solution(point, True, model, _polished(point, model, target))
                 point, objective, previous = refined, refined.loglik - penalty.value(x), np.inf
                 continue
             if not fresh and (worst > SLOW * previous or model.diagonal[culprit] == 0):
@@ -72,7 +74,7 @@ class ProximalNewton:
             matrix = quadratic.bfgs_update(model.matrix, moved, change)
             model = _Model(model.working, matrix, model.diagonal)
             (point, objective), previous, fresh = step, worst, False
-        return Solution(point, objective, False)
+        return Solution(point)
 
 
 def _exact_model(point: Point, slope: Floats, l1: Floats) -> _Model:
@@ -106,6 +108,17 @@ def _propose(
     except np.linalg.LinAlgError:
         return None
     return target
+
+
+def _polished(point: Point, model: _Model, target: Floats | None) -> tuple[Floats, float] | None:
+    """One more step, so short that the quadratic model gives its log-likelihood."""
+    if target is None:
+        return None
+    step = (target - point.x)[model.working]
+    curvature = step @ model.matrix @ step
+    if curvature > LONGEST_POLISH**2:
+        return None
+    return target, point.loglik + point.gradient[model.working] @ step - curvature / 2
 
 
 def _pinned(x: Floats, l1: Floats, lower: Floats) -> np.ndarray:
