@@ -74,6 +74,22 @@ def test_a_sweep_plots_means_with_their_intervals(summary):
     )
 
 
+def test_a_setting_that_several_methods_sweep_is_one_axis():
+    specs = [
+        cell(method, swept={f"method.{method}.grid": grid})
+        for method in ("reg_phm", "reg_cox")
+        for grid in ("null", "[1, 9]")
+    ]
+    summary = summarize(drawn_results([*specs, cell("oracle_idm_ict")]))
+    drawing = next(sweep_figures(summary))
+    axes = drawing.figure.axes[0]
+    assert drawing.name == "sweep_method_grid"
+    assert [label.get_text() for label in axes.get_xticklabels()] == ["null", "[1, 9]"]
+    levels = [list(line.get_ydata()) for line in axes.lines if len(line.get_ydata())]
+    means = [[msep_of(summary, f"c{k}").mean() for k in pair] for pair in ("44", "01", "23")]
+    assert np.array(levels) == pytest.approx(np.array(means))
+
+
 def test_the_heatmap_is_group_toeplitz(summary):
     matrix = next(correlation_figures(summary)).figure.axes[0].collections[0].get_array()
     assert list(matrix[7, 6:11]) == [0.5, 1, 0.5, 0.25, 0]

@@ -1,5 +1,6 @@
 """What the figures share: a grid of panels, and a colour and marker for each series."""
 
+import re
 import textwrap
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -48,7 +49,12 @@ def numbered(name: str, index: int) -> str:
 
 
 def wrapped(text: str, width: int) -> str:
-    return textwrap.fill(text, width, max_lines=4, placeholder="…", break_on_hyphens=False)
+    """A setting too long for a line breaks after a dot or its equals sign."""
+    words = [re.sub(r"(?<=[a-z][.=])", "\0 ", w) if len(w) > width else w for w in text.split()]
+    lines = textwrap.fill(
+        " ".join(words), width, max_lines=4, placeholder="…", break_on_hyphens=False
+    )
+    return re.sub("\0 ?", "", lines)
 
 
 def panel_grid(
@@ -57,7 +63,7 @@ def panel_grid(
     """A titled panel for each title, `height` inches high, with `margin` inches for legends."""
     columns = min(columns, len(titles))
     rows = -(-len(titles) // columns)
-    titles = [wrapped(title, 80 // columns) for title in titles]
+    titles = [wrapped(title, 64 // columns) for title in titles]
     lines = 1 + max(title.count("\n") for title in titles)
     figure = new_figure(rows * (height + 0.15 * lines + 0.3) + margin, PAGE_WIDTH)
     axes = [figure.add_subplot(rows, columns, place + 1) for place in range(len(titles))]

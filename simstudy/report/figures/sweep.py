@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 from itertools import product
 
 import numpy as np
@@ -22,6 +23,10 @@ _SHEETS = {
     "_death": ["TPR 0->2", "FPR 0->2", "TPR 1->2", "FPR 1->2"],
     "_intervals": ["Coverage", "Median width", "Overall power"],
 }
+_ABOUT_INTERVALS = (
+    " Coverage and width are of the 95% intervals of selected covariates; overall power is the"
+    " share of all true effects that are selected and have an interval excluding 0."
+)
 _SCALES = ("MSEP", "Median width")  # the other measures are shares
 _MEANINGS = {
     "n_train": "Training subjects",
@@ -72,19 +77,23 @@ class SweepAxis:
         axes.set_xticks([], minor=True)
         if not self.numeric:
             axes.set_xlim(-0.5, len(self.values) - 0.5)
+        elif len(self.values) > 1:
+            ends = pd.Series([self.values[0], self.values[-1]])
+            axes.set_xlim(self.places(ends, -0.08)[0], self.places(ends, 0.08)[1])
 
 
 def sweep_figures(summary: Summary) -> Iterator[panels.Drawing]:
     results, cells = summary.results, summary.cells
     measured = _measured(summary)
     shared = naming.condition_settings(results)
-    for setting in results.swept:
-        axis = SweepAxis(naming.sorted_values(cells[setting]))
-        others = [name for name in results.swept if name != setting]
+    for setting, columns in _axes(results.swept).items():
+        values = reduce(pd.Series.combine_first, (cells[name].astype(object) for name in columns))
+        axis = SweepAxis(naming.sorted_values(values))
+        others = [name for name in results.swept if name not in columns]
         points = measured.join(
             pd.DataFrame(
                 {
-                    "value": cells[setting],
+                    "value": values,
                     "context": naming.name_conditions(cells, [n for n in others if n in shared]),
                     "line": naming.name_series(cells, [n for n in others if n not in shared]),
                 }
@@ -110,8 +119,19 @@ def sweep_figures(summary: Summary) -> Iterator[panels.Drawing]:
                 _figure(page, present, setting, axis, styles),
                 f"{', '.join(present)} against {setting}, over"
                 f" {panels.replicates_note(page['n'])}, with 95% Monte Carlo intervals. Points"
-                " are shifted sideways a little to keep them apart." + left_out + more,
+                " are shifted sideways a little to keep them apart."
+                + (_ABOUT_INTERVALS if suffix == "_intervals" else "")
+                + left_out
+                + more,
             )
+
+
+def _axes(swept: list[str]) -> dict[str, list[str]]:
+    """The columns of each axis. A setting that several methods sweep, such as grid, is one axis."""
+    groups: dict[str, list[str]] = {}
+    for name in swept:
+        groups.setdefault(re.sub(r"^method\.[^.]+", "method", name), []).append(name)
+    return {key if len(names) > 1 else names[0]: names for key, names in groups.items()}
 
 
 def _measured(summary: Summary) -> pd.DataFrame:
