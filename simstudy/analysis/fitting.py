@@ -18,7 +18,8 @@ from simstudy.analysis.selection import Analysis, analyse
 from simstudy.analysis.timescale import Knots, choose_baseline, choose_window
 from simstudy.arrays import Bools
 from simstudy.cohort.columns import Columns
-from simstudy.cohort.outcome import TRANSITIONS, Outcome
+from simstudy.cohort.limits import MAX_DENSE_COEFFICIENTS
+from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.rows import DataWarning, name_rows
 from simstudy.cohort.sample import Covariates, Sample, prepare
 from simstudy.errors import InputError
@@ -167,8 +168,7 @@ def fit(
 
     def run(name: str, build: Callable[..., Problem], events: Sequence[Bools]) -> Analysis:
         terms, left_out = diagnostics.estimable_terms(sample, [int(e.sum()) for e in events])
-        if penalty.name == "none":
-            _refuse_too_many(terms, outcome)
+        _refuse_too_many(sum(map(len, terms)), len(outcome), penalty.name)
         matrices = sample.matrices(terms)
         free = [np.array([term in sample.unpenalized for term in own], bool) for own in terms]
         problem = build(outcome, matrices, family, free)
@@ -209,9 +209,14 @@ def _refuse_events_at_zero(sample: Sample, baseline: Baseline) -> None:
         )
 
 
-def _refuse_too_many(terms: list[list[str]], outcome: Outcome) -> None:
-    if (count := sum(map(len, terms))) >= len(outcome):
+def _refuse_too_many(count: int, subjects: int, penalty: str) -> None:
+    if penalty == "none" and count >= subjects:
         raise InputError(
-            f"{count} coefficients cannot be estimated from {len(outcome)} subjects without a "
+            f"{count} coefficients cannot be estimated from {subjects} subjects without a "
             "penalty. Choose one, or name fewer covariates."
+        )
+    if penalty in ("none", "ridge") and count > MAX_DENSE_COEFFICIENTS:
+        raise InputError(
+            f"penalty={penalty} keeps all {count:,} coefficients, and its limit is "
+            f"{MAX_DENSE_COEFFICIENTS:,}. Choose a penalty that selects, or name fewer covariates."
         )

@@ -10,6 +10,7 @@ from simstudy.errors import InputError
 from simstudy.model.baselines import Baseline, MSpline, Weibull
 
 MOST_KNOTS = 30
+ROUNDING = 1e-4  # an end knot that misses the data by this share of their range was only rounded
 PAPER_WINDOW = 3.0
 OLDEST_AGE, LONGEST_FOLLOW_UP = 125, 50  # beyond these, times are not in years
 
@@ -30,15 +31,17 @@ def choose_baseline(outcome: Outcome, name: str, knots: Knots, placement: str) -
         return MSpline(_place_knots(outcome, 3 if knots is None else knots, placement))
     given = number_list("baseline.knots", knots)
     whole_number("The number of baseline.knots", len(given), 2, MOST_KNOTS)
-    spline = MSpline(given)
+    if np.diff(given).min() <= 0:
+        raise InputError(f"baseline.knots must be increasing, not {knots!r}.")
     if placement != "equidistant":
         raise InputError("baseline.placement needs a number of knots, not a list of them.")
-    if given[0] > first or given[-1] < last:
+    slack = ROUNDING * (last - first)
+    if given[0] > first + slack or given[-1] < last - slack:
         raise InputError(
             f"baseline.knots go from {given[0]:.10g} to {given[-1]:.10g}, but must cover the "
             f"data's times, {first:.10g} to {last:.10g}."
         )
-    return spline
+    return MSpline((min(given[0], first), *given[1:-1], max(given[-1], last)))
 
 
 def _place_knots(outcome: Outcome, count: object, placement: str) -> tuple[float, ...]:

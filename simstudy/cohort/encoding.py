@@ -17,7 +17,7 @@ MAX_LEVELS = 30
 _IDENTIFIER = re.compile(
     r"(.*[ _.-])?(id|ident|identifier|identifiant)|id[ _.-].*|unnamed: \d+|rownames"
     r"|(u?sub(j|ject)?|pat(ient)?|participant|person|record|case|row|obs|p)[ _.-]?(id|no|nr|num)?"
-    r"|num|numero|index"
+    r"|num|numero|index|eid|seqn|(study|proj|sample)id"
 )
 
 
@@ -94,14 +94,17 @@ def why_unfit(column: pd.Series) -> str | None:
 
 def is_identifier(column: pd.Series) -> bool:
     """Whether numbers merely label the rows: they count them, or the column's name says so."""
-    if len(column) < 10 or column.nunique() < 0.9 * len(column):
-        return False
     numbers = values.parse_numbers(column)
     numbers = numbers[np.isfinite(numbers)]
     if len(numbers) < 10 or np.any(numbers != np.round(numbers)):
         return False
     counts_rows = np.all(np.diff(np.sort(numbers)) == 1) or np.all(np.diff(numbers) > 0)
-    return bool(counts_rows or _IDENTIFIER.fullmatch(fold(column.name)))
+    many = len(np.unique(numbers)) > min(MAX_LEVELS, 0.9 * len(numbers))
+    return bool(counts_rows or (many and is_named_like_identifier(column)))
+
+
+def is_named_like_identifier(column: pd.Series) -> bool:
+    return _IDENTIFIER.fullmatch(fold(column.name)) is not None
 
 
 def _is_numeric(column: pd.Series) -> bool:

@@ -6,6 +6,7 @@ MAX_ROWS = 500_000
 MAX_COLUMNS = 5_000
 MAX_VALUES = 20_000_000
 MAX_FILE_BYTES = 500_000_000
+MAX_DENSE_COEFFICIENTS = 3_000  # when none can be zero, the cost grows with their cube
 
 
 def check_size(rows: int, columns: int, what: str = "The table") -> None:

@@ -9,12 +9,18 @@ import pandas as pd
 
 from simstudy.arrays import Floats
 from simstudy.cohort.columns import Columns, find_column, fold, with_text_names
-from simstudy.cohort.encoding import Covariate, encode, is_identifier, why_unfit
+from simstudy.cohort.encoding import (
+    Covariate,
+    encode,
+    is_identifier,
+    is_named_like_identifier,
+    why_unfit,
+)
 from simstudy.cohort.limits import check_size
 from simstudy.cohort.missing import complete_rows
 from simstudy.cohort.outcome import TRANSITIONS, Outcome, missing_outcomes
-from simstudy.cohort.rows import quoted
-from simstudy.cohort.values import is_missing
+from simstudy.cohort.rows import name_rows, quoted
+from simstudy.cohort.values import is_missing, labels
 from simstudy.errors import InputError
 
 Names = Sequence[str]
@@ -88,7 +94,7 @@ def prepare(frame: pd.DataFrame, columns: Columns, choice: Covariates, missing: 
         [[term for name in chosen for term in covariates[name].terms] for chosen in names],
         frozenset(term for name in unpenalized for term in covariates[name].terms),
         int(np.sum(~complete)),
-        notes + dropped + _look_alike_levels(list(covariates.values())),
+        notes + dropped + _look_alike_levels(list(covariates.values())) + _no_entry(outcome, roles),
     )
 
 
@@ -109,6 +115,7 @@ def _choose_columns(
         for name in frame.columns.drop([*roles.values(), *excluded]):
             if name not in insisted and (reason := _why_left_out(frame[name])):
                 notes.append(f"Column '{name}' {reason}, and is not used as a covariate.")
+                notes += _repeated_identifiers(frame[name])
             else:
                 others.append(name)
     chosen = [others if names is None else _find(frame, names, "covariates") for names in given]
@@ -125,9 +132,18 @@ def _why_left_out(column: pd.Series) -> str | None:
     return "looks like an identifier" if is_identifier(column) else why_unfit(column)
 
 
+def _repeated_identifiers(column: pd.Series) -> list[str]:
+    """They suggest a row for each visit, which would count a subject several times."""
+    repeated = labels(column).duplicated().to_numpy() & ~is_missing(column)
+    if not (repeated.any() and is_named_like_identifier(column)):
+        return []
+    rows = name_rows(column.index, repeated)
+    return [f"Column '{column.name}' repeats in {rows}, but each row counts as its own subject."]
+
+
 def _refuse_unfit(column: pd.Series, categorical: bool) -> None:
     if categorical:
-        levels = column.nunique()
+        levels = labels(column).nunique()
         reason = f"has {levels} levels, like an identifier" if levels > len(column) / 2 else None
     else:
         reason = why_unfit(column)
@@ -147,7 +163,18 @@ def _check_terms(rows: int, covariates: list[Covariate]) -> None:
 def _look_alike_levels(covariates: list[Covariate]) -> list[str]:
     notes = []
     for covariate in covariates:
-        spellings = Counter(map(fold, covariate.levels))
-        if alike := [level for level in covariate.levels if spellings[fold(level)] > 1]:
+        plain = {level: fold(level).rstrip(".") for level in covariate.levels}
+        spellings = Counter(plain.values())
+        if alike := [level for level in covariate.levels if spellings[plain[level]] > 1]:
             notes.append(f"Column '{covariate.name}' has {quoted(alike)} as separate levels.")
     return notes
+
+
+def _no_entry(outcome: Outcome, roles: Mapping[str, str]) -> list[str]:
+    """Ages without the age at entry fit without complaint, and are biased."""
+    if "entry" in roles or outcome.left.min() <= outcome.time.max() / 4:
+        return []
+    return [
+        f"Everyone is taken to be at risk from time 0, yet all were still healthy at "
+        f"{outcome.left.min():g}. If the times are ages, name the age at entry in columns.entry."
+    ]

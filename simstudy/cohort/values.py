@@ -44,8 +44,10 @@ def parse_numbers(column: pd.Series) -> Floats:
 def parse_indicators(column: pd.Series) -> Floats:
     """1 for yes, 0 for no, and NaN for anything else."""
     numbers = parse_numbers(column)
-    words = labels(column).map(lambda text: _INDICATOR.get(str(text).casefold(), np.nan))
-    return np.where(np.isin(numbers, (0, 1)), numbers, words.to_numpy(dtype=float))
+    words = np.full(len(column), np.nan)
+    if not pd.api.types.is_numeric_dtype(column):
+        words[:] = [_INDICATOR.get(str(text).casefold(), np.nan) for text in labels(column)]
+    return np.where(np.isin(numbers, (0, 1)), numbers, words)
 
 
 def are_dates(column: pd.Series) -> Bools:

@@ -116,7 +116,7 @@ def test_more_covariates_than_subjects_need_a_penalty(wide):
 
 def test_ridge_on_more_covariates_than_subjects_predicts_without_a_refit(wide):
     with pytest.warns(DataWarning, match="too many to refit"):
-        result = fit(wide, penalty=Penalty("ridge", lambdas=200))
+        result = fit(wide[:80].iloc[:, :90], penalty=Penalty("ridge", lambdas=200))
     risks = result.model.predict(wide[:5], horizon=10)
     assert result.coefficients["estimate"].isna().all()
     assert risks["p00"].between(0.05, 0.95).all()
@@ -159,6 +159,12 @@ def test_a_weibull_cannot_have_an_event_at_time_zero(cohort, ill, time, dead):
 def test_too_many_rows_are_refused(cohort):
     with pytest.raises(InputError, match="limit is 500,000 rows"):
         fit(cohort.iloc[np.zeros(500_001, dtype=int)])
+
+
+def test_too_many_coefficients_are_refused_when_none_can_be_zero(cohort):
+    noise = pd.DataFrame(np.random.default_rng(0).normal(size=(600, 1000))).add_prefix("noise")
+    with pytest.raises(InputError, match="all 3,009 coefficients, and its limit is 3,000"):
+        fit(cohort.join(noise), penalty="ridge")
 
 
 def test_an_id_column_is_left_out(cohort):

@@ -82,6 +82,7 @@ def test_knots_by_number_by_quantile_or_given(small):
     assert knots(knots=4) == (0, 6, 12, 18)
     assert knots(placement="quantile") == pytest.approx((0, median, 18))
     assert knots(knots=[0, 5, 9, 18]) == (0, 5, 9, 18)
+    assert knots(knots=[0, 9, 17.999]) == (0, 9, 18)
 
 
 def test_the_phm_is_fitted_beside_the_main_model(small, expected):
@@ -112,9 +113,9 @@ def test_split_intervals_come_from_subjects_that_the_selection_never_saw(small):
     one, again, other = (fit(small, penalty=LASSO, intervals="split", seed=s) for s in (1, 1, 2))
     pd.testing.assert_frame_equal(one.coefficients, again.coefficients)
     assert one.loglik != other.loglik
-    unseen = small[
-        ~small["x1"].add(small["x2"]).isin(one.analyses[0].problem.covariates[0][:, :2].sum(1))
-    ]
+    seen = set(map(tuple, one.analyses[0].problem.covariates[0]))
+    unseen = small[[tuple(row) not in seen for row in small.filter(like="x").to_numpy()]]
+    assert len(seen) == len(unseen) == 300
     table = one.coefficients.query("selected")
     chosen = table.groupby("transition")["covariate"].agg(list).to_dict()
     plain = fit(unseen, covariates=Covariates([], chosen), knots=[0, 9, 18], penalty="none")

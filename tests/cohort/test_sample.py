@@ -43,6 +43,7 @@ def test_factors_are_encoded_against_their_first_level(small):
         ("code", [f"P{i}" for i in range(600)], "identifier"),
         ("number", np.arange(600)[::-1], "identifier"),
         ("Patient ID", np.arange(600) * 7919 % 10007, "identifier"),
+        ("visits", [[i, 2] for i in range(600)], "different texts"),
         ("born", ["1930-01-02"] * 600, "dates"),
         ("comment", [None] * 600, "empty"),
         ("true_onset", np.linspace(0, 1, 600), "true times"),
@@ -97,6 +98,18 @@ def test_wrong_choices(small, choice, message):
 def test_levels_that_differ_in_case_are_pointed_out(small):
     notes = sample(small.assign(sex=np.resize(["male", "Male", "female"], 600))).notes
     assert notes == ["Column 'sex' has 'Male', 'male' as separate levels."]
+
+
+def test_a_row_for_each_visit_is_pointed_out(small):
+    prepared = sample(small.assign(id=np.arange(600) // 2))
+    assert list(prepared.values) == X
+    assert "'id' repeats in rows 1, 3, 5" in prepared.notes[1]
+
+
+def test_ages_without_an_age_at_entry_are_pointed_out(small):
+    ages = small.assign(**(small[["left", "right", "time"]] + 65))
+    assert "columns.entry" in sample(ages).notes[0]
+    assert sample(ages.assign(entry=65)).notes == sample(small).notes == []
 
 
 def test_too_many_columns_are_refused():

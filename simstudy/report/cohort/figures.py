@@ -55,6 +55,12 @@ def _short(name: str, width: int) -> str:
     return name if len(name) <= width else f"{name[: width - 11]}…{name[-10:]}"
 
 
+def _steps(fit: Fit) -> dict[str, float]:
+    """Each measurement's SD, rounded. For one unit, a volume in mm3 would seem to do nothing."""
+    names = [covariate.name for covariate in fit.sample.covariates if covariate.kind == "number"]
+    return {name: float(f"{sd:.2g}") for name, sd in fit.sample.values[names].std().items()}
+
+
 def _forest(fit: Fit) -> Figure | None:
     tables = {
         one.label: one.coefficients.query("selected").dropna(subset="hr") for one in fit.analyses
@@ -67,6 +73,7 @@ def _forest(fit: Fit) -> Figure | None:
         best = set(shown.loc[shown["transition"] == transition, "covariate"].unique()[:MOST_ROWS])
         if best:
             rows[transition] = pd.Index([term for term in terms if term in best])
+    steps = _steps(fit)
     heights = [len(names) + 0.3 for names in rows.values()]
     figure = new_figure(0.8 + 0.3 * len(rows) + (0.14 + 0.06 * len(tables)) * sum(heights))
     panels = figure.subplots(len(rows), sharex=True, height_ratios=heights, squeeze=False)[:, 0]
@@ -74,18 +81,20 @@ def _forest(fit: Fit) -> Figure | None:
         for k, table in enumerate(tables.values()):
             own = table[(table["transition"] == transition) & table["covariate"].isin(names)]
             y = names.get_indexer(own["covariate"]) + 0.32 * (k - (len(tables) - 1) / 2)
-            ratio, lower, upper = own[["hr", "lower", "upper"]].clip(*_RATIO_RANGE).to_numpy().T
+            step = [steps.get(name, 1.0) for name in own["covariate"]]
+            ratios = own[["hr", "lower", "upper"]].pow(step, axis="index")
+            ratio, lower, upper = ratios.clip(*_RATIO_RANGE).to_numpy().T
             axes.hlines(y, lower, upper, color=_COLOURS[k])
             axes.plot(ratio, y, "os"[k], color=_COLOURS[k], markersize=3.5)
         axes.axvline(1, color=GREY, linewidth=0.6, zorder=0)
         axes.set_title(TRANSITION_TITLES[transition], loc="left")
-        _label_rows(axes, names)
+        _label_rows(axes, names.map(lambda n: f"{n} (+{steps[n]:g})" if n in steps else n))
     last = panels[-1]
     last.set_xscale("log")
     low, high = last.get_xlim()
     last.set_xlim(min(low, 0.48), max(high, 2.1))
     plain_log_ticks(last.xaxis)
-    last.set_xlabel(f"Intensity ratio for one unit, with 95% interval\n({interval_label(fit)})")
+    last.set_xlabel(f"Intensity ratio, with 95% interval\n({interval_label(fit)})")
     if len(tables) > 1:
         keys = {n: Line2D([], [], color=_COLOURS[k], marker="os"[k]) for k, n in enumerate(tables)}
         add_legend(figure, keys, loc="outside upper right", ncols=2)

@@ -23,14 +23,11 @@ def write_cohort_page(
         title=title,
         facts=wording.facts(fit),
         warnings=[*fit.warnings, *([] if stability is None else failure_notes(stability))],
-        interval_label=wording.interval_label(fit),
         interval_explanation=wording.interval_explanation(fit),
-        ratios=wording.ratio_table(fit, stability),
+        ratios=wording.ratio_table(fit.analyses, stability),
         everything=everything,
         description=fit.description,
-        samples=0
-        if stability is None or stability.empty
-        else (stability.n + stability.failed).max(),
+        samples=0 if stability is None else (stability["n"] + stability["failed"]).max(),
         figures=figures,
         most_rows=MOST_ROWS if fit.sample.values.shape[1] > MOST_ROWS else None,
     )

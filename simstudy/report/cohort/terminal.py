@@ -7,6 +7,7 @@ from rich.table import Table
 from rich.text import Text
 
 from simstudy.analysis.fitting import Fit
+from simstudy.analysis.selection import Analysis
 from simstudy.report.cohort import wording
 
 MOST_LINES = 60
@@ -15,16 +16,23 @@ MOST_LINES = 60
 def print_fit(fit: Fit, stability: pd.DataFrame | None, console: Console) -> None:
     for name, value in wording.facts(fit).items():
         console.print(Text.assemble((f"{name}: ", "bold"), value))
-    ratios = wording.ratio_table(fit, stability)
+    for analysis in fit.analyses:  # one below the other, as side by side would not fit
+        _print_ratios(analysis, stability, console)
+    if any(analysis.coefficients["selected"].any() for analysis in fit.analyses):
+        console.print(Text(wording.interval_explanation(fit)))
+
+
+def _print_ratios(analysis: Analysis, stability: pd.DataFrame | None, console: Console) -> None:
+    ratios = wording.ratio_table([analysis], stability)
     if ratios.empty:
-        console.print("No covariate is in the final model.")
+        console.print(f"No covariate is in the final model of {analysis.label}.")
         return
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
     for place, name in enumerate(ratios.columns):
-        table.add_column(Text(name), justify="left" if place < 2 else "right", overflow="fold")
+        heading = Text(name.replace(" (", "\n("))
+        table.add_column(heading, justify="left" if place < 2 else "right", overflow="fold")
     for row in ratios.head(MOST_LINES).itertuples(index=False):
         table.add_row(*map(Text, row))
     console.print(table)
     if len(ratios) > MOST_LINES:
-        console.print(Text(f"{len(ratios) - MOST_LINES} more rows are in coefficients.csv."))
-    console.print(Text(wording.interval_explanation(fit)))
+        console.print(f"{len(ratios) - MOST_LINES} more rows are on the page.")

@@ -1,5 +1,7 @@
 """The words and rounded tables that the page and the terminal share."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import pandas as pd
 
@@ -65,6 +67,11 @@ def facts(fit: Fit) -> dict[str, str]:
         **{one.label: _penalty(fit, one) for one in fit.analyses},
         "Log-likelihood": f"{fit.loglik:.3f}" + ("" if fit.converged else " (not converged)"),
     }
+    if (chose := len(main.problem.outcome)) < len(outcome):
+        found["Split"] = (
+            f"{chose} subjects for the selection and any bootstrap, and the other "
+            f"{len(outcome) - chose} for the estimates, log-likelihood and predictions"
+        )
     if fit.window is not None:
         found["PHM window"] = f"deaths count up to {fit.window:g} after the last healthy visit"
     if fit.additions:
@@ -78,25 +85,26 @@ def _penalty(fit: Fit, analysis: Analysis) -> str:
     lambdas = ", ".join(number(value, 4) for value in analysis.selection.lambdas)
     how = "chosen by BIC" if fit.penalty.lambdas is None else "as given"
     name = fit.penalty.name.replace("_", " ")
-    return f"{name} with mix {analysis.selection.mix:g} and lambdas {lambdas}, {how}"
+    pruned = "; its set then improved by the refit's BIC" if analysis.relax else ""
+    return f"{name} with mix {analysis.selection.mix:g} and lambdas {lambdas}, {how}{pruned}"
 
 
-def ratio_table(fit: Fit, stability: pd.DataFrame | None) -> pd.DataFrame:
+def ratio_table(analyses: Sequence[Analysis], stability: pd.DataFrame | None) -> pd.DataFrame:
     """A row for each covariate that some method selects, with the methods side by side."""
     keys = ["transition", "covariate"]
-    table = fit.coefficients[keys].set_index(keys)
-    shown = pd.Series(False, table.index)
-    for one in fit.analyses:
+    columns, selected = [], []
+    for one in analyses:
         own = one.coefficients.set_index(keys)
-        shown |= own["selected"].reindex(table.index, fill_value=False)
-        prefix = f"{one.label}: " if len(fit.analyses) > 1 else ""
-        rows = list(own.itertuples())
-        table[f"{prefix}ratio (95% interval)"] = pd.Series(map(_ratio, rows), own.index, object)
-        table[f"{prefix}p"] = own["p"].map(lambda p: "<0.001" if p < 0.001 else number(p, 2))
+        selected.append(own["selected"].astype(float))
+        heading = f"{one.label} ratio (95% interval)"
+        columns.append(pd.Series(map(_ratio, own.itertuples()), own.index, object, heading))
+        columns.append(own["p"].map(lambda p: "<0.001" if p < 0.001 else number(p, 2)))
         if stability is not None:
             share = stability[stability["method"] == one.label].set_index(keys)["frequency"]
-            table[f"{prefix}bootstrap"] = share.map("{:.0%}".format, na_action="ignore")
-    return table[shown].astype(object).fillna("").reset_index()
+            columns.append(share.map("{:.0%}".format, na_action="ignore").rename("bootstrap"))
+    shown = pd.concat(selected, axis="columns").max(axis="columns") > 0
+    table = pd.concat([column.reindex(shown.index[shown]) for column in columns], axis="columns")
+    return table.astype(object).where(table.notna(), "").reset_index()
 
 
 def _ratio(row: tuple) -> str:
@@ -107,6 +115,9 @@ def _ratio(row: tuple) -> str:
         return "selected"
     # A ratio for a small unit is close to 1, and needs more digits to differ from it.
     gap = np.fmax(abs(ratio - 1), upper - lower)
-    digits = int(np.clip(2 - np.floor(np.log10(np.clip(gap, 1e-9, 1))), 3, 10))
-    ratio, low, high = (f"{value:#.{digits}g}".rstrip(".") for value in (ratio, lower, upper))
-    return ratio if np.isnan(lower) else f"{ratio} ({low} to {high})"
+    decimals = int(np.clip(1 - np.floor(np.log10(np.clip(gap, 1e-9, 1))), 2, 10))
+    ratio, low, high = (
+        f"{value:.{decimals}f}" if 0.1 <= value < 100 else f"{value:.3g}"
+        for value in (ratio, lower, upper)
+    )
+    return ratio if np.isnan(lower) else f"{ratio} ({low}, {high})"

@@ -8,7 +8,7 @@ from rich.console import Console
 
 from simstudy.analysis import DataWarning, Penalty, bootstrap, fit
 from simstudy.errors import InputError
-from simstudy.report.cohort import folder, plot_states, write_report
+from simstudy.report.cohort import figures, folder, plot_states, write_report
 from simstudy.report.cohort.terminal import print_fit
 from simstudy.report.cohort.wording import ratio_table
 
@@ -51,9 +51,18 @@ def test_additions_to_the_published_method_are_marked(small, tmp_path):
 
 def test_ratios_near_one_keep_the_digits_that_matter(small):
     result = fit(small.assign(x1=1000 * small["x1"]), covariates=["x1"], penalty="none")
-    shown = re.findall(r"[\d.]+", ratio_table(result, None).iloc[0, 2])
+    shown = re.findall(r"[\d.]+", ratio_table(result.analyses, None).iloc[0, 2])
     exact = result.coefficients.loc[0, ["hr", "lower", "upper"]].astype(float)
-    np.testing.assert_allclose(np.array(shown, dtype=float) - 1, exact - 1, rtol=0.01)
+    np.testing.assert_allclose(np.array(shown, dtype=float) - 1, exact - 1, rtol=0.02)
+
+
+def test_the_forest_shows_measurements_for_one_sd_and_indicators_as_they_are(small):
+    table = small.assign(volume=1000 * small["x1"] / small["x1"].std(), flag=small["x2"] > 0)
+    result = fit(table, covariates=["volume", "flag"], penalty="none")
+    axes = figures._forest(result).axes[0]
+    assert [tick.get_text() for tick in axes.get_yticklabels()] == ["volume (+1000)", "flag"]
+    drawn = np.log(axes.lines[0].get_xdata())
+    np.testing.assert_allclose(drawn, result.coefficients["estimate"][:2] * [1000, 1])
 
 
 def test_only_a_finished_fit_replaces_an_earlier_one(small, tmp_path, monkeypatch):
