@@ -1,0 +1,60 @@
+import time
+from pathlib import Path
+
+import pandas as pd
+
+from simstudy.report.tables import summarize
+from simstudy.simulate.presets import paper_design
+from simstudy.study.cells import cross
+from simstudy.study.method_spec import MethodSpec
+from simstudy.study.runner import run_study
+
+HERE = Path(__file__).parent
+
+
+def toy(function="marginal", name=None, **settings):
+    return MethodSpec(name or function, f"toys.{function}", settings, folder=HERE)
+
+
+def cells_of(*methods, labels=("B.1",), **changes):
+    sizes = {"n_train": 60, "n_test": 20}
+    return cross([paper_design(label, **sizes | changes) for label in labels], methods or [toy()])
+
+
+def run(cells, replicates, output, **options):
+    return run_study(cells, replicates, output, **{"n_jobs": 1} | options)
+
+
+def computed(cells, replicates, output, **options):
+    """How many fits the run had to compute."""
+    counts = [0]
+    run(cells, replicates, output, progress=lambda done, total: counts.append(done), **options)
+    return counts[-1]
+
+
+def assert_same(results, expected):
+    """The same stored numbers and the same tables, bit for bit, except for timings."""
+
+    def frames(of):
+        stored = {name: getattr(of, name) for name in ("cells", "fits", "coefficients", "events")}
+        return [*stored.values(), *summarize(of).tables().values()]
+
+    for ours, theirs in zip(frames(results), frames(expected), strict=True):
+        pd.testing.assert_frame_equal(_untimed(ours), _untimed(theirs), check_exact=True)
+
+
+def _untimed(table):
+    rows = table[table["measure"] != "cpu_seconds"] if "measure" in table else table
+    return rows[[name for name in table if "seconds" not in name]]
+
+
+def wait_until(condition):
+    deadline = time.monotonic() + 180  # only against hanging
+    while not (value := condition()):
+        assert time.monotonic() < deadline
+        time.sleep(0.02)
+    return value
+
+
+def waiting_workers(folder):
+    return [int(path.name.removeprefix("waiting-")) for path in folder.glob("waiting-*")]

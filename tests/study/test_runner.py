@@ -1,0 +1,124 @@
+import json
+from dataclasses import replace
+
+import pytest
+
+from simstudy.errors import InputError
+from simstudy.simulate.draw import draw_cohort
+from simstudy.study.cells import BaselineSpec
+from simstudy.study.method_spec import MethodSpec
+from simstudy.study.replay import replay, stored_cell
+from simstudy.study.replicate import Replicate
+from simstudy.study.results import load_results
+from simstudy.study.runner import WORKER_DIED
+from tests.study.support import HERE, assert_same, cells_of, computed, run, toy
+
+
+def unlucky_replicates(cell, count):
+    return [r for r in range(1, count + 1) if draw_cohort(cell.design, r).covariates[0, 0] > 0]
+
+
+def test_a_study_grown_in_steps_computes_only_what_is_new(tmp_path):
+    first, second, grown = toy(), toy(name="strict", threshold=0.2), tmp_path / "grown"
+    assert computed(cells_of(first), 2, grown) == 2
+    assert computed(cells_of(first), 2, grown) == 0
+    assert computed(cells_of(first), 3, grown) == 1
+    assert computed(cells_of(second), 3, grown) == 3
+    assert computed(cells_of(first, second, labels=["C.2"]), 3, grown) == 6
+    at_once = run(cells_of(first, second, labels=["B.1", "C.2"]), 3, tmp_path / "once")
+    assert_same(load_results(grown), at_once)
+
+
+def test_jobs_and_method_order_change_nothing(tmp_path):
+    methods = [toy(), MethodSpec.builtin("reg_cox", n_lambdas=3, mixes=[1]), toy("raising")]
+    serial = run(cells_of(*methods, n_train=300), 3, tmp_path / "serial")
+    parallel = run(cells_of(*methods[::-1], n_train=300), 3, tmp_path / "parallel", n_jobs=2)
+    assert serial.fits["msep"].nunique() > 3
+    assert_same(parallel, serial)
+
+
+@pytest.mark.parametrize(
+    ("changed", "column"),
+    [
+        (cells_of(seed=2), "seed"),
+        (cells_of(n_test=21), "n_test"),
+        (cells_of(scenario={"illness": {"rate": 0.07}}), "scenario.illness.rate"),
+        (cells_of(covariates={"count": 51}), "covariates.count"),
+        (cells_of(toy(threshold=0.3)), "method.marginal.threshold"),
+        ([replace(cells_of()[0], baseline=BaselineSpec(name="weibull"))], "baseline"),
+    ],
+)
+def test_changed_settings_neither_mix_with_old_results_nor_remove_them(tmp_path, changed, column):
+    run(cells_of(), 2, tmp_path)
+    assert computed(changed, 1, tmp_path) == 1
+    assert load_results(tmp_path).fits["cell"].tolist() == [changed[0].id]
+    everything = load_results(tmp_path, everything=True)
+    assert (len(everything.fits), everything.swept) == (3, [column])
+    assert computed(cells_of(), 2, tmp_path) == 0
+
+
+def test_a_sweep_can_be_extended(tmp_path):
+    run(cells_of(n_train=40) + cells_of(n_train=60), 1, tmp_path)
+    assert computed(cells_of(n_train=40) + cells_of(n_train=80), 1, tmp_path) == 1
+    assert load_results(tmp_path).cells["n_train"].tolist() == [40, 60, 80]
+
+
+def test_failures_are_recorded_and_the_others_go_on(tmp_path):
+    cells = raising, stalling, sound = cells_of(toy("raising"), toy("stalling"), toy())
+    fits = run(cells, 6, tmp_path).fits.set_index(["cell", "replicate"])
+    unlucky = unlucky_replicates(raising, 6)
+    failed = fits.loc[raising.id].query("status == 'failed'")
+    assert 0 < len(unlucky) < 6
+    assert failed.index.tolist() == unlucky
+    assert set(failed["message"]) == {"ZeroDivisionError: nothing to divide in toys.py"}
+    assert set(fits.loc[stalling.id, "status"]) == {"not_converged"}
+    assert set(fits.loc[stalling.id, "message"]) == {"out of iterations"}
+    assert set(fits.loc[sound.id, "status"]) == {"ok"}
+
+    assert computed(cells, 6, tmp_path) == 0
+    assert computed(cells, 6, tmp_path, retry_failed=True) == len(unlucky) + 6
+    assert len(load_results(tmp_path).fits) == 18
+
+    with pytest.raises(ZeroDivisionError):
+        replay(stored_cell(tmp_path, raising.id, HERE), unlucky[0])
+    assert replay(stored_cell(tmp_path, sound.id, HERE), 4)["msep"] == fits["msep"][sound.id, 4]
+
+
+def test_a_method_that_kills_its_worker_is_the_only_loss(tmp_path):
+    cells = crashing, _ = cells_of(toy("crashing"), toy())
+    count = unlucky_replicates(crashing, 10)[0]
+    fits = run(cells, count, tmp_path, n_jobs=2).fits
+    failed = fits.loc[fits["status"] != "ok", ["cell", "replicate", "message"]]
+    assert len(fits) == 2 * count
+    assert failed.to_numpy().tolist() == [[crashing.id, count, WORKER_DIED]]
+
+
+def test_ctrl_c_inside_compiled_code_is_not_a_failed_fit(tmp_path, monkeypatch):
+    def interrupted(*arguments):
+        try:
+            raise KeyboardInterrupt
+        except KeyboardInterrupt as error:
+            raise SystemError("returned a result with an exception set") from error
+
+    monkeypatch.setattr(Replicate, "fit", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        run(cells_of(), 2, tmp_path)
+    assert load_results(tmp_path).fits.empty
+
+
+def test_the_manifest_has_settings_and_versions_but_no_absolute_path(tmp_path):
+    (cell,) = cells_of(toy(threshold=0.2))
+    run([cell], 1, tmp_path)
+    text = (tmp_path / "store" / "manifest.json").read_text()
+    manifest = json.loads(text)
+    assert manifest["cells"][cell.id]["method"]["settings"] == {"threshold": 0.2}
+    assert manifest["designs"][cell.design_id]["scenario"]["illness"]["rate"] == 0.075
+    assert {"python", "simstudy", "numpy"} <= manifest["versions"].keys()
+    assert str(tmp_path) not in text
+    assert f'"{HERE}' not in text
+
+
+def test_a_method_that_cannot_be_built_stops_the_study_before_any_file(tmp_path):
+    with pytest.raises(InputError, match=r"method\.marginal.*'treshold'.*takes threshold"):
+        run(cells_of(toy(treshold=1)), 1, tmp_path)
+    assert not any(tmp_path.iterdir())

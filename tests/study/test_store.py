@@ -1,0 +1,117 @@
+import errno
+import json
+import os
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from simstudy.errors import InputError
+from simstudy.simulate.draw import EVENT_COUNTS, draw_cohort
+from simstudy.study import store
+from simstudy.study.replay import replay, stored_cell
+from simstudy.study.results import load_results
+from simstudy.study.store import Store
+from tests.study.support import HERE, assert_same, cells_of, computed, run, toy
+
+FORMAT_1 = HERE.parent / "data" / "store_format_1"
+
+
+@pytest.fixture(scope="module")
+def undisturbed(tmp_path_factory):
+    return run(cells_of(), 3, tmp_path_factory.mktemp("undisturbed"))
+
+
+@pytest.mark.parametrize(("writes", "left_to_do"), [(0, 3), (1, 3), (3, 1), (4, 0)])
+def test_a_run_continues_after_a_full_disk(tmp_path, monkeypatch, undisturbed, writes, left_to_do):
+    """The writes are the manifest, three replicates, and the merged file."""
+    room = iter(range(writes))
+
+    def fsync(descriptor):
+        if next(room, None) is None:
+            os.ftruncate(descriptor, 10)
+            raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "fsync", fsync)
+        with pytest.raises(OSError, match=r"No space left.*store"):
+            run(cells_of(), 3, tmp_path)
+    assert not list(tmp_path.rglob("*.tmp"))
+    assert computed(cells_of(), 3, tmp_path) == left_to_do
+    assert_same(load_results(tmp_path), undisturbed)
+
+
+def test_a_merge_cut_short_counts_no_fit_twice(tmp_path, monkeypatch, undisturbed):
+    unlink = Path.unlink
+
+    def interrupted(path, missing_ok=False):
+        if path.name.startswith("part"):
+            raise KeyboardInterrupt
+        unlink(path, missing_ok)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(Path, "unlink", interrupted)
+        with pytest.raises(KeyboardInterrupt):
+            run(cells_of(), 3, tmp_path)
+    fits = Store(tmp_path).fits
+    (fits / ".part-0.parquet.1.tmp").write_bytes(b"PAR1")
+    assert len(pd.read_parquet(fits)) == 6
+    assert_same(load_results(tmp_path), undisturbed)
+    assert computed(cells_of(), 3, tmp_path) == 0
+    assert (len(list(fits.iterdir())), len(pd.read_parquet(fits))) == (1, 3)
+
+
+def test_a_large_store_is_split(tmp_path, monkeypatch):
+    monkeypatch.setattr(store, "LARGEST_FILE", 4000)
+    results = run(cells_of(toy(threshold=0)), 12, tmp_path)
+    sizes = [path.stat().st_size for path in Store(tmp_path).fits.iterdir()]
+    assert len(sizes) > 1
+    assert max(sizes) <= 4000
+    assert results.fits["replicate"].tolist() == list(range(1, 13))
+
+
+def test_stored_estimates_are_the_method_s(tmp_path):
+    (cell,) = cells_of()
+    stored = run([cell], 2, tmp_path).coefficients.query("replicate == 2")
+    record = replay(cell, 2)
+    assert len(stored) > 0
+    assert stored["covariate"].tolist() == record["covariate"].tolist()
+    assert stored["estimate"].tolist() == record["estimate"].tolist()
+    assert np.allclose(stored["upper"] - stored["estimate"], 1.96 * 0.05, atol=1e-5)
+
+
+@pytest.mark.parametrize("pattern", ["fits/*.parquet", "manifest.json"])
+def test_a_damaged_file_is_named_and_left_alone(tmp_path, undisturbed, pattern):
+    run(cells_of(), 3, tmp_path)
+    (path,) = (tmp_path / "store").glob(pattern)
+    path.write_bytes(half := path.read_bytes()[:300])
+    with pytest.raises(InputError, match=f"{path.name} is damaged"):
+        run(cells_of(), 3, tmp_path)
+    assert path.read_bytes() == half
+    path.unlink()
+    assert_same(run(cells_of(), 3, tmp_path), undisturbed)
+
+
+def test_a_newer_format_is_refused(tmp_path):
+    (tmp_path / "store").mkdir()
+    (tmp_path / "store" / "manifest.json").write_text(json.dumps({"format": 2}))
+    with pytest.raises(InputError, match="format 2"):
+        run(cells_of(), 1, tmp_path)
+
+
+def test_a_store_of_format_1_is_read_and_continued(tmp_path):
+    output = shutil.copytree(FORMAT_1, tmp_path / "old")
+    results = load_results(output)
+    assert results.fits["status"].value_counts().to_dict() == {
+        "ok": 3,
+        "not_converged": 2,
+        "failed": 1,
+    }
+    oracle = stored_cell(output, results.cells.set_index("method")["cell"]["oracle_idm_ict"])
+    assert len(results.coefficients.query("cell == @oracle.id")) == 2 * 24
+    # Old and new replicates belong together only while ids and random streams stay as they were.
+    counts = results.events.query("replicate == 2")[list(EVENT_COUNTS)].iloc[0].to_dict()
+    assert counts == draw_cohort(oracle.design, 2).event_counts
+    assert computed([oracle], 3, output) == 1
