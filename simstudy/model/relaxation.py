@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simstudy.arrays import Bools, Floats
+from simstudy.arrays import Bools, Floats, Ints
 from simstudy.model.problems import Problem
 from simstudy.model.refit import Estimate, covariance_at, estimate_from, maximize
 from simstudy.model.regression import Regression
@@ -43,24 +43,27 @@ def relax(problem: Problem, selection: Selection) -> Estimate:
 
 
 def _improved(block: Regression, model: _Model, price: float) -> _Model | None:
-    for j in _moves(block, model, price):
+    for move in _moves(block, model, price):
         kept = model.kept.copy()
-        kept[j] = not kept[j]
+        kept[move] = ~kept[move]
         trial = _fit(block, kept, model.x, price)
         # A set without a maximum (separation) may be left, but is never entered by adding to it.
-        if trial.bic < model.bic and (trial.solution.converged or not kept[j]):
+        if trial.bic < model.bic and (trial.solution.converged or not kept[move].any()):
             return trial
     return None
 
 
-def _moves(block: Regression, model: _Model, price: float) -> Iterator[int]:
+def _moves(block: Regression, model: _Model, price: float) -> Iterator[Ints]:
     """Covariates that may be worth dropping, weakest first; then worth adding, strongest first."""
     optional = block.strengths([1.0] * len(block.designs)) > 0
     covariance, identified = covariance_at(model.solution.point)
     inside = np.flatnonzero(model.kept)
+    useless = _useless(model.x[inside], covariance, optional[inside] & identified, price / MARGIN)
+    if len(useless) > 1:
+        yield inside[useless]
     wald = model.x[inside] ** 2 / np.where(identified, np.diag(covariance) + 1e-300, np.inf)
     weak = optional[inside] & (wald < price * MARGIN)
-    yield from inside[weak][np.argsort(wald[weak])]
+    yield from inside[weak][np.argsort(wald[weak]), None]
     if not FORWARD:
         return
 
@@ -75,7 +78,21 @@ def _moves(block: Regression, model: _Model, price: float) -> Iterator[int]:
     variance = np.diag(information)[new] - np.sum(shared @ covariance * shared, axis=1)
     score = point.gradient[outside] ** 2 / np.where(variance > 1e-6, variance, np.inf)
     strong = score > price / MARGIN
-    yield from outside[strong][np.argsort(-score[strong])]
+    yield from outside[strong][np.argsort(-score[strong]), None]
+
+
+def _useless(x: Floats, covariance: Floats, optional: Bools, limit: float) -> list[int]:
+    """Backward elimination on the normal approximation, which spares a refit for each."""
+    dropped: list[int] = []
+    while optional.any():
+        wald = np.where(optional, x**2 / np.maximum(np.diag(covariance), 1e-300), np.inf)
+        if wald[j := int(wald.argmin())] > limit:
+            break
+        regression = covariance[j] / covariance[j, j]
+        x, covariance = x - regression * x[j], covariance - np.outer(regression, covariance[j])
+        dropped.append(j)
+        optional[j] = False
+    return dropped
 
 
 def _fit(block: Regression, kept: Bools, start: Floats, price: float) -> _Model:

@@ -7,7 +7,7 @@ import numpy as np
 
 from simstudy.arrays import Floats
 from simstudy.model.baselines.base import Baseline, Curve
-from simstudy.model.exponential import exp
+from simstudy.model.exponential import exp_and_slope
 
 SMALLEST_SHAPE = 0.05
 LOG_ACCURACY = 9.0  # quadrature error near time 0 of about exp(-9) a subject
@@ -19,10 +19,8 @@ class _Cumulative:
 
     def __call__(self, theta: Floats) -> tuple[Floats, Floats]:
         level, shape = theta
-        jacobian = np.empty((2, len(self.log_time)))
-        jacobian[0] = value = exp(level + shape * self.log_time)
-        np.multiply(value, self.log_time, out=jacobian[1])
-        return value, jacobian
+        jacobian = exp_and_slope(level, shape, self.log_time, 0.0)
+        return jacobian[0], jacobian
 
     def curvature(self, theta: Floats, weights: Floats) -> Floats:
         jacobian = self(theta)[1]
@@ -36,11 +34,9 @@ class _Intensity:
 
     def __call__(self, theta: Floats) -> tuple[Floats, Floats]:
         level, shape = theta
-        jacobian = np.empty((2, len(self.log_time)))
         intercept = level + np.log(shape / self.reference)
-        jacobian[0] = value = exp(intercept + (shape - 1) * self.log_time)
-        np.multiply(value, self.log_time + 1 / shape, out=jacobian[1])
-        return value, jacobian
+        jacobian = exp_and_slope(intercept, shape - 1, self.log_time, 1 / shape)
+        return jacobian[0], jacobian
 
     def curvature(self, theta: Floats, weights: Floats) -> Floats:
         shape = theta[1]
@@ -95,7 +91,7 @@ class Weibull(Baseline):
 
         def nodes(thetas: Floats) -> Floats:
             shapes = thetas[:, 1]
-            order = min(*shapes[:2], *(shapes[2:] + 1))  # 1->2 enters only by its integral
+            order = min([*shapes[:2], *shapes[2:] + 1])  # 1->2 enters only by its integral
             singular = np.minimum(away_from_zero, np.exp(LOG_ACCURACY / (2 * order)))
             return np.maximum(singular - 1, np.sqrt(shapes.max() * (1 - ratio)))
 

@@ -15,9 +15,9 @@ from simstudy.model.regression import Point
 from simstudy.model.solvers import quadratic
 from simstudy.model.solvers.base import Solution, advance, violations
 
-SPARE = 50  # coefficients at zero that the working set has room for, at least
+SPARE = 30  # coefficients at zero that the working set has room for, at least
 LONGEST_POLISH = 0.05  # in standard errors
-SLOW = 0.35  # a step that leaves this share of the violation calls for a new matrix
+SLOW = 0.6  # a step that leaves this share of the violation calls for a new matrix
 
 
 class _Model(NamedTuple):
@@ -84,7 +84,8 @@ def _exact_model(point: Point, slope: Floats, l1: Floats) -> _Model:
     waiting = np.flatnonzero(~among)
     closest = np.argsort(-np.abs(slope[waiting]) / l1[waiting])
     among[waiting[closest[: max(SPARE, among.sum() // 2)]]] = True
-    information = np.nan_to_num(point.information(among), nan=0.0, posinf=0.0, neginf=0.0)
+    information = point.information(among)
+    information[~np.isfinite(information)] = 0.0
     diagonal = np.zeros(len(x))
     diagonal[among] = np.maximum(np.diag(information), 1e-300)
     pinned = _pinned(x, l1, point.regression.lower)[among]
