@@ -143,11 +143,9 @@ def fits(summary: Summary) -> pd.DataFrame:
         "Not converged": rows["not_converged"],
         "CPU-seconds a fit": column(rows, "cpu_seconds", 3),
     }
-    pairs = summary.measures["paired"]
-    pairs = pairs[(pairs["measure"] == "cpu_seconds") & (pairs["reference"] == PROPOSED)]
-    if pairs["reference_label"].nunique() == 1:
-        ratios = column(pairs.set_index("cell").reindex(rows["cell"]), "ratio", 2)
-        columns[f"Ratio to {pairs['reference_label'].iloc[0]}"] = ratios
+    if rows["cpu_seconds_ratio"].notna().any():
+        reference = rows.loc[rows["method"] == PROPOSED, "series"].iloc[0]
+        columns[f"Ratio to {reference}"] = column(rows, "cpu_seconds_ratio", 2)
     return labelled(rows, columns)
 
 

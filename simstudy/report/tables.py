@@ -59,8 +59,9 @@ def summarize(results: Results) -> Summary:
         "selection_rates": selection.selection_rates(records),
         "selection_frequency": selection.selection_frequency(records),
         "msep": prediction.msep(records, paired),
-        "fits": counts.fit_counts(results, cells),
-        "paired": paired,
+        "fits": counts.fit_counts(results, cells, paired),
+        # Times differ from run to run, so one table alone holds them.
+        "paired": paired[paired["measure"] != "cpu_seconds"],
         "coefficients": coefficient_performance(records),
         "intervals": intervals_after_selection(records),
         "failures": counts.failures(results),

@@ -127,7 +127,6 @@ def test_paired_differences():
     our_rates, their_rates = rates(PHM, "0->2"), rates(PROPOSED, "0->2")
     differences = {
         ("msep", ""): [ours[k].msep - theirs[k].msep for k in theirs],
-        ("cpu_seconds", ""): [ours[k].cpu_seconds - theirs[k].cpu_seconds for k in theirs],
         ("fpr", "0->2"): [our_rates[k][1] - their_rates[k][1] for k in theirs],
     }
     for (measure, transition), each in differences.items():
@@ -143,6 +142,17 @@ def test_fits_and_failures():
     assert row("fits", cell=ORACLE)["n"] == 11
     failures = tables()["failures"][["replicate", "status", "message"]].to_numpy().tolist()
     assert failures == [[2, "failed", "no"], [3, "not_converged", ""]]
+
+
+def test_times_are_compared_in_the_fits_table_and_reach_no_other():
+    ours, theirs = completed(PHM), completed(PROPOSED)
+    ratio = sum(ours[k].cpu_seconds for k in theirs) / sum(f.cpu_seconds for f in theirs.values())
+    assert [11, ratio] == values(row("fits", cell=PHM), "cpu_seconds_ratio_n cpu_seconds_ratio")
+    slower = replace(results(), fits=results().fits.assign(cpu_seconds=9.0))
+    changed = [
+        k for k, table in summarize(slower).tables().items() if not table.equals(tables()[k])
+    ]
+    assert changed == ["fits"]
 
 
 def test_events():

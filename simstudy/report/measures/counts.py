@@ -2,7 +2,9 @@
 
 import pandas as pd
 
+from simstudy.report.cells import PROPOSED
 from simstudy.report.measures.montecarlo import describe
+from simstudy.report.measures.paired import ratios_to
 from simstudy.study.results import Results
 
 EVENT_TITLES = {
@@ -23,7 +25,7 @@ def event_counts(results: Results, cells: pd.DataFrame) -> pd.DataFrame:
     return table.reset_index()
 
 
-def fit_counts(results: Results, cells: pd.DataFrame) -> pd.DataFrame:
+def fit_counts(results: Results, cells: pd.DataFrame, paired: pd.DataFrame) -> pd.DataFrame:
     """Fits stored in each cell, how many went wrong, and their mean time, failed ones included."""
     fits = results.fits
 
@@ -31,6 +33,7 @@ def fit_counts(results: Results, cells: pd.DataFrame) -> pd.DataFrame:
         return rows["cell"].value_counts().reindex(cells.index, fill_value=0)
 
     seconds = describe(fits["cpu_seconds"].astype(float).groupby(fits["cell"])).reindex(cells.index)
+    ratios = ratios_to(PROPOSED, "cpu_seconds", paired).reindex(cells.index)
     table = {
         "requested": cells["requested"],
         "n": count(fits),
@@ -38,6 +41,9 @@ def fit_counts(results: Results, cells: pd.DataFrame) -> pd.DataFrame:
         "not_converged": count(fits[fits["status"] == "not_converged"]),
         "cpu_seconds": seconds["mean"],
         "cpu_seconds_mcse": seconds["mcse"],
+        "cpu_seconds_ratio_n": ratios["n"].fillna(0).astype(int),
+        "cpu_seconds_ratio": ratios["ratio"],
+        "cpu_seconds_ratio_mcse": ratios["ratio_mcse"],
     }
     return pd.DataFrame(table, cells.index).reset_index()
 

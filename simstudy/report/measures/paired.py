@@ -38,3 +38,9 @@ def paired_differences(records: Records) -> pd.DataFrame:
             rows.append((*keys, len(ours), *mean_and_mcse(ours - theirs), *ratio))
     kinds = {**dict.fromkeys(_KEYS, str), "n": int, **dict.fromkeys(_VALUES, float)}
     return pd.DataFrame(rows, columns=list(kinds)).astype(kinds)
+
+
+def ratios_to(reference: str, measure: str, pairs: pd.DataFrame) -> pd.DataFrame:
+    """By cell, the ratio of means to the method `reference`; to its first cell if it is swept."""
+    pairs = pairs[(pairs["measure"] == measure) & (pairs["reference"] == reference)]
+    return pairs.drop_duplicates("cell").set_index("cell")[["n", "ratio", "ratio_mcse"]]

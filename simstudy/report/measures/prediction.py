@@ -5,6 +5,7 @@ import pandas as pd
 
 from simstudy.report.cells import ORACLE
 from simstudy.report.measures.montecarlo import clustered_median, describe
+from simstudy.report.measures.paired import ratios_to
 from simstudy.report.measures.records import Records
 
 
@@ -20,8 +21,7 @@ def msep(records: Records, paired: pd.DataFrame) -> pd.DataFrame:
     table = table.assign(
         min=scored["msep"].min(), median=median, median_mcse=median_mcse, max=scored["msep"].max()
     )
-    to_oracle = paired[(paired["measure"] == "msep") & (paired["reference"] == ORACLE)]
-    ratios = to_oracle.drop_duplicates("cell").set_index("cell")[["n", "ratio", "ratio_mcse"]]
+    ratios = ratios_to(ORACLE, "msep", paired)
     table = table.join(ratios.add_prefix("oracle_")).reindex(records.cells.index)
     counts = {"n": 0, "oracle_n": 0}
     return table.fillna(counts).astype(dict.fromkeys(counts, int)).reset_index()
