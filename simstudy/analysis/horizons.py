@@ -38,7 +38,7 @@ def prediction_times(
     def where(rows: np.ndarray) -> str:
         return "" if rows.all() else f" in {name_rows(people.index, rows)}"
 
-    if (early := (horizons < starts).any(axis=1)).any():
+    if (early := horizons.min(axis=1) < starts[:, 0]).any():
         raise InputError(
             f"horizon is before start{where(early)}. It is a time on the fit's clock, such as an "
             "age, and not a duration."

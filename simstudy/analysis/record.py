@@ -34,6 +34,13 @@ class SplineRecord(_Part):
         return MSpline(self.knots)
 
 
+def baseline_record(baseline: Baseline | None) -> WeibullRecord | SplineRecord:
+    if isinstance(baseline, MSpline):
+        return SplineRecord(knots=baseline.knots)
+    assert isinstance(baseline, Weibull)
+    return WeibullRecord(reference=baseline.reference)
+
+
 class TermRecord(_Part):
     coefficient: float
     center: float

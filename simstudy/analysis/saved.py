@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
 
@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from simstudy.analysis.horizons import Times, prediction_times
-from simstudy.analysis.record import Record, read_record
+from simstudy.analysis.record import Record, baseline_record, read_record
 from simstudy.analysis.selection import Analysis
 from simstudy.cohort.columns import find_column, with_text_names
 from simstudy.cohort.encoding import encode
@@ -23,7 +23,6 @@ from simstudy.cohort.rows import DataWarning, name_rows
 from simstudy.cohort.sample import Sample
 from simstudy.cohort.values import is_missing
 from simstudy.errors import InputError
-from simstudy.model.baselines import MSpline
 from simstudy.model.prediction import state_probabilities
 from simstudy.model.refit import Estimate
 from simstudy.model.uncertainty import prediction_intervals
@@ -150,7 +149,7 @@ def load_model(path: str | Path) -> Model:
 
 def model_of(sample: Sample, analysis: Analysis, penalty: str, notes: Sequence[str]) -> Model:
     estimate, selection, outcome = analysis.estimate, analysis.selection, sample.outcome
-    transitions, used = {}, set()
+    transitions, used = {}, set[str]()
     for h, own in enumerate(estimate.intensities):
         terms = {
             analysis.terms[h][j]: {
@@ -161,8 +160,6 @@ def model_of(sample: Sample, analysis: Analysis, penalty: str, notes: Sequence[s
         }
         transitions[TRANSITIONS[h]] = {"theta": own.theta.tolist(), "terms": terms}
         used.update(terms)
-    baseline = estimate.baseline
-    family = "mspline" if isinstance(baseline, MSpline) else "weibull"
     strength = {"mix": selection.mix, "lambdas": selection.lambdas} if selection else {}
     known = np.isfinite(estimate.covariance).all()
     content = {
@@ -180,7 +177,7 @@ def model_of(sample: Sample, analysis: Analysis, penalty: str, notes: Sequence[s
         "last_time": outcome.time.max(),
         "warnings": notes,
         "covariates": [one for one in sample.covariates if used.intersection(one.terms)],
-        "baseline": {"name": family, **asdict(baseline)},  # type: ignore[arg-type]
+        "baseline": baseline_record(estimate.baseline),
         "transitions": transitions,
         "covariance": estimate.covariance.tolist() if known else None,
     }

@@ -36,8 +36,10 @@ def test_a_saved_model_predicts_as_it_did(cohort, tmp_path, baseline):
     assert after[["row", "horizon"]].to_numpy().tolist() == [[1, 5], [1, 10], [2, 5], [2, 10]]
 
 
-def test_a_version_1_file_predicts_as_a_new_fit_does(cohort, model):
-    fresh = fit(cohort, baseline="weibull", penalty="none").model
+@pytest.mark.parametrize(("baseline", "name"), [("weibull", "v1"), ("mspline", "v1_mspline")])
+def test_a_version_1_file_predicts_as_a_new_fit_does(cohort, baseline, name):
+    model = load_model(VERSION_1.with_name(f"model_{name}.json"))
+    fresh = fit(cohort, baseline=baseline, penalty="none").model
     old, new = (m.predict(PEOPLE, horizon=10).loc[:, "p00":] for m in (model, fresh))
     assert_allclose(old, new, atol=1e-3)
 
