@@ -1,0 +1,28 @@
+import numpy as np
+import pytest
+
+from simstudy.cohort.outcome import Outcome
+
+
+@pytest.fixture
+def cohort(small):
+    """The outcome and covariates of `small`."""
+    return Outcome.from_frame(small), small.filter(like="x").to_numpy()
+
+
+@pytest.fixture(scope="session")
+def mixed_outcome():
+    """Every follow-up pattern, with exact onsets, empty intervals and delayed entry among them."""
+
+    def draw(seed, n=40, delayed=True):
+        rng = np.random.default_rng(seed)
+        entry, left, right, time = np.sort(rng.uniform(0, 18, (4, n)), axis=0)
+        entry = np.where(delayed & (rng.random(n) < 0.7), entry, 0)
+        left = np.where(rng.random(n) < 0.15, entry, left)
+        ill = rng.random(n) < 0.5
+        exact = ill & (rng.random(n) < 0.3) & (left > 0)
+        right = np.where(ill & ~exact, right, left)
+        time = np.where((rng.random(n) < 0.15) & (right > 0), right, time)
+        return Outcome(entry, left, right, ill, time, rng.random(n) < 0.5)
+
+    return draw

@@ -1,0 +1,68 @@
+from functools import partial
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+from simstudy.errors import InputError
+from simstudy.model import problems
+from simstudy.model.baselines import MSpline
+from simstudy.model.intervals import truncated_normal_interval
+from simstudy.model.procedure import select_and_estimate
+from simstudy.model.refit import refit
+from simstudy.model.search import Search, select_at
+
+
+@pytest.fixture
+def problem(cohort):
+    return problems.illness_death(cohort[0], [cohort[1]] * 3, MSpline())
+
+
+def lasso(lam):
+    return partial(select_at, search=Search(), mix=1.0, lambdas=[lam] * 3)
+
+
+@pytest.mark.parametrize("lam", [1, 15, 1000])
+def test_no_single_change_improves_the_relaxed_set(problem, lam):
+    def bic(selected):
+        return -2 * refit(problem, selected).loglik + np.log(600) * selected.sum()
+
+    selected = np.array(select_and_estimate(problem, lasso(lam), relax=True)[1].selected)
+    changes = np.eye(24, dtype=bool).reshape(24, 3, 8)
+    assert min(bic(selected ^ change) for change in changes) > bic(selected)
+
+
+def test_relaxing_keeps_unpenalized_covariates(cohort):
+    forced = [np.arange(8) == 5] * 3
+    problem = problems.illness_death(cohort[0], [cohort[1]] * 3, MSpline(), forced)
+    estimate = select_and_estimate(problem, lasso(5), relax=True)[1]
+    assert all(mask[5] for mask in estimate.selected)
+
+
+def test_a_split_estimates_on_the_subjects_that_selection_never_saw(problem):
+    seen = []
+
+    def choose(half):
+        seen.append(half.covariates[0])
+        return lasso(10)(half)
+
+    rng = np.random.default_rng(0)
+    selection, estimate, _ = select_and_estimate(problem, choose, intervals="split", rng=rng)
+    used = {row.tobytes() for row in seen[0]}
+    unseen = np.flatnonzero([row.tobytes() not in used for row in problem.covariates[0]])
+    assert len(unseen) == 300
+    expected = refit(problem.take(unseen), selection.selected)
+    np.testing.assert_allclose(estimate.coefficients, expected.coefficients, atol=1e-6)
+
+
+@pytest.mark.parametrize("mean", [0.0, 1.5, -3.0, 7.0])
+def test_conditional_intervals_cover_among_the_selected(mean):
+    z = norm.ppf((np.arange(60_000) + 0.5) / 60_000, mean)
+    selected = z[np.abs(z) > 2.75]
+    limits = [truncated_normal_interval(v, 2.75)[:2] for v in selected[:: len(selected) // 350]]
+    assert np.mean([low <= mean <= high for low, high in limits]) == pytest.approx(0.95, abs=0.01)
+
+
+def test_conditional_intervals_need_the_relaxed_selection(problem):
+    with pytest.raises(InputError, match="relaxed_idm_ict"):
+        select_and_estimate(problem, lasso(5), intervals="conditional")
