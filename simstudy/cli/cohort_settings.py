@@ -17,6 +17,7 @@ from simstudy.errors import InputError
 
 # A study has config groups of these two names, so here they stand for plain settings.
 _SHORT_FORMS = {"covariates": "covariates.all", "method": "method.name"}
+_GROUPS = {"columns": "columns.left=l", "file": "file.decimal=comma. The table's path is data=..."}
 _NAME = re.compile(r"columns\.\w+|file\.\w+")
 _NAMES = re.compile(r"covariates\.\w+|exclude|unpenalized|categorical")
 
@@ -28,7 +29,12 @@ def cohort_settings(config_name: str, overrides: Sequence[str]) -> dict[str, Any
 def _as_typed(override: str) -> str:
     """Quote names of columns, which may hold any character and may look like numbers."""
     key, equals, value = override.partition("=")
+    key = key.lstrip("+")  # Hydra's way to add a setting, but every setting exists already
     key = _SHORT_FORMS.get(key, key)
+    if key.startswith("~"):
+        raise InputError(f"{override}: a setting cannot be deleted; --help lists the settings")
+    if key in _GROUPS:
+        raise InputError(f"{key} is a group of settings, such as {_GROUPS[key]}")
     if equals and value != "null" and _NAME.fullmatch(key):
         value = _quoted(value)
     elif equals and value != "null" and _NAMES.fullmatch(key):

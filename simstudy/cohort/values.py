@@ -26,6 +26,9 @@ def label(value: object) -> str:
 
 def labels(column: pd.Series) -> pd.Series:
     """The column as text, with blank cells missing."""
+    if pd.api.types.infer_dtype(column) == "string":  # few texts, each spelled many times
+        spellings = {text: label(text) or np.nan for text in column.dropna().unique()}
+        return column.astype(object).map(spellings).astype(object)
     text = column.astype(object).map(label, na_action="ignore").astype(object)
     return text.where(text != "")
 

@@ -116,6 +116,9 @@ def test_warnings_are_plain_lines(capsys):
     ("command", "message"),
     [
         ("fit", "data is required"),
+        ("fit file=small.csv", "path is data="),
+        ("fit data=small.csv +penalty.alpha=1", "penalty.alpha is not a setting"),
+        ("fit data=small.csv ~phm", "cannot be deleted"),
         ("fit data=none.csv", "no file 'none.csv'"),
         ("fit data=people.csv", "columns.left"),
         ("fit data=small.csv penalty=lars", "unknown penalty 'lars'"),
