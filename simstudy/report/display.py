@@ -6,6 +6,7 @@ from simstudy.report.cells import ORACLE, PROPOSED
 from simstudy.report.measures.counts import EVENT_TITLES
 from simstudy.report.numbers import MSEP_SCALE, column, fixed, span
 from simstudy.report.tables import Summary
+from simstudy.report.typeset import INDENT
 
 _KINDS = {
     ("all", "all"): "all selected",
@@ -19,7 +20,7 @@ def events(summary: Summary) -> pd.DataFrame:
     """The paper's counts are in a row of their own, under ours."""
     rows = summary.measures["events"]
     ours = pd.DataFrame({"Condition": rows["condition"], "n": rows["n"].astype(str)})
-    paper = pd.DataFrame({"Condition": "\N{EM SPACE}paper", "n": "500"}, rows.index)
+    paper = pd.DataFrame({"Condition": f"{INDENT}paper", "n": "500"}, rows.index)
     for name, title in EVENT_TITLES.items():
         ours[title] = column(rows, name, 1)
         paper[title] = _text(_published(summary, rows, name), 0)
@@ -45,13 +46,12 @@ def msep(summary: Summary) -> pd.DataFrame:
     columns = {
         "n": rows["n"],
         "Mean": column(rows, "mean", 2, "mcse", MSEP_SCALE),
+        **({"Ratio to oracle": column(rows, "oracle_ratio", 2)} if rows["oracle_n"].any() else {}),
         **_if_any("Paper's mean", ["" if pd.isna(value) else f"{value:g}" for value in mean]),
         "Median": column(rows, "median", 2, scale=MSEP_SCALE),
         "Range": [span(ends, "{:.2f}".format) for ends in ours],
         **_if_any("Paper's range", ranges),
     }
-    if rows["oracle_ratio"].notna().any():
-        columns["Ratio to oracle"] = column(rows, "oracle_ratio", 2)
     return labelled(rows, columns)
 
 

@@ -133,4 +133,4 @@ def _published(table: pd.DataFrame) -> Iterator[str]:
     means = table[table["measure"] == "msep_mean"]
     if not means.empty:
         ratios = span(means["ours"] / means["published"], "{:.2f}".format)
-        yield f"Mean MSEP is {ratios} times the paper's, which it gives to one digit."
+        yield f"Where the paper gives a mean MSEP, to one digit, ours is {ratios} times that."

@@ -10,7 +10,7 @@ from simstudy.report.cells import dagger_note
 from simstudy.report.numbers import ABBREVIATIONS, MISSING, MSEP_SCALE, column, fixed, with_error
 from simstudy.report.published.layout import published_tables
 from simstudy.report.tables import Summary
-from simstudy.report.typeset import Table, latex, markdown, sections
+from simstudy.report.typeset import INDENT, Table, latex, markdown, sections
 
 _CONDITIONS_A_BLOCK = 3
 
@@ -84,7 +84,7 @@ def _rates_block(rates: pd.DataFrame, conditions: list[str]) -> Table:
         rows.append([f"Transition {transition}"])
         for name, group in section.groupby("series", sort=False):
             found = {row["condition"]: row for row in group.to_dict("records")}
-            means, errors = [name], ["MCSE; n"]
+            means, errors = [name], [f"{INDENT}MCSE; n"]
             for row in map(found.get, conditions):
                 for rate, digits in (("tpr", 2), ("fpr", 3)):
                     if row is None or pd.isna(row[rate]):

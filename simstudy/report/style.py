@@ -26,11 +26,11 @@ from PIL import Image
 PAGE_WIDTH = 7.2  # inches: two journal columns
 PNG_DPI = 200
 
-# Okabe and Ito's colour-blind-safe set, then three of Paul Tol's muted colours.
+# Okabe and Ito's colour-blind-safe set, with three of Paul Tol's muted colours.
 BLUE, VERMILION, GREEN, ORANGE = "#0072B2", "#D55E00", "#009E73", "#E69F00"
 PALETTE = (
     *(BLUE, VERMILION, GREEN, ORANGE),
-    *("#CC79A7", "#56B4E9", "#000000", "#882255", "#999933", "#332288"),
+    *("#CC79A7", "#56B4E9", "#999933", "#882255", "#332288", "#000000"),
 )
 GREY = "#8A8A8A"
 

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+INDENT = "\N{EM SPACE}"
+
 # pdflatex knows Latin letters only. It has no commands for the Greek ones that look Latin.
 _GREEK = (
     "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi - pi rho varsigma"
@@ -39,7 +41,10 @@ _LATEX_SPECIAL = re.compile("|".join(map(re.escape, _LATEX)))
 
 @dataclass(frozen=True)
 class Table:
-    """A row of one cell is a heading. `groups` are titles spread evenly over the value columns."""
+    """A row of one cell is a heading, and one that starts with `INDENT` belongs to the row above.
+
+    `groups` are titles spread evenly over the value columns.
+    """
 
     caption: str
     header: list[str]
@@ -82,6 +87,9 @@ def latex(table: Table) -> str:
         if len(row) == 1:
             heading = _spanning(rf"\raggedright\bfseries {cells[0]}", columns, "l")
             lines.append(rf"\addlinespace{heading} \\*")
+        elif row[0].startswith(INDENT):
+            lines[-1] += "*"  # no page break
+            lines.append(_row([rf"\quad {cells[0]}", *cells[1:]]))
         else:
             lines.append(_row([rf"\raggedright {cells[0]}", *cells[1:]]))
     return "\n".join([*lines, r"\bottomrule", r"\end{longtable}", r"\endgroup", ""])
@@ -97,6 +105,7 @@ def markdown(table: Table) -> str:
     rows = [[_markdown(name) for name in header], [":--", *["--:"] * (len(header) - 1)]]
     for row in table.rows:
         cells = [_markdown(text) for text in row]
+        cells[0] = "&emsp;" * row[0].startswith(INDENT) + cells[0]
         rows.append(cells if len(row) > 1 else [f"**{cells[0]}**", *[""] * (len(header) - 1)])
     body = ["| " + " | ".join(row) + " |" for row in rows]
     return "\n".join([f"**{_markdown(table.caption)}**", "", *body, "", _markdown(table.note), ""])

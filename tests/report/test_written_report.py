@@ -47,6 +47,19 @@ def test_the_tables_have_their_columns_and_a_row_for_every_method(awkward):
         assert (output / "figures" / f"{name}.pdf").read_bytes().startswith(b"%PDF")
 
 
+def test_markdown_holds_the_numbers_of_the_csv_files(awkward):
+    tables = awkward[1] / "tables"
+    rates = next(pd.read_csv(tables / "selection_rates.csv").itertuples())
+    assert (
+        f" | {rates.tpr:.2f} ({rates.tpr_sd:.2f}) | {rates.fpr:.3f} ({rates.fpr_sd:.2f}) |\n"
+        f"| &emsp;MCSE; n | {rates.tpr_mcse:.3f}; 3 | {rates.fpr_mcse:.3f}; 3 |\n"
+    ) in (tables / "selection_rates.md").read_text(encoding="utf-8")
+    events = next(pd.read_csv(tables / "events.csv").itertuples())
+    share = 100 * events.undiagnosed / events.true_01
+    undiagnosed = f"| {events.undiagnosed:.0f} ({share:.0f}) "
+    assert undiagnosed in (tables / "events.md").read_text(encoding="utf-8")
+
+
 def test_the_page_stands_alone_and_says_what_went_wrong(awkward):
     _, output = awkward
     page = (output / "report.html").read_text(encoding="utf-8")
