@@ -51,8 +51,8 @@ class JoblibOnDask(ParallelBackendBase):
     def retrieve_result_callback(self, out: Future) -> Any:
         try:
             return out.result()
-        except CancelledError as error:
-            raise ConnectionError(f"lost the Dask scheduler: {error}") from None
+        except CancelledError:
+            raise ConnectionError("lost the connection to the Dask scheduler") from None
 
     def abort_everything(self, ensure_ready: bool = True) -> None:
         for future in list(self.futures):

@@ -44,8 +44,7 @@ def assert_same(results, expected):
 
 
 def _untimed(table):
-    rows = table[table["measure"] != "cpu_seconds"] if "measure" in table else table
-    return rows[[name for name in table if "seconds" not in name]]
+    return table[[name for name in table if not name.startswith("cpu_seconds")]]
 
 
 def wait_until(condition):

@@ -1,10 +1,13 @@
 import json
+import threading
+from contextlib import nullcontext
 from dataclasses import replace
 
 import pytest
 
 from simstudy.errors import InputError
 from simstudy.simulate.draw import draw_cohort
+from simstudy.study.backends import Workers
 from simstudy.study.cells import BaselineSpec
 from simstudy.study.method_spec import MethodSpec
 from simstudy.study.replay import replay, stored_cell
@@ -85,12 +88,27 @@ def test_failures_are_recorded_and_the_others_go_on(tmp_path):
 
 
 def test_a_method_that_kills_its_worker_is_the_only_loss(tmp_path):
-    cells = crashing, _ = cells_of(toy("crashing"), toy())
+    cells = crashing, _ = cells_of(toy("crashing"), toy(), seed=2)
     count = unlucky_replicates(crashing, 10)[0]
     fits = run(cells, count, tmp_path, n_jobs=2).fits
     failed = fits.loc[fits["status"] != "ok", ["cell", "replicate", "message"]]
     assert len(fits) == 2 * count
     assert failed.to_numpy().tolist() == [[crashing.id, count, WORKER_DIED]]
+
+
+def test_workers_that_join_are_used(tmp_path):
+    counts, threads = iter([1, 1]), set()
+
+    class Growing:
+        def open(self, n_jobs):
+            return nullcontext(Workers("threading", lambda: next(counts, 2), ChildProcessError))
+
+    def progress(done, total):
+        threads.add(threading.active_count())
+
+    grown = run(cells_of(), 6, tmp_path / "grown", backend=Growing(), progress=progress)
+    assert max(threads) >= min(threads) + 2
+    assert_same(grown, run(cells_of(), 6, tmp_path / "steady"))
 
 
 def test_ctrl_c_inside_compiled_code_is_not_a_failed_fit(tmp_path, monkeypatch):
