@@ -50,6 +50,10 @@ class IntervalCensored(Likelihood):
         needed = self._intervals.nodes_needed(thetas, np.ones((3, 1)))
         self._lay_nodes(np.minimum(needed, MOST_AT_FIRST * density))
 
+    @property
+    def n_histories(self) -> int:
+        return len(self._weights)
+
     def refined(self, theta: Floats, eta: Floats) -> "IntervalCensored":
         needed = self._intervals.nodes_needed(theta.reshape(3, -1), exp(eta))
         short = np.maximum(needed - self._nodes, 0) / np.maximum(needed, 1)
