@@ -1,5 +1,6 @@
 defaults: [reg_idm_ict, _self_]
 _target_: simstudy.study.additions.RelaxedIdmIct
 label: Split IDM-ICT
+mixes: [1]
 relax: false
 intervals: split

@@ -5,13 +5,14 @@ from collections.abc import Callable
 import numpy as np
 
 from simstudy.errors import InputError
-from simstudy.model import relaxation
 from simstudy.model.intervals import CoefficientIntervals, conditional, wald
 from simstudy.model.problems import Problem
 from simstudy.model.refit import Estimate, refit
+from simstudy.model.relaxation import Relaxation
 from simstudy.model.search import Selection
 
 INTERVALS = ("refit", "split", "conditional")
+RELAXATION = Relaxation()
 
 
 def check_intervals(intervals: str, relax: bool) -> None:
@@ -27,8 +28,9 @@ def select_and_estimate(
     relax: bool = False,
     intervals: str = "refit",
     rng: np.random.Generator | None = None,
+    relaxation: Relaxation = RELAXATION,
 ) -> tuple[Selection, Estimate, CoefficientIntervals]:
-    """`choose` makes the penalized fit. With `relax`, its set is then improved by BIC.
+    """`choose` makes the penalized fit. With `relax`, `relaxation` then improves its set.
 
     `intervals` is one of
         refit         the paper's Wald intervals, which ignore the selection
@@ -41,13 +43,13 @@ def select_and_estimate(
         rows = np.random.default_rng(rng).permutation(len(problem.outcome))
         problem, held_out = (problem.take(np.sort(half)) for half in np.array_split(rows, 2))
     selection = choose(problem)
-    estimate = relaxation.relax(problem, selection) if relax else None
+    estimate = relaxation(problem, selection) if relax else None
     if held_out is not None:
         estimate = refit(held_out, (estimate or selection).selected)
     estimate = estimate or refit(problem, selection.selected, selection)
     if intervals != "conditional":
         return selection, estimate, wald(estimate)
-    # A covariate pays its way in the BIC if its likelihood ratio, about z^2, exceeds log n.
-    threshold = np.sqrt(np.log(len(problem.outcome)))
+    # A covariate pays its way in the BIC if its likelihood ratio, about z^2, exceeds the price.
+    threshold = np.sqrt(relaxation.price(problem))
     thresholds = tuple(threshold * (factor > 0) for factor in problem.factors)
     return selection, estimate, conditional(estimate, thresholds)

@@ -12,9 +12,9 @@ from simstudy.model.baselines import Baseline
 from simstudy.model.penalties import Penalty
 from simstudy.model.prediction import Intensity
 from simstudy.model.problems import Problem
-from simstudy.model.regression import Point, Regression
+from simstudy.model.regression import Point
 from simstudy.model.search import Selection
-from simstudy.model.solvers.base import Solution, starting
+from simstudy.model.solvers.base import Solution, Solver, starting
 from simstudy.model.solvers.newton import ProximalNewton
 
 REFIT_SOLVER = ProximalNewton(tolerance=1e-6)
@@ -90,13 +90,13 @@ def refit(
     solutions = []
     for b, (block, keep) in enumerate(zip(problem.blocks, problem.by_block(masks), strict=True)):
         x = start.parameters[b][block.kept(keep)] if start else None
-        solutions.append(maximize(block.restricted(keep), x))
+        solutions.append(maximize(starting(block.restricted(keep), x)))
     return estimate_from(problem, masks, solutions)
 
 
-def maximize(regression: Regression, x: Floats | None = None) -> Solution:
-    none = np.zeros(len(regression.lower))
-    return REFIT_SOLVER(Penalty(none, none), starting(regression, x))
+def maximize(start: Solution, solver: Solver = REFIT_SOLVER) -> Solution:
+    none = np.zeros(len(start.point.x))
+    return solver(Penalty(none, none), start)
 
 
 def estimate_from(

@@ -17,7 +17,8 @@ _ABOUT = {
     "reg_phm": "Cause-specific hazards that ignore interval censoring: onset is put midway "
     "between two visits.",
     "reg_cox": "As Reg PHM, by Cox's partial likelihood.",
-    "relaxed_idm_ict": "Reg IDM-ICT, with its selection pruned by the BIC of unpenalized fits.",
+    "relaxed_idm_ict": "A lasso selection, improved stepwise by the extended BIC of its refit.",
+    "pruned_idm_ict": "Reg IDM-ICT, with its selection pruned by the BIC of unpenalized fits.",
     "adaptive_idm_ict": "Reg IDM-ICT with the adaptive lasso.",
     "mcp_idm_ict": "Reg IDM-ICT with the minimax concave penalty.",
     "split_idm_ict": "Selects on one part of the sample and estimates on the other.",
