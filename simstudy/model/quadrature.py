@@ -34,7 +34,7 @@ class Rule:
     levels: Ints
 
     def integrate(self, values: Floats) -> Floats:
-        return np.bincount(self.owner, self.weights * values, minlength=len(self.order))
+        return np.bincount(self.owner, self.weights * values, len(self.order)).astype(float)
 
 
 class Intervals:
@@ -80,7 +80,7 @@ class Intervals:
 @cache
 def _unit_rules(most: int, density: float) -> tuple[Floats, Floats, Ints]:
     """Rules on [0, 1], end to end: Gauss-Legendre with 0 to `most` nodes, then tanh-sinh."""
-    rules = [(np.empty(0), np.empty(0))]
+    rules: list[tuple[Floats, Floats]] = [(np.empty(0), np.empty(0))]
     rules += [((x + 1) / 2, w / 2) for x, w in map(roots_legendre, range(1, most + 1))]
     rules.append(_tanh_sinh(round(TANH_SINH_NODES * density)))
     nodes, weights = zip(*rules, strict=True)

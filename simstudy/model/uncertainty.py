@@ -40,7 +40,9 @@ def intensity_band(
     return value, value / factor, value * factor
 
 
-def _intervals(forecast: Forecast, designs: list[Floats], estimate: Estimate) -> dict[str, Floats]:
+def _intervals(
+    forecast: Forecast, designs: Sequence[Floats], estimate: Estimate
+) -> dict[str, Floats]:
     # Coefficients act through three predictors, so three differences serve for all of them.
     thetas, eta = forecast.thetas, forecast.eta
     values = forecast.at(thetas, eta)

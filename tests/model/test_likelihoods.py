@@ -127,6 +127,20 @@ def test_interval_censored_derivatives(baseline, mixed_outcome, seed, delayed):
     assert_derivatives(block, x)
 
 
+def test_information_is_right_where_an_intensity_is_zero(mixed_outcome):
+    outcome = mixed_outcome(4, delayed=False)
+    outcome = outcome.take(~outcome.ill | (outcome.left > 9))
+    block = problems.illness_death(outcome, [np.empty((len(outcome), 0))] * 3, MSpline()).blocks[0]
+    x = block.start
+    x[:4] = 0  # no illness before the middle knot
+    point = block.at(x)
+    hessian = [(block.at(x + d).gradient - point.gradient) / 1e-9 for d in 1e-9 * np.eye(15)]
+    scale = np.sqrt(np.abs(np.diag(hessian)))
+    np.testing.assert_allclose(
+        (point.information() + hessian) / np.outer(scale, scale), 0, atol=0.01
+    )
+
+
 @pytest.mark.parametrize("baseline", [MSpline(), Weibull(), None])
 @given(seed=SEEDS)
 def test_exact_time_derivatives(baseline, mixed_outcome, seed):

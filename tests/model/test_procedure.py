@@ -25,7 +25,9 @@ def lasso(lam):
 @pytest.mark.parametrize("lam", [1, 15, 1000])
 def test_no_single_change_improves_the_relaxed_set(problem, lam):
     def bic(selected):
-        return -2 * refit(problem, selected).loglik + (np.log(600) + np.log(24) / 2) * selected.sum()
+        return (
+            -2 * refit(problem, selected).loglik + (np.log(600) + np.log(24) / 2) * selected.sum()
+        )
 
     selected = np.array(select_and_estimate(problem, lasso(lam), relax=True)[1].selected)
     changes = np.eye(24, dtype=bool).reshape(24, 3, 8)

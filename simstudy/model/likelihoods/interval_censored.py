@@ -80,14 +80,16 @@ class IntervalCensored(Likelihood):
         )
 
     def evaluate(self, theta: Floats, eta: Floats) -> Evaluation:
-        levels, dead, eta = self._levels, self._dead, eta.take(self._order, axis=1)
-        risk = exp(eta)
+        levels, dead, in_order = self._levels, self._dead, eta.take(self._order, axis=1)
+        risk = exp(in_order)
         # A01, A02, A12, then alpha01, alpha02, alpha12, each with its transition's parameters.
         curves = (*[self._cumulative] * 3, self._at_onset, self._at_end, self._at_end)
         thetas = [*theta.reshape(3, -1)] * 2
         values, jacobians = zip(*map(operator.call, curves, thetas), strict=True)
 
-        exponents, log_scale = histories.exponents(levels, self._ill, dead, eta, risk, *values[:3])
+        exponents, log_scale = histories.exponents(
+            levels, self._ill, dead, in_order, risk, *values[:3]
+        )
         totals, probability, d_eta, slopes = histories.mix(
             levels, self._weights, dead, exp(exponents), risk, *values
         )
@@ -96,6 +98,11 @@ class IntervalCensored(Likelihood):
 
         def information(designs: Sequence[Floats]) -> Floats:
             """The information that known histories would give, less the variance of their score."""
+            # A history of intensity 0 has no score, but its limit from above counts.
+            inside = np.maximum(theta, self.lower + 1e-8 * theta.max())
+            vanishes = (a.min(initial=np.inf) < 1e-12 * a.max(initial=0) for a in values[3:])
+            if (inside > theta).any() and any(vanishes):
+                return self.evaluate(inside, eta).information(designs)
             size, k = len(theta), len(thetas[0])
             inverses = [1 / np.where(alpha > 0, alpha, np.inf) for alpha in values[3:]]
             score = self._scores(risk, values, jacobians, inverses)
@@ -139,5 +146,5 @@ class IntervalCensored(Likelihood):
         in_theta[0, :, n:] += jacobians[3] * inverses[0]
         in_theta[1, :, :n] += jacobians[4] * (inverses[1] * self._dead)
         in_theta[2, :, :n] -= jacobians[5] * (inverses[2] * self._dead)
-        in_eta[:, :n] += [-np.ones(n), self._dead, -1.0 * self._dead]
+        in_eta[:, :n] += np.array([-np.ones(n), self._dead, -1.0 * self._dead])
         return score

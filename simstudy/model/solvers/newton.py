@@ -119,7 +119,7 @@ def _polished(point: Point, model: _Model, target: Floats | None) -> tuple[Float
     curvature = step @ model.matrix @ step
     if curvature > LONGEST_POLISH**2:
         return None
-    return target, point.loglik + point.gradient[model.working] @ step - curvature / 2
+    return target, float(point.loglik + point.gradient[model.working] @ step - curvature / 2)
 
 
 def _pinned(x: Floats, l1: Floats, lower: Floats) -> np.ndarray:

@@ -22,7 +22,7 @@ def positive_definite(information: Floats, pinned: Bools) -> Floats:
     if not _is_definite(matrix):
         free, both, rest = np.ix_(~pinned, ~pinned), np.ix_(~pinned, pinned), np.ix_(pinned, pinned)
         matrix[free] = _mirrored(matrix[free])
-        system = matrix[free] + 2 * MARGIN * np.eye(np.sum(~pinned))
+        system = matrix[free] + 2 * MARGIN * np.eye(len(matrix[free]))
         explained = matrix[both].T @ np.linalg.solve(system, matrix[both])
         matrix[rest] = explained + _mirrored(matrix[rest] - explained)
     matrix.flat[:: len(matrix) + 1] += 2 * MARGIN
