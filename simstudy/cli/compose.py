@@ -19,28 +19,30 @@ from simstudy.errors import InputError
 from simstudy.simulate.presets import CONF
 
 # Paths and ids, taken as typed: `output=2024.10` is no number, and `data=a,b.csv` no sweep.
-LITERAL_KEYS = ("output", "data", "model", "folder", "cell")
+LITERAL_KEYS = ("output", "data", "model", "folder")
 
 
-def compose(config_name: str, overrides: Sequence[str]) -> dict[str, Any]:
+def compose(
+    config_name: str, overrides: Sequence[str], literal_keys: tuple[str, ...] = LITERAL_KEYS
+) -> dict[str, Any]:
     """conf/<config_name>.yaml with the overrides applied, resolved. Sweeps are refused."""
-    for override in map(parse, overrides):
+    for override in (parse(line, literal_keys) for line in overrides):
         if override.is_sweep_override():
             key = override.key_or_group
             raise InputError(
                 f"{override.input_line}: this command takes one value for {key}; "
                 f"write a list as '{key}=[a,b]'"
             )
-    return resolve(compose_config(config_name, overrides))
+    return resolve(compose_config(config_name, overrides, literal_keys))
 
 
 @cache
-def parse(line: str) -> Override:
+def parse(line: str, literal_keys: tuple[str, ...] = LITERAL_KEYS) -> Override:
     """Hydra's reading of an override. Text that its grammar lacks, such as accents, is quoted."""
     key, equals, value = line.partition("=")
     if key.startswith("-") or not (equals or key.startswith("~")):
         raise InputError(f"cannot read {line!r}: settings are written as name=value")
-    if key in LITERAL_KEYS:
+    if key in literal_keys:
         attempts = [f"{key}={_quoted(_literal(value))}"]
     elif re.match(r"\w+\(.*\)$|['\"{]", value):
         attempts = [line]
@@ -54,11 +56,13 @@ def parse(line: str) -> Override:
     raise InputError(f"cannot read {line!r}: {reason}")
 
 
-def compose_config(config_name: str, overrides: Sequence[str]) -> DictConfig:
+def compose_config(
+    config_name: str, overrides: Sequence[str], literal_keys: tuple[str, ...] = LITERAL_KEYS
+) -> DictConfig:
     literal, lines = {}, []
-    for override in map(parse, overrides):
+    for override in (parse(line, literal_keys) for line in overrides):
         key = override.key_or_group
-        if key in LITERAL_KEYS and isinstance(text := override.value(), str):
+        if key in literal_keys and isinstance(text := override.value(), str):
             literal[key] = text
         elif options(key) and isinstance(option := override.value(), str):
             lines.append(f"{key}={option_name(key, option)}")

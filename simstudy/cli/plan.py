@@ -47,7 +47,7 @@ class Plan:
 def plan_study(config_name: str, overrides: Sequence[str]) -> Plan:
     # Hydra composes slowly, so points share what it makes of their choice of files.
     composed, method_file = cache(compose_config), cache(_method_file)
-    cells, names = [], set()
+    cells = []
     for point in expand(config_name, overrides):
         of_methods = [line for line in point if _is_method_setting(line)]
         others = [line for line in point if line not in of_methods]
@@ -63,8 +63,7 @@ def plan_study(config_name: str, overrides: Sequence[str]) -> Plan:
             folder = Path(entry).expanduser().parent if is_file_name(entry) else None
             method = MethodSpec.from_settings(name, settings["method"][name], folder)
             cells.append(Cell(design, baseline, method))
-        names |= entries.keys()
-    _refuse_unused(overrides, names)
+    _refuse_unused(overrides, {cell.method.name for cell in cells})
     values = settings["backend"]
     is_dask = isinstance(values, dict) and values.get("name") == "dask"
     return Plan(
@@ -140,7 +139,7 @@ def _with_methods(
 ) -> dict[str, Any]:
     """The resolved settings. A method has its file's, then the experiment's, then those typed."""
     with explained():
-        whole = OmegaConf.create(OmegaConf.to_container(config))
+        whole = DictConfig(OmegaConf.to_container(config))
         changes = whole.method or {}
         if unknown := set(changes) - set(files) - set(options("method")):
             raise InputError(f"method.{min(map(str, unknown))}: there is no such method")

@@ -20,11 +20,12 @@ FILTERS = ("cell", "scenario", "method", "replicate")
 
 
 def main(overrides: list[str]) -> None:
-    from simstudy.cli.compose import compose
+    from simstudy.cli.compose import LITERAL_KEYS, compose
     from simstudy.study.replay import replay, stored_cell
     from simstudy.study.results import load_results
 
-    settings = compose("replay", overrides)
+    # Here scenario and method name stored fits, and not files in conf/.
+    settings = compose("replay", overrides, LITERAL_KEYS + FILTERS)
     output = Path(settings["output"]).expanduser()
     asked = {key: str(settings[key]) for key in FILTERS if settings[key] is not None}
     results = load_results(output, everything="cell" in asked)

@@ -13,6 +13,7 @@ from omegaconf.errors import OmegaConfBaseException
 from simstudy.errors import InputError
 
 LABELLED_GROUPS = ("scenario", "covariates", "method")
+CHOSEN_GROUPS = ("scenario", "covariates", "baseline", "backend")
 MARKED_ENCODINGS = {  # UTF-32's mark begins with UTF-16's, so it comes first
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -30,6 +31,8 @@ def register(group: str, path: Path) -> str:
     content = _read(path)
     if group in LABELLED_GROUPS:
         content.setdefault("label", path.stem)
+    if group == "experiment":
+        _move_choices_to_sweep(content)
     if isinstance(defaults := content.get("defaults"), str):
         content["defaults"] = defaults = [defaults]
     if isinstance(defaults, list) and "_self_" not in defaults:
@@ -38,6 +41,17 @@ def register(group: str, path: Path) -> str:
     package = "_global_" if group == "experiment" else None
     ConfigStore.instance().store(name, content, group=group, package=package)
     return name
+
+
+def _move_choices_to_sweep(content: dict[Any, Any]) -> None:
+    """Let `scenario: B` and `scenario.dropout: 0.1` mean what they do on the command line."""
+    sweep = content.setdefault("sweep", {})
+    if isinstance(sweep, dict):
+        for key, value in list(content.items()):
+            if key in CHOSEN_GROUPS and isinstance(value, str | list):
+                sweep.setdefault(key, content.pop(key))
+            elif "." in str(key):
+                sweep.setdefault(key, [content.pop(key)])
 
 
 def _read(path: Path) -> dict[Any, Any]:

@@ -105,7 +105,7 @@ class Design(Settings):
     @property
     def effects(self) -> dict[str, Floats]:
         """The true effect of every covariate, for each transition."""
-        effects = {name: np.zeros(self.covariates.count) for name in TRANSITIONS}
+        effects: dict[str, Floats] = {name: np.zeros(self.covariates.count) for name in TRANSITIONS}
         for name, transition in self.scenario.transitions.items():
             for number, effect in zip(transition.covariates, transition.effects, strict=True):
                 effects[name][number - 1] += effect * self.scenario.effect_size

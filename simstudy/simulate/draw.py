@@ -118,6 +118,6 @@ def _observe(true: Outcome, visits: Floats) -> Outcome:
     attended = np.where(visits <= true.time, visits, 0.0)
     finds_illness = true.ill & (attended > true.left)
     left = np.where(finds_illness, 0.0, attended).max(axis=0)
-    ill = finds_illness.any(axis=0)
+    ill = np.logical_or.reduce(finds_illness, axis=0)
     right = np.where(ill, np.where(finds_illness, attended, np.inf).min(axis=0), left)
     return Outcome(true.entry, left, right, ill, true.time, true.dead)

@@ -107,7 +107,8 @@ class MethodSpec:
 
 
 def _builtin_settings(name: str) -> dict[str, Any]:
-    own, inherited = read_conf(f"method/{name}"), {}
+    own = read_conf(f"method/{name}")
+    inherited: dict[str, Any] = {}
     for parent in own.pop("defaults", []):
         inherited |= {} if parent == "_self_" else _builtin_settings(parent)
     return inherited | {key: None if value == "${grid}" else value for key, value in own.items()}

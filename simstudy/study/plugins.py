@@ -58,7 +58,7 @@ class _Finder(MetaPathFinder):
         self, fullname: str, path: Sequence[str] | None, target: Any = None
     ) -> ModuleSpec | None:
         source = self.modules.get(fullname)
-        return source and importlib.util.spec_from_loader(fullname, source)
+        return importlib.util.spec_from_loader(fullname, source) if source else None
 
 
 _FINDER = _Finder()
@@ -87,7 +87,7 @@ def find_plugin(module: str, beside: Path | None) -> Plugin:
 
 def _import_root(top: str) -> Path | None:
     spec = None if top in _FINDER.modules else importlib.util.find_spec(top)
-    places = (spec.submodule_search_locations or [spec.origin]) if spec else []
+    places = (spec.submodule_search_locations or [spec.origin or ""]) if spec else []
     roots = [Path(place).parent for place in places if place]
     roots += [Path(entry) for entry in sys.path if _file_of(top, Path(entry))]
     return roots[0] if roots else None

@@ -70,7 +70,7 @@ def _differences(first: Owned, cell: Owned) -> set[str]:
 
 
 def _flat(prefix: str, settings: Mapping[str, Any]) -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for key, value in settings.items():
         if isinstance(value, Mapping):
             flat |= _flat(f"{prefix}.{key}", value)

@@ -138,10 +138,10 @@ def test_a_wrong_scenario_file_is_explained(content, message, capsys):
 def test_an_experiment_of_one_s_own_declares_sweeps_and_typing_overrules_it():
     Path("size.yaml").write_text(
         "replicates: 7\nmethods: [reg_phm]\nmethod: {reg_phm: {window: 2}}\n"
-        "sweep:\n  scenario: [B]\n  covariates: [toeplitz]\n  n_train: [100, 200]\n"
+        "scenario: B\ncovariates: [toeplitz]\nscenario.dropout: 0.3\nsweep: {n_train: [100, 200]}\n"
     )
     plan = planned("experiment=size.yaml")
-    assert plan.replicates == 7
+    assert (plan.replicates, plan.cells[0].design.scenario.dropout) == (7, 0.3)
     assert [
         (c.design.label, c.design.n_train, c.method.settings["window"]) for c in plan.cells
     ] == [
@@ -175,6 +175,9 @@ def test_check_and_replay_show_the_line_that_raised(capsys, monkeypatch):
     shown = capsys.readouterr()
     assert "Stored: failed ZeroDivisionError" in shown.out
     assert "raise ZeroDivisionError" in shown.err
+    assert main(["replay", "scenario=B.1", "method=raising", "replicate=2"]) == 0
+    assert "raising in B.1, replicate 2" in capsys.readouterr().out
+    assert main(["replay", "scenario=C.1"]) == 2
 
 
 def test_simulate_writes_a_replicate_of_the_study_and_overwrites_nothing(capsys):
