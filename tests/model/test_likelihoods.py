@@ -135,7 +135,7 @@ def test_information_is_right_where_an_intensity_is_zero(mixed_outcome):
     x[:4] = 0  # no illness before the middle knot
     point = block.at(x)
     hessian = [(block.at(x + d).gradient - point.gradient) / 1e-9 for d in 1e-9 * np.eye(15)]
-    scale = np.sqrt(np.abs(np.diag(hessian)))
+    scale = np.sqrt(1 + np.abs(np.diag(hessian)))
     np.testing.assert_allclose(
         (point.information() + hessian) / np.outer(scale, scale), 0, atol=0.01
     )

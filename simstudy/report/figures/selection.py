@@ -62,7 +62,7 @@ def roles(effects: Mapping[str, Floats], transition: str) -> Ints:
 
 
 def _figure(
-    rows: pd.DataFrame, transition: str, effects: dict[str, Mapping[str, Floats]], columns: int
+    rows: pd.DataFrame, transition: str, effects: Mapping[str, Mapping[str, Floats]], columns: int
 ) -> Figure:
     groups = dict(list(rows.groupby("condition", sort=False)))
     strips = rows.groupby("condition")["series"].nunique().max()

@@ -72,8 +72,9 @@ class SweepAxis:
         shown, _ = panels.thinned(self.values, 6 if self.numeric else 12, "values")
         labels = [panels.wrapped(naming.value_text(value), 22) for value in shown]
         crowded = max(map(len, labels)) * len(labels) > 22
-        slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
-        axes.set_xticks(self.places(pd.Series(shown, dtype=object), 0), labels, **slant)
+        axes.set_xticks(self.places(pd.Series(shown, dtype=object), 0), labels)
+        for label in axes.get_xticklabels() if crowded else []:
+            label.set(rotation=40, ha="right", rotation_mode="anchor")
         axes.set_xticks([], minor=True)
         if not self.numeric:
             axes.set_xlim(-0.5, len(self.values) - 0.5)

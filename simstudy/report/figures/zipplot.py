@@ -99,9 +99,10 @@ def _draw(axes: Axes, intervals: pd.DataFrame, reach: float, coverage: float) ->
     # NaN breaks a line, so that one artist draws all the intervals of a colour.
     x = intervals[["lower", "upper"]].assign(gap=np.nan).to_numpy().clip(-reach, reach)
     y = intervals[["centile"] * 3].to_numpy()
-    look = {"linewidth": min(1.5, 90 / len(intervals)), "solid_capstyle": "butt"}
+    width = min(1.5, 90 / len(intervals))
     for colour in (_COVERS, BLUE, VERMILION):
-        axes.plot(x[colours == colour].ravel(), y[colours == colour].ravel(), colour, **look)
+        own = colours == colour
+        axes.plot(x[own].ravel(), y[own].ravel(), colour, linewidth=width, solid_capstyle="butt")
     axes.axvline(0, color="#222222", linewidth=0.5)
     axes.axhline(95, color="#222222", linewidth=0.7, linestyle="--")
     axes.text(1, 0.04, f"{coverage:.1%}", transform=axes.transAxes, ha="right", fontsize=7)

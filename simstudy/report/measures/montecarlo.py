@@ -46,7 +46,7 @@ def ratio_and_mcse(top: Floats, bottom: Floats) -> tuple[float, float]:
 def clustered_mean(values: Floats | Bools, replicate: Ints) -> tuple[float, float]:
     """The mean of values of which several may share a replicate, and its MCSE."""
     sizes = np.bincount(replicate)
-    sums = np.bincount(replicate, weights=values)
+    sums = np.bincount(replicate, weights=values).astype(float)
     return ratio_and_mcse(sums[sizes > 0], sizes[sizes > 0].astype(float))
 
 
