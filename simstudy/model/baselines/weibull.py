@@ -91,7 +91,7 @@ class Weibull(Baseline):
 
         def nodes(thetas: Floats) -> Floats:
             shapes = thetas[:, 1]
-            order = min([*shapes[:2], *shapes[2:] + 1])  # 1->2 enters only by its integral
+            order = shapes[:2].min()  # A12 comes multiplied by alpha01, which is more singular
             singular = np.minimum(away_from_zero, np.exp(LOG_ACCURACY / (2 * order)))
             return np.maximum(singular - 1, np.sqrt(shapes.max() * (1 - ratio)))
 
