@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from simstudy.arrays import Floats
+from simstudy.model.compiled import kernel
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,12 +20,17 @@ class Penalty:
     ridge: Floats
 
     def value(self, x: Floats) -> float:
-        return float(self.l1 @ np.abs(x) + self.ridge @ (x * x))
+        return _elastic_net_value(self.l1, self.ridge, x)
 
     def remainder(self, x: Floats) -> tuple[Floats, Floats]:
         """The first and second derivatives of the differentiable part."""
         bend = 2 * self.ridge
         return bend * x, bend
+
+
+@kernel
+def _elastic_net_value(l1: Floats, ridge: Floats, x: Floats) -> float:
+    return float(np.sum(l1 * np.abs(x) + ridge * x * x))
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,9 +50,8 @@ class FoldedConcave(Penalty):
     def remainder(self, x: Floats) -> tuple[Floats, Floats]:
         slope, bend = super().remainder(x)
         concave = (np.abs(x) > self.onset) & (np.abs(x) < self.flat)
-        return slope - np.sign(x) * self._concavity * self._falling(
-            x
-        ), bend - self._concavity * concave
+        slope -= np.sign(x) * self._concavity * self._falling(x)
+        return slope, bend - self._concavity * concave
 
     def _falling(self, x: Floats) -> Floats:
         return np.clip(np.abs(x), self.onset, self.flat) - self.onset

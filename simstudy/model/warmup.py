@@ -19,5 +19,6 @@ def compile_kernels() -> None:
     outcome = Outcome(0 * left, left, left + ill, ill, left + 2, dead)
     z = np.sin(subject)[:, None]
     refit(problems.illness_death(outcome, [z] * 3, Weibull()))
+    refit(problems.cause_specific(outcome, [z] * 2, Weibull()))
     cox = problems.cox(outcome, [z] * 2)
     cox_illness_probability(cox, refit(cox), z, left)

@@ -87,7 +87,7 @@ def test_the_quadratic_model_is_maximized(seed):
 
     bounds = [(0, None)] * 8 + [(0, 0)] * 2 + [(0, None)] * 6
     best = minimize(loss, np.zeros(16), bounds=bounds, tol=1e-12).fun
-    x = quadratic.maximize(matrix, np.zeros(8), slope, start, l1, lower)
+    x = quadratic.maximize(matrix, np.arange(8), np.zeros(8), slope, start, l1, lower)
     assert (x >= lower).all()
     assert loss(np.r_[np.maximum(x, 0), np.maximum(-x, 0)]) <= best + 1e-8
 

@@ -57,10 +57,12 @@ def chain_rule(
     matrix = np.empty((edges[-1], edges[-1]))
     matrix[theta, theta] = theta_theta
     for h, (rows, z) in enumerate(zip(blocks, designs, strict=True)):
+        if not len(z):
+            continue
         matrix[rows, theta] = z @ eta_theta[h].T
         matrix[theta, rows] = matrix[rows, theta].T
         for g, columns in enumerate(blocks[: h + 1]):
-            if len(z) and len(designs[g]):
+            if len(designs[g]):
                 matrix[rows, columns] = (z * eta_eta[h, g]) @ designs[g].T
                 matrix[columns, rows] = matrix[rows, columns].T
     return matrix

@@ -6,6 +6,7 @@ import numpy as np
 
 from simstudy.arrays import Bools, Floats
 from simstudy.model.baselines import Baseline
+from simstudy.model.compiled import kernel
 from simstudy.model.exponential import exp
 from simstudy.model.likelihoods.base import Evaluation, Likelihood, chain_rule, crude_start
 
@@ -25,15 +26,24 @@ class ProportionalHazards(Likelihood):
         risk = exp(eta[0])
         exposure, d_exposure = self._exposure(theta)
         intensity, d_intensity = self._intensity(theta)
-        expected = risk * exposure
-        loglik = np.log(intensity).sum() + self._event @ eta[0] - risk @ exposure
-        d_theta = d_intensity @ (1 / intensity) - d_exposure @ risk
+        loglik, d_theta, d_eta = _loglik_and_slopes(
+            self._event, eta[0], risk, exposure, d_exposure, intensity, d_intensity
+        )
 
         def information(designs: Sequence[Floats]) -> Floats:
             scores = d_intensity / intensity
             theta_theta = scores @ scores.T + self._exposure.curvature(theta, risk)
             theta_theta -= self._intensity.curvature(theta, 1 / intensity)
             eta_theta = d_exposure * risk
-            return chain_rule(theta_theta, eta_theta[None], expected[None, None], designs)
+            return chain_rule(theta_theta, eta_theta[None], (risk * exposure)[None, None], designs)
 
-        return Evaluation(loglik, d_theta, (self._event - expected)[None], information)
+        return Evaluation(loglik, d_theta, d_eta[None], information)
+
+
+@kernel
+def _loglik_and_slopes(
+    event: Floats, eta: Floats, risk: Floats,
+    exposure: Floats, d_exposure: Floats, intensity: Floats, d_intensity: Floats,
+) -> tuple[float, Floats, Floats]:  # fmt: skip
+    loglik = np.log(intensity).sum() + event @ eta - risk @ exposure
+    return loglik, d_intensity @ (1 / intensity) - d_exposure @ risk, event - risk * exposure

@@ -108,7 +108,7 @@ class IntervalCensored(Likelihood):
             score = self._scores(risk, values, jacobians, inverses)
             histories.centre(levels, score, probability)
             theta_theta = -(score[:size] @ score[:size].T)
-            eta_rows = np.zeros((3, size + 3, len(dead)))
+            eta_rows = np.empty((3, size + 3, len(dead)))  # read only where there are covariates
             for h in range(3):
                 own, alpha = slice(h * k, (h + 1) * k), 3 + h
                 weighted = jacobians[alpha] * (slopes[alpha] * inverses[h])

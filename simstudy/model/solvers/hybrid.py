@@ -70,13 +70,11 @@ class Hybrid:
 
 def _marquardt_step(point: Point, penalty: Penalty) -> Point:
     """A Newton step in theta within its bounds, on a Hessian inflated until it is definite."""
-    theta, target = point.regression.theta, point.x.copy()
-    lower, none = point.regression.lower[theta], np.zeros(theta.stop)
-    information = point.information(np.zeros(len(target), bool))
-    matrix = quadratic.positive_definite(information, target[theta] <= lower)
-    target[theta] = quadratic.maximize(
-        matrix, none, point.gradient[theta], target[theta], none, lower
-    )
+    theta = np.arange(point.regression.theta.stop)
+    lower, none = point.regression.lower, np.zeros(len(point.x))
+    information = point.information(none.astype(bool))
+    matrix = quadratic.positive_definite(information, (point.x <= lower)[theta])
+    target = quadratic.maximize(matrix, theta, none, point.gradient, point.x, none, lower)
     return _toward(point, target, penalty)
 
 

@@ -15,9 +15,9 @@ from simstudy.model.regression import Point
 from simstudy.model.solvers import quadratic
 from simstudy.model.solvers.base import Solution, advance, violations
 
-SPARE = 30  # coefficients at zero that the working set has room for, at least
+SPARE = 40  # coefficients at zero that the working set has room for, at least
 LONGEST_POLISH = 0.05  # in standard errors
-SLOW = 0.6  # a step that leaves this share of the violation calls for a new matrix
+SLOW = 0.9  # a step that leaves this share of the violation calls for a new matrix
 
 
 class _Model(NamedTuple):
@@ -69,9 +69,8 @@ class ProximalNewton:
                     break
                 model = None
                 continue
-            moved = (step[0].x - x)[model.working]
-            change = (point.gradient - step[0].gradient)[model.working]
-            matrix = quadratic.bfgs_update(model.matrix, moved, change)
+            moved, change = step[0].x - x, point.gradient - step[0].gradient
+            matrix = quadratic.bfgs_update(model.matrix, model.working, moved, change)
             model = _Model(model.working, matrix, model.diagonal)
             (point, objective), previous, fresh = step, worst, False
         return Solution(point)
@@ -97,18 +96,14 @@ def _propose(
 ) -> Floats | None:
     """The maximum of the quadratic model, or None if rounding has cost it its concavity."""
     working, matrix = model.working, model.matrix
-    bend = bend[working]
-    if bend.min() < 0:
-        matrix = quadratic.positive_definite(matrix + np.diag(bend), _pinned(x, l1, lower)[working])
+    if bend[bend.argmin()] < 0:
+        matrix = matrix + np.diag(bend[working])
+        matrix = quadratic.positive_definite(matrix, _pinned(x, l1, lower)[working])
         bend = np.zeros_like(bend)
-    target = x.copy()
     try:
-        target[working] = quadratic.maximize(
-            matrix, bend, slope[working], x[working], l1[working], lower[working]
-        )
+        return quadratic.maximize(matrix, working, bend, slope, x, l1, lower)
     except np.linalg.LinAlgError:
         return None
-    return target
 
 
 def _polished(point: Point, model: _Model, target: Floats | None) -> tuple[Floats, float] | None:

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
-from simstudy.arrays import Bools, Floats
+from simstudy.arrays import Bools, Floats, Ints
 from simstudy.model.compiled import kernel
 
 MOST_ROUNDS = 200
@@ -43,8 +43,9 @@ def _mirrored(matrix: Floats) -> Floats:
 
 
 @kernel
-def bfgs_update(matrix: Floats, step: Floats, change: Floats) -> Floats:
-    """`matrix`, corrected so that it maps `step` to `change` and stays positive definite."""
+def bfgs_update(matrix: Floats, among: Ints, step: Floats, change: Floats) -> Floats:
+    """`matrix`, corrected to map `step[among]` to `change[among]`, and still positive definite."""
+    step, change = step[among], change[among]
     predicted = matrix @ step
     expected, observed = step @ predicted, step @ change
     if not 0.05 * expected < observed < 1e3 * expected:
@@ -74,16 +75,18 @@ def coordinate_sweep(matrix: Floats, slope: Floats, x: Floats, l1: Floats, lower
 
 @kernel
 def maximize(
-    matrix: Floats, bend: Floats, slope: Floats, start: Floats, l1: Floats, lower: Floats
-) -> Floats:
+    matrix: Floats, among: Ints,
+    bend: Floats, slope: Floats, start: Floats, l1: Floats, lower: Floats,
+) -> Floats:  # fmt: skip
     """The x >= lower that maximizes slope'd - d'(matrix + diag(bend))d / 2 - l1'|x|, d = x - start.
 
-    Coordinate sweeps find which parameters are free, and a linear solve then places those
-    exactly: sweeps alone crawl, because spline weights are strongly correlated.
+    `matrix` concerns the parameters `among`, and only those move. Coordinate sweeps find which are
+    free, and a linear solve then places those exactly: sweeps alone crawl, because spline weights
+    are strongly correlated.
     """
-    matrix, slope, x = matrix.copy(), slope.copy(), start.copy()
+    matrix, slope, x, l1, lower = matrix.copy(), slope[among], start[among], l1[among], lower[among]
     for j in range(len(x)):
-        matrix[j, j] += bend[j]
+        matrix[j, j] += bend[among[j]]
     placed = False
     for _ in range(MOST_ROUNDS):
         if coordinate_sweep(matrix, slope, x, l1, lower):
@@ -94,7 +97,9 @@ def maximize(
         placed = False
         while not placed:
             placed = _place_free(matrix, slope, x, l1, lower)
-    return x
+    target = start.copy()
+    target[among] = x
+    return target
 
 
 @kernel
