@@ -4,25 +4,26 @@ import os
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Iterator
 
 import pandas as pd
 
 SIMSTUDY = (sys.executable, "-m", "simstudy.cli")
 BYTES_PER_RSS_UNIT = 1 if sys.platform == "darwin" else 1024
+# A child's peak memory starts from its parent's, so a small process stands between.
+LAUNCHER = """
+import resource, subprocess, sys, time
+start = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True, capture_output=True)
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
+"""
 
 
 def measure(*command: str, **environment: str) -> tuple[float, float]:
     """Seconds, and the peak megabytes of the command's largest process."""
-    start = time.perf_counter()
-    quiet = subprocess.DEVNULL
-    process = subprocess.Popen(command, env=os.environ | environment, stdout=quiet, stderr=quiet)
-    _, status, usage = os.wait4(process.pid, 0)
-    process.returncode = os.waitstatus_to_exitcode(status)
-    if process.returncode:
-        raise subprocess.CalledProcessError(process.returncode, command)
-    return time.perf_counter() - start, usage.ru_maxrss * BYTES_PER_RSS_UNIT / 1e6
+    launched = [sys.executable, "-c", LAUNCHER, *command]
+    seconds, peak = subprocess.check_output(launched, env=os.environ | environment).split()
+    return float(seconds), int(peak) * BYTES_PER_RSS_UNIT / 1e6
 
 
 def wide() -> Iterator[str]:
@@ -39,10 +40,10 @@ def wide() -> Iterator[str]:
 
 
 def jobs() -> Iterator[str]:
-    """`simstudy run replicates=10`, less the time that it takes with nothing left to do."""
+    """`simstudy run replicates=20`, less the time that it takes with nothing left to do."""
     for n_jobs in (1, 2):
         with tempfile.TemporaryDirectory() as folder:
-            command = (*SIMSTUDY, "run", "replicates=10", f"n_jobs={n_jobs}", f"output={folder}")
+            command = (*SIMSTUDY, "run", "replicates=20", f"n_jobs={n_jobs}", f"output={folder}")
             (whole, megabytes), (fixed, _) = measure(*command), measure(*command)
             cpu = pd.read_csv(f"{folder}/tables/fits.csv").eval("n * cpu_seconds").sum()
         yield (
