@@ -85,7 +85,7 @@ def _penalty(fit: Fit, analysis: Analysis) -> str:
     lambdas = ", ".join(number(value, 4) for value in analysis.selection.lambdas)
     how = "chosen by BIC" if fit.penalty.lambdas is None else "as given"
     name = fit.penalty.name.replace("_", " ")
-    pruned = "; its set then improved by the refit's BIC" if analysis.relax else ""
+    pruned = "; its set then improved by the refit's extended BIC" if analysis.relax else ""
     return f"{name} with mix {analysis.selection.mix:g} and lambdas {lambdas}, {how}{pruned}"
 
 
