@@ -6,7 +6,7 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import log_ndtr, ndtr, ndtri
 
-from simstudy.arrays import Floats
+from simstudy.arrays import Floats, Ints
 from simstudy.model.refit import Estimate
 
 LEVEL = 0.95
@@ -21,20 +21,31 @@ class CoefficientIntervals(NamedTuple):
     p: tuple[Floats, ...]
 
 
-def wald(estimate: Estimate) -> CoefficientIntervals:
+def small_sample_errors(estimate: Estimate, events: Ints) -> tuple[Floats, ...]:
+    """Standard errors times sqrt(d / (d - k)), for a transition of d events and k coefficients.
+
+    The information understates the variance where there are few events a coefficient.
+    """
+    parts = zip(estimate.standard_errors, estimate.selected, np.maximum(events, 1), strict=True)
+    return tuple(se * np.sqrt(d / max(d - mask.sum(), 1)) for se, mask, d in parts)
+
+
+def wald(estimate: Estimate, errors: tuple[Floats, ...] | None = None) -> CoefficientIntervals:
     """Valid if the covariates were chosen without these subjects."""
-    pairs = zip(estimate.coefficients, estimate.standard_errors, strict=True)
+    pairs = zip(estimate.coefficients, errors or estimate.standard_errors, strict=True)
     rows = [(b - Z95 * se, b + Z95 * se, 2 * ndtr(-np.abs(b) / se)) for b, se in pairs]
     return CoefficientIntervals(*zip(*rows, strict=True))
 
 
-def conditional(estimate: Estimate, thresholds: tuple[Floats, ...]) -> CoefficientIntervals:
-    """Valid if each covariate was selected because |estimate / se| passed its threshold."""
+def conditional(
+    estimate: Estimate, errors: tuple[Floats, ...], thresholds: tuple[Floats, ...]
+) -> CoefficientIntervals:
+    """Valid if each covariate was selected because the size of its estimate passed a threshold."""
     rows = []
-    for b, se, own in zip(estimate.coefficients, estimate.standard_errors, thresholds, strict=True):
+    for b, se, own in zip(estimate.coefficients, errors, thresholds, strict=True):
         lower, upper, p = np.full((3, len(b)), np.nan)
         for j in np.flatnonzero(np.isfinite(se)):
-            lower[j], upper[j], p[j] = truncated_normal_interval(b[j] / se[j], own[j])
+            lower[j], upper[j], p[j] = truncated_normal_interval(b[j] / se[j], own[j] / se[j])
         rows.append((lower * se, upper * se, p))
     return CoefficientIntervals(*zip(*rows, strict=True))
 
@@ -47,9 +58,8 @@ def truncated_normal_interval(z: float, threshold: float) -> tuple[float, float,
     if z < 0:
         lower, upper, p = truncated_normal_interval(-z, threshold)
         return -upper, -lower, p
-    threshold = min(
-        threshold, z
-    )  # selection is by likelihood ratio, which z can fall just short of
+    # Selection is by likelihood ratio, which z can fall just short of.
+    threshold = min(threshold, z)
 
     def beyond(mean: float) -> float:
         seen = np.logaddexp(log_ndtr(mean - threshold), log_ndtr(-mean - threshold))

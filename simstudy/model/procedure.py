@@ -5,7 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from simstudy.errors import InputError
-from simstudy.model.intervals import CoefficientIntervals, conditional, wald
+from simstudy.model.intervals import CoefficientIntervals, conditional, small_sample_errors, wald
 from simstudy.model.problems import Problem
 from simstudy.model.refit import Estimate, refit
 from simstudy.model.relaxation import Relaxation
@@ -47,9 +47,14 @@ def select_and_estimate(
     if held_out is not None:
         estimate = refit(held_out, (estimate or selection).selected)
     estimate = estimate or refit(problem, selection.selected, selection)
-    if intervals != "conditional":
+    if intervals == "refit":
         return selection, estimate, wald(estimate)
+    events = np.concatenate([block.likelihood.events for block in (held_out or problem).blocks])
+    errors = small_sample_errors(estimate, events)
+    if intervals == "split":
+        return selection, estimate, wald(estimate, errors)
     # A covariate pays its way in the BIC if its likelihood ratio, about z^2, exceeds the price.
-    threshold = np.sqrt(relaxation.price(problem))
-    thresholds = tuple(threshold * (factor > 0) for factor in problem.factors)
-    return selection, estimate, conditional(estimate, thresholds)
+    least_z = np.sqrt(relaxation.price(problem))
+    pairs = zip(estimate.standard_errors, problem.factors, strict=True)
+    thresholds = tuple(least_z * se * (factor > 0) for se, factor in pairs)
+    return selection, estimate, conditional(estimate, errors, thresholds)

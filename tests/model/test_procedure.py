@@ -49,12 +49,16 @@ def test_a_split_estimates_on_the_subjects_that_selection_never_saw(problem):
         return lasso(10)(half)
 
     rng = np.random.default_rng(0)
-    selection, estimate, _ = select_and_estimate(problem, choose, intervals="split", rng=rng)
+    selection, estimate, limits = select_and_estimate(problem, choose, intervals="split", rng=rng)
     used = {row.tobytes() for row in seen[0]}
     unseen = np.flatnonzero([row.tobytes() not in used for row in problem.covariates[0]])
     assert len(unseen) == 300
     expected = refit(problem.take(unseen), selection.selected)
     np.testing.assert_allclose(estimate.coefficients, expected.coefficients, atol=1e-6)
+
+    events, size = problem.take(unseen).outcome.events[2], selection.selected[2].sum()
+    width = 2 * 1.95996 * expected.standard_errors[2] * np.sqrt(events / (events - size))
+    np.testing.assert_allclose(limits.upper[2] - limits.lower[2], width, rtol=1e-4)
 
 
 @pytest.mark.parametrize("mean", [0.0, 1.5, -3.0, 7.0])
