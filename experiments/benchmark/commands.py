@@ -40,10 +40,10 @@ def wide() -> Iterator[str]:
 
 
 def jobs() -> Iterator[str]:
-    """`simstudy run replicates=20`, less the time that it takes with nothing left to do."""
+    """`simstudy run replicates=10`, less the time that it takes with nothing left to do."""
     for n_jobs in (1, 2):
         with tempfile.TemporaryDirectory() as folder:
-            command = (*SIMSTUDY, "run", "replicates=20", f"n_jobs={n_jobs}", f"output={folder}")
+            command = (*SIMSTUDY, "run", "replicates=10", f"n_jobs={n_jobs}", f"output={folder}")
             (whole, megabytes), (fixed, _) = measure(*command), measure(*command)
             cpu = pd.read_csv(f"{folder}/tables/fits.csv").eval("n * cpu_seconds").sum()
         yield (
