@@ -9,13 +9,13 @@ from simstudy.analysis.checks import number_list, one_of, whole_number
 from simstudy.errors import InputError
 from simstudy.model.problems import Problem
 from simstudy.model.search import Search, Selection, select, select_at
-from simstudy.model.tuning import CONCAVE
+from simstudy.model.tuning import CONCAVE, equidistant
 
 _USUAL_MIXES = {
     "none": (),
     "lasso": (1.0,),
     "ridge": (0.0,),
-    "elastic_net": (0.25, 0.5, 0.75, 1.0),
+    "elastic_net": Search.mixes,
     "mcp": (1.0,),
     "scad": (1.0,),
 }
@@ -73,7 +73,7 @@ class Penalty:
             ends = number_list("penalty.grid", self.grid)
             if len(ends) != 2 or ends[0] >= ends[1]:
                 raise InputError(f"penalty.grid must be [low, high], not {self.grid!r}.")
-            grid = np.linspace(ends[0], ends[1], self.n_lambdas).tolist()
+            grid = equidistant(ends, self.n_lambdas)
         family = self.name if self.name in CONCAVE else "elastic_net"
         return Search(family, mixes, grid, self.n_lambdas, self.keep, self.gamma)
 

@@ -8,12 +8,12 @@ import numpy as np
 from simstudy.arrays import Floats
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.model.baselines import Weibull
+from simstudy.model.intervals import Z95
 from simstudy.model.prediction import Intensity, illness_probability
 from simstudy.simulate.design import Design
 from simstudy.simulate.draw import SimulatedCohort
 from simstudy.study.contract import MethodResult
 
-WALD_QUANTILE = 1.959963984540054
 PROBABILITY_SLACK = 0.01  # a method's own quadrature may overshoot a little
 
 
@@ -67,7 +67,7 @@ def selected_coefficients(result: MethodResult, count: int) -> dict[str, Any]:
 
     estimate, se = gather("estimates"), gather("standard_errors")
     with np.errstate(invalid="ignore", over="ignore"):
-        wald = estimate - WALD_QUANTILE * se, estimate + WALD_QUANTILE * se
+        wald = estimate - Z95 * se, estimate + Z95 * se
         bounds = gather("lower", wald[0]), gather("upper", wald[1])
         is_wald = np.allclose(bounds, wald, rtol=1e-6, atol=1e-9, equal_nan=True)
         return {

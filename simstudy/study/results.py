@@ -10,11 +10,11 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from simstudy.cohort.outcome import TRANSITIONS
+from simstudy.model.intervals import Z95
 from simstudy.simulate.design import Design
 from simstudy.simulate.draw import EVENT_COUNTS
 from simstudy.simulate.validation import checked
 from simstudy.study.manifest import Manifest, read_manifest
-from simstudy.study.measures import WALD_QUANTILE
 from simstudy.study.store import Store
 from simstudy.study.sweeps import changes_data, comparable_cells, owned_settings, swept_settings
 
@@ -140,7 +140,7 @@ def _coefficients(table: pa.Table) -> pd.DataFrame:
     frame = pa.table(columns).to_pandas()
     frame = frame.astype({"replicate": int, "covariate": int, "estimate": float, "se": float})
     for name, sign in (("lower", -1), ("upper", 1)):
-        frame[name] = frame["estimate"] + sign * WALD_QUANTILE * frame["se"]
+        frame[name] = frame["estimate"] + sign * Z95 * frame["se"]
         is_stored = table[name].is_valid().take(fit).to_numpy()
         frame.loc[is_stored, name] = pc.list_flatten(table[name]).to_numpy().astype(float)
     return frame

@@ -9,8 +9,7 @@ from pandas.api.typing import SeriesGroupBy
 from scipy import stats
 
 from simstudy.arrays import Bools, Floats, Ints
-
-Z95 = float(stats.norm.ppf(0.975))
+from simstudy.model.intervals import Z95
 
 
 def describe(values: SeriesGroupBy) -> pd.DataFrame:
