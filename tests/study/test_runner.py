@@ -96,18 +96,25 @@ def test_a_method_that_kills_its_worker_is_the_only_loss(tmp_path):
     assert failed.to_numpy().tolist() == [[crashing.id, count, WORKER_DIED]]
 
 
-def test_workers_that_join_are_used(tmp_path):
-    counts, threads = iter([1, 1]), set()
+def test_workers_that_join_are_used(tmp_path, monkeypatch):
+    counts, threads, fit = iter([1, 1]), [], Replicate.fit
+    both_at_work = threading.Barrier(2, timeout=60)
 
     class Growing:
         def open(self, n_jobs):
             return nullcontext(Workers("threading", lambda: next(counts, 2), ChildProcessError))
 
-    def progress(done, total):
-        threads.add(threading.active_count())
+    def watched(*arguments):
+        thread = threading.current_thread()
+        if thread is not threading.main_thread() and thread not in threads:
+            both_at_work.wait()  # or one quick worker could take every task
+        threads.append(thread)
+        return fit(*arguments)
 
-    grown = run(cells_of(), 6, tmp_path / "grown", backend=Growing(), progress=progress)
-    assert max(threads) >= min(threads) + 2
+    monkeypatch.setattr(Replicate, "fit", watched)
+    grown = run(cells_of(), 6, tmp_path / "grown", backend=Growing())
+    assert threads[0] is threading.main_thread()
+    assert len(set(threads)) == 1 + 2
     assert_same(grown, run(cells_of(), 6, tmp_path / "steady"))
 
 
