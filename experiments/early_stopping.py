@@ -6,9 +6,9 @@ updated from one gradient, e_a = 1e-7 and e_b = 1e-4, and no check of the optima
 
 from dataclasses import dataclass, replace
 
+from simstudy.estimators.methods import RegIdmTt
 from simstudy.model.solvers.hybrid import Hybrid
 from simstudy.model.tuning import Search
-from simstudy.study.methods import RegIdmTt
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,5 @@
 """Simulation studies of variable selection in illness-death models."""
+
+from simstudy import compat
+
+compat.install()

@@ -8,6 +8,7 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from experiments.benchmark.timing import PAPER_GRID, SEED, cohort, illness_death, timed
+from simstudy.estimators.contract import Method, TrainingSample
 from simstudy.model.baselines import MSpline, Weibull
 from simstudy.model.exponential import exp
 from simstudy.model.search import Search, select, select_at
@@ -15,7 +16,6 @@ from simstudy.model.solvers.newton import ProximalNewton
 from simstudy.model.tuning import equidistant
 from simstudy.simulate.draw import draw_cohort
 from simstudy.simulate.presets import PAPER_LABELS, paper_design, read_conf
-from simstudy.study.contract import Method, TrainingSample
 from simstudy.study.method_spec import MethodSpec
 
 

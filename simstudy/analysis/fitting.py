@@ -12,7 +12,6 @@ from threadpoolctl import threadpool_limits
 from simstudy.analysis import diagnostics
 from simstudy.analysis.checks import MOST_SEED, one_of, whole_number
 from simstudy.analysis.description import describe
-from simstudy.analysis.penalty import Penalty
 from simstudy.analysis.saved import Model, model_of
 from simstudy.analysis.selection import Analysis, analyse
 from simstudy.analysis.timescale import Knots, choose_baseline, choose_window
@@ -23,9 +22,10 @@ from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.rows import DataWarning, name_rows
 from simstudy.cohort.sample import Covariates, Sample, prepare
 from simstudy.errors import InputError
+from simstudy.estimators.penalty import Penalty
+from simstudy.estimators.procedure import check_intervals
 from simstudy.model.baselines import Baseline, Weibull
 from simstudy.model.problems import Problem, cause_specific, illness_death, imputed_times
-from simstudy.model.procedure import check_intervals
 from simstudy.model.uncertainty import intensity_band
 
 _METHODS = {"reg_idm_ict": "Reg", "relaxed_idm_ict": "Relaxed"}

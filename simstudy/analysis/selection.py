@@ -6,11 +6,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from simstudy.analysis.penalty import Penalty
 from simstudy.cohort.outcome import TRANSITIONS
+from simstudy.estimators.penalty import Penalty
+from simstudy.estimators.procedure import select_and_estimate
 from simstudy.model.intervals import CoefficientIntervals, wald
 from simstudy.model.problems import Problem
-from simstudy.model.procedure import select_and_estimate
 from simstudy.model.refit import Estimate, refit
 from simstudy.model.search import Selection
 

@@ -15,8 +15,8 @@ from simstudy.arrays import Bools, Ints
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.rows import DataWarning
 from simstudy.errors import InputError
+from simstudy.estimators.procedure import select_and_estimate
 from simstudy.model.problems import Problem
-from simstudy.model.procedure import select_and_estimate
 from simstudy.model.search import Search, Selection, select_at
 
 MOST_SAMPLES = 100_000

@@ -12,9 +12,9 @@ import traceback
 
 
 def main(overrides: list[str]) -> None:
-    from simstudy.cli.plan import plan_study
-    from simstudy.study.check import check_method
-    from simstudy.study.measures import ContractError
+    from simstudy.config.plan import plan_study
+    from simstudy.measures.fits import ContractError
+    from simstudy.study.conformance import check_method
 
     cells = plan_study("check", overrides).cells
     for cell in cells:

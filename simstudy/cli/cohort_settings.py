@@ -11,8 +11,8 @@ from typing import Any
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
-from simstudy.cli.compose import compose
 from simstudy.cohort.rows import DataWarning
+from simstudy.config.compose import compose
 from simstudy.errors import InputError
 
 # A study has config groups of these two names, so here they stand for plain settings.

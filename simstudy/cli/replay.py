@@ -20,7 +20,7 @@ FILTERS = ("cell", "scenario", "method", "replicate")
 
 
 def main(overrides: list[str]) -> None:
-    from simstudy.cli.compose import LITERAL_KEYS, compose
+    from simstudy.config.compose import LITERAL_KEYS, compose
     from simstudy.study.replay import replay, stored_cell
     from simstudy.study.results import load_results
 

@@ -20,8 +20,8 @@ if TYPE_CHECKING:
 
 
 def main(overrides: list[str]) -> None:
-    from simstudy.cli.compose import compose
-    from simstudy.simulate.validation import Settings, checked
+    from simstudy.config.compose import compose
+    from simstudy.settings import Settings, checked
     from simstudy.study.results import load_results
 
     class Options(Settings):

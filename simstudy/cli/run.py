@@ -48,7 +48,7 @@ LOGGED_STEPS = 10
 
 
 def main(overrides: list[str]) -> None:
-    from simstudy.cli.plan import plan_study
+    from simstudy.config.plan import plan_study
     from simstudy.study.runner import run_study
 
     plan = plan_study("run", [line for line in overrides if line not in ("-m", "--multirun")])

@@ -19,11 +19,11 @@ from simstudy.errors import InputError
 def main(overrides: list[str]) -> None:
     from pydantic import PositiveInt
 
-    from simstudy.cli.compose import compose
+    from simstudy.config.compose import compose
+    from simstudy.settings import Settings, checked
     from simstudy.simulate.design import Design
     from simstudy.simulate.draw import draw_cohort
-    from simstudy.simulate.validation import Settings, checked
-    from simstudy.study.store import write_atomically
+    from simstudy.writing import write_atomically
 
     class Options(Settings):
         replicate: PositiveInt

@@ -9,13 +9,13 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.arrays import Floats
-from simstudy.model.penalties import Penalty
+from simstudy.model.penalties import PenaltyFunction
 from simstudy.model.regression import Regression
 from simstudy.model.solvers.base import Solution, starting
 from simstudy.model.tuning import Search
 
 
-class Fit(NamedTuple):
+class PenalizedFit(NamedTuple):
     lambdas: tuple[float, ...]
     x: Floats
     loglik: float
@@ -34,7 +34,9 @@ class Walker:
     subjects: int
     _last_joint: Solution | None = None
 
-    def fit(self, mix: float, lambdas: Sequence[float], start: Solution) -> tuple[Solution, Fit]:
+    def fit(
+        self, mix: float, lambdas: Sequence[float], start: Solution
+    ) -> tuple[Solution, PenalizedFit]:
         penalty = self.search.penalize(start.point.regression, mix, lambdas)
         solution = self.search.solver(penalty, start)
         x, loglik = solution.polished or (solution.point.x, solution.point.loglik)
@@ -42,9 +44,9 @@ class Walker:
         size = _ridge_size(solution, penalty) if mix == 0 else nonzero
         bic = -2 * loglik + np.log(self.subjects) * size
         objective = loglik - penalty.value(x)
-        return solution, Fit(tuple(lambdas), x, loglik, objective, bic, solution.converged)
+        return solution, PenalizedFit(tuple(lambdas), x, loglik, objective, bic, solution.converged)
 
-    def alone(self, h: int) -> dict[float, list[Fit]]:
+    def alone(self, h: int) -> dict[float, list[PenalizedFit]]:
         """For each mix, the path of the model with penalized covariates on transition h only."""
         block = self.block
         keep = [(factor == 0) | (g == h) for g, factor in enumerate(block.factors)]
@@ -56,7 +58,7 @@ class Walker:
         # With more covariates than events, the far end of a path only interpolates the data.
         saturation = events / 2 if penalized.sum() >= events else np.inf
 
-        paths: dict[float, list[Fit]] = {}
+        paths: dict[float, list[PenalizedFit]] = {}
         for mix in self.search.mixes:
             path = paths[mix] = []
             if first.point.regression is not latest.point.regression:  # keep the finer quadrature
@@ -75,7 +77,7 @@ class Walker:
                 path.append(fit._replace(x=x))
         return paths
 
-    def joint_fits(self, mix: float, paths: Sequence[list[Fit]]) -> list[Fit]:
+    def joint_fits(self, mix: float, paths: Sequence[list[PenalizedFit]]) -> list[PenalizedFit]:
         """The full model at every combination of each path's best lambdas."""
         best = [
             sorted(
@@ -112,7 +114,7 @@ def _snake(axes: Sequence[Sequence[float]]) -> Iterator[tuple[float, ...]]:
         rest.reverse()
 
 
-def _ridge_size(solution: Solution, penalty: Penalty) -> float:
+def _ridge_size(solution: Solution, penalty: PenaltyFunction) -> float:
     """Effective degrees of freedom: ridge zeroes nothing, so a count would not tell fits apart."""
     information = solution.point.information()
     inverse = np.linalg.pinv(information + np.diag(2 * penalty.ridge), hermitian=True)

@@ -13,7 +13,7 @@ from simstudy.model.compiled import kernel
 
 
 @dataclass(frozen=True, eq=False)
-class Penalty:
+class PenaltyFunction:
     """The elastic net, lambda * (a |x| + (1 - a) x^2): l1 = lambda a, ridge = lambda (1 - a)."""
 
     l1: Floats
@@ -34,7 +34,7 @@ def _elastic_net_value(l1: Floats, ridge: Floats, x: Floats) -> float:
 
 
 @dataclass(frozen=True, eq=False)
-class FoldedConcave(Penalty):
+class FoldedConcave(PenaltyFunction):
     """The lasso's slope holds until |x| = `onset`, then falls evenly to 0 at |x| = `flat`."""
 
     onset: Floats
@@ -61,11 +61,11 @@ class FoldedConcave(Penalty):
         return self.l1 / np.where(self.l1 > 0, self.flat - self.onset, 1.0)
 
 
-def elastic_net(lambdas: Floats, mix: float) -> Penalty:
-    return Penalty(lambdas * mix, lambdas * (1 - mix))
+def elastic_net(lambdas: Floats, mix: float) -> PenaltyFunction:
+    return PenaltyFunction(lambdas * mix, lambdas * (1 - mix))
 
 
-def mcp(lambdas: Floats, mix: float, gamma: float, curvature: Floats) -> Penalty:
+def mcp(lambdas: Floats, mix: float, gamma: float, curvature: Floats) -> PenaltyFunction:
     """The minimax concave penalty, for a log-likelihood of about this curvature in each x.
 
     Gamma is defined for a loss of unit curvature. Against a summed log-likelihood, whose
@@ -75,7 +75,7 @@ def mcp(lambdas: Floats, mix: float, gamma: float, curvature: Floats) -> Penalty
     return FoldedConcave(net.l1, net.ridge, np.zeros_like(lambdas), gamma * net.l1 / curvature)
 
 
-def scad(lambdas: Floats, mix: float, gamma: float, curvature: Floats) -> Penalty:
+def scad(lambdas: Floats, mix: float, gamma: float, curvature: Floats) -> PenaltyFunction:
     """The smoothly clipped absolute deviation, scaled as `mcp` is."""
     net = elastic_net(lambdas, mix)
     return FoldedConcave(net.l1, net.ridge, net.l1 / curvature, gamma * net.l1 / curvature)

@@ -8,7 +8,7 @@ import numpy as np
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
 from simstudy.model.baselines import Baseline
-from simstudy.model.quadrature import Intervals
+from simstudy.model.quadrature import Spans
 
 DENSITY = 2.0  # a reported probability must be accurate alone, and not only in a sum
 ROWS_AT_ONCE = 1000
@@ -34,7 +34,7 @@ def illness_probability(
     """F01(t), the integral from 0 to t of exp(-A01(u) - A02(u)) alpha01(u), at a time a subject."""
     thetas = np.array([illness.theta, death.theta])
     risks = np.exp([illness.predictor(z01), death.predictor(z02)])
-    intervals = Intervals(_common_baseline([illness, death]), np.zeros(len(times)), times)
+    intervals = Spans(_common_baseline([illness, death]), np.zeros(len(times)), times)
     rule = intervals.rule(intervals.nodes_needed(thetas, risks))
     cumulative = illness.baseline.cumulative_curve(rule.nodes)
     r01, r02 = risks[:, rule.owner]
@@ -85,11 +85,11 @@ class Forecast:
     ):
         self.thetas, self.eta, self.span = thetas, eta, horizon - start
         risks = np.exp(eta)
-        self._whole = Intervals(baseline, start, horizon, DENSITY)
+        self._whole = Spans(baseline, start, horizon, DENSITY)
         self._onsets = onsets = self._whole.rule(self._whole.nodes_needed(thetas, risks))
         self._until_onset = baseline.exposure_curve(start[onsets.owner], onsets.nodes)
         self._at_onset = baseline.intensity_curve(onsets.nodes)
-        self._rest = Intervals(baseline, onsets.nodes, horizon[onsets.owner])
+        self._rest = Spans(baseline, onsets.nodes, horizon[onsets.owner])
         self._stays = stays = self._rest.rule(
             self._rest.nodes_needed(thetas[2:], risks[2:, onsets.owner])
         )

@@ -37,7 +37,7 @@ class Rule:
         return np.bincount(self.owner, self.weights * values, len(self.order)).astype(float)
 
 
-class Intervals:
+class Spans:
     """Intervals to integrate over. `density` multiplies the number of nodes."""
 
     def __init__(self, baseline: Baseline, start: Floats, stop: Floats, density: float = 1.0):

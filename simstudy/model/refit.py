@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 
 from simstudy.arrays import Bools, Floats
 from simstudy.model.baselines import Baseline
-from simstudy.model.penalties import Penalty
+from simstudy.model.penalties import PenaltyFunction
 from simstudy.model.prediction import Intensity
 from simstudy.model.problems import Problem
 from simstudy.model.regression import Point
@@ -96,7 +96,7 @@ def refit(
 
 def maximize(start: Solution, solver: Solver = REFIT_SOLVER) -> Solution:
     none = np.zeros(len(start.point.x))
-    return solver(Penalty(none, none), start)
+    return solver(PenaltyFunction(none, none), start)
 
 
 def estimate_from(

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from simstudy.arrays import Bools, Floats
 from simstudy.errors import InputError
-from simstudy.model.paths import Fit, Walker, by_bic
+from simstudy.model.paths import PenalizedFit, Walker, by_bic
 from simstudy.model.problems import Problem
 from simstudy.model.solvers.base import starting
 from simstudy.model.tuning import Search, numbers_within
@@ -48,8 +48,8 @@ def select(problem: Problem, search: Search | None = None) -> Selection:
     """The fit of least BIC. Independent blocks share the mix and choose their lambdas apart."""
     search = search or Search()
     path: list[PathPoint] = []
-    fits: list[Fit] = []
-    best: dict[float, list[Fit]] = {mix: [] for mix in search.mixes}
+    fits: list[PenalizedFit] = []
+    best: dict[float, list[PenalizedFit]] = {mix: [] for mix in search.mixes}
     numbers = problem.by_block(range(len(problem.scales)))
     for block, transitions in zip(problem.blocks, numbers, strict=True):
         walker = Walker(block, search, len(problem.outcome))
@@ -91,7 +91,11 @@ def select_at(
 
 
 def _selection(
-    problem: Problem, mix: float, chosen: list[Fit], fits: list[Fit], path: list[PathPoint]
+    problem: Problem,
+    mix: float,
+    chosen: list[PenalizedFit],
+    fits: list[PenalizedFit],
+    path: list[PathPoint],
 ) -> Selection:
     parameters = tuple(fit.x for fit in chosen)
     coefficients = problem.coefficients(parameters)

@@ -61,7 +61,7 @@ class Search:
 
     def penalize(
         self, block: Regression, mix: float, lambdas: Sequence[float]
-    ) -> penalties.Penalty:
+    ) -> penalties.PenaltyFunction:
         strengths = block.strengths(lambdas)
         if self.penalty not in CONCAVE:
             return penalties.elastic_net(strengths, mix)

@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from simstudy.report.cells import ORACLE, PROPOSED
-from simstudy.report.measures.counts import EVENT_TITLES
+from simstudy.measures.counts import EVENT_TITLES
+from simstudy.report.naming import ORACLE, PROPOSED
 from simstudy.report.numbers import MSEP_SCALE, column, fixed, span
 from simstudy.report.tables import Summary
 from simstudy.report.typeset import INDENT

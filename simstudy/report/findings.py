@@ -5,9 +5,9 @@ from collections.abc import Iterator
 import pandas as pd
 from scipy import stats
 
-from simstudy.report.cells import ORACLE, PROPOSED
-from simstudy.report.measures.counts import EVENT_TITLES
-from simstudy.report.measures.montecarlo import margin
+from simstudy.measures.counts import EVENT_TITLES
+from simstudy.measures.montecarlo import margin
+from simstudy.report.naming import ORACLE, PROPOSED
 from simstudy.report.numbers import counted, span
 from simstudy.report.tables import Summary
 

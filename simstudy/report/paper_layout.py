@@ -6,7 +6,7 @@ from pathlib import Path
 import pandas as pd
 
 from simstudy.report import display
-from simstudy.report.cells import dagger_note
+from simstudy.report.naming import dagger_note
 from simstudy.report.numbers import ABBREVIATIONS, MISSING, MSEP_SCALE, column, fixed, with_error
 from simstudy.report.published.layout import published_tables
 from simstudy.report.tables import Summary

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from simstudy.report import design, display
-from simstudy.report.cells import dagger_note
+from simstudy.report import design_tables, display
 from simstudy.report.figures.correlation import correlation_figures
 from simstudy.report.figures.msep import msep_figures
 from simstudy.report.figures.selection import selection_figures
 from simstudy.report.figures.sweep import sweep_figures
 from simstudy.report.figures.zipplot import zip_figures
 from simstudy.report.findings import completeness, findings
+from simstudy.report.naming import dagger_note
 from simstudy.report.page import write_page
 from simstudy.report.paper_layout import write_paper_tables
 from simstudy.report.published.comparison import CITATION
@@ -21,7 +21,7 @@ from simstudy.report.spreadsheet import write_csv
 from simstudy.report.style import journal_style, save_figure
 from simstudy.report.tables import Summary, summarize
 from simstudy.study.results import Results
-from simstudy.study.store import write_atomically
+from simstudy.writing import write_atomically
 
 # In order of their claim on the page's space.
 _FIGURES = {
@@ -83,7 +83,7 @@ def _save_figures(summary: Summary, folder: Path) -> Iterator[_Saved]:
 
 def _write_page(summary: Summary, figures: list[_Saved], path: Path) -> None:
     fits, published = summary.measures["fits"], summary.measures["published"]
-    varying, constant = design.split_constant(design.conditions(summary))
+    varying, constant = design_tables.split_constant(design_tables.conditions(summary))
     departed = published[published["departures"] != ""].drop_duplicates(["series", "departures"])
     write_page(
         "study.html",
@@ -96,11 +96,11 @@ def _write_page(summary: Summary, figures: list[_Saved], path: Path) -> None:
         additions=dagger_note(summary.cells["series"]),
         compared=set(published["source"]),
         departures=departed.groupby("departures", sort=False)["series"].agg(", ".join).to_dict(),
-        paper_scenarios=design.paper_scenarios(summary),
+        paper_scenarios=design_tables.paper_scenarios(summary),
         conditions=varying,
         constant=constant,
-        effects=design.effects(summary),
-        methods=design.methods(summary),
+        effects=design_tables.effects(summary),
+        methods=design_tables.methods(summary),
         events=display.events(summary),
         selection_rates=display.selection_rates(summary),
         msep=display.msep(summary),

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from simstudy.report.cells import condition_settings
-from simstudy.report.measures import counts, prediction, selection
-from simstudy.report.measures.estimation import coefficient_performance
-from simstudy.report.measures.intervals import intervals_after_selection
-from simstudy.report.measures.paired import paired_differences
-from simstudy.report.measures.records import Records, join_truth
+from simstudy.measures import counts, prediction, selection
+from simstudy.measures.estimation import coefficient_performance
+from simstudy.measures.intervals import intervals_after_selection
+from simstudy.measures.paired import paired_differences
+from simstudy.measures.records import Records, join_truth
+from simstudy.report.naming import condition_settings
 from simstudy.report.published.comparison import beside_published
 from simstudy.study.results import Results
 

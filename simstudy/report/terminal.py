@@ -7,8 +7,8 @@ from rich.text import Text
 
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.report import display
-from simstudy.report.cells import dagger_note
 from simstudy.report.findings import completeness
+from simstudy.report.naming import dagger_note
 from simstudy.report.numbers import MISSING, MSEP_SCALE, column, fixed
 from simstudy.report.tables import Summary
 

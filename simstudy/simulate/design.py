@@ -7,7 +7,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, PositiveInt, model_
 
 from simstudy.arrays import Floats
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.simulate.validation import Settings
+from simstudy.settings import Settings
 
 TRANSITION_KEYS = ("illness", "death", "death_after_illness")
 MOST_VISITS = 1000
@@ -61,7 +61,7 @@ class Scenario(Settings):
         }
 
 
-class Covariates(Settings):
+class CovariateLaw(Settings):
     """Standard normals in independent blocks, with correlation ** |i - j| inside a block."""
 
     label: Label
@@ -81,7 +81,7 @@ class Covariates(Settings):
 
 class Design(Settings):
     scenario: Scenario
-    covariates: Covariates
+    covariates: CovariateLaw
     n_train: Annotated[int, Field(ge=2)]
     n_test: PositiveInt
     seed: Annotated[int, Field(ge=0, lt=2**63)]

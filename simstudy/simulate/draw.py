@@ -8,7 +8,7 @@ import pandas as pd
 
 from simstudy.arrays import Floats
 from simstudy.cohort.outcome import Outcome
-from simstudy.simulate.design import Covariates, Design, Scenario
+from simstudy.simulate.design import CovariateLaw, Design, Scenario
 
 EVENT_COUNTS = (
     "true_01",
@@ -74,7 +74,7 @@ def draw_cohort(design: Design, replicate: int = 1, *, test: bool = False) -> Si
     return SimulatedCohort(covariates, observed, true, int(missed.sum()))
 
 
-def _draw_covariates(settings: Covariates, n: int, rng: np.random.Generator) -> Floats:
+def _draw_covariates(settings: CovariateLaw, n: int, rng: np.random.Generator) -> Floats:
     # Drawn a covariate at a time, so that adding noise covariates keeps the others.
     z = rng.standard_normal((settings.count, n))
     rho = settings.correlation

@@ -6,8 +6,8 @@ from typing import Any
 import yaml
 
 from simstudy.errors import InputError
+from simstudy.settings import checked
 from simstudy.simulate.design import Design
-from simstudy.simulate.validation import checked
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel carries conf/ inside the package; a checkout has it beside the package.

@@ -16,7 +16,7 @@ from joblib.parallel import LokyBackend
 from pydantic import PositiveFloat, field_validator
 
 from simstudy.errors import InputError
-from simstudy.simulate.validation import Settings
+from simstudy.settings import Settings
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from pydantic import NonNegativeFloat, model_validator
 
 from simstudy.errors import InputError
 from simstudy.model.baselines import Baseline, MSpline, Weibull
+from simstudy.settings import Settings
 from simstudy.simulate.design import Design
-from simstudy.simulate.validation import Settings
 from simstudy.study.method_spec import MethodSpec
 
 

@@ -10,7 +10,8 @@ from typing import Any
 
 from simstudy.errors import InputError
 from simstudy.study.cells import Cell
-from simstudy.study.store import Store, write_atomically
+from simstudy.study.store import Store
+from simstudy.writing import write_atomically
 
 FORMAT = 1
 PACKAGES = ("simstudy", "numpy", "scipy", "numba", "pandas", "pyarrow", "joblib")

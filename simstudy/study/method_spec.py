@@ -12,9 +12,9 @@ from pathlib import Path
 from typing import Any, Self
 
 from simstudy.errors import InputError
+from simstudy.estimators.contract import Method
+from simstudy.plugins.sources import Plugin, find_plugin
 from simstudy.simulate.presets import CONF, read_conf
-from simstudy.study.contract import Method
-from simstudy.study.plugins import Plugin, find_plugin
 
 
 @dataclass(frozen=True)

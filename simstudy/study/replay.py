@@ -5,8 +5,8 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 
 from simstudy.errors import InputError
+from simstudy.settings import checked
 from simstudy.simulate.design import Design
-from simstudy.simulate.validation import checked
 from simstudy.study.cells import BaselineSpec, Cell
 from simstudy.study.manifest import read_manifest
 from simstudy.study.method_spec import MethodSpec

@@ -11,11 +11,11 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from simstudy.arrays import Floats
+from simstudy.estimators.contract import Method, TrainingSample
+from simstudy.measures.fits import predicted_probability, selected_coefficients, true_probability
 from simstudy.simulate.design import Design
 from simstudy.simulate.draw import draw_cohort, random_stream
 from simstudy.study.cells import Cell
-from simstudy.study.contract import Method, TrainingSample
-from simstudy.study.measures import predicted_probability, selected_coefficients, true_probability
 
 Record = dict[str, Any]  # a row of the store
 

@@ -11,9 +11,9 @@ import pyarrow.compute as pc
 
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.model.intervals import Z95
+from simstudy.settings import checked
 from simstudy.simulate.design import Design
 from simstudy.simulate.draw import EVENT_COUNTS
-from simstudy.simulate.validation import checked
 from simstudy.study.manifest import Manifest, read_manifest
 from simstudy.study.store import Store
 from simstudy.study.sweeps import changes_data, comparable_cells, owned_settings, swept_settings

@@ -11,7 +11,7 @@ from pydantic import PositiveInt, field_validator
 from threadpoolctl import threadpool_limits
 
 from simstudy.errors import InputError
-from simstudy.simulate.validation import Settings, checked
+from simstudy.settings import Settings, checked
 from simstudy.study.backends import Backend, Local, Workers
 from simstudy.study.cells import Cell
 from simstudy.study.manifest import earlier_manifest, record_run

@@ -17,6 +17,7 @@ from filelock import FileLock, Timeout
 
 from simstudy.errors import InputError
 from simstudy.simulate.draw import EVENT_COUNTS
+from simstudy.writing import write_atomically
 
 STATUSES = ("ok", "not_converged", "failed")
 ESTIMATES = ("estimate", "se", "lower", "upper")
@@ -105,20 +106,6 @@ class Store:
         path = self.fits / f"{kind}-{hashlib.sha256(content).hexdigest()[:16]}.parquet"
         write_atomically(path, content)
         return path
-
-
-def write_atomically(path: Path, content: bytes) -> None:
-    temporary = path.with_name(f".{path.name}.{os.getpid()}.tmp")
-    try:
-        with temporary.open("wb") as file:
-            file.write(content)
-            file.flush()
-            os.fsync(file.fileno())
-        temporary.replace(path)
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, str(path)) from None
-    finally:
-        temporary.unlink(missing_ok=True)
 
 
 def _sync_folder(folder: Path) -> None:

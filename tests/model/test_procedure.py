@@ -5,10 +5,10 @@ import pytest
 from scipy.stats import norm
 
 from simstudy.errors import InputError
+from simstudy.estimators.procedure import select_and_estimate
 from simstudy.model import problems
 from simstudy.model.baselines import MSpline
 from simstudy.model.intervals import truncated_normal_interval
-from simstudy.model.procedure import select_and_estimate
 from simstudy.model.refit import refit
 from simstudy.model.search import Search, select_at
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.report.measures.counts import EVENTS
+from simstudy.measures.counts import EVENTS
 from simstudy.simulate.presets import paper_design
 from simstudy.study.results import Results
 

@@ -2,11 +2,11 @@ import numpy as np
 import pytest
 
 from simstudy.errors import InputError
+from simstudy.estimators.contract import TrainingSample
+from simstudy.measures.fits import true_probability
 from simstudy.model.baselines import MSpline, Weibull
 from simstudy.simulate.draw import draw_cohort
 from simstudy.simulate.presets import paper_design
-from simstudy.study.contract import TrainingSample
-from simstudy.study.measures import true_probability
 from simstudy.study.method_spec import MethodSpec
 
 DESIGN = paper_design("C.1", seed=3)

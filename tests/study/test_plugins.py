@@ -5,17 +5,17 @@ import pytest
 from scipy.integrate import quad
 
 from simstudy.errors import InputError
-from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.presets import paper_design
-from simstudy.study.cells import cross
-from simstudy.study.check import check_method
-from simstudy.study.contract import MethodResult
-from simstudy.study.measures import (
+from simstudy.estimators.contract import MethodResult
+from simstudy.measures.fits import (
     ContractError,
     predicted_probability,
     selected_coefficients,
     true_probability,
 )
+from simstudy.simulate.draw import draw_cohort
+from simstudy.simulate.presets import paper_design
+from simstudy.study.cells import cross
+from simstudy.study.conformance import check_method
 from simstudy.study.method_spec import MethodSpec
 from simstudy.study.replay import replay
 from simstudy.study.replicate import Replicate
@@ -23,7 +23,7 @@ from tests.study.support import HERE, cells_of, computed, run
 
 TEMPLATE = """
 import numpy as np
-from simstudy.study.contract import MethodResult
+from simstudy.estimators.contract import MethodResult
 
 def method(sample):
     selected, predict, extra = np.ones(50, bool), lambda z, t: t / 18, {{}}

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from simstudy.study.contract import MethodResult
+from simstudy.estimators.contract import MethodResult
 
 
 def marginal(sample, threshold=0.1):

@@ -22,7 +22,7 @@ from simstudy.model.baselines import Baseline
 from simstudy.model.exponential import exp
 from simstudy.model.likelihoods import histories
 from simstudy.model.likelihoods.base import Evaluation, Likelihood, chain_rule, crude_start
-from simstudy.model.quadrature import Intervals
+from simstudy.model.quadrature import Spans
 
 # A rule is rebuilt, with room to spare, when one subject or the average lacks this share of nodes.
 SHORT_AT_WORST, SHORT_ON_AVERAGE, HEADROOM = 0.25, 0.005, 1.05
@@ -46,7 +46,7 @@ class IntervalCensored(Likelihood):
             ]
         )
         self.start, self.lower = thetas.ravel(), np.tile(baseline.lower, 3)
-        self._intervals = Intervals(baseline, outcome.left, last_onset, density)
+        self._intervals = Spans(baseline, outcome.left, last_onset, density)
         needed = self._intervals.nodes_needed(thetas, np.ones((3, 1)))
         self._lay_nodes(np.minimum(needed, MOST_AT_FIRST * density))
 

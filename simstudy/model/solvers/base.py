@@ -7,7 +7,7 @@ import numpy as np
 
 from simstudy.arrays import Floats
 from simstudy.model.compiled import kernel
-from simstudy.model.penalties import Penalty
+from simstudy.model.penalties import PenaltyFunction
 from simstudy.model.regression import Point, Regression
 
 MOST_HALVINGS = 40
@@ -28,7 +28,7 @@ class Solution:
 
 
 class Solver(Protocol):
-    def __call__(self, penalty: Penalty, start: Solution) -> Solution:
+    def __call__(self, penalty: PenaltyFunction, start: Solution) -> Solution:
         """Maximize the log-likelihood of `start.point.regression` less the penalty."""
 
 
@@ -60,7 +60,7 @@ def violations(x: Floats, slope: Floats, l1: Floats, lower: Floats, curvature: F
 
 
 def advance(
-    point: Point, target: Floats, penalty: Penalty, objective: float
+    point: Point, target: Floats, penalty: PenaltyFunction, objective: float
 ) -> tuple[Point, float] | None:
     """The first of `target`, half way there, a quarter... that does not lower the objective."""
     rounding = 1e-13 * abs(objective) + 1e-12

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simstudy.model.penalties import Penalty
+from simstudy.model.penalties import PenaltyFunction
 from simstudy.model.regression import Point
 from simstudy.model.solvers import quadratic
 from simstudy.model.solvers.base import Solution, advance, violations
@@ -28,7 +28,7 @@ class Hybrid:
     max_iterations: int = 5000
 
     @np.errstate(all="ignore")  # a trial step may overflow; the line search rejects it
-    def __call__(self, penalty: Penalty, start: Solution) -> Solution:
+    def __call__(self, penalty: PenaltyFunction, start: Solution) -> Solution:
         point, optimal = start.point, False
         objective = point.loglik - penalty.value(point.x)
         for _ in range(self.max_iterations):
@@ -53,7 +53,7 @@ class Hybrid:
         return Solution(point, optimal)
 
     def _update_coefficients(
-        self, point: Point, information: np.ndarray, penalty: Penalty
+        self, point: Point, information: np.ndarray, penalty: PenaltyFunction
     ) -> Point:
         """beta_k <- S(gradient_k + x_kk beta_k, a lambda) / (x_kk + 2 lambda (1 - a)), in turn."""
         beta = slice(point.regression.theta.stop, None)
@@ -68,7 +68,7 @@ class Hybrid:
         return _toward(point, target, penalty)
 
 
-def _marquardt_step(point: Point, penalty: Penalty) -> Point:
+def _marquardt_step(point: Point, penalty: PenaltyFunction) -> Point:
     """A Newton step in theta within its bounds, on a Hessian inflated until it is definite."""
     theta = np.arange(point.regression.theta.stop)
     lower, none = point.regression.lower, np.zeros(len(point.x))
@@ -78,6 +78,6 @@ def _marquardt_step(point: Point, penalty: Penalty) -> Point:
     return _toward(point, target, penalty)
 
 
-def _toward(point: Point, target: np.ndarray, penalty: Penalty) -> Point:
+def _toward(point: Point, target: np.ndarray, penalty: PenaltyFunction) -> Point:
     step = advance(point, target, penalty, point.loglik - penalty.value(point.x))
     return point if step is None else step[0]

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.arrays import Floats, Ints
-from simstudy.model.penalties import Penalty
+from simstudy.model.penalties import PenaltyFunction
 from simstudy.model.regression import Point
 from simstudy.model.solvers import quadratic
 from simstudy.model.solvers.base import Solution, advance, violations
@@ -34,7 +34,7 @@ class ProximalNewton:
     max_iterations: int = 500
 
     @np.errstate(all="ignore")  # a trial step may overflow; the line search rejects it
-    def __call__(self, penalty: Penalty, start: Solution) -> Solution:
+    def __call__(self, penalty: PenaltyFunction, start: Solution) -> Solution:
         point, model = start.point, start.memory
         l1, lower = penalty.l1, point.regression.lower
         objective = point.loglik - penalty.value(point.x)

@@ -12,7 +12,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from simstudy.report.cells import dagger_note
+from simstudy.report.naming import dagger_note
 from simstudy.report.style import PAGE_WIDTH, PALETTE, new_figure
 
 MOST_PANELS = 12

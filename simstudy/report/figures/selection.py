@@ -13,8 +13,8 @@ from matplotlib.ticker import MaxNLocator
 
 from simstudy.arrays import Floats, Ints
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.report.cells import ORACLE, TRANSITION_NAMES
 from simstudy.report.figures import panels
+from simstudy.report.naming import ORACLE, TRANSITION_NAMES
 from simstudy.report.style import BLUE, GREEN, GREY, ORANGE, VERMILION, add_legend
 from simstudy.report.tables import Summary
 

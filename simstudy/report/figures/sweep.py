@@ -12,9 +12,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from simstudy.report import cells as naming
+from simstudy.measures.montecarlo import margin
+from simstudy.report import naming
 from simstudy.report.figures import panels
-from simstudy.report.measures.montecarlo import margin
 from simstudy.report.style import add_legend, new_figure, plain_log_ticks
 from simstudy.report.tables import Summary
 

@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from simstudy.report.measures.counts import EVENT_TITLES
+from simstudy.measures.counts import EVENT_TITLES
 from simstudy.report.numbers import ABBREVIATIONS, MSEP_SCALE, fixed, with_error
 from simstudy.report.typeset import Table, sections
 

@@ -6,7 +6,7 @@ from importlib.resources import files
 from itertools import product
 from typing import Any
 
-from simstudy.report.cells import value_text
+from simstudy.report.naming import value_text
 from simstudy.simulate.design import Design
 
 

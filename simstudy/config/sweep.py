@@ -9,7 +9,7 @@ from typing import Any
 from hydra.core.override_parser.types import Glob, Override
 from omegaconf import OmegaConf
 
-from simstudy.cli.compose import compose_config, options, parse, resolve
+from simstudy.config.compose import compose_config, options, parse, resolve
 from simstudy.errors import InputError
 
 NOT_SWEEPABLE = ("experiment", "replicates", "n_jobs", "backend", "retry_failed")

@@ -14,7 +14,7 @@ from hydra.errors import HydraException
 from omegaconf import DictConfig, OmegaConf, open_dict
 from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
-from simstudy.cli.user_files import is_file_name, register
+from simstudy.config.user_files import is_file_name, register
 from simstudy.errors import InputError
 from simstudy.simulate.presets import CONF
 

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from simstudy.errors import InputError
+from simstudy.estimators.methods import RegIdmIct
+from simstudy.estimators.procedure import check_intervals, select_and_estimate
 from simstudy.model.intervals import CoefficientIntervals
 from simstudy.model.problems import Problem
-from simstudy.model.procedure import check_intervals, select_and_estimate
 from simstudy.model.refit import Estimate
 from simstudy.model.relaxation import Relaxation
 from simstudy.model.search import Search, Selection, select, select_at
 from simstudy.model.tuning import numbers_within
-from simstudy.study.methods import RegIdmIct
 
 LIGHT_RIDGE = 1.0  # next to no shrinkage, but a fit exists for any number of covariates
 

@@ -6,12 +6,12 @@ from itertools import product
 import numpy as np
 import pandas as pd
 
-from simstudy.report.measures.montecarlo import (
+from simstudy.measures.montecarlo import (
     clustered_mean,
     clustered_median,
     ratio_and_mcse,
 )
-from simstudy.report.measures.records import Records
+from simstudy.measures.records import Records
 
 _KEYS = ["cell", "transition", "covariates", "fits"]
 _COUNTS = ["n", "intervals", "no_interval", "unbounded"]

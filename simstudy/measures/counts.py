@@ -2,9 +2,9 @@
 
 import pandas as pd
 
-from simstudy.report.cells import PROPOSED
-from simstudy.report.measures.montecarlo import describe
-from simstudy.report.measures.paired import ratios_to
+from simstudy.measures.montecarlo import describe
+from simstudy.measures.paired import ratios_to
+from simstudy.report.naming import PROPOSED
 from simstudy.study.results import Results
 
 EVENT_TITLES = {

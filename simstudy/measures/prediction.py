@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from simstudy.report.cells import ORACLE
-from simstudy.report.measures.montecarlo import clustered_median, describe
-from simstudy.report.measures.paired import ratios_to
-from simstudy.report.measures.records import Records
+from simstudy.measures.montecarlo import clustered_median, describe
+from simstudy.measures.paired import ratios_to
+from simstudy.measures.records import Records
+from simstudy.report.naming import ORACLE
 
 
 def msep(records: Records, paired: pd.DataFrame) -> pd.DataFrame:

@@ -10,19 +10,19 @@ import numpy as np
 from simstudy.arrays import Floats
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.errors import InputError
+from simstudy.estimators.contract import MethodResult, TrainingSample
+from simstudy.estimators.procedure import select_and_estimate
 from simstudy.model import problems
 from simstudy.model.breslow import cox_illness_probability
 from simstudy.model.intervals import CoefficientIntervals, wald
 from simstudy.model.prediction import illness_probability
 from simstudy.model.problems import Problem
-from simstudy.model.procedure import select_and_estimate
 from simstudy.model.refit import Estimate, refit
 from simstudy.model.search import Selection, select
 from simstudy.model.solvers.base import Solver
 from simstudy.model.solvers.hybrid import Hybrid
 from simstudy.model.solvers.newton import ProximalNewton
 from simstudy.model.tuning import Search, equidistant, numbers_within
-from simstudy.study.contract import MethodResult, TrainingSample
 
 SOLVERS: dict[str, Solver] = {"newton": ProximalNewton(), "hybrid": Hybrid()}
 

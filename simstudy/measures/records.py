@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.report.cells import arrange
+from simstudy.report.naming import arrange
 from simstudy.study.results import Results
 
 FIT = ["cell", "replicate"]

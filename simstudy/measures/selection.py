@@ -2,8 +2,8 @@
 
 import pandas as pd
 
-from simstudy.report.measures.montecarlo import describe, proportion_mcse
-from simstudy.report.measures.records import EFFECT, Records
+from simstudy.measures.montecarlo import describe, proportion_mcse
+from simstudy.measures.records import EFFECT, Records
 
 
 def selection_rates(records: Records) -> pd.DataFrame:

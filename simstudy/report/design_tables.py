@@ -5,7 +5,7 @@ from collections import defaultdict
 import numpy as np
 import pandas as pd
 
-from simstudy.report.cells import value_text
+from simstudy.report.naming import value_text
 from simstudy.report.published.settings import paper_scenario
 from simstudy.report.tables import Summary
 

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.report.measures.montecarlo import mean_and_mcse, ratio_and_mcse
-from simstudy.report.measures.records import Records
+from simstudy.measures.montecarlo import mean_and_mcse, ratio_and_mcse
+from simstudy.measures.records import Records
 
 _KEYS = ["cell", "reference", "reference_label", "measure", "transition"]
 _VALUES = ["difference", "difference_mcse", "ratio", "ratio_mcse"]

@@ -12,7 +12,7 @@ from hydra.core.override_parser.types import OverrideType
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import ConfigAttributeError, ConfigKeyError
 
-from simstudy.cli.compose import (
+from simstudy.config.compose import (
     LITERAL_KEYS,
     compose_config,
     explained,
@@ -21,11 +21,11 @@ from simstudy.cli.compose import (
     parse,
     resolve,
 )
-from simstudy.cli.sweep import expand
-from simstudy.cli.user_files import is_file_name
+from simstudy.config.sweep import expand
+from simstudy.config.user_files import is_file_name
 from simstudy.errors import InputError
+from simstudy.settings import checked
 from simstudy.simulate.design import Design
-from simstudy.simulate.validation import checked
 from simstudy.study.backends import Backend, Dask, Local
 from simstudy.study.cells import BaselineSpec, Cell
 from simstudy.study.method_spec import MethodSpec

@@ -3,8 +3,8 @@
 import numpy as np
 import pandas as pd
 
-from simstudy.report.measures.montecarlo import describe, proportion_mcse
-from simstudy.report.measures.records import EFFECT, Records
+from simstudy.measures.montecarlo import describe, proportion_mcse
+from simstudy.measures.records import EFFECT, Records
 
 
 def coefficient_performance(records: Records) -> pd.DataFrame:

@@ -3,9 +3,9 @@
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from simstudy.estimators.contract import MethodResult
+from simstudy.measures.fits import predicted_probability, selected_coefficients
 from simstudy.study.cells import Cell
-from simstudy.study.contract import MethodResult
-from simstudy.study.measures import predicted_probability, selected_coefficients
 from simstudy.study.replicate import Replicate, prepared
 
 TOLERANCE = 1e-3

@@ -7,18 +7,18 @@ import numpy as np
 
 from simstudy.arrays import Floats
 from simstudy.cohort.outcome import TRANSITIONS
+from simstudy.estimators.contract import MethodResult
 from simstudy.model.baselines import Weibull
 from simstudy.model.intervals import Z95
 from simstudy.model.prediction import Intensity, illness_probability
 from simstudy.simulate.design import Design
 from simstudy.simulate.draw import SimulatedCohort
-from simstudy.study.contract import MethodResult
 
 PROBABILITY_SLACK = 0.01  # a method's own quadrature may overshoot a little
 
 
 class ContractError(Exception):
-    """A method returned something other than what simstudy.study.contract describes."""
+    """A method returned something other than what simstudy.estimators.contract describes."""
 
 
 def true_probability(design: Design, test: SimulatedCohort) -> Floats:

@@ -1,0 +1,1 @@
+"""From `setting=value` overrides and YAML files to checked settings, through Hydra."""

@@ -1,0 +1,1 @@
+"""Users' methods, generators and measures: finding, hashing and shipping their code."""

@@ -1,0 +1,41 @@
+"""Every public name of release 0.1.0 imports from where it was, and takes the same arguments."""
+
+import inspect
+import re
+from importlib import import_module
+from pathlib import Path
+
+import pytest
+
+LINES = (Path(__file__).parent / "data" / "names.txt").read_text().splitlines()
+MODULES = sorted({line.partition(":")[0] for line in LINES})
+
+
+def fault(module, entry):
+    name, _, arguments = re.fullmatch(r"([\w.]+)(\((.*)\))?", entry).groups()
+    found = import_module(module)
+    for part in name.split("."):
+        fields = {*getattr(found, "__dataclass_fields__", ())}
+        if not hasattr(found, part) and part not in fields:
+            return f"{name} is gone"
+        found = getattr(found, part, None)
+    if not arguments:
+        return None
+    positional, _, keywords = (part.strip(",") for part in arguments.partition("*"))
+    positional, keywords = (
+        list(filter(None, names.split(","))) for names in (positional, keywords)
+    )
+    signature = inspect.signature(found)
+    order = [p.name for p in signature.parameters.values() if p.kind is not p.KEYWORD_ONLY]
+    try:
+        signature.bind(*positional, **dict.fromkeys(keywords))
+    except TypeError as error:
+        return f"{entry}: {error}"
+    return None if order[: len(positional)] == positional else f"{entry} now takes {order}"
+
+
+@pytest.mark.parametrize("module", MODULES)
+def test_released_names_keep_their_place_and_arguments(module):
+    import_module(module)
+    entries = [line.partition(":")[2] for line in LINES if line.startswith(f"{module}:")]
+    assert list(filter(None, (fault(module, entry) for entry in entries))) == []

@@ -1,0 +1,42 @@
+"""What release 0.1.0 stored opens whole, and its study resumes without a fit."""
+
+import shutil
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from simstudy.analysis import load_model
+from simstudy.cli.main import main
+from simstudy.report.tables import summarize
+from simstudy.study.results import load_results
+
+DATA = Path(__file__).parent / "data"
+
+
+@pytest.fixture
+def study(tmp_path, monkeypatch):
+    """Every built-in method and a plug-in, with sweeps."""
+    monkeypatch.chdir(shutil.copytree(DATA / "study", tmp_path / "study"))
+    return Path("out")
+
+
+def test_a_released_store_gives_its_released_tables(study):
+    tables = summarize(load_results(study)).tables()
+    for name in ("events", "fits", "msep", "selection_rates"):
+        released = pd.read_csv(study / "tables" / f"{name}.csv").select_dtypes("number")
+        now = tables[name][released.columns].apply(pd.to_numeric).reset_index(drop=True)
+        pd.testing.assert_frame_equal(now, released, check_dtype=False, rtol=1e-4)
+
+
+def test_a_released_study_resumes_without_a_fit(study, capsys):
+    before = load_results(study).fits
+    assert main(["run", "experiment=experiment.yaml", "n_jobs=1"]) == 0
+    assert "Every fit is already stored" in capsys.readouterr().err
+    pd.testing.assert_frame_equal(load_results(study).fits[before.columns], before)
+
+
+def test_a_released_model_gives_its_released_predictions():
+    released = pd.read_csv(DATA / "predictions.csv")
+    now = load_model(DATA / "model.json").predict(pd.read_csv(DATA / "people.csv"), horizon=[5, 10])
+    pd.testing.assert_frame_equal(now[released.columns], released, check_dtype=False, rtol=1e-5)
