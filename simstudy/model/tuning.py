@@ -24,6 +24,7 @@ class Search:
     For each of `mixes` (the paper's a), each transition alone is fitted at each lambda of `grid`,
     and the `keep` best lambdas of each are crossed in joint fits. Without a `grid`, each
     transition gets `n_lambdas` log-spaced values from the smallest lambda that selects nothing.
+    An `exhaustive` search solves every one of these fits, even those that cannot win.
     """
 
     penalty: str = "elastic_net"
@@ -33,6 +34,7 @@ class Search:
     keep: int = 3
     gamma: float | None = None
     solver: Solver = field(default_factory=ProximalNewton)
+    exhaustive: bool = False
 
     def __post_init__(self) -> None:
         if self.penalty not in ("elastic_net", *CONCAVE):
