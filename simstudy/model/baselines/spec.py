@@ -1,0 +1,88 @@
+"""A baseline as settings state it: in a study, for a cohort, and in a saved model."""
+
+from itertools import pairwise
+from typing import Any, Literal, Self
+
+import numpy as np
+from pydantic import NonNegativeFloat, PositiveFloat, field_validator, model_validator
+
+from simstudy.arrays import Floats
+from simstudy.errors import InputError
+from simstudy.model.baselines import Baseline, MSpline, Weibull
+from simstudy.settings import Settings
+
+USUAL_KNOTS = 3  # the paper's: both ends and the middle
+MOST_KNOTS = 30
+_WITH_KNOTS: dict[str, Any] = {"mspline": MSpline}
+
+
+class BaselineSpec(Settings):
+    """A family of baseline intensities.
+
+    `knots` are times, both ends included, or their number; `placed` turns a number into times.
+    `reference` is the time by which a fitted Weibull is parameterized.
+    """
+
+    name: Literal["mspline", "weibull"] = "mspline"
+    knots: tuple[NonNegativeFloat, ...] | int | None = None
+    placement: Literal["equidistant", "quantile"] = "equidistant"
+    reference: PositiveFloat | None = None
+
+    @field_validator("knots", mode="wrap")
+    @classmethod
+    def _number_or_times(cls, value: Any, read: Any) -> Any:
+        try:
+            knots = read(value)
+        except ValueError:
+            raise ValueError("should be a whole number, or a list of times from 0 on") from None
+        if isinstance(knots, int) and not 2 <= knots <= MOST_KNOTS:
+            raise ValueError(f"should be from 2 to {MOST_KNOTS}")
+        if isinstance(knots, tuple) and (len(knots) < 2 or any(a >= b for a, b in pairwise(knots))):
+            raise ValueError("should be two or more increasing times")
+        return knots
+
+    @model_validator(mode="after")
+    def _suits_the_family(self) -> Self:
+        if self.name == "weibull" and (self.knots is not None or self.placement != "equidistant"):
+            raise ValueError("weibull has no knots")
+        if self.name != "weibull" and self.reference is not None:
+            raise ValueError(f"{self.name} has no reference time")
+        if isinstance(self.knots, tuple) and self.placement != "equidistant":
+            raise ValueError("placement needs a number of knots, not a list of them")
+        return self
+
+    @classmethod
+    def of(cls, baseline: Baseline) -> Self:
+        """The settings that `build` this baseline."""
+        names = {family: name for name, family in _WITH_KNOTS.items()}
+        if isinstance(baseline, Weibull):
+            return cls(name="weibull", reference=baseline.reference)
+        return cls(name=names[type(baseline)], knots=vars(baseline)["knots"])
+
+    @property
+    def times(self) -> tuple[float, ...] | None:
+        """The knots, if they are given as times."""
+        return self.knots if isinstance(self.knots, tuple) else None
+
+    def placed(self, first: float, last: float, events: Floats | None = None) -> Self:
+        """With a number of knots laid from `first` to `last`; quantiles are those of `events`."""
+        if self.name == "weibull" or isinstance(self.knots, tuple):
+            return self
+        knots = np.linspace(first, last, self.knots or USUAL_KNOTS)
+        if self.placement == "quantile":
+            if events is None:
+                raise InputError("baseline.placement=quantile needs a cohort: list the knots.")
+            knots[1:-1] = np.quantile(events, np.linspace(0, 1, len(knots))[1:-1])
+            if np.diff(knots).min() <= 0:
+                raise InputError(
+                    f"Too many event times are tied to place {len(knots)} knots at quantiles."
+                )
+        return type(self)(name=self.name, knots=tuple(knots.tolist()))
+
+    def build(self) -> Baseline:
+        """The family itself. Its knots must have been `placed`."""
+        if self.name == "weibull":
+            return Weibull(self.reference or 1.0)
+        if self.times is None:
+            raise InputError(f"The {self.name} baseline needs the times of its knots.")
+        return _WITH_KNOTS[self.name](self.times)
