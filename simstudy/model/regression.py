@@ -16,12 +16,14 @@ class Regression:
     """The parameter vector x holds the baseline parameters, then each transition's coefficients.
 
     Each transition has a design (covariates x subjects, standardized) and a penalty factor for
-    each covariate, 0 for an unpenalized one.
+    each covariate, 0 for an unpenalized one. `groups` labels each transition's covariates by
+    term: neighbours with one label, such as a factor's indicators, are selected together.
     """
 
     likelihood: Likelihood
     designs: tuple[Floats, ...]
     factors: tuple[Floats, ...]
+    groups: tuple[Ints, ...] | None = None
 
     @cached_property
     def theta(self) -> slice:
@@ -52,7 +54,8 @@ class Regression:
         """The same regression with only these covariates."""
         designs = (z if mask.all() else z[mask] for z, mask in zip(self.designs, keep, strict=True))
         factors = (factor[mask] for factor, mask in zip(self.factors, keep, strict=True))
-        return Regression(self.likelihood, tuple(designs), tuple(factors))
+        groups = self.groups and tuple(g[mask] for g, mask in zip(self.groups, keep, strict=True))
+        return Regression(self.likelihood, tuple(designs), tuple(factors), groups)
 
     def on(self, likelihood: Likelihood) -> "Regression":
         return replace(self, likelihood=likelihood)
