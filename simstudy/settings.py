@@ -1,15 +1,39 @@
-"""Typed settings that are checked once and refused by name."""
+"""The one way to check settings: a type says what is allowed, and `checked` refuses by name."""
 
-from collections.abc import Mapping
-from typing import Any, TypeVar
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from numbers import Real
+from pathlib import Path
+from typing import Annotated, Any, TypeVar, overload
 
-from pydantic import BaseModel, ConfigDict, ValidationError, ValidationInfo, field_validator
+import numpy as np
+import yaml
+from pydantic import (
+    BaseModel,
+    ConfigDict,
+    PlainValidator,
+    TypeAdapter,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+)
 
 from simstudy.errors import InputError
 
+_PACKAGE = Path(__file__).resolve().parent
+# A wheel carries conf/ inside the package; a checkout has it beside the package.
+CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+
+Checked = TypeVar("Checked")
+
+
+def read_conf(name: str) -> dict[str, Any]:
+    """The content of conf/<name>.yaml."""
+    return yaml.safe_load((CONF / f"{name}.yaml").read_bytes())
+
 
 class Settings(BaseModel):
-    """Frozen, with no unknown keys and no infinite or missing numbers."""
+    """A group of settings: frozen, with no unknown keys and no infinite or missing numbers."""
 
     model_config = ConfigDict(
         frozen=True, extra="forbid", allow_inf_nan=False, coerce_numbers_to_str=True
@@ -23,15 +47,78 @@ class Settings(BaseModel):
         return value
 
 
-Checked = TypeVar("Checked", bound=Settings)
+@overload
+def checked(kind: type[Checked], values: Any, prefix: str = "") -> Checked: ...
+@overload
+def checked(kind: Any, values: Any, prefix: str = "") -> Any: ...
+def checked(kind: Any, values: Any, prefix: str = "") -> Any:
+    """`values` as a `kind`, or an InputError with a line for each wrong setting.
 
-
-def checked(kind: type[Checked], values: Any, prefix: str = "") -> Checked:
-    """`values` as a `kind`, or an InputError with a line for each wrong setting."""
+    `kind` is a `Settings` class, a rule of this module or any other type. `prefix` is the name
+    of the setting, or of the group.
+    """
     try:
-        return kind.model_validate(values)
+        return _adapter(kind).validate_python(values)
     except ValidationError as error:
         raise InputError("\n".join(_describe(one, prefix) for one in error.errors())) from None
+
+
+def rule(wanted: str, holds: Callable[[Any], bool], convert: Callable = lambda v: v) -> Any:
+    """A type whose values are those for which `holds` is true. Others "must be `wanted`"."""
+
+    def validate(value: Any) -> Any:
+        if not holds(value):
+            raise ValueError(f"must be {wanted}")
+        return convert(value)
+
+    return Annotated[Any, PlainValidator(validate)]
+
+
+def one_of(*options: str) -> Any:
+    """The type of one of these words."""
+    return rule(f"one of {', '.join(options)}", lambda v: isinstance(v, str) and v in options)
+
+
+def whole(least: int, most: int) -> Any:
+    """The type of a whole number in this range."""
+    wanted = f"a whole number from {least} to {most:,}"
+    return rule(wanted, lambda v: _within(v, least, most) and v == int(v), int)
+
+
+def number(least: float = 0, most: float = np.inf) -> Any:
+    """The type of a finite number in this range."""
+    return rule(f"a number {_span(least, most)}", lambda v: _within(v, least, most), float)
+
+
+def numbers(least: float = 0, most: float = np.inf) -> Any:
+    """The type of one or more finite numbers in this range, which become a tuple."""
+
+    def items(value: Any) -> list:
+        return np.atleast_1d(np.asarray(value, dtype=object)).tolist()
+
+    return rule(
+        f"one or more numbers {_span(least, most)}" if most == np.inf else _span(least, most),
+        lambda value: bool(items(value)) and all(_within(v, least, most) for v in items(value)),
+        lambda value: tuple(map(float, items(value))),
+    )
+
+
+def _within(value: Any, least: float, most: float) -> bool:
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    return is_number and least <= value <= most and abs(value) < 1e300
+
+
+def _span(least: float, most: float) -> str:
+    return f"of at least {least:g}" if most == np.inf else f"from {least:g} to {most:g}"
+
+
+SWITCH = rule("true or false", lambda value: isinstance(value, bool | np.bool_), bool)
+SEED = whole(0, 2**63 - 1)
+
+
+@lru_cache(maxsize=256)
+def _adapter(kind: Any) -> TypeAdapter:
+    return TypeAdapter(kind)
 
 
 def _describe(problem: Mapping[str, Any], prefix: str) -> str:
@@ -41,6 +128,8 @@ def _describe(problem: Mapping[str, Any], prefix: str) -> str:
         return f"{name} is missing"
     if problem["type"] == "extra_forbidden":
         return f"{name} is not a setting"
+    if reason.startswith("must "):
+        return f"{name} {reason}, not {problem['input']!r}"
     if problem["type"] == "model_type":
         reason = "should be a group of settings"
     elif isinstance(problem["input"], Mapping):

@@ -1,2 +1,2 @@
-_target_: simstudy.study.methods.OracleIdmIct
+_target_: simstudy.estimators.methods.OracleIdmIct
 label: Oracle IDM-ICT

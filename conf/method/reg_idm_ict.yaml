@@ -1,4 +1,4 @@
-_target_: simstudy.study.methods.RegIdmIct
+_target_: simstudy.estimators.methods.RegIdmIct
 label: Reg IDM-ICT
 penalty: elastic_net  # or mcp, scad
 mixes: [0.25, 0.5, 0.75, 1]  # the paper's a

@@ -21,9 +21,9 @@ from simstudy.cohort.limits import MAX_DENSE_COEFFICIENTS
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.rows import DataWarning, name_rows
 from simstudy.cohort.sample import Covariates, Sample, prepare
+from simstudy.compat.estimators import check_intervals
 from simstudy.errors import InputError
 from simstudy.estimators.penalty import Penalty
-from simstudy.estimators.procedure import check_intervals
 from simstudy.model.baselines import Baseline, Weibull
 from simstudy.model.problems import Problem, cause_specific, illness_death, imputed_times
 from simstudy.model.uncertainty import intensity_band

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from simstudy.cohort.outcome import TRANSITIONS
+from simstudy.compat.estimators import select_and_estimate
 from simstudy.estimators.penalty import Penalty
-from simstudy.estimators.procedure import select_and_estimate
 from simstudy.model.intervals import CoefficientIntervals, wald
 from simstudy.model.problems import Problem
 from simstudy.model.refit import Estimate, refit

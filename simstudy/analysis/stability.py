@@ -14,8 +14,8 @@ from simstudy.analysis.selection import Analysis
 from simstudy.arrays import Bools, Ints
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.rows import DataWarning
+from simstudy.compat.estimators import select_and_estimate
 from simstudy.errors import InputError
-from simstudy.estimators.procedure import select_and_estimate
 from simstudy.model.problems import Problem
 from simstudy.model.search import Search, Selection, select_at
 

@@ -19,6 +19,21 @@ MOVED = {
 }
 _MODULES = {old.partition(":")[0] for old in MOVED}
 
+# A cell's id hashes its method's target, so these keep the names under which they were released.
+_RELEASED_TARGETS = {
+    f"simstudy.estimators.methods.{name}": f"simstudy.study.{module}.{name}"
+    for module, names in {
+        "methods": ("RegIdmIct", "RegIdmTt", "RegPhm", "RegCox", "OracleIdmIct"),
+        "additions": ("RelaxedIdmIct", "AdaptiveIdmIct"),
+    }.items()
+    for name in names
+}
+
+
+def released_target(target: str) -> str:
+    """The name of a method's class that ids and manifests use."""
+    return _RELEASED_TARGETS.get(target, target)
+
 
 def _moved(module: str, name: str) -> Any:
     if place := MOVED.get(f"{module}:{name}"):

@@ -34,7 +34,8 @@ class MethodResult:
     Each mapping goes from a transition ("0->1", "0->2", "1->2") to one value a covariate, and
     leaves out the transitions that the method does not model. `predict(covariates, times)` gives
     F01 for each subject at that subject's time. Without `lower` and `upper`, the 95% interval is
-    the estimate plus or minus 1.96 standard errors.
+    the estimate plus or minus 1.96 standard errors. `mix` and `lambdas` (one a transition) record
+    the penalty that a method chose.
     """
 
     selected: Mapping[str, Bools]
@@ -45,6 +46,8 @@ class MethodResult:
     upper: Mapping[str, Floats] = field(default_factory=dict)
     converged: bool = True
     message: str = ""
+    mix: float | None = None
+    lambdas: Mapping[str, float] = field(default_factory=dict)
 
 
 Method = Callable[[TrainingSample], MethodResult]

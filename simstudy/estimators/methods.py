@@ -1,7 +1,7 @@
-"""The methods that the paper compares (its section 3), and Cox's model beside them."""
+"""A study's built-in methods: an `Estimator` on a model. The paper's are in its section 3."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import ClassVar
 
@@ -9,67 +9,62 @@ import numpy as np
 
 from simstudy.arrays import Floats
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.errors import InputError
 from simstudy.estimators.contract import MethodResult, TrainingSample
-from simstudy.estimators.procedure import select_and_estimate
+from simstudy.estimators.estimator import Estimator
 from simstudy.model import problems
 from simstudy.model.breslow import cox_illness_probability
 from simstudy.model.intervals import CoefficientIntervals, wald
 from simstudy.model.prediction import illness_probability
 from simstudy.model.problems import Problem
 from simstudy.model.refit import Estimate, refit
-from simstudy.model.search import Selection, select
-from simstudy.model.solvers.base import Solver
-from simstudy.model.solvers.hybrid import Hybrid
-from simstudy.model.solvers.newton import ProximalNewton
-from simstudy.model.tuning import Search, equidistant, numbers_within
+from simstudy.model.search import Selection
+from simstudy.settings import checked, number
 
-SOLVERS: dict[str, Solver] = {"newton": ProximalNewton(), "hybrid": Hybrid()}
+_WINDOW = number()
 
 
 @dataclass(frozen=True)
-class RegIdmIct:
-    """The regularized illness-death model for interval-censored times.
+class RegIdmIct(Estimator):
+    """The regularized illness-death model for interval-censored times, as a study's method.
 
-    The settings are those of `Search`, but `grid` is the two ends of equidistant lambdas.
+    A subclass may replace any step: `problem`, `search`, `choose`, `analyse` or `predictor`.
     """
-
-    penalty: str = Search.penalty
-    mixes: Sequence[float] = Search.mixes
-    grid: Sequence[float] | None = None
-    n_lambdas: int = Search.n_lambdas
-    keep: int = Search.keep
-    gamma: float | None = None
-    solver: str = "newton"
-
-    def __post_init__(self) -> None:
-        self.search()  # which checks the settings
 
     def __call__(self, sample: TrainingSample) -> MethodResult:
         problem = self.problem(sample)
         selection, estimate, intervals = self.analyse(problem, sample.rng)
         return _result(estimate, intervals, self.predictor(problem, estimate), selection)
 
-    def search(self) -> Search:
-        if not isinstance(self.solver, str) or self.solver not in SOLVERS:
-            raise InputError(f"solver must be {' or '.join(SOLVERS)}, not {self.solver!r}")
-        grid = None if self.grid is None else equidistant(self.grid, self.n_lambdas)
-        solver = SOLVERS[self.solver]
-        return Search(self.penalty, self.mixes, grid, self.n_lambdas, self.keep, self.gamma, solver)
-
     def problem(self, sample: TrainingSample) -> Problem:
+        """The model to fit."""
         return problems.illness_death(sample.outcome, [sample.covariates] * 3, sample.baseline)
-
-    def choose(self, problem: Problem) -> Selection:
-        return select(problem, self.search())
 
     def analyse(
         self, problem: Problem, rng: np.random.Generator
-    ) -> tuple[Selection, Estimate, CoefficientIntervals]:
-        return select_and_estimate(problem, self.choose)
+    ) -> tuple[Selection | None, Estimate, CoefficientIntervals]:
+        """The penalized fit, the final estimate and its intervals."""
+        return self.estimate(problem, rng)[:3]
 
     def predictor(self, problem: Problem, estimate: Estimate) -> Callable[[Floats, Floats], Floats]:
+        """F01 as a function of covariates and times."""
         return partial(_predict, estimate)
+
+
+@dataclass(frozen=True)
+class RelaxedIdmIct(RegIdmIct):
+    """`RegIdmIct` that relaxes its selection by default. Not part of the paper."""
+
+    relax: bool = True
+    forward: bool = Estimator.forward
+    ebic_gamma: float = Estimator.ebic_gamma
+    intervals: str = Estimator.intervals
+
+
+@dataclass(frozen=True)
+class AdaptiveIdmIct(RegIdmIct):
+    """`RegIdmIct` with the adaptive lasso's weights. Not part of the paper."""
+
+    adaptive: bool = field(default=True, kw_only=True)
 
 
 @dataclass(frozen=True)
@@ -91,8 +86,7 @@ class RegPhm(RegIdmIct):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not numbers_within([self.window], 0):
-            raise InputError(f"window must be a time of at least 0, not {self.window!r}")
+        checked(_WINDOW, self.window, "window")
 
     def problem(self, sample: TrainingSample) -> Problem:
         covariates = [sample.covariates] * 2
@@ -151,4 +145,6 @@ def _result(
         upper=named(intervals.upper),
         converged=not any(troubles.values()),
         message="; ".join(text for text, happened in troubles.items() if happened),
+        mix=selection.mix if selection else None,
+        lambdas=named(selection.lambdas if selection else ()),
     )

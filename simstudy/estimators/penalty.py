@@ -1,87 +1,73 @@
-"""A penalty as the user states it."""
+"""A penalty as the user of `fit` states it."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
-import numpy as np
-
-from simstudy.analysis.checks import number_list, one_of, whole_number
 from simstudy.errors import InputError
+from simstudy.estimators.catalogue import cohort_estimator
+from simstudy.estimators.estimator import FIXED_MIX, Estimator
 from simstudy.model.problems import Problem
-from simstudy.model.search import Search, Selection, select, select_at
-from simstudy.model.tuning import CONCAVE, equidistant
-
-_USUAL_MIXES = {
-    "none": (),
-    "lasso": (1.0,),
-    "ridge": (0.0,),
-    "elastic_net": Search.mixes,
-    "mcp": (1.0,),
-    "scad": (1.0,),
-}
+from simstudy.model.search import Search, Selection
+from simstudy.model.tuning import CONCAVE
 
 
 @dataclass(frozen=True)
 class Penalty:
-    """`name` is none, lasso, ridge, elastic_net, mcp or scad.
+    """Changes to a method's penalty. A setting left at None stays as the method has it.
 
-    `mix` is the share of the L1 (or concave) part: one value, or several to search by BIC.
-    `lambdas` fixes the strength, for all transitions or for each. Otherwise each is searched by
-    BIC over `n_lambdas` values: log-spaced, or equidistant over `grid` = (low, high). The `keep`
-    best of each transition are then crossed. `gamma` is the concavity of mcp and scad.
+    Attributes:
+        name: none, lasso, ridge, elastic_net, mcp or scad.
+        mix: The share of the L1 (or concave) part: one value, or several to search by BIC.
+            By default 0.25, 0.5, 0.75 and 1 for the paper's elastic net, and 1 for mcp and scad.
+        lambdas: One value, or one for each transition, in place of a search by BIC.
+        grid: `(low, high)` for equidistant lambdas, in place of log-spaced ones.
+        n_lambdas: How many lambdas are tried for each transition alone (20).
+        keep: How many of each transition's best are crossed in joint fits (3).
+        gamma: The concavity of mcp (3) and scad (3.7).
+        exhaustive: Solve every point of the search exactly, and not only those that might win.
     """
 
     name: str = "elastic_net"
     mix: float | Sequence[float] | None = None
     lambdas: float | Sequence[float] | None = None
     grid: Sequence[float] | None = None
-    n_lambdas: int = 20
-    keep: int = 3
+    n_lambdas: int | None = None
+    keep: int | None = None
     gamma: float | None = None
+    exhaustive: bool | None = None
 
     def __post_init__(self) -> None:
-        one_of("penalty", self.name, _USUAL_MIXES)
-        whole_number("penalty.n_lambdas", self.n_lambdas, 1, 1000)
-        whole_number("penalty.keep", self.keep, 1, 20)
-        applies = {
-            "mix": self.name in ("elastic_net", *CONCAVE),
-            "gamma": self.name in CONCAVE,
-            "lambdas": self.name != "none",
-            "grid": self.name != "none" and self.lambdas is None,
-        }
-        for setting, allowed in applies.items():
-            if getattr(self, setting) is not None and not allowed:
-                given = " at given lambdas" if setting == "grid" and self.name != "none" else ""
-                raise InputError(f"penalty.{setting} does not apply to {self.name}{given}.")
-        if self.lambdas is not None and len(self._lambdas) not in (1, 3):
-            raise InputError("penalty.lambdas takes one value, or one for each of 3 transitions.")
-        if self.name != "none":
-            _ = self.search  # which checks the rest
+        if self.mix is not None and self.name in ("none", *FIXED_MIX):
+            raise InputError(f"penalty.mix does not apply to {self.name}")
+        if self.grid is not None and (self.name == "none" or self.lambdas is not None):
+            given = "" if self.name == "none" else " at given lambdas"
+            raise InputError(f"penalty.grid does not apply to {self.name}{given}")
+        try:
+            Estimator(**self._changes)
+        except InputError as error:
+            message = str(error).replace("mixes", "mix", 1)
+            prefix = "" if message.startswith("penalty") else "penalty."
+            raise InputError(prefix + message) from None
 
     @property
-    def _lambdas(self) -> tuple[float, ...]:
-        return number_list("penalty.lambdas", self.lambdas)
+    def _changes(self) -> dict[str, Any]:
+        changes = dict(vars(self))
+        name, mix = changes.pop("name"), changes.pop("mix")
+        changes["mixes"] = 1 if mix is None and name in tuple(CONCAVE) else mix
+        changes = {key: value for key, value in changes.items() if value is not None}
+        return changes | ({} if name == Penalty.name else {"penalty": name})
+
+    def estimator(self, method: str = "reg_idm_ict", intervals: str = "refit") -> Estimator:
+        """That method's estimator with this penalty. `intervals="refit"` keeps the method's own."""
+        kind = {} if intervals == "refit" else {"intervals": intervals}
+        return cohort_estimator(method, **self._changes, **kind)
 
     @property
     def search(self) -> Search:
-        mixes = _USUAL_MIXES[self.name] if self.mix is None else self.mix
-        mixes = tuple(dict.fromkeys(number_list("penalty.mix", mixes)))
-        if max(mixes) > 1:
-            raise InputError(f"penalty.mix must be from 0 to 1, not {self.mix!r}.")
-        grid = None
-        if self.grid is not None:
-            ends = number_list("penalty.grid", self.grid)
-            if len(ends) != 2 or ends[0] >= ends[1]:
-                raise InputError(f"penalty.grid must be [low, high], not {self.grid!r}.")
-            grid = equidistant(ends, self.n_lambdas)
-        family = self.name if self.name in CONCAVE else "elastic_net"
-        return Search(family, mixes, grid, self.n_lambdas, self.keep, self.gamma)
+        """The penalties that the paper's method would try."""
+        return self.estimator().search()
 
     def select(self, problem: Problem) -> Selection:
-        """The penalized fit of least BIC among those that the settings leave open."""
-        search = self.search
-        if self.lambdas is None:
-            return select(problem, search)
-        lambdas = np.resize(self._lambdas, len(problem.covariates)).tolist()
-        fits = [select_at(problem, search, mix, lambdas) for mix in search.mixes]
-        return min(fits, key=lambda fit: fit.bic)
+        """The paper's method's penalized fit."""
+        return self.estimator().choose(problem)

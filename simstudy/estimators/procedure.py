@@ -1,10 +1,10 @@
-"""A whole analysis: select covariates, estimate their effects, and put intervals on them."""
+"""From a way of selecting covariates to their estimates and intervals."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from simstudy.errors import InputError
 from simstudy.model.intervals import CoefficientIntervals, conditional, small_sample_errors, wald
 from simstudy.model.problems import Problem
 from simstudy.model.refit import Estimate, refit
@@ -12,49 +12,79 @@ from simstudy.model.relaxation import Relaxation
 from simstudy.model.search import Selection
 
 INTERVALS = ("refit", "split", "conditional")
-RELAXATION = Relaxation()
 
 
-def check_intervals(intervals: str, relax: bool) -> None:
-    if intervals not in INTERVALS:
-        raise InputError(f"intervals must be one of {', '.join(INTERVALS)}, not {intervals!r}")
-    if intervals == "conditional" and not relax:
-        raise InputError("intervals=conditional holds only for the selection of relaxed_idm_ict")
+class Estimation(NamedTuple):
+    """What an `Estimator` finds.
+
+    Attributes:
+        selection: The penalized fit, or None without a penalty.
+        estimate: The unpenalized fit of the final set of covariates.
+        limits: Its 95% intervals and p-values.
+        intervals: Their kind: one of `INTERVALS`, "none" if nothing was selected from, or
+            "unavailable" if there are as many coefficients as subjects. No unpenalized fit
+            exists then, and `estimate` is the penalized one.
+        problem: What `selection` saw: with split intervals, half of the subjects.
+    """
+
+    selection: Selection | None
+    estimate: Estimate
+    limits: CoefficientIntervals
+    intervals: str
+    problem: Problem
 
 
-def select_and_estimate(
-    problem: Problem,
+def estimate_after(
     choose: Callable[[Problem], Selection],
-    relax: bool = False,
+    problem: Problem,
+    relaxation: Relaxation | None = None,
     intervals: str = "refit",
     rng: np.random.Generator | None = None,
-    relaxation: Relaxation = RELAXATION,
-) -> tuple[Selection, Estimate, CoefficientIntervals]:
-    """`choose` makes the penalized fit. With `relax`, `relaxation` then improves its set.
-
-    `intervals` is one of
-        refit         the paper's Wald intervals, which ignore the selection
-        split         select on a random half of the subjects, and estimate on the other half
-        conditional   allow for each covariate having had to pass the BIC; needs `relax`
-    """
-    check_intervals(intervals, relax)
+) -> Estimation:
+    """`choose` makes the penalized fit, and a `relaxation` then improves its set."""
     held_out = None
     if intervals == "split":
         rows = np.random.default_rng(rng).permutation(len(problem.outcome))
         problem, held_out = (problem.take(np.sort(half)) for half in np.array_split(rows, 2))
     selection = choose(problem)
-    estimate = relaxation(problem, selection) if relax else None
+    if sum(mask.sum() for mask in selection.selected) >= len(problem.outcome):
+        penalized = _penalized_estimate(problem, selection)
+        return Estimation(selection, penalized, wald(penalized), "unavailable", problem)
+
+    estimate = relaxation(problem, selection) if relaxation else None
     if held_out is not None:
         estimate = refit(held_out, (estimate or selection).selected)
     estimate = estimate or refit(problem, selection.selected, selection)
-    if intervals == "refit":
-        return selection, estimate, wald(estimate)
     events = np.concatenate([block.likelihood.events for block in (held_out or problem).blocks])
-    errors = small_sample_errors(estimate, events)
-    if intervals == "split":
-        return selection, estimate, wald(estimate, errors)
-    # A covariate pays its way in the BIC if its likelihood ratio, about z^2, exceeds the price.
+    errors = None if intervals == "refit" else small_sample_errors(estimate, events)
+    if intervals == "conditional":
+        assert relaxation and errors
+        limits = conditional(estimate, errors, _thresholds(problem, estimate, relaxation))
+    else:
+        limits = wald(estimate, errors)
+    return Estimation(selection, estimate, limits, intervals, problem)
+
+
+def _thresholds(problem: Problem, estimate: Estimate, relaxation: Relaxation) -> tuple:
+    """A covariate pays its way in the BIC if its likelihood ratio, about z^2, exceeds the price."""
     least_z = np.sqrt(relaxation.price(problem))
     pairs = zip(estimate.standard_errors, problem.factors, strict=True)
-    thresholds = tuple(least_z * se * (factor > 0) for se, factor in pairs)
-    return selection, estimate, conditional(estimate, errors, thresholds)
+    return tuple(least_z * se * (factor > 0) for se, factor in pairs)
+
+
+def _penalized_estimate(problem: Problem, selection: Selection) -> Estimate:
+    """The penalized fit itself, which can still predict. It has no covariance."""
+    blocks = zip(problem.blocks, selection.parameters, strict=True)
+    thetas = [x[block.theta] for block, x in blocks]
+    betas = [b[mask] for b, mask in zip(selection.coefficients, selection.selected, strict=True)]
+    parameters = np.concatenate([*thetas, *betas])
+    return Estimate(
+        problem.baseline,
+        problem.centers,
+        selection.selected,
+        parameters,
+        covariance=np.broadcast_to(np.nan, (len(parameters), len(parameters))),
+        identified=np.zeros(len(parameters), dtype=bool),
+        loglik=selection.loglik,
+        converged=selection.converged,
+    )

@@ -11,10 +11,11 @@ from importlib import import_module
 from pathlib import Path
 from typing import Any, Self
 
+from simstudy.compat import released_target
 from simstudy.errors import InputError
+from simstudy.estimators.catalogue import method_settings
 from simstudy.estimators.contract import Method
 from simstudy.plugins.sources import Plugin, find_plugin
-from simstudy.simulate.presets import CONF, read_conf
 
 
 @dataclass(frozen=True)
@@ -44,6 +45,7 @@ class MethodSpec:
             raise InputError(
                 f"method.{self.name}: settings are finite numbers, text and lists ({error})"
             ) from None
+        object.__setattr__(self, "target", released_target(self.target))
         object.__setattr__(self, "plugin", plugin)
         object.__setattr__(self, "settings", settings)
 
@@ -59,9 +61,7 @@ class MethodSpec:
     @classmethod
     def builtin(cls, name: str, **changes: Any) -> Self:
         """One of conf/method/, for example `MethodSpec.builtin("reg_phm", window=2)`."""
-        if not (CONF / "method" / f"{name}.yaml").is_file():
-            raise InputError(f"unknown method {name!r}")
-        return cls.from_settings(name, _builtin_settings(name) | changes, None)
+        return cls.from_settings(name, method_settings(name) | changes, None)
 
     @property
     def uses_model(self) -> bool:
@@ -104,11 +104,3 @@ class MethodSpec:
         if not callable(method):
             raise InputError(f"{self.target} needs a __call__(self, sample)")
         return method
-
-
-def _builtin_settings(name: str) -> dict[str, Any]:
-    own = read_conf(f"method/{name}")
-    inherited: dict[str, Any] = {}
-    for parent in own.pop("defaults", []):
-        inherited |= {} if parent == "_self_" else _builtin_settings(parent)
-    return inherited | {key: None if value == "${grid}" else value for key, value in own.items()}

@@ -3,9 +3,9 @@ from functools import partial
 import numpy as np
 import pytest
 from scipy.stats import norm
+from simstudy.model.procedure import select_and_estimate
 
 from simstudy.errors import InputError
-from simstudy.estimators.procedure import select_and_estimate
 from simstudy.model import problems
 from simstudy.model.baselines import MSpline
 from simstudy.model.intervals import truncated_normal_interval
