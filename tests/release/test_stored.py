@@ -18,6 +18,7 @@ DATA = Path(__file__).parent / "data"
 def study(tmp_path, monkeypatch):
     """Every built-in method and a plug-in, with sweeps."""
     monkeypatch.chdir(shutil.copytree(DATA / "study", tmp_path / "study"))
+    Path("screening.txt").rename("screening.py")  # kept as text, so that no formatter edits it
     return Path("out")
 
 
