@@ -24,6 +24,7 @@ class Outcome:
     The subject was healthy at `entry` and last seen healthy at `left`. If `ill`, the diagnosis
     was made at `right` (`left == right` is an exactly known onset); otherwise `right == left`.
     Follow-up ended at `time`, by death if `dead`. Anything else raises InputError.
+    A diagnosis at entry is no onset: that subject is `prevalent`, and starts in state 1.
     """
 
     entry: Floats
@@ -82,9 +83,19 @@ class Outcome:
         return Outcome(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     @property
+    def prevalent(self) -> Bools:
+        """Who was ill already at entry: entry = left = right."""
+        return self.ill & (self.right == self.entry)
+
+    @property
+    def incident(self) -> Bools:
+        """Who was seen to fall ill after entry."""
+        return self.ill & (self.right > self.entry)
+
+    @property
     def events(self) -> Ints:
         """Observed counts of 0->1, 0->2 and 1->2."""
-        return np.sum([self.ill, self.dead & ~self.ill, self.dead & self.ill], axis=1)
+        return np.sum([self.incident, self.dead & ~self.ill, self.dead & self.ill], axis=1)
 
 
 def missing_outcomes(frame: pd.DataFrame, names: Mapping[str, str]) -> dict[str, Bools]:

@@ -1,7 +1,8 @@
 """Families of baseline transition intensities."""
 
-from simstudy.model.baselines.base import Baseline, Curve
+from simstudy.model.baselines.base import Baseline, Baselines, Clock, Curve
 from simstudy.model.baselines.mspline import MSpline
+from simstudy.model.baselines.piecewise import Piecewise
 from simstudy.model.baselines.weibull import Weibull
 
-__all__ = ["Baseline", "Curve", "MSpline", "Weibull"]
+__all__ = ["Baseline", "Baselines", "Clock", "Curve", "MSpline", "Piecewise", "Weibull"]

@@ -1,14 +1,19 @@
 """What a family of baseline intensities provides."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Literal, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from simstudy.arrays import Floats
+from simstudy.arrays import Floats, Ints
+from simstudy.errors import InputError
+
+# What the 1->2 baseline is a function of: the study's time (Markov), or the time since onset.
+Clock = Literal["study", "onset"]
+Made = TypeVar("Made")
 
 
 class Curve(Protocol):
@@ -61,6 +66,18 @@ class Baseline(ABC):
         The function returned takes the parameters, a row for each transition.
         """
 
+    def cuts(self, start: Floats, stop: Floats) -> tuple[Ints, Floats]:
+        """Where quadrature must cut these intervals: the interval and the time of each cut."""
+        return np.empty(0, np.intp), np.empty(0)
+
+    def power(self, theta: Floats) -> float | None:
+        """The p of A0(t) ~ t ** p near time 0, or None for a family that is smooth there."""
+        return None
+
+    def from_zero(self) -> "Baseline":
+        """The same family, moved to begin at time 0, as the time since onset does."""
+        return self
+
     def suited_to(self, times: Floats) -> "Baseline":
         """The same family, parameterized to suit data that end at these times."""
         return self
@@ -71,10 +88,39 @@ class Baseline(ABC):
         return _Difference(total, self.cumulative_curve(start)) if start.any() else total
 
     def intensity(self, theta: ArrayLike, times: ArrayLike) -> Floats:
+        """alpha0(times; theta), in the shape of `times`."""
         return _evaluate(self.intensity_curve, theta, times)
 
     def cumulative(self, theta: ArrayLike, times: ArrayLike) -> Floats:
+        """A0(times; theta), in the shape of `times`."""
         return _evaluate(self.cumulative_curve, theta, times)
+
+
+Baselines = Baseline | Sequence[Baseline]  # one for all transitions, or one for each
+
+
+def each_transition(baseline: Baselines, count: int) -> tuple[Baseline, ...]:
+    """A baseline for each of `count` transitions."""
+    if isinstance(baseline, Baseline):
+        return (baseline,) * count
+    if len(baseline) != count:
+        raise InputError(f"baseline must be one baseline, or {count}: one for each transition")
+    return tuple(baseline)
+
+
+def theta_slices(baselines: Sequence[Baseline]) -> list[slice]:
+    """Where each transition's parameters are, when those of all lie end to end."""
+    edges = np.cumsum([0, *(len(baseline.lower) for baseline in baselines)]).tolist()
+    return list(map(slice, edges[:-1], edges[1:]))
+
+
+def once_each(make: Callable[[Baseline], Made], baselines: Sequence[Baseline]) -> list[Made]:
+    """`make` of each baseline. Equal baselines share one result."""
+    made: list[Made] = []
+    for baseline in baselines:
+        first = baselines.index(baseline)
+        made.append(made[first] if first < len(made) else make(baseline))
+    return made
 
 
 def _evaluate(curve: Callable[[Floats], Curve], theta: ArrayLike, times: ArrayLike) -> Floats:

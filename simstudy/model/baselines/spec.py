@@ -8,12 +8,12 @@ from pydantic import NonNegativeFloat, PositiveFloat, field_validator, model_val
 
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
-from simstudy.model.baselines import Baseline, MSpline, Weibull
+from simstudy.model.baselines import Baseline, MSpline, Piecewise, Weibull
 from simstudy.settings import Settings
 
 USUAL_KNOTS = 3  # the paper's: both ends and the middle
 MOST_KNOTS = 30
-_WITH_KNOTS: dict[str, Any] = {"mspline": MSpline}
+_WITH_KNOTS: dict[str, Any] = {"mspline": MSpline, "piecewise": Piecewise}
 
 
 class BaselineSpec(Settings):
@@ -23,7 +23,7 @@ class BaselineSpec(Settings):
     `reference` is the time by which a fitted Weibull is parameterized.
     """
 
-    name: Literal["mspline", "weibull"] = "mspline"
+    name: Literal["mspline", "weibull", "piecewise"] = "mspline"
     knots: tuple[NonNegativeFloat, ...] | int | None = None
     placement: Literal["equidistant", "quantile"] = "equidistant"
     reference: PositiveFloat | None = None

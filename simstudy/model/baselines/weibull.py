@@ -61,6 +61,7 @@ class Weibull(Baseline):
         return np.array([shape * np.log(rate), shape])
 
     def shape_rate(self, theta: Floats) -> tuple[float, float]:
+        """The paper's two parameters."""
         level, shape = theta
         return float(shape), float(np.exp(level / shape) / self.reference)
 
@@ -70,6 +71,9 @@ class Weibull(Baseline):
 
     def constant(self, rate: float) -> Floats:
         return np.array([np.log(rate * self.reference), 1.0])
+
+    def power(self, theta: Floats) -> float:
+        return float(theta[1])
 
     def suited_to(self, times: Floats) -> "Weibull":
         return Weibull(float(times.mean()) or 1.0)

@@ -1,0 +1,89 @@
+"""Each subject's follow-up, cut at the times when the covariates change."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from simstudy.arrays import Floats, Ints
+from simstudy.cohort.outcome import Outcome
+from simstudy.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Periods:
+    """A row a period, in order of `subject` (numbered from 0) and then of `start`.
+
+    A subject's first period starts at entry. Each lasts up to and including the next one's
+    start, and the last until the end of follow-up. A row of covariates holds throughout each.
+    """
+
+    subject: Ints
+    start: Floats
+
+    def __post_init__(self) -> None:
+        subject, start = np.asarray(self.subject), np.asarray(self.start, dtype=float)
+        if subject.ndim != 1 or subject.shape != start.shape or subject.dtype.kind not in "iu":
+            raise InputError("Periods need a whole subject number and a start for each row.")
+        object.__setattr__(self, "subject", subject.astype(np.intp))
+        object.__setattr__(self, "start", start)
+        step = np.diff(self.subject, prepend=-1)
+        later = np.diff(start, prepend=np.inf) > 0
+        if not np.all((step == 1) | ((step == 0) & later)):
+            raise InputError(
+                "Periods must be in order of subject (0, 1, 2, ...) and then of increasing start."
+            )
+
+    @classmethod
+    def whole(cls, outcome: Outcome) -> "Periods":
+        """One period a subject: covariates that never change."""
+        return cls(np.arange(len(outcome)), outcome.entry)
+
+    def __len__(self) -> int:
+        return len(self.subject)
+
+    @cached_property
+    def first(self) -> Ints:
+        """Each subject's first row."""
+        return np.flatnonzero(np.diff(self.subject, prepend=-1))
+
+    @cached_property
+    def last(self) -> Ints:
+        """Each subject's last row."""
+        return np.flatnonzero(np.diff(self.subject, append=-1))
+
+    def check(self, outcome: Outcome) -> None:
+        """Raise InputError unless these periods divide the follow-up of these subjects."""
+        if not np.array_equal(self.start[self.first], outcome.entry):
+            raise InputError("Each subject of the outcome needs a period that starts at entry.")
+        if ((self.start[self.last] >= outcome.time) & (self.last > self.first)).any():
+            raise InputError("A period must start before the end of its subject's follow-up.")
+
+    def stop(self, outcome: Outcome) -> Floats:
+        """When each period ends."""
+        stop = np.roll(self.start, -1)
+        stop[self.last] = outcome.time
+        return stop
+
+    def holding(self, times: Floats) -> Ints:
+        """For a time a subject, the row whose covariates act on an event at that time."""
+        begun = np.bincount(self.subject[self.start < times[self.subject]], minlength=len(times))
+        return self.first + np.maximum(begun - 1, 0)
+
+    def shares(self, outcome: Outcome) -> Floats:
+        """Each period's share of its subject's follow-up, so that every subject weighs 1."""
+        whole = (outcome.time - outcome.entry)[self.subject]
+        lengths = self.stop(outcome) - self.start
+        return np.divide(lengths, whole, out=np.ones(len(self)), where=whole > 0)
+
+    def take(self, subjects: Ints) -> tuple["Periods", Ints]:
+        """The periods of these subjects, which may repeat, and the rows that they come from."""
+        subject, rows = ranges(self.first[subjects], self.last[subjects] + 1)
+        return Periods(subject, self.start[rows]), rows
+
+
+def ranges(first: Ints, stop: Ints) -> tuple[Ints, Ints]:
+    """Every range(first[i], stop[i]) end to end: the i of each value, and the values."""
+    counts = stop - first
+    owner = np.repeat(np.arange(len(counts)), counts)
+    return owner, np.arange(len(owner)) + (stop - np.cumsum(counts))[owner]

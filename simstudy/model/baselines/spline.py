@@ -1,0 +1,120 @@
+"""What splines of any degree share: alpha0(t) = sum_k theta_k M_k(t), with every theta_k >= 0.
+
+Each M_k is a B-spline scaled to integrate to 1, so theta does not depend on the unit of time.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import factorial
+from typing import ClassVar
+
+import numpy as np
+from scipy.interpolate import BSpline
+
+from simstudy.arrays import Floats, Ints
+from simstudy.errors import InputError
+from simstudy.model.baselines.base import Baseline, Curve
+from simstudy.model.compiled import kernel
+
+
+@dataclass(frozen=True, eq=False)
+class _Linear:
+    basis: Floats
+
+    def __call__(self, theta: Floats) -> tuple[Floats, Floats]:
+        return theta @ self.basis, self.basis
+
+    def curvature(self, theta: Floats, weights: Floats) -> Floats:
+        return np.zeros((len(theta), len(theta)))
+
+
+@dataclass(frozen=True)
+class Spline(Baseline):
+    """`knots` include both ends, and give `len(knots) + degree - 1` weights."""
+
+    knots: tuple[float, ...]
+
+    degree: ClassVar[int]
+    nodes_per_piece: ClassVar[float]  # that quadrature spends on a whole piece
+    # An interval is cut at a knot if it is longer than this many of the shorter piece beside it.
+    longest_uncut: ClassVar[float]
+
+    def __post_init__(self) -> None:
+        knots = tuple(float(knot) for knot in self.knots)
+        if len(knots) < 2 or not np.isfinite(knots).all() or min(np.diff(knots)) <= 0:
+            raise InputError(f"knots must be two or more increasing times, not {list(knots)}")
+        object.__setattr__(self, "knots", knots)
+
+    @property
+    def lower(self) -> Floats:
+        return np.zeros(len(self.knots) + self.degree - 1)
+
+    def constant(self, rate: float) -> Floats:
+        return rate / np.diag(self._basis.c)
+
+    def from_zero(self) -> "Spline":
+        return replace(self, knots=tuple(knot - self.knots[0] for knot in self.knots))
+
+    def intensity_curve(self, times: Floats) -> Curve:
+        return _Linear(self._values(self._intensities, times))
+
+    def cumulative_curve(self, times: Floats) -> Curve:
+        return _Linear(self._values(self._integrals, times))
+
+    def exposure_curve(self, start: Floats, stop: Floats) -> Curve:
+        basis = self._values(self._integrals, stop)
+        if start.any() or self.knots[0]:
+            basis -= self._values(self._integrals, start)
+        return _Linear(basis)
+
+    def roughness(self, start: Floats, stop: Floats) -> Callable[[Floats], Floats]:
+        index = np.arange(len(self.knots))
+        pieces = np.interp(stop, self.knots, index) - np.interp(start, self.knots, index)
+        nodes = self.nodes_per_piece * pieces
+        return lambda thetas: nodes
+
+    def cuts(self, start: Floats, stop: Floats) -> tuple[Ints, Floats]:
+        inner, pieces = np.array(self.knots[1:-1])[:, None], np.diff(self.knots)[:, None]
+        long = stop - start > self.longest_uncut * np.minimum(pieces[:-1], pieces[1:])
+        knot, interval = np.nonzero(long & (start < inner) & (inner < stop))
+        return interval, inner[knot, 0]
+
+    def _values(self, polynomials: Floats, times: Floats) -> Floats:
+        return _evaluate(np.array(self.knots), polynomials, np.ascontiguousarray(times, float))
+
+    @cached_property
+    def _basis(self) -> BSpline:
+        knots = np.pad(self.knots, self.degree, mode="edge")
+        order = self.degree + 1
+        return BSpline(knots, np.diag(order / (knots[order:] - knots[:-order])), self.degree)
+
+    @cached_property
+    def _intensities(self) -> Floats:
+        return self._polynomials(self._basis)
+
+    @cached_property
+    def _integrals(self) -> Floats:
+        return self._polynomials(self._basis.antiderivative())
+
+    def _polynomials(self, basis: BSpline) -> Floats:
+        """Taylor coefficients at the start of each piece: pieces x weights x powers 0 to 4."""
+        terms = [basis(self.knots[:-1], power) / factorial(power) for power in range(basis.k + 1)]
+        return np.pad(np.stack(terms, axis=2), [(0, 0), (0, 0), (0, 4 - basis.k)])
+
+
+@kernel
+def _evaluate(knots: Floats, polynomials: Floats, times: Floats) -> Floats:
+    """Each weight's polynomial (weights x times). An inner knot belongs to the piece before it."""
+    values = np.empty((polynomials.shape[1], len(times)))
+    for i in range(len(times)):
+        piece = 0
+        for knot in range(1, len(knots) - 1):
+            piece += times[i] > knots[knot]
+        x = times[i] - knots[piece]
+        for k in range(len(values)):
+            c = polynomials[piece, k]
+            value = c[0] + x * (c[1] + x * (c[2] + x * (c[3] + x * c[4])))
+            # Where a function falls to 0, rounding must not leave it on either side.
+            values[k, i] = 0.0 if abs(value) < 1e-14 * c[0] else value
+    return values
