@@ -5,46 +5,33 @@ import json
 from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise, product
-from typing import Any, Literal, Self
-
-from pydantic import NonNegativeFloat, model_validator
+from itertools import product
+from typing import Any
 
 from simstudy.errors import InputError
-from simstudy.model.baselines import Baseline, MSpline, Weibull
-from simstudy.settings import Settings
+from simstudy.model.baselines import Baseline
+from simstudy.model.baselines.spec import BaselineSpec
 from simstudy.simulate.design import Design
 from simstudy.study.method_spec import MethodSpec
 
 
-class BaselineSpec(Settings):
-    """The family that methods fit. Without `knots`, splines follow the scenario's end."""
-
-    name: Literal["mspline", "weibull"] = "mspline"
-    knots: tuple[NonNegativeFloat, ...] | None = None
-
-    @model_validator(mode="after")
-    def _usable_knots(self) -> Self:
-        if self.knots is not None:
-            if self.name == "weibull":
-                raise ValueError("weibull has no knots")
-            if len(self.knots) < 2 or any(a >= b for a, b in pairwise(self.knots)):
-                raise ValueError("knots should be two or more increasing times")
-        return self
-
-
 def default_knots(end: float) -> tuple[float, ...]:
+    """The knots of a baseline that follows the scenario."""
     return (0.0, end / 2, end)
 
 
 @dataclass(frozen=True)
 class Cell:
+    """What a study repeats: a fit is a cell in one replicate."""
+
     design: Design
     baseline: BaselineSpec
     method: MethodSpec
 
     def __post_init__(self) -> None:
         knots, end = self.knots, self.design.scenario.end
+        if self.baseline.reference is not None:
+            raise InputError("baseline.reference is a setting of `fit`, and not of a study")
         if knots and (knots[0] > 0 or knots[-1] < end or knots[-2] >= end):
             raise InputError(
                 f"baseline.knots={list(knots)} should start at 0, and only the last should reach "
@@ -53,19 +40,25 @@ class Cell:
 
     @property
     def knots(self) -> tuple[float, ...] | None:
-        if self.baseline.name == "weibull":
-            return None
-        return self.baseline.knots or default_knots(self.design.scenario.end)
+        """None for a family that has none."""
+        return self._placed.times
 
     def build_baseline(self) -> Baseline:
-        return MSpline(knots=self.knots) if self.knots else Weibull()
+        """The family that the method is to fit."""
+        return self._placed.build()
+
+    @cached_property
+    def _placed(self) -> BaselineSpec:
+        return self.baseline.placed(0, self.design.scenario.end)
 
     @cached_property
     def design_id(self) -> str:
+        """Cells that share it see the same data."""
         return _fingerprint(self.design.model_dump())
 
     @cached_property
     def id(self) -> str:
+        """The cell's key in the store."""
         return _fingerprint(self.identity)
 
     @property

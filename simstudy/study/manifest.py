@@ -13,7 +13,7 @@ from simstudy.study.cells import Cell
 from simstudy.study.store import Store
 from simstudy.writing import write_atomically
 
-FORMAT = 1
+FORMAT = 2
 PACKAGES = ("simstudy", "numpy", "scipy", "numba", "pandas", "pyarrow", "joblib")
 
 Manifest = dict[str, Any]

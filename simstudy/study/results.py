@@ -1,6 +1,6 @@
 """A study's stored results, as tables."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +10,19 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from simstudy.cohort.outcome import TRANSITIONS
+from simstudy.measures.scores import MSEP, Heading
 from simstudy.model.intervals import Z95
 from simstudy.settings import checked
 from simstudy.simulate.design import Design
 from simstudy.simulate.draw import EVENT_COUNTS
 from simstudy.study.manifest import Manifest, read_manifest
+from simstudy.study.measure_names import heading, shown_measures
+from simstudy.study.parts import LAMBDAS
 from simstudy.study.store import Store
 from simstudy.study.sweeps import changes_data, comparable_cells, owned_settings, swept_settings
 
-FIT_COLUMNS = ["cell", "replicate", "status", "message", "msep", "cpu_seconds"]
+FIT_COLUMNS = ["cell", "replicate", "status", "message", "msep", "cpu_seconds", "mix", *LAMBDAS]
+SCORE_KINDS = {"cell": str, "replicate": int, "measure": str, "value": float}
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,10 +35,16 @@ class Results:
     design_swept: those of them that change the data.
     designs: by design id. Cells with one design saw the same data in a replicate.
     settings: by cell id, its `baseline` (name, knots) and `method` (name, label, target, settings).
-    fits: cell, replicate, status ("ok", "not_converged", "failed"), message, msep, cpu_seconds.
+    fits: cell, replicate, status ("ok", "not_converged", "failed"), message, msep, cpu_seconds,
+        the chosen mix, lambda_01, lambda_02 and lambda_12, and warnings (joined by " | ").
     coefficients: cell, replicate, transition, covariate (from 1), estimate, se, lower, upper,
         for the selected covariates only.
     events: design, replicate and the training sample's event counts.
+    measures: by name, msep first.
+    scores: cell, replicate, measure, value, for the fits that have the measure. NaN is a value
+        that is undefined, or whose measure failed.
+    measure_settings: by name, what the manifest holds of each measure but msep.
+    precision: the `measure` and `mcse` that the last run aimed at, if any.
     """
 
     cells: pd.DataFrame
@@ -46,6 +56,12 @@ class Results:
     coefficients: pd.DataFrame
     events: pd.DataFrame
     manifest: dict[str, Any]
+    measures: dict[str, Heading] = field(default_factory=lambda: {"msep": MSEP})
+    scores: pd.DataFrame = field(
+        default_factory=lambda: pd.DataFrame(columns=list(SCORE_KINDS)).astype(SCORE_KINDS)
+    )
+    measure_settings: dict[str, dict[str, Any]] = field(default_factory=dict)
+    precision: dict[str, Any] | None = None
 
 
 def load_results(output: Path | str, *, everything: bool = False) -> Results:
@@ -64,6 +80,7 @@ def load_results(output: Path | str, *, everything: bool = False) -> Results:
     table = table.take(pc.sort_indices(position)[: len(table) - position.null_count])
     rows = table.select([*FIT_COLUMNS, *EVENT_COUNTS]).to_pandas()
     rows = rows.astype(dict.fromkeys(["replicate", *EVENT_COUNTS], int) | {"cpu_seconds": float})
+    rows["warnings"] = pc.binary_join(table["warnings"], " | ").fill_null("").to_pandas()
     rows["design"] = rows["cell"].map(dict(zip(cells["cell"], cells["design"], strict=True)))
 
     stored = cells["cell"].map(rows["cell"].value_counts()).fillna(0).astype(int)
@@ -72,16 +89,22 @@ def load_results(output: Path | str, *, everything: bool = False) -> Results:
     order = {design: number for number, design in enumerate(cells["design"].unique())}
     events = rows[["design", "replicate", *EVENT_COUNTS]].drop_duplicates(["design", "replicate"])
     events = events.iloc[np.lexsort((events["replicate"], events["design"].map(order)))]
+    measures = shown_measures(manifest, ids, everything)
+    described = {name: manifest["measures"][key] for key, name in measures.items()}
     return Results(
         cells=cells,
         swept=swept,
         design_swept=list(filter(changes_data, swept)),
         designs={design: designs[design] for design in order},
         settings={cell: settings[cell] for cell in cells["cell"]},
-        fits=rows[FIT_COLUMNS],
+        fits=rows[[*FIT_COLUMNS, "warnings"]],
         coefficients=_coefficients(table),
         events=events.reset_index(drop=True),
         manifest=manifest,
+        measures={"msep": MSEP} | {name: heading(name, one) for name, one in described.items()},
+        scores=_scores(table, measures),
+        measure_settings=described,
+        precision=manifest["runs"][-1].get("precision"),
     )
 
 
@@ -91,7 +114,11 @@ def _cells(
     """In an order that does not depend on how they were asked for."""
     owned = {cell: owned_settings(manifest, cell) for cell in ids}
     swept = swept_settings(owned.values())
-    requested = {cell: run["replicates"] for run in manifest["runs"] for cell in run["cells"]}
+    requested = {
+        cell: run.get("reached", {}).get(manifest["cells"][cell]["design"], run["replicates"])
+        for run in manifest["runs"]
+        for cell in run["cells"]
+    }
     rows = []
     for cell in ids:
         entry = manifest["cells"][cell]
@@ -144,3 +171,20 @@ def _coefficients(table: pa.Table) -> pd.DataFrame:
         is_stored = table[name].is_valid().take(fit).to_numpy()
         frame.loc[is_stored, name] = pc.list_flatten(table[name]).to_numpy().astype(float)
     return frame
+
+
+def _scores(table: pa.Table, names: dict[str, str]) -> pd.DataFrame:
+    """`names` are those of the measures to keep, by id."""
+    fit = pc.list_parent_indices(table["measure"])
+    columns = {name: table[name].take(fit) for name in ("cell", "replicate")} | {
+        "measure": pc.list_flatten(table["measure"]),
+        "value": pc.list_flatten(table["score"]),
+    }
+    others = pa.table(columns).to_pandas()
+    others["measure"] = others["measure"].map(names)
+    msep = table.select(["cell", "replicate", "msep"]).drop_null().to_pandas()
+    parts = [msep.rename(columns={"msep": "value"}).assign(measure="msep")]
+    parts += [others[others["measure"] == name] for name in names.values()]
+    return pd.concat(
+        [part[list(SCORE_KINDS)].astype(SCORE_KINDS) for part in parts], ignore_index=True
+    )

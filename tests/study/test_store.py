@@ -64,11 +64,11 @@ def test_a_merge_cut_short_counts_no_fit_twice(tmp_path, monkeypatch, undisturbe
 
 
 def test_a_large_store_is_split(tmp_path, monkeypatch):
-    monkeypatch.setattr(store, "LARGEST_FILE", 4000)
+    monkeypatch.setattr(store, "LARGEST_FILE", 6000)
     results = run(cells_of(toy(threshold=0)), 12, tmp_path)
     sizes = [path.stat().st_size for path in Store(tmp_path).fits.iterdir()]
     assert len(sizes) > 1
-    assert max(sizes) <= 4000
+    assert max(sizes) <= 6000
     assert results.fits["replicate"].tolist() == list(range(1, 13))
 
 
@@ -96,8 +96,8 @@ def test_a_damaged_file_is_named_and_left_alone(tmp_path, undisturbed, pattern):
 
 def test_a_newer_format_is_refused(tmp_path):
     (tmp_path / "store").mkdir()
-    (tmp_path / "store" / "manifest.json").write_text(json.dumps({"format": 2}))
-    with pytest.raises(InputError, match="format 2"):
+    (tmp_path / "store" / "manifest.json").write_text(json.dumps({"format": 3}))
+    with pytest.raises(InputError, match="format 3"):
         run(cells_of(), 1, tmp_path)
 
 
