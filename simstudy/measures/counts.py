@@ -3,9 +3,8 @@
 import pandas as pd
 
 from simstudy.measures.montecarlo import describe
-from simstudy.measures.paired import ratios_to
-from simstudy.report.naming import PROPOSED
-from simstudy.study.results import Results
+from simstudy.measures.paired import PROPOSED, ratios_to
+from simstudy.measures.records import Stored
 
 EVENT_TITLES = {
     f"{kind.lower()}_{start}{end}": f"{kind} {start}->{end}"
@@ -15,7 +14,7 @@ EVENT_TITLES = {
 EVENTS = list(EVENT_TITLES)
 
 
-def event_counts(results: Results, cells: pd.DataFrame) -> pd.DataFrame:
+def event_counts(results: Stored, cells: pd.DataFrame) -> pd.DataFrame:
     """Mean counts in the training sample of each design."""
     designs = pd.Index(cells["design"].unique(), name="design")
     groups = results.events.astype(dict.fromkeys(EVENTS, float)).groupby("design")
@@ -25,7 +24,9 @@ def event_counts(results: Results, cells: pd.DataFrame) -> pd.DataFrame:
     return table.reset_index()
 
 
-def fit_counts(results: Results, cells: pd.DataFrame, paired: pd.DataFrame) -> pd.DataFrame:
+def fit_counts(
+    results: Stored, cells: pd.DataFrame, paired: pd.DataFrame, reference: str = PROPOSED
+) -> pd.DataFrame:
     """Fits stored in each cell, how many went wrong, and their mean time, failed ones included."""
     fits = results.fits
 
@@ -33,7 +34,7 @@ def fit_counts(results: Results, cells: pd.DataFrame, paired: pd.DataFrame) -> p
         return rows["cell"].value_counts().reindex(cells.index, fill_value=0)
 
     seconds = describe(fits["cpu_seconds"].astype(float).groupby(fits["cell"])).reindex(cells.index)
-    ratios = ratios_to(PROPOSED, "cpu_seconds", paired).reindex(cells.index)
+    ratios = ratios_to(reference, "cpu_seconds", paired).reindex(cells.index)
     table = {
         "requested": cells["requested"],
         "n": count(fits),
@@ -48,7 +49,7 @@ def fit_counts(results: Results, cells: pd.DataFrame, paired: pd.DataFrame) -> p
     return pd.DataFrame(table, cells.index).reset_index()
 
 
-def failures(results: Results) -> pd.DataFrame:
+def failures(results: Stored) -> pd.DataFrame:
     """Every fit that failed or did not converge, with its message."""
     wrong = results.fits[results.fits["status"] != "ok"].sort_values("replicate")
     return wrong[["cell", "replicate", "status", "message"]].fillna({"message": ""})

@@ -9,6 +9,7 @@ from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.measures.montecarlo import mean_and_mcse, ratio_and_mcse
 from simstudy.measures.records import Records
 
+ORACLE, PROPOSED = "oracle_idm_ict", "reg_idm_ict"
 _KEYS = ["cell", "reference", "reference_label", "measure", "transition"]
 _VALUES = ["difference", "difference_mcse", "ratio", "ratio_mcse"]
 

@@ -4,9 +4,8 @@ import numpy as np
 import pandas as pd
 
 from simstudy.measures.montecarlo import clustered_median, describe
-from simstudy.measures.paired import ratios_to
+from simstudy.measures.paired import ORACLE, ratios_to
 from simstudy.measures.records import Records
-from simstudy.report.naming import ORACLE
 
 
 def msep(records: Records, paired: pd.DataFrame) -> pd.DataFrame:

@@ -3,14 +3,14 @@
 import pandas as pd
 
 from simstudy.measures.montecarlo import describe, proportion_mcse
-from simstudy.measures.records import EFFECT, Records
+from simstudy.measures.records import EFFECT, RATES, Records
 
 
 def selection_rates(records: Records) -> pd.DataFrame:
-    """TPR and FPR for each cell and transition."""
+    """The mean of each of the `RATES` over replicates, for each cell and transition."""
     keys = ["cell", "transition"]
     table = records.effects.groupby(keys)["fits"].first().to_frame("n")
-    for rate in ("tpr", "fpr"):
+    for rate in RATES:
         summary = describe(records.rates.groupby(keys)[rate])
         table[[rate, f"{rate}_sd", f"{rate}_mcse"]] = summary[["mean", "sd", "mcse"]].reindex(
             table.index

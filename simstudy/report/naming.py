@@ -8,9 +8,9 @@ from collections.abc import Iterable, Sequence
 
 import pandas as pd
 
+from simstudy.measures.paired import ORACLE, PROPOSED
 from simstudy.study.results import Results
 
-ORACLE, PROPOSED = "oracle_idm_ict", "reg_idm_ict"
 PAPER_METHODS = (ORACLE, PROPOSED, "reg_idm_tt", "reg_phm")
 _DAGGER = "†"
 TRANSITION_NAMES = {

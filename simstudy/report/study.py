@@ -1,10 +1,8 @@
 """Write a study's report: tables, figures and one page."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from simstudy.report import design_tables, display
 from simstudy.report.figures.correlation import correlation_figures
@@ -13,7 +11,9 @@ from simstudy.report.figures.selection import selection_figures
 from simstudy.report.figures.sweep import sweep_figures
 from simstudy.report.figures.zipplot import zip_figures
 from simstudy.report.findings import completeness, findings
+from simstudy.report.folder import replacing
 from simstudy.report.naming import dagger_note
+from simstudy.report.options import chosen_options
 from simstudy.report.page import write_page
 from simstudy.report.paper_layout import write_paper_tables
 from simstudy.report.published.comparison import CITATION
@@ -21,7 +21,6 @@ from simstudy.report.spreadsheet import write_csv
 from simstudy.report.style import journal_style, save_figure
 from simstudy.report.tables import Summary, summarize
 from simstudy.study.results import Results
-from simstudy.writing import write_atomically
 
 # In order of their claim on the page's space.
 _FIGURES = {
@@ -31,10 +30,6 @@ _FIGURES = {
     "zip": zip_figures,
     "correlation": correlation_figures,
 }
-_OPTIONAL_FILE = re.compile(
-    r"figures/(sweep_\w+|(msep|selection_(01|02|12)|zip|correlation)(_\d+)?)\.(png|pdf)"
-    r"|tables/(selection_rates|intervals|published)\.(tex|md)"
-)
 _MOST_IMAGE_BYTES = 1_500_000  # 2 MB once embedded
 
 
@@ -46,30 +41,29 @@ class _Saved:
     embedded: bool
 
 
-def write_report(results: Results, output: Path | str) -> Summary:
-    """Write tables/, figures/ and report.html in `output`, replacing an earlier report."""
-    summary = summarize(results)
-    with TemporaryDirectory() as temporary, journal_style():
-        draft = Path(temporary)
+def read_summary(
+    results: Results, output: Path | str, title: str | None = None, reference: str | None = None
+) -> Summary:
+    """Compute every measure. A setting that is None is the one of the last report in `output`."""
+    options = chosen_options(results, Path(output), title, reference)
+    return summarize(results, options.title or "", options.reference or "")
+
+
+def write_report(
+    results: Results, output: Path | str, title: str | None = None, reference: str | None = None
+) -> Summary:
+    """Write tables/, figures/ and report.html in `output`, replacing an earlier report.
+
+    `title` and `reference` are kept for later reports; "" goes back to the default.
+    """
+    options = chosen_options(results, Path(output), title, reference)
+    summary = summarize(results, options.title or "", options.reference or "")
+    with replacing(Path(output), options.model_dump()) as draft, journal_style():
         for name, table in summary.tables().items():
             write_csv(table, draft / "tables" / f"{name}.csv", digits=6)
         write_paper_tables(summary, draft / "tables")
         _write_page(summary, list(_save_figures(summary, draft / "figures")), draft / "report.html")
-        _replace_report(draft, Path(output))
     return summary
-
-
-def _replace_report(draft: Path, output: Path) -> None:
-    """Whole files only, even if this is interrupted or another report is written meanwhile."""
-    for path in sorted(draft.glob("**/*.*")):
-        target = output / path.relative_to(draft)
-        target.parent.mkdir(parents=True, exist_ok=True)
-        write_atomically(target, path.read_bytes())
-    # A file left from an earlier state of the store would pass for a current one.
-    for path in [*output.glob("figures/*"), *output.glob("tables/*")]:
-        name = path.relative_to(output).as_posix()
-        if _OPTIONAL_FILE.fullmatch(name) and not (draft / name).exists():
-            path.unlink(missing_ok=True)
 
 
 def _save_figures(summary: Summary, folder: Path) -> Iterator[_Saved]:

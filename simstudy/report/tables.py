@@ -8,8 +8,9 @@ from simstudy.measures import counts, prediction, selection
 from simstudy.measures.estimation import coefficient_performance
 from simstudy.measures.intervals import intervals_after_selection
 from simstudy.measures.paired import paired_differences
-from simstudy.measures.records import Records, join_truth
-from simstudy.report.naming import condition_settings
+from simstudy.measures.records import Records, join_records
+from simstudy.report.naming import arrange, condition_settings
+from simstudy.report.options import reference_method
 from simstudy.report.published.comparison import beside_published
 from simstudy.study.results import Results
 
@@ -27,6 +28,9 @@ class Summary:
     results: Results
     records: Records
     measures: dict[str, pd.DataFrame]
+    title: str = ""
+    reference: str = ""
+    """The name of the method that the others are compared with."""
 
     @property
     def cells(self) -> pd.DataFrame:
@@ -48,10 +52,11 @@ class Summary:
         return table.drop(columns="cell").join(values).join(table["cell"])
 
 
-def summarize(results: Results) -> Summary:
+def summarize(results: Results, title: str = "", reference: str = "") -> Summary:
     """Compute every measure."""
-    records = join_truth(results)
-    cells = records.cells
+    cells = arrange(results)
+    records = join_records(results, cells)
+    reference = reference_method(reference, dict(cells[["method", "label"]].to_numpy()))
     paired = paired_differences(records)
     conditions = cells.drop_duplicates("condition")["design"].reset_index()
     measures = {
@@ -70,4 +75,4 @@ def summarize(results: Results) -> Summary:
     measures = {name: names.merge(rows.astype({"cell": str})) for name, rows in measures.items()}
     measures["events"] = measures["events"].assign(series=None, method=None)
     measures["published"] = beside_published(results, cells, measures)
-    return Summary(results, records, measures)
+    return Summary(results, records, measures, title, reference)

@@ -1,5 +1,8 @@
 """A study's summary in the terminal, within 80 columns."""
 
+from html import escape
+from io import StringIO
+
 from rich import box
 from rich.console import Console
 from rich.table import Table
@@ -41,6 +44,18 @@ def print_summary(summary: Summary, console: Console) -> None:
         )
         console.print(Text(key, style="dim"))
     _print_failures(summary, console)
+
+
+def summary_text(summary: Summary) -> str:
+    """What `print_summary` prints, without colours."""
+    screen = StringIO()
+    print_summary(summary, Console(file=screen, width=80, force_jupyter=False, color_system=None))
+    return screen.getvalue().rstrip()
+
+
+def summary_html(summary: Summary) -> str:
+    """The summary for a notebook."""
+    return f"<pre>{escape(summary_text(summary))}</pre>"
 
 
 def _empty_table(condition: str) -> Table:
