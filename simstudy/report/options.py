@@ -3,8 +3,6 @@
 from collections.abc import Mapping
 from pathlib import Path
 
-from pydantic import ConfigDict
-
 from simstudy.errors import InputError
 from simstudy.measures.paired import ORACLE, PROPOSED
 from simstudy.report.folder import saved_settings
@@ -14,8 +12,6 @@ from simstudy.study.results import Results
 
 class ReportOptions(Settings):
     """None keeps what the folder's last report used, and "" is the default."""
-
-    model_config = ConfigDict(coerce_numbers_to_str=True)
 
     title: str | None = None
     reference: str | None = None
