@@ -1,5 +1,13 @@
-"""The error that users are meant to read."""
+"""The errors and warnings that users are meant to read."""
 
 
 class InputError(ValueError):
     """A setting or a file is wrong. The message names it; commands print it with no traceback."""
+
+
+class UnhashedFileError(InputError):
+    """A plug-in read a file that its cells' ids do not follow. It stops the study."""
+
+
+class NotReusedWarning(UserWarning):
+    """Edits to a notebook's function cannot be told, so its stored fits are not used again."""

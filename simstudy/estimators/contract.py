@@ -25,6 +25,7 @@ class TrainingSample:
     rng: np.random.Generator
     true_outcome: Outcome | None = None
     true_effects: Mapping[str, Floats] | None = None
+    start: float = 0.0
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,0 +1,124 @@
+"""The files that a plug-in uses while it runs: its copies, and those that its hash misses."""
+
+import importlib.util
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import cache, lru_cache
+from importlib import import_module
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from simstudy.plugins.sources import Plugin, Source, is_installed
+from simstudy.writing import write_atomically
+
+_SYSTEM = tuple(map(Path, ("/proc", "/sys", "/dev", "/etc", "/usr/share", "/usr/lib", "/System")))
+_CACHES = {".cache", ".config", ".matplotlib", "__pycache__"}
+_OPENED: ContextVar[set[str] | None] = ContextVar("opened", default=None)
+
+
+def locate(plugin: Plugin, name: str) -> Path:
+    """A declared file as it was hashed: where it was, or a copy if it is gone or was edited."""
+    if all(map(_is_unchanged, plugin.files.values())):
+        return Path(plugin.files[name].path)
+    # The copies keep their places relative to one another.
+    root = os.path.commonpath([Path(file.path).parent for file in plugin.files.values()])
+    copies = {
+        key: _scratch(plugin.digest) / os.path.relpath(file.path, root)
+        for key, file in plugin.files.items()
+    }
+    for key, copy in copies.items():
+        if not copy.exists():
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            write_atomically(copy, plugin.files[key].content)
+    return copies[name]
+
+
+@contextmanager
+def own_numba_cache(plugin: Plugin) -> Iterator[None]:
+    """Numba's cache on disk outlives an edit to a callee or a constant in another file."""
+    if not any(b"numba" in source.content for source in plugin.modules.values()):
+        yield
+        return
+    import_module("simstudy.model.warmup")  # simstudy's own kernels keep their cache
+    config = import_module("numba").config
+    usual, config.CACHE_DIR = config.CACHE_DIR, str(_scratch(plugin.digest))
+    try:
+        yield
+    finally:
+        config.CACHE_DIR = usual
+
+
+@contextmanager
+def unhashed_reads(plugin: Plugin) -> Iterator[list[Path]]:
+    """A list that ends up with the user's files that the block read and the plug-in lacks.
+
+    Only what is opened through Python is seen. A file written since the run began is taken for
+    the plug-in's own product.
+    """
+    _install_hook()
+    opened: set[str] = set()
+    found: list[Path] = []
+    token = _OPENED.set(opened)
+    try:
+        yield found
+    finally:
+        _OPENED.reset(token)
+        found += [path for path in sorted(map(_source_of, opened)) if _is_unhashed(path, plugin)]
+
+
+def _is_unhashed(path: Path, plugin: Plugin) -> bool:
+    foreign = is_installed(path) or _CACHES & set(path.parts)
+    if foreign or any(map(path.is_relative_to, _SYSTEM)) or not path.is_file():
+        return False
+    if declared := [file for file in plugin.files.values() if file.path == str(path)]:
+        return not _is_unchanged(declared[0])
+    is_module = any(source.path == str(path) for source in plugin.modules.values())
+    return not is_module and path.stat().st_ctime <= plugin.read_at
+
+
+def _source_of(name: str) -> Path:
+    with suppress(ValueError):
+        name = importlib.util.source_from_cache(name)
+    return Path(name).resolve()
+
+
+def _is_unchanged(file: Source) -> bool:
+    try:
+        status = Path(file.path).stat()
+    except OSError:
+        return False
+    return _holds(file, status.st_ctime_ns, status.st_size)
+
+
+@lru_cache(maxsize=64)
+def _holds(file: Source, changed: int, size: int) -> bool:
+    return Path(file.path).read_bytes() == file.content
+
+
+@cache
+def _install_hook() -> None:
+    def note(event: str, arguments: tuple) -> None:
+        if event == "open" and (opened := _OPENED.get()) is not None:
+            path, _, flags = arguments
+            reads = not flags & (os.O_WRONLY | os.O_CREAT)
+            if reads and not isinstance(path, int) and not _is_for_a_traceback():
+                opened.add(str(Path(os.fsdecode(path)).absolute()))
+
+    sys.addaudithook(note)
+
+
+def _is_for_a_traceback() -> bool:
+    """Tracebacks, warnings and `inspect` read source lines, which decide no result."""
+    return sys._getframe(2).f_globals.get("__name__") in ("tokenize", "linecache")
+
+
+def _scratch(digest: str | None) -> Path:
+    return Path(_temporary().name, str(digest))
+
+
+@cache
+def _temporary() -> TemporaryDirectory:
+    return TemporaryDirectory(prefix="simstudy-")

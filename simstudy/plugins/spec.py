@@ -1,0 +1,241 @@
+"""A method, generator or measure as a study knows it: a name, its code, and its settings."""
+
+import inspect
+import json
+import os
+import traceback
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from copy import deepcopy
+from dataclasses import KW_ONLY, dataclass, field
+from functools import partial, update_wrapper
+from importlib import import_module
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+from simstudy.compat import released_target
+from simstudy.errors import InputError, UnhashedFileError
+from simstudy.plugins import files, imports
+from simstudy.plugins.carried import Carried
+from simstudy.plugins.fingerprint import Fingerprint
+from simstudy.plugins.sources import Plugin, find_plugin
+from simstudy.settings import checked
+
+IN_MEMORY = "__main__"  # the module in the target of what a notebook or script defined
+
+
+@dataclass(frozen=True)
+class PluginSpec:
+    """`target` is "module.name" of a class, which is built with `settings`, or of a function,
+    which gets them after its `arguments`. The module is looked for in `folder` first.
+
+    The content of `data_files` is hashed and shipped with the code. A setting that names one of
+    them, or an argument called `data_files`, gets paths that are valid where the code runs.
+    With `typed`, the settings 1 and 1.0 have different ids.
+    """
+
+    kind: ClassVar[str] = "plug-in"
+    arguments: ClassVar[tuple[str, ...]] = ()
+
+    name: str
+    target: str
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    label: str = ""
+    folder: Path | None = None
+    _: KW_ONLY
+    data_files: Sequence[str] = ()
+    typed: bool = False
+    carried: Carried | None = field(default=None, repr=False, compare=False)
+    plugin: Plugin = field(init=False, repr=False)
+
+    def __post_init__(self) -> None:
+        folder = self.folder and Path(self.folder)
+        with self._naming("._target_"):
+            plugin = self.carried.plugin if self.carried else _find(self.target, folder)
+        with self._naming(".data_files"):
+            listed = (
+                self.data_files if isinstance(self.data_files, list | tuple) else [self.data_files]
+            )
+            names = tuple(path.as_posix() for path in checked(list[Path], listed, "file"))
+            plugin = plugin.with_files(names, folder)
+        try:  # through JSON, so that the code gets exactly what the manifest holds
+            settings = json.loads(json.dumps(dict(self.settings), allow_nan=False))
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"{self._key}: settings are finite numbers, text and lists ({error})"
+            ) from None
+        target = released_target(self.target)
+        vars(self).update(plugin=plugin, settings=settings, target=target, data_files=names)
+
+    @classmethod
+    def from_settings(cls, name: str, values: Mapping[str, Any], folder: Path | None) -> Self:
+        """From the content of a YAML file, whose `_target_` may also be the callable itself."""
+        settings = {k: v for k, v in values.items() if k not in ("_partial_", "_convert_")}
+        if "_target_" not in settings:
+            raise InputError(f"{cls.kind}.{name}._target_ is missing")
+        target, label = settings.pop("_target_"), str(settings.pop("label", None) or "")
+        declared = settings.pop("data_files", None) or getattr(target, "data_files", None) or ()
+        carried = None
+        if callable(target):
+            if path := _importable(target):
+                target, folder = path, None
+            else:
+                carried, target = Carried(f"{cls.kind} {name}", target), f"{IN_MEMORY}.{name}"
+        return cls(name, target, settings, label, folder, data_files=declared, carried=carried)
+
+    @classmethod
+    def from_callable(cls, value: Callable, name: str | None = None, **settings: Any) -> Self:
+        """From a function, class or callable object, wherever it was defined."""
+        return cls.from_settings(name or name_of(value), {"_target_": value, **settings}, None)
+
+    @classmethod
+    def from_record(
+        cls, record: Mapping[str, Any], output: Path, folder: Path | None = None
+    ) -> Self:
+        """What `record` describes, with its code as it is now: in `folder` if that has moved."""
+        if record["target"].startswith(f"{IN_MEMORY}."):
+            raise InputError(
+                f"{cls.kind} {record['name']} was defined in a notebook or script, so its code "
+                "is not in a file that simstudy can load"
+            )
+        folder = folder or (Path(output) / record["folder"] if record.get("folder") else None)
+        own = record["name"], record["target"], record["settings"], record.get("label", ""), folder
+        try:
+            return cls(*own, data_files=record.get("data_files", ()), typed="types" in record)
+        except InputError as error:
+            raise InputError(f"{error}; folder=... says where the module is") from None
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        """All of it that results depend on."""
+        return {
+            "name": self.name,
+            "target": self.target,
+            "settings": self.settings,
+            "source": self.plugin.digest,
+        } | ({"types": json.dumps(self.settings, sort_keys=True)} if self.typed else {})
+
+    def record(self, output: Path) -> dict[str, Any]:
+        """Its description in the manifest of `output`, which holds no absolute path."""
+        output = Path(output).resolve()
+        folder = self.plugin.folder or (
+            Path(self.folder or "").resolve() if self.data_files else None
+        )
+        nearby = folder and folder.parts[:2] == output.parts[:2]
+        way = Path(os.path.relpath(str(folder), output)).as_posix() if nearby else None
+        names = [Path(name).name if Path(name).is_absolute() else name for name in self.data_files]
+        described = {"label": self.label or self.name, "folder": way}
+        return self.identity | described | ({"data_files": names} if names else {})
+
+    @contextmanager
+    def active(self) -> Iterator[None]:
+        """Run its code in here: imports give its own modules, and it may read only hashed files."""
+        plugin = self.plugin
+        if plugin.digest is None:
+            yield
+            return
+        with (
+            imports.only(plugin.modules, plugin.folder),
+            files.own_numba_cache(plugin),
+            files.unhashed_reads(plugin) as unhashed,
+        ):
+            yield
+        if unhashed:
+            raise UnhashedFileError(self._unhashed(unhashed))
+
+    def build(self) -> Any:
+        """A new instance every time, so that no replicate sees what another left behind."""
+        module, _, attribute = self.target.rpartition(".")
+        self.plugin.activate()
+        with self.active(), self._naming():
+            try:
+                carried = self.carried and self.carried.load()
+                return self._bind(carried or getattr(import_module(module), attribute))
+            except InputError:
+                raise
+            except (Exception, SystemExit) as error:
+                paths = {source.path for source in self.plugin.modules.values()}
+                frames = [
+                    f for f in traceback.extract_tb(error.__traceback__) if f.filename in paths
+                ]
+                where = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
+                raise InputError(
+                    f"cannot load {self.target}: {type(error).__name__}: {error}{where}"
+                ) from error
+
+    def _bind(self, target: Any) -> Any:
+        located = {name: str(files.locate(self.plugin, name)) for name in self.data_files}
+        settings = {
+            key: located.get(value, value) if isinstance(value, str) else deepcopy(value)
+            for key, value in self.settings.items()
+        }
+        is_class, signature = inspect.isclass(target), inspect.signature(target)
+        if located and "data_files" in signature.parameters:
+            settings["data_files"] = list(located.values())
+        leading = () if is_class else self.arguments
+        try:
+            signature.bind_partial(*leading, **settings)
+            signature.bind(*leading, **settings)
+        except TypeError as error:
+            accepted = ", ".join(list(signature.parameters)[len(leading) :]) or "no settings"
+            called = "" if is_class else f"is called with ({', '.join(leading)}), and "
+            raise InputError(f"{error}; {self.target} {called}takes {accepted}") from None
+        if not is_class:
+            return _with_attributes(partial(target, **settings), target) if settings else target
+        if not callable(instance := target(**settings)):
+            raise InputError(f"{self.target} needs a __call__(self, {', '.join(self.arguments)})")
+        return instance
+
+    def _unhashed(self, paths: list[Path]) -> str:
+        if edited := {str(p) for p in paths} & {file.path for file in self.plugin.files.values()}:
+            return f"{self._key}: {min(edited)} changed while the study ran. Run it again"
+        names = [*self.data_files, *(os.path.relpath(p, self.folder or os.curdir) for p in paths)]
+        return (
+            f"{self._key} reads {', '.join(path.name for path in paths)}, and its stored results "
+            f"would not follow an edit to that. Declare `data_files: {json.dumps(names)}` in its "
+            f"YAML file, or in Python set `{self.name}.data_files = {json.dumps(names)}`"
+        )
+
+    @property
+    def _key(self) -> str:
+        return f"{self.kind}.{self.name}"
+
+    @contextmanager
+    def _naming(self, setting: str = "") -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{self._key}{setting}: {error}") from error.__cause__
+
+
+def name_of(value: Callable) -> str:
+    """The name under which a callable appears in a study, unless it is given one."""
+    inner = value.func if isinstance(value, partial) else value
+    return getattr(inner, "__name__", type(inner).__name__).strip("<>")
+
+
+def _find(target: object, folder: Path | None) -> Plugin:
+    parts = target.split(".") if isinstance(target, str) else []
+    if len(parts) < 2 or not all(part.isidentifier() for part in parts):
+        raise InputError(f"{target!r} should read module.Class or module.function")
+    return find_plugin(".".join(parts[:-1]), folder)
+
+
+def _importable(value: Any) -> str | None:
+    """Its target, if its file gives the same as is in memory. Then it has a YAML file's ids."""
+    with suppress(Exception, SystemExit):
+        target = f"{value.__module__}.{value.__qualname__}"
+        plugin = _find(target, None)
+        with imports.only(plugin.modules):
+            stored = getattr(import_module(value.__module__), value.__qualname__)
+            on_disk = Fingerprint(stored).digest
+        return target if on_disk == Fingerprint(value).digest else None
+    return None
+
+
+def _with_attributes(bound: partial, target: Any) -> partial:
+    """What a callable declares, such as `needs_true_times`, may be its class's."""
+    for name in dir(target):
+        if not name.startswith("_") and not hasattr(bound, name):
+            setattr(bound, name, getattr(target, name))
+    return update_wrapper(bound, target, updated=())
