@@ -4,13 +4,15 @@ import os
 import pickle
 import warnings
 from copy import deepcopy
+from functools import cache, cached_property
+from io import BytesIO
 from typing import Any
 from uuid import uuid4
 
 import cloudpickle
 
 from simstudy.errors import InputError, NotReusedWarning
-from simstudy.plugins.fingerprint import Fingerprint
+from simstudy.plugins.fingerprint import Fingerprint, is_by_reference
 from simstudy.plugins.sources import Plugin, collect, digest_of, short_hash
 
 
@@ -46,13 +48,24 @@ class Carried:
         return value
 
 
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, value: Any) -> Any:
+        """Caches, which pickle would look for in the worker's own __main__, start empty."""
+        if isinstance(value, type(cache(len))) and not is_by_reference(value):
+            return cache, (value.__wrapped__,)
+        if isinstance(value, cached_property):
+            return cached_property, (value.func,), {"attrname": value.attrname}
+        return super().reducer_override(value)
+
+
 def _pickled(name: str, value: Any, walk: Fingerprint) -> bytes:
     registered = cloudpickle.list_registry_pickle_by_value()
     modules = [module for module in walk.modules if module.__name__ not in registered]
     try:
         for module in modules:
             cloudpickle.register_pickle_by_value(module)
-        return cloudpickle.dumps((value, walk.by_name))
+        _Pickler(buffer := BytesIO()).dump((value, walk.by_name))
+        return buffer.getvalue()
     except Exception as error:
         raise InputError(
             f"{name} cannot be sent to a worker ({error}). Create that object inside the "

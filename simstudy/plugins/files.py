@@ -3,7 +3,7 @@
 import importlib.util
 import os
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache, lru_cache
@@ -11,6 +11,7 @@ from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
+from simstudy.errors import UnhashedFileError
 from simstudy.plugins.sources import Plugin, Source, is_installed
 from simstudy.writing import write_atomically
 
@@ -52,21 +53,23 @@ def own_numba_cache(plugin: Plugin) -> Iterator[None]:
 
 
 @contextmanager
-def unhashed_reads(plugin: Plugin) -> Iterator[list[Path]]:
-    """A list that ends up with the user's files that the block read and the plug-in lacks.
+def refusing_unhashed(plugin: Plugin, explain: Callable[[list[Path]], str]) -> Iterator[None]:
+    """Raise UnhashedFileError if the block reads files of the user's that the plug-in lacks.
 
     Only what is opened through Python is seen. A file written since the run began is taken for
     the plug-in's own product.
     """
     _install_hook()
     opened: set[str] = set()
-    found: list[Path] = []
     token = _OPENED.set(opened)
     try:
-        yield found
+        yield
     finally:
         _OPENED.reset(token)
-        found += [path for path in sorted(map(_source_of, opened)) if _is_unhashed(path, plugin)]
+        if found := [
+            path for path in sorted(map(_source_of, opened)) if _is_unhashed(path, plugin)
+        ]:
+            raise UnhashedFileError(explain(found)) from None
 
 
 def _is_unhashed(path: Path, plugin: Plugin) -> bool:

@@ -9,10 +9,11 @@ import hashlib
 import os
 import re
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
+from functools import cache, cached_property
 from pathlib import Path
-from types import CodeType, FunctionType, ModuleType
+from types import CodeType, FunctionType, MappingProxyType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,7 @@ import pandas as pd
 from simstudy.plugins.sources import is_installed
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, type(...))
+_CACHE: Any = type(cache(len))
 _LOOKS_UP_BY_NAME = {"eval", "exec", "globals", "get_ipython", "__import__", "import_module"}
 _BOOKKEEPING = {
     *("__module__", "__doc__", "__dict__", "__weakref__", "__firstlineno__", "__slotnames__"),
@@ -65,17 +67,19 @@ class Fingerprint:
             return value
         if type(value) in (set, frozenset):
             return sorted(map(self._hash, sorted(value, key=repr)))
-        if type(value) in (dict, type(int.__dict__)):
+        if type(value) in (dict, MappingProxyType):
             return list(value.items())
         if isinstance(value, ModuleType):
-            names = vars(value) if self._is_users(value.__name__, value) else {}
+            names = vars(value) if self._meet(value) else {}
             return [value.__name__, {k: v for k, v in names.items() if not k.startswith("__")}]
         if isinstance(value, CodeType):
             shape = value.co_argcount, value.co_posonlyargcount, value.co_kwonlyargcount
             names = value.co_names, value.co_varnames, value.co_freevars  # type: ignore[assignment]
             return [value.co_code, value.co_consts, value.co_exceptiontable, shape, names]
-        if isinstance(value, FunctionType | type) and self._is_by_reference(value):
-            return [value.__module__, value.__qualname__]
+        if isinstance(value, FunctionType | type | _CACHE):
+            self._meet(sys.modules.get(value.__module__))
+            if is_by_reference(value):
+                return [value.__module__, value.__qualname__]
         if isinstance(value, FunctionType):
             return self._function(value)
         if isinstance(value, type):
@@ -84,22 +88,20 @@ class Fingerprint:
         return self._state(value)
 
     def _state(self, value: Any) -> Any:
-        if (
-            isinstance(value, np.ndarray)
-            and not value.dtype.hasobject
-            and type(value) is np.ndarray
-        ):
+        if type(value) is np.ndarray and not value.dtype.hasobject:
             return [str(value.dtype), value.shape, hashlib.sha256(value.tobytes()).digest()]
         if isinstance(value, pd.DataFrame):  # its blocks in memory depend on its history
             return [value.index, *value.items()]
         if isinstance(value, property):
             return [value.fget, value.fset]
-        if hasattr(type(value), "__module__") and type(value).__module__.startswith("numba."):
+        if type(value).__module__.startswith("numba."):
             return [getattr(value, "py_func", None) or getattr(value, "__wrapped__", repr(value))]
-        for wrapped in ("__wrapped__", "__func__", "func"):  # caches, methods and descriptors
-            if hasattr(type(value), "__get__") and callable(inner := getattr(value, wrapped, None)):
-                with suppress(TypeError):
-                    return [inner, getattr(value, "__self__", None), *_keywords(value)]
+        if isinstance(value, staticmethod | classmethod | _CACHE):
+            return [value.__wrapped__]
+        if isinstance(value, cached_property):
+            return [value.func]
+        if isinstance(value, MethodType):
+            return [value.__func__, value.__self__]
         try:
             reduce = copyreg.dispatch_table.get(type(value))
             reduced = reduce(value) if reduce else value.__reduce_ex__(4)
@@ -134,26 +136,29 @@ class Fingerprint:
         defaults = function.__defaults__, function.__kwdefaults__
         return [function.__code__, defaults, cells, used, vars(function)]
 
-    def _is_by_reference(self, value: Any) -> bool:
-        """Whether it is an installed package's, and can be imported from there by its name."""
-        found: Any = sys.modules.get(value.__module__)
-        if found is None or self._is_users(value.__module__, found):
-            return False
-        if isinstance(value, type) and "<locals>" not in value.__qualname__:
-            return True
-        for part in value.__qualname__.split("."):
-            found = getattr(found, part, None)
-        return found is value
-
-    def _is_users(self, name: str, module: ModuleType) -> bool:
-        file = getattr(module, "__file__", None) or ""
-        if name != "__main__" and file.endswith(".py") and not is_installed(Path(file).resolve()):
+    def _meet(self, module: ModuleType | None) -> bool:
+        """Whether the module is the user's, and so hashed by value."""
+        if module and module.__name__ != "__main__" and _is_users(module):
             self.modules.add(module)
-        return name == "__main__" or module in self.modules
+        return module in self.modules
 
 
-def _keywords(value: Any) -> Iterator[Mapping]:
-    yield from (getattr(value, key) for key in ("args", "keywords") if hasattr(value, key))
+def is_by_reference(value: Any) -> bool:
+    """Whether a function or class is an installed package's, to be imported by its name."""
+    found: Any = sys.modules.get(value.__module__)
+    if found is None or _is_users(found):
+        return False
+    if isinstance(value, type) and "<locals>" not in value.__qualname__:
+        return True
+    for part in value.__qualname__.split("."):
+        found = getattr(found, part, None)
+    return found is value
+
+
+def _is_users(module: ModuleType) -> bool:
+    file = getattr(module, "__file__", None) or ""
+    is_source = file.endswith(".py") and not is_installed(Path(file).resolve())
+    return is_source or module.__name__ == "__main__"
 
 
 def _codes(code: CodeType) -> Iterator[CodeType]:

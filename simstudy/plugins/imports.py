@@ -4,7 +4,7 @@ import importlib.util
 import os
 import sys
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import chdir, contextmanager, suppress
 from functools import lru_cache
 from importlib.abc import MetaPathFinder
@@ -33,8 +33,8 @@ _FALLBACK = _Finder({})
 
 
 @contextmanager
-def only(sources: Sources, folder: Path | None = None) -> Iterator[None]:
-    """Inside, `import` gives these modules, as this same set of sources last left them.
+def only(sources: Sources, folder: Path | None = None, key: Hashable = None) -> Iterator[None]:
+    """Inside, `import` gives these modules: afresh, or as the last block with this `key` left them.
 
     `folder` joins sys.path, through which the processes that a plug-in starts find them.
     """
@@ -42,8 +42,8 @@ def only(sources: Sources, folder: Path | None = None) -> Iterator[None]:
         yield
         return
     with _LOCK:
-        own, finder, path = _loaded(frozenset(sources.items())), _Finder(sources), list(sys.path)
-        if any(isinstance(f, _Finder) and f.sources == sources for f in sys.meta_path[:1]):
+        own, finder, path = _loaded(key) if key else {}, _Finder(sources), list(sys.path)
+        if any(isinstance(f, _Finder) and f.sources is sources for f in sys.meta_path[:1]):
             yield
             return
         hidden = _take(sources)
@@ -60,7 +60,7 @@ def only(sources: Sources, folder: Path | None = None) -> Iterator[None]:
 
 
 def fall_back_on(sources: Sources) -> None:
-    """Offer these modules to imports that find nothing else, such as a method's own late ones."""
+    """Offer these modules to imports that find nothing else."""
     if sources:
         _FALLBACK.sources = sources
         if _FALLBACK not in sys.meta_path:
@@ -72,10 +72,10 @@ def is_carried(name: str) -> bool:
     return name in _FALLBACK.sources
 
 
-def trial(module: str, sources: Sources) -> tuple[list[Path], list[str]]:
+def trial(
+    module: str, sources: Sources, is_installed: Callable[[Path], bool]
+) -> tuple[list[Path], list[str]]:
     """Import `module` and undo it: the folders that it added to sys.path, and what it loaded."""
-    from simstudy.plugins.sources import is_installed
-
     with chdir(os.curdir), only(sources):
         path, before = set(sys.path), set(sys.modules)
         with suppress(Exception, SystemExit):  # building the plug-in reports these
@@ -89,10 +89,10 @@ def trial(module: str, sources: Sources) -> tuple[list[Path], list[str]]:
     return added, sorted(loaded)
 
 
-@lru_cache(maxsize=64)
-def _loaded(sources: frozenset) -> dict[str, ModuleType]:
+@lru_cache(maxsize=256)
+def _loaded(key: Hashable) -> dict[str, ModuleType]:
     return {}
 
 
-def _take(names: Any) -> dict[str, ModuleType]:
+def _take(names: Iterable[str]) -> dict[str, ModuleType]:
     return {name: sys.modules.pop(name) for name in names if name in sys.modules}

@@ -120,7 +120,7 @@ def _found_by_importing(module: str, modules: dict[str, Source]) -> dict[str, So
     signs = (b"sys.path", b"addsitedir", b"import_module", b"__import__")
     if not any(sign in source.content for source in modules.values() for sign in signs):
         return {}
-    folders, loaded = imports.trial(module, modules)
+    folders, loaded = imports.trial(module, modules, is_installed)
     found = collect([*modules, *loaded], folders)
     return {name: source for name, source in found.items() if name not in modules}
 

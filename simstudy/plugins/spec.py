@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, ClassVar, Self
 
 from simstudy.compat import released_target
-from simstudy.errors import InputError, UnhashedFileError
+from simstudy.errors import InputError
 from simstudy.plugins import files, imports
 from simstudy.plugins.carried import Carried
 from simstudy.plugins.fingerprint import Fingerprint
@@ -135,22 +135,20 @@ class PluginSpec:
             yield
             return
         with (
-            imports.only(plugin.modules, plugin.folder),
+            imports.only(plugin.modules, plugin.folder, (plugin.digest, plugin.read_at)),
             files.own_numba_cache(plugin),
-            files.unhashed_reads(plugin) as unhashed,
+            files.refusing_unhashed(plugin, self._unhashed),
         ):
             yield
-        if unhashed:
-            raise UnhashedFileError(self._unhashed(unhashed))
 
     def build(self) -> Any:
         """A new instance every time, so that no replicate sees what another left behind."""
         module, _, attribute = self.target.rpartition(".")
-        self.plugin.activate()
         with self.active(), self._naming():
             try:
                 carried = self.carried and self.carried.load()
-                return self._bind(carried or getattr(import_module(module), attribute))
+                built = self._bind(carried or getattr(import_module(module), attribute))
+                return _Guarded(self, built) if self.plugin.digest else built
             except InputError:
                 raise
             except (Exception, SystemExit) as error:
@@ -181,7 +179,7 @@ class PluginSpec:
             called = "" if is_class else f"is called with ({', '.join(leading)}), and "
             raise InputError(f"{error}; {self.target} {called}takes {accepted}") from None
         if not is_class:
-            return _with_attributes(partial(target, **settings), target) if settings else target
+            return _with_attributes(partial(target, **settings), target)
         if not callable(instance := target(**settings)):
             raise InputError(f"{self.target} needs a __call__(self, {', '.join(self.arguments)})")
         return instance
@@ -206,6 +204,20 @@ class PluginSpec:
             yield
         except InputError as error:
             raise InputError(f"{self._key}{setting}: {error}") from error.__cause__
+
+
+class _Guarded:
+    """A user's callable, every call of which runs inside `active`."""
+
+    def __init__(self, spec: PluginSpec, built: Callable) -> None:
+        self._spec, self.__wrapped__ = spec, built
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        with self._spec.active():
+            return self.__wrapped__(*arguments, **keywords)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(object.__getattribute__(self, "__wrapped__"), name)
 
 
 def name_of(value: Callable) -> str:
