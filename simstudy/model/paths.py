@@ -1,22 +1,30 @@
-"""Fitting one block along a grid of penalties, each fit starting from a neighbour."""
+"""Fitting one block at every penalty of a search, each fit starting from a neighbour."""
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import product
 from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
 
-from simstudy.arrays import Floats
+from simstudy.arrays import Bools, Floats
 from simstudy.model.penalties import PenaltyFunction
 from simstudy.model.regression import Regression
 from simstudy.model.solvers.base import Solution, starting
 from simstudy.model.tuning import Search
 
+EMPTY = 1e9  # a lambda under which a transition keeps no penalized covariate
+CLEARANCE = 1.01  # a lambda reported as emptying a transition is this far above the least that does
+
+Lambdas = tuple[float, ...]  # one for each transition of a block
+
 
 class PenalizedFit(NamedTuple):
-    lambdas: tuple[float, ...]
+    """A block's parameters `x` at these lambdas; `objective` is `loglik` less the penalty."""
+
+    lambdas: Lambdas
     x: Floats
     loglik: float
     objective: float
@@ -25,85 +33,190 @@ class PenalizedFit(NamedTuple):
 
 
 by_bic = attrgetter("bic")
+Paths = dict[float, list[list[PenalizedFit]]]  # for each mix, a path for each transition
+Enough = Callable[[list[PenalizedFit], Solution], bool]  # of a path so far, and its last solution
+
+
+@dataclass(frozen=True, eq=False)
+class Alone:
+    """A block with penalized covariates on transition `h` only.
+
+    `kept` marks its parameters among the block's, and `null` is its fit without those covariates.
+    """
+
+    h: int
+    kept: Bools
+    null: Solution
+
+    @cached_property
+    def steepest(self) -> float:
+        """The least lasso lambda that selects nothing."""
+        return self.null.point.steepest(self.h)
+
+    def grid(self, search: Search, mix: float) -> list[Lambdas]:
+        """The lambdas of its path, largest first."""
+        regression = self.null.point.regression
+        own = search.lambdas(mix, self.steepest, self._events) if self._penalized.any() else [0.0]
+        before, after = (0.0,) * self.h, (0.0,) * (len(regression.designs) - self.h - 1)
+        return [(*before, lam, *after) for lam in own]
+
+    def saturated(self, fit: PenalizedFit) -> bool:
+        """With more covariates than events, the far end of a path only interpolates the data."""
+        wide = self._penalized.sum() >= self._events
+        return bool(wide and np.count_nonzero(fit.x[self._penalized]) > self._events / 2)
+
+    def widened(self, fit: PenalizedFit) -> PenalizedFit:
+        """The same fit, with an x for the whole block."""
+        x = np.zeros(len(self.kept))
+        x[self.kept] = fit.x
+        return fit._replace(x=x)
+
+    @cached_property
+    def _penalized(self) -> Bools:
+        return self.null.point.regression.penalized
+
+    @cached_property
+    def _events(self) -> int:
+        return self.null.point.regression.likelihood.events[self.h]
 
 
 @dataclass(eq=False)
 class Walker:
+    """Solves the fits of `search` for one `block`, whose BIC counts these `subjects`."""
+
     block: Regression
     search: Search
     subjects: int
     _last_joint: Solution | None = None
+    converged: list[bool] = field(default_factory=list)  # for each fit solved so far
+
+    @cached_property
+    def price(self) -> float:
+        """What a coefficient adds to the BIC."""
+        return float(np.log(self.subjects))
 
     def fit(
         self, mix: float, lambdas: Sequence[float], start: Solution
     ) -> tuple[Solution, PenalizedFit]:
+        """The regression of `start` at this penalty. BIC = -2 loglik + log(subjects) * size."""
         penalty = self.search.penalize(start.point.regression, mix, lambdas)
         solution = self.search.solver(penalty, start)
         x, loglik = solution.polished or (solution.point.x, solution.point.loglik)
         nonzero = np.count_nonzero(x[self.block.theta.stop :])
-        size = _ridge_size(solution, penalty) if mix == 0 else nonzero
-        bic = -2 * loglik + np.log(self.subjects) * size
+        bic = -2 * loglik + self.price * (_ridge_size(solution, penalty) if mix == 0 else nonzero)
         objective = loglik - penalty.value(x)
+        self.converged.append(solution.converged)
         return solution, PenalizedFit(tuple(lambdas), x, loglik, objective, bic, solution.converged)
 
-    def alone(self, h: int) -> dict[float, list[PenalizedFit]]:
-        """For each mix, the path of the model with penalized covariates on transition h only."""
-        block = self.block
-        keep = [(factor == 0) | (g == h) for g, factor in enumerate(block.factors)]
-        regression, kept = block.restricted(keep), block.kept(keep)
-        first = latest = starting(regression, self._null[kept])
-        penalized = block.factors[h] > 0
-        scores = first.point.gradient[regression.betas[h]][penalized] / block.factors[h][penalized]
-        events = block.likelihood.events[h]
-        # With more covariates than events, the far end of a path only interpolates the data.
-        saturation = events / 2 if penalized.sum() >= events else np.inf
+    def paths(self, enough: Enough | None = None) -> Paths:
+        """The search's first step."""
+        alone = [self.alone(h, enough) for h in range(len(self.block.designs))]
+        return {mix: [paths[mix] for paths in alone] for mix in self.search.mixes}
 
-        paths: dict[float, list[PenalizedFit]] = {}
+    def winners(self, paths: Paths) -> dict[float, PenalizedFit]:
+        """The search's second step: the best fit of each mix. A lone transition has it already."""
+        return {
+            mix: min(self.joint_fits(mix, own) if len(own) > 1 else own[0], key=by_bic)
+            for mix, own in paths.items()
+        }
+
+    def alone(self, h: int, enough: Enough | None = None) -> dict[float, list[PenalizedFit]]:
+        """For each mix, the path of the model with penalized covariates on transition h only."""
+        alone = self.only(h)
+        start, paths = alone.null, {}
         for mix in self.search.mixes:
-            path = paths[mix] = []
-            if first.point.regression is not latest.point.regression:  # keep the finer quadrature
-                first = Solution(latest.point.regression.at(first.point.x), memory=first.memory)
-            latest = first
-            grid = self.search.lambdas(mix, np.abs(scores).max(), events) if len(scores) else [0.0]
-            for lam in grid:
-                lambdas = [lam * (g == h) for g in range(len(keep))]
-                latest, fit = self.fit(mix, lambdas, latest)
-                x = np.zeros(len(kept))
-                x[kept] = fit.x
-                if not path:
-                    first = latest
-                elif mix > 0 and np.count_nonzero(x[block.betas[h]][penalized]) > saturation:
-                    break
-                path.append(fit._replace(x=x))
+            paths[mix], start = self.path(alone, mix, start, enough)
         return paths
+
+    def path(
+        self, alone: Alone, mix: float, start: Solution, enough: Enough | None = None
+    ) -> tuple[list[PenalizedFit], Solution]:
+        """The fits down one grid until there are `enough`, and a start for the next such path."""
+        path: list[PenalizedFit] = []
+        first = latest = start
+        for lambdas in alone.grid(self.search, mix):
+            latest, fit = self.fit(mix, lambdas, latest)
+            if not path:
+                first = latest
+            elif mix > 0 and alone.saturated(fit):
+                break
+            path.append(alone.widened(fit))
+            if mix > 0 and enough and enough(path, latest):
+                break
+        if first.point.regression is not latest.point.regression:  # keep the finer quadrature
+            first = Solution(latest.point.regression.at(first.point.x), memory=first.memory)
+        return path, first
+
+    def kept(self, paths: Sequence[list[PenalizedFit]]) -> list[list[float]]:
+        """Each transition's best lambdas, the best first."""
+        return [
+            [fit.lambdas[h] for fit in sorted(path, key=by_bic)[: self.search.keep]]
+            for h, path in enumerate(paths)
+        ]
 
     def joint_fits(self, mix: float, paths: Sequence[list[PenalizedFit]]) -> list[PenalizedFit]:
         """The full model at every combination of each path's best lambdas."""
-        best = [
-            sorted(
-                (fit.lambdas[h] for fit in sorted(path, key=by_bic)[: self.search.keep]),
-                reverse=True,
-            )
-            for h, path in enumerate(paths)
-        ]
-        latest, fits = self._last_joint or starting(self.block, self._null), []
-        for lambdas in _snake(best):
+        latest, fits = self._last_joint or starting(self.block, self.null.x), []
+        for lambdas in self.crossed(mix, self.kept(paths)):
             latest, fit = self.fit(mix, lambdas, latest)
             fits.append(fit)
-        self._last_joint = latest
+            if EMPTY not in lambdas:
+                self._last_joint = latest
         return fits
 
+    def crossed(self, mix: float, best: Sequence[Sequence[float]]) -> list[Lambdas]:
+        """Every combination of these lambdas, and on the default grid of `EMPTY` with them.
+
+        A lambda that empties a transition alone need not do so beside the others' covariates.
+        """
+        axes = [sorted(lambdas, reverse=True) for lambdas in best]
+        combinations = list(_snake(axes))
+        if self.search.grid is None and mix > 0:
+            empty = [[EMPTY] if factor.any() else [] for factor in self.block.factors]
+            for parts in list(product(*zip(axes, empty, strict=True)))[1:]:
+                combinations += _snake(parts)
+        return combinations
+
+    def stated(self, mix: float, fit: PenalizedFit) -> PenalizedFit:
+        """The same fit, with one agreed lambda for a transition that many lambdas leave empty.
+
+        That is the top of its grid, or if more is needed, little more than that.
+        """
+        lambdas = list(fit.lambdas)
+        for h, beta in enumerate(self.block.betas):
+            if mix > 0 and not fit.x[beta][self.block.penalized[beta]].any():
+                lambdas[h] = self.only(h).grid(self.search, mix)[0][h]
+                if fit.lambdas[h] == EMPTY:
+                    needed = self.block.at(fit.x).refined().steepest(h) / mix
+                    lambdas[h] = max(lambdas[h], CLEARANCE * needed)
+        return fit._replace(lambdas=tuple(lambdas))
+
+    @property
+    def planned(self) -> int:
+        """How many fits the search has, if no path ends early."""
+        sizes = [self.search.n_steps if factor.any() else 1 for factor in self.block.factors]
+        kept = [range(min(size, self.search.keep)) for size in sizes]
+        joint = [len(self.crossed(mix, kept)) * (len(sizes) > 1) for mix in set(self.search.mixes)]
+        return len(joint) * sum(sizes) + sum(joint)
+
+    def only(self, h: int) -> Alone:
+        """The block with penalized covariates on transition h only."""
+        keep = [(factor == 0) | (g == h) for g, factor in enumerate(self.block.factors)]
+        kept = self.block.kept(keep)
+        return Alone(h, kept, starting(self.block.restricted(keep), self.null.x[kept]))
+
     @cached_property
-    def _null(self) -> Floats:
-        """The block's x with no penalized covariate."""
+    def null(self) -> PenalizedFit:
+        """The block's fit with no penalized covariate."""
         keep = [factor == 0 for factor in self.block.factors]
         x = self.block.start
         null = self.fit(1.0, [0.0] * len(keep), starting(self.block.restricted(keep)))[1]
+        self.converged.pop()  # it is a start, and no candidate
         x[self.block.kept(keep)] = null.x
-        return x
+        return null._replace(x=x)
 
 
-def _snake(axes: Sequence[Sequence[float]]) -> Iterator[tuple[float, ...]]:
+def _snake(axes: Sequence[Sequence[float]]) -> Iterator[Lambdas]:
     """Every combination, ordered so that neighbours differ by one step on one axis."""
     if not axes:
         yield ()

@@ -42,6 +42,11 @@ class Regression:
     def start(self) -> Floats:
         return self._padded(self.likelihood.start, 0.0)
 
+    @cached_property
+    def penalized(self) -> Bools:
+        """Which entries of x a penalty acts on."""
+        return self._factors > 0
+
     def spread(self, values: Sequence[float] | Floats | Ints) -> Floats:
         """A value for each transition, repeated for its coefficients; 0 for the baseline."""
         return np.repeat([0.0, *values], self._sizes)
@@ -108,6 +113,12 @@ class Point:
         if among is not None:
             regression = regression.restricted([among[beta] for beta in regression.betas])
         return self.evaluation.information(regression.designs)
+
+    def steepest(self, h: int) -> float:
+        """The least lasso lambda that holds transition h's penalized coefficients at zero here."""
+        factors = self.regression.factors[h]
+        slopes = self.gradient[self.regression.betas[h]][factors > 0]
+        return float(np.max(np.abs(slopes) / factors[factors > 0], initial=0.0))
 
     def refined(self) -> "Point":
         """This point if its quadrature is fine enough, or else the same x with a finer one."""

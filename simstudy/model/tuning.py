@@ -52,6 +52,11 @@ class Search:
                     f"gamma must be above {least:g} for {self.penalty}, not {self.gamma!r}"
                 )
 
+    @property
+    def n_steps(self) -> int:
+        """The lambdas of a path."""
+        return self.n_lambdas if self.grid is None else len(self.grid)
+
     def lambdas(self, mix: float, steepest: float, events: int) -> list[float]:
         """A transition's grid, largest first; `steepest` is its largest score at beta = 0."""
         if self.grid is not None:

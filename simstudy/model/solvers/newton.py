@@ -46,7 +46,7 @@ class ProximalNewton:
             pull, bend = penalty.remainder(x)
             slope = point.gradient - pull
             if model is None:
-                model, fresh = _exact_model(point, slope, l1), True
+                model, fresh = exact_model(point, slope, l1), True
             violation = violations(x, slope, l1, lower, model.diagonal)
             culprit = violation.argmax()
             worst = violation[culprit]
@@ -60,7 +60,7 @@ class ProximalNewton:
                 point, objective, previous = refined, refined.loglik - penalty.value(x), np.inf
                 continue
             if not fresh and (worst > SLOW * previous or model.diagonal[culprit] == 0):
-                model, fresh = _exact_model(point, slope, l1), True
+                model, fresh = exact_model(point, slope, l1), True
 
             target = _propose(model, x, slope, bend, l1, lower)
             step = None if target is None else advance(point, target, penalty, objective)
@@ -76,13 +76,21 @@ class ProximalNewton:
         return Solution(point)
 
 
-def _exact_model(point: Point, slope: Floats, l1: Floats) -> _Model:
+def unpenalized_gain(solution: Solution) -> float:
+    """g'H^-1 g: about how far -2 loglik would fall, were the penalty taken off the working set."""
+    point, model = solution.point, solution.memory
+    free = (point.x > point.regression.lower)[model.working]
+    gradient = point.gradient[model.working[free]]
+    return float(gradient @ np.linalg.solve(model.matrix[free][:, free], gradient))
+
+
+def exact_model(point: Point, slope: Floats, l1: Floats, spare: int = SPARE) -> _Model:
     """The information among the parameters in use and those closest to coming into use."""
     x = point.x
     among = (x != 0) | (l1 == 0)
     waiting = np.flatnonzero(~among)
     closest = np.argsort(-np.abs(slope[waiting]) / l1[waiting])
-    among[waiting[closest[: max(SPARE, among.sum() // 2)]]] = True
+    among[waiting[closest[: max(spare, among.sum() // 2)]]] = True
     information = point.information(among)
     information[~np.isfinite(information)] = 0.0
     diagonal = np.zeros(len(x))

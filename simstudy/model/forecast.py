@@ -1,0 +1,104 @@
+"""What one solved fit tells of the fits at other penalties, without touching a subject.
+
+About a fit x0 with gradient g and information H, the log-likelihood at x0 + d is near
+loglik + g'd - d'Hd / 2. Penalizing that quadratic forecasts another fit, and so its BIC.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from simstudy.arrays import Floats
+from simstudy.model.regression import Point
+from simstudy.model.solvers import descent, newton
+
+SPARE = 100  # coefficients at zero that a quadratic has room for, at least
+# A step is taken to be off by LEAST_ERROR + roughness * reach of its length.
+LEAST_ERROR = 0.02
+LEAST_ROUGHNESS = 0.5
+SAFETY = 1.5  # roughness is at least this many times what solved fits have shown
+NOISE = 0.02  # standard errors by which two solutions of one problem may differ
+SHARE_OF_ONE = 0.2  # of a step's error, what is taken to fall on any one coefficient
+MOST_REACH = 0.5  # beyond this, the error grows no faster than the step
+
+
+class Forecast(NamedTuple):
+    """Of m fits: `x` is (m, k), for the k penalized coefficients of a `Quadratic`."""
+
+    x: Floats
+    deviance: Floats  # -2 loglik
+    distance: Floats  # sqrt(d'Hd), the step in standard errors
+    reach: Floats  # about the root mean square change in the linear predictors
+    stake: Floats  # the error in the deviance, were the step off by its whole length
+
+
+class Quadratic:
+    """The quadratic about `point`, with its unpenalized parameters profiled out."""
+
+    def __init__(self, point: Point):
+        block, x = point.regression, point.x
+        self.x, self.loglik, self.roughness = x, point.loglik, LEAST_ROUGHNESS
+        count = len(block.designs)
+        events = np.maximum(block.spread(block.likelihood.events), 1)
+        factors = block.strengths([1.0] * count)
+        self.memory = newton.exact_model(point, point.gradient, factors * np.sqrt(events), SPARE)
+        working, information = self.memory.working, self.memory.matrix
+        penalized = block.penalized[working]
+        free = ~penalized & (x > block.lower)[working]
+        self._own, self._free, self._lower = working[penalized], working[free], block.lower
+
+        # The free parameters follow a step d by -response d, which leaves a Schur complement.
+        rows = information[free]
+        self._response = np.linalg.solve(rows[:, free], rows[:, penalized])
+        explained = rows[:, penalized].T @ self._response
+        self._matrix = np.ascontiguousarray(information[penalized][:, penalized] - explained)
+        self._root = np.sqrt(np.maximum(self._matrix.diagonal(), 1e-300))
+        self._gradient = point.gradient[self._own]
+        self._events, self._factors = events[self._own], factors[self._own]
+        self._transitions = block.spread(range(count)).astype(int)[self._own]
+        self._edges = np.arange(len(self._own) + 1)
+        self._forced = np.count_nonzero((x * ~block.penalized)[block.theta.stop :])
+
+    def forecast(self, mix: float, lambdas: Floats) -> Forecast:
+        """The elastic net's fit at each row of `lambdas` (fits x transitions)."""
+        strengths = lambdas.take(self._transitions, axis=1) * self._factors
+        start, gradient = self.x[self._own], self._gradient
+        x, slopes = descent.solve_each(self._matrix, gradient, start, strengths, mix, self._edges)
+        steps = x - start
+        products = steps * (gradient - slopes)  # d * Hd
+        squared = np.abs(products.sum(axis=1))
+        pull = (slopes * slopes * (x != 0)) @ self._root**-2  # the penalty's, squared
+        return Forecast(
+            x=x,
+            deviance=squared - 2 * (self.loglik + steps @ gradient),
+            distance=np.sqrt(squared),
+            reach=np.minimum(np.sqrt(np.abs(products @ (1 / self._events))), MOST_REACH),
+            stake=squared + 2 * np.sqrt(squared * pull),
+        )
+
+    def check(self, forecast: Forecast, row: int, x: Floats) -> float:
+        """Widen the margins if this row's forecast missed x by more. Returns its error's."""
+        miss = x[self._own] - forecast.x[row]
+        error = np.sqrt(abs(miss @ self._matrix @ miss)) - NOISE
+        scale = max(forecast.distance[row] * forecast.reach[row], NOISE)
+        self.roughness = max(self.roughness, SAFETY * error / scale)
+        return self.roughness * forecast.reach[row]
+
+    def bics(self, forecast: Forecast, price: float) -> tuple[Floats, Floats]:
+        """Each fit's forecast BIC, and the margin by which the true one may be lower."""
+        error = LEAST_ERROR + self.roughness * forecast.reach
+        doubt = NOISE + SHARE_OF_ONE * error * forecast.distance
+        sizes = np.abs(forecast.x) * self._root
+        selected = (sizes > 0).sum(axis=1)
+        doubtful = selected - (sizes > doubt[:, None]).sum(axis=1)
+        lost = np.minimum(doubtful, 1 + np.sqrt(doubtful))  # as some leave, others enter
+        bic = forecast.deviance + price * (self._forced + selected)
+        return bic, NOISE + error * forecast.stake + price * lost
+
+    def guess(self, forecast: Forecast, row: int) -> Floats:
+        """All the parameters of one forecast fit. None goes more than part way to its bound."""
+        x, free = self.x.copy(), self._free
+        x[free] -= self._response @ (forecast.x[row] - x[self._own])
+        x[free] = np.maximum(x[free], 0.3 * self.x[free] + 0.7 * self._lower[free])
+        x[self._own] = forecast.x[row]
+        return x
