@@ -6,7 +6,7 @@ import os
 import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from copy import deepcopy
+from copy import copy, deepcopy
 from dataclasses import KW_ONLY, dataclass, field
 from functools import partial, update_wrapper
 from importlib import import_module
@@ -114,6 +114,12 @@ class PluginSpec:
             "settings": self.settings,
             "source": self.plugin.digest,
         } | ({"types": json.dumps(self.settings, sort_keys=True)} if self.typed else {})
+
+    def with_types(self, typed: bool) -> Self:
+        """The same code, already read, with or without the settings' types in its identity."""
+        other = copy(self)
+        vars(other)["typed"] = typed
+        return other
 
     def record(self, output: Path) -> dict[str, Any]:
         """Its description in the manifest of `output`, which holds no absolute path."""

@@ -1,10 +1,11 @@
 """Which settings vary among a folder's cells, and which cells belong in one report."""
 
 import json
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import Any
 
-from simstudy.study.cells import default_knots
+from simstudy.study.cells import Cell, default_knots
 from simstudy.study.manifest import Manifest
 
 # A cell's settings by command-line name, grouped by whom they belong to. Only settings of the
@@ -13,10 +14,12 @@ Owned = dict[tuple[str, str], dict[str, Any]]
 
 
 def owned_settings(manifest: Manifest, cell_id: str) -> Owned:
+    """A stored cell's settings."""
     cell = manifest["cells"][cell_id]
     design, baseline, method = manifest["designs"][cell["design"]], cell["baseline"], cell["method"]
     sizes = {key: design[key] for key in ("n_train", "n_test", "seed")}
-    code = {"_target_": method["target"], "source": method["source"]}
+    source = "_source_" if "source" in method["settings"] else "source"
+    code = {"_target_": method["target"], source: method["source"]}
     follows_end = baseline["knots"] == list(default_knots(design["scenario"]["end"]))
     knots = {"knots": None if follows_end else baseline["knots"]} if baseline["knots"] else {}
     return {
@@ -30,6 +33,41 @@ def owned_settings(manifest: Manifest, cell_id: str) -> Owned:
     }
 
 
+def owned_by_cell(manifest: Manifest) -> dict[str, Owned]:
+    """Every cell's `owned_settings`. A plug-in's values that look alike, such as 0 and false or
+    1 and 1.0, are spelled out.
+    """
+    owned = {cell_id: owned_settings(manifest, cell_id) for cell_id in manifest["cells"]}
+    uses: dict[tuple[str, str], dict[str, Any]] = {}
+    for cell_id, cell in manifest["cells"].items():
+        if (method := cell["method"])["source"]:
+            for name, value in _leaves(f"method.{method['name']}", method["settings"]):
+                uses.setdefault((method["name"], name), {})[cell_id] = value
+    for (method_name, name), values in uses.items():
+        shown = list(map(_shown, values.values()))
+        if min(len({*shown}), len({*map(str, shown)})) < len({*map(_json, values.values())}):
+            for cell_id, value in values.items():
+                owned[cell_id]["method", method_name][name] = _json(value)
+    return owned
+
+
+def distinct_cells(cells: Iterable[Cell], manifest: Manifest | None = None) -> list[Cell]:
+    """Each cell once. An id is the same for 1 and 1.0, which a plug-in can tell apart: the first
+    of them in the store keeps that id, and the other gets one that includes the types.
+    """
+    stored = manifest["cells"] if manifest else {}
+    taken = {cell_id: _json(cell["method"]["settings"]) for cell_id, cell in stored.items()}
+    distinct = {}
+    for cell in cells:
+        if cell.method.plugin.digest:
+            own = _json(cell.method.settings)
+            plain, typed = (replace(cell, method=cell.method.with_types(t)) for t in (False, True))
+            is_free = typed.id not in taken and taken.setdefault(plain.id, own) == own
+            cell = plain if is_free else typed
+        distinct[cell.id] = cell
+    return list(distinct.values())
+
+
 def swept_settings(cells: Iterable[Owned]) -> list[str]:
     """The names of the settings that vary, those of the data first."""
     first: Owned = {}
@@ -41,6 +79,7 @@ def swept_settings(cells: Iterable[Owned]) -> list[str]:
 
 
 def changes_data(name: str) -> bool:
+    """Whether a setting is of the data, and not of their analysis."""
     return not name.startswith(("baseline", "method."))
 
 
@@ -51,8 +90,9 @@ def comparable_cells(manifest: Manifest) -> list[str]:
     shown: dict[str, None] = {}
     first: Owned = {}
     swept: set[str] = set()
+    owned = owned_by_cell(manifest)
     for run in reversed(manifest["runs"]):
-        cells = {cell_id: owned_settings(manifest, cell_id) for cell_id in run["cells"]}
+        cells = {cell_id: owned[cell_id] for cell_id in run["cells"]}
         allowed = swept | set(swept_settings(cells.values()))
         for cell_id, cell in cells.items():
             if _differences(first, cell) <= allowed:
@@ -70,13 +110,22 @@ def _differences(first: Owned, cell: Owned) -> set[str]:
 
 
 def _flat(prefix: str, settings: Mapping[str, Any]) -> dict[str, Any]:
-    flat: dict[str, Any] = {}
+    return {name: _shown(value) for name, value in _leaves(prefix, settings)}
+
+
+def _leaves(prefix: str, settings: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
     for key, value in settings.items():
         if isinstance(value, Mapping):
-            flat |= _flat(f"{prefix}.{key}", value)
-        elif isinstance(value, list):
-            whole = [int(x) if isinstance(x, float) and x.is_integer() else x for x in value]
-            flat[f"{prefix}.{key}"] = json.dumps(whole, ensure_ascii=False)
+            yield from _leaves(f"{prefix}.{key}", value)
         else:
-            flat[f"{prefix}.{key}"] = "null" if value is None else value
-    return flat
+            yield f"{prefix}.{key}", value
+
+
+def _shown(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return _json([int(x) if isinstance(x, float) and x.is_integer() else x for x in value])
+    return "null" if value is None else value
+
+
+def _json(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False, sort_keys=True)
