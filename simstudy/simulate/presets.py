@@ -1,17 +1,11 @@
 """The paper's designs, read from conf/."""
 
-from pathlib import Path
 from typing import Any
 
-import yaml
-
 from simstudy.errors import InputError
-from simstudy.settings import checked
+from simstudy.settings import read_conf
+from simstudy.simulate.building import build_design
 from simstudy.simulate.design import Design
-
-_PACKAGE = Path(__file__).resolve().parents[1]
-# A wheel carries conf/ inside the package; a checkout has it beside the package.
-CONF = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
 
 PAPER_LABELS = ("A.1", "A.2", "B.1", "B.2", "C.1", "C.2")
 
@@ -25,11 +19,7 @@ def paper_design(label: str, **changes: Any) -> Design:
         "scenario": read_conf(f"scenario/{label[0]}"),
         "covariates": read_conf(f"covariates/{covariates}"),
     }
-    return checked(Design, _merged(values, changes))
-
-
-def read_conf(name: str) -> dict[str, Any]:
-    return yaml.safe_load((CONF / f"{name}.yaml").read_bytes())
+    return build_design(_merged(values, changes))
 
 
 def _merged(values: Any, changes: Any) -> Any:

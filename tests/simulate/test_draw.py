@@ -9,7 +9,8 @@ from scipy import stats
 
 import simstudy.report
 from simstudy.cohort.outcome import Outcome
-from simstudy.simulate.draw import EVENT_COUNTS, draw_cohort
+from simstudy.simulate.draw import draw_cohort
+from simstudy.simulate.generator import EVENT_COUNTS
 from simstudy.simulate.presets import PAPER_LABELS, paper_design
 
 PUBLISHED = Path(simstudy.report.__file__).parent / "published" / "events.csv"

@@ -1,0 +1,171 @@
+"""The laws that covariates are drawn from."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Annotated, Self
+
+import numpy as np
+from pydantic import Field, PositiveInt, model_validator
+from scipy.special import ndtri
+
+from simstudy.arrays import Floats
+from simstudy.cohort.rows import listing
+from simstudy.simulate.generator import numbered_names
+from simstudy.simulate.sources import DataSettings, Source
+
+MOST_COVARIATES = 20_000
+LOG_NORMAL_SD = np.sqrt(np.e * (np.e - 1))  # of exp(Z)
+
+Label = Annotated[str, Field(min_length=1)]
+Share = Annotated[float, Field(gt=0, lt=1)]
+
+
+@dataclass(frozen=True, eq=False)
+class Table:
+    """Numbers with a name for each column."""
+
+    names: tuple[str, ...]
+    values: Floats
+
+    @cached_property
+    def units(self) -> tuple[Floats, Floats]:
+        """Each column's mean, and its standard deviation, or 1 for an indicator."""
+        is_indicator = ((self.values == 0) | (self.values == 1)).all(axis=0)
+        return self.values.mean(axis=0), np.where(is_indicator, 1.0, self.values.std(axis=0))
+
+
+class CovariateLaw(DataSettings):
+    """Standard normals in independent blocks, with correlation ** |i - j| inside a block.
+
+    A `matrix` (its content is a Table) replaces the blocks. Then the covariates that `binary`
+    numbers are cut to 0/1 at their `prevalence`, and the `skewed` become log-normal with SD 1.
+    """
+
+    label: Label
+    count: Annotated[int, Field(gt=0, le=MOST_COVARIATES)]
+    block_size: PositiveInt
+    correlation: Annotated[float, Field(gt=-1, lt=1)]
+    matrix: Source | None = None
+    binary: tuple[PositiveInt, ...] = ()
+    prevalence: float | tuple[float, ...] = 0.5
+    skewed: tuple[PositiveInt, ...] = ()
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.correlation and self.block_size == 1:
+            raise ValueError(
+                f"correlation={self.correlation:g} has no effect with block_size=1; "
+                "choose covariates=toeplitz"
+            )
+        changed = self.binary + self.skewed
+        if max(changed, default=0) > self.count:
+            name = "binary" if max(changed) in self.binary else "skewed"
+            raise ValueError(f"{name} has covariate {max(changed)}, but count={self.count}")
+        if twice := [number for number in set(changed) if changed.count(number) > 1]:
+            raise ValueError(f"binary and skewed list covariate {min(twice)} twice")
+        shares = np.array(self.prevalence)
+        if np.any((shares <= 0) | (shares >= 1)):
+            raise ValueError(f"prevalence={shares.tolist()} should be above 0 and below 1")
+        if shares.ndim and len(shares) != len(self.binary):
+            raise ValueError(f"prevalence has {len(shares)} values for {len(self.binary)} binary")
+        if self.prevalence != 0.5 and not self.binary:
+            raise ValueError("prevalence has no effect without binary, such as binary=[1,2]")
+        return self
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Those of the matrix, or else x1, x2, and so on."""
+        return self.matrix.loaded().names if self.matrix else numbered_names(self.count)
+
+    @property
+    def units(self) -> tuple[Floats, Floats]:
+        """The value at which each covariate has no effect, and the step that an effect is for."""
+        return np.zeros(self.count), np.ones(self.count)
+
+    @property
+    def correlation_matrix(self) -> Floats | None:
+        """Of the normals, before any is cut or skewed. None if it was left in a file."""
+        if self.matrix:
+            return self.matrix.content and self.matrix.content.values
+        index = np.arange(self.count)
+        block = index // self.block_size
+        toeplitz = self.correlation ** np.abs(index[:, None] - index)
+        return np.where(block[:, None] == block, toeplitz, 0.0)
+
+    @property
+    def description(self) -> dict[str, str]:
+        """For the report's table of conditions."""
+        correlation = f"{self.correlation:g} in blocks of {self.block_size}"
+        shares = listing(f"{share:g}" for share in np.atleast_1d(self.prevalence))
+        texts = {
+            "Correlation": correlation if self.correlation else "none",
+            "Binary covariates": self.binary and f"{listing(self.binary)} (prevalence {shares})",
+            "Log-normal covariates": listing(self.skewed),
+        }
+        if self.matrix:
+            texts["Correlation"] = f"from {self.matrix.name}"
+        return {title: text for title, text in texts.items() if text}
+
+    @property
+    def summary(self) -> str:
+        """A sentence for the report."""
+        changes = {"cut to 0/1": self.binary, "made log-normal": self.skewed}
+        changed = " or ".join(change for change, numbers in changes.items() if numbers)
+        return "Covariates are standard normal" + (f", with some {changed}." if changed else ".")
+
+    def draw(self, n: int, rng: np.random.Generator) -> Floats:
+        """Subjects x covariates."""
+        # Drawn a covariate at a time, so that adding noise covariates keeps the others.
+        z = rng.standard_normal((self.count, n))
+        if self.matrix:
+            z = np.linalg.cholesky(self.matrix.loaded().values) @ z
+        rho = self.correlation
+        for j in np.flatnonzero(np.arange(self.count) % self.block_size):
+            z[j] = rho * z[j - 1] + np.sqrt(1 - rho**2) * z[j]
+        binary, skewed = (np.array(numbers, int) - 1 for numbers in (self.binary, self.skewed))
+        z[binary] = z[binary] > -np.reshape(ndtri(self.prevalence), (-1, 1))
+        z[skewed] = np.exp(z[skewed]) / LOG_NORMAL_SD
+        return z.T
+
+
+class Resampled(DataSettings):
+    """Rows drawn with replacement from a table (`data`, whose content is a Table).
+
+    The values stay as they are. With `standardize`, an effect acts on a covariate's distance from
+    its mean, and is for one standard deviation, or for the step from 0 to 1 of an indicator.
+    """
+
+    label: Label
+    data: Source
+    standardize: bool = True
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The columns, with one for each level of a factor but the first."""
+        return self.data.loaded().names
+
+    @property
+    def units(self) -> tuple[Floats, Floats]:
+        """The value at which each covariate has no effect, and the step that an effect is for."""
+        count = len(self.names)
+        return self.data.loaded().units if self.standardize else (np.zeros(count), np.ones(count))
+
+    @property
+    def correlation_matrix(self) -> None:
+        """None is set: the table has its own."""
+
+    @property
+    def description(self) -> dict[str, str]:
+        """For the report's table of conditions."""
+        return {"Correlation": f"as in {self.data.name}"}
+
+    @property
+    def summary(self) -> str:
+        """A sentence for the report."""
+        rows = len(self.data.loaded().values)
+        return f"Covariates are drawn with replacement from the {rows:,} rows of {self.data.name}."
+
+    def draw(self, n: int, rng: np.random.Generator) -> Floats:
+        """Subjects x covariates."""
+        values = self.data.loaded().values
+        return values[rng.integers(len(values), size=n)]

@@ -1,0 +1,101 @@
+"""Event times from three transition intensities, and the probability of illness that they imply."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from simstudy.arrays import Floats
+from simstudy.simulate.generator import Streams
+from simstudy.simulate.hazards import Hazard
+from simstudy.simulate.truth import accumulated, falls_ill
+
+LARGEST_LOG_RISK = 200.0  # keeps a product of a risk and a cumulative intensity finite
+
+
+@dataclass(frozen=True, eq=False)
+class Intensities:
+    """alpha_h(t | z, w) = w * alpha0_h(t) * exp(k(t) * effects[h] . (z - centers[h])).
+
+    `effects` and `centers` are transitions x covariates. w is gamma with mean 1 and variance
+    `frailty`. k(t) is 1, and `late_effect` from midway between `start` and `end`. If `clock` is
+    "onset", alpha0_12 takes the time since onset, while k(t) stays on the study's clock.
+    """
+
+    hazards: tuple[Hazard, ...]
+    effects: Floats
+    centers: Floats
+    start: float
+    end: float
+    frailty: float = 0.0
+    late_effect: float = 1.0
+    clock: str = "study"
+
+    def draw(self, covariates: Floats, entry: Floats, streams: Streams) -> tuple[Floats, Floats]:
+        """Onset and death of subjects healthy at `entry`. Onset is infinite if none by `end`."""
+        predictors, n = self._predictors(covariates), len(covariates)
+        exposures = streams("events").standard_exponential((3, n))
+        # An infinite time is an event that never happens.
+        with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+            if self.frailty:
+                # Those who stayed healthy until entry are less frail: the gamma's scale shrinks.
+                scale = self.frailty / (1 + self.frailty * self._left_behind(predictors, entry))
+                exposures /= scale * streams("frailty").standard_gamma(1 / self.frailty, n)
+            onset, direct_death = (
+                self._invert(h, predictors[h], exposures[h], entry) for h in (0, 1)
+            )
+            ill = onset < np.minimum(direct_death, self.end)
+            since = np.where(ill, onset, entry)
+            origin = since if self.clock == "onset" else 0.0
+            later_death = self._invert(2, predictors[2], exposures[2], since, origin)
+        return np.where(ill, onset, np.inf), np.where(ill, later_death, direct_death)
+
+    def illness_probability(self, covariates: Floats, times: Floats) -> Floats:
+        """F01 at a time a subject, given health at `start`, and averaged over the frailty."""
+        predictors, probability = self._predictors(covariates), np.zeros(len(times))
+        for first, last, risks in self._periods(predictors):
+            before = self._left_behind(predictors, np.full(len(times), first))
+            until = np.clip(times, first, last)
+            probability += falls_ill(self.hazards[:2], risks, before, self.frailty, first, until)
+        return np.minimum(probability, 1)
+
+    @property
+    def _midway(self) -> float:
+        return (self.start + self.end) / 2
+
+    def _predictors(self, covariates: Floats) -> Floats:
+        # Summed in a fixed order, where a matrix product would round differently by machine.
+        predictors = np.zeros((3, len(covariates)))
+        for h, j in zip(*np.nonzero(self.effects), strict=True):
+            predictors[h] += self.effects[h, j] * (covariates[:, j] - self.centers[h, j])
+        return predictors
+
+    def _periods(self, predictors: Floats) -> list[tuple[float, float, Floats]]:
+        """The spans of time with constant effects, and the relative risks of 0->1 and 0->2."""
+        spans = [(self.start, np.inf, 1.0)]
+        if self.late_effect != 1:
+            spans = [(self.start, self._midway, 1.0), (self._midway, np.inf, self.late_effect)]
+        return [
+            (first, last, np.exp(np.minimum(factor * predictors[:2], LARGEST_LOG_RISK)))
+            for first, last, factor in spans
+        ]
+
+    def _left_behind(self, predictors: Floats, times: Floats) -> Floats:
+        """A01 + A02 from `start` to each subject's time, without the frailty."""
+        parts = [
+            risks * accumulated(self.hazards[:2], first, np.clip(times, first, last))
+            for first, last, risks in self._periods(predictors)
+        ]
+        return np.sum(parts, axis=(0, 1))
+
+    def _invert(
+        self, h: int, predictor: Floats, exposure: Floats, since: Floats, origin: Floats | float = 0
+    ) -> Floats:
+        """When transition h, whose clock starts at `origin`, has gathered `exposure` `since`."""
+        hazard = self.hazards[h]
+        spent = hazard.cumulative(since - origin)
+        total = spent + exposure * np.exp(-predictor)
+        if self.late_effect != 1:
+            midway = hazard.cumulative(np.maximum(since, self._midway) - origin)
+            rest = exposure - (midway - spent) * np.exp(np.minimum(predictor, LARGEST_LOG_RISK))
+            total = np.where(rest > 0, midway + rest * np.exp(-self.late_effect * predictor), total)
+        return np.maximum(origin + hazard.inverse(total), since)

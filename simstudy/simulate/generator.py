@@ -1,0 +1,130 @@
+"""What every generator provides: facts about itself, subjects, and their true risk of illness."""
+
+import hashlib
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cache
+from typing import Protocol
+
+import numpy as np
+import pandas as pd
+
+from simstudy.arrays import Floats
+from simstudy.cohort.outcome import Outcome
+from simstudy.settings import Settings
+from simstudy.simulate.observation import Attendance, Subjects, observe, recruit
+
+# From a purpose, such as "events", to its own random numbers.
+Streams = Callable[[str], np.random.Generator]
+
+EVENT_COUNTS = (
+    "true_01",
+    "true_02",
+    "true_12",
+    "observed_01",
+    "observed_02",
+    "observed_12",
+    "undiagnosed",
+)
+
+
+class Facts(Settings):
+    """What a study and its report need of a generator, without drawing from it.
+
+    `effects` is transitions x covariates, with None for one that acts through no coefficient.
+    If there is such a one, or `effects_change` with time, `no_estimand` says so.
+    `truth_draws` is the number of histories behind a simulated F01, and 0 for an exact one.
+    """
+
+    start: float
+    end: float
+    names: tuple[str, ...]
+    effects: tuple[tuple[float | None, ...], ...]
+    description: dict[str, str]
+    summary: str
+    visit_count: int
+    effects_change: bool = False
+    no_estimand: str = ""
+    truth_draws: int = 0
+
+
+@dataclass(frozen=True, eq=False)
+class SimulatedCohort:
+    """`covariates` is subjects x covariates. In `true`, `left` is min(T01, T02, end).
+
+    `undiagnosed` counts the ill who died before a visit that they would have attended.
+    `truth` gives F01 at a time a subject, where that takes more than the covariates.
+    """
+
+    covariates: Floats
+    observed: Outcome
+    true: Outcome
+    undiagnosed: int
+    names: tuple[str, ...] = ()
+    truth: Callable[[Floats], Floats] | None = None
+
+    @property
+    def event_counts(self) -> dict[str, int]:
+        """The values of `EVENT_COUNTS`."""
+        counts = (*self.true.events, *self.observed.events, self.undiagnosed)
+        return dict(zip(EVENT_COUNTS, map(int, counts), strict=True))
+
+    def to_frame(self, *, true_times: bool = False) -> pd.DataFrame:
+        """A cohort table as `simstudy fit` reads it, with `entry` only if some is delayed."""
+        outcome = self.observed.to_frame()
+        if true_times:
+            outcome["true_onset"] = np.where(self.true.ill, self.true.left, np.nan)
+            outcome["true_ill"] = self.true.ill.astype(int)
+        names = self.names or numbered_names(self.covariates.shape[1])
+        columns = [f"{name} (covariate)" if name in outcome else name for name in names]
+        outcome = outcome if self.observed.entry.any() else outcome.drop(columns="entry")
+        return pd.concat([outcome, pd.DataFrame(self.covariates, columns=columns)], axis=1)
+
+
+class Generator(Protocol):
+    """A way to make subjects. `cohort_of` recruits them and sends them to their visits."""
+
+    @property
+    def facts(self) -> Facts:
+        """What does not change from one replicate to the next."""
+
+    @property
+    def attendance(self) -> Attendance:
+        """Who comes to a visit, and what it finds."""
+
+    def subjects(self, n: int, streams: Streams, *, test: bool) -> Subjects:
+        """n candidates. Those of a `test` sample are followed from the start to the end."""
+
+    def illness_probability(self, test: SimulatedCohort, times: Floats) -> Floats:
+        """The true F01 at a time a subject, for someone healthy at the start."""
+
+
+def cohort_of(
+    generator: Generator, n: int, streams: Streams, *, test: bool = False
+) -> SimulatedCohort:
+    """n subjects who entered, with what their visits reveal of them."""
+    subjects = recruit(n, lambda: generator.subjects(n, streams, test=test))
+    observed, true, undiagnosed = observe(
+        subjects, generator.attendance, streams("dropout"), streams("diagnosis")
+    )
+    for array in (subjects.covariates, *vars(true).values(), *vars(observed).values()):
+        array.flags.writeable = False
+    names = generator.facts.names
+    return SimulatedCohort(subjects.covariates, observed, true, undiagnosed, names, subjects.truth)
+
+
+@cache
+def numbered_names(count: int) -> tuple[str, ...]:
+    """x1, x2, and so on."""
+    return tuple(f"x{j + 1}" for j in range(count))
+
+
+def keyed_stream(*key: object) -> np.random.Generator:
+    """Random numbers that depend on `key` alone."""
+    digest = hashlib.sha256(repr(key).encode()).digest()
+    return np.random.Generator(np.random.PCG64(int.from_bytes(digest)))
+
+
+def sample_streams(*key: object, sample: str) -> Streams:
+    """A stream for each purpose, so that changing one part leaves the others' numbers alone."""
+    return cache(lambda purpose: keyed_stream(*key, f"{sample} {purpose}"))

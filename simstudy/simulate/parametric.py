@@ -1,0 +1,122 @@
+"""The paper's generator: a law of covariates, three intensities, and visits at fixed intervals."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from simstudy.arrays import Floats
+from simstudy.cohort.rows import quoted
+from simstudy.errors import InputError
+from simstudy.simulate import wording
+from simstudy.simulate.covariates import CovariateLaw, Resampled
+from simstudy.simulate.events import Intensities
+from simstudy.simulate.generator import Facts, SimulatedCohort, Streams
+from simstudy.simulate.observation import Attendance, Subjects, planned_visits
+from simstudy.simulate.scenario import TRANSITION_KEYS, Scenario
+
+
+@dataclass(frozen=True)
+class ParametricGenerator:
+    """The `Generator` of a scenario and a law of covariates."""
+
+    scenario: Scenario
+    covariates: CovariateLaw | Resampled
+
+    @cached_property
+    def facts(self) -> Facts:
+        scenario, intensities, law = self.scenario, self._intensities, self.covariates
+        description = {
+            "Covariates": f"{len(law.names):,}",
+            **law.description,
+            "Years of follow-up": f"{scenario.end:g}",
+            "Years between visits": f"{scenario.visit_interval:g}",
+            "Largest delay of a visit": f"{scenario.jitter:g}",
+            "Dropout a visit": wording.percent(scenario.dropout),
+            **self._baseline_description(),
+        }
+        remarks = wording.event_remarks(intensities) + wording.attendance_remarks(self.attendance)
+        if scenario.entry:
+            remarks.append(wording.entry_remark(f"uniform from 0 to {scenario.entry:g}", 0))
+        opening = (
+            f"{law.summary} Times of illness and death follow three transition intensities. "
+            "Illness is seen only at visits, and death exactly."
+        )
+        change = scenario.late_effect != 1 and bool(intensities.effects.any())
+        return Facts(
+            start=0,
+            end=scenario.end,
+            names=law.names,
+            effects=intensities.effects.tolist(),
+            visit_count=int(scenario.end // scenario.visit_interval) + 1,
+            effects_change=change,
+            no_estimand=wording.CHANGING_EFFECTS if change else "",
+            **wording.worded(description, opening, remarks),
+        )
+
+    @property
+    def attendance(self) -> Attendance:
+        scenario = self.scenario
+        return Attendance(scenario.dropout, scenario.ill_dropout, scenario.sensitivity)
+
+    def subjects(self, n: int, streams: Streams, *, test: bool) -> Subjects:
+        scenario = self.scenario
+        covariates = self.covariates.draw(n, streams("covariates"))
+        onset, death = self._intensities.draw(covariates, np.zeros(n), streams)
+        entry = np.zeros(n) if test else scenario.entry * streams("entry").random(n)
+        visits = planned_visits(
+            entry, scenario.visit_interval, scenario.jitter, scenario.end, streams("jitter")
+        )
+        return Subjects(covariates, onset, death, entry, np.full(n, scenario.end), visits)
+
+    def illness_probability(self, test: SimulatedCohort, times: Floats) -> Floats:
+        return self._intensities.illness_probability(test.covariates, times)
+
+    @cached_property
+    def _intensities(self) -> Intensities:
+        scenario, (centers, steps) = self.scenario, self.covariates.units
+        transitions = list(scenario.transitions.values())
+        effects = np.zeros((3, len(centers)))
+        for row, key, transition in zip(effects, TRANSITION_KEYS, transitions, strict=True):
+            columns = [self._column(key, covariate) for covariate in transition.covariates]
+            if len(set(columns)) < len(columns):
+                raise InputError(f"scenario.{key}.covariates has one covariate by name and number")
+            row[columns] += np.array(transition.effects) * scenario.effect_size / steps[columns]
+        return Intensities(
+            tuple(transition.hazard(scenario.end) for transition in transitions),
+            effects,
+            np.tile(centers, (3, 1)),
+            0.0,
+            scenario.end,
+            scenario.frailty,
+            scenario.late_effect,
+            scenario.clock,
+        )
+
+    def _column(self, key: str, covariate: int | str) -> int:
+        law, names = self.covariates, self.covariates.names
+        if isinstance(covariate, int) and covariate <= len(names):
+            return covariate - 1
+        if isinstance(covariate, str) and covariate in names:
+            return names.index(covariate)
+        there = f"covariates.count={len(names)}"
+        if isinstance(covariate, str) or isinstance(law, Resampled) or law.matrix:
+            there = (
+                f"the {len(names)} covariates are {quoted(names, 20)}. Give each transition its "
+                f"covariates and effects, as in 'scenario.{key}.covariates=[{names[0]}]' "
+                f"'scenario.{key}.effects=[0.5]'"
+            )
+        raise InputError(
+            f"scenario.{key}.covariates has an effect on covariate {covariate!r}, but {there}"
+        )
+
+    def _baseline_description(self) -> dict[str, str]:
+        transitions = self.scenario.transitions.values()
+        if any(transition.family != "weibull" for transition in transitions):
+            return {
+                "True baselines": "; ".join(map(wording.hazard_text, self._intensities.hazards))
+            }
+        return {
+            "Weibull shapes": ", ".join(f"{t.shape:g}" for t in transitions),
+            "Weibull rates": ", ".join(f"{t.rate:g}" for t in transitions),
+        }

@@ -1,0 +1,152 @@
+"""The settings under `scenario`: intensities, effects, follow-up, and departures from the model."""
+
+from itertools import pairwise
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import (
+    Field,
+    NonNegativeFloat,
+    PositiveFloat,
+    field_validator,
+    model_validator,
+)
+
+from simstudy.cohort.outcome import TRANSITIONS
+from simstudy.simulate.covariates import Label
+from simstudy.simulate.hazards import GompertzHazard, Hazard, PiecewiseHazard, WeibullHazard
+from simstudy.simulate.observation import MOST_VISITS
+from simstudy.simulate.sources import DataSettings
+
+TRANSITION_KEYS = ("illness", "death", "death_after_illness")
+LARGEST_CUMULATIVE = 1e100
+MOST_CUTS = 100
+_FAMILY_OF = {"level": "gompertz", "slope": "gompertz", "cuts": "piecewise", "rates": "piecewise"}
+
+Dropout = Annotated[float, Field(ge=0, lt=1)]
+
+
+class Transition(DataSettings):
+    """A baseline intensity, times exp(effects . z[covariates]). Covariates count from 1.
+
+    weibull    A0(t) = (rate * t) ** shape
+    gompertz   alpha0(t) = level * exp(slope * t). By default the slope is shape * rate, and the
+               level is such that A0 reaches 1 when the Weibull's does.
+    piecewise  `rates` between `cuts`. By default the cuts are at the thirds of follow-up, and
+               each rate is the Weibull's mean over its piece.
+    """
+
+    shape: PositiveFloat | None = None
+    rate: PositiveFloat | None = None
+    covariates: tuple[int | str, ...]
+    effects: tuple[float, ...]
+    family: Literal["weibull", "gompertz", "piecewise"] = "weibull"
+    level: PositiveFloat | None = None
+    slope: float | None = None
+    cuts: Annotated[tuple[PositiveFloat, ...], Field(max_length=MOST_CUTS)] | None = None
+    rates: tuple[NonNegativeFloat, ...] | None = None
+
+    @field_validator("covariates", mode="before")
+    @classmethod
+    def _numbers_or_names(cls, values: Any) -> Any:
+        if not isinstance(values, list | tuple | range | np.ndarray):
+            return values
+        numbers = [int(v) if isinstance(v, str) and v.isdecimal() else v for v in values]
+        for value in numbers:
+            is_number = isinstance(value, int | float | np.number) and value % 1 == 0 and value > 0
+            if not (is_number or isinstance(value, str)):
+                raise ValueError("should list names, or whole numbers from 1")
+        return [value if isinstance(value, str) else int(value) for value in numbers]
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if len(self.effects) != len(self.covariates):
+            raise ValueError(f"{len(self.effects)} effects for {len(self.covariates)} covariates")
+        if len(set(self.covariates)) < len(self.covariates):
+            raise ValueError("covariates lists a number twice")
+        for name, family in _FAMILY_OF.items():
+            if getattr(self, name) is not None and family != self.family:
+                raise ValueError(f"{name} needs family={family}")
+        if (self.level is None) != (self.slope is None):
+            raise ValueError("give both level and slope, or neither")
+        if self.level is None and self.rates is None and None in (self.shape, self.rate):
+            raise ValueError(f"{'shape' if self.shape is None else 'rate'} is missing")
+        if any(a >= b for a, b in pairwise(self.cuts or ())):
+            raise ValueError("cuts should be increasing times")
+        if self.rates is not None and len(self.rates) != len(self.cuts or ()) + 1:
+            raise ValueError(
+                f"{len(self.rates)} rates for {len(self.cuts or ())} cuts: give a rate for the "
+                "time before the first cut, and one from each cut on"
+            )
+        return self
+
+    def hazard(self, end: float) -> Hazard:
+        """The baseline, for a follow-up of this length."""
+        if self.rates is not None:
+            return PiecewiseHazard(np.array([0, *(self.cuts or ())]), np.array(self.rates))
+        if self.level is not None:
+            constant = WeibullHazard(1, self.level)
+            return GompertzHazard(self.level, self.slope) if self.slope else constant
+        assert self.shape and self.rate
+        weibull, slope = WeibullHazard(self.shape, self.rate), self.shape * self.rate
+        if self.family == "gompertz":
+            return GompertzHazard(slope / np.expm1(self.shape), slope)
+        if self.family == "piecewise":
+            edges = np.array(
+                [0, *((end / 3, 2 * end / 3) if self.cuts is None else self.cuts), end]
+            )
+            return PiecewiseHazard(edges[:-1], np.diff(weibull.cumulative(edges)) / np.diff(edges))
+        return weibull
+
+
+class Departures(DataSettings):
+    """The part of a scenario that can also be laid over a fitted model. None keeps the cohort's."""
+
+    visit_interval: PositiveFloat | None = None
+    dropout: Dropout | None = None
+    effect_size: float = 1
+    frailty: Annotated[float, Field(ge=0, le=100)] = 0
+    late_effect: float = 1
+    ill_dropout: Annotated[float, Field(ge=0, le=1)] | None = None
+    sensitivity: Annotated[float, Field(gt=0, le=1)] = 1
+
+
+class Scenario(Departures):
+    """Event rates, effects and follow-up. `effect_size` multiplies every effect."""
+
+    label: Label
+    end: PositiveFloat
+    visit_interval: PositiveFloat
+    jitter: NonNegativeFloat
+    dropout: Dropout
+    effect_size: float
+    illness: Transition
+    death: Transition
+    death_after_illness: Transition
+    clock: Literal["study", "onset"] = "study"
+    entry: NonNegativeFloat = 0
+
+    @model_validator(mode="after")
+    def _fits_the_follow_up(self) -> Self:
+        if not 1 <= self.end / self.visit_interval <= MOST_VISITS:
+            raise ValueError(
+                f"visit_interval={self.visit_interval:g} must leave between 1 and {MOST_VISITS} "
+                f"visits before end={self.end:g}"
+            )
+        if self.entry >= self.end:
+            raise ValueError(f"entry={self.entry:g} must be before end={self.end:g}")
+        for key, transition in zip(TRANSITION_KEYS, self.transitions.values(), strict=True):
+            if max(transition.cuts or (0,)) >= self.end:
+                raise ValueError(f"{key}.cuts must be before end={self.end:g}")
+            with np.errstate(all="ignore"):
+                total = transition.hazard(self.end).cumulative(np.array([self.end]))[0]
+            if not total < LARGEST_CUMULATIVE:
+                raise ValueError(f"{key} has an intensity too large to compute by end={self.end:g}")
+        return self
+
+    @property
+    def transitions(self) -> dict[str, Transition]:
+        """By name: "0->1", "0->2" and "1->2"."""
+        return {
+            name: getattr(self, key) for name, key in zip(TRANSITIONS, TRANSITION_KEYS, strict=True)
+        }
