@@ -78,9 +78,7 @@ class ParametricGenerator:
         transitions = list(scenario.transitions.values())
         effects = np.zeros((3, len(centers)))
         for row, key, transition in zip(effects, TRANSITION_KEYS, transitions, strict=True):
-            columns = [self._column(key, covariate) for covariate in transition.covariates]
-            if len(set(columns)) < len(columns):
-                raise InputError(f"scenario.{key}.covariates has one covariate by name and number")
+            columns = self._columns(key, transition.covariates)
             row[columns] += np.array(transition.effects) * scenario.effect_size / steps[columns]
         return Intensities(
             tuple(transition.hazard(scenario.end) for transition in transitions),
@@ -93,22 +91,21 @@ class ParametricGenerator:
             scenario.clock,
         )
 
-    def _column(self, key: str, covariate: int | str) -> int:
-        law, names = self.covariates, self.covariates.names
-        if isinstance(covariate, int) and covariate <= len(names):
-            return covariate - 1
-        if isinstance(covariate, str) and covariate in names:
-            return names.index(covariate)
-        there = f"covariates.count={len(names)}"
-        if isinstance(covariate, str) or isinstance(law, Resampled) or law.matrix:
-            there = (
-                f"the {len(names)} covariates are {quoted(names, 20)}. Give each transition its "
-                f"covariates and effects, as in 'scenario.{key}.covariates=[{names[0]}]' "
-                f"'scenario.{key}.effects=[0.5]'"
-            )
-        raise InputError(
-            f"scenario.{key}.covariates has an effect on covariate {covariate!r}, but {there}"
-        )
+    def _columns(self, key: str, covariates: tuple[int | str, ...]) -> list[int]:
+        law, names, setting = self.covariates, self.covariates.names, f"scenario.{key}.covariates"
+        unknown = [c for c in covariates if (c > len(names) if type(c) is int else c not in names)]
+        if unknown:
+            there = f"covariates.count={len(names)}"
+            if isinstance(unknown[-1], str) or isinstance(law, Resampled) or law.matrix:
+                there = (
+                    f"the {len(names)} covariates are {quoted(names, 20)}. Give each transition "
+                    f"its own, as in '{setting}=[{names[0]}]' 'scenario.{key}.effects=[0.5]'"
+                )
+            raise InputError(f"{setting} has an effect on covariate {unknown[-1]!r}, but {there}")
+        columns = [c - 1 if isinstance(c, int) else names.index(c) for c in covariates]
+        if len(set(columns)) < len(columns):
+            raise InputError(f"{setting} lists one covariate by its name and by its number")
+        return columns
 
     def _baseline_description(self) -> dict[str, str]:
         transitions = self.scenario.transitions.values()
