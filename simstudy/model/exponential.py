@@ -18,6 +18,7 @@ EXPONENT_BIAS = 2.0**52 + 1023  # added to k, it leaves the exponent bits of 2^k
 
 @kernel
 def exp(x: Floats) -> Floats:
+    """As `np.exp`, to 13 digits."""
     flat = x.ravel()
     result = np.empty(len(flat))
     for i in range(len(flat)):
@@ -33,6 +34,17 @@ def exp_and_slope(intercept: float, slope: float, x: Floats, shift: float) -> Fl
     for i in range(len(x)):
         value[i] = _exp(intercept + slope * x[i])
         product[i] = value[i] * (x[i] + shift)
+    return rows
+
+
+@kernel
+def exp_difference(intercept: float, slope: float, high: Floats, low: Floats) -> Floats:
+    """The two rows of `exp_and_slope` (without a shift) at `high`, less those at `low`."""
+    rows = np.empty((2, len(high)))
+    value, product = rows[0], rows[1]
+    for i in range(len(high)):
+        upper, lower = _exp(intercept + slope * high[i]), _exp(intercept + slope * low[i])
+        value[i], product[i] = upper - lower, upper * high[i] - lower * low[i]
     return rows
 
 

@@ -1,53 +1,75 @@
-"""The models that can be fitted to a cohort, ready for a search or a refit."""
+"""The models that can be fitted to a cohort, ready for a search or a refit.
+
+Their arguments, each with an entry a transition unless it is shared:
+
+    covariates    tables with a row a subject, or with `periods` a row for each of those
+    baseline      one for all transitions, or one for each
+    unpenalized   masks of the covariates that are always kept
+    groups        a label a covariate; neighbours with the same label enter or leave together
+    clock         "onset" puts the 1->2 baseline on the time since onset
+"""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import get_args
 
 import numpy as np
 
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.outcome import Outcome
+from simstudy.cohort.periods import Periods
 from simstudy.errors import InputError
-from simstudy.model.baselines import Baseline
-from simstudy.model.likelihoods.base import Likelihood
-from simstudy.model.likelihoods.cox import PartialLikelihood
-from simstudy.model.likelihoods.exact import ProportionalHazards
-from simstudy.model.likelihoods.interval_censored import IntervalCensored
+from simstudy.model import parts
+from simstudy.model.baselines.base import Baseline, Baselines, Clock, each_transition
+from simstudy.model.parts import Part, imputed_times
 from simstudy.model.regression import Regression
 
+__all__ = ["Problem", "cause_specific", "cox", "illness_death", "imputed_times", "true_times"]
+
 Masks = Sequence[Bools] | None
-# An independent factor of the likelihood, and the subjects that it concerns, in its order.
-Part = tuple[Likelihood, Ints | slice]
+Groups = Sequence[Ints] | None
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A likelihood as independent `blocks`, whose transitions follow one another in order.
 
-    `covariates` (subjects x covariates) and the penalty `factors` have an entry a transition.
-    The blocks see (covariates - centers) / scales.
+    `covariates` (rows x covariates), the penalty `factors` and `groups` have an entry a transition,
+    and so has `baseline` where they differ. The blocks see (covariates - centers) / scales.
     """
 
     outcome: Outcome
     covariates: tuple[Floats, ...]
     factors: tuple[Floats, ...]
-    baseline: Baseline | None
-    parts: Callable[[Outcome], list[Part]]
-    blocks: tuple[Regression, ...]
-    centers: tuple[Floats, ...]
-    scales: tuple[Floats, ...]
+    baseline: Baselines | None
+    parts: Callable[..., list[Part]]  # of the outcome, and of the periods if there are any
+    blocks: tuple[Regression, ...] = ()
+    centers: tuple[Floats, ...] = ()
+    scales: tuple[Floats, ...] = ()
+    clock: Clock = "study"
+    periods: Periods | None = None
+    groups: tuple[Ints, ...] | None = None
+
+    @property
+    def baselines(self) -> tuple[Baseline, ...]:
+        """A baseline for each transition; none for a Cox model."""
+        return () if self.baseline is None else each_transition(self.baseline, len(self.factors))
 
     def take(self, rows: Ints) -> "Problem":
-        """The same model for these subjects."""
-        covariates = [z[rows] for z in self.covariates]
-        return _assemble(
-            self.outcome.take(rows), covariates, self.factors, self.baseline, self.parts
-        )
+        """The same model for these subjects, each with all of their periods."""
+        outcome = self.outcome.take(rows)
+        periods, rows = self.periods.take(rows) if self.periods else (None, rows)
+        taken = {id(z): z for z in self.covariates}
+        taken = {key: z[rows] for key, z in taken.items()}
+        covariates = tuple(taken[id(z)] for z in self.covariates)
+        return _assembled(replace(self, outcome=outcome, covariates=covariates, periods=periods))
 
     def weighted(self, factors: Sequence[Floats]) -> "Problem":
         """The same model with these penalty factors."""
-        return _assemble(self.outcome, self.covariates, tuple(factors), self.baseline, self.parts)
+        pairs = zip(self.blocks, self.by_block(factors), strict=True)
+        blocks = tuple(replace(block, factors=tuple(own)) for block, own in pairs)
+        return replace(self, factors=tuple(factors), blocks=blocks)
 
     def by_block(self, values: Sequence) -> list[list]:
         """Values given for each transition, grouped by block."""
@@ -65,125 +87,149 @@ class Problem:
 def illness_death(
     outcome: Outcome,
     covariates: Sequence[Floats],
-    baseline: Baseline,
+    baseline: Baselines,
     unpenalized: Masks = None,
     density: float = 1.0,
+    clock: Clock = "study",
+    periods: Periods | None = None,
+    groups: Groups = None,
 ) -> Problem:
     """The illness-death model with interval-censored onset. `density` scales the quadrature."""
-    baseline = baseline.suited_to(outcome.time)
-    parts = partial(_interval_censored_parts, baseline, density)
-    return _assemble(outcome, covariates, _factors(covariates, unpenalized, 3), baseline, parts)
+    baselines = _suited(baseline, outcome, 3, clock)
+    build = partial(parts.interval_censored, baselines, density, clock)
+    return _problem(outcome, covariates, baselines, build, unpenalized, periods, groups, clock)
 
 
 def true_times(
-    outcome: Outcome, covariates: Sequence[Floats], baseline: Baseline, unpenalized: Masks = None
+    outcome: Outcome,
+    covariates: Sequence[Floats],
+    baseline: Baselines,
+    unpenalized: Masks = None,
+    clock: Clock = "study",
+    periods: Periods | None = None,
+    groups: Groups = None,
 ) -> Problem:
     """The illness-death model when every onset is known: three proportional-hazards models."""
     if (outcome.left != np.where(outcome.ill, outcome.right, outcome.time)).any():
         raise InputError("true times need left = right for the ill, and left = time for the others")
-    baseline = baseline.suited_to(outcome.time)
-    parts = partial(_true_time_parts, baseline)
-    return _assemble(outcome, covariates, _factors(covariates, unpenalized, 3), baseline, parts)
+    baselines = _suited(baseline, outcome, 3, clock)
+    build = partial(parts.true_times, baselines, clock)
+    return _problem(outcome, covariates, baselines, build, unpenalized, periods, groups, clock)
 
 
 def cause_specific(
     outcome: Outcome,
     covariates: Sequence[Floats],
-    baseline: Baseline,
+    baseline: Baselines,
     unpenalized: Masks = None,
     window: float = 3.0,
+    periods: Periods | None = None,
+    groups: Groups = None,
 ) -> Problem:
     """The paper's PHM: proportional hazards for 0->1 and 0->2 on `imputed_times`."""
-    baseline = baseline.suited_to(outcome.time)
-    parts = partial(_cause_specific_parts, baseline, window)
-    return _assemble(outcome, covariates, _factors(covariates, unpenalized, 2), baseline, parts)
+    baselines = _suited(baseline, outcome, 2, "study")
+    build = partial(parts.cause_specific, baselines, window)
+    return _problem(outcome, covariates, baselines, build, unpenalized, periods, groups)
 
 
 def cox(
-    outcome: Outcome, covariates: Sequence[Floats], unpenalized: Masks = None, window: float = 3.0
-) -> Problem:
-    """Cox models for 0->1 and 0->2 on `imputed_times`."""
-    if outcome.entry.any():
-        raise InputError("the Cox model here does not handle delayed entry")
-    parts = partial(_cox_parts, window)
-    return _assemble(outcome, covariates, _factors(covariates, unpenalized, 2), None, parts)
-
-
-def imputed_times(outcome: Outcome, window: float) -> tuple[Floats, Bools, Bools]:
-    """The time, illness and death of an analysis that ignores interval censoring.
-
-    The diagnosed fall ill at the middle of their interval. An undiagnosed death counts if it
-    came less than `window` after the last visit. Everyone else is censored at that visit.
-    """
-    died = outcome.dead & ~outcome.ill & (outcome.time - outcome.left < window)
-    time = np.where(died, outcome.time, (outcome.left + outcome.right) / 2)
-    return time, outcome.ill, died
-
-
-def _interval_censored_parts(baseline: Baseline, density: float, outcome: Outcome) -> list[Part]:
-    return [(IntervalCensored(baseline, outcome, density), slice(None))]
-
-
-def _true_time_parts(baseline: Baseline, outcome: Outcome) -> list[Part]:
-    ill, dead, onset = outcome.ill, outcome.dead, outcome.left
-    return [
-        (ProportionalHazards(baseline, outcome.entry, onset, ill), slice(None)),
-        (ProportionalHazards(baseline, outcome.entry, onset, dead & ~ill), slice(None)),
-        (
-            ProportionalHazards(baseline, onset[ill], outcome.time[ill], dead[ill]),
-            np.flatnonzero(ill),
-        ),
-    ]
-
-
-def _cause_specific_parts(baseline: Baseline, window: float, outcome: Outcome) -> list[Part]:
-    time, *events = imputed_times(outcome, window)
-    return [(ProportionalHazards(baseline, outcome.entry, time, e), slice(None)) for e in events]
-
-
-def _cox_parts(window: float, outcome: Outcome) -> list[Part]:
-    time, *events = imputed_times(outcome, window)
-    order = np.argsort(-time, kind="stable")
-    return [(PartialLikelihood(time[order], event[order]), order) for event in events]
-
-
-def _factors(covariates: Sequence[Floats], unpenalized: Masks, count: int) -> tuple[Floats, ...]:
-    if len(covariates) != count:
-        raise InputError(f"covariates must be a list of {count} tables, one for each transition")
-    if unpenalized is None:
-        return tuple(np.ones(np.shape(z)[1]) for z in covariates)
-    return tuple(1.0 - np.asarray(mask, dtype=float) for mask in unpenalized)
-
-
-def _assemble(
     outcome: Outcome,
     covariates: Sequence[Floats],
-    factors: tuple[Floats, ...],
-    baseline: Baseline | None,
-    parts: Callable[[Outcome], list[Part]],
+    unpenalized: Masks = None,
+    window: float = 3.0,
+    periods: Periods | None = None,
+    groups: Groups = None,
 ) -> Problem:
+    """Cox models for 0->1 and 0->2 on `imputed_times`."""
+    build = partial(parts.cox, window)
+    return _problem(outcome, covariates, (), build, unpenalized, periods, groups)
+
+
+def _suited(
+    baseline: Baselines, outcome: Outcome, count: int, clock: Clock
+) -> tuple[Baseline, ...]:
+    """Each transition's baseline, suited to the times on its clock."""
+    if clock not in get_args(Clock):
+        raise InputError(f"clock must be {' or '.join(get_args(Clock))}, not {clock!r}")
+    baselines = tuple(own.suited_to(outcome.time) for own in each_transition(baseline, count))
+    if clock == "study":
+        return baselines
+    dying = baseline.from_zero() if isinstance(baseline, Baseline) else baselines[2]
+    if unknown := outcome.prevalent.sum():
+        raise InputError(
+            f"clock=onset needs the time since onset, which is unknown for the {unknown} subjects "
+            "who are ill at entry. Leave them out, which biases nothing, or use clock=study."
+        )
+    sudden = np.sum(outcome.ill & outcome.dead & (outcome.left == outcome.time))
+    if sudden and dying.power(dying.constant(1.0)) is not None:
+        raise InputError(
+            f"{sudden} subjects die at the very time of their onset, where a Weibull intensity "
+            "on clock=onset is 0 or infinite. Use baseline=mspline or baseline=piecewise."
+        )
+    return (*baselines[:2], dying.suited_to(outcome.time - outcome.left))
+
+
+def _problem(
+    outcome: Outcome,
+    covariates: Sequence[Floats],
+    baselines: tuple[Baseline, ...],
+    build: Callable[..., list[Part]],
+    unpenalized: Masks,
+    periods: Periods | None,
+    groups: Groups,
+    clock: Clock = "study",
+) -> Problem:
+    if len(covariates) != (count := len(baselines) or 2):
+        raise InputError(f"covariates must be a list of {count} tables, one for each transition")
+    tables = tuple(covariates)
+    if periods is not None:
+        periods.check(outcome)
+    widths = [np.shape(z)[1:] for z in tables]
+    for name, given in {"unpenalized": unpenalized, "groups": groups}.items():
+        if given is not None and [np.shape(own) for own in given] != widths:
+            raise InputError(f"{name} must have a value for each covariate of each transition")
+    masks = map(np.zeros, widths) if unpenalized is None else unpenalized
+    factors = tuple(1.0 - np.asarray(mask, dtype=float) for mask in masks)
+    labels = None if groups is None else tuple(map(np.asarray, groups))
+    shared = baselines and all(own == baselines[0] for own in baselines)
+    baseline = baselines[0] if shared else baselines or None
+    bare = Problem(outcome, tables, factors, baseline, build)
+    return _assembled(replace(bare, clock=clock, periods=periods, groups=labels))
+
+
+def _assembled(problem: Problem) -> Problem:
+    """With the blocks, centers and scales that follow from its other fields."""
+    outcome, periods, groups = problem.outcome, problem.periods, problem.groups
+    weights = periods.shares(outcome) if periods else np.ones(len(outcome))
     # Transitions usually share one table, and then share its standardized copy too.
-    shared = {id(z): z for z in covariates}
-    standardized = {key: _standardize(z, len(outcome)) for key, z in shared.items()}
-    tables, designs, centers, scales = zip(*(standardized[id(z)] for z in covariates), strict=True)
+    shared = {id(z): z for z in problem.covariates}
+    standardized = {key: _standardize(z, weights) for key, z in shared.items()}
+    tables, designs, centers, scales = zip(
+        *(standardized[id(z)] for z in problem.covariates), strict=True
+    )
     blocks, first = [], 0
-    for likelihood, rows in parts(outcome):
+    for likelihood, rows in problem.parts(outcome, periods) if periods else problem.parts(outcome):
         own = slice(first, first := first + len(likelihood.events))
-        subset = tuple(np.ascontiguousarray(design[:, rows]) for design in designs[own])
-        blocks.append(Regression(likelihood, subset, factors[own]))
-    return Problem(outcome, tables, factors, baseline, parts, tuple(blocks), centers, scales)
+        rows = np.arange(len(weights))[rows]
+        whole = np.array_equal(rows, np.arange(len(weights)))
+        subset = designs[own] if whole else tuple(z.take(rows, axis=1) for z in designs[own])
+        blocks.append(Regression(likelihood, subset, problem.factors[own], groups and groups[own]))
+    return replace(problem, covariates=tables, blocks=tuple(blocks), centers=centers, scales=scales)
 
 
-def _standardize(table: Floats, subjects: int) -> tuple[Floats, Floats, Floats, Floats]:
-    """The table as an array, its design (covariates x subjects), means and sample SDs."""
+def _standardize(table: Floats, weights: Floats) -> tuple[Floats, Floats, Floats, Floats]:
+    """The table as an array, its design (covariates x rows), means and sample SDs.
+
+    The weights of each subject's rows sum to 1, so that cutting a period changes nothing.
+    """
     table = np.asarray(table, dtype=float)
-    if table.ndim != 2 or len(table) != subjects or not np.isfinite(table).all():
-        raise InputError(f"covariates must be tables of finite numbers with {subjects} rows")
-    design = np.array(table.T, order="C")
+    if table.ndim != 2 or len(table) != len(weights) or not np.isfinite(table).all():
+        raise InputError(f"covariates must be tables of finite numbers with {len(weights)} rows")
+    design, subjects = np.array(table.T, order="C"), weights.sum()
     constant = (design == design[:, :1]).all(axis=1)
-    center = np.where(constant, design[:, 0], design.mean(axis=1))
+    center = np.where(constant, design[:, 0], design @ weights / subjects)
     design -= center[:, None]
-    scale = np.sqrt(np.einsum("ji,ji->j", design, design) / max(subjects - 1, 1))
+    scale = np.sqrt(np.square(design) @ weights / max(subjects - 1, 1))
     scale[constant] = 1.0
     design /= scale[:, None]
     return table, design, center, scale

@@ -1,9 +1,13 @@
 """Quadrature over the onset time, with as many nodes as each interval needs.
 
-The integrand is alpha01(u) exp(-A01(u) - A02(u) + A12(u)). If its exponent changes by s over an
+The integrand is alpha01(u) exp(-A01(u) - A02(u) - A12(u, T)). If its exponent changes by s over an
 interval, n Gauss-Legendre nodes err by about exp(-4 n^2 / s), so n grows as sqrt(s).
+
+On the onset clock, a Weibull's (T - u) ** (shape - 1) is singular at the interval's end. There the
+nodes are graded: T - u = v ** 3 leaves v ** (3 shape - 1), which few nodes in v integrate well.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 
@@ -11,70 +15,142 @@ import numpy as np
 from scipy.special import expit, roots_legendre
 
 from simstudy.arrays import Floats, Ints
-from simstudy.model.baselines import Baseline
+from simstudy.cohort.periods import ranges
+from simstudy.model.baselines.base import Baseline, once_each
+from simstudy.model.baselines.weibull import LOG_ACCURACY
 
 FEWEST_NODES = 1.5
 NODES_PER_ROOT_STEEPNESS = 2.2
 MOST_GAUSS_NODES = 48
 TANH_SINH_NODES = 128
+GRADING = 3
+NEAR = 0.05  # a singularity within this share of a span's width calls for graded nodes
 
 
 @dataclass(frozen=True, eq=False)
-class Rule:
-    """Nodes and weights of many intervals, with the interval that each belongs to.
+class Nodes:
+    """The nodes of `size` intervals, in order of the interval that is their `owner`.
 
-    `order` sorts the intervals by decreasing number of nodes. In that order come all first nodes,
-    from `levels[0]` on, then all second nodes, from `levels[1]` on, and so forth.
+    `remaining` is the time from each node to its interval's end, exact even where it is tiny.
     """
 
-    nodes: Floats
+    times: Floats
+    remaining: Floats
     weights: Floats
     owner: Ints
-    order: Ints
-    levels: Ints
+    size: int
 
     def integrate(self, values: Floats) -> Floats:
-        return np.bincount(self.owner, self.weights * values, len(self.order)).astype(float)
+        """Each interval's integral of a function with these values at the nodes."""
+        return np.bincount(self.owner, self.weights * values, self.size).astype(float)
 
 
 class Spans:
-    """Intervals to integrate over. `density` multiplies the number of nodes."""
+    """Intervals of onset times, cut into spans on which the baselines are smooth.
 
-    def __init__(self, baseline: Baseline, start: Floats, stop: Floats, density: float = 1.0):
-        self.start, self.width, self.density = start, stop - start, density
-        self._exposure = baseline.exposure_curve(start, stop)
-        self._roughness = baseline.roughness(start, stop)
+    `baselines` has an entry for each transition of the integrand. With `ends` (any number of
+    increasing times x intervals), the last of them runs on the onset clock, and the integrand
+    reads it at each `ends - u`. `density` multiplies the number of nodes.
+    """
 
-    def exposures(self, thetas: Floats, risks: Floats) -> Floats:
-        """The cumulative intensity over each interval, a row for each transition."""
-        return np.array([self._exposure(theta)[0] for theta in thetas]) * risks
+    def __init__(
+        self,
+        baselines: Sequence[Baseline],
+        start: Floats,
+        stop: Floats,
+        density: float = 1.0,
+        ends: Floats | None = None,
+    ):
+        study, last = baselines if ends is None else baselines[:-1], baselines[-1]
+        cuts = once_each(lambda baseline: baseline.cuts(start, stop), study)
+        for end in () if ends is None else ends:
+            interval, age = last.cuts(end - stop, end - start)
+            cuts.append((interval, end[interval] - age))
+        self.owner, self.start, self.stop = _cut(start, stop, cuts)
+        self.width, self.density = self.stop - self.start, density
+        self._interval_stop, self._last = stop, last
 
-    def nodes_needed(self, thetas: Floats, risks: Floats) -> Floats:
-        """For these baseline parameters and relative risks, each with a row a transition."""
-        exposures = self.exposures(thetas, risks)
-        steepness = np.maximum(exposures[:2].sum(axis=0), exposures[-1])
-        nodes = FEWEST_NODES + self._roughness(thetas)
-        nodes += NODES_PER_ROOT_STEEPNESS * np.sqrt(np.abs(steepness))
+        self._exposures = once_each(lambda b: b.exposure_curve(self.start, self.stop), study)
+        self._roughness = [
+            (own, baseline.roughness(self.start, self.stop))
+            for h, baseline in enumerate(study)
+            if (own := [g for g, other in enumerate(study) if other == baseline])[0] == h
+        ]
+        # The times since onset that each span stands for, at the nearest end and the farthest.
+        outer = [] if ends is None else [end[self.owner] for end in (ends[0], *ends[1:][-1:])]
+        ages = [(end - self.stop, end - self.start) for end in outer]
+        self._ages = [(last.exposure_curve(*age), last.roughness(*age)) for age in ages]
+        singular = ages and last.power(last.constant(1.0)) is not None
+        self._graded = ages[0][0] < NEAR * self.width if singular else None
+
+    def nodes_needed(self, thetas: Sequence[Floats], risks: Floats) -> Floats:
+        """For each span, at these parameters and relative risks (transitions x intervals)."""
+        if len(self.owner) > risks.shape[1]:
+            risks = risks.take(self.owner, axis=1)
+        exposures = [curve(thetas[h])[0] * risks[h] for h, curve in enumerate(self._exposures)]
+        after_onset = exposures[2:] + [curve(thetas[-1])[0] * risks[-1] for curve, _ in self._ages]
+        steepness = np.max([sum(exposures[:2], 0 * self.width), *after_onset], axis=0)
+        smooth = FEWEST_NODES + NODES_PER_ROOT_STEEPNESS * np.sqrt(np.abs(steepness))
+        nodes = smooth.copy()
+        for own, roughness in self._roughness:
+            np.maximum(nodes, smooth + roughness(np.array([thetas[h] for h in own])), out=nodes)
+        graded = self._graded_nodes(nodes, thetas[-1])
+        for _, roughness in self._ages:
+            np.maximum(nodes, smooth + roughness(thetas[-1][None]), out=nodes)
+        if graded is not None:
+            nodes = np.where(self._graded, graded, nodes)
         return np.fmin(nodes * self.density, self._most_gauss_nodes + 1) * (self.width > 0)
 
-    def rule(self, nodes: Floats) -> Rule:
-        """A rule with at least this many nodes on each interval."""
+    def nodes(self, counts: Floats) -> Nodes:
+        """At least this many nodes on each span. A span of no width is a point of mass 1."""
         unit_nodes, unit_weights, offsets = _unit_rules(self._most_gauss_nodes, self.density)
-        choice = np.minimum(np.ceil(nodes), self._most_gauss_nodes + 1).astype(np.intp)
-        counts = np.diff(offsets)[choice]
-        order = np.argsort(-counts, kind="stable")
-        sizes = np.searchsorted(-counts[order], -np.arange(counts.max(initial=0)))
-        levels = np.concatenate([[0], np.cumsum(sizes)])
-        level = np.repeat(np.arange(len(sizes)), sizes)
-        owner = order[np.arange(len(level)) - levels[level]]
-        index = offsets[choice][owner] + level
-        width = self.width[owner]
-        weights = np.where(width > 0, width, 1.0) * unit_weights[index]  # a point has mass 1
-        return Rule(self.start[owner] + width * unit_nodes[index], weights, owner, order, levels)
+        choice = np.minimum(np.ceil(counts), self._most_gauss_nodes + 1).astype(np.intp)
+        span, index = ranges(offsets[choice], offsets[choice + 1])
+        before, weights = unit_nodes[index], unit_weights[index]  # shares of the span's width
+        after = 1 - before
+        if self._graded is not None:
+            power = np.where(self._graded[span], GRADING, 1)
+            weights = weights * power * after ** (power - 1)
+            before, after = -np.expm1(power * np.log1p(-before)), after**power
+        width, beyond = self.width[span], self._interval_stop[self.owner] - self.stop
+        return Nodes(
+            times=self.start[span] + width * before,
+            remaining=beyond[span] + width * after,
+            weights=np.where(width > 0, width, 1.0) * weights,
+            owner=self.owner[span],
+            size=len(self._interval_stop),
+        )
+
+    def suited(self, thetas: Sequence[Floats], risks: Floats) -> Nodes:
+        """The nodes needed at these parameters and relative risks."""
+        return self.nodes(self.nodes_needed(thetas, risks))
+
+    def _graded_nodes(self, plain: Floats, theta: Floats) -> Floats | None:
+        """n nodes err by n ** (-2 p) on v ** (p - 1), and grading thins them at the other end."""
+        if self._graded is None or (power := self._last.power(theta)) is None:
+            return None
+        p = GRADING * power
+        return np.sqrt(GRADING) * plain + max(np.exp(LOG_ACCURACY / (2 * p)), np.sqrt(p))
 
     @property
     def _most_gauss_nodes(self) -> int:
         return round(MOST_GAUSS_NODES * self.density)
+
+
+def _cut(
+    start: Floats, stop: Floats, cuts: Sequence[tuple[Ints, Floats]]
+) -> tuple[Ints, Floats, Floats]:
+    """The interval, start and stop of each span, in order, given (intervals, times) of cuts."""
+    whole = np.arange(len(start))
+    owner, time = map(np.concatenate, zip(*cuts, strict=True))
+    inside = (start[owner] < time) & (time < stop[owner])
+    if not inside.any():
+        return whole, start, stop
+    owner, time = np.concatenate([whole, owner[inside]]), np.concatenate([start, time[inside]])
+    order = np.lexsort([time, owner])
+    distinct = (np.diff(owner[order], prepend=-1) > 0) | (np.diff(time[order], prepend=0) > 0)
+    owner, time = owner[order[distinct]], time[order[distinct]]
+    return owner, time, np.where(np.diff(owner, append=-1), stop[owner], np.roll(time, -1))
 
 
 @cache

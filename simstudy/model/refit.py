@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from simstudy.arrays import Bools, Floats
-from simstudy.model.baselines import Baseline
+from simstudy.model.baselines.base import Baseline, Baselines, Clock, each_transition, theta_slices
 from simstudy.model.penalties import PenaltyFunction
 from simstudy.model.prediction import Intensity
 from simstudy.model.problems import Problem
@@ -28,10 +28,11 @@ class Estimate:
     `parameters` holds every transition's theta, then every transition's selected coefficients on
     their own scale. In `covariance`, a spline weight at zero counts as known, and has a row of
     zeros. Where the data cannot tell parameters apart, it is a pseudo-inverse and `identified`
-    is false. A Cox model has no `baseline`, no theta and no `intensities`.
+    is false. `baseline` and `clock` are those of the `Problem`. A Cox model has no baseline, no
+    theta and no `intensities`.
     """
 
-    baseline: Baseline | None
+    baseline: Baselines | None
     centers: tuple[Floats, ...]
     selected: tuple[Bools, ...]
     parameters: Floats
@@ -39,9 +40,16 @@ class Estimate:
     identified: Bools
     loglik: float
     converged: bool
+    clock: Clock = "study"
+
+    @property
+    def baselines(self) -> tuple[Baseline, ...]:
+        """A baseline for each transition; none for a Cox model."""
+        return () if self.baseline is None else each_transition(self.baseline, len(self.selected))
 
     @property
     def singular(self) -> bool:
+        """Whether some parameter is not identified."""
         return not self.identified.all()
 
     @property
@@ -57,6 +65,7 @@ class Estimate:
 
     @cached_property
     def intensities(self) -> tuple[Intensity, ...]:
+        """The fitted intensity of each transition."""
         return self.at(self.parameters)
 
     @property
@@ -68,9 +77,10 @@ class Estimate:
         """The intensities at other values of `parameters`."""
         if self.baseline is None:
             raise TypeError("a Cox model has no parametric intensities")
-        thetas = np.split(parameters[: self.n_theta], len(self.selected))
-        parts = zip(thetas, self._by_covariate(parameters, 0.0), self.centers, strict=True)
-        return tuple(Intensity(self.baseline, *part) for part in parts)
+        thetas = [parameters[own] for own in theta_slices(self.baselines)]
+        betas = self._by_covariate(parameters, 0.0)
+        clocks: list[Clock] = ["study", "study", self.clock]
+        return tuple(map(Intensity, self.baselines, thetas, betas, self.centers, clocks))
 
     def _by_covariate(self, values: Floats, fill: float) -> tuple[Floats, ...]:
         selected = np.concatenate(self.selected)
@@ -95,6 +105,7 @@ def refit(
 
 
 def maximize(start: Solution, solver: Solver = REFIT_SOLVER) -> Solution:
+    """The maximum of the likelihood without a penalty."""
     none = np.zeros(len(start.point.x))
     return solver(PenaltyFunction(none, none), start)
 
@@ -118,6 +129,7 @@ def estimate_from(
         identified=np.concatenate(identified)[order],
         loglik=sum(point.loglik for point in points),
         converged=all(solution.converged for solution in solutions),
+        clock=problem.clock,
     )
 
 

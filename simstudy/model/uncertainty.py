@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import expit, logit
 
 from simstudy.arrays import Floats
+from simstudy.model.baselines.base import theta_slices
 from simstudy.model.intervals import Z95
 from simstudy.model.prediction import Forecast, forecasts
 from simstudy.model.refit import Estimate
@@ -14,11 +15,15 @@ STEP = 1e-6
 
 
 def prediction_intervals(
-    estimate: Estimate, covariates: Sequence[Floats], start: Floats, horizon: Floats
+    estimate: Estimate,
+    covariates: Sequence[Floats],
+    start: Floats,
+    horizon: Floats,
+    onset: Floats | float | None = None,
 ) -> dict[str, Floats]:
     """Each quantity of `Forecast`, with `_lower` and `_upper` from the logit scale."""
     chunks = []
-    for rows, forecast in forecasts(estimate.intensities, covariates, start, horizon):
+    for rows, forecast in forecasts(estimate.intensities, covariates, start, horizon, onset):
         parts = zip(covariates, estimate.centers, estimate.selected, strict=True)
         designs = [(z[rows] - center)[:, mask] for z, center, mask in parts]
         chunks.append(_intervals(forecast, designs, estimate))
@@ -28,9 +33,11 @@ def prediction_intervals(
 def intensity_band(
     estimate: Estimate, transition: int, times: Floats
 ) -> tuple[Floats, Floats, Floats]:
-    """A transition's intensity at the covariates' means, with limits from the log scale."""
-    intensity = estimate.intensities[transition]
-    own = slice(transition * len(intensity.theta), (transition + 1) * len(intensity.theta))
+    """A transition's intensity at the covariates' means, with limits from the log scale.
+
+    `times` are on the transition's own clock.
+    """
+    intensity, own = estimate.intensities[transition], theta_slices(estimate.baselines)[transition]
     value, jacobian = intensity.baseline.intensity_curve(np.asarray(times, dtype=float))(
         intensity.theta
     )
@@ -46,8 +53,9 @@ def _intervals(
     # Coefficients act through three predictors, so three differences serve for all of them.
     thetas, eta = forecast.thetas, forecast.eta
     values = forecast.at(thetas, eta)
-    steps = STEP * np.maximum(np.abs(thetas.ravel()), 1e-3)
-    by_theta = [forecast.at(thetas + step.reshape(thetas.shape), eta) for step in np.diag(steps)]
+    theta, slices = np.concatenate(thetas), theta_slices(estimate.baselines)
+    steps = STEP * np.maximum(np.abs(theta), 1e-3)
+    by_theta = [forecast.at([x[own] for own in slices], eta) for x in theta + np.diag(steps)]
     by_eta = [forecast.at(thetas, eta + step[:, None]) for step in STEP * np.eye(3)]
     columns = {}
     for name, value in values.items():

@@ -26,3 +26,18 @@ def mixed_outcome():
         return Outcome(entry, left, right, ill, time, rng.random(n) < 0.5)
 
     return draw
+
+
+@pytest.fixture(scope="session")
+def assert_derivatives():
+    """Checks a block's gradient and information at x by central differences."""
+
+    def check(block, x):
+        point, step = block.at(x), 1e-5
+        moved = [(block.at(x + d), block.at(x - d)) for d in step * np.eye(len(x))]
+        gradient = np.array([up.loglik - down.loglik for up, down in moved]) / (2 * step)
+        hessian = np.array([up.gradient - down.gradient for up, down in moved]) / (2 * step)
+        np.testing.assert_allclose(point.gradient, gradient, rtol=1e-5, atol=1e-5)
+        np.testing.assert_allclose(point.information(), -hessian, rtol=1e-5, atol=1e-4)
+
+    return check

@@ -20,7 +20,7 @@ SEEDS = st.integers(0, 10**6)
 
 
 def adaptive_loglik(baseline, thetas, eta, outcome):
-    """The paper's four contributions as it writes them, by adaptive quadrature."""
+    """The paper's four contributions as it writes them, and a prevalent case's, by adaptive quadrature."""
     total = 0.0
     for i in range(len(outcome)):
         entry, left, right, ill, time, dead = (values[i] for values in vars(outcome).values())
@@ -38,7 +38,9 @@ def adaptive_loglik(baseline, thetas, eta, outcome):
         def onset_at(u, time=time):
             return healthy(u) * alpha(0, u) * np.exp(cumulative(2, u) - cumulative(2, time))
 
-        if ill and left == right:
+        if ill and right == entry:
+            value = healthy(entry) * np.exp(cumulative(2, entry) - cumulative(2, time))
+        elif ill and left == right:
             value = onset_at(left)
         else:
             value = quad(onset_at, left, right if ill else time, epsabs=0, epsrel=1e-7)[0]
@@ -107,18 +109,9 @@ def test_extreme_predictors_stay_in_the_log_domain(level):
     assert np.isfinite(found.d_theta).all() and np.isfinite(found.d_eta).all()
 
 
-def assert_derivatives(block, x):
-    point, step = block.at(x), 1e-5
-    moved = [(block.at(x + d), block.at(x - d)) for d in step * np.eye(len(x))]
-    gradient = np.array([up.loglik - down.loglik for up, down in moved]) / (2 * step)
-    hessian = np.array([up.gradient - down.gradient for up, down in moved]) / (2 * step)
-    np.testing.assert_allclose(point.gradient, gradient, rtol=1e-5, atol=1e-5)
-    np.testing.assert_allclose(point.information(), -hessian, rtol=1e-5, atol=1e-4)
-
-
 @BASELINES
 @given(seed=SEEDS, delayed=st.booleans())
-def test_interval_censored_derivatives(baseline, mixed_outcome, seed, delayed):
+def test_interval_censored_derivatives(baseline, mixed_outcome, assert_derivatives, seed, delayed):
     rng, outcome = np.random.default_rng(seed), mixed_outcome(seed, delayed=delayed)
     covariates = [rng.normal(size=(len(outcome), size)) for size in rng.integers(0, 3, 3)]
     block = problems.illness_death(outcome, covariates, baseline).blocks[0]
@@ -143,7 +136,7 @@ def test_information_is_right_where_an_intensity_is_zero(mixed_outcome):
 
 @pytest.mark.parametrize("baseline", [MSpline(), Weibull(), None])
 @given(seed=SEEDS)
-def test_exact_time_derivatives(baseline, mixed_outcome, seed):
+def test_exact_time_derivatives(baseline, mixed_outcome, assert_derivatives, seed):
     rng, outcome = np.random.default_rng(seed), mixed_outcome(seed, delayed=bool(baseline))
     z = [rng.normal(size=(len(outcome), 3))] * 2
     problem = (

@@ -7,7 +7,7 @@ import numpy as np
 
 from simstudy.arrays import Floats
 from simstudy.model.baselines.base import Baseline, Curve
-from simstudy.model.exponential import exp_and_slope
+from simstudy.model.exponential import exp_and_slope, exp_difference
 
 SMALLEST_SHAPE = 0.05
 LOG_ACCURACY = 9.0  # quadrature error near time 0 of about exp(-9) a subject
@@ -25,6 +25,20 @@ class _Cumulative:
     def curvature(self, theta: Floats, weights: Floats) -> Floats:
         jacobian = self(theta)[1]
         return np.array([jacobian @ weights, jacobian @ (weights * self.log_time)])
+
+
+@dataclass(frozen=True, eq=False)
+class _Exposure:
+    stop: _Cumulative
+    start: _Cumulative
+
+    def __call__(self, theta: Floats) -> tuple[Floats, Floats]:
+        level, shape = theta
+        jacobian = exp_difference(level, shape, self.stop.log_time, self.start.log_time)
+        return jacobian[0], jacobian
+
+    def curvature(self, theta: Floats, weights: Floats) -> Floats:
+        return self.stop.curvature(theta, weights) - self.start.curvature(theta, weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,6 +97,10 @@ class Weibull(Baseline):
 
     def cumulative_curve(self, times: Floats) -> Curve:
         return _Cumulative(self._log(times))
+
+    def exposure_curve(self, start: Floats, stop: Floats) -> Curve:
+        total = _Cumulative(self._log(stop))
+        return _Exposure(total, _Cumulative(self._log(start))) if start.any() else total
 
     def roughness(self, start: Floats, stop: Floats) -> Callable[[Floats], Floats]:
         """t ** (shape - 1) has a singularity at 0, and for a large shape it is steep.

@@ -14,7 +14,8 @@ class Evaluation(NamedTuple):
     """A log-likelihood and its derivatives at one point.
 
     `information(designs)` is minus the Hessian in the baseline parameters and then the
-    coefficients of these designs (covariates x subjects, one for each transition).
+    coefficients of these designs (covariates x rows, one for each transition). A row is a
+    subject, or one of a subject's periods.
     """
 
     loglik: float
@@ -32,7 +33,7 @@ class Likelihood(ABC):
 
     @abstractmethod
     def evaluate(self, theta: Floats, eta: Floats) -> Evaluation:
-        """At baseline parameters `theta` and linear predictors `eta` (transitions x subjects)."""
+        """At baseline parameters `theta` and linear predictors `eta` (transitions x rows)."""
 
     def refined(self, theta: Floats, eta: Floats) -> "Likelihood":
         """This likelihood if it is accurate at that point, or else a version that is."""
@@ -49,8 +50,8 @@ def chain_rule(
 ) -> Floats:
     """Second derivatives in (theta, beta) from those in (theta, eta), as eta_h = beta_h' Z_h.
 
-    `eta_theta` is transitions x parameters x subjects, `eta_eta` transitions x transitions x
-    subjects.
+    `eta_theta` is transitions x parameters x rows, and `eta_eta` transitions x transitions x
+    rows, of which only the lower triangle is read.
     """
     edges = np.cumsum([len(theta_theta), *map(len, designs)])
     theta, blocks = slice(edges[0]), list(map(slice, edges[:-1], edges[1:]))

@@ -11,59 +11,81 @@ from simstudy.model.likelihoods.base import Evaluation, Likelihood
 
 
 class PartialLikelihood(Likelihood):
-    """sum over events i of eta_i - log(sum over j with time_j >= time_i of exp(eta_j)).
+    """sum over events i of eta_i - log(sum over j with entry_j < time_i <= time_j of exp(eta_j)).
 
-    Subjects come in order of decreasing time, so that each risk set is a leading run of them.
+    Rows come in order of decreasing time, so that those still followed at an event are a leading
+    run of them. Those yet to enter, who are taken off, lead in order of decreasing entry. A row
+    is at risk at its own event, and an entry of 0 is before every event.
     """
 
-    def __init__(self, time: Floats, event: Bools):
+    def __init__(self, time: Floats, event: Bools, entry: Floats | None = None):
         self.events = np.array([event.sum()])
         self.start = self.lower = np.empty(0)
         self.event_times = time[event]
         self._event = event.astype(float)
-        self._at_risk = np.searchsorted(-time, -self.event_times, side="right")
+        self._followed = np.searchsorted(-time, -self.event_times, side="right")
+        entry = np.zeros(len(time)) if entry is None else entry
+        entry = np.where(event, np.minimum(entry, np.nextafter(time, 0)), entry)
+        self._late = np.argsort(-entry, kind="stable")[: np.count_nonzero(entry)]
+        self._waiting = np.searchsorted(-entry[self._late], -self.event_times, side="right")
 
     def evaluate(self, theta: Floats, eta: Floats) -> Evaluation:
         shifted = eta[0] - eta.max()
         risk = exp(shifted)
-        totals, expected = _risk_sets(risk, self._at_risk)
+        totals = self._totals(risk)
+        cumulative = _sums_over_runs(1 / totals, self._followed, len(risk))
+        if len(self._late):
+            cumulative[self._late] -= _sums_over_runs(1 / totals, self._waiting, len(self._late))
+        expected = risk * cumulative  # each row's expected number of events
         loglik = self._event @ shifted - np.log(totals).sum()
 
         def information(designs: Sequence[Floats]) -> Floats:
-            weighted = designs[0] * np.sqrt(expected)
-            means = _risk_set_means(designs[0], risk, self._at_risk, totals)
+            weighted = designs[0] * np.sqrt(np.abs(expected))
+            means = self._risk_set_sums(designs[0], risk) / totals
             return weighted @ weighted.T - means @ means.T
 
         return Evaluation(loglik, theta, (self._event - expected)[None], information)
 
     def breslow(self, eta: Floats) -> Floats:
         """The jump of the cumulative baseline intensity at each of `event_times`."""
-        return 1 / _risk_sets(np.exp(eta), self._at_risk)[0]
+        return 1 / self._totals(np.exp(eta))
+
+    def _totals(self, risk: Floats) -> Floats:
+        """The total risk of each event's risk set."""
+        totals = self._risk_set_sums(np.ones((1, len(risk))), risk)[0]
+        # Taking off those yet to enter can round a total to below its own event's risk.
+        return np.maximum(totals, risk[self._event > 0]) if len(self._late) else totals
+
+    def _risk_set_sums(self, values: Floats, risk: Floats) -> Floats:
+        """Of risk times values (any number x rows), for each event."""
+        sums = _leading_sums(values, risk, self._followed)
+        if len(self._late):
+            sums -= _leading_sums(values.take(self._late, axis=1), risk[self._late], self._waiting)
+        return sums
 
 
 @kernel
-def _risk_sets(risk: Floats, at_risk: Ints) -> tuple[Floats, Floats]:
-    """The total risk of each event's risk set, and each subject's expected number of events."""
-    totals, expected = np.empty(len(at_risk)), np.zeros(len(risk))
-    running = np.cumsum(risk)
-    for event, size in enumerate(at_risk):
-        totals[event] = running[size - 1]
-        expected[size - 1] += 1 / totals[event]
-    cumulative = 0.0
-    for i in range(len(risk) - 1, -1, -1):
-        cumulative += expected[i]
-        expected[i] = cumulative * risk[i]
-    return totals, expected
-
-
-@kernel
-def _risk_set_means(design: Floats, risk: Floats, at_risk: Ints, totals: Floats) -> Floats:
-    means, running = np.empty((len(design), len(at_risk))), np.empty(len(risk))
-    for j in range(len(design)):
+def _leading_sums(values: Floats, risk: Floats, lengths: Ints) -> Floats:
+    """The sum of risk times each line of values over the first `lengths[event]` rows."""
+    sums, running = np.empty((len(values), len(lengths))), np.zeros(len(risk) + 1)
+    for j in range(len(values)):
         total = 0.0
         for i in range(len(risk)):
-            total += design[j, i] * risk[i]
-            running[i] = total
-        for event in range(len(at_risk)):
-            means[j, event] = running[at_risk[event] - 1] / totals[event]
-    return means
+            total += values[j, i] * risk[i]
+            running[i + 1] = total
+        for event in range(len(lengths)):
+            sums[j, event] = running[lengths[event]]
+    return sums
+
+
+@kernel
+def _sums_over_runs(values: Floats, lengths: Ints, rows: int) -> Floats:
+    """For each row, the sum of the values of the events whose leading run holds it."""
+    sums = np.zeros(rows + 1)
+    for event, length in enumerate(lengths):
+        sums[length] += values[event]
+    total = 0.0
+    for i in range(rows, 0, -1):
+        total += sums[i]
+        sums[i] = total
+    return sums[1:]

@@ -1,131 +1,187 @@
-"""Compiled sums over each subject's possible histories; see `interval_censored` for the formula.
+"""The complete histories that fit what was seen of each subject, as arrays.
 
-Histories are stored level by level: level 0 holds every subject's history without onset, and
-level j the j-th onset node of those who have that many. Subjects come in order of decreasing
-number of nodes, so level j, from `levels[j]` to `levels[j + 1]`, belongs to the first subjects in
-turn. Each inner loop then runs over subjects, which vectorizes; a loop over nodes would not.
+Onset lies between L and R if diagnosed, and after L or never if not. Four things are counted:
+
+    row (R)       a period of one subject, with its covariates; the whole follow-up if none change
+    stretch (S)   consecutive rows that depend on one unknown onset. Every other row is a stretch
+                  by itself, so stretches are independent factors of the likelihood.
+    history (J)   one way through a stretch: onset at a quadrature node, or no onset in it
+    cell (C)      one history in one of its stretch's rows
+
+A subject with visits at 0, 2, 4 and 6, who is healthy at 2, not examined at 4 and ill at 6, and
+dies at 7, has four rows. With three nodes between visits they give:
+
+    stretch   rows             histories            cells
+    0         (0, 2]           healthy throughout   1
+    1         (2, 4], (4, 6]   six onsets           12
+    2         (6, 7]           ill throughout       1
+
+On the onset clock, the risk in (6, 7] depends on the onset too, so that row joins stretch 1.
+Without changing covariates, stretches are subjects, and cells are histories.
 """
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from simstudy.arrays import Bools, Floats, Ints
-from simstudy.model.compiled import kernel
+from simstudy.cohort.outcome import Outcome
+from simstudy.cohort.periods import Periods, ranges
+from simstudy.model.baselines.base import Baseline, Clock, Curve, once_each
+from simstudy.model.likelihoods.mixture import runs
+from simstudy.model.quadrature import Nodes, Spans
 
-SMALLEST_EXPONENT = -300.0  # keeps terms clear of slow subnormal numbers
 
+@dataclass(frozen=True, eq=False)
+class Histories:
+    """Stretches, rows, histories and cells are numbered so that indices come in long `runs`.
 
-@kernel
-def exponents(
-    levels: Ints, ill: Bools, dead: Bools, eta: Floats, risk: Floats,
-    a01: Floats, a02: Floats, a12: Floats,
-) -> tuple[Floats, float]:  # fmt: skip
-    """The exponent of each history less its subject's largest, and the sum of what was removed.
-
-    `a01`, `a02` and `a12` are the baseline cumulative intensities when each history leaves
-    state 0, so that `a12` begins with its values at T.
+    Row r here is the cohort's row `rows[r]`. The last three fields have an entry a transition.
     """
-    exponent, largest, events = np.empty(len(a01)), np.empty(len(ill)), np.empty(len(ill))
-    r01, r02, r12 = risk[0], risk[1], risk[2]
-    for i in range(len(ill)):
-        no_onset = dead[i] * eta[1, i] - r01[i] * a01[i] - r02[i] * a02[i]
-        exponent[i] = largest[i] = -np.inf if ill[i] else no_onset
-        events[i] = eta[0, i] + dead[i] * eta[2, i]
-    for j in range(1, len(levels) - 1):
-        level = slice(levels[j], levels[j + 1])
-        own, u01, u02, u12 = exponent[level], a01[level], a02[level], a12[level]
-        for i in range(len(own)):
-            own[i] = events[i] - r01[i] * u01[i] - r02[i] * u02[i]
-        for i in range(len(own)):
-            own[i] -= r12[i] * max(a12[i] - u12[i], 0.0)
-            largest[i] = max(largest[i], own[i])
-    for j in range(len(levels) - 1):
-        own = exponent[levels[j] : levels[j + 1]]
-        for i in range(len(own)):
-            own[i] = max(own[i] - largest[i], SMALLEST_EXPONENT)
-    return exponent, largest.sum()
+
+    rows: Ints  # (R,)
+    weights: Floats  # (J,) each history's quadrature weight, or 1
+    stretches: Ints  # runs of each history's stretch
+    history: Ints  # (C,) of each cell
+    row: Ints  # (C,) of each cell
+    alone: Bools  # (C,) whether that is the only row of its stretch
+    jumps: Bools  # (3, C) whether the transition happens in the cell
+    jumpers: tuple[Ints, ...]  # runs of the histories in which it happens
+    intensities: tuple[Curve, ...]  # alpha0 when it happens, for each of those
+    exposures: tuple[Curve, ...]  # the integral of alpha0 while at risk of it, for each cell
+
+    @cached_property
+    def cells(self) -> Ints:
+        """Runs of each cell's history and row."""
+        return runs(self.history, self.row)
+
+    @cached_property
+    def to_history(self) -> Ints:
+        """Runs of each cell's history."""
+        return runs(self.history)
+
+    @cached_property
+    def to_row(self) -> Ints:
+        """Runs of each cell's row."""
+        return runs(self.row)
+
+    @cached_property
+    def places(self) -> Ints:
+        """The inverse of `rows`: the number here of each of the cohort's rows."""
+        return _inverse(self.rows)
 
 
-@kernel
-def mix(
-    levels: Ints, weights: Floats, dead: Bools, terms: Floats, risk: Floats,
-    a01: Floats, a02: Floats, a12: Floats, alpha01: Floats, alpha02: Floats, alpha12: Floats,
-) -> tuple[Floats, Floats, Floats, tuple[Floats, ...]]:  # fmt: skip
-    """Each subject's sum of histories, their posterior probabilities, and the slopes of its log.
+class Stretches:
+    """A cohort's stretches, and the `spans` of time in which onset may lie.
 
-    A slope, in eta or in one of the six curves, is the posterior mean of the histories' own.
-    `alpha01` is given at the nodes, `alpha02` and `alpha12` at T.
+    Stretch s has the rows from `edges[s]` up to `edges[s + 1]`. The intervals of `spans` are the
+    parts of the onset intervals within each of `onset_rows`.
     """
-    n = len(dead)
-    probability, d_alpha01 = weights * terms, np.empty(len(alpha01))
-    at_nodes = probability[n:]
-    for q in range(len(at_nodes)):
-        d_alpha01[q] = at_nodes[q]
-        at_nodes[q] *= alpha01[q]
-    onset = np.zeros(n)
-    for j in range(1, len(levels) - 1):
-        own = probability[levels[j] : levels[j + 1]]
-        for i in range(len(own)):
-            onset[i] += own[i]
 
-    totals, share, d_alpha02, d_alpha12 = np.empty(n), np.empty(n), np.empty(n), np.empty(n)
-    for i in range(n):
-        death_healthy, death_ill = (alpha02[i], alpha12[i]) if dead[i] else (1.0, 1.0)
-        totals[i] = onset[i] * death_ill + probability[i] * death_healthy
-        inverse = 1 / totals[i]
-        d_alpha02[i] = dead[i] * probability[i] * inverse
-        d_alpha12[i] = dead[i] * onset[i] * inverse
-        share[i] = death_ill * inverse
-        probability[i] *= death_healthy * inverse
-        onset[i] *= share[i]
+    def __init__(
+        self,
+        baselines: Sequence[Baseline],
+        outcome: Outcome,
+        periods: Periods,
+        clock: Clock,
+        density: float,
+    ):
+        self._baselines, self._clock = baselines, clock
+        start, stop = self._start, self._stop = periods.start, periods.stop(outcome)
+        # What is known of its subject, for each row: onset lies in (early, late].
+        ill, early = outcome.ill[periods.subject], outcome.left[periods.subject]
+        late = np.where(outcome.ill, outcome.right, outcome.time)[periods.subject]
+        self._dies = np.zeros(len(periods), bool)
+        self._dies[periods.last] = outcome.dead
 
-    d_a, d_eta = np.empty((3, len(terms))), np.zeros((3, n))
-    for j in range(1, len(levels) - 1):
-        level = slice(levels[j], levels[j + 1])
-        own, d_own = probability[level], d_alpha01[levels[j] - n : levels[j + 1] - n]
-        for i in range(len(own)):
-            own[i] *= share[i]
-            d_own[i] *= share[i]
-        slope, u12, r12, d_eta12 = d_a[2, level], a12[level], risk[2], d_eta[2]
-        for i in range(len(own)):
-            slope[i] = own[i] * r12[i]
-            d_eta12[i] -= slope[i] * (a12[i] - u12[i])
-    for h, cumulative in enumerate((a01, a02)):
-        for j in range(len(levels) - 1):
-            level = slice(levels[j], levels[j + 1])
-            own, slope, u = probability[level], d_a[h, level], cumulative[level]
-            r, d_own = risk[h], d_eta[h]
-            for i in range(len(own)):
-                slope[i] = -own[i] * r[i]
-                d_own[i] += slope[i] * u[i]
-    for i in range(n):
-        d_a[2, i] = -onset[i] * risk[2, i]
-        d_eta[0, i] += onset[i]
-        d_eta[1, i] += dead[i] * probability[i]
-        d_eta[2, i] += dead[i] * onset[i]
-    return totals, probability, d_eta, (d_a[0], d_a[1], d_a[2], d_alpha01, d_alpha02, d_alpha12)
+        in_doubt = start < late if clock == "study" else early < late
+        joins = (early < start) & in_doubt  # the row before, with which it shares the onset
+        self.edges = np.flatnonzero(np.append(~joins, True))
+        self._stretch = np.cumsum(~joins) - 1
+
+        has_onset = np.maximum(start, early) < np.minimum(stop, late)
+        has_onset[periods.holding(outcome.right)[outcome.incident]] = True  # an exact one too
+        rows = self.onset_rows = np.flatnonzero(has_onset)
+        self._latest = np.minimum(stop, late)[rows]
+        ends = None if clock == "study" else self._later_stops(rows)
+        self.spans = Spans(baselines, np.maximum(start, early)[rows], self._latest, density, ends)
+
+        # A stretch can pass without onset unless a diagnosis shows that it holds one.
+        self._quiet = np.setdiff1d(self._stretch, self._stretch[has_onset & ill])
+        first = self.edges[self._quiet]
+        self._ill_since = np.where(ill & (late <= start), late, np.inf)[first]
+        self._kinds = (2 * self._dies + ill)[self.edges[1:] - 1]
+
+    def onset_risks(self, risk: Floats) -> Floats:
+        """From the relative risks of rows (3, R), those that shape each of the onset intervals."""
+        risks = risk.take(self.onset_rows, axis=1)
+        if self._clock == "onset":  # moving the onset changes the risk of death in later rows too
+            largest = np.maximum.reduceat(risk[2], self.edges[:-1])
+            risks[2] = largest[self._stretch[self.onset_rows]]
+        return risks
+
+    def histories(self, nodes: Nodes) -> Histories:
+        """With an onset at each of these nodes of `spans`."""
+        stretch = np.concatenate([self._quiet, self._stretch[self.onset_rows[nodes.owner]]])
+        first, stop_row = self.edges[:-1], self.edges[1:]
+        counts, sizes = np.bincount(stretch), stop_row - first
+        alike = np.lexsort([-counts, self._kinds, -sizes])  # the stretches, like beside like
+        ends = np.cumsum(counts)[alike]
+        number, order = _interleaved(ends - counts[alike], ends)
+        order = np.argsort(stretch, kind="stable")[order]
+        history, row = _interleaved(first[stretch[order]], stop_row[stretch[order]])
+        rows = _interleaved(first[alike], stop_row[alike])[1]
+
+        def by_history(without_onset: Floats | float, at_nodes: Floats | Ints) -> Floats:
+            quiet = np.broadcast_to(without_onset, self._quiet.shape)
+            return np.concatenate([quiet, at_nodes])[order]
+
+        onset = by_history(self._ill_since, nodes.times)[history]  # infinite if there is none
+        falls_ill = by_history(-1, self.onset_rows[nodes.owner])[history] == row
+        dies = self._dies[row]
+        jumps = np.array([falls_ill, dies & np.isinf(onset), dies & np.isfinite(onset)])
+
+        # A cell is spent healthy from `start` to `change`, and ill from `since` to `until`.
+        start, stop = self._start[row], self._stop[row]
+        change = np.clip(onset, start, stop)
+        since, until = change, stop
+        if self._clock == "onset":  # t - onset, in two parts lest a tiny difference be lost
+            latest = by_history(self._ill_since, self._latest[nodes.owner])[history]
+            remaining = by_history(0.0, nodes.remaining)[history]
+            since, until = (np.maximum(t - latest + remaining, 0) for t in (start, stop))
+        healthy = once_each(lambda b: b.exposure_curve(start, change), self._baselines[:2])
+        moments = zip(self._baselines, (onset, stop, until), jumps, strict=True)
+        return Histories(
+            rows=rows,
+            weights=by_history(1.0, nodes.weights),
+            stretches=runs(number),
+            history=history,
+            row=_inverse(rows)[row],
+            alone=(sizes == 1)[self._stretch[row]],
+            jumps=jumps,
+            jumpers=tuple(runs(history[cells]) for cells in jumps),
+            intensities=tuple(b.intensity_curve(times[cells]) for b, times, cells in moments),
+            exposures=(*healthy, self._baselines[2].exposure_curve(since, until)),
+        )
+
+    def _later_stops(self, rows: Ints) -> Floats:
+        """The stop of each row, and of those after it in its stretch, the last one repeated."""
+        last = self.edges[self._stretch[rows] + 1] - 1
+        steps = np.arange((last - rows).max(initial=0) + 1)
+        return self._stop[np.minimum(rows + steps[:, None], last)]
 
 
-@kernel
-def sums(levels: Ints, rows: Floats, weights: Floats) -> Floats:
-    """Each subject's weighted sum (rows x subjects) of each row (rows x histories)."""
-    total = np.zeros((len(rows), levels[1]))
-    for a in range(len(rows)):
-        for j in range(len(levels) - 1):
-            level = slice(levels[j], levels[j + 1])
-            row, weight, own = rows[a, level], weights[level], total[a]
-            for i in range(len(row)):
-                own[i] += row[i] * weight[i]
-    return total
+def _interleaved(first: Ints, stop: Ints) -> tuple[Ints, Ints]:
+    """As `ranges`, but with every range's first value first, then every second value, and so on."""
+    owner, values = ranges(first, stop)
+    steps = values - first[owner]
+    order = np.argsort(steps.astype(np.min_scalar_type(steps.max())), kind="stable")
+    return owner[order], values[order]
 
 
-@kernel
-def centre(levels: Ints, rows: Floats, probability: Floats) -> None:
-    """Centre and weight the rows in place, so that sums of their products are covariances."""
-    root = np.sqrt(probability)
-    for a in range(len(rows)):
-        mean = sums(levels, rows[a : a + 1], probability)[0]
-        for j in range(len(levels) - 1):
-            level = slice(levels[j], levels[j + 1])
-            row, weight = rows[a, level], root[level]
-            for i in range(len(row)):
-                row[i] = (row[i] - mean[i]) * weight[i]
+def _inverse(permutation: Ints) -> Ints:
+    inverse = np.empty_like(permutation)
+    inverse[permutation] = np.arange(len(permutation))
+    return inverse

@@ -1,150 +1,194 @@
 """The illness-death likelihood with interval-censored onset (the paper's section 2.3).
 
-A subject's contribution is a sum over the histories that fit what was seen:
+It is a product over stretches, each a sum over the histories j that fit what was seen
+(`histories` lays them out). A history has the density of exactly known times, times its
+quadrature weight w_j. With h a transition, and c a cell of j that lies in row r:
+
+    log f_j = log w_j + sum_hc [jump_hc (log alpha_hj + eta_hr) - exp(eta_hr) e_hc]
+
+Here alpha_hj is the baseline intensity when h happens, and e_hc its integral over the cell's time
+at risk of h. For covariates that never change, with S = exp(-A01 - A02) counted from entry, that is
 
     onset at u:  S(u) alpha01(u) exp(A12(u) - A12(T)) alpha12(T) ** dead
-    no onset:    S(T) alpha02(T) ** dead                    (only if never diagnosed)
+    no onset:    S(T) alpha02(T) ** dead
 
-where S = exp(-A01 - A02), and u runs over [L, R] if diagnosed and [L, T] if not. An exactly
-known onset is the single history u = L. Cumulative intensities count from entry, which divides
-the sum by S(entry).
+and on the onset clock, exp(-A12(T - u)) alpha12(T - u) ** dead takes the place of the 1->2 terms.
+
+Let p_j be f_j's share of its stretch's sum. The gradient is the p-weighted mean of the gradients
+of log f_j (the scores). The information is the mean of minus their Hessians, less their variance.
 """
 
 import copy
-import operator
 from collections.abc import Sequence
+from dataclasses import dataclass
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from simstudy.arrays import Floats
 from simstudy.cohort.outcome import Outcome
-from simstudy.model.baselines import Baseline
+from simstudy.cohort.periods import Periods
+from simstudy.model.baselines.base import Baselines, Clock, each_transition, theta_slices
 from simstudy.model.exponential import exp
-from simstudy.model.likelihoods import histories
+from simstudy.model.likelihoods import mixture
 from simstudy.model.likelihoods.base import Evaluation, Likelihood, chain_rule, crude_start
-from simstudy.model.quadrature import Spans
+from simstudy.model.likelihoods.histories import Stretches
 
-# A rule is rebuilt, with room to spare, when one subject or the average lacks this share of nodes.
+# Nodes are laid again, with room to spare, when one span or the average lacks this share of them.
 SHORT_AT_WORST, SHORT_ON_AVERAGE, HEADROOM = 0.25, 0.005, 1.05
 MOST_AT_FIRST = 8  # nodes are never taken away, so the crude start must not ask for many
 
 
 class IntervalCensored(Likelihood):
-    """`density` multiplies the number of quadrature nodes."""
+    """eta has a column for each of `periods`, which are by default the subjects.
 
-    def __init__(self, baseline: Baseline, outcome: Outcome, density: float = 1.0):
+    `density` multiplies the number of quadrature nodes.
+    """
+
+    def __init__(
+        self,
+        baseline: Baselines,
+        outcome: Outcome,
+        density: float = 1.0,
+        clock: Clock = "study",
+        periods: Periods | None = None,
+    ):
         self.baseline, self.outcome, self.events = baseline, outcome, outcome.events
-        last_onset = np.where(outcome.ill, outcome.right, outcome.time)
+        baselines = each_transition(baseline, 3)
         onset = np.where(outcome.ill, (outcome.left + outcome.right) / 2, outcome.time)
         healthy, ill = (onset - outcome.entry).sum(), (outcome.time - onset).sum()
-        thetas = np.array(
-            [
-                crude_start(baseline, count, at_risk)
-                for count, at_risk in zip(
-                    self.events, (healthy, healthy, ill or healthy), strict=True
-                )
-            ]
-        )
-        self.start, self.lower = thetas.ravel(), np.tile(baseline.lower, 3)
-        self._intervals = Spans(baseline, outcome.left, last_onset, density)
-        needed = self._intervals.nodes_needed(thetas, np.ones((3, 1)))
+        thetas = [*map(crude_start, baselines, self.events, (healthy, healthy, ill or healthy))]
+        self.start = np.concatenate(thetas)
+        self.lower = np.concatenate([own.lower for own in baselines])
+        self.slices = theta_slices(baselines)
+        periods = periods or Periods.whole(outcome)
+        self.stretches = Stretches(baselines, outcome, periods, clock, density)
+        needed = self._nodes_needed(self.start, np.zeros((3, len(periods))))
         self._lay_nodes(np.minimum(needed, MOST_AT_FIRST * density))
 
     @property
     def n_histories(self) -> int:
-        return len(self._weights)
-
-    def refined(self, theta: Floats, eta: Floats) -> "IntervalCensored":
-        needed = self._intervals.nodes_needed(theta.reshape(3, -1), exp(eta))
-        short = np.maximum(needed - self._nodes, 0) / np.maximum(needed, 1)
-        if short.max() <= SHORT_AT_WORST and short.mean() <= SHORT_ON_AVERAGE:
-            return self
-        finer = copy.copy(self)
-        finer._lay_nodes(np.maximum(self._nodes, HEADROOM * needed))
-        return finer
-
-    def _lay_nodes(self, nodes: Floats) -> None:
-        self._nodes = np.maximum(np.ceil(nodes), self.outcome.ill)
-        rule = self._intervals.rule(self._nodes)
-        self._order, self._unsort = rule.order, np.argsort(rule.order)
-        outcome, n = self.outcome, len(rule.order)
-        self._ill, self._dead = outcome.ill[rule.order], outcome.dead[rule.order]
-        self._levels = np.concatenate([[0], n + rule.levels])
-        self._weights = np.concatenate([~self._ill, rule.weights])
-        owner, end = np.concatenate([rule.order, rule.owner]), outcome.time[rule.order]
-        self._owner = self._unsort[owner]
-        self._at_end = self.baseline.intensity_curve(end)
-        self._at_onset = self.baseline.intensity_curve(rule.nodes)
-        self._cumulative = self.baseline.exposure_curve(
-            outcome.entry[owner], np.concatenate([end, rule.nodes])
-        )
+        """How many terms an evaluation sums."""
+        return len(self.histories.weights)
 
     def evaluate(self, theta: Floats, eta: Floats) -> Evaluation:
-        levels, dead, in_order = self._levels, self._dead, eta.take(self._order, axis=1)
-        risk = exp(in_order)
-        # A01, A02, A12, then alpha01, alpha02, alpha12, each with its transition's parameters.
-        curves = (*[self._cumulative] * 3, self._at_onset, self._at_end, self._at_end)
-        thetas = [*theta.reshape(3, -1)] * 2
-        values, jacobians = zip(*map(operator.call, curves, thetas), strict=True)
-
-        exponents, log_scale = histories.exponents(
-            levels, self._ill, dead, in_order, risk, *values[:3]
+        at = self.histories
+        own_eta = eta.take(at.rows, axis=1)
+        risk = exp(own_eta)
+        e, d_e = zip(*(at.exposures[h](theta[k]) for h, k in enumerate(self.slices)), strict=True)
+        alpha, d_alpha = zip(
+            *(at.intensities[h](theta[k]) for h, k in enumerate(self.slices)), strict=True
         )
-        totals, probability, d_eta, slopes = histories.mix(
-            levels, self._weights, dead, exp(exponents), risk, *values
-        )
-        pulled = np.concatenate([*map(np.dot, jacobians, slopes)])
-        d_theta = pulled[: len(theta)] + pulled[len(theta) :]
-
-        def information(designs: Sequence[Floats]) -> Floats:
-            """The information that known histories would give, less the variance of their score."""
-            # A history of intensity 0 has no score, but its limit from above counts.
-            inside = np.maximum(theta, self.lower + 1e-8 * theta.max())
-            vanishes = (a.min(initial=np.inf) < 1e-12 * a.max(initial=0) for a in values[3:])
-            if (inside > theta).any() and any(vanishes):
-                return self.evaluate(inside, eta).information(designs)
-            size, k = len(theta), len(thetas[0])
-            inverses = [1 / np.where(alpha > 0, alpha, np.inf) for alpha in values[3:]]
-            score = self._scores(risk, values, jacobians, inverses)
-            histories.centre(levels, score, probability)
-            theta_theta = -(score[:size] @ score[:size].T)
-            eta_rows = np.empty((3, size + 3, len(dead)))  # read only where there are covariates
-            for h in range(3):
-                own, alpha = slice(h * k, (h + 1) * k), 3 + h
-                weighted = jacobians[alpha] * (slopes[alpha] * inverses[h])
-                theta_theta[own, own] += weighted @ jacobians[alpha].T
-                for c in (h, alpha):
-                    theta_theta[own, own] -= curves[c].curvature(thetas[c], slopes[c])
-                if len(designs[h]):
-                    rows = histories.sums(levels, score, score[size + h])
-                    rows[own] += histories.sums(levels, jacobians[h], slopes[h])
-                    rows[size + h] += histories.sums(levels, values[h][None], slopes[h])[0]
-                    np.negative(rows.take(self._unsort, axis=1), out=eta_rows[h])
-            return chain_rule(theta_theta, eta_rows[:, :size], eta_rows[:, size:], designs)
-
+        x, log_scale = mixture.exponents(at.cells, at.stretches, at.jumps, own_eta, risk, e)
+        totals, p, by_alpha = mixture.mix(at.stretches, at.jumpers, at.weights, exp(x), alpha)
+        by_eta, by_e = mixture.slopes(at.cells, at.jumps, p, risk, e)
+        by_theta = np.concatenate([d_e[h] @ by_e[h] + d_alpha[h] @ by_alpha[h] for h in range(3)])
+        point = _Point(self, theta, eta, risk, p, by_eta, e, d_e, by_e, alpha, d_alpha, by_alpha)
         loglik = log_scale + np.log(totals).sum()
-        return Evaluation(loglik, d_theta, d_eta.take(self._unsort, axis=1), information)
+        return Evaluation(loglik, by_theta, by_eta.take(at.places, axis=1), point.information)
 
-    def _scores(
-        self,
-        risk: Floats,
-        values: Sequence[Floats],
-        jacobians: Sequence[Floats],
-        inverses: Sequence[Floats],
-    ) -> Floats:
-        """The gradient of each history's log (a column each) in the three thetas, then the etas.
+    def refined(self, theta: Floats, eta: Floats) -> "IntervalCensored":
+        needed = self._nodes_needed(theta, eta)
+        short = np.maximum(needed - self._counts, 0) / np.maximum(needed, 1)
+        on_average = short.sum() <= SHORT_ON_AVERAGE * len(self.outcome)
+        if on_average and short.max(initial=0) <= SHORT_AT_WORST:
+            return self
+        finer = copy.copy(self)
+        finer._lay_nodes(np.maximum(self._counts, HEADROOM * needed))
+        return finer
 
-        Only their variance is wanted, so what all of a subject's histories share is left out.
-        """
-        n, k = risk.shape[1], len(jacobians[0])
-        score = np.empty((3 * k + 3, len(self._owner)))
-        in_theta, in_eta = score[: 3 * k].reshape(3, k, -1), score[3 * k :]
-        for h, sign in enumerate((-1, -1, 1)):
-            signed_risk = (sign * risk[h]).take(self._owner)
-            np.multiply(jacobians[h], signed_risk, out=in_theta[h])
-            np.multiply(values[h], signed_risk, out=in_eta[h])
-        in_theta[0, :, n:] += jacobians[3] * inverses[0]
-        in_theta[1, :, :n] += jacobians[4] * (inverses[1] * self._dead)
-        in_theta[2, :, :n] -= jacobians[5] * (inverses[2] * self._dead)
-        in_eta[:, :n] += np.array([-np.ones(n), self._dead, -1.0 * self._dead])
-        return score
+    def _nodes_needed(self, theta: Floats, eta: Floats) -> Floats:
+        thetas, stretches = [theta[own] for own in self.slices], self.stretches
+        return stretches.spans.nodes_needed(thetas, stretches.onset_risks(exp(eta)))
+
+    def _lay_nodes(self, counts: Floats) -> None:
+        self._counts = np.maximum(np.ceil(counts), 1)  # an exact onset is one node
+        self.histories = self.stretches.histories(self.stretches.spans.nodes(self._counts))
+
+
+@dataclass(eq=False, slots=True)
+class _Point:
+    """What an evaluation found, for its information. Sequences have an entry a transition.
+
+    `d_x` is the Jacobian of x in the transition's k parameters, and `by_x` the slope of the
+    log-likelihood in x. The letters of the shapes are those of `mixture`.
+    """
+
+    likelihood: IntervalCensored
+    theta: Floats  # (K,)
+    eta: Floats  # (3, R)
+    risk: Floats  # (3, R) exp(eta)
+    p: Floats  # (J,)
+    by_eta: Floats  # (3, R)
+    e: Sequence[Floats]  # (C,)
+    d_e: Sequence[Floats]  # (k, C)
+    by_e: Floats  # (3, C) -p * risk
+    alpha: Sequence[Floats]  # (jumpers,)
+    d_alpha: Sequence[Floats]  # (k, jumpers)
+    by_alpha: Sequence[Floats]  # (jumpers,) p / alpha
+
+    def information(self, designs: Sequence[Floats]) -> Floats:
+        """In theta, then the coefficients of each transition's design (covariates, R)."""
+        likelihood, at, size = self.likelihood, self.likelihood.histories, len(self.theta)
+        # A history of intensity 0 has no score, but its limit from above counts.
+        inside = np.maximum(self.theta, likelihood.lower + 1e-8 * self.theta.max())
+        vanishes = (a.min(initial=np.inf) < 1e-12 * a.max(initial=0) for a in self.alpha)
+        if (inside > self.theta).any() and any(vanishes):
+            return likelihood.evaluate(inside, self.eta).information(designs)
+
+        risks = self.risk.take(at.row, axis=1)  # (3, C)
+        inverses = [1 / np.where(alpha > 0, alpha, np.inf) for alpha in self.alpha]
+        in_theta = self._theta_scores(risks, inverses)  # (K, J)
+        theta_theta = self._theta_curvature(inverses) - in_theta @ in_theta.T
+
+        # Each cell's score in its row's eta, centred and weighted as those in theta are: (3, C).
+        with_covariates = [h for h in range(3) if len(designs[h])]
+        in_eta, root = np.zeros(risks.shape), np.sqrt(self.p).take(at.history)
+        for h in with_covariates:
+            in_eta[h] = root * (at.jumps[h] - risks[h] * self.e[h] - self.by_eta[h].take(at.row))
+
+        # For each row: the mean of risk * d_e and of risk * e, less the scores' covariances.
+        eta_theta, eta_eta = np.empty((3, size, len(at.rows))), np.empty((3, 3, len(at.rows)))
+        for h in with_covariates:
+            sums = mixture.row_sums(at.cells, in_theta, -in_eta[h])  # (K, R)
+            mixture.add(sums[likelihood.slices[h]], at.to_row, self.d_e[h], -self.by_e[h])
+            eta_theta[h] = sums.take(at.places, axis=1)
+            sums = np.zeros((3, len(at.rows)))
+            mixture.add(sums[: h + 1], at.to_row, in_eta[: h + 1], -in_eta[h] * at.alone)
+            mixture.add(sums[h : h + 1], at.to_row, self.e[h][None], -self.by_e[h])
+            eta_eta[h] = sums.take(at.places, axis=1)
+        matrix = chain_rule(theta_theta, eta_theta, eta_eta, designs)
+
+        # In a stretch of several rows, scores covary across rows too, so are summed into beta's.
+        if with_covariates and len(cells := np.flatnonzero(~at.alone)):
+            history = np.unique(at.history[cells], return_inverse=True)[1]
+            where, shape = (history, at.rows[at.row[cells]]), (history.max() + 1, len(at.rows))
+            in_beta = np.hstack(
+                [
+                    csr_array((in_eta[h, cells], where), shape) @ designs[h].T
+                    for h in with_covariates
+                ]
+            )
+            matrix[size:, size:] -= in_beta.T @ in_beta
+        return matrix
+
+    def _theta_scores(self, risks: Floats, inverses: Sequence[Floats]) -> Floats:
+        """jump * d_alpha / alpha - sum over cells of risk * d_e, centred and weighted: (K, J)."""
+        at, scores = self.likelihood.histories, np.zeros((len(self.theta), len(self.p)))
+        for h, own in enumerate(self.likelihood.slices):
+            mixture.add(scores[own], at.to_history, self.d_e[h], -risks[h])
+            mixture.add(scores[own], at.jumpers[h], self.d_alpha[h], inverses[h])
+        mixture.centre(at.stretches, scores, self.p)
+        return scores
+
+    def _theta_curvature(self, inverses: Sequence[Floats]) -> Floats:
+        """The mean of risk * e'' + jump * ((alpha' / alpha)^2 - alpha'' / alpha): (K, K)."""
+        at, matrix = self.likelihood.histories, np.zeros((len(self.theta), len(self.theta)))
+        for h, own in enumerate(self.likelihood.slices):
+            d_alpha, theta = self.d_alpha[h], self.theta[own]
+            matrix[own, own] = (
+                (d_alpha * (self.by_alpha[h] * inverses[h])) @ d_alpha.T
+                - at.intensities[h].curvature(theta, self.by_alpha[h])
+                - at.exposures[h].curvature(theta, self.by_e[h])
+            )
+        return matrix

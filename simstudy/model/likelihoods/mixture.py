@@ -1,0 +1,145 @@
+"""Compiled sums over histories. `interval_censored` has the formulas, and `histories` the arrays.
+
+Shapes: R rows, S stretches, J histories, C cells. An axis or a tuple of 3 runs over transitions.
+
+An index array is held as runs of consecutive values. `cells` has a line (c, j, r, n) for each
+run: cell c + i belongs to history j + i and row r + i, for i < n. The loops over i then
+vectorize, which loops through index arrays would not.
+"""
+
+import numpy as np
+
+from simstudy.arrays import Bools, Floats, Ints
+from simstudy.model.compiled import kernel
+
+SMALLEST_EXPONENT = -300.0  # keeps terms clear of slow subnormal numbers
+
+Three = tuple[Floats, Floats, Floats]
+
+
+def runs(*indices: Ints) -> Ints:
+    """For each run in which all these index arrays rise by 1: its place, their values, its length.
+
+    They are unsigned, which spares a compiled loop the test for a negative index.
+    """
+    first = np.flatnonzero(np.any([np.diff(index, prepend=-2) != 1 for index in indices], axis=0))
+    lengths = np.diff(first, append=len(indices[0]))
+    return np.column_stack([first, *(index[first] for index in indices), lengths]).astype(np.uint64)
+
+
+@kernel
+def exponents(
+    cells: Ints, stretches: Ints, jumps: Bools, eta: Floats, risk: Floats, e: Three
+) -> tuple[Floats, float]:
+    """x_j = sum over its cells and the transitions of jump * eta - risk * e, for exposures e (C,).
+
+    Returns x (J,) less each stretch's largest, and the sum of what was taken off.
+    """
+    x = np.zeros(_size(stretches, 0))
+    for h in range(3):
+        exposure = e[h]  # which rounding can leave just below 0
+        for c, j, r, n in cells:
+            for i in range(n):
+                x[j + i] += jumps[h, c + i] * eta[h, r + i] - risk[h, r + i] * abs(exposure[c + i])
+    largest = np.full(_size(stretches, 1), -np.inf)
+    for j, s, n in stretches:
+        for i in range(n):
+            largest[s + i] = max(largest[s + i], x[j + i])
+    for j, s, n in stretches:
+        for i in range(n):
+            x[j + i] = max(x[j + i] - largest[s + i], SMALLEST_EXPONENT)
+    return x, largest.sum()
+
+
+@kernel
+def mix(
+    stretches: Ints, jumpers: tuple[Ints, Ints, Ints], weights: Floats, terms: Floats, alpha: Three
+) -> tuple[Floats, Floats, Three]:
+    """f_j = weight * term * the baseline intensity alpha of each transition that j makes.
+
+    Returns each stretch's total of f (S,), the probabilities p = f / total (J,), and the slopes
+    p / alpha of the log-likelihood in each alpha, found without dividing, as alpha may be 0.
+    """
+    p = weights * terms
+    slopes = np.empty(len(alpha[0])), np.empty(len(alpha[1])), np.empty(len(alpha[2]))
+    for h in range(3):  # a slope starts as f without that alpha and the later ones
+        slope, intensity = slopes[h], alpha[h]
+        for q, j, n in jumpers[h]:
+            for i in range(n):
+                slope[q + i] = p[j + i]
+                p[j + i] *= intensity[q + i]
+    totals, share = np.zeros(_size(stretches, 1)), np.empty(len(p))
+    for j, s, n in stretches:
+        for i in range(n):
+            totals[s + i] += p[j + i]
+    inverse = 1 / totals
+    for j, s, n in stretches:
+        for i in range(n):
+            share[j + i] = inverse[s + i]
+            p[j + i] *= inverse[s + i]
+    for h in range(2, -1, -1):  # and ends multiplied by the later ones, over the total
+        slope, intensity = slopes[h], alpha[h]
+        for q, j, n in jumpers[h]:
+            for i in range(n):
+                slope[q + i] *= share[j + i]
+                share[j + i] *= intensity[q + i]
+    return totals, p, slopes
+
+
+@kernel
+def slopes(cells: Ints, jumps: Bools, p: Floats, risk: Floats, e: Three) -> tuple[Floats, Floats]:
+    """The log-likelihood's slopes in eta (3, R) and in the exposures e (3, C).
+
+    They are the sum of p (jump - risk * e) over each row's cells, and -p * risk.
+    """
+    by_eta, by_e = np.zeros(risk.shape), np.empty(jumps.shape)
+    for h in range(3):
+        exposure = e[h]
+        for c, j, r, n in cells:
+            for i in range(n):
+                by_e[h, c + i] = slope = -p[j + i] * risk[h, r + i]
+                by_eta[h, r + i] += p[j + i] * jumps[h, c + i] + slope * exposure[c + i]
+    return by_eta, by_e
+
+
+@kernel
+def add(totals: Floats, index: Ints, columns: Floats, weights: Floats) -> None:
+    """totals[:, index[c]] += weights[c] * columns[:, c], with `index` as runs."""
+    for k in range(len(columns)):
+        for c, t, n in index:
+            for i in range(n):
+                totals[k, t + i] += weights[c + i] * columns[k, c + i]
+
+
+@kernel
+def row_sums(cells: Ints, scores: Floats, weights: Floats) -> Floats:
+    """Each row's sum over its cells of weight (C,) times the history's scores (K, J): (K, R)."""
+    totals = np.zeros((len(scores), _size(cells, 2)))
+    for k in range(len(scores)):
+        for c, j, r, n in cells:
+            for i in range(n):
+                totals[k, r + i] += weights[c + i] * scores[k, j + i]
+    return totals
+
+
+@kernel
+def centre(stretches: Ints, scores: Floats, p: Floats) -> None:
+    """Make each of the scores (K, J) sqrt(p) (score - its stretch's mean).
+
+    Sums of their products are then covariances.
+    """
+    root = np.sqrt(p)
+    for score in scores:
+        mean = np.zeros(_size(stretches, 1))
+        for j, s, n in stretches:
+            for i in range(n):
+                mean[s + i] += p[j + i] * score[j + i]
+        for j, s, n in stretches:
+            for i in range(n):
+                score[j + i] = (score[j + i] - mean[s + i]) * root[j + i]
+
+
+@kernel
+def _size(index: Ints, column: int) -> int:
+    """The length of the array that this column of the runs points into."""
+    return np.int64((index[:, column] + index[:, -1]).max())
