@@ -55,9 +55,9 @@ class Intervals:
         counts = np.bincount(laid.owner, minlength=laid.size)
         level = ranges(0 * counts, counts)[1]
         by_level = np.lexsort([-counts[laid.owner], level])
-        arrays = (values[by_level] for values in (laid.times, laid.weights, laid.owner))
-        levels = np.cumsum([0, *np.bincount(level)])
-        return Rule(*arrays, np.argsort(-counts, kind="stable"), levels)  # type: ignore[call-arg]
+        order, levels = np.argsort(-counts, kind="stable"), np.cumsum([0, *np.bincount(level)])
+        times, weights = laid.times[by_level], laid.weights[by_level]
+        return Rule(times, weights, laid.owner[by_level], order, levels)
 
 
 def exponents(
@@ -76,7 +76,7 @@ def exponents(
 def mix(
     levels: Ints, weights: Floats, dead: Bools, terms: Floats, risk: Floats,
     a01: Floats, a02: Floats, a12: Floats, alpha01: Floats, alpha02: Floats, alpha12: Floats,
-) -> tuple[Floats, Floats, Floats, tuple[Floats, ...]]:  # fmt: skip
+) -> tuple[np.ndarray, Floats, Floats, tuple[np.ndarray, ...]]:  # fmt: skip
     """Each subject's sum of histories, their probabilities, and its log's slopes in the inputs."""
     i, n = _subjects(levels), len(dead)
     onset = np.concatenate([np.ones(n), alpha01])

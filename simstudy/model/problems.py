@@ -161,7 +161,7 @@ def _suited(
             "who are ill at entry. Leave them out, which biases nothing, or use clock=study."
         )
     sudden = np.sum(outcome.ill & outcome.dead & (outcome.left == outcome.time))
-    if sudden and dying.power(dying.constant(1.0)) is not None:
+    if sudden and dying.singular:
         raise InputError(
             f"{sudden} subjects die at the very time of their onset, where a Weibull intensity "
             "on clock=onset is 0 or infinite. Use baseline=mspline or baseline=piecewise."

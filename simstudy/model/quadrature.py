@@ -9,7 +9,7 @@ nodes are graded: T - u = v ** 3 leaves v ** (3 shape - 1), which few nodes in v
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
 
 import numpy as np
 from scipy.special import expit, roots_legendre
@@ -80,8 +80,8 @@ class Spans:
         outer = [] if ends is None else [end[self.owner] for end in (ends[0], *ends[1:][-1:])]
         ages = [(end - self.stop, end - self.start) for end in outer]
         self._ages = [(last.exposure_curve(*age), last.roughness(*age)) for age in ages]
-        singular = ages and last.power(last.constant(1.0)) is not None
-        self._graded = ages[0][0] < NEAR * self.width if singular else None
+        gap = ages[0][0] if ages and last.singular else np.inf
+        self._graded = gap < NEAR * self.width
 
     def nodes_needed(self, thetas: Sequence[Floats], risks: Floats) -> Floats:
         """For each span, at these parameters and relative risks (transitions x intervals)."""
@@ -89,16 +89,17 @@ class Spans:
             risks = risks.take(self.owner, axis=1)
         exposures = [curve(thetas[h])[0] * risks[h] for h, curve in enumerate(self._exposures)]
         after_onset = exposures[2:] + [curve(thetas[-1])[0] * risks[-1] for curve, _ in self._ages]
-        steepness = np.max([sum(exposures[:2], 0 * self.width), *after_onset], axis=0)
+        steepness = reduce(np.maximum, after_onset, sum(exposures[:2]))
         smooth = FEWEST_NODES + NODES_PER_ROOT_STEEPNESS * np.sqrt(np.abs(steepness))
-        nodes = smooth.copy()
-        for own, roughness in self._roughness:
-            np.maximum(nodes, smooth + roughness(np.array([thetas[h] for h in own])), out=nodes)
-        graded = self._graded_nodes(nodes, thetas[-1])
-        for _, roughness in self._ages:
-            np.maximum(nodes, smooth + roughness(thetas[-1][None]), out=nodes)
-        if graded is not None:
-            nodes = np.where(self._graded, graded, nodes)
+        rough = [count(np.array([thetas[h] for h in own])) for own, count in self._roughness]
+        nodes = plain = smooth + reduce(np.maximum, rough, 0.0)
+        for _, count in self._ages:
+            nodes = np.maximum(nodes, smooth + count(thetas[-1][None]))
+        if self._ages and (power := self._last.power(thetas[-1])):
+            # n nodes err by n ** (-2 p) on v ** (p - 1), and grading thins them at the other end.
+            p = GRADING * power
+            singular = max(np.exp(LOG_ACCURACY / (2 * p)), np.sqrt(p))
+            nodes = np.where(self._graded, np.sqrt(GRADING) * plain + singular, nodes)
         return np.fmin(nodes * self.density, self._most_gauss_nodes + 1) * (self.width > 0)
 
     def nodes(self, counts: Floats) -> Nodes:
@@ -108,7 +109,7 @@ class Spans:
         span, index = ranges(offsets[choice], offsets[choice + 1])
         before, weights = unit_nodes[index], unit_weights[index]  # shares of the span's width
         after = 1 - before
-        if self._graded is not None:
+        if self._graded.any():
             power = np.where(self._graded[span], GRADING, 1)
             weights = weights * power * after ** (power - 1)
             before, after = -np.expm1(power * np.log1p(-before)), after**power
@@ -124,13 +125,6 @@ class Spans:
     def suited(self, thetas: Sequence[Floats], risks: Floats) -> Nodes:
         """The nodes needed at these parameters and relative risks."""
         return self.nodes(self.nodes_needed(thetas, risks))
-
-    def _graded_nodes(self, plain: Floats, theta: Floats) -> Floats | None:
-        """n nodes err by n ** (-2 p) on v ** (p - 1), and grading thins them at the other end."""
-        if self._graded is None or (power := self._last.power(theta)) is None:
-            return None
-        p = GRADING * power
-        return np.sqrt(GRADING) * plain + max(np.exp(LOG_ACCURACY / (2 * p)), np.sqrt(p))
 
     @property
     def _most_gauss_nodes(self) -> int:

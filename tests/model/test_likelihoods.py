@@ -20,7 +20,7 @@ SEEDS = st.integers(0, 10**6)
 
 
 def adaptive_loglik(baseline, thetas, eta, outcome):
-    """The paper's four contributions as it writes them, and a prevalent case's, by adaptive quadrature."""
+    """The paper's four contributions, and a prevalent case's, by adaptive quadrature."""
     total = 0.0
     for i in range(len(outcome)):
         entry, left, right, ill, time, dead = (values[i] for values in vars(outcome).values())

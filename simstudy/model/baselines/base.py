@@ -74,6 +74,11 @@ class Baseline(ABC):
         """The p of A0(t) ~ t ** p near time 0, or None for a family that is smooth there."""
         return None
 
+    @property
+    def singular(self) -> bool:
+        """Whether the intensity at time 0 can be infinite."""
+        return self.power(self.constant(1.0)) is not None
+
     def from_zero(self) -> "Baseline":
         """The same family, moved to begin at time 0, as the time since onset does."""
         return self

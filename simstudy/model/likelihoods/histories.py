@@ -134,7 +134,7 @@ class Stretches:
         history, row = _interleaved(first[stretch[order]], stop_row[stretch[order]])
         rows = _interleaved(first[alike], stop_row[alike])[1]
 
-        def by_history(without_onset: Floats | float, at_nodes: Floats | Ints) -> Floats:
+        def by_history(without_onset: Floats | float, at_nodes: Floats | Ints) -> np.ndarray:
             quiet = np.broadcast_to(without_onset, self._quiet.shape)
             return np.concatenate([quiet, at_nodes])[order]
 

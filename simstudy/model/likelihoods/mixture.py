@@ -142,4 +142,4 @@ def centre(stretches: Ints, scores: Floats, p: Floats) -> None:
 @kernel
 def _size(index: Ints, column: int) -> int:
     """The length of the array that this column of the runs points into."""
-    return np.int64((index[:, column] + index[:, -1]).max())
+    return int((index[:, column] + index[:, -1]).max())
