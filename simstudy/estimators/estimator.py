@@ -12,7 +12,7 @@ from simstudy.model.intervals import wald
 from simstudy.model.problems import Problem
 from simstudy.model.refit import refit
 from simstudy.model.relaxation import Relaxation
-from simstudy.model.search import Search, Selection, select, select_at
+from simstudy.model.search import Search, Selection, effect_sizes, select, select_at
 from simstudy.model.solvers.base import Solver
 from simstudy.model.solvers.hybrid import Hybrid
 from simstudy.model.solvers.newton import ProximalNewton
@@ -127,10 +127,8 @@ class Estimator:
         if not self.adaptive:
             return problem
         first = select_at(problem, Search(), 0.0, [LIGHT_RIDGE] * len(problem.scales))
-        parts = zip(problem.factors, first.coefficients, problem.scales, strict=True)
-        return problem.weighted(
-            [factor / np.maximum(np.abs(beta * scale), 1e-8) for factor, beta, scale in parts]
-        )
+        pairs = zip(problem.factors, effect_sizes(problem, first), strict=True)
+        return problem.weighted([factor / np.maximum(size, 1e-8) for factor, size in pairs])
 
     def choose(self, problem: Problem) -> Selection:
         """The penalized fit of least BIC among those that the settings leave open."""

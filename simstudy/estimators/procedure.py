@@ -59,17 +59,10 @@ def estimate_after(
     errors = None if intervals == "refit" else small_sample_errors(estimate, events)
     if intervals == "conditional":
         assert relaxation and errors
-        limits = conditional(estimate, errors, _thresholds(problem, estimate, relaxation))
+        limits = conditional(estimate, errors, relaxation.thresholds(problem, estimate))
     else:
         limits = wald(estimate, errors)
     return Estimation(selection, estimate, limits, intervals, problem)
-
-
-def _thresholds(problem: Problem, estimate: Estimate, relaxation: Relaxation) -> tuple:
-    """A covariate pays its way in the BIC if its likelihood ratio, about z^2, exceeds the price."""
-    least_z = np.sqrt(relaxation.price(problem))
-    pairs = zip(estimate.standard_errors, problem.factors, strict=True)
-    return tuple(least_z * se * (factor > 0) for se, factor in pairs)
 
 
 def _penalized_estimate(problem: Problem, selection: Selection) -> Estimate:

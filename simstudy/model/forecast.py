@@ -56,14 +56,16 @@ class Quadratic:
         self._gradient = point.gradient[self._own]
         self._events, self._factors = events[self._own], factors[self._own]
         self._transitions = block.spread(range(count)).astype(int)[self._own]
-        self._edges = np.arange(len(self._own) + 1)
+        self._terms = block.terms.among(self._own)
         self._forced = np.count_nonzero((x * ~block.penalized)[block.theta.stop :])
 
     def forecast(self, mix: float, lambdas: Floats) -> Forecast:
         """The elastic net's fit at each row of `lambdas` (fits x transitions)."""
         strengths = lambdas.take(self._transitions, axis=1) * self._factors
         start, gradient = self.x[self._own], self._gradient
-        x, slopes = descent.solve_each(self._matrix, gradient, start, strengths, mix, self._edges)
+        x, slopes = descent.solve_each(
+            self._matrix, gradient, start, strengths, mix, self._terms.edges
+        )
         steps = x - start
         products = steps * (gradient - slopes)  # d * Hd
         squared = np.abs(products.sum(axis=1))
@@ -88,10 +90,11 @@ class Quadratic:
         """Each fit's forecast BIC, and the margin by which the true one may be lower."""
         error = LEAST_ERROR + self.roughness * forecast.reach
         doubt = NOISE + SHARE_OF_ONE * error * forecast.distance
-        sizes = np.abs(forecast.x) * self._root
+        sizes = self._terms.sizes(forecast.x * self._root)
         selected = (sizes > 0).sum(axis=1)
         doubtful = selected - (sizes > doubt[:, None]).sum(axis=1)
-        lost = np.minimum(doubtful, 1 + np.sqrt(doubtful))  # as some leave, others enter
+        width = self._terms.widest
+        lost = np.minimum(doubtful, width + np.sqrt(width * doubtful))  # some leave, others enter
         bic = forecast.deviance + price * (self._forced + selected)
         return bic, NOISE + error * forecast.stake + price * lost
 

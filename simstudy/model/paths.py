@@ -113,13 +113,6 @@ class Walker:
         alone = [self.alone(h, enough) for h in range(len(self.block.designs))]
         return {mix: [paths[mix] for paths in alone] for mix in self.search.mixes}
 
-    def winners(self, paths: Paths) -> dict[float, PenalizedFit]:
-        """The search's second step: the best fit of each mix. A lone transition has it already."""
-        return {
-            mix: min(self.joint_fits(mix, own) if len(own) > 1 else own[0], key=by_bic)
-            for mix, own in paths.items()
-        }
-
     def alone(self, h: int, enough: Enough | None = None) -> dict[float, list[PenalizedFit]]:
         """For each mix, the path of the model with penalized covariates on transition h only."""
         alone = self.only(h)
@@ -214,6 +207,17 @@ class Walker:
         self.converged.pop()  # it is a start, and no candidate
         x[self.block.kept(keep)] = null.x
         return null._replace(x=x)
+
+
+def winners(walkers: Sequence[Walker], paths: Sequence[Paths]) -> dict[float, list[PenalizedFit]]:
+    """The search's second step: for each mix, each block's best fit. A lone path has it already."""
+    return {
+        mix: [
+            min(walker.joint_fits(mix, own[mix]) if len(own[mix]) > 1 else own[mix][0], key=by_bic)
+            for walker, own in zip(walkers, paths, strict=True)
+        ]
+        for mix in paths[0]
+    }
 
 
 def _snake(axes: Sequence[Sequence[float]]) -> Iterator[Lambdas]:

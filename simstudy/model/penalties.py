@@ -10,6 +10,7 @@ import numpy as np
 
 from simstudy.arrays import Floats
 from simstudy.model.compiled import kernel
+from simstudy.model.terms import Terms
 
 
 @dataclass(frozen=True, eq=False)
@@ -20,12 +21,17 @@ class PenaltyFunction:
     ridge: Floats
 
     def value(self, x: Floats) -> float:
+        """The penalty at x."""
         return _elastic_net_value(self.l1, self.ridge, x)
 
     def remainder(self, x: Floats) -> tuple[Floats, Floats]:
         """The first and second derivatives of the differentiable part."""
         bend = 2 * self.ridge
         return bend * x, bend
+
+    def thresholds(self, x: Floats, slope: Floats) -> Floats:
+        """The size that each `slope` has at an optimum, or at most has where x is zero."""
+        return self.l1
 
 
 @kernel
@@ -61,7 +67,40 @@ class FoldedConcave(PenaltyFunction):
         return self.l1 / np.where(self.l1 > 0, self.flat - self.onset, 1.0)
 
 
+@dataclass(frozen=True, eq=False)
+class Grouped(PenaltyFunction):
+    """The penalty `each`, with every x replaced by its term's size, their root mean square.
+
+    For a term of k coefficients the lasso becomes lambda sqrt(k) |x|, the group lasso, and MCP
+    and SCAD their group forms. Ridge is unchanged.
+    """
+
+    each: PenaltyFunction
+    terms: Terms
+
+    def value(self, x: Floats) -> float:
+        return self.each.value(self.terms.sizes(x))
+
+    def remainder(self, x: Floats) -> tuple[Floats, Floats]:
+        slope, bend = self.each.remainder(self.terms.sizes(x))
+        return slope * self._direction(x), bend
+
+    def thresholds(self, x: Floats, slope: Floats) -> Floats:
+        """A term's l1 is shared out along x, or where x is zero, along the slope."""
+        along = np.where(self.terms.whole(x != 0), x, slope)
+        return self.l1 * np.where(self.terms.whole(along != 0), np.abs(self._direction(along)), 1)
+
+    def _direction(self, x: Floats) -> Floats:
+        return x / np.maximum(self.terms.sizes(x), 1e-300)
+
+
+def by_term(penalty: PenaltyFunction, terms: Terms) -> PenaltyFunction:
+    """`penalty`, made to select each term whole."""
+    return Grouped(penalty.l1, penalty.ridge, penalty, terms) if terms.widest > 1 else penalty
+
+
 def elastic_net(lambdas: Floats, mix: float) -> PenaltyFunction:
+    """For each parameter's lambda, and the paper's a as `mix`."""
     return PenaltyFunction(lambdas * mix, lambdas * (1 - mix))
 
 

@@ -9,37 +9,50 @@ import numpy as np
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.model.compiled import kernel
 from simstudy.model.likelihoods.base import Evaluation, Likelihood
+from simstudy.model.terms import Terms
 
 
 @dataclass(frozen=True, eq=False)
 class Regression:
     """The parameter vector x holds the baseline parameters, then each transition's coefficients.
 
-    Each transition has a design (covariates x subjects, standardized) and a penalty factor for
+    Each transition has a design (covariates x rows of data, standardized) and a penalty factor for
     each covariate, 0 for an unpenalized one. `groups` labels each transition's covariates by
-    term: neighbours with one label, such as a factor's indicators, are selected together.
+    term: neighbours with one label, such as a factor's indicators, are selected together, and
+    share a penalty factor. `weights` are the rows' weights in the standardization, if not all 1.
     """
 
     likelihood: Likelihood
     designs: tuple[Floats, ...]
     factors: tuple[Floats, ...]
     groups: tuple[Ints, ...] | None = None
+    weights: Floats | None = None
+
+    def __post_init__(self) -> None:
+        if self.groups is not None:
+            pairs = zip(self.groups, self.factors, strict=True)
+            pooled = tuple(Terms.labelled(labels).pooled(factors) for labels, factors in pairs)
+            object.__setattr__(self, "factors", pooled)
 
     @cached_property
     def theta(self) -> slice:
+        """Where the baseline parameters are in x."""
         return slice(len(self.likelihood.start))
 
     @cached_property
     def betas(self) -> list[slice]:
-        edges = np.cumsum([self.theta.stop, *map(len, self.designs)]).tolist()
+        """Where each transition's coefficients are in x."""
+        edges = np.cumsum(self._sizes).tolist()
         return list(map(slice, edges[:-1], edges[1:]))
 
     @cached_property
     def lower(self) -> Floats:
+        """The lower bound of each entry of x."""
         return self._padded(self.likelihood.lower, -np.inf)
 
     @property
     def start(self) -> Floats:
+        """An x with crude baselines and no effects."""
         return self._padded(self.likelihood.start, 0.0)
 
     @cached_property
@@ -47,9 +60,17 @@ class Regression:
         """Which entries of x a penalty acts on."""
         return self._factors > 0
 
+    @cached_property
+    def terms(self) -> Terms:
+        """x, cut into what is selected together. An unpenalized entry stands alone."""
+        begins = np.ones(len(self._factors), bool)
+        for beta, labels in zip(self.betas, self.groups or (), strict=False):
+            begins[beta][1:] = labels[1:] != labels[:-1]
+        return Terms.beginning(begins | ~self.penalized)
+
     def spread(self, values: Sequence[float] | Floats | Ints) -> Floats:
         """A value for each transition, repeated for its coefficients; 0 for the baseline."""
-        return np.repeat([0.0, *values], self._sizes)
+        return np.array([0.0, *values]).repeat(self._sizes)
 
     def strengths(self, lambdas: Sequence[float]) -> Floats:
         """Each parameter's lambda."""
@@ -60,16 +81,18 @@ class Regression:
         designs = (z if mask.all() else z[mask] for z, mask in zip(self.designs, keep, strict=True))
         factors = (factor[mask] for factor, mask in zip(self.factors, keep, strict=True))
         groups = self.groups and tuple(g[mask] for g, mask in zip(self.groups, keep, strict=True))
-        return Regression(self.likelihood, tuple(designs), tuple(factors), groups)
+        return Regression(self.likelihood, tuple(designs), tuple(factors), groups, self.weights)
 
     def on(self, likelihood: Likelihood) -> "Regression":
-        return replace(self, likelihood=likelihood)
+        """The same covariates with another likelihood."""
+        return self if likelihood is self.likelihood else replace(self, likelihood=likelihood)
 
     def kept(self, keep: Sequence[Bools]) -> Bools:
         """Which entries of x remain in `restricted(keep)`."""
         return np.concatenate([np.ones(self.theta.stop, bool), *keep])
 
     def at(self, x: Floats) -> "Point":
+        """The log-likelihood and its gradient at x."""
         eta = np.zeros((len(self.designs), self.designs[0].shape[1]))
         gradient = np.empty(len(x))
         for h in self._with_covariates:
@@ -109,16 +132,17 @@ class Point:
 
     def information(self, among: Bools | None = None) -> Floats:
         """Minus the Hessian, in the baseline parameters and the coefficients marked in `among`."""
-        regression = self.regression
+        designs = self.regression.designs
         if among is not None:
-            regression = regression.restricted([among[beta] for beta in regression.betas])
-        return self.evaluation.information(regression.designs)
+            masks = (among[beta] for beta in self.regression.betas)
+            designs = tuple(z if m.all() else z[m] for z, m in zip(designs, masks, strict=True))
+        return self.evaluation.information(designs)
 
     def steepest(self, h: int) -> float:
         """The least lasso lambda that holds transition h's penalized coefficients at zero here."""
-        factors = self.regression.factors[h]
-        slopes = self.gradient[self.regression.betas[h]][factors > 0]
-        return float(np.max(np.abs(slopes) / factors[factors > 0], initial=0.0))
+        block = self.regression
+        slopes, factors = block.terms.sizes(self.gradient)[block.betas[h]], block.factors[h]
+        return float(np.max(slopes[factors > 0] / factors[factors > 0], initial=0.0))
 
     def refined(self) -> "Point":
         """This point if its quadrature is fine enough, or else the same x with a finer one."""

@@ -16,13 +16,12 @@ import numpy as np
 
 from simstudy.arrays import Floats
 from simstudy.model.forecast import NOISE, Forecast, Quadratic
-from simstudy.model.paths import Lambdas, PenalizedFit, Walker, by_bic
+from simstudy.model.paths import Lambdas, PenalizedFit, Walker, by_bic, winners
 from simstudy.model.solvers import newton
 from simstudy.model.solvers.base import Solution, starting
 from simstudy.model.tuning import CONCAVE
 
 GAIN_MARGIN = 1.3  # times the forecast gain of the unpenalized fit
-LEAVING = 1  # coefficients that a path may yet lose on balance
 LARGEST_ERROR = 0.1  # a solved fit that no quadratic forecasts this well gets one of its own
 
 
@@ -31,8 +30,7 @@ def screened_winners(walkers: Sequence[Walker]) -> dict[float, list[PenalizedFit
     search = walkers[0].search
     if search.penalty in CONCAVE or 0 in search.mixes:
         # Rule 1 only: a concave penalty's fit depends on its start, and ridge's BIC on no count.
-        by_block = [w.winners(w.paths(partial(_hopeless, w))) for w in walkers]
-        return {mix: [winners[mix] for winners in by_block] for mix in search.mixes}
+        return winners(walkers, [w.paths(partial(_hopeless, w)) for w in walkers])
 
     screens = [(_Joint if len(w.block.designs) > 1 else _Lone)(w) for w in walkers]
     best: dict[float, list[PenalizedFit]] = {}
@@ -56,7 +54,8 @@ def _hopeless(walker: Walker, path: list[PenalizedFit], last: Solution) -> bool:
     keep = walker.search.keep
     if len(path) <= keep or not last.converged or last.memory is None:
         return False
-    excess = path[-1].bic - LEAVING * walker.price - sorted(map(by_bic, path))[keep - 1]
+    leaving = walker.price * walker.block.terms.widest  # the path may yet lose a term
+    excess = path[-1].bic - leaving - sorted(map(by_bic, path))[keep - 1]
     return excess > 0 and excess > GAIN_MARGIN * newton.unpenalized_gain(last)
 
 

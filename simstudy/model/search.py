@@ -7,14 +7,18 @@ from typing import Any, NamedTuple
 
 from simstudy.arrays import Bools, Floats
 from simstudy.errors import InputError
-from simstudy.model.paths import Paths, PenalizedFit, Walker, by_bic
+from simstudy.model.paths import Paths, PenalizedFit, Walker, by_bic, winners
 from simstudy.model.problems import Problem
 from simstudy.model.screen import screened_winners
 from simstudy.model.solvers.base import starting
 from simstudy.model.solvers.newton import ProximalNewton
-from simstudy.model.tuning import Search, numbers_within
+from simstudy.model.tuning import LAMBDAS, Search
+from simstudy.model.whitening import Whitening
+from simstudy.settings import checked, number
 
-__all__ = ["PathPoint", "Search", "Selection", "select", "select_at"]
+__all__ = ["PathPoint", "Search", "Selection", "effect_sizes", "select", "select_at"]
+
+_MIX = number(0, 1)
 
 
 class PathPoint(NamedTuple):
@@ -53,20 +57,22 @@ class Selection:
 def select(problem: Problem, search: Search | None = None) -> Selection:
     """The fit of least BIC. Independent blocks share the mix and choose their lambdas apart."""
     search = search or Search()
-    walkers = _walkers(problem, search)
+    blocks = _Blocks(problem, search)
+    walkers = blocks.walkers
     path: Sequence[PathPoint]
     # What another solver returns may depend on every fit before it.
     if search.exhaustive or not isinstance(search.solver, ProximalNewton):
         paths = [walker.paths() for walker in walkers]
-        by_block = [walker.winners(own) for walker, own in zip(walkers, paths, strict=True)]
-        best = {mix: [winners[mix] for winners in by_block] for mix in search.mixes}
-        path, n_fits = _points(problem, paths), sum(len(walker.converged) for walker in walkers)
+        best = winners(walkers, paths)
+        path, n_fits = blocks.points(paths), len(blocks.converged)
     else:
         best = screened_winners(walkers)
         path, n_fits = _DeferredPath(problem, search), sum(walker.planned for walker in walkers)
-    mix = _best_mix(walkers, best)
+    mix = min((mix for mix in search.mixes if mix in best), key=lambda m: sum(map(by_bic, best[m])))
+    if blocks.empty(best[mix]):  # then many mixes give one fit, and only rounding tells them apart
+        mix = next(mix for mix in search.mixes if mix in best and blocks.empty(best[mix]))
     chosen = [walker.stated(mix, fit) for walker, fit in zip(walkers, best[mix], strict=True)]
-    return replace(_selection(problem, mix, chosen, walkers), path=path, n_fits=n_fits)
+    return replace(blocks.selection(mix, chosen), path=path, n_fits=n_fits)
 
 
 def select_at(
@@ -77,17 +83,73 @@ def select_at(
     start: Selection | None = None,
 ) -> Selection:
     """The fit at one mix and one lambda a transition, from `start` if that is a possible point."""
-    if not numbers_within([mix], 0, 1):
-        raise InputError(f"mix must be a number from 0 to 1, not {mix!r}")
-    if not numbers_within(lambdas, 0) or len(lambdas) != len(problem.scales):
-        raise InputError(
-            f"lambdas must be {len(problem.scales)} numbers of at least 0, not {lambdas!r}"
+    checked(_MIX, mix, "mix")
+    if len(own := checked(LAMBDAS, lambdas, "lambdas")) != len(problem.scales):
+        raise InputError(f"lambdas must be {len(problem.scales)} numbers, not {lambdas!r}")
+    blocks, fits = _Blocks(problem, search), []
+    for b, (walker, values) in enumerate(zip(blocks.walkers, problem.by_block(own), strict=True)):
+        x = blocks.whitenings[b].whitened(start.parameters[b]) if start else None
+        fits.append(walker.fit(mix, values, starting(walker.block, x))[1])
+    return blocks.selection(mix, fits)
+
+
+def effect_sizes(problem: Problem, selection: Selection) -> list[Floats]:
+    """For each transition, what a penalty sees of each covariate: the size of its term."""
+    pairs = zip(problem.blocks, selection.parameters, strict=True)
+    sizes = [(block, Whitening(block).sizes(x)) for block, x in pairs]
+    return [size[beta] for block, size in sizes for beta in block.betas]
+
+
+class _Blocks:
+    """A walker for each of a problem's blocks, and the way back from their fits to the problem."""
+
+    def __init__(self, problem: Problem, search: Search):
+        self.problem = problem
+        self.whitenings = [Whitening(block) for block in problem.blocks]
+        self.walkers = [Walker(w.block, search, len(problem.outcome)) for w in self.whitenings]
+
+    @property
+    def converged(self) -> list[bool]:
+        return [flag for walker in self.walkers for flag in walker.converged]
+
+    def empty(self, fits: Sequence[PenalizedFit]) -> bool:
+        pairs = zip(self.problem.blocks, fits, strict=True)
+        return not any(fit.x[block.penalized].any() for block, fit in pairs)
+
+    def points(self, paths: Sequence[Paths]) -> list[PathPoint]:
+        scales = self.problem.scales
+        numbers = self.problem.by_block(range(len(scales)))
+        return [
+            PathPoint(
+                number, mix, fit.lambdas[h], fit.bic, w.original(fit.x)[beta] / scales[number]
+            )
+            for w, own, by_mix in zip(self.whitenings, numbers, paths, strict=True)
+            for mix, by_transition in by_mix.items()
+            for h, (number, beta) in enumerate(zip(own, w.block.betas, strict=True))
+            for fit in by_transition[h]
+        ]
+
+    def selection(self, mix: float, chosen: list[PenalizedFit]) -> Selection:
+        parameters, selected = [], []
+        for whitening, fit in zip(self.whitenings, chosen, strict=True):
+            block = whitening.block
+            parameters.append(whitening.original(fit.x))
+            in_use = block.terms.whole(fit.x != 0) | ~block.penalized
+            selected += [in_use[beta] for beta in block.betas]
+        return Selection(
+            coefficients=self.problem.coefficients(parameters),
+            selected=tuple(selected),
+            mix=float(mix),
+            lambdas=tuple(lam for fit in chosen for lam in fit.lambdas),
+            loglik=sum(fit.loglik for fit in chosen),
+            objective=sum(fit.objective for fit in chosen),
+            bic=sum(fit.bic for fit in chosen),
+            converged=all(self.converged),
+            n_fits=len(self.converged),
+            parameters=tuple(parameters),
+            path=[],
+            n_solved=len(self.converged),
         )
-    walkers, fits = _walkers(problem, search), []
-    for b, (walker, own) in enumerate(zip(walkers, problem.by_block(lambdas), strict=True)):
-        first = starting(walker.block, start.parameters[b] if start else None)
-        fits.append(walker.fit(mix, own, first)[1])
-    return _selection(problem, mix, fits, walkers)
 
 
 @dataclass(frozen=True, eq=False)
@@ -103,55 +165,5 @@ class _DeferredPath(Sequence[PathPoint]):
 
     @cached_property
     def _solved(self) -> list[PathPoint]:
-        walkers = _walkers(self.problem, self.search)
-        return _points(self.problem, [walker.paths() for walker in walkers])
-
-
-def _walkers(problem: Problem, search: Search) -> list[Walker]:
-    return [Walker(block, search, len(problem.outcome)) for block in problem.blocks]
-
-
-def _best_mix(walkers: list[Walker], best: dict[float, list[PenalizedFit]]) -> float:
-    """That of least BIC. If it selects nothing, the first that does so: they are one fit."""
-    mixes = [mix for mix in walkers[0].search.mixes if mix in best]
-    empty = [
-        mix
-        for mix in mixes
-        if not any(f.x[w.block.penalized].any() for w, f in zip(walkers, best[mix], strict=True))
-    ]
-    least = min(mixes, key=lambda mix: sum(map(by_bic, best[mix])))
-    return empty[0] if least in empty else least
-
-
-def _points(problem: Problem, paths: Sequence[Paths]) -> list[PathPoint]:
-    numbers = problem.by_block(range(len(problem.scales)))
-    return [
-        PathPoint(number, mix, fit.lambdas[h], fit.bic, fit.x[beta] / problem.scales[number])
-        for block, own, by_mix in zip(problem.blocks, numbers, paths, strict=True)
-        for mix, by_transition in by_mix.items()
-        for h, (number, beta) in enumerate(zip(own, block.betas, strict=True))
-        for fit in by_transition[h]
-    ]
-
-
-def _selection(
-    problem: Problem, mix: float, chosen: list[PenalizedFit], walkers: list[Walker]
-) -> Selection:
-    converged = [flag for walker in walkers for flag in walker.converged]
-    parameters = tuple(fit.x for fit in chosen)
-    coefficients = problem.coefficients(parameters)
-    pairs = zip(coefficients, problem.factors, strict=True)
-    return Selection(
-        coefficients=coefficients,
-        selected=tuple((beta != 0) | (factor == 0) for beta, factor in pairs),
-        mix=float(mix),
-        lambdas=tuple(lam for fit in chosen for lam in fit.lambdas),
-        loglik=sum(fit.loglik for fit in chosen),
-        objective=sum(fit.objective for fit in chosen),
-        bic=sum(fit.bic for fit in chosen),
-        converged=all(converged),
-        n_fits=len(converged),
-        parameters=parameters,
-        path=[],
-        n_solved=len(converged),
-    )
+        blocks = _Blocks(self.problem, self.search)
+        return blocks.points([walker.paths() for walker in blocks.walkers])

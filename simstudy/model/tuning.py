@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from numbers import Real
 
 import numpy as np
 
@@ -11,10 +10,21 @@ from simstudy.model import penalties
 from simstudy.model.regression import Regression
 from simstudy.model.solvers.base import Solver
 from simstudy.model.solvers.newton import ProximalNewton
+from simstudy.settings import SWITCH, checked, number, numbers, one_of, whole
 
 # Each concave penalty, with its usual gamma and the value that gamma must exceed.
 CONCAVE = {"mcp": (penalties.mcp, 3.0, 1.0), "scad": (penalties.scad, 3.7, 2.0)}
 GRID_SPAN = 100.0  # lambda_max over the smallest lambda of a default grid
+
+LAMBDAS, _NUMBER, _COUNT = numbers(), number(), whole(1, 100_000)
+_RULES = {
+    "penalty": one_of("elastic_net", *CONCAVE),
+    "mixes": numbers(0, 1),
+    "grid": LAMBDAS,
+    "n_lambdas": _COUNT,
+    "keep": _COUNT,
+    "exhaustive": SWITCH,
+}
 
 
 @dataclass(frozen=True)
@@ -37,17 +47,12 @@ class Search:
     exhaustive: bool = False
 
     def __post_init__(self) -> None:
-        if self.penalty not in ("elastic_net", *CONCAVE):
-            raise InputError(f"penalty must be elastic_net, mcp or scad, not {self.penalty!r}")
-        if not numbers_within(self.mixes, 0, 1):
-            raise InputError(f"mixes must be a list of numbers from 0 to 1, not {self.mixes!r}")
-        if self.grid is not None and not numbers_within(self.grid, 0):
-            raise InputError(f"grid must be a list of lambdas of at least 0, not {self.grid!r}")
-        _check_count("n_lambdas", self.n_lambdas)
-        _check_count("keep", self.keep)
+        for name, kind in _RULES.items():
+            if (value := getattr(self, name)) is not None or name != "grid":
+                object.__setattr__(self, name, checked(kind, value, name))
         if self.gamma is not None and self.penalty in CONCAVE:
             least = CONCAVE[self.penalty][2]
-            if not numbers_within([self.gamma], np.nextafter(least, np.inf)):
+            if checked(_NUMBER, self.gamma, "gamma") <= least:
                 raise InputError(
                     f"gamma must be above {least:g} for {self.penalty}, not {self.gamma!r}"
                 )
@@ -69,29 +74,20 @@ class Search:
     def penalize(
         self, block: Regression, mix: float, lambdas: Sequence[float]
     ) -> penalties.PenaltyFunction:
+        """The penalty on a block's x, for a lambda of each transition."""
         strengths = block.strengths(lambdas)
         if self.penalty not in CONCAVE:
-            return penalties.elastic_net(strengths, mix)
+            return penalties.by_term(penalties.elastic_net(strengths, mix), block.terms)
         concave, usual_gamma, _ = CONCAVE[self.penalty]
         # The information for a standardized covariate is about its transition's number of events.
         curvature = np.maximum(block.spread(block.likelihood.events), 1)
-        return concave(strengths, mix, self.gamma or usual_gamma, curvature)
+        penalty = concave(strengths, mix, self.gamma or usual_gamma, curvature)
+        return penalties.by_term(penalty, block.terms)
 
 
 def equidistant(ends: Sequence[float], n_lambdas: int) -> list[float]:
     """A grid like that of the paper's authors, who take 20 lambdas from 0.01 to 100."""
-    if not numbers_within(ends, 0) or len(ends) != 2 or ends[0] >= ends[1]:
+    values = checked(LAMBDAS, ends, "grid")
+    if len(values) != 2 or values[0] >= values[1]:
         raise InputError(f"grid must be [low, high] with 0 <= low < high, not {ends!r}")
-    _check_count("n_lambdas", n_lambdas)
-    return np.linspace(ends[0], ends[1], n_lambdas).tolist()
-
-
-def _check_count(name: str, count: object) -> None:
-    if isinstance(count, bool) or not isinstance(count, int | np.integer) or count < 1:
-        raise InputError(f"{name} must be a whole number of at least 1, not {count!r}")
-
-
-def numbers_within(values: object, low: float, high: float = 1e300) -> bool:
-    array = np.asarray(values, dtype=object)
-    numbers = array.ndim == 1 and len(array) > 0 and all(isinstance(v, Real) for v in array)
-    return numbers and all(low <= value <= high for value in array)
+    return np.linspace(values[0], values[1], checked(_COUNT, n_lambdas, "n_lambdas")).tolist()

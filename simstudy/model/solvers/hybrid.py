@@ -6,7 +6,7 @@ import numpy as np
 
 from simstudy.model.penalties import PenaltyFunction
 from simstudy.model.regression import Point
-from simstudy.model.solvers import quadratic
+from simstudy.model.solvers import descent, quadratic
 from simstudy.model.solvers.base import Solution, advance, violations
 
 
@@ -42,7 +42,9 @@ class Hybrid:
 
             slope = point.gradient - penalty.remainder(point.x)[0]
             lower, curvature = point.regression.lower, np.diag(information).copy()
-            violation = violations(point.x, slope, penalty.l1, lower, curvature)
+            violation = violations(
+                point.x, slope, penalty.thresholds(point.x, slope), lower, curvature
+            )
             optimal = bool(violation.max(initial=0) <= self.tolerance)
             change = np.sum((point.x - before) ** 2)
             stable = abs(objective - objective_before) <= self.e_b * abs(objective_before)
@@ -63,8 +65,8 @@ class Hybrid:
         if self.simultaneous:
             matrix = np.diag(np.diag(matrix))
         matrix = quadratic.positive_definite(matrix, target[beta] == 0)
-        slope, lower = (point.gradient - pull)[beta], point.regression.lower[beta]
-        quadratic.coordinate_sweep(matrix, slope, target[beta], penalty.l1[beta], lower)
+        slope, edges = (point.gradient - pull)[beta], point.regression.terms.among(beta).edges
+        descent.sweep(matrix, slope, target[beta], penalty.l1[beta], np.zeros(len(slope)), edges)
         return _toward(point, target, penalty)
 
 

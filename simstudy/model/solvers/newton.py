@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.arrays import Floats, Ints
-from simstudy.model.penalties import PenaltyFunction
+from simstudy.model.penalties import Grouped, PenaltyFunction
 from simstudy.model.regression import Point
-from simstudy.model.solvers import quadratic
+from simstudy.model.solvers import grouped, quadratic
 from simstudy.model.solvers.base import Solution, advance, violations
 
 SPARE = 40  # coefficients at zero that the working set has room for, at least
@@ -20,7 +20,9 @@ LONGEST_POLISH = 0.05  # in standard errors
 SLOW = 0.9  # a step that leaves this share of the violation calls for a new matrix
 
 
-class _Model(NamedTuple):
+class Model(NamedTuple):
+    """A positive definite `matrix` near the information of the `working` parameters."""
+
     working: Ints
     matrix: Floats
     diagonal: Floats  # of the exact information, for all parameters; 0 outside the working set
@@ -36,7 +38,7 @@ class ProximalNewton:
     @np.errstate(all="ignore")  # a trial step may overflow; the line search rejects it
     def __call__(self, penalty: PenaltyFunction, start: Solution) -> Solution:
         point, model = start.point, start.memory
-        l1, lower = penalty.l1, point.regression.lower
+        lower = point.regression.lower
         objective = point.loglik - penalty.value(point.x)
         if len(point.x) == 0:
             return Solution(point, True)
@@ -45,6 +47,7 @@ class ProximalNewton:
             x = point.x
             pull, bend = penalty.remainder(x)
             slope = point.gradient - pull
+            l1 = penalty.thresholds(x, slope)
             if model is None:
                 model, fresh = exact_model(point, slope, l1), True
             violation = violations(x, slope, l1, lower, model.diagonal)
@@ -55,14 +58,14 @@ class ProximalNewton:
             if worst <= self.tolerance:
                 refined = point.refined()
                 if refined is point:
-                    target = _propose(model, x, slope, bend, l1, lower)
+                    target = _propose(model, x, slope, bend, penalty, lower)
                     return Solution(point, True, model, _polished(point, model, target))
                 point, objective, previous = refined, refined.loglik - penalty.value(x), np.inf
                 continue
             if not fresh and (worst > SLOW * previous or model.diagonal[culprit] == 0):
                 model, fresh = exact_model(point, slope, l1), True
 
-            target = _propose(model, x, slope, bend, l1, lower)
+            target = _propose(model, x, slope, bend, penalty, lower)
             step = None if target is None else advance(point, target, penalty, objective)
             if step is None:
                 if fresh:
@@ -71,7 +74,7 @@ class ProximalNewton:
                 continue
             moved, change = step[0].x - x, point.gradient - step[0].gradient
             matrix = quadratic.bfgs_update(model.matrix, model.working, moved, change)
-            model = _Model(model.working, matrix, model.diagonal)
+            model = Model(model.working, matrix, model.diagonal)
             (point, objective), previous, fresh = step, worst, False
         return Solution(point)
 
@@ -84,37 +87,40 @@ def unpenalized_gain(solution: Solution) -> float:
     return float(gradient @ np.linalg.solve(model.matrix[free][:, free], gradient))
 
 
-def exact_model(point: Point, slope: Floats, l1: Floats, spare: int = SPARE) -> _Model:
+def exact_model(point: Point, slope: Floats, l1: Floats, spare: int = SPARE) -> Model:
     """The information among the parameters in use and those closest to coming into use."""
     x = point.x
     among = (x != 0) | (l1 == 0)
     waiting = np.flatnonzero(~among)
     closest = np.argsort(-np.abs(slope[waiting]) / l1[waiting])
     among[waiting[closest[: max(spare, among.sum() // 2)]]] = True
+    among = point.regression.terms.whole(among)
     information = point.information(among)
     information[~np.isfinite(information)] = 0.0
     diagonal = np.zeros(len(x))
     diagonal[among] = np.maximum(np.diag(information), 1e-300)
     pinned = _pinned(x, l1, point.regression.lower)[among]
-    return _Model(np.flatnonzero(among), quadratic.positive_definite(information, pinned), diagonal)
+    return Model(np.flatnonzero(among), quadratic.positive_definite(information, pinned), diagonal)
 
 
 def _propose(
-    model: _Model, x: Floats, slope: Floats, bend: Floats, l1: Floats, lower: Floats
+    model: Model, x: Floats, slope: Floats, bend: Floats, penalty: PenaltyFunction, lower: Floats
 ) -> Floats | None:
     """The maximum of the quadratic model, or None if rounding has cost it its concavity."""
-    working, matrix = model.working, model.matrix
+    working, matrix, l1 = model.working, model.matrix, penalty.l1
     if bend[bend.argmin()] < 0:
         matrix = matrix + np.diag(bend[working])
         matrix = quadratic.positive_definite(matrix, _pinned(x, l1, lower)[working])
         bend = np.zeros_like(bend)
     try:
+        if isinstance(penalty, Grouped):
+            return grouped.maximize(matrix, working, bend, slope, x, l1, lower, penalty.terms)
         return quadratic.maximize(matrix, working, bend, slope, x, l1, lower)
     except np.linalg.LinAlgError:
         return None
 
 
-def _polished(point: Point, model: _Model, target: Floats | None) -> tuple[Floats, float] | None:
+def _polished(point: Point, model: Model, target: Floats | None) -> tuple[Floats, float] | None:
     """One more step, so short that the quadratic model gives its log-likelihood."""
     if target is None:
         return None
