@@ -4,7 +4,7 @@ A fit matters if it is among the `keep` best of its path, or is the best joint f
 spare the others:
 
 1. A path ends once not even the unpenalized log-likelihood could pay for its coefficients.
-2. A last-step fit is solved only if its forecast BIC, less a margin, beats the best so far.
+2. A last-step fit is solved only if its projected BIC, less a margin, beats the best so far.
 3. A mix is left out if the same rules out its joint fit at all lambdas.
 """
 
@@ -15,14 +15,14 @@ from math import inf
 import numpy as np
 
 from simstudy.arrays import Floats
-from simstudy.model.forecast import NOISE, Forecast, Quadratic
 from simstudy.model.paths import Lambdas, PenalizedFit, Walker, by_bic, winners
+from simstudy.model.projection import NOISE, Projection, Quadratic
 from simstudy.model.solvers import newton
 from simstudy.model.solvers.base import Solution, starting
 from simstudy.model.tuning import CONCAVE
 
-GAIN_MARGIN = 1.3  # times the forecast gain of the unpenalized fit
-LARGEST_ERROR = 0.1  # a solved fit that no quadratic forecasts this well gets one of its own
+GAIN_MARGIN = 1.3  # times the projected gain of the unpenalized fit
+LARGEST_ERROR = 0.1  # a solved fit that no quadratic projects this well gets one of its own
 
 
 def screened_winners(walkers: Sequence[Walker]) -> dict[float, list[PenalizedFit]]:
@@ -69,23 +69,23 @@ class _Screen:
 
 
 class _Contest:
-    """Candidates for a block's best fit at one mix, each of them solved or forecast."""
+    """Candidates for a block's best fit at one mix, each of them solved or projected."""
 
     def __init__(self, screen: _Screen, mix: float, lambdas: Sequence[Lambdas]):
         self.screen, self.mix, self.lambdas = screen, mix, lambdas
         self.solved: dict[int, PenalizedFit] = {}
         self.open = np.ones(len(lambdas), bool)  # neither solved nor withdrawn
-        self._forecasts: list[Forecast] = []
+        self._projections: list[Projection] = []
 
     def bics(self) -> tuple[Floats, Floats, Floats]:
-        """Each fit's forecast BIC and the least that it may be, by the surest quadratic: that."""
+        """Each fit's projected BIC and the least that it may be, by the surest quadratic: that."""
         quadratics, price = self.screen.quadratics, self.screen.walker.price
-        for quadratic in quadratics[len(self._forecasts) :]:
-            self._forecasts.append(quadratic.forecast(self.mix, np.array(self.lambdas)))
+        for quadratic in quadratics[len(self._projections) :]:
+            self._projections.append(quadratic.project(self.mix, np.array(self.lambdas)))
             for row, fit in self.solved.items():
-                quadratic.check(self._forecasts[-1], row, fit.x)
-        pairs = zip(quadratics, self._forecasts, strict=True)
-        bics, margins = np.stack([q.bics(forecast, price) for q, forecast in pairs], axis=1)
+                quadratic.check(self._projections[-1], row, fit.x)
+        pairs = zip(quadratics, self._projections, strict=True)
+        bics, margins = np.stack([q.bics(projection, price) for q, projection in pairs], axis=1)
         surest = margins.argmin(axis=0), np.arange(len(self.lambdas))
         return bics[surest], bics[surest] - margins[surest], surest[0]
 
@@ -93,11 +93,11 @@ class _Contest:
         """The fit of least BIC, if that is below `ceiling`."""
         while True:
             best = min((fit for _, fit in sorted(self.solved.items())), key=by_bic, default=None)
-            forecast, least, surest = self.bics()
+            projection, least, surest = self.bics()
             rows = np.flatnonzero(self.open & ~(least >= min(ceiling, best.bic if best else inf)))
             if not len(rows):
                 return best if best and best.bic < ceiling else None
-            row = rows[forecast[rows].argmin()]
+            row = rows[projection[rows].argmin()]
             self.solve(row, self._start(row, surest[row]))
 
     def solve(self, row: int, start: Solution) -> None:
@@ -109,16 +109,16 @@ class _Contest:
         if len(screen.alone) == 1 and row > 0 and screen.alone[0].saturated(fit):
             self.open[row:] = False
             self.solved = {r: fit for r, fit in self.solved.items() if r < row}
-        pairs = zip(screen.quadratics, self._forecasts, strict=True)
-        errors = [quadratic.check(forecast, row, fit.x) for quadratic, forecast in pairs]
+        pairs = zip(screen.quadratics, self._projections, strict=True)
+        errors = [quadratic.check(projection, row, fit.x) for quadratic, projection in pairs]
         if min(errors, default=inf) > LARGEST_ERROR:
             screen.quadratics.append(Quadratic(solution.point))
 
     def _start(self, row: int, number: int) -> Solution:
-        """At a quadratic's forecast, or at its centre if that proves the better point."""
+        """At a quadratic's projection, or at its centre if that proves the better point."""
         quadratic, regression = self.screen.quadratics[number], self.screen.regression
         penalty = self.screen.walker.search.penalize(regression, self.mix, self.lambdas[row])
-        point = starting(regression, quadratic.guess(self._forecasts[number], row)).point
+        point = starting(regression, quadratic.guess(self._projections[number], row)).point
         if point.loglik - penalty.value(point.x) < quadratic.loglik - penalty.value(quadratic.x):
             point = regression.at(quadratic.x)
         return Solution(point, memory=quadratic.memory)

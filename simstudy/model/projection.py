@@ -1,7 +1,7 @@
 """What one solved fit tells of the fits at other penalties, without touching a subject.
 
 About a fit x0 with gradient g and information H, the log-likelihood at x0 + d is near
-loglik + g'd - d'Hd / 2. Penalizing that quadratic forecasts another fit, and so its BIC.
+loglik + g'd - d'Hd / 2. Penalizing that quadratic projects another fit, and so its BIC.
 """
 
 from typing import NamedTuple
@@ -22,7 +22,7 @@ SHARE_OF_ONE = 0.2  # of a step's error, what is taken to fall on any one coeffi
 MOST_REACH = 0.5  # beyond this, the error grows no faster than the step
 
 
-class Forecast(NamedTuple):
+class Projection(NamedTuple):
     """Of m fits: `x` is (m, k), for the k penalized coefficients of a `Quadratic`."""
 
     x: Floats
@@ -59,7 +59,7 @@ class Quadratic:
         self._terms = block.terms.among(self._own)
         self._forced = np.count_nonzero((x * ~block.penalized)[block.theta.stop :])
 
-    def forecast(self, mix: float, lambdas: Floats) -> Forecast:
+    def project(self, mix: float, lambdas: Floats) -> Projection:
         """The elastic net's fit at each row of `lambdas` (fits x transitions)."""
         strengths = lambdas.take(self._transitions, axis=1) * self._factors
         start, gradient = self.x[self._own], self._gradient
@@ -70,7 +70,7 @@ class Quadratic:
         products = steps * (gradient - slopes)  # d * Hd
         squared = np.abs(products.sum(axis=1))
         pull = (slopes * slopes * (x != 0)) @ self._root**-2  # the penalty's, squared
-        return Forecast(
+        return Projection(
             x=x,
             deviance=squared - 2 * (self.loglik + steps @ gradient),
             distance=np.sqrt(squared),
@@ -78,30 +78,30 @@ class Quadratic:
             stake=squared + 2 * np.sqrt(squared * pull),
         )
 
-    def check(self, forecast: Forecast, row: int, x: Floats) -> float:
-        """Widen the margins if this row's forecast missed x by more. Returns its error's."""
-        miss = x[self._own] - forecast.x[row]
+    def check(self, projection: Projection, row: int, x: Floats) -> float:
+        """Widen the margins if this row's projection missed x by more. Returns its error's."""
+        miss = x[self._own] - projection.x[row]
         error = np.sqrt(abs(miss @ self._matrix @ miss)) - NOISE
-        scale = max(forecast.distance[row] * forecast.reach[row], NOISE)
+        scale = max(projection.distance[row] * projection.reach[row], NOISE)
         self.roughness = max(self.roughness, SAFETY * error / scale)
-        return self.roughness * forecast.reach[row]
+        return self.roughness * projection.reach[row]
 
-    def bics(self, forecast: Forecast, price: float) -> tuple[Floats, Floats]:
-        """Each fit's forecast BIC, and the margin by which the true one may be lower."""
-        error = LEAST_ERROR + self.roughness * forecast.reach
-        doubt = NOISE + SHARE_OF_ONE * error * forecast.distance
-        sizes = self._terms.sizes(forecast.x * self._root)
+    def bics(self, projection: Projection, price: float) -> tuple[Floats, Floats]:
+        """Each fit's projected BIC, and the margin by which the true one may be lower."""
+        error = LEAST_ERROR + self.roughness * projection.reach
+        doubt = NOISE + SHARE_OF_ONE * error * projection.distance
+        sizes = self._terms.sizes(projection.x * self._root)
         selected = (sizes > 0).sum(axis=1)
         doubtful = selected - (sizes > doubt[:, None]).sum(axis=1)
         width = self._terms.widest
         lost = np.minimum(doubtful, width + np.sqrt(width * doubtful))  # some leave, others enter
-        bic = forecast.deviance + price * (self._forced + selected)
-        return bic, NOISE + error * forecast.stake + price * lost
+        bic = projection.deviance + price * (self._forced + selected)
+        return bic, NOISE + error * projection.stake + price * lost
 
-    def guess(self, forecast: Forecast, row: int) -> Floats:
-        """All the parameters of one forecast fit. None goes more than part way to its bound."""
+    def guess(self, projection: Projection, row: int) -> Floats:
+        """All the parameters of one projected fit. None goes more than part way to its bound."""
         x, free = self.x.copy(), self._free
-        x[free] -= self._response @ (forecast.x[row] - x[self._own])
+        x[free] -= self._response @ (projection.x[row] - x[self._own])
         x[free] = np.maximum(x[free], 0.3 * self.x[free] + 0.7 * self._lower[free])
-        x[self._own] = forecast.x[row]
+        x[self._own] = projection.x[row]
         return x
