@@ -213,7 +213,8 @@ def _assembled(problem: Problem) -> Problem:
         rows = np.arange(len(weights))[rows]
         whole = np.array_equal(rows, np.arange(len(weights)))
         subset = designs[own] if whole else tuple(z.take(rows, axis=1) for z in designs[own])
-        blocks.append(Regression(likelihood, subset, problem.factors[own], groups and groups[own]))
+        labels = groups and groups[own]
+        blocks.append(Regression(likelihood, subset, problem.factors[own], labels, weights[rows]))
     return replace(problem, covariates=tables, blocks=tuple(blocks), centers=centers, scales=scales)
 
 

@@ -9,6 +9,8 @@ import numpy as np
 from simstudy.arrays import Floats, Ints
 from simstudy.model.baselines import Baseline
 
+ROWS_AT_ONCE = 2048  # so that a weighted copy of their covariates stays in the cache
+
 
 class Evaluation(NamedTuple):
     """A log-likelihood and its derivatives at one point.
@@ -64,6 +66,15 @@ def chain_rule(
         matrix[theta, rows] = matrix[rows, theta].T
         for g, columns in enumerate(blocks[: h + 1]):
             if len(designs[g]):
-                matrix[rows, columns] = (z * eta_eta[h, g]) @ designs[g].T
+                matrix[rows, columns] = _weighted_products(z, eta_eta[h, g], designs[g])
                 matrix[columns, rows] = matrix[rows, columns].T
     return matrix
+
+
+def _weighted_products(a: Floats, weights: Floats, b: Floats) -> Floats:
+    """a diag(weights) b'."""
+    total = np.zeros((len(a), len(b)))
+    for first in range(0, len(weights), ROWS_AT_ONCE):
+        rows = slice(first, first + ROWS_AT_ONCE)
+        total += (a[:, rows] * weights[rows]) @ b[:, rows].T
+    return total

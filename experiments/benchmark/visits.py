@@ -1,0 +1,81 @@
+"""Simulated cohorts with a row a visit and covariates that change, and the search on them."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from experiments.benchmark.timing import SEED, timed
+from simstudy.arrays import Floats
+from simstudy.cohort.outcome import Outcome
+from simstudy.cohort.periods import Periods
+from simstudy.model import problems
+from simstudy.model.baselines import Clock, MSpline
+from simstudy.model.search import Selection, select
+
+END = 12.0
+RATES = np.array([0.05, 0.02, 0.10])  # of 0->1, 0->2 and 1->2, half way through follow-up
+EFFECTS = np.array([[0.5, -0.4, 0.3, 0.0], [0.0, 0.3, 0.0, 0.4], [0.3, 0.0, 0.0, -0.3]])
+CORRELATION = 0.9  # of a covariate with itself a year later
+
+
+class Visits(NamedTuple):
+    """`covariates` has a row for each of the `periods`, which begin at the visits."""
+
+    outcome: Outcome
+    periods: Periods
+    covariates: Floats
+
+
+def draw_visits(subjects: int, planned: int, covariates: int, missed: float = 0.05) -> Visits:
+    """Each subject has `planned` visits while alive, and is not examined at a share `missed`.
+
+    The first four covariates act, and the intensities rise from visit to visit.
+    """
+    rng, gap = np.random.default_rng(SEED), END / planned
+    times = gap * (np.arange(planned + 1) + rng.uniform(-0.25, 0.25, (subjects, planned + 1)))
+    times[:, 0], times[:, -1] = 0, END
+    z, memory = rng.normal(size=(subjects, planned, covariates)), CORRELATION**gap
+    onset, death = np.full((2, subjects), np.inf)
+    for visit in range(planned):
+        if visit:
+            z[:, visit] = memory * z[:, visit - 1] + np.sqrt(1 - memory**2) * z[:, visit]
+        start, stop = times[:, visit], times[:, visit + 1]
+        rates = RATES[:, None] * (0.5 + start / END) * np.exp(EFFECTS @ z[:, visit, :4].T)
+        to_onset, to_death, after_onset = rng.exponential(1 / rates)
+        falls_ill = np.isinf(onset) & (start + to_onset < np.minimum(stop, start + to_death))
+        onset = np.where(falls_ill & np.isinf(death), start + to_onset, onset)
+        dies = np.where(np.isinf(onset), start + to_death, np.maximum(start, onset) + after_onset)
+        death = np.where(np.isinf(death) & (dies < stop), dies, death)
+
+    examined = (times < death[:, None]) & ((rng.random(times.shape) > missed) | (times == 0))
+    left = np.where(examined & (times < onset[:, None]), times, 0).max(axis=1)
+    right = np.where(examined & (times > onset[:, None]), times, np.inf).min(axis=1)
+    ill, time = np.isfinite(right), np.minimum(death, END)
+    outcome = Outcome(0 * left, left, np.where(ill, right, left), ill, time, death < END)
+    rows = times[:, :-1] < time[:, None]
+    return Visits(outcome, Periods(np.nonzero(rows)[0], times[:, :-1][rows]), z[rows])
+
+
+def changing() -> Iterator[str]:
+    """The full search with 50 changing covariates a transition, and with ten times the rows."""
+
+    def search(cohort: Visits, clock: Clock) -> Selection:
+        outcome, periods, z = cohort
+        spline = MSpline((0, END / 2, END))
+        return select(problems.illness_death(outcome, [z] * 3, spline, None, 1.0, clock, periods))
+
+    clocks: list[Clock] = ["study", "onset"]
+    for clock in clocks:
+        first = None
+        # Ten planned visits leave at least eight a subject, on average, after the deaths.
+        for subjects, planned in ((2000, 10), (20000, 10), (2000, 100)):
+            cohort = draw_visits(subjects, planned, 50)
+            seconds, found = timed(search, cohort, clock, repeats=1 if first else 3)
+            first = first or (seconds, len(cohort.periods))
+            yield (
+                f"clock={clock}, {subjects:,} subjects, {len(cohort.periods):,} rows "
+                f"(x{len(cohort.periods) / first[1]:.1f}): {seconds:.1f} s "
+                f"(x{seconds / first[0]:.1f}), {np.count_nonzero(found.selected)} selected, "
+                f"{'converged' if found.converged else 'NOT converged'}"
+            )
