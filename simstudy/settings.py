@@ -1,10 +1,11 @@
 """The one way to check settings: a type says what is allowed, and `checked` refuses by name."""
 
 from collections.abc import Callable, Mapping
+from difflib import get_close_matches
 from functools import lru_cache
 from numbers import Real
 from pathlib import Path
-from typing import Annotated, Any, TypeVar, overload
+from typing import Annotated, Any, TypeVar, get_args, overload
 
 import numpy as np
 import yaml
@@ -60,7 +61,9 @@ def checked(kind: Any, values: Any, prefix: str = "") -> Any:
     try:
         return _adapter(kind).validate_python(values)
     except ValidationError as error:
-        raise InputError("\n".join(_describe(one, prefix) for one in error.errors())) from None
+        raise InputError(
+            "\n".join(_describe(one, prefix, kind) for one in error.errors())
+        ) from None
 
 
 def rule(wanted: str, holds: Callable[[Any], bool], convert: Callable = lambda v: v) -> Any:
@@ -121,13 +124,19 @@ def _adapter(kind: Any) -> TypeAdapter:
     return TypeAdapter(kind)
 
 
-def _describe(problem: Mapping[str, Any], prefix: str) -> str:
+def _describe(problem: Mapping[str, Any], prefix: str, kind: Any) -> str:
     name = ".".join(str(part) for part in (prefix, *problem["loc"]) if part != "")
     reason = problem["msg"].removeprefix("Value error, ").removeprefix("Input ")
     if problem["type"] == "missing":
         return f"{name} is missing"
     if problem["type"] == "extra_forbidden":
-        return f"{name} is not a setting"
+        similar = get_close_matches(str(problem["loc"][-1]), _fields(kind, problem["loc"][:-1]), 1)
+        hint = (
+            f"; did you mean {name.removesuffix(str(problem['loc'][-1]))}{similar[0]}?"
+            if similar
+            else ""
+        )
+        return f"{name} is not a setting{hint}"
     if reason.startswith("must "):
         return f"{name} {reason}, not {problem['input']!r}"
     if problem["type"] == "model_type":
@@ -135,3 +144,12 @@ def _describe(problem: Mapping[str, Any], prefix: str) -> str:
     elif isinstance(problem["input"], Mapping):
         return f"{name}: {reason}" if name else reason
     return f"{name}={problem['input']!r}: {reason}"
+
+
+def _fields(kind: Any, path: tuple) -> list[str]:
+    """The names in the group of settings at `path`."""
+    groups = [one for one in (kind, *get_args(kind)) if hasattr(one, "model_fields")]
+    fields = {name: field for group in groups for name, field in group.model_fields.items()}
+    if not path:
+        return list(fields)
+    return _fields(fields[path[0]].annotation, path[1:]) if path[0] in fields else []

@@ -1,0 +1,4 @@
+defaults: [reg_idm_ict, _self_]
+_target_: simstudy.estimators.methods.RegIdmIct
+label: Onset IDM-ICT
+clock: onset  # death after illness on the time since onset
