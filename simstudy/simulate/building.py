@@ -4,17 +4,39 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from simstudy.errors import InputError
 from simstudy.settings import checked
 from simstudy.simulate.design import Design
+from simstudy.simulate.own import GeneratorSpec, Own
 
 
-def build_design(values: Mapping[str, Any], generator: Any = None) -> Design:
-    """`values` holds seed, n_train, n_test and the groups scenario, covariates and generator."""
-    return checked(Design, {key: value for key, value in values.items() if value is not None})
+def build_design(values: Mapping[str, Any], generator: GeneratorSpec | None = None) -> Design:
+    """`values` holds seed, n_train, n_test and the groups scenario, covariates and generator.
+
+    A file's path may be replaced by what it holds. A user's own `generator` replaces its group.
+    """
+    values = dict(values)
+    if generator:
+        values["generator"] = Own.of(generator)
+    return checked(Design, values)
 
 
-def restore_design(
-    record: dict[str, Any], output: Path | str, folder: Path | None = None
-) -> Design:
-    """A manifest's design with its files and code read again, from `folder` if they have moved."""
-    return Design.from_record(record)
+def restore_design(record: dict[str, Any], output: Path | str, folder: Path | None = None) -> Design:
+    """A manifest's design, with its files and code as they are now: in `folder` if they moved."""
+    stored = Design.from_record(record)
+    values = {key: value for key, value in record.items() if key != "recorded"}
+    if isinstance(stored.generator, Own):
+        code = stored.generator.code
+        spec = GeneratorSpec.from_record(code.reading | {"folder": code.path}, Path(output), folder)
+        return build_design(values, spec)
+    for setting, file in stored.attachments.items():
+        places = [Path(output) / file.path] if file.path else []
+        places = [*([Path(folder) / file.name] if folder else []), *places, Path(file.name)]
+        if not (found := next((place for place in places if place.exists()), None)):
+            raise InputError(
+                f"{setting} was {file.name}, which a store does not hold; "
+                "folder=... says where it is"
+            )
+        group, name = setting.split(".")
+        values[group] = values[group] | file.reading | {name: found}
+    return build_design(values)

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 from simstudy.arrays import Floats
 from simstudy.cohort.rows import listing
 from simstudy.simulate.generator import numbered_names
-from simstudy.simulate.sources import DataSettings, Source
+from simstudy.simulate.attachments import DataSettings, Attachment
 
 MOST_COVARIATES = 20_000
 LOG_NORMAL_SD = np.sqrt(np.e * (np.e - 1))  # of exp(Z)
@@ -45,7 +45,7 @@ class CovariateLaw(DataSettings):
     count: Annotated[int, Field(gt=0, le=MOST_COVARIATES)]
     block_size: PositiveInt
     correlation: Annotated[float, Field(gt=-1, lt=1)]
-    matrix: Source | None = None
+    matrix: Attachment | None = None
     binary: tuple[PositiveInt, ...] = ()
     prevalence: float | tuple[float, ...] = 0.5
     skewed: tuple[PositiveInt, ...] = ()
@@ -136,7 +136,7 @@ class Resampled(DataSettings):
     """
 
     label: Label
-    data: Source
+    data: Attachment
     standardize: bool = True
 
     @property

@@ -1,11 +1,12 @@
 """Everything that decides a replicate's data, except its number."""
 
+from collections.abc import Mapping
 from itertools import islice
 from pathlib import Path
 from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field, PositiveInt, field_validator, model_validator
+from pydantic import Field, PositiveInt, model_validator
 
 from simstudy.arrays import Floats
 from simstudy.cohort.outcome import TRANSITIONS
@@ -15,33 +16,59 @@ from simstudy.simulate.covariates import CovariateLaw, Resampled
 from simstudy.simulate.generator import Facts, Generator, SimulatedCohort
 from simstudy.simulate.parametric import ParametricGenerator
 from simstudy.simulate.rules import MOST_VALUES, RULES_OF_SETTINGS, checked_rules
-from simstudy.simulate.scenario import Scenario
-from simstudy.simulate.sources import DataSettings, Source
+from simstudy.simulate.scenario import Departures, Scenario
+from simstudy.simulate.fitted import Fitted
+from simstudy.simulate.own import GeneratorSpec, Own
+from simstudy.simulate.attachments import DataSettings, Attachment
 
 GROUPS = ("scenario", "covariates", "generator")
+_ONLY_OF_SCENARIOS = Scenario.model_fields.keys() - Departures.model_fields.keys()
 _DEPARTURES = {"frailty", "clock", "late_effect", "ill_dropout", "sensitivity", "entry"}
 
 
 class Design(DataSettings):
     """A generator, the sizes of a replicate's two samples, and the seed.
 
-    `recorded` stands in for the user's files and code in a design rebuilt from a manifest.
+    The generator is made of `scenario` and `covariates`. If `generator` is given instead,
+    `scenario` holds only the departures laid over it. `recorded` stands in for the user's files
+    and code in a design rebuilt from a manifest.
     """
 
-    scenario: Scenario
-    covariates: CovariateLaw | Resampled
+    scenario: Scenario | Departures = Departures()
+    covariates: CovariateLaw | Resampled | None = None
     n_train: Annotated[int, Field(ge=2)]
     n_test: PositiveInt
     seed: Annotated[int, Field(ge=0, lt=2**63)]
+    generator: Fitted | Own | None = None
     recorded: Facts | None = Field(default=None, exclude=True, repr=False)
 
-    @field_validator("covariates", mode="before")
+    @model_validator(mode="before")
     @classmethod
-    def _one_law(cls, values: Any) -> Any:
-        if isinstance(values, CovariateLaw | Resampled):
+    def _each_group_of_its_kind(cls, values: Any) -> Any:
+        # Pydantic would try every kind, and name them all in its messages.
+        if not isinstance(values, Mapping):
             return values
-        is_table = isinstance(values, dict) and "data" in values
-        return (Resampled if is_table else CovariateLaw).model_validate(values)
+        generator, covariates = values.get("generator"), values.get("covariates")
+        kinds: dict[str, Any] = {
+            "scenario": Departures if generator else Scenario,
+            "covariates": Resampled if "data" in _keys(covariates) else CovariateLaw,
+            "generator": Own if "code" in _keys(generator) else Fitted,
+        }
+        for group in ("scenario", "covariates"):
+            if generator and "label" in _keys(values.get(group)):
+                raise ValueError(f"a generator takes the place of {group}: choose one of the two")
+            if not generator and values.get(group) is None:
+                raise ValueError(f"{group} is missing")
+        if generator and covariates:
+            raise ValueError(f"covariates.{min(covariates)}: a generator has its own covariates")
+        if foreign := _keys(values.get("scenario")) & _ONLY_OF_SCENARIOS if generator else None:
+            raise ValueError(
+                f"scenario.{min(foreign)} does not apply with a generator, which has its own; "
+                f"those that can be laid over a fit are {', '.join(Departures.model_fields)}"
+            )
+        given = {group: values[group] for group in GROUPS if values.get(group) is not None}
+        groups = {group: checked(kinds[group], value, group) for group, value in given.items()}
+        return {key: value for key, value in values.items() if key not in GROUPS} | groups
 
     @model_validator(mode="after")
     def _fits_in_memory(self) -> Self:
@@ -63,43 +90,48 @@ class Design(DataSettings):
     def record(self, output: Path | str) -> dict[str, Any]:
         """For the manifest of a study in `output`. It holds no row of a user's file."""
         folder = Path(output).resolve()
-        record = self.model_dump(mode="json", context={"source": lambda s: s.record(folder)})
-        return record | ({"recorded": self.facts.model_dump(mode="json")} if self.sources else {})
+        record = self.model_dump(mode="json", context={"attachment": lambda s: s.record(folder)})
+        return record | ({"recorded": self.facts.model_dump(mode="json")} if self.attachments else {})
 
     @property
     def identity(self) -> dict[str, Any]:
         """All that the data depend on: what is hashed into an id."""
-        return self.model_dump(context={"source": lambda source: source.digest})
+        return self.model_dump(context={"attachment": lambda file: file.digest})
 
     @property
     def settings(self) -> dict[str, dict[str, Any]]:
         """The groups in use, as on the command line, with every default filled in."""
-        context = {"defaults": True, "source": lambda s: f"{s.name} ({s.digest[:6]})"}
+        context = {"defaults": True, "attachment": lambda s: f"{s.name} ({s.digest[:6]})"}
         values = self.model_dump(mode="json", context=context)
-        return {group: values[group] for group in GROUPS if values.get(group)}
+        if isinstance(self.generator, Own):
+            values["generator"] = self.generator.settings
+        return {group: {"label": self.label} | values[group] for group in GROUPS if values[group]}
 
     @property
-    def sources(self) -> dict[str, Source]:
+    def attachments(self) -> dict[str, Attachment]:
         """The user's files and code, by the name of their setting."""
         return {
             f"{group}.{name}": value
             for group in GROUPS
-            for name, value in getattr(self, group, None) or ()
-            if isinstance(value, Source)
+            for name, value in getattr(self, group) or ()
+            if isinstance(value, Attachment)
         }
 
     @property
     def file_names(self) -> dict[str, str]:
         """The names of the user's files, by the name of their setting."""
-        return {setting: source.name for setting, source in self.sources.items()}
+        return {key.removesuffix(".code"): file.name for key, file in self.attachments.items()}
 
     @property
-    def plugin(self) -> Any:
-        """The `GeneratorSpec` of a user's own generator, or None."""
-        return None
+    def plugin(self) -> GeneratorSpec | None:
+        """The code of a user's own generator."""
+        return self.generator.code.loaded()[0] if isinstance(self.generator, Own) else None
 
     def build_generator(self) -> Generator:
         """What draws the subjects."""
+        if self.generator:
+            return self.generator.build(self.scenario)
+        assert isinstance(self.scenario, Scenario) and self.covariates
         return ParametricGenerator(self.scenario, self.covariates)
 
     def check(self) -> None:
@@ -111,6 +143,9 @@ class Design(DataSettings):
     @property
     def label(self) -> str:
         """For example "B.1"."""
+        if self.generator:
+            return self.generator.label
+        assert isinstance(self.scenario, Scenario) and self.covariates
         return f"{self.scenario.label}.{self.covariates.label}"
 
     @property
@@ -173,11 +208,13 @@ class Design(DataSettings):
     @property
     def correlation_matrix(self) -> Floats | None:
         """That of the normal covariates, if they are normal and it is at hand."""
-        return self.covariates.correlation_matrix
+        return self.covariates.correlation_matrix if self.covariates else None
 
     @property
     def baselines_text(self) -> list[str] | None:
         """Each transition's Weibull shape and rate, if all three have them."""
+        if not isinstance(self.scenario, Scenario):
+            return None
         transitions = self.scenario.transitions.values()
         if any(transition.family != "weibull" for transition in transitions):
             return None
@@ -191,3 +228,7 @@ class Design(DataSettings):
             return False
         departs = scenario.model_dump().keys() & _DEPARTURES
         return not (departs or law.matrix or law.binary or law.skewed or not self.baselines_text)
+
+
+def _keys(group: Any) -> set[str]:
+    return set(dict(group)) if isinstance(group, Mapping | DataSettings) else set()

@@ -1,6 +1,7 @@
 """Event times from three transition intensities, and the probability of illness that they imply."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,10 @@ from simstudy.simulate.hazards import Hazard
 from simstudy.simulate.truth import accumulated, falls_ill
 
 LARGEST_LOG_RISK = 200.0  # keeps a product of a risk and a cumulative intensity finite
+CHANGING_EFFECTS = (
+    "The effects change during follow-up, so a coefficient has no one true value: its bias and "
+    "coverage are left empty."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,6 +34,18 @@ class Intensities:
     frailty: float = 0.0
     late_effect: float = 1.0
     clock: str = "study"
+
+    @property
+    def facts(self) -> dict[str, Any]:
+        """The fields of `Facts` that the intensities decide."""
+        change = self.late_effect != 1 and bool(self.effects.any())
+        return {
+            "start": self.start,
+            "end": self.end,
+            "effects": self.effects.tolist(),
+            "effects_change": change,
+            "no_estimand": CHANGING_EFFECTS if change else "",
+        }
 
     def draw(self, covariates: Floats, entry: Floats, streams: Streams) -> tuple[Floats, Floats]:
         """Onset and death of subjects healthy at `entry`. Onset is infinite if none by `end`."""

@@ -42,15 +42,10 @@ class ParametricGenerator:
             f"{law.summary} Times of illness and death follow three transition intensities. "
             "Illness is seen only at visits, and death exactly."
         )
-        change = scenario.late_effect != 1 and bool(intensities.effects.any())
         return Facts(
-            start=0,
-            end=scenario.end,
             names=law.names,
-            effects=intensities.effects.tolist(),
             visit_count=int(scenario.end // scenario.visit_interval) + 1,
-            effects_change=change,
-            no_estimand=wording.CHANGING_EFFECTS if change else "",
+            **intensities.facts,
             **wording.worded(description, opening, remarks),
         )
 

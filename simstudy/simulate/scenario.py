@@ -16,7 +16,7 @@ from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.simulate.covariates import Label
 from simstudy.simulate.hazards import GompertzHazard, Hazard, PiecewiseHazard, WeibullHazard
 from simstudy.simulate.observation import MOST_VISITS
-from simstudy.simulate.sources import DataSettings
+from simstudy.simulate.attachments import DataSettings
 
 TRANSITION_KEYS = ("illness", "death", "death_after_illness")
 LARGEST_CUMULATIVE = 1e100

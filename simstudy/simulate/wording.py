@@ -5,11 +5,6 @@ from simstudy.simulate.events import Intensities
 from simstudy.simulate.hazards import GompertzHazard, Hazard, PiecewiseHazard, WeibullHazard
 from simstudy.simulate.observation import Attendance
 
-CHANGING_EFFECTS = (
-    "The effects change during follow-up, so a coefficient has no one true value: its bias and "
-    "coverage are left empty."
-)
-
 # The title and text of a column in the table of conditions, and a sentence.
 Remark = tuple[str, str, str]
 
@@ -48,7 +43,7 @@ def entry_remark(text: str, start: float) -> Remark:
     """What delayed entry means for the truth."""
     sentence = (
         "Training subjects enter late, and only if healthy and alive. Test subjects are all "
-        f"followed from time {start:g}, and F01 is for someone healthy then."
+        f"followed from time {start:.4g}, and F01 is for someone healthy then."
     )
     return "Entry", text, sentence
 

@@ -25,7 +25,7 @@ class DataSettings(Settings):
         }
 
 
-class Source(Settings):
+class Attachment(Settings):
     """What was read from a file, or given in its place. It counts by `digest` alone.
 
     `reading` holds the settings that it was read with. `content` travels to the workers, and
@@ -39,14 +39,14 @@ class Source(Settings):
     content: Any = Field(default=None, repr=False)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Source) and other.digest == self.digest
+        return isinstance(other, Attachment) and other.digest == self.digest
 
     def __hash__(self) -> int:
         return hash(self.digest)
 
     @model_serializer
     def _as_asked(self, info: SerializationInfo) -> Any:
-        return (info.context or {}).get("source", Source.record)(self)
+        return (info.context or {}).get("attachment", Attachment.record)(self)
 
     def record(self, output: Path | None = None) -> dict[str, Any]:
         """For a manifest in `output`, with the way from there unless it is an absolute path."""
