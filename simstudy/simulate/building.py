@@ -21,7 +21,9 @@ def build_design(values: Mapping[str, Any], generator: GeneratorSpec | None = No
     return checked(Design, values)
 
 
-def restore_design(record: dict[str, Any], output: Path | str, folder: Path | None = None) -> Design:
+def restore_design(
+    record: dict[str, Any], output: Path | str, folder: Path | None = None
+) -> Design:
     """A manifest's design, with its files and code as they are now: in `folder` if they moved."""
     stored = Design.from_record(record)
     values = {key: value for key, value in record.items() if key != "recorded"}

@@ -10,8 +10,8 @@ from scipy.special import ndtri
 
 from simstudy.arrays import Floats
 from simstudy.cohort.rows import listing
+from simstudy.simulate.attachments import Attachment, DataSettings
 from simstudy.simulate.generator import numbered_names
-from simstudy.simulate.attachments import DataSettings, Attachment
 
 MOST_COVARIATES = 20_000
 LOG_NORMAL_SD = np.sqrt(np.e * (np.e - 1))  # of exp(Z)

@@ -12,14 +12,14 @@ from simstudy.arrays import Floats
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.errors import InputError
 from simstudy.settings import checked
+from simstudy.simulate.attachments import Attachment, DataSettings
 from simstudy.simulate.covariates import CovariateLaw, Resampled
+from simstudy.simulate.fitted import Fitted
 from simstudy.simulate.generator import Facts, Generator, SimulatedCohort
+from simstudy.simulate.own import GeneratorSpec, Own
 from simstudy.simulate.parametric import ParametricGenerator
 from simstudy.simulate.rules import MOST_VALUES, RULES_OF_SETTINGS, checked_rules
 from simstudy.simulate.scenario import Departures, Scenario
-from simstudy.simulate.fitted import Fitted
-from simstudy.simulate.own import GeneratorSpec, Own
-from simstudy.simulate.attachments import DataSettings, Attachment
 
 GROUPS = ("scenario", "covariates", "generator")
 _ONLY_OF_SCENARIOS = Scenario.model_fields.keys() - Departures.model_fields.keys()
@@ -91,7 +91,9 @@ class Design(DataSettings):
         """For the manifest of a study in `output`. It holds no row of a user's file."""
         folder = Path(output).resolve()
         record = self.model_dump(mode="json", context={"attachment": lambda s: s.record(folder)})
-        return record | ({"recorded": self.facts.model_dump(mode="json")} if self.attachments else {})
+        return record | (
+            {"recorded": self.facts.model_dump(mode="json")} if self.attachments else {}
+        )
 
     @property
     def identity(self) -> dict[str, Any]:

@@ -82,7 +82,9 @@ class FittedGenerator:
             names=self.table.names,
             visit_count=int((end - start) / schedule.mean_gap) + 2,
             **intensities.facts,
-            **wording.worded({k: text for k, text in description.items() if text}, opening, remarks),
+            **wording.worded(
+                {k: text for k, text in description.items() if text}, opening, remarks
+            ),
         )
 
     def subjects(self, n: int, streams: Streams, *, test: bool) -> Subjects:

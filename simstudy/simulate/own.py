@@ -18,12 +18,12 @@ from simstudy.plugins.spec import PluginSpec
 from simstudy.settings import checked, rule, whole
 from simstudy.simulate import population as contract
 from simstudy.simulate import wording
+from simstudy.simulate.attachments import Attachment, DataSettings, digest_of
 from simstudy.simulate.covariates import Label, Table
 from simstudy.simulate.generator import Facts, SimulatedCohort, Streams, keyed_stream
 from simstudy.simulate.observation import Attendance, Subjects
 from simstudy.simulate.population import Population
 from simstudy.simulate.scenario import Departures
-from simstudy.simulate.attachments import DataSettings, Attachment, digest_of
 
 FIRST_SUBJECTS = 200  # drawn once, to learn the generator's facts
 ROUNDING = 1e-6  # by which a probability may pass 1
@@ -99,7 +99,9 @@ class OwnGenerator:
             population, table = _population(generate, n, streams("covariates"))
             effects = contract.effect_table(population.effects, table.names)
             if (table.names, effects, population.end) != (first.names, first.effects, first.end):
-                raise InputError("the covariates' names, effects and end must be the same each time")
+                raise InputError(
+                    "the covariates' names, effects and end must be the same each time"
+                )
             onset, death, visits = _histories(population, n, streams)
             entry = contract.per_subject(population.entry, n, "entry", first.end)
             last = contract.per_subject(population.censoring, n, "censoring", np.inf)
@@ -197,4 +199,6 @@ def _running(spec: GeneratorSpec) -> Iterator[None]:
         paths = {source.path for source in spec.plugin.modules.values()}
         frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename in paths]
         where = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
-        raise InputError(f"generator {spec.name}: {type(error).__name__}: {error}{where}") from error
+        raise InputError(
+            f"generator {spec.name}: {type(error).__name__}: {error}{where}"
+        ) from error

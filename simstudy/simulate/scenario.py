@@ -13,10 +13,10 @@ from pydantic import (
 )
 
 from simstudy.cohort.outcome import TRANSITIONS
+from simstudy.simulate.attachments import DataSettings
 from simstudy.simulate.covariates import Label
 from simstudy.simulate.hazards import GompertzHazard, Hazard, PiecewiseHazard, WeibullHazard
 from simstudy.simulate.observation import MOST_VISITS
-from simstudy.simulate.attachments import DataSettings
 
 TRANSITION_KEYS = ("illness", "death", "death_after_illness")
 LARGEST_CUMULATIVE = 1e100
