@@ -3,9 +3,12 @@
 import json
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 
-from simstudy.study.cells import Cell, default_knots
+from simstudy.model.baselines.spec import BaselineSpec
+from simstudy.simulate.design import Design
+from simstudy.study.cells import Cell
 from simstudy.study.manifest import Manifest
 
 # A cell's settings by command-line name, grouped by whom they belong to. Only settings of the
@@ -16,18 +19,16 @@ Owned = dict[tuple[str, str], dict[str, Any]]
 def owned_settings(manifest: Manifest, cell_id: str) -> Owned:
     """A stored cell's settings."""
     cell = manifest["cells"][cell_id]
-    design, baseline, method = manifest["designs"][cell["design"]], cell["baseline"], cell["method"]
-    sizes = {key: design[key] for key in ("n_train", "n_test", "seed")}
+    record, baseline, method = manifest["designs"][cell["design"]], cell["baseline"], cell["method"]
+    sizes = {key: record[key] for key in ("n_train", "n_test", "seed")}
+    of_design, usual_knots = _design_settings(_json(record))
     source = "_source_" if "source" in method["settings"] else "source"
     code = {"_target_": method["target"], source: method["source"]}
-    follows_end = baseline["knots"] == list(default_knots(design["scenario"]["end"]))
+    follows_end = tuple(baseline["knots"] or ()) == usual_knots
     knots = {"knots": None if follows_end else baseline["knots"]} if baseline["knots"] else {}
     return {
         ("", ""): sizes | {"baseline": baseline["name"]},
-        **{
-            (group, design[group]["label"]): _flat(group, design[group])
-            for group in ("scenario", "covariates")
-        },
+        **of_design,
         ("baseline", baseline["name"]): _flat("baseline", knots),
         ("method", method["name"]): _flat(f"method.{method['name']}", code | method["settings"]),
     }
@@ -98,6 +99,14 @@ def comparable_cells(manifest: Manifest) -> list[str]:
             if _differences(first, cell) <= allowed:
                 shown[cell_id], first, swept = None, cell | first, allowed
     return list(shown)
+
+
+@lru_cache(maxsize=4096)
+def _design_settings(record: str) -> tuple[Owned, tuple[float, ...] | None]:
+    """A design's own settings, and the knots that follow it. Many cells share one design."""
+    design = Design.from_record(json.loads(record))
+    owned = {(group, own["label"]): _flat(group, own) for group, own in design.settings.items()}
+    return owned, BaselineSpec().placed(design.start, design.end).times
 
 
 def _differences(first: Owned, cell: Owned) -> set[str]:
