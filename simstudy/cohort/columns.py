@@ -2,8 +2,8 @@
 
 import difflib
 import unicodedata
-from collections.abc import Iterable
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
 
 import pandas as pd
 
@@ -40,6 +40,7 @@ def match_column(names: Iterable[str], wanted: object) -> str | None:
 
 
 def find_column(names: Iterable[str], wanted: object, purpose: str) -> str:
+    """As `match_column`, but an absent column is refused, saying what it was wanted for."""
     names = list(names)
     found = match_column(names, wanted)
     if found is None:
@@ -56,7 +57,8 @@ class Columns:
     """Which columns hold the outcome.
 
     Without `entry`, a column named "entry" is used if there is one, and otherwise everyone
-    enters at time 0.
+    enters at time 0. With `origin`, the times are dates and become years since that column.
+    A table with a row a visit has only `id`, `time` and `state`, by default under those names.
     """
 
     left: str = "left"
@@ -65,16 +67,38 @@ class Columns:
     time: str = "time"
     dead: str = "dead"
     entry: str | None = None
+    origin: str | None = None
+    id: str | None = None
+    state: str | None = None
 
     def locate(self, names: Iterable[str]) -> dict[str, str]:
-        """Each role's column as the table spells it; "entry" is absent if there is none."""
+        """Each role's column as a table with a row a subject spells it, if it has one."""
         names = list(names)
-        wanted = asdict(self) | {"entry": self.entry or match_column(names, "entry")}
-        found = {
-            role: find_column(names, name, f"set columns.{role} to name another")
-            for role, name in wanted.items()
-            if name is not None or role != "entry"
-        }
+        wanted = {role: getattr(self, role) for role in ("left", "right", "ill", "time", "dead")}
+        entry = self.entry or match_column(names, "entry")
+        found = _locate(names, wanted | {"entry": entry, "origin": self.origin, "id": self.id})
         if found["ill"] == found["dead"]:
             raise InputError(f"columns.ill and columns.dead are both '{found['ill']}'.")
         return found
+
+    def locate_visits(self, names: Iterable[str]) -> dict[str, str]:
+        """The same for a table with a row a visit."""
+        for role in ("left", "right", "ill", "dead", "entry"):
+            if getattr(self, role) != getattr(Columns, role):
+                raise InputError(
+                    f"columns.{role} does not apply to layout=visits, which reads the outcome "
+                    "from columns.id, columns.time and columns.state."
+                )
+        wanted = {"id": self.id or "id", "time": self.time, "state": self.state or "state"}
+        found = _locate(list(names), wanted | {"origin": self.origin})
+        if len(set(found.values())) < len(found):
+            raise InputError(f"The columns for {quoted(found)} must all differ.")
+        return found
+
+
+def _locate(names: list[str], wanted: Mapping[str, str | None]) -> dict[str, str]:
+    return {
+        role: find_column(names, name, f"set columns.{role} to name another")
+        for role, name in wanted.items()
+        if name is not None or role not in ("entry", "origin", "id")
+    }

@@ -27,6 +27,7 @@ _SAMPLE_LINES = 200
 
 
 def decode(raw: bytes, encoding: str | None) -> str:
+    """The file's text. Its encoding is detected unless given."""
     encoding = encoding or _detect_encoding(raw)
     try:
         text = raw.decode(encoding)

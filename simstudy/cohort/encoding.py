@@ -1,125 +1,139 @@
 """How a column becomes numbers for the model, the same way when fitting and when predicting."""
 
-import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Floats
-from simstudy.cohort import values
-from simstudy.cohort.columns import fold
-from simstudy.cohort.rows import quoted, refuse_values
+from simstudy.cohort.rows import quoted
+from simstudy.cohort.values import DASHES, Code, Column, label
+from simstudy.errors import InputError
 
 MAX_LEVELS = 30
-_IDENTIFIER = re.compile(
-    r"(.*[ _.-])?(id|ident|identifier|identifiant)|id[ _.-].*|unnamed: \d+|rownames"
-    r"|(u?sub(j|ject)?|pat(ient)?|participant|person|record|case|row|obs|p)[ _.-]?(id|no|nr|num)?"
-    r"|num|numero|index|eid|seqn|(study|proj|sample)id"
-)
 
 
 @dataclass(frozen=True)
 class Covariate:
-    """A number, a yes/no indicator, or a factor whose first level is the reference."""
+    """A number, a yes/no indicator, or a factor whose first level is the reference.
+
+    `labels` are the file's value labels by code, so that either can stand for a value at
+    prediction. `missing` are the codes that the file or the user declared missing.
+    """
 
     name: str
     kind: Literal["number", "indicator", "factor"]
     levels: tuple[str, ...] = ()
+    labels: dict[str, str] = field(default_factory=dict, hash=False)
+    missing: tuple[Code, ...] = ()
 
     @classmethod
-    def learn(cls, column: pd.Series, categorical: bool = False) -> "Covariate":
+    def learn(
+        cls, column: Column | pd.Series, categorical: bool = False, missing: Sequence[Code] = ()
+    ) -> "Covariate":
         """Levels are those that occur: in a Categorical's order, or else sorted."""
-        name = str(column.name)
-        if isinstance(column.dtype, pd.CategoricalDtype):
-            used = column.cat.remove_unused_categories().cat.categories
-            return cls(name, "factor", tuple(values.labels(used.to_series()).dropna().unique()))
-        if not categorical:
-            present = column[~values.is_missing(column)]
-            if not np.isnan(values.parse_indicators(present)).any():
-                return cls(name, "indicator")
-            if _is_numeric(column):
-                return cls(name, "number")
-        return cls(name, "factor", tuple(sorted(values.labels(column).dropna().unique(), key=_key)))
+        column = Column.of(column)
+        labels, codes = dict(column.declared.labels), (*column.declared.missing, *missing)
+        if not categorical and not column.ordered:
+            if not np.isnan(column.answers[~column.missing]).any():
+                return cls(column.name, "indicator", (), labels, codes)
+            if column.is_numeric:
+                return cls(column.name, "number", (), labels, codes)
+        return cls(column.name, "factor", tuple(column.levels), labels, codes)
+
+    def against(self, reference: object) -> "Covariate":
+        """The factor with another reference level."""
+        first = self.level(reference, f"reference.{self.name}")
+        return replace(self, levels=(first, *(level for level in self.levels if level != first)))
+
+    def level(self, value: object, setting: str) -> str:
+        """The level that a setting means, by its text or its code, in any letter case."""
+        spellings = self._by_code | self._by_text
+        folded = {text.casefold(): level for text, level in spellings.items()}
+        found = spellings.get(label(value), folded.get(label(value).casefold()))
+        if found is None:
+            levels = quoted(self.levels, MAX_LEVELS)
+            raise InputError(f"{setting}: '{self.name}' has the levels {levels}, not '{value}'.")
+        return found
 
     @property
     def terms(self) -> list[str]:
         """The names of the model's columns: a factor has one for each level but the first."""
-        if self.kind != "factor":
-            return [self.name]
-        return [f"{self.name}={level}" for level in self.levels[1:] or self.levels]
+        return self.all_terms[1:] or self.all_terms
 
-    def encode(self, column: pd.Series) -> Floats:
-        """A matrix with a column for each term. `column` has no missing values."""
+    @property
+    def all_terms(self) -> list[str]:
+        """The same with the reference level, which an interaction may need."""
+        return [f"{self.name}={level}" for level in self.levels] or [self.name]
+
+    def blanked(self, column: Column) -> Column:
+        """`column` with the missing codes of the fit missing."""
+        dashes = DASHES if self.kind == "number" else ()
+        # Where a file has labels of its own, a code may mean something else than at the fit.
+        own = column.declared.labels if self.kind == "factor" else {}
+        known = self._by_text
+        codes = [code for code in self.missing if own.get(str(code)) not in known]
+        named = [self.labels[code] for code in self.missing if code in self.labels]
+        return column.blank(column.holds([*codes, *named, *dashes]))
+
+    def encode(self, column: Column | pd.Series) -> Floats:
+        """A matrix with a column for each of `terms`. `column` has no missing values."""
+        return self.encode_all(Column.of(column))[:, -len(self.terms) :]
+
+    def encode_all(self, column: Column) -> Floats:
+        """The same for `all_terms`."""
         if self.kind == "factor":
-            labels = values.labels(column)
-            known = f"Its levels were {quoted(self.levels, MAX_LEVELS)}."
-            unseen = ~labels.isin(self.levels).to_numpy()
-            refuse_values(column, unseen, "has a level that the fit never saw", known)
-            dummies = labels.to_numpy()[:, None] == np.array(self.levels, dtype=object)
-            return dummies[:, -len(self.terms) :].astype(float)
+            return (self._levels_of(column)[:, None] == np.array(self.levels, object)).astype(float)
+        codes = {text: code for code, text in self.labels.items()}
+        if codes.keys() & set(column.texts if codes else ()):
+            # A label means what it did at the fit, whatever its code in this file.
+            texts = pd.Series(column.texts, column.index, name=column.name)
+            column = Column.of(texts.map(codes).where(texts.isin(codes), column.codes))
         if self.kind == "indicator":
             # A share such as 0.4 is a fair thing to predict for.
-            numbers = values.parse_numbers(column)
-            is_share = np.all((numbers >= 0) & (numbers <= 1))
-            return (numbers if is_share else values.indicators(column))[:, None]
-        advice = f"Mend it, or fit with categorical=[{self.name}] if it holds categories."
-        numbers = values.numbers(column, advice)
-        refuse_values(column, np.abs(numbers) > 1e100, "is infinite or too large")
+            numbers, answers = column.numbers, column.answers
+            share = np.isnan(answers) & (numbers > 0) & (numbers < 1)
+            return np.where(share, numbers, column.blank(share).as_indicators())[:, None]
+        advice = (
+            f"Mend it; or set 'missing_codes.{self.name}=[...]' if it means a missing value; or, "
+            f"if the column holds a few categories, fit with categorical=[{self.name}]."
+        )
+        numbers = column.as_numbers(advice)
+        column.refuse(np.abs(numbers) > 1e100, "is infinite or too large")
         return numbers[:, None]
 
+    @property
+    def _by_text(self) -> dict[str, str]:
+        named = {text: code for code, text in self.labels.items() if code in self.levels}
+        terms = dict(zip(self.all_terms, self.levels, strict=False))
+        return terms | named | {level: level for level in self.levels}
 
-def encode(covariates: Sequence[Covariate], frame: pd.DataFrame) -> pd.DataFrame:
-    """The terms of all the covariates, a row for each row of `frame`."""
-    blocks = [covariate.encode(frame[covariate.name]) for covariate in covariates]
-    terms = [term for covariate in covariates for term in covariate.terms]
-    return pd.DataFrame(np.hstack([np.empty((len(frame), 0)), *blocks]), frame.index, terms)
+    @property
+    def _by_code(self) -> dict[str, str]:
+        return {code: text for code, text in self.labels.items() if text in self.levels}
 
+    def _levels_of(self, column: Column) -> np.ndarray:
+        """Each cell's level: by its label, or else by its code."""
+        texts, codes = pd.Series(column.texts, dtype=object), pd.Series(column.codes, dtype=object)
+        found = texts.map(self._by_text).astype(object)
+        if not self.labels:
+            found = found.where(found.notna(), codes.map(self._by_text))
+        elif not column.declared.labels:
+            coded = codes.map(self._by_code).astype(object)
+            if not column.ordered and coded.notna().all():
+                self._refuse_ambiguous(column, found, coded)
+                found = coded
+            found = found.where(found.notna(), coded)
+        known = f"Its levels were {quoted(self.levels, MAX_LEVELS)}."
+        column.refuse(found.isna().to_numpy(), "has a level that the fit never saw", known)
+        return found.to_numpy(dtype=object)
 
-def why_unfit(column: pd.Series) -> str | None:
-    """Why a column can be no covariate as it stands, if so."""
-    present = column[~values.is_missing(column)]
-    if present.empty:
-        return "is empty"
-    if values.are_dates(present).mean() > 0.5:
-        return "holds dates"
-    if not _is_numeric(present):
-        levels = values.labels(present).nunique()
-        if levels > MAX_LEVELS or levels == len(present) > 5:
-            return f"has {levels} different texts, like an identifier"
-    return None
-
-
-def is_identifier(column: pd.Series) -> bool:
-    """Whether numbers merely label the rows: they count them, or the column's name says so."""
-    numbers = values.parse_numbers(column)
-    numbers = numbers[np.isfinite(numbers)]
-    if len(numbers) < 10 or np.any(numbers != np.round(numbers)):
-        return False
-    counts_rows = np.all(np.diff(np.sort(numbers)) == 1) or np.all(np.diff(numbers) > 0)
-    many = len(np.unique(numbers)) > min(MAX_LEVELS, 0.9 * len(numbers))
-    return bool(counts_rows or (many and is_named_like_identifier(column)))
-
-
-def is_named_like_identifier(column: pd.Series) -> bool:
-    return _IDENTIFIER.fullmatch(fold(column.name)) is not None
-
-
-def _is_numeric(column: pd.Series) -> bool:
-    """Numbers with a few slips are still numbers, and are refused later rather than encoded."""
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return False
-    if pd.api.types.is_numeric_dtype(column):
-        return True
-    text = values.labels(column).dropna()
-    # Also counts negatives written (1.5) or 1.5-, and numbers with a percent or currency sign.
-    numeric = text.str.fullmatch(r"[(<>$€£+-]*\s*[\d.,]+([eE][+-]?\d+)?\s*[)%€-]?")
-    return bool(numeric.astype(bool).mean() >= 0.5)
-
-
-def _key(level: str) -> tuple:
-    """Sorts 2 before 10, and ignores letter case."""
-    parts = re.split(r"(\d+)", level.casefold())
-    return [int(part) if position % 2 else part for position, part in enumerate(parts)], level
+    def _refuse_ambiguous(self, column: Column, labelled: pd.Series, coded: pd.Series) -> None:
+        if labelled.notna().all():
+            column.refuse(
+                (labelled != coded).to_numpy(),
+                "has what could be a code or a label",
+                f"Write each value as the fit names its terms, such as '{self.all_terms[0]}'.",
+            )

@@ -1,5 +1,6 @@
 """From rows of cells, of a text file or a sheet, to a table with typed columns."""
 
+import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
 from itertools import islice
@@ -15,23 +16,31 @@ from simstudy.errors import InputError
 
 Rows = Mapping[int, Sequence[Any]]
 _HEADER_SEARCH_ROWS = 50
+_PLUS = re.compile(r"[1-4]?\++|\+/-|±|pos(itive)?", re.IGNORECASE)
 
 
 def to_table(
-    rows: Rows, expect: Collection[str], decimal: str | None, separator: str | None
+    rows: Rows,
+    expect: Collection[str],
+    decimal: str | None,
+    separator: str | None,
+    header: bool = True,
 ) -> pd.DataFrame:
     """`rows` are keyed by their number in the file; a sheet has no `separator`."""
     rows = {number: row for number, row in rows.items() if any(_text(cell) for cell in row)}
     if not rows:
         raise InputError("It is empty.")
-    top = _find_header(rows, expect)
-    body = {number: row for number, row in rows.items() if number > top}
-    if not body:
-        raise InputError("It has a header but no rows of data.")
-    names = _align([_text(cell) for cell in rows[top]], body, separator)
+    if header:
+        top = _find_header(rows, expect)
+        body = {number: row for number, row in rows.items() if number > top}
+        if not body:
+            raise InputError("It has a header but no rows of data.")
+        names = _align([_text(cell) for cell in rows[top]], body, separator)
+    else:
+        body, names = rows, [str(j + 1) for j in range(max(map(len, rows.values())))]
     index = pd.Index(list(body), name="line" if separator else "row")
     cells = [
-        pd.Series([_cell(row, position) for row in body.values()], index, object, name)
+        pd.Series(_cells(body, position), index, object, name)
         for position, name in enumerate(names)
     ]
     marks = _decimal_marks(cells, decimal, separator)
@@ -47,11 +56,15 @@ def _text(cell: object) -> str:
     return "" if cell is None else label(cell)
 
 
-def _cell(row: Sequence[Any], position: int) -> Any:
-    cell = row[position] if position < len(row) else None
-    if isinstance(cell, str):
-        return None if is_blank(cell := cell.strip()) else cell
-    return cell
+def _cells(body: Rows, position: int) -> list[Any]:
+    """A column's cells, None where blank. A dash is a value beside a plus, or if it is alone."""
+    cells = [row[position] if position < len(row) else None for row in body.values()]
+    cells = [cell.strip() if isinstance(cell, str) else cell for cell in cells]
+    found = set(cells) - {None}
+    blanks = {cell for cell in found if isinstance(cell, str) and is_blank(cell)}
+    if "-" in blanks and (found == blanks or any(_PLUS.fullmatch(str(cell)) for cell in found)):
+        blanks.remove("-")
+    return [None if cell in blanks else cell for cell in cells] if blanks else cells
 
 
 def _find_header(rows: Rows, expect: Collection[str]) -> int:

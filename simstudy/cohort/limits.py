@@ -10,6 +10,7 @@ MAX_DENSE_COEFFICIENTS = 3_000  # when none can be zero, the cost grows with the
 
 
 def check_size(rows: int, columns: int, what: str = "The table") -> None:
+    """Refuse a table that is over any limit."""
     if rows > MAX_ROWS or columns > MAX_COLUMNS or rows * columns > MAX_VALUES:
         raise InputError(
             f"{what} has {rows:,} rows and {columns:,} columns. The limit is {MAX_ROWS:,} rows, "

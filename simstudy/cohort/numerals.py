@@ -24,6 +24,7 @@ _PLAIN = {mark: re.compile(rf"-?\d+([{mark}]\d+)?", re.ASCII) for mark in _GROUP
 
 
 def is_blank(text: str) -> bool:
+    """Whether the text is one of the usual marks of a missing value."""
     return text.lower() in _MISSING
 
 
@@ -33,6 +34,7 @@ def is_code(text: str) -> bool:
 
 
 def read_number(text: str, mark: str) -> float | None:
+    """The number written with this decimal mark, or None if the text is none."""
     if _PLAIN[mark].fullmatch(text):  # nearly every cell, so worth a short cut
         return float(text.replace(",", "."))
     if not text.isascii():

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Bools, Floats, Ints
-from simstudy.cohort.columns import Columns, with_text_names
+from simstudy.cohort.columns import Columns
 from simstudy.cohort.missing import refuse_missing
-from simstudy.cohort.rows import name_rows, refuse_values
-from simstudy.cohort.values import indicators, is_missing, numbers
+from simstudy.cohort.rows import name_rows
+from simstudy.cohort.values import Column
 from simstudy.errors import InputError
 
 TRANSITIONS = ("0->1", "0->2", "1->2")
@@ -43,34 +43,17 @@ class Outcome:
         for name in ("ill", "dead"):
             values = np.asarray(getattr(self, name))
             if values.dtype != bool:
-                values = indicators(pd.Series(values, name=name))
+                values = Column.of(pd.Series(values, name=name)).as_indicators()
                 refuse_missing(pd.RangeIndex(len(self)), {name: np.isnan(values)})
             object.__setattr__(self, name, np.asarray(values, dtype=bool))
-        _check_times(vars(self), {name: name for name in _TIMES}, pd.RangeIndex(len(self)))
+        check_times(vars(self), {name: name for name in _TIMES}, pd.RangeIndex(len(self)))
 
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, columns: Columns | None = None) -> "Outcome":
-        """Read a cohort table. For the undiagnosed, `right` may be missing, infinite, or equal
-        to `left` or to `time`. Errors name rows by the table's index."""
-        frame = with_text_names(frame)
-        names = (columns or Columns()).locate(frame.columns)
-        values = {
-            role: (numbers if role in _TIMES else indicators)(frame[name])
-            for role, name in names.items()
-        }
-        refuse_missing(frame.index, missing_outcomes(frame, names))
-        ill, left, right = values["ill"] == 1, values["left"], values["right"]
-        unset = np.isnan(right) | (right == np.inf) | (right == left) | (right == values["time"])
-        refuse_values(
-            frame[names["right"]],
-            ~ill & ~unset,
-            f"has a time of diagnosis though '{names['ill']}' says there was none",
-            f"For the undiagnosed, leave it empty or make it equal to '{names['left']}'.",
-        )
-        checked = {"entry": np.zeros(len(frame)), **values, "right": np.where(ill, right, left)}
-        checked |= {"ill": ill, "dead": values["dead"] == 1}
-        _check_times(checked, {"entry": "entry"} | names, frame.index)
-        return cls(**checked)
+        """The outcome of a table with a row a subject, read as `fit` reads it."""
+        from simstudy.cohort.wide import read_outcome  # which builds on this module
+
+        return read_outcome(frame, columns or Columns())
 
     def to_frame(self) -> pd.DataFrame:
         """The cohort table, with indicators as 0 and 1."""
@@ -80,6 +63,7 @@ class Outcome:
         return len(self.time)
 
     def take(self, rows: Ints | Bools) -> "Outcome":
+        """The outcome of these subjects."""
         return Outcome(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     @property
@@ -98,15 +82,8 @@ class Outcome:
         return np.sum([self.incident, self.dead & ~self.ill, self.dead & self.ill], axis=1)
 
 
-def missing_outcomes(frame: pd.DataFrame, names: Mapping[str, str]) -> dict[str, Bools]:
-    """Where each outcome column lacks a value that is needed."""
-    missing = {name: is_missing(frame[name]) for name in names.values()}
-    if list(names.values()).count(names["right"]) == 1:
-        missing[names["right"]] = missing[names["right"]] & (indicators(frame[names["ill"]]) == 1)
-    return missing
-
-
-def _check_times(values: Mapping, names: Mapping[str, str], index: pd.Index) -> None:
+def check_times(values: Mapping, names: Mapping[str, str], index: pd.Index) -> None:
+    """Refuse the fields of an outcome if they are out of order, by the user's columns and rows."""
     entry, left, right, time = (values[role] for role in _TIMES)
     ill = values["ill"]
     ordered = (entry >= 0) & (entry <= left) & (left <= right) & (right <= time) & (time < np.inf)

@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Bools
-from simstudy.errors import InputError
 
 
 class DataWarning(UserWarning):
@@ -21,18 +20,11 @@ def listing(items: Iterable[object], most: int = 8) -> str:
 
 
 def quoted(names: Iterable[object], most: int = 8) -> str:
+    """A `listing` with each name in quotes."""
     return listing((f"'{name}'" for name in names), most)
 
 
 def name_rows(index: pd.Index, rows: Bools) -> str:
     """'row 3' or 'rows 3, 8' by index label; the index of a text file counts its lines."""
-    word = "line" if index.name == "line" else "row"
+    word = index.name if index.name in ("line", "subject") else "row"
     return f"{word}{'s' if np.sum(rows) > 1 else ''} {listing(index[np.asarray(rows)])}"
-
-
-def refuse_values(column: pd.Series, rows: Bools, problem: str, advice: str = "") -> None:
-    """Raise if any of `rows` is set, showing the values found there."""
-    if np.any(rows):
-        values = quoted(column[np.asarray(rows)].astype(str).unique(), most=3)
-        place = name_rows(column.index, rows)
-        raise InputError(f"Column '{column.name}' {problem} in {place}: {values}. {advice}".strip())

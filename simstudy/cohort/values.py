@@ -1,20 +1,31 @@
-"""A column as numbers, as yes/no or as labels, whatever type it was stored with."""
+"""A column parsed once: as numbers, as yes/no and as text, whatever type it was stored with."""
 
-import datetime
+import re
 import unicodedata
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from simstudy.arrays import Bools, Floats
-from simstudy.cohort.rows import refuse_values
+from simstudy.arrays import Bools, Floats, Ints
+from simstudy.cohort.rows import name_rows, quoted
 from simstudy.errors import InputError
 
+Code = str | tuple[float, float]  # a value as `label` spells it, or a closed range of numbers
+
+DASHES = ("-", "\N{MINUS SIGN}", "\N{EN DASH}")
 # The longer words are how spreadsheets in other languages write TRUE and FALSE.
-_YES = ("1", "true", "t", "yes", "y", "oui", "vrai", "ja", "wahr", "sí", "si", "verdadero")
-_NO = ("0", "false", "f", "no", "n", "non", "faux", "nein", "falsch", "falso")
-_INDICATOR = dict.fromkeys(_YES, 1.0) | dict.fromkeys(_NO, 0.0)
-_DATE = r"\d{1,4}([-/.])\d{1,2}\1\d{1,4}([ T].*)?|\d{1,2}[- ]?[A-Za-z]{3}[- ]?\d{2,4}"
+_YES = ("+", "true", "t", "yes", "y", "oui", "vrai", "ja", "wahr", "sí", "si", "verdadero")
+_NO = (*DASHES, "false", "f", "no", "n", "non", "faux", "nein", "falsch", "falso")
+ANSWERS = dict.fromkeys(_YES, 1.0) | dict.fromkeys(_NO, 0.0)
+_DATE = re.compile(
+    r"(\d{1,4}([-/.]) ?\d{1,2}\2 ?\d{1,4}|\d{1,2}[- /]?[A-Za-z]{3}[- /]?\d{2,4}"
+    r"|\d{1,2}\.?[- ][A-Za-z]{3,9}\.?,?[- ]\d{4}|[A-Za-z]{3,9}\.? \d{1,2},? \d{4})([ T:,].*)?"
+)
+# Also negatives written (1.5) or 1.5-, and numbers with a percent or currency sign.
+_NUMERAL = re.compile(r"[(<>$€£+-]*\s*[\d.,]+([eE][+-]?\d+)?\s*[)%€-]?")
 
 
 def label(value: object) -> str:
@@ -24,57 +35,210 @@ def label(value: object) -> str:
     return unicodedata.normalize("NFC", str(value)).strip()
 
 
-def labels(column: pd.Series) -> pd.Series:
-    """The column as text, with blank cells missing."""
-    if pd.api.types.infer_dtype(column) == "string":  # few texts, each spelled many times
-        spellings = {text: label(text) or np.nan for text in column.dropna().unique()}
-        return column.astype(object).map(spellings).astype(object)
-    text = column.astype(object).map(label, na_action="ignore").astype(object)
-    return text.where(text != "")
+def natural(text: str) -> tuple:
+    """A key that sorts 2 before 10, and ignores letter case."""
+    parts = re.split(r"(\d+)", text.casefold())
+    return [int(part) if position % 2 else part for position, part in enumerate(parts)], text
 
 
-def is_missing(column: pd.Series) -> Bools:
-    return (column if pd.api.types.is_numeric_dtype(column) else labels(column)).isna().to_numpy()
+def to_number(text: str) -> float:
+    """NaN if the text is no plain number."""
+    try:
+        return np.nan if "_" in text else float(text)
+    except ValueError:
+        return np.nan
 
 
-def parse_numbers(column: pd.Series) -> Floats:
-    """NaN where a cell is missing or is no number."""
-    if not pd.api.types.is_numeric_dtype(column):
-        column = pd.to_numeric(labels(column), errors="coerce")
-    return column.to_numpy(dtype=float, na_value=np.nan)
+@dataclass(frozen=True)
+class Declared:
+    """What a statistical package's file says of a column, beside its values."""
+
+    labels: Mapping[str, str] = field(default_factory=dict)  # by code
+    missing: tuple[Code, ...] = ()
+    decoded: bool = False  # the cells hold the labels, and not the codes
 
 
-def parse_indicators(column: pd.Series) -> Floats:
-    """1 for yes, 0 for no, and NaN for anything else."""
-    numbers = parse_numbers(column)
-    words = np.full(len(column), np.nan)
-    if not pd.api.types.is_numeric_dtype(column):
-        words[:] = [_INDICATOR.get(str(text).casefold(), np.nan) for text in labels(column)]
-    return np.where(np.isin(numbers, (0, 1)), numbers, words)
+@dataclass(frozen=True, eq=False)
+class _Distinct:
+    """A column's different values, each parsed when first needed."""
+
+    stored: np.ndarray  # numbers, or else texts
+    declared: Declared
+
+    @property
+    def has_words(self) -> bool:
+        return self.stored.dtype == object or bool(self.declared.labels)
+
+    @cached_property
+    def texts(self) -> list[str]:
+        names = {} if self.declared.decoded else self.declared.labels
+        return [names.get(text, text) for text in map(label, self.stored)]
+
+    @cached_property
+    def codes(self) -> list[str]:
+        named = reversed(list(self.declared.labels.items())) if self.declared.decoded else []
+        codes = {text: code for code, text in named}
+        return [codes.get(text, text) for text in map(label, self.stored)]
+
+    @cached_property
+    def numbers(self) -> Floats:
+        plain = self.stored.dtype != object
+        return np.array(self.stored if plain else list(map(to_number, self.codes)), dtype=float)
+
+    @cached_property
+    def answers(self) -> Floats:
+        digits = np.where(np.isin(self.numbers, (0, 1)), self.numbers, np.nan)
+        if not self.has_words:
+            return digits
+        words = np.array([ANSWERS.get(text.casefold(), np.nan) for text in self.texts])
+        return np.where(np.isnan(words), digits, words)
+
+    @cached_property
+    def dated(self) -> Bools:
+        return self.matching(_DATE, numbers=False)
+
+    def matching(self, pattern: re.Pattern[str], numbers: bool) -> Bools:
+        if self.stored.dtype != object:
+            return np.full(len(self.stored), numbers)
+        return np.array([pattern.fullmatch(text) is not None for text in self.texts], dtype=bool)
+
+    def among(self, code: Code) -> Bools:
+        if not isinstance(code, str):
+            return (code[0] <= self.numbers) & (self.numbers <= code[1])
+        found = self.numbers == to_number(code)
+        if code.casefold() in ("true", "false"):  # as YAML reads yes and no
+            found = self.answers == ANSWERS[code.casefold()]
+        if self.has_words:
+            spellings = {code.casefold(), self.declared.labels.get(code, code).casefold()}
+            pairs = zip(self.texts, self.codes, strict=True)
+            spelled = [not spellings.isdisjoint(map(str.casefold, pair)) for pair in pairs]
+            found |= np.array(spelled, dtype=bool)
+        return found
 
 
-def are_dates(column: pd.Series) -> Bools:
-    if pd.api.types.is_numeric_dtype(column):
-        return np.zeros(len(column), dtype=bool)
-    stored = np.array([isinstance(value, datetime.date) for value in column], dtype=bool)
-    written = labels(column).fillna("").astype(object).str.fullmatch(_DATE).to_numpy(dtype=bool)
-    return (stored | written) & ~is_missing(column)
+@dataclass(frozen=True, eq=False)
+class Column:
+    """A named column. Its arrays have a value a row, and its parts share the parsing."""
 
+    name: str
+    index: pd.Index
+    cells: Ints  # places among the distinct values; -1 is missing
+    distinct: _Distinct
+    ordered: bool = False  # stored as a factor, with the distinct values in its levels' order
+    durations: bool = False
 
-def numbers(column: pd.Series, advice: str = "") -> Floats:
-    """The column's numbers, NaN where missing. Dates and other text are refused."""
-    if pd.api.types.is_timedelta64_dtype(column):
-        raise InputError(f"Column '{column.name}' holds durations. Give numbers, in one unit.")
-    subtract = "Subtract the date of birth or of entry, to get days or years."
-    refuse_values(column, are_dates(column), "has dates where numbers are needed", subtract)
-    values = parse_numbers(column)
-    refuse_values(column, np.isnan(values) & ~is_missing(column), "is not a number", advice)
-    return values
+    @classmethod
+    def of(cls, series: "pd.Series | Column", declared: Declared | None = None) -> "Column":
+        """Parse a Series. Blank text is missing."""
+        if isinstance(series, Column):
+            return series
+        ordered = isinstance(series.dtype, pd.CategoricalDtype)
+        if ordered:
+            cells, stored = series.cat.codes.to_numpy(), series.cat.categories
+        else:
+            try:
+                cells, stored = pd.factorize(series)
+            except TypeError:  # lists in cells
+                cells, stored = pd.factorize(series.map(label, na_action="ignore"))
+        if ordered or series.dtype.kind not in "biuf":
+            texts = np.array([label(value) or None for value in stored], dtype=object)
+            places, stored = pd.factorize(texts)
+            cells = np.append(places, -1)[cells]
+        distinct = _Distinct(np.asarray(stored), declared or Declared())
+        durations = series.dtype.kind == "m"
+        return cls(str(series.name), series.index, cells, distinct, ordered, durations)
 
+    def __len__(self) -> int:
+        return len(self.cells)
 
-def indicators(column: pd.Series) -> Floats:
-    """The column as 0 and 1, NaN where missing. Other codes are refused."""
-    values = parse_indicators(column)
-    unknown = np.isnan(values) & ~is_missing(column)
-    refuse_values(column, unknown, "is not an indicator", "Use 0/1, TRUE/FALSE or yes/no.")
-    return values
+    def take(self, rows: Ints | Bools) -> "Column":
+        """The column at these places."""
+        return replace(self, index=self.index[rows], cells=self.cells[rows])
+
+    def blank(self, rows: Bools) -> "Column":
+        """The column with these rows missing."""
+        return replace(self, cells=np.where(rows, -1, self.cells))
+
+    def _spread(self, values: Iterable, missing: object, kind: type) -> np.ndarray:
+        values = values if isinstance(values, np.ndarray) else np.array(list(values), dtype=kind)
+        return np.append(values, np.array([missing], dtype=kind))[self.cells]
+
+    @property
+    def declared(self) -> Declared:
+        """The file's value labels and missing values."""
+        return self.distinct.declared
+
+    @property
+    def missing(self) -> Bools:
+        """Where there is no value."""
+        return self.cells < 0
+
+    @property
+    def texts(self) -> np.ndarray:
+        """Each cell's label, or else its spelling; None where missing."""
+        return self._spread(self.distinct.texts, None, object)
+
+    @property
+    def codes(self) -> np.ndarray:
+        """The spelling of each cell's code, which is its text unless it is labelled."""
+        return self._spread(self.distinct.codes, None, object)
+
+    @property
+    def numbers(self) -> Floats:
+        """NaN where a cell is missing or is no number. A labelled cell gives its code."""
+        return self._spread(self.distinct.numbers, np.nan, float)
+
+    @property
+    def answers(self) -> Floats:
+        """1 for yes, 0 for no, and NaN for anything else."""
+        return self._spread(self.distinct.answers, np.nan, float)
+
+    @property
+    def dated(self) -> Bools:
+        """Where a cell is stored or written as a date."""
+        return self._spread(self.distinct.dated, False, bool)
+
+    @property
+    def levels(self) -> list[str]:
+        """The values that occur, as stored: in a factor's own order, or else sorted."""
+        found = map(label, self.distinct.stored[np.unique(self.cells[~self.missing])])
+        return list(found) if self.ordered else sorted(found, key=natural)
+
+    @property
+    def variety(self) -> int:
+        """How many different values occur."""
+        return int(np.count_nonzero(np.bincount(self.cells + 1)[1:]))
+
+    @property
+    def is_numeric(self) -> bool:
+        """Numbers with a few slips are still numbers, and are refused later rather than encoded."""
+        numerals = self._spread(self.distinct.matching(_NUMERAL, numbers=True), False, bool)
+        return not self.ordered and 2 * int(numerals.sum()) >= int(np.sum(~self.missing))
+
+    def holds(self, codes: Iterable[Code]) -> Bools:
+        """Where a cell is one of `codes`, by its number or its label, in any letter case."""
+        found = np.zeros(len(self.distinct.stored), dtype=bool)
+        for code in codes:
+            found |= self.distinct.among(code)
+        return self._spread(found, False, bool)
+
+    def refuse(self, rows: Bools, problem: str, advice: str = "") -> None:
+        """Raise if any of `rows` is set, showing the values found there."""
+        if np.any(rows):
+            found = f"{name_rows(self.index, rows)}: {quoted(pd.unique(self.texts[rows]), 3)}"
+            raise InputError(f"Column '{self.name}' {problem} in {found}. {advice}".strip())
+
+    def as_numbers(self, advice: str = "") -> Floats:
+        """The numbers, NaN where missing. Dates, durations and other text are refused."""
+        if self.durations:
+            raise InputError(f"Column '{self.name}' holds durations. Give numbers, in one unit.")
+        self.refuse(self.dated, "has dates where numbers are needed")
+        numbers = self.numbers
+        self.refuse(np.isnan(numbers) & ~self.missing, "is not a number", advice)
+        return numbers
+
+    def as_indicators(self, advice: str = "Use 0/1, TRUE/FALSE or yes/no.") -> Floats:
+        """0 and 1, NaN where missing. Other codes are refused."""
+        answers = self.answers
+        self.refuse(np.isnan(answers) & ~self.missing, "is not an indicator", advice)
+        return answers

@@ -1,0 +1,100 @@
+"""Covariates recorded a row a visit, which hold from their row until the next."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+
+import numpy as np
+
+from simstudy.arrays import Bools, Ints
+from simstudy.cohort.follow_up import FollowUp, prevalent_note
+from simstudy.cohort.missing import complete_subjects, places, refuse_missing
+from simstudy.cohort.periods import Periods
+from simstudy.cohort.reading import Reading
+from simstudy.cohort.rows import name_rows
+from simstudy.cohort.status import State
+from simstudy.cohort.table import Table
+from simstudy.cohort.values import Column
+from simstudy.cohort.visits import Visits, read_visits
+from simstudy.errors import InputError
+
+
+def read_long(
+    table: Table, roles: Mapping[str, str], reading: Reading, covariates: Mapping[str, Column]
+) -> FollowUp:
+    """The follow-up in a table with a row a visit, cut where any of `covariates` changes."""
+    visits, notes = read_visits(table, roles, reading)
+    outcome = visits.outcome()
+    # Nothing follows the last row, so its covariates act on nothing.
+    acts = ~visits.repeated & (visits.time < outcome.time[visits.subject])
+    acts[visits.first] = True
+    held, skipped = {}, {}
+    for name, column in covariates.items():
+        held[name], skipped[name] = _hold(visits, column.take(visits.row), acts)
+    notes += _skipped_measurements(table, visits, skipped, reading.missing)
+
+    at_entry = {
+        name: replace(column.take(visits.first), index=visits.ids) for name, column in held.items()
+    }
+    events = {"the diagnosis": outcome.ill, "death": outcome.dead}
+    advice = "Each subject needs a value in the first row."
+    keep, dropped = complete_subjects(visits.ids, {}, at_entry, events, reading.missing, advice)
+
+    rows = np.flatnonzero(acts & keep[visits.subject])
+    opens = np.diff(visits.subject[rows], prepend=-1) != 0
+    changes = {name: (np.diff(c.cells[rows], prepend=-1) != 0) & ~opens for name, c in held.items()}
+    starts = np.any([opens, *changes.values()], axis=0)
+    rows = rows[starts]
+    changing = tuple(name for name, found in changes.items() if found.any())
+    periods = Periods(np.cumsum(opens[starts]) - 1, visits.time[rows]) if changing else None
+    outcome, ids = outcome.take(keep), visits.ids[keep]
+    notes += dropped + prevalent_note(outcome, ids)
+    kept = {name: column.take(rows) for name, column in held.items()}
+    return FollowUp(outcome, ids, kept, int(np.sum(~keep)), notes, periods, changing)
+
+
+def _hold(visits: Visits, column: Column, acts: Bools) -> tuple[Column, Bools]:
+    """The value in force from each row, and the examinations that lack a measurement.
+
+    A value that never changes need not be repeated, nor any value where nobody was examined.
+    """
+    cells = _merged(visits, column, acts)
+    known = cells >= 0
+    highest = np.maximum.reduceat(cells, visits.first)[visits.subject]
+    varies = np.any(known & (cells != highest))
+    if not varies and np.add.reduceat(known & ~visits.repeated, visits.first, dtype=int).max() > 1:
+        return replace(column, cells=highest), np.zeros(len(cells), dtype=bool)
+    stops = known.copy()
+    stops[visits.first] = True
+    held = cells[np.maximum.accumulate(np.where(stops, np.arange(len(cells)), 0))]
+    skipped = acts & ~known & (held >= 0) & (visits.state != State.alive) & varies
+    return replace(column, cells=held), skipped
+
+
+def _merged(visits: Visits, column: Column, acts: Bools) -> Ints:
+    """The cells, where the rows of one visit share theirs."""
+    fresh = ~visits.repeated
+    visit = np.cumsum(fresh) - 1
+    cells = np.maximum.reduceat(column.cells, np.flatnonzero(fresh))[visit]
+    if (clash := (cells != column.cells) & ~column.missing & acts[fresh][visit]).any():
+        raise InputError(
+            f"Column '{column.name}' has two values at one time for "
+            f"{name_rows(visits.ids, visits.whose(clash))}. Keep the one that holds from then on."
+        )
+    return cells
+
+
+def _skipped_measurements(
+    table: Table, visits: Visits, skipped: Mapping[str, Bools], action: str
+) -> list[str]:
+    """Dropping those visits would lose their states, and dropping the subjects would favour the
+    short-lived. So it is the measurement that is dropped."""
+    index = table.index[visits.row]
+    if action == "refuse":
+        refuse_missing(
+            index,
+            skipped,
+            "With missing=drop the subject's previous value goes on holding, and the visit's "
+            "state is kept. Stale values weaken a covariate's effect; you can also impute them.",
+        )
+    found = places(index, skipped)
+    return [f"Values are missing in {found}: the previous value goes on holding."] if found else []

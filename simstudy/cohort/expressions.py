@@ -1,0 +1,219 @@
+"""The arithmetic inside a formula. It is checked against a short list and walked, never run."""
+
+import ast
+import keyword
+import re
+from collections.abc import Callable, Mapping
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from simstudy.arrays import Floats
+from simstudy.cohort.transforms import TRANSFORMS, Options
+from simstudy.errors import InputError
+from simstudy.settings import checked
+
+MAX_LENGTH = 400
+
+_FUNCTIONS: dict[str, Any] = {
+    name: getattr(np, name)
+    for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "floor")
+} | {"I": np.positive, "minimum": np.minimum, "maximum": np.maximum}
+_OTHER_NAMES = {"pmin": "minimum", "pmax": "maximum", "standardize": "scale", "factor": "C"}
+_OPERATORS: dict[type, Any] = {
+    ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide,
+    ast.Pow: np.power, ast.USub: np.negative, ast.UAdd: np.positive,
+    ast.Lt: np.less, ast.LtE: np.less_equal, ast.Gt: np.greater, ast.GtE: np.greater_equal,
+    ast.Eq: np.equal, ast.NotEq: np.not_equal, ast.And: np.logical_and, ast.Or: np.logical_or,
+}  # fmt: skip
+_QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
+
+
+def mask_names(text: str) -> tuple[str, dict[str, str]]:
+    """The text with an identifier for each name in backticks and with R's ^, & and | as Python
+    writes them; and the names by identifier."""
+    names: dict[str, str] = {}
+
+    def masked(match: re.Match[str]) -> str:
+        if match[0][0] != "`":
+            return {"^": "**", "&": " and ", "|": " or "}.get(match[0], match[0])
+        key = f"_{match[0][1:-1].encode().hex()}_"
+        names[key] = match[0][1:-1]
+        return key
+
+    return re.sub(rf"{_QUOTED.pattern}|[\^&|]", masked, text), names
+
+
+class Expression:
+    """A checked syntax tree. Its `text` has each column as the table spells it."""
+
+    def __init__(self, text: str, resolve: Callable[[str], str] = str) -> None:
+        """`resolve` gives the column for a name as typed."""
+        masked, names = mask_names(text)
+        self._resolve = lambda name: resolve(names.get(name, name))
+        self._spelled: dict[str, str] = {}
+        self._options: dict[ast.Call, Options] = {}
+        try:
+            if len(masked) > MAX_LENGTH:
+                raise InputError(f"'{text[:40]}...' is too long for one term.")
+            self._tree = self._checked(ast.parse(masked.strip(), mode="eval").body, top=True)
+        except (SyntaxError, RecursionError, OverflowError):
+            raise InputError(f"'{text}' is no valid term.") from None
+        self.text = ast.unparse(self._tree)
+        self.columns = list(self._spelled.values())
+        if not self.columns:
+            raise InputError(f"'{text}' uses no column.")
+
+    @property
+    def plain(self) -> tuple[str, bool] | None:
+        """If this is only a column: its name, and whether it is wrapped in C()."""
+        wrapped = _called(self._tree) == "C"
+        return (self.columns[0], wrapped) if wrapped or isinstance(self._tree, ast.Name) else None
+
+    def _column(self, typed: str) -> ast.Name:
+        name = self._resolve(typed)
+        spelled = name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+        self._spelled[spelled] = name
+        return ast.Name(spelled)
+
+    def _checked(self, node: ast.expr, top: bool = False) -> ast.expr:
+        """A copy made of allowed nodes only."""
+        match node:
+            case ast.Name() | ast.Attribute() if re.fullmatch(r"[\w.]+", ast.unparse(node)):
+                return self._column(ast.unparse(node))  # R's names may have dots
+            case ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
+                return self._column(name)
+            case ast.Constant(int() | float() as number):
+                float(number)
+                return node
+            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+                return ast.UnaryOp(op, self._checked(operand))
+            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
+                return ast.BinOp(self._checked(left), op, self._checked(right))
+            case ast.BoolOp(op, values):
+                return ast.BoolOp(op, [self._checked(value) for value in values])
+            case ast.Compare(left, [ast.Eq() | ast.NotEq()] as ops, [ast.Constant(str())] as level):
+                return ast.Compare(self._checked(left), ops, level)
+            case ast.Compare(left, [op], [right]) if type(op) in _OPERATORS:
+                return ast.Compare(self._checked(left), [op], [self._checked(right)])
+            case ast.Call():
+                return self._call(node, top)
+        raise InputError(f"'{ast.unparse(node)}' is not allowed in a formula.")
+
+    def _call(self, node: ast.Call, top: bool) -> ast.Call:
+        typed = ast.unparse(node.func)
+        name = re.sub(r"^(np|numpy|as)\.", "", typed)
+        name, shown = _OTHER_NAMES.get(name, name), ast.unparse(node)
+        if name not in (*_FUNCTIONS, *TRANSFORMS, "C"):
+            known = ", ".join([*_FUNCTIONS, *TRANSFORMS, "C"])
+            raise InputError(f"A formula has no function '{typed}'. It has {known}.")
+        count = _FUNCTIONS[name].nin if name in _FUNCTIONS else 1
+        arguments = [self._checked(argument) for argument in node.args[:count]]
+        call = ast.Call(ast.Name(name), arguments + node.args[count:], node.keywords)
+        if name == "C" and (not top or node.keywords or list(map(type, call.args)) != [ast.Name]):
+            raise InputError(
+                f"'{shown}': C() takes one column and stands alone. Set a factor's reference "
+                "level with reference.COLUMN=LEVEL."
+            )
+        if len(arguments) < count or (name in _FUNCTIONS and (node.args[count:] or node.keywords)):
+            raise InputError(f"'{shown}': {name}() takes {count} argument(s) and no options.")
+        if name in TRANSFORMS:
+            transform = TRANSFORMS[name]
+            if transform.basis and not top:
+                raise InputError(f"'{shown}' gives several columns, so it must stand alone.")
+            given = [*zip(transform.options, node.args[1:], strict=False)]
+            given += [(str(option.arg), option.value) for option in node.keywords]
+            if len(node.args) > 2 or not set(dict(given)) <= set(transform.options):
+                takes = ", ".join(transform.options) or "none"
+                raise InputError(f"'{shown}': the options of {name}() are {takes}.")
+            values = {key: _literal(value) for key, value in given}
+            self._options[call] = checked(Options, values, f"{name}()")
+        return call
+
+    def evaluate(
+        self,
+        numbers: Callable[[str], Floats],
+        is_level: Callable[[str, object], Floats | None],
+        state: dict[str, list[float]],
+        learn: bool = False,
+    ) -> Floats:
+        """A matrix, of one column unless this is a basis.
+
+        `numbers` gives a column's values, and `is_level` where a factor has a level (None for
+        any other column). `state` has what each transform learns from the data, by its text.
+        """
+
+        def value(node: ast.expr) -> Any:
+            match node:
+                case ast.Name(name):
+                    return numbers(self._spelled[name])
+                case ast.Compare(ast.Name(name), [op], [ast.Constant(level)]) if (
+                    isinstance(op, ast.Eq | ast.NotEq)
+                    and (found := is_level(self._spelled[name], level)) is not None
+                ):
+                    return found if isinstance(op, ast.Eq) else 1 - found
+                case ast.Constant(str(text)):
+                    raise InputError(f"Only a factor can be compared with '{text}'.")
+                case ast.Constant(int(number) | float(number)):
+                    return float(number)
+                case ast.UnaryOp(op, operand):
+                    return apply(op, [operand])
+                case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
+                    return apply(op, [left, right])
+                case ast.BoolOp(op, values):
+                    return reduce(_OPERATORS[type(op)], map(value, values)) * 1.0
+            assert isinstance(node, ast.Call)
+            if node not in self._options:
+                return _FUNCTIONS[_called(node)](*map(value, node.args))
+            transform, key = TRANSFORMS[_called(node)], ast.unparse(node)
+            x = np.atleast_1d(value(node.args[0]))
+            if not np.isfinite(x).all():
+                return np.where(np.isfinite(x), 0.0, np.nan)  # the caller names the rows
+            if learn:
+                state[key] = transform.learn(x, self._options[node])
+            return transform.apply(x, state[key], self._options[node])
+
+        def apply(op: ast.AST, operands: list[ast.expr]) -> Any:
+            values = [value(operand) for operand in operands]
+            # A comparison must not turn what is undefined into "no".
+            return np.where(np.isnan(sum(values)), np.nan, _OPERATORS[type(op)](*values))
+
+        with np.errstate(all="ignore"):
+            result = np.asarray(value(self._tree), dtype=float)
+        return result.reshape(len(result), -1)
+
+    def check_state(self, state: Mapping[str, list[float]], width: int) -> None:
+        """Raise ValueError unless `state` could have been learned for so many columns."""
+        expected = 1
+        for call, options in self._options.items():
+            transform, learned = TRANSFORMS[_called(call)], state.get(ast.unparse(call), [])
+            expected = transform.width(learned, options) if expected else 0
+        if not expected or width != expected:
+            raise ValueError(f"the state of '{self.text}' does not suit it")
+
+    def bounds(self, state: Mapping[str, list[float]]) -> tuple["Expression", float, float] | None:
+        """For a spline: its argument, and its outer knots."""
+        if _called(self._tree) not in ("bs", "ns", "cr"):
+            return None
+        assert isinstance(self._tree, ast.Call)
+        knots = state[self.text]
+        return Expression(ast.unparse(self._tree.args[0])), knots[0], knots[-1]
+
+
+def _called(node: ast.expr) -> str:
+    return ast.unparse(node.func) if isinstance(node, ast.Call) else ""
+
+
+def _literal(node: ast.expr) -> Any:
+    """An option's value: a number, a word, true or false, or a list, which R writes c(...)."""
+    match node:
+        case ast.Constant(value):
+            return value
+        case ast.UnaryOp(ast.USub(), ast.Constant(int(number) | float(number))):
+            return -number
+        case ast.Name("TRUE" | "FALSE" as word):
+            return word == "TRUE"
+        case ast.List(items) | ast.Tuple(items) | ast.Call(ast.Name("c"), items, []):
+            return [_literal(item) for item in items]
+    raise InputError(f"An option must be a number or a list of numbers, not '{ast.unparse(node)}'.")

@@ -1,0 +1,55 @@
+"""What either layout of a table comes to: the subjects' outcome, and their covariates' cells."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import pandas as pd
+
+from simstudy.cohort.outcome import Outcome
+from simstudy.cohort.periods import Periods
+from simstudy.cohort.reading import Reading
+from simstudy.cohort.rows import name_rows
+from simstudy.cohort.sentinels import describe, labelled_gaps
+from simstudy.cohort.table import Table
+from simstudy.cohort.values import Column
+from simstudy.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class FollowUp:
+    """`covariates` have no gaps, and a row a period if there are `periods`, or else a subject."""
+
+    outcome: Outcome
+    rows: pd.Index  # what messages call each subject
+    covariates: Mapping[str, Column]
+    dropped: int
+    notes: list[str]
+    periods: Periods | None = None
+    changing: tuple[str, ...] = ()
+
+
+def outcome_column(table: Table, name: str, reading: Reading) -> Column:
+    """A column of the outcome. Only missing codes given for it by name apply to it."""
+    column = table[name]
+    return column.blank(column.holds(reading.own_codes(name) or ()))
+
+
+def refuse_labelled_times(column: Column, reading: Reading) -> None:
+    """Ask about a time such as 999, labelled "Unknown"."""
+    if reading.own_codes(column.name) is None and (rows := labelled_gaps(column)).any():
+        found, codes = describe(column, rows)
+        setting = f"missing_codes.{column.name}"
+        raise InputError(
+            f"{found}. If that is no time, set '{setting}=[{codes}]'; if it is, '{setting}=[]'."
+        )
+
+
+def prevalent_note(outcome: Outcome, rows: pd.Index) -> list[str]:
+    """Counts those who were ill at entry."""
+    if not (count := int(outcome.prevalent.sum())):
+        return []
+    who = "1 subject was" if count == 1 else f"{count} subjects were"
+    return [
+        f"{who} already ill at entry ({name_rows(rows, outcome.prevalent)}). Prevalent cases "
+        "start in state 1, and add to 1->2 only."
+    ]

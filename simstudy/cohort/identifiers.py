@@ -1,0 +1,99 @@
+"""Columns that label subjects or count visits, and what their repeats say of a table."""
+
+import re
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from simstudy.cohort.columns import Columns, fold, match_column
+from simstudy.cohort.encoding import MAX_LEVELS
+from simstudy.cohort.rows import name_rows
+from simstudy.cohort.table import Table
+from simstudy.cohort.values import Column
+
+_NUMBER = r"[ _.-]?(id|no|nr|num|number|code)"
+_SUBJECT = re.compile(
+    rf"(u?sub(j|ject)?|pat(ient)?|pt|participant|person|individual|respondent)({_NUMBER})?"
+    rf"|(id|p|study|proj|record|case){_NUMBER}|id|ident|identifier|identifiant|eid|rid|seqn|mrn"
+)
+_ANY_ROW = re.compile(
+    r"(.*[ _.-])?(id|ident|identifier|identifiant)|id[ _.-].*|unnamed: \d+|rownames"
+    r"|(record|case|row|obs|p)[ _.-]?(id|no|nr|num)?|num|numero|index|sampleid"
+)
+_VISIT = re.compile(rf"(vis|visit|visite|wave|round|exam|occasion|obs|seq)({_NUMBER})?")
+_STATE = re.compile(r"(.*[ _.-])?(state|status|stage|etat|état)")
+_TIME = re.compile(r"(.*[ _.-])?(time|t|years?|months?|days?|date|age)")
+
+
+def is_named_like_identifier(name: str) -> bool:
+    """Whether the name is one that people give to identifiers."""
+    return any(pattern.fullmatch(fold(name)) for pattern in (_SUBJECT, _ANY_ROW))
+
+
+def is_identifier(column: Column) -> bool:
+    """Whether numbers merely label the rows: they count them, or the column's name says so."""
+    numbers = column.numbers
+    numbers = numbers[np.isfinite(numbers)]
+    if len(numbers) < 10 or np.any(numbers != np.round(numbers)):
+        return False
+    counts_rows = np.all(np.diff(np.sort(numbers)) == 1) or np.all(np.diff(numbers) > 0)
+    many = len(np.unique(numbers)) > min(MAX_LEVELS, 0.9 * len(numbers))
+    return bool(counts_rows or (many and is_named_like_identifier(column.name)))
+
+
+def counts_visits(name: str) -> bool:
+    """Whether the name is that of a visit's number."""
+    return _VISIT.fullmatch(fold(name)) is not None
+
+
+def repeats(table: Table, roles: Mapping[str, str]) -> list[str]:
+    """Notes on subjects that seem to have several rows, whichever columns are covariates."""
+    named = [table[roles["id"]]] if "id" in roles else _subject_columns(table, roles)
+    notes = []
+    for column in named:
+        if (again := pd.Series(column.cells).duplicated().to_numpy() & ~column.missing).any():
+            notes.append(
+                f"Column '{column.name}' repeats in {name_rows(column.index, again)}, but each row "
+                "counts as its own subject, so the intervals are too narrow if they are not. Keep "
+                "one row a subject or, if the rows are visits, see layout=visits."
+            )
+    return notes
+
+
+def _subject_columns(table: Table, roles: Mapping[str, str]) -> list[Column]:
+    """Those named like a subject's identifier, or else like any other with as many values."""
+
+    def having(pattern: re.Pattern[str], share: float) -> list[Column]:
+        names = (name for name in table.names if name not in roles.values())
+        columns = (table[name] for name in names if pattern.fullmatch(fold(name)))
+        return [
+            column
+            for column in columns
+            if column.variety > max(2, share * len(column)) and not np.any(column.numbers % 1 > 0)
+        ]
+
+    return having(_SUBJECT, 0.01) or having(_ANY_ROW, 0.3)
+
+
+def offer_visits(table: Table, columns: Columns) -> str:
+    """For a table that lacks a row a subject's columns: the settings to read it as visits."""
+
+    def like(pattern: re.Pattern[str], wanted: str) -> str | None:
+        alike = (name for name in table.names if pattern.fullmatch(fold(name)))
+        return match_column(table.names, wanted) or next(alike, None)
+
+    found = {
+        "id": like(_SUBJECT, columns.id or "id") or like(_ANY_ROW, "id"),
+        "time": like(_TIME, columns.time),
+        "state": like(_STATE, columns.state or "state"),
+    }
+    if found["id"] is not None:
+        several = 1 < table[found["id"]].variety <= 0.9 * len(table.index)
+    else:
+        several = found["state"] is not None and fold(found["state"]) == "state"
+    if not several:
+        return ""
+    settings = (f"columns.{role}={name or '...'}" for role, name in found.items())
+    shown = " ".join(f"'{setting}'" if " " in setting else setting for setting in settings)
+    return f" If it has a row a visit, set layout=visits {shown}."

@@ -1,0 +1,99 @@
+"""Numbers that may stand for "no answer", such as an age of 999."""
+
+import re
+from collections.abc import Iterable
+
+import numpy as np
+
+from simstudy.arrays import Bools, Floats
+from simstudy.cohort.rows import listing, name_rows
+from simstudy.cohort.values import Column, label, to_number
+from simstudy.errors import InputError
+
+NO_ANSWER = re.compile(
+    r"\b(missing|unknown|unk|(don.?t|do not|doesn.?t) know|dk|refus\w*|declined|n/?a|no (answer"
+    r"|response|data)|not (known|applicable|available|answered|asked|assessed|done|measured"
+    r"|recorded|stated|sure)|inapplicable|prefer not|skipped|nsp|ne sait pas|inconnue?|manquante?"
+    r"|unbekannt|fehlend|keine angabe|wei(ss|ß) nicht|no sabe|desconocido|onbekend)\b",
+    re.IGNORECASE,
+)
+_CUSTOMARY = re.compile(r"([6-9])\1*|9+[5-8]")
+_UNMISTAKABLE = (999, 9999, 99999, 999999, -9, -99, -999, -9999)
+_FEW_VALUES = 12
+
+
+def labelled_gaps(column: Column) -> Bools:
+    """Where a number has a label that says it is missing, or a label and no plausible size."""
+    numbers = column.numbers
+    names = {to_number(code): text for code, text in column.declared.labels.items()}
+    labelled = np.isin(numbers, list(names))
+    plain = numbers[~labelled & np.isfinite(numbers)]
+    if len(plain) < labelled.sum() / 4:  # categories, a few of which lack a label
+        plain = plain[:0]
+    suspect = [
+        number
+        for number in np.unique(numbers[labelled])
+        if NO_ANSWER.search(names[number]) or _stands_apart(number, plain)
+    ]
+    return np.isin(numbers, suspect)
+
+
+def _stands_apart(number: float, others: Floats) -> bool:
+    if not len(others):
+        return False
+    low, high = others.min(), others.max()
+    gap = max(low - number, number - high)
+    customary = _CUSTOMARY.fullmatch(label(number)) is not None and gap > 1
+    return bool(customary or number < 0 <= low or (number and gap > high - low + 1))
+
+
+def describe(column: Column, rows: Bools) -> tuple[str, str]:
+    """The labelled codes in `rows` as a sentence's start, and as a list for a setting."""
+    found = dict(zip(column.codes[rows], column.texts[rows], strict=True))
+    shown = listing(f"{code} (labelled '{text}')" for code, text in found.items())
+    place = name_rows(column.index, rows)
+    return f"Column '{column.name}' has {shown} among its numbers, in {place}", ",".join(found)
+
+
+def refuse_labelled_gaps(column: Column, others: Iterable[Column] = ()) -> None:
+    """Ask whether such numbers are missing. `others` are the columns that a general
+    `missing_codes` would change as well."""
+    if not (rows := labelled_gaps(column)).any():
+        return
+    found, codes = describe(column, rows)
+    own = f"missing_codes.{column.name}"
+    elsewhere = any(
+        np.any(other.holds(codes.split(",")) & ~labelled_gaps(other))
+        for other in others
+        if other.name != column.name
+    )
+    raise InputError(
+        f"{found}. If that is no measurement, set '{own if elsewhere else 'missing_codes'}="
+        f"[{codes}]'. If it is one, set '{own}=[]'."
+    )
+
+
+def doubts(column: Column) -> list[str]:
+    """Notes on a column that is used as a number, and may not be one throughout."""
+    numbers = column.numbers
+    values = np.unique(numbers)
+    names = column.declared.labels
+    if len(values) <= _FEW_VALUES and any(label(value) in names for value in values[1:-1]):
+        found, _ = describe(column, np.isin(column.codes, list(names)))
+        return [
+            f"{found}. It is used as a number, since other values have no label: if it holds "
+            "categories, name it in categorical."
+        ]
+    rows = np.isin(numbers, _UNMISTAKABLE)
+    if len(plain := numbers[~rows]) < _FEW_VALUES:
+        return []
+    low, high = plain.min(), plain.max()
+    rows &= (np.maximum(low - numbers, numbers - high) > high - low) | ((numbers < 0) & (low >= 0))
+    if not rows.any():
+        return []
+    codes = ",".join(map(label, np.unique(numbers[rows])))
+    return [
+        f"Column '{column.name}' has {codes} in {name_rows(column.index, rows)}, and is otherwise "
+        f"from {low:g} to {high:g}. That was used as a measurement: if it means a missing value, "
+        f"set 'missing_codes.{column.name}=[{codes}]'."
+    ]

@@ -1,0 +1,96 @@
+"""Stata, SPSS and SAS files."""
+
+import re
+import warnings
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from simstudy.cohort.codebook import apply_codebook, missing_range
+from simstudy.cohort.formats import library
+from simstudy.cohort.limits import check_size
+from simstudy.cohort.rows import DataWarning, listing
+
+STATISTICAL = {".dta": "dta", ".sas7bdat": "sas7bdat", ".xpt": "xport", ".sav": "sav"}
+STATISTICAL |= {".zsav": "sav", ".por": "por"}
+
+# Each package keeps a date as a number, and only its display format tells that it is one.
+# Here are those formats, with the number's origin and its unit in seconds.
+_STATA = [(r"%-?t?d.*", "1960-01-01", 86400), (r"%-?t[cC].*", "1960-01-01", 1e-3)]
+_SPSS = [(r"([AEJS]?DATE|DATETIME|YMDHMS|MOYR|QYR|WKYR)[\d.]*", "1582-10-14", 1)]
+_SAS = [
+    (r"(DATETIME|DATEAMPM|MDYAMPM|NLDATM\D*|DT\D+|(E|B|IS)8601D[NTXZ])[\d.]*", "1960-01-01", 1),
+    (
+        r"(DATE|(DDMMYY|MMDDYY|YYMMDD|MMYY|YYMM|YYQR?)[BCDNPS]?|(E|B|IS)8601DA|MONYY|YYMON|JULIAN"
+        r"|(WORD|WEEK)DAT[EX]|NLDATE\D*|EURDF(DD|DE|MY|WDX|WKX))[\d.]*",
+        "1960-01-01",
+        86400,
+    ),
+]
+_SAS_NUMBERS = re.compile(r"(BEST[DX]?|COMMAX?|DOLLARX?|EUROX?|PERCENTN?|NUMX|NL\D+|[DEFZ])?[\d.]*")
+_FEW_CODES = 12
+
+
+def read_statistical(path: Path, encoding: str | None) -> pd.DataFrame:
+    """The table with its dates, its value labels and its declared missing values."""
+    kind = STATISTICAL[path.suffix.lower()]
+    read = getattr(library("pyreadstat"), f"read_{kind}")
+    options: dict[str, Any] = {} if kind == "por" else {"encoding": encoding}
+    _, meta = read(str(path), metadataonly=True, **options)
+    check_size(meta.number_rows or 0, meta.number_columns)
+    options |= {"user_missing": True} if kind == "sav" else {}
+    frame, meta = read(str(path), disable_datetime_conversion=True, **options)
+
+    formats = {name: form or "" for name, form in meta.original_variable_types.items()}
+    missing = {
+        name: [missing_range(one["lo"], one["hi"]) for one in ranges]
+        for name, ranges in meta.missing_ranges.items()
+    }
+    sas = kind in ("sas7bdat", "xport")
+    labels = _sas_labels(path, formats, encoding) if sas else meta.variable_value_labels
+    frame = apply_codebook(frame, labels, missing)
+    for name in frame.select_dtypes("number"):
+        for pattern, origin, unit in _SAS if sas else _STATA if kind == "dta" else _SPSS:
+            if re.fullmatch(pattern, formats[name].upper() if sas else formats[name]):
+                frame[name] = to_dates(frame[name].astype(float) * unit, origin)
+                break
+    if sas:
+        _warn_of_lost_labels(frame, {n: f for n, f in formats.items() if n not in labels})
+    return frame
+
+
+def to_dates(seconds: pd.Series, origin: str) -> pd.Series:
+    """The dates so many seconds after `origin`."""
+    seconds = seconds.round().where(seconds.abs() < 1e12)
+    spans = seconds.fillna(0).to_numpy(dtype="int64").astype("timedelta64[s]")
+    start = pd.Timestamp(origin).to_datetime64().astype("datetime64[s]")
+    return pd.Series(start + spans, seconds.index).where(seconds.notna())
+
+
+def _sas_labels(path: Path, formats: dict[str, str], encoding: str | None) -> dict[str, dict]:
+    """SAS keeps value labels in a catalogue, which is looked for beside the file."""
+    beside = (path.with_suffix(".sas7bcat"), path.with_name("formats.sas7bcat"))
+    if (catalogue := next(filter(Path.is_file, beside), None)) is None:
+        return {}
+    _, meta = library("pyreadstat").read_sas7bcat(str(catalogue), encoding=encoding)
+    known = {name.upper(): names for name, names in meta.value_labels.items()}
+    names = {name: form.upper().rstrip("0123456789.") for name, form in formats.items()}
+    return {name: known[form] for name, form in names.items() if form in known}
+
+
+def _warn_of_lost_labels(frame: pd.DataFrame, formats: dict[str, str]) -> None:
+    lost = [
+        f"'{name}' ({form})"
+        for name, form in formats.items()
+        if frame[name].dtype.kind == "f"
+        and not _SAS_NUMBERS.fullmatch(form.upper())
+        and 2 < frame[name].nunique() <= _FEW_CODES
+    ]
+    if lost:
+        warnings.warn(
+            f"The labels of {listing(lost)} are in a SAS catalogue, so their codes are read as "
+            "numbers. Put formats.sas7bcat beside the file, or name them in categorical.",
+            DataWarning,
+            stacklevel=4,
+        )

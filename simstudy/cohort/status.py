@@ -1,0 +1,196 @@
+"""Who was diagnosed and who died, from codes, words or value labels."""
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Mapping
+from enum import IntEnum
+
+import numpy as np
+
+from simstudy.arrays import Bools, Floats
+from simstudy.cohort.reading import Codes
+from simstudy.cohort.rows import listing, quoted
+from simstudy.cohort.sentinels import NO_ANSWER
+from simstudy.cohort.values import ANSWERS, Column, natural
+from simstudy.errors import InputError
+
+
+class State(IntEnum):
+    """What a visit finds, in the order of a life."""
+
+    healthy = 0
+    alive = 1  # but not examined
+    ill = 2
+    dead = 3
+
+
+_MSM = {"healthy": "1", "ill": "2", "dead": "3", "alive": "99"}
+_EVENT = {"ill": "a diagnosis", "dead": "death"}
+_OPPOSITE = {"ill": "healthy", "dead": "alive"}
+
+# Words never decide how a column is read: they only raise a question, or suggest its answer.
+_WORDS = {
+    "dead": "dead died death deceased expired event uncensored deces decede decedee mort tot "
+    "verstorben gestorben muerto fallecido morto deceduto overleden",
+    "alive": "alive living survived survivor surviving censored cnsr lost vivant vivante vie "
+    "censure lebend lebt zensiert vivo levend",
+    "ill": "ill illness sick disease diseased diagnosed diagnosis dementia demented case event "
+    "uncensored positive present relapse relapsed progression malade dement demence krank enfermo",
+    "healthy": "healthy well normal control censored cnsr negative absent undiagnosed nondemented "
+    "sain saine censure gesund zensiert sano",
+}
+_NEGATIONS = {"no", "non", "not", "none", "never", "without", "sans", "pas", "kein", "nicht"}
+
+
+def _sense(text: str, role: str) -> int:
+    """1 if the text reads as the event of `role`, -1 as its absence, and 0 if it cannot be told."""
+    if text.casefold() in ANSWERS:
+        return 1 if ANSWERS[text.casefold()] else -1
+    plain = unicodedata.normalize("NFKD", text.casefold()).encode("ascii", "ignore").decode()
+    words = re.findall("[a-z]+", plain)
+    negated = "free" in words
+    for word in words:
+        negated = negated or word in _NEGATIONS
+        for sign, state in ((1, role), (-1, _OPPOSITE[role])):
+            if word in _WORDS[state].split():
+                return -sign if negated else sign
+    return -1 if negated and not NO_ANSWER.search(text) else 0
+
+
+def read_events(columns: Mapping[str, Column], codes: Codes) -> tuple[list[Floats], list[str]]:
+    """For the columns of "ill" and "dead": 1, 0 or NaN a row, and notes. Both are asked about
+    at once."""
+    events, notes, questions = [], [], []
+    for role, column in columns.items():
+        given = getattr(codes, role), getattr(codes, _OPPOSITE[role])
+        try:
+            found, more = _coded(column, role, *given) if any(given) else _plain(column, role)
+        except InputError as error:
+            questions.append(str(error))
+        else:
+            events.append(np.where(column.missing, np.nan, found))
+            notes += more
+    if questions:
+        raise InputError("\n".join(questions))
+    return events, notes
+
+
+def _plain(column: Column, role: str) -> tuple[Bools, list[str]]:
+    """0/1 or yes/no, unless the labels or the column's name say the opposite."""
+    event = _EVENT[role]
+    if np.any(np.isnan(column.answers) & ~column.missing):
+        column.as_indicators(f"It holds {_tally(column, ~column.missing)}. {_offer(column, role)}")
+    names = {code: column.declared.labels.get(code, "") for code in "01"}
+    sense = _sense(names["1"], role) - _sense(names["0"], role)
+    labelled = any(re.search(r"[^\W\d]", text) for text in names.values())
+    shown = " and ".join(f"{code} '{text}'" for code, text in names.items() if text)
+    if labelled and sense < 0 and not column.declared.decoded:
+        raise InputError(
+            f"Column '{column.name}' labels {shown}, though 1 is read as {event}. Set "
+            f"codes.{role}=0 if the labels are right, or else codes.{role}=1 "
+            f"codes.{_OPPOSITE[role]}=0."
+        )
+    worded = labelled and not any(text.casefold() in ANSWERS for text in names.values())
+    notes = []
+    if sense == 0 if worded else _sense(column.name, role) < 0:
+        about = f" labels {shown}, and" if worded else ":"
+        notes.append(
+            f"Column '{column.name}'{about} 1 or yes was read as {event}. If it means the "
+            f"opposite, set codes.{role}=false; codes.{role}=true confirms it."
+        )
+    return column.answers == 1, notes
+
+
+def _coded(
+    column: Column, role: str, yes: tuple[str, ...] | None, no: tuple[str, ...] | None
+) -> tuple[Bools, list[str]]:
+    """The values that the user names. If only one side is named, the rest are the other."""
+    other, present = _OPPOSITE[role], ~column.missing
+    event = _named(column, role, yes) if yes else present & ~_named(column, other, no or ())
+    rest = present & ~event
+    if yes and no:
+        column.refuse(event & column.holds(no), f"is in both codes.{role} and codes.{other}")
+        column.refuse(rest & ~column.holds(no), f"is in neither codes.{role} nor codes.{other}")
+        return event, []
+    # The side that was not named: an unknown status, or a word for the named side, is not on it.
+    implied, sign = (rest, -1) if yes else (event, 1)
+    texts = set(column.texts[implied])
+    words = [text for text in texts if text.casefold() not in ANSWERS]
+    doubtful = [text for text in words if NO_ANSWER.search(text) or _sense(text, role) == -sign]
+    side = other if yes else role
+    column.refuse(
+        np.isin(column.texts, doubtful),
+        f"would count as {side}",
+        f"It holds {_tally(column, present)}. Put each value in codes.{role} or codes.{other}, or "
+        f"in 'missing_codes.{column.name}=[...]'.",
+    )
+    if len(texts) < 2 or all(_sense(text, role) == sign for text in texts):
+        return event, []
+    counted = f"Column '{column.name}': {_tally(column, implied)} all count as {side}"
+    return event, [f"{counted}. Listing them in codes.{side} confirms it."]
+
+
+def _named(column: Column, role: str, values: tuple[str, ...]) -> Bools:
+    rows = column.holds(values)
+    if not rows.any() and column.variety > 1:
+        raise InputError(
+            f"codes.{role}: column '{column.name}' has no {quoted(values)}. It holds "
+            f"{_tally(column, ~column.missing)}."
+        )
+    return rows
+
+
+def _tally(column: Column, rows: Bools) -> str:
+    counts = Counter(zip(column.codes[rows], column.texts[rows], strict=True))
+    return listing(
+        f"{'' if code == text else code + ' '}'{text}' ({count} row{'s' * (count > 1)})"
+        for (code, text), count in sorted(counts.items(), key=lambda item: natural(item[0][0]))
+    )
+
+
+def _setting(role: str, values: list[str]) -> str:
+    text = f"codes.{role}={values[0] if len(values) == 1 else '[' + ','.join(values) + ']'}"
+    return text if re.fullmatch(r"[\w.=-]+", text) else f"'{text}'"
+
+
+def _offer(column: Column, role: str) -> str:
+    levels, event = column.levels, _EVENT[role]
+    if likely := [text for text in levels if _sense(text, role) > 0]:
+        return f"If that is what means {event}, set {_setting(role, likely)}."
+    if len(levels) == 2:
+        low, high = (f"{_setting(role, [text])} if '{text}'" for text in levels)
+        return f"Set {high} means {event}, or {low} does."
+    return f"Set codes.{role} to the value, or the list of values, that means {event}."
+
+
+def read_states(column: Column, codes: Codes) -> Floats:
+    """A `State` a row, or NaN. msm's codes stand for the states that `codes` does not name."""
+    states = np.full(len(column), np.nan)
+    given = {role: values for role, values in codes if values}
+    for role, values in given.items():
+        rows = column.holds(values)
+        column.refuse(rows & ~np.isnan(states), "is in the codes of two states")
+        states[rows] = State[role]
+    advice = (
+        f"It holds {_tally(column, ~column.missing)}. Give each state's value, or list of values, "
+        "in codes.healthy, codes.ill, codes.dead and codes.alive (alive but not examined); by "
+        "default they are 1, 2, 3 and 99."
+    )
+    if {"0", "1"} <= set(column.codes) <= {"0", "1", "2", "99", None}:
+        advice += " For the paper's numbering, set codes.healthy=0 codes.ill=1 codes.dead=2."
+    for role in _MSM.keys() - given.keys():
+        states[column.holds([_MSM[role]]) & np.isnan(states)] = State[role]
+    column.refuse(np.isnan(states) & ~column.missing, "has no known state", advice)
+    for role in (role for role in _MSM if role not in given):
+        rows = states == State[role]
+        wrong = [text for text in set(column.texts[rows]) if _contradicts(text, role)]
+        column.refuse(rows & np.isin(column.texts, wrong), f"would count as {role}", advice)
+    return states
+
+
+def _contradicts(text: str, role: str) -> bool:
+    dead, ill = _sense(text, "dead"), _sense(text, "ill")
+    if role == "dead":
+        return dead < 0 or (dead == 0 and ill != 0)
+    return (dead > 0 and ill <= 0) or ill == {"healthy": 1, "ill": -1}.get(role)

@@ -1,0 +1,138 @@
+"""A formula's functions that learn from the data. What each learns is a list of numbers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from importlib import import_module
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BeforeValidator, Field
+
+from simstudy.arrays import Floats
+from simstudy.errors import InputError
+from simstudy.settings import Settings
+
+MAX_DF = 30
+_Knots = Annotated[
+    list[float], BeforeValidator(lambda v: v if isinstance(v, list) else [v]), Field(max_length=30)
+]
+
+
+class Options(Settings):
+    """The options of any transform, under formulaic's names."""
+
+    df: Annotated[int, Field(ge=1, le=MAX_DF)] | None = None
+    degree: Annotated[int, Field(ge=1, le=10)] | None = None
+    knots: _Knots | None = None
+    lower_bound: float | None = None
+    upper_bound: float | None = None
+    constraints: Literal["center"] | None = None
+    raw: bool = False
+
+
+@dataclass(frozen=True)
+class Transform:
+    """`learn(x, options)` gives the state, and `apply(x, state, options)` the values."""
+
+    learn: Callable[[Floats, Options], list[float]]
+    apply: Callable[[Floats, list[float], Options], Floats]
+    width: Callable[[list[float], Options], int]  # how many columns a state gives; 0 if unsound
+    options: tuple[str, ...] = ()  # the first may be given without its name
+    basis: bool = False  # it gives several columns
+
+
+def _formulaic(name: str) -> Any:
+    return import_module("formulaic.transforms").TRANSFORMS[name]  # slow to import
+
+
+def _knots(x: Floats, options: Options, inner: int | None) -> list[float]:
+    """Both bounds, and between them the user's knots or `inner` quantiles of x."""
+    if options.df is not None and options.knots is not None:
+        raise InputError("A spline takes df or knots, not both.")
+    if options.knots is None and (inner is None or inner < 0):
+        raise InputError("A spline needs knots, or a df that is at least its degree.")
+    low = x.min() if options.lower_bound is None else options.lower_bound
+    high = x.max() if options.upper_bound is None else options.upper_bound
+    inside = x[(low <= x) & (x <= high)]
+    shares = np.linspace(0, 1, (inner or 0) + 2)[1:-1]
+    placed = np.quantile(inside if len(inside) else x, shares)
+    knots = [float(knot) for knot in (low, *sorted(options.knots or placed), high)]
+    if np.any(np.diff(knots) <= 0):
+        shown = ", ".join(f"{knot:g}" for knot in knots)
+        raise InputError(
+            f"A spline's knots must increase from the least value to the greatest, but are "
+            f"{shown}. Lower df, or give knots inside that range."
+        )
+    return knots
+
+
+def _learn_bs(x: Floats, options: Options) -> list[float]:
+    return _knots(x, options, 0 if options.df is None else options.df - (options.degree or 3))
+
+
+def _bs(x: Floats, knots: list[float], options: Options) -> Floats:
+    bounds = {"lower_bound": knots[0], "upper_bound": knots[-1], "extrapolation": "extend"}
+    basis = _formulaic("bs")(x, knots=knots[1:-1], degree=options.degree or 3, **bounds)
+    return np.column_stack(list(basis.values()))
+
+
+def _learn_ns(x: Floats, options: Options) -> list[float]:
+    return _knots(x, options, options.df and options.df - 1)
+
+
+def _learn_cr(x: Floats, options: Options) -> list[float]:
+    """As in formulaic, the quantiles are of the distinct values, and df counts the constant."""
+    return _knots(np.unique(x), options, options.df and options.df - 2 + bool(options.constraints))
+
+
+def _natural(x: Floats, knots: list[float], _: Options) -> Floats:
+    """Each column is 1 at its own knot and 0 at the others. The baseline stands for the first."""
+    basis = _formulaic("cr")(x, knots=knots[1:-1], lower_bound=knots[0], upper_bound=knots[-1])
+    return np.column_stack(list(basis.values())[1:])
+
+
+def _learn_poly(x: Floats, options: Options) -> list[float]:
+    """The recurrence of the orthogonal polynomials: `degree` centres, then the squared norms."""
+    degree, state = options.degree or 1, dict[str, dict]()
+    if len(np.unique(x)) <= degree:
+        raise InputError(f"A polynomial of degree {degree} needs more different values.")
+    _formulaic("poly")(x, degree, _state=state)
+    return [float(state[key][k]) for key in ("alpha", "norms2") for k in sorted(state[key])]
+
+
+def _poly(x: Floats, state: list[float], options: Options) -> Floats:
+    degree = options.degree or 1
+    learned = {"alpha": state[:degree], "norms2": state[degree:]}
+    return np.asarray(_formulaic("poly")(x, degree, raw=options.raw, _state=learned))
+
+
+def _standardize(x: Floats, state: list[float], _: Options) -> Floats:
+    return (x - state[0]) / state[1]
+
+
+def _pair(state: list[float], _: Options) -> int:
+    return int(len(state) == 2)
+
+
+def _poly_width(state: list[float], options: Options) -> int:
+    degree = options.degree or 1
+    return degree * (len(state) == 2 * degree + 1)
+
+
+def _spans(knots: list[float], _: Options) -> int:
+    return max(len(knots) - 1, 0) * bool(np.all(np.diff(knots) > 0))
+
+
+def _bs_width(knots: list[float], options: Options) -> int:
+    return (spans := _spans(knots, options)) and spans + (options.degree or 3) - 1
+
+
+_SPLINE = ("df", "knots", "lower_bound", "upper_bound")
+TRANSFORMS = {
+    "center": Transform(lambda x, _: [float(x.mean()), 1.0], _standardize, _pair),
+    "scale": Transform(lambda x, _: [float(x.mean()), float(x.std(ddof=1))], _standardize, _pair),
+    "poly": Transform(_learn_poly, _poly, _poly_width, ("degree", "raw"), basis=True),
+    "bs": Transform(_learn_bs, _bs, _bs_width, (*_SPLINE, "degree"), basis=True),
+    "ns": Transform(_learn_ns, _natural, _spans, _SPLINE, basis=True),
+    "cr": Transform(_learn_cr, _natural, _spans, (*_SPLINE, "constraints"), basis=True),
+}

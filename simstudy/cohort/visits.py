@@ -1,0 +1,156 @@
+"""The outcome of a table with a row a visit, as msm takes it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from simstudy.arrays import Bools, Floats, Ints
+from simstudy.cohort.dates import read_times, same_time
+from simstudy.cohort.follow_up import outcome_column, refuse_labelled_times
+from simstudy.cohort.missing import complete_rows
+from simstudy.cohort.outcome import Outcome
+from simstudy.cohort.reading import Reading
+from simstudy.cohort.rows import name_rows
+from simstudy.cohort.status import State, read_states
+from simstudy.cohort.table import Table
+from simstudy.cohort.values import Column, natural
+from simstudy.errors import InputError
+
+_LOST_VISITS = (
+    "A visit without a state can have that of 'alive but not examined' (99, or codes.alive). "
+    "Leaving out a diagnosis or a death biases the fit."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Visits:
+    """A table's rows in order of subject, time and state."""
+
+    ids: pd.Index  # one a subject
+    row: Ints  # the place in the table
+    subject: Ints
+    time: Floats
+    state: Floats
+
+    @cached_property
+    def first(self) -> Ints:
+        """Each subject's first row."""
+        return np.flatnonzero(np.diff(self.subject, prepend=-1))
+
+    @cached_property
+    def repeated(self) -> Bools:
+        """Which rows have the subject and time of the row before."""
+        return (np.diff(self.subject, prepend=-1) == 0) & (np.diff(self.time, prepend=-1) == 0)
+
+    def earliest(self, rows: Bools) -> Floats:
+        """Each subject's first time among `rows`, or infinity."""
+        return np.minimum.reduceat(np.where(rows, self.time, np.inf), self.first)
+
+    def latest(self, rows: Bools | bool) -> Floats:
+        """Each subject's last time among `rows`, or minus infinity."""
+        return np.maximum.reduceat(np.where(rows, self.time, -np.inf), self.first)
+
+    def whose(self, rows: Bools) -> Bools:
+        """Which subjects have any of `rows`."""
+        return np.logical_or.reduceat(rows, self.first)
+
+    def outcome(self) -> Outcome:
+        """Healthy at the last visit that says so, and diagnosed at the first that says so."""
+        entry, diagnosis = self.time[self.first], self.earliest(self.state == State.ill)
+        left = np.maximum(self.latest(self.state == State.healthy), entry)
+        ill, dead = np.isfinite(diagnosis), self.whose(self.state == State.dead)
+        return Outcome(entry, left, np.where(ill, diagnosis, left), ill, self.latest(True), dead)
+
+
+def read_visits(
+    table: Table, roles: Mapping[str, str], reading: Reading
+) -> tuple[Visits, list[str]]:
+    """The visits, whose histories are all possible, and notes. `roles` are `locate_visits`'s."""
+    columns = {role: outcome_column(table, name, reading) for role, name in roles.items()}
+    state = read_states(columns["state"], reading.codes)
+    refuse_labelled_times(columns["time"], reading)
+    (time,) = read_times(table, [columns["time"]], columns.get("origin"))
+    gaps = {column.name: column.missing for column in columns.values()}
+    if "origin" not in columns:
+        gaps[roles["time"]] = np.isnan(time)
+    keep, notes = complete_rows(table.index, gaps, reading.missing, _LOST_VISITS)
+    if not keep.any():
+        raise InputError("The table has no complete row.")
+    time = np.where(same_time(time, 0), 0, time)
+    columns["time"].refuse(keep & ~((time >= 0) & (time < np.inf)), "is negative or infinite")
+
+    ids, subject = _number_subjects(columns["id"].take(keep))
+    row, time, state = np.flatnonzero(keep), time[keep], state[keep]
+    order = np.lexsort((time, subject))
+    row, subject, time, state = row[order], subject[order], time[order], state[order]
+    # Times that only rounding parts are one visit.
+    fresh = (np.diff(subject, prepend=-1) != 0) | ~same_time(time, np.roll(time, 1))
+    visit = np.cumsum(fresh) - 1
+    order = np.lexsort((state, visit))
+    visits = Visits(ids, row[order], subject, time[fresh][visit], state[order])
+    _refuse_impossible(visits)
+    if "origin" in columns:
+        _refuse_moving_origin(visits, columns["origin"])
+    return visits, notes
+
+
+def _number_subjects(column: Column) -> tuple[pd.Index, Ints]:
+    """In the order of their identifiers, so that the order of the rows never matters."""
+    places, found = pd.factorize(column.codes)
+    ids = pd.Index(sorted(found, key=natural), dtype=object, name="subject")
+    return ids, ids.get_indexer(found)[places]
+
+
+def _refuse_impossible(visits: Visits) -> None:
+    healthy, ill, dead = (visits.state == State[name] for name in ("healthy", "ill", "dead"))
+    entry, end = visits.time[visits.first], visits.latest(True)
+    # "Alive but not examined" agrees with either finding of the same time, but not with death.
+    opening = visits.state[~visits.repeated][np.cumsum(~visits.repeated) - 1]
+    clash = visits.whose((ill & (opening == State.healthy)) | (dead & (opening != State.dead)))
+    faults = [
+        (
+            clash,
+            "Two states at one time",
+            "Keep the row that is right. If both are, as with a diagnosis on the day of death, "
+            "give the earlier state a slightly earlier time.",
+        ),
+        (
+            visits.earliest(dead) < end,
+            "A visit after death",
+            "Mend the time or the state. If the rows after a death only fill the schedule, remove "
+            "them: a death is one row, at its exact time.",
+        ),
+        (
+            visits.earliest(ill) < visits.latest(healthy),
+            "Healthy after being ill",
+            "The model has no recovery. To study the first diagnosis, code every later visit as "
+            "ill; if the diagnosis was a mistake, code it as healthy or as not examined. Leaving "
+            "these subjects out would bias the fit.",
+        ),
+        (
+            (visits.earliest(ill) > entry) & ~visits.whose(healthy),
+            "No known state at entry",
+            "Follow-up starts at a subject's first row. Add the row of entry, or give it the "
+            "state, healthy or ill; or else remove the rows before the first examination, and the "
+            "subject if there was none.",
+        ),
+    ]
+    lines = [
+        f"{fault} for {name_rows(visits.ids, subjects)}. {choices}"
+        for subjects, fault, choices in faults
+        if subjects.any()
+    ]
+    if lines:
+        raise InputError("\n".join(lines))
+
+
+def _refuse_moving_origin(visits: Visits, origin: Column) -> None:
+    cells = origin.cells[visits.row]
+    if (moving := visits.whose(cells != cells[visits.first][visits.subject])).any():
+        raise InputError(
+            f"Column '{origin.name}' is the origin, and differs between the rows of "
+            f"{name_rows(visits.ids, moving)}. Give each subject one date."
+        )

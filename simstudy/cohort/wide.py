@@ -1,0 +1,137 @@
+"""The outcome of a table with a row a subject."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from simstudy.arrays import Bools, Floats
+from simstudy.cohort.columns import Columns
+from simstudy.cohort.dates import read_times, same_time
+from simstudy.cohort.follow_up import (
+    FollowUp,
+    outcome_column,
+    prevalent_note,
+    refuse_labelled_times,
+)
+from simstudy.cohort.missing import complete_subjects
+from simstudy.cohort.outcome import Outcome, check_times
+from simstudy.cohort.reading import Reading
+from simstudy.cohort.rows import name_rows
+from simstudy.cohort.sentinels import labelled_gaps
+from simstudy.cohort.status import read_events
+from simstudy.cohort.table import Table
+from simstudy.cohort.values import Column
+
+
+def read_outcome(frame: pd.DataFrame, columns: Columns) -> Outcome:
+    """The outcome alone, with no settings but the columns' names."""
+    table = Table(frame)
+    return read_wide(table, columns.locate(table.names), Reading(columns=columns), {}).outcome
+
+
+def read_wide(
+    table: Table, roles: Mapping[str, str], reading: Reading, covariates: Mapping[str, Column]
+) -> FollowUp:
+    """`roles` are from `Columns.locate`."""
+    columns = {role: outcome_column(table, name, reading) for role, name in roles.items()}
+    statuses = {role: columns[role] for role in ("ill", "dead")}
+    (diagnosed, died), notes = read_events(statuses, reading.codes)
+    ill, dead = diagnosed == 1, died == 1
+    times = _times(table, columns, reading, ill)
+
+    # Interval regression leaves `left` open for someone who was ill at the first visit.
+    open_left = ill & (np.isnan(times["left"]) | (times["left"] == -np.inf) | (times["left"] == 0))
+    needed = {"left": ~open_left, "right": ill}
+    gaps = {name: np.zeros(len(ill), dtype=bool) for role, name in roles.items() if role != "id"}
+    unplaced = columns["origin"].missing if "origin" in roles else np.zeros(len(ill), dtype=bool)
+    for role, values in (times | {"ill": diagnosed, "dead": died}).items():
+        if role in roles:
+            gaps[roles[role]] |= np.isnan(values) & needed.get(role, True) & ~unplaced
+    if "origin" in roles:
+        gaps[roles["origin"]] |= unplaced
+    events = {"the diagnosis": ill, "death": dead}
+    keep, dropped = complete_subjects(
+        table.index, gaps, covariates, events, reading.missing, _remedies(gaps, roles)
+    )
+
+    index, ill, open_left = table.index[keep], ill[keep], open_left[keep]
+    given = {role: values[keep] for role, values in times.items()}
+    times = _settled(given, ill, open_left, columns["right"].take(keep), roles)
+    check_times(times | {"ill": ill}, {"entry": "entry", **roles}, index)
+    outcome = Outcome(**times, ill=ill, dead=dead[keep])
+    if (filled := open_left & outcome.incident & (given["left"] != outcome.left)).any():
+        notes.append(
+            f"'{roles['left']}' is open for {filled.sum()} of the diagnosed "
+            f"({name_rows(index, filled)}): they are taken to have been last healthy at entry."
+        )
+    notes += dropped + prevalent_note(outcome, index)
+    if "entry" not in roles:
+        notes += _no_entry(outcome, ~open_left)
+    kept = {name: column.take(keep) for name, column in covariates.items()}
+    return FollowUp(outcome, index, kept, int(np.sum(~keep)), notes)
+
+
+def _times(
+    table: Table, columns: Mapping[str, Column], reading: Reading, ill: Bools
+) -> dict[str, Floats]:
+    """`entry`, `left`, `right` and `time` as the table has them."""
+    timed = {role: columns[role] for role in ("entry", "left", "right", "time") if role in columns}
+    timed["right"] = timed["right"].blank(labelled_gaps(timed["right"]) & ~ill)
+    for column in timed.values():
+        refuse_labelled_times(column, reading)
+    origin = columns.get("origin")
+    times = dict(zip(timed, read_times(table, list(timed.values()), origin), strict=True))
+    return {"entry": np.zeros(len(ill))} | times
+
+
+def _remedies(gaps: Mapping[str, Bools], roles: Mapping[str, str]) -> str:
+    """What can stand for a gap without leaving the subject out."""
+    left, right, time = (f"'{roles[role]}'" for role in ("left", "right", "time"))
+    remedies = {
+        "left": f"For the undiagnosed, {left} is the last time at which they were known to be "
+        f"healthy: the entry if they were never examined again, {time} only if examined then.",
+        "right": f"Where the time of a diagnosis is unknown, give {right} the first time at which "
+        f"it was known, at the latest {time}.",
+    }
+    return " ".join(text for role, text in remedies.items() if gaps[roles[role]].any())
+
+
+def _settled(
+    times: Mapping[str, Floats],
+    ill: Bools,
+    open_left: Bools,
+    diagnoses: Column,
+    roles: Mapping[str, str],
+) -> dict[str, Floats]:
+    """The times in `Outcome`'s conventions, made equal where only rounding parts them."""
+    entry, left, right, time = (times[role] for role in ("entry", "left", "right", "time"))
+
+    def snapped(later: Floats, earlier: Floats | float) -> Floats:
+        return np.where(same_time(later, earlier), earlier, later)
+
+    unset = np.isnan(right) | (right == np.inf)
+    diagnoses.refuse(
+        ~(ill | unset | same_time(right, left) | same_time(right, time)),
+        f"has a time of diagnosis though '{roles['ill']}' says there was none",
+        f"If they were diagnosed, mend '{roles['ill']}' or codes.ill. If not, leave "
+        f"'{roles['right']}' empty.",
+    )
+    entry = snapped(entry, 0)
+    # Before the origin, a date is still a date; a negative number is more likely a code.
+    before_entry = ill & (right < entry) & ((right >= 0) | ("origin" in roles))
+    before_entry &= open_left | (left <= right)
+    left = snapped(np.where(open_left | before_entry, entry, left), entry)
+    right = snapped(np.where(ill & ~before_entry, right, left), left)
+    return {"entry": entry, "left": left, "right": right, "time": snapped(time, right)}
+
+
+def _no_entry(outcome: Outcome, seen: Bools) -> list[str]:
+    """Ages without the age at entry fit without complaint, and are biased."""
+    first = np.where(seen, outcome.left, outcome.right).min(initial=np.inf)
+    if not outcome.time.max(initial=0) / 4 < first < np.inf:
+        return []
+    return [
+        f"Everyone is taken to be at risk from time 0, yet nobody was seen before {first:g}. If "
+        "the times are ages, name the age at entry in columns.entry."
+    ]
