@@ -1,6 +1,7 @@
-"""What is kept of one fit: its selection, its estimates and its prediction error."""
+"""Reading what a method returned, and refusing what breaks the contract."""
 
 from collections.abc import Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,7 @@ import numpy as np
 from simstudy.arrays import Floats
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.estimators.contract import MethodResult
-from simstudy.model.baselines import Weibull
 from simstudy.model.intervals import Z95
-from simstudy.model.prediction import Intensity, illness_probability
-from simstudy.simulate.design import Design
-from simstudy.simulate.draw import SimulatedCohort
 
 PROBABILITY_SLACK = 0.01  # a method's own quadrature may overshoot a little
 
@@ -21,20 +18,8 @@ class ContractError(Exception):
     """A method returned something other than what simstudy.estimators.contract describes."""
 
 
-def true_probability(design: Design, test: SimulatedCohort) -> Floats:
-    """F01 at each subject's first event or the end of follow-up, under the true parameters."""
-    intensities, covariates = [], []
-    for name in TRANSITIONS[:2]:
-        weibull, effects = design.scenario.transitions[name], design.effects[name]
-        theta, acting = Weibull.parameters(weibull.shape, weibull.rate), np.flatnonzero(effects)
-        intensities.append(Intensity(Weibull(), theta, effects[acting], np.zeros(len(acting))))
-        covariates.append(test.covariates[:, acting])
-    return illness_probability(
-        intensities[0], intensities[1], covariates[0], covariates[1], test.true.left
-    )
-
-
 def predicted_probability(result: MethodResult, covariates: Floats, times: Floats) -> Floats:
+    """The method's F01 for each row of `covariates`, at that row's time."""
     predicted = np.asarray(result.predict(covariates, times), dtype=float)
     if predicted.shape != times.shape:
         raise ContractError(f"predict gave shape {predicted.shape} for {len(times)} subjects")
@@ -81,10 +66,40 @@ def selected_coefficients(result: MethodResult, count: int) -> dict[str, Any]:
         }
 
 
-def _by_transition(result: MethodResult, field: str, count: int) -> dict[str, Floats]:
+def refuse_impossible(coefficients: Mapping[str, Any]) -> None:
+    """Values of `selected_coefficients` that would spoil a mean or an interval. NaN is "none"."""
+    faults = {
+        "an infinite estimate": np.isinf(coefficients["estimate"]),
+        "a negative standard error": coefficients["se"] < 0,
+    }
+    if coefficients["lower"] is not None:
+        faults["an interval with lower > upper"] = coefficients["lower"] > coefficients["upper"]
+    for fault, found in faults.items():
+        for place in np.flatnonzero(found)[:1]:
+            covariate, transition = (
+                coefficients[key][place] for key in ("covariate", "transition")
+            )
+            raise ContractError(f"{fault}, for covariate {covariate} on {transition}")
+
+
+def chosen_penalty(result: MethodResult) -> tuple[float | None, ...]:
+    """The mix, then each transition's lambda; None for what the method does not report."""
+    lambdas = _mapping(result, "lambdas")
+    values = result.mix, *(lambdas.get(name) for name in TRANSITIONS)
+    if not all(value is None or isinstance(value, Real) for value in values):
+        raise ContractError("mix and each of lambdas should be one number")
+    return tuple(None if value is None else float(value) for value in values)
+
+
+def _mapping(result: MethodResult, field: str) -> Mapping[str, Any]:
     mapping = getattr(result, field)
     if not isinstance(mapping, Mapping) or not set(mapping) <= set(TRANSITIONS):
         raise ContractError(f"{field} should be a dict with keys among {', '.join(TRANSITIONS)}")
+    return mapping
+
+
+def _by_transition(result: MethodResult, field: str, count: int) -> dict[str, Floats]:
+    mapping = _mapping(result, field)
     arrays = {name: np.asarray(mapping[name], float) for name in TRANSITIONS if name in mapping}
     for name, array in arrays.items():
         if array.shape != (count,):

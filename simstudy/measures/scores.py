@@ -1,9 +1,24 @@
-"""Measures of one fit. Each is a function `measure(fit, truth, test) -> float`."""
+"""Measures of one fit. Each is a function `measure(fit, truth, test) -> float`.
 
+Those with a horizon compare p, a test subject's predicted F01 then, with y, whether that subject
+has truly fallen ill by then. Those who died healthy count as y = 0. Nobody is censored, so no
+weights are needed. NaN stands for a value that the sample does not define.
+"""
+
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Literal
 
+import numpy as np
+from scipy.special import expit, logit
+
+from simstudy.arrays import Bools, Floats
+from simstudy.estimators.contract import MethodResult
+from simstudy.simulate.generator import SimulatedCohort
+
 Better = Literal["lower", "higher"] | float | None
+
+SMALLEST_PROBABILITY = 1e-10  # keeps the logit of a prediction of 0 or 1 finite
 
 
 @dataclass(frozen=True)
@@ -15,3 +30,91 @@ class Heading:
 
 
 MSEP = Heading("MSEP", "lower")
+
+
+@dataclass(frozen=True, eq=False)
+class Truth:
+    """What the data were drawn from.
+
+    effects: for each transition, the true effect of every covariate; not 0 means that it acts.
+    start, end: the test sample is healthy at `start` and followed until `end`.
+    probability(times): each test subject's true F01, at one time or at a time a subject.
+    at_exit: that probability at each subject's first event, or else at the end.
+    variance: the mean variance of `at_exit` where it has to be simulated, and otherwise 0.
+    """
+
+    effects: Mapping[str, Floats]
+    start: float
+    end: float
+    probability: Callable[[Floats | float], Floats]
+    at_exit: Floats
+    variance: float = 0.0
+
+
+Measure = Callable[[MethodResult, Truth, SimulatedCohort], float]
+
+
+def msep(fit: MethodResult, truth: Truth, test: SimulatedCohort) -> float:
+    """The mean squared error of F01, at each subject's first event or the end of follow-up."""
+    predicted = fit.predict(test.covariates, test.true.left)
+    return float(np.mean((predicted - truth.at_exit) ** 2)) - truth.variance
+
+
+def brier(
+    fit: MethodResult, truth: Truth, test: SimulatedCohort, horizon: float | None = None
+) -> float:
+    """The mean of (p - y)^2."""
+    predicted, ill = _at_horizon(fit, truth, test, horizon)
+    return float(np.mean((predicted - ill) ** 2))
+
+
+def auc(
+    fit: MethodResult, truth: Truth, test: SimulatedCohort, horizon: float | None = None
+) -> float:
+    """The chance that someone with y = 1 has a higher p than someone with y = 0; a tie is half."""
+    predicted, ill = _at_horizon(fit, truth, test, horizon)
+    cases, controls = predicted[ill], np.sort(predicted[~ill])
+    if not len(cases) or not len(controls):
+        return np.nan
+    below, up_to = (np.searchsorted(controls, cases, side) for side in ("left", "right"))
+    return float(np.mean(below + up_to) / (2 * len(controls)))
+
+
+def calibration(
+    fit: MethodResult, truth: Truth, test: SimulatedCohort, horizon: float | None = None
+) -> float:
+    """b in the logistic regression logit P(y = 1) = a + b logit p. Below 1, p is too extreme."""
+    predicted, ill = _at_horizon(fit, truth, test, horizon)
+    x = logit(np.clip(predicted, SMALLEST_PROBABILITY, 1 - SMALLEST_PROBABILITY))
+    cases, controls = x[ill], x[~ill]
+    if not len(cases) or not len(controls):
+        return np.nan
+    # The likelihood has a maximum only if the two groups overlap, by more than rounding.
+    if min(cases.max() - controls.min(), controls.max() - cases.min()) < 1e-9:
+        return np.nan
+    return float(_logistic_slope((x - x.mean()) / x.std(), ill) / x.std())
+
+
+def _at_horizon(
+    fit: MethodResult, truth: Truth, test: SimulatedCohort, horizon: float | None
+) -> tuple[Floats, Bools]:
+    """p and y. The default horizon is the middle of follow-up."""
+    horizon = (truth.start + truth.end) / 2 if horizon is None else horizon
+    predicted = fit.predict(test.covariates, np.full(len(test.covariates), float(horizon)))
+    return predicted, test.true.ill & (test.true.left <= horizon)
+
+
+def _logistic_slope(x: Floats, y: Bools) -> float:
+    from scipy.optimize import minimize
+
+    design = np.column_stack([np.ones(len(x)), x])
+
+    def loss(beta: Floats) -> tuple[float, Floats]:
+        eta = design @ beta
+        return np.mean(np.logaddexp(0, eta) - y * eta), (expit(eta) - y) @ design / len(x)
+
+    def hessian(beta: Floats) -> Floats:
+        mean = expit(design @ beta)
+        return design.T * (mean * (1 - mean)) @ design / len(x)
+
+    return minimize(loss, np.zeros(2), method="trust-exact", jac=True, hess=hessian, tol=1e-10).x[1]

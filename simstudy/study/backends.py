@@ -1,18 +1,16 @@
-"""Where replicates run. A back end is a joblib back end, opened for the length of a study."""
+"""Where replicates run. A back end is a joblib back end, opened for the length of a study.
 
-import os
-import signal
-import threading
-import time
+Its threads only supervise: the fits are in processes that `isolation` starts beside them.
+"""
+
 from collections.abc import Callable, Iterator
+from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from importlib.util import find_spec
 from typing import Any, Literal
 
 from joblib import effective_n_jobs
-from joblib.externals.loky.process_executor import TerminatedWorkerError
-from joblib.parallel import LokyBackend
 from pydantic import PositiveFloat, field_validator
 
 from simstudy.errors import InputError
@@ -21,25 +19,27 @@ from simstudy.settings import Settings
 
 @dataclass(frozen=True)
 class Workers:
-    """`count()` can grow on a cluster. joblib raises `death` when a worker ends under a task."""
+    """`count()` can grow on a cluster. joblib raises `death` when a worker ends under a task.
+
+    `versions` gains those of any worker whose Python or libraries are not this process's.
+    """
 
     backend: Any
     count: Callable[[], int]
     death: type[BaseException]
+    versions: list[dict[str, str]] = field(default_factory=list)
 
 
 class Local(Settings):
-    """Processes on this machine, one a core by default. A single job runs in this process."""
+    """Processes on this machine, one a core by default."""
 
     name: Literal["local"] = "local"
 
     @contextmanager
     def open(self, n_jobs: int | None) -> Iterator[Workers]:
-        backend = LokyBackend(
-            inner_max_num_threads=1, initializer=_follow_parent, initargs=(os.getpid(),)
-        )
+        """The workers of one study."""
         count = effective_n_jobs(n_jobs or -1)
-        yield Workers(backend, lambda: count, TerminatedWorkerError)
+        yield Workers("threading", lambda: count, BrokenExecutor)
 
 
 class Dask(Settings):
@@ -59,6 +59,7 @@ class Dask(Settings):
 
     @contextmanager
     def open(self, n_jobs: int | None) -> Iterator[Workers]:
+        """The workers of one study, once there is one."""
         try:
             from simstudy.study import cluster
         except ImportError as error:
@@ -72,20 +73,7 @@ class Dask(Settings):
                 # At least two, for joblib would run a single job in this process.
                 return max(2, count if n_jobs and n_jobs > 0 else backend.threads())
 
-            yield Workers(backend, slots, cluster.KilledWorker)
+            yield Workers(backend, slots, cluster.KilledWorker, backend.versions)
 
 
 Backend = Local | Dask
-
-
-def _follow_parent(parent: int) -> None:
-    """Leave Ctrl-C to the parent, and do not outlive a parent that was killed."""
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
-
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if os.name == "posix":
-        threading.Thread(target=watch, daemon=True).start()

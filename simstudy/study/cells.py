@@ -15,9 +15,9 @@ from simstudy.simulate.design import Design
 from simstudy.study.method_spec import MethodSpec
 
 
-def default_knots(end: float) -> tuple[float, ...]:
+def default_knots(end: float, start: float = 0.0) -> tuple[float, ...]:
     """The knots of a baseline that follows the scenario."""
-    return (0.0, end / 2, end)
+    return BaselineSpec().placed(start, end).times or ()
 
 
 @dataclass(frozen=True)
@@ -29,13 +29,13 @@ class Cell:
     method: MethodSpec
 
     def __post_init__(self) -> None:
-        knots, end = self.knots, self.design.scenario.end
+        knots, start, end = self.knots, self.design.start, self.design.end
         if self.baseline.reference is not None:
             raise InputError("baseline.reference is a setting of `fit`, and not of a study")
-        if knots and (knots[0] > 0 or knots[-1] < end or knots[-2] >= end):
+        if knots and (knots[0] > start or knots[-1] < end or knots[-2] >= end):
             raise InputError(
-                f"baseline.knots={list(knots)} should start at 0, and only the last should reach "
-                f"scenario.end={end:g}; baseline.knots=null follows the scenario"
+                f"baseline.knots={list(knots)} should start at {start:g}, and only the last "
+                f"should reach scenario.end={end:g}; baseline.knots=null follows the scenario"
             )
 
     @property
@@ -49,31 +49,25 @@ class Cell:
 
     @cached_property
     def _placed(self) -> BaselineSpec:
-        return self.baseline.placed(0, self.design.scenario.end)
+        return self.baseline.placed(self.design.start, self.design.end)
 
     @cached_property
     def design_id(self) -> str:
         """Cells that share it see the same data."""
-        return _fingerprint(self.design.model_dump())
+        return fingerprint(self.design.identity)
 
     @cached_property
     def id(self) -> str:
         """The cell's key in the store."""
-        return _fingerprint(self.identity)
+        return fingerprint(self.identity)
 
     @property
     def identity(self) -> dict[str, Any]:
         """All that the results depend on."""
-        method = self.method
         return {
             "design": self.design_id,
             "baseline": {"name": self.baseline.name, "knots": self.knots and list(self.knots)},
-            "method": {
-                "name": method.name,
-                "target": method.target,
-                "settings": method.settings,
-                "source": method.plugin.digest,
-            },
+            "method": self.method.identity,
         }
 
 
@@ -86,7 +80,7 @@ def cross(
     return [Cell(*combination) for combination in product(designs, baselines, methods)]
 
 
-def _fingerprint(settings: Any) -> str:
+def fingerprint(settings: Any) -> str:
     """The same for 3 and 3.0, and for any order of keys. The letter keeps it text in a CSV."""
     canonical = json.loads(json.dumps(settings), parse_float=_whole_as_int)
     return "c" + hashlib.sha256(json.dumps(canonical, sort_keys=True).encode()).hexdigest()[:11]

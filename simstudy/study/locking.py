@@ -2,13 +2,14 @@
 
 import os
 import platform
+import sys
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
-from uuid import uuid4
+from tempfile import TemporaryFile
 
 import psutil
-from filelock import FileLock
+from filelock import FileLock, Timeout
 
 from simstudy.errors import InputError
 
@@ -16,22 +17,17 @@ from simstudy.errors import InputError
 @contextmanager
 def sole_writer(folder: Path) -> Iterator[None]:
     """Lock a store's folder. The system frees the lock of a process that was killed."""
-    lock = FileLock(folder / ".lock")
-    try:
-        lock.acquire(timeout=0)
-    except PermissionError:
-        raise InputError(f"cannot write to output={folder.parent}: permission denied") from None
-    except (OSError, NotImplementedError):
-        if _has_locks(folder):
-            raise InputError(_busy(folder)) from None
-    if lock.is_locked:
+    with ExitStack() as stack:
         try:
-            yield
-        finally:
-            lock.release()
-    else:
-        with _signed(folder / ".writer"):
-            yield
+            if _has_locks(folder):
+                stack.enter_context(FileLock(folder / ".lock", timeout=0))
+            else:
+                stack.enter_context(_signed(folder / ".writer"))
+        except Timeout:
+            raise InputError(_busy(folder)) from None
+        except PermissionError:
+            raise InputError(f"cannot write to output={folder.parent}: permission denied") from None
+        yield
 
 
 def _busy(folder: Path) -> str:
@@ -42,14 +38,16 @@ def _busy(folder: Path) -> str:
 
 def _has_locks(folder: Path) -> bool:
     """A refusal can mean that the lock is held or that there are none; nobody holds this one."""
-    probe = folder / f".lock-{uuid4().hex}"
-    try:
-        with FileLock(probe, timeout=0):
-            return True
-    except (OSError, NotImplementedError):
-        return False
-    finally:
-        probe.unlink(missing_ok=True)
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with TemporaryFile(dir=folder) as probe:
+        try:
+            fcntl.flock(probe.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return False
+    return True
 
 
 @contextmanager

@@ -1,15 +1,16 @@
 """<output>/store/manifest.json: the settings behind each cell id, and the runs that asked."""
 
 import json
-import os
 import platform
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 from simstudy.errors import InputError
 from simstudy.study.cells import Cell
+from simstudy.study.measure_spec import MeasureSpec
 from simstudy.study.store import Store
 from simstudy.writing import write_atomically
 
@@ -20,6 +21,7 @@ Manifest = dict[str, Any]
 
 
 def read_manifest(output: Path) -> Manifest:
+    """Raises InputError if there is none, or it is damaged or of a later format."""
     path = _path(output)
     if not path.is_file():
         raise InputError(f"output={output} holds no study: there is no {path}")
@@ -46,38 +48,57 @@ def earlier_manifest(output: Path) -> Manifest:
     return {"designs": {}, "cells": {}, "runs": []}
 
 
-def record_run(output: Path, cells: Sequence[Cell], replicates: int) -> None:
-    """Add a run and its cells. A run that is repeated moves to the end, and nothing is dropped."""
+@cache
+def own_versions() -> dict[str, str]:
+    """Of Python and the packages on which results depend."""
+    return {"python": platform.python_version()} | {name: version(name) for name in PACKAGES}
+
+
+def record_run(
+    output: Path,
+    cells: Sequence[Cell],
+    replicates: int,
+    measures: Sequence[MeasureSpec] = (),
+    details: Mapping[str, Any] | None = None,
+    *,
+    computes: bool = True,
+) -> None:
+    """Add a run and its cells. A run that is repeated moves to the end, and nothing is dropped.
+
+    `details` are further keys of the run. One that `computes` nothing adds no versions, and if
+    it adds nothing else either, the file stays as it is.
+    """
     earlier = earlier_manifest(output)
-    versions = {"python": platform.python_version()} | {name: version(name) for name in PACKAGES}
+    versions = own_versions() if computes else earlier.get("versions") or own_versions()
     run = {"replicates": replicates, "versions": versions, "cells": sorted(c.id for c in cells)}
-    manifest = {
-        "format": FORMAT,
+    run |= ({"measures": [spec.id for spec in measures]} if measures else {}) | dict(details or {})
+    repeats = [other for other in earlier["runs"] if _asked(other) == _asked(run)]
+    for workers in (workers for other in repeats for workers in other.get("workers", [])):
+        run["workers"] = [workers, *(other for other in run.get("workers", []) if other != workers)]
+    manifest = with_cells(earlier, cells, output) | {
         "seed": cells[0].design.seed,
         "versions": versions,
-        "designs": earlier["designs"] | {c.design_id: c.design.model_dump() for c in cells},
-        "cells": earlier["cells"] | {cell.id: _describe(cell, output) for cell in cells},
-        "runs": [*(other for other in earlier["runs"] if other != run), run],
+        "runs": [*(other for other in earlier["runs"] if other not in repeats), run],
     }
-    write_atomically(
-        _path(output), (json.dumps(manifest, indent=1, sort_keys=True) + "\n").encode()
-    )
+    if measures:
+        described = {spec.id: spec.record(output) for spec in measures}
+        manifest["measures"] = earlier.get("measures", {}) | described
+    if computes or json.loads(json.dumps(manifest)) != earlier:
+        text = json.dumps(manifest | {"format": FORMAT}, indent=1, sort_keys=True)
+        write_atomically(_path(output), f"{text}\n".encode())
 
 
-def _describe(cell: Cell, output: Path) -> dict[str, Any]:
-    description = cell.identity
-    description["method"] |= {
-        "label": cell.method.label or cell.method.name,
-        "folder": _nearby(cell.method.plugin.folder, Path(output).resolve()),
+def with_cells(manifest: Manifest, cells: Sequence[Cell], output: Path) -> Manifest:
+    """The manifest with these cells and their designs."""
+    return manifest | {
+        "designs": manifest["designs"] | {c.design_id: c.design.record(output) for c in cells},
+        "cells": manifest["cells"]
+        | {cell.id: cell.identity | {"method": cell.method.record(output)} for cell in cells},
     }
-    return description
 
 
-def _nearby(folder: Path | None, output: Path) -> str | None:
-    """The way from `output` to a plug-in, for replays, unless it spells out an absolute path."""
-    if folder is None or folder.parts[:2] != output.parts[:2]:
-        return None
-    return Path(os.path.relpath(folder, output)).as_posix()
+def _asked(run: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in run.items() if key not in ("reached", "workers")}
 
 
 def _path(output: Path) -> Path:

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from simstudy.errors import InputError
-from simstudy.simulate.draw import EVENT_COUNTS
+from simstudy.simulate.generator import EVENT_COUNTS
 
 ESTIMATES = ("estimate", "se", "lower", "upper")
 LAMBDAS = ("lambda_01", "lambda_02", "lambda_12")

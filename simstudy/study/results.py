@@ -12,14 +12,13 @@ import pyarrow.compute as pc
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.measures.scores import MSEP, Heading
 from simstudy.model.intervals import Z95
-from simstudy.settings import checked
 from simstudy.simulate.design import Design
-from simstudy.simulate.draw import EVENT_COUNTS
+from simstudy.simulate.generator import EVENT_COUNTS
 from simstudy.study.manifest import Manifest, read_manifest
 from simstudy.study.measure_names import heading, shown_measures
 from simstudy.study.parts import LAMBDAS
 from simstudy.study.store import Store
-from simstudy.study.sweeps import changes_data, comparable_cells, owned_settings, swept_settings
+from simstudy.study.sweeps import changes_data, comparable_cells, owned_by_cell, swept_settings
 
 FIT_COLUMNS = ["cell", "replicate", "status", "message", "msep", "cpu_seconds", "mix", *LAMBDAS]
 SCORE_KINDS = {"cell": str, "replicate": int, "measure": str, "value": float}
@@ -70,10 +69,15 @@ def load_results(output: Path | str, *, everything: bool = False) -> Results:
     ids = list(manifest["cells"]) if everything else comparable_cells(manifest)
     settings = {cell: manifest["cells"][cell] for cell in ids}
     designs = {
-        design: checked(Design, manifest["designs"][design])
+        design: Design.from_record(manifest["designs"][design])
         for design in {entry["design"] for entry in settings.values()}
     }
-    cells, swept = _cells(manifest, ids, designs)
+    cells, swept = cell_table(manifest, ids, designs)
+    requested = {
+        cell: run.get("reached", {}).get(manifest["cells"][cell]["design"], run["replicates"])
+        for run in manifest["runs"]
+        for cell in run["cells"]
+    }
 
     table = Store(Path(output)).read()
     position = pc.index_in(table["cell"], pa.array(cells["cell"].tolist()))
@@ -84,7 +88,7 @@ def load_results(output: Path | str, *, everything: bool = False) -> Results:
     rows["design"] = rows["cell"].map(dict(zip(cells["cell"], cells["design"], strict=True)))
 
     stored = cells["cell"].map(rows["cell"].value_counts()).fillna(0).astype(int)
-    cells["requested"] = np.maximum(cells["requested"], stored)
+    cells.insert(5, "requested", np.maximum(cells["cell"].map(requested), stored))
     cells.insert(5, "transitions", _modelled(table, cells["cell"].tolist()))
     order = {design: number for number, design in enumerate(cells["design"].unique())}
     events = rows[["design", "replicate", *EVENT_COUNTS]].drop_duplicates(["design", "replicate"])
@@ -108,17 +112,12 @@ def load_results(output: Path | str, *, everything: bool = False) -> Results:
     )
 
 
-def _cells(
+def cell_table(
     manifest: Manifest, ids: list[str], designs: dict[str, Design]
 ) -> tuple[pd.DataFrame, list[str]]:
-    """In an order that does not depend on how they were asked for."""
-    owned = {cell: owned_settings(manifest, cell) for cell in ids}
-    swept = swept_settings(owned.values())
-    requested = {
-        cell: run.get("reached", {}).get(manifest["cells"][cell]["design"], run["replicates"])
-        for run in manifest["runs"]
-        for cell in run["cells"]
-    }
+    """A row a cell, in an order that the request does not affect; and the swept settings."""
+    owned = owned_by_cell(manifest)
+    swept = swept_settings(owned[cell] for cell in ids)
     rows = []
     for cell in ids:
         entry = manifest["cells"][cell]
@@ -130,7 +129,6 @@ def _cells(
                 "scenario": designs[entry["design"]].label,
                 "method": entry["method"]["name"],
                 "label": entry["method"]["label"],
-                "requested": requested[cell],
                 **{name: values.get(name) for name in swept},
             }
         )

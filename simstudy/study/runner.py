@@ -1,40 +1,24 @@
 """Run what a folder lacks, and store each replicate as it finishes."""
 
-import warnings
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import sys
+from collections.abc import Callable, Iterable, Mapping
+from contextlib import ExitStack
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from joblib import Parallel, delayed
-from pydantic import PositiveInt, field_validator
-from threadpoolctl import threadpool_limits
-
-from simstudy.errors import InputError
-from simstudy.settings import Settings, checked
 from simstudy.study.backends import Backend, Local, Workers
 from simstudy.study.cells import Cell
-from simstudy.study.manifest import earlier_manifest, record_run
-from simstudy.study.replicate import Record, Replicate, Task, prepared, run_task
+from simstudy.study.dispatch import compute
+from simstudy.study.isolation.pool import own_pool
+from simstudy.study.manifest import record_run
+from simstudy.study.measure_spec import MeasureSpec
+from simstudy.study.precision import Precision, add_until_precise
+from simstudy.study.replicate import Record
+from simstudy.study.request import Request
 from simstudy.study.results import Results, load_results
 from simstudy.study.store import Store
-
-Keep = Callable[[list[Record]], None]
-
-WORKER_DIED = "the worker died in this fit, also when it ran alone (a crash, or out of memory)"
-
-
-class _Options(Settings):
-    replicates: PositiveInt
-    n_jobs: int | None
-    retry_failed: bool
-
-    @field_validator("n_jobs")
-    @classmethod
-    def _some_jobs(cls, n_jobs: int | None) -> int | None:
-        if n_jobs == 0:
-            raise ValueError("should be at least 1, or null for all cores")
-        return n_jobs
+from simstudy.study.tasks import Task
 
 
 def run_study(
@@ -46,110 +30,110 @@ def run_study(
     backend: Backend | None = None,
     retry_failed: bool = False,
     progress: Callable[[int, int], None] = lambda done, total: None,
+    measures: Iterable[MeasureSpec | str] = (),
+    timeout: float | None = None,
+    precision: Precision | Mapping[str, Any] | None = None,
+    notify: Callable[[str], None] = lambda text: print(text, file=sys.stderr),
 ) -> Results:
     """Bring every cell to `replicates` replicates in `output`, and load the results.
 
-    `progress(done, total)` counts the fits that this call has to compute. Failed and unconverged
-    fits are results like any other, unless `retry_failed` asks for them again on the same data.
+    Failed and unconverged fits are results like any other, unless `retry_failed` asks for them
+    again on the same data. A fit that takes over `timeout` seconds has failed. `measures` are
+    computed beside the MSEP. With a `precision` (`measure`, `mcse`), `replicates` is the most.
+
+    `progress(done, total)` counts the fits that this call has to compute. `notify` is told of
+    refits before they begin, and whether the precision was met.
     """
-    values = {"replicates": replicates, "n_jobs": n_jobs, "retry_failed": retry_failed}
-    options, output = checked(_Options, values), Path(output)
-    distinct = list({cell.id: cell for cell in cells}.values())
-    if not distinct:
-        raise InputError("methods: a study needs at least one method and one scenario")
-    if output.is_file():
-        raise InputError(f"output={output} is a file, and a study needs a folder")
-    for cell in distinct:
-        cell.method.build()
-
-    store = Store(output)
-    with store.writing(), threadpool_limits(1):
-        earlier_manifest(output)  # refuse a newer format before reading its files
-        tasks = _missing(store, distinct, options)
-        if tasks:
-            with (backend or Local()).open(options.n_jobs) as workers:
-                record_run(output, distinct, options.replicates)
-                _compute(tasks, workers, store, progress)
-        else:
-            record_run(output, distinct, options.replicates)
-        store.compact()
-        return load_results(output)
-
-
-def _missing(store: Store, cells: Sequence[Cell], options: _Options) -> list[Task]:
-    """A replicate of every design before the next one, so that a partial store is balanced."""
-    stored = store.read().select(["cell", "replicate", "status"]).to_pydict()
-    done = {
-        (cell, replicate)
-        for cell, replicate, status in zip(*stored.values(), strict=True)
-        if status == "ok" or not options.retry_failed
-    }
-    by_design: dict[str, list[Cell]] = {}
-    for cell in cells:
-        by_design.setdefault(cell.design_id, []).append(cell)
-    return [
-        Task(lacking, replicate)
-        for replicate in range(1, options.replicates + 1)
-        for group in by_design.values()
-        if (lacking := tuple(cell for cell in group if (cell.id, replicate) not in done))
-    ]
-
-
-def _compute(
-    tasks: list[Task], workers: Workers, store: Store, progress: Callable[[int, int], None]
-) -> None:
-    done, total = 0, sum(len(task.cells) for task in tasks)
-
-    def keep(records: list[Record]) -> None:
-        nonlocal done
-        store.add(records)
-        done += len(records)
-        progress(done, total)
-
-    for cell in tasks[0].cells:
-        prepared(cell)  # compile once, here, and not in every worker
-    progress(0, total)
-    waiting = deque(tasks)
-    while waiting:
-        for task in _until_workers_change(waiting, workers, keep):
-            _run_alone(task, workers, keep)
-
-
-def _until_workers_change(waiting: deque[Task], workers: Workers, keep: Keep) -> list[Task]:
-    """Take tasks until none is left, more workers arrive, or one dies.
-
-    Returns the tasks that were under way when a worker died.
-    """
-    started: dict[tuple[str, int], Task] = {}
-    count, outgrown = workers.count(), False
-
-    def calls() -> Iterator[Any]:
-        while waiting and not outgrown:
-            task = waiting.popleft()
-            started[task.key] = task
-            yield delayed(run_task)(task)
-
-    parallel = Parallel(
-        count, workers.backend, "generator_unordered", batch_size=1, max_nbytes=None
+    request = Request.checked(
+        cells,
+        measures,
+        output,
+        replicates=replicates,
+        n_jobs=n_jobs,
+        retry_failed=retry_failed,
+        timeout=timeout,
+        precision=precision,
     )
-    finished = None
-    try:
-        finished = parallel(calls())
-        for key, records in finished:
-            keep(records)
-            del started[key]
-            outgrown = outgrown or workers.count() > count
-    except workers.death:
-        pass
-    finally:
-        if finished is not None:
-            with warnings.catch_warnings(action="ignore"):  # joblib's, about cancelled tasks
-                finished.close()
-    return list(started.values())
+    options, store = request.options, Store(request.output)
+    with own_pool() as (name, pool), ExitStack() as stack:
+        backlog = request.backlog(store)
+        with pool.crew() as crew:
+            request.try_out(
+                [c for c in request.cells if backlog.count(c, options.replicates)], crew
+            )
+        stack.enter_context(store.writing())
+        run = _Run(
+            request,
+            store,
+            name,
+            lambda: stack.enter_context((backend or Local()).open(options.n_jobs)),
+            progress,
+        )
+        if refits := run.backlog.refits(options.replicates):
+            notify(refits)
+        if not options.precision:
+            return run.bring_to({cell.design_id: options.replicates for cell in request.cells})
+        notify(
+            add_until_precise(options.precision, request.cells, options.replicates, run.bring_to)
+        )
+        return load_results(request.output)
 
 
-def _run_alone(task: Task, workers: Workers, keep: Keep) -> None:
-    """Blame a method only if it takes the worker down with nothing else running."""
-    for cell in task.cells:
-        if _until_workers_change(deque([Task((cell,), task.replicate)]), workers, keep):
-            keep([Replicate(cell.design, task.replicate).failure(cell, WORKER_DIED)])
+class _Run:
+    """The holder of a store's lock."""
+
+    def __init__(
+        self,
+        request: Request,
+        store: Store,
+        name: str,
+        open_workers: Callable[[], Workers],
+        progress: Callable[[int, int], None],
+    ) -> None:
+        self.request, self.store, self.name = request, store, name
+        self.open_workers, self.progress = open_workers, progress
+        self.backlog, self.done = request.backlog(store), 0
+
+    @cached_property
+    def workers(self) -> Workers:
+        """Opened only when there is a fit to compute."""
+        return self.open_workers()
+
+    def bring_to(self, targets: dict[str, int]) -> Results:
+        """`targets` are numbers of replicates, by design id."""
+        request, backlog = self.request, self.backlog
+        total = self.done + sum(backlog.count(c, targets[c.design_id]) for c in request.cells)
+        versions = self.workers.versions if total else []
+        recorded = len(versions)
+
+        def record() -> None:
+            precision = request.options.precision
+            details = {"precision": precision.model_dump(), "reached": targets} if precision else {}
+            record_run(
+                request.output,
+                request.cells,
+                request.options.replicates,
+                request.measures,
+                details | ({"workers": list(versions)} if versions else {}),
+                computes=total > 0 or self.store.has_parts(),
+            )
+
+        def keep(records: list[Record]) -> None:
+            nonlocal recorded
+            if len(versions) > recorded:
+                recorded = len(versions)
+                record()
+            self.store.add([backlog.settle(row) for row in records])
+            self.done += len(records)
+            self.progress(self.done, total)
+
+        record()
+        if total > self.done:
+            self.progress(self.done, total)
+            tasks = (
+                Task(cells, number, request.measures, request.options.timeout, self.name)
+                for cells, number in backlog.groups(targets)
+            )
+            compute(tasks, self.workers, keep)
+        self.store.compact()
+        return load_results(request.output)

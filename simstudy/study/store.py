@@ -59,10 +59,14 @@ class Store:
             if files == self._files():  # otherwise a run compacted them meanwhile
                 raise InputError(f"{self.fits} holds a link to a file that is missing")
 
+    def has_parts(self) -> bool:
+        """Whether there are small files still to merge."""
+        return any(path.name.startswith("part") for path in self._files())
+
     def compact(self) -> None:
         """Merge the small files into a few large ones."""
-        old = self._files()
-        if any(path.name.startswith("part") for path in old):
+        if self.has_parts():
+            old = self._files()
             new = {self._write("fits", content) for content in _pieces(self._combine(old))}
             _sync_folder(self.fits)
             # Parts go last: while one is left, the next run compacts again.

@@ -1,19 +1,35 @@
 import time
+from contextlib import suppress
 from pathlib import Path
 
 import pandas as pd
+import psutil
 
 from simstudy.report.tables import summarize
+from simstudy.simulate.draw import draw_cohort
 from simstudy.simulate.presets import paper_design
 from simstudy.study.cells import cross
 from simstudy.study.method_spec import MethodSpec
 from simstudy.study.runner import run_study
 
 HERE = Path(__file__).parent
+STORED = ("cells", "fits", "coefficients", "events", "scores")
 
 
 def toy(function="marginal", name=None, **settings):
     return MethodSpec(name or function, f"toys.{function}", settings, folder=HERE)
+
+
+def careless(function, kind=MethodSpec, name=None, **settings):
+    return kind(name or function, f"careless.{function}", settings, folder=HERE)
+
+
+def unlucky_replicates(cell, count):
+    return [r for r in range(1, count + 1) if draw_cohort(cell.design, r).covariates[0, 0] > 0]
+
+
+def fits_of(results, cell):
+    return results.fits[results.fits["cell"] == cell.id].reset_index(drop=True)
 
 
 def cells_of(*methods, labels=("B.1",), **changes):
@@ -36,7 +52,7 @@ def assert_same(results, expected):
     """The same stored numbers and the same tables, bit for bit, except for timings."""
 
     def frames(of):
-        stored = {name: getattr(of, name) for name in ("cells", "fits", "coefficients", "events")}
+        stored = {name: getattr(of, name) for name in STORED}
         return [*stored.values(), *summarize(of).tables().values()]
 
     for ours, theirs in zip(frames(results), frames(expected), strict=True):
@@ -57,3 +73,14 @@ def wait_until(condition):
 
 def waiting_workers(folder):
     return [int(path.name.removeprefix("waiting-")) for path in folder.glob("waiting-*")]
+
+
+def has_ended(pid):
+    with suppress(psutil.NoSuchProcess):
+        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
+    return True
+
+
+def assert_all_end(folder, count):
+    assert len(waiting_workers(folder)) == count
+    wait_until(lambda: all(map(has_ended, waiting_workers(folder))))

@@ -7,6 +7,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
+import psutil
 import pytest
 
 from simstudy.errors import InputError
@@ -68,7 +69,8 @@ def test_a_study_outlives_one_of_two_workers(cluster, tmp_path):
         study = pool.submit(run, cells, 12, tmp_path / "dask", backend=backend, n_jobs=None)
         try:
             wait_until(lambda: len(waiting_workers(tmp_path)) == 2 or study.done())
-            assert set(waiting_workers(tmp_path)) == {victim.pid, survivor.pid}
+            above = [psutil.Process(pid).parents() for pid in waiting_workers(tmp_path)]
+            assert {victim.pid, survivor.pid} <= {one.pid for line in above for one in line}
             victim.kill()
             victim.wait()
         finally:

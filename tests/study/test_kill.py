@@ -13,7 +13,14 @@ from simstudy.cli import run as run_verb
 from simstudy.cli.main import main
 from simstudy.study.results import load_results
 from simstudy.study.store import Store
-from tests.study.support import HERE, assert_same, wait_until, waiting_workers
+from tests.study.support import (
+    HERE,
+    assert_all_end,
+    assert_same,
+    has_ended,
+    wait_until,
+    waiting_workers,
+)
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 
@@ -30,7 +37,7 @@ def command(tmp_path, monkeypatch):
 
 
 @contextmanager
-def held_midway(command, folder, n_jobs):
+def started(command, n_jobs):
     with subprocess.Popen(
         [sys.executable, "-m", "simstudy.cli", *command, f"n_jobs={n_jobs}", "output=cut"],
         stderr=subprocess.PIPE,
@@ -40,13 +47,19 @@ def held_midway(command, folder, n_jobs):
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.SIG_DFL),
     ) as process:
         try:
-            wait_until(lambda: len(waiting_workers(folder)) == n_jobs or process.poll())
-            wait_until(lambda: len(Store(folder / "cut").read()) >= 3 or process.poll())
-            assert process.poll() is None, process.stderr.read()
             yield process
         finally:
             with suppress(ProcessLookupError):
                 os.killpg(process.pid, signal.SIGKILL)
+
+
+@contextmanager
+def held_midway(command, folder, n_jobs):
+    with started(command, n_jobs) as process:
+        wait_until(lambda: len(waiting_workers(folder)) == n_jobs or process.poll())
+        wait_until(lambda: len(Store(folder / "cut").read()) >= 3 or process.poll())
+        assert process.poll() is None, process.stderr.read()
+        yield process
 
 
 def assert_continues(command, folder):
@@ -58,12 +71,6 @@ def assert_continues(command, folder):
     assert len((folder / "calls").read_text().split()) == 8 - partial
     assert main([*command, "n_jobs=1", "output=whole"]) == 0
     assert_same(load_results("cut"), load_results("whole"))
-
-
-def has_ended(pid):
-    with suppress(psutil.NoSuchProcess):
-        return psutil.Process(pid).status() == psutil.STATUS_ZOMBIE
-    return True
 
 
 def test_a_second_run_is_refused_and_kill_9_loses_nothing(command, tmp_path, capsys):
@@ -84,3 +91,17 @@ def test_ctrl_c_loses_nothing(command, tmp_path):
     assert "The same command continues" in message
     assert "Traceback" not in message
     assert_continues(command, tmp_path)
+
+
+@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL], ids=["ctrl_c", "kill_9"])
+def test_a_signal_in_compiled_code_fails_no_fit_and_leaves_no_process(command, tmp_path, number):
+    (tmp_path / "careless.py").write_bytes((HERE / "careless.py").read_bytes())
+    (tmp_path / "gated.yaml").write_text("_target_: careless.hanging\nfolder: .\n")
+    with started(command, n_jobs=1) as process:
+        wait_until(lambda: len(waiting_workers(tmp_path)) == 2 or process.poll())
+        family = [child.pid for child in psutil.Process(process.pid).children(recursive=True)]
+        os.killpg(process.pid, number)
+        assert "Traceback" not in process.communicate()[1]
+    assert_all_end(tmp_path, 2)
+    wait_until(lambda: all(map(has_ended, family)))
+    assert set(load_results("cut").fits["status"]) <= {"ok"}

@@ -3,7 +3,6 @@ import pytest
 
 from simstudy.errors import InputError
 from simstudy.estimators.contract import TrainingSample
-from simstudy.measures.fits import true_probability
 from simstudy.model.baselines import MSpline, Weibull
 from simstudy.simulate.draw import draw_cohort
 from simstudy.simulate.presets import paper_design
@@ -20,7 +19,7 @@ def run(name, baseline, **changes):
         train.observed, train.covariates, baseline, rng, train.true, DESIGN.effects
     )
     result = MethodSpec.builtin(name, **changes).build()(sample)
-    errors = result.predict(test.covariates, test.true.left) - true_probability(DESIGN, test)
+    errors = result.predict(test.covariates, test.true.left) - DESIGN.true_probability(test)
     assert result.converged
     return result, np.mean(errors**2)
 

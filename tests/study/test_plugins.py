@@ -10,7 +10,6 @@ from simstudy.measures.fits import (
     ContractError,
     predicted_probability,
     selected_coefficients,
-    true_probability,
 )
 from simstudy.simulate.draw import draw_cohort
 from simstudy.simulate.presets import paper_design
@@ -139,7 +138,7 @@ def test_the_true_probability_is_the_integral_of_the_paper():
         )[0]
 
     expected = list(map(integral, test.covariates, test.true.left))
-    assert np.allclose(true_probability(design, test), expected, atol=1e-5)
+    assert np.allclose(design.true_probability(test), expected, atol=1e-5)
 
 
 def test_the_example_keeps_the_contract_and_finds_the_strong_effects():

@@ -6,19 +6,13 @@ from dataclasses import replace
 import pytest
 
 from simstudy.errors import InputError
-from simstudy.simulate.draw import draw_cohort
 from simstudy.study.backends import Workers
 from simstudy.study.cells import BaselineSpec
+from simstudy.study.isolation.crew import WORKER_DIED, Crew
 from simstudy.study.method_spec import MethodSpec
 from simstudy.study.replay import replay, stored_cell
-from simstudy.study.replicate import Replicate
 from simstudy.study.results import load_results
-from simstudy.study.runner import WORKER_DIED
-from tests.study.support import HERE, assert_same, cells_of, computed, run, toy
-
-
-def unlucky_replicates(cell, count):
-    return [r for r in range(1, count + 1) if draw_cohort(cell.design, r).covariates[0, 0] > 0]
+from tests.study.support import HERE, assert_same, cells_of, computed, run, toy, unlucky_replicates
 
 
 def test_a_study_grown_in_steps_computes_only_what_is_new(tmp_path):
@@ -97,7 +91,7 @@ def test_a_method_that_kills_its_worker_is_the_only_loss(tmp_path):
 
 
 def test_workers_that_join_are_used(tmp_path, monkeypatch):
-    counts, threads, fit = iter([1, 1]), [], Replicate.fit
+    counts, threads, fit = iter([1, 1]), [], Crew.run
     both_at_work = threading.Barrier(2, timeout=60)
 
     class Growing:
@@ -111,24 +105,11 @@ def test_workers_that_join_are_used(tmp_path, monkeypatch):
         threads.append(thread)
         return fit(*arguments)
 
-    monkeypatch.setattr(Replicate, "fit", watched)
+    monkeypatch.setattr(Crew, "run", watched)
     grown = run(cells_of(), 6, tmp_path / "grown", backend=Growing())
     assert threads[0] is threading.main_thread()
     assert len(set(threads)) == 1 + 2
     assert_same(grown, run(cells_of(), 6, tmp_path / "steady"))
-
-
-def test_ctrl_c_inside_compiled_code_is_not_a_failed_fit(tmp_path, monkeypatch):
-    def interrupted(*arguments):
-        try:
-            raise KeyboardInterrupt
-        except KeyboardInterrupt as error:
-            raise SystemError("returned a result with an exception set") from error
-
-    monkeypatch.setattr(Replicate, "fit", interrupted)
-    with pytest.raises(KeyboardInterrupt):
-        run(cells_of(), 2, tmp_path)
-    assert load_results(tmp_path).fits.empty
 
 
 def test_the_manifest_has_settings_and_versions_but_no_absolute_path(tmp_path):

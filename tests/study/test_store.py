@@ -1,22 +1,26 @@
 import errno
 import json
 import os
+import platform
 import shutil
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 
 from simstudy.errors import InputError
 from simstudy.simulate.draw import EVENT_COUNTS, draw_cohort
 from simstudy.study import store
+from simstudy.study.parts import read_part
 from simstudy.study.replay import replay, stored_cell
 from simstudy.study.results import load_results
 from simstudy.study.store import Store
 from tests.study.support import HERE, assert_same, cells_of, computed, run, toy
 
 FORMAT_1 = HERE.parent / "data" / "store_format_1"
+FORMAT_2 = HERE.parent / "data" / "store_format_2"
 
 
 @pytest.fixture(scope="module")
@@ -115,3 +119,82 @@ def test_a_store_of_format_1_is_read_and_continued(tmp_path):
     counts = results.events.query("replicate == 2")[list(EVENT_COUNTS)].iloc[0].to_dict()
     assert counts == draw_cohort(oracle.design, 2).event_counts
     assert computed([oracle], 3, output) == 1
+
+
+@pytest.mark.parametrize("fixture", [FORMAT_1, FORMAT_2], ids=["format 1", "format 2"])
+def test_a_resume_that_computes_nothing_leaves_the_parts(tmp_path, fixture):
+    def files():
+        return {path: path.read_bytes() for path in output.rglob("[!.]*.*")}
+
+    output = shutil.copytree(fixture, tmp_path / "old")
+    before, results = files(), load_results(output)
+    own = results.cells.query("method in ['oracle_idm_ict', 'reg_cox']")["cell"].item()
+    assert computed([stored_cell(output, own)], 2, output) == 0
+    after = files()
+    assert {path.name for path in before | after if before[path] != after[path]} <= {
+        "manifest.json"
+    }
+    assert len({str(run["versions"]) for run in load_results(output).manifest["runs"]}) == 1
+
+
+def test_a_measure_can_be_added_to_a_store_of_format_1(tmp_path):
+    output = shutil.copytree(FORMAT_1, tmp_path / "old")
+    old = load_results(output)
+    oracle = stored_cell(output, old.cells.set_index("method")["cell"]["oracle_idm_ict"])
+    new = run([oracle], 2, output, measures=["auc"])
+    assert new.coefficients.equals(old.coefficients)
+    assert new.scores.query("measure == 'auc'")["value"].between(0.6, 1).tolist() == [True] * 2
+    assert len(pd.read_parquet(output / "store" / "fits")) == 6
+
+
+def test_a_store_of_format_2_is_read():
+    results = load_results(FORMAT_2)
+    assert list(results.measures) == ["msep", "brier", "auc", "calibration"]
+    assert results.scores.groupby("measure")["value"].count().tolist() == [4, 4, 2, 4]
+    assert results.fits["mix"].count() == 2
+    assert sorted(results.fits["warnings"].str.contains("thin ice")) == [False, False, True, True]
+
+
+@pytest.mark.parametrize("fixture", [FORMAT_1, FORMAT_2], ids=["format 1", "format 2"])
+def test_no_flipped_bit_goes_unseen(tmp_path, fixture):
+    (source,) = Store(fixture).fits.iterdir()
+    content, path = source.read_bytes(), tmp_path / source.name
+    for bit in np.random.default_rng(0).choice(8 * len(content), 100, replace=False):
+        flipped = bytearray(content)
+        flipped[bit // 8] ^= 1 << bit % 8
+        path.write_bytes(flipped)
+        with pytest.raises(InputError, match="is damaged"):
+            read_part(path)
+
+
+def test_a_renamed_file_is_checked_by_its_pages(tmp_path):
+    (source,) = Store(FORMAT_2).fits.iterdir()
+    content, path = bytearray(source.read_bytes()), tmp_path / "mine.parquet"
+    path.write_bytes(content)
+    assert len(read_part(path)) == 4
+    msep = pq.read_metadata(path).row_group(0).column(6)
+    content[msep.data_page_offset + msep.total_compressed_size - 1] ^= 1
+    path.write_bytes(content)
+    with pytest.raises(InputError, match="is damaged"):
+        read_part(path)
+
+
+def test_a_sound_file_that_pyarrow_cannot_read_is_not_called_damaged(monkeypatch):
+    def too_old(*arguments, **keywords):
+        raise OSError("unknown encoding")
+
+    monkeypatch.setattr(pq, "ParquetFile", too_old)
+    with pytest.raises(InputError, match=r"is intact, but pyarrow .* upgrade pyarrow"):
+        load_results(FORMAT_1)
+
+
+@pytest.mark.parametrize("code", [errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP])
+def test_a_file_system_without_locks_still_has_one_writer(tmp_path, monkeypatch, code):
+    def flock(descriptor, operation):
+        raise OSError(code, os.strerror(code))
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", flock)
+    with Store(tmp_path).writing(), pytest.raises(InputError, match="another run is writing"):
+        run(cells_of(), 1, tmp_path)
+    (tmp_path / "store" / ".writer").write_text(f"{2**22 + 1} {platform.node()}")  # a dead one
+    assert computed(cells_of(), 1, tmp_path) == 1

@@ -1,0 +1,4 @@
+_target_: simstudy.measures.scores.auc
+label: AUC
+better: higher
+horizon: null  # the middle of follow-up

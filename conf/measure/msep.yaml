@@ -1,0 +1,3 @@
+_target_: simstudy.measures.scores.msep
+label: MSEP
+better: lower

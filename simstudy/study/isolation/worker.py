@@ -1,0 +1,186 @@
+"""Inside a worker process. It announces each step, so that its supervisor knows whom to blame.
+
+It is sent a `Task`, or a design or plug-in to try out, and answers with pairs:
+
+    ("fit", row)      a fit begins, and this is its row should it fail
+    ("measure", id)   a measure of that fit begins
+    ("pause", bool)   the clock stops or goes on
+    ("row", row)      the fit and its measures are finished
+    ("done", error)   so is the request; an error is one that ends the study
+"""
+
+import multiprocessing
+import os
+import signal
+import sys
+import threading
+import time
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+
+from numba.core import event
+
+from simstudy.clock import CLOCK, off_the_clock
+from simstudy.errors import InputError, UnhashedFileError
+from simstudy.plugins.spec import PluginSpec
+from simstudy.simulate.design import Design
+from simstudy.study.cells import Cell
+from simstudy.study.isolation.surroundings import Surroundings
+from simstudy.study.replicate import Record, Replicate, prepare_process, shareable
+from simstudy.study.tasks import Task
+
+MOST_WARNINGS = 10  # kept of one fit, or of one measure
+
+
+class _Compiling(event.Listener):
+    def on_start(self, _: event.Event) -> None:
+        CLOCK.pause()
+
+    def on_end(self, _: event.Event) -> None:
+        CLOCK.resume()
+
+
+def serve(channel: Connection) -> None:
+    """Answer requests until the channel is closed or brings None."""
+    sending = threading.Lock()  # a method's threads may pause the clock
+
+    def send(kind: str, content: Any) -> None:
+        with sending:
+            channel.send((kind, content))
+
+    def leave_to_parent() -> None:  # or a method's own children would hide this one's death
+        CLOCK.on_pause = lambda paused: None
+        channel.close()
+
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=leave_to_parent)
+    CLOCK.on_pause = lambda paused: send("pause", paused)
+    event.register("numba:compiler_lock", _Compiling())
+    with suppress(EOFError, ConnectionError):
+        send("done", os.getpid())
+        worker = _Worker(send, *channel.recv())
+        while (request := channel.recv()) is not None:
+            send("done", worker.answer(request))
+    CLOCK.on_pause = lambda paused: None
+
+
+def serve_alone(channel: Connection) -> None:
+    """`serve` where no template watches over it: leave Ctrl-C to the parent, and end with it."""
+    import psutil
+
+    def follow(parent: psutil.Process) -> None:
+        with suppress(psutil.Error):
+            while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.25)
+        for child in psutil.Process().children(recursive=True):
+            with suppress(psutil.Error):
+                child.kill()
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    multiprocessing.set_start_method(None, force=True)
+    threading.Thread(target=follow, args=(psutil.Process().parent(),), daemon=True).start()
+    serve(channel)
+
+
+class _Worker:
+    def __init__(
+        self,
+        send: Callable[[str, Any], None],
+        folder: Path,
+        environment: dict[str, str],
+        path: list[str],
+    ) -> None:
+        self.send, self.home = send, Surroundings(folder, environment, path)
+        self.loaded: dict[str | None, Surroundings] = {}  # as each plug-in's import left them
+
+    def answer(self, request: Task | Design | PluginSpec) -> Exception | None:
+        try:
+            self.home.restore()
+            if isinstance(request, Task):
+                replicate = Replicate(request.cells[0].design, request.replicate)
+                replicate.known  # noqa: B018 -- the truth is no part of any fit
+                for cell in request.cells:
+                    self.send("row", self._fit(replicate, cell, request))
+            elif isinstance(request, Design):
+                request.check()
+            else:
+                self._build(request)
+        except UnhashedFileError as error:
+            return error
+        except (InputError, MemoryError) as error:  # a subclass might not travel
+            return (InputError if isinstance(error, InputError) else MemoryError)(str(error))
+        except (Exception, SystemExit):
+            return RuntimeError(f"a worker failed outside any fit:\n{traceback.format_exc()}")
+        return None
+
+    def _build(self, spec: PluginSpec) -> Any:
+        self.loaded.get(spec.plugin.digest, self.home).restore()
+        built = spec.build()
+        if spec.plugin.digest not in self.loaded:
+            self.loaded[spec.plugin.digest] = Surroundings()
+        return built
+
+    def _fit(self, replicate: Replicate, cell: Cell, task: Task) -> Record:
+        replicate.seed(f"building {cell.method.name}")
+        method = self._build(cell.method)
+        prepare_process(cell.method.uses_model)
+        self.send("fit", replicate.failure(cell, ""))
+        start = CLOCK.seconds()
+        try:
+            with _recorded_warnings() as notes:
+                record, result = replicate.attempt(cell, method)
+        except UnhashedFileError:
+            raise
+        except BaseException as error:  # Ctrl-C does not reach a worker
+            failure = replicate.failure(cell, _describe(error), CLOCK.seconds() - start)
+            return failure | {"warnings": notes}
+
+        for spec in task.measures:
+            value, fault = None, task.lost.get((cell.id, spec.id))
+            if fault is None:
+                self.send("measure", spec.id)
+                try:
+                    with off_the_clock():
+                        measure = self._build(spec)
+                    with _recorded_warnings() as own:
+                        value = replicate.score(spec, measure, result)
+                    notes += [f"measure {spec.name}: {note}" for note in own]
+                except UnhashedFileError:
+                    raise
+                except BaseException as error:
+                    fault = _describe(error)
+            if fault is not None:
+                notes.append(shareable(f"measure {spec.name} failed: {fault}"))
+            record["measure"].append(spec.id)
+            record["score"].append(value)
+        return record | {"warnings": notes}
+
+
+def _describe(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}"
+
+
+@contextmanager
+def _recorded_warnings() -> Iterator[list[str]]:
+    """Each text once. Those of start-up are left out, as only a worker's first fit has them."""
+    notes: list[str] = []
+
+    def record(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        if len(notes) < MOST_WARNINGS and not CLOCK.paused:
+            note = shareable(f"{category.__name__}: {message}")
+            notes.extend([] if note in notes else [note])
+
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = record
+            yield notes
+    finally:
+        for stream in (sys.stdout, sys.stderr):  # what was printed outlives a kill
+            with suppress(Exception):
+                stream.flush()

@@ -1,0 +1,152 @@
+"""A dry run: what a study would compute, and about how long that would take."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from datetime import timedelta
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import pandas as pd
+from joblib import effective_n_jobs
+
+from simstudy.study.backends import Backend, Dask
+from simstudy.study.cells import Cell
+from simstudy.study.isolation.crew import Crew
+from simstudy.study.isolation.pool import own_pool
+from simstudy.study.manifest import earlier_manifest, with_cells
+from simstudy.study.measure_spec import MeasureSpec
+from simstudy.study.precision import Precision
+from simstudy.study.request import Request
+from simstudy.study.results import cell_table
+from simstudy.study.store import Store
+from simstudy.study.tasks import Task
+
+LONGEST_TRIAL = 10.0  # seconds
+SPARE_SECONDS = 2.0  # for trials beyond one of each method
+_CUT_SHORT = "trial, cut short"
+
+
+@dataclass(frozen=True, eq=False)
+class Preview:
+    """`str()` of it is ready to print.
+
+    cells: cell, scenario, method, the swept settings, stored, to_do, seconds_a_fit, and
+        timed_by: "store", "trial", "trial, cut short" or "like cells".
+    jobs: how many fits the estimate takes to run at once.
+    """
+
+    cells: pd.DataFrame
+    jobs: int
+    notes: tuple[str, ...] = ()
+
+    @property
+    def to_do(self) -> int:
+        """The number of fits to compute; with a precision, at most."""
+        return int(self.cells["to_do"].sum())
+
+    @property
+    def seconds(self) -> float:
+        """The estimated time of those fits."""
+        return float((self.cells["to_do"] * self.cells["seconds_a_fit"]).sum()) / self.jobs
+
+    def __str__(self) -> str:
+        table = self.cells.to_string(
+            index=False, na_rep="", formatters={"seconds_a_fit": "{:.3g}".format}
+        )
+        stored = self.cells["stored"].sum()
+        lines = [table, "", f"{len(self.cells)} cells: {stored} fits stored, {self.to_do} to do."]
+        if self.to_do:
+            bound = "at least" if self.cells["timed_by"].eq(_CUT_SHORT).any() else "about"
+            length = timedelta(seconds=max(1, round(self.seconds)))
+            lines.append(
+                f"Estimated time: {bound} {length} with {self.jobs} at a time, "
+                "besides start-up and the report."
+            )
+        return "\n".join([*lines, *self.notes, "Nothing was written."])
+
+
+def preview_study(
+    cells: Iterable[Cell],
+    replicates: int,
+    output: Path | str,
+    *,
+    n_jobs: int | None = None,
+    backend: Backend | None = None,
+    retry_failed: bool = False,
+    measures: Iterable[MeasureSpec | str] = (),
+    timeout: float | None = None,
+    precision: Precision | Mapping[str, Any] | None = None,
+) -> Preview:
+    """What `run_study` would do with these arguments. It writes nothing and asks no cluster.
+
+    A cell without stored fits is timed by a trial fit on this machine, which is not kept.
+    """
+    request = Request.checked(
+        cells,
+        measures,
+        output,
+        replicates=replicates,
+        n_jobs=n_jobs,
+        retry_failed=retry_failed,
+        timeout=timeout,
+        precision=precision,
+    )
+    options, store = request.options, Store(request.output)
+    backlog = request.backlog(store)
+    to_do = {cell.id: backlog.count(cell, options.replicates) for cell in request.cells}
+    lacking = [cell for cell in request.cells if to_do[cell.id]]
+    stored = store.read().select(["cell", "cpu_seconds"]).to_pandas().dropna()
+    times = {
+        cell: (seconds, "store")
+        for cell, seconds in stored.groupby("cell")["cpu_seconds"].mean().items()
+    }
+    with own_pool() as (_, pool), pool.crew() as crew:
+        request.try_out(lacking, crew)
+        times |= _trials([cell for cell in lacking if cell.id not in times], request, crew)
+
+    manifest = with_cells(earlier_manifest(request.output), request.cells, request.output)
+    designs = {cell.design_id: cell.design for cell in request.cells}
+    table = cell_table(manifest, list(to_do), designs)[0].drop(columns=["design", "label"])
+    table["to_do"] = table["cell"].map(to_do)
+    table.insert(table.shape[1] - 1, "stored", options.replicates - table["to_do"])
+    table["seconds_a_fit"], table["timed_by"] = zip(
+        *(times.get(cell, (0.0, "")) for cell in table["cell"]), strict=True
+    )
+    notes = [backlog.refits(options.replicates)]
+    if options.precision:
+        notes.append("With a precision these are upper limits: the run may stop sooner.")
+    if isinstance(backend, Dask) and backend.address and not options.n_jobs:
+        notes.append("The cluster was not asked for its size; n_jobs=N estimates for N workers.")
+    return Preview(table, effective_n_jobs(options.n_jobs or -1), tuple(filter(None, notes)))
+
+
+def _trials(cells: list[Cell], request: Request, crew: Crew) -> dict[str, tuple[float, str]]:
+    """Each method at its largest size, and then other cells while there is time.
+
+    The rest take their method's mean, in proportion to the size of their training sample.
+    """
+    sizes = {cell.id: cell.design.n_train * len(cell.design.names) for cell in cells}
+    ordered = sorted(cells, key=lambda cell: sizes[cell.id])
+    times = {
+        cell.id: _trial(cell, request, crew)
+        for cell in {cell.method.name: cell for cell in ordered}.values()
+    }
+    for cell in ordered:
+        if cell.id not in times and sum(seconds for seconds, _ in times.values()) < SPARE_SECONDS:
+            times[cell.id] = _trial(cell, request, crew)
+
+    def guess(cell: Cell) -> float:
+        like = [c.id for c in cells if c.id in times and c.method.name == cell.method.name]
+        return sizes[cell.id] * fmean(times[other][0] / sizes[other] for other in like)
+
+    return {cell.id: times.get(cell.id) or (guess(cell), "like cells") for cell in cells}
+
+
+def _trial(cell: Cell, request: Request, crew: Crew) -> tuple[float, str]:
+    timeout = request.options.timeout or math.inf
+    limit = min(timeout, LONGEST_TRIAL)
+    crew.run(Task((cell,), 1, request.measures, limit, alone=True))
+    is_cut = crew.last_seconds >= limit and limit < timeout
+    return crew.last_seconds, _CUT_SHORT if is_cut else "trial"
