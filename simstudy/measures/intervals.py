@@ -11,7 +11,7 @@ from simstudy.measures.montecarlo import (
     clustered_median,
     ratio_and_mcse,
 )
-from simstudy.measures.records import Records
+from simstudy.measures.records import Records, covers
 
 _KEYS = ["cell", "transition", "covariates", "fits"]
 _COUNTS = ["n", "intervals", "no_interval", "unbounded"]
@@ -23,12 +23,13 @@ def intervals_after_selection(records: Records) -> pd.DataFrame:
 
     A row for each cell that gives intervals and each `transition` (or "all"), kind of `covariates`
     ("all", "true", "false") and kind of `fits` ("all", "complete", "missing" a true covariate).
+    Coverage is NaN in a row that has an interval without an estimand.
     """
     true = records.effects[records.effects["true_effect"] != 0]
     sought = true.groupby(["cell", "transition"]).size()
     replicates = {cell: fits.to_numpy() for cell, fits in records.fits.groupby("cell")["replicate"]}
     rows = []
-    for cell, selected in records.selected.groupby("cell"):
+    for cell, selected in records.selected.assign(covers=covers).groupby("cell"):
         if selected["lower"].notna().any():
             modelled = sorted(records.cells.at[cell, "transitions"])
             counts = {name: sought.get((cell, name), 0) for name in modelled}
@@ -42,13 +43,12 @@ def _cell_rows(
     selected: pd.DataFrame, replicates: np.ndarray, sought: dict[str, int]
 ) -> Iterator[tuple]:
     """`sought` is the number of true covariates of each transition."""
-    replicate, truth, lower, upper, misses = (
+    replicate, truth, lower, upper, misses, covered = (
         selected[name].to_numpy()
-        for name in ("replicate", "true_effect", "lower", "upper", "misses")
+        for name in ("replicate", "true_effect", "lower", "upper", "misses", "covers")
     )
     given = ~np.isnan(lower) & ~np.isnan(upper)
     width = (selected["upper"] - selected["lower"]).to_numpy()
-    covers = (lower <= truth) & (truth <= upper)
     rejects = (lower > 0) | (upper < 0)
     everything = np.ones(len(selected), bool)
     transitions = {"all": everything}
@@ -65,9 +65,9 @@ def _cell_rows(
             wanted = np.full(len(replicates), sought.get(transition, sum(sought.values())), float)
             overall = ratio_and_mcse(found[replicates].astype(float), wanted)
         yield (
-            *(transition, kind, fit, len(np.unique(cluster))),
+            *(transition, kind, fit, np.count_nonzero(np.bincount(cluster))),
             *(used.sum(), (chosen & ~given).sum(), np.isinf(width[used]).sum()),
-            *clustered_mean(covers[used], cluster),
+            *clustered_mean(covered[used], cluster),
             *clustered_mean(width[used], cluster),
             *clustered_median(width[used], cluster),
             *clustered_mean(rejects[used], cluster),

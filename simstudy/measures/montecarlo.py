@@ -3,10 +3,12 @@
 Replicates are the independent units. With fewer than two, an MCSE is NaN.
 """
 
+from math import ceil
+
 import numpy as np
 import pandas as pd
 from pandas.api.typing import SeriesGroupBy
-from scipy import stats
+from scipy.special import stdtrit
 
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.model.intervals import Z95
@@ -19,15 +21,22 @@ def describe(values: SeriesGroupBy) -> pd.DataFrame:
 
 
 def proportion_mcse(share: pd.Series, n: pd.Series) -> pd.Series:
+    """sqrt(p (1 - p) / n)."""
     return np.sqrt(share * (1 - share) / n.where(n > 1))
 
 
 def margin(mcse: pd.Series, n: pd.Series) -> pd.Series:
     """Half the width of a mean's 95% Monte Carlo interval, by Student's t."""
-    return mcse * stats.t.ppf(0.975, n.where(n > 1) - 1)
+    return mcse * t_quantile(n.to_numpy(float))
+
+
+def t_quantile(n: Floats | Ints) -> Floats:
+    """The 97.5% point of Student's t for a mean of `n` replicates."""
+    return stdtrit(np.where(n > 1, n - 1, np.nan), 0.975)
 
 
 def mean_and_mcse(values: Floats) -> tuple[float, float]:
+    """From one value a replicate."""
     return ratio_and_mcse(values, np.ones(len(values)))
 
 
@@ -53,10 +62,11 @@ def clustered_median(values: Floats, replicate: Ints) -> tuple[float, float]:
     """The median, and Woodruff's MCSE: the share below it is uncertain, so its place is too."""
     if len(values) == 0:
         return np.nan, np.nan
-    median = float(np.median(values))
+    ordered, n = np.sort(values), len(values)
+    median = float(ordered[(n - 1) // 2] + ordered[n // 2]) / 2
     _, spread = clustered_mean(values <= median, replicate)
     if np.isnan(spread) or np.isinf(median):
         return median, np.nan
-    places = np.clip([0.5 - Z95 * spread, 0.5 + Z95 * spread], 0, 1)
-    low, high = np.quantile(values, places, method="inverted_cdf")
+    shares = 0.5 - Z95 * spread, 0.5 + Z95 * spread
+    low, high = (ordered[min(max(ceil(share * n), 1), n) - 1] for share in shares)
     return median, (high - low) / (2 * Z95)

@@ -5,40 +5,41 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.measures.montecarlo import mean_and_mcse, ratio_and_mcse
 from simstudy.measures.records import Records
+from simstudy.measures.tallies import Tally, fit_tallies
 
 ORACLE, PROPOSED = "oracle_idm_ict", "reg_idm_ict"
-_KEYS = ["cell", "reference", "reference_label", "measure", "transition"]
-_VALUES = ["difference", "difference_mcse", "ratio", "ratio_mcse"]
 
 
-def paired_differences(records: Records) -> pd.DataFrame:
-    """Each cell minus each earlier one of its condition; for MSEP and time, the ratio too."""
-    sources = [("msep", "", records.fits), ("cpu_seconds", "", records.fits)]
-    for transition in TRANSITIONS:
-        rates = records.rates[records.rates["transition"] == transition]
-        sources += [("tpr", transition, rates), ("fpr", transition, rates)]
-    pairs = [
-        pair
-        for _, cells in records.cells.groupby("condition")
-        for pair in combinations(cells[["method", "series"]].itertuples(name=None), 2)
-    ]
-    rows = []
-    for measure, transition, source in sources:
-        wide = source.pivot(index="cell", columns="replicate", values=measure)
-        values = dict(zip(wide.index, wide.to_numpy(float), strict=True))
-        for (reference, *names), (cell, *_) in pairs:
-            if cell not in values or reference not in values:
-                continue
-            shared = np.isfinite(values[cell]) & np.isfinite(values[reference])
-            ours, theirs = values[cell][shared], values[reference][shared]
-            ratio = (np.nan, np.nan) if transition else ratio_and_mcse(ours, theirs)
-            keys = (cell, *names, measure, transition)
-            rows.append((*keys, len(ours), *mean_and_mcse(ours - theirs), *ratio))
-    kinds = {**dict.fromkeys(_KEYS, str), "n": int, **dict.fromkeys(_VALUES, float)}
-    return pd.DataFrame(rows, columns=list(kinds)).astype(kinds)
+def paired_differences(records: Records, reference: str = "") -> pd.DataFrame:
+    """Each cell minus each earlier one of its condition, and minus the method `reference`.
+
+    A measure of the whole fit, such as MSEP or time, also has the ratio of the means.
+    """
+    cells, pairs = records.cells, []
+    methods, series = cells["method"].to_numpy(), cells["series"].to_numpy()
+    for rows in cells.groupby("condition").indices.values():
+        earlier = list(combinations(rows, 2))
+        pairs += earlier + [(b, a) for a, b in earlier if methods[b] == reference != methods[a]]
+    theirs, ours = np.array(sorted(pairs), int).reshape(-1, 2).T
+    parts = []
+    for (measure, transition), tally in fit_tallies(records).items():
+        a, b = tally.paired(ours, theirs)
+        ratio = Tally(a.top, b.top)
+        columns = {
+            "cell": cells.index[ours],
+            "reference": methods[theirs],
+            "reference_label": series[theirs],
+            "measure": measure,
+            "transition": transition,
+            "n": a.n,
+            "difference": a.mean - b.mean,
+            "difference_mcse": a.mcse(b.influence),
+            "ratio": np.nan if transition else ratio.mean,
+            "ratio_mcse": np.nan if transition else ratio.mcse(),
+        }
+        parts.append(pd.DataFrame(columns)[(tally.n[ours] > 0) & (tally.n[theirs] > 0)])
+    return pd.concat(parts, ignore_index=True).astype(dict.fromkeys(list(columns)[:5], str))
 
 
 def ratios_to(reference: str, measure: str, pairs: pd.DataFrame) -> pd.DataFrame:

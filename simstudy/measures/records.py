@@ -1,7 +1,8 @@
 """The stored results joined with the truth: what every summary over replicates starts from."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+import re
+from collections.abc import Container, Mapping
+from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
@@ -10,10 +11,15 @@ from numpy.typing import ArrayLike
 
 from simstudy.arrays import Floats
 from simstudy.cohort.outcome import TRANSITIONS
+from simstudy.measures.scores import Heading
 
 FIT = ["cell", "replicate"]
 EFFECT = ["cell", "transition", "covariate"]
 RATES = ("tpr", "fpr", "fdr", "exact")
+_TAKEN = re.compile(
+    r"n|cell|replicate|status|mix|warnings|undiagnosed|cpu_seconds|tpr|fpr|fdr|exact|coverage"
+    r"|relative_bias|median_width|overall_power|.*_(01|02|12|mcse|best)"
+)
 
 
 class Stored(Protocol):
@@ -27,6 +33,10 @@ class Stored(Protocol):
     def coefficients(self) -> pd.DataFrame: ...
     @property
     def events(self) -> pd.DataFrame: ...
+    @property
+    def scores(self) -> pd.DataFrame: ...
+    @property
+    def measures(self) -> Mapping[str, Heading]: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,12 +48,16 @@ class Records:
     fits: pd.DataFrame
     """cell, replicate, msep, cpu_seconds."""
     effects: pd.DataFrame
-    """cell, transition, covariate, true_effect, and the cell's number of `fits`. The effect is NaN
-    if the covariate acts but no one number is its effect, as when that changes with time."""
+    """cell, transition, covariate, true_effect (0 if it does not act), the `estimand` that an
+    estimate is judged by (NaN if there is none), and the cell's number of `fits`."""
     selected: pd.DataFrame
-    """The stored coefficients with true_effect, and `misses`: the fit lacks a true covariate."""
+    """The stored coefficients with true_effect, estimand and `misses`: the fit lacks a true one."""
     rates: pd.DataFrame
     """cell, replicate, transition, true_positives, false_positives and the `RATES`."""
+    scores: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """cell, replicate, measure, value: MSEP and the other measures that the study asked for."""
+    ideals: dict[str, float | None] = field(default_factory=dict)
+    """For each of those, its best value: -inf if lower is better, None if it is not known."""
 
 
 def join_records(results: Stored, cells: pd.DataFrame) -> Records:
@@ -55,11 +69,28 @@ def join_records(results: Stored, cells: pd.DataFrame) -> Records:
     kinds = {"cell": str, "replicate": int, "transition": str, "covariate": int}
     kinds |= dict.fromkeys(["estimate", "se", "lower", "upper"], float)
     selected = results.coefficients[list(kinds)].astype(kinds)
-    selected = selected.merge(effects[[*EFFECT, "true_effect"]], on=EFFECT)
+    selected = selected.merge(effects[[*EFFECT, "true_effect", "estimand"]], on=EFFECT)
     rates = _rates(fits, effects, selected)
     misses = (rates["tpr"] < 1).groupby([rates["cell"], rates["replicate"]]).any()
     selected = selected.merge(misses.rename("misses").reset_index(), on=FIT)
-    return Records(cells, fits, effects, selected, rates)
+    keys = {name: score_key(name, cells.columns) for name in results.measures}
+    others = results.scores[results.scores["measure"] != "msep"]
+    scores = pd.concat(
+        [fits[FIT].assign(measure="msep", value=fits["msep"]), fits[FIT].merge(others)]
+    )
+    scores["measure"] = scores["measure"].map(keys)
+    ideals = {keys[name]: _ideal(heading.better) for name, heading in results.measures.items()}
+    return Records(cells, fits, effects, selected, rates, scores, ideals)
+
+
+def score_key(name: str, taken: Container[str]) -> str:
+    """A measure's column in the tables: its name, unless a column already has that."""
+    return f"measure_{name}" if name in taken or _TAKEN.fullmatch(name) else name
+
+
+def short_name(measure: str, transition: str) -> str:
+    """Such as "tpr_01"."""
+    return f"{measure}_{transition.replace('->', '')}" if transition else measure
 
 
 def fit_rates(
@@ -81,22 +112,29 @@ def fit_rates(
 
 
 def covers(selected: pd.DataFrame) -> pd.Series:
-    """1 where an interval holds the true effect, 0 where it misses, NaN if either is lacking."""
-    lower, truth, upper = (selected[name] for name in ("lower", "true_effect", "upper"))
+    """1 where an interval holds its estimand, 0 where it misses, NaN if either is lacking."""
+    lower, truth, upper = (selected[name] for name in ("lower", "estimand", "upper"))
     known = lower.notna() & truth.notna() & upper.notna()
     return ((lower <= truth) & (truth <= upper)).astype(float).where(known)
 
 
+def _ideal(better: str | float | None) -> float | None:
+    return {"lower": -np.inf, "higher": np.inf}[better] if isinstance(better, str) else better
+
+
 def _true_effects(results: Stored, cells: pd.DataFrame) -> pd.DataFrame:
-    truth = {key: design.effects for key, design in results.designs.items()}
+    truth = {key: (design.effects, design.estimands) for key, design in results.designs.items()}
     rows = [
-        (cell, transition, covariate, effect)
+        (cell, transition, covariate, *values)
         for cell, design, modelled in cells[["design", "transitions"]].itertuples()
         for transition in TRANSITIONS
         if transition in modelled
-        for covariate, effect in enumerate(np.asarray(truth[design][transition]).tolist(), 1)
+        for covariate, values in enumerate(
+            zip(*(part[transition].tolist() for part in truth[design]), strict=True), 1
+        )
     ]
-    kinds = {"cell": str, "transition": str, "covariate": int, "true_effect": float}
+    kinds = {"cell": str, "transition": str, "covariate": int}
+    kinds |= {"true_effect": float, "estimand": float}
     return pd.DataFrame(rows, columns=list(kinds)).astype(kinds)
 
 

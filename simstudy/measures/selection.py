@@ -20,7 +20,7 @@ def selection_rates(records: Records) -> pd.DataFrame:
 
 def selection_frequency(records: Records) -> pd.DataFrame:
     """The share of fits that select each covariate on each transition."""
-    table = records.effects.rename(columns={"fits": "n"}).set_index(EFFECT)
+    table = records.effects.drop(columns="estimand").rename(columns={"fits": "n"}).set_index(EFFECT)
     times = records.selected.groupby(EFFECT).size().reindex(table.index, fill_value=0)
     table["frequency"] = times / table["n"].where(table["n"] > 0)
     table["frequency_mcse"] = proportion_mcse(table["frequency"], table["n"])

@@ -1,22 +1,25 @@
 """The study's design as tables of text."""
 
 from collections import defaultdict
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from simstudy.report.naming import value_text
-from simstudy.report.published.settings import paper_scenario
+from simstudy.report.display import effect_text
+from simstudy.report.naming import covariate_labels, value_text
+from simstudy.report.numbers import MISSING
+from simstudy.report.published.settings import is_builtin, paper_scenario
 from simstudy.report.tables import Summary
 
 _ABOUT = {
     "oracle_idm_ict": "Illness-death model for interval-censored onset, told the true covariates.",
-    "reg_idm_ict": "The paper's method: the same model, with covariates selected by a penalty "
-    "tuned by BIC, then refitted.",
-    "reg_idm_tt": "The same selection given the true onset times, which no real cohort has.",
-    "reg_phm": "Cause-specific hazards that ignore interval censoring: onset is put midway "
-    "between two visits.",
-    "reg_cox": "As Reg PHM, by Cox's partial likelihood.",
+    "reg_idm_ict": "Illness-death model for interval-censored onset, with covariates selected by a "
+    "penalty tuned by BIC, then refitted.",
+    "reg_idm_tt": "Penalized illness-death model given the true onset times, which no cohort has.",
+    "reg_phm": "Penalized cause-specific hazards that ignore interval censoring: onset is put "
+    "midway between two visits.",
+    "reg_cox": "Penalized cause-specific Cox models, with onset put midway between two visits.",
     "relaxed_idm_ict": "A lasso selection, improved stepwise by the extended BIC of its refit.",
     "pruned_idm_ict": "Reg IDM-ICT, with its selection pruned by the BIC of unpenalized fits.",
     "adaptive_idm_ict": "Reg IDM-ICT with the adaptive lasso.",
@@ -45,33 +48,15 @@ def paper_scenarios(summary: Summary) -> str:
 
 
 def conditions(summary: Summary) -> pd.DataFrame:
+    """A row a condition, with what its generator says of itself."""
     rows = []
-    for cell, first in summary.cells.drop_duplicates("condition").iterrows():
-        design = summary.results.designs[first["design"]]
-        scenario, covariates = design.scenario, design.covariates
-        transitions = scenario.transitions.values()
-        blocks = f"{covariates.correlation:g} in blocks of {covariates.block_size}"
-        baseline = summary.results.settings[cell]["baseline"]
+    for cell, condition in summary.cells["condition"].drop_duplicates().items():
+        design, baseline = summary.designs[condition], summary.results.settings[cell]["baseline"]
         knots = f", knots {value_text(baseline['knots'])}" if baseline.get("knots") else ""
-        rows.append(
-            {
-                "Condition": first["condition"],
-                "In the paper": paper_scenario(design) or "no",
-                "Training subjects": f"{design.n_train:,}",
-                "Test subjects": f"{design.n_test:,}",
-                "Covariates": f"{covariates.count:,}",
-                "Correlation": blocks if covariates.correlation else "none",
-                "Years of follow-up": f"{scenario.end:g}",
-                "Years between visits": f"{scenario.visit_interval:g}",
-                "Largest delay of a visit": f"{scenario.jitter:g}",
-                "Dropout a visit": f"{100 * scenario.dropout:g}%",
-                "Weibull shapes": ", ".join(f"{t.shape:g}" for t in transitions),
-                "Weibull rates": ", ".join(f"{t.rate:g}" for t in transitions),
-                "Fitted baseline": baseline["name"] + knots,
-                "Seed": str(design.seed),
-            }
-        )
-    return pd.DataFrame(rows)
+        paper = {"In the paper": paper_scenario(design)} if summary.of_paper else {}
+        fitted = {"Fitted baseline": baseline["name"] + knots, "Seed": str(design.seed)}
+        rows.append({"Condition": condition, **paper, **design.description, **fitted})
+    return pd.DataFrame(rows).fillna(MISSING)
 
 
 def split_constant(table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
@@ -80,30 +65,46 @@ def split_constant(table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
     return table.drop(columns=same), {name: table[name].iloc[0] for name in same}
 
 
+def in_words(constant: dict[str, str]) -> str:
+    """The second result of `split_constant` as a note under the first."""
+    facts = "; ".join(f"{title}: {text}" for title, text in constant.items())
+    return facts and f"In every condition. {facts}."
+
+
 def effects(summary: Summary) -> pd.DataFrame:
     """The true effects, once for all the conditions that share them."""
     users = defaultdict(list)
-    first = summary.cells.drop_duplicates("condition")
-    for condition, design in zip(first["condition"], first["design"], strict=True):
-        texts = tuple(
-            (name, ", ".join(f"{i + 1} ({b[i]:g})" for i in np.flatnonzero(b)) or "none")
-            for name, b in summary.results.designs[design].effects.items()
-        )
-        users[texts].append(condition)
+    for condition, design in summary.designs.items():
+        labels = covariate_labels(design)
+        listed = {
+            name: ", ".join(f"{labels[i]} ({effect_text(b[i])})" for i in np.flatnonzero(b))
+            for name, b in design.effects.items()
+        }
+        users[tuple((name, text or "none") for name, text in listed.items())].append(condition)
     rows = [
-        ("all" if len(users) == 1 else "; ".join(names), transition, text)
+        ("all" if len(users) == 1 else _listed(names), transition, text)
         for texts, names in users.items()
         for transition, text in texts
     ]
     return pd.DataFrame(rows, columns=["Conditions", "Transition", "Covariate (log hazard ratio)"])
 
 
+def _listed(names: list[str]) -> str:
+    return "; ".join(names[:8]) + (f"; and {len(names) - 8} more" if len(names) > 8 else "")
+
+
+def about(method: dict[str, Any]) -> str:
+    """A sentence on a stored method."""
+    known = _ABOUT.get(method["name"]) if is_builtin(method) else None
+    return known or f"Computed by {method['target'].removeprefix('__main__.')}."
+
+
 def methods(summary: Summary) -> pd.DataFrame:
+    """What each series does, and its settings."""
     first = summary.cells.drop_duplicates("series")
     rows = []
     for cell, name in first["series"].items():
         method = summary.results.settings[cell]["method"]
-        about = _ABOUT.get(method["name"], f"A plug-in: {method['target']}.")
         settings = ", ".join(f"{key}={value_text(v)}" for key, v in method["settings"].items())
-        rows.append((name, about, settings))
+        rows.append((name, about(method), settings))
     return pd.DataFrame(rows, columns=["Method", "What it does", "Settings"])

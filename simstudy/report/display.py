@@ -3,10 +3,9 @@
 import pandas as pd
 
 from simstudy.measures.counts import EVENT_TITLES
-from simstudy.report.naming import ORACLE, PROPOSED
+from simstudy.report.naming import ORACLE
 from simstudy.report.numbers import MSEP_SCALE, column, fixed, span
 from simstudy.report.tables import Summary
-from simstudy.report.typeset import INDENT
 
 _KINDS = {
     ("all", "all"): "all selected",
@@ -20,7 +19,7 @@ def events(summary: Summary) -> pd.DataFrame:
     """The paper's counts are in a row of their own, under ours."""
     rows = summary.measures["events"]
     ours = pd.DataFrame({"Condition": rows["condition"], "n": rows["n"].astype(str)})
-    paper = pd.DataFrame({"Condition": f"{INDENT}paper", "n": "500"}, rows.index)
+    paper = pd.DataFrame({"Condition": rows["condition"], "n": "paper: 500"})
     for name, title in EVENT_TITLES.items():
         ours[title] = column(rows, name, 1)
         paper[title] = _text(_published(summary, rows, name), 0)
@@ -28,15 +27,18 @@ def events(summary: Summary) -> pd.DataFrame:
 
 
 def selection_rates(summary: Summary) -> pd.DataFrame:
+    """Without the oracle, and beside the paper's where it has them."""
     rows = without_oracle(summary.measures["selection_rates"])
     columns = {"Transition": rows["transition"], "n": rows["n"]}
     for rate in ("tpr", "fpr"):
         columns[rate.upper()] = column(rows, rate, 3)
         columns |= _if_any(f"Paper's {rate.upper()}", _text(_published(summary, rows, rate), 2))
+    columns |= {"FDR": column(rows, "fdr", 3), "Exact": column(rows, "exact", 3)}
     return labelled(rows, columns)
 
 
 def msep(summary: Summary) -> pd.DataFrame:
+    """Its distribution, beside the paper's where it has one."""
     rows = summary.measures["msep"]
     ours = zip(rows["min"] * MSEP_SCALE, rows["max"] * MSEP_SCALE, strict=True)
     mean, low, high = (
@@ -55,26 +57,15 @@ def msep(summary: Summary) -> pd.DataFrame:
     return labelled(rows, columns)
 
 
-def paired(summary: Summary) -> pd.DataFrame:
-    """Each method against one reference: the paper's method if it ran, else the first."""
+def against_reference(summary: Summary) -> pd.DataFrame:
+    """The paired differences from the reference method; from its first cell if it is swept."""
     pairs = summary.measures["paired"]
-    if (pairs["reference"] == PROPOSED).any():
-        pairs = pairs[pairs["reference"] == PROPOSED]
-    pairs = pairs.drop_duplicates(["cell", "measure", "transition"])
-    rows = pairs[pairs["measure"] == "msep"]
-    columns = {
-        "Minus": rows["reference_label"],
-        "n": rows["n"],
-        "MSEP": column(rows, "difference", 2, scale=MSEP_SCALE),
-    }
-    for rate in ("tpr", "fpr"):
-        rates = pairs[(pairs["measure"] == rate) & (pairs["transition"] == "0->1")]
-        rates = rates.set_index("cell").reindex(rows["cell"])
-        columns[f"{rate.upper()} 0->1"] = column(rates, "difference", 3)
-    return labelled(rows, columns)
+    pairs = pairs[pairs["reference"] == summary.reference]
+    return pairs.drop_duplicates(["cell", "measure", "transition"])
 
 
 def intervals(summary: Summary) -> pd.DataFrame:
+    """A row a cell, with all transitions pooled."""
     table = summary.measures["intervals"]
     table = table[table["transition"] == "all"]
 
@@ -119,32 +110,43 @@ def intervals_by_kind(summary: Summary) -> pd.DataFrame:
 
 
 def coefficients(summary: Summary) -> pd.DataFrame:
-    """The true effects on illness."""
+    """The true effects."""
     rows = summary.measures["coefficients"]
-    rows = rows[(rows["transition"] == "0->1") & (rows["true_effect"] != 0)]
+    rows = rows[rows["true_effect"] != 0]
     columns = {
-        "Covariate": rows["covariate"],
-        "Effect": [f"{effect:g}" for effect in rows["true_effect"]],
+        "Transition": rows["transition"],
+        "Covariate": summary.covariate_labels(rows),
+        "Effect": [effect_text(effect) for effect in rows["true_effect"]],
         "n": rows["n"],
         "Bias": column(rows, "bias", 3),
+        "Relative bias (%)": column(rows, "relative_bias", 1, scale=100),
         "Empirical SE": column(rows, "empirical_se", 3),
         "Model SE": column(rows, "model_se", 3),
+        "Model / empirical SE": column(rows, "se_ratio", 2),
         "Coverage (%)": column(rows, "coverage", 1, scale=100),
     }
     return labelled(rows, columns)
 
 
+def effect_text(effect: float) -> str:
+    """A true effect; NaN stands for one that no coefficient describes."""
+    return "acts" if pd.isna(effect) else f"{effect:.3g}"
+
+
 def fits(summary: Summary) -> pd.DataFrame:
-    rows = summary.measures["fits"]
+    """How many there are, how many went wrong or warned, and their time."""
+    rows, each = summary.measures["fits"], summary.measures["replicates"]
+    warned = each.loc[each["warnings"].fillna("") != "", "cell"].value_counts().to_dict()
     columns = {
         "Requested": rows["requested"],
         "Stored": rows["n"],
         "Failed": rows["failed"],
         "Not converged": rows["not_converged"],
+        **_if_any("With warnings", [str(warned.get(cell, "")) for cell in rows["cell"]]),
         "CPU-seconds a fit": column(rows, "cpu_seconds", 3),
     }
     if rows["cpu_seconds_ratio"].notna().any():
-        reference = rows.loc[rows["method"] == PROPOSED, "series"].iloc[0]
+        reference = rows.loc[rows["method"] == summary.reference, "series"].iloc[0]
         columns[f"Ratio to {reference}"] = column(rows, "cpu_seconds_ratio", 2)
     return labelled(rows, columns)
 
@@ -159,6 +161,7 @@ def failures(summary: Summary) -> pd.DataFrame:
 
 
 def labelled(rows: pd.DataFrame, columns: dict) -> pd.DataFrame:
+    """The columns as text, after each row's condition and method."""
     names = {"Condition": rows["condition"], "Method": rows["series"]}
     return pd.DataFrame({title: list(map(str, c)) for title, c in (names | columns).items()})
 
@@ -169,7 +172,7 @@ def without_oracle(rows: pd.DataFrame) -> pd.DataFrame:
 
 
 def _published(summary: Summary, rows: pd.DataFrame, measure: str) -> pd.Series:
-    table = summary.measures["published"]
+    table = summary.measures["published"][: None if summary.of_paper else 0]
     keys = [key for key in ("cell", "transition") if key in rows]
     known = table.loc[table["measure"] == measure, [*keys, "published"]]
     return rows[keys].merge(known.astype(dict.fromkeys(keys, str)), how="left")["published"]

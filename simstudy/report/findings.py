@@ -1,14 +1,17 @@
 """What the results say, in sentences. Every number and every direction is computed."""
 
+import re
 from collections.abc import Iterator
 
 import pandas as pd
-from scipy import stats
+from scipy.special import bdtrc
 
 from simstudy.measures.counts import EVENT_TITLES
 from simstudy.measures.montecarlo import margin
-from simstudy.report.naming import ORACLE, PROPOSED
+from simstudy.report.display import against_reference
+from simstudy.report.naming import ORACLE
 from simstudy.report.numbers import counted, span
+from simstudy.report.overview import headings
 from simstudy.report.tables import Summary
 
 _OFTEN = 0.2  # a false selection is named when its frequency is clearly above this
@@ -16,6 +19,7 @@ _MOST_NAMED = 6
 
 
 def completeness(summary: Summary) -> str:
+    """How many fits are stored, went wrong or are still to run."""
     fits = summary.measures["fits"]
     stored, failed, stalled = (int(fits[name].sum()) for name in ("n", "failed", "not_converged"))
     lacking = int((fits["requested"] - fits["n"]).clip(lower=0).sum())
@@ -31,26 +35,50 @@ def completeness(summary: Summary) -> str:
     return " ".join(sentences)
 
 
+def winners(summary: Summary) -> str:
+    """Which methods the summary table marks as the best, at what and where."""
+    titles, total = headings(summary), summary.cells["condition"].nunique()
+    table = summary.performance
+    best = table[table["best"] & table["measure"].isin(list(titles))]
+    parts = []
+    for name in best["series"].value_counts().index[:3]:
+        counts = best.loc[best["series"] == name, "measure"].value_counts(sort=False)
+        wins = [
+            re.sub(r" (\(%\)|\N{MULTIPLICATION SIGN}1,000)$", "", titles[measure])
+            + (f" ({count} of {total} conditions)" if count < total else "")
+            for measure, count in counts.items()
+        ]
+        parts.append(f"{name} on {', '.join(wins)}")
+    if parts:
+        others = best["series"].nunique() - len(parts)
+        more = f"; and {counted(others, 'other method')}" if others else ""
+        return f"Best beyond Monte Carlo error: {'; '.join(parts)}{more}."
+    if summary.cells.loc[summary.cells["method"] != ORACLE, "series"].nunique() < 2:
+        return ""
+    return "No method is better than all the others beyond Monte Carlo error."
+
+
 def findings(summary: Summary) -> dict[str, list[str]]:
     """Sentences by topic. A range spans the study's conditions."""
     measures = summary.measures
+    frequency = measures["selection_frequency"]
+    frequency = frequency.assign(label=summary.covariate_labels(frequency))
     topics = {
-        "Prediction": _prediction(measures["msep"], measures["paired"]),
-        "Selection": _selection(measures["selection_rates"], measures["selection_frequency"]),
+        "Prediction": _prediction(measures["msep"], against_reference(summary)),
+        "Selection": _selection(measures["selection_rates"], frequency),
         "Intervals after selection": _intervals(measures["intervals"]),
-        "Beside the paper": _published(measures["published"]),
+        "Beside the paper": _published(measures["published"]) if summary.of_paper else [],
     }
     return {topic: found for topic, sentences in topics.items() if (found := list(sentences))}
 
 
 def _prediction(msep: pd.DataFrame, paired: pd.DataFrame) -> Iterator[str]:
-    paired = paired[(paired["measure"] == "msep") & (paired["reference"] == PROPOSED)]
+    paired = paired[paired["measure"] == "msep"]
     for name, rows in msep[msep["n"] > 0].groupby("series", sort=False):
         text = f"{name}: mean MSEP {span(rows['mean'], '{:.2g}'.format)}"
         if rows["oracle_ratio"].notna().any():
             text += f", which is {span(rows['oracle_ratio'], '{:.2f}'.format)} times the oracle's"
         rivals = paired[(paired["series"] == name) & (paired["n"] > 1)]
-        rivals = rivals[rivals["reference_label"] == rivals["reference_label"].min()]
         yield f"{text}." + ("" if rivals.empty else _verdict(rivals))
 
 
@@ -79,7 +107,8 @@ def _selection(rates: pd.DataFrame, frequency: pd.DataFrame) -> Iterator[str]:
         illness = rows["transition"] == "0->1"
         parts = [
             f"for {what}, TPR {span(part['tpr'], '{:.2f}'.format)}"
-            f" and FPR {span(part['fpr'], '{:.3f}'.format)}"
+            f", FPR {span(part['fpr'], '{:.3f}'.format)}"
+            f" and FDR {span(part['fdr'], '{:.2f}'.format)}"
             for what, part in (("illness", rows[illness]), ("death", rows[~illness]))
             if not part.empty
         ]
@@ -90,12 +119,13 @@ def _selection(rates: pd.DataFrame, frequency: pd.DataFrame) -> Iterator[str]:
 def _false_selection(rows: pd.DataFrame) -> str:
     null = rows[(rows["transition"] == "0->1") & (rows["true_effect"] == 0) & (rows["n"] > 0)]
     times = (null["frequency"] * null["n"]).round()
-    often = null[stats.binom.sf(times - 1, null["n"], _OFTEN) < 0.001]
+    often = null[bdtrc(times.astype(int) - 1, null["n"].astype(int), _OFTEN) < 0.001]
     if often.empty:
         return ""
-    ranked = often.groupby("covariate")["frequency"].max().nlargest(_MOST_NAMED)
-    others = often["covariate"].nunique() - len(ranked)
-    names = ", ".join(map(str, sorted(ranked.index))) + (f" and {others} more" if others else "")
+    ranked = often.groupby(["covariate", "label"])["frequency"].max().nlargest(_MOST_NAMED)
+    others = often["label"].nunique() - len(ranked)
+    names = ", ".join(label for _, label in sorted(ranked.index))
+    names += f" and {others} more" if others else ""
     where = _where(often["condition"].drop_duplicates(), null["condition"].nunique())
     return (
         f" Often selected for illness without any effect on it: covariate{'s' * (len(ranked) > 1)}"
@@ -106,11 +136,11 @@ def _false_selection(rows: pd.DataFrame) -> str:
 def _intervals(intervals: pd.DataFrame) -> Iterator[str]:
     pooled = intervals[(intervals["transition"] == "all") & (intervals["fits"] == "all")]
     nouns = {"all": "all selected covariates", "true": "the true ones", "false": "the false ones"}
-    for name, rows in pooled[pooled["intervals"] > 0].groupby("series", sort=False):
+    for name, rows in pooled.dropna(subset="coverage").groupby("series", sort=False):
         kinds = dict(list(rows.groupby("covariates", sort=False)))
         parts = [
             f"{span(kinds[kind]['coverage'], '{:.1%}'.format)} among {nouns[kind]}"
-            for kind in (kinds if len(kinds) == len(nouns) else ["all"])
+            for kind in (kinds if len(kinds) == len(nouns) else list(kinds)[:1])
         ]
         yield f"{name}: coverage of the 95% intervals is {', '.join(parts)}."
 

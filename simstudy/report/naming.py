@@ -4,11 +4,13 @@ A *condition* is a data-generating design with a baseline: the methods in it saw
 are compared. A *series* is a method with its own settings, the same in every condition.
 """
 
-from collections.abc import Iterable, Sequence
+import re
+from collections.abc import Iterable, Mapping, Sequence
 
 import pandas as pd
 
 from simstudy.measures.paired import ORACLE, PROPOSED
+from simstudy.simulate.design import Design
 from simstudy.study.results import Results
 
 PAPER_METHODS = (ORACLE, PROPOSED, "reg_idm_tt", "reg_phm")
@@ -29,53 +31,88 @@ def condition_settings(results: Results) -> list[str]:
     ]
 
 
-def arrange(results: Results) -> pd.DataFrame:
-    """The cells in reading order, indexed by id, with their `condition` and `series` named."""
+def arrange(results: Results, of_paper: bool = False) -> pd.DataFrame:
+    """The cells in reading order, indexed by id, with their `condition` and `series` named.
+
+    In a study `of_paper`, simstudy's own additions to the paper's methods get a dagger.
+    """
     cells = results.cells.set_index("cell")
     for name in results.swept:
         cells[name] = cells[name].map(_scalar)
     shared = condition_settings(results)
     own = [name for name in results.swept if name not in shared]
     cells["label"] = _distinct(cells["label"], cells["method"])
-    cells["condition"] = _distinct(name_conditions(cells, shared), cells["design"])
+    usual = usual_values(cells, shared)
+    cells["condition"] = _distinct(name_conditions(cells, shared, usual), cells["design"])
+    cells["addition"] = of_paper & ~cells["method"].isin(PAPER_METHODS)
     cells["series"] = name_series(cells, own)
     rank = {method: place for place, method in enumerate(PAPER_METHODS)}
     order = pd.DataFrame(
         {
             "scenario": cells["scenario"],
-            **{name: _ranks(cells[name]) for name in shared},
+            "departs": (cells[list(usual)] != pd.Series(usual, dtype=object)).any(axis=1),
+            **{f"keeps {name}": cells[name] == usual[name] for name in usual},
+            **{name: ranks(cells[name]) for name in shared},
             "condition": cells["condition"],
             "paper": cells["method"].map(rank),
             "method": cells["method"],
-            **{name: _ranks(cells[name]) for name in own},
+            **{name: ranks(cells[name]) for name in own},
         }
     )
     return cells.loc[order.sort_values(list(order)).index]
 
 
-def name_conditions(cells: pd.DataFrame, settings: Sequence[str]) -> pd.Series:
-    """Such as "B.1, n_train=500"."""
-    names = []
+def usual_values(cells: pd.DataFrame, settings: Sequence[str]) -> dict[str, object]:
+    """The base from which a study departs in a few settings at a time; empty if it is a grid.
+
+    The base is the condition that has the one commonest value of every setting.
+    """
+    points = cells[list(settings)].drop_duplicates()
+    commonest = {name: points[name].mode() for name in settings}
+    if len(settings) < 2 or any(len(values) != 1 for values in commonest.values()):
+        return {}
+    usual = {name: values.iloc[0] for name, values in commonest.items()}
+    return usual if usual in _rows(points) else {}
+
+
+def name_conditions(
+    cells: pd.DataFrame, settings: Sequence[str], usual: Mapping[str, object] | None = None
+) -> pd.Series:
+    """Such as "B.1, n_train=500". A setting at its `usual` value goes without saying."""
+    names, usual = [], usual or {}
     for row in _rows(cells):
-        shared = (text.removeprefix("scenario.") for text in _assignments(row, settings))
+        unusual = [name for name in settings if name not in usual or row[name] != usual[name]]
+        shared = (text.removeprefix("scenario.") for text in _assignments(row, unusual))
         names.append(", ".join([row["scenario"], *shared]))
     return pd.Series(names, cells.index, dtype=str)
 
 
 def name_series(cells: pd.DataFrame, settings: Sequence[str]) -> pd.Series:
-    """Such as "Reg PHM (window=2)", with a dagger on a method that is not in the paper."""
+    """Such as "Reg PHM (window=2)", with a dagger on a cell that is marked as an `addition`."""
     names = []
     for row in _rows(cells):
         own = [
             text.removeprefix(f"method.{row['method']}.") for text in _assignments(row, settings)
         ]
-        label = row["label"] + ("" if row["method"] in PAPER_METHODS else _DAGGER)
+        label = row["label"] + (_DAGGER if row.get("addition") else "")
         names.append(f"{label} ({', '.join(own)})" if own else label)
     return pd.Series(names, cells.index, dtype=str)
 
 
 def dagger_note(series: Iterable[str]) -> str:
+    """The key to the daggers, if any of these names has one."""
     return f"{_DAGGER} Not in the paper." if any(_DAGGER in name for name in series) else ""
+
+
+def arrows(text: str) -> str:
+    """With 0→1 for 0->1."""
+    return re.sub(r"(?<=[01])->(?=[12])", "→", text)
+
+
+def covariate_labels(design: Design) -> list[str]:
+    """The covariates' names, or just their numbers if they are called x1, x2 and so on."""
+    numbers = [str(number) for number in range(1, len(design.names) + 1)]
+    return numbers if [f"x{number}" for number in numbers] == [*design.names] else [*design.names]
 
 
 def value_text(value: object) -> str:
@@ -92,6 +129,7 @@ def value_text(value: object) -> str:
 
 
 def is_number(value: object) -> bool:
+    """True and false are not numbers."""
     return pd.api.types.is_number(value) and not pd.api.types.is_bool(value)
 
 
@@ -113,8 +151,11 @@ def _assignments(row: dict, settings: Sequence[str]) -> list[str]:
     return [f"{name}={value_text(row[name])}" for name in settings if pd.notna(row[name])]
 
 
-def _ranks(values: pd.Series) -> pd.Series:
-    return values.map({value: place for place, value in enumerate(sorted_values(values))})
+def ranks(values: pd.Series) -> pd.Series:
+    """The place of each value among the `sorted_values`."""
+    return values.map({value: place for place, value in enumerate(sorted_values(values))}).astype(
+        float
+    )
 
 
 def _distinct(names: pd.Series, ids: pd.Series) -> pd.Series:

@@ -6,11 +6,13 @@ import numpy as np
 import pandas as pd
 
 MISSING = "\N{EN DASH}"
+BEST = "\N{BLACK STAR}"  # before a value that is the best of its rivals
 MSEP_SCALE = 1000
 ABBREVIATIONS = "MCSE: Monte Carlo standard error; n: replicates."
 
 
 def fixed(value: float, digits: int) -> str:
+    """With that many decimals, unless it is huge."""
     if pd.isna(value):
         return MISSING
     if abs(value) >= 1e6:
@@ -32,8 +34,9 @@ def column(
 
     The column gets up to two more digits if its typical error would read as 0.
     """
-    values, errors = rows[name] * scale, rows[error or f"{name}_mcse"] * scale
-    typical = errors[errors > 0].quantile(0.25, interpolation="lower")
+    values, errors = (rows[c].to_numpy(float) * scale for c in (name, error or f"{name}_mcse"))
+    positive = np.sort(errors[errors > 1e-12])
+    typical = positive[(len(positive) - 1) // 4] if len(positive) else np.nan
     digits += sum(typical < 0.5 * 10.0 ** -(digits + extra) for extra in range(2))
     return [with_error(*pair, digits) for pair in zip(values, errors, strict=True)]
 
@@ -48,4 +51,5 @@ def span(values: Iterable[float], text: Callable[[float], str]) -> str:
 
 
 def counted(count: int, noun: str) -> str:
+    """Such as "1,200 fits"."""
     return f"{count:,} {noun}" + ("" if count == 1 else "s")

@@ -1,34 +1,47 @@
-"""The tables for a manuscript: events and selection rates as in the paper, MSEP and intervals."""
+"""The tables for a manuscript: the summary, events, selection rates, MSEP and intervals."""
 
 from itertools import groupby
 from pathlib import Path
 
 import pandas as pd
 
-from simstudy.report import display
+from simstudy.report import display, overview
 from simstudy.report.naming import dagger_note
 from simstudy.report.numbers import ABBREVIATIONS, MISSING, MSEP_SCALE, column, fixed, with_error
 from simstudy.report.published.layout import published_tables
 from simstudy.report.tables import Summary
-from simstudy.report.typeset import INDENT, Table, latex, markdown, sections
+from simstudy.report.typeset import INDENT, Table, fitted, latex, markdown, sections
 
 _CONDITIONS_A_BLOCK = 3
 
 
 def write_paper_tables(summary: Summary, folder: Path) -> None:
+    """Each table that has rows, as NAME.tex and NAME.md."""
     layouts = {
+        "summary": [_summary(summary)],
         "events": [_events(summary)],
         "selection_rates": _selection_rates(summary),
         "msep": [_msep(summary)],
         "intervals": [_intervals(summary)],
-        "published": published_tables(summary.measures["published"]),
+        "published": published_tables(summary.measures["published"]) if summary.of_paper else [],
     }
     for name, drafts in layouts.items():
         if not (tables := [table for table in drafts if table.rows]):
             continue
         preamble = "% Needs \\usepackage{booktabs,longtable}\n"
-        (folder / f"{name}.tex").write_text(preamble + "\n".join(map(latex, tables)), "utf-8")
+        parts = [latex(part) for table in tables for part in fitted(table)]
+        (folder / f"{name}.tex").write_text(preamble + "\n".join(parts), "utf-8")
         (folder / f"{name}.md").write_text("\n".join(map(markdown, tables)), "utf-8")
+
+
+def _summary(summary: Summary) -> Table:
+    text, note = overview.summary_table(summary), overview.summary_note(summary, "Bold")
+    conditions = text.pop("Condition")
+    if text["n"].nunique() == 1:
+        note = note.replace(" n ", f" {text.pop('n').iloc[0]} ", 1)
+    title = summary.title.strip() or "Performance of the methods"
+    caption = title if title[-1] in ".?!" else f"{title}."
+    return Table(caption, list(text), sections(text, conditions), note)
 
 
 def _events(summary: Summary) -> Table:
@@ -39,10 +52,10 @@ def _events(summary: Summary) -> Table:
             [_count(row, f"{kind}_{pair}", design.n_train) for pair in ("01", "02", "12")]
             for kind in ("true", "observed")
         )
-        transitions = design.scenario.transitions.values()
+        weibull = design.baselines_text
         rows += [
             [f"{row['condition']} (n = {row['n']})"],
-            ["Weibull shape, rate", *(f"{t.shape:g}, {t.rate:g}" for t in transitions), ""],
+            *([["Weibull shape, rate", *weibull, ""]] if weibull else []),
             ["True", *true, ""],
             ["Observed", *observed, _count(row, "undiagnosed", row["true_01"])],
         ]
@@ -66,8 +79,8 @@ def _selection_rates(summary: Summary) -> list[Table]:
     """The paper's wide table, cut into blocks of one correlation structure that fit a page."""
     rates = display.without_oracle(summary.measures["selection_rates"])
     structure = {
-        condition: summary.results.designs[design].covariates.label
-        for condition, design in summary.cells[["condition", "design"]].to_numpy()
+        condition: design.settings.get("covariates", {}).get("label", "")
+        for condition, design in summary.designs.items()
     }
     tables = []
     for _, group in groupby(sorted(structure, key=structure.__getitem__), structure.__getitem__):
@@ -135,5 +148,6 @@ def _intervals(summary: Summary) -> Table:
         "MCSE in brackets, clustered by simulated replicate. Coverage is of the effect that"
         " generated the data. An incomplete fit misses a true covariate."
         " Overall power: the share of all true effects that are selected and"
-        f" have an interval excluding 0. {ABBREVIATIONS} {dagger_note(methods)}",
+        f" have an interval excluding 0. {ABBREVIATIONS} "
+        + " ".join([*overview.empty_notes(summary), dagger_note(methods)]),
     )

@@ -10,11 +10,11 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from io import BytesIO
+from math import log10
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import matplotlib.style
-import seaborn as sns
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
@@ -22,6 +22,8 @@ from matplotlib.figure import Figure
 from matplotlib.rcsetup import cycler
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 from PIL import Image
+
+from simstudy.report.fonts import font_families
 
 PAGE_WIDTH = 7.2  # inches: two journal columns
 PNG_DPI = 200
@@ -32,13 +34,14 @@ PALETTE = (
     *(BLUE, VERMILION, GREEN, ORANGE),
     *("#CC79A7", "#56B4E9", "#999933", "#882255", "#332288", "#000000"),
 )
-GREY = "#8A8A8A"
+GREY, INK = "#8A8A8A", "#222222"
 
 _STYLE: dict[Any, Any] = {
-    **sns.axes_style("ticks"),
-    "font.family": "DejaVu Sans",  # ships with matplotlib, so figures look the same everywhere
+    **dict.fromkeys(["text.color", "axes.labelcolor", "axes.edgecolor"], INK),
+    **dict.fromkeys(["xtick.color", "ytick.color"], INK),
+    "axes.axisbelow": True,
     "font.size": 8,
-    "axes.titlesize": 8.5,
+    "axes.titlesize": 8,
     "axes.labelsize": 8,
     "figure.labelsize": 8.5,
     "figure.titlesize": 9.5,
@@ -66,14 +69,30 @@ _STYLE: dict[Any, Any] = {
 @contextmanager
 def journal_style() -> Iterator[None]:
     """Make and save figures inside this; the caller's matplotlib settings are left as they were."""
-    with matplotlib.style.context(["default", _STYLE]), warnings.catch_warnings():
+    style = _STYLE | {"font.family": font_families()}
+    with matplotlib.style.context(["default", style]), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing from")
         yield
 
 
-def new_figure(height: float, width: float = PAGE_WIDTH) -> Figure:
+class _JournalFigure(Figure):
+    """Keeps its kind of font when a user saves it, and shows in a notebook without pyplot."""
+
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        with matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
+            super().savefig(*arguments, **options)
+
+    def _repr_png_(self) -> bytes:
+        image = BytesIO()
+        self.savefig(image, format="png", dpi=120)
+        return image.getvalue()
+
+
+def new_figure(
+    height: float, width: float = PAGE_WIDTH, layout: Literal["constrained"] | None = "constrained"
+) -> Figure:
     """A figure, sized in inches, that pyplot does not know about."""
-    return Figure(figsize=(width, height), dpi=PNG_DPI, layout="constrained")
+    return _JournalFigure(figsize=(width, height), dpi=PNG_DPI, layout=layout)
 
 
 def add_legend(where: Figure | Axes, entries: Mapping[str, Artist], **options: Any) -> None:
@@ -83,11 +102,13 @@ def add_legend(where: Figure | Axes, entries: Mapping[str, Artist], **options: A
         text.set_text(label)
 
 
-def plain_log_ticks(axis: Axis) -> None:
+def plain_log_ticks(axis: Axis, most: int = 8) -> None:
     """Label a log axis with plain numbers, as its own labels need mathtext. Set limits first."""
     low, high = sorted(axis.get_view_interval())
-    steps = (1,) if high > 1000 * low else (1, 3) if high > 30 * low else (1, 2, 5)
-    axis.set_major_locator(LogLocator(subs=steps, numticks=8) if high > 4 * low else MaxNLocator(4))
+    room = most / log10(high / low)  # ticks a decade
+    steps = (1,) if room < 2 else (1, 3) if room < 4.5 else (1, 2, 5)
+    logarithmic = LogLocator(subs=steps, numticks=most + 2)
+    axis.set_major_locator(logarithmic if high > 6 * low else MaxNLocator(min(most, 4)))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
     axis.set_minor_locator(NullLocator())
 

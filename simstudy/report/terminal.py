@@ -1,48 +1,45 @@
-"""A study's summary in the terminal, within 80 columns."""
+"""A study's summary in brief: for a terminal, within 80 columns, and for a notebook."""
 
 from html import escape
 from io import StringIO
 
+import pandas as pd
 from rich import box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.report import display
+from simstudy.report import display, overview
 from simstudy.report.findings import completeness
-from simstudy.report.naming import dagger_note
-from simstudy.report.numbers import MISSING, MSEP_SCALE, column, fixed
+from simstudy.report.naming import TRANSITION_NAMES, dagger_note
+from simstudy.report.numbers import BEST
 from simstudy.report.tables import Summary
 
 _MOST_CONDITIONS, _MOST_MESSAGES = 24, 3
+_WIDTH, _METHOD_WIDTH = 79, 17
 
 
 def print_summary(summary: Summary, console: Console) -> None:
-    """Print MSEP, TPR and FPR for each condition and method, and what went wrong."""
-    msep = summary.measures["msep"]
-    rates = {
-        (row.cell, row.transition): f"{fixed(row.tpr, 2)} {fixed(row.fpr, 3)}"
-        for row in summary.measures["selection_rates"].itertuples()
-        if row.n
-    }
-    msep = msep.assign(text=column(msep, "mean", 2, "mcse", MSEP_SCALE))
-    conditions = list(msep.groupby("condition", sort=False))
-    for condition, rows in conditions[:_MOST_CONDITIONS]:
-        table = _empty_table(condition)
-        for row in rows.itertuples():
-            values = [str(row.n), row.text, fixed(row.oracle_ratio, 2)]
-            values += [rates.get((row.cell, name), MISSING) for name in TRANSITIONS]
-            table.add_row(Text(row.series), *values)
-        console.print(table, "")
-    if len(conditions) > _MOST_CONDITIONS:
-        console.print(f"{len(conditions) - _MOST_CONDITIONS} more conditions are in the report.")
-    if conditions:
-        key = (
-            f"MSEP: mean times {MSEP_SCALE:,} (Monte Carlo SE). Ratio: to the oracle's MSEP.\n"
-            f"Under a transition: mean TPR and FPR. {dagger_note(msep['series'])}"
-        )
-        console.print(Text(key, style="dim"))
+    """Print the summary table, with the MCSE of the prediction measures, and what went wrong."""
+    text, more = _first_conditions(summary)
+    for heading in text.columns[3 + len(summary.records.ideals) :]:
+        text[heading] = text[heading].str.partition(" (")[0]
+    text.iloc[:, 2:] = text.iloc[:, 2:].replace(f"{BEST} ", "*", regex=True)
+    if summary.title:
+        console.print(Text(summary.title, style="bold"))
+    for widths in _blocks(text):
+        console.print(_table(widths, header=True))
+        for condition, rows in text.groupby("Condition", sort=False):
+            table = _table(widths, header=False)
+            for row in rows[["Method", *widths]].to_numpy():
+                table.add_row(*map(Text, row))
+            console.print(Text(condition, style="bold"), table)
+    key = (
+        f"Means (Monte Carlo SE). *: the best beyond Monte Carlo error. TPR, FPR, FDR and Exact"
+        f" are for {TRANSITION_NAMES[summary.transition]}."
+    )
+    notes = [key, *overview.empty_notes(summary), dagger_note(text["Method"]), more]
+    console.print("", Text(" ".join(filter(None, notes)), style="dim"), sep="\n")
     _print_failures(summary, console)
 
 
@@ -50,27 +47,43 @@ def summary_text(summary: Summary) -> str:
     """What `print_summary` prints, without colours."""
     screen = StringIO()
     print_summary(summary, Console(file=screen, width=80, force_jupyter=False, color_system=None))
-    return screen.getvalue().rstrip()
+    return "\n".join(line.rstrip() for line in screen.getvalue().splitlines())
 
 
 def summary_html(summary: Summary) -> str:
-    """The summary for a notebook."""
-    return f"<pre>{escape(summary_text(summary))}</pre>"
+    """The summary table for a notebook, with all its text escaped."""
+    text, more = _first_conditions(summary)
+    title = f"<p><b>{escape(summary.title)}</b></p>" if summary.title else ""
+    note = f"{overview.summary_note(summary)} {completeness(summary)} {more}"
+    with pd.option_context("display.max_colwidth", None):
+        table = text.to_html(index=False, border=0, classes="tex2jax_ignore mathjax_ignore")
+    return f"{title}{table}<p><small>{escape(note)}</small></p>"
 
 
-def _empty_table(condition: str) -> Table:
-    table = Table(
-        title=Text(condition, style="bold"),
-        title_justify="left",
-        box=box.SIMPLE_HEAD,
-        show_edge=False,
-        pad_edge=False,
-        padding=(0, 0, 0, 1),
-        width=79,
-    )
+def _first_conditions(summary: Summary) -> tuple[pd.DataFrame, str]:
+    text = overview.summary_table(summary)
+    conditions = text["Condition"].unique()
+    hidden = len(conditions) - _MOST_CONDITIONS
+    more = f"{hidden} more conditions are in the report." if hidden > 0 else ""
+    return text[text["Condition"].isin(conditions[:_MOST_CONDITIONS])].copy(), more
+
+
+def _blocks(text: pd.DataFrame) -> list[dict[str, int]]:
+    """The width of each value column, in as many groups as it takes to fit the screen."""
+    blocks: list[dict[str, int]] = [{}]
+    for heading in text.columns[2:]:
+        width = 1 + min(max(map(len, [*heading.split(), *text[heading]])), 30)
+        if sum(blocks[-1].values()) + len(blocks[-1]) + width >= _WIDTH - _METHOD_WIDTH:
+            blocks.append({})
+        blocks[-1][heading] = width
+    return blocks
+
+
+def _table(widths: dict[str, int], header: bool) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, show_header=header, show_edge=False, padding=0, width=_WIDTH)
     table.add_column("Method", overflow="fold", ratio=1)
-    for title in ("n", "MSEP", "Ratio", *TRANSITIONS):
-        table.add_column(title, justify="right", no_wrap=True)
+    for heading, width in widths.items():
+        table.add_column(Text(heading), justify="right", width=width, overflow="fold")
     return table
 
 

@@ -2,12 +2,18 @@
 
 import re
 import textwrap
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 
+import numpy as np
 import pandas as pd
 
+from simstudy.report.numbers import BEST
+
 INDENT = "\N{EM SPACE}"
+# In points: the text of LaTeX's article class, which few journals undercut, and a column's gap.
+_NARROW_PAGE, _GAP = 345, 5
+_SMALLER = 0.93  # the width of 6-point figures over that of 7-point ones
 
 # pdflatex knows Latin letters only. It has no commands for the Greek ones that look Latin.
 _GREEK = (
@@ -33,6 +39,7 @@ _LATEX = {
     "≤": r"$\le$",
     "≥": r"$\ge$",
     "≈": r"$\approx$",
+    "\N{MULTIPLICATION SIGN}": r"$\times$",
     "†": r"\dag{}",
     "\N{EN DASH}": "--",
 }
@@ -54,6 +61,7 @@ class Table:
 
     @property
     def group_size(self) -> int:
+        """The number of columns under each of `groups`."""
         return (len(self.header) - 1) // len(self.groups)
 
 
@@ -63,6 +71,51 @@ def sections(text: pd.DataFrame, headings: Iterable[str]) -> list[list[str]]:
     for heading, row in zip(headings, text.to_numpy().tolist(), strict=True):
         groups.setdefault(heading, [[heading]]).append(row)
     return [row for rows in groups.values() for row in rows]
+
+
+def fitted(table: Table) -> list[Table]:
+    """The table, or the fewest parts of it that fit a narrow page, each with its first column."""
+    columns = np.arange(1, len(table.header))
+    for count in columns if not table.groups else []:
+        parts = [_part(table, [0, *kept]) for kept in np.array_split(columns, count)]
+        if all(_SMALLER * _width(part) <= _NARROW_PAGE for part in parts):
+            continued = {"caption": f"{table.caption} (Continued.)", "note": ""}
+            return [parts[0], *(replace(part, **continued) for part in parts[1:])]
+    return [table]
+
+
+def _part(table: Table, kept: list[int]) -> Table:
+    header, *rows = (
+        row if len(row) == 1 else [row[place] for place in kept]
+        for row in (table.header, *table.rows)
+    )
+    return replace(table, header=header, rows=rows)
+
+
+def _width(table: Table) -> float:
+    """An estimate in points, at 7 points and erring on the wide side."""
+
+    def points(text: str) -> float:
+        plain = text.removeprefix(f"{BEST} ")
+        widths = (
+            2.7
+            if c in " .,;il"
+            else 3.2
+            if c in "()-"
+            else 4
+            if c.isdigit()
+            else 4.6
+            if c.islower()
+            else 6.6
+            for c in plain
+        )
+        return sum(widths) * (1 if plain == text else 1.15)
+
+    rows = [row for row in table.rows if len(row) > 1]
+    return 0.2 * _NARROW_PAGE / _SMALLER + sum(
+        _GAP + max(map(points, [*_header_lines(title), *(row[place] for row in rows)]), default=0)
+        for place, title in enumerate(table.header[1:], 1)
+    )
 
 
 def latex(table: Table) -> str:
@@ -77,13 +130,14 @@ def latex(table: Table) -> str:
         head.append("".join(rf"\cmidrule(lr){{{start}-{start + size - 1}}}" for start in starts))
     head += [_row([_stacked(name) for name in table.header]), r"\midrule"]
     lines = [
-        r"\begingroup\scriptsize\setlength{\tabcolsep}{3pt}\setlength{\LTcapwidth}{\linewidth}",
+        r"\begingroup\scriptsize\setlength{\tabcolsep}{2.2pt}\setlength{\LTcapwidth}{\linewidth}",
+        rf"\ifdim\linewidth<{_width(table):.0f}pt\fontsize{{6}}{{7.5}}\selectfont\fi",
         rf"\begin{{longtable}}{{@{{}}p{{0.2\linewidth}}{'c' * (columns - 1)}@{{}}}}",
         rf"\caption{{{_latex(table.caption)} {_latex(table.note)}}} \\",
         *(*head, r"\endfirsthead", *head, r"\endhead"),
     ]
     for row in table.rows:
-        cells = [_latex(text) for text in row]
+        cells = [_marked(text, _latex, r"\textbf{%s}") for text in row]
         if len(row) == 1:
             heading = _spanning(rf"\raggedright\bfseries {cells[0]}", columns, "l")
             lines.append(rf"\addlinespace{heading} \\*")
@@ -96,19 +150,30 @@ def latex(table: Table) -> str:
 
 
 def markdown(table: Table) -> str:
+    """A pipe table between its caption and its note."""
     header = list(table.header)
     if table.groups:
         header[1:] = [
             f"{table.groups[place // table.group_size]} {name}"
             for place, name in enumerate(header[1:])
         ]
-    rows = [[_markdown(name) for name in header], [":--", *["--:"] * (len(header) - 1)]]
+    rows = [[markdown_text(name) for name in header], [":--", *["--:"] * (len(header) - 1)]]
     for row in table.rows:
-        cells = [_markdown(text) for text in row]
+        cells = [_marked(text, markdown_text, "**%s**") for text in row]
         cells[0] = "&emsp;" * row[0].startswith(INDENT) + cells[0]
         rows.append(cells if len(row) > 1 else [f"**{cells[0]}**", *[""] * (len(header) - 1)])
     body = ["| " + " | ".join(row) + " |" for row in rows]
-    return "\n".join([f"**{_markdown(table.caption)}**", "", *body, "", _markdown(table.note), ""])
+    return "\n".join(
+        [f"**{markdown_text(table.caption)}**", "", *body, "", markdown_text(table.note), ""]
+    )
+
+
+def _marked(text: str, escape: Callable[[str], str], bold: str) -> str:
+    return bold % escape(text[2:]) if text.startswith(f"{BEST} ") else escape(text)
+
+
+def _header_lines(title: str) -> list[str]:
+    return textwrap.wrap(title, 14 if max(map(len, title.split()), default=0) > 10 else 10)
 
 
 def _row(cells: list[str]) -> str:
@@ -122,7 +187,7 @@ def _spanning(text: str, columns: int, side: str) -> str:
 
 
 def _stacked(title: str) -> str:
-    lines = [_latex(line) for line in textwrap.wrap(title, 11, break_long_words=False)]
+    lines = [_latex(line) for line in _header_lines(title)]
     return r"\shortstack{" + r"\\".join(lines) + "}" if len(lines) > 1 else "".join(lines)
 
 
@@ -130,5 +195,5 @@ def _latex(text: str) -> str:
     return _LATEX_SPECIAL.sub(lambda match: _LATEX[match[0]], " ".join(text.split()))
 
 
-def _markdown(text: str) -> str:
+def markdown_text(text: str) -> str:
     return re.sub(r"([\\`*_\[\]<|$&~])", r"\\\1", " ".join(text.split()))

@@ -257,4 +257,4 @@ def test_a_swept_setting_is_a_column_of_every_table_and_pairs_stay_on_the_same_d
 
 def test_methods_with_one_label_are_not_merged():
     summary = summarize(drawn_results([cell("a", label="Mine"), cell("b", label="Mine")]))
-    assert list(summary.measures["msep"]["series"]) == ["Mine [a]†", "Mine [b]†"]
+    assert list(summary.measures["msep"]["series"]) == ["Mine [a]", "Mine [b]"]

@@ -1,59 +1,63 @@
 """The correlation matrix that the covariates are drawn from."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
-import seaborn as sns
-from matplotlib.ticker import MaxNLocator
+from matplotlib.figure import Figure
 
+from simstudy.arrays import Floats
 from simstudy.report.figures import panels
-from simstudy.report.style import new_figure
+from simstudy.report.naming import covariate_labels
 from simstudy.report.tables import Summary
 
 _MOST_COVARIATES = 100
 
 
-def correlation_figures(summary: Summary) -> Iterator[panels.Drawing]:
-    """One heatmap for each distinct matrix; the identity only if there is no other."""
-    matrices, users = {}, dict[bytes, list[str]]()
-    cut = ""
-    for design, condition in (
-        summary.cells.groupby("design", sort=False)["condition"].first().items()
-    ):
-        whole = summary.results.designs[design].correlation_matrix
+def correlation_figures(summary: Summary) -> Iterator[panels.Sketch]:
+    """One heatmap for each distinct known matrix; the identity only if there is no other."""
+    matrices, users, cut = {}, dict[bytes, list[str]](), ""
+    for condition, design in summary.designs.items():
+        if (whole := design.correlation_matrix) is None:
+            continue
         matrix = whole[:_MOST_COVARIATES, :_MOST_COVARIATES].copy()
         if len(whole) > _MOST_COVARIATES:
             cut = f" Only the first {_MOST_COVARIATES} covariates are drawn."
-        matrices[matrix.tobytes()] = matrix
+        matrices[matrix.tobytes()] = matrix, covariate_labels(design)[:_MOST_COVARIATES]
         users.setdefault(matrix.tobytes(), []).append(condition)
-    keys = [key for key, matrix in matrices.items() if np.count_nonzero(matrix) > len(matrix)]
+    keys = [key for key, (matrix, _) in matrices.items() if np.count_nonzero(matrix) > len(matrix)]
     keys, left_out = panels.thinned(keys or list(matrices), 4, "matrices")
-    if not keys:
-        return
-    columns = min(len(keys), 2)
-    rows = -(-len(keys) // columns)
-    figure = new_figure(3.5 * rows, 4.2 if columns == 1 else 7.2)
-    for place, key in enumerate(keys):
-        axes = figure.add_subplot(rows, columns, place + 1)
-        sns.heatmap(
-            matrices[key],
-            vmin=-1,
-            vmax=1,
-            cmap="RdBu_r",
-            square=True,
-            rasterized=True,
-            xticklabels=False,
-            yticklabels=False,
-            cbar_kws={"label": "Correlation", "shrink": 0.7, "ticks": [-1, -0.5, 0, 0.5, 1]},
-            ax=axes,
+    if keys:
+        titles = ["; ".join(users[key][:3]) + "; …" * (len(users[key]) > 3) for key in keys]
+        yield panels.Sketch(
+            "correlation",
+            partial(_figure, titles, [matrices[key] for key in keys]),
+            "The correlation matrix from which the covariates are drawn." + cut + left_out,
         )
-        size = len(matrices[key])
-        steps = MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]).tick_values(0, size)
-        ticks = np.unique(np.clip(steps, 1, size)).astype(int)
-        axes.set_xticks(ticks - 0.5, ticks)
-        axes.set_yticks(ticks - 0.5, ticks)
-        axes.set(xlabel="Covariate", ylabel="Covariate")
-        title = "; ".join(users[key][:3]) + ("; …" if len(users[key]) > 3 else "")
-        axes.set_title(panels.wrapped(title, 36), loc="left", fontweight="bold")
-    caption = "The correlation matrix from which the covariates are drawn."
-    yield panels.Drawing("correlation", figure, caption + cut + left_out)
+
+
+def _figure(titles: list[str], matrices: list[tuple[Floats, list[str]]]) -> Figure:
+    ticks = [panels.covariate_ticks(labels, 22) for _, labels in matrices]
+    room = max(panels.inches(labels) for _, labels in ticks) + 0.12
+    columns, side = min(len(titles), 2), min(2.6, 3.1 - room)
+    figure, grid = panels.Sheet(
+        panels.in_rows(titles, columns),
+        side,
+        "Covariate",
+        "Covariate",
+        **{"left": room, "gap": room + 0.1, "below": room, "right": 0.8},
+        sharex="none",
+        sharey="none",
+        width=columns * (side + room + 0.1) + 0.96,
+    ).open()
+    for axes, (matrix, _), (places, labels) in zip(grid.flat, matrices, ticks, strict=False):
+        edges = np.arange(len(matrix) + 1) + 0.5
+        mesh = axes.pcolormesh(edges, edges, matrix, vmin=-1, vmax=1, cmap="RdBu_r")
+        mesh.set_rasterized(True)
+        axes.set_xticks(places, labels, rotation=90 * (room > 0.35))
+        axes.set_yticks(places, labels)
+        axes.invert_yaxis()
+    width = figure.get_figwidth()
+    bar = figure.add_axes((1 - 0.68 / width, 0.3, 0.1 / width, 0.5))
+    figure.colorbar(mesh, bar, label="Correlation", ticks=[-1, 0, 1])
+    return figure

@@ -1,31 +1,168 @@
-"""What the figures share: a grid of panels, and a colour and marker for each series."""
+"""What every figure shares: its name and caption, and a sheet of panels with room for its text."""
 
 import re
 import textwrap
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
-from itertools import cycle
-from typing import TypeVar
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Literal, TypeVar
 
 import numpy as np
 import pandas as pd
-from matplotlib.axes import Axes
+from matplotlib.artist import Artist
 from matplotlib.figure import Figure
+from matplotlib.font_manager import FontProperties
+from matplotlib.textpath import text_to_path
+from matplotlib.ticker import MaxNLocator
+from matplotlib.transforms import offset_copy
 
-from simstudy.report.naming import dagger_note
-from simstudy.report.style import PAGE_WIDTH, PALETTE, new_figure
+from simstudy.report.naming import arrows, dagger_note
+from simstudy.report.style import PAGE_WIDTH, add_legend, journal_style, new_figure
 
 MOST_PANELS = 12
-_MARKERS = "osD^vPX"
+LINE = 0.135  # inches from one line of a label to the next
 
 T = TypeVar("T")
+Sharing = Literal["none", "all", "row", "col"]
 
 
 @dataclass(frozen=True, eq=False)
-class Drawing:
+class Sketch:
+    """A figure that is not drawn until it is needed. `draw` is called in `journal_style`."""
+
     name: str
-    figure: Figure
+    draw: Callable[[], Figure]
     caption: str
+
+    @cached_property
+    def figure(self) -> Figure:
+        """The figure, with its ticks made, so that it keeps its style wherever it is saved."""
+        with journal_style():
+            figure = self.draw()
+            figure.draw_without_rendering()
+        return figure
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """Rows of panels, with a title for each ("" for none). All lengths are in inches.
+
+    The margins are worked out from the text, as a layout engine would double the drawing time.
+    """
+
+    titles: Sequence[Sequence[str]]
+    height: float | Sequence[float]
+    """Of a panel, or of each row's."""
+    xlabel: str = ""
+    ylabel: str = ""
+    row_labels: Sequence[str] = ()
+    legend: Mapping[str, Artist] = field(default_factory=dict)
+    names: Iterable[str] = ()
+    """Of the methods shown, for the key to their daggers."""
+    left: float = 0.42
+    """Room for the tick labels of the first column; `gap` is for the others'."""
+    gap: float = 0.12
+    below: float = 0.2
+    """Room for the tick labels of the last row."""
+    right: float = 0.14
+    sharex: Sharing = "all"
+    sharey: Sharing = "all"
+    width: float = PAGE_WIDTH
+
+    def open(self) -> tuple[Figure, np.ndarray]:
+        """The figure and its rows x columns of Axes. A short last row ends in None."""
+        rows, columns = len(self.titles), len(self.titles[0])
+        heights = np.broadcast_to(self.height, rows)
+        sides = [wrapped(label, int(12 * min(heights))) for label in self.row_labels]
+        left = 0.06 + 0.2 * bool(self.ylabel) + LINE * lines(sides) + self.left
+        width = (self.width - left - self.right - self.gap * (columns - 1)) / columns
+        titles = [[_fitted(t, width + self.gap - 0.1) for t in row] for row in self.titles]
+        between = 0.13 + 0.15 * max(map(lines, titles[1:]), default=0)
+        between += self.below * (self.sharex == "none")
+        entries, legend_columns, legend_height = self._legend()
+        note = dagger_note([*self.names, *entries])
+        top = 0.12 + legend_height + 0.15 * lines(titles[0])
+        bottom = 0.05 + 0.2 * bool(self.xlabel or note) + self.below
+        total = top + heights.sum() + between * (rows - 1) + bottom
+
+        figure = new_figure(total, self.width, layout=None)
+        margins = {
+            **{"left": left / self.width, "right": 1 - self.right / self.width},
+            **{"bottom": bottom / total, "top": 1 - top / total},
+            **{"wspace": self.gap / width, "hspace": between / heights.mean()},
+        }
+        options = {"sharex": self.sharex, "sharey": self.sharey, "height_ratios": heights}
+        grid = figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins, **options)
+        for (row, column), axes in np.ndenumerate(grid):
+            if column >= len(titles[row]):
+                axes.remove()
+                grid[row, column] = None
+                grid[row - 1, column].tick_params(labelbottom=True)
+                continue
+            axes.set_title(titles[row][column], loc="left", fontweight="bold", y=1, pad=4)
+            beside = offset_copy(axes.transAxes, figure, x=-(self.gap if column else self.left))
+            axes.yaxis.set_label_coords(0, 0.5, beside)
+            axes.xaxis.set_label_coords(0.5, 0, offset_copy(axes.transAxes, figure, y=-self.below))
+        for axes, side in zip(grid[:, 0], sides, strict=False):
+            axes.set_ylabel(side, fontweight="bold", fontsize=7.5)
+        if entries:
+            add_legend(figure, entries, loc="upper center", ncols=legend_columns, columnspacing=1.4)
+        middle = (margins["left"] + margins["right"]) / 2
+        figure.supxlabel(_fitted(self.xlabel, self.width - 2, 1), x=middle, y=0.05 / total)
+        figure.supylabel(arrows(self.ylabel), x=0.05 / self.width)
+        figure.text(0.995, 0.05 / total, note, ha="right", va="bottom", fontsize=6.5)
+        return figure, grid
+
+    def _legend(self) -> tuple[dict[str, Artist], int, float]:
+        """Its entries, its number of columns and its height."""
+        if not self.legend:
+            return {}, 0, 0
+        # Trailing spaces keep apart two names that are cut to the same text.
+        entries: dict[str, Artist] = {}
+        for name, artist in self.legend.items():
+            text = wrapped(name, 48)
+            entries[text + " " * sum(other.rstrip() == text for other in entries)] = artist
+        widths = [inches([name], 7.5) + 0.44 for name in entries]
+        most = len(entries) if sum(widths) < self.width else int(self.width // max(widths))
+        rows = -(-len(entries) // max(most, 1))
+        return entries, -(-len(entries) // rows), 0.08 + rows * (0.04 + LINE * lines(entries))
+
+
+def inches(texts: Iterable[str], size: float = 7, weight: str = "normal") -> float:
+    """The width of the longest line at a font size."""
+    font = FontProperties(size=size, weight=weight)
+    longest = sorted((line for text in texts for line in text.split("\n")), key=len)[-4:]
+    widths = (text_to_path.get_text_width_height_descent(line, font, False)[0] for line in longest)
+    return max(widths, default=0) / 72
+
+
+def lines(texts: Iterable[str]) -> int:
+    """The most lines that any of the texts has."""
+    return max((text.count("\n") + 1 for text in texts if text), default=0)
+
+
+def wrapped(text: str, width: int, most: int = 4) -> str:
+    """In at most `most` lines. A setting too long for one breaks after a dot or its equals sign."""
+    words = [re.sub(r"(?<=[a-z][.=])", "\0 ", w) if len(w) > width else w for w in text.split()]
+    filled = textwrap.fill(
+        " ".join(words), width, max_lines=most, placeholder="…", break_on_hyphens=False
+    )
+    return arrows(re.sub("\0 ?", "", filled))
+
+
+def _fitted(title: str, room: float, most: int = 4) -> str:
+    letters = len(title) * room / max(inches([title], 8, "bold"), 0.01)
+    return wrapped(title, max(int(letters), 6), most)
+
+
+def covariate_ticks(labels: Sequence[str], most: int) -> tuple[list[int], list[str]]:
+    """Places from 1 and their labels: round ones if they count up, else at most `most` of them."""
+    places = list(range(1, len(labels) + 1))
+    if list(labels) == list(map(str, places)):
+        round_ones = MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]).tick_values(1, len(labels))
+        places = [int(place) for place in round_ones if place in places]
+    places = thinned(places, most, "")[0]
+    return places, [wrapped(labels[place - 1], 24, most=1) for place in places]
 
 
 def thinned(items: Sequence[T], most: int, noun: str) -> tuple[list[T], str]:
@@ -44,51 +181,18 @@ def pages(items: Sequence[T], most: int) -> list[list[T]]:
     return [[items[i] for i in part] for part in parts]
 
 
+def in_rows(titles: Sequence[str], columns: int) -> list[Sequence[str]]:
+    """The titles of a `Sheet` with that many columns."""
+    return [titles[start : start + columns] for start in range(0, len(titles), columns)]
+
+
 def numbered(name: str, index: int) -> str:
+    """The name of a figure's page, counted from 0."""
     return name if index == 0 else f"{name}_{index + 1}"
 
 
-def wrapped(text: str, width: int) -> str:
-    """A setting too long for a line breaks after a dot or its equals sign."""
-    words = [re.sub(r"(?<=[a-z][.=])", "\0 ", w) if len(w) > width else w for w in text.split()]
-    lines = textwrap.fill(
-        " ".join(words), width, max_lines=4, placeholder="…", break_on_hyphens=False
-    )
-    return re.sub("\0 ?", "", lines)
-
-
-def panel_grid(
-    titles: Sequence[str], height: float, columns: int = 2, margin: float = 0.6
-) -> tuple[Figure, list[Axes]]:
-    """A titled panel for each title, `height` inches high, with `margin` inches for legends."""
-    columns = min(columns, len(titles))
-    rows = -(-len(titles) // columns)
-    titles = [wrapped(title, 64 // columns) for title in titles]
-    lines = 1 + max(title.count("\n") for title in titles)
-    figure = new_figure(rows * (height + 0.15 * lines + 0.3) + margin, PAGE_WIDTH)
-    axes = [figure.add_subplot(rows, columns, place + 1) for place in range(len(titles))]
-    for panel, title in zip(axes, titles, strict=True):
-        panel.set_title(title, loc="left", fontweight="bold", y=1)
-    return figure, axes
-
-
-def label_bottom(figure: Figure, label: str, series: Iterable[str]) -> None:
-    """The shared x label, and the key to the daggers so that the figure stands alone."""
-    figure.supxlabel(label)
-    figure.text(0.995, 0.005, dagger_note(series), ha="right", va="bottom", fontsize=6.5)
-
-
-def arrows(text: str) -> str:
-    return text.replace("->", "→")
-
-
-def series_styles(names: Iterable[str]) -> dict[str, dict]:
-    """Markers as well as colours differ, for print in grey."""
-    looks = zip(dict.fromkeys(names), cycle(PALETTE), cycle(_MARKERS))
-    return {name: {"color": colour, "marker": marker} for name, colour, marker in looks}
-
-
 def replicates_note(n: pd.Series) -> str:
+    """Such as "498 to 500 simulated replicates"."""
     low, high = int(n.min()), int(n.max())
     count = str(high) if low == high else f"{low} to {high}"
     return f"{count} simulated replicate" + ("" if high == 1 else "s")

@@ -1,7 +1,7 @@
 """Zip plots: every interval after selection, ranked by how far it is from the true effect."""
 
 from collections.abc import Iterator
-from itertools import product
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -10,27 +10,28 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from simstudy.report.figures import panels
-from simstudy.report.style import BLUE, VERMILION, add_legend, new_figure
+from simstudy.report.style import INK, PAGE_WIDTH, VERMILION
 from simstudy.report.tables import Summary
 
 _MOST_LINES = 200
-_COVERS = "#B4BCC4"
+_PITCH = 112  # from one condition to the next, in centiles
+_KINDS = {"Covers": "#C3C9CF", "Misses: true covariate": "#003A5C", "Misses: false one": VERMILION}
 
 
-def zip_figures(summary: Summary) -> Iterator[panels.Drawing]:
+def zip_figures(summary: Summary) -> Iterator[panels.Sketch]:
+    """A column a method and a row a condition, for the cells whose coverage has a meaning."""
     table = summary.measures["intervals"]
     pooled = table[(table[["transition", "covariates", "fits"]] == "all").all(axis=1)]
-    pooled = pooled[pooled["intervals"] > 0]
+    pooled = pooled.dropna(subset="coverage")
     conditions, left_out = panels.thinned(pooled["condition"].unique(), 6, "conditions")
-    series, more = panels.thinned(pooled["series"].unique(), 10, "methods")
-    selected = summary.records.selected.dropna(subset=["lower", "upper"])
-    for index, methods in enumerate(panels.pages(series, 5)):
+    series, more = panels.thinned(pooled["series"].unique(), 12, "methods")
+    for index, methods in enumerate(panels.pages(series, 6)):
         page = pooled[pooled["condition"].isin(conditions) & pooled["series"].isin(methods)]
         if page.empty:
             continue
-        yield panels.Drawing(
+        yield panels.Sketch(
             panels.numbered("zip", index),
-            _figure(page, selected[selected["cell"].isin(page["cell"])]),
+            partial(_figure, page, summary.records.selected),
             "Zip plot of the 95% intervals of selected covariates, all transitions pooled, over"
             f" {panels.replicates_note(page['n'])}. Intervals are ranked by their distance from"
             " the true effect; with valid intervals only those above the dashed line miss it."
@@ -42,48 +43,53 @@ def zip_figures(summary: Summary) -> Iterator[panels.Drawing]:
 
 def ranked_intervals(selected: pd.DataFrame) -> pd.DataFrame:
     """Intervals less the true effect, with their `centile`; those that miss it rank last."""
-    lower, upper = (selected[end] - selected["true_effect"] for end in ("lower", "upper"))
-    table = pd.DataFrame(
-        {
-            "lower": lower,
-            "upper": upper,
-            "misses": (lower > 0) | (upper < 0),
-            "distance": ((lower + upper).abs() / (upper - lower)).fillna(0),
-            "true": selected["true_effect"] != 0,
-        }
-    ).sort_values(["misses", "distance"])
-    drawn = min(len(table), _MOST_LINES)
+    truth = selected["true_effect"].to_numpy()
+    lower, upper = (selected[end].to_numpy() - truth for end in ("lower", "upper"))
+    misses = (lower > 0) | (upper < 0)
+    with np.errstate(all="ignore"):
+        distance = np.nan_to_num(np.abs(lower + upper) / (upper - lower))
+    drawn = min(len(truth), _MOST_LINES)
     places = (np.arange(drawn) + 0.5) / drawn
-    return table.iloc[(places * len(table)).astype(int)].assign(centile=100 * places)
+    kept = np.lexsort((distance, misses))[(places * len(truth)).astype(int)]
+    columns = {"lower": lower, "upper": upper, "misses": misses, "distance": distance}
+    table = {name: values[kept] for name, values in (columns | {"true": truth != 0}).items()}
+    return pd.DataFrame(table | {"centile": 100 * places}, selected.index[kept])
 
 
 def _figure(pooled: pd.DataFrame, selected: pd.DataFrame) -> Figure:
+    """The conditions of a method are stacked in one Axes, which is far quicker to draw."""
     conditions, series = (list(pooled[name].unique()) for name in ("condition", "series"))
+    selected = selected[selected["cell"].isin(pooled["cell"])].dropna(subset=["lower", "upper"])
+    selected = selected.assign(true_effect=selected["estimand"])
     ranked = {cell: ranked_intervals(rows) for cell, rows in selected.groupby("cell")}
-    figure = new_figure(max(1.2 * len(conditions), 1.7) + 1, min(7.2, 3 + 1.4 * len(series)))
-    grid = figure.subplots(len(conditions), len(series), squeeze=False)
-    cells = {(row["condition"], row["series"]): row for row in pooled.to_dict("records")}
-    reach = {
-        condition: _reach(pd.concat([ranked[cell] for cell in rows["cell"]]))
-        for condition, rows in pooled.groupby("condition")
-    }
-    for (row, condition), (column, name) in product(enumerate(conditions), enumerate(series)):
-        axes = grid[row, column]
-        axes.set(xlim=(-reach[condition], reach[condition]), ylim=(0, 100))
-        axes.set_yticks([5, 50, 95] if column == 0 else [])
-        axes.locator_params(axis="x", nbins=3, symmetric=True)
-        axes.spines["left"].set_visible(column == 0)
-        if row == 0:
-            axes.set_title(panels.wrapped(name, 90 // max(len(series), 3)), fontsize=7.5, y=1)
-        if column == 0:
-            axes.set_ylabel(panels.wrapped(condition, 17), fontweight="bold", fontsize=7.5)
-        if cell := cells.get((condition, name)):
-            _draw(axes, ranked[cell["cell"]], reach[condition], cell["coverage"])
-    names = {_COVERS: "Covers", BLUE: "Misses: true covariate", VERMILION: "Misses: false one"}
-    entries = {name: Line2D([], [], color=colour, lw=3) for colour, name in names.items()}
-    add_legend(figure, entries, loc="outside upper center", ncols=3, columnspacing=1)
-    panels.label_bottom(figure, "95% interval minus the true effect", series)
-    figure.supylabel("Centile of distance")
+    reach = _reach(pd.concat(ranked.values()))
+    sides = [panels.wrapped(name, 15) for name in conditions]
+    figure, grid = panels.Sheet(
+        [series],
+        max(1.1 * len(conditions), 1.7),
+        "95% interval minus the true effect",
+        "Centile of distance",
+        legend={name: Line2D([], [], color=colour, lw=3) for name, colour in _KINDS.items()},
+        names=series,
+        left=0.27 + panels.LINE * panels.lines(sides),
+        sharey="none",
+        width=min(PAGE_WIDTH, 3.6 + 1.2 * len(series)),
+    ).open()
+    floors = {name: -_PITCH * row for row, name in enumerate(conditions)}
+    first = grid[0, 0]
+    first.set_xlim(-reach, reach)
+    first.locator_params(axis="x", nbins=3, symmetric=True)
+    for axes, name in zip(grid[0], series, strict=True):
+        axes.set(ylim=(min(floors.values()), 100), yticks=[])
+        axes.spines["left"].set_visible(False)
+        for cell in pooled[pooled["series"] == name].itertuples():
+            _draw(axes, ranked[cell.cell], floors[cell.condition], reach, cell.coverage)
+    centiles = [5, 50, 95]
+    first.set_yticks(np.add.outer(list(floors.values()), centiles).ravel(), centiles * len(floors))
+    for side, floor in zip(sides, floors.values(), strict=True):
+        where = {"xycoords": first.get_yaxis_transform(), "textcoords": "offset points"}
+        look = {"rotation": 90, "ha": "right", "va": "center", "weight": "bold", "size": 7.5}
+        first.annotate(side, (0, floor + 50), (-19, 0), multialignment="center", **where, **look)
     return figure
 
 
@@ -94,15 +100,17 @@ def _reach(intervals: pd.DataFrame) -> float:
     return min(1.2 * np.quantile(ends, 0.99), 10 * np.median(ends)) if len(ends) else 1.0
 
 
-def _draw(axes: Axes, intervals: pd.DataFrame, reach: float, coverage: float) -> None:
-    colours = np.where(intervals["misses"], np.where(intervals["true"], BLUE, VERMILION), _COVERS)
+def _draw(axes: Axes, intervals: pd.DataFrame, floor: float, reach: float, coverage: float) -> None:
+    lower, upper, centile, misses, true = (
+        intervals[name].to_numpy() for name in ("lower", "upper", "centile", "misses", "true")
+    )
     # NaN breaks a line, so that one artist draws all the intervals of a colour.
-    x = intervals[["lower", "upper"]].assign(gap=np.nan).to_numpy().clip(-reach, reach)
-    y = intervals[["centile"] * 3].to_numpy()
-    width = min(1.5, 90 / len(intervals))
-    for colour in (_COVERS, BLUE, VERMILION):
-        own = colours == colour
-        axes.plot(x[own].ravel(), y[own].ravel(), colour, linewidth=width, solid_capstyle="butt")
-    axes.axvline(0, color="#222222", linewidth=0.5)
-    axes.axhline(95, color="#222222", linewidth=0.7, linestyle="--")
-    axes.text(1, 0.04, f"{coverage:.1%}", transform=axes.transAxes, ha="right", fontsize=7)
+    x = np.column_stack([lower, upper, np.full(len(lower), np.nan)]).clip(-reach, reach)
+    y, width = np.repeat(floor + centile, 3).reshape(-1, 3), min(1.5, 85 / len(lower))
+    for colour, own in zip(_KINDS.values(), (~misses, misses & true, misses & ~true), strict=True):
+        axes.add_line(
+            Line2D(x[own].ravel(), y[own].ravel(), lw=width, color=colour, solid_capstyle="butt")
+        )
+    axes.add_line(Line2D([0, 0], [floor, floor + 100], lw=0.5, color=INK))
+    axes.add_line(Line2D([-reach, reach], [floor + 95] * 2, lw=0.7, ls="--", color=INK))
+    axes.text(reach, floor + 4, f"{coverage:.1%}", ha="right", fontsize=7)

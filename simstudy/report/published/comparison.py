@@ -5,7 +5,12 @@ from importlib.resources import files
 import pandas as pd
 
 from simstudy.measures.counts import EVENTS
-from simstudy.report.published.settings import departures, has_paper_baseline, paper_scenario
+from simstudy.report.published.settings import (
+    departures,
+    has_paper_baseline,
+    is_builtin,
+    paper_scenario,
+)
 from simstudy.study.results import Results
 
 CITATION = (
@@ -30,7 +35,8 @@ def beside_published(
     """A row for each published value that this study has also measured."""
     labels = {key: paper_scenario(design) for key, design in results.designs.items()}
     scenario = cells["design"].map(labels).astype(object)
-    splines = scenario[[has_paper_baseline(results.settings[cell]) for cell in cells.index]]
+    settings = [results.settings[cell] for cell in cells.index]
+    splines = scenario[[has_paper_baseline(s) and is_builtin(s["method"]) for s in settings]]
     changed = {
         cell: departures(results.designs[design], results.settings[cell])
         for cell, design in cells["design"].items()

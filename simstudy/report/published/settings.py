@@ -6,8 +6,10 @@ from importlib.resources import files
 from itertools import product
 from typing import Any
 
-from simstudy.report.naming import value_text
+from simstudy.report.naming import PAPER_METHODS, value_text
+from simstudy.settings import CONF
 from simstudy.simulate.design import Design
+from simstudy.study.results import Results
 
 
 @cache
@@ -15,8 +17,25 @@ def _paper() -> dict[str, Any]:
     return json.loads((files(__package__) / "scenarios.json").read_text(encoding="utf-8"))
 
 
+def is_builtin(method: dict[str, Any]) -> bool:
+    """Whether a stored method is one of simstudy's, and not a user's that has the same name."""
+    return not method.get("source") and (CONF / "method" / f"{method['name']}.yaml").is_file()
+
+
+def is_paper_study(results: Results) -> bool:
+    """Whether it has only the paper's scenarios, some of its methods, and none of a user's."""
+    methods = [settings["method"] for settings in results.settings.values()]
+    return (
+        all(map(paper_scenario, results.designs.values()))
+        and all(map(is_builtin, methods))
+        and any(method["name"] in PAPER_METHODS for method in methods)
+    )
+
+
 def paper_scenario(design: Design) -> str | None:
     """The paper's label, such as "B.1", if it draws training samples as this design does."""
+    if not design.is_plain:
+        return None
     paper, scenario, covariates = _paper(), design.scenario, design.covariates
     ours = {
         "n_train": design.n_train,
@@ -39,6 +58,7 @@ def paper_scenario(design: Design) -> str | None:
 
 
 def has_paper_baseline(settings: dict[str, Any]) -> bool:
+    """Whether a cell fits the paper's M-splines."""
     baseline = settings["baseline"]
     return baseline["name"] == "mspline" and list(baseline["knots"]) == _paper()["knots"]
 

@@ -1,0 +1,117 @@
+"""How a method is marked in every figure, and how a measure is put on an axis."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from itertools import chain, count
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
+from matplotlib.lines import Line2D
+from matplotlib.ticker import FuncFormatter, MaxNLocator
+from numpy.typing import ArrayLike
+
+from simstudy.report.figures.panels import replicates_note
+from simstudy.report.formats import Format
+from simstudy.report.naming import PAPER_METHODS
+from simstudy.report.style import INK, PALETTE, plain_log_ticks
+
+MOST_METHODS = 14
+
+Look = dict[str, Any]
+
+_SAME_IN_EVERY_STUDY = (*PAPER_METHODS, "reg_cox", "relaxed_idm_ict")
+_MARKERS = "osD^vPX<>*phd"
+_FILLS = ("full", "none", "left", "right", "top", "bottom")
+_DASHES = ((0, (1, 1)), "-", (0, (4, 1.5)), (0, (5, 1, 1, 1)), (0, (2, 2)), (0, (8, 1.5)), "-")
+
+
+def looks(cells: pd.DataFrame, names: pd.Series | None = None) -> dict[str, Look]:
+    """Options of a `Line2D` for each series, or for each of other `names` that the cells are given.
+
+    A method has one colour, marker and dash. Its swept settings differ in how the marker is filled.
+    """
+    methods = list(cells["method"].unique())
+    slots = {name: slot for slot, name in enumerate(_SAME_IN_EVERY_STUDY) if name in methods}
+    spare = range(len(_SAME_IN_EVERY_STUDY), len(PALETTE))
+    free = (slot for slot in chain(spare, count()) if slot not in slots.values())
+    for method in methods:
+        if method not in slots:
+            slots[method] = next(free)
+    found, variants = {}, Counter[str]()
+    named = zip(cells["series"] if names is None else names, cells["method"], strict=True)
+    for name, method in dict(named).items():
+        slot, variant = slots[method], variants[method]
+        variants[method] += 1
+        found[name] = {
+            "color": PALETTE[slot % len(PALETTE)],
+            "marker": _MARKERS[slot % len(_MARKERS)],
+            "linestyle": _DASHES[(slot + variant) % len(_DASHES)],
+            "fillstyle": _FILLS[variant % len(_FILLS)],
+            "markeredgewidth": 0.6,
+            "linewidth": 0.9,
+        }
+    return found
+
+
+def legend(
+    styles: Mapping[str, Look], shown: Iterable[str], joined: bool = False
+) -> dict[str, Line2D]:
+    """An entry for each of the names `shown`, in the order of `styles`."""
+    present, changes = set(shown), {} if joined else {"linestyle": ""}
+    return {name: Line2D([], [], **styles[name] | changes) for name in styles if name in present}
+
+
+def offsets(names: Iterable[str], room: float) -> dict[str, float]:
+    """Shifts that spread the methods over `room`, so that their intervals do not overlap."""
+    names = list(names)
+    return {name: room * ((place + 0.5) / len(names) - 0.5) for place, name in enumerate(names)}
+
+
+def draw_means(
+    axes: Axes, places: ArrayLike, rows: pd.DataFrame, look: Look, across: bool = False
+) -> None:
+    """Each row's `mean` and `margin` at its place on x or, if `across`, on y."""
+    mean, half = rows["mean"].to_numpy(), np.nan_to_num(rows["margin"].to_numpy(), posinf=0)
+    at, order = np.asarray(places, float), slice(None, None, -1 if across else 1)
+    ends = np.array([[at, mean - half], [at, mean + half]]).transpose(2, 0, 1)[..., order]
+    axes.add_collection(LineCollection(list(ends), colors=look["color"], lw=0.7), autolim=False)
+    axes.add_line(Line2D(*(at, mean)[order], **{"markersize": 3.4} | look))
+
+
+def scale_axis(axes: Axes, rows: pd.DataFrame, form: Format, across: bool = False) -> None:
+    """Limits that hold the rows, ticks, a grid, and a dotted line at the measure's ideal value."""
+    axis, limit = (axes.xaxis, axes.set_xlim) if across else (axes.yaxis, axes.set_ylim)
+    axis.grid(True)
+    mean, half = rows["mean"], np.nan_to_num(rows["margin"].to_numpy(), posinf=0)
+    low, high = (mean - half).min(), (mean + half).max()
+    if form.log and mean.min() > 0:
+        limit(max(low, mean.min() / 3) / 1.3, high * 1.3)
+        (axes.set_xscale if across else axes.set_yscale)("log")
+        plain_log_ticks(axis, 3 if across else 6)
+        return
+    if form.ideal is not None and np.isfinite(form.ideal):
+        rule = axes.axvline if across else axes.axhline
+        rule(form.ideal, color=INK, linewidth=0.7, linestyle=":", zorder=1)
+        low, high = min(low, form.ideal), max(high, form.ideal)
+    if form.share and form.ideal == -np.inf:
+        low, high = 0, np.clip(high, 0.02, 1)
+    elif form.share:
+        low, high = np.clip(low, 0, 0.9), 1
+    pad = 0.07 * (high - low or abs(high) or 1)
+    limit(low - pad, high + pad)
+    factor = 100 if form.scale == 100 else 1
+    axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10], min_n_ticks=3))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{factor * value:z.4g}"))
+
+
+def axis_title(form: Format) -> str:
+    """An axis shows shares in percent, and all else unscaled."""
+    return form.heading if form.scale == 100 else form.title
+
+
+def about_means(rows: pd.DataFrame) -> str:
+    """For a caption."""
+    return f"over {replicates_note(rows['n'])}, with 95% Monte Carlo intervals"

@@ -1,0 +1,70 @@
+"""report.html of a study."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+from pathlib import Path
+
+from simstudy.report import ademp, design_tables, display, overview
+from simstudy.report.findings import completeness, findings, winners
+from simstudy.report.page import write_page
+from simstudy.report.reproduce import Recipe
+from simstudy.report.tables import Summary
+
+_MOST_IMAGE_BYTES = 3_000_000  # 4 MB once embedded
+
+
+@dataclass(frozen=True)
+class SavedFigure:
+    """A figure's file, and the part of the page that it belongs to."""
+
+    topic: str
+    png: Path
+    caption: str
+
+
+def write_study_page(
+    summary: Summary, figures: Sequence[SavedFigure], recipe: Recipe, folder: Path
+) -> None:
+    """`folder` already holds the tables. The first `figures` are embedded, as far as they fit."""
+    fits, published = summary.measures["fits"], summary.measures["published"]
+    published = published[: None if summary.of_paper else 0]
+    departed = published[published["departures"] != ""].drop_duplicates(["series", "departures"])
+    varying, constant = design_tables.split_constant(design_tables.conditions(summary))
+    sizes = accumulate(figure.png.stat().st_size for figure in figures)
+    write_page(
+        "study.html",
+        folder / "report.html",
+        folder=folder,
+        title=summary.title or overview.DEFAULT_TITLE,
+        condition_names=list(summary.designs),
+        method_names=list(summary.cells["series"].unique()),
+        reference=summary.cells.loc[summary.cells["method"] == summary.reference, "label"].iloc[0],
+        completeness=completeness(summary),
+        troubled=(fits["n"] < fits["requested"]).any() or not summary.measures["failures"].empty,
+        winners=winners(summary),
+        summary=overview.summary_table(summary),
+        summary_note=overview.summary_note(summary),
+        differences=overview.difference_table(summary),
+        empty_notes=overview.empty_notes(summary),
+        findings=findings(summary),
+        design=ademp.paragraphs(summary),
+        recipe=recipe,
+        compared=set(published["source"]),
+        departures=departed.groupby("departures", sort=False)["series"].agg(", ".join).to_dict(),
+        conditions=varying,
+        constant=design_tables.in_words(constant),
+        effects=design_tables.effects(summary),
+        methods=design_tables.methods(summary),
+        events=display.events(summary),
+        selection_rates=display.selection_rates(summary),
+        msep=display.msep(summary),
+        intervals=display.intervals(summary),
+        intervals_by_kind=display.intervals_by_kind(summary),
+        coefficients=display.coefficients(summary),
+        fits=display.fits(summary),
+        failures=display.failures(summary).to_dict("records"),
+        cpu_seconds=float(summary.results.fits["cpu_seconds"].sum()),
+        figures=figures,
+        embedded=figures[: sum(size <= _MOST_IMAGE_BYTES for size in sizes)],
+    )
