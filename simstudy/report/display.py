@@ -136,7 +136,11 @@ def effect_text(effect: float) -> str:
 def fits(summary: Summary) -> pd.DataFrame:
     """How many there are, how many went wrong or warned, and their time."""
     rows, each = summary.measures["fits"], summary.measures["replicates"]
-    warned = each.loc[each["warnings"].fillna("") != "", "cell"].value_counts().to_dict()
+    warned = (
+        each.loc[each["warnings"].notna() & (each["warnings"] != ""), "cell"]
+        .value_counts()
+        .to_dict()
+    )
     columns = {
         "Requested": rows["requested"],
         "Stored": rows["n"],
