@@ -129,46 +129,28 @@ class _Point:
 
     def information(self, designs: Sequence[Floats]) -> Floats:
         """In theta, then the coefficients of each transition's design (covariates, R)."""
-        likelihood, at, size = self.likelihood, self.likelihood.histories, len(self.theta)
         # A history of intensity 0 has no score, but its limit from above counts.
-        inside = np.maximum(self.theta, likelihood.lower + 1e-8 * self.theta.max())
+        inside = np.maximum(self.theta, self.likelihood.lower + 1e-8 * self.theta.max())
         vanishes = (a.min(initial=np.inf) < 1e-12 * a.max(initial=0) for a in self.alpha)
         if (inside > self.theta).any() and any(vanishes):
-            return likelihood.evaluate(inside, self.eta).information(designs)
+            return self.likelihood.evaluate(inside, self.eta).information(designs)
 
+        # Scores are centred and weighted by sqrt(p), so that sums of products are covariances.
+        at, size = self.likelihood.histories, len(self.theta)
         risks = self.risk.take(at.row, axis=1)  # (3, C)
         inverses = [1 / np.where(alpha > 0, alpha, np.inf) for alpha in self.alpha]
         in_theta = self._theta_scores(risks, inverses)  # (K, J)
         theta_theta = self._theta_curvature(inverses) - in_theta @ in_theta.T
 
-        # Each cell's score in its row's eta, centred and weighted as those in theta are: (3, C).
-        with_covariates = [h for h in range(3) if len(designs[h])]
-        in_eta, root = np.zeros(risks.shape), np.sqrt(self.p).take(at.history)
-        for h in with_covariates:
-            in_eta[h] = root * (at.jumps[h] - risks[h] * self.e[h] - self.by_eta[h].take(at.row))
-
-        # For each row: the mean of risk * d_e and of risk * e, less the scores' covariances.
+        in_eta, root = np.zeros(risks.shape), np.sqrt(self.p).take(at.history)  # (3, C), (C,)
         eta_theta, eta_eta = np.empty((3, size, len(at.rows))), np.empty((3, 3, len(at.rows)))
-        for h in with_covariates:
-            sums = mixture.row_sums(at.cells, in_theta, -in_eta[h])  # (K, R)
-            mixture.add(sums[likelihood.slices[h]], at.to_row, self.d_e[h], -self.by_e[h])
-            eta_theta[h] = sums.take(at.places, axis=1)
-            sums = np.zeros((3, len(at.rows)))
-            mixture.add(sums[: h + 1], at.to_row, in_eta[: h + 1], -in_eta[h] * at.alone)
-            mixture.add(sums[h : h + 1], at.to_row, self.e[h][None], -self.by_e[h])
-            eta_eta[h] = sums.take(at.places, axis=1)
+        for h in (h for h in range(3) if len(designs[h])):
+            # A cell's score in its row's eta is jump - risk * e, and the mean of that is by_eta.
+            in_eta[h] = root * (at.jumps[h] - risks[h] * self.e[h] - self.by_eta[h].take(at.row))
+            eta_theta[h], eta_eta[h] = self._within_rows(h, in_theta, in_eta)
         matrix = chain_rule(theta_theta, eta_theta, eta_eta, designs)
-
-        # In a stretch of several rows, scores covary across rows too, so are summed into beta's.
-        if with_covariates and len(cells := np.flatnonzero(~at.alone)):
-            history = np.unique(at.history[cells], return_inverse=True)[1]
-            where, shape = (history, at.rows[at.row[cells]]), (history.max() + 1, len(at.rows))
-            in_beta = np.hstack(
-                [
-                    csr_array((in_eta[h, cells], where), shape) @ designs[h].T
-                    for h in with_covariates
-                ]
-            )
+        if len(matrix) > size and not at.alone.all():
+            in_beta = self._beta_scores(in_eta, designs)
             matrix[size:, size:] -= in_beta.T @ in_beta
         return matrix
 
@@ -192,3 +174,29 @@ class _Point:
                 - at.exposures[h].curvature(theta, self.by_e[h])
             )
         return matrix
+
+    def _within_rows(self, h: int, in_theta: Floats, in_eta: Floats) -> tuple[Floats, Floats]:
+        """For each of the cohort's rows, the information between its eta_h and
+
+        theta (K, R):           the mean of risk * d_e, less the covariance of their scores
+        its etas to h (3, R):   the mean of risk * e with itself, less that covariance
+        """
+        at, own = self.likelihood.histories, self.likelihood.slices[h]
+        with_theta = mixture.row_sums(at.cells, in_theta, -in_eta[h])
+        mixture.add(with_theta[own], at.to_row, self.d_e[h], -self.by_e[h])
+        with_eta = np.zeros(self.risk.shape)
+        mixture.add(with_eta[h : h + 1], at.to_row, self.e[h][None], -self.by_e[h])
+        mixture.add(with_eta[: h + 1], at.to_row, in_eta[: h + 1], -in_eta[h] * at.alone)
+        return with_theta.take(at.places, axis=1), with_eta.take(at.places, axis=1)
+
+    def _beta_scores(self, in_eta: Floats, designs: Sequence[Floats]) -> Floats:
+        """The sum over cells of in_eta * covariates: (histories of several rows, coefficients).
+
+        Their scores covary from row to row as well, so `_within_rows` leaves them out.
+        """
+        at = self.likelihood.histories
+        cells = np.flatnonzero(~at.alone)
+        history = np.unique(at.history[cells], return_inverse=True)[1]
+        rows, row = np.unique(at.rows[at.row[cells]], return_inverse=True)
+        pairs = zip(in_eta[:, cells], designs, strict=True)
+        return np.hstack([csr_array((own, (history, row))) @ z.T[rows] for own, z in pairs])

@@ -103,12 +103,12 @@ def slopes(cells: Ints, jumps: Bools, p: Floats, risk: Floats, e: Three) -> tupl
 
 
 @kernel
-def add(totals: Floats, index: Ints, columns: Floats, weights: Floats) -> None:
-    """totals[:, index[c]] += weights[c] * columns[:, c], with `index` as runs."""
-    for k in range(len(columns)):
+def add(totals: Floats, index: Ints, values: Floats, weights: Floats) -> None:
+    """totals[:, index[c]] += weights[c] * values[:, c], with `index` as runs."""
+    for k in range(len(values)):
         for c, t, n in index:
             for i in range(n):
-                totals[k, t + i] += weights[c + i] * columns[k, c + i]
+                totals[k, t + i] += weights[c + i] * values[k, c + i]
 
 
 @kernel
