@@ -9,7 +9,7 @@ from simstudy.cohort import formula
 from simstudy.cohort.columns import fold, match_column
 from simstudy.cohort.encoding import MAX_LEVELS
 from simstudy.cohort.formula import Effect, Part
-from simstudy.cohort.identifiers import counts_visits, is_identifier
+from simstudy.cohort.identifiers import describes_visits, is_identifier
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.reading import Reading
 from simstudy.cohort.rows import quoted
@@ -177,8 +177,8 @@ def why_unfit(column: Column) -> str | None:
 def _why_left_out(column: Column, layout: str) -> str | None:
     if fold(column.name).startswith("true_"):
         return "is named like a simulation's true times"
-    if layout == "visits" and counts_visits(column.name):
-        return "is named like the number of a visit"
+    if layout == "visits" and describes_visits(column.name):
+        return "is named like a visit's number or an outcome"
     return "looks like an identifier" if is_identifier(column) else why_unfit(column)
 
 

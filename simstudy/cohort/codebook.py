@@ -1,12 +1,13 @@
 """Value labels and declared missing values, as Stata, SPSS, SAS and R's haven keep them."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from typing import Any
 
 import pandas as pd
 
 from simstudy.cohort.table import CODEBOOK
-from simstudy.cohort.values import ANSWERS, Code, Column, label, to_number
+from simstudy.cohort.values import ANSWERS, Code, Column, Declared, label, to_number
 
 _LARGEST = 1e300  # stands for an open end, which JSON cannot write
 
@@ -18,22 +19,21 @@ def missing_range(low: Any, high: Any) -> Code:
     return max(float(low), -_LARGEST), min(float(high), _LARGEST)
 
 
-def apply_codebook(
-    frame: pd.DataFrame,
-    labels: Mapping[str, Mapping[Any, Any]],
-    missing: Mapping[str, Sequence[Code]],
-) -> pd.DataFrame:
+def spelled(labels: Mapping[Any, Any]) -> dict[str, str]:
+    """Value labels by their code as text, without those of a missing value."""
+    pairs = ((label(code), label(text)) for code, text in labels.items())
+    return {code: text for code, text in pairs if text and code != "nan"}
+
+
+def apply_codebook(frame: pd.DataFrame, declarations: Mapping[str, Declared]) -> pd.DataFrame:
     """Blank the declared missing values, and make factors of the fully labelled columns but the
-    0/1 indicators. Both declarations stay in `attrs`, by column."""
+    0/1 indicators. The declarations stay in `attrs`, by column."""
     codebook = {}
-    for name in frame.columns:
-        names = {label(code): label(text) for code, text in labels.get(name, {}).items()}
-        names = {code: text for code, text in names.items() if text and code != "nan"}
-        declared = tuple(missing.get(name, ()))
-        if not (names or declared) or frame[name].dtype.kind == "M":
+    for name, declared in declarations.items():
+        if declared == Declared():
             continue
-        column = Column.of(frame[name])
-        column = column.blank(column.holds(declared))
+        column, names = Column.of(frame[name]), declared.labels
+        column = column.blank(column.holds(declared.missing))
         codes = column.levels
         if frame[name].dtype.kind in "iuf":
             codes.sort(key=to_number)
@@ -43,7 +43,7 @@ def apply_codebook(
             frame[name] = pd.Categorical([names.get(code) for code in column.codes], levels)
         else:
             frame[name] = frame[name].mask(column.missing)
-        codebook[label(name)] = {"labels": names, "missing": declared, "decoded": decoded}
+        codebook[label(name)] = asdict(declared) | {"decoded": decoded}
     if codebook:
         frame.attrs[CODEBOOK] = codebook
     return frame

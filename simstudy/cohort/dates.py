@@ -7,10 +7,13 @@ from datetime import datetime
 import numpy as np
 
 from simstudy.arrays import Bools, Floats
+from simstudy.cohort.rows import listing
 from simstudy.cohort.table import Table
 from simstudy.cohort.values import DASHES, Column
+from simstudy.errors import InputError
 
 DAYS_A_YEAR = 365.25
+_LONGEST_LIFE = 125  # years
 ORDERS = ("dmy", "mdy")
 # Single precision, in which Stata stores numbers by default, keeps seven digits.
 _ROUNDING = 2e-7
@@ -49,9 +52,20 @@ def read_times(table: Table, columns: Sequence[Column], origin: Column | None) -
                 "Set columns.origin to the column of the date of birth, or of entry: the times "
                 "are then years since that date.",
             )
+        units = {column.name: column.declared.unit for column in columns if column.declared.unit}
+        if len(set(units.values())) > 1:
+            found = listing(f"'{name}' in {unit}" for name, unit in units.items())
+            raise InputError(f"The times must have one unit, but the file has {found}.")
         return [column.as_numbers() for column in columns]
     *days, zero = _days([*columns, origin], table.date_order)
-    return [(own - zero) / DAYS_A_YEAR for own in days]
+    years = [(own - zero) / DAYS_A_YEAR for own in days]
+    for column, own in zip(columns, years, strict=True):
+        column.refuse(
+            np.abs(own) > _LONGEST_LIFE,
+            f"is over {_LONGEST_LIFE} years from '{origin.name}'",
+            "If either date stands for 'none' or 'unknown', leave it blank.",
+        )
+    return years
 
 
 def are_dates(column: Column) -> Bools:

@@ -1,6 +1,7 @@
 """How a column becomes numbers for the model, the same way when fitting and when predicting."""
 
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
@@ -9,7 +10,8 @@ import pandas as pd
 
 from simstudy.arrays import Floats
 from simstudy.cohort.rows import quoted
-from simstudy.cohort.values import DASHES, Code, Column, label
+from simstudy.cohort.sentinels import NO_ANSWER
+from simstudy.cohort.values import ANSWERS, DASHES, Code, Column, label
 from simstudy.errors import InputError
 
 MAX_LEVELS = 30
@@ -40,7 +42,11 @@ class Covariate:
             if not np.isnan(column.answers[~column.missing]).any():
                 return cls(column.name, "indicator", (), labels, codes)
             if column.is_numeric:
-                return cls(column.name, "number", (), labels, codes)
+                # What the fit takes for a measurement is one at prediction, whatever its label.
+                taken = [
+                    c for c, t in labels.items() if NO_ANSWER.search(t) and column.holds([c]).any()
+                ]
+                return cls(column.name, "number", (), labels | {c: c for c in taken}, codes)
         return cls(column.name, "factor", tuple(column.levels), labels, codes)
 
     def against(self, reference: object) -> "Covariate":
@@ -50,9 +56,7 @@ class Covariate:
 
     def level(self, value: object, setting: str) -> str:
         """The level that a setting means, by its text or its code, in any letter case."""
-        spellings = self._by_code | self._by_text
-        folded = {text.casefold(): level for text, level in spellings.items()}
-        found = spellings.get(label(value), folded.get(label(value).casefold()))
+        (found,) = _look_up(pd.Series([label(value)]), self._by_code | self._by_text)
         if found is None:
             levels = quoted(self.levels, MAX_LEVELS)
             raise InputError(f"{setting}: '{self.name}' has the levels {levels}, not '{value}'.")
@@ -86,19 +90,15 @@ class Covariate:
         """The same for `all_terms`."""
         if self.kind == "factor":
             return (self._levels_of(column)[:, None] == np.array(self.levels, object)).astype(float)
-        codes = {text: code for code, text in self.labels.items()}
-        if codes.keys() & set(column.texts if codes else ()):
-            # A label means what it did at the fit, whatever its code in this file.
-            texts = pd.Series(column.texts, column.index, name=column.name)
-            column = Column.of(texts.map(codes).where(texts.isin(codes), column.codes))
+        column = self._recoded(column)
         if self.kind == "indicator":
             # A share such as 0.4 is a fair thing to predict for.
             numbers, answers = column.numbers, column.answers
             share = np.isnan(answers) & (numbers > 0) & (numbers < 1)
             return np.where(share, numbers, column.blank(share).as_indicators())[:, None]
         advice = (
-            f"Mend it; or set 'missing_codes.{self.name}=[...]' if it means a missing value; or, "
-            f"if the column holds a few categories, fit with categorical=[{self.name}]."
+            f"Mend it. If it means a missing value, fit with 'missing_codes.{self.name}=[...]'; if "
+            f"the column holds a few categories, with categorical=[{self.name}]."
         )
         numbers = column.as_numbers(advice)
         column.refuse(np.abs(numbers) > 1e100, "is infinite or too large")
@@ -114,10 +114,26 @@ class Covariate:
     def _by_code(self) -> dict[str, str]:
         return {code: text for code, text in self.labels.items() if text in self.levels}
 
+    def _recoded(self, column: Column) -> Column:
+        """A label means the number that it did at the fit, whatever its code in this file."""
+        if not self.labels or not column.distinct.has_words:
+            return column
+        texts, codes = pd.Series(column.texts, column.index), pd.Series(column.codes, column.index)
+        known = _look_up(texts, {text: code for code, text in self.labels.items()})
+        if self.kind == "indicator":
+            worded = (texts != codes) & ~texts.str.casefold().isin(ANSWERS)
+            other = known.isna() & worded & codes.isin(self.labels)
+            advice = f"The fit's labels were {quoted(self.labels.values())}."
+            column.refuse(other.to_numpy(), "has a label that the fit never saw", advice)
+            codes = codes.where(worded, texts)
+        elif not column.declared.labels:
+            known = known.where(np.isnan(column.numbers))
+        return Column.of(known.where(known.notna(), codes).rename(column.name))
+
     def _levels_of(self, column: Column) -> np.ndarray:
         """Each cell's level: by its label, or else by its code."""
         texts, codes = pd.Series(column.texts, dtype=object), pd.Series(column.codes, dtype=object)
-        found = texts.map(self._by_text).astype(object)
+        found = _look_up(texts, self._by_text)
         if not self.labels:
             found = found.where(found.notna(), codes.map(self._by_text))
         elif not column.declared.labels:
@@ -137,3 +153,12 @@ class Covariate:
                 "has what could be a code or a label",
                 f"Write each value as the fit names its terms, such as '{self.all_terms[0]}'.",
             )
+
+
+def _look_up(texts: pd.Series, meanings: Mapping[str, str]) -> pd.Series:
+    """Each text's meaning, or None. Letter case counts only where it tells two apart."""
+    folded = Counter(text.casefold() for text in meanings)
+    loose = {t.casefold(): meaning for t, meaning in meanings.items() if folded[t.casefold()] == 1}
+    places, found = pd.factorize(texts)
+    known = [meanings.get(text, loose.get(text.casefold())) for text in found]
+    return pd.Series(np.array([*known, None], dtype=object)[places], texts.index, object)

@@ -3,6 +3,7 @@
 import ast
 import keyword
 import re
+import unicodedata
 from collections.abc import Callable, Mapping
 from functools import reduce
 from typing import Any
@@ -14,7 +15,7 @@ from simstudy.cohort.transforms import TRANSFORMS, Options
 from simstudy.errors import InputError
 from simstudy.settings import checked
 
-MAX_LENGTH = 400
+MAX_LENGTH = 1000
 
 _FUNCTIONS: dict[str, Any] = {
     name: getattr(np, name)
@@ -58,9 +59,9 @@ class Expression:
             if len(masked) > MAX_LENGTH:
                 raise InputError(f"'{text[:40]}...' is too long for one term.")
             self._tree = self._checked(ast.parse(masked.strip(), mode="eval").body, top=True)
-        except (SyntaxError, RecursionError, OverflowError):
+            self.text = ast.unparse(self._tree)
+        except (SyntaxError, RecursionError, OverflowError, MemoryError):
             raise InputError(f"'{text}' is no valid term.") from None
-        self.text = ast.unparse(self._tree)
         self.columns = list(self._spelled.values())
         if not self.columns:
             raise InputError(f"'{text}' uses no column.")
@@ -73,7 +74,8 @@ class Expression:
 
     def _column(self, typed: str) -> ast.Name:
         name = self._resolve(typed)
-        spelled = name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+        bare = name.isidentifier() and unicodedata.is_normalized("NFKC", name)
+        spelled = name if bare and not keyword.iskeyword(name) else f"`{name}`"
         self._spelled[spelled] = name
         return ast.Name(spelled)
 
@@ -189,7 +191,7 @@ class Expression:
         for call, options in self._options.items():
             transform, learned = TRANSFORMS[_called(call)], state.get(ast.unparse(call), [])
             expected = transform.width(learned, options) if expected else 0
-        if not expected or width != expected:
+        if self.plain or not expected or width != expected:
             raise ValueError(f"the state of '{self.text}' does not suit it")
 
     def bounds(self, state: Mapping[str, list[float]]) -> tuple["Expression", float, float] | None:

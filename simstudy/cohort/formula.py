@@ -7,12 +7,18 @@ from dataclasses import dataclass, field
 
 import pandas as pd
 
-from simstudy.cohort.columns import find_column
+from simstudy.cohort.columns import find_column, match_column
 from simstudy.cohort.expressions import Expression, mask_names
 from simstudy.cohort.limits import MAX_COLUMNS
 from simstudy.errors import InputError
 
 _MOST_CROSSED = 100_000  # products that formulaic may have to list
+# A text in quotes, or else a name that is neither an operator, a function nor an option.
+_NAME = re.compile(
+    r""" "[^"]*" | '[^']*' | (?<![\w.]) (?!(?:in|and|or)\b)
+    ([^\W\d][\w.]*+) (?!\s*(?:\(|=(?!=))) """,
+    re.VERBOSE,
+)
 
 
 @dataclass(frozen=True)
@@ -45,12 +51,20 @@ def parse(text: str, setting: str, names: Sequence[str], others: Sequence[str]) 
 
     if not isinstance(text, str):
         raise InputError(f'{setting} must be text, such as "age + sex", not {text!r}.')
-    masked, quoted_names = mask_names(text.strip().removeprefix("~"))
-    dotted = {f"_{place}_dot": name for place, name in enumerate(others)}
-    known = quoted_names | dotted
+    masked, known = mask_names(text.strip().removeprefix("~"))
+    keys = {name: f"_{place}_column" for place, name in enumerate(names)}
+    known |= {key: name for name, key in keys.items()}
 
     def resolve(name: str) -> str:
         return find_column(names, known.get(name, name), "quote a name with spaces in `backticks`")
+
+    def keyed(word: re.Match[str]) -> str:
+        """One spelling for each column, so that formulaic sees which terms are the same."""
+        found = word[1] and match_column(names, known.get(word[1], word[1]))
+        return keys[found] if found else word[0]
+
+    def unmasked(message: object) -> str:
+        return re.sub(r"\w+", lambda word: known.get(word[0], word[0]), str(message))
 
     def part(source: str, lookup: bool) -> Part:
         if lookup:
@@ -63,9 +77,9 @@ def parse(text: str, setting: str, names: Sequence[str], others: Sequence[str]) 
     try:
         _refuse_unusable(masked, len(others))
         parser = DefaultFormulaParser(feature_flags=set())
-        context = {"__formulaic_variables_available__": list(dotted)}
+        context = {"__formulaic_variables_available__": [keys[name] for name in others]}
         effects = {}
-        for term in Formula(masked, _parser=parser, _context=context):
+        for term in Formula(_NAME.sub(keyed, masked), _parser=parser, _context=context):
             factors = [(factor.expr, factor.eval_method.value) for factor in term.factors]
             if factors != [("1", "literal")]:  # the baseline is the intercept
                 if any(method == "literal" for _, method in factors):
@@ -73,9 +87,9 @@ def parse(text: str, setting: str, names: Sequence[str], others: Sequence[str]) 
                 parts = [part(source, method == "lookup") for source, method in factors]
                 effects[frozenset(parts)] = tuple(dict.fromkeys(parts))
     except InputError as error:
-        raise InputError(f"{setting}: {error}") from None
+        raise InputError(f"{setting}: {unmasked(error)}") from None
     except (FormulaicError, SyntaxError, ValueError, RecursionError, MemoryError) as error:
-        reason = str(getattr(error, "msg", error)).partition("\n")[0]
+        reason = unmasked(getattr(error, "msg", error)).partition("\n")[0]
         raise InputError(f"{setting}: cannot read '{text}'. {reason}") from None
     if len(effects) > MAX_COLUMNS:
         raise InputError(f"{setting} has {len(effects):,} terms. The limit is {MAX_COLUMNS:,}.")
@@ -109,6 +123,8 @@ def _refuse_unusable(text: str, dot: int) -> None:
     while "(" in text or "{" in text:
         simpler = calls.sub("x", text)
         if simpler == text:
+            if " or " in text:
+                raise InputError("There are no random effects, and | must stand inside I().")
             simpler = groups.sub(lambda match: f"#{size(match[1]):.0f}", text)
         if simpler == text:
             return  # unbalanced, as the parser will say

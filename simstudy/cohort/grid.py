@@ -10,7 +10,13 @@ import numpy as np
 import pandas as pd
 
 from simstudy.cohort.columns import fold
-from simstudy.cohort.numerals import decimal_evidence, is_blank, is_code, read_number
+from simstudy.cohort.numerals import (
+    decimal_evidence,
+    is_blank,
+    is_code,
+    read_number,
+    read_plain_numbers,
+)
 from simstudy.cohort.values import label
 from simstudy.errors import InputError
 
@@ -140,9 +146,11 @@ def _typed(column: pd.Series, mark: str) -> pd.Series:
         number = read_number(cell, mark)
         return cell if number is None else number
 
-    values = [convert(cell) for cell in column]
-    if not all(value is None or isinstance(value, int | float) for value in values):
-        return pd.Series(values, column.index, object)
-    numbers = np.array(values, dtype=float)
+    numbers = read_plain_numbers(column.tolist(), mark)
+    if numbers is None:
+        values = [convert(cell) for cell in column]
+        if not all(value is None or isinstance(value, int | float) for value in values):
+            return pd.Series(values, column.index, object)
+        numbers = np.array(values, dtype=float)
     whole = np.all((np.abs(numbers) < 2**53) & (numbers == np.round(numbers)))
     return pd.Series(numbers.astype(np.int64) if whole else numbers, column.index)

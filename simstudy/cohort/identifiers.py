@@ -14,16 +14,18 @@ from simstudy.cohort.values import Column
 
 _NUMBER = r"[ _.-]?(id|no|nr|num|number|code)"
 _SUBJECT = re.compile(
-    rf"(u?sub(j|ject)?|pat(ient)?|pt|participant|person|individual|respondent)({_NUMBER})?"
-    rf"|(id|p|study|proj|record|case){_NUMBER}|id|ident|identifier|identifiant|eid|rid|seqn|mrn"
+    rf"(u?sub(j|ject)?|pat(ient)?|participant|person|individual|respondent)({_NUMBER})?"
+    rf"|(id|pt?|study|proj|record|case){_NUMBER}|id|ident|identifier|identifiant|eid|rid|seqn|mrn"
 )
 _ANY_ROW = re.compile(
     r"(.*[ _.-])?(id|ident|identifier|identifiant)|id[ _.-].*|unnamed: \d+|rownames"
     r"|(record|case|row|obs|p)[ _.-]?(id|no|nr|num)?|num|numero|index|sampleid"
 )
 _VISIT = re.compile(rf"(vis|visit|visite|wave|round|exam|occasion|obs|seq)({_NUMBER})?")
+_OUTCOME = re.compile(r"left|right|ill|dead|death|(first|last)obs|obs(type|true)|statemax")
 _STATE = re.compile(r"(.*[ _.-])?(state|status|stage|etat|état)")
 _TIME = re.compile(r"(.*[ _.-])?(time|t|years?|months?|days?|date|age)")
+_MANY_COPIES = 10
 
 
 def is_named_like_identifier(name: str) -> bool:
@@ -42,9 +44,9 @@ def is_identifier(column: Column) -> bool:
     return bool(counts_rows or (many and is_named_like_identifier(column.name)))
 
 
-def counts_visits(name: str) -> bool:
-    """Whether the name is that of a visit's number."""
-    return _VISIT.fullmatch(fold(name)) is not None
+def describes_visits(name: str) -> bool:
+    """Whether, in a table of visits, the name is that of their number or of an outcome."""
+    return any(pattern.fullmatch(fold(name)) for pattern in (_VISIT, _OUTCOME))
 
 
 def repeats(table: Table, roles: Mapping[str, str]) -> list[str]:
@@ -62,7 +64,8 @@ def repeats(table: Table, roles: Mapping[str, str]) -> list[str]:
 
 
 def _subject_columns(table: Table, roles: Mapping[str, str]) -> list[Column]:
-    """Those named like a subject's identifier, or else like any other with as many values."""
+    """Those named like a subject's identifier; or else like any other, with as many values; or
+    else one of any name whose repeats have the same outcome."""
 
     def having(pattern: re.Pattern[str], share: float) -> list[Column]:
         names = (name for name in table.names if name not in roles.values())
@@ -70,10 +73,21 @@ def _subject_columns(table: Table, roles: Mapping[str, str]) -> list[Column]:
         return [
             column
             for column in columns
-            if column.variety > max(2, share * len(column)) and not np.any(column.numbers % 1 > 0)
+            if column.variety > max(2, share * len(column)) and _is_whole(column)
         ]
 
-    return having(_SUBJECT, 0.01) or having(_ANY_ROW, 0.3)
+    def copies(column: Column) -> bool:
+        cells = np.column_stack([column.cells, *(table[name].cells for name in roles.values())])
+        present = cells[~column.missing]
+        return len(np.unique(present, axis=0)) == column.variety <= len(present) - _MANY_COPIES
+
+    named = having(_SUBJECT, 0.05) or having(_ANY_ROW, 0.3)
+    return named or [column for column in having(re.compile(".*"), 0.3) if copies(column)][:1]
+
+
+def _is_whole(column: Column) -> bool:
+    numbers = column.numbers
+    return not np.any(np.abs(numbers) > np.floor(np.abs(numbers)))
 
 
 def offer_visits(table: Table, columns: Columns) -> str:

@@ -3,8 +3,12 @@
 import re
 import unicodedata
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import islice
+
+import numpy as np
+
+from simstudy.arrays import Floats
 
 _MISSING = {"", "na", "n/a", "nan", "<na>", "null", ".", "-", "?"}
 _MISSING |= {"#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"}
@@ -21,6 +25,10 @@ def _pattern(mark: str, group: str) -> re.Pattern[str]:
 _GROUP = {".": ",", ",": "."}
 _NUMBER = {mark: _pattern(mark, group) for mark, group in _GROUP.items()}
 _PLAIN = {mark: re.compile(rf"-?\d+([{mark}]\d+)?", re.ASCII) for mark in _GROUP}
+_PLAIN_COLUMN = {
+    mark: re.compile(rf"(?:(?:-?(?:0|[1-9]\d{{0,14}})(?:[{mark}]\d+)?|nan) )*+", re.ASCII)
+    for mark in _GROUP
+}
 
 
 def is_blank(text: str) -> bool:
@@ -45,6 +53,16 @@ def read_number(text: str, mark: str) -> float | None:
             text = text.replace(sign, "")
         return float(text.replace(mark, "."))
     return float(text) if _INFINITY.fullmatch(text) else None
+
+
+def read_plain_numbers(cells: Sequence[object], mark: str) -> Floats | None:
+    """A whole column at once, if it has only gaps and numbers in their simplest spelling."""
+    if not set(map(type, cells)) <= {str, type(None)}:
+        return None
+    text = " ".join([cell or "nan" for cell in cells])  # type: ignore[misc]
+    if not _PLAIN_COLUMN[mark].fullmatch(text + " ") or text.count(" ") >= len(cells):
+        return None
+    return np.array(text.replace(",", ".").split(), dtype=float)
 
 
 def decimal_evidence(cells: Iterable[str]) -> tuple[Counter[str], list[str]]:

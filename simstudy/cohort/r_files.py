@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.cohort.codebook import apply_codebook, missing_range
+from simstudy.cohort.codebook import apply_codebook, missing_range, spelled
+from simstudy.cohort.columns import with_text_names
 from simstudy.cohort.formats import choose_table, library
 from simstudy.cohort.statistical import to_dates
-from simstudy.cohort.values import Code
-
-_DAYS = {"secs": 1 / 86400, "mins": 1 / 1440, "hours": 1 / 24, "days": 1, "weeks": 7}
+from simstudy.cohort.values import Declared, label
+from simstudy.errors import InputError
 
 
 def read_r(path: Path, table: str | None) -> pd.DataFrame:
@@ -23,13 +23,10 @@ def read_r(path: Path, table: str | None) -> pd.DataFrame:
         objects = _Objects(path)
         frames = dict(objects.frames(objects.root, table or path.stem))
         found = list(objects.columns(choose_table(frames, table)))
-        units = {attrs["units"][0] for _, _, attrs in found if _is(attrs, "difftime")}
-        columns = [_column(values, attrs, len(units) > 1).rename(n) for n, values, attrs in found]
-    frame = pd.concat(columns, axis="columns")
-    if frame.columns.has_duplicates:
-        return frame  # to be refused by name
-    labels = {name: attrs["labels"] for name, _, attrs in found if "labels" in attrs}
-    return apply_codebook(frame, labels, {name: _missing(attrs) for name, _, attrs in found})
+        if not found:
+            raise InputError("It is empty.")
+        frame = pd.concat([_column(values, attrs).rename(n) for n, values, attrs in found], axis=1)
+    return apply_codebook(with_text_names(frame), {label(n): _declared(a) for n, _, a in found})
 
 
 class _Objects:
@@ -66,7 +63,7 @@ class _Objects:
         if node.info.type.name in ("STR", "VEC"):
             cells = [self._convert(cell) for cell in node.value]
             return [c if c is None or isinstance(c, str) else _unlisted(c) for c in cells]
-        return self._convert(node)
+        return list(map(str, np.ravel(self._convert(node))))
 
     def frames(self, node: Any, name: str) -> Iterator[tuple[str, Any]]:
         """The data frames that are the file's object, or are in its workspace or list."""
@@ -90,6 +87,8 @@ class _Objects:
             if _is(attrs, "data.frame"):
                 inner = self.columns(node)
                 yield from ((f"{name}.{key}", values, own) for key, values, own in inner)
+            elif _is(attrs, "POSIXlt"):  # a list of seconds, minutes, hours, days, months, years
+                yield name, _from_parts([self._values(part) for part in node.value[:6]]), {}
             elif (width := int(np.prod(attrs.get("dim", [0])[1:]))) == 1:
                 yield name, self._values(node), attrs
             else:
@@ -97,6 +96,13 @@ class _Objects:
                 rows = len(values) // width
                 for j, key in enumerate(attrs.get("colnames", range(1, width + 1))):
                     yield f"{name}.{key}", values[j * rows : (j + 1) * rows], attrs
+
+
+def _from_parts(parts: list[Any]) -> list[Any]:
+    filled = (np.ma.filled(part * 1.0, np.nan) for part in parts)
+    named = dict(zip(("second", "minute", "hour", "day", "month", "year"), filled, strict=True))
+    named |= {"month": named["month"] + 1, "year": named["year"] + 1900}
+    return list(pd.to_datetime(pd.DataFrame(named), errors="coerce"))
 
 
 def _unlisted(cell: Any) -> Any:
@@ -107,13 +113,14 @@ def _is(attrs: dict[str, Any], kind: str) -> bool:
     return kind in attrs.get("class", ())
 
 
-def _missing(attrs: dict[str, Any]) -> list[Code]:
-    codes = [missing_range(value, value) for value in attrs.get("na_values", ())]
-    return [*codes, missing_range(*attrs["na_range"])] if "na_range" in attrs else codes
+def _declared(attrs: dict[str, Any]) -> Declared:
+    missing = [missing_range(value, value) for value in attrs.get("na_values", ())]
+    missing += [missing_range(*attrs["na_range"])] if "na_range" in attrs else []
+    unit = attrs["units"][0] if _is(attrs, "difftime") else ""
+    return Declared(spelled(attrs.get("labels", {})), tuple(missing), unit=unit)
 
 
-def _column(values: Any, attrs: dict[str, Any], in_days: bool) -> pd.Series:
-    """`in_days` is for a table whose durations differ in their units."""
+def _column(values: Any, attrs: dict[str, Any]) -> pd.Series:
     if isinstance(values, list):
         return pd.Series(values, dtype=object)
     data, gaps = np.ma.getdata(values), np.ma.getmaskarray(values)
@@ -136,4 +143,4 @@ def _column(values: Any, attrs: dict[str, Any], in_days: bool) -> pd.Series:
         zone = next(iter(attrs.get("tzone", ())), None) or "UTC"
         moments = to_dates(column * 1.0, "1970-01-01").dt.tz_localize("UTC")
         return moments.dt.tz_convert(zone).dt.tz_localize(None)
-    return column * _DAYS[attrs["units"][0]] if in_days and _is(attrs, "difftime") else column
+    return column

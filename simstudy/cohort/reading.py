@@ -52,6 +52,11 @@ class Reading(Settings):
     missing: Literal["refuse", "drop"] = "refuse"
     missing_codes: Values | dict[str, Values] = ()
 
+    @field_validator("missing_codes", mode="before")
+    @classmethod
+    def _null_is_none(cls, value: Any) -> Any:
+        return () if value is None else value
+
     @property
     def expected(self) -> list[str]:
         """The names that the table's header should have."""

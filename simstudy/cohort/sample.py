@@ -74,6 +74,8 @@ class Sample:
 def read_sample(frame: pd.DataFrame, reading: Reading, choice: Covariates) -> Sample:
     """Read a cohort. What is wrong or ambiguous raises InputError; what is assumed is a note."""
     table = Table(frame)
+    if not len(frame):
+        raise InputError("A fit needs more subjects: the table has no rows.")
     visits = reading.layout == "visits"
     roles = reading.columns.locate_visits(table.names) if visits else _wide_roles(table, reading)
     chosen = choose(table, roles, reading, choice)

@@ -28,23 +28,23 @@ def labelled_gaps(column: Column) -> Bools:
     names = {to_number(code): text for code, text in column.declared.labels.items()}
     labelled = np.isin(numbers, list(names))
     plain = numbers[~labelled & np.isfinite(numbers)]
-    if len(plain) < labelled.sum() / 4:  # categories, a few of which lack a label
-        plain = plain[:0]
+    codes = np.unique(numbers[labelled])
     suspect = [
-        number
-        for number in np.unique(numbers[labelled])
-        if NO_ANSWER.search(names[number]) or _stands_apart(number, plain)
+        code for code in codes if NO_ANSWER.search(names[code]) or _stands_apart(code, plain, codes)
     ]
     return np.isin(numbers, suspect)
 
 
-def _stands_apart(number: float, others: Floats) -> bool:
-    if not len(others):
+def _stands_apart(code: float, plain: Floats, codes: Floats) -> bool:
+    """Beyond the `plain` values: negative, or customary like 99, or far off. Labelled `codes`
+    that run on from each other are categories."""
+    if not len(plain):
         return False
-    low, high = others.min(), others.max()
-    gap = max(low - number, number - high)
-    customary = _CUSTOMARY.fullmatch(label(number)) is not None and gap > 1
-    return bool(customary or number < 0 <= low or (number and gap > high - low + 1))
+    low, high = plain.min(), plain.max()
+    gap = max(low - code, code - high)
+    customary = _CUSTOMARY.fullmatch(label(code)) and gap > 1 and code - 1 not in codes
+    far = code and gap > high - low + 1 and len(np.unique(plain)) > len(codes)
+    return bool(code < 0 <= low or customary or far)
 
 
 def describe(column: Column, rows: Bools) -> tuple[str, str]:
@@ -83,6 +83,11 @@ def doubts(column: Column) -> list[str]:
         return [
             f"{found}. It is used as a number, since other values have no label: if it holds "
             "categories, name it in categorical."
+        ]
+    if len(values) <= _FEW_VALUES and (form := column.declared.lost_format):
+        return [
+            f"Column '{column.name}' is used as a number, but has the SAS format {form}. If it "
+            "holds categories, put formats.sas7bcat beside the file, or name it in categorical."
         ]
     rows = np.isin(numbers, _UNMISTAKABLE)
     if len(plain := numbers[~rows]) < _FEW_VALUES:

@@ -1,16 +1,15 @@
 """Stata, SPSS and SAS files."""
 
 import re
-import warnings
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from simstudy.cohort.codebook import apply_codebook, missing_range
+from simstudy.cohort.codebook import apply_codebook, missing_range, spelled
 from simstudy.cohort.formats import library
 from simstudy.cohort.limits import check_size
-from simstudy.cohort.rows import DataWarning, listing
+from simstudy.cohort.values import Declared
 
 STATISTICAL = {".dta": "dta", ".sas7bdat": "sas7bdat", ".xpt": "xport", ".sav": "sav"}
 STATISTICAL |= {".zsav": "sav", ".por": "por"}
@@ -28,8 +27,7 @@ _SAS = [
         86400,
     ),
 ]
-_SAS_NUMBERS = re.compile(r"(BEST[DX]?|COMMAX?|DOLLARX?|EUROX?|PERCENTN?|NUMX|NL\D+|[DEFZ])?[\d.]*")
-_FEW_CODES = 12
+_SAS_OTHER = r"(\$.*|(BEST|COMMA|DOLLAR|EURO|NUM)[DX]?|PERCENTN?|NL\D+|TIME|HHMM|TOD|[DEFZ])?[\d.]*"
 
 
 def read_statistical(path: Path, encoding: str | None) -> pd.DataFrame:
@@ -43,20 +41,23 @@ def read_statistical(path: Path, encoding: str | None) -> pd.DataFrame:
     frame, meta = read(str(path), disable_datetime_conversion=True, **options)
 
     formats = {name: form or "" for name, form in meta.original_variable_types.items()}
-    missing = {
-        name: [missing_range(one["lo"], one["hi"]) for one in ranges]
-        for name, ranges in meta.missing_ranges.items()
-    }
     sas = kind in ("sas7bdat", "xport")
     labels = _sas_labels(path, formats, encoding) if sas else meta.variable_value_labels
-    frame = apply_codebook(frame, labels, missing)
+    declarations = {}
+    for name, form in formats.items():
+        ranges = meta.missing_ranges.get(name, ())
+        own_format = sas and name not in labels and not _is_built_in(form.upper())
+        declarations[name] = Declared(
+            spelled(labels.get(name, {})),
+            tuple(missing_range(one["lo"], one["hi"]) for one in ranges),
+            lost_format=form if own_format else "",
+        )
+    frame = apply_codebook(frame, declarations)
     for name in frame.select_dtypes("number"):
         for pattern, origin, unit in _SAS if sas else _STATA if kind == "dta" else _SPSS:
             if re.fullmatch(pattern, formats[name].upper() if sas else formats[name]):
                 frame[name] = to_dates(frame[name].astype(float) * unit, origin)
                 break
-    if sas:
-        _warn_of_lost_labels(frame, {n: f for n, f in formats.items() if n not in labels})
     return frame
 
 
@@ -74,23 +75,10 @@ def _sas_labels(path: Path, formats: dict[str, str], encoding: str | None) -> di
     if (catalogue := next(filter(Path.is_file, beside), None)) is None:
         return {}
     _, meta = library("pyreadstat").read_sas7bcat(str(catalogue), encoding=encoding)
-    known = {name.upper(): names for name, names in meta.value_labels.items()}
+    known = {name.upper().rstrip("."): names for name, names in meta.value_labels.items()}
     names = {name: form.upper().rstrip("0123456789.") for name, form in formats.items()}
     return {name: known[form] for name, form in names.items() if form in known}
 
 
-def _warn_of_lost_labels(frame: pd.DataFrame, formats: dict[str, str]) -> None:
-    lost = [
-        f"'{name}' ({form})"
-        for name, form in formats.items()
-        if frame[name].dtype.kind == "f"
-        and not _SAS_NUMBERS.fullmatch(form.upper())
-        and 2 < frame[name].nunique() <= _FEW_CODES
-    ]
-    if lost:
-        warnings.warn(
-            f"The labels of {listing(lost)} are in a SAS catalogue, so their codes are read as "
-            "numbers. Put formats.sas7bcat beside the file, or name them in categorical.",
-            DataWarning,
-            stacklevel=4,
-        )
+def _is_built_in(form: str) -> bool:
+    return any(re.fullmatch(pattern, form) for pattern in (_SAS_OTHER, *(row[0] for row in _SAS)))

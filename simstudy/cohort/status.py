@@ -83,15 +83,16 @@ def _plain(column: Column, role: str) -> tuple[Bools, list[str]]:
         column.as_indicators(f"It holds {_tally(column, ~column.missing)}. {_offer(column, role)}")
     names = {code: column.declared.labels.get(code, "") for code in "01"}
     sense = _sense(names["1"], role) - _sense(names["0"], role)
-    labelled = any(re.search(r"[^\W\d]", text) for text in names.values())
-    shown = " and ".join(f"{code} '{text}'" for code, text in names.items() if text)
-    if labelled and sense < 0 and not column.declared.decoded:
+    # Yes and no are read as words, whatever their codes.
+    words = {code: text for code, text in names.items() if re.search(r"[^\W\d]", text)}
+    worded = bool(words) and not ANSWERS.keys() >= {t.casefold() for t in column.texts if t}
+    shown = " and ".join(f"{code} '{text}'" for code, text in words.items())
+    if worded and sense < 0:
         raise InputError(
             f"Column '{column.name}' labels {shown}, though 1 is read as {event}. Set "
             f"codes.{role}=0 if the labels are right, or else codes.{role}=1 "
             f"codes.{_OPPOSITE[role]}=0."
         )
-    worded = labelled and not any(text.casefold() in ANSWERS for text in names.values())
     notes = []
     if sense == 0 if worded else _sense(column.name, role) < 0:
         about = f" labels {shown}, and" if worded else ":"
@@ -157,7 +158,7 @@ def _setting(role: str, values: list[str]) -> str:
 def _offer(column: Column, role: str) -> str:
     levels, event = column.levels, _EVENT[role]
     if likely := [text for text in levels if _sense(text, role) > 0]:
-        return f"If that is what means {event}, set {_setting(role, likely)}."
+        return f"If {quoted(likely)} means {event}, set {_setting(role, likely)}."
     if len(levels) == 2:
         low, high = (f"{_setting(role, [text])} if '{text}'" for text in levels)
         return f"Set {high} means {event}, or {low} does."

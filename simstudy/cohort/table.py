@@ -8,6 +8,7 @@ import pandas as pd
 from simstudy.cohort.columns import find_column, with_text_names
 from simstudy.cohort.limits import check_size
 from simstudy.cohort.values import Column, Declared
+from simstudy.settings import checked
 
 # Keys of DataFrame.attrs, where `read_table` leaves what a file says beside its values.
 CODEBOOK, DATE_ORDER = "simstudy.codebook", "simstudy.date_order"
@@ -28,8 +29,9 @@ class Table:
 
     def __getitem__(self, name: str) -> Column:
         if name not in self._parsed:
-            declared = Declared(**self._codebook.get(name, {}))
-            self._parsed[name] = Column.of(self._frame[name], declared)
+            entry = self._codebook.get(name)
+            declared = entry and checked(Declared, entry, f"the labels of '{name}'")
+            self._parsed[name] = Column.of(self._frame[name], declared or None)
         return self._parsed[name]
 
     def find(self, wanted: Iterable[str] | str, setting: str) -> list[str]:

@@ -69,6 +69,8 @@ class Encoding(Settings):
         multiplied = {name for names in self.products.values() for name in names or [""]}
         if not (needed <= set(self.columns) and multiplied <= set(self._multiplicands)):
             raise ValueError("a formula's term belongs to no covariate")
+        if any(bool(one.levels) != (one.kind == "factor") for one in self.covariates):
+            raise ValueError("a factor must have levels, and no other covariate may")
         return self
 
     @property
@@ -168,7 +170,7 @@ class Encoding(Settings):
 
 def _refuse_new_gaps(covariate: Covariate, column: Column) -> None:
     """A number such as 999 that either file labels as no answer, and the fit did not declare."""
-    labels = covariate.labels | dict(column.declared.labels)
+    labels = dict(column.declared.labels) | covariate.labels
     for code, text in labels.items() if covariate.kind == "number" else ():
         if NO_ANSWER.search(text):
             advice = "Leave it blank: the fit had no missing_codes for it."

@@ -56,6 +56,8 @@ class Declared:
     labels: Mapping[str, str] = field(default_factory=dict)  # by code
     missing: tuple[Code, ...] = ()
     decoded: bool = False  # the cells hold the labels, and not the codes
+    unit: str = ""  # of R's durations
+    lost_format: str = ""  # the SAS format whose labels are in a catalogue that was not found
 
 
 @dataclass(frozen=True, eq=False)

@@ -67,7 +67,7 @@ def read_wide(
         )
     notes += dropped + prevalent_note(outcome, index)
     if "entry" not in roles:
-        notes += _no_entry(outcome, ~open_left)
+        notes += _no_entry(outcome, np.isfinite(given["left"]))
     kept = {name: column.take(keep) for name, column in covariates.items()}
     return FollowUp(outcome, index, kept, int(np.sum(~keep)), notes)
 
@@ -93,6 +93,9 @@ def _remedies(gaps: Mapping[str, Bools], roles: Mapping[str, str]) -> str:
         f"healthy: the entry if they were never examined again, {time} only if examined then.",
         "right": f"Where the time of a diagnosis is unknown, give {right} the first time at which "
         f"it was known, at the latest {time}.",
+        "time": f"For the living, {time} is the last time at which they were known to be alive.",
+        "ill": f"If a blank '{roles['ill']}' means no diagnosis, fill it in.",
+        "dead": f"If a blank '{roles['dead']}' means alive at {time}, fill it in.",
     }
     return " ".join(text for role, text in remedies.items() if gaps[roles[role]].any())
 
