@@ -5,10 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simstudy.cohort import formula
 from simstudy.cohort.columns import fold, match_column
 from simstudy.cohort.encoding import MAX_LEVELS
-from simstudy.cohort.formula import Effect, Part
+from simstudy.cohort.formulas.parsing import Effect, Part, has_dot, parse
 from simstudy.cohort.identifiers import describes_visits, is_identifier
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.reading import Reading
@@ -123,7 +122,7 @@ def choose(table: Table, roles: Mapping[str, str], reading: Reading, choice: Cov
 
 
 def _means_all(setting: str, value: Names | None) -> bool:
-    return value is None or (setting != "covariates" and formula.has_dot(str(value)))
+    return value is None or (setting != "covariates" and has_dot(str(value)))
 
 
 def _needs(effect: Effect) -> set[str]:
@@ -132,14 +131,14 @@ def _needs(effect: Effect) -> set[str]:
 
 def _effects(table: Table, setting: str, value: Names | None, others: Names) -> list[Effect]:
     if setting != "covariates":
-        return formula.parse(value, setting, table.names, others)  # type: ignore[arg-type]
+        return parse(value, setting, table.names, others)  # type: ignore[arg-type]
     return [(Part(name),) for name in (others if value is None else table.find(value, setting))]
 
 
 def _unpenalized(table: Table, name: str, effects: Sequence[Effect]) -> list[Effect]:
     """For a column, the effects of that column alone; or else a formula's term."""
     if match_column(table.names, name) is None and any(sign in str(name) for sign in "(:*"):
-        wanted = [set(effect) for effect in formula.parse(name, "unpenalized", table.names, [])]
+        wanted = [set(effect) for effect in parse(name, "unpenalized", table.names, [])]
         found = [effect for effect in effects if set(effect) in wanted]
     else:
         (name,) = table.find([name], "unpenalized")

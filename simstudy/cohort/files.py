@@ -6,11 +6,11 @@ from pathlib import Path
 
 import pandas as pd
 
-from simstudy.cohort import delimited, formats, r_files, statistical
 from simstudy.cohort.columns import with_text_names
 from simstudy.cohort.dates import ORDERS
-from simstudy.cohort.grid import to_table
 from simstudy.cohort.limits import MAX_FILE_BYTES, check_size
+from simstudy.cohort.readers import delimited, formats, r_files, statistical
+from simstudy.cohort.readers.grid import to_table
 from simstudy.cohort.table import DATE_ORDER
 from simstudy.errors import InputError
 

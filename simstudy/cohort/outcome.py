@@ -51,7 +51,7 @@ class Outcome:
     @classmethod
     def from_frame(cls, frame: pd.DataFrame, columns: Columns | None = None) -> "Outcome":
         """The outcome of a table with a row a subject, read as `fit` reads it."""
-        from simstudy.cohort.wide import read_outcome  # which builds on this module
+        from simstudy.cohort.layouts.wide import read_outcome  # which builds on this module
 
         return read_outcome(frame, columns or Columns())
 

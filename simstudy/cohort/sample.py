@@ -7,19 +7,19 @@ import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Bools, Floats, Ints
-from simstudy.cohort.changes import read_long
 from simstudy.cohort.choice import Covariates, Names, choose
 from simstudy.cohort.columns import match_column
-from simstudy.cohort.design import build_terms
 from simstudy.cohort.encoding import Covariate
 from simstudy.cohort.identifiers import offer_visits, repeats
+from simstudy.cohort.layouts.changes import read_long
+from simstudy.cohort.layouts.wide import read_wide
+from simstudy.cohort.learning import build_terms
 from simstudy.cohort.missing import complete_rows
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods
 from simstudy.cohort.reading import Reading
 from simstudy.cohort.table import Table
 from simstudy.cohort.terms import Encoding
-from simstudy.cohort.wide import read_wide
 from simstudy.errors import InputError
 
 

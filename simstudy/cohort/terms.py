@@ -13,7 +13,7 @@ from simstudy.arrays import Bools, Floats
 from simstudy.cohort.columns import find_column
 from simstudy.cohort.dates import are_dates, read_times
 from simstudy.cohort.encoding import Covariate
-from simstudy.cohort.expressions import Expression
+from simstudy.cohort.formulas.expressions import Expression
 from simstudy.cohort.missing import complete_rows
 from simstudy.cohort.rows import name_rows
 from simstudy.cohort.sentinels import NO_ANSWER

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from simstudy.cohort import files, limits
 from simstudy.cohort.files import read_table
-from simstudy.cohort.numerals import read_number
+from simstudy.cohort.readers.numerals import read_number
 from simstudy.cohort.rows import DataWarning
 from simstudy.errors import InputError
 

@@ -8,18 +8,18 @@ import pandas as pd
 from simstudy.arrays import Bools, Floats
 from simstudy.cohort.columns import Columns
 from simstudy.cohort.dates import read_times, same_time
-from simstudy.cohort.follow_up import (
+from simstudy.cohort.layouts.follow_up import (
     FollowUp,
     outcome_column,
     prevalent_note,
     refuse_labelled_times,
 )
+from simstudy.cohort.layouts.status import read_events
 from simstudy.cohort.missing import complete_subjects
 from simstudy.cohort.outcome import Outcome, check_times
 from simstudy.cohort.reading import Reading
 from simstudy.cohort.rows import name_rows
 from simstudy.cohort.sentinels import labelled_gaps
-from simstudy.cohort.status import read_events
 from simstudy.cohort.table import Table
 from simstudy.cohort.values import Column
 

@@ -11,7 +11,7 @@ import pandas as pd
 from simstudy.cohort.choice import Chosen
 from simstudy.cohort.columns import fold
 from simstudy.cohort.encoding import Covariate
-from simstudy.cohort.formula import Part, contrasts
+from simstudy.cohort.formulas.parsing import Part, contrasts
 from simstudy.cohort.limits import check_size
 from simstudy.cohort.reading import Reading
 from simstudy.cohort.rows import quoted

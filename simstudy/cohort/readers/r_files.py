@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.cohort.codebook import apply_codebook, missing_range, spelled
 from simstudy.cohort.columns import with_text_names
-from simstudy.cohort.formats import choose_table, library
-from simstudy.cohort.statistical import to_dates
+from simstudy.cohort.readers.codebook import apply_codebook, missing_range, spelled
+from simstudy.cohort.readers.formats import choose_table, library
+from simstudy.cohort.readers.statistical import to_dates
 from simstudy.cohort.values import Declared, label
 from simstudy.errors import InputError
 

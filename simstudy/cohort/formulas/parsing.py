@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import pandas as pd
 
 from simstudy.cohort.columns import find_column, match_column
-from simstudy.cohort.expressions import Expression, mask_names
+from simstudy.cohort.formulas.expressions import Expression, mask_names
 from simstudy.cohort.limits import MAX_COLUMNS
 from simstudy.errors import InputError
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import pandas as pd
 
-from simstudy.cohort.codebook import apply_codebook, missing_range, spelled
-from simstudy.cohort.formats import library
 from simstudy.cohort.limits import check_size
+from simstudy.cohort.readers.codebook import apply_codebook, missing_range, spelled
+from simstudy.cohort.readers.formats import library
 from simstudy.cohort.values import Declared
 
 STATISTICAL = {".dta": "dta", ".sas7bdat": "sas7bdat", ".xpt": "xport", ".sav": "sav"}

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from simstudy.arrays import Floats
-from simstudy.cohort.transforms import TRANSFORMS, Options
+from simstudy.cohort.formulas.transforms import TRANSFORMS, Options
 from simstudy.errors import InputError
 from simstudy.settings import checked
 

@@ -9,12 +9,12 @@ import pandas as pd
 
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.dates import read_times, same_time
-from simstudy.cohort.follow_up import outcome_column, refuse_labelled_times
+from simstudy.cohort.layouts.follow_up import outcome_column, refuse_labelled_times
+from simstudy.cohort.layouts.status import State, read_states
 from simstudy.cohort.missing import complete_rows
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.reading import Reading
 from simstudy.cohort.rows import name_rows
-from simstudy.cohort.status import State, read_states
 from simstudy.cohort.table import Table
 from simstudy.cohort.values import Column, natural
 from simstudy.errors import InputError

@@ -6,15 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from simstudy.arrays import Bools, Ints
-from simstudy.cohort.follow_up import FollowUp, prevalent_note
+from simstudy.cohort.layouts.follow_up import FollowUp, prevalent_note
+from simstudy.cohort.layouts.status import State
+from simstudy.cohort.layouts.visits import Visits, read_visits
 from simstudy.cohort.missing import complete_subjects, places, refuse_missing
 from simstudy.cohort.periods import Periods
 from simstudy.cohort.reading import Reading
 from simstudy.cohort.rows import name_rows
-from simstudy.cohort.status import State
 from simstudy.cohort.table import Table
 from simstudy.cohort.values import Column
-from simstudy.cohort.visits import Visits, read_visits
 from simstudy.errors import InputError
 
 

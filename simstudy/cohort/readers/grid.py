@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.cohort.columns import fold
-from simstudy.cohort.numerals import (
+from simstudy.cohort.readers.numerals import (
     decimal_evidence,
     is_blank,
     is_code,
