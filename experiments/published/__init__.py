@@ -1,0 +1,1 @@
+"""The published solver's behaviour, as plug-in methods; see `docs/reproducing.md`."""
