@@ -30,7 +30,7 @@ class PartialLikelihood(Likelihood):
         self._waiting = np.searchsorted(-entry[self._late], -self.event_times, side="right")
 
     def evaluate(self, theta: Floats, eta: Floats) -> Evaluation:
-        shifted = eta[0] - eta.max()
+        shifted = eta[0] - eta.max(initial=-np.inf)
         risk = exp(shifted)
         totals = self._totals(risk)
         cumulative = _sums_over_runs(1 / totals, self._followed, len(risk))

@@ -35,13 +35,13 @@ def exponents(
 
     Returns x (J,) less each stretch's largest, and the sum of what was taken off.
     """
-    x = np.zeros(_size(stretches, 0))
+    x = np.zeros(_size(stretches[:, 0], stretches))
     for h in range(3):
         exposure = e[h]  # which rounding can leave just below 0
         for c, j, r, n in cells:
             for i in range(n):
                 x[j + i] += jumps[h, c + i] * eta[h, r + i] - risk[h, r + i] * abs(exposure[c + i])
-    largest = np.full(_size(stretches, 1), -np.inf)
+    largest = np.full(_size(stretches[:, 1], stretches), -np.inf)
     for j, s, n in stretches:
         for i in range(n):
             largest[s + i] = max(largest[s + i], x[j + i])
@@ -68,7 +68,7 @@ def mix(
             for i in range(n):
                 slope[q + i] = p[j + i]
                 p[j + i] *= intensity[q + i]
-    totals, share = np.zeros(_size(stretches, 1)), np.empty(len(p))
+    totals, share = np.zeros(_size(stretches[:, 1], stretches)), np.empty(len(p))
     for j, s, n in stretches:
         for i in range(n):
             totals[s + i] += p[j + i]
@@ -114,7 +114,7 @@ def add(totals: Floats, index: Ints, values: Floats, weights: Floats) -> None:
 @kernel
 def row_sums(cells: Ints, scores: Floats, weights: Floats) -> Floats:
     """Each row's sum over its cells of weight (C,) times the history's scores (K, J): (K, R)."""
-    totals = np.zeros((len(scores), _size(cells, 2)))
+    totals = np.zeros((len(scores), _size(cells[:, 2], cells)))
     for k in range(len(scores)):
         for c, j, r, n in cells:
             for i in range(n):
@@ -130,7 +130,7 @@ def centre(stretches: Ints, scores: Floats, p: Floats) -> None:
     """
     root = np.sqrt(p)
     for score in scores:
-        mean = np.zeros(_size(stretches, 1))
+        mean = np.zeros(_size(stretches[:, 1], stretches))
         for j, s, n in stretches:
             for i in range(n):
                 mean[s + i] += p[j + i] * score[j + i]
@@ -140,6 +140,9 @@ def centre(stretches: Ints, scores: Floats, p: Floats) -> None:
 
 
 @kernel
-def _size(index: Ints, column: int) -> int:
+def _size(first: Ints, index: Ints) -> int:
     """The length of the array that this column of the runs points into."""
-    return int((index[:, column] + index[:, -1]).max())
+    size = 0
+    for run in range(len(first)):
+        size = max(size, int(np.int64(first[run] + index[run, -1])))
+    return size
