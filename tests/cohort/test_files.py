@@ -84,6 +84,16 @@ def test_missing_marks_and_codes(read):
     assert frame["edu"].iloc[0] == "None"
 
 
+def test_a_dash_is_a_value_only_beside_a_plus_or_alone(read):
+    frame = read("x,sign,dipstick,none,town\n1.5,+,2+,-,Lyon\n-,-,-,-,-\n")
+    assert frame.iloc[1].isna().tolist() == [True, False, False, False, True]
+
+
+def test_a_table_without_a_header(read):
+    frame = read("1 0.5 2\n0.5 1 3\n", header=False)
+    assert frame.to_dict("list") == {"1": [1, 0.5], "2": [0.5, 1], "3": [2, 3]}
+
+
 def test_an_ambiguous_decimal_mark_is_asked_for(read):
     content = "a;b\n1,234;1\n2,500;0\n"
     with pytest.raises(InputError, match=r"'1,234' in column 'a', line 2.*file\.decimal"):
@@ -101,6 +111,7 @@ def test_an_ambiguous_decimal_mark_is_asked_for(read):
         ("a,b\n1,2\n3,4,5\n6,7\n", "t.csv", "Line 3 has 3 cells"),
         ("a,b,c\n1,2,3\n4,5\n", "t.csv", "Line 3 has 2 cells"),
         ("a,b,a\n1,2,3\n", "t.csv", "More than one column is named 'a'"),
+        (CLEAN.encode() * 6 + b"1,\xe9,2", "t.csv", "UTF-8 but for a byte in line 19"),
         (b"PK\x03\x04\0\0\0\0binary", "t.csv", "not a text table"),
         *(
             (CLEAN, f"t.{kind}", "damaged")

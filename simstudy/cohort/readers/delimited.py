@@ -51,7 +51,12 @@ def _detect_encoding(raw: bytes) -> str:
         return "latin-1"  # decodes anything, and the caller refuses the NULs
     try:
         raw.decode("utf-8")
-    except UnicodeDecodeError:
+    except UnicodeDecodeError as error:
+        text = raw.decode("utf-8", errors="replace")
+        if len(re.findall(r"[^\0-\x7f]", text)) > 10 * text.count("\ufffd"):
+            # Any code page would spoil the rest, and split that line's level from its like.
+            line = raw.count(b"\n", 0, error.start) + 1
+            raise InputError(f"It is UTF-8 but for a byte in line {line}. Mend that.") from None
         return _guess_code_page(raw)
     return "utf-8"
 
