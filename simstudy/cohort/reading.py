@@ -1,14 +1,14 @@
 """The settings that say how a table is to be read."""
 
 from collections.abc import Mapping
-from typing import Annotated, Any, Literal
+from typing import TYPE_CHECKING, Annotated, Any
 
 import numpy as np
 from pydantic import BeforeValidator, field_validator
 
 from simstudy.cohort.columns import Columns, fold
 from simstudy.cohort.values import label
-from simstudy.settings import Settings
+from simstudy.settings import Settings, rule
 
 
 def _spelled(values: Any) -> Any:
@@ -19,6 +19,11 @@ def _spelled(values: Any) -> Any:
 
 
 Values = Annotated[tuple[str, ...], BeforeValidator(_spelled)]
+if TYPE_CHECKING:
+    _Layout = _Action = str
+else:
+    _Layout = rule("wide or visits", lambda value: value in ("wide", "visits"))
+    _Action = rule("refuse or drop", lambda value: value in ("refuse", "drop"))
 
 
 class Codes(Settings):
@@ -47,9 +52,9 @@ class Reading(Settings):
     """
 
     columns: Columns = Columns()
-    layout: Literal["wide", "visits"] = "wide"
+    layout: _Layout = "wide"
     codes: Codes = Codes()
-    missing: Literal["refuse", "drop"] = "refuse"
+    missing: _Action = "refuse"
     missing_codes: Values | dict[str, Values] = ()
 
     @field_validator("missing_codes", mode="before")
