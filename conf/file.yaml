@@ -3,4 +3,5 @@ file:
   encoding: null
   separator: null
   decimal: null  # point or comma
+  dates: null  # dmy or mdy
   table: null  # the sheet, or the R object

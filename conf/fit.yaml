@@ -8,6 +8,7 @@ defaults:
 data: ???
 output: out/fit
 
+layout: wide  # a row a subject; or visits, a row a visit
 columns:
   entry: null  # a column named entry if there is one, or else time 0
   left: left
@@ -15,23 +16,45 @@ columns:
   ill: ill
   time: time
   dead: dead
+  origin: null  # the times are dates, and become years since this column
+  id: null  # with layout=visits, the columns named id and state
+  state: null
+codes:  # the value, or values, that mean each state
+  ill: null
+  dead: null
+  healthy: null
+  alive: null
 missing: refuse  # or drop
+missing_codes: null  # a list for all covariates; or missing_codes.NAME for one
 
 covariates:
   all: null  # every other column; covariates=[a,b] is short for covariates.all=[a,b]
   on01: null  # these replace `all` on one transition
   on02: null
   on12: null
+formula:  # in place of covariates, and in the same way
+  all: null
+  on01: null
+  on02: null
+  on12: null
 exclude: []
 unpenalized: []
 categorical: []
+reference: null  # reference.NAME=LEVEL
 
 baseline:
-  knots: null  # 3 from first entry to last time; or their number, or a list
+  knots: null  # chosen from the data; or their number, or a list
+  on01: null  # these replace `knots` on one transition
+  on02: null
+  on12: null
   placement: equidistant  # or quantile
+clock: study  # or onset
 
 method:
-  name: reg_idm_ict  # or relaxed_idm_ict; method=NAME is short for method.name=NAME
+  name: reg_idm_ict  # method=NAME is short for method.name=NAME
+  forward: null  # these stay as in conf/method/ when null
+  ebic_gamma: null
+  solver: null
 intervals: refit  # or split, or conditional
 
 phm: false

@@ -7,6 +7,7 @@ model: ???  # the output of simstudy fit, or its model.json
 data: ???
 start: null  # a time or a column; by default 0, if the fit had no delayed entry
 horizon: ???  # a time, a list of times, or a column
+onset: null  # with clock=onset, when someone ill at start fell ill: a time or a column
 output: predictions.csv
 missing: refuse  # or drop
 plot: true

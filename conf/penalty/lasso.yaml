@@ -1,5 +1,7 @@
+# A setting that is null stays as the method has it in conf/method/.
 name: lasso
 lambdas: null  # searched by BIC; or one value, or one for each transition
 grid: null  # log-spaced from the lambda that selects nothing; or [low, high], equidistant
-n_lambdas: 20
-keep: 3  # the best lambdas of each transition, crossed in joint fits
+n_lambdas: null  # 20 for reg_idm_ict
+keep: null  # the best lambdas of each transition, crossed in joint fits: 3 for reg_idm_ict
+exhaustive: null  # true solves every point of the search, and not only those that might win

@@ -4,12 +4,17 @@ import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Floats
+from simstudy.cohort.periods import Periods
 from simstudy.cohort.sample import Sample
 
 
 def describe(sample: Sample) -> pd.DataFrame:
-    """Text cells: mean (SD) for numbers, and count (%) for indicators and each factor level."""
+    """Text cells: mean (SD) for numbers, and count (%) for indicators and each factor level.
+
+    A covariate that changes is described at entry.
+    """
     outcome = sample.outcome
+    at_entry = sample.values.iloc[(sample.periods or Periods.whole(outcome)).first]
     ill, dead = outcome.ill, outcome.dead
     groups = {
         "Overall": np.ones(len(outcome), dtype=bool),
@@ -20,8 +25,10 @@ def describe(sample: Sample) -> pd.DataFrame:
     }
     lines = [("Time of entry", _mean_sd, outcome.entry)] if outcome.entry.any() else []
     lines.append(("Length of follow-up", _mean_sd, outcome.time - outcome.entry))
+    if outcome.prevalent.any():
+        lines.append(("Ill at entry", _count, 1.0 * outcome.prevalent))
     for covariate in sample.covariates:
-        values = sample.values[covariate.terms].to_numpy()
+        values = at_entry[covariate.terms].to_numpy()
         if len(covariate.levels) > 1:
             lines.append((f"{covariate.name}={covariate.levels[0]}", _count, 1 - values.sum(1)))
         summary = _mean_sd if covariate.kind == "number" else _count

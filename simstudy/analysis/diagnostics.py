@@ -7,25 +7,90 @@ import pandas as pd
 
 from simstudy.analysis.selection import Analysis
 from simstudy.arrays import Bools, Floats
+from simstudy.cohort.limits import MAX_DENSE_COEFFICIENTS
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.cohort.rows import listing, quoted
+from simstudy.cohort.periods import Periods
+from simstudy.cohort.rows import listing, name_rows, quoted
 from simstudy.cohort.sample import Sample
+from simstudy.errors import InputError
+from simstudy.model.baselines import Clock
+from simstudy.model.baselines.base import theta_slices
 
 FEW_EVENTS = 10
 EVENTS_PER_COEFFICIENT = 5
 RUNAWAY = 5.0  # a coefficient or standard error this large, for one SD of the covariate
 
 
+def usable_sample(sample: Sample, baseline: str, clock: Clock) -> tuple[Sample, list[str]]:
+    """The subjects that this model can describe, and all the notes so far."""
+    notes = list(sample.notes)
+    if clock == "onset" and (prevalent := sample.outcome.prevalent).any():
+        notes.append(
+            f"With clock=onset, the {prevalent.sum()} subjects who were ill at entry are left out, "
+            "as their time of onset is unknown. This loses precision on 1->2, and biases nothing."
+        )
+        if prevalent.all():
+            raise InputError("Everyone was ill at entry, so no onset is known. Use clock=study.")
+        sample = sample.take(np.flatnonzero(~prevalent))
+    outcome = sample.outcome
+    if not outcome.events.any():
+        raise InputError("Nobody falls ill or dies, so there is nothing to fit.")
+    origin = np.where(outcome.ill, outcome.left, 0) if clock == "onset" else 0
+    if baseline == "weibull" and (at_zero := outcome.dead & (outcome.time == origin)).any():
+        raise InputError(
+            f"There is a death at time 0{' since onset' * (clock == 'onset')} in "
+            f"{name_rows(sample.rows, at_zero)}, where a Weibull intensity is 0 or infinite. Give "
+            "its exact time, or use baseline=mspline. Leaving it out would understate the risk."
+        )
+    return sample, notes
+
+
+def refuse_too_many(count: int, subjects: int, penalty: str) -> None:
+    """Refuse more coefficients than this penalty can estimate."""
+    advice = "or name fewer covariates, chosen without looking at the outcome"
+    if penalty == "none" and count >= subjects:
+        raise InputError(
+            f"{count} coefficients cannot be estimated from {subjects} subjects without a "
+            f"penalty. Choose one, {advice}."
+        )
+    if penalty in ("none", "ridge") and count > MAX_DENSE_COEFFICIENTS:
+        raise InputError(
+            f"penalty={penalty} keeps all {count:,} coefficients, and its limit is "
+            f"{MAX_DENSE_COEFFICIENTS:,}. Choose a penalty that selects, {advice}."
+        )
+
+
+def rows_at_risk(sample: Sample) -> tuple[Bools, Bools]:
+    """The rows of `sample.values` in which a subject may be healthy, and those for the ill."""
+    outcome = sample.outcome
+    periods = sample.periods or Periods.whole(outcome)
+    left, right = outcome.left[periods.subject], outcome.right[periods.subject]
+    ill = outcome.ill[periods.subject]
+    return ~ill | (periods.start < right), ill & (periods.stop(outcome) >= left)
+
+
+def event_rows(sample: Sample, events: Sequence[Bools]) -> list[Bools]:
+    """Each transition's events, moved from their subjects to the rows that held at the time."""
+    outcome = sample.outcome
+    periods = sample.periods or Periods.whole(outcome)
+    parts = zip(events, (outcome.right, outcome.time, outcome.time), strict=False)
+    return [np.isin(np.arange(len(periods)), periods.holding(time)[own]) for own, time in parts]
+
+
 def estimable_terms(sample: Sample, events: Sequence[int]) -> tuple[list[list[str]], list[str]]:
     """Each transition's terms without the constant and the duplicated ones, and the notes."""
-    values = sample.values
-    constant = list(values.columns[values.min() == values.max()])
+    values = sample.values[list(dict.fromkeys(term for own in sample.terms for term in own))]
+    constant = _constant(values)
     notes = [f"Constant, so left out: {quoted(constant)}."] if constant else []
     varying = values.drop(columns=constant)
+    idle = _constant(varying[rows_at_risk(sample)[0]])  # such as a treatment of the illness
+    if idle := [term for term in idle if any(term in own for own in sample.terms[:2])]:
+        notes.append(f"Constant among the healthy, so left out of 0->1 and 0->2: {quoted(idle)}.")
     twin = _twins(varying)
     kept, copies = [], {}
     for transition, terms, count in zip(TRANSITIONS, sample.terms, events, strict=False):
         first: dict[str, str] = {}
+        terms = [term for term in terms if transition == "1->2" or term not in idle]
         # Of two copies, an unpenalized one stays.
         for term in sorted(terms, key=lambda term: term not in sample.unpenalized):
             if term in twin and first.setdefault(twin[term], term) != term:
@@ -42,6 +107,10 @@ def estimable_terms(sample: Sample, events: Sequence[int]) -> tuple[list[list[st
     return kept, notes
 
 
+def _constant(values: pd.DataFrame) -> list[str]:
+    return list(values.columns[values.min() == values.max()])
+
+
 def _twins(values: pd.DataFrame) -> dict[str, str]:
     """For each column, the first with which it is perfectly correlated."""
     centered = (values - values.mean()).to_numpy()
@@ -52,9 +121,16 @@ def _twins(values: pd.DataFrame) -> dict[str, str]:
 
 
 def review(
-    analysis: Analysis, matrices: Sequence[Floats], events: Sequence[Bools], ill: Bools
+    analysis: Analysis,
+    matrices: Sequence[Floats],
+    events: Sequence[Bools],
+    ill: Bools,
+    healthy: Bools | None = None,
 ) -> list[str]:
-    """Notes on a finished fit. `events` marks the subjects seen to make each transition."""
+    """Notes on a finished fit.
+
+    `events` marks the rows seen to make each transition, and `healthy` and `ill` those at risk.
+    """
     estimate, terms = analysis.estimate, analysis.terms
     notes = [] if analysis.converged else ["The fit did not converge: its numbers may be wrong."]
     if not analysis.refitted:
@@ -63,7 +139,8 @@ def review(
             f"{sum(mask.sum() for mask in estimate.selected)} coefficients are selected, too many "
             "to refit on so few subjects. Predictions use the penalized ones, with no intervals.",
         ]
-    at_risk = [np.ones_like(ill), np.ones_like(ill), ill]
+    healthy = np.ones_like(ill) if healthy is None else healthy
+    at_risk = [healthy, healthy, ill]
     for h, z in enumerate(matrices):
         names, selected = np.array(terms[h], dtype=object), estimate.selected[h]
         beta, se, count = estimate.coefficients[h], estimate.standard_errors[h], events[h].sum()
@@ -74,14 +151,15 @@ def review(
         if len(found := names[selected & separated]):
             notes.append(
                 f"Separation on {TRANSITIONS[h]} by {quoted(found)}: every observed event is at "
-                "one extreme, so the unpenalized estimate may be infinite. Do not trust its size."
+                "one extreme, so the unpenalized estimate may be infinite. Do not trust its size "
+                "or its interval."
             )
         if len(found := names[selected & runaway & ~separated & np.isfinite(se)]):
             notes.append(
                 f"Huge estimate or standard error on {TRANSITIONS[h]} for {quoted(found)}: "
                 "suspect separation or near collinearity."
             )
-        if len(found := names[selected & np.isnan(se)]):
+        if len(found := names[selected & np.isnan(se) & ~separated]):
             notes.append(
                 f"The information matrix is singular on {TRANSITIONS[h]} for {quoted(found)}: "
                 "the data do not determine them, so they have no standard error."
@@ -91,15 +169,26 @@ def review(
                 f"Few events on {TRANSITIONS[h]} ({count}) for {selected.sum()} coefficients: "
                 "expect overfitting."
             )
-    if estimate.singular and not any("singular" in note for note in notes):
-        notes.append("The information matrix is singular in the parameters of a baseline.")
+    if estimate.identified[estimate.n_theta :].all():  # or else those notes have said it
+        parts = zip(TRANSITIONS, theta_slices(estimate.baselines), events, strict=False)
+        if vague := [
+            name for name, own, seen in parts if seen.any() and not estimate.identified[own].all()
+        ]:
+            notes.append(
+                f"The data do not determine the whole baseline of {listing(vague)}, as at times "
+                "when nobody is at risk. Do not trust its intensity or band there."
+            )
     return notes
 
 
 def _separates(z: Floats, event: Bools) -> Bools:
-    """Whether all events share a column's extreme value, or lie beyond all other subjects."""
-    if event.all() or not event.any():
+    """Whether all events are at a column's highest value among those at risk, or at its lowest.
+
+    Only then does the likelihood rise without end. It is not enough that everyone with a value
+    has the event, as it would be in a logistic model: their times still bound the ratio.
+    """
+    if not event.any():
         return np.zeros(z.shape[1], dtype=bool)
-    cases, others = z[event], z[~event]
-    apart = (cases.min(axis=0) >= others.max(axis=0)) | (cases.max(axis=0) <= others.min(axis=0))
-    return apart & (z.min(axis=0) < z.max(axis=0))
+    lowest, highest = z.min(axis=0), z.max(axis=0)
+    apart = (z[event].min(axis=0) == highest) | (z[event].max(axis=0) == lowest)
+    return apart & (lowest < highest)

@@ -1,9 +1,8 @@
 """A fitted model, apart from its data: saved, loaded, and asked for predictions."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -11,144 +10,153 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from simstudy.analysis.horizons import Times, prediction_times
-from simstudy.analysis.record import Record, baseline_record, read_record
+from simstudy.analysis.horizons import Times, schedule
 from simstudy.analysis.selection import Analysis
-from simstudy.cohort.columns import find_column, with_text_names
-from simstudy.cohort.encoding import encode
-from simstudy.cohort.limits import check_size
-from simstudy.cohort.missing import complete_rows
+from simstudy.arrays import Floats, Ints
+from simstudy.cohort.columns import with_text_names
+from simstudy.cohort.intake import FileSettings, Intake
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.cohort.rows import DataWarning, name_rows
+from simstudy.cohort.rows import DataWarning, listing, name_rows
 from simstudy.cohort.sample import Sample
-from simstudy.cohort.values import is_missing
 from simstudy.errors import InputError
+from simstudy.model.baselines.spec import BaselineSpec
 from simstudy.model.prediction import state_probabilities
-from simstudy.model.refit import Estimate
+from simstudy.model.record import Record, read_record
 from simstudy.model.uncertainty import prediction_intervals
+from simstudy.settings import checked
+from simstudy.writing import write_atomically
 
 LARGEST_PREDICTOR = 30.0  # an intensity 1e13 times the average subject's
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """From `Fit.model` or `load_model`."""
+    """A fitted model without its data, from `Fit.model` or `load_model`."""
 
     record: Record
+
+    def __repr__(self) -> str:
+        record = self.record
+        terms = (
+            f"{name}: {listing(own.terms) or 'none'}" for name, own in record.transitions.items()
+        )
+        return "\n".join([f"{record.method} model of {record.subjects} subjects", *terms])
 
     @property
     def columns(self) -> list[str]:
         """The columns that `predict` needs: the covariates of the final model."""
-        return [covariate.name for covariate in self.record.covariates]
+        return list(self.record.encoder.columns)
 
     def save(self, path: str | Path) -> None:
+        """Write model.json to this file, or into this folder if it is one."""
         path = Path(path).expanduser()
+        path = path / "model.json" if path.is_dir() else path
         path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(self.record.model_dump_json(indent=1) + "\n", encoding="utf-8")
+        write_atomically(path, f"{self.record.model_dump_json(indent=1)}\n".encode())
 
     def predict(
         self,
-        data: pd.DataFrame,
+        data: pd.DataFrame | str | Path,
         *,
         horizon: Times,
         start: float | str | None = None,
         missing: str = "refuse",
+        onset: float | str | None = None,
+        file: Mapping[str, str | None] | None = None,
     ) -> pd.DataFrame:
-        """A row a subject and horizon: `row` (the subject's place in `data`, from 1), `data`'s
-        columns, `start`, `horizon`, then each quantity with its `_lower` and `_upper`.
+        """State probabilities and expected times, with covariates held at the values given.
 
-        Subjects are healthy at `start`. Both times are on the fit's clock, so on the age scale
-        they are ages. Each is a number or a column's name; `horizon` may be a list.
+        Every time is on the fit's clock, so on the age scale it is an age. Each is a number or a
+        column's name.
+
+        Args:
+            data: A row a subject, or its file.
+            horizon: The time to predict for, or a list of them.
+            start: When the subjects are healthy (ill, for `p11`); 0 if the fit's entered at 0.
+            missing: refuse, or drop the rows that lack a value.
+            onset: With `clock=onset`, when those ill at `start` fell ill. Only `p11` needs it,
+                and a column may be empty for the others.
+            file: The keywords of `read_table`, for when detection is not enough.
+
+        Returns:
+            A row a subject and horizon: `row` (the subject's place in `data`, from 1), `data`'s
+            columns, `start`, `horizon`, then each quantity with its `_lower` and `_upper`.
         """
-        data = with_text_names(data)
-        check_size(*data.shape)
-        names = [find_column(data.columns, name, "needed by the model") for name in self.columns]
-        timed = {
-            setting: find_column(data.columns, value, f"named in {setting}")
-            for setting, value in {"start": start, "horizon": horizon}.items()
-            if isinstance(value, str)
-        }
-        gaps = {name: is_missing(data[name]) for name in [*names, *timed.values()]}
-        complete, notes = complete_rows(data.index, gaps, missing)
-        if not complete.any():
-            raise InputError("The table has no complete row to predict for.")
-        people = data[complete]
-        starts, horizons, more = prediction_times(
-            self.record, people, timed.get("start", start), timed.get("horizon", horizon)
+        data = with_text_names(checked(FileSettings, file or {}, "file").read(data, self.columns))
+        given = {"start": start, "horizon": horizon, "onset": onset}
+        named = {setting: value for setting, value in given.items() if isinstance(value, str)}
+        people = self.record.encoder.read(data, missing, named, optional=["onset"])
+        times, notes = schedule(self.record, people.values.index, given, people.times)
+        subject = np.repeat(np.arange(len(people.values)), times.horizons.shape[1])
+        results = self._forecast(
+            people.values, subject, times.start, times.horizons.ravel(), times.onset
         )
-        subject = np.repeat(np.arange(len(people)), horizons.shape[1])
-        results = self._forecast(people, subject, starts[subject], horizons.ravel())
-        given = people.iloc[subject].reset_index(drop=True)
-        given = given.drop(columns=[name for key, name in timed.items() if key == name])
-        given = given.rename(columns={name: f"{name} (data)" for name in ["row", *results]})
-        given.insert(0, "row", np.flatnonzero(complete)[subject] + 1)
-        for note in (*notes, *more):
+        place = np.flatnonzero(people.complete)[subject]
+        own = data.iloc[place].reset_index(drop=True)
+        repeated = [key for key, name in named.items() if key == name and key in own]
+        own = own.drop(columns=[name for name in repeated if name not in self.columns])
+        own = own.rename(columns={name: f"{name} (data)" for name in ["row", *results]})
+        own.insert(0, "row", place + 1)
+        for note in (*people.notes, *notes):
             warnings.warn(note, DataWarning, stacklevel=2)
-        return given.join(results)
+        prediction = own.join(results)
+        prediction.attrs = data.attrs  # the file's value labels, which `curves` needs again
+        return prediction
 
     def curves(self, prediction: pd.DataFrame, horizons: ArrayLike) -> pd.DataFrame:
         """The quantities at other horizons, for the subject of one row of `predict`'s result."""
         horizons = np.asarray(horizons, dtype=float)
         moved = {f"{name} (data)": name for name in self.columns}
         clashing = [name for new, name in moved.items() if new in prediction]
-        person = prediction.drop(columns=clashing).rename(columns=moved)
-        subject = np.zeros(len(horizons), dtype=int)
-        return self._forecast(person, subject, prediction["start"].to_numpy()[subject], horizons)
+        values = self.record.encoder.read(prediction.drop(columns=clashing).rename(columns=moved))
+        start = prediction["start"].to_numpy()
+        onset = prediction["onset"].to_numpy() if self.record.clock == "onset" else np.nan * start
+        return self._forecast(values.values, np.zeros(len(horizons), int), start, horizons, onset)
 
     def _forecast(
-        self, people: pd.DataFrame, subject: np.ndarray, start: np.ndarray, horizon: np.ndarray
+        self, values: pd.DataFrame, subject: Ints, start: Floats, horizon: Floats, onset: Floats
     ) -> pd.DataFrame:
-        columns = {name: people[find_column(people, name, "needed")] for name in self.columns}
-        values = encode(self.record.covariates, pd.DataFrame(columns, people.index))
-        matrices = [values[list(own.terms)].to_numpy() for own in self.record.transitions.values()]
-        estimate = self._estimate
+        """`subject` and `horizon` have an entry a prediction, and the others one a subject."""
+        estimate, matrices = self.record.estimate, self.record.matrices(values)
         predictors = [i.predictor(z) for i, z in zip(estimate.intensities, matrices, strict=True)]
         if (extreme := np.max(predictors, axis=0) > LARGEST_PREDICTOR).any():
             raise InputError(
-                f"The intensities of {name_rows(people.index, extreme)} are too large to compute. "
+                f"The intensities of {name_rows(values.index, extreme)} are too large to compute. "
                 "Are the covariates in the units of the fit, and did it warn of separation?"
             )
-        matrices = [z[subject] for z in matrices]
+        matrices, start, onset = [z[subject] for z in matrices], start[subject], onset[subject]
+        times = {"start": start, "horizon": horizon}
+        if self.record.clock == "onset":
+            times["onset"] = onset
         with threadpool_limits(1):
             if self.record.covariance is not None:
-                found = prediction_intervals(estimate, matrices, start, horizon)
+                found = prediction_intervals(estimate, matrices, **times)
             else:
-                points = state_probabilities(estimate.intensities, matrices, start, horizon)
+                points = state_probabilities(estimate.intensities, matrices, **times)
                 found = {
                     name + end: np.full(len(start), np.nan) if end else value
                     for name, value in points.items()
                     for end in ("", "_lower", "_upper")
                 }
-        return pd.DataFrame({"start": start, "horizon": horizon, **found})
-
-    @cached_property
-    def _estimate(self) -> Estimate:
-        record, transitions = self.record, self.record.transitions.values()
-        thetas = [value for own in transitions for value in own.theta]
-        betas = [term.coefficient for own in transitions for term in own.terms.values()]
-        return Estimate(
-            record.baseline.build(),
-            tuple(np.array([term.center for term in own.terms.values()]) for own in transitions),
-            tuple(np.ones(len(own.terms), dtype=bool) for own in transitions),
-            np.array(thetas + betas),
-            np.array(record.covariance or []),
-            np.ones(len(thetas + betas), dtype=bool),
-            record.loglik,
-            record.converged,
-        )
+        return pd.DataFrame(times | found)
 
 
 def load_model(path: str | Path) -> Model:
-    """Read model.json, given its path or its folder."""
-    path = Path(path).expanduser()
-    path = path / "model.json" if path.is_dir() else path
-    if not path.is_file():
-        raise InputError(f"There is no model at '{path}'. Give the output of simstudy fit.")
+    """Read model.json, given its path or its folder. Nothing in it is run as code."""
     return Model(read_record(path))
 
 
-def model_of(sample: Sample, analysis: Analysis, penalty: str, notes: Sequence[str]) -> Model:
+def model_of(
+    sample: Sample,
+    analysis: Analysis,
+    penalty: str,
+    notes: Sequence[str],
+    intake: Intake | None = None,
+    adequate: bool | None = None,
+) -> Model:
+    """The final model of an analysis, with what is needed to encode new subjects for it."""
     estimate, selection, outcome = analysis.estimate, analysis.selection, sample.outcome
+    baselines = [BaselineSpec.of(baseline) for baseline in estimate.baselines]
     transitions, used = {}, set[str]()
     for h, own in enumerate(estimate.intensities):
         terms = {
@@ -158,8 +166,14 @@ def model_of(sample: Sample, analysis: Analysis, penalty: str, notes: Sequence[s
             }
             for j in np.flatnonzero(estimate.selected[h])
         }
-        transitions[TRANSITIONS[h]] = {"theta": own.theta.tolist(), "terms": terms}
+        other = None if baselines[h] == baselines[0] else baselines[h]
+        transitions[TRANSITIONS[h]] = {
+            "theta": own.theta.tolist(),
+            "terms": terms,
+            "baseline": other,
+        }
         used.update(terms)
+    encoding = sample.encoding.restricted(used)
     strength = {"mix": selection.mix, "lambdas": selection.lambdas} if selection else {}
     known = np.isfinite(estimate.covariance).all()
     content = {
@@ -176,9 +190,14 @@ def model_of(sample: Sample, analysis: Analysis, penalty: str, notes: Sequence[s
         "last_entry": outcome.entry.max(),
         "last_time": outcome.time.max(),
         "warnings": notes,
-        "covariates": [one for one in sample.covariates if used.intersection(one.terms)],
-        "baseline": baseline_record(estimate.baseline),
+        "covariates": encoding.covariates,
+        "baseline": baselines[0],
         "transitions": transitions,
         "covariance": estimate.covariance.tolist() if known else None,
+        "clock": estimate.clock,
+        "changing": [name for name in sample.changing if name in encoding.columns],
+        "adequate": adequate,
+        "encoding": encoding,
+        "intake": intake or Intake(),
     }
     return Model(Record.model_validate(content))

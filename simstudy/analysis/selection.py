@@ -1,17 +1,16 @@
 """One model of a sample, taken from selection to its table of coefficients."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.compat.estimators import select_and_estimate
-from simstudy.estimators.penalty import Penalty
-from simstudy.model.intervals import CoefficientIntervals, wald
+from simstudy.estimators.estimator import Estimator
+from simstudy.model.intervals import CoefficientIntervals
 from simstudy.model.problems import Problem
-from simstudy.model.refit import Estimate, refit
+from simstudy.model.refit import Estimate
 from simstudy.model.search import Selection
 
 INTERVALS = {
@@ -36,17 +35,21 @@ class Analysis:
     estimate: Estimate
     intervals: str
     limits: CoefficientIntervals
+    estimator: Estimator = field(default_factory=Estimator)
 
     @property
     def refitted(self) -> bool:
+        """False if too many covariates were selected for an unpenalized fit to exist."""
         return self.intervals != "unavailable"
 
     @property
     def converged(self) -> bool:
+        """Whether the search and the refit both did."""
         return self.estimate.converged and (self.selection is None or self.selection.converged)
 
     @cached_property
     def coefficients(self) -> pd.DataFrame:
+        """A row for each transition and term that was asked for."""
         return pd.concat(map(self._coefficients, range(len(self.terms))), ignore_index=True)
 
     @np.errstate(over="ignore")
@@ -80,56 +83,19 @@ class Analysis:
         return table
 
 
-class _TooManySelectedError(Exception):
-    """There are no fewer coefficients than subjects, so no unpenalized fit exists."""
-
-
-def analyse(
+def analyse_with(
+    estimator: Estimator,
     label: str,
     asked: list[list[str]],
     terms: list[list[str]],
     problem: Problem,
-    penalty: Penalty,
-    relax: bool,
-    intervals: str,
     seed: int,
 ) -> Analysis:
-    if penalty.name == "none":
-        estimate = refit(problem)
-        return Analysis(label, asked, terms, problem, None, False, estimate, "none", wald(estimate))
-    seen, selection = problem, None
-
-    def choose(part: Problem) -> Selection:
-        nonlocal seen, selection
-        seen, selection = part, penalty.select(part)
-        if sum(mask.sum() for mask in selection.selected) >= len(part.outcome):
-            raise _TooManySelectedError
-        return selection
-
-    try:
-        _, estimate, limits = select_and_estimate(
-            problem, choose, relax=relax, intervals=intervals, rng=np.random.default_rng(seed)
-        )
-    except _TooManySelectedError:
-        assert selection is not None
-        estimate, intervals, relax = _penalized_estimate(seen, selection), "unavailable", False
-        limits = wald(estimate)
-    return Analysis(label, asked, terms, seen, selection, relax, estimate, intervals, limits)
-
-
-def _penalized_estimate(problem: Problem, selection: Selection) -> Estimate:
-    """The penalized fit itself, which can still predict. It has no covariance."""
-    blocks = zip(problem.blocks, selection.parameters, strict=True)
-    thetas = [x[block.spread([1] * len(block.designs)) == 0] for block, x in blocks]
-    betas = [b[mask] for b, mask in zip(selection.coefficients, selection.selected, strict=True)]
-    parameters = np.concatenate([*thetas, *betas])
-    return Estimate(
-        problem.baseline,
-        problem.centers,
-        selection.selected,
-        parameters,
-        covariance=np.broadcast_to(np.nan, (len(parameters), len(parameters))),
-        identified=np.zeros(len(parameters), dtype=bool),
-        loglik=selection.loglik,
-        converged=selection.converged,
+    """What `estimator` finds in `problem`, whose columns are `terms`."""
+    selection, estimate, limits, intervals, seen = estimator.estimate(
+        problem, np.random.default_rng(seed)
+    )
+    relax = estimator.relax and intervals != "unavailable"
+    return Analysis(
+        label, asked, terms, seen, selection, relax, estimate, intervals, limits, estimator
     )

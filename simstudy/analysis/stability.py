@@ -8,26 +8,28 @@ import pandas as pd
 from joblib import Parallel, cpu_count, delayed
 from threadpoolctl import threadpool_limits
 
-from simstudy.analysis.checks import MOST_SEED, whole_number
-from simstudy.analysis.fitting import Fit
+from simstudy.analysis.result import Fit
 from simstudy.analysis.selection import Analysis
 from simstudy.arrays import Bools, Ints
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.rows import DataWarning
-from simstudy.compat.estimators import select_and_estimate
 from simstudy.errors import InputError
+from simstudy.estimators.procedure import estimate_after
 from simstudy.model.problems import Problem
-from simstudy.model.search import Search, Selection, select_at
+from simstudy.model.search import Selection, select_at
+from simstudy.progress import progress_bar
+from simstudy.settings import SEED, checked, whole
 
 MOST_SAMPLES = 100_000
 SAMPLES_A_TASK = 20
 
 
 def check_bootstrap(penalty: str, samples: int, seed: int, n_jobs: int) -> None:
-    whole_number("bootstrap", samples, 1, MOST_SAMPLES)
-    whole_number("seed", seed, 0, MOST_SEED)
+    """Refuse settings with which `bootstrap` cannot run, so that no fit is made in vain."""
+    checked(whole(1, MOST_SAMPLES), samples, "bootstrap")
+    checked(SEED, seed, "seed")
     if n_jobs != -1:
-        whole_number("n_jobs (or -1 for all cores)", n_jobs, 1, 1024)
+        checked(whole(1, 1024), n_jobs, "n_jobs (or -1 for all cores)")
     if penalty in ("none", "ridge"):
         raise InputError(f"penalty={penalty} selects nothing, so there is nothing to bootstrap.")
 
@@ -38,23 +40,29 @@ def bootstrap(
     *,
     seed: int = 1,
     n_jobs: int = -1,
-    progress: Callable[[int], object] | None = None,
+    progress: Callable[[int], object] | bool | None = True,
 ) -> pd.DataFrame:
     """A row a method, transition and covariate: `frequency` of selection among the `n` samples
     that could be fitted, and how many `failed`.
 
-    Each sample depends only on `seed` and its number, never on `n_jobs`. Failed ones are not
-    redrawn. `progress` is called with the number of samples done.
+    Subjects are drawn whole, with all their visits. Each sample depends only on `seed` and its
+    number, never on `n_jobs`. Failed ones are not redrawn. `progress` shows a bar; a function in
+    its place is called with the number of samples done.
     """
-    check_bootstrap(fit.penalty.name, samples, seed, n_jobs)
+    check_bootstrap(fit.analyses[0].estimator.penalty, samples, seed, n_jobs)
+    samples, seed, n_jobs = int(samples), int(seed), int(n_jobs)
     tasks = [range(samples)[at : at + SAMPLES_A_TASK] for at in range(0, samples, SAMPLES_A_TASK)]
     workers = min(cpu_count() if n_jobs == -1 else n_jobs, len(tasks))
     run = Parallel(workers, return_as="generator", max_nbytes=None)
     draws: list[list[Bools | None]] = []
-    for done in run(delayed(_run)(fit.analyses, fit.penalty.search, seed, t) for t in tasks):
-        draws += done
-        if progress:
-            progress(len(draws))
+    with progress_bar("bootstrap samples") as bar:
+        show = (lambda done: bar(done, samples)) if progress is True else progress
+        if progress is True:
+            bar(0, samples)
+        for done in run(delayed(_run)(fit.analyses, seed, task) for task in tasks):
+            draws += done
+            if show:
+                show(len(draws))
     by_analysis = zip(fit.analyses, zip(*draws, strict=True), strict=True)
     table = pd.concat([_frequencies(one, own) for one, own in by_analysis], ignore_index=True)
     for note in failure_notes(table):
@@ -63,6 +71,7 @@ def bootstrap(
 
 
 def failure_notes(stability: pd.DataFrame) -> list[str]:
+    """A sentence for each method of which some bootstrap samples failed."""
     return [
         f"{row.method}: {row.failed} of {row.n + row.failed} bootstrap samples failed or did not "
         "converge. Frequencies are among the others."
@@ -71,27 +80,27 @@ def failure_notes(stability: pd.DataFrame) -> list[str]:
     ]
 
 
-def _run(
-    analyses: tuple[Analysis, ...], search: Search, seed: int, numbers: range
-) -> list[list[Bools | None]]:
+def _run(analyses: tuple[Analysis, ...], seed: int, numbers: range) -> list[list[Bools | None]]:
     subjects = len(analyses[0].problem.outcome)
     rows = [np.random.default_rng([seed, n]).integers(subjects, size=subjects) for n in numbers]
     with threadpool_limits(1):
-        return [[_selected(one, search, sample) for one in analyses] for sample in rows]
+        return [[_selected(one, sample) for one in analyses] for sample in rows]
 
 
-def _selected(analysis: Analysis, search: Search, rows: Ints) -> Bools | None:
+def _selected(analysis: Analysis, rows: Ints) -> Bools | None:
     """None if the fit fails. The full sample's solution is the start."""
-    chosen = analysis.selection
+    chosen, estimator = analysis.selection, analysis.estimator
     assert chosen is not None
 
     def choose(problem: Problem) -> Selection:
-        return select_at(problem, search, chosen.mix, chosen.lambdas, start=chosen)
+        weighted, search = estimator.weighted(problem), estimator.search()
+        return select_at(weighted, search, chosen.mix, chosen.lambdas, start=chosen)
 
     try:
         problem = analysis.problem.take(rows)
         if analysis.relax:
-            selection, estimate, _ = select_and_estimate(problem, choose, relax=True)
+            selection, estimate, *_ = estimate_after(choose, problem, estimator.relaxation)
+            assert selection is not None
             masks, converged = estimate.selected, selection.converged and estimate.converged
         else:
             selection = choose(problem)

@@ -4,6 +4,7 @@ import csv
 import re
 import sys
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,50 +16,70 @@ from simstudy.cohort.rows import DataWarning
 from simstudy.config.compose import compose
 from simstudy.errors import InputError
 
-# A study has config groups of these two names, so here they stand for plain settings.
-_SHORT_FORMS = {"covariates": "covariates.all", "method": "method.name"}
-_GROUPS = {"columns": "columns.left=l", "file": "file.decimal=comma. The table's path is data=..."}
-_NAME = re.compile(r"columns\.\w+|file\.\w+")
-_NAMES = re.compile(r"covariates\.\w+|exclude|unpenalized|categorical")
+# A study has config groups of some of these names, so here they stand for plain settings.
+_SHORT_FORMS = {"covariates": "covariates.all", "formula": "formula.all", "method": "method.name"}
+_GROUPS = {
+    "columns": "columns.left=l",
+    "codes": "codes.ill=2",
+    "reference": "reference.region=north",
+    "file": "file.decimal=comma. The table's path is data=...",
+}
+_NAME = re.compile(r"(columns|file|formula)\.\w+")
+_NAMES = re.compile(r"(covariates|codes)\.\w+|exclude|unpenalized|categorical|missing_codes")
+_BY_COLUMN = ("reference", "missing_codes")  # followed by a dot and any column's name
 
 
 def cohort_settings(config_name: str, overrides: Sequence[str]) -> dict[str, Any]:
-    return compose(config_name, [_as_typed(override) for override in overrides])
+    """conf/<config_name>.yaml with the overrides applied, and names and values taken as typed."""
+    lines, by_column = [], defaultdict[str, dict[str, Any]](dict)
+    for override in overrides:
+        key, equals, value = override.lstrip("+").partition("=")  # every setting exists already
+        group, _, column = key.partition(".")
+        if group in _BY_COLUMN and column and equals:
+            by_column[group][column] = _unquoted(value) if group == "reference" else _items(value)
+        else:
+            lines.append(_as_typed(_SHORT_FORMS.get(key, key), equals, value))
+    settings = compose(config_name, lines)
+    for group, values in by_column.items():
+        if group not in settings:
+            raise InputError(f"{group} is a setting of fit. The saved model remembers it.")
+        if settings[group]:
+            raise InputError(f"Give {group} for all covariates or column by column, not both.")
+        settings[group] = values
+    return settings
 
 
-def _as_typed(override: str) -> str:
+def _as_typed(key: str, equals: str, value: str) -> str:
     """Quote names of columns, which may hold any character and may look like numbers."""
-    key, equals, value = override.partition("=")
-    key = key.lstrip("+")  # Hydra's way to add a setting, but every setting exists already
-    key = _SHORT_FORMS.get(key, key)
     if key.startswith("~"):
-        raise InputError(f"{override}: a setting cannot be deleted; --help lists the settings")
+        raise InputError(f"{key}: a setting cannot be deleted; --help lists the settings")
     if key in _GROUPS:
         raise InputError(f"{key} is a group of settings, such as {_GROUPS[key]}")
     if equals and value != "null" and _NAME.fullmatch(key):
         value = _quoted(value)
     elif equals and value != "null" and _NAMES.fullmatch(key):
-        inner = value[1:-1] if value.startswith("[") and value.endswith("]") else value
-        quote = "'" if re.search(r"(^|,)\s*'", inner) else '"'
-        names = next(csv.reader([inner.replace("\n", " ")], quotechar=quote, skipinitialspace=True))
-        value = f"[{','.join(_quoted(name) for name in names if name)}]"
+        value = f"[{','.join(map(_quoted, _items(value)))}]"
     return key + equals + value
 
 
+def _items(value: str) -> list[str]:
+    inner = value[1:-1] if value.startswith("[") and value.endswith("]") else value
+    quote = "'" if re.search(r"(^|,)\s*'", inner) else '"'
+    items = next(csv.reader([inner.replace("\n", " ")], quotechar=quote, skipinitialspace=True))
+    return [item for item in items if item]
+
+
+def _unquoted(text: str) -> str:
+    return text[1:-1] if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"" else text
+
+
 def _quoted(text: str) -> str:
-    if len(text) > 1 and text[0] == text[-1] and text[0] in "'\"":
-        text = text[1:-1]
-    return QuotedString(text.replace("${", r"\${"), Quote.single).with_quotes()
+    return QuotedString(_unquoted(text).replace("${", r"\${"), Quote.single).with_quotes()
 
 
 def path_setting(settings: dict[str, Any], name: str) -> Path:
-    return Path(str(settings[name])).expanduser()
-
-
-def switch(settings: dict[str, Any], name: str) -> bool:
-    if not isinstance(settings[name], bool):
-        raise InputError(f"{name} must be true or false, not {settings[name]!r}.")
-    return settings[name]
+    """Take a path out of the settings."""
+    return Path(str(settings.pop(name))).expanduser()
 
 
 @contextmanager

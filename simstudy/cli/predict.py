@@ -10,11 +10,14 @@ Settings:
   data       a row a subject, with the covariates of the final model
   start      when the subjects are healthy: a time, or a column (0 without delayed entry)
   horizon    the time to predict for, on the same clock: a time, a list, or a column
+  onset      for a model with clock=onset, when someone ill at the start fell ill: a time, or a
+             column. Only p11 needs it.
   output     CSV file with a row a subject and horizon (predictions.csv)
   missing    refuse (default) or drop rows with missing values
   plot       false skips the plot of state probabilities, saved beside the output
-  file.encoding, file.separator, file.decimal, file.table    when detection is not enough
+  file.encoding, .separator, .decimal, .table, .dates    when detection is not enough
 
+Covariates are held at the given values.
 Each quantity comes with _lower and _upper, its 95% interval:
   p00, p01, p02   healthy, ill, dead at the horizon
   p02_direct      dead without having been ill
@@ -27,36 +30,35 @@ More in docs/cohort-reference.md.
 
 from collections.abc import Sequence
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from simstudy.errors import InputError
 
 
 def main(overrides: Sequence[str]) -> None:
+    """Call `Model.predict` with these settings, and write its table and plot."""
     # Imported here so that --help is quick.
-    from simstudy.analysis import load_model, read_table
-    from simstudy.cli.cohort_settings import cohort_settings, path_setting, plain_warnings, switch
+    from simstudy.analysis.saved import load_model
+    from simstudy.cli.cohort_settings import cohort_settings, path_setting, plain_warnings
     from simstudy.report.spreadsheet import write_csv
+    from simstudy.settings import SWITCH, checked
+    from simstudy.writing import drafting
 
     settings = cohort_settings("predict", overrides)
     data, output = path_setting(settings, "data"), path_setting(settings, "output")
-    plot = switch(settings, "plot")
+    plot = checked(SWITCH, settings.pop("plot"), "plot")
     _check_output(output, data)
-    model = load_model(settings["model"])
+    model = load_model(settings.pop("model"))
     with plain_warnings():
-        people = read_table(data, **settings["file"], expect=model.columns)
-        times = {key: settings[key] for key in ("start", "horizon")}
-        predictions = model.predict(people, **times, missing=settings["missing"])
-    output.parent.mkdir(parents=True, exist_ok=True)
-    with TemporaryDirectory(prefix=".unfinished-", dir=output.parent) as scratch:
-        draft = Path(scratch) / output.name
-        write_csv(predictions, draft)
+        predictions = model.predict(data, **settings)
+    with drafting(output.parent) as draft:
+        write_csv(predictions, draft / output.name)
         if plot:
             from simstudy.report.cohort.states import plot_states
 
-            plot_states(model, predictions, draft)
-        written = [path.replace(output.with_name(path.name)) for path in draft.parent.iterdir()]
-    shown = predictions[["row", "start", "horizon", "p00", "p01", "p02", "f01"]].head(10)
+            plot_states(model, predictions, draft / output.name)
+        written = [output.with_name(path.name) for path in draft.iterdir()]
+    ill = [] if settings["onset"] is None else ["p11"]
+    shown = predictions[["row", "start", "horizon", "p00", "p01", "p02", "f01", *ill]].head(10)
     print(shown.to_string(index=False, float_format="{:.4g}".format))
     print(f"Wrote {len(predictions)} predictions: {', '.join(sorted(map(str, written)))}")
 

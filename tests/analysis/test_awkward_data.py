@@ -55,6 +55,7 @@ def test_left_may_equal_entry(cohort, baseline):
 
 @both_baselines
 @pytest.mark.parametrize("every", [1, 2])
+@pytest.mark.filterwarnings("ignore:The baselines do not follow")  # onsets pile up at visits
 def test_an_exact_onset_is_the_limit_of_a_short_interval(cohort, baseline, every):
     exact = (cohort["ill"] == 1) & (cohort.index % every == 0)
     one, other = (
@@ -148,9 +149,8 @@ def test_dropped_rows_are_counted(cohort):
     assert result.loglik == plain(cohort.dropna()).loglik
 
 
-@pytest.mark.parametrize(("ill", "time", "dead"), [(1, 5, 0), (0, 0, 1)])
-def test_a_weibull_cannot_have_an_event_at_time_zero(cohort, ill, time, dead):
-    cohort.loc[4, "left":"dead"] = 0, 0, ill, time, dead
+def test_a_weibull_cannot_have_a_death_at_time_zero(cohort):
+    cohort.loc[4, "left":"dead"] = 0, 0, 0, 0, 1
     with pytest.raises(InputError, match="time 0 in row 4"):
         plain(cohort, baseline="weibull")
     assert_sound(plain(cohort))
@@ -187,6 +187,18 @@ def test_separation(cohort, baseline):
     never_ill = (cohort["ill"] == 0) & (cohort.index % 5 == 0)
     table = warned(cohort.assign(rare=never_ill), "Separation on 0->1 by 'rare'", baseline=baseline)
     assert table.loc[("0->1", "x1"), "lower"] > 1.3
+
+
+def test_an_exposure_that_all_the_ill_share_is_separation_too(cohort):
+    common = (cohort["ill"] == 1) | (cohort.index % 2 == 0)
+    warned(cohort.assign(common=common), "Separation on 0->1 by 'common'")
+
+
+def test_an_exposure_whose_subjects_all_die_is_no_separation_after_illness(cohort):
+    doomed = cohort.eval("ill == 1 and dead == 1") & (cohort.index % 8 == 0)
+    with pytest.warns(DataWarning) as caught:
+        plain(cohort.assign(doomed=doomed))
+    assert [str(one.message)[:18] for one in caught] == ["Separation on 0->2"]
 
 
 @both_baselines

@@ -5,7 +5,12 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 from simstudy.analysis import Covariates, DataWarning, Penalty, fit
+from simstudy.cohort.outcome import Outcome
 from simstudy.errors import InputError
+from simstudy.estimators.catalogue import COHORT_METHODS
+from simstudy.estimators.contract import TrainingSample
+from simstudy.model.baselines import MSpline
+from simstudy.study.method_spec import MethodSpec
 
 TIMES = ["left", "right", "time"]
 LASSO = Penalty("lasso", lambdas=[15, 15, 10])
@@ -18,6 +23,7 @@ def kept(table):
 
 @pytest.mark.parametrize("baseline", ["mspline", "weibull"])
 @pytest.mark.parametrize("origin", [0, 65])
+@pytest.mark.filterwarnings("ignore:The baselines do not follow")  # moved, it is no Weibull
 def test_days_give_the_same_coefficients_as_years(small, baseline, origin):
     years = small.assign(entry=origin, **(small[TIMES] + origin))
     days = years.assign(**(years[[*TIMES, "entry"]] * 365.25))
@@ -34,6 +40,34 @@ def test_each_search_finds_the_strong_effects(small, name):
     assert kept(result.coefficients) >= STRONG
     assert not result.coefficients["selected"].all()
     assert result.path["lambda"].nunique() >= 30
+
+
+@pytest.mark.parametrize(
+    ("method", "penalty"),
+    [*((name, {}) for name in COHORT_METHODS), ("reg_idm_ict", {"penalty": "lasso"})],
+)
+def test_a_study_and_a_fit_select_and_estimate_alike(small, method, penalty):
+    outcome, z = Outcome.from_frame(small), small.filter(like="x").to_numpy()
+    sample = TrainingSample(outcome, z, MSpline((0, 9, 18)), np.random.default_rng(1))
+    studied = MethodSpec.builtin(method, **penalty).build()(sample)
+    table = fit(small, method=method, **penalty).coefficients
+    assert list(table["selected"]) == list(np.concatenate([*studied.selected.values()]))
+    assert_allclose(np.log(table["lower"]), np.concatenate([*studied.lower.values()]), atol=1e-6)
+
+
+def test_settings_may_be_plain_mappings_and_the_data_a_file(small, tmp_path):
+    small.rename(columns={"ill": 7}).to_csv(tmp_path / "cohort.csv", index=False)
+    mapped = fit(
+        tmp_path / "cohort.csv",
+        columns={"ill": 7},
+        covariates={"all": small.columns[5:8], "1->2": "x4"},
+        unpenalized="x3",
+        penalty={"name": "lasso", "lambdas": [15, 15, 10]},
+    )
+    choice = Covariates(["x1", "x2", "x3"], {"1->2": ["x4"]}, unpenalized=["x3"])
+    typed = fit(small, covariates=choice, penalty=LASSO)
+    pd.testing.assert_frame_equal(mapped.coefficients, typed.coefficients)
+    assert mapped.model.record.read_sample(tmp_path / "cohort.csv").terms == typed.sample.terms
 
 
 def test_ridge_shrinks_and_keeps_everything(small):
@@ -168,6 +202,12 @@ def test_intensities_are_the_weibulls_at_the_covariates_means(small, expected):
         ({"intervals": "conditional"}, "conditional .*relaxed_idm_ict"),
         ({"intervals": "split", "penalty": "none"}, "selects nothing"),
         ({"window": 3}, "phm=true"),
+        ({"clock": "age"}, "clock must be one of"),
+        ({"knots": {"0->3": 4}}, "knots takes all, 0->1"),
+        ({"knots": {"1->2": [4, 8]}}, r"'baseline.on12=\[0,4,8,18\]'"),
+        ({"columns": {"sick": "ill"}}, "columns.sick is not a setting"),
+        ({"penalty": {"alpha": 1}}, "penalty.alpha is not a setting"),
+        ({"method": {"ebic_gamma": 0}}, "only to a relaxed method"),
         ({"missing": "impute"}, "refuse or drop"),
     ],
 )

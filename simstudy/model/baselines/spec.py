@@ -14,6 +14,7 @@ from simstudy.settings import Settings
 USUAL_KNOTS = 3  # the paper's: both ends and the middle
 MOST_KNOTS = 30
 _WITH_KNOTS: dict[str, Any] = {"mspline": MSpline, "piecewise": Piecewise}
+FAMILIES = ("weibull", *_WITH_KNOTS)
 
 
 class BaselineSpec(Settings):
@@ -31,20 +32,21 @@ class BaselineSpec(Settings):
     @field_validator("knots", mode="wrap")
     @classmethod
     def _number_or_times(cls, value: Any, read: Any) -> Any:
+        wanted = f"must be a whole number from 2 to {MOST_KNOTS}, or a list of times from 0 on"
         try:
             knots = read(value)
         except ValueError:
-            raise ValueError("should be a whole number, or a list of times from 0 on") from None
+            raise ValueError(wanted) from None
         if isinstance(knots, int) and not 2 <= knots <= MOST_KNOTS:
-            raise ValueError(f"should be from 2 to {MOST_KNOTS}")
+            raise ValueError(wanted)
         if isinstance(knots, tuple) and (len(knots) < 2 or any(a >= b for a, b in pairwise(knots))):
-            raise ValueError("should be two or more increasing times")
+            raise ValueError("must be two or more increasing times")
         return knots
 
     @model_validator(mode="after")
     def _suits_the_family(self) -> Self:
         if self.name == "weibull" and (self.knots is not None or self.placement != "equidistant"):
-            raise ValueError("weibull has no knots")
+            raise ValueError("weibull has no knots. Knots do not apply to it, nor does placement")
         if self.name != "weibull" and self.reference is not None:
             raise ValueError(f"{self.name} has no reference time")
         if isinstance(self.knots, tuple) and self.placement != "equidistant":
@@ -54,7 +56,7 @@ class BaselineSpec(Settings):
     @classmethod
     def of(cls, baseline: Baseline) -> Self:
         """The settings that `build` this baseline."""
-        names = {family: name for name, family in _WITH_KNOTS.items()}
+        names: dict[type, Any] = {family: name for name, family in _WITH_KNOTS.items()}
         if isinstance(baseline, Weibull):
             return cls(name="weibull", reference=baseline.reference)
         return cls(name=names[type(baseline)], knots=vars(baseline)["knots"])
@@ -70,8 +72,8 @@ class BaselineSpec(Settings):
             return self
         knots = np.linspace(first, last, self.knots or USUAL_KNOTS)
         if self.placement == "quantile":
-            if events is None:
-                raise InputError("baseline.placement=quantile needs a cohort: list the knots.")
+            if events is None or not len(events):
+                raise InputError("baseline.placement=quantile needs events: list the knots.")
             knots[1:-1] = np.quantile(events, np.linspace(0, 1, len(knots))[1:-1])
             if np.diff(knots).min() <= 0:
                 raise InputError(

@@ -11,8 +11,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from simstudy.analysis.fitting import Fit
+from simstudy.analysis.result import Fit
 from simstudy.cohort.outcome import TRANSITIONS
+from simstudy.report.cohort.curves import intensities_figure, prevalence_figure
 from simstudy.report.cohort.wording import TRANSITION_TITLES, interval_label
 from simstudy.report.style import (
     BLUE,
@@ -26,7 +27,7 @@ from simstudy.report.style import (
     save_figure,
 )
 
-FIGURES = ("forest", "bootstrap", "paths", "intensities")
+FIGURES = ("forest", "bootstrap", "paths", "intensities", "prevalence")
 MOST_ROWS = 40
 _COLOURS = (BLUE, VERMILION)
 _RATIO_RANGE = (1e-3, 1e3)
@@ -39,7 +40,8 @@ def draw_figures(fit: Fit, stability: pd.DataFrame | None, folder: Path) -> dict
             "forest": _forest(fit),
             "bootstrap": None if stability is None else _bootstrap(stability),
             "paths": None if fit.path is None else _paths(fit, fit.path),
-            "intensities": _intensities(fit.intensities),
+            "intensities": intensities_figure(fit.intensities, fit.analyses[0].estimate.clock),
+            "prevalence": None if fit.prevalence is None else prevalence_figure(fit.prevalence),
         }
         return {name: save_figure(fig, folder, name) for name, fig in figures.items() if fig}
 
@@ -174,19 +176,3 @@ def _draw_paths(axes: Axes, lines: pd.DataFrame, chosen: float) -> None:
     if keys:
         style = {"fontsize": 6.5, "labelspacing": 0.2, "handlelength": 1, "frameon": True}
         add_legend(axes, keys, loc="upper left", edgecolor="none", **style)
-
-
-def _intensities(table: pd.DataFrame) -> Figure:
-    figure = new_figure(2.5)
-    panels = figure.subplots(1, 3)
-    for axes, transition in zip(panels, TRANSITIONS, strict=True):
-        own = table[table["transition"] == transition]
-        # A band can be vast where few are at risk, and would flatten the curve.
-        top = 1.05 * np.fmin(own["upper"].max(), 2 * own["intensity"].max())
-        top = top if 0 < top < np.inf else 1
-        axes.fill_between(own["time"], own["lower"], own["upper"].clip(upper=top), alpha=0.2, lw=0)
-        axes.plot(own["time"], own["intensity"])
-        axes.set(title=TRANSITION_TITLES[transition], xlabel="Time", ylim=(0, top))
-        axes.locator_params(nbins=5)
-    panels[0].set_ylabel("Intensity at the covariates' means")
-    return figure

@@ -1,18 +1,26 @@
 """The output folder of a fit. An earlier fit there is replaced only by a finished one."""
 
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import pandas as pd
 
-from simstudy.analysis.fitting import Fit
+from simstudy.analysis.result import Fit
 from simstudy.errors import InputError
 from simstudy.report.cohort.figures import FIGURES, draw_figures
 from simstudy.report.cohort.page import write_cohort_page
 from simstudy.report.spreadsheet import write_csv
+from simstudy.writing import drafting
 
 # Each is the attribute of `Fit` with that name.
-_TABLES = ("coefficients", "phm_coefficients", "description", "path", "intensities", "weibull")
+_TABLES = (
+    "coefficients",
+    "phm_coefficients",
+    "description",
+    "path",
+    "intensities",
+    "prevalence",
+    "weibull",
+)
 FILES = (
     *(f"{name}.csv" for name in (*_TABLES, "bootstrap")),
     *(f"figures/{name}.{kind}" for name in FIGURES for kind in ("png", "pdf")),
@@ -42,19 +50,14 @@ def write_report(
     """Write model.json, the tables, figures/ and report.html. `stability` is from `bootstrap`."""
     output = Path(output).expanduser()
     check_folder(output)
-    output.mkdir(parents=True, exist_ok=True)
     tables = {name: getattr(fit, name) for name in _TABLES} | {"bootstrap": stability}
-    with TemporaryDirectory(prefix=".unfinished-", dir=output) as scratch:
-        draft = Path(scratch)
+    with drafting(output) as draft:
         fit.model.save(draft / "model.json")
         for name, table in tables.items():
             if table is not None:
                 write_csv(table, draft / f"{name}.csv")
         figures = draw_figures(fit, stability, draft / "figures")
-        write_cohort_page(fit, stability, figures, title, draft / "report.html")
-        (output / "figures").mkdir(exist_ok=True)
-        for name in FILES:
-            if (draft / name).exists():
-                (draft / name).replace(output / name)
-            else:
-                (output / name).unlink(missing_ok=True)
+        write_cohort_page(fit, stability, figures, title, draft / "report.html", output)
+        stale = [name for name in FILES if not (draft / name).exists()]
+    for name in stale:
+        (output / name).unlink(missing_ok=True)

@@ -1,10 +1,11 @@
 """The page of a cohort's fit."""
 
+import shlex
 from pathlib import Path
 
 import pandas as pd
 
-from simstudy.analysis.fitting import Fit
+from simstudy.analysis.result import Fit
 from simstudy.analysis.stability import failure_notes
 from simstudy.report.cohort import wording
 from simstudy.report.cohort.figures import MOST_ROWS
@@ -12,8 +13,14 @@ from simstudy.report.page import write_page
 
 
 def write_cohort_page(
-    fit: Fit, stability: pd.DataFrame | None, figures: dict[str, Path], title: str, path: Path
+    fit: Fit,
+    stability: pd.DataFrame | None,
+    figures: dict[str, Path],
+    title: str,
+    path: Path,
+    output: Path | None = None,
 ) -> None:
+    """Write the page to `path`. `output` is the fit's folder, if the page is drafted elsewhere."""
     everything = fit.coefficients[["transition", "covariate", "note"]].copy()
     for name in ("penalized", "estimate", "se"):
         everything[name] = fit.coefficients[name].map(lambda value: wording.number(value, 4))
@@ -30,4 +37,14 @@ def write_cohort_page(
         samples=0 if stability is None else (stability["n"] + stability["failed"]).max(),
         figures=figures,
         most_rows=MOST_ROWS if fit.sample.values.shape[1] > MOST_ROWS else None,
+        formula=bool(fit.sample.encoding.derived or fit.sample.encoding.products),
+        changing=bool(fit.sample.changing),
+        checked=wording.adequacy_verdict(fit),
+        command=study_command(output or path.parent, fit.data),
     )
+
+
+def study_command(model: Path, data: Path | None) -> str:
+    """The command that simulates from a saved fit and its cohort."""
+    settings = [f"generator.model={model}", f"generator.data={data or 'FILE'}"]
+    return shlex.join(["simstudy", "run", "generator=fitted", *settings, "output=out/like-mine"])

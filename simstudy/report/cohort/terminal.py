@@ -6,7 +6,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from simstudy.analysis.fitting import Fit
+from simstudy.analysis.result import Fit
 from simstudy.analysis.selection import Analysis
 from simstudy.report.cohort import wording
 
@@ -14,6 +14,7 @@ MOST_LINES = 60
 
 
 def print_fit(fit: Fit, stability: pd.DataFrame | None, console: Console) -> None:
+    """What was fitted, and the ratios of the selected covariates."""
     for name, value in wording.facts(fit).items():
         console.print(Text.assemble((f"{name}: ", "bold"), value))
     for analysis in fit.analyses:  # one below the other, as side by side would not fit

@@ -5,10 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from simstudy.analysis.fitting import Fit
+from simstudy.analysis.adequacy import LARGEST_GAP
+from simstudy.analysis.result import Fit
 from simstudy.analysis.selection import INTERVALS, Analysis
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.model.baselines import MSpline
+from simstudy.cohort.rows import listing
+from simstudy.model.baselines import Baseline, MSpline, Piecewise
 
 TRANSITION_TITLES = dict(
     zip(
@@ -41,14 +43,17 @@ _EXPLANATIONS = {
 
 
 def interval_label(fit: Fit) -> str:
+    """The kind of interval, in a few words."""
     return INTERVALS[fit.analyses[0].intervals]
 
 
 def interval_explanation(fit: Fit) -> str:
+    """What the intervals and p-values do and do not allow for."""
     return _EXPLANATIONS[fit.analyses[0].intervals]
 
 
 def number(value: float, digits: int = 3) -> str:
+    """With so many significant digits, and empty for NaN."""
     return "" if np.isnan(value) else f"{value:.{digits}g}"
 
 
@@ -56,17 +61,24 @@ def facts(fit: Fit) -> dict[str, str]:
     """What was fitted, and to what."""
     outcome, main = fit.sample.outcome, fit.analyses[0]
     dropped = f", after dropping {fit.dropped} with missing values" if fit.dropped else ""
-    baseline = "Weibull"
-    if isinstance(spline := main.problem.baseline, MSpline):
-        baseline = "M-splines with knots at " + ", ".join(f"{knot:.6g}" for knot in spline.knots)
+    if outcome.prevalent.any():
+        dropped += f"; {outcome.prevalent.sum()} were ill at entry, and add to 1->2 only"
     events = zip(outcome.events, TRANSITIONS, strict=True)
     found = {
         "Subjects": f"{len(outcome)}{dropped}",
         "Observed events": ", ".join(f"{count} on {name}" for count, name in events),
-        "Baseline": baseline + (", with delayed entry" if outcome.entry.any() else ""),
-        **{one.label: _penalty(fit, one) for one in fit.analyses},
+        **_baselines(main.estimate.baselines, delayed=bool(outcome.entry.any())),
+        **{one.label: _penalty(one) for one in fit.analyses},
         "Log-likelihood": f"{fit.loglik:.3f}" + ("" if fit.converged else " (not converged)"),
     }
+    if fit.adequacy:
+        verdict = "passed" if fit.adequacy.passed else "FAILED"
+        found["Check of the baselines"] = f"{verdict} (largest gap {fit.adequacy.gap:.3f})"
+    if main.estimate.clock == "onset":
+        found["Clock of 1->2"] = "the time since onset"
+    if fit.sample.changing:
+        held = "; each value holds from its visit until the next row"
+        found["Covariates that change"] = listing(fit.sample.changing) + held
     if (chose := len(main.problem.outcome)) < len(outcome):
         found["Split"] = (
             f"{chose} subjects for the selection and any bootstrap, and the other "
@@ -79,12 +91,44 @@ def facts(fit: Fit) -> dict[str, str]:
     return found
 
 
-def _penalty(fit: Fit, analysis: Analysis) -> str:
+def adequacy_verdict(fit: Fit) -> str:
+    """The outcome of the fit's check of itself."""
+    if (adequacy := fit.adequacy) is None:
+        return "There are too few events to check the baselines."
+    if not adequacy.passed:
+        verdict = "The baselines do not follow the data: see the warning above."
+    elif adequacy.gap > LARGEST_GAP:
+        verdict = "The curves part no more than chance explains, in a sample like this."
+    else:
+        verdict = f"The curves agree within {LARGEST_GAP:g}."
+    test = "< 0.001" if adequacy.p < 0.001 else f"= {adequacy.p:.2g}"
+    return f"{verdict} At the widest gap, {adequacy.widest} (likelihood ratio test: p {test})."
+
+
+def _baselines(baselines: Sequence[Baseline], delayed: bool) -> dict[str, str]:
+    words = list(map(_baseline, baselines))
+    if len(set(words)) == 1:
+        return {"Baseline": words[0] + (", with delayed entry" if delayed else "")}
+    found = {f"Baseline of {name}": own for name, own in zip(TRANSITIONS, words, strict=True)}
+    return found | ({"Entry": "delayed"} if delayed else {})
+
+
+def _baseline(baseline: Baseline) -> str:
+    if not isinstance(baseline, MSpline | Piecewise):
+        return "Weibull"
+    knots = ", ".join(f"{knot:.6g}" for knot in baseline.knots)
+    if isinstance(baseline, MSpline):
+        return f"M-splines with knots at {knots}"
+    return "constant" if len(baseline.knots) == 2 else f"constant between knots at {knots}"
+
+
+def _penalty(analysis: Analysis) -> str:
     if analysis.selection is None:
         return "no penalty"
+    estimator = analysis.estimator
     lambdas = ", ".join(number(value, 4) for value in analysis.selection.lambdas)
-    how = "chosen by BIC" if fit.penalty.lambdas is None else "as given"
-    name = fit.penalty.name.replace("_", " ")
+    how = "chosen by BIC" if estimator.lambdas is None else "as given"
+    name = "adaptive " * estimator.adaptive + estimator.penalty.replace("_", " ")
     pruned = "; its set then improved by the refit's extended BIC" if analysis.relax else ""
     return f"{name} with mix {analysis.selection.mix:g} and lambdas {lambdas}, {how}{pruned}"
 

@@ -26,12 +26,15 @@ def test_a_full_report_shows_names_as_they_are(small, tmp_path):
     write_report(result, tmp_path, stability)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     assert files(tmp_path) == set(folder.FILES) - {"weibull.csv"}
-    assert page.count('src="data:image/png') == 4
+    assert page.count('src="data:image/png') == 5
     assert not re.search(r'(src|href)="(?!data:|#)', page)
     assert "&lt;b&gt;dose" in page
     assert "<b>dose" not in page
     assert "not account for selection" in page
     assert "addition" not in page
+    assert f"simstudy run generator=fitted generator.model={tmp_path} generator.data=FILE" in page
+    assert "&lt;b&gt;dose" in result._repr_html_()
+    assert "<b>dose" not in result._repr_html_()
     assert "'=1+1" in set(pd.read_csv(tmp_path / "coefficients.csv")["covariate"])
 
     screen = io.StringIO()

@@ -1,0 +1,194 @@
+"""The result of a cohort's fit, with its tables."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from html import escape
+from itertools import pairwise
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from simstudy.analysis.adequacy import Adequacy
+from simstudy.analysis.description import describe
+from simstudy.analysis.saved import Model, model_of
+from simstudy.analysis.selection import INTERVALS, Analysis
+from simstudy.arrays import Floats
+from simstudy.cohort.intake import Intake
+from simstudy.cohort.outcome import TRANSITIONS
+from simstudy.cohort.sample import Sample
+from simstudy.estimators.penalty import Penalty
+from simstudy.model.baselines import Piecewise, Weibull
+from simstudy.model.uncertainty import intensity_band
+
+MOST_SHOWN = 40
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """The result of `fit`. Its tables are those that `simstudy fit` writes.
+
+    Attributes:
+        sample: The cohort as it was read.
+        analyses: The illness-death model, then the PHM if it was asked for.
+        window: The PHM's.
+        warnings: All that was warned of.
+        adequacy: The fit's check of itself; None if there are too few events for one.
+        intake: The settings by which the cohort was read.
+        data: Its file, if `fit` was given one.
+    """
+
+    sample: Sample
+    penalty: Penalty
+    analyses: tuple[Analysis, ...]
+    window: float | None
+    warnings: tuple[str, ...]
+    method: str = "reg_idm_ict"
+    adequacy: Adequacy | None = None
+    intake: Intake = field(default_factory=Intake)
+    data: Path | None = None
+
+    def __repr__(self) -> str:
+        heading, table, notes = self._summary()
+        shown = [] if table.empty else [table.to_string(index=False)]
+        return "\n".join([heading, *shown, *notes])
+
+    def _repr_html_(self) -> str:
+        heading, table, notes = self._summary()
+        shown = "" if table.empty else table.to_html(index=False, border=0)
+        lines = "<br>".join(map(escape, notes))
+        # The classes keep MathJax from reading a pair of dollar signs in names as a formula.
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><p><b>{escape(heading)}</b></p>{shown}'
+            f"<p>{lines}</p></div>"
+        )
+
+    def _summary(self) -> tuple[str, pd.DataFrame, list[str]]:
+        main, kept = self.analyses[0], self.coefficients.query("selected")
+        heading = (
+            f"{main.label} fit of {len(self.sample.outcome)} subjects: {len(kept)} of "
+            f"{len(self.coefficients)} coefficients, log-likelihood {self.loglik:.3f}"
+        )
+        values = ["hr", "lower", "upper", "p"] if main.refitted else ["penalized"]
+        table = kept[["transition", "covariate", *values]].head(MOST_SHOWN)
+        table[values] = table[values].map(lambda value: "" if np.isnan(value) else f"{value:.4g}")
+        notes = [f"95% intervals: {INTERVALS[main.intervals]}"] if len(kept) else []
+        if len(kept) > MOST_SHOWN:
+            notes.insert(0, f"{len(kept) - MOST_SHOWN} more rows are in .coefficients")
+        return heading, table, notes + [f"Warning: {text}" for text in self.warnings]
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """A row a transition and term: its estimates, ratio, interval, and whether `selected`."""
+        return self.analyses[0].coefficients
+
+    @property
+    def phm_coefficients(self) -> pd.DataFrame | None:
+        """The same for the PHM, if it was asked for."""
+        return self.analyses[1].coefficients if len(self.analyses) > 1 else None
+
+    @property
+    def prevalence(self) -> pd.DataFrame | None:
+        """The mean state probabilities under the `model`, and under a far more `flexible` one."""
+        return self.adequacy.table if self.adequacy else None
+
+    @property
+    def loglik(self) -> float:
+        """Of the final, unpenalized fit."""
+        return float(self.analyses[0].estimate.loglik)
+
+    @property
+    def objective(self) -> float:
+        """The penalized fit's log-likelihood minus its penalty."""
+        selection = self.analyses[0].selection
+        return self.loglik if selection is None else float(selection.objective)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search and the refit both did."""
+        return bool(self.analyses[0].converged)
+
+    @property
+    def dropped(self) -> int:
+        """Subjects left out for missing values."""
+        return self.sample.dropped
+
+    @property
+    def additions(self) -> list[str]:
+        """The settings in use that are simstudy's own, and no part of the published method."""
+        main = self.analyses[0]
+        used = {
+            f"method={self.method}": self.method != "reg_idm_ict",
+            f"intervals={main.intervals}": main.intervals in ("split", "conditional"),
+            "baseline=piecewise": isinstance(main.estimate.baselines[0], Piecewise),
+            "clock=onset": main.estimate.clock == "onset",
+            "covariates that change": self.sample.periods is not None,
+        }
+        return [setting for setting, on in used.items() if on]
+
+    @cached_property
+    def model(self) -> Model:
+        """All that predictions need, and no data."""
+        main = self.analyses[0]
+        passed = self.adequacy.passed if self.adequacy else None
+        return model_of(
+            self.sample, main, main.estimator.penalty, self.warnings, self.intake, passed
+        )
+
+    @cached_property
+    def description(self) -> pd.DataFrame:
+        """The sample by final status."""
+        return describe(self.sample)
+
+    @cached_property
+    def path(self) -> pd.DataFrame | None:
+        """The search's fits of each transition alone, if there was a search."""
+        main = self.analyses[0]
+        rows = [
+            (TRANSITIONS[point.transition], point.mix, point.lam, point.bic, term, value)
+            for point in (main.selection.path if main.selection else [])
+            for term, value in zip(main.terms[point.transition], point.coefficients, strict=True)
+        ]
+        names = ["transition", "mix", "lambda", "bic", "covariate", "penalized"]
+        return pd.DataFrame(rows, columns=names) if rows else None
+
+    @cached_property
+    def intensities(self) -> pd.DataFrame:
+        """Each intensity at the covariates' means, with a pointwise 95% band."""
+        tables = []
+        for h, name in enumerate(TRANSITIONS):
+            times = self._times(h)
+            value, lower, upper = intensity_band(self.analyses[0].estimate, h, times)
+            columns = {"time": times, "intensity": value, "lower": lower, "upper": upper}
+            tables.append(pd.DataFrame({"transition": name, **columns}))
+        return pd.concat(tables, ignore_index=True)
+
+    def _times(self, h: int) -> Floats:
+        """An even grid on a transition's own clock, with more times between close knots."""
+        outcome, own = self.sample.outcome, self.analyses[0].estimate.intensities[h]
+        first, last = outcome.entry.min(), outcome.time.max()
+        if own.clock == "onset":
+            first, last = (
+                0,
+                (outcome.time - outcome.left)[outcome.ill].max(initial=0) or last - first,
+            )
+        times = [np.linspace(first, last, 101)]
+        for start, stop in pairwise(getattr(own.baseline, "knots", ())):
+            if isinstance(own.baseline, Piecewise):
+                times.append(np.array([start + 1e-6 * (stop - start), stop]))
+            elif stop - start < (last - first) / 10:
+                times.append(np.linspace(start, stop, 9))
+        grid = np.unique(np.concatenate(times))
+        return grid[(grid > 0) & (first <= grid) & (grid <= last)]  # a Weibull is singular at 0
+
+    @cached_property
+    def weibull(self) -> pd.DataFrame | None:
+        """The paper's shape and rate of each Weibull baseline, for covariates equal to zero."""
+        rows = []
+        for name, own in zip(TRANSITIONS, self.analyses[0].estimate.intensities, strict=True):
+            if not isinstance(own.baseline, Weibull):
+                return None
+            level = own.predictor(np.zeros((1, len(own.coefficients))))[0]
+            with np.errstate(over="ignore"):
+                rows.append((name, *own.baseline.shape_rate(own.theta + np.array([level, 0]))))
+        return pd.DataFrame(rows, columns=["transition", "shape", "rate"])
