@@ -58,7 +58,7 @@ def read_times(table: Table, columns: Sequence[Column], origin: Column | None) -
             raise InputError(f"The times must have one unit, but the file has {found}.")
         return [column.as_numbers() for column in columns]
     *days, zero = _days([*columns, origin], table.date_order)
-    years = [(own - zero) / DAYS_A_YEAR for own in days]
+    years: list[Floats] = [(own - zero) / DAYS_A_YEAR for own in days]
     for column, own in zip(columns, years, strict=True):
         column.refuse(
             np.abs(own) > _LONGEST_LIFE,

@@ -102,8 +102,8 @@ def offer_visits(table: Table, columns: Columns) -> str:
         "time": like(_TIME, columns.time),
         "state": like(_STATE, columns.state or "state"),
     }
-    if found["id"] is not None:
-        several = 1 < table[found["id"]].variety <= 0.9 * len(table.index)
+    if found["id"] is not None and (found["state"] or _SUBJECT.fullmatch(fold(found["id"]))):
+        several = table[found["id"]].variety <= 0.9 * len(table.index)
     else:
         several = found["state"] is not None and fold(found["state"]) == "state"
     if not several:

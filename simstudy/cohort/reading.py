@@ -1,14 +1,14 @@
 """The settings that say how a table is to be read."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import BeforeValidator, field_validator
 
 from simstudy.cohort.columns import Columns, fold
 from simstudy.cohort.values import label
-from simstudy.settings import Settings, rule
+from simstudy.settings import Settings
 
 
 def _spelled(values: Any) -> Any:
@@ -19,11 +19,6 @@ def _spelled(values: Any) -> Any:
 
 
 Values = Annotated[tuple[str, ...], BeforeValidator(_spelled)]
-if TYPE_CHECKING:
-    _Layout = _Action = str
-else:
-    _Layout = rule("wide or visits", lambda value: value in ("wide", "visits"))
-    _Action = rule("refuse or drop", lambda value: value in ("refuse", "drop"))
 
 
 class Codes(Settings):
@@ -52,10 +47,17 @@ class Reading(Settings):
     """
 
     columns: Columns = Columns()
-    layout: _Layout = "wide"
+    layout: Literal["wide", "visits"] = "wide"
     codes: Codes = Codes()
-    missing: _Action = "refuse"
+    missing: str = "refuse"
     missing_codes: Values | dict[str, Values] = ()
+
+    @field_validator("missing")
+    @classmethod
+    def _is_an_action(cls, value: str) -> str:
+        if value not in ("refuse", "drop"):
+            raise ValueError("must be refuse or drop")
+        return value
 
     @field_validator("missing_codes", mode="before")
     @classmethod

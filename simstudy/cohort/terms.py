@@ -198,7 +198,7 @@ class Inputs:
         except InputError as error:
             raise InputError(f"'{expression.text}': {error}") from None
         self._columns[expression.columns[0]].refuse(
-            ~(np.abs(values) < 1e100).all(axis=1),
+            ~(np.abs(values).max(axis=1) < 1e100),
             f"makes '{expression.text}' undefined or infinite",
             "Use a transformation that suits every value: leaving those rows out may bias a fit.",
         )

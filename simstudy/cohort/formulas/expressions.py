@@ -52,7 +52,7 @@ class Expression:
     def __init__(self, text: str, resolve: Callable[[str], str] = str) -> None:
         """`resolve` gives the column for a name as typed."""
         masked, names = mask_names(text)
-        self._resolve = lambda name: resolve(names.get(name, name))
+        self._resolve, self._masked = resolve, names
         self._spelled: dict[str, str] = {}
         self._options: dict[ast.Call, Options] = {}
         try:
@@ -73,7 +73,7 @@ class Expression:
         return (self.columns[0], wrapped) if wrapped or isinstance(self._tree, ast.Name) else None
 
     def _column(self, typed: str) -> ast.Name:
-        name = self._resolve(typed)
+        name = self._resolve(self._masked.get(typed, typed))
         bare = name.isidentifier() and unicodedata.is_normalized("NFKC", name)
         spelled = name if bare and not keyword.iskeyword(name) else f"`{name}`"
         self._spelled[spelled] = name

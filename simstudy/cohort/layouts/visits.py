@@ -134,8 +134,8 @@ def _refuse_impossible(visits: Visits) -> None:
             (visits.earliest(ill) > entry) & ~visits.whose(healthy),
             "No known state at entry",
             "Follow-up starts at a subject's first row. Add the row of entry, or give it the "
-            "state, healthy or ill; or else remove the rows before the first examination, and the "
-            "subject if there was none.",
+            "state, healthy or ill. Or start everyone at their first examination, by removing "
+            "all the rows before it: doing so for these subjects alone would bias the fit.",
         ),
     ]
     lines = [
