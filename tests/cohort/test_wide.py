@@ -80,6 +80,7 @@ def test_reversed_labels_are_quoted_and_the_advice_works():
         ("dead", "Event", "Censored"),
         ("dead", "Décédé", "Vivant"),
         ("dead", "Not alive", "Alive, no dementia"),
+        ("dead", "Dead", "Alive and disease-free"),
         ("ill", "Dementia", "Dementia-free"),
         ("ill", "Stroke", "No stroke"),
     ],

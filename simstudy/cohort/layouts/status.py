@@ -33,14 +33,14 @@ _OPPOSITE = {"ill": "healthy", "dead": "alive"}
 _WORDS = {
     "dead": "dead died death deceased expired event uncensored deces decede decedee mort tot "
     "verstorben gestorben muerto fallecido morto deceduto overleden",
-    "alive": "alive living survived survivor surviving censored censor cnsr lost vivant vivante vie "
-    "censure lebend lebt zensiert vivo levend",
+    "alive": "alive living survived survivor surviving censored censor cnsr lost vivant vivante "
+    "vie censure lebend lebt zensiert vivo levend",
     "ill": "ill illness sick disease diseased diagnosed diagnosis dementia demented case event "
     "uncensored positive present relapse relapsed progression malade dement demence krank enfermo",
-    "healthy": "healthy well normal control censored censor cnsr negative absent undiagnosed nondemented "
-    "sain saine censure gesund zensiert sano",
+    "healthy": "healthy well normal control censored censor cnsr negative absent undiagnosed "
+    "nondemented sain saine censure gesund zensiert sano",
 }
-_NEGATIONS = {"no", "non", "not", "none", "never", "without", "sans", "pas", "kein", "nicht"}
+_NEGATION = re.compile("no|non|not|none|never|without|free|sans|pas|kein|nicht")
 
 
 def _sense(text: str, role: str) -> int:
@@ -48,10 +48,9 @@ def _sense(text: str, role: str) -> int:
     if text.casefold() in ANSWERS:
         return 1 if ANSWERS[text.casefold()] else -1
     plain = unicodedata.normalize("NFKD", text.casefold()).encode("ascii", "ignore").decode()
-    words = re.findall("[a-z]+", plain)
-    negated = "free" in words
-    for word in words:
-        negated = negated or word in _NEGATIONS
+    negated = False
+    for word in re.findall("[a-z]+", re.sub(r"([a-z]+)[ _-]free", r"no \1", plain)):
+        negated = negated or _NEGATION.fullmatch(word) is not None
         for sign, state in ((1, role), (-1, _OPPOSITE[role])):
             if word in _WORDS[state].split():
                 return -sign if negated else sign
