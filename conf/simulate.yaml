@@ -1,9 +1,14 @@
 defaults:
   - design
   - _self_
-  - scenario: B
-  - covariates: independent
+  - scenario: null
+  - covariates: null
+  - generator: null
 
 replicate: 1
 true_times: false
 output: cohort.csv
+
+unless_chosen:
+  scenario: [B]
+  covariates: [independent]

@@ -1,5 +1,75 @@
-"""Simulation studies of variable selection in illness-death models."""
+"""Simulation studies of variable selection in illness-death models with interval-censored onset.
+
+Each name is imported when it is first used, so that `import simstudy` is quick.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 from simstudy import compat
 
+if TYPE_CHECKING:
+    from simstudy.analysis.fitting import Fit, fit
+    from simstudy.analysis.saved import Model, load_model
+    from simstudy.analysis.stability import bootstrap
+    from simstudy.api.drawing import draw
+    from simstudy.api.running import run
+    from simstudy.api.study import Study, load
+    from simstudy.cohort.choice import Covariates
+    from simstudy.cohort.columns import Columns
+    from simstudy.cohort.files import read_table
+    from simstudy.errors import InputError
+    from simstudy.estimators.contract import MethodResult, TrainingSample
+    from simstudy.estimators.penalty import Penalty
+    from simstudy.simulate.population import Population
+
+_HOMES = {
+    "Columns": "cohort.columns",
+    "Covariates": "cohort.choice",
+    "Fit": "analysis.fitting",
+    "InputError": "errors",
+    "MethodResult": "estimators.contract",
+    "Model": "analysis.saved",
+    "Penalty": "estimators.penalty",
+    "Population": "simulate.population",
+    "Study": "api.study",
+    "TrainingSample": "estimators.contract",
+    "bootstrap": "analysis.stability",
+    "draw": "api.drawing",
+    "fit": "analysis.fitting",
+    "load": "api.study",
+    "load_model": "analysis.saved",
+    "read_table": "cohort.files",
+    "run": "api.running",
+}
+__all__ = [
+    "Columns",
+    "Covariates",
+    "Fit",
+    "InputError",
+    "MethodResult",
+    "Model",
+    "Penalty",
+    "Population",
+    "Study",
+    "TrainingSample",
+    "bootstrap",
+    "draw",
+    "fit",
+    "load",
+    "load_model",
+    "read_table",
+    "run",
+]
+
 compat.install()
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'simstudy' has no attribute {name!r}")
+    return getattr(import_module(f"simstudy.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

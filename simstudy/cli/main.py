@@ -2,8 +2,8 @@
 
 import os
 import sys
+import warnings
 from importlib import import_module
-from importlib.metadata import version
 from io import TextIOWrapper
 
 from simstudy.errors import InputError
@@ -12,7 +12,7 @@ VERBS = {
     "run": "Run a simulation study, or continue one, and write its report",
     "report": "Rebuild tables, figures and page from stored replicates",
     "simulate": "Write one simulated cohort",
-    "check": "Check that your own method keeps the contract",
+    "check": "Check that your own method, generator or measure keeps the contract",
     "replay": "Run one stored fit again, with its traceback",
     "fit": "Fit an illness-death model to a cohort",
     "predict": "Predict from a fitted model",
@@ -33,7 +33,9 @@ def main(arguments: list[str] | None = None) -> int:
     if isinstance(sys.stdout, TextIOWrapper):  # a pipe may lack the letters of a user's names
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        _dispatch(sys.argv[1:] if arguments is None else arguments)
+        with warnings.catch_warnings():
+            warnings.showwarning = _print_warning
+            _dispatch(sys.argv[1:] if arguments is None else arguments)
     except SystemExit as stop:
         return stop.code if isinstance(stop.code, int) else 1
     except InputError as error:
@@ -54,6 +56,8 @@ def _dispatch(arguments: list[str]) -> None:
         verbs = "\n".join(f"  {name:9} {summary}" for name, summary in VERBS.items())
         print(f"Usage: simstudy VERB [setting=value ...]\n\n{verbs}\n\n{EXAMPLES}")
     elif verb == "--version":
+        from importlib.metadata import version
+
         print(f"simstudy {version('simstudy')}")
     elif verb not in VERBS:
         raise InputError(f"unknown verb {verb!r}; choose from {', '.join(VERBS)}")
@@ -63,6 +67,10 @@ def _dispatch(arguments: list[str]) -> None:
             print(str(module.__doc__).strip())
         else:
             module.main(overrides)
+
+
+def _print_warning(message: object, *_: object, **__: object) -> None:
+    print(f"Warning: {message}", file=sys.stderr)
 
 
 def _fail(message: str, status: int, error: BaseException | None = None) -> int:

@@ -5,44 +5,41 @@ Examples:
   simstudy report output=out/bc everything=true
 
 Settings:
-  output      the folder of a run (default: out/study)
-  everything  true also shows earlier runs with other settings, which become columns
+  output            the folder of a run (default: out/study)
+  everything        true also shows earlier runs with other settings, which become columns
+  report.title      the page's title (default: the last report's)
+  report.reference  the method that the others are compared with (likewise)
 """
 
 import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from simstudy.errors import InputError
-
 if TYPE_CHECKING:
-    from simstudy.study.results import Results
+    from simstudy.api.study import Study
 
 
 def main(overrides: list[str]) -> None:
-    from simstudy.config.compose import compose
-    from simstudy.settings import Settings, checked
-    from simstudy.study.results import load_results
+    from dataclasses import replace
 
-    class Options(Settings):
-        output: Path
-        everything: bool
+    from simstudy.api.study import load
+    from simstudy.config.axes import typed_axes
+    from simstudy.config.plan import output_path
+    from simstudy.config.points import resolved_points
+    from simstudy.report.options import ReportOptions
+    from simstudy.settings import checked
 
-    options = checked(Options, compose("report", overrides))
-    output = options.output.expanduser()
-    results = load_results(output, everything=options.everything)
-    if results.fits.empty:
-        raise InputError(f"output={output} holds no finished replicate of its last run yet")
-    publish(results, output)
+    (settings,) = resolved_points("report", typed_axes(overrides))
+    options = checked(ReportOptions, settings["report"], "report")
+    study = load(settings["output"], everything=settings["everything"])
+    publish(replace(study, options=options), output_path(settings["output"]))
 
 
-def publish(results: "Results", output: Path) -> None:
-    from rich.console import Console
-
-    from simstudy.report.study import write_report
-    from simstudy.report.terminal import print_summary
-
-    print_summary(write_report(results, output), Console())
+def publish(study: "Study", output: Path) -> None:
+    """Write the report, and print its summary. `output` is the folder as the user wrote it."""
+    results = study.results
+    study.report()
+    print(study)
     folder = shlex.quote(f"output={output}")
     if (results.fits["status"] != "ok").any():
         print(f"To see why a fit failed or did not converge: simstudy replay {folder}")

@@ -12,93 +12,47 @@ Settings that can be swept, as a,b,c or 'range(start,stop,step)':
   scenario      A, B, C or a YAML file (default: A,B,C)
   scenario.     visit_interval, jitter, dropout, end, effect_size, and for each of illness.,
                 death. and death_after_illness.: shape, rate, covariates, effects
-  covariates    independent, toeplitz or a YAML file (default: both)
-  covariates.   count, correlation, block_size
+                departures from the model: frailty, clock, late_effect, ill_dropout,
+                sensitivity, entry, and a family (weibull, gompertz, piecewise) for each transition
+  covariates    independent, toeplitz, resample (with covariates.data) or a YAML file
+                (default: independent,toeplitz)
+  covariates.   count, correlation, block_size, matrix, binary, prevalence, skewed
+  generator     fitted (with generator.model and generator.data) or a YAML file of your own
   n_train, n_test, seed
-  baseline      mspline (default) or weibull; baseline.knots
+  baseline      mspline (default), weibull or piecewise; baseline.knots
   grid          null for log-spaced lambdas, or [low,high] for equidistant ones
   method.NAME.  a method's own, such as method.reg_idm_ict.penalty=elastic_net,mcp
 
 Other settings:
   methods       a list of names or YAML files, by default
                 [reg_idm_ict,oracle_idm_ict,reg_idm_tt,reg_phm,reg_cox]
+  measures      a list of msep (default), brier, auc, calibration or YAML files;
+                measure.NAME.horizon
   experiment    a named set of settings, such as paper, or a YAML file
   replicates    default 10
   output        default out/study; a run computes only what the folder lacks
   n_jobs        default: all cores
   backend       local (default) or dask; backend.address, .timeout, .worker_timeout
   retry_failed  true computes failed and unconverged fits again, on the same data
+  timeout       seconds for one fit, after which it is stored as failed
+  precision.    measure and mcse: add replicates until that is met, up to `replicates`
+  dry_run       true shows the settings, the fits to do and their time, and writes nothing
+  report.       title, and reference: the method that the others are compared with
 """
-
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-
-from rich.console import Console
-from rich.progress import (
-    BarColumn,
-    MofNCompleteColumn,
-    Progress,
-    TimeElapsedColumn,
-    TimeRemainingColumn,
-)
 
 from simstudy.cli.report import publish
 
-LOGGED_STEPS = 10
-
 
 def main(overrides: list[str]) -> None:
+    from simstudy.study.isolation.launcher import warm_up
+
+    warm_up()  # workers import while this process does
+    from simstudy.api.running import DryRun, carry_out
     from simstudy.config.plan import plan_study
-    from simstudy.study.runner import run_study
 
     plan = plan_study("run", [line for line in overrides if line not in ("-m", "--multirun")])
-    try:
-        with _progress_bar() as progress:
-            results = run_study(
-                plan.cells,
-                plan.replicates,
-                plan.output,
-                n_jobs=plan.n_jobs,
-                backend=plan.backend,
-                retry_failed=plan.retry_failed,
-                progress=progress,
-            )
-        publish(results, plan.output)
-    except (KeyboardInterrupt, OSError) as error:
-        error.add_note("Finished replicates are kept. The same command continues from them.")
-        raise
-
-
-@contextmanager
-def _progress_bar() -> Iterator[Callable[[int, int], None]]:
-    """A bar in a terminal, and a line for each tenth in a log file."""
-    console = Console(stderr=True)
-    columns = BarColumn(), MofNCompleteColumn(), "fits,", TimeElapsedColumn(), "elapsed,"
-    bar = Progress(
-        *columns,
-        TimeRemainingColumn(),
-        "left",
-        console=console,
-        refresh_per_second=2,
-        speed_estimate_period=600,
-    )
-
-    def update(done: int, total: int) -> None:
-        if not bar.tasks:
-            console.print(f"Computing {total} fits.", highlight=False)
-            bar.add_task("", total=total)
-            if console.is_terminal:
-                bar.start()
-        task = bar.tasks[0]
-        is_new_step = LOGGED_STEPS * done // total > LOGGED_STEPS * task.completed // total
-        bar.update(task.id, completed=done)
-        if is_new_step and not console.is_terminal:
-            console.print(bar.get_renderable())
-
-    try:
-        yield update
-    finally:
-        if console.is_terminal:
-            bar.stop()
-    if not bar.tasks:
-        console.print("Every fit is already stored.")
+    study = carry_out(plan)
+    if isinstance(study, DryRun):
+        print(study)
+    else:
+        publish(study, plan.output)

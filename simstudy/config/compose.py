@@ -1,7 +1,7 @@
 """From a file in conf/ and `setting=value` overrides to plain settings. Hydra writes nothing."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
@@ -16,7 +16,7 @@ from omegaconf.errors import MissingMandatoryValue, OmegaConfBaseException
 
 from simstudy.config.user_files import is_file_name, register
 from simstudy.errors import InputError
-from simstudy.simulate.presets import CONF
+from simstudy.settings import CONF
 
 # Paths and ids, taken as typed: `output=2024.10` is no number, and `data=a,b.csv` no sweep.
 LITERAL_KEYS = ("output", "data", "model", "folder")
@@ -43,7 +43,7 @@ def parse(line: str, literal_keys: tuple[str, ...] = LITERAL_KEYS) -> Override:
     if key.startswith("-") or not (equals or key.startswith("~")):
         raise InputError(f"cannot read {line!r}: settings are written as name=value")
     if key in literal_keys:
-        attempts = [f"{key}={_quoted(_literal(value))}"]
+        attempts = [f"{key}={_quoted(unquoted(value))}"]
     elif re.match(r"\w+\(.*\)$|['\"{]", value):
         attempts = [line]
     else:
@@ -59,6 +59,7 @@ def parse(line: str, literal_keys: tuple[str, ...] = LITERAL_KEYS) -> Override:
 def compose_config(
     config_name: str, overrides: Sequence[str], literal_keys: tuple[str, ...] = LITERAL_KEYS
 ) -> DictConfig:
+    """conf/<config_name>.yaml with the overrides applied, and not yet resolved."""
     literal, lines = {}, []
     for override in (parse(line, literal_keys) for line in overrides):
         key = override.key_or_group
@@ -70,8 +71,7 @@ def compose_config(
             raise _unknown_option(key, override.value())
         else:
             lines.append(str(override.input_line))
-    with explained(), hydra.initialize_config_dir(str(CONF), version_base="1.3"):
-        config = hydra.compose(config_name, lines)
+    config = _composed(config_name, lines)
     for key, text in literal.items():
         if key not in config.keys():  # noqa: SIM118 (`in config` is false for a value of ???)
             raise _unknown_setting(key)
@@ -82,13 +82,26 @@ def compose_config(
     return config
 
 
+def compose_choices(config_name: str, choices: Mapping[str, Any]) -> DictConfig:
+    """conf/<config_name>.yaml with an option, or a user's file, for each of these groups."""
+    lines = [f"{group}={option_name(group, str(option))}" for group, option in choices.items()]
+    return _composed(config_name, lines)
+
+
+def _composed(config_name: str, lines: list[str]) -> DictConfig:
+    with explained(), hydra.initialize_config_dir(str(CONF), version_base="1.3"):
+        return hydra.compose(config_name, lines)
+
+
 def resolve(config: DictConfig) -> dict[str, Any]:
+    """Plain values, with interpolations filled in."""
     with explained():
         plain = OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
     return cast(dict[str, Any], plain)
 
 
 def options(group: str) -> list[str]:
+    """The built-in options of a config group; none if it is no group."""
     return sorted(path.stem for path in (CONF / group).glob("*.yaml"))
 
 
@@ -106,6 +119,8 @@ def explained() -> Iterator[None]:
     """Turn Hydra's and OmegaConf's errors into messages that name the setting."""
     try:
         yield
+    except InputError:
+        raise
     except MissingMandatoryValue as error:
         raise InputError(f"{error.full_key} is required: add {error.full_key}=...") from None
     except OmegaConfBaseException as error:
@@ -133,7 +148,7 @@ def _quoted(text: str) -> str:
     return QuotedString(text, Quote.single).with_quotes()
 
 
-def _literal(value: str) -> str:
+def unquoted(value: str) -> str:
     """The text, without the quotes that a habit from Hydra may have put around it."""
     if len(value) > 1 and value[0] == value[-1] and value[0] in "'\"":
         return value[1:-1]

@@ -1,162 +1,145 @@
-"""From the overrides of `run` or `check` to the cells of a study."""
+"""From a study's settings to its cells."""
 
-from collections.abc import Iterable, Sequence
-from copy import deepcopy
-from dataclasses import dataclass
-from difflib import get_close_matches
-from functools import cache
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from hydra.core.override_parser.types import OverrideType
-from omegaconf import DictConfig, OmegaConf
-from omegaconf.errors import ConfigAttributeError, ConfigKeyError
-
-from simstudy.config.compose import (
-    LITERAL_KEYS,
-    compose_config,
-    explained,
-    option_name,
-    options,
-    parse,
-    resolve,
-)
-from simstudy.config.sweep import expand
-from simstudy.config.user_files import is_file_name
+from simstudy.config.axes import Axes, python_axes, typed_axes
+from simstudy.config.points import FOLDER, LISTED, resolved_points
+from simstudy.config.sweep import NOT_SWEEPABLE
 from simstudy.errors import InputError
-from simstudy.settings import checked
+from simstudy.model.baselines.spec import BaselineSpec
+from simstudy.plugins.spec import PluginSpec
+from simstudy.report.options import ReportOptions, reference_method
+from simstudy.settings import SWITCH, checked
+from simstudy.simulate.building import build_design
 from simstudy.simulate.design import Design
+from simstudy.simulate.own import GeneratorSpec
 from simstudy.study.backends import Backend, Dask, Local
-from simstudy.study.cells import BaselineSpec, Cell
+from simstudy.study.cells import Cell
+from simstudy.study.measure_spec import MeasureSpec
 from simstudy.study.method_spec import MethodSpec
+from simstudy.study.sweeps import distinct_cells
 
-RUN_KEYS = ("replicates", "output", "n_jobs", "retry_failed", "backend")
-OTHER_KEYS = ("baseline", "methods", "method", "grid", "sweep", "unless_chosen")
+# Settings as typed on a command line, or by name as Python values.
+Asked = Sequence[str] | Mapping[str, Any]
+
+_NOT_OF_THE_DATA = (
+    *(*NOT_SWEEPABLE, *LISTED, "methods", "measures"),
+    *("baseline", "grid", "sweep", "unless_chosen"),
+)
 
 
 @dataclass(frozen=True)
 class Plan:
+    """What to run, and how. `settings` holds the resolved settings of each point."""
+
     cells: list[Cell]
     replicates: int
     output: Path
     n_jobs: int | None
     retry_failed: bool
     backend: Backend
+    measures: list[MeasureSpec] = field(default_factory=list)
+    timeout: float | None = None
+    precision: dict[str, Any] | None = None
+    dry_run: bool = False
+    report: ReportOptions = field(default_factory=ReportOptions)
+    settings: list[dict[str, Any]] = field(default_factory=list, repr=False)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keywords of `run_study`."""
+        names = ("n_jobs", "backend", "retry_failed", "measures", "timeout", "precision")
+        return {name: getattr(self, name) for name in names}
 
 
-def plan_study(config_name: str, overrides: Sequence[str]) -> Plan:
-    # Hydra composes slowly, so points share what it makes of their choice of files.
-    composed, method_file = cache(compose_config), cache(_method_file)
-    cells = []
-    for point in expand(config_name, overrides):
-        of_methods = [line for line in point if _is_method_setting(line)]
-        others = [line for line in point if line not in of_methods]
-        for_hydra = tuple(line for line in others if not _is_plain_value(line))
-        config = _with_values(composed(config_name, for_hydra), filter(_is_plain_value, others))
-        entries = _method_entries(config)
-        files = {name: method_file(entry) for name, entry in entries.items()}
-        settings = _with_methods(config, files, of_methods)
-        data = {k: value for k, value in settings.items() if k not in RUN_KEYS + OTHER_KEYS}
-        design = checked(Design, data)
-        baseline = checked(BaselineSpec, settings["baseline"], "baseline")
-        for name, entry in entries.items():
-            folder = Path(entry).expanduser().parent if is_file_name(entry) else None
-            method = MethodSpec.from_settings(name, settings["method"][name], folder)
-            cells.append(Cell(design, baseline, method))
-    _refuse_unused(overrides, {cell.method.name for cell in cells})
-    values = settings["backend"]
-    is_dask = isinstance(values, dict) and values.get("name") == "dask"
+def plan_study(config_name: str, overrides: Asked) -> Plan:
+    """The study that conf/<config_name>.yaml describes with these settings."""
+    points, spec = resolved_points(config_name, _axes(overrides)), _spec_maker()
+    cells, measures = [], {}
+    for point in points:
+        design = _design(point, spec)
+        baseline = checked(BaselineSpec, point["baseline"], "baseline")
+        cells += [
+            Cell(design, baseline, spec(MethodSpec, *item)) for item in point["method"].items()
+        ]
+        measures |= {
+            id(one): one for one in (spec(MeasureSpec, *m) for m in point["measure"].items())
+        }
+    run = _shared(points)
+    report = checked(ReportOptions, run["report"], "report")
+    if report.reference:
+        reference_method(
+            report.reference, {c.method.name: c.method.label or c.method.name for c in cells}
+        )
+    is_dask = isinstance(run["backend"], dict) and run["backend"].get("name") == "dask"
     return Plan(
-        cells=list({cell.id: cell for cell in cells}.values()),
-        replicates=settings["replicates"],
-        output=Path(str(settings["output"])).expanduser(),
-        n_jobs=settings["n_jobs"],
-        retry_failed=settings["retry_failed"],
-        backend=checked(Dask, values, "backend") if is_dask else checked(Local, values, "backend"),
+        **{
+            key: run[key]
+            for key in ("replicates", "n_jobs", "retry_failed", "timeout", "precision")
+        },
+        cells=distinct_cells(cells),
+        output=output_path(run["output"]),
+        backend=checked(Dask if is_dask else Local, run["backend"], "backend"),
+        measures=list(measures.values()),
+        dry_run=checked(SWITCH, run["dry_run"], "dry_run"),
+        report=report,
+        settings=points,
     )
 
 
-def _is_method_setting(line: str) -> bool:
-    key = parse(line).key_or_group
-    if key == "method":
-        raise InputError(f"{line}: choose methods with 'methods=[a,b]'")
-    return key.startswith("method.")
+def plan_sample(overrides: Asked) -> tuple[Design, dict[str, Any]]:
+    """The one design of conf/simulate.yaml with these settings, and all of its settings."""
+    axes = _axes(overrides)
+    for key, values in axes.items():
+        if len(values) > 1:
+            raise InputError(f"one sample takes one value for {key}, and a list is '{key}=[a,b]'")
+    (point,) = resolved_points("simulate", axes)
+    return _design(point, _spec_maker()), point
 
 
-def _is_plain_value(line: str) -> bool:
-    override = parse(line)
-    key = override.key_or_group
-    return override.type is OverrideType.CHANGE and key not in LITERAL_KEYS and not options(key)
+def output_path(value: object) -> Path:
+    """The setting `output` as a path."""
+    if value in (None, "") or isinstance(value, list | dict | bool):
+        raise InputError("output= needs a value: one path")
+    return Path(str(value)).expanduser()
 
 
-def _with_values(config: DictConfig, overrides: Iterable[str]) -> DictConfig:
-    config = deepcopy(config)
-    for override in map(parse, overrides):
-        key = override.key_or_group
-        with explained():
-            try:
-                OmegaConf.update(config, key, override.value())
-            except (ConfigAttributeError, ConfigKeyError) as error:
-                raise _unknown_setting(config, error.full_key or key) from None
-            except (ValueError, TypeError, IndexError) as error:
-                raise InputError(f"{key}: {str(error).splitlines()[0]}") from None
-    return config
+def _axes(asked: Asked) -> Axes:
+    return python_axes(asked) if isinstance(asked, Mapping) else typed_axes(asked)
 
 
-def _unknown_setting(config: DictConfig, key: str) -> InputError:
-    group, dot, name = key.rpartition(".")
-    known = OmegaConf.select(config, group)
-    if group in ("baseline", "backend"):
-        return InputError(f"{key} is not a setting of {group}={known.name}")
-    similar = get_close_matches(name, list(map(str, known or [])), n=1)
-    hint = f"did you mean {group}{dot}{similar[0]}?" if similar else "--help lists the settings"
-    return InputError(f"{key} is not a setting; {hint}")
+def _design(point: dict[str, Any], spec: Callable) -> Design:
+    values = {key: value for key, value in point.items() if key not in _NOT_OF_THE_DATA}
+    own = values.get("generator") or {}
+    if "_target_" not in own:
+        return build_design(
+            values | {"generator": {k: v for k, v in own.items() if k != FOLDER} or None}
+        )
+    return build_design(values, spec(GeneratorSpec, str(own["label"]), own))
 
 
-def _method_entries(config: DictConfig) -> dict[str, str]:
-    """Each entry of `methods` by its method's name, which for a file is the file's."""
-    with explained():
-        listed = list(config.methods) if OmegaConf.is_list(config.methods) else [config.methods]
-    if not listed:
-        raise InputError("methods is empty")
-    entries: dict[str, str] = {}
-    for entry in map(str, listed):
-        name = Path(entry).stem.replace(".", "_") if is_file_name(entry) else entry
-        if entries.setdefault(name, entry) != entry:
-            raise InputError(f"methods has two named {name}: {entries[name]} and {entry}")
-    return entries
+def _spec_maker() -> Callable[[type[PluginSpec], str, dict[str, Any]], Any]:
+    """Points share a plug-in that they have in common, so its code is read and hashed once."""
+    made: dict[Any, PluginSpec] = {}
+
+    def spec(kind: type[PluginSpec], name: str, values: dict[str, Any]) -> Any:
+        target = values.get("_target_")
+        key = kind, name, id(target) if callable(target) else None, repr(values)
+        if key not in made:
+            settings = {setting: value for setting, value in values.items() if setting != FOLDER}
+            made[key] = kind.from_settings(name, settings, values.get(FOLDER))
+        return made[key]
+
+    return spec
 
 
-def _method_file(entry: str) -> DictConfig:
-    try:
-        return compose_config(f"method/{option_name('method', entry)}", []).method
-    except InputError as error:
-        raise InputError(f"methods: {error}") from None
-
-
-def _with_methods(
-    config: DictConfig, files: dict[str, DictConfig], overrides: list[str]
-) -> dict[str, Any]:
-    """The resolved settings. A method has its file's, then the experiment's, then those typed."""
-    with explained():
-        whole = DictConfig(OmegaConf.to_container(config))
-        changes = whole.method or {}
-        if unknown := set(changes) - set(files) - set(options("method")):
-            raise InputError(f"method.{min(map(str, unknown))}: there is no such method")
-        whole.method = {
-            name: OmegaConf.merge(OmegaConf.to_container(file), changes.get(name) or {})
-            for name, file in files.items()
-        }
-        for override in map(parse, overrides):
-            key = override.key_or_group
-            if override.is_delete() or key.count(".") < 2:
-                raise InputError(f"{override.input_line}: write method.NAME.SETTING=value")
-            if key.split(".")[1] in files:
-                OmegaConf.update(whole, key, override.value())
-    return resolve(whole)
-
-
-def _refuse_unused(overrides: Sequence[str], names: set[str]) -> None:
-    for key in (parse(line).key_or_group for line in overrides if _is_method_setting(line)):
-        if (name := key.split(".")[1]) not in names:
-            raise InputError(f"{key}: {name} is not among the methods ({', '.join(sorted(names))})")
+def _shared(points: list[dict[str, Any]]) -> dict[str, Any]:
+    """The settings of the whole run. An interpolation could make them differ between points."""
+    first = {key: points[0][key] for key in NOT_SWEEPABLE if key in points[0]}
+    for key, value in first.items():
+        if others := [point[key] for point in points if point[key] != value]:
+            raise InputError(f"{key} takes one value, but here it is both {value} and {others[0]}")
+    return first

@@ -1,74 +1,54 @@
-"""Expand sweeps, typed or declared by an experiment, into one list of overrides a point."""
+"""Cross the axes, those asked for and those that an experiment declares, into points."""
 
-import json
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Mapping
 from itertools import product
 from math import prod
 from typing import Any
 
-from hydra.core.override_parser.types import Glob, Override
 from omegaconf import OmegaConf
 
-from simstudy.config.compose import compose_config, options, parse, resolve
+from simstudy.config.axes import MOST_POINTS, Axes, declared_axes
+from simstudy.config.compose import compose_choices
 from simstudy.errors import InputError
 
-NOT_SWEEPABLE = ("experiment", "replicates", "n_jobs", "backend", "retry_failed")
-MOST_POINTS = 10_000
+# These hold for a whole run, whatever its points.
+NOT_SWEEPABLE = (
+    *("experiment", "replicates", "output", "n_jobs", "backend", "retry_failed"),
+    *("timeout", "precision", "dry_run", "report", "replicate", "true_times", "everything"),
+)
 
 
-def expand(config_name: str, overrides: Sequence[str]) -> list[tuple[str, ...]]:
-    """What is typed replaces an experiment's sweep of the same setting."""
-    typed = dict(map(_choices, overrides))
-    config = compose_config(config_name, typed.get("experiment", []))
-    unchosen = {
-        group: choices
-        for group, choices in resolve(config.unless_chosen).items()
-        if OmegaConf.select(config, f"{group}.label") is None
-    }
-    if not OmegaConf.is_dict(config.sweep):
+def expand(config_name: str, asked: Axes) -> list[dict[str, Any]]:
+    """A value for each axis, at each point. What is asked replaces an experiment's own sweep.
+
+    An experiment whose `sweep` is a list has the points of each of its entries.
+    """
+    _refuse_swept(asked)
+    chosen = {key: values[0] for key, values in asked.items() if key == "experiment"}
+    config: Any = OmegaConf.to_container(compose_choices(config_name, chosen))
+    sweeps = config.get("sweep") or {}
+    sweeps = sweeps if isinstance(sweeps, list) else [sweeps]
+    if not all(isinstance(sweep, Mapping) for sweep in sweeps):
         raise InputError("sweep should hold lines of the form `setting: [value, value]`")
-    declared = dict(map(_choices, _as_overrides(unchosen | resolve(config.sweep))))
-    axes = (declared | typed).values()
-    if (count := prod(map(len, axes))) > MOST_POINTS:
+    grids = [_with_usual(config, declared_axes(sweep) | asked) for sweep in sweeps]
+    for axes in grids:
+        _refuse_swept(axes)
+    if (count := sum(prod(map(len, axes.values())) for axes in grids)) > MOST_POINTS:
         raise InputError(f"the sweep has {count} points, and the limit is {MOST_POINTS}")
-    return list(product(*axes))
+    return [dict(zip(axes, at, strict=True)) for axes in grids for at in product(*axes.values())]
 
 
-def _choices(line: str) -> tuple[str, list[str]]:
-    override = parse(line)
-    key = override.key_or_group
-    if not override.is_sweep_override():
-        return key, [line]
-    if key.partition(".")[0] in NOT_SWEEPABLE:
-        raise InputError(f"{line}: {key} takes one value")
-    if not (override.is_choice_sweep() or override.is_range_sweep()):
-        raise InputError(f"{line}: write a sweep as a,b,c or as range(start,stop,step)")
-    lines = []
-    for value in _values(override):
-        lines.append(f"{override.get_key_element()}={value}")
-        if len(lines) > MOST_POINTS:
-            raise InputError(f"{line} has more than {MOST_POINTS} values")
-    if not lines:
-        raise InputError(f"{line} has no values")
-    return key, lines
+def _with_usual(config: dict[str, Any], axes: Axes) -> Axes:
+    """With the scenarios and covariates of `unless_chosen`, where nothing else decides the data."""
+    if config.get("generator") or any(axes.get("generator", ())):
+        return axes
+    usual = dict(config.get("unless_chosen", {}))
+    if "covariates.matrix" in axes or (config.get("covariates") or {}).get("matrix"):
+        usual["covariates"] = ["independent"]
+    return {g: v for g, v in usual.items() if "label" not in (config.get(g) or {})} | axes
 
 
-def _values(override: Override) -> Iterable[str]:
-    if isinstance(pattern := override.value(), Glob):
-        key = override.key_or_group
-        return pattern.filter(options("method" if key == "methods" else key))
-    return override.sweep_string_iterator()
-
-
-def _as_overrides(sweep: Mapping[str, Any], prefix: str = "") -> Iterator[str]:
-    """A sweep's values are a list, or text in the command line's syntax."""
-    for key, values in sweep.items():
-        if isinstance(values, Mapping):
-            yield from _as_overrides(values, f"{prefix}{key}.")
-        elif isinstance(values, str):
-            yield f"{prefix}{key}={values}"
-        elif values == []:
-            raise InputError(f"sweep.{prefix}{key} has no values")
-        else:
-            choices = values if isinstance(values, list) else [values]
-            yield f"{prefix}{key}=" + ",".join(json.dumps(c, ensure_ascii=False) for c in choices)
+def _refuse_swept(axes: Axes) -> None:
+    for key, values in axes.items():
+        if len(values) > 1 and key.partition(".")[0] in NOT_SWEEPABLE:
+            raise InputError(f"{key} takes one value, not {len(values)}")

@@ -12,8 +12,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from simstudy.errors import InputError
 
-LABELLED_GROUPS = ("scenario", "covariates", "method")
-CHOSEN_GROUPS = ("scenario", "covariates", "baseline", "backend")
+LABELLED_GROUPS = ("scenario", "covariates", "generator", "method")
+CHOSEN_GROUPS = ("scenario", "covariates", "generator", "baseline", "backend")
 MARKED_ENCODINGS = {  # UTF-32's mark begins with UTF-16's, so it comes first
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -23,6 +23,7 @@ MARKED_ENCODINGS = {  # UTF-32's mark begins with UTF-16's, so it comes first
 
 
 def is_file_name(option: str) -> bool:
+    """Whether an option is a user's file, and not a built-in name."""
     return option.lower().endswith((".yaml", ".yml"))
 
 
@@ -46,12 +47,15 @@ def register(group: str, path: Path) -> str:
 def _move_choices_to_sweep(content: dict[Any, Any]) -> None:
     """Let `scenario: B` and `scenario.dropout: 0.1` mean what they do on the command line."""
     sweep = content.setdefault("sweep", {})
-    if isinstance(sweep, dict):
-        for key, value in list(content.items()):
-            if key in CHOSEN_GROUPS and isinstance(value, str | list):
-                sweep.setdefault(key, content.pop(key))
-            elif "." in str(key):
-                sweep.setdefault(key, [content.pop(key)])
+    moved = {}
+    for key, value in list(content.items()):
+        if key in CHOSEN_GROUPS and isinstance(value, str | list):
+            moved[key] = content.pop(key)
+        elif "." in str(key):
+            moved[key] = [content.pop(key)]
+    for axes in sweep if isinstance(sweep, list) else [sweep]:
+        if isinstance(axes, dict):
+            axes |= moved | axes
 
 
 def _read(path: Path) -> dict[Any, Any]:

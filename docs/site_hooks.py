@@ -1,0 +1,47 @@
+"""What MkDocs needs beyond docs/: the README, the notebook, linked results, and formulas."""
+
+import html
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+from latex2mathml.converter import convert
+from mkdocs.structure.files import File, Files
+
+ROOT = Path(__file__).parents[1]
+RESULT = re.compile(r"\]\((?:\.\./)?(results/[^)#]+)")
+FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
+
+
+def on_files(files: Files, config: Any) -> Files:
+    """Add the pages that are made from other files, and the results that any page links to."""
+    readme = (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")
+    for name, text in {"index.md": readme, "tutorial.md": _tutorial()}.items():
+        files.append(File.generated(config, name, content=text))
+    pages = files.documentation_pages()
+    for path in sorted({path for page in pages for path in RESULT.findall(page.content_string)}):
+        file = File.generated(config, path, abs_src_path=str(ROOT / path))
+        file.inclusion = type(file.inclusion).NOT_IN_NAV
+        files.append(file)
+    return files
+
+
+def on_page_markdown(markdown: str, **_: Any) -> str:
+    """In the site, results/ is beside the pages."""
+    return RESULT.sub(r"](\1", markdown)
+
+
+def on_page_content(content: str, **_: Any) -> str:
+    """Formulas become MathML, which a browser draws without a script or a network."""
+    display = {"span": "inline", "div": "block"}
+    return FORMULA.sub(lambda m: convert(html.unescape(m[2]), display=display[m[1]]), content)
+
+
+def _tutorial() -> str:
+    cells = json.loads((ROOT / "docs" / "tutorial.ipynb").read_bytes())["cells"]
+    texts = [(cell["cell_type"], "".join(cell["source"])) for cell in cells]
+    blocks = [f"```python\n{text}\n```" if kind == "code" else text for kind, text in texts]
+    return "\n\n".join(
+        [blocks[0], "[Download this page as a notebook](tutorial.ipynb).", *blocks[1:]]
+    )

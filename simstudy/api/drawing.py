@@ -1,0 +1,49 @@
+"""Drawing one simulated cohort."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from simstudy.api.running import merged
+from simstudy.config.plan import plan_sample
+from simstudy.settings import SWITCH, checked, one_of, whole
+from simstudy.simulate.design import Design
+from simstudy.simulate.draw import draw_cohort
+from simstudy.simulate.presets import PAPER_LABELS
+
+
+def draw(
+    label: str | None = None,
+    *,
+    replicate: int = 1,
+    true_times: bool = False,
+    settings: Mapping[str, Any] | None = None,
+    **more: Any,
+) -> pd.DataFrame:
+    """The training sample of one replicate of `run`, as a table that `fit` reads.
+
+    Args:
+        label: One of the paper's scenarios, "A.1" to "C.2". By default "B.1", unless `scenario`,
+            `covariates` or `generator` says otherwise.
+        replicate: Its number, from 1.
+        true_times: Add `true_onset` (empty if never ill) and `true_ill`.
+        settings: Settings whose names have a dot: `{"scenario.frailty": 0.5}`.
+        **more: Any other setting of the data, such as `n_train` or `seed`. None is swept.
+
+    Returns:
+        A row a subject: `left`, `right`, `ill`, `time`, `dead` and the covariates.
+    """
+    given = merged({"replicate": replicate, "true_times": true_times, **more}, settings)
+    if label is not None:
+        scenario, number = checked(one_of(*PAPER_LABELS), label, "label").split(".")
+        covariates = "independent" if number == "1" else "toeplitz"
+        given = merged({"scenario": scenario, "covariates": covariates}, given)
+    return sample_table(*plan_sample(given))
+
+
+def sample_table(design: Design, settings: Mapping[str, Any]) -> pd.DataFrame:
+    """The sample that the settings `replicate` and `true_times` ask for."""
+    replicate = checked(whole(1, 2**31 - 1), settings["replicate"], "replicate")
+    true_times = checked(SWITCH, settings["true_times"], "true_times")
+    return draw_cohort(design, replicate).to_frame(true_times=true_times)

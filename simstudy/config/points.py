@@ -1,0 +1,154 @@
+"""The resolved settings at each point of a sweep."""
+
+from collections.abc import Callable, Mapping
+from copy import deepcopy
+from difflib import get_close_matches
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from omegaconf import DictConfig, OmegaConf
+
+from simstudy.config.axes import Axes, Held, released
+from simstudy.config.compose import compose_choices, compose_config, explained, option_name, options
+from simstudy.config.sweep import expand
+from simstudy.config.user_files import CHOSEN_GROUPS, is_file_name
+from simstudy.errors import InputError
+from simstudy.plugins.spec import name_of
+from simstudy.study.measure_spec import measure_settings
+
+LISTED = ("method", "measure")  # `methods` lists them, and `method.NAME` holds each one's settings
+OPEN = ("scenario", "covariates", "generator")  # whoever reads these refuses unknown keys
+FOLDER = "_folder_"  # the key under which a plug-in's settings keep the place of their file
+_GROUPS = (*CHOSEN_GROUPS, "experiment")
+
+
+def resolved_points(config_name: str, asked: Axes) -> list[dict[str, Any]]:
+    """conf/<config_name>.yaml at each point, with the settings of its methods and measures."""
+    # Hydra composes slowly, so points share what it makes of their choice of files.
+    composed = cache(
+        lambda choices: OmegaConf.to_container(compose_choices(config_name, dict(choices)))
+    )
+    read = cache(_plugin_file)
+    points = [_resolved(point, composed, read) for point in expand(config_name, asked)]
+    for key in asked:
+        kind, name, *_ = *key.split("."), ""
+        if kind in LISTED and name not in (names := {n for p in points for n in p[kind]}):
+            raise InputError(f"{key}: {name} is not among the {kind}s ({', '.join(sorted(names))})")
+    return points
+
+
+def _resolved(point: dict[str, Any], composed: Callable, read: Callable) -> dict[str, Any]:
+    choices = {k: v for k, v in point.items() if k in _GROUPS and not isinstance(v, dict)}
+    changes = {key: value for key, value in point.items() if key not in choices}
+    with explained():
+        config = DictConfig(_chosen(choices, composed), flags={"allow_objects": True})
+        for key, value in changes.items():
+            if key.partition(".")[0] not in LISTED:
+                _assign(config, key, value)
+        for kind in LISTED:
+            own = {key: value for key, value in changes.items() if key.partition(".")[0] == kind}
+            if kind in config:
+                config[kind] = _listed(kind, config, read, own)
+            elif own:
+                raise _unknown(config, kind)
+        return released(OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
+
+
+def _chosen(choices: dict[str, Any], composed: Callable) -> dict[str, Any]:
+    """The settings with each group's option. Only a generator may be a callable, or none."""
+    generator = choices.get("generator")
+    files = {k: v for k, v in choices.items() if k != "generator" or isinstance(v, str)}
+    config = deepcopy(composed(tuple((group, str(option)) for group, option in files.items())))
+    if isinstance(generator, str) and is_file_name(generator):
+        config["generator"][FOLDER] = Held(Path(generator).expanduser().parent)
+    elif not isinstance(generator, str | None):
+        config["generator"] = {"_target_": generator, "label": name_of(released(generator))}
+    return config
+
+
+def _assign(config: DictConfig, key: str, value: Any) -> None:
+    group, *rest = key.split(".")
+    if group in OPEN and config.get(group) is None:
+        config[group] = {}
+    elif group not in OPEN and not (
+        _has(config, group) and all(_has(config[group], k) for k in rest[:1])
+    ):
+        raise _unknown(config, key)
+    try:
+        OmegaConf.update(config, key, value)
+    except (ValueError, TypeError, IndexError) as error:
+        raise InputError(f"{key}: {str(error).splitlines()[0]}") from None
+
+
+def _has(node: Any, name: str) -> bool:
+    return OmegaConf.is_list(node) or (OmegaConf.is_dict(node) and name in list(node))
+
+
+def _unknown(config: DictConfig, key: str) -> InputError:
+    group, dot, name = key.rpartition(".")
+    known = OmegaConf.select(config, group)
+    if group in ("baseline", "backend"):
+        return InputError(f"{key} is not a setting of {group}={known.name}")
+    similar = get_close_matches(name, list(map(str, known)) if OmegaConf.is_dict(known) else [], 1)
+    hint = f"did you mean {group}{dot}{similar[0]}?" if similar else "--help lists the settings"
+    return InputError(f"{key} is not a setting; {hint}")
+
+
+def _listed(kind: str, config: DictConfig, read: Callable, asked: dict[str, Any]) -> DictConfig:
+    """Each method's or measure's settings: its file's, then the experiment's, then those asked."""
+    entries = _entries(kind, config[f"{kind}s"])
+    changes = config[kind] or {}
+    if unknown := set(changes) - set(entries) - set(options(kind)):
+        raise InputError(f"{kind}.{min(map(str, unknown))}: there is no such {kind}")
+    listed = DictConfig({}, flags={"allow_objects": True})
+    for name, entry in entries.items():
+        listed[name] = {"_target_": entry} if isinstance(entry, Held) else read(kind, entry)
+        listed[name].merge_with(changes.get(name) or {})
+    for key, value in asked.items():
+        if key == kind:
+            raise InputError(f"{kind}={value}: choose {kind}s with '{kind}s=[a,b]'")
+        if key.count(".") < 2:
+            raise InputError(f"{key}: write {kind}.NAME.SETTING=value")
+        if key.split(".")[1] in entries:
+            OmegaConf.update(listed, key.partition(".")[2], value)
+    return listed
+
+
+def _entries(kind: str, listed: Any) -> dict[str, str | Held]:
+    """Each entry by its name, which a mapping gives, or else its file or its callable."""
+    entries: dict[str, str | Held] = {}
+    for item in listed if OmegaConf.is_list(listed) else [listed]:
+        for name, given in item.items() if isinstance(item, Mapping) else [(None, item)]:
+            entry = given if isinstance(given, Held) else str(given)
+            name = str(name or _name(kind, released(entry))).replace(".", "_")
+            first, this = released(entries.setdefault(name, entry)), released(entry)
+            if first != this:
+                raise InputError(
+                    f"{kind}s has two named {name}: {first} and {this}. "
+                    f"A mapping names them: {{name: {kind}}}"
+                )
+    if not entries and kind == "method":
+        raise InputError("methods is empty")
+    return entries
+
+
+def _name(kind: str, entry: Any) -> str:
+    if isinstance(entry, str):
+        return Path(entry).stem if is_file_name(entry) else entry
+    if not callable(entry):
+        raise InputError(f"{kind}s holds a {type(entry).__name__}, which cannot be called")
+    return name_of(entry)
+
+
+def _plugin_file(kind: str, entry: str) -> dict[str, Any]:
+    if kind == "measure" and not is_file_name(entry):
+        return measure_settings(entry)
+    try:
+        content: Any = OmegaConf.to_container(
+            compose_config(f"{kind}/{option_name(kind, entry)}", [])
+        )
+    except InputError as error:
+        raise InputError(f"{kind}s: {error}") from None
+    folder = {FOLDER: Held(Path(entry).expanduser().parent)} if is_file_name(entry) else {}
+    return content[kind] | folder

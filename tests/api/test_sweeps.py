@@ -1,0 +1,85 @@
+"""A sweep has the values that were written, and each has a row of its own."""
+
+from pathlib import Path
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import simstudy
+from simstudy.config.axes import typed_axes
+from simstudy.config.plan import plan_study
+from simstudy.errors import InputError
+
+BASE = "scenario: B\ncovariates: independent\nmethods: [mine.yaml]\nn_train: 60\nn_test: 20\n"
+
+
+@pytest.fixture
+def plugin(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("mine.yaml").write_text("_target_: mine.method\n")
+    Path("mine.py").write_text(
+        "import simstudy\ndef method(sample, k=0, source=''):\n"
+        "    return simstudy.MethodResult({'0->1': [0] * 50}, lambda z, t: 0 * t, message=repr(k))"
+    )
+
+
+def planned(text, *typed):
+    Path("own.yaml").write_text(BASE + text)
+    return plan_study("run", ["experiment=own.yaml", *typed])
+
+
+@given(st.integers(0, 99), st.integers(1, 20), st.integers(1, 30))
+def test_a_range_stops_short_of_its_end_at_the_decimals_that_one_would_type(start, count, step):
+    line = f"k=range({start / 100},{(start + count * step) / 100},{step / 100})"
+    assert typed_axes([line])["k"] == [(start + i * step) / 100 for i in range(count)]
+
+
+@pytest.mark.parametrize(
+    ("text", "typed", "message"),
+    [
+        ("", "n_train=range(1,5,0)", "step other than 0"),
+        ("", "n_train=range(1,1e12)", "more than 10000 values"),
+        ("", "~output", "output cannot be deleted"),
+        ("sweep: {output: [a, b]}", "seed=1", "output takes one value"),
+        ("output: out/${seed}", "seed=1,2", "both out/1 and out/2"),
+    ],
+)
+def test_what_cannot_be_swept_is_refused(plugin, text, typed, message):
+    with pytest.raises(InputError, match=message):
+        planned(text, typed)
+
+
+@pytest.mark.parametrize("text", ["output: out/${seed}", "sweep: {output: ['out/${seed}']}"])
+def test_an_experiment_s_output_can_name_a_setting(plugin, text):
+    assert planned(text, "seed=7").output == Path("out/7")
+
+
+@pytest.mark.parametrize(
+    ("text", "values"),
+    [
+        (r"method.mine.k: C:\data\x", [r"C:\data\x"]),
+        (r"sweep: {method.mine.k: ['a\b', 'it''s, é']}", ["a\\b", "it's, é"]),
+        ("method.mine.k: {a: 1, b c: [2]}", [{"a": 1, "b c": [2]}]),
+        ("sweep: {method.mine.k: [{a: 1}, {a: 2}]}", [{"a": 1}, {"a": 2}]),
+        ("sweep: [{method.mine.k: [1, 2]}, {method.mine.k: 3}]", [1, 2, 3]),
+    ],
+)
+def test_an_experiment_s_values_arrive_as_written(plugin, text, values):
+    assert [cell.method.settings["k"] for cell in planned(text).cells] == values
+
+
+def test_values_that_look_alike_keep_their_own_fits_and_rows(plugin, capsys):
+    def run(values):
+        Path("own.yaml").write_text(BASE)
+        settings = {"method.mine.k": values, "method.mine.source": "mine"}
+        results = simstudy.run(
+            experiment="own.yaml", replicates=1, n_jobs=1, settings=settings
+        ).results
+        rows = results.fits.merge(results.cells)
+        return dict(zip(rows["method.mine.k"], rows["message"], strict=True))
+
+    expected = {"1": "1", "1.0": "1.0", "0": "0", "false": "False", '"1"': "'1'"}
+    assert run([1.0, 1, 0, False, "1"]) == expected
+    assert run(["1", False, 0, 1, 1.0]) == expected
+    assert "Every fit is already stored" in capsys.readouterr().err
