@@ -16,8 +16,18 @@ def build_design(values: Mapping[str, Any], generator: GeneratorSpec | None = No
     A file's path may be replaced by what it holds. A user's own `generator` replaces its group.
     """
     values = dict(values)
+    covariates, fitted = values.get("covariates"), values.get("generator")
     if generator:
         values["generator"] = Own.of(generator)
+    elif fitted and isinstance(fitted, Mapping):
+        # The readers and the model are slow to import, and most designs need neither.
+        from simstudy.simulate.loading import load_fitted
+
+        values["generator"] = load_fitted(fitted)
+    elif isinstance(covariates, Mapping) and covariates.keys() & {"data", "matrix"}:
+        from simstudy.simulate.loading import load_covariates
+
+        values["covariates"] = load_covariates(covariates)
     return checked(Design, values)
 
 

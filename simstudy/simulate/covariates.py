@@ -21,7 +21,7 @@ Share = Annotated[float, Field(gt=0, lt=1)]
 
 
 @dataclass(frozen=True, eq=False)
-class Table:
+class NamedMatrix:
     """Numbers with a name for each column."""
 
     names: tuple[str, ...]
@@ -37,7 +37,7 @@ class Table:
 class CovariateLaw(DataSettings):
     """Standard normals in independent blocks, with correlation ** |i - j| inside a block.
 
-    A `matrix` (its content is a Table) replaces the blocks. Then the covariates that `binary`
+    A `matrix` (its content is a NamedMatrix) replaces the blocks. Then the covariates that `binary`
     numbers are cut to 0/1 at their `prevalence`, and the `skewed` become log-normal with SD 1.
     """
 
@@ -129,7 +129,7 @@ class CovariateLaw(DataSettings):
 
 
 class Resampled(DataSettings):
-    """Rows drawn with replacement from a table (`data`, whose content is a Table).
+    """Rows drawn with replacement from a table (`data`, whose content is a NamedMatrix).
 
     The values stay as they are. With `standardize`, an effect acts on a covariate's distance from
     its mean, and is for one standard deviation, or for the step from 0 to 1 of an indicator.

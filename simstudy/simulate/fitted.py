@@ -9,7 +9,7 @@ from simstudy.arrays import Floats
 from simstudy.errors import InputError
 from simstudy.simulate import wording
 from simstudy.simulate.attachments import Attachment, DataSettings
-from simstudy.simulate.covariates import Label, Table
+from simstudy.simulate.covariates import Label, NamedMatrix
 from simstudy.simulate.events import Intensities
 from simstudy.simulate.generator import Facts, SimulatedCohort, Streams
 from simstudy.simulate.observation import MOST_VISITS, Attendance, Subjects
@@ -19,7 +19,7 @@ from simstudy.simulate.schedule import Schedule
 
 class Fitted(DataSettings):
     """`generator=fitted`. The content of `model` is its `Intensities`, with an effect for each
-    candidate covariate. That of `data` is the cohort's Table of them, and its `Schedule`.
+    candidate covariate. That of `data` is the cohort's NamedMatrix of them, and its `Schedule`.
     """
 
     label: Label
@@ -52,7 +52,7 @@ class FittedGenerator:
     """A subject copies a row's covariates, entry and follow-up, and gets new events and visits."""
 
     settings: Fitted
-    table: Table
+    table: NamedMatrix
     intensities: Intensities
     schedule: Schedule
     attendance: Attendance

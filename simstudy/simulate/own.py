@@ -19,7 +19,7 @@ from simstudy.settings import checked, rule, whole
 from simstudy.simulate import population as contract
 from simstudy.simulate import wording
 from simstudy.simulate.attachments import Attachment, DataSettings, digest_of
-from simstudy.simulate.covariates import Label, Table
+from simstudy.simulate.covariates import Label, NamedMatrix
 from simstudy.simulate.generator import Facts, SimulatedCohort, Streams, keyed_stream
 from simstudy.simulate.observation import Attendance, Subjects
 from simstudy.simulate.population import Population
@@ -129,7 +129,7 @@ class OwnGenerator:
             return ill / draws
 
 
-def _population(generate: Any, n: int, rng: np.random.Generator) -> tuple[Population, Table]:
+def _population(generate: Any, n: int, rng: np.random.Generator) -> tuple[Population, NamedMatrix]:
     population = generate(n, rng)
     if not isinstance(population, Population):
         raise InputError(f"it returned {type(population).__name__}, not a simstudy.Population")

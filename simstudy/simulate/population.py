@@ -12,7 +12,7 @@ from simstudy.arrays import Floats
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.rows import quoted
 from simstudy.errors import InputError
-from simstudy.simulate.covariates import MOST_COVARIATES, Table
+from simstudy.simulate.covariates import MOST_COVARIATES, NamedMatrix
 from simstudy.simulate.generator import numbered_names
 from simstudy.simulate.observation import MOST_VISITS
 
@@ -49,7 +49,7 @@ class Population:
     description: str = ""
 
 
-def covariate_table(covariates: Any, n: int) -> Table:
+def covariate_table(covariates: Any, n: int) -> NamedMatrix:
     """A copy of the covariates, with their names."""
     values = _numbers(covariates, "covariates")
     if values.ndim != 2 or len(values) != n or not 0 < values.shape[1] <= MOST_COVARIATES:
@@ -64,7 +64,7 @@ def covariate_table(covariates: Any, n: int) -> Table:
         names = tuple(map(str, covariates.columns))
     if len(set(names)) < len(names):
         raise InputError("covariates has two columns of one name")
-    return Table(names, values)
+    return NamedMatrix(names, values)
 
 
 def effect_table(effects: Any, names: tuple[str, ...]) -> tuple[tuple[float | None, ...], ...]:

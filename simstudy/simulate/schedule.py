@@ -5,8 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from simstudy.arrays import Floats, Ints
+from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.outcome import Outcome
+from simstudy.simulate.attachments import digest_of
 from simstudy.simulate.observation import MOST_VISITS
 
 EM_STEPS = 200
@@ -47,6 +48,12 @@ class Schedule:
         """The mean time from one visit to the next."""
         return float(self.gaps @ self.chances)
 
+    @property
+    def digest(self) -> str:
+        """A hash of all that it draws from."""
+        shares = np.array([self.watched, self.dropout, self.closing])
+        return digest_of(self.entry, self.follow_up.own, self.follow_up.dead, self.gaps, shares)
+
     def spaced(self, interval: float) -> Self:
         """With the gaps stretched to this mean."""
         return replace(self, gaps=self.gaps * interval / self.mean_gap)
@@ -69,7 +76,7 @@ class FollowUp:
 
     origin: Floats
     own: Floats
-    dead: np.ndarray
+    dead: Bools
     lengths: Floats
     survival: Floats
 
