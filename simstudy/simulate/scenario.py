@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import (
+    AfterValidator,
     Field,
     NonNegativeFloat,
     PositiveFloat,
@@ -24,6 +25,8 @@ MOST_CUTS = 100
 _FAMILY_OF = {"level": "gompertz", "slope": "gompertz", "cuts": "piecewise", "rates": "piecewise"}
 
 Dropout = Annotated[float, Field(ge=0, lt=1)]
+# Rounded, so that the gamma's shape, 1 / variance, is finite.
+Variance = Annotated[float, Field(ge=0, le=100), AfterValidator(lambda value: round(value, 15))]
 
 
 class Transition(DataSettings):
@@ -105,7 +108,7 @@ class Departures(DataSettings):
     visit_interval: PositiveFloat | None = None
     dropout: Dropout | None = None
     effect_size: float = 1
-    frailty: Annotated[float, Field(ge=0, le=100)] = 0
+    frailty: Variance = 0
     late_effect: float = 1
     ill_dropout: Annotated[float, Field(ge=0, le=1)] | None = None
     sensitivity: Annotated[float, Field(gt=0, le=1)] = 1
