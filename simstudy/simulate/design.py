@@ -1,6 +1,7 @@
 """Everything that decides a replicate's data, except its number."""
 
 from collections.abc import Mapping
+from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -129,8 +130,15 @@ class Design(DataSettings):
         """The code of a user's own generator."""
         return self.generator.code.loaded()[0] if isinstance(self.generator, Own) else None
 
-    def build_generator(self) -> Generator:
-        """What draws the subjects."""
+    def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
+        """A copy, whose generator follows the `update`."""
+        copy = super().model_copy(update=update, deep=deep)
+        vars(copy).pop("built", None)
+        return copy
+
+    @cached_property
+    def built(self) -> Generator:
+        """The generator that these settings describe."""
         if self.generator:
             return self.generator.build(self.scenario)
         assert isinstance(self.scenario, Scenario) and self.covariates
@@ -153,7 +161,7 @@ class Design(DataSettings):
     @property
     def facts(self) -> Facts:
         """What the generator says of itself."""
-        return self.recorded or self.build_generator().facts
+        return self.recorded or self.built.facts
 
     @property
     def start(self) -> float:
@@ -189,7 +197,7 @@ class Design(DataSettings):
     def true_probability(self, test: SimulatedCohort, times: Floats | None = None) -> Floats:
         """F01 for someone healthy at `start`; by default at each subject's first event or `end`."""
         times = np.broadcast_to(test.true.left if times is None else times, len(test.true))
-        return self.build_generator().illness_probability(test, times.astype(float))
+        return self.built.illness_probability(test, times.astype(float))
 
     def truth_variance(self, truth: Floats) -> float:
         """What simulating `truth` adds, on average, to a mean squared error against it."""

@@ -21,4 +21,4 @@ def draw_cohort(design: Design, replicate: int = 1, *, test: bool = False) -> Si
     """
     sample, n = ("test", design.n_test) if test else ("train", design.n_train)
     streams = sample_streams(design.seed, design.label, int(replicate), sample=sample)
-    return cohort_of(design.build_generator(), n, streams, test=test)
+    return cohort_of(design.built, n, streams, test=test)

@@ -5,7 +5,7 @@ import traceback
 from collections.abc import Iterator
 from contextlib import chdir, contextmanager
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Self
 
@@ -84,7 +84,7 @@ class OwnGenerator:
     first: Facts
     attendance: Attendance
 
-    @property
+    @cached_property
     def facts(self) -> Facts:
         remarks = wording.attendance_remarks(self.attendance)
         description = self.first.description

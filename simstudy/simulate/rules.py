@@ -92,7 +92,7 @@ _RULES: dict[str, Callable[[_Trial], None]] = {
 
 def checked_rules(design: "Design") -> Iterator[tuple[str, str | None]]:
     """Each rule, with how it is broken or None. If no cohort can be drawn, the rest are left."""
-    trial = _Trial(design.build_generator(), design.label)
+    trial = _Trial(design.built, design.label)
     for sentence, rule in _RULES.items():
         try:
             rule(trial)

@@ -58,6 +58,12 @@ def test_a_departure_changes_the_id_the_data_and_the_description(change):
     assert {pickle.loads(pickle.dumps(design))} == {design}
 
 
+def test_a_changed_copy_has_its_own_generator():
+    design = paper_design("B.1")
+    shorter = design.scenario.model_copy(update={"end": 10})
+    assert (design.end, design.model_copy(update={"scenario": shorter}).end) == (18, 10)
+
+
 def test_an_effect_that_changes_still_acts_but_has_no_estimand():
     design, plain = paper_design("B.1", scenario={"late_effect": 0.5}), paper_design("B.1")
     acts = plain.effects["0->1"] != 0

@@ -1,0 +1,162 @@
+"""A generator made of a saved fit and its cohort."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from simstudy.analysis import fit, load_model
+from simstudy.cohort.outcome import Outcome
+from simstudy.cohort.rows import DataWarning
+from simstudy.errors import InputError
+from simstudy.simulate.building import build_design, restore_design
+from simstudy.simulate.design import Design
+from simstudy.simulate.draw import draw_cohort
+from simstudy.simulate.presets import paper_design
+from simstudy.simulate.schedule import Schedule
+
+DATA = Path(__file__).parents[1] / "data"
+TIMES = ["entry", "left", "right", "time"]
+
+
+def design_of(model, data, n=500, scenario=None, **reading):
+    generator = {"label": "fitted", "model": model, "data": data, **reading}
+    sizes = {"seed": 1, "n_train": n, "n_test": n}
+    return build_design(sizes | {"generator": generator, "scenario": scenario})
+
+
+@pytest.fixture(scope="module")
+def aged():
+    """A simulated cohort on the age scale, with delayed entry and a factor."""
+    design = paper_design("B.1", n_train=1000, scenario={"entry": 6})
+    table = draw_cohort(design).to_frame().loc[:, :"x4"]
+    table[TIMES] += 60
+    return table.assign(site=np.resize(["a", "b", "c"], len(table)))
+
+
+@pytest.fixture(scope="module")
+def model(aged):
+    return fit(aged, penalty={"name": "lasso", "lambdas": 30}, baseline="weibull").model
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"baseline": "weibull"},
+        {"knots": {"0->1": 4, "0->2": 3, "1->2": 2}},
+        {"baseline": "piecewise", "knots": 4, "clock": "onset"},
+        {"clock": "onset"},
+    ],
+)
+def test_draws_and_truth_agree_with_the_models_own_predictions(aged, settings):
+    model = fit(aged, penalty="none", covariates=["x1", "x2"], **settings).model
+    design = design_of(model, aged, n=20_000)
+    assert (design.start, design.end) == (aged["entry"].min(), aged["time"].max())
+    test = draw_cohort(design, test=True)
+    true, ages = test.true, [68, 76]
+    distinct, first, copies = np.unique(test.covariates, True, True, axis=0)
+    people = pd.DataFrame(distinct, columns=design.names)
+    predicted = model.predict(people, start=design.start, horizon=ages)
+    for age, at in predicted.groupby("horizon"):
+        assert design.true_probability(test, age)[first] == pytest.approx(at["f01"], abs=1e-5)
+        states = {"p00": true.left > age, "p01": (true.left <= age) & (true.time > age)}
+        for name, drawn in states.items():
+            chance = at[name].to_numpy()[copies]
+            assert abs(np.sum(drawn - chance)) < 3.5 * np.sqrt(np.sum(chance * (1 - chance)))
+
+
+def test_a_training_sample_resembles_the_cohort_and_gives_back_the_fit(aged):
+    first = fit(aged, penalty="none", baseline="weibull", formula="x1 + x2 * site")
+    design = design_of(first.model, aged, n=10_000)
+    table = draw_cohort(design).to_frame()
+    for summary in ("entry", "ill", "dead", "time - entry", "right - left", "time - right"):
+        cohort = aged.eval(summary)
+        assert abs(table.eval(summary).mean() - cohort.mean()) < 3 * cohort.sem()
+    again = fit(table, penalty="none", baseline="weibull").coefficients
+    truth = np.concatenate(list(design.effects.values()))
+    assert np.abs((again["coefficient"] - truth) / again["se"]).max() < 3.5
+
+
+def test_a_frailty_among_late_entrants_is_that_of_survivors(aged, model):
+    # Whoever is healthy at 67 has the same future, whenever they were recruited.
+    flat = design_of(model, aged, n=20_000, scenario={"frailty": 2, "effect_size": 0})
+    train, test = draw_cohort(flat).true, draw_cohort(flat, test=True).true
+    shares = [np.mean(true.left[true.left > 67] > 72) for true in (train, test)]
+    assert shares[0] == pytest.approx(shares[1], abs=0.015)
+
+
+def test_the_schedule_recovers_known_visits_and_dropout():
+    design = paper_design("C.1", n_train=20_000, scenario={"dropout": 0.15, "jitter": 1})
+    schedule = Schedule.of(draw_cohort(design).observed)
+    assert schedule.mean_gap == pytest.approx(4.6, abs=0.15)
+    assert schedule.dropout == pytest.approx(0.15, abs=0.02)
+    assert (schedule.closing, schedule.watched) == (0, 0)
+
+
+def test_the_dead_get_the_follow_up_that_they_would_have_had():
+    rng, n = np.random.default_rng(1), 20_000
+    entry, length, life = rng.uniform(60, 80, n), rng.uniform(2, 12, n), rng.exponential(8, n)
+    time = entry + np.minimum(length, life)
+    outcome = Outcome(entry, time, time, rng.random(n) < 0.3, time, life < length)
+    schedule = Schedule.of(outcome)
+    drawn = schedule.follow_up.draw(np.arange(n), rng) - entry
+    assert np.quantile(drawn, [0.1, 0.5, 0.9]) == pytest.approx([3, 7, 11], abs=0.12)
+    assert schedule.watched == 1
+
+
+@pytest.mark.parametrize("name", ["model_v1.json", "model_v1_mspline.json"])
+def test_a_model_of_format_1_serves(small, name):
+    level, flag = np.where(small["x2"] > 0, "high", "low"), np.where(small["x3"] > 0, "yes", "no")
+    cohort = small.loc[:, :"x1"].assign(level=level, flag=flag, x8=small["x8"])
+    design = design_of(DATA / name, cohort.rename(columns={"ill": "sick"}), columns={"ill": "sick"})
+    assert design.names == ("x1", "level=low", "flag", "x8")
+    terms = load_model(DATA / name).record.transitions["0->1"].terms
+    assert design.effects["0->1"].tolist() == [t.coefficient for t in terms.values()] + [0]
+    design.check()
+    with pytest.raises(InputError, match=r"does not give the model's 'x1'"):
+        design_of(DATA / name, cohort.drop(columns="x1"))
+
+
+def test_a_cohort_with_a_row_a_visit_is_read_as_the_fit_read_it():
+    path = DATA / "visits.csv"
+    model = fit(path, layout="visits", baseline="piecewise", knots=2, penalty="none").model
+    with pytest.warns(DataWarning, match="held at their value at entry: 'score'"):
+        design = design_of(model, path)
+    design.check()
+    assert {"score", "sex=male"} <= set(design.names)
+
+
+def test_files_count_by_content_and_stay_out_of_the_record(aged, model, tmp_path):
+    model.save(tmp_path / "fit" / "model.json")
+    aged.to_parquet(path := tmp_path / "cohort.parquet")
+    design = design_of(str(tmp_path / "fit"), str(path))
+    assert design.identity == design_of(model, aged).identity
+    assert design.identity != design_of(model, aged.assign(x4=-aged["x4"])).identity
+    assert 0 < np.count_nonzero(design.effects["0->1"]) < len(design.names) == 6
+
+    (output := tmp_path / "out").mkdir()
+    text = json.dumps(design.record(output))
+    assert len(text) < 3000
+    assert str(tmp_path) not in text
+    restored = restore_design(json.loads(text), output)
+    assert draw_cohort(restored).to_frame().equals(draw_cohort(design).to_frame())
+    path.unlink()
+    stored = Design.from_record(json.loads(text))
+    assert (stored.identity, stored.names) == (design.identity, design.names)
+    with pytest.raises(InputError, match="cannot draw"):
+        draw_cohort(stored)
+
+
+def test_what_cannot_be_simulated_is_refused(aged, model):
+    with pytest.raises(InputError, match=r"generator\.data: its times run from 0"):
+        design_of(model, aged.drop(columns="entry"))
+    with pytest.raises(InputError, match=r"scenario\.clock does not apply"):
+        design_of(model, aged, scenario={"clock": "onset"})
+    with pytest.raises(InputError, match="takes the place of scenario"):
+        design_of(model, aged, scenario=paper_design("B.1").scenario)
+    with pytest.raises(InputError, match="frailty is not a setting"):
+        design_of(model, aged, frailty=1)
+    with pytest.raises(InputError, match=r"generator\.model=nowhere: There is no model"):
+        design_of("nowhere", aged)
