@@ -24,10 +24,10 @@ def correlation_matrix(table: Any) -> NamedMatrix:
     numbers = cells.apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float)
     # The matrix is the square that ends at the last number: a title or a note may surround it.
     bottom = max(np.flatnonzero(np.isfinite(numbers).any(axis=1)), default=0) + 1
-    has_row_names = cells.shape[1] > 1 and _are_labels(numbers[1:bottom, 0][1 - cells.shape[1] :])
+    has_row_names = cells.shape[1] > 1 and _are_labels(numbers[1:bottom, 0])
     size = cells.shape[1] - has_row_names
     top = bottom - size
-    if size == 0 or top < 1 or not _are_labels(numbers[top - 1, has_row_names:]):
+    if size == 0 or top < 1 or (top > 1 and not _are_labels(numbers[top - 1])):
         rows = np.isfinite(numbers[1:, has_row_names:]).any(axis=1).sum()
         raise InputError(f"it should be square, but has {rows} rows of numbers and {size} columns")
     block = np.s_[top:bottom, int(has_row_names) :]
@@ -43,8 +43,9 @@ def correlation_matrix(table: Any) -> NamedMatrix:
 
 
 def _are_labels(numbers: Floats) -> bool:
-    """Whether cells, as numbers, are mostly text or count upward, as no correlations do."""
-    return bool(np.isnan(numbers).mean() > 0.5 or (np.diff(numbers) == 1).all())
+    """Whether cells, as numbers, are text or a numbering, which no line of correlations is."""
+    found = numbers[np.isfinite(numbers)].tolist()
+    return found in ([], [0, 1]) or (max(found) > 1 and all(x.is_integer() for x in found))
 
 
 def _checked(values: Floats) -> Floats:

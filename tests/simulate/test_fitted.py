@@ -20,6 +20,9 @@ from simstudy.simulate.schedule import Schedule
 DATA = Path(__file__).parents[1] / "data"
 TIMES = ["entry", "left", "right", "time"]
 
+# A fit is the truth here, however well it suits its cohort.
+pytestmark = pytest.mark.filterwarnings("ignore:The .*baselines (do not|failed)", "ignore:p11 is")
+
 
 def design_of(model, data, n=500, scenario=None, **reading):
     generator = {"label": "fitted", "model": model, "data": data, **reading}
@@ -76,7 +79,7 @@ def test_a_training_sample_resembles_the_cohort_and_gives_back_the_fit(aged):
         assert abs(table.eval(summary).mean() - cohort.mean()) < 3 * cohort.sem()
     again = fit(table, penalty="none", baseline="weibull").coefficients
     truth = np.concatenate(list(design.effects.values()))
-    assert np.abs((again["coefficient"] - truth) / again["se"]).max() < 3.5
+    assert np.abs((again["estimate"] - truth) / again["se"]).max() < 3.5
 
 
 def test_a_frailty_among_late_entrants_is_that_of_survivors(aged, model):
