@@ -102,6 +102,8 @@ def _healthy_at_entry(record: Record, sample: Sample) -> Sample:
         raise InputError("nobody in it falls ill after entry, so it shows no gap between visits")
     notes = {
         "The fit did not converge, and its last estimates are the truth.": not record.converged,
+        "The fit's baselines failed their check, so simulated cohorts may be unlike the real "
+        "one.": record.adequate is False,
         f"{prevalent.sum()} subjects were ill at entry, and are left out.": prevalent.any(),
         f"Covariates that change are held at their value at entry: {quoted(sample.changing)}.": (
             sample.changing
