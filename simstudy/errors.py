@@ -6,7 +6,11 @@ class InputError(ValueError):
 
 
 class UnhashedFileError(InputError):
-    """A plug-in read a file that its cells' ids do not follow. It stops the study."""
+    """A plug-in read a file that its cells' ids do not follow, and so its result is not stored."""
+
+    def __init__(self, message: str, owner: str = "", paths: tuple[str, ...] = ()) -> None:
+        super().__init__(message)
+        self.owner, self.paths = owner, paths
 
 
 class NotReusedWarning(UserWarning):

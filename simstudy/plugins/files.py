@@ -11,7 +11,6 @@ from importlib import import_module
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from simstudy.errors import UnhashedFileError
 from simstudy.plugins.sources import Plugin, Source, is_installed
 from simstudy.writing import write_atomically
 
@@ -53,8 +52,8 @@ def own_numba_cache(plugin: Plugin) -> Iterator[None]:
 
 
 @contextmanager
-def refusing_unhashed(plugin: Plugin, explain: Callable[[list[Path]], str]) -> Iterator[None]:
-    """Raise UnhashedFileError if the block reads files of the user's that the plug-in lacks.
+def refusing_unhashed(plugin: Plugin, error: Callable[[list[Path]], Exception]) -> Iterator[None]:
+    """Raise `error` if the block reads files of the user's that the plug-in lacks.
 
     Only what is opened through Python is seen. A file written since the run began is taken for
     the plug-in's own product.
@@ -69,7 +68,7 @@ def refusing_unhashed(plugin: Plugin, explain: Callable[[list[Path]], str]) -> I
         if found := [
             path for path in sorted(map(_source_of, opened)) if _is_unhashed(path, plugin)
         ]:
-            raise UnhashedFileError(explain(found)) from None
+            raise error(found) from None
 
 
 def _is_unhashed(path: Path, plugin: Plugin) -> bool:

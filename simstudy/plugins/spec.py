@@ -4,7 +4,7 @@ import inspect
 import json
 import os
 import traceback
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from copy import copy, deepcopy
 from dataclasses import KW_ONLY, dataclass, field
@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any, ClassVar, Self
 
 from simstudy.compat import released_target
-from simstudy.errors import InputError
+from simstudy.errors import InputError, UnhashedFileError
 from simstudy.plugins import files, imports
 from simstudy.plugins.carried import Carried
 from simstudy.plugins.fingerprint import Fingerprint
@@ -190,14 +190,22 @@ class PluginSpec:
             raise InputError(f"{self.target} needs a __call__(self, {', '.join(self.arguments)})")
         return instance
 
-    def _unhashed(self, paths: list[Path]) -> str:
-        if edited := {str(p) for p in paths} & {file.path for file in self.plugin.files.values()}:
-            return f"{self._key}: {min(edited)} changed while the study ran. Run it again"
-        names = [*self.data_files, *(os.path.relpath(p, self.folder or os.curdir) for p in paths)]
-        return (
+    def declaring(self, paths: Iterable[str | Path]) -> list[str]:
+        """Its `data_files` with these too."""
+        names = (Path(os.path.relpath(path, self.folder or os.curdir)).as_posix() for path in paths)
+        return list(dict.fromkeys([*self.data_files, *names]))
+
+    def _unhashed(self, paths: list[Path]) -> UnhashedFileError:
+        if edited := {*map(str, paths)} & {file.path for file in self.plugin.files.values()}:
+            message = f"{self._key}: {min(edited)} changed while the study ran. Run it again"
+            return UnhashedFileError(message)
+        names = json.dumps(self.declaring(paths))
+        return UnhashedFileError(
             f"{self._key} reads {', '.join(path.name for path in paths)}, and its stored results "
-            f"would not follow an edit to that. Declare `data_files: {json.dumps(names)}` in its "
-            f"YAML file, or in Python set `{self.name}.data_files = {json.dumps(names)}`"
+            f"would not follow an edit to that. Declare `data_files: {names}` in its YAML file, "
+            f"or in Python set `{self.name}.data_files = {names}`",
+            self._key,
+            tuple(map(str, paths)),
         )
 
     @property

@@ -10,6 +10,7 @@ from typing import Any
 from simstudy.study.backends import Backend, Local, Workers
 from simstudy.study.cells import Cell
 from simstudy.study.dispatch import compute
+from simstudy.study.found_files import following_files
 from simstudy.study.isolation.pool import own_pool
 from simstudy.study.manifest import record_run
 from simstudy.study.measure_spec import MeasureSpec
@@ -54,6 +55,17 @@ def run_study(
         timeout=timeout,
         precision=precision,
     )
+    return following_files(
+        request, lambda asked: _attempt(asked, backend, progress, notify), notify
+    )
+
+
+def _attempt(
+    request: Request,
+    backend: Backend | None,
+    progress: Callable[[int, int], None],
+    notify: Callable[[str], None],
+) -> Results:
     options, store = request.options, Store(request.output)
     with own_pool() as (name, pool), ExitStack() as stack:
         backlog = request.backlog(store)
