@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 from simstudy import compat
 
 if TYPE_CHECKING:
-    from simstudy.analysis.fitting import Fit, fit
+    from simstudy.analysis.fitting import fit
+    from simstudy.analysis.result import Fit
     from simstudy.analysis.saved import Model, load_model
     from simstudy.analysis.stability import bootstrap
     from simstudy.api.drawing import draw
@@ -18,15 +19,19 @@ if TYPE_CHECKING:
     from simstudy.cohort.choice import Covariates
     from simstudy.cohort.columns import Columns
     from simstudy.cohort.files import read_table
+    from simstudy.cohort.rows import DataWarning
     from simstudy.errors import InputError
     from simstudy.estimators.contract import MethodResult, TrainingSample
     from simstudy.estimators.penalty import Penalty
+    from simstudy.measures.scores import Truth
+    from simstudy.report.cohort.folder import write_report
     from simstudy.simulate.population import Population
 
 _HOMES = {
     "Columns": "cohort.columns",
     "Covariates": "cohort.choice",
-    "Fit": "analysis.fitting",
+    "DataWarning": "cohort.rows",
+    "Fit": "analysis.result",
     "InputError": "errors",
     "MethodResult": "estimators.contract",
     "Model": "analysis.saved",
@@ -34,6 +39,7 @@ _HOMES = {
     "Population": "simulate.population",
     "Study": "api.study",
     "TrainingSample": "estimators.contract",
+    "Truth": "measures.scores",
     "bootstrap": "analysis.stability",
     "draw": "api.drawing",
     "fit": "analysis.fitting",
@@ -41,10 +47,12 @@ _HOMES = {
     "load_model": "analysis.saved",
     "read_table": "cohort.files",
     "run": "api.running",
+    "write_report": "report.cohort.folder",
 }
 __all__ = [
     "Columns",
     "Covariates",
+    "DataWarning",
     "Fit",
     "InputError",
     "MethodResult",
@@ -53,6 +61,7 @@ __all__ = [
     "Population",
     "Study",
     "TrainingSample",
+    "Truth",
     "bootstrap",
     "draw",
     "fit",
@@ -60,6 +69,7 @@ __all__ = [
     "load_model",
     "read_table",
     "run",
+    "write_report",
 ]
 
 compat.install()
