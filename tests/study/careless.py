@@ -48,7 +48,7 @@ def vandal(sample):
     return MethodResult(result.selected, predict)
 
 
-def hang(folder):
+def hang(sample, folder):
     """With a child, and in compiled code that holds Python's lock, so that no handler can run."""
     child = subprocess.Popen(["sleep", "600"])
     for pid in (child.pid, os.getpid()):
@@ -58,7 +58,7 @@ def hang(folder):
 
 
 def hanging(sample, folder):
-    return hang(folder) if unlucky(sample) else marginal(sample)
+    return hang(sample, folder) if unlucky(sample) else marginal(sample)
 
 
 def leaving(sample, how):
@@ -113,7 +113,7 @@ def size(fit, truth, test, power=1):
 def broken(fit, truth, test, how, folder=""):
     fit.selected["0->1"][:], test.covariates[:], test.true.ill[:] = False, 0, False
     if how == "hang":
-        hang(folder)
+        hang(fit, folder)
     if how == "crash":
         os._exit(1)
     return {"text": "good", "infinity": np.inf}[how]

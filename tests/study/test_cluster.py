@@ -1,6 +1,7 @@
 """A real Dask scheduler and real workers, started here on loopback."""
 
 import json
+import os
 import socket
 import subprocess
 import sys
@@ -13,25 +14,52 @@ import pytest
 from simstudy.errors import InputError
 from simstudy.study.backends import Dask
 from simstudy.study.method_spec import MethodSpec
-from tests.study.support import HERE, assert_same, cells_of, run, toy, wait_until, waiting_workers
+from tests.study.support import (
+    HERE,
+    assert_same,
+    careless,
+    cells_of,
+    has_ended,
+    run,
+    toy,
+    wait_until,
+    waiting_workers,
+)
 
 pytest.importorskip("distributed")
 
 ON_LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+NO_SIMSTUDY = {"sitecustomize.py": "import sys; sys.modules['simstudy'] = None"}
 
 
 class Cluster:
     def __init__(self, folder):
         self.folder, self.processes = folder, []
 
-    def start(self, role, *arguments):
-        command = [sys.executable, "-m", "dask", role, *arguments, *ON_LOOPBACK]
-        self.processes.append(subprocess.Popen(command, cwd=self.folder, stderr=subprocess.DEVNULL))
+    def start(self, role, *arguments, files):
+        """`files` come first on the process's import path."""
+        place = self.folder / f"path{len(self.processes)}"
+        for name, text in files.items():
+            (place / name).parent.mkdir(parents=True, exist_ok=True)
+            (place / name).write_text(text)
+        path = os.pathsep.join(filter(None, [str(place), os.getenv("PYTHONPATH")]))
+        self.processes.append(
+            subprocess.Popen(
+                [sys.executable, "-m", "dask", role, *arguments, *ON_LOOPBACK],
+                cwd=self.folder,
+                env=os.environ | {"PYTHONPATH": path},
+                stderr=subprocess.DEVNULL,
+            )
+        )
         return self.processes[-1]
 
-    def add_worker(self):
-        options = ["--no-nanny", "--nthreads", "1", "--local-directory", str(self.folder)]
-        return self.start("worker", self.address(), *options)
+    def add_worker(self, threads=1, **versions):
+        options = ["--no-nanny", "--nthreads", str(threads), "--local-directory", str(self.folder)]
+        files = {
+            f"{name}-{version}.dist-info/METADATA": f"Name: {name}\nVersion: {version}\n"
+            for name, version in versions.items()
+        }
+        return self.start("worker", self.address(), *options, files=files)
 
     def address(self):
         with suppress(FileNotFoundError, ValueError):
@@ -42,7 +70,9 @@ class Cluster:
 def cluster(tmp_path_factory):
     cluster = Cluster(tmp_path_factory.mktemp("cluster"))
     try:
-        cluster.start("scheduler", "--port", "0", "--scheduler-file", "scheduler.json")
+        cluster.start(
+            "scheduler", "--port", "0", "--scheduler-file", "scheduler.json", files=NO_SIMSTUDY
+        )
         wait_until(cluster.address)
         yield cluster
     finally:
@@ -77,6 +107,46 @@ def test_a_study_outlives_one_of_two_workers(cluster, tmp_path):
             hold.unlink()
         results = study.result()
     assert_same(results, run(cells, 12, tmp_path / "local"))
+
+
+NAMESAKE = """
+import time
+import numpy as np
+from simstudy.estimators.contract import MethodResult
+
+def method(sample):
+    time.sleep(0.01)
+    import utils
+    return MethodResult({"0->1": np.arange(50) < utils.COUNT}, lambda z, t: 0 * t)
+"""
+
+
+@pytest.mark.skipif(os.name != "posix", reason="a method uses POSIX calls")
+def test_a_standing_worker_with_two_threads_and_a_stranger_who_joins(cluster, tmp_path):
+    options = {"backend": Dask(address=cluster.address(), timeout=60), "n_jobs": None}
+    cluster.add_worker(threads=2, scipy="0.1")
+
+    def namesake(count):
+        (folder := tmp_path / f"lab{count}").mkdir()
+        (folder / "mine.py").write_text(NAMESAKE)
+        (folder / "utils.py").write_text(f"COUNT = {count}")
+        return MethodSpec(f"lab{count}", "mine.method", folder=folder)
+
+    cells = cells_of(namesake(1), namesake(2), careless("leaving", how="kill"))
+    results = run(cells, 4, tmp_path / "out", **options)
+    assert results.coefficients.groupby("cell").size().to_dict() == {cells[0].id: 4, cells[1].id: 8}
+    assert results.fits["status"].value_counts().to_dict() == {"ok": 8, "failed": 4}
+    assert [worker["scipy"] for worker in results.manifest["runs"][-1]["workers"]] == ["0.1"]
+
+    # Both threads hang, so the stranger gets the next task. The run's end must stop them.
+    stuck = cells_of(careless("hang", folder=str(tmp_path)))
+    with ThreadPoolExecutor() as pool:
+        study = pool.submit(run, stuck, 8, tmp_path / "late", **options | {"n_jobs": 4})
+        wait_until(lambda: len(waiting_workers(tmp_path)) == 4 or study.done())
+        cluster.add_worker(simstudy="0.0.9")
+        with pytest.raises(InputError, match=r"a Dask worker has simstudy 0\.0\.9"):
+            study.result(180)
+    wait_until(lambda: all(map(has_ended, waiting_workers(tmp_path))))
 
 
 def test_the_default_is_a_cluster_on_this_machine(tmp_path):
