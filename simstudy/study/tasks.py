@@ -14,6 +14,7 @@ class Task:
     `run` tells apart the runs that share a process, for each has its own workers. `alone` says
     that nothing else is running, so that a fit whose worker dies is to blame. `lost` holds the
     measures that hung or killed a worker, by cell id and measure id, each with its message.
+    `drawn` is the pickled `Replicate`, if another process has drawn it; `shares` asks for that.
     """
 
     cells: tuple[Cell, ...]
@@ -23,6 +24,8 @@ class Task:
     run: str = ""
     alone: bool = False
     lost: Mapping[tuple[str, str], str] = field(default_factory=dict)
+    drawn: bytes | None = None
+    shares: bool = False
 
     @property
     def key(self) -> tuple[str, int]:

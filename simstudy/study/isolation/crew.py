@@ -25,6 +25,7 @@ class Crew:
     def __init__(self) -> None:
         self.abandoned: Callable[[], bool] = lambda: False
         self.last_seconds = 0.0  # on the clock, in the latest request
+        self._drawn: bytes | None = None
         self._processes: dict[str | None, WorkerProcess] = {}
 
     def run(self, task: Task) -> list[Record]:
@@ -32,6 +33,7 @@ class Crew:
         groups: dict[str | None, list[Cell]] = {}
         for cell in task.cells:
             groups.setdefault(cell.method.plugin.digest, []).append(cell)
+        self._drawn, task = None, replace(task, shares=len(groups) > 1)
         return [row for code, cells in groups.items() for row in self._rows(code, cells, task)]
 
     def try_out(self, subject: Design | PluginSpec, name: str) -> None:
@@ -50,13 +52,15 @@ class Crew:
     def _rows(self, code: str | None, waiting: list[Cell], task: Task) -> Iterator[Record]:
         lost: dict[tuple[str, str], str] = {}
         while waiting:
-            request = replace(task, cells=tuple(waiting), lost=lost)
+            request = replace(task, cells=tuple(waiting), lost=lost, drawn=self._drawn)
             uses_model = any(cell.method.uses_model for cell in waiting)
             step: dict[str, Any] = {}
             try:
                 for kind, content in self._ask(code, request, uses_model, task.timeout):
                     step[kind] = content
-                    if kind == "row":
+                    if kind == "drawn":
+                        self._drawn = content
+                    elif kind == "row":
                         step, waiting = {}, waiting[1:]
                         yield content
                 return

@@ -2,6 +2,7 @@
 
 It is sent a `Task`, or a design or plug-in to try out, and answers with pairs:
 
+    ("drawn", bytes)  the replicate, which other plug-ins' processes then need not draw
     ("fit", row)      a fit begins, and this is its row should it fail
     ("measure", id)   a measure of that fit begins
     ("pause", bool)   the clock stops or goes on
@@ -11,6 +12,7 @@ It is sent a `Task`, or a design or plug-in to try out, and answers with pairs:
 
 import multiprocessing
 import os
+import pickle
 import signal
 import sys
 import threading
@@ -103,8 +105,7 @@ class _Worker:
         try:
             self.home.restore()
             if isinstance(request, Task):
-                replicate = Replicate(request.cells[0].design, request.replicate)
-                replicate.known  # noqa: B018 -- the truth is no part of any fit
+                replicate = self._replicate(request)
                 for cell in request.cells:
                     self.send("row", self._fit(replicate, cell, request))
             elif isinstance(request, Design):
@@ -118,6 +119,15 @@ class _Worker:
         except (Exception, SystemExit):
             return RuntimeError(f"a worker failed outside any fit:\n{traceback.format_exc()}")
         return None
+
+    def _replicate(self, task: Task) -> Replicate:
+        if task.drawn:
+            return pickle.loads(task.drawn)
+        replicate = Replicate(task.cells[0].design, task.replicate)
+        replicate.truth  # noqa: B018 -- computed here, it is no part of any fit
+        if task.shares and replicate.test.truth is None:  # a user's function might not pickle
+            self.send("drawn", pickle.dumps(replicate, protocol=5))
+        return replicate
 
     def _build(self, spec: PluginSpec) -> Any:
         self.loaded.get(spec.plugin.digest, self.home).restore()
