@@ -118,7 +118,7 @@ def test_an_impossible_result_is_a_failure(tmp_path, field, value, fault):
 
 
 SCRIPT = """
-import joblib, numpy as np
+import joblib, multiprocessing, numpy as np
 from simstudy.estimators.contract import MethodResult
 from simstudy.simulate.presets import paper_design
 from simstudy.study.cells import cross
@@ -127,8 +127,12 @@ from simstudy.study.runner import run_study
 
 print("once")
 
+def double(number):
+    return 2 * number
+
 def mine(sample):
-    total = sum(joblib.Parallel(2)(joblib.delayed(abs)(-k) for k in range(4)))
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        total = sum(pool.map(double, joblib.Parallel(2)(joblib.delayed(abs)(k) for k in (1, 2))))
     return MethodResult({"0->1": np.ones(50, bool)}, lambda z, t: 0 * t, message=str(total))
 
 cells = cross([paper_design("B.1", n_train=60, n_test=20)], [MethodSpec.from_callable(mine)])
@@ -136,7 +140,7 @@ print(*run_study(cells, 2, "out", n_jobs=1).fits["message"])
 """
 
 
-def test_a_script_needs_no_main_guard_and_its_method_may_use_joblib(tmp_path):
+def test_a_script_needs_no_main_guard_and_its_method_may_use_joblib_and_a_pool(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     done = subprocess.run(
         [sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True

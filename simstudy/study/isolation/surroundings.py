@@ -1,12 +1,15 @@
 """The state of a process that careless code changes, so that each fit can begin in the same."""
 
+import inspect
 import multiprocessing
 import os
 import signal
 import sys
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -38,3 +41,15 @@ class Surroundings:
         sys.stdout, sys.stderr = sys.__stdout__, sys.__stderr__
         if hasattr(signal, "alarm"):
             signal.alarm(0)
+
+
+def adopt_as_main(built: Callable) -> None:
+    """Put a notebook's names in this process's __main__, where multiprocessing looks for them."""
+    target = inspect.unwrap(built)
+    target = target.func if isinstance(target, partial) else target
+    classes = type(target).__mro__
+    names = vars(sys.modules["__main__"])
+    for value in (target, *classes, *(member for c in classes for member in vars(c).values())):
+        if getattr(value, "__module__", None) == "__main__" and hasattr(value, "__name__"):
+            found = getattr(value, "__globals__", {}) | {value.__name__: value}
+            names |= {name: one for name, one in found.items() if not name.startswith("__")}

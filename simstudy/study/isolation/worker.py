@@ -32,7 +32,7 @@ from simstudy.errors import InputError, UnhashedFileError
 from simstudy.plugins.spec import PluginSpec
 from simstudy.simulate.design import Design
 from simstudy.study.cells import Cell
-from simstudy.study.isolation.surroundings import Surroundings
+from simstudy.study.isolation.surroundings import Surroundings, adopt_as_main
 from simstudy.study.replicate import Record, Replicate, prepare_process, shareable
 from simstudy.study.tasks import Task
 
@@ -132,6 +132,8 @@ class _Worker:
     def _build(self, spec: PluginSpec) -> Any:
         self.loaded.get(spec.plugin.digest, self.home).restore()
         built = spec.build()
+        if spec.carried:
+            adopt_as_main(built)
         if spec.plugin.digest not in self.loaded:
             self.loaded[spec.plugin.digest] = Surroundings()
         return built
