@@ -111,7 +111,8 @@ def _logistic_slope(x: Floats, y: Bools) -> float:
 
     def loss(beta: Floats) -> tuple[float, Floats]:
         eta = design @ beta
-        return np.mean(np.logaddexp(0, eta) - y * eta), (expit(eta) - y) @ design / len(x)
+        gradient = (expit(eta) - y) @ design / len(x)
+        return float(np.mean(np.logaddexp(0, eta) - y * eta)), gradient
 
     def hessian(beta: Floats) -> Floats:
         mean = expit(design @ beta)

@@ -108,6 +108,10 @@ def connect(address: str | None, n_workers: int, timeout: float) -> Iterator[Cli
             local = LocalCluster(
                 n_workers=n_workers,
                 threads_per_worker=1,
+                # They only supervise, and a spawned process would run the user's script again.
+                processes=False,
+                memory_limit=None,
+                protocol="tcp://",
                 host=LOOPBACK,
                 scheduler_port=0,
                 # Dask always serves its health routes; keep them on loopback and on a free port.

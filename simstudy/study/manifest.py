@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any
 
 from simstudy.errors import InputError
-from simstudy.study.cells import Cell
+from simstudy.simulate.design import Design
+from simstudy.study.cells import Cell, fingerprint
 from simstudy.study.measure_spec import MeasureSpec
 from simstudy.study.store import Store
 from simstudy.writing import write_atomically
@@ -28,8 +29,8 @@ def read_manifest(output: Path) -> Manifest:
     try:
         manifest = json.loads(path.read_bytes())
         newer = manifest["format"] > FORMAT
-        whole = newer or all(manifest[key] for key in ("designs", "cells", "runs"))
-    except (ValueError, KeyError, TypeError):
+        whole = newer or _is_whole(manifest)
+    except (ValueError, KeyError, TypeError, AttributeError):
         whole = False
     if not whole:
         raise InputError(f"{path} is damaged. Move it away, and `simstudy run` writes it again")
@@ -39,6 +40,24 @@ def read_manifest(output: Path) -> Manifest:
             "upgrade simstudy"
         )
     return manifest
+
+
+def _is_whole(manifest: Manifest) -> bool:
+    """An id is a hash of the settings that it stands for, so it shows when they were changed."""
+    designs, cells, runs = (manifest[key] for key in ("designs", "cells", "runs"))
+
+    def identity(cell: dict[str, Any]) -> dict[str, Any]:
+        hashed = cell["method"].keys() & {"name", "target", "settings", "source", "types"}
+        return cell | {"method": {key: cell["method"][key] for key in hashed}}
+
+    return (
+        bool(runs)
+        and all(fingerprint(Design.from_record(d).identity) == key for key, d in designs.items())
+        and all(fingerprint(identity(cell)) == key for key, cell in cells.items())
+        and all(cell["design"] in designs and cell["method"]["label"] for cell in cells.values())
+        and all(run["replicates"] and set(run["cells"]) <= cells.keys() for run in runs)
+        and all(key in manifest["measures"] for run in runs for key in run.get("measures", []))
+    )
 
 
 def earlier_manifest(output: Path) -> Manifest:
@@ -70,11 +89,12 @@ def record_run(
     """
     earlier = earlier_manifest(output)
     versions = own_versions() if computes else earlier.get("versions") or own_versions()
-    run = {"replicates": replicates, "versions": versions, "cells": sorted(c.id for c in cells)}
+    ids = sorted(cell.id for cell in cells)
+    run: dict[str, Any] = {"replicates": replicates, "versions": versions, "cells": ids}
     run |= ({"measures": [spec.id for spec in measures]} if measures else {}) | dict(details or {})
     repeats = [other for other in earlier["runs"] if _asked(other) == _asked(run)]
-    for workers in (workers for other in repeats for workers in other.get("workers", [])):
-        run["workers"] = [workers, *(other for other in run.get("workers", []) if other != workers)]
+    if workers := [one for each in (*repeats, run) for one in each.get("workers", [])]:
+        run["workers"] = list({json.dumps(one, sort_keys=True): one for one in workers}.values())
     manifest = with_cells(earlier, cells, output) | {
         "seed": cells[0].design.seed,
         "versions": versions,

@@ -2,9 +2,9 @@
 
 import random
 import sys
+from importlib import import_module
 
 import numpy as np
-from numba import _helperlib
 
 from simstudy.plugins.spec import PluginSpec
 
@@ -20,8 +20,9 @@ def seed_globals(stream: np.random.Generator, spec: PluginSpec | None = None) ->
 
     random.seed(seed())
     np.random.seed(seed())  # noqa: NPY002
-    for state in (_helperlib.rnd_get_np_state_ptr(), _helperlib.rnd_get_py_state_ptr()):
-        _helperlib.rnd_seed(state, seed())
+    numba = import_module("numba._helperlib")  # its public way needs a compiled function
+    for state in (numba.rnd_get_np_state_ptr(), numba.rnd_get_py_state_ptr()):
+        numba.rnd_seed(state, seed())
     if spec is None or not spec.plugin.modules:
         return
     with spec.active():

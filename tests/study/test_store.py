@@ -98,6 +98,14 @@ def test_a_damaged_file_is_named_and_left_alone(tmp_path, undisturbed, pattern):
     assert_same(run(cells_of(), 3, tmp_path), undisturbed)
 
 
+@pytest.mark.parametrize(("old", "new"), [("0.075", "0.074"), ('"mspline"', '"msplind"')])
+def test_a_changed_digit_or_letter_in_the_manifest_is_noticed(tmp_path, old, new):
+    path = shutil.copytree(FORMAT_2, tmp_path / "out") / "store" / "manifest.json"
+    path.write_text(path.read_text().replace(old, new, 1))
+    with pytest.raises(InputError, match=r"manifest\.json is damaged"):
+        load_results(tmp_path / "out")
+
+
 def test_a_newer_format_is_refused(tmp_path):
     (tmp_path / "store").mkdir()
     (tmp_path / "store" / "manifest.json").write_text(json.dumps({"format": 3}))
