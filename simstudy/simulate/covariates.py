@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Annotated, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
-from pydantic import Field, PositiveInt, model_validator
+from pydantic import Field, PositiveInt, ValidationInfo, field_validator, model_validator
 from scipy.special import ndtri
 
 from simstudy.arrays import Floats
@@ -17,7 +17,6 @@ MOST_COVARIATES = 20_000
 LOG_NORMAL_SD = np.sqrt(np.e * (np.e - 1))  # of exp(Z)
 
 Label = Annotated[str, Field(min_length=1)]
-Share = Annotated[float, Field(gt=0, lt=1)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +48,16 @@ class CovariateLaw(DataSettings):
     binary: tuple[PositiveInt, ...] = ()
     prevalence: float | tuple[float, ...] = 0.5
     skewed: tuple[PositiveInt, ...] = ()
+
+    @field_validator("binary", "skewed", "prevalence", mode="wrap")
+    @classmethod
+    def _one_message(cls, value: Any, read: Any, info: ValidationInfo) -> Any:
+        try:
+            return read(value)
+        except ValueError:
+            if info.field_name == "prevalence":
+                raise ValueError("should be a share, or a list of them") from None
+            raise ValueError("should list covariates' numbers, from 1, as in [1,2]") from None
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

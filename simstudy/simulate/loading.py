@@ -1,6 +1,7 @@
 """Read the files that settings name, and put an `Attachment` in the place of each."""
 
 import json
+import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
@@ -25,6 +26,8 @@ from simstudy.simulate.covariates import NamedMatrix
 from simstudy.simulate.saved_fit import fitted_parts
 
 _MISSING = one_of("refuse", "drop")
+# A reader's message may offer a setting by the name that it has in `simstudy fit`.
+_OF_FIT = re.compile(r"(?:[Ss]et|with) '?(?:file\.|columns\.|codes\.|missing|categorical|layout)")
 
 
 class TableReading(Settings):
@@ -42,6 +45,8 @@ def load_covariates(group: Mapping[str, Any]) -> dict[str, Any]:
     """The group `covariates`. A matrix decides their number, and replaces the blocks."""
     values = dict(group)
     if "data" in values:
+        if "count" in values:
+            raise InputError("covariates.data needs covariates=resample")
         given = {key: values.pop(key) for key in TableReading.model_fields if key in values}
         reading = checked(TableReading, given, "covariates").model_dump(exclude_defaults=True)
         return values | {"data": _read(_table, reading, values["data"])}
@@ -147,4 +152,6 @@ def _naming(setting: str, given: Any) -> Iterator[None]:
         yield
     except InputError as error:
         name = f"{setting}={given}" if isinstance(given, Path) else setting
-        raise InputError(f"{name}: {error}") from None
+        group = setting.partition(".")[0]
+        advice = f" Here, write `{group}.` before that setting." * bool(_OF_FIT.search(str(error)))
+        raise InputError(f"{name}: {error}{advice}") from None

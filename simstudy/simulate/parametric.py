@@ -88,6 +88,7 @@ class ParametricGenerator:
 
     def _columns(self, key: str, covariates: tuple[int | str, ...]) -> list[int]:
         law, names, setting = self.covariates, self.covariates.names, f"scenario.{key}.covariates"
+        covariates = tuple(_term(covariate, names) for covariate in covariates)
         unknown = [c for c in covariates if (c > len(names) if type(c) is int else c not in names)]
         if unknown:
             there = f"covariates.count={len(names)}"
@@ -112,3 +113,11 @@ class ParametricGenerator:
             "Weibull shapes": ", ".join(f"{t.shape:g}" for t in transitions),
             "Weibull rates": ", ".join(f"{t.rate:g}" for t in transitions),
         }
+
+
+def _term(covariate: int | str, names: tuple[str, ...]) -> int | str:
+    """A factor with two levels has one term, for which its own name will do."""
+    if isinstance(covariate, int) or covariate in names:
+        return covariate
+    levels = [name for name in names if name.startswith(f"{covariate}=")]
+    return levels[0] if len(levels) == 1 else covariate

@@ -137,6 +137,11 @@ def test_a_table_counts_by_its_content_and_stays_out_of_the_record(people, tmp_p
         restore_design(json.loads(text), tmp_path / "out")
 
 
+def test_a_factor_with_two_levels_goes_by_its_own_name(people):
+    two = people[people["site"] != "a"]
+    assert design_of({"data": two}, acting=["site"]).effects["0->1"].tolist() == [0, 0, 0.5]
+
+
 def test_a_table_that_cannot_serve_says_what_to_change(people):
     with pytest.raises(InputError, match="covariate 42, but the 4 covariates are 'age', 'sex'"):
         design_of({"data": people}, acting=[42])

@@ -91,6 +91,7 @@ def test_an_effect_that_changes_still_acts_but_has_no_estimand():
         ({"scenario": {"death": {"family": "gompertz", "slope": 99, "level": 1}}}, "too large"),
         ({"scenario": {"death": {"covariates": [0], "effects": [1]}}}, "whole numbers from 1"),
         ({"scenario": {"death": {"covariates": [1, "x1"], "effects": [1, 1]}}}, "name and by"),
+        ({"covariates": {"binary": 3}}, "covariates.binary=3: should list"),
         ({"covariates": {"binary": [51]}}, "binary has covariate 51"),
         ({"covariates": {"binary": [1], "skewed": [1]}}, "covariate 1 twice"),
         ({"covariates": {"binary": [1], "prevalence": 1}}, "above 0 and below 1"),
