@@ -58,7 +58,8 @@ class Plan:
 def plan_study(config_name: str, overrides: Asked) -> Plan:
     """The study that conf/<config_name>.yaml describes with these settings."""
     points, spec = resolved_points(config_name, _axes(overrides)), _spec_maker()
-    cells, measures = [], {}
+    cells: list[Cell] = []
+    measures: dict[int, MeasureSpec] = {}
     for point in points:
         design = _design(point, spec)
         baseline = checked(BaselineSpec, point["baseline"], "baseline")
@@ -74,7 +75,9 @@ def plan_study(config_name: str, overrides: Asked) -> Plan:
         reference_method(
             report.reference, {c.method.name: c.method.label or c.method.name for c in cells}
         )
-    is_dask = isinstance(run["backend"], dict) and run["backend"].get("name") == "dask"
+    backend: Any = (
+        Dask if isinstance(run["backend"], dict) and run["backend"].get("name") == "dask" else Local
+    )
     return Plan(
         **{
             key: run[key]
@@ -82,7 +85,7 @@ def plan_study(config_name: str, overrides: Asked) -> Plan:
         },
         cells=distinct_cells(cells),
         output=output_path(run["output"]),
-        backend=checked(Dask if is_dask else Local, run["backend"], "backend"),
+        backend=checked(backend, run["backend"], "backend"),
         measures=list(measures.values()),
         dry_run=checked(SWITCH, run["dry_run"], "dry_run"),
         report=report,

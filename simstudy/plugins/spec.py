@@ -259,7 +259,7 @@ def _importable(value: Any) -> str | None:
     return None
 
 
-def _with_attributes(bound: partial, target: Any) -> partial:
+def _with_attributes(bound: partial, target: Any) -> Callable:
     """What a callable declares, such as `needs_true_times`, may be its class's."""
     for name in dir(target):
         if not name.startswith("_") and not hasattr(bound, name):

@@ -53,7 +53,7 @@ def _as_before(spec: PluginSpec, records: Iterable[dict[str, Any]]) -> PluginSpe
     """With the files that it had in the store, so that a resumed run need not find them again."""
     if spec.plugin.digest:
         namesakes = (r for r in records if (r["name"], r["target"]) == (spec.name, spec.target))
-        names = max((r.get("data_files", []) for r in namesakes), key=len, default=[])
+        names: list[str] = max([[], *(r.get("data_files", []) for r in namesakes)], key=len)
         if set(names) > set(spec.data_files):
             with suppress(InputError):  # a file is gone
                 return replace(spec, data_files=names)
