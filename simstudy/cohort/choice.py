@@ -13,7 +13,7 @@ from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.reading import Reading
 from simstudy.cohort.rows import quoted
 from simstudy.cohort.sentinels import refuse_labelled_gaps
-from simstudy.cohort.table import Table
+from simstudy.cohort.table import TypedTable
 from simstudy.cohort.values import DASHES, Column
 from simstudy.errors import InputError
 
@@ -74,7 +74,9 @@ class Chosen:
     notes: list[str]
 
 
-def choose(table: Table, roles: Mapping[str, str], reading: Reading, choice: Covariates) -> Chosen:
+def choose(
+    table: TypedTable, roles: Mapping[str, str], reading: Reading, choice: Covariates
+) -> Chosen:
     """Find the covariates. `roles` names the columns of the outcome."""
     if isinstance(reading.missing_codes, dict):
         table.find(reading.missing_codes, "missing_codes")
@@ -129,13 +131,13 @@ def _needs(effect: Effect) -> set[str]:
     return {name for part in effect for name in part.columns}
 
 
-def _effects(table: Table, setting: str, value: Names | None, others: Names) -> list[Effect]:
+def _effects(table: TypedTable, setting: str, value: Names | None, others: Names) -> list[Effect]:
     if setting != "covariates":
         return parse(value, setting, table.names, others)  # type: ignore[arg-type]
     return [(Part(name),) for name in (others if value is None else table.find(value, setting))]
 
 
-def _unpenalized(table: Table, name: str, effects: Sequence[Effect]) -> list[Effect]:
+def _unpenalized(table: TypedTable, name: str, effects: Sequence[Effect]) -> list[Effect]:
     """For a column, the effects of that column alone; or else a formula's term."""
     if match_column(table.names, name) is None and any(sign in str(name) for sign in "(:*"):
         wanted = [set(effect) for effect in parse(name, "unpenalized", table.names, [])]

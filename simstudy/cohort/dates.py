@@ -8,7 +8,7 @@ import numpy as np
 
 from simstudy.arrays import Bools, Floats
 from simstudy.cohort.rows import listing
-from simstudy.cohort.table import Table
+from simstudy.cohort.table import TypedTable
 from simstudy.cohort.values import DASHES, Column
 from simstudy.errors import InputError
 
@@ -41,7 +41,7 @@ def same_time(one: Floats, other: Floats | float) -> Bools:
     return np.isclose(one, other, rtol=_ROUNDING, atol=1e-11)
 
 
-def read_times(table: Table, columns: Sequence[Column], origin: Column | None) -> list[Floats]:
+def read_times(table: TypedTable, columns: Sequence[Column], origin: Column | None) -> list[Floats]:
     """Each column's times, NaN where it or the origin is missing."""
     columns = [column.blank(column.holds(DASHES)) for column in columns]
     if origin is None:

@@ -1,6 +1,7 @@
 """Columns that label subjects or count visits, and what their repeats say of a table."""
 
 import re
+import shlex
 from collections.abc import Mapping
 
 import numpy as np
@@ -9,7 +10,7 @@ import pandas as pd
 from simstudy.cohort.columns import Columns, fold, match_column
 from simstudy.cohort.encoding import MAX_LEVELS
 from simstudy.cohort.rows import name_rows
-from simstudy.cohort.table import Table
+from simstudy.cohort.table import TypedTable
 from simstudy.cohort.values import Column
 
 _NUMBER = r"[ _.-]?(id|no|nr|num|number|code)"
@@ -24,7 +25,7 @@ _ANY_ROW = re.compile(
 _VISIT = re.compile(rf"(vis|visit|visite|wave|round|exam|occasion|obs|seq)({_NUMBER})?")
 _OUTCOME = re.compile(r"left|right|ill|dead|death|(first|last)obs|obs(type|true)|statemax")
 _STATE = re.compile(r"(.*[ _.-])?(state|status|stage|etat|état)")
-_TIME = re.compile(r"(.*[ _.-])?(time|t|years?|months?|days?|date|age)")
+_TIME = re.compile(r"(.*[ _.-])?(time|t|years?|months?|days?|date)")
 _MANY_COPIES = 10
 
 
@@ -49,7 +50,7 @@ def describes_visits(name: str) -> bool:
     return any(pattern.fullmatch(fold(name)) for pattern in (_VISIT, _OUTCOME))
 
 
-def repeats(table: Table, roles: Mapping[str, str]) -> list[str]:
+def repeats(table: TypedTable, roles: Mapping[str, str]) -> list[str]:
     """Notes on subjects that seem to have several rows, whichever columns are covariates."""
     named = [table[roles["id"]]] if "id" in roles else _subject_columns(table, roles)
     notes = []
@@ -63,7 +64,7 @@ def repeats(table: Table, roles: Mapping[str, str]) -> list[str]:
     return notes
 
 
-def _subject_columns(table: Table, roles: Mapping[str, str]) -> list[Column]:
+def _subject_columns(table: TypedTable, roles: Mapping[str, str]) -> list[Column]:
     """Those named like a subject's identifier; or else like any other, with as many values; or
     else one of any name whose repeats have the same outcome."""
 
@@ -90,7 +91,7 @@ def _is_whole(column: Column) -> bool:
     return not np.any(np.abs(numbers) > np.floor(np.abs(numbers)))
 
 
-def offer_visits(table: Table, columns: Columns) -> str:
+def offer_visits(table: TypedTable, columns: Columns) -> str:
     """For a table that lacks a row a subject's columns: the settings to read it as visits."""
 
     def like(pattern: re.Pattern[str], wanted: str) -> str | None:
@@ -99,7 +100,7 @@ def offer_visits(table: Table, columns: Columns) -> str:
 
     found = {
         "id": like(_SUBJECT, columns.id or "id") or like(_ANY_ROW, "id"),
-        "time": like(_TIME, columns.time),
+        "time": like(_TIME, columns.time) or match_column(table.names, "age"),
         "state": like(_STATE, columns.state or "state"),
     }
     if found["id"] is not None and (found["state"] or _SUBJECT.fullmatch(fold(found["id"]))):
@@ -109,5 +110,4 @@ def offer_visits(table: Table, columns: Columns) -> str:
     if not several:
         return ""
     settings = (f"columns.{role}={name or '...'}" for role, name in found.items())
-    shown = " ".join(f"'{setting}'" if " " in setting else setting for setting in settings)
-    return f" If it has a row a visit, set layout=visits {shown}."
+    return f" If it has a row a visit, set layout=visits {shlex.join(settings)}."

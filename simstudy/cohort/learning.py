@@ -22,7 +22,7 @@ from simstudy.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
-class Terms:
+class LearnedTerms:
     """The fields of a `Sample` that concern its covariates."""
 
     encoding: Encoding
@@ -39,7 +39,7 @@ def build_terms(
     index: pd.Index,
     reading: Reading,
     origin: str | None,
-) -> Terms:
+) -> LearnedTerms:
     """`columns` are the chosen ones at the rows of the fit, which `index` labels."""
     covariates = {name: _learn(column, chosen, reading) for name, column in columns.items()}
     _check_size(len(index), sum(len(one.terms) for one in covariates.values()))
@@ -81,7 +81,7 @@ def build_terms(
     for name, one in covariates.items():
         undecided = one.kind == "number" and reading.own_codes(name) is None
         notes += doubts(columns[name]) if undecided else _look_alike_levels(one)
-    return Terms(encoding, values, terms, frozenset(unpenalized), sources, notes)
+    return LearnedTerms(encoding, values, terms, frozenset(unpenalized), sources, notes)
 
 
 def _learn(column: Column, chosen: Chosen, reading: Reading) -> Covariate:

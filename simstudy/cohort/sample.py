@@ -18,7 +18,7 @@ from simstudy.cohort.missing import complete_rows
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods
 from simstudy.cohort.reading import Reading
-from simstudy.cohort.table import Table
+from simstudy.cohort.table import TypedTable
 from simstudy.cohort.terms import Encoding
 from simstudy.errors import InputError
 
@@ -73,7 +73,7 @@ class Sample:
 
 def read_sample(frame: pd.DataFrame, reading: Reading, choice: Covariates) -> Sample:
     """Read a cohort. What is wrong or ambiguous raises InputError; what is assumed is a note."""
-    table = Table(frame)
+    table = TypedTable(frame)
     if not len(frame):
         raise InputError("A fit needs more subjects: the table has no rows.")
     visits = reading.layout == "visits"
@@ -105,7 +105,7 @@ def covariate_terms(
     frame: pd.DataFrame, choice: Covariates, missing: str = "refuse"
 ) -> tuple[pd.DataFrame, list[str]]:
     """The terms of a table that need have no outcome, a row a complete row; and notes."""
-    table, reading = Table(frame), Reading()
+    table, reading = TypedTable(frame), Reading()
     found = {role: match_column(table.names, role) for role in ("entry", *reading.expected)}
     chosen = choose(table, {role: name for role, name in found.items() if name}, reading, choice)
     gaps = {name: column.missing for name, column in chosen.columns.items()}
@@ -118,7 +118,7 @@ def covariate_terms(
     return model.values[terms], chosen.notes + dropped + model.notes
 
 
-def _wide_roles(table: Table, reading: Reading) -> dict[str, str]:
+def _wide_roles(table: TypedTable, reading: Reading) -> dict[str, str]:
     try:
         roles = reading.columns.locate(table.names)
     except InputError as error:

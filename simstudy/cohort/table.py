@@ -14,7 +14,7 @@ from simstudy.settings import checked
 CODEBOOK, DATE_ORDER = "simstudy.codebook", "simstudy.date_order"
 
 
-class Table:
+class TypedTable:
     """Typed columns by name."""
 
     def __init__(self, frame: pd.DataFrame) -> None:

@@ -17,7 +17,7 @@ from simstudy.cohort.formulas.expressions import Expression
 from simstudy.cohort.missing import complete_rows
 from simstudy.cohort.rows import name_rows
 from simstudy.cohort.sentinels import NO_ANSWER
-from simstudy.cohort.table import Table
+from simstudy.cohort.table import TypedTable
 from simstudy.cohort.values import Column
 from simstudy.errors import InputError
 from simstudy.settings import Settings
@@ -126,7 +126,7 @@ class Encoding(Settings):
     ) -> People:
         """Read new subjects as the fit read its own. `times` has columns by setting; those of
         the `optional` settings may have gaps."""
-        table = Table(frame)
+        table = TypedTable(frame)
         columns = {
             one.name: one.blanked(table[find_column(table.names, one.name, "needed by the model")])
             for one in self.covariates
@@ -153,7 +153,7 @@ class Encoding(Settings):
         return People(values, complete, {k: v[complete] for k, v in clock.items()}, notes + more)
 
     def _times(
-        self, table: Table, timed: Mapping[str, Column]
+        self, table: TypedTable, timed: Mapping[str, Column]
     ) -> tuple[dict[str, Floats], list[Column]]:
         """Numbers are on the fit's clock already. Dates need the origin, which is then given."""
         dated = {key: column for key, column in timed.items() if are_dates(column).any()}

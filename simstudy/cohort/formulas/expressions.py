@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from simstudy.arrays import Floats
-from simstudy.cohort.formulas.transforms import TRANSFORMS, Options
+from simstudy.cohort.formulas.transforms import TRANSFORMS, TransformOptions
 from simstudy.errors import InputError
 from simstudy.settings import checked
 
@@ -54,7 +54,7 @@ class Expression:
         masked, names = mask_names(text)
         self._resolve, self._masked = resolve, names
         self._spelled: dict[str, str] = {}
-        self._options: dict[ast.Call, Options] = {}
+        self._options: dict[ast.Call, TransformOptions] = {}
         try:
             if len(masked) > MAX_LENGTH:
                 raise InputError(f"'{text[:40]}...' is too long for one term.")
@@ -130,7 +130,7 @@ class Expression:
                 takes = ", ".join(transform.options) or "none"
                 raise InputError(f"'{shown}': the options of {name}() are {takes}.")
             values = {key: _literal(value) for key, value in given}
-            self._options[call] = checked(Options, values, f"{name}()")
+            self._options[call] = checked(TransformOptions, values, f"{name}()")
         return call
 
     def evaluate(

@@ -18,7 +18,7 @@ _Knots = Annotated[
 ]
 
 
-class Options(Settings):
+class TransformOptions(Settings):
     """The options of any transform, under formulaic's names."""
 
     df: Annotated[int, Field(ge=1, le=MAX_DF)] | None = None
@@ -34,9 +34,11 @@ class Options(Settings):
 class Transform:
     """`learn(x, options)` gives the state, and `apply(x, state, options)` the values."""
 
-    learn: Callable[[Floats, Options], list[float]]
-    apply: Callable[[Floats, list[float], Options], Floats]
-    width: Callable[[list[float], Options], int]  # how many columns a state gives; 0 if unsound
+    learn: Callable[[Floats, TransformOptions], list[float]]
+    apply: Callable[[Floats, list[float], TransformOptions], Floats]
+    width: Callable[
+        [list[float], TransformOptions], int
+    ]  # how many columns a state gives; 0 if unsound
     options: tuple[str, ...] = ()  # the first may be given without its name
     basis: bool = False  # it gives several columns
 
@@ -45,7 +47,7 @@ def _formulaic(name: str) -> Any:
     return import_module("formulaic.transforms").TRANSFORMS[name]  # slow to import
 
 
-def _knots(x: Floats, options: Options, inner: int | None) -> list[float]:
+def _knots(x: Floats, options: TransformOptions, inner: int | None) -> list[float]:
     """Both bounds, and between them the user's knots or `inner` quantiles of x."""
     if options.df is not None and options.knots is not None:
         raise InputError("A spline takes df or knots, not both.")
@@ -66,32 +68,32 @@ def _knots(x: Floats, options: Options, inner: int | None) -> list[float]:
     return knots
 
 
-def _learn_bs(x: Floats, options: Options) -> list[float]:
+def _learn_bs(x: Floats, options: TransformOptions) -> list[float]:
     return _knots(x, options, 0 if options.df is None else options.df - (options.degree or 3))
 
 
-def _bs(x: Floats, knots: list[float], options: Options) -> Floats:
+def _bs(x: Floats, knots: list[float], options: TransformOptions) -> Floats:
     bounds = {"lower_bound": knots[0], "upper_bound": knots[-1], "extrapolation": "extend"}
     basis = _formulaic("bs")(x, knots=knots[1:-1], degree=options.degree or 3, **bounds)
     return np.column_stack(list(basis.values()))
 
 
-def _learn_ns(x: Floats, options: Options) -> list[float]:
+def _learn_ns(x: Floats, options: TransformOptions) -> list[float]:
     return _knots(x, options, options.df and options.df - 1)
 
 
-def _learn_cr(x: Floats, options: Options) -> list[float]:
+def _learn_cr(x: Floats, options: TransformOptions) -> list[float]:
     """As in formulaic, the quantiles are of the distinct values, and df counts the constant."""
     return _knots(np.unique(x), options, options.df and options.df - 2 + bool(options.constraints))
 
 
-def _natural(x: Floats, knots: list[float], _: Options) -> Floats:
+def _natural(x: Floats, knots: list[float], _: TransformOptions) -> Floats:
     """Each column is 1 at its own knot and 0 at the others. The baseline stands for the first."""
     basis = _formulaic("cr")(x, knots=knots[1:-1], lower_bound=knots[0], upper_bound=knots[-1])
     return np.column_stack(list(basis.values())[1:])
 
 
-def _learn_poly(x: Floats, options: Options) -> list[float]:
+def _learn_poly(x: Floats, options: TransformOptions) -> list[float]:
     """The recurrence of the orthogonal polynomials: `degree` centres, then the squared norms."""
     degree, state = options.degree or 1, dict[str, dict]()
     if len(np.unique(x)) <= degree:
@@ -100,30 +102,30 @@ def _learn_poly(x: Floats, options: Options) -> list[float]:
     return [float(state[key][k]) for key in ("alpha", "norms2") for k in sorted(state[key])]
 
 
-def _poly(x: Floats, state: list[float], options: Options) -> Floats:
+def _poly(x: Floats, state: list[float], options: TransformOptions) -> Floats:
     degree = options.degree or 1
     learned = {"alpha": state[:degree], "norms2": state[degree:]}
     return np.asarray(_formulaic("poly")(x, degree, raw=options.raw, _state=learned))
 
 
-def _standardize(x: Floats, state: list[float], _: Options) -> Floats:
+def _standardize(x: Floats, state: list[float], _: TransformOptions) -> Floats:
     return (x - state[0]) / state[1]
 
 
-def _pair(state: list[float], _: Options) -> int:
+def _pair(state: list[float], _: TransformOptions) -> int:
     return int(len(state) == 2)
 
 
-def _poly_width(state: list[float], options: Options) -> int:
+def _poly_width(state: list[float], options: TransformOptions) -> int:
     degree = options.degree or 1
     return degree * (len(state) == 2 * degree + 1)
 
 
-def _spans(knots: list[float], _: Options) -> int:
+def _spans(knots: list[float], _: TransformOptions) -> int:
     return max(len(knots) - 1, 0) * bool(np.all(np.diff(knots) > 0))
 
 
-def _bs_width(knots: list[float], options: Options) -> int:
+def _bs_width(knots: list[float], options: TransformOptions) -> int:
     return (spans := _spans(knots, options)) and spans + (options.degree or 3) - 1
 
 

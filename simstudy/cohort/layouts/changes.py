@@ -6,21 +6,21 @@ from dataclasses import replace
 import numpy as np
 
 from simstudy.arrays import Bools, Ints
-from simstudy.cohort.layouts.follow_up import FollowUp, prevalent_note
+from simstudy.cohort.layouts.recorded import Recorded, prevalent_note
 from simstudy.cohort.layouts.status import State
 from simstudy.cohort.layouts.visits import Visits, read_visits
 from simstudy.cohort.missing import complete_subjects, places, refuse_missing
 from simstudy.cohort.periods import Periods
 from simstudy.cohort.reading import Reading
 from simstudy.cohort.rows import name_rows
-from simstudy.cohort.table import Table
+from simstudy.cohort.table import TypedTable
 from simstudy.cohort.values import Column
 from simstudy.errors import InputError
 
 
 def read_long(
-    table: Table, roles: Mapping[str, str], reading: Reading, covariates: Mapping[str, Column]
-) -> FollowUp:
+    table: TypedTable, roles: Mapping[str, str], reading: Reading, covariates: Mapping[str, Column]
+) -> Recorded:
     """The follow-up in a table with a row a visit, cut where any of `covariates` changes."""
     visits, notes = read_visits(table, roles, reading)
     outcome = visits.outcome()
@@ -49,7 +49,7 @@ def read_long(
     outcome, ids = outcome.take(keep), visits.ids[keep]
     notes += dropped + prevalent_note(outcome, ids)
     kept = {name: column.take(rows) for name, column in held.items()}
-    return FollowUp(outcome, ids, kept, int(np.sum(~keep)), notes, periods, changing)
+    return Recorded(outcome, ids, kept, int(np.sum(~keep)), notes, periods, changing)
 
 
 def _hold(visits: Visits, column: Column, acts: Bools) -> tuple[Column, Bools]:
@@ -84,7 +84,7 @@ def _merged(visits: Visits, column: Column, acts: Bools) -> Ints:
 
 
 def _skipped_measurements(
-    table: Table, visits: Visits, skipped: Mapping[str, Bools], action: str
+    table: TypedTable, visits: Visits, skipped: Mapping[str, Bools], action: str
 ) -> list[str]:
     """Dropping those visits would lose their states, and dropping the subjects would favour the
     short-lived. So it is the measurement that is dropped."""

@@ -1,6 +1,7 @@
 """Who was diagnosed and who died, from codes, words or value labels."""
 
 import re
+import shlex
 import unicodedata
 from collections import Counter
 from collections.abc import Mapping
@@ -150,8 +151,10 @@ def _tally(column: Column, rows: Bools) -> str:
 
 
 def _setting(role: str, values: list[str]) -> str:
-    text = f"codes.{role}={values[0] if len(values) == 1 else '[' + ','.join(values) + ']'}"
-    return text if re.fullmatch(r"[\w.=-]+", text) else f"'{text}'"
+    """As it is typed in a shell."""
+    items = [f'"{value}"' if re.search(r"[,'\[\]]", value) else value for value in values]
+    single = items == values[:1]
+    return shlex.quote(f"codes.{role}={items[0] if single else '[' + ','.join(items) + ']'}")
 
 
 def _offer(column: Column, role: str) -> str:

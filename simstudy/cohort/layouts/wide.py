@@ -8,8 +8,8 @@ import pandas as pd
 from simstudy.arrays import Bools, Floats
 from simstudy.cohort.columns import Columns
 from simstudy.cohort.dates import read_times, same_time
-from simstudy.cohort.layouts.follow_up import (
-    FollowUp,
+from simstudy.cohort.layouts.recorded import (
+    Recorded,
     outcome_column,
     prevalent_note,
     refuse_labelled_times,
@@ -20,19 +20,19 @@ from simstudy.cohort.outcome import Outcome, check_times
 from simstudy.cohort.reading import Reading
 from simstudy.cohort.rows import name_rows
 from simstudy.cohort.sentinels import labelled_gaps
-from simstudy.cohort.table import Table
+from simstudy.cohort.table import TypedTable
 from simstudy.cohort.values import Column
 
 
 def read_outcome(frame: pd.DataFrame, columns: Columns) -> Outcome:
     """The outcome alone, with no settings but the columns' names."""
-    table = Table(frame)
+    table = TypedTable(frame)
     return read_wide(table, columns.locate(table.names), Reading(columns=columns), {}).outcome
 
 
 def read_wide(
-    table: Table, roles: Mapping[str, str], reading: Reading, covariates: Mapping[str, Column]
-) -> FollowUp:
+    table: TypedTable, roles: Mapping[str, str], reading: Reading, covariates: Mapping[str, Column]
+) -> Recorded:
     """`roles` are from `Columns.locate`."""
     columns = {role: outcome_column(table, name, reading) for role, name in roles.items()}
     statuses = {role: columns[role] for role in ("ill", "dead")}
@@ -69,11 +69,11 @@ def read_wide(
     if "entry" not in roles:
         notes += _no_entry(outcome, np.isfinite(given["left"]))
     kept = {name: column.take(keep) for name, column in covariates.items()}
-    return FollowUp(outcome, index, kept, int(np.sum(~keep)), notes)
+    return Recorded(outcome, index, kept, int(np.sum(~keep)), notes)
 
 
 def _times(
-    table: Table, columns: Mapping[str, Column], reading: Reading, ill: Bools
+    table: TypedTable, columns: Mapping[str, Column], reading: Reading, ill: Bools
 ) -> dict[str, Floats]:
     """`entry`, `left`, `right` and `time` as the table has them."""
     timed = {role: columns[role] for role in ("entry", "left", "right", "time") if role in columns}

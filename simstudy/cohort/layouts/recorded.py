@@ -10,13 +10,13 @@ from simstudy.cohort.periods import Periods
 from simstudy.cohort.reading import Reading
 from simstudy.cohort.rows import name_rows
 from simstudy.cohort.sentinels import describe, labelled_gaps
-from simstudy.cohort.table import Table
+from simstudy.cohort.table import TypedTable
 from simstudy.cohort.values import Column
 from simstudy.errors import InputError
 
 
 @dataclass(frozen=True, eq=False)
-class FollowUp:
+class Recorded:
     """`covariates` have no gaps, and a row a period if there are `periods`, or else a subject."""
 
     outcome: Outcome
@@ -28,7 +28,7 @@ class FollowUp:
     changing: tuple[str, ...] = ()
 
 
-def outcome_column(table: Table, name: str, reading: Reading) -> Column:
+def outcome_column(table: TypedTable, name: str, reading: Reading) -> Column:
     """A column of the outcome. Only missing codes given for it by name apply to it."""
     column = table[name]
     return column.blank(column.holds(reading.own_codes(name) or ()))
