@@ -44,6 +44,10 @@ class Backlog:
         """How many of the cell's first `replicates` are still to do."""
         return replicates - sum(number <= replicates for number in self._settled[cell.id])
 
+    def lacking(self, replicates: int) -> list[Cell]:
+        """The cells with something to do."""
+        return [cell for cell in self.cells if self.count(cell, replicates)]
+
     def refits(self, replicates: int) -> str:
         """A sentence on the stored fits that must be computed again for a measure, or ""."""
         lacking = [

@@ -10,8 +10,6 @@ from simstudy.errors import InputError, UnhashedFileError
 from simstudy.plugins.spec import PluginSpec
 from simstudy.study.manifest import earlier_manifest
 from simstudy.study.request import Request
-from simstudy.study.store import Store
-from simstudy.writing import write_atomically
 
 Outcome = TypeVar("Outcome")
 MOST_ATTEMPTS = 20
@@ -21,8 +19,6 @@ def following_files(
     request: Request, attempt: Callable[[Request], Outcome], notify: Callable[[str], None]
 ) -> Outcome:
     """`attempt(request)`, begun again with a plug-in's files declared when it reads others."""
-    path = Store(request.output).folder / "manifest.json"
-    before = path.read_bytes() if path.exists() else None
     manifest = earlier_manifest(request.output)
     records = [cell["method"] for cell in manifest["cells"].values()]
     records += manifest.get("measures", {}).values()
@@ -34,8 +30,6 @@ def following_files(
             earlier, request = request, _declaring(request, error.owner, error.paths)
             if request == earlier:
                 raise
-            # The cells of the abandoned attempt would stay there, without a fit.
-            write_atomically(path, before) if before else path.unlink(missing_ok=True)
             names = ", ".join(Path(name).name for name in error.paths)
             notify(f"{error.owner} reads {names}. Its results will follow the content of that.")
     return attempt(request)

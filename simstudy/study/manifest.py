@@ -2,13 +2,14 @@
 
 import json
 import platform
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from simstudy.errors import InputError
+from simstudy.errors import InputError, UnhashedFileError
 from simstudy.simulate.design import Design
 from simstudy.study.cells import Cell, fingerprint
 from simstudy.study.measure_spec import MeasureSpec
@@ -106,6 +107,19 @@ def record_run(
     if computes or json.loads(json.dumps(manifest)) != earlier:
         text = json.dumps(manifest | {"format": FORMAT}, indent=1, sort_keys=True)
         write_atomically(_path(output), f"{text}\n".encode())
+
+
+@contextmanager
+def undone_if_restarted(output: Path) -> Iterator[None]:
+    """A run that finds a plug-in's data file begins again with other ids: forget the first."""
+    path = _path(output)
+    before = path.read_bytes() if path.exists() else None
+    try:
+        yield
+    except UnhashedFileError as error:
+        if error.paths:
+            write_atomically(path, before) if before else path.unlink(missing_ok=True)
+        raise
 
 
 def with_cells(manifest: Manifest, cells: Sequence[Cell], output: Path) -> Manifest:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import timedelta
 from pathlib import Path
 from statistics import fmean
@@ -13,6 +13,7 @@ from joblib import effective_n_jobs
 
 from simstudy.study.backends import Backend, Dask
 from simstudy.study.cells import Cell
+from simstudy.study.found_files import following_files
 from simstudy.study.isolation.crew import Crew
 from simstudy.study.isolation.pool import own_pool
 from simstudy.study.manifest import earlier_manifest, with_cells
@@ -24,6 +25,7 @@ from simstudy.study.store import Store
 from simstudy.study.tasks import Task
 
 LONGEST_TRIAL = 10.0  # seconds
+SHORT_TRIAL = 0.2
 SPARE_SECONDS = 2.0  # for trials beyond one of each method
 _CUT_SHORT = "trial, cut short"
 
@@ -93,10 +95,16 @@ def preview_study(
         timeout=timeout,
         precision=precision,
     )
+    notes: list[str] = []
+    preview = following_files(request, lambda asked: _preview(asked, backend), notes.append)
+    return replace(preview, notes=(*notes, *preview.notes))
+
+
+def _preview(request: Request, backend: Backend | None) -> Preview:
     options, store = request.options, Store(request.output)
     backlog = request.backlog(store)
     to_do = {cell.id: backlog.count(cell, options.replicates) for cell in request.cells}
-    lacking = [cell for cell in request.cells if to_do[cell.id]]
+    lacking = backlog.lacking(options.replicates)
     stored = store.read().select(["cell", "cpu_seconds"]).to_pandas().dropna()
     times = {
         cell: (seconds, "store")
@@ -147,6 +155,9 @@ def _trials(cells: list[Cell], request: Request, crew: Crew) -> dict[str, tuple[
 def _trial(cell: Cell, request: Request, crew: Crew) -> tuple[float, str]:
     timeout = request.options.timeout or math.inf
     limit = min(timeout, LONGEST_TRIAL)
-    crew.run(Task((cell,), 1, request.measures, limit, alone=True))
+    for replicate in (1, 2):  # a worker's first fit is slower, which matters if it is short
+        crew.run(Task((cell,), replicate, request.measures, limit, alone=True))
+        if crew.last_seconds > SHORT_TRIAL:
+            break
     is_cut = crew.last_seconds >= limit and limit < timeout
     return crew.last_seconds, _CUT_SHORT if is_cut else "trial"

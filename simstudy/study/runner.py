@@ -12,7 +12,7 @@ from simstudy.study.cells import Cell
 from simstudy.study.dispatch import compute
 from simstudy.study.found_files import following_files
 from simstudy.study.isolation.pool import own_pool
-from simstudy.study.manifest import record_run
+from simstudy.study.manifest import record_run, undone_if_restarted
 from simstudy.study.measure_spec import MeasureSpec
 from simstudy.study.precision import Precision, add_until_precise
 from simstudy.study.replicate import Record
@@ -68,12 +68,10 @@ def _attempt(
 ) -> Results:
     options, store = request.options, Store(request.output)
     with own_pool() as (name, pool), ExitStack() as stack:
-        backlog = request.backlog(store)
         with pool.crew() as crew:
-            request.try_out(
-                [c for c in request.cells if backlog.count(c, options.replicates)], crew
-            )
+            request.try_out(request.backlog(store).lacking(options.replicates), crew)
         stack.enter_context(store.writing())
+        stack.enter_context(undone_if_restarted(request.output))
         run = _Run(
             request,
             store,
