@@ -43,7 +43,7 @@ class Source(SourceLoader):
 class Plugin:
     """A user's code. `modules` is empty for simstudy's own and for an installed package's.
 
-    `files` holds data files under the names by which they were declared.
+    `files` holds R scripts and data files, under the names by which they are asked for.
     """
 
     digest: str | None = None
@@ -65,7 +65,7 @@ class Plugin:
             raise InputError(f"the files are over the limit of {LARGEST_DATA // 10**6} MB")
         files = {name: Source(str(path), path.read_bytes()) for name, path in paths.items()}
         contents = [hashlib.sha256(file.content).hexdigest() for file in files.values()]
-        return replace(self, digest=short_hash((self.digest, contents)), files=files)
+        return replace(self, digest=short_hash((self.digest, contents)), files=self.files | files)
 
 
 def find_plugin(module: str, beside: Path | None) -> Plugin:

@@ -51,7 +51,7 @@ class PluginSpec:
     def __post_init__(self) -> None:
         folder = self.folder and Path(self.folder)
         with self._naming("._target_"):
-            plugin = self.carried.plugin if self.carried else _find(self.target, folder)
+            plugin = self.carried.plugin if self.carried else self._read_code(folder)
         with self._naming(".data_files"):
             listed = (
                 self.data_files if isinstance(self.data_files, list | tuple) else [self.data_files]
@@ -149,11 +149,9 @@ class PluginSpec:
 
     def build(self) -> Any:
         """A new instance every time, so that no replicate sees what another left behind."""
-        module, _, attribute = self.target.rpartition(".")
         with self.active(), self._naming():
             try:
-                carried = self.carried and self.carried.load()
-                built = self._bind(carried or getattr(import_module(module), attribute))
+                built = self._instance()
                 return _Guarded(self, built) if self.plugin.digest else built
             except InputError:
                 raise
@@ -166,6 +164,14 @@ class PluginSpec:
                 raise InputError(
                     f"cannot load {self.target}: {type(error).__name__}: {error}{where}"
                 ) from error
+
+    def _read_code(self, folder: Path | None) -> Plugin:
+        return _find(self.target, folder)
+
+    def _instance(self) -> Any:
+        module, _, attribute = self.target.rpartition(".")
+        carried = self.carried and self.carried.load()
+        return self._bind(carried or getattr(import_module(module), attribute))
 
     def _bind(self, target: Any) -> Any:
         located = {name: str(files.locate(self.plugin, name)) for name in self.data_files}

@@ -1,0 +1,155 @@
+"""A standing R process for one script. `serve.R` is its other end."""
+
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import threading
+import warnings
+import weakref
+from codecs import BOM_UTF8
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from simstudy.clock import charge
+from simstudy.errors import InputError
+from simstudy.plugins.r.values import to_r
+from simstudy.plugins.sources import Plugin
+
+ANSWERED = b"\x01simstudy answers "  # in R's output, before JSON to the end of the line
+NO_R = (
+    "it is written in R, and Rscript is not on the PATH. Install R (https://www.r-project.org; "
+    "on Debian, apt install r-base-core), or leave this method out"
+)
+# R cannot notice that its parent was killed while it computes, but a shell on a pipe can.
+_WATCHDOG = 'trap "" INT TERM; read line; kill -KILL "$0"; rm -rf "$1"'
+
+
+class RError(Exception):
+    """R signalled an error, or ended. A note holds its calls."""
+
+
+class RWarning(UserWarning):
+    """R signalled a warning."""
+
+
+class RSession:
+    """R works on copies of the plug-in's files as they were hashed, laid out as the originals.
+
+    The process ends with this object, or with Python.
+    """
+
+    def __init__(self, plugin: Plugin) -> None:
+        if not (rscript := shutil.which("Rscript")):
+            raise InputError(NO_R)
+        self.plugin, self.forgotten = plugin, list[int]()
+        self._owner, self._lock = os.getpid(), threading.Lock()
+        self._folder = Path(tempfile.mkdtemp(prefix="simstudy-r-")).resolve()
+        self._script = next(iter(plugin.files.values()))
+        self._process = subprocess.Popen(
+            [rscript, str(Path(__file__).with_name("serve.R")), str(self._folder)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            env=os.environ | {"TMPDIR": str(self._folder)},
+        )
+        processes = [self._process]
+        if os.name == "posix":
+            command = ["/bin/sh", "-c", _WATCHDOG, str(self._process.pid), str(self._folder)]
+            processes.insert(0, subprocess.Popen(command, stdin=subprocess.PIPE))
+        self.close = weakref.finalize(self, _end, self._owner, processes, self._folder)
+
+    @property
+    def alive(self) -> bool:
+        """Whether this process can still ask it."""
+        return self._owner == os.getpid() and self.close.alive and self._process.poll() is None
+
+    def load(self, name: str) -> list[str]:
+        """Source the script into an empty workspace, and give the arguments of a function."""
+        copies = {key: self.copy_of(key) for key in self.plugin.files}
+        copies |= {file.path: copies[key] for key, file in self.plugin.files.items()}
+        with warnings.catch_warnings(action="ignore", category=RWarning):
+            return self.ask("load", script=copies[self._script.path], name=name, copies=copies)
+
+    def ask(self, request: str, **arguments: Any) -> Any:
+        """Call one of `serve.R`'s requests, and charge its CPU time to the running fit."""
+        with self._lock:
+            answer = self._exchange({"request": request, "arguments": arguments})
+        charge(answer["seconds"][0])
+        for name in answer["opened"]:  # for `plugins.files`, which refuses what is not hashed
+            sys.audit("open", str(Path(self._script.path).parent / name), "r", os.O_RDONLY)
+        for text in answer["warnings"]:
+            warnings.warn(text, RWarning, stacklevel=2)
+        if answer["error"]:
+            error = RError(answer["error"][0])
+            error.add_note("\n".join(["R's calls, the latest last:", *answer["calls"]]))
+            raise error
+        return answer["value"]
+
+    def _exchange(self, request: dict[str, Any]) -> dict[str, Any]:
+        if not self.alive:
+            raise RError("R has ended since this fit was made")
+        stdin, stdout = self._process.stdin, self._process.stdout
+        assert stdin is not None
+        assert stdout is not None
+        forget = [self.forgotten.pop() for _ in range(len(self.forgotten))]
+        try:
+            with (self._folder / "arrays").open("wb") as arrays:
+                (self._folder / "request.R").write_text(to_r(request | {"forget": forget}, arrays))
+            with suppress(OSError):  # if R has ended, so has its output
+                os.write(stdin.fileno(), b"\n")
+            for line in stdout:
+                printed, answered, answer = line.partition(ANSWERED)
+                sys.stdout.write(printed.decode(errors="replace"))
+                if answered:
+                    return json.loads(answer.decode(errors="replace"))
+            raise RError(f"R ended with status {self._process.wait()} (a quit or a crash)")
+        except BaseException:  # Ctrl-C too: a late answer would be taken for the next one
+            self.close()
+            raise
+
+    def copy_of(self, name: str) -> str:
+        """Where R finds one of the plug-in's files. It is written anew if a fit has changed it."""
+        file = self.plugin.files[name]
+        path = Path(file.path)
+        copy = self._folder / "files" / path.relative_to(path.anchor)
+        content = _as_r_reads(file.content) if path.suffix.lower() == ".r" else file.content
+        if not copy.is_file() or copy.stat().st_mtime != 0:
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            copy.write_bytes(content)
+            os.utime(copy, (0, 0))
+        return copy.as_posix()
+
+
+def _as_r_reads(code: bytes) -> bytes:
+    """UTF-8 with Unix line ends, however an editor saved it."""
+    code = code.removeprefix(BOM_UTF8)
+    try:
+        text = code.decode("utf-16" if code.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8")
+    except UnicodeDecodeError:
+        text = code.decode("cp1252", errors="replace")
+    return b"\n".join(text.encode().splitlines()) + b"\n"
+
+
+def _end(owner: int, processes: list[subprocess.Popen], folder: Path) -> None:
+    if owner != os.getpid():  # a fork of the owner
+        return
+    for process in processes:
+        process.kill()
+        process.wait()
+        for pipe in filter(None, (process.stdin, process.stdout)):
+            pipe.close()
+    shutil.rmtree(folder, ignore_errors=True)
+
+
+_standing: RSession | None = None
+
+
+def session_for(plugin: Plugin) -> RSession:
+    """The session that last ran these files, or a new one in its place."""
+    global _standing
+    if not (_standing and _standing.alive and _standing.plugin == plugin):
+        _standing = RSession(plugin)
+    return _standing
