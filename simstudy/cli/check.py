@@ -1,35 +1,20 @@
-"""Check that a method keeps the contract, on one small simulated replicate.
+"""Check that your own method, generator or measure keeps the contract, on one small replicate.
 
 Examples:
   simstudy check methods=my_method.yaml
   simstudy check 'methods=[my_method.yaml,reg_phm]' scenario=C baseline=mspline,weibull
+  simstudy check generator=my_generator.yaml
+  simstudy check measures=my_measure.yaml methods=reg_phm
 
 Settings are those of `simstudy run`, with scenario B.1 and 500 subjects by default.
-The exit status is 1 if a method breaks a rule.
+The exit status is 1 if a rule is broken.
 """
-
-import traceback
 
 
 def main(overrides: list[str]) -> None:
+    """Print a line for each rule."""
+    from simstudy.api.debugging import print_verdicts
     from simstudy.config.plan import plan_study
-    from simstudy.measures.fits import ContractError
-    from simstudy.study.conformance import check_method
 
-    cells = plan_study("check", overrides).cells
-    for cell in cells:
-        cell.method.build()
-    passed = True
-    for cell in cells:
-        print(f"{cell.method.name} in {cell.design.label}, {cell.baseline.name} baseline")
-        try:
-            findings = check_method(cell)
-        except ContractError as error:
-            findings = {str(error): False}
-        except Exception:  # the author needs the line of their own code
-            findings = {f"runs without an error\n{traceback.format_exc()}": False}
-        for rule, kept in findings.items():
-            print(f"  {'ok    ' if kept else 'FAILED'} {rule}")
-        passed &= all(findings.values())
-    if not passed:
+    if not print_verdicts(plan_study("check", overrides)):
         raise SystemExit(1)

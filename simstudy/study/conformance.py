@@ -1,31 +1,99 @@
-"""Check that a method keeps the contract, before a long study finds out that it does not."""
+"""Check that a method, generator or measure keeps its contract, before a long study finds out."""
+
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import chdir
+from functools import partial
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
+from simstudy.arrays import Floats
+from simstudy.errors import InputError
 from simstudy.estimators.contract import MethodResult
-from simstudy.measures.fits import predicted_probability, selected_coefficients
+from simstudy.measures.fits import ContractError, predicted_probability, selected_coefficients
+from simstudy.simulate.design import Design
+from simstudy.simulate.rules import checked_rules
 from simstudy.study.cells import Cell
+from simstudy.study.measure_spec import MeasureSpec
 from simstudy.study.replicate import Replicate, prepared
 
 TOLERANCE = 1e-3
 
+Findings = dict[str, bool]  # each rule, and whether it is kept
 
-def check_method(cell: Cell) -> dict[str, bool]:
+
+class Verdict(NamedTuple):
+    """What was checked, and what was found. It is true if every rule is kept."""
+
+    subject: str
+    findings: Findings
+
+    def __bool__(self) -> bool:
+        return all(self.findings.values())
+
+    def __str__(self) -> str:
+        lines = (f"  {'ok    ' if kept else 'FAILED'} {r}" for r, kept in self.findings.items())
+        return "\n".join([self.subject, *lines])
+
+
+def verdicts(cells: Sequence[Cell], measures: Sequence[MeasureSpec] = ()) -> Iterator[Verdict]:
+    """On each generator, method and measure. Code that cannot be loaded raises InputError first.
+
+    If the only code of the user's is a generator or a measure, the methods are not judged.
+    """
+    own_measures = [spec for spec in measures if spec.plugin.digest]
+    own_methods = any(cell.method.plugin.digest for cell in cells)
+    with chdir(Path.cwd()):
+        for spec in (*(cell.method for cell in cells), *measures):
+            spec.build()
+    for design_id, design in {cell.design_id: cell.design for cell in cells}.items():
+        for measure in measures:
+            measure.check_horizon(design)
+        generator = _verdict(f"the data of {design.label}", partial(check_generator, design))
+        if design.generator or not generator:
+            yield generator
+        for cell in (cell for cell in cells if generator and cell.design_id == design_id):
+            fit = f"{cell.method.name} in {design.label}, {cell.baseline.name} baseline"
+            if own_methods or not (own_measures or design.plugin):
+                yield (method := _verdict(fit, partial(check_method, cell)))
+                if not method:
+                    continue
+            for measure in own_measures:
+                yield _verdict(f"{measure.name} of {fit}", partial(check_measure, cell, measure))
+
+
+def check_generator(design: Design) -> Findings:
+    """Whether each rule is kept, on trial cohorts. A broken one says how."""
+    return {
+        rule[0].lower() + rule[1:] + (f": {fault}" if fault else ""): not fault
+        for rule, fault in checked_rules(design)
+    }
+
+
+def check_method(cell: Cell) -> Findings:
     """Whether each rule is kept, on the cell's first replicate.
 
     What the method raises is not caught, and a result of the wrong shape raises ContractError.
     """
-    replicate = Replicate(cell.design, 1)
+    replicate, start = Replicate(cell.design, 1), cell.design.start
+    z, times = replicate.test.covariates, replicate.test.true.left
+
+    def predict(result: MethodResult, covariates: Floats, times: Floats) -> Floats:
+        with cell.method.active():
+            return predicted_probability(result, covariates.copy(), times.copy()).copy()
+
     with threadpool_limits(1):
-        result, again = (_fit(cell, replicate) for _ in range(2))
-        z, times = replicate.test.covariates, replicate.test.true.left
-        first, second = (selected_coefficients(r, z.shape[1]) for r in (result, again))
-        predicted = predicted_probability(result, z, times)
-        repeated = predicted_probability(again, z, times)
-        earlier = predicted_probability(result, z, times / 2)
-        at_start = predicted_probability(result, z, 0 * times)
-        some = predicted_probability(result, z[::-3], times[::-3])
+        result = _fit(cell, replicate)
+        first = selected_coefficients(result, z.shape[1])
+        predicted = predict(result, z, times)
+        earlier = predict(result, z, (start + times) / 2)
+        at_start = predict(result, z, np.full_like(times, start))
+        some = predict(result, z[::-3], times[::-3])
+        again = _fit(cell, replicate)
+        second, repeated = selected_coefficients(again, z.shape[1]), predict(again, z, times)
     same = np.array_equal(predicted, repeated) and all(
         np.array_equal(first[name], second[name], equal_nan=True)
         for name in ("covariate", "estimate", "se")
@@ -34,19 +102,45 @@ def check_method(cell: Cell) -> dict[str, bool]:
     rules = {
         "converges": result.converged,
         "gives the same result twice (draw random numbers from sample.rng)": same,
-        "predicts 0 at time 0": np.all(at_start <= TOLERANCE),
+        f"predicts 0 at time {start:g}": np.all(at_start <= TOLERANCE),
         "predicts probabilities that do not fall with time": np.all(
             earlier <= predicted + TOLERANCE
         ),
         "predicts for a subject whoever else is asked for": np.allclose(
             some, predicted[::-3], atol=TOLERANCE
         ),
+        "has no infinite estimate": not np.isinf(first["estimate"]).any(),
         "has no negative standard error": not np.any(first["se"] < 0),
         "has intervals with lower <= upper": ordered,
     }
     return {rule: bool(kept) for rule, kept in rules.items()}
 
 
+def check_measure(cell: Cell, measure: MeasureSpec) -> Findings:
+    """Whether each rule is kept, on the cell's first fit. What the measure raises is not caught."""
+    replicate = Replicate(cell.design, 1)
+    with threadpool_limits(1):
+        _, result = replicate.attempt(cell, prepared(cell))
+        value, again = (replicate.score(measure, measure.build(), result) for _ in range(2))
+    shown = "NaN, which is left out of the mean" if np.isnan(value) else f"{value:.4g}"
+    return {
+        f"gives one number: {shown}": True,
+        "gives the same number twice": np.array_equal(value, again, equal_nan=True),
+    }
+
+
 def _fit(cell: Cell, replicate: Replicate) -> MethodResult:
     method = prepared(cell)
-    return method(replicate.sample(cell, method))
+    sample = replicate.sample(cell, method)
+    replicate.seed(f"method {cell.method.name}", cell.method)
+    return method(sample)
+
+
+def _verdict(subject: str, check: Callable[[], Findings]) -> Verdict:
+    try:
+        with chdir(Path.cwd()):  # which puts back the working directory, should the code change it
+            return Verdict(subject, check())
+    except (ContractError, InputError) as error:
+        return Verdict(subject, {str(error): False})
+    except (Exception, SystemExit):  # the author needs the line of their own code
+        return Verdict(subject, {f"runs without an error\n{traceback.format_exc()}": False})

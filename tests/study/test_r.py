@@ -75,7 +75,7 @@ def test_no_text_can_end_its_quotes(text):
 @needs_r
 def test_r_stays_alive_and_a_fit_harms_only_itself(tmp_path):
     moods = ("calm", "angry", "worried", "busy", "gone", "stuck")
-    cells = cells_of(*(in_r("careless", mood, mood=mood) for mood in moods))
+    cells = cells_of(*(in_r("careless", mood, mood=mood) for mood in moods), seed=2)
     unlucky = unlucky_replicates(cells[0], 3)
     assert 0 < len(unlucky) < 3
     results = run(cells[:4], 3, tmp_path)
