@@ -18,6 +18,7 @@ from simstudy.model.solvers.base import Solution, Solver, starting
 from simstudy.model.solvers.newton import ProximalNewton
 
 REFIT_SOLVER = ProximalNewton(tolerance=1e-6)
+COARSE = ProximalNewton(tolerance=0.05)
 FLAT = 1e-10  # an eigenvalue of the information's correlation matrix below this is zero
 
 
@@ -100,7 +101,8 @@ def refit(
     solutions = []
     for b, (block, keep) in enumerate(zip(problem.blocks, problem.by_block(masks), strict=True)):
         x = start.parameters[b][block.kept(keep)] if start else None
-        solutions.append(maximize(starting(block.restricted(keep), x)))
+        # Nodes are added only at an optimum, so a coarse one first spares converging twice.
+        solutions.append(maximize(maximize(starting(block.restricted(keep), x), COARSE)))
     return estimate_from(problem, masks, solutions)
 
 

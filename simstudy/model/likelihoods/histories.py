@@ -60,12 +60,12 @@ class Histories:
     @cached_property
     def to_history(self) -> Ints:
         """Runs of each cell's history."""
-        return runs(self.history)
+        return self.cells.take([0, 1, 3], axis=1)
 
     @cached_property
     def to_row(self) -> Ints:
         """Runs of each cell's row."""
-        return runs(self.row)
+        return self.cells.take([0, 2, 3], axis=1)
 
     @cached_property
     def places(self) -> Ints:
@@ -109,7 +109,7 @@ class Stretches:
         self.spans = Spans(baselines, np.maximum(start, early)[rows], self._latest, density, ends)
 
         # A stretch can pass without onset unless a diagnosis shows that it holds one.
-        self._quiet = np.setdiff1d(self._stretch, self._stretch[has_onset & ill])
+        self._quiet = np.flatnonzero(np.bincount(self._stretch, has_onset & ill) == 0)
         first = self.edges[self._quiet]
         self._ill_since = np.where(ill & (late <= start), late, np.inf)[first]
         self._kinds = (2 * self._dies + ill)[self.edges[1:] - 1]
@@ -135,8 +135,7 @@ class Stretches:
         rows = _interleaved(first[alike], stop_row[alike])[1]
 
         def by_history(without_onset: Floats | float, at_nodes: Floats | Ints) -> np.ndarray:
-            quiet = np.broadcast_to(without_onset, self._quiet.shape)
-            return np.concatenate([quiet, at_nodes])[order]
+            return np.concatenate([np.full(len(self._quiet), without_onset), at_nodes])[order]
 
         onset = by_history(self._ill_since, nodes.times)[history]  # infinite if there is none
         falls_ill = by_history(-1, self.onset_rows[nodes.owner])[history] == row
@@ -159,7 +158,7 @@ class Stretches:
             stretches=runs(number),
             history=history,
             row=_inverse(rows)[row],
-            alone=(sizes == 1)[self._stretch[row]],
+            alone=(sizes == 1)[self._stretch][row],
             jumps=jumps,
             jumpers=tuple(runs(history[cells]) for cells in jumps),
             intensities=tuple(b.intensity_curve(times[cells]) for b, times, cells in moments),
@@ -175,6 +174,8 @@ class Stretches:
 
 def _interleaved(first: Ints, stop: Ints) -> tuple[Ints, Ints]:
     """As `ranges`, but with every range's first value first, then every second value, and so on."""
+    if (stop - first == 1).all():
+        return np.arange(len(first)), first
     owner, values = ranges(first, stop)
     steps = values - first[owner]
     order = np.argsort(steps.astype(np.min_scalar_type(steps.max())), kind="stable")

@@ -7,6 +7,8 @@ run: cell c + i belongs to history j + i and row r + i, for i < n. The loops ove
 vectorize, which loops through index arrays would not.
 """
 
+from functools import reduce
+
 import numpy as np
 
 from simstudy.arrays import Bools, Floats, Ints
@@ -22,9 +24,12 @@ def runs(*indices: Ints) -> Ints:
 
     They are unsigned, which spares a compiled loop the test for a negative index.
     """
-    first = np.flatnonzero(np.any([np.diff(index, prepend=-2) != 1 for index in indices], axis=0))
-    lengths = np.diff(first, append=len(indices[0]))
-    return np.column_stack([first, *(index[first] for index in indices), lengths]).astype(np.uint64)
+    breaks = np.ones(len(indices[0]) + 1, bool)
+    breaks[1:-1] = reduce(np.logical_or, (index[1:] - index[:-1] != 1 for index in indices))
+    edges = breaks.nonzero()[0]
+    first = edges[:-1]
+    lines = [first, *(index[first] for index in indices), edges[1:] - first]
+    return np.array(lines, np.uint64).T.copy()
 
 
 @kernel
