@@ -51,6 +51,7 @@ def vandal(sample):
 def hang(sample, folder):
     """With a child, and in compiled code that holds Python's lock, so that no handler can run."""
     child = subprocess.Popen(["sleep", "600"])
+    Path(folder, "scratch").write_text(os.getenv("SIMSTUDY_SCRATCH", "none"))
     for pid in (child.pid, os.getpid()):
         Path(folder, f"waiting-{pid}").touch()
     while True:

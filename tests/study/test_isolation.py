@@ -3,6 +3,7 @@
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -20,6 +21,7 @@ from tests.study.support import (
     run,
     toy,
     unlucky_replicates,
+    wait_until,
 )
 
 pytestmark = pytest.mark.skipif(os.name != "posix", reason="the methods use POSIX calls")
@@ -59,6 +61,9 @@ def test_a_fit_that_hangs_is_stopped_with_its_children(tmp_path, monkeypatch, fo
     assert len(fits) == 2 * count
     assert failed.to_numpy().tolist() == [[hanging.id, count, "stopped after timeout=1 seconds"]]
     assert_all_end(tmp_path, 2)
+    scratch = Path((tmp_path / "scratch").read_text())
+    assert scratch.is_absolute() == forks
+    wait_until(lambda: not scratch.exists())
 
 
 def test_start_up_is_off_the_clock_and_a_child_s_time_is_charged(tmp_path):

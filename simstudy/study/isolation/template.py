@@ -7,13 +7,16 @@ import atexit
 import gc
 import os
 import select
+import shutil
 import signal
 import socket
 import sys
 from contextlib import suppress
+from tempfile import mkdtemp
 from typing import NoReturn
 
 COMPILE, FORK, BURY = b"c", b"f", b"b"  # requests; a worker's pid follows BURY
+SCRATCH = "SIMSTUDY_SCRATCH"  # names a folder that goes with its worker, even if that is killed
 IDLE_SECONDS = 120
 WATCH_SECONDS = 0.25
 
@@ -21,11 +24,11 @@ WATCH_SECONDS = 0.25
 def main(descriptor: int, parent: int) -> None:
     """Serve the requests on a socket. It returns only in a worker whose work is done."""
     atexit.register(_exit_at_once)  # the first registered is the last to run
-    workers: set[int] = set()
+    workers: dict[int, str] = {}  # their scratch folders, by pid
 
     def end(*_: object) -> NoReturn:
-        for pid in list(workers):
-            _bury(pid)
+        for pid, scratch in list(workers.items()):
+            _bury(pid, scratch)
         os._exit(0)
 
     signal.signal(signal.SIGTERM, end)
@@ -46,15 +49,16 @@ def main(descriptor: int, parent: int) -> None:
             worker.prepare_process(uses_model=True)
         elif request == FORK:
             gc.freeze()  # or the collector would make each worker copy all memory
+            os.environ[SCRATCH] = mkdtemp(prefix="simstudy-")
             if not (pid := os.fork()):
                 control.close()
                 return worker.serve(Connection(_detach(*descriptors)))
-            workers.add(pid)
+            workers[pid] = os.environ[SCRATCH]
             for received in descriptors:
                 os.close(received)
         elif request.startswith(BURY):
-            _bury(pid := int(request[1:]))
-            workers.remove(pid)
+            _bury(pid := int(request[1:]), workers[pid])
+            del workers[pid]
         else:
             end()
 
@@ -71,13 +75,14 @@ def _detach(channel: int, stdout: int, stderr: int) -> int:
     return channel
 
 
-def _bury(pid: int) -> None:
+def _bury(pid: int, scratch: str) -> None:
     """Until it is waited for, no other process can take a worker's id."""
     for kill in (os.kill, os.killpg):
         with suppress(ProcessLookupError):
             kill(pid, signal.SIGKILL)
     with suppress(ChildProcessError):
         os.waitpid(pid, 0)
+    shutil.rmtree(scratch, ignore_errors=True)
 
 
 def _exit_at_once() -> None:

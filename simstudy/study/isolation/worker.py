@@ -33,6 +33,7 @@ from simstudy.plugins.spec import PluginSpec
 from simstudy.simulate.design import Design
 from simstudy.study.cells import Cell
 from simstudy.study.isolation.surroundings import Surroundings, adopt_as_main
+from simstudy.study.isolation.template import SCRATCH
 from simstudy.study.replicate import Record, Replicate, prepare_process, shareable
 from simstudy.study.tasks import Task
 
@@ -98,6 +99,8 @@ class _Worker:
         environment: dict[str, str],
         path: list[str],
     ) -> None:
+        if SCRATCH in os.environ:
+            environment[SCRATCH] = os.environ[SCRATCH]
         self.send, self.home = send, Surroundings(folder, environment, path)
         self.loaded: dict[str | None, Surroundings] = {}  # as each plug-in's import left them
 
