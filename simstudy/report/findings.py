@@ -42,7 +42,7 @@ def winners(summary: Summary) -> str:
     best = table[table["best"] & table["measure"].isin(list(titles))]
     parts = []
     for name in best["series"].value_counts().index[:3]:
-        counts = best.loc[best["series"] == name, "measure"].value_counts(sort=False)
+        counts = best.loc[best["series"] == name, "measure"].value_counts()
         wins = [
             re.sub(r" (\(%\)|\N{MULTIPLICATION SIGN}1,000)$", "", titles[measure])
             + (f" ({count} of {total} conditions)" if count < total else "")

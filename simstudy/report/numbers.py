@@ -32,11 +32,13 @@ def column(
 ) -> list[str]:
     """A measure's values, each with its MCSE, or with the column `error`, in brackets.
 
-    The column gets up to two more digits if its typical error would read as 0.
+    The column gets up to two more digits if its typical error would read as 0 without being 0.
     """
     values, errors = (rows[c].to_numpy(float) * scale for c in (name, error or f"{name}_mcse"))
     positive = np.sort(errors[errors > 1e-12])
-    typical = positive[(len(positive) - 1) // 4] if len(positive) else np.nan
+    typical = (
+        positive[(len(positive) - 1) // 4] if 4 * len(positive) > np.sum(errors >= 0) else np.nan
+    )
     digits += sum(typical < 0.5 * 10.0 ** -(digits + extra) for extra in range(2))
     return [with_error(*pair, digits) for pair in zip(values, errors, strict=True)]
 

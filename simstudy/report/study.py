@@ -1,5 +1,8 @@
 """Write a study's report: tables, figures and one page."""
 
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 from simstudy.report.ademp import design_markdown
@@ -23,6 +26,18 @@ def read_summary(
     return summarize(results, options.title or "", options.reference or "")
 
 
+@contextmanager
+def _collecting_seldom() -> Iterator[None]:
+    """Drawing makes so many objects that searching them for garbage would take a tenth of it."""
+    usual = gc.get_threshold()
+    gc.set_threshold(100_000, 2)
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
+
+
+@_collecting_seldom()
 def write_report(
     results: Results, output: Path | str, title: str | None = None, reference: str | None = None
 ) -> Summary:

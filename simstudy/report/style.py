@@ -61,6 +61,7 @@ _STYLE: dict[Any, Any] = {
     "grid.linewidth": 0.5,
     "lines.linewidth": 1.2,
     "lines.markersize": 4,
+    "text.hinting": "no_hinting",  # quicker, and a PNG's text is then as wide as a PDF's
     "text.parse_math": False,  # a "$" in a user's label is a dollar sign
     "pdf.fonttype": 42,  # journals refuse Type 3 fonts
 }
@@ -123,11 +124,13 @@ def save_figure(figure: Figure, folder: Path, name: str) -> Path:
     pixels = BytesIO()
     figure.savefig(pixels, format="rgba", dpi=figure.dpi)
     size = figure.canvas.get_width_height(physical=True)
-    image = Image.frombytes("RGBA", size, pixels.getvalue()).convert("RGB")
+    image = Image.frombytes("RGB", size, pixels.getvalue(), "raw", "RGBX")
+    # A palette makes the file a third of the size. A sample of the pixels is enough to choose it.
+    sample = image.resize((size[0] // 4, size[1] // 4), Image.Resampling.NEAREST)
+    palette = sample.quantize(128, Image.Quantize.MAXCOVERAGE)
+    image = image.quantize(palette=palette, dither=Image.Dither.NONE)
+    image.putpalette([255 if level > 249 else level for level in image.getpalette() or []])
     png = folder / f"{name}.png"
-    # A palette makes the file a third of the size.
-    image.quantize(method=Image.Quantize.MAXCOVERAGE, dither=Image.Dither.NONE).save(
-        png, dpi=(figure.dpi, figure.dpi)
-    )
+    image.save(png, dpi=(figure.dpi, figure.dpi))
     figure.savefig(folder / f"{name}.pdf", dpi=300, metadata={"CreationDate": None})
     return png

@@ -10,87 +10,80 @@ from matplotlib.figure import Figure
 from simstudy.measures.montecarlo import margin
 from simstudy.report.figures import marks, panels
 from simstudy.report.formats import Format
-from simstudy.report.naming import arrows
+from simstudy.report.naming import TRANSITION_NAMES
 from simstudy.report.tables import Summary
 
-_MOST_EFFECTS = 32
+_MOST_EFFECTS = 14
+_COUNTS = {"bias": "n", "coverage": "coverage_n"}  # the column with each measure's replicates
 
 
 def bias_figures(summary: Summary) -> Iterator[panels.Sketch]:
-    """`bias` and `coverage`, of the effects that have an estimand."""
-    table = summary.measures["coefficients"]
-    table = table[table["true_effect"] != 0].sort_values(["transition", "covariate"], kind="stable")
-    kinds = {
-        "bias": (Format("Bias of the log intensity ratio", 0), "n"),
-        "coverage": (summary.formats["coverage"], "coverage_n"),
-    }
-    for name, (form, n) in kinds.items():
-        rows = table[np.isfinite(table[name])]
-        if rows.empty:
+    """For the first transition on which true effects are estimated: as a rule, illness."""
+    if not (rows := _estimated(summary)).empty:
+        yield from bias_sketches(summary, rows["transition"].min(), "bias")
+
+
+def bias_sketches(
+    summary: Summary, transition: str, name: str, most: int = 6
+) -> Iterator[panels.Sketch]:
+    """A row a condition, in pages of at most `most`."""
+    rows = _estimated(summary)
+    rows = rows[rows["transition"] == transition]
+    conditions, left_out = panels.thinned(
+        rows["condition"].unique(), panels.MOST_PANELS, "conditions"
+    )
+    series, more = panels.thinned(rows["series"].unique(), 10, "methods")
+    rows = rows.assign(label=summary.covariate_labels(rows))
+    labels = rows.sort_values("covariate", kind="stable")["label"].unique()
+    labels, fewer = panels.thinned(labels, _MOST_EFFECTS, "effects")
+    rows = rows[rows["series"].isin(series) & rows["label"].isin(labels)]
+    for index, shown in enumerate(panels.pages(conditions, most)):
+        if (page := rows[rows["condition"].isin(shown)]).empty:
             continue
-        rows = rows.assign(
-            effect=rows["transition"] + " " + summary.covariate_labels(rows),
-            n=rows[n],
-            mean=rows[name],
-            margin=margin(rows[f"{name}_mcse"], rows[n]),
+        yield panels.Sketch(
+            panels.numbered(name, index),
+            partial(_figure, summary, rows, shown, labels),
+            f"Bias and coverage of each true effect on {TRANSITION_NAMES[transition]}, in the fits"
+            f" that selected it: {marks.about_means(page)}." + left_out + more + fewer,
         )
-        order = summary.cells["condition"].drop_duplicates()
-        order = order[order.isin(rows["condition"])].tolist()
-        conditions, left_out = panels.thinned(order, panels.MOST_PANELS, "conditions")
-        series, more = panels.thinned(rows["series"].unique(), 10, "methods")
-        effects, fewer = panels.thinned(rows["effect"].unique(), _MOST_EFFECTS, "effects")
-        rows = rows[rows["series"].isin(series) & rows["effect"].isin(effects)]
-        for index, shown in enumerate(panels.pages(conditions, 6)):
-            if (page := rows[rows["condition"].isin(shown)]).empty:
-                continue
-            yield panels.Sketch(
-                panels.numbered(name, index),
-                partial(_figure, summary, page, shown, effects, form),
-                f"{name.title()} of each true effect in the fits that selected it,"
-                f" {marks.about_means(page)}." + left_out + more + fewer,
-            )
+
+
+def _estimated(summary: Summary) -> pd.DataFrame:
+    table = summary.measures["coefficients"]
+    return table[(table["true_effect"] != 0) & np.isfinite(table["bias"])]
 
 
 def _figure(
-    summary: Summary, rows: pd.DataFrame, conditions: list[str], effects: list[str], form: Format
+    summary: Summary, rows: pd.DataFrame, conditions: list[str], labels: list[str]
 ) -> Figure:
-    transitions, labels = zip(*(effect.split(" ", 1) for effect in effects), strict=True)
-    ticks = [panels.wrapped(label, 28, most=1) for label in labels]
-    upright = panels.inches(ticks) * len(ticks) > 5.5
+    forms = [Format("Bias of the log intensity ratio", 0), summary.formats["coverage"]]
+    ticks = [panels.wrapped(label, 24, most=1) for label in labels]
+    upright = panels.inches(ticks) * len(ticks) > 2.4
     looks = marks.looks(summary.cells)
     legend = marks.legend(looks, rows["series"])
     figure, grid = panels.Sheet(
-        [[name] for name in conditions],
-        max(0.85, 2 / len(conditions)),
-        "Covariate, by transition",
-        marks.axis_title(form),
+        [list(map(marks.axis_title, forms))] + [["", ""]] * (len(conditions) - 1),
+        max(1, 2 / len(conditions)),
+        f"Covariate with an effect on {rows['transition'].iloc[0]}",
+        row_labels=conditions,
         legend=legend,
-        below=0.36 + (panels.inches(ticks) - 0.1) * upright,
+        gap=0.4,
+        below=panels.inches(ticks) + 0.1 if upright else 0.2,
+        sharey="col",
+        grids="y",
     ).open()
-    place, shifts = {name: x for x, name in enumerate(effects)}, marks.offsets(legend, 0.75)
-    groups = dict(list(rows.groupby("condition")))
-    starts = [x for x in range(len(effects)) if x == 0 or transitions[x] != transitions[x - 1]]
-    # A rarely selected covariate has an interval that would flatten all the others.
-    typical = rows.assign(margin=rows["margin"].clip(upper=3 * rows["margin"].median()))
-    for axes, condition in zip(grid[:, 0], conditions, strict=True):
-        axes.tick_params(bottom=False)
-        axes.vlines(
-            np.array(starts[1:]) - 0.5, 0, 1, "#999", lw=0.6, transform=axes.get_xaxis_transform()
-        )
-        for name, own in groups.get(condition, rows[:0]).groupby("series", sort=False):
-            places = [place[effect] + shifts[name] for effect in own["effect"]]
-            marks.draw_means(axes, places, own, looks[name] | {"linestyle": "", "markersize": 2.8})
-        marks.scale_axis(axes, typical, form)
-    axes.set_xlim(-0.5, len(effects) - 0.5)
-    axes.set_xticks(range(len(ticks)), ticks, rotation=90 * upright)
-    for start, end in zip(starts, [*starts[1:], len(effects)], strict=True):
-        at = ((start + end - 1) / 2, 0.27 * figure.dpi / figure.bbox.height)
-        axes.annotate(
-            arrows(transitions[start]),
-            at,
-            xycoords=("data", "figure fraction"),
-            ha="center",
-            fontweight="bold",
-            fontsize=7.5,
-        )
+    shifts = marks.offsets(legend, 0.75)
+    x = pd.Index(labels).get_indexer(rows["label"]) + rows["series"].map(shifts).to_numpy(float)
+    row_of = dict(zip(conditions, grid, strict=True))
+    for column, ((name, n), form) in enumerate(zip(_COUNTS.items(), forms, strict=True)):
+        half = margin(rows[f"{name}_mcse"], rows[n])
+        points = pd.DataFrame({"x": x, "mean": rows[name], "margin": half})
+        for (condition, series), own in points.groupby([rows["condition"], rows["series"]]):
+            if condition in row_of:
+                marks.draw_means(row_of[condition][column], own["x"], own, looks[series])
+        # A rarely selected covariate has an interval that would flatten all the others.
+        typical = points.assign(margin=half.clip(upper=3 * half.median())).dropna(subset="mean")
+        marks.scale_axes(list(grid[:, column]), typical, form)
+        grid[-1, column].set_xticks(range(len(ticks)), ticks, rotation=90 * upright)
+    grid[0, 0].set_xlim(-0.5, len(labels) - 0.5)
     return figure

@@ -6,12 +6,12 @@ from functools import cached_property
 from matplotlib.figure import Figure
 
 from simstudy.errors import InputError
-from simstudy.report.figures.bias import bias_figures
+from simstudy.report.figures.bias import bias_figures, bias_sketches
 from simstudy.report.figures.correlation import correlation_figures
 from simstudy.report.figures.msep import msep_figures
 from simstudy.report.figures.nested_loop import loops, nested_loop_figures, nested_loop_sketch
 from simstudy.report.figures.overview import dots_sketch, overview_figures
-from simstudy.report.figures.panels import Sketch
+from simstudy.report.figures.panels import MOST_PANELS, Sketch
 from simstudy.report.figures.selection import selection_figures
 from simstudy.report.figures.sweep import sweep_axes, sweep_figures, sweep_sketches
 from simstudy.report.figures.zipplot import zip_figures
@@ -57,6 +57,12 @@ class Figures(Mapping[str, Figure]):
         for sketch in sweep_sketches(summary, setting, {"plot": measures}, most=24):
             return sketch.figure
         raise InputError(f"against={against} never varies alone; leave `against` out")
+
+    def bias(self, transition: str) -> Figure:
+        """The figure `bias` for another transition: "0->2" or "1->2"."""
+        for sketch in bias_sketches(self._summary, transition, "bias", MOST_PANELS):
+            return sketch.figure
+        raise InputError(f"no true effect on transition={transition} was estimated")
 
     def caption(self, name: str) -> str:
         """The figure's caption in the report."""

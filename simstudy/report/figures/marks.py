@@ -1,14 +1,13 @@
 """How a method is marked in every figure, and how a measure is put on an axis."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import chain, count
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
 from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from numpy.typing import ArrayLike
@@ -73,18 +72,31 @@ def offsets(names: Iterable[str], room: float) -> dict[str, float]:
 def draw_means(
     axes: Axes, places: ArrayLike, rows: pd.DataFrame, look: Look, across: bool = False
 ) -> None:
-    """Each row's `mean` and `margin` at its place on x or, if `across`, on y."""
+    """A marker at each row's `mean` and a bar of its `margin`, at its place on x or `across` on y.
+
+    One line runs through each bar's low end, mean and high end, and a NaN breaks it there.
+    """
     mean, half = rows["mean"].to_numpy(), np.nan_to_num(rows["margin"].to_numpy(), posinf=0)
-    at, order = np.asarray(places, float), slice(None, None, -1 if across else 1)
-    ends = np.array([[at, mean - half], [at, mean + half]]).transpose(2, 0, 1)[..., order]
-    axes.add_collection(LineCollection(list(ends), colors=look["color"], lw=0.7), autolim=False)
-    axes.add_line(Line2D(*(at, mean)[order], **{"markersize": 3.4} | look))
+    values = (mean[:, None] + half[:, None] * [-1, 0, 1, np.nan]).ravel()
+    at = np.repeat(np.asarray(places, float), 4)
+    bar = {"linestyle": "-", "linewidth": 0.7, "markevery": (1, 4), "solid_capstyle": "butt"}
+    xy = (values, at) if across else (at, values)
+    axes.add_artist(Line2D(*xy, **{"markersize": 3.4} | look | bar))
 
 
-def scale_axis(axes: Axes, rows: pd.DataFrame, form: Format, across: bool = False) -> None:
-    """Limits that hold the rows, ticks, a grid, and a dotted line at the measure's ideal value."""
+def draw_line(axes: Axes, x: ArrayLike, y: ArrayLike, look: Look) -> None:
+    """Without markers, and without moving the limits. A NaN breaks the line."""
+    axes.add_artist(Line2D(np.ravel(x), np.ravel(y), **look | {"marker": ""}))
+
+
+def scale_axes(
+    shared: Sequence[Axes], rows: pd.DataFrame, form: Format, across: bool = False
+) -> None:
+    """Limits that hold the rows, ticks, and a dotted line at the measure's ideal value."""
+    if rows.empty:
+        return
+    axes = shared[0]
     axis, limit = (axes.xaxis, axes.set_xlim) if across else (axes.yaxis, axes.set_ylim)
-    axis.grid(True)
     mean, half = rows["mean"], np.nan_to_num(rows["margin"].to_numpy(), posinf=0)
     low, high = (mean - half).min(), (mean + half).max()
     if form.log and mean.min() > 0:
@@ -93,8 +105,9 @@ def scale_axis(axes: Axes, rows: pd.DataFrame, form: Format, across: bool = Fals
         plain_log_ticks(axis, 3 if across else 6)
         return
     if form.ideal is not None and np.isfinite(form.ideal):
-        rule = axes.axvline if across else axes.axhline
-        rule(form.ideal, color=INK, linewidth=0.7, linestyle=":", zorder=1)
+        for panel in shared:
+            rule = panel.axvline if across else panel.axhline
+            rule(form.ideal, color=INK, linewidth=0.7, linestyle=":", zorder=1)
         low, high = min(low, form.ideal), max(high, form.ideal)
     if form.share and form.ideal == -np.inf:
         low, high = 0, np.clip(high, 0.02, 1)

@@ -8,6 +8,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from simstudy.arrays import Floats
 from simstudy.report.figures import marks, panels
@@ -15,6 +16,7 @@ from simstudy.report.style import INK, plain_log_ticks
 from simstudy.report.tables import Summary
 
 _FEWEST_FOR_A_VIOLIN = 20
+_DOTS: marks.Look = {"marker": ".", "markersize": 6, "markeredgewidth": 0, "linestyle": ""}
 
 
 def msep_figures(summary: Summary) -> Iterator[panels.Sketch]:
@@ -55,13 +57,13 @@ def _figure(
         names=looks,
         left=panels.inches(labels) + 0.2,
         gap=0.25,
+        grids="x",
     ).open()
     grid[0, 0].set(xlim=limits, xscale="log", ylim=(len(looks) - 0.4, -0.6))
     grid[0, 0].set_yticks(range(len(looks)), labels)
     plain_log_ticks(grid[0, 0].xaxis, 6)
     for axes, condition in zip(grid.flat, conditions, strict=False):
         axes.tick_params("y", length=0, pad=11)
-        axes.grid(axis="x")
         _draw(axes, fits[fits["condition"] == condition], looks)
     return figure
 
@@ -71,7 +73,7 @@ def _draw(axes: Axes, fits: pd.DataFrame, looks: dict[str, marks.Look]) -> None:
     summaries = []
     for y, (name, look) in enumerate(looks.items()):
         beside = {"transform": axes.get_yaxis_transform(), "clip_on": False, "linestyle": ""}
-        axes.plot(-0.025, y, **look | beside)
+        axes.add_artist(Line2D([-0.025], [y], **look | beside))
         if not len(msep := values[series == name]):
             continue
         summaries.append((y, msep.mean(), *np.quantile(msep, [0.25, 0.75])))
@@ -80,7 +82,7 @@ def _draw(axes: Axes, fits: pd.DataFrame, looks: dict[str, marks.Look]) -> None:
             axes.add_collection(PolyCollection([outline], fc=look["color"], alpha=0.6, lw=0))
         else:
             spread = (np.arange(len(msep)) * 0.618 % 1 - 0.5) * 0.55  # the same every time
-            axes.plot(msep, y + spread, ".", color=look["color"], markeredgewidth=0, markersize=6)
+            axes.add_artist(Line2D(msep, y + spread, color=look["color"], **_DOTS))
     places, mean, low, high = np.reshape(summaries, (-1, 4)).T
     axes.hlines(places, low, high, color=INK, lw=1.6, zorder=3)
     axes.plot(mean, places, "D", color="white", markeredgecolor=INK, markersize=3.5, zorder=4)

@@ -50,7 +50,10 @@ def nested_loop_sketch(summary: Summary, name: str, measures: list[str]) -> pane
         partial(_figure, summary, steps, measures, levels, marks.looks(cells, lines)),
         f"Nested-loop plot of the means {marks.about_means(steps)}. Each step is one combination"
         " of the settings, which the lines at the foot climb through from their first value to"
-        " their last." + more,
+        " their last."
+        + " Only some steps have a marker and an interval."
+        * bool(steps["step"].max() >= _MOST_MARKERS)
+        + more,
     )
 
 
@@ -80,6 +83,7 @@ def _figure(
         left=0.5,
         below=0.02,
         sharey="none",
+        grids="y",
     ).open()
     grid[0, 0].set(xlim=(-0.5, count - 0.5), xticks=[])
     shifts, every = marks.offsets(legend, 0.6), -(-count // _MOST_MARKERS)
@@ -88,11 +92,10 @@ def _figure(
         for name, own in rows.groupby("line", sort=False):
             heights = np.full(count, np.nan)
             heights[own["step"]] = own["mean"]
-            _stairs(axes, heights, looks[name] | {"marker": ""})
-            sparse = {"linestyle": "", "markevery": (list(legend).index(name) % every, every)}
-            marks.draw_means(axes, own["step"] + shifts[name], own, looks[name] | sparse)
-        if not rows.empty:
-            marks.scale_axis(axes, rows, summary.formats[measure])
+            _stairs(axes, heights, looks[name])
+            some = own[own["step"] % every == list(legend).index(name) % every]
+            marks.draw_means(axes, some["step"] + shifts[name], some, looks[name])
+        marks.scale_axes([axes], rows, summary.formats[measure])
     _draw_key(grid[-1, 0], steps.drop_duplicates("step").set_index("step"), levels)
     return figure
 
@@ -112,4 +115,4 @@ def _draw_key(axes: Axes, steps: pd.DataFrame, levels: dict[str, list]) -> None:
 
 def _stairs(axes: Axes, heights: np.ndarray, look: marks.Look) -> None:
     edges = np.repeat(np.arange(len(heights) + 1) - 0.5, 2)[1:-1]
-    axes.plot(edges, np.repeat(heights, 2), scalex=False, scaley=False, **look)
+    marks.draw_line(axes, edges, np.repeat(heights, 2), look)

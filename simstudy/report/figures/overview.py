@@ -56,6 +56,7 @@ def _figure(
         left=panels.inches(labels) + 0.1,
         gap=0.2,
         sharex="col",
+        grids="x",
     ).open()
     shifts, place = marks.offsets(legend, 0.85), {name: y for y, name in enumerate(conditions)}
     grid[0, 0].set_yticks(range(len(labels)), labels)
@@ -67,7 +68,6 @@ def _figure(
             axes.axhspan(y - 0.5, y + 0.5, color="#F3F4F6", linewidth=0, zorder=0)
         for name, own in rows.groupby("series", sort=False):
             places = [place[condition] + shifts[name] for condition in own["condition"]]
-            marks.draw_means(axes, places, own, looks[name] | {"linestyle": ""}, across=True)
-        if not rows.empty:
-            marks.scale_axis(axes, rows, summary.formats[measure], across=True)
+            marks.draw_means(axes, places, own, looks[name], across=True)
+        marks.scale_axes([axes], rows, summary.formats[measure], across=True)
     return figure

@@ -4,12 +4,13 @@ import re
 import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Literal, TypeVar
 
 import numpy as np
 import pandas as pd
 from matplotlib.artist import Artist
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.font_manager import FontProperties
 from matplotlib.textpath import text_to_path
@@ -67,6 +68,8 @@ class Sheet:
     right: float = 0.14
     sharex: Sharing = "all"
     sharey: Sharing = "all"
+    grids: str = ""
+    """The axes, "x" or "y", that have grid lines."""
     width: float = PAGE_WIDTH
 
     def open(self) -> tuple[Figure, np.ndarray]:
@@ -94,15 +97,12 @@ class Sheet:
         options = {"sharex": self.sharex, "sharey": self.sharey, "height_ratios": heights}
         grid = figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins, **options)
         for (row, column), axes in np.ndenumerate(grid):
-            if column >= len(titles[row]):
+            if column < len(titles[row]):
+                is_last = row + 1 == rows or column >= len(titles[row + 1])
+                self._prepare(axes, titles[row][column], column == 0, is_last)
+            else:
                 axes.remove()
                 grid[row, column] = None
-                grid[row - 1, column].tick_params(labelbottom=True)
-                continue
-            axes.set_title(titles[row][column], loc="left", fontweight="bold", y=1, pad=4)
-            beside = offset_copy(axes.transAxes, figure, x=-(self.gap if column else self.left))
-            axes.yaxis.set_label_coords(0, 0.5, beside)
-            axes.xaxis.set_label_coords(0.5, 0, offset_copy(axes.transAxes, figure, y=-self.below))
         for axes, side in zip(grid[:, 0], sides, strict=False):
             axes.set_ylabel(side, fontweight="bold", fontsize=7.5)
         if entries:
@@ -112,6 +112,22 @@ class Sheet:
         figure.supylabel(arrows(self.ylabel), x=0.05 / self.width)
         figure.text(0.995, 0.05 / total, note, ha="right", va="bottom", fontsize=6.5)
         return figure, grid
+
+    def _prepare(self, axes: Axes, title: str, is_first: bool, is_last: bool) -> None:
+        """Ticks cost more than all else, so an axis is hidden unless it has labels or a grid."""
+        axes.set_title(title, loc="left", fontweight="bold", y=1, pad=4)
+        axes.patch.set_visible(False)
+        if is_last:
+            axes.xaxis.set_tick_params(labelbottom=True)
+        labelled = is_last or self.sharex == "none", is_first or self.sharey != "all"
+        for axis, name, has_labels in zip((axes.xaxis, axes.yaxis), "xy", labelled, strict=True):
+            axis.set_visible(has_labels or name in self.grids)
+            if name in self.grids:
+                axis.set_tick_params(gridOn=True, tick1On=has_labels)
+        # Fixed places spare another pass over the ticks.
+        moved = partial(offset_copy, axes.transAxes, axes.get_figure())
+        axes.xaxis.set_label_coords(0.5, 0, moved(y=-self.below))
+        axes.yaxis.set_label_coords(0, 0.5, moved(x=-self.left if is_first else -self.gap))
 
     def _legend(self) -> tuple[dict[str, Artist], int, float]:
         """Its entries, its number of columns and its height."""

@@ -15,13 +15,13 @@ from matplotlib.path import Path
 from simstudy.arrays import Floats, Ints
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.measures.records import short_name
-from simstudy.report.figures import panels
+from simstudy.report.figures import marks, panels
 from simstudy.report.naming import ORACLE, TRANSITION_NAMES
 from simstudy.report.style import BLUE, GREEN, GREY, INK, ORANGE, VERMILION
 from simstudy.report.tables import Summary
 
 _COLOURS = np.array([GREY, ORANGE, VERMILION, GREEN, BLUE])  # by role
-_PITCH = 1.5  # from one method's strip to the next, in strip heights
+_PITCH = 1.2  # from one method's strip to the next, in strip heights
 _MOST_BARS, _THINNED_BARS = 100, 60
 _POINTER = {"marker": "^", "color": INK, "linestyle": "", "markersize": 2.5}
 
@@ -87,48 +87,49 @@ def _figure(rows: pd.DataFrame, labels: list[str], transition: str) -> Figure:
     groups = dict(list(rows.groupby("condition", sort=False)))
     series = list(rows["series"].unique())
     places, ticks = panels.covariate_ticks(labels, _THINNED_BARS)
-    upright = len(ticks) > 12 or panels.inches(ticks) * len(ticks) > 2.8
+    upright = len(ticks) > 12 or panels.inches(ticks) * len(ticks) > 2.5
+    titles = panels.in_rows(list(groups), 1 if len(ticks) > 24 else 2)
+    sides = [panels.wrapped(name, 22) for name in series]
     first, second = (name for name in TRANSITIONS if name != transition)
     others = f"On {first} only", f"On {second} only", f"On {first} and {second}"
     names = ["No effect", *others, f"True effect on {transition}"]
     figure, grid = panels.Sheet(
-        panels.in_rows(list(groups), 1 if len(ticks) > 28 else 2),
-        max(0.44 * len(series), 1),
+        titles,
+        max((0.2 + 0.11 * panels.lines(sides)) * len(series), 1.8 / len(titles)),
         "Covariate",
-        f"Selected for {transition} (%)",
+        f"Selected for {transition} (0 to 100%)",
         legend={names[role]: Patch(color=_COLOURS[role]) for role in (4, 1, 2, 3, 0)},
         names=series,
-        left=0.27,
+        left=panels.inches(sides) + 0.08,
         below=panels.inches(ticks) + 0.1 if upright else 0.2,
-        sharey="none",
     ).open()
     floors = -_PITCH * np.arange(len(series))
-    grid[0, 0].set_xlim(0.3, len(labels) + 0.7)
-    grid[0, 0].set_xticks(places, ticks)
-    for place, (axes, group) in enumerate(zip(grid.flat, groups.values(), strict=False)):
+    grid[0, 0].set(xlim=(0.3, len(labels) + 0.7), ylim=(floors[-1] - 0.25, 1.02))
+    grid[0, 0].set_yticks(floors + 0.5, sides)
+    grid[-1, 0].set_xticks(places, ticks)
+    for axes, group in zip(grid.flat, groups.values(), strict=False):
         _draw_strips(axes, group, dict(zip(series, floors, strict=True)))
-        axes.set_ylim(floors[-1] - 0.22, 1.5)
         axes.tick_params("x", labelrotation=90 * upright)
-        axes.tick_params("y", length=0, labelsize=5.5)
-        ends = [] if place % grid.shape[1] else (floors[:, None] + [0, 1]).ravel()
-        axes.set_yticks(ends, ["0", "100"] * (len(ends) // 2))
+        axes.tick_params("y", length=0)
     return figure
 
 
 def _draw_strips(axes: Axes, rows: pd.DataFrame, floors: dict[str, float]) -> None:
     """One strip of bars for each method, from the top down."""
     x, role = rows["x"].to_numpy(), rows["role"].to_numpy()
-    floor, acts = rows["series"].map(floors).to_numpy(), role > 0
-    _bars(axes, x[acts], floor[acts], np.ones(acts.sum()), _COLOURS[role[acts]], alpha=0.15)
+    floor, bottom = (
+        np.array([floors[name] for name in rows["series"].tolist()]),
+        min(floors.values()),
+    )
+    acts = np.unique(np.column_stack([x, role])[role > 0], axis=0)
+    whole = np.ones(len(acts))
+    _bars(axes, acts[:, 0], bottom * whole, (1 - bottom) * whole, _COLOURS[acts[:, 1]], alpha=0.15)
     _bars(axes, x, floor, rows["frequency"].to_numpy(), _COLOURS[role], alpha=1)
-    true = np.unique(x[role == 4])
-    axes.add_line(Line2D(true, np.full(len(true), min(floors.values()) - 0.12), **_POINTER))
-    across = axes.get_yaxis_transform()
-    for name, level in floors.items():
-        label = name if len(name) <= 56 else name[:27] + "…" + name[-28:]
-        axes.text(0.005, level + 1.1, label, transform=across, fontsize=7)
+    true = acts[acts[:, 1] == 4, 0]
+    axes.add_artist(Line2D(true, np.full(len(true), bottom - 0.14), **_POINTER))
     levels = np.add.outer(list(floors.values()), [0, 0.5, 1]).ravel()
-    axes.hlines(levels, 0, 1, color="#D5D5D5", linewidth=0.4, zorder=0, transform=across)
+    rule = {"color": "#D5D5D5", "lw": 0.4, "zorder": 0, "transform": axes.get_yaxis_transform()}
+    marks.draw_line(axes, [0, 1, np.nan] * len(levels), np.repeat(levels, 3), rule)
     axes.spines["left"].set_visible(False)
 
 

@@ -165,6 +165,7 @@ def _figure(
         gap=0.48,
         below=0.08 + 0.12 * panels.lines(labels) + 0.65 * crowded * panels.inches(labels),
         sharey="col",
+        grids="y",
     ).open()
     shifts = marks.offsets(legend, min(0.012 * len(legend), 0.08))
     for column, (measure, form) in enumerate(zip(measures, forms, strict=True)):
@@ -173,7 +174,7 @@ def _figure(
         for axes, context in zip(grid[:, column], contexts, strict=True):
             for name, line in rows[rows["context"] == context].groupby("line", sort=False):
                 _draw(axes, line, axis, looks[name], shifts[name])
-            marks.scale_axis(axes, rows, form)
+        marks.scale_axes(list(grid[:, column]), rows, form)
     return figure
 
 
@@ -184,7 +185,6 @@ def _draw(axes: Axes, line: pd.DataFrame, axis: SweepAxis, look: marks.Look, dod
         axes.axhspan(mean - half, mean + half, color=look["color"], alpha=0.12, linewidth=0)
         return
     x = axis.places(line["value"], dodge).to_numpy()
-    order = np.argsort(x)
-    marks.draw_means(
-        axes, x[order], line.iloc[order], look | ({} if axis.numeric else {"linestyle": ""})
-    )
+    marks.draw_means(axes, x, line, look)
+    if axis.numeric:
+        marks.draw_line(axes, np.sort(x), line["mean"].to_numpy()[np.argsort(x)], look)

@@ -9,11 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from simstudy.report.figures import panels
+from simstudy.report.figures import marks, panels
 from simstudy.report.style import INK, PAGE_WIDTH, VERMILION
 from simstudy.report.tables import Summary
 
-_MOST_LINES = 200
+_MOST_LINES = 100
 _PITCH = 112  # from one condition to the next, in centiles
 _KINDS = {"Covers": "#C3C9CF", "Misses: true covariate": "#003A5C", "Misses: false one": VERMILION}
 
@@ -41,14 +41,14 @@ def zip_figures(summary: Summary) -> Iterator[panels.Sketch]:
         )
 
 
-def ranked_intervals(selected: pd.DataFrame) -> pd.DataFrame:
-    """Intervals less the true effect, with their `centile`; those that miss it rank last."""
+def ranked_intervals(selected: pd.DataFrame, most: int = 200) -> pd.DataFrame:
+    """At most `most` intervals less the true effect, with their `centile`; misses rank last."""
     truth = selected["true_effect"].to_numpy()
     lower, upper = (selected[end].to_numpy() - truth for end in ("lower", "upper"))
     misses = (lower > 0) | (upper < 0)
     with np.errstate(all="ignore"):
         distance = np.nan_to_num(np.abs(lower + upper) / (upper - lower))
-    drawn = min(len(truth), _MOST_LINES)
+    drawn = min(len(truth), most)
     places = (np.arange(drawn) + 0.5) / drawn
     kept = np.lexsort((distance, misses))[(places * len(truth)).astype(int)]
     columns = {"lower": lower, "upper": upper, "misses": misses, "distance": distance}
@@ -61,7 +61,7 @@ def _figure(pooled: pd.DataFrame, selected: pd.DataFrame) -> Figure:
     conditions, series = (list(pooled[name].unique()) for name in ("condition", "series"))
     selected = selected[selected["cell"].isin(pooled["cell"])].dropna(subset=["lower", "upper"])
     selected = selected.assign(true_effect=selected["estimand"])
-    ranked = {cell: ranked_intervals(rows) for cell, rows in selected.groupby("cell")}
+    ranked = {cell: ranked_intervals(rows, _MOST_LINES) for cell, rows in selected.groupby("cell")}
     reach = _reach(pd.concat(ranked.values()))
     sides = [panels.wrapped(name, 15) for name in conditions]
     figure, grid = panels.Sheet(
@@ -82,8 +82,11 @@ def _figure(pooled: pd.DataFrame, selected: pd.DataFrame) -> Figure:
     for axes, name in zip(grid[0], series, strict=True):
         axes.set(ylim=(min(floors.values()), 100), yticks=[])
         axes.spines["left"].set_visible(False)
-        for cell in pooled[pooled["series"] == name].itertuples():
-            _draw(axes, ranked[cell.cell], floors[cell.condition], reach, cell.coverage)
+        cells = pooled[pooled["series"] == name]
+        own = [floors[condition] for condition in cells["condition"]]
+        _draw(axes, [ranked[cell] for cell in cells["cell"]], own, reach)
+        for floor, coverage in zip(own, cells["coverage"], strict=True):
+            axes.text(reach, floor + 4, f"{coverage:.1%}", ha="right", fontsize=7)
     centiles = [5, 50, 95]
     first.set_yticks(np.add.outer(list(floors.values()), centiles).ravel(), centiles * len(floors))
     for side, floor in zip(sides, floors.values(), strict=True):
@@ -100,17 +103,15 @@ def _reach(intervals: pd.DataFrame) -> float:
     return min(1.2 * np.quantile(ends, 0.99), 10 * np.median(ends)) if len(ends) else 1.0
 
 
-def _draw(axes: Axes, intervals: pd.DataFrame, floor: float, reach: float, coverage: float) -> None:
-    lower, upper, centile, misses, true = (
-        intervals[name].to_numpy() for name in ("lower", "upper", "centile", "misses", "true")
-    )
-    # NaN breaks a line, so that one artist draws all the intervals of a colour.
-    x = np.column_stack([lower, upper, np.full(len(lower), np.nan)]).clip(-reach, reach)
-    y, width = np.repeat(floor + centile, 3).reshape(-1, 3), min(1.5, 85 / len(lower))
+def _draw(axes: Axes, zips: list[pd.DataFrame], floors: list[int], reach: float) -> None:
+    """One line draws all the intervals of a colour, with a NaN after each."""
+    intervals, sizes = pd.concat(zips), list(map(len, zips))
+    x = intervals[["lower", "upper"]].assign(gap=np.nan).to_numpy().clip(-reach, reach)
+    y = np.repeat(np.repeat(floors, sizes) + intervals["centile"].to_numpy(), 3).reshape(-1, 3)
+    misses, true = intervals["misses"].to_numpy(), intervals["true"].to_numpy()
+    look = {"linewidth": min(1.5, 72 / np.median(sizes)), "solid_capstyle": "butt"}
     for colour, own in zip(_KINDS.values(), (~misses, misses & true, misses & ~true), strict=True):
-        axes.add_line(
-            Line2D(x[own].ravel(), y[own].ravel(), lw=width, color=colour, solid_capstyle="butt")
-        )
-    axes.add_line(Line2D([0, 0], [floor, floor + 100], lw=0.5, color=INK))
-    axes.add_line(Line2D([-reach, reach], [floor + 95] * 2, lw=0.7, ls="--", color=INK))
-    axes.text(reach, floor + 4, f"{coverage:.1%}", ha="right", fontsize=7)
+        marks.draw_line(axes, x[own], y[own], look | {"color": colour})
+    axes.axvline(0, color=INK, linewidth=0.5)
+    dashed = {"color": INK, "linewidth": 0.7, "linestyle": "--"}
+    marks.draw_line(axes, [-reach, reach, np.nan] * len(floors), np.repeat(floors, 3) + 95, dashed)
