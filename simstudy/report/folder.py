@@ -87,20 +87,26 @@ def _free_name(output: Path, name: str, own: Hashes, digest: str) -> str:
 
 def _own_files(output: Path) -> Hashes:
     """The files in `output` that are still as a report wrote them."""
-    listed = _read_ledger(output)[1]
-    own = {}
+    listed, own = _read_ledger(output)[1], {}
     for path in chain(output.glob("*"), output.glob("tables/*"), output.glob("figures/*")):
         name = path.relative_to(output).as_posix()
-        if _hash(path) in listed[name] if name in listed else not listed and _released(name, path):
+        if (name in listed and _hash(path) in listed[name]) or (
+            not listed and _released(output, name)
+        ):
             own[name] = [_hash(path)]
     return own
 
 
-def _released(name: str, path: Path) -> bool:
-    return path.is_file() and any(
+def _released(output: Path, name: str) -> bool:
+    """Whether release 0.1.0 wrote this file. Its page, if it is still there, names its figures."""
+    path = output / name
+    looks_so = path.is_file() and any(
         re.fullmatch(names, name) and re.match(content, path.read_bytes(), re.DOTALL)
         for names, content in _RELEASED.items()
     )
+    if looks_so and name.startswith("figures/") and _released(output, "report.html"):
+        return f"figures/{path.stem}.p".encode() in (output / "report.html").read_bytes()
+    return looks_so
 
 
 def _hash(path: Path) -> str:

@@ -15,6 +15,7 @@ from simstudy.report.stored_settings import (
     Choice,
     InMemory,
     data_choice,
+    generator_record,
     measure_choice,
     method_choice,
     plugin_file,
@@ -23,6 +24,14 @@ from simstudy.study.results import Results
 
 OUTPUT = "out/reproduced"
 _LISTS = ("methods", "measures")
+# The command line takes these as they are typed, so they are neither quoted nor swept.
+_LITERAL = (
+    "report.title",
+    "covariates.matrix",
+    "covariates.data",
+    "generator.model",
+    "generator.data",
+)
 _WORD = re.compile(r"(?!(true|false|null|inf|nan)$)[a-z][\w./-]*", re.IGNORECASE | re.ASCII)
 
 
@@ -46,9 +55,11 @@ def recipe_of(results: Results, options: ReportOptions) -> Recipe:
     given = [value for command in commands for values in command.values() for value in values]
     records = [*(cell["method"] for cell in results.settings.values())]
     records += results.measure_settings.values()
+    records += filter(None, map(generator_record, results.designs.values()))
     files = {f"{one['name']}.yaml": plugin_file(one) for one in records}
     lines = [f"# {name}: {json.dumps(files[name])}" for name in files if name in given]
-    needs = list(dict.fromkeys(n for d in results.designs.values() for n in d.file_names.values()))
+    read = [one[name][0] for one in commands for name in _LITERAL[1:] if name in one]
+    needs = [name for name in dict.fromkeys(read) if not isinstance(name, InMemory)]
     needs += ["the YAML files in the comments and the code that they name"] * bool(lines)
     beside = f", in a folder that holds {', '.join(needs)}" if needs else ""
     if defined := list(dict.fromkeys(value for value in given if isinstance(value, InMemory))):
@@ -73,7 +84,7 @@ def _commands(results: Results) -> list[dict[str, list]]:
         points.append(
             data[key] | Choice.of({"replicates": most}, {}) | method_choice(settings["method"])
         )
-    return _listed(_swept(points, "methods", "replicates"), "methods")
+    return _listed(_swept(points, "methods", "replicates", "generator", *_LITERAL), "methods")
 
 
 def _swept(points: list[Choice], *fixed: str) -> list[dict[str, list]]:
@@ -120,7 +131,7 @@ def _shell(command: dict[str, list]) -> str:
     lines = ["simstudy run"]
     for name, values in (command | {"output": [OUTPUT]}).items():
         text = _hydra(values) if name in _LISTS else ",".join(map(_hydra, values))
-        word = shlex.quote(f"{name}={values[0] if name == 'report.title' else text}")
+        word = shlex.quote(f"{name}={values[0] if name in _LITERAL else text}")
         if len(lines[-1]) + len(word) > 96:
             lines.append(" ")
         lines[-1] += f" {word}"

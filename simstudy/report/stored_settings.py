@@ -12,6 +12,12 @@ from simstudy.report.published.settings import is_builtin
 from simstudy.settings import CONF, read_conf
 from simstudy.simulate.design import Design
 from simstudy.simulate.presets import paper_design
+from simstudy.simulate.scenario import Departures
+from simstudy.study.cells import default_knots
+
+
+_NO_FILE = ("a DataFrame", "a matrix", "in memory")
+_SET_BY_A_MATRIX = ("covariates.count", "covariates.block_size", "covariates.correlation")
 
 
 @dataclass(frozen=True)
@@ -36,23 +42,46 @@ class InMemory(str):
 
 
 def data_choice(design: Design, baseline: Mapping[str, Any]) -> Choice:
-    """Each group as the built-in option that it is nearest to, with its changes."""
+    """The settings of a condition."""
     choice = Choice({}, frozenset())
-    for group, settings in design.settings.items():
-        values = _flat(group, settings)
-        values |= {name: file for name, file in design.file_names.items() if name in values}
-        options = [
-            Choice.of({group: option} | values, defaults)
-            for option, defaults in _options(group).items()
-            if defaults.keys() == values.keys()
-        ]
-        choice |= min(options, key=lambda one: (f"{group}.label" in one.needed, len(one.needed)))
-    usual = [design.start, (design.start + design.end) / 2, design.end]
+    for group in design.settings:
+        choice |= _group_choice(design, group)
+    usual = default_knots(design.end, design.start)
     fitted = {"baseline": baseline["name"]}
     if baseline["knots"]:
-        fitted["baseline.knots"] = None if list(baseline["knots"]) == usual else baseline["knots"]
+        fitted["baseline.knots"] = None if tuple(baseline["knots"]) == usual else baseline["knots"]
     sizes = {"n_train": design.n_train, "n_test": design.n_test, "seed": design.seed}
     return choice | Choice.of(sizes | fitted, _data_defaults())
+
+
+def generator_record(design: Design) -> dict[str, Any] | None:
+    """What the store holds of a user's own generator."""
+    code = design.attachments.get("generator.code")
+    return code.reading if code else None
+
+
+def _group_choice(design: Design, group: str) -> Choice:
+    """The built-in option that the group is nearest to, with its changes; or the user's code."""
+    values = _flat(group, design.settings[group])
+    if group == "generator" and (record := generator_record(design)):
+        own = _flat(group, record["settings"] | {"label": record["label"]})
+        defaults = {"generator.label": record["name"]}
+        return Choice.of({group: plugin_entry(record, builtin=False)} | own, defaults)
+    if group == "scenario" and design.generator:
+        del values["scenario.label"]
+        return Choice.of(values, _flat(group, dict(Departures())))
+    for setting, file in design.attachments.items():
+        if setting in values:
+            given = InMemory(setting.partition(".")[2]) if file.name in _NO_FILE else file.name
+            values |= {setting: given} | _flat(group, {k: v for k, v in file.reading.items() if v})
+    if values.get("covariates.matrix"):
+        values = {name: value for name, value in values.items() if name not in _SET_BY_A_MATRIX}
+    options = [
+        Choice.of({group: option} | values, defaults)
+        for option, defaults in _options(group).items()
+        if ("covariates.data" in defaults) == ("covariates.data" in values)
+    ]
+    return min(options, key=lambda one: (f"{group}.label" in one.needed, len(one.needed)))
 
 
 def plugin_entry(record: Mapping[str, Any], builtin: bool) -> str:
@@ -101,14 +130,15 @@ def _data_defaults() -> dict[str, Any]:
 
 @cache
 def _options(group: str) -> dict[str, dict[str, Any]]:
-    labels = {
+    """The defaults of each built-in option of a group."""
+    papers = {
         "scenario": {"B": "B.1", "A": "A.1", "C": "C.1"},
         "covariates": {"independent": "B.1", "toeplitz": "B.2"},
-    }
-    return {
-        option: _flat(group, paper_design(label).settings[group])
-        for option, label in labels[group].items()
-    }
+    }.get(group, {})
+    options = {name: paper_design(label).settings[group] for name, label in papers.items()}
+    if other := {"covariates": "resample", "generator": "fitted"}.get(group):
+        options[other] = read_conf(f"{group}/{other}")
+    return {name: _flat(group, settings) for name, settings in options.items()}
 
 
 def _flat(prefix: str, settings: Mapping[str, Any]) -> dict[str, Any]:

@@ -76,7 +76,7 @@ class Sheet:
         """The figure and its rows x columns of Axes. A short last row ends in None."""
         rows, columns = len(self.titles), len(self.titles[0])
         heights = np.broadcast_to(self.height, rows)
-        sides = [wrapped(label, int(12 * min(heights))) for label in self.row_labels]
+        sides = [wrapped(label, int(15 * min(heights)), 6) for label in self.row_labels]
         left = 0.06 + 0.2 * bool(self.ylabel) + LINE * lines(sides) + self.left
         width = (self.width - left - self.right - self.gap * (columns - 1)) / columns
         titles = [[_fitted(t, width + self.gap - 0.1) for t in row] for row in self.titles]
@@ -158,12 +158,16 @@ def lines(texts: Iterable[str]) -> int:
 
 
 def wrapped(text: str, width: int, most: int = 4) -> str:
-    """In at most `most` lines. A setting too long for one breaks after a dot or its equals sign."""
+    """In at most `most` lines, keeping the end, in which long names tend to differ.
+
+    A setting too long for a line breaks after a dot or its equals sign.
+    """
     words = [re.sub(r"(?<=[a-z][.=])", "\0 ", w) if len(w) > width else w for w in text.split()]
-    filled = textwrap.fill(
-        " ".join(words), width, max_lines=most, placeholder="…", break_on_hyphens=False
-    )
-    return arrows(re.sub("\0 ?", "", filled))
+    rows = textwrap.wrap(" ".join(words), width, break_on_hyphens=False)
+    if len(rows) > most:
+        whole, kept = " ".join(text.split()), width // 2 if most == 1 else 0
+        rows = [*rows[: most - 1], f"{whole[:kept]}…{whole[kept - width + 1 :]}"]
+    return arrows(re.sub("\0 ?", "", "\n".join(rows)))
 
 
 def _fitted(title: str, room: float, most: int = 4) -> str:

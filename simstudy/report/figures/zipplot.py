@@ -63,7 +63,7 @@ def _figure(pooled: pd.DataFrame, selected: pd.DataFrame) -> Figure:
     selected = selected.assign(true_effect=selected["estimand"])
     ranked = {cell: ranked_intervals(rows, _MOST_LINES) for cell, rows in selected.groupby("cell")}
     reach = _reach(pd.concat(ranked.values()))
-    sides = [panels.wrapped(name, 15) for name in conditions]
+    sides = [panels.wrapped(name, 16, 6) for name in conditions]
     figure, grid = panels.Sheet(
         [series],
         max(1.1 * len(conditions), 1.7),
@@ -78,7 +78,8 @@ def _figure(pooled: pd.DataFrame, selected: pd.DataFrame) -> Figure:
     floors = {name: -_PITCH * row for row, name in enumerate(conditions)}
     first = grid[0, 0]
     first.set_xlim(-reach, reach)
-    first.locator_params(axis="x", nbins=3, symmetric=True)
+    tick = float(f"{0.6 * reach:.1g}")
+    first.set_xticks([-tick, 0, tick], [f"{-tick:g}", "0", f"{tick:g}"])
     for axes, name in zip(grid[0], series, strict=True):
         axes.set(ylim=(min(floors.values()), 100), yticks=[])
         axes.spines["left"].set_visible(False)
