@@ -71,12 +71,11 @@ def _aims(summary: Summary) -> str:
 def _data(summary: Summary) -> str:
     designs, cells = summary.designs, summary.cells
     shared = naming.condition_settings(summary.results)
-    usual = naming.usual_values(cells, shared)
     sweeps = [
         f"{name} ({', '.join(map(naming.value_text, naming.sorted_values(cells[name])))})"
         for name in shared
     ]
-    base = _listed(f"{name}={naming.value_text(value)}" for name, value in usual.items())
+    base = _listed(f"{name}={naming.value_text(value)}" for name, value in summary.usual.items())
     labels = design_tables.paper_scenarios(summary)
     sizes = {
         name: _values(getattr(design, name) for design in designs.values())

@@ -15,7 +15,6 @@ from simstudy.simulate.presets import paper_design
 from simstudy.simulate.scenario import Departures
 from simstudy.study.cells import default_knots
 
-
 _NO_FILE = ("a DataFrame", "a matrix", "in memory")
 _SET_BY_A_MATRIX = ("covariates.count", "covariates.block_size", "covariates.correlation")
 

@@ -15,7 +15,7 @@ from simstudy.measures.paired import paired_differences
 from simstudy.measures.records import RATES, Records, join_records, short_name
 from simstudy.measures.replicates import replicate_values
 from simstudy.report.formats import Format, measure_formats
-from simstudy.report.naming import arrange, condition_settings, covariate_labels
+from simstudy.report.naming import arrange, condition_settings, covariate_labels, usual_values
 from simstudy.report.options import reference_method
 from simstudy.report.published.comparison import beside_published
 from simstudy.report.published.settings import is_paper_study
@@ -64,6 +64,11 @@ class Summary:
     def transition(self) -> str:
         """The one whose selection is summarized: illness, unless no method models it."""
         return min(min(modelled) for modelled in self.cells["transitions"])
+
+    @cached_property
+    def usual(self) -> dict[str, object]:
+        """The settings from which the conditions depart a few at a time; empty for a grid."""
+        return usual_values(self.cells, condition_settings(self.results))
 
     def headline(self) -> list[str]:
         """The measures of the summary table."""

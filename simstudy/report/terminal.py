@@ -15,7 +15,7 @@ from simstudy.report.naming import TRANSITION_NAMES, dagger_note
 from simstudy.report.numbers import BEST
 from simstudy.report.tables import Summary
 
-_MOST_CONDITIONS, _MOST_MESSAGES = 24, 3
+_MOST_ROWS, _MOST_MESSAGES = 80, 3
 _WIDTH, _METHOD_WIDTH = 79, 17
 
 
@@ -63,9 +63,10 @@ def summary_html(summary: Summary) -> str:
 def _first_conditions(summary: Summary) -> tuple[pd.DataFrame, str]:
     text = overview.summary_table(summary)
     conditions = text["Condition"].unique()
-    hidden = len(conditions) - _MOST_CONDITIONS
+    shown = text["Condition"][:_MOST_ROWS].unique()
+    hidden = len(conditions) - len(shown)
     more = f"{hidden} more conditions are in the report." if hidden > 0 else ""
-    return text[text["Condition"].isin(conditions[:_MOST_CONDITIONS])].copy(), more
+    return text[text["Condition"].isin(shown)].copy(), more
 
 
 def _blocks(text: pd.DataFrame) -> list[dict[str, int]]:

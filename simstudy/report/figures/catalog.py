@@ -9,7 +9,7 @@ from simstudy.errors import InputError
 from simstudy.report.figures.bias import bias_figures, bias_sketches
 from simstudy.report.figures.correlation import correlation_figures
 from simstudy.report.figures.msep import msep_figures
-from simstudy.report.figures.nested_loop import loops, nested_loop_figures, nested_loop_sketch
+from simstudy.report.figures.nested_loop import is_nested, nested_loop_figures, nested_loop_sketch
 from simstudy.report.figures.overview import dots_sketch, overview_figures
 from simstudy.report.figures.panels import MOST_PANELS, Sketch
 from simstudy.report.figures.selection import selection_figures
@@ -39,7 +39,7 @@ class Figures(Mapping[str, Figure]):
     def plot(self, measure: str | Sequence[str], against: str | None = None) -> Figure:
         """One or more measures, named as in summary.csv, against the swept setting `against`.
 
-        Without it, a nested-loop plot if several settings vary, and else the conditions as rows.
+        Without it, a nested-loop plot if several settings are crossed, and else the conditions as rows.
         A rate without its transition, such as "fdr", is for illness.
         """
         summary = self._summary
@@ -49,7 +49,7 @@ class Figures(Mapping[str, Figure]):
         if not measures:
             raise InputError(f"measure is empty; choose from {', '.join(known)}")
         if against is None:
-            draw = nested_loop_sketch if len(loops(summary)) > 1 else dots_sketch
+            draw = nested_loop_sketch if is_nested(summary) else dots_sketch
             return draw(summary, "plot", measures).figure
         axes = sweep_axes(summary.results.swept)
         setting = next((axis for axis, columns in axes.items() if against in columns), against)

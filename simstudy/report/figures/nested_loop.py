@@ -18,9 +18,14 @@ _MOST_MARKERS = 24  # on a line
 
 
 def nested_loop_figures(summary: Summary) -> Iterator[panels.Sketch]:
-    """Only if two or more settings vary."""
-    if len(loops(summary)) > 1 and (measures := summary.leading()):
+    """Only for a study that `is_nested`."""
+    if is_nested(summary) and (measures := summary.leading()):
         yield nested_loop_sketch(summary, "nested_loop", measures)
+
+
+def is_nested(summary: Summary) -> bool:
+    """Whether two or more settings are crossed, and do not just depart from a base in turn."""
+    return len(loops(summary)) > 1 and not summary.usual
 
 
 def loops(summary: Summary) -> dict[str, pd.Series]:
@@ -78,7 +83,7 @@ def _figure(
     legend = marks.legend(looks, steps["line"], joined=True)
     figure, grid = panels.Sheet(
         [[marks.axis_title(summary.formats[name])] for name in measures] + [[""]],
-        [max(1.05, 1.7 / len(measures))] * len(measures) + [0.27 * len(levels)],
+        [max(1.05, 1.6 / len(measures))] * len(measures) + [0.3 * len(levels)],
         legend=legend,
         left=0.5,
         below=0.02,
@@ -105,12 +110,12 @@ def _draw_key(axes: Axes, steps: pd.DataFrame, levels: dict[str, list]) -> None:
     axes.set_ylim(0.9 - len(levels), 1)
     steps = steps.reindex(range(steps.index.max() + 1))
     for row, (name, values) in enumerate(levels.items()):
-        heights = 0.45 * steps[f"rank {name}"].to_numpy(float) / max(len(values) - 1, 1) - row
+        heights = 0.4 * steps[f"rank {name}"].to_numpy(float) / max(len(values) - 1, 1) - row
         _stairs(axes, heights, {"color": INK, "linewidth": 0.7})
         texts = list(map(naming.value_text, values))
         texts = texts if len(texts) <= 10 else [*texts[:6], "…", texts[-1]]
         label = panels.wrapped(f"{name}: {', '.join(texts)}", 105, most=1)
-        axes.text(0, 0.6 - row, label, transform=axes.get_yaxis_transform(), fontsize=7)
+        axes.text(0, 0.52 - row, label, transform=axes.get_yaxis_transform(), fontsize=7)
 
 
 def _stairs(axes: Axes, heights: np.ndarray, look: marks.Look) -> None:

@@ -6,9 +6,8 @@ from functools import partial
 import pandas as pd
 from matplotlib.figure import Figure
 
-from simstudy.report import naming
 from simstudy.report.figures import marks, panels
-from simstudy.report.figures.nested_loop import loops, nested_loop_sketch
+from simstudy.report.figures.nested_loop import is_nested, loops, nested_loop_sketch
 from simstudy.report.figures.sweep import sweep_axes, sweep_sketches
 from simstudy.report.tables import Summary
 
@@ -20,12 +19,10 @@ def overview_figures(summary: Summary) -> Iterator[panels.Sketch]:
     measures, factors = summary.leading(), list(loops(summary))
     if not measures:
         return
-    cells = summary.cells
-    is_grid = not naming.usual_values(cells, naming.condition_settings(summary.results))
     sketches = []
     if len(factors) == 1 and factors[0] in sweep_axes(summary.results.swept):
         sketches = list(sweep_sketches(summary, factors[0], {"summary": measures}))
-    elif len(factors) > 1 and is_grid and cells["condition"].nunique() > panels.MOST_PANELS:
+    elif is_nested(summary) and len(summary.designs) > panels.MOST_PANELS:
         sketches = [nested_loop_sketch(summary, "summary", measures[:1])]
     yield from sketches or [dots_sketch(summary, "summary", measures)]
 
@@ -46,9 +43,9 @@ def dots_sketch(summary: Summary, name: str, measures: list[str]) -> panels.Sket
 def _figure(
     summary: Summary, points: pd.DataFrame, measures: list[str], conditions: list[str]
 ) -> Figure:
-    looks, labels = marks.looks(summary.cells), [panels.wrapped(c, 26) for c in conditions]
+    looks, labels = marks.looks(summary.cells), [panels.wrapped(c, 30, 3) for c in conditions]
     legend = marks.legend(looks, points["series"])
-    pitch = max(0.04 * len(legend) + 0.04, 0.12 * panels.lines(labels), 0.9 / len(labels))
+    pitch = max(0.04 * len(legend) + 0.04, 0.115 * panels.lines(labels), 0.9 / len(labels))
     figure, grid = panels.Sheet(
         [[marks.axis_title(summary.formats[name]) for name in measures]],
         pitch * len(labels),

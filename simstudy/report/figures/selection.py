@@ -37,7 +37,7 @@ def selection_figures(summary: Summary) -> Iterator[panels.Sketch]:
         )
         series, more = panels.thinned(rows["series"].unique(), 10, "methods")
         for index, (shown, methods) in enumerate(
-            product(panels.pages(conditions, 6), panels.pages(series, 5))
+            product(panels.pages(conditions, 6), panels.pages(series, 8))
         ):
             page = rows[rows["condition"].isin(shown) & rows["series"].isin(methods)]
             if page.empty:

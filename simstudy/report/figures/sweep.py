@@ -87,7 +87,8 @@ class SweepAxis:
 def sweep_figures(summary: Summary) -> Iterator[panels.Sketch]:
     """The standard measures and the study's own, against each swept setting."""
     own = enumerate(panels.pages([name for name in summary.records.ideals if name != "msep"], 4))
-    sheets = _SHEETS | {panels.numbered("_measures", index): names for index, names in own}
+    standard = {"": _SHEETS[""]} if summary.usual else _SHEETS
+    sheets = standard | {panels.numbered("_measures", index): names for index, names in own}
     for setting in sweep_axes(summary.results.swept):
         stem = "sweep_" + re.sub(r"\W", "_", setting)[:100]
         yield from sweep_sketches(summary, setting, {stem + k: v for k, v in sheets.items()})
@@ -115,15 +116,14 @@ def sweep_sketches(
     results, cells = summary.results, summary.cells
     axes, shared = sweep_axes(results.swept), naming.condition_settings(results)
     others = [name for name in results.swept if name not in axes[setting]]
-    usual = naming.usual_values(cells, shared)
     where = {
         "value": axis_values(cells, axes[setting]),
-        "context": naming.name_conditions(cells, [n for n in others if n in shared], usual),
+        "context": naming.name_conditions(cells, [n for n in others if n in shared], summary.usual),
         "line": naming.name_series(cells, [n for n in others if n not in shared]),
     }
     axis = SweepAxis(naming.sorted_values(where["value"]))
     varied = where["value"].groupby(where["context"], sort=False).nunique()
-    limit = most or (panels.MOST_PANELS if len(axes) == 1 else 6)
+    limit = most or max(panels.MOST_PANELS // len(axes), 2)
     contexts, left_out = panels.thinned(varied.index[varied > 1], limit, "conditions")
     lines, more = panels.thinned(where["line"].unique(), marks.MOST_METHODS, "methods")
     if where["value"].isna().any():

@@ -24,8 +24,8 @@ def zip_figures(summary: Summary) -> Iterator[panels.Sketch]:
     pooled = table[(table[["transition", "covariates", "fits"]] == "all").all(axis=1)]
     pooled = pooled.dropna(subset="coverage")
     conditions, left_out = panels.thinned(pooled["condition"].unique(), 6, "conditions")
-    series, more = panels.thinned(pooled["series"].unique(), 12, "methods")
-    for index, methods in enumerate(panels.pages(series, 6)):
+    series, more = panels.thinned(pooled["series"].unique(), 14, "methods")
+    for index, methods in enumerate(panels.pages(series, 7)):
         page = pooled[pooled["condition"].isin(conditions) & pooled["series"].isin(methods)]
         if page.empty:
             continue
