@@ -67,11 +67,10 @@ def test_a_sweep_plots_means_with_their_intervals(summary):
     samples = [msep_of(summary, name) for name in ("c2", "c4", "c0")]
     intervals = [stats.ttest_1samp(sample, 0).confidence_interval() for sample in samples]
     assert axes.get_xscale() == "log"
-    assert axes.lines[1].get_xdata() == pytest.approx([500, 2000, 8000], rel=0.03)
-    assert axes.lines[1].get_ydata() == pytest.approx([sample.mean() for sample in samples])
-    assert np.array(axes.collections[1].get_segments())[..., 1] == pytest.approx(
-        np.array(intervals)
-    )
+    bars, line = axes.lines[2:4]
+    assert line.get_xdata() == pytest.approx([500, 2000, 8000], rel=0.03)
+    assert line.get_ydata() == pytest.approx([sample.mean() for sample in samples])
+    assert bars.get_ydata().reshape(-1, 4)[:, [0, 2]] == pytest.approx(np.array(intervals))
 
 
 def test_a_setting_that_several_methods_sweep_is_one_axis():
@@ -85,7 +84,7 @@ def test_a_setting_that_several_methods_sweep_is_one_axis():
     axes = drawing.figure.axes[0]
     assert drawing.name == "sweep_method_grid"
     assert [label.get_text() for label in axes.get_xticklabels()] == ["null", "[1, 9]"]
-    levels = [list(line.get_ydata()) for line in axes.lines if len(line.get_ydata())]
+    levels = [axes.lines[0].get_ydata(), *(bars.get_ydata()[1::4] for bars in axes.lines[1:])]
     means = [[msep_of(summary, f"c{k}").mean() for k in pair] for pair in ("44", "01", "23")]
     assert np.array(levels) == pytest.approx(np.array(means))
 

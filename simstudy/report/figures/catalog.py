@@ -39,7 +39,7 @@ class Figures(Mapping[str, Figure]):
     def plot(self, measure: str | Sequence[str], against: str | None = None) -> Figure:
         """One or more measures, named as in summary.csv, against the swept setting `against`.
 
-        Without it, a nested-loop plot if several settings are crossed, and else the conditions as rows.
+        Without it, a nested-loop plot if settings are crossed, and else a row a condition.
         A rate without its transition, such as "fdr", is for illness.
         """
         summary = self._summary

@@ -20,6 +20,7 @@ _SHEETS = {
     "_death": ["tpr_02", "fpr_02", "tpr_12", "fpr_12"],
     "_intervals": ["coverage", "median_width", "overall_power", "relative_bias_01"],
 }
+_MOST_CONTEXTS = {1: 12, 2: 6, 3: 3}  # by the number of swept settings
 _MEANINGS = {
     "n_train": "Training subjects",
     "n_test": "Test subjects",
@@ -123,7 +124,7 @@ def sweep_sketches(
     }
     axis = SweepAxis(naming.sorted_values(where["value"]))
     varied = where["value"].groupby(where["context"], sort=False).nunique()
-    limit = most or max(panels.MOST_PANELS // len(axes), 2)
+    limit = most or _MOST_CONTEXTS.get(len(axes), 2)
     contexts, left_out = panels.thinned(varied.index[varied > 1], limit, "conditions")
     lines, more = panels.thinned(where["line"].unique(), marks.MOST_METHODS, "methods")
     if where["value"].isna().any():
