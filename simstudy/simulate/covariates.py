@@ -14,7 +14,7 @@ from simstudy.simulate.attachments import Attachment, DataSettings
 from simstudy.simulate.generator import numbered_names
 
 MOST_COVARIATES = 20_000
-LOG_NORMAL_SD = np.sqrt(np.e * (np.e - 1))  # of exp(Z)
+LOG_NORMAL_SD = np.sqrt(np.exp(2) - np.exp(1))  # of exp(Z)
 
 Label = Annotated[str, Field(min_length=1)]
 

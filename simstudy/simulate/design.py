@@ -62,7 +62,7 @@ class Design(DataSettings):
                 raise ValueError(f"{group} is missing")
         if generator and covariates:
             raise ValueError(f"covariates.{min(covariates)}: a generator has its own covariates")
-        if foreign := _keys(values.get("scenario")) & _ONLY_OF_SCENARIOS if generator else None:
+        if generator and (foreign := _keys(values.get("scenario")) & _ONLY_OF_SCENARIOS):
             raise ValueError(
                 f"scenario.{min(foreign)} does not apply with a generator, which has its own; "
                 f"those that can be laid over a fit are {', '.join(Departures.model_fields)}"
@@ -92,9 +92,9 @@ class Design(DataSettings):
         """For the manifest of a study in `output`. It holds no row of a user's file."""
         folder = Path(output).resolve()
         record = self.model_dump(mode="json", context={"attachment": lambda s: s.record(folder)})
-        return record | (
-            {"recorded": self.facts.model_dump(mode="json")} if self.attachments else {}
-        )
+        if self.attachments:
+            record["recorded"] = self.facts.model_dump(mode="json")
+        return record
 
     @property
     def identity(self) -> dict[str, Any]:

@@ -140,7 +140,7 @@ def _attached(given: Any, otherwise: str, reading: dict, content: Any, hashed: t
     return Attachment(
         digest=digest_of(*hashed),
         name=path.name if path else otherwise,
-        path=path and str(path),
+        path=str(path) if path else None,
         reading=reading,
         content=content,
     )

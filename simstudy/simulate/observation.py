@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -70,7 +71,7 @@ def recruit(n: int, candidates: Callable[[], Subjects]) -> Subjects:
             )
     most = max(len(batch.visits) for batch, _ in batches)
     visits = [np.pad(b.visits[:, rows], [(0, most - len(b.visits)), (0, 0)]) for b, rows in batches]
-    columns = {
+    columns: dict[str, Any] = {
         name: np.concatenate([getattr(batch, name)[rows] for batch, rows in batches])[:n]
         for name in ("covariates", "onset", "death", "entry", "exit", "watched")
         if getattr(batch, name) is not None

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from contextlib import chdir, contextmanager
 from dataclasses import dataclass
 from functools import cached_property, partial
+from numbers import Real
 from pathlib import Path
 from typing import Any, Self
 
@@ -28,7 +29,7 @@ from simstudy.simulate.scenario import Departures
 FIRST_SUBJECTS = 200  # drawn once, to learn the generator's facts
 ROUNDING = 1e-6  # by which a probability may pass 1
 _DRAWS = whole(10, 100_000)
-_END = rule("a positive time", lambda v: isinstance(v, int | float | np.number) and 0 < v < np.inf)
+_END = rule("a positive time", lambda v: isinstance(v, Real) and 0 < float(v) < np.inf)
 
 
 class GeneratorSpec(PluginSpec):

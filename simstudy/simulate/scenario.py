@@ -1,6 +1,7 @@
 """The settings under `scenario`: intensities, effects, follow-up, and departures from the model."""
 
 from itertools import pairwise
+from numbers import Real
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
@@ -56,7 +57,7 @@ class Transition(DataSettings):
             return values
         numbers = [int(v) if isinstance(v, str) and v.isdecimal() else v for v in values]
         for value in numbers:
-            is_number = isinstance(value, int | float | np.number) and value % 1 == 0 and value > 0
+            is_number = isinstance(value, Real) and value % 1 == 0 and not value < 1
             if not (is_number or isinstance(value, str)):
                 raise ValueError("should list names, or whole numbers from 1")
         return [value if isinstance(value, str) else int(value) for value in numbers]

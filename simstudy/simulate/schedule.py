@@ -109,7 +109,7 @@ def _attendance(outcome: Outcome, gaps: Floats, chances: Floats) -> tuple[float,
     undiagnosed = ~outcome.ill
     unseen = (outcome.time - outcome.left)[undiagnosed]
     longer = np.append(np.cumsum(chances[::-1])[::-1], 0)[np.searchsorted(gaps, unseen)]
-    attended = max(np.sum(outcome.right - outcome.entry) / (gaps @ chances), 1)
+    attended = max(float(np.sum(outcome.right - outcome.entry) / (gaps @ chances)), 1)
     dropout = 0.1
     for _ in range(EM_STEPS):
         gone = dropout / (dropout + (1 - dropout) * longer) * (unseen > 0)

@@ -11,17 +11,22 @@ from simstudy.analysis import fit, load_model
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.rows import DataWarning
 from simstudy.errors import InputError
+from simstudy.model.baselines.spec import BaselineSpec
+from simstudy.settings import CONF
 from simstudy.simulate.building import build_design, restore_design
 from simstudy.simulate.design import Design
 from simstudy.simulate.draw import draw_cohort
 from simstudy.simulate.presets import paper_design
 from simstudy.simulate.schedule import Schedule
+from simstudy.study.cells import Cell
+from simstudy.study.method_spec import MethodSpec
+from simstudy.study.replicate import Replicate
 
 DATA = Path(__file__).parents[1] / "data"
 TIMES = ["entry", "left", "right", "time"]
 
 # A fit is the truth here, however well it suits its cohort.
-pytestmark = pytest.mark.filterwarnings("ignore:The .*baselines (do not|failed)", "ignore:p11 is")
+pytestmark = pytest.mark.filterwarnings("ignore:.*baselines (do not|failed)", "ignore:p11 is")
 
 
 def design_of(model, data, n=500, scenario=None, **reading):
@@ -88,6 +93,16 @@ def test_a_frailty_among_late_entrants_is_that_of_survivors(aged, model):
     train, test = draw_cohort(flat).true, draw_cohort(flat, test=True).true
     shares = [np.mean(true.left[true.left > 67] > 72) for true in (train, test)]
     assert shares[0] == pytest.approx(shares[1], abs=0.015)
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in CONF.glob("method/*.yaml")))
+def test_every_method_predicts_from_the_first_entry(aged, model, name):
+    design = design_of(model, aged, n=600)
+    cell = Cell(design, BaselineSpec(name="weibull"), MethodSpec.builtin(name))
+    replicate = Replicate(design, 1)
+    record, result = replicate.attempt(cell, cell.method.build())
+    assert result.predict(replicate.test.covariates, design.start).max() < 1e-12
+    assert record["msep"] < 0.5 * np.var(replicate.truth)
 
 
 def test_the_schedule_recovers_known_visits_and_dropout():
