@@ -21,6 +21,7 @@ from simstudy.cohort.reading import Reading
 from simstudy.cohort.table import TypedTable
 from simstudy.cohort.terms import Encoding
 from simstudy.errors import InputError
+from simstudy.settings import checked
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,10 +103,11 @@ def read_sample(frame: pd.DataFrame, reading: Reading, choice: Covariates) -> Sa
 
 
 def covariate_terms(
-    frame: pd.DataFrame, choice: Covariates, missing: str = "refuse"
+    frame: pd.DataFrame, choice: Covariates, missing: str = "refuse", missing_codes: object = ()
 ) -> tuple[pd.DataFrame, list[str]]:
     """The terms of a table that need have no outcome, a row a complete row; and notes."""
-    table, reading = TypedTable(frame), Reading()
+    table = TypedTable(frame)
+    reading = checked(Reading, {"missing": missing, "missing_codes": missing_codes})
     found = {role: match_column(table.names, role) for role in ("entry", *reading.expected)}
     chosen = choose(table, {role: name for role, name in found.items() if name}, reading, choice)
     gaps = {name: column.missing for name, column in chosen.columns.items()}

@@ -6,7 +6,9 @@ import pyreadstat
 import pytest
 
 from simstudy.cohort import values
+from simstudy.cohort.choice import Covariates
 from simstudy.cohort.files import read_table
+from simstudy.cohort.sample import covariate_terms
 from simstudy.cohort.terms import Encoding
 from simstudy.errors import InputError
 from tests.cohort.support import DATA, assert_same, case, clean, sample
@@ -213,6 +215,13 @@ def test_wrong_references(reference, message):
 def test_a_reference_may_be_a_code_or_turn_an_indicator_round():
     found = sample(case("labelled.dta"), reference={"region": 3, "male": 1}, use=["male", "region"])
     assert found.terms[0] == ["male=0", "region=east", "region=north"]
+
+
+def test_the_terms_of_a_table_without_an_outcome():
+    frame = case("partly-labelled.dta").drop(columns=["left", "ill"])
+    terms, notes = covariate_terms(frame, Covariates(), "drop", missing_codes=[999])
+    assert list(terms) == ["age", "male", "region=north", "region=south", "carrier"]
+    assert notes[0].startswith("Dropped 12 of 500")
 
 
 def test_each_column_is_parsed_once(monkeypatch):
