@@ -19,10 +19,10 @@ print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).
 """
 
 
-def measure(*command: str, **environment: str) -> tuple[float, float]:
+def measure(*command: str, folder: str | None = None, **environment: str) -> tuple[float, float]:
     """Seconds, and the peak megabytes of the command's largest process."""
     launched = [sys.executable, "-c", LAUNCHER, *command]
-    seconds, peak = subprocess.check_output(launched, env=os.environ | environment).split()
+    seconds, peak = subprocess.check_output(launched, cwd=folder, env=os.environ | environment).split()
     return float(seconds), int(peak) * BYTES_PER_RSS_UNIT / 1e6
 
 

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable
+from pathlib import Path
 from statistics import median
 from typing import Any
 
@@ -10,6 +11,7 @@ from simstudy.model.baselines import MSpline
 from simstudy.simulate.draw import SimulatedCohort, draw_cohort
 from simstudy.simulate.presets import paper_design
 
+CHECKOUT = Path(__file__).resolve().parents[2]
 SEED = 2
 PAPER_GRID = [0.01, 100]
 
