@@ -17,7 +17,7 @@ SPARE = 100  # coefficients at zero that a quadratic has room for, at least
 LEAST_ERROR = 0.02
 LEAST_ROUGHNESS = 0.5
 SAFETY = 1.5  # roughness is at least this many times what solved fits have shown
-NOISE = 0.02  # standard errors by which two solutions of one problem may differ
+NOISE = 0.01  # standard errors by which two solutions of one problem may differ
 SHARE_OF_ONE = 0.2  # of a step's error, what is taken to fall on any one coefficient
 MOST_REACH = 0.5  # beyond this, the error grows no faster than the step
 

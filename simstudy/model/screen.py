@@ -22,7 +22,7 @@ from simstudy.model.solvers.base import Solution, starting
 from simstudy.model.tuning import CONCAVE
 
 GAIN_MARGIN = 1.3  # times the projected gain of the unpenalized fit
-LARGEST_ERROR = 0.1  # a solved fit that no quadratic projects this well gets one of its own
+LARGEST_ERROR = 0.2  # a solved fit that no quadratic projects this well gets one of its own
 
 
 def screened_winners(walkers: Sequence[Walker]) -> dict[float, list[PenalizedFit]]:
