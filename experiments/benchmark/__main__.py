@@ -6,38 +6,59 @@ Run it from the checkout, on an otherwise idle Linux or macOS machine.
 import argparse
 import os
 import platform
+from collections.abc import Callable, Iterator
+from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from experiments.benchmark import commands, fits, peers
+from experiments.benchmark import agreement, commands, fits, peers, versions, visits
+from experiments.benchmark.timing import CHECKOUT
 from simstudy.model.warmup import compile_kernels
 
-SECTIONS = {
-    "replicate": fits.replicate,
+BESIDE_ANOTHER = {
+    "replicate": versions.replicate,
+    "size": versions.size,
+    "defaults": versions.defaults,
+}
+SECTIONS: dict[str, Callable[..., Iterator[str]]] = {
+    **BESIDE_ANOTHER,
+    "jobs": commands.jobs,
     "gradient": fits.gradient,
-    "subjects": fits.subjects,
     "cold": peers.cold_fit,
     "cox": peers.cox_path,
-    "wide": commands.wide,
-    "jobs": commands.jobs,
+    "visits": visits.changing,
     "startup": commands.startup,
     "cohort": commands.cohort,
     "accuracy": fits.accuracy,
+    "stores": agreement.stores,
+    "hard": agreement.hard,
 }
 
 
 def main() -> None:
+    """Print each section that was asked for."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", help=f"{', '.join(SECTIONS)}; by default all")
-    names = parser.parse_args().sections or SECTIONS
+    parser.add_argument(
+        "--beside",
+        type=Path,
+        metavar="FOLDER",
+        help=f"a checkout of another version, to run in turn in {', '.join(BESIDE_ANOTHER)}",
+    )
+    arguments = parser.parse_args()
+    names, other = arguments.sections or SECTIONS, arguments.beside
     if unknown := set(names) - set(SECTIONS):
         parser.error(f"unknown section {', '.join(sorted(unknown))}")
+    if other and not (other / "simstudy" / "model").is_dir():
+        parser.error(f"{other} is not a checkout of simstudy")
+    checkouts = [other.resolve(), CHECKOUT] if other else [CHECKOUT]
     print(f"{platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}")
     compile_kernels()
     with threadpool_limits(1):
         for name in names:
-            print(f"\n{name}: {SECTIONS[name].__doc__}")
-            for line in SECTIONS[name]():
+            section = SECTIONS[name]
+            print(f"\n{name}: {section.__doc__}")
+            for line in section(checkouts) if name in BESIDE_ANOTHER else section():
                 print(f"  {line}", flush=True)
 
 

@@ -9,6 +9,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 SIMSTUDY = (sys.executable, "-m", "simstudy.cli")
+JOBS_REPLICATES = 80
 BYTES_PER_RSS_UNIT = 1 if sys.platform == "darwin" else 1024
 # A child's peak memory starts from its parent's, so a small process stands between.
 LAUNCHER = """
@@ -22,34 +23,27 @@ print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).
 def measure(*command: str, folder: str | None = None, **environment: str) -> tuple[float, float]:
     """Seconds, and the peak megabytes of the command's largest process."""
     launched = [sys.executable, "-c", LAUNCHER, *command]
-    seconds, peak = subprocess.check_output(launched, cwd=folder, env=os.environ | environment).split()
+    seconds, peak = subprocess.check_output(
+        launched, cwd=folder, env=os.environ | environment
+    ).split()
     return float(seconds), int(peak) * BYTES_PER_RSS_UNIT / 1e6
 
 
-def wide() -> Iterator[str]:
-    """The full search with 2,000 covariates a transition and 1,000 subjects."""
-    for label in ("A.1", "B.1", "C.2"):
-        code = (
-            "from experiments.benchmark.timing import cohort, illness_death;"
-            "from simstudy.model.search import select;"
-            f"sample = cohort('{label}', n_train=1000, covariates={{'count': 2000}});"
-            "assert select(illness_death(sample)).converged"
-        )
-        seconds, megabytes = measure(sys.executable, "-c", code, OPENBLAS_NUM_THREADS="1")
-        yield f"{label}: {seconds:.1f} s, {megabytes:.0f} MB"
-
-
 def jobs() -> Iterator[str]:
-    """`simstudy run replicates=10`, less the time that it takes with nothing left to do."""
+    """Wall-clock seconds of the paper's study with fewer replicates, by one job and by two."""
+    whole, working = {}, {}
     for n_jobs in (1, 2):
         with tempfile.TemporaryDirectory() as folder:
-            command = (*SIMSTUDY, "run", "replicates=10", f"n_jobs={n_jobs}", f"output={folder}")
-            (whole, megabytes), (fixed, _) = measure(*command), measure(*command)
+            settings = ("experiment=paper", f"replicates={JOBS_REPLICATES}", f"n_jobs={n_jobs}")
+            command = (*SIMSTUDY, "run", *settings, f"output={folder}")
+            (whole[n_jobs], megabytes), (fixed, _) = measure(*command), measure(*command)
             cpu = pd.read_csv(f"{folder}/tables/fits.csv").eval("n * cpu_seconds").sum()
+        working[n_jobs] = whole[n_jobs] - fixed  # run again, it has nothing left to fit
         yield (
-            f"n_jobs={n_jobs}: {whole - fixed:.1f} s ({whole:.1f} s with start-up and report), "
+            f"n_jobs={n_jobs}: {whole[n_jobs]:.1f} s, of which start-up and report {fixed:.1f} s; "
             f"{cpu:.1f} CPU-seconds in fits, largest process {megabytes:.0f} MB"
         )
+    yield f"{whole[1] / whole[2]:.2f} times as fast; {working[1] / working[2]:.2f} without those"
 
 
 def startup() -> Iterator[str]:

@@ -1,8 +1,5 @@
 """Sections that run other software on the same data, if it is installed."""
 
-import shutil
-import subprocess
-import tempfile
 from collections.abc import Iterator
 from importlib.util import find_spec
 from pathlib import Path
@@ -10,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from experiments.benchmark.timing import cohort, illness_death, timed
+from experiments.benchmark.timing import cohort, illness_death, in_r, timed
 from simstudy.arrays import Floats
 from simstudy.model import problems
 from simstudy.model.paths import Walker
@@ -18,6 +15,7 @@ from simstudy.model.search import Search, Selection, select_at
 from simstudy.model.solvers.hybrid import Hybrid
 from simstudy.model.solvers.newton import ProximalNewton
 
+SCRIPT = Path(__file__).with_suffix(".R")
 MIX, LAMBDAS = 1.0, [30.0, 30.0, 20.0]
 
 
@@ -38,7 +36,7 @@ def cold_fit() -> Iterator[str]:
         yield f"{name}: {seconds:.3f} s, {objective(found.parameters[0])}"
     table = sample.to_frame()
     table.iloc[:, -50:] = dense.designs[0].T
-    if (result := _in_r("HIDeM", table, LAMBDAS)) is None:
+    if (result := in_r(SCRIPT, table, ["HIDeM", *LAMBDAS])) is None:
         yield "skipped HIDeM: not installed"
     else:
         yield f"HIDeM: {result[0]:.1f} s, {objective(result[1])}"
@@ -68,7 +66,7 @@ def cox_path() -> Iterator[str]:
     yield line("simstudy", *timed(ours, ProximalNewton(), repeats=9))
     table = pd.DataFrame(np.column_stack([time, ill, z]))
     for threshold in (1e-7, 1e-10, 1e-12):
-        if (result := _in_r("glmnet", table, [threshold, *grid / n])) is None:
+        if (result := in_r(SCRIPT, table, ["glmnet", threshold, *grid / n])) is None:
             yield "skipped glmnet: not installed"
             break
         yield line(f"glmnet, thresh={threshold:g}", result[0], result[1].reshape(-1, 50))
@@ -82,18 +80,3 @@ def cox_path() -> Iterator[str]:
         model = CoxnetSurvivalAnalysis(alphas=grid / n, l1_ratio=1.0, tol=tolerance)
         seconds, _ = timed(model.fit, z, Surv.from_arrays(ill, time), repeats=9)
         yield line(f"Coxnet, tol={tolerance:g}", seconds, model.coef_.T)
-
-
-def _in_r(package: str, table: pd.DataFrame, numbers: list[float]) -> tuple[float, Floats] | None:
-    """The CPU-seconds and estimates of this package's part of peers.R; None if it is missing."""
-    if not shutil.which("Rscript"):
-        return None
-    with tempfile.TemporaryDirectory() as folder:
-        table.to_csv(Path(folder, "data.csv"), index=False)
-        script = Path(__file__).with_suffix(".R")
-        command = ["Rscript", str(script), package, *map(str, numbers)]
-        subprocess.run(command, cwd=folder, check=True, stdout=subprocess.DEVNULL)
-        if not (result := Path(folder, "result.txt")).exists():
-            return None
-        values = np.loadtxt(result)
-    return values[0], values[1:]

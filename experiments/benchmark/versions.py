@@ -1,11 +1,11 @@
-"""Sections that time this checkout beside one of another version, the two taking turns."""
+"""Sections that time this checkout and, if given, one of another version, in turns."""
 
 import json
 import os
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from itertools import product
 from pathlib import Path
@@ -14,7 +14,7 @@ from typing import Any
 import pandas as pd
 
 from experiments.benchmark.commands import SIMSTUDY, measure
-from experiments.benchmark.timing import CHECKOUT, PAPER_GRID
+from experiments.benchmark.timing import PAPER_GRID
 from simstudy.simulate.presets import PAPER_LABELS
 
 REPLICATES = 3  # of each scenario
@@ -23,50 +23,57 @@ STUDIES = {
     "Weibull": ("weibull", PAPER_GRID),
     "default grid": ("mspline", None),
 }
-LARGE = {"20,000 subjects": ("B.1", 20_000, 50), "2,000 covariates": ("B.1", 1000, 2000)}
+LARGE = {
+    "2,000 subjects": ("B.1", 2000, 50),
+    "20,000 subjects": ("B.1", 20_000, 50),
+    **{f"2,000 covariates, {label}": (label, 1000, 2000) for label in ("A.1", "C.2")},
+}
 
 
-def replicate(other: Path) -> Iterator[str]:
-    """Mean CPU-seconds of a replicate in the six scenarios: the other version, then this one."""
-    with _probes(other) as ask:
+def replicate(checkouts: list[Path]) -> Iterator[str]:
+    """Mean CPU-seconds of a replicate in the six scenarios."""
+    with _probes(checkouts) as ask:
         for name, settings in STUDIES.items():
             ask("replicate", "A.1", 1, *settings)  # whatever a first call loads
             cases = product(PAPER_LABELS, range(1, REPLICATES + 1))
             answers = [ask("replicate", *case, *settings) for case in cases]
-            old, new = (pd.DataFrame(own).mean() for own in zip(*answers, strict=True))
-            yield f"{name}: {_compared(old.pop('all'), new.pop('all'))}, with drawing and scoring"
-            yield f"  fits: {_compared(old.sum(), new.sum())}"
-            yield from (f"  {method}: {_compared(old[method], new[method])}" for method in old.index)
+            means = pd.DataFrame(pd.DataFrame(own).mean() for own in zip(*answers, strict=True))
+            whole = means.pop("all")
+            yield f"{name}: {_compared(means.sum(axis=1))}"
+            yield from (f"  {method}: {_compared(means[method])}" for method in means)
+            yield f"  with drawing and scoring: {_compared(whole)}"
 
 
-def size(other: Path) -> Iterator[str]:
-    """CPU-seconds and peak memory of one default search: the other version, then this one."""
+def size(checkouts: list[Path]) -> Iterator[str]:
+    """CPU-seconds of one default search, and the peak megabytes of its arrays and its process."""
     for name, case in LARGE.items():
-        with _probes(other) as ask:
-            old, new = ask("search", *case)
-        memory = (f"{part} {old[part]:.0f} -> {new[part]:.0f} MB" for part in ("arrays", "process"))
-        yield f"{name}: {_compared(old['seconds'], new['seconds'])}; {', '.join(memory)}"
+        with _probes(checkouts) as ask:
+            found = pd.DataFrame(ask("search", *case))
+        arrays, process = (" -> ".join(f"{mb:.0f}" for mb in found[c]) for c in found.columns[1:])
+        yield f"{name}: {_compared(found['seconds'])}; arrays {arrays} MB, process {process} MB"
 
 
-def defaults(other: Path) -> Iterator[str]:
-    """Wall-clock seconds of `simstudy run`, report included: the other version, then this one."""
+def defaults(checkouts: list[Path]) -> Iterator[str]:
+    """Wall-clock seconds of `simstudy run`, report included, once the kernels are compiled."""
 
     def run(checkout: Path, *settings: str) -> float:
         with tempfile.TemporaryDirectory() as folder:
             command = (*SIMSTUDY, "run", *settings, f"output={folder}/study")
             return measure(*command, folder=folder, PYTHONPATH=str(checkout))[0]
 
-    for checkout in (other, CHECKOUT):  # compile, and fill the font cache
+    for checkout in checkouts:
         run(checkout, "replicates=1", "scenario=B", "covariates=independent")
-    yield _compared(run(other), run(CHECKOUT))
+    yield _compared(map(run, checkouts))
 
 
-def _compared(old: float, new: float) -> str:
-    return f"{old:.3f} -> {new:.3f}, {old / new:.2f} times as fast"
+def _compared(values: Iterable[float]) -> str:
+    """This checkout's seconds, after the other's if there is one."""
+    *other, own = values
+    return "".join(f"{old / own:.2f} times as fast, {old:.3f} -> " for old in other) + f"{own:.3f}"
 
 
 @contextmanager
-def _probes(other: Path) -> Iterator[Callable[..., list[Any]]]:
+def _probes(checkouts: list[Path]) -> Iterator[Callable[..., list[Any]]]:
     """A function that puts one request to probe.py in each version."""
 
     def started(checkout: Path) -> subprocess.Popen:
@@ -81,5 +88,5 @@ def _probes(other: Path) -> Iterator[Callable[..., list[Any]]]:
         return json.loads(probe.stdout.readline())
 
     with ExitStack() as stack:
-        probes = [stack.enter_context(started(checkout)) for checkout in (other, CHECKOUT)]
+        probes = [stack.enter_context(started(checkout)) for checkout in checkouts]
         yield lambda *request: [answer(probe, request) for probe in probes]

@@ -79,7 +79,10 @@ class Quadratic:
         )
 
     def check(self, projection: Projection, row: int, x: Floats) -> float:
-        """Widen the margins if this row's projection missed x by more. Returns its error's."""
+        """Widen the margins if this row's projection missed the solved x by more than they allow.
+
+        Returns the share of that step which is now taken to be in error.
+        """
         miss = x[self._own] - projection.x[row]
         error = np.sqrt(abs(miss @ self._matrix @ miss)) - NOISE
         scale = max(projection.distance[row] * projection.reach[row], NOISE)

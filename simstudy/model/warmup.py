@@ -6,9 +6,10 @@ import numpy as np
 
 from simstudy.cohort.outcome import Outcome
 from simstudy.model import problems
-from simstudy.model.baselines import Weibull
+from simstudy.model.baselines import MSpline, Weibull
 from simstudy.model.breslow import cox_illness_probability
 from simstudy.model.refit import refit
+from simstudy.model.search import Search, select
 
 
 @cache
@@ -19,6 +20,6 @@ def compile_kernels() -> None:
     outcome = Outcome(0 * left, left, left + ill, ill, left + 2, dead)
     z = np.sin(subject)[:, None]
     refit(problems.illness_death(outcome, [z] * 3, Weibull()))
-    refit(problems.cause_specific(outcome, [z] * 2, Weibull()))
+    select(problems.cause_specific(outcome, [z] * 2, MSpline()), Search(mixes=[1], n_lambdas=2))
     cox = problems.cox(outcome, [z] * 2)
     cox_illness_probability(cox, refit(cox), z, left)
