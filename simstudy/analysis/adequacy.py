@@ -11,22 +11,16 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
-from simstudy.analysis.knots import ROUGH, Spells, candidates, enriched, spells
+from simstudy.analysis.knots import FEWEST_EVENTS, Spells, candidates, enriched, guess, spells
 from simstudy.analysis.occupancy import QUANTITIES, mean_probabilities
+from simstudy.analysis.reduced import Reduced
 from simstudy.arrays import Floats
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods
 from simstudy.model.baselines import Baseline, MSpline
-from simstudy.model.prediction import Intensity
-from simstudy.model.problems import illness_death
-from simstudy.model.refit import Estimate, estimate_from, maximize
-from simstudy.model.solvers.base import starting
 
 LARGEST_GAP, LEVEL = 0.03, 0.025  # a warning needs a gap that matters and that is not chance
-FEWEST_EVENTS = 10  # a transition with fewer keeps its own baseline
 FEWEST_FOLLOWED = 10  # the curves end when no more subjects than this remain
-MOST_SUBJECTS = 10_000  # more would not move the curves by 0.01
-WIDEST_PREDICTOR = 10.0  # beyond this, under separation, a risk is as good as 0 or certain
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,62 +63,39 @@ class Adequacy:
         return (self.table["model"] - self.table["flexible"])[self.table["seen"]].abs()
 
 
-def check_adequacy(
-    estimate: Estimate,
-    outcome: Outcome,
-    periods: Periods | None,
-    matrices: Sequence[Floats],
-    usual: Sequence[Baseline],
-) -> Adequacy | None:
+def check_adequacy(model: Reduced, usual: Sequence[Baseline]) -> Adequacy | None:
     """None if there are too few events. `usual` are M-splines that span each transition's times."""
-    eta = np.array([i.predictor(z) for i, z in zip(estimate.intensities, matrices, strict=True)])
-    eta = eta.clip(-WIDEST_PREDICTOR, WIDEST_PREDICTOR)
-    if len(outcome) > MOST_SUBJECTS:
-        rows = some = np.linspace(0, len(outcome) - 1, MOST_SUBJECTS).astype(int)
-        if periods is not None:
-            periods, rows = periods.take(some)
-        outcome, eta = outcome.take(some), eta[:, rows]
-    at_risk = spells(outcome, estimate.clock)
-    flexible, guesses = zip(*map(_flexible, estimate.intensities, usual, at_risk), strict=True)
-    more = sum(
-        len(a.lower) - len(b.lower) for a, b in zip(flexible, estimate.baselines, strict=True)
-    )
-    if more <= 0 or outcome.prevalent.all():
+    outcome, baselines = model.outcome, model.estimate.baselines
+    at_risk = spells(outcome, model.estimate.clock)
+    flexible = {
+        h: _flexible(vars(baselines[h]).get("knots", vars(usual[h])["knots"]), own)
+        for h, own in enumerate(at_risk)
+        if len(own.events) >= FEWEST_EVENTS
+    }
+    if not flexible or outcome.prevalent.all():
         return None
+    narrow, wide = model.refitted({}), model.refitted(flexible)
+    more = max(wide.estimate.n_theta - narrow.estimate.n_theta, 1)
+    p = chdtrc(more, 2 * max(wide.estimate.loglik - narrow.estimate.loglik, 0))
 
-    # Each predictor is a covariate, since its scale shifts a little with the baseline.
-    predictors = [own[:, None] if np.ptp(own) else np.empty((len(own), 0)) for own in eta]
-
-    def fitted(baselines: Sequence[Baseline], thetas: Sequence[Floats]) -> Estimate:
-        problem = illness_death(
-            outcome, predictors, baselines, clock=estimate.clock, periods=periods
-        )
-        start = starting(problem.blocks[0], np.concatenate([*thetas, *problem.scales]))
-        solutions = [maximize(start, ROUGH)]
-        return estimate_from(problem, [np.ones(z.shape[1], bool) for z in predictors], solutions)
-
-    narrow = fitted(estimate.baselines, [own.theta for own in estimate.intensities])
-    wide = fitted(flexible, guesses)
-    wide_eta = np.array([i.predictor(z) for i, z in zip(wide.intensities, predictors, strict=True)])
-    first = (periods or Periods.whole(outcome)).first[~outcome.prevalent]
+    first = (model.periods or Periods.whole(outcome)).first[~outcome.prevalent]
     entry = outcome.entry[~outcome.prevalent]
     times, visits = _times(outcome, entry.min(), at_risk[:2])
     curves = {
-        name: mean_probabilities(model.intensities, own[:, first], entry, times).unstack()
-        for name, model, own in [("model", estimate, eta), ("flexible", wide, wide_eta)]
+        name: mean_probabilities(
+            one.estimate.intensities, one.eta[:, first], entry, times
+        ).unstack()
+        for name, one in {"model": model, "flexible": wide}.items()
     }
     table = pd.DataFrame(curves).rename_axis(["quantity", "time"]).reset_index()
     table["seen"] = table["time"].isin(visits) | (table["quantity"] == "p02")
-    return Adequacy(table, flexible, float(chdtrc(more, 2 * max(wide.loglik - narrow.loglik, 0))))
+    return Adequacy(table, wide.estimate.baselines, float(p))
 
 
-def _flexible(own: Intensity, usual: Baseline, at_risk: Spells) -> tuple[Baseline, Floats]:
-    """A spline with the model's knots, more at quantiles and any it still lacks; and its start."""
-    if len(at_risk.events) < FEWEST_EVENTS:
-        return own.baseline, own.theta
-    start = enriched(MSpline(vars(own.baseline).get("knots", vars(usual)["knots"])), at_risk)
-    baseline, fit = candidates(start, at_risk).popitem()
-    return baseline, np.maximum(fit.x, 1e-3 * fit.x.mean())
+def _flexible(knots: tuple[float, ...], own: Spells) -> tuple[Baseline, Floats]:
+    """A spline with these knots, more at quantiles and any that it still lacks; and its start."""
+    baseline, fit = candidates(enriched(MSpline(knots), own), own).popitem()
+    return baseline, guess(fit)
 
 
 def _times(outcome: Outcome, first: float, at_risk: Sequence[Spells]) -> tuple[Floats, Floats]:

@@ -8,7 +8,7 @@ import pandas as pd
 from simstudy.analysis.selection import Analysis
 from simstudy.arrays import Bools, Floats
 from simstudy.cohort.limits import MAX_DENSE_COEFFICIENTS
-from simstudy.cohort.outcome import TRANSITIONS
+from simstudy.cohort.outcome import TRANSITIONS, Outcome
 from simstudy.cohort.periods import Periods
 from simstudy.cohort.rows import listing, name_rows, quoted
 from simstudy.cohort.sample import Sample
@@ -18,6 +18,7 @@ from simstudy.model.baselines.base import theta_slices
 
 FEW_EVENTS = 10
 EVENTS_PER_COEFFICIENT = 5
+HEAP = 0.08  # of the subjects, with one exact time of onset
 RUNAWAY = 5.0  # a coefficient or standard error this large, for one SD of the covariate
 
 
@@ -42,7 +43,20 @@ def usable_sample(sample: Sample, baseline: str, clock: Clock) -> tuple[Sample, 
             f"{name_rows(sample.rows, at_zero)}, where a Weibull intensity is 0 or infinite. Give "
             "its exact time, or use baseline=mspline. Leaving it out would understate the risk."
         )
-    return sample, notes
+    return sample, notes + _heaped_onsets(outcome)
+
+
+def _heaped_onsets(outcome: Outcome) -> list[str]:
+    """A smooth risk passes through the middle of a jump, and so misses it by half."""
+    exact = outcome.left[outcome.incident & (outcome.left == outcome.right)]
+    times, counts = np.unique(exact, return_counts=True)
+    if counts.max(initial=0) < max(HEAP * len(outcome), FEW_EVENTS):
+        return []
+    return [
+        f"{counts.max()} subjects fall ill at exactly {times[counts.argmax()]:g}, a jump that "
+        f"predicted risks near that time miss by about {counts.max() / len(outcome) / 2:.2f}. If "
+        "onsets are rounded, or are times of visits, give each its interval: left before right."
+    ]
 
 
 def refuse_too_many(count: int, subjects: int, penalty: str) -> None:

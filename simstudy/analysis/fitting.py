@@ -13,11 +13,13 @@ from threadpoolctl import threadpool_limits
 
 from simstudy.analysis import diagnostics
 from simstudy.analysis.adequacy import check_adequacy
+from simstudy.analysis.knots import follow_events
+from simstudy.analysis.reduced import Reduced
 from simstudy.analysis.result import Fit
 from simstudy.analysis.selection import Analysis, analyse_with
 from simstudy.analysis.timescale import Knots, Timescale, choose_window
 from simstudy.arrays import Bools
-from simstudy.cohort.choice import Covariates
+from simstudy.cohort.choice import Covariates, Names
 from simstudy.cohort.columns import Columns
 from simstudy.cohort.intake import Intake
 from simstudy.cohort.rows import DataWarning
@@ -29,7 +31,7 @@ from simstudy.estimators.penalty import Penalty
 from simstudy.model.problems import Problem, cause_specific, illness_death, imputed_times
 from simstudy.settings import SEED, SWITCH, checked
 
-Names = Sequence[str]
+Found = tuple[Analysis, list[str]]
 
 
 def fit(
@@ -109,27 +111,29 @@ def fit(
         window, assumed = choose_window(outcome, window)
         notes += [] if intake.reading.columns.origin else assumed  # dates are known to be years
 
-    def run(model: str, build: Callable[..., Problem], events: Sequence[Bools]) -> Analysis:
-        label = model
-        if estimator.penalty != "none":
-            label = method_settings(method)["label"].replace("IDM-ICT", model)
-        analysis, found = _analyse(sample, build, events, estimator, label, seed)
-        prefix = f"{label}: " if model == "PHM" else ""
-        notes.extend([prefix + note for note in found if note not in notes])
-        return analysis
+    def run(model: str, events: Sequence[Bools], build: Callable[..., Problem]) -> Found:
+        named = method_settings(method)["label"].replace("IDM-ICT", model)
+        label = model if estimator.penalty == "none" else named
+        return _analyse(sample, build, events, estimator, label, seed)
 
+    events = [outcome.incident, outcome.dead & ~outcome.ill, outcome.dead & outcome.ill]
+    build = partial(illness_death, clock=timescale.clock)
     with threadpool_limits(1):
-        baselines = timescale.baselines(outcome)
-        build = partial(illness_death, baseline=baselines, clock=timescale.clock)
-        events = [outcome.incident, outcome.dead & ~outcome.ill, outcome.dead & outcome.ill]
-        analyses = [main := run("IDM-ICT", build, events)]
-        matrices, usual = sample.matrices(main.terms), timescale.splines(outcome)
-        adequacy = check_adequacy(main.estimate, outcome, sample.periods, matrices, usual)
+        baselines = timescale.as_given(outcome)
+        main, found = run("IDM-ICT", events, partial(build, baseline=baselines))
+        reduced = Reduced.of(main.estimate, sample, main.terms)
+        if (better := follow_events(reduced, timescale.from_data)) != main.estimate.baselines:
+            main, found = run("IDM-ICT", events, partial(build, baseline=(baselines := better)))
+            reduced = Reduced.of(main.estimate, sample, main.terms)
+        analyses, notes = [main], notes + found
+        adequacy = check_adequacy(reduced, timescale.splines(outcome))
         if adequacy and not adequacy.passed:
             notes.append(timescale.misfit(adequacy))
         if window is not None:
             build = partial(cause_specific, baseline=baselines[:2], window=window)
-            analyses.append(run("PHM", build, imputed_times(outcome, window)[1:]))
+            beside, found = run("PHM", imputed_times(outcome, window)[1:], build)
+            analyses.append(beside)
+            notes += [f"{beside.label}: {note}" for note in found if note not in notes]
     for note in notes:
         warnings.warn(note, DataWarning, stacklevel=2)
     path = None if isinstance(data, pd.DataFrame) else Path(data)
@@ -172,7 +176,7 @@ def _analyse(
     estimator: Estimator,
     label: str,
     seed: int,
-) -> tuple[Analysis, list[str]]:
+) -> Found:
     """One model of the sample, and the notes on it. `events` marks each transition's subjects."""
     terms, left_out = diagnostics.estimable_terms(sample, [int(own.sum()) for own in events])
     diagnostics.refuse_too_many(sum(map(len, terms)), len(sample.outcome), estimator.penalty)

@@ -1,32 +1,30 @@
 """Default knots that follow each transition's own events.
 
-The usual three knots stay unless more of them have a lower BIC, in the model without covariates.
-If some have, AIC chooses among them: it is the better guide once the shape is known to be hard.
+The usual three knots stay unless more of them give the fitted model a lower BIC. If some do, AIC
+chooses among them: it is the better guide once the shape is known to be hard.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
+from simstudy.analysis.reduced import ROUGH, Reduced
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.outcome import Outcome
 from simstudy.model.baselines import Baseline, Clock
 from simstudy.model.likelihoods.exact import ProportionalHazards
-from simstudy.model.problems import illness_death
-from simstudy.model.refit import maximize
+from simstudy.model.refit import Estimate, maximize
 from simstudy.model.regression import Point, Regression
 from simstudy.model.solvers.base import starting
-from simstudy.model.solvers.newton import ProximalNewton
 
 PLACES = np.r_[0.005, np.arange(1, 40) / 40, 0.995]  # the events' quantiles that can be knots
 MOST_ADDED = 20
-FEWEST_EVENTS = 20
+FEWEST_EVENTS = 10  # a transition with fewer keeps its baseline as it is
 NOISE = 0.5  # by chance, observed and expected counts part by about this times sqrt(events)
 GROSS = 1.0
 AIC = 2.0
-ROUGH = ProximalNewton()  # the log-likelihood is flat at its maximum, so this ranks knots well
 GOLDEN = (np.sqrt(5) - 1) / 2
 
 
@@ -106,36 +104,41 @@ def enriched(baseline: Baseline, own: Spells) -> Baseline:
     return with_knots(baseline, own.quantiles(shares, knots[0], knots[-1]))
 
 
-def follow_events(
-    outcome: Outcome, usual: Sequence[Baseline], free: Sequence[bool], clock: Clock
-) -> list[Baseline]:
-    """`usual`, with more knots on the `free` transitions that need them, from first to last."""
-    chosen, bic = list(usual), np.log(len(outcome))
-    none = [np.empty((len(outcome), 0))] * 3
-    known: dict[tuple[Baseline, ...], float] = {}
+def follow_events(model: Reduced, free: Sequence[bool]) -> tuple[Baseline, ...]:
+    """The model's baselines, with more knots on the `free` transitions that need them."""
+    for h, own in enumerate(spells(model.outcome, model.estimate.clock)):
+        if free[h] and len(own.events) >= FEWEST_EVENTS:
+            model = _with_best_knots(model, h, own)
+    return model.estimate.baselines
 
-    def loglik(h: int, baseline: Baseline) -> float:
-        baselines = (*chosen[:h], baseline, *chosen[h + 1 :])
-        if baselines not in known:
-            (block,) = illness_death(outcome, none, baselines, clock=clock).blocks
-            known[baselines] = maximize(starting(block), ROUGH).point.loglik
-        return known[baselines]
 
-    exact = np.all(outcome.left == np.where(outcome.ill, outcome.right, outcome.time))
-    for h, own in enumerate(spells(outcome, clock)):
-        if not free[h] or len(own.events) < FEWEST_EVENTS:
-            continue
-        logliks = {baseline: fit.loglik for baseline, fit in candidates(usual[h], own).items()}
-        if not exact and _best(logliks, bic) != usual[h]:
-            # Spread onsets only propose: the likelihood of what was seen decides.
-            proposed = _best(logliks, AIC)
-            shortlist = [*list(logliks)[:2], _best(logliks, bic)]
-            logliks = {baseline: loglik(h, baseline) for baseline in shortlist}
-            if _best(logliks, bic) != usual[h]:  # spreading blurs a wave, so try finer knots too
-                logliks |= {one: loglik(h, one) for one in (proposed, enriched(proposed, own))}
-        if _best(logliks, bic) != usual[h]:
-            chosen[h] = _best(logliks, AIC)
-    return chosen
+def _with_best_knots(model: Reduced, h: int, own: Spells) -> Reduced:
+    """Fits to the spells, which are cheap, only propose. The model's own likelihood decides."""
+    outcome, usual = model.outcome, model.estimate.baselines[h]
+    bic, proposed = np.log(len(outcome)), candidates(usual, own)
+    if _best(proposed, bic) == usual:
+        return model
+    tried = {usual: model.refitted({})}
+
+    def best_with(baselines: Sequence[Baseline], price: float) -> Baseline:
+        for baseline in baselines:
+            if baseline not in tried:
+                start = guess(proposed.get(baseline) or own.fit(baseline))
+                tried[baseline] = model.refitted({h: (baseline, start)})
+        return _best({baseline: fit.estimate for baseline, fit in tried.items()}, price)
+
+    # Spread onsets can suggest more than visits can show, and can blur a wave that they do show.
+    spread = np.any(outcome.left != np.where(outcome.ill, outcome.right, outcome.time))
+    fewest, most = list(proposed)[1:2] if spread else [], _best(proposed, AIC)
+    if best_with([*fewest, _best(proposed, bic)], bic) == usual:
+        return model
+    finer = [most, enriched(most, own)] if spread else [most]
+    return tried[best_with([] if best_with([], AIC) in fewest else finer, AIC)]
+
+
+def guess(fit: Point) -> Floats:
+    """A start for the whole likelihood from a fit to spells: no weight is quite 0."""
+    return np.maximum(fit.x, 1e-3 * fit.x.mean())
 
 
 def candidates(baseline: Baseline, own: Spells) -> dict[Baseline, Point]:
@@ -156,5 +159,5 @@ def candidates(baseline: Baseline, own: Spells) -> dict[Baseline, Point]:
         baseline = with_knots(baseline, places[added])
 
 
-def _best(logliks: dict[Baseline, float], price: float) -> Baseline:
-    return min(logliks, key=lambda baseline: price * len(baseline.lower) - 2 * logliks[baseline])
+def _best(fits: Mapping[Baseline, Point | Estimate], price: float) -> Baseline:
+    return min(fits, key=lambda baseline: price * len(baseline.lower) - 2 * fits[baseline].loglik)

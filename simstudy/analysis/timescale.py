@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from simstudy.analysis.adequacy import Adequacy
-from simstudy.analysis.knots import follow_events, spells
+from simstudy.analysis.knots import spells
 from simstudy.cohort.intake import KEYS, by_transition
 from simstudy.cohort.outcome import TRANSITIONS, Outcome
 from simstudy.errors import InputError
@@ -58,12 +58,8 @@ class Timescale:
         unset = self.shared == BaselineSpec(name=self.shared.name) and self.shared.name != "weibull"
         return [unset and transition not in self.own for transition in TRANSITIONS]
 
-    def baselines(self, outcome: Outcome) -> list[Baseline]:
-        """Each transition's baseline for this cohort."""
-        return follow_events(outcome, self.as_given(outcome), self.from_data, self.clock)
-
-    def as_given(self, outcome: Outcome) -> list[Baseline]:
-        """The same, with the usual three knots where none were given."""
+    def as_given(self, outcome: Outcome) -> tuple[Baseline, ...]:
+        """Each transition's baseline, with the usual three knots where none were given."""
         if np.all(outcome.time == outcome.entry):
             raise InputError("Nobody has any follow-up: every final time equals the time of entry.")
         first, last = outcome.entry.min(), outcome.time.max()
@@ -77,7 +73,7 @@ class Timescale:
             elif transition in self.own:
                 spec = self.own[transition].placed(first, last, spells(outcome, "study")[h].events)
                 found[h] = _covering(spec, first, last, _setting(transition))
-        return [spec.build() for spec in found]
+        return tuple(spec.build() for spec in found)
 
     def _since_onset(self, outcome: Outcome, shared: BaselineSpec) -> BaselineSpec:
         """Inner knots lie among the diagnosed's times. The last reaches any onset and horizon."""
@@ -94,7 +90,7 @@ class Timescale:
             knots = list(_covering(spec, 0, longest, _setting("1->2")).times or ())
         return BaselineSpec(name=spec.name, knots=(*knots[:-1], max(knots[-1], whole_range)))
 
-    def splines(self, outcome: Outcome) -> list[Baseline]:
+    def splines(self, outcome: Outcome) -> tuple[Baseline, ...]:
         """The usual M-splines on this clock."""
         return Timescale(BaselineSpec(), {}, self.clock).as_given(outcome)
 

@@ -47,6 +47,16 @@ def test_knots_do_not_depend_on_the_unit_or_the_order_of_rows():
     assert_allclose(365 * one, other)
 
 
+def test_coarsely_rounded_onsets_are_warned_of_and_their_intervals_mend_it():
+    exact = shaped_cohort("first weeks", 600, 1)
+    weeks = exact.assign(**np.ceil(52 * exact[["left", "right", "time"]]) / 52)
+    with pytest.warns(DataWarning, match="fall ill at exactly .* give each its interval"):
+        plain(weeks)
+    model = plain(weeks.assign(left=(weeks["left"] - weeks["ill"] / 52).clip(0))).model
+    risk = model.predict(exact, horizon=3 / 52)["f01"].mean()
+    assert risk == pytest.approx(aalen_johansen(exact, [3 / 52])["f01"].item(), abs=0.02)
+
+
 def test_given_knots_stay_as_given():
     result = plain(shaped_cohort("first weeks", 400, 1), knots={"0->2": 2, "1->2": [0, 1, 8]})
     assert len(knots(result)[0]) > 3
