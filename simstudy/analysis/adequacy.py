@@ -82,12 +82,11 @@ def check_adequacy(model: Reduced, usual: Sequence[Baseline]) -> Adequacy | None
     entry = outcome.entry[~outcome.prevalent]
     times, visits = _times(outcome, entry.min(), at_risk[:2])
     curves = {
-        name: mean_probabilities(
-            one.estimate.intensities, one.eta[:, first], entry, times
-        ).unstack()
+        name: mean_probabilities(one.estimate.intensities, one.eta[:, first], entry, times)
         for name, one in {"model": model, "flexible": wide}.items()
     }
-    table = pd.DataFrame(curves).rename_axis(["quantity", "time"]).reset_index()
+    table = pd.DataFrame({name: own.unstack() for name, own in curves.items()})
+    table = table.rename_axis(["quantity", "time"]).reset_index()
     table["seen"] = table["time"].isin(visits) | (table["quantity"] == "p02")
     return Adequacy(table, wide.estimate.baselines, float(p))
 

@@ -1,37 +1,26 @@
 """Fitting a cohort: from a table to everything that is reported about it."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import fields, replace
-from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from simstudy.analysis import diagnostics
-from simstudy.analysis.adequacy import check_adequacy
-from simstudy.analysis.knots import follow_events
-from simstudy.analysis.reduced import Reduced
+from simstudy.analysis.analyst import Analyst
 from simstudy.analysis.result import Fit
-from simstudy.analysis.selection import Analysis, analyse_with
 from simstudy.analysis.timescale import Knots, Timescale, choose_window
-from simstudy.arrays import Bools
 from simstudy.cohort.choice import Covariates, Names
 from simstudy.cohort.columns import Columns
 from simstudy.cohort.intake import Intake
 from simstudy.cohort.rows import DataWarning
-from simstudy.cohort.sample import Sample
 from simstudy.errors import InputError
-from simstudy.estimators.catalogue import method_settings
 from simstudy.estimators.estimator import Estimator
 from simstudy.estimators.penalty import Penalty
-from simstudy.model.problems import Problem, cause_specific, illness_death, imputed_times
 from simstudy.settings import SEED, SWITCH, checked
-
-Found = tuple[Analysis, list[str]]
 
 
 def fit(
@@ -94,44 +83,27 @@ def fit(
         InputError: For bad input. What can be fitted only in part gives a `DataWarning`, which
             is also kept in `Fit.warnings`.
     """
-    penalty = as_penalty(penalty)
-    method, estimator = named_estimator(method, penalty, intervals)
+    penalty = _as_penalty(penalty)
+    method, estimator = _named_estimator(method, penalty, intervals)
     seed, timescale = checked(SEED, seed, "seed"), Timescale.of(baseline, knots, placement, clock)
     if not checked(SWITCH, phm, "phm") and window is not None:
         raise InputError("window applies only to the PHM: set phm=true as well.")
     intake = Intake().changed(
-        **{"file": file, "columns": columns, "layout": layout, "codes": codes, "missing": missing},
-        **{"missing_codes": missing_codes, "covariates": covariates, "formula": formula},
-        **{"exclude": exclude, "unpenalized": unpenalized, "categorical": categorical},
-        reference=reference,
-    )
+        file=file, columns=columns, layout=layout, codes=codes, missing=missing,
+        missing_codes=missing_codes, covariates=covariates, formula=formula, exclude=exclude,
+        unpenalized=unpenalized, categorical=categorical, reference=reference,
+    )  # fmt: skip
     sample, notes = diagnostics.usable_sample(intake.read(data), baseline, timescale.clock)
-    outcome = sample.outcome
     if phm:
-        window, assumed = choose_window(outcome, window)
+        window, assumed = choose_window(sample.outcome, window)
         notes += [] if intake.reading.columns.origin else assumed  # dates are known to be years
 
-    def run(model: str, events: Sequence[Bools], build: Callable[..., Problem]) -> Found:
-        named = method_settings(method)["label"].replace("IDM-ICT", model)
-        label = model if estimator.penalty == "none" else named
-        return _analyse(sample, build, events, estimator, label, seed)
-
-    events = [outcome.incident, outcome.dead & ~outcome.ill, outcome.dead & outcome.ill]
-    build = partial(illness_death, clock=timescale.clock)
+    analyst = Analyst(sample, estimator, method, seed)
     with threadpool_limits(1):
-        baselines = timescale.as_given(outcome)
-        main, found = run("IDM-ICT", events, partial(build, baseline=baselines))
-        reduced = Reduced.of(main.estimate, sample, main.terms)
-        if (better := follow_events(reduced, timescale.from_data)) != main.estimate.baselines:
-            main, found = run("IDM-ICT", events, partial(build, baseline=(baselines := better)))
-            reduced = Reduced.of(main.estimate, sample, main.terms)
+        main, adequacy, found = analyst.illness_death(timescale)
         analyses, notes = [main], notes + found
-        adequacy = check_adequacy(reduced, timescale.splines(outcome))
-        if adequacy and not adequacy.passed:
-            notes.append(timescale.misfit(adequacy))
         if window is not None:
-            build = partial(cause_specific, baseline=baselines[:2], window=window)
-            beside, found = run("PHM", imputed_times(outcome, window)[1:], build)
+            beside, found = analyst.phm(main.estimate.baselines, window)
             analyses.append(beside)
             notes += [f"{beside.label}: {note}" for note in found if note not in notes]
     for note in notes:
@@ -142,15 +114,14 @@ def fit(
     )
 
 
-def as_penalty(penalty: Penalty | str | Mapping[str, Any]) -> Penalty:
-    """From any form that `fit` takes."""
+def _as_penalty(penalty: Penalty | str | Mapping[str, Any]) -> Penalty:
     if not isinstance(penalty, Mapping):
         return penalty if isinstance(penalty, Penalty) else Penalty(penalty)
     _refuse_unknown("penalty", penalty, [field.name for field in fields(Penalty)])
     return Penalty(**penalty)
 
 
-def named_estimator(
+def _named_estimator(
     method: str | Mapping[str, Any], penalty: Penalty, intervals: str
 ) -> tuple[str, Estimator]:
     """The method's name, and the estimator that a study builds under that name."""
@@ -167,28 +138,3 @@ def named_estimator(
 def _refuse_unknown(group: str, settings: Mapping[str, Any], known: Names) -> None:
     if unknown := [key for key in settings if key not in known]:
         raise InputError(f"{group}.{unknown[0]} is not a setting. There are {', '.join(known)}.")
-
-
-def _analyse(
-    sample: Sample,
-    build: Callable[..., Problem],
-    events: Sequence[Bools],
-    estimator: Estimator,
-    label: str,
-    seed: int,
-) -> Found:
-    """One model of the sample, and the notes on it. `events` marks each transition's subjects."""
-    terms, left_out = diagnostics.estimable_terms(sample, [int(own.sum()) for own in events])
-    diagnostics.refuse_too_many(sum(map(len, terms)), len(sample.outcome), estimator.penalty)
-    matrices = sample.matrices(terms)
-    problem = build(
-        sample.outcome,
-        matrices,
-        unpenalized=[np.array([term in sample.unpenalized for term in own], bool) for own in terms],
-        periods=sample.periods,
-        groups=sample.groups(terms),
-    )
-    analysis = analyse_with(estimator, label, sample.terms[: len(terms)], terms, problem, seed)
-    healthy, ill = diagnostics.rows_at_risk(sample)
-    rows = diagnostics.event_rows(sample, events)
-    return analysis, [*left_out, *diagnostics.review(analysis, matrices, rows, ill, healthy)]

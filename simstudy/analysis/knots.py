@@ -131,7 +131,7 @@ def _with_best_knots(model: Reduced, h: int, own: Spells) -> Reduced:
     spread = np.any(outcome.left != np.where(outcome.ill, outcome.right, outcome.time))
     fewest, most = list(proposed)[1:2] if spread else [], _best(proposed, AIC)
     if best_with([*fewest, _best(proposed, bic)], bic) == usual:
-        return model
+        return tried[usual]
     finer = [most, enriched(most, own)] if spread else [most]
     return tried[best_with([] if best_with([], AIC) in fewest else finer, AIC)]
 

@@ -20,14 +20,12 @@ def mean_probabilities(
     `eta` is the linear predictors (transitions x subjects). `times` begin at the first entry, and
     must be close: between two of them, 0->1 and 0->2 keep their ratio and onset is midway.
     """
-    risks = np.exp(eta)
-    a01, a02 = (
-        risk[:, None] * _since_entry(own, entry, times)
-        for own, risk in zip(intensities[:2], risks, strict=False)
-    )
-    healthy = np.exp(-a01 - a02)  # subjects x times; 1 until entry
-    share = np.diff(a01) / (np.diff(a01 + a02) + 1e-300)
-    falls_ill = -np.diff(healthy) * np.minimum(share, 1)  # subjects x steps
+    pairs = zip(intensities[:2], np.exp(eta[:2]), strict=True)
+    a01, a02 = (_since_entry(own, risk, entry, times) for own, risk in pairs)
+    leaves = a01 + a02
+    healthy = np.exp(-leaves)  # subjects x times; 1 until entry
+    share = np.diff(a01) / np.maximum(np.diff(leaves), 1e-30)
+    falls_ill = -np.diff(healthy) * share.clip(0, 1)  # subjects x steps
 
     after = intensities[2]
     onset = (times[:-1, None] + times[1:, None]) / 2
@@ -46,7 +44,11 @@ def mean_probabilities(
     return pd.DataFrame(found, pd.Index(times, name="time"))
 
 
-def _since_entry(own: Intensity, entry: Floats, times: Floats) -> Floats:
-    """The cumulative baseline from each subject's entry to each time (subjects x times)."""
+def _since_entry(own: Intensity, risk: Floats, entry: Floats, times: Floats) -> Floats:
+    """The cumulative intensity from each subject's entry to each time (subjects x times).
+
+    Single precision is ample for a mean, and takes half the time.
+    """
     at_entry, at_time = (own.baseline.cumulative(own.theta, t) for t in (entry, times))
-    return np.maximum(at_time - at_entry[:, None], 0)
+    since = np.subtract(at_time, at_entry[:, None], dtype=np.float32)
+    return risk.astype(np.float32)[:, None] * np.maximum(since, 0)

@@ -29,6 +29,7 @@ class Reduced:
     outcome: Outcome
     periods: Periods | None
     eta: Floats
+    maximized: bool = False  # whether `estimate` is already the reduced model's own
 
     @classmethod
     def of(cls, estimate: Estimate, sample: Sample, terms: Sequence[Sequence[str]]) -> Self:
@@ -46,10 +47,10 @@ class Reduced:
 
         Each predictor is a covariate, since its scale shifts a little with the baseline.
         """
-        own = enumerate(self.estimate.intensities)
-        baselines, thetas = zip(
-            *(others.get(h, (i.baseline, i.theta)) for h, i in own), strict=True
-        )
+        if self.maximized and not others:
+            return self
+        own = {h: (i.baseline, i.theta) for h, i in enumerate(self.estimate.intensities)}
+        baselines, thetas = zip(*(own | others).values(), strict=True)
         tables = [eta[:, None] if np.ptp(eta) else np.empty((len(eta), 0)) for eta in self.eta]
         clock = self.estimate.clock
         problem = illness_death(self.outcome, tables, baselines, clock=clock, periods=self.periods)
@@ -57,4 +58,4 @@ class Reduced:
         every = [np.ones(z.shape[1], bool) for z in tables]
         estimate = estimate_from(problem, every, [maximize(start, ROUGH)])
         eta = [i.predictor(z) for i, z in zip(estimate.intensities, tables, strict=True)]
-        return Reduced(estimate, self.outcome, self.periods, np.array(eta))
+        return Reduced(estimate, self.outcome, self.periods, np.array(eta), maximized=True)
