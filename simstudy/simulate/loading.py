@@ -39,6 +39,7 @@ class TableReading(Settings):
     categorical: list[str] = []  # noqa: RUF012
     reference: dict[str, str] | None = None
     missing: _MISSING = "refuse"  # type: ignore[valid-type]
+    missing_codes: Any = ()
 
 
 def load_covariates(group: Mapping[str, Any]) -> dict[str, Any]:
@@ -83,7 +84,7 @@ def _table(reading: dict[str, Any], given: Any) -> Attachment:
     choice = Covariates(how.use, None, how.exclude, (), how.categorical, how.reference)
     with _naming("covariates.data", given):
         frame = how.file.read(_file_or_frame(given), how.use or ())
-        terms, notes = covariate_terms(frame, choice, how.missing)
+        terms, notes = covariate_terms(frame, choice, how.missing, how.missing_codes)
         if terms.empty:
             raise InputError(f"it has no column that can be a covariate. {' '.join(notes)}")
         if constant := list(terms.columns[terms.nunique() < 2]):

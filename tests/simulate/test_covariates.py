@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
+from simstudy.cohort.rows import DataWarning
 from simstudy.errors import InputError
 from simstudy.settings import read_conf
 from simstudy.simulate.building import build_design, restore_design
@@ -140,6 +141,13 @@ def test_a_table_counts_by_its_content_and_stays_out_of_the_record(people, tmp_p
 def test_a_factor_with_two_levels_goes_by_its_own_name(people):
     two = people[people["site"] != "a"]
     assert design_of({"data": two}, acting=["site"]).effects["0->1"].tolist() == [0, 0, 0.5]
+
+
+def test_rows_with_a_missing_code_can_be_dropped(people):
+    people.loc[3, "age"] = 999
+    with pytest.warns(DataWarning):
+        design = design_of({"data": people, "missing_codes": [999], "missing": "drop"})
+    assert "59 rows" in design.summary
 
 
 def test_a_table_that_cannot_serve_says_what_to_change(people):
