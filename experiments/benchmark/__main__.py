@@ -11,7 +11,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from experiments.benchmark import agreement, commands, fits, peers, versions, visits
+from experiments.benchmark import agreement, commands, fits, msm, peers, versions, visits
 from experiments.benchmark.timing import CHECKOUT
 from simstudy.model.warmup import compile_kernels
 
@@ -27,6 +27,7 @@ SECTIONS: dict[str, Callable[..., Iterator[str]]] = {
     "cold": peers.cold_fit,
     "cox": peers.cox_path,
     "visits": visits.changing,
+    "msm": msm.against_msm,
     "startup": commands.startup,
     "cohort": commands.cohort,
     "accuracy": fits.accuracy,
