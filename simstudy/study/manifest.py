@@ -85,8 +85,8 @@ def record_run(
 ) -> None:
     """Add a run and its cells. A run that is repeated moves to the end, and nothing is dropped.
 
-    `details` are further keys of the run. One that `computes` nothing adds no versions, and if
-    it adds nothing else either, the file stays as it is.
+    `details` are further keys of the run. One that `computes` nothing keeps the versions and
+    the format that were there.
     """
     earlier = earlier_manifest(output)
     versions = own_versions() if computes else earlier.get("versions") or own_versions()
@@ -104,8 +104,10 @@ def record_run(
     if measures:
         described = {spec.id: spec.record(output) for spec in measures}
         manifest["measures"] = earlier.get("measures", {}) | described
-    if computes or json.loads(json.dumps(manifest)) != earlier:
-        text = json.dumps(manifest | {"format": FORMAT}, indent=1, sort_keys=True)
+    if computes or details or "format" not in earlier:
+        manifest["format"] = FORMAT
+    if json.loads(json.dumps(manifest)) != earlier:
+        text = json.dumps(manifest, indent=1, sort_keys=True)
         write_atomically(_path(output), f"{text}\n".encode())
 
 

@@ -142,7 +142,8 @@ def test_a_resume_that_computes_nothing_leaves_the_parts(tmp_path, fixture):
     assert {path.name for path in before | after if before[path] != after[path]} <= {
         "manifest.json"
     }
-    assert len({str(run["versions"]) for run in load_results(output).manifest["runs"]}) == 1
+    manifest = load_results(output).manifest
+    assert all(manifest[key] == results.manifest[key] for key in ("format", "versions"))
 
 
 def test_a_measure_can_be_added_to_a_store_of_format_1(tmp_path):
