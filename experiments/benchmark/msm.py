@@ -11,29 +11,39 @@ from experiments.benchmark.timing import in_r, timed
 from experiments.benchmark.visits import END, Visits, draw_visits
 from simstudy.analysis.fitting import Fit, fit
 from simstudy.cohort.rows import DataWarning
+from simstudy.model import problems
+from simstudy.model.baselines import Piecewise
+from simstudy.model.refit import Estimate, refit
 
 HEALTHY, ILL, DEAD, NOT_EXAMINED = 1, 2, 3, 99
 
 
 def against_msm() -> Iterator[str]:
-    """700 subjects with 4 changing covariates a transition, from the table to standard errors."""
-    table = _table(draw_visits(700, 6, 4))
+    """700 subjects with 4 changing covariates a transition: estimates and standard errors."""
+    outcome, periods, z = cohort = draw_visits(700, 6, 4)
+    table = _table(cohort)
 
-    def ours(knots: list[float]) -> Fit:
+    def model(knots: tuple[float, ...]) -> Estimate:
+        return refit(problems.illness_death(outcome, [z] * 3, Piecewise(knots), periods=periods))
+
+    def analysis(knots: tuple[float, ...]) -> Fit:
         with warnings.catch_warnings(action="ignore", category=DataWarning):  # of a poor baseline
             return fit(table, layout="visits", baseline="piecewise", knots=knots, penalty="none")
 
-    for name, changes in (("constant", []), ("changes at 4 and 8", [4.0, 8.0])):
-        seconds, found = timed(ours, [0.0, *changes, END], repeats=9)
-        yield f"{name}, {len(table):,} rows: {seconds:.3f} s, log-likelihood {found.loglik:.4f}"
-        if (result := in_r(Path(__file__).with_suffix(".R"), table, changes)) is None:
-            yield "skipped msm: not installed"
+    for knots in ((0, END), (0, 4, 8, END)):
+        alone, estimate = timed(model, knots, repeats=9)
+        whole, found = timed(analysis, knots, repeats=9)
+        yield f"knots {knots}, {len(table):,} rows"
+        yield f"  the model: {alone:.3f} s, log-likelihood {estimate.loglik:.4f}"
+        yield f"  simstudy.fit, which also reads and checks: {whole:.3f} s, {found.loglik:.4f}"
+        if (result := in_r(Path(__file__).with_suffix(".R"), table, list(knots[1:-1]))) is None:
+            yield "  skipped msm: not installed"
             continue
-        theirs, (loglik, *coefficients) = result
-        error = np.abs(np.ravel(found.analyses[0].estimate.coefficients) - coefficients).max()
+        seconds, (loglik, *coefficients) = result
+        error = np.abs(np.ravel(estimate.coefficients) - coefficients).max()
         yield (
-            f"msm: {theirs:.1f} s ({theirs / seconds:.0f} times as long), "
-            f"log-likelihood {loglik:.4f}, coefficients within {error:.0e}"
+            f"  msm: {seconds:.1f} s ({seconds / alone:.0f} and {seconds / whole:.0f} times as "
+            f"long), {loglik:.4f}, coefficients within {error:.0e}"
         )
 
 
