@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from simstudy.analysis.result import Fit
     from simstudy.analysis.saved import Model, load_model
     from simstudy.analysis.stability import bootstrap
+    from simstudy.api.debugging import check, replay
     from simstudy.api.drawing import draw
     from simstudy.api.running import run
     from simstudy.api.study import Study, load
@@ -41,11 +42,13 @@ _HOMES = {
     "TrainingSample": "estimators.contract",
     "Truth": "measures.scores",
     "bootstrap": "analysis.stability",
+    "check": "api.debugging",
     "draw": "api.drawing",
     "fit": "analysis.fitting",
     "load": "api.study",
     "load_model": "analysis.saved",
     "read_table": "cohort.files",
+    "replay": "api.debugging",
     "run": "api.running",
     "write_report": "report.cohort.folder",
 }
@@ -63,11 +66,13 @@ __all__ = [
     "TrainingSample",
     "Truth",
     "bootstrap",
+    "check",
     "draw",
     "fit",
     "load",
     "load_model",
     "read_table",
+    "replay",
     "run",
     "write_report",
 ]

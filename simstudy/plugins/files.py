@@ -123,4 +123,4 @@ def _scratch(digest: str | None) -> Path:
 
 @cache
 def _temporary() -> TemporaryDirectory:
-    return TemporaryDirectory(prefix="simstudy-")
+    return TemporaryDirectory(prefix="simstudy-", dir=os.environ.get("SIMSTUDY_SCRATCH"))
