@@ -11,7 +11,7 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from itertools import chain, count
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any
 
 from simstudy.errors import InputError
@@ -71,11 +71,11 @@ def _free_name(output: Path, name: str, own: Hashes, digest: str) -> str:
     """`name` unless another's file has it, else NAME.simstudy.EXT, NAME.simstudy2.EXT and so on."""
     if (folder := (output / name).parent).exists() and not folder.is_dir():
         raise InputError(f"the report needs the folder '{folder}', but that is a file")
-    stem, _, suffix = name.rpartition(".")
+    path = PurePosixPath(name)
     marks = chain(["", ".simstudy"], (f".simstudy{number}" for number in count(2)))
     free = next(
         other
-        for other in (f"{stem}{mark}.{suffix}" for mark in marks)
+        for other in (str(path.with_stem(path.stem + mark)) for mark in marks)
         if other in own or not (output / other).exists() or _hash(output / other) == digest
     )
     if free != name:

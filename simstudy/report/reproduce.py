@@ -152,9 +152,10 @@ def _hydra(value: Any) -> str:
 
 def _python(command: dict[str, list]) -> str:
     def text(values: list, listed: bool = False) -> str:
-        items = [value if isinstance(value, InMemory) else repr(value) for value in values]
-        is_one = len(values) == 1 and not listed and not isinstance(values[0], list)
-        return items[0] if is_one else f"[{', '.join(items)}]"
+        # A list sweeps, and a tuple is one value.
+        one = [tuple(value) if isinstance(value, list) else value for value in values]
+        items = [value if isinstance(value, InMemory) else repr(value) for value in one]
+        return items[0] if len(items) == 1 and not listed else f"[{', '.join(items)}]"
 
     plain = [f"{k}={text(v, k in _LISTS)}" for k, v in command.items() if "." not in k]
     dotted = [f"{name!r}: {text(values)}" for name, values in command.items() if "." in name]

@@ -1,5 +1,6 @@
 """Made-up `Results`, with no model fitted."""
 
+from dataclasses import replace
 from itertools import product
 
 import numpy as np
@@ -7,6 +8,7 @@ import pandas as pd
 
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.measures.counts import EVENTS
+from simstudy.measures.scores import MSEP
 from simstudy.simulate.presets import paper_design
 from simstudy.study.results import Results
 
@@ -93,6 +95,14 @@ def drawn_results(specs, replicates=3, seed=0):
         events,
         requested=replicates,
     )
+
+
+def with_measures(results, **measures):
+    """Each measure is a `Heading` and a value for each fit."""
+    fits = results.fits[["cell", "replicate"]]
+    scores = [fits.assign(measure=name, value=value) for name, (_, value) in measures.items()]
+    headings = {name: heading for name, (heading, _) in measures.items()}
+    return replace(results, scores=pd.concat(scores), measures={"msep": MSEP} | headings)
 
 
 def _selected(method, truth, replicates, rng):

@@ -6,15 +6,20 @@ import pytest
 from matplotlib.colors import to_hex
 from scipy import stats
 
+from simstudy.errors import InputError
+from simstudy.measures.scores import Heading
+from simstudy.report.figures.catalog import Figures
 from simstudy.report.figures.correlation import correlation_figures
+from simstudy.report.figures.marks import looks
 from simstudy.report.figures.msep import msep_figures
 from simstudy.report.figures.selection import selection_figures
 from simstudy.report.figures.sweep import sweep_figures
 from simstudy.report.figures.zipplot import ranked_intervals
 from simstudy.report.style import BLUE, VERMILION, journal_style, new_figure, save_figure
 from simstudy.report.tables import summarize
+from simstudy.simulate.building import build_design
 from simstudy.simulate.presets import paper_design
-from tests.report.synthetic import cell, drawn_results
+from tests.report.synthetic import cell, drawn_results, with_measures
 
 
 @pytest.fixture(autouse=True)
@@ -111,3 +116,85 @@ def test_figures_are_the_same_bytes_every_time_with_fonts_that_journals_take(tmp
     for suffix in ("png", "pdf"):
         assert (tmp_path / f"a.{suffix}").read_bytes() == (tmp_path / f"b.{suffix}").read_bytes()
     assert b"/Type3" not in (tmp_path / "a.pdf").read_bytes()
+
+
+@pytest.fixture(scope="module")
+def grid():
+    """Two crossed settings, a method with a setting of its own, and a user's measure."""
+    specs = [
+        cell(method, paper_design("B.1", n_train=size), {"n_train": size} | own)
+        for size in (900, 300)
+        for method, own in [
+            ("mine", {"method.mine.k": 1}),
+            ("mine", {"method.mine.k": 2}),
+            ("reg_phm", {}),
+        ]
+    ]
+    loss = Heading("Loss", "lower"), np.repeat([1, 2, 3, 4, 5, 6], 3)
+    return summarize(with_measures(drawn_results(specs), loss=loss))
+
+
+def markers(axes):
+    return [line for line in axes.lines if line.get_markevery() == (1, 4)]
+
+
+def test_a_users_measure_is_drawn_against_any_setting_on_shared_axes(grid):
+    figure = Figures(grid).plot("loss", against="method.mine.k")
+    small, large = figure.axes
+    assert [list(markers(axes)[0].get_ydata()[1::4]) for axes in figure.axes] == [[4, 5], [1, 2]]
+    small.set_ylim(0, 9)
+    assert large.get_ylim() == (0, 9)
+    assert "sweep_n_train_measures" in Figures(grid)
+    with pytest.raises(InputError, match=r"measure=los .* msep, loss"):
+        Figures(grid).plot("los")
+    with pytest.raises(InputError, match=r"against=seed .* n_train"):
+        Figures(grid).plot("fdr", against="seed")
+
+
+def test_a_nested_loop_steps_through_the_settings_from_the_outside_in(grid, summary):
+    axes, key = Figures(grid).plot("loss").axes
+    assert [list(line.get_ydata()[1::4]) for line in markers(axes)] == [[6, 6, 3, 3], [4, 5, 1, 2]]
+    assert [text.get_text() for text in key.texts] == ["n_train: 300, 900", "method.mine.k: 1, 2"]
+    assert "nested_loop" in Figures(grid) and "nested_loop" not in Figures(summary)
+
+
+def test_a_method_keeps_its_look_and_no_two_look_alike_in_grey(grid, summary):
+    def look(line):
+        return line.get_color(), line.get_marker()
+
+    here, there = looks(grid.cells), looks(summary.cells)
+    assert here["Reg PHM"] == there["Reg PHM"]
+    assert len({(one["marker"], one["fillstyle"]) for one in here.values()}) == 3
+    drawn = {look(line) for line in markers(Figures(grid).plot("tpr", "n_train").axes[0])}
+    assert drawn == {(one["color"], one["marker"]) for one in here.values()}
+    many = pd.DataFrame({"method": list("abcdefghijklm"), "series": list("abcdefghijklm")})
+    assert len({one["marker"] for one in looks(many).values()}) == 13
+
+
+def test_bias_and_coverage_are_drawn_under_the_covariates_names():
+    table = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 43))).add_prefix("$ gene ")
+    values = paper_design("B.1").model_dump() | {"covariates": {"label": "t", "data": table}}
+    summary = summarize(drawn_results([cell("mine", build_design(values))], 5))
+    rows = summary.tables()["coefficients"].query("transition == '0->1' and true_effect != 0")
+    figures = Figures(summary)
+    bias, coverage = figures["bias"].axes
+    names = [f"$ gene {number - 1}" for number in rows["covariate"]]
+    assert (
+        [label.get_text() for label in bias.get_xticklabels()] == names == [*rows["covariate_name"]]
+    )
+    assert markers(bias)[0].get_ydata()[1::4] == pytest.approx(rows["bias"].to_numpy())
+    assert markers(coverage)[0].get_ydata()[1::4] == pytest.approx(rows["coverage"].to_numpy())
+    assert figures["selection_01"].axes[0].get_xticklabels()[42].get_text() == "$ gene 42"
+    assert figures["bias"] is figures["bias"]
+
+
+def test_long_labels_stay_on_the_sheet():
+    long = "A very long label, of the kind that WIDE letters and (settings=1) make " * 2
+    design = paper_design("B.1", scenario={"label": long})
+    figures = Figures(
+        summarize(drawn_results([cell(name, design, label=long + name) for name in "ab"]))
+    )
+    for name in ("summary", "msep", "bias", "selection_01", "zip"):
+        figure = figures[name]
+        drawn = figure.get_tightbbox()
+        assert min(drawn.min) >= 0 and all(drawn.max <= figure.get_size_inches()), name

@@ -1,0 +1,125 @@
+"""The report's commands plan the very cells that the study has. Nothing is fitted."""
+
+import inspect
+import json
+import re
+import shlex
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import simstudy
+from simstudy.api import running
+from simstudy.config.plan import plan_study
+from simstudy.report.options import ReportOptions
+from simstudy.report.reproduce import recipe_of
+from simstudy.study.manifest import record_run
+from simstudy.study.results import load_results
+
+ONE = {"scenario": "B", "covariates": "independent", "methods": ["reg_cox"]}
+TITLE = 'It\'s $5, "really": ${a} [1,2] é'
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("mine.py").write_text("def fit(sample, k=1, word='', items=()): pass\n")
+    Path("mine.yaml").write_text("_target_: mine.fit\nlabel: My own\nk: 2\n")
+    Path("departures.yaml").write_text("sweep: [{scenario.frailty: [1, 2]}, {scenario.entry: [3]}]")
+    Path("a matrix.csv").write_text(pd.DataFrame(np.eye(43)).to_csv(header=False, index=False))
+
+
+def asked(plans):
+    """What must be the same: each cell with its replicates, and the measures."""
+    cells = {cell.id: plan.replicates for plan in plans for cell in plan.cells}
+    return cells, {spec.id for plan in plans for spec in plan.measures if spec.name != "msep"}
+
+
+def recipe(settings):
+    plan = plan_study("run", settings)
+    Path("out/store").mkdir(parents=True)
+    measures = [spec for spec in plan.measures if spec.name != "msep"]
+    record_run(Path("out"), plan.cells, plan.replicates, measures)
+    code = recipe_of(load_results("out"), ReportOptions(title=TITLE)).code
+    assert str(Path.cwd()) not in code
+    return plan, code
+
+
+@pytest.mark.parametrize(
+    ("settings", "commands"),
+    [
+        ({"experiment": "paper", "scenario": ["A", "C"], "methods": ["reg_phm", "mcp_idm_ict"]}, 1),
+        (ONE | {"scenario": ["B", "C"], "scenario.visit_interval": [2.5, 1 / 3], "seed": 7}, 1),
+        (ONE | {"baseline": "piecewise", "baseline.knots": [(0, 4, 18), (0, 18)]}, 1),
+        (ONE | {"scenario.label": "a, b", "scenario.illness.family": "gompertz"}, 1),
+        (ONE | {"experiment": "departures.yaml"}, 2),
+        (ONE | {"covariates.matrix": Path("a matrix.csv")}, 1),
+        (ONE | {"measures": ["brier", "auc"], "measure.brier.horizon": [5, 9]}, 1),
+        (
+            ONE
+            | {"methods": ["mine.yaml", "reg_phm"], "method.reg_phm.window": [2, 3]}
+            | {"method.mine.k": [1, 1.0], "method.mine.items": (1, "a b")}
+            | {"method.mine.word": ["null", "it's é,\\\"\\"]},
+            1,
+        ),
+    ],
+)
+def test_the_shell_commands_give_the_same_cells(settings, commands):
+    plan, code = recipe(settings)
+    for name, content in re.findall(r"^# (\S+): (.*)", code, re.MULTILINE):
+        assert json.loads(content)["label"] == "My own"
+        Path(name).write_text(content)
+    lines = [shlex.split(line, comments=True) for line in code.replace("\\\n", "").splitlines()]
+    plans = [plan_study("run", words[2:]) for words in lines if words[:2] == ["simstudy", "run"]]
+    assert len(plans) == commands
+    assert asked(plans) == asked([plan])
+    assert plans[0].report.title == TITLE
+
+
+def screening(sample, threshold=3):
+    pass
+
+
+def own_generator(n, rng, rate=0.1):
+    def events(covariates, rng):
+        return rng.exponential(1 / rate, len(covariates)), np.full(len(covariates), np.inf)
+
+    covariates = pd.DataFrame({"age": rng.normal(size=n)})
+    return simstudy.Population(
+        covariates, events, visits=[1, 2], end=2, effects={"0->1": {"age": 0}}
+    )
+
+
+@pytest.mark.parametrize("kind", ["method", "generator", "table"])
+def test_what_only_python_holds_gives_a_python_call(kind, monkeypatch):
+    notebook = {"__name__": "__main__", "np": np, "pd": pd, "simstudy": simstudy}
+    for function in (screening, own_generator):
+        exec(inspect.getsource(function), notebook)
+    notebook["data"] = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 44))).add_prefix("z")
+    settings = {
+        "method": ONE
+        | {
+            "methods": ["reg_cox", notebook["screening"]],
+            "grid": (1, 9),
+            "method.screening.threshold": [2, 3],
+        },
+        "generator": {
+            "methods": ["reg_cox"],
+            "generator": notebook["own_generator"],
+            "generator.rate": [0.2, 0.3],
+            "scenario.dropout": 0.1,
+        },
+        "table": ONE
+        | {
+            "covariates": "resample",
+            "covariates.data": notebook["data"],
+            "covariates.exclude": ("z3",),
+        },
+    }[kind]
+    plan, code = recipe(settings)
+    plans = []
+    monkeypatch.setattr(running, "carry_out", plans.append)
+    exec(code, notebook)
+    assert asked(plans) == asked([plan])
