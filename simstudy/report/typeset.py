@@ -124,7 +124,7 @@ def latex(table: Table) -> str:
     head = [r"\toprule"]
     if table.groups:
         size = table.group_size
-        titles = [_spanning(rf"\centering {_latex(g)}", size, "c") for g in table.groups]
+        titles = [_spanning(rf"\centering {_breakable(g)}", size, "c") for g in table.groups]
         head.append(_row(["", *titles]))
         starts = range(2, columns + 1, size)
         head.append("".join(rf"\cmidrule(lr){{{start}-{start + size - 1}}}" for start in starts))
@@ -138,6 +138,7 @@ def latex(table: Table) -> str:
     ]
     for row in table.rows:
         cells = [_marked(text, _latex, r"\textbf{%s}") for text in row]
+        cells[0] = _breakable(row[0])
         if len(row) == 1:
             heading = _spanning(rf"\raggedright\bfseries {cells[0]}", columns, "l")
             lines.append(rf"\addlinespace{heading} \\*")
@@ -182,13 +183,19 @@ def _row(cells: list[str]) -> str:
 
 def _spanning(text: str, columns: int, side: str) -> str:
     """Wrapped, and without a width of its own, so that it stretches no column."""
-    box = rf"\makebox[0pt][{side}]{{\parbox{{{0.11 * columns:.2f}\linewidth}}{{{text}\strut}}}}"
+    box = rf"\makebox[0pt][{side}]{{\parbox{{{min(0.11 * columns, 0.9):.2f}\linewidth}}{{{text}\strut}}}}"
     return rf"\multicolumn{{{columns}}}{{{'@{}l' if side == 'l' else side}}}{{{box}}}"
 
 
 def _stacked(title: str) -> str:
     lines = [_latex(line) for line in _header_lines(title)]
     return r"\shortstack{" + r"\\".join(lines) + "}" if len(lines) > 1 else "".join(lines)
+
+
+def _breakable(text: str) -> str:
+    """A word too long for a narrow column may break, after its punctuation if it has any."""
+    words = (re.findall(r".{,11}[_.=/,]|.{1,12}", w) if len(w) > 14 else [w] for w in text.split())
+    return " ".join(r"\allowbreak{}".join(map(_latex, parts)) for parts in words)
 
 
 def _latex(text: str) -> str:
