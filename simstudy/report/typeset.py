@@ -1,6 +1,7 @@
 """A table of plain text, set as LaTeX or Markdown."""
 
 import re
+import string
 import textwrap
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -12,7 +13,8 @@ from simstudy.report.numbers import BEST
 
 INDENT = "\N{EM SPACE}"
 # In points: the text of LaTeX's article class, which few journals undercut, and a column's gap.
-_NARROW_PAGE, _GAP = 345, 5
+_NARROW_PAGE, _GAP = 345, 4.4
+_WIDTHS = {".,;il": 2.3, " ()-": 3.15, string.digits: 4, string.ascii_lowercase: 4.5}
 _SMALLER = 0.93  # the width of 6-point figures over that of 7-point ones
 
 # pdflatex knows Latin letters only. It has no commands for the Greek ones that look Latin.
@@ -94,28 +96,17 @@ def _part(table: Table, kept: list[int]) -> Table:
 
 def _width(table: Table) -> float:
     """An estimate in points, at 7 points and erring on the wide side."""
-
-    def points(text: str) -> float:
-        plain = text.removeprefix(f"{BEST} ")
-        widths = (
-            2.7
-            if c in " .,;il"
-            else 3.2
-            if c in "()-"
-            else 4
-            if c.isdigit()
-            else 4.6
-            if c.islower()
-            else 6.6
-            for c in plain
-        )
-        return sum(widths) * (1 if plain == text else 1.15)
-
     rows = [row for row in table.rows if len(row) > 1]
     return 0.2 * _NARROW_PAGE / _SMALLER + sum(
-        _GAP + max(map(points, [*_header_lines(title), *(row[place] for row in rows)]), default=0)
+        _GAP + max(map(_points, [*_header_lines(title), *(row[place] for row in rows)]), default=0)
         for place, title in enumerate(table.header[1:], 1)
     )
+
+
+def _points(text: str) -> float:
+    plain = text.removeprefix(f"{BEST} ").replace(" (", ".(")
+    widths = (next((w for kind, w in _WIDTHS.items() if c in kind), 6.6) for c in plain)
+    return sum(widths) + 0.55 * len(plain.partition("(")[0]) * text.startswith(BEST)
 
 
 def latex(table: Table) -> str:
@@ -137,8 +128,8 @@ def latex(table: Table) -> str:
         *(*head, r"\endfirsthead", *head, r"\endhead"),
     ]
     for row in table.rows:
-        cells = [_marked(text, _latex, r"\textbf{%s}") for text in row]
-        cells[0] = _breakable(row[0])
+        values = (_marked(text, _latex, r"\textbf{%s}") for text in row[1:])
+        cells = [_breakable(row[0]), *(value.replace(" (", r"\,(") for value in values)]
         if len(row) == 1:
             heading = _spanning(rf"\raggedright\bfseries {cells[0]}", columns, "l")
             lines.append(rf"\addlinespace{heading} \\*")
@@ -160,7 +151,10 @@ def markdown(table: Table) -> str:
         ]
     rows = [[markdown_text(name) for name in header], [":--", *["--:"] * (len(header) - 1)]]
     for row in table.rows:
-        cells = [_marked(text, markdown_text, "**%s**") for text in row]
+        cells = [
+            markdown_text(row[0]),
+            *(_marked(text, markdown_text, "**%s**") for text in row[1:]),
+        ]
         cells[0] = "&emsp;" * row[0].startswith(INDENT) + cells[0]
         rows.append(cells if len(row) > 1 else [f"**{cells[0]}**", *[""] * (len(header) - 1)])
     body = ["| " + " | ".join(row) + " |" for row in rows]
@@ -170,11 +164,15 @@ def markdown(table: Table) -> str:
 
 
 def _marked(text: str, escape: Callable[[str], str], bold: str) -> str:
-    return bold % escape(text[2:]) if text.startswith(f"{BEST} ") else escape(text)
+    """A value that is marked as the best is set in bold, but not its error."""
+    if not text.startswith(f"{BEST} "):
+        return escape(text)
+    value, _, error = text[2:].partition(" ")
+    return f"{bold % escape(value)} {escape(error)}"
 
 
 def _header_lines(title: str) -> list[str]:
-    return textwrap.wrap(title, 14 if max(map(len, title.split()), default=0) > 10 else 10)
+    return textwrap.wrap(title, int(np.clip(max(map(len, title.split()), default=0), 8, 14)))
 
 
 def _row(cells: list[str]) -> str:
@@ -183,7 +181,8 @@ def _row(cells: list[str]) -> str:
 
 def _spanning(text: str, columns: int, side: str) -> str:
     """Wrapped, and without a width of its own, so that it stretches no column."""
-    box = rf"\makebox[0pt][{side}]{{\parbox{{{min(0.11 * columns, 0.9):.2f}\linewidth}}{{{text}\strut}}}}"
+    share = min(0.11 * columns, 0.9)
+    box = rf"\makebox[0pt][{side}]{{\parbox{{{share:.2f}\linewidth}}{{{text}\strut}}}}"
     return rf"\multicolumn{{{columns}}}{{{'@{}l' if side == 'l' else side}}}{{{box}}}"
 
 

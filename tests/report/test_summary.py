@@ -61,7 +61,7 @@ def test_exact_needs_every_true_covariate_and_no_other():
     selected = [("c0", k, "0->1", j, *[np.nan] * 4) for k, s in enumerate(sets, 1) for j in s]
     source = summarize(results_of([cell("mine")], fits, selected)).tables()
     assert list(source["replicates"]["exact_01"]) == [1, 0, 0, 1]
-    assert [0.5, 1 / 32] == values(row("selection_rates", source, transition="0->1"), "exact fdr")
+    assert values(row("selection_rates", source, transition="0->1"), "exact fdr") == [0.5, 1 / 32]
 
 
 def test_replicates_has_a_row_for_every_stored_fit():

@@ -92,7 +92,7 @@ def draw_line(axes: Axes, x: ArrayLike, y: ArrayLike, look: Look) -> None:
 def scale_axes(
     shared: Sequence[Axes], rows: pd.DataFrame, form: Format, across: bool = False
 ) -> None:
-    """Limits that hold the rows, ticks, and a dotted line at the measure's ideal value."""
+    """Limits that hold the rows, ticks, and a black line at the measure's ideal value."""
     if rows.empty:
         return
     axes = shared[0]
@@ -107,7 +107,7 @@ def scale_axes(
     if form.ideal is not None and np.isfinite(form.ideal):
         for panel in shared:
             rule = panel.axvline if across else panel.axhline
-            rule(form.ideal, color=INK, linewidth=0.7, linestyle=":", zorder=1)
+            rule(form.ideal, color=INK, linewidth=0.5, zorder=1)
         low, high = min(low, form.ideal), max(high, form.ideal)
     if form.share and form.ideal == -np.inf:
         low, high = 0, np.clip(high, 0.02, 1)

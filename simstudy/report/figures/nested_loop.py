@@ -110,12 +110,12 @@ def _draw_key(axes: Axes, steps: pd.DataFrame, levels: dict[str, list]) -> None:
     axes.set_ylim(0.9 - len(levels), 1)
     steps = steps.reindex(range(steps.index.max() + 1))
     for row, (name, values) in enumerate(levels.items()):
-        heights = 0.4 * steps[f"rank {name}"].to_numpy(float) / max(len(values) - 1, 1) - row
+        heights = 0.38 * steps[f"rank {name}"].to_numpy(float) / max(len(values) - 1, 1) - row
         _stairs(axes, heights, {"color": INK, "linewidth": 0.7})
         texts = list(map(naming.value_text, values))
         texts = texts if len(texts) <= 10 else [*texts[:6], "…", texts[-1]]
         label = panels.wrapped(f"{name}: {', '.join(texts)}", 105, most=1)
-        axes.text(0, 0.52 - row, label, transform=axes.get_yaxis_transform(), fontsize=7)
+        axes.text(0, 0.56 - row, label, transform=axes.get_yaxis_transform(), fontsize=7)
 
 
 def _stairs(axes: Axes, heights: np.ndarray, look: marks.Look) -> None:

@@ -45,7 +45,7 @@ def _figure(
 ) -> Figure:
     looks, labels = marks.looks(summary.cells), [panels.wrapped(c, 30, 3) for c in conditions]
     legend = marks.legend(looks, points["series"])
-    pitch = max(0.04 * len(legend) + 0.04, 0.115 * panels.lines(labels), 0.9 / len(labels))
+    pitch = max(0.04 * len(legend) + 0.04, 0.11 * panels.lines(labels) + 0.03, 0.9 / len(labels))
     figure, grid = panels.Sheet(
         [[marks.axis_title(summary.formats[name]) for name in measures]],
         pitch * len(labels),
