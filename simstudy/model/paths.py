@@ -116,15 +116,17 @@ class Walker:
     def alone(self, h: int, enough: Enough | None = None) -> dict[float, list[PenalizedFit]]:
         """For each mix, the path of the model with penalized covariates on transition h only."""
         alone = self.only(h)
-        start, paths = alone.null, {}
+        first, paths = alone.null, {}
         for mix in self.search.mixes:
-            paths[mix], start = self.path(alone, mix, start, enough)
+            paths[mix], first, last = self.path(alone, mix, first, enough)
+            if first.point.regression is not last.point.regression:  # keep the finer quadrature
+                first = Solution(last.point.regression.at(first.point.x), memory=first.memory)
         return paths
 
     def path(
         self, alone: Alone, mix: float, start: Solution, enough: Enough | None = None
-    ) -> tuple[list[PenalizedFit], Solution]:
-        """The fits down one grid until there are `enough`, and a start for the next such path."""
+    ) -> tuple[list[PenalizedFit], Solution, Solution]:
+        """The fits down one grid until there are `enough`, and its first and last solutions."""
         path: list[PenalizedFit] = []
         first = latest = start
         for lambdas in alone.grid(self.search, mix):
@@ -136,21 +138,16 @@ class Walker:
             path.append(alone.widened(fit))
             if mix > 0 and enough and enough(path, latest):
                 break
-        if first.point.regression is not latest.point.regression:  # keep the finer quadrature
-            first = Solution(latest.point.regression.at(first.point.x), memory=first.memory)
-        return path, first
+        return path, first, latest
 
-    def kept(self, paths: Sequence[list[PenalizedFit]]) -> list[list[float]]:
-        """Each transition's best lambdas, the best first."""
-        return [
-            [fit.lambdas[h] for fit in sorted(path, key=by_bic)[: self.search.keep]]
-            for h, path in enumerate(paths)
-        ]
+    def kept(self, path: list[PenalizedFit], h: int) -> list[float]:
+        """The best lambdas on transition h's path, the best first."""
+        return [fit.lambdas[h] for fit in sorted(path, key=by_bic)[: self.search.keep]]
 
     def joint_fits(self, mix: float, paths: Sequence[list[PenalizedFit]]) -> list[PenalizedFit]:
         """The full model at every combination of each path's best lambdas."""
         latest, fits = self._last_joint or starting(self.block, self.null.x), []
-        for lambdas in self.crossed(mix, self.kept(paths)):
+        for lambdas in self.crossed(mix, [self.kept(path, h) for h, path in enumerate(paths)]):
             latest, fit = self.fit(mix, lambdas, latest)
             fits.append(fit)
             if EMPTY not in lambdas:

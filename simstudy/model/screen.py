@@ -87,29 +87,33 @@ class _Joint:
         self._l1: list[float] = []  # mix * lambda of the best fit so far
 
     def bound(self, mix: float) -> float:
-        """Vary one lambda at a time over its whole grid, then cross the most promising."""
+        return self._least(mix, self._grids(mix))
+
+    def winner(self, mix: float, ceiling: float) -> PenalizedFit | None:
+        walker, survey, axes = self._walker, self._survey, self._grids(mix)
+        # Each path leaves fewer lambdas. Those of 1->2 are the least like the joint fit's best.
+        for alone in reversed(self._alone):
+            path = walker.path(alone, mix, alone.null, partial(_hopeless, walker))[0]
+            axes[alone.h] = walker.kept(path, alone.h)
+            if self._l1 and alone.h and self._least(mix, axes) >= ceiling:
+                return None
+        contest = Contest(survey, mix, walker.crossed(mix, axes))
+        if not survey.quadratics:
+            row = contest.lambdas.index(tuple(axis[0] for axis in axes))
+            contest.solve(row, starting(survey.regression, walker.null.x))
+        if fit := contest.winner(ceiling):
+            self._l1 = [mix * lam for lam in fit.lambdas]
+        return fit
+
+    def _grids(self, mix: float) -> list[list[float]]:
+        return [[own[a.h] for own in a.grid(self._walker.search, mix)] for a in self._alone]
+
+    def _least(self, mix: float, axes: list[list[float]]) -> float:
+        """Rule 3: vary one lambda at a time along its axis, then cross the most promising."""
         centre, promising = [l1 / mix for l1 in self._l1], []
-        for h, alone in enumerate(self._alone):
-            axis = [lambdas[h] for lambdas in alone.grid(self._walker.search, mix)]
+        for h, axis in enumerate(axes):
             line = [(*centre[:h], lam, *centre[h + 1 :]) for lam in axis]
             least = Contest(self._survey, mix, line).outlook().least
             promising.append(np.take(axis, least.argsort()[:PROMISING]).tolist())
         crossed = self._walker.crossed(mix, promising)
         return Contest(self._survey, mix, crossed).outlook().least.min()
-
-    def winner(self, mix: float, ceiling: float) -> PenalizedFit | None:
-        walker, survey, paths = self._walker, self._survey, []
-        for alone in self._alone:
-            null = alone.null.point
-            start = starting(null.regression.on(survey.regression.likelihood), null.x)
-            path, finer = walker.path(alone, mix, start, partial(_hopeless, walker))
-            survey.regression = survey.regression.on(finer.point.regression.likelihood)
-            paths.append(path)
-        kept = walker.kept(paths)
-        contest = Contest(survey, mix, walker.crossed(mix, kept))
-        if not survey.quadratics:
-            row = contest.lambdas.index(tuple(lambdas[0] for lambdas in kept))
-            contest.solve(row, starting(survey.regression, walker.null.x))
-        if fit := contest.winner(ceiling):
-            self._l1 = [mix * lam for lam in fit.lambdas]
-        return fit

@@ -17,17 +17,21 @@ MOST_SWEEPS = 100
 def sweep(
     matrix: Floats, slope: Floats, x: Floats, l1: Floats, ridge: Floats, edges: Ints
 ) -> float:  # fmt: skip
-    """Soft-threshold each term in turn, keeping `slope` current. Returns the squared distance
-    moved, in standard errors."""
+    """Soft-threshold each term in turn, keeping `slope` current.
+
+    Returns the squared distance moved, in standard errors.
+    """
     moved = 0.0
     for term in range(len(edges) - 1):
         first, stop = edges[term], edges[term + 1]
+        if stop == first + 1 and x[first] == 0 and abs(slope[first]) <= l1[first]:
+            continue  # as most are, it is zero and stays so
         curvature = length = 0.0  # Gershgorin's bound on the term's curvature, exact for k = 1
         for j in range(first, stop):
-            row = 0.0
+            total = 0.0
             for k in range(first, stop):
-                row += abs(matrix[j, k])
-            curvature = max(curvature, row)
+                total += abs(matrix[j, k])
+            curvature = max(curvature, total)
         for j in range(first, stop):
             length += (slope[j] + curvature * x[j]) ** 2
         threshold = l1[first] ** 2 * (stop - first)
@@ -37,8 +41,9 @@ def sweep(
             change, x[j] = new - x[j], new
             if change != 0:
                 moved += curvature * change**2
-                for k in range(len(x)):
-                    slope[k] -= matrix[j, k] * change
+                row = matrix[j]
+                for i in range(len(slope)):
+                    slope[i] -= row[i] * change
     return moved
 
 
@@ -46,8 +51,10 @@ def sweep(
 def solve_each(
     matrix: Floats, gradient: Floats, start: Floats, strengths: Floats, mix: float, edges: Ints
 ) -> tuple[Floats, Floats]:
-    """For each row of lambdas in `strengths`, roughly the x that maximizes
-    gradient'd - d'(matrix)d / 2 - penalty(x), with d = x - start, and the model's slope there."""
+    """For each row of lambdas in `strengths`, roughly the best x, and the model's slope there.
+
+    It maximizes gradient'd - d'(matrix)d / 2 - penalty(x), with d = x - start.
+    """
     xs, slopes = np.empty_like(strengths), np.empty_like(strengths)
     x, slope, l1, ridge = start.copy(), gradient.copy(), start.copy(), start.copy()
     for row in range(len(strengths)):
