@@ -17,6 +17,8 @@ END = 12.0
 RATES = np.array([0.05, 0.02, 0.10])  # of 0->1, 0->2 and 1->2, half way through follow-up
 EFFECTS = np.array([[0.5, -0.4, 0.3, 0.0], [0.0, 0.3, 0.0, 0.4], [0.3, 0.0, 0.0, -0.3]])
 CORRELATION = 0.9  # of a covariate with itself a year later
+MISSED = 0.05
+COHORTS = 3
 
 
 class Visits(NamedTuple):
@@ -27,12 +29,12 @@ class Visits(NamedTuple):
     covariates: Floats
 
 
-def draw_visits(subjects: int, planned: int, covariates: int, missed: float = 0.05) -> Visits:
-    """Each subject has `planned` visits while alive, and is not examined at a share `missed`.
+def draw_visits(subjects: int, planned: int, covariates: int, replicate: int = 0) -> Visits:
+    """Each subject has `planned` visits while alive, and at a few of them is not examined.
 
     The first four covariates act, and the intensities rise from visit to visit.
     """
-    rng, gap = np.random.default_rng(SEED), END / planned
+    rng, gap = np.random.default_rng([SEED, replicate]), END / planned
     times = gap * (np.arange(planned + 1) + rng.uniform(-0.25, 0.25, (subjects, planned + 1)))
     times[:, 0], times[:, -1] = 0, END
     z, memory = rng.normal(size=(subjects, planned, covariates)), CORRELATION**gap
@@ -48,7 +50,7 @@ def draw_visits(subjects: int, planned: int, covariates: int, missed: float = 0.
         dies = np.where(np.isinf(onset), start + to_death, np.maximum(start, onset) + after_onset)
         death = np.where(np.isinf(death) & (dies < stop), dies, death)
 
-    examined = (times < death[:, None]) & ((rng.random(times.shape) > missed) | (times == 0))
+    examined = (times < death[:, None]) & ((rng.random(times.shape) > MISSED) | (times == 0))
     left = np.where(examined & (times < onset[:, None]), times, 0).max(axis=1)
     right = np.where(examined & (times > onset[:, None]), times, np.inf).min(axis=1)
     ill, time = np.isfinite(right), np.minimum(death, END)
@@ -58,24 +60,34 @@ def draw_visits(subjects: int, planned: int, covariates: int, missed: float = 0.
 
 
 def changing() -> Iterator[str]:
-    """The full search with 50 changing covariates a transition, and with ten times the rows."""
+    """The full search with 50 changing covariates a transition: means of three cohorts."""
+    # Ten planned visits leave over eight a subject, on average, after the deaths.
+    base = _measure(2000, 10, "study")
+    yield _line("2,000 subjects", base, base)
+    yield _line("on the onset clock", _measure(2000, 10, "onset"), base)
+    yield _line("ten times the subjects", _measure(20000, 10, "study"), base)
+    yield _line("ten times the visits", _measure(2000, 100, "study"), base)
 
-    def search(cohort: Visits, clock: Clock) -> Selection:
+
+def _measure(subjects: int, planned: int, clock: Clock) -> Floats:
+    """The mean rows, CPU-seconds, fits solved exactly, and share of searches that converged."""
+
+    def search(cohort: Visits) -> Selection:
         outcome, periods, z = cohort
         spline = MSpline((0, END / 2, END))
         return select(problems.illness_death(outcome, [z] * 3, spline, None, 1.0, clock, periods))
 
-    clocks: list[Clock] = ["study", "onset"]
-    for clock in clocks:
-        first = None
-        # Ten planned visits leave at least eight a subject, on average, after the deaths.
-        for subjects, planned in ((2000, 10), (20000, 10), (2000, 100)):
-            cohort = draw_visits(subjects, planned, 50)
-            seconds, found = timed(search, cohort, clock, repeats=1 if first else 3)
-            first = first or (seconds, len(cohort.periods))
-            yield (
-                f"clock={clock}, {subjects:,} subjects, {len(cohort.periods):,} rows "
-                f"(x{len(cohort.periods) / first[1]:.1f}): {seconds:.1f} s "
-                f"(x{seconds / first[0]:.1f}), {np.count_nonzero(found.selected)} selected, "
-                f"{'converged' if found.converged else 'NOT converged'}"
-            )
+    figures = []
+    for replicate in range(COHORTS):
+        cohort = draw_visits(subjects, planned, 50, replicate)
+        seconds, found = timed(search, cohort)
+        figures.append([len(cohort.periods), seconds, found.n_solved, found.converged])
+    return np.mean(figures, axis=0)
+
+
+def _line(name: str, figures: Floats, base: Floats) -> str:
+    rows, seconds, solved, converged = figures
+    return (
+        f"{name}: {rows:,.0f} rows (x{rows / base[0]:.1f}), {seconds:.2f} s "
+        f"(x{seconds / base[1]:.1f}), {solved:.0f} fits solved, {converged:.0%} converged"
+    )

@@ -230,7 +230,7 @@ def _standardize(table: Floats, weights: Floats) -> tuple[Floats, Floats, Floats
     constant = (design == design[:, :1]).all(axis=1)
     center = np.where(constant, design[:, 0], design @ weights / subjects)
     design -= center[:, None]
-    scale = np.sqrt(np.square(design) @ weights / max(subjects - 1, 1))
+    scale = np.sqrt(np.einsum("ji,ji,i->j", design, design, weights) / max(subjects - 1, 1))
     scale[constant] = 1.0
     design /= scale[:, None]
     return table, design, center, scale
