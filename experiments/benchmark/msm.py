@@ -5,23 +5,20 @@ from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 
 from experiments.benchmark.timing import in_r, timed
-from experiments.benchmark.visits import END, Visits, draw_visits
+from experiments.benchmark.visits import END, draw_visits, long_table
 from simstudy.analysis.fitting import Fit, fit
 from simstudy.cohort.rows import DataWarning
 from simstudy.model import problems
 from simstudy.model.baselines import Piecewise
 from simstudy.model.refit import Estimate, refit
 
-HEALTHY, ILL, DEAD, NOT_EXAMINED = 1, 2, 3, 99
-
 
 def against_msm() -> Iterator[str]:
     """700 subjects with 4 changing covariates a transition: estimates and standard errors."""
     outcome, periods, z = cohort = draw_visits(700, 6, 4)
-    table = _table(cohort)
+    table = long_table(cohort)
 
     def model(knots: tuple[float, ...]) -> Estimate:
         return refit(problems.illness_death(outcome, [z] * 3, Piecewise(knots), periods=periods))
@@ -45,19 +42,3 @@ def against_msm() -> Iterator[str]:
             f"  msm: {seconds:.1f} s ({seconds / alone:.0f} and {seconds / whole:.0f} times as "
             f"long), {loglik:.4f}, coefficients within {error:.0e}"
         )
-
-
-def _table(cohort: Visits) -> pd.DataFrame:
-    """msm's long format: a row for the start of each period, and one for the end of follow-up."""
-    outcome, periods, z = cohort
-    subject = np.concatenate([periods.subject, np.arange(len(outcome))])
-    time = np.concatenate([periods.start, outcome.time])
-    known = outcome.take(subject)
-    state = np.select(
-        [known.dead & (time == known.time), time <= known.left, known.ill & (time >= known.right)],
-        [DEAD, HEALTHY, ILL],
-        NOT_EXAMINED,
-    )
-    covariates = {f"x{j + 1}": column for j, column in enumerate(np.vstack([z, z[periods.last]]).T)}
-    table = pd.DataFrame({"id": subject + 1, "time": time, "state": state, **covariates})
-    return table.sort_values(["id", "time"], ignore_index=True)

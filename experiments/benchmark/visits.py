@@ -1,11 +1,14 @@
 """Simulated cohorts with a row a visit and covariates that change, and the search on them."""
 
 from collections.abc import Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from experiments.benchmark.timing import SEED, timed
+from simstudy.analysis.fitting import fit
 from simstudy.arrays import Floats
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods
@@ -19,6 +22,7 @@ EFFECTS = np.array([[0.5, -0.4, 0.3, 0.0], [0.0, 0.3, 0.0, 0.4], [0.3, 0.0, 0.0,
 CORRELATION = 0.9  # of a covariate with itself a year later
 MISSED = 0.05
 COHORTS = 3
+HEALTHY, ILL, DEAD, NOT_EXAMINED = 1, 2, 3, 99
 
 
 class Visits(NamedTuple):
@@ -59,6 +63,22 @@ def draw_visits(subjects: int, planned: int, covariates: int, replicate: int = 0
     return Visits(outcome, Periods(np.nonzero(rows)[0], times[:, :-1][rows]), z[rows])
 
 
+def long_table(cohort: Visits) -> pd.DataFrame:
+    """msm's long format: a row for the start of each period, and one for the end of follow-up."""
+    outcome, periods, z = cohort
+    subject = np.concatenate([periods.subject, np.arange(len(outcome))])
+    time = np.concatenate([periods.start, outcome.time])
+    known = outcome.take(subject)
+    state = np.select(
+        [known.dead & (time == known.time), time <= known.left, known.ill & (time >= known.right)],
+        [DEAD, HEALTHY, ILL],
+        NOT_EXAMINED,
+    )
+    covariates = {f"x{j + 1}": column for j, column in enumerate(np.vstack([z, z[periods.last]]).T)}
+    table = pd.DataFrame({"id": subject + 1, "time": time, "state": state, **covariates})
+    return table.sort_values(["id", "time"], ignore_index=True)
+
+
 def changing() -> Iterator[str]:
     """The full search with 50 changing covariates a transition: means of three cohorts."""
     # Ten planned visits leave over eight a subject, on average, after the deaths.
@@ -67,6 +87,12 @@ def changing() -> Iterator[str]:
     yield _line("on the onset clock", _measure(2000, 10, "onset"), base)
     yield _line("ten times the subjects", _measure(20000, 10, "study"), base)
     yield _line("ten times the visits", _measure(2000, 100, "study"), base)
+    tables = (long_table(draw_visits(subjects, 10, 50)) for subjects in (2000, 20000))
+    small, large = (timed(partial(fit, layout="visits"), table)[0] for table in tables)
+    yield (
+        f"simstudy.fit with its defaults, on one cohort: {small:.2f} s, and {large:.2f} s "
+        f"(x{large / small:.1f}) for ten times the subjects"
+    )
 
 
 def _measure(subjects: int, planned: int, clock: Clock) -> Floats:

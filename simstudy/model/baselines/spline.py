@@ -48,33 +48,41 @@ class Spline(Baseline):
 
     @property
     def lower(self) -> Floats:
+        """No weight is negative."""
         return np.zeros(len(self.knots) + self.degree - 1)
 
     def constant(self, rate: float) -> Floats:
+        """The B-splines sum to 1, so each weight undoes its scaling."""
         return rate / np.diag(self._basis.c)
 
     def from_zero(self) -> "Spline":
+        """With every knot moved by as much."""
         return replace(self, knots=tuple(knot - self.knots[0] for knot in self.knots))
 
     def intensity_curve(self, times: Floats) -> Curve:
+        """Linear in theta, with the M_k as its Jacobian."""
         return _Linear(self._values(self._intensities, times))
 
     def cumulative_curve(self, times: Floats) -> Curve:
+        """Linear in theta, with the integrals I_k of the M_k from the first knot."""
         return _Linear(self._values(self._integrals, times))
 
     def exposure_curve(self, start: Floats, stop: Floats) -> Curve:
+        """Linear in theta, with I_k(stop) - I_k(start)."""
         basis = self._values(self._integrals, stop)
         if start.any() or self.knots[0]:
             basis -= self._values(self._integrals, start)
         return _Linear(basis)
 
     def roughness(self, start: Floats, stop: Floats) -> Callable[[Floats], Floats]:
+        """In proportion to the pieces that an interval covers, whatever the weights."""
         index = np.arange(len(self.knots))
         pieces = np.interp(stop, self.knots, index) - np.interp(start, self.knots, index)
         nodes = self.nodes_per_piece * pieces
         return lambda thetas: nodes
 
     def cuts(self, start: Floats, stop: Floats) -> tuple[Ints, Floats]:
+        """At the inner knots of intervals that are long for the pieces beside them."""
         inner, pieces = np.array(self.knots[1:-1])[:, None], np.diff(self.knots)[:, None]
         long = stop - start > self.longest_uncut * np.minimum(pieces[:-1], pieces[1:])
         knot, interval = np.nonzero(long & (start < inner) & (inner < stop))

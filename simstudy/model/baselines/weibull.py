@@ -81,24 +81,31 @@ class Weibull(Baseline):
 
     @property
     def lower(self) -> Floats:
+        """Only the shape is bounded."""
         return np.array([-np.inf, SMALLEST_SHAPE])
 
     def constant(self, rate: float) -> Floats:
+        """A shape of 1."""
         return np.array([np.log(rate * self.reference), 1.0])
 
     def power(self, theta: Floats) -> float:
+        """The shape."""
         return float(theta[1])
 
     def suited_to(self, times: Floats) -> "Weibull":
+        """With their mean as the reference."""
         return Weibull(float(times.mean()) or 1.0)
 
     def intensity_curve(self, times: Floats) -> Curve:
+        """shape / t * A0(t)."""
         return _Intensity(self._log(times), self.reference)
 
     def cumulative_curve(self, times: Floats) -> Curve:
+        """exp(level + shape * log(t / reference))."""
         return _Cumulative(self._log(times))
 
     def exposure_curve(self, start: Floats, stop: Floats) -> Curve:
+        """A0(stop) - A0(start), in one pass."""
         total = _Cumulative(self._log(stop))
         return _Exposure(total, _Cumulative(self._log(start))) if start.any() else total
 

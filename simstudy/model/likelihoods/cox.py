@@ -30,6 +30,7 @@ class PartialLikelihood(Likelihood):
         self._waiting = np.searchsorted(-entry[self._late], -self.event_times, side="right")
 
     def evaluate(self, theta: Floats, eta: Floats) -> Evaluation:
+        """A row's slope in eta is its event less its expected number of events."""
         shifted = eta[0] - eta.max(initial=-np.inf)
         risk = exp(shifted)
         totals = self._totals(risk)

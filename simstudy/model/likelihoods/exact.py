@@ -23,6 +23,7 @@ class ProportionalHazards(Likelihood):
         self._intensity = baseline.intensity_curve(time[event])
 
     def evaluate(self, theta: Floats, eta: Floats) -> Evaluation:
+        """A row's slope in eta is its event less its cumulative intensity."""
         risk = exp(eta[0])
         exposure, d_exposure = self._exposure(theta)
         intensity, d_intensity = self._intensity(theta)

@@ -96,10 +96,10 @@ class Stretches:
         self._dies = np.zeros(len(periods), bool)
         self._dies[periods.last] = outcome.dead
 
-        in_doubt = start < late if clock == "study" else early < late
-        joins = (early < start) & in_doubt  # the row before, with which it shares the onset
+        # A row joins the one before if onset may precede it, and its risks depend on when.
+        joins = (early < start) & (start < late if clock == "study" else early < late)
         self.edges = np.flatnonzero(np.append(~joins, True))
-        self._stretch = np.cumsum(~joins) - 1
+        self._stretch = np.cumsum(~joins) - 1  # of each row
 
         has_onset = np.maximum(start, early) < np.minimum(stop, late)
         has_onset[periods.holding(outcome.right)[outcome.incident]] = True  # an exact one too
@@ -108,7 +108,8 @@ class Stretches:
         ends = None if clock == "study" else self._later_stops(rows)
         self.spans = Spans(baselines, np.maximum(start, early)[rows], self._latest, density, ends)
 
-        # A stretch can pass without onset unless a diagnosis shows that it holds one.
+        # A stretch can pass without onset unless a diagnosis shows that it holds one. It is then
+        # spent healthy, or else ill since the diagnosis.
         self._quiet = np.flatnonzero(np.bincount(self._stretch, has_onset & ill) == 0)
         first = self.edges[self._quiet]
         self._ill_since = np.where(ill & (late <= start), late, np.inf)[first]
@@ -125,14 +126,9 @@ class Stretches:
     def histories(self, nodes: Nodes) -> Histories:
         """With an onset at each of these nodes of `spans`."""
         stretch = np.concatenate([self._quiet, self._stretch[self.onset_rows[nodes.owner]]])
-        first, stop_row = self.edges[:-1], self.edges[1:]
-        counts, sizes = np.bincount(stretch), stop_row - first
-        alike = np.lexsort([-counts, self._kinds, -sizes])  # the stretches, like beside like
-        ends = np.cumsum(counts)[alike]
-        number, order = _interleaved(ends - counts[alike], ends)
-        order = np.argsort(stretch, kind="stable")[order]
-        history, row = _interleaved(first[stretch[order]], stop_row[stretch[order]])
-        rows = _interleaved(first[alike], stop_row[alike])[1]
+        order, places, rows = self._arranged(stretch)
+        stretch = stretch[order]
+        history, row = _interleaved(self.edges[stretch], self.edges[stretch + 1])  # of each cell
 
         def by_history(without_onset: Floats | float, at_nodes: Floats | Ints) -> np.ndarray:
             return np.concatenate([np.full(len(self._quiet), without_onset), at_nodes])[order]
@@ -155,15 +151,28 @@ class Stretches:
         return Histories(
             rows=rows,
             weights=by_history(1.0, nodes.weights),
-            stretches=runs(number),
+            stretches=runs(places),
             history=history,
             row=_inverse(rows)[row],
-            alone=(sizes == 1)[self._stretch][row],
+            alone=(np.diff(self.edges) == 1)[self._stretch][row],
             jumps=jumps,
             jumpers=tuple(runs(history[cells]) for cells in jumps),
             intensities=tuple(b.intensity_curve(times[cells]) for b, times, cells in moments),
             exposures=(*healthy, self._baselines[2].exposure_curve(since, until)),
         )
+
+    def _arranged(self, stretch: Ints) -> tuple[Ints, Ints, Ints]:
+        """An order of the histories (J,), their stretches' places (J,), and an order of rows (R,).
+
+        Like stretches lie side by side. All their first histories (or rows) come first, then all
+        second ones, and so on. That gives long runs; any other order would give the same sums.
+        """
+        counts = np.bincount(stretch)
+        alike = np.lexsort([-counts, self._kinds, -np.diff(self.edges)])
+        ends = np.cumsum(counts)[alike]
+        places, in_turn = _interleaved(ends - counts[alike], ends)
+        rows = _interleaved(self.edges[alike], self.edges[alike + 1])[1]
+        return np.argsort(stretch, kind="stable")[in_turn], places, rows
 
     def _later_stops(self, rows: Ints) -> Floats:
         """The stop of each row, and of those after it in its stretch, the last one repeated."""

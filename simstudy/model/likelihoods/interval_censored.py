@@ -72,6 +72,7 @@ class IntervalCensored(Likelihood):
         return len(self.histories.weights)
 
     def evaluate(self, theta: Floats, eta: Floats) -> Evaluation:
+        """At theta (K,) and eta (3, R). `_Point` says what each name below holds."""
         at = self.histories
         own_eta = eta.take(at.rows, axis=1)
         risk = exp(own_eta)
@@ -88,6 +89,7 @@ class IntervalCensored(Likelihood):
         return Evaluation(loglik, by_theta, by_eta.take(at.places, axis=1), point.information)
 
     def refined(self, theta: Floats, eta: Floats) -> "IntervalCensored":
+        """With more nodes, if those laid are too few at this point."""
         needed = self._nodes_needed(theta, eta)
         short = np.maximum(needed - self._counts, 0) / np.maximum(needed, 1)
         on_average = short.sum() <= SHORT_ON_AVERAGE * len(self.outcome)
