@@ -47,7 +47,8 @@ class RSession:
             raise InputError(NO_R)
         self.plugin, self.forgotten = plugin, list[int]()
         self._owner, self._lock = os.getpid(), threading.Lock()
-        self._folder = Path(tempfile.mkdtemp(prefix="simstudy-r-")).resolve()
+        scratch = os.environ.get("SIMSTUDY_SCRATCH")  # a worker's, which a kill does not leave
+        self._folder = Path(tempfile.mkdtemp(prefix="simstudy-r-", dir=scratch)).resolve()
         self._script = next(iter(plugin.files.values()))
         self._process = subprocess.Popen(
             [rscript, str(Path(__file__).with_name("serve.R")), str(self._folder)],
