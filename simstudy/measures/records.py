@@ -3,7 +3,7 @@
 import re
 from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from simstudy.arrays import Floats
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.measures.scores import Heading
+from simstudy.simulate.design import Design
 
 FIT = ["cell", "replicate"]
 EFFECT = ["cell", "transition", "covariate"]
@@ -23,20 +24,31 @@ _TAKEN = re.compile(
 
 
 class Stored(Protocol):
-    """What the measures read of a study's `Results`, which describes each of these."""
+    """What the measures read of a study's `Results`."""
 
     @property
-    def designs(self) -> Mapping[str, Any]: ...
+    def designs(self) -> Mapping[str, Design]:
+        """By id."""
+
     @property
-    def fits(self) -> pd.DataFrame: ...
+    def fits(self) -> pd.DataFrame:
+        """A row a fit."""
+
     @property
-    def coefficients(self) -> pd.DataFrame: ...
+    def coefficients(self) -> pd.DataFrame:
+        """A row for each covariate that a fit selected."""
+
     @property
-    def events(self) -> pd.DataFrame: ...
+    def events(self) -> pd.DataFrame:
+        """A row a training sample."""
+
     @property
-    def scores(self) -> pd.DataFrame: ...
+    def scores(self) -> pd.DataFrame:
+        """A row for each fit and measure."""
+
     @property
-    def measures(self) -> Mapping[str, Heading]: ...
+    def measures(self) -> Mapping[str, Heading]:
+        """By name."""
 
 
 @dataclass(frozen=True, eq=False)

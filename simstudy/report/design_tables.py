@@ -96,7 +96,7 @@ def _listed(names: list[str]) -> str:
 def about(method: dict[str, Any]) -> str:
     """A sentence on a stored method."""
     known = _ABOUT.get(method["name"]) if is_builtin(method) else None
-    return known or f"Computed by {method['target'].removeprefix('__main__.')}."
+    return known or f"Defined by the user, in {method['target'].removeprefix('__main__.')}."
 
 
 def methods(summary: Summary) -> pd.DataFrame:

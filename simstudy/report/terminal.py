@@ -34,12 +34,13 @@ def print_summary(summary: Summary, console: Console) -> None:
             for row in rows[["Method", *widths]].to_numpy():
                 table.add_row(*map(Text, row))
             console.print(Text(condition, style="bold"), table)
+        console.print()
     key = (
         f"Means (Monte Carlo SE). *: the best beyond Monte Carlo error. TPR, FPR, FDR and Exact"
         f" are for {TRANSITION_NAMES[summary.transition]}."
     )
     notes = [key, *overview.empty_notes(summary), dagger_note(text["Method"]), more]
-    console.print("", Text(" ".join(filter(None, notes)), style="dim"), sep="\n")
+    console.print(Text(" ".join(filter(None, notes)), style="dim"))
     _print_failures(summary, console)
 
 

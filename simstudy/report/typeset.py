@@ -81,8 +81,8 @@ def fitted(table: Table) -> list[Table]:
     for count in columns if not table.groups else []:
         parts = [_part(table, [0, *kept]) for kept in np.array_split(columns, count)]
         if all(_SMALLER * _width(part) <= _NARROW_PAGE for part in parts):
-            continued = {"caption": f"{table.caption} (Continued.)", "note": ""}
-            return [parts[0], *(replace(part, **continued) for part in parts[1:])]
+            caption = f"{table.caption} (Continued.)"
+            return [parts[0], *(replace(part, caption=caption, note="") for part in parts[1:])]
     return [table]
 
 
@@ -202,4 +202,5 @@ def _latex(text: str) -> str:
 
 
 def markdown_text(text: str) -> str:
+    """On one line, and escaped so that it shows as typed."""
     return re.sub(r"([\\`*_\[\]<|$&~])", r"\\\1", " ".join(text.split()))

@@ -22,7 +22,7 @@ MOST_METHODS = 14
 Look = dict[str, Any]
 
 _SAME_IN_EVERY_STUDY = (*PAPER_METHODS, "reg_cox", "relaxed_idm_ict")
-_MARKERS = "osD^vPX<>*phd"
+_MARKERS = "osD^vP*X><phd"
 _FILLS = ("full", "none", "left", "right", "top", "bottom")
 _DASHES = ((0, (1, 1)), "-", (0, (4, 1.5)), (0, (5, 1, 1, 1)), (0, (2, 2)), (0, (8, 1.5)), "-")
 
@@ -34,7 +34,7 @@ def looks(cells: pd.DataFrame, names: pd.Series | None = None) -> dict[str, Look
     """
     methods = list(cells["method"].unique())
     slots = {name: slot for slot, name in enumerate(_SAME_IN_EVERY_STUDY) if name in methods}
-    spare = range(len(_SAME_IN_EVERY_STUDY), len(PALETTE))
+    spare = reversed(range(len(_SAME_IN_EVERY_STUDY), len(PALETTE)))  # the darkest first
     free = (slot for slot in chain(spare, count()) if slot not in slots.values())
     for method in methods:
         if method not in slots:
@@ -59,7 +59,8 @@ def legend(
     styles: Mapping[str, Look], shown: Iterable[str], joined: bool = False
 ) -> dict[str, Line2D]:
     """An entry for each of the names `shown`, in the order of `styles`."""
-    present, changes = set(shown), {} if joined else {"linestyle": ""}
+    present = set(shown)
+    changes: Look = {} if joined else {"linestyle": ""}
     return {name: Line2D([], [], **styles[name] | changes) for name in styles if name in present}
 
 
@@ -80,13 +81,13 @@ def draw_means(
     values = (mean[:, None] + half[:, None] * [-1, 0, 1, np.nan]).ravel()
     at = np.repeat(np.asarray(places, float), 4)
     bar = {"linestyle": "-", "linewidth": 0.7, "markevery": (1, 4), "solid_capstyle": "butt"}
-    xy = (values, at) if across else (at, values)
-    axes.add_artist(Line2D(*xy, **{"markersize": 3.4} | look | bar))
+    x, y = (values, at) if across else (at, values)
+    draw(axes, x, y, {"markersize": 3.4} | look | bar)
 
 
-def draw_line(axes: Axes, x: ArrayLike, y: ArrayLike, look: Look) -> None:
-    """Without markers, and without moving the limits. A NaN breaks the line."""
-    axes.add_artist(Line2D(np.ravel(x), np.ravel(y), **look | {"marker": ""}))
+def draw(axes: Axes, x: ArrayLike, y: ArrayLike, look: Look) -> None:
+    """Like `plot`, but quicker, as it leaves the limits alone. A NaN breaks the line."""
+    axes.add_artist(Line2D(np.ravel(x), np.ravel(y), **look))
 
 
 def scale_axes(

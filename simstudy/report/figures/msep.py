@@ -8,7 +8,6 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 
 from simstudy.arrays import Floats
 from simstudy.report.figures import marks, panels
@@ -73,7 +72,7 @@ def _draw(axes: Axes, fits: pd.DataFrame, looks: dict[str, marks.Look]) -> None:
     summaries = []
     for y, (name, look) in enumerate(looks.items()):
         beside = {"transform": axes.get_yaxis_transform(), "clip_on": False, "linestyle": ""}
-        axes.add_artist(Line2D([-0.025], [y], **look | beside))
+        marks.draw(axes, -0.025, y, look | beside)
         if not len(msep := values[series == name]):
             continue
         summaries.append((y, msep.mean(), *np.quantile(msep, [0.25, 0.75])))
@@ -82,7 +81,7 @@ def _draw(axes: Axes, fits: pd.DataFrame, looks: dict[str, marks.Look]) -> None:
             axes.add_collection(PolyCollection([outline], fc=look["color"], alpha=0.6, lw=0))
         else:
             spread = (np.arange(len(msep)) * 0.618 % 1 - 0.5) * 0.55  # the same every time
-            axes.add_artist(Line2D(msep, y + spread, color=look["color"], **_DOTS))
+            marks.draw(axes, msep, y + spread, _DOTS | {"color": look["color"]})
     places, mean, low, high = np.reshape(summaries, (-1, 4)).T
     axes.hlines(places, low, high, color=INK, lw=1.6, zorder=3)
     axes.plot(mean, places, "D", color="white", markeredgecolor=INK, markersize=3.5, zorder=4)

@@ -120,4 +120,4 @@ def _draw_key(axes: Axes, steps: pd.DataFrame, levels: dict[str, list]) -> None:
 
 def _stairs(axes: Axes, heights: np.ndarray, look: marks.Look) -> None:
     edges = np.repeat(np.arange(len(heights) + 1) - 0.5, 2)[1:-1]
-    marks.draw_line(axes, edges, np.repeat(heights, 2), look)
+    marks.draw(axes, edges, np.repeat(heights, 2), look | {"marker": ""})

@@ -5,7 +5,7 @@ import textwrap
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
-from typing import Literal, TypeVar
+from typing import Any, Literal, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -94,26 +94,35 @@ class Sheet:
             **{"bottom": bottom / total, "top": 1 - top / total},
             **{"wspace": self.gap / width, "hspace": between / heights.mean()},
         }
-        options = {"sharex": self.sharex, "sharey": self.sharey, "height_ratios": heights}
+        options: dict[str, Any] = {
+            "sharex": self.sharex,
+            "sharey": self.sharey,
+            "height_ratios": heights,
+        }
         grid = figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins, **options)
         for (row, column), axes in np.ndenumerate(grid):
             if column < len(titles[row]):
                 is_last = row + 1 == rows or column >= len(titles[row + 1])
-                self._prepare(axes, titles[row][column], column == 0, is_last)
+                self._prepare(figure, axes, titles[row][column], column == 0, is_last)
             else:
                 axes.remove()
                 grid[row, column] = None
         for axes, side in zip(grid[:, 0], sides, strict=False):
             axes.set_ylabel(side, fontweight="bold", fontsize=7.5)
         if entries:
-            add_legend(figure, entries, loc="upper center", ncols=legend_columns, columnspacing=1.4)
+            add_legend(
+                figure, entries, loc="outside upper center", ncols=legend_columns, columnspacing=1.4
+            )
         middle = (margins["left"] + margins["right"]) / 2
-        figure.supxlabel(_fitted(self.xlabel, self.width - 2, 1), x=middle, y=0.05 / total)
-        figure.supylabel(arrows(self.ylabel), x=0.05 / self.width)
+        # Placed afterwards, so that a layout engine that a user sets is still free to move them.
+        figure.supxlabel(_fitted(self.xlabel, self.width - 2, 1)).set(x=middle, y=0.05 / total)
+        figure.supylabel(arrows(self.ylabel)).set(x=0.05 / self.width)
         figure.text(0.995, 0.05 / total, note, ha="right", va="bottom", fontsize=6.5)
         return figure, grid
 
-    def _prepare(self, axes: Axes, title: str, is_first: bool, is_last: bool) -> None:
+    def _prepare(
+        self, figure: Figure, axes: Axes, title: str, is_first: bool, is_last: bool
+    ) -> None:
         """Ticks cost more than all else, so an axis is hidden unless it has labels or a grid."""
         axes.set_title(title, loc="left", fontweight="bold", y=1, pad=4)
         axes.patch.set_visible(False)
@@ -125,7 +134,7 @@ class Sheet:
             if name in self.grids:
                 axis.set_tick_params(gridOn=True, tick1On=has_labels)
         # Fixed places spare another pass over the ticks.
-        moved = partial(offset_copy, axes.transAxes, axes.get_figure())
+        moved = partial(offset_copy, axes.transAxes, figure)
         axes.xaxis.set_label_coords(0.5, 0, moved(y=-self.below))
         axes.yaxis.set_label_coords(0, 0.5, moved(x=-self.left if is_first else -self.gap))
 

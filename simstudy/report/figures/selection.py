@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.lines import Line2D
 from matplotlib.patches import Patch, PathPatch
 from matplotlib.path import Path
 
@@ -126,10 +125,10 @@ def _draw_strips(axes: Axes, rows: pd.DataFrame, floors: dict[str, float]) -> No
     _bars(axes, acts[:, 0], bottom * whole, (1 - bottom) * whole, _COLOURS[acts[:, 1]], alpha=0.15)
     _bars(axes, x, floor, rows["frequency"].to_numpy(), _COLOURS[role], alpha=1)
     true = acts[acts[:, 1] == 4, 0]
-    axes.add_artist(Line2D(true, np.full(len(true), bottom - 0.14), **_POINTER))
+    marks.draw(axes, true, np.full(len(true), bottom - 0.14), _POINTER)
     levels = np.add.outer(list(floors.values()), [0, 0.5, 1]).ravel()
     rule = {"color": "#D5D5D5", "lw": 0.4, "zorder": 0, "transform": axes.get_yaxis_transform()}
-    marks.draw_line(axes, [0, 1, np.nan] * len(levels), np.repeat(levels, 3), rule)
+    marks.draw(axes, [0, 1, np.nan] * len(levels), np.repeat(levels, 3), rule)
     axes.spines["left"].set_visible(False)
 
 

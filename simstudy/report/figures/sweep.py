@@ -75,7 +75,9 @@ class SweepAxis:
         if self.logarithmic:
             axes.set_xscale("log")
         shown, labels, crowded = self.ticks
-        slant = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+        slant: marks.Look = (
+            {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+        )
         axes.set_xticks(self.places(pd.Series(shown, dtype=object), 0), labels, **slant)
         axes.set_xticks([], minor=True)
         if not self.numeric:
@@ -188,4 +190,4 @@ def _draw(axes: Axes, line: pd.DataFrame, axis: SweepAxis, look: marks.Look, dod
     x = axis.places(line["value"], dodge).to_numpy()
     marks.draw_means(axes, x, line, look)
     if axis.numeric:
-        marks.draw_line(axes, np.sort(x), line["mean"].to_numpy()[np.argsort(x)], look)
+        marks.draw(axes, np.sort(x), line["mean"].to_numpy()[np.argsort(x)], look | {"marker": ""})

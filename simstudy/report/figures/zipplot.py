@@ -112,7 +112,7 @@ def _draw(axes: Axes, zips: list[pd.DataFrame], floors: list[int], reach: float)
     misses, true = intervals["misses"].to_numpy(), intervals["true"].to_numpy()
     look = {"linewidth": min(1.5, 72 / np.median(sizes)), "solid_capstyle": "butt"}
     for colour, own in zip(_KINDS.values(), (~misses, misses & true, misses & ~true), strict=True):
-        marks.draw_line(axes, x[own], y[own], look | {"color": colour})
+        marks.draw(axes, x[own], y[own], look | {"color": colour})
     axes.axvline(0, color=INK, linewidth=0.5)
     dashed = {"color": INK, "linewidth": 0.7, "linestyle": "--"}
-    marks.draw_line(axes, [-reach, reach, np.nan] * len(floors), np.repeat(floors, 3) + 95, dashed)
+    marks.draw(axes, [-reach, reach, np.nan] * len(floors), np.repeat(floors, 3) + 95, dashed)

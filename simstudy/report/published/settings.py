@@ -1,6 +1,7 @@
 """Whether a design and a method are the paper's, judged by their settings and not their labels."""
 
 import json
+from collections.abc import Mapping
 from functools import cache
 from importlib.resources import files
 from itertools import product
@@ -8,7 +9,9 @@ from typing import Any
 
 from simstudy.report.naming import PAPER_METHODS, value_text
 from simstudy.settings import CONF
+from simstudy.simulate.covariates import CovariateLaw
 from simstudy.simulate.design import Design
+from simstudy.simulate.scenario import Scenario
 from simstudy.study.results import Results
 
 
@@ -17,7 +20,7 @@ def _paper() -> dict[str, Any]:
     return json.loads((files(__package__) / "scenarios.json").read_text(encoding="utf-8"))
 
 
-def is_builtin(method: dict[str, Any]) -> bool:
+def is_builtin(method: Mapping[str, Any]) -> bool:
     """Whether a stored method is one of simstudy's, and not a user's that has the same name."""
     return not method.get("source") and (CONF / "method" / f"{method['name']}.yaml").is_file()
 
@@ -37,6 +40,7 @@ def paper_scenario(design: Design) -> str | None:
     if not design.is_plain:
         return None
     paper, scenario, covariates = _paper(), design.scenario, design.covariates
+    assert isinstance(scenario, Scenario) and isinstance(covariates, CovariateLaw)
     ours = {
         "n_train": design.n_train,
         **scenario.model_dump(include={"end", "jitter", "dropout", "visit_interval"}),
