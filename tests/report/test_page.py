@@ -170,5 +170,5 @@ def test_a_wide_summary_compiles_and_fits_the_page(output, tmp_path):
     log = subprocess.run(command, cwd=tmp_path, capture_output=True).stdout.decode("latin-1")
     if re.search(r"File `(booktabs|longtable).sty' not found", log):
         pytest.skip("needs the LaTeX packages booktabs and longtable")
-    assert all(title in table for title in ("Loss 2", "Coverage", r"\textbf{9.0"))
+    assert all(title in table for title in ("Loss", "(Continued.)", "Coverage", r"\textbf{9.0"))
     assert not re.search(r"^!|Overfull", log, re.MULTILINE), log
