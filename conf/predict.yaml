@@ -10,4 +10,5 @@ horizon: ???  # a time, a list of times, or a column
 onset: null  # with clock=onset, when someone ill at start fell ill: a time or a column
 output: predictions.csv
 missing: refuse  # or drop
+missing_codes: null  # besides those that the fit was given
 plot: true

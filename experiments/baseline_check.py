@@ -76,7 +76,7 @@ def risk_errors(subjects: int, replicates: int) -> pd.DataFrame:
         errors = np.array([risk_error(one) for one in cohorts])
         rows[shape] = {"median": np.median(errors), "worst": errors.max()}
         rows[shape] |= {"over 0.04": sum(errors > 0.04), "3 knots": risk_error(cohorts[0], knots=3)}
-    return pd.DataFrame(rows).T.round(3)
+    return pd.DataFrame.from_dict(rows, orient="index").round(3)
 
 
 if __name__ == "__main__":

@@ -26,6 +26,7 @@ def usable_sample(sample: Sample, baseline: str, clock: Clock) -> tuple[Sample, 
     """The subjects that this model can describe, and all the notes so far."""
     notes = list(sample.notes)
     if clock == "onset" and (prevalent := sample.outcome.prevalent).any():
+        notes = [note for note in notes if "Prevalent cases start in state 1" not in note]
         notes.append(
             f"With clock=onset, the {prevalent.sum()} subjects who were ill at entry are left out, "
             "as their time of onset is unknown. This loses precision on 1->2, and biases nothing."

@@ -85,6 +85,7 @@ def fit(
     """
     penalty = _as_penalty(penalty)
     method, estimator = _named_estimator(method, penalty, intervals)
+    clock = "onset" if getattr(estimator, "clock", None) == "onset" else clock
     seed, timescale = checked(SEED, seed, "seed"), Timescale.of(baseline, knots, placement, clock)
     if not checked(SWITCH, phm, "phm") and window is not None:
         raise InputError("window applies only to the PHM: set phm=true as well.")

@@ -9,6 +9,7 @@ from simstudy.arrays import Floats
 from simstudy.model.prediction import Intensity
 
 QUANTITIES = {"p00": "healthy", "p01": "ill", "p02": "dead", "f01": "ever ill"}
+HUGE = 1e18  # its square is still a number in single precision
 RISK_GROUPS = 25  # subjects of nearly the same risk of death after illness share one curve
 
 
@@ -50,5 +51,5 @@ def _since_entry(own: Intensity, risk: Floats, entry: Floats, times: Floats) -> 
     Single precision is ample for a mean, and takes half the time.
     """
     at_entry, at_time = (own.baseline.cumulative(own.theta, t) for t in (entry, times))
-    since = np.subtract(at_time, at_entry[:, None], dtype=np.float32)
-    return risk.astype(np.float32)[:, None] * np.maximum(since, 0)
+    since = np.subtract(at_time, at_entry[:, None], dtype=np.float32).clip(0, HUGE)
+    return np.minimum(risk, HUGE).astype(np.float32)[:, None] * since

@@ -54,8 +54,11 @@ class Reduced:
         tables = [eta[:, None] if np.ptp(eta) else np.empty((len(eta), 0)) for eta in self.eta]
         clock = self.estimate.clock
         problem = illness_death(self.outcome, tables, baselines, clock=clock, periods=self.periods)
-        start = starting(problem.blocks[0], np.concatenate([*thetas, *problem.scales]))
-        every = [np.ones(z.shape[1], bool) for z in tables]
-        estimate = estimate_from(problem, every, [maximize(start, ROUGH)])
+        (block,) = problem.blocks
+        fits = [maximize(starting(block, np.concatenate([*thetas, *problem.scales])), ROUGH)]
+        if not fits[0].converged:  # where events are few, a guess can lead the solver astray
+            fits.append(maximize(starting(block), ROUGH))
+        best = max(fits, key=lambda fit: fit.point.loglik)
+        estimate = estimate_from(problem, [np.ones(z.shape[1], bool) for z in tables], [best])
         eta = [i.predictor(z) for i, z in zip(estimate.intensities, tables, strict=True)]
         return Reduced(estimate, self.outcome, self.periods, np.array(eta), maximized=True)

@@ -2,8 +2,9 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,8 +17,10 @@ from simstudy.arrays import Floats, Ints
 from simstudy.cohort.columns import with_text_names
 from simstudy.cohort.intake import FileSettings, Intake
 from simstudy.cohort.outcome import TRANSITIONS
+from simstudy.cohort.reading import Reading
 from simstudy.cohort.rows import DataWarning, listing, name_rows
 from simstudy.cohort.sample import Sample
+from simstudy.cohort.terms import Encoding
 from simstudy.errors import InputError
 from simstudy.model.baselines.spec import BaselineSpec
 from simstudy.model.prediction import state_probabilities
@@ -62,6 +65,7 @@ class Model:
         start: float | str | None = None,
         missing: str = "refuse",
         onset: float | str | None = None,
+        missing_codes: Sequence[Any] | Mapping[str, Any] | None = None,
         file: Mapping[str, str | None] | None = None,
     ) -> pd.DataFrame:
         """State probabilities and expected times, with covariates held at the values given.
@@ -76,6 +80,7 @@ class Model:
             missing: refuse, or drop the rows that lack a value.
             onset: With `clock=onset`, when those ill at `start` fell ill. Only `p11` needs it,
                 and a column may be empty for the others.
+            missing_codes: Values that are missing, besides those that the fit was given.
             file: The keywords of `read_table`, for when detection is not enough.
 
         Returns:
@@ -85,8 +90,10 @@ class Model:
         data = with_text_names(checked(FileSettings, file or {}, "file").read(data, self.columns))
         given = {"start": start, "horizon": horizon, "onset": onset}
         named = {setting: value for setting, value in given.items() if isinstance(value, str)}
-        people = self.record.encoder.read(data, missing, named, optional=["onset"])
+        people = self._encoder(missing_codes).read(data, missing, named, optional=["onset"])
         times, notes = schedule(self.record, people.values.index, given, people.times)
+        for note in (*people.notes, *notes):
+            warnings.warn(note, DataWarning, stacklevel=2)
         subject = np.repeat(np.arange(len(people.values)), times.horizons.shape[1])
         results = self._forecast(
             people.values, subject, times.start, times.horizons.ravel(), times.onset
@@ -97,8 +104,6 @@ class Model:
         own = own.drop(columns=[name for name in repeated if name not in self.columns])
         own = own.rename(columns={name: f"{name} (data)" for name in ["row", *results]})
         own.insert(0, "row", place + 1)
-        for note in (*people.notes, *notes):
-            warnings.warn(note, DataWarning, stacklevel=2)
         prediction = own.join(results)
         prediction.attrs = data.attrs  # the file's value labels, which `curves` needs again
         return prediction
@@ -112,6 +117,15 @@ class Model:
         start = prediction["start"].to_numpy()
         onset = prediction["onset"].to_numpy() if self.record.clock == "onset" else np.nan * start
         return self._forecast(values.values, np.zeros(len(horizons), int), start, horizons, onset)
+
+    def _encoder(self, missing_codes: Any) -> Encoding:
+        reading = checked(Reading, {"missing_codes": missing_codes or ()})
+        encoder = self.record.encoder
+        covariates = [
+            replace(one, missing=(*one.missing, *reading.missing_in(one.name)))
+            for one in encoder.covariates
+        ]
+        return encoder.model_copy(update={"covariates": covariates})
 
     def _forecast(
         self, values: pd.DataFrame, subject: Ints, start: Floats, horizon: Floats, onset: Floats

@@ -26,6 +26,7 @@ _GROUPS = {
 }
 _NAME = re.compile(r"(columns|file|formula)\.\w+")
 _NAMES = re.compile(r"(covariates|codes)\.\w+|exclude|unpenalized|categorical|missing_codes")
+_REMEMBERED = ("columns", "codes", "reference", "categorical", "formula", "layout", "clock")
 _BY_COLUMN = ("reference", "missing_codes")  # followed by a dot and any column's name
 
 
@@ -35,14 +36,14 @@ def cohort_settings(config_name: str, overrides: Sequence[str]) -> dict[str, Any
     for override in overrides:
         key, equals, value = override.lstrip("+").partition("=")  # every setting exists already
         group, _, column = key.partition(".")
+        if config_name == "predict" and group in _REMEMBERED:
+            raise InputError(f"{key} is a setting of fit. The saved model remembers it.")
         if group in _BY_COLUMN and column and equals:
             by_column[group][column] = _unquoted(value) if group == "reference" else _items(value)
         else:
             lines.append(_as_typed(_SHORT_FORMS.get(key, key), equals, value))
     settings = compose(config_name, lines)
     for group, values in by_column.items():
-        if group not in settings:
-            raise InputError(f"{group} is a setting of fit. The saved model remembers it.")
         if settings[group]:
             raise InputError(f"Give {group} for all covariates or column by column, not both.")
         settings[group] = values

@@ -14,6 +14,7 @@ Settings:
              column. Only p11 needs it.
   output     CSV file with a row a subject and horizon (predictions.csv)
   missing    refuse (default) or drop rows with missing values
+  missing_codes   values that are missing, besides those that the fit was given
   plot       false skips the plot of state probabilities, saved beside the output
   file.encoding, .separator, .decimal, .table, .dates    when detection is not enough
 

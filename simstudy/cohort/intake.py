@@ -101,6 +101,8 @@ def _chosen(choice: Covariates, given: dict[str, Any]) -> Covariates:
         choice = replace(choice, use=use, by_transition=own)
     if "formula" in given:
         formula, own = by_transition(given.pop("formula"), "formula")
+        if any(not str(text).strip() for text in (formula, *own.values())):
+            raise InputError("formula is empty. For no covariates, write formula=1.")
         choice = replace(choice, formula=formula, formula_by_transition=own)
     if unknown := given.keys() - {*_NAME_LISTS, "reference"}:
         raise InputError(f"{min(unknown)} is not a setting for reading a cohort.")

@@ -10,7 +10,7 @@ from simstudy.settings import CONF, checked, one_of, read_conf
 # Those that need only a real cohort's data, and model all three transitions.
 COHORT_METHODS = tuple(
     f"{name}_idm_ict"
-    for name in ("reg", "relaxed", "pruned", "adaptive", "mcp", "split", "conditional")
+    for name in ("reg", "relaxed", "pruned", "adaptive", "mcp", "split", "conditional", "onset")
 )
 
 

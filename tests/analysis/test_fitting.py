@@ -50,7 +50,7 @@ def test_a_study_and_a_fit_select_and_estimate_alike(small, method, penalty):
     outcome, z = Outcome.from_frame(small), small.filter(like="x").to_numpy()
     sample = TrainingSample(outcome, z, MSpline((0, 9, 18)), np.random.default_rng(1))
     studied = MethodSpec.builtin(method, **penalty).build()(sample)
-    table = fit(small, method=method, **penalty).coefficients
+    table = fit(small, method=method, knots=[0, 9, 18], **penalty).coefficients
     assert list(table["selected"]) == list(np.concatenate([*studied.selected.values()]))
     assert_allclose(np.log(table["lower"]), np.concatenate([*studied.lower.values()]), atol=1e-6)
 

@@ -125,7 +125,7 @@ def test_the_outlook_of_the_ill_depends_on_the_time_since_onset_alone(model):
 def test_on_the_onset_clock_those_ill_at_entry_are_left_out():
     cohort = pd.read_csv(DATA / "cases" / "ill-at-entry.csv")
     incident = cohort.query("not (ill == 1 and entry == right)")
-    with pytest.warns(DataWarning) as caught:
+    with pytest.warns(DataWarning, match="40 subjects who were ill at entry are left out"):
         result = fit(cohort, clock="onset", penalty="none")
-    assert any("40 subjects who were ill at entry are left out" in str(w.message) for w in caught)
+    assert len(result.warnings) == 1
     assert result.loglik == pytest.approx(fit(incident, clock="onset", penalty="none").loglik)

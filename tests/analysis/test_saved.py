@@ -82,6 +82,11 @@ def test_dropped_subjects_keep_the_others_numbers(model):
     assert list(found["row"]) == [2]
 
 
+def test_new_subjects_may_have_missing_codes_of_their_own(model):
+    with pytest.raises(InputError, match=r"missing in 'x1' \(row 0\)"):
+        model.predict(PEOPLE.assign(x1=[-9, 1]), horizon=5, missing_codes=[-9])
+
+
 @pytest.mark.parametrize(
     ("people", "times", "message"),
     [
