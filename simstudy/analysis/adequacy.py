@@ -65,8 +65,8 @@ class Adequacy:
 
 def check_adequacy(model: Reduced, usual: Sequence[Baseline]) -> Adequacy | None:
     """None if there are too few events. `usual` are M-splines that span each transition's times."""
-    outcome, baselines = model.outcome, model.estimate.baselines
-    at_risk = spells(outcome, model.estimate.clock)
+    outcome, baselines = model.outcome, model.baselines
+    at_risk = spells(outcome, model.clock)
     flexible = {
         h: _flexible(vars(baselines[h]).get("knots", vars(usual[h])["knots"]), own)
         for h, own in enumerate(at_risk)
@@ -75,25 +75,26 @@ def check_adequacy(model: Reduced, usual: Sequence[Baseline]) -> Adequacy | None
     if not flexible or outcome.prevalent.all():
         return None
     narrow, wide = model.refitted({}), model.refitted(flexible)
-    more = max(wide.estimate.n_theta - narrow.estimate.n_theta, 1)
-    p = chdtrc(more, 2 * max(wide.estimate.loglik - narrow.estimate.loglik, 0))
+    sizes = [sum(len(own.theta) for own in one.intensities) for one in (narrow, wide)]
+    p = chdtrc(max(sizes[1] - sizes[0], 1), 2 * max(wide.loglik - narrow.loglik, 0))
 
     first = (model.periods or Periods.whole(outcome)).first[~outcome.prevalent]
     entry = outcome.entry[~outcome.prevalent]
     times, visits = _times(outcome, entry.min(), at_risk[:2])
     curves = {
-        name: mean_probabilities(one.estimate.intensities, one.eta[:, first], entry, times)
+        name: mean_probabilities(one.intensities, one.eta[:, first], entry, times)
         for name, one in {"model": model, "flexible": wide}.items()
     }
     table = pd.DataFrame({name: own.unstack() for name, own in curves.items()})
     table = table.rename_axis(["quantity", "time"]).reset_index()
     table["seen"] = table["time"].isin(visits) | (table["quantity"] == "p02")
-    return Adequacy(table, wide.estimate.baselines, float(p))
+    return Adequacy(table, wide.baselines, float(p))
 
 
 def _flexible(knots: tuple[float, ...], own: Spells) -> tuple[Baseline, Floats]:
-    """A spline with these knots, more at quantiles and any that it still lacks; and its start."""
-    baseline, fit = candidates(enriched(MSpline(knots), own), own).popitem()
+    """A spline with these knots, more at quantiles, and any that exact times still call for."""
+    finer = enriched(MSpline(knots), own)
+    baseline, fit = (finer, own.fit(finer)) if own.spread else candidates(finer, own).popitem()
     return baseline, guess(fit)
 
 

@@ -38,7 +38,7 @@ class Analyst:
         def fitted(baselines: Sequence[Baseline]) -> tuple[Analysis, Reduced]:
             build = partial(problems.illness_death, baseline=baselines, clock=timescale.clock)
             analysis = self._analyse("IDM-ICT", build, terms)
-            return analysis, Reduced.of(analysis.estimate, sample, terms)
+            return analysis, Reduced.of(analysis, sample)
 
         analysis, reduced = fitted(timescale.as_given(outcome))
         if (better := follow_events(reduced, timescale.from_data)) != analysis.estimate.baselines:

@@ -15,7 +15,7 @@ from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.outcome import Outcome
 from simstudy.model.baselines import Baseline, Clock
 from simstudy.model.likelihoods.exact import ProportionalHazards
-from simstudy.model.refit import Estimate, maximize
+from simstudy.model.refit import maximize
 from simstudy.model.regression import Point, Regression
 from simstudy.model.solvers.base import starting
 
@@ -30,11 +30,15 @@ GOLDEN = (np.sqrt(5) - 1) / 2
 
 @dataclass(frozen=True, eq=False)
 class Spells:
-    """The times at risk of one transition, on its own clock, as if every onset were known."""
+    """The times at risk of one transition, on its own clock, as if every onset were known.
+
+    They are `spread` if some onsets are not, and have been spread over their intervals.
+    """
 
     start: Floats
     stop: Floats
     event: Bools
+    spread: bool
 
     @cached_property
     def events(self) -> Floats:
@@ -78,10 +82,11 @@ def spells(outcome: Outcome, clock: Clock) -> list[Spells]:
     within = (outcome.right - outcome.left) * ((0.5 + GOLDEN * rank) % 1)
     leaves = np.where(ill, outcome.left + within, outcome.time)
     origin = leaves[ill] if clock == "onset" else 0
+    spread = bool(np.any(leaves != outcome.left))
     return [
-        Spells(outcome.entry, leaves, outcome.incident),
-        Spells(outcome.entry, leaves, dead & ~ill),
-        Spells(leaves[ill] - origin, outcome.time[ill] - origin, dead[ill]),
+        Spells(outcome.entry, leaves, outcome.incident, spread),
+        Spells(outcome.entry, leaves, dead & ~ill, spread),
+        Spells(leaves[ill] - origin, outcome.time[ill] - origin, dead[ill], spread),
     ]
 
 
@@ -106,16 +111,16 @@ def enriched(baseline: Baseline, own: Spells) -> Baseline:
 
 def follow_events(model: Reduced, free: Sequence[bool]) -> tuple[Baseline, ...]:
     """The model's baselines, with more knots on the `free` transitions that need them."""
-    for h, own in enumerate(spells(model.outcome, model.estimate.clock)):
+    for h, own in enumerate(spells(model.outcome, model.clock)):
         if free[h] and len(own.events) >= FEWEST_EVENTS:
             model = _with_best_knots(model, h, own)
-    return model.estimate.baselines
+    return model.baselines
 
 
 def _with_best_knots(model: Reduced, h: int, own: Spells) -> Reduced:
     """Fits to the spells, which are cheap, only propose. The model's own likelihood decides."""
-    outcome, usual = model.outcome, model.estimate.baselines[h]
-    bic, proposed = np.log(len(outcome)), candidates(usual, own)
+    usual, bic = model.baselines[h], np.log(len(model.outcome))
+    proposed = candidates(usual, own)
     if _best(proposed, bic) == usual:
         return model
     tried = {usual: model.refitted({})}
@@ -125,14 +130,13 @@ def _with_best_knots(model: Reduced, h: int, own: Spells) -> Reduced:
             if baseline not in tried:
                 start = guess(proposed.get(baseline) or own.fit(baseline))
                 tried[baseline] = model.refitted({h: (baseline, start)})
-        return _best({baseline: fit.estimate for baseline, fit in tried.items()}, price)
+        return _best(tried, price)
 
     # Spread onsets can suggest more than visits can show, and can blur a wave that they do show.
-    spread = np.any(outcome.left != np.where(outcome.ill, outcome.right, outcome.time))
-    fewest, most = list(proposed)[1:2] if spread else [], _best(proposed, AIC)
+    fewest, most = list(proposed)[1:2] if own.spread else [], _best(proposed, AIC)
     if best_with([*fewest, _best(proposed, bic)], bic) == usual:
         return tried[usual]
-    finer = [most, enriched(most, own)] if spread else [most]
+    finer = [most, enriched(most, own)] if own.spread else [most]
     return tried[best_with([] if best_with([], AIC) in fewest else finer, AIC)]
 
 
@@ -159,5 +163,5 @@ def candidates(baseline: Baseline, own: Spells) -> dict[Baseline, Point]:
         baseline = with_knots(baseline, places[added])
 
 
-def _best(fits: Mapping[Baseline, Point | Estimate], price: float) -> Baseline:
+def _best(fits: Mapping[Baseline, Point | Reduced], price: float) -> Baseline:
     return min(fits, key=lambda baseline: price * len(baseline.lower) - 2 * fits[baseline].loglik)
