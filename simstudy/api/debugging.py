@@ -67,13 +67,16 @@ def replay(
     Returns:
         The method's result, or None if nothing was asked for and no fit is at fault.
     """
-    listed = list(code.values()) if isinstance(code, Mapping) else code
-    listed = listed if isinstance(listed, list | tuple) else [listed]
-    if not all(map(callable, listed)):
-        raise InputError("code should be a function or class, or a list or mapping of them")
-    named = dict(code) if isinstance(code, Mapping) else {name_of(one): one for one in listed}
+    named = _by_name(code)
     if callable(method):
         named[name_of(method)], method = method, name_of(method)
     asked = {"cell": cell, "scenario": scenario, "method": method, "replicate": replicate}
     replayer = Replayer(output_path(output), Path(folder).expanduser() if folder else None, named)
     return replayer.run({key: value for key, value in asked.items() if value is not None})
+
+
+def _by_name(code: Any) -> dict[str, Callable]:
+    listed = list(code) if isinstance(code, list | tuple) else [code]
+    if not all(map(callable, code.values() if isinstance(code, Mapping) else listed)):
+        raise InputError("code should be a function or class, or a list or mapping of them")
+    return dict(code) if isinstance(code, Mapping) else {name_of(one): one for one in listed}

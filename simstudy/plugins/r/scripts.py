@@ -2,6 +2,7 @@
 
 import os
 import re
+from codecs import BOM_UTF16_BE, BOM_UTF16_LE
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -41,6 +42,16 @@ def find_script(name: str, beside: Path | None) -> Plugin:
     return Plugin(digest_of(files), home, files=files)
 
 
+def code_of(content: bytes) -> str:
+    """A script's text with Unix line ends, however an editor saved it."""
+    encoding = "utf-16" if content.startswith((BOM_UTF16_LE, BOM_UTF16_BE)) else "utf-8-sig"
+    try:
+        text = content.decode(encoding)
+    except UnicodeDecodeError:  # R on Windows used this code page until version 4.2
+        text = content.decode("cp1252", errors="replace")
+    return re.sub(r"\r\n?", "\n", text) + "\n"
+
+
 def _places(name: str, own: Sequence[Path], others: Sequence[Path]) -> list[tuple[str, Path]]:
     """R works in the script's folder, or with `chdir = TRUE` in the sourcing file's."""
     if not Path(name).expanduser().is_absolute() and (found := list(_existing(name, own))):
@@ -55,6 +66,6 @@ def _existing(name: str, folders: Sequence[Path]) -> Iterator[Path]:
 
 
 def _sourced_names(content: bytes) -> Iterator[str]:
-    code = _STRING_OR_COMMENT.sub(lambda match: match[1] or "", content.decode(errors="replace"))
+    code = _STRING_OR_COMMENT.sub(lambda match: match[1] or "", code_of(content))
     for arguments in _SOURCED.findall(code):
         yield "/".join(part[1:-1].replace("\\\\", "/") for part in re.findall(_STRING, arguments))

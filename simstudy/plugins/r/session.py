@@ -9,13 +9,13 @@ import tempfile
 import threading
 import warnings
 import weakref
-from codecs import BOM_UTF8
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from simstudy.clock import charge
 from simstudy.errors import InputError
+from simstudy.plugins.r.scripts import code_of
 from simstudy.plugins.r.values import to_r
 from simstudy.plugins.sources import Plugin
 
@@ -116,22 +116,12 @@ class RSession:
         file = self.plugin.files[name]
         path = Path(file.path)
         copy = self._folder / "files" / path.relative_to(path.anchor)
-        content = _as_r_reads(file.content) if path.suffix.lower() == ".r" else file.content
         if not copy.is_file() or copy.stat().st_mtime != 0:
             copy.parent.mkdir(parents=True, exist_ok=True)
-            copy.write_bytes(content)
+            is_code = path.suffix.lower() == ".r"
+            copy.write_bytes(code_of(file.content).encode() if is_code else file.content)
             os.utime(copy, (0, 0))
         return copy.as_posix()
-
-
-def _as_r_reads(code: bytes) -> bytes:
-    """UTF-8 with Unix line ends, however an editor saved it."""
-    code = code.removeprefix(BOM_UTF8)
-    try:
-        text = code.decode("utf-16" if code.startswith((b"\xff\xfe", b"\xfe\xff")) else "utf-8")
-    except UnicodeDecodeError:
-        text = code.decode("cp1252", errors="replace")
-    return b"\n".join(text.encode().splitlines()) + b"\n"
 
 
 def _end(owner: int, processes: list[subprocess.Popen], folder: Path) -> None:
