@@ -47,6 +47,7 @@ class FoldedConcave(PenaltyFunction):
     flat: Floats
 
     def value(self, x: Floats) -> float:
+        """The elastic net's value, less what the falling slope has saved."""
         falling = self._falling(x)
         beyond = np.maximum(np.abs(x) - self.flat, 0)
         return super().value(x) - float(
@@ -54,6 +55,7 @@ class FoldedConcave(PenaltyFunction):
         )
 
     def remainder(self, x: Floats) -> tuple[Floats, Floats]:
+        """The derivatives of ridge, and of that saving."""
         slope, bend = super().remainder(x)
         concave = (np.abs(x) > self.onset) & (np.abs(x) < self.flat)
         slope -= np.sign(x) * self._concavity * self._falling(x)
@@ -79,9 +81,11 @@ class Grouped(PenaltyFunction):
     terms: Terms
 
     def value(self, x: Floats) -> float:
+        """The penalty at x."""
         return self.each.value(self.terms.sizes(x))
 
     def remainder(self, x: Floats) -> tuple[Floats, Floats]:
+        """The exact slope, and for every direction the curvature along the term."""
         slope, bend = self.each.remainder(self.terms.sizes(x))
         return slope * self._direction(x), bend
 

@@ -28,6 +28,8 @@ class Solution:
 
 
 class Solver(Protocol):
+    """Anything that improves a start until the optimality conditions hold, or it gives up."""
+
     def __call__(self, penalty: PenaltyFunction, start: Solution) -> Solution:
         """Maximize the log-likelihood of `start.point.regression` less the penalty."""
 

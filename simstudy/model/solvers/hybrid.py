@@ -29,6 +29,7 @@ class Hybrid:
 
     @np.errstate(all="ignore")  # a trial step may overflow; the line search rejects it
     def __call__(self, penalty: PenaltyFunction, start: Solution) -> Solution:
+        """Maximize the log-likelihood less the penalty, from `start`."""
         point, optimal = start.point, False
         objective = point.loglik - penalty.value(point.x)
         for _ in range(self.max_iterations):

@@ -37,6 +37,7 @@ class ProximalNewton:
 
     @np.errstate(all="ignore")  # a trial step may overflow; the line search rejects it
     def __call__(self, penalty: PenaltyFunction, start: Solution) -> Solution:
+        """Maximize the log-likelihood less the penalty, from `start`."""
         point, model = start.point, start.memory
         lower = point.regression.lower
         objective = point.loglik - penalty.value(point.x)
@@ -88,7 +89,7 @@ def unpenalized_gain(solution: Solution) -> float:
 
 
 def exact_model(point: Point, slope: Floats, l1: Floats, spare: int = SPARE) -> Model:
-    """The information among the parameters in use and those closest to coming into use."""
+    """The information among the parameters in use and the `spare` closest to coming into use."""
     x = point.x
     among = (x != 0) | (l1 == 0)
     waiting = np.flatnonzero(~among)
