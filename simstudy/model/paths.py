@@ -12,7 +12,7 @@ import numpy as np
 from simstudy.arrays import Bools, Floats
 from simstudy.model.penalties import PenaltyFunction
 from simstudy.model.regression import Regression
-from simstudy.model.solvers.base import Solution, starting
+from simstudy.model.solvers.base import Origin, Solution, starting
 from simstudy.model.tuning import Search
 
 EMPTY = 1e9  # a lambda under which a transition keeps no penalized covariate
@@ -46,16 +46,16 @@ class Alone:
 
     h: int
     kept: Bools
-    null: Solution
+    null: Origin
 
     @cached_property
     def steepest(self) -> float:
         """The least lasso lambda that selects nothing."""
-        return self.null.point.steepest(self.h)
+        return self.null.start().point.steepest(self.h)
 
     def grid(self, search: Search, mix: float) -> list[Lambdas]:
         """The lambdas of its path, largest first."""
-        regression = self.null.point.regression
+        regression = self.null.regression
         own = search.lambdas(mix, self.steepest, self._events) if self._penalized.any() else [0.0]
         before, after = (0.0,) * self.h, (0.0,) * (len(regression.designs) - self.h - 1)
         return [(*before, lam, *after) for lam in own]
@@ -73,11 +73,11 @@ class Alone:
 
     @cached_property
     def _penalized(self) -> Bools:
-        return self.null.point.regression.penalized
+        return self.null.regression.penalized
 
     @cached_property
     def _events(self) -> int:
-        return self.null.point.regression.likelihood.events[self.h]
+        return self.null.regression.likelihood.events[self.h]
 
 
 @dataclass(eq=False)
@@ -115,30 +115,31 @@ class Walker:
 
     def alone(self, h: int, enough: Enough | None = None) -> dict[float, list[PenalizedFit]]:
         """For each mix, the path of the model with penalized covariates on transition h only."""
-        alone = self.only(h)
-        first, paths = alone.null, {}
+        alone, paths = self.only(h), {}
+        origin = alone.null
         for mix in self.search.mixes:
-            paths[mix], first, last = self.path(alone, mix, first, enough)
-            if first.point.regression is not last.point.regression:  # keep the finer quadrature
-                first = Solution(last.point.regression.at(first.point.x), memory=first.memory)
+            paths[mix], origin = self.path(alone, mix, origin, enough)
         return paths
 
     def path(
-        self, alone: Alone, mix: float, start: Solution, enough: Enough | None = None
-    ) -> tuple[list[PenalizedFit], Solution, Solution]:
-        """The fits down one grid until there are `enough`, and its first and last solutions."""
+        self, alone: Alone, mix: float, origin: Origin, enough: Enough | None = None
+    ) -> tuple[list[PenalizedFit], Origin]:
+        """The fits down one grid until there are `enough`, and the origin of the next such path.
+
+        That is this one's first fit, with the quadrature of its last.
+        """
         path: list[PenalizedFit] = []
-        first = latest = start
+        latest = origin.start()
         for lambdas in alone.grid(self.search, mix):
             latest, fit = self.fit(mix, lambdas, latest)
             if not path:
-                first = latest
+                origin = origin._replace(x=latest.point.x, memory=latest.memory)
             elif mix > 0 and alone.saturated(fit):
                 break
             path.append(alone.widened(fit))
             if mix > 0 and enough and enough(path, latest):
                 break
-        return path, first, latest
+        return path, origin._replace(regression=latest.point.regression)
 
     def kept(self, path: list[PenalizedFit], h: int) -> list[float]:
         """The best lambdas on transition h's path, the best first."""
@@ -193,7 +194,7 @@ class Walker:
         """The block with penalized covariates on transition h only."""
         keep = [(factor == 0) | (g == h) for g, factor in enumerate(self.block.factors)]
         kept = self.block.kept(keep)
-        return Alone(h, kept, starting(self.block.restricted(keep), self.null.x[kept]))
+        return Alone(h, kept, Origin(self.block.restricted(keep), self.null.x[kept]))
 
     @cached_property
     def null(self) -> PenalizedFit:

@@ -12,7 +12,7 @@ from simstudy.arrays import Floats
 from simstudy.model.regression import Point
 from simstudy.model.solvers import descent, newton
 
-SPARE = 100  # coefficients at zero that a quadratic has room for, at least
+SPARE = 150  # coefficients at zero that a quadratic has room for, at least
 # A step is taken to be off by LEAST_ERROR + roughness * reach of its length.
 LEAST_ERROR = 0.02
 LEAST_ROUGHNESS = 0.5

@@ -64,7 +64,7 @@ class _Lone:
 
     def __init__(self, walker: Walker):
         alone, search = walker.only(0), walker.search
-        survey = Survey(walker, walker.block, [Quadratic(alone.null.point)])
+        survey = Survey(walker, walker.block, [Quadratic(alone.null.start().point)])
         self._paths = {m: Contest(survey, m, alone.grid(search, m), alone) for m in search.mixes}
 
     def bound(self, mix: float) -> float:

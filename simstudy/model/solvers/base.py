@@ -1,7 +1,7 @@
 """What solvers share: their result, the optimality conditions, and the line search."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -40,6 +40,18 @@ def starting(regression: Regression, x: Floats | None = None) -> Solution:
     if x is not None and np.isfinite((point := regression.at(x)).loglik):
         return Solution(point)
     return Solution(regression.at(regression.start))
+
+
+class Origin(NamedTuple):
+    """A start for later. Unlike a `Solution`, it holds no array as long as the data."""
+
+    regression: Regression
+    x: Floats
+    memory: Any = None
+
+    def start(self) -> Solution:
+        """Evaluate it."""
+        return Solution(starting(self.regression, self.x).point, memory=self.memory)
 
 
 @kernel
