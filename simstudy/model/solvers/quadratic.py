@@ -18,7 +18,9 @@ def positive_definite(information: Floats, pinned: Bools) -> Floats:
     """
     scale = np.sqrt(np.maximum(np.abs(information.diagonal()), 1e-6))
     scales = np.outer(scale, scale)
-    matrix = information / scales
+    # The likelihood is linear in a weight that no event depends on, which goes to its bound alone.
+    curved = information.diagonal() != 0
+    matrix = information / scales * np.outer(curved, curved)
     if not _is_definite(matrix):
         free, both, rest = np.ix_(~pinned, ~pinned), np.ix_(~pinned, pinned), np.ix_(pinned, pinned)
         matrix[free] = _mirrored(matrix[free])
