@@ -12,9 +12,10 @@ from simstudy.cohort.intake import KEYS, by_transition
 from simstudy.cohort.outcome import TRANSITIONS, Outcome
 from simstudy.errors import InputError
 from simstudy.model.baselines import Baseline, Clock, MSpline
-from simstudy.model.baselines.spec import FAMILIES, MOST_KNOTS, BaselineSpec
+from simstudy.model.baselines.spec import FAMILIES, BaselineSpec
 from simstudy.settings import checked, number, one_of, whole
 
+MOST_LISTED = 60  # room for any knots that a fit chooses or advises
 ROUNDING = 1e-4  # an end knot that misses the data by this share of their range was only rounded
 PAPER_WINDOW = 3.0
 OLDEST_AGE, LONGEST_FOLLOW_UP = 125, 50  # beyond these, times are not in years
@@ -117,7 +118,7 @@ def _setting(transition: str) -> str:
 def _covering(spec: BaselineSpec, first: float, last: float, setting: str) -> BaselineSpec:
     if (given := spec.times) is None:
         return spec
-    checked(whole(2, MOST_KNOTS), len(given), f"The number of {setting}")
+    checked(whole(2, MOST_LISTED), len(given), f"The number of {setting}")
     slack = ROUNDING * (last - first)
     if given[0] > first + slack or given[-1] < last - slack:
         inner = (knot for knot in given if first < knot < last)

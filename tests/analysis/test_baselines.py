@@ -5,11 +5,17 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.linalg import expm
 
 from experiments.shaped_cohorts import aalen_johansen, shaped_cohort
 from simstudy.analysis import DataWarning, fit
+from simstudy.analysis.occupancy import mean_probabilities
 from simstudy.analysis.timescale import Timescale
+from simstudy.model.baselines import Piecewise
+from simstudy.model.prediction import Intensity
 
 pytestmark = pytest.mark.filterwarnings("ignore:(Few events|The data do not determine)")
 
@@ -103,3 +109,13 @@ def test_the_flexible_estimate_finds_the_onsets_that_visits_miss():
     naive = visits.assign(left=visits["right"].where(visits["ill"] == 1, visits["time"]))
     missed = np.mean(truth - aalen_johansen(naive, seen["time"])["f01"])
     assert np.abs(seen["flexible"] - truth).mean() < 0.02 < missed / 2
+
+
+@given(rates=st.lists(st.floats(0.01, 2), min_size=3, max_size=3), eta=st.floats(-1, 1))
+def test_mean_probabilities_of_constant_rates_are_a_matrix_exponential(rates, eta):
+    baseline, times = Piecewise((0, 2)), np.linspace(0, 2, 101)
+    intensities = [Intensity(baseline, baseline.constant(rate), np.empty(0)) for rate in rates]
+    found = mean_probabilities(intensities, np.full((3, 1), eta), np.zeros(1), times).iloc[-1]
+    a, b, c = np.exp(eta) * np.array(rates)
+    exact = expm(2 * np.array([[-a - b, a, b], [0, -c, c], [0, 0, 0]]))[0]
+    assert_allclose(found, [*exact, a / (a + b) * (1 - exact[0])], atol=1e-3)
