@@ -150,6 +150,7 @@ class _Point:
             # A cell's score in its row's eta is jump - risk * e, and the mean of that is by_eta.
             in_eta[h] = root * (at.jumps[h] - risks[h] * self.e[h] - self.by_eta[h].take(at.row))
             eta_theta[h], eta_eta[h] = self._within_rows(h, in_theta, in_eta)
+        del in_theta, risks, inverses  # the largest arrays, lest they add to the peak below
         matrix = chain_rule(theta_theta, eta_theta, eta_eta, designs)
         if len(matrix) > size and not at.alone.all():
             in_beta = self._beta_scores(in_eta, designs)
