@@ -14,7 +14,9 @@ from simstudy.config.compose import compose_choices, compose_config, explained, 
 from simstudy.config.sweep import expand
 from simstudy.config.user_files import CHOSEN_GROUPS, is_file_name
 from simstudy.errors import InputError
+from simstudy.estimators.catalogue import method_settings
 from simstudy.plugins.spec import name_of
+from simstudy.settings import read_conf
 from simstudy.study.measure_spec import measure_settings
 
 LISTED = ("method", "measure")  # `methods` lists them, and `method.NAME` holds each one's settings
@@ -59,7 +61,14 @@ def _chosen(choices: dict[str, Any], composed: Callable) -> dict[str, Any]:
     """The settings with each group's option. Only a generator may be a callable, or none."""
     generator = choices.get("generator")
     files = {k: v for k, v in choices.items() if k != "generator" or isinstance(v, str)}
-    config = deepcopy(composed(tuple((group, str(option)) for group, option in files.items())))
+    # The paper's scenarios and covariates are plain files, which are quicker read than composed.
+    plain = {g: o for g, o in files.items() if g in ("scenario", "covariates") and o in options(g)}
+    others = tuple((group, str(option)) for group, option in files.items() if group not in plain)
+    config = deepcopy(composed(others))
+    if any(config.get(group) for group in plain):  # an experiment has a say in them
+        config = deepcopy(composed((*others, *plain.items())))
+    else:
+        config |= {group: read_conf(f"{group}/{option}") for group, option in plain.items()}
     if isinstance(generator, str) and is_file_name(generator):
         config["generator"][FOLDER] = Held(Path(generator).expanduser().parent)
     elif not isinstance(generator, str | None):
@@ -144,6 +153,8 @@ def _name(kind: str, entry: Any) -> str:
 def _plugin_file(kind: str, entry: str) -> dict[str, Any]:
     if kind == "measure" and not is_file_name(entry):
         return measure_settings(entry)
+    if entry in options(kind):
+        return method_settings(entry, grid="${grid}")
     try:
         content: Any = OmegaConf.to_container(
             compose_config(f"{kind}/{option_name(kind, entry)}", [])

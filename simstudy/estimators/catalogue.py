@@ -14,15 +14,15 @@ COHORT_METHODS = tuple(
 )
 
 
-def method_settings(name: str) -> dict[str, Any]:
-    """The content of conf/method/<name>.yaml, with what it inherits and the default grid."""
+def method_settings(name: str, grid: Any = None) -> dict[str, Any]:
+    """The content of conf/method/<name>.yaml, with what it inherits and the study's `grid`."""
     if not (CONF / "method" / f"{name}.yaml").is_file():
         raise InputError(f"unknown method {name!r}")
     own = read_conf(f"method/{name}")
     inherited: dict[str, Any] = {}
     for parent in own.pop("defaults", []):
-        inherited |= {} if parent == "_self_" else method_settings(parent)
-    return inherited | {key: None if value == "${grid}" else value for key, value in own.items()}
+        inherited |= {} if parent == "_self_" else method_settings(parent, grid)
+    return inherited | {key: grid if value == "${grid}" else value for key, value in own.items()}
 
 
 def cohort_estimator(name: str, **changes: Any) -> Estimator:
