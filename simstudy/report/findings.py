@@ -40,7 +40,9 @@ def winners(summary: Summary) -> str:
     titles, total = headings(summary), summary.cells["condition"].nunique()
     table = summary.performance
     best = table[table["best"] & table["measure"].isin(list(titles))]
-    parts = []
+    # Among many conditions, a few marks come by chance.
+    seldom = best.groupby(["series", "measure"])["best"].transform("size") < total / 10
+    best, parts = best[~seldom], []
     for name in best["series"].value_counts().index[:3]:
         counts = best.loc[best["series"] == name, "measure"].value_counts()
         wins = [
@@ -53,6 +55,8 @@ def winners(summary: Summary) -> str:
         others = best["series"].nunique() - len(parts)
         more = f"; and {counted(others, 'other method')}" if others else ""
         return f"Best beyond Monte Carlo error: {'; '.join(parts)}{more}."
+    if seldom.any():
+        return "No method is the best at a measure in as many as a tenth of the conditions."
     if summary.cells.loc[summary.cells["method"] != ORACLE, "series"].nunique() < 2:
         return ""
     return "No method is better than all the others beyond Monte Carlo error."

@@ -124,13 +124,23 @@ def save_figure(figure: Figure, folder: Path, name: str) -> Path:
     pixels = BytesIO()
     figure.savefig(pixels, format="rgba", dpi=figure.dpi)
     size = figure.canvas.get_width_height(physical=True)
-    image = Image.frombytes("RGB", size, pixels.getvalue(), "raw", "RGBX")
-    # A palette makes the file a third of the size. A sample of the pixels is enough to choose it.
-    sample = image.resize((size[0] // 4, size[1] // 4), Image.Resampling.NEAREST)
-    palette = sample.quantize(128, Image.Quantize.MAXCOVERAGE)
-    image = image.quantize(palette=palette, dither=Image.Dither.NONE)
-    image.putpalette([255 if level > 249 else level for level in image.getpalette() or []])
+    image = _with_palette(Image.frombytes("RGB", size, pixels.getvalue(), "raw", "RGBX"))
     png = folder / f"{name}.png"
     image.save(png, dpi=(figure.dpi, figure.dpi))
     figure.savefig(folder / f"{name}.pdf", dpi=300, metadata={"CreationDate": None})
     return png
+
+
+def _with_palette(image: Image.Image) -> Image.Image:
+    """A third of the size as a file. A sample of the pixels is enough to choose the colours."""
+    sample = image.resize((image.width // 3, image.height // 3), Image.Resampling.NEAREST)
+    palette = sample.quantize(128, Image.Quantize.MAXCOVERAGE)
+    image, paper = (
+        each.quantize(palette=palette, dither=Image.Dither.NONE)
+        for each in (image, Image.new("RGB", (1, 1), "white"))
+    )
+    # The palette's colours are averages, which would tint the paper.
+    levels, start = image.getpalette() or [], 3 * paper.tobytes()[0]
+    levels[start : start + 3] = 255, 255, 255
+    image.putpalette(levels)
+    return image

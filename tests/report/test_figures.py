@@ -3,7 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
-from matplotlib.colors import to_hex
+from matplotlib.colors import to_hex, to_rgb
+from PIL import Image
 from scipy import stats
 
 from simstudy.errors import InputError
@@ -15,7 +16,7 @@ from simstudy.report.figures.msep import msep_figures
 from simstudy.report.figures.selection import selection_figures
 from simstudy.report.figures.sweep import sweep_figures
 from simstudy.report.figures.zipplot import ranked_intervals
-from simstudy.report.style import BLUE, VERMILION, journal_style, new_figure, save_figure
+from simstudy.report.style import BLUE, PALETTE, VERMILION, journal_style, new_figure, save_figure
 from simstudy.report.tables import summarize
 from simstudy.simulate.building import build_design
 from simstudy.simulate.presets import paper_design
@@ -198,3 +199,16 @@ def test_long_labels_stay_on_the_sheet():
         figure = figures[name]
         drawn = figure.get_tightbbox()
         assert min(drawn.min) >= 0 and all(drawn.max <= figure.get_size_inches()), name
+
+
+def test_a_png_keeps_white_paper_and_the_colours_of_thin_lines(tmp_path):
+    figure = new_figure(2, 2)
+    axes = figure.subplots()
+    for slope, colour in enumerate(PALETTE):
+        axes.plot([0, 1], [0, slope], color=colour)
+    axes.axhspan(8, 9, color="#FFFBEE")
+    with Image.open(save_figure(figure, tmp_path, "a")) as image:
+        pixels = np.asarray(image.convert("RGB"), float)
+    assert list(pixels[0, 0]) == [255] * 3
+    for colour in PALETTE:
+        assert np.abs(pixels - 255 * np.array(to_rgb(colour))).max(axis=2).min() <= 16, colour

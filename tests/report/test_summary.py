@@ -13,6 +13,7 @@ from simstudy.measures.ranking import beats
 from simstudy.measures.scores import Heading
 from simstudy.measures.tallies import Tally
 from simstudy.report import ademp, overview
+from simstudy.report.findings import winners
 from simstudy.report.tables import summarize
 from simstudy.report.terminal import summary_html, summary_text
 from simstudy.simulate.presets import paper_design
@@ -205,3 +206,21 @@ def test_the_scores_of_a_failed_fit_are_left_out():
     scored = with_measures(results(), mine=(Heading("Mine"), fits["replicate"]))
     found = row("measures", summarize(scored).tables(), cell=PROPOSED, measure="mine")
     assert [11, fmean([1, *range(3, 13)])] == values(found, "n mean")
+
+
+def test_the_headline_leaves_out_a_win_in_one_of_many_conditions():
+    def headline(conditions):
+        specs = [
+            cell(name, paper_design("B.1", seed=k), {"seed": k})
+            for k in range(conditions)
+            for name in "ab"
+        ]
+        fits = [
+            (f"c{k}", r, "ok", "", 1.0 + (k == 1), 1.0)
+            for k in range(len(specs))
+            for r in range(1, 7)
+        ]
+        return winners(summarize(results_of(specs, fits)))
+
+    assert headline(2) == "Best beyond Monte Carlo error: a on MSEP (1 of 2 conditions)."
+    assert headline(11).startswith("No method is the best")
