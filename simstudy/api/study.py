@@ -42,10 +42,10 @@ class Study:
 
     @cached_property
     def figures(self) -> Figures:
-        """The figures, named as their files. Each look-up draws a new Matplotlib figure."""
+        """The figures, named as their files. Each is a Matplotlib figure, drawn on first use."""
         return Figures(self._summary)
 
-    def plot(self, measure: str, against: str) -> "Figure":
+    def plot(self, measure: str, against: str | None = None) -> "Figure":
         """Any measure against any swept setting: `study.plot("msep", against="n_train")`."""
         return self.figures.plot(measure, against=against)
 

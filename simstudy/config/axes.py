@@ -21,7 +21,7 @@ TEXTS = ("output", "report.title", "report.reference")
 FILES = ("covariates.matrix", "covariates.data", "generator.model", "generator.data")
 # The value of these is a list itself, so in Python only a list of lists sweeps them.
 LISTS = (
-    *("methods", "measures", "grid", "mixes", "lambdas", "knots", "rates", "effects"),
+    *("sweep", "methods", "measures", "grid", "mixes", "lambdas", "knots", "rates", "effects"),
     *("binary", "skewed", "columns", "exclude", "categorical", "missing_codes", "data_files"),
 )
 

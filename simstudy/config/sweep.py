@@ -26,7 +26,7 @@ def expand(config_name: str, asked: Axes) -> list[dict[str, Any]]:
     _refuse_swept(asked)
     chosen = {key: values[0] for key, values in asked.items() if key == "experiment"}
     config: Any = OmegaConf.to_container(compose_choices(config_name, chosen))
-    sweeps = config.get("sweep") or {}
+    sweeps = asked.get("sweep", [config.get("sweep")])[0] or {}
     sweeps = sweeps if isinstance(sweeps, list) else [sweeps]
     if not all(isinstance(sweep, Mapping) for sweep in sweeps):
         raise InputError("sweep should hold lines of the form `setting: [value, value]`")

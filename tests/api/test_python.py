@@ -44,6 +44,7 @@ def test_every_declared_name_is_there_and_documented():
     ("python", "typed"),
     [
         ({"n_train": range(100, 300, 100)}, "n_train=100,200"),
+        ({"sweep": [{"seed": [1, 2]}, {"seed": 3}]}, "seed=1,2,3"),
         ({"grid": [1, 9]}, "grid=[1,9]"),
         ({"grid": [None, (1, 9)]}, "grid=null,[1,9]"),
         ({"scenario.dropout": [0, 0.2]}, "scenario.dropout=0,0.2"),
