@@ -92,7 +92,7 @@ class Spans:
         steepness = reduce(np.maximum, after_onset, np.sum(exposures[:2], axis=0))
         smooth = FEWEST_NODES + NODES_PER_ROOT_STEEPNESS * np.sqrt(np.abs(steepness))
         rough = [count(np.array([thetas[h] for h in own])) for own, count in self._roughness]
-        nodes = plain = smooth + reduce(np.maximum, rough, 0.0)
+        nodes = plain = smooth + reduce(np.maximum, rough, np.zeros(1))
         for _, count in self._ages:
             nodes = np.maximum(nodes, smooth + count(thetas[-1][None]))
         if self._ages and (power := self._last.power(thetas[-1])):
