@@ -68,11 +68,11 @@ def test_a_merge_cut_short_counts_no_fit_twice(tmp_path, monkeypatch, undisturbe
 
 
 def test_a_large_store_is_split(tmp_path, monkeypatch):
-    monkeypatch.setattr(store, "LARGEST_FILE", 6000)
+    monkeypatch.setattr(store, "LARGEST_FILE", 7200)
     results = run(cells_of(toy(threshold=0)), 12, tmp_path)
     sizes = [path.stat().st_size for path in Store(tmp_path).fits.iterdir()]
     assert len(sizes) > 1
-    assert max(sizes) <= 6000
+    assert max(sizes) <= 7200
     assert results.fits["replicate"].tolist() == list(range(1, 13))
 
 
