@@ -17,7 +17,7 @@ MOST_PREDICTIONS = 2_000_000
 Times = float | Sequence[float] | str
 
 
-class Schedule(NamedTuple):
+class PredictionTimes(NamedTuple):
     """Each subject's start, row of horizons, and time of onset (NaN if there is none)."""
 
     start: Floats
@@ -27,7 +27,7 @@ class Schedule(NamedTuple):
 
 def schedule(
     record: Record, rows: pd.Index, given: Mapping[str, Any], columns: Mapping[str, Floats]
-) -> tuple[Schedule, list[str]]:
+) -> tuple[PredictionTimes, list[str]]:
     """The times of the subjects in `rows`, and notes.
 
     `given` has the settings start, horizon and onset, and `columns` those that name a column.
@@ -77,7 +77,9 @@ def schedule(
         )
     end = horizons.max(axis=1)
     _refuse_beyond_knots(record, start, end, end - np.fmin(onset, start), rows)
-    return Schedule(start, horizons, onset), _notes(record, start.min(), end.max(), given["onset"])
+    return PredictionTimes(start, horizons, onset), _notes(
+        record, start.min(), end.max(), given["onset"]
+    )
 
 
 def _refuse_beyond_knots(

@@ -33,10 +33,10 @@ class RMethod:
         with off_the_clock():
             self._function, self._session = function, session_for(spec.plugin)
             try:
-                first, *self._arguments = self._session.load(function) or [None]
+                first, *self._arguments = self._session.load(function) or [""]
             except RError as error:
                 raise InputError(f"cannot load {spec.target}: {error}") from None
-        if first is None:
+        if not first:
             raise InputError(f"{function} must take the data as its first argument")
         self._files = {name: self._session.copy_of(name) for name in spec.data_files}
         self._settings = {
