@@ -1,8 +1,9 @@
 """The one way to check settings: a type says what is allowed, and `checked` refuses by name."""
 
 from collections.abc import Callable, Mapping
+from copy import deepcopy
 from difflib import get_close_matches
-from functools import lru_cache
+from functools import cache, lru_cache
 from numbers import Real
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args, overload
@@ -30,7 +31,12 @@ Checked = TypeVar("Checked")
 
 def read_conf(name: str) -> dict[str, Any]:
     """The content of conf/<name>.yaml."""
-    return yaml.safe_load((CONF / f"{name}.yaml").read_bytes())
+    return deepcopy(_parsed((CONF / f"{name}.yaml").read_bytes()))
+
+
+@cache
+def _parsed(content: bytes) -> dict[str, Any]:
+    return yaml.safe_load(content)
 
 
 class Settings(BaseModel):

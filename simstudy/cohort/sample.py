@@ -52,7 +52,7 @@ class Sample:
 
     def matrices(self, terms: Sequence[Names]) -> list[Floats]:
         """Transitions with the same terms share one array, which the model standardizes once."""
-        arrays = {tuple(names): self.values[list(names)].to_numpy() for names in terms}
+        arrays = {names: self.values[list(names)].to_numpy() for names in set(map(tuple, terms))}
         return [arrays[tuple(names)] for names in terms]
 
     def groups(self, terms: Sequence[Names]) -> list[Ints] | None:

@@ -20,7 +20,7 @@ LONGEST_POLISH = 0.05  # in standard errors
 SLOW = 0.9  # a step that leaves this share of the violation calls for a new matrix
 
 
-class Model(NamedTuple):
+class Curvature(NamedTuple):
     """A positive definite `matrix` near the information of the `working` parameters."""
 
     working: Ints
@@ -75,7 +75,7 @@ class ProximalNewton:
                 continue
             moved, change = step[0].x - x, point.gradient - step[0].gradient
             matrix = quadratic.bfgs_update(model.matrix, model.working, moved, change)
-            model = Model(model.working, matrix, model.diagonal)
+            model = Curvature(model.working, matrix, model.diagonal)
             (point, objective), previous, fresh = step, worst, False
         return Solution(point)
 
@@ -88,7 +88,7 @@ def unpenalized_gain(solution: Solution) -> float:
     return float(gradient @ np.linalg.solve(model.matrix[free][:, free], gradient))
 
 
-def exact_model(point: Point, slope: Floats, l1: Floats, spare: int = SPARE) -> Model:
+def exact_model(point: Point, slope: Floats, l1: Floats, spare: int = SPARE) -> Curvature:
     """The information among the parameters in use and the `spare` closest to coming into use."""
     x = point.x
     among = (x != 0) | (l1 == 0)
@@ -101,11 +101,18 @@ def exact_model(point: Point, slope: Floats, l1: Floats, spare: int = SPARE) -> 
     diagonal = np.zeros(len(x))
     diagonal[among] = np.maximum(np.diag(information), 1e-300)
     pinned = _pinned(x, l1, point.regression.lower)[among]
-    return Model(np.flatnonzero(among), quadratic.positive_definite(information, pinned), diagonal)
+    return Curvature(
+        np.flatnonzero(among), quadratic.positive_definite(information, pinned), diagonal
+    )
 
 
 def _propose(
-    model: Model, x: Floats, slope: Floats, bend: Floats, penalty: PenaltyFunction, lower: Floats
+    model: Curvature,
+    x: Floats,
+    slope: Floats,
+    bend: Floats,
+    penalty: PenaltyFunction,
+    lower: Floats,
 ) -> Floats | None:
     """The maximum of the quadratic model, or None if rounding has cost it its concavity."""
     working, matrix, l1 = model.working, model.matrix, penalty.l1
@@ -121,7 +128,7 @@ def _propose(
         return None
 
 
-def _polished(point: Point, model: Model, target: Floats | None) -> tuple[Floats, float] | None:
+def _polished(point: Point, model: Curvature, target: Floats | None) -> tuple[Floats, float] | None:
     """One more step, so short that the quadratic model gives its log-likelihood."""
     if target is None:
         return None
