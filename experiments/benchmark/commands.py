@@ -15,7 +15,8 @@ BYTES_PER_RSS_UNIT = 1 if sys.platform == "darwin" else 1024
 LAUNCHER = """
 import resource, subprocess, sys, time
 start = time.perf_counter()
-subprocess.run(sys.argv[1:], check=True, capture_output=True)
+if (done := subprocess.run(sys.argv[1:], capture_output=True, text=True)).returncode:
+    sys.exit(done.stderr)
 print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)
 """
 

@@ -23,6 +23,7 @@ _ABOUT = {
     "relaxed_idm_ict": "A lasso selection, improved stepwise by the extended BIC of its refit.",
     "pruned_idm_ict": "Reg IDM-ICT, with its selection pruned by the BIC of unpenalized fits.",
     "adaptive_idm_ict": "Reg IDM-ICT with the adaptive lasso.",
+    "onset_idm_ict": "Reg IDM-ICT, with death after illness on the time since onset.",
     "mcp_idm_ict": "Reg IDM-ICT with the minimax concave penalty.",
     "split_idm_ict": "Selects on one part of the sample and estimates on the other.",
     "conditional_idm_ict": "Gives intervals that are conditional on the selection.",

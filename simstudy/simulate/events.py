@@ -12,7 +12,7 @@ from simstudy.simulate.truth import accumulated, falls_ill
 
 LARGEST_LOG_RISK = 200.0  # keeps a product of a risk and a cumulative intensity finite
 CHANGING_EFFECTS = (
-    "The effects change during follow-up, so a coefficient has no one true value: its bias and "
+    "Where effects change during follow-up, a coefficient has no one true value: its bias and "
     "coverage are left empty."
 )
 

@@ -59,6 +59,16 @@ def test_bars_have_the_frequency_as_height_and_the_role_as_colour(summary):
     assert {k for k, (colour, _) in bars.items() if colour == VERMILION} == {23, 33, 41}
 
 
+def test_a_method_that_a_condition_lacks_does_not_seem_to_select_nothing():
+    a, b = paper_design("A.1"), paper_design("B.1")
+    specs = [cell("reg_phm", a), cell("reg_cox", a), cell("reg_phm", b)]
+    figure = next(selection_figures(summarize(drawn_results(specs)))).figure
+    assert [[text.get_text() for text in axes.texts] for axes in figure.axes] == [
+        [],
+        ["no results"],
+    ]
+
+
 def test_diamonds_are_mean_msep(summary):
     axes = next(msep_figures(summary)).figure.axes[0]
     assert [label.get_text() for label in axes.get_yticklabels()] == ["Oracle IDM-ICT", "Reg PHM"]
@@ -199,6 +209,15 @@ def test_long_labels_stay_on_the_sheet():
         figure = figures[name]
         drawn = figure.get_tightbbox()
         assert min(drawn.min) >= 0 and all(drawn.max <= figure.get_size_inches()), name
+
+
+def test_a_long_setting_is_not_split_in_a_row_s_label():
+    specs = [
+        cell("reg_phm", paper_design("B.1", n_train=size), {"scenario.death_after_illness.rate": r})
+        for size, r in ((500, 0.1), (600, 0.2))
+    ]
+    axes = Figures(summarize(drawn_results(specs)))["bias"].axes[0]
+    assert "death_after_illness" in axes.get_ylabel() and "0.1" in axes.get_ylabel()
 
 
 def test_a_png_keeps_white_paper_and_the_colours_of_thin_lines(tmp_path):

@@ -10,11 +10,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
+from simstudy.report.design_tables import about
 from simstudy.report.findings import findings
 from simstudy.report.numbers import MISSING, column
 from simstudy.report.spreadsheet import write_csv
 from simstudy.report.tables import summarize
 from simstudy.report.typeset import Table, markdown
+from simstudy.settings import CONF
 from tests.report.synthetic import cells, drawn_results
 
 
@@ -53,3 +55,10 @@ def test_a_verdict_follows_the_paired_difference(shift, verdict):
     found = findings(summarize(replace(drawn, fits=fits)))
     assert found["Prediction"][1].endswith(f"Reg IDM-ICT on the same data: {verdict} in B.1.")
     assert ["covariate 23 (" in sentence for sentence in found["Selection"]] == [False, True]
+
+
+@pytest.mark.parametrize("name", sorted(path.stem for path in CONF.glob("method/*.yaml")))
+def test_no_built_in_method_is_described_as_the_user_s(name):
+    method = {"name": name, "target": "mine.fit"}
+    assert "user" not in about(method)
+    assert "user" in about(method | {"source": "mine.py"})

@@ -76,8 +76,8 @@ class Sheet:
         """The figure and its rows x columns of Axes. A short last row ends in None."""
         rows, columns = len(self.titles), len(self.titles[0])
         heights = np.broadcast_to(self.height, rows)
-        sides = [wrapped(label, int(15 * min(heights)), 6) for label in self.row_labels]
-        left = 0.06 + 0.2 * bool(self.ylabel) + LINE * lines(sides) + self.left
+        sides, turn, room = side_labels(self.row_labels, min(heights))
+        left = 0.06 + 0.2 * bool(self.ylabel) + room + self.left
         width = (self.width - left - self.right - self.gap * (columns - 1)) / columns
         titles = [[_fitted(t, width + self.gap - 0.1) for t in row] for row in self.titles]
         between = 0.13 + 0.15 * max(map(lines, titles[1:]), default=0)
@@ -108,7 +108,7 @@ class Sheet:
                 axes.remove()
                 grid[row, column] = None
         for axes, side in zip(grid[:, 0], sides, strict=False):
-            axes.set_ylabel(side, fontweight="bold", fontsize=7.5)
+            axes.set_ylabel(side, fontweight="bold", fontsize=7.5, **turn)
         if entries:
             add_legend(
                 figure, entries, loc="outside upper center", ncols=legend_columns, columnspacing=1.4
@@ -164,6 +164,20 @@ def inches(texts: Iterable[str], size: float = 7, weight: str = "normal") -> flo
 def lines(texts: Iterable[str]) -> int:
     """The most lines that any of the texts has."""
     return max((text.count("\n") + 1 for text in texts if text), default=0)
+
+
+def side_labels(labels: Sequence[str], height: float) -> tuple[list[str], dict[str, Any], float]:
+    """Labels for rows of that height: their texts, their options, and the room that they need.
+
+    They run along the rows, unless that would split a word.
+    """
+    letters = int(15 * height)
+    words = (word for label in labels for word in re.split("[ .=]", label))
+    if max(map(len, words), default=0) < letters:
+        sides = [wrapped(label, letters, 6) for label in labels]
+        return sides, {}, LINE * lines(sides)
+    sides = [wrapped(label, 22, 6) for label in labels]
+    return sides, {"rotation": 0, "ha": "right", "va": "center"}, inches(sides, 7.5, "bold")
 
 
 def wrapped(text: str, width: int, most: int = 4) -> str:

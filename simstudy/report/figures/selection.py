@@ -130,6 +130,9 @@ def _draw_strips(axes: Axes, rows: pd.DataFrame, floors: dict[str, float]) -> No
     rule = {"color": "#D5D5D5", "lw": 0.4, "zorder": 0, "transform": axes.get_yaxis_transform()}
     marks.draw(axes, [0, 1, np.nan] * len(levels), np.repeat(levels, 3), rule)
     axes.spines["left"].set_visible(False)
+    for name in sorted(floors.keys() - set(rows["series"])):  # or it would seem to select nothing
+        where = {"transform": axes.get_yaxis_transform(), "ha": "center", "va": "center"}
+        axes.text(0.5, floors[name] + 0.5, "no results", size=7, backgroundcolor="white", **where)
 
 
 def _bars(

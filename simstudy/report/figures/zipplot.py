@@ -63,7 +63,7 @@ def _figure(pooled: pd.DataFrame, selected: pd.DataFrame) -> Figure:
     selected = selected.assign(true_effect=selected["estimand"])
     ranked = {cell: ranked_intervals(rows, _MOST_LINES) for cell, rows in selected.groupby("cell")}
     reach = _reach(pd.concat(ranked.values()))
-    sides = [panels.wrapped(name, 16, 6) for name in conditions]
+    sides, turn, room = panels.side_labels(conditions, 1.1)
     figure, grid = panels.Sheet(
         [series],
         max(1.1 * len(conditions), 1.7),
@@ -71,7 +71,7 @@ def _figure(pooled: pd.DataFrame, selected: pd.DataFrame) -> Figure:
         "Centile of distance",
         legend={name: Line2D([], [], color=colour, lw=3) for name, colour in _KINDS.items()},
         names=series,
-        left=0.27 + panels.LINE * panels.lines(sides),
+        left=0.27 + room,
         sharey="none",
         width=min(PAGE_WIDTH, 3.6 + 1.2 * len(series)),
     ).open()
@@ -93,7 +93,7 @@ def _figure(pooled: pd.DataFrame, selected: pd.DataFrame) -> Figure:
     for side, floor in zip(sides, floors.values(), strict=True):
         where = {"xycoords": first.get_yaxis_transform(), "textcoords": "offset points"}
         look = {"rotation": 90, "ha": "right", "va": "center", "weight": "bold", "size": 7.5}
-        first.annotate(side, (0, floor + 50), (-19, 0), multialignment="center", **where, **look)
+        first.annotate(side, (0, floor + 50), (-19, 0), ma="center", **where, **look | turn)
     return figure
 
 
