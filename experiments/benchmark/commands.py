@@ -9,7 +9,7 @@ from collections.abc import Iterator
 import pandas as pd
 
 SIMSTUDY = (sys.executable, "-m", "simstudy.cli")
-JOBS_REPLICATES = 60
+JOBS_REPLICATES = 120  # so that two jobs also take minutes
 BYTES_PER_RSS_UNIT = 1 if sys.platform == "darwin" else 1024
 # A child's peak memory starts from its parent's, so a small process stands between.
 LAUNCHER = """

@@ -77,7 +77,9 @@ def _probes(checkouts: list[Path]) -> Iterator[Callable[..., list[Any]]]:
     """A function that puts one request to probe.py in each version."""
 
     def started(checkout: Path) -> subprocess.Popen:
-        command = [sys.executable, "-P", str(Path(__file__).with_name("probe.py"))]
+        probe = [sys.executable, "-P", str(Path(__file__).with_name("probe.py"))]
+        # A child's peak memory starts from its parent's, so a small process stands between.
+        command = ["sh", "-c", '"$@"; exit $?', "sh", *probe]
         threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"), "1")
         environment = os.environ | threads | {"PYTHONPATH": str(checkout)}
         pipe = subprocess.PIPE
