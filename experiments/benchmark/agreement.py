@@ -19,7 +19,7 @@ from simstudy.study.replay import stored_cell
 from simstudy.study.replicate import Replicate, prepared
 from simstudy.study.results import load_results
 
-STORES = {"paper": 100, "paper-weibull": 20}  # replicates of each scenario
+STORES = {"paper": 200, "paper-weibull": 20}  # replicates of each scenario
 HARD_REPLICATES = 24  # which go round the paper's scenarios and the two grids
 QUARTER, FEW = {"scenario": {"effect_size": 0.25}}, {"n_train": 500}
 CORRELATED = {"covariates": {"correlation": 0.9, "block_size": 10}}

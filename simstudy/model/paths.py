@@ -121,6 +121,13 @@ class Walker:
             paths[mix], origin = self.path(alone, mix, origin, enough)
         return paths
 
+    def origins(self, alone: Alone) -> dict[float, Origin]:
+        """Where `alone` starts each mix's path, found without walking any."""
+        origins = [alone.null]
+        for mix in self.search.mixes[:-1]:
+            origins.append(self.path(alone, mix, origins[-1], lambda *_: True)[1])
+        return dict(zip(self.search.mixes, origins, strict=True))
+
     def path(
         self, alone: Alone, mix: float, origin: Origin, enough: Enough | None = None
     ) -> tuple[list[PenalizedFit], Origin]:

@@ -78,12 +78,13 @@ class _Joint:
     """A block of several transitions, whose last step is the joint fits.
 
     With covariates on one transition only the model is wrong, and may have several optima. So
-    paths are walked in order, as the exhaustive search does, and never projected.
+    paths are walked in order from the exhaustive search's starts, and never projected.
     """
 
     def __init__(self, walker: Walker):
         self._walker, self._survey = walker, Survey(walker, walker.block)
         self._alone = [walker.only(h) for h in range(len(walker.block.designs))]
+        self._origins = [walker.origins(alone) for alone in self._alone]
         self._l1: list[float] = []  # mix * lambda of the best fit so far
 
     def bound(self, mix: float) -> float:
@@ -93,7 +94,8 @@ class _Joint:
         walker, survey, axes = self._walker, self._survey, self._grids(mix)
         # Each path leaves fewer lambdas. Those of 1->2 are the least like the joint fit's best.
         for alone in reversed(self._alone):
-            path = walker.path(alone, mix, alone.null, partial(_hopeless, walker))[0]
+            origin = self._origins[alone.h][mix]
+            path = walker.path(alone, mix, origin, partial(_hopeless, walker))[0]
             axes[alone.h] = walker.kept(path, alone.h)
             if self._l1 and alone.h and self._least(mix, axes) >= ceiling:
                 return None

@@ -76,6 +76,20 @@ def test_concave_penalties_and_ridge_lose_only_the_ends_of_their_paths(cohort, s
     assert screened.n_solved < exhaustive.n_solved
 
 
+@pytest.mark.parametrize(
+    ("label", "replicate", "released"),
+    [("C.1", 53, (26, 37, 37)), ("C.1", 59, (47, 42, 32)), ("C.2", 68, (32, 37, 37))],
+)
+def test_a_path_with_two_optima_keeps_to_the_one_that_stored_studies_have(
+    label, replicate, released
+):
+    sample = draw_cohort(paper_design(label), replicate)
+    problem = problems.illness_death(sample.observed, [sample.covariates] * 3, MSpline())
+    for exhaustive in (False, True):
+        found = select(problem, Search(grid=equidistant((0.01, 100), 20), exhaustive=exhaustive))
+        assert found.lambdas == pytest.approx(released, abs=0.5)
+
+
 def test_a_saturated_path_ends_where_the_exhaustive_one_does():
     sample = draw_cohort(paper_design("B.1", n_train=150, covariates={"count": 200}))
     both(MODELS["cox"](sample, sample.covariates), Search(mixes=[0.5, 1]))

@@ -15,7 +15,7 @@ from simstudy.model.regression import Point
 from simstudy.model.solvers import grouped, quadratic
 from simstudy.model.solvers.base import Solution, advance, violations
 
-SPARE = 50  # coefficients at zero that the working set has room for, at least
+SPARE = 40  # coefficients at zero that the working set has room for, at least
 LONGEST_POLISH = 0.05  # in standard errors
 SLOW = 0.9  # a step that leaves this share of the violation calls for a new matrix
 
