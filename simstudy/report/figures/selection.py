@@ -131,8 +131,8 @@ def _draw_strips(axes: Axes, rows: pd.DataFrame, floors: dict[str, float]) -> No
     marks.draw(axes, [0, 1, np.nan] * len(levels), np.repeat(levels, 3), rule)
     axes.spines["left"].set_visible(False)
     for name in sorted(floors.keys() - set(rows["series"])):  # or it would seem to select nothing
-        where = {"transform": axes.get_yaxis_transform(), "ha": "center", "va": "center"}
-        axes.text(0.5, floors[name] + 0.5, "no results", size=7, backgroundcolor="white", **where)
+        note = axes.text(0.5, floors[name] + 0.5, "no results", size=7, ha="center", va="center")
+        note.set(transform=axes.get_yaxis_transform(), backgroundcolor="white")
 
 
 def _bars(
