@@ -121,12 +121,13 @@ class Walker:
             paths[mix], origin = self.path(alone, mix, origin, enough)
         return paths
 
-    def origins(self, alone: Alone) -> dict[float, Origin]:
-        """Where `alone` starts each mix's path, found without walking any."""
-        origins = [alone.null]
-        for mix in self.search.mixes[:-1]:
-            origins.append(self.path(alone, mix, origins[-1], lambda *_: True)[1])
-        return dict(zip(self.search.mixes, origins, strict=True))
+    def origin(self, alone: Alone, mix: float) -> Origin:
+        """Where `alone` starts this mix's path, found without walking those before it."""
+        origin, mixes = alone.null, self.search.mixes
+        if self.search.grid is not None:  # the first fit on a default grid is the null fit
+            for earlier in mixes[: mixes.index(mix)]:
+                origin = self.path(alone, earlier, origin, lambda *_: True)[1]
+        return origin
 
     def path(
         self, alone: Alone, mix: float, origin: Origin, enough: Enough | None = None

@@ -84,7 +84,6 @@ class _Joint:
     def __init__(self, walker: Walker):
         self._walker, self._survey = walker, Survey(walker, walker.block)
         self._alone = [walker.only(h) for h in range(len(walker.block.designs))]
-        self._origins = [walker.origins(alone) for alone in self._alone]
         self._l1: list[float] = []  # mix * lambda of the best fit so far
 
     def bound(self, mix: float) -> float:
@@ -94,8 +93,7 @@ class _Joint:
         walker, survey, axes = self._walker, self._survey, self._grids(mix)
         # Each path leaves fewer lambdas. Those of 1->2 are the least like the joint fit's best.
         for alone in reversed(self._alone):
-            origin = self._origins[alone.h][mix]
-            path = walker.path(alone, mix, origin, partial(_hopeless, walker))[0]
+            path = walker.path(alone, mix, walker.origin(alone, mix), partial(_hopeless, walker))[0]
             axes[alone.h] = walker.kept(path, alone.h)
             if self._l1 and alone.h and self._least(mix, axes) >= ceiling:
                 return None
