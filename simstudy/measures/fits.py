@@ -12,6 +12,7 @@ from simstudy.estimators.contract import MethodResult
 from simstudy.model.intervals import Z95
 
 PROBABILITY_SLACK = 0.01  # a method's own quadrature may overshoot a little
+PENALTY = ("mix", "lambda_01", "lambda_02", "lambda_12")
 
 
 class ContractError(Exception):
@@ -82,13 +83,13 @@ def refuse_impossible(coefficients: Mapping[str, Any]) -> None:
             raise ContractError(f"{fault}, for covariate {covariate} on {transition}")
 
 
-def chosen_penalty(result: MethodResult) -> tuple[float | None, ...]:
-    """The mix, then each transition's lambda; None for what the method does not report."""
+def chosen_penalty(result: MethodResult) -> dict[str, float | None]:
+    """The mix and each transition's lambda; None for what the method does not report."""
     lambdas = _mapping(result, "lambdas")
     values = result.mix, *(lambdas.get(name) for name in TRANSITIONS)
     if not all(value is None or isinstance(value, Real) for value in values):
         raise ContractError("mix and each of lambdas should be one number")
-    return tuple(None if value is None else float(value) for value in values)
+    return {name: None if x is None else float(x) for name, x in zip(PENALTY, values, strict=True)}
 
 
 def _mapping(result: MethodResult, field: str) -> Mapping[str, Any]:

@@ -8,10 +8,10 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from simstudy.errors import InputError
+from simstudy.measures.fits import PENALTY
 from simstudy.simulate.generator import EVENT_COUNTS
 
 ESTIMATES = ("estimate", "se", "lower", "upper")
-LAMBDAS = ("lambda_01", "lambda_02", "lambda_12")
 _FORMAT_1 = {
     "cell": pa.string(),
     "scenario": pa.string(),
@@ -28,7 +28,7 @@ _FORMAT_1 = {
     **dict.fromkeys(EVENT_COUNTS, pa.int32()),
 }
 _SINCE_FORMAT_2 = {
-    **dict.fromkeys(["mix", *LAMBDAS], pa.float64()),
+    **dict.fromkeys(PENALTY, pa.float64()),
     "warnings": pa.list_(pa.string()),
     "measure": pa.list_(pa.string()),
     "score": pa.list_(pa.float64()),
@@ -37,7 +37,7 @@ _SINCE_FORMAT_2 = {
 SCHEMA = pa.schema(_FORMAT_1 | _SINCE_FORMAT_2)
 FLOAT_COLUMNS = ["msep", "cpu_seconds", *(f"{name}.list.element" for name in (*ESTIMATES, "score"))]
 OTHER_COLUMNS = [
-    *("cell", "scenario", "method", "status", "message", *EVENT_COUNTS, "mix", *LAMBDAS),
+    *("cell", "scenario", "method", "status", "message", *EVENT_COUNTS, *PENALTY),
     *(f"{n}.list.element" for n in ("modelled", "transition", "covariate", "warnings", "measure")),
 ]
 

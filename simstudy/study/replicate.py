@@ -20,7 +20,6 @@ from simstudy.simulate.design import Design
 from simstudy.simulate.draw import draw_cohort, random_stream
 from simstudy.study.cells import Cell
 from simstudy.study.measure_spec import MeasureSpec
-from simstudy.study.parts import LAMBDAS
 from simstudy.study.seeding import seed_globals
 
 Record = dict[str, Any]  # a row of the store
@@ -78,7 +77,7 @@ class Replicate:
         msep = scores.msep(result, truth, self.test)
         status = "ok" if result.converged else "not_converged"
         record = self._record(cell, status, str(result.message or ""), CLOCK.seconds() - start)
-        penalty = dict(zip(["mix", *LAMBDAS], fits.chosen_penalty(result), strict=True))
+        penalty = fits.chosen_penalty(result)
         return record | {"msep": msep} | coefficients | penalty, result
 
     def score(self, spec: MeasureSpec, measure: Measure, result: MethodResult) -> float:

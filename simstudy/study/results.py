@@ -10,17 +10,17 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from simstudy.cohort.outcome import TRANSITIONS
+from simstudy.measures.fits import PENALTY
 from simstudy.measures.scores import MSEP, Heading
 from simstudy.model.intervals import Z95
 from simstudy.simulate.design import Design
 from simstudy.simulate.generator import EVENT_COUNTS
 from simstudy.study.manifest import Manifest, read_manifest
 from simstudy.study.measure_names import heading, shown_measures
-from simstudy.study.parts import LAMBDAS
 from simstudy.study.store import Store
 from simstudy.study.sweeps import changes_data, comparable_cells, owned_by_cell, swept_settings
 
-FIT_COLUMNS = ["cell", "replicate", "status", "message", "msep", "cpu_seconds", "mix", *LAMBDAS]
+FIT_COLUMNS = ["cell", "replicate", "status", "message", "msep", "cpu_seconds", *PENALTY]
 SCORE_KINDS = {"cell": str, "replicate": int, "measure": str, "value": float}
 
 
