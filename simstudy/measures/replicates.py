@@ -4,9 +4,10 @@ import pandas as pd
 
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.measures.counts import EVENTS
+from simstudy.measures.fits import PENALTY
 from simstudy.measures.records import FIT, RATES, Records, Stored, short_name
 
-_CHOICES = ["mix", "lambda_01", "lambda_02", "lambda_12", "warnings"]
+_CHOICES = [*PENALTY, "warnings"]
 
 
 def replicate_values(results: Stored, records: Records) -> pd.DataFrame:
