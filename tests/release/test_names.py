@@ -1,4 +1,4 @@
-"""Every public name of release 0.1.0 imports from where it was, and takes the same arguments."""
+"""Every public name of either release imports from where it was, and takes the same arguments."""
 
 import inspect
 import re
@@ -7,7 +7,8 @@ from pathlib import Path
 
 import pytest
 
-LINES = (Path(__file__).parent / "data" / "names.txt").read_text().splitlines()
+LISTS = sorted(Path(__file__).parent.glob("data/names_*.txt"))
+LINES = [line for path in LISTS for line in path.read_text().splitlines()]
 MODULES = sorted({line.partition(":")[0] for line in LINES})
 
 
@@ -25,7 +26,7 @@ def fault(module, entry):
     positional, keywords = (
         list(filter(None, names.split(","))) for names in (positional, keywords)
     )
-    signature = inspect.signature(found)
+    signature = inspect.signature(getattr(found, "py_func", found))
     order = [p.name for p in signature.parameters.values() if p.kind is not p.KEYWORD_ONLY]
     try:
         signature.bind(*positional, **dict.fromkeys(keywords))

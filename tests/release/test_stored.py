@@ -1,6 +1,8 @@
-"""What release 0.1.0 stored opens whole, and its study resumes without a fit."""
+"""What a release stored opens whole, and its study resumes without a fit."""
 
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -41,3 +43,16 @@ def test_a_released_model_gives_its_released_predictions():
     released = pd.read_csv(DATA / "predictions.csv")
     now = load_model(DATA / "model.json").predict(pd.read_csv(DATA / "people.csv"), horizon=[5, 10])
     pd.testing.assert_frame_equal(now[released.columns], released, check_dtype=False, rtol=1e-5)
+
+
+@pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="a script's ids follow its bytecode")
+def test_a_released_script_resumes_without_a_fit(tmp_path):
+    """It has a generator, a measure and methods of its own, a file's method, and built-in ones."""
+    folder = shutil.copytree(DATA / "scripted", tmp_path / "study")
+    for name in ("script", "screening"):
+        (folder / f"{name}.txt").rename(folder / f"{name}.py")
+    before = load_results(folder / "out").fits
+    ran = subprocess.run([sys.executable, "script.py"], cwd=folder, capture_output=True, text=True)
+    assert ran.stderr.strip() == "Every fit is already stored."
+    assert before["status"].tolist() == ["ok"] * 10
+    pd.testing.assert_frame_equal(load_results(folder / "out").fits, before)

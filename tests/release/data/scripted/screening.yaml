@@ -1,0 +1,3 @@
+_target_: screening.screening
+label: Screening
+threshold: 3
