@@ -11,10 +11,10 @@ import numpy as np
 from simstudy.arrays import Floats
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.estimators.contract import MethodResult, TrainingSample
-from simstudy.model.intervals import wald
+from simstudy.model.inference.intervals import wald
+from simstudy.model.inference.refit import refit
 from simstudy.model.prediction import illness_probability
 from simstudy.model.problems import illness_death
-from simstudy.model.refit import refit
 
 
 @dataclass(frozen=True)

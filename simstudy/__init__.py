@@ -17,27 +17,29 @@ if TYPE_CHECKING:
     from simstudy.api.drawing import draw
     from simstudy.api.running import run
     from simstudy.api.study import Study, load
-    from simstudy.cohort.choice import Covariates
     from simstudy.cohort.columns import Columns
-    from simstudy.cohort.files import read_table
+    from simstudy.cohort.covariates.choice import Covariates
+    from simstudy.cohort.readers.any_format import read_table
     from simstudy.cohort.rows import DataWarning
     from simstudy.errors import InputError
     from simstudy.estimators.contract import MethodResult, TrainingSample
     from simstudy.estimators.penalty import Penalty
     from simstudy.measures.scores import Truth
     from simstudy.report.cohort.folder import write_report
-    from simstudy.simulate.population import Population
+    from simstudy.simulate.generators.population import Population
+
+__version__ = "0.2.0"
 
 _HOMES = {
     "Columns": "cohort.columns",
-    "Covariates": "cohort.choice",
+    "Covariates": "cohort.covariates.choice",
     "DataWarning": "cohort.rows",
     "Fit": "analysis.result",
     "InputError": "errors",
     "MethodResult": "estimators.contract",
     "Model": "analysis.saved",
     "Penalty": "estimators.penalty",
-    "Population": "simulate.population",
+    "Population": "simulate.generators.population",
     "Study": "api.study",
     "TrainingSample": "estimators.contract",
     "Truth": "measures.scores",
@@ -47,7 +49,7 @@ _HOMES = {
     "fit": "analysis.fitting",
     "load": "api.study",
     "load_model": "analysis.saved",
-    "read_table": "cohort.files",
+    "read_table": "cohort.readers.any_format",
     "replay": "api.debugging",
     "run": "api.running",
     "write_report": "report.cohort.folder",

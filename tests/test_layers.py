@@ -1,9 +1,19 @@
-"""No import points upward, and only the released paths lead into simstudy/compat."""
+"""Imports point downward and form no cycle, and the package uses no path that it has retired."""
 
 import ast
+from graphlib import TopologicalSorter
 from pathlib import Path
 
-PACKAGE = Path(__file__).parents[1] / "simstudy"
+import pytest
+
+import simstudy
+from simstudy.compat import MOVED
+
+ROOT = Path(__file__).parents[1]
+FILES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in ROOT.glob("simstudy/**/*.py")
+}
 LAYERS = [
     {"cohort"},
     {"model", "plugins"},
@@ -13,26 +23,74 @@ LAYERS = [
     {"config"},
     {"api"},
     {"cli"},
+    {"compat"},
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
+# They keep the ids of stored fits, which any layer may need.
+KEEPING_IDS = {"simstudy.compat", "simstudy.compat.hashing"}
 
 
-def imports():
-    for path in PACKAGE.glob("*/**/*.py"):
-        if (layer := path.relative_to(PACKAGE).parts[0]) in HEIGHT:
-            for node in ast.walk(ast.parse(path.read_bytes())):
-                if isinstance(node, ast.ImportFrom) and node.module.startswith("simstudy."):
-                    yield path.name, layer, node.module
+def imported(source, package="simstudy"):
+    """The modules that any form of import names. A name of `simstudy` stands for its module."""
+    found = set()
+    for node in ast.walk(ast.parse(source)):
+        if isinstance(node, ast.Import):
+            found |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom):
+            above = package.rsplit(".", node.level - 1)[0] if node.level else None
+            parent = ".".join(filter(None, [above, node.module]))
+            for name in (alias.name for alias in node.names):
+                if parent == "simstudy" and name in simstudy.__all__:
+                    found.add(getattr(simstudy, name).__module__)
+                else:
+                    whole = f"{parent}.{name}"
+                    found.add(whole if whole in FILES or whole in MOVED else parent)
+    return {name for name in found if name.startswith("simstudy.")}
+
+
+def height(module):
+    return -1 if module in KEEPING_IDS else HEIGHT.get(module.split(".")[1], -1)
+
+
+IMPORTS = {
+    module: imported(path.read_bytes(), ".".join(path.parent.relative_to(ROOT).parts)) - {module}
+    for module, path in FILES.items()
+    if module != "simstudy"
+}
+
+
+@pytest.mark.parametrize(
+    "line",
+    [
+        "from simstudy import report",
+        "from simstudy import run",
+        "import simstudy.cli.main",
+        "from ..report import naming",
+        "from simstudy.compat import columns",
+        "from simstudy.compat.runs import run_task",
+        "def late():\n    from simstudy.study.runner import run_study",
+    ],
+)
+def test_every_form_of_an_upward_import_is_seen(line):
+    (module,) = imported(line, "simstudy.model")
+    assert height(module) > HEIGHT["model"]
 
 
 def test_layers_import_only_downward():
-    upward = [
-        (file, module)
-        for file, layer, module in imports()
-        if HEIGHT.get(module.split(".")[1], -1) > HEIGHT[layer]
-    ]
-    assert upward == []
+    pairs = [(module, other) for module, others in IMPORTS.items() for other in others]
+    assert [(module, other) for module, other in pairs if height(other) > height(module)] == []
 
 
-def test_the_package_does_not_use_what_it_has_retired():
-    assert [(file, module) for file, _, module in imports() if "simstudy.compat." in module] == []
+def test_every_folder_is_a_layer():
+    assert {path.parent.name for path in ROOT.glob("simstudy/*/__init__.py")} == HEIGHT.keys()
+
+
+def test_imports_form_no_cycle():
+    assert set(TopologicalSorter(IMPORTS).static_order()) >= IMPORTS.keys()  # or it raises
+
+
+def test_the_package_uses_no_retired_path():
+    retired = {old for old in MOVED if ":" not in old}
+    assert {
+        module: others & retired for module, others in IMPORTS.items() if others & retired
+    } == {}

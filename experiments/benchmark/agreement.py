@@ -13,11 +13,11 @@ from experiments.benchmark.timing import CHECKOUT, PAPER_GRID, cohort, timed
 from simstudy.estimators.contract import TrainingSample
 from simstudy.estimators.methods import RegCox, RegIdmIct, RegIdmTt, RegPhm
 from simstudy.model.baselines import MSpline
-from simstudy.simulate.presets import PAPER_LABELS
+from simstudy.simulate.from_settings import PAPER_LABELS
 from simstudy.study.cells import Cell
 from simstudy.study.replay import stored_cell
 from simstudy.study.replicate import Replicate, prepared
-from simstudy.study.results import load_results
+from simstudy.study.store.results import load_results
 
 STORES = {"paper": 200, "paper-weibull": 20}  # replicates of each scenario
 HARD_REPLICATES = 24  # which go round the paper's scenarios and the two grids

@@ -8,10 +8,10 @@ from joblib import Parallel, delayed
 
 from experiments.benchmark.timing import PAPER_GRID, cohort, illness_death, timed
 from simstudy.model.exponential import exp
-from simstudy.model.search import Search, select, select_at
+from simstudy.model.search.grids import equidistant
+from simstudy.model.search.selection import Search, select, select_at
 from simstudy.model.solvers.newton import ProximalNewton
-from simstudy.model.tuning import equidistant
-from simstudy.simulate.presets import PAPER_LABELS
+from simstudy.simulate.from_settings import PAPER_LABELS
 
 
 def gradient() -> Iterator[str]:

@@ -12,7 +12,7 @@ from simstudy.analysis.fitting import Fit, fit
 from simstudy.cohort.rows import DataWarning
 from simstudy.model import problems
 from simstudy.model.baselines import Piecewise
-from simstudy.model.refit import Estimate, refit
+from simstudy.model.inference.refit import Estimate, refit
 
 
 def against_msm() -> Iterator[str]:

@@ -10,8 +10,8 @@ import pandas as pd
 from experiments.benchmark.timing import cohort, illness_death, in_r, timed
 from simstudy.arrays import Floats
 from simstudy.model import problems
-from simstudy.model.paths import Walker
-from simstudy.model.search import Search, Selection, select_at
+from simstudy.model.search.paths import PathSolver
+from simstudy.model.search.selection import Search, Selection, select_at
 from simstudy.model.solvers.hybrid import Hybrid
 from simstudy.model.solvers.newton import ProximalNewton
 
@@ -54,7 +54,7 @@ def cox_path() -> Iterator[str]:
 
     def ours(solver: ProximalNewton) -> Floats:
         search = Search(mixes=[1.0], grid=grid.tolist(), solver=solver)
-        path = Walker(problems.cox(outcome, [z] * 2).blocks[0], search, n).alone(0)[1.0]
+        path = PathSolver(problems.cox(outcome, [z] * 2).blocks[0], search, n).alone(0)[1.0]
         return np.array([fit.x for fit in path])
 
     exact = ours(ProximalNewton(1e-9))

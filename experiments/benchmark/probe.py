@@ -13,10 +13,10 @@ from typing import Any
 
 from simstudy.model import problems
 from simstudy.model.baselines import MSpline
-from simstudy.model.search import select
+from simstudy.model.search.selection import select
 from simstudy.model.warmup import compile_kernels
 from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.presets import paper_design
+from simstudy.simulate.from_settings import paper_design
 from simstudy.study.cells import BaselineSpec, Cell
 from simstudy.study.method_spec import MethodSpec
 from simstudy.study.replicate import Replicate, prepared

@@ -16,7 +16,7 @@ from simstudy.arrays import Floats
 from simstudy.model import problems
 from simstudy.model.baselines import MSpline
 from simstudy.simulate.draw import SimulatedCohort, draw_cohort
-from simstudy.simulate.presets import paper_design
+from simstudy.simulate.from_settings import paper_design
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 SEED = 2

@@ -14,7 +14,7 @@ from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods
 from simstudy.model import problems
 from simstudy.model.baselines import Clock, MSpline
-from simstudy.model.search import Selection, select
+from simstudy.model.search.selection import Selection, select
 
 END = 12.0
 RATES = np.array([0.05, 0.02, 0.10])  # of 0->1, 0->2 and 1->2, half way through follow-up

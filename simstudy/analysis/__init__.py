@@ -3,9 +3,9 @@
 from simstudy.analysis.fitting import Fit, fit
 from simstudy.analysis.saved import Model, load_model
 from simstudy.analysis.stability import bootstrap
-from simstudy.cohort.choice import Covariates
 from simstudy.cohort.columns import Columns
-from simstudy.cohort.files import read_table
+from simstudy.cohort.covariates.choice import Covariates
+from simstudy.cohort.readers.any_format import read_table
 from simstudy.cohort.rows import DataWarning
 from simstudy.estimators.penalty import Penalty
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from simstudy.analysis.selection import Analysis
+from simstudy.analysis.coefficients import Analysis
 from simstudy.arrays import Bools, Floats
 from simstudy.cohort.limits import MAX_DENSE_COEFFICIENTS
 from simstudy.cohort.outcome import TRANSITIONS, Outcome

@@ -10,12 +10,12 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from simstudy.analysis import diagnostics
-from simstudy.analysis.analyst import Analyst
 from simstudy.analysis.result import Fit
+from simstudy.analysis.sample_fitter import SampleFitter
 from simstudy.analysis.timescale import Knots, Timescale, choose_window
-from simstudy.cohort.choice import Covariates, Names
 from simstudy.cohort.columns import Columns
-from simstudy.cohort.intake import Intake
+from simstudy.cohort.covariates.choice import Covariates, Names
+from simstudy.cohort.import_settings import ImportSettings
 from simstudy.cohort.rows import DataWarning
 from simstudy.errors import InputError
 from simstudy.estimators.estimator import Estimator
@@ -89,7 +89,7 @@ def fit(
     seed, timescale = checked(SEED, seed, "seed"), Timescale.of(baseline, knots, placement, clock)
     if not checked(SWITCH, phm, "phm") and window is not None:
         raise InputError("window applies only to the PHM: set phm=true as well.")
-    intake = Intake().changed(
+    intake = ImportSettings().changed(
         file=file, columns=columns, layout=layout, codes=codes, missing=missing,
         missing_codes=missing_codes, covariates=covariates, formula=formula, exclude=exclude,
         unpenalized=unpenalized, categorical=categorical, reference=reference,
@@ -99,7 +99,7 @@ def fit(
         window, assumed = choose_window(sample.outcome, window)
         notes += [] if intake.reading.columns.origin else assumed  # dates are known to be years
 
-    analyst = Analyst(sample, estimator, method, seed)
+    analyst = SampleFitter(sample, estimator, method, seed)
     with threadpool_limits(1):
         main, adequacy, found = analyst.illness_death(timescale)
         analyses, notes = [main], notes + found

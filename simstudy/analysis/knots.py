@@ -14,8 +14,8 @@ from simstudy.analysis.reduced import ROUGH, Reduced
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.outcome import Outcome
 from simstudy.model.baselines import Baseline, Clock
+from simstudy.model.inference.refit import maximize
 from simstudy.model.likelihoods.exact import ProportionalHazards
-from simstudy.model.refit import maximize
 from simstudy.model.regression import Point, Regression
 from simstudy.model.solvers.base import starting
 

@@ -5,16 +5,16 @@ from typing import Self
 
 import numpy as np
 
-from simstudy.analysis.selection import Analysis
+from simstudy.analysis.coefficients import Analysis
 from simstudy.arrays import Floats
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods
 from simstudy.cohort.sample import Sample
 from simstudy.model.baselines import Baseline, Clock
 from simstudy.model.baselines.base import theta_slices
+from simstudy.model.inference.refit import maximize
 from simstudy.model.prediction import Intensity
 from simstudy.model.problems import illness_death
-from simstudy.model.refit import maximize
 from simstudy.model.solvers.base import starting
 from simstudy.model.solvers.newton import ProximalNewton
 

@@ -10,16 +10,16 @@ import numpy as np
 import pandas as pd
 
 from simstudy.analysis.adequacy import Adequacy
+from simstudy.analysis.coefficients import INTERVALS, Analysis
 from simstudy.analysis.description import describe
 from simstudy.analysis.saved import Model, model_of
-from simstudy.analysis.selection import INTERVALS, Analysis
 from simstudy.arrays import Floats
-from simstudy.cohort.intake import Intake
+from simstudy.cohort.import_settings import ImportSettings
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.sample import Sample
 from simstudy.estimators.penalty import Penalty
 from simstudy.model.baselines import Piecewise, Weibull
-from simstudy.model.uncertainty import intensity_band
+from simstudy.model.inference.uncertainty import intensity_band
 
 MOST_SHOWN = 40
 
@@ -45,7 +45,7 @@ class Fit:
     warnings: tuple[str, ...]
     method: str = "reg_idm_ict"
     adequacy: Adequacy | None = None
-    intake: Intake = field(default_factory=Intake)
+    intake: ImportSettings = field(default_factory=ImportSettings)
     data: Path | None = None
 
     def __repr__(self) -> str:

@@ -11,21 +11,21 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
+from simstudy.analysis.coefficients import Analysis
 from simstudy.analysis.horizons import Times, schedule
-from simstudy.analysis.selection import Analysis
 from simstudy.arrays import Floats, Ints
 from simstudy.cohort.columns import with_text_names
-from simstudy.cohort.intake import FileSettings, Intake
+from simstudy.cohort.covariates.encoding import Encoding
+from simstudy.cohort.import_settings import FileSettings, ImportSettings
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.cohort.reading import Reading
 from simstudy.cohort.rows import DataWarning, listing, name_rows
 from simstudy.cohort.sample import Sample
-from simstudy.cohort.terms import Encoding
+from simstudy.cohort.table_settings import TableSettings
 from simstudy.errors import InputError
 from simstudy.model.baselines.spec import BaselineSpec
+from simstudy.model.inference.uncertainty import prediction_intervals
 from simstudy.model.prediction import state_probabilities
 from simstudy.model.record import Record, read_record
-from simstudy.model.uncertainty import prediction_intervals
 from simstudy.settings import checked
 from simstudy.writing import write_atomically
 
@@ -119,7 +119,7 @@ class Model:
         return self._forecast(values.values, np.zeros(len(horizons), int), start, horizons, onset)
 
     def _encoder(self, missing_codes: Any) -> Encoding:
-        reading = checked(Reading, {"missing_codes": missing_codes or ()})
+        reading = checked(TableSettings, {"missing_codes": missing_codes or ()})
         encoder = self.record.encoder
         covariates = [
             replace(one, missing=(*one.missing, *reading.missing_in(one.name)))
@@ -165,7 +165,7 @@ def model_of(
     analysis: Analysis,
     penalty: str,
     notes: Sequence[str],
-    intake: Intake | None = None,
+    intake: ImportSettings | None = None,
     adequate: bool | None = None,
 ) -> Model:
     """The final model of an analysis, with what is needed to encode new subjects for it."""
@@ -212,6 +212,6 @@ def model_of(
         "changing": [name for name in sample.changing if name in encoding.columns],
         "adequate": adequate,
         "encoding": encoding,
-        "intake": intake or Intake(),
+        "intake": intake or ImportSettings(),
     }
     return Model(Record.model_validate(content))

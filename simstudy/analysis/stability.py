@@ -8,15 +8,15 @@ import pandas as pd
 from joblib import Parallel, cpu_count, delayed
 from threadpoolctl import threadpool_limits
 
+from simstudy.analysis.coefficients import Analysis
 from simstudy.analysis.result import Fit
-from simstudy.analysis.selection import Analysis
 from simstudy.arrays import Bools, Ints
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.rows import DataWarning
 from simstudy.errors import InputError
 from simstudy.estimators.procedure import estimate_after
 from simstudy.model.problems import Problem
-from simstudy.model.search import Selection, select_at
+from simstudy.model.search.selection import Selection, select_at
 from simstudy.progress import progress_bar
 from simstudy.settings import SEED, checked, whole
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from simstudy.analysis.adequacy import Adequacy
 from simstudy.analysis.knots import spells
-from simstudy.cohort.intake import KEYS, by_transition
+from simstudy.cohort.import_settings import KEYS, by_transition
 from simstudy.cohort.outcome import TRANSITIONS, Outcome
 from simstudy.errors import InputError
 from simstudy.model.baselines import Baseline, Clock, MSpline

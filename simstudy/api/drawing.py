@@ -10,7 +10,7 @@ from simstudy.config.plan import plan_sample
 from simstudy.settings import SWITCH, checked, one_of, whole
 from simstudy.simulate.design import Design
 from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.presets import PAPER_LABELS
+from simstudy.simulate.from_settings import PAPER_LABELS
 
 
 def draw(

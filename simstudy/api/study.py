@@ -12,10 +12,10 @@ from simstudy.errors import InputError
 from simstudy.report.figures.catalog import Figures
 from simstudy.report.options import ReportOptions
 from simstudy.report.study import read_summary, write_report
-from simstudy.report.tables import Summary
+from simstudy.report.tables.summary import Summary
 from simstudy.report.terminal import summary_html, summary_text
 from simstudy.settings import SWITCH, checked
-from simstudy.study.results import Results, load_results
+from simstudy.study.store.results import Results, load_results
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -6,6 +6,7 @@ import warnings
 from importlib import import_module
 from io import TextIOWrapper
 
+from simstudy import __version__
 from simstudy.errors import InputError
 
 VERBS = {
@@ -56,9 +57,7 @@ def _dispatch(arguments: list[str]) -> None:
         verbs = "\n".join(f"  {name:9} {summary}" for name, summary in VERBS.items())
         print(f"Usage: simstudy VERB [setting=value ...]\n\n{verbs}\n\n{EXAMPLES}")
     elif verb == "--version":
-        from importlib.metadata import version
-
-        print(f"simstudy {version('simstudy')}")
+        print(f"simstudy {__version__}")
     elif verb not in VERBS:
         raise InputError(f"unknown verb {verb!r}; choose from {', '.join(VERBS)}")
     else:

@@ -40,7 +40,7 @@ def main(overrides: Sequence[str]) -> None:
     # Imported here so that --help is quick.
     from simstudy.analysis.saved import load_model
     from simstudy.cli.cohort_settings import cohort_settings, path_setting, plain_warnings
-    from simstudy.report.spreadsheet import write_csv
+    from simstudy.report.tables.spreadsheet import write_csv
     from simstudy.settings import SWITCH, checked
     from simstudy.writing import drafting
 

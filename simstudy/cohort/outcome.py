@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Bools, Floats, Ints
-from simstudy.cohort.columns import Columns
 from simstudy.cohort.missing import refuse_missing
 from simstudy.cohort.rows import name_rows
 from simstudy.cohort.values import Column
@@ -47,13 +46,6 @@ class Outcome:
                 refuse_missing(pd.RangeIndex(len(self)), {name: np.isnan(values)})
             object.__setattr__(self, name, np.asarray(values, dtype=bool))
         check_times(vars(self), {name: name for name in _TIMES}, pd.RangeIndex(len(self)))
-
-    @classmethod
-    def from_frame(cls, frame: pd.DataFrame, columns: Columns | None = None) -> "Outcome":
-        """The outcome of a table with a row a subject, read as `fit` reads it."""
-        from simstudy.cohort.layouts.wide import read_outcome  # which builds on this module
-
-        return read_outcome(frame, columns or Columns())
 
     def to_frame(self) -> pd.DataFrame:
         """The cohort table, with indicators as 0 and 1."""

@@ -7,19 +7,19 @@ import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Bools, Floats, Ints
-from simstudy.cohort.choice import Covariates, Names, choose
 from simstudy.cohort.columns import match_column
-from simstudy.cohort.encoding import Covariate
-from simstudy.cohort.identifiers import offer_visits, repeats
+from simstudy.cohort.covariates.choice import Covariates, Names, choose
+from simstudy.cohort.covariates.coding import Covariate
+from simstudy.cohort.covariates.encoding import Encoding
+from simstudy.cohort.covariates.model_matrix import build_terms
 from simstudy.cohort.layouts.changes import read_long
+from simstudy.cohort.layouts.identifiers import offer_visits, repeats
 from simstudy.cohort.layouts.wide import read_wide
-from simstudy.cohort.learning import build_terms
 from simstudy.cohort.missing import complete_rows
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods
-from simstudy.cohort.reading import Reading
 from simstudy.cohort.table import TypedTable
-from simstudy.cohort.terms import Encoding
+from simstudy.cohort.table_settings import TableSettings
 from simstudy.errors import InputError
 from simstudy.settings import checked
 
@@ -72,7 +72,7 @@ class Sample:
         return replace(self, outcome=outcome, values=self.values.iloc[rows], periods=periods)
 
 
-def read_sample(frame: pd.DataFrame, reading: Reading, choice: Covariates) -> Sample:
+def read_sample(frame: pd.DataFrame, reading: TableSettings, choice: Covariates) -> Sample:
     """Read a cohort. What is wrong or ambiguous raises InputError; what is assumed is a note."""
     table = TypedTable(frame)
     if not len(frame):
@@ -107,7 +107,7 @@ def covariate_terms(
 ) -> tuple[pd.DataFrame, list[str]]:
     """The terms of a table that need have no outcome, a row a complete row; and notes."""
     table = TypedTable(frame)
-    reading = checked(Reading, {"missing": missing, "missing_codes": missing_codes})
+    reading = checked(TableSettings, {"missing": missing, "missing_codes": missing_codes})
     found = {role: match_column(table.names, role) for role in ("entry", *reading.expected)}
     chosen = choose(table, {role: name for role, name in found.items() if name}, reading, choice)
     gaps = {name: column.missing for name, column in chosen.columns.items()}
@@ -120,7 +120,7 @@ def covariate_terms(
     return model.values[terms], chosen.notes + dropped + model.notes
 
 
-def _wide_roles(table: TypedTable, reading: Reading) -> dict[str, str]:
+def _wide_roles(table: TypedTable, reading: TableSettings) -> dict[str, str]:
     try:
         roles = reading.columns.locate(table.names)
     except InputError as error:

@@ -1,4 +1,4 @@
-"""Keeps released import paths working. Nothing else in simstudy relies on them.
+"""Keeps released import paths and ids working. Nothing else in simstudy relies on those paths.
 
 moved.txt says where each went. What the package no longer needs is in this folder's modules.
 """
@@ -18,6 +18,7 @@ MOVED = {
     for old, new in (line.split() for line in _LINES if line and not line.startswith("#"))
 }
 _MODULES = {old.partition(":")[0] for old in MOVED}
+_PACKAGES = {module.rpartition(".")[0] for module in _MODULES} - {"simstudy"}
 
 # A cell's id hashes its method's target, so these keep the names under which they were released.
 _RELEASED_TARGETS = {
@@ -35,15 +36,34 @@ def released_target(target: str) -> str:
     return _RELEASED_TARGETS.get(target, target)
 
 
+def current_place(module: str, name: str) -> tuple[str, str]:
+    """The module and the name that a released class, function or constant has now."""
+    place = MOVED.get(f"{module}:{name}") or MOVED.get(module, module)
+    new_module, _, new_name = place.partition(":")
+    return new_module, new_name or name
+
+
 def _moved(module: str, name: str) -> Any:
-    if place := MOVED.get(f"{module}:{name}"):
-        new_module, _, new_name = place.partition(":")
-        return getattr(import_module(new_module), new_name or name)
     if module in MOVED and name == "__all__":
-        return [key for key in vars(import_module(MOVED[module])) if not key.startswith("_")]
-    if module in MOVED and not name.startswith("__"):
-        return getattr(import_module(MOVED[module]), name)
+        found = [key for key in vars(import_module(MOVED[module])) if not key.startswith("_")]
+        renamed = (old.partition(":")[2] for old in MOVED if old.startswith(f"{module}:"))
+        return found + [key for key in renamed if "." not in key]
+    if f"{module}.{name}" in _MODULES:
+        return import_module(f"{module}.{name}")
+    new_module, new_name = current_place(module, name)
+    if (new_module, new_name) != (module, name) and not name.startswith("__"):
+        return getattr(import_module(new_module), new_name)
     raise AttributeError(f"module {module!r} has no attribute {name!r}")
+
+
+class _MovedMethod:
+    """A method that its class no longer has. It is imported when it is first used."""
+
+    def __init__(self, module: str, name: str) -> None:
+        self._released = module, name
+
+    def __get__(self, instance: Any, owner: type) -> Any:
+        return _moved(*self._released).__get__(instance, owner)
 
 
 class _Importer:
@@ -52,7 +72,7 @@ class _Importer:
     def find_spec(
         self, name: str, path: Sequence[str] | None, target: Any = None
     ) -> ModuleSpec | None:
-        if name not in _MODULES:
+        if name not in _MODULES and name not in _PACKAGES:
             return None
         spec: Any = PathFinder.find_spec(name, path)
         if spec is None or spec.loader is None:
@@ -71,6 +91,11 @@ class _Importer:
 
     def exec_module(self, module: ModuleType) -> None:
         vars(module)["__getattr__"] = partial(_moved, module.__name__)
+        for old in MOVED:
+            home, _, name = old.partition(":")
+            if home == module.__name__ and "." in name:
+                owner, method = name.split(".")
+                setattr(getattr(module, owner), method, _MovedMethod(home, name))
 
 
 def install() -> None:

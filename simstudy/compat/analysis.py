@@ -4,8 +4,8 @@ from typing import Any, Literal
 
 import pandas as pd
 
+from simstudy.analysis.coefficients import Analysis, analyse_with
 from simstudy.analysis.horizons import Times, schedule
-from simstudy.analysis.selection import Analysis, analyse_with
 from simstudy.analysis.timescale import Knots, Timescale
 from simstudy.arrays import Floats
 from simstudy.cohort.outcome import Outcome

@@ -6,21 +6,26 @@ import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Bools, Floats
-from simstudy.cohort import choice as choosing
-from simstudy.cohort import identifiers
-from simstudy.cohort.choice import Covariates
 from simstudy.cohort.columns import Columns
-from simstudy.cohort.encoding import Covariate
-from simstudy.cohort.reading import Reading
+from simstudy.cohort.covariates import choice as choosing
+from simstudy.cohort.covariates.choice import Covariates
+from simstudy.cohort.covariates.coding import Covariate
+from simstudy.cohort.covariates.encoding import Encoding
+from simstudy.cohort.layouts import identifiers
+from simstudy.cohort.layouts.wide import read_wide
+from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.sample import Sample, read_sample
-from simstudy.cohort.terms import Encoding
+from simstudy.cohort.table import TypedTable
+from simstudy.cohort.table_settings import TableSettings
 from simstudy.cohort.values import Column
 from simstudy.settings import checked
 
 
 def prepare(frame: pd.DataFrame, columns: Columns, choice: Covariates, missing: str) -> Sample:
     """`read_sample` for a table with a row a subject."""
-    return read_sample(frame, checked(Reading, {"columns": columns, "missing": missing}), choice)
+    return read_sample(
+        frame, checked(TableSettings, {"columns": columns, "missing": missing}), choice
+    )
 
 
 def labels(column: pd.Series) -> pd.Series:
@@ -91,3 +96,12 @@ def missing_outcomes(frame: pd.DataFrame, names: Mapping[str, str]) -> dict[str,
     if list(names.values()).count(names["right"]) == 1:
         missing[names["right"]] &= indicators(frame[names["ill"]]) == 1
     return missing
+
+
+def read_outcome(frame: pd.DataFrame, columns: Columns | None = None) -> Outcome:
+    """The outcome of a table with a row a subject, read as `fit` reads it."""
+    table, columns = TypedTable(frame), columns or Columns()
+    return read_wide(table, columns.locate(table.names), TableSettings(columns=columns), {}).outcome
+
+
+outcome_from_frame = staticmethod(read_outcome)

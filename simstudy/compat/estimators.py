@@ -7,8 +7,8 @@ import numpy as np
 from simstudy.estimators.estimator import Estimator
 from simstudy.estimators.procedure import estimate_after
 from simstudy.model.problems import Problem
-from simstudy.model.relaxation import Relaxation
-from simstudy.model.search import Selection
+from simstudy.model.search.selection import Selection
+from simstudy.model.search.stepwise import Relaxation
 
 RELAXATION = Relaxation()
 

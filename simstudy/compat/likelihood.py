@@ -12,7 +12,7 @@ from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.periods import ranges
 from simstudy.model.baselines import Baseline
 from simstudy.model.likelihoods.mixture import SMALLEST_EXPONENT
-from simstudy.model.quadrature import Spans
+from simstudy.model.likelihoods.quadrature import Spans
 
 
 @dataclass(frozen=True, eq=False)

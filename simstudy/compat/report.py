@@ -9,13 +9,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from simstudy.measures.records import Records, join_records
-from simstudy.report.display import against_reference, labelled
 from simstudy.report.figures.panels import in_rows, wrapped
+from simstudy.report.figures.style import PALETTE, new_figure
 from simstudy.report.naming import arrange, dagger_note
-from simstudy.report.numbers import MSEP_SCALE, column
-from simstudy.report.style import PALETTE, new_figure
-from simstudy.report.tables import Summary
-from simstudy.study.results import Results
+from simstudy.report.tables.display import against_reference, labelled
+from simstudy.report.tables.numbers import MSEP_SCALE, column
+from simstudy.report.tables.summary import Summary
+from simstudy.study.store.results import Results
 
 
 def join_truth(results: Results) -> Records:

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 from simstudy.arrays import Floats
 from simstudy.simulate.design import Design
-from simstudy.simulate.generator import SimulatedCohort
+from simstudy.simulate.generators.base import SimulatedCohort
 from simstudy.study.isolation.pool import own_pool
 from simstudy.study.replicate import Record
 from simstudy.study.tasks import Task

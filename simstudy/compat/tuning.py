@@ -1,4 +1,4 @@
-"""Names that `simstudy.model.tuning` had in release 0.1.0."""
+"""Names that `simstudy.model.search.grids` had in release 0.1.0."""
 
 from numbers import Real
 

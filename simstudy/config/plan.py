@@ -13,13 +13,13 @@ from simstudy.model.baselines.spec import BaselineSpec
 from simstudy.plugins.spec import PluginSpec
 from simstudy.report.options import ReportOptions, reference_method
 from simstudy.settings import SWITCH, checked
-from simstudy.simulate.building import build_design
 from simstudy.simulate.design import Design
-from simstudy.simulate.own import GeneratorSpec
-from simstudy.study.backends import Backend, Dask, Local
+from simstudy.simulate.from_settings import build_design
+from simstudy.simulate.generators.custom import GeneratorSpec
 from simstudy.study.cells import Cell
 from simstudy.study.measure_spec import MeasureSpec
 from simstudy.study.method_spec import MethodSpec
+from simstudy.study.parallel.backends import Backend, Dask, Local
 from simstudy.study.sweeps import distinct_cells
 
 # Settings as typed on a command line, or by name as Python values.

@@ -8,15 +8,15 @@ import numpy as np
 
 from simstudy.errors import InputError
 from simstudy.estimators.procedure import INTERVALS, Estimation, estimate_after
-from simstudy.model.intervals import wald
+from simstudy.model.inference.intervals import wald
+from simstudy.model.inference.refit import refit
 from simstudy.model.problems import Problem
-from simstudy.model.refit import refit
-from simstudy.model.relaxation import Relaxation
-from simstudy.model.search import Search, Selection, effect_sizes, select, select_at
+from simstudy.model.search.grids import CONCAVE, equidistant
+from simstudy.model.search.selection import Search, Selection, effect_sizes, select, select_at
+from simstudy.model.search.stepwise import Relaxation
 from simstudy.model.solvers.base import Solver
 from simstudy.model.solvers.hybrid import Hybrid
 from simstudy.model.solvers.newton import ProximalNewton
-from simstudy.model.tuning import CONCAVE, equidistant
 from simstudy.settings import SWITCH, checked, number, numbers, one_of, whole
 
 SOLVERS: dict[str, Solver] = {"newton": ProximalNewton(), "hybrid": Hybrid()}

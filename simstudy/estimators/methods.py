@@ -15,11 +15,11 @@ from simstudy.estimators.estimator import Estimator
 from simstudy.model import problems
 from simstudy.model.baselines import Clock
 from simstudy.model.breslow import cox_illness_probability
-from simstudy.model.intervals import CoefficientIntervals, wald
+from simstudy.model.inference.intervals import CoefficientIntervals, wald
+from simstudy.model.inference.refit import Estimate, refit
 from simstudy.model.prediction import illness_probability
 from simstudy.model.problems import Problem
-from simstudy.model.refit import Estimate, refit
-from simstudy.model.search import Selection
+from simstudy.model.search.selection import Selection
 from simstudy.settings import checked, number, one_of
 
 _WINDOW = number()

@@ -8,8 +8,8 @@ from simstudy.errors import InputError
 from simstudy.estimators.catalogue import cohort_estimator
 from simstudy.estimators.estimator import FIXED_MIX, Estimator
 from simstudy.model.problems import Problem
-from simstudy.model.search import Search, Selection
-from simstudy.model.tuning import CONCAVE
+from simstudy.model.search.grids import CONCAVE
+from simstudy.model.search.selection import Search, Selection
 
 
 @dataclass(frozen=True)

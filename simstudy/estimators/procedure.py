@@ -5,11 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simstudy.model.intervals import CoefficientIntervals, conditional, small_sample_errors, wald
+from simstudy.model.inference.intervals import (
+    CoefficientIntervals,
+    conditional,
+    small_sample_errors,
+    wald,
+)
+from simstudy.model.inference.refit import Estimate, refit
 from simstudy.model.problems import Problem
-from simstudy.model.refit import Estimate, refit
-from simstudy.model.relaxation import Relaxation
-from simstudy.model.search import Selection
+from simstudy.model.search.selection import Selection
+from simstudy.model.search.stepwise import Relaxation
 
 INTERVALS = ("refit", "split", "conditional")
 

@@ -9,7 +9,7 @@ import numpy as np
 from simstudy.arrays import Floats
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.estimators.contract import MethodResult
-from simstudy.model.intervals import Z95
+from simstudy.model.inference.intervals import Z95
 
 PROBABILITY_SLACK = 0.01  # a method's own quadrature may overshoot a little
 PENALTY = ("mix", "lambda_01", "lambda_02", "lambda_12")

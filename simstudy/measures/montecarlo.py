@@ -11,7 +11,7 @@ from pandas.api.typing import SeriesGroupBy
 from scipy.special import stdtrit
 
 from simstudy.arrays import Bools, Floats, Ints
-from simstudy.model.intervals import Z95
+from simstudy.model.inference.intervals import Z95
 
 
 def describe(values: SeriesGroupBy) -> pd.DataFrame:

@@ -14,7 +14,7 @@ from scipy.special import expit, logit
 
 from simstudy.arrays import Bools, Floats
 from simstudy.estimators.contract import MethodResult
-from simstudy.simulate.generator import SimulatedCohort
+from simstudy.simulate.generators.base import SimulatedCohort
 
 Better = Literal["lower", "higher"] | float | None
 

@@ -8,7 +8,7 @@ import numpy as np
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
 from simstudy.model.baselines.base import Baseline, Baselines, Clock, each_transition, once_each
-from simstudy.model.quadrature import Spans
+from simstudy.model.likelihoods.quadrature import Spans
 
 DENSITY = 2.0  # a reported probability must be accurate alone, and not only in a sum
 ROWS_AT_ONCE = 250

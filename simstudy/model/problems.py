@@ -20,9 +20,9 @@ from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods
 from simstudy.errors import InputError
-from simstudy.model import parts
 from simstudy.model.baselines.base import Baseline, Baselines, Clock, each_transition
-from simstudy.model.parts import Part, imputed_times
+from simstudy.model.likelihoods import factorization
+from simstudy.model.likelihoods.factorization import Part, imputed_times
 from simstudy.model.regression import Regression
 
 __all__ = ["Problem", "cause_specific", "cox", "illness_death", "imputed_times", "true_times"]
@@ -96,7 +96,7 @@ def illness_death(
 ) -> Problem:
     """The illness-death model with interval-censored onset. `density` scales the quadrature."""
     baselines = _suited(baseline, outcome, 3, clock)
-    build = partial(parts.interval_censored, baselines, density, clock)
+    build = partial(factorization.interval_censored, baselines, density, clock)
     return _problem(outcome, covariates, baselines, build, unpenalized, periods, groups, clock)
 
 
@@ -113,7 +113,7 @@ def true_times(
     if (outcome.left != np.where(outcome.ill, outcome.right, outcome.time)).any():
         raise InputError("true times need left = right for the ill, and left = time for the others")
     baselines = _suited(baseline, outcome, 3, clock)
-    build = partial(parts.true_times, baselines, clock)
+    build = partial(factorization.true_times, baselines, clock)
     return _problem(outcome, covariates, baselines, build, unpenalized, periods, groups, clock)
 
 
@@ -128,7 +128,7 @@ def cause_specific(
 ) -> Problem:
     """The paper's PHM: proportional hazards for 0->1 and 0->2 on `imputed_times`."""
     baselines = _suited(baseline, outcome, 2, "study")
-    build = partial(parts.cause_specific, baselines, window)
+    build = partial(factorization.cause_specific, baselines, window)
     return _problem(outcome, covariates, baselines, build, unpenalized, periods, groups)
 
 
@@ -141,7 +141,7 @@ def cox(
     groups: Groups = None,
 ) -> Problem:
     """Cox models for 0->1 and 0->2 on `imputed_times`."""
-    build = partial(parts.cox, window)
+    build = partial(factorization.cox, window)
     return _problem(outcome, covariates, (), build, unpenalized, periods, groups)
 
 

@@ -14,15 +14,15 @@ import pandas as pd
 from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
 
 from simstudy.arrays import Floats
-from simstudy.cohort.encoding import Covariate
-from simstudy.cohort.intake import Intake
+from simstudy.cohort.covariates.coding import Covariate
+from simstudy.cohort.covariates.encoding import Encoding
+from simstudy.cohort.import_settings import ImportSettings
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.sample import Sample
-from simstudy.cohort.terms import Encoding
 from simstudy.errors import InputError
 from simstudy.model.baselines import Clock
 from simstudy.model.baselines.spec import BaselineSpec
-from simstudy.model.refit import Estimate
+from simstudy.model.inference.refit import Estimate
 
 FORMAT_VERSION = 2
 
@@ -79,7 +79,7 @@ class Record(_Part):
     changing: list[str] = []
     adequate: bool | None = None
     encoding: Encoding | None = None
-    intake: Intake = Intake()
+    intake: ImportSettings = ImportSettings()
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:
@@ -129,7 +129,7 @@ class Record(_Part):
         return [values[list(own.terms)].to_numpy() for own in self.transitions.values()]
 
     def read_sample(self, data: pd.DataFrame | str | Path, **settings: Any) -> Sample:
-        """A cohort, read as the fit read its own but for these settings of `Intake.changed`."""
+        """A cohort, read as the fit read its own but for these settings of `simstudy.fit`."""
         return self.intake.changed(**settings).read(data)
 
 

@@ -8,8 +8,8 @@ from simstudy.cohort.outcome import Outcome
 from simstudy.model import problems
 from simstudy.model.baselines import MSpline, Weibull
 from simstudy.model.breslow import cox_illness_probability
-from simstudy.model.refit import refit
-from simstudy.model.search import Search, select
+from simstudy.model.inference.refit import refit
+from simstudy.model.search.selection import Search, select
 
 
 @cache

@@ -19,6 +19,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from simstudy.compat.hashing import released_members, released_name, released_state
 from simstudy.plugins.sources import is_installed
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, type(...))
@@ -57,7 +58,8 @@ class Fingerprint:
             return f"back {len(self._within) - self._within.index(id(value))}"
         if id(value) not in self._done:
             self._within.append(id(value))
-            parts = [type(value).__name__, *map(self._hash, self._parts(value))]
+            kind = released_name(type(value))[1].rpartition(".")[2]
+            parts = [kind, *map(self._hash, self._parts(value))]
             self._done[id(value)] = value, hashlib.sha256(repr(parts).encode()).hexdigest()
             self._within.pop()
         return self._done[id(value)][1]
@@ -79,11 +81,11 @@ class Fingerprint:
         if isinstance(value, FunctionType | type | _CACHE):
             self._meet(sys.modules.get(value.__module__))
             if is_by_reference(value):
-                return [value.__module__, value.__qualname__]
+                return released_name(value)
         if isinstance(value, FunctionType):
             return self._function(value)
         if isinstance(value, type):
-            own = {key: item for key, item in vars(value).items() if key not in _BOOKKEEPING}
+            own = {k: item for k, item in released_members(value).items() if k not in _BOOKKEEPING}
             return [value.__qualname__, value.__bases__, sorted(own.items())]
         return self._state(value)
 
@@ -108,7 +110,8 @@ class Fingerprint:
         except Exception:
             self.doubts.add(f"a {type(value).__name__}")
             return []
-        return [list(part) if isinstance(part, Iterator) else part for part in reduced]
+        parts = [list(part) if isinstance(part, Iterator) else part for part in reduced]
+        return [*parts[:2], *(released_state(value, state) for state in parts[2:3]), *parts[3:]]
 
     def _function(self, function: FunctionType) -> list[Any]:
         steps = [step for code in _codes(function.__code__) for step in dis.get_instructions(code)]

@@ -16,8 +16,8 @@ from typing import Any, ClassVar, Self
 from simstudy.compat import released_target
 from simstudy.errors import InputError, UnhashedFileError
 from simstudy.plugins import files, imports
-from simstudy.plugins.carried import Carried
 from simstudy.plugins.fingerprint import Fingerprint
+from simstudy.plugins.in_memory import InMemoryCode
 from simstudy.plugins.sources import Plugin, find_plugin
 from simstudy.settings import checked
 
@@ -45,7 +45,7 @@ class PluginSpec:
     _: KW_ONLY
     data_files: Sequence[str] = ()
     typed: bool = False
-    carried: Carried | None = field(default=None, repr=False, compare=False)
+    carried: InMemoryCode | None = field(default=None, repr=False, compare=False)
     plugin: Plugin = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
@@ -80,7 +80,7 @@ class PluginSpec:
             if path := _importable(target):
                 target, folder = path, None
             else:
-                carried, target = Carried(f"{cls.kind} {name}", target), f"{IN_MEMORY}.{name}"
+                carried, target = InMemoryCode(f"{cls.kind} {name}", target), f"{IN_MEMORY}.{name}"
         return cls(name, target, settings, label, folder, data_files=declared, carried=carried)
 
     @classmethod

@@ -8,7 +8,7 @@ import pandas as pd
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.measures.ranking import IDEALS
 from simstudy.measures.records import RATES, Records, short_name
-from simstudy.report.numbers import MSEP_SCALE
+from simstudy.report.tables.numbers import MSEP_SCALE
 
 _RATE_TITLES = dict(zip(RATES, ("TPR", "FPR", "FDR", "Exact"), strict=True))
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from simstudy.measures.paired import ORACLE, PROPOSED
 from simstudy.simulate.design import Design
-from simstudy.study.results import Results
+from simstudy.study.store.results import Results
 
 PAPER_METHODS = (ORACLE, PROPOSED, "reg_idm_tt", "reg_phm")
 _DAGGER = "†"

@@ -7,7 +7,7 @@ from simstudy.errors import InputError
 from simstudy.measures.paired import ORACLE, PROPOSED
 from simstudy.report.folder import saved_settings
 from simstudy.settings import Settings, checked
-from simstudy.study.results import Results
+from simstudy.study.store.results import Results
 
 
 class ReportOptions(Settings):

@@ -7,7 +7,7 @@ import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined
 from PIL import Image
 
-from simstudy.report.spreadsheet import csv_text
+from simstudy.report.tables.spreadsheet import csv_text
 
 _SCREEN_SCALE = 0.6  # so that a figure's text is about as large as a table's
 _MOST_CSV_BYTES = 40_000

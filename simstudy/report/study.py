@@ -5,17 +5,17 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from simstudy.report.ademp import design_markdown
 from simstudy.report.figures.catalog import TOPICS
+from simstudy.report.figures.style import journal_style, save_figure
 from simstudy.report.folder import replacing
 from simstudy.report.options import chosen_options
-from simstudy.report.paper_layout import write_paper_tables
-from simstudy.report.reproduce import recipe_of
-from simstudy.report.spreadsheet import write_csv
 from simstudy.report.study_page import SavedFigure, write_study_page
-from simstudy.report.style import journal_style, save_figure
-from simstudy.report.tables import Summary, summarize
-from simstudy.study.results import Results
+from simstudy.report.tables.manuscript import write_paper_tables
+from simstudy.report.tables.spreadsheet import write_csv
+from simstudy.report.tables.summary import Summary, summarize
+from simstudy.report.text.ademp import design_markdown
+from simstudy.report.text.reproduce import recipe_of
+from simstudy.study.store.results import Results
 
 
 def read_summary(

@@ -5,11 +5,13 @@ from dataclasses import dataclass
 from itertools import accumulate
 from pathlib import Path
 
-from simstudy.report import ademp, design_tables, display, overview
-from simstudy.report.findings import completeness, findings, winners
 from simstudy.report.page import write_page
-from simstudy.report.reproduce import Recipe
-from simstudy.report.tables import Summary
+from simstudy.report.tables import design as design_tables
+from simstudy.report.tables import display, side_by_side
+from simstudy.report.tables.summary import Summary
+from simstudy.report.text import ademp
+from simstudy.report.text.findings import completeness, findings, winners
+from simstudy.report.text.reproduce import Recipe
 
 _MOST_IMAGE_BYTES = 3_000_000  # 4 MB once embedded
 
@@ -36,17 +38,17 @@ def write_study_page(
         "study.html",
         folder / "report.html",
         folder=folder,
-        title=summary.title or overview.DEFAULT_TITLE,
+        title=summary.title or side_by_side.DEFAULT_TITLE,
         condition_names=list(summary.designs),
         method_names=list(summary.cells["series"].unique()),
         reference=summary.cells.loc[summary.cells["method"] == summary.reference, "label"].iloc[0],
         completeness=completeness(summary),
         troubled=(fits["n"] < fits["requested"]).any() or not summary.measures["failures"].empty,
         winners=winners(summary),
-        summary=overview.summary_table(summary),
-        summary_note=overview.summary_note(summary),
-        differences=overview.difference_table(summary),
-        empty_notes=overview.empty_notes(summary),
+        summary=side_by_side.summary_table(summary),
+        summary_note=side_by_side.summary_note(summary),
+        differences=side_by_side.difference_table(summary),
+        empty_notes=side_by_side.empty_notes(summary),
         findings=findings(summary),
         design=ademp.paragraphs(summary),
         recipe=recipe,

@@ -9,11 +9,11 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from simstudy.report import display, overview
-from simstudy.report.findings import completeness
 from simstudy.report.naming import TRANSITION_NAMES, dagger_note
-from simstudy.report.numbers import BEST
-from simstudy.report.tables import Summary
+from simstudy.report.tables import display, side_by_side
+from simstudy.report.tables.numbers import BEST
+from simstudy.report.tables.summary import Summary
+from simstudy.report.text.findings import completeness
 
 _MOST_ROWS, _MOST_MESSAGES = 80, 3
 _WIDTH, _METHOD_WIDTH = 79, 17
@@ -39,7 +39,7 @@ def print_summary(summary: Summary, console: Console) -> None:
         f"Means (Monte Carlo SE). *: the best beyond Monte Carlo error. TPR, FPR, FDR and Exact"
         f" are for {TRANSITION_NAMES[summary.transition]}."
     )
-    notes = [key, *overview.empty_notes(summary), dagger_note(text["Method"]), more]
+    notes = [key, *side_by_side.empty_notes(summary), dagger_note(text["Method"]), more]
     console.print(Text(" ".join(filter(None, notes)), style="dim"))
     _print_failures(summary, console)
 
@@ -55,14 +55,14 @@ def summary_html(summary: Summary) -> str:
     """The summary table for a notebook, with all its text escaped."""
     text, more = _first_conditions(summary)
     title = f"<p><b>{escape(summary.title)}</b></p>" if summary.title else ""
-    note = f"{overview.summary_note(summary)} {completeness(summary)} {more}"
+    note = f"{side_by_side.summary_note(summary)} {completeness(summary)} {more}"
     with pd.option_context("display.max_colwidth", None):
         table = text.to_html(index=False, border=0, classes="tex2jax_ignore mathjax_ignore")
     return f"{title}{table}<p><small>{escape(note)}</small></p>"
 
 
 def _first_conditions(summary: Summary) -> tuple[pd.DataFrame, str]:
-    text = overview.summary_table(summary)
+    text = side_by_side.summary_table(summary)
     conditions = text["Condition"].unique()
     shown = text["Condition"][:_MOST_ROWS].unique()
     hidden = len(conditions) - len(shown)

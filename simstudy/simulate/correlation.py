@@ -8,7 +8,7 @@ import pandas as pd
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
 from simstudy.simulate.covariates import NamedMatrix
-from simstudy.simulate.generator import numbered_names
+from simstudy.simulate.generators.base import numbered_names
 
 ROUNDING = 1e-6
 DECIMALS = 12  # a spreadsheet keeps fewer digits than a text file, and should give the same id

@@ -10,8 +10,8 @@ from scipy.special import ndtri
 
 from simstudy.arrays import Floats
 from simstudy.cohort.rows import listing
-from simstudy.simulate.attachments import Attachment, DataSettings
-from simstudy.simulate.generator import numbered_names
+from simstudy.simulate.generators.base import numbered_names
+from simstudy.simulate.input_files import DataSettings, InputFile
 
 MOST_COVARIATES = 20_000
 LOG_NORMAL_SD = np.sqrt(np.exp(2) - np.exp(1))  # of exp(Z)
@@ -44,7 +44,7 @@ class CovariateLaw(DataSettings):
     count: Annotated[int, Field(gt=0, le=MOST_COVARIATES)]
     block_size: PositiveInt
     correlation: Annotated[float, Field(gt=-1, lt=1)]
-    matrix: Attachment | None = None
+    matrix: InputFile | None = None
     binary: tuple[PositiveInt, ...] = ()
     prevalence: float | tuple[float, ...] = 0.5
     skewed: tuple[PositiveInt, ...] = ()
@@ -145,7 +145,7 @@ class Resampled(DataSettings):
     """
 
     label: Label
-    data: Attachment
+    data: InputFile
     standardize: bool = True
 
     @property

@@ -13,13 +13,13 @@ from simstudy.arrays import Floats
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.errors import InputError
 from simstudy.settings import checked
-from simstudy.simulate.attachments import Attachment, DataSettings
 from simstudy.simulate.covariates import CovariateLaw, Resampled
-from simstudy.simulate.fitted import Fitted
-from simstudy.simulate.generator import Facts, Generator, SimulatedCohort
-from simstudy.simulate.own import GeneratorSpec, Own
-from simstudy.simulate.parametric import ParametricGenerator
-from simstudy.simulate.rules import MOST_VALUES, RULES_OF_SETTINGS, checked_rules
+from simstudy.simulate.generators.base import Facts, Generator, SimulatedCohort
+from simstudy.simulate.generators.checks import MOST_VALUES, RULES_OF_SETTINGS, checked_rules
+from simstudy.simulate.generators.custom import Custom, GeneratorSpec
+from simstudy.simulate.generators.fitted import Fitted
+from simstudy.simulate.generators.parametric import ParametricGenerator
+from simstudy.simulate.input_files import DataSettings, InputFile
 from simstudy.simulate.scenario import Departures, Scenario
 
 GROUPS = ("scenario", "covariates", "generator")
@@ -40,7 +40,7 @@ class Design(DataSettings):
     n_train: Annotated[int, Field(ge=2)]
     n_test: PositiveInt
     seed: Annotated[int, Field(ge=0, lt=2**63)]
-    generator: Fitted | Own | None = None
+    generator: Fitted | Custom | None = None
     recorded: Facts | None = Field(default=None, exclude=True, repr=False)
 
     @model_validator(mode="before")
@@ -53,7 +53,7 @@ class Design(DataSettings):
         kinds: dict[str, Any] = {
             "scenario": Departures if generator else Scenario,
             "covariates": Resampled if "data" in _keys(covariates) else CovariateLaw,
-            "generator": Own if "code" in _keys(generator) else Fitted,
+            "generator": Custom if "code" in _keys(generator) else Fitted,
         }
         for group in ("scenario", "covariates"):
             if generator and "label" in _keys(values.get(group)):
@@ -106,18 +106,18 @@ class Design(DataSettings):
         """The groups in use, as on the command line, with every default filled in."""
         context = {"defaults": True, "attachment": lambda s: f"{s.name} ({s.digest[:6]})"}
         values = self.model_dump(mode="json", context=context)
-        if isinstance(self.generator, Own):
+        if isinstance(self.generator, Custom):
             values["generator"] = self.generator.settings
         return {group: {"label": self.label} | values[group] for group in GROUPS if values[group]}
 
     @property
-    def attachments(self) -> dict[str, Attachment]:
+    def attachments(self) -> dict[str, InputFile]:
         """The user's files and code, by the name of their setting."""
         return {
             f"{group}.{name}": value
             for group in GROUPS
             for name, value in getattr(self, group) or ()
-            if isinstance(value, Attachment)
+            if isinstance(value, InputFile)
         }
 
     @property
@@ -128,7 +128,7 @@ class Design(DataSettings):
     @property
     def plugin(self) -> GeneratorSpec | None:
         """The code of a user's own generator."""
-        return self.generator.code.loaded()[0] if isinstance(self.generator, Own) else None
+        return self.generator.code.loaded()[0] if isinstance(self.generator, Custom) else None
 
     def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
         """A copy, whose generator follows the `update`."""

@@ -3,7 +3,12 @@
 import numpy as np
 
 from simstudy.simulate.design import Design
-from simstudy.simulate.generator import SimulatedCohort, cohort_of, keyed_stream, sample_streams
+from simstudy.simulate.generators.base import (
+    SimulatedCohort,
+    cohort_of,
+    keyed_stream,
+    sample_streams,
+)
 
 
 def random_stream(design: Design, replicate: int, purpose: str) -> np.random.Generator:

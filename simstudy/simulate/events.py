@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from simstudy.arrays import Floats
-from simstudy.simulate.generator import Streams
+from simstudy.simulate.generators.base import Streams
 from simstudy.simulate.hazards import Hazard
 from simstudy.simulate.truth import accumulated, falls_ill
 

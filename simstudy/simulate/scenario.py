@@ -15,9 +15,9 @@ from pydantic import (
 )
 
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.simulate.attachments import DataSettings
 from simstudy.simulate.covariates import Label
 from simstudy.simulate.hazards import GompertzHazard, Hazard, PiecewiseHazard, WeibullHazard
+from simstudy.simulate.input_files import DataSettings
 from simstudy.simulate.observation import MOST_VISITS
 
 TRANSITION_KEYS = ("illness", "death", "death_after_illness")

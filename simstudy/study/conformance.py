@@ -15,7 +15,7 @@ from simstudy.errors import InputError
 from simstudy.estimators.contract import MethodResult
 from simstudy.measures.fits import ContractError, predicted_probability, selected_coefficients
 from simstudy.simulate.design import Design
-from simstudy.simulate.rules import checked_rules
+from simstudy.simulate.generators.checks import checked_rules
 from simstudy.study.cells import Cell
 from simstudy.study.measure_spec import MeasureSpec
 from simstudy.study.replicate import Replicate, prepared

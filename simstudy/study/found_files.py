@@ -8,8 +8,8 @@ from typing import Any, TypeVar
 
 from simstudy.errors import InputError, UnhashedFileError
 from simstudy.plugins.spec import PluginSpec
-from simstudy.study.manifest import earlier_manifest
 from simstudy.study.request import Request
+from simstudy.study.store.manifest import earlier_manifest
 
 Outcome = TypeVar("Outcome")
 MOST_ATTEMPTS = 20

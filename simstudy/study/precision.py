@@ -16,7 +16,7 @@ from simstudy.measures.montecarlo import describe
 from simstudy.measures.records import RATES, join_records
 from simstudy.settings import Settings
 from simstudy.study.cells import Cell
-from simstudy.study.results import Results
+from simstudy.study.store.results import Results
 
 FIRST_LOOK = 20  # fewer replicates say too little about their spread
 SMALLEST_STEP = 10

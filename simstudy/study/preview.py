@@ -11,17 +11,17 @@ from typing import Any
 import pandas as pd
 from joblib import effective_n_jobs
 
-from simstudy.study.backends import Backend, Dask
 from simstudy.study.cells import Cell
 from simstudy.study.found_files import following_files
-from simstudy.study.isolation.crew import Crew
 from simstudy.study.isolation.pool import own_pool
-from simstudy.study.manifest import earlier_manifest, with_cells
+from simstudy.study.isolation.supervisor import Supervisor
 from simstudy.study.measure_spec import MeasureSpec
+from simstudy.study.parallel.backends import Backend, Dask
 from simstudy.study.precision import Precision
 from simstudy.study.request import Request
-from simstudy.study.results import cell_table
-from simstudy.study.store import Store
+from simstudy.study.store.fit_files import Store
+from simstudy.study.store.manifest import earlier_manifest, with_cells
+from simstudy.study.store.results import cell_table
 from simstudy.study.tasks import Task
 
 LONGEST_TRIAL = 10.0  # seconds
@@ -130,7 +130,7 @@ def _preview(request: Request, backend: Backend | None) -> Preview:
     return Preview(table, effective_n_jobs(options.n_jobs or -1), tuple(filter(None, notes)))
 
 
-def _trials(cells: list[Cell], request: Request, crew: Crew) -> dict[str, tuple[float, str]]:
+def _trials(cells: list[Cell], request: Request, crew: Supervisor) -> dict[str, tuple[float, str]]:
     """Each method at its largest size, and then other cells while there is time.
 
     The rest take their method's mean, in proportion to the size of their training sample.
@@ -152,7 +152,7 @@ def _trials(cells: list[Cell], request: Request, crew: Crew) -> dict[str, tuple[
     return {cell.id: times.get(cell.id) or (guess(cell), "like cells") for cell in cells}
 
 
-def _trial(cell: Cell, request: Request, crew: Crew) -> tuple[float, str]:
+def _trial(cell: Cell, request: Request, crew: Supervisor) -> tuple[float, str]:
     timeout = request.options.timeout or math.inf
     limit = min(timeout, LONGEST_TRIAL)
     for replicate in (1, 2):  # a worker's first fit is slower, which matters if it is short

@@ -12,15 +12,15 @@ from simstudy.errors import InputError
 from simstudy.estimators.contract import MethodResult
 from simstudy.plugins.spec import IN_MEMORY, PluginSpec
 from simstudy.settings import checked
-from simstudy.simulate.building import build_design, restore_design
 from simstudy.simulate.design import Design
-from simstudy.simulate.own import GeneratorSpec, Own
+from simstudy.simulate.from_settings import build_design, restore_design
+from simstudy.simulate.generators.custom import Custom, GeneratorSpec
 from simstudy.study.cells import BaselineSpec, Cell
-from simstudy.study.manifest import read_manifest
 from simstudy.study.measure_spec import MeasureSpec
 from simstudy.study.method_spec import MethodSpec
 from simstudy.study.replicate import Record, Replicate, prepared
-from simstudy.study.results import load_results
+from simstudy.study.store.manifest import read_manifest
+from simstudy.study.store.results import load_results
 
 Spec = TypeVar("Spec", bound=PluginSpec)
 
@@ -91,7 +91,7 @@ class Replayer:
 
     def _design(self, record: dict[str, Any]) -> Design:
         generator = Design.from_record(record).generator
-        if not isinstance(generator, Own):
+        if not isinstance(generator, Custom):
             return restore_design(record, self.output, self.folder)
         spec = self._spec(GeneratorSpec, generator.code.reading | {"folder": generator.code.path})
         return build_design({k: v for k, v in record.items() if k != "recorded"}, spec)

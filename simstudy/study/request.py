@@ -9,13 +9,13 @@ from pydantic import Field, field_validator
 
 from simstudy.errors import InputError
 from simstudy.settings import Settings, checked
-from simstudy.study.backlog import Backlog
 from simstudy.study.cells import Cell
-from simstudy.study.isolation.crew import Crew
-from simstudy.study.manifest import earlier_manifest
+from simstudy.study.isolation.supervisor import Supervisor
 from simstudy.study.measure_spec import MeasureSpec
 from simstudy.study.precision import Precision
-from simstudy.study.store import Store
+from simstudy.study.store.backlog import Backlog
+from simstudy.study.store.fit_files import Store
+from simstudy.study.store.manifest import earlier_manifest
 from simstudy.study.sweeps import distinct_cells
 
 MOST_REPLICATES = 1_000_000
@@ -90,7 +90,7 @@ class Request:
         """What the store lacks now."""
         return Backlog(store.read(), self.cells, self.measures, self.options.retry_failed)
 
-    def try_out(self, cells: Sequence[Cell], crew: Crew) -> None:
+    def try_out(self, cells: Sequence[Cell], crew: Supervisor) -> None:
         """Load all that `cells` need, so that a mistake stops the study before it begins."""
         if not cells:
             return

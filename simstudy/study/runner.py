@@ -7,18 +7,18 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-from simstudy.study.backends import Backend, Local, Workers
 from simstudy.study.cells import Cell
-from simstudy.study.dispatch import compute
 from simstudy.study.found_files import following_files
 from simstudy.study.isolation.pool import own_pool
-from simstudy.study.manifest import record_run, undone_if_restarted
 from simstudy.study.measure_spec import MeasureSpec
+from simstudy.study.parallel.backends import Backend, Local, Workers
+from simstudy.study.parallel.dispatch import compute
 from simstudy.study.precision import Precision, add_until_precise
 from simstudy.study.replicate import Record
 from simstudy.study.request import Request
-from simstudy.study.results import Results, load_results
-from simstudy.study.store import Store
+from simstudy.study.store.fit_files import Store
+from simstudy.study.store.manifest import record_run, undone_if_restarted
+from simstudy.study.store.results import Results, load_results
 from simstudy.study.tasks import Task
 
 

@@ -9,7 +9,7 @@ from typing import Any
 from simstudy.model.baselines.spec import BaselineSpec
 from simstudy.simulate.design import Design
 from simstudy.study.cells import Cell
-from simstudy.study.manifest import Manifest
+from simstudy.study.store.manifest import Manifest
 
 # A cell's settings by command-line name, grouped by whom they belong to. Only settings of the
 # same owner are compared: scenarios A and B differ in their rates, but that is no sweep.

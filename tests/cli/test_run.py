@@ -9,7 +9,7 @@ from simstudy.cli import run as run_verb
 from simstudy.cli.main import VERBS, main
 from simstudy.config.plan import plan_study
 from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.presets import PAPER_LABELS, paper_design
+from simstudy.simulate.from_settings import PAPER_LABELS, paper_design
 from simstudy.study.method_spec import MethodSpec
 from tests.study.support import HERE
 

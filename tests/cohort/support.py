@@ -5,10 +5,10 @@ from pathlib import Path
 import pandas as pd
 from numpy.testing import assert_allclose
 
-from simstudy.cohort.choice import Covariates
-from simstudy.cohort.files import read_table
-from simstudy.cohort.reading import Reading
+from simstudy.cohort.covariates.choice import Covariates
+from simstudy.cohort.readers.any_format import read_table
 from simstudy.cohort.sample import read_sample
+from simstudy.cohort.table_settings import TableSettings
 from simstudy.settings import checked
 
 DATA = Path(__file__).parents[1] / "data"
@@ -23,8 +23,10 @@ def clean():
 
 
 def sample(frame, **settings):
-    reading = {key: settings.pop(key) for key in list(settings) if key in Reading.model_fields}
-    return read_sample(frame, checked(Reading, reading), Covariates(**settings))
+    reading = {
+        key: settings.pop(key) for key in list(settings) if key in TableSettings.model_fields
+    }
+    return read_sample(frame, checked(TableSettings, reading), Covariates(**settings))
 
 
 def assert_same(found, expected):

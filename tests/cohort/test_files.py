@@ -8,8 +8,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from simstudy.cohort import files, limits
-from simstudy.cohort.files import read_table
+from simstudy.cohort import limits
+from simstudy.cohort.readers import any_format as files
+from simstudy.cohort.readers.any_format import read_table
 from simstudy.cohort.readers.numerals import read_number
 from simstudy.cohort.rows import DataWarning
 from simstudy.errors import InputError

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from pydantic import ValidationError
 from scipy.interpolate import CubicSpline
 
-from simstudy.cohort.terms import Encoding
+from simstudy.cohort.covariates.encoding import Encoding
 from simstudy.errors import InputError
 from tests.cohort.support import clean, sample
 

@@ -6,10 +6,10 @@ import pyreadstat
 import pytest
 
 from simstudy.cohort import values
-from simstudy.cohort.choice import Covariates
-from simstudy.cohort.files import read_table
+from simstudy.cohort.covariates.choice import Covariates
+from simstudy.cohort.covariates.encoding import Encoding
+from simstudy.cohort.readers.any_format import read_table
 from simstudy.cohort.sample import covariate_terms
-from simstudy.cohort.terms import Encoding
 from simstudy.errors import InputError
 from tests.cohort.support import DATA, assert_same, case, clean, sample
 

@@ -7,9 +7,9 @@ import pytest
 from simstudy.errors import InputError
 from simstudy.estimators.contract import TrainingSample
 from simstudy.model.baselines import MSpline, Weibull
-from simstudy.model.search import Search, select_at
+from simstudy.model.search.selection import Search, select_at
 from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.presets import paper_design
+from simstudy.simulate.from_settings import paper_design
 
 sys.path.insert(0, EXPERIMENTS := str(Path(__file__).parents[2] / "experiments"))
 from published import compare, general, methods, search

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from simstudy.estimators.estimator import Estimator
 from simstudy.model import problems
 from simstudy.model.baselines import MSpline, Weibull
-from simstudy.model.refit import refit
-from simstudy.model.relaxation import Relaxation
-from simstudy.model.search import Search, select, select_at
+from simstudy.model.inference.refit import refit
+from simstudy.model.search.selection import Search, select, select_at
+from simstudy.model.search.stepwise import Relaxation
 from simstudy.model.solvers.hybrid import Hybrid
 from simstudy.model.solvers.newton import ProximalNewton
 

@@ -9,9 +9,9 @@ from simstudy.model import problems
 from simstudy.model.baselines import MSpline, Weibull
 from simstudy.model.exponential import exp
 from simstudy.model.likelihoods.interval_censored import IntervalCensored
-from simstudy.model.search import Search, select_at
+from simstudy.model.search.selection import Search, select_at
 from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.presets import PAPER_LABELS, paper_design
+from simstudy.simulate.from_settings import PAPER_LABELS, paper_design
 
 BASELINES = pytest.mark.parametrize(
     "baseline", [MSpline(), Weibull(8.0)], ids=["spline", "weibull"]

@@ -8,9 +8,9 @@ from simstudy.model.procedure import select_and_estimate
 from simstudy.errors import InputError
 from simstudy.model import problems
 from simstudy.model.baselines import MSpline
-from simstudy.model.intervals import truncated_normal_interval
-from simstudy.model.refit import refit
-from simstudy.model.search import Search, select_at
+from simstudy.model.inference.intervals import truncated_normal_interval
+from simstudy.model.inference.refit import refit
+from simstudy.model.search.selection import Search, select_at
 
 
 @pytest.fixture

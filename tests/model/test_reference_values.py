@@ -7,8 +7,8 @@ from simstudy.cohort.columns import Columns
 from simstudy.cohort.outcome import TRANSITIONS, Outcome
 from simstudy.model import problems
 from simstudy.model.baselines import MSpline, Weibull
-from simstudy.model.refit import refit
-from simstudy.model.search import Search, select_at
+from simstudy.model.inference.refit import refit
+from simstudy.model.search.selection import Search, select_at
 from simstudy.model.solvers.hybrid import Hybrid
 from simstudy.model.solvers.newton import ProximalNewton
 

@@ -12,16 +12,16 @@ from simstudy.cohort.outcome import Outcome
 from simstudy.model import problems
 from simstudy.model.baselines import MSpline, Weibull
 from simstudy.model.likelihoods.base import Evaluation, Likelihood, chain_rule
-from simstudy.model.paths import Walker
-from simstudy.model.projection import Quadratic
 from simstudy.model.regression import Regression
-from simstudy.model.search import Search, select, select_at
+from simstudy.model.search.grids import equidistant
+from simstudy.model.search.paths import PathSolver
+from simstudy.model.search.projection import Quadratic
+from simstudy.model.search.selection import Search, select, select_at
 from simstudy.model.solvers.base import starting
 from simstudy.model.solvers.hybrid import Hybrid
 from simstudy.model.solvers.newton import ProximalNewton
-from simstudy.model.tuning import equidistant
 from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.presets import PAPER_LABELS, paper_design
+from simstudy.simulate.from_settings import PAPER_LABELS, paper_design
 
 PAPER_GRID = equidistant([0.01, 100], 20)
 ONE_TRANSITION = Path(__file__).parents[1] / "data" / "bic-not-least.csv"
@@ -131,7 +131,7 @@ def test_a_projection_is_the_fit_itself_if_the_likelihood_is_quadratic(seed, mix
     groups = (np.arange(8) // 3,) if grouped else None
     likelihood = LeastSquares(z[0] - z[4] / 2 + rng.normal(size=100))
     block = Regression(likelihood, (z,), (1.0 * (np.arange(8) < 7),), groups)
-    walker = Walker(block, Search(solver=ProximalNewton(1e-8)), 100)
+    walker = PathSolver(block, Search(solver=ProximalNewton(1e-8)), 100)
     quadratic = Quadratic(walker.fit(mix, [10], starting(block))[0].point)
     projection = quadratic.project(mix, lambdas := np.array([[60.0], [20], [3]]))
     bics, margins = quadratic.bics(projection, walker.price)

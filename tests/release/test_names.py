@@ -7,6 +7,9 @@ from pathlib import Path
 
 import pytest
 
+from simstudy.compat.hashing import released_name
+
+HASHED = Path(__file__).parents[2] / "simstudy" / "compat" / "hashed.txt"
 LISTS = sorted(Path(__file__).parent.glob("data/names_*.txt"))
 LINES = [line for path in LISTS for line in path.read_text().splitlines()]
 MODULES = sorted({line.partition(":")[0] for line in LINES})
@@ -40,3 +43,11 @@ def test_released_names_keep_their_place_and_arguments(module):
     import_module(module)
     entries = [line.partition(":")[2] for line in LINES if line.startswith(f"{module}:")]
     assert list(filter(None, (fault(module, entry) for entry in entries))) == []
+
+
+def test_released_names_are_hashed_as_they_were():
+    """Or else a script that uses one would compute its stored fits again."""
+    rows = [line.split() for line in HASHED.read_text().splitlines() if not line.startswith("#")]
+    names = [[f"simstudy.{row[0]}", entry.partition("(")[0]] for row in rows for entry in row[1:]]
+    found = [released_name(getattr(import_module(module), name)) for module, name in names]
+    assert found == names

@@ -10,8 +10,8 @@ import pytest
 
 from simstudy.analysis import load_model
 from simstudy.cli.main import main
-from simstudy.report.tables import summarize
-from simstudy.study.results import load_results
+from simstudy.report.tables.summary import summarize
+from simstudy.study.store.results import load_results
 
 DATA = Path(__file__).parent / "data"
 

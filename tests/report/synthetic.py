@@ -9,8 +9,8 @@ import pandas as pd
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.measures.counts import EVENTS
 from simstudy.measures.scores import MSEP
-from simstudy.simulate.presets import paper_design
-from simstudy.study.results import Results
+from simstudy.simulate.from_settings import paper_design
+from simstudy.study.store.results import Results
 
 LABELS = {
     "oracle_idm_ict": "Oracle IDM-ICT",

@@ -14,12 +14,18 @@ from simstudy.report.figures.correlation import correlation_figures
 from simstudy.report.figures.marks import looks
 from simstudy.report.figures.msep import msep_figures
 from simstudy.report.figures.selection import selection_figures
+from simstudy.report.figures.style import (
+    BLUE,
+    PALETTE,
+    VERMILION,
+    journal_style,
+    new_figure,
+    save_figure,
+)
 from simstudy.report.figures.sweep import sweep_figures
 from simstudy.report.figures.zipplot import ranked_intervals
-from simstudy.report.style import BLUE, PALETTE, VERMILION, journal_style, new_figure, save_figure
-from simstudy.report.tables import summarize
-from simstudy.simulate.building import build_design
-from simstudy.simulate.presets import paper_design
+from simstudy.report.tables.summary import summarize
+from simstudy.simulate.from_settings import build_design, paper_design
 from tests.report.synthetic import cell, drawn_results, with_measures
 
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from simstudy.report.tables import summarize
-from simstudy.simulate.presets import paper_design
+from simstudy.report.tables.summary import summarize
+from simstudy.simulate.from_settings import paper_design
 from tests.report.synthetic import cell, cells, drawn_results, results_of
 
 TRUE = {

@@ -12,7 +12,7 @@ import pytest
 
 from simstudy.measures.scores import Heading
 from simstudy.report.study import write_report
-from simstudy.simulate.presets import paper_design
+from simstudy.simulate.from_settings import paper_design
 from tests.report.synthetic import cell, drawn_results, with_measures
 
 MARKUP = '</script><img src=x onerror="window.ran=1">&amp;\'{{7}}'

@@ -4,12 +4,12 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from simstudy.report.findings import findings
 from simstudy.report.published.comparison import published
 from simstudy.report.published.layout import published_tables
 from simstudy.report.published.settings import paper_scenario
-from simstudy.report.tables import summarize
-from simstudy.simulate.presets import PAPER_LABELS, paper_design
+from simstudy.report.tables.summary import summarize
+from simstudy.report.text.findings import findings
+from simstudy.simulate.from_settings import PAPER_LABELS, paper_design
 from tests.report.synthetic import cell, cells, drawn_results
 
 REFERENCE = Path(__file__).parents[3] / "shared" / "reference"

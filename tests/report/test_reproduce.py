@@ -14,9 +14,9 @@ import simstudy
 from simstudy.api import running
 from simstudy.config.plan import plan_study
 from simstudy.report.options import ReportOptions
-from simstudy.report.reproduce import recipe_of
-from simstudy.study.manifest import record_run
-from simstudy.study.results import load_results
+from simstudy.report.text.reproduce import recipe_of
+from simstudy.study.store.manifest import record_run
+from simstudy.study.store.results import load_results
 
 ONE = {"scenario": "B", "covariates": "independent", "methods": ["reg_cox"]}
 TITLE = 'It\'s $5, "really": ${a} [1,2] é'

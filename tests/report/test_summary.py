@@ -12,11 +12,12 @@ from simstudy.errors import InputError
 from simstudy.measures.ranking import beats
 from simstudy.measures.scores import Heading
 from simstudy.measures.tallies import Tally
-from simstudy.report import ademp, overview
-from simstudy.report.findings import winners
-from simstudy.report.tables import summarize
+from simstudy.report.tables import side_by_side
+from simstudy.report.tables.summary import summarize
 from simstudy.report.terminal import summary_html, summary_text
-from simstudy.simulate.presets import paper_design
+from simstudy.report.text import ademp
+from simstudy.report.text.findings import winners
+from simstudy.simulate.from_settings import paper_design
 from tests.report.synthetic import cell, cells, drawn_results, results_of, with_measures
 from tests.report.test_measures import (
     PHM,
@@ -142,7 +143,7 @@ def test_the_best_beats_every_rival_but_the_oracle():
     table = summary.tables()["summary"].set_index("method")
     keys = ["clear", "tied", "high", "measure_status"]
     assert [list(table.index[table[f"{key}_best"]]) for key in keys] == [["a"], [], ["c"], []]
-    text = overview.summary_table(summary).set_index("Method")
+    text = side_by_side.summary_table(summary).set_index("Method")
     assert [name for name, value in text["Clear"].items() if "★" in value] == ["a"]
     assert [8, fmean(tied[16:24])] == values(
         row("measures", summary.tables(), method="b", measure="tied"), "n mean"
@@ -155,7 +156,7 @@ def test_every_method_is_compared_with_the_reference():
     found = row("paired", summary.tables(), cell=PROPOSED, reference="reg_phm", measure="msep")
     differences = [ours[k].msep - theirs[k].msep for k in ours]
     assert [fmean(differences), mcse(differences)] == values(found, "difference difference_mcse")
-    text = overview.difference_table(summary)
+    text = side_by_side.difference_table(summary)
     assert list(text["Minus"]) == ["Reg PHM"] * 2
     assert summary.tables()["msep"].equals(tables()["msep"])
     with pytest.raises(InputError, match=r"report\.reference=lasso .* reg_idm_ict, reg_phm"):
@@ -196,7 +197,7 @@ def test_departures_are_named_one_at_a_time_and_a_changing_effect_has_no_bias():
     late = summary.tables()["coefficients"].query("cell == 'c0' and true_effect != 0")
     assert late[["bias", "bias_mcse", "coverage", "overall_bias"]].isna().all(axis=None)
     reason = table["note"].iloc[2]
-    assert reason and reason in overview.summary_note(summary)
+    assert reason and reason in side_by_side.summary_note(summary)
     assert reason in " ".join(summary_text(summary).split())
     assert "&lt;b&gt;Mine" in summary_html(summary)
 

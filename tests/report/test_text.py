@@ -10,12 +10,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
-from simstudy.report.design_tables import about
-from simstudy.report.findings import findings
-from simstudy.report.numbers import MISSING, column
-from simstudy.report.spreadsheet import write_csv
-from simstudy.report.tables import summarize
-from simstudy.report.typeset import Table, markdown
+from simstudy.report.tables.design import about
+from simstudy.report.tables.numbers import MISSING, column
+from simstudy.report.tables.spreadsheet import write_csv
+from simstudy.report.tables.summary import summarize
+from simstudy.report.tables.typeset import Table, markdown
+from simstudy.report.text.findings import findings
 from simstudy.settings import CONF
 from tests.report.synthetic import cells, drawn_results
 

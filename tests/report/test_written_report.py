@@ -14,7 +14,7 @@ from simstudy.cli.main import main
 from simstudy.report import study
 from simstudy.report.study import write_report
 from simstudy.report.terminal import print_summary
-from simstudy.simulate.presets import paper_design
+from simstudy.simulate.from_settings import paper_design
 from tests.report.synthetic import cell, drawn_results, results_of
 
 ODD = r"=[bold]_λ≤5% <i>&$x^{2}$ #\|~é"

@@ -10,10 +10,9 @@ from scipy import stats
 from simstudy.cohort.rows import DataWarning
 from simstudy.errors import InputError
 from simstudy.settings import read_conf
-from simstudy.simulate.building import build_design, restore_design
 from simstudy.simulate.design import Design
 from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.presets import paper_design
+from simstudy.simulate.from_settings import build_design, paper_design, restore_design
 
 MATRIX = [[1, 0.5, -0.25], [0.5, 1, 0], [-0.25, 0, 1]]
 

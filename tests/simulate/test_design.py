@@ -11,7 +11,7 @@ from simstudy.errors import InputError
 from simstudy.settings import read_conf
 from simstudy.simulate.design import Design
 from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.presets import paper_design
+from simstudy.simulate.from_settings import paper_design
 
 DEPARTURES = [
     {"scenario": {"frailty": 0.5}},

@@ -10,8 +10,8 @@ from scipy import stats
 import simstudy.report
 from simstudy.cohort.outcome import Outcome
 from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.generator import EVENT_COUNTS
-from simstudy.simulate.presets import PAPER_LABELS, paper_design
+from simstudy.simulate.from_settings import PAPER_LABELS, paper_design
+from simstudy.simulate.generators.base import EVENT_COUNTS
 
 PUBLISHED = Path(simstudy.report.__file__).parent / "published" / "events.csv"
 

@@ -13,11 +13,10 @@ from simstudy.cohort.rows import DataWarning
 from simstudy.errors import InputError
 from simstudy.model.baselines.spec import BaselineSpec
 from simstudy.settings import CONF
-from simstudy.simulate.building import build_design, restore_design
 from simstudy.simulate.design import Design
 from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.presets import paper_design
-from simstudy.simulate.schedule import Schedule
+from simstudy.simulate.from_settings import build_design, paper_design, restore_design
+from simstudy.simulate.generators.schedule import Schedule
 from simstudy.study.cells import Cell
 from simstudy.study.method_spec import MethodSpec
 from simstudy.study.replicate import Replicate

@@ -9,7 +9,7 @@ from scipy import integrate, stats
 from simstudy.cohort.outcome import Outcome
 from simstudy.errors import InputError
 from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.presets import paper_design
+from simstudy.simulate.from_settings import paper_design
 
 
 def constant(illness, death, **scenario):

@@ -9,17 +9,17 @@ import pandas as pd
 import pytest
 
 from simstudy.errors import InputError
-from simstudy.simulate.building import build_design, restore_design
 from simstudy.simulate.design import Design
 from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.own import GeneratorSpec
-from simstudy.simulate.rules import checked_rules
+from simstudy.simulate.from_settings import build_design, restore_design
+from simstudy.simulate.generators.checks import checked_rules
+from simstudy.simulate.generators.custom import GeneratorSpec
 
 SIZES = {"seed": 1, "n_train": 500, "n_test": 2000}
 SOURCE = """
 import numpy as np
 import pandas as pd
-from simstudy.simulate.population import Population
+from simstudy.simulate.generators.population import Population
 
 def generate(n, rng, effect=0.7):
     def events(z, rng):

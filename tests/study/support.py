@@ -5,9 +5,9 @@ from pathlib import Path
 import pandas as pd
 import psutil
 
-from simstudy.report.tables import summarize
+from simstudy.report.tables.summary import summarize
 from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.presets import paper_design
+from simstudy.simulate.from_settings import paper_design
 from simstudy.study.cells import cross
 from simstudy.study.method_spec import MethodSpec
 from simstudy.study.runner import run_study

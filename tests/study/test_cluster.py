@@ -12,8 +12,8 @@ import psutil
 import pytest
 
 from simstudy.errors import InputError
-from simstudy.study.backends import Dask
 from simstudy.study.method_spec import MethodSpec
+from simstudy.study.parallel.backends import Dask
 from tests.study.support import (
     HERE,
     assert_same,

@@ -11,7 +11,7 @@ import pytest
 from simstudy.errors import InputError
 from simstudy.estimators.contract import MethodResult
 from simstudy.study.isolation import launcher
-from simstudy.study.isolation.crew import WORKER_DIED
+from simstudy.study.isolation.supervisor import WORKER_DIED
 from simstudy.study.method_spec import MethodSpec
 from tests.study.support import (
     assert_all_end,
@@ -125,7 +125,7 @@ def test_an_impossible_result_is_a_failure(tmp_path, field, value, fault):
 SCRIPT = """
 import joblib, multiprocessing, numpy as np
 from simstudy.estimators.contract import MethodResult
-from simstudy.simulate.presets import paper_design
+from simstudy.simulate.from_settings import paper_design
 from simstudy.study.cells import cross
 from simstudy.study.method_spec import MethodSpec
 from simstudy.study.runner import run_study

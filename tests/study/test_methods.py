@@ -5,7 +5,7 @@ from simstudy.errors import InputError
 from simstudy.estimators.contract import TrainingSample
 from simstudy.model.baselines import MSpline, Weibull
 from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.presets import paper_design
+from simstudy.simulate.from_settings import paper_design
 from simstudy.study.method_spec import MethodSpec
 
 DESIGN = paper_design("C.1", seed=3)

@@ -12,7 +12,7 @@ from simstudy.measures.fits import (
     selected_coefficients,
 )
 from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.presets import paper_design
+from simstudy.simulate.from_settings import paper_design
 from simstudy.study.cells import cross
 from simstudy.study.conformance import check_method
 from simstudy.study.method_spec import MethodSpec

@@ -13,7 +13,7 @@ from simstudy.cli.main import main
 from simstudy.errors import InputError, UnhashedFileError
 from simstudy.estimators.methods import RegCox
 from simstudy.measures.fits import ContractError
-from simstudy.model.refit import refit
+from simstudy.model.inference.refit import refit
 from simstudy.plugins.r.values import to_r
 from simstudy.study.method_spec import MethodSpec
 from simstudy.study.replay import replay

@@ -6,12 +6,12 @@ from dataclasses import replace
 import pytest
 
 from simstudy.errors import InputError
-from simstudy.study.backends import Workers
 from simstudy.study.cells import BaselineSpec
-from simstudy.study.isolation.crew import WORKER_DIED, Crew
+from simstudy.study.isolation.supervisor import WORKER_DIED, Supervisor
 from simstudy.study.method_spec import MethodSpec
+from simstudy.study.parallel.backends import Workers
 from simstudy.study.replay import replay, stored_cell
-from simstudy.study.results import load_results
+from simstudy.study.store.results import load_results
 from tests.study.support import HERE, assert_same, cells_of, computed, run, toy, unlucky_replicates
 
 
@@ -91,7 +91,7 @@ def test_a_method_that_kills_its_worker_is_the_only_loss(tmp_path):
 
 
 def test_workers_that_join_are_used(tmp_path, monkeypatch):
-    counts, threads, fit = iter([1, 1]), [], Crew.run
+    counts, threads, fit = iter([1, 1]), [], Supervisor.run
     both_at_work = threading.Barrier(2, timeout=60)
 
     class Growing:
@@ -105,7 +105,7 @@ def test_workers_that_join_are_used(tmp_path, monkeypatch):
         threads.append(thread)
         return fit(*arguments)
 
-    monkeypatch.setattr(Crew, "run", watched)
+    monkeypatch.setattr(Supervisor, "run", watched)
     grown = run(cells_of(), 6, tmp_path / "grown", backend=Growing())
     assert threads[0] is threading.main_thread()
     assert len(set(threads)) == 1 + 2

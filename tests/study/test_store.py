@@ -12,11 +12,11 @@ import pytest
 
 from simstudy.errors import InputError
 from simstudy.simulate.draw import EVENT_COUNTS, draw_cohort
-from simstudy.study import store
-from simstudy.study.parts import read_part
 from simstudy.study.replay import replay, stored_cell
-from simstudy.study.results import load_results
-from simstudy.study.store import Store
+from simstudy.study.store import fit_files as store
+from simstudy.study.store.fit_files import Store
+from simstudy.study.store.parquet import read_part
+from simstudy.study.store.results import load_results
 from tests.study.support import HERE, assert_same, cells_of, computed, run, toy
 
 FORMAT_1 = HERE.parent / "data" / "store_format_1"

@@ -11,15 +11,18 @@ from simstudy.cohort.layouts.status import State
 from simstudy.cohort.layouts.visits import Visits, read_visits
 from simstudy.cohort.missing import complete_subjects, places, refuse_missing
 from simstudy.cohort.periods import Periods
-from simstudy.cohort.reading import Reading
 from simstudy.cohort.rows import name_rows
 from simstudy.cohort.table import TypedTable
+from simstudy.cohort.table_settings import TableSettings
 from simstudy.cohort.values import Column
 from simstudy.errors import InputError
 
 
 def read_long(
-    table: TypedTable, roles: Mapping[str, str], reading: Reading, covariates: Mapping[str, Column]
+    table: TypedTable,
+    roles: Mapping[str, str],
+    reading: TableSettings,
+    covariates: Mapping[str, Column],
 ) -> Recorded:
     """The follow-up in a table with a row a visit, cut where any of `covariates` changes."""
     visits, notes = read_visits(table, roles, reading)

@@ -5,12 +5,12 @@ from dataclasses import dataclass
 
 import pandas as pd
 
+from simstudy.cohort.covariates.missing_codes import describe, labelled_gaps
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods
-from simstudy.cohort.reading import Reading
 from simstudy.cohort.rows import name_rows
-from simstudy.cohort.sentinels import describe, labelled_gaps
 from simstudy.cohort.table import TypedTable
+from simstudy.cohort.table_settings import TableSettings
 from simstudy.cohort.values import Column
 from simstudy.errors import InputError
 
@@ -28,13 +28,13 @@ class Recorded:
     changing: tuple[str, ...] = ()
 
 
-def outcome_column(table: TypedTable, name: str, reading: Reading) -> Column:
+def outcome_column(table: TypedTable, name: str, reading: TableSettings) -> Column:
     """A column of the outcome. Only missing codes given for it by name apply to it."""
     column = table[name]
     return column.blank(column.holds(reading.own_codes(name) or ()))
 
 
-def refuse_labelled_times(column: Column, reading: Reading) -> None:
+def refuse_labelled_times(column: Column, reading: TableSettings) -> None:
     """Ask about a time such as 999, labelled "Unknown"."""
     if reading.own_codes(column.name) is None and (rows := labelled_gaps(column)).any():
         found, codes = describe(column, rows)

@@ -10,9 +10,9 @@ from enum import IntEnum
 import numpy as np
 
 from simstudy.arrays import Bools, Floats
-from simstudy.cohort.reading import Codes
+from simstudy.cohort.covariates.missing_codes import NO_ANSWER
 from simstudy.cohort.rows import listing, quoted
-from simstudy.cohort.sentinels import NO_ANSWER
+from simstudy.cohort.table_settings import Codes
 from simstudy.cohort.values import ANSWERS, Column, natural
 from simstudy.errors import InputError
 

@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Bools, Floats, Ints
-from simstudy.cohort.dates import read_times, same_time
+from simstudy.cohort.layouts.dates import read_times, same_time
 from simstudy.cohort.layouts.recorded import outcome_column, refuse_labelled_times
 from simstudy.cohort.layouts.status import State, read_states
 from simstudy.cohort.missing import complete_rows
 from simstudy.cohort.outcome import Outcome
-from simstudy.cohort.reading import Reading
 from simstudy.cohort.rows import name_rows
 from simstudy.cohort.table import TypedTable
+from simstudy.cohort.table_settings import TableSettings
 from simstudy.cohort.values import Column, natural
 from simstudy.errors import InputError
 
@@ -66,7 +66,7 @@ class Visits:
 
 
 def read_visits(
-    table: TypedTable, roles: Mapping[str, str], reading: Reading
+    table: TypedTable, roles: Mapping[str, str], reading: TableSettings
 ) -> tuple[Visits, list[str]]:
     """The visits, whose histories are all possible, and notes. `roles` are `locate_visits`'s."""
     columns = {role: outcome_column(table, name, reading) for role, name in roles.items()}

@@ -3,11 +3,10 @@
 from collections.abc import Mapping
 
 import numpy as np
-import pandas as pd
 
 from simstudy.arrays import Bools, Floats
-from simstudy.cohort.columns import Columns
-from simstudy.cohort.dates import read_times, same_time
+from simstudy.cohort.covariates.missing_codes import labelled_gaps
+from simstudy.cohort.layouts.dates import read_times, same_time
 from simstudy.cohort.layouts.recorded import (
     Recorded,
     outcome_column,
@@ -17,21 +16,17 @@ from simstudy.cohort.layouts.recorded import (
 from simstudy.cohort.layouts.status import read_events
 from simstudy.cohort.missing import complete_subjects
 from simstudy.cohort.outcome import Outcome, check_times
-from simstudy.cohort.reading import Reading
 from simstudy.cohort.rows import name_rows
-from simstudy.cohort.sentinels import labelled_gaps
 from simstudy.cohort.table import TypedTable
+from simstudy.cohort.table_settings import TableSettings
 from simstudy.cohort.values import Column
 
 
-def read_outcome(frame: pd.DataFrame, columns: Columns) -> Outcome:
-    """The outcome alone, with no settings but the columns' names."""
-    table = TypedTable(frame)
-    return read_wide(table, columns.locate(table.names), Reading(columns=columns), {}).outcome
-
-
 def read_wide(
-    table: TypedTable, roles: Mapping[str, str], reading: Reading, covariates: Mapping[str, Column]
+    table: TypedTable,
+    roles: Mapping[str, str],
+    reading: TableSettings,
+    covariates: Mapping[str, Column],
 ) -> Recorded:
     """`roles` are from `Columns.locate`."""
     columns = {role: outcome_column(table, name, reading) for role, name in roles.items()}
@@ -73,7 +68,7 @@ def read_wide(
 
 
 def _times(
-    table: TypedTable, columns: Mapping[str, Column], reading: Reading, ill: Bools
+    table: TypedTable, columns: Mapping[str, Column], reading: TableSettings, ill: Bools
 ) -> dict[str, Floats]:
     """`entry`, `left`, `right` and `time` as the table has them."""
     timed = {role: columns[role] for role in ("entry", "left", "right", "time") if role in columns}

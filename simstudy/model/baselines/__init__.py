@@ -1,8 +1,7 @@
 """Families of baseline transition intensities."""
 
 from simstudy.model.baselines.base import Baseline, Baselines, Clock, Curve
-from simstudy.model.baselines.mspline import MSpline
-from simstudy.model.baselines.piecewise import Piecewise
+from simstudy.model.baselines.spline import MSpline, Piecewise
 from simstudy.model.baselines.weibull import Weibull
 
 __all__ = ["Baseline", "Baselines", "Clock", "Curve", "MSpline", "Piecewise", "Weibull"]

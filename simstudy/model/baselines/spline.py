@@ -1,4 +1,4 @@
-"""What splines of any degree share: alpha0(t) = sum_k theta_k M_k(t), with every theta_k >= 0.
+"""M-spline and piecewise constant baselines: alpha0(t) = sum_k theta_k M_k(t), theta_k >= 0.
 
 Each M_k is a B-spline scaled to integrate to 1, so theta does not depend on the unit of time.
 """
@@ -16,6 +16,9 @@ from simstudy.arrays import Floats, Ints
 from simstudy.errors import InputError
 from simstudy.model.baselines.base import Baseline, Curve
 from simstudy.model.compiled import kernel
+
+DEGREE = 3
+NODES_PER_PIECE = 2.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -126,3 +129,36 @@ def _evaluate(knots: Floats, polynomials: Floats, times: Floats) -> Floats:
             # Where a function falls to 0, rounding must not leave it on either side.
             values[k, i] = 0.0 if abs(value) < 1e-14 * c[0] else value
     return values
+
+
+@dataclass(frozen=True)
+class MSpline(Spline):
+    """`len(knots) + 2` weights. A0 counts from the first knot, and nothing is extrapolated."""
+
+    knots: tuple[float, ...] = (0.0, 9.0, 18.0)
+
+    degree = DEGREE
+    nodes_per_piece = NODES_PER_PIECE
+    longest_uncut = 2.0
+
+    def _values(self, polynomials: Floats, times: Floats) -> Floats:
+        first, last = self.knots[0], self.knots[-1]
+        rounding = 1e-6 * last  # knots are often copied with a few decimals
+        if len(times) and (times.min() < first - rounding or times.max() > last + rounding):
+            raise InputError(
+                f"times from {times.min():g} to {times.max():g} reach beyond the spline's knots, "
+                f"{first:g} to {last:g}; a spline is not extrapolated"
+            )
+        return super()._values(polynomials, np.clip(times, first, last))
+
+
+@dataclass(frozen=True)
+class Piecewise(Spline):
+    """alpha0(t) = theta_k / (knots[k + 1] - knots[k]) for knots[k] < t <= knots[k + 1].
+
+    Two knots give a constant intensity. The first and last pieces go on beyond the end knots.
+    """
+
+    degree = 0
+    nodes_per_piece = 0.0
+    longest_uncut = 0.0

@@ -31,7 +31,7 @@ from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods, ranges
 from simstudy.model.baselines.base import Baseline, Clock, Curve, once_each
 from simstudy.model.likelihoods.mixture import runs
-from simstudy.model.quadrature import Nodes, Spans
+from simstudy.model.likelihoods.quadrature import Nodes, Spans
 
 
 @dataclass(frozen=True, eq=False)

@@ -12,7 +12,7 @@ from simstudy.analysis.occupancy import QUANTITIES
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.model.baselines import Clock
 from simstudy.report.cohort.wording import TRANSITION_TITLES
-from simstudy.report.style import BLUE, add_legend, new_figure
+from simstudy.report.figures.style import BLUE, add_legend, new_figure
 
 EARLY = 0.1  # if most of a curve's rise is within this share of the time, the axis is stretched
 _LINES: dict[str, tuple[str, dict[str, Any]]] = {

@@ -15,7 +15,7 @@ from simstudy.analysis.result import Fit
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.report.cohort.curves import intensities_figure, prevalence_figure
 from simstudy.report.cohort.wording import TRANSITION_TITLES, interval_label
-from simstudy.report.style import (
+from simstudy.report.figures.style import (
     BLUE,
     GREY,
     PALETTE,

@@ -8,7 +8,7 @@ from simstudy.analysis.result import Fit
 from simstudy.errors import InputError
 from simstudy.report.cohort.figures import FIGURES, draw_figures
 from simstudy.report.cohort.page import write_cohort_page
-from simstudy.report.spreadsheet import write_csv
+from simstudy.report.tables.spreadsheet import write_csv
 from simstudy.writing import drafting
 
 # Each is the attribute of `Fit` with that name.

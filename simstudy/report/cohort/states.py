@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.lines import Line2D
 
 from simstudy.analysis.saved import Model
-from simstudy.report.style import (
+from simstudy.report.figures.style import (
     BLUE,
     GREEN,
     VERMILION,

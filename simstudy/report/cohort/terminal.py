@@ -6,8 +6,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from simstudy.analysis.coefficients import Analysis
 from simstudy.analysis.result import Fit
-from simstudy.analysis.selection import Analysis
 from simstudy.report.cohort import wording
 
 MOST_LINES = 60

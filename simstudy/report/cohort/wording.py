@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from simstudy.analysis.adequacy import LARGEST_GAP
+from simstudy.analysis.coefficients import INTERVALS, Analysis
 from simstudy.analysis.result import Fit
-from simstudy.analysis.selection import INTERVALS, Analysis
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.rows import listing
 from simstudy.model.baselines import Baseline, MSpline, Piecewise

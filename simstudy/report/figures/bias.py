@@ -11,7 +11,7 @@ from simstudy.measures.montecarlo import margin
 from simstudy.report.figures import marks, panels
 from simstudy.report.formats import Format
 from simstudy.report.naming import TRANSITION_NAMES
-from simstudy.report.tables import Summary
+from simstudy.report.tables.summary import Summary
 
 _MOST_EFFECTS = 14
 _COUNTS = {"bias": "n", "coverage": "coverage_n"}  # the column with each measure's replicates

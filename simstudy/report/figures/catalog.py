@@ -15,7 +15,7 @@ from simstudy.report.figures.panels import MOST_PANELS, Sketch
 from simstudy.report.figures.selection import selection_figures
 from simstudy.report.figures.sweep import sweep_axes, sweep_figures, sweep_sketches
 from simstudy.report.figures.zipplot import zip_figures
-from simstudy.report.tables import Summary
+from simstudy.report.tables.summary import Summary
 
 # In order of their claim on the page's space.
 TOPICS = {

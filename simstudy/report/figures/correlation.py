@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from simstudy.arrays import Floats
 from simstudy.report.figures import panels
 from simstudy.report.naming import covariate_labels
-from simstudy.report.tables import Summary
+from simstudy.report.tables.summary import Summary
 
 _MOST_COVARIATES = 100
 

@@ -13,9 +13,9 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from numpy.typing import ArrayLike
 
 from simstudy.report.figures.panels import replicates_note
+from simstudy.report.figures.style import INK, PALETTE, plain_log_ticks
 from simstudy.report.formats import Format
 from simstudy.report.naming import PAPER_METHODS
-from simstudy.report.style import INK, PALETTE, plain_log_ticks
 
 MOST_METHODS = 14
 

@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 
 from simstudy.arrays import Floats
 from simstudy.report.figures import marks, panels
-from simstudy.report.style import INK, plain_log_ticks
-from simstudy.report.tables import Summary
+from simstudy.report.figures.style import INK, plain_log_ticks
+from simstudy.report.tables.summary import Summary
 
 _FEWEST_FOR_A_VIOLIN = 20
 _DOTS: marks.Look = {"marker": ".", "markersize": 6, "markeredgewidth": 0, "linestyle": ""}

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 from simstudy.report import naming
 from simstudy.report.figures import marks, panels
+from simstudy.report.figures.style import INK
 from simstudy.report.figures.sweep import axis_values, sweep_axes
-from simstudy.report.style import INK
-from simstudy.report.tables import Summary
+from simstudy.report.tables.summary import Summary
 
 _MOST_MARKERS = 24  # on a line
 

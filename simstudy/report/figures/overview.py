@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from simstudy.report.figures import marks, panels
 from simstudy.report.figures.nested_loop import is_nested, loops, nested_loop_sketch
 from simstudy.report.figures.sweep import sweep_axes, sweep_sketches
-from simstudy.report.tables import Summary
+from simstudy.report.tables.summary import Summary
 
 _MOST_ROWS = 30
 

@@ -17,8 +17,8 @@ from matplotlib.textpath import text_to_path
 from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import offset_copy
 
+from simstudy.report.figures.style import PAGE_WIDTH, add_legend, journal_style, new_figure
 from simstudy.report.naming import arrows, dagger_note
-from simstudy.report.style import PAGE_WIDTH, add_legend, journal_style, new_figure
 
 MOST_PANELS = 12
 LINE = 0.135  # inches from one line of a label to the next

@@ -15,9 +15,9 @@ from simstudy.arrays import Floats, Ints
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.measures.records import short_name
 from simstudy.report.figures import marks, panels
+from simstudy.report.figures.style import BLUE, GREEN, GREY, INK, ORANGE, VERMILION
 from simstudy.report.naming import ORACLE, TRANSITION_NAMES
-from simstudy.report.style import BLUE, GREEN, GREY, INK, ORANGE, VERMILION
-from simstudy.report.tables import Summary
+from simstudy.report.tables.summary import Summary
 
 _COLOURS = np.array([GREY, ORANGE, VERMILION, GREEN, BLUE])  # by role
 _PITCH = 1.2  # from one method's strip to the next, in strip heights

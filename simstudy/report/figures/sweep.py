@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 
 from simstudy.report import naming
 from simstudy.report.figures import marks, panels
-from simstudy.report.tables import Summary
+from simstudy.report.tables.summary import Summary
 
 _SHEETS = {
     "": ["msep", "tpr_01", "fpr_01", "fdr_01"],

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from simstudy.report.figures import marks, panels
-from simstudy.report.style import INK, PAGE_WIDTH, VERMILION
-from simstudy.report.tables import Summary
+from simstudy.report.figures.style import INK, PAGE_WIDTH, VERMILION
+from simstudy.report.tables.summary import Summary
 
 _MOST_LINES = 100
 _PITCH = 112  # from one condition to the next, in centiles

@@ -11,7 +11,7 @@ from simstudy.report.published.settings import (
     is_builtin,
     paper_scenario,
 )
-from simstudy.study.results import Results
+from simstudy.study.store.results import Results
 
 CITATION = (
     "Bercu, Guilloux, Proust-Lima and Jacqmin-Gadda, “A regularized multi-state model for"

@@ -3,8 +3,8 @@
 import pandas as pd
 
 from simstudy.measures.counts import EVENT_TITLES
-from simstudy.report.numbers import ABBREVIATIONS, MSEP_SCALE, fixed, with_error
-from simstudy.report.typeset import Table, sections
+from simstudy.report.tables.numbers import ABBREVIATIONS, MSEP_SCALE, fixed, with_error
+from simstudy.report.tables.typeset import Table, sections
 
 
 def published_tables(published: pd.DataFrame) -> list[Table]:

@@ -12,7 +12,7 @@ from simstudy.settings import CONF
 from simstudy.simulate.covariates import CovariateLaw
 from simstudy.simulate.design import Design
 from simstudy.simulate.scenario import Scenario
-from simstudy.study.results import Results
+from simstudy.study.store.results import Results
 
 
 @cache

@@ -6,9 +6,9 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from uuid import uuid4
 
-from simstudy.study.isolation.crew import Crew
 from simstudy.study.isolation.launcher import retire
 from simstudy.study.isolation.process import Abandoned
+from simstudy.study.isolation.supervisor import Supervisor
 from simstudy.study.replicate import Record
 from simstudy.study.tasks import Task
 
@@ -27,17 +27,17 @@ class Pool:
 
     def __init__(self, owned: bool) -> None:
         self._owned, self._closed, self._busy = owned, False, 0
-        self._idle: list[Crew] = []
+        self._idle: list[Supervisor] = []
         self._change = threading.Condition()
 
     @contextmanager
-    def crew(self) -> Iterator[Crew]:
+    def crew(self) -> Iterator[Supervisor]:
         """Borrow one."""
         cancelled = CANCELLED.get()
         with self._change:
             if self._closed:
                 raise Abandoned
-            crew = self._idle.pop() if self._idle else Crew()
+            crew = self._idle.pop() if self._idle else Supervisor()
             self._busy += 1
             self._change.notify_all()
         try:

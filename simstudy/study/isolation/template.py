@@ -16,7 +16,6 @@ from tempfile import mkdtemp
 from typing import NoReturn
 
 COMPILE, FORK, BURY = b"c", b"f", b"b"  # requests; a worker's pid follows BURY
-SCRATCH = "SIMSTUDY_SCRATCH"  # names a folder that goes with its worker, even if that is killed
 IDLE_SECONDS = 120
 WATCH_SECONDS = 0.25
 
@@ -49,11 +48,11 @@ def main(descriptor: int, parent: int) -> None:
             worker.prepare_process(uses_model=True)
         elif request == FORK:
             gc.freeze()  # or the collector would make each worker copy all memory
-            os.environ[SCRATCH] = mkdtemp(prefix="simstudy-")
+            os.environ[worker.SCRATCH] = mkdtemp(prefix="simstudy-")
             if not (pid := os.fork()):
                 control.close()
                 return worker.serve(Connection(_detach(*descriptors)))
-            workers[pid] = os.environ[SCRATCH]
+            workers[pid] = os.environ[worker.SCRATCH]
             for received in descriptors:
                 os.close(received)
         elif request.startswith(BURY):

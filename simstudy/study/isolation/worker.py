@@ -32,10 +32,11 @@ from simstudy.errors import InputError, UnhashedFileError
 from simstudy.plugins.spec import PluginSpec
 from simstudy.simulate.design import Design
 from simstudy.study.cells import Cell
-from simstudy.study.isolation.surroundings import Surroundings, adopt_as_main
-from simstudy.study.isolation.template import SCRATCH
+from simstudy.study.isolation.process_state import ProcessState, adopt_as_main
 from simstudy.study.replicate import Record, Replicate, prepare_process, shareable
 from simstudy.study.tasks import Task
+
+SCRATCH = "SIMSTUDY_SCRATCH"  # names a folder that goes with its worker, even if that is killed
 
 MOST_WARNINGS = 10  # kept of one fit, or of one measure
 
@@ -101,8 +102,8 @@ class _Worker:
     ) -> None:
         if SCRATCH in os.environ:
             environment[SCRATCH] = os.environ[SCRATCH]
-        self.send, self.home = send, Surroundings(folder, environment, path)
-        self.loaded: dict[str | None, Surroundings] = {}  # as each plug-in's import left them
+        self.send, self.home = send, ProcessState(folder, environment, path)
+        self.loaded: dict[str | None, ProcessState] = {}  # as each plug-in's import left them
 
     def answer(self, request: Task | Design | PluginSpec) -> Exception | None:
         try:
@@ -138,7 +139,7 @@ class _Worker:
         if spec.carried:
             adopt_as_main(built)
         if spec.plugin.digest not in self.loaded:
-            self.loaded[spec.plugin.digest] = Surroundings()
+            self.loaded[spec.plugin.digest] = ProcessState()
         return built
 
     def _fit(self, replicate: Replicate, cell: Cell, task: Task) -> Record:

@@ -1,0 +1,164 @@
+"""How a column becomes numbers for the model, the same way when fitting and when predicting."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from simstudy.arrays import Floats
+from simstudy.cohort.covariates.missing_codes import NO_ANSWER
+from simstudy.cohort.rows import quoted
+from simstudy.cohort.values import ANSWERS, DASHES, Code, Column, label
+from simstudy.errors import InputError
+
+MAX_LEVELS = 30
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """A number, a yes/no indicator, or a factor whose first level is the reference.
+
+    `labels` are the file's value labels by code, so that either can stand for a value at
+    prediction. `missing` are the codes that the file or the user declared missing.
+    """
+
+    name: str
+    kind: Literal["number", "indicator", "factor"]
+    levels: tuple[str, ...] = ()
+    labels: dict[str, str] = field(default_factory=dict, hash=False)
+    missing: tuple[Code, ...] = ()
+
+    @classmethod
+    def learn(
+        cls, column: Column | pd.Series, categorical: bool = False, missing: Sequence[Code] = ()
+    ) -> "Covariate":
+        """Levels are those that occur: in a Categorical's order, or else sorted."""
+        column = Column.of(column)
+        labels, codes = dict(column.declared.labels), (*column.declared.missing, *missing)
+        if not categorical and not column.ordered:
+            if not np.isnan(column.answers[~column.missing]).any():
+                return cls(column.name, "indicator", (), labels, codes)
+            if column.is_numeric:
+                # What the fit takes for a measurement is one at prediction, whatever its label.
+                taken = [
+                    c for c, t in labels.items() if NO_ANSWER.search(t) and column.holds([c]).any()
+                ]
+                return cls(column.name, "number", (), labels | {c: c for c in taken}, codes)
+        return cls(column.name, "factor", tuple(column.levels), labels, codes)
+
+    def against(self, reference: object) -> "Covariate":
+        """The factor with another reference level."""
+        first = self.level(reference, f"reference.{self.name}")
+        return replace(self, levels=(first, *(level for level in self.levels if level != first)))
+
+    def level(self, value: object, setting: str) -> str:
+        """The level that a setting means, by its text or its code, in any letter case."""
+        (found,) = _look_up(pd.Series([label(value)]), self._by_code | self._by_text)
+        if found is None:
+            levels = quoted(self.levels, MAX_LEVELS)
+            raise InputError(f"{setting}: '{self.name}' has the levels {levels}, not '{value}'.")
+        return found
+
+    @property
+    def terms(self) -> list[str]:
+        """The names of the model's columns: a factor has one for each level but the first."""
+        return self.all_terms[1:] or self.all_terms
+
+    @property
+    def all_terms(self) -> list[str]:
+        """The same with the reference level, which an interaction may need."""
+        return [f"{self.name}={level}" for level in self.levels] or [self.name]
+
+    def blanked(self, column: Column) -> Column:
+        """`column` with the missing codes of the fit missing."""
+        dashes = DASHES if self.kind == "number" else ()
+        # Where a file has labels of its own, a code may mean something else than at the fit.
+        own = column.declared.labels if self.kind == "factor" else {}
+        known = self._by_text
+        codes = [code for code in self.missing if own.get(str(code)) not in known]
+        named = [self.labels[code] for code in self.missing if code in self.labels]
+        return column.blank(column.holds([*codes, *named, *dashes]))
+
+    def encode(self, column: Column | pd.Series) -> Floats:
+        """A matrix with a column for each of `terms`. `column` has no missing values."""
+        return self.encode_all(Column.of(column))[:, -len(self.terms) :]
+
+    def encode_all(self, column: Column) -> Floats:
+        """The same for `all_terms`."""
+        if self.kind == "factor":
+            return (self._levels_of(column)[:, None] == np.array(self.levels, object)).astype(float)
+        column = self._recoded(column)
+        if self.kind == "indicator":
+            # A share such as 0.4 is a fair thing to predict for.
+            numbers, answers = column.numbers, column.answers
+            share = np.isnan(answers) & (numbers > 0) & (numbers < 1)
+            return np.where(share, numbers, column.blank(share).as_indicators())[:, None]
+        advice = (
+            f"Mend it. If it means a missing value, fit with 'missing_codes.{self.name}=[...]'; if "
+            f"the column holds a few categories, with categorical=[{self.name}]."
+        )
+        numbers = column.as_numbers(advice)
+        column.refuse(np.abs(numbers) > 1e100, "is infinite or too large")
+        return numbers[:, None]
+
+    @property
+    def _by_text(self) -> dict[str, str]:
+        named = {text: code for code, text in self.labels.items() if code in self.levels}
+        terms = dict(zip(self.all_terms, self.levels, strict=False))
+        return terms | named | {level: level for level in self.levels}
+
+    @property
+    def _by_code(self) -> dict[str, str]:
+        return {code: text for code, text in self.labels.items() if text in self.levels}
+
+    def _recoded(self, column: Column) -> Column:
+        """A label means the number that it did at the fit, whatever its code in this file."""
+        if not self.labels or not column.distinct.has_words:
+            return column
+        texts, codes = pd.Series(column.texts, column.index), pd.Series(column.codes, column.index)
+        known = _look_up(texts, {text: code for code, text in self.labels.items()})
+        if self.kind == "indicator":
+            worded = (texts != codes) & ~texts.str.casefold().isin(ANSWERS)
+            other = known.isna() & worded & codes.isin(self.labels)
+            advice = f"The fit's labels were {quoted(self.labels.values())}."
+            column.refuse(other.to_numpy(), "has a label that the fit never saw", advice)
+            codes = codes.where(worded, texts)
+        elif not column.declared.labels:
+            known = known.where(np.isnan(column.numbers))
+        return Column.of(known.where(known.notna(), codes).rename(column.name))
+
+    def _levels_of(self, column: Column) -> np.ndarray:
+        """Each cell's level: by its label, or else by its code."""
+        texts, codes = pd.Series(column.texts, dtype=object), pd.Series(column.codes, dtype=object)
+        found = _look_up(texts, self._by_text)
+        if not self.labels:
+            found = found.where(found.notna(), codes.map(self._by_text))
+        elif not column.declared.labels:
+            coded = codes.map(self._by_code).astype(object)
+            if not column.ordered and coded.notna().all():
+                self._refuse_ambiguous(column, found, coded)
+                found = coded
+            found = found.where(found.notna(), coded)
+        known = f"Its levels were {quoted(self.levels, MAX_LEVELS)}."
+        column.refuse(found.isna().to_numpy(), "has a level that the fit never saw", known)
+        return found.to_numpy(dtype=object)
+
+    def _refuse_ambiguous(self, column: Column, labelled: pd.Series, coded: pd.Series) -> None:
+        if labelled.notna().all():
+            column.refuse(
+                (labelled != coded).to_numpy(),
+                "has what could be a code or a label",
+                f"Write each value as the fit names its terms, such as '{self.all_terms[0]}'.",
+            )
+
+
+def _look_up(texts: pd.Series, meanings: Mapping[str, str]) -> pd.Series:
+    """Each text's meaning, or None. Letter case counts only where it tells two apart."""
+    folded = Counter(text.casefold() for text in meanings)
+    loose = {t.casefold(): meaning for t, meaning in meanings.items() if folded[t.casefold()] == 1}
+    places, found = pd.factorize(texts)
+    known = [meanings.get(text, loose.get(text.casefold())) for text in found]
+    return pd.Series(np.array([*known, None], dtype=object)[places], texts.index, object)

@@ -1,0 +1,120 @@
+"""All the settings that lead from a file to a sample. A saved model keeps them."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Self
+
+import pandas as pd
+
+from simstudy.cohort.columns import Columns
+from simstudy.cohort.covariates.choice import Covariates
+from simstudy.cohort.outcome import TRANSITIONS
+from simstudy.cohort.readers.any_format import read_table
+from simstudy.cohort.sample import Sample, read_sample
+from simstudy.cohort.table_settings import TableSettings
+from simstudy.cohort.values import label
+from simstudy.errors import InputError
+from simstudy.settings import Settings, checked
+
+KEYS = dict(zip(TRANSITIONS, ("on01", "on02", "on12"), strict=True))  # as settings name them
+_NAME_LISTS = ("exclude", "unpenalized", "categorical")
+
+
+class FileSettings(Settings):
+    """The keywords of `read_table`. Each is detected unless given."""
+
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    table: str | None = None
+    dates: str | None = None
+
+    def read(self, data: pd.DataFrame | str | Path, expect: Iterable[str]) -> pd.DataFrame:
+        """The table in this file, whose header should have these names. A DataFrame passes."""
+        if isinstance(data, str | Path):
+            return read_table(data, **self.model_dump(), expect=list(expect))
+        return data
+
+
+class ImportSettings(Settings):
+    """How the file is opened, how its outcome is read, and which columns are covariates."""
+
+    file: FileSettings = FileSettings()
+    reading: TableSettings = TableSettings()
+    covariates: Covariates = Covariates()
+
+    def read(self, data: pd.DataFrame | str | Path) -> Sample:
+        """The sample in a table or its file."""
+        frame = self.file.read(data, self.reading.expected)
+        return read_sample(frame, self.reading, self.covariates)
+
+    def changed(self, **settings: Any) -> Self:
+        """With these settings, in the forms that `simstudy.fit` takes. None changes nothing."""
+        given = {key: value for key, value in settings.items() if value is not None}
+        file = _merged(self.file.model_dump(), given.pop("file", {}), "file")
+        reading = self.reading.model_dump()
+        for key in given.keys() & reading.keys():
+            value = given.pop(key)
+            reading[key] = (
+                _merged(reading[key], value, key) if key in ("columns", "codes") else value
+            )
+        reading["columns"] = {
+            role: name and label(name) for role, name in reading["columns"].items()
+        }
+        return type(self)(
+            file=checked(FileSettings, file, "file"),
+            reading=checked(TableSettings, reading),
+            covariates=_chosen(self.covariates, given),
+        )
+
+
+def by_transition(value: Any, setting: str) -> tuple[Any, dict[str, Any]]:
+    """The value for all transitions, and those of single ones, keyed "0->1" and so on.
+
+    A mapping may have the keys "all", "0->1" or "on01", and the like. Anything else is for all.
+    """
+    if not isinstance(value, Mapping):
+        return value, {}
+    names = {key: name for name, short in KEYS.items() for key in (name, short)}
+    if unknown := [key for key in value if key not in ("all", *names)]:
+        raise InputError(f"{setting} takes all, {', '.join(TRANSITIONS)}, not {unknown[0]!r}.")
+    given = {key: own for key, own in value.items() if own is not None}
+    return given.pop("all", None), {names[key]: own for key, own in given.items()}
+
+
+def _merged(values: dict[str, Any], changes: Any, group: str) -> dict[str, Any]:
+    changes = vars(changes) if isinstance(changes, Columns | Settings) else changes
+    if not isinstance(changes, Mapping):
+        raise InputError(f"{group} must be a mapping of {', '.join(values)}, not {changes!r}.")
+    if unknown := [key for key in changes if key not in values]:
+        raise InputError(f"{group}.{unknown[0]} is not a setting. There are {', '.join(values)}.")
+    return values | {key: value for key, value in changes.items() if value is not None}
+
+
+def _chosen(choice: Covariates, given: dict[str, Any]) -> Covariates:
+    """`choice` with the settings given, and with every name as text, so that it can be saved."""
+    if isinstance(names := given.pop("covariates", None), Covariates):
+        choice = names
+    elif names is not None:
+        use, own = by_transition(names, "covariates")
+        choice = replace(choice, use=use, by_transition=own)
+    if "formula" in given:
+        formula, own = by_transition(given.pop("formula"), "formula")
+        if any(not str(text).strip() for text in (formula, *own.values())):
+            raise InputError("formula is empty. For no covariates, write formula=1.")
+        choice = replace(choice, formula=formula, formula_by_transition=own)
+    if unknown := given.keys() - {*_NAME_LISTS, "reference"}:
+        raise InputError(f"{min(unknown)} is not a setting for reading a cohort.")
+    values = vars(choice) | given
+    for key in ("use", *_NAME_LISTS):
+        values[key] = _names(values[key])
+    values["by_transition"] = {h: _names(own) for h, own in (choice.by_transition or {}).items()}
+    levels = checked(dict, values["reference"] or {}, "reference")
+    values["reference"] = {label(name): label(level) for name, level in levels.items()}
+    return checked(Covariates, values)
+
+
+def _names(names: Any) -> list[str] | None:
+    several = isinstance(names, Iterable) and not isinstance(names, str)
+    return None if names is None else [label(name) for name in (names if several else [names])]

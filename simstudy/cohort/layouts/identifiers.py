@@ -1,0 +1,113 @@
+"""Columns that label subjects or count visits, and what their repeats say of a table."""
+
+import re
+import shlex
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from simstudy.cohort.columns import Columns, fold, match_column
+from simstudy.cohort.covariates.coding import MAX_LEVELS
+from simstudy.cohort.rows import name_rows
+from simstudy.cohort.table import TypedTable
+from simstudy.cohort.values import Column
+
+_NUMBER = r"[ _.-]?(id|no|nr|num|number|code)"
+_SUBJECT = re.compile(
+    rf"(u?sub(j|ject)?|pat(ient)?|participant|person|individual|respondent)({_NUMBER})?"
+    rf"|(id|pt?|study|proj|record|case){_NUMBER}|id|ident|identifier|identifiant|eid|rid|seqn|mrn"
+)
+_ANY_ROW = re.compile(
+    r"(.*[ _.-])?(id|ident|identifier|identifiant)|id[ _.-].*|unnamed: \d+|rownames"
+    r"|(record|case|row|obs|p)[ _.-]?(id|no|nr|num)?|num|numero|index|sampleid"
+)
+_VISIT = re.compile(rf"(vis|visit|visite|wave|round|exam|occasion|obs|seq)({_NUMBER})?")
+_OUTCOME = re.compile(r"left|right|ill|dead|death|(first|last)obs|obs(type|true)|statemax")
+_STATE = re.compile(r"(.*[ _.-])?(state|status|stage|etat|état)")
+_TIME = re.compile(r"(.*[ _.-])?(time|t|years?|months?|days?|date)")
+_MANY_COPIES = 10
+
+
+def is_named_like_identifier(name: str) -> bool:
+    """Whether the name is one that people give to identifiers."""
+    return any(pattern.fullmatch(fold(name)) for pattern in (_SUBJECT, _ANY_ROW))
+
+
+def is_identifier(column: Column) -> bool:
+    """Whether numbers merely label the rows: they count them, or the column's name says so."""
+    numbers = column.numbers
+    numbers = numbers[np.isfinite(numbers)]
+    if len(numbers) < 10 or np.any(numbers != np.round(numbers)):
+        return False
+    counts_rows = np.all(np.diff(np.sort(numbers)) == 1) or np.all(np.diff(numbers) > 0)
+    many = len(np.unique(numbers)) > min(MAX_LEVELS, 0.9 * len(numbers))
+    return bool(counts_rows or (many and is_named_like_identifier(column.name)))
+
+
+def describes_visits(name: str) -> bool:
+    """Whether, in a table of visits, the name is that of their number or of an outcome."""
+    return any(pattern.fullmatch(fold(name)) for pattern in (_VISIT, _OUTCOME))
+
+
+def repeats(table: TypedTable, roles: Mapping[str, str]) -> list[str]:
+    """Notes on subjects that seem to have several rows, whichever columns are covariates."""
+    named = [table[roles["id"]]] if "id" in roles else _subject_columns(table, roles)
+    notes = []
+    for column in named:
+        if (again := pd.Series(column.cells).duplicated().to_numpy() & ~column.missing).any():
+            notes.append(
+                f"Column '{column.name}' repeats in {name_rows(column.index, again)}, but each row "
+                "counts as its own subject, so the intervals are too narrow if they are not. Keep "
+                "one row a subject or, if the rows are visits, see layout=visits."
+            )
+    return notes
+
+
+def _subject_columns(table: TypedTable, roles: Mapping[str, str]) -> list[Column]:
+    """Those named like a subject's identifier; or else like any other, with as many values; or
+    else one of any name whose repeats have the same outcome."""
+
+    def having(pattern: re.Pattern[str], share: float) -> list[Column]:
+        names = (name for name in table.names if name not in roles.values())
+        columns = (table[name] for name in names if pattern.fullmatch(fold(name)))
+        return [
+            column
+            for column in columns
+            if column.variety > max(2, share * len(column)) and _is_whole(column)
+        ]
+
+    def copies(column: Column) -> bool:
+        cells = np.column_stack([column.cells, *(table[name].cells for name in roles.values())])
+        present = cells[~column.missing]
+        return len(np.unique(present, axis=0)) == column.variety <= len(present) - _MANY_COPIES
+
+    named = having(_SUBJECT, 0.05) or having(_ANY_ROW, 0.3)
+    return named or [column for column in having(re.compile(".*"), 0.3) if copies(column)][:1]
+
+
+def _is_whole(column: Column) -> bool:
+    numbers = column.numbers
+    return not np.any(np.abs(numbers) > np.floor(np.abs(numbers)))
+
+
+def offer_visits(table: TypedTable, columns: Columns) -> str:
+    """For a table that lacks a row a subject's columns: the settings to read it as visits."""
+
+    def like(pattern: re.Pattern[str], wanted: str) -> str | None:
+        alike = (name for name in table.names if pattern.fullmatch(fold(name)))
+        return match_column(table.names, wanted) or next(alike, None)
+
+    found = {
+        "id": like(_SUBJECT, columns.id or "id") or like(_ANY_ROW, "id"),
+        "time": like(_TIME, columns.time) or match_column(table.names, "age"),
+        "state": like(_STATE, columns.state or "state"),
+    }
+    if found["id"] is not None and (found["state"] or _SUBJECT.fullmatch(fold(found["id"]))):
+        several = table[found["id"]].variety <= 0.9 * len(table.index)
+    else:
+        several = found["state"] is not None and fold(found["state"]) == "state"
+    if not several:
+        return ""
+    settings = (f"columns.{role}={name or '...'}" for role, name in found.items())
+    return f" If it has a row a visit, set layout=visits {shlex.join(settings)}."

@@ -1,0 +1,1 @@
+"""The unpenalized fit of a selected model, and intervals for its effects and predictions."""

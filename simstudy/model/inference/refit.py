@@ -1,0 +1,155 @@
+"""The unpenalized fit of a selected model, and its covariance (the paper's section 2.5)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from simstudy.arrays import Bools, Floats
+from simstudy.model.baselines.base import Baseline, Baselines, Clock, each_transition, theta_slices
+from simstudy.model.penalties import PenaltyFunction
+from simstudy.model.prediction import Intensity
+from simstudy.model.problems import Problem
+from simstudy.model.regression import Point
+from simstudy.model.search.selection import Selection
+from simstudy.model.solvers.base import Solution, Solver, starting
+from simstudy.model.solvers.newton import ProximalNewton
+
+REFIT_SOLVER = ProximalNewton(tolerance=1e-6)
+COARSE = ProximalNewton(tolerance=0.05)
+FLAT = 1e-10  # an eigenvalue of the information's correlation matrix below this is zero
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A maximum-likelihood fit.
+
+    `parameters` holds every transition's theta, then every transition's selected coefficients on
+    their own scale. In `covariance`, a spline weight at zero counts as known, and has a row of
+    zeros. Where the data cannot tell parameters apart, it is a pseudo-inverse and `identified`
+    is false. `baseline` and `clock` are those of the `Problem`. A Cox model has no baseline, no
+    theta and no `intensities`.
+    """
+
+    baseline: Baselines | None
+    centers: tuple[Floats, ...]
+    selected: tuple[Bools, ...]
+    parameters: Floats
+    covariance: Floats
+    identified: Bools
+    loglik: float
+    converged: bool
+    clock: Clock = "study"
+
+    @property
+    def baselines(self) -> tuple[Baseline, ...]:
+        """A baseline for each transition; none for a Cox model."""
+        return () if self.baseline is None else each_transition(self.baseline, len(self.selected))
+
+    @property
+    def singular(self) -> bool:
+        """Whether some parameter is not identified."""
+        return not self.identified.all()
+
+    @property
+    def coefficients(self) -> tuple[Floats, ...]:
+        """For each transition, a value for every covariate: 0 where not selected."""
+        return self._by_covariate(self.parameters, 0.0)
+
+    @property
+    def standard_errors(self) -> tuple[Floats, ...]:
+        """NaN where not selected or not identified."""
+        errors = np.sqrt(np.diag(self.covariance))
+        return self._by_covariate(np.where(self.identified, errors, np.nan), np.nan)
+
+    @cached_property
+    def intensities(self) -> tuple[Intensity, ...]:
+        """The fitted intensity of each transition."""
+        return self.at(self.parameters)
+
+    @property
+    def n_theta(self) -> int:
+        """How many of `parameters` belong to the baselines."""
+        return len(self.parameters) - sum(int(mask.sum()) for mask in self.selected)
+
+    def at(self, parameters: Floats) -> tuple[Intensity, ...]:
+        """The intensities at other values of `parameters`."""
+        if self.baseline is None:
+            raise TypeError("a Cox model has no parametric intensities")
+        thetas = [parameters[own] for own in theta_slices(self.baselines)]
+        betas = self._by_covariate(parameters, 0.0)
+        clocks: list[Clock] = ["study", "study", self.clock]
+        return tuple(map(Intensity, self.baselines, thetas, betas, self.centers, clocks))
+
+    def _by_covariate(self, values: Floats, fill: float) -> tuple[Floats, ...]:
+        selected = np.concatenate(self.selected)
+        spread = np.full(len(selected), fill)
+        spread[selected] = values[self.n_theta :]
+        return tuple(np.split(spread, np.cumsum([len(mask) for mask in self.selected])[:-1]))
+
+
+def refit(
+    problem: Problem, selected: Sequence[Bools] | None = None, start: Selection | None = None
+) -> Estimate:
+    """Maximize the likelihood over these covariates (all by default), from `start` if given."""
+    masks = tuple(
+        np.ones(len(scale), bool) if selected is None else np.asarray(selected[h], dtype=bool)
+        for h, scale in enumerate(problem.scales)
+    )
+    solutions = []
+    for b, (block, keep) in enumerate(zip(problem.blocks, problem.by_block(masks), strict=True)):
+        x = start.parameters[b][block.kept(keep)] if start else None
+        # Nodes are added only at an optimum, so a coarse one first spares converging twice.
+        solutions.append(maximize(maximize(starting(block.restricted(keep), x), COARSE)))
+    return estimate_from(problem, masks, solutions)
+
+
+def maximize(start: Solution, solver: Solver = REFIT_SOLVER) -> Solution:
+    """The maximum of the likelihood without a penalty."""
+    none = np.zeros(len(start.point.x))
+    return solver(PenaltyFunction(none, none), start)
+
+
+def estimate_from(
+    problem: Problem, selected: Sequence[Bools], solutions: Sequence[Solution]
+) -> Estimate:
+    """Gather each block's solution into one estimate on the covariates' own scale."""
+    points = [solution.point for solution in solutions]
+    covariances, identified = zip(*map(covariance_at, points), strict=True)
+    is_beta = np.concatenate([p.regression.spread([1] * len(p.eta)) for p in points])
+    order = np.argsort(is_beta, kind="stable")
+    scales = [scale[mask] for scale, mask in zip(problem.scales, selected, strict=True)]
+    scale = np.concatenate([np.ones(np.sum(is_beta == 0)), *scales])
+    return Estimate(
+        baseline=problem.baseline,
+        centers=problem.centers,
+        selected=tuple(selected),
+        parameters=np.concatenate([point.x for point in points])[order] / scale,
+        covariance=block_diag(*covariances)[np.ix_(order, order)] / np.outer(scale, scale),
+        identified=np.concatenate(identified)[order],
+        loglik=sum(point.loglik for point in points),
+        converged=all(solution.converged for solution in solutions),
+        clock=problem.clock,
+    )
+
+
+@np.errstate(all="ignore")
+def covariance_at(point: Point) -> tuple[Floats, Bools]:
+    """The inverse information among parameters off their bounds, and which are identified.
+
+    At a bound the likelihood need not be flat or concave, so that direction has no place in the
+    inverse: with it, variances can come out negative.
+    """
+    information = point.information()
+    free = point.x > point.regression.lower
+    informed = free & (np.diag(information) > 0) & np.isfinite(information).all(axis=0)
+    root = np.sqrt(np.diag(information)[informed])
+    values, vectors = np.linalg.eigh(information[np.ix_(informed, informed)] / np.outer(root, root))
+    curved = values > FLAT
+    factor = vectors[:, curved] / np.sqrt(values[curved]) / root[:, None]
+    covariance, identified = np.zeros_like(information), ~free
+    covariance[np.ix_(informed, informed)] = factor @ factor.T
+    identified[informed] = np.sum(vectors[:, ~curved] ** 2, axis=1) < 1e-6
+    return covariance, identified

@@ -1,0 +1,83 @@
+"""Pointwise 95% intervals for predictions and intensities, by the delta method."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import expit, logit
+
+from simstudy.arrays import Floats
+from simstudy.model.baselines.base import theta_slices
+from simstudy.model.inference.intervals import Z95
+from simstudy.model.inference.refit import Estimate
+from simstudy.model.prediction import Forecast, forecasts
+
+STEP = 1e-6
+
+
+def prediction_intervals(
+    estimate: Estimate,
+    covariates: Sequence[Floats],
+    start: Floats,
+    horizon: Floats,
+    onset: Floats | float | None = None,
+) -> dict[str, Floats]:
+    """Each quantity of `Forecast`, with `_lower` and `_upper` from the logit scale."""
+    chunks = []
+    for rows, forecast in forecasts(estimate.intensities, covariates, start, horizon, onset):
+        parts = zip(covariates, estimate.centers, estimate.selected, strict=True)
+        designs = [(z[rows] - center)[:, mask] for z, center, mask in parts]
+        chunks.append(_intervals(forecast, designs, estimate))
+    return {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
+
+
+def intensity_band(
+    estimate: Estimate, transition: int, times: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """A transition's intensity at the covariates' means, with limits from the log scale.
+
+    `times` are on the transition's own clock.
+    """
+    intensity, own = estimate.intensities[transition], theta_slices(estimate.baselines)[transition]
+    value, jacobian = intensity.baseline.intensity_curve(np.asarray(times, dtype=float))(
+        intensity.theta
+    )
+    error = _standard_error(jacobian.T, estimate.covariance[own, own])
+    with np.errstate(over="ignore"):
+        factor = np.exp(Z95 * error / np.where(value > 0, value, np.inf))
+    return value, value / factor, value * factor
+
+
+def _intervals(
+    forecast: Forecast, designs: Sequence[Floats], estimate: Estimate
+) -> dict[str, Floats]:
+    # Coefficients act through three predictors, so three differences serve for all of them.
+    thetas, eta = forecast.thetas, forecast.eta
+    values = forecast.at(thetas, eta)
+    theta, slices = np.concatenate(thetas), theta_slices(estimate.baselines)
+    steps = STEP * np.maximum(np.abs(theta), 1e-3)
+    by_theta = [forecast.at([x[own] for own in slices], eta) for x in theta + np.diag(steps)]
+    by_eta = [forecast.at(thetas, eta + step[:, None]) for step in STEP * np.eye(3)]
+    columns = {}
+    for name, value in values.items():
+        gradient = np.column_stack(
+            [(moved[name] - value) / step for moved, step in zip(by_theta, steps, strict=True)]
+            + [
+                z * (moved[name] - value)[:, None] / STEP
+                for moved, z in zip(by_eta, designs, strict=True)
+            ]
+        )
+        whole = np.maximum(forecast.span, 1e-300) if name.startswith("time") else 1.0
+        share = np.clip(value / whole, 1e-12, 1 - 1e-12)
+        margin = (
+            Z95 * _standard_error(gradient, estimate.covariance) / whole / (share * (1 - share))
+        )
+        columns[name] = value
+        # Limits are offsets from the value, so that a certain 0 or 1 keeps itself as both.
+        for side, sign in (("lower", -1), ("upper", 1)):
+            offset = expit(logit(share) + sign * margin) - expit(logit(share))
+            columns[f"{name}_{side}"] = np.clip(value + whole * offset, 0, np.maximum(whole, value))
+    return columns
+
+
+def _standard_error(gradient: Floats, covariance: Floats) -> Floats:
+    return np.sqrt(np.maximum(np.sum(gradient @ covariance * gradient, axis=1), 0))

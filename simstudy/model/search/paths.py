@@ -1,0 +1,248 @@
+"""Fitting one block at every penalty of a search, each fit starting from a neighbour."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from itertools import product
+from operator import attrgetter
+from typing import NamedTuple
+
+import numpy as np
+
+from simstudy.arrays import Bools, Floats
+from simstudy.model.penalties import PenaltyFunction
+from simstudy.model.regression import Regression
+from simstudy.model.search.grids import Search
+from simstudy.model.solvers.base import Origin, Solution, starting
+
+EMPTY = 1e9  # a lambda under which a transition keeps no penalized covariate
+CLEARANCE = 1.01  # a lambda reported as emptying a transition is this far above the least that does
+
+Lambdas = tuple[float, ...]  # one for each transition of a block
+
+
+class PenalizedFit(NamedTuple):
+    """A block's parameters `x` at these lambdas; `objective` is `loglik` less the penalty."""
+
+    lambdas: Lambdas
+    x: Floats
+    loglik: float
+    objective: float
+    bic: float
+    converged: bool
+
+
+by_bic = attrgetter("bic")
+Paths = dict[float, list[list[PenalizedFit]]]  # for each mix, a path for each transition
+Enough = Callable[[list[PenalizedFit], Solution], bool]  # of a path so far, and its last solution
+
+
+@dataclass(frozen=True, eq=False)
+class SingleTransition:
+    """A block with penalized covariates on transition `h` only.
+
+    `kept` marks its parameters among the block's, and `null` is its fit without those covariates.
+    """
+
+    h: int
+    kept: Bools
+    null: Origin
+
+    @cached_property
+    def steepest(self) -> float:
+        """The least lasso lambda that selects nothing."""
+        return self.null.start().point.steepest(self.h)
+
+    def grid(self, search: Search, mix: float) -> list[Lambdas]:
+        """The lambdas of its path, largest first."""
+        regression = self.null.regression
+        own = search.lambdas(mix, self.steepest, self._events) if self._penalized.any() else [0.0]
+        before, after = (0.0,) * self.h, (0.0,) * (len(regression.designs) - self.h - 1)
+        return [(*before, lam, *after) for lam in own]
+
+    def saturated(self, fit: PenalizedFit) -> bool:
+        """With more covariates than events, the far end of a path only interpolates the data."""
+        wide = self._penalized.sum() >= self._events
+        return bool(wide and np.count_nonzero(fit.x[self._penalized]) > self._events / 2)
+
+    def widened(self, fit: PenalizedFit) -> PenalizedFit:
+        """The same fit, with an x for the whole block."""
+        x = np.zeros(len(self.kept))
+        x[self.kept] = fit.x
+        return fit._replace(x=x)
+
+    @cached_property
+    def _penalized(self) -> Bools:
+        return self.null.regression.penalized
+
+    @cached_property
+    def _events(self) -> int:
+        return self.null.regression.likelihood.events[self.h]
+
+
+@dataclass(eq=False)
+class PathSolver:
+    """Solves the fits of `search` for one `block`, whose BIC counts these `subjects`."""
+
+    block: Regression
+    search: Search
+    subjects: int
+    _last_joint: Solution | None = None
+    converged: list[bool] = field(default_factory=list)  # for each fit solved so far
+
+    @cached_property
+    def price(self) -> float:
+        """What a coefficient adds to the BIC."""
+        return float(np.log(self.subjects))
+
+    def fit(
+        self, mix: float, lambdas: Sequence[float], start: Solution
+    ) -> tuple[Solution, PenalizedFit]:
+        """The regression of `start` at this penalty. BIC = -2 loglik + log(subjects) * size."""
+        penalty = self.search.penalize(start.point.regression, mix, lambdas)
+        solution = self.search.solver(penalty, start)
+        x, loglik = solution.polished or (solution.point.x, solution.point.loglik)
+        nonzero = np.count_nonzero(x[self.block.theta.stop :])
+        bic = -2 * loglik + self.price * (_ridge_size(solution, penalty) if mix == 0 else nonzero)
+        objective = loglik - penalty.value(x)
+        self.converged.append(solution.converged)
+        return solution, PenalizedFit(tuple(lambdas), x, loglik, objective, bic, solution.converged)
+
+    def paths(self, enough: Enough | None = None) -> Paths:
+        """The search's first step."""
+        alone = [self.alone(h, enough) for h in range(len(self.block.designs))]
+        return {mix: [paths[mix] for paths in alone] for mix in self.search.mixes}
+
+    def alone(self, h: int, enough: Enough | None = None) -> dict[float, list[PenalizedFit]]:
+        """For each mix, the path of the model with penalized covariates on transition h only."""
+        alone, paths = self.only(h), {}
+        origin = alone.null
+        for mix in self.search.mixes:
+            paths[mix], origin = self.path(alone, mix, origin, enough)
+        return paths
+
+    def origin(self, alone: SingleTransition, mix: float) -> Origin:
+        """Where `alone` starts this mix's path, found without walking those before it."""
+        origin, mixes = alone.null, self.search.mixes
+        if self.search.grid is not None:  # the first fit on a default grid is the null fit
+            for earlier in mixes[: mixes.index(mix)]:
+                origin = self.path(alone, earlier, origin, lambda *_: True)[1]
+        return origin
+
+    def path(
+        self, alone: SingleTransition, mix: float, origin: Origin, enough: Enough | None = None
+    ) -> tuple[list[PenalizedFit], Origin]:
+        """The fits down one grid until there are `enough`, and the origin of the next such path.
+
+        That is this one's first fit, with the quadrature of its last.
+        """
+        path: list[PenalizedFit] = []
+        latest = origin.start()
+        for lambdas in alone.grid(self.search, mix):
+            latest, fit = self.fit(mix, lambdas, latest)
+            if not path:
+                origin = origin._replace(x=latest.point.x, memory=latest.memory)
+            elif mix > 0 and alone.saturated(fit):
+                break
+            path.append(alone.widened(fit))
+            if mix > 0 and enough and enough(path, latest):
+                break
+        return path, origin._replace(regression=latest.point.regression)
+
+    def kept(self, path: list[PenalizedFit], h: int) -> list[float]:
+        """The best lambdas on transition h's path, the best first."""
+        return [fit.lambdas[h] for fit in sorted(path, key=by_bic)[: self.search.keep]]
+
+    def joint_fits(self, mix: float, paths: Sequence[list[PenalizedFit]]) -> list[PenalizedFit]:
+        """The full model at every combination of each path's best lambdas."""
+        latest, fits = self._last_joint or starting(self.block, self.null.x), []
+        for lambdas in self.crossed(mix, [self.kept(path, h) for h, path in enumerate(paths)]):
+            latest, fit = self.fit(mix, lambdas, latest)
+            fits.append(fit)
+            if EMPTY not in lambdas:
+                self._last_joint = latest
+        return fits
+
+    def crossed(self, mix: float, best: Sequence[Sequence[float]]) -> list[Lambdas]:
+        """Every combination of these lambdas, and on the default grid of `EMPTY` with them.
+
+        A lambda that empties a transition alone need not do so beside the others' covariates.
+        """
+        axes = [sorted(lambdas, reverse=True) for lambdas in best]
+        combinations = list(_snake(axes))
+        if self.search.grid is None and mix > 0:
+            empty = [[EMPTY] if factor.any() else [] for factor in self.block.factors]
+            for parts in list(product(*zip(axes, empty, strict=True)))[1:]:
+                combinations += _snake(parts)
+        return combinations
+
+    def stated(self, mix: float, fit: PenalizedFit) -> PenalizedFit:
+        """The same fit, with one agreed lambda for a transition that many lambdas leave empty.
+
+        That is the top of its grid, or if more is needed, little more than that.
+        """
+        lambdas = list(fit.lambdas)
+        for h, beta in enumerate(self.block.betas):
+            if mix > 0 and not fit.x[beta][self.block.penalized[beta]].any():
+                lambdas[h] = self.only(h).grid(self.search, mix)[0][h]
+                if fit.lambdas[h] == EMPTY:
+                    needed = self.block.at(fit.x).refined().steepest(h) / mix
+                    lambdas[h] = max(lambdas[h], CLEARANCE * needed)
+        return fit._replace(lambdas=tuple(lambdas))
+
+    @property
+    def planned(self) -> int:
+        """How many fits the search has, if no path ends early."""
+        sizes = [self.search.n_steps if factor.any() else 1 for factor in self.block.factors]
+        kept = [range(min(size, self.search.keep)) for size in sizes]
+        joint = [len(self.crossed(mix, kept)) * (len(sizes) > 1) for mix in set(self.search.mixes)]
+        return len(joint) * sum(sizes) + sum(joint)
+
+    def only(self, h: int) -> SingleTransition:
+        """The block with penalized covariates on transition h only."""
+        keep = [(factor == 0) | (g == h) for g, factor in enumerate(self.block.factors)]
+        kept = self.block.kept(keep)
+        return SingleTransition(h, kept, Origin(self.block.restricted(keep), self.null.x[kept]))
+
+    @cached_property
+    def null(self) -> PenalizedFit:
+        """The block's fit with no penalized covariate."""
+        keep = [factor == 0 for factor in self.block.factors]
+        x = self.block.start
+        null = self.fit(1.0, [0.0] * len(keep), starting(self.block.restricted(keep)))[1]
+        self.converged.pop()  # it is a start, and no candidate
+        x[self.block.kept(keep)] = null.x
+        return null._replace(x=x)
+
+
+def winners(
+    walkers: Sequence[PathSolver], paths: Sequence[Paths]
+) -> dict[float, list[PenalizedFit]]:
+    """The search's second step: for each mix, each block's best fit. A lone path has it already."""
+    return {
+        mix: [
+            min(walker.joint_fits(mix, own[mix]) if len(own[mix]) > 1 else own[mix][0], key=by_bic)
+            for walker, own in zip(walkers, paths, strict=True)
+        ]
+        for mix in paths[0]
+    }
+
+
+def _snake(axes: Sequence[Sequence[float]]) -> Iterator[Lambdas]:
+    """Every combination, ordered so that neighbours differ by one step on one axis."""
+    if not axes:
+        yield ()
+        return
+    rest = list(_snake(axes[1:]))
+    for value in axes[0]:
+        yield from ((value, *others) for others in rest)
+        rest.reverse()
+
+
+def _ridge_size(solution: Solution, penalty: PenaltyFunction) -> float:
+    """Effective degrees of freedom: ridge zeroes nothing, so a count would not tell fits apart."""
+    information = solution.point.information()
+    inverse = np.linalg.pinv(information + np.diag(2 * penalty.ridge), hermitian=True)
+    return float(
+        np.sum((1 - 2 * penalty.ridge * np.diag(inverse))[solution.point.regression.theta.stop :])
+    )

@@ -1,0 +1,169 @@
+"""Choosing the penalty by BIC (the paper's section 2.4.3)."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from simstudy.arrays import Bools, Floats
+from simstudy.errors import InputError
+from simstudy.model.problems import Problem
+from simstudy.model.search.grids import LAMBDAS, Search
+from simstudy.model.search.paths import Paths, PathSolver, PenalizedFit, by_bic, winners
+from simstudy.model.search.screen import screened_winners
+from simstudy.model.search.whitening import Whitening
+from simstudy.model.solvers.base import starting
+from simstudy.model.solvers.newton import ProximalNewton
+from simstudy.settings import checked, number
+
+__all__ = ["PathPoint", "Search", "Selection", "effect_sizes", "select", "select_at"]
+
+_MIX = number(0, 1)
+
+
+class PathPoint(NamedTuple):
+    """A fit with covariates on one transition only; `coefficients` are on their own scale."""
+
+    transition: int
+    mix: float
+    lam: float
+    bic: float
+    coefficients: Floats
+
+
+@dataclass(frozen=True, eq=False)
+class Selection:
+    """A penalized fit. `coefficients`, `selected` and `lambdas` have an entry a transition.
+
+    It was chosen among `n_fits` fits, of which `n_solved` had to be solved; `converged` is true if
+    all of those did. `parameters` is each block's x. `path` holds every fit of one transition
+    alone, exactly: after a screened search, they are solved when it is first read.
+    """
+
+    coefficients: tuple[Floats, ...]
+    selected: tuple[Bools, ...]
+    mix: float
+    lambdas: tuple[float, ...]
+    loglik: float
+    objective: float
+    bic: float
+    converged: bool
+    n_fits: int
+    parameters: tuple[Floats, ...]
+    path: Sequence[PathPoint]
+    n_solved: int = 0
+
+
+def select(problem: Problem, search: Search | None = None) -> Selection:
+    """The fit of least BIC. Independent blocks share the mix and choose their lambdas apart."""
+    search = search or Search()
+    blocks = _Blocks(problem, search)
+    walkers = blocks.walkers
+    path: Sequence[PathPoint]
+    # What another solver returns may depend on every fit before it.
+    if search.exhaustive or not isinstance(search.solver, ProximalNewton):
+        paths = [walker.paths() for walker in walkers]
+        best = winners(walkers, paths)
+        path, n_fits = blocks.points(paths), len(blocks.converged)
+    else:
+        best = screened_winners(walkers)
+        path, n_fits = _DeferredPath(problem, search), sum(walker.planned for walker in walkers)
+    mix = min((mix for mix in search.mixes if mix in best), key=lambda m: sum(map(by_bic, best[m])))
+    if blocks.empty(best[mix]):  # then many mixes give one fit, and only rounding tells them apart
+        mix = next(mix for mix in search.mixes if mix in best and blocks.empty(best[mix]))
+    chosen = [walker.stated(mix, fit) for walker, fit in zip(walkers, best[mix], strict=True)]
+    return replace(blocks.selection(mix, chosen), path=path, n_fits=n_fits)
+
+
+def select_at(
+    problem: Problem,
+    search: Search,
+    mix: float,
+    lambdas: Sequence[float],
+    start: Selection | None = None,
+) -> Selection:
+    """The fit at one mix and one lambda a transition, from `start` if that is a possible point."""
+    checked(_MIX, mix, "mix")
+    if len(own := checked(LAMBDAS, lambdas, "lambdas")) != len(problem.scales):
+        raise InputError(f"lambdas must be {len(problem.scales)} numbers, not {lambdas!r}")
+    blocks, fits = _Blocks(problem, search), []
+    for b, (walker, values) in enumerate(zip(blocks.walkers, problem.by_block(own), strict=True)):
+        x = blocks.whitenings[b].whitened(start.parameters[b]) if start else None
+        fits.append(walker.fit(mix, values, starting(walker.block, x))[1])
+    return blocks.selection(mix, fits)
+
+
+def effect_sizes(problem: Problem, selection: Selection) -> list[Floats]:
+    """For each transition, what a penalty sees of each covariate: the size of its term."""
+    pairs = zip(problem.blocks, selection.parameters, strict=True)
+    sizes = [(block, Whitening(block).sizes(x)) for block, x in pairs]
+    return [size[beta] for block, size in sizes for beta in block.betas]
+
+
+class _Blocks:
+    """A walker for each of a problem's blocks, and the way back from their fits to the problem."""
+
+    def __init__(self, problem: Problem, search: Search):
+        self.problem = problem
+        self.whitenings = [Whitening(block) for block in problem.blocks]
+        self.walkers = [PathSolver(w.block, search, len(problem.outcome)) for w in self.whitenings]
+
+    @property
+    def converged(self) -> list[bool]:
+        return [flag for walker in self.walkers for flag in walker.converged]
+
+    def empty(self, fits: Sequence[PenalizedFit]) -> bool:
+        pairs = zip(self.problem.blocks, fits, strict=True)
+        return not any(fit.x[block.penalized].any() for block, fit in pairs)
+
+    def points(self, paths: Sequence[Paths]) -> list[PathPoint]:
+        scales = self.problem.scales
+        numbers = self.problem.by_block(range(len(scales)))
+        return [
+            PathPoint(
+                number, mix, fit.lambdas[h], fit.bic, w.original(fit.x)[beta] / scales[number]
+            )
+            for w, own, by_mix in zip(self.whitenings, numbers, paths, strict=True)
+            for mix, by_transition in by_mix.items()
+            for h, (number, beta) in enumerate(zip(own, w.block.betas, strict=True))
+            for fit in by_transition[h]
+        ]
+
+    def selection(self, mix: float, chosen: list[PenalizedFit]) -> Selection:
+        parameters, selected = [], []
+        for whitening, fit in zip(self.whitenings, chosen, strict=True):
+            block = whitening.block
+            parameters.append(whitening.original(fit.x))
+            in_use = block.terms.whole(fit.x != 0) | ~block.penalized
+            selected += [in_use[beta] for beta in block.betas]
+        return Selection(
+            coefficients=self.problem.coefficients(parameters),
+            selected=tuple(selected),
+            mix=float(mix),
+            lambdas=tuple(lam for fit in chosen for lam in fit.lambdas),
+            loglik=sum(fit.loglik for fit in chosen),
+            objective=sum(fit.objective for fit in chosen),
+            bic=sum(fit.bic for fit in chosen),
+            converged=all(self.converged),
+            n_fits=len(self.converged),
+            parameters=tuple(parameters),
+            path=[],
+            n_solved=len(self.converged),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class _DeferredPath(Sequence[PathPoint]):
+    problem: Problem
+    search: Search
+
+    def __len__(self) -> int:
+        return len(self._solved)
+
+    def __getitem__(self, index: Any) -> Any:
+        return self._solved[index]
+
+    @cached_property
+    def _solved(self) -> list[PathPoint]:
+        blocks = _Blocks(self.problem, self.search)
+        return blocks.points([walker.paths() for walker in blocks.walkers])

@@ -1,0 +1,1 @@
+"""A study's tables: their numbers, their text, and how they are typeset."""

@@ -1,0 +1,111 @@
+"""The study's design as tables of text."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from simstudy.report.naming import covariate_labels, value_text
+from simstudy.report.published.settings import is_builtin, paper_scenario
+from simstudy.report.tables.display import effect_text
+from simstudy.report.tables.numbers import MISSING
+from simstudy.report.tables.summary import Summary
+
+_ABOUT = {
+    "oracle_idm_ict": "Illness-death model for interval-censored onset, told the true covariates.",
+    "reg_idm_ict": "Illness-death model for interval-censored onset, with covariates selected by a "
+    "penalty tuned by BIC, then refitted.",
+    "reg_idm_tt": "Penalized illness-death model given the true onset times, which no cohort has.",
+    "reg_phm": "Penalized cause-specific hazards that ignore interval censoring: onset is put "
+    "midway between two visits.",
+    "reg_cox": "Penalized cause-specific Cox models, with onset put midway between two visits.",
+    "relaxed_idm_ict": "A lasso selection, improved stepwise by the extended BIC of its refit.",
+    "pruned_idm_ict": "Reg IDM-ICT, with its selection pruned by the BIC of unpenalized fits.",
+    "adaptive_idm_ict": "Reg IDM-ICT with the adaptive lasso.",
+    "onset_idm_ict": "Reg IDM-ICT, with death after illness on the time since onset.",
+    "mcp_idm_ict": "Reg IDM-ICT with the minimax concave penalty.",
+    "split_idm_ict": "Selects on one part of the sample and estimates on the other.",
+    "conditional_idm_ict": "Gives intervals that are conditional on the selection.",
+}
+
+_PAPER_SCENARIOS = {
+    "A": "low event rates and frequent visits",
+    "B": "high event rates and frequent visits",
+    "C": "high event rates and sparse visits",
+    ".1": "independent covariates",
+    ".2": "correlated covariates",
+}
+
+
+def paper_scenarios(summary: Summary) -> str:
+    """What the labels mean, for the scenarios that are the paper's and keep its label."""
+    labels = [d.label for d in summary.results.designs.values() if paper_scenario(d) == d.label]
+    return "; ".join(
+        f"{part} has {meaning}"
+        for part, meaning in _PAPER_SCENARIOS.items()
+        if any(part in label for label in labels)
+    )
+
+
+def conditions(summary: Summary) -> pd.DataFrame:
+    """A row a condition, with what its generator says of itself."""
+    rows = []
+    for cell, condition in summary.cells["condition"].drop_duplicates().items():
+        design, baseline = summary.designs[condition], summary.results.settings[cell]["baseline"]
+        knots = f", knots {value_text(baseline['knots'])}" if baseline.get("knots") else ""
+        paper = {"In the paper": paper_scenario(design)} if summary.of_paper else {}
+        fitted = {"Fitted baseline": baseline["name"] + knots, "Seed": str(design.seed)}
+        rows.append({"Condition": condition, **paper, **design.description, **fitted})
+    return pd.DataFrame(rows).fillna(MISSING)
+
+
+def split_constant(table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
+    """The first two columns and those that vary, and the one value of each of the others."""
+    same = [name for name in table.columns[2:] if table[name].nunique() == 1]
+    return table.drop(columns=same), {name: table[name].iloc[0] for name in same}
+
+
+def in_words(constant: dict[str, str]) -> str:
+    """The second result of `split_constant` as a note under the first."""
+    facts = "; ".join(f"{title}: {text}" for title, text in constant.items())
+    return facts and f"In every condition. {facts}."
+
+
+def effects(summary: Summary) -> pd.DataFrame:
+    """The true effects, once for all the conditions that share them."""
+    users = defaultdict(list)
+    for condition, design in summary.designs.items():
+        labels = covariate_labels(design)
+        listed = {
+            name: ", ".join(f"{labels[i]} ({effect_text(b[i])})" for i in np.flatnonzero(b))
+            for name, b in design.effects.items()
+        }
+        users[tuple((name, text or "none") for name, text in listed.items())].append(condition)
+    rows = [
+        ("all" if len(users) == 1 else _listed(names), transition, text)
+        for texts, names in users.items()
+        for transition, text in texts
+    ]
+    return pd.DataFrame(rows, columns=["Conditions", "Transition", "Covariate (log hazard ratio)"])
+
+
+def _listed(names: list[str]) -> str:
+    return "; ".join(names[:8]) + (f"; and {len(names) - 8} more" if len(names) > 8 else "")
+
+
+def about(method: dict[str, Any]) -> str:
+    """A sentence on a stored method."""
+    known = _ABOUT.get(method["name"]) if is_builtin(method) else None
+    return known or f"Defined by the user, in {method['target'].removeprefix('__main__.')}."
+
+
+def methods(summary: Summary) -> pd.DataFrame:
+    """What each series does, and its settings."""
+    first = summary.cells.drop_duplicates("series")
+    rows = []
+    for cell, name in first["series"].items():
+        method = summary.results.settings[cell]["method"]
+        settings = ", ".join(f"{key}={value_text(v)}" for key, v in method["settings"].items())
+        rows.append((name, about(method), settings))
+    return pd.DataFrame(rows, columns=["Method", "What it does", "Settings"])

@@ -1,0 +1,173 @@
+"""All the measures of a study, and the tables that they make."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from simstudy.measures import counts, prediction, ranking, selection
+from simstudy.measures.estimation import coefficient_performance
+from simstudy.measures.intervals import intervals_after_selection
+from simstudy.measures.montecarlo import margin
+from simstudy.measures.paired import paired_differences
+from simstudy.measures.records import RATES, Records, join_records, short_name
+from simstudy.measures.replicates import replicate_values
+from simstudy.report.formats import Format, measure_formats
+from simstudy.report.naming import arrange, condition_settings, covariate_labels, usual_values
+from simstudy.report.options import reference_method
+from simstudy.report.published.comparison import beside_published
+from simstudy.report.published.settings import is_paper_study
+from simstudy.simulate.design import Design
+from simstudy.study.store.results import Results
+
+_NAMES = ["condition", "series", "method"]
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    """`measures` maps a table's name to its rows, in reading order.
+
+    Each row names its `cell`, `condition`, `series` and `method`. Rows about the data rather than
+    a method have the first cell of their condition, and no series or method.
+    """
+
+    results: Results
+    records: Records
+    measures: dict[str, pd.DataFrame]
+    title: str = ""
+    reference: str = ""
+    """The name of the method that the others are compared with."""
+    performance: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """A row for each cell, with its names, and each `measure` of `formats`: n, mean, mcse, best."""
+    of_paper: bool = False
+    """Whether this is a study of the paper's scenarios and methods."""
+
+    @property
+    def cells(self) -> pd.DataFrame:
+        """Indexed by cell, in reading order."""
+        return self.records.cells
+
+    @cached_property
+    def designs(self) -> dict[str, Design]:
+        """By condition."""
+        pairs = self.cells[["condition", "design"]].to_numpy()
+        return {condition: self.results.designs[design] for condition, design in pairs}
+
+    @cached_property
+    def formats(self) -> dict[str, Format]:
+        """How each measure is titled and written."""
+        return measure_formats(self.records, [m.label for m in self.results.measures.values()])
+
+    @cached_property
+    def transition(self) -> str:
+        """The one whose selection is summarized: illness, unless no method models it."""
+        return min(min(modelled) for modelled in self.cells["transitions"])
+
+    @cached_property
+    def usual(self) -> dict[str, object]:
+        """The settings from which the conditions depart a few at a time; empty for a grid."""
+        return usual_values(self.cells, condition_settings(self.results))
+
+    def headline(self) -> list[str]:
+        """The measures of the summary table."""
+        rates = [short_name(rate, self.transition) for rate in RATES]
+        return [*self.records.ideals, *rates, "relative_bias_01", "coverage"]
+
+    def leading(self) -> list[str]:
+        """The few measures, of those with values, that one figure has room for."""
+        rates = [short_name(rate, self.transition) for rate in ("tpr", "fdr")]
+        wanted = [*list(self.records.ideals)[:2], *rates, "coverage"]
+        return [name for name in wanted if not self.points([name]).empty]
+
+    def points(self, measures: Sequence[str]) -> pd.DataFrame:
+        """The finite rows of `performance` for `measures`, with their interval's half `margin`."""
+        table = self.performance
+        table = table[table["measure"].isin(measures) & np.isfinite(table["mean"])]
+        return table.assign(margin=margin(table["mcse"], table["n"]))
+
+    def covariate_labels(self, rows: pd.DataFrame) -> pd.Series:
+        """For each row's `covariate`: its name, or its number if it has no name of its own."""
+        labels = {condition: covariate_labels(design) for condition, design in self.designs.items()}
+        return _looked_up(labels, rows)
+
+    def tables(self) -> dict[str, pd.DataFrame]:
+        """The measures as the CSV files hold them, with a column for each swept setting."""
+        return {name: self._with_settings(name, rows) for name, rows in self.measures.items()}
+
+    def _with_settings(self, name: str, rows: pd.DataFrame) -> pd.DataFrame:
+        swept = self.results.swept
+        table = self.cells.loc[rows["cell"], ["scenario", *swept, "method", "label"]].reset_index()
+        values = rows.drop(columns=["cell", *_NAMES])
+        if (about_data := rows["method"].isna()).any():
+            for column in table.columns.difference(["scenario", *condition_settings(self.results)]):
+                table[column] = table[column].mask(about_data)
+        if name == "events":
+            return table[["scenario", *swept]].join(values)
+        if name == "replicates":  # rsimsum takes one column for the methods
+            values = values.join(rows["condition"]).join(rows["series"].str.replace("†", ""))
+        if "covariate" in rows:
+            names = {condition: design.names for condition, design in self.designs.items()}
+            values = values.assign(covariate_name=_looked_up(names, rows))
+        return table.drop(columns="cell").join(values).join(table["cell"])
+
+
+def summarize(results: Results, title: str = "", reference: str = "") -> Summary:
+    """Compute every measure. `reference` names the method that the others are compared with."""
+    of_paper = is_paper_study(results)
+    cells = arrange(results, of_paper)
+    records = join_records(results, cells)
+    chosen = reference_method(reference, dict(cells[["method", "label"]].to_numpy()))
+    paired = paired_differences(records, chosen if reference else "")
+    intervals, performance = intervals_after_selection(records), ranking.performance(records)
+    # Times differ from run to run, so one table alone holds them.
+    timeless = performance[performance["measure"] != "cpu_seconds"]
+    asked = timeless[timeless["measure"].isin(list(records.ideals))]
+    conditions = cells.drop_duplicates("condition")["design"].reset_index()
+    measures = {
+        "summary": _side_by_side(results, records, timeless),
+        "measures": asked.drop(columns="best"),
+        "events": conditions.merge(counts.event_counts(results, cells), on="design"),
+        "selection_rates": selection.selection_rates(records),
+        "selection_frequency": selection.selection_frequency(records),
+        "msep": prediction.msep(records, paired),
+        "fits": counts.fit_counts(results, cells, paired, chosen),
+        "paired": paired[paired["measure"] != "cpu_seconds"],
+        "coefficients": coefficient_performance(records),
+        "intervals": intervals,
+        "replicates": replicate_values(results, records),
+        "failures": counts.failures(results),
+    }
+    names = cells[_NAMES].reset_index().astype(str)
+    measures = {name: names.merge(rows.astype({"cell": str})) for name, rows in measures.items()}
+    measures["events"] = measures["events"].assign(series=None, method=None)
+    measures["published"] = beside_published(results, cells, measures)
+    performance = names.merge(pd.concat([performance, *_of_intervals(intervals)]))
+    return Summary(results, records, measures, title, chosen, performance, of_paper)
+
+
+def _side_by_side(results: Results, records: Records, performance: pd.DataFrame) -> pd.DataFrame:
+    """A row a cell. `note` says why a measure has no meaning, if one has none."""
+    cells = records.cells
+    columns = {"n": records.fits["cell"].value_counts().reindex(cells.index, fill_value=0)}
+    for name, rows in performance.set_index("cell").groupby("measure", sort=False):
+        columns |= {name: rows["mean"], f"{name}_mcse": rows["mcse"], f"{name}_best": rows["best"]}
+    notes = cells["design"].map({key: one.no_estimand for key, one in results.designs.items()})
+    return pd.DataFrame(columns | {"note": notes}, cells.index).reset_index()
+
+
+def _of_intervals(intervals: pd.DataFrame) -> list[pd.DataFrame]:
+    """Width and power, as rows of `performance`."""
+    pooled = intervals[(intervals["transition"] == "all") & (intervals["fits"] == "all")]
+    parts = []
+    for name, covariates in (("median_width", "all"), ("overall_power", "true")):
+        rows = pooled[pooled["covariates"] == covariates]
+        values = {"mean": rows[name], "mcse": rows[f"{name}_mcse"], "best": False}
+        parts.append(rows[["cell", "n"]].assign(measure=name, **values))
+    return parts
+
+
+def _looked_up(names: Mapping[str, Sequence[str]], rows: pd.DataFrame) -> pd.Series:
+    pairs = zip(rows["condition"].tolist(), rows["covariate"].tolist(), strict=True)
+    return pd.Series([names[condition][number - 1] for condition, number in pairs], rows.index, str)

@@ -1,0 +1,123 @@
+"""The paper's generator: a law of covariates, three intensities, and visits at fixed intervals."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from simstudy.arrays import Floats
+from simstudy.cohort.rows import quoted
+from simstudy.errors import InputError
+from simstudy.simulate import wording
+from simstudy.simulate.covariates import CovariateLaw, Resampled
+from simstudy.simulate.events import Intensities
+from simstudy.simulate.generators.base import Facts, SimulatedCohort, Streams
+from simstudy.simulate.observation import Attendance, Subjects, planned_visits
+from simstudy.simulate.scenario import TRANSITION_KEYS, Scenario
+
+
+@dataclass(frozen=True)
+class ParametricGenerator:
+    """The `Generator` of a scenario and a law of covariates."""
+
+    scenario: Scenario
+    covariates: CovariateLaw | Resampled
+
+    @cached_property
+    def facts(self) -> Facts:
+        scenario, intensities, law = self.scenario, self._intensities, self.covariates
+        description = {
+            "Covariates": f"{len(law.names):,}",
+            **law.description,
+            "Years of follow-up": f"{scenario.end:g}",
+            "Years between visits": f"{scenario.visit_interval:g}",
+            "Largest delay of a visit": f"{scenario.jitter:g}",
+            "Dropout a visit": wording.percent(scenario.dropout),
+            **self._baseline_description(),
+        }
+        remarks = wording.event_remarks(intensities) + wording.attendance_remarks(self.attendance)
+        if scenario.entry:
+            remarks.append(wording.entry_remark(f"uniform from 0 to {scenario.entry:g}", 0))
+        opening = (
+            f"{law.summary} Times of illness and death follow three transition intensities. "
+            "Illness is seen only at visits, and death exactly."
+        )
+        return Facts(
+            names=law.names,
+            visit_count=int(scenario.end // scenario.visit_interval) + 1,
+            **intensities.facts,
+            **wording.worded(description, opening, remarks),
+        )
+
+    @property
+    def attendance(self) -> Attendance:
+        scenario = self.scenario
+        return Attendance(scenario.dropout, scenario.ill_dropout, scenario.sensitivity)
+
+    def subjects(self, n: int, streams: Streams, *, test: bool) -> Subjects:
+        scenario = self.scenario
+        covariates = self.covariates.draw(n, streams("covariates"))
+        onset, death = self._intensities.draw(covariates, np.zeros(n), streams)
+        entry = np.zeros(n) if test else scenario.entry * streams("entry").random(n)
+        visits = planned_visits(
+            entry, scenario.visit_interval, scenario.jitter, scenario.end, streams("jitter")
+        )
+        return Subjects(covariates, onset, death, entry, np.full(n, scenario.end), visits)
+
+    def illness_probability(self, test: SimulatedCohort, times: Floats) -> Floats:
+        return self._intensities.illness_probability(test.covariates, times)
+
+    @cached_property
+    def _intensities(self) -> Intensities:
+        scenario, (centers, steps) = self.scenario, self.covariates.units
+        transitions = list(scenario.transitions.values())
+        effects = np.zeros((3, len(centers)))
+        for row, key, transition in zip(effects, TRANSITION_KEYS, transitions, strict=True):
+            columns = self._columns(key, transition.covariates)
+            row[columns] += np.array(transition.effects) * scenario.effect_size / steps[columns]
+        return Intensities(
+            tuple(transition.hazard(scenario.end) for transition in transitions),
+            effects,
+            np.tile(centers, (3, 1)),
+            0.0,
+            scenario.end,
+            scenario.frailty,
+            scenario.late_effect,
+            scenario.clock,
+        )
+
+    def _columns(self, key: str, covariates: tuple[int | str, ...]) -> list[int]:
+        law, names, setting = self.covariates, self.covariates.names, f"scenario.{key}.covariates"
+        covariates = tuple(_term(covariate, names) for covariate in covariates)
+        unknown = [c for c in covariates if (c > len(names) if type(c) is int else c not in names)]
+        if unknown:
+            there = f"covariates.count={len(names)}"
+            if isinstance(unknown[-1], str) or isinstance(law, Resampled) or law.matrix:
+                there = (
+                    f"the {len(names)} covariates are {quoted(names, 20)}. Give each transition "
+                    f"its own, as in '{setting}=[{names[0]}]' 'scenario.{key}.effects=[0.5]'"
+                )
+            raise InputError(f"{setting} has an effect on covariate {unknown[-1]!r}, but {there}")
+        columns = [c - 1 if isinstance(c, int) else names.index(c) for c in covariates]
+        if len(set(columns)) < len(columns):
+            raise InputError(f"{setting} lists one covariate by its name and by its number")
+        return columns
+
+    def _baseline_description(self) -> dict[str, str]:
+        transitions = self.scenario.transitions.values()
+        if any(transition.family != "weibull" for transition in transitions):
+            return {
+                "True baselines": "; ".join(map(wording.hazard_text, self._intensities.hazards))
+            }
+        return {
+            "Weibull shapes": ", ".join(f"{t.shape:g}" for t in transitions),
+            "Weibull rates": ", ".join(f"{t.rate:g}" for t in transitions),
+        }
+
+
+def _term(covariate: int | str, names: tuple[str, ...]) -> int | str:
+    """A factor with two levels has one term, for which its own name will do."""
+    if isinstance(covariate, int) or covariate in names:
+        return covariate
+    levels = [name for name in names if name.startswith(f"{covariate}=")]
+    return levels[0] if len(levels) == 1 else covariate

@@ -1,0 +1,1 @@
+"""Running replicates side by side, on this machine or on a cluster."""
