@@ -12,6 +12,7 @@ from simstudy.cohort.covariates.choice import Covariates, Names, choose
 from simstudy.cohort.covariates.coding import Covariate
 from simstudy.cohort.covariates.encoding import Encoding
 from simstudy.cohort.covariates.model_matrix import build_terms
+from simstudy.cohort.healthy_visits import HealthyVisits
 from simstudy.cohort.layouts.changes import read_long
 from simstudy.cohort.layouts.identifiers import offer_visits, repeats
 from simstudy.cohort.layouts.wide import read_wide
@@ -40,6 +41,7 @@ class Sample:
     changing: tuple[str, ...] = ()  # the covariates that differ between a subject's periods
     # On each transition, the formula's term that each of its terms comes from.
     sources: Sequence[Mapping[str, str]] = field(default_factory=tuple)
+    visits: HealthyVisits | None = field(default=None, kw_only=True)  # None with a row a subject
 
     def __post_init__(self) -> None:
         if self.encoding is None:
@@ -68,8 +70,13 @@ class Sample:
         """The sample of these subjects, encoded as it is."""
         subjects = np.arange(len(self.outcome))[subjects]
         periods, rows = self.periods.take(subjects) if self.periods else (None, subjects)
-        outcome = self.outcome.take(subjects)
-        return replace(self, outcome=outcome, values=self.values.iloc[rows], periods=periods)
+        return replace(
+            self,
+            outcome=self.outcome.take(subjects),
+            values=self.values.iloc[rows],
+            periods=periods,
+            visits=self.visits and self.visits.take(subjects),
+        )
 
 
 def read_sample(frame: pd.DataFrame, reading: TableSettings, choice: Covariates) -> Sample:
@@ -99,6 +106,7 @@ def read_sample(frame: pd.DataFrame, reading: TableSettings, choice: Covariates)
         periods,
         followed.changing,
         model.sources,
+        visits=followed.visits,
     )
 
 

@@ -52,7 +52,10 @@ def read_long(
     outcome, ids = outcome.take(keep), visits.ids[keep]
     notes += dropped + prevalent_note(outcome, ids)
     kept = {name: column.take(rows) for name, column in held.items()}
-    return Recorded(outcome, ids, kept, int(np.sum(~keep)), notes, periods, changing)
+    healthy = visits.healthy().take(keep)
+    return Recorded(
+        outcome, ids, kept, int(np.sum(~keep)), notes, periods, changing, visits=healthy
+    )
 
 
 def _hold(visits: Visits, column: Column, acts: Bools) -> tuple[Column, Bools]:

@@ -1,11 +1,12 @@
 """What either layout of a table comes to: the subjects' outcome, and their covariates' cells."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
 from simstudy.cohort.covariates.missing_codes import describe, labelled_gaps
+from simstudy.cohort.healthy_visits import HealthyVisits
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods
 from simstudy.cohort.rows import name_rows
@@ -26,6 +27,7 @@ class Recorded:
     notes: list[str]
     periods: Periods | None = None
     changing: tuple[str, ...] = ()
+    visits: HealthyVisits | None = field(default=None, kw_only=True)
 
 
 def outcome_column(table: TypedTable, name: str, reading: TableSettings) -> Column:

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Bools, Floats, Ints
+from simstudy.cohort.healthy_visits import HealthyVisits
 from simstudy.cohort.layouts.dates import read_times, same_time
 from simstudy.cohort.layouts.recorded import outcome_column, refuse_labelled_times
 from simstudy.cohort.layouts.status import State, read_states
@@ -56,6 +57,12 @@ class Visits:
     def whose(self, rows: Bools) -> Bools:
         """Which subjects have any of `rows`."""
         return np.logical_or.reduceat(rows, self.first)
+
+    def healthy(self) -> HealthyVisits:
+        """The examinations after entry that found no illness, each once."""
+        after_entry = self.time > self.time[self.first][self.subject]
+        rows = after_entry & ~self.repeated & (self.state == State.healthy)
+        return HealthyVisits(self.subject[rows], self.time[rows])
 
     def outcome(self) -> Outcome:
         """Healthy at the last visit that says so, and diagnosed at the first that says so."""
