@@ -5,14 +5,38 @@ only if its attribute `needs_true_times` is true, and the true effects only if
 `needs_true_effects` is.
 """
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from simstudy.arrays import Bools, Floats
 from simstudy.cohort.outcome import Outcome
 from simstudy.model.baselines import Baseline
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+STATES = ("p00", "p01", "p02", "time_healthy", "time_ill")  # the keys of `MethodResult.states`
+
+
+class _LazyTable:
+    """A field that takes a table, or a function that makes it when the field is first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, instance: Any, owner: type) -> "pd.DataFrame | None":
+        if instance is None:
+            return None  # the field's default
+        fields = vars(instance)
+        if callable(fields.get(self.name)):
+            fields[self.name] = fields[self.name]()
+        return fields.get(self.name)
+
+    def __set__(self, instance: Any, table: "pd.DataFrame | Callable[[], Any] | None") -> None:
+        vars(instance)[self.name] = table
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +52,11 @@ class TrainingSample:
         true_outcome: The same arrays with exact onsets, if the method has `needs_true_times`.
         true_effects: The true coefficients by transition, if it has `needs_true_effects`.
         start: The time at which the test subjects are healthy.
+        names: The covariates' names, in the order of the columns.
+        target: In a study of one effect, its transition and its covariate's column, counted from
+            0, such as `("0->1", 0)`.
+        visits: The visits that the subjects attended, if they are known: a DataFrame with `id`,
+            `time` and `state`, coded as for `layout=visits`.
     """
 
     outcome: Outcome
@@ -37,17 +66,26 @@ class TrainingSample:
     true_outcome: Outcome | None = None
     true_effects: Mapping[str, Floats] | None = None
     start: float = 0.0
+    _: KW_ONLY
+    names: Sequence[str] = ()
+    target: tuple[str, int] | None = None
+    visits: _LazyTable = _LazyTable()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy holds the visits themselves: the function that makes them cannot be pickled."""
+        return vars(self) | {"visits": self.visits}
 
 
 @dataclass(frozen=True, eq=False)
 class MethodResult:
-    """A selection and a predictor; the rest is optional.
+    """What a method found: at least a selection or estimates.
 
     Each mapping goes from a transition ("0->1", "0->2", "1->2") to one value a covariate, and
-    leaves out the transitions that the method does not model.
+    leaves out the transitions that the method does not model. A Series or a dict is read by its
+    labels, which are among `TrainingSample.names`, and may leave covariates out.
 
     Attributes:
-        selected: True for the selected covariates.
+        selected: True for the selected covariates. By default, those that have an estimate.
         predict: `predict(covariates, times)` gives F01, the probability of having fallen ill, for
             each subject at that subject's time.
         estimates: Log hazard ratios.
@@ -58,10 +96,13 @@ class MethodResult:
         message: The reason for that.
         mix: The share of L1 that the method chose.
         lambdas: The lambda that it chose for each transition.
+        states: `states(covariates, times)` gives, for each subject at that subject's time, the
+            probabilities of being healthy (`p00`), ill (`p01`) and dead (`p02`), and the expected
+            `time_healthy` and `time_ill` until then.
     """
 
-    selected: Mapping[str, Bools]
-    predict: Callable[[Floats, Floats], Floats]
+    selected: Mapping[str, Bools] = field(default_factory=dict)
+    predict: Callable[[Floats, Floats], Floats] | None = None
     estimates: Mapping[str, Floats] = field(default_factory=dict)
     standard_errors: Mapping[str, Floats] = field(default_factory=dict)
     lower: Mapping[str, Floats] = field(default_factory=dict)
@@ -70,6 +111,8 @@ class MethodResult:
     message: str = ""
     mix: float | None = None
     lambdas: Mapping[str, float] = field(default_factory=dict)
+    _: KW_ONLY
+    states: Callable[[Floats, Floats], Mapping[str, Floats]] | None = None
 
 
 Method = Callable[[TrainingSample], MethodResult]

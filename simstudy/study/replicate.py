@@ -50,7 +50,7 @@ class Replicate:
 
     def sample(self, cell: Cell, method: Method) -> TrainingSample:
         """The training sample, with only those truths that the method declares it needs."""
-        sample = TrainingSample(
+        parts = (
             self.train.observed,
             self.train.covariates,
             cell.build_baseline(),
@@ -59,7 +59,8 @@ class Replicate:
             self.design.effects if getattr(method, "needs_true_effects", False) else None,
             self.design.start,
         )
-        return deepcopy(sample) if cell.method.plugin.digest else sample
+        parts = deepcopy(parts) if cell.method.plugin.digest else parts
+        return TrainingSample(*parts, names=self.design.names)
 
     def fit(self, cell: Cell, method: Method) -> Record:
         """The fit's row of the store. Raises whatever the method raises."""
