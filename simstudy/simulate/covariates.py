@@ -33,6 +33,19 @@ class NamedMatrix:
         return self.values.mean(axis=0), np.where(is_indicator, 1.0, self.values.std(axis=0))
 
 
+def column_of(covariate: int | str, names: tuple[str, ...]) -> int | None:
+    """The place from 0 of a covariate given by name or by its number from 1; None if it has none.
+
+    A factor with two levels has one term, for which the factor's own name will do.
+    """
+    if isinstance(covariate, int):
+        return covariate - 1 if 1 <= covariate <= len(names) else None
+    if covariate in names:
+        return names.index(covariate)
+    levels = [j for j, name in enumerate(names) if name.startswith(f"{covariate}=")]
+    return levels[0] if len(levels) == 1 else None
+
+
 class CovariateLaw(DataSettings):
     """Standard normals in independent blocks, with correlation ** |i - j| inside a block.
 

@@ -21,6 +21,7 @@ from simstudy.simulate.generators.fitted import Fitted
 from simstudy.simulate.generators.parametric import ParametricGenerator
 from simstudy.simulate.input_files import DataSettings, InputFile
 from simstudy.simulate.scenario import Departures, Scenario
+from simstudy.simulate.target import Target
 
 GROUPS = ("scenario", "covariates", "generator")
 _ONLY_OF_SCENARIOS = Scenario.model_fields.keys() - Departures.model_fields.keys()
@@ -32,7 +33,8 @@ class Design(DataSettings):
 
     The generator is made of `scenario` and `covariates`. If `generator` is given instead,
     `scenario` holds only the departures laid over it. `recorded` stands in for the user's files
-    and code in a design rebuilt from a manifest.
+    and code in a design rebuilt from a manifest. `target` is the coefficient that the study is
+    about, if there is one.
     """
 
     scenario: Scenario | Departures = Departures()
@@ -42,6 +44,7 @@ class Design(DataSettings):
     seed: Annotated[int, Field(ge=0, lt=2**63)]
     generator: Fitted | Custom | None = None
     recorded: Facts | None = Field(default=None, exclude=True, repr=False)
+    target: Target | None = None
 
     @model_validator(mode="before")
     @classmethod
@@ -69,11 +72,12 @@ class Design(DataSettings):
             )
         given = {group: values[group] for group in GROUPS if values.get(group) is not None}
         groups = {group: checked(kinds[group], value, group) for group, value in given.items()}
+        groups["target"] = _target(values.get("target"))
         return {key: value for key, value in values.items() if key not in GROUPS} | groups
 
     @model_validator(mode="after")
-    def _fits_in_memory(self) -> Self:
-        facts = self.facts
+    def _fits_its_generator(self) -> Self:
+        facts, _ = self.facts, self.target_position
         most = MOST_VALUES // (len(facts.names) + facts.visit_count)
         for name in ("n_train", "n_test"):
             if getattr(self, name) > most:
@@ -108,7 +112,8 @@ class Design(DataSettings):
         values = self.model_dump(mode="json", context=context)
         if isinstance(self.generator, Custom):
             values["generator"] = self.generator.settings
-        return {group: {"label": self.label} | values[group] for group in GROUPS if values[group]}
+        groups = {group: {"label": self.label} | values[group] for group in GROUPS if values[group]}
+        return groups | ({"target": values["target"]} if self.target else {})
 
     @property
     def attachments(self) -> dict[str, InputFile]:
@@ -140,9 +145,9 @@ class Design(DataSettings):
     def built(self) -> Generator:
         """The generator that these settings describe."""
         if self.generator:
-            return self.generator.build(self.scenario)
+            return self.generator.build(self.scenario, self.target)
         assert isinstance(self.scenario, Scenario) and self.covariates
-        return ParametricGenerator(self.scenario, self.covariates)
+        return ParametricGenerator(self.scenario, self.covariates, target=self.target)
 
     def check(self) -> None:
         """Draw a trial cohort, and raise InputError if the generator cannot be right."""
@@ -184,6 +189,11 @@ class Design(DataSettings):
         return dict(zip(TRANSITIONS, np.array(self.facts.effects, dtype=float), strict=True))
 
     @property
+    def target_position(self) -> tuple[str, int] | None:
+        """The target's transition and its covariate's place from 0, such as ("0->1", 0)."""
+        return self.target.position(self.names) if self.target else None
+
+    @property
     def estimands(self) -> dict[str, Floats]:
         """The effects, with NaN where an estimate has no true value; `no_estimand` says why."""
         change = self.facts.effects_change
@@ -198,6 +208,20 @@ class Design(DataSettings):
         """F01 for someone healthy at `start`; by default at each subject's first event or `end`."""
         times = np.broadcast_to(test.true.left if times is None else times, len(test.true))
         return self.built.illness_probability(test, times.astype(float))
+
+    def true_states(self, cohort: SimulatedCohort, times: Floats | float) -> dict[str, Floats]:
+        """For someone healthy at `start`, at one time or at a time a subject.
+
+        p00, p01 and p02 are the probabilities of being healthy, ill and dead. time_healthy and
+        time_ill are the expected times spent so until then.
+        """
+        each = np.asarray(times, dtype=float)
+        if each.shape not in ((), (1,), (len(cohort.true),)) or not np.isfinite(each).all():
+            raise InputError(
+                f"the true states need one finite time, or one for each of {len(cohort.true):,} "
+                "subjects"
+            )
+        return self.built.states(cohort, np.full(len(cohort.true), np.maximum(each, self.start)))
 
     def truth_variance(self, truth: Floats) -> float:
         """What simulating `truth` adds, on average, to a mean squared error against it."""
@@ -238,6 +262,15 @@ class Design(DataSettings):
             return False
         departs = scenario.model_dump().keys() & _DEPARTURES
         return not (departs or law.matrix or law.binary or law.skewed or not self.baselines_text)
+
+
+def _target(group: Any) -> Target | None:
+    """None if the group is as in conf/design.yaml."""
+    if isinstance(group, Mapping):
+        group = {key: value for key, value in group.items() if value is not None}
+    if group is None or group in ({}, {"transition": "illness"}):
+        return None
+    return checked(Target, group, "target")
 
 
 def _keys(group: Any) -> set[str]:

@@ -1,7 +1,7 @@
 """From what happens to subjects to what a cohort records: entry, visits and diagnoses."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -21,7 +21,7 @@ class Subjects:
 
     `covariates` is subjects x covariates. `visits` is visits x subjects, in order of time, with 0
     for none. Follow-up runs from `entry` to `exit`. The onset of the `watched` is seen at once.
-    `truth` is for `SimulatedCohort`.
+    `truth` and `states` are passed on to `SimulatedCohort`.
     """
 
     covariates: Floats
@@ -32,6 +32,7 @@ class Subjects:
     visits: Floats
     watched: Bools | None = None
     truth: Callable[[Floats], Floats] | None = None
+    states: Callable[[Floats], dict[str, Floats]] | None = field(default=None, kw_only=True)
 
     @property
     def true(self) -> Outcome:
@@ -95,6 +96,16 @@ def observe(
     for_diagnosis: np.random.Generator,
 ) -> tuple[Outcome, Outcome, int]:
     """The observed outcome, the true one, and how many died ill before a visit could tell."""
+    return attend(subjects, attendance, for_dropout, for_diagnosis)[:3]
+
+
+def attend(
+    subjects: Subjects,
+    attendance: Attendance,
+    for_dropout: np.random.Generator,
+    for_diagnosis: np.random.Generator,
+) -> tuple[Outcome, Outcome, int, Bools]:
+    """What `observe` returns, and which of `subjects.visits` were attended."""
     true, visits = subjects.true, subjects.visits
     offered = (visits > subjects.entry) & (visits <= subjects.exit)
     is_ill = visits > subjects.onset
@@ -117,4 +128,4 @@ def observe(
         seen = tuple(np.where(subjects.watched, *pair) for pair in zip(exact, seen, strict=True))
     observed = Outcome(true.entry, seen[0], seen[1], seen[2], true.time, true.dead)
     prevented = (offered & stays & (visits > true.time)).any(axis=0)
-    return observed, true, int(np.sum(true.ill & true.dead & ~observed.ill & prevented))
+    return observed, true, int(np.sum(true.ill & true.dead & ~observed.ill & prevented)), attended

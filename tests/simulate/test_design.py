@@ -42,7 +42,7 @@ def test_a_setting_at_its_default_is_no_part_of_the_id():
         "scenario": read_conf("scenario/B"),
         "covariates": read_conf("covariates/independent"),
     }
-    assert design.record(".") == read_conf("design") | groups
+    assert design.record(".") == {"seed": 1, "n_train": 2000, "n_test": 2000} | groups
     assert design.is_plain
     assert design.settings["scenario"]["frailty"] == 0
 

@@ -2,8 +2,8 @@
 
 import hashlib
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cache
+from dataclasses import dataclass, field
+from functools import cache, cached_property, partial
 from typing import Protocol
 
 import numpy as np
@@ -12,7 +12,8 @@ import pandas as pd
 from simstudy.arrays import Floats
 from simstudy.cohort.outcome import Outcome
 from simstudy.settings import Settings
-from simstudy.simulate.observation import Attendance, Subjects, observe, recruit
+from simstudy.simulate._visit_table import visit_table
+from simstudy.simulate.observation import Attendance, Subjects, attend, recruit
 
 # From a purpose, such as "events", to its own random numbers.
 Streams = Callable[[str], np.random.Generator]
@@ -53,7 +54,8 @@ class SimulatedCohort:
     """`covariates` is subjects x covariates. In `true`, `left` is min(T01, T02, end).
 
     `undiagnosed` counts the ill who died before a visit that they would have attended.
-    `truth` gives F01 at a time a subject, where that takes more than the covariates.
+    `truth` and `states` give the true F01 and state probabilities at a time a subject, where
+    that takes more than the covariates. `make_visits` builds `visits` when they are first used.
     """
 
     covariates: Floats
@@ -62,6 +64,21 @@ class SimulatedCohort:
     undiagnosed: int
     names: tuple[str, ...] = ()
     truth: Callable[[Floats], Floats] | None = None
+    states: Callable[[Floats], dict[str, Floats]] | None = field(default=None, kw_only=True)
+    make_visits: Callable[[], pd.DataFrame] | None = field(default=None, kw_only=True, repr=False)
+
+    @cached_property
+    def visits(self) -> pd.DataFrame:
+        """A row for each subject's entry, attended visits and end of follow-up.
+
+        `id` counts from 1. `state` is 1 (seen healthy, perhaps wrongly), 2 (diagnosed, then or
+        before), 3 (died at that `time`) or 99 (alive, but not examined). Where some onsets are
+        seen at once, as `generator=fitted` allows, msm's `obstype` is a fourth column.
+        """
+        if self.make_visits:
+            return self.make_visits()
+        known = np.array([self.observed.left, self.observed.right])
+        return visit_table(self.observed, known, known > self.observed.entry, None)
 
     @property
     def event_counts(self) -> dict[str, int]:
@@ -98,19 +115,30 @@ class Generator(Protocol):
     def illness_probability(self, test: SimulatedCohort, times: Floats) -> Floats:
         """The true F01 at a time a subject, for someone healthy at the start."""
 
+    def states(self, test: SimulatedCohort, times: Floats) -> dict[str, Floats]:
+        """The true state probabilities and expected times, likewise."""
+
 
 def cohort_of(
     generator: Generator, n: int, streams: Streams, *, test: bool = False
 ) -> SimulatedCohort:
     """n subjects who entered, with what their visits reveal of them."""
     subjects = recruit(n, lambda: generator.subjects(n, streams, test=test))
-    observed, true, undiagnosed = observe(
+    observed, true, undiagnosed, attended = attend(
         subjects, generator.attendance, streams("dropout"), streams("diagnosis")
     )
     for array in (subjects.covariates, *vars(true).values(), *vars(observed).values()):
         array.flags.writeable = False
-    names = generator.facts.names
-    return SimulatedCohort(subjects.covariates, observed, true, undiagnosed, names, subjects.truth)
+    return SimulatedCohort(
+        subjects.covariates,
+        observed,
+        true,
+        undiagnosed,
+        generator.facts.names,
+        subjects.truth,
+        states=subjects.states,
+        make_visits=partial(visit_table, observed, subjects.visits, attended, subjects.watched),
+    )
 
 
 @cache

@@ -18,6 +18,7 @@ from simstudy.errors import InputError
 from simstudy.plugins.spec import PluginSpec
 from simstudy.settings import checked, rule, whole
 from simstudy.simulate import wording
+from simstudy.simulate._states import STATES
 from simstudy.simulate.covariates import Label, NamedMatrix
 from simstudy.simulate.generators import population as contract
 from simstudy.simulate.generators.base import Facts, SimulatedCohort, Streams, keyed_stream
@@ -25,6 +26,7 @@ from simstudy.simulate.generators.population import Population
 from simstudy.simulate.input_files import DataSettings, InputFile, digest_of
 from simstudy.simulate.observation import Attendance, Subjects
 from simstudy.simulate.scenario import Departures
+from simstudy.simulate.target import Target
 
 FIRST_SUBJECTS = 200  # drawn once, to learn the generator's facts
 ROUNDING = 1e-6  # by which a probability may pass 1
@@ -66,12 +68,17 @@ class Custom(DataSettings):
         code = {"_target_": record["target"], source: record["source"]}
         return {"label": self.label, **code, **record["settings"]}
 
-    def build(self, departures: Departures) -> "CustomGenerator":
+    def build(self, departures: Departures, target: Target | None = None) -> "CustomGenerator":
         """Of a scenario's settings, only those of attendance can be laid over a user's code."""
         if others := departures.model_dump().keys() - vars(Attendance()):
             raise InputError(
                 f"scenario.{min(others)} does not apply to generator {self.label}, which draws its "
                 "own times; only scenario.dropout, .ill_dropout and .sensitivity do"
+            )
+        if target and target.ratio:
+            raise InputError(
+                f"target.ratio does not apply to generator {self.label}, which draws its own "
+                "times; give the generator a setting for that effect, and leave target.ratio out"
             )
         spec, facts = self.code.loaded()
         return CustomGenerator(spec, facts, Attendance(**departures.model_dump()))
@@ -110,13 +117,39 @@ class CustomGenerator:
                 raise InputError("censoring comes before entry")
         if test:
             entry, last = np.zeros(n), np.full(n, np.inf)
-        truth = partial(self._truth, population, int(streams("truth").integers(2**63)))
+        seed = int(streams("truth").integers(2**63))
+        truth, states = (partial(of, population, seed) for of in (self._truth, self._states))
         last = np.minimum(last, first.end)
-        return Subjects(table.values, onset, death, entry, last, visits, truth=truth)
+        return Subjects(table.values, onset, death, entry, last, visits, truth=truth, states=states)
 
     def illness_probability(self, test: SimulatedCohort, times: Floats) -> Floats:
         assert test.truth is not None
         return test.truth(times)
+
+    def states(self, test: SimulatedCohort, times: Floats) -> dict[str, Floats]:
+        if test.states is None:
+            raise InputError("with delayed entry, only a test sample knows its true states")
+        return test.states(times)
+
+    def _states(self, population: Population, seed: int, times: Floats) -> dict[str, Floats]:
+        """Means over `truth_draws` histories a subject."""
+        rng, n, draws = np.random.default_rng(seed), len(times), int(population.truth_draws)
+        totals, previous = np.zeros((len(STATES), n)), None
+        with _running(self.spec):
+            for _ in range(draws):
+                onset, death = contract.event_times(
+                    population.events(population.covariates, rng), n
+                )
+                if np.isfinite(onset).any() and np.array_equal(onset, previous):
+                    raise InputError(
+                        "events gives the same times at every call, so the true states cannot be "
+                        "simulated; draw them inside events"
+                    )
+                previous, leaves = onset, np.minimum(onset, death)
+                healthy, alive = np.minimum(leaves, times), np.minimum(death, times)
+                dead = death <= times
+                totals += [leaves > times, (onset <= times) & ~dead, dead, healthy, alive - healthy]
+        return dict(zip(STATES, totals / draws, strict=True))
 
     def _truth(self, population: Population, seed: int, times: Floats) -> Floats:
         n, covariates, draws = len(times), population.covariates, self.first.truth_draws

@@ -8,6 +8,7 @@ import numpy as np
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
 from simstudy.simulate import wording
+from simstudy.simulate._states import true_states
 from simstudy.simulate.covariates import Label, NamedMatrix
 from simstudy.simulate.events import Intensities
 from simstudy.simulate.generators.base import Facts, SimulatedCohort, Streams
@@ -15,6 +16,7 @@ from simstudy.simulate.generators.schedule import Schedule
 from simstudy.simulate.input_files import DataSettings, InputFile
 from simstudy.simulate.observation import MOST_VISITS, Attendance, Subjects
 from simstudy.simulate.scenario import Departures
+from simstudy.simulate.target import Target
 
 
 class Fitted(DataSettings):
@@ -26,12 +28,19 @@ class Fitted(DataSettings):
     model: InputFile
     data: InputFile
 
-    def build(self, departures: Departures) -> "FittedGenerator":
-        """The generator, with the scenario's departures laid over the fit."""
+    def build(self, departures: Departures, target: Target | None = None) -> "FittedGenerator":
+        """The generator, with the departures and the target's ratio laid over the fit."""
         fit, (table, schedule) = self.model.loaded(), self.data.loaded()
+        effects, centers = fit.effects * departures.effect_size, fit.centers.copy()
+        if target and target.ratio:
+            h, j = target.index(table.names)
+            effects[h, j] = np.log(target.ratio)
+            if not fit.effects[h, j]:  # so that the baseline stays that of the mean row
+                centers[h, j] = table.values[:, j].mean()
         intensities = replace(
             fit,
-            effects=fit.effects * departures.effect_size,
+            effects=effects,
+            centers=centers,
             frailty=departures.frailty,
             late_effect=departures.late_effect,
         )
@@ -101,3 +110,6 @@ class FittedGenerator:
 
     def illness_probability(self, test: SimulatedCohort, times: Floats) -> Floats:
         return self.intensities.illness_probability(test.covariates, times)
+
+    def states(self, test: SimulatedCohort, times: Floats) -> dict[str, Floats]:
+        return true_states(self.intensities, test.covariates, times)

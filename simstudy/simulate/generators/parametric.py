@@ -1,6 +1,6 @@
 """The paper's generator: a law of covariates, three intensities, and visits at fixed intervals."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -9,11 +9,13 @@ from simstudy.arrays import Floats
 from simstudy.cohort.rows import quoted
 from simstudy.errors import InputError
 from simstudy.simulate import wording
-from simstudy.simulate.covariates import CovariateLaw, Resampled
+from simstudy.simulate._states import true_states
+from simstudy.simulate.covariates import CovariateLaw, Resampled, column_of
 from simstudy.simulate.events import Intensities
 from simstudy.simulate.generators.base import Facts, SimulatedCohort, Streams
 from simstudy.simulate.observation import Attendance, Subjects, planned_visits
 from simstudy.simulate.scenario import TRANSITION_KEYS, Scenario
+from simstudy.simulate.target import Target
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,7 @@ class ParametricGenerator:
 
     scenario: Scenario
     covariates: CovariateLaw | Resampled
+    target: Target | None = field(default=None, kw_only=True)
 
     @cached_property
     def facts(self) -> Facts:
@@ -67,6 +70,9 @@ class ParametricGenerator:
     def illness_probability(self, test: SimulatedCohort, times: Floats) -> Floats:
         return self._intensities.illness_probability(test.covariates, times)
 
+    def states(self, test: SimulatedCohort, times: Floats) -> dict[str, Floats]:
+        return true_states(self._intensities, test.covariates, times)
+
     @cached_property
     def _intensities(self) -> Intensities:
         scenario, (centers, steps) = self.scenario, self.covariates.units
@@ -75,6 +81,8 @@ class ParametricGenerator:
         for row, key, transition in zip(effects, TRANSITION_KEYS, transitions, strict=True):
             columns = self._columns(key, transition.covariates)
             row[columns] += np.array(transition.effects) * scenario.effect_size / steps[columns]
+        if self.target and self.target.ratio:
+            effects[self.target.index(self.covariates.names)] = np.log(self.target.ratio)
         return Intensities(
             tuple(transition.hazard(scenario.end) for transition in transitions),
             effects,
@@ -88,9 +96,8 @@ class ParametricGenerator:
 
     def _columns(self, key: str, covariates: tuple[int | str, ...]) -> list[int]:
         law, names, setting = self.covariates, self.covariates.names, f"scenario.{key}.covariates"
-        covariates = tuple(_term(covariate, names) for covariate in covariates)
-        unknown = [c for c in covariates if (c > len(names) if type(c) is int else c not in names)]
-        if unknown:
+        found = {covariate: column_of(covariate, names) for covariate in covariates}
+        if unknown := [covariate for covariate, column in found.items() if column is None]:
             there = f"covariates.count={len(names)}"
             if isinstance(unknown[-1], str) or isinstance(law, Resampled) or law.matrix:
                 there = (
@@ -98,7 +105,7 @@ class ParametricGenerator:
                     f"its own, as in '{setting}=[{names[0]}]' 'scenario.{key}.effects=[0.5]'"
                 )
             raise InputError(f"{setting} has an effect on covariate {unknown[-1]!r}, but {there}")
-        columns = [c - 1 if isinstance(c, int) else names.index(c) for c in covariates]
+        columns = [column for column in found.values() if column is not None]
         if len(set(columns)) < len(columns):
             raise InputError(f"{setting} lists one covariate by its name and by its number")
         return columns
@@ -113,11 +120,3 @@ class ParametricGenerator:
             "Weibull shapes": ", ".join(f"{t.shape:g}" for t in transitions),
             "Weibull rates": ", ".join(f"{t.rate:g}" for t in transitions),
         }
-
-
-def _term(covariate: int | str, names: tuple[str, ...]) -> int | str:
-    """A factor with two levels has one term, for which its own name will do."""
-    if isinstance(covariate, int) or covariate in names:
-        return covariate
-    levels = [name for name in names if name.startswith(f"{covariate}=")]
-    return levels[0] if len(levels) == 1 else covariate
