@@ -5,6 +5,7 @@ simstudy's classes moved or gained a field, so each is hashed as hashed.txt list
 """
 
 import dataclasses
+from copy import copy
 from functools import cache
 from pathlib import Path
 from types import FunctionType
@@ -14,6 +15,7 @@ from simstudy.compat import current_place
 
 _GENERATED = ("__init__", "__repr__", "__eq__", "__hash__", "__setattr__", "__delattr__")
 _OPTIONS = ("init", "repr", "eq", "order", "unsafe_hash", "frozen")
+_ONCE_REQUIRED = {"MethodResult": ("selected", "predict")}  # fields that have gained a default
 
 
 def released_name(value: Any) -> list[str]:
@@ -40,6 +42,13 @@ def released_members(cls: type) -> dict[str, Any]:
     if not later or "__dataclass_fields__" not in members:
         return members
     fields = {k: field for k, field in members["__dataclass_fields__"].items() if k not in later}
+    for base in cls.__mro__:
+        for name in _ONCE_REQUIRED.get(base.__name__, ()):
+            if base.__module__.startswith("simstudy.") and (
+                fields[name] is vars(base)["__dataclass_fields__"][name]
+            ):
+                fields[name] = copy(fields[name])
+                fields[name].default = fields[name].default_factory = dataclasses.MISSING
     options = members["__dataclass_params__"]
     inherited = {"__dataclass_fields__": fields, "__dataclass_params__": options}
     if hasattr(cls, "__post_init__"):

@@ -4,7 +4,7 @@ import numpy as np
 
 from simstudy.model.baselines import MSpline
 from simstudy.model.likelihoods import histories
-from simstudy.model.likelihoods.quadrature import Intervals
+from simstudy.model.quadrature import Intervals
 
 # What the release gives for each array below, as a sum with weights cos(0), cos(1), ...
 RELEASED = [

@@ -19,6 +19,7 @@ def files(path):
     return {str(file.relative_to(path)) for file in path.rglob("*") if file.is_file()}
 
 
+@pytest.mark.slow
 def test_a_full_report_shows_names_as_they_are(small, tmp_path):
     small = small.rename(columns=NAMES)
     result = fit(small, penalty=Penalty("lasso", n_lambdas=6, keep=1), phm=True, window=3)
