@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from simstudy.arrays import Floats
+from simstudy.arrays import Floats, Ints
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.measures.scores import Heading
 from simstudy.simulate.design import Design
@@ -17,6 +17,8 @@ from simstudy.simulate.design import Design
 FIT = ["cell", "replicate"]
 EFFECT = ["cell", "transition", "covariate"]
 RATES = ("tpr", "fpr", "fdr", "exact")
+# With more covariates than this, those that neither act nor are ever selected get no row.
+_MOST_LISTED = 1000
 _TAKEN = re.compile(
     r"n|cell|replicate|status|mix|warnings|undiagnosed|cpu_seconds|tpr|fpr|fdr|exact|coverage"
     r"|relative_bias|median_width|overall_power|.*_(01|02|12|mcse|best)"
@@ -76,13 +78,14 @@ def join_records(results: Stored, cells: pd.DataFrame) -> Records:
     """`cells` is the results' own table indexed by cell, in any order."""
     fits = results.fits.loc[results.fits["status"] != "failed", [*FIT, "msep", "cpu_seconds"]]
     fits = fits.astype({"cell": str, "replicate": int, "msep": float, "cpu_seconds": float})
-    effects = _true_effects(results, cells)
-    effects["fits"] = effects["cell"].map(fits["cell"].value_counts()).fillna(0).astype(int)
     kinds = {"cell": str, "replicate": int, "transition": str, "covariate": int}
     kinds |= dict.fromkeys(["estimate", "se", "lower", "upper"], float)
     selected = results.coefficients[list(kinds)].astype(kinds)
+    effects = _true_effects(results, cells, selected)
+    effects["fits"] = effects["cell"].map(fits["cell"].value_counts()).fillna(0).astype(int)
     selected = selected.merge(effects[[*EFFECT, "true_effect", "estimand"]], on=EFFECT)
-    rates = _rates(fits, effects, selected)
+    sizes = cells["design"].map({key: len(one.names) for key, one in results.designs.items()})
+    rates = _rates(fits, effects, selected, sizes)
     misses = (rates["tpr"] < 1).groupby([rates["cell"], rates["replicate"]]).any()
     selected = selected.merge(misses.rename("misses").reset_index(), on=FIT)
     keys = {name: score_key(name, cells.columns) for name in results.measures}
@@ -134,23 +137,33 @@ def _ideal(better: str | float | None) -> float | None:
     return {"lower": -np.inf, "higher": np.inf}[better] if isinstance(better, str) else better
 
 
-def _true_effects(results: Stored, cells: pd.DataFrame) -> pd.DataFrame:
+def _true_effects(results: Stored, cells: pd.DataFrame, selected: pd.DataFrame) -> pd.DataFrame:
     truth = {key: (design.effects, design.estimands) for key, design in results.designs.items()}
-    rows = [
-        (cell, transition, covariate, *values)
-        for cell, design, modelled in cells[["design", "transitions"]].itertuples()
-        for transition in TRANSITIONS
-        if transition in modelled
-        for covariate, values in enumerate(
-            zip(*(part[transition].tolist() for part in truth[design]), strict=True), 1
-        )
-    ]
+    listed = {key: _always_listed(effects) for key, (effects, _) in truth.items()}
+    chosen = selected.groupby(["cell", "transition"])["covariate"].unique().to_dict()
+    rows = []
+    for cell, design, modelled in cells[["design", "transitions"]].itertuples():
+        for name in (name for name in TRANSITIONS if name in modelled):
+            numbers = np.union1d(listed[design], chosen.get((cell, name), listed[design]))
+            values = (part[name][numbers - 1].tolist() for part in truth[design])
+            rows += [(cell, name, *row) for row in zip(numbers.tolist(), *values, strict=True)]
     kinds = {"cell": str, "transition": str, "covariate": int}
     kinds |= {"true_effect": float, "estimand": float}
     return pd.DataFrame(rows, columns=list(kinds)).astype(kinds)
 
 
-def _rates(fits: pd.DataFrame, effects: pd.DataFrame, selected: pd.DataFrame) -> pd.DataFrame:
+def _always_listed(effects: Mapping[str, Floats]) -> Ints:
+    """The numbers of the covariates that have a row even if no fit selects them."""
+    acts = np.any([values != 0 for values in effects.values()], axis=0)
+    acts[: None if len(acts) <= _MOST_LISTED else 1] = True
+    return np.flatnonzero(acts) + 1
+
+
+def _rates(
+    fits: pd.DataFrame, effects: pd.DataFrame, selected: pd.DataFrame, sizes: pd.Series
+) -> pd.DataFrame:
+    """`sizes` is each cell's number of covariates."""
+
     def count(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
         true = table["true_effect"] != 0
         return table[keys].assign(true=true, false=~true).groupby(keys).sum().reset_index()
@@ -158,8 +171,9 @@ def _rates(fits: pd.DataFrame, effects: pd.DataFrame, selected: pd.DataFrame) ->
     keys = [*FIT, "transition"]
     rates = fits[FIT].merge(count(effects, ["cell", "transition"]), on="cell")
     found = rates[keys].merge(count(selected, keys), on=keys, how="left").fillna(0)
+    false = rates["cell"].map(sizes).astype(int) - rates["true"]
     return rates[keys].assign(
         true_positives=found["true"],
         false_positives=found["false"],
-        **fit_rates(found["true"], found["false"], rates["true"], rates["false"]),
+        **fit_rates(found["true"], found["false"], rates["true"], false),
     )

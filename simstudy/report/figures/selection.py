@@ -71,11 +71,13 @@ def _placed(
         role=[role[c][k - 1] for c, k in pairs], label=summary.covariate_labels(rows)
     )
     each, caveat = rows.groupby("label", sort=False)[["role", "frequency"]].max(), ""
-    if len(each) > (_MOST_BARS if each.index.str.isdecimal().all() else _THINNED_BARS):
+    total = max(len(each), *map(len, role.values()))
+    if total > (_MOST_BARS if each.index.str.isdecimal().all() else _THINNED_BARS):
+        each = each.loc[rows.sort_values("covariate", kind="stable")["label"].unique()]
         order = np.lexsort((-each["frequency"], each["role"] == 0, each["role"] != 4))
         caveat = (
-            f" Of {len(each):,} covariates, {_THINNED_BARS} are drawn: those with an effect first,"
-            " then those selected most often."
+            f" Of {total:,} covariates, {min(len(each), _THINNED_BARS)} are drawn: those with an"
+            " effect first, then those selected most often."
         )
         each = each.iloc[np.sort(order[:_THINNED_BARS])]
     rows = rows.assign(x=each.index.get_indexer(rows["label"]) + 1)

@@ -78,20 +78,23 @@ def effects(summary: Summary) -> pd.DataFrame:
     for condition, design in summary.designs.items():
         labels = covariate_labels(design)
         listed = {
-            name: ", ".join(f"{labels[i]} ({effect_text(b[i])})" for i in np.flatnonzero(b))
+            name: _listed(
+                [f"{labels[i]} ({effect_text(b[i])})" for i in np.flatnonzero(b)], ",", 100
+            )
             for name, b in design.effects.items()
         }
         users[tuple((name, text or "none") for name, text in listed.items())].append(condition)
     rows = [
-        ("all" if len(users) == 1 else _listed(names), transition, text)
+        ("all" if len(users) == 1 else _listed(names, ";", 8), transition, text)
         for texts, names in users.items()
         for transition, text in texts
     ]
     return pd.DataFrame(rows, columns=["Conditions", "Transition", "Covariate (log hazard ratio)"])
 
 
-def _listed(names: list[str]) -> str:
-    return "; ".join(names[:8]) + (f"; and {len(names) - 8} more" if len(names) > 8 else "")
+def _listed(items: list[str], separator: str, most: int) -> str:
+    rest = [f"and {len(items) - most:,} more"] * (len(items) > most)
+    return f"{separator} ".join(items[:most] + rest)
 
 
 def about(method: dict[str, Any]) -> str:
