@@ -1,5 +1,8 @@
 """What is drawn is what was measured."""
 
+import subprocess
+import sys
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -155,12 +158,16 @@ def markers(axes):
     return [line for line in axes.lines if line.get_markevery() == (1, 4)]
 
 
-def test_a_users_measure_is_drawn_against_any_setting_on_shared_axes(grid):
+def test_a_users_measure_is_drawn_against_any_setting_with_its_curves_overlaid(grid):
     figure = Figures(grid).plot("loss", against="method.mine.k")
-    small, large = figure.axes
-    assert [list(markers(axes)[0].get_ydata()[1::4]) for axes in figure.axes] == [[4, 5], [1, 2]]
-    small.set_ylim(0, 9)
-    assert large.get_ylim() == (0, 9)
+    (axes,) = figure.axes
+    means = sorted(list(line.get_ydata()[1::4]) for line in markers(axes))
+    assert means == [[1, 2], [3, 3], [4, 5], [6, 6]]
+    curves = [line for line in axes.lines if line not in markers(axes)]
+    assert sorted(list(line.get_ydata()) for line in curves) == means
+    assert len({(line.get_color(), line.get_linestyle()) for line in curves}) == 4
+    keys = [text.get_text() for text in figure.legends[0].get_texts()]
+    assert keys == ["Reg PHM", "mine", "B.1, n_train=300", "B.1, n_train=900"]
     assert "sweep_n_train_measures" in Figures(grid)
     with pytest.raises(InputError, match=r"measure=los .* msep, loss"):
         Figures(grid).plot("los")
@@ -237,3 +244,18 @@ def test_a_png_keeps_white_paper_and_the_colours_of_thin_lines(tmp_path):
     assert list(pixels[0, 0]) == [255] * 3
     for colour in PALETTE:
         assert np.abs(pixels - 255 * np.array(to_rgb(colour))).max(axis=2).min() <= 16, colour
+
+
+def test_the_error_bars_of_a_rate_stay_within_0_and_1(grid):
+    points = grid.points(["exact_01"])
+    assert (points["mean"] - points["margin"]).min() < 0
+    for against in ("n_train", None):
+        axes = Figures(grid).plot("exact", against).axes[0]
+        ends = np.concatenate([line.get_ydata() for line in markers(axes)])
+        assert np.nanmin(ends) == 0 and np.nanmax(ends) <= 1
+
+
+@pytest.mark.slow
+def test_seaborn_is_loaded_only_to_draw():
+    code = "import sys, simstudy.api.running, simstudy.cli.main; sys.exit('seaborn' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0

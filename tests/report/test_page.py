@@ -15,6 +15,8 @@ from simstudy.report.study import write_report
 from simstudy.simulate.from_settings import paper_design
 from tests.report.synthetic import cell, drawn_results, with_measures
 
+pytestmark = pytest.mark.slow
+
 MARKUP = '</script><img src=x onerror="window.ran=1">&amp;\'{{7}}'
 TITLE = "Is 5% <b>enough</b> & $why?"
 FLAGS = (

@@ -3,6 +3,7 @@
 import re
 import shutil
 import subprocess
+import tracemalloc
 from html import escape
 from io import StringIO
 
@@ -12,7 +13,9 @@ from rich.console import Console
 
 from simstudy.cli.main import main
 from simstudy.report import study
+from simstudy.report.figures.catalog import Figures
 from simstudy.report.study import write_report
+from simstudy.report.tables.summary import summarize
 from simstudy.report.terminal import print_summary
 from simstudy.simulate.from_settings import paper_design
 from tests.report.synthetic import cell, drawn_results, results_of
@@ -84,6 +87,7 @@ def test_the_terminal_summary_fits_80_columns(awkward):
     assert "…" not in text
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_latex_compiles_and_fits_the_page(awkward, tmp_path):
     _, output = awkward
@@ -122,6 +126,7 @@ def test_an_interrupted_report_leaves_the_earlier_one(awkward, tmp_path, monkeyp
     assert contents() == before
 
 
+@pytest.mark.slow
 def test_report_rebuilds_what_run_wrote_from_the_store_alone(tmp_path, capsys):
     first, second = tmp_path / "first", tmp_path / "a second one"
     settings = "scenario=B covariates=independent n_train=300 n_test=50 replicates=1 n_jobs=1"
@@ -142,3 +147,23 @@ def test_report_refuses_by_name(tmp_path, capsys, setting, message):
     assert main(["report", f"output={tmp_path / 'none'}", setting]) == 2
     assert message in capsys.readouterr().err
     assert not (tmp_path / "none").exists()
+
+
+def test_a_study_of_20000_covariates_needs_little_memory_and_has_short_tables():
+    design = paper_design("B.2", n_train=100, n_test=10, covariates={"count": 20_000})
+    results = drawn_results([cell("reg_cox", design)])
+    tracemalloc.start()
+    summary = summarize(results)
+    captions = [Figures(summary).caption(name) for name in ("correlation", "selection_01")]
+    _, peak = tracemalloc.get_traced_memory()
+    tracemalloc.stop()
+    assert peak < 30e6
+    assert "first 100 covariates" in captions[0] and "Of 20,000 covariates" in captions[1]
+
+    chosen = results.coefficients.query("transition == '0->1'")["covariate"]
+    frequency = summary.tables()["selection_frequency"].query("transition == '0->1'")
+    assert len(frequency) < 40
+    found = frequency.query("frequency > 0").set_index("covariate")["frequency"]
+    assert found.to_dict() == pytest.approx((chosen.value_counts() / 3).to_dict())
+    false = (design.effects["0->1"][chosen - 1] == 0).sum()
+    assert summary.tables()["summary"]["fpr_01"].item() == pytest.approx(false / 3 / 19_993)

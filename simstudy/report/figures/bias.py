@@ -80,7 +80,8 @@ def _figure(
         points = pd.DataFrame({"x": x, "mean": rows[name], "margin": half})
         for (condition, series), own in points.groupby([rows["condition"], rows["series"]]):
             if condition in row_of:
-                marks.draw_means(row_of[condition][column], own["x"], own, looks[series])
+                axes = row_of[condition][column]
+                marks.draw_means(axes, own["x"], own, looks[series], share=form.share)
         # A rarely selected covariate has an interval that would flatten all the others.
         typical = points.assign(margin=half.clip(upper=3 * half.median())).dropna(subset="mean")
         marks.scale_axes(list(grid[:, column]), typical, form)

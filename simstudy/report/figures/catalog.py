@@ -6,6 +6,7 @@ from functools import cached_property
 from matplotlib.figure import Figure
 
 from simstudy.errors import InputError
+from simstudy.report.figures._curves import curves_sketch
 from simstudy.report.figures.bias import bias_figures, bias_sketches
 from simstudy.report.figures.correlation import correlation_figures
 from simstudy.report.figures.msep import msep_figures
@@ -13,11 +14,11 @@ from simstudy.report.figures.nested_loop import is_nested, nested_loop_figures, 
 from simstudy.report.figures.overview import dots_sketch, overview_figures
 from simstudy.report.figures.panels import MOST_PANELS, Sketch
 from simstudy.report.figures.selection import selection_figures
-from simstudy.report.figures.sweep import sweep_axes, sweep_figures, sweep_sketches
+from simstudy.report.figures.sweep import sweep_axes, sweep_figures
 from simstudy.report.figures.zipplot import zip_figures
 from simstudy.report.tables.summary import Summary
 
-# In order of their claim on the page's space.
+# The page embeds figures in this order, until it has reached its size.
 TOPICS = {
     "summary": overview_figures,
     "nested_loop": nested_loop_figures,
@@ -54,9 +55,7 @@ class Figures(Mapping[str, Figure]):
         axes = sweep_axes(summary.results.swept)
         setting = next((axis for axis, columns in axes.items() if against in columns), against)
         setting = _among(list(axes), [setting, f"scenario.{setting}"], "against")
-        for sketch in sweep_sketches(summary, setting, {"plot": measures}, most=24):
-            return sketch.figure
-        raise InputError(f"against={against} never varies alone; leave `against` out")
+        return curves_sketch(summary, setting, measures).figure
 
     def bias(self, transition: str) -> Figure:
         """The figure `bias` for another transition: "0->2" or "1->2"."""

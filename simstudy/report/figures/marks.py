@@ -28,7 +28,7 @@ _DASHES = ((0, (1, 1)), "-", (0, (4, 1.5)), (0, (5, 1, 1, 1)), (0, (2, 2)), (0, 
 
 
 def looks(cells: pd.DataFrame, names: pd.Series | None = None) -> dict[str, Look]:
-    """Options of a `Line2D` for each series, or for each of other `names` that the cells are given.
+    """The options of a `Line2D` for each series, or for each of `names`, which is indexed by cell.
 
     A method has one colour, marker and dash. Its swept settings differ in how the marker is filled.
     """
@@ -40,7 +40,8 @@ def looks(cells: pd.DataFrame, names: pd.Series | None = None) -> dict[str, Look
         if method not in slots:
             slots[method] = next(free)
     found, variants = {}, Counter[str]()
-    named = zip(cells["series"] if names is None else names, cells["method"], strict=True)
+    names = cells["series"] if names is None else names
+    named = zip(names, cells.loc[names.index, "method"], strict=True)
     for name, method in dict(named).items():
         slot, variant = slots[method], variants[method]
         variants[method] += 1
@@ -71,14 +72,21 @@ def offsets(names: Iterable[str], room: float) -> dict[str, float]:
 
 
 def draw_means(
-    axes: Axes, places: ArrayLike, rows: pd.DataFrame, look: Look, across: bool = False
+    axes: Axes,
+    places: ArrayLike,
+    rows: pd.DataFrame,
+    look: Look,
+    across: bool = False,
+    *,
+    share: bool = False,
 ) -> None:
-    """A marker at each row's `mean` and a bar of its `margin`, at its place on x or `across` on y.
+    """Draw each row's `mean`, with an error bar of ± its `margin`. A `share`'s stays in 0 to 1.
 
-    One line runs through each bar's low end, mean and high end, and a NaN breaks it there.
+    `places` are on x, or on y if `across`. All the bars are one line broken by NaN, which is quick.
     """
     mean, half = rows["mean"].to_numpy(), np.nan_to_num(rows["margin"].to_numpy(), posinf=0)
     values = (mean[:, None] + half[:, None] * [-1, 0, 1, np.nan]).ravel()
+    values = values.clip(0, 1) if share else values
     at = np.repeat(np.asarray(places, float), 4)
     bar = {"linestyle": "-", "linewidth": 0.7, "markevery": (1, 4), "solid_capstyle": "butt"}
     x, y = (values, at) if across else (at, values)

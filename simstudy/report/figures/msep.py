@@ -6,16 +6,13 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
-from simstudy.arrays import Floats
 from simstudy.report.figures import marks, panels
 from simstudy.report.figures.style import INK, plain_log_ticks
 from simstudy.report.tables.summary import Summary
 
 _FEWEST_FOR_A_VIOLIN = 20
-_DOTS: marks.Look = {"marker": ".", "markersize": 6, "markeredgewidth": 0, "linestyle": ""}
 
 
 def msep_figures(summary: Summary) -> Iterator[panels.Sketch]:
@@ -58,40 +55,35 @@ def _figure(
         gap=0.25,
         grids="x",
     ).open()
-    grid[0, 0].set(xlim=limits, xscale="log", ylim=(len(looks) - 0.4, -0.6))
-    grid[0, 0].set_yticks(range(len(looks)), labels)
-    plain_log_ticks(grid[0, 0].xaxis, 6)
+    grid[0, 0].set(xlim=limits, xscale="log")
     for axes, condition in zip(grid.flat, conditions, strict=False):
         axes.tick_params("y", length=0, pad=11)
         _draw(axes, fits[fits["condition"] == condition], looks)
+    grid[0, 0].set_ylim(len(looks) - 0.4, -0.6)
+    grid[0, 0].set_yticks(range(len(looks)), labels)
+    plain_log_ticks(grid[0, 0].xaxis, 6)
     return figure
 
 
 def _draw(axes: Axes, fits: pd.DataFrame, looks: dict[str, marks.Look]) -> None:
-    series, values = fits["series"].to_numpy(), fits["msep"].to_numpy()
-    summaries = []
-    for y, (name, look) in enumerate(looks.items()):
+    import seaborn  # slow to import, and a study without such a figure never needs it
+
+    for y, look in enumerate(looks.values()):
         beside = {"transform": axes.get_yaxis_transform(), "clip_on": False, "linestyle": ""}
         marks.draw(axes, -0.025, y, look | beside)
-        if not len(msep := values[series == name]):
-            continue
-        summaries.append((y, msep.mean(), *np.quantile(msep, [0.25, 0.75])))
-        if len(msep) >= _FEWEST_FOR_A_VIOLIN and np.ptp(msep) > 0:
-            outline = _violin(msep) + np.array([0, y])
-            axes.add_collection(PolyCollection([outline], fc=look["color"], alpha=0.6, lw=0))
-        else:
-            spread = (np.arange(len(msep)) * 0.618 % 1 - 0.5) * 0.55  # the same every time
-            marks.draw(axes, msep, y + spread, _DOTS | {"color": look["color"]})
-    places, mean, low, high = np.reshape(summaries, (-1, 4)).T
-    axes.hlines(places, low, high, color=INK, lw=1.6, zorder=3)
-    axes.plot(mean, places, "D", color="white", markeredgecolor=INK, markersize=3.5, zorder=4)
-
-
-def _violin(values: Floats) -> Floats:
-    """The outline of a Gaussian kernel density on the log scale, with Scott's bandwidth."""
-    logs = np.log(values)
-    at = np.linspace(logs.min(), logs.max(), 50)
-    bandwidth = logs.std(ddof=1) * len(logs) ** -0.2
-    density = np.exp(-0.5 * ((at[:, None] - logs) / bandwidth) ** 2).sum(axis=1)
-    half = 0.4 * density / density.max()
-    return np.column_stack([np.exp([*at, *at[::-1]]), [*half, *-half[::-1]]])
+    msep = fits.groupby("series")["msep"]
+    dense = (msep.transform("size") >= _FEWEST_FOR_A_VIOLIN) & (msep.transform("nunique") > 1)
+    palette = {name: look["color"] for name, look in looks.items()}
+    shared = {"x": "msep", "y": "series", "hue": "series", "order": list(looks), "ax": axes}
+    shared |= {"palette": palette, "legend": False}
+    if dense.any():
+        violins = {"cut": 0, "inner": None, "density_norm": "width", "saturation": 1}
+        seaborn.violinplot(fits[dense], alpha=0.6, linewidth=0, **violins, **shared)
+    if not dense.all():  # jitter would be random, and a report is the same every time
+        seaborn.stripplot(fits[~dense], jitter=False, size=5, alpha=0.6, zorder=2, **shared)
+    summaries = msep.describe().reindex(list(looks))
+    places = np.arange(len(looks))
+    axes.hlines(places, summaries["25%"], summaries["75%"], color=INK, lw=1.6, zorder=3)
+    diamonds = {"color": "white", "markeredgecolor": INK, "markersize": 3.5, "zorder": 4}
+    axes.plot(summaries["mean"].to_numpy(), places, "D", **diamonds)
+    axes.set(xlabel="", ylabel="")

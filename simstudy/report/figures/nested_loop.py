@@ -93,14 +93,14 @@ def _figure(
     grid[0, 0].set(xlim=(-0.5, count - 0.5), xticks=[])
     shifts, every = marks.offsets(legend, 0.6), -(-count // _MOST_MARKERS)
     for axes, measure in zip(grid[:, 0], measures, strict=False):
-        rows = steps[steps["measure"] == measure]
+        rows, form = steps[steps["measure"] == measure], summary.formats[measure]
         for name, own in rows.groupby("line", sort=False):
             heights = np.full(count, np.nan)
             heights[own["step"]] = own["mean"]
             _stairs(axes, heights, looks[name])
             some = own[own["step"] % every == list(legend).index(name) % every]
-            marks.draw_means(axes, some["step"] + shifts[name], some, looks[name])
-        marks.scale_axes([axes], rows, summary.formats[measure])
+            marks.draw_means(axes, some["step"] + shifts[name], some, looks[name], share=form.share)
+        marks.scale_axes([axes], rows, form)
     _draw_key(grid[-1, 0], steps.drop_duplicates("step").set_index("step"), levels)
     return figure
 

@@ -59,12 +59,12 @@ def _figure(
     grid[0, 0].set_yticks(range(len(labels)), labels)
     grid[0, 0].set_ylim(len(labels) - 0.5, -0.5)
     for axes, measure in zip(grid[0], measures, strict=True):
-        rows = points[points["measure"] == measure]
+        rows, form = points[points["measure"] == measure], summary.formats[measure]
         axes.tick_params(left=False)
         for y in range(1, len(labels), 2):
             axes.axhspan(y - 0.5, y + 0.5, color="#F3F4F6", linewidth=0, zorder=0)
         for name, own in rows.groupby("series", sort=False):
             places = [place[condition] + shifts[name] for condition in own["condition"]]
-            marks.draw_means(axes, places, own, looks[name], across=True)
-        marks.scale_axes([axes], rows, summary.formats[measure], across=True)
+            marks.draw_means(axes, places, own, looks[name], across=True, share=form.share)
+        marks.scale_axes([axes], rows, form, across=True)
     return figure

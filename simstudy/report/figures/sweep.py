@@ -32,6 +32,7 @@ _MEANINGS = {
     "scenario.frailty": "Variance of the frailty",
     "scenario.late_effect": "Multiple of the effects in the second half of follow-up",
     "scenario.sensitivity": "Probability that a visit finds an illness",
+    "target.ratio": "True hazard ratio",
     "covariates.count": "Number of covariates",
     "covariates.correlation": "Correlation of neighbouring covariates",
 }
@@ -69,6 +70,10 @@ class SweepAxis:
         shown, _ = panels.thinned(self.values, 6 if self.numeric else 12, "values")
         labels = [panels.wrapped(naming.value_text(value), 22, most=2) for value in shown]
         return shown, labels, max(map(len, labels)) * len(labels) > 18
+
+    def title(self, setting: str) -> str:
+        """The setting in words, where they are known."""
+        return _MEANINGS.get(setting, setting) + " (log scale)" * self.logarithmic
 
     def label(self, axes: Axes) -> None:
         """Set the scale, ticks and limits of x."""
@@ -110,31 +115,44 @@ def axis_values(cells: pd.DataFrame, columns: list[str]) -> pd.Series:
     return reduce(pd.Series.combine_first, (cells[name].astype(object) for name in columns))
 
 
+def sweep_places(summary: Summary, setting: str) -> pd.DataFrame:
+    """By cell: its `value` of the setting, its `line`, and its `context`.
+
+    A line is a method with its other settings. A context is what the other settings of the
+    condition are held at; those in which `setting` does not vary are left out.
+    """
+    results, cells = summary.results, summary.cells
+    columns, shared = sweep_axes(results.swept)[setting], naming.condition_settings(results)
+    others = [name for name in results.swept if name not in columns]
+    held = [name for name in others if name in shared]
+    places = pd.DataFrame(
+        {
+            "value": axis_values(cells, columns),
+            "context": naming.name_conditions(cells, held, summary.usual),
+            "line": naming.name_series(cells, [name for name in others if name not in shared]),
+        }
+    )
+    return places[places.groupby("context")["value"].transform("nunique") > 1]
+
+
 def sweep_sketches(
     summary: Summary, setting: str, sheets: Mapping[str, list[str]], most: int | None = None
 ) -> Iterator[panels.Sketch]:
-    """For each name in `sheets`, its measures in columns, and a row for each *context*: what the
-    other settings are held at. Given `most`, that many contexts are drawn in one figure.
+    """A figure for each name in `sheets`, with its measures in columns.
+
+    A row holds the other settings fixed. Given `most`, that many rows are drawn in one figure.
     """
-    results, cells = summary.results, summary.cells
-    axes, shared = sweep_axes(results.swept), naming.condition_settings(results)
-    others = [name for name in results.swept if name not in axes[setting]]
-    where = {
-        "value": axis_values(cells, axes[setting]),
-        "context": naming.name_conditions(cells, [n for n in others if n in shared], summary.usual),
-        "line": naming.name_series(cells, [n for n in others if n not in shared]),
-    }
+    where = sweep_places(summary, setting)
     axis = SweepAxis(naming.sorted_values(where["value"]))
-    varied = where["value"].groupby(where["context"], sort=False).nunique()
-    limit = most or _MOST_CONTEXTS.get(len(axes), 2)
-    contexts, left_out = panels.thinned(varied.index[varied > 1], limit, "conditions")
+    limit = most or _MOST_CONTEXTS.get(len(sweep_axes(summary.results.swept)), 2)
+    contexts, left_out = panels.thinned(where["context"].unique(), limit, "conditions")
     lines, more = panels.thinned(where["line"].unique(), marks.MOST_METHODS, "methods")
     if where["value"].isna().any():
         more += " Level lines with a band are methods that the setting does not apply to."
-    looks = marks.looks(cells, where["line"])
+    looks = marks.looks(summary.cells, where["line"])
     parts = enumerate(panels.pages(contexts, most or 6))
     for (name, measures), (index, shown) in product(sheets.items(), parts):
-        page = summary.points(measures).join(pd.DataFrame(where), on="cell")
+        page = summary.points(measures).join(where, on="cell")
         if (page := page[page["context"].isin(shown) & page["line"].isin(lines)]).empty:
             continue
         present = [measure for measure in measures if (page["measure"] == measure).any()]
@@ -161,7 +179,7 @@ def _figure(
     figure, grid = panels.Sheet(
         [list(map(marks.axis_title, forms))] + [[""] * len(forms)] * (len(contexts) - 1),
         max(1.2, 1.6 / len(contexts)),
-        _MEANINGS.get(setting, setting) + " (log scale)" * axis.logarithmic,
+        axis.title(setting),
         row_labels=contexts,
         legend=legend,
         left=max(0.48, 0.75 * panels.inches(labels[:1]) - 0.3),
@@ -176,18 +194,21 @@ def _figure(
         axis.label(grid[-1, column])
         for axes, context in zip(grid[:, column], contexts, strict=True):
             for name, line in rows[rows["context"] == context].groupby("line", sort=False):
-                _draw(axes, line, axis, looks[name], shifts[name])
+                _draw(axes, line, axis, looks[name], shifts[name], form.share)
         marks.scale_axes(list(grid[:, column]), rows, form)
     return figure
 
 
-def _draw(axes: Axes, line: pd.DataFrame, axis: SweepAxis, look: marks.Look, dodge: float) -> None:
+def _draw(
+    axes: Axes, line: pd.DataFrame, axis: SweepAxis, look: marks.Look, dodge: float, share: bool
+) -> None:
     if pd.isna(line["value"].iloc[0]):
         mean, half = line["mean"].iloc[0], np.nan_to_num(line["margin"].iloc[0])
         axes.axhline(mean, 0.02, 0.98, **look)
-        axes.axhspan(mean - half, mean + half, color=look["color"], alpha=0.12, linewidth=0)
+        low, high = np.clip([mean - half, mean + half], *((0, 1) if share else (-np.inf, np.inf)))
+        axes.axhspan(low, high, color=look["color"], alpha=0.12, linewidth=0)
         return
     x = axis.places(line["value"], dodge).to_numpy()
-    marks.draw_means(axes, x, line, look)
+    marks.draw_means(axes, x, line, look, share=share)
     if axis.numeric:
         marks.draw(axes, np.sort(x), line["mean"].to_numpy()[np.argsort(x)], look | {"marker": ""})
