@@ -247,12 +247,12 @@ def test_a_png_keeps_white_paper_and_the_colours_of_thin_lines(tmp_path):
 
 
 def test_the_error_bars_of_a_rate_stay_within_0_and_1(grid):
-    points = grid.points(["exact_01"])
-    assert (points["mean"] - points["margin"]).min() < 0
+    points = grid.points(["coverage"])
+    assert (points["mean"] + points["margin"]).max() > 1
     for against in ("n_train", None):
-        axes = Figures(grid).plot("exact", against).axes[0]
+        axes = Figures(grid).plot("coverage", against).axes[0]
         ends = np.concatenate([line.get_ydata() for line in markers(axes)])
-        assert np.nanmin(ends) == 0 and np.nanmax(ends) <= 1
+        assert np.nanmin(ends) >= 0 and np.nanmax(ends) == 1
 
 
 @pytest.mark.slow

@@ -62,6 +62,8 @@ def generator_record(design: Design) -> dict[str, Any] | None:
 def _group_choice(design: Design, group: str) -> Choice:
     """The built-in option that the group is nearest to, with its changes; or the user's code."""
     values = _flat(group, design.settings[group])
+    if group == "target":
+        return Choice.of(values, _flat(group, read_conf("design")["target"]))
     if group == "generator" and (record := generator_record(design)):
         own = _flat(group, record["settings"] | {"label": record["label"]})
         defaults = {"generator.label": record["name"]}
