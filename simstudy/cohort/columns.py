@@ -3,7 +3,7 @@
 import difflib
 import unicodedata
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import pandas as pd
 
@@ -54,11 +54,26 @@ def find_column(names: Iterable[str], wanted: object, purpose: str) -> str:
 
 @dataclass(frozen=True)
 class Columns:
-    """Which columns hold the outcome.
+    """Which columns hold the outcome. Names are matched in any letter case.
 
-    Without `entry`, a column named "entry" is used if there is one, and otherwise everyone
-    enters at time 0. With `origin`, the times are dates and become years since that column.
-    A table with a row a visit has only `id`, `time` and `state`, by default under those names.
+    A table with a row a subject uses `left` to `entry`. One with a row a visit (`layout="visits"`)
+    uses `id`, `time` and `state`, and may have `start` and `obstype`. Either may have `origin`.
+
+    Attributes:
+        left: The last visit at which the subject was seen healthy.
+        right: The visit of diagnosis. It may be empty for the undiagnosed.
+        ill: Whether the subject was diagnosed.
+        time: The time of death or of the last news; with a row a visit, the row's time.
+        dead: Whether the subject died.
+        entry: The start of follow-up. By default it is the column "entry" if there is one, and
+            otherwise everyone enters at 0.
+        origin: A date, such as that of birth. All times are then dates, and become years since it.
+        id: The subject's identifier, which is read as text. With a row a visit, "id" by default.
+        state: What the visit found, "state" by default: 1 healthy, 2 ill, 3 dead, 99 not examined.
+        start: Makes each row an interval (`start`, `time`]. Its covariates hold during the
+            interval, and its state is that at the end.
+        obstype: How each row was observed, as in msm: 1 at a visit, 2 at an exact time until which
+            the previous state lasted, 3 at an exact time with the state before it unknown.
     """
 
     left: str = "left"
@@ -70,6 +85,8 @@ class Columns:
     origin: str | None = None
     id: str | None = None
     state: str | None = None
+    start: str | None = field(default=None, kw_only=True)
+    obstype: str | None = field(default=None, kw_only=True)
 
     def locate(self, names: Iterable[str]) -> dict[str, str]:
         """Each role's column as a table with a row a subject spells it, if it has one."""
@@ -90,7 +107,8 @@ class Columns:
                     "from columns.id, columns.time and columns.state."
                 )
         wanted = {"id": self.id or "id", "time": self.time, "state": self.state or "state"}
-        found = _locate(list(names), wanted | {"origin": self.origin})
+        optional = {"origin": self.origin, "start": self.start, "obstype": self.obstype}
+        found = _locate(list(names), wanted | optional)
         if len(set(found.values())) < len(found):
             raise InputError(f"The columns for {quoted(found)} must all differ.")
         return found
@@ -100,5 +118,5 @@ def _locate(names: list[str], wanted: Mapping[str, str | None]) -> dict[str, str
     return {
         role: find_column(names, name, f"set columns.{role} to name another")
         for role, name in wanted.items()
-        if name is not None or role not in ("entry", "origin", "id")
+        if name is not None or role not in ("entry", "origin", "id", "start", "obstype")
     }

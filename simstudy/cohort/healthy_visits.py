@@ -50,8 +50,8 @@ class HealthyVisits:
 
     def take(self, subjects: Ints | Bools) -> "HealthyVisits":
         """The visits of these subjects, which may repeat, numbered from 0 in the order given."""
-        subjects = np.asarray(subjects)
-        subjects = np.flatnonzero(subjects) if subjects.dtype == bool else subjects
-        first = np.searchsorted(self.subject, subjects, "left")
-        subject, rows = ranges(first, np.searchsorted(self.subject, subjects, "right"))
+        taken = np.asarray(subjects)
+        taken = np.flatnonzero(taken) if taken.dtype == bool else taken
+        first = np.searchsorted(self.subject, taken, "left")
+        subject, rows = ranges(first, np.searchsorted(self.subject, taken, "right"))
         return HealthyVisits(subject, self.time[rows])

@@ -9,9 +9,10 @@ import pandas as pd
 
 from simstudy.cohort.columns import Columns
 from simstudy.cohort.covariates.choice import Covariates
+from simstudy.cohort.covariates.encoding import Encoding
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.readers.any_format import read_table
-from simstudy.cohort.sample import Sample, read_sample
+from simstudy.cohort.sample import Sample, encoded_sample, read_sample
 from simstudy.cohort.table_settings import TableSettings
 from simstudy.cohort.values import label
 from simstudy.errors import InputError
@@ -30,10 +31,12 @@ class FileSettings(Settings):
     table: str | None = None
     dates: str | None = None
 
-    def read(self, data: pd.DataFrame | str | Path, expect: Iterable[str]) -> pd.DataFrame:
-        """The table in this file, whose header should have these names. A DataFrame passes."""
+    def read(
+        self, data: pd.DataFrame | str | Path, expect: Iterable[str], text: Iterable[str] = ()
+    ) -> pd.DataFrame:
+        """The table in this file, as `read_table` reads it. A DataFrame is returned as it is."""
         if isinstance(data, str | Path):
-            return read_table(data, **self.model_dump(), expect=list(expect))
+            return read_table(data, **self.model_dump(), expect=list(expect), text=list(text))
         return data
 
 
@@ -46,8 +49,14 @@ class ImportSettings(Settings):
 
     def read(self, data: pd.DataFrame | str | Path) -> Sample:
         """The sample in a table or its file."""
-        frame = self.file.read(data, self.reading.expected)
-        return read_sample(frame, self.reading, self.covariates)
+        return read_sample(self._frame(data), self.reading, self.covariates)
+
+    def read_encoded(self, data: pd.DataFrame | str | Path, encoding: Encoding) -> Sample:
+        """Other subjects, with the terms of a fit's `encoding`. Nothing is learned from them."""
+        return encoded_sample(self._frame(data), self.reading, encoding, self.covariates.exclude)
+
+    def _frame(self, data: pd.DataFrame | str | Path) -> pd.DataFrame:
+        return self.file.read(data, self.reading.expected, [self.reading.columns.id or "id"])
 
     def changed(self, **settings: Any) -> Self:
         """With these settings, in the forms that `simstudy.fit` takes. None changes nothing."""

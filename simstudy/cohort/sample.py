@@ -13,14 +13,17 @@ from simstudy.cohort.covariates.coding import Covariate
 from simstudy.cohort.covariates.encoding import Encoding
 from simstudy.cohort.covariates.model_matrix import build_terms
 from simstudy.cohort.healthy_visits import HealthyVisits
+from simstudy.cohort.layouts._intervals import refuse_unnamed_intervals
 from simstudy.cohort.layouts.changes import read_long
 from simstudy.cohort.layouts.identifiers import offer_visits, repeats
+from simstudy.cohort.layouts.recorded import Recorded
 from simstudy.cohort.layouts.wide import read_wide
 from simstudy.cohort.missing import complete_rows
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods
 from simstudy.cohort.table import TypedTable
 from simstudy.cohort.table_settings import TableSettings
+from simstudy.cohort.values import Column
 from simstudy.errors import InputError
 from simstudy.settings import checked
 
@@ -84,16 +87,16 @@ def read_sample(frame: pd.DataFrame, reading: TableSettings, choice: Covariates)
     table = TypedTable(frame)
     if not len(frame):
         raise InputError("A fit needs more subjects: the table has no rows.")
-    visits = reading.layout == "visits"
-    roles = reading.columns.locate_visits(table.names) if visits else _wide_roles(table, reading)
+    roles = _roles(table, reading, choice.exclude)
     chosen = choose(table, roles, reading, choice)
-    followed = (read_long if visits else read_wide)(table, roles, reading, chosen.columns)
+    followed = _follow_up(table, roles, reading, chosen.columns, choice.exclude)
     if (count := len(followed.outcome)) < 2:
-        raise InputError(f"A fit needs more subjects: the table has {count} complete rows.")
+        problem = f"A fit needs more subjects: the table has {count} complete rows."
+        raise InputError(" ".join([problem, *followed.notes]))
     periods = followed.periods
     index = followed.rows[periods.subject] if periods else followed.rows
     model = build_terms(chosen, followed.covariates, index, reading, roles.get("origin"))
-    notes = [*chosen.notes, *([] if visits else repeats(table, roles)), *followed.notes]
+    notes = [*chosen.notes, *followed.notes]
     return Sample(
         followed.outcome,
         model.encoding.covariates,
@@ -106,6 +109,35 @@ def read_sample(frame: pd.DataFrame, reading: TableSettings, choice: Covariates)
         periods,
         followed.changing,
         model.sources,
+        visits=followed.visits,
+    )
+
+
+def encoded_sample(
+    frame: pd.DataFrame, reading: TableSettings, encoding: Encoding, exclude: Names = ()
+) -> Sample:
+    """A cohort whose terms are those of another's `encoding`, on every transition."""
+    table = TypedTable(frame)
+    if not len(frame):
+        raise InputError("The table has no rows.")
+    roles = _roles(table, reading, exclude)
+    followed = _follow_up(table, roles, reading, encoding.find(table), exclude)
+    if not len(followed.outcome):
+        raise InputError(" ".join(["The table has no complete subject.", *followed.notes]))
+    periods = followed.periods
+    index = followed.rows[periods.subject] if periods else followed.rows
+    values, notes = encoding.encode_new(followed.covariates, index)
+    return Sample(
+        followed.outcome,
+        encoding.covariates,
+        values,
+        [encoding.terms] * 3,
+        frozenset(),
+        followed.dropped,
+        followed.notes + notes,
+        encoding,
+        periods,
+        followed.changing,
         visits=followed.visits,
     )
 
@@ -128,11 +160,43 @@ def covariate_terms(
     return model.values[terms], chosen.notes + dropped + model.notes
 
 
-def _wide_roles(table: TypedTable, reading: TableSettings) -> dict[str, str]:
+def _roles(table: TypedTable, reading: TableSettings, exclude: Names) -> dict[str, str]:
+    """The outcome's columns. If one is absent, the table may have another layout."""
+    columns = reading.columns
+    if reading.layout == "visits":
+        try:
+            return columns.locate_visits(table.names)
+        except InputError:
+            if not columns.start and (found := match_column(table.names, columns.id or "id")):
+                refuse_unnamed_intervals(table, found, None, _present(table, exclude))
+            raise
     try:
-        roles = reading.columns.locate(table.names)
+        roles = columns.locate(table.names)
     except InputError as error:
-        raise InputError(f"{error}{offer_visits(table, reading.columns)}") from None
-    if reading.columns.state is not None:
-        raise InputError("columns.state is for a table with a row a visit: set layout=visits.")
+        raise InputError(f"{error}{offer_visits(table, columns)}") from None
+    for role in ("state", "start", "obstype"):
+        if getattr(columns, role) is not None:
+            raise InputError(
+                f"columns.{role} is for a table with a row a visit: set layout=visits."
+            )
     return roles
+
+
+def _follow_up(
+    table: TypedTable,
+    roles: Mapping[str, str],
+    reading: TableSettings,
+    covariates: Mapping[str, Column],
+    exclude: Names,
+) -> Recorded:
+    if reading.layout == "visits":
+        return read_long(table, roles, reading, covariates, exclude=_present(table, exclude))
+    followed = read_wide(table, roles, reading, covariates)
+    return replace(followed, notes=repeats(table, roles) + followed.notes)
+
+
+def _present(table: TypedTable, names: Names) -> list[str]:
+    found = (
+        match_column(table.names, name) for name in ([names] if isinstance(names, str) else names)
+    )
+    return [name for name in found if name]

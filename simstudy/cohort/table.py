@@ -12,6 +12,7 @@ from simstudy.settings import checked
 
 # Keys of DataFrame.attrs, where `read_table` leaves what a file says beside its values.
 CODEBOOK, DATE_ORDER = "simstudy.codebook", "simstudy.date_order"
+RESPELLED = "simstudy.respelled"  # the columns in which different texts became one number
 
 
 class TypedTable:
@@ -26,6 +27,7 @@ class TypedTable:
         self.names: list[str] = list(self._frame.columns)
         self.index: pd.Index = frame.index
         self.date_order: str | None = frame.attrs.get(DATE_ORDER)
+        self.respelled: list[str] = frame.attrs.get(RESPELLED, [])
 
     def __getitem__(self, name: str) -> Column:
         if name not in self._parsed:

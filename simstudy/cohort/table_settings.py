@@ -69,13 +69,15 @@ class TableSettings(Settings):
         """The names that the table's header should have."""
         columns = self.columns
         if self.layout == "visits":
-            return [columns.id or "id", columns.time, columns.state or "state"]
+            optional = filter(None, [columns.start, columns.obstype])
+            return [columns.id or "id", columns.time, columns.state or "state", *optional]
         return [name for name in vars(columns).values() if name]
 
     def own_codes(self, name: str) -> tuple[str, ...] | None:
         """The missing codes that were given for this very column, if any were."""
         by_column = self.missing_codes if isinstance(self.missing_codes, dict) else {}
-        return next((codes for key, codes in by_column.items() if fold(key) == fold(name)), None)
+        alike = sorted(key for key in by_column if fold(key) == fold(name))
+        return by_column[name if name in alike else alike[0]] if alike else None
 
     def missing_in(self, name: str) -> tuple[str, ...]:
         """The missing codes of a covariate."""

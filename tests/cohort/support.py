@@ -1,12 +1,15 @@
 """Shorthands for reading the simulated cohorts of tests/data."""
 
+import warnings
 from pathlib import Path
 
 import pandas as pd
 from numpy.testing import assert_allclose
 
+import simstudy
 from simstudy.cohort.covariates.choice import Covariates
 from simstudy.cohort.readers.any_format import read_table
+from simstudy.cohort.rows import DataWarning
 from simstudy.cohort.sample import read_sample
 from simstudy.cohort.table_settings import TableSettings
 from simstudy.settings import checked
@@ -33,3 +36,18 @@ def assert_same(found, expected):
     assert found.terms == expected.terms
     assert_allclose(found.outcome.to_frame(), expected.outcome.to_frame(), atol=1e-9)
     assert_allclose(found.values, expected.values, atol=1e-9)
+
+
+def constant_fit(data, on01, **settings):
+    """The model that msm fits by default, with a formula on 0->1 only."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        return simstudy.fit(
+            DATA / "cases" / data if isinstance(data, str) else data,
+            layout="visits",
+            baseline="piecewise",
+            knots=2,
+            penalty="none",
+            formula={"all": "1", "0->1": on01},
+            **settings,
+        ).model

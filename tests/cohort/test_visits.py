@@ -138,7 +138,7 @@ def test_labels_that_contradict_the_default_states(visits, tmp_path):
 def test_values_that_need_not_be_repeated(visits):
     sparse = visits.assign(
         sex=visits["sex"].mask(visits["id"].duplicated()),
-        region=visits["region"].mask(~visits["id"].duplicated()),
+        region=visits["region"].mask(visits["state"] == 2),
         score=visits["score"].mask(visits["state"] == 3),
     )
     assert_same(long(sparse), long(visits))

@@ -117,6 +117,21 @@ class Encoding(Settings):
         matrix = np.column_stack([np.empty((len(index), 0)), *map(values.__getitem__, self.terms)])
         return pd.DataFrame(matrix, index, self.terms), notes
 
+    def find(self, table: TypedTable) -> dict[str, Column]:
+        """The covariates' columns in a new table, with the fit's missing codes missing."""
+        return {
+            one.name: one.blanked(table[find_column(table.names, one.name, "needed by the model")])
+            for one in self.covariates
+        }
+
+    def encode_new(
+        self, columns: Mapping[str, Column], index: pd.Index
+    ) -> tuple[pd.DataFrame, list[str]]:
+        """As `encode`, for a new table: it may use codes for no answer that the fit's lacked."""
+        for one in self.covariates:
+            _refuse_new_gaps(one, columns[one.name])
+        return self.encode(columns, index)
+
     def read(
         self,
         frame: pd.DataFrame,
@@ -127,10 +142,7 @@ class Encoding(Settings):
         """Read new subjects as the fit read its own. `times` has columns by setting; those of
         the `optional` settings may have gaps."""
         table = TypedTable(frame)
-        columns = {
-            one.name: one.blanked(table[find_column(table.names, one.name, "needed by the model")])
-            for one in self.covariates
-        }
+        columns = self.find(table)
         timed = {key: table[table.find(name, key)[0]] for key, name in (times or {}).items()}
         clock, origin = self._times(table, timed)
         gaps = {column.name: column.missing for column in [*columns.values(), *origin]}
@@ -147,9 +159,7 @@ class Encoding(Settings):
                 complete & ((values < 0) | np.isinf(values)), "is negative or infinite"
             )
         columns = {name: column.take(complete) for name, column in columns.items()}
-        for one in self.covariates:
-            _refuse_new_gaps(one, columns[one.name])
-        values, more = self.encode(columns, table.index[complete])
+        values, more = self.encode_new(columns, table.index[complete])
         return People(values, complete, {k: v[complete] for k, v in clock.items()}, notes + more)
 
     def _times(

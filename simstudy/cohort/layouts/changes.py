@@ -1,6 +1,6 @@
 """Covariates recorded a row a visit, which hold from their row until the next."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -11,7 +11,7 @@ from simstudy.cohort.layouts.status import State
 from simstudy.cohort.layouts.visits import Visits, read_visits
 from simstudy.cohort.missing import complete_subjects, places, refuse_missing
 from simstudy.cohort.periods import Periods
-from simstudy.cohort.rows import name_rows
+from simstudy.cohort.rows import name_rows, quoted
 from simstudy.cohort.table import TypedTable
 from simstudy.cohort.table_settings import TableSettings
 from simstudy.cohort.values import Column
@@ -23,9 +23,11 @@ def read_long(
     roles: Mapping[str, str],
     reading: TableSettings,
     covariates: Mapping[str, Column],
+    *,
+    exclude: Collection[str] = (),
 ) -> Recorded:
     """The follow-up in a table with a row a visit, cut where any of `covariates` changes."""
-    visits, notes = read_visits(table, roles, reading)
+    visits, notes = read_visits(table, roles, reading, exclude=exclude)
     outcome = visits.outcome()
     # Nothing follows the last row, so its covariates act on nothing.
     acts = ~visits.repeated & (visits.time < outcome.time[visits.subject])
@@ -39,7 +41,8 @@ def read_long(
         name: replace(column.take(visits.first), index=visits.ids) for name, column in held.items()
     }
     events = {"the diagnosis": outcome.ill, "death": outcome.dead}
-    advice = "Each subject needs a value in the first row."
+    later = _measured_later(visits, held)
+    advice = " ".join(["Each subject needs a value in the first row.", *later])
     keep, dropped = complete_subjects(visits.ids, {}, at_entry, events, reading.missing, advice)
 
     rows = np.flatnonzero(acts & keep[visits.subject])
@@ -50,7 +53,7 @@ def read_long(
     changing = tuple(name for name, found in changes.items() if found.any())
     periods = Periods(np.cumsum(opens[starts]) - 1, visits.time[rows]) if changing else None
     outcome, ids = outcome.take(keep), visits.ids[keep]
-    notes += dropped + prevalent_note(outcome, ids)
+    notes += dropped + later + prevalent_note(outcome, ids)
     kept = {name: column.take(rows) for name, column in held.items()}
     healthy = visits.healthy().take(keep)
     return Recorded(
@@ -62,18 +65,31 @@ def _hold(visits: Visits, column: Column, acts: Bools) -> tuple[Column, Bools]:
     """The value in force from each row, and the examinations that lack a measurement.
 
     A value that never changes need not be repeated, nor any value where nobody was examined.
+    None holds before the row that has it.
     """
     cells = _merged(visits, column, acts)
     known = cells >= 0
-    highest = np.maximum.reduceat(cells, visits.first)[visits.subject]
-    varies = np.any(known & (cells != highest))
-    if not varies and np.add.reduceat(known & ~visits.repeated, visits.first, dtype=int).max() > 1:
-        return replace(column, cells=highest), np.zeros(len(cells), dtype=bool)
+    varies = np.any(known & (cells != np.maximum.reduceat(cells, visits.first)[visits.subject]))
     stops = known.copy()
     stops[visits.first] = True
     held = cells[np.maximum.accumulate(np.where(stops, np.arange(len(cells)), 0))]
     skipped = acts & ~known & (held >= 0) & (visits.state != State.alive) & varies
     return replace(column, cells=held), skipped
+
+
+def _measured_later(visits: Visits, held: Mapping[str, Column]) -> list[str]:
+    """Advice on the covariates that some subjects have only from a later row on."""
+    names = [
+        name
+        for name, column in held.items()
+        if np.any(column.missing[visits.first] & visits.whose(~column.missing))
+    ]
+    advice = (
+        f"A later value of {quoted(names)} is not carried back, since only those who lived until "
+        "then have one. If it was known at entry, copy it to the first row. If not, remove the "
+        "rows before it, so that follow-up starts at the measurement."
+    )
+    return [advice] if names else []
 
 
 def _merged(visits: Visits, column: Column, acts: Bools) -> Ints:

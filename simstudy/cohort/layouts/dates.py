@@ -77,6 +77,14 @@ def are_dates(column: Column) -> Bools:
     return column.dated
 
 
+def numbers_or_days(column: Column) -> Floats:
+    """Values that put a column of numbers or of dates in order, without refusing any."""
+    if not column.dated.any():
+        return column.numbers
+    both = _readings(column)
+    return both[np.isfinite(both).sum(axis=1).argmax()]
+
+
 def _days(columns: Sequence[Column], order: str | None) -> list[Floats]:
     """Days since the year 1. All the columns are taken to put day and month in one order."""
     readings = [_readings(column) for column in columns]

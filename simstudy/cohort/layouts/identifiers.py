@@ -9,6 +9,7 @@ import pandas as pd
 
 from simstudy.cohort.columns import Columns, fold, match_column
 from simstudy.cohort.covariates.coding import MAX_LEVELS
+from simstudy.cohort.layouts._intervals import find_intervals
 from simstudy.cohort.rows import name_rows
 from simstudy.cohort.table import TypedTable
 from simstudy.cohort.values import Column
@@ -23,7 +24,7 @@ _ANY_ROW = re.compile(
     r"|(record|case|row|obs|p)[ _.-]?(id|no|nr|num)?|num|numero|index|sampleid"
 )
 _VISIT = re.compile(rf"(vis|visit|visite|wave|round|exam|occasion|obs|seq)({_NUMBER})?")
-_OUTCOME = re.compile(r"left|right|ill|dead|death|(first|last)obs|obs(type|true)|statemax")
+_OUTCOME = re.compile(r"left|right|ill|dead|death|(first|last)obs|obs(type|true)|statemax|istate")
 _STATE = re.compile(r"(.*[ _.-])?(state|status|stage|etat|état)")
 _TIME = re.compile(r"(.*[ _.-])?(time|t|years?|months?|days?|date)")
 _MANY_COPIES = 10
@@ -34,10 +35,17 @@ def is_named_like_identifier(name: str) -> bool:
     return any(pattern.fullmatch(fold(name)) for pattern in (_SUBJECT, _ANY_ROW))
 
 
+def names_subjects(name: str) -> bool:
+    """Whether the name is surely that of an identifier. "index" or "num" may be a measurement."""
+    return bool(_SUBJECT.fullmatch(fold(name)) or re.fullmatch(r".*[ _.-]id", fold(name)))
+
+
 def is_identifier(column: Column) -> bool:
     """Whether numbers merely label the rows: they count them, or the column's name says so."""
     numbers = column.numbers
     numbers = numbers[np.isfinite(numbers)]
+    if names_subjects(column.name) and column.is_numeric and column.variety > MAX_LEVELS:
+        return True  # even if they are not whole, such as 1.1 and 1.10
     if len(numbers) < 10 or np.any(numbers != np.round(numbers)):
         return False
     counts_rows = np.all(np.diff(np.sort(numbers)) == 1) or np.all(np.diff(numbers) > 0)
@@ -74,7 +82,8 @@ def _subject_columns(table: TypedTable, roles: Mapping[str, str]) -> list[Column
         return [
             column
             for column in columns
-            if column.variety > max(2, share * len(column)) and _is_whole(column)
+            if column.variety > max(2, share * len(column))
+            and (_is_whole(column) or names_subjects(column.name))
         ]
 
     def copies(column: Column) -> bool:
@@ -109,5 +118,7 @@ def offer_visits(table: TypedTable, columns: Columns) -> str:
         several = found["state"] is not None and fold(found["state"]) == "state"
     if not several:
         return ""
+    if found["id"] and (interval := find_intervals(table, found["id"], None)):
+        found["start"], found["time"] = interval
     settings = (f"columns.{role}={name or '...'}" for role, name in found.items())
     return f" If it has a row a visit, set layout=visits {shlex.join(settings)}."

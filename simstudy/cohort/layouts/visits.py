@@ -1,7 +1,7 @@
 """The outcome of a table with a row a visit, as msm takes it."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,8 @@ import pandas as pd
 
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.healthy_visits import HealthyVisits
+from simstudy.cohort.layouts._intervals import as_visits, refuse_unnamed_intervals
+from simstudy.cohort.layouts._obstype import healthy_until, unnamed_obstype
 from simstudy.cohort.layouts.dates import read_times, same_time
 from simstudy.cohort.layouts.recorded import outcome_column, refuse_labelled_times
 from simstudy.cohort.layouts.status import State, read_states
@@ -31,10 +33,12 @@ class Visits:
     """A table's rows in order of subject, time and state."""
 
     ids: pd.Index  # one a subject
-    row: Ints  # the place in the table
+    row: Ints  # the place in the table of the covariates that hold from then on
     subject: Ints
     time: Floats
     state: Floats
+    # The diagnoses and deaths until which the subject is known to have been healthy.
+    exact: Bools | bool = field(default=False, kw_only=True)
 
     @cached_property
     def first(self) -> Ints:
@@ -67,41 +71,94 @@ class Visits:
     def outcome(self) -> Outcome:
         """Healthy at the last visit that says so, and diagnosed at the first that says so."""
         entry, diagnosis = self.time[self.first], self.earliest(self.state == State.ill)
-        left = np.maximum(self.latest(self.state == State.healthy), entry)
+        left = np.maximum(self.latest((self.state == State.healthy) | self.exact), entry)
         ill, dead = np.isfinite(diagnosis), self.whose(self.state == State.dead)
         return Outcome(entry, left, np.where(ill, diagnosis, left), ill, self.latest(True), dead)
 
 
 def read_visits(
-    table: TypedTable, roles: Mapping[str, str], reading: TableSettings
+    table: TypedTable,
+    roles: Mapping[str, str],
+    reading: TableSettings,
+    *,
+    exclude: Collection[str] = (),
 ) -> tuple[Visits, list[str]]:
-    """The visits, whose histories are all possible, and notes. `roles` are `locate_visits`'s."""
+    """The visits, whose histories are all possible, and notes.
+
+    `roles` are from `Columns.locate_visits`. A column in `exclude` is never taken for the start
+    of an interval or for an obstype.
+    """
+    if "start" not in roles:
+        refuse_unnamed_intervals(table, roles["id"], roles["time"], [*exclude, roles["state"]])
     columns = {role: outcome_column(table, name, reading) for role, name in roles.items()}
     state = read_states(columns["state"], reading.codes)
-    refuse_labelled_times(columns["time"], reading)
-    (time,) = read_times(table, [columns["time"]], columns.get("origin"))
-    gaps = {column.name: column.missing for column in columns.values()}
-    if "origin" not in columns:
-        gaps[roles["time"]] = np.isnan(time)
-    keep, notes = complete_rows(table.index, gaps, reading.missing, _LOST_VISITS)
-    if not keep.any():
-        raise InputError("The table has no complete row.")
-    time = np.where(same_time(time, 0), 0, time)
-    columns["time"].refuse(keep & ~((time >= 0) & (time < np.inf)), "is negative or infinite")
-
+    times, keep, notes = _times(table, columns, reading)
     ids, subject = _number_subjects(columns["id"].take(keep))
-    row, time, state = np.flatnonzero(keep), time[keep], state[keep]
+    notes += _identifier_notes(table, roles["id"], ids)
+    # `row` gives a visit's covariates, and `seen` its state. Only intervals part the two.
+    row = seen = np.flatnonzero(keep)
+    time, state = times["time"][keep], state[keep]
+    if "start" in roles:
+        source, ending, time, state, more = as_visits(
+            ids, subject, times["start"][keep], time, state
+        )
+        row, seen, subject, notes = row[source], row[ending], subject[source], notes + more
+
     order = np.lexsort((time, subject))
-    row, subject, time, state = row[order], subject[order], time[order], state[order]
+    subject, time = subject[order], time[order]
     # Times that only rounding parts are one visit.
     fresh = (np.diff(subject, prepend=-1) != 0) | ~same_time(time, np.roll(time, 1))
     visit = np.cumsum(fresh) - 1
-    order = np.lexsort((state, visit))
+    order = order[np.lexsort((state[order], visit))]
     visits = Visits(ids, row[order], subject, time[fresh][visit], state[order])
     _refuse_impossible(visits)
     if "origin" in columns:
         _refuse_moving_origin(visits, columns["origin"])
-    return visits, notes
+
+    # "Alive but not examined" adds nothing to a finding of the same time.
+    finding = np.bincount(visit, visits.state != State.alive)[visit] > 0
+    own = ~(finding & (visits.state == State.alive))
+    seen, subject, state = seen[order][own], subject[own], visits.state[own]
+    if "obstype" not in roles:
+        ignored = [*exclude, *roles.values()]
+        return visits, notes + unnamed_obstype(table, seen, subject, state, ignored)
+    exact = np.zeros(len(own), dtype=bool)
+    exact[own] = healthy_until(columns["obstype"].take(seen), subject, state)
+    return replace(visits, exact=exact), notes
+
+
+def _times(
+    table: TypedTable, columns: Mapping[str, Column], reading: TableSettings
+) -> tuple[dict[str, Floats], Bools, list[str]]:
+    """`time` and any `start`, the rows that have all of the outcome, and a note on the others."""
+    timed = {role: columns[role] for role in ("start", "time") if role in columns}
+    for column in timed.values():
+        refuse_labelled_times(column, reading)
+    found = read_times(table, list(timed.values()), columns.get("origin"))
+    times = {role: np.where(same_time(t, 0), 0, t) for role, t in zip(timed, found, strict=True)}
+    gaps = {column.name: column.missing for role, column in columns.items() if role != "obstype"}
+    if "origin" not in columns:
+        gaps |= {timed[role].name: np.isnan(time) for role, time in times.items()}
+    keep, notes = complete_rows(table.index, gaps, reading.missing, _LOST_VISITS)
+    if not keep.any():
+        raise InputError("The table has no complete row.")
+    for role, time in times.items():
+        timed[role].refuse(keep & ~((time >= 0) & (time < np.inf)), "is negative or infinite")
+    return times, keep, notes
+
+
+def _identifier_notes(table: TypedTable, name: str, ids: pd.Index) -> list[str]:
+    if name in table.respelled:
+        raise InputError(
+            f"Column '{name}' was read as numbers, which made one of identifiers such as 1.1 and "
+            f"1.10. Give the file itself, or read it with read_table(..., text=['{name}'])."
+        )
+    alike = ids[ids.isin([f"{one}.0" for one in ids])]
+    return [
+        f"Column '{name}' has both '{one}' and '{one[:-2]}'. Identifiers are text, so these are "
+        "two subjects."
+        for one in alike[:1]
+    ]
 
 
 def _number_subjects(column: Column) -> tuple[pd.Index, Ints]:

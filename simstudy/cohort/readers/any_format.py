@@ -27,14 +27,28 @@ def read_table(
     expect: Collection[str] = (),
     dates: str | None = None,
     header: bool = True,
+    text: Collection[str] = (),
 ) -> pd.DataFrame:
-    """Read delimited text, xlsx, Parquet, Stata, SAS, SPSS, rds or rda.
+    """Read delimited text, xlsx, Parquet, Stata, SAS, SPSS, rds or rda, by the file's extension.
 
-    `encoding`, `separator` and `decimal` are detected unless given. `table` chooses among sheets
-    or R objects. `expect` lists column names that help to tell the header from title rows.
-    `dates` is "dmy" or "mdy", for dates that could be either. It and the file's value labels go
-    with the table in its `attrs`. The index numbers the rows as the file does, so that messages
-    point to the right place. Without a `header`, a text file or sheet has columns "1", "2", ...
+    Args:
+        path: The file.
+        encoding: That of its text, such as "cp1252". By default it is detected.
+        separator: One character, "tab" or "space". By default it is detected.
+        decimal: "point" or "comma". By default it is detected.
+        table: The sheet or the R object to read, if the file has several.
+        expect: Names of columns, which help to tell the header from title rows above it.
+        dates: "dmy" or "mdy", for dates such as 01/02/2009 that could be either.
+        header: False if a text file or sheet has no header. Its columns are then "1", "2", ...
+        text: Columns of identifiers, in which 1.1 and 1.10 must stay apart. Those named like
+            `id` or `patient` need not be listed.
+
+    Returns:
+        The table. Its index numbers the rows as the file does, so that messages point to the
+        right place. Its `attrs` keep `dates` and the file's value labels for `fit` and `predict`.
+
+    Raises:
+        InputError: If the file cannot be read, is too large, or could be read in two ways.
     """
     path = Path(path).expanduser()
     if decimal not in _DECIMALS:
@@ -43,7 +57,10 @@ def read_table(
         raise InputError(f"file.dates must be dmy or mdy, not '{dates}'.")
     if not path.is_file():
         raise InputError(f"There is no file '{path}'.")
-    tabulate = partial(to_table, expect=expect, decimal=_DECIMALS[decimal], header=header)
+    text = [text] if isinstance(text, str) else text
+    tabulate = partial(
+        to_table, expect=expect, decimal=_DECIMALS[decimal], header=header, text=text
+    )
     try:
         if path.stat().st_size > MAX_FILE_BYTES:
             raise InputError(f"It is larger than the limit of {MAX_FILE_BYTES // 10**6} MB.")

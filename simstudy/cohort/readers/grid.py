@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.cohort.columns import fold
+from simstudy.cohort.layouts.identifiers import names_subjects
 from simstudy.cohort.readers.numerals import (
     decimal_evidence,
     is_blank,
@@ -17,11 +18,13 @@ from simstudy.cohort.readers.numerals import (
     read_number,
     read_plain_numbers,
 )
+from simstudy.cohort.table import RESPELLED
 from simstudy.cohort.values import label
 from simstudy.errors import InputError
 
 Rows = Mapping[int, Sequence[Any]]
 _HEADER_SEARCH_ROWS = 50
+_WHOLE = re.compile(r"0|-?[1-9][0-9]{0,14}")
 _PLUS = re.compile(r"[1-4]?\++|\+/-|±|pos(itive)?", re.IGNORECASE)
 
 
@@ -31,8 +34,13 @@ def to_table(
     decimal: str | None,
     separator: str | None,
     header: bool = True,
+    *,
+    text: Collection[str] = (),
 ) -> pd.DataFrame:
-    """`rows` are keyed by their number in the file; a sheet has no `separator`."""
+    """`rows` are keyed by their number in the file; a sheet has no `separator`.
+
+    Identifiers keep their spelling: the columns in `text`, and those named like a subject's.
+    """
     rows = {number: row for number, row in rows.items() if any(_text(cell) for cell in row)}
     if not rows:
         raise InputError("It is empty.")
@@ -49,13 +57,26 @@ def to_table(
         pd.Series(_cells(body, position), index, object, name)
         for position, name in enumerate(names)
     ]
-    marks = _decimal_marks(cells, decimal, separator)
-    columns = [
-        _typed(column, mark).rename(column.name or f"Unnamed: {position}")
-        for position, (column, mark) in enumerate(zip(cells, marks, strict=True))
-        if column.name or column.notna().any()
+    named = {fold(name) for name in text}
+    kept = [
+        (fold(c.name) in named or names_subjects(str(c.name))) and _is_spelled(c) for c in cells
     ]
-    return pd.concat(columns, axis="columns")
+    numeric = [column for column, is_text in zip(cells, kept, strict=True) if not is_text]
+    marks = iter(_decimal_marks(numeric, decimal, separator))
+    columns, respelled = [], []
+    for position, (column, is_text) in enumerate(zip(cells, kept, strict=True)):
+        typed = column if is_text else _typed(column, next(marks))
+        if column.name or column.notna().any():
+            columns.append(typed.rename(column.name or f"Unnamed: {position}"))
+            respelled += [columns[-1].name] if typed.nunique() < column.nunique() else []
+    frame = pd.concat(columns, axis="columns")
+    frame.attrs = {RESPELLED: respelled} if respelled else {}
+    return frame
+
+
+def _is_spelled(column: pd.Series) -> bool:
+    """Whether it has any text but plain whole numbers, which lose nothing as numbers."""
+    return any(isinstance(cell, str) and not _WHOLE.fullmatch(cell) for cell in column.unique())
 
 
 def _text(cell: object) -> str:
@@ -149,7 +170,8 @@ def _typed(column: pd.Series, mark: str) -> pd.Series:
     numbers = read_plain_numbers(column.tolist(), mark)
     if numbers is None:
         values = [convert(cell) for cell in column]
-        if not all(value is None or isinstance(value, int | float) for value in values):
+        kinds = set(map(type, values)) - {type(None)}
+        if kinds == {bool} or not kinds <= {bool, int, float}:  # TRUE and FALSE stay logical
             return pd.Series(values, column.index, object)
         numbers = np.array(values, dtype=float)
     whole = np.all((np.abs(numbers) < 2**53) & (numbers == np.round(numbers)))
