@@ -19,6 +19,8 @@ columns:
   origin: null  # the times are dates, and become years since this column
   id: null  # with layout=visits, the columns named id and state
   state: null
+  start: null  # with layout=visits, each row is the interval (start, time]
+  obstype: null  # with layout=visits, msm's mark of exact times
 codes:  # the value, or values, that mean each state
   ill: null
   dead: null
@@ -38,7 +40,11 @@ formula:  # in place of covariates, and in the same way
   on02: null
   on12: null
 exclude: []
-unpenalized: []
+unpenalized:
+  all: null  # as for covariates
+  on01: null
+  on02: null
+  on12: null
 categorical: []
 reference: null  # reference.NAME=LEVEL
 
@@ -55,6 +61,8 @@ method:
   forward: null  # these stay as in conf/method/ when null
   ebic_gamma: null
   solver: null
+criterion: null  # what chooses the penalty: bic (the default), ebic, aic or cv
+folds: null  # of criterion=cv: 5
 intervals: refit  # or split, or conditional
 
 phm: false

@@ -21,25 +21,38 @@ if TYPE_CHECKING:
     from simstudy.cohort.covariates.choice import Covariates
     from simstudy.cohort.readers.any_format import read_table
     from simstudy.cohort.rows import DataWarning
-    from simstudy.errors import InputError
+    from simstudy.errors import IdleSettingWarning, InputError
     from simstudy.estimators.contract import MethodResult, TrainingSample
+    from simstudy.estimators.estimator import Estimator
+    from simstudy.estimators.methods import RegIdmIct
     from simstudy.estimators.penalty import Penalty
     from simstudy.measures.scores import Truth
+    from simstudy.model.baselines._parametric import ParametricBaseline
+    from simstudy.model.penalties import PenaltyFamily
+    from simstudy.model.search.criteria import Candidate, Criterion, InformationCriterion
     from simstudy.report.cohort.folder import write_report
     from simstudy.simulate.generators.population import Population
 
 __version__ = "0.2.0"
 
 _HOMES = {
+    "Candidate": "model.search.criteria",
     "Columns": "cohort.columns",
     "Covariates": "cohort.covariates.choice",
+    "Criterion": "model.search.criteria",
     "DataWarning": "cohort.rows",
+    "Estimator": "estimators.estimator",
     "Fit": "analysis.result",
+    "IdleSettingWarning": "errors",
+    "InformationCriterion": "model.search.criteria",
     "InputError": "errors",
     "MethodResult": "estimators.contract",
     "Model": "analysis.saved",
+    "ParametricBaseline": "model.baselines._parametric",
     "Penalty": "estimators.penalty",
+    "PenaltyFamily": "model.penalties",
     "Population": "simulate.generators.population",
+    "RegIdmIct": "estimators.methods",
     "Study": "api.study",
     "TrainingSample": "estimators.contract",
     "Truth": "measures.scores",
@@ -55,15 +68,23 @@ _HOMES = {
     "write_report": "report.cohort.folder",
 }
 __all__ = [
+    "Candidate",
     "Columns",
     "Covariates",
+    "Criterion",
     "DataWarning",
+    "Estimator",
     "Fit",
+    "IdleSettingWarning",
+    "InformationCriterion",
     "InputError",
     "MethodResult",
     "Model",
+    "ParametricBaseline",
     "Penalty",
+    "PenaltyFamily",
     "Population",
+    "RegIdmIct",
     "Study",
     "TrainingSample",
     "Truth",

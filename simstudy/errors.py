@@ -15,3 +15,7 @@ class UnhashedFileError(InputError):
 
 class NotReusedWarning(UserWarning):
     """Edits to a notebook's function cannot be told, so its stored fits are not used again."""
+
+
+class IdleSettingWarning(UserWarning):
+    """A setting has no effect beside the others."""

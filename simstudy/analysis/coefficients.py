@@ -8,6 +8,8 @@ import pandas as pd
 
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.estimators.estimator import Estimator
+from simstudy.estimators.methods import RegIdmIct
+from simstudy.estimators.procedure import Estimation
 from simstudy.model.inference.intervals import CoefficientIntervals
 from simstudy.model.inference.refit import Estimate
 from simstudy.model.problems import Problem
@@ -18,6 +20,7 @@ INTERVALS = {
     "refit": "refit: not accounting for selection",
     "split": "split: from subjects not used for selection",
     "conditional": "conditional: given the selection",
+    "custom": "as the method gives them",
     "unavailable": "none: too many covariates to refit",
 }
 
@@ -72,7 +75,7 @@ class Analysis:
         ).reindex(self.asked[h])
         table["selected"] = table.index.isin(np.array(self.terms[h], dtype=object)[selected])
         table["interval"] = INTERVALS[self.intervals]
-        free = np.array(self.terms[h], dtype=object)[self.problem.factors[h] == 0]
+        free = np.array(self.terms[h], dtype=object)[self.problem._block_factors[h] == 0]
         table["note"] = np.select(
             [~table.index.isin(self.terms[h]), table.index.isin(free)],
             ["cannot be estimated", "unpenalized"],
@@ -92,10 +95,16 @@ def analyse_with(
     seed: int,
 ) -> Analysis:
     """What `estimator` finds in `problem`, whose columns are `terms`."""
-    selection, estimate, limits, intervals, seen = estimator.estimate(
-        problem, np.random.default_rng(seed)
-    )
+    found = _estimation(estimator, problem, np.random.default_rng(seed))
+    selection, estimate, limits, intervals, seen = found
     relax = estimator.relax and intervals != "unavailable"
     return Analysis(
         label, asked, terms, seen, selection, relax, estimate, intervals, limits, estimator
     )
+
+
+def _estimation(estimator: Estimator, problem: Problem, rng: np.random.Generator) -> Estimation:
+    """By the step that a study would call."""
+    if isinstance(estimator, RegIdmIct) and type(estimator).analyse is not RegIdmIct.analyse:
+        return Estimation(*estimator.analyse(problem, rng), "custom", problem)
+    return estimator.estimate(problem, rng)

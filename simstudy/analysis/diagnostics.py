@@ -13,7 +13,7 @@ from simstudy.cohort.periods import Periods
 from simstudy.cohort.rows import listing, name_rows, quoted
 from simstudy.cohort.sample import Sample
 from simstudy.errors import InputError
-from simstudy.model.baselines import Clock
+from simstudy.model.baselines import Baseline, Clock
 from simstudy.model.baselines.base import theta_slices
 
 FEW_EVENTS = 10
@@ -22,8 +22,8 @@ HEAP = 0.08  # of the subjects, with one exact time of onset
 RUNAWAY = 5.0  # a coefficient or standard error this large, for one SD of the covariate
 
 
-def usable_sample(sample: Sample, baseline: str, clock: Clock) -> tuple[Sample, list[str]]:
-    """The subjects that this model can describe, and all the notes so far."""
+def _usable_subjects(sample: Sample, clock: Clock) -> tuple[Sample, list[str]]:
+    """The subjects that a model on this clock can describe, and all the notes so far."""
     notes = list(sample.notes)
     if clock == "onset" and (prevalent := sample.outcome.prevalent).any():
         notes = [note for note in notes if "Prevalent cases start in state 1" not in note]
@@ -34,14 +34,23 @@ def usable_sample(sample: Sample, baseline: str, clock: Clock) -> tuple[Sample, 
         if prevalent.all():
             raise InputError("Everyone was ill at entry, so no onset is known. Use clock=study.")
         sample = sample.take(np.flatnonzero(~prevalent))
+    return sample, notes
+
+
+def usable_sample(
+    sample: Sample, baseline: str | Baseline, clock: Clock
+) -> tuple[Sample, list[str]]:
+    """The subjects that this model can be fitted to, and all the notes so far."""
+    sample, notes = _usable_subjects(sample, clock)
     outcome = sample.outcome
     if not outcome.events.any():
         raise InputError("Nobody falls ill or dies, so there is nothing to fit.")
     origin = np.where(outcome.ill, outcome.left, 0) if clock == "onset" else 0
-    if baseline == "weibull" and (at_zero := outcome.dead & (outcome.time == origin)).any():
+    singular = baseline == "weibull" if isinstance(baseline, str) else baseline.singular
+    if singular and (at_zero := outcome.dead & (outcome.time == origin)).any():
         raise InputError(
             f"There is a death at time 0{' since onset' * (clock == 'onset')} in "
-            f"{name_rows(sample.rows, at_zero)}, where a Weibull intensity is 0 or infinite. Give "
+            f"{name_rows(sample.rows, at_zero)}, where this baseline can be 0 or infinite. Give "
             "its exact time, or use baseline=mspline. Leaving it out would understate the risk."
         )
     return sample, notes + _heaped_onsets(outcome)

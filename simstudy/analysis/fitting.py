@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Mapping, Sequence
-from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -10,16 +9,20 @@ import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from simstudy.analysis import diagnostics
+from simstudy.analysis._method import as_penalty, choose_estimator
 from simstudy.analysis.result import Fit
 from simstudy.analysis.sample_fitter import SampleFitter
 from simstudy.analysis.timescale import Knots, Timescale, choose_window
 from simstudy.cohort.columns import Columns
 from simstudy.cohort.covariates.choice import Covariates, Names
-from simstudy.cohort.import_settings import ImportSettings
+from simstudy.cohort.import_settings import ImportSettings, by_transition
 from simstudy.cohort.rows import DataWarning
 from simstudy.errors import InputError
 from simstudy.estimators.estimator import Estimator
 from simstudy.estimators.penalty import Penalty
+from simstudy.model.baselines import Baseline
+from simstudy.model.penalties import PenaltyFamily
+from simstudy.model.search.criteria import Criterion
 from simstudy.settings import SEED, SWITCH, checked
 
 
@@ -29,11 +32,11 @@ def fit(
     columns: Columns | Mapping[str, str] | None = None,
     covariates: Covariates | Names | Mapping[str, Names | None] | None = None,
     missing: str = "refuse",
-    baseline: str = "mspline",
+    baseline: str | Baseline = "mspline",
     knots: Knots | Mapping[str, Knots] = None,
     placement: str = "equidistant",
-    penalty: Penalty | str | Mapping[str, Any] = "elastic_net",
-    method: str | Mapping[str, Any] = "reg_idm_ict",
+    penalty: Penalty | PenaltyFamily | str | Mapping[str, Any] = "elastic_net",
+    method: str | Estimator | Mapping[str, Any] = "reg_idm_ict",
     intervals: str = "refit",
     phm: bool = False,
     window: float | None = None,
@@ -42,32 +45,37 @@ def fit(
     layout: str = "wide",
     formula: str | Mapping[str, str | None] | None = None,
     exclude: Names | None = None,
-    unpenalized: Names | None = None,
+    unpenalized: Names | Mapping[str, Names | None] | None = None,
     categorical: Names | None = None,
     reference: Mapping[str, Any] | None = None,
     codes: Mapping[str, Any] | None = None,
     missing_codes: Sequence[Any] | Mapping[str, Any] | None = None,
     file: Mapping[str, str | None] | None = None,
+    criterion: str | Criterion | None = None,
+    folds: int | None = None,
 ) -> Fit:
     """Select covariates for the illness-death model of a cohort, and refit without the penalty.
 
     The arguments are the settings of `simstudy fit`, and a group of settings is a mapping.
-    `covariates`, `formula` and `knots` may map "0->1", "0->2", "1->2" and "all" to their values.
+    `covariates`, `formula`, `unpenalized` and `knots` may map "0->1", "0->2", "1->2" and "all" to
+    their values.
 
     Args:
         data: A table, or its file.
         columns: The outcome's columns, such as `{"ill": "dementia"}`.
         covariates: Names of columns. By default, every other column.
         missing: refuse, or drop the subjects who lack a value.
-        baseline: mspline, weibull or piecewise.
+        baseline: mspline, weibull, gompertz or piecewise; or a `ParametricBaseline`.
         knots: Their number or their times. By default they follow the data.
         placement: Of a number of knots: equidistant or quantile.
-        penalty: A name, a `Penalty`, or its settings: `{"name": "lasso", "lambdas": 10}`.
-        method: A name, or with settings: `{"name": "relaxed_idm_ict", "ebic_gamma": 0}`.
+        penalty: A name, a `PenaltyFamily`, a `Penalty`, or its settings:
+            `{"name": "lasso", "lambdas": 10}`.
+        method: A name or an estimator, such as a subclass of `RegIdmIct`; or with settings:
+            `{"name": "relaxed_idm_ict", "ebic_gamma": 0}`.
         intervals: refit, split or conditional.
         phm: Add the paper's cause-specific analysis.
         window: The PHM counts deaths up to this long after the last visit.
-        seed: For the halves of a split.
+        seed: For the folds, and the halves of a split.
         clock: study, or onset for death after illness on the time since onset.
         layout: wide for a row a subject, or visits for a row a visit.
         formula: In place of `covariates`, such as `"age + sex * region + bs(bmi, df=3)"`.
@@ -78,13 +86,26 @@ def fit(
         codes: The values that mean each state, such as `{"ill": 2, "dead": "Dead"}`.
         missing_codes: Values that are missing, in all covariates or by column.
         file: The keywords of `read_table`, for when detection is not enough.
+        criterion: What chooses the penalty: bic (the default), ebic, aic, cv, or a `Criterion`.
+        folds: The number of folds of `criterion="cv"` (5).
+
+    Returns:
+        The fit, with its tables and its `model` for predictions.
 
     Raises:
         InputError: For bad input. What can be fitted only in part gives a `DataWarning`, which
             is also kept in `Fit.warnings`.
     """
-    penalty = _as_penalty(penalty)
-    method, estimator = _named_estimator(method, penalty, intervals)
+    penalty = as_penalty(penalty)
+    unpenalized, on_one = by_transition(unpenalized, "unpenalized")
+    estimator, name, label, ignored = choose_estimator(
+        method,
+        penalty,
+        intervals=None if intervals == "refit" else intervals,
+        criterion=criterion,
+        folds=folds,
+        unpenalized=on_one or None,
+    )
     clock = "onset" if getattr(estimator, "clock", None) == "onset" else clock
     seed, timescale = checked(SEED, seed, "seed"), Timescale.of(baseline, knots, placement, clock)
     if not checked(SWITCH, phm, "phm") and window is not None:
@@ -94,48 +115,22 @@ def fit(
         missing_codes=missing_codes, covariates=covariates, formula=formula, exclude=exclude,
         unpenalized=unpenalized, categorical=categorical, reference=reference,
     )  # fmt: skip
-    sample, notes = diagnostics.usable_sample(intake.read(data), baseline, timescale.clock)
+    sample, notes = diagnostics.usable_sample(
+        intake.read(data), timescale.custom or timescale.shared.name, timescale.clock
+    )
     if phm:
         window, assumed = choose_window(sample.outcome, window)
         notes += [] if intake.reading.columns.origin else assumed  # dates are known to be years
 
-    analyst = SampleFitter(sample, estimator, method, seed)
+    fitter = SampleFitter(sample, estimator, name, seed, label=label)
     with threadpool_limits(1):
-        main, adequacy, found = analyst.illness_death(timescale)
-        analyses, notes = [main], notes + found
+        main, adequacy, found = fitter.illness_death(timescale)
+        analyses, notes = [main], ignored + notes + found
         if window is not None:
-            beside, found = analyst.phm(main.estimate.baselines, window)
+            beside, found = fitter.phm(main.estimate.baselines, window)
             analyses.append(beside)
             notes += [f"{beside.label}: {note}" for note in found if note not in notes]
     for note in notes:
         warnings.warn(note, DataWarning, stacklevel=2)
     path = None if isinstance(data, pd.DataFrame) else Path(data)
-    return Fit(
-        sample, penalty, tuple(analyses), window, tuple(notes), method, adequacy, intake, path
-    )
-
-
-def _as_penalty(penalty: Penalty | str | Mapping[str, Any]) -> Penalty:
-    if not isinstance(penalty, Mapping):
-        return penalty if isinstance(penalty, Penalty) else Penalty(penalty)
-    _refuse_unknown("penalty", penalty, [field.name for field in fields(Penalty)])
-    return Penalty(**penalty)
-
-
-def _named_estimator(
-    method: str | Mapping[str, Any], penalty: Penalty, intervals: str
-) -> tuple[str, Estimator]:
-    """The method's name, and the estimator that a study builds under that name."""
-    settings: dict[str, Any] = dict(method) if isinstance(method, Mapping) else {"name": method}
-    name = settings.pop("name", "reg_idm_ict")
-    _refuse_unknown("method", settings, ["forward", "ebic_gamma", "solver"])
-    changes = {key: value for key, value in settings.items() if value is not None}
-    estimator = penalty.estimator(name, intervals)
-    if not estimator.relax and (idle := changes.keys() - {"solver"}):
-        raise InputError(f"method.{min(idle)} applies only to a relaxed method, not to {name}.")
-    return name, replace(estimator, **changes)
-
-
-def _refuse_unknown(group: str, settings: Mapping[str, Any], known: Names) -> None:
-    if unknown := [key for key in settings if key not in known]:
-        raise InputError(f"{group}.{unknown[0]} is not a setting. There are {', '.join(known)}.")
+    return Fit(sample, penalty, tuple(analyses), window, tuple(notes), name, adequacy, intake, path)

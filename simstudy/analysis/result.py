@@ -18,7 +18,7 @@ from simstudy.cohort.import_settings import ImportSettings
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.sample import Sample
 from simstudy.estimators.penalty import Penalty
-from simstudy.model.baselines import Piecewise, Weibull
+from simstudy.model.baselines import Gompertz, Piecewise, Weibull
 from simstudy.model.inference.uncertainty import intensity_band
 
 MOST_SHOWN = 40
@@ -121,6 +121,8 @@ class Fit:
             f"method={self.method}": self.method != "reg_idm_ict",
             f"intervals={main.intervals}": main.intervals in ("split", "conditional"),
             "baseline=piecewise": isinstance(main.estimate.baselines[0], Piecewise),
+            "baseline=gompertz": isinstance(main.estimate.baselines[0], Gompertz),
+            f"criterion={main.estimator._criterion.name}": main.estimator.criterion != "bic",
             "clock=onset": main.estimate.clock == "onset",
             "covariates that change": self.sample.periods is not None,
         }
@@ -132,7 +134,12 @@ class Fit:
         main = self.analyses[0]
         passed = self.adequacy.passed if self.adequacy else None
         return model_of(
-            self.sample, main, main.estimator.penalty, self.warnings, self.intake, passed
+            self.sample,
+            main,
+            main.estimator._penalty_family.name,
+            self.warnings,
+            self.intake,
+            passed,
         )
 
     @cached_property
@@ -142,14 +149,16 @@ class Fit:
 
     @cached_property
     def path(self) -> pd.DataFrame | None:
-        """The search's fits of each transition alone, if there was a search."""
+        """The search's fits of each transition alone, with their scores under the criterion."""
         main = self.analyses[0]
         rows = [
             (TRANSITIONS[point.transition], point.mix, point.lam, point.bic, term, value)
             for point in (main.selection.path if main.selection else [])
             for term, value in zip(main.terms[point.transition], point.coefficients, strict=True)
         ]
-        names = ["transition", "mix", "lambda", "bic", "covariate", "penalized"]
+        criterion = main.estimator.criterion
+        score = criterion if isinstance(criterion, str) else "score"
+        names = ["transition", "mix", "lambda", score, "covariate", "penalized"]
         return pd.DataFrame(rows, columns=names) if rows else None
 
     @cached_property

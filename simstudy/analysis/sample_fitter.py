@@ -1,7 +1,7 @@
 """The two models of a sample: the illness-death model, and the PHM beside it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 
 import numpy as np
@@ -13,6 +13,7 @@ from simstudy.analysis.knots import follow_events
 from simstudy.analysis.reduced import Reduced
 from simstudy.analysis.timescale import Timescale
 from simstudy.arrays import Bools
+from simstudy.cohort.columns import match_column
 from simstudy.cohort.sample import Sample
 from simstudy.estimators.catalogue import method_settings
 from simstudy.estimators.estimator import Estimator
@@ -22,12 +23,13 @@ from simstudy.model.baselines import Baseline
 
 @dataclass(frozen=True, eq=False)
 class SampleFitter:
-    """Applies one estimator, that of `method`, to models of one sample."""
+    """Fits the models of one sample, each with the same estimator."""
 
     sample: Sample
     estimator: Estimator
     method: str
     seed: int
+    label: str = field(default="", kw_only=True)  # by default, that of the built-in `method`
 
     def illness_death(self, timescale: Timescale) -> tuple[Analysis, Adequacy | None, list[str]]:
         """The fit on baselines that follow the data where they may, its check, and the notes."""
@@ -36,7 +38,12 @@ class SampleFitter:
         terms, notes = self._terms(events)
 
         def fitted(baselines: Sequence[Baseline]) -> tuple[Analysis, Reduced]:
-            build = partial(problems.illness_death, baseline=baselines, clock=timescale.clock)
+            build = partial(
+                problems.illness_death,
+                baseline=baselines,
+                clock=timescale.clock,
+                family=self.estimator._family,
+            )
             analysis = self._analyse("IDM-ICT", build, terms)
             return analysis, Reduced.of(analysis, sample)
 
@@ -60,7 +67,7 @@ class SampleFitter:
     def _terms(self, events: Sequence[Bools]) -> tuple[list[list[str]], list[str]]:
         terms, notes = diagnostics.estimable_terms(self.sample, [int(own.sum()) for own in events])
         count, subjects = sum(map(len, terms)), len(self.sample.outcome)
-        diagnostics.refuse_too_many(count, subjects, self.estimator.penalty)
+        diagnostics.refuse_too_many(count, subjects, self.estimator._penalty_family.name)
         return terms, notes
 
     def _analyse(
@@ -74,9 +81,28 @@ class SampleFitter:
             periods=sample.periods,
             groups=sample.groups(terms),
         )
-        named = method_settings(self.method)["label"].replace("IDM-ICT", model)
-        label = model if estimator.penalty == "none" else named
-        return analyse_with(estimator, label, sample.terms[: len(terms)], terms, problem, self.seed)
+        asked = sample.terms[: len(terms)]
+        if estimator.unpenalized or estimator.factors is not None:
+            parts = zip(estimator._factors(asked, self._terms_of), asked, terms, strict=True)
+            factors = [own[np.isin(every, kept)] for own, every, kept in parts]
+            problem = problem.weighted([*map(np.multiply, problem.factors, factors)])
+        label = self.label or method_settings(self.method)["label"]
+        if "IDM-ICT" not in label and model == "PHM":
+            label += " IDM-ICT"
+        label = model if estimator.penalty == "none" else label.replace("IDM-ICT", model)
+        return analyse_with(estimator, label, asked, terms, problem, self.seed)
+
+    def _terms_of(self, name: str, setting: str) -> list[str]:
+        """For a column, the terms of that column alone; or else those of a formula's term."""
+        sample, written = self.sample, str(name).replace(" ", "")
+        encoding, asked = sample.encoding, {term for own in sample.terms for term in own}
+        if column := match_column(encoding.columns, str(name)):
+            terms = [term for term in asked if term == column or term not in encoding.columns]
+            return [term for term in terms if encoding.restricted([term]).columns == [column]]
+        sources = {term: source for own in sample.sources for term, source in own.items()}
+        return [
+            t for t in asked if written in (t.replace(" ", ""), sources.get(t, t).replace(" ", ""))
+        ]
 
     def _review(self, analysis: Analysis, events: Sequence[Bools]) -> list[str]:
         healthy, ill = diagnostics.rows_at_risk(self.sample)

@@ -11,7 +11,9 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
+from simstudy.analysis._loglik import loglik_of
 from simstudy.analysis.coefficients import Analysis
+from simstudy.analysis.diagnostics import _usable_subjects
 from simstudy.analysis.horizons import Times, schedule
 from simstudy.arrays import Floats, Ints
 from simstudy.cohort.columns import with_text_names
@@ -22,9 +24,10 @@ from simstudy.cohort.rows import DataWarning, listing, name_rows
 from simstudy.cohort.sample import Sample
 from simstudy.cohort.table_settings import TableSettings
 from simstudy.errors import InputError
-from simstudy.model.baselines.spec import BaselineSpec
+from simstudy.model.baselines import Baseline
+from simstudy.model.baselines._custom import CustomBaseline
+from simstudy.model.baselines.spec import _BUILT_IN, BaselineSpec
 from simstudy.model.inference.uncertainty import prediction_intervals
-from simstudy.model.prediction import state_probabilities
 from simstudy.model.record import Record, read_record
 from simstudy.settings import checked
 from simstudy.writing import write_atomically
@@ -51,11 +54,38 @@ class Model:
         return list(self.record.encoder.columns)
 
     def save(self, path: str | Path) -> None:
-        """Write model.json to this file, or into this folder if it is one."""
+        """Write the model as JSON, which `load_model` reads. It holds no data and no code.
+
+        Args:
+            path: A file; or a folder that exists, which gets model.json.
+        """
         path = Path(path).expanduser()
         path = path / "model.json" if path.is_dir() else path
         path.parent.mkdir(parents=True, exist_ok=True)
-        write_atomically(path, f"{self.record.model_dump_json(indent=1)}\n".encode())
+        write_atomically(path, self.record._as_json().encode())
+
+    def loglik(self, data: pd.DataFrame | str | Path) -> float:
+        """The log-likelihood of a cohort under this model, with nothing estimated again.
+
+        Args:
+            data: A table, or its file, laid out as the fit's was. Its subjects may be new.
+
+        Returns:
+            The sum over its subjects.
+        """
+        record = self.record
+        sample = record.intake.read_encoded(data, record.encoder)
+        sample, notes = _usable_subjects(sample, record.clock)
+        with threadpool_limits(1):
+            loglik = loglik_of(record, sample)
+        if not np.isfinite(loglik):
+            notes.append(
+                "The model gives these data no probability: an event falls where a fitted "
+                "intensity is 0, or a covariate is far outside the fit's range."
+            )
+        for note in notes:
+            warnings.warn(note, DataWarning, stacklevel=2)
+        return loglik if np.isfinite(loglik) else -np.inf
 
     def predict(
         self,
@@ -109,7 +139,15 @@ class Model:
         return prediction
 
     def curves(self, prediction: pd.DataFrame, horizons: ArrayLike) -> pd.DataFrame:
-        """The quantities at other horizons, for the subject of one row of `predict`'s result."""
+        """The quantities at other horizons, for the subject of one row of `predict`'s result.
+
+        Args:
+            prediction: That row, as a DataFrame.
+            horizons: The times to predict for.
+
+        Returns:
+            A row a horizon, with the quantities of `predict`.
+        """
         horizons = np.asarray(horizons, dtype=float)
         moved = {f"{name} (data)": name for name in self.columns}
         clashing = [name for new, name in moved.items() if new in prediction]
@@ -146,7 +184,7 @@ class Model:
             if self.record.covariance is not None:
                 found = prediction_intervals(estimate, matrices, **times)
             else:
-                points = state_probabilities(estimate.intensities, matrices, **times)
+                points = estimate._forecast(matrices, **times)
                 found = {
                     name + end: np.full(len(start), np.nan) if end else value
                     for name, value in points.items()
@@ -155,9 +193,21 @@ class Model:
         return pd.DataFrame(times | found)
 
 
-def load_model(path: str | Path) -> Model:
-    """Read model.json, given its path or its folder. Nothing in it is run as code."""
-    return Model(read_record(path))
+def load_model(path: str | Path, *, baseline: Baseline | None = None) -> Model:
+    """Read a saved model. Nothing in it is run as code.
+
+    Args:
+        path: model.json, or its folder.
+        baseline: If it was fitted with a baseline of your own, that baseline again.
+
+    Returns:
+        The model, ready to predict.
+    """
+    record = read_record(path)
+    baseline = baseline() if isinstance(baseline, type) else baseline
+    if not isinstance(baseline, Baseline | None):
+        raise InputError(f"baseline must be the model's own Baseline, not {baseline!r}.")
+    return Model(record if baseline is None else record._with_code(baseline))
 
 
 def model_of(
@@ -170,7 +220,15 @@ def model_of(
 ) -> Model:
     """The final model of an analysis, with what is needed to encode new subjects for it."""
     estimate, selection, outcome = analysis.estimate, analysis.selection, sample.outcome
-    baselines = [BaselineSpec.of(baseline) for baseline in estimate.baselines]
+    times = np.linspace(outcome.entry.min(), outcome.time.max(), 6)[1:]
+    baselines = [
+        BaselineSpec.of(own.baseline)
+        if type(own.baseline) in _BUILT_IN
+        else CustomBaseline.of(
+            own.baseline, own.theta, times - (own.clock == "onset") * outcome.entry.min()
+        )
+        for own in estimate.intensities
+    ]
     transitions, used = {}, set[str]()
     for h, own in enumerate(estimate.intensities):
         terms = {

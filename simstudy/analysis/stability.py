@@ -2,20 +2,24 @@
 
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from joblib import Parallel, cpu_count, delayed
 from threadpoolctl import threadpool_limits
 
-from simstudy.analysis.coefficients import Analysis
+from simstudy.analysis.coefficients import Analysis, _estimation
 from simstudy.analysis.result import Fit
 from simstudy.arrays import Bools, Ints
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.rows import DataWarning
 from simstudy.errors import InputError
+from simstudy.estimators.estimator import Estimator
+from simstudy.estimators.methods import RegIdmIct
 from simstudy.estimators.procedure import estimate_after
 from simstudy.model.problems import Problem
+from simstudy.model.search.criteria import _Bic
 from simstudy.model.search.selection import Selection, select_at
 from simstudy.progress import progress_bar
 from simstudy.settings import SEED, checked, whole
@@ -42,14 +46,22 @@ def bootstrap(
     n_jobs: int = -1,
     progress: Callable[[int], object] | bool | None = True,
 ) -> pd.DataFrame:
-    """A row a method, transition and covariate: `frequency` of selection among the `n` samples
-    that could be fitted, and how many `failed`.
+    """How often each covariate is selected in bootstrap samples, at the fit's penalty.
 
-    Subjects are drawn whole, with all their visits. Each sample depends only on `seed` and its
-    number, never on `n_jobs`. Failed ones are not redrawn. `progress` shows a bar; a function in
-    its place is called with the number of samples done.
+    Subjects are drawn whole, with all their visits. Failed samples are not redrawn.
+
+    Args:
+        fit: The result of `fit`.
+        samples: The number of bootstrap samples.
+        seed: Each sample depends only on this and on its own number.
+        n_jobs: The number of processes; -1 for all cores.
+        progress: True shows a bar. A function is called with the number of samples done.
+
+    Returns:
+        A row a method, transition and covariate: the `frequency` of selection among the `n`
+        samples that could be fitted, and how many `failed`.
     """
-    check_bootstrap(fit.analyses[0].estimator.penalty, samples, seed, n_jobs)
+    check_bootstrap(fit.analyses[0].estimator._penalty_family.name, samples, seed, n_jobs)
     samples, seed, n_jobs = int(samples), int(seed), int(n_jobs)
     tasks = [range(samples)[at : at + SAMPLES_A_TASK] for at in range(0, samples, SAMPLES_A_TASK)]
     workers = min(cpu_count() if n_jobs == -1 else n_jobs, len(tasks))
@@ -90,24 +102,38 @@ def _run(analyses: tuple[Analysis, ...], seed: int, numbers: range) -> list[list
 def _selected(analysis: Analysis, rows: Ints) -> Bools | None:
     """None if the fit fails. The full sample's solution is the start."""
     chosen, estimator = analysis.selection, analysis.estimator
-    assert chosen is not None
 
     def choose(problem: Problem) -> Selection:
-        weighted, search = estimator.weighted(problem), estimator.search()
-        return select_at(weighted, search, chosen.mix, chosen.lambdas, start=chosen)
+        assert chosen is not None
+        search = replace(estimator.search(), criterion=_Bic())  # there is nothing left to choose
+        return select_at(
+            estimator.weighted(problem), search, chosen.mix, chosen.lambdas, start=chosen
+        )
 
     try:
         problem = analysis.problem.take(rows)
-        if analysis.relax:
+        if chosen is None or _has_own_steps(estimator):
+            selection, estimate, *_ = _estimation(estimator, problem, np.random.default_rng(rows))
+            masks = estimate.selected
+            converged = estimate.converged and (selection is None or selection.converged)
+        elif analysis.relax:
             selection, estimate, *_ = estimate_after(choose, problem, estimator.relaxation)
             assert selection is not None
             masks, converged = estimate.selected, selection.converged and estimate.converged
         else:
             selection = choose(problem)
             masks, converged = selection.selected, selection.converged
-    except (ArithmeticError, np.linalg.LinAlgError):
+    except (ArithmeticError, np.linalg.LinAlgError, InputError):
         return None
     return np.concatenate(masks) if converged else None
+
+
+def _has_own_steps(estimator: Estimator) -> bool:
+    """Such an estimator selects in a way that no penalty stands for, so it is run again whole."""
+    steps = ("choose", "estimate", "analyse")
+    return any(
+        getattr(type(estimator), s, None) not in (getattr(RegIdmIct, s), None) for s in steps
+    )
 
 
 def _frequencies(analysis: Analysis, draws: tuple[Bools | None, ...]) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """The settings that are times, and so depend on the cohort's unit: knots and the PHM's window."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
@@ -25,17 +25,27 @@ Knots = int | Sequence[float] | None
 
 @dataclass(frozen=True)
 class Timescale:
-    """The baselines that were asked for: `shared`, unless a transition has its `own` knots."""
+    """The baselines that were asked for: `shared`, unless a transition has its `own` knots.
+
+    A user's `custom` family takes the place of both.
+    """
 
     shared: BaselineSpec
     own: Mapping[str, BaselineSpec]
     clock: Clock
+    custom: Baseline | None = field(default=None, kw_only=True)
 
     @classmethod
-    def of(cls, name: str, knots: Knots | Mapping[str, Knots], placement: str, clock: str) -> Self:
+    def of(cls, name: Any, knots: Knots | Mapping[str, Knots], placement: str, clock: str) -> Self:
         """From the arguments of `fit`."""
-        name = checked(one_of(*FAMILIES), name, "baseline")
         shared, own = by_transition(knots, "knots")
+        clock_: Clock = checked(one_of("study", "onset"), clock, "clock")
+        name = name() if isinstance(name, type) and issubclass(name, Baseline) else name
+        if isinstance(name, Baseline):
+            if shared is not None or own or placement != "equidistant":
+                raise InputError(f"Knots and their placement do not apply to {name.name}.")
+            return cls(BaselineSpec(), {}, clock_, custom=name)
+        name = checked(one_of(*FAMILIES), name, "baseline")
 
         def spec(knots: Any, setting: str, placement: str) -> BaselineSpec:
             values = {"name": name, "knots": knots, "placement": placement}
@@ -50,19 +60,23 @@ class Timescale:
                 key: spec(given, _setting(key), "equidistant" if np.ndim(given) else placement)
                 for key, given in own.items()
             },
-            checked(one_of("study", "onset"), clock, "clock"),
+            clock_,
         )
 
     @property
     def from_data(self) -> list[bool]:
         """For each transition, whether its knots are left to the data."""
-        unset = self.shared == BaselineSpec(name=self.shared.name) and self.shared.name != "weibull"
+        has_knots = self.shared.has_knots and self.custom is None
+        unset = has_knots and self.shared == BaselineSpec(name=self.shared.name)
         return [unset and transition not in self.own for transition in TRANSITIONS]
 
     def as_given(self, outcome: Outcome) -> tuple[Baseline, ...]:
         """Each transition's baseline, with the usual three knots where none were given."""
         if np.all(outcome.time == outcome.entry):
             raise InputError("Nobody has any follow-up: every final time equals the time of entry.")
+        if self.custom is not None:
+            dying = self.custom.from_zero() if self.clock == "onset" else self.custom
+            return self.custom, self.custom, dying
         first, last = outcome.entry.min(), outcome.time.max()
         onsets = (outcome.left + outcome.right)[outcome.incident] / 2
         events = np.r_[onsets, outcome.time[outcome.dead]]
@@ -81,7 +95,7 @@ class Timescale:
         whole_range = outcome.time.max() - outcome.entry.min()
         longest = (outcome.time - outcome.left)[outcome.ill].max(initial=0) or whole_range
         spec = self.own.get("1->2", self.shared)
-        if spec.name == "weibull":
+        if not spec.has_knots:
             return spec
         if spec.times and "1->2" not in self.own:  # the others' knots, moved to begin at 0
             moved = np.subtract(shared.knots, shared.knots[0])  # type: ignore[arg-type, index]

@@ -17,7 +17,8 @@ from simstudy.config.compose import compose
 from simstudy.errors import InputError
 
 # A study has config groups of some of these names, so here they stand for plain settings.
-_SHORT_FORMS = {"covariates": "covariates.all", "formula": "formula.all", "method": "method.name"}
+_SHORT_FORMS = {name: f"{name}.all" for name in ("covariates", "formula", "unpenalized")}
+_SHORT_FORMS["method"] = "method.name"
 _GROUPS = {
     "columns": "columns.left=l",
     "codes": "codes.ill=2",
@@ -25,7 +26,8 @@ _GROUPS = {
     "file": "file.decimal=comma. The table's path is data=...",
 }
 _NAME = re.compile(r"(columns|file|formula)\.\w+")
-_NAMES = re.compile(r"(covariates|codes)\.\w+|exclude|unpenalized|categorical|missing_codes")
+_NAMES = re.compile(r"(covariates|codes|unpenalized)\.\w+|exclude|categorical|missing_codes")
+_FACTOR = re.compile(r"penalty\.factors\.(?:(on01|on02|on12)\.)?(.+)")
 _REMEMBERED = ("columns", "codes", "reference", "categorical", "formula", "layout", "clock")
 _BY_COLUMN = ("reference", "missing_codes")  # followed by a dot and any column's name
 
@@ -33,12 +35,17 @@ _BY_COLUMN = ("reference", "missing_codes")  # followed by a dot and any column'
 def cohort_settings(config_name: str, overrides: Sequence[str]) -> dict[str, Any]:
     """conf/<config_name>.yaml with the overrides applied, and names and values taken as typed."""
     lines, by_column = [], defaultdict[str, dict[str, Any]](dict)
+    factors: dict[str, Any] = {}
     for override in overrides:
         key, equals, value = override.lstrip("+").partition("=")  # every setting exists already
         group, _, column = key.partition(".")
         if config_name == "predict" and group in _REMEMBERED:
             raise InputError(f"{key} is a setting of fit. The saved model remembers it.")
-        if group in _BY_COLUMN and column and equals:
+        if (factor := _FACTOR.fullmatch(key)) and equals:
+            (factors.setdefault(factor[1], {}) if factor[1] else factors)[factor[2]] = _number(
+                value
+            )
+        elif group in _BY_COLUMN and column and equals:
             by_column[group][column] = _unquoted(value) if group == "reference" else _items(value)
         else:
             lines.append(_as_typed(_SHORT_FORMS.get(key, key), equals, value))
@@ -47,7 +54,19 @@ def cohort_settings(config_name: str, overrides: Sequence[str]) -> dict[str, Any
         if settings[group]:
             raise InputError(f"Give {group} for all covariates or column by column, not both.")
         settings[group] = values
+    if factors:
+        if "penalty" not in settings:
+            raise InputError("penalty.factors is a setting of fit. The saved model remembers it.")
+        settings["penalty"]["factors"] = (settings["penalty"].get("factors") or {}) | factors
     return settings
+
+
+def _number(text: str) -> float | str:
+    """What is no number is left for the setting's own check to refuse."""
+    try:
+        return float(text)
+    except ValueError:
+        return text
 
 
 def _as_typed(key: str, equals: str, value: str) -> str:
@@ -56,6 +75,8 @@ def _as_typed(key: str, equals: str, value: str) -> str:
         raise InputError(f"{key}: a setting cannot be deleted; --help lists the settings")
     if key in _GROUPS:
         raise InputError(f"{key} is a group of settings, such as {_GROUPS[key]}")
+    if key == "penalty.factors":  # a mapping would be merged into null, and Hydra's + adds it
+        return f"++{key}{equals}{value}"
     if equals and value != "null" and _NAME.fullmatch(key):
         value = _quoted(value)
     elif equals and value != "null" and _NAMES.fullmatch(key):

@@ -22,11 +22,13 @@ The data:
   layout             wide (default) or visits
   columns.left ...   the file's name for each column above
   columns.origin     a column of dates, such as birth: the times are dates, read as years since it
+  columns.start      with layout=visits: rows are intervals (start, time], as from tmerge
+  columns.obstype    with layout=visits: msm's obstype, in which 2 marks an exact time
   codes.ill, .dead   the value, or values, that mean the event; also codes.healthy, codes.alive
   covariates         [a,b]; or for one transition covariates.on01, .on02, .on12
   formula            in place of covariates; or formula.on01, .on02, .on12
   exclude            columns that are no covariates
-  unpenalized        covariates that are always kept
+  unpenalized        covariates that are always kept; or unpenalized.on01, .on02, .on12
   categorical        numeric codes to treat as factors
   reference.NAME     the reference level of a factor
   missing            refuse (default) or drop subjects with missing values
@@ -34,14 +36,16 @@ The data:
   file.encoding, .separator, .decimal, .table, .dates    when detection is not enough
 
 The model:
-  baseline           mspline (default), weibull or piecewise
+  baseline           mspline (default), weibull, gompertz or piecewise
   baseline.knots     chosen from the data; or their number, or a list with both ends
                      (baseline.on01, .on02, .on12 for one transition; baseline.placement=quantile)
   clock              study (default), or onset: death after illness on the time since onset
   penalty            none, lasso, ridge, elastic_net (default), mcp or scad
   penalty.mix        share of L1: one value, or a list to search
-  penalty.lambdas    one value or three; without it they are searched by BIC
+  penalty.lambdas    one value or three; without it they are searched
                      (penalty.grid, .n_lambdas, .keep, .gamma and .exhaustive tune the search)
+  penalty.factors.NAME   multiplies a covariate's penalty; or penalty.factors.on01.NAME
+  criterion          what chooses the penalty: bic (default), ebic, aic, or cv over folds (5)
   method             reg_idm_ict (default), or one of simstudy's additions, as in a study:
                      relaxed_, pruned_, adaptive_, mcp_, split_ or conditional_idm_ict
   intervals          refit (default; ignores selection), split, or conditional (relaxed only)

@@ -1,8 +1,13 @@
-"""Names that `simstudy.model.search.grids` had in release 0.1.0."""
+"""Released names of the search's settings that the package no longer needs."""
 
 from numbers import Real
 
 import numpy as np
+
+from simstudy.model import penalties
+
+CONCAVE = {"mcp": (penalties.mcp, 3.0, 1.0), "scad": (penalties.scad, 3.7, 2.0)}
+FIXED_MIX = {"lasso": 1.0, "ridge": 0.0}
 
 
 def numbers_within(values: object, low: float, high: float = 1e300) -> bool:

@@ -8,10 +8,8 @@ from simstudy.estimators.estimator import Estimator
 from simstudy.settings import CONF, checked, one_of, read_conf
 
 # Those that need only a real cohort's data, and model all three transitions.
-COHORT_METHODS = tuple(
-    f"{name}_idm_ict"
-    for name in ("reg", "relaxed", "pruned", "adaptive", "mcp", "split", "conditional", "onset")
-)
+_PENALIZED = ("reg", "relaxed", "pruned", "adaptive", "mcp", "split", "conditional", "onset")
+COHORT_METHODS = (*(f"{name}_idm_ict" for name in _PENALIZED), "idm_ict")
 
 
 def method_settings(name: str, grid: Any = None) -> dict[str, Any]:

@@ -1,36 +1,51 @@
-"""The one estimator: a penalty, a search by BIC, a selector and a kind of interval."""
+"""The one estimator: a penalty, a criterion that tunes it, a selector and a kind of interval."""
 
-from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from simstudy.arrays import Floats
 from simstudy.errors import InputError
+from simstudy.estimators import _by_covariate, _rules
 from simstudy.estimators.procedure import INTERVALS, Estimation, estimate_after
+from simstudy.model import penalties
+from simstudy.model.families._base import Family
 from simstudy.model.inference.intervals import wald
 from simstudy.model.inference.refit import refit
+from simstudy.model.penalties import PenaltyFamily
 from simstudy.model.problems import Problem
-from simstudy.model.search.grids import CONCAVE, equidistant
-from simstudy.model.search.selection import Search, Selection, effect_sizes, select, select_at
+from simstudy.model.search._cross_validation import CrossValidation
+from simstudy.model.search.criteria import Criterion, _Aic, _Bic
+from simstudy.model.search.grids import Search, equidistant
+from simstudy.model.search.selection import Selection, effect_sizes, select, select_at
 from simstudy.model.search.stepwise import Relaxation
 from simstudy.model.solvers.base import Solver
 from simstudy.model.solvers.hybrid import Hybrid
 from simstudy.model.solvers.newton import ProximalNewton
-from simstudy.settings import SWITCH, checked, number, numbers, one_of, whole
+from simstudy.settings import SWITCH, checked, number, numbers, one_of, rule, whole
 
 SOLVERS: dict[str, Solver] = {"newton": ProximalNewton(), "hybrid": Hybrid()}
-FIXED_MIX = {"lasso": 1.0, "ridge": 0.0}
 LIGHT_RIDGE = 1.0  # next to no shrinkage, but a fit exists for any number of covariates
 
+_CRITERIA = ("bic", "ebic", "aic", "cv")
 _RULES: dict[str, Any] = {
-    "penalty": one_of("none", "lasso", "ridge", "elastic_net", *CONCAVE),
+    "penalty": penalties._PENALTY,
     "mixes": numbers(0, 1),
     "n_lambdas": whole(1, 1000),
     "keep": whole(1, 1000),
     "solver": one_of(*SOLVERS),
     "ebic_gamma": number(),
     "intervals": one_of(*INTERVALS),
+    "criterion": rule(
+        f"one of {', '.join(_CRITERIA)}, or a Criterion",
+        lambda value: (
+            isinstance(value, Criterion) or (isinstance(value, str) and value in _CRITERIA)
+        ),
+    ),
+    "folds": whole(2, 100),
     **dict.fromkeys(("relax", "forward", "adaptive", "exhaustive"), SWITCH),
 }
 _OPTIONAL: dict[str, Any] = {"grid": numbers(), "lambdas": numbers(), "gamma": number()}
@@ -40,8 +55,10 @@ _OPTIONAL: dict[str, Any] = {"grid": numbers(), "lambdas": numbers(), "gamma": n
 class Estimator:
     """Selects covariates and estimates their effects, in any model of `simstudy.model.problems`.
 
+    A subclass may replace `search`, `choose` or `estimate`.
+
     Attributes:
-        penalty: none, lasso, ridge, elastic_net, mcp or scad.
+        penalty: none, lasso, ridge, elastic_net, mcp or scad; or a `PenaltyFamily`.
         mixes: The shares of the L1 (or concave) part to search: the paper's a.
         grid: `[low, high]` for equidistant lambdas. By default they are log-spaced, down from
             the lambda that selects nothing.
@@ -54,12 +71,16 @@ class Estimator:
         adaptive: Divide each penalty by the size of a first, ridge, estimate.
         relax: Improve the selected set by the extended BIC of its unpenalized fit.
         forward: With `relax`, covariates may join the set as well as leave it.
-        ebic_gamma: With `relax`, the extended BIC's gamma; 0 gives the ordinary BIC.
+        ebic_gamma: The extended BIC's gamma, for `relax` and `criterion="ebic"`. 0 gives the BIC.
         intervals: refit (the paper's, which ignore the selection), split (select on a random
             half, estimate on the other) or conditional (given the selection; needs `relax`).
+        criterion: What chooses the penalty: bic, ebic, aic, cv, or a `Criterion`.
+        folds: The number of folds of `criterion="cv"`.
+        unpenalized: Covariates that are always kept: `["age"]`, or `{"0->1": ["age"]}`.
+        factors: Multipliers of covariates' penalties: `{"age": 0.5}`, or `{"0->1": {"age": 0.5}}`.
     """
 
-    penalty: str = Search.penalty
+    penalty: str | PenaltyFamily = Search.penalty
     mixes: Sequence[float] = Search.mixes
     grid: Sequence[float] | None = None
     n_lambdas: int = Search.n_lambdas
@@ -74,30 +95,30 @@ class Estimator:
     forward: bool = Relaxation.forward
     ebic_gamma: float = Relaxation.gamma
     intervals: str = "refit"
+    criterion: str | Criterion = "bic"
+    folds: int = CrossValidation.folds
+    unpenalized: Sequence[str] | Mapping[str, Sequence[str]] | None = None
+    factors: Mapping[str, Any] | None = None
 
     def __post_init__(self) -> None:
         for name, kind in (_RULES | _OPTIONAL).items():
             if (value := getattr(self, name)) is not None or name in _RULES:
                 object.__setattr__(self, name, checked(kind, value, name))
+        _by_covariate.listed(self.unpenalized, "unpenalized", 0)
+        _by_covariate.multipliers(self.factors, "factors")
         if conflict := next((text for text, found in self._conflicts().items() if found), None):
             raise InputError(conflict)
-        self.search()  # which checks gamma against its penalty
+        _rules.check_settings(self, Estimator)
 
     def _conflicts(self) -> dict[str, Any]:
-        penalty, grid, lambdas = self.penalty, self.grid, self.lambdas
-        # The methods of conf/ list all four mixes or the lasso's, whatever their penalty is.
-        own_mixes = self.mixes not in (Search.mixes, (1.0,), (FIXED_MIX.get(penalty),))
-        selects = self.relax or self.adaptive or self.intervals != "refit"
+        grid, selects = self.grid, self.relax or self.adaptive or self.intervals != "refit"
         return {
-            f"mixes does not apply to {penalty}": own_mixes and penalty in ("none", *FIXED_MIX),
-            f"gamma does not apply to {penalty}": self.gamma is not None and penalty not in CONCAVE,
-            "lambdas does not apply to none": lambdas is not None and penalty == "none",
-            "lambdas takes one value, or one for each of 3 transitions": np.size(lambdas or 0)
+            "lambdas takes one value, or one for each of 3 transitions": np.size(self.lambdas or 0)
             not in (1, 3),
             f"grid must be [low, high], not {list(grid or ())}": grid
             and (len(grid) != 2 or grid[0] >= grid[1]),
             "penalty=none selects nothing, so method and intervals do not apply": selects
-            and penalty == "none",
+            and self.penalty == "none",
             "intervals=conditional holds only for the selection of relaxed_idm_ict": not self.relax
             and self.intervals == "conditional",
         }
@@ -108,18 +129,18 @@ class Estimator:
         return Relaxation(self.ebic_gamma, self.forward) if self.relax else None
 
     def search(self) -> Search:
-        """The penalties to try."""
-        family = self.penalty if self.penalty in CONCAVE else "elastic_net"
-        mixes = [FIXED_MIX[self.penalty]] if self.penalty in FIXED_MIX else self.mixes
+        """The penalties to try, and the criterion that chooses among them."""
+        is_net = isinstance(self._penalty_family, penalties._ElasticNet)
         return Search(
-            family,
-            tuple(dict.fromkeys(mixes)),
+            "elastic_net" if is_net else self.penalty,
+            self._mixes,
             None if self.grid is None else equidistant(self.grid, self.n_lambdas),
             self.n_lambdas,
             self.keep,
             self.gamma,
             SOLVERS[self.solver],
             self.exhaustive,
+            criterion=self._criterion,
         )
 
     def weighted(self, problem: Problem) -> Problem:
@@ -131,7 +152,7 @@ class Estimator:
         return problem.weighted([factor / np.maximum(size, 1e-8) for factor, size in pairs])
 
     def choose(self, problem: Problem) -> Selection:
-        """The penalized fit of least BIC among those that the settings leave open."""
+        """The penalized fit that the criterion prefers, of those that the settings leave open."""
         problem, search = self.weighted(problem), self.search()
         if self.lambdas is None:
             return select(problem, search)
@@ -140,8 +161,71 @@ class Estimator:
         return min(fits, key=lambda fit: fit.bic)
 
     def estimate(self, problem: Problem, rng: np.random.Generator | None = None) -> Estimation:
-        """Select, refit and put intervals on the effects. `rng` draws the halves of a split."""
+        """Select, refit and put intervals on the effects. `rng` draws the folds and the split."""
         if self.penalty == "none":
             estimate = refit(problem)
             return Estimation(None, estimate, wald(estimate), "none", problem)
+        if rng is not None:  # from a copy, so that a split is the same under every criterion
+            problem = replace(problem, seed=int(deepcopy(rng).integers(2**32)))
         return estimate_after(self.choose, problem, self.relaxation, self.intervals, rng)
+
+    def describe(self) -> str:
+        """How covariates are selected and their effects estimated, as a sentence for a report."""
+        if self.penalty == "none":
+            return "It is fitted by maximum likelihood, with no penalty and no selection."
+        name = self._penalty_family.name
+        name = "adaptive " * self.adaptive + _PENALTY_WORDS.get(name, name)
+        tuning = f"tuned by {self._criterion_text}" if self.lambdas is None else "at given lambdas"
+        kept = "; some covariates are always kept" if self.unpenalized else ""
+        weighted = " with a factor for each covariate" if self.factors else ""
+        steps = "leave or join the set" if self.forward else "leave the set"
+        by = _Bic(self.ebic_gamma).name
+        stepwise = f" They then {steps} by the {by} of unpenalized fits." if self.relax else ""
+        return (
+            f"Covariates are selected by the {name} penalty{weighted}, {tuning}{kept}.{stepwise} "
+            + _INTERVAL_WORDS[self.intervals]
+        )
+
+    def _factors(
+        self, terms: Sequence[Sequence[str]], terms_of: _by_covariate.TermsOf
+    ) -> list[Floats]:
+        """What `unpenalized` and `factors` make of the penalty of each transition's terms."""
+        named = {
+            "unpenalized": _by_covariate.listed(self.unpenalized, "unpenalized", 0),
+            "penalty.factors": _by_covariate.multipliers(self.factors, "penalty.factors"),
+        }
+        both = (_by_covariate.spread(own, key, terms, terms_of, 1) for key, own in named.items())
+        return list(map(np.multiply, *both))
+
+    @property
+    def _family(self) -> Family:
+        """The variant of the illness-death model that is fitted."""
+        return Family()
+
+    @property
+    def _penalty_family(self) -> PenaltyFamily:
+        return penalties._family(self.penalty, self.gamma)
+
+    @property
+    def _mixes(self) -> tuple[float, ...]:
+        fixed = self._penalty_family.mix
+        return tuple(dict.fromkeys(self.mixes)) if fixed is None else (fixed,)
+
+    @property
+    def _criterion(self) -> Criterion:
+        if isinstance(self.criterion, Criterion):
+            return self.criterion
+        built = _Bic(), _Bic(self.ebic_gamma), _Aic(), CrossValidation(self.folds)
+        return built[_CRITERIA.index(self.criterion)]
+
+    @property
+    def _criterion_text(self) -> str:
+        return f"{self.folds}-fold " * (self.criterion == "cv") + self._criterion.name
+
+
+_PENALTY_WORDS = {"elastic_net": "elastic net", "mcp": "MCP", "scad": "SCAD"}
+_INTERVAL_WORDS = {
+    "refit": "The selected model is refitted without the penalty.",
+    "split": "One random half of the subjects selects, and the other gives the estimates.",
+    "conditional": "The selected model is refitted, with intervals conditional on the selection.",
+}

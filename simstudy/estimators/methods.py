@@ -1,23 +1,24 @@
 """A study's built-in methods: an `Estimator` on a model. The paper's are in its section 3."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import ClassVar
 
 import numpy as np
 
-from simstudy.arrays import Floats
+from simstudy.arrays import Bools, Floats
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.errors import InputError
-from simstudy.estimators.contract import MethodResult, TrainingSample
+from simstudy.estimators import _by_covariate
+from simstudy.estimators.contract import STATES, MethodResult, TrainingSample
 from simstudy.estimators.estimator import Estimator
 from simstudy.model import problems
 from simstudy.model.baselines import Clock
 from simstudy.model.breslow import cox_illness_probability
+from simstudy.model.families._base import Family
 from simstudy.model.inference.intervals import CoefficientIntervals, wald
-from simstudy.model.inference.refit import Estimate, refit
-from simstudy.model.prediction import illness_probability
+from simstudy.model.inference.refit import Estimate, _placed, refit
 from simstudy.model.problems import Problem
 from simstudy.model.search.selection import Selection
 from simstudy.settings import checked, number, one_of
@@ -30,27 +31,69 @@ _CLOCK = one_of("study", "onset")
 class RegIdmIct(Estimator):
     """The regularized illness-death model for interval-censored times, as a study's method.
 
-    A subclass may replace any step: `problem`, `search`, `choose`, `analyse` or `predictor`.
-    With `clock="onset"`, death after illness runs on the time since onset.
+    It takes every setting of `Estimator`. A subclass may replace `search`, `choose`, `estimate`
+    or `analyse`, and serves in `fit` as well. For a study alone it may replace `problem` and
+    `predictor`.
+
+    Attributes:
+        clock: study; or onset, with which death after illness runs on the time since onset.
+        covariates: In a study, those to fit: `["x2", "x3"]`, or `{"0->1": ["x2"]}`. By default,
+            all. A study's target is always among them.
     """
 
     clock: Clock = field(default="study", kw_only=True)
+    covariates: Sequence[str] | Mapping[str, Sequence[str]] | None = field(
+        default=None, kw_only=True
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()
         checked(_CLOCK, self.clock, "clock")
+        _by_covariate.listed(self.covariates, "covariates", 1)
 
     def __call__(self, sample: TrainingSample) -> MethodResult:
         problem = self.problem(sample)
-        selection, estimate, intervals = self.analyse(problem, sample.rng)
+        fitted, among = self._as_asked(problem, sample)
+        selection, estimate, intervals = self.analyse(fitted, sample.rng)
+        if among:
+            estimate = estimate._widened(among, problem.centers)
+            intervals = CoefficientIntervals(
+                *(tuple(map(partial(_placed, fill=np.nan), own, among)) for own in intervals)
+            )
         predict = self.predictor(problem, estimate)
         if sample.start:
             predict = partial(predict, start=sample.start)
-        return _result(estimate, intervals, predict, selection)
+        return _result(estimate, intervals, predict, sample.start, selection)
+
+    def describe(self) -> str:
+        return f"{self._model_text} {super().describe()}"
+
+    @property
+    def _model_text(self) -> str:
+        return _illness_death_text("interval-censored onsets", self.clock)
+
+    def _as_asked(self, problem: Problem, sample: TrainingSample) -> tuple[Problem, list[Bools]]:
+        """With the settings that name covariates; and those left in, unless that is all of them."""
+        named = self.covariates, self.unpenalized, self.factors, sample.target
+        if all(setting is None for setting in named):
+            return problem, []
+        names = list(sample.names) or [f"x{j + 1}" for j in range(sample.covariates.shape[1])]
+        if any(len(own) != len(names) for own in problem.factors):
+            raise InputError("A target or a named covariate needs the sample's own columns.")
+        terms, terms_of = [names] * len(problem.factors), _by_covariate.among(names)
+        factors = [*map(np.multiply, problem.factors, self._factors(terms, terms_of))]
+        among = _by_covariate.marked(self.covariates, "covariates", terms, terms_of)
+        if sample.target:
+            transition, column = sample.target
+            for h, own in enumerate(among):
+                own[column] = True
+                factors[h][column] *= TRANSITIONS[h] != transition
+        problem = problem.weighted(factors)
+        return (problem, []) if np.all(among) else (problem._restricted(among), among)
 
     def problem(self, sample: TrainingSample) -> Problem:
         """The model to fit."""
-        return _illness_death(sample, self.clock)
+        return _illness_death(sample, self.clock, self._family)
 
     def analyse(
         self, problem: Problem, rng: np.random.Generator
@@ -86,6 +129,10 @@ class RegIdmTt(RegIdmIct):
 
     needs_true_times: ClassVar[bool] = True
 
+    @property
+    def _model_text(self) -> str:
+        return _illness_death_text("the true times of onset, which no cohort has", self.clock)
+
     def problem(self, sample: TrainingSample) -> Problem:
         assert sample.true_outcome is not None
         return problems.true_times(
@@ -105,6 +152,17 @@ class RegPhm(RegIdmIct):
         if self.clock != "study":
             raise InputError("clock does not apply: death after illness is not modelled")
 
+    @property
+    def _model_text(self) -> str:
+        return f"Cause-specific proportional hazards for illness and death. {self._times_text}"
+
+    @property
+    def _times_text(self) -> str:
+        return (
+            "Onset is put at the middle of its interval. An undiagnosed death counts if it comes "
+            f"within {self.window:g} of the last visit, at which all others are censored."
+        )
+
     def problem(self, sample: TrainingSample) -> Problem:
         covariates = [sample.covariates] * 2
         return problems.cause_specific(
@@ -116,6 +174,10 @@ class RegPhm(RegIdmIct):
 class RegCox(RegPhm):
     """The times of `RegPhm`, with the partial likelihood and Breslow's baseline."""
 
+    @property
+    def _model_text(self) -> str:
+        return f"Cause-specific Cox models for illness and death. {self._times_text}"
+
     def problem(self, sample: TrainingSample) -> Problem:
         return problems.cox(sample.outcome, [sample.covariates] * 2, window=self.window)
 
@@ -125,7 +187,7 @@ class RegCox(RegPhm):
 
 
 class OracleIdmIct:
-    """The unpenalized illness-death model on the covariates that truly act."""
+    """The unpenalized illness-death model on the covariates that truly act, and the target."""
 
     needs_true_effects = True
     clock: Clock = "study"
@@ -135,25 +197,48 @@ class OracleIdmIct:
 
     def __call__(self, sample: TrainingSample) -> MethodResult:
         assert sample.true_effects is not None
-        problem = _illness_death(sample, self.clock)
-        estimate = refit(problem, [sample.true_effects[name] != 0 for name in TRANSITIONS])
-        return _result(estimate, wald(estimate), partial(_predict, estimate, start=sample.start))
+        acting = {name: sample.true_effects[name] != 0 for name in TRANSITIONS}
+        if sample.target:
+            acting[sample.target[0]][sample.target[1]] = True
+        estimate = refit(_illness_death(sample, self.clock, Family()), list(acting.values()))
+        predict = partial(_predict, estimate, start=sample.start)
+        return _result(estimate, wald(estimate), predict, sample.start)
+
+    def describe(self) -> str:
+        """What it does, as sentences for a report."""
+        model = _illness_death_text("interval-censored onsets", self.clock)
+        return f"{model} It is given the covariates that truly act, and has no penalty."
 
 
-def _illness_death(sample: TrainingSample, clock: Clock) -> Problem:
+def _illness_death_text(times: str, clock: Clock) -> str:
+    since = " Death after illness runs on the time since onset." if clock == "onset" else ""
+    return f"The illness-death model, fitted to {times}.{since}"
+
+
+def _illness_death(sample: TrainingSample, clock: Clock, family: Family) -> Problem:
     covariates = [sample.covariates] * 3
-    return problems.illness_death(sample.outcome, covariates, sample.baseline, clock=clock)
+    return problems.illness_death(
+        sample.outcome, covariates, sample.baseline, clock=clock, family=family
+    )
 
 
 def _predict(estimate: Estimate, covariates: Floats, times: Floats, start: float = 0.0) -> Floats:
-    illness, death, *_ = estimate.intensities
-    return illness_probability(illness, death, covariates, covariates, times, start)
+    fitted = estimate.intensities, estimate.extra
+    return estimate.family.illness_probability(*fitted, covariates, times, start)
+
+
+def _states(
+    estimate: Estimate, start: float, covariates: Floats, times: Floats
+) -> dict[str, Floats]:
+    found = estimate._forecast([covariates] * 3, np.full(len(covariates), start), times)
+    return {name: found[name] for name in STATES}
 
 
 def _result(
     estimate: Estimate,
     intervals: CoefficientIntervals,
     predict: Callable[..., Floats],
+    start: float,
     selection: Selection | None = None,
 ) -> MethodResult:
     def named(values: Sequence) -> dict:
@@ -174,4 +259,5 @@ def _result(
         message="; ".join(text for text, happened in troubles.items() if happened),
         mix=selection.mix if selection else None,
         lambdas=named(selection.lambdas if selection else ()),
+        states=partial(_states, estimate, start) if len(estimate.baselines) == 3 else None,
     )

@@ -1,16 +1,21 @@
 """Penalties on the standardized coefficients.
 
-Each is written as `l1 * |x|` plus a differentiable remainder, which is all that a solver needs.
+A `PenaltyFamily` is a penalty as its user chooses it. At given lambdas it makes a
+`PenaltyFunction`: `l1 * |x|` plus a differentiable remainder, which is all that a solver needs.
 Every array has one entry for each parameter.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 
 from simstudy.arrays import Floats
+from simstudy.errors import InputError
 from simstudy.model.compiled import kernel
 from simstudy.model.terms import Terms
+from simstudy.settings import rule
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,3 +127,118 @@ def scad(lambdas: Floats, mix: float, gamma: float, curvature: Floats) -> Penalt
     """The smoothly clipped absolute deviation, scaled as `mcp` is."""
     net = elastic_net(lambdas, mix)
     return FoldedConcave(net.l1, net.ridge, net.l1 / curvature, gamma * net.l1 / curvature)
+
+
+class PenaltyFamily:
+    """A penalty on each standardized coefficient. A new one is a subclass with a `shape`.
+
+    Attributes:
+        mix: The penalty's share, the rest being ridge. With None, the search tries its `mixes`.
+    """
+
+    mix: ClassVar[float | None] = 1.0
+
+    def shape(self, size: Floats, lam: Floats, information: Floats) -> tuple[Any, Any, Any]:
+        """The penalty, which is taken off the log-likelihood. Each array has a value a coefficient.
+
+        Args:
+            size: The coefficient's absolute value; for a factor or spline, the term's size.
+            lam: Its lambda, which is positive. The penalty's slope at size 0 must equal it.
+            information: Roughly the log-likelihood's curvature in the coefficient.
+
+        Returns:
+            The penalty, and its first and second derivatives in `size`.
+        """
+        raise InputError(f"The penalty {self.name} needs a method shape(size, lam, information).")
+
+    @property
+    def name(self) -> str:
+        """What reports call it: by default, the name of its class."""
+        return type(self).__name__
+
+    def _function(self, lambdas: Floats, mix: float, information: Floats) -> PenaltyFunction:
+        net = elastic_net(lambdas, mix)
+        on = net.l1 > 0
+        lam, information = net.l1[on], information[on]
+        if not np.allclose(self.shape(0 * lam, lam, information)[1], lam):
+            raise InputError(f"The slope of the penalty {self.name} at size 0 must equal lam.")
+        return _Shaped(net.l1, net.ridge, lambda x: self.shape(np.abs(x[on]), lam, information))
+
+
+@dataclass(frozen=True, eq=False)
+class _Shaped(PenaltyFunction):
+    """Ridge, plus a family's `shape` on the parameters that have a lambda."""
+
+    shape: Callable[[Floats], tuple[Any, Any, Any]]
+
+    def value(self, x: Floats) -> float:
+        return float(np.sum(self.shape(x)[0]) + self.ridge @ (x * x))
+
+    def remainder(self, x: Floats) -> tuple[Floats, Floats]:
+        (slope, bend), on = super().remainder(x), self.l1 > 0
+        _, first, second = self.shape(x)
+        slope[on] += np.sign(x[on]) * (first - self.l1[on])
+        bend[on] += second * (x[on] != 0)
+        return slope, bend
+
+
+class _ElasticNet(PenaltyFamily):
+    name, mix = "elastic_net", None
+
+    def _function(self, lambdas: Floats, mix: float, information: Floats) -> PenaltyFunction:
+        return elastic_net(lambdas, mix)
+
+
+class _Lasso(_ElasticNet):
+    name, mix = "lasso", 1.0  # type: ignore[assignment]
+
+
+class _Ridge(_ElasticNet):
+    name, mix = "ridge", 0.0  # type: ignore[assignment]
+
+
+class _NoPenalty(_Ridge):
+    name = "none"
+
+
+@dataclass(frozen=True)
+class _Mcp(PenaltyFamily):
+    gamma: float = 3.0
+    name, mix, least_gamma = "mcp", None, 1.0
+
+    def __post_init__(self) -> None:
+        if self.gamma <= self.least_gamma:
+            raise InputError(
+                f"gamma must be above {self.least_gamma:g} for {self.name}, not {self.gamma!r}"
+            )
+
+    def _function(self, lambdas: Floats, mix: float, information: Floats) -> PenaltyFunction:
+        return mcp(lambdas, mix, self.gamma, information)
+
+
+@dataclass(frozen=True)
+class _Scad(_Mcp):
+    gamma: float = 3.7
+    name, least_gamma = "scad", 2.0
+
+    def _function(self, lambdas: Floats, mix: float, information: Floats) -> PenaltyFunction:
+        return scad(lambdas, mix, self.gamma, information)
+
+
+_BUILT_IN: dict[Any, Any] = {
+    family.name: family for family in (_NoPenalty, _Lasso, _Ridge, _ElasticNet, _Mcp, _Scad)
+}
+_PENALTY = rule(
+    f"one of {', '.join(_BUILT_IN)}, or a PenaltyFamily",
+    lambda value: (
+        isinstance(value, PenaltyFamily) or (isinstance(value, str) and value in _BUILT_IN)
+    ),
+)
+
+
+def _family(penalty: str | PenaltyFamily, gamma: float | None = None) -> PenaltyFamily:
+    """The family that a name stands for, with this `gamma` if it has one."""
+    if isinstance(penalty, PenaltyFamily):
+        return penalty
+    kind = _BUILT_IN[penalty]
+    return kind(gamma) if gamma is not None and hasattr(kind, "gamma") else kind()

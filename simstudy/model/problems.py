@@ -10,7 +10,7 @@ Their arguments, each with an entry a transition unless it is shared:
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import get_args
 
@@ -21,6 +21,7 @@ from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods
 from simstudy.errors import InputError
 from simstudy.model.baselines.base import Baseline, Baselines, Clock, each_transition
+from simstudy.model.families._base import Family
 from simstudy.model.likelihoods import factorization
 from simstudy.model.likelihoods.factorization import Part, imputed_times
 from simstudy.model.regression import Regression
@@ -37,6 +38,7 @@ class Problem:
 
     `covariates` (rows x covariates), the penalty `factors` and `groups` have an entry a transition,
     and so has `baseline` where they differ. The blocks see (covariates - centers) / scales.
+    `seed` fixes the folds of a cross-validation.
     """
 
     outcome: Outcome
@@ -50,6 +52,18 @@ class Problem:
     clock: Clock = "study"
     periods: Periods | None = None
     groups: tuple[Ints, ...] | None = None
+    family: Family = field(default=Family(), kw_only=True)
+    seed: int = field(default=0, kw_only=True)
+
+    @property
+    def _block_factors(self) -> list[Floats]:
+        """Each transition's penalty factors as they act: the members of a term share one."""
+        return [factors for block in self.blocks for factors in block.factors]
+
+    @property
+    def _candidates(self) -> int:
+        """How many coefficients a penalty acts on."""
+        return sum(int(block.penalized.sum()) for block in self.blocks)
 
     @property
     def baselines(self) -> tuple[Baseline, ...]:
@@ -64,6 +78,15 @@ class Problem:
         taken = {key: z[rows] for key, z in taken.items()}
         covariates = tuple(taken[id(z)] for z in self.covariates)
         return _assembled(replace(self, outcome=outcome, covariates=covariates, periods=periods))
+
+    def _restricted(self, keep: Sequence[Bools]) -> "Problem":
+        """The same model with only these covariates of each transition."""
+
+        def kept(values: Sequence[np.ndarray]) -> tuple:
+            return tuple(own[..., mask] for own, mask in zip(values, keep, strict=True))
+
+        fewer = replace(self, covariates=kept(self.covariates), factors=kept(self.factors))
+        return _assembled(replace(fewer, groups=self.groups and kept(self.groups)))
 
     def weighted(self, factors: Sequence[Floats]) -> "Problem":
         """The same model with these penalty factors."""
@@ -93,11 +116,15 @@ def illness_death(
     clock: Clock = "study",
     periods: Periods | None = None,
     groups: Groups = None,
+    *,
+    family: Family | None = None,
 ) -> Problem:
     """The illness-death model with interval-censored onset. `density` scales the quadrature."""
     baselines = _suited(baseline, outcome, 3, clock)
-    build = partial(factorization.interval_censored, baselines, density, clock)
-    return _problem(outcome, covariates, baselines, build, unpenalized, periods, groups, clock)
+    family = family or Family()
+    build = partial(factorization.interval_censored, baselines, density, clock, family=family)
+    problem = _problem(outcome, covariates, baselines, build, unpenalized, periods, groups, clock)
+    return replace(problem, family=family)
 
 
 def true_times(
@@ -163,8 +190,8 @@ def _suited(
     sudden = np.sum(outcome.ill & outcome.dead & (outcome.left == outcome.time))
     if sudden and dying.singular:
         raise InputError(
-            f"{sudden} subjects die at the very time of their onset, where a Weibull intensity "
-            "on clock=onset is 0 or infinite. Use baseline=mspline or baseline=piecewise."
+            f"{sudden} subjects die at the very time of their onset, where a {dying.name} "
+            "intensity on clock=onset is 0 or infinite. Use baseline=mspline or baseline=piecewise."
         )
     return (*baselines[:2], dying.suited_to(outcome.time - outcome.left))
 

@@ -1,30 +1,46 @@
 """The format of model.json: a fitted model apart from its data.
 
-Format 2 adds the fields from `clock` on, and a transition's own `baseline`. Each defaults to what
-format 1 meant, so one class reads both.
+Format 2 adds the fields from `clock` to `intake`, and a transition's own `baseline`. Format 3 adds
+the later fields, each transition's `order` of terms, and more baselines. Each new field defaults
+to what the earlier formats meant, so one class reads them all.
 """
 
 import json
+import warnings
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Self
+from typing import Annotated, Any, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import BaseModel, ConfigDict, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
 
 from simstudy.arrays import Floats
 from simstudy.cohort.covariates.coding import Covariate
 from simstudy.cohort.covariates.encoding import Encoding
 from simstudy.cohort.import_settings import ImportSettings
 from simstudy.cohort.outcome import TRANSITIONS
+from simstudy.cohort.rows import DataWarning
 from simstudy.cohort.sample import Sample
 from simstudy.errors import InputError
-from simstudy.model.baselines import Clock
+from simstudy.model._term_order import order_of_the_fit, were_keys_moved
+from simstudy.model.baselines import Baseline, Clock
+from simstudy.model.baselines._custom import CustomBaseline
 from simstudy.model.baselines.spec import BaselineSpec
 from simstudy.model.inference.refit import Estimate
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
+
+
+def _baseline(value: Any) -> BaselineSpec | CustomBaseline:
+    """By its name, so that an error in one kind is not reported as errors in both."""
+    is_custom = isinstance(value, dict) and value.get("name") == "custom"
+    if isinstance(value, CustomBaseline) or is_custom:
+        return CustomBaseline.model_validate(value)
+    return BaselineSpec.model_validate(value)
+
+
+_AnyBaseline = Annotated[BaselineSpec | CustomBaseline, BeforeValidator(_baseline)]
 
 
 class _Part(BaseModel):
@@ -43,7 +59,7 @@ class TransitionRecord(_Part):
 
     theta: list[float]
     terms: dict[str, TermRecord]
-    baseline: BaselineSpec | None = None
+    baseline: _AnyBaseline | None = None
 
 
 class PenaltyRecord(_Part):
@@ -72,7 +88,7 @@ class Record(_Part):
     last_time: float
     warnings: list[str]
     covariates: list[Covariate]
-    baseline: BaselineSpec
+    baseline: _AnyBaseline
     transitions: dict[str, TransitionRecord]
     covariance: list[list[float]] | None
     clock: Clock = "study"
@@ -86,7 +102,7 @@ class Record(_Part):
         if tuple(self.transitions) != TRANSITIONS:
             raise ValueError(f"transitions must be {', '.join(TRANSITIONS)}")
         for (name, own), spec in zip(self.transitions.items(), self.baselines, strict=True):
-            lower = spec.build().lower
+            lower = np.array(own.theta) if isinstance(spec, CustomBaseline) else spec.build().lower
             if len(own.theta) != len(lower) or (own.theta < lower).any():
                 raise ValueError(f"theta of {name} does not suit the baseline")
             if not set(own.terms) <= set(self.encoder.terms):
@@ -97,7 +113,7 @@ class Record(_Part):
         return self
 
     @property
-    def baselines(self) -> list[BaselineSpec]:
+    def baselines(self) -> list[BaselineSpec | CustomBaseline]:
         """Each transition's."""
         return [own.baseline or self.baseline for own in self.transitions.values()]
 
@@ -123,6 +139,22 @@ class Record(_Part):
             self.converged,
             self.clock,
         )
+
+    def _with_code(self, baseline: Baseline) -> "Record":
+        """With a user's baseline, which a file does not hold."""
+        transitions = {}
+        for (name, own), spec in zip(self.transitions.items(), self.baselines, strict=True):
+            if not isinstance(spec, CustomBaseline):
+                raise InputError(f"baseline does not apply: the model's is {spec.name}, built in.")
+            transitions[name] = own.model_copy(update={"baseline": spec.given(baseline, own.theta)})
+        return self.model_copy(update={"transitions": transitions})
+
+    def _as_json(self) -> str:
+        """The text of model.json, in today's format."""
+        content = self.model_dump(mode="json") | {"format_version": FORMAT_VERSION}
+        for own in content["transitions"].values():
+            own["order"] = list(own["terms"])
+        return json.dumps(content, indent=1, ensure_ascii=False) + "\n"
 
     def matrices(self, values: pd.DataFrame) -> list[Floats]:
         """Each transition's covariates (subjects x terms), from a table of encoded terms."""
@@ -152,8 +184,51 @@ def read_record(path: str | Path) -> Record:
             f"{FORMAT_VERSION}. Upgrade simstudy."
         )
     try:
-        return Record.model_validate(content)
+        if version >= 3:
+            return Record.model_validate(_in_listed_order(content))
+        record = Record.model_validate(content)
+        return _in_fitted_order(record, path) if were_keys_moved(content) else record
     except ValidationError as error:
         first = error.errors()[0]
         fault = [".".join(map(str, first["loc"])), first["msg"].removeprefix("Value error, ")]
         raise InputError(f"'{path}' is damaged: {': '.join(filter(None, fault))}") from None
+    except (KeyError, TypeError, AttributeError):
+        raise InputError(
+            f"'{path}' is damaged: transitions: each must list the order of its terms"
+        ) from None
+
+
+def _in_listed_order(content: dict[str, Any]) -> dict[str, Any]:
+    transitions = {
+        name: dict(content["transitions"][name]) for name in sorted(content["transitions"])
+    }
+    for own in transitions.values():
+        if sorted(order := own.pop("order")) != sorted(own["terms"]):
+            raise KeyError
+        own["terms"] = {term: own["terms"][term] for term in order}
+    return content | {"transitions": transitions}
+
+
+def _in_fitted_order(record: Record, path: Path) -> Record:
+    """An older file whose keys were moved: in order again, or else without its covariance."""
+    if record.covariance is None or all(len(own.terms) < 2 for own in record.transitions.values()):
+        return record
+    order = (
+        order_of_the_fit(record.covariates, record.intake) if record.format_version > 1 else None
+    )
+    if order and all(set(own.terms) <= set(order[h]) for h, own in record.transitions.items()):
+        transitions = {
+            h: own.model_copy(
+                update={"terms": {t: own.terms[t] for t in order[h] if t in own.terms}}
+            )
+            for h, own in record.transitions.items()
+        }
+        return record.model_copy(update={"transitions": transitions})
+    warnings.warn(
+        f"The keys of '{path}' were sorted or moved after it was saved, and its covariance "
+        "followed their order. Predictions are right, but have no intervals. For those, use the "
+        "file as it was saved, or fit again.",
+        DataWarning,
+        stacklevel=4,
+    )
+    return record.model_copy(update={"covariance": None})

@@ -193,7 +193,7 @@ def test_intensities_are_the_weibulls_at_the_covariates_means(small, expected):
     ("settings", "message"),
     [
         ({"penalty": "lars"}, "penalty must be one of"),
-        ({"baseline": "gompertz"}, "baseline must be one of"),
+        ({"baseline": "lognormal"}, "baseline must be one of"),
         ({"knots": [1, 9, 18]}, "must cover the data's times, 0 to 18"),
         ({"knots": [0, 9, 9, 18]}, "increasing"),
         ({"knots": 1}, "baseline.knots must be a whole number"),

@@ -47,7 +47,7 @@ def test_a_version_1_file_predicts_as_a_new_fit_does(cohort, baseline, name):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 3}, "version 3.*Upgrade"),
+        ({"format_version": 4}, "version 4.*Upgrade"),
         ({"format_version": None}, "is not a model.json"),
         ({"covariance": [[1.0]]}, "damaged: covariance must be 15 by 15"),
         ({"covariates": []}, "belongs to no covariate"),

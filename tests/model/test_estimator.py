@@ -17,7 +17,8 @@ def test_fit_s_method_is_the_study_s(name):
 @pytest.mark.parametrize(("penalty", "mix"), [("lasso", 1), ("ridge", 0), ("none", None)])
 def test_a_study_takes_every_penalty(cohort, penalty, mix):
     sample = TrainingSample(*cohort, Weibull(), np.random.default_rng(0))
-    result = MethodSpec.builtin("reg_phm", penalty=penalty, n_lambdas=4).build()(sample)
+    search = {} if penalty == "none" else {"n_lambdas": 4}
+    result = MethodSpec.builtin("reg_phm", penalty=penalty, **search).build()(sample)
     assert result.mix == mix
     assert result.selected["0->1"].all() == (penalty != "lasso")
 

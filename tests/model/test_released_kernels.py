@@ -1,10 +1,10 @@
 """The pieces of the likelihood that release 0.1.0 made public still compute what they did."""
 
 import numpy as np
+from simstudy.model.quadrature import Intervals
 
 from simstudy.model.baselines import MSpline
 from simstudy.model.likelihoods import histories
-from simstudy.model.quadrature import Intervals
 
 # What the release gives for each array below, as a sum with weights cos(0), cos(1), ...
 RELEASED = [

@@ -40,7 +40,10 @@ class _Difference:
 
 
 class Baseline(ABC):
-    """A family alpha0(t; theta), with its integral A0(t; theta)."""
+    """A family alpha0(t; theta), with its integral A0(t; theta), and their derivatives in theta.
+
+    `ParametricBaseline` needs only the two formulas.
+    """
 
     @property
     @abstractmethod
@@ -65,6 +68,11 @@ class Baseline(ABC):
 
         The function returned takes the parameters, a row for each transition.
         """
+
+    @property
+    def name(self) -> str:
+        """What reports call it: by default, the name of its class."""
+        return type(self).__name__
 
     def cuts(self, start: Floats, stop: Floats) -> tuple[Ints, Floats]:
         """Where quadrature must cut these intervals: the interval and the time of each cut."""

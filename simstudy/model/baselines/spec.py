@@ -8,23 +8,25 @@ from pydantic import NonNegativeFloat, PositiveFloat, field_validator, model_val
 
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
-from simstudy.model.baselines import Baseline, MSpline, Piecewise, Weibull
+from simstudy.model.baselines import Baseline, Gompertz, MSpline, Piecewise, Weibull
 from simstudy.settings import Settings
 
 USUAL_KNOTS = 3  # the paper's: both ends and the middle
 MOST_KNOTS = 30
 _WITH_KNOTS: dict[str, Any] = {"mspline": MSpline, "piecewise": Piecewise}
-FAMILIES = ("weibull", *_WITH_KNOTS)
+_WITHOUT_KNOTS: dict[str, Any] = {"weibull": Weibull, "gompertz": Gompertz}
+_BUILT_IN = (*_WITHOUT_KNOTS.values(), *_WITH_KNOTS.values())
+FAMILIES = (*_WITHOUT_KNOTS, *_WITH_KNOTS)
 
 
 class BaselineSpec(Settings):
     """A family of baseline intensities.
 
     `knots` are times, both ends included, or their number; `placed` turns a number into times.
-    `reference` is the time by which a fitted Weibull is parameterized.
+    `reference` is the time by which a fitted Weibull or Gompertz is parameterized.
     """
 
-    name: Literal["mspline", "weibull", "piecewise"] = "mspline"
+    name: Literal["mspline", "weibull", "piecewise", "gompertz"] = "mspline"
     knots: tuple[NonNegativeFloat, ...] | int | None = None
     placement: Literal["equidistant", "quantile"] = "equidistant"
     reference: PositiveFloat | None = None
@@ -45,9 +47,11 @@ class BaselineSpec(Settings):
 
     @model_validator(mode="after")
     def _suits_the_family(self) -> Self:
-        if self.name == "weibull" and (self.knots is not None or self.placement != "equidistant"):
-            raise ValueError("weibull has no knots. Knots do not apply to it, nor does placement")
-        if self.name != "weibull" and self.reference is not None:
+        if not self.has_knots and (self.knots is not None or self.placement != "equidistant"):
+            raise ValueError(
+                f"{self.name} has no knots. Knots do not apply to it, nor does placement"
+            )
+        if self.has_knots and self.reference is not None:
             raise ValueError(f"{self.name} has no reference time")
         if isinstance(self.knots, tuple) and self.placement != "equidistant":
             raise ValueError("placement needs a number of knots, not a list of them")
@@ -56,10 +60,15 @@ class BaselineSpec(Settings):
     @classmethod
     def of(cls, baseline: Baseline) -> Self:
         """The settings that `build` this baseline."""
-        names: dict[type, Any] = {family: name for name, family in _WITH_KNOTS.items()}
-        if isinstance(baseline, Weibull):
-            return cls(name="weibull", reference=baseline.reference)
-        return cls(name=names[type(baseline)], knots=vars(baseline)["knots"])
+        names: dict[type, Any] = {v: k for k, v in (_WITH_KNOTS | _WITHOUT_KNOTS).items()}
+        name = "weibull" if isinstance(baseline, Weibull) else names[type(baseline)]
+        setting = "knots" if name in _WITH_KNOTS else "reference"
+        return cls(name=name, **{setting: vars(baseline)[setting]})
+
+    @property
+    def has_knots(self) -> bool:
+        """Whether the family is a spline."""
+        return self.name in _WITH_KNOTS
 
     @property
     def times(self) -> tuple[float, ...] | None:
@@ -68,7 +77,7 @@ class BaselineSpec(Settings):
 
     def placed(self, first: float, last: float, events: Floats | None = None) -> Self:
         """With a number of knots laid from `first` to `last`; quantiles are those of `events`."""
-        if self.name == "weibull" or isinstance(self.knots, tuple):
+        if not self.has_knots or isinstance(self.knots, tuple):
             return self
         knots = np.linspace(first, last, self.knots or USUAL_KNOTS)
         if self.placement == "quantile":
@@ -83,8 +92,8 @@ class BaselineSpec(Settings):
 
     def build(self) -> Baseline:
         """The family itself. Its knots must have been `placed`."""
-        if self.name == "weibull":
-            return Weibull(self.reference or 1.0)
+        if not self.has_knots:
+            return _WITHOUT_KNOTS[self.name](self.reference or 1.0)
         if self.times is None:
             raise InputError(f"The {self.name} baseline needs the times of its knots.")
         return _WITH_KNOTS[self.name](self.times)

@@ -1,7 +1,7 @@
 """The unpenalized fit of a selected model, and its covariance (the paper's section 2.5)."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -9,6 +9,7 @@ from scipy.linalg import block_diag
 
 from simstudy.arrays import Bools, Floats
 from simstudy.model.baselines.base import Baseline, Baselines, Clock, each_transition, theta_slices
+from simstudy.model.families._base import Family
 from simstudy.model.penalties import PenaltyFunction
 from simstudy.model.prediction import Intensity
 from simstudy.model.problems import Problem
@@ -26,8 +27,10 @@ FLAT = 1e-10  # an eigenvalue of the information's correlation matrix below this
 class Estimate:
     """A maximum-likelihood fit.
 
-    `parameters` holds every transition's theta, then every transition's selected coefficients on
-    their own scale. In `covariance`, a spline weight at zero counts as known, and has a row of
+    `parameters` holds every transition's theta, any extra parameters of the `family`, and then
+    every transition's selected coefficients on their own scale.
+
+    In `covariance`, a spline weight at zero counts as known, and has a row of
     zeros. Where the data cannot tell parameters apart, it is a pseudo-inverse and `identified`
     is false. `baseline` and `clock` are those of the `Problem`. A Cox model has no baseline, no
     theta and no `intensities`.
@@ -42,6 +45,7 @@ class Estimate:
     loglik: float
     converged: bool
     clock: Clock = "study"
+    family: Family = field(default=Family(), kw_only=True)
 
     @property
     def baselines(self) -> tuple[Baseline, ...]:
@@ -71,8 +75,32 @@ class Estimate:
 
     @property
     def n_theta(self) -> int:
-        """How many of `parameters` belong to the baselines."""
+        """How many of `parameters` belong to the baselines and the family."""
         return len(self.parameters) - sum(int(mask.sum()) for mask in self.selected)
+
+    @property
+    def extra(self) -> Floats:
+        """The estimates of the family's extra parameters."""
+        return self.parameters[self.n_theta - len(self.family.extra) : self.n_theta]
+
+    def _forecast(
+        self,
+        covariates: Sequence[Floats],
+        start: Floats,
+        horizon: Floats,
+        onset: Floats | float | None = None,
+    ) -> dict[str, Floats]:
+        """The state probabilities and expected times, for each row of the covariates."""
+        runs = self.family.forecasts(
+            self.intensities, self.extra, covariates, start, horizon, onset
+        )
+        chunks = [forecast.at(forecast.thetas, forecast.eta) for _, forecast in runs]
+        return {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
+
+    def _widened(self, among: Sequence[Bools], centers: tuple[Floats, ...]) -> "Estimate":
+        """As a fit of more covariates, of which those marked in `among` were the candidates."""
+        selected = tuple(map(_placed, self.selected, among))
+        return replace(self, selected=selected, centers=centers)
 
     def at(self, parameters: Floats) -> tuple[Intensity, ...]:
         """The intensities at other values of `parameters`."""
@@ -85,9 +113,15 @@ class Estimate:
 
     def _by_covariate(self, values: Floats, fill: float) -> tuple[Floats, ...]:
         selected = np.concatenate(self.selected)
-        spread = np.full(len(selected), fill)
-        spread[selected] = values[self.n_theta :]
+        spread = _placed(np.asarray(values[self.n_theta :], float), selected, fill)
         return tuple(np.split(spread, np.cumsum([len(mask) for mask in self.selected])[:-1]))
+
+
+def _placed(values: np.ndarray, among: Bools, fill: float = 0) -> np.ndarray:
+    """`values` at the places marked in `among`, and `fill` at the others."""
+    spread = np.full(len(among), fill, values.dtype)
+    spread[among] = values
+    return spread
 
 
 def refit(
@@ -132,6 +166,7 @@ def estimate_from(
         loglik=sum(point.loglik for point in points),
         converged=all(solution.converged for solution in solutions),
         clock=problem.clock,
+        family=problem.family,
     )
 
 

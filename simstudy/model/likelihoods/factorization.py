@@ -9,10 +9,10 @@ from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods
 from simstudy.model.baselines import Baseline, Clock
+from simstudy.model.families._base import Family
 from simstudy.model.likelihoods.base import Likelihood
 from simstudy.model.likelihoods.cox import PartialLikelihood
 from simstudy.model.likelihoods.exact import ProportionalHazards
-from simstudy.model.likelihoods.interval_censored import IntervalCensored
 
 # An independent factor of the likelihood, and the rows that it concerns, in its order.
 Part = tuple[Likelihood, Ints | slice]
@@ -24,9 +24,12 @@ def interval_censored(
     clock: Clock,
     outcome: Outcome,
     periods: Periods | None = None,
+    *,
+    family: Family | None = None,
 ) -> list[Part]:
     """One part, as the unknown onset ties the three transitions together."""
-    return [(IntervalCensored(baselines, outcome, density, clock, periods), slice(None))]
+    likelihood = (family or Family()).likelihood(baselines, density, clock, outcome, periods)
+    return [(likelihood, slice(None))]
 
 
 def true_times(

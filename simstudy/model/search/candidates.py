@@ -18,7 +18,10 @@ LARGEST_ERROR = 0.2  # a solved fit that no quadratic projects this well gets on
 
 @dataclass(eq=False)
 class Approximations:
-    """What a block's contests share: its finest quadrature, and quadratics about solved fits."""
+    """Quadratic approximations of a block's log-likelihood, each about a fit that was solved.
+
+    `regression` is the block with the finest quadrature that any of those fits needed.
+    """
 
     walker: PathSolver
     regression: Regression
@@ -26,15 +29,18 @@ class Approximations:
 
 
 class ProjectedBics(NamedTuple):
-    """For each candidate, by the quadratic that leaves the least doubt."""
+    """Each candidate's predicted BIC, from the approximation with the smallest margin of error."""
 
     bic: Floats
     least: Floats  # the projected BIC less its margin
-    quadratic: Ints  # its number in the survey
+    quadratic: Ints  # the number of that approximation
 
 
 class Candidates:
-    """Candidates at one mix, each solved or else projected. They may be the `path` of a model."""
+    """Fits at one mix and these `lambdas`, each either solved or predicted by approximation.
+
+    If they are one transition's `path`, it ends where the model has too many coefficients.
+    """
 
     def __init__(
         self,
@@ -53,7 +59,7 @@ class Candidates:
                 self._solved[0] = survey.walker.null._replace(lambdas=lambdas[0])
 
     def outlook(self) -> ProjectedBics:
-        """What the survey says now. It needs a quadratic."""
+        """Predict every candidate's BIC. There must be at least one approximation."""
         quadratics, price = self.survey.quadratics, self.survey.walker.price
         for quadratic in quadratics[len(self._projections) :]:
             self._projections.append(quadratic.project(self.mix, np.array(self.lambdas)))
@@ -90,7 +96,7 @@ class Candidates:
             survey.quadratics.append(Quadratic(solution.point))
 
     def _start(self, row: int, number: int) -> Solution:
-        """At a quadratic's projection, or at its centre if that proves the better point."""
+        """Start at the predicted fit, or at the solved fit behind it if that is better."""
         quadratic, regression = self.survey.quadratics[number], self.survey.regression
         penalty = self.survey.walker.search.penalize(regression, self.mix, self.lambdas[row])
         point = starting(regression, quadratic.guess(self._projections[number], row)).point

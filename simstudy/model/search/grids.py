@@ -8,28 +8,28 @@ import numpy as np
 from simstudy.errors import InputError
 from simstudy.model import penalties
 from simstudy.model.regression import Regression
+from simstudy.model.search.criteria import Criterion, _Bic
 from simstudy.model.solvers.base import Solver
 from simstudy.model.solvers.newton import ProximalNewton
-from simstudy.settings import SWITCH, checked, number, numbers, one_of, whole
+from simstudy.settings import SWITCH, checked, number, numbers, rule, whole
 
-# Each concave penalty, with its usual gamma and the value that gamma must exceed.
-CONCAVE = {"mcp": (penalties.mcp, 3.0, 1.0), "scad": (penalties.scad, 3.7, 2.0)}
 GRID_SPAN = 100.0  # lambda_max over the smallest lambda of a default grid
 
 LAMBDAS, _NUMBER, _COUNT = numbers(), number(), whole(1, 100_000)
 _RULES = {
-    "penalty": one_of("elastic_net", *CONCAVE),
+    "penalty": penalties._PENALTY,
     "mixes": numbers(0, 1),
     "grid": LAMBDAS,
     "n_lambdas": _COUNT,
     "keep": _COUNT,
     "exhaustive": SWITCH,
+    "criterion": rule("a Criterion", lambda value: isinstance(value, Criterion)),
 }
 
 
 @dataclass(frozen=True)
 class Search:
-    """The penalties to try.
+    """The penalties to try, and the `criterion` that chooses among them.
 
     For each of `mixes` (the paper's a), each transition alone is fitted at each lambda of `grid`,
     and the `keep` best lambdas of each are crossed in joint fits. Without a `grid`, each
@@ -37,7 +37,7 @@ class Search:
     An `exhaustive` search solves every one of these fits, even those that cannot win.
     """
 
-    penalty: str = "elastic_net"
+    penalty: str | penalties.PenaltyFamily = "elastic_net"
     mixes: Sequence[float] = (0.25, 0.5, 0.75, 1.0)
     grid: Sequence[float] | None = None
     n_lambdas: int = 20
@@ -45,17 +45,18 @@ class Search:
     gamma: float | None = None
     solver: Solver = field(default_factory=ProximalNewton)
     exhaustive: bool = False
+    criterion: Criterion = field(default=_Bic(), kw_only=True)
 
     def __post_init__(self) -> None:
         for name, kind in _RULES.items():
             if (value := getattr(self, name)) is not None or name != "grid":
                 object.__setattr__(self, name, checked(kind, value, name))
-        if self.gamma is not None and self.penalty in CONCAVE:
-            least = CONCAVE[self.penalty][2]
-            if checked(_NUMBER, self.gamma, "gamma") <= least:
-                raise InputError(
-                    f"gamma must be above {least:g} for {self.penalty}, not {self.gamma!r}"
-                )
+        if self.gamma is not None:
+            penalties._family(self.penalty, checked(_NUMBER, self.gamma, "gamma"))
+
+    @property
+    def _family(self) -> penalties.PenaltyFamily:
+        return penalties._family(self.penalty, self.gamma)
 
     @property
     def n_steps(self) -> int:
@@ -75,13 +76,9 @@ class Search:
         self, block: Regression, mix: float, lambdas: Sequence[float]
     ) -> penalties.PenaltyFunction:
         """The penalty on a block's x, for a lambda of each transition."""
-        strengths = block.strengths(lambdas)
-        if self.penalty not in CONCAVE:
-            return penalties.by_term(penalties.elastic_net(strengths, mix), block.terms)
-        concave, usual_gamma, _ = CONCAVE[self.penalty]
         # The information for a standardized covariate is about its transition's number of events.
-        curvature = np.maximum(block.spread(block.likelihood.events), 1)
-        penalty = concave(strengths, mix, self.gamma or usual_gamma, curvature)
+        information = np.maximum(block.spread(block.likelihood.events), 1)
+        penalty = self._family._function(block.strengths(lambdas), mix, information)
         return penalties.by_term(penalty, block.terms)
 
 

@@ -1,7 +1,11 @@
-"""Fitting one block at every penalty of a search, each fit starting from a neighbour."""
+"""Solving a search's fits along paths of lambdas, each fit starting from the one before.
+
+A block is an independent factor of the likelihood: all three transitions if onset is interval
+censored, or else one of them.
+"""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
 from operator import attrgetter
@@ -10,8 +14,10 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.arrays import Bools, Floats
+from simstudy.errors import InputError
 from simstudy.model.penalties import PenaltyFunction
 from simstudy.model.regression import Regression
+from simstudy.model.search.criteria import Candidate, Criterion, InformationCriterion, _Bic
 from simstudy.model.search.grids import Search
 from simstudy.model.solvers.base import Origin, Solution, starting
 
@@ -22,7 +28,10 @@ Lambdas = tuple[float, ...]  # one for each transition of a block
 
 
 class PenalizedFit(NamedTuple):
-    """A block's parameters `x` at these lambdas; `objective` is `loglik` less the penalty."""
+    """A block's parameters `x` at these lambdas.
+
+    `objective` is `loglik` less the penalty. `bic` is the score under the search's criterion.
+    """
 
     lambdas: Lambdas
     x: Floats
@@ -82,31 +91,49 @@ class SingleTransition:
 
 @dataclass(eq=False)
 class PathSolver:
-    """Solves the fits of `search` for one `block`, whose BIC counts these `subjects`."""
+    """Solves and scores the fits of `search` for one `block` of a model of these `subjects`.
+
+    `candidates` counts the whole model's penalized coefficients. `criterion` is the search's,
+    made ready for this block.
+    """
 
     block: Regression
     search: Search
     subjects: int
     _last_joint: Solution | None = None
     converged: list[bool] = field(default_factory=list)  # for each fit solved so far
+    candidates: int = field(default=1, kw_only=True)
+    criterion: Criterion | None = field(default=None, kw_only=True)
+
+    @property
+    def screens(self) -> bool:
+        """Whether the criterion is one that the screen can bound."""
+        return type(self.search.criterion).score is InformationCriterion.score
 
     @cached_property
     def price(self) -> float:
-        """What a coefficient adds to the BIC."""
-        return float(np.log(self.subjects))
+        """What a coefficient adds to an information criterion."""
+        assert isinstance(self.search.criterion, InformationCriterion)
+        return self.search.criterion.price(self.subjects, self.candidates)
 
     def fit(
-        self, mix: float, lambdas: Sequence[float], start: Solution
+        self, mix: float, lambdas: Sequence[float], start: Solution, alone: int | None = None
     ) -> tuple[Solution, PenalizedFit]:
-        """The regression of `start` at this penalty. BIC = -2 loglik + log(subjects) * size."""
+        """The regression of `start` at this penalty. `alone` is its transition, if it has one."""
         penalty = self.search.penalize(start.point.regression, mix, lambdas)
         solution = self.search.solver(penalty, start)
         x, loglik = solution.polished or (solution.point.x, solution.point.loglik)
-        nonzero = np.count_nonzero(x[self.block.theta.stop :])
-        bic = -2 * loglik + self.price * (_ridge_size(solution, penalty) if mix == 0 else nonzero)
+        nonzero = int(np.count_nonzero(x[self.block.theta.stop :]))
+        size = _ridge_size(solution, penalty) if mix == 0 else nonzero
+        sample = self.subjects, int(self.block.likelihood.events.sum()), self.candidates
+        criterion = self.criterion or self.search.criterion
+        score = criterion.score(Candidate(loglik, size, *sample, mix, tuple(lambdas), alone))
+        if np.isnan(score):
+            raise InputError(f"The criterion {criterion.name} gave NaN for a fit of size {size:g}.")
         objective = loglik - penalty.value(x)
         self.converged.append(solution.converged)
-        return solution, PenalizedFit(tuple(lambdas), x, loglik, objective, bic, solution.converged)
+        fit = PenalizedFit(tuple(lambdas), x, loglik, objective, score, solution.converged)
+        return solution, fit
 
     def paths(self, enough: Enough | None = None) -> Paths:
         """The search's first step."""
@@ -122,7 +149,7 @@ class PathSolver:
         return paths
 
     def origin(self, alone: SingleTransition, mix: float) -> Origin:
-        """Where `alone` starts this mix's path, found without walking those before it."""
+        """The start that an exhaustive search gives this mix's path, without the earlier paths."""
         origin, mixes = alone.null, self.search.mixes
         if self.search.grid is not None:  # the first fit on a default grid is the null fit
             for earlier in mixes[: mixes.index(mix)]:
@@ -132,14 +159,14 @@ class PathSolver:
     def path(
         self, alone: SingleTransition, mix: float, origin: Origin, enough: Enough | None = None
     ) -> tuple[list[PenalizedFit], Origin]:
-        """The fits down one grid until there are `enough`, and the origin of the next such path.
+        """The fits from the largest lambda down, until there are `enough`.
 
-        That is this one's first fit, with the quadrature of its last.
+        Also returns where the next mix's path starts: at this one's first fit.
         """
         path: list[PenalizedFit] = []
         latest = origin.start()
         for lambdas in alone.grid(self.search, mix):
-            latest, fit = self.fit(mix, lambdas, latest)
+            latest, fit = self.fit(mix, lambdas, latest, alone.h)
             if not path:
                 origin = origin._replace(x=latest.point.x, memory=latest.memory)
             elif mix > 0 and alone.saturated(fit):
@@ -177,9 +204,10 @@ class PathSolver:
         return combinations
 
     def stated(self, mix: float, fit: PenalizedFit) -> PenalizedFit:
-        """The same fit, with one agreed lambda for a transition that many lambdas leave empty.
+        """The same fit, with the lambdas to report.
 
-        That is the top of its grid, or if more is needed, little more than that.
+        Any large lambda gives a transition no covariate. For such a transition we report the
+        largest lambda of its grid, or else the least one that does empty it.
         """
         lambdas = list(fit.lambdas)
         for h, beta in enumerate(self.block.betas):
@@ -209,8 +237,10 @@ class PathSolver:
         """The block's fit with no penalized covariate."""
         keep = [factor == 0 for factor in self.block.factors]
         x = self.block.start
-        null = self.fit(1.0, [0.0] * len(keep), starting(self.block.restricted(keep)))[1]
-        self.converged.pop()  # it is a start, and no candidate
+        # It is a start and no candidate, so it is not counted, and never cross-validated.
+        search = self.search if self.screens else replace(self.search, criterion=_Bic())
+        apart = replace(self, search=search, criterion=None, converged=[])
+        null = apart.fit(1.0, [0.0] * len(keep), starting(self.block.restricted(keep)))[1]
         x[self.block.kept(keep)] = null.x
         return null._replace(x=x)
 

@@ -1,4 +1,4 @@
-"""What one solved fit tells of the fits at other penalties, without touching a subject.
+"""Predicting the fits at other penalties from one solved fit, without a pass over the data.
 
 About a fit x0 with gradient g and information H, the log-likelihood at x0 + d is near
 loglik + g'd - d'Hd / 2. Penalizing that quadratic projects another fit, and so its BIC.
@@ -23,7 +23,7 @@ MOST_REACH = 0.5  # beyond this, the error grows no faster than the step
 
 
 class Projection(NamedTuple):
-    """Of m fits: `x` is (m, k), for the k penalized coefficients of a `Quadratic`."""
+    """The predictions of m fits. `x` is (m, k), for a `Quadratic`'s k penalized coefficients."""
 
     x: Floats
     deviance: Floats  # -2 loglik

@@ -1,11 +1,13 @@
 """Finding the exhaustive search's winner while solving only the fits that might matter.
 
-A fit matters if it is among the `keep` best of its path, or is the best of the last step. Three
-rules spare the others:
+A fit matters if it is among the `keep` best of its path, or is the best of the search's second
+step. Three rules skip the others. "BIC" stands for any criterion -2 loglik + price * size.
 
-1. A path ends once not even the unpenalized log-likelihood could pay for its coefficients.
-2. A last-step fit is solved only if its projected BIC, less a margin, beats the best so far.
-3. A mix is left out if that rules out its last-step fit whatever the lambdas.
+1. Smaller lambdas keep more coefficients. A path ends when that many would score too badly to
+   matter, even with the log-likelihood of an unpenalized fit.
+2. A quadratic approximation about a solved fit predicts the BIC of the others. A fit of the second
+   step is solved only if that prediction, less a margin of error, is below the best BIC so far.
+3. A mix is skipped if rule 2 rules out all of its fits.
 """
 
 from collections.abc import Sequence
@@ -14,8 +16,8 @@ from math import inf
 
 import numpy as np
 
+from simstudy.model.penalties import _ElasticNet
 from simstudy.model.search.candidates import Approximations, Candidates
-from simstudy.model.search.grids import CONCAVE
 from simstudy.model.search.paths import PathSolver, PenalizedFit, by_bic, winners
 from simstudy.model.search.projection import NOISE, Quadratic
 from simstudy.model.solvers.base import Solution, starting
@@ -28,8 +30,9 @@ PROMISING = 3  # lambdas of each transition that are crossed to bound a mix
 def screened_winners(walkers: Sequence[PathSolver]) -> dict[float, list[PenalizedFit]]:
     """Each block's best fit, for those mixes that may have the least sum of BICs."""
     search = walkers[0].search
-    # A concave penalty's fit depends on its start, and ridge's BIC counts no coefficients.
-    if search.penalty in CONCAVE or 0 in search.mixes or not all(w.null.converged for w in walkers):
+    # Only the elastic net's fits can be projected, and ridge's score counts no coefficients.
+    projects = isinstance(search._family, _ElasticNet) and 0 not in search.mixes
+    if not projects or not all(w.null.converged for w in walkers):
         return winners(walkers, [w.paths(partial(_hopeless, w)) for w in walkers])  # rule 1 only
 
     screens = [_Joint(w) if len(w.block.designs) > 1 else _Lone(w) for w in walkers]
@@ -60,7 +63,7 @@ def _hopeless(walker: PathSolver, path: list[PenalizedFit], last: Solution) -> b
 
 
 class _Lone:
-    """A block of one transition, whose path is its last step."""
+    """The screen for a block of one transition. Its best fit is the best of its path."""
 
     def __init__(self, walker: PathSolver):
         alone, search = walker.only(0), walker.search
@@ -75,7 +78,7 @@ class _Lone:
 
 
 class _Joint:
-    """A block of several transitions, whose last step is the joint fits.
+    """The screen for a block of several transitions. Its best fit is the best joint fit.
 
     With covariates on one transition only the model is wrong, and may have several optima. So
     paths are walked in order from the exhaustive search's starts, and never projected.

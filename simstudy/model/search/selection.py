@@ -1,4 +1,4 @@
-"""Choosing the penalty by BIC (the paper's section 2.4.3)."""
+"""Choosing the penalty (the paper's section 2.4.3)."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -37,7 +37,8 @@ class Selection:
 
     It was chosen among `n_fits` fits, of which `n_solved` had to be solved; `converged` is true if
     all of those did. `parameters` is each block's x. `path` holds every fit of one transition
-    alone, exactly: after a screened search, they are solved when it is first read.
+    alone, exactly: after a screened search, they are solved when it is first read. `bic` is the
+    score under the search's criterion.
     """
 
     coefficients: tuple[Floats, ...]
@@ -55,13 +56,13 @@ class Selection:
 
 
 def select(problem: Problem, search: Search | None = None) -> Selection:
-    """The fit of least BIC. Independent blocks share the mix and choose their lambdas apart."""
+    """The fit of least score. Independent blocks share the mix and choose their lambdas apart."""
     search = search or Search()
     blocks = _Blocks(problem, search)
     walkers = blocks.walkers
     path: Sequence[PathPoint]
     # What another solver returns may depend on every fit before it.
-    if search.exhaustive or not isinstance(search.solver, ProximalNewton):
+    if search.exhaustive or not (walkers[0].screens and isinstance(search.solver, ProximalNewton)):
         paths = [walker.paths() for walker in walkers]
         best = winners(walkers, paths)
         path, n_fits = blocks.points(paths), len(blocks.converged)
@@ -101,12 +102,17 @@ def effect_sizes(problem: Problem, selection: Selection) -> list[Floats]:
 
 
 class _Blocks:
-    """A walker for each of a problem's blocks, and the way back from their fits to the problem."""
+    """A solver for each independent part of a problem. Their fits are joined into a selection."""
 
     def __init__(self, problem: Problem, search: Search):
         self.problem = problem
         self.whitenings = [Whitening(block) for block in problem.blocks]
-        self.walkers = [PathSolver(w.block, search, len(problem.outcome)) for w in self.whitenings]
+        self._criteria = search.criterion._for_blocks(problem, search)
+        subjects, candidates = len(problem.outcome), problem._candidates
+        self.walkers = [
+            PathSolver(w.block, search, subjects, candidates=candidates, criterion=criterion)
+            for w, criterion in zip(self.whitenings, self._criteria, strict=True)
+        ]
 
     @property
     def converged(self) -> list[bool]:
@@ -144,7 +150,7 @@ class _Blocks:
             loglik=sum(fit.loglik for fit in chosen),
             objective=sum(fit.objective for fit in chosen),
             bic=sum(fit.bic for fit in chosen),
-            converged=all(self.converged),
+            converged=all(self.converged) and all(own.converged for own in self._criteria),
             n_fits=len(self.converged),
             parameters=tuple(parameters),
             path=[],

@@ -23,6 +23,7 @@ from simstudy.arrays import Bools, Floats, Ints
 from simstudy.model.inference.refit import Estimate, covariance_at, estimate_from, maximize
 from simstudy.model.problems import Problem
 from simstudy.model.regression import Regression
+from simstudy.model.search.criteria import _Bic
 from simstudy.model.search.selection import Selection
 from simstudy.model.solvers.base import Solution, starting
 from simstudy.model.solvers.newton import ProximalNewton
@@ -50,8 +51,7 @@ class Relaxation:
 
     def price(self, problem: Problem) -> float:
         """What a covariate must take off -2 loglik: log n + 2 gamma log p, for p candidates."""
-        candidates = sum(np.count_nonzero(block.penalized) for block in problem.blocks)
-        return np.log(len(problem.outcome)) + 2 * self.gamma * np.log(max(candidates, 1))
+        return _Bic(self.gamma).price(len(problem.outcome), problem._candidates)
 
     def __call__(self, problem: Problem, selection: Selection) -> Estimate:
         """The unpenalized fit of the set that no single move improves, from `selection`'s."""

@@ -149,14 +149,16 @@ def _paths(fit: Fit, path: pd.DataFrame) -> Figure | None:
         lines = own.pivot_table("penalized", "lambda", "covariate")
         lines *= fit.sample.values[lines.columns].std()
         _draw_paths(top[h], lines, selection.lambdas[h])
-        bottom[h].plot(own.groupby("lambda")["bic"].first(), ".-", color="black", linewidth=0.8)
+        bottom[h].plot(
+            own.groupby("lambda")[path.columns[3]].first(), ".-", color="black", linewidth=0.8
+        )
         bottom[h].set(xscale="log", xlabel="Lambda")
         bottom[h].ticklabel_format(axis="y", useOffset=False, style="plain")
         for axes in (top[h], bottom[h]):
             axes.axvline(selection.lambdas[h], color=GREY, linestyle="--", linewidth=0.8)
         plain_log_ticks(bottom[h].xaxis)
     top[0].set_ylabel("Penalized coefficient, for one SD")
-    bottom[0].set_ylabel("BIC")
+    bottom[0].set_ylabel(fit.analyses[0].estimator._criterion.name)
     return figure
 
 

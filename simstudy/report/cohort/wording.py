@@ -26,6 +26,7 @@ _TARGET = (
 _EXPLANATIONS = {
     "none": "Nothing was selected: these are the usual Wald intervals of one unpenalized fit.",
     "unavailable": "There are too many covariates to refit, so only penalized estimates exist.",
+    "custom": "The intervals and p-values are those that the method gives.",
     "refit": (
         "Intervals and p-values come from an unpenalized refit on the data that chose the "
         "covariates. They do not account for selection: they would hold had the covariates been "
@@ -115,7 +116,7 @@ def _baselines(baselines: Sequence[Baseline], delayed: bool) -> dict[str, str]:
 
 def _baseline(baseline: Baseline) -> str:
     if not isinstance(baseline, MSpline | Piecewise):
-        return "Weibull"
+        return baseline.name
     knots = ", ".join(f"{knot:.6g}" for knot in baseline.knots)
     if isinstance(baseline, MSpline):
         return f"M-splines with knots at {knots}"
@@ -124,11 +125,11 @@ def _baseline(baseline: Baseline) -> str:
 
 def _penalty(analysis: Analysis) -> str:
     if analysis.selection is None:
-        return "no penalty"
+        return "no penalty" if analysis.intervals == "none" else "a method of its own"
     estimator = analysis.estimator
     lambdas = ", ".join(number(value, 4) for value in analysis.selection.lambdas)
-    how = "chosen by BIC" if estimator.lambdas is None else "as given"
-    name = "adaptive " * estimator.adaptive + estimator.penalty.replace("_", " ")
+    how = f"chosen by {estimator._criterion_text}" if estimator.lambdas is None else "as given"
+    name = "adaptive " * estimator.adaptive + estimator._penalty_family.name.replace("_", " ")
     pruned = "; its set then improved by the refit's extended BIC" if analysis.relax else ""
     return f"{name} with mix {analysis.selection.mix:g} and lambdas {lambdas}, {how}{pruned}"
 

@@ -1,0 +1,3 @@
+_target_: simstudy.estimators.methods.RegIdmIct
+label: IDM-ICT
+penalty: none

@@ -1,0 +1,3 @@
+_target_: simstudy.estimators.methods.RegIdmTt
+label: IDM-TT
+penalty: none

@@ -1,0 +1,1 @@
+"""The paper's illness-death model, and its variants."""

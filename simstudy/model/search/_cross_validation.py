@@ -1,0 +1,124 @@
+"""Choosing the penalty by the log-likelihood of held-out subjects."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from simstudy.arrays import Floats, Ints
+from simstudy.cohort.outcome import TRANSITIONS, Outcome
+from simstudy.errors import InputError
+from simstudy.model.problems import Problem
+from simstudy.model.search.criteria import Candidate, Criterion, _Bic
+from simstudy.model.search.grids import Search
+from simstudy.model.search.paths import PathSolver
+from simstudy.model.search.whitening import Whitening
+from simstudy.model.solvers.base import Solution, starting
+
+# A spline weight of 0 would make a held-out event impossible under every lambda alike.
+LEAST_WEIGHT = 1e-6
+
+
+@dataclass(frozen=True)
+class CrossValidation(Criterion):
+    """-2 times the sum over `folds` of each one's log-likelihood, fitted without it."""
+
+    folds: int = 5
+    name = "cross-validation"
+
+    def score(self, fit: Candidate) -> float:
+        raise TypeError("cross-validation needs the data: give it to a search")
+
+    def _for_blocks(self, problem: Problem, search: Search) -> list[Criterion]:
+        fold = assign_folds(problem.outcome, self.folds, problem.seed)
+        splits = []
+        for k in range(self.folds):
+            training = problem.take(np.flatnonzero(fold != k))
+            is_cox = problem.baseline is None
+            splits.append(
+                (training, problem if is_cox else problem.take(np.flatnonzero(fold == k)))
+            )
+        search = replace(search, criterion=_Bic())
+        return [
+            _HeldOutDeviance([_Fold(*split, b, search) for split in splits])
+            for b in range(len(problem.blocks))
+        ]
+
+
+def assign_folds(outcome: Outcome, folds: int, seed: int) -> Ints:
+    """Each subject's fold, from 0. Every fold gets its share of each transition's events."""
+    for transition, count in zip(TRANSITIONS, outcome.events, strict=True):
+        if 0 < count < folds:
+            raise InputError(
+                f"folds={folds} needs an event on {transition} for each fold, and the cohort has "
+                f"{count}. Take fewer folds, or another criterion."
+            )
+    rng, incident, dead = np.random.default_rng(seed), outcome.incident, outcome.dead
+    # In this order, the subjects with an event on any one transition lie side by side. Deaths
+    # soon after a visit do too, which are the events of a cause-specific model.
+    group = np.select([incident & ~dead, incident, outcome.ill & dead, dead], [0, 1, 2, 3], 4)
+    gap = np.where(group == 3, outcome.time - outcome.left, 0)
+    order = np.lexsort([rng.random(len(outcome)), gap, group])
+    rounds = np.tile(rng.permutation(folds), (-(-len(order) // folds), 1))
+    dealt = rounds.ravel()[: len(order)]
+    deaths = np.flatnonzero(group[order] == 3)  # which have no random order of their own
+    whole = deaths[: len(deaths) // folds * folds].reshape(-1, folds)
+    dealt[whole] = rng.permuted(dealt[whole], axis=1)
+    return dealt[np.argsort(order)]
+
+
+class _HeldOutDeviance(Criterion):
+    def __init__(self, folds: list["_Fold"]) -> None:
+        self._folds = folds
+
+    @property
+    def converged(self) -> bool:  # type: ignore[override]
+        return all(all(fold.solver.converged) for fold in self._folds)
+
+    def score(self, fit: Candidate) -> float:
+        return -2 * sum(fold.loglik(fit) for fold in self._folds)
+
+
+class _Fold:
+    """Repeats each fit of block b on the `training` subjects, and evaluates it on the `test` ones.
+
+    A partial likelihood is no sum over subjects. There `test` is everyone, and the training
+    subjects' part is taken off (Verweij and van Houwelingen 1993).
+    """
+
+    def __init__(self, training: Problem, test: Problem, b: int, search: Search) -> None:
+        self._whitening, self._test = Whitening(training.blocks[b]), test.blocks[b]
+        self._subjects, self._is_cox = len(training.outcome), training.baseline is None
+        self.solver = PathSolver(self._whitening.block, search, self._subjects)
+        # A covariate on the training scale is its value on the test scale * ratio + shift.
+        own = training.by_block(range(len(training.scales)))[b]
+        self._ratios = [test.scales[h] / training.scales[h] for h in own]
+        self._shifts = [(test.centers[h] - training.centers[h]) / training.scales[h] for h in own]
+        self._latest: dict[tuple[int | None, float], Solution] = {}
+
+    def loglik(self, fit: Candidate) -> float:
+        solver, block, path = self.solver, self.solver.block, (fit.alone, fit.mix)
+        kept = np.ones(len(block.lower), bool)
+        if fit.alone is not None:
+            kept = block.kept([(f == 0) | (h == fit.alone) for h, f in enumerate(block.factors)])
+        start = self._latest.get(path) or (
+            starting(block, solver.null.x)
+            if fit.alone is None
+            else solver.only(fit.alone).null.start()
+        )
+        # Lambda weighs against a sum over subjects, so it shrinks with their number.
+        lambdas = [lam * self._subjects / fit.subjects for lam in fit.lambdas]
+        solution, trained = solver.fit(fit.mix, lambdas, start)
+        self._latest = {path: solution}
+        x = np.zeros(len(kept))
+        x[kept] = trained.x
+        return self._evaluate(self._whitening.original(x)) - self._is_cox * trained.loglik
+
+    @np.errstate(all="ignore")
+    def _evaluate(self, x: Floats) -> float:
+        test = self._test
+        parts = zip(test.betas, test.designs, self._ratios, self._shifts, strict=True)
+        eta = np.array([(x[own] * ratio) @ z + x[own] @ shift for own, z, ratio, shift in parts])
+        theta = np.maximum(x[test.theta], test.likelihood.lower + LEAST_WEIGHT)
+        self._test = test = test.on(test.likelihood.refined(theta, eta))
+        loglik = test.likelihood.evaluate(theta, eta).loglik
+        return -np.inf if np.isnan(loglik) else float(loglik)
