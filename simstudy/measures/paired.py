@@ -5,6 +5,7 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
+from simstudy.measures._target import MEANS, target_fits
 from simstudy.measures.records import Records
 from simstudy.measures.tallies import Tally, fit_tallies
 
@@ -12,9 +13,10 @@ ORACLE, PROPOSED = "oracle_idm_ict", "reg_idm_ict"
 
 
 def paired_differences(records: Records, reference: str = "") -> pd.DataFrame:
-    """Each cell minus each earlier one of its condition, and minus the method `reference`.
+    """The mean difference between each two methods of a condition, on every measure.
 
-    A measure of the whole fit, such as MSEP or time, also has the ratio of the means.
+    A method is set against those listed before it, and against the method `reference`. MSEP, time
+    and the study's other measures also get the ratio of their means.
     """
     cells, pairs = records.cells, []
     methods, series = cells["method"].to_numpy(), cells["series"].to_numpy()
@@ -23,7 +25,12 @@ def paired_differences(records: Records, reference: str = "") -> pd.DataFrame:
         pairs += earlier + [(b, a) for a, b in earlier if methods[b] == reference != methods[a]]
     theirs, ours = np.array(sorted(pairs), int).reshape(-1, 2).T
     parts = []
-    for (measure, transition), tally in fit_tallies(records).items():
+    tallies, of_target = fit_tallies(records), () if records.targets.empty else MEANS
+    if of_target:
+        estimates = target_fits(records)
+        tallies = {(name, ""): Tally.of(records, estimates, name) for name in of_target} | tallies
+    for (measure, transition), tally in tallies.items():
+        has_ratio = not transition and measure not in of_target
         a, b = tally.paired(ours, theirs)
         ratio = Tally(a.top, b.top)
         columns = {
@@ -35,8 +42,8 @@ def paired_differences(records: Records, reference: str = "") -> pd.DataFrame:
             "n": a.n,
             "difference": a.mean - b.mean,
             "difference_mcse": a.mcse(b.influence),
-            "ratio": np.nan if transition else ratio.mean,
-            "ratio_mcse": np.nan if transition else ratio.mcse(),
+            "ratio": ratio.mean if has_ratio else np.nan,
+            "ratio_mcse": ratio.mcse() if has_ratio else np.nan,
         }
         parts.append(pd.DataFrame(columns)[(tally.n[ours] > 0) & (tally.n[theirs] > 0)])
     return pd.concat(parts, ignore_index=True).astype(dict.fromkeys(list(columns)[:5], str))

@@ -17,8 +17,16 @@ from simstudy.simulate.design import Design
 FIT = ["cell", "replicate"]
 EFFECT = ["cell", "transition", "covariate"]
 RATES = ("tpr", "fpr", "fdr", "exact")
+# The measures of a study's target, in the order of their table.
+TARGET_MEASURES = (
+    *("bias", "empirical_se", "model_se", "mse", "coverage", "bias_eliminated_coverage"),
+    *("rejection", "relative_precision"),
+)
 # With more covariates than this, those that neither act nor are ever selected get no row.
 _MOST_LISTED = 1000
+_EFFECT_KINDS = dict(
+    zip([*EFFECT, "true_effect", "estimand"], [str, str, int, float, float], strict=True)
+)
 _TAKEN = re.compile(
     r"n|cell|replicate|status|mix|warnings|undiagnosed|cpu_seconds|tpr|fpr|fdr|exact|coverage"
     r"|relative_bias|median_width|overall_power|.*_(01|02|12|mcse|best)"
@@ -55,7 +63,10 @@ class Stored(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Records:
-    """Failed fits have no values, so they are in none of these; unconverged fits are in all."""
+    """The tables that all measures are computed from.
+
+    A failed fit is in none of them. A fit that did not converge is in all.
+    """
 
     cells: pd.DataFrame
     """Indexed by cell: design, transitions and, to compare methods, condition, method, series."""
@@ -72,10 +83,12 @@ class Records:
     """cell, replicate, measure, value: MSEP and the other measures that the study asked for."""
     ideals: dict[str, float | None] = field(default_factory=dict)
     """For each of those, its best value: -inf if lower is better, None if it is not known."""
+    targets: pd.DataFrame = field(default_factory=pd.DataFrame, kw_only=True)
+    """The row of `effects` that each cell's design is about; none without a `target`."""
 
 
 def join_records(results: Stored, cells: pd.DataFrame) -> Records:
-    """`cells` is the results' own table indexed by cell, in any order."""
+    """Join the stored fits with the truth. `cells` is `results.cells`, indexed by cell."""
     fits = results.fits.loc[results.fits["status"] != "failed", [*FIT, "msep", "cpu_seconds"]]
     fits = fits.astype({"cell": str, "replicate": int, "msep": float, "cpu_seconds": float})
     kinds = {"cell": str, "replicate": int, "transition": str, "covariate": int}
@@ -88,14 +101,23 @@ def join_records(results: Stored, cells: pd.DataFrame) -> Records:
     rates = _rates(fits, effects, selected, sizes)
     misses = (rates["tpr"] < 1).groupby([rates["cell"], rates["replicate"]]).any()
     selected = selected.merge(misses.rename("misses").reset_index(), on=FIT)
-    keys = {name: score_key(name, cells.columns) for name in results.measures}
+    targets = _targets(results, cells)
+    targets["fits"] = targets["cell"].map(fits["cell"].value_counts()).fillna(0).astype(int)
+    taken = [
+        *cells.columns,
+        *(() if targets.empty else (*TARGET_MEASURES, "true", "power", "type_i_error")),
+    ]
+    # Before any fit has finished, only a target tells that the study is not about prediction.
+    predicts = fits["msep"].notna().any() or (fits.empty and targets.empty)
+    headings = {k: one for k, one in results.measures.items() if k != "msep" or predicts}
+    keys = {name: score_key(name, taken) for name in headings}
     others = results.scores[results.scores["measure"] != "msep"]
     scores = pd.concat(
         [fits[FIT].assign(measure="msep", value=fits["msep"]), fits[FIT].merge(others)]
     )
-    scores["measure"] = scores["measure"].map(keys)
-    ideals = {keys[name]: _ideal(heading.better) for name, heading in results.measures.items()}
-    return Records(cells, fits, effects, selected, rates, scores, ideals)
+    scores = scores.assign(measure=scores["measure"].map(keys)).dropna(subset="measure")
+    ideals = {keys[name]: _ideal(heading.better) for name, heading in headings.items()}
+    return Records(cells, fits, effects, selected, rates, scores, ideals, targets=targets)
 
 
 def score_key(name: str, taken: Container[str]) -> str:
@@ -147,9 +169,22 @@ def _true_effects(results: Stored, cells: pd.DataFrame, selected: pd.DataFrame) 
             numbers = np.union1d(listed[design], chosen.get((cell, name), listed[design]))
             values = (part[name][numbers - 1].tolist() for part in truth[design])
             rows += [(cell, name, *row) for row in zip(numbers.tolist(), *values, strict=True)]
-    kinds = {"cell": str, "transition": str, "covariate": int}
-    kinds |= {"true_effect": float, "estimand": float}
-    return pd.DataFrame(rows, columns=list(kinds)).astype(kinds)
+    return pd.DataFrame(rows, columns=list(_EFFECT_KINDS)).astype(_EFFECT_KINDS)
+
+
+def _targets(results: Stored, cells: pd.DataFrame) -> pd.DataFrame:
+    rows = {}
+    for key, design in results.designs.items():
+        if design.target_position:
+            name, column = design.target_position
+            rows[key] = (
+                name,
+                column + 1,
+                design.effects[name][column],
+                design.estimands[name][column],
+            )
+    found = [(cell, *rows[key]) for cell, key in cells["design"].items() if key in rows]
+    return pd.DataFrame(found, columns=list(_EFFECT_KINDS)).astype(_EFFECT_KINDS)
 
 
 def _always_listed(effects: Mapping[str, Floats]) -> Ints:

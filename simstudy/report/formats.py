@@ -15,7 +15,11 @@ _RATE_TITLES = dict(zip(RATES, ("TPR", "FPR", "FDR", "Exact"), strict=True))
 
 @dataclass(frozen=True)
 class Format:
-    """A table multiplies a value by `scale`. `ideal` is -inf if lower is better, inf if higher."""
+    """How one measure is shown.
+
+    `ideal` is its best value: -inf if lower is better, inf if higher is, and None if neither.
+    A table multiplies it by `scale`. A `share` lies from 0 to 1, and `log` asks for a log axis.
+    """
 
     title: str
     ideal: float | None
@@ -32,7 +36,7 @@ class Format:
 
 
 def measure_formats(records: Records, labels: list[str]) -> dict[str, Format]:
-    """By measure. `labels` are those of the study's own measures, `records.ideals`."""
+    """The format of every measure, by name. `labels` has one for each of `records.ideals`."""
     formats = {}
     for (name, ideal), label in zip(records.ideals.items(), labels, strict=True):
         values = records.scores.loc[records.scores["measure"] == name, "value"]
@@ -41,12 +45,31 @@ def measure_formats(records: Records, labels: list[str]) -> dict[str, Format]:
     for transition in TRANSITIONS:
         for rate, title in _RATE_TITLES.items():
             formats[short_name(rate, transition)] = _share(f"{title} {transition}", IDEALS[rate])
-    return formats | {
+    formats |= {
         "relative_bias_01": Format("Bias 0->1", IDEALS["relative_bias"], 1, 100),
         "coverage": _share("Coverage", IDEALS["coverage"]),
         "median_width": Format("Median width", None, log=True),
         "overall_power": _share("Overall power", np.inf),
         "cpu_seconds": Format("CPU-seconds a fit", -np.inf, log=True),
+    }
+    return formats if records.targets.empty else formats | _of_target(records.targets["estimand"])
+
+
+def _of_target(true: pd.Series) -> dict[str, Format]:
+    """The rejection rate is the type I error where the `true` effect is 0, and else the power."""
+    type_i_error, power = _share("Type I error", 0.05), _share("Power", np.inf)
+    null = true == 0
+    either = type_i_error if null.all() else _share("Rejection", 0.05) if null.any() else power
+    return {
+        "bias": Format("Bias", 0),
+        "empirical_se": Format("Empirical SE", -np.inf),
+        "model_se": Format("Model SE", None),
+        "mse": Format("MSE", -np.inf, 4),
+        "bias_eliminated_coverage": _share("Bias-eliminated coverage", IDEALS["coverage"]),
+        "rejection": either,
+        "type_i_error": type_i_error,
+        "power": power,
+        "relative_precision": Format("Relative precision", 0, 1, 100),
     }
 
 

@@ -14,6 +14,7 @@ from simstudy.simulate.design import Design
 from simstudy.study.store.results import Results
 
 PAPER_METHODS = (ORACLE, PROPOSED, "reg_idm_tt", "reg_phm")
+PLAIN_METHODS = ("idm_ict", "idm_tt", "phm", "cox")
 _DAGGER = "†"
 TRANSITION_NAMES = {
     "0->1": "illness",
@@ -46,7 +47,7 @@ def arrange(results: Results, of_paper: bool = False) -> pd.DataFrame:
     cells["condition"] = _distinct(name_conditions(cells, shared, usual), cells["design"])
     cells["addition"] = of_paper & ~cells["method"].isin(PAPER_METHODS)
     cells["series"] = name_series(cells, own)
-    rank = {method: place for place, method in enumerate(PAPER_METHODS)}
+    rank = {method: place for place, method in enumerate(PAPER_METHODS + PLAIN_METHODS)}
     order = pd.DataFrame(
         {
             "scenario": cells["scenario"],

@@ -8,9 +8,10 @@ from pathlib import Path
 from simstudy.report.page import write_page
 from simstudy.report.tables import design as design_tables
 from simstudy.report.tables import display, side_by_side
+from simstudy.report.tables._target import target_note, target_table
 from simstudy.report.tables.summary import Summary
 from simstudy.report.text import ademp
-from simstudy.report.text.findings import completeness, findings, winners
+from simstudy.report.text.findings import completeness, findings, target_verdict, winners
 from simstudy.report.text.reproduce import Recipe
 
 _MOST_IMAGE_BYTES = 3_000_000  # 4 MB once embedded
@@ -34,17 +35,26 @@ def write_study_page(
     departed = published[published["departures"] != ""].drop_duplicates(["series", "departures"])
     varying, constant = design_tables.split_constant(design_tables.conditions(summary))
     sizes = accumulate(figure.png.stat().st_size for figure in figures)
+    target = summary.has_target and {
+        "table": target_table(summary),
+        "note": target_note(summary),
+        "verdict": target_verdict(summary),
+    }
     write_page(
         "study.html",
         folder / "report.html",
         folder=folder,
-        title=summary.title or side_by_side.DEFAULT_TITLE,
+        title=summary.title or side_by_side.default_title(summary),
         condition_names=list(summary.designs),
         method_names=list(summary.cells["series"].unique()),
-        reference=summary.cells.loc[summary.cells["method"] == summary.reference, "label"].iloc[0],
+        reference=summary.reference_label,
+        selects=summary.selects,
+        predicts=summary.predicts,
+        pools=summary.asks("intervals"),
+        target=target,
         completeness=completeness(summary),
         troubled=(fits["n"] < fits["requested"]).any() or not summary.measures["failures"].empty,
-        winners=winners(summary),
+        winners=winners(summary) if summary.headline() else "",
         summary=side_by_side.summary_table(summary),
         summary_note=side_by_side.summary_note(summary),
         differences=side_by_side.difference_table(summary),

@@ -11,6 +11,7 @@ from rich.text import Text
 
 from simstudy.report.naming import TRANSITION_NAMES, dagger_note
 from simstudy.report.tables import display, side_by_side
+from simstudy.report.tables._target import target_caveats, target_name, target_note, target_table
 from simstudy.report.tables.numbers import BEST
 from simstudy.report.tables.summary import Summary
 from simstudy.report.text.findings import completeness
@@ -20,13 +21,54 @@ _WIDTH, _METHOD_WIDTH = 79, 17
 
 
 def print_summary(summary: Summary, console: Console) -> None:
-    """Print the summary table, with the MCSE of the prediction measures, and what went wrong."""
-    text, more = _first_conditions(summary)
+    """Print the target's table if there is a target, the summary table, and what went wrong."""
+    if summary.title:
+        console.print(Text(summary.title, style="bold"))
+    if summary.has_target:
+        _print_target(summary, console)
+    if summary.headline():
+        _print_measures(summary, console)
+    _print_failures(summary, console)
+
+
+def _print_target(summary: Summary, console: Console) -> None:
+    """Only the main measures, so that a method takes one line."""
+    text, more = _first_conditions(target_table(summary))
+    name = target_name(summary)
+    console.print(Text(f"{name[0].upper()}{name[1:]} (log hazard ratio)", style="bold"))
+    text["Condition"] += ": true effect " + text.pop("True")
+    shown = [summary.formats[name].heading for name in ("bias", "empirical_se", "coverage")]
+    text[shown[1]] = text[shown[1]].str.partition(" (")[0]
+    null = summary.measures["target"]["true"][: len(text)].to_numpy() == 0
+    for meaning, rows in {"type_i_error": text[null], "power": text[~null]}.items():
+        if not rows.empty:
+            columns = ["Condition", "Method", "n", *shown, summary.formats[meaning].heading]
+            _print_table(rows[columns], console)
+    notes = ["Monte Carlo SE in brackets; more measures are in tables/target.csv."]
+    console.print(Text(" ".join([*notes, *target_caveats(summary), more]).strip(), style="dim"))
+
+
+def _print_measures(summary: Summary, console: Console) -> None:
+    """Only the measures that the study asked for keep their MCSE, to fit the screen."""
+    text, more = _first_conditions(side_by_side.summary_table(summary))
     for heading in text.columns[3 + len(summary.records.ideals) :]:
         text[heading] = text[heading].str.partition(" (")[0]
     text.iloc[:, 2:] = text.iloc[:, 2:].replace(f"{BEST} ", "*", regex=True)
-    if summary.title:
-        console.print(Text(summary.title, style="bold"))
+    if summary.has_target:
+        console.print()
+    _print_table(text, console)
+    notes = [
+        "Means (Monte Carlo SE). *: the best beyond Monte Carlo error.",
+        summary.selects
+        and f"TPR, FPR, FDR and Exact are for {TRANSITION_NAMES[summary.transition]}.",
+        *side_by_side.empty_notes(summary),
+        dagger_note(text["Method"]),
+        more,
+    ]
+    console.print(Text(" ".join(filter(None, notes)), style="dim"))
+
+
+def _print_table(text: pd.DataFrame, console: Console) -> None:
     for widths in _blocks(text):
         console.print(_table(widths, header=True))
         for condition, rows in text.groupby("Condition", sort=False):
@@ -35,13 +77,6 @@ def print_summary(summary: Summary, console: Console) -> None:
                 table.add_row(*map(Text, row))
             console.print(Text(condition, style="bold"), table)
         console.print()
-    key = (
-        f"Means (Monte Carlo SE). *: the best beyond Monte Carlo error. TPR, FPR, FDR and Exact"
-        f" are for {TRANSITION_NAMES[summary.transition]}."
-    )
-    notes = [key, *side_by_side.empty_notes(summary), dagger_note(text["Method"]), more]
-    console.print(Text(" ".join(filter(None, notes)), style="dim"))
-    _print_failures(summary, console)
 
 
 def summary_text(summary: Summary) -> str:
@@ -52,17 +87,23 @@ def summary_text(summary: Summary) -> str:
 
 
 def summary_html(summary: Summary) -> str:
-    """The summary table for a notebook, with all its text escaped."""
-    text, more = _first_conditions(summary)
-    title = f"<p><b>{escape(summary.title)}</b></p>" if summary.title else ""
-    note = f"{side_by_side.summary_note(summary)} {completeness(summary)} {more}"
-    with pd.option_context("display.max_colwidth", None):
-        table = text.to_html(index=False, border=0, classes="tex2jax_ignore mathjax_ignore")
-    return f"{title}{table}<p><small>{escape(note)}</small></p>"
+    """The target's table and the summary table for a notebook, with all their text escaped."""
+    tables = [(target_table(summary), target_note(summary))] if summary.has_target else []
+    if summary.headline():
+        tables.append((side_by_side.summary_table(summary), side_by_side.summary_note(summary)))
+    parts = [f"<p><b>{escape(summary.title)}</b></p>"] * bool(summary.title)
+    for whole, note in tables:
+        text, more = _first_conditions(whole)
+        with pd.option_context("display.max_colwidth", None):
+            parts.append(
+                text.to_html(index=False, border=0, classes="tex2jax_ignore mathjax_ignore")
+            )
+        ending = completeness(summary) if whole is tables[-1][0] else ""
+        parts.append(f"<p><small>{escape(f'{note} {ending} {more}')}</small></p>")
+    return "".join(parts)
 
 
-def _first_conditions(summary: Summary) -> tuple[pd.DataFrame, str]:
-    text = side_by_side.summary_table(summary)
+def _first_conditions(text: pd.DataFrame) -> tuple[pd.DataFrame, str]:
     conditions = text["Condition"].unique()
     shown = text["Condition"][:_MOST_ROWS].unique()
     hidden = len(conditions) - len(shown)

@@ -11,6 +11,7 @@ from simstudy.measures.montecarlo import margin
 from simstudy.report.figures import marks, panels
 from simstudy.report.formats import Format
 from simstudy.report.naming import TRANSITION_NAMES
+from simstudy.report.tables.display import effects_of_interest
 from simstudy.report.tables.summary import Summary
 
 _MOST_EFFECTS = 14
@@ -18,9 +19,11 @@ _COUNTS = {"bias": "n", "coverage": "coverage_n"}  # the column with each measur
 
 
 def bias_figures(summary: Summary) -> Iterator[panels.Sketch]:
-    """For the first transition on which true effects are estimated: as a rule, illness."""
-    if not (rows := _estimated(summary)).empty:
-        yield from bias_sketches(summary, rows["transition"].min(), "bias")
+    """For the target's transition, or else the first with estimated effects: as a rule, illness."""
+    estimated = set(_estimated(summary)["transition"])
+    if estimated:
+        targeted = estimated.intersection(summary.records.targets["transition"])
+        yield from bias_sketches(summary, min(targeted or estimated), "bias")
 
 
 def bias_sketches(
@@ -44,13 +47,16 @@ def bias_sketches(
             panels.numbered(name, index),
             partial(_figure, summary, rows, shown, labels),
             f"Bias and coverage of each true effect on {TRANSITION_NAMES[transition]}, in the fits"
-            f" that selected it: {marks.about_means(page)}." + left_out + more + fewer,
+            f" that {'selected' if summary.selects else 'estimated'} it: {marks.about_means(page)}."
+            + left_out
+            + more
+            + fewer,
         )
 
 
 def _estimated(summary: Summary) -> pd.DataFrame:
-    table = summary.measures["coefficients"]
-    return table[(table["true_effect"] != 0) & np.isfinite(table["bias"])]
+    table = effects_of_interest(summary)
+    return table[np.isfinite(table["bias"])]
 
 
 def _figure(
@@ -64,7 +70,7 @@ def _figure(
     figure, grid = panels.Sheet(
         [list(map(marks.axis_title, forms))] + [["", ""]] * (len(conditions) - 1),
         max(1, 2 / len(conditions)),
-        f"Covariate with an effect on {rows['transition'].iloc[0]}",
+        f"Covariate{'' if summary.has_target else ' with an effect'} on {rows['transition'].iloc[0]}",
         row_labels=conditions,
         legend=legend,
         gap=0.4,

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 from simstudy.report.figures.panels import replicates_note
 from simstudy.report.figures.style import INK, PALETTE, plain_log_ticks
 from simstudy.report.formats import Format
-from simstudy.report.naming import PAPER_METHODS
+from simstudy.report.naming import PAPER_METHODS, PLAIN_METHODS
 
 MOST_METHODS = 14
 
@@ -34,6 +34,9 @@ def looks(cells: pd.DataFrame, names: pd.Series | None = None) -> dict[str, Look
     """
     methods = list(cells["method"].unique())
     slots = {name: slot for slot, name in enumerate(_SAME_IN_EVERY_STUDY) if name in methods}
+    for name, penalized in zip(PLAIN_METHODS, _SAME_IN_EVERY_STUDY[1:], strict=False):
+        if name in methods and penalized not in methods:
+            slots[name] = _SAME_IN_EVERY_STUDY.index(penalized)
     spare = reversed(range(len(_SAME_IN_EVERY_STUDY), len(PALETTE)))  # the darkest first
     free = (slot for slot in chain(spare, count()) if slot not in slots.values())
     for method in methods:
@@ -120,6 +123,8 @@ def scale_axes(
         low, high = min(low, form.ideal), max(high, form.ideal)
     if form.share and form.ideal == -np.inf:
         low, high = 0, np.clip(high, 0.02, 1)
+    elif form.share and form.ideal is not None and form.ideal < 0.5:
+        low, high = 0, np.clip(high, 0.1, 1)
     elif form.share:
         low, high = np.clip(low, 0, 0.9), 1
     pad = 0.07 * (high - low or abs(high) or 1)

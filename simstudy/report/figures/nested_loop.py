@@ -12,6 +12,7 @@ from simstudy.report import naming
 from simstudy.report.figures import marks, panels
 from simstudy.report.figures.style import INK
 from simstudy.report.figures.sweep import axis_values, sweep_axes
+from simstudy.report.tables._target import target_caption
 from simstudy.report.tables.summary import Summary
 
 _MOST_MARKERS = 24  # on a line
@@ -56,6 +57,7 @@ def nested_loop_sketch(summary: Summary, name: str, measures: list[str]) -> pane
         f"Nested-loop plot of the means {marks.about_means(steps)}. Each step is one combination"
         " of the settings, which the lines at the foot climb through from their first value to"
         " their last."
+        + target_caption(summary, measures)
         + " Only some steps have a marker and an interval."
         * bool(steps["step"].max() >= _MOST_MARKERS)
         + more,

@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from simstudy.report.figures import marks, panels
 from simstudy.report.figures.nested_loop import is_nested, loops, nested_loop_sketch
 from simstudy.report.figures.sweep import sweep_axes, sweep_sketches
+from simstudy.report.tables._target import target_caption
 from simstudy.report.tables.summary import Summary
 
 _MOST_ROWS = 30
@@ -23,7 +24,11 @@ def overview_figures(summary: Summary) -> Iterator[panels.Sketch]:
     if len(factors) == 1 and factors[0] in sweep_axes(summary.results.swept):
         sketches = list(sweep_sketches(summary, factors[0], {"summary": measures}))
     elif is_nested(summary) and len(summary.designs) > panels.MOST_PANELS:
-        sketches = [nested_loop_sketch(summary, "summary", measures[:1])]
+        shown = measures if summary.has_target else measures[:1]
+        sketches = [nested_loop_sketch(summary, "summary", shown)]
+    if summary.has_target:  # rows leave room to give type I error and power an axis each
+        wanted = ["bias", "coverage", "type_i_error", "power"]
+        measures = [name for name in wanted if not summary.points([name]).empty]
     yield from sketches or [dots_sketch(summary, "summary", measures)]
 
 
@@ -36,7 +41,7 @@ def dots_sketch(summary: Summary, name: str, measures: list[str]) -> panels.Sket
     return panels.Sketch(
         name,
         partial(_figure, summary, points, measures, conditions),
-        f"Means {marks.about_means(points)}." + left_out + more,
+        f"Means {marks.about_means(points)}." + target_caption(summary, measures) + left_out + more,
     )
 
 

@@ -27,6 +27,8 @@ _POINTER = {"marker": "^", "color": INK, "linestyle": "", "markersize": 2.5}
 
 def selection_figures(summary: Summary) -> Iterator[panels.Sketch]:
     """For each transition, a panel a condition and in it a strip of bars a method."""
+    if not summary.selects:
+        return
     table = summary.measures["selection_frequency"].dropna(subset="frequency")
     if (table["method"] != ORACLE).any():
         table = table[table["method"] != ORACLE]

@@ -13,12 +13,18 @@ from matplotlib.figure import Figure
 
 from simstudy.report import naming
 from simstudy.report.figures import marks, panels
+from simstudy.report.tables._target import target_caption
 from simstudy.report.tables.summary import Summary
 
 _SHEETS = {
     "": ["msep", "tpr_01", "fpr_01", "fdr_01"],
     "_death": ["tpr_02", "fpr_02", "tpr_12", "fpr_12"],
     "_intervals": ["coverage", "median_width", "overall_power", "relative_bias_01"],
+}
+_SHEETS_WITHOUT_SELECTION = {"": ["msep", "relative_bias_01", "coverage", "overall_power"]}
+_TARGET_SHEETS = {
+    "": ["bias", "coverage", "rejection"],
+    "_precision": ["empirical_se", "model_se", "mse"],
 }
 _MOST_CONTEXTS = {1: 12, 2: 6, 3: 3}  # by the number of swept settings
 _MEANINGS = {
@@ -95,7 +101,11 @@ class SweepAxis:
 def sweep_figures(summary: Summary) -> Iterator[panels.Sketch]:
     """The standard measures and the study's own, against each swept setting."""
     own = enumerate(panels.pages([name for name in summary.records.ideals if name != "msep"], 4))
-    standard = {"": _SHEETS[""]} if summary.usual else _SHEETS
+    standard = _SHEETS if summary.selects else _SHEETS_WITHOUT_SELECTION
+    if summary.has_target:
+        others = {"_selection": _SHEETS[""]} if summary.selects else {"_prediction": ["msep"]}
+        standard = _TARGET_SHEETS | others
+    standard = {"": standard[""]} if summary.usual else standard
     sheets = standard | {panels.numbered("_measures", index): names for index, names in own}
     for setting in sweep_axes(summary.results.swept):
         stem = "sweep_" + re.sub(r"\W", "_", setting)[:100]
@@ -161,7 +171,7 @@ def sweep_sketches(
             partial(_figure, summary, page, present, setting, axis, looks),
             f"{', '.join(summary.formats[measure].title for measure in present)} against"
             f" {setting}, {marks.about_means(page)}. Points are shifted sideways a little to keep"
-            " them apart." + left_out + more,
+            " them apart." + target_caption(summary, present) + left_out + more,
         )
 
 

@@ -1,4 +1,4 @@
-"""Zip plots: every interval after selection, ranked by how far it is from the true effect."""
+"""Zip plots: every interval, ranked by how far it is from the true effect."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -9,20 +9,30 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
+from simstudy.measures._target import target_fits
 from simstudy.report.figures import marks, panels
 from simstudy.report.figures.style import INK, PAGE_WIDTH, VERMILION
+from simstudy.report.tables._target import target_name
 from simstudy.report.tables.summary import Summary
 
 _MOST_LINES = 100
 _PITCH = 112  # from one condition to the next, in centiles
 _KINDS = {"Covers": "#C3C9CF", "Misses: true covariate": "#003A5C", "Misses: false one": VERMILION}
+_PLAIN_KINDS = {"Covers": _KINDS["Covers"], "Misses": VERMILION}
 
 
 def zip_figures(summary: Summary) -> Iterator[panels.Sketch]:
     """A column a method and a row a condition, for the cells whose coverage has a meaning."""
-    table = summary.measures["intervals"]
-    pooled = table[(table[["transition", "covariates", "fits"]] == "all").all(axis=1)]
+    if summary.has_target:
+        pooled, selected = summary.measures["target"], target_fits(summary.records)
+        what = f"for {target_name(summary)}"
+    else:
+        table, selected = summary.measures["intervals"], summary.records.selected
+        pooled = table[(table[["transition", "covariates", "fits"]] == "all").all(axis=1)]
+        what = f"of {'selected' if summary.selects else 'all'} covariates, all transitions pooled"
     pooled = pooled.dropna(subset="coverage")
+    # Only after selection does it matter whether an interval that misses is of a true covariate.
+    kinds = _KINDS if summary.selects and not summary.has_target else _PLAIN_KINDS
     conditions, left_out = panels.thinned(pooled["condition"].unique(), 6, "conditions")
     series, more = panels.thinned(pooled["series"].unique(), 14, "methods")
     for index, methods in enumerate(panels.pages(series, 7)):
@@ -31,8 +41,8 @@ def zip_figures(summary: Summary) -> Iterator[panels.Sketch]:
             continue
         yield panels.Sketch(
             panels.numbered("zip", index),
-            partial(_figure, page, summary.records.selected),
-            "Zip plot of the 95% intervals of selected covariates, all transitions pooled, over"
+            partial(_figure, page, selected, kinds),
+            f"Zip plot of the 95% intervals {what}, over"
             f" {panels.replicates_note(page['n'])}. Intervals are ranked by their distance from"
             " the true effect; with valid intervals only those above the dashed line miss it."
             f" A panel gives its coverage and draws at most {_MOST_LINES} evenly spaced ranks."
@@ -56,7 +66,7 @@ def ranked_intervals(selected: pd.DataFrame, most: int = 200) -> pd.DataFrame:
     return pd.DataFrame(table | {"centile": 100 * places}, selected.index[kept])
 
 
-def _figure(pooled: pd.DataFrame, selected: pd.DataFrame) -> Figure:
+def _figure(pooled: pd.DataFrame, selected: pd.DataFrame, kinds: dict[str, str]) -> Figure:
     """The conditions of a method are stacked in one Axes, which is far quicker to draw."""
     conditions, series = (list(pooled[name].unique()) for name in ("condition", "series"))
     selected = selected[selected["cell"].isin(pooled["cell"])].dropna(subset=["lower", "upper"])
@@ -69,7 +79,7 @@ def _figure(pooled: pd.DataFrame, selected: pd.DataFrame) -> Figure:
         max(1.1 * len(conditions), 1.7),
         "95% interval minus the true effect",
         "Centile of distance",
-        legend={name: Line2D([], [], color=colour, lw=3) for name, colour in _KINDS.items()},
+        legend={name: Line2D([], [], color=colour, lw=3) for name, colour in kinds.items()},
         names=series,
         left=0.27 + room,
         sharey="none",
@@ -85,7 +95,7 @@ def _figure(pooled: pd.DataFrame, selected: pd.DataFrame) -> Figure:
         axes.spines["left"].set_visible(False)
         cells = pooled[pooled["series"] == name]
         own = [floors[condition] for condition in cells["condition"]]
-        _draw(axes, [ranked[cell] for cell in cells["cell"]], own, reach)
+        _draw(axes, [ranked[cell] for cell in cells["cell"]], own, reach, list(kinds.values()))
         for floor, coverage in zip(own, cells["coverage"], strict=True):
             axes.text(reach, floor + 4, f"{coverage:.1%}", ha="right", fontsize=7)
     centiles = [5, 50, 95]
@@ -104,14 +114,17 @@ def _reach(intervals: pd.DataFrame) -> float:
     return min(1.2 * np.quantile(ends, 0.99), 10 * np.median(ends)) if len(ends) else 1.0
 
 
-def _draw(axes: Axes, zips: list[pd.DataFrame], floors: list[int], reach: float) -> None:
+def _draw(
+    axes: Axes, zips: list[pd.DataFrame], floors: list[int], reach: float, colours: list[str]
+) -> None:
     """One line draws all the intervals of a colour, with a NaN after each."""
     intervals, sizes = pd.concat(zips), list(map(len, zips))
     x = intervals[["lower", "upper"]].assign(gap=np.nan).to_numpy().clip(-reach, reach)
     y = np.repeat(np.repeat(floors, sizes) + intervals["centile"].to_numpy(), 3).reshape(-1, 3)
     misses, true = intervals["misses"].to_numpy(), intervals["true"].to_numpy()
     look = {"linewidth": min(1.5, 72 / np.median(sizes)), "solid_capstyle": "butt"}
-    for colour, own in zip(_KINDS.values(), (~misses, misses & true, misses & ~true), strict=True):
+    kinds = ~misses, misses & true, misses & ~true
+    for colour, own in zip((*colours[:2], colours[-1]), kinds, strict=True):
         marks.draw(axes, x[own], y[own], look | {"color": colour})
     axes.axvline(0, color=INK, linewidth=0.5)
     dashed = {"color": INK, "linewidth": 0.7, "linestyle": "--"}

@@ -37,7 +37,7 @@ def is_paper_study(results: Results) -> bool:
 
 def paper_scenario(design: Design) -> str | None:
     """The paper's label, such as "B.1", if it draws training samples as this design does."""
-    if not design.is_plain:
+    if not design.is_plain or design.target:
         return None
     paper, scenario, covariates = _paper(), design.scenario, design.covariates
     assert isinstance(scenario, Scenario) and isinstance(covariates, CovariateLaw)

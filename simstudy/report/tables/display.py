@@ -3,6 +3,7 @@
 import pandas as pd
 
 from simstudy.measures.counts import EVENT_TITLES
+from simstudy.measures.records import EFFECT
 from simstudy.report.naming import ORACLE
 from simstudy.report.tables.numbers import MSEP_SCALE, column, fixed, span
 from simstudy.report.tables.summary import Summary
@@ -110,9 +111,8 @@ def intervals_by_kind(summary: Summary) -> pd.DataFrame:
 
 
 def coefficients(summary: Summary) -> pd.DataFrame:
-    """The true effects."""
-    rows = summary.measures["coefficients"]
-    rows = rows[rows["true_effect"] != 0]
+    """Bias, standard errors and coverage of the true effects, and of a target that is 0."""
+    rows = effects_of_interest(summary)
     columns = {
         "Transition": rows["transition"],
         "Covariate": summary.covariate_labels(rows),
@@ -126,6 +126,13 @@ def coefficients(summary: Summary) -> pd.DataFrame:
         "Coverage (%)": column(rows, "coverage", 1, scale=100),
     }
     return labelled(rows, columns)
+
+
+def effects_of_interest(summary: Summary) -> pd.DataFrame:
+    """The rows of the table `coefficients` for the covariates that act, and for the target."""
+    rows, targets = summary.measures["coefficients"], summary.records.targets
+    is_target = pd.MultiIndex.from_frame(rows[EFFECT]).isin(targets[EFFECT].itertuples(index=False))
+    return rows[(rows["true_effect"] != 0) | is_target]
 
 
 def effect_text(effect: float) -> str:

@@ -1,4 +1,4 @@
-"""The tables for a manuscript: the summary, events, selection rates, MSEP and intervals."""
+"""The tables for a manuscript: the target, the summary, events, selection rates, MSEP and intervals."""
 
 from itertools import groupby
 from pathlib import Path
@@ -8,6 +8,7 @@ import pandas as pd
 from simstudy.report.naming import dagger_note
 from simstudy.report.published.layout import published_tables
 from simstudy.report.tables import display, side_by_side
+from simstudy.report.tables._target import target_name, target_note, target_table
 from simstudy.report.tables.numbers import (
     ABBREVIATIONS,
     MISSING,
@@ -25,7 +26,8 @@ _CONDITIONS_A_BLOCK = 3
 def write_paper_tables(summary: Summary, folder: Path) -> None:
     """Each table that has rows, as NAME.tex and NAME.md."""
     layouts = {
-        "summary": [_summary(summary)],
+        "target": [_target(summary)] if summary.has_target else [],
+        "summary": [_summary(summary)] if summary.headline() else [],
         "events": [_events(summary)],
         "selection_rates": _selection_rates(summary),
         "msep": [_msep(summary)],
@@ -33,7 +35,7 @@ def write_paper_tables(summary: Summary, folder: Path) -> None:
         "published": published_tables(summary.measures["published"]) if summary.of_paper else [],
     }
     for name, drafts in layouts.items():
-        if not (tables := [table for table in drafts if table.rows]):
+        if not (tables := [table for table in drafts if table.rows and summary.asks(name)]):
             continue
         preamble = "% Needs \\usepackage{booktabs,longtable}\n"
         parts = [latex(part) for table in tables for part in fitted(table)]
@@ -41,12 +43,23 @@ def write_paper_tables(summary: Summary, folder: Path) -> None:
         (folder / f"{name}.md").write_text("\n".join(map(markdown, tables)), "utf-8")
 
 
+def _target(summary: Summary) -> Table:
+    text, note = target_table(summary), target_note(summary)
+    # The true effect is the same for all methods, so it goes in the condition's heading.
+    text["Condition"] += " (true effect " + text.pop("True") + ")"
+    return _by_condition(text, summary.title or f"Estimates of {target_name(summary)}", note)
+
+
 def _summary(summary: Summary) -> Table:
     text, note = side_by_side.summary_table(summary), side_by_side.summary_note(summary, "Bold")
+    return _by_condition(text, summary.title, note)
+
+
+def _by_condition(text: pd.DataFrame, title: str, note: str) -> Table:
     conditions = text.pop("Condition")
     if text["n"].nunique() == 1:
         note = note.replace(" n ", f" {text.pop('n').iloc[0]} ", 1)
-    title = summary.title.strip() or "Performance of the methods"
+    title = title.strip() or "Performance of the methods"
     caption = title if title[-1] in ".?!" else f"{title}."
     return Table(caption, list(text), sections(text, conditions), note)
 
@@ -149,7 +162,7 @@ def _intervals(summary: Summary) -> Table:
     conditions, methods = text.pop("Condition"), text.pop("Method")
     headings = [f"{a}: {b}" for a, b in zip(conditions, methods, strict=True)]
     return Table(
-        "95% intervals of selected covariates, all transitions pooled.",
+        f"95% intervals of {'selected' if summary.selects else 'the'} covariates, all transitions pooled.",
         list(text),
         sections(text, headings),
         "MCSE in brackets, clustered by simulated replicate. Coverage is of the effect that"

@@ -55,3 +55,9 @@ def span(values: Iterable[float], text: Callable[[float], str]) -> str:
 def counted(count: int, noun: str) -> str:
     """Such as "1,200 fits"."""
     return f"{count:,} {noun}" + ("" if count == 1 else "s")
+
+
+def listed(items: Iterable[str], word: str = "and") -> str:
+    """Such as "a, b and c"."""
+    *first, last = list(items) or [""]
+    return f"{', '.join(first)} {word} {last}" if first else last

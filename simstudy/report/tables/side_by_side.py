@@ -2,16 +2,25 @@
 
 import pandas as pd
 
+from simstudy.measures._target import MEANS
 from simstudy.report.naming import ORACLE, TRANSITION_NAMES, dagger_note
 from simstudy.report.tables import display
+from simstudy.report.tables._target import target_name
 from simstudy.report.tables.numbers import BEST, column
 from simstudy.report.tables.summary import Summary
 
 DEFAULT_TITLE = "A simulation study of variable selection in an illness-death model"
 
 
+def default_title(summary: Summary) -> str:
+    """The study's question, for a report that was given no title."""
+    if summary.has_target:
+        return f"A simulation study of {target_name(summary)}"
+    return DEFAULT_TITLE if summary.selects else "A simulation study of an illness-death model"
+
+
 def headings(summary: Summary) -> dict[str, str]:
-    """By measure. The table is about one transition, which its note names."""
+    """The column's heading for each measure. They omit the transition, which the note names."""
     own = summary.records.ideals
     titles = {name: summary.formats[name].heading for name in summary.headline()}
     titles |= {
@@ -38,7 +47,8 @@ def difference_table(summary: Summary) -> pd.DataFrame:
     keys = pairs["measure"].str.cat(pairs["transition"].str.replace("->", ""), "_").str.rstrip("_")
     rows = pairs.drop_duplicates("cell")
     columns = {"Minus": rows["reference_label"], "n": rows["n"]}
-    for name, heading in headings(summary).items():
+    of_target = {name: summary.formats[name].heading for name in MEANS if summary.has_target}
+    for name, heading in (of_target | headings(summary)).items():
         if (keys == name).any():
             form, own = summary.formats[name], pairs[keys == name].set_index("cell")
             columns[heading] = column(
@@ -48,18 +58,22 @@ def difference_table(summary: Summary) -> pd.DataFrame:
 
 
 def summary_note(summary: Summary, mark: str = BEST) -> str:
-    """How to read the table, where the best is shown by `mark`."""
+    """How to read the table. `mark` is how it shows the best value."""
     has_oracle = (summary.cells["method"] == ORACLE).any()
+    selected = "selected" if summary.selects else "estimated"
+    pooled = (
+        f"Bias: relative, of the {selected} true effects on illness."
+        f" Coverage: of the 95% intervals of all {selected} covariates."
+    )
     sentences = [
         "Mean (Monte Carlo standard error) over n simulated replicates.",
         f"{mark}: better than every other method{' but the oracle' * bool(has_oracle)}, beyond"
         " Monte Carlo error in their paired differences.",
-        "MSEP: error in the predicted probability of illness.",
-        f"For {TRANSITION_NAMES[summary.transition]}: true and false positive rates, false"
+        summary.predicts and "MSEP: error in the predicted probability of illness.",
+        summary.selects
+        and f"For {TRANSITION_NAMES[summary.transition]}: true and false positive rates, false"
         " discovery rate, and the share of fits that select exactly the true set.",
-        "Bias: relative, of the selected true effects on illness.",
-        "Coverage: of the 95% intervals of all selected covariates.",
-        *empty_notes(summary),
+        *(() if summary.has_target else [pooled, *empty_notes(summary)]),
         dagger_note(summary.cells["series"]),
     ]
     return " ".join(filter(None, sentences))

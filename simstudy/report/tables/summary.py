@@ -1,19 +1,21 @@
 """All the measures of a study, and the tables that they make."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from simstudy.measures import counts, prediction, ranking, selection
+from simstudy.measures._target import target_performance
 from simstudy.measures.estimation import coefficient_performance
 from simstudy.measures.intervals import intervals_after_selection
 from simstudy.measures.montecarlo import margin
 from simstudy.measures.paired import paired_differences
-from simstudy.measures.records import RATES, Records, join_records, short_name
+from simstudy.measures.records import RATES, TARGET_MEASURES, Records, join_records, short_name
 from simstudy.measures.replicates import replicate_values
+from simstudy.report._selecting import selecting_cells
 from simstudy.report.formats import Format, measure_formats
 from simstudy.report.naming import arrange, condition_settings, covariate_labels, usual_values
 from simstudy.report.options import reference_method
@@ -25,11 +27,24 @@ from simstudy.study.store.results import Results
 _NAMES = ["condition", "series", "method"]
 
 
+class _Tables(dict[str, pd.DataFrame]):
+    """Lists the tables that a study asks for. The others, which released programs may read in
+    any study, are still given by name.
+    """
+
+    def __init__(self, tables: dict[str, pd.DataFrame], listed: list[str]) -> None:
+        super().__init__({name: tables[name] for name in listed})
+        self._all = tables
+
+    def __missing__(self, name: str) -> pd.DataFrame:
+        return self._all[name]
+
+
 @dataclass(frozen=True, eq=False)
 class Summary:
-    """`measures` maps a table's name to its rows, in reading order.
+    """All that a report is made from.
 
-    Each row names its `cell`, `condition`, `series` and `method`. Rows about the data rather than
+    `measures` maps a table's name to its rows, in reading order. Each row names its `cell`, `condition`, `series` and `method`. Rows about the data rather than
     a method have the first cell of their condition, and no series or method.
     """
 
@@ -43,6 +58,36 @@ class Summary:
     """A row for each cell, with its names, and each `measure` of `formats`: n, mean, mcse, best."""
     of_paper: bool = False
     """Whether this is a study of the paper's scenarios and methods."""
+    selects: bool = field(default=True, kw_only=True)
+    """Whether some method chooses among the covariates."""
+
+    @property
+    def has_target(self) -> bool:
+        """Whether the study is about one effect."""
+        return not self.records.targets.empty
+
+    @property
+    def predicts(self) -> bool:
+        """Whether the study measured the MSEP."""
+        return "msep" in self.records.ideals
+
+    @property
+    def reference_label(self) -> str:
+        """The label of the method that the others are compared with."""
+        return self.cells.loc[self.cells["method"] == self.reference, "label"].iloc[0]
+
+    def asks(self, table: str) -> bool:
+        """Whether the table of that name answers a question of this study."""
+        wanted = {
+            "target": self.has_target,
+            "measures": bool(self.records.ideals),
+            "msep": self.predicts,
+            "selection_rates": self.selects,
+            "selection_frequency": self.selects,
+            "intervals": self.selects or not self.has_target,
+            "published": not self.has_target,
+        }
+        return wanted.get(table, True)
 
     @property
     def cells(self) -> pd.DataFrame:
@@ -58,7 +103,9 @@ class Summary:
     @cached_property
     def formats(self) -> dict[str, Format]:
         """How each measure is titled and written."""
-        return measure_formats(self.records, [m.label for m in self.results.measures.values()])
+        named = self.results.measures.items()
+        labels = [one.label for name, one in named if name != "msep" or self.predicts]
+        return measure_formats(self.records, labels)
 
     @cached_property
     def transition(self) -> str:
@@ -71,14 +118,19 @@ class Summary:
         return usual_values(self.cells, condition_settings(self.results))
 
     def headline(self) -> list[str]:
-        """The measures of the summary table."""
-        rates = [short_name(rate, self.transition) for rate in RATES]
-        return [*self.records.ideals, *rates, "relative_bias_01", "coverage"]
+        """The measures of the summary table. A target's have a table of their own."""
+        rates = [short_name(rate, self.transition) for rate in RATES if self.selects]
+        pooled = [] if self.has_target else ["relative_bias_01", "coverage"]
+        return [*self.records.ideals, *rates, *pooled]
 
     def leading(self) -> list[str]:
-        """The few measures, of those with values, that one figure has room for."""
+        """The main measures, which the first figure shows. Those without values are left out."""
         rates = [short_name(rate, self.transition) for rate in ("tpr", "fdr")]
-        wanted = [*list(self.records.ideals)[:2], *rates, "coverage"]
+        wanted = [
+            *list(self.records.ideals)[:2],
+            *(rates if self.selects else ["relative_bias_01"]),
+        ]
+        wanted = ["bias", "coverage", "rejection"] if self.has_target else [*wanted, "coverage"]
         return [name for name in wanted if not self.points([name]).empty]
 
     def points(self, measures: Sequence[str]) -> pd.DataFrame:
@@ -94,7 +146,8 @@ class Summary:
 
     def tables(self) -> dict[str, pd.DataFrame]:
         """The measures as the CSV files hold them, with a column for each swept setting."""
-        return {name: self._with_settings(name, rows) for name, rows in self.measures.items()}
+        tables = {name: self._with_settings(name, rows) for name, rows in self.measures.items()}
+        return _Tables(tables, list(filter(self.asks, tables)))
 
     def _with_settings(self, name: str, rows: pd.DataFrame) -> pd.DataFrame:
         swept = self.results.swept
@@ -118,19 +171,27 @@ def summarize(results: Results, title: str = "", reference: str = "") -> Summary
     of_paper = is_paper_study(results)
     cells = arrange(results, of_paper)
     records = join_records(results, cells)
+    selecting, has_target = selecting_cells(results, records), not records.targets.empty
+    rated = selecting if selecting or has_target else list(cells.index)
+    records = replace(records, rates=records.rates[records.rates["cell"].isin(rated)])
     chosen = reference_method(reference, dict(cells[["method", "label"]].to_numpy()))
     paired = paired_differences(records, chosen if reference else "")
     intervals, performance = intervals_after_selection(records), ranking.performance(records)
+    target = target_performance(records, chosen)
+    if has_target:  # its own bias and coverage take the place of those pooled over covariates
+        pooled = performance["measure"].isin(["relative_bias_01", "coverage"])
+        performance = performance[~pooled & performance.groupby("measure")["n"].transform("any")]
     # Times differ from run to run, so one table alone holds them.
     timeless = performance[performance["measure"] != "cpu_seconds"]
     asked = timeless[timeless["measure"].isin(list(records.ideals))]
     conditions = cells.drop_duplicates("condition")["design"].reset_index()
     measures = {
-        "summary": _side_by_side(results, records, timeless),
+        **({"target": target} if has_target else {}),
+        "summary": _side_by_side(results, records, timeless, target),
         "measures": asked.drop(columns="best"),
         "events": conditions.merge(counts.event_counts(results, cells), on="design"),
-        "selection_rates": selection.selection_rates(records),
-        "selection_frequency": selection.selection_frequency(records),
+        "selection_rates": selection.selection_rates(records).query("cell in @rated"),
+        "selection_frequency": selection.selection_frequency(records).query("cell in @rated"),
         "msep": prediction.msep(records, paired),
         "fits": counts.fit_counts(results, cells, paired, chosen),
         "paired": paired[paired["measure"] != "cpu_seconds"],
@@ -143,18 +204,41 @@ def summarize(results: Results, title: str = "", reference: str = "") -> Summary
     measures = {name: names.merge(rows.astype({"cell": str})) for name, rows in measures.items()}
     measures["events"] = measures["events"].assign(series=None, method=None)
     measures["published"] = beside_published(results, cells, measures)
-    performance = names.merge(pd.concat([performance, *_of_intervals(intervals)]))
-    return Summary(results, records, measures, title, chosen, performance, of_paper)
+    performance = names.merge(
+        pd.concat([*_of_target(target), performance, *_of_intervals(intervals)])
+    )
+    return Summary(
+        results, records, measures, title, chosen, performance, of_paper, selects=bool(selecting)
+    )
 
 
-def _side_by_side(results: Results, records: Records, performance: pd.DataFrame) -> pd.DataFrame:
+def _side_by_side(
+    results: Results, records: Records, performance: pd.DataFrame, target: pd.DataFrame
+) -> pd.DataFrame:
     """A row a cell. `note` says why a measure has no meaning, if one has none."""
     cells = records.cells
     columns = {"n": records.fits["cell"].value_counts().reindex(cells.index, fill_value=0)}
+    if not target.empty:
+        columns |= dict(target.set_index("cell").drop(columns="n").items())
     for name, rows in performance.set_index("cell").groupby("measure", sort=False):
         columns |= {name: rows["mean"], f"{name}_mcse": rows["mcse"], f"{name}_best": rows["best"]}
     notes = cells["design"].map({key: one.no_estimand for key, one in results.designs.items()})
     return pd.DataFrame(columns | {"note": notes}, cells.index).reset_index()
+
+
+def _of_target(target: pd.DataFrame) -> list[pd.DataFrame]:
+    """Its measures as rows of `performance`, with rejection also as type I error or power."""
+    if target.empty:
+        return []
+    null = target["true"] == 0
+    sources = {name: (target, name) for name in TARGET_MEASURES}
+    sources |= {"type_i_error": (target[null], "rejection"), "power": (target[~null], "rejection")}
+    return [
+        rows[["cell", "n"]].assign(
+            measure=name, mean=rows[column], mcse=rows[f"{column}_mcse"], best=False
+        )
+        for name, (rows, column) in sources.items()
+    ]
 
 
 def _of_intervals(intervals: pd.DataFrame) -> list[pd.DataFrame]:

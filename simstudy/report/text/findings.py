@@ -3,14 +3,15 @@
 import re
 from collections.abc import Iterator
 
+import numpy as np
 import pandas as pd
-from scipy.special import bdtrc
+from scipy.special import bdtr, bdtrc
 
 from simstudy.measures.counts import EVENT_TITLES
 from simstudy.measures.montecarlo import margin
 from simstudy.report.naming import ORACLE
 from simstudy.report.tables.display import against_reference
-from simstudy.report.tables.numbers import counted, span
+from simstudy.report.tables.numbers import MISSING, counted, listed, span
 from simstudy.report.tables.side_by_side import headings
 from simstudy.report.tables.summary import Summary
 
@@ -68,12 +69,57 @@ def findings(summary: Summary) -> dict[str, list[str]]:
     frequency = measures["selection_frequency"]
     frequency = frequency.assign(label=summary.covariate_labels(frequency))
     topics = {
+        "The target": _target(measures["target"]) if summary.has_target else [],
         "Prediction": _prediction(measures["msep"], against_reference(summary)),
-        "Selection": _selection(measures["selection_rates"], frequency),
-        "Intervals after selection": _intervals(measures["intervals"]),
+        "Selection": _selection(measures["selection_rates"], frequency) if summary.selects else [],
+        "Intervals after selection": (
+            _intervals(measures["intervals"], summary.selects) if summary.asks("intervals") else []
+        ),
         "Beside the paper": _published(measures["published"]) if summary.of_paper else [],
     }
     return {topic: found for topic, sentences in topics.items() if (found := list(sentences))}
+
+
+def target_verdict(summary: Summary) -> str:
+    """Which methods miss the target's ideal bias, coverage or type I error, and how widely."""
+    ideals = {"bias": "Bias differs from 0", "coverage": "Coverage differs from 95%"}
+    ideals |= {"type_i_error": "Type I error differs from 5%"}
+    sentences = []
+    for name, claim in ideals.items():
+        rows, form = summary.points([name]).dropna(subset="margin"), summary.formats[name]
+        if rows.empty:
+            continue
+        ideal = form.ideal or 0
+        # Judged by the spread that the ideal implies, as a share of 0 or 1 has an MCSE of 0.
+        if form.share:
+            count = (rows["mean"] * rows["n"]).round().astype(int)
+            tails = bdtr(count, rows["n"], ideal), bdtrc(count - 1, rows["n"], ideal)
+            departs = pd.Series(np.minimum(*tails) < 0.025, rows.index)
+        else:
+            departs = (rows["mean"] - ideal).abs() > rows["margin"]
+        counts = departs.groupby(rows["series"], sort=False).agg(["sum", "size"])
+        methods = [
+            str(series) + f" ({found} of {total} conditions)" * (total > 1)
+            for series, found, total in counts[counts["sum"] > 0].itertuples()
+        ]
+        if len(methods) > _MOST_NAMED:
+            methods[_MOST_NAMED:] = [f"{len(methods) - _MOST_NAMED} more"]
+        sentences.append(f"{claim} for {listed(methods) or 'no method'}.")
+    return " ".join(["Beyond Monte Carlo error:", *sentences]) if sentences else ""
+
+
+def _target(table: pd.DataFrame) -> Iterator[str]:
+    percent = "{:.1%}".format
+    for name, rows in table[table["n"] > 0].groupby("series", sort=False):
+        null = rows["true"] == 0
+        parts = {
+            "bias": span(rows["bias"], "{:z.3f}".format),
+            "coverage": span(rows["coverage"], percent),
+            "type I error": span(rows.loc[null, "rejection"], percent),
+            "power": span(rows.loc[~null, "rejection"], percent),
+        }
+        if known := [f"{measure} {text}" for measure, text in parts.items() if text != MISSING]:
+            yield f"{name}: {listed(known)}."
 
 
 def _prediction(msep: pd.DataFrame, paired: pd.DataFrame) -> Iterator[str]:
@@ -137,9 +183,10 @@ def _false_selection(rows: pd.DataFrame) -> str:
     )
 
 
-def _intervals(intervals: pd.DataFrame) -> Iterator[str]:
+def _intervals(intervals: pd.DataFrame, selects: bool) -> Iterator[str]:
     pooled = intervals[(intervals["transition"] == "all") & (intervals["fits"] == "all")]
-    nouns = {"all": "all selected covariates", "true": "the true ones", "false": "the false ones"}
+    everything = "all selected covariates" if selects else "all covariates"
+    nouns = {"all": everything, "true": "the true ones", "false": "the false ones"}
     for name, rows in pooled.dropna(subset="coverage").groupby("series", sort=False):
         kinds = dict(list(rows.groupby("covariates", sort=False)))
         parts = [
