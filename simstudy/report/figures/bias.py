@@ -65,12 +65,13 @@ def _figure(
     forms = [Format("Bias of the log intensity ratio", 0), summary.formats["coverage"]]
     ticks = [panels.wrapped(label, 24, most=1) for label in labels]
     upright = panels.inches(ticks) * len(ticks) > 2.4
+    what = "Effect" if summary.has_target else "Covariate with an effect"
     looks = marks.looks(summary.cells)
     legend = marks.legend(looks, rows["series"])
     figure, grid = panels.Sheet(
         [list(map(marks.axis_title, forms))] + [["", ""]] * (len(conditions) - 1),
         max(1, 2 / len(conditions)),
-        f"Covariate{'' if summary.has_target else ' with an effect'} on {rows['transition'].iloc[0]}",
+        f"{what} on {rows['transition'].iloc[0]}",
         row_labels=conditions,
         legend=legend,
         gap=0.4,

@@ -38,16 +38,21 @@ def target_table(summary: Summary) -> pd.DataFrame:
     return display.labelled(rows, columns)
 
 
+def rejection_meaning(summary: Summary) -> str:
+    """What the share of intervals that exclude 0 is called in this study."""
+    null = summary.records.targets["estimand"] == 0
+    if null.any() and not null.all():
+        return "the type I error where the true effect is 0, and the power elsewhere"
+    return "the type I error" if null.any() else "the power"
+
+
 def target_note(summary: Summary) -> str:
     """How to read the table."""
-    null = summary.measures["target"]["true"] == 0
-    rejection = ["the type I error where the true effect is 0"] * bool(null.any())
-    rejection += ["the power" + " elsewhere" * bool(null.any())] * bool(not null.all())
     sentences = [
         f"The log hazard ratio for {target_name(summary)}, over n simulated replicates, with Monte"
         " Carlo standard errors in brackets.",
         "Coverage is that of the 95% interval; bias-eliminated, it is of the mean estimate.",
-        f"The share of intervals that exclude 0 is {listed(rejection)}.",
+        f"The share of intervals that exclude 0 is {rejection_meaning(summary)}.",
         f"Relative precision is the gain in 1 / variance over {summary.reference_label}."
         * (summary.cells["series"].nunique() > 1),
         *target_caveats(summary),
@@ -81,7 +86,7 @@ def target_caption(summary: Summary, measures: list[str]) -> str:
     """What a figure's caption must add if some of its `measures` are the target's."""
     if not (summary.has_target and {*TARGET_MEASURES} & {*measures}):
         return ""
-    mixed = "rejection" in measures and summary.formats["rejection"].title == "Rejection"
-    return f" The target is {target_name(summary)}, as a log hazard ratio." + mixed * (
-        " Rejection is the type I error where the true effect is 0, and the power elsewhere."
-    )
+    caption = f" The target is {target_name(summary)}, as a log hazard ratio."
+    if "rejection" in measures and summary.formats["rejection"].title == "Rejection":
+        caption += f" Rejection is {rejection_meaning(summary)}."
+    return caption

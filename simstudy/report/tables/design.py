@@ -57,7 +57,8 @@ def conditions(summary: Summary) -> pd.DataFrame:
         paper = {"In the paper": paper_scenario(design)} if summary.of_paper else {}
         fitted = {"Fitted baseline": baseline["name"] + knots, "Seed": str(design.seed)}
         rows.append({"Condition": condition, **paper, **design.description, **fitted})
-    return pd.DataFrame(rows).fillna(MISSING)
+    unused = [] if summary.records.ideals else ["Test subjects"]
+    return pd.DataFrame(rows).drop(columns=unused, errors="ignore").fillna(MISSING)
 
 
 def split_constant(table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:

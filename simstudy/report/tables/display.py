@@ -131,7 +131,9 @@ def coefficients(summary: Summary) -> pd.DataFrame:
 def effects_of_interest(summary: Summary) -> pd.DataFrame:
     """The rows of the table `coefficients` for the covariates that act, and for the target."""
     rows, targets = summary.measures["coefficients"], summary.records.targets
-    is_target = pd.MultiIndex.from_frame(rows[EFFECT]).isin(targets[EFFECT].itertuples(index=False))
+    is_target = pd.MultiIndex.from_frame(rows[EFFECT]).isin(
+        pd.MultiIndex.from_frame(targets[EFFECT])
+    )
     return rows[(rows["true_effect"] != 0) | is_target]
 
 

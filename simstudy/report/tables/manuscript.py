@@ -1,4 +1,4 @@
-"""The tables for a manuscript: the target, the summary, events, selection rates, MSEP and intervals."""
+"""The tables for a manuscript, in Markdown and LaTeX."""
 
 from itertools import groupby
 from pathlib import Path
@@ -162,7 +162,8 @@ def _intervals(summary: Summary) -> Table:
     conditions, methods = text.pop("Condition"), text.pop("Method")
     headings = [f"{a}: {b}" for a, b in zip(conditions, methods, strict=True)]
     return Table(
-        f"95% intervals of {'selected' if summary.selects else 'the'} covariates, all transitions pooled.",
+        f"95% intervals of {'selected' if summary.selects else 'the'} covariates, all"
+        " transitions pooled.",
         list(text),
         sections(text, headings),
         "MCSE in brackets, clustered by simulated replicate. Coverage is of the effect that"

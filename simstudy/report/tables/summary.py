@@ -44,8 +44,9 @@ class _Tables(dict[str, pd.DataFrame]):
 class Summary:
     """All that a report is made from.
 
-    `measures` maps a table's name to its rows, in reading order. Each row names its `cell`, `condition`, `series` and `method`. Rows about the data rather than
-    a method have the first cell of their condition, and no series or method.
+    `measures` maps a table's name to its rows, in reading order. Each row names its `cell`,
+    `condition`, `series` and `method`. A row about the data rather than a method has the first
+    cell of its condition, and no series or method.
     """
 
     results: Results

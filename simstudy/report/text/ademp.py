@@ -2,11 +2,14 @@
 
 from collections.abc import Iterable
 
+import numpy as np
+
 from simstudy.report import naming
 from simstudy.report.published.comparison import CITATION
 from simstudy.report.tables import design as design_tables
 from simstudy.report.tables import side_by_side
-from simstudy.report.tables.numbers import counted
+from simstudy.report.tables._target import rejection_meaning, target_name
+from simstudy.report.tables.numbers import counted, listed
 from simstudy.report.tables.summary import Summary
 from simstudy.report.tables.typeset import Table, markdown, markdown_text
 from simstudy.report.text.reproduce import Recipe
@@ -23,18 +26,11 @@ _MEASURES = {
 def paragraphs(summary: Summary) -> dict[str, str]:
     """Aims, data, estimands, methods and performance measures, then the software."""
     versions = summary.results.manifest.get("versions", {})
-    software = _listed(f"{name} {version}" for name, version in versions.items())
+    software = listed(f"{name} {version}" for name, version in versions.items())
     return {
         "Aims": _aims(summary),
         "Data-generating mechanisms": _data(summary),
-        "Estimands": " ".join(
-            [
-                "The targets are the set of covariates that act on each transition, their log"
-                " intensity ratios, and each subject's probability of having fallen ill by a given"
-                " time. The true values are those of the mechanism that generated the data.",
-                *side_by_side.empty_notes(summary),
-            ]
-        ),
+        "Estimands": _estimands(summary),
         "Methods": _methods(summary),
         "Performance measures": _performance(summary),
         "Software": f"The results were computed with {software or 'simstudy'}.",
@@ -61,13 +57,44 @@ def design_markdown(summary: Summary, recipe: Recipe) -> str:
 def _aims(summary: Summary) -> str:
     count = summary.cells["method"].nunique()
     shared = naming.condition_settings(summary.results)
+    effects = "estimating their effects" if summary.selects else "estimating covariates' effects"
+    tasks = [
+        "selecting covariates" * summary.selects,
+        effects * (not summary.has_target),
+        "predicting illness" * summary.predicts,
+    ]
+    if summary.has_target:
+        tasks.insert(0, f"estimating {target_name(summary)}")
     text = (
-        f"To {'compare' if count > 1 else 'evaluate'} {counted(count, 'method')} of selecting"
-        " covariates, estimating their effects and predicting illness, in cohorts where illness is"
-        " seen only at visits and some people die before it is diagnosed"
+        f"To {'compare' if count > 1 else 'evaluate'} {counted(count, 'method')} of"
+        f" {listed(filter(None, tasks))}, in cohorts where illness is seen only at visits and some"
+        " people die before it is diagnosed"
     )
-    text += f", and to see how this depends on {_listed(shared)}." if shared else "."
+    text += f", and to see how this depends on {listed(shared)}." if shared else "."
     return text + (f" The design is that of {CITATION} (“the paper”)." * summary.of_paper)
+
+
+def _estimands(summary: Summary) -> str:
+    estimands = [
+        "the set of covariates that act on each transition" * summary.selects,
+        "their log intensity ratios" if summary.selects else "the covariates' log intensity ratios",
+        "each subject's probability of having fallen ill by a given time" * summary.predicts,
+    ]
+    if summary.has_target:
+        ratios = sorted(set(np.exp(summary.records.targets["estimand"].dropna())))
+        texts = list(dict.fromkeys(f"{ratio:.4g}" for ratio in ratios))
+        texts = texts if len(texts) <= 8 else [f"{texts[0]} to {texts[-1]}"]
+        others = listed(filter(None, estimands[::2]))
+        sentences = [
+            f"The target is {target_name(summary)}, as a log hazard ratio.",
+            texts and f"Its true hazard ratio is {listed(texts, 'or')}.",
+            others and f"The study also looks at {others}.",
+        ]
+    else:
+        sentences = [f"The targets are {', '.join(filter(None, estimands[:2]))}"]
+        sentences[0] += f", and {estimands[2]}." if estimands[2] else "."
+    sentences.append("The true values are those of the mechanism that generated the data.")
+    return " ".join(filter(None, [*sentences, *side_by_side.empty_notes(summary)]))
 
 
 def _data(summary: Summary) -> str:
@@ -77,22 +104,23 @@ def _data(summary: Summary) -> str:
         f"{name} ({', '.join(map(naming.value_text, naming.sorted_values(cells[name])))})"
         for name in shared
     ]
-    base = _listed(f"{name}={naming.value_text(value)}" for name, value in summary.usual.items())
+    base = listed(f"{name}={naming.value_text(value)}" for name, value in summary.usual.items())
     labels = design_tables.paper_scenarios(summary)
     sizes = {
         name: _values(getattr(design, name) for design in designs.values())
         for name in ("n_train", "n_test")
     }
-    seeds = _listed(map(str, sorted({design.seed for design in designs.values()})), "or")
+    seeds = listed(map(str, sorted({design.seed for design in designs.values()})), "or")
     sentences = [
         "All data are simulated. Subjects start healthy (state 0) and may fall ill (1) or die (2).",
         *_generators(summary),
         f"There {'is' if len(designs) == 1 else 'are'} {counted(len(designs), 'condition')}.",
         labels and f"In their labels, {labels}.",
-        _listed(sweeps) and f"They vary {_listed(sweeps)}.",
+        listed(sweeps) and f"They vary {listed(sweeps)}.",
         base and f"A condition's name gives only its departures from {base}.",
         f"Each has {_values(cells['requested'])} replicates, drawn from seed {seeds}, of a training"
-        f" sample of {sizes['n_train']} subjects and a test sample of {sizes['n_test']}.",
+        f" sample of {sizes['n_train']} subjects"
+        + (f" and a test sample of {sizes['n_test']}." if summary.records.ideals else "."),
     ]
     return " ".join(filter(None, sentences))
 
@@ -117,10 +145,10 @@ def _methods(summary: Summary) -> str:
         f"{label}: {design_tables.about(summary.results.settings[cell]['method'])}"
         for cell, label in first["label"].items()
     ]
-    reference = first.loc[first["method"] == summary.reference, "label"].iloc[0]
+    scored = " and is scored on the same test sample" * bool(summary.records.ideals)
     compared = (
-        "In a replicate, every method gets the same training sample and is scored on the same test"
-        f" sample. The others are compared with {reference}."
+        f"In a replicate, every method gets the same training sample{scored}. The others are"
+        f" compared with {summary.reference_label}."
     )
     return " ".join(described + [compared] * (len(first) > 1))
 
@@ -129,6 +157,8 @@ def _performance(summary: Summary) -> str:
     results, named = summary.results, []
     for name, heading in results.measures.items():
         record = results.measure_settings.get(name, {"name": name})
+        if name == "msep" and not summary.predicts:
+            continue
         if record.get("source") or record["name"] not in _MEASURES:
             named.append(heading.label)
         elif "horizon" in record.get("settings", {}):
@@ -137,26 +167,29 @@ def _performance(summary: Summary) -> str:
             named.append(f"{_MEASURES[record['name']]} for illness by {when}")
         else:
             named.append(_MEASURES[record["name"]])
-    precision = results.precision
-    return (
-        f"In the test sample: {'; '.join(named)}. For selection: the true and false positive rates,"
-        " the false discovery rate, and how often exactly the true set is selected. For the effects"
-        " of selected covariates: bias, empirical and model standard errors, and the coverage and"
-        " width of 95% intervals. Each comes with its Monte Carlo standard error. A failed fit is"
-        " counted and left out; no replicate is redrawn."
-    ) + (
-        f" Replicates were added until the Monte Carlo standard error of {precision['measure']} was"
-        f" at most {precision['mcse']:g}, or their limit was reached."
-        if precision
-        else ""
-    )
+    precision, several = results.precision, summary.cells["series"].nunique() > 1
+    sentences = [
+        summary.has_target
+        and "For the target: bias, empirical and model standard errors, mean square error, the"
+        " coverage of 95% intervals and their bias-eliminated coverage, the share of intervals that"
+        f" exclude 0 ({rejection_meaning(summary)})"
+        + (f", and the precision relative to {summary.reference_label}." if several else "."),
+        named and f"In the test sample: {'; '.join(named)}.",
+        summary.selects
+        and "For selection: the true and false positive rates, the false discovery rate, and how"
+        " often exactly the true set is selected.",
+        summary.asks("intervals")
+        and f"For the effects of {'selected' if summary.selects else 'the'} covariates: bias,"
+        " empirical and model standard errors, and the coverage and width of 95% intervals.",
+        "Each comes with its Monte Carlo standard error. A failed fit is counted and left out; no"
+        " replicate is redrawn.",
+        precision
+        and f"Replicates were added until the Monte Carlo standard error of {precision['measure']}"
+        f" was at most {precision['mcse']:g}, or their limit was reached.",
+    ]
+    return " ".join(text for text in sentences if isinstance(text, str) and text)
 
 
 def _values(numbers: Iterable[int]) -> str:
     distinct = [f"{number:,}" for number in sorted(set(numbers))]
-    return _listed(distinct, "or") if len(distinct) <= 4 else f"{distinct[0]} to {distinct[-1]}"
-
-
-def _listed(items: Iterable[str], word: str = "and") -> str:
-    *first, last = list(items) or [""]
-    return f"{', '.join(first)} {word} {last}" if first else last
+    return listed(distinct, "or") if len(distinct) <= 4 else f"{distinct[0]} to {distinct[-1]}"
