@@ -159,8 +159,8 @@ def test_under_the_null_bias_is_shown_and_rejection_is_the_type_i_error():
     assert f"type I error {rejection:.1%}" in findings(summary())["The target"][1]
     assert "from 5% for skewed." in target_verdict(summary())
     assert "from 0 for skewed (2 of 2 conditions)." in target_verdict(summary())
-    axes = Figures(summary())["bias"].axes[0]
-    assert [label.get_text() for label in axes.get_xticklabels()] == ["1", "2"]
+    axes, _, below, _ = Figures(summary())["bias"].axes
+    assert [label.get_text() for label in below.get_xticklabels()] == ["1", "2"]
     assert bias == pytest.approx(axes.lines[1].get_ydata()[5])
 
 
