@@ -11,7 +11,7 @@ defaults:
 replicates: 10
 methods: [reg_idm_ict, oracle_idm_ict, reg_idm_tt, reg_phm, reg_cox]
 method: {}  # changes to conf/method/, as in method.reg_phm.window=2
-measures: [msep]  # also brier, auc, calibration, or YAML files
+measures: null  # [msep], or with a target none; also brier, auc, calibration, or YAML files
 measure: {}  # changes to conf/measure/, as in measure.brier.horizon=5
 grid: null  # lambdas: null for log-spaced from lambda_max, or [low, high] for equidistant
 output: out/study

@@ -1,6 +1,6 @@
 """Trying out your own code, in this process: before a study, and after a fit has failed."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -46,7 +46,7 @@ def replay(
     scenario: str | None = None,
     replicate: int | None = None,
     cell: str | None = None,
-    code: Callable | Sequence[Callable] | Mapping[str, Callable] = (),
+    code: Any = (),
     folder: str | Path | None = None,
 ) -> MethodResult | None:
     """Run one stored fit again, on the same data and random numbers. The store is not changed.
@@ -60,8 +60,8 @@ def replay(
         scenario: Such as "B.1".
         replicate: Its number, from 1.
         cell: A cell's id, as in the tables.
-        code: The methods, generator and measures that were defined in a notebook or script. A
-            mapping gives the names that they had in the study.
+        code: The methods, generator, measures, penalty, criterion and baseline that were defined
+            in a notebook or script: one, or a list. A mapping gives their names in the study.
         folder: Where the files of plug-ins are, if they have moved.
 
     Returns:
@@ -75,8 +75,9 @@ def replay(
     return replayer.run({key: value for key, value in asked.items() if value is not None})
 
 
-def _by_name(code: Any) -> dict[str, Callable]:
+def _by_name(code: Any) -> dict[str, Any]:
     listed = list(code) if isinstance(code, list | tuple) else [code]
-    if not all(map(callable, code.values() if isinstance(code, Mapping) else listed)):
-        raise InputError("code should be a function or class, or a list or mapping of them")
+    given = code.values() if isinstance(code, Mapping) else listed
+    if any(isinstance(one, str | Path | int | float | None) for one in given):
+        raise InputError("code should be a function, class or object, or a list or mapping of them")
     return dict(code) if isinstance(code, Mapping) else {name_of(one): one for one in listed}

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from decimal import Decimal
 from itertools import islice
 from math import ceil
+from numbers import Real
 from pathlib import Path
 from typing import Any, Self
 
@@ -24,6 +25,8 @@ LISTS = (
     *("sweep", "methods", "measures", "grid", "mixes", "lambdas", "knots", "rates", "effects"),
     *("binary", "skewed", "columns", "exclude", "categorical", "missing_codes", "data_files"),
 )
+# Lists too, but a user's own method may sweep numbers under these names.
+_ESTIMATOR_LISTS = ("factors", "unpenalized", "varying")
 
 
 class Held:
@@ -125,6 +128,7 @@ def _some(name: str, values: list[Any]) -> list[Any]:
 
 
 def dotted(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    """Nested settings by their dotted names. A method's or measure's own mapping stays whole."""
     for name, value in settings.items():
         key = f"{prefix}{name}"
         is_own = key.startswith(("method.", "measure.")) and key.count(".") >= 2
@@ -135,8 +139,13 @@ def dotted(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str,
 
 
 def _is_one_list(key: str, values: list[Any]) -> bool:
-    name = key.rpartition(".")[2]
-    takes_list = name in LISTS or (name == "covariates" and "." in key)
+    name, parts = key.rpartition(".")[2], key.split(".")
+    takes_list = name in LISTS or (name == "covariates" and "." in key) or key == "scenario.visits"
+    if parts[0] == "method" and set(parts[2:]) & set(_ESTIMATOR_LISTS):
+        are_names = all(isinstance(one, str) for one in values)
+        are_numbers = all(isinstance(one, Real) for one in values)
+        is_whole = name in _ESTIMATOR_LISTS and parts[1] in options("method")
+        takes_list = are_names or (are_numbers and (is_whole or name == "cuts"))
     return takes_list and not any(one is None or isinstance(one, list | tuple) for one in values)
 
 

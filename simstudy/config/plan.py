@@ -5,20 +5,22 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from simstudy.config._estimator import FOLDER, object_spec
 from simstudy.config.axes import Axes, python_axes, typed_axes
-from simstudy.config.points import FOLDER, LISTED, resolved_points
+from simstudy.config.points import LISTED, resolved_points
 from simstudy.config.sweep import NOT_SWEEPABLE
 from simstudy.errors import InputError
 from simstudy.model.baselines.spec import BaselineSpec
+from simstudy.plugins._objects import ObjectSpec
 from simstudy.plugins.spec import PluginSpec
 from simstudy.report.options import ReportOptions, reference_method
-from simstudy.settings import SWITCH, checked
+from simstudy.settings import SWITCH, checked, read_conf
 from simstudy.simulate.design import Design
 from simstudy.simulate.from_settings import build_design
 from simstudy.simulate.generators.custom import GeneratorSpec
 from simstudy.study.cells import Cell
 from simstudy.study.measure_spec import MeasureSpec
-from simstudy.study.method_spec import MethodSpec
+from simstudy.study.method_spec import OBJECT_SETTINGS, MethodSpec
 from simstudy.study.parallel.backends import Backend, Dask, Local
 from simstudy.study.sweeps import distinct_cells
 
@@ -62,7 +64,7 @@ def plan_study(config_name: str, overrides: Asked) -> Plan:
     measures: dict[int, MeasureSpec] = {}
     for point in points:
         design = _design(point, spec)
-        baseline = checked(BaselineSpec, point["baseline"], "baseline")
+        baseline = _baseline(point["baseline"], spec)
         cells += [
             Cell(design, baseline, spec(MethodSpec, *item)) for item in point["method"].items()
         ]
@@ -124,19 +126,45 @@ def _design(point: dict[str, Any], spec: Callable) -> Design:
     return build_design(values, spec(GeneratorSpec, str(own["label"]), own))
 
 
+def _baseline(values: Any, spec: Callable) -> BaselineSpec | ObjectSpec:
+    if not (isinstance(values, dict) and "_target_" in values):
+        return checked(BaselineSpec, values, "baseline")
+    if isinstance(values["_target_"], BaselineSpec):
+        return values["_target_"]
+    default = read_conf("baseline/mspline")  # which a mapping is laid over
+    own = {k: v for k, v in values.items() if k not in default or v != default[k]}
+    return spec(ObjectSpec, "baseline", own)
+
+
 def _spec_maker() -> Callable[[type[PluginSpec], str, dict[str, Any]], Any]:
     """Points share a plug-in that they have in common, so its code is read and hashed once."""
     made: dict[Any, PluginSpec] = {}
 
     def spec(kind: type[PluginSpec], name: str, values: dict[str, Any]) -> Any:
-        target = values.get("_target_")
-        key = kind, name, id(target) if callable(target) else None, repr(values)
+        key = kind, name, _by_identity(values)
         if key not in made:
-            settings = {setting: value for setting, value in values.items() if setting != FOLDER}
-            made[key] = kind.from_settings(name, settings, values.get(FOLDER))
+            made[key] = _spec(kind, name, values)
         return made[key]
 
     return spec
+
+
+def _spec(kind: type[PluginSpec], name: str, values: dict[str, Any]) -> PluginSpec:
+    if kind is ObjectSpec:
+        return object_spec(name, values)
+    settings = {setting: value for setting, value in values.items() if setting != FOLDER}
+    for key in OBJECT_SETTINGS if kind is MethodSpec else ():
+        if isinstance(settings.get(key), dict) and FOLDER in settings[key]:
+            settings[key] = object_spec(f"method.{name}.{key}", settings[key])
+    return kind.from_settings(name, settings, values.get(FOLDER))
+
+
+def _by_identity(value: Any) -> Any:
+    """A key for settings. Two Python objects may differ though they print alike."""
+    if isinstance(value, dict):
+        return tuple((key, _by_identity(item)) for key, item in value.items())
+    is_plain = value is None or isinstance(value, str | int | float | list | Path)
+    return repr(value) if is_plain else id(value)
 
 
 def _shared(points: list[dict[str, Any]]) -> dict[str, Any]:

@@ -9,6 +9,7 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
+from simstudy.config._estimator import FOLDER, change_method, spelled_out
 from simstudy.config.axes import Axes, Held, released
 from simstudy.config.compose import compose_choices, compose_config, explained, option_name, options
 from simstudy.config.sweep import expand
@@ -21,7 +22,6 @@ from simstudy.study.measure_spec import measure_settings
 
 LISTED = ("method", "measure")  # `methods` lists them, and `method.NAME` holds each one's settings
 OPEN = ("scenario", "covariates", "generator")  # whoever reads these refuses unknown keys
-FOLDER = "_folder_"  # the key under which a plug-in's settings keep the place of their file
 _GROUPS = (*CHOSEN_GROUPS, "experiment")
 
 
@@ -45,9 +45,13 @@ def _resolved(point: dict[str, Any], composed: Callable, read: Callable) -> dict
     changes = {key: value for key, value in point.items() if key not in choices}
     with explained():
         config = DictConfig(_chosen(choices, composed), flags={"allow_objects": True})
+        if "baseline._target_" in changes:
+            config["baseline"] = {"_target_": None}
         for key, value in changes.items():
             if key.partition(".")[0] not in LISTED:
                 _assign(config, key, value)
+        if "measures" in config and config["measures"] is None:
+            config["measures"] = [] if _has_target(config) else ["msep"]
         for kind in LISTED:
             own = {key: value for key, value in changes.items() if key.partition(".")[0] == kind}
             if kind in config:
@@ -57,10 +61,17 @@ def _resolved(point: dict[str, Any], composed: Callable, read: Callable) -> dict
         return released(OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
 
 
+def _has_target(config: DictConfig) -> bool:
+    target = config.get("target")
+    return OmegaConf.is_dict(target) and target.get("covariate") is not None
+
+
 def _chosen(choices: dict[str, Any], composed: Callable) -> dict[str, Any]:
-    """The settings with each group's option. Only a generator may be a callable, or none."""
-    generator = choices.get("generator")
+    """The settings with each group's option. A generator or baseline may be a Python object."""
+    generator, baseline = choices.get("generator"), choices.get("baseline")
     files = {k: v for k, v in choices.items() if k != "generator" or isinstance(v, str)}
+    if isinstance(baseline, Held):
+        del files["baseline"]
     # The paper's scenarios and covariates are plain files, which are quicker read than composed.
     plain = {g: o for g, o in files.items() if g in ("scenario", "covariates") and o in options(g)}
     others = tuple((group, str(option)) for group, option in files.items() if group not in plain)
@@ -73,14 +84,21 @@ def _chosen(choices: dict[str, Any], composed: Callable) -> dict[str, Any]:
         config["generator"][FOLDER] = Held(Path(generator).expanduser().parent)
     elif not isinstance(generator, str | None):
         config["generator"] = {"_target_": generator, "label": name_of(released(generator))}
+    if isinstance(baseline, Held) and "baseline" in config:
+        config["baseline"] = {"_target_": baseline}
+    elif isinstance(baseline, Held):
+        raise InputError("baseline is not a setting here; --help lists the settings")
+    elif isinstance(baseline, str) and "_target_" in config["baseline"]:
+        config["baseline"][FOLDER] = Held(Path(baseline).expanduser().parent)
     return config
 
 
 def _assign(config: DictConfig, key: str, value: Any) -> None:
     group, *rest = key.split(".")
-    if group in OPEN and config.get(group) is None:
+    is_open = group in OPEN or (group == "baseline" and _has(config.get(group), "_target_"))
+    if is_open and config.get(group) is None:
         config[group] = {}
-    elif group not in OPEN and not (
+    elif not is_open and not (
         _has(config, group) and all(_has(config[group], k) for k in rest[:1])
     ):
         raise _unknown(config, key)
@@ -110,18 +128,32 @@ def _listed(kind: str, config: DictConfig, read: Callable, asked: dict[str, Any]
     changes = config[kind] or {}
     if unknown := set(changes) - set(entries) - set(options(kind)):
         raise InputError(f"{kind}.{min(map(str, unknown))}: there is no such {kind}")
+    change: Callable = change_method if kind == "method" else OmegaConf.update
     listed = DictConfig({}, flags={"allow_objects": True})
     for name, entry in entries.items():
         listed[name] = {"_target_": entry} if isinstance(entry, Held) else read(kind, entry)
-        listed[name].merge_with(changes.get(name) or {})
-    for key, value in asked.items():
+        if kind == "method":
+            spelled_out(listed[name])
+        for key, value in _unresolved(changes.get(name) or {}).items():
+            change(listed[name], str(key), value)
+    # An object's class comes before its settings.
+    for key, value in sorted(asked.items(), key=lambda item: _depth(item[0])):
         if key == kind:
             raise InputError(f"{kind}={value}: choose {kind}s with '{kind}s=[a,b]'")
         if key.count(".") < 2:
             raise InputError(f"{key}: write {kind}.NAME.SETTING=value")
         if key.split(".")[1] in entries:
-            OmegaConf.update(listed, key.partition(".")[2], value)
+            _, name, setting = key.split(".", 2)
+            change(listed[name], setting, value)
     return listed
+
+
+def _unresolved(node: Any) -> Any:
+    return OmegaConf.to_container(node) if OmegaConf.is_config(node) else node
+
+
+def _depth(key: str) -> int:
+    return key.removesuffix("._target_").count(".")
 
 
 def _entries(kind: str, listed: Any) -> dict[str, str | Held]:

@@ -29,7 +29,7 @@ def is_file_name(option: str) -> bool:
 
 def register(group: str, path: Path) -> str:
     """Make the file an option of `group`, and return the option's name."""
-    content = _read(path)
+    content = read_yaml(path)
     if group in LABELLED_GROUPS:
         content.setdefault("label", path.stem)
     if group == "experiment":
@@ -58,7 +58,8 @@ def _move_choices_to_sweep(content: dict[Any, Any]) -> None:
             axes |= moved | axes
 
 
-def _read(path: Path) -> dict[Any, Any]:
+def read_yaml(path: Path) -> dict[Any, Any]:
+    """The settings in a user's file, in any of the encodings that editors save."""
     if not path.is_file():
         raise InputError(f"there is no file {path}")
     raw = path.read_bytes()

@@ -1,26 +1,87 @@
 """Reading what a method returned, and refusing what breaks the contract."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from copy import copy
 from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from simstudy.arrays import Floats
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.estimators.contract import MethodResult
+from simstudy.estimators.contract import STATES, MethodResult
+from simstudy.measures._labels import in_column_order, listed_names
 from simstudy.model.inference.intervals import Z95
 
 PROBABILITY_SLACK = 0.01  # a method's own quadrature may overshoot a little
 PENALTY = ("mix", "lambda_01", "lambda_02", "lambda_12")
+ARRAY_FIELDS = ("selected", "estimates", "standard_errors", "lower", "upper")
 
 
 class ContractError(Exception):
     """A method returned something other than what simstudy.estimators.contract describes."""
 
 
+def with_arrays(result: MethodResult, names: Sequence[str]) -> MethodResult:
+    """The result with an array in the order of `names` for each transition, and a selection.
+
+    Whatever else the method has attached for its user's measures is kept.
+    """
+    if not isinstance(result, MethodResult):
+        raise ContractError(f"the method returned {type(result).__name__}, not a MethodResult")
+    for name in ("predict", "states"):
+        if not (getattr(result, name) is None or callable(getattr(result, name))):
+            raise ContractError(f"{name} should be a function of covariates and times, or None")
+    arrays = {field: _ordered(result, field, names) for field in ARRAY_FIELDS}
+    if not (arrays["selected"] or arrays["estimates"]):
+        raise ContractError("neither selected nor estimates holds a transition")
+    if not all(np.isin(mask, (0, 1)).all() for mask in arrays["selected"].values()):
+        raise ContractError("selected should hold True or False for each covariate")
+    masks = {name: mask == 1 for name, mask in arrays["selected"].items()}
+    changed = copy(result)
+    vars(changed).update(arrays, selected=masks or _estimated(arrays))
+    return changed
+
+
+def _ordered(result: MethodResult, field: str, names: Sequence[str]) -> dict[str, Floats]:
+    arrays, is_selection = {}, field == "selected"
+    for transition, values in _mapping(result, field).items():
+        listed = listed_names(values) if is_selection else None
+        try:
+            given = values if listed is None else listed
+            arrays[transition] = in_column_order(given, names, 0.0 if is_selection else np.nan)
+        except (TypeError, ValueError) as error:
+            raise ContractError(f"{field}['{transition}']: {error}") from None
+    return _shaped(arrays, field, len(names))
+
+
+def _estimated(arrays: Mapping[str, Mapping[str, Floats]]) -> dict[str, Any]:
+    """The covariates that have an estimate. One of 0 with no standard error was left out."""
+    errors = arrays["standard_errors"]
+    return {
+        name: ~np.isnan(estimates) & ((estimates != 0) | (errors.get(name, 0) > 0))
+        for name, estimates in arrays["estimates"].items()
+    }
+
+
+def predicted_states(result: MethodResult, covariates: Floats, times: Floats) -> dict[str, Floats]:
+    """The method's `states` for each row of `covariates`, at that row's time."""
+    assert result.states is not None
+    given = result.states(covariates, times)
+    if not isinstance(given, Mapping | pd.DataFrame) or not set(STATES) & set(given):
+        raise ContractError(f"states should give a dict with keys among {', '.join(STATES)}")
+    states = {str(name): np.array(given[name], float) for name in given}
+    for name, values in states.items():
+        if values.shape != times.shape:
+            raise ContractError(f"states gave {name} of shape {values.shape}, not {times.shape}")
+    return states
+
+
 def predicted_probability(result: MethodResult, covariates: Floats, times: Floats) -> Floats:
     """The method's F01 for each row of `covariates`, at that row's time."""
+    if result.predict is None:
+        raise ContractError("the method gave no predict")
     predicted = np.asarray(result.predict(covariates, times), dtype=float)
     if predicted.shape != times.shape:
         raise ContractError(f"predict gave shape {predicted.shape} for {len(times)} subjects")
@@ -94,6 +155,8 @@ def chosen_penalty(result: MethodResult) -> dict[str, float | None]:
 
 def _mapping(result: MethodResult, field: str) -> Mapping[str, Any]:
     mapping = getattr(result, field)
+    if isinstance(mapping, pd.DataFrame):  # a column for each transition
+        mapping = dict(mapping.items())
     if not isinstance(mapping, Mapping) or not set(mapping) <= set(TRANSITIONS):
         raise ContractError(f"{field} should be a dict with keys among {', '.join(TRANSITIONS)}")
     return mapping
@@ -102,6 +165,10 @@ def _mapping(result: MethodResult, field: str) -> Mapping[str, Any]:
 def _by_transition(result: MethodResult, field: str, count: int) -> dict[str, Floats]:
     mapping = _mapping(result, field)
     arrays = {name: np.asarray(mapping[name], float) for name in TRANSITIONS if name in mapping}
+    return _shaped(arrays, field, count)
+
+
+def _shaped(arrays: dict[str, Floats], field: str, count: int) -> dict[str, Floats]:
     for name, array in arrays.items():
         if array.shape != (count,):
             raise ContractError(

@@ -1,12 +1,13 @@
-"""Measures of one fit. Each is a function `measure(fit, truth, test) -> float`.
+"""Measures of one fit. Each is a function `measure(fit, truth, test)` that gives a number.
 
 Those with a horizon compare p, a test subject's predicted F01 then, with y, whether that subject
 has truly fallen ill by then. Those who died healthy count as y = 0. Nobody is censored, so no
-weights are needed. NaN stands for a value that the sample does not define.
+weights are needed. NaN stands for a value that the sample does not define, or that the method
+cannot give because it has no `predict`.
 """
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Literal
 
 import numpy as np
@@ -36,11 +37,16 @@ MSEP = Heading("MSEP", "lower")
 class Truth:
     """What the data were drawn from.
 
-    effects: for each transition, the true effect of every covariate; not 0 means that it acts.
-    start, end: the test sample is healthy at `start` and followed until `end`.
-    probability(times): each test subject's true F01, at one time or at a time a subject.
-    at_exit: that probability at each subject's first event, or else at the end.
-    variance: the mean variance of `at_exit` where it has to be simulated, and otherwise 0.
+    Attributes:
+        effects: For each transition, the true effect of every covariate; not 0 means that it acts.
+        start: The time at which the test sample is healthy.
+        end: The time until which it is followed.
+        probability: `probability(times)` is each test subject's true F01, at one time or at a
+            time a subject.
+        at_exit: That probability at each subject's first event, or else at the end.
+        variance: The mean variance of `at_exit` where it has to be simulated, and otherwise 0.
+        states: `states(times)` gives the true values of what `MethodResult.states` estimates.
+        target: As `TrainingSample.target`.
     """
 
     effects: Mapping[str, Floats]
@@ -49,13 +55,19 @@ class Truth:
     probability: Callable[[Floats | float], Floats]
     at_exit: Floats
     variance: float = 0.0
+    states: Callable[[Floats | float], Mapping[str, Floats]] | None = field(
+        default=None, kw_only=True
+    )
+    target: tuple[str, int] | None = field(default=None, kw_only=True)
 
 
-Measure = Callable[[MethodResult, Truth, SimulatedCohort], float]
+Measure = Callable[[MethodResult, Truth, SimulatedCohort], float | Mapping[str, float]]
 
 
 def msep(fit: MethodResult, truth: Truth, test: SimulatedCohort) -> float:
     """The mean squared error of F01, at each subject's first event or the end of follow-up."""
+    if fit.predict is None:
+        return np.nan
     predicted = fit.predict(test.covariates, test.true.left)
     return float(np.mean((predicted - truth.at_exit) ** 2)) - truth.variance
 
@@ -64,6 +76,8 @@ def brier(
     fit: MethodResult, truth: Truth, test: SimulatedCohort, horizon: float | None = None
 ) -> float:
     """The mean of (p - y)^2."""
+    if fit.predict is None:
+        return np.nan
     predicted, ill = _at_horizon(fit, truth, test, horizon)
     return float(np.mean((predicted - ill) ** 2))
 
@@ -72,6 +86,8 @@ def auc(
     fit: MethodResult, truth: Truth, test: SimulatedCohort, horizon: float | None = None
 ) -> float:
     """The chance that someone with y = 1 has a higher p than someone with y = 0; a tie is half."""
+    if fit.predict is None:
+        return np.nan
     predicted, ill = _at_horizon(fit, truth, test, horizon)
     cases, controls = predicted[ill], np.sort(predicted[~ill])
     if not len(cases) or not len(controls):
@@ -84,6 +100,8 @@ def calibration(
     fit: MethodResult, truth: Truth, test: SimulatedCohort, horizon: float | None = None
 ) -> float:
     """b in the logistic regression logit P(y = 1) = a + b logit p. Below 1, p is too extreme."""
+    if fit.predict is None:
+        return np.nan
     predicted, ill = _at_horizon(fit, truth, test, horizon)
     x = logit(np.clip(predicted, SMALLEST_PROBABILITY, 1 - SMALLEST_PROBABILITY))
     cases, controls = x[ill], x[~ill]
@@ -100,6 +118,7 @@ def _at_horizon(
 ) -> tuple[Floats, Bools]:
     """p and y. The default horizon is the middle of follow-up."""
     horizon = (truth.start + truth.end) / 2 if horizon is None else horizon
+    assert fit.predict is not None
     predicted = fit.predict(test.covariates, np.full(len(test.covariates), float(horizon)))
     return predicted, test.true.ill & (test.true.left <= horizon)
 

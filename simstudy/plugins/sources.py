@@ -56,6 +56,25 @@ class Plugin:
         """Let `import` fall back on these modules. `PluginSpec.active` also hides namesakes."""
         imports.fall_back_on(self.modules)
 
+    def joined(self, other: "Plugin") -> "Plugin":
+        """With the modules and files of `other` too, for code that runs in one process."""
+        if other.digest is None:
+            return self
+        for mine, theirs in ((self.modules, other.modules), (self.files, other.files)):
+            for name in mine.keys() & theirs.keys():
+                if mine[name].content != theirs[name].content:
+                    raise InputError(
+                        f"{mine[name].path} and {theirs[name].path} are both called {name}; "
+                        "rename one"
+                    )
+        return Plugin(
+            short_hash((self.digest, other.digest)),
+            self.folder or other.folder,
+            self.modules | other.modules,
+            self.files | other.files,
+            max(self.read_at, other.read_at),
+        )
+
     def with_files(self, names: Sequence[str], beside: Path | None) -> "Plugin":
         """With these data files too, which are looked for in `beside`, then the working folder."""
         if not names:

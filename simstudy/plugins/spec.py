@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from copy import copy, deepcopy
 from dataclasses import KW_ONLY, dataclass, field
-from functools import partial, update_wrapper
+from functools import partial, reduce, update_wrapper
 from importlib import import_module
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -32,6 +32,9 @@ class PluginSpec:
     The content of `data_files` is hashed and shipped with the code. A setting that names one of
     them, or an argument called `data_files`, gets paths that are valid where the code runs.
     With `typed`, the settings 1 and 1.0 have different ids.
+
+    `carried` is the code itself, if it is in no file. `objects` are the settings whose values are
+    built from further code. `plugin` holds all of that code, and `source` is the hash of its own.
     """
 
     kind: ClassVar[str] = "plug-in"
@@ -46,7 +49,9 @@ class PluginSpec:
     data_files: Sequence[str] = ()
     typed: bool = False
     carried: InMemoryCode | None = field(default=None, repr=False, compare=False)
+    objects: Mapping[str, "PluginSpec"] = field(default_factory=dict, repr=False)
     plugin: Plugin = field(init=False, repr=False)
+    _own_code: Plugin = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         folder = self.folder and Path(self.folder)
@@ -65,7 +70,8 @@ class PluginSpec:
                 f"{self._key}: settings are finite numbers, text and lists ({error})"
             ) from None
         target = released_target(self.target)
-        vars(self).update(plugin=plugin, settings=settings, target=target, data_files=names)
+        vars(self).update(_own_code=plugin, settings=settings, target=target, data_files=names)
+        vars(self)["plugin"] = self._with_code_of(self.objects.values())
 
     @classmethod
     def from_settings(cls, name: str, values: Mapping[str, Any], folder: Path | None) -> Self:
@@ -106,13 +112,18 @@ class PluginSpec:
             raise InputError(f"{error}; folder=... says where the module is") from None
 
     @property
+    def source(self) -> str | None:
+        """The hash of its own code and data files; None for simstudy's."""
+        return self._own_code.digest
+
+    @property
     def identity(self) -> dict[str, Any]:
         """All of it that results depend on."""
         return {
             "name": self.name,
             "target": self.target,
             "settings": self.settings,
-            "source": self.plugin.digest,
+            "source": self.source,
         } | ({"types": json.dumps(self.settings, sort_keys=True)} if self.typed else {})
 
     def with_types(self, typed: bool) -> Self:
@@ -120,6 +131,19 @@ class PluginSpec:
         other = copy(self)
         vars(other)["typed"] = typed
         return other
+
+    def running_with(self, others: Sequence["PluginSpec"]) -> Self:
+        """With the same identity, but with the code of `others` at hand while it runs."""
+        plugin = self._with_code_of([*self.objects.values(), *others])
+        if plugin == self.plugin:
+            return self
+        joined = copy(self)
+        vars(joined)["plugin"] = plugin
+        return joined
+
+    def _with_code_of(self, others: Iterable["PluginSpec"]) -> Plugin:
+        with self._naming():
+            return reduce(Plugin.joined, (other.plugin for other in others), self._own_code)
 
     def record(self, output: Path) -> dict[str, Any]:
         """Its description in the manifest of `output`, which holds no absolute path."""
@@ -149,10 +173,19 @@ class PluginSpec:
 
     def build(self) -> Any:
         """A new instance every time, so that no replicate sees what another left behind."""
-        with self.active(), self._naming():
+        with self.active():
+            built = self._load()
+        return _Guarded(self, built) if self.plugin.digest else built
+
+    def build_object(self, spec: "PluginSpec") -> Any:
+        """One of the objects that it runs with, from the same modules as its own code sees."""
+        with self.active():
+            return spec._load()
+
+    def _load(self) -> Any:
+        with self._naming():
             try:
-                built = self._instance()
-                return _Guarded(self, built) if self.plugin.digest else built
+                return self._instance()
             except InputError:
                 raise
             except (Exception, SystemExit) as error:
@@ -174,27 +207,31 @@ class PluginSpec:
         return self._bind(carried or getattr(import_module(module), attribute))
 
     def _bind(self, target: Any) -> Any:
+        if not inspect.isclass(target):
+            settings = self._checked_settings(target, self.arguments)
+            return _with_attributes(partial(target, **settings), target)
+        if not callable(instance := target(**self._checked_settings(target, ()))):
+            raise InputError(f"{self.target} needs a __call__(self, {', '.join(self.arguments)})")
+        return instance
+
+    def _checked_settings(self, target: Any, leading: Sequence[str]) -> dict[str, Any]:
+        """The keyword arguments of `target`, which is called with `leading` before them."""
         located = {name: str(files.locate(self.plugin, name)) for name in self.data_files}
         settings = {
             key: located.get(value, value) if isinstance(value, str) else deepcopy(value)
             for key, value in self.settings.items()
-        }
-        is_class, signature = inspect.isclass(target), inspect.signature(target)
+        } | {key: spec._load() for key, spec in self.objects.items()}
+        signature = inspect.signature(target)
         if located and "data_files" in signature.parameters:
             settings["data_files"] = list(located.values())
-        leading = () if is_class else self.arguments
         try:
             signature.bind_partial(*leading, **settings)
             signature.bind(*leading, **settings)
         except TypeError as error:
             accepted = ", ".join(list(signature.parameters)[len(leading) :]) or "no settings"
-            called = "" if is_class else f"is called with ({', '.join(leading)}), and "
+            called = f"is called with ({', '.join(leading)}), and " if leading else ""
             raise InputError(f"{error}; {self.target} {called}takes {accepted}") from None
-        if not is_class:
-            return _with_attributes(partial(target, **settings), target)
-        if not callable(instance := target(**settings)):
-            raise InputError(f"{self.target} needs a __call__(self, {', '.join(self.arguments)})")
-        return instance
+        return settings
 
     def declaring(self, paths: Iterable[str | Path]) -> list[str]:
         """Its `data_files` with these too."""
@@ -223,7 +260,9 @@ class PluginSpec:
         try:
             yield
         except InputError as error:
-            raise InputError(f"{self._key}{setting}: {error}") from error.__cause__
+            named = str(error).startswith(f"{self._key}.")  # by one of its objects
+            message = str(error) if named else f"{self._key}{setting}: {error}"
+            raise InputError(message) from error.__cause__
 
 
 class _Guarded:

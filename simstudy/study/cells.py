@@ -6,11 +6,13 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import product
+from pathlib import Path
 from typing import Any
 
 from simstudy.errors import InputError
 from simstudy.model.baselines import Baseline
-from simstudy.model.baselines.spec import BaselineSpec
+from simstudy.model.baselines.spec import FAMILIES, BaselineSpec
+from simstudy.plugins._objects import ObjectSpec
 from simstudy.simulate.design import Design
 from simstudy.study.method_spec import MethodSpec
 
@@ -25,10 +27,14 @@ class Cell:
     """What a study repeats: a fit is a cell in one replicate."""
 
     design: Design
-    baseline: BaselineSpec
+    baseline: BaselineSpec | ObjectSpec
     method: MethodSpec
 
     def __post_init__(self) -> None:
+        own = [self.baseline] if isinstance(self.baseline, ObjectSpec) else []
+        vars(self)["method"] = self.method.running_with(own)
+        if isinstance(self.baseline, ObjectSpec):
+            return
         knots, start, end = self.knots, self.design.start, self.design.end
         if self.baseline.reference is not None:
             raise InputError("baseline.reference is a setting of `fit`, and not of a study")
@@ -40,15 +46,31 @@ class Cell:
 
     @property
     def knots(self) -> tuple[float, ...] | None:
-        """None for a family that has none."""
-        return self._placed.times
+        """None for a family that has none, and for a user's own."""
+        return None if isinstance(self.baseline, ObjectSpec) else self._placed.times
+
+    @property
+    def baseline_name(self) -> str:
+        """The family's, or that of a user's class."""
+        if isinstance(self.baseline, BaselineSpec):
+            return self.baseline.name
+        name = self.baseline.class_name
+        return self.baseline.target if name in FAMILIES else name
 
     def build_baseline(self) -> Baseline:
         """The family that the method is to fit."""
-        return self._placed.build()
+        if isinstance(self.baseline, BaselineSpec):
+            return self._placed.build()
+        if not isinstance(built := self.method.build_object(self.baseline), Baseline):
+            raise InputError(
+                f"baseline: {self.baseline.class_name} should be a Baseline, and is of type "
+                f"{type(built).__name__}"
+            )
+        return built
 
     @cached_property
     def _placed(self) -> BaselineSpec:
+        assert isinstance(self.baseline, BaselineSpec)
         return self.baseline.placed(self.design.start, self.design.end)
 
     @cached_property
@@ -64,17 +86,27 @@ class Cell:
     @property
     def identity(self) -> dict[str, Any]:
         """All that the results depend on."""
+        baseline = {"name": self.baseline_name, "knots": self.knots and list(self.knots)}
+        own = {"code": self.baseline.description} if isinstance(self.baseline, ObjectSpec) else {}
         return {
             "design": self.design_id,
-            "baseline": {"name": self.baseline.name, "knots": self.knots and list(self.knots)},
+            "baseline": baseline | own,
             "method": self.method.identity,
         }
+
+    def record(self, output: Path) -> dict[str, Any]:
+        """Its description in the manifest of `output`: its identity, and where its code is."""
+        record = self.identity | {"method": self.method.record(output)}
+        own = {"baseline": self.baseline} if isinstance(self.baseline, ObjectSpec) else {}
+        objects = {f"method.{key}": spec for key, spec in self.method.objects.items()} | own
+        folders = {key: spec.record(output)["folder"] for key, spec in objects.items()}
+        return record | ({"folders": folders} if folders else {})
 
 
 def cross(
     designs: Iterable[Design],
     methods: Iterable[MethodSpec],
-    baselines: Iterable[BaselineSpec] = (BaselineSpec(),),
+    baselines: Iterable[BaselineSpec | ObjectSpec] = (BaselineSpec(),),
 ) -> list[Cell]:
     """Every combination."""
     return [Cell(*combination) for combination in product(designs, baselines, methods)]

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import chdir
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -13,12 +13,19 @@ from threadpoolctl import threadpool_limits
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
 from simstudy.estimators.contract import MethodResult
-from simstudy.measures.fits import ContractError, predicted_probability, selected_coefficients
+from simstudy.measures.fits import (
+    PROBABILITY_SLACK,
+    ContractError,
+    predicted_probability,
+    predicted_states,
+    selected_coefficients,
+    with_arrays,
+)
 from simstudy.simulate.design import Design
 from simstudy.simulate.generators.checks import checked_rules
 from simstudy.study.cells import Cell
 from simstudy.study.measure_spec import MeasureSpec
-from simstudy.study.replicate import Replicate, prepared
+from simstudy.study.replicate import Replicate, prepared, shown
 
 TOLERANCE = 1e-3
 
@@ -49,6 +56,8 @@ def verdicts(cells: Sequence[Cell], measures: Sequence[MeasureSpec] = ()) -> Ite
     with chdir(Path.cwd()):
         for spec in (*(cell.method for cell in cells), *measures):
             spec.build()
+        for cell in cells:
+            cell.build_baseline()
     for design_id, design in {cell.design_id: cell.design for cell in cells}.items():
         for measure in measures:
             measure.check_horizon(design)
@@ -56,7 +65,7 @@ def verdicts(cells: Sequence[Cell], measures: Sequence[MeasureSpec] = ()) -> Ite
         if design.generator or not generator:
             yield generator
         for cell in (cell for cell in cells if generator and cell.design_id == design_id):
-            fit = f"{cell.method.name} in {design.label}, {cell.baseline.name} baseline"
+            fit = f"{cell.method.name} in {design.label}, {cell.baseline_name} baseline"
             if own_methods or not (own_measures or design.plugin):
                 yield (method := _verdict(fit, partial(check_method, cell)))
                 if not method:
@@ -78,23 +87,17 @@ def check_method(cell: Cell) -> Findings:
 
     What the method raises is not caught, and a result of the wrong shape raises ContractError.
     """
-    replicate, start = Replicate(cell.design, 1), cell.design.start
+    replicate, count = Replicate(cell.design, 1), len(cell.design.names)
     z, times = replicate.test.covariates, replicate.test.true.left
-
-    def predict(result: MethodResult, covariates: Floats, times: Floats) -> Floats:
-        with cell.method.active():
-            return predicted_probability(result, covariates.copy(), times.copy()).copy()
-
     with threadpool_limits(1):
         result = _fit(cell, replicate)
-        first = selected_coefficients(result, z.shape[1])
-        predicted = predict(result, z, times)
-        earlier = predict(result, z, (start + times) / 2)
-        at_start = predict(result, z, np.full_like(times, start))
-        some = predict(result, z[::-3], times[::-3])
+        first = selected_coefficients(result, count)
+        predicted = _predicted(cell, result, z, times) if result.predict else None
+        of_predictions = _check_predict(cell, result, z, times) | _check_states(cell, result, z)
         again = _fit(cell, replicate)
-        second, repeated = selected_coefficients(again, z.shape[1]), predict(again, z, times)
-    same = np.array_equal(predicted, repeated) and all(
+        second = selected_coefficients(again, count)
+        repeats = predicted is None or np.array_equal(predicted, _predicted(cell, again, z, times))
+    same = repeats and all(
         np.array_equal(first[name], second[name], equal_nan=True)
         for name in ("covariate", "estimate", "se")
     )
@@ -102,6 +105,31 @@ def check_method(cell: Cell) -> Findings:
     rules = {
         "converges": result.converged,
         "gives the same result twice (draw random numbers from sample.rng)": same,
+        **of_predictions,
+        "has no infinite estimate": not np.isinf(first["estimate"]).any(),
+        "has no negative standard error": not np.any(first["se"] < 0),
+        "has intervals with lower <= upper": ordered,
+    }
+    if target := cell.design.target_position:
+        transition, column = target
+        estimate = result.estimates.get(transition, np.full(count, np.nan))[column]
+        rule = f"estimates the target, {cell.design.names[column]} on {transition}"
+        rules[rule] = np.isfinite(estimate)
+    return {rule: bool(kept) for rule, kept in rules.items()}
+
+
+def _predicted(cell: Cell, result: MethodResult, covariates: Floats, times: Floats) -> Floats:
+    with cell.method.active():
+        return predicted_probability(result, covariates.copy(), times.copy()).copy()
+
+
+def _check_predict(cell: Cell, result: MethodResult, z: Floats, times: Floats) -> dict[str, Any]:
+    if result.predict is None:
+        return {}
+    predict, start = partial(_predicted, cell, result), cell.design.start
+    predicted, earlier = predict(z, times), predict(z, (start + times) / 2)
+    at_start, some = predict(z, np.full_like(times, start)), predict(z[::-3], times[::-3])
+    return {
         f"predicts 0 at time {start:g}": np.all(at_start <= TOLERANCE),
         "predicts probabilities that do not fall with time": np.all(
             earlier <= predicted + TOLERANCE
@@ -109,11 +137,20 @@ def check_method(cell: Cell) -> Findings:
         "predicts for a subject whoever else is asked for": np.allclose(
             some, predicted[::-3], atol=TOLERANCE
         ),
-        "has no infinite estimate": not np.isinf(first["estimate"]).any(),
-        "has no negative standard error": not np.any(first["se"] < 0),
-        "has intervals with lower <= upper": ordered,
     }
-    return {rule: bool(kept) for rule, kept in rules.items()}
+
+
+def _check_states(cell: Cell, result: MethodResult, z: Floats) -> dict[str, Any]:
+    if result.states is None:
+        return {}
+    middle = np.full(len(z), (cell.design.start + cell.design.end) / 2)
+    with cell.method.active():
+        states = predicted_states(result, z.copy(), middle)
+    shares = [states[name] for name in ("p00", "p01", "p02") if name in states]
+    total = np.sum(shares, axis=0)
+    rule = "gives state probabilities that are not negative and add up to 1"
+    adds_up = np.all((total if len(shares) < 3 else 1 + abs(total - 1)) <= 1 + PROBABILITY_SLACK)
+    return {rule: adds_up and all(np.all(share >= -TOLERANCE) for share in shares)}
 
 
 def check_measure(cell: Cell, measure: MeasureSpec) -> Findings:
@@ -122,10 +159,13 @@ def check_measure(cell: Cell, measure: MeasureSpec) -> Findings:
     with threadpool_limits(1):
         _, result = replicate.attempt(cell, prepared(cell))
         value, again = (replicate.score(measure, measure.build(), result) for _ in range(2))
-    shown = "NaN, which is left out of the mean" if np.isnan(value) else f"{value:.4g}"
+    if isinstance(value, dict):
+        same = repr(value) == repr(again)
+        return {f"gives numbers: {shown(value)}": True, "gives the same numbers twice": same}
+    text = "NaN, which is left out of the mean" if np.isnan(value) else shown(value)
     return {
-        f"gives one number: {shown}": True,
-        "gives the same number twice": np.array_equal(value, again, equal_nan=True),
+        f"gives one number: {text}": True,
+        "gives the same number twice": repr(value) == repr(again),
     }
 
 
@@ -133,7 +173,7 @@ def _fit(cell: Cell, replicate: Replicate) -> MethodResult:
     method = prepared(cell)
     sample = replicate.sample(cell, method)
     replicate.seed(f"method {cell.method.name}", cell.method)
-    return method(sample)
+    return with_arrays(method(sample), cell.design.names)
 
 
 def _verdict(subject: str, check: Callable[[], Findings]) -> Verdict:

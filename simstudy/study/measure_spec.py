@@ -1,5 +1,6 @@
 """A measure as a study knows it."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -30,7 +31,10 @@ _BETTER = rule(
 
 @dataclass(frozen=True)
 class MeasureSpec(PluginSpec):
-    """A plug-in that gives one number for a fit. `better` is for the report, like `label`."""
+    """A plug-in that gives a number for a fit, or a mapping of them.
+
+    `better` is for the report, like `label`.
+    """
 
     kind = "measure"
     arguments = ("fit", "truth", "test")
@@ -62,6 +66,15 @@ class MeasureSpec(PluginSpec):
     def id(self) -> str:
         """Its key in the store."""
         return f"{self.name}-{fingerprint(self.identity)}"
+
+    def stored(self, score: float | Mapping[str, float] | None) -> dict[str, float | None]:
+        """A score by its keys in the store. None is a measure that failed.
+
+        A mapping has NaN under the measure's id, and each value under the id, "/" and its key.
+        """
+        if not isinstance(score, Mapping):
+            return {self.id: score}
+        return {self.id: math.nan, **{f"{self.id}/{key}": value for key, value in score.items()}}
 
     def record(self, output: Path) -> dict[str, Any]:
         """Its description in the manifest of `output`."""

@@ -1,16 +1,20 @@
 """A method as a study knows it."""
 
 import re
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
 from simstudy.errors import InputError
 from simstudy.estimators.catalogue import method_settings
+from simstudy.plugins._objects import ObjectSpec, is_description
 from simstudy.plugins.r.scripts import find_script, split_target
 from simstudy.plugins.sources import Plugin
 from simstudy.plugins.spec import PluginSpec
 from simstudy.study.r_method import RMethod
 
+OBJECT_SETTINGS = ("penalty", "criterion")  # which a YAML file may give by `_target_`
 _MODEL = re.compile(rb"simstudy\.(model|analysis|fit|\w+\.(methods|estimator|additions))\b")
 
 
@@ -28,12 +32,28 @@ class MethodSpec(PluginSpec):
         """One of conf/method/, for example `MethodSpec.builtin("reg_phm", window=2)`."""
         return cls.from_settings(name, method_settings(name) | changes, None)
 
+    @classmethod
+    def from_settings(cls, name: str, values: Mapping[str, Any], folder: Path | None) -> Self:
+        """A setting may be a Python object, or one of `OBJECT_SETTINGS` with a `_target_`."""
+        objects = {
+            key: value
+            if isinstance(value, ObjectSpec)
+            else ObjectSpec.of(f"method.{name}.{key}", value, folder)
+            for key, value in values.items()
+            if _is_object(key, value)
+        }
+        described = {key: spec.description for key, spec in objects.items()}
+        spec = super().from_settings(name, {**values, **described}, folder)
+        if objects and split_target(spec.target):
+            raise InputError(f"method.{name}.{min(objects)}: R cannot be given a Python object")
+        return replace(spec, objects=objects) if objects else spec
+
     @property
     def uses_model(self) -> bool:
         """Whether it is worth compiling the model's kernels before the clock starts."""
         code = [self.carried.pickled] if self.carried else []
         code += [source.content for source in self.plugin.modules.values()]
-        return self.plugin.digest is None or any(map(_MODEL.search, code))
+        return self.source is None or any(map(_MODEL.search, code))
 
     def _read_code(self, folder: Path | None) -> Plugin:
         if in_r := split_target(self.target):
@@ -46,3 +66,10 @@ class MethodSpec(PluginSpec):
         if in_r := split_target(self.target):
             return RMethod(self, in_r[1])
         return super()._instance()
+
+
+def _is_object(key: str, value: Any) -> bool:
+    if isinstance(value, Mapping):
+        return is_description(value) or (key in OBJECT_SETTINGS and "_target_" in value)
+    is_plain = value is None or isinstance(value, str | int | float | list | tuple | Path)
+    return not is_plain and key not in ("_target_", "data_files")

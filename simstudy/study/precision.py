@@ -30,8 +30,9 @@ class Precision(Settings):
 
     def check(self, measures: Iterable[str]) -> None:
         """`measures` are the names of those that the run computes."""
+        measures = list(measures)  # each may give a mapping, whose values are called `name.key`
         known = list(dict.fromkeys([*RATES, "msep", *measures]))
-        if self.measure not in known:
+        if self.measure not in known and self.measure.partition(".")[0] not in measures:
             raise InputError(
                 f"precision.measure must be one of {', '.join(known)} or another of `measures`, "
                 f"not {self.measure!r}"

@@ -22,7 +22,6 @@ from simstudy.study.request import Request
 from simstudy.study.store.fit_files import Store
 from simstudy.study.store.manifest import earlier_manifest, with_cells
 from simstudy.study.store.results import cell_table
-from simstudy.study.tasks import Task
 
 LONGEST_TRIAL = 10.0  # seconds
 SHORT_TRIAL = 0.2
@@ -156,7 +155,7 @@ def _trial(cell: Cell, request: Request, crew: Supervisor) -> tuple[float, str]:
     timeout = request.options.timeout or math.inf
     limit = min(timeout, LONGEST_TRIAL)
     for replicate in (1, 2):  # a worker's first fit is slower, which matters if it is short
-        crew.run(Task((cell,), replicate, request.measures, limit, alone=True))
+        crew.run(replace(request.task((cell,), replicate), timeout=limit, alone=True))
         if crew.last_seconds > SHORT_TRIAL:
             break
     is_cut = crew.last_seconds >= limit and limit < timeout

@@ -1,7 +1,9 @@
 """Run one stored fit again, alone and in this process."""
 
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+import inspect
+import json
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -10,6 +12,7 @@ from threadpoolctl import threadpool_limits
 
 from simstudy.errors import InputError
 from simstudy.estimators.contract import MethodResult
+from simstudy.plugins._objects import ObjectSpec, is_description
 from simstudy.plugins.spec import IN_MEMORY, PluginSpec
 from simstudy.settings import checked
 from simstudy.simulate.design import Design
@@ -18,7 +21,7 @@ from simstudy.simulate.generators.custom import Custom, GeneratorSpec
 from simstudy.study.cells import BaselineSpec, Cell
 from simstudy.study.measure_spec import MeasureSpec
 from simstudy.study.method_spec import MethodSpec
-from simstudy.study.replicate import Record, Replicate, prepared
+from simstudy.study.replicate import Record, Replicate, prepared, shown
 from simstudy.study.store.manifest import read_manifest
 from simstudy.study.store.results import load_results
 
@@ -34,7 +37,7 @@ class Replayer:
 
     output: Path
     folder: Path | None = None
-    code: Mapping[str, Callable] = field(default_factory=dict)
+    code: Mapping[str, Any] = field(default_factory=dict)
 
     def run(self, asked: Mapping[str, Any]) -> MethodResult | None:
         """Fit again, saying what is done, and compute the measures that failed in the study.
@@ -57,10 +60,11 @@ class Replayer:
             replicate = Replicate(cell.design, number)
             record, result = replicate.attempt(cell, prepared(cell))
             print(f"Now:    {record['status']} {record['message']}".rstrip())
-            print(f"MSEP {record['msep']:.3g}, {len(record['covariate'])} coefficients selected")
+            msep = f"MSEP {record['msep']:.3g}, " if result.predict else ""
+            print(f"{msep}{len(record['covariate'])} coefficients selected")
             for described in failed_measures:
                 measure = self._spec(MeasureSpec, described)
-                print(f"{measure.name} {replicate.score(measure, measure.build(), result):.3g}")
+                print(measure.name, shown(replicate.score(measure, measure.build(), result)))
         return result
 
     def cell(self, cell_id: str) -> Cell:
@@ -70,8 +74,34 @@ class Replayer:
             raise InputError(f"cell={cell_id} is not in output={self.output}")
         entry = manifest["cells"][cell_id]
         design = self._design(manifest["designs"][entry["design"]])
-        baseline = checked(BaselineSpec, entry["baseline"])
-        return Cell(design, baseline, self._spec(MethodSpec, entry["method"]))
+        method, folders = entry["method"], entry.get("folders", {})
+        objects = {
+            key: self._object(f"method.{method['name']}.{key}", value, folders[f"method.{key}"])
+            for key, value in method["settings"].items()
+            if is_description(value)
+        }
+        settings = {k: v for k, v in method["settings"].items() if k not in objects}
+        spec = self._spec(MethodSpec, method | {"settings": settings})
+        if objects:
+            described = {key: one.description for key, one in objects.items()}
+            spec = replace(spec, settings=settings | described, objects=objects)
+        if own := entry["baseline"].get("code"):
+            return Cell(design, self._object("baseline", own, folders["baseline"]), spec)
+        return Cell(design, checked(BaselineSpec, entry["baseline"]), spec)
+
+    def _object(self, setting: str, description: dict[str, Any], folder: str | None) -> ObjectSpec:
+        module, _, name = description["_target_"].rpartition(".")
+        place = self.folder or (self.output / folder if folder else None)
+        if name in self.code:
+            given = self.code[name]
+            values = description | {"_target_": given} if inspect.isclass(given) else given
+            return ObjectSpec.of(setting, values, place)
+        if module == IN_MEMORY:
+            raise InputError(
+                f"{setting} was a {name} of a notebook or script, and a store holds no code. "
+                f"There, give that object to simstudy.replay({str(self.output)!r}, code=...)"
+            )
+        return ObjectSpec.of(setting, description, place)
 
     def _find(self, asked: Mapping[str, Any]) -> tuple[pd.Series | None, list[dict[str, Any]]]:
         """The first matching fit that is at fault, and the records of its failed measures."""
@@ -86,7 +116,7 @@ class Replayer:
         if problems.empty and not asked:
             return None, []
         fit = (fits if problems.empty else problems).iloc[0]
-        measures = results.measure_settings.values()
+        measures = {json.dumps(m): m for m in results.measure_settings.values()}.values()
         return fit, [m for m in measures if f"measure {m['name']} failed: " in fit["warnings"]]
 
     def _design(self, record: dict[str, Any]) -> Design:

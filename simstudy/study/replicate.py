@@ -2,41 +2,57 @@
 
 import re
 import sys
+from collections.abc import Mapping
 from copy import copy, deepcopy
 from functools import cached_property, lru_cache
 from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from threadpoolctl import ThreadpoolController
 
 from simstudy.arrays import Floats
 from simstudy.clock import CLOCK
 from simstudy.estimators.contract import Method, MethodResult, TrainingSample
 from simstudy.measures import fits, scores
+from simstudy.measures.fits import ARRAY_FIELDS
 from simstudy.measures.scores import Measure, Truth
 from simstudy.plugins.spec import PluginSpec
 from simstudy.simulate.design import Design
 from simstudy.simulate.draw import draw_cohort, random_stream
+from simstudy.simulate.generators.base import SimulatedCohort
 from simstudy.study.cells import Cell
 from simstudy.study.measure_spec import MeasureSpec
 from simstudy.study.seeding import seed_globals
 
 Record = dict[str, Any]  # a row of the store
+Score = float | dict[str, float]
 
+MOST_VALUES = 100  # in a measure's mapping, each of which is a column of the report
 LONGEST_MESSAGE = 500
 DIRECTORIES = re.compile(r"""(?<![^\s'"(=\[])(?:/|[A-Za-z]:\\+)(?:[^\s'"/\\]+[/\\]+)+""")
-ARRAY_FIELDS = ("selected", "estimates", "standard_errors", "lower", "upper")
 
 
 class Replicate:
-    """The training and test samples of a design. Users' code gets copies, which it may edit."""
+    """The training and test samples of a design. Users' code gets copies, which it may edit.
 
-    def __init__(self, design: Design, number: int) -> None:
-        self.design, self.number = design, number
+    Without `msep` a fit is not scored by it. Unless `tested`, the test sample is not drawn now.
+    """
+
+    def __init__(
+        self, design: Design, number: int, *, msep: bool = True, tested: bool = True
+    ) -> None:
+        self.design, self.number, self.msep = design, number, msep
         self.seed("data", design.plugin)
         self.train = draw_cohort(design, number)
-        self.test = draw_cohort(design, number, test=True)
+        if tested:
+            self.test  # noqa: B018 -- now, while the global generators are as the data left them
+
+    @cached_property
+    def test(self) -> SimulatedCohort:
+        """The subjects on whom predictions are judged."""
+        return draw_cohort(self.design, self.number, test=True)
 
     @cached_property
     def truth(self) -> Floats:
@@ -60,7 +76,12 @@ class Replicate:
             self.design.start,
         )
         parts = deepcopy(parts) if cell.method.plugin.digest else parts
-        return TrainingSample(*parts, names=self.design.names)
+        return TrainingSample(
+            *parts,
+            names=self.design.names,
+            target=self.design.target_position,
+            visits=lambda: self.train.visits.copy(),
+        )
 
     def fit(self, cell: Cell, method: Method) -> Record:
         """The fit's row of the store. Raises whatever the method raises."""
@@ -68,20 +89,20 @@ class Replicate:
 
     def attempt(self, cell: Cell, method: Method) -> tuple[Record, MethodResult]:
         """As `fit`, with the result as measures get it."""
-        sample, truth = self.sample(cell, method), self.known
+        sample, truth = self.sample(cell, method), self.known if self.msep else None
         self.seed(f"method {cell.method.name}", cell.method)
         start = CLOCK.seconds()
-        result = method(sample)
-        coefficients = fits.selected_coefficients(result, sample.covariates.shape[1])
+        result = fits.with_arrays(method(sample), self.design.names)
+        coefficients = fits.selected_coefficients(result, len(self.design.names))
         fits.refuse_impossible(coefficients)
         result = self._guarded(result, cell)
-        msep = scores.msep(result, truth, self.test)
+        msep = scores.msep(result, truth, self.test) if truth else None
         status = "ok" if result.converged else "not_converged"
         record = self._record(cell, status, str(result.message or ""), CLOCK.seconds() - start)
         penalty = fits.chosen_penalty(result)
         return record | {"msep": msep} | coefficients | penalty, result
 
-    def score(self, spec: MeasureSpec, measure: Measure, result: MethodResult) -> float:
+    def score(self, spec: MeasureSpec, measure: Measure, result: MethodResult) -> Score:
         """A measure of the result of `attempt`. Raises whatever the measure raises."""
         truth, test = self.known, self.test
         if spec.plugin.digest:
@@ -89,10 +110,12 @@ class Replicate:
             truth, test = deepcopy((truth, test))
         self.seed(f"measure {spec.name}", spec)
         value = measure(result, truth, test)
-        value = value[()] if isinstance(value, np.ndarray) else value
-        if not isinstance(value, Real | np.bool_) or np.isinf(float(value)):
-            raise fits.ContractError(f"it gave {value!r:.40}, and not one finite number or NaN")
-        return float(value)
+        if not isinstance(value, Mapping | pd.Series):
+            return _number(value)
+        values = {str(key): _number(item, f" for {key}") for key, item in value.items()}
+        if not 0 < len(values) == len(value) <= MOST_VALUES:
+            raise fits.ContractError(f"its mapping should have 1 to {MOST_VALUES} distinct keys")
+        return values
 
     def failure(self, cell: Cell, message: str, seconds: float | None = None) -> Record:
         """The row of a fit that gave no result."""
@@ -109,13 +132,15 @@ class Replicate:
             lambda times: self._true_probability(times),  # deepcopy would copy a method's self
             self.truth,
             design.truth_variance(self.truth),
+            states=lambda times: self.design.true_states(self.test, times),
+            target=design.target_position,
         )
 
     def _true_probability(self, times: Floats | float) -> Floats:
         return self.design.true_probability(self.test, np.full(self.design.n_test, times, float))
 
     def _guarded(self, result: MethodResult, cell: Cell) -> MethodResult:
-        """With arrays throughout, and a `predict` that is checked and takes a single time too."""
+        """With a `predict` and `states` that are checked, and that take a single time too."""
         latest: dict[bytes, Floats] = {}  # measures often ask for the same horizon
 
         def predict(covariates: Floats, times: Floats | float) -> Floats:
@@ -130,14 +155,14 @@ class Replicate:
                 latest[key] = predicted
             return latest[key]
 
-        arrays = {
-            field: {
-                name: np.asarray(values, bool if field == "selected" else float)
-                for name, values in getattr(result, field).items()
-            }
-            for field in ARRAY_FIELDS
-        }
-        return _changed(result, predict=predict, **arrays)
+        def states(covariates: Floats, times: Floats | float) -> dict[str, Floats]:
+            times = np.full(len(covariates), times, float)
+            with cell.method.active():
+                return fits.predicted_states(result, np.array(covariates), times)
+
+        guarded = {"predict": predict, "states": states}
+        given = {name: one for name, one in guarded.items() if getattr(result, name) is not None}
+        return _changed(result, **given)
 
     def _record(self, cell: Cell, status: str, message: str, seconds: float | None) -> Record:
         return {
@@ -153,6 +178,20 @@ class Replicate:
             "score": [],
             **self.train.event_counts,
         }
+
+
+def _number(value: Any, of: str = "") -> float:
+    value = value[()] if isinstance(value, np.ndarray) else value
+    if not isinstance(value, Real | np.bool_) or np.isinf(float(value)):
+        raise fits.ContractError(f"it gave {value!r:.40}{of}, and not one finite number or NaN")
+    return float(value)
+
+
+def shown(score: Score) -> str:
+    """A measure's value or values, for a message."""
+    if isinstance(score, dict):
+        return ", ".join(f"{key} {value:.4g}" for key, value in score.items())
+    return f"{score:.4g}"
 
 
 def _changed(result: MethodResult, **changes: Any) -> MethodResult:

@@ -1,13 +1,14 @@
 """What a run or a dry run is asked for, checked before any work."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Annotated, Any, Self
 
 from pydantic import Field, field_validator
 
 from simstudy.errors import InputError
+from simstudy.plugins._objects import ObjectSpec
 from simstudy.settings import Settings, checked
 from simstudy.study.cells import Cell
 from simstudy.study.isolation.supervisor import Supervisor
@@ -17,6 +18,7 @@ from simstudy.study.store.backlog import Backlog
 from simstudy.study.store.fit_files import Store
 from simstudy.study.store.manifest import earlier_manifest
 from simstudy.study.sweeps import distinct_cells
+from simstudy.study.tasks import Task
 
 MOST_REPLICATES = 1_000_000
 MOST_JOBS = 10_000
@@ -55,12 +57,13 @@ class Options(Settings):
 
 @dataclass(frozen=True)
 class Request:
-    """`cells` and `measures` are distinct. MSEP is not among these, for every fit has it."""
+    """`cells` and `measures` are distinct. MSEP is not among these: see `has_msep`."""
 
     cells: Sequence[Cell]
     measures: tuple[MeasureSpec, ...]
     output: Path
     options: Options
+    lists_msep: bool = field(default=False, kw_only=True)
 
     @classmethod
     def checked(
@@ -84,11 +87,22 @@ class Request:
         for cell in distinct:
             for spec in further:
                 spec.check_horizon(cell.design)
-        return cls(distinct, further, output, options)
+        names = [spec.name for spec in specs] + [options.precision and options.precision.measure]
+        return cls(distinct, further, output, options, lists_msep="msep" in names)
+
+    def has_msep(self, cell: Cell) -> bool:
+        """A design with a target is scored by the MSEP only if that was asked for."""
+        return self.lists_msep or cell.design.target is None
+
+    def task(self, cells: tuple[Cell, ...], replicate: int, run: str = "") -> Task:
+        """The fits of these cells, which share a design, in one replicate."""
+        timeout, msep = self.options.timeout, self.has_msep(cells[0])
+        return Task(cells, replicate, self.measures, timeout, run, msep=msep)
 
     def backlog(self, store: Store) -> Backlog:
         """What the store lacks now."""
-        return Backlog(store.read(), self.cells, self.measures, self.options.retry_failed)
+        scored = {cell.id for cell in self.cells if self.has_msep(cell)}
+        return Backlog(store.read(), self.cells, self.measures, self.options.retry_failed, scored)
 
     def try_out(self, cells: Sequence[Cell], crew: Supervisor) -> None:
         """Load all that `cells` need, so that a mistake stops the study before it begins."""
@@ -100,6 +114,9 @@ class Request:
                 crew.try_out(spec, f"{spec.kind}.{spec.name}")
             else:
                 spec.build()
+        for cell in {repr(cell.identity["baseline"]): cell for cell in cells}.values():
+            if isinstance(cell.baseline, ObjectSpec):
+                crew.try_out(cell, "baseline")
         for design in {cell.design_id: cell.design for cell in cells}.values():
             if design.plugin:
                 crew.try_out(design, "generator")

@@ -19,7 +19,6 @@ from simstudy.study.request import Request
 from simstudy.study.store.fit_files import Store
 from simstudy.study.store.manifest import record_run, undone_if_restarted
 from simstudy.study.store.results import Results, load_results
-from simstudy.study.tasks import Task
 
 
 def run_study(
@@ -40,7 +39,8 @@ def run_study(
 
     Failed and unconverged fits are results like any other, unless `retry_failed` asks for them
     again on the same data. A fit that takes over `timeout` seconds has failed. `measures` are
-    computed beside the MSEP. With a `precision` (`measure`, `mcse`), `replicates` is the most.
+    computed beside the MSEP, which a design with a target gets only if they list it. With a
+    `precision` (`measure`, `mcse`), `replicates` is the most.
 
     `progress(done, total)` counts the fits that this call has to compute. `notify` is told of
     refits before they begin, and whether the precision was met.
@@ -118,7 +118,11 @@ class _Run:
 
         def record() -> None:
             precision = request.options.precision
-            details = {"precision": precision.model_dump(), "reached": targets} if precision else {}
+            details: dict[str, Any] = {}
+            if precision:
+                details |= {"precision": precision.model_dump(), "reached": targets}
+            if request.lists_msep and any(cell.design.target for cell in request.cells):
+                details["msep"] = True
             record_run(
                 request.output,
                 request.cells,
@@ -140,10 +144,7 @@ class _Run:
         record()
         if total > self.done:
             self.progress(self.done, total)
-            tasks = (
-                Task(cells, number, request.measures, request.options.timeout, self.name)
-                for cells, number in backlog.groups(targets)
-            )
+            tasks = (request.task(*group, self.name) for group in backlog.groups(targets))
             compute(tasks, self.workers, keep)
         self.store.compact()
         return load_results(request.output)

@@ -7,6 +7,8 @@ from functools import lru_cache
 from typing import Any
 
 from simstudy.model.baselines.spec import BaselineSpec
+from simstudy.plugins._objects import SOURCE, is_description
+from simstudy.settings import read_conf
 from simstudy.simulate.design import Design
 from simstudy.study.cells import Cell
 from simstudy.study.store.manifest import Manifest
@@ -26,12 +28,30 @@ def owned_settings(manifest: Manifest, cell_id: str) -> Owned:
     code = {"_target_": method["target"], source: method["source"]}
     follows_end = tuple(baseline["knots"] or ()) == usual_knots
     knots = {"knots": None if follows_end else baseline["knots"]} if baseline["knots"] else {}
+    objects = {f"method.{method['name']}.{k}": v for k, v in method["settings"].items()}
+    objects["baseline"] = baseline.get("code")
     return {
         ("", ""): sizes | {"baseline": baseline["name"]},
         **of_design,
         ("baseline", baseline["name"]): _flat("baseline", knots),
         ("method", method["name"]): _flat(f"method.{method['name']}", code | method["settings"]),
+        **_of_objects({key: value for key, value in objects.items() if is_description(value)}),
     }
+
+
+def _of_objects(descriptions: Mapping[str, Mapping[str, Any]]) -> Owned:
+    """The hash of an object's code is compared only where its class and settings are the same."""
+    owned: Owned = {}
+    for key, description in descriptions.items():
+        name = _class_name(description)
+        settings = {k: v for k, v in description.items() if k not in ("_target_", SOURCE)}
+        owned[key, f"class {name}"] = _flat(key, settings)
+        owned[key, f"object {name} {_json(settings)}"] = {f"{key}.{SOURCE}": description[SOURCE]}
+    return owned
+
+
+def _class_name(description: Mapping[str, Any]) -> str:
+    return description["_target_"].rpartition(".")[2]
 
 
 def owned_by_cell(manifest: Manifest) -> dict[str, Owned]:
@@ -60,7 +80,7 @@ def distinct_cells(cells: Iterable[Cell], manifest: Manifest | None = None) -> l
     taken = {cell_id: _json(cell["method"]["settings"]) for cell_id, cell in stored.items()}
     distinct = {}
     for cell in cells:
-        if cell.method.plugin.digest:
+        if cell.method.source:
             own = _json(cell.method.settings)
             plain, typed = (replace(cell, method=cell.method.with_types(t)) for t in (False, True))
             is_free = typed.id not in taken and taken.setdefault(plain.id, own) == own
@@ -105,7 +125,8 @@ def comparable_cells(manifest: Manifest) -> list[str]:
 def _design_settings(record: str) -> tuple[Owned, tuple[float, ...] | None]:
     """A design's own settings, and the knots that follow it. Many cells share one design."""
     design = Design.from_record(json.loads(record))
-    owned = {(group, own["label"]): _flat(group, own) for group, own in design.settings.items()}
+    groups = {"target": read_conf("design")["target"]} | design.settings
+    owned = {(group, own.get("label", "")): _flat(group, own) for group, own in groups.items()}
     return owned, BaselineSpec().placed(design.start, design.end).times
 
 
@@ -124,7 +145,9 @@ def _flat(prefix: str, settings: Mapping[str, Any]) -> dict[str, Any]:
 
 def _leaves(prefix: str, settings: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
     for key, value in settings.items():
-        if isinstance(value, Mapping):
+        if is_description(value):
+            yield f"{prefix}.{key}", _class_name(value)
+        elif isinstance(value, Mapping):
             yield from _leaves(f"{prefix}.{key}", value)
         else:
             yield f"{prefix}.{key}", value

@@ -15,6 +15,7 @@ class Task:
     that nothing else is running, so that a fit whose worker dies is to blame. `lost` holds the
     measures that hung or killed a worker, by cell id and measure id, each with its message.
     `drawn` is the pickled `Replicate`, if another process has drawn it; `shares` asks for that.
+    `msep` is false where a design with a target was not asked for it.
     """
 
     cells: tuple[Cell, ...]
@@ -26,6 +27,7 @@ class Task:
     lost: Mapping[tuple[str, str], str] = field(default_factory=dict)
     drawn: bytes | None = None
     shares: bool = False
+    msep: bool = field(default=True, kw_only=True)
 
     @property
     def key(self) -> tuple[str, int]:

@@ -122,10 +122,10 @@ def test_a_busy_r_ends_with_a_killed_python(folder):
     [
         ("3", "named list, and not this numeric"),
         ("list(selected = list())", "needs selected"),
-        ("result(data, predict = 1)", "a function called predict"),
+        ("result(data, predict = 1)", "predict should be a function"),
         ("result(data, se = 1)", "'se', which is none of"),
         ("result(data, selected = TRUE)", "list by transition"),
-        ("result(data, selected = list('0->1' = 'x1'))", "numeric or logical vector"),
+        ("result(data, estimates = list('0->1' = 'x1'))", "numeric or logical vector"),
         ("result(data, selected = list('0->1' = rep(NA, 50)))", "True or False"),
         ("result(data, converged = NA)", "one value"),
         ("result(data, estimates = list('0->1' = rep(-Inf, 50)))", "infinite"),

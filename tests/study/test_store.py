@@ -21,6 +21,7 @@ from tests.study.support import HERE, assert_same, cells_of, computed, run, toy
 
 FORMAT_1 = HERE.parent / "data" / "store_format_1"
 FORMAT_2 = HERE.parent / "data" / "store_format_2"
+FORMAT_3 = HERE.parent / "data" / "store_format_3"
 
 
 @pytest.fixture(scope="module")
@@ -108,8 +109,8 @@ def test_a_changed_digit_or_letter_in_the_manifest_is_noticed(tmp_path, old, new
 
 def test_a_newer_format_is_refused(tmp_path):
     (tmp_path / "store").mkdir()
-    (tmp_path / "store" / "manifest.json").write_text(json.dumps({"format": 3}))
-    with pytest.raises(InputError, match="format 3"):
+    (tmp_path / "store" / "manifest.json").write_text(json.dumps({"format": 4}))
+    with pytest.raises(InputError, match="format 4"):
         run(cells_of(), 1, tmp_path)
 
 
@@ -154,6 +155,16 @@ def test_a_measure_can_be_added_to_a_store_of_format_1(tmp_path):
     assert new.coefficients.equals(old.coefficients)
     assert new.scores.query("measure == 'auc'")["value"].between(0.6, 1).tolist() == [True] * 2
     assert len(pd.read_parquet(output / "store" / "fits")) == 6
+
+
+def test_a_store_of_format_3_is_read():
+    """It has a target and no MSEP, a user's baseline, an object as a setting, and a mapping."""
+    results = load_results(FORMAT_3)
+    assert list(results.measures) == ["extremes.least", "extremes.most"]
+    assert results.scores["value"].between(0, 1).tolist() == [True] * 4
+    assert results.cells["method.show.penalty.scale"].tolist() == [0.25, 0.5]
+    assert results.coefficients["estimate"].tolist() == [4.25, 4.5]
+    assert results.fits["msep"].isna().all()
 
 
 def test_a_store_of_format_2_is_read():

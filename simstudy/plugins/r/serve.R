@@ -8,6 +8,7 @@ local(envir = new.env(parent = baseenv()), {
   plain_file <- file
   copies <- opened <- character()
   predictors <- new.env()
+  by_covariate <- c("selected", "estimates", "standard_errors", "lower", "upper")
 
   # ---- The requests
 
@@ -20,9 +21,11 @@ local(envir = new.env(parent = baseenv()), {
       reseed(0)
       suppressPackageStartupMessages(source(basename(script)))
       if (!exists(name, globalenv(), mode = "function")) stop("it defines no function ", name)
-      as.character(names(formals(get(name, globalenv(), mode = "function"))))
+      defaults <- formals(get(name, globalenv(), mode = "function"))
+      unset <- vapply(defaults, function(value) deparse(value)[1] %in% c("", "NULL"), NA)
+      list(arguments = as.character(names(defaults)), unset = as.character(names(defaults)[unset]))
     },
-    fit = function(name, data, arguments, covariates, seed, id) {
+    fit = function(name, data, arguments, seed, id) {
       reseed(seed)
       # Called by names, so that an error's call does not spell out the data.
       given <- lapply(names(arguments), function(key) call("[[", quote(arguments), key))
@@ -30,14 +33,13 @@ local(envir = new.env(parent = baseenv()), {
       frame <- list2env(list(data = data, arguments = arguments), parent = globalenv())
       result <- eval(call, frame)
       if (!is.list(result) || is.null(names(result))) return(class(result)[1])
-      if (is.function(result[["predict"]])) {
-        assign(as.character(id), result[["predict"]], predictors)
-        result[["predict"]] <- "function"
-      }
-      plain(result, covariates)
+      functions <- Filter(is.function, result[intersect(c("predict", "states"), names(result))])
+      assign(as.character(id), functions, predictors)
+      result[names(functions)] <- "function"
+      Map(plain, result, names(result) %in% by_covariate)
     },
-    predict = function(id, covariates, times) {
-      predict <- get(as.character(id), predictors)
+    predict = function(id, name, covariates, times) {
+      predict <- get(as.character(id), predictors)[[name]]
       plain(predict(covariates, times))
     }
   )
@@ -46,14 +48,14 @@ local(envir = new.env(parent = baseenv()), {
     set.seed(seed, usual$generators[1], usual$generators[2], usual$generators[3])
   }
 
-  # Lists of bare vectors. One that is named after the covariates is put in their order.
-  plain <- function(x, covariates = NULL) {
-    if (is.list(x)) return(lapply(x, plain, covariates))
+  # Lists of bare vectors. If `labelled`, a vector's names are kept beside its values.
+  plain <- function(x, labelled = FALSE) {
+    if (is.list(x)) return(lapply(x, plain, labelled))
     if (isS4(x)) x <- as.matrix(x) # glmnet's coefficients are sparse
     if (!is.atomic(x) && !is.null(x)) return(class(x)[1])
-    x <- drop(x)
-    if (length(x) == length(covariates) && all(covariates %in% names(x))) x <- x[covariates]
-    as.vector(x)
+    labels <- if (is.matrix(x) && ncol(x) == 1) rownames(x) else names(drop(x))
+    if (!labelled || is.null(labels)) return(as.vector(x))
+    list(labels = labels, values = as.vector(x))
   }
 
   # ---- Files: R reads the hashed copies, and tells Python of any other that it asks for

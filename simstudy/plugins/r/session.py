@@ -1,5 +1,6 @@
 """A standing R process for one script. `serve.R` is its other end."""
 
+import errno
 import json
 import os
 import shutil
@@ -20,6 +21,7 @@ from simstudy.plugins.r.values import to_r
 from simstudy.plugins.sources import Plugin
 
 ANSWERED = b"\x01simstudy answers "  # in R's output, before JSON to the end of the line
+LEAST_ROOM = 100_000  # bytes
 NO_R = (
     "it is written in R, and Rscript is not on the PATH. Install R (https://www.r-project.org; "
     "on Debian, apt install r-base-core), or leave this method out"
@@ -69,6 +71,10 @@ class RSession:
 
     def load(self, name: str) -> list[str]:
         """Source the script into an empty workspace, and give the arguments of a function."""
+        return self.signature(name)["arguments"]
+
+    def signature(self, name: str) -> dict[str, list[str]]:
+        """As `load`: the `arguments`, and those that are `unset`, with no default but NULL."""
         copies = {key: self.copy_of(key) for key in self.plugin.files}
         copies |= {file.path: copies[key] for key, file in self.plugin.files.items()}
         with warnings.catch_warnings(action="ignore", category=RWarning):
@@ -84,6 +90,7 @@ class RSession:
         for text in answer["warnings"]:
             warnings.warn(text, RWarning, stacklevel=2)
         if answer["error"]:
+            self._blame_full_disk([*answer["error"], *answer["warnings"]])
             error = RError(answer["error"][0])
             error.add_note("\n".join(["R's calls, the latest last:", *answer["calls"]]))
             raise error
@@ -106,10 +113,18 @@ class RSession:
                 sys.stdout.write(printed.decode(errors="replace"))
                 if answered:
                     return json.loads(answer.decode(errors="replace"))
+            self._blame_full_disk([])
             raise RError(f"R ended with status {self._process.wait()} (a quit or a crash)")
         except BaseException:  # Ctrl-C too: a late answer would be taken for the next one
             self.close()
             raise
+
+    def _blame_full_disk(self, messages: list[str]) -> None:
+        """Raise OSError if R failed while there was no room. Its messages do not always say so."""
+        reason = os.strerror(errno.ENOSPC)
+        is_full = self._folder.is_dir() and shutil.disk_usage(self._folder).free < LEAST_ROOM
+        if is_full or any(reason in message for message in messages):
+            raise OSError(errno.ENOSPC, reason)
 
     def copy_of(self, name: str) -> str:
         """Where R finds one of the plug-in's files. It is written anew if a fit has changed it."""

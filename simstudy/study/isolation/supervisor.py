@@ -36,11 +36,12 @@ class Supervisor:
         self._drawn, task = None, replace(task, shares=len(groups) > 1)
         return [row for code, cells in groups.items() for row in self._rows(code, cells, task)]
 
-    def try_out(self, subject: Design | PluginSpec, name: str) -> None:
-        """Load a user's code. Raises InputError if that fails, or ends the process."""
-        code = subject.plugin.digest if isinstance(subject, PluginSpec) else None
+    def try_out(self, subject: Design | PluginSpec | Cell, name: str) -> None:
+        """Load a user's code, of a cell its baseline. InputError if that fails or exits."""
+        spec = subject.method if isinstance(subject, Cell) else subject
+        code = spec.plugin.digest if isinstance(spec, PluginSpec) else None
         try:
-            list(self._ask(code, subject, getattr(subject, "uses_model", False), None))
+            list(self._ask(code, subject, getattr(spec, "uses_model", False), None))
         except Died:
             raise InputError(f"{name}: loading it ended the process (an exit or a crash)") from None
 

@@ -1,6 +1,6 @@
 """Inside a worker process. It announces each step, so that its supervisor knows whom to blame.
 
-It is sent a `Task`, or a design or plug-in to try out, and answers with pairs:
+It is sent a `Task`, or a design, baseline or plug-in to try out, and answers with pairs:
 
     ("drawn", bytes)  the replicate, which other plug-ins' processes then need not draw
     ("fit", row)      a fit begins, and this is its row should it fail
@@ -10,6 +10,7 @@ It is sent a `Task`, or a design or plug-in to try out, and answers with pairs:
     ("done", error)   so is the request; an error is one that ends the study
 """
 
+import errno
 import multiprocessing
 import os
 import pickle
@@ -105,7 +106,7 @@ class _Worker:
         self.send, self.home = send, ProcessState(folder, environment, path)
         self.loaded: dict[str | None, ProcessState] = {}  # as each plug-in's import left them
 
-    def answer(self, request: Task | Design | PluginSpec) -> Exception | None:
+    def answer(self, request: Task | Design | Cell | PluginSpec) -> Exception | None:
         try:
             self.home.restore()
             if isinstance(request, Task):
@@ -114,9 +115,11 @@ class _Worker:
                     self.send("row", self._fit(replicate, cell, request))
             elif isinstance(request, Design):
                 request.check()
+            elif isinstance(request, Cell):
+                request.build_baseline()
             else:
                 self._build(request)
-        except UnhashedFileError as error:
+        except (UnhashedFileError, _DiskFull) as error:
             return error
         except (InputError, MemoryError) as error:  # a subclass might not travel
             return (InputError if isinstance(error, InputError) else MemoryError)(str(error))
@@ -127,9 +130,11 @@ class _Worker:
     def _replicate(self, task: Task) -> Replicate:
         if task.drawn:
             return pickle.loads(task.drawn)
-        replicate = Replicate(task.cells[0].design, task.replicate)
-        replicate.truth  # noqa: B018 -- computed here, it is no part of any fit
-        if task.shares and replicate.test.truth is None:  # a user's function might not pickle
+        design, tested = task.cells[0].design, task.msep or bool(task.measures)
+        replicate = Replicate(design, task.replicate, msep=task.msep, tested=tested)
+        if tested:
+            replicate.truth  # noqa: B018 -- computed here, it is no part of any fit
+        if task.shares and tested and replicate.test.truth is None:  # a function might not pickle
             self.send("drawn", pickle.dumps(replicate, protocol=5))
         return replicate
 
@@ -154,6 +159,7 @@ class _Worker:
         except UnhashedFileError:
             raise
         except BaseException as error:  # Ctrl-C does not reach a worker
+            _stop_if_disk_is_full(error, f"method {cell.method.name}")
             failure = replicate.failure(cell, _describe(error), CLOCK.seconds() - start)
             return failure | {"warnings": notes}
 
@@ -170,12 +176,27 @@ class _Worker:
                 except UnhashedFileError:
                     raise
                 except BaseException as error:
+                    _stop_if_disk_is_full(error, f"measure {spec.name}")
                     fault = _describe(error)
             if fault is not None:
                 notes.append(shareable(f"measure {spec.name} failed: {fault}"))
-            record["measure"].append(spec.id)
-            record["score"].append(value)
+            stored = spec.stored(value)
+            record["measure"] += stored
+            record["score"] += stored.values()
         return record | {"warnings": notes}
+
+
+class _DiskFull(OSError):
+    """Ends the study. The fit is not stored, so the next run computes it."""
+
+
+def _stop_if_disk_is_full(error: BaseException, running: str) -> None:
+    for cause in (error, error.__cause__, error.__context__):
+        if isinstance(cause, OSError) and cause.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise _DiskFull(
+                f"{running} found no room for a file ({cause.strerror}). Free some space, or set "
+                "TMPDIR to a folder that has more"
+            )
 
 
 def _describe(error: BaseException) -> str:

@@ -68,4 +68,4 @@ def _until_workers_change(waiting: Iterator[Task], workers: Workers, keep: Keep)
 def _failure(task: Task) -> Record:
     """For a fit that took a whole Dask worker with it, as by exhausting its memory."""
     (cell,) = task.cells
-    return Replicate(cell.design, task.replicate).failure(cell, WORKER_DIED)
+    return Replicate(cell.design, task.replicate, tested=False).failure(cell, WORKER_DIED)

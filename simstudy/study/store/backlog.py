@@ -1,6 +1,6 @@
 """The fits that a store lacks, and how a fit that is computed again joins the stored one."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +15,10 @@ SAME_MSEP = 1e-3  # relative; other processors and versions change the last digi
 
 
 class Backlog:
-    """What `cells` lack in the table `stored`. `targets` are numbers of replicates, by design."""
+    """What `cells` lack in the table `stored`. `targets` are numbers of replicates, by design.
+
+    The cells whose ids are in `with_msep` need the MSEP as well as the `measures`.
+    """
 
     def __init__(
         self,
@@ -23,18 +26,21 @@ class Backlog:
         cells: Sequence[Cell],
         measures: Sequence[MeasureSpec],
         retry_failed: bool,
+        with_msep: Container[str] = (),
     ) -> None:
         self.cells, self._stored, self._measures = cells, stored, measures
         self._settled: dict[str, set[int]] = {cell.id: set() for cell in cells}
         self._again: dict[tuple[str, int], tuple[int, list[str]]] = {}  # row, measures it lacks
-        columns = stored.select(["cell", "replicate", "status", "measure", "score"]).to_pydict()
-        for row, (cell, replicate, status, ids, scores) in enumerate(
-            zip(*columns.values(), strict=True)
+        columns = stored.select(["cell", "replicate", "status", "measure", "score", "msep"])
+        for row, (cell, replicate, status, ids, scores, msep) in enumerate(
+            zip(*columns.to_pydict().values(), strict=True)
         ):
             if cell in self._settled:
                 pairs = zip(ids or [], scores or [], strict=True)
                 has = {key for key, score in pairs if score is not None or not retry_failed}
                 lacks = [m.name for m in measures if m.id not in has and status != "failed"]
+                if msep is None and cell in with_msep and status != "failed":
+                    lacks.append("msep")
                 if lacks or (retry_failed and status != "ok"):
                     self._again[cell, replicate] = row, lacks
                 else:
@@ -84,10 +90,10 @@ class Backlog:
         self._settled[record["cell"]].add(record["replicate"])
         if key not in self._again:
             return record
-        row, _ = self._again.pop(key)
+        row, lacks = self._again.pop(key)
         (old,) = self._stored.slice(row, 1).to_pylist()
         if old["status"] != "failed" and _rank(record) >= _rank(old):
-            record = _amended(old, record, [measure.id for measure in self._measures])
+            record = _amended(old, record, [measure.id for measure in self._measures], lacks)
         return record | {"revision": (old["revision"] or 0) + 1}
 
 
@@ -95,12 +101,13 @@ def _rank(record: Record) -> int:
     return STATUSES.index(record["status"])
 
 
-def _amended(old: Record, new: Record, wanted: list[str]) -> Record:
+def _amended(old: Record, new: Record, wanted: list[str], lacks: list[str]) -> Record:
     """The stored row, with the `wanted` measures that it lacks from the new one."""
     scores = dict(zip(old["measure"] or [], old["score"] or [], strict=True))
     fresh = dict(zip(new["measure"], new["score"], strict=True))
     added = {key: fresh.get(key) for key in wanted if scores.get(key) is None}
-    if not added:
+    added |= {key: fresh[key] for key in fresh if key.startswith(tuple(f"{k}/" for k in added))}
+    if not added and "msep" not in lacks:
         return old
     notes = [*(old["warnings"] or []), *new["warnings"]]
     if new["status"] == "failed":
@@ -109,6 +116,7 @@ def _amended(old: Record, new: Record, wanted: list[str]) -> Record:
         notes.append(REFIT_DIFFERS)
     scores |= added
     return old | {
+        "msep": new.get("msep", np.nan) if "msep" in lacks else old["msep"],
         "measure": list(scores),
         "score": list(scores.values()),
         "warnings": list(dict.fromkeys(notes)),
@@ -117,4 +125,7 @@ def _amended(old: Record, new: Record, wanted: list[str]) -> Record:
 
 def _agree(old: Record, new: Record) -> bool:
     selects_alike = all(list(old[name]) == list(new[name]) for name in ("transition", "covariate"))
-    return selects_alike and bool(np.isclose(old["msep"], new["msep"], rtol=SAME_MSEP, atol=0))
+    # A fit that does not predict is recognised by its estimates.
+    name = "estimate" if np.isnan(np.array([old["msep"], new["msep"]], float)).any() else "msep"
+    slack = SAME_MSEP if name == "estimate" else 0
+    return selects_alike and np.allclose(old[name], new[name], SAME_MSEP, slack, equal_nan=True)

@@ -16,7 +16,7 @@ from simstudy.study.measure_spec import MeasureSpec
 from simstudy.study.store.fit_files import Store
 from simstudy.writing import write_atomically
 
-FORMAT = 2
+FORMAT = 3
 PACKAGES = ("simstudy", "numpy", "scipy", "numba", "pandas", "pyarrow", "joblib")
 
 Manifest = dict[str, Any]
@@ -49,7 +49,8 @@ def _is_whole(manifest: Manifest) -> bool:
 
     def identity(cell: dict[str, Any]) -> dict[str, Any]:
         hashed = cell["method"].keys() & {"name", "target", "settings", "source", "types"}
-        return cell | {"method": {key: cell["method"][key] for key in hashed}}
+        method = {key: cell["method"][key] for key in hashed}
+        return {key: value for key, value in cell.items() if key != "folders"} | {"method": method}
 
     return (
         bool(runs)
@@ -128,8 +129,7 @@ def with_cells(manifest: Manifest, cells: Sequence[Cell], output: Path) -> Manif
     """The manifest with these cells and their designs."""
     return manifest | {
         "designs": manifest["designs"] | {c.design_id: c.design.record(output) for c in cells},
-        "cells": manifest["cells"]
-        | {cell.id: cell.identity | {"method": cell.method.record(output)} for cell in cells},
+        "cells": manifest["cells"] | {cell.id: cell.record(output) for cell in cells},
     }
 
 

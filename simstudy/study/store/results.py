@@ -39,7 +39,7 @@ class Results:
     coefficients: cell, replicate, transition, covariate (from 1), estimate, se, lower, upper,
         for the selected covariates only.
     events: design, replicate and the training sample's event counts.
-    measures: by name, msep first.
+    measures: by name, msep first if it was asked for. A mapping's values are named `name.key`.
     scores: cell, replicate, measure, value, for the fits that have the measure. NaN is a value
         that is undefined, or whose measure failed.
     measure_settings: by name, what the manifest holds of each measure but msep.
@@ -84,6 +84,7 @@ def load_results(output: Path | str, *, everything: bool = False) -> Results:
     table = table.take(pc.sort_indices(position)[: len(table) - position.null_count])
     rows = table.select([*FIT_COLUMNS, *EVENT_COUNTS]).to_pandas()
     rows = rows.astype(dict.fromkeys(["replicate", *EVENT_COUNTS], int) | {"cpu_seconds": float})
+    rows["msep"] = rows["msep"].astype(float)
     rows["warnings"] = pc.binary_join(table["warnings"], " | ").fill_null("").to_pandas()
     rows["design"] = rows["cell"].map(dict(zip(cells["cell"], cells["design"], strict=True)))
 
@@ -93,8 +94,16 @@ def load_results(output: Path | str, *, everything: bool = False) -> Results:
     order = {design: number for number, design in enumerate(cells["design"].unique())}
     events = rows[["design", "replicate", *EVENT_COUNTS]].drop_duplicates(["design", "replicate"])
     events = events.iloc[np.lexsort((events["replicate"], events["design"].map(order)))]
-    measures = shown_measures(manifest, ids, everything)
-    described = {name: manifest["measures"][key] for key, name in measures.items()}
+    measures, described = {}, {}
+    scored = _scored(table)
+    for key, name in shown_measures(manifest, ids, everything).items():
+        for stored_key in _keys_of(key, scored):
+            measures[stored_key] = name + stored_key.removeprefix(key).replace("/", ".", 1)
+            described[measures[stored_key]] = manifest["measures"][key]
+    has_msep = any(design.target is None for design in designs.values()) or any(
+        run.get("msep") and not settings.keys().isdisjoint(run["cells"]) for run in manifest["runs"]
+    )
+    headings = {name: heading(name, one) for name, one in described.items()}
     return Results(
         cells=cells,
         swept=swept,
@@ -105,7 +114,7 @@ def load_results(output: Path | str, *, everything: bool = False) -> Results:
         coefficients=_coefficients(table),
         events=events.reset_index(drop=True),
         manifest=manifest,
-        measures={"msep": MSEP} | {name: heading(name, one) for name, one in described.items()},
+        measures=({"msep": MSEP} if has_msep else {}) | headings,
         scores=_scores(table, measures),
         measure_settings=described,
         precision=manifest["runs"][-1].get("precision"),
@@ -169,6 +178,19 @@ def _coefficients(table: pa.Table) -> pd.DataFrame:
         is_stored = table[name].is_valid().take(fit).to_numpy()
         frame.loc[is_stored, name] = pc.list_flatten(table[name]).to_numpy().astype(float)
     return frame
+
+
+def _scored(table: pa.Table) -> dict[str, bool]:
+    """The measures' keys in the store, in their order, and whether any fit has a number there."""
+    keys, values = (pc.list_flatten(table[name]) for name in ("measure", "score"))
+    numbered = set(pc.unique(keys.filter(pc.is_finite(values))).to_pylist())
+    return {key: key in numbered for key in pc.unique(keys).to_pylist()}
+
+
+def _keys_of(measure_id: str, scored: dict[str, bool]) -> list[str]:
+    """Where a measure's values are: under its id, or if it gives a mapping under each key."""
+    parts = [key for key in scored if key.startswith(f"{measure_id}/")]
+    return [measure_id, *parts] if scored.get(measure_id) or not parts else parts
 
 
 def _scores(table: pa.Table, names: dict[str, str]) -> pd.DataFrame:
