@@ -6,12 +6,13 @@ from contextlib import chdir
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
+from warnings import catch_warnings
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 from simstudy.arrays import Floats
-from simstudy.errors import InputError
+from simstudy.errors import IdleSettingWarning, InputError
 from simstudy.estimators.contract import MethodResult
 from simstudy.measures.fits import (
     PROBABILITY_SLACK,
@@ -25,6 +26,7 @@ from simstudy.simulate.design import Design
 from simstudy.simulate.generators.checks import checked_rules
 from simstudy.study.cells import Cell
 from simstudy.study.measure_spec import MeasureSpec
+from simstudy.study.method_spec import idle_settings, warn_once
 from simstudy.study.replicate import Replicate, prepared, shown
 
 TOLERANCE = 1e-3
@@ -54,8 +56,8 @@ def verdicts(cells: Sequence[Cell], measures: Sequence[MeasureSpec] = ()) -> Ite
     own_measures = [spec for spec in measures if spec.plugin.digest]
     own_methods = any(cell.method.plugin.digest for cell in cells)
     with chdir(Path.cwd()):
-        for spec in (*(cell.method for cell in cells), *measures):
-            spec.build()
+        specs = (*(cell.method for cell in cells), *measures)
+        warn_once(text for spec in specs for text in idle_settings(spec))
         for cell in cells:
             cell.build_baseline()
     for design_id, design in {cell.design_id: cell.design for cell in cells}.items():
@@ -178,7 +180,8 @@ def _fit(cell: Cell, replicate: Replicate) -> MethodResult:
 
 def _verdict(subject: str, check: Callable[[], Findings]) -> Verdict:
     try:
-        with chdir(Path.cwd()):  # which puts back the working directory, should the code change it
+        # `chdir` puts back the working directory, should the code change it.
+        with chdir(Path.cwd()), catch_warnings(action="ignore", category=IdleSettingWarning):
             return Verdict(subject, check())
     except (ContractError, InputError) as error:
         return Verdict(subject, {str(error): False})

@@ -1,12 +1,14 @@
 """A method as a study knows it."""
 
 import re
-from collections.abc import Mapping
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
 
-from simstudy.errors import InputError
+from simstudy.errors import IdleSettingWarning, InputError
+from simstudy.estimators import _by_covariate
 from simstudy.estimators.catalogue import method_settings
 from simstudy.plugins._objects import ObjectSpec, is_description
 from simstudy.plugins.r.scripts import find_script, split_target
@@ -55,6 +57,17 @@ class MethodSpec(PluginSpec):
         code += [source.content for source in self.plugin.modules.values()]
         return self.source is None or any(map(_MODEL.search, code))
 
+    def check_names(self, names: Sequence[str]) -> None:
+        """Refuse a built-in method's setting that names a covariate which is not among these."""
+        if self.source is not None:
+            return
+        terms, terms_of = [names] * 3, _by_covariate.among(names)
+        with self._naming():
+            for key in {"covariates", "unpenalized"} & self.settings.keys():
+                _by_covariate.marked(self.settings[key], key, terms, terms_of)
+            factors = _by_covariate.multipliers(self.settings.get("factors"), "penalty.factors")
+            _by_covariate.spread(factors, "penalty.factors", terms, terms_of, 1)
+
     def _read_code(self, folder: Path | None) -> Plugin:
         if in_r := split_target(self.target):
             return find_script(in_r[0], folder)
@@ -66,6 +79,21 @@ class MethodSpec(PluginSpec):
         if in_r := split_target(self.target):
             return RMethod(self, in_r[1])
         return super()._instance()
+
+
+def idle_settings(spec: PluginSpec) -> list[str]:
+    """Build a plug-in, and give what it says of settings that have no effect."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", IdleSettingWarning)
+        spec.build()
+    idle = (one for one in caught if issubclass(one.category, IdleSettingWarning))
+    return [f"{spec.kind}.{spec.name}: {one.message}" for one in idle]
+
+
+def warn_once(texts: Iterable[str]) -> None:
+    """Tell of each of the `idle_settings`."""
+    for text in dict.fromkeys(texts):
+        warnings.warn(text, IdleSettingWarning, stacklevel=2)
 
 
 def _is_object(key: str, value: Any) -> bool:

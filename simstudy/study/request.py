@@ -13,6 +13,7 @@ from simstudy.settings import Settings, checked
 from simstudy.study.cells import Cell
 from simstudy.study.isolation.supervisor import Supervisor
 from simstudy.study.measure_spec import MeasureSpec
+from simstudy.study.method_spec import idle_settings, warn_once
 from simstudy.study.precision import Precision
 from simstudy.study.store.backlog import Backlog
 from simstudy.study.store.fit_files import Store
@@ -109,11 +110,15 @@ class Request:
         if not cells:
             return
         specs = [cell.method for cell in cells] + list(self.measures)
+        idle: list[str] = []
         for spec in {(spec.kind, repr(spec.identity)): spec for spec in specs}.values():
             if spec.plugin.digest:
-                crew.try_out(spec, f"{spec.kind}.{spec.name}")
+                idle += crew.try_out(spec, f"{spec.kind}.{spec.name}")
             else:
-                spec.build()
+                idle += idle_settings(spec)
+        warn_once(idle)
+        for cell in cells:
+            cell.method.check_names(cell.design.names)
         for cell in {repr(cell.identity["baseline"]): cell for cell in cells}.values():
             if isinstance(cell.baseline, ObjectSpec):
                 crew.try_out(cell, "baseline")

@@ -6,6 +6,7 @@ import numpy as np
 
 from simstudy import MethodResult
 from simstudy.model.baselines import Piecewise
+from simstudy.model.penalties import PenaltyFamily
 
 
 class Steps(Piecewise):
@@ -14,8 +15,13 @@ class Steps(Piecewise):
 
 
 @dataclass
-class Scaled:
+class Scaled(PenaltyFamily):
+    """The lasso, whatever its scale."""
+
     scale: float = 1.0
+
+    def shape(self, size, lam, information):
+        return lam * size, lam, 0 * lam
 
 
 def show(sample, penalty=None):

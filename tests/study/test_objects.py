@@ -7,7 +7,7 @@ import pytest
 import simstudy
 from simstudy.config._estimator import build_object
 from simstudy.config.plan import plan_study
-from simstudy.errors import InputError
+from simstudy.errors import IdleSettingWarning, InputError
 from simstudy.study.replay import Replayer
 from simstudy.study.replicate import Replicate, prepared
 from simstudy.study.store.manifest import record_run
@@ -137,3 +137,23 @@ def test_objects_travel_to_workers_and_resume(tmp_path, capsys):
         study = simstudy.run(**asked, baseline=Steps(3), settings=swept)
     assert study.results.coefficients["estimate"].tolist() == [3.25, 3.5]
     assert capsys.readouterr().err.endswith("Every fit is already stored.\n")
+
+
+@pytest.mark.parametrize("key", ["covariates", "unpenalized", "penalty.factors"])
+def test_a_covariate_that_the_data_lack_stops_the_study_before_any_fit(key, tmp_path):
+    settings = {f"method.reg_phm.{key}": {"age": 2} if "factors" in key else ["x1", "age"]}
+    with pytest.raises(InputError, match=r"method\.reg_phm: .* no covariate 'age'"):
+        simstudy.run(**SMALL, methods=["reg_phm"], settings=settings, output=tmp_path)
+
+
+@pytest.mark.slow
+def test_a_users_penalty_is_fitted_and_an_idle_setting_is_told_once(tmp_path, capfd):
+    own = {"penalty": ["lasso", Scaled()], "lambdas": 3}
+    asked = SMALL | {"n_train": 200, "replicates": 2, "n_jobs": 1, "output": tmp_path}
+    with pytest.warns(IdleSettingWarning, match=r"method\.reg_phm: grid does not apply") as told:
+        study = simstudy.run(**asked, methods=["reg_phm"], grid=[1, 9], method={"reg_phm": own})
+    assert len(told) == 2  # one names the lasso, and one the user's penalty
+    assert "grid" not in capfd.readouterr().err
+    fits = study.results.fits
+    assert fits["warnings"].tolist() == [""] * 4
+    assert fits["msep"][:2].tolist() == pytest.approx(fits["msep"][2:].tolist(), rel=1e-3)

@@ -36,12 +36,16 @@ class Supervisor:
         self._drawn, task = None, replace(task, shares=len(groups) > 1)
         return [row for code, cells in groups.items() for row in self._rows(code, cells, task)]
 
-    def try_out(self, subject: Design | PluginSpec | Cell, name: str) -> None:
-        """Load a user's code, of a cell its baseline. InputError if that fails or exits."""
+    def try_out(self, subject: Design | PluginSpec | Cell, name: str) -> list[str]:
+        """Load a user's code (of a cell, its baseline), and give its warnings of idle settings.
+
+        Raises InputError if loading fails, or ends the process.
+        """
         spec = subject.method if isinstance(subject, Cell) else subject
         code = spec.plugin.digest if isinstance(spec, PluginSpec) else None
         try:
-            list(self._ask(code, subject, getattr(spec, "uses_model", False), None))
+            answers = self._ask(code, subject, getattr(spec, "uses_model", False), None)
+            return [content for kind, content in answers if kind == "idle"]
         except Died:
             raise InputError(f"{name}: loading it ended the process (an exit or a crash)") from None
 

@@ -5,6 +5,7 @@ It is sent a `Task`, or a design, baseline or plug-in to try out, and answers wi
     ("drawn", bytes)  the replicate, which other plug-ins' processes then need not draw
     ("fit", row)      a fit begins, and this is its row should it fail
     ("measure", id)   a measure of that fit begins
+    ("idle", text)    a plug-in that is tried out warns of a setting without effect
     ("pause", bool)   the clock stops or goes on
     ("row", row)      the fit and its measures are finished
     ("done", error)   so is the request; an error is one that ends the study
@@ -29,11 +30,12 @@ from typing import Any
 from numba.core import event
 
 from simstudy.clock import CLOCK, off_the_clock
-from simstudy.errors import InputError, UnhashedFileError
+from simstudy.errors import IdleSettingWarning, InputError, UnhashedFileError
 from simstudy.plugins.spec import PluginSpec
 from simstudy.simulate.design import Design
 from simstudy.study.cells import Cell
 from simstudy.study.isolation.process_state import ProcessState, adopt_as_main
+from simstudy.study.method_spec import idle_settings
 from simstudy.study.replicate import Record, Replicate, prepare_process, shareable
 from simstudy.study.tasks import Task
 
@@ -103,6 +105,7 @@ class _Worker:
     ) -> None:
         if SCRATCH in os.environ:
             environment[SCRATCH] = os.environ[SCRATCH]
+        warnings.simplefilter("ignore", IdleSettingWarning)  # the study has told of them, once
         self.send, self.home = send, ProcessState(folder, environment, path)
         self.loaded: dict[str | None, ProcessState] = {}  # as each plug-in's import left them
 
@@ -119,6 +122,8 @@ class _Worker:
                 request.build_baseline()
             else:
                 self._build(request)
+                for text in idle_settings(request):
+                    self.send("idle", text)
         except (UnhashedFileError, _DiskFull) as error:
             return error
         except (InputError, MemoryError) as error:  # a subclass might not travel
