@@ -7,6 +7,7 @@ defaults:
 
 replicate: 1
 true_times: false
+layout: wide  # a row a subject; or visits, a row a visit
 output: cohort.csv
 
 unless_chosen:

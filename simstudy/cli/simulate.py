@@ -5,10 +5,11 @@ Examples:
   simstudy simulate scenario=C scenario.dropout=0.1 true_times=true output=cohort.csv
 
 Settings:
-  scenario, covariates, generator, n_train, seed
+  scenario, covariates, generator, target, n_train, seed
                as for `simstudy run`, one value each (default: B.1)
   replicate    default 1
   true_times   true adds true_onset (empty if never ill) and true_ill
+  layout       wide, a row a subject (the default); or visits, a row a visit
   output       default cohort.csv; a file with other content is not overwritten
 """
 
@@ -30,7 +31,11 @@ def main(overrides: list[str]) -> None:
         raise InputError(f"output={output} exists with other content; remove it or choose another")
     output.parent.mkdir(parents=True, exist_ok=True)
     write_atomically(output, content)
+    if settings["layout"] == "visits":
+        ill, dead = (table["id"][table["state"] == state].nunique() for state in (2, 3))
+    else:
+        ill, dead = table["ill"].sum(), table["dead"].sum()
     print(
-        f"Wrote {output}: {len(table)} simulated subjects of scenario {design.label}, "
-        f"{table['ill'].sum()} diagnosed, {table['dead'].sum()} dead."
+        f"Wrote {output}: {design.n_train} simulated subjects of scenario {design.label}, "
+        f"{ill} diagnosed, {dead} dead."
     )

@@ -8,12 +8,14 @@ import numpy as np
 from pydantic import Field, PositiveInt, ValidationInfo, field_validator, model_validator
 from scipy.special import ndtri
 
-from simstudy.arrays import Floats
+from simstudy.arrays import Floats, Ints
 from simstudy.cohort.rows import listing
 from simstudy.simulate.generators.base import numbered_names
 from simstudy.simulate.input_files import DataSettings, InputFile
 
 MOST_COVARIATES = 20_000
+TYPICAL_ROWS = 2**13  # enough for a mean of probabilities to be within about 0.001
+MOST_TYPICAL_ROWS = 50_000
 LOG_NORMAL_SD = np.sqrt(np.exp(2) - np.exp(1))  # of exp(Z)
 
 Label = Annotated[str, Field(min_length=1)]
@@ -106,13 +108,10 @@ class CovariateLaw(DataSettings):
 
     @property
     def correlation_matrix(self) -> Floats | None:
-        """Of the normals, before any is cut or skewed. None if it was left in a file."""
+        """The normals' correlations before any is cut or skewed; None if a file is not loaded."""
         if self.matrix:
             return self.matrix.content and self.matrix.content.values
-        index = np.arange(self.count)
-        block = index // self.block_size
-        toeplitz = self.correlation ** np.abs(index[:, None] - index)
-        return np.where(block[:, None] == block, toeplitz, 0.0)
+        return self._correlations(np.arange(self.count))
 
     @property
     def description(self) -> dict[str, str]:
@@ -144,10 +143,33 @@ class CovariateLaw(DataSettings):
         rho = self.correlation
         for j in np.flatnonzero(np.arange(self.count) % self.block_size):
             z[j] = rho * z[j - 1] + np.sqrt(1 - rho**2) * z[j]
-        binary, skewed = (np.array(numbers, int) - 1 for numbers in (self.binary, self.skewed))
-        z[binary] = z[binary] > -np.reshape(ndtri(self.prevalence), (-1, 1))
+        return self._cut_and_skewed(z, np.arange(self.count)).T
+
+    def typical_rows(self, columns: Ints) -> Floats:
+        """Rows of these columns whose means stand for the law's: Sobol' points, with no seed."""
+        from scipy.stats import qmc
+
+        if not len(columns):
+            return np.empty((1, 0))
+        points = qmc.Sobol(len(columns), scramble=False).random(TYPICAL_ROWS) + 0.5 / TYPICAL_ROWS
+        z = np.linalg.cholesky(self._correlations(columns)) @ ndtri(points).T
+        return self._cut_and_skewed(z, columns).T
+
+    def _correlations(self, columns: Ints) -> Floats:
+        if self.matrix:
+            return self.matrix.loaded().values[np.ix_(columns, columns)]
+        block = columns // self.block_size
+        toeplitz = self.correlation ** np.abs(columns[:, None] - columns)
+        return np.where(block[:, None] == block, toeplitz, 0.0)
+
+    def _cut_and_skewed(self, z: Floats, columns: Ints) -> Floats:
+        """Changes the normals `z` in place. They have a row for each of `columns`."""
+        cuts = np.full(self.count, np.nan)
+        cuts[np.array(self.binary, int) - 1] = -ndtri(self.prevalence)
+        binary, skewed = (np.isin(columns + 1, numbers) for numbers in (self.binary, self.skewed))
+        z[binary] = z[binary] > cuts[columns[binary], None]
         z[skewed] = np.exp(z[skewed]) / LOG_NORMAL_SD
-        return z.T
+        return z
 
 
 class Resampled(DataSettings):
@@ -191,3 +213,9 @@ class Resampled(DataSettings):
         """Subjects x covariates."""
         values = self.data.loaded().values
         return values[rng.integers(len(values), size=n)]
+
+    def typical_rows(self, columns: Ints) -> Floats:
+        """Rows of these columns whose means stand for the table's."""
+        values = self.data.loaded().values
+        rows = np.linspace(0, len(values) - 1, min(len(values), MOST_TYPICAL_ROWS)).round()
+        return values[np.ix_(rows.astype(int), columns)]

@@ -1,5 +1,6 @@
-"""Everything that decides a replicate's data, except its number."""
+"""The settings that, with a replicate's number, decide its simulated data."""
 
+import warnings
 from collections.abc import Mapping
 from functools import cached_property
 from itertools import islice
@@ -11,8 +12,9 @@ from pydantic import Field, PositiveInt, model_validator
 
 from simstudy.arrays import Floats
 from simstudy.cohort.outcome import TRANSITIONS
+from simstudy.cohort.rows import DataWarning
 from simstudy.errors import InputError
-from simstudy.settings import checked
+from simstudy.settings import checked, read_conf
 from simstudy.simulate.covariates import CovariateLaw, Resampled
 from simstudy.simulate.generators.base import Facts, Generator, SimulatedCohort
 from simstudy.simulate.generators.checks import MOST_VALUES, RULES_OF_SETTINGS, checked_rules
@@ -25,7 +27,7 @@ from simstudy.simulate.target import Target
 
 GROUPS = ("scenario", "covariates", "generator")
 _ONLY_OF_SCENARIOS = Scenario.model_fields.keys() - Departures.model_fields.keys()
-_DEPARTURES = {"frailty", "clock", "late_effect", "ill_dropout", "sensitivity", "entry"}
+_DEPARTURES = {"frailty", "clock", "late_effect", "ill_dropout", "sensitivity", "entry", "visits"}
 
 
 class Design(DataSettings):
@@ -89,20 +91,22 @@ class Design(DataSettings):
 
     @classmethod
     def from_record(cls, record: dict[str, Any]) -> "Design":
-        """From a manifest. It opens no file, so cannot draw data that depend on one."""
+        """The design that `record` stored. It opens no file, so cannot draw data that need one."""
         return checked(cls, record)
 
     def record(self, output: Path | str) -> dict[str, Any]:
-        """For the manifest of a study in `output`. It holds no row of a user's file."""
+        """The design as JSON, for the manifest of a study in `output`. No user's data are in it."""
         folder = Path(output).resolve()
         record = self.model_dump(mode="json", context={"attachment": lambda s: s.record(folder)})
         if self.attachments:
-            record["recorded"] = self.facts.model_dump(mode="json")
+            record["recorded"] = self.facts.model_dump(mode="json") | {
+                "description": self._described
+            }
         return record
 
     @property
     def identity(self) -> dict[str, Any]:
-        """All that the data depend on: what is hashed into an id."""
+        """The settings that are hashed into a cell's id. A file counts by its content."""
         return self.model_dump(context={"attachment": lambda file: file.digest})
 
     @property
@@ -136,7 +140,7 @@ class Design(DataSettings):
         return self.generator.code.loaded()[0] if isinstance(self.generator, Custom) else None
 
     def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
-        """A copy, whose generator follows the `update`."""
+        """A copy with the fields in `update` changed. Its generator is built anew."""
         copy = super().model_copy(update=update, deep=deep)
         vars(copy).pop("built", None)
         return copy
@@ -151,9 +155,29 @@ class Design(DataSettings):
 
     def check(self) -> None:
         """Draw a trial cohort, and raise InputError if the generator cannot be right."""
+        self.warn_of_lost_visit()
         for _, fault in islice(checked_rules(self), None if self.plugin else RULES_OF_SETTINGS):
             if fault:
                 raise InputError(f"The data of {self.label} cannot be used: {fault}")
+
+    def warn_of_lost_visit(self) -> None:
+        """Warn if a visit planned at `end` is never held, unless that is the paper's own design."""
+        scenario = self.scenario
+        if not (isinstance(scenario, Scenario) and scenario.loses_last_visit):
+            return
+        schedule = scenario.model_dump(include={"label", "end", "visit_interval", "jitter"})
+        if schedule.items() <= read_conf("scenario/C").items():
+            return
+        step, end = scenario.visit_interval or 0, scenario.end
+        times = [f"{step * k:g}" for k in range(1, round(end / step) + 1)]
+        listed = ",".join(times if len(times) <= 6 else [*times[:2], "...", times[-1]])
+        cause = f"the jitter of {scenario.jitter:g}" if scenario.jitter else "rounding"
+        warnings.warn(
+            f"scenario.visit_interval={step:g} plans a visit at end={end:g}, but {cause} puts it "
+            f"after the end, so nobody attends it. To hold it, write 'scenario.visits=[{listed}]'.",
+            DataWarning,
+            stacklevel=2,
+        )
 
     @property
     def label(self) -> str:
@@ -165,7 +189,7 @@ class Design(DataSettings):
 
     @property
     def facts(self) -> Facts:
-        """What the generator says of itself."""
+        """The generator's follow-up, covariates, true effects and description."""
         return self.recorded or self.built.facts
 
     @property
@@ -224,7 +248,7 @@ class Design(DataSettings):
         return self.built.states(cohort, np.full(len(cohort.true), np.maximum(each, self.start)))
 
     def truth_variance(self, truth: Floats) -> float:
-        """What simulating `truth` adds, on average, to a mean squared error against it."""
+        """The Monte Carlo variance of a simulated true F01, by which it inflates the MSEP."""
         draws = self.facts.truth_draws
         return float(np.mean(truth * (1 - truth)) / (draws - 1)) if draws else 0.0
 
@@ -232,7 +256,14 @@ class Design(DataSettings):
     def description(self) -> dict[str, str]:
         """Titles and texts for the report's table of conditions."""
         sizes = {"Training subjects": f"{self.n_train:,}", "Test subjects": f"{self.n_test:,}"}
-        return sizes | self.facts.description
+        return sizes | self._described
+
+    @property
+    def _described(self) -> dict[str, str]:
+        """With the rates that were solved for, which `facts` leaves out to stay quick."""
+        if self.recorded or not isinstance(self.built, ParametricGenerator):
+            return self.facts.description
+        return self.facts.description | self.built.baseline_description
 
     @property
     def summary(self) -> str:
@@ -241,18 +272,16 @@ class Design(DataSettings):
 
     @property
     def correlation_matrix(self) -> Floats | None:
-        """That of the normal covariates, if they are normal and it is at hand."""
+        """The correlations that were set; None for rows of a table, or if a file is not loaded."""
         return self.covariates.correlation_matrix if self.covariates else None
 
     @property
     def baselines_text(self) -> list[str] | None:
         """Each transition's Weibull shape and rate, if all three have them."""
-        if not isinstance(self.scenario, Scenario):
+        if "Weibull rates" not in (described := self._described):
             return None
-        transitions = self.scenario.transitions.values()
-        if any(transition.family != "weibull" for transition in transitions):
-            return None
-        return [f"{transition.shape:g}, {transition.rate:g}" for transition in transitions]
+        shapes, rates = (described[f"Weibull {name}"].split(", ") for name in ("shapes", "rates"))
+        return [f"{shape}, {rate}" for shape, rate in zip(shapes, rates, strict=True)]
 
     @property
     def is_plain(self) -> bool:
@@ -260,7 +289,7 @@ class Design(DataSettings):
         scenario, law = self.scenario, self.covariates
         if not (isinstance(scenario, Scenario) and isinstance(law, CovariateLaw)):
             return False
-        departs = scenario.model_dump().keys() & _DEPARTURES
+        departs = scenario.model_dump().keys() & _DEPARTURES or scenario.incidences
         return not (departs or law.matrix or law.binary or law.skewed or not self.baselines_text)
 
 

@@ -1,6 +1,6 @@
 """The true baseline intensities that event times are drawn from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Protocol
 
 import numpy as np
@@ -92,3 +92,13 @@ class PiecewiseHazard(Hazard):
     @property
     def _totals(self) -> Floats:
         return np.concatenate([[0], np.cumsum(self.rates[:-1] * np.diff(self.starts))])
+
+
+def scaled(hazard: Hazard, factor: float) -> Hazard:
+    """A scenario's baseline, with its intensity multiplied by `factor` at all times."""
+    if isinstance(hazard, WeibullHazard):
+        return replace(hazard, rate=hazard.rate * factor ** (1 / hazard.shape))
+    if isinstance(hazard, GompertzHazard):
+        return replace(hazard, level=hazard.level * factor)
+    assert isinstance(hazard, PiecewiseHazard)
+    return replace(hazard, rates=hazard.rates * factor)

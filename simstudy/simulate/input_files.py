@@ -1,4 +1,4 @@
-"""Settings that can grow without changing an id, and the user's files that some of them name."""
+"""The base class of the data's settings, and the user's files that some of them name."""
 
 import hashlib
 import os
@@ -13,7 +13,7 @@ from simstudy.settings import Settings
 
 
 class DataSettings(Settings):
-    """Dumped without what is at its default, so that a new setting changes no stored id."""
+    """Settings that leave their defaults out of a dump, so that adding one changes no cell id."""
 
     @model_serializer(mode="wrap")
     def _without_defaults(self, dump: Any, info: SerializationInfo) -> dict[str, Any]:
@@ -26,7 +26,7 @@ class DataSettings(Settings):
 
 
 class InputFile(Settings):
-    """What was read from a file, or given in its place. It counts by `digest` alone.
+    """A user's file, or an object given in its place. Two are equal if their `digest` is.
 
     `reading` holds the settings that it was read with. `content` travels to the workers, and
     never into a store: a design rebuilt from a manifest has none.
@@ -49,14 +49,17 @@ class InputFile(Settings):
         return (info.context or {}).get("attachment", InputFile.record)(self)
 
     def record(self, output: Path | None = None) -> dict[str, Any]:
-        """For a manifest in `output`, with the way from there unless it is an absolute path."""
+        """The entry in the manifest of a study in `output`.
+
+        The path is relative to `output`, and left out if the two share no top folder.
+        """
         path = None
         if self.path and output and Path(self.path).parts[:2] == output.parts[:2]:
             path = Path(os.path.relpath(self.path, output)).as_posix()
         return {"digest": self.digest, "name": self.name, "path": path, "reading": self.reading}
 
     def loaded(self) -> Any:
-        """The content, which only a design that has read its files has."""
+        """The content. A design rebuilt from a manifest has none, and raises InputError."""
         if self.content is None:
             raise InputError(f"a store does not hold {self.name}, so this design cannot draw data")
         return self.content

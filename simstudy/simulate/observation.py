@@ -20,7 +20,8 @@ class Subjects:
     """A value a subject in each field. `onset` is infinite for someone who never falls ill.
 
     `covariates` is subjects x covariates. `visits` is visits x subjects, in order of time, with 0
-    for none. Follow-up runs from `entry` to `exit`. The onset of the `watched` is seen at once.
+    for none. Follow-up runs from `entry` to `exit`. `watched` marks the subjects whose onset is
+    recorded at its exact time, without a visit.
     `truth` and `states` are passed on to `SimulatedCohort`.
     """
 
@@ -44,8 +45,10 @@ class Subjects:
 
 @dataclass(frozen=True)
 class Attendance:
-    """The chance of dropping out for good before a visit, the same for someone ill by then (if it
-    differs), and the chance that a visit finds an existing illness.
+    """Who comes to a visit, and what it finds.
+
+    `dropout` is the chance of leaving for good before a visit, and `ill_dropout` replaces it for
+    someone ill by then. `sensitivity` is the chance that a visit finds an existing illness.
     """
 
     dropout: float = 0.0
@@ -87,6 +90,21 @@ def planned_visits(
     planned = interval * np.arange(1, end // interval + 2)
     delays = jitter * rng.random((len(planned), len(entry)))
     return entry + np.sort(planned[:, None] + delays, axis=0)
+
+
+def listed_visits(
+    entry: Floats, planned: tuple[float, ...], jitter: float, end: float, rng: np.random.Generator
+) -> Floats:
+    """Visits x subjects: at `planned` times from entry, each delayed by up to `jitter`.
+
+    No delay goes past `end`, and a visit planned at `end` is held then whatever the entry.
+    """
+    offsets = np.array(planned)[:, None]
+    due = np.where(offsets == end, end, entry + offsets)
+    delayed = np.minimum(due + jitter * rng.random(due.shape), end)
+    times = np.sort(np.where(due <= end, delayed, 0), axis=0)
+    times[:-1][times[:-1] == times[1:]] = 0  # two that are put off until the end are one visit
+    return times
 
 
 def observe(

@@ -22,7 +22,7 @@ from simstudy.model.record import Record, read_record
 from simstudy.settings import Settings, checked, one_of
 from simstudy.simulate.correlation import correlation_matrix
 from simstudy.simulate.covariates import NamedMatrix
-from simstudy.simulate.generators.saved_fit import fitted_parts
+from simstudy.simulate.generators.saved_fit import fitted_parts, refuse_unsupported
 from simstudy.simulate.input_files import InputFile, digest_of
 
 _MISSING = one_of("refuse", "drop")
@@ -43,7 +43,7 @@ class TableReading(Settings):
 
 
 def load_covariates(group: Mapping[str, Any]) -> dict[str, Any]:
-    """The group `covariates`. A matrix decides their number, and replaces the blocks."""
+    """The settings under `covariates`, with files read. A matrix sets the number of covariates."""
     values = dict(group)
     if "data" in values:
         if "count" in values:
@@ -60,7 +60,7 @@ def load_covariates(group: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def load_fitted(group: Mapping[str, Any]) -> dict[str, Any]:
-    """The group `generator`. Whatever else it holds is a setting of `fit`, for reading `data`."""
+    """The settings under `generator`, with `model` and `data` read. The rest are `fit`'s."""
     reading = dict(group)
     label, model, data = (reading.pop(key, None) for key in ("label", "model", "data"))
     if model is None or data is None:
@@ -101,10 +101,11 @@ def _fit(reading: dict[str, Any], model: Any, data: Any) -> dict[str, InputFile]
         record = read_record(model) if isinstance(model, Path) else saved
         if not isinstance(record, Record):
             raise InputError("it should be the output folder of `simstudy fit`, a fit or a model")
+        refuse_unsupported(record)
     with _naming("generator.data", data):
         intensities, table, schedule = fitted_parts(record, _file_or_frame(data), reading)
     baselines = [
-        (spec.name, spec.times, spec.reference, own.theta)
+        (spec.name, spec.times, getattr(spec, "reference", None), own.theta)
         for spec, own in zip(record.baselines, record.transitions.values(), strict=True)
     ]
     of_model = (baselines, record.clock, intensities.effects, intensities.centers)

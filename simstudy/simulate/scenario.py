@@ -1,5 +1,6 @@
 """The settings under `scenario`: intensities, effects, follow-up, and departures from the model."""
 
+from collections.abc import Mapping
 from itertools import pairwise
 from numbers import Real
 from typing import Annotated, Any, Literal, Self
@@ -38,6 +39,9 @@ class Transition(DataSettings):
                level is such that A0 reaches 1 when the Weibull's does.
     piecewise  `rates` between `cuts`. By default the cuts are at the thirds of follow-up, and
                each rate is the Weibull's mean over its piece.
+
+    With `incidence`, the baseline is scaled until that share of all subjects truly make the
+    transition by the end. It takes the place of a Weibull's `rate`.
     """
 
     shape: PositiveFloat | None = None
@@ -49,6 +53,14 @@ class Transition(DataSettings):
     slope: float | None = None
     cuts: Annotated[tuple[PositiveFloat, ...], Field(max_length=MOST_CUTS)] | None = None
     rates: tuple[NonNegativeFloat, ...] | None = None
+    incidence: Annotated[float, Field(gt=0, lt=1)] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_unused_rate(cls, values: Any) -> Any:
+        is_solved = isinstance(values, Mapping) and values.get("incidence") is not None
+        is_weibull = is_solved and values.get("family", "weibull") == "weibull"
+        return {**values, "rate": None} if is_weibull else values
 
     @field_validator("covariates", mode="before")
     @classmethod
@@ -73,7 +85,11 @@ class Transition(DataSettings):
                 raise ValueError(f"{name} needs family={family}")
         if (self.level is None) != (self.slope is None):
             raise ValueError("give both level and slope, or neither")
-        if self.level is None and self.rates is None and None in (self.shape, self.rate):
+        if (
+            self.level is None
+            and self.rates is None
+            and None in (self.shape, self.rate or self.incidence)
+        ):
             raise ValueError(f"{'shape' if self.shape is None else 'rate'} is missing")
         if any(a >= b for a, b in pairwise(self.cuts or ())):
             raise ValueError("cuts should be increasing times")
@@ -85,14 +101,15 @@ class Transition(DataSettings):
         return self
 
     def hazard(self, end: float) -> Hazard:
-        """The baseline, for a follow-up of this length."""
+        """The baseline for a follow-up of this length, before it is scaled to an `incidence`."""
         if self.rates is not None:
             return PiecewiseHazard(np.array([0, *(self.cuts or ())]), np.array(self.rates))
         if self.level is not None:
             constant = WeibullHazard(1, self.level)
             return GompertzHazard(self.level, self.slope) if self.slope else constant
-        assert self.shape and self.rate
-        weibull, slope = WeibullHazard(self.shape, self.rate), self.shape * self.rate
+        assert self.shape
+        rate = self.rate or 1 / end
+        weibull, slope = WeibullHazard(self.shape, rate), self.shape * rate
         if self.family == "gompertz":
             return GompertzHazard(slope / np.expm1(self.shape), slope)
         if self.family == "piecewise":
@@ -113,14 +130,17 @@ class Departures(DataSettings):
     late_effect: float = 1
     ill_dropout: Annotated[float, Field(ge=0, le=1)] | None = None
     sensitivity: Annotated[float, Field(gt=0, le=1)] = 1
+    end: PositiveFloat | None = None
 
 
 class Scenario(Departures):
-    """Event rates, effects and follow-up. `effect_size` multiplies every effect."""
+    """Event rates, effects and follow-up. `effect_size` multiplies every effect.
+
+    `visits` lists the planned times since entry, and takes the place of `visit_interval`.
+    """
 
     label: Label
     end: PositiveFloat
-    visit_interval: PositiveFloat
     jitter: NonNegativeFloat
     dropout: Dropout
     effect_size: float
@@ -129,10 +149,38 @@ class Scenario(Departures):
     death_after_illness: Transition
     clock: Literal["study", "onset"] = "study"
     entry: NonNegativeFloat = 0
+    visits: Annotated[tuple[NonNegativeFloat, ...], Field(max_length=MOST_VISITS)] | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _without_unused_interval(cls, values: Any) -> Any:
+        is_listed = isinstance(values, Mapping) and values.get("visits") is not None
+        return {**values, "visit_interval": None} if is_listed else values
+
+    @field_validator("visits", mode="before")
+    @classmethod
+    def _a_list(cls, values: Any) -> Any:
+        if isinstance(values, Real | str):  # which is what visits=2,5,10 sweeps over
+            raise ValueError("should be a list, as in 'scenario.visits=[2,5,10]'")
+        return values
+
+    @field_validator("visits")
+    @classmethod
+    def _after_entry(cls, times: tuple[float, ...] | None) -> tuple[float, ...] | None:
+        if times is None:
+            return None
+        if not any(times) or any(a >= b for a, b in pairwise(times)):
+            raise ValueError("should be increasing times, with at least one after 0")
+        return tuple(filter(None, times))  # everyone is seen at entry anyway
 
     @model_validator(mode="after")
     def _fits_the_follow_up(self) -> Self:
-        if not 1 <= self.end / self.visit_interval <= MOST_VISITS:
+        if self.visits:
+            if self.visits[-1] > self.end:
+                raise ValueError(f"visits has {self.visits[-1]:g}, after end={self.end:g}")
+        elif self.visit_interval is None:
+            raise ValueError("visit_interval is missing; give it, or a list of visits")
+        elif not 1 <= self.end / self.visit_interval <= MOST_VISITS:
             raise ValueError(
                 f"visit_interval={self.visit_interval:g} must leave between 1 and {MOST_VISITS} "
                 f"visits before end={self.end:g}"
@@ -146,7 +194,25 @@ class Scenario(Departures):
                 total = transition.hazard(self.end).cumulative(np.array([self.end]))[0]
             if not total < LARGEST_CUMULATIVE:
                 raise ValueError(f"{key} has an intensity too large to compute by end={self.end:g}")
+        if (self.illness.incidence or 0) + (self.death.incidence or 0) >= 1:
+            raise ValueError(
+                "illness.incidence and death.incidence, the share who die healthy, must add up to "
+                "less than 1"
+            )
         return self
+
+    @property
+    def incidences(self) -> dict[int, float]:
+        """Those that are stated, by the transition's place from 0."""
+        return {h: t.incidence for h, t in enumerate(self.transitions.values()) if t.incidence}
+
+    @property
+    def loses_last_visit(self) -> bool:
+        """Whether `visit_interval` plans a visit at `end` that then comes too late to be held."""
+        if self.visit_interval is None or self.entry:
+            return False
+        last = round(self.end / self.visit_interval) * self.visit_interval
+        return bool(np.isclose(last, self.end, rtol=1e-9) and last + self.jitter > self.end)
 
     @property
     def transitions(self) -> dict[str, Transition]:

@@ -10,7 +10,7 @@ Remark = tuple[str, str, str]
 
 
 def event_remarks(intensities: Intensities) -> list[Remark]:
-    """One for each way in which the event times depart from the paper's model."""
+    """A remark for each way in which the event times depart from the paper's model."""
     remarks = []
     if intensities.frailty:
         sentence = (
@@ -28,7 +28,7 @@ def event_remarks(intensities: Intensities) -> list[Remark]:
 
 
 def attendance_remarks(attendance: Attendance) -> list[Remark]:
-    """One for each way in which the visits depart from the paper's."""
+    """A remark for each way in which the visits depart from the paper's."""
     remarks = []
     if attendance.ill_dropout is not None:
         sentence = "The chance of dropping out depends on being ill."
@@ -37,6 +37,14 @@ def attendance_remarks(attendance: Attendance) -> list[Remark]:
         sentence = "A visit may miss an illness, and is then recorded as a healthy one."
         remarks.append(("Sensitivity of a visit", percent(attendance.sensitivity), sentence))
     return remarks
+
+
+def incidence_remark(incidences: dict[int, float]) -> Remark:
+    """The shares that baselines were solved for, by the transition's place from 0."""
+    events = ("fall ill", "die without illness", "die after illness")
+    text = ", ".join(f"{percent(share)} {events[h]}" for h, share in incidences.items())
+    sentence = "Baseline intensities are scaled to give the stated incidence by the end."
+    return "True incidence", text, sentence
 
 
 def entry_remark(text: str, start: float) -> Remark:
@@ -49,7 +57,7 @@ def entry_remark(text: str, start: float) -> Remark:
 
 
 def worded(description: dict[str, str], opening: str, remarks: list[Remark]) -> dict:
-    """The `description` and `summary` of `Facts`."""
+    """The `description` and `summary` of `Facts`, with each remark added to both."""
     return {
         "description": description | {title: text for title, text, _ in remarks},
         "summary": " ".join([opening, *(sentence for *_, sentence in remarks)]),

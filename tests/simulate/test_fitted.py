@@ -11,12 +11,14 @@ from simstudy.analysis import fit, load_model
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.rows import DataWarning
 from simstudy.errors import InputError
+from simstudy.model.baselines import Gompertz
 from simstudy.model.baselines.spec import BaselineSpec
 from simstudy.settings import CONF
 from simstudy.simulate.design import Design
 from simstudy.simulate.draw import draw_cohort
 from simstudy.simulate.from_settings import build_design, paper_design, restore_design
 from simstudy.simulate.generators.schedule import Schedule
+from simstudy.simulate.target import Target
 from simstudy.study.cells import Cell
 from simstudy.study.method_spec import MethodSpec
 from simstudy.study.replicate import Replicate
@@ -52,6 +54,7 @@ def model(aged):
     "settings",
     [
         {"baseline": "weibull"},
+        {"baseline": "gompertz"},
         {"knots": {"0->1": 4, "0->2": 3, "1->2": 2}},
         {"baseline": "piecewise", "knots": 4, "clock": "onset"},
         {"clock": "onset"},
@@ -68,6 +71,8 @@ def test_draws_and_truth_agree_with_the_models_own_predictions(aged, settings):
     predicted = model.predict(people, start=design.start, horizon=ages)
     for age, at in predicted.groupby("horizon"):
         assert design.true_probability(test, age)[first] == pytest.approx(at["f01"], abs=1e-5)
+        for name, values in design.true_states(test, age).items():
+            assert values[first] == pytest.approx(at[name], abs=1e-4), name
         states = {"p00": true.left > age, "p01": (true.left <= age) & (true.time > age)}
         for name, drawn in states.items():
             chance = at[name].to_numpy()[copies]
@@ -177,3 +182,52 @@ def test_what_cannot_be_simulated_is_refused(aged, model):
         design_of(model, aged, frailty=1)
     with pytest.raises(InputError, match=r"generator\.model=nowhere: There is no model"):
         design_of("nowhere", aged)
+
+
+def test_a_shorter_follow_up_keeps_the_model_and_those_who_enter_in_time(aged, model):
+    whole, shorter = (design_of(model, aged, scenario={"end": end}) for end in (None, 65))
+    observed, test = draw_cohort(shorter).observed, draw_cohort(shorter, test=True)
+    assert (shorter.end, observed.time.max()) == (65, 65) and observed.entry.max() < 65
+    assert shorter.true_probability(test, 64) == pytest.approx(whole.true_probability(test, 64))
+    for end in (5, 100):
+        with pytest.raises(InputError, match=f"scenario.end={end} can only shorten"):
+            design_of(model, aged, scenario={"end": end})
+
+
+def test_a_targets_ratio_is_laid_over_the_fit_around_the_mean_row(aged):
+    aged = aged.assign(x4=aged["x4"] + 50)
+    model = fit(
+        aged,
+        penalty="none",
+        covariates={"0->1": ["x1"], "0->2": ["x4"], "1->2": []},
+        baseline="weibull",
+    ).model
+    plain = design_of(model, aged, n=20_000)
+    design = plain.model_copy(update={"target": Target(covariate="x4", ratio=1.3)})
+    assert design.effects["0->1"][design.target_position[1]] == np.log(1.3)
+    cohort = draw_cohort(design)
+    assert cohort.true.events[0] == pytest.approx(draw_cohort(plain).true.events[0], rel=0.05)
+    exact = cohort.true.to_frame().assign(
+        **dict(zip(design.names, cohort.covariates.T, strict=True))
+    )
+    refit = fit(exact[:4000], penalty="none", baseline="weibull").model.record
+    assert refit.transitions["0->1"].terms["x4"].coefficient == pytest.approx(np.log(1.3), abs=0.08)
+
+
+def test_a_fit_with_a_users_baseline_is_refused_by_name(aged):
+    class Mine(Gompertz):
+        def suited_to(self, times):
+            return self
+
+    model = fit(aged, penalty="none", covariates=["x1"], baseline=Mine(70.0)).model
+    with pytest.raises(InputError, match=r"generator\.model: it has a baseline of your own"):
+        design_of(model, aged)
+
+
+def test_exact_onsets_are_marked_in_the_visits_and_give_the_same_fit(aged):
+    exact = aged.assign(left=aged["left"].mask(aged.index % 2 == 0, aged["right"]))
+    how = {"penalty": "none", "covariates": ["x1"], "baseline": "weibull"}
+    cohort = draw_cohort(design_of(fit(exact, **how).model, exact, n=300))
+    wide = fit(cohort.to_frame(), **how)
+    long = fit(cohort.to_visits_frame(), layout="visits", columns={"obstype": "obstype"}, **how)
+    assert long.model.record.loglik == pytest.approx(wide.model.record.loglik, abs=1e-5)

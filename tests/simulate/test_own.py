@@ -2,6 +2,7 @@
 
 import json
 import pickle
+from collections import namedtuple
 from dataclasses import replace
 
 import numpy as np
@@ -157,3 +158,98 @@ def test_a_generator_that_cannot_be_right_is_refused(changes, message):
 def test_an_error_in_the_file_is_shown_with_its_line(tmp_path):
     with pytest.raises(InputError, match=r"generator mine: NameError.*mine\.py, line 12"):
         from_file(tmp_path, SOURCE.replace("pd.DataFrame", "frame"))
+
+
+def plain_events(z, rng):
+    onset = rng.exponential(10 * np.exp(-0.7 * z["dose"].to_numpy()))
+    death = rng.exponential(20, len(z))
+    return np.where(onset < death, onset, np.inf), np.where(onset < death, onset + death, death)
+
+
+def reworded(change):
+    return lambda z, rng: change(*plain_events(z, rng))
+
+
+def sorted_series(values):
+    return pd.Series(values).sort_values()
+
+
+@pytest.mark.parametrize(
+    "effects",
+    [
+        {"0->1": pd.Series({"noise": 0, "dose": 0.7})},
+        {"0->1": pd.Series({"dose": 0.7})},
+        {"0->1": pd.Series([0.7, 0])},
+        {"0->1": pd.DataFrame({"beta": {"noise": 0, "dose": 0.7}})},
+        {"0->1": pd.DataFrame({"noise": [0], "dose": [0.7]})},
+        pd.DataFrame({"1->2": 0, "0->1": {"noise": 0, "dose": 0.7}}),
+        pd.DataFrame({"1->2": 0, "0->1": {"noise": 0, "dose": 0.7}}).T,
+    ],
+)
+def test_effects_are_read_by_their_labels(effects):
+    assert from_notebook(effects=effects).facts.effects == ((0.7, 0), (0, 0), (0, 0))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda onset, death: (np.minimum(onset, death), death),
+        lambda onset, death: (np.minimum(onset, 10), np.minimum(death, 10)),
+        lambda onset, death: (np.minimum(np.minimum(onset, death), 10), np.minimum(death, 10)),
+        lambda onset, death: (np.where(onset < death, onset, 9999), death),
+        lambda onset, death: (sorted_series(onset), sorted_series(death)),
+        lambda onset, death: pd.DataFrame({"death": death, "onset": onset}).sort_values("death"),
+        lambda onset, death: {"death": death, "onset": onset},
+        lambda onset, death: namedtuple("Times", "death onset")(death, onset),
+    ],
+)
+def test_the_same_histories_in_other_words_give_the_same_data_and_truth(change):
+    def drawn(events):
+        design = from_notebook(events=events, truth_draws=10)
+        cohort = draw_cohort(design)
+        truth = design.true_states(cohort, 10) | {"f01": design.true_probability(cohort, 10)}
+        return cohort.to_frame(true_times=True).assign(**truth)
+
+    pd.testing.assert_frame_equal(drawn(reworded(change)), drawn(plain_events))
+
+
+def test_ties_stay_onsets_if_healthy_deaths_are_marked_otherwise():
+    events = reworded(lambda onset, death: (onset, np.where(onset < 1, onset, death)))
+    cohort = draw_cohort(from_notebook(events=events))
+    assert (cohort.true.ill & cohort.true.dead & (cohort.true.left == cohort.true.time)).any()
+
+
+def test_entry_and_the_truth_follow_their_rows():
+    design = from_notebook(
+        entry=lambda n, rng: pd.Series(np.arange(n) * 1e-9)[::-1],
+        illness_probability=lambda z, times: sorted_series(closed_form(z, times)),
+    )
+    cohort = draw_cohort(design)
+    assert (np.diff(cohort.true.entry) > 0).all()
+    assert np.array_equal(design.true_probability(cohort, 3), closed_form(cohort.covariates, 3.0))
+
+
+@pytest.mark.parametrize(("censoring", "cap"), [(np.inf, "8"), (8, "each subject's censoring")])
+def test_times_capped_before_the_end_are_refused(censoring, cap):
+    events = reworded(lambda onset, death: tuple(np.minimum([np.minimum(onset, death), death], 8)))
+    with pytest.raises(InputError, match=f"capped at {cap}"):
+        from_notebook(events=events, censoring=censoring)
+
+
+def test_simulated_states_agree_with_the_closed_form():
+    design = from_notebook(truth_draws=50)
+    test = draw_cohort(design, test=True)
+    states, leaving = design.true_states(test, 6), 0.05 + 0.1 * np.exp(0.7 * test.covariates[:, 0])
+    # Death keeps its rate of 0.05 after the onset.
+    p00, healthy = np.exp(-6 * leaving), -np.expm1(-6 * leaving) / leaving
+    dead = -np.expm1(-0.3)
+    right = [p00, 1 - p00 - dead, dead, healthy, dead / 0.05 - healthy]
+    for (name, values), exact in zip(states.items(), right, strict=True):
+        assert abs(np.mean(values - exact)) < 4 * np.std(values - exact) / np.sqrt(2000), name
+
+
+def test_a_target_is_found_by_name_but_its_ratio_is_the_generators_to_set():
+    spec = from_notebook().plugin
+    assert build_design(SIZES | {"target": {"covariate": "noise"}}, spec).target_position[1] == 1
+    with pytest.raises(InputError, match=r"target\.ratio does not apply"):
+        build_design(SIZES | {"target": {"covariate": "dose", "ratio": 2}}, spec)

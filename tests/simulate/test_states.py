@@ -43,7 +43,7 @@ def test_every_departure_agrees_with_the_histories_drawn(scenario):
     for i, row in enumerate(test.covariates):
         rng = np.random.default_rng(i)
         covariates = np.broadcast_to(row, (draws, len(row)))
-        onset, death = design.built._intensities.draw(covariates, np.zeros(draws), lambda _: rng)  # noqa: B023
+        onset, death = design.built.intensities.draw(covariates, np.zeros(draws), lambda _: rng)  # noqa: B023
         healthy, alive = np.minimum(np.minimum(onset, death), time), np.minimum(death, time)
         ill = (onset < time) & (death > time)
         drawn = [healthy == time, ill, death < time, healthy, alive - healthy]

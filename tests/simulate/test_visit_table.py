@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import simstudy
 from simstudy.simulate.draw import draw_cohort
 from simstudy.simulate.from_settings import paper_design
 
@@ -27,3 +28,25 @@ def test_every_attended_visit_has_a_row_even_if_it_missed_the_illness():
     assert (visits.groupby("id").size() == true.time // 2.5 + 1).all()
     onset = np.where(true.ill, true.left, np.inf)[visits["id"] - 1]
     assert ((visits["state"] == 1) & (visits["time"] > onset)).sum() > 20
+
+
+def at_death(n, rng):
+    """Whole years, so that some are seen on the day that they die."""
+
+    def events(z, rng):
+        onset, death = np.ceil(rng.exponential(8, (2, n)))
+        return np.where(onset < death, onset - 0.5, np.inf), death
+
+    return simstudy.Population(rng.normal(size=(n, 1)), events, {}, 10, [2, 4, 6, 8, 10])
+
+
+@pytest.mark.filterwarnings("ignore::simstudy.cohort.rows.DataWarning")
+@pytest.mark.parametrize("settings", [{"scenario.entry": 4}, {"generator": at_death}])
+def test_both_layouts_give_one_fit(settings):
+    how = {"penalty": "none", "baseline": "weibull", "covariates": ["x1"]}
+    wide, long = (
+        simstudy.fit(simstudy.draw(n_train=300, layout=one, settings=settings), layout=one, **how)
+        for one in ("wide", "visits")
+    )
+    assert long.model.record.loglik == pytest.approx(wide.model.record.loglik, abs=1e-3)
+    assert long.model.record.events == wide.model.record.events

@@ -9,7 +9,7 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from simstudy.arrays import Floats
+from simstudy.arrays import Floats, Ints
 from simstudy.cohort.outcome import Outcome
 from simstudy.settings import Settings
 from simstudy.simulate._visit_table import visit_table
@@ -89,13 +89,20 @@ class SimulatedCohort:
     def to_frame(self, *, true_times: bool = False) -> pd.DataFrame:
         """A cohort table as `simstudy fit` reads it, with `entry` only if some is delayed."""
         outcome = self.observed.to_frame()
-        if true_times:
-            outcome["true_onset"] = np.where(self.true.ill, self.true.left, np.nan)
-            outcome["true_ill"] = self.true.ill.astype(int)
+        table = self._with_subjects(outcome, slice(None), true_times)
+        return table if self.observed.entry.any() else table.drop(columns="entry")
+
+    def to_visits_frame(self, *, true_times: bool = False) -> pd.DataFrame:
+        """`visits` with the covariates in every row, as `simstudy fit layout=visits` reads it."""
+        return self._with_subjects(self.visits, self.visits["id"].to_numpy() - 1, true_times)
+
+    def _with_subjects(self, table: pd.DataFrame, rows: Ints | slice, truth: bool) -> pd.DataFrame:
+        if truth:
+            ill, onset = self.true.ill[rows], self.true.left[rows]
+            table = table.assign(true_onset=np.where(ill, onset, np.nan), true_ill=ill.astype(int))
         names = self.names or numbered_names(self.covariates.shape[1])
-        columns = [f"{name} (covariate)" if name in outcome else name for name in names]
-        outcome = outcome if self.observed.entry.any() else outcome.drop(columns="entry")
-        return pd.concat([outcome, pd.DataFrame(self.covariates, columns=columns)], axis=1)
+        columns = [f"{name} (covariate)" if name in table else name for name in names]
+        return pd.concat([table, pd.DataFrame(self.covariates[rows], columns=columns)], axis=1)
 
 
 class Generator(Protocol):
@@ -103,14 +110,16 @@ class Generator(Protocol):
 
     @property
     def facts(self) -> Facts:
-        """What does not change from one replicate to the next."""
+        """The follow-up, covariates, true effects and description, which all replicates share."""
 
     @property
     def attendance(self) -> Attendance:
-        """Who comes to a visit, and what it finds."""
+        """The chances of dropping out, and of a visit finding an illness."""
 
     def subjects(self, n: int, streams: Streams, *, test: bool) -> Subjects:
-        """n candidates. Those of a `test` sample are followed from the start to the end."""
+        """n subjects, of whom some may be ill or dead before their entry. In a `test` sample, all
+        are followed from the start to the end.
+        """
 
     def illness_probability(self, test: SimulatedCohort, times: Floats) -> Floats:
         """The true F01 at a time a subject, for someone healthy at the start."""
@@ -122,7 +131,7 @@ class Generator(Protocol):
 def cohort_of(
     generator: Generator, n: int, streams: Streams, *, test: bool = False
 ) -> SimulatedCohort:
-    """n subjects who entered, with what their visits reveal of them."""
+    """A cohort of n subjects who were healthy at entry, with observed and true outcomes."""
     subjects = recruit(n, lambda: generator.subjects(n, streams, test=test))
     observed, true, undiagnosed, attended = attend(
         subjects, generator.attendance, streams("dropout"), streams("diagnosis")

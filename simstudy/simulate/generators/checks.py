@@ -18,7 +18,7 @@ STANDARD_ERRORS = 6.0  # so that a right generator is practically never refused
 
 
 class _Trial:
-    """Each rule raises InputError if it is broken."""
+    """Trial cohorts of a generator. Each check of them raises InputError if it fails."""
 
     def __init__(self, generator: Generator, label: str) -> None:
         self.generator, self.label = generator, label
@@ -78,7 +78,7 @@ class _Trial:
                     )
 
 
-RULES_OF_SETTINGS = 2  # the first ones; only a user's code can break the others
+RULES_OF_SETTINGS = 2  # wrong settings can break the first two; only a user's code the rest
 _RULES: dict[str, Callable[[_Trial], None]] = {
     "It draws a cohort of the size asked for, with no death before onset": _Trial.draws,
     "Some subjects fall ill and are diagnosed": _Trial.has_events,

@@ -4,7 +4,7 @@ import json
 import traceback
 from collections.abc import Iterator
 from contextlib import chdir, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 from numbers import Real
 from pathlib import Path
@@ -42,7 +42,10 @@ class GeneratorSpec(PluginSpec):
 
 
 class Custom(DataSettings):
-    """`generator=mine.yaml`. The content of `code` is its spec and its facts."""
+    """The settings of a user's own generator, as in `generator=mine.yaml`.
+
+    Once loaded, `code` holds the `GeneratorSpec`, followed by what `_first_call` returns.
+    """
 
     label: Label
     code: InputFile
@@ -56,13 +59,13 @@ class Custom(DataSettings):
             name=spec.name if spec.carried else f"{spec.name}.yaml",
             path=str(folder) if folder else None,
             reading=spec.record(Path()) | {"folder": None},
-            content=(spec, _first_facts(spec)),
+            content=(spec, *_first_call(spec)),
         )
         return cls(label=spec.label or spec.name, code=code)
 
     @property
     def settings(self) -> dict[str, Any]:
-        """As on the command line, with the hash of the code."""
+        """The generator's settings by their command-line names, and the hash of its code."""
         record = self.code.reading
         source = "_source_" if "source" in record["settings"] else "source"
         code = {"_target_": record["target"], source: record["source"]}
@@ -80,8 +83,9 @@ class Custom(DataSettings):
                 f"target.ratio does not apply to generator {self.label}, which draws its own "
                 "times; give the generator a setting for that effect, and leave target.ratio out"
             )
-        spec, facts = self.code.loaded()
-        return CustomGenerator(spec, facts, Attendance(**departures.model_dump()))
+        spec, facts, ties = self.code.loaded()
+        attendance = Attendance(**departures.model_dump())
+        return CustomGenerator(spec, facts, attendance, ties_are_healthy=ties)
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,6 +95,7 @@ class CustomGenerator:
     spec: GeneratorSpec
     first: Facts
     attendance: Attendance
+    ties_are_healthy: bool = field(default=False, kw_only=True)
 
     @cached_property
     def facts(self) -> Facts:
@@ -111,14 +116,17 @@ class CustomGenerator:
                     "the covariates' names, effects and end must be the same each time"
                 )
             onset, death, visits = _histories(population, n, streams)
-            entry = contract.per_subject(population.entry, n, "entry", first.end)
-            last = contract.per_subject(population.censoring, n, "censoring", np.inf)
+            onset, death = self._events_only(onset, death)
+            entry, last = _follow_up(population, n)
             if (last < entry).any():
                 raise InputError("censoring comes before entry")
         if test:
             entry, last = np.zeros(n), np.full(n, np.inf)
         seed = int(streams("truth").integers(2**63))
-        truth, states = (partial(of, population, seed) for of in (self._truth, self._states))
+        truth, states = (
+            partial(self._truth, population, seed),
+            partial(self._states, population, seed),
+        )
         last = np.minimum(last, first.end)
         return Subjects(table.values, onset, death, entry, last, visits, truth=truth, states=states)
 
@@ -134,12 +142,10 @@ class CustomGenerator:
     def _states(self, population: Population, seed: int, times: Floats) -> dict[str, Floats]:
         """Means over `truth_draws` histories a subject."""
         rng, n, draws = np.random.default_rng(seed), len(times), int(population.truth_draws)
-        totals, previous = np.zeros((len(STATES), n)), None
+        totals, previous = np.zeros((len(STATES), n)), np.zeros(n)
         with _running(self.spec):
             for _ in range(draws):
-                onset, death = contract.event_times(
-                    population.events(population.covariates, rng), n
-                )
+                onset, death = self._events_only(*_event_times(population, n, rng))
                 if np.isfinite(onset).any() and np.array_equal(onset, previous):
                     raise InputError(
                         "events gives the same times at every call, so the true states cannot be "
@@ -156,11 +162,18 @@ class CustomGenerator:
         with _running(self.spec):
             if population.illness_probability is not None:
                 given = population.illness_probability(covariates, times)
-                return contract.per_subject(given, n, "illness_probability", 1 + ROUNDING)
+                return contract.per_subject(
+                    given, n, "illness_probability", 1 + ROUNDING, covariates=covariates
+                )
             rng, ill = np.random.default_rng(seed), np.zeros(n)
             for _ in range(draws):
-                ill += contract.event_times(population.events(covariates, rng), n)[0] <= times
+                ill += self._events_only(*_event_times(population, n, rng))[0] <= times
             return ill / draws
+
+    def _events_only(self, onset: Floats, death: Floats) -> tuple[Floats, Floats]:
+        """With infinity for each time that stands for no event, such as one capped at the end."""
+        no_onset = (onset >= self.first.end) | (self.ties_are_healthy & (onset == death))
+        return np.where(no_onset, np.inf, onset), np.where(death == self.first.end, np.inf, death)
 
 
 def _population(generate: Any, n: int, rng: np.random.Generator) -> tuple[Population, NamedMatrix]:
@@ -173,28 +186,41 @@ def _population(generate: Any, n: int, rng: np.random.Generator) -> tuple[Popula
 
 
 def _histories(population: Population, n: int, streams: Streams) -> tuple[Floats, Floats, Floats]:
-    times = population.events(population.covariates, streams("events"))
-    (onset, death), visits = contract.event_times(times, n), population.visits
+    (onset, death), visits = _event_times(population, n, streams("events")), population.visits
     if callable(visits):
         visits = visits(onset.copy(), death.copy(), streams("visits"))
-    return onset, death, contract.visit_times(visits, n)
+    return onset, death, contract.visit_times(visits, n, covariates=population.covariates)
 
 
-def _first_facts(spec: GeneratorSpec) -> Facts:
+def _event_times(population: Population, n: int, rng: np.random.Generator) -> tuple[Floats, Floats]:
+    times = population.events(population.covariates, rng)
+    return contract.event_times(times, n, covariates=population.covariates, end=population.end)
+
+
+def _follow_up(population: Population, n: int) -> tuple[Floats, Floats]:
+    """Each subject's entry and censoring."""
+    read = partial(contract.per_subject, covariates=population.covariates)
+    entry = read(population.entry, n, "entry", population.end)
+    return entry, read(population.censoring, n, "censoring", np.inf)
+
+
+def _first_call(spec: GeneratorSpec) -> tuple[Facts, bool]:
+    """The facts, and `ties_are_healthy`, from a small sample."""
     with chdir(Path.cwd()):  # which puts back the working directory, should the code change it
         generate = spec.build()
         with _running(spec):
             population, table = _population(generate, FIRST_SUBJECTS, keyed_stream("first"))
             end = float(checked(_END, population.end, "end"))
             effects = contract.effect_table(population.effects, table.names)
-            onset, _, visits = _histories(population, FIRST_SUBJECTS, keyed_stream)
+            onset, death, visits = _histories(population, FIRST_SUBJECTS, keyed_stream)
             again, *_ = _histories(population, FIRST_SUBJECTS, partial(keyed_stream, "again"))
             if not population.illness_probability and onset.min() < end and (onset == again).all():
                 raise InputError(
                     "events gives the same times at every call, so the true F01 cannot be "
                     "simulated; draw them inside events, or give illness_probability"
                 )
-            entry = contract.per_subject(population.entry, FIRST_SUBJECTS, "entry", end)
+            entry, censoring = _follow_up(population, FIRST_SUBJECTS)
+            contract.refuse_capped(onset, death, censoring, end)
             draws = checked(_DRAWS, population.truth_draws, "truth_draws")
     draws = 0 if population.illness_probability else draws
     remarks = [wording.entry_remark("delayed", 0)] if entry.any() else []
@@ -209,7 +235,7 @@ def _first_facts(spec: GeneratorSpec) -> Facts:
     columns = zip(table.names, *effects, strict=True)
     vague = quoted(name for name, *column in columns if None in column)
     reason = f"The generator gives no coefficient for {vague}, so bias and coverage are left empty."
-    return Facts(
+    facts = Facts(
         start=0,
         end=end,
         names=table.names,
@@ -219,11 +245,12 @@ def _first_facts(spec: GeneratorSpec) -> Facts:
         truth_draws=draws,
         **wording.worded(description, opening, remarks),
     )
+    return facts, contract.ties_are_healthy(onset, death, end)
 
 
 @contextmanager
 def _running(spec: GeneratorSpec) -> Iterator[None]:
-    """Without data there is no fit to record as failed, so any error stops the study."""
+    """Run the user's code. An error stops the study: without data, no fit can even be tried."""
     try:
         with spec.active():
             yield

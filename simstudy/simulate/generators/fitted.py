@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from simstudy.arrays import Floats
+from simstudy.arrays import Floats, Ints
 from simstudy.errors import InputError
 from simstudy.simulate import wording
 from simstudy.simulate._states import true_states
@@ -20,8 +20,10 @@ from simstudy.simulate.target import Target
 
 
 class Fitted(DataSettings):
-    """`generator=fitted`. The content of `model` is its `Intensities`, with an effect for each
-    candidate covariate. That of `data` is the cohort's NamedMatrix of them, and its `Schedule`.
+    """The settings of `generator=fitted`: a saved fit, and the cohort that it was fitted to.
+
+    Once loaded, `model` holds the fit's `Intensities`, with an effect for every candidate
+    covariate. `data` holds the cohort's values of those covariates, and its `Schedule`.
     """
 
     label: Label
@@ -37,18 +39,25 @@ class Fitted(DataSettings):
             effects[h, j] = np.log(target.ratio)
             if not fit.effects[h, j]:  # so that the baseline stays that of the mean row
                 centers[h, j] = table.values[:, j].mean()
+        end = departures.end or fit.end
+        if not fit.start < end <= fit.end:
+            raise InputError(
+                f"scenario.end={end:g} can only shorten the fit's follow-up, which runs from "
+                f"{fit.start:g} to {fit.end:g} on the cohort's own time scale"
+            )
         intensities = replace(
             fit,
+            end=end,
             effects=effects,
             centers=centers,
             frailty=departures.frailty,
             late_effect=departures.late_effect,
         )
         if interval := departures.visit_interval:
-            if not 1 <= (fit.end - fit.start) / interval <= MOST_VISITS:
+            if not 1 <= (end - fit.start) / interval <= MOST_VISITS:
                 raise InputError(
                     f"scenario.visit_interval={interval:g} must leave between 1 and {MOST_VISITS} "
-                    f"visits from {fit.start:g} to {fit.end:g}"
+                    f"visits from {fit.start:g} to {end:g}"
                 )
             schedule = replace(schedule.spaced(interval), watched=0.0)
         dropout = schedule.dropout if departures.dropout is None else departures.dropout
@@ -80,10 +89,10 @@ class FittedGenerator:
             "True baselines": "; ".join(map(wording.hazard_text, intensities.hazards)),
         }
         remarks = wording.event_remarks(intensities) + wording.attendance_remarks(self.attendance)
-        if (latest := schedule.entry.max()) > start:
+        if (latest := schedule.entry[self._entrants].max()) > start:
             remarks.append(wording.entry_remark(f"{start:.4g} to {latest:.4g}", start))
         opening = (
-            f"Covariates, entry and length of follow-up are drawn from the {len(schedule.entry):,} "
+            f"Covariates, entry and length of follow-up are drawn from the {len(self._entrants):,} "
             f"subjects of {data}, and visits are spaced as theirs were. Times of illness and "
             f"death follow the fit {self.settings.model.name}, whose estimates are the truth."
         )
@@ -96,9 +105,18 @@ class FittedGenerator:
             ),
         )
 
+    @cached_property
+    def _entrants(self) -> Ints:
+        """The rows to draw from. A shortened follow-up leaves out those who enter after it."""
+        end, is_whole = (
+            self.intensities.end,
+            self.intensities.end == self.settings.model.loaded().end,
+        )
+        return np.flatnonzero(is_whole | (self.schedule.entry < end))
+
     def subjects(self, n: int, streams: Streams, *, test: bool) -> Subjects:
         schedule, start, end = self.schedule, self.intensities.start, self.intensities.end
-        rows = streams("covariates").integers(len(schedule.entry), size=n)
+        rows = self._entrants[streams("covariates").integers(len(self._entrants), size=n)]
         covariates, entry, last = self.table.values[rows], np.full(n, start), np.full(n, end)
         if not test:
             entry = schedule.entry[rows]

@@ -1,19 +1,21 @@
-"""The paper's generator: a law of covariates, three intensities, and visits at fixed intervals."""
+"""The paper's generator: a law of covariates, three intensities, and planned visits."""
 
-from dataclasses import dataclass, field
-from functools import cached_property
+from dataclasses import dataclass, field, replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 
 from simstudy.arrays import Floats
-from simstudy.cohort.rows import quoted
+from simstudy.cohort.rows import listing, quoted
 from simstudy.errors import InputError
 from simstudy.simulate import wording
+from simstudy.simulate._incidence import with_incidences
 from simstudy.simulate._states import true_states
 from simstudy.simulate.covariates import CovariateLaw, Resampled, column_of
 from simstudy.simulate.events import Intensities
 from simstudy.simulate.generators.base import Facts, SimulatedCohort, Streams
-from simstudy.simulate.observation import Attendance, Subjects, planned_visits
+from simstudy.simulate.hazards import WeibullHazard
+from simstudy.simulate.observation import Attendance, Subjects, listed_visits, planned_visits
 from simstudy.simulate.scenario import TRANSITION_KEYS, Scenario
 from simstudy.simulate.target import Target
 
@@ -28,17 +30,24 @@ class ParametricGenerator:
 
     @cached_property
     def facts(self) -> Facts:
-        scenario, intensities, law = self.scenario, self._intensities, self.covariates
+        scenario, intensities, law = self.scenario, self._unscaled, self.covariates
+        if interval := scenario.visit_interval:
+            visits, count = {"Years between visits": f"{interval:g}"}, scenario.end // interval + 1
+        else:
+            times = [f"{time:g}" for time in scenario.visits or ()]
+            visits, count = {"Years of the visits": listing(times, len(times))}, len(times)
         description = {
             "Covariates": f"{len(law.names):,}",
             **law.description,
             "Years of follow-up": f"{scenario.end:g}",
-            "Years between visits": f"{scenario.visit_interval:g}",
+            **visits,
             "Largest delay of a visit": f"{scenario.jitter:g}",
             "Dropout a visit": wording.percent(scenario.dropout),
-            **self._baseline_description(),
+            **({} if scenario.incidences else self.baseline_description),
         }
         remarks = wording.event_remarks(intensities) + wording.attendance_remarks(self.attendance)
+        if scenario.incidences:
+            remarks.insert(0, wording.incidence_remark(scenario.incidences))
         if scenario.entry:
             remarks.append(wording.entry_remark(f"uniform from 0 to {scenario.entry:g}", 0))
         opening = (
@@ -47,7 +56,7 @@ class ParametricGenerator:
         )
         return Facts(
             names=law.names,
-            visit_count=int(scenario.end // scenario.visit_interval) + 1,
+            visit_count=int(count),
             **intensities.facts,
             **wording.worded(description, opening, remarks),
         )
@@ -60,21 +69,32 @@ class ParametricGenerator:
     def subjects(self, n: int, streams: Streams, *, test: bool) -> Subjects:
         scenario = self.scenario
         covariates = self.covariates.draw(n, streams("covariates"))
-        onset, death = self._intensities.draw(covariates, np.zeros(n), streams)
+        onset, death = self.intensities.draw(covariates, np.zeros(n), streams)
         entry = np.zeros(n) if test else scenario.entry * streams("entry").random(n)
-        visits = planned_visits(
-            entry, scenario.visit_interval, scenario.jitter, scenario.end, streams("jitter")
-        )
+        rest = scenario.jitter, scenario.end, streams("jitter")
+        if scenario.visit_interval:
+            visits = planned_visits(entry, scenario.visit_interval, *rest)
+        else:
+            visits = listed_visits(entry, scenario.visits or (), *rest)
         return Subjects(covariates, onset, death, entry, np.full(n, scenario.end), visits)
 
     def illness_probability(self, test: SimulatedCohort, times: Floats) -> Floats:
-        return self._intensities.illness_probability(test.covariates, times)
+        return self.intensities.illness_probability(test.covariates, times)
 
     def states(self, test: SimulatedCohort, times: Floats) -> dict[str, Floats]:
-        return true_states(self._intensities, test.covariates, times)
+        return true_states(self.intensities, test.covariates, times)
 
     @cached_property
-    def _intensities(self) -> Intensities:
+    def intensities(self) -> Intensities:
+        """Rates are solved for an incidence only here, so that planning a study stays quick."""
+        if not self.scenario.incidences:
+            return self._unscaled
+        # Designs that differ only in their visits share one solution.
+        events = dict.fromkeys(("visits", "visit_interval", "dropout", "jitter"))
+        return _solved(replace(self, scenario=self.scenario.model_copy(update=events)))
+
+    @cached_property
+    def _unscaled(self) -> Intensities:
         scenario, (centers, steps) = self.scenario, self.covariates.units
         transitions = list(scenario.transitions.values())
         effects = np.zeros((3, len(centers)))
@@ -110,13 +130,25 @@ class ParametricGenerator:
             raise InputError(f"{setting} lists one covariate by its name and by its number")
         return columns
 
-    def _baseline_description(self) -> dict[str, str]:
-        transitions = self.scenario.transitions.values()
-        if any(transition.family != "weibull" for transition in transitions):
-            return {
-                "True baselines": "; ".join(map(wording.hazard_text, self._intensities.hazards))
-            }
+    @property
+    def baseline_description(self) -> dict[str, str]:
+        """The baselines, for the report's table of conditions."""
+        hazards = self.intensities.hazards
+        if any(t.family != "weibull" for t in self.scenario.transitions.values()):
+            return {"True baselines": "; ".join(map(wording.hazard_text, hazards))}
+        weibulls = [hazard for hazard in hazards if isinstance(hazard, WeibullHazard)]
         return {
-            "Weibull shapes": ", ".join(f"{t.shape:g}" for t in transitions),
-            "Weibull rates": ", ".join(f"{t.rate:g}" for t in transitions),
+            "Weibull shapes": ", ".join(f"{hazard.shape:g}" for hazard in weibulls),
+            "Weibull rates": ", ".join(f"{hazard.rate:g}" for hazard in weibulls),
         }
+
+
+@lru_cache(maxsize=64)
+def _solved(generator: ParametricGenerator) -> Intensities:
+    model = generator._unscaled
+    columns = np.flatnonzero(model.effects.any(axis=0))
+    acting = replace(model, effects=model.effects[:, columns], centers=model.centers[:, columns])
+    rows = generator.covariates.typical_rows(columns)
+    return replace(
+        model, hazards=with_incidences(acting, rows, generator.scenario.incidences).hazards
+    )

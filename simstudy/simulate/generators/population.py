@@ -13,28 +13,38 @@ from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.rows import quoted
 from simstudy.errors import InputError
 from simstudy.simulate.covariates import MOST_COVARIATES, NamedMatrix
+from simstudy.simulate.generators import _labels
 from simstudy.simulate.generators.base import numbered_names
 from simstudy.simulate.observation import MOST_VISITS
+
+FEWEST_CAPPED = 3  # equal times that are no coincidence
 
 
 @dataclass(frozen=True, eq=False)
 class Population:
-    """n subjects, as returned by a generator `generate(n, rng, **settings)`. Time starts at 0.
+    """The n subjects that a generator `generate(n, rng, **settings)` returns. Time starts at 0.
 
-    covariates   subjects x covariates: an array, or a DataFrame whose columns name them
-    events       `events(covariates, rng)` gives two arrays, the times of onset and of death.
-                 Onset is infinite or NaN for someone who dies healthy.
-    effects      for "0->1", "0->2" and "1->2", a log hazard ratio for each covariate, or a dict
-                 of them by name. NaN is for a covariate that acts, but through no coefficient.
-    end          the end of follow-up
-    visits       their times: a list for everyone, subjects x visits with NaN for none, or a
-                 function `visits(onset, death, rng)` that gives either
-    entry        a time a subject. Those ill or dead by then do not join a training sample.
-    censoring    a time a subject at which follow-up ends early, in a training sample
-    illness_probability   `illness_probability(covariates, times)`, the true F01 at a time a
-                 subject. Without it, F01 is the share who fall ill in `truth_draws` calls of
-                 `events`, so it is averaged over whatever `events` draws.
-    description  a sentence or two for the report
+    Whatever has labels is read by them: a Series or DataFrame of effects by the covariates' names,
+    and one with a row a subject by the index of `covariates`.
+
+    Args:
+        covariates: Subjects x covariates: an array, or a DataFrame whose columns name them.
+        events: `events(covariates, rng)` returns the times of onset and of death, as a pair or
+            under the names "onset" and "death". For someone who dies healthy, onset is infinite,
+            NaN, or the time of death. A time of `end` or later is no event.
+        effects: For "0->1", "0->2" and "1->2", the true log hazard ratios: one for each covariate,
+            or a dict or Series by name. What is left out is 0. NaN marks a covariate that acts,
+            but through no one coefficient.
+        end: The end of follow-up.
+        visits: Their times: a list for everyone, subjects x visits with NaN for none, or a
+            function `visits(onset, death, rng)` that returns either.
+        entry: One time, or one a subject. Those ill or dead by then do not join a training sample.
+        censoring: One time, or one a subject, at which follow-up ends early in a training sample.
+        illness_probability: `illness_probability(covariates, times)` returns the true probability
+            of having fallen ill (F01) at a time a subject. Without it, F01 is simulated.
+        truth_draws: The number of calls of `events` behind a simulated F01, and behind the true
+            state probabilities. They are thus averaged over whatever `events` draws.
+        description: A sentence or two for the report.
     """
 
     covariates: ArrayLike | pd.DataFrame
@@ -59,9 +69,7 @@ def covariate_table(covariates: Any, n: int) -> NamedMatrix:
         )
     if not np.isfinite(values).all():
         raise InputError("covariates holds NaN or infinite values")
-    names = numbered_names(values.shape[1])
-    if isinstance(covariates, pd.DataFrame) and not isinstance(covariates.columns, pd.RangeIndex):
-        names = tuple(map(str, covariates.columns))
+    names = _labels.column_names(covariates) or numbered_names(values.shape[1])
     if len(set(names)) < len(names):
         raise InputError("covariates has two columns of one name")
     return NamedMatrix(names, values)
@@ -69,33 +77,31 @@ def covariate_table(covariates: Any, n: int) -> NamedMatrix:
 
 def effect_table(effects: Any, names: tuple[str, ...]) -> tuple[tuple[float | None, ...], ...]:
     """Transitions x covariates, as `Facts` has them. A transition that is left out has none."""
+    effects = _labels.by_transition(effects)
     if not isinstance(effects, Mapping) or not set(effects) <= set(TRANSITIONS):
         raise InputError(f"effects should be a dict with keys among {quoted(TRANSITIONS)}")
     rows = []
     for transition in TRANSITIONS:
-        given, what = effects.get(transition, {}), f"effects['{transition}']"
-        if isinstance(given, Mapping):
-            if unknown := [name for name in given if name not in names]:
-                raise InputError(f"{what} has {quoted(unknown)}; covariates are {quoted(names)}")
-            given = [given.get(name, 0.0) for name in names]
-        row = _numbers(given, what)
+        what = f"effects['{transition}']"
+        row = _numbers(_labels.by_covariate(effects.get(transition, {}), names, what), what)
         if row.shape != (len(names),) or np.isinf(row).any():
             raise InputError(f"{what} needs a finite value for each of {len(names)} covariates")
         rows.append(tuple(None if np.isnan(effect) else effect for effect in row.tolist()))
     return tuple(rows)
 
 
-def event_times(times: Any, n: int) -> tuple[Floats, Floats]:
-    """Onset and death from what `events` returned, infinite where there is none."""
-    if not isinstance(times, tuple | list) or len(times) != 2:
-        raise InputError("events should return two arrays: onset, death")
-    onset, death = (_numbers(values, "what events returns") for values in times)
+def event_times(
+    times: Any, n: int, *, covariates: Any = None, end: float = np.inf
+) -> tuple[Floats, Floats]:
+    """Onset and death from what `events(covariates, rng)` returned, with NaN onsets infinite."""
+    pair = _labels.onset_and_death(times)
+    onset, death = (_numbers(values, "what events returns", covariates) for values in pair)
     if onset.shape != (n,) or death.shape != (n,):
         raise InputError(f"events gave shapes {onset.shape} and {death.shape} for {n} subjects")
     onset[np.isnan(onset)] = np.inf
     if wrong := np.count_nonzero(~((onset > 0) & (death > 0))):
         raise InputError(f"events gave {wrong} of {n} subjects a time that is NaN or not above 0")
-    if wrong := np.count_nonzero((death < onset) & (onset < np.inf)):
+    if wrong := np.count_nonzero((death < onset) & (onset < end)):
         raise InputError(
             f"death comes before onset for {wrong} of {n} subjects. Someone who dies healthy has "
             "no onset: return np.where(onset < death, onset, np.inf)"
@@ -103,9 +109,32 @@ def event_times(times: Any, n: int) -> tuple[Floats, Floats]:
     return onset, death
 
 
-def visit_times(visits: Any, n: int) -> Floats:
+def refuse_capped(onset: Floats, death: Floats, censoring: Floats, end: float) -> None:
+    """Times that stop before `end` would be read as deaths, and would hide later events."""
+    last = death.max()
+    caps = {
+        "each subject's censoring": (death <= censoring).all() & (death == censoring),
+        f"{last:g}": (onset == death) & (death == last),
+    }
+    for cap, capped in caps.items():
+        if np.count_nonzero(capped & (death < end)) >= FEWEST_CAPPED:
+            raise InputError(
+                f"the times that events returns seem capped at {cap}, before end={end:g}. Return "
+                "them uncapped: end and censoring say when follow-up stops"
+            )
+
+
+def ties_are_healthy(onset: Floats, death: Floats, end: float) -> bool:
+    """Whether an onset at the time of death means dying healthy, as in R's survival tables.
+
+    It does unless the generator marks such deaths in another way. Ties are then from rounding.
+    """
+    return not np.any((death < onset) & (death < end))
+
+
+def visit_times(visits: Any, n: int, *, covariates: Any = None) -> Floats:
     """Visits x subjects, in order of time, with 0 for none."""
-    times = _numbers(visits, "visits")
+    times = _numbers(visits, "visits", covariates if isinstance(visits, pd.DataFrame) else None)
     times = np.tile(times, (n, 1)) if times.ndim == 1 and len(times) <= MOST_VISITS else times
     if times.ndim != 2 or len(times) != n or not 0 < times.shape[1] <= MOST_VISITS:
         raise InputError(
@@ -117,9 +146,9 @@ def visit_times(visits: Any, n: int) -> Floats:
     return np.sort(np.where(np.isfinite(times), times, 0.0), axis=1).T
 
 
-def per_subject(values: Any, n: int, name: str, most: float) -> Floats:
+def per_subject(values: Any, n: int, name: str, most: float, *, covariates: Any = None) -> Floats:
     """One number for all, or one a subject, from 0 to `most`."""
-    numbers = _numbers(values, name)
+    numbers = _numbers(values, name, covariates)
     if numbers.shape not in ((), (n,)):
         raise InputError(f"{name} has shape {numbers.shape} for {n} subjects")
     if not ((numbers >= 0) & (numbers <= most)).all():
@@ -127,7 +156,8 @@ def per_subject(values: Any, n: int, name: str, most: float) -> Floats:
     return np.full(n, numbers)
 
 
-def _numbers(values: Any, name: str) -> Floats:
+def _numbers(values: Any, name: str, covariates: Any = None) -> Floats:
+    values = _labels.by_subject(values, covariates, name)
     try:
         return np.array(values, dtype=float)
     except (TypeError, ValueError) as error:

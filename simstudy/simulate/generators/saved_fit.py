@@ -12,13 +12,15 @@ from simstudy.arrays import Floats
 from simstudy.cohort.rows import DataWarning, quoted
 from simstudy.cohort.sample import Sample
 from simstudy.errors import InputError
-from simstudy.model.baselines import MSpline, Piecewise, Weibull
+from simstudy.model.baselines import Gompertz, MSpline, Piecewise, Weibull
+from simstudy.model.baselines.spec import BaselineSpec
+from simstudy.model.families._base import Family
 from simstudy.model.prediction import Intensity
 from simstudy.model.record import Record
 from simstudy.simulate.covariates import NamedMatrix
 from simstudy.simulate.events import Intensities
 from simstudy.simulate.generators.schedule import Schedule
-from simstudy.simulate.hazards import Hazard, PiecewiseHazard, WeibullHazard
+from simstudy.simulate.hazards import GompertzHazard, Hazard, PiecewiseHazard, WeibullHazard
 
 GRID = 8192  # times at which a spline's integral is tabulated, to invert it
 ROUNDING = 1e-6
@@ -59,10 +61,29 @@ class SplineHazard(Hazard):
         return np.maximum.accumulate(self.cumulative(times)), times
 
 
+def refuse_unsupported(record: Record) -> None:
+    """Only the plain model, with built-in baselines, can be simulated from."""
+    for spec in record.baselines:
+        if not isinstance(spec, BaselineSpec):
+            raise InputError(
+                f"it has a baseline of your own, {spec.family}, which generator=fitted cannot draw "
+                "from. Fit a built-in baseline, or write a generator"
+            )
+    if record.estimate.family != Family():
+        raise InputError(
+            "it was fitted with frailty, sensitivity or varying effects, which generator=fitted "
+            "cannot draw from. Fit without them, and lay scenario.frailty, scenario.sensitivity "
+            "or scenario.late_effect over that fit"
+        )
+
+
 def fitted_parts(
     record: Record, data: Any, reading: dict[str, Any]
 ) -> tuple[Intensities, NamedMatrix, Schedule]:
-    """`data` is read as the fit read it, but for the settings in `reading`."""
+    """The fit's intensities, and the covariates and visit pattern of its cohort.
+
+    `data` is read with the settings that the fit saved, changed by those in `reading`.
+    """
     sample = _healthy_at_entry(record, _sample(record, data, reading))
     values = sample.values.iloc[sample.periods.first] if sample.periods else sample.values
     names = _candidates(record, sample, values)
@@ -96,7 +117,9 @@ def _sample(record: Record, data: Any, reading: dict[str, Any]) -> Sample:
 
 
 def _healthy_at_entry(record: Record, sample: Sample) -> Sample:
-    """Also warns of each way in which the simulation will differ from the fit."""
+    """The subjects healthy at entry. Warns of each way in which the simulation departs from the
+    fit.
+    """
     ill, prevalent = sample.outcome.events[0], sample.outcome.prevalent
     if not ill:
         raise InputError("nobody in it falls ill after entry, so it shows no gap between visits")
@@ -135,6 +158,9 @@ def _hazard(intensity: Intensity, end: float) -> Hazard:
     baseline, theta = intensity.baseline, intensity.theta
     if isinstance(baseline, Weibull):
         return WeibullHazard(*baseline.shape_rate(theta))
+    if isinstance(baseline, Gompertz):
+        level, slope = float(np.exp(theta[0])), float(theta[1] / baseline.reference)
+        return GompertzHazard(level, slope) if slope else WeibullHazard(1, level)
     if isinstance(baseline, Piecewise):
         return PiecewiseHazard(np.array(baseline.knots[:-1]), theta / np.diff(baseline.knots))
     assert isinstance(baseline, MSpline)

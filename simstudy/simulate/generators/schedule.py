@@ -33,7 +33,7 @@ class Schedule:
 
     @classmethod
     def of(cls, outcome: Outcome) -> Self:
-        """From subjects who were healthy at entry."""
+        """The pattern of a cohort whose subjects were all healthy at entry."""
         longest = (outcome.time - outcome.entry).max()
         widths = np.sort((outcome.right - outcome.left)[outcome.ill])
         gaps = widths[widths > longest / MOST_VISITS]
@@ -50,12 +50,12 @@ class Schedule:
 
     @property
     def digest(self) -> str:
-        """A hash of all that it draws from."""
+        """A hash of the pattern, for a cell's id."""
         shares = np.array([self.watched, self.dropout, self.closing])
         return digest_of(self.entry, self.follow_up.own, self.follow_up.dead, self.gaps, shares)
 
     def spaced(self, interval: float) -> Self:
-        """With the gaps stretched to this mean."""
+        """The same pattern, with the gaps between visits stretched to a mean of `interval`."""
         return replace(self, gaps=self.gaps * interval / self.mean_gap)
 
     def visits(self, entry: Floats, last: Floats, rng: np.random.Generator) -> Floats:
@@ -82,7 +82,9 @@ class FollowUp:
 
     @classmethod
     def of(cls, outcome: Outcome) -> Self:
-        """Counted from entry, unless the survivors share a closing time rather than a length."""
+        """Follow-up is counted from entry, or from 0 if the survivors' times of leaving vary less
+        than their lengths of follow-up, as when a study closes on one day.
+        """
         alive, since_entry = ~outcome.dead, outcome.time - outcome.entry
         closes_at_once = alive.any() and outcome.time[alive].std() < since_entry[alive].std()
         origin = outcome.entry * (not closes_at_once)
