@@ -29,6 +29,7 @@ plugins:
             show_signature_annotations: true
             separate_signature: true
             members_order: source
+            filters: ["!^_"]
 
 markdown_extensions:
   - tables
@@ -45,6 +46,7 @@ nav:
       - sweeps.md
       - generators.md
       - methods.md
+      - extending.md
       - r.md
       - measures.md
       - report.md

@@ -123,12 +123,27 @@ def estimable_terms(sample: Sample, events: Sequence[int]) -> tuple[list[list[st
         kept.append([term for term in terms if term in unique and count > 0])
         if count == 0:
             notes.append(f"No event was seen on {transition}: its covariates are left out.")
+            notes += _effects_in_disguise(sample) if transition == "1->2" else []
         elif count < FEW_EVENTS:
             notes.append(f"Few events on {transition} ({count}): its estimates are unreliable.")
     if copies:
         pairs = listing(f"'{copy}' (as '{original}')" for copy, original in copies.items())
         notes.append(f"Duplicated up to scale, so left out: {pairs}.")
     return kept, notes
+
+
+def _effects_in_disguise(sample: Sample) -> list[str]:
+    """Deaths after an unseen illness cannot show 1->2's effects, but do bias the others."""
+    outcome = sample.outcome
+    unseen = np.sum(outcome.dead & ~outcome.ill & (outcome.left < outcome.time))
+    if not (unseen and outcome.incident.any() and any(sample.terms[:2])):
+        return []
+    return [
+        f"The ratios on 0->1 and 0->2 may be biased, and their p-values too small. Some of the "
+        f"{unseen} undiagnosed deaths may have followed illness, and no covariate can act on those "
+        "in this fit. One that hastens death after illness then seems to protect from illness, and "
+        "to raise death without it. Follow-up for death after the diagnoses would tell them apart."
+    ]
 
 
 def _constant(values: pd.DataFrame) -> list[str]:

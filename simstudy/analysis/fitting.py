@@ -133,4 +133,16 @@ def fit(
     for note in notes:
         warnings.warn(note, DataWarning, stacklevel=2)
     path = None if isinstance(data, pd.DataFrame) else Path(data)
-    return Fit(sample, penalty, tuple(analyses), window, tuple(notes), name, adequacy, intake, path)
+    return Fit(
+        sample,
+        penalty,
+        tuple(analyses),
+        window,
+        tuple(notes),
+        name,
+        adequacy,
+        intake,
+        path,
+        _fitter=fitter,
+        _timescale=timescale,
+    )

@@ -12,7 +12,9 @@ import pandas as pd
 from simstudy.analysis.adequacy import Adequacy
 from simstudy.analysis.coefficients import INTERVALS, Analysis
 from simstudy.analysis.description import describe
+from simstudy.analysis.sample_fitter import SampleFitter
 from simstudy.analysis.saved import Model, model_of
+from simstudy.analysis.timescale import Timescale
 from simstudy.arrays import Floats
 from simstudy.cohort.import_settings import ImportSettings
 from simstudy.cohort.outcome import TRANSITIONS
@@ -30,9 +32,11 @@ class Fit:
 
     Attributes:
         sample: The cohort as it was read.
+        penalty: The penalty as it was asked for.
         analyses: The illness-death model, then the PHM if it was asked for.
-        window: The PHM's.
+        window: How long after the last visit the PHM counts a death.
         warnings: All that was warned of.
+        method: The method's name.
         adequacy: The fit's check of itself; None if there are too few events for one.
         intake: The settings by which the cohort was read.
         data: Its file, if `fit` was given one.
@@ -47,6 +51,8 @@ class Fit:
     adequacy: Adequacy | None = None
     intake: ImportSettings = field(default_factory=ImportSettings)
     data: Path | None = None
+    _fitter: SampleFitter | None = field(default=None, kw_only=True)
+    _timescale: Timescale | None = field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
         heading, table, notes = self._summary()

@@ -37,7 +37,11 @@ LARGEST_PREDICTOR = 30.0  # an intensity 1e13 times the average subject's
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Model:
-    """A fitted model without its data, from `Fit.model` or `load_model`."""
+    """A fitted model without its data, from `Fit.model` or `load_model`.
+
+    Attributes:
+        record: The content of model.json.
+    """
 
     record: Record
 

@@ -1,11 +1,16 @@
 """How often each covariate is selected in bootstrap samples, at the chosen penalty."""
 
+import os
+import threading
+import time
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import psutil
 from joblib import Parallel, cpu_count, delayed
 from threadpoolctl import threadpool_limits
 
@@ -65,7 +70,13 @@ def bootstrap(
     samples, seed, n_jobs = int(samples), int(seed), int(n_jobs)
     tasks = [range(samples)[at : at + SAMPLES_A_TASK] for at in range(0, samples, SAMPLES_A_TASK)]
     workers = min(cpu_count() if n_jobs == -1 else n_jobs, len(tasks))
-    run = Parallel(workers, return_as="generator", max_nbytes=None)
+    run = Parallel(
+        workers,
+        return_as="generator",
+        max_nbytes=None,
+        initializer=_end_with,
+        initargs=(os.getpid(),),
+    )
     draws: list[list[Bools | None]] = []
     with progress_bar("bootstrap samples") as bar:
         show = (lambda done: bar(done, samples)) if progress is True else progress
@@ -90,6 +101,19 @@ def failure_notes(stability: pd.DataFrame) -> list[str]:
         for row in stability.drop_duplicates("method").itertuples()
         if row.failed
     ]
+
+
+def _end_with(pid: int) -> None:
+    """Have this worker end when that process does. A killed process cannot end its workers."""
+
+    def watch() -> None:
+        with suppress(psutil.Error):
+            parent = psutil.Process(pid)
+            while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.25)
+        os._exit(1)
+
+    threading.Thread(target=watch, daemon=True).start()
 
 
 def _run(analyses: tuple[Analysis, ...], seed: int, numbers: range) -> list[list[Bools | None]]:

@@ -13,7 +13,9 @@ from typing import Any
 from hydra.core.override_parser.types import Quote, QuotedString
 
 from simstudy.cohort.rows import DataWarning
+from simstudy.config._estimator import build_object
 from simstudy.config.compose import compose
+from simstudy.config.user_files import is_file_name, read_yaml
 from simstudy.errors import InputError
 
 # A study has config groups of some of these names, so here they stand for plain settings.
@@ -28,6 +30,7 @@ _GROUPS = {
 _NAME = re.compile(r"(columns|file|formula)\.\w+")
 _NAMES = re.compile(r"(covariates|codes|unpenalized)\.\w+|exclude|categorical|missing_codes")
 _FACTOR = re.compile(r"penalty\.factors\.(?:(on01|on02|on12)\.)?(.+)")
+_OF_YOUR_OWN = ("penalty", "criterion", "baseline", "method")  # these may be YAML files
 _REMEMBERED = ("columns", "codes", "reference", "categorical", "formula", "layout", "clock")
 _BY_COLUMN = ("reference", "missing_codes")  # followed by a dot and any column's name
 
@@ -36,6 +39,7 @@ def cohort_settings(config_name: str, overrides: Sequence[str]) -> dict[str, Any
     """conf/<config_name>.yaml with the overrides applied, and names and values taken as typed."""
     lines, by_column = [], defaultdict[str, dict[str, Any]](dict)
     factors: dict[str, Any] = {}
+    own: dict[str, Any] = {}
     for override in overrides:
         key, equals, value = override.lstrip("+").partition("=")  # every setting exists already
         group, _, column = key.partition(".")
@@ -45,6 +49,8 @@ def cohort_settings(config_name: str, overrides: Sequence[str]) -> dict[str, Any
             (factors.setdefault(factor[1], {}) if factor[1] else factors)[factor[2]] = _number(
                 value
             )
+        elif key in _OF_YOUR_OWN and is_file_name(value) and _has_code(value):
+            own[key] = build_object(key, value)
         elif group in _BY_COLUMN and column and equals:
             by_column[group][column] = _unquoted(value) if group == "reference" else _items(value)
         else:
@@ -54,11 +60,20 @@ def cohort_settings(config_name: str, overrides: Sequence[str]) -> dict[str, Any
         if settings[group]:
             raise InputError(f"Give {group} for all covariates or column by column, not both.")
         settings[group] = values
+    for key, built in own.items():
+        if key not in settings:
+            raise InputError(f"{key} is not a setting here; --help lists the settings")
+        settings[key] = settings[key] | {"name": built} if settings[key] else built
     if factors:
         if "penalty" not in settings:
             raise InputError("penalty.factors is a setting of fit. The saved model remembers it.")
         settings["penalty"]["factors"] = (settings["penalty"].get("factors") or {}) | factors
     return settings
+
+
+def _has_code(file: str) -> bool:
+    """Without a `_target_`, a file holds plain settings, as those of conf/ do."""
+    return "_target_" in read_yaml(Path(file).expanduser())
 
 
 def _number(text: str) -> float | str:

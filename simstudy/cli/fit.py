@@ -53,6 +53,7 @@ The model:
   bootstrap          number of samples for the stability of the selection (0)
   seed, n_jobs       1, and all cores
 
+A penalty, criterion, baseline or method of your own is a YAML file: see docs/extending.md.
 More in docs/cohort.md and docs/cohort-reference.md.
 """
 
@@ -75,7 +76,7 @@ def main(overrides: Sequence[str]) -> None:
     samples, n_jobs, seed = settings.pop("bootstrap"), settings.pop("n_jobs"), settings["seed"]
     check_folder(output, data)
     if samples != 0:
-        check_bootstrap(settings["penalty"]["name"], samples, seed, n_jobs)
+        check_bootstrap(str(settings["penalty"]["name"]), samples, seed, n_jobs)
     knots = settings.pop("baseline")
     settings |= {"baseline": knots.pop("name"), "placement": knots.pop("placement")}
     with plain_warnings():

@@ -129,7 +129,11 @@ class Estimator:
         return Relaxation(self.ebic_gamma, self.forward) if self.relax else None
 
     def search(self) -> Search:
-        """The penalties to try, and the criterion that chooses among them."""
+        """What the settings ask the search to do.
+
+        Returns:
+            The penalties to try, the criterion that chooses among them, and the solver.
+        """
         is_net = isinstance(self._penalty_family, penalties._ElasticNet)
         return Search(
             "elastic_net" if is_net else self.penalty,
@@ -144,7 +148,14 @@ class Estimator:
         )
 
     def weighted(self, problem: Problem) -> Problem:
-        """The problem with this estimator's penalty factors: 1 / |ridge estimate| if adaptive."""
+        """Apply the adaptive lasso's weights, 1 / |ridge estimate|, if they are asked for.
+
+        Args:
+            problem: The model and its data.
+
+        Returns:
+            The same with those penalty factors.
+        """
         if not self.adaptive:
             return problem
         first = select_at(problem, Search(), 0.0, [LIGHT_RIDGE] * len(problem.scales))
@@ -152,7 +163,14 @@ class Estimator:
         return problem.weighted([factor / np.maximum(size, 1e-8) for factor, size in pairs])
 
     def choose(self, problem: Problem) -> Selection:
-        """The penalized fit that the criterion prefers, of those that the settings leave open."""
+        """Choose the penalty.
+
+        Args:
+            problem: The model and its data.
+
+        Returns:
+            The penalized fit that the criterion prefers, with its `mix`, `lambdas` and `selected`.
+        """
         problem, search = self.weighted(problem), self.search()
         if self.lambdas is None:
             return select(problem, search)
@@ -161,7 +179,16 @@ class Estimator:
         return min(fits, key=lambda fit: fit.bic)
 
     def estimate(self, problem: Problem, rng: np.random.Generator | None = None) -> Estimation:
-        """Select, refit and put intervals on the effects. `rng` draws the folds and the split."""
+        """Select, refit, and put intervals on the effects.
+
+        Args:
+            problem: The model and its data.
+            rng: For the folds and the split.
+
+        Returns:
+            The penalized fit, the final estimate, its intervals, their kind, and the problem that
+            the selection saw.
+        """
         if self.penalty == "none":
             estimate = refit(problem)
             return Estimation(None, estimate, wald(estimate), "none", problem)
@@ -170,7 +197,11 @@ class Estimator:
         return estimate_after(self.choose, problem, self.relaxation, self.intervals, rng)
 
     def describe(self) -> str:
-        """How covariates are selected and their effects estimated, as a sentence for a report."""
+        """What a report says of the method.
+
+        Returns:
+            Sentences on how covariates are selected and their effects estimated.
+        """
         if self.penalty == "none":
             return "It is fitted by maximum likelihood, with no penalty and no selection."
         name = self._penalty_family.name

@@ -92,17 +92,40 @@ class RegIdmIct(Estimator):
         return (problem, []) if np.all(among) else (problem._restricted(among), among)
 
     def problem(self, sample: TrainingSample) -> Problem:
-        """The model to fit."""
+        """The model to fit in a study.
+
+        Args:
+            sample: The training data.
+
+        Returns:
+            A model of `simstudy.model.problems`.
+        """
         return _illness_death(sample, self.clock, self._family)
 
     def analyse(
         self, problem: Problem, rng: np.random.Generator
     ) -> tuple[Selection | None, Estimate, CoefficientIntervals]:
-        """The penalized fit, the final estimate and its intervals."""
+        """The part of `estimate`'s result that a study uses.
+
+        Args:
+            problem: The model and its data.
+            rng: For the folds and the split.
+
+        Returns:
+            The penalized fit, the final estimate, and its intervals.
+        """
         return self.estimate(problem, rng)[:3]
 
     def predictor(self, problem: Problem, estimate: Estimate) -> Callable[..., Floats]:
-        """F01 as a function of covariates and times, and of a `start` that is later than 0."""
+        """How a study predicts from the fit.
+
+        Args:
+            problem: The model and its data.
+            estimate: The final estimate.
+
+        Returns:
+            F01 as a function of covariates and times, and of a `start` that is later than 0.
+        """
         return partial(_predict, estimate)
 
 
@@ -160,7 +183,8 @@ class RegPhm(RegIdmIct):
     def _times_text(self) -> str:
         return (
             "Onset is put at the middle of its interval. An undiagnosed death counts if it comes "
-            f"within {self.window:g} of the last visit, at which all others are censored."
+            f"within {self.window:g} time units of the last visit, at which all others are "
+            "censored."
         )
 
     def problem(self, sample: TrainingSample) -> Problem:

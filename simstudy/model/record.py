@@ -96,6 +96,7 @@ class Record(_Part):
     adequate: bool | None = None
     encoding: Encoding | None = None
     intake: ImportSettings = ImportSettings()
+    outcomes: str | None = None  # a digest, by which `compare` knows fits of the same subjects
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:

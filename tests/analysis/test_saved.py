@@ -113,3 +113,33 @@ def test_a_spline_is_never_extrapolated_and_a_weibull_only_aloud(cohort, model):
         spline.predict(PEOPLE, horizon=70)
     with pytest.warns(DataWarning, match="extrapolation"):
         model.predict(PEOPLE, horizon=25)
+
+
+def with_sorted_keys(path, tmp_path):
+    (tmp_path / "sorted.json").write_text(json.dumps(json.loads(path.read_text()), sort_keys=True))
+    return tmp_path / "sorted.json"
+
+
+def test_sorting_the_keys_changes_no_interval(small, tmp_path):
+    model = fit(small, formula="x7 * x2 + x1", penalty="none", baseline="weibull").model
+    model.save(tmp_path)
+    again = load_model(with_sorted_keys(tmp_path / "model.json", tmp_path))
+    pd.testing.assert_frame_equal(*(one.predict(small[:3], horizon=9) for one in (again, model)))
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_an_older_model_with_sorted_keys_is_mended_or_loses_its_intervals(small, tmp_path, version):
+    model = fit(small, covariates=["x7", "x2", "x1"], penalty="none", baseline="weibull").model
+    older = model.record.model_dump(mode="json") | {"format_version": version}
+    (tmp_path / "model.json").write_text(json.dumps(older))
+    path, expected = (
+        with_sorted_keys(tmp_path / "model.json", tmp_path),
+        model.predict(small[:3], horizon=9),
+    )
+    if version == 1:  # which does not say what each transition was given
+        with pytest.warns(DataWarning, match="were sorted or moved"):
+            found = load_model(path).predict(small[:3], horizon=9)
+        assert found["f01_lower"].isna().all()
+        np.testing.assert_allclose(found["f01"], expected["f01"])
+    else:
+        pd.testing.assert_frame_equal(load_model(path).predict(small[:3], horizon=9), expected)

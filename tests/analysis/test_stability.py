@@ -1,5 +1,10 @@
+import subprocess
+import sys
+import time
+
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 from numpy.testing import assert_allclose
 
@@ -45,3 +50,22 @@ def test_failed_samples_are_counted_and_not_redrawn(small, monkeypatch):
 def test_there_must_be_a_selection(small):
     with pytest.raises(InputError, match="nothing to bootstrap"):
         bootstrap(fit(small, penalty="none"))
+
+
+@pytest.mark.slow
+def test_workers_end_with_the_process_that_started_them(small, tmp_path):
+    small.to_csv(tmp_path / "d.csv", index=False)
+    settings = "data=d.csv penalty=lasso penalty.lambdas=9 bootstrap=90000 n_jobs=2"
+    command = [sys.executable, "-m", "simstudy.cli", "fit", *settings.split()]
+    with psutil.Popen(command, cwd=tmp_path, stderr=subprocess.DEVNULL) as process:
+        for _ in range(1200):
+            workers = process.children(recursive=True)
+            if sum(one.cpu_times().user > 0.5 for one in workers) >= 2:
+                break
+            time.sleep(0.1)
+        process.terminate()
+    alive = psutil.wait_procs(workers, timeout=30)[1]
+    alive = [one for one in alive if one.status() != psutil.STATUS_ZOMBIE]
+    for one in alive:
+        one.kill()
+    assert len(workers) >= 2 and alive == []

@@ -8,6 +8,8 @@ import simstudy.cli.main
 
 DATA = Path(__file__).parent / "data"
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("program", sorted(DATA.glob("manual/*.txt")), ids=lambda path: path.stem)
 def test_the_released_manual_runs(program, tmp_path, monkeypatch):

@@ -32,6 +32,7 @@ def test_a_released_store_gives_its_released_tables(study):
         pd.testing.assert_frame_equal(now, released, check_dtype=False, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_released_study_resumes_without_a_fit(study, capsys):
     before = load_results(study).fits
     assert main(["run", "experiment=experiment.yaml", "n_jobs=1"]) == 0
@@ -45,6 +46,7 @@ def test_a_released_model_gives_its_released_predictions():
     pd.testing.assert_frame_equal(now[released.columns], released, check_dtype=False, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="a script's ids follow its bytecode")
 def test_a_released_script_resumes_without_a_fit(tmp_path):
     """It has a generator, a measure and methods of its own, a file's method, and built-in ones."""

@@ -9,7 +9,7 @@ from simstudy.errors import InputError
 from simstudy.report.cohort.figures import FIGURES, draw_figures
 from simstudy.report.cohort.page import write_cohort_page
 from simstudy.report.tables.spreadsheet import write_csv
-from simstudy.writing import drafting
+from simstudy.writing import _check_writable, drafting
 
 # Each is the attribute of `Fit` with that name.
 _TABLES = (
@@ -27,10 +27,11 @@ FILES = (
     "report.html",
     "model.json",
 )
+_LEAST_BYTES = 500_000  # of the smallest fit's page and figures
 
 
 def check_folder(output: Path, data: Path | None = None) -> None:
-    """Refuse a folder where writing would replace anything but an earlier fit."""
+    """Refuse a folder that cannot be written, or in which more than an earlier fit would go."""
     for folder in (output / "figures", output, *output.parents):
         if folder.exists() and not folder.is_dir():
             raise InputError(f"output must be a folder, but '{folder}' is a file.")
@@ -39,6 +40,7 @@ def check_folder(output: Path, data: Path | None = None) -> None:
             raise InputError(f"The fit would overwrite its data, '{data}'. Choose another output.")
         if not (output / "model.json").is_file() or path.is_dir():
             raise InputError(f"'{path}' is not from an earlier fit. Choose another output.")
+    _check_writable(output, _LEAST_BYTES)
 
 
 def write_report(
@@ -47,17 +49,21 @@ def write_report(
     stability: pd.DataFrame | None = None,
     title: str = "Illness-death model",
 ) -> None:
-    """Write model.json, the tables, figures/ and report.html. `stability` is from `bootstrap`."""
+    """Write a fit's model.json, tables, figures and report.html.
+
+    Args:
+        fit: The result of `fit`.
+        output: The folder. An earlier fit there is replaced whole, or not at all.
+        stability: The result of `bootstrap`, to be shown as well.
+        title: That of the page.
+    """
     output = Path(output).expanduser()
     check_folder(output)
     tables = {name: getattr(fit, name) for name in _TABLES} | {"bootstrap": stability}
-    with drafting(output) as draft:
+    with drafting(output, FILES) as draft:
         fit.model.save(draft / "model.json")
         for name, table in tables.items():
             if table is not None:
                 write_csv(table, draft / f"{name}.csv")
         figures = draw_figures(fit, stability, draft / "figures")
         write_cohort_page(fit, stability, figures, title, draft / "report.html", output)
-        stale = [name for name in FILES if not (draft / name).exists()]
-    for name in stale:
-        (output / name).unlink(missing_ok=True)

@@ -1,0 +1,40 @@
+"""The API reference lists all that is public, each with its arguments and results."""
+
+import dataclasses
+import inspect
+import re
+from pathlib import Path
+
+import pytest
+
+import simstudy
+
+PAGE = (Path(__file__).parents[1] / "docs" / "api.md").read_text("utf-8")
+
+
+def test_the_page_lists_every_public_name():
+    public = [getattr(simstudy, name) for name in simstudy.__all__]
+    listed = re.findall(r"^::: (\S+)", PAGE, re.MULTILINE)
+    assert sorted(listed) == sorted(f"{one.__module__}.{one.__name__}" for one in public)
+
+
+def undocumented(value):
+    text = inspect.getdoc(value) or ""
+    if inspect.isfunction(value):
+        signature = inspect.signature(value)
+        names = [name for name in signature.parameters if name not in ("self", "cls")]
+        names += [] if signature.return_annotation is None else ["Returns"]
+    else:
+        own = vars(value).get("__annotations__", {})
+        fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
+        names = [field.name for field in fields if field.name in own and field.name[0] != "_"]
+    return [name for name in names if not re.search(rf"^\s*\**{name}:", text, re.MULTILINE)]
+
+
+@pytest.mark.parametrize("name", simstudy.__all__)
+def test_arguments_and_results_are_documented(name):
+    value = getattr(simstudy, name)
+    members = vars(value).items() if inspect.isclass(value) else ()
+    methods = [one for key, one in members if inspect.isfunction(one) and key[0] != "_"]
+    missing = {one.__name__: undocumented(one) for one in [value, *methods] if one.__doc__}
+    assert value.__doc__ and {key: names for key, names in missing.items() if names} == {}
