@@ -44,7 +44,9 @@ def exp_difference(intercept: float, slope: float, high: Floats, low: Floats) ->
     value, product = rows[0], rows[1]
     for i in range(len(high)):
         upper, lower = _exp(intercept + slope * high[i]), _exp(intercept + slope * low[i])
-        value[i], product[i] = upper - lower, upper * high[i] - lower * low[i]
+        empty = high[i] == low[i]  # fused multiplications would leave a rounding error
+        value[i] = 0.0 if empty else upper - lower
+        product[i] = 0.0 if empty else upper * high[i] - lower * low[i]
     return rows
 
 

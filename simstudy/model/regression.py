@@ -152,6 +152,14 @@ class Point:
             return self
         return regression.on(likelihood).at(self.x)
 
+    def checked(self) -> "Point | None":
+        """As `refined`, by comparing with a finer quadrature. None if none is fine enough."""
+        regression = self.regression
+        likelihood = regression.likelihood.checked(self.x[regression.theta], self.eta)
+        if likelihood is regression.likelihood:
+            return self
+        return None if likelihood is None else regression.on(likelihood).at(self.x)
+
 
 @kernel
 def _add_predictor(design: Floats, beta: Floats, eta: Floats) -> None:

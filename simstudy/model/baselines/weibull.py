@@ -11,6 +11,7 @@ from simstudy.model.exponential import exp_and_slope, exp_difference
 
 SMALLEST_SHAPE = 0.05
 LOG_ACCURACY = 9.0  # quadrature error near time 0 of about exp(-9) a subject
+_LOG_ZERO = -1e5  # makes A0(0) exactly 0, as it must be beside a huge relative risk
 
 
 @dataclass(frozen=True, eq=False)
@@ -100,14 +101,14 @@ class Weibull(Baseline):
         """shape / t * A0(t)."""
         return _Intensity(self._log(times), self.reference)
 
-    def cumulative_curve(self, times: Floats) -> Curve:
+    def cumulative_curve(self, times: Floats) -> _Cumulative:
         """exp(level + shape * log(t / reference))."""
-        return _Cumulative(self._log(times))
+        return _Cumulative(np.where(times > 0, self._log(times), _LOG_ZERO))
 
     def exposure_curve(self, start: Floats, stop: Floats) -> Curve:
         """A0(stop) - A0(start), in one pass."""
-        total = _Cumulative(self._log(stop))
-        return _Exposure(total, _Cumulative(self._log(start))) if start.any() else total
+        total = self.cumulative_curve(stop)
+        return _Exposure(total, self.cumulative_curve(start)) if start.any() else total
 
     def roughness(self, start: Floats, stop: Floats) -> Callable[[Floats], Floats]:
         """t ** (shape - 1) has a singularity at 0, and for a large shape it is steep.

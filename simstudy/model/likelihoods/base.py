@@ -32,6 +32,7 @@ class Likelihood(ABC):
     start: Floats  # baseline parameters to start from, those of all transitions end to end
     lower: Floats  # their lower bounds
     events: Ints  # observed events of each transition
+    exhausted: bool = False  # whether `refined` ran out of nodes, so that accuracy is in doubt
 
     @abstractmethod
     def evaluate(self, theta: Floats, eta: Floats) -> Evaluation:
@@ -39,6 +40,13 @@ class Likelihood(ABC):
 
     def refined(self, theta: Floats, eta: Floats) -> "Likelihood":
         """This likelihood if it is accurate at that point, or else a version that is."""
+        return self
+
+    def checked(self, theta: Floats, eta: Floats) -> "Likelihood | None":
+        """As `refined`, but by comparing with a finer version, which is slower and surer.
+
+        None means that no version is known to be accurate at that point.
+        """
         return self
 
 

@@ -30,6 +30,7 @@ from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods, ranges
 from simstudy.model.baselines.base import Baseline, Clock, Curve, once_each
+from simstudy.model.likelihoods._slivers import beside, exposure_curve, on_cuts
 from simstudy.model.likelihoods.mixture import runs
 from simstudy.model.likelihoods.quadrature import Nodes, Spans
 
@@ -123,6 +124,11 @@ class Stretches:
             risks[2] = largest[self._stretch[self.onset_rows]]
         return risks
 
+    def spans_of(self, rows: Bools) -> Bools:
+        """The spans in the stretches of these rows."""
+        marked = np.logical_or.reduceat(rows, self.edges[:-1])
+        return marked[self._stretch[self.onset_rows[self.spans.owner]]]
+
     def histories(self, nodes: Nodes) -> Histories:
         """With an onset at each of these nodes of `spans`."""
         stretch = np.concatenate([self._quiet, self._stretch[self.onset_rows[nodes.owner]]])
@@ -134,20 +140,38 @@ class Stretches:
             return np.concatenate([np.full(len(self._quiet), without_onset), at_nodes])[order]
 
         onset = by_history(self._ill_since, nodes.times)[history]  # infinite if there is none
-        falls_ill = by_history(-1, self.onset_rows[nodes.owner])[history] == row
-        dies = self._dies[row]
+        onset_row = by_history(-1, self.onset_rows[nodes.owner])[history]
+        falls_ill, dies = onset_row == row, self._dies[row]
         jumps = np.array([falls_ill, dies & np.isinf(onset), dies & np.isfinite(onset)])
+        anchor, offset, shift = onset, None, None  # onset is at anchor + offset; see `Nodes`
+        if nodes.anchors is not None and nodes.offsets is not None:
+            anchor = by_history(self._ill_since, nodes.anchors)[history]
+            offset = by_history(0.0, nodes.offsets)[history]
+            shift = offset * falls_ill
 
-        # A cell is spent healthy from `start` to `change`, and ill from `since` to `until`.
-        start, stop = self._start[row], self._stop[row]
-        change = np.clip(onset, start, stop)
-        since, until = change, stop
-        if self._clock == "onset":  # t - onset, in two parts lest a tiny difference be lost
+        # A cell is spent healthy from `start` to `change`, and ill from then to `stop`.
+        start, stop, dying = self._start[row], self._stop[row], self._baselines[2]
+        change = np.clip(anchor, start, stop)
+        healthy = once_each(
+            lambda own: exposure_curve(own, start, change, None, shift), self._baselines[:2]
+        )
+        if self._clock == "study":
+            ill, at_death = exposure_curve(dying, change, stop, shift), stop
+        else:  # t - onset, in two parts lest a tiny difference be lost
             latest = by_history(self._ill_since, self._latest[nodes.owner])[history]
             remaining = by_history(0.0, nodes.remaining)[history]
-            since, until = (np.maximum(t - latest + remaining, 0) for t in (start, stop))
-        healthy = once_each(lambda b: b.exposure_curve(start, change), self._baselines[:2])
-        moments = zip(self._baselines, (onset, stop, until), jumps, strict=True)
+            ages = []
+            for t, is_ill in ((start, row > onset_row), (stop, row >= onset_row)):
+                age, older = np.maximum(t - latest + remaining, 0) * is_ill, None
+                if offset is not None:
+                    older = -offset * is_ill
+                    at = np.flatnonzero(older)
+                    age[at] = on_cuts(dying, t[at] - anchor[at], 4 * np.spacing(t[at]))
+                ages.append((age, older))
+            (since, since_older), (until, until_older) = ages
+            ill = exposure_curve(dying, since, until, since_older, until_older)
+            at_death = until if until_older is None else beside(until, until_older)
+        moments = zip(self._baselines, (onset, stop, at_death), jumps, strict=True)
         return Histories(
             rows=rows,
             weights=by_history(1.0, nodes.weights),
@@ -158,7 +182,7 @@ class Stretches:
             jumps=jumps,
             jumpers=tuple(runs(history[cells]) for cells in jumps),
             intensities=tuple(b.intensity_curve(times[cells]) for b, times, cells in moments),
-            exposures=(*healthy, self._baselines[2].exposure_curve(since, until)),
+            exposures=(*healthy, ill),
         )
 
     def _arranged(self, stretch: Ints) -> tuple[Ints, Ints, Ints]:

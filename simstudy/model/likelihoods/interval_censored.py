@@ -37,6 +37,11 @@ from simstudy.model.likelihoods.histories import Stretches
 # Nodes are laid again, with room to spare, when one span or the average lacks this share of them.
 SHORT_AT_WORST, SHORT_ON_AVERAGE, HEADROOM = 0.25, 0.005, 1.05
 MOST_AT_FIRST = 8  # nodes are never taken away, so the crude start must not ask for many
+_MOST_A_SPAN, _MOST_BESIDES = 400, 100_000  # nodes in all, which bounds time and memory
+# A check multiplies the counts by this. Each row's slopes in eta, and the log-likelihood of 2,000
+# subjects, must then move by less than these.
+_FINER, _SLOPE_ERROR, _LOGLIK_ERROR = 1.4, 1e-3, 0.01
+_LARGEST_ETA = 100.0
 
 
 class IntervalCensored(Likelihood):
@@ -74,6 +79,9 @@ class IntervalCensored(Likelihood):
     def evaluate(self, theta: Floats, eta: Floats) -> Evaluation:
         """At theta (K,) and eta (3, R). `_Point` says what each name below holds."""
         at = self.histories
+        if (bounded := _bounded(eta)) is not eta:
+            near = self.evaluate(theta, bounded)
+            return near._replace(loglik=near.loglik + np.sum(near.d_eta * (eta - bounded)))
         own_eta = eta.take(at.rows, axis=1)
         risk = exp(own_eta)
         e, d_e = zip(*(at.exposures[h](theta[k]) for h, k in enumerate(self.slices)), strict=True)
@@ -95,17 +103,54 @@ class IntervalCensored(Likelihood):
         on_average = short.sum() <= SHORT_ON_AVERAGE * len(self.outcome)
         if on_average and short.max(initial=0) <= SHORT_AT_WORST:
             return self
+        finer = self._with(np.maximum(self._counts, HEADROOM * needed))
+        if finer is None and not self.exhausted:
+            finer = copy.copy(self)
+            finer.exhausted = True
+        return finer or self
+
+    def checked(self, theta: Floats, eta: Floats) -> "IntervalCensored | None":
+        """This likelihood if more nodes change nothing, or else one with more where they do."""
+        spans = self.stretches.spans
+        more = np.where(spans.width > 0, np.floor(_FINER * self._counts) + 1, 1)
+        if self._counts.max(initial=0) >= spans.largest_count or not (finer := self._with(more)):
+            return None
+        ours, theirs = self.evaluate(theta, eta), finer.evaluate(theta, eta)
+        agree = np.isclose(ours.d_eta, theirs.d_eta, _SLOPE_ERROR, _SLOPE_ERROR).all(axis=0)
+        if (wrong := self.stretches.spans_of(~agree) & (spans.width > 0)).any():
+            return self._with(np.where(wrong, more, self._counts))
+        allowed = _LOGLIK_ERROR * max(len(self.outcome) / 2000, 1)
+        return self if abs(ours.loglik - theirs.loglik) <= allowed else finer
+
+    def _with(self, counts: Floats) -> "IntervalCensored | None":
+        """A copy with these counts of nodes, unless they are too many."""
+        spans = self.stretches.spans
+        if spans.total(counts) > _MOST_A_SPAN * spans.density * len(counts) + _MOST_BESIDES:
+            return None
         finer = copy.copy(self)
-        finer._lay_nodes(np.maximum(self._counts, HEADROOM * needed))
+        finer._lay_nodes(counts)
+        finer.exhausted = bool(counts.max(initial=0) >= spans.largest_count)
         return finer
 
     def _nodes_needed(self, theta: Floats, eta: Floats) -> Floats:
         thetas, stretches = [theta[own] for own in self.slices], self.stretches
-        return stretches.spans.nodes_needed(thetas, stretches.onset_risks(exp(eta)))
+        return stretches.spans.nodes_needed(thetas, stretches.onset_risks(exp(_bounded(eta))))
 
     def _lay_nodes(self, counts: Floats) -> None:
         self._counts = np.maximum(np.ceil(counts), 1)  # an exact onset is one node
         self.histories = self.stretches.histories(self.stretches.spans.nodes(self._counts))
+
+
+def _bounded(eta: Floats) -> Floats:
+    """eta, lowered to where its exponential can be squared without overflow.
+
+    Such a subject leaves the state at once, and its log-likelihood is linear in eta from there on,
+    or else below -1e40. Both ways out of state 0 are lowered alike, as their ratio still counts.
+    """
+    if not eta.max(initial=0) > _LARGEST_ETA:
+        return eta
+    excess = np.maximum([eta[:2].max(axis=0)] * 2 + [eta[2]], _LARGEST_ETA) - _LARGEST_ETA
+    return np.minimum(eta - excess, _LARGEST_ETA)
 
 
 @dataclass(eq=False, slots=True)

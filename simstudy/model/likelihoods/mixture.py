@@ -14,7 +14,7 @@ import numpy as np
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.model.compiled import kernel
 
-SMALLEST_EXPONENT = -300.0  # keeps terms clear of slow subnormal numbers
+SMALLEST_EXPONENT = -300.0  # a smaller term counts as 0, as subnormal numbers are slow
 
 Three = tuple[Floats, Floats, Floats]
 
@@ -52,7 +52,9 @@ def exponents(
             largest[s + i] = max(largest[s + i], x[j + i])
     for j, s, n in stretches:
         for i in range(n):
-            x[j + i] = max(x[j + i] - largest[s + i], SMALLEST_EXPONENT)
+            below = x[j + i] - largest[s + i]
+            # Not a floor: even exp(-300) would count, times the square of a huge score.
+            x[j + i] = -np.inf if below < SMALLEST_EXPONENT else below
     return x, largest.sum()
 
 

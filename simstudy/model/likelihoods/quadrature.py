@@ -1,30 +1,34 @@
 """Quadrature over the onset time, with as many nodes as each interval needs.
 
 The integrand is alpha01(u) exp(-A01(u) - A02(u) - A12(u, T)). If its exponent changes by s over an
-interval, n Gauss-Legendre nodes err by about exp(-4 n^2 / s), so n grows as sqrt(s).
+interval, n Gauss-Legendre nodes err by about exp(-4 n^2 / s), so n grows as sqrt(s). Beyond 48
+nodes, a tanh-sinh rule takes over, whose size grows only as log(s) (`_rules`).
 
 On the onset clock, a Weibull's (T - u) ** (shape - 1) is singular at the interval's end. There the
 nodes are graded: T - u = v ** 3 leaves v ** (3 shape - 1), which few nodes in v integrate well.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cache, reduce
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import reduce
 
 import numpy as np
-from scipy.special import expit, roots_legendre
 
-from simstudy.arrays import Floats, Ints
+from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.periods import ranges
-from simstudy.model.baselines.base import Baseline, once_each
+from simstudy.model.baselines.base import Baseline, Curve, once_each
 from simstudy.model.baselines.weibull import LOG_ACCURACY
+from simstudy.model.likelihoods import _rules, _slivers
 
 FEWEST_NODES = 1.5
 NODES_PER_ROOT_STEEPNESS = 2.2
-MOST_GAUSS_NODES = 48
-TANH_SINH_NODES = 128
+MOST_GAUSS_NODES, TANH_SINH_NODES = _rules.MOST_GAUSS_NODES, _rules.TANH_SINH_NODES
 GRADING = 3
 NEAR = 0.05  # a singularity within this share of a span's width calls for graded nodes
+_GENTLE = 20.0  # the first tanh-sinh rule integrates an exponent that changes by no more
+_SLIVER = 1e-6  # a node within this share of a steep span's width from its end has an offset
+
+_Cuts = tuple[Ints, Floats]  # the interval and the time of each cut
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +36,10 @@ class Nodes:
     """The nodes of `size` intervals, in order of the interval that is their `owner`.
 
     `remaining` is the time from each node to its interval's end, exact even where it is tiny.
+
+    Under a very steep integrand, nodes lie closer to the ends of a span than `times` can show.
+    Each node is then `anchors + offsets`, with that end as its anchor. Cumulative intensities must
+    come from `exposure_until` and `exposure_since`, which allow for it.
     """
 
     times: Floats
@@ -39,10 +47,24 @@ class Nodes:
     weights: Floats
     owner: Ints
     size: int
+    anchors: Floats | None = field(default=None, kw_only=True)
+    offsets: Floats | None = field(default=None, kw_only=True)
 
     def integrate(self, values: Floats) -> Floats:
         """Each interval's integral of a function with these values at the nodes."""
         return np.bincount(self.owner, self.weights * values, self.size).astype(float)
+
+    def exposure_until(self, baseline: Baseline, start: Floats) -> Curve:
+        """A0(node) - A0(start), given a `start` for each node."""
+        return _slivers.exposure_curve(baseline, start, self._anchors, None, self.offsets)
+
+    def exposure_since(self, baseline: Baseline, stop: Floats) -> Curve:
+        """A0(stop) - A0(node), given a `stop` for each node."""
+        return _slivers.exposure_curve(baseline, self._anchors, stop, self.offsets)
+
+    @property
+    def _anchors(self) -> Floats:
+        return self.times if self.anchors is None else self.anchors
 
 
 class Spans:
@@ -62,13 +84,12 @@ class Spans:
         ends: Floats | None = None,
     ):
         study, last = baselines if ends is None else baselines[:-1], baselines[-1]
-        cuts = once_each(lambda baseline: baseline.cuts(start, stop), study)
-        for end in () if ends is None else ends:
-            interval, age = last.cuts(end - stop, end - start)
-            cuts.append((interval, end[interval] - age))
+        self._study, self._last, self._rules = study, last, _rules.rules(density)
+        self._ends = np.empty((0, len(start))) if ends is None else ends
+        cuts = self._cuts(lambda baseline, *times: baseline.cuts(*times), start, stop, self._ends)
         self.owner, self.start, self.stop = _cut(start, stop, cuts)
         self.width, self.density = self.stop - self.start, density
-        self._interval_stop, self._last = stop, last
+        self._interval_stop = stop
 
         self._exposures = once_each(lambda b: b.exposure_curve(self.start, self.stop), study)
         self._roughness = [
@@ -81,10 +102,13 @@ class Spans:
         ages = [(end - self.stop, end - self.start) for end in outer]
         self._ages = [(last.exposure_curve(*age), last.roughness(*age)) for age in ages]
         gap = ages[0][0] if ages and last.singular else np.inf
-        self._graded = gap < NEAR * self.width
+        self._graded: Bools = gap < NEAR * self.width
 
     def nodes_needed(self, thetas: Sequence[Floats], risks: Floats) -> Floats:
-        """For each span, at these parameters and relative risks (transitions x intervals)."""
+        """A count for each span, at these parameters and relative risks (transitions x intervals).
+
+        A larger count always gives a finer rule, up to `largest_count`.
+        """
         if len(self.owner) > risks.shape[1]:
             risks = risks.take(self.owner, axis=1)
         exposures = [curve(thetas[h])[0] * risks[h] for h, curve in enumerate(self._exposures)]
@@ -100,41 +124,94 @@ class Spans:
             p = GRADING * power
             singular = max(np.exp(LOG_ACCURACY / (2 * p)), np.sqrt(p))
             nodes = np.where(self._graded, np.sqrt(GRADING) * plain + singular, nodes)
-        return np.fmin(nodes * self.density, self._most_gauss_nodes + 1) * (self.width > 0)
+        nodes, first = nodes * self.density, self._rules.most_gauss + 1
+        counts = np.fmin(nodes, first)
+        if len(steep := np.flatnonzero((nodes > first) & (steepness > _GENTLE))):
+            rates = self._rates(steep, thetas, risks[:, steep])
+            # Tanh-sinh converges so fast that it needs less of a higher density than Gauss does.
+            finer = _rules.fineness(steepness[steep], *rates) / np.sqrt(max(self.density, 1))
+            counts[steep] = np.fmin(first * np.fmax(finer, 1), self.largest_count)
+        return counts * (self.width > 0)
+
+    @property
+    def largest_count(self) -> float:
+        """The count of the finest rule. A span that asks for it may need more."""
+        return self._rules.largest_count
+
+    def total(self, counts: Floats) -> int:
+        """About how many nodes these counts would lay."""
+        return int(np.diff(self._rules.edges)[self._rules.chosen(counts)].sum())
 
     def nodes(self, counts: Floats) -> Nodes:
         """At least this many nodes on each span. A span of no width is a point of mass 1."""
-        unit_nodes, unit_weights, offsets = _unit_rules(self._most_gauss_nodes, self.density)
-        choice = np.minimum(np.ceil(counts), self._most_gauss_nodes + 1).astype(np.intp)
-        span, index = ranges(offsets[choice], offsets[choice + 1])
-        before, weights = unit_nodes[index], unit_weights[index]  # shares of the span's width
-        after = 1 - before
-        if self._graded.any():
-            power = np.where(self._graded[span], GRADING, 1)
+        rules, choice = self._rules, self._rules.chosen(counts)
+        steep = (choice > rules.most_gauss + 1) & (self.width > 0)
+        spans, starts, stops = self._cut_at_knots(np.flatnonzero(steep))
+        part, index = ranges(rules.edges[choice[spans]], rules.edges[choice[spans] + 1])
+        span, start, stop = spans[part], starts[part], stops[part]
+        before, after, weights = rules.before[index], rules.after[index], rules.weights[index]
+        if (graded := self._graded & ~steep).any():
+            power = np.where(graded[span], GRADING, 1)
             weights = weights * power * after ** (power - 1)
-            before, after = -np.expm1(power * np.log1p(-before)), after**power
-        width, beyond = self.width[span], self._interval_stop[self.owner] - self.stop
+            before, after = before * np.where(power > 1, 1 + after + after**2, 1), after**power
+        width, owner = stop - start, self.owner[span]
+        times, anchors, offsets = np.minimum(start + width * before, stop), None, None
+        if steep.any():
+            close = steep[span] & (np.minimum(before, after) < _SLIVER)
+            anchors = np.where(close, np.where(before < after, start, stop), times)
+            offsets = close * width * np.where(before < after, before, -after)
+            times = _slivers.beside(anchors, offsets)
         return Nodes(
-            times=self.start[span] + width * before,
-            remaining=beyond[span] + width * after,
+            times=times,
+            remaining=self._interval_stop[owner] - stop + width * after,
             weights=np.where(width > 0, width, 1.0) * weights,
-            owner=self.owner[span],
+            owner=owner,
             size=len(self._interval_stop),
+            anchors=anchors,
+            offsets=offsets,
         )
 
     def suited(self, thetas: Sequence[Floats], risks: Floats) -> Nodes:
         """The nodes needed at these parameters and relative risks."""
         return self.nodes(self.nodes_needed(thetas, risks))
 
-    @property
-    def _most_gauss_nodes(self) -> int:
-        return round(MOST_GAUSS_NODES * self.density)
+    def _cuts(
+        self, where: Callable[..., _Cuts], start: Floats, stop: Floats, ends: Floats
+    ) -> list[_Cuts]:
+        """`where(baseline, start, stop)` of every baseline, as times on the study's clock."""
+        cuts = once_each(lambda baseline: where(baseline, start, stop), self._study)
+        for end in ends:
+            interval, age = where(self._last, end - stop, end - start)
+            cuts.append((interval, end[interval] - age))
+        return cuts
+
+    def _cut_at_knots(self, steep: Ints) -> tuple[Ints, Floats, Floats]:
+        """The span, start and stop of each part, with the `steep` spans cut at all knots.
+
+        An intensity can rise from 0 at a knot, and tanh-sinh resolves that only at an end.
+        """
+        if not len(steep):
+            return np.arange(len(self.owner)), self.start, self.stop
+        ends = self._ends[:, self.owner[steep]]
+        cuts = self._cuts(_at_every_knot, self.start[steep], self.stop[steep], ends)
+        return _cut(self.start, self.stop, [(steep[which], time) for which, time in cuts])
+
+    def _rates(self, spans: Ints, thetas: Sequence[Floats], risks: Floats) -> tuple[Floats, Floats]:
+        """The `healthy` and `ill` of `_rules.fineness`, for these spans and their risks."""
+        before, after, _ = _rules.PROBE
+        start, stop, width = (t[spans, None] for t in (self.start, self.stop, self.width))
+        readings = [(baseline, start + width * before) for baseline in self._study]
+        for end in self._ends[:1]:
+            readings.append((self._last, end[self.owner[spans], None] - stop + width * after))
+        rates = np.zeros((2, len(spans), len(before)))
+        for h, (baseline, times) in enumerate(readings):
+            after_onset = h >= min(len(self._study), 2)
+            rates[int(after_onset)] += risks[h, :, None] * baseline.intensity(thetas[h], times)
+        return width * rates[0], width * rates[1]
 
 
-def _cut(
-    start: Floats, stop: Floats, cuts: Sequence[tuple[Ints, Floats]]
-) -> tuple[Ints, Floats, Floats]:
-    """The interval, start and stop of each span, in order, given (intervals, times) of cuts."""
+def _cut(start: Floats, stop: Floats, cuts: Sequence[_Cuts]) -> tuple[Ints, Floats, Floats]:
+    """The interval, start and stop of each span, in order."""
     whole = np.arange(len(start))
     owner, time = map(np.concatenate, zip(*cuts, strict=True))
     inside = (start[owner] < time) & (time < stop[owner])
@@ -147,18 +224,7 @@ def _cut(
     return owner, time, np.where(np.diff(owner, append=-1), stop[owner], np.roll(time, -1))
 
 
-@cache
-def _unit_rules(most: int, density: float) -> tuple[Floats, Floats, Ints]:
-    """Rules on [0, 1], end to end: Gauss-Legendre with 0 to `most` nodes, then tanh-sinh."""
-    rules: list[tuple[Floats, Floats]] = [(np.empty(0), np.empty(0))]
-    rules += [((x + 1) / 2, w / 2) for x, w in map(roots_legendre, range(1, most + 1))]
-    rules.append(_tanh_sinh(round(TANH_SINH_NODES * density)))
-    nodes, weights = zip(*rules, strict=True)
-    return np.concatenate(nodes), np.concatenate(weights), np.cumsum([0, *map(len, nodes)])
-
-
-def _tanh_sinh(count: int) -> tuple[Floats, Floats]:
-    """Nodes that crowd toward both ends, for a singularity or a boundary layer of any width."""
-    t, step = np.linspace(-4.5, 3.1, count, retstep=True)
-    logit = np.pi * np.sinh(t)
-    return expit(logit), step * np.pi * np.cosh(t) * expit(logit) * expit(-logit)
+def _at_every_knot(baseline: Baseline, start: Floats, stop: Floats) -> _Cuts:
+    """A cut of every interval at each of a spline's knots; `_cut` ignores those outside it."""
+    knots = np.array(getattr(baseline, "knots", ())[1:-1], dtype=float)
+    return np.arange(len(start)).repeat(len(knots)), np.tile(knots, len(start))

@@ -15,7 +15,8 @@ MOST_HALVINGS = 40
 
 @dataclass(eq=False, slots=True)
 class Solution:
-    """`converged` means that the optimality conditions hold at `point`.
+    """`converged` means that the optimality conditions hold at `point`, and that its quadrature
+    is fine enough.
 
     `memory` is what the solver can reuse when a nearby problem starts from here. `polished` is
     an x closer still to the optimum, and its log-likelihood, if the solver can tell them.
@@ -71,6 +72,18 @@ def violations(x: Floats, slope: Floats, l1: Floats, lower: Floats, curvature: F
             excess = abs(slope[j] - l1[j] * np.sign(x[j]))
         violation[j] = excess / np.sqrt(max(curvature[j], 1.0)) if np.isfinite(slope[j]) else np.inf
     return violation
+
+
+def accurate(point: Point, check: bool) -> Point | None:
+    """`point` if its quadrature is fine enough, the same x with a finer one, or None if none is.
+
+    The nodes needed come from a formula. With `check`, or where the formula asks for more than
+    there can be, the result is also compared with that of a finer quadrature.
+    """
+    refined = point.refined()
+    if refined is point and (check or point.regression.likelihood.exhausted):
+        return point.checked()
+    return refined
 
 
 def advance(

@@ -53,6 +53,8 @@ class Hybrid:
                 change < self.e_a and stable and (optimal or not self.until_optimal)
             ):
                 break
+        if optimal and point.regression.likelihood.exhausted:
+            optimal = point.checked() is point
         return Solution(point, optimal)
 
     def _update_coefficients(

@@ -13,11 +13,15 @@ from simstudy.arrays import Floats, Ints
 from simstudy.model.penalties import Grouped, PenaltyFunction
 from simstudy.model.regression import Point
 from simstudy.model.solvers import grouped, quadratic
-from simstudy.model.solvers.base import Solution, advance, violations
+from simstudy.model.solvers.base import Solution, accurate, advance, violations
 
 SPARE = 40  # coefficients at zero that the working set has room for, at least
 LONGEST_POLISH = 0.05  # in standard errors
 SLOW = 0.9  # a step that leaves this share of the violation calls for a new matrix
+_CHECKED_BELOW = 1e-5  # a tolerance that marks a final fit, whose quadrature is checked
+# Nodes are added at an optimum. Too few of them can also keep a solver from reaching one, so they
+# are added when it is stuck, after this many steps, and if a row starts with so large a slope.
+_PATIENCE, _SUSPECT_SLOPE = 25, 100.0
 
 
 class Curvature(NamedTuple):
@@ -39,13 +43,18 @@ class ProximalNewton:
     def __call__(self, penalty: PenaltyFunction, start: Solution) -> Solution:
         """Maximize the log-likelihood less the penalty, from `start`."""
         point, model = start.point, start.memory
+        if not np.abs(point.evaluation.d_eta).max(initial=0) < _SUSPECT_SLOPE:
+            point = point.refined()
         lower = point.regression.lower
         objective = point.loglik - penalty.value(point.x)
         if len(point.x) == 0:
             return Solution(point, True)
         previous, fresh = np.inf, False
-        for _ in range(self.max_iterations):
+        for iteration in range(1, self.max_iterations + 1):
             x = point.x
+            if iteration % _PATIENCE == 0:
+                point = point.refined()
+                objective = point.loglik - penalty.value(x)
             pull, bend = penalty.remainder(x)
             slope = point.gradient - pull
             l1 = penalty.thresholds(x, slope)
@@ -57,7 +66,9 @@ class ProximalNewton:
             if not np.isfinite(worst + objective):
                 break
             if worst <= self.tolerance:
-                refined = point.refined()
+                refined = accurate(point, check=self.tolerance < _CHECKED_BELOW)
+                if refined is None:
+                    break
                 if refined is point:
                     target = _propose(model, x, slope, bend, penalty, lower)
                     return Solution(point, True, model, _polished(point, model, target))
@@ -70,7 +81,9 @@ class ProximalNewton:
             step = None if target is None else advance(point, target, penalty, objective)
             if step is None:
                 if fresh:
-                    break
+                    if (refined := point.refined()) is point:
+                        break
+                    point, objective = refined, refined.loglik - penalty.value(x)
                 model = None
                 continue
             moved, change = step[0].x - x, point.gradient - step[0].gradient
