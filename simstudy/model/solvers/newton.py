@@ -22,6 +22,7 @@ _CHECKED_BELOW = 1e-5  # a tolerance that marks a final fit, whose quadrature is
 # Nodes are added at an optimum. Too few of them can also keep a solver from reaching one, so they
 # are added when it is stuck, after this many steps, and if a row starts with so large a slope.
 _PATIENCE, _SUSPECT_SLOPE = 25, 100.0
+_LEAP = 10.0  # a step raises a bounded parameter by at most this, besides making it fourfold
 
 
 class Curvature(NamedTuple):
@@ -77,7 +78,7 @@ class ProximalNewton:
             if not fresh and (worst > SLOW * previous or model.diagonal[culprit] == 0):
                 model, fresh = exact_model(point, slope, l1), True
 
-            target = _propose(model, x, slope, bend, penalty, lower)
+            target = _restrained(model, x, slope, bend, penalty, lower)
             step = None if target is None else advance(point, target, penalty, objective)
             if step is None:
                 if fresh:
@@ -117,6 +118,30 @@ def exact_model(point: Point, slope: Floats, l1: Floats, spare: int = SPARE) -> 
     return Curvature(
         np.flatnonzero(among), quadratic.positive_definite(information, pinned), diagonal
     )
+
+
+def _restrained(
+    model: Curvature,
+    x: Floats,
+    slope: Floats,
+    bend: Floats,
+    penalty: PenaltyFunction,
+    lower: Floats,
+) -> Floats | None:
+    """As `_propose`, with curvature added until no bounded parameter leaps.
+
+    The likelihood is flat in a spline weight at times when nobody is left at risk. A Newton step
+    can send it to 1e7 for no gain, and every integral over those times then needs many nodes.
+    """
+    for damping in 100.0 ** np.arange(-2, 5):
+        target = _propose(model, x, slope, bend, penalty, lower)
+        if target is None or not (target - x).max() > _LEAP:
+            break
+        reach = _LEAP + 3 * (x - lower)  # infinite without a bound
+        if not (leaps := target - x > reach).any():
+            break
+        bend = bend + leaps * damping / reach**2
+    return target
 
 
 def _propose(
