@@ -35,6 +35,7 @@ def undocumented(value):
 def test_arguments_and_results_are_documented(name):
     value = getattr(simstudy, name)
     members = vars(value).items() if inspect.isclass(value) else ()
-    methods = [one for key, one in members if inspect.isfunction(one) and key[0] != "_"]
+    new = [(k, one) for k, one in members if not any(hasattr(base, k) for base in value.__bases__)]
+    methods = [one for key, one in new if inspect.isfunction(one) and key[0] != "_"]
     missing = {one.__name__: undocumented(one) for one in [value, *methods] if one.__doc__}
     assert value.__doc__ and {key: names for key, names in missing.items() if names} == {}

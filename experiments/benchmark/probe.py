@@ -1,7 +1,7 @@
 """Timings that any version can answer: a JSON request a line, and a JSON answer to each.
 
-`versions` runs this file with each checkout first on the path, so it imports only what release
-0.1.0 has, and from where that has it.
+`versions` runs this file with each checkout first on the path, so it imports only what both
+releases have, and from where they have it.
 """
 
 import json
@@ -11,12 +11,13 @@ import time
 import tracemalloc
 from typing import Any
 
+from simstudy.simulate.presets import paper_design
+
 from simstudy.model import problems
 from simstudy.model.baselines import MSpline
-from simstudy.model.search.selection import select
+from simstudy.model.search import select
 from simstudy.model.warmup import compile_kernels
 from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.from_settings import paper_design
 from simstudy.study.cells import BaselineSpec, Cell
 from simstudy.study.method_spec import MethodSpec
 from simstudy.study.replicate import Replicate, prepared

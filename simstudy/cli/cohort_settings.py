@@ -13,7 +13,7 @@ from typing import Any
 from hydra.core.override_parser.types import Quote, QuotedString
 
 from simstudy.cohort.rows import DataWarning
-from simstudy.config._estimator import build_object
+from simstudy.config._estimator import FOLDER, build_object
 from simstudy.config.compose import compose
 from simstudy.config.user_files import is_file_name, read_yaml
 from simstudy.errors import InputError
@@ -50,7 +50,7 @@ def cohort_settings(config_name: str, overrides: Sequence[str]) -> dict[str, Any
                 value
             )
         elif key in _OF_YOUR_OWN and is_file_name(value) and _has_code(value):
-            own[key] = build_object(key, value)
+            own[key] = _built(key, Path(value).expanduser())
         elif group in _BY_COLUMN and column and equals:
             by_column[group][column] = _unquoted(value) if group == "reference" else _items(value)
         else:
@@ -74,6 +74,16 @@ def cohort_settings(config_name: str, overrides: Sequence[str]) -> dict[str, Any
 def _has_code(file: str) -> bool:
     """Without a `_target_`, a file holds plain settings, as those of conf/ do."""
     return "_target_" in read_yaml(Path(file).expanduser())
+
+
+def _built(setting: str, file: Path) -> Any:
+    """The object that a file describes, as a study would build it."""
+    values = read_yaml(file) | {FOLDER: file.parent}
+    label = values.pop("label", None)
+    built = build_object(setting, values)
+    if label and setting == "method":
+        object.__setattr__(built, "label", str(label))
+    return built
 
 
 def _number(text: str) -> float | str:
