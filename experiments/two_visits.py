@@ -38,8 +38,8 @@ def generate(n, rng, shape=1.0, beta02=0.0, beta12=0.0, rule="second_last"):
         attended = planned < death[:, None]
         positives = np.sum(attended & (planned > onset[:, None]), axis=1)
         loses_last = positives < 2 if rule == "second_last" else positives == 1
-        used = attended.sum(axis=1) - loses_last
-        return np.where(np.arange(5) < used[:, None], planned, np.nan)
+        is_last = np.arange(1, 6) == attended.sum(axis=1, keepdims=True)
+        return np.where(is_last & loses_last[:, None], np.nan, planned)
 
     return simstudy.Population(
         covariates=exposed,
