@@ -14,6 +14,11 @@ from simstudy.simulate.design import Design
 from simstudy.simulate.scenario import Scenario
 from simstudy.study.store.results import Results
 
+# A method's settings that are stored only where they were changed, and that the paper does not have.
+_NOT_IN_THE_PAPER = (
+    *("criterion", "unpenalized", "factors", "covariates", "frailty", "sensitivity", "varying"),
+)
+
 
 @cache
 def _paper() -> dict[str, Any]:
@@ -71,8 +76,10 @@ def departures(design: Design, settings: dict[str, Any]) -> str:
     """Such as "grid=null (paper: [0.01,100])"; empty if the method runs as published."""
     ours = {"n_test": design.n_test, **settings["method"]["settings"]}
     theirs = {"n_test": _paper()["n_test"], **_paper()["method"]}
-    return "; ".join(
+    changed = [
         f"{name}={value_text(ours[name])} (paper: {value_text(value)})"
         for name, value in theirs.items()
         if name in ours and value_text(ours[name]) != value_text(value)
-    )
+    ]
+    added = [f"{name}={value_text(ours[name])}" for name in _NOT_IN_THE_PAPER if name in ours]
+    return "; ".join(changed + added)

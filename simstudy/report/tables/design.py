@@ -7,27 +7,11 @@ import numpy as np
 import pandas as pd
 
 from simstudy.report.naming import covariate_labels, value_text
-from simstudy.report.published.settings import is_builtin, paper_scenario
+from simstudy.report.published.settings import paper_scenario
 from simstudy.report.tables.display import effect_text
 from simstudy.report.tables.numbers import MISSING
 from simstudy.report.tables.summary import Summary
-
-_ABOUT = {
-    "oracle_idm_ict": "Illness-death model for interval-censored onset, told the true covariates.",
-    "reg_idm_ict": "Illness-death model for interval-censored onset, with covariates selected by a "
-    "penalty tuned by BIC, then refitted.",
-    "reg_idm_tt": "Penalized illness-death model given the true onset times, which no cohort has.",
-    "reg_phm": "Penalized cause-specific hazards that ignore interval censoring: onset is put "
-    "midway between two visits.",
-    "reg_cox": "Penalized cause-specific Cox models, with onset put midway between two visits.",
-    "relaxed_idm_ict": "A lasso selection, improved stepwise by the extended BIC of its refit.",
-    "pruned_idm_ict": "Reg IDM-ICT, with its selection pruned by the BIC of unpenalized fits.",
-    "adaptive_idm_ict": "Reg IDM-ICT with the adaptive lasso.",
-    "onset_idm_ict": "Reg IDM-ICT, with death after illness on the time since onset.",
-    "mcp_idm_ict": "Reg IDM-ICT with the minimax concave penalty.",
-    "split_idm_ict": "Selects on one part of the sample and estimates on the other.",
-    "conditional_idm_ict": "Gives intervals that are conditional on the selection.",
-}
+from simstudy.report.text._methods import method_text
 
 _PAPER_SCENARIOS = {
     "A": "low event rates and frequent visits",
@@ -57,18 +41,18 @@ def conditions(summary: Summary) -> pd.DataFrame:
         paper = {"In the paper": paper_scenario(design)} if summary.of_paper else {}
         fitted = {"Fitted baseline": baseline["name"] + knots, "Seed": str(design.seed)}
         rows.append({"Condition": condition, **paper, **design.description, **fitted})
-    unused = [] if summary.records.ideals else ["Test subjects"]
+    unused = [] if summary.records.ideals else ["Test subjects", "True F01"]
     return pd.DataFrame(rows).drop(columns=unused, errors="ignore").fillna(MISSING)
 
 
 def split_constant(table: pd.DataFrame) -> tuple[pd.DataFrame, dict[str, str]]:
-    """The first two columns and those that vary, and the one value of each of the others."""
+    """Take the constant columns out of a table, but for its first two: (table, their values)."""
     same = [name for name in table.columns[2:] if table[name].nunique() == 1]
     return table.drop(columns=same), {name: table[name].iloc[0] for name in same}
 
 
 def in_words(constant: dict[str, str]) -> str:
-    """The second result of `split_constant` as a note under the first."""
+    """The settings that are the same in every condition, as a note under their table."""
     facts = "; ".join(f"{title}: {text}" for title, text in constant.items())
     return facts and f"In every condition. {facts}."
 
@@ -99,9 +83,8 @@ def _listed(items: list[str], separator: str, most: int) -> str:
 
 
 def about(method: dict[str, Any]) -> str:
-    """A sentence on a stored method."""
-    known = _ABOUT.get(method["name"]) if is_builtin(method) else None
-    return known or f"Defined by the user, in {method['target'].removeprefix('__main__.')}."
+    """What a stored method does, in a few sentences."""
+    return method_text(method)
 
 
 def methods(summary: Summary) -> pd.DataFrame:
@@ -111,5 +94,6 @@ def methods(summary: Summary) -> pd.DataFrame:
     for cell, name in first["series"].items():
         method = summary.results.settings[cell]["method"]
         settings = ", ".join(f"{key}={value_text(v)}" for key, v in method["settings"].items())
-        rows.append((name, about(method), settings))
+        design = summary.results.designs[first.at[cell, "design"]]
+        rows.append((name, method_text(method, design), settings))
     return pd.DataFrame(rows, columns=["Method", "What it does", "Settings"])

@@ -12,8 +12,10 @@ from simstudy.report.tables._target import rejection_meaning, target_name
 from simstudy.report.tables.numbers import counted, listed
 from simstudy.report.tables.summary import Summary
 from simstudy.report.tables.typeset import Table, markdown, markdown_text
+from simstudy.report.text._methods import baseline_text, method_text
 from simstudy.report.text.reproduce import Recipe
 
+_OF_TEST_SAMPLES = ("The true F01", "Test subjects")  # how a generator's sentences on them begin
 _MEASURES = {
     "msep": "the mean square error of the predicted probability of illness (MSEP), at each test"
     " subject's first event or the end of follow-up",
@@ -126,11 +128,12 @@ def _data(summary: Summary) -> str:
 
 
 def _generators(summary: Summary) -> list[str]:
-    """What the generators say of themselves, with where it holds unless that is everywhere."""
+    """The generators' own sentences. One that is not true of all conditions says of how many."""
     places: dict[str, list[str]] = {}
     for condition, design in summary.designs.items():
         for sentence in design.summary.removesuffix(".").split(". "):
-            places.setdefault(sentence, []).append(condition)
+            if summary.records.ideals or not sentence.startswith(_OF_TEST_SAMPLES):
+                places.setdefault(sentence, []).append(condition)
     total = len(summary.designs)
     return [
         sentence + (f" ({len(where)} of {total} conditions)." if len(where) < total else ".")
@@ -140,17 +143,21 @@ def _generators(summary: Summary) -> list[str]:
 
 
 def _methods(summary: Summary) -> str:
-    first = summary.cells.drop_duplicates("method")
+    results, texts = summary.results, dict[str, dict[str, None]]()
+    for cell, label, series, design in summary.cells[["label", "series", "design"]].itertuples():
+        text = method_text(results.settings[cell]["method"], results.designs[design])
+        name = label if series.removesuffix("†") == label else series
+        texts.setdefault(name, {})[text] = None
     described = [
-        f"{label}: {design_tables.about(summary.results.settings[cell]['method'])}"
-        for cell, label in first["label"].items()
+        f"{name}: {' In other conditions: '.join(list(own)[:3])}" for name, own in texts.items()
     ]
+    described += filter(None, [baseline_text(list(results.settings.values()))])
     scored = " and is scored on the same test sample" * bool(summary.records.ideals)
     compared = (
         f"In a replicate, every method gets the same training sample{scored}. The others are"
         f" compared with {summary.reference_label}."
     )
-    return " ".join(described + [compared] * (len(first) > 1))
+    return " ".join(described + [compared] * (summary.cells["method"].nunique() > 1))
 
 
 def _performance(summary: Summary) -> str:
