@@ -59,8 +59,8 @@ def _print_measures(summary: Summary, console: Console) -> None:
     _print_table(text, console)
     notes = [
         "Means (Monte Carlo SE). *: the best beyond Monte Carlo error.",
-        summary.selects
-        and f"TPR, FPR, FDR and Exact are for {TRANSITION_NAMES[summary.transition]}.",
+        f"TPR, FPR, FDR and Exact are for {TRANSITION_NAMES[summary.transition]}."
+        * summary.selects,
         *side_by_side.empty_notes(summary),
         dagger_note(text["Method"]),
         more,

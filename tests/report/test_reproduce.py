@@ -19,6 +19,16 @@ from simstudy.study.store.manifest import record_run
 from simstudy.study.store.results import load_results
 
 ONE = {"scenario": "B", "covariates": "independent", "methods": ["reg_cox"]}
+PARTS = """
+from simstudy.model.baselines import Gompertz
+from simstudy.model.search.criteria import Criterion
+
+class Rising(Gompertz): pass
+
+class Strict(Criterion):
+    def __init__(self, weight): self.weight = weight
+    def score(self, fit): return self.weight * fit.size - fit.loglik
+"""
 TITLE = 'It\'s $5, "really": ${a} [1,2] é'
 
 
@@ -27,6 +37,7 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("mine.py").write_text("def fit(sample, k=1, word='', items=()): pass\n")
     Path("mine.yaml").write_text("_target_: mine.fit\nlabel: My own\nk: 2\n")
+    Path("parts.py").write_text(PARTS)
     Path("departures.yaml").write_text("sweep: [{scenario.frailty: [1, 2]}, {scenario.entry: [3]}]")
     Path("a matrix.csv").write_text(pd.DataFrame(np.eye(43)).to_csv(header=False, index=False))
 
@@ -34,14 +45,15 @@ def folder(tmp_path, monkeypatch):
 def asked(plans):
     """What must be the same: each cell with its replicates, and the measures."""
     cells = {cell.id: plan.replicates for plan in plans for cell in plan.cells}
-    return cells, {spec.id for plan in plans for spec in plan.measures if spec.name != "msep"}
+    return cells, {spec.id for plan in plans for spec in plan.measures}
 
 
 def recipe(settings):
     plan = plan_study("run", settings)
     Path("out/store").mkdir(parents=True)
     measures = [spec for spec in plan.measures if spec.name != "msep"]
-    record_run(Path("out"), plan.cells, plan.replicates, measures)
+    lists_msep = {"msep": True} if len(measures) < len(plan.measures) else {}
+    record_run(Path("out"), plan.cells, plan.replicates, measures, lists_msep)
     code = recipe_of(load_results("out"), ReportOptions(title=TITLE)).code
     assert str(Path.cwd()) not in code
     return plan, code
@@ -56,6 +68,14 @@ def recipe(settings):
         (ONE | {"scenario.label": "a, b", "scenario.illness.family": "gompertz"}, 1),
         (ONE | {"experiment": "departures.yaml"}, 2),
         (ONE | {"covariates.matrix": Path("a matrix.csv")}, 1),
+        (ONE | {"target.covariate": "x2", "target.ratio": [1, 1.3], "methods": ["cox"]}, 1),
+        (ONE | {"target.covariate": 2, "target.transition": "death", "measures": ["msep"]}, 1),
+        (ONE | {"target.covariate": "x2", "measures": ["auc"], "baseline": "gompertz"}, 1),
+        (ONE | {"method.reg_cox.criterion": ["bic", "cv"], "method.reg_cox.unpenalized": (1,)}, 1),
+        (ONE | {"method.reg_cox.factors": {"x1": 0.5, "on01": {"x2": 2}}}, 1),
+        (ONE | {"methods": ["cox"], "method.cox.covariates": {"on01": ("x2",), "on02": ()}}, 1),
+        (ONE | {"method.reg_cox.criterion": {"_target_": "parts.Strict", "weight": 3}}, 1),
+        (ONE | {"baseline": {"_target_": "parts.Rising", "reference": 9}}, 1),
         (ONE | {"measures": ["brier", "auc"], "measure.brier.horizon": [5, 9]}, 1),
         (
             ONE
@@ -92,11 +112,12 @@ def own_generator(n, rng, rate=0.1):
     )
 
 
-@pytest.mark.parametrize("kind", ["method", "generator", "table"])
+@pytest.mark.parametrize("kind", ["method", "generator", "table", "transition", "criterion"])
 def test_what_only_python_holds_gives_a_python_call(kind, monkeypatch):
     notebook = {"__name__": "__main__", "np": np, "pd": pd, "simstudy": simstudy}
     for function in (screening, own_generator):
         exec(inspect.getsource(function), notebook)
+    exec(PARTS, notebook)
     notebook["data"] = pd.DataFrame(np.random.default_rng(0).normal(size=(60, 44))).add_prefix("z")
     settings = {
         "method": ONE
@@ -117,6 +138,8 @@ def test_what_only_python_holds_gives_a_python_call(kind, monkeypatch):
             "covariates.data": notebook["data"],
             "covariates.exclude": ("z3",),
         },
+        "transition": ONE | {"method.reg_cox.factors": {"x1": 0.5, "0->1": {"x2": 2}}},
+        "criterion": ONE | {"method.reg_cox.criterion": notebook["Strict"](weight=3)},
     }[kind]
     plan, code = recipe(settings)
     plans = []

@@ -2,6 +2,7 @@
 
 from functools import partial
 from itertools import cycle
+from typing import Any
 
 import pandas as pd
 from matplotlib.figure import Figure
@@ -95,5 +96,5 @@ def _looks(
             for line in lines
             for context in contexts
         },
-        {name: Line2D([], [], **{"color": INK} | look) for name, look in keys.items()},
+        {name: Line2D([], [], **dict[str, Any](color=INK) | look) for name, look in keys.items()},
     )

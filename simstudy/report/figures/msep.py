@@ -84,6 +84,11 @@ def _draw(axes: Axes, fits: pd.DataFrame, looks: dict[str, marks.Look]) -> None:
     summaries = msep.describe().reindex(list(looks))
     places = np.arange(len(looks))
     axes.hlines(places, summaries["25%"], summaries["75%"], color=INK, lw=1.6, zorder=3)
-    diamonds = {"color": "white", "markeredgecolor": INK, "markersize": 3.5, "zorder": 4}
+    diamonds: marks.Look = {
+        "color": "white",
+        "markeredgecolor": INK,
+        "markersize": 3.5,
+        "zorder": 4,
+    }
     axes.plot(summaries["mean"].to_numpy(), places, "D", **diamonds)
     axes.set(xlabel="", ylabel="")

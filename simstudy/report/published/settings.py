@@ -14,7 +14,7 @@ from simstudy.simulate.design import Design
 from simstudy.simulate.scenario import Scenario
 from simstudy.study.store.results import Results
 
-# A method's settings that are stored only where they were changed, and that the paper does not have.
+# The paper has none of these settings, and a store has them only where they were changed.
 _NOT_IN_THE_PAPER = (
     *("criterion", "unpenalized", "factors", "covariates", "frailty", "sensitivity", "varying"),
 )

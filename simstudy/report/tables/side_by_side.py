@@ -69,10 +69,10 @@ def summary_note(summary: Summary, mark: str = BEST) -> str:
         "Mean (Monte Carlo standard error) over n simulated replicates.",
         f"{mark}: better than every other method{' but the oracle' * bool(has_oracle)}, beyond"
         " Monte Carlo error in their paired differences.",
-        summary.predicts and "MSEP: error in the predicted probability of illness.",
-        summary.selects
-        and f"For {TRANSITION_NAMES[summary.transition]}: true and false positive rates, false"
-        " discovery rate, and the share of fits that select exactly the true set.",
+        "MSEP: error in the predicted probability of illness." * summary.predicts,
+        f"For {TRANSITION_NAMES[summary.transition]}: true and false positive rates, false"
+        " discovery rate, and the share of fits that select exactly the true set."
+        * summary.selects,
         *(() if summary.has_target else [pooled, *empty_notes(summary)]),
         dagger_note(summary.cells["series"]),
     ]

@@ -77,24 +77,21 @@ def _aims(summary: Summary) -> str:
 
 
 def _estimands(summary: Summary) -> str:
-    estimands = [
-        "the set of covariates that act on each transition" * summary.selects,
-        "their log intensity ratios" if summary.selects else "the covariates' log intensity ratios",
-        "each subject's probability of having fallen ill by a given time" * summary.predicts,
-    ]
+    selection = ["the set of covariates that act on each transition"] * summary.selects
+    risk = ["each subject's probability of having fallen ill by a given time"] * summary.predicts
     if summary.has_target:
-        ratios = sorted(set(np.exp(summary.records.targets["estimand"].dropna())))
+        ratios = np.exp(np.unique(summary.records.targets["estimand"].dropna()))
         texts = list(dict.fromkeys(f"{ratio:.4g}" for ratio in ratios))
-        texts = texts if len(texts) <= 8 else [f"{texts[0]} to {texts[-1]}"]
-        others = listed(filter(None, estimands[::2]))
+        values = listed(texts, "or") if len(texts) <= 8 else f"{texts[0]} to {texts[-1]}"
+        others = listed(selection + risk)
         sentences = [
             f"The target is {target_name(summary)}, as a log hazard ratio.",
-            texts and f"Its true hazard ratio is {listed(texts, 'or')}.",
+            values and f"Its true hazard ratio is {values}.",
             others and f"The study also looks at {others}.",
         ]
     else:
-        sentences = [f"The targets are {', '.join(filter(None, estimands[:2]))}"]
-        sentences[0] += f", and {estimands[2]}." if estimands[2] else "."
+        effects = ("their" if selection else "the covariates'") + " log intensity ratios"
+        sentences = [f"The targets are {', and '.join([', '.join([*selection, effects]), *risk])}."]
     sentences.append("The true values are those of the mechanism that generated the data.")
     return " ".join(filter(None, [*sentences, *side_by_side.empty_notes(summary)]))
 

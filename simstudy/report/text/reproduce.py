@@ -14,6 +14,8 @@ from simstudy.report.options import ReportOptions
 from simstudy.report.text.stored_settings import (
     Choice,
     InMemory,
+    UserClass,
+    can_be_typed,
     data_choice,
     generator_record,
     measure_choice,
@@ -44,11 +46,12 @@ class Recipe:
 
 
 def recipe_of(results: Results, options: ReportOptions) -> Recipe:
-    """What gives the same cells, replicates and measures in a new folder."""
+    """The commands that give the same cells, replicates and measures in a new folder."""
     measures = [measure_choice(record) for record in results.measure_settings.values()]
     shared = _listed(_swept(measures, "measures"), "measures")[0] if measures else {}
-    if measures:
-        shared["measures"] = ["msep", *shared["measures"]]
+    # The default is MSEP alone, or with a target no measure.
+    if "msep" in results.measures and (measures or any(d.target for d in results.designs.values())):
+        shared["measures"] = ["msep", *shared.get("measures", [])]
     shared |= {f"precision.{key}": [value] for key, value in (results.precision or {}).items()}
     shared |= {f"report.{key}": [value] for key, value in options.model_dump().items() if value}
     commands = [command | shared for command in _commands(results)]
@@ -60,11 +63,14 @@ def recipe_of(results: Results, options: ReportOptions) -> Recipe:
     lines = [f"# {name}: {json.dumps(files[name])}" for name in files if name in given]
     read = [one[name][0] for one in commands for name in _LITERAL[1:] if name in one]
     needs = [name for name in dict.fromkeys(read) if not isinstance(name, InMemory)]
+    modules = {value.rpartition(".")[0] for value in given if isinstance(value, UserClass)}
+    needs += [f"the module {name}" for name in sorted(modules)]
     needs += ["the YAML files in the comments and the code that they name"] * bool(lines)
     beside = f", in a folder that holds {', '.join(needs)}" if needs else ""
-    if defined := list(dict.fromkeys(value for value in given if isinstance(value, InMemory))):
+    defined = list(dict.fromkeys(value for value in given if isinstance(value, InMemory)))
+    if defined or not all(map(can_be_typed, given)):
         lines += ["import simstudy", *map(_python, commands)]
-        where = f"in Python after defining {', '.join(defined)}"
+        where = "in Python" + (f" after defining {', '.join(defined)}" if defined else "")
         everything = f'simstudy.load("{OUTPUT}", everything=True).report()'
     else:
         lines += map(_shell, commands)
@@ -74,7 +80,7 @@ def recipe_of(results: Results, options: ReportOptions) -> Recipe:
 
 
 def _commands(results: Results) -> list[dict[str, list]]:
-    """Each maps a setting to the values that it sweeps, and `methods` to all that it lists."""
+    """The fewest commands that cover the cells. Each maps a setting to its values."""
     points, data = [], {}
     for cell, design, requested in results.cells[["cell", "design", "requested"]].to_numpy():
         settings = results.settings[cell]
@@ -88,7 +94,10 @@ def _commands(results: Results) -> list[dict[str, list]]:
 
 
 def _swept(points: list[Choice], *fixed: str) -> list[dict[str, list]]:
-    """Merge along each setting but the `fixed` ones. Only settings that matter are kept."""
+    """Merge points that differ in one setting into a sweep of it, unless it is among `fixed`.
+
+    Settings that stay at their defaults are dropped.
+    """
     stated = {name for point in points for name in point.needed if not name.endswith(".label")}
     commands = [
         Choice(

@@ -1,5 +1,6 @@
 """What a study's store holds, as the settings that a user would give."""
 
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
@@ -7,6 +8,7 @@ from typing import Any
 
 from simstudy.compat import released_target
 from simstudy.estimators.catalogue import method_settings
+from simstudy.plugins._objects import SOURCE, is_description
 from simstudy.plugins.spec import IN_MEMORY
 from simstudy.report.published.settings import is_builtin
 from simstudy.settings import CONF, read_conf
@@ -15,20 +17,21 @@ from simstudy.simulate.from_settings import paper_design
 from simstudy.simulate.scenario import Departures
 from simstudy.study.cells import default_knots
 
+_KEY = re.compile(r"\w[\w-]*", re.ASCII)
 _NO_FILE = ("a DataFrame", "a matrix", "in memory")
 _SET_BY_A_MATRIX = ("covariates.count", "covariates.block_size", "covariates.correlation")
 
 
 @dataclass(frozen=True)
 class Choice:
-    """`values` by their names on the command line. Those not `needed` are at their defaults."""
+    """Settings by their names on the command line. A command may omit those not `needed`."""
 
     values: dict[str, Any]
     needed: frozenset[str]
 
     @classmethod
     def of(cls, values: Mapping[str, Any], defaults: Mapping[str, Any]) -> "Choice":
-        """With those needed that differ from `defaults` or have none."""
+        """The `values`, of which those that differ from their `defaults` are needed."""
         changed = (k for k, value in values.items() if k not in defaults or value != defaults[k])
         return cls(dict(values), frozenset(changed))
 
@@ -40,6 +43,10 @@ class InMemory(str):
     """The name of something that a notebook or script defined, which no file can stand for."""
 
 
+class UserClass(str):
+    """The `_target_` of a user's penalty, criterion or baseline that is in a module."""
+
+
 def data_choice(design: Design, baseline: Mapping[str, Any]) -> Choice:
     """The settings of a condition."""
     choice = Choice({}, frozenset())
@@ -47,7 +54,9 @@ def data_choice(design: Design, baseline: Mapping[str, Any]) -> Choice:
         choice |= _group_choice(design, group)
     usual = default_knots(design.end, design.start)
     fitted = {"baseline": baseline["name"]}
-    if baseline["knots"]:
+    if "code" in baseline:
+        fitted = _object_settings("baseline", baseline["code"])
+    elif baseline["knots"]:
         fitted["baseline.knots"] = None if tuple(baseline["knots"]) == usual else baseline["knots"]
     sizes = {"n_train": design.n_train, "n_test": design.n_test, "seed": design.seed}
     return choice | Choice.of(sizes | fitted, _data_defaults())
@@ -60,7 +69,7 @@ def generator_record(design: Design) -> dict[str, Any] | None:
 
 
 def _group_choice(design: Design, group: str) -> Choice:
-    """The built-in option that the group is nearest to, with its changes; or the user's code."""
+    """A group such as `scenario`: the built-in option that needs the fewest changes, and those."""
     values = _flat(group, design.settings[group])
     if group == "target":
         return Choice.of(values, _flat(group, read_conf("design")["target"]))
@@ -98,12 +107,28 @@ def method_choice(method: Mapping[str, Any]) -> Choice:
     values = {"_target_": method["target"]} if builtin else {}
     values |= {"label": method["label"]} if builtin and "label" in method else {}
     defaults = _method_defaults(method["name"]) if builtin else {}
-    own = Choice.of(_flat(prefix, values | method["settings"]), defaults)
+    settings = _flat(prefix, values)
+    for key, value in method["settings"].items():
+        if is_description(value):
+            settings |= _object_settings(f"{prefix}.{key}", value)
+        else:
+            settings |= _flat(prefix, {key: value})
+    own = Choice.of(settings, defaults)
     return Choice.of({"methods": plugin_entry(method, builtin)}, {}) | own
 
 
+def _object_settings(setting: str, stored: Mapping[str, Any]) -> dict[str, Any]:
+    """How a user's penalty, criterion or baseline is given: by `_target_`, or as a Python call."""
+    module, _, name = stored["_target_"].rpartition(".")
+    arguments = {key: value for key, value in stored.items() if key not in ("_target_", SOURCE)}
+    if module != IN_MEMORY:
+        return _flat(setting, {"_target_": UserClass(stored["_target_"])} | arguments)
+    given = ", ".join(f"{key}={value!r}" for key, value in arguments.items())
+    return {setting: InMemory(f"{name}({given})")}
+
+
 def measure_choice(measure: Mapping[str, Any]) -> Choice:
-    """The same for a measure."""
+    """All the settings of a user's measure, and those of a built-in one that were changed."""
     builtin = not measure["source"] and (CONF / "measure" / f"{measure['name']}.yaml").is_file()
     prefix = f"measure.{measure['name']}"
     defaults = _flat(prefix, read_conf(f"measure/{measure['name']}")) if builtin else {}
@@ -125,7 +150,7 @@ def _method_defaults(name: str) -> dict[str, Any]:
 
 @cache
 def _data_defaults() -> dict[str, Any]:
-    """The seed has none, so that it is always stated."""
+    """The defaults of a design. The seed is given none, so that a command always states it."""
     return read_conf("design") | {"seed": None, "baseline": "mspline", "baseline.knots": None}
 
 
@@ -142,9 +167,16 @@ def _options(group: str) -> dict[str, dict[str, Any]]:
     return {name: _flat(group, settings) for name, settings in options.items()}
 
 
+def can_be_typed(value: Any) -> bool:
+    """Whether a command line can give it. It cannot give a key such as "0->1" or "age=old"."""
+    if not isinstance(value, Mapping):
+        return True
+    return all(_KEY.fullmatch(str(key)) and can_be_typed(item) for key, item in value.items())
+
+
 def _flat(prefix: str, settings: Mapping[str, Any]) -> dict[str, Any]:
     flat: dict[str, Any] = {}
     for key, value in settings.items():
-        is_group = isinstance(value, Mapping) and value
+        is_group = isinstance(value, Mapping) and value and can_be_typed(value)
         flat |= _flat(f"{prefix}.{key}", value) if is_group else {f"{prefix}.{key}": value}
     return flat
