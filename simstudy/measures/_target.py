@@ -9,22 +9,30 @@ import numpy as np
 import pandas as pd
 
 from simstudy.measures.montecarlo import describe, proportion_mcse
-from simstudy.measures.records import EFFECT, Records, covers
+from simstudy.measures.records import FIT, Records, covers
 
 # The measures that are a mean of one value a fit, so that methods can be compared in pairs.
 MEANS = ("bias", "mse", "coverage", "rejection")
+_STORED = [*FIT, "transition", "covariate", "estimate", "se", "lower", "upper"]
 
 
 def target_fits(records: Records) -> pd.DataFrame:
-    """The rows of `records.selected` that estimate a target, with a column for each of `MEANS`."""
-    fits = records.selected.merge(records.targets[EFFECT])
-    fits = fits[np.isfinite(fits["estimate"])]
-    error = fits["estimate"] - fits["estimand"]
+    """A row for each completed fit of a cell with a target: its estimate, and each of `MEANS`.
+
+    A fit that left the target out has no estimate, and did not reject. Leaving it out of the
+    rejection rate too would overstate both the power and the type I error of a selection.
+    """
+    fits = records.fits[FIT].merge(records.targets.drop(columns="fits"))
+    fits = fits.merge(records.selected[_STORED], how="left", indicator="found")
+    left_out = fits.pop("found") == "left_only"
+    fits["estimate"] = fits["estimate"].where(np.isfinite(fits["estimate"]))
+    error, rejects = fits["estimate"] - fits["estimand"], 1 - covers(fits.assign(estimand=0))
+    gives_intervals = rejects.notna().groupby(fits["cell"]).transform("any")
     return fits.assign(
         bias=error,
         mse=error**2,
         coverage=covers(fits),
-        rejection=1 - covers(fits.assign(estimand=0)),
+        rejection=rejects.mask(left_out & gives_intervals, 0),
     )
 
 

@@ -65,6 +65,12 @@ CASES = {
         ["target is always kept", "(the power)", "false discovery rate"],
         ["type I", "MSEP"],
     ),
+    "visits and an incidence": (
+        {"methods": ["phm"], "target.covariate": "x1", "scenario.visits": (2, 5, 18)}
+        | {"scenario.illness.incidence": 0.15},
+        ["2, 5", "15%", "adjusts for x2, x3, x4", "and 37 more"],
+        ["Years between visits"],
+    ),
     "a user's criterion": (
         of("reg_cox", criterion={"_target_": "strict.Strict"}),
         ["tuned by Strict"],

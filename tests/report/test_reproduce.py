@@ -45,7 +45,8 @@ def folder(tmp_path, monkeypatch):
 def asked(plans):
     """What must be the same: each cell with its replicates, and the measures."""
     cells = {cell.id: plan.replicates for plan in plans for cell in plan.cells}
-    return cells, {spec.id for plan in plans for spec in plan.measures}
+    implied = None if plans[0].cells[0].design.target else "msep"
+    return cells, {spec.id for plan in plans for spec in plan.measures if spec.name != implied}
 
 
 def recipe(settings):

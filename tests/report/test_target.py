@@ -131,6 +131,16 @@ def test_the_target_may_be_on_a_transition_that_a_method_does_not_model():
     assert "0→2" in Figures(found)["bias"].get_supxlabel()
 
 
+def test_a_fit_that_drops_the_target_does_not_reject():
+    drawn = estimated([({}, design(10))], 20)
+    rows = drawn.coefficients
+    kept = rows[(rows["replicate"] > 5) | (rows["covariate"] != 2)]
+    found = summarize(replace(drawn, coefficients=kept))
+    row = found.tables()["target"].iloc[0]
+    assert list(row[["n", "rejection", "rejection_mcse"]]) == [15, 0.75, sqrt(0.75 * 0.25 / 20)]
+    assert "in 5 fits, counted as not rejecting" in summary_html(found)
+
+
 def test_an_effect_that_changes_with_time_has_power_but_no_bias():
     table = summarize(estimated([({}, design(2, scenario={"late_effect": 0.5}))], 5)).tables()
     assert table["target"][["true", "bias", "mse", "coverage"]].isna().all(axis=None)

@@ -64,19 +64,19 @@ def target_caveats(summary: Summary) -> list[str]:
     """What is missing from the table, and why."""
     cells, targets = summary.cells, summary.records.targets.set_index("cell")
     fits = target_fits(summary.records)
-    estimates = fits.groupby("cell").size().reindex(targets.index, fill_value=0)
+    without = fits["estimate"].isna()
     gaps = {
-        "no estimate of the target in {}, which every measure leaves out": targets["fits"]
-        - estimates,
-        "no interval in {}, which coverage and rejection leave out": (
-            fits["rejection"].isna().groupby(fits["cell"]).sum()
+        "no estimate of the target in {}, counted as not rejecting and else left out": (
+            without & fits["rejection"].notna()
         ),
+        "no estimate of the target in {}": without & fits["rejection"].isna(),
+        "no interval in {}, left out of coverage and rejection": ~without
+        & fits["rejection"].isna(),
     }
     notes = [
-        f"{series} gave {text.format(counted(int(count), 'fit'))}."
-        for text, counts in gaps.items()
-        for series, count in counts.groupby(cells["series"], sort=False).sum().items()
-        if count
+        f"{series} gave {text.format(counted(count, 'fit'))}."
+        for text, lacks in gaps.items()
+        for series, count in fits.loc[lacks, "cell"].map(cells["series"]).value_counts().items()
     ]
     vague = cells.loc[targets.index[targets["estimand"].isna()], "design"]
     return notes + list(dict.fromkeys(summary.results.designs[key].no_estimand for key in vague))
