@@ -85,6 +85,7 @@ def complete_subjects(
 
 
 def _associated(one: Bools, other: Bools) -> bool:
+    """Whether two indicators are correlated far beyond chance."""
     if min(one.sum(), (~one).sum(), other.sum(), (~other).sum()) < 10:
         return False
     return bool(abs(np.corrcoef(one, other)[0, 1]) * np.sqrt(len(one)) > _FAR_MORE_OFTEN)

@@ -30,7 +30,7 @@ from simstudy.settings import checked
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """A cohort, ready for the model."""
+    """A cohort's outcome and its covariates as numbers, with notes on what was assumed."""
 
     outcome: Outcome
     covariates: list[Covariate]

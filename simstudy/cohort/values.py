@@ -212,6 +212,14 @@ class Column:
         return int(np.count_nonzero(np.bincount(self.cells + 1)[1:]))
 
     @property
+    def is_worded(self) -> bool:
+        """Whether its values are words, TRUE and FALSE, or labelled codes, and not bare numbers."""
+        if self.distinct.stored.dtype == bool:
+            return True
+        texts = np.array(self.distinct.texts, dtype=object)[np.unique(self.cells[~self.missing])]
+        return any(np.isnan(to_number(text)) for text in texts)
+
+    @property
     def is_numeric(self) -> bool:
         """Numbers with a few slips are still numbers, and are refused later rather than encoded."""
         numerals = self._spread(self.distinct.matching(_NUMERAL, numbers=True), False, bool)

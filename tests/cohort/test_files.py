@@ -191,3 +191,42 @@ def test_any_float_is_read_back_with_either_mark(number):
 
 def test_a_sas_data_set():
     assert_is_table(read_table(FORMATS / "table.sas7bdat"))
+
+
+WINDOWS = {
+    "région": ["Île", "Cœur", "Île"],
+    "coût": ["5 €", None, "été"],
+    "marked": ["5 €", None, "été"],
+    "unicode": ["été", "日本", "x"],
+}
+
+
+def test_an_r_file_from_windows_in_its_code_page():
+    assert read_table(FORMATS / "windows.rds").to_dict("list") == WINDOWS
+    assert read_table(FORMATS / "undeclared.rds", encoding="cp1252").to_dict("list") == WINDOWS
+    with pytest.warns(DataWarning, match="read as cp1252"):
+        assert read_table(FORMATS / "undeclared.rds").to_dict("list") == WINDOWS
+    with pytest.raises(InputError, match="not utf-8 text"):
+        read_table(FORMATS / "windows.rds", encoding="utf-8")
+
+
+def test_numbers_that_r_made_text_keep_their_gaps():
+    assert read_table(FORMATS / "deferred.rds").to_dict("list") == {
+        "real": [None, "1", "2", "0.3"],
+        "whole": ["1", None, "3", "10"],
+        "sorted": ["1.5", "2", "3", "4"],
+        "counted": ["1", "2", "3", "4"],
+    }
+
+
+def test_midnight_without_a_time_zone_keeps_its_day():
+    with pytest.warns(DataWarning, match="without a time zone") as caught:
+        frame = read_table(FORMATS / "zoneless.rds")
+    days = pd.to_datetime(["2009-01-19", "2009-07-01", "1935-03-02"]).tolist()
+    for name in ("paris", "amsterdam", "delhi", "auckland", "denver", "utc"):
+        assert frame[name].dropna().tolist() == days
+    assert frame["clock"].iloc[1] == pd.Timestamp("2009-07-01 17:05")
+    assert len(caught) == 6
+    assert "'clock' has times without a time zone, which were read in UTC" in str(
+        caught[-1].message
+    )

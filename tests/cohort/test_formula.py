@@ -184,8 +184,6 @@ def test_a_damaged_state_is_refused(rich, change):
         ("log(bs(age, df=3))", "must stand alone"),
         ("C(region, Treatment('north'))", "reference.COLUMN"),
         ("C(male) + male:age", "a factor in one term and a number in another"),
-        ("(age + bmi + male + sex)^50", "too many interactions"),
-        ("*".join(["age", "bmi"] * 12), "too many interactions"),
         ("I(age + 9^9^9^9)", "undefined or infinite"),
         (["age"], "must be text"),
     ],

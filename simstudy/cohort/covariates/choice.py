@@ -24,11 +24,16 @@ Names = Sequence[str]
 class Covariates:
     """Which columns are covariates, and how they are treated.
 
-    `use` applies to every transition that `by_transition` (keyed "0->1", "0->2", "1->2") does not
-    name. By default it is every column apart from the outcome's and those in `exclude`.
-    `formula` and `formula_by_transition` take their place, with interactions and splines.
-    `unpenalized` ones are always kept. `categorical` ones are factors even if coded as numbers.
-    `reference` has a factor's reference level, by column.
+    Attributes:
+        use: The covariates of every transition that has none of its own. By default, every column
+            but the outcome's, identifiers, dates and those in `exclude`.
+        by_transition: The covariates of single transitions, keyed "0->1", "0->2" and "1->2".
+        exclude: Columns that are no covariates.
+        unpenalized: Columns, or terms of a formula, that are always kept.
+        categorical: Columns that are factors even if coded as numbers.
+        reference: A factor's reference level, by column. By default it is the first.
+        formula: In place of `use`: the right side of an R formula, such as "age + sex * region".
+        formula_by_transition: In place of `by_transition`, and keyed like it.
     """
 
     use: Names | None = None
@@ -63,7 +68,7 @@ class Covariates:
 
 @dataclass(frozen=True, eq=False)
 class Chosen:
-    """`Covariates`, as found in a table."""
+    """The settings of `Covariates`, with their names resolved to a table's columns."""
 
     effects: list[list[Effect]]  # of each transition
     whole: list[bool]  # whether each transition's effects come from a formula
@@ -103,7 +108,6 @@ def choose(
         [effect for effect in _effects(table, *setting, others) if not excluded & _needs(effect)]
         for setting in settings
     ]
-    everywhere = list(dict.fromkeys(effect for own in effects for effect in own))
     parts = [part for own in effects for effect in own for part in effect]
     used = list(dict.fromkeys(name for part in parts for name in part.columns))
     # Age at entry is a fair covariate; the rest of the outcome is not.
@@ -119,12 +123,22 @@ def choose(
         _refuse_unfit(own, name in categorical)
         if name not in categorical and not own.ordered and reading.own_codes(name) is None:
             refuse_labelled_gaps(own, columns.values())
+    effects = [_without_repeats(own) for own in effects]
+    everywhere = list(dict.fromkeys(effect for own in effects for effect in own))
     unpenalized = {effect for name in kept for effect in _unpenalized(table, name, everywhere)}
     return Chosen(effects, whole, columns, categorical, reference, unpenalized, notes)
 
 
 def _means_all(setting: str, value: Names | None) -> bool:
     return value is None or (setting != "covariates" and has_dot(str(value)))
+
+
+def _without_repeats(effects: Sequence[Effect]) -> list[Effect]:
+    """For a column that is a factor anyway, `x` and `factor(x)` are the same."""
+    found: dict[frozenset[Part], Effect] = {}
+    for effect in effects:
+        found.setdefault(frozenset(effect), tuple(dict.fromkeys(effect)))
+    return sorted(found.values(), key=len)
 
 
 def _needs(effect: Effect) -> set[str]:
@@ -138,7 +152,7 @@ def _effects(table: TypedTable, setting: str, value: Names | None, others: Names
 
 
 def _unpenalized(table: TypedTable, name: str, effects: Sequence[Effect]) -> list[Effect]:
-    """For a column, the effects of that column alone; or else a formula's term."""
+    """The effects that an entry of `unpenalized` means: a column's own, or a formula's term."""
     if match_column(table.names, name) is None and any(sign in str(name) for sign in "(:*"):
         wanted = [set(effect) for effect in parse(name, "unpenalized", table.names, [])]
         found = [effect for effect in effects if set(effect) in wanted]

@@ -11,7 +11,7 @@ import pandas as pd
 from simstudy.arrays import Floats
 from simstudy.cohort.covariates.missing_codes import NO_ANSWER
 from simstudy.cohort.rows import quoted
-from simstudy.cohort.values import ANSWERS, DASHES, Code, Column, label
+from simstudy.cohort.values import ANSWERS, DASHES, Code, Column, label, to_number
 from simstudy.errors import InputError
 
 MAX_LEVELS = 30
@@ -30,6 +30,15 @@ class Covariate:
     levels: tuple[str, ...] = ()
     labels: dict[str, str] = field(default_factory=dict, hash=False)
     missing: tuple[Code, ...] = ()
+
+    def __post_init__(self) -> None:
+        # Where two codes share a label the later one counts, and JSON need not keep an order.
+        def rank(code: str) -> tuple[float, str]:
+            return np.nan_to_num(to_number(code), nan=np.inf), code
+
+        object.__setattr__(
+            self, "labels", {c: self.labels[c] for c in sorted(self.labels, key=rank)}
+        )
 
     @classmethod
     def learn(
@@ -115,7 +124,7 @@ class Covariate:
         return {code: text for code, text in self.labels.items() if text in self.levels}
 
     def _recoded(self, column: Column) -> Column:
-        """A label means the number that it did at the fit, whatever its code in this file."""
+        """The column with each label replaced by its code in the fit, which this file may not share."""
         if not self.labels or not column.distinct.has_words:
             return column
         texts, codes = pd.Series(column.texts, column.index), pd.Series(column.codes, column.index)

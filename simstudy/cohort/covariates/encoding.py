@@ -1,6 +1,6 @@
 """From columns to the model's terms: all that a saved model needs to read a new table."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
 from typing import Self
@@ -16,11 +16,13 @@ from simstudy.cohort.covariates.missing_codes import NO_ANSWER
 from simstudy.cohort.formulas.expressions import Expression
 from simstudy.cohort.layouts.dates import are_dates, read_times
 from simstudy.cohort.missing import complete_rows
-from simstudy.cohort.rows import name_rows
+from simstudy.cohort.rows import name_rows, quoted
 from simstudy.cohort.table import TypedTable
-from simstudy.cohort.values import Column
+from simstudy.cohort.values import ANSWERS, Column, to_number
 from simstudy.errors import InputError
 from simstudy.settings import Settings
+
+NO = "=no"  # ends the name of the other level of a yes/no term
 
 
 class Derived(Settings):
@@ -53,21 +55,25 @@ class People:
 
 
 class Encoding(Settings):
-    """Covariates, the expressions of them, and products of either, by the name of the term.
+    """How columns become a model's terms: as `covariates`, `derived` from them, or `products`.
 
-    It is plain JSON. `origin` is the column from which the fit counted dates.
+    It is plain JSON. `origin` is the column from which the fit counted dates. `unseen` has the
+    combinations of levels that an interaction crosses and that nobody in the fit had. In these
+    and in `products`, "smoker=no" is 1 less the yes/no term "smoker".
     """
 
     covariates: list[Covariate]
     derived: list[Derived] = Field(default_factory=list)
     products: dict[str, list[str]] = Field(default_factory=dict)
     origin: str | None = None
+    unseen: list[list[str]] = Field(default_factory=list)
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:
         needed = {name for one in self.derived for name in Expression(one.expression).columns}
-        multiplied = {name for names in self.products.values() for name in names or [""]}
-        if not (needed <= set(self.columns) and multiplied <= set(self._multiplicands)):
+        crossed = [*self.products.values(), *self.unseen]
+        parts = {name for names in crossed for name in names or [""]}
+        if not (needed <= set(self.columns) and parts <= set(self._multiplicands)):
             raise ValueError("a formula's term belongs to no covariate")
         if any(bool(one.levels) != (one.kind == "factor") for one in self.covariates):
             raise ValueError("a factor must have levels, and no other covariate may")
@@ -87,20 +93,24 @@ class Encoding(Settings):
     @property
     def _multiplicands(self) -> list[str]:
         levels = [term for covariate in self.covariates for term in covariate.all_terms]
-        return levels + [term for one in self.derived for term in one.terms]
+        levels += [term for one in self.derived for term in one.terms]
+        return levels + [term + NO for term in levels]
 
     def restricted(self, terms: Collection[str]) -> "Encoding":
-        """Only what these terms need."""
+        """The part of the encoding that computes these terms, so that fewer columns are needed."""
         products = {name: parts for name, parts in self.products.items() if name in terms}
         needed = {*terms, *(part for parts in products.values() for part in parts)}
+        needed |= {name.removesuffix(NO) for name in needed}
         derived = [one for one in self.derived if needed.intersection(one.terms)]
         columns = {name for one in derived for name in Expression(one.expression).columns}
         covariates = [
             one for one in self.covariates if one.name in columns or needed & set(one.all_terms)
         ]
-        return Encoding(
+        kept = Encoding(
             covariates=covariates, derived=derived, products=products, origin=self.origin
         )
+        known = set(kept._multiplicands)
+        return kept.model_copy(update={"unseen": list(filter(known.issuperset, self.unseen))})
 
     def encode(
         self, columns: Mapping[str, Column], index: pd.Index
@@ -113,9 +123,23 @@ class Encoding(Settings):
             values.update(zip(one.terms, inputs.evaluate(expression, one.state).T, strict=True))
             notes += inputs.beyond_knots(expression, one.state)
         for name, parts in self.products.items():
-            values[name] = reduce(np.multiply, (values[part] for part in parts))
+            values[name] = multiplied(values, parts)
+        notes += self._unseen_note(values, index)
         matrix = np.column_stack([np.empty((len(index), 0)), *map(values.__getitem__, self.terms)])
         return pd.DataFrame(matrix, index, self.terms), notes
+
+    def _unseen_note(self, values: Mapping[str, Floats], index: pd.Index) -> list[str]:
+        anyone, found = np.zeros(len(index), dtype=bool), []
+        for cell in self.unseen:
+            if np.any((rows := multiplied(values, cell) > 0) & ~anyone):
+                anyone |= rows
+                found.append(" with ".join(cell))
+        note = (
+            f"Nobody in the fit had {quoted(found, 3)}, as in {name_rows(index, anyone)}. The "
+            "interaction could not be estimated there, so the result is extrapolated and may be "
+            "far off."
+        )
+        return [note] if found else []
 
     def find(self, table: TypedTable) -> dict[str, Column]:
         """The covariates' columns in a new table, with the fit's missing codes missing."""
@@ -178,8 +202,14 @@ class Encoding(Settings):
         return clock | dict(zip(dated, years, strict=True)), [origin]
 
 
+def multiplied(values: Mapping[str, Floats], parts: Sequence[str]) -> Floats:
+    """The product of these terms, among which may be the "no" of a yes/no term in `values`."""
+    columns = (values[p] if p in values else 1 - values[p.removesuffix(NO)] for p in parts)
+    return reduce(np.multiply, columns)
+
+
 def _refuse_new_gaps(covariate: Covariate, column: Column) -> None:
-    """A number such as 999 that either file labels as no answer, and the fit did not declare."""
+    """Refuse a number such as 999 that is labelled as no answer, but was not missing in the fit."""
     labels = dict(column.declared.labels) | covariate.labels
     for code, text in labels.items() if covariate.kind == "number" else ():
         if NO_ANSWER.search(text):
@@ -237,6 +267,18 @@ class Inputs:
         return self.values[name]
 
     def _is_level(self, name: str, level: object) -> Floats | None:
-        if (covariate := self._covariates[name]).kind != "factor":
+        if (covariate := self._covariates[name]).kind == "factor":
+            return self.values[f"{name}={covariate.level(level, 'formula')}"]
+        if not isinstance(level, str):
             return None
-        return self.values[f"{name}={covariate.level(level, 'formula')}"]
+        # A text stands for a number: as its label, as yes or no, or as its digits.
+        codes = {text.casefold(): code for code, text in covariate.labels.items()}
+        answers = ANSWERS if covariate.kind == "indicator" else {}
+        number = answers.get(level.casefold(), to_number(codes.get(level.casefold(), level)))
+        if np.isnan(number):
+            holds = "yes or no" if answers else "numbers"
+            raise InputError(f"'{name}' holds {holds}, so it is never '{level}'.")
+        share = self.values[name]
+        return (
+            1 - np.abs(share - number) if answers and number in (0, 1) else 1.0 * (share == number)
+        )

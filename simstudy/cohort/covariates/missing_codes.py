@@ -36,8 +36,9 @@ def labelled_gaps(column: Column) -> Bools:
 
 
 def _stands_apart(code: float, plain: Floats, codes: Floats) -> bool:
-    """Beyond the `plain` values: negative, or customary like 99, or far off. Labelled `codes`
-    that run on from each other are categories."""
+    """Whether a labelled code is unlike the unlabelled (`plain`) values: negative where they are
+    not, or beyond them and either far off or customary, like 99. A run of `codes` such as 7, 8, 9
+    is taken for categories."""
     if not len(plain):
         return False
     low, high = plain.min(), plain.max()
@@ -56,8 +57,8 @@ def describe(column: Column, rows: Bools) -> tuple[str, str]:
 
 
 def refuse_labelled_gaps(column: Column, others: Iterable[Column] = ()) -> None:
-    """Ask whether such numbers are missing. `others` are the columns that a general
-    `missing_codes` would change as well."""
+    """Refuse a number that its label suggests is missing, until the user says whether it is.
+    The advice names this column alone if the code is a real value in one of `others`."""
     if not (rows := labelled_gaps(column)).any():
         return
     found, codes = describe(column, rows)

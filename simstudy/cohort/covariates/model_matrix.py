@@ -6,19 +6,24 @@ from dataclasses import dataclass
 from itertools import product
 from math import prod
 
+import numpy as np
 import pandas as pd
 
 from simstudy.cohort.columns import fold
 from simstudy.cohort.covariates.choice import Chosen
 from simstudy.cohort.covariates.coding import Covariate
-from simstudy.cohort.covariates.encoding import Derived, Encoding, Inputs
+from simstudy.cohort.covariates.encoding import NO, Derived, Encoding, Inputs
 from simstudy.cohort.covariates.missing_codes import doubts
+from simstudy.cohort.formulas.expressions import Expression
 from simstudy.cohort.formulas.parsing import Part, contrasts
 from simstudy.cohort.limits import check_size
 from simstudy.cohort.rows import quoted
 from simstudy.cohort.table_settings import TableSettings
 from simstudy.cohort.values import Column
 from simstudy.errors import InputError
+
+_FEW_CELLS = 100  # combinations of levels that one interaction may have in any cohort
+_MAX_CELLS = 100_000  # in all the interactions
 
 
 @dataclass(frozen=True, eq=False)
@@ -43,13 +48,21 @@ def build_terms(
     """`columns` are the chosen ones at the rows of the fit, which `index` labels."""
     covariates = {name: _learn(column, chosen, reading) for name, column in columns.items()}
     _check_size(len(index), sum(len(one.terms) for one in covariates.values()))
-    derived = _derive(chosen, covariates, columns)
-    factors = [name for name, one in covariates.items() if one.kind == "factor"]
+    expressions = _expressions(chosen)
+    derived = _derive(expressions, covariates, columns)
+    # To R, yes/no and TRUE/FALSE are factors, while 0/1 is a number.
+    binary = {name for name, one in covariates.items() if one.kind == "indicator"}
+    worded = {name for name in binary if columns[name].is_worded}
+    worded |= {text for text, one in expressions.items() if one.is_logical(worded)}
+    levels = {name: one.all_terms for name, one in covariates.items() if len(one.levels) > 1}
+    factors = {*levels, *worded}
+    levels |= {name: [name + NO, name] for name in binary | worded}
+    crossings = _crossings(chosen, levels, len(index))
 
     def names(part: Part, with_reference: bool) -> list[str]:
-        if part.expression:
-            return derived[part.name].terms
-        return covariates[part.name].all_terms if with_reference else covariates[part.name].terms
+        if with_reference:
+            return levels[part.name]
+        return (derived[part.name] if part.expression else covariates[part.name]).terms
 
     terms, sources, unpenalized = [], [], set[str]()
     products: dict[str, list[str]] = {}
@@ -67,6 +80,7 @@ def build_terms(
 
     simple = [term for one in covariates.values() for term in one.terms]
     simple += [term for one in derived.values() for term in one.terms]
+    simple += [name + NO for name in worded] if products else []
     counts = Counter([*simple, *(name for name, parts in products.items() if len(parts) > 1)])
     _check_size(len(index), len(counts))
     if clashes := [term for term, count in counts.items() if count > 1]:
@@ -78,6 +92,8 @@ def build_terms(
         origin=origin,
     )
     values, notes = encoding.encode(columns, index)
+    unseen = _unseen(crossings, levels, values)
+    encoding = encoding.model_copy(update={"unseen": unseen})
     for name, one in covariates.items():
         undecided = one.kind == "number" and reading.own_codes(name) is None
         notes += doubts(columns[name]) if undecided else _look_alike_levels(one)
@@ -97,11 +113,55 @@ def _learn(column: Column, chosen: Chosen, reading: TableSettings) -> Covariate:
     return Covariate.learn(column, True, missing).against(chosen.reference[name])
 
 
-def _derive(
-    chosen: Chosen, covariates: Mapping[str, Covariate], columns: Mapping[str, Column]
-) -> dict[str, Derived]:
+def _expressions(chosen: Chosen) -> dict[str, Expression]:
     parts = (part for effects in chosen.effects for effect in effects for part in effect)
-    expressions = {part.name: part.expression for part in parts if part.expression}
+    return {part.name: part.expression for part in parts if part.expression}
+
+
+def _crossings(chosen: Chosen, levels: Mapping[str, list[str]], rows: int) -> list[list[str]]:
+    """Each set of categorical variables that an interaction crosses, the smallest first."""
+    found: dict[frozenset[str], list[str]] = {}
+    total = 0
+    for effect in dict.fromkeys(effect for effects in chosen.effects for effect in effects):
+        names = [part.name for part in effect if part.name in levels]
+        if len(names) > 1:
+            found.setdefault(frozenset(names), names)
+            total += (cells := prod(len(levels[name]) for name in names))
+            if cells > max(rows, _FEW_CELLS):
+                raise InputError(
+                    f"'{':'.join(names)}' has {cells:,} combinations of levels, which {rows:,} "
+                    "rows cannot estimate. Cross fewer factors, or merge some levels."
+                )
+    if total > _MAX_CELLS:
+        raise InputError(
+            f"The formula has too many interactions, with {total:,} combinations of levels in all. "
+            f"The limit is {_MAX_CELLS:,}."
+        )
+    return sorted(found.values(), key=len)
+
+
+def _unseen(
+    crossings: list[list[str]], levels: Mapping[str, list[str]], values: pd.DataFrame
+) -> list[list[str]]:
+    """The combinations of levels that no row has. `values` has each level but the first."""
+    place = {
+        name: (values[levels[name][1:]].to_numpy() @ np.arange(1, len(levels[name]))).astype(int)
+        for name in {name for names in crossings for name in names}
+    }
+    unseen = []
+    for names in crossings:
+        seen = np.zeros([len(levels[name]) for name in names], dtype=bool)
+        seen[tuple(place[name] for name in names)] = True
+        for cell in np.argwhere(~seen):
+            unseen.append([levels[name][j] for name, j in zip(names, cell, strict=True)])
+    return unseen
+
+
+def _derive(
+    expressions: Mapping[str, Expression],
+    covariates: Mapping[str, Covariate],
+    columns: Mapping[str, Column],
+) -> dict[str, Derived]:
     needed = {name for expression in expressions.values() for name in expression.columns}
     inputs, derived = Inputs([covariates[name] for name in sorted(needed)], columns), {}
     for text, expression in expressions.items():

@@ -4,46 +4,54 @@ import ast
 import keyword
 import re
 import unicodedata
-from collections.abc import Callable, Mapping
-from functools import reduce
+from collections.abc import Callable, Collection, Mapping
 from typing import Any
 
 import numpy as np
 
 from simstudy.arrays import Floats
-from simstudy.cohort.formulas.transforms import TRANSFORMS, TransformOptions
+from simstudy.cohort.formulas._operators import QUOTED
+from simstudy.cohort.formulas.transforms import TRANSFORMS, TransformOptions, read_options
 from simstudy.errors import InputError
-from simstudy.settings import checked
 
 MAX_LENGTH = 1000
 
-_FUNCTIONS: dict[str, Any] = {
-    name: getattr(np, name)
-    for name in ("log", "log2", "log10", "log1p", "exp", "sqrt", "abs", "sin", "cos", "floor")
-} | {"I": np.positive, "minimum": np.minimum, "maximum": np.maximum}
-_OTHER_NAMES = {"pmin": "minimum", "pmax": "maximum", "standardize": "scale", "factor": "C"}
+_UNARY = "log log2 log10 log1p exp expm1 sqrt abs sign sin cos tan floor"
+_FUNCTIONS: dict[str, Any] = {name: getattr(np, name) for name in _UNARY.split()} | {
+    "ceiling": np.ceil, "I": np.positive, "as.numeric": np.positive, "as.integer": np.trunc,
+    "minimum": np.minimum, "maximum": np.maximum,
+    "ifelse": lambda test, yes, no: np.where(np.isnan(test), np.nan, np.where(test, yes, no)),
+}  # fmt: skip
+_ARGUMENTS = {"minimum": 2, "maximum": 2, "ifelse": 3}  # the others take one
+_OTHER_NAMES = {"pmin": "minimum", "pmax": "maximum", "standardize": "scale"}
+_OTHER_NAMES |= {"factor": "C", "as.factor": "C"}
 _OPERATORS: dict[type, Any] = {
     ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide,
-    ast.Pow: np.power, ast.USub: np.negative, ast.UAdd: np.positive,
+    ast.Pow: np.power, ast.USub: np.negative, ast.UAdd: np.positive, ast.Not: np.logical_not,
     ast.Lt: np.less, ast.LtE: np.less_equal, ast.Gt: np.greater, ast.GtE: np.greater_equal,
-    ast.Eq: np.equal, ast.NotEq: np.not_equal, ast.And: np.logical_and, ast.Or: np.logical_or,
+    ast.Eq: np.equal, ast.NotEq: np.not_equal,
 }  # fmt: skip
-_QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
+_CONSTANTS = {"TRUE": True, "T": True, "FALSE": False, "F": False, "pi": np.pi}
+_AS_PYTHON = {"^": "**", "&": " and ", "|": " or ", "!": " not ", "%in%": " in "}
+_PYTHON_WORDS = ("and", "or", "not", "in", "True", "False")
+_WORD = re.compile(rf"{QUOTED}|%in%|[\^&|]|!(?!=)|\b(?:splines|stats|base)::|[\w.]+")
 
 
 def mask_names(text: str) -> tuple[str, dict[str, str]]:
-    """The text with an identifier for each name in backticks and with R's ^, & and | as Python
-    writes them; and the names by identifier."""
+    """The text as Python can parse it, and the names that had to be replaced, by what now stands
+    for them: those in backticks, those with a dot, and Python's reserved words."""
     names: dict[str, str] = {}
 
     def masked(match: re.Match[str]) -> str:
-        if match[0][0] != "`":
-            return {"^": "**", "&": " and ", "|": " or "}.get(match[0], match[0])
-        key = f"_{match[0][1:-1].encode().hex()}_"
-        names[key] = match[0][1:-1]
-        return key
+        word = match[0]
+        dotted = "." in word and re.match(r"\.?[^\W\d]", word)
+        if word[0] == "`" or dotted or (keyword.iskeyword(word) and word not in _PYTHON_WORDS):
+            name = word[1:-1] if word[0] == "`" else word
+            names[key := f"_{name.encode().hex()}_"] = name
+            return key
+        return "" if word.endswith("::") else _AS_PYTHON.get(word, word)
 
-    return re.sub(rf"{_QUOTED.pattern}|[\^&|]", masked, text), names
+    return _WORD.sub(masked, text), names
 
 
 class Expression:
@@ -60,7 +68,9 @@ class Expression:
                 raise InputError(f"'{text[:40]}...' is too long for one term.")
             self._tree = self._checked(ast.parse(masked.strip(), mode="eval").body, top=True)
             self.text = ast.unparse(self._tree)
-        except (SyntaxError, RecursionError, OverflowError, MemoryError):
+        except InputError as error:
+            raise InputError(re.sub(r"\w+", lambda w: names.get(w[0], w[0]), str(error))) from None
+        except (SyntaxError, ValueError, RecursionError, OverflowError, MemoryError):
             raise InputError(f"'{text}' is no valid term.") from None
         self.columns = list(self._spelled.values())
         if not self.columns:
@@ -72,6 +82,31 @@ class Expression:
         wrapped = _called(self._tree) == "C"
         return (self.columns[0], wrapped) if wrapped or isinstance(self._tree, ast.Name) else None
 
+    def is_logical(self, columns: Collection[str]) -> bool:
+        """Whether its values are TRUE and FALSE to R, given the `columns` whose values are."""
+
+        def logical(node: ast.expr) -> bool:
+            if isinstance(node, ast.Call) and _called(node) in ("I", "ifelse"):
+                return all(map(logical, node.args[-2:]))
+            if isinstance(node, ast.Constant):
+                return isinstance(node.value, bool)
+            return (
+                self._spelled[node.id] in columns if isinstance(node, ast.Name) else _is_test(node)
+            )
+
+        return logical(self._tree)
+
+    def _name(self, typed: str, compared: bool = False) -> ast.expr:
+        """A column, or one of R's constants. In `x == T`, a column named t does not hide it."""
+        if typed in _CONSTANTS:
+            try:
+                name = self._resolve(typed)
+            except InputError:
+                name = None
+            if name is None or (compared and name != typed):
+                return ast.Constant(_CONSTANTS[typed])
+        return self._column(typed)
+
     def _column(self, typed: str) -> ast.Name:
         name = self._resolve(self._masked.get(typed, typed))
         bare = name.isidentifier() and unicodedata.is_normalized("NFKC", name)
@@ -82,8 +117,8 @@ class Expression:
     def _checked(self, node: ast.expr, top: bool = False) -> ast.expr:
         """A copy made of allowed nodes only."""
         match node:
-            case ast.Name() | ast.Attribute() if re.fullmatch(r"[\w.]+", ast.unparse(node)):
-                return self._column(ast.unparse(node))  # R's names may have dots
+            case ast.Name(typed):
+                return self._name(typed)
             case ast.Call(ast.Name("Q"), [ast.Constant(str(name))], []):
                 return self._column(name)
             case ast.Constant(int() | float() as number):
@@ -95,8 +130,18 @@ class Expression:
                 return ast.BinOp(self._checked(left), op, self._checked(right))
             case ast.BoolOp(op, values):
                 return ast.BoolOp(op, [self._checked(value) for value in values])
-            case ast.Compare(left, [ast.Eq() | ast.NotEq()] as ops, [ast.Constant(str())] as level):
-                return ast.Compare(self._checked(left), ops, level)
+            case ast.Compare(ast.Name(typed), [ast.In()], [values]):
+                listed = np.ravel(np.array(_literal(values), dtype=object))
+                if not len(listed) or not all(isinstance(v, str | int | float) for v in listed):
+                    raise InputError("%in% needs a list of values, as in c('north', 'east').")
+                levels = ast.List([ast.Constant(level) for level in listed])
+                return ast.Compare(self._column(typed), node.ops, [levels])
+            case ast.Compare(ast.Constant(str()) as level, [ast.Eq() | ast.NotEq()], [right]):
+                return ast.Compare(self._checked(right), node.ops, [level])
+            case ast.Compare(left, [ast.Eq() | ast.NotEq()], [ast.Constant(str())]):
+                return ast.Compare(self._checked(left), node.ops, node.comparators)
+            case ast.Compare(left, [ast.Eq() | ast.NotEq()], [ast.Name(typed)]):
+                return ast.Compare(self._checked(left), node.ops, [self._name(typed, True)])
             case ast.Compare(left, [op], [right]) if type(op) in _OPERATORS:
                 return ast.Compare(self._checked(left), [op], [self._checked(right)])
             case ast.Call():
@@ -104,15 +149,20 @@ class Expression:
         raise InputError(f"'{ast.unparse(node)}' is not allowed in a formula.")
 
     def _call(self, node: ast.Call, top: bool) -> ast.Call:
-        typed = ast.unparse(node.func)
-        name = re.sub(r"^(np|numpy|as)\.", "", typed)
+        typed = self._masked.get(ast.unparse(node.func), ast.unparse(node.func))
+        name = re.sub(r"^(np|numpy)\.", "", typed)
         name, shown = _OTHER_NAMES.get(name, name), ast.unparse(node)
+        if name == "C" and len(node.args) == 1 and _is_test(node.args[0]):
+            name = "I"
+        if name == "relevel":
+            raise InputError(f"'{shown}': in place of relevel(), set reference.COLUMN=LEVEL.")
         if name not in (*_FUNCTIONS, *TRANSFORMS, "C"):
             known = ", ".join([*_FUNCTIONS, *TRANSFORMS, "C"])
             raise InputError(f"A formula has no function '{typed}'. It has {known}.")
-        count = _FUNCTIONS[name].nin if name in _FUNCTIONS else 1
+        count = _ARGUMENTS.get(name, 1)
         arguments = [self._checked(argument) for argument in node.args[:count]]
-        call = ast.Call(ast.Name(name), arguments + node.args[count:], node.keywords)
+        named = [ast.keyword(self._masked.get(str(k.arg), k.arg), k.value) for k in node.keywords]
+        call = ast.Call(ast.Name(name), arguments + node.args[count:], named)
         if name == "C" and (not top or node.keywords or list(map(type, call.args)) != [ast.Name]):
             raise InputError(
                 f"'{shown}': C() takes one column and stands alone. Set a factor's reference "
@@ -125,12 +175,11 @@ class Expression:
             if transform.basis and not top:
                 raise InputError(f"'{shown}' gives several columns, so it must stand alone.")
             given = [*zip(transform.options, node.args[1:], strict=False)]
-            given += [(str(option.arg), option.value) for option in node.keywords]
+            given += [(str(option.arg), option.value) for option in named]
             if len(node.args) > 2 or not set(dict(given)) <= set(transform.options):
                 takes = ", ".join(transform.options) or "none"
                 raise InputError(f"'{shown}': the options of {name}() are {takes}.")
-            values = {key: _literal(value) for key, value in given}
-            self._options[call] = checked(TransformOptions, values, f"{name}()")
+            self._options[call] = read_options({k: _literal(value) for k, value in given}, name)
         return call
 
     def evaluate(
@@ -142,8 +191,9 @@ class Expression:
     ) -> Floats:
         """A matrix, of one column unless this is a basis.
 
-        `numbers` gives a column's values, and `is_level` where a factor has a level (None for
-        any other column). `state` has what each transform learns from the data, by its text.
+        `numbers` gives a column's values. `is_level` gives where a column has a level, or None if
+        the two are to be compared as numbers. `state` has what each transform learns from the
+        data, by its text.
         """
 
         def value(node: ast.expr) -> Any:
@@ -155,8 +205,11 @@ class Expression:
                     and (found := is_level(self._spelled[name], level)) is not None
                 ):
                     return found if isinstance(op, ast.Eq) else 1 - found
+                case ast.Compare(column, [ast.In()], [ast.List(levels)]):
+                    tests: list[ast.expr] = [ast.Compare(column, [ast.Eq()], [x]) for x in levels]
+                    return value(ast.BoolOp(ast.Or(), tests))
                 case ast.Constant(str(text)):
-                    raise InputError(f"Only a factor can be compared with '{text}'.")
+                    raise InputError(f"Only a column itself can be compared with '{text}'.")
                 case ast.Constant(int(number) | float(number)):
                     return float(number)
                 case ast.UnaryOp(op, operand):
@@ -164,7 +217,7 @@ class Expression:
                 case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]):
                     return apply(op, [left, right])
                 case ast.BoolOp(op, values):
-                    return reduce(_OPERATORS[type(op)], map(value, values)) * 1.0
+                    return _connected(op, np.array(np.broadcast_arrays(*map(value, values))))
             assert isinstance(node, ast.Call)
             if node not in self._options:
                 return _FUNCTIONS[_called(node)](*map(value, node.args))
@@ -207,15 +260,27 @@ def _called(node: ast.expr) -> str:
     return ast.unparse(node.func) if isinstance(node, ast.Call) else ""
 
 
+def _is_test(node: ast.expr) -> bool:
+    negation = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not)
+    return negation or isinstance(node, ast.Compare | ast.BoolOp)
+
+
+def _connected(op: ast.boolop, values: Floats) -> Floats:
+    """R's & and | of the rows of `values`: an undefined one matters unless another decides."""
+    either = isinstance(op, ast.Or)
+    decided = np.any(((values != 0) == either) & ~np.isnan(values), axis=0)
+    return np.where(decided, either, np.where(np.isnan(values).any(axis=0), np.nan, not either))
+
+
 def _literal(node: ast.expr) -> Any:
     """An option's value: a number, a word, true or false, or a list, which R writes c(...)."""
     match node:
-        case ast.Constant(value):
+        case ast.Constant(None | int() | float() | str() as value):
             return value
         case ast.UnaryOp(ast.USub(), ast.Constant(int(number) | float(number))):
             return -number
-        case ast.Name("TRUE" | "FALSE" as word):
-            return word == "TRUE"
+        case ast.Name("TRUE" | "T" | "FALSE" | "F" as word):
+            return _CONSTANTS[word]
         case ast.List(items) | ast.Tuple(items) | ast.Call(ast.Name("c"), items, []):
             return [_literal(item) for item in items]
     raise InputError(f"An option must be a number or a list of numbers, not '{ast.unparse(node)}'.")

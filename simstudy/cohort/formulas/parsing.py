@@ -1,24 +1,14 @@
-"""A formula's terms. formulaic expands its operators and chooses each factor's contrasts."""
+"""A formula's terms, and how R codes the factors in each."""
 
-import math
 import re
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
+from itertools import combinations
 
-import pandas as pd
-
-from simstudy.cohort.columns import find_column, match_column
-from simstudy.cohort.formulas.expressions import Expression, mask_names
-from simstudy.cohort.limits import MAX_COLUMNS
+from simstudy.cohort.columns import find_column
+from simstudy.cohort.formulas._operators import QUOTED, Expansion
+from simstudy.cohort.formulas.expressions import Expression
 from simstudy.errors import InputError
-
-_MOST_CROSSED = 100_000  # products that formulaic may have to list
-# A text in quotes, or else a name that is neither an operator, a function nor an option.
-_NAME = re.compile(
-    r""" "[^"]*" | '[^']*' | (?<![\w.]) (?!(?:in|and|or)\b)
-    ([^\W\d][\w.]*+) (?!\s*(?:\(|=(?!=))) """,
-    re.VERBOSE,
-)
 
 
 @dataclass(frozen=True)
@@ -40,118 +30,87 @@ Effect = tuple[Part, ...]  # one term of a formula, which may have several colum
 
 def has_dot(text: str) -> bool:
     """Whether the formula has the dot that stands for every other column."""
-    return re.search(r"(?<![\w.])\.(?![\w.])", mask_names(text)[0]) is not None
+    return re.search(r"(?<![\w.])\.(?![\w.])", re.sub(QUOTED, "x", text)) is not None
 
 
 def parse(text: str, setting: str, names: Sequence[str], others: Sequence[str]) -> list[Effect]:
     """The effects, main ones first. `names` are the table's columns, and `others` the dot's."""
-    from formulaic import Formula
-    from formulaic.errors import FormulaicError
-    from formulaic.parser import DefaultFormulaParser
-
     if not isinstance(text, str):
         raise InputError(f'{setting} must be text, such as "age + sex", not {text!r}.')
-    masked, known = mask_names(text.strip().removeprefix("~"))
-    keys = {name: f"_{place}_column" for place, name in enumerate(names)}
-    known |= {key: name for name, key in keys.items()}
+    exact = set(names)
 
     def resolve(name: str) -> str:
-        return find_column(names, known.get(name, name), "quote a name with spaces in `backticks`")
+        hint = "quote a name with spaces or signs in `backticks`"
+        return name if name in exact else find_column(names, name, hint)
 
-    def keyed(word: re.Match[str]) -> str:
-        """One spelling for each column, so that formulaic sees which terms are the same."""
-        found = word[1] and match_column(names, known.get(word[1], word[1]))
-        return keys[found] if found else word[0]
-
-    def unmasked(message: object) -> str:
-        return re.sub(r"\w+", lambda word: known.get(word[0], word[0]), str(message))
-
-    def part(source: str, lookup: bool) -> Part:
-        if lookup:
-            return Part(resolve(source))
-        expression = Expression(source, resolve)
+    def variable(source: str) -> tuple[Part, bool]:
+        """To R, `x` and `factor(x)` are two variables, and removing one leaves the other."""
+        if source[-1] not in ")}":
+            return Part(resolve(source[1:-1] if source[0] == "`" else source)), False
+        expression = Expression(source[1:-1] if source[0] == "{" else source, resolve)
         if plain := expression.plain:
-            return Part(plain[0], categorical=plain[1])
-        return Part(expression.text, expression)
+            return Part(plain[0], categorical=plain[1]), plain[1]
+        return Part(expression.text, expression), False
 
     try:
-        _refuse_unusable(masked, len(others))
-        parser = DefaultFormulaParser(feature_flags=set())
-        context = {"__formulaic_variables_available__": [keys[name] for name in others]}
-        effects = {}
-        for term in Formula(_NAME.sub(keyed, masked), _parser=parser, _context=context):
-            factors = [(factor.expr, factor.eval_method.value) for factor in term.factors]
-            if factors != [("1", "literal")]:  # the baseline is the intercept
-                if any(method == "literal" for _, method in factors):
-                    raise InputError("A number must stand inside I(), as in I(2 * age).")
-                parts = [part(source, method == "lookup") for source, method in factors]
-                effects[frozenset(parts)] = tuple(dict.fromkeys(parts))
+        _refuse_split_names(text, names)
+        expansion = Expansion(variable, [(Part(name), False) for name in others])
+        terms = expansion.terms(text.strip().removeprefix("~"))
     except InputError as error:
-        raise InputError(f"{setting}: {unmasked(error)}") from None
-    except (FormulaicError, SyntaxError, ValueError, RecursionError, MemoryError) as error:
-        reason = unmasked(getattr(error, "msg", error)).partition("\n")[0]
-        raise InputError(f"{setting}: cannot read '{text}'. {reason}") from None
-    if len(effects) > MAX_COLUMNS:
-        raise InputError(f"{setting} has {len(effects):,} terms. The limit is {MAX_COLUMNS:,}.")
-    return list(effects.values())
+        raise InputError(f"{setting}: {error}") from None
+    except (SyntaxError, RecursionError) as error:
+        reason = error if isinstance(error, SyntaxError) else "It is nested too deeply."
+        raise InputError(f"{setting}: cannot read '{text[:200]}'. {reason}") from None
+    return [tuple(part for part, _ in term) for term in terms]
 
 
-def _refuse_unusable(text: str, dot: int) -> None:
-    """Refuse an outcome on the left, and crossings so many that listing them would hang."""
-    if "~" in re.sub(r"""("[^"]*"|'[^']*')""", "", text):
-        raise InputError("Give only the right side of the ~. The outcome is set by columns.*.")
-    calls = re.compile(r"[\w.]+\([^()]*\)|\{[^{}]*\}")
-    groups = re.compile(r"\(([^()]*)\)")
-
-    def size(flat: str) -> float:
-        """An upper bound on the number of terms, where #n stands for n of them."""
-
-        def count(atom: str) -> float:
-            base, *powers = (piece.strip() for piece in atom.split("^"))
-            own = float(base[1:]) if re.fullmatch(r"#\d+", base) else dot if base == "." else 1
-            exponent = math.prod(int(p) if p.isdecimal() else 1 for p in powers)
-            return max(own, 2) ** min(exponent, 20) if powers else own
-
-        sums = re.split(r"[+-]", flat.replace("**", "^"))
-        products = ([count(atom) for atom in re.split(r"[*:/]|%in%", one)] for one in sums)
-        crossed = (
-            math.prod(n + ("*" in one) for n in counts)
-            for one, counts in zip(sums, products, strict=True)
-        )
-        return min(sum(crossed), 10 * _MOST_CROSSED)
-
-    while "(" in text or "{" in text:
-        simpler = calls.sub("x", text)
-        if simpler == text:
-            if " or " in text:
-                raise InputError("There are no random effects, and | must stand inside I().")
-            simpler = groups.sub(lambda match: f"#{size(match[1]):.0f}", text)
-        if simpler == text:
-            return  # unbalanced, as the parser will say
-        text = simpler
-    if size(text) > _MOST_CROSSED:
-        raise InputError(f"It has too many interactions. The limit is {MAX_COLUMNS:,} terms.")
+def _refuse_split_names(text: str, names: Sequence[str]) -> None:
+    """R would read the column `bmi-change`, without its backticks, as bmi less the term change."""
+    bare = re.sub(QUOTED, "`", text).casefold()
+    for name in (name for name in names if re.search(r"\w-\w", name) and name.casefold() in bare):
+        if re.search(rf"(?<![\w.]){re.escape(name.casefold())}(?![\w.])", bare):
+            raise InputError(
+                f"Put the column `{name}` in backticks. To subtract, put spaces around the -."
+            )
 
 
 def contrasts(
     effects: Sequence[Effect], factors: Collection[str]
 ) -> list[list[list[tuple[Part, bool]]]]:
     """For each effect, the products that span it: each part, and whether a factor among them
-    keeps its reference level. It does when the effect without that factor is not in the model."""
-    if all(len(effect) == 1 for effect in effects):
-        return [[[(effect[0], False)]] for effect in effects]
-    from formulaic import Formula
+    keeps its reference level.
 
-    parts = {f"p{i}": part for i, part in enumerate(dict.fromkeys(p for e in effects for p in e))}
-    keys = {part: key for key, part in parts.items()}
-    toy = {key: ["a", "b"] if part.name in factors else [0.0, 1.0] for key, part in parts.items()}
-    terms = ["1", *(":".join(keys[part] for part in effect) for effect in effects)]
-    matrix = Formula(terms, _ordering="none").get_model_matrix(pd.DataFrame(toy), context={})
-    spans = []
-    for effect, row in zip(effects, matrix.model_spec.structure[1:], strict=True):
-        whole = [
-            {parts[one.factor.expr]: not one.reduced for one in product.factors}
-            for product in row.scoped_terms
-        ]
-        spans.append([[(part, own[part]) for part in effect if part in own] for own in whole])
+    As in R, it does unless the effect without that factor is empty or lies within an earlier one.
+    R then leaves `lm` to drop the columns that repeat earlier ones. Here they are never made.
+    """
+    margins, made, spans = {frozenset[Part]()}, {frozenset[Part]()}, []
+    for effect in effects:
+        whole = frozenset(effect)
+        full = [part for part in effect if part.name in factors and whole - {part} not in margins]
+        # All a factor's levels span a constant and its contrasts, so the effect is a sum of
+        # pieces: one for each choice of the factors that are replaced by that constant.
+        subsets = (own for count in range(len(full), -1, -1) for own in combinations(full, count))
+        pieces = [piece for own in subsets if (piece := whole.difference(own)) not in made]
+        made.update(pieces)
+        margins.update([whole], (whole - {part} for part in effect))
+        joined = _joined(pieces, full)
+        spans.append(
+            [[(part, part in kept) for part in effect if part in own] for own, kept in joined]
+        )
     return spans
+
+
+def _joined(
+    pieces: list[frozenset[Part]], factors: list[Part]
+) -> list[tuple[frozenset[Part], frozenset[Part]]]:
+    """Products of contrasts, with each pair that differs by one factor joined into one product
+    that has all its levels. Gives each product's parts, and those that have all their levels."""
+    products = [(piece, frozenset[Part]()) for piece in pieces]
+    for factor in reversed(factors):
+        present = set(products)
+        products = [
+            (own, kept | {factor} if factor in own and (own - {factor}, kept) in present else kept)
+            for own, kept in products
+            if factor in own or (own | {factor}, kept) not in present
+        ]
+    return products

@@ -6,11 +6,11 @@ from importlib import import_module
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, field_validator
 
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
-from simstudy.settings import Settings
+from simstudy.settings import Settings, checked
 
 MAX_DF = 30
 _Knots = Annotated[
@@ -28,17 +28,36 @@ class TransformOptions(Settings):
     upper_bound: float | None = None
     constraints: Literal["center"] | None = None
     raw: bool = False
+    center: bool | float = True
+    scale: bool | Annotated[float, Field(gt=0)] = True
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _true_is_not_one(cls, value: Any, info: Any) -> Any:
+        if isinstance(value, bool) and info.field_name not in ("raw", "center", "scale"):
+            raise ValueError("cannot be true or false")
+        return value
+
+
+def read_options(given: dict[str, Any], function: str) -> TransformOptions:
+    """The options as typed, which may have R's names."""
+    given = dict(given)
+    if given.pop("intercept", False):
+        raise InputError(f"{function}(): the baseline is the intercept, so leave that option out.")
+    if (bounds := given.pop("Boundary.knots", None)) is not None:
+        bounds = checked(tuple[float, float], bounds, f"{function}().Boundary.knots")
+        given |= {"lower_bound": min(bounds), "upper_bound": max(bounds)}
+    return checked(TransformOptions, given, f"{function}()")
 
 
 @dataclass(frozen=True)
 class Transform:
-    """`learn(x, options)` gives the state, and `apply(x, state, options)` the values."""
+    """`learn(x, options)` gives the state, `apply(x, state, options)` the values, and
+    `width(state, options)` their number of columns, or 0 if the state cannot have been learned."""
 
     learn: Callable[[Floats, TransformOptions], list[float]]
     apply: Callable[[Floats, list[float], TransformOptions], Floats]
-    width: Callable[
-        [list[float], TransformOptions], int
-    ]  # how many columns a state gives; 0 if unsound
+    width: Callable[[list[float], TransformOptions], int]
     options: tuple[str, ...] = ()  # the first may be given without its name
     basis: bool = False  # it gives several columns
 
@@ -79,7 +98,7 @@ def _bs(x: Floats, knots: list[float], options: TransformOptions) -> Floats:
 
 
 def _learn_ns(x: Floats, options: TransformOptions) -> list[float]:
-    return _knots(x, options, options.df and options.df - 1)
+    return _knots(x, options, (options.df or 1) - 1)
 
 
 def _learn_cr(x: Floats, options: TransformOptions) -> list[float]:
@@ -89,6 +108,8 @@ def _learn_cr(x: Floats, options: TransformOptions) -> list[float]:
 
 def _natural(x: Floats, knots: list[float], _: TransformOptions) -> Floats:
     """Each column is 1 at its own knot and 0 at the others. The baseline stands for the first."""
+    if len(knots) == 2:
+        return (x[:, None] - knots[0]) / (knots[1] - knots[0])
     basis = _formulaic("cr")(x, knots=knots[1:-1], lower_bound=knots[0], upper_bound=knots[-1])
     return np.column_stack(list(basis.values())[1:])
 
@@ -106,6 +127,17 @@ def _poly(x: Floats, state: list[float], options: TransformOptions) -> Floats:
     degree = options.degree or 1
     learned = {"alpha": state[:degree], "norms2": state[degree:]}
     return np.asarray(_formulaic("poly")(x, degree, raw=options.raw, _state=learned))
+
+
+def _learn_center(x: Floats, options: TransformOptions) -> list[float]:
+    return [float(x.mean() if options.center is True else options.center), 1.0]
+
+
+def _learn_scale(x: Floats, options: TransformOptions) -> list[float]:
+    """As in R, the spread is taken about the centre that is used, which need not be the mean."""
+    center, _ = _learn_center(x, options)
+    spread = np.sqrt(np.sum((x - center) ** 2) / (len(x) - 1))
+    return [center, float(spread if options.scale is True else options.scale or 1)]
 
 
 def _standardize(x: Floats, state: list[float], _: TransformOptions) -> Floats:
@@ -129,10 +161,10 @@ def _bs_width(knots: list[float], options: TransformOptions) -> int:
     return (spans := _spans(knots, options)) and spans + (options.degree or 3) - 1
 
 
-_SPLINE = ("df", "knots", "lower_bound", "upper_bound")
+_SPLINE = ("df", "knots", "Boundary.knots", "lower_bound", "upper_bound", "intercept")
 TRANSFORMS = {
-    "center": Transform(lambda x, _: [float(x.mean()), 1.0], _standardize, _pair),
-    "scale": Transform(lambda x, _: [float(x.mean()), float(x.std(ddof=1))], _standardize, _pair),
+    "center": Transform(_learn_center, _standardize, _pair, ("center",)),
+    "scale": Transform(_learn_scale, _standardize, _pair, ("center", "scale")),
     "poly": Transform(_learn_poly, _poly, _poly_width, ("degree", "raw"), basis=True),
     "bs": Transform(_learn_bs, _bs, _bs_width, (*_SPLINE, "degree"), basis=True),
     "ns": Transform(_learn_ns, _natural, _spans, _SPLINE, basis=True),

@@ -29,7 +29,7 @@ def read_long(
     """The follow-up in a table with a row a visit, cut where any of `covariates` changes."""
     visits, notes = read_visits(table, roles, reading, exclude=exclude)
     outcome = visits.outcome()
-    # Nothing follows the last row, so its covariates act on nothing.
+    # The rows whose covariates act: no follow-up comes after a subject's last row.
     acts = ~visits.repeated & (visits.time < outcome.time[visits.subject])
     acts[visits.first] = True
     held, skipped = {}, {}
@@ -93,7 +93,7 @@ def _measured_later(visits: Visits, held: Mapping[str, Column]) -> list[str]:
 
 
 def _merged(visits: Visits, column: Column, acts: Bools) -> Ints:
-    """The cells, where the rows of one visit share theirs."""
+    """The column's cells, with rows of the same subject and time filled in from each other."""
     fresh = ~visits.repeated
     visit = np.cumsum(fresh) - 1
     cells = np.maximum.reduceat(column.cells, np.flatnonzero(fresh))[visit]
@@ -108,8 +108,11 @@ def _merged(visits: Visits, column: Column, acts: Bools) -> Ints:
 def _skipped_measurements(
     table: TypedTable, visits: Visits, skipped: Mapping[str, Bools], action: str
 ) -> list[str]:
-    """Dropping those visits would lose their states, and dropping the subjects would favour the
-    short-lived. So it is the measurement that is dropped."""
+    """Refuse the examinations that lack a changing covariate, or note that its last value holds.
+
+    Dropping those visits would lose their states, and dropping their subjects would favour the
+    short-lived, who have fewer visits to miss.
+    """
     index = table.index[visits.row]
     if action == "refuse":
         refuse_missing(

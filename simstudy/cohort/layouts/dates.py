@@ -107,7 +107,7 @@ def _days(columns: Sequence[Column], order: str | None) -> list[Floats]:
 
 
 def _order(columns: Sequence[Column], readings: Sequence[Floats]) -> str:
-    """The order in which more dates exist. Where both do as well and differ, the user is asked."""
+    """Day or month first, whichever makes more dates valid. An ambiguous tie is refused."""
     valid = np.isfinite(np.hstack(readings)).sum(axis=1)
     if valid[0] == valid[1]:
         for column, (day_first, month_first) in zip(columns, readings, strict=True):
@@ -133,7 +133,7 @@ def _refuse_half_converted(column: Column, both: Floats) -> None:
 
 
 def _readings(column: Column) -> Floats:
-    """Days by each of the two orders, of shape (2, rows); NaN where there is no such date."""
+    """The dates as days, read day first and month first: shape (2, rows), NaN where invalid."""
     both = [_parse(text) for text in column.distinct.texts]
     return np.array([*both, (np.nan, np.nan)])[column.cells].T
 

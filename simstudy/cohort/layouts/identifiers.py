@@ -73,8 +73,11 @@ def repeats(table: TypedTable, roles: Mapping[str, str]) -> list[str]:
 
 
 def _subject_columns(table: TypedTable, roles: Mapping[str, str]) -> list[Column]:
-    """Those named like a subject's identifier; or else like any other, with as many values; or
-    else one of any name whose repeats have the same outcome."""
+    """The columns that seem to identify subjects.
+
+    First choice are names such as "patient", then vaguer ones such as "index" with many values,
+    and last a column of any name whose repeated values come with repeated outcomes.
+    """
 
     def having(pattern: re.Pattern[str], share: float) -> list[Column]:
         names = (name for name in table.names if name not in roles.values())

@@ -1,4 +1,4 @@
-"""What either layout of a table comes to: the subjects' outcome, and their covariates' cells."""
+"""What is read from a table of either layout: each subject's outcome, and the raw covariates."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -18,7 +18,11 @@ from simstudy.errors import InputError
 
 @dataclass(frozen=True, eq=False)
 class Recorded:
-    """`covariates` have no gaps, and a row a period if there are `periods`, or else a subject."""
+    """The complete subjects of a table, before their covariates are encoded.
+
+    Each of `covariates` has a row a subject or, if some change over time, a row for each of
+    `periods`. `dropped` counts the subjects who were left out for a missing value.
+    """
 
     outcome: Outcome
     rows: pd.Index  # what messages call each subject
@@ -37,7 +41,7 @@ def outcome_column(table: TypedTable, name: str, reading: TableSettings) -> Colu
 
 
 def refuse_labelled_times(column: Column, reading: TableSettings) -> None:
-    """Ask about a time such as 999, labelled "Unknown"."""
+    """Refuse a time such as 999, labelled "Unknown", until the user says if it is missing."""
     if reading.own_codes(column.name) is None and (rows := labelled_gaps(column)).any():
         found, codes = describe(column, rows)
         setting = f"missing_codes.{column.name}"
@@ -47,7 +51,7 @@ def refuse_labelled_times(column: Column, reading: TableSettings) -> None:
 
 
 def prevalent_note(outcome: Outcome, rows: pd.Index) -> list[str]:
-    """Counts those who were ill at entry."""
+    """A note that counts the subjects who were ill at entry, if there are any."""
     if not (count := int(outcome.prevalent.sum())):
         return []
     who = "1 subject was" if count == 1 else f"{count} subjects were"

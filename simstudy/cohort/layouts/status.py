@@ -59,8 +59,7 @@ def _sense(text: str, role: str) -> int:
 
 
 def read_events(columns: Mapping[str, Column], codes: Codes) -> tuple[list[Floats], list[str]]:
-    """For the columns of "ill" and "dead": 1, 0 or NaN a row, and notes. Both are asked about
-    at once."""
+    """The columns "ill" and "dead" as 1, 0 or NaN, and notes. An error covers both columns."""
     events, notes, questions = [], [], []
     for role, column in columns.items():
         given = getattr(codes, role), getattr(codes, _OPPOSITE[role])
@@ -77,7 +76,8 @@ def read_events(columns: Mapping[str, Column], codes: Codes) -> tuple[list[Float
 
 
 def _plain(column: Column, role: str) -> tuple[Bools, list[str]]:
-    """0/1 or yes/no, unless the labels or the column's name say the opposite."""
+    """The events in a column of 0/1 or yes/no. Labels that mean the opposite are refused, and
+    a name that suggests it, such as "alive", gets a note."""
     event = _EVENT[role]
     if np.any(np.isnan(column.answers) & ~column.missing):
         column.as_indicators(f"It holds {_tally(column, ~column.missing)}. {_offer(column, role)}")
@@ -106,7 +106,8 @@ def _plain(column: Column, role: str) -> tuple[Bools, list[str]]:
 def _coded(
     column: Column, role: str, yes: tuple[str, ...] | None, no: tuple[str, ...] | None
 ) -> tuple[Bools, list[str]]:
-    """The values that the user names. If only one side is named, the rest are the other."""
+    """The events by the user's codes: `yes` for the event, `no` for its absence. If only one of
+    the two is given, all other values are the other."""
     other, present = _OPPOSITE[role], ~column.missing
     event = _named(column, role, yes) if yes else present & ~_named(column, other, no or ())
     rest = present & ~event
@@ -151,7 +152,7 @@ def _tally(column: Column, rows: Bools) -> str:
 
 
 def _setting(role: str, values: list[str]) -> str:
-    """As it is typed in a shell."""
+    """The setting `codes.ROLE=...` for these values, quoted for a shell."""
     items = [f'"{value}"' if re.search(r"[,'\[\]]", value) else value for value in values]
     single = items == values[:1]
     return shlex.quote(f"codes.{role}={items[0] if single else '[' + ','.join(items) + ']'}")

@@ -69,7 +69,7 @@ class Visits:
         return HealthyVisits(self.subject[rows], self.time[rows])
 
     def outcome(self) -> Outcome:
-        """Healthy at the last visit that says so, and diagnosed at the first that says so."""
+        """`left` is the last time known to be healthy, and `right` the first visit found ill."""
         entry, diagnosis = self.time[self.first], self.earliest(self.state == State.ill)
         left = np.maximum(self.latest((self.state == State.healthy) | self.exact), entry)
         ill, dead = np.isfinite(diagnosis), self.whose(self.state == State.dead)
@@ -162,7 +162,7 @@ def _identifier_notes(table: TypedTable, name: str, ids: pd.Index) -> list[str]:
 
 
 def _number_subjects(column: Column) -> tuple[pd.Index, Ints]:
-    """In the order of their identifiers, so that the order of the rows never matters."""
+    """The sorted identifiers, and each row's place among them, whatever the order of the rows."""
     places, found = pd.factorize(column.codes)
     ids = pd.Index(sorted(found, key=natural), dtype=object, name="subject")
     return ids, ids.get_indexer(found)[places]

@@ -28,7 +28,7 @@ def read_wide(
     reading: TableSettings,
     covariates: Mapping[str, Column],
 ) -> Recorded:
-    """`roles` are from `Columns.locate`."""
+    """The outcome and covariates of the complete rows. `roles` are from `Columns.locate`."""
     columns = {role: outcome_column(table, name, reading) for role, name in roles.items()}
     statuses = {role: columns[role] for role in ("ill", "dead")}
     (diagnosed, died), notes = read_events(statuses, reading.codes)
@@ -81,7 +81,7 @@ def _times(
 
 
 def _remedies(gaps: Mapping[str, Bools], roles: Mapping[str, str]) -> str:
-    """What can stand for a gap without leaving the subject out."""
+    """Advice on how to fill each gap in the outcome, so that the subject need not be dropped."""
     left, right, time = (f"'{roles[role]}'" for role in ("left", "right", "time"))
     remedies = {
         "left": f"For the undiagnosed, {left} is the last time at which they were known to be "
@@ -102,7 +102,8 @@ def _settled(
     diagnoses: Column,
     roles: Mapping[str, str],
 ) -> dict[str, Floats]:
-    """The times in `Outcome`'s conventions, made equal where only rounding parts them."""
+    """The times as `Outcome` wants them: empty ones filled in, and those that differ only by
+    rounding made equal."""
     entry, left, right, time = (times[role] for role in ("entry", "left", "right", "time"))
 
     def snapped(later: Floats, earlier: Floats | float) -> Floats:
@@ -125,7 +126,7 @@ def _settled(
 
 
 def _no_entry(outcome: Outcome, seen: Bools) -> list[str]:
-    """Ages without the age at entry fit without complaint, and are biased."""
+    """A note if the times look like ages but no age at entry is given, which biases the fit."""
     first = np.where(seen, outcome.left, outcome.right).min(initial=np.inf)
     if not outcome.time.max(initial=0) / 4 < first < np.inf:
         return []

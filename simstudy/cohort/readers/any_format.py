@@ -91,7 +91,7 @@ def _read_binary(
         elif suffix in statistical.STATISTICAL:
             frame = statistical.read_statistical(path, encoding)
         elif suffix in (".rds", ".rda", ".rdata"):
-            frame = r_files.read_r(path, table)
+            frame = r_files.read_r(path, table, encoding=encoding)
         elif suffix in (".xls", ".ods", ".gz", ".zip"):
             raise InputError("Save it as xlsx or as plain CSV.")
         else:

@@ -50,6 +50,6 @@ def apply_codebook(frame: pd.DataFrame, declarations: Mapping[str, Declared]) ->
 
 
 def _is_indicator(codes: Sequence[str], names: Mapping[str, str]) -> bool:
-    """Not so if 0 is labelled yes or 1 no: the column's name would then mean its opposite."""
+    """Whether the codes are 0 and 1, and their labels do not say that 0 is yes or 1 is no."""
     agree = (ANSWERS.get(names[code].casefold(), int(code)) == int(code) for code in codes)
     return set(codes) <= {"0", "1"} and all(agree)

@@ -57,11 +57,11 @@ def _detect_encoding(raw: bytes) -> str:
             # Any code page would spoil the rest, and split that line's level from its like.
             line = raw.count(b"\n", 0, error.start) + 1
             raise InputError(f"It is UTF-8 but for a byte in line {line}. Mend that.") from None
-        return _guess_code_page(raw)
+        return guess_code_page(raw)
     return "utf-8"
 
 
-def _guess_code_page(raw: bytes) -> str:
+def guess_code_page(raw: bytes) -> str:
     """A file does not say its code page, so the guess is shown. It can only affect labels."""
     words = re.findall(rb"[^\s,;\"|]*[\x80-\xff][^\s,;\"|]*", raw[:1_000_000])
     sample = b" ".join(dict.fromkeys(words))

@@ -115,7 +115,7 @@ def _find_header(rows: Rows, expect: Collection[str]) -> int:
 
 
 def _align(names: list[str], body: Rows, separator: str | None) -> list[str]:
-    """The header, once every row is known to have a cell for each name."""
+    """The header with a name for each cell of the rows. Rows of another length are refused."""
     if separator is None:
         return names + [""] * (max(map(len, body.values())) - len(names))
     # R's write.table gives its row names no header.
@@ -134,7 +134,7 @@ def _align(names: list[str], body: Rows, separator: str | None) -> list[str]:
 
 
 def _decimal_marks(cells: list[pd.Series], decimal: str | None, separator: str | None) -> list[str]:
-    """Each column's own evidence decides, then the rest of the file's."""
+    """Each column's decimal mark: the one that its own numbers show, or else the whole file's."""
     if decimal is not None:
         return [decimal] * len(cells)
     evidence = [

@@ -9,32 +9,42 @@ import numpy as np
 import pandas as pd
 
 from simstudy.cohort.columns import with_text_names
+from simstudy.cohort.readers._r_text import parse_r
 from simstudy.cohort.readers.codebook import apply_codebook, missing_range, spelled
 from simstudy.cohort.readers.formats import choose_table, library
 from simstudy.cohort.readers.statistical import to_dates
+from simstudy.cohort.rows import DataWarning
 from simstudy.cohort.values import Declared, label
 from simstudy.errors import InputError
 
+_DAY = 86400.0  # seconds
+# Zones in use run from 10 hours behind UTC to 13 ahead, with few people beyond.
+_FURTHEST_EAST = 13.75 * 3600
+_ONE_ZONE = 3 * 3600  # how far summer time and history have moved one place's midnight
 
-def read_r(path: Path, table: str | None) -> pd.DataFrame:
-    """The data frame named `table`, or the only one."""
+
+def read_r(path: Path, table: str | None, *, encoding: str | None = None) -> pd.DataFrame:
+    """The data frame named `table`, or the only one. `encoding` is that of its unmarked text."""
     with warnings.catch_warnings(), np.errstate(invalid="ignore"):
-        warnings.simplefilter("ignore", UserWarning)  # about classes, which are handled here
-        objects = _Objects(path)
+        # The library warns about classes, which are handled here.
+        warnings.filterwarnings("ignore", category=UserWarning, module="rdata")
+        objects = _Objects(path, encoding)
         frames = dict(objects.frames(objects.root, table or path.stem))
         found = list(objects.columns(choose_table(frames, table)))
         if not found:
             raise InputError("It is empty.")
-        frame = pd.concat([_column(values, attrs).rename(n) for n, values, attrs in found], axis=1)
+        frame = pd.concat(
+            [_column(n, values, attrs).rename(n) for n, values, attrs in found], axis=1
+        )
     return apply_codebook(with_text_names(frame), {label(n): _declared(a) for n, _, a in found})
 
 
 class _Objects:
     """A parsed file, converted an object at a time so that no attribute is lost."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, encoding: str | None) -> None:
         rdata = library("rdata")
-        self.root = rdata.parser.parse_file(path).object
+        self.root = parse_r(rdata.parser, path, encoding)
         converter = rdata.conversion.SimpleConverter(constructor_dict={}, default_encoding="utf-8")
         self._convert = converter.convert
 
@@ -120,7 +130,7 @@ def _declared(attrs: dict[str, Any]) -> Declared:
     return Declared(spelled(attrs.get("labels", {})), tuple(missing), unit=unit)
 
 
-def _column(values: Any, attrs: dict[str, Any]) -> pd.Series:
+def _column(name: str, values: Any, attrs: dict[str, Any]) -> pd.Series:
     if isinstance(values, list):
         return pd.Series(values, dtype=object)
     data, gaps = np.ma.getdata(values), np.ma.getmaskarray(values)
@@ -138,9 +148,31 @@ def _column(values: Any, attrs: dict[str, Any]) -> pd.Series:
     column = pd.Series(data if data.dtype.kind == "i" else np.where(np.isnan(data), np.nan, data))
     column = column.mask(gaps)
     if _is(attrs, "Date"):
-        return to_dates(column * 86400.0, "1970-01-01")
+        return to_dates(column * _DAY, "1970-01-01")
     if _is(attrs, "POSIXct"):
-        zone = next(iter(attrs.get("tzone", ())), None) or "UTC"
+        if not (zone := next(iter(attrs.get("tzone", ())), None)):
+            return _without_zone(name, column * 1.0)
         moments = to_dates(column * 1.0, "1970-01-01").dt.tz_localize("UTC")
         return moments.dt.tz_convert(zone).dt.tz_localize(None)
     return column
+
+
+def _without_zone(name: str, seconds: pd.Series) -> pd.Series:
+    """R shows such times in the zone of its session, which the file does not record. A date is
+    stored as that zone's midnight, which east of Greenwich is on the day before in UTC."""
+    days = ((seconds + _FURTHEST_EAST) // _DAY) * _DAY
+    offsets = (days - seconds).dropna().round().unique()
+    if not offsets.any():
+        return to_dates(seconds, "1970-01-01")
+    # Before the zones of today, a few places were an odd number of minutes from Greenwich.
+    midnight = np.ptp(offsets) <= _ONE_ZONE and np.sum(offsets % 900 != 0) <= 2
+    dates = to_dates(days if midnight else seconds, "1970-01-01")
+    how = "as dates at midnight in the zone where they were made" if midnight else "in UTC"
+    warnings.warn(
+        f"Column '{name}' has times without a time zone, which were read {how}: the first is "
+        f"{dates.dropna().iloc[0]}. If R shows another day, save the column as a Date, or set its "
+        "tzone.",
+        DataWarning,
+        stacklevel=2,
+    )
+    return dates
