@@ -124,7 +124,7 @@ class Covariate:
         return {code: text for code, text in self.labels.items() if text in self.levels}
 
     def _recoded(self, column: Column) -> Column:
-        """The column with each label replaced by its code in the fit, which this file may not share."""
+        """Each label replaced by the code that it had in the fit, whatever its code here."""
         if not self.labels or not column.distinct.has_words:
             return column
         texts, codes = pd.Series(column.texts, column.index), pd.Series(column.codes, column.index)
