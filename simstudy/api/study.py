@@ -23,12 +23,13 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study:
-    """What `run` and `load` return. It shows as a table of methods by measures.
+    """What `run` and `load` return. Printed or in a notebook, it shows its summary table.
 
     Attributes:
         output: The folder of its store and report.
         results: The stored values, as the DataFrames `cells`, `fits`, `coefficients`, `scores`
             and `events`.
+        options: The title and the reference method that were given with the run.
     """
 
     output: Path
@@ -37,7 +38,7 @@ class Study:
 
     @cached_property
     def tables(self) -> dict[str, pd.DataFrame]:
-        """The tables, named as their CSV files: `study.tables["msep"]`."""
+        """The tables as DataFrames, named as their CSV files: "target", "summary" and so on."""
         return self._summary.tables()
 
     @cached_property
@@ -46,15 +47,31 @@ class Study:
         return Figures(self._summary)
 
     def plot(self, measure: str, against: str | None = None) -> "Figure":
-        """Any measure against any swept setting: `study.plot("msep", against="n_train")`."""
+        """Draw a measure with its 95% Monte Carlo intervals, with the methods overlaid.
+
+        Args:
+            measure: A measure of the table "summary", such as "msep", "bias" or "rejection".
+            against: A swept setting for the x axis, such as "n_train". Each method has a curve
+                for each value of the other settings. By default, all conditions are set in a row.
+
+        Returns:
+            A new Matplotlib figure, to change or save.
+
+        Raises:
+            InputError: If the study lacks the measure or the setting. It lists those that it has.
+        """
         return self.figures.plot(measure, against=against)
 
     def report(self, title: str | None = None, reference: str | None = None) -> Path:
-        """Write report.html, tables/ and figures/ in `output`, and return the page's path.
+        """Write report.html, tables/ and figures/ in `output`.
 
         Args:
             title: The page's title. By default `report.title`, or else the last report's.
-            reference: The method that the others are compared with; likewise.
+            reference: The method that the others are compared with, by name or label. By default
+                `report.reference`, or else the last report's.
+
+        Returns:
+            The path of report.html.
         """
         write_report(
             self.results,
@@ -79,11 +96,14 @@ class Study:
 
 
 def load(output: str | Path = "out/study", *, everything: bool = False) -> Study:
-    """Open a stored study, finished or not. Nothing is computed or written.
+    """Open a stored study, finished or not. Nothing is fitted or written.
 
     Args:
         output: The folder of a run, from Python or the command line.
         everything: Also show earlier runs with other settings, which become columns.
+
+    Returns:
+        The study. Its tables and figures are computed when they are first asked for.
 
     Raises:
         InputError: If the folder holds no finished replicate, or is damaged.

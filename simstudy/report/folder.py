@@ -46,9 +46,11 @@ def saved_settings(output: Path) -> dict[str, Any]:
 def replacing(output: Path, settings: Mapping[str, Any] | None = None) -> Iterator[Path]:
     """A scratch folder whose files replace the earlier report in `output`, if the block finishes.
 
-    A file in the way that simstudy did not write stays, and the new one goes beside it.
+    All are replaced or none. A file in the way that simstudy did not write stays, and the new one
+    goes beside it.
     """
-    with drafting(output) as draft:
+    stale: list[str] = []
+    with drafting(output, stale) as draft:
         yield draft
         own = _own_files(output)
         new: Hashes = {}
@@ -57,18 +59,17 @@ def replacing(output: Path, settings: Mapping[str, Any] | None = None) -> Iterat
             name = _free_name(output, name, own, digest)
             new[name] = [digest]
             path.rename(draft / name)
-        # Listed before they are written, so that an interruption leaves none of them unknown.
+        # A file left from an earlier state of the store would pass for a current one.
+        stale += own.keys() - new.keys()
+        # Listed before they are written, so that a crash leaves none of them unknown.
         both = {name: [*own.get(name, []), *new.get(name, [])] for name in own | new}
-        _write_ledger(output, settings, both)
-    # A file left from an earlier state of the store would pass for a current one.
-    for name in own.keys() - new.keys():
-        (output / name).unlink(missing_ok=True)
+        _write_ledger(output, saved_settings(output), both)
     # Another report may have replaced some of the files meanwhile.
     _write_ledger(output, settings, new | _own_files(output))
 
 
 def _free_name(output: Path, name: str, own: Hashes, digest: str) -> str:
-    """`name` unless another's file has it, else NAME.simstudy.EXT, NAME.simstudy2.EXT and so on."""
+    """`name`, or if a user's file has that name, NAME.simstudy.EXT, NAME.simstudy2.EXT etc."""
     if (folder := (output / name).parent).exists() and not folder.is_dir():
         raise InputError(f"the report needs the folder '{folder}', but that is a file")
     path = PurePosixPath(name)
@@ -110,7 +111,7 @@ def _released(output: Path, name: str) -> bool:
 
 
 def _hash(path: Path) -> str:
-    """The same after git has changed the line endings, and empty for what is not a file."""
+    """A file's hash, whatever its line endings, as git may change them. Empty if it is no file."""
     try:
         return hashlib.sha256(path.read_bytes().replace(b"\r\n", b"\n")).hexdigest()[:16]
     except OSError:

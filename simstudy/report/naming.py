@@ -112,6 +112,8 @@ def arrows(text: str) -> str:
 
 def covariate_labels(design: Design) -> list[str]:
     """The covariates' names, or just their numbers if they are called x1, x2 and so on."""
+    if design.target and len(design.names) <= 10:  # the text calls the target by its name
+        return [*design.names]
     numbers = [str(number) for number in range(1, len(design.names) + 1)]
     return numbers if [f"x{number}" for number in numbers] == [*design.names] else [*design.names]
 

@@ -1,5 +1,6 @@
 """A report overwrites and deletes only what simstudy wrote."""
 
+import errno
 import shutil
 from io import BytesIO
 from pathlib import Path
@@ -8,9 +9,8 @@ import pytest
 from matplotlib.figure import Figure
 from PIL import Image
 
-from simstudy import writing
 from simstudy.errors import InputError
-from simstudy.report.folder import LEDGER, replacing
+from simstudy.report.folder import LEDGER, replacing, saved_settings
 from simstudy.report.options import chosen_options
 from tests.report.synthetic import cell, results_of
 
@@ -79,19 +79,22 @@ def test_the_releases_files_are_known_without_a_ledger(tmp_path):
     assert contents(tmp_path) == theirs | {"tables/msep.csv": b"new"}
 
 
-def test_an_interrupted_replacement_disowns_no_file(tmp_path, monkeypatch):
-    def first_only(path, content):
-        if path.name == "b.md":
-            raise KeyboardInterrupt
-        path.write_bytes(content)
+@pytest.mark.parametrize("locked", ["b.csv", "stale.csv"])
+def test_a_table_that_is_open_in_excel_leaves_the_report_as_it_was(tmp_path, monkeypatch, locked):
+    def replace(path, target, usual=Path.replace):
+        if tmp_path / locked in (path, target):
+            raise PermissionError(errno.EACCES, "Permission denied")
+        return usual(path, target)
 
-    report(tmp_path, {"a.md": b"1", "b.md": b"1"})
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(writing, "write_atomically", first_only)
-        report(tmp_path, {"a.md": b"2", "b.md": b"2"})
-    assert contents(tmp_path) == {"a.md": b"2", "b.md": b"1"}
-    report(tmp_path, {"a.md": b"3", "b.md": b"3"})
-    assert contents(tmp_path) == {"a.md": b"3", "b.md": b"3"}
+    before = dict.fromkeys(["a.md", "b.csv", "stale.csv"], b"1")
+    report(tmp_path, before, {"title": "Old"})
+    with monkeypatch.context() as patch, pytest.raises(PermissionError) as caught:
+        patch.setattr(Path, "replace", replace)
+        report(tmp_path, {"a.md": b"2", "b.csv": b"2"}, {"title": "New"})
+    assert caught.value.__notes__ == [f"If {locked} is open in a program such as Excel, close it."]
+    assert contents(tmp_path) == before and saved_settings(tmp_path) == {"title": "Old"}
+    report(tmp_path, {"a.md": b"3", "b.csv": b"3"})
+    assert contents(tmp_path) == {"a.md": b"3", "b.csv": b"3"}
 
 
 @pytest.mark.parametrize(("name", "message"), [("tables", "is a file"), (LEDGER, "is damaged")])

@@ -77,6 +77,8 @@ def recipe(settings):
         (ONE | {"methods": ["cox"], "method.cox.covariates": {"on01": ("x2",), "on02": ()}}, 1),
         (ONE | {"method.reg_cox.criterion": {"_target_": "parts.Strict", "weight": 3}}, 1),
         (ONE | {"baseline": {"_target_": "parts.Rising", "reference": 9}}, 1),
+        ({"experiment": "exposure", "scenario.visits": [(2, 5, 20), (10, 20)]}, 1),
+        ({"experiment": "exposure", "scenario.illness.incidence": [0.1, 0.2]}, 1),
         (ONE | {"measures": ["brier", "auc"], "measure.brier.horizon": [5, 9]}, 1),
         (
             ONE
