@@ -48,7 +48,7 @@ class Rules(NamedTuple):
         first = self.most_gauss + 1
         choice = np.ceil(counts)
         if len(beyond := np.flatnonzero(choice > first)):
-            level = np.ceil(2 * np.log2(choice[beyond] / first))
+            level = np.ceil(2 * np.log2(choice[beyond] / first) - 0.25)  # 0 with some headroom too
             choice[beyond] = first + np.minimum(level, LEVELS)
         return choice.astype(np.intp)
 

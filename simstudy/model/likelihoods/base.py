@@ -32,7 +32,8 @@ class Likelihood(ABC):
     start: Floats  # baseline parameters to start from, those of all transitions end to end
     lower: Floats  # their lower bounds
     events: Ints  # observed events of each transition
-    exhausted: bool = False  # whether `refined` ran out of nodes, so that accuracy is in doubt
+    exhausted: bool = False  # whether `refined` ran out of nodes, so that its accuracy is unknown
+    strained: bool = False  # whether it needs hundreds of nodes for many of the subjects
 
     @abstractmethod
     def evaluate(self, theta: Floats, eta: Floats) -> Evaluation:

@@ -78,7 +78,8 @@ class Stretches:
     """A cohort's stretches, and the `spans` of time in which onset may lie.
 
     Stretch s has the rows from `edges[s]` up to `edges[s + 1]`. The intervals of `spans` are the
-    parts of the onset intervals within each of `onset_rows`.
+    parts of the onset intervals within each of `onset_rows`. With `whole`, all of a subject's
+    rows are one stretch.
     """
 
     def __init__(
@@ -88,6 +89,8 @@ class Stretches:
         periods: Periods,
         clock: Clock,
         density: float,
+        *,
+        whole: bool = False,
     ):
         self._baselines, self._clock = baselines, clock
         start, stop = self._start, self._stop = periods.start, periods.stop(outcome)
@@ -99,15 +102,20 @@ class Stretches:
 
         # A row joins the one before if onset may precede it, and its risks depend on when.
         joins = (early < start) & (start < late if clock == "study" else early < late)
+        if whole:
+            joins = np.diff(periods.subject, prepend=-1) == 0
         self.edges = np.flatnonzero(np.append(~joins, True))
         self._stretch = np.cumsum(~joins) - 1  # of each row
 
         has_onset = np.maximum(start, early) < np.minimum(stop, late)
         has_onset[periods.holding(outcome.right)[outcome.incident]] = True  # an exact one too
-        rows = self.onset_rows = np.flatnonzero(has_onset)
-        self._latest = np.minimum(stop, late)[rows]
+        rows = np.flatnonzero(has_onset)
+        rows, earliest, self._latest = self._intervals(
+            rows, np.maximum(start, early)[rows], np.minimum(stop, late)[rows]
+        )
+        self.onset_rows = rows
         ends = None if clock == "study" else self._later_stops(rows)
-        self.spans = Spans(baselines, np.maximum(start, early)[rows], self._latest, density, ends)
+        self.spans = Spans(baselines, earliest, self._latest, density, ends)
 
         # A stretch can pass without onset unless a diagnosis shows that it holds one. It is then
         # spent healthy, or else ill since the diagnosis.
@@ -184,6 +192,10 @@ class Stretches:
             intensities=tuple(b.intensity_curve(times[cells]) for b, times, cells in moments),
             exposures=(*healthy, ill),
         )
+
+    def _intervals(self, rows: Ints, start: Floats, stop: Floats) -> tuple[Ints, Floats, Floats]:
+        """The row, start and stop of each interval of onset times. A subclass may cut them."""
+        return rows, start, stop
 
     def _arranged(self, stretch: Ints) -> tuple[Ints, Ints, Ints]:
         """An order of the histories (J,), their stretches' places (J,), and an order of rows (R,).

@@ -19,7 +19,7 @@ of log f_j (the scores). The information is the mean of minus their Hessians, le
 """
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -37,11 +37,12 @@ from simstudy.model.likelihoods.histories import Stretches
 # Nodes are laid again, with room to spare, when one span or the average lacks this share of them.
 SHORT_AT_WORST, SHORT_ON_AVERAGE, HEADROOM = 0.25, 0.005, 1.05
 MOST_AT_FIRST = 8  # nodes are never taken away, so the crude start must not ask for many
-_MOST_A_SPAN, _MOST_BESIDES = 400, 100_000  # nodes in all, which bounds time and memory
+_MOST_A_SPAN, _MOST_BESIDES = 400, 1_000_000  # nodes in all, which bounds time and memory
 # A check multiplies the counts by this. Each row's slopes in eta, and the log-likelihood of 2,000
 # subjects, must then move by less than these.
-_FINER, _SLOPE_ERROR, _LOGLIK_ERROR = 1.4, 1e-3, 0.01
+_FINER, _SLOPE_ERROR, _LOGLIK_ERROR = 1.42, 1e-3, 0.01
 _LARGEST_ETA = 100.0
+_STRAINED = 0.25  # a share of the spans that are steep
 
 
 class IntervalCensored(Likelihood):
@@ -57,6 +58,8 @@ class IntervalCensored(Likelihood):
         density: float = 1.0,
         clock: Clock = "study",
         periods: Periods | None = None,
+        *,
+        stretches: Callable[..., Stretches] = Stretches,
     ):
         self.baseline, self.outcome, self.events = baseline, outcome, outcome.events
         baselines = each_transition(baseline, 3)
@@ -67,7 +70,7 @@ class IntervalCensored(Likelihood):
         self.lower = np.concatenate([own.lower for own in baselines])
         self.slices = theta_slices(baselines)
         periods = periods or Periods.whole(outcome)
-        self.stretches = Stretches(baselines, outcome, periods, clock, density)
+        self.stretches = stretches(baselines, outcome, periods, clock, density)
         needed = self._nodes_needed(self.start, np.zeros((3, len(periods))))
         self._lay_nodes(np.minimum(needed, MOST_AT_FIRST * density))
 
@@ -81,7 +84,8 @@ class IntervalCensored(Likelihood):
         at = self.histories
         if (bounded := _bounded(eta)) is not eta:
             near = self.evaluate(theta, bounded)
-            return near._replace(loglik=near.loglik + np.sum(near.d_eta * (eta - bounded)))
+            slopes = np.minimum(np.rint(_by_state(near.d_eta)), 0)  # whole numbers, but for error
+            return near._replace(loglik=near.loglik + np.sum(slopes * (eta - bounded)[1:]))
         own_eta = eta.take(at.rows, axis=1)
         risk = exp(own_eta)
         e, d_e = zip(*(at.exposures[h](theta[k]) for h, k in enumerate(self.slices)), strict=True)
@@ -116,6 +120,8 @@ class IntervalCensored(Likelihood):
         if self._counts.max(initial=0) >= spans.largest_count or not (finer := self._with(more)):
             return None
         ours, theirs = self.evaluate(theta, eta), finer.evaluate(theta, eta)
+        if (_by_state(theirs.d_eta)[(eta > _bounded(eta))[1:]] > 0.1).any():
+            return None  # a baseline is so near 0 that `_bounded` matters
         agree = np.isclose(ours.d_eta, theirs.d_eta, _SLOPE_ERROR, _SLOPE_ERROR).all(axis=0)
         if (wrong := self.stretches.spans_of(~agree) & (spans.width > 0)).any():
             return self._with(np.where(wrong, more, self._counts))
@@ -130,6 +136,7 @@ class IntervalCensored(Likelihood):
         finer = copy.copy(self)
         finer._lay_nodes(counts)
         finer.exhausted = bool(counts.max(initial=0) >= spans.largest_count)
+        finer.strained = bool(spans.steep(counts).sum() > _STRAINED * max(len(counts), 200))
         return finer
 
     def _nodes_needed(self, theta: Floats, eta: Floats) -> Floats:
@@ -151,6 +158,11 @@ def _bounded(eta: Floats) -> Floats:
         return eta
     excess = np.maximum([eta[:2].max(axis=0)] * 2 + [eta[2]], _LARGEST_ETA) - _LARGEST_ETA
     return np.minimum(eta - excess, _LARGEST_ETA)
+
+
+def _by_state(d_eta: Floats) -> Floats:
+    """The slopes (2, R) along which `_bounded` moves: out of state 0, and out of state 1."""
+    return np.array([d_eta[0] + d_eta[1], d_eta[2]])
 
 
 @dataclass(eq=False, slots=True)

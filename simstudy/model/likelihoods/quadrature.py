@@ -138,6 +138,10 @@ class Spans:
         """The count of the finest rule. A span that asks for it may need more."""
         return self._rules.largest_count
 
+    def steep(self, counts: Floats) -> Bools:
+        """The spans to which these counts give more than the first tanh-sinh rule."""
+        return (self._rules.chosen(counts) > self._rules.most_gauss + 1) & (self.width > 0)
+
     def total(self, counts: Floats) -> int:
         """About how many nodes these counts would lay."""
         return int(np.diff(self._rules.edges)[self._rules.chosen(counts)].sum())
@@ -145,7 +149,7 @@ class Spans:
     def nodes(self, counts: Floats) -> Nodes:
         """At least this many nodes on each span. A span of no width is a point of mass 1."""
         rules, choice = self._rules, self._rules.chosen(counts)
-        steep = (choice > rules.most_gauss + 1) & (self.width > 0)
+        steep = self.steep(counts)
         spans, starts, stops = self._cut_at_knots(np.flatnonzero(steep))
         part, index = ranges(rules.edges[choice[spans]], rules.edges[choice[spans] + 1])
         span, start, stop = spans[part], starts[part], stops[part]

@@ -74,18 +74,6 @@ def violations(x: Floats, slope: Floats, l1: Floats, lower: Floats, curvature: F
     return violation
 
 
-def accurate(point: Point, check: bool) -> Point | None:
-    """`point` if its quadrature is fine enough, the same x with a finer one, or None if none is.
-
-    The nodes needed come from a formula. With `check`, or where the formula asks for more than
-    there can be, the result is also compared with that of a finer quadrature.
-    """
-    refined = point.refined()
-    if refined is point and (check or point.regression.likelihood.exhausted):
-        return point.checked()
-    return refined
-
-
 def advance(
     point: Point, target: Floats, penalty: PenaltyFunction, objective: float
 ) -> tuple[Point, float] | None:

@@ -39,6 +39,8 @@ class Hybrid:
             for _ in range(self.baseline_steps if point.regression.theta.stop else 0):
                 point = _marquardt_step(point, penalty)
             point = point.refined()
+            if point.regression.likelihood.exhausted:
+                return Solution(point)
             objective = point.loglik - penalty.value(point.x)
 
             slope = point.gradient - penalty.remainder(point.x)[0]
@@ -53,8 +55,6 @@ class Hybrid:
                 change < self.e_a and stable and (optimal or not self.until_optimal)
             ):
                 break
-        if optimal and point.regression.likelihood.exhausted:
-            optimal = point.checked() is point
         return Solution(point, optimal)
 
     def _update_coefficients(

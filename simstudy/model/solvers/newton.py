@@ -13,15 +13,13 @@ from simstudy.arrays import Floats, Ints
 from simstudy.model.penalties import Grouped, PenaltyFunction
 from simstudy.model.regression import Point
 from simstudy.model.solvers import grouped, quadratic
-from simstudy.model.solvers.base import Solution, accurate, advance, violations
+from simstudy.model.solvers._accuracy import Accuracy
+from simstudy.model.solvers.base import Solution, advance, violations
 
 SPARE = 40  # coefficients at zero that the working set has room for, at least
 LONGEST_POLISH = 0.05  # in standard errors
 SLOW = 0.9  # a step that leaves this share of the violation calls for a new matrix
 _CHECKED_BELOW = 1e-5  # a tolerance that marks a final fit, whose quadrature is checked
-# Nodes are added at an optimum. Too few of them can also keep a solver from reaching one, so they
-# are added when it is stuck, after this many steps, and if a row starts with so large a slope.
-_PATIENCE, _SUSPECT_SLOPE = 25, 100.0
 _LEAP = 10.0  # a step raises a bounded parameter by at most this, besides making it fourfold
 
 
@@ -43,19 +41,15 @@ class ProximalNewton:
     @np.errstate(all="ignore")  # a trial step may overflow; the line search rejects it
     def __call__(self, penalty: PenaltyFunction, start: Solution) -> Solution:
         """Maximize the log-likelihood less the penalty, from `start`."""
-        point, model = start.point, start.memory
-        if not np.abs(point.evaluation.d_eta).max(initial=0) < _SUSPECT_SLOPE:
-            point = point.refined()
+        if len(start.point.x) == 0:
+            return Solution(start.point, True)
+        accuracy = Accuracy(start.point, penalty)
+        point, model = accuracy.trusted, start.memory
         lower = point.regression.lower
         objective = point.loglik - penalty.value(point.x)
-        if len(point.x) == 0:
-            return Solution(point, True)
-        previous, fresh = np.inf, False
-        for iteration in range(1, self.max_iterations + 1):
+        previous, fresh, stuck = np.inf, False, False
+        for _ in range(self.max_iterations):
             x = point.x
-            if iteration % _PATIENCE == 0:
-                point = point.refined()
-                objective = point.loglik - penalty.value(x)
             pull, bend = penalty.remainder(x)
             slope = point.gradient - pull
             l1 = penalty.thresholds(x, slope)
@@ -66,32 +60,35 @@ class ProximalNewton:
             worst = violation[culprit]
             if not np.isfinite(worst + objective):
                 break
-            if worst <= self.tolerance:
-                refined = accurate(point, check=self.tolerance < _CHECKED_BELOW)
-                if refined is None:
-                    break
-                if refined is point:
-                    target = _propose(model, x, slope, bend, penalty, lower)
-                    return Solution(point, True, model, _polished(point, model, target))
-                point, objective, previous = refined, refined.loglik - penalty.value(x), np.inf
-                continue
+            optimal = worst <= self.tolerance
+            if optimal or stuck or accuracy.due:
+                finer = accuracy.review(point, check=optimal and self.tolerance < _CHECKED_BELOW)
+                if finer is None or (finer is point and stuck):
+                    return Solution(accuracy.trusted)
+                if finer is not point:
+                    model = None if stuck or accuracy.misled else model
+                    point, objective = finer, finer.loglik - penalty.value(finer.x)
+                    previous, stuck = np.inf, False
+                    continue
+            if optimal:
+                target = _propose(model, x, slope, bend, penalty, lower)
+                return Solution(point, True, model, _polished(point, model, target))
+            if accuracy.hopeless:
+                break
             if not fresh and (worst > SLOW * previous or model.diagonal[culprit] == 0):
                 model, fresh = exact_model(point, slope, l1), True
 
             target = _restrained(model, x, slope, bend, penalty, lower)
             step = None if target is None else advance(point, target, penalty, objective)
             if step is None:
-                if fresh:
-                    if (refined := point.refined()) is point:
-                        break
-                    point, objective = refined, refined.loglik - penalty.value(x)
-                model = None
+                stuck, model = fresh, model if fresh else None
                 continue
             moved, change = step[0].x - x, point.gradient - step[0].gradient
             matrix = quadratic.bfgs_update(model.matrix, model.working, moved, change)
             model = Curvature(model.working, matrix, model.diagonal)
             (point, objective), previous, fresh = step, worst, False
-        return Solution(point)
+            accuracy.stepped(point)
+        return Solution(accuracy.review(point) or accuracy.trusted)
 
 
 def unpenalized_gain(solution: Solution) -> float:
