@@ -8,6 +8,7 @@ import pandas as pd
 from simstudy.api.running import merged
 from simstudy.config.plan import plan_sample
 from simstudy.settings import SWITCH, checked, one_of, whole
+from simstudy.simulate._lost_visit import warn_of_lost_visit
 from simstudy.simulate.design import Design
 from simstudy.simulate.draw import draw_cohort
 from simstudy.simulate.from_settings import PAPER_LABELS
@@ -56,6 +57,6 @@ def sample_table(design: Design, settings: Mapping[str, Any]) -> pd.DataFrame:
     replicate = checked(whole(1, 2**31 - 1), settings["replicate"], "replicate")
     true_times = checked(SWITCH, settings["true_times"], "true_times")
     layout = checked(one_of("wide", "visits"), settings.get("layout", "wide"), "layout")
-    design.warn_of_lost_visit()
+    warn_of_lost_visit(design.scenario)
     cohort = draw_cohort(design, replicate)
     return (cohort.to_frame if layout == "wide" else cohort.to_visits_frame)(true_times=true_times)

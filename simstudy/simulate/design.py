@@ -1,6 +1,5 @@
 """The settings that, with a replicate's number, decide its simulated data."""
 
-import warnings
 from collections.abc import Mapping
 from functools import cached_property
 from itertools import islice
@@ -12,9 +11,9 @@ from pydantic import Field, PositiveInt, model_validator
 
 from simstudy.arrays import Floats
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.cohort.rows import DataWarning
 from simstudy.errors import InputError
-from simstudy.settings import checked, read_conf
+from simstudy.settings import checked
+from simstudy.simulate._lost_visit import warn_of_lost_visit
 from simstudy.simulate.covariates import CovariateLaw, Resampled
 from simstudy.simulate.generators.base import Facts, Generator, SimulatedCohort
 from simstudy.simulate.generators.checks import MOST_VALUES, RULES_OF_SETTINGS, checked_rules
@@ -155,29 +154,10 @@ class Design(DataSettings):
 
     def check(self) -> None:
         """Draw a trial cohort, and raise InputError if the generator cannot be right."""
-        self.warn_of_lost_visit()
+        warn_of_lost_visit(self.scenario)
         for _, fault in islice(checked_rules(self), None if self.plugin else RULES_OF_SETTINGS):
             if fault:
                 raise InputError(f"The data of {self.label} cannot be used: {fault}")
-
-    def warn_of_lost_visit(self) -> None:
-        """Warn if a visit planned at `end` is never held, unless that is the paper's own design."""
-        scenario = self.scenario
-        if not (isinstance(scenario, Scenario) and scenario.loses_last_visit):
-            return
-        schedule = scenario.model_dump(include={"label", "end", "visit_interval", "jitter"})
-        if schedule.items() <= read_conf("scenario/C").items():
-            return
-        step, end = scenario.visit_interval or 0, scenario.end
-        times = [f"{step * k:g}" for k in range(1, round(end / step) + 1)]
-        listed = ",".join(times if len(times) <= 6 else [*times[:2], "...", times[-1]])
-        cause = f"the jitter of {scenario.jitter:g}" if scenario.jitter else "rounding"
-        warnings.warn(
-            f"scenario.visit_interval={step:g} plans a visit at end={end:g}, but {cause} puts it "
-            f"after the end, so nobody attends it. To hold it, write 'scenario.visits=[{listed}]'.",
-            DataWarning,
-            stacklevel=2,
-        )
 
     @property
     def label(self) -> str:

@@ -207,14 +207,6 @@ class Scenario(Departures):
         return {h: t.incidence for h, t in enumerate(self.transitions.values()) if t.incidence}
 
     @property
-    def loses_last_visit(self) -> bool:
-        """Whether `visit_interval` plans a visit at `end` that then comes too late to be held."""
-        if self.visit_interval is None or self.entry:
-            return False
-        last = round(self.end / self.visit_interval) * self.visit_interval
-        return bool(np.isclose(last, self.end, rtol=1e-9) and last + self.jitter > self.end)
-
-    @property
     def transitions(self) -> dict[str, Transition]:
         """By name: "0->1", "0->2" and "1->2"."""
         return {

@@ -124,4 +124,4 @@ def test_a_visit_lost_to_the_jitter_is_named_except_in_the_paper():
         paper_design("B.1", scenario={"end": 15.2, "visit_interval": 0.8, "jitter": 0}).check()
     paper_design("B.1", scenario={"end": 10, "visit_interval": 5, "jitter": 0}).check()
     for label in PAPER_LABELS:
-        paper_design(label).warn_of_lost_visit()
+        paper_design(label).check()

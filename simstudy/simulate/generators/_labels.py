@@ -68,7 +68,7 @@ def onset_and_death(times: Any) -> tuple[Any, Any]:
 
 def column_names(covariates: Any) -> tuple[str, ...] | None:
     """Those of a pandas or polars DataFrame, or None if its columns only have positions."""
-    columns = getattr(covariates, "columns", None)
+    columns = getattr(covariates, "columns", ())
     is_named = isinstance(columns, list) and all(isinstance(name, str) for name in columns)
     if not (is_named or isinstance(columns, pd.Index)) or isinstance(columns, pd.RangeIndex):
         return None

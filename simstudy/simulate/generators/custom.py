@@ -142,7 +142,8 @@ class CustomGenerator:
     def _states(self, population: Population, seed: int, times: Floats) -> dict[str, Floats]:
         """Means over `truth_draws` histories a subject."""
         rng, n, draws = np.random.default_rng(seed), len(times), int(population.truth_draws)
-        totals, previous = np.zeros((len(STATES), n)), np.zeros(n)
+        totals = np.zeros((len(STATES), n))
+        previous: Floats = np.zeros(n)
         with _running(self.spec):
             for _ in range(draws):
                 onset, death = self._events_only(*_event_times(population, n, rng))
