@@ -1,6 +1,6 @@
 """The times of a prediction, checked against what the model has seen."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +10,7 @@ from simstudy.arrays import Bools, Floats
 from simstudy.cohort.rows import name_rows, quoted
 from simstudy.errors import InputError
 from simstudy.model.record import Record
-from simstudy.settings import checked, numbers
+from simstudy.settings import checked, numbers, one_of
 
 MOST_PREDICTIONS = 2_000_000
 
@@ -30,8 +30,16 @@ def schedule(
 ) -> tuple[PredictionTimes, list[str]]:
     """The times of the subjects in `rows`, and notes.
 
-    `given` has the settings start, horizon and onset, and `columns` those that name a column.
+    `given` has the settings start, horizon and onset, and may have after and beyond. `columns`
+    has the values of those that name a column.
     """
+    beyond = checked(one_of("refuse", "empty"), given.get("beyond", "refuse"), "beyond")
+    is_duration = given.get("after") is not None
+    if is_duration == (given["horizon"] is not None):
+        raise InputError(
+            "Set horizon, a time on the fit's clock, or after, the time from start"
+            f"{', but not both' * is_duration}."
+        )
     if given["start"] is None and record.first_entry > 0:
         raise InputError(
             f"Set start, the time at which the subjects are healthy: the fit's subjects entered "
@@ -52,15 +60,12 @@ def schedule(
             if value is None and default is not None
             else checked(numbers(), value, setting)
         )
-        if len(values) > 1 and setting != "horizon":
+        if len(values) > 1 and setting not in ("horizon", "after"):
             raise InputError(f"{setting} must be one time or a column's name, not {value!r}.")
         return np.broadcast_to(values, (len(rows), len(values)))
 
-    start, horizons, onset = (
-        times("start", 0.0)[:, 0],
-        times("horizon", None),
-        times("onset", np.nan)[:, 0],
-    )
+    start, onset = times("start", 0.0)[:, 0], times("onset", np.nan)[:, 0]
+    horizons = start[:, None] + times("after", None) if is_duration else times("horizon", None)
     if horizons.size > MOST_PREDICTIONS:
         raise InputError(
             f"{horizons.size:,} predictions are over the limit of {MOST_PREDICTIONS:,}."
@@ -68,37 +73,74 @@ def schedule(
     if (early := horizons.min(axis=1) < start).any():
         raise InputError(
             f"horizon is before start{where(early)}. It is a time on the fit's clock, such as an "
-            "age, and not a duration."
+            "age, and not a duration. For the time from start, set after in its place."
         )
     if (late := onset > start).any():
         raise InputError(
             f"onset is after start{where(late)}. It is the time at which someone who is ill at "
             "start fell ill, on the same clock, and not a duration."
         )
-    end = horizons.max(axis=1)
-    _refuse_beyond_knots(record, start, end, end - np.fmin(onset, start), rows)
-    return PredictionTimes(start, horizons, onset), _notes(
-        record, start.min(), end.max(), given["onset"]
+    found = PredictionTimes(start, horizons, onset)
+    known = _covered(record, found)
+    if beyond == "refuse" or not known.any():
+        _refuse_beyond_knots(record, found, rows, known.any())
+    notes = _notes(record, start[known.any(axis=1)].min(), horizons[known].max(), given["onset"])
+    if not known.all():
+        notes.append(
+            f"{np.sum(~known)} of {known.size} predictions reach beyond the spline's knots, and "
+            f"are left empty: {name_rows(rows, ~known.all(axis=1))}."
+        )
+    return found, notes
+
+
+def _covered(record: Record, times: PredictionTimes) -> Bools:
+    """Which predictions (subjects x horizons) need no spline beyond its knots."""
+    known = np.ones(times.horizons.shape, bool)
+    for *_, outside in _against_knots(record, times):
+        known &= ~outside
+    return known
+
+
+def _with_empty_rows(results: pd.DataFrame, times: PredictionTimes, known: Bools) -> pd.DataFrame:
+    """The `results` of the `known` predictions, among rows that hold only the others' times."""
+    results = results.set_axis(np.flatnonzero(known)).reindex(range(known.size))
+    count = times.horizons.shape[1]
+    own = {"start": times.start.repeat(count), "horizon": times.horizons.ravel()}
+    return results.assign(
+        **own, **({"onset": times.onset.repeat(count)} if "onset" in results else {})
     )
 
 
-def _refuse_beyond_knots(
-    record: Record, start: Floats, end: Floats, longest_ill: Floats, rows: pd.Index
-) -> None:
-    spans = [("Times", start, end)] * 3
+def _against_knots(record: Record, times: PredictionTimes) -> Iterator[tuple[str, str, Bools]]:
+    """For each spline: the times at which it is read and its knots, in words, and which
+    predictions pass them."""
+    start = times.start[:, None]
+    spans = [("Times", start, times.horizons)] * 3
     if record.clock == "onset":
+        longest_ill = times.horizons - np.fmin(times.onset[:, None], start)
         spans[2] = ("Times since onset", 0 * start, longest_ill)
     for spec, (kind, low, high) in zip(record.baselines, spans, strict=True):
-        if spec.name != "mspline" or spec.times is None:
-            continue
-        first, last = spec.times[0], spec.times[-1]
-        if (outside := (low < first - 1e-12 * last) | (high > last * (1 + 1e-12))).any():
+        if spec.name == "mspline" and spec.times is not None:
+            first, last = spec.times[0], spec.times[-1]
+            yield (
+                f"{kind} from {low.min():.10g} to {high.max():.10g}",
+                f"{first:.10g} to {last:.10g}",
+                (low < first - 1e-12 * last) | (high > last * (1 + 1e-12)),
+            )
+
+
+def _refuse_beyond_knots(
+    record: Record, times: PredictionTimes, rows: pd.Index, some_are_within: bool
+) -> None:
+    for span, knots, outside in _against_knots(record, times):
+        if (faulty := outside.any(axis=1)).any():
             raise InputError(
-                f"{kind} from {low.min():.10g} to {high.max():.10g} reach beyond the spline's "
-                f"knots, {first:.10g} to {last:.10g}"
-                f"{'' if outside.all() else ' in ' + name_rows(rows, outside)}. A spline is not "
-                "extrapolated: choose other times. A fit with baseline=weibull is, but only by "
-                "assuming that its shape holds where there are no data."
+                f"{span} reach beyond the spline's knots, {knots}"
+                f"{'' if faulty.all() else ' in ' + name_rows(rows, faulty)}. A spline is not "
+                f"extrapolated: choose other times"
+                f"{', or set beyond=empty to go on without those' * bool(some_are_within)}. A fit "
+                "with baseline=weibull is, but only by assuming that its shape holds where there "
+                "are no data."
             )
 
 

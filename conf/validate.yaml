@@ -1,0 +1,6 @@
+# simstudy validate. docs/validation.md explains every setting.
+model: ???  # the output of simstudy fit, or its model.json
+data: ???  # a second cohort, laid out as the fit's was
+horizon: ???  # the time after entry
+output: out/validation
+seed: 1

@@ -1,0 +1,149 @@
+"""The AUC, Brier score and calibration of predicted risks, when many statuses are unknown.
+
+An unknown status is replaced by its probability under a working model (docs/validation.md says
+why). That model is fitted to these very subjects, so it owes nothing to the calibration of the
+model under test, whose scores are only its covariates.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit
+
+from simstudy.analysis._imputation import Imputation
+from simstudy.analysis.sample_fitter import SampleFitter
+from simstudy.analysis.timescale import Timescale
+from simstudy.arrays import Floats, Ints
+from simstudy.cohort.covariates.coding import Covariate
+from simstudy.cohort.sample import Sample
+from simstudy.estimators.estimator import Estimator
+from simstudy.model.baselines import Clock
+from simstudy.model.inference.intervals import Z95
+from simstudy.model.inference.refit import Estimate
+
+DRAWS = 200  # which give a standard error to within 5%
+MOST_GROUPS, SMALLEST_GROUP = 10, 50  # of the calibration curve
+SMALLEST_RISK = 1e-10  # keeps the logit of a prediction of 0 or 1 finite
+
+
+@dataclass(frozen=True, eq=False)
+class Predictions:
+    """For each subject: the risk of illness by the `horizon`, the linear predictors of the model
+    that gave it (subjects x any number), and the number of that model's fold."""
+
+    risk: Floats
+    predictors: Floats
+    fold: Ints
+    horizon: Floats
+
+    @property
+    def logit(self) -> Floats:
+        """Of the risk."""
+        return logit(self.risk.clip(SMALLEST_RISK, 1 - SMALLEST_RISK))
+
+    def varies(self, values: Floats) -> bool:
+        """Whether they differ between subjects, and not only between the folds' models."""
+        return any(np.ptp(values[self.fold == k]) > 1e-9 for k in np.unique(self.fold))
+
+
+def working_model(
+    sample: Sample, predicted: Predictions, clock: Clock
+) -> tuple[Estimate, list[Floats]]:
+    """M-splines, with every score on every transition. Returns the fit and its covariates."""
+    scores = np.column_stack([predicted.predictors, predicted.logit]).T
+    columns = {f"score {j}": own for j, own in enumerate(scores) if predicted.varies(own)}
+    values = pd.DataFrame(columns, range(len(sample.outcome)))
+    covariates = [Covariate(name, "number") for name in columns]
+    scored = Sample(
+        sample.outcome, covariates, values, [list(columns)] * 3, frozenset(), 0, [],
+        visits=sample.visits,
+    )  # fmt: skip
+    fitter = SampleFitter(scored, Estimator("none"), "idm_ict", seed=1)
+    analysis = fitter.illness_death(Timescale.of("mspline", None, "equidistant", clock))[0]
+    return analysis.estimate, scored.matrices(analysis.terms)
+
+
+def measures(risk: Floats, ill: Floats, fold: Ints) -> Floats:
+    """The AUC, the Brier score and the calibration slope. `ill` is each status, or its chance."""
+    brier = np.mean(ill * (1 - risk) ** 2 + (1 - ill) * risk**2)
+    return np.array([_auc(risk, ill, fold), brier, _slope(risk, ill)])
+
+
+def _auc(risk: Floats, ill: Floats, fold: Ints) -> float:
+    """Over pairs of two subjects of one fold: a fold's model errs against its own subjects, so
+    pairs across folds would pull the AUC down. A tie counts half."""
+    ranked = pairs = 0.0
+    for own in (fold == k for k in np.unique(fold)):
+        rank, case = np.unique(risk[own].round(12), return_inverse=True)[1], ill[own]
+        cases, controls = np.bincount(rank, case), np.bincount(rank, 1 - case)
+        with_itself = case @ (1 - case)
+        ranked += cases @ (np.cumsum(controls) - controls / 2) - with_itself / 2
+        pairs += cases.sum() * controls.sum() - with_itself
+    return ranked / pairs if pairs > 0 else np.nan
+
+
+def _slope(risk: Floats, ill: Floats) -> float:
+    """b in logit P(ill) = a + b logit risk, by Newton's method. NaN if it has no maximum."""
+    x = logit(risk.clip(SMALLEST_RISK, 1 - SMALLEST_RISK))
+    design, beta = np.array([np.ones(len(x)), x - x.mean()]), np.zeros(2)
+    for _ in range(25):
+        mean = expit(beta @ design)
+        information = design * (mean * (1 - mean)) @ design.T
+        if np.linalg.det(information) < 1e-12:
+            break
+        beta += (step := np.linalg.solve(information, design @ (ill - mean)))
+        if np.abs(step).max() < 1e-8:
+            return beta[1]
+    return np.nan
+
+
+def accuracy(
+    predicted: Predictions, imputation: Imputation, working: Estimate, rng: np.random.Generator
+) -> tuple[Floats, pd.DataFrame]:
+    """The three `measures`, each with its limits; and the calibration curve.
+
+    A standard error is the spread over draws of all that is uncertain: the working model's
+    parameters, then the unknown statuses, then the subjects.
+    """
+    risk, fold, count = predicted.risk, predicted.fold, len(predicted.risk)
+    varies = predicted.varies(risk)
+    groups = np.clip(count // SMALLEST_GROUP, 2, MOST_GROUPS) if varies else 1
+    edges = np.quantile(risk, np.linspace(0, 1, groups + 1)[1:-1])
+    group = np.unique(np.searchsorted(edges, risk), return_inverse=True)[1]
+    sizes = np.bincount(group)
+
+    def statistics(ill: Floats, rows: Ints) -> Floats:
+        ill, own = ill[rows], group[rows]
+        cases, size = (np.bincount(own, weights, len(sizes)) for weights in (ill, None))
+        return np.r_[measures(risk[rows], ill, fold[rows]), cases / np.maximum(size, 1)]
+
+    values, vectors = np.linalg.eigh(working.covariance)
+    noise = rng.standard_normal((DRAWS, len(values))) * np.sqrt(values.clip(0)) @ vectors.T
+    draws = [
+        statistics(1.0 * (rng.random(count) < imputation(x)), rng.integers(count, size=count))
+        for x in working.parameters + noise
+    ]
+    found = statistics(imputation(), np.arange(count))
+    margin = Z95 * pd.DataFrame(draws).std().to_numpy()[:, None] * [0, -1, 1]
+    share = found.clip(1e-9, 1 - 1e-9)[:, None]
+    table = expit(logit(share) + margin / (share * (1 - share)))
+    table[:, 0], table[2] = found, found[2] + margin[2] if varies else np.nan
+    table[2, 0] = found[2] if varies else np.nan
+    observed = found[3:]
+    curve = pd.DataFrame(
+        {"subjects": sizes, "predicted": np.bincount(group, risk) / sizes, "observed": observed}
+    )
+    curve["lower"], curve["upper"] = _wilson(observed, margin[3:, 2] / Z95, sizes)
+    return table[:3], curve
+
+
+def _wilson(share: Floats, error: Floats, sizes: Ints) -> tuple[Floats, Floats]:
+    """Wilson's limits, for as many known statuses as would give that standard error.
+
+    Unlike those from the logit, they hold for a group in which next to nobody falls ill.
+    """
+    worth = (share * (1 - share) + 1e-12) / (error**2 + 1e-300)
+    k = Z95**2 / np.minimum(worth, sizes)
+    middle, half = share + k / 2, np.sqrt(k * share * (1 - share) + k**2 / 4)
+    return np.maximum(middle - half, 0) / (1 + k), np.minimum((middle + half) / (1 + k), 1)

@@ -1,0 +1,238 @@
+"""How well a model predicts for subjects that it never saw: in folds, or in a second cohort."""
+
+import warnings
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from simstudy.analysis._accuracy import Predictions, accuracy, working_model
+from simstudy.analysis._digest import digest
+from simstudy.analysis._held_out import loglik_interval
+from simstudy.analysis._imputation import Imputation
+from simstudy.analysis._standardize import at_entry
+from simstudy.analysis.diagnostics import FEW_EVENTS, _usable_subjects
+from simstudy.analysis.horizons import PredictionTimes, _covered
+from simstudy.analysis.result import Fit
+from simstudy.analysis.saved import LARGEST_PREDICTOR, Model, load_model, model_of
+from simstudy.analysis.timescale import Timescale
+from simstudy.arrays import Bools, Ints
+from simstudy.cohort.outcome import Outcome
+from simstudy.cohort.rows import DataWarning, name_rows
+from simstudy.cohort.sample import Sample
+from simstudy.errors import InputError
+from simstudy.model.baselines import Baseline
+from simstudy.model.baselines.spline import Spline
+from simstudy.model.record import Record
+from simstudy.model.search._cross_validation import assign_folds
+from simstudy.progress import progress_bar
+from simstudy.settings import SEED, checked, number, whole
+
+MEASURES = ("auc", "brier", "calibration", "loglik")
+FOLDS = 5
+
+
+def asked_validation(horizon: float | None, folds: int | None) -> dict[str, Any]:
+    """The group `validate` of `simstudy fit`, checked before any fit. Empty if it is not set."""
+    if horizon is None and folds is not None:
+        raise InputError("validate.folds applies only with validate.horizon.")
+    if horizon is None:
+        return {}
+    return dict(zip(("horizon", "folds"), _checked(horizon, folds, "validate."), strict=True))
+
+
+def validate_or_warn(fit: Fit, **settings: Any) -> pd.DataFrame | None:
+    """For a command that has its fit already, and should not lose it."""
+    try:
+        return validate(fit, **settings)
+    except InputError as error:
+        warnings.warn(f"The fit is not validated. {error}", DataWarning, stacklevel=2)
+        return None
+
+
+def _checked(horizon: float, folds: int | None, prefix: str = "") -> tuple[float, int]:
+    if (horizon := checked(number(), horizon, f"{prefix}horizon")) == 0:
+        raise InputError(f"{prefix}horizon must be above 0: it is the time after entry.")
+    return horizon, checked(whole(2, 100), FOLDS if folds is None else folds, f"{prefix}folds")
+
+
+def validate(
+    fit: Fit | Model | str | Path,
+    data: pd.DataFrame | str | Path | None = None,
+    *,
+    horizon: float,
+    folds: int | None = None,
+    seed: int = 1,
+) -> pd.DataFrame:
+    """How well the risk of illness by a horizon is predicted, for subjects that were not fitted.
+
+    Without `data`, the fit's whole procedure is repeated in each fold, knots and selection
+    included. Predictions are from the covariates at entry. Where nobody knows whether a subject
+    had fallen ill by the horizon, the chance of it is used.
+
+    Args:
+        fit: The result of `fit`. With `data`, also a model or the path of a saved one.
+        data: A second cohort, or its file, laid out as the fit's was.
+        horizon: The time after each subject's entry.
+        folds: The number of folds, without `data` (5).
+        seed: For the folds and the intervals.
+
+    Returns:
+        A row a `measure` (auc, brier, calibration, loglik), with its `estimate` and the 95% limits
+        `lower` and `upper`. The calibration is the slope, and the log-likelihood is the sum over
+        all subjects and their whole follow-up. `attrs` has the calibration `curve`, the number of
+        `subjects`, how many have an `unknown` status, and the `notes`.
+    """
+    if data is not None and folds is not None:
+        raise InputError("folds applies only without data: a second cohort is held out whole.")
+    horizon, folds = _checked(horizon, folds)
+    rng = np.random.default_rng(checked(SEED, seed, "seed"))
+    model = load_model(fit) if isinstance(fit, str | Path) else getattr(fit, "model", fit)
+    if not isinstance(model, Model):
+        raise InputError(f"validate takes a fit or a model, not {type(fit).__name__}.")
+    if data is not None:
+        sample, notes = _second_cohort(model.record, data)
+    elif isinstance(fit, Fit) and fit._fitter:
+        sample, notes = fit.sample, []
+    else:
+        raise InputError(
+            "A saved model holds no subjects. Give a second cohort as data, or for "
+            "cross-validation give the result of fit."
+        )
+    at_risk, left_out = _at_risk(model.record, sample, horizon)
+    with threadpool_limits(1):
+        if data is None and isinstance(fit, Fit):
+            fold = _folds(sample.outcome, folds, seed)
+            records = list(_fold_models(fit, fold, notes))
+        else:
+            fold, records = np.zeros(len(sample.outcome), int), [model.record]
+        loglik, of_loglik = loglik_interval(records, sample, fold, rng)
+        sample = sample.take(at_risk)
+        predicted = predictions(records, sample, fold[at_risk], horizon)
+        working, scores = working_model(sample, predicted, model.record.clock)
+        imputation = Imputation(working, scores, sample.outcome, predicted.horizon)
+        found, curve = accuracy(predicted, imputation, working, rng)
+    notes += left_out + of_loglik
+    if not working.converged:
+        notes.append("The model for the unknown statuses did not converge, so these may be off.")
+    if not predicted.varies(predicted.risk):
+        notes.append("Everyone has the same predicted risk, so there is no calibration slope.")
+    for note in notes:
+        warnings.warn(note, DataWarning, stacklevel=2)
+    table = pd.DataFrame([*found, loglik], columns=["estimate", "lower", "upper"])
+    table.insert(0, "measure", MEASURES)
+    table.attrs = {
+        "horizon": horizon,
+        "folds": folds if data is None else None,
+        "subjects": len(sample.outcome),
+        "unknown": int(imputation.unknown.sum()),
+        "curve": curve.to_dict("list"),  # pandas cannot compare attrs that hold a table
+        "notes": notes,
+    }
+    return table
+
+
+def _second_cohort(record: Record, data: pd.DataFrame | str | Path) -> tuple[Sample, list[str]]:
+    sample, notes = _usable_subjects(record.intake.read_encoded(data, record.encoder), record.clock)
+    if digest(sample.outcome) == record.outcomes:
+        notes.append(
+            "These are the subjects that the model was fitted to, so the measures flatter it. "
+            "Cross-validate the fit instead."
+        )
+    return sample, notes
+
+
+def _at_risk(record: Record, sample: Sample, horizon: float) -> tuple[Bools, list[str]]:
+    """Who counts in the measures of risk. That depends on their entry, never on their outcome."""
+    outcome = sample.outcome
+    end, last = outcome.entry + horizon, outcome.time.max()
+    within = _covered(record, PredictionTimes(outcome.entry, end[:, None], np.nan * end))[:, 0]
+    within &= end <= last * (1 + 1e-12)
+    kept = within & ~outcome.prevalent
+    if not kept.any():
+        raise InputError(
+            f"horizon={horizon:g} is beyond everyone's follow-up, or the spline's knots. It is the "
+            f"time after entry, and can be at most "
+            f"{min(last, record.last_time) - outcome.entry.min():.6g}."
+        )
+    if (cases := np.sum(kept & outcome.ill & (outcome.left < end))) < FEW_EVENTS:
+        raise InputError(
+            f"At most {cases} of the diagnosed fell ill within {horizon:g} of entry, and "
+            f"validation needs {FEW_EVENTS}. Take a later horizon, or more subjects."
+        )
+    reasons = {
+        "were ill at entry": outcome.prevalent,
+        "have a horizon beyond the last follow-up, or times beyond the spline's knots": (
+            ~within & ~outcome.prevalent
+        ),
+    }
+    return kept, [
+        f"{own.sum()} of {len(own)} subjects {reason}, and are left out of the AUC, the Brier "
+        f"score and the calibration: {name_rows(sample.rows, own)}."
+        for reason, own in reasons.items()
+        if own.any()
+    ]
+
+
+def _folds(outcome: Outcome, folds: int, seed: int) -> Ints:
+    try:
+        return assign_folds(outcome, folds, seed)
+    except InputError as error:
+        raise InputError(str(error).replace(", or another criterion", "")) from None
+
+
+@dataclass(frozen=True)
+class _Spanning(Timescale):
+    """A fold's own knots, but for the two ends, which must reach the held-out subjects' times."""
+
+    whole: tuple[Baseline, ...] = ()
+
+    def as_given(self, outcome: Outcome) -> tuple[Baseline, ...]:
+        return tuple(
+            replace(own, knots=(whole.knots[0], *own.knots[1:-1], whole.knots[-1]))
+            if isinstance(own, Spline) and isinstance(whole, Spline)
+            else own
+            for own, whole in zip(super().as_given(outcome), self.whole, strict=True)
+        )
+
+
+def _fold_models(fit: Fit, fold: Ints, notes: list[str]) -> Iterator[Record]:
+    """For each fold, what the fit's procedure makes of the other subjects."""
+    assert fit._fitter and fit._timescale
+    timescale = _Spanning(**vars(fit._timescale), whole=fit.analyses[0].estimate.baselines)
+    count = fold.max() + 1
+    with progress_bar("folds") as bar:
+        for k in range(count):
+            bar(k, count)
+            training = fit.sample.take(fold != k)
+            try:
+                analysis = replace(fit._fitter, sample=training).illness_death(timescale)[0]
+            except InputError as error:
+                raise InputError(f"Without fold {k + 1} of {count}: {error}") from None
+            if not analysis.converged:
+                notes.append(f"The fit without fold {k + 1} did not converge. It is used as it is.")
+            yield model_of(training, analysis, fit.model.record.penalty.name, ()).record
+        bar(count, count)
+
+
+def predictions(records: list[Record], sample: Sample, fold: Ints, horizon: float) -> Predictions:
+    """Each subject's from the model of their fold, for `horizon` after entry."""
+    values, start = at_entry(sample), sample.outcome.entry
+    end = np.minimum(start + horizon, sample.outcome.time.max())
+    risk, predictors = np.empty(len(start)), np.empty((len(start), 3))
+    for k in np.unique(fold):
+        own, estimate = fold == k, records[k].estimate
+        matrices = records[k].matrices(values[own])
+        pairs = zip(estimate.intensities, matrices, strict=True)
+        predictors[own] = eta = np.column_stack([i.predictor(z) for i, z in pairs])
+        if (extreme := eta.max(axis=1) > LARGEST_PREDICTOR).any():
+            raise InputError(
+                f"The intensities of {name_rows(sample.rows[own], extreme)} are too large to "
+                "compute. Are the covariates in the fit's units, and did it warn of separation?"
+            )
+        risk[own] = estimate._forecast(matrices, start[own], end[own])["f01"]
+    return Predictions(risk, predictors, fold, end)
