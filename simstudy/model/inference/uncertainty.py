@@ -7,11 +7,11 @@ from scipy.special import expit, logit
 
 from simstudy.arrays import Floats
 from simstudy.model.baselines.base import theta_slices
+from simstudy.model.inference import _gradients
 from simstudy.model.inference.intervals import Z95
 from simstudy.model.inference.refit import Estimate
-from simstudy.model.prediction import Forecast, forecasts
 
-STEP = 1e-6
+STEP = _gradients.STEP
 
 
 def prediction_intervals(
@@ -22,11 +22,8 @@ def prediction_intervals(
     onset: Floats | float | None = None,
 ) -> dict[str, Floats]:
     """Each quantity of `Forecast`, with `_lower` and `_upper` from the logit scale."""
-    chunks = []
-    for rows, forecast in forecasts(estimate.intensities, covariates, start, horizon, onset):
-        parts = zip(covariates, estimate.centers, estimate.selected, strict=True)
-        designs = [(z[rows] - center)[:, mask] for z, center, mask in parts]
-        chunks.append(_intervals(forecast, designs, estimate))
+    runs = _gradients.prediction_gradients(estimate, covariates, start, horizon, onset)
+    chunks = [_intervals(estimate, forecast.span, *found) for forecast, *found in runs]
     return {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
 
 
@@ -48,25 +45,12 @@ def intensity_band(
 
 
 def _intervals(
-    forecast: Forecast, designs: Sequence[Floats], estimate: Estimate
+    estimate: Estimate, span: Floats, values: dict[str, Floats], gradients: dict[str, Floats]
 ) -> dict[str, Floats]:
-    # Coefficients act through three predictors, so three differences serve for all of them.
-    thetas, eta = forecast.thetas, forecast.eta
-    values = forecast.at(thetas, eta)
-    theta, slices = np.concatenate(thetas), theta_slices(estimate.baselines)
-    steps = STEP * np.maximum(np.abs(theta), 1e-3)
-    by_theta = [forecast.at([x[own] for own in slices], eta) for x in theta + np.diag(steps)]
-    by_eta = [forecast.at(thetas, eta + step[:, None]) for step in STEP * np.eye(3)]
     columns = {}
     for name, value in values.items():
-        gradient = np.column_stack(
-            [(moved[name] - value) / step for moved, step in zip(by_theta, steps, strict=True)]
-            + [
-                z * (moved[name] - value)[:, None] / STEP
-                for moved, z in zip(by_eta, designs, strict=True)
-            ]
-        )
-        whole = np.maximum(forecast.span, 1e-300) if name.startswith("time") else 1.0
+        gradient = gradients[name]
+        whole = np.maximum(span, 1e-300) if name.startswith("time") else 1.0
         share = np.clip(value / whole, 1e-12, 1 - 1e-12)
         margin = (
             Z95 * _standard_error(gradient, estimate.covariance) / whole / (share * (1 - share))
