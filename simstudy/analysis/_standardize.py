@@ -13,7 +13,6 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from simstudy.analysis._gradients import _prediction_gradients
 from simstudy.analysis.horizons import PredictionTimes, _covered, schedule
 from simstudy.arrays import Floats
 from simstudy.cohort.columns import match_column, with_text_names
@@ -24,6 +23,7 @@ from simstudy.cohort.rows import quoted
 from simstudy.cohort.sample import Sample
 from simstudy.cohort.values import Column
 from simstudy.errors import InputError
+from simstudy.model.inference._gradients import prediction_gradients
 from simstudy.model.inference.intervals import Z95
 from simstudy.model.record import Record
 from simstudy.settings import checked, numbers
@@ -193,7 +193,7 @@ def _means(
 ) -> dict[str, _Mean]:
     runs = [
         {name: (values[name], gradients[name].sum(axis=0)) for name in QUANTITIES}
-        for _, values, gradients in _prediction_gradients(record.estimate, matrices, start, horizon)
+        for _, values, gradients in prediction_gradients(record.estimate, matrices, start, horizon)
     ]
     return {
         name: _Mean(
