@@ -35,11 +35,10 @@ def schedule(
     """
     beyond = checked(one_of("refuse", "empty"), given.get("beyond", "refuse"), "beyond")
     is_duration = given.get("after") is not None
-    if is_duration == (given["horizon"] is not None):
-        raise InputError(
-            "Set horizon, a time on the fit's clock, or after, the time from start"
-            f"{', but not both' * is_duration}."
-        )
+    if is_duration and given["horizon"] is not None:
+        raise InputError("Set horizon, a time on the fit's clock, or after, but not both.")
+    if not is_duration and given["horizon"] is None:
+        raise InputError("horizon is required; or in its place after, the time from start.")
     if given["start"] is None and record.first_entry > 0:
         raise InputError(
             f"Set start, the time at which the subjects are healthy: the fit's subjects entered "
