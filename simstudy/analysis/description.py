@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Floats
-from simstudy.cohort.periods import Periods
 from simstudy.cohort.sample import Sample
 
 
@@ -14,7 +13,7 @@ def describe(sample: Sample) -> pd.DataFrame:
     A covariate that changes is described at entry.
     """
     outcome = sample.outcome
-    at_entry = sample.values.iloc[(sample.periods or Periods.whole(outcome)).first]
+    at_entry = sample.values.iloc[sample.periods.first] if sample.periods else sample.values
     ill, dead = outcome.ill, outcome.dead
     groups = {
         "Overall": np.ones(len(outcome), dtype=bool),

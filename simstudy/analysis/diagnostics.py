@@ -103,14 +103,15 @@ def event_rows(sample: Sample, events: Sequence[Bools]) -> list[Bools]:
 
 def estimable_terms(sample: Sample, events: Sequence[int]) -> tuple[list[list[str]], list[str]]:
     """Each transition's terms without the constant and the duplicated ones, and the notes."""
-    values = sample.values[list(dict.fromkeys(term for own in sample.terms for term in own))]
+    names = list(dict.fromkeys(term for own in sample.terms for term in own))
+    values = pd.DataFrame(sample.matrices([names])[0], columns=names, copy=False)
     constant = _constant(values)
     notes = [f"Constant, so left out: {quoted(constant)}."] if constant else []
-    varying = values.drop(columns=constant)
-    idle = _constant(varying[rows_at_risk(sample)[0]])  # such as a treatment of the illness
-    if idle := [term for term in idle if any(term in own for own in sample.terms[:2])]:
+    idle = _constant(values, rows_at_risk(sample)[0])  # such as a treatment of the illness
+    of_the_healthy = {*sample.terms[0], *sample.terms[1]}.difference(constant)
+    if idle := [term for term in idle if term in of_the_healthy]:
         notes.append(f"Constant among the healthy, so left out of 0->1 and 0->2: {quoted(idle)}.")
-    twin = _twins(varying)
+    twin = _twins(values, constant)
     kept, copies = [], {}
     for transition, terms, count in zip(TRANSITIONS, sample.terms, events, strict=False):
         first: dict[str, str] = {}
@@ -146,17 +147,32 @@ def _effects_in_disguise(sample: Sample) -> list[str]:
     ]
 
 
-def _constant(values: pd.DataFrame) -> list[str]:
-    return list(values.columns[values.min() == values.max()])
+def _constant(values: pd.DataFrame, among: Bools | None = None) -> list[str]:
+    """The columns with one value in these rows. Most show a second one in the first few."""
+    z, rows = values.to_numpy(), np.arange(len(values)) if among is None else np.flatnonzero(among)
+    suspects = np.flatnonzero((z[rows[:64]] == z[rows[:1]]).all(axis=0)) if len(rows) else []
+    return [values.columns[j] for j in suspects if (z[rows, j] == z[rows[0], j]).all()]
 
 
-def _twins(values: pd.DataFrame) -> dict[str, str]:
-    """For each column, the first with which it is perfectly correlated."""
-    centered = (values - values.mean()).to_numpy()
-    centered = centered / np.abs(centered).max(axis=0)
-    unit = centered / np.linalg.norm(centered, axis=0)
-    alike = np.abs(unit.T @ unit) > 1 - 1e-10
-    return {name: values.columns[row.argmax()] for name, row in zip(values, alike, strict=True)}
+def _twins(values: pd.DataFrame, constant: list[str]) -> dict[str, str]:
+    """For each column that varies, the first with which it is perfectly correlated."""
+    # Perfectly correlated columns stay so in any rows, so a few rows name the pairs to compare.
+    rows = np.linspace(0, len(values) - 1, min(len(values), 256)).astype(int)
+    few, twin = _unit_columns(values.iloc[rows].to_numpy()), {}
+    suspects = (np.abs(few.T @ few) > 1 - 1e-6) | ~few.any(axis=0)[:, None] & ~few.any(axis=0)
+    for group in sorted({tuple(np.flatnonzero(row)) for row in suspects if row.sum() > 1}):
+        names = values.columns[list(group)].difference(constant, sort=False)
+        unit = _unit_columns(values[names].to_numpy())
+        for name, alike in zip(names, np.abs(unit.T @ unit) > 1 - 1e-10, strict=True):
+            twin[name] = twin.get(name) or names[alike.argmax()]
+    return {name: twin.get(name, name) for name in values if name not in constant}
+
+
+def _unit_columns(z: Floats) -> Floats:
+    """Centred and of length 1, or else 0 where constant."""
+    centered = (z - z.mean(axis=0)) * (z != z[:1]).any(axis=0)
+    centered /= np.maximum(np.abs(centered).max(axis=0), 1e-300)
+    return centered / np.maximum(np.linalg.norm(centered, axis=0), 1e-300)
 
 
 def review(
@@ -181,24 +197,28 @@ def review(
     healthy = np.ones_like(ill) if healthy is None else healthy
     at_risk = [healthy, healthy, ill]
     for h, z in enumerate(matrices):
-        names, selected = np.array(terms[h], dtype=object), estimate.selected[h]
-        beta, se, count = estimate.coefficients[h], estimate.standard_errors[h], events[h].sum()
-        if not selected.any():
+        if not (selected := estimate.selected[h]).any():
             continue
+        names, z, count = (
+            np.array(terms[h], dtype=object)[selected],
+            z[:, selected],
+            events[h].sum(),
+        )
+        beta, se = estimate.coefficients[h][selected], estimate.standard_errors[h][selected]
         runaway = np.fmax(np.abs(beta), se) * z.std(axis=0) > RUNAWAY
         separated = _separates(z[at_risk[h]], events[h][at_risk[h]])
-        if len(found := names[selected & separated]):
+        if len(found := names[separated]):
             notes.append(
                 f"Separation on {TRANSITIONS[h]} by {quoted(found)}: every observed event is at "
                 "one extreme, so the unpenalized estimate may be infinite. Do not trust its size "
                 "or its interval."
             )
-        if len(found := names[selected & runaway & ~separated & np.isfinite(se)]):
+        if len(found := names[runaway & ~separated & np.isfinite(se)]):
             notes.append(
                 f"Huge estimate or standard error on {TRANSITIONS[h]} for {quoted(found)}: "
                 "suspect separation or near collinearity."
             )
-        if len(found := names[selected & np.isnan(se) & ~separated]):
+        if len(found := names[np.isnan(se) & ~separated]):
             notes.append(
                 f"The information matrix is singular on {TRANSITIONS[h]} for {quoted(found)}: "
                 "the data do not determine them, so they have no standard error."

@@ -10,8 +10,10 @@ from threadpoolctl import threadpool_limits
 
 from simstudy.analysis import diagnostics
 from simstudy.analysis._method import as_penalty, choose_estimator
+from simstudy.analysis._status import showing_progress
 from simstudy.analysis.result import Fit
 from simstudy.analysis.sample_fitter import SampleFitter
+from simstudy.analysis.stability import _cores
 from simstudy.analysis.timescale import Knots, Timescale, choose_window
 from simstudy.cohort.columns import Columns
 from simstudy.cohort.covariates.choice import Covariates, Names
@@ -20,6 +22,7 @@ from simstudy.cohort.rows import DataWarning
 from simstudy.errors import InputError
 from simstudy.estimators.estimator import Estimator
 from simstudy.estimators.penalty import Penalty
+from simstudy.model._threads import threads
 from simstudy.model.baselines import Baseline
 from simstudy.model.penalties import PenaltyFamily
 from simstudy.model.search.criteria import Criterion
@@ -53,6 +56,7 @@ def fit(
     file: Mapping[str, str | None] | None = None,
     criterion: str | Criterion | None = None,
     folds: int | None = None,
+    n_jobs: int = -1,
 ) -> Fit:
     """Select covariates for the illness-death model of a cohort, and refit without the penalty.
 
@@ -88,6 +92,7 @@ def fit(
         file: The keywords of `read_table`, for when detection is not enough.
         criterion: What chooses the penalty: bic (the default), ebic, aic, cv, or a `Criterion`.
         folds: The number of folds of `criterion="cv"` (5).
+        n_jobs: The threads for a large cohort; -1 for all cores. No result depends on it.
 
     Returns:
         The fit, with its tables and its `model` for predictions.
@@ -96,7 +101,7 @@ def fit(
         InputError: For bad input. What can be fitted only in part gives a `DataWarning`, which
             is also kept in `Fit.warnings`.
     """
-    penalty = as_penalty(penalty)
+    penalty, cores = as_penalty(penalty), _cores(n_jobs)
     unpenalized, on_one = by_transition(unpenalized, "unpenalized")
     estimator, name, label, ignored = choose_estimator(
         method,
@@ -115,15 +120,13 @@ def fit(
         missing_codes=missing_codes, covariates=covariates, formula=formula, exclude=exclude,
         unpenalized=unpenalized, categorical=categorical, reference=reference,
     )  # fmt: skip
-    sample, notes = diagnostics.usable_sample(
-        intake.read(data), timescale.custom or timescale.shared.name, timescale.clock
-    )
-    if phm:
-        window, assumed = choose_window(sample.outcome, window)
-        notes += [] if intake.reading.columns.origin else assumed  # dates are known to be years
-
-    fitter = SampleFitter(sample, estimator, name, seed, label=label)
-    with threadpool_limits(1):
+    with showing_progress(), threadpool_limits(1), threads(cores):
+        family = timescale.custom or timescale.shared.name
+        sample, notes = diagnostics.usable_sample(intake.read(data), family, timescale.clock)
+        if phm:
+            window, assumed = choose_window(sample.outcome, window)
+            notes += [] if intake.reading.columns.origin else assumed  # dates are known to be years
+        fitter = SampleFitter(sample, estimator, name, seed, label=label)
         main, adequacy, found = fitter.illness_death(timescale)
         analyses, notes = [main], ignored + notes + found
         if window is not None:

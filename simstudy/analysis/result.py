@@ -22,6 +22,7 @@ from simstudy.cohort.sample import Sample
 from simstudy.estimators.penalty import Penalty
 from simstudy.model.baselines import Gompertz, Piecewise, Weibull
 from simstudy.model.inference.uncertainty import intensity_band
+from simstudy.model.search._shortcuts import MANY
 
 MOST_SHOWN = 40
 
@@ -157,10 +158,14 @@ class Fit:
     def path(self) -> pd.DataFrame | None:
         """The search's fits of each transition alone, with their scores under the criterion."""
         main = self.analyses[0]
+        points = main.selection.path if main.selection else []
+        listed = [np.arange(len(own)) < MANY for own in main.terms]  # the rest, once they enter
+        for point in points:
+            listed[point.transition] |= point.coefficients != 0
         rows = [
-            (TRANSITIONS[point.transition], point.mix, point.lam, point.bic, term, value)
-            for point in (main.selection.path if main.selection else [])
-            for term, value in zip(main.terms[point.transition], point.coefficients, strict=True)
+            (TRANSITIONS[h], mix, lam, score, main.terms[h][j], coefficients[j])
+            for h, mix, lam, score, coefficients in points
+            for j in np.flatnonzero(listed[h])
         ]
         criterion = main.estimator.criterion
         score = criterion if isinstance(criterion, str) else "score"

@@ -7,6 +7,7 @@ from functools import partial
 import numpy as np
 
 from simstudy.analysis import diagnostics
+from simstudy.analysis._status import stage
 from simstudy.analysis.adequacy import Adequacy, check_adequacy
 from simstudy.analysis.coefficients import Analysis, analyse_with
 from simstudy.analysis.knots import follow_events
@@ -47,9 +48,14 @@ class SampleFitter:
             analysis = self._analyse("IDM-ICT", build, terms)
             return analysis, Reduced.of(analysis, sample)
 
+        stage("Fitting")
         analysis, reduced = fitted(timescale.as_given(outcome))
+        stage("Choosing the knots")
         if (better := follow_events(reduced, timescale.from_data)) != analysis.estimate.baselines:
+            stage("Fitting again, on more knots")
+            del analysis, reduced  # or two standardized copies of the covariates would be held
             analysis, reduced = fitted(better)
+        stage("Checking the fit")
         notes += self._review(analysis, events)
         adequacy = check_adequacy(reduced, timescale.splines(outcome))
         if adequacy and not adequacy.passed:
@@ -58,6 +64,7 @@ class SampleFitter:
 
     def phm(self, baselines: Sequence[Baseline], window: float) -> tuple[Analysis, list[str]]:
         """The paper's cause-specific model of 0->1 and 0->2, and the notes."""
+        stage("Fitting the PHM")
         events = problems.imputed_times(self.sample.outcome, window)[1:]
         terms, notes = self._terms(events)
         build = partial(problems.cause_specific, baseline=baselines[:2], window=window)

@@ -37,10 +37,15 @@ def check_bootstrap(penalty: str, samples: int, seed: int, n_jobs: int) -> None:
     """Refuse settings with which `bootstrap` cannot run, so that no fit is made in vain."""
     checked(whole(1, MOST_SAMPLES), samples, "bootstrap")
     checked(SEED, seed, "seed")
-    if n_jobs != -1:
-        checked(whole(1, 1024), n_jobs, "n_jobs (or -1 for all cores)")
+    _cores(n_jobs)
     if penalty in ("none", "ridge"):
         raise InputError(f"penalty={penalty} selects nothing, so there is nothing to bootstrap.")
+
+
+def _cores(n_jobs: int) -> int:
+    if n_jobs == -1:
+        return cpu_count()
+    return checked(whole(1, 1024), n_jobs, "n_jobs (or -1 for all cores)")
 
 
 def bootstrap(
@@ -69,7 +74,7 @@ def bootstrap(
     check_bootstrap(fit.analyses[0].estimator._penalty_family.name, samples, seed, n_jobs)
     samples, seed, n_jobs = int(samples), int(seed), int(n_jobs)
     tasks = [range(samples)[at : at + SAMPLES_A_TASK] for at in range(0, samples, SAMPLES_A_TASK)]
-    workers = min(cpu_count() if n_jobs == -1 else n_jobs, len(tasks))
+    workers = min(_cores(n_jobs), len(tasks))
     run = Parallel(
         workers,
         return_as="generator",

@@ -73,7 +73,7 @@ def main(overrides: Sequence[str]) -> None:
 
     settings = cohort_settings("fit", overrides)
     data, output = path_setting(settings, "data"), path_setting(settings, "output")
-    samples, n_jobs, seed = settings.pop("bootstrap"), settings.pop("n_jobs"), settings["seed"]
+    samples, n_jobs, seed = settings.pop("bootstrap"), settings["n_jobs"], settings["seed"]
     check_folder(output, data)
     if samples != 0:
         check_bootstrap(str(settings["penalty"]["name"]), samples, seed, n_jobs)

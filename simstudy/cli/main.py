@@ -6,7 +6,7 @@ import warnings
 from importlib import import_module
 from io import TextIOWrapper
 
-from simstudy import __version__
+from simstudy import __version__, _shell
 from simstudy.errors import InputError
 
 VERBS = {
@@ -36,7 +36,7 @@ def main(arguments: list[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _print_warning
-            _dispatch(sys.argv[1:] if arguments is None else arguments)
+            _dispatch(_shell.as_meant(sys.argv[1:] if arguments is None else arguments))
     except SystemExit as stop:
         return stop.code if isinstance(stop.code, int) else 1
     except InputError as error:
@@ -55,7 +55,8 @@ def _dispatch(arguments: list[str]) -> None:
     verb, *overrides = arguments or ["--help"]
     if verb in ("-h", "--help", "help"):
         verbs = "\n".join(f"  {name:9} {summary}" for name, summary in VERBS.items())
-        print(f"Usage: simstudy VERB [setting=value ...]\n\n{verbs}\n\n{EXAMPLES}")
+        usage = f"Usage: simstudy VERB [setting=value ...]\n\n{verbs}\n\n{EXAMPLES}"
+        print(_shell.for_this_shell(usage))
     elif verb == "--version":
         print(f"simstudy {__version__}")
     elif verb not in VERBS:
@@ -63,7 +64,7 @@ def _dispatch(arguments: list[str]) -> None:
     else:
         module = import_module(f"simstudy.cli.{verb}")
         if {"-h", "--help"} & set(overrides):
-            print(str(module.__doc__).strip())
+            print(_shell.for_this_shell(str(module.__doc__).strip()))
         else:
             module.main(overrides)
 
@@ -73,5 +74,6 @@ def _print_warning(message: object, *_: object, **__: object) -> None:
 
 
 def _fail(message: str, status: int, error: BaseException | None = None) -> int:
+    message = _shell.for_this_shell(message)
     print(f"simstudy: {message}", *getattr(error, "__notes__", []), sep="\n", file=sys.stderr)
     return status

@@ -30,18 +30,12 @@ class CrossValidation(Criterion):
 
     def _for_blocks(self, problem: Problem, search: Search) -> list[Criterion]:
         fold = assign_folds(problem.outcome, self.folds, problem.seed)
-        splits = []
-        for k in range(self.folds):
-            training = problem.take(np.flatnonzero(fold != k))
-            is_cox = problem.baseline is None
-            splits.append(
-                (training, problem if is_cox else problem.take(np.flatnonzero(fold == k)))
-            )
-        search = replace(search, criterion=_Bic())
-        return [
-            _HeldOutDeviance([_Fold(*split, b, search) for split in splits])
-            for b in range(len(problem.blocks))
-        ]
+        search, by_fold = replace(search, criterion=_Bic()), []
+        for held_out in (fold == k for k in range(self.folds)):
+            training = problem.take(np.flatnonzero(~held_out))
+            test = problem if problem.baseline is None else problem.take(np.flatnonzero(held_out))
+            by_fold.append([_Fold(training, test, b, search) for b in range(len(problem.blocks))])
+        return [_HeldOutDeviance(list(folds)) for folds in zip(*by_fold, strict=True)]
 
 
 def assign_folds(outcome: Outcome, folds: int, seed: int) -> Ints:

@@ -5,6 +5,7 @@ censored, or else one of them.
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
@@ -23,6 +24,8 @@ from simstudy.model.solvers.base import Origin, Solution, starting
 
 EMPTY = 1e9  # a lambda under which a transition keeps no penalized covariate
 CLEARANCE = 1.01  # a lambda reported as emptying a transition is this far above the least that does
+
+_ON_EACH_FIT: ContextVar[Callable[[], None]] = ContextVar("on_each_fit", default=lambda: None)
 
 Lambdas = tuple[float, ...]  # one for each transition of a block
 
@@ -132,6 +135,7 @@ class PathSolver:
             raise InputError(f"The criterion {criterion.name} gave NaN for a fit of size {size:g}.")
         objective = loglik - penalty.value(x)
         self.converged.append(solution.converged)
+        _ON_EACH_FIT.get()()
         fit = PenalizedFit(tuple(lambdas), x, loglik, objective, score, solution.converged)
         return solution, fit
 

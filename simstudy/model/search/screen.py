@@ -8,6 +8,8 @@ step. Three rules skip the others. "BIC" stands for any criterion -2 loglik + pr
 2. A quadratic approximation about a solved fit predicts the BIC of the others. A fit of the second
    step is solved only if that prediction, less a margin of error, is below the best BIC so far.
 3. A mix is skipped if rule 2 rules out all of its fits.
+
+Among hundreds of candidates, `_shortcuts` ends paths and skips mixes sooner.
 """
 
 from collections.abc import Sequence
@@ -17,6 +19,7 @@ from math import inf
 import numpy as np
 
 from simstudy.model.penalties import _ElasticNet
+from simstudy.model.search._shortcuts import has_many_candidates, near, past_its_best
 from simstudy.model.search.candidates import Approximations, Candidates
 from simstudy.model.search.paths import PathSolver, PenalizedFit, by_bic, winners
 from simstudy.model.search.projection import NOISE, Quadratic
@@ -57,6 +60,8 @@ def _hopeless(walker: PathSolver, path: list[PenalizedFit], last: Solution) -> b
     keep = walker.search.keep
     if len(path) <= keep or not last.converged or last.memory is None:
         return False
+    if past_its_best(walker, path, last):
+        return True
     leaving = walker.price * walker.block.terms.widest  # the path may yet lose a term
     excess = path[-1].bic - leaving - sorted(map(by_bic, path))[keep - 1]
     return excess > 0 and excess > GAIN_MARGIN * unpenalized_gain(last)
@@ -88,18 +93,24 @@ class _Joint:
         self._walker, self._survey = walker, Approximations(walker, walker.block)
         self._alone = [walker.only(h) for h in range(len(walker.block.designs))]
         self._l1: list[float] = []  # mix * lambda of the best fit so far
+        self._kept: list[list[float]] = []  # mix * lambda of each path's best, at the first mix
 
     def bound(self, mix: float) -> float:
         return self._least(mix, self._grids(mix))
 
     def winner(self, mix: float, ceiling: float) -> PenalizedFit | None:
         walker, survey, axes = self._walker, self._survey, self._grids(mix)
+        if self._kept and has_many_candidates(walker):
+            axes = list(map(near, axes, [mix] * len(axes), self._kept))
+            if Candidates(survey, mix, walker.crossed(mix, axes)).winner(ceiling) is None:
+                return None
         # Each path leaves fewer lambdas. Those of 1->2 are the least like the joint fit's best.
         for alone in reversed(self._alone):
             path = walker.path(alone, mix, walker.origin(alone, mix), partial(_hopeless, walker))[0]
             axes[alone.h] = walker.kept(path, alone.h)
             if self._l1 and alone.h and self._least(mix, axes) >= ceiling:
                 return None
+        self._kept = self._kept or [[mix * lam for lam in axis] for axis in axes]
         contest = Candidates(survey, mix, walker.crossed(mix, axes))
         if not survey.quadratics:
             row = contest.lambdas.index(tuple(axis[0] for axis in axes))

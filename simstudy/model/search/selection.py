@@ -2,12 +2,13 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 from simstudy.arrays import Bools, Floats
 from simstudy.errors import InputError
 from simstudy.model.problems import Problem
+from simstudy.model.search._shortcuts import has_many_candidates, past_its_best
 from simstudy.model.search.grids import LAMBDAS, Search
 from simstudy.model.search.paths import Paths, PathSolver, PenalizedFit, by_bic, winners
 from simstudy.model.search.screen import screened_winners
@@ -37,8 +38,9 @@ class Selection:
 
     It was chosen among `n_fits` fits, of which `n_solved` had to be solved; `converged` is true if
     all of those did. `parameters` is each block's x. `path` holds every fit of one transition
-    alone, exactly: after a screened search, they are solved when it is first read. `bic` is the
-    score under the search's criterion.
+    alone, exactly: after a screened search, they are solved when it is first read. Among hundreds
+    of candidates it has the chosen mix alone, and ends past its best. `bic` is the score under
+    the search's criterion.
     """
 
     coefficients: tuple[Floats, ...]
@@ -62,16 +64,20 @@ def select(problem: Problem, search: Search | None = None) -> Selection:
     walkers = blocks.walkers
     path: Sequence[PathPoint]
     # What another solver returns may depend on every fit before it.
-    if search.exhaustive or not (walkers[0].screens and isinstance(search.solver, ProximalNewton)):
-        paths = [walker.paths() for walker in walkers]
+    screens = walkers[0].screens and isinstance(search.solver, ProximalNewton)
+    if search.exhaustive or not screens:
+        paths = blocks.paths()
         best = winners(walkers, paths)
         path, n_fits = blocks.points(paths), len(blocks.converged)
     else:
         best = screened_winners(walkers)
-        path, n_fits = _DeferredPath(problem, search), sum(walker.planned for walker in walkers)
+        path, n_fits = [], sum(walker.planned for walker in walkers)
     mix = min((mix for mix in search.mixes if mix in best), key=lambda m: sum(map(by_bic, best[m])))
     if blocks.empty(best[mix]):  # then many mixes give one fit, and only rounding tells them apart
         mix = next(mix for mix in search.mixes if mix in best and blocks.empty(best[mix]))
+    if screens and not search.exhaustive:
+        mixes = [mix] if has_many_candidates(walkers[0]) else search.mixes
+        path = _DeferredPath(problem, replace(search, mixes=mixes))
     chosen = [walker.stated(mix, fit) for walker, fit in zip(walkers, best[mix], strict=True)]
     return replace(blocks.selection(mix, chosen), path=path, n_fits=n_fits)
 
@@ -117,6 +123,9 @@ class _Blocks:
     @property
     def converged(self) -> list[bool]:
         return [flag for walker in self.walkers for flag in walker.converged]
+
+    def paths(self) -> list[Paths]:
+        return [walker.paths(partial(past_its_best, walker)) for walker in self.walkers]
 
     def empty(self, fits: Sequence[PenalizedFit]) -> bool:
         pairs = zip(self.problem.blocks, fits, strict=True)
@@ -172,4 +181,4 @@ class _DeferredPath(Sequence[PathPoint]):
     @cached_property
     def _solved(self) -> list[PathPoint]:
         blocks = _Blocks(self.problem, self.search)
-        return blocks.points([walker.paths() for walker in blocks.walkers])
+        return blocks.points(blocks.paths())

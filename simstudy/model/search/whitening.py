@@ -23,16 +23,25 @@ class Whitening:
         self._maps: list[tuple[slice, Floats, Floats]] = []  # a term, beta to u, and u to beta
         if regression.terms.widest == 1:
             return
-        designs = [design.copy() for design in regression.designs]
+        # Transitions with the same columns and terms share one whitened copy.
+        keys = [
+            (id(design), regression.terms.among(beta).edges.tobytes())
+            for design, beta in zip(regression.designs, regression.betas, strict=True)
+        ]
+        copies = {
+            key: z.copy() for key, z in dict(zip(keys, regression.designs, strict=True)).items()
+        }
+        designs = [copies[key] for key in keys]
         weights = np.ones(designs[0].shape[1]) if regression.weights is None else regression.weights
         for term in regression.terms.wide:
             h = next(h for h, beta in enumerate(regression.betas) if term.start < beta.stop)
             first = regression.betas[h].start
-            z = designs[h][term.start - first : term.stop - first]
+            rows = slice(term.start - first, term.stop - first)
+            z = regression.designs[h][rows]
             variances, axes = np.linalg.eigh((z * weights) @ z.T / max(weights.sum() - 1, 1))
             axes *= np.outer(z.any(axis=1), variances > REDUNDANT)
             sds = np.sqrt(np.maximum(variances, REDUNDANT))
-            z[:] = (axes / sds).T @ z
+            designs[h][rows] = (axes / sds).T @ z
             self._maps.append((term, (axes * sds).T, axes / sds))
         self.block = replace(regression, designs=tuple(designs))
 

@@ -1,5 +1,6 @@
 """The figures of a cohort's fit."""
 
+from collections.abc import Collection
 from pathlib import Path
 from textwrap import shorten
 
@@ -57,9 +58,11 @@ def _short(name: str, width: int) -> str:
     return name if len(name) <= width else f"{name[: width - 11]}…{name[-10:]}"
 
 
-def _steps(fit: Fit) -> dict[str, float]:
+def _steps(fit: Fit, shown: Collection[str]) -> dict[str, float]:
     """Each measurement's SD, rounded. For one unit, a volume in mm3 would seem to do nothing."""
-    names = [covariate.name for covariate in fit.sample.covariates if covariate.kind == "number"]
+    names = [
+        one.name for one in fit.sample.covariates if one.kind == "number" and one.name in shown
+    ]
     return {name: float(f"{sd:.2g}") for name, sd in fit.sample.values[names].std().items()}
 
 
@@ -75,7 +78,7 @@ def _forest(fit: Fit) -> Figure | None:
         best = set(shown.loc[shown["transition"] == transition, "covariate"].unique()[:MOST_ROWS])
         if best:
             rows[transition] = pd.Index([term for term in terms if term in best])
-    steps = _steps(fit)
+    steps = _steps(fit, set(shown["covariate"]))
     heights = [len(names) + 0.3 for names in rows.values()]
     figure = new_figure(0.8 + 0.3 * len(rows) + (0.14 + 0.06 * len(tables)) * sum(heights))
     panels = figure.subplots(len(rows), sharex=True, height_ratios=heights, squeeze=False)[:, 0]

@@ -1,15 +1,17 @@
 """The page of a cohort's fit."""
 
-import shlex
 from pathlib import Path
 
 import pandas as pd
 
+from simstudy import _shell
 from simstudy.analysis.result import Fit
 from simstudy.analysis.stability import failure_notes
 from simstudy.report.cohort import wording
 from simstudy.report.cohort.figures import MOST_ROWS
 from simstudy.report.page import write_page
+
+_MOST_LISTED = 100  # with more candidates, the page lists those in the model, and the files all
 
 
 def write_cohort_page(
@@ -21,9 +23,16 @@ def write_cohort_page(
     output: Path | None = None,
 ) -> None:
     """Write the page to `path`. `output` is the fit's folder, if the page is drafted elsewhere."""
-    everything = fit.coefficients[["transition", "covariate", "note"]].copy()
+    table, description = fit.coefficients, fit.description
+    if abridged := fit.sample.values.shape[1] > _MOST_LISTED:
+        table = table[table["selected"] | (table["penalized"].fillna(0) != 0)].head(
+            3 * _MOST_LISTED
+        )
+        others = fit.sample.values.columns.difference(table["covariate"])
+        description = description[~description["Characteristic"].isin(others)]
+    everything = table[["transition", "covariate", "note"]].copy()
     for name in ("penalized", "estimate", "se"):
-        everything[name] = fit.coefficients[name].map(lambda value: wording.number(value, 4))
+        everything[name] = table[name].map(lambda value: wording.number(value, 4))
     write_page(
         "cohort.html",
         path,
@@ -33,7 +42,8 @@ def write_cohort_page(
         interval_explanation=wording.interval_explanation(fit),
         ratios=wording.ratio_table(fit.analyses, stability),
         everything=everything,
-        description=fit.description,
+        description=description,
+        abridged=abridged,
         samples=0 if stability is None else (stability["n"] + stability["failed"]).max(),
         figures=figures,
         most_rows=MOST_ROWS if fit.sample.values.shape[1] > MOST_ROWS else None,
@@ -47,4 +57,4 @@ def write_cohort_page(
 def study_command(model: Path, data: Path | None) -> str:
     """The command that simulates from a saved fit and its cohort."""
     settings = [f"generator.model={model}", f"generator.data={data or 'FILE'}"]
-    return shlex.join(["simstudy", "run", "generator=fitted", *settings, "output=out/like-mine"])
+    return _shell.join(["simstudy", "run", "generator=fitted", *settings, "output=out/like-mine"])
