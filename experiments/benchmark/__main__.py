@@ -11,7 +11,7 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from experiments.benchmark import agreement, commands, fits, msm, peers, versions, visits
+from experiments.benchmark import agreement, biobank, commands, fits, msm, peers, versions, visits
 from experiments.benchmark.timing import CHECKOUT
 from simstudy.model.warmup import compile_kernels
 
@@ -19,6 +19,7 @@ BESIDE_ANOTHER = {
     "replicate": versions.replicate,
     "size": versions.size,
     "defaults": versions.defaults,
+    "biobank": biobank.size,
 }
 SECTIONS: dict[str, Callable[..., Iterator[str]]] = {
     **BESIDE_ANOTHER,
@@ -33,6 +34,9 @@ SECTIONS: dict[str, Callable[..., Iterator[str]]] = {
     "accuracy": fits.accuracy,
     "stores": agreement.stores,
     "hard": agreement.hard,
+    "tall": biobank.tall,
+    "biobank_others": biobank.others,
+    "biobank_agreement": biobank.agreement,
 }
 
 

@@ -1,0 +1,62 @@
+"""Fit one simulated biobank, and print the time and memory. It uses only what the releases have."""
+
+import json
+import runpy
+import sys
+import threading
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import psutil
+
+import simstudy
+from simstudy.cohort.outcome import Outcome
+from simstudy.estimators.estimator import Estimator
+from simstudy.model import problems
+from simstudy.model.baselines import MSpline
+
+cohorts = runpy.run_path(str(Path(__file__).with_name("biobank_cohort.py")))
+
+
+def selected(table: pd.DataFrame, settings: dict[str, str]) -> str:
+    """How many coefficients a default fit keeps."""
+    try:
+        return f"{simstudy.fit(table, **settings).coefficients['selected'].sum()} selected"
+    except simstudy.InputError:
+        if settings:
+            raise
+    times = table.iloc[:, -5:].to_numpy().T
+    z, outcome = table.iloc[:, :-5].to_numpy(), Outcome(0 * times[0], *times)
+    found = Estimator().estimate(problems.illness_death(outcome, [z] * 3, MSpline((0, 7.5, 15))))
+    return f"{np.sum(found.estimate.selected)} selected by the estimator alone"
+
+
+def main(subjects: int, count: int, settings: dict[str, str]) -> None:
+    """A small fit comes first, so that nothing is compiled or imported on the clock."""
+    make = cohorts["visits" if settings.get("layout") == "visits" else "biobank"]
+    selected(make(5000, min(count, 210)), {k: v for k, v in settings.items() if k != "criterion"})
+    table, process, done = make(subjects, count), psutil.Process(), threading.Event()
+    sizes = [process.memory_info().rss]
+
+    def watch() -> None:
+        while not done.wait(0.02):
+            sizes.append(process.memory_info().rss)
+
+    threading.Thread(target=watch, daemon=True).start()
+    start, cpu = time.perf_counter(), time.process_time()
+    found = selected(table, settings)
+    seconds, cpu = time.perf_counter() - start, time.process_time() - cpu
+    done.set()
+    above = (max(sizes) - sizes[0]) / table.memory_usage().sum()
+    print(
+        f"{len(table):,} rows, {seconds:.1f} s ({cpu:.1f} of CPU), peak {max(sizes) / 1e9:.2f} GB, "
+        f"which is {above:.1f} times the data above the table; {found}"
+    )
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore")
+    main(*json.loads(sys.argv[1]))
