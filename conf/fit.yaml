@@ -68,6 +68,10 @@ intervals: refit  # or split, or conditional
 phm: false
 window: null  # Reg PHM's, in the data's unit; 3 if the times can be years
 
+validate:
+  horizon: null  # the time after entry at which the risk of illness is cross-validated
+  folds: null  # 5
+
 bootstrap: 0
 seed: 1
 n_jobs: -1

@@ -9,6 +9,8 @@ from typing import TYPE_CHECKING, Any
 from simstudy import compat
 
 if TYPE_CHECKING:
+    from simstudy.analysis._comparison import compare
+    from simstudy.analysis._validation import validate
     from simstudy.analysis.fitting import fit
     from simstudy.analysis.result import Fit
     from simstudy.analysis.saved import Model, load_model
@@ -58,6 +60,7 @@ _HOMES = {
     "Truth": "measures.scores",
     "bootstrap": "analysis.stability",
     "check": "api.debugging",
+    "compare": "analysis._comparison",
     "draw": "api.drawing",
     "fit": "analysis.fitting",
     "load": "api.study",
@@ -65,6 +68,7 @@ _HOMES = {
     "read_table": "cohort.readers.any_format",
     "replay": "api.debugging",
     "run": "api.running",
+    "validate": "analysis._validation",
     "write_report": "report.cohort.folder",
 }
 __all__ = [
@@ -90,6 +94,7 @@ __all__ = [
     "Truth",
     "bootstrap",
     "check",
+    "compare",
     "draw",
     "fit",
     "load",
@@ -97,6 +102,7 @@ __all__ = [
     "read_table",
     "replay",
     "run",
+    "validate",
     "write_report",
 ]
 

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from simstudy.analysis._joint_tests import joint_tests
 from simstudy.analysis.adequacy import Adequacy
 from simstudy.analysis.coefficients import INTERVALS, Analysis
 from simstudy.analysis.description import describe
@@ -93,6 +94,11 @@ class Fit:
     def phm_coefficients(self) -> pd.DataFrame | None:
         """The same for the PHM, if it was asked for."""
         return self.analyses[1].coefficients if len(self.analyses) > 1 else None
+
+    @cached_property
+    def joint_tests(self) -> pd.DataFrame | None:
+        """A Wald test of each factor, spline or interaction that has several terms, if any has."""
+        return joint_tests(self.analyses[0], self.sample)
 
     @property
     def prevalence(self) -> pd.DataFrame | None:

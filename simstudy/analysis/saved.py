@@ -11,10 +11,12 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
+from simstudy.analysis._digest import digest
 from simstudy.analysis._loglik import loglik_of
+from simstudy.analysis._standardize import standardized
 from simstudy.analysis.coefficients import Analysis
 from simstudy.analysis.diagnostics import _usable_subjects
-from simstudy.analysis.horizons import Times, schedule
+from simstudy.analysis.horizons import Times, _covered, _with_empty_rows, schedule
 from simstudy.arrays import Floats, Ints
 from simstudy.cohort.columns import with_text_names
 from simstudy.cohort.covariates.encoding import Encoding
@@ -95,12 +97,14 @@ class Model:
         self,
         data: pd.DataFrame | str | Path,
         *,
-        horizon: Times,
+        horizon: Times | None = None,
         start: float | str | None = None,
         missing: str = "refuse",
         onset: float | str | None = None,
         missing_codes: Sequence[Any] | Mapping[str, Any] | None = None,
         file: Mapping[str, str | None] | None = None,
+        after: Times | None = None,
+        beyond: str = "refuse",
     ) -> pd.DataFrame:
         """State probabilities and expected times, with covariates held at the values given.
 
@@ -116,31 +120,81 @@ class Model:
                 and a column may be empty for the others.
             missing_codes: Values that are missing, besides those that the fit was given.
             file: The keywords of `read_table`, for when detection is not enough.
+            after: In place of `horizon`, the time from `start`, or a list of them.
+            beyond: refuse, or leave empty the predictions that reach beyond a spline's knots.
 
         Returns:
             A row a subject and horizon: `row` (the subject's place in `data`, from 1), `data`'s
             columns, `start`, `horizon`, then each quantity with its `_lower` and `_upper`.
         """
         data = with_text_names(checked(FileSettings, file or {}, "file").read(data, self.columns))
-        given = {"start": start, "horizon": horizon, "onset": onset}
+        given = {"start": start, "horizon": horizon, "onset": onset, "after": after}
         named = {setting: value for setting, value in given.items() if isinstance(value, str)}
         people = self._encoder(missing_codes).read(data, missing, named, optional=["onset"])
+        given["beyond"] = beyond
         times, notes = schedule(self.record, people.values.index, given, people.times)
         for note in (*people.notes, *notes):
             warnings.warn(note, DataWarning, stacklevel=2)
         subject = np.repeat(np.arange(len(people.values)), times.horizons.shape[1])
+        known = _covered(self.record, times)
         results = self._forecast(
-            people.values, subject, times.start, times.horizons.ravel(), times.onset
+            people.values, subject[known.ravel()], times.start, times.horizons[known], times.onset
         )
+        results = _with_empty_rows(results, times, known)
         place = np.flatnonzero(people.complete)[subject]
         own = data.iloc[place].reset_index(drop=True)
-        repeated = [key for key, name in named.items() if key == name and key in own]
+        repeated = [key for key, name in named.items() if key == name and key in results]
         own = own.drop(columns=[name for name in repeated if name not in self.columns])
         own = own.rename(columns={name: f"{name} (data)" for name in ["row", *results]})
         own.insert(0, "row", place + 1)
         prediction = own.join(results)
         prediction.attrs = data.attrs  # the file's value labels, which `curves` needs again
         return prediction
+
+    def standardize(
+        self,
+        data: pd.DataFrame | str | Path,
+        covariate: str,
+        *,
+        horizon: Times | None = None,
+        start: float | str | None = None,
+        after: Times | None = None,
+        levels: Sequence[Any] | None = None,
+        missing: str | None = None,
+        missing_codes: Sequence[Any] | Mapping[str, Any] | None = None,
+        file: Mapping[str, str | None] | None = None,
+    ) -> pd.DataFrame:
+        """Mean risks and times over a cohort, with a covariate set to each level in turn.
+
+        The differences are causal only if the model is right and nothing else confounds them.
+
+        Args:
+            data: A cohort laid out as the fit's was, or any table for `predict`; or its file.
+            covariate: The column to set. The others stay as they were at entry.
+            horizon: The time after each subject's entry, or a list of them. With `start`, it is a
+                time on the fit's clock, as in `predict`.
+            start: When the subjects are healthy, in place of their entry.
+            after: In place of `horizon`, the time from `start`.
+            levels: The values to compare, the reference first. By default, all of its levels.
+            missing: refuse, or drop the subjects who lack a value. By default, as in the fit.
+            missing_codes: Values that are missing, besides those that the fit was given.
+            file: The keywords of `read_table`, where they differ from the fit's.
+
+        Returns:
+            A row a `level` and `horizon`: the number of `subjects`, their mean `f01`, and its
+            `difference` and `ratio` to the first level's. Then `p01`, `p02`, `time_healthy` and
+            `time_ill`, each with its `_difference` and `_ratio`. All have `_lower` and `_upper`.
+        """
+        intake = self.record.intake.changed(missing=missing, file=file)
+        reading = {"intake": intake, "encoding": self._encoder(missing_codes)}
+        times = {"start": start, "horizon": horizon, "after": after}
+        with threadpool_limits(1):
+            table, notes = standardized(
+                self.record.model_copy(update=reading), data, covariate, levels, times
+            )
+        for note in notes:
+            warnings.warn(note, DataWarning, stacklevel=2)
+        return table
 
     def curves(self, prediction: pd.DataFrame, horizons: ArrayLike) -> pd.DataFrame:
         """The quantities at other horizons, for the subject of one row of `predict`'s result.
@@ -273,6 +327,7 @@ def model_of(
         "clock": estimate.clock,
         "changing": [name for name in sample.changing if name in encoding.columns],
         "adequate": adequate,
+        "outcomes": digest(outcome),
         "encoding": encoding,
         "intake": intake or ImportSettings(),
     }

@@ -23,12 +23,13 @@ _SHORT_FORMS = {name: f"{name}.all" for name in ("covariates", "formula", "unpen
 _SHORT_FORMS["method"] = "method.name"
 _GROUPS = {
     "columns": "columns.left=l",
+    "validate": "validate.horizon=10",
     "codes": "codes.ill=2",
     "reference": "reference.region=north",
     "file": "file.decimal=comma. The table's path is data=...",
 }
-_NAME = re.compile(r"(columns|file|formula)\.\w+")
-_NAMES = re.compile(r"(covariates|codes|unpenalized)\.\w+|exclude|categorical|missing_codes")
+_NAME = re.compile(r"(columns|file|formula)\.\w+|standardize")
+_NAMES = re.compile(r"(covariates|codes|unpenalized)\.\w+|exclude|categorical|missing_codes|models")
 _FACTOR = re.compile(r"penalty\.factors\.(?:(on01|on02|on12)\.)?(.+)")
 _OF_YOUR_OWN = ("penalty", "criterion", "baseline", "method")  # these may be YAML files
 _REMEMBERED = ("columns", "codes", "reference", "categorical", "formula", "layout", "clock")
@@ -43,7 +44,7 @@ def cohort_settings(config_name: str, overrides: Sequence[str]) -> dict[str, Any
     for override in overrides:
         key, equals, value = override.lstrip("+").partition("=")  # every setting exists already
         group, _, column = key.partition(".")
-        if config_name == "predict" and group in _REMEMBERED:
+        if config_name != "fit" and group in _REMEMBERED:
             raise InputError(f"{key} is a setting of fit. The saved model remembers it.")
         if (factor := _FACTOR.fullmatch(key)) and equals:
             (factors.setdefault(factor[1], {}) if factor[1] else factors)[factor[2]] = _number(

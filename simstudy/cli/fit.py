@@ -51,6 +51,7 @@ The model:
   intervals          refit (default; ignores selection), split, or conditional (relaxed only)
   phm                true adds the Reg PHM analysis; window is its 3 years, in the data's unit
   bootstrap          number of samples for the stability of the selection (0)
+  validate.horizon   cross-validate the risk of illness this long after entry; validate.folds is 5
   seed, n_jobs       1, and all cores
 
 A penalty, criterion, baseline or method of your own is a YAML file: see docs/extending.md.
@@ -65,15 +66,18 @@ def main(overrides: Sequence[str]) -> None:
     # Imported here so that --help is quick.
     from rich.console import Console
 
+    from simstudy.analysis._validation import asked_validation, validate_or_warn
     from simstudy.analysis.fitting import fit
     from simstudy.analysis.stability import bootstrap, check_bootstrap
     from simstudy.cli.cohort_settings import cohort_settings, path_setting, plain_warnings
+    from simstudy.report.cohort._validation import validation_text
     from simstudy.report.cohort.folder import check_folder, write_report
     from simstudy.report.cohort.terminal import print_fit
 
     settings = cohort_settings("fit", overrides)
     data, output = path_setting(settings, "data"), path_setting(settings, "output")
     samples, n_jobs, seed = settings.pop("bootstrap"), settings["n_jobs"], settings["seed"]
+    asked = asked_validation(**settings.pop("validate"))
     check_folder(output, data)
     if samples != 0:
         check_bootstrap(str(settings["penalty"]["name"]), samples, seed, n_jobs)
@@ -82,6 +86,10 @@ def main(overrides: Sequence[str]) -> None:
     with plain_warnings():
         result = fit(data, knots={"all": knots.pop("knots"), **knots}, **settings)
         stability = bootstrap(result, samples, seed=seed, n_jobs=n_jobs) if samples else None
-    write_report(result, output, stability, title=f"Illness-death model of {data.name}")
+        validation = validate_or_warn(result, seed=seed, **asked) if asked else None
+    title = f"Illness-death model of {data.name}"
+    write_report(result, output, stability, title, validation=validation)
     print_fit(result, stability, Console(highlight=False))
+    if validation is not None:
+        print(validation_text(validation))
     print(f"Wrote {output / 'report.html'}, with the tables, figures and model.json.")

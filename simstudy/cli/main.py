@@ -16,7 +16,9 @@ VERBS = {
     "check": "Check that your own method, generator or measure keeps the contract",
     "replay": "Run one stored fit again, with its traceback",
     "fit": "Fit an illness-death model to a cohort",
-    "predict": "Predict from a fitted model",
+    "predict": "Predict from a fitted model, or compare the mean risks at a covariate's levels",
+    "compare": "Compare fitted models by likelihood-ratio tests, AIC and BIC",
+    "validate": "Measure how well a fitted model predicts in a second cohort",
 }
 
 EXAMPLES = """\

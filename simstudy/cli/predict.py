@@ -4,12 +4,16 @@ Examples:
   simstudy predict model=out/paquid data=people.csv start=70 horizon=80 output=risk.csv
   simstudy predict model=out/cohort data=people.csv 'horizon=[5,10,15]'
   simstudy predict model=out/paquid data=people.csv start=age horizon=90
+  simstudy predict model=out/paquid data=paquid.csv start=e after=10 beyond=empty
+  simstudy predict model=out/paquid data=paquid.csv standardize=certif horizon=10
 
 Settings:
   model      the output folder of `simstudy fit`, or its model.json
   data       a row a subject, with the covariates of the final model
   start      when the subjects are healthy: a time, or a column (0 without delayed entry)
   horizon    the time to predict for, on the same clock: a time, a list, or a column
+  after      in place of horizon, the time from start
+  beyond     refuse (default), or empty: leave empty what reaches beyond a spline's knots
   onset      for a model with clock=onset, when someone ill at the start fell ill: a time, or a
              column. Only p11 needs it.
   output     CSV file with a row a subject and horizon (predictions.csv)
@@ -17,6 +21,9 @@ Settings:
   missing_codes   values that are missing, besides those that the fit was given
   plot       false skips the plot of state probabilities, saved beside the output
   file.encoding, .separator, .decimal, .table, .dates    when detection is not enough
+  standardize   a covariate: average over the subjects with it set to each level, and compare.
+             Without start, a cohort's horizon counts from each subject's entry.
+  levels     the values of that covariate to compare, the reference first
 
 Covariates are held at the given values.
 Each quantity comes with _lower and _upper, its 95% interval:
@@ -26,13 +33,17 @@ Each quantity comes with _lower and _upper, its 95% interval:
   p11             alive at the horizon, for someone already ill at the start
   time_healthy, time_ill    expected time in each state up to the horizon
 
-More in docs/cohort-reference.md.
+More in docs/cohort-reference.md and docs/validation.md.
 """
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from simstudy.errors import InputError
+
+if TYPE_CHECKING:
+    from simstudy.analysis.saved import Model
 
 
 def main(overrides: Sequence[str]) -> None:
@@ -49,6 +60,15 @@ def main(overrides: Sequence[str]) -> None:
     plot = checked(SWITCH, settings.pop("plot"), "plot")
     _check_output(output, data)
     model = load_model(settings.pop("model"))
+    covariate, levels = settings.pop("standardize"), settings.pop("levels")
+    if covariate is not None:
+        return _standardize(model, data, covariate, levels, output, settings)
+    if levels is not None:
+        raise InputError("levels applies only with standardize, which names their covariate.")
+    settings |= {
+        "missing": settings["missing"] or "refuse",
+        "beyond": settings["beyond"] or "refuse",
+    }
     with plain_warnings():
         predictions = model.predict(data, **settings)
     with drafting(output.parent) as draft:
@@ -64,8 +84,28 @@ def main(overrides: Sequence[str]) -> None:
     print(f"Wrote {len(predictions)} predictions: {', '.join(sorted(map(str, written)))}")
 
 
-def _check_output(output: Path, data: Path) -> None:
+def _standardize(
+    model: "Model", data: Path, covariate: str, levels: Any, output: Path, settings: dict[str, Any]
+) -> None:
+    from simstudy.cli.cohort_settings import plain_warnings
+    from simstudy.report.cohort._validation import standardized_text
+    from simstudy.report.tables.spreadsheet import write_csv
+    from simstudy.writing import drafting
+
+    if settings.pop("onset") is not None:
+        raise InputError("onset does not apply to standardize, whose subjects start healthy.")
+    if settings.pop("beyond") not in (None, "empty"):
+        raise InputError("beyond does not apply to standardize, which leaves out and counts them.")
+    with plain_warnings():
+        table = model.standardize(data, covariate, levels=levels, **settings)
+    with drafting(output.parent) as draft:
+        write_csv(table, draft / output.name)
+    print(standardized_text(table, covariate))
+    print(f"Wrote {output}, which also has the other states and the expected times.")
+
+
+def _check_output(output: Path, data: Path | None) -> None:
     if output.suffix.lower() != ".csv" or output.is_dir():
         raise InputError(f"output must name a .csv file, not '{output}'.")
-    if output.exists() and data.exists() and output.samefile(data):
-        raise InputError(f"The predictions would overwrite their data, '{data}'.")
+    if data and output.exists() and data.exists() and output.samefile(data):
+        raise InputError(f"The output would overwrite its data, '{data}'.")

@@ -6,6 +6,7 @@ import pandas as pd
 
 from simstudy.analysis.result import Fit
 from simstudy.errors import InputError
+from simstudy.report.cohort import _validation
 from simstudy.report.cohort.figures import FIGURES, draw_figures
 from simstudy.report.cohort.page import write_cohort_page
 from simstudy.report.tables.spreadsheet import write_csv
@@ -15,6 +16,7 @@ from simstudy.writing import _check_writable, drafting
 _TABLES = (
     "coefficients",
     "phm_coefficients",
+    "joint_tests",
     "description",
     "path",
     "intensities",
@@ -24,6 +26,7 @@ _TABLES = (
 FILES = (
     *(f"{name}.csv" for name in (*_TABLES, "bootstrap")),
     *(f"figures/{name}.{kind}" for name in FIGURES for kind in ("png", "pdf")),
+    *_validation.FILES,
     "report.html",
     "model.json",
 )
@@ -48,6 +51,8 @@ def write_report(
     output: str | Path,
     stability: pd.DataFrame | None = None,
     title: str = "Illness-death model",
+    *,
+    validation: pd.DataFrame | None = None,
 ) -> None:
     """Write a fit's model.json, tables, figures and report.html.
 
@@ -56,6 +61,7 @@ def write_report(
         output: The folder. An earlier fit there is replaced whole, or not at all.
         stability: The result of `bootstrap`, to be shown as well.
         title: That of the page.
+        validation: The result of `validate`, to be shown as well.
     """
     output = Path(output).expanduser()
     check_folder(output)
@@ -66,4 +72,5 @@ def write_report(
             if table is not None:
                 write_csv(table, draft / f"{name}.csv")
         figures = draw_figures(fit, stability, draft / "figures")
-        write_cohort_page(fit, stability, figures, title, draft / "report.html", output)
+        validated = _validation.write_validation(validation, draft)
+        write_cohort_page(fit, stability, figures, title, draft / "report.html", output, validated)

@@ -1,6 +1,7 @@
 """The page of a cohort's fit."""
 
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -8,6 +9,7 @@ from simstudy import _shell
 from simstudy.analysis.result import Fit
 from simstudy.analysis.stability import failure_notes
 from simstudy.report.cohort import wording
+from simstudy.report.cohort._validation import joint_table
 from simstudy.report.cohort.figures import MOST_ROWS
 from simstudy.report.page import write_page
 
@@ -21,6 +23,7 @@ def write_cohort_page(
     title: str,
     path: Path,
     output: Path | None = None,
+    validation: dict[str, Any] | None = None,
 ) -> None:
     """Write the page to `path`. `output` is the fit's folder, if the page is drafted elsewhere."""
     table, description = fit.coefficients, fit.description
@@ -44,6 +47,8 @@ def write_cohort_page(
         everything=everything,
         description=description,
         abridged=abridged,
+        joint_tests=joint_table(fit.joint_tests),
+        validation=validation,
         samples=0 if stability is None else (stability["n"] + stability["failed"]).max(),
         figures=figures,
         most_rows=MOST_ROWS if fit.sample.values.shape[1] > MOST_ROWS else None,

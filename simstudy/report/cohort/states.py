@@ -27,6 +27,7 @@ def plot_states(model: Model, predictions: pd.DataFrame, path: str | Path) -> Pa
     Writes `path` with the endings .png and .pdf, and returns the PNG's path.
     """
     path = Path(path)
+    predictions = predictions.dropna(subset="p00")  # those beyond the knots
     subjects = predictions.sort_values(["row", "horizon"]).drop_duplicates("row", keep="last")
     shown = subjects.head(MOST_SUBJECTS)
     width = min(len(shown), 3)

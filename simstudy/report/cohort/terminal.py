@@ -9,6 +9,7 @@ from rich.text import Text
 from simstudy.analysis.coefficients import Analysis
 from simstudy.analysis.result import Fit
 from simstudy.report.cohort import wording
+from simstudy.report.cohort._validation import joint_text
 
 MOST_LINES = 60
 
@@ -21,6 +22,8 @@ def print_fit(fit: Fit, stability: pd.DataFrame | None, console: Console) -> Non
         _print_ratios(analysis, stability, console)
     if any(analysis.coefficients["selected"].any() for analysis in fit.analyses):
         console.print(Text(wording.interval_explanation(fit)))
+    if fit.joint_tests is not None:
+        console.print(Text(joint_text(fit.joint_tests.head(MOST_LINES))))
 
 
 def _print_ratios(analysis: Analysis, stability: pd.DataFrame | None, console: Console) -> None:
