@@ -63,6 +63,7 @@ method:
   solver: null
 criterion: null  # what chooses the penalty: bic (the default), ebic, aic or cv
 folds: null  # of criterion=cv: 5
+fdr: null  # the false discovery rate of method=averaged_idm_ict: 0.1
 intervals: refit  # or split, or conditional
 
 phm: false

@@ -20,6 +20,8 @@ INTERVALS = {
     "refit": "refit: not accounting for selection",
     "split": "split: from subjects not used for selection",
     "conditional": "conditional: given the selection",
+    "averaged": "credible: averaged over models",
+    "shrunken": "none: the estimates are shrunken",
     "custom": "as the method gives them",
     "unavailable": "none: too many covariates to refit",
 }
@@ -57,7 +59,7 @@ class Analysis:
 
     @np.errstate(over="ignore")
     def _coefficients(self, h: int) -> pd.DataFrame:
-        selected, se = self.estimate.selected[h], self.estimate.standard_errors[h]
+        selected, se = self.estimate._chosen[h], self.estimate.standard_errors[h]
         beta = np.where(selected & (not self.refitted), np.nan, self.estimate.coefficients[h])
         limits = self.limits.lower[h], self.limits.upper[h], self.limits.p[h]
         lower, upper, p = np.where(np.isnan(se), np.nan, limits)
@@ -74,6 +76,8 @@ class Analysis:
             self.terms[h],
         ).reindex(self.asked[h])
         table["selected"] = table.index.isin(np.array(self.terms[h], dtype=object)[selected])
+        if inclusion := self.estimate._inclusion:
+            table["inclusion"] = pd.Series(inclusion[h], self.terms[h])
         table["interval"] = INTERVALS[self.intervals]
         free = np.array(self.terms[h], dtype=object)[self.problem._block_factors[h] == 0]
         table["note"] = np.select(

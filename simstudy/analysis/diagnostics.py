@@ -194,16 +194,16 @@ def review(
             f"{sum(mask.sum() for mask in estimate.selected)} coefficients are selected, too many "
             "to refit on so few subjects. Predictions use the penalized ones, with no intervals.",
         ]
+    notes += estimate._doubts(terms)
+    if analysis.intervals == "shrunken":  # the notes below are about an unpenalized estimate
+        return notes
     healthy = np.ones_like(ill) if healthy is None else healthy
     at_risk = [healthy, healthy, ill]
     for h, z in enumerate(matrices):
-        if not (selected := estimate.selected[h]).any():
+        if not (selected := estimate._chosen[h]).any():
             continue
-        names, z, count = (
-            np.array(terms[h], dtype=object)[selected],
-            z[:, selected],
-            events[h].sum(),
-        )
+        names, z = np.array(terms[h], dtype=object)[selected], z[:, selected]
+        count = events[h].sum()
         beta, se = estimate.coefficients[h][selected], estimate.standard_errors[h][selected]
         runaway = np.fmax(np.abs(beta), se) * z.std(axis=0) > RUNAWAY
         separated = _separates(z[at_risk[h]], events[h][at_risk[h]])

@@ -56,6 +56,7 @@ def fit(
     file: Mapping[str, str | None] | None = None,
     criterion: str | Criterion | None = None,
     folds: int | None = None,
+    fdr: float | None = None,
     n_jobs: int = -1,
 ) -> Fit:
     """Select covariates for the illness-death model of a cohort, and refit without the penalty.
@@ -92,6 +93,7 @@ def fit(
         file: The keywords of `read_table`, for when detection is not enough.
         criterion: What chooses the penalty: bic (the default), ebic, aic, cv, or a `Criterion`.
         folds: The number of folds of `criterion="cv"` (5).
+        fdr: The false discovery rate at which `method="averaged_idm_ict"` selects (0.1).
         n_jobs: The threads for a large cohort; -1 for all cores. No result depends on it.
 
     Returns:
@@ -109,6 +111,7 @@ def fit(
         intervals=None if intervals == "refit" else intervals,
         criterion=criterion,
         folds=folds,
+        fdr=fdr,
         unpenalized=on_one or None,
     )
     clock = "onset" if getattr(estimator, "clock", None) == "onset" else clock

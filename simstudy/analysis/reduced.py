@@ -49,7 +49,7 @@ class Reduced:
         eta = np.array([intensity.predictor(z) for intensity, z in pairs])
         kept = eta.clip(-WIDEST_PREDICTOR, WIDEST_PREDICTOR)
         same = count <= MOST_SUBJECTS and np.array_equal(kept, eta)
-        maximum = same and analysis.refitted and analysis.intervals != "split"
+        maximum = same and analysis.intervals in ("none", "refit", "conditional")
         outcome, periods = sample.outcome, sample.periods
         return cls(estimate.intensities, outcome, periods, kept, estimate.loglik, maximum)
 

@@ -77,7 +77,8 @@ class Fit:
             f"{main.label} fit of {len(self.sample.outcome)} subjects: {len(kept)} of "
             f"{len(self.coefficients)} coefficients, log-likelihood {self.loglik:.3f}"
         )
-        values = ["hr", "lower", "upper", "p"] if main.refitted else ["penalized"]
+        evidence = "inclusion" if "inclusion" in kept else "p"
+        values = ["hr", "lower", "upper", evidence] if main.refitted else ["penalized"]
         table = kept[["transition", "covariate", *values]].head(MOST_SHOWN)
         table[values] = table[values].map(lambda value: "" if np.isnan(value) else f"{value:.4g}")
         notes = [f"95% intervals: {INTERVALS[main.intervals]}"] if len(kept) else []

@@ -47,7 +47,8 @@ The model:
   penalty.factors.NAME   multiplies a covariate's penalty; or penalty.factors.on01.NAME
   criterion          what chooses the penalty: bic (default), ebic, aic, or cv over folds (5)
   method             reg_idm_ict (default), or one of simstudy's additions, as in a study:
-                     relaxed_, pruned_, adaptive_, mcp_, split_ or conditional_idm_ict
+                     relaxed_, pruned_, adaptive_, mcp_, split_, conditional_, cv_lasso_ or
+                     averaged_idm_ict, which selects at the false discovery rate fdr (0.1)
   intervals          refit (default; ignores selection), split, or conditional (relaxed only)
   phm                true adds the Reg PHM analysis; window is its 3 years, in the data's unit
   bootstrap          number of samples for the stability of the selection (0)

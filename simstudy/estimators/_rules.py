@@ -41,7 +41,7 @@ def idle_settings(estimator: Any) -> dict[str, str]:
     )
     unpenalized = estimator.penalty == "none"
     idle(unpenalized, to_penalty, "lambdas", *searching, "solver", "criterion", "factors")
-    return {name: f"{name} {reason}" for name, reason in reasons.items()}
+    return {name: f"{name} {reason}" for name, reason in (reasons | estimator._idle).items()}
 
 
 def check_settings(estimator: Any, defaults: type) -> None:

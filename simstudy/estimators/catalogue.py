@@ -9,7 +9,8 @@ from simstudy.settings import CONF, checked, one_of, read_conf
 
 # Those that need only a real cohort's data, and model all three transitions.
 _PENALIZED = ("reg", "relaxed", "pruned", "adaptive", "mcp", "split", "conditional", "onset")
-COHORT_METHODS = (*(f"{name}_idm_ict" for name in _PENALIZED), "idm_ict")
+_SHRINKING = ("averaged", "cv_lasso")
+COHORT_METHODS = (*(f"{name}_idm_ict" for name in (*_PENALIZED, *_SHRINKING)), "idm_ict")
 
 
 def method_settings(name: str, grid: Any = None) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -99,6 +99,7 @@ class Estimator:
     folds: int = CrossValidation.folds
     unpenalized: Sequence[str] | Mapping[str, Sequence[str]] | None = None
     factors: Mapping[str, Any] | None = None
+    _idle: ClassVar[dict[str, str]] = {}  # settings that a subclass never uses, with the reason
 
     def __post_init__(self) -> None:
         for name, kind in (_RULES | _OPTIONAL).items():

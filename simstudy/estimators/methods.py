@@ -1,5 +1,6 @@
 """A study's built-in methods: an `Estimator` on a model. The paper's are in its section 3."""
 
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -9,6 +10,7 @@ import numpy as np
 
 from simstudy.arrays import Bools, Floats
 from simstudy.cohort.outcome import TRANSITIONS
+from simstudy.cohort.rows import DataWarning
 from simstudy.errors import InputError
 from simstudy.estimators import _by_covariate
 from simstudy.estimators.contract import STATES, MethodResult, TrainingSample
@@ -60,6 +62,8 @@ class RegIdmIct(Estimator):
             intervals = CoefficientIntervals(
                 *(tuple(map(partial(_placed, fill=np.nan), own, among)) for own in intervals)
             )
+        for note in estimate._doubts([_names(sample)] * len(estimate.selected)):
+            warnings.warn(note, DataWarning, stacklevel=2)
         predict = self.predictor(problem, estimate)
         if sample.start:
             predict = partial(predict, start=sample.start)
@@ -77,7 +81,7 @@ class RegIdmIct(Estimator):
         named = self.covariates, self.unpenalized, self.factors, sample.target
         if all(setting is None for setting in named):
             return problem, []
-        names = list(sample.names) or [f"x{j + 1}" for j in range(sample.covariates.shape[1])]
+        names = _names(sample)
         if any(len(own) != len(names) for own in problem.factors):
             raise InputError("A target or a named covariate needs the sample's own columns.")
         terms, terms_of = [names] * len(problem.factors), _by_covariate.among(names)
@@ -234,6 +238,10 @@ class OracleIdmIct:
         return f"{model} It is given the covariates that truly act, and has no penalty."
 
 
+def _names(sample: TrainingSample) -> list[str]:
+    return list(sample.names) or [f"x{j + 1}" for j in range(sample.covariates.shape[1])]
+
+
 def _illness_death_text(times: str, clock: Clock) -> str:
     since = " Death after illness runs on the time since onset." if clock == "onset" else ""
     return f"The illness-death model, fitted to {times}.{since}"
@@ -270,10 +278,10 @@ def _result(
 
     troubles = {
         "a penalized fit did not converge": selection is not None and not selection.converged,
-        "the unpenalized fit did not converge": not estimate.converged,
+        "the final fit did not converge": not estimate.converged,
     }
     return MethodResult(
-        selected=named(estimate.selected),
+        selected=named(estimate._chosen),
         predict=predict,
         estimates=named(estimate.coefficients),
         standard_errors=named(estimate.standard_errors),

@@ -28,7 +28,8 @@ class Estimation(NamedTuple):
         limits: Its 95% intervals and p-values.
         intervals: Their kind: one of `INTERVALS`, "none" if nothing was selected from, or
             "unavailable" if there are as many coefficients as subjects. No unpenalized fit
-            exists then, and `estimate` is the penalized one.
+            exists then, and `estimate` is the penalized one. The methods that never refit have
+            "averaged" and "shrunken".
         problem: What `selection` saw: with split intervals, half of the subjects.
     """
 
@@ -85,4 +86,6 @@ def _penalized_estimate(problem: Problem, selection: Selection) -> Estimate:
         identified=np.zeros(len(parameters), dtype=bool),
         loglik=selection.loglik,
         converged=selection.converged,
+        clock=problem.clock,
+        family=problem.family,
     )

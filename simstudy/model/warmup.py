@@ -6,6 +6,7 @@ import numpy as np
 
 from simstudy.cohort.outcome import Outcome
 from simstudy.model import problems
+from simstudy.model._averaging.estimate import average
 from simstudy.model.baselines import MSpline, Weibull
 from simstudy.model.breslow import cox_illness_probability
 from simstudy.model.inference.refit import refit
@@ -21,5 +22,6 @@ def compile_kernels() -> None:
     z = np.sin(subject)[:, None]
     refit(problems.illness_death(outcome, [z] * 3, Weibull()))
     select(problems.cause_specific(outcome, [z] * 2, MSpline()), Search(mixes=[1], n_lambdas=2))
+    average(problems.cause_specific(outcome, [z] * 2, Weibull()), 0.1, np.random.default_rng(0))
     cox = problems.cox(outcome, [z] * 2)
     cox_illness_probability(cox, refit(cox), z, left)

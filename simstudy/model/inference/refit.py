@@ -83,6 +83,20 @@ class Estimate:
         """The estimates of the family's extra parameters."""
         return self.parameters[self.n_theta - len(self.family.extra) : self.n_theta]
 
+    @property
+    def _chosen(self) -> tuple[Bools, ...]:
+        """What is reported as selected. An average over models predicts with more than that."""
+        return self.selected
+
+    @property
+    def _inclusion(self) -> tuple[Floats, ...] | None:
+        """The probability that each covariate acts, if the method gives one."""
+        return None
+
+    def _doubts(self, terms: Sequence[Sequence[str]]) -> list[str]:
+        """Warnings from the method's checks of itself, given each transition's names of terms."""
+        return []
+
     def _forecast(
         self,
         covariates: Sequence[Floats],

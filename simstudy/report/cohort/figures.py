@@ -14,6 +14,7 @@ from matplotlib.patches import Patch
 
 from simstudy.analysis.result import Fit
 from simstudy.cohort.outcome import TRANSITIONS
+from simstudy.report.cohort._inclusion import inclusion_figure
 from simstudy.report.cohort.curves import intensities_figure, prevalence_figure
 from simstudy.report.cohort.wording import TRANSITION_TITLES, interval_label
 from simstudy.report.figures.style import (
@@ -28,7 +29,7 @@ from simstudy.report.figures.style import (
     save_figure,
 )
 
-FIGURES = ("forest", "bootstrap", "paths", "intensities", "prevalence")
+FIGURES = ("forest", "inclusion", "bootstrap", "paths", "intensities", "prevalence")
 MOST_ROWS = 40
 _COLOURS = (BLUE, VERMILION)
 _RATIO_RANGE = (1e-3, 1e3)
@@ -39,6 +40,7 @@ def draw_figures(fit: Fit, stability: pd.DataFrame | None, folder: Path) -> dict
     with journal_style():
         figures = {
             "forest": _forest(fit),
+            "inclusion": inclusion_figure(fit.coefficients, MOST_ROWS, _label_rows),
             "bootstrap": None if stability is None else _bootstrap(stability),
             "paths": None if fit.path is None else _paths(fit, fit.path),
             "intensities": intensities_figure(fit.intensities, fit.analyses[0].estimate.clock),
@@ -71,6 +73,8 @@ def _forest(fit: Fit) -> Figure | None:
         one.label: one.coefficients.query("selected").dropna(subset="hr") for one in fit.analyses
     }
     shown = pd.concat(tables.values()).sort_values("p", kind="stable")
+    if "inclusion" in shown:
+        shown = shown.sort_values("inclusion", ascending=False, kind="stable")
     if shown.empty:
         return None
     rows = {}

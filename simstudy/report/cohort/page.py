@@ -27,14 +27,14 @@ def write_cohort_page(
 ) -> None:
     """Write the page to `path`. `output` is the fit's folder, if the page is drafted elsewhere."""
     table, description = fit.coefficients, fit.description
+    refitted = fit.analyses[0].intervals not in ("averaged", "shrunken")
     if abridged := fit.sample.values.shape[1] > _MOST_LISTED:
-        table = table[table["selected"] | (table["penalized"].fillna(0) != 0)].head(
-            3 * _MOST_LISTED
-        )
+        table = table[table["selected"]].head(3 * _MOST_LISTED)
         others = fit.sample.values.columns.difference(table["covariate"])
         description = description[~description["Characteristic"].isin(others)]
     everything = table[["transition", "covariate", "note"]].copy()
-    for name in ("penalized", "estimate", "se"):
+    wanted = ["penalized"] * refitted + ["estimate", "se", "inclusion"]
+    for name in (name for name in wanted if name in table):
         everything[name] = table[name].map(lambda value: wording.number(value, 4))
     write_page(
         "cohort.html",
@@ -49,6 +49,7 @@ def write_cohort_page(
         abridged=abridged,
         joint_tests=joint_table(fit.joint_tests),
         validation=validation,
+        refitted=refitted,
         samples=0 if stability is None else (stability["n"] + stability["failed"]).max(),
         figures=figures,
         most_rows=MOST_ROWS if fit.sample.values.shape[1] > MOST_ROWS else None,

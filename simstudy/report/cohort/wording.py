@@ -27,6 +27,13 @@ _EXPLANATIONS = {
     "none": "Nothing was selected: these are the usual Wald intervals of one unpenalized fit.",
     "unavailable": "There are too many covariates to refit, so only penalized estimates exist.",
     "custom": "The intervals and p-values are those that the method gives.",
+    "averaged": (
+        "Ratios and credible intervals are averaged over all sets of covariates, so they allow for "
+        "the selection, and weak effects are shrunken. Inclusion is the probability that the "
+        "covariate acts. An interval ends at 1 where it may well not. Predictions also use "
+        "covariates that are not selected, each as far as it is likely to act."
+    ),
+    "shrunken": "The ratios are the lasso's, shrunken toward 1. They have no intervals.",
     "refit": (
         "Intervals and p-values come from an unpenalized refit on the data that chose the "
         "covariates. They do not account for selection: they would hold had the covariates been "
@@ -124,6 +131,8 @@ def _baseline(baseline: Baseline) -> str:
 
 
 def _penalty(analysis: Analysis) -> str:
+    if fdr := getattr(analysis.estimator, "fdr", None):
+        return f"averaged over models, and selected at a false discovery rate of {fdr:g}"
     if analysis.selection is None:
         return "no penalty" if analysis.intervals == "none" else "a method of its own"
     estimator = analysis.estimator
@@ -143,7 +152,10 @@ def ratio_table(analyses: Sequence[Analysis], stability: pd.DataFrame | None) ->
         selected.append(own["selected"].astype(float))
         heading = f"{one.label} ratio (95% interval)"
         columns.append(pd.Series(map(_ratio, own.itertuples()), own.index, object, heading))
-        columns.append(own["p"].map(lambda p: "<0.001" if p < 0.001 else number(p, 2)))
+        if "inclusion" in own:
+            columns.append(own["inclusion"].map("{:.2f}".format, na_action="ignore"))
+        else:
+            columns.append(own["p"].map(lambda p: "<0.001" if p < 0.001 else number(p, 2)))
         if stability is not None:
             share = stability[stability["method"] == one.label].set_index(keys)["frequency"]
             columns.append(share.map("{:.0%}".format, na_action="ignore").rename("bootstrap"))

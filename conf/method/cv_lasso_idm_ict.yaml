@@ -1,0 +1,4 @@
+_target_: simstudy.estimators.shrinkage.CvLassoIdmIct
+label: CV lasso IDM-ICT
+folds: 5
+n_lambdas: 20  # for each transition
