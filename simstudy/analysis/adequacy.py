@@ -12,11 +12,10 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from simstudy.analysis.knots import FEWEST_EVENTS, Spells, candidates, enriched, guess, spells
-from simstudy.analysis.occupancy import QUANTITIES, mean_probabilities
+from simstudy.analysis.occupancy import QUANTITIES, _with_frailties, mean_probabilities
 from simstudy.analysis.reduced import Reduced
 from simstudy.arrays import Floats
 from simstudy.cohort.outcome import Outcome
-from simstudy.cohort.periods import Periods
 from simstudy.model.baselines import Baseline, MSpline
 
 LARGEST_GAP, LEVEL = 0.03, 0.025  # a warning needs a gap that matters and that is not chance
@@ -78,17 +77,20 @@ def check_adequacy(model: Reduced, usual: Sequence[Baseline]) -> Adequacy | None
     sizes = [sum(len(own.theta) for own in one.intensities) for one in (narrow, wide)]
     p = chdtrc(max(sizes[1] - sizes[0], 1), 2 * max(wide.loglik - narrow.loglik, 0))
 
-    first = (model.periods or Periods.whole(outcome)).first[~outcome.prevalent]
-    entry = outcome.entry[~outcome.prevalent]
-    times, visits = _times(outcome, entry.min(), at_risk[:2])
-    curves = {
-        name: mean_probabilities(one.intensities, one.eta[:, first], entry, times)
-        for name, one in {"model": model, "flexible": wide}.items()
-    }
+    times, visits = _times(outcome, outcome.entry[~outcome.prevalent].min(), at_risk[:2])
+    curves = {"model": _curves(model, times), "flexible": _curves(wide, times)}
     table = pd.DataFrame({name: own.unstack() for name, own in curves.items()})
     table = table.rename_axis(["quantity", "time"]).reset_index()
     table["seen"] = table["time"].isin(visits) | (table["quantity"] == "p02")
     return Adequacy(table, wide.baselines, float(p))
+
+
+def _curves(model: Reduced, times: Floats) -> pd.DataFrame:
+    healthy, cuts = ~model.outcome.prevalent, model.family.cuts
+    eta, entry = model._at_entry[..., healthy], model.outcome.entry[healthy]
+    if model.family.frailty:
+        eta, entry = _with_frailties(model.intensities, eta, entry, model.extra[0])
+    return mean_probabilities(model.intensities, eta, entry, times, cuts=cuts)
 
 
 def _flexible(knots: tuple[float, ...], own: Spells) -> tuple[Baseline, Floats]:

@@ -1,17 +1,19 @@
 """A fitted model reduced to its linear predictors, so that other baselines are quick to try."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
 from simstudy.analysis.coefficients import Analysis
 from simstudy.arrays import Floats
+from simstudy.cohort.healthy_visits import HealthyVisits
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods
 from simstudy.cohort.sample import Sample
 from simstudy.model.baselines import Baseline, Clock
 from simstudy.model.baselines.base import theta_slices
+from simstudy.model.families._base import Family
 from simstudy.model.inference.refit import maximize
 from simstudy.model.prediction import Intensity
 from simstudy.model.problems import illness_death
@@ -29,6 +31,8 @@ class Reduced:
     """`eta` is the linear predictors: transitions x subjects, or x periods if there are any.
 
     Of `intensities`, only the baselines count. `loglik` is the likelihood at them, if `maximized`.
+    `extra` are the parameters of the `family`. `held` is the predictors of subjects whose
+    covariates stay as at entry: transitions x the periods between the family's cuts x subjects.
     """
 
     intensities: tuple[Intensity, ...]
@@ -37,21 +41,30 @@ class Reduced:
     eta: Floats
     loglik: float
     maximized: bool = True
+    family: Family = field(default=Family(), kw_only=True)
+    extra: Floats = field(default_factory=lambda: np.empty(0), kw_only=True)
+    visits: HealthyVisits | None = field(default=None, kw_only=True)
+    held: Floats | None = field(default=None, kw_only=True)
 
     @classmethod
     def of(cls, analysis: Analysis, sample: Sample) -> Self:
-        """Of a very large sample, subjects are taken evenly, in order of their outcomes."""
-        estimate, count = analysis.estimate, len(sample.outcome)
-        if count > MOST_SUBJECTS:
-            order = np.lexsort(tuple(vars(sample.outcome).values()))
-            sample = sample.take(order[np.linspace(0, count - 1, MOST_SUBJECTS).astype(int)])
-        pairs = zip(estimate.intensities, sample.matrices(analysis.terms), strict=True)
+        """Of a very large sample, only some subjects are taken."""
+        estimate, count, sample = analysis.estimate, len(sample.outcome), _thinned(sample)
+        matrices, family = sample.matrices(analysis.terms), estimate.family
+        pairs = zip(estimate.intensities, matrices, strict=True)
         eta = np.array([intensity.predictor(z) for intensity, z in pairs])
         kept = eta.clip(-WIDEST_PREDICTOR, WIDEST_PREDICTOR)
         same = count <= MOST_SUBJECTS and np.array_equal(kept, eta)
         maximum = same and analysis.intervals in ("none", "refit", "conditional")
         outcome, periods = sample.outcome, sample.periods
-        return cls(estimate.intensities, outcome, periods, kept, estimate.loglik, maximum)
+        held = None
+        if family.changes and periods:
+            held = family.predictors(estimate.intensities, [z[periods.first] for z in matrices])
+            held = held.clip(-WIDEST_PREDICTOR, WIDEST_PREDICTOR)
+        return cls(
+            estimate.intensities, outcome, periods, kept, estimate.loglik, maximum,
+            family=family, extra=estimate.extra, visits=sample.visits, held=held,
+        )  # fmt: skip
 
     @property
     def baselines(self) -> tuple[Baseline, ...]:
@@ -62,6 +75,12 @@ class Reduced:
     def clock(self) -> Clock:
         """That of 1->2."""
         return self.intensities[2].clock
+
+    @property
+    def _at_entry(self) -> Floats:
+        """`held`, which is `eta` at entry where no effect changes."""
+        first = self.periods.first if self.periods else slice(None)
+        return self.eta[:, None, first] if self.held is None else self.held
 
     def refitted(self, others: dict[int, tuple[Baseline, Floats]]) -> "Reduced":
         """With these transitions' baselines replaced, each given with a guess of its parameters.
@@ -74,13 +93,28 @@ class Reduced:
         baselines, thetas = zip(*(own | others).values(), strict=True)
         tables = [eta[:, None] if np.ptp(eta) else np.empty((len(eta), 0)) for eta in self.eta]
         problem = illness_death(
-            self.outcome, tables, baselines, None, DENSITY, self.clock, self.periods
-        )
+            self.outcome, tables, baselines, None, DENSITY, self.clock, self.periods,
+            family=self.family, visits=self.visits,
+        )  # fmt: skip
         (block,) = problem.blocks
-        fits = [maximize(starting(block, np.concatenate([*thetas, *problem.scales])), ROUGH)]
+        start = np.concatenate([*thetas, self.extra, *problem.scales])
+        fits = [maximize(starting(block, start), ROUGH)]
         if not fits[0].converged:  # where events are few, a guess can lead the solver astray
             fits.append(maximize(starting(block), ROUGH))
         best = max((fit.point for fit in fits), key=lambda point: point.loglik)
         parts = zip(self.intensities, problem.baselines, theta_slices(baselines), strict=True)
         found = tuple(replace(i, baseline=new, theta=best.x[own]) for i, new, own in parts)
-        return Reduced(found, self.outcome, self.periods, best.eta, best.loglik)
+        extra, held = best.x[sum(map(len, thetas)) : block.theta.stop], self.held
+        if held is not None:
+            scaling = zip(held, problem.centers, problem.coefficients([best.x]), strict=True)
+            held = np.array([(own - center.sum()) * slope.sum() for own, center, slope in scaling])
+        fitted = replace(self, intensities=found, extra=extra, eta=best.eta, held=held)
+        return replace(fitted, loglik=best.loglik, maximized=True)
+
+
+def _thinned(sample: Sample) -> Sample:
+    """At most `MOST_SUBJECTS` subjects, taken evenly in order of their outcomes."""
+    if (count := len(sample.outcome)) <= MOST_SUBJECTS:
+        return sample
+    order = np.lexsort(tuple(vars(sample.outcome).values()))
+    return sample.take(order[np.linspace(0, count - 1, MOST_SUBJECTS).astype(int)])

@@ -17,6 +17,7 @@ from typing import get_args
 import numpy as np
 
 from simstudy.arrays import Bools, Floats, Ints
+from simstudy.cohort.healthy_visits import HealthyVisits
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods
 from simstudy.errors import InputError
@@ -54,6 +55,7 @@ class Problem:
     groups: tuple[Ints, ...] | None = None
     family: Family = field(default=Family(), kw_only=True)
     seed: int = field(default=0, kw_only=True)
+    visits: HealthyVisits | None = field(default=None, kw_only=True)  # if some may have missed
 
     @property
     def _block_factors(self) -> list[Floats]:
@@ -71,13 +73,14 @@ class Problem:
         return () if self.baseline is None else each_transition(self.baseline, len(self.factors))
 
     def take(self, rows: Ints) -> "Problem":
-        """The same model for these subjects, each with all of their periods."""
-        outcome = self.outcome.take(rows)
+        """The same model for these subjects, each with all of their periods and visits."""
+        outcome, visits = self.outcome.take(rows), self.visits and self.visits.take(rows)
         periods, rows = self.periods.take(rows) if self.periods else (None, rows)
         taken = {id(z): z for z in self.covariates}
         taken = {key: z[rows] for key, z in taken.items()}
         covariates = tuple(taken[id(z)] for z in self.covariates)
-        return _assembled(replace(self, outcome=outcome, covariates=covariates, periods=periods))
+        some = replace(self, outcome=outcome, covariates=covariates, periods=periods, visits=visits)
+        return _assembled(some)
 
     def _restricted(self, keep: Sequence[Bools]) -> "Problem":
         """The same model with only these covariates of each transition."""
@@ -118,13 +121,15 @@ def illness_death(
     groups: Groups = None,
     *,
     family: Family | None = None,
+    visits: HealthyVisits | None = None,
 ) -> Problem:
     """The illness-death model with interval-censored onset. `density` scales the quadrature."""
     baselines = _suited(baseline, outcome, 3, clock)
     family = family or Family()
     build = partial(factorization.interval_censored, baselines, density, clock, family=family)
-    problem = _problem(outcome, covariates, baselines, build, unpenalized, periods, groups, clock)
-    return replace(problem, family=family)
+    visits = visits if family.sensitivity < 1 else None
+    given = outcome, covariates, baselines, build, unpenalized, periods, groups, clock, visits
+    return replace(_problem(*given), family=family)
 
 
 def true_times(
@@ -205,6 +210,7 @@ def _problem(
     periods: Periods | None,
     groups: Groups,
     clock: Clock = "study",
+    visits: HealthyVisits | None = None,
 ) -> Problem:
     if len(covariates) != (count := len(baselines) or 2):
         raise InputError(f"covariates must be a list of {count} tables, one for each transition")
@@ -220,7 +226,7 @@ def _problem(
     labels = None if groups is None else tuple(map(np.asarray, groups))
     shared = baselines and all(own == baselines[0] for own in baselines)
     baseline = baselines[0] if shared else baselines or None
-    bare = Problem(outcome, tables, factors, baseline, build)
+    bare = Problem(outcome, tables, factors, baseline, build, visits=visits)
     return _assembled(replace(bare, clock=clock, periods=periods, groups=labels))
 
 
@@ -235,7 +241,8 @@ def _assembled(problem: Problem) -> Problem:
         *(standardized[id(z)] for z in problem.covariates), strict=True
     )
     blocks, first = [], 0
-    for likelihood, rows in problem.parts(outcome, periods) if periods else problem.parts(outcome):
+    parts = partial(problem.parts, visits=problem.visits) if problem.visits else problem.parts
+    for likelihood, rows in parts(outcome, periods) if periods else parts(outcome):
         own = slice(first, first := first + len(likelihood.events))
         rows = np.arange(len(weights))[rows]
         whole = np.array_equal(rows, np.arange(len(weights)))

@@ -1,6 +1,7 @@
 """Predictions and their gradients in a fit's parameters, by forward differences."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -26,28 +27,27 @@ def prediction_gradients(
         estimate.intensities, estimate.extra, covariates, start, horizon, onset
     )
     for rows, forecast in runs:
-        parts = zip(covariates, estimate.centers, estimate.selected, strict=True)
-        designs = [(z[rows] - center)[:, mask] for z, center, mask in parts]
+        tables = estimate.family.by_period([z[rows] for z in covariates])
+        parts = zip(tables, estimate.centers, estimate.selected, strict=True)
+        designs = [(np.array(z) - center)[..., mask] for z, center, mask in parts]
         yield forecast, *_differences(forecast, designs)
 
 
 def _differences(
     forecast: Forecast, designs: Sequence[Floats]
 ) -> tuple[dict[str, Floats], dict[str, Floats]]:
-    # Coefficients act through three predictors, so three differences serve for all of them.
+    """A design is periods x rows x coefficients. These act through a predictor in each period,
+    so one difference in each predictor serves for all of them."""
     thetas, eta = forecast.thetas, forecast.eta
     values, theta = forecast.at(thetas, eta), np.concatenate(thetas)
     edges = np.cumsum([*map(len, thetas)])[:-1]
     steps = STEP * np.maximum(np.abs(theta), 1e-3)
     by_theta = [forecast.at(np.split(x, edges), eta) for x in theta + np.diag(steps)]
-    by_eta = [forecast.at(thetas, eta + step[:, None]) for step in STEP * np.eye(3)]
-    return values, {
-        name: np.column_stack(
-            [(moved[name] - value) / step for moved, step in zip(by_theta, steps, strict=True)]
-            + [
-                z * (moved[name] - value)[:, None] / STEP
-                for moved, z in zip(by_eta, designs, strict=True)
-            ]
-        )
-        for name, value in values.items()
-    }
+    by_eta = [forecast.at(thetas, eta + step[:, None]) for step in STEP * np.eye(len(eta))]
+    gradients = {}
+    for name, value in values.items():
+        in_theta = np.transpose([moved[name] - value for moved in by_theta]) / steps
+        in_eta = np.split(np.array([moved[name] - value for moved in by_eta]) / STEP, 3)
+        in_beta = map(partial(np.einsum, "pr,prj->rj"), in_eta, designs)
+        gradients[name] = np.hstack([in_theta, *in_beta])
+    return values, gradients

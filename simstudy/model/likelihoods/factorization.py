@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.arrays import Bools, Floats, Ints
+from simstudy.cohort.healthy_visits import HealthyVisits
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods
 from simstudy.model.baselines import Baseline, Clock
@@ -26,10 +27,11 @@ def interval_censored(
     periods: Periods | None = None,
     *,
     family: Family | None = None,
+    visits: HealthyVisits | None = None,
 ) -> list[Part]:
     """One part, as the unknown onset ties the three transitions together."""
-    likelihood = (family or Family()).likelihood(baselines, density, clock, outcome, periods)
-    return [(likelihood, slice(None))]
+    family = family or Family()
+    return [(family.likelihood(baselines, density, clock, outcome, periods, visits), slice(None))]
 
 
 def true_times(
