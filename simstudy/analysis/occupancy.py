@@ -73,10 +73,8 @@ def _with_frailties(
         return eta, entry
     baselines = [own.baseline for own in intensities]
     zero = np.minimum(frailty_origin(baselines, intensities[2].clock), entry)
-    before = sum(
-        np.exp(own_eta[0]) * own.baseline.exposure_curve(zero, entry)(own.theta)[0]
-        for own, own_eta in zip(intensities[:2], eta, strict=False)
-    )
+    exposures = [own.baseline.exposure_curve(zero, entry)(own.theta)[0] for own in intensities[:2]]
+    before = np.sum(np.exp(eta[:2, 0]) * exposures, axis=0)
     copies = np.lexsort([entry, *eta[::-1, 0]]).repeat(-(-_DRAWS // len(entry)))
     shares = (0.5 + (np.sqrt(5) - 1) / 2 * np.arange(len(copies))) % 1
     frailties = variance * gammaincinv(1 / variance, shares) / (1 + variance * before[copies])

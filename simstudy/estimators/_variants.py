@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from numbers import Real
 from typing import Any, Protocol
 
 import numpy as np
@@ -25,11 +26,7 @@ MOST_CUTS = 20
 EXACT = 2  # the `obstype` of a state that was known at all times
 SENSITIVITY = rule(
     "a chance above 0 and at most 1, such as 0.8",
-    lambda value: (
-        isinstance(value, int | float | np.number)
-        and not isinstance(value, bool)
-        and 0 < value <= 1
-    ),
+    lambda value: isinstance(value, Real) and value is not True and 0 < float(value) <= 1,
     float,
 )
 

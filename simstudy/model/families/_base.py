@@ -10,6 +10,7 @@ from simstudy.arrays import Floats
 from simstudy.cohort.healthy_visits import HealthyVisits
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods
+from simstudy.errors import InputError
 from simstudy.model.baselines import Baseline, Clock
 from simstudy.model.families._changes import Changes
 from simstudy.model.families._frailty import SharedFrailty
@@ -46,10 +47,6 @@ class Family:
         """The times at which effects change."""
         return self.changes.cuts if self.changes else ()
 
-    def certain(self, outcome: Outcome, visits: HealthyVisits | None) -> Outcome:
-        """The outcome in which `left` is the last time that the subject was surely healthy."""
-        return doubted(outcome, visits) if self.sensitivity < 1 else outcome
-
     def likelihood(
         self,
         baselines: Sequence[Baseline],
@@ -62,12 +59,17 @@ class Family:
         """The likelihood of these subjects. `density` multiplies the quadrature's nodes."""
         stretches: Callable[..., Stretches] = Stretches
         if self.sensitivity < 1:
+            if visits is None:
+                raise InputError(
+                    "sensitivity needs the time of every visit that found no illness, and a table "
+                    "with a row a subject has only the last. Give a row a visit: layout=visits."
+                )
+            outcome = doubted(outcome, visits)
             stretches = partial(MissedDiagnoses, visits=visits, sensitivity=self.sensitivity)
         if self.frailty and self.changes:
             self.changes.refuse_before(outcome.entry)
         kind = SharedFrailty if self.frailty else IntervalCensored
-        certain = self.certain(outcome, visits)
-        return kind(baselines, certain, density, clock, periods, stretches=stretches)
+        return kind(baselines, outcome, density, clock, periods, stretches=stretches)
 
     def by_period(self, covariates: Sequence[Floats]) -> list[list[Floats]]:
         """For each transition, its table in each period, with covariates that are held fixed."""

@@ -16,19 +16,13 @@ from simstudy.arrays import Floats, Ints
 from simstudy.cohort.healthy_visits import HealthyVisits
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods, ranges
-from simstudy.errors import InputError
 from simstudy.model.baselines import Baseline, Clock
 from simstudy.model.likelihoods.histories import Histories, Stretches
 from simstudy.model.likelihoods.quadrature import Nodes
 
 
-def doubted(outcome: Outcome, visits: HealthyVisits | None) -> Outcome:
+def doubted(outcome: Outcome, visits: HealthyVisits) -> Outcome:
     """With `left` moved back to entry, wherever it rests on a visit and not on an exact time."""
-    if visits is None:
-        raise InputError(
-            "sensitivity needs the time of every visit that found no illness, and a table with a "
-            "row a subject has only the last. Give a row a visit, with layout=visits."
-        )
     latest = np.full(len(outcome), -np.inf)
     np.maximum.at(latest, visits.subject, visits.time)
     left = np.where(latest >= outcome.left, outcome.entry, outcome.left)
