@@ -31,7 +31,8 @@ def with_text_names(frame: pd.DataFrame) -> pd.DataFrame:
 
 def match_column(names: Iterable[str], wanted: object) -> str | None:
     """The name spelled exactly as `wanted`, or else the one that differs in case or spaces."""
-    matches = [name for name in names if fold(name) == fold(wanted)]
+    folded = fold(wanted)
+    matches = [name for name in names if fold(name) == folded]
     if label(wanted) in matches:
         return label(wanted)
     if len(matches) > 1:
@@ -89,7 +90,14 @@ class Columns:
     obstype: str | None = field(default=None, kw_only=True)
 
     def locate(self, names: Iterable[str]) -> dict[str, str]:
-        """Each role's column as a table with a row a subject spells it, if it has one."""
+        """Find the outcome's columns in a table with a row a subject.
+
+        Args:
+            names: The table's columns.
+
+        Returns:
+            The table's spelling of each, by role, such as `{"left": "Left", ...}`.
+        """
         names = list(names)
         wanted = {role: getattr(self, role) for role in ("left", "right", "ill", "time", "dead")}
         entry = self.entry or match_column(names, "entry")
@@ -99,7 +107,14 @@ class Columns:
         return found
 
     def locate_visits(self, names: Iterable[str]) -> dict[str, str]:
-        """The same for a table with a row a visit."""
+        """Find the outcome's columns in a table with a row a visit.
+
+        Args:
+            names: The table's columns.
+
+        Returns:
+            The table's spelling of each, by role, such as `{"id": "ID", ...}`.
+        """
         for role in ("left", "right", "ill", "dead", "entry"):
             if getattr(self, role) != getattr(Columns, role):
                 raise InputError(

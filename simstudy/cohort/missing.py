@@ -1,6 +1,7 @@
 """Missing values, by column and row."""
 
 from collections.abc import Mapping
+from functools import reduce
 
 import numpy as np
 import pandas as pd
@@ -39,7 +40,7 @@ def complete_rows(
     """
     if action not in ("refuse", "drop"):
         raise InputError(f"missing must be refuse or drop, not {action!r}.")
-    incomplete = np.any([np.zeros(len(index), dtype=bool), *missing.values()], axis=0)
+    incomplete = reduce(np.logical_or, missing.values(), np.zeros(len(index), dtype=bool))
     share = f"{incomplete.sum()} of {len(index)} {'subject' if index.name == 'subject' else 'row'}s"
     if action == "refuse":
         offer = f"Set missing=drop to leave out those {share}."
@@ -61,9 +62,9 @@ def complete_subjects(
 
     `outcome` has the gaps in the outcome's columns, and `events` who was diagnosed and who died.
     """
-    gaps = {name: column.missing for name, column in covariates.items() if column.missing.any()}
+    gaps = {name: rows for name, column in covariates.items() if (rows := column.missing).any()}
     cautions = [OUTCOME_BIAS] if any(rows.any() for rows in outcome.values()) else []
-    if ticked := [name for name in gaps if covariates[name].variety == 1]:
+    if ticked := [name for name in gaps if _has_one_value(covariates[name])]:
         cautions.append(
             f"{quoted(ticked)} has one value only: if a blank means no, fill it in, since dropping "
             "those subjects leaves a selected group."
@@ -80,12 +81,19 @@ def complete_subjects(
             "That biases the fit if the gaps depend on the outcome; you can also impute them, or "
             "put the column in exclude."
         )
-    both = dict(outcome) | {name: rows | outcome.get(name, False) for name, rows in gaps.items()}
+    both = {**outcome, **gaps, **{n: gaps[n] | outcome[n] for n in outcome if n in gaps}}
     return complete_rows(index, both, action, " ".join(cautions), advice)
+
+
+def _has_one_value(column: Column) -> bool:
+    low, high = column.limits
+    return not low < high and column.variety == 1
 
 
 def _associated(one: Bools, other: Bools) -> bool:
     """Whether two indicators are correlated far beyond chance."""
-    if min(one.sum(), (~one).sum(), other.sum(), (~other).sum()) < 10:
+    n, ones, others, both = len(one), *map(np.count_nonzero, (one, other, one & other))
+    if min(ones, n - ones, others, n - others) < 10:
         return False
-    return bool(abs(np.corrcoef(one, other)[0, 1]) * np.sqrt(len(one)) > _FAR_MORE_OFTEN)
+    variance = float(ones) * (n - ones) * others * (n - others) / n**3
+    return bool(abs(both - ones * others / n) > _FAR_MORE_OFTEN * np.sqrt(variance))

@@ -22,9 +22,9 @@ class DataWarning(UserWarning):
 
 def listing(items: Iterable[object], most: int = 8) -> str:
     """'a, b, c', cut short as 'a, b and 7 more'."""
-    names = [str(item) for item in items]
+    names = items if isinstance(items, pd.Index) else list(items)
     rest = f" and {len(names) - most} more" if len(names) > most else ""
-    return ", ".join(names[:most]) + rest
+    return ", ".join(map(str, names[:most])) + rest
 
 
 def quoted(names: Iterable[object], most: int = 8) -> str:

@@ -56,8 +56,16 @@ class Sample:
         return self.values.index[self.periods.first] if self.periods else self.values.index
 
     def matrices(self, terms: Sequence[Names]) -> list[Floats]:
-        """Transitions with the same terms share one array, which the model standardizes once."""
-        arrays = {names: self.values[list(names)].to_numpy() for names in set(map(tuple, terms))}
+        """Each transition's terms, as an array of rows x terms that is not to be changed.
+
+        All the terms in their order are a view of `values`. Transitions with the same terms share
+        one array, which the model standardizes once.
+        """
+        whole = tuple(self.values.columns)
+        arrays = {
+            names: (self.values if names == whole else self.values[list(names)]).to_numpy()
+            for names in set(map(tuple, terms))
+        }
         return [arrays[tuple(names)] for names in terms]
 
     def groups(self, terms: Sequence[Names]) -> list[Ints] | None:
@@ -95,7 +103,9 @@ def read_sample(frame: pd.DataFrame, reading: TableSettings, choice: Covariates)
         raise InputError(" ".join([problem, *followed.notes]))
     periods = followed.periods
     index = followed.rows[periods.subject] if periods else followed.rows
-    model = build_terms(chosen, followed.covariates, index, reading, roles.get("origin"))
+    model = build_terms(
+        chosen, followed.covariates, index, reading, roles.get("origin"), table=table
+    )
     notes = [*chosen.notes, *followed.notes]
     return Sample(
         followed.outcome,
@@ -150,7 +160,7 @@ def covariate_terms(
     reading = checked(TableSettings, {"missing": missing, "missing_codes": missing_codes})
     found = {role: match_column(table.names, role) for role in ("entry", *reading.expected)}
     chosen = choose(table, {role: name for role, name in found.items() if name}, reading, choice)
-    gaps = {name: column.missing for name, column in chosen.columns.items()}
+    gaps = {name: rows for name, c in chosen.columns.items() if (rows := c.missing).any()}
     keep, dropped = complete_rows(table.index, gaps, missing)
     if not keep.any():
         raise InputError("The table has no complete row.")

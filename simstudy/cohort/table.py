@@ -1,11 +1,14 @@
 """A user's DataFrame, whose columns are parsed when first used and never again."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from functools import cached_property
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from simstudy.cohort.columns import find_column, with_text_names
+from simstudy.cohort._numbers import NumberColumn
+from simstudy.cohort.columns import find_column, fold, with_text_names
 from simstudy.cohort.limits import check_size
 from simstudy.cohort.values import Column, Declared
 from simstudy.settings import checked
@@ -33,11 +36,43 @@ class TypedTable:
         if name not in self._parsed:
             entry = self._codebook.get(name)
             declared = entry and checked(Declared, entry, f"the labels of '{name}'")
-            self._parsed[name] = Column.of(self._frame[name], declared or None)
+            series = self._frame[name]
+            plain = not declared and series.dtype.kind in "iuf"
+            self._parsed[name] = (
+                NumberColumn(series) if plain else Column.of(series, declared or None)
+            )
         return self._parsed[name]
+
+    @cached_property
+    def _spellings(self) -> dict[str, list[str]]:
+        found: dict[str, list[str]] = {}
+        for name in self.names:
+            found.setdefault(fold(name), []).append(name)
+        return found
+
+    def spelled(self, wanted: object, purpose: str) -> str:
+        """As `find_column`, without a pass over every name."""
+        return find_column(self._spellings.get(fold(wanted), self.names), wanted, purpose)
 
     def find(self, wanted: Iterable[str] | str, setting: str) -> list[str]:
         """The columns that a setting names, as the table spells them."""
         wanted = [wanted] if isinstance(wanted, str) else wanted
-        found = (find_column(self.names, name, f"named in {setting}") for name in wanted)
-        return list(dict.fromkeys(found))
+        return list(dict.fromkeys(self.spelled(name, f"named in {setting}") for name in wanted))
+
+    def shared(self, columns: Sequence[Column]) -> pd.DataFrame | None:
+        """These columns without a copy, if they are floats that lie end to end in the table.
+
+        pandas copies them if the caller later writes to the table.
+        """
+        if not columns or not all(isinstance(c, NumberColumn) and c.unchanged for c in columns):
+            return None
+        first = columns[0].numbers
+        for place, column in enumerate(columns):
+            numbers = column.numbers
+            if numbers.ctypes.data != first.ctypes.data + place * first.nbytes:
+                return None
+        part = self._frame[[column.name for column in columns]]
+        if set(part.dtypes) != {np.dtype(float)}:
+            return None
+        values = part.to_numpy()
+        return part if values.flags.f_contiguous and np.may_share_memory(values, first) else None

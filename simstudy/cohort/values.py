@@ -212,6 +212,28 @@ class Column:
         return int(np.count_nonzero(np.bincount(self.cells + 1)[1:]))
 
     @property
+    def identities(self) -> Floats:
+        """Numbers that are equal where the values are, and NaN where they are missing."""
+        return np.where(self.missing, np.nan, self.cells)
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The least and the greatest number."""
+        numbers = self.numbers
+        return np.fmin.reduce(numbers, initial=np.inf), np.fmax.reduce(numbers, initial=-np.inf)
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether no number has a fraction."""
+        numbers = self.numbers  # the first few nearly always tell
+        return not any(np.any(own > np.floor(own)) for own in (numbers[:50], numbers))
+
+    @property
+    def is_yes_no(self) -> bool:
+        """Whether every value is 0 or 1, or a word for yes or no."""
+        return not np.any(np.isnan(self.answers) & ~self.missing)
+
+    @property
     def is_worded(self) -> bool:
         """Whether its values are words, TRUE and FALSE, or labelled codes, and not bare numbers."""
         if self.distinct.stored.dtype == bool:

@@ -126,8 +126,9 @@ def test_unreadable_files_say_why(read, content, name, message):
 
 
 def test_size_limits(read, monkeypatch):
-    with pytest.raises(InputError, match="limit is 500,000 rows"):
-        read("a,b\n" + "1,2\n" * (limits.MAX_ROWS + 1))
+    monkeypatch.setattr(limits, "MAX_ROWS", 1000)
+    with pytest.raises(InputError, match="limit is 1,000 rows"):
+        read("a,b\n" + "1,2\n" * 1001)
     monkeypatch.setattr(files, "MAX_FILE_BYTES", 10)
     with pytest.raises(InputError, match="larger than the limit"):
         read(CLEAN)

@@ -113,5 +113,5 @@ def test_ages_without_an_age_at_entry_are_pointed_out(small):
 
 
 def test_too_many_columns_are_refused():
-    with pytest.raises(InputError, match="5,001 columns"):
-        sample(pd.DataFrame(np.zeros((2, 5001))))
+    with pytest.raises(InputError, match="10,001 columns"):
+        sample(pd.DataFrame(np.zeros((2, 10_001))))

@@ -53,7 +53,14 @@ class Covariates:
             raise InputError("reference needs a column and a level, as in reference.region=north.")
 
     def of(self, transition: str) -> tuple[str, Names | None]:
-        """The setting that decides a transition's covariates, and its value."""
+        """What decides one transition's covariates.
+
+        Args:
+            transition: "0->1", "0->2" or "1->2".
+
+        Returns:
+            The name of the setting, and its value: names, a formula, or None for every column.
+        """
         own = (self.by_transition or {}), (self.formula_by_transition or {})
         for suffix, names, text in [
             (".on" + transition.replace("->", ""), own[0].get(transition), own[1].get(transition)),
@@ -99,7 +106,8 @@ def choose(
     others, notes = [], []
     if any(_means_all(*setting) for setting in settings):
         insisted = {*categorical, *reference, *(match_column(table.names, name) for name in kept)}
-        for name in (n for n in table.names if n not in {*roles.values(), *excluded}):
+        taken = {*roles.values(), *excluded}
+        for name in (name for name in table.names if name not in taken):
             if name not in insisted and (reason := _why_left_out(column(name), reading.layout)):
                 notes.append(f"Column '{name}' {reason}, and is not used as a covariate.")
             else:
@@ -178,13 +186,12 @@ def _wrapped(parts: Sequence[Part], known: set[str], columns: Mapping[str, Colum
 
 def why_unfit(column: Column) -> str | None:
     """Why a column can be no covariate as it stands, if so."""
-    present = int(np.sum(~column.missing))
+    present = len(column) - np.count_nonzero(column.missing)
     if np.all(column.missing | column.holds(DASHES)):
         return "is empty"
-    if column.dated.sum() > present / 2:
+    if np.count_nonzero(column.dated) > present / 2:
         return "holds dates"
-    levels = column.variety
-    if not column.is_numeric and (levels > MAX_LEVELS or levels == present > 5):
+    if not column.is_numeric and ((levels := column.variety) > MAX_LEVELS or levels == present > 5):
         return f"has {levels} different texts, like an identifier"
     return None
 

@@ -48,7 +48,7 @@ class Covariate:
         column = Column.of(column)
         labels, codes = dict(column.declared.labels), (*column.declared.missing, *missing)
         if not categorical and not column.ordered:
-            if not np.isnan(column.answers[~column.missing]).any():
+            if column.is_yes_no:
                 return cls(column.name, "indicator", (), labels, codes)
             if column.is_numeric:
                 # What the fit takes for a measurement is one at prediction, whatever its label.
@@ -110,7 +110,9 @@ class Covariate:
             f"the column holds a few categories, with categorical=[{self.name}]."
         )
         numbers = column.as_numbers(advice)
-        column.refuse(np.abs(numbers) > 1e100, "is infinite or too large")
+        low, high = column.limits
+        if low < -1e100 or high > 1e100:
+            column.refuse(np.abs(numbers) > 1e100, "is infinite or too large")
         return numbers[:, None]
 
     @property

@@ -10,7 +10,6 @@ import pandas as pd
 from pydantic import Field, model_validator
 
 from simstudy.arrays import Bools, Floats
-from simstudy.cohort.columns import find_column
 from simstudy.cohort.covariates.coding import Covariate
 from simstudy.cohort.covariates.missing_codes import NO_ANSWER
 from simstudy.cohort.formulas.expressions import Expression
@@ -116,17 +115,27 @@ class Encoding(Settings):
         self, columns: Mapping[str, Column], index: pd.Index
     ) -> tuple[pd.DataFrame, list[str]]:
         """A column a term, from columns with no gaps; and notes on extrapolation."""
-        inputs = Inputs(self.covariates, columns)
-        values, notes = dict(inputs.values), []
-        for one in self.derived:
-            expression = Expression(one.expression)
-            values.update(zip(one.terms, inputs.evaluate(expression, one.state).T, strict=True))
-            notes += inputs.beyond_knots(expression, one.state)
+        terms = self.terms
+        # One array, filled a term at a time, is the only copy of a large cohort.
+        matrix = np.empty((len(terms), len(index)))
+        values = dict(zip(terms, matrix, strict=True))
+        for one in self.covariates:
+            for term, own in zip(one.terms, one.encode(columns[one.name]).T, strict=True):
+                values[term][:] = own
+            if len(one.levels) > 1 and (self.products or self.unseen):
+                values[one.all_terms[0]] = 1 - np.sum([values[term] for term in one.terms], axis=0)
+        expressions = [Expression(one.expression) for one in self.derived]
+        needed = {name for expression in expressions for name in expression.columns}
+        inputs, notes = Inputs([one for one in self.covariates if one.name in needed], columns), []
+        for derived, expression in zip(self.derived, expressions, strict=True):
+            found = inputs.evaluate(expression, derived.state)
+            for term, own in zip(derived.terms, found.T, strict=True):
+                values[term][:] = own
+            notes += inputs.beyond_knots(expression, derived.state)
         for name, parts in self.products.items():
-            values[name] = multiplied(values, parts)
+            values[name][:] = multiplied(values, parts)
         notes += self._unseen_note(values, index)
-        matrix = np.column_stack([np.empty((len(index), 0)), *map(values.__getitem__, self.terms)])
-        return pd.DataFrame(matrix, index, self.terms), notes
+        return pd.DataFrame(matrix.T, index, terms, copy=False), notes
 
     def _unseen_note(self, values: Mapping[str, Floats], index: pd.Index) -> list[str]:
         anyone, found = np.zeros(len(index), dtype=bool), []
@@ -144,7 +153,7 @@ class Encoding(Settings):
     def find(self, table: TypedTable) -> dict[str, Column]:
         """The covariates' columns in a new table, with the fit's missing codes missing."""
         return {
-            one.name: one.blanked(table[find_column(table.names, one.name, "needed by the model")])
+            one.name: one.blanked(table[table.spelled(one.name, "needed by the model")])
             for one in self.covariates
         }
 
@@ -169,7 +178,7 @@ class Encoding(Settings):
         columns = self.find(table)
         timed = {key: table[table.find(name, key)[0]] for key, name in (times or {}).items()}
         clock, origin = self._times(table, timed)
-        gaps = {column.name: column.missing for column in [*columns.values(), *origin]}
+        gaps = {c.name: rows for c in [*columns.values(), *origin] if (rows := c.missing).any()}
         gaps |= {
             timed[key].name: np.isnan(values)
             for key, values in clock.items()
@@ -197,7 +206,7 @@ class Encoding(Settings):
         if self.origin is None:
             name = next(iter(dated.values())).name
             raise InputError(f"Column '{name}' has dates, but the model was fitted on numbers.")
-        origin = table[find_column(table.names, self.origin, "the origin of the fit's dates")]
+        origin = table[table.spelled(self.origin, "the origin of the fit's dates")]
         years = read_times(table, list(dated.values()), origin)
         return clock | dict(zip(dated, years, strict=True)), [origin]
 

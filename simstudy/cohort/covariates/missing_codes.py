@@ -24,6 +24,8 @@ _FEW_VALUES = 12
 
 def labelled_gaps(column: Column) -> Bools:
     """Where a number has a label that says it is missing, or a label and no plausible size."""
+    if not column.declared.labels:
+        return np.zeros(len(column), dtype=bool)
     numbers = column.numbers
     names = {to_number(code): text for code, text in column.declared.labels.items()}
     labelled = np.isin(numbers, list(names))
@@ -76,9 +78,12 @@ def refuse_labelled_gaps(column: Column, others: Iterable[Column] = ()) -> None:
 
 def doubts(column: Column) -> list[str]:
     """Notes on a column that is used as a number, and may not be one throughout."""
+    names, (low, high) = column.declared.labels, column.limits
+    suspects = [code for code in _UNMISTAKABLE if low <= code <= high]
+    if not (names or column.declared.lost_format or column.holds(map(str, suspects)).any()):
+        return []
     numbers = column.numbers
     values = np.unique(numbers)
-    names = column.declared.labels
     if len(values) <= _FEW_VALUES and any(label(value) in names for value in values[1:-1]):
         found, _ = describe(column, np.isin(column.codes, list(names)))
         return [

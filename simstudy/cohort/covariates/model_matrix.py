@@ -16,8 +16,9 @@ from simstudy.cohort.covariates.encoding import NO, Derived, Encoding, Inputs
 from simstudy.cohort.covariates.missing_codes import doubts
 from simstudy.cohort.formulas.expressions import Expression
 from simstudy.cohort.formulas.parsing import Part, contrasts
-from simstudy.cohort.limits import check_size
+from simstudy.cohort.limits import check_fit_memory, check_size
 from simstudy.cohort.rows import quoted
+from simstudy.cohort.table import TypedTable
 from simstudy.cohort.table_settings import TableSettings
 from simstudy.cohort.values import Column
 from simstudy.errors import InputError
@@ -44,8 +45,13 @@ def build_terms(
     index: pd.Index,
     reading: TableSettings,
     origin: str | None,
+    *,
+    table: TypedTable | None = None,
 ) -> LearnedTerms:
-    """`columns` are the chosen ones at the rows of the fit, which `index` labels."""
+    """`columns` are the chosen ones at the rows of the fit, which `index` labels.
+
+    If the terms are just columns of `table`, they share its memory where they can.
+    """
     covariates = {name: _learn(column, chosen, reading) for name, column in columns.items()}
     _check_size(len(index), sum(len(one.terms) for one in covariates.values()))
     expressions = _expressions(chosen)
@@ -83,6 +89,7 @@ def build_terms(
     simple += [name + NO for name in worded] if products else []
     counts = Counter([*simple, *(name for name, parts in products.items() if len(parts) > 1)])
     _check_size(len(index), len(counts))
+    check_fit_memory(len(index), len(counts))
     if clashes := [term for term, count in counts.items() if count > 1]:
         raise InputError(f"{quoted(clashes)} is both a column and another's term. Rename it.")
     encoding = Encoding(
@@ -91,13 +98,25 @@ def build_terms(
         products=products,
         origin=origin,
     )
-    values, notes = encoding.encode(columns, index)
+    values, notes = _values(encoding, columns, index, table)
     unseen = _unseen(crossings, levels, values)
     encoding = encoding.model_copy(update={"unseen": unseen})
     for name, one in covariates.items():
         undecided = one.kind == "number" and reading.own_codes(name) is None
         notes += doubts(columns[name]) if undecided else _look_alike_levels(one)
     return LearnedTerms(encoding, values, terms, frozenset(unpenalized), sources, notes)
+
+
+def _values(
+    encoding: Encoding, columns: Mapping[str, Column], index: pd.Index, table: TypedTable | None
+) -> tuple[pd.DataFrame, list[str]]:
+    plain = encoding.terms == encoding.columns
+    shared = table.shared(list(columns.values())) if table and plain else None
+    if shared is None:
+        return encoding.encode(columns, index)
+    for one in encoding.covariates:
+        one.encode(columns[one.name])  # for its checks
+    return shared.set_axis(encoding.terms, axis="columns"), []
 
 
 def _learn(column: Column, chosen: Chosen, reading: TableSettings) -> Covariate:

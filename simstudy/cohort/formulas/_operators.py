@@ -8,10 +8,10 @@ import re
 from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from typing import Generic, TypeVar
 
-from simstudy.cohort.limits import MAX_COLUMNS
 from simstudy.errors import InputError
 
 MAX_ORDER = 8  # variables in one interaction
+_MAX_TERMS = 5_000  # interactions in one formula
 _MAX_PRODUCTS = 500_000  # formed in one formula, repeats included
 _MAX_DEPTH = 50  # of brackets
 
@@ -39,6 +39,7 @@ class Expansion(Generic[Variable]):
         self._tokens = ["", *reversed(list(_tokens(text)))]
         terms = self._operation()
         self._expect("")
+        _refuse_too_many(sum(len(term) > 1 for term in terms))
         return sorted(filter(None, terms.values()), key=len)
 
     def _operation(self, level: int = 0) -> Terms[Variable]:
@@ -48,7 +49,6 @@ class Expansion(Generic[Variable]):
         while self._tokens[-1] in _BINDING[level]:
             sign = self._tokens.pop()
             left = self._apply(sign, left, self._operand(level))
-            _refuse_too_many(len(left))
         return left
 
     def _operand(self, level: int) -> Terms[Variable]:
@@ -59,7 +59,8 @@ class Expansion(Generic[Variable]):
 
     def _apply(self, sign: str, left: Terms[Variable], right: Terms[Variable]) -> Terms[Variable]:
         if sign == "+":
-            return left | {key: term for key, term in right.items() if key not in left}
+            left.update({key: term for key, term in right.items() if key not in left})
+            return left
         if sign == "-":
             return {key: term for key, term in left.items() if key not in right}
         if sign == "%in%":
@@ -137,8 +138,8 @@ def _together(terms: Terms[Variable]) -> Terms[Variable]:
 
 
 def _refuse_too_many(count: int) -> None:
-    if count > MAX_COLUMNS + 1:
-        raise InputError(f"It has too many interactions. The limit is {MAX_COLUMNS:,} terms.")
+    if count > _MAX_TERMS:
+        raise InputError(f"It has too many interactions. The limit is {_MAX_TERMS:,}.")
 
 
 def _unexpected(token: str) -> Exception:

@@ -1,13 +1,13 @@
 """A long table whose rows are intervals (start, stop], as survival's tmerge makes them."""
 
 import re
-import shlex
 from collections.abc import Collection, Iterator
 from functools import cache
 
 import numpy as np
 import pandas as pd
 
+from simstudy import _shell
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.columns import fold
 from simstudy.cohort.layouts.dates import numbers_or_days, same_time
@@ -16,6 +16,7 @@ from simstudy.cohort.rows import name_rows
 from simstudy.cohort.table import TypedTable
 from simstudy.errors import InputError
 
+_ENOUGH_SUBJECTS = 300  # to recognise the layout by
 _START = re.compile(r".*(start|begin|d[eé]but).*|(t|time|age)[ _.]?(0|1|in|from)|_t0|from|entry")
 _STOP = re.compile(r".*stop.*|(t|.*[ _.])?(end|fin)([ _.].*)?|(t|time|age)[ _.]?(1|2|out|to)|_t|to")
 
@@ -68,16 +69,20 @@ def find_intervals(
 ) -> tuple[str, str] | None:
     """The columns of start and stop, if the rows seem to be intervals. `time` may be either."""
     names = [name for name in table.names if name != identifier and name not in ignored]
-    subject = table[identifier].cells
+    subject = pd.factorize(table[identifier].identities)[0]
+    some = np.flatnonzero((subject >= 0) & (subject < _ENOUGH_SUBJECTS))
+
+    @cache
+    def times(name: str) -> Floats:
+        return numbers_or_days(table[name].take(some))
 
     @cache
     def order(name: str) -> Ints:
-        return np.lexsort((numbers_or_days(table[name]), subject))
+        return np.lexsort((times(name), subject[some]))
 
-    for start, stop, named in _candidates(names, time):
+    for start, stop, named in _candidates(names, time) if len(some) else ():
         rows = order(start if start == time else stop)
-        begins, ends = (numbers_or_days(table[name])[rows] for name in (start, stop))
-        if _are_intervals(subject[rows], begins, ends, named):
+        if _are_intervals(subject[some][rows], times(start)[rows], times(stop)[rows], named):
             return start, stop
     return None
 
@@ -88,7 +93,7 @@ def refuse_unnamed_intervals(
     """Read as visits, such a table would have each value, or each state, one interval out."""
     if found := find_intervals(table, identifier, time, ignored):
         start, stop = found
-        settings = shlex.join([f"columns.start={start}", f"columns.time={stop}"])
+        settings = _shell.join([f"columns.start={start}", f"columns.time={stop}"])
         raise InputError(
             f"This looks like a (start, stop] table, with a row for each interval from '{start}' "
             f"to '{stop}'. If each row has the covariates during its interval and the state at "

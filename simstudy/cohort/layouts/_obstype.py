@@ -1,11 +1,11 @@
 """msm's `obstype`, which marks the rows of a long table that are exact times of a transition."""
 
 import re
-import shlex
 from collections.abc import Collection
 
 import numpy as np
 
+from simstudy import _shell
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.columns import fold
 from simstudy.cohort.layouts.status import State
@@ -54,13 +54,15 @@ def unnamed_obstype(
     its values. `rows` are the places in the table of `subject` and `state`."""
     ending = _ends_health(subject, state)
     later, dead = np.diff(subject, prepend=-1) == 0, state == State.dead
-    notes = []
+    notes, events = [], rows[ending]
     for name in (name for name in table.names if name not in ignored):
+        if not np.isin(table[name].take(events).numbers, (_EXACT, _EXACT_FROM_ANY)).any():
+            continue
         kind = table[name].numbers[rows]
         exact = ending & ((kind == _EXACT) | ((kind == _EXACT_FROM_ANY) & ~dead))
         message = (
             f"Column '{name}' looks like msm's obstype, in which 2 marks an exact time of "
-            f"transition. If it is, set {shlex.quote(f'columns.obstype={name}')}. To read every "
+            f"transition. If it is, set {_shell.quote(f'columns.obstype={name}')}. To read every "
             "diagnosis as found at a visit, put it in exclude."
         )
         if _NAME.fullmatch(fold(name)) and exact.any():

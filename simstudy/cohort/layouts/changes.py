@@ -1,9 +1,9 @@
 """Covariates recorded a row a visit, which hold from their row until the next."""
 
 from collections.abc import Collection, Mapping
-from dataclasses import replace
 
 import numpy as np
+import pandas as pd
 
 from simstudy.arrays import Bools, Ints
 from simstudy.cohort.layouts.recorded import Recorded, prevalent_note
@@ -32,58 +32,70 @@ def read_long(
     # The rows whose covariates act: no follow-up comes after a subject's last row.
     acts = ~visits.repeated & (visits.time < outcome.time[visits.subject])
     acts[visits.first] = True
-    held, skipped = {}, {}
+    acting = np.flatnonzero(acts)
+    subject, own_rows = visits.subject[acting], visits.row[acting]
+    opens = np.diff(subject, prepend=-1) != 0
+    # For each covariate, the table's row whose value is in force from each acting row.
+    held, skipped, later = {}, {}, []
     for name, column in covariates.items():
-        held[name], skipped[name] = _hold(visits, column.take(visits.row), acts)
-    notes += _skipped_measurements(table, visits, skipped, reading.missing)
+        held[name] = own_rows
+        if visits.repeated.any() or column.missing[own_rows].any():
+            own, skipped[name], is_late = _hold(visits, column, acts)
+            held[name] = own_rows if np.array_equal(own, own_rows) else own
+            later += [name] * is_late
+    notes += _skipped_measurements(table.index[own_rows], skipped, reading.missing)
 
-    at_entry = {
-        name: replace(column.take(visits.first), index=visits.ids) for name, column in held.items()
-    }
+    def at(rows: Ints) -> dict[str, Column]:
+        shared = own_rows[rows]  # one array for all the covariates without gaps
+        return {
+            name: covariates[name].take(shared if own is own_rows else own[rows])
+            for name, own in held.items()
+        }
+
     events = {"the diagnosis": outcome.ill, "death": outcome.dead}
-    later = _measured_later(visits, held)
-    advice = " ".join(["Each subject needs a value in the first row.", *later])
+    late = _not_carried_back(later)
+    advice = " ".join(["Each subject needs a value in the first row.", *late])
+    at_entry = at(np.flatnonzero(opens))
     keep, dropped = complete_subjects(visits.ids, {}, at_entry, events, reading.missing, advice)
 
-    rows = np.flatnonzero(acts & keep[visits.subject])
-    opens = np.diff(visits.subject[rows], prepend=-1) != 0
-    changes = {name: (np.diff(c.cells[rows], prepend=-1) != 0) & ~opens for name, c in held.items()}
-    starts = np.any([opens, *changes.values()], axis=0)
+    rows = np.flatnonzero(keep[subject])
+    first, starts, changing = opens[rows], opens[rows], []
+    for name, column in at(rows).items():
+        changes = ((values := column.identities) != np.roll(values, 1)) & ~first
+        changing += [name] * bool(changes.any())
+        starts |= changes
     rows = rows[starts]
-    changing = tuple(name for name, found in changes.items() if found.any())
-    periods = Periods(np.cumsum(opens[starts]) - 1, visits.time[rows]) if changing else None
+    periods = Periods(np.cumsum(first[starts]) - 1, visits.time[acting[rows]]) if changing else None
     outcome, ids = outcome.take(keep), visits.ids[keep]
-    notes += dropped + later + prevalent_note(outcome, ids)
-    kept = {name: column.take(rows) for name, column in held.items()}
+    notes += dropped + late + prevalent_note(outcome, ids)
     healthy = visits.healthy().take(keep)
     return Recorded(
-        outcome, ids, kept, int(np.sum(~keep)), notes, periods, changing, visits=healthy
+        outcome, ids, at(rows), int(np.sum(~keep)), notes, periods, tuple(changing), visits=healthy
     )
 
 
-def _hold(visits: Visits, column: Column, acts: Bools) -> tuple[Column, Bools]:
-    """The value in force from each row, and the examinations that lack a measurement.
+def _hold(visits: Visits, column: Column, acts: Bools) -> tuple[Ints, Bools, bool]:
+    """For each row that `acts`: the table's row whose value is in force, and whether this is an
+    examination that lacks a measurement. Then whether anyone's first value comes after entry.
 
     A value that never changes need not be repeated, nor any value where nobody was examined.
     None holds before the row that has it.
     """
-    cells = _merged(visits, column, acts)
-    known = cells >= 0
-    varies = np.any(known & (cells != np.maximum.reduceat(cells, visits.first)[visits.subject]))
+    source = _merged(visits, column, acts)
+    values = column.identities[source]
+    known = ~np.isnan(values)
     stops = known.copy()
     stops[visits.first] = True
-    held = cells[np.maximum.accumulate(np.where(stops, np.arange(len(cells)), 0))]
-    skipped = acts & ~known & (held >= 0) & (visits.state != State.alive) & varies
-    return replace(column, cells=held), skipped
+    last = np.maximum.accumulate(np.where(stops, np.arange(len(values)), 0))
+    skipped = acts & ~known & known[last] & (visits.state != State.alive)
+    if skipped.any():
+        low, high = (side.reduceat(values, visits.first) for side in (np.fmin, np.fmax))
+        skipped &= np.any(low < high)
+    is_late = bool(np.any(~known[visits.first] & visits.whose(known)))
+    return source[last[acts]].astype(np.int32), skipped[acts], is_late
 
 
-def _measured_later(visits: Visits, held: Mapping[str, Column]) -> list[str]:
-    """Advice on the covariates that some subjects have only from a later row on."""
-    names = [
-        name
-        for name, column in held.items()
-        if np.any(column.missing[visits.first] & visits.whose(~column.missing))
-    ]
+def _not_carried_back(names: list[str]) -> list[str]:
     advice = (
         f"A later value of {quoted(names)} is not carried back, since only those who lived until "
         "then have one. If it was known at entry, copy it to the first row. If not, remove the "
@@ -93,27 +105,26 @@ def _measured_later(visits: Visits, held: Mapping[str, Column]) -> list[str]:
 
 
 def _merged(visits: Visits, column: Column, acts: Bools) -> Ints:
-    """The column's cells, with rows of the same subject and time filled in from each other."""
-    fresh = ~visits.repeated
-    visit = np.cumsum(fresh) - 1
-    cells = np.maximum.reduceat(column.cells, np.flatnonzero(fresh))[visit]
-    if (clash := (cells != column.cells) & ~column.missing & acts[fresh][visit]).any():
+    """The table's row for each of the visits: one with a value, among those of the same time."""
+    if not visits.repeated.any():
+        return visits.row
+    fresh, values = np.flatnonzero(~visits.repeated), column.identities[visits.row]
+    visit, known = np.cumsum(~visits.repeated) - 1, ~np.isnan(values)
+    chosen = np.maximum.reduceat(np.where(known, np.arange(len(known)), fresh[visit]), fresh)[visit]
+    if (clash := known & (values != values[chosen]) & acts[fresh][visit]).any():
         raise InputError(
             f"Column '{column.name}' has two values at one time for "
             f"{name_rows(visits.ids, visits.whose(clash))}. Keep the one that holds from then on."
         )
-    return cells
+    return visits.row[chosen]
 
 
-def _skipped_measurements(
-    table: TypedTable, visits: Visits, skipped: Mapping[str, Bools], action: str
-) -> list[str]:
+def _skipped_measurements(index: pd.Index, skipped: Mapping[str, Bools], action: str) -> list[str]:
     """Refuse the examinations that lack a changing covariate, or note that its last value holds.
 
     Dropping those visits would lose their states, and dropping their subjects would favour the
     short-lived, who have fewer visits to miss.
     """
-    index = table.index[visits.row]
     if action == "refuse":
         refuse_missing(
             index,

@@ -1,12 +1,14 @@
 """Columns that label subjects or count visits, and what their repeats say of a table."""
 
 import re
-import shlex
 from collections.abc import Mapping
+from functools import cache
 
 import numpy as np
 import pandas as pd
 
+from simstudy import _shell
+from simstudy.arrays import Ints
 from simstudy.cohort.columns import Columns, fold, match_column
 from simstudy.cohort.covariates.coding import MAX_LEVELS
 from simstudy.cohort.layouts._intervals import find_intervals
@@ -42,15 +44,19 @@ def names_subjects(name: str) -> bool:
 
 def is_identifier(column: Column) -> bool:
     """Whether numbers merely label the rows: they count them, or the column's name says so."""
-    numbers = column.numbers
-    numbers = numbers[np.isfinite(numbers)]
     if names_subjects(column.name) and column.is_numeric and column.variety > MAX_LEVELS:
         return True  # even if they are not whole, such as 1.1 and 1.10
-    if len(numbers) < 10 or np.any(numbers != np.round(numbers)):
+    if not column.is_whole:
         return False
-    counts_rows = np.all(np.diff(np.sort(numbers)) == 1) or np.all(np.diff(numbers) > 0)
-    many = len(np.unique(numbers)) > min(MAX_LEVELS, 0.9 * len(numbers))
-    return bool(counts_rows or (many and is_named_like_identifier(column.name)))
+    numbers = column.numbers
+    if len(numbers := numbers[np.isfinite(numbers)]) < 10:
+        return False
+    if np.ptp(numbers) == len(numbers) - 1 and np.all(np.diff(np.sort(numbers)) == 1):
+        return True
+    if np.all(np.diff(numbers) > 0):
+        return True
+    named = is_named_like_identifier(column.name)
+    return named and len(np.unique(numbers)) > min(MAX_LEVELS, 0.9 * len(numbers))
 
 
 def describes_visits(name: str) -> bool:
@@ -85,22 +91,26 @@ def _subject_columns(table: TypedTable, roles: Mapping[str, str]) -> list[Column
         return [
             column
             for column in columns
-            if column.variety > max(2, share * len(column))
-            and (_is_whole(column) or names_subjects(column.name))
+            if (column.is_whole or names_subjects(column.name))
+            and column.variety > max(2, share * len(column))
         ]
 
+    @cache
+    def outcomes() -> Ints:
+        own = pd.DataFrame({role: table[name].identities for role, name in roles.items()})
+        return own.groupby(list(own), dropna=False, sort=False).ngroup().to_numpy()
+
     def copies(column: Column) -> bool:
-        cells = np.column_stack([column.cells, *(table[name].cells for name in roles.values())])
-        present = cells[~column.missing]
-        return len(np.unique(present, axis=0)) == column.variety <= len(present) - _MANY_COPIES
+        present = ~column.missing
+        if column.variety > present.sum() - _MANY_COPIES:
+            return False
+        value, outcome = pd.factorize(column.identities[present])[0], outcomes()[present]
+        last = np.empty(column.variety, dtype=int)
+        last[value] = outcome
+        return bool(np.all(last[value] == outcome))
 
     named = having(_SUBJECT, 0.05) or having(_ANY_ROW, 0.3)
     return named or [column for column in having(re.compile(".*"), 0.3) if copies(column)][:1]
-
-
-def _is_whole(column: Column) -> bool:
-    numbers = column.numbers
-    return not np.any(np.abs(numbers) > np.floor(np.abs(numbers)))
 
 
 def offer_visits(table: TypedTable, columns: Columns) -> str:
@@ -124,4 +134,4 @@ def offer_visits(table: TypedTable, columns: Columns) -> str:
     if found["id"] and (interval := find_intervals(table, found["id"], None)):
         found["start"], found["time"] = interval
     settings = (f"columns.{role}={name or '...'}" for role, name in found.items())
-    return f" If it has a row a visit, set layout=visits {shlex.join(settings)}."
+    return f" If it has a row a visit, set layout=visits {_shell.join(settings)}."

@@ -1,14 +1,15 @@
 """Who was diagnosed and who died, from codes, words or value labels."""
 
 import re
-import shlex
 import unicodedata
 from collections import Counter
 from collections.abc import Mapping
 from enum import IntEnum
 
 import numpy as np
+import pandas as pd
 
+from simstudy import _shell
 from simstudy.arrays import Bools, Floats
 from simstudy.cohort.covariates.missing_codes import NO_ANSWER
 from simstudy.cohort.rows import listing, quoted
@@ -155,7 +156,7 @@ def _setting(role: str, values: list[str]) -> str:
     """The setting `codes.ROLE=...` for these values, quoted for a shell."""
     items = [f'"{value}"' if re.search(r"[,'\[\]]", value) else value for value in values]
     single = items == values[:1]
-    return shlex.quote(f"codes.{role}={items[0] if single else '[' + ','.join(items) + ']'}")
+    return _shell.quote(f"codes.{role}={items[0] if single else '[' + ','.join(items) + ']'}")
 
 
 def _offer(column: Column, role: str) -> str:
@@ -170,6 +171,16 @@ def _offer(column: Column, role: str) -> str:
 
 def read_states(column: Column, codes: Codes) -> Floats:
     """A `State` a row, or NaN. msm's codes stand for the states that `codes` does not name."""
+    value = pd.factorize(column.identities, use_na_sentinel=False)[0]
+    examples = np.empty(value.max(initial=-1) + 1, dtype=int)
+    examples[value] = np.arange(len(value))
+    try:
+        return _states(column.take(examples), codes)[value]
+    except InputError:
+        return _states(column, codes)  # which now names and counts every row at fault
+
+
+def _states(column: Column, codes: Codes) -> Floats:
     states = np.full(len(column), np.nan)
     given = {role: values for role, values in codes if values}
     for role, values in given.items():

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Bools, Floats, Ints
+from simstudy.cohort._numbers import NumberColumn
 from simstudy.cohort.healthy_visits import HealthyVisits
 from simstudy.cohort.layouts._intervals import as_visits, refuse_unnamed_intervals
 from simstudy.cohort.layouts._obstype import healthy_until, unnamed_obstype
@@ -104,12 +105,12 @@ def read_visits(
         )
         row, seen, subject, notes = row[source], row[ending], subject[source], notes + more
 
-    order = np.lexsort((time, subject))
+    order = _order(subject, time)
     subject, time = subject[order], time[order]
     # Times that only rounding parts are one visit.
     fresh = (np.diff(subject, prepend=-1) != 0) | ~same_time(time, np.roll(time, 1))
     visit = np.cumsum(fresh) - 1
-    order = order[np.lexsort((state[order], visit))]
+    order = order[_order(visit, state[order])]
     visits = Visits(ids, row[order], subject, time[fresh][visit], state[order])
     _refuse_impossible(visits)
     if "origin" in columns:
@@ -153,7 +154,7 @@ def _identifier_notes(table: TypedTable, name: str, ids: pd.Index) -> list[str]:
             f"Column '{name}' was read as numbers, which made one of identifiers such as 1.1 and "
             f"1.10. Give the file itself, or read it with read_table(..., text=['{name}'])."
         )
-    alike = ids[ids.isin([f"{one}.0" for one in ids])]
+    alike = [one for one in ids.to_numpy() if one.endswith(".0") and one[:-2] in ids]
     return [
         f"Column '{name}' has both '{one}' and '{one[:-2]}'. Identifiers are text, so these are "
         "two subjects."
@@ -163,9 +164,20 @@ def _identifier_notes(table: TypedTable, name: str, ids: pd.Index) -> list[str]:
 
 def _number_subjects(column: Column) -> tuple[pd.Index, Ints]:
     """The sorted identifiers, and each row's place among them, whatever the order of the rows."""
+    low, high = column.limits if isinstance(column, NumberColumn) else (-1, -1)
+    if 0 <= low <= high < 2**53 and column.is_whole:  # sorted as their texts would be, but faster
+        numbers, places = np.unique(column.numbers.astype(np.int64), return_inverse=True)
+        return pd.Index(numbers.astype(str), dtype=object, name="subject"), places
     places, found = pd.factorize(column.codes)
     ids = pd.Index(sorted(found, key=natural), dtype=object, name="subject")
     return ids, ids.get_indexer(found)[places]
+
+
+def _order(major: Ints, minor: Floats) -> Ints:
+    """The order by two keys. Most tables are in it already, and need no sorting."""
+    step = np.diff(major)
+    ordered = np.all((step > 0) | ((step == 0) & (np.diff(minor) >= 0)))
+    return np.arange(len(major)) if ordered else np.lexsort((minor, major))
 
 
 def _refuse_impossible(visits: Visits) -> None:

@@ -10,9 +10,11 @@ import pandas as pd
 import pyarrow.parquet
 
 from simstudy.cohort.columns import match_column
-from simstudy.cohort.limits import MAX_ROWS, MAX_VALUES, check_size
+from simstudy.cohort.limits import check_memory, check_size
 from simstudy.cohort.rows import quoted
 from simstudy.errors import InputError
+
+_CELL_BYTES = 60  # to give a type to each of a sheet's cells
 
 
 def library(name: str) -> ModuleType:
@@ -20,7 +22,7 @@ def library(name: str) -> ModuleType:
     try:
         return importlib.import_module(name)
     except ImportError:
-        raise InputError(f"This format needs {name}: install simstudy[formats].") from None
+        raise InputError(f"This format needs the package {name}: pip install {name}") from None
 
 
 def choose_table(tables: dict[str, Any], wanted: str | None) -> Any:
@@ -51,8 +53,9 @@ def read_sheet(path: Path, table: str | None) -> dict[int, tuple]:
         ):
             if any(cell is not None for cell in row):
                 rows[number] = row
-                if len(rows) > min(MAX_ROWS, MAX_VALUES // len(row)):
+                if len(rows) % 1000 == 0:
                     check_size(len(rows) - 1, len(row), "The part read so far")
+                    check_memory(_CELL_BYTES * len(rows) * len(row), "The part read so far")
         return rows
 
 
@@ -60,5 +63,7 @@ def read_parquet(path: Path) -> pd.DataFrame:
     """A named index becomes a column."""
     size = pyarrow.parquet.read_metadata(path)
     check_size(size.num_rows, size.num_columns)
+    check_memory(2 * 8 * size.num_rows * size.num_columns, "Reading it")
     frame = pd.read_parquet(path)
+    pyarrow.default_memory_pool().release_unused()  # as much again as the table
     return frame.reset_index(drop=not any(frame.index.names))

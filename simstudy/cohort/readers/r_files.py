@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.cohort.columns import with_text_names
+from simstudy.cohort.limits import check_memory
 from simstudy.cohort.readers._r_text import parse_r
 from simstudy.cohort.readers.codebook import apply_codebook, missing_range, spelled
 from simstudy.cohort.readers.formats import choose_table, library
@@ -25,6 +26,7 @@ _ONE_ZONE = 3 * 3600  # how far summer time and history have moved one place's m
 
 def read_r(path: Path, table: str | None, *, encoding: str | None = None) -> pd.DataFrame:
     """The data frame named `table`, or the only one. `encoding` is that of its unmarked text."""
+    check_memory(5 * path.stat().st_size, "Reading it")
     with warnings.catch_warnings(), np.errstate(invalid="ignore"):
         # The library warns about classes, which are handled here.
         warnings.filterwarnings("ignore", category=UserWarning, module="rdata")

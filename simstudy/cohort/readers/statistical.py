@@ -6,7 +6,7 @@ from typing import Any
 
 import pandas as pd
 
-from simstudy.cohort.limits import check_size
+from simstudy.cohort.limits import check_memory, check_size
 from simstudy.cohort.readers.codebook import apply_codebook, missing_range, spelled
 from simstudy.cohort.readers.formats import library
 from simstudy.cohort.values import Declared
@@ -37,6 +37,7 @@ def read_statistical(path: Path, encoding: str | None) -> pd.DataFrame:
     options: dict[str, Any] = {} if kind == "por" else {"encoding": encoding}
     _, meta = read(str(path), metadataonly=True, **options)
     check_size(meta.number_rows or 0, meta.number_columns)
+    check_memory(40 * (meta.number_rows or 0) * meta.number_columns, "Reading it")  # bytes a cell
     options |= {"user_missing": True} if kind == "sav" else {}
     frame, meta = read(str(path), disable_datetime_conversion=True, **options)
 

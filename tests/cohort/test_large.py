@@ -1,0 +1,108 @@
+"""What lets a large cohort be read: no needless copy, the same results, and a check of memory."""
+
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_array_equal
+
+from simstudy.cohort import limits
+from simstudy.cohort._numbers import NumberColumn
+from simstudy.cohort.values import Column
+from simstudy.errors import InputError
+from tests.cohort.support import sample
+
+ROWS, COLUMNS = 5000, 100
+NAMES = [f"x{j}" for j in range(COLUMNS)]
+OUTCOME = {"left": 1.0, "right": 1.0, "ill": 0, "time": 2.0, "dead": 1}
+COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
+
+
+@pytest.fixture
+def frame():
+    values = np.random.default_rng(1).normal(size=(COLUMNS, ROWS))
+    return pd.DataFrame(values.T, columns=NAMES).assign(**OUTCOME)
+
+
+@pytest.mark.skipif(not COPY_ON_WRITE, reason="earlier versions of pandas make one copy")
+def test_plain_floats_are_not_copied_until_the_caller_changes_them(frame):
+    found = sample(frame)
+    before = frame.loc[0, "x0"]
+    assert np.shares_memory(found.matrices(found.terms)[0], frame["x0"].to_numpy())
+    frame.loc[0, "x0"] = 99.0
+    assert found.values.loc[0, "x0"] == before
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda frame: frame.assign(x3=(frame["x3"] > 0) * 1, sex=np.resize(["f", "m"], ROWS)),
+        lambda frame: frame.assign(x3=frame["x3"].mask(frame.index == 4)),
+        lambda frame: frame.astype(dict.fromkeys(NAMES, "float32")),
+        lambda frame: frame.astype(dict.fromkeys(NAMES, "Float64")),
+        lambda frame: pd.DataFrame(frame.to_numpy().copy("C"), columns=frame.columns, copy=False),
+    ],
+)
+def test_other_tables_are_copied_once(frame, change):
+    frame = change(frame)
+    tracemalloc.start()
+    try:
+        found = sample(frame, missing="drop")
+        matrix = found.matrices(found.terms)[0]
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 1.5 * 8 * ROWS * COLUMNS
+    assert matrix.T.flags.c_contiguous
+    assert np.shares_memory(matrix, found.values.to_numpy())
+    assert_array_equal(found.values[NAMES], frame.dropna()[NAMES].astype(float))
+
+
+@given(
+    cells=st.lists(st.sampled_from([0, 1, 1.5, -9, np.inf, np.nan]), min_size=1, max_size=6),
+    data=st.data(),
+)
+def test_a_column_of_numbers_behaves_as_a_parsed_one(cells, data):
+    series = pd.Series(cells, range(10, 10 + len(cells)), name="x")
+    rows = np.array(data.draw(st.lists(st.integers(0, len(cells) - 1), min_size=1)))
+    quick, parsed = (
+        column.blank(column.holds(["-9"])).take(rows)
+        for column in (NumberColumn(series), Column.of(series))
+    )
+    for name in ("numbers", "missing", "answers", "dated", "index", "texts"):
+        assert_array_equal(getattr(quick, name), getattr(parsed, name))
+    for name in ("variety", "is_yes_no", "is_whole", "is_numeric", "is_worded", "limits"):
+        assert getattr(quick, name) == getattr(parsed, name)
+    for codes in (["true"], ["1.5", "x"], [(0, 1.2)]):
+        assert_array_equal(quick.holds(codes), parsed.holds(codes))
+
+
+@pytest.mark.parametrize(
+    "files",
+    [
+        {
+            "job/memory.max": "3000000",
+            "job/memory.current": "2500000",
+            "job/memory.stat": "anon 1\nactive_file 4000000\ninactive_file 5500000\n",
+            "job/step/memory.max": "max",
+        },
+        {
+            "memory/job/step/memory.limit_in_bytes": "20000000",
+            "memory/job/step/memory.usage_in_bytes": "10000000",
+            "memory/job/step/memory.stat": "total_inactive_file 0\n",
+        },
+    ],
+)
+def test_a_fit_that_a_jobs_memory_cannot_hold_is_refused(frame, files, tmp_path, monkeypatch):
+    for name, content in (files | {"own": "0::/job/step\n"}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(content)
+    monkeypatch.setattr(limits, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(limits, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(limits, "_ALWAYS_FREE", 0)
+    with pytest.raises(InputError, match=r"5,000 rows and 100 terms needs .* and 0\.01 GB is free"):
+        sample(frame)
+    assert sample(frame, use=NAMES[:50]).values.shape == (ROWS, 50)
