@@ -25,7 +25,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.sparse import csr_array
 
-from simstudy.arrays import Floats
+from simstudy.arrays import Bools, Floats
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods
 from simstudy.model.baselines.base import Baselines, Clock, each_transition, theta_slices
@@ -42,7 +42,9 @@ _MOST_A_SPAN, _MOST_BESIDES = 400, 1_000_000  # nodes in all, which bounds time 
 # subjects, must then move by less than these.
 _FINER, _SLOPE_ERROR, _LOGLIK_ERROR = 1.42, 1e-3, 0.01
 _LARGEST_ETA = 100.0
-_STRAINED = 0.25  # a share of the spans that are steep
+# Covariates make a few spans steep. If a large share are, a baseline is running off to infinity, as
+# when nearly everyone is ill by the first visit. To follow it would take minutes, to no purpose.
+_FEW_SPANS, _STRAINED, _RUNAWAY = 150, 0.25, 0.5
 
 
 class IntervalCensored(Likelihood):
@@ -107,7 +109,8 @@ class IntervalCensored(Likelihood):
         on_average = short.sum() <= SHORT_ON_AVERAGE * len(self.outcome)
         if on_average and short.max(initial=0) <= SHORT_AT_WORST:
             return self
-        finer = self._with(np.maximum(self._counts, HEADROOM * needed))
+        runaway = self._mostly(self.stretches.spans.steep(needed, level=2), _RUNAWAY)
+        finer = None if runaway else self._with(np.maximum(self._counts, HEADROOM * needed))
         if finer is None and not self.exhausted:
             finer = copy.copy(self)
             finer.exhausted = True
@@ -136,8 +139,12 @@ class IntervalCensored(Likelihood):
         finer = copy.copy(self)
         finer._lay_nodes(counts)
         finer.exhausted = bool(counts.max(initial=0) >= spans.largest_count)
-        finer.strained = bool(spans.steep(counts).sum() > _STRAINED * max(len(counts), 200))
+        finer.strained = self._mostly(spans.steep(counts), _STRAINED)
         return finer
+
+    @staticmethod
+    def _mostly(steep: Bools, share: float) -> bool:
+        return bool(steep.sum() > max(share * len(steep), _FEW_SPANS))
 
     def _nodes_needed(self, theta: Floats, eta: Floats) -> Floats:
         thetas, stretches = [theta[own] for own in self.slices], self.stretches
