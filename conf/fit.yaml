@@ -55,6 +55,14 @@ baseline:
   on12: null
   placement: equidistant  # or quantile
 clock: study  # or onset
+frailty: null  # true adds a gamma frailty
+sensitivity: null  # the chance that a visit finds an illness; a list for a sensitivity analysis
+varying:  # covariates whose effects change, or all
+  all: null  # as for covariates
+  on01: null
+  on02: null
+  on12: null
+  cuts: null  # the times of the changes
 
 method:
   name: reg_idm_ict  # method=NAME is short for method.name=NAME

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from simstudy.analysis import diagnostics
 from simstudy.analysis._method import as_penalty, choose_estimator
+from simstudy.analysis._sensitivity import sensitivities, sensitivity_analysis
 from simstudy.analysis._status import showing_progress
 from simstudy.analysis.result import Fit
 from simstudy.analysis.sample_fitter import SampleFitter
@@ -20,6 +21,7 @@ from simstudy.cohort.covariates.choice import Covariates, Names
 from simstudy.cohort.import_settings import ImportSettings, by_transition
 from simstudy.cohort.rows import DataWarning
 from simstudy.errors import InputError
+from simstudy.estimators._variants import checked_varying
 from simstudy.estimators.estimator import Estimator
 from simstudy.estimators.penalty import Penalty
 from simstudy.model._threads import threads
@@ -56,6 +58,9 @@ def fit(
     file: Mapping[str, str | None] | None = None,
     criterion: str | Criterion | None = None,
     folds: int | None = None,
+    frailty: bool | None = None,
+    sensitivity: float | Sequence[float] | None = None,
+    varying: Mapping[str, Any] | None = None,
     fdr: float | None = None,
     n_jobs: int = -1,
 ) -> Fit:
@@ -93,6 +98,10 @@ def fit(
         file: The keywords of `read_table`, for when detection is not enough.
         criterion: What chooses the penalty: bic (the default), ebic, aic, cv, or a `Criterion`.
         folds: The number of folds of `criterion="cv"` (5).
+        frailty: Add a gamma frailty that a subject's three transitions share.
+        sensitivity: The known chance that a visit finds an existing illness; it needs
+            `layout="visits"`. With several, the first is the fit's and all are compared.
+        varying: Effects that change at given times: `{"on01": ["score"], "cuts": [7]}`.
         fdr: The false discovery rate at which `method="averaged_idm_ict"` selects (0.1).
         n_jobs: The threads for a large cohort; -1 for all cores. No result depends on it.
 
@@ -105,6 +114,7 @@ def fit(
     """
     penalty, cores = as_penalty(penalty), _cores(n_jobs)
     unpenalized, on_one = by_transition(unpenalized, "unpenalized")
+    sensitivity, other_sensitivities = sensitivities(sensitivity)
     estimator, name, label, ignored = choose_estimator(
         method,
         penalty,
@@ -113,6 +123,9 @@ def fit(
         folds=folds,
         fdr=fdr,
         unpenalized=on_one or None,
+        frailty=frailty,
+        sensitivity=sensitivity,
+        varying=checked_varying(varying),
     )
     clock = "onset" if getattr(estimator, "clock", None) == "onset" else clock
     seed, timescale = checked(SEED, seed, "seed"), Timescale.of(baseline, knots, placement, clock)
@@ -129,9 +142,10 @@ def fit(
         if phm:
             window, assumed = choose_window(sample.outcome, window)
             notes += [] if intake.reading.columns.origin else assumed  # dates are known to be years
-        fitter = SampleFitter(sample, estimator, name, seed, label=label)
+        fitter, left_out = SampleFitter(sample, estimator, name, seed, label=label)._prepared()
         main, adequacy, found = fitter.illness_death(timescale)
-        analyses, notes = [main], ignored + notes + found
+        compared, more = sensitivity_analysis(fitter, timescale, main, other_sensitivities, found)
+        analyses, notes = [main], ignored + notes + left_out + found + more
         if window is not None:
             beside, found = fitter.phm(main.estimate.baselines, window)
             analyses.append(beside)
@@ -140,7 +154,7 @@ def fit(
         warnings.warn(note, DataWarning, stacklevel=2)
     path = None if isinstance(data, pd.DataFrame) else Path(data)
     return Fit(
-        sample,
+        fitter.sample,
         penalty,
         tuple(analyses),
         window,
@@ -151,4 +165,5 @@ def fit(
         path,
         _fitter=fitter,
         _timescale=timescale,
+        sensitivity=compared,
     )

@@ -8,8 +8,12 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
+from simstudy.analysis._checks import checks_of
+from simstudy.analysis._frailty_variance import frailty_table
 from simstudy.analysis._joint_tests import joint_tests
+from simstudy.analysis._variants import effects_by_period
 from simstudy.analysis.adequacy import Adequacy
 from simstudy.analysis.coefficients import INTERVALS, Analysis
 from simstudy.analysis.description import describe
@@ -20,6 +24,7 @@ from simstudy.arrays import Floats
 from simstudy.cohort.import_settings import ImportSettings
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.sample import Sample
+from simstudy.estimators._variants import in_use
 from simstudy.estimators.penalty import Penalty
 from simstudy.model.baselines import Gompertz, Piecewise, Weibull
 from simstudy.model.inference.uncertainty import intensity_band
@@ -42,6 +47,7 @@ class Fit:
         adequacy: The fit's check of itself; None if there are too few events for one.
         intake: The settings by which the cohort was read.
         data: Its file, if `fit` was given one.
+        sensitivity: With several values of `sensitivity`, the coefficients under each.
     """
 
     sample: Sample
@@ -55,6 +61,7 @@ class Fit:
     data: Path | None = None
     _fitter: SampleFitter | None = field(default=None, kw_only=True)
     _timescale: Timescale | None = field(default=None, kw_only=True)
+    sensitivity: pd.DataFrame | None = field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
         heading, table, notes = self._summary()
@@ -138,9 +145,26 @@ class Fit:
             "baseline=gompertz": isinstance(main.estimate.baselines[0], Gompertz),
             f"criterion={main.estimator._criterion.name}": main.estimator.criterion != "bic",
             "clock=onset": main.estimate.clock == "onset",
-            "covariates that change": self.sample.periods is not None,
+            "covariates that change": bool(self.sample.changing),
         }
-        return [setting for setting, on in used.items() if on]
+        return [setting for setting, on in used.items() if on] + in_use(main.estimator)
+
+    @cached_property
+    def frailty(self) -> pd.DataFrame | None:
+        """With a frailty: its `variance`, 95% limits, and the `statistic` and `p` against none."""
+        with threadpool_limits(1):
+            return frailty_table(self.analyses[0], self.sample)
+
+    @cached_property
+    def varying(self) -> pd.DataFrame | None:
+        """With effects that change: the ratio of each, from `start` to `stop` of each period."""
+        return effects_by_period(self.sample, self.analyses[0].terms, self.analyses[0].estimate)
+
+    @cached_property
+    def checks(self) -> pd.DataFrame | None:
+        """Tests for a frailty and for a change in each selected effect, with the setting to try."""
+        with threadpool_limits(1):
+            return checks_of(self.analyses[0], self.sample, self.frailty)
 
     @cached_property
     def model(self) -> Model:

@@ -1,12 +1,12 @@
 """The two models of a sample: the illness-death model, and the PHM beside it."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 
-from simstudy.analysis import diagnostics
+from simstudy.analysis import _variants, diagnostics
 from simstudy.analysis._status import stage
 from simstudy.analysis.adequacy import Adequacy, check_adequacy
 from simstudy.analysis.coefficients import Analysis, analyse_with
@@ -32,6 +32,11 @@ class SampleFitter:
     seed: int
     label: str = field(default="", kw_only=True)  # by default, that of the built-in `method`
 
+    def _prepared(self) -> tuple["SampleFitter", list[str]]:
+        """With the sample as the estimator's `frailty` and `varying` need it; and notes."""
+        sample, notes = _variants.prepared(self.sample, self.estimator, self._terms_of)
+        return replace(self, sample=sample), notes
+
     def illness_death(self, timescale: Timescale) -> tuple[Analysis, Adequacy | None, list[str]]:
         """The fit on baselines that follow the data where they may, its check, and the notes."""
         sample, outcome = self.sample, self.sample.outcome
@@ -43,7 +48,8 @@ class SampleFitter:
                 problems.illness_death,
                 baseline=baselines,
                 clock=timescale.clock,
-                family=self.estimator._family,
+                family=_variants.family_for(self.estimator, sample, terms),
+                visits=sample.visits,
             )
             analysis = self._analyse("IDM-ICT", build, terms)
             return analysis, Reduced.of(analysis, sample)

@@ -14,6 +14,7 @@ from threadpoolctl import threadpool_limits
 from simstudy.analysis._digest import digest
 from simstudy.analysis._loglik import loglik_of
 from simstudy.analysis._standardize import standardized
+from simstudy.analysis._variants import family_record
 from simstudy.analysis.coefficients import Analysis
 from simstudy.analysis.diagnostics import _usable_subjects
 from simstudy.analysis.horizons import Times, _covered, _with_empty_rows, schedule
@@ -228,8 +229,8 @@ class Model:
     ) -> pd.DataFrame:
         """`subject` and `horizon` have an entry a prediction, and the others one a subject."""
         estimate, matrices = self.record.estimate, self.record.matrices(values)
-        predictors = [i.predictor(z) for i, z in zip(estimate.intensities, matrices, strict=True)]
-        if (extreme := np.max(predictors, axis=0) > LARGEST_PREDICTOR).any():
+        predictors = estimate.family.predictors(estimate.intensities, matrices)
+        if (extreme := predictors.max(axis=(0, 1)) > LARGEST_PREDICTOR).any():
             raise InputError(
                 f"The intensities of {name_rows(values.index, extreme)} are too large to compute. "
                 "Are the covariates in the units of the fit, and did it warn of separation?"
@@ -303,7 +304,8 @@ def model_of(
             "baseline": other,
         }
         used.update(terms)
-    encoding = sample.encoding.restricted(used)
+    family = family_record(sample, estimate, used)
+    encoding = sample.encoding.restricted(family.sources(list(used)))
     strength = {"mix": selection.mix, "lambdas": selection.lambdas} if selection else {}
     known = np.isfinite(estimate.covariance).all()
     content = {
@@ -329,6 +331,7 @@ def model_of(
         "adequate": adequate,
         "outcomes": digest(outcome),
         "encoding": encoding,
+        "family": family,
         "intake": intake or ImportSettings(),
     }
     return Model(Record.model_validate(content))

@@ -20,7 +20,7 @@ from simstudy.errors import InputError
 
 # A study has config groups of some of these names, so here they stand for plain settings.
 _SHORT_FORMS = {name: f"{name}.all" for name in ("covariates", "formula", "unpenalized")}
-_SHORT_FORMS["method"] = "method.name"
+_SHORT_FORMS |= {"method": "method.name", "varying": "varying.all"}
 _GROUPS = {
     "columns": "columns.left=l",
     "validate": "validate.horizon=10",
@@ -29,10 +29,21 @@ _GROUPS = {
     "file": "file.decimal=comma. The table's path is data=...",
 }
 _NAME = re.compile(r"(columns|file|formula)\.\w+|standardize")
-_NAMES = re.compile(r"(covariates|codes|unpenalized)\.\w+|exclude|categorical|missing_codes|models")
+_NAMES = re.compile(
+    r"(covariates|codes|unpenalized)\.\w+|varying\.(all|on..)|exclude|categorical|missing_codes|models"
+)
 _FACTOR = re.compile(r"penalty\.factors\.(?:(on01|on02|on12)\.)?(.+)")
 _OF_YOUR_OWN = ("penalty", "criterion", "baseline", "method")  # these may be YAML files
-_REMEMBERED = ("columns", "codes", "reference", "categorical", "formula", "layout", "clock")
+_REMEMBERED: tuple[str, ...] = (
+    "columns",
+    "codes",
+    "reference",
+    "categorical",
+    "formula",
+    "layout",
+    "clock",
+)
+_REMEMBERED += ("frailty", "sensitivity", "varying")
 _BY_COLUMN = ("reference", "missing_codes")  # followed by a dot and any column's name
 
 
@@ -107,6 +118,8 @@ def _as_typed(key: str, equals: str, value: str) -> str:
         value = _quoted(value)
     elif equals and value != "null" and _NAMES.fullmatch(key):
         value = f"[{','.join(map(_quoted, _items(value)))}]"
+    elif key in ("sensitivity", "varying.cuts") and "," in value and "[" not in value:
+        value = f"[{value}]"
     return key + equals + value
 
 

@@ -40,6 +40,11 @@ The model:
   baseline.knots     chosen from the data; or their number, or a list with both ends
                      (baseline.on01, .on02, .on12 for one transition; baseline.placement=quantile)
   clock              study (default), or onset: death after illness on the time since onset
+  frailty            true adds a gamma frailty, shared by a subject's three transitions
+  sensitivity        the known chance that a visit finds an illness (needs layout=visits);
+                     several values, as in [0.7,0.85,1], give a sensitivity analysis
+  varying.on01       covariates whose effects change at the times varying.cuts, or all;
+                     also varying.on02, .on12
   penalty            none, lasso, ridge, elastic_net (default), mcp or scad
   penalty.mix        share of L1: one value, or a list to search
   penalty.lambdas    one value or three; without it they are searched

@@ -9,10 +9,9 @@ import numpy as np
 
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
-from simstudy.estimators import _by_covariate, _rules
+from simstudy.estimators import _by_covariate, _rules, _variants
 from simstudy.estimators.procedure import INTERVALS, Estimation, estimate_after
 from simstudy.model import penalties
-from simstudy.model.families._base import Family
 from simstudy.model.inference.intervals import wald
 from simstudy.model.inference.refit import refit
 from simstudy.model.penalties import PenaltyFamily
@@ -78,6 +77,10 @@ class Estimator:
         folds: The number of folds of `criterion="cv"`.
         unpenalized: Covariates that are always kept: `["age"]`, or `{"0->1": ["age"]}`.
         factors: Multipliers of covariates' penalties: `{"age": 0.5}`, or `{"0->1": {"age": 0.5}}`.
+        frailty: Add a gamma frailty that a subject's three transitions share.
+        sensitivity: The known chance that a visit finds an existing illness.
+        varying: Effects that change at given times: `{"on01": ["score"], "cuts": [7]}`. The keys
+            are on01, on02, on12 and all; "all" in place of a list is every covariate.
     """
 
     penalty: str | PenaltyFamily = Search.penalty
@@ -99,12 +102,16 @@ class Estimator:
     folds: int = CrossValidation.folds
     unpenalized: Sequence[str] | Mapping[str, Sequence[str]] | None = None
     factors: Mapping[str, Any] | None = None
+    frailty: bool = False
+    sensitivity: float = 1.0
+    varying: Mapping[str, Any] | None = None
     _idle: ClassVar[dict[str, str]] = {}  # settings that a subclass never uses, with the reason
 
     def __post_init__(self) -> None:
         for name, kind in (_RULES | _OPTIONAL).items():
             if (value := getattr(self, name)) is not None or name in _RULES:
                 object.__setattr__(self, name, checked(kind, value, name))
+        vars(self).update(_variants.checked_variants(self.frailty, self.sensitivity, self.varying))
         _by_covariate.listed(self.unpenalized, "unpenalized", 0)
         _by_covariate.multipliers(self.factors, "factors")
         if conflict := next((text for text, found in self._conflicts().items() if found), None):
@@ -228,11 +235,6 @@ class Estimator:
         }
         both = (_by_covariate.spread(own, key, terms, terms_of, 1) for key, own in named.items())
         return list(map(np.multiply, *both))
-
-    @property
-    def _family(self) -> Family:
-        """The variant of the illness-death model that is fitted."""
-        return Family()
 
     @property
     def _penalty_family(self) -> PenaltyFamily:

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -12,13 +12,12 @@ from simstudy.arrays import Bools, Floats
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.rows import DataWarning
 from simstudy.errors import InputError
-from simstudy.estimators import _by_covariate
+from simstudy.estimators import _by_covariate, _variants
 from simstudy.estimators.contract import STATES, MethodResult, TrainingSample
 from simstudy.estimators.estimator import Estimator
 from simstudy.model import problems
 from simstudy.model.baselines import Clock
 from simstudy.model.breslow import cox_illness_probability
-from simstudy.model.families._base import Family
 from simstudy.model.inference.intervals import CoefficientIntervals, wald
 from simstudy.model.inference.refit import Estimate, _placed, refit
 from simstudy.model.problems import Problem
@@ -74,7 +73,8 @@ class RegIdmIct(Estimator):
 
     @property
     def _model_text(self) -> str:
-        return _illness_death_text("interval-censored onsets", self.clock)
+        model = _illness_death_text("interval-censored onsets", self.clock)
+        return model + _variants.describe(self)
 
     def _as_asked(self, problem: Problem, sample: TrainingSample) -> tuple[Problem, list[Bools]]:
         """With the settings that name covariates; and those left in, unless that is all of them."""
@@ -82,18 +82,22 @@ class RegIdmIct(Estimator):
         if all(setting is None for setting in named):
             return problem, []
         names = _names(sample)
-        if any(len(own) != len(names) for own in problem.factors):
+        family = problem.family
+        if any(
+            len(own) != len(names) for own in _variants.without_changes(family, problem.factors)
+        ):
             raise InputError("A target or a named covariate needs the sample's own columns.")
         terms, terms_of = [names] * len(problem.factors), _by_covariate.among(names)
-        factors = [*map(np.multiply, problem.factors, self._factors(terms, terms_of))]
+        given = _variants.with_changes(family, self._factors(terms, terms_of), 1)
+        factors = [*map(np.multiply, problem.factors, given)]
         among = _by_covariate.marked(self.covariates, "covariates", terms, terms_of)
         if sample.target:
             transition, column = sample.target
             for h, own in enumerate(among):
                 own[column] = True
                 factors[h][column] *= TRANSITIONS[h] != transition
-        problem = problem.weighted(factors)
-        return (problem, []) if np.all(among) else (problem._restricted(among), among)
+        problem, among = problem.weighted(factors), _variants.with_changes(family, among)
+        return (problem, []) if all(map(np.all, among)) else (problem._restricted(among), among)
 
     def problem(self, sample: TrainingSample) -> Problem:
         """The model to fit in a study.
@@ -104,7 +108,7 @@ class RegIdmIct(Estimator):
         Returns:
             A model of `simstudy.model.problems`.
         """
-        return _illness_death(sample, self.clock, self._family)
+        return _variants.study_problem(self, sample, self.clock)
 
     def analyse(
         self, problem: Problem, rng: np.random.Generator
@@ -156,6 +160,10 @@ class RegIdmTt(RegIdmIct):
 
     needs_true_times: ClassVar[bool] = True
 
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        _variants.refuse_variants(self, "true times")
+
     @property
     def _model_text(self) -> str:
         return _illness_death_text("the true times of onset, which no cohort has", self.clock)
@@ -176,6 +184,7 @@ class RegPhm(RegIdmIct):
     def __post_init__(self) -> None:
         super().__post_init__()
         checked(_WINDOW, self.window, "window")
+        _variants.refuse_variants(self, "cause-specific hazards")
         if self.clock != "study":
             raise InputError("clock does not apply: death after illness is not modelled")
 
@@ -219,22 +228,36 @@ class OracleIdmIct:
 
     needs_true_effects = True
     clock: Clock = "study"
+    frailty: bool = False
+    sensitivity: float = 1.0
+    varying: Mapping[str, Any] | None = None
 
-    def __init__(self, clock: Clock = "study") -> None:
+    def __init__(
+        self,
+        clock: Clock = "study",
+        *,
+        frailty: bool = False,
+        sensitivity: float = 1.0,
+        varying: Mapping[str, Any] | None = None,
+    ) -> None:
         self.clock = checked(_CLOCK, clock, "clock")
+        given = _variants.checked_variants(frailty, sensitivity, varying)
+        vars(self).update({k: v for k, v in given.items() if v != _variants.DEFAULTS[k]})
 
     def __call__(self, sample: TrainingSample) -> MethodResult:
         assert sample.true_effects is not None
         acting = {name: sample.true_effects[name] != 0 for name in TRANSITIONS}
         if sample.target:
             acting[sample.target[0]][sample.target[1]] = True
-        estimate = refit(_illness_death(sample, self.clock, Family()), list(acting.values()))
+        problem = _variants.study_problem(self, sample, self.clock)
+        estimate = refit(problem, _variants.with_changes(problem.family, list(acting.values())))
         predict = partial(_predict, estimate, start=sample.start)
         return _result(estimate, wald(estimate), predict, sample.start)
 
     def describe(self) -> str:
         """What it does, as sentences for a report."""
         model = _illness_death_text("interval-censored onsets", self.clock)
+        model += _variants.describe(self)
         return f"{model} It is given the covariates that truly act, and has no penalty."
 
 
@@ -245,13 +268,6 @@ def _names(sample: TrainingSample) -> list[str]:
 def _illness_death_text(times: str, clock: Clock) -> str:
     since = " Death after illness runs on the time since onset." if clock == "onset" else ""
     return f"The illness-death model, fitted to {times}.{since}"
-
-
-def _illness_death(sample: TrainingSample, clock: Clock, family: Family) -> Problem:
-    covariates = [sample.covariates] * 3
-    return problems.illness_death(
-        sample.outcome, covariates, sample.baseline, clock=clock, family=family
-    )
 
 
 def _predict(estimate: Estimate, covariates: Floats, times: Floats, start: float = 0.0) -> Floats:
@@ -274,7 +290,9 @@ def _result(
     selection: Selection | None = None,
 ) -> MethodResult:
     def named(values: Sequence) -> dict:
-        return dict(zip(TRANSITIONS, values, strict=False))
+        return dict(
+            zip(TRANSITIONS, _variants.without_changes(estimate.family, values), strict=False)
+        )
 
     troubles = {
         "a penalized fit did not converge": selection is not None and not selection.converged,
@@ -290,6 +308,6 @@ def _result(
         converged=not any(troubles.values()),
         message="; ".join(text for text, happened in troubles.items() if happened),
         mix=selection.mix if selection else None,
-        lambdas=named(selection.lambdas if selection else ()),
+        lambdas=dict(zip(TRANSITIONS, selection.lambdas if selection else (), strict=False)),
         states=partial(_states, estimate, start) if len(estimate.baselines) == 3 else None,
     )

@@ -27,6 +27,7 @@ from simstudy.model._term_order import order_of_the_fit, were_keys_moved
 from simstudy.model.baselines import Baseline, Clock
 from simstudy.model.baselines._custom import CustomBaseline
 from simstudy.model.baselines.spec import BaselineSpec
+from simstudy.model.families._record import FamilyRecord
 from simstudy.model.inference.refit import Estimate
 
 FORMAT_VERSION = 3
@@ -71,7 +72,7 @@ class PenaltyRecord(_Part):
 
 
 class Record(_Part):
-    """`covariance` is of every transition's theta, then of every transition's coefficients."""
+    """`covariance` is of every transition's theta, any frailty's variance, and the coefficients."""
 
     format_version: int = FORMAT_VERSION
     method: str
@@ -97,6 +98,7 @@ class Record(_Part):
     encoding: Encoding | None = None
     intake: ImportSettings = ImportSettings()
     outcomes: str | None = None  # a digest, by which `compare` knows fits of the same subjects
+    family: FamilyRecord = FamilyRecord()
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:
@@ -106,9 +108,10 @@ class Record(_Part):
             lower = np.array(own.theta) if isinstance(spec, CustomBaseline) else spec.build().lower
             if len(own.theta) != len(lower) or (own.theta < lower).any():
                 raise ValueError(f"theta of {name} does not suit the baseline")
-            if not set(own.terms) <= set(self.encoder.terms):
+            if not set(self.family.sources(own.terms)) <= set(self.encoder.terms):
                 raise ValueError(f"a term of {name} belongs to no covariate")
         size = sum(len(own.theta) + len(own.terms) for own in self.transitions.values())
+        size += len(self.family.extra)
         if self.covariance is not None and list(map(len, self.covariance)) != [size] * size:
             raise ValueError(f"covariance must be {size} by {size}")
         return self
@@ -127,7 +130,7 @@ class Record(_Part):
     def estimate(self) -> Estimate:
         """The fit, with a coefficient for each of the transitions' `terms`."""
         transitions = self.transitions.values()
-        thetas = [value for own in transitions for value in own.theta]
+        thetas = [value for own in transitions for value in own.theta] + self.family.extra
         betas = [term.coefficient for own in transitions for term in own.terms.values()]
         return Estimate(
             tuple(spec.build() for spec in self.baselines),
@@ -139,6 +142,7 @@ class Record(_Part):
             self.loglik,
             self.converged,
             self.clock,
+            family=self.family.build([own.terms for own in transitions]),
         )
 
     def _with_code(self, baseline: Baseline) -> "Record":
@@ -159,7 +163,8 @@ class Record(_Part):
 
     def matrices(self, values: pd.DataFrame) -> list[Floats]:
         """Each transition's covariates (subjects x terms), from a table of encoded terms."""
-        return [values[list(own.terms)].to_numpy() for own in self.transitions.values()]
+        terms = (self.family.sources(own.terms) for own in self.transitions.values())
+        return [values[own].to_numpy() for own in terms]
 
     def read_sample(self, data: pd.DataFrame | str | Path, **settings: Any) -> Sample:
         """A cohort, read as the fit read its own but for these settings of `simstudy.fit`."""

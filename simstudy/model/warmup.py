@@ -9,6 +9,7 @@ from simstudy.model import problems
 from simstudy.model._averaging.estimate import average
 from simstudy.model.baselines import MSpline, Weibull
 from simstudy.model.breslow import cox_illness_probability
+from simstudy.model.families._base import Family
 from simstudy.model.inference.refit import refit
 from simstudy.model.search.selection import Search, select
 
@@ -21,6 +22,7 @@ def compile_kernels() -> None:
     outcome = Outcome(0 * left, left, left + ill, ill, left + 2, dead)
     z = np.sin(subject)[:, None]
     refit(problems.illness_death(outcome, [z] * 3, Weibull()))
+    refit(problems.illness_death(outcome, [z] * 3, Weibull(), family=Family(frailty=True)))
     select(problems.cause_specific(outcome, [z] * 2, MSpline()), Search(mixes=[1], n_lambdas=2))
     average(problems.cause_specific(outcome, [z] * 2, Weibull()), 0.1, np.random.default_rng(0))
     cox = problems.cox(outcome, [z] * 2)

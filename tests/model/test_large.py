@@ -40,6 +40,7 @@ def test_a_fit_does_not_depend_on_the_number_of_threads(small, monkeypatch):
     pd.testing.assert_frame_equal(one, whole, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_the_shortcuts_solve_fewer_fits_and_end_where_the_whole_search_does(monkeypatch):
     table = biobank(2500, 250, seed=3, size=2)
     outcome, z = Outcome.from_frame(table), table.iloc[:, :250].to_numpy()

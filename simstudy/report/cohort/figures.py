@@ -15,6 +15,7 @@ from matplotlib.patches import Patch
 from simstudy.analysis.result import Fit
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.report.cohort._inclusion import inclusion_figure
+from simstudy.report.cohort._variants import sensitivity_figure
 from simstudy.report.cohort.curves import intensities_figure, prevalence_figure
 from simstudy.report.cohort.wording import TRANSITION_TITLES, interval_label
 from simstudy.report.figures.style import (
@@ -29,7 +30,7 @@ from simstudy.report.figures.style import (
     save_figure,
 )
 
-FIGURES = ("forest", "inclusion", "bootstrap", "paths", "intensities", "prevalence")
+FIGURES = ("forest", "inclusion", "bootstrap", "paths", "intensities", "prevalence", "sensitivity")
 MOST_ROWS = 40
 _COLOURS = (BLUE, VERMILION)
 _RATIO_RANGE = (1e-3, 1e3)
@@ -45,6 +46,7 @@ def draw_figures(fit: Fit, stability: pd.DataFrame | None, folder: Path) -> dict
             "paths": None if fit.path is None else _paths(fit, fit.path),
             "intensities": intensities_figure(fit.intensities, fit.analyses[0].estimate.clock),
             "prevalence": None if fit.prevalence is None else prevalence_figure(fit.prevalence),
+            "sensitivity": sensitivity_figure(fit.sensitivity),
         }
         return {name: save_figure(fig, folder, name) for name, fig in figures.items() if fig}
 

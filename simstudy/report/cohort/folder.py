@@ -22,6 +22,10 @@ _TABLES = (
     "intensities",
     "prevalence",
     "weibull",
+    "frailty",
+    "varying",
+    "sensitivity",
+    "checks",
 )
 FILES = (
     *(f"{name}.csv" for name in (*_TABLES, "bootstrap")),

@@ -8,7 +8,7 @@ import pandas as pd
 from simstudy import _shell
 from simstudy.analysis.result import Fit
 from simstudy.analysis.stability import failure_notes
-from simstudy.report.cohort import wording
+from simstudy.report.cohort import _variants, wording
 from simstudy.report.cohort._validation import joint_table
 from simstudy.report.cohort.figures import MOST_ROWS
 from simstudy.report.page import write_page
@@ -40,7 +40,8 @@ def write_cohort_page(
         "cohort.html",
         path,
         title=title,
-        facts=wording.facts(fit),
+        facts=_variants.facts(fit),
+        variants=_variants.sections(fit),
         warnings=[*fit.warnings, *([] if stability is None else failure_notes(stability))],
         interval_explanation=wording.interval_explanation(fit),
         ratios=wording.ratio_table(fit.analyses, stability),

@@ -8,7 +8,7 @@ from rich.text import Text
 
 from simstudy.analysis.coefficients import Analysis
 from simstudy.analysis.result import Fit
-from simstudy.report.cohort import wording
+from simstudy.report.cohort import _variants, wording
 from simstudy.report.cohort._validation import joint_text
 
 MOST_LINES = 60
@@ -16,7 +16,7 @@ MOST_LINES = 60
 
 def print_fit(fit: Fit, stability: pd.DataFrame | None, console: Console) -> None:
     """What was fitted, and the ratios of the selected covariates."""
-    for name, value in wording.facts(fit).items():
+    for name, value in _variants.facts(fit).items():
         console.print(Text.assemble((f"{name}: ", "bold"), value))
     for analysis in fit.analyses:  # one below the other, as side by side would not fit
         _print_ratios(analysis, stability, console)
