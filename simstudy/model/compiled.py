@@ -29,7 +29,7 @@ class _OptionalCache(FunctionCache):
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile on first use, caching beside the source or else in the user's cache folder."""
-    compiled = numba.njit(**_OPTIONS)(function)
+    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
     with suppress(RuntimeError):  # neither folder can be written
         compiled._cache = _OptionalCache(function)
     return compiled

@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from simstudy.arrays import Bools, Floats, Ints
+from simstudy.model._threads import scores
 from simstudy.model.compiled import kernel
 from simstudy.model.likelihoods.base import Evaluation, Likelihood
 from simstudy.model.terms import Terms
@@ -99,8 +100,8 @@ class Regression:
             _add_predictor(self.designs[h], x[self.betas[h]], eta[h])
         evaluation = self.likelihood.evaluate(x[self.theta], eta)
         gradient[self.theta] = evaluation.d_theta
-        for h in self._with_covariates:
-            np.dot(self.designs[h], evaluation.d_eta[h], out=gradient[self.betas[h]])
+        for beta, own in zip(self.betas, scores(self.designs, evaluation.d_eta), strict=True):
+            gradient[beta] = own
         return Point(self, x, eta, float(evaluation.loglik), gradient, evaluation)
 
     @cached_property

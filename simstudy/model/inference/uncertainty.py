@@ -1,4 +1,8 @@
-"""Pointwise 95% intervals for predictions and intensities, by the delta method."""
+"""Pointwise 95% intervals for predictions and intensities.
+
+They are by the delta method, and then widened for the baseline parameters that the covariance
+leaves out, such as spline weights at zero.
+"""
 
 from collections.abc import Sequence
 
@@ -39,9 +43,27 @@ def intensity_band(
         intensity.theta
     )
     error = _standard_error(jacobian.T, estimate.covariance[own, own])
+    gradient = np.zeros((len(value), len(estimate.parameters)))
+    gradient[:, own] = jacobian.T
     with np.errstate(over="ignore"):
         factor = np.exp(Z95 * error / np.where(value > 0, value, np.inf))
-    return value, value / factor, value * factor
+        lower, upper = _widened(estimate, value, value / factor, value * factor, gradient)
+    return value, np.maximum(lower, 0), upper
+
+
+def _widened(
+    estimate: Estimate, value: Floats, lower: Floats, upper: Floats, gradient: Floats
+) -> tuple[Floats, Floats]:
+    """Limits that also allow for `estimate.departures`. They are not clipped to any range.
+
+    On each side, the margin and the largest move that a departure makes are added in squares, as
+    independent errors are. `gradient` has a line for each value, and a column for each parameter.
+    """
+    if (departures := getattr(estimate, "departures", None)) is None or not len(departures):
+        return lower, upper
+    moves = gradient @ departures.T
+    down, up = moves.min(axis=-1, initial=0), moves.max(axis=-1, initial=0)
+    return value - np.hypot(value - lower, down), value + np.hypot(upper - value, up)
 
 
 def _intervals(
@@ -49,17 +71,19 @@ def _intervals(
 ) -> dict[str, Floats]:
     columns = {}
     for name, value in values.items():
-        gradient = gradients[name]
         whole = np.maximum(span, 1e-300) if name.startswith("time") else 1.0
         share = np.clip(value / whole, 1e-12, 1 - 1e-12)
-        margin = (
-            Z95 * _standard_error(gradient, estimate.covariance) / whole / (share * (1 - share))
-        )
-        columns[name] = value
+        error = _standard_error(gradients[name], estimate.covariance)
+        margin = Z95 * error / whole / (share * (1 - share))
         # Limits are offsets from the value, so that a certain 0 or 1 keeps itself as both.
-        for side, sign in (("lower", -1), ("upper", 1)):
-            offset = expit(logit(share) + sign * margin) - expit(logit(share))
-            columns[f"{name}_{side}"] = np.clip(value + whole * offset, 0, np.maximum(whole, value))
+        lower, upper = (
+            value + whole * (expit(logit(share) + sign * margin) - expit(logit(share)))
+            for sign in (-1, 1)
+        )
+        limits = _widened(estimate, value, lower, upper, gradients[name])
+        columns[name] = value
+        for side, limit in zip(("lower", "upper"), limits, strict=True):
+            columns[f"{name}_{side}"] = np.clip(limit, 0, np.maximum(whole, value))
     return columns
 
 

@@ -2,11 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from simstudy.arrays import Floats, Ints
+from simstudy.model._threads import in_parts
 from simstudy.model.baselines import Baseline
 
 ROWS_AT_ONCE = 2048  # so that a weighted copy of their covariates stays in the cache
@@ -82,8 +84,12 @@ def chain_rule(
 
 def _weighted_products(a: Floats, weights: Floats, b: Floats) -> Floats:
     """a diag(weights) b'."""
-    total = np.zeros((len(a), len(b)))
-    for first in range(0, len(weights), ROWS_AT_ONCE):
-        rows = slice(first, first + ROWS_AT_ONCE)
-        total += (a[:, rows] * weights[rows]) @ b[:, rows].T
-    return total
+
+    def over(part: slice) -> Floats:
+        total = np.zeros((len(a), len(b)))
+        for first in range(part.start, part.stop, ROWS_AT_ONCE):
+            rows = slice(first, min(first + ROWS_AT_ONCE, part.stop))
+            total += (a[:, rows] * weights[rows]) @ b[:, rows].T
+        return total
+
+    return reduce(np.add, in_parts(over, len(weights), a.size))
