@@ -15,7 +15,7 @@ from simstudy.model.problems import Problem
 FEW, FEWEST, GAP, FAR = 0.01, 3, 3.0, 8.0
 SCREEN = 4.0  # no column has them unless a value is this many of its own deviations from its mean
 # They sway a fit if without them a score moves by two standard errors or a standard error doubles,
-# or if they multiply an intensity by more than exp(10).
+# or if they multiply an intensity by more than exp(10) and are not just the end of a long tail.
 SHIFT, WIDENING, LARGEST_EFFECT = 2.0, 2.0, 10.0
 MOST_NAMED = 5
 
@@ -81,7 +81,8 @@ def _sways(column: Floats, rows: Bools, residuals: Floats, beta: float, se: floa
     spread = np.linalg.norm(scores[~rows])  # one over the standard error without those rows
     without = scores[~rows].sum() / spread
     if beta:
-        effect = np.abs(beta * centred[rows]).max()
+        long_tail = np.abs(centred[~rows]).max() > FAR * centred[~rows].std()
+        effect = 0.0 if long_tail else np.abs(beta * centred[rows]).max()
         return not (abs(without) < SHIFT and se * spread > 1 / WIDENING and effect < LARGEST_EFFECT)
     # It was left out, and might be selected without them.
     with_them = scores.sum() / np.linalg.norm(scores)

@@ -15,7 +15,7 @@ FEWEST_UNSEEN = 5  # subjects whose state is unknown in the middle of a gap
 MARGIN = 0.1  # of a gap: a time so near its visits is informed by them
 NEARLY_ALL, FEWEST_EXAMINED = 0.9, 20
 
-Gap = tuple[float, float]
+Gap = tuple[float, float | None]  # one that has no end begins at the last visit
 
 
 def gaps(outcome: Outcome) -> list[Gap]:
@@ -43,11 +43,11 @@ def gaps(outcome: Outcome) -> list[Gap]:
         matters = stop - start > LONG * (last - first) or within.sum() > EVENTFUL * ill.sum()
         if matters and unseen.sum() >= FEWEST_UNSEEN:
             # After the last visit, the end of follow-up informs nothing.
-            found.append((start, stop if stop <= visits.max(initial=first) else np.inf))
-    return sorted(found)
+            found.append((start, stop if stop <= visits.max(initial=first) else None))
+    return sorted(found, key=lambda gap: gap[0])
 
 
-def _trimmed(times: Floats) -> Gap:
+def _trimmed(times: Floats) -> tuple[float, float]:
     """From the first of these times to the last, less those that huddle at either end."""
     near = MARGIN * (times[-1] - times[0])
     return float(times[times <= times[0] + near][-1]), float(times[times >= times[-1] - near][0])
@@ -57,10 +57,10 @@ def prediction_notes(found: Sequence[Gap], times: Floats, last_time: float) -> l
     """A warning if any of a prediction's starts or horizons lies well inside one of these gaps."""
     times, places = np.unique(times), []
     for start, stop in found:
-        margin = MARGIN * (min(stop, last_time) - start)
-        if len(inside := times[(start + margin < times) & (times < stop - margin)]):
+        margin = MARGIN * ((stop or last_time) - start)
+        if len(inside := times[(start + margin < times) & (times < (stop or np.inf) - margin)]):
             which = f"{inside[0]:g}" + f" to {inside[-1]:g}" * (len(inside) > 1)
-            where = f"after {start:.3g}" if stop == np.inf else f"from {start:.3g} to {stop:.3g}"
+            where = f"from {start:.3g} to {stop:.3g}" if stop else f"after {start:.3g}"
             places.append(f"time {which} (the fit's cohort has next to no visits {where})")
     if not places:
         return []
