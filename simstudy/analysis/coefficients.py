@@ -1,15 +1,17 @@
 """One model of a sample, taken from selection to its table of coefficients."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.estimators.estimator import Estimator
 from simstudy.estimators.methods import RegIdmIct
-from simstudy.estimators.procedure import Estimation
+from simstudy.estimators.procedure import Estimation, _halves
+from simstudy.model.inference._profile import departures
 from simstudy.model.inference.intervals import CoefficientIntervals
 from simstudy.model.inference.refit import Estimate
 from simstudy.model.problems import Problem
@@ -41,6 +43,7 @@ class Analysis:
     intervals: str
     limits: CoefficientIntervals
     estimator: Estimator = field(default_factory=Estimator)
+    held_out: Problem | None = field(default=None, kw_only=True)  # what a split refits on
 
     @property
     def refitted(self) -> bool:
@@ -51,6 +54,13 @@ class Analysis:
     def converged(self) -> bool:
         """Whether the search and the refit both did."""
         return self.estimate.converged and (self.selection is None or self.selection.converged)
+
+    @cached_property
+    def _profiled(self) -> Estimate:
+        """The estimate, with what its intervals need for spline weights at zero."""
+        with threadpool_limits(1):
+            found = departures(self.estimate, self.held_out or self.problem)
+        return replace(self.estimate, departures=found)
 
     @cached_property
     def coefficients(self) -> pd.DataFrame:
@@ -102,9 +112,13 @@ def analyse_with(
     found = _estimation(estimator, problem, np.random.default_rng(seed))
     selection, estimate, limits, intervals, seen = found
     relax = estimator.relax and intervals != "unavailable"
+    held_out = None
+    if intervals == "split":
+        held_out = problem.take(_halves(problem, np.random.default_rng(seed))[1])
     return Analysis(
-        label, asked, terms, seen, selection, relax, estimate, intervals, limits, estimator
-    )
+        label, asked, terms, seen, selection, relax, estimate, intervals, limits, estimator,
+        held_out=held_out,
+    )  # fmt: skip
 
 
 def _estimation(estimator: Estimator, problem: Problem, rng: np.random.Generator) -> Estimation:

@@ -205,7 +205,10 @@ def review(
         names, z = np.array(terms[h], dtype=object)[selected], z[:, selected]
         count = events[h].sum()
         beta, se = estimate.coefficients[h][selected], estimate.standard_errors[h][selected]
-        runaway = np.fmax(np.abs(beta), se) * z.std(axis=0) > RUNAWAY
+        middle = np.diff(np.quantile(z, [0.25, 0.75], axis=0), axis=0)[0]
+        # A long tail inflates the SD, but not the distance between the quartiles.
+        spread = np.fmin(z.std(axis=0), np.where(middle > 0, middle, np.nan))
+        runaway = np.fmax(np.abs(beta), se) * spread > RUNAWAY
         separated = _separates(z[at_risk[h]], events[h][at_risk[h]])
         if len(found := names[separated]):
             notes.append(

@@ -209,7 +209,7 @@ class Fit:
         tables = []
         for h, name in enumerate(TRANSITIONS):
             times = self._times(h)
-            value, lower, upper = intensity_band(self.analyses[0].estimate, h, times)
+            value, lower, upper = intensity_band(self.analyses[0]._profiled, h, times)
             columns = {"time": times, "intensity": value, "lower": lower, "upper": upper}
             tables.append(pd.DataFrame({"transition": name, **columns}))
         return pd.concat(tables, ignore_index=True)

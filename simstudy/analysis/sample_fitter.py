@@ -6,7 +6,7 @@ from functools import partial
 
 import numpy as np
 
-from simstudy.analysis import _variants, diagnostics
+from simstudy.analysis import _outliers, _variants, diagnostics
 from simstudy.analysis._status import stage
 from simstudy.analysis.adequacy import Adequacy, check_adequacy
 from simstudy.analysis.coefficients import Analysis, analyse_with
@@ -18,7 +18,7 @@ from simstudy.cohort.columns import match_column
 from simstudy.cohort.sample import Sample
 from simstudy.estimators.catalogue import method_settings
 from simstudy.estimators.estimator import Estimator
-from simstudy.model import problems
+from simstudy.model import _informed, problems
 from simstudy.model.baselines import Baseline
 
 
@@ -62,7 +62,9 @@ class SampleFitter:
             del analysis, reduced  # or two standardized copies of the covariates would be held
             analysis, reduced = fitted(better)
         stage("Checking the fit")
-        notes += self._review(analysis, events)
+        refitted_on = analysis.held_out or analysis.problem
+        notes += _outliers.notes(analysis.estimate, refitted_on, analysis.terms, sample.values)
+        notes += _informed.fit_notes(outcome) + self._review(analysis, events)
         adequacy = check_adequacy(reduced, timescale.splines(outcome))
         if adequacy and not adequacy.passed:
             notes.append(timescale.misfit(adequacy))

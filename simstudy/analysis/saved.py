@@ -27,6 +27,7 @@ from simstudy.cohort.rows import DataWarning, listing, name_rows
 from simstudy.cohort.sample import Sample
 from simstudy.cohort.table_settings import TableSettings
 from simstudy.errors import InputError
+from simstudy.model import _informed
 from simstudy.model.baselines import Baseline
 from simstudy.model.baselines._custom import CustomBaseline
 from simstudy.model.baselines.spec import _BUILT_IN, BaselineSpec
@@ -330,6 +331,8 @@ def model_of(
         "changing": [name for name in sample.changing if name in encoding.columns],
         "adequate": adequate,
         "outcomes": digest(outcome),
+        "departures": np.asarray(analysis._profiled.departures).tolist(),
+        "gaps": _informed.gaps(outcome),
         "encoding": encoding,
         "family": family,
         "intake": intake or ImportSettings(),

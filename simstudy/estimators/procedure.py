@@ -50,8 +50,7 @@ def estimate_after(
     """`choose` makes the penalized fit, and a `relaxation` then improves its set."""
     held_out = None
     if intervals == "split":
-        rows = np.random.default_rng(rng).permutation(len(problem.outcome))
-        problem, held_out = (problem.take(np.sort(half)) for half in np.array_split(rows, 2))
+        problem, held_out = map(problem.take, _halves(problem, rng))
     selection = choose(problem)
     if sum(mask.sum() for mask in selection.selected) >= len(problem.outcome):
         penalized = _penalized_estimate(problem, selection)
@@ -69,6 +68,12 @@ def estimate_after(
     else:
         limits = wald(estimate, errors)
     return Estimation(selection, estimate, limits, intervals, problem)
+
+
+def _halves(problem: Problem, rng: np.random.Generator | None) -> list[np.ndarray]:
+    """The subjects that select, and those held out for the refit."""
+    rows = np.random.default_rng(rng).permutation(len(problem.outcome))
+    return [np.sort(half) for half in np.array_split(rows, 2)]
 
 
 def _penalized_estimate(problem: Problem, selection: Selection) -> Estimate:

@@ -99,6 +99,8 @@ class Record(_Part):
     intake: ImportSettings = ImportSettings()
     outcomes: str | None = None  # a digest, by which `compare` knows fits of the same subjects
     family: FamilyRecord = FamilyRecord()
+    departures: list[list[float]] = []  # for spline weights at zero, in the covariance's order
+    gaps: list[tuple[float, float | None]] = []  # in the visits; None is after the last
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:
@@ -114,6 +116,8 @@ class Record(_Part):
         size += len(self.family.extra)
         if self.covariance is not None and list(map(len, self.covariance)) != [size] * size:
             raise ValueError(f"covariance must be {size} by {size}")
+        if any(len(departure) != size for departure in self.departures):
+            raise ValueError(f"each of departures must be {size} numbers")
         return self
 
     @property
@@ -143,6 +147,7 @@ class Record(_Part):
             self.converged,
             self.clock,
             family=self.family.build([own.terms for own in transitions]),
+            departures=np.array(self.departures),
         )
 
     def _with_code(self, baseline: Baseline) -> "Record":

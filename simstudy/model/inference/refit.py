@@ -46,6 +46,7 @@ class Estimate:
     converged: bool
     clock: Clock = "study"
     family: Family = field(default=Family(), kw_only=True)
+    departures: Floats | None = field(default=None, kw_only=True)  # see `_profile`
 
     @property
     def baselines(self) -> tuple[Baseline, ...]:
