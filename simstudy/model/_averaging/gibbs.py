@@ -2,13 +2,17 @@
 
 A term is a covariate on one transition: one coefficient, or several for a factor or a spline.
 
-    a covariate matters             with probability `relevant`, which is uniform
-    if so, its term on h acts       with probability `shares[h]`, which is uniform
-    an acting term's k coefficients are each N(0, variance / k); an idle term's are 0
+    a covariate matters             with probability `relevant`, which is Beta(1, SPARSITY)
+    if so, its term on h acts       with probability `shares[h]`, which is Beta(1, SPARSITY)
+    an idle term's coefficients     are 0
+    an acting term's one            is N(+-sqrt(apart * variance), (1 - apart) * variance)
+    an acting term's k > 1          are each N(0, variance / k)
     variance                        is inverse-gamma(SHAPE, SCALE)
+    apart                           is uniform on APART
 
 So a covariate that acts on one transition needs less evidence on the others, as far as the data
-show that covariates tend to act on several.
+show that covariates tend to act on several. The slab has two humps, because one that peaks at 0 is
+hard to tell from the spike, and so lets more idle terms pass for weak ones.
 """
 
 from typing import NamedTuple
@@ -19,6 +23,8 @@ from simstudy.arrays import Bools, Floats, Ints
 from simstudy.model.compiled import kernel
 
 SHAPE, SCALE = 1.0, 0.02  # a typical effect is 0.08 to 0.6 for one SD, with probability 0.9
+APART = 0.5, 0.9
+SPARSITY = 4.0
 SWEEPS_A_DRAW = 2
 
 
@@ -43,13 +49,15 @@ class Chain(NamedTuple):
 
     beta: Floats
     acts: Bools
+    sides: Floats  # the hump that each term is in: 1 or -1
     shares: Floats
-    scalars: Floats  # relevant, and variance
+    scalars: Floats  # relevant, variance and apart
 
     @classmethod
     def starting(cls, beta: Floats, acts: Bools, share: float = 0.3) -> "Chain":
         """At these coefficients, with `relevant` and `shares` at `share`."""
-        return cls(beta.copy(), acts.copy(), np.full(3, share), np.array([share, 5 * SCALE]))
+        scalars = np.array([share, 5 * SCALE, np.mean(APART)])
+        return cls(beta.copy(), acts.copy(), np.zeros(len(acts)), np.full(3, share), scalars)
 
 
 @kernel
@@ -95,31 +103,55 @@ def _chance_to_matter(target: Target, chain: Chain, covariates: int) -> Floats:
 
 
 @kernel
+def _slab(size: int, variance: float, apart: float) -> tuple[float, float]:
+    """For a term of this size: where a coefficient's hump is, and its precision."""
+    if size > 1:
+        return 0.0, size / variance
+    return np.sqrt(apart * variance), 1 / ((1 - apart) * variance)
+
+
+@kernel
+def _evidence(pull: float, curvature: float, hump: float, prior: float) -> tuple[float, float]:
+    """A coefficient's log Bayes factor, and the probability of the positive hump if it acts.
+
+    The log-likelihood in it alone is pull * b - curvature * b^2 / 2.
+    """
+    shrink = prior / (curvature + prior)
+    lean = abs(pull) * hump * shrink
+    exponent = (pull**2 / (curvature + prior) - hump**2 * curvature * shrink) / 2 + lean
+    other = np.exp(-2 * lean)  # the weight of the hump on the other side than the data
+    factor = exponent + np.log(shrink * (1 + other) ** 2 / 4) / 2
+    return factor, (1.0 if pull > 0 else other) / (1 + other)
+
+
+@kernel
 def _update_terms(
     target: Target, chain: Chain, slope: Floats, acting: Ints, unseen: Floats,
     mean: Floats, inclusion: Floats, rng: np.random.Generator,
 ) -> None:  # fmt: skip
     """Draw each term given all the others, and add its expectations to `mean` and `inclusion`."""
     _, diagonal, matrix, edges, transition, covariate, _ = target
-    beta, acts, shares, variance = chain.beta, chain.acts, chain.shares, chain.scalars[1]
+    beta, acts, sides, shares, scalars = chain
     for t in range(len(acts)):
-        c, share = covariate[t], shares[transition[t]]
+        c, share, positive = covariate[t], shares[transition[t]], 0.5
         acting[c] -= acts[t]
-        prior = (edges[t + 1] - edges[t]) / variance  # the slab's precision
-        odds, exponent, ratio = share / (1 - share) * (1.0 if acting[c] else unseen[c]), 0.0, 1.0
+        hump, prior = _slab(edges[t + 1] - edges[t], scalars[1], scalars[2])
+        odds, evidence = share / (1 - share) * (1.0 if acting[c] else unseen[c]), 0.0
         for j in range(edges[t], edges[t + 1]):
-            exponent += (slope[j] + diagonal[j] * beta[j]) ** 2 / (diagonal[j] + prior)
-            ratio *= prior / (diagonal[j] + prior)
-        chance = 1 - 1 / (1 + odds * np.sqrt(ratio) * np.exp(min(exponent / 2, 600.0)))
+            factor, positive = _evidence(slope[j] + diagonal[j] * beta[j], diagonal[j], hump, prior)
+            evidence += factor
+        chance = 1 - 1 / (1 + odds * np.exp(min(evidence, 600.0)))
         was, acts[t] = acts[t], rng.random() < chance
         acting[c] += acts[t]
         inclusion[t] += chance
+        if acts[t]:
+            sides[t] = 1.0 if rng.random() < positive else -1.0
         for j in range(edges[t], edges[t + 1]):
-            precision = diagonal[j] + prior
-            center = (slope[j] + diagonal[j] * beta[j]) / precision
-            mean[j] += chance * center
+            pull, precision = slope[j] + diagonal[j] * beta[j], diagonal[j] + prior
+            mean[j] += chance * (pull + (2 * positive - 1) * hump * prior) / precision
             if acts[t]:
-                value = center + rng.standard_normal() / np.sqrt(precision)
+                noise = rng.standard_normal() / np.sqrt(precision)
+                value = (pull + sides[t] * hump * prior) / precision + noise
                 _move(matrix, diagonal, beta, slope, j, value)
             elif was:
                 _move(matrix, diagonal, beta, slope, j, 0.0)
@@ -132,7 +164,7 @@ def _swap_rivals(
 ) -> None:  # fmt: skip
     """Where just one of two rivals acts, draw which. One at a time, neither would give way."""
     _, diagonal, matrix, edges, transition, covariate, rivals = target
-    beta, acts, shares, variance = chain.beta, chain.acts, chain.shares, chain.scalars[1]
+    beta, acts, sides, shares, scalars = chain
     for pair in range(len(rivals)):
         first, second = rivals[pair, 0], rivals[pair, 1]
         if acts[first] == acts[second]:
@@ -146,18 +178,21 @@ def _swap_rivals(
         lead = 0.0  # the log odds of the first against the second
         for t, sign in ((first, 1.0), (second, -1.0)):
             c, share = covariate[t], shares[transition[t]]
-            prior = (edges[t + 1] - edges[t]) / variance
+            hump, prior = _slab(edges[t + 1] - edges[t], scalars[1], scalars[2])
             lead += sign * np.log(share / (1 - share) * (1.0 if acting[c] else unseen[c]))
             for j in range(edges[t], edges[t + 1]):
-                precision = diagonal[j] + prior
-                lead += sign * (slope[j] ** 2 / precision + np.log(prior / precision)) / 2
+                lead += sign * _evidence(slope[j], diagonal[j], hump, prior)[0]
 
         t = first if rng.random() * (1 + np.exp(-lead)) < 1 else second
         acts[t] = True
         acting[covariate[t]] += 1
+        hump, prior = _slab(edges[t + 1] - edges[t], scalars[1], scalars[2])
+        positive = _evidence(slope[edges[t]], diagonal[edges[t]], hump, prior)[1]
+        sides[t] = 1.0 if rng.random() < positive else -1.0
         for j in range(edges[t], edges[t + 1]):
-            precision = diagonal[j] + (edges[t + 1] - edges[t]) / variance
-            value = slope[j] / precision + rng.standard_normal() / np.sqrt(precision)
+            precision = diagonal[j] + prior
+            noise = rng.standard_normal() / np.sqrt(precision)
+            value = (slope[j] + sides[t] * hump * prior) / precision + noise
             _move(matrix, diagonal, beta, slope, j, value)
 
 
@@ -165,39 +200,66 @@ def _swap_rivals(
 def _update_prior(
     target: Target, chain: Chain, acting: Ints, unseen: Floats, rng: np.random.Generator
 ) -> None:
-    """Draw which covariates matter, and then the prior's parameters, which are conjugate."""
+    """Draw which covariates matter, and then the prior's parameters."""
     edges, matters, total = target.edges, np.empty(len(acting), np.bool_), 0
     for c in range(len(acting)):
         matters[c] = acting[c] > 0 or rng.random() < unseen[c]
         total += matters[c]
     chain.scalars[0] = _beta(total, len(acting) - total, rng)
 
-    counts, shape, scale = np.zeros((3, 2), np.int64), SHAPE, SCALE
+    # `sums` has the five statistics that `_slab_density` names.
+    counts, sums = np.zeros((3, 2), np.int64), np.zeros(5)
     for t in range(len(chain.acts)):
         counts[target.transition[t], int(chain.acts[t])] += matters[target.covariate[t]]
+        size = edges[t + 1] - edges[t]
         for j in range(edges[t], edges[t + 1] if chain.acts[t] else 0):
-            shape += 0.5
-            scale += (edges[t + 1] - edges[t]) * chain.beta[j] ** 2 / 2
+            sums[int(size > 1)] += 1
+            sums[2 + int(size > 1)] += size * chain.beta[j] ** 2
+            sums[4] += (size == 1) * chain.sides[t] * chain.beta[j]
     for h in range(3):
         chain.shares[h] = _beta(counts[h, 1], counts[h, 0], rng)
-    chain.scalars[1] = scale / rng.standard_gamma(shape)
+
+    variance, apart, stride = chain.scalars[1], chain.scalars[2], 1 / np.sqrt(1 + sums[:2].sum())
+    density = _slab_density(variance, apart, sums)
+    for _ in range(4):  # Metropolis steps
+        wider = variance * np.exp(1.5 * stride * rng.standard_normal())
+        other = apart + 0.5 * stride * rng.standard_normal()
+        if APART[0] <= other <= APART[1]:
+            proposed = _slab_density(wider, other, sums)
+            if np.log(rng.random()) < proposed - density:
+                variance, apart, density = wider, other, proposed
+    chain.scalars[1], chain.scalars[2] = variance, apart
+
+
+@kernel
+def _slab_density(variance: float, apart: float, sums: Floats) -> float:
+    """The log posterior density of log(variance) and `apart`, given the acting coefficients."""
+    single, grouped, squares, grouped_squares, total = sums
+    hump, prior = _slab(1, variance, apart)
+    return (
+        (single * np.log(prior) - prior * (squares - 2 * hump * total + single * hump**2)) / 2
+        - (SHAPE + grouped / 2) * np.log(variance)
+        - (SCALE + grouped_squares / 2) / variance
+    )
 
 
 @kernel
 def _beta(yes: int, no: int, rng: np.random.Generator) -> float:
-    """A probability that was uniform before these outcomes."""
+    """A probability that was Beta(1, SPARSITY) before these outcomes."""
     part = rng.standard_gamma(1.0 + yes)
-    return part / (part + rng.standard_gamma(1.0 + no))
+    return part / (part + rng.standard_gamma(SPARSITY + no))
 
 
 @kernel
 def _redraw_together(target: Target, chain: Chain, slope: Floats, rng: np.random.Generator) -> None:
     """Draw all the acting coefficients at once. One at a time, correlated ones would crawl."""
     edges, matrix, size = target.edges, target.matrix, 0
-    among, prior = np.empty(len(matrix), np.int64), np.empty(len(matrix))
+    among = np.empty(len(matrix), np.int64)
+    prior, linear = np.empty(len(matrix)), np.empty(len(matrix))
     for t in range(len(chain.acts)):
         for j in range(edges[t], min(edges[t + 1], len(among)) if chain.acts[t] else 0):
-            among[size], prior[size] = j, (edges[t + 1] - edges[t]) / chain.scalars[1]
+            hump, prior[size] = _slab(edges[t + 1] - edges[t], chain.scalars[1], chain.scalars[2])
+            among[size], linear[size] = j, target.linear[j] + chain.sides[t] * hump * prior[size]
             size += 1
     # With the posterior precision as L L', the draw is L'^-1 (L^-1 linear + noise).
     factor, value = np.empty((size, size)), np.empty(size)
@@ -207,7 +269,7 @@ def _redraw_together(target: Target, chain: Chain, slope: Floats, rng: np.random
             for k in range(b):
                 total -= factor[a, k] * factor[b, k]
             factor[a, b] = total / factor[b, b] if b < a else np.sqrt(total + prior[a])
-        total = target.linear[among[a]]
+        total = linear[a]
         for b in range(a):
             total -= factor[a, b] * value[b]
         value[a] = total / factor[a, a]
