@@ -11,9 +11,10 @@ Settings:
   report.reference  the method that the others are compared with (likewise)
 """
 
-import shlex
 from pathlib import Path
 from typing import TYPE_CHECKING
+
+from simstudy import _shell
 
 if TYPE_CHECKING:
     from simstudy.api.study import Study
@@ -40,7 +41,7 @@ def publish(study: "Study", output: Path) -> None:
     results = study.results
     study.report()
     print(study)
-    folder = shlex.quote(f"output={output}")
+    folder = _shell.quote(f"output={output}")
     if (results.fits["status"] != "ok").any():
         print(f"To see why a fit failed or did not converge: simstudy replay {folder}")
     if hidden := len(results.manifest["cells"]) - len(results.cells):

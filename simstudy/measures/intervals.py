@@ -42,7 +42,7 @@ def intervals_after_selection(records: Records) -> pd.DataFrame:
 def _cell_rows(
     selected: pd.DataFrame, replicates: np.ndarray, sought: dict[str, int]
 ) -> Iterator[tuple]:
-    """`sought` is the number of true covariates of each transition."""
+    """One cell's rows of the table. `sought` counts each transition's true covariates."""
     replicate, truth, lower, upper, misses, covered = (
         selected[name].to_numpy()
         for name in ("replicate", "true_effect", "lower", "upper", "misses", "covers")

@@ -36,7 +36,7 @@ def t_quantile(n: Floats | Ints) -> Floats:
 
 
 def mean_and_mcse(values: Floats) -> tuple[float, float]:
-    """From one value a replicate."""
+    """The mean of one value a replicate, and its MCSE."""
     return ratio_and_mcse(values, np.ones(len(values)))
 
 
@@ -59,7 +59,7 @@ def clustered_mean(values: Floats | Bools, replicate: Ints) -> tuple[float, floa
 
 
 def clustered_median(values: Floats, replicate: Ints) -> tuple[float, float]:
-    """The median, and Woodruff's MCSE: the share below it is uncertain, so its place is too."""
+    """The median and its MCSE, by Woodruff's method: from the MCSE of the share below it."""
     if len(values) == 0:
         return np.nan, np.nan
     ordered, n = np.sort(values), len(values)

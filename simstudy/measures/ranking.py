@@ -15,6 +15,7 @@ IDEALS = {
     **{"tpr": np.inf, "fpr": -np.inf, "fdr": -np.inf, "exact": np.inf},
     **{"relative_bias": 0.0, "coverage": 0.95, "cpu_seconds": -np.inf},
 }
+NEAR_NOMINAL = 0.025  # a coverage further than this from 95% is not marked, however bad the others
 # A difference that is the same in every replicate has no MCSE. The sign test needs this many.
 _FEWEST_ALIKE = 6
 
@@ -24,6 +25,7 @@ def performance(records: Records) -> pd.DataFrame:
 
     Beside the measures of each fit, `relative_bias_01` is the mean of (estimate - effect) / effect
     over the selected true covariates of 0->1, and `coverage` is over all selected covariates.
+    A method that is given the truth is a benchmark: it neither wins nor has to be beaten.
     """
     selected = records.selected.assign(covers=covers(records.selected))
     true = selected[(selected["transition"] == "0->1") & (selected["estimand"] != 0)]
@@ -34,7 +36,8 @@ def performance(records: Records) -> pd.DataFrame:
         ("coverage", ""): Tally.of(records, selected[~selected["cell"].isin(vague)], "covers"),
     }
     cells = records.cells.reset_index()
-    groups = cells[cells["method"] != ORACLE].groupby("condition").groups.values()
+    benchmarks = cells.get("_benchmark", cells["method"] == ORACLE)
+    groups = cells[~benchmarks].groupby("condition").groups.values()
     rivals = np.array([pair for rows in groups for pair in permutations(rows, 2)], int)
     ours, theirs = rivals.reshape(-1, 2).T
     ideals = IDEALS | records.ideals
@@ -44,7 +47,8 @@ def performance(records: Records) -> pd.DataFrame:
             n=tally.n,
             mean=tally.mean,
             mcse=tally.mcse(),
-            best=_best(tally, ideals[measure], ours, theirs),
+            best=_best(tally, ideals[measure], ours, theirs)
+            & (measure != "coverage" or np.abs(tally.mean - IDEALS["coverage"]) <= NEAR_NOMINAL),
         )
         for (measure, transition), tally in tallies.items()
     ]
@@ -73,7 +77,7 @@ def beats(a: Tally, b: Tally, ideal: float) -> Bools:
 
 
 def _best(tally: Tally, ideal: float | None, ours: Ints, theirs: Ints) -> Bools:
-    """Whether a row has a rival with a value, and beats every such rival."""
+    """For each cell, whether it beats all its rivals that have a value, and has at least one."""
     size, measured = len(tally.n), tally.n[theirs] > 0
     if ideal is None:
         return np.zeros(size, bool)

@@ -25,7 +25,7 @@ class Tally:
 
     @classmethod
     def of(cls, records: Records, fits: pd.DataFrame, column: str) -> Self:
-        """A row for each of `records.cells`. A fit may have several values in `fits`, or none."""
+        """Tally a `column` of `fits`, with a row a cell. A fit may have any number of values."""
         fits = fits[fits[column].notna()]
         replicates = np.unique(records.fits["replicate"])
         shape = len(records.cells), len(replicates)
@@ -52,18 +52,18 @@ class Tally:
 
     @cached_property
     def mean(self) -> Floats:
-        """Of each row; NaN without replicates."""
+        """Each row's mean; NaN for a row without replicates."""
         return np.nansum(self.top, axis=1) / self._total
 
     @cached_property
     def influence(self) -> Floats:
-        """Each replicate's part in the error of its row's mean, by the delta method."""
+        """Each replicate's contribution to the error of its row's mean, by the delta method."""
         with np.errstate(invalid="ignore"):
             residuals = self.top - self.mean[:, None] * self.bottom
         return np.where(np.isnan(self.top), 0, residuals) / self._total[:, None]
 
     def mcse(self, minus: Floats | float = 0.0) -> Floats:
-        """Of each row's mean or, given the `influence` of a paired mean, of their difference."""
+        """The MCSE of each row's mean. Given another tally's `influence`, of their difference."""
         squares = np.sum((self.influence - minus) ** 2, axis=1)
         return np.sqrt(squares * self.n / np.where(self.n > 1, self.n - 1, np.nan))
 

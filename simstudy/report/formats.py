@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.measures.ranking import IDEALS
 from simstudy.measures.records import RATES, Records, short_name
+from simstudy.report.naming import TRANSITION_NAMES
 from simstudy.report.tables.numbers import MSEP_SCALE
 
 _RATE_TITLES = dict(zip(RATES, ("TPR", "FPR", "FDR", "Exact"), strict=True))
@@ -42,11 +42,11 @@ def measure_formats(records: Records, labels: list[str]) -> dict[str, Format]:
         values = records.scores.loc[records.scores["measure"] == name, "value"]
         formats[name] = Format(label if labels.count(label) == 1 else name, ideal, _digits(values))
     formats["msep"] = Format("MSEP", -np.inf, 2, MSEP_SCALE, log=True)
-    for transition in TRANSITIONS:
+    for transition, name in TRANSITION_NAMES.items():
         for rate, title in _RATE_TITLES.items():
-            formats[short_name(rate, transition)] = _share(f"{title} {transition}", IDEALS[rate])
+            formats[short_name(rate, transition)] = _share(f"{title}, {name}", IDEALS[rate])
     formats |= {
-        "relative_bias_01": Format("Bias 0->1", IDEALS["relative_bias"], 1, 100),
+        "relative_bias_01": Format("Bias, illness", IDEALS["relative_bias"], 1, 100),
         "coverage": _share("Coverage", IDEALS["coverage"]),
         "median_width": Format("Median width", None, log=True),
         "overall_power": _share("Overall power", np.inf),

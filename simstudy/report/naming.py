@@ -10,6 +10,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import pandas as pd
 
 from simstudy.measures.paired import ORACLE, PROPOSED
+from simstudy.report._words import setting_phrase
 from simstudy.simulate.design import Design
 from simstudy.study.store.results import Results
 
@@ -35,7 +36,9 @@ def condition_settings(results: Results) -> list[str]:
 def arrange(results: Results, of_paper: bool = False) -> pd.DataFrame:
     """The cells in reading order, indexed by id, with their `condition` and `series` named.
 
-    In a study `of_paper`, simstudy's own additions to the paper's methods get a dagger.
+    Those names are in words; `_condition` and `_series` have the settings as they are typed.
+    `_benchmark` marks a method that is given the truth. In a study `of_paper`, simstudy's own
+    additions to the paper's methods get a dagger.
     """
     cells = results.cells.set_index("cell")
     for name in results.swept:
@@ -44,9 +47,15 @@ def arrange(results: Results, of_paper: bool = False) -> pd.DataFrame:
     own = [name for name in results.swept if name not in shared]
     cells["label"] = _distinct(cells["label"], cells["method"])
     usual = usual_values(cells, shared)
-    cells["condition"] = _distinct(name_conditions(cells, shared, usual), cells["design"])
+    cells["_condition"] = _distinct(name_conditions(cells, shared, usual), cells["design"])
+    in_words = name_conditions(cells, shared, usual, in_words=True)
+    if cells["scenario"].nunique() == 1 and all(one.target for one in results.designs.values()):
+        in_words = in_words.str.removeprefix(f"{cells['scenario'].iloc[0]}, ")  # it tells nothing
+    cells["condition"] = _distinct(in_words, cells["_condition"])
     cells["addition"] = of_paper & ~cells["method"].isin(PAPER_METHODS)
-    cells["series"] = name_series(cells, own)
+    cells["_series"] = name_series(cells, own)
+    cells["series"] = _distinct(name_series(cells, own, in_words=True), cells["_series"])
+    cells["_benchmark"] = [_is_benchmark(results.settings[cell]["method"]) for cell in cells.index]
     rank = {method: place for place, method in enumerate(PAPER_METHODS + PLAIN_METHODS)}
     order = pd.DataFrame(
         {
@@ -54,7 +63,7 @@ def arrange(results: Results, of_paper: bool = False) -> pd.DataFrame:
             "departs": (cells[list(usual)] != pd.Series(usual, dtype=object)).any(axis=1),
             **{f"keeps {name}": cells[name] == usual[name] for name in usual},
             **{name: ranks(cells[name]) for name in shared},
-            "condition": cells["condition"],
+            "condition": cells["_condition"],
             "paper": cells["method"].map(rank),
             "method": cells["method"],
             **{name: ranks(cells[name]) for name in own},
@@ -77,24 +86,29 @@ def usual_values(cells: pd.DataFrame, settings: Sequence[str]) -> dict[str, obje
 
 
 def name_conditions(
-    cells: pd.DataFrame, settings: Sequence[str], usual: Mapping[str, object] | None = None
+    cells: pd.DataFrame,
+    settings: Sequence[str],
+    usual: Mapping[str, object] | None = None,
+    *,
+    in_words: bool = False,
 ) -> pd.Series:
-    """Such as "B.1, n_train=500". A setting at its `usual` value goes without saying."""
+    """Such as "B.1, n_train=500", or "B.1, 500 subjects". A `usual` value goes without saying."""
     names, usual = [], usual or {}
     for row in _rows(cells):
         unusual = [name for name in settings if name not in usual or row[name] != usual[name]]
-        shared = (text.removeprefix("scenario.") for text in _assignments(row, unusual))
+        shared = (text.removeprefix("scenario.") for text in _assignments(row, unusual, in_words))
         names.append(", ".join([row["scenario"], *shared]))
     return pd.Series(names, cells.index, dtype=str)
 
 
-def name_series(cells: pd.DataFrame, settings: Sequence[str]) -> pd.Series:
+def name_series(
+    cells: pd.DataFrame, settings: Sequence[str], *, in_words: bool = False
+) -> pd.Series:
     """Such as "Reg PHM (window=2)", with a dagger on a cell that is marked as an `addition`."""
     names = []
     for row in _rows(cells):
-        own = [
-            text.removeprefix(f"method.{row['method']}.") for text in _assignments(row, settings)
-        ]
+        prefix = f"method.{row['method']}."
+        own = [text.removeprefix(prefix) for text in _assignments(row, settings, in_words)]
         label = row["label"] + (_DAGGER if row.get("addition") else "")
         names.append(f"{label} ({', '.join(own)})" if own else label)
     return pd.Series(names, cells.index, dtype=str)
@@ -150,8 +164,14 @@ def _rows(cells: pd.DataFrame) -> list[dict]:
     return cells.to_dict("records")
 
 
-def _assignments(row: dict, settings: Sequence[str]) -> list[str]:
-    return [f"{name}={value_text(row[name])}" for name in settings if pd.notna(row[name])]
+def _assignments(row: dict, settings: Sequence[str], in_words: bool) -> list[str]:
+    phrase = setting_phrase if in_words else "{}={}".format
+    return [phrase(name, value_text(row[name])) for name in settings if pd.notna(row[name])]
+
+
+def _is_benchmark(method: Mapping[str, object]) -> bool:
+    is_builtin = not method.get("source") and method["name"] in (ORACLE, "reg_idm_tt", "idm_tt")
+    return is_builtin or bool(method.get("benchmark"))
 
 
 def ranks(values: pd.Series) -> pd.Series:

@@ -5,7 +5,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+from simstudy.report.figures._svg import tagged_svg
 from simstudy.report.figures.catalog import TOPICS
+from simstudy.report.figures.panels import Sketch
 from simstudy.report.figures.style import journal_style, save_figure
 from simstudy.report.folder import replacing
 from simstudy.report.options import chosen_options
@@ -54,9 +56,15 @@ def write_report(
         write_paper_tables(summary, draft / "tables")
         (draft / "tables" / "design.md").write_text(design_markdown(summary, recipe), "utf-8")
         figures = [
-            SavedFigure(topic, save_figure(one.draw(), draft / "figures", one.name), one.caption)
+            _saved(topic, sketch, draft / "figures")
             for topic, sketches in TOPICS.items()
-            for one in sketches(summary)
+            for sketch in sketches(summary)
         ]
         write_study_page(summary, figures, recipe, draft)
     return summary
+
+
+def _saved(topic: str, sketch: Sketch, folder: Path) -> SavedFigure:
+    figure = sketch.draw()
+    png = save_figure(figure, folder, sketch.name)
+    return SavedFigure(topic, png, sketch.caption, svg=tagged_svg(figure, sketch.name))

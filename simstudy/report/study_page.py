@@ -1,7 +1,7 @@
 """report.html of a study."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import accumulate
 from pathlib import Path
 
@@ -11,10 +11,11 @@ from simstudy.report.tables import display, side_by_side
 from simstudy.report.tables._target import target_note, target_table
 from simstudy.report.tables.summary import Summary
 from simstudy.report.text import ademp
-from simstudy.report.text.findings import completeness, findings, target_verdict, winners
+from simstudy.report.text._headline import target_verdict
+from simstudy.report.text.findings import completeness, findings, winners
 from simstudy.report.text.reproduce import Recipe
 
-_MOST_IMAGE_BYTES = 3_000_000  # 4 MB once embedded
+_MOST_IMAGE_BYTES = 5_000_000  # about 6 MB once embedded
 
 
 @dataclass(frozen=True)
@@ -24,17 +25,22 @@ class SavedFigure:
     topic: str
     png: Path
     caption: str
+    svg: str = field(default="", kw_only=True, repr=False)
+    """The same figure with marks that follow the reader's choice, if it has any."""
 
 
 def write_study_page(
     summary: Summary, figures: Sequence[SavedFigure], recipe: Recipe, folder: Path
 ) -> None:
-    """`folder` already holds the tables. The first `figures` are embedded, as far as they fit."""
+    """Write report.html in `folder`, which holds the tables. It embeds the `figures` that fit."""
     fits, published = summary.measures["fits"], summary.measures["published"]
     published = published[: None if summary.of_paper else 0]
     departed = published[published["departures"] != ""].drop_duplicates(["series", "departures"])
     varying, constant = design_tables.split_constant(design_tables.conditions(summary))
-    sizes = accumulate(figure.png.stat().st_size for figure in figures)
+    sizes = accumulate(
+        len(one.svg) + one.png.stat().st_size + one.png.with_suffix(".pdf").stat().st_size
+        for one in figures
+    )
     target = summary.has_target and {
         "table": target_table(summary),
         "note": target_note(summary),
@@ -43,7 +49,7 @@ def write_study_page(
     write_page(
         "study.html",
         folder / "report.html",
-        folder=folder,
+        files=sorted(folder.glob("tables/*")),
         title=summary.title or side_by_side.default_title(summary),
         condition_names=list(summary.designs),
         method_names=list(summary.cells["series"].unique()),

@@ -17,7 +17,9 @@ from simstudy.report.tables.summary import Summary
 from simstudy.report.text.findings import completeness
 
 _MOST_ROWS, _MOST_MESSAGES = 80, 3
-_WIDTH, _METHOD_WIDTH = 79, 17
+_WIDTH, _METHOD_WIDTH = 79, 14
+# A rule of hyphens under the headings, which every encoding can print.
+_RULE = box.Box("    \n    \n -- \n" + "    \n" * 5, ascii=True)
 
 
 def print_summary(summary: Summary, console: Console) -> None:
@@ -56,9 +58,12 @@ def _print_measures(summary: Summary, console: Console) -> None:
     text.iloc[:, 2:] = text.iloc[:, 2:].replace(f"{BEST} ", "*", regex=True)
     if summary.has_target:
         console.print()
+    over = ""
+    if text["n"].nunique() == 1 and len(_blocks(text, text["Method"].str.len().max())) > 1:
+        over = f" over {text.pop('n').iloc[0]} replicates"  # which leaves room for the measures
     _print_table(text, console)
     notes = [
-        "Means (Monte Carlo SE). *: the best beyond Monte Carlo error.",
+        f"Means{over} (Monte Carlo SE). *: the best beyond Monte Carlo error.",
         f"TPR, FPR, FDR and Exact are for {TRANSITION_NAMES[summary.transition]}."
         * summary.selects,
         *side_by_side.empty_notes(summary),
@@ -111,19 +116,19 @@ def _first_conditions(text: pd.DataFrame) -> tuple[pd.DataFrame, str]:
     return text[text["Condition"].isin(shown)].copy(), more
 
 
-def _blocks(text: pd.DataFrame) -> list[dict[str, int]]:
+def _blocks(text: pd.DataFrame, method_width: int = _METHOD_WIDTH) -> list[dict[str, int]]:
     """The width of each value column, in as many groups as it takes to fit the screen."""
     blocks: list[dict[str, int]] = [{}]
     for heading in text.columns[2:]:
         width = 1 + min(max(map(len, [*heading.split(), *text[heading]])), 30)
-        if sum(blocks[-1].values()) + len(blocks[-1]) + width >= _WIDTH - _METHOD_WIDTH:
+        if sum(blocks[-1].values()) + len(blocks[-1]) + width >= _WIDTH - method_width:
             blocks.append({})
         blocks[-1][heading] = width
     return blocks
 
 
 def _table(widths: dict[str, int], header: bool) -> Table:
-    table = Table(box=box.SIMPLE_HEAD, show_header=header, show_edge=False, padding=0, width=_WIDTH)
+    table = Table(box=_RULE, show_header=header, show_edge=False, padding=0, width=_WIDTH)
     table.add_column("Method", overflow="fold", ratio=1)
     for heading, width in widths.items():
         table.add_column(Text(heading), justify="right", width=width, overflow="fold")

@@ -37,7 +37,7 @@ CASES = {
     ),
     "no penalty": (
         of("reg_cox", penalty="none", window=[2, 4.5]),
-        ["no penalty", "(window=2): ", "within 2 ", "(window=4.5): ", "within 4.5 "],
+        ["no penalty", "(window = 2): ", "within 2 ", "(window = 4.5): ", "within 4.5 "],
         ["BIC", "selecting", "selected", "false positive", "within 3", "baseline intensities"],
     ),
     "tuning": (

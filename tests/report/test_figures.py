@@ -16,6 +16,7 @@ from simstudy.report.figures.catalog import Figures
 from simstudy.report.figures.correlation import correlation_figures
 from simstudy.report.figures.marks import looks
 from simstudy.report.figures.msep import msep_figures
+from simstudy.report.figures.panels import wrapped
 from simstudy.report.figures.selection import selection_figures
 from simstudy.report.figures.style import (
     BLUE,
@@ -62,7 +63,7 @@ def test_bars_have_the_frequency_as_height_and_the_role_as_colour(summary):
     }
     picks = summary.results.coefficients.query("cell == 'c2' and transition == '0->1'")
     shares = [(picks["covariate"] == number).sum() / 20 for number in range(1, 51)]
-    assert axes.get_title("left") == "B.2, n_train=500"
+    assert axes.get_title("left") == "B.2, 500 subjects"
     assert [bars[number][1] for number in range(1, 51)] == pytest.approx(shares)
     assert {k for k, (colour, _) in bars.items() if colour == BLUE} == {1, 2, 3, 11, 12, 13, 42}
     assert {k for k, (colour, _) in bars.items() if colour == VERMILION} == {23, 33, 41}
@@ -108,7 +109,7 @@ def test_a_setting_that_several_methods_sweep_is_one_axis():
     drawing = next(sweep_figures(summary))
     axes = drawing.figure.axes[0]
     assert drawing.name == "sweep_method_grid"
-    assert [label.get_text() for label in axes.get_xticklabels()] == ["null", "[1, 9]"]
+    assert [label.get_text() for label in axes.get_xticklabels()] == ["default", "[1, 9]"]
     levels = [axes.lines[0].get_ydata(), *(bars.get_ydata()[1::4] for bars in axes.lines[1:])]
     means = [[msep_of(summary, f"c{k}").mean() for k in pair] for pair in ("44", "01", "23")]
     assert np.array(levels) == pytest.approx(np.array(means))
@@ -167,7 +168,7 @@ def test_a_users_measure_is_drawn_against_any_setting_with_its_curves_overlaid(g
     assert sorted(list(line.get_ydata()) for line in curves) == means
     assert len({(line.get_color(), line.get_linestyle()) for line in curves}) == 4
     keys = [text.get_text() for text in figure.legends[0].get_texts()]
-    assert keys == ["Reg PHM", "mine", "B.1, n_train=300", "B.1, n_train=900"]
+    assert keys == ["Reg PHM", "mine", "B.1, 300 subjects", "B.1, 900 subjects"]
     assert "sweep_n_train_measures" in Figures(grid)
     with pytest.raises(InputError, match=r"measure=los .* msep, loss"):
         Figures(grid).plot("los")
@@ -178,7 +179,7 @@ def test_a_users_measure_is_drawn_against_any_setting_with_its_curves_overlaid(g
 def test_a_nested_loop_steps_through_the_settings_from_the_outside_in(grid, summary):
     axes, key = Figures(grid).plot("loss").axes
     assert [list(line.get_ydata()[1::4]) for line in markers(axes)] == [[6, 6, 3, 3], [4, 5, 1, 2]]
-    assert [text.get_text() for text in key.texts] == ["n_train: 300, 900", "method.mine.k: 1, 2"]
+    assert [text.get_text() for text in key.texts] == ["Training subjects: 300, 900", "K: 1, 2"]
     assert "nested_loop" in Figures(grid) and "nested_loop" not in Figures(summary)
 
 
@@ -230,7 +231,8 @@ def test_a_long_setting_is_not_split_in_a_row_s_label():
         for size, r in ((500, 0.1), (600, 0.2))
     ]
     axes = Figures(summarize(drawn_results(specs)))["bias"].axes[0]
-    assert "death_after_illness" in axes.get_ylabel() and "0.1" in axes.get_ylabel()
+    assert " ".join(axes.get_ylabel().split()) == "B.1, death after illness rate = 0.1"
+    assert "confounded" in wrapped("exposure.confounded", 8).split()
 
 
 def test_a_png_keeps_white_paper_and_the_colours_of_thin_lines(tmp_path):
@@ -259,3 +261,15 @@ def test_the_error_bars_of_a_rate_stay_within_0_and_1(grid):
 def test_seaborn_is_loaded_only_to_draw():
     code = "import sys, simstudy.api.running, simstudy.cli.main; sys.exit('seaborn' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_the_figure_of_a_departure_has_bias_and_coverage():
+    base = {"frailty": 0.0, "sensitivity": 1.0}
+    specs = [
+        cell(
+            "mine", paper_design("B.1", scenario=own), {f"scenario.{k}": v for k, v in own.items()}
+        )
+        for own in (base, base | {"frailty": 2.0}, base | {"sensitivity": 0.5})
+    ]
+    caption = Figures(summarize(drawn_results(specs))).caption("sweep_scenario_frailty")
+    assert "Bias, illness; Coverage. Against “Variance of the frailty”" in caption

@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import subprocess
+from io import StringIO
 
 import numpy as np
 import pandas as pd
@@ -88,7 +89,7 @@ def shown(page, column, table=".first"):
 def test_the_first_screen_has_the_answer_and_labels_stay_text(page):
     assert page.title == find(page, "h1").text == TITLE
     assert shown(page, 2) == ["Reg PHM", "broken", MARKUP] * 2
-    assert max(each(page, ".first img, .first tbody", "e.getBoundingClientRect().top")) < 700
+    assert max(each(page, ".first svg, .first tbody", "e.getBoundingClientRect().top")) < 700
     assert each(page, "img:not([src^='data:']), main i, main u, h1 b", "1") == []
     assert page.execute_script("return [window.ran, performance.getEntriesByType('resource')]") == [
         None,
@@ -102,7 +103,7 @@ def test_a_column_sorts_by_value_with_the_missing_last(page):
     def values():
         return [re.sub(r"★ | \(.*|\.0+\b", "", text) for text in shown(page, 5)]
 
-    before, head = values(), find(page, ".first th:nth-child(5) button")
+    before, head = values(), find(page, ".first th:nth-child(5)")
     head.click()
     assert values() == ["-20", "3", "9", "100", "\N{EN DASH}", "\N{EN DASH}"]
     head.click()
@@ -111,32 +112,112 @@ def test_a_column_sorts_by_value_with_the_missing_last(page):
     assert values() == before
 
 
-def test_every_table_filters_by_method_and_condition(page):
-    find(page, "[name=Method] option:last-child").click()
-    assert shown(page, 2) == [MARKUP] * 2
-    find(page, "[name=Condition] option:nth-child(2)").click()
-    assert shown(page, 1) == ["<i>x.1"]
+def choose(page, name, *places):
+    find(page, f"[data-for={name}]").click()
+    for place in places:
+        page.find_elements("css selector", f"[name={name}]")[place].click()
+    find(page, f"[data-for={name}]").click()
+
+
+def settle(page):
+    """Until the page has reacted to being shown or resized."""
+    frames = (
+        "requestAnimationFrame(() => requestAnimationFrame(() => setTimeout(arguments[0], 50)))"
+    )
+    page.execute_async_script(frames)
+
+
+def vivid(page, key):
+    """For each figure, the methods or conditions of its marks that are not faded."""
+    marks = (
+        "[...e.querySelectorAll('[data-method]')].filter((m) => getComputedStyle(m).opacity == 1)"
+    )
+    found = each(page, "svg", f"{marks}.flatMap((m) => JSON.parse(m.dataset.{key}))")
+    return [set(names) for names in found]
+
+
+def test_tables_and_figures_follow_a_choice_of_several_until_it_is_cleared(page):
+    choose(page, "Method", 1, 2)
+    assert shown(page, 2) == ["broken", MARKUP] * 2
+    assert len(vivid(page, "method")) == 7 and all(m == {MARKUP} for m in vivid(page, "method"))
+    choose(page, "Condition", 0)
+    assert shown(page, 1) == ["<i>x.1"] * 2
     assert set(shown(page, 1, "#selection ~ details")) == {"<i>x.1"}
-    find(page, "[name=Method] option").click()
+    assert all(names == {"<i>x.1"} for names in vivid(page, "condition"))
+    assert f"broken; {MARKUP} · <i>x.1" in find(page, "#choice").text
     find(page, "[name=words]").send_keys("reg ph")
-    assert shown(page, 2) == ["Reg PHM"]
+    assert find(page, ".first .count").text.startswith("No row")
+    find(page, "[name=clear]").click()
+    assert len(shown(page, 2)) == 6 and each(page, ".faded, #choice:not([hidden])", "1") == []
 
 
-def test_every_table_and_figure_has_its_download(page, output):
+@pytest.mark.parametrize("is_cached", [True, False])
+def test_after_back_the_tables_show_what_the_controls_do(page, tmp_path, is_cached):
+    choose(page, "Method", 0)
+    if not is_cached:  # a page with such a handler is loaded anew
+        page.execute_script("addEventListener('unload', () => {})")
+    (tmp_path / "other.html").write_text("<link rel=icon href=data:,>")
+    page.get((tmp_path / "other.html").as_uri())
+    page.back()
+    settle(page)
+    assert each(page, "#filters :checked", "e.value") == ["Reg PHM"] == shown(page, 2)[:1]
+    assert len(shown(page, 2)) == 2
+
+
+def test_a_table_downloads_as_it_is_shown(page):
+    choose(page, "Method", 2)
+    find(page, ".first th:nth-child(5)").click()
+    text = page.execute_async_script(
+        """const link = document.querySelector('.first .table a[download]');
+        link.addEventListener('click', (event) => event.preventDefault());
+        link.click();
+        fetch(link.href).then((file) => file.text()).then(arguments[0]);"""
+    )
+    table = pd.read_csv(StringIO(text), dtype=str)
+    assert list(table["Method"]) == [MARKUP] * 2 and list(table["Condition"]) == shown(page, 1)
+    for place, title in [(4, table.columns[3]), (5, "<u>Loss 1")]:
+        values = table[title] + " (" + table[f"{title} MCSE"] + ")"
+        assert list(values) == [value.removeprefix("★ ") for value in shown(page, place)]
+
+
+def test_the_figures_the_latex_and_the_text_can_be_had_from_the_page(page, output):
     links = dict(each(page, "a[download]:not([hidden])", "[e.download, e.href]"))
-    assert all(each(page, ".explore, figure", "e.querySelector('a[download]') !== null"))
-    for path in [output / "tables" / "summary.csv", *output.glob("figures/*.png")]:
+    assert all(each(page, ".table, figure", "e.querySelector('a[download]') !== null"))
+    for path in [*output.glob("tables/*"), *output.glob("figures/*")]:
         assert base64.b64decode(links[path.name].partition(",")[2]) == path.read_bytes()
+    assert {"summary.tex", "design.md", "msep.pdf"} <= links.keys()
 
 
-def test_it_fits_a_phone_unfolded_and_its_navigation_stays_in_view(page):
+def test_on_a_phone_every_value_stands_whole_under_its_heading(page):
     resize(page, 360, 740)
     find(page, "[name=unfold]").click()
     find(page, "nav [href='#selection']").click()
-    assert all(each(page, "details", "e.open"))
+    settle(page)
+    assert all(each(page, "main details", "e.open"))
     assert each(page, "html", "e.scrollWidth <= e.clientWidth && e.scrollTop > 1000") == [True]
-    bar, heading = each(page, "header, #selection", "e.getBoundingClientRect()")
-    assert bar["top"] == 0 and bar["bottom"] <= heading["top"] < 200
+    assert each(page, "header", "e.getBoundingClientRect().top") == [0]
+    assert all(each(page, ".table .scroll, td", "e.scrollWidth <= e.clientWidth + 1"))
+    titles = each(page, ".first tbody tr:first-child td", "getComputedStyle(e, '::before').content")
+    assert titles[2:] == [f'"{title}"' for title in each(page, ".first th", "e.textContent")[2:]]
+    # A figure is 518 points wide, and its tick labels have 7.
+    assert min(each(page, "svg", "e.getScreenCTM().a")) * 7 >= 9
+    assert each(page, "img", "e.width / e.naturalWidth")[0] * 7 * 200 / 72 >= 9
+
+
+def test_on_paper_headings_repeat_and_a_choice_is_stated(page):
+    choose(page, "Method", 0)
+    page.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": "print"})
+    try:
+        assert find(page, "#choice").text.startswith("Showing only: Reg PHM.")
+        assert find(page, ".first .count").text.startswith("2 of 6 rows")
+        # Chromium repeats a heading row that cannot break, and paints no control in it again.
+        style = "['display', 'breakInside'].map((key) => getComputedStyle(e)[key]).join()"
+        assert set(each(page, "thead", style)) == {"table-header-group,avoid"}
+        assert set(each(page, "th", "getComputedStyle(e).position + e.children.length")) == {
+            "static0"
+        }
+    finally:
+        page.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": ""})
 
 
 def test_it_reads_and_prints_without_javascript(page):
@@ -149,8 +230,8 @@ def test_it_reads_and_prints_without_javascript(page):
         assert "Data-generating mechanisms" in find(page, "#design + details").text
         resize(page, 688, 1000)  # the text of an A4 sheet
         page.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": "print"})
-        assert all(each(page, "img", "e.checkVisibility()"))
-        assert max(each(page, "table, img", "e.getBoundingClientRect().right")) <= 688
+        assert all(each(page, "img, svg", "e.checkVisibility()"))
+        assert max(each(page, "table, img, svg", "e.getBoundingClientRect().right")) <= 688
     finally:
         page.execute_cdp_cmd("Emulation.setEmulatedMedia", {"media": ""})
         page.execute_cdp_cmd("Emulation.setScriptExecutionDisabled", {"value": False})

@@ -11,6 +11,7 @@ import pandas as pd
 import pytest
 
 import simstudy
+from simstudy import _shell
 from simstudy.api import running
 from simstudy.config.plan import plan_study
 from simstudy.report.options import ReportOptions
@@ -149,3 +150,10 @@ def test_what_only_python_holds_gives_a_python_call(kind, monkeypatch):
     monkeypatch.setattr(running, "carry_out", plans.append)
     exec(code, notebook)
     assert asked(plans) == asked([plan])
+
+
+def test_on_windows_a_command_is_one_line_in_double_quotes(monkeypatch):
+    monkeypatch.setattr(_shell, "ON_WINDOWS", True)
+    _, code = recipe({"experiment": "exposure", "methods": ["cox", "mine.yaml"]})
+    assert code.startswith("simstudy run ") and "\n" not in code
+    assert ' "methods=[cox,mine.yaml]" ' in code and " '" not in code

@@ -1,5 +1,7 @@
 """The summary table, the best marks and the raw values, against plain loops and SciPy."""
 
+from dataclasses import replace
+from itertools import product
 from statistics import fmean, stdev
 
 import numpy as np
@@ -190,7 +192,12 @@ def test_departures_are_named_one_at_a_time_and_a_changing_effect_has_no_bias():
         for change in ({"late_effect": 0.5}, {"frailty": 2.0}, {})
     ]
     summary = summarize(drawn_results(specs), title="<b>Mine</b>")
-    assert list(summary.designs) == ["B.1", "B.1, frailty=2", "B.1, late_effect=0.5"]
+    assert list(summary.designs) == [
+        "B.1",
+        "B.1, frailty variance 2",
+        "B.1, late effects \N{MULTIPLICATION SIGN}0.5",
+    ]
+    assert "B.1, frailty=2" in set(summary.tables()["replicates"]["condition"])
     table = summary.tables()["summary"]
     assert table[["coverage", "relative_bias_01"]].isna().all(axis=1).tolist() == [0, 0, 1]
     assert table["fdr_01"].notna().all()
@@ -223,5 +230,41 @@ def test_the_headline_leaves_out_a_win_in_one_of_many_conditions():
         ]
         return winners(summarize(results_of(specs, fits)))
 
-    assert headline(2) == "Best beyond Monte Carlo error: a on MSEP (1 of 2 conditions)."
-    assert headline(11).startswith("No method is the best")
+    assert headline(2) == (
+        "a predicts illness best in 1 of 2 conditions: its prediction error"
+        " (MSEP \N{MULTIPLICATION SIGN}1,000) is 1000.00, against 2000.00 for b."
+    )
+    assert headline(11).startswith("No method is clearly the best")
+
+
+def test_a_method_that_is_given_the_truth_neither_wins_nor_has_to_be_beaten():
+    drawn = drawn_results(cells(["B.1"], ["reg_idm_tt", "mine", "reg_idm_ict", "reg_phm"]), 8)
+    drawn.settings["c1"]["method"]["benchmark"] = True
+    msep = np.repeat([1, 2, 3, 4], 8) + np.random.default_rng(0).normal(0, 0.01, 32)
+    summary = summarize(replace(drawn, fits=drawn.fits.assign(msep=msep)))
+    table = summary.tables()["summary"]
+    assert list(table.loc[table["msep_best"], "method"]) == ["reg_idm_ict"]
+    assert winners(summary).startswith("Reg IDM-ICT predicts illness best: ")
+
+
+@pytest.mark.parametrize(("covered", "is_marked"), [(19, True), (6, False)])
+def test_a_coverage_far_from_95_percent_earns_no_star(covered, is_marked):
+    fits = [(name, k, "ok", "", 0.001, 1.0) for name in ("c0", "c1") for k in range(1, 9)]
+    intervals = [
+        (name, k, "0->2", j, 0, 1, *((-9, 9) if j <= count else (8, 9)))
+        for (name, count), k, j in product([("c0", covered), ("c1", 1)], range(1, 9), range(1, 21))
+    ]
+    summary = summarize(results_of([cell("a"), cell("b")], fits, intervals))
+    assert list(summary.tables()["summary"]["coverage_best"]) == [is_marked, False]
+    assert ("hold: at best they cover 30.0%" in winners(summary)) != is_marked
+
+
+def test_a_summary_of_many_replicates_is_one_table_that_windows_can_print():
+    drawn = drawn_results(
+        cells(["B.1"], ["oracle_idm_ict", "conditional_idm_ict", "reg_cox"]), 1000
+    )
+    text = summary_text(
+        summarize(replace(drawn, fits=drawn.fits.assign(msep=100 * drawn.fits["msep"])))
+    )
+    assert text.count("Method") == 1 and "1000" in text and max(map(len, text.splitlines())) <= 80
+    assert text.encode("cp1252")

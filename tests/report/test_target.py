@@ -20,7 +20,8 @@ from simstudy.report.tables._target import target_table
 from simstudy.report.tables.numbers import MISSING
 from simstudy.report.tables.summary import summarize
 from simstudy.report.terminal import summary_html, summary_text
-from simstudy.report.text.findings import findings, target_verdict
+from simstudy.report.text._headline import target_verdict
+from simstudy.report.text.findings import findings
 from simstudy.simulate.from_settings import paper_design
 from tests.report.synthetic import cell, drawn_results, results_of, with_measures
 
@@ -167,8 +168,12 @@ def test_under_the_null_bias_is_shown_and_rejection_is_the_type_i_error():
     assert "Type I" in null and "Power" not in null and f"{bias:.3f}" in null
     assert "Power" in alternative and "Type I" not in alternative
     assert f"type I error {rejection:.1%}" in findings(summary())["The target"][1]
-    assert "from 5% for skewed." in target_verdict(summary())
-    assert "from 0 for skewed (2 of 2 conditions)." in target_verdict(summary())
+    verdict = target_verdict(summary())
+    assert f"not 5% but {rejection:.1%} for skewed." in verdict and "For fair, no bias" in verdict
+    assert (
+        re.search(r"biased by [^a-z]*( to )?[^a-z]* for skewed\.", verdict)
+        and f"{bias:.3f}" in verdict
+    )
     axes, _, below, _ = Figures(summary())["bias"].axes
     assert [label.get_text() for label in below.get_xticklabels()] == ["1", "2"]
     assert bias == pytest.approx(axes.lines[1].get_ydata()[5])

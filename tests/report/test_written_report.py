@@ -71,8 +71,9 @@ def test_the_page_stands_alone_and_says_what_went_wrong(awkward):
     assert "cell=c1 replicate=1" in page
     links = re.findall(r'(?:src|href)="([^"]*)"', page)
     assert all(link.startswith("data:") or f'id="{link[1:]}"' in page for link in links)
-    assert page.count("<img") == len(list(output.glob("figures/*.png")))
-    assert not re.search(r"\b(nan|None)\b", re.sub(r'"data:[^"]*"', "", page))
+    assert page.count("<figure") == len(list(output.glob("figures/*.png")))
+    text = re.sub(r'"data:[^"]*"|<script>.*', "", page, flags=re.DOTALL)
+    assert not re.search(r"\b(nan|None|null)\b|\d-(>|&gt;)\d", text)
     assert str(output) not in page
 
 

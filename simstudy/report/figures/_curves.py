@@ -23,7 +23,7 @@ def curves_sketch(summary: Summary, setting: str, measures: list[str]) -> panels
     points = summary.points(measures).join(sweep_places(summary, setting), on="cell", how="inner")
     if points["value"].nunique() < 2:
         raise InputError(f"against={setting} never varies alone; leave `against` out")
-    axis = SweepAxis(naming.sorted_values(points["value"]))
+    axis = SweepAxis(naming.sorted_values(points["value"]), setting=setting)
     # A method that the setting does not apply to is the same at every value.
     every = [axis.values if pd.isna(value) else [value] for value in points["value"]]
     points = points.assign(value=every).explode("value", ignore_index=True)
@@ -49,7 +49,7 @@ def _figure(
     figure, grid = panels.Sheet(
         panels.in_rows([marks.axis_title(summary.formats[name]) for name in measures], 3),
         2.8 if len(measures) == 1 else 1.9,
-        axis.title(setting),
+        axis.title,
         legend=legend,
         left=max(0.48, 0.75 * panels.inches(labels[:1]) - 0.3),
         gap=0.48,

@@ -29,7 +29,7 @@ def bias_figures(summary: Summary) -> Iterator[panels.Sketch]:
 def bias_sketches(
     summary: Summary, transition: str, name: str, most: int = 6
 ) -> Iterator[panels.Sketch]:
-    """A row a condition, in pages of at most `most`."""
+    """The figures for one transition, each with a row for at most `most` conditions."""
     rows = _estimated(summary)
     rows = rows[rows["transition"] == transition]
     conditions, left_out = panels.thinned(
@@ -84,8 +84,8 @@ def _figure(
     row_of = dict(zip(conditions, grid, strict=True))
     for column, ((name, n), form) in enumerate(zip(_COUNTS.items(), forms, strict=True)):
         half = margin(rows[f"{name}_mcse"], rows[n])
-        points = pd.DataFrame({"x": x, "mean": rows[name], "margin": half})
-        for (condition, series), own in points.groupby([rows["condition"], rows["series"]]):
+        points = rows[["condition", "series"]].assign(x=x, mean=rows[name], margin=half)
+        for (condition, series), own in points.groupby(["condition", "series"]):
             if condition in row_of:
                 axes = row_of[condition][column]
                 marks.draw_means(axes, own["x"], own, looks[series], share=form.share)

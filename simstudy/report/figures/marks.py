@@ -12,6 +12,7 @@ from matplotlib.lines import Line2D
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 from numpy.typing import ArrayLike
 
+from simstudy.report.figures._svg import tag
 from simstudy.report.figures.panels import replicates_note
 from simstudy.report.figures.style import INK, PALETTE, plain_log_ticks
 from simstudy.report.formats import Format
@@ -93,12 +94,13 @@ def draw_means(
     at = np.repeat(np.asarray(places, float), 4)
     bar = {"linestyle": "-", "linewidth": 0.7, "markevery": (1, 4), "solid_capstyle": "butt"}
     x, y = (values, at) if across else (at, values)
-    draw(axes, x, y, {"markersize": 3.4} | look | bar)
+    tag(draw(axes, x, y, {"markersize": 3.4} | look | bar), rows, each=True)
 
 
-def draw(axes: Axes, x: ArrayLike, y: ArrayLike, look: Look) -> None:
+def draw(axes: Axes, x: ArrayLike, y: ArrayLike, look: Look) -> Line2D:
     """Like `plot`, but quicker, as it leaves the limits alone. A NaN breaks the line."""
-    axes.add_artist(Line2D(np.ravel(x), np.ravel(y), **look))
+    axes.add_artist(line := Line2D(np.ravel(x), np.ravel(y), **look))
+    return line
 
 
 def scale_axes(
@@ -114,7 +116,7 @@ def scale_axes(
     if form.log and mean.min() > 0:
         limit(max(low, mean.min() / 3) / 1.3, high * 1.3)
         (axes.set_xscale if across else axes.set_yscale)("log")
-        plain_log_ticks(axis, 3 if across else 6)
+        plain_log_ticks(axis, 3 if across else 6, scale=form.scale)
         return
     if form.ideal is not None and np.isfinite(form.ideal):
         for panel in shared:
@@ -129,16 +131,15 @@ def scale_axes(
         low, high = np.clip(low, 0, 0.9), 1
     pad = 0.07 * (high - low or abs(high) or 1)
     limit(low - pad, high + pad)
-    factor = 100 if form.scale == 100 else 1
     axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10], min_n_ticks=3))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{factor * value:z.4g}"))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{form.scale * value:z.4g}"))
 
 
 def axis_title(form: Format) -> str:
-    """An axis shows shares in percent, and all else unscaled."""
-    return form.heading if form.scale == 100 else form.title
+    """The measure with its unit, which is the same on an axis as in the tables."""
+    return form.heading
 
 
 def about_means(rows: pd.DataFrame) -> str:
-    """For a caption."""
+    """The part of a caption that gives the number of replicates and explains the error bars."""
     return f"over {replicates_note(rows['n'])}, with 95% Monte Carlo intervals"

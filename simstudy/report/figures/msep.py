@@ -6,13 +6,17 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
 from simstudy.report.figures import marks, panels
+from simstudy.report.figures._svg import tag
 from simstudy.report.figures.style import INK, plain_log_ticks
+from simstudy.report.tables.numbers import MSEP_SCALE
 from simstudy.report.tables.summary import Summary
 
 _FEWEST_FOR_A_VIOLIN = 20
+_DIAMONDS = {"marker": "D", "ms": 3.5, "color": "white", "mec": INK, "linestyle": "", "zorder": 4}
 
 
 def msep_figures(summary: Summary) -> Iterator[panels.Sketch]:
@@ -49,7 +53,7 @@ def _figure(
     figure, grid = panels.Sheet(
         panels.in_rows(conditions, 2),
         0.2 + len(looks) * (0.1 + 0.11 * panels.lines(labels)),
-        "MSEP (log scale)",
+        f"MSEP \N{MULTIPLICATION SIGN}{MSEP_SCALE:,} (log scale)",
         names=looks,
         left=panels.inches(labels) + 0.2,
         gap=0.25,
@@ -61,7 +65,7 @@ def _figure(
         _draw(axes, fits[fits["condition"] == condition], looks)
     grid[0, 0].set_ylim(len(looks) - 0.4, -0.6)
     grid[0, 0].set_yticks(range(len(looks)), labels)
-    plain_log_ticks(grid[0, 0].xaxis, 6)
+    plain_log_ticks(grid[0, 0].xaxis, 6, scale=MSEP_SCALE)
     return figure
 
 
@@ -81,14 +85,15 @@ def _draw(axes: Axes, fits: pd.DataFrame, looks: dict[str, marks.Look]) -> None:
         seaborn.violinplot(fits[dense], alpha=0.6, linewidth=0, **violins, **shared)
     if not dense.all():  # jitter would be random, and a report is the same every time
         seaborn.stripplot(fits[~dense], jitter=False, size=5, alpha=0.6, zorder=2, **shared)
-    summaries = msep.describe().reindex(list(looks))
-    places = np.arange(len(looks))
-    axes.hlines(places, summaries["25%"], summaries["75%"], color=INK, lw=1.6, zorder=3)
-    diamonds: marks.Look = {
-        "color": "white",
-        "markeredgecolor": INK,
-        "markersize": 3.5,
-        "zorder": 4,
-    }
-    axes.plot(summaries["mean"].to_numpy(), places, "D", **diamonds)
+    names = list(looks)
+    for shape in axes.collections:  # each lies about the row of its method
+        is_violin = isinstance(shape, PolyCollection)
+        points = np.asarray(shape.get_paths()[0].vertices if is_violin else shape.get_offsets())
+        if len(points):
+            tag(shape, fits[fits["series"] == names[round(points[:, 1].mean())]])
+    rows = fits.groupby(["series", "condition"])["msep"].describe().reset_index()
+    rows = rows.assign(y=rows["series"].map(names.index), gap=np.nan).sort_values("y")
+    bar = {"color": INK, "linewidth": 1.6, "solid_capstyle": "butt", "zorder": 3}
+    tag(marks.draw(axes, rows[["25%", "75%", "gap"]], rows["y"].repeat(3), bar), rows, each=True)
+    tag(marks.draw(axes, rows["mean"], rows["y"], _DIAMONDS), rows, each=True)
     axes.set(xlabel="", ylabel="")

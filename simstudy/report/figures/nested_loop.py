@@ -7,9 +7,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
 from simstudy.report import naming
+from simstudy.report._words import setting_title, value_words
 from simstudy.report.figures import marks, panels
+from simstudy.report.figures._svg import tag
 from simstudy.report.figures.style import INK
 from simstudy.report.figures.sweep import axis_values, sweep_axes
 from simstudy.report.tables._target import target_caption
@@ -19,7 +22,7 @@ _MOST_MARKERS = 24  # on a line
 
 
 def nested_loop_figures(summary: Summary) -> Iterator[panels.Sketch]:
-    """Only for a study that `is_nested`."""
+    """The nested-loop plot of the main measures, if the study crosses two or more settings."""
     if is_nested(summary) and (measures := summary.leading()):
         yield nested_loop_sketch(summary, "nested_loop", measures)
 
@@ -65,7 +68,7 @@ def nested_loop_sketch(summary: Summary, name: str, measures: list[str]) -> pane
 
 
 def _steps(cells: pd.DataFrame, ranks: pd.DataFrame) -> pd.DataFrame:
-    """cell, step and each loop's rank. A method stands at every value of another's setting."""
+    """Each cell's `step` on the x axis. A method recurs at each value of another's setting."""
     steps = ranks.add_prefix("rank ").assign(place=pd.factorize(cells["condition"])[0])
     for name in steps.columns[steps.columns.str.startswith("rank method.")]:
         every = sorted(steps[name].dropna().unique())
@@ -99,7 +102,7 @@ def _figure(
         for name, own in rows.groupby("line", sort=False):
             heights = np.full(count, np.nan)
             heights[own["step"]] = own["mean"]
-            _stairs(axes, heights, looks[name])
+            tag(_stairs(axes, heights, looks[name]), own)
             some = own[own["step"] % every == list(legend).index(name) % every]
             marks.draw_means(axes, some["step"] + shifts[name], some, looks[name], share=form.share)
         marks.scale_axes([axes], rows, form)
@@ -114,12 +117,12 @@ def _draw_key(axes: Axes, steps: pd.DataFrame, levels: dict[str, list]) -> None:
     for row, (name, values) in enumerate(levels.items()):
         heights = 0.38 * steps[f"rank {name}"].to_numpy(float) / max(len(values) - 1, 1) - row
         _stairs(axes, heights, {"color": INK, "linewidth": 0.7})
-        texts = list(map(naming.value_text, values))
+        texts = [value_words(name, naming.value_text(value)) for value in values]
         texts = texts if len(texts) <= 10 else [*texts[:6], "…", texts[-1]]
-        label = panels.wrapped(f"{name}: {', '.join(texts)}", 105, most=1)
+        label = panels.wrapped(f"{setting_title(name)}: {', '.join(texts)}", 105, most=1)
         axes.text(0, 0.56 - row, label, transform=axes.get_yaxis_transform(), fontsize=7)
 
 
-def _stairs(axes: Axes, heights: np.ndarray, look: marks.Look) -> None:
+def _stairs(axes: Axes, heights: np.ndarray, look: marks.Look) -> Line2D:
     edges = np.repeat(np.arange(len(heights) + 1) - 0.5, 2)[1:-1]
-    marks.draw(axes, edges, np.repeat(heights, 2), look | {"marker": ""})
+    return marks.draw(axes, edges, np.repeat(heights, 2), look | {"marker": ""})

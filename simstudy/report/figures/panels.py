@@ -21,6 +21,7 @@ from simstudy.report.figures.style import PAGE_WIDTH, add_legend, journal_style,
 from simstudy.report.naming import arrows, dagger_note
 
 MOST_PANELS = 12
+_LONGEST_WORD = 20
 LINE = 0.135  # inches from one line of a label to the next
 
 T = TypeVar("T")
@@ -139,7 +140,7 @@ class Sheet:
         axes.yaxis.set_label_coords(0, 0.5, moved(x=-self.left if is_first else -self.gap))
 
     def _legend(self) -> tuple[dict[str, Artist], int, float]:
-        """Its entries, its number of columns and its height."""
+        """The legend's entries, its number of columns and its height."""
         if not self.legend:
             return {}, 0, 0
         # Trailing spaces keep apart two names that are cut to the same text.
@@ -181,12 +182,16 @@ def side_labels(labels: Sequence[str], height: float) -> tuple[list[str], dict[s
 
 
 def wrapped(text: str, width: int, most: int = 4) -> str:
-    """In at most `most` lines, keeping the end, in which long names tend to differ.
+    """Wrap to at most `most` lines. A cut keeps the end, where long names tend to differ.
 
     A setting too long for a line breaks after a dot or its equals sign.
     """
     words = [re.sub(r"(?<=[a-z][.=])", "\0 ", w) if len(w) > width else w for w in text.split()]
-    rows = textwrap.wrap(" ".join(words), width, break_on_hyphens=False)
+    # A word may overhang its line a little, rather than be cut.
+    is_endless = max(map(len, " ".join(words).split()), default=0) > max(width, _LONGEST_WORD)
+    rows = textwrap.wrap(
+        " ".join(words), width, break_on_hyphens=False, break_long_words=is_endless
+    )
     if len(rows) > most:
         whole, kept = " ".join(text.split()), width // 2 if most == 1 else 0
         rows = [*rows[: most - 1], f"{whole[:kept]}…{whole[kept - width + 1 :]}"]
@@ -199,7 +204,7 @@ def _fitted(title: str, room: float, most: int = 4) -> str:
 
 
 def covariate_ticks(labels: Sequence[str], most: int) -> tuple[list[int], list[str]]:
-    """Places from 1 and their labels: round ones if they count up, else at most `most` of them."""
+    """The ticks of an axis of covariates, and their labels: round numbers, or `most` names."""
     places = list(range(1, len(labels) + 1))
     if list(labels) == list(map(str, places)):
         round_ones = MaxNLocator(6, integer=True, steps=[1, 2, 5, 10]).tick_values(1, len(labels))

@@ -6,6 +6,7 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch, PathPatch
@@ -15,8 +16,9 @@ from simstudy.arrays import Floats, Ints
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.measures.records import short_name
 from simstudy.report.figures import marks, panels
+from simstudy.report.figures._svg import tag
 from simstudy.report.figures.style import BLUE, GREEN, GREY, INK, ORANGE, VERMILION
-from simstudy.report.naming import ORACLE, TRANSITION_NAMES
+from simstudy.report.naming import ORACLE, TRANSITION_NAMES, arrows
 from simstudy.report.tables.summary import Summary
 
 _COLOURS = np.array([GREY, ORANGE, VERMILION, GREEN, BLUE])  # by role
@@ -47,8 +49,8 @@ def selection_figures(summary: Summary) -> Iterator[panels.Sketch]:
             yield panels.Sketch(
                 panels.numbered(short_name("selection", transition), index),
                 partial(_figure, page, labels, transition),
-                f"How often each covariate is selected for {transition}"
-                f" ({TRANSITION_NAMES[transition]}), over {panels.replicates_note(page['n'])}."
+                f"How often each covariate is selected for {TRANSITION_NAMES[transition]}"
+                f" ({arrows(transition)}), over {panels.replicates_note(page['n'])}."
                 " Blue bars, with a triangle below, should be full and all others empty. A pale"
                 " column marks a covariate with an effect on any transition."
                 + left_out
@@ -58,7 +60,10 @@ def selection_figures(summary: Summary) -> Iterator[panels.Sketch]:
 
 
 def roles(effects: Mapping[str, Floats], transition: str) -> Ints:
-    """4: acts on `transition`. Else 0 to 3: on neither, the first, the second or both others."""
+    """Each covariate's role: 4 if it acts on `transition`.
+
+    Otherwise 0 to 3, if it acts on neither, the first, the second or both of the other two.
+    """
     first, second = (np.asarray(effects[name]) != 0 for name in TRANSITIONS if name != transition)
     return np.where(np.asarray(effects[transition]) != 0, 4, first + 2 * second)
 
@@ -100,7 +105,7 @@ def _figure(rows: pd.DataFrame, labels: list[str], transition: str) -> Figure:
         titles,
         max((0.2 + 0.11 * panels.lines(sides)) * len(series), 1.8 / len(titles)),
         "Covariate",
-        f"Selected for {transition} (0 to 100%)",
+        f"Selected for {TRANSITION_NAMES[transition]} (0 to 100%)",
         legend={names[role]: Patch(color=_COLOURS[role]) for role in (4, 1, 2, 3, 0)},
         names=series,
         left=panels.inches(sides) + 0.08,
@@ -127,7 +132,10 @@ def _draw_strips(axes: Axes, rows: pd.DataFrame, floors: dict[str, float]) -> No
     acts = np.unique(np.column_stack([x, role])[role > 0], axis=0)
     whole = np.ones(len(acts))
     _bars(axes, acts[:, 0], bottom * whole, (1 - bottom) * whole, _COLOURS[acts[:, 1]], alpha=0.15)
-    _bars(axes, x, floor, rows["frequency"].to_numpy(), _COLOURS[role], alpha=1)
+    heights = rows["frequency"].to_numpy()
+    for own in rows.groupby("series").indices.values():
+        for bars in _bars(axes, x[own], floor[own], heights[own], _COLOURS[role[own]], alpha=1):
+            tag(bars, rows.iloc[own[:1]])
     true = acts[acts[:, 1] == 4, 0]
     marks.draw(axes, true, np.full(len(true), bottom - 0.14), _POINTER)
     levels = np.add.outer(list(floors.values()), [0, 0.5, 1]).ravel()
@@ -141,11 +149,14 @@ def _draw_strips(axes: Axes, rows: pd.DataFrame, floors: dict[str, float]) -> No
 
 def _bars(
     axes: Axes, x: Ints, floors: Floats, heights: Floats, colours: np.ndarray, alpha: float
-) -> None:
+) -> list[Artist]:
     """One path a colour: an artist a bar is fifty times slower."""
     xs = x[:, None] + np.array([-0.42, -0.42, 0.42, 0.42])
     ys = floors[:, None] + heights[:, None] * np.array([0, 1, 1, 0])
     corners = np.stack([xs, ys], axis=-1)
+    patches = []
     for colour in np.unique(colours):
         path = Path.make_compound_path_from_polys(corners[colours == colour])
-        axes.add_artist(PathPatch(path, facecolor=colour, linewidth=0, alpha=alpha, snap=True))
+        patch = PathPatch(path, facecolor=colour, linewidth=0, alpha=alpha, snap=True)
+        patches.append(axes.add_artist(patch))
+    return patches

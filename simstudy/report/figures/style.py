@@ -103,14 +103,14 @@ def add_legend(where: Figure | Axes, entries: Mapping[str, Artist], **options: A
         text.set_text(label)
 
 
-def plain_log_ticks(axis: Axis, most: int = 8) -> None:
-    """Label a log axis with plain numbers, as its own labels need mathtext. Set limits first."""
+def plain_log_ticks(axis: Axis, most: int = 8, *, scale: float = 1) -> None:
+    """Label a log axis with plain numbers, times `scale`. Set its limits first."""
     low, high = sorted(axis.get_view_interval())
     room = most / log10(high / low)  # ticks a decade
     steps = (1,) if room < 2 else (1, 3) if room < 4.5 else (1, 2, 5)
     logarithmic = LogLocator(subs=steps, numticks=most + 2)
     axis.set_major_locator(logarithmic if high > 6 * low else MaxNLocator(min(most, 4)))
-    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
+    axis.set_major_formatter(FuncFormatter(lambda value, _: f"{scale * value:g}"))
     axis.set_minor_locator(NullLocator())
 
 

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial, reduce
 from itertools import product
 
@@ -12,7 +12,9 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from simstudy.report import naming
+from simstudy.report._words import setting_title, value_words
 from simstudy.report.figures import marks, panels
+from simstudy.report.figures._svg import tag
 from simstudy.report.tables._target import target_caption
 from simstudy.report.tables.summary import Summary
 
@@ -27,21 +29,6 @@ _TARGET_SHEETS = {
     "_precision": ["empirical_se", "model_se", "mse"],
 }
 _MOST_CONTEXTS = {1: 12, 2: 6, 3: 3}  # by the number of swept settings
-_MEANINGS = {
-    "n_train": "Training subjects",
-    "n_test": "Test subjects",
-    "scenario.visit_interval": "Years between visits",
-    "scenario.jitter": "Largest delay of a visit, in years",
-    "scenario.dropout": "Probability of dropout at a visit",
-    "scenario.end": "Years of follow-up",
-    "scenario.effect_size": "Multiple of the scenario's effects",
-    "scenario.frailty": "Variance of the frailty",
-    "scenario.late_effect": "Multiple of the effects in the second half of follow-up",
-    "scenario.sensitivity": "Probability that a visit finds an illness",
-    "target.ratio": "True hazard ratio",
-    "covariates.count": "Number of covariates",
-    "covariates.correlation": "Correlation of neighbouring covariates",
-}
 
 
 @dataclass(frozen=True)
@@ -49,6 +36,7 @@ class SweepAxis:
     """Where each swept value lies: to scale if all are numbers, else evenly spaced."""
 
     values: list
+    setting: str = field(default="", kw_only=True)
 
     @property
     def numeric(self) -> bool:
@@ -74,12 +62,14 @@ class SweepAxis:
     def ticks(self) -> tuple[list, list[str], bool]:
         """The values that are labelled, their labels, and whether those must slant to fit."""
         shown, _ = panels.thinned(self.values, 6 if self.numeric else 12, "values")
-        labels = [panels.wrapped(naming.value_text(value), 22, most=2) for value in shown]
+        texts = (value_words(self.setting, naming.value_text(value)) for value in shown)
+        labels = [panels.wrapped(text, 22, most=2) for text in texts]
         return shown, labels, max(map(len, labels)) * len(labels) > 18
 
-    def title(self, setting: str) -> str:
-        """The setting in words, where they are known."""
-        return _MEANINGS.get(setting, setting) + " (log scale)" * self.logarithmic
+    @property
+    def title(self) -> str:
+        """The label of the axis."""
+        return setting_title(self.setting) + " (log scale)" * self.logarithmic
 
     def label(self, axes: Axes) -> None:
         """Set the scale, ticks and limits of x."""
@@ -102,6 +92,8 @@ def sweep_figures(summary: Summary) -> Iterator[panels.Sketch]:
     """The standard measures and the study's own, against each swept setting."""
     own = enumerate(panels.pages([name for name in summary.records.ideals if name != "msep"], 4))
     standard = _SHEETS if summary.selects else _SHEETS_WITHOUT_SELECTION
+    if summary.usual and summary.selects:  # one figure a departure, with all that may break
+        standard = {"": ["msep", "tpr_01", "fdr_01", "relative_bias_01", "coverage"]}
     if summary.has_target:
         others = {"_selection": _SHEETS[""]} if summary.selects else {"_prediction": ["msep"]}
         standard = _TARGET_SHEETS | others
@@ -135,13 +127,16 @@ def sweep_places(summary: Summary, setting: str) -> pd.DataFrame:
     columns, shared = sweep_axes(results.swept)[setting], naming.condition_settings(results)
     others = [name for name in results.swept if name not in columns]
     held = [name for name in others if name in shared]
+    own = [name for name in others if name not in shared]
     places = pd.DataFrame(
         {
             "value": axis_values(cells, columns),
-            "context": naming.name_conditions(cells, held, summary.usual),
-            "line": naming.name_series(cells, [name for name in others if name not in shared]),
+            "context": naming.name_conditions(cells, held, summary.usual, in_words=True),
+            "line": naming.name_series(cells, own, in_words=True),
         }
     )
+    if summary.has_target and cells["scenario"].nunique() == 1:
+        places["context"] = places["context"].str.removeprefix(f"{cells['scenario'].iloc[0]}, ")
     return places[places.groupby("context")["value"].transform("nunique") > 1]
 
 
@@ -153,7 +148,7 @@ def sweep_sketches(
     A row holds the other settings fixed. Given `most`, that many rows are drawn in one figure.
     """
     where = sweep_places(summary, setting)
-    axis = SweepAxis(naming.sorted_values(where["value"]))
+    axis = SweepAxis(naming.sorted_values(where["value"]), setting=setting)
     limit = most or _MOST_CONTEXTS.get(len(sweep_axes(summary.results.swept)), 2)
     contexts, left_out = panels.thinned(where["context"].unique(), limit, "conditions")
     lines, more = panels.thinned(where["line"].unique(), marks.MOST_METHODS, "methods")
@@ -168,10 +163,13 @@ def sweep_sketches(
         present = [measure for measure in measures if (page["measure"] == measure).any()]
         yield panels.Sketch(
             panels.numbered(name, index),
-            partial(_figure, summary, page, present, setting, axis, looks),
-            f"{', '.join(summary.formats[measure].title for measure in present)} against"
-            f" {setting}, {marks.about_means(page)}. Points are shifted sideways a little to keep"
-            " them apart." + target_caption(summary, present) + left_out + more,
+            partial(_figure, summary, page, present, axis, looks),
+            f"{'; '.join(summary.formats[measure].title for measure in present)}. Against"
+            f" “{setting_title(setting)}”, {marks.about_means(page)}. Points are shifted"
+            " sideways a little to keep them apart."
+            + target_caption(summary, present)
+            + left_out
+            + more,
         )
 
 
@@ -179,7 +177,6 @@ def _figure(
     summary: Summary,
     points: pd.DataFrame,
     measures: list[str],
-    setting: str,
     axis: SweepAxis,
     looks: dict[str, marks.Look],
 ) -> Figure:
@@ -189,7 +186,7 @@ def _figure(
     figure, grid = panels.Sheet(
         [list(map(marks.axis_title, forms))] + [[""] * len(forms)] * (len(contexts) - 1),
         max(1.2, 1.6 / len(contexts)),
-        axis.title(setting),
+        axis.title,
         row_labels=contexts,
         legend=legend,
         left=max(0.48, 0.75 * panels.inches(labels[:1]) - 0.3),
@@ -214,11 +211,12 @@ def _draw(
 ) -> None:
     if pd.isna(line["value"].iloc[0]):
         mean, half = line["mean"].iloc[0], np.nan_to_num(line["margin"].iloc[0])
-        axes.axhline(mean, 0.02, 0.98, **look)
+        tag(axes.axhline(mean, 0.02, 0.98, **look), line)
         low, high = np.clip([mean - half, mean + half], *((0, 1) if share else (-np.inf, np.inf)))
-        axes.axhspan(low, high, color=look["color"], alpha=0.12, linewidth=0)
+        tag(axes.axhspan(low, high, color=look["color"], alpha=0.12, linewidth=0), line)
         return
     x = axis.places(line["value"], dodge).to_numpy()
     marks.draw_means(axes, x, line, look, share=share)
     if axis.numeric:
-        marks.draw(axes, np.sort(x), line["mean"].to_numpy()[np.argsort(x)], look | {"marker": ""})
+        heights = line["mean"].to_numpy()[np.argsort(x)]
+        tag(marks.draw(axes, np.sort(x), heights, look | {"marker": ""}), line)

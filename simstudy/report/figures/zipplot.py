@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 
 from simstudy.measures._target import target_fits
 from simstudy.report.figures import marks, panels
+from simstudy.report.figures._svg import tag
 from simstudy.report.figures.style import INK, PAGE_WIDTH, VERMILION
 from simstudy.report.tables._target import target_name
 from simstudy.report.tables.summary import Summary
@@ -95,7 +96,12 @@ def _figure(pooled: pd.DataFrame, selected: pd.DataFrame, kinds: dict[str, str])
         axes.spines["left"].set_visible(False)
         cells = pooled[pooled["series"] == name]
         own = [floors[condition] for condition in cells["condition"]]
-        _draw(axes, [ranked[cell] for cell in cells["cell"]], own, reach, list(kinds.values()))
+        for place, (cell, floor) in enumerate(zip(cells["cell"], own, strict=True)):
+            for line in _draw(axes, ranked[cell], floor, reach, list(kinds.values())):
+                tag(line, cells.iloc[[place]])
+        axes.axvline(0, color=INK, linewidth=0.5)
+        dashed = {"color": INK, "linewidth": 0.7, "linestyle": "--"}
+        marks.draw(axes, [-reach, reach, np.nan] * len(own), np.repeat(own, 3) + 95, dashed)
         for floor, coverage in zip(own, cells["coverage"], strict=True):
             axes.text(reach, floor + 4, f"{coverage:.1%}", ha="right", fontsize=7)
     centiles = [5, 50, 95]
@@ -115,17 +121,12 @@ def _reach(intervals: pd.DataFrame) -> float:
 
 
 def _draw(
-    axes: Axes, zips: list[pd.DataFrame], floors: list[int], reach: float, colours: list[str]
-) -> None:
+    axes: Axes, intervals: pd.DataFrame, floor: int, reach: float, colours: list[str]
+) -> list[Line2D]:
     """One line draws all the intervals of a colour, with a NaN after each."""
-    intervals, sizes = pd.concat(zips), list(map(len, zips))
     x = intervals[["lower", "upper"]].assign(gap=np.nan).to_numpy().clip(-reach, reach)
-    y = np.repeat(np.repeat(floors, sizes) + intervals["centile"].to_numpy(), 3).reshape(-1, 3)
+    y = np.repeat(floor + intervals["centile"].to_numpy(), 3).reshape(-1, 3)
     misses, true = intervals["misses"].to_numpy(), intervals["true"].to_numpy()
-    look = {"linewidth": min(1.5, 72 / np.median(sizes)), "solid_capstyle": "butt"}
-    kinds = ~misses, misses & true, misses & ~true
-    for colour, own in zip((*colours[:2], colours[-1]), kinds, strict=True):
-        marks.draw(axes, x[own], y[own], look | {"color": colour})
-    axes.axvline(0, color=INK, linewidth=0.5)
-    dashed = {"color": INK, "linewidth": 0.7, "linestyle": "--"}
-    marks.draw(axes, [-reach, reach, np.nan] * len(floors), np.repeat(floors, 3) + 95, dashed)
+    look = {"linewidth": min(1.5, 72 / len(intervals)), "solid_capstyle": "butt"}
+    kinds = zip((*colours[:2], colours[-1]), (~misses, misses & true, misses & ~true), strict=True)
+    return [marks.draw(axes, x[own], y[own], look | {"color": c}) for c, own in kinds if own.any()]

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from simstudy.report._words import value_words
 from simstudy.report.naming import covariate_labels, value_text
 from simstudy.report.published.settings import paper_scenario
 from simstudy.report.tables.display import effect_text
@@ -39,7 +40,10 @@ def conditions(summary: Summary) -> pd.DataFrame:
         design, baseline = summary.designs[condition], summary.results.settings[cell]["baseline"]
         knots = f", knots {value_text(baseline['knots'])}" if baseline.get("knots") else ""
         paper = {"In the paper": paper_scenario(design)} if summary.of_paper else {}
-        fitted = {"Fitted baseline": baseline["name"] + knots, "Seed": str(design.seed)}
+        fitted = {
+            "Fitted baseline": value_words("baseline", baseline["name"]) + knots,
+            "Seed": str(design.seed),
+        }
         rows.append({"Condition": condition, **paper, **design.description, **fitted})
     unused = [] if summary.records.ideals else ["Test subjects", "True F01"]
     return pd.DataFrame(rows).drop(columns=unused, errors="ignore").fillna(MISSING)
@@ -93,7 +97,8 @@ def methods(summary: Summary) -> pd.DataFrame:
     rows = []
     for cell, name in first["series"].items():
         method = summary.results.settings[cell]["method"]
-        settings = ", ".join(f"{key}={value_text(v)}" for key, v in method["settings"].items())
+        given = {key: value for key, value in method["settings"].items() if value is not None}
+        settings = ", ".join(f"{key}={value_text(value)}" for key, value in given.items())
         design = summary.results.designs[first.at[cell, "design"]]
         rows.append((name, method_text(method, design), settings))
     return pd.DataFrame(rows, columns=["Method", "What it does", "Settings"])

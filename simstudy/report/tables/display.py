@@ -17,7 +17,7 @@ _KINDS = {
 
 
 def events(summary: Summary) -> pd.DataFrame:
-    """The paper's counts are in a row of their own, under ours."""
+    """Mean event counts by condition. The paper's are in a row of their own, under ours."""
     rows = summary.measures["events"]
     ours = pd.DataFrame({"Condition": rows["condition"], "n": rows["n"].astype(str)})
     paper = pd.DataFrame({"Condition": rows["condition"], "n": "paper: 500"})
@@ -28,18 +28,20 @@ def events(summary: Summary) -> pd.DataFrame:
 
 
 def selection_rates(summary: Summary) -> pd.DataFrame:
-    """Without the oracle, and beside the paper's where it has them."""
+    """Selection rates in percent, beside the paper's where it has them. The oracle is left out."""
     rows = without_oracle(summary.measures["selection_rates"])
     columns = {"Transition": rows["transition"], "n": rows["n"]}
     for rate in ("tpr", "fpr"):
-        columns[rate.upper()] = column(rows, rate, 3)
-        columns |= _if_any(f"Paper's {rate.upper()}", _text(_published(summary, rows, rate), 2))
-    columns |= {"FDR": column(rows, "fdr", 3), "Exact": column(rows, "exact", 3)}
+        columns[f"{rate.upper()} (%)"] = column(rows, rate, 1, scale=100)
+        theirs = _text(100 * _published(summary, rows, rate), 0)
+        columns |= _if_any(f"Paper's {rate.upper()} (%)", theirs)
+    for rate, title in {"fdr": "FDR (%)", "exact": "Exact (%)"}.items():
+        columns[title] = column(rows, rate, 1, scale=100)
     return labelled(rows, columns)
 
 
 def msep(summary: Summary) -> pd.DataFrame:
-    """Its distribution, beside the paper's where it has one."""
+    """The distribution of MSEP, beside the paper's where it has one."""
     rows = summary.measures["msep"]
     ours = zip(rows["min"] * MSEP_SCALE, rows["max"] * MSEP_SCALE, strict=True)
     mean, low, high = (
@@ -48,7 +50,7 @@ def msep(summary: Summary) -> pd.DataFrame:
     ranges = [f"{a:g} to {b:g}" if pd.notna(a) else "" for a, b in zip(low, high, strict=True)]
     columns = {
         "n": rows["n"],
-        "Mean": column(rows, "mean", 2, "mcse", MSEP_SCALE),
+        "Mean \N{MULTIPLICATION SIGN}1,000": column(rows, "mean", 2, "mcse", MSEP_SCALE),
         **({"Ratio to oracle": column(rows, "oracle_ratio", 2)} if rows["oracle_n"].any() else {}),
         **_if_any("Paper's mean", ["" if pd.isna(value) else f"{value:g}" for value in mean]),
         "Median": column(rows, "median", 2, scale=MSEP_SCALE),
@@ -66,7 +68,7 @@ def against_reference(summary: Summary) -> pd.DataFrame:
 
 
 def intervals(summary: Summary) -> pd.DataFrame:
-    """A row a cell, with all transitions pooled."""
+    """Coverage, width and power of the intervals: a row a cell, with all transitions pooled."""
     table = summary.measures["intervals"]
     table = table[table["transition"] == "all"]
 
@@ -90,7 +92,7 @@ def intervals(summary: Summary) -> pd.DataFrame:
 
 
 def intervals_by_kind(summary: Summary) -> pd.DataFrame:
-    """All transitions pooled, with the counts behind each coverage."""
+    """The intervals of true and of false covariates apart, with the counts behind them."""
     table = summary.measures["intervals"]
     kinds = [_KINDS.get(pair) for pair in zip(table["covariates"], table["fits"], strict=True)]
     table = table.assign(kind=pd.Series(kinds, table.index, object)).dropna(subset="kind")
@@ -143,7 +145,7 @@ def effect_text(effect: float) -> str:
 
 
 def fits(summary: Summary) -> pd.DataFrame:
-    """How many there are, how many went wrong or warned, and their time."""
+    """How many fits there are, how many went wrong or warned, and their time."""
     rows, each = summary.measures["fits"], summary.measures["replicates"]
     warned = (
         each.loc[each["warnings"].notna() & (each["warnings"] != ""), "cell"]

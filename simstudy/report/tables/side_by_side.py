@@ -3,10 +3,10 @@
 import pandas as pd
 
 from simstudy.measures._target import MEANS
-from simstudy.report.naming import ORACLE, TRANSITION_NAMES, dagger_note
+from simstudy.report.naming import TRANSITION_NAMES, dagger_note
 from simstudy.report.tables import display
 from simstudy.report.tables._target import target_name
-from simstudy.report.tables.numbers import BEST, column
+from simstudy.report.tables.numbers import BEST, column, listed
 from simstudy.report.tables.summary import Summary
 
 DEFAULT_TITLE = "A simulation study of variable selection in an illness-death model"
@@ -24,7 +24,9 @@ def headings(summary: Summary) -> dict[str, str]:
     own = summary.records.ideals
     titles = {name: summary.formats[name].heading for name in summary.headline()}
     titles |= {
-        k: v.replace(f" {summary.transition}", "") for k, v in titles.items() if k not in own
+        k: v.replace(f", {TRANSITION_NAMES[summary.transition]}", "")
+        for k, v in titles.items()
+        if k not in own
     }
     taken = ["Condition", "Method", "n", "Minus", *titles.values()]
     return {k: f"{v} [{k}]" if k in own and taken.count(v) > 1 else v for k, v in titles.items()}
@@ -59,7 +61,8 @@ def difference_table(summary: Summary) -> pd.DataFrame:
 
 def summary_note(summary: Summary, mark: str = BEST) -> str:
     """How to read the table. `mark` is how it shows the best value."""
-    has_oracle = (summary.cells["method"] == ORACLE).any()
+    benchmarks = list(summary.cells.loc[summary.cells["_benchmark"], "label"].unique())
+    verb = "are benchmarks, given" if len(benchmarks) > 1 else "is a benchmark, given"
     selected = "selected" if summary.selects else "estimated"
     pooled = (
         f"Bias: relative, of the {selected} true effects on illness."
@@ -67,8 +70,9 @@ def summary_note(summary: Summary, mark: str = BEST) -> str:
     )
     sentences = [
         "Mean (Monte Carlo standard error) over n simulated replicates.",
-        f"{mark}: better than every other method{' but the oracle' * bool(has_oracle)}, beyond"
-        " Monte Carlo error in their paired differences.",
+        f"{mark}: better than every other method, beyond Monte Carlo error in their paired"
+        " differences" + ("." if summary.has_target else "; for coverage, also near 95%."),
+        f"{listed(benchmarks)} {verb} the truth, and not ranked." * bool(benchmarks),
         "MSEP: error in the predicted probability of illness." * summary.predicts,
         f"For {TRANSITION_NAMES[summary.transition]}: true and false positive rates, false"
         " discovery rate, and the share of fits that select exactly the true set."

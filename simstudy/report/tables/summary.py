@@ -160,7 +160,12 @@ class Summary:
         if name == "events":
             return table[["scenario", *swept]].join(values)
         if name == "replicates":  # rsimsum takes one column for the methods
-            values = values.join(rows["condition"]).join(rows["series"].str.replace("†", ""))
+            typed = self.cells.loc[rows["cell"], ["_condition", "_series"]].set_axis(rows.index)
+            values["condition"] = typed["_condition"]
+            values["series"] = typed["_series"].str.replace("†", "")
+        if name == "paired":
+            labels = dict(self.cells[["series", "_series"]].to_numpy())
+            values["reference_label"] = values["reference_label"].replace(labels)
         if "covariate" in rows:
             names = {condition: design.names for condition, design in self.designs.items()}
             values = values.assign(covariate_name=_looked_up(names, rows))

@@ -1,6 +1,5 @@
 // Sorting, filtering and folding. The page reads without them, so their controls start hidden.
 "use strict";
-const all = (selector, root = document) => [...root.querySelectorAll(selector)];
 const filters = document.getElementById("filters");
 const collator = new Intl.Collator("en", { numeric: true });
 
@@ -21,9 +20,8 @@ function compare(a, b, direction) {
 function makeSortable(table) {
   const body = table.tBodies[0], original = [...body.rows], heads = all("th", table);
   heads.forEach((head, column) => {
-    const button = document.createElement("button");
-    button.textContent = head.textContent;
-    head.replaceChildren(button);
+    head.tabIndex = 0;
+    head.addEventListener("keydown", ({ key }) => key === "Enter" && head.click());
     head.addEventListener("click", () => {
       const order = { null: "ascending", ascending: "descending" }[head.getAttribute("aria-sort")];
       heads.forEach((other) => other.removeAttribute("aria-sort"));
@@ -38,42 +36,57 @@ function makeSortable(table) {
   });
 }
 
-function filter(table) {
-  const titles = all("th", table).map((head) => head.textContent);
-  const chosen = all("select", filters)
-    .map((select) => [titles.indexOf(select.name), select.value])
-    .filter(([column, value]) => column >= 0 && value);
-  const words = filters.elements.words.value.toLowerCase().split(/\s+/).filter(Boolean);
-  for (const row of table.tBodies[0].rows) {
+// Nothing ticked means everything.
+const ticked = (name) => all(`[name=${name}]:checked`, filters).map((box) => box.value);
+const allows = (chosen, names) => !chosen.length || names.some((name) => chosen.includes(name));
+
+function filterTable(block, choice, words) {
+  const titles = all("th", block).map((head) => head.textContent), rows = all("tbody tr", block);
+  const columns = Object.keys(choice).filter((name) => titles.includes(name));
+  for (const row of rows) {
     const labels = words.length ? all(".l", row).map((cell) => cell.textContent).join(" ") : "";
     row.hidden = !(
-      chosen.every(([column, value]) => row.cells[column].textContent === value) &&
+      columns.every((name) => allows(choice[name], [row.cells[titles.indexOf(name)].textContent])) &&
       words.every((word) => labels.toLowerCase().includes(word))
     );
   }
+  const shown = rows.filter((row) => !row.hidden).length, count = block.querySelector(".count");
+  if (!shown) count.textContent = "No row of this table matches the choice.";
+  else if (shown < rows.length) count.textContent = `${shown} of ${rows.length} rows match the choice.`;
+  else count.textContent = count.dataset.whole;
 }
 
-const tables = all(".explore table");
-tables.forEach(makeSortable);
+function applyChoice() {
+  const choice = { Method: ticked("Method"), Condition: ticked("Condition") };
+  const text = filters.elements.words.value.trim();
+  const words = text.toLowerCase().split(/\s+/).filter(Boolean);
+  for (const block of all(".explore")) filterTable(block, choice, words);
+  for (const mark of all("[data-method]")) {
+    const names = (key) => JSON.parse(mark.dataset[key.toLowerCase()]);
+    mark.classList.toggle("faded", Object.keys(choice).some((key) => !allows(choice[key], names(key))));
+  }
+  for (const [name, chosen] of Object.entries(choice)) {
+    const label = `${chosen.length || "All"} ${name.toLowerCase()}${chosen.length === 1 ? "" : "s"}`;
+    filters.querySelector(`[data-for=${name}]`).textContent = label;
+  }
+  const parts = [...Object.values(choice).map((chosen) => chosen.join("; ")), text && `rows with “${text}”`];
+  const status = document.getElementById("choice"), said = parts.filter(Boolean).join(" · ");
+  status.textContent = `Showing only: ${said}. Other rows are hidden, and other marks are faded.`;
+  status.hidden = filters.elements.clear.disabled = !said;
+}
+
+all(".explore table").forEach(makeSortable);
 filters.hidden = false;
-for (const event of ["input", "change"]) filters.addEventListener(event, () => tables.forEach(filter));
+filters.addEventListener("input", applyChoice);
 filters.addEventListener("submit", (event) => event.preventDefault());
+filters.elements.clear.addEventListener("click", () => (filters.reset(), applyChoice()));
+// After Back or a reload, the browser fills the controls in again without an event of their own.
+addEventListener("pageshow", () => setTimeout(applyChoice));
+addEventListener("click", ({ target }) => {
+  for (const menu of all("details[open]", filters)) menu.open = menu.contains(target);
+});
 filters.elements.unfold.addEventListener("click", ({ target }) => {
-  const open = target.textContent === "Unfold all";
-  all("details").forEach((fold) => (fold.open = open));
-  target.textContent = open ? "Fold all" : "Unfold all";
+  const open = target.textContent === "Unfold";
+  all("main details").forEach((fold) => (fold.open = open));
+  target.textContent = open ? "Fold" : "Unfold";
 });
-
-// The image is in the page once; its link takes it from there.
-for (const link of all("figure .download")) {
-  link.href = link.closest("figure").querySelector("img").src;
-  link.hidden = false;
-}
-
-// On paper everything is unfolded, except the long tables that the reader has not opened.
-let unfolded = [];
-addEventListener("beforeprint", () => {
-  unfolded = all("details:not([open], .optional)");
-  unfolded.forEach((fold) => (fold.open = true));
-});
-addEventListener("afterprint", () => unfolded.forEach((fold) => (fold.open = false)));

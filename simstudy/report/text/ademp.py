@@ -5,6 +5,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from simstudy.report import naming
+from simstudy.report._words import setting_phrase, setting_title, value_words
 from simstudy.report.published.comparison import CITATION
 from simstudy.report.tables import design as design_tables
 from simstudy.report.tables import side_by_side
@@ -72,7 +73,7 @@ def _aims(summary: Summary) -> str:
         f" {listed(filter(None, tasks))}, in cohorts where illness is seen only at visits and some"
         " people die before it is diagnosed"
     )
-    text += f", and to see how this depends on {listed(shared)}." if shared else "."
+    text += f", and to see how this depends on {listed(map(_the, shared))}." if shared else "."
     return text + (f" The design is that of {CITATION} (“the paper”)." * summary.of_paper)
 
 
@@ -99,11 +100,11 @@ def _estimands(summary: Summary) -> str:
 def _data(summary: Summary) -> str:
     designs, cells = summary.designs, summary.cells
     shared = naming.condition_settings(summary.results)
-    sweeps = [
-        f"{name} ({', '.join(map(naming.value_text, naming.sorted_values(cells[name])))})"
-        for name in shared
-    ]
-    base = listed(f"{name}={naming.value_text(value)}" for name, value in summary.usual.items())
+    sweeps = []
+    for name in shared:
+        values = map(naming.value_text, naming.sorted_values(cells[name]))
+        sweeps.append(f"{_the(name)} ({', '.join(value_words(name, value) for value in values)})")
+    base = listed(setting_phrase(k, naming.value_text(v)) for k, v in summary.usual.items())
     labels = design_tables.paper_scenarios(summary)
     sizes = {
         name: _values(getattr(design, name) for design in designs.values())
@@ -192,6 +193,11 @@ def _performance(summary: Summary) -> str:
         f" was at most {precision['mcse']:g}, or their limit was reached.",
     ]
     return " ".join(text for text in sentences if isinstance(text, str) and text)
+
+
+def _the(setting: str) -> str:
+    title = setting_title(setting)
+    return f"the {title[:1].lower()}{title[1:]}"
 
 
 def _values(numbers: Iterable[int]) -> str:

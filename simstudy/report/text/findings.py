@@ -1,19 +1,17 @@
 """What the results say, in sentences. Every number and every direction is computed."""
 
-import re
 from collections.abc import Iterator
 
-import numpy as np
 import pandas as pd
-from scipy.special import bdtr, bdtrc
+from scipy.special import bdtrc
 
 from simstudy.measures.counts import EVENT_TITLES
 from simstudy.measures.montecarlo import margin
 from simstudy.report.naming import ORACLE
 from simstudy.report.tables.display import against_reference
-from simstudy.report.tables.numbers import MISSING, counted, listed, span
-from simstudy.report.tables.side_by_side import headings
+from simstudy.report.tables.numbers import MISSING, MSEP_SCALE, counted, listed, span
 from simstudy.report.tables.summary import Summary
+from simstudy.report.text._headline import best_methods
 
 _OFTEN = 0.2  # a false selection is named when its frequency is clearly above this
 _MOST_NAMED = 6
@@ -37,30 +35,8 @@ def completeness(summary: Summary) -> str:
 
 
 def winners(summary: Summary) -> str:
-    """Which methods the summary table marks as the best, at what and where."""
-    titles, total = headings(summary), summary.cells["condition"].nunique()
-    table = summary.performance
-    best = table[table["best"] & table["measure"].isin(list(titles))]
-    # Among many conditions, a few marks come by chance.
-    seldom = best.groupby(["series", "measure"])["best"].transform("size") < total / 10
-    best, parts = best[~seldom], []
-    for name in best["series"].value_counts().index[:3]:
-        counts = best.loc[best["series"] == name, "measure"].value_counts()
-        wins = [
-            re.sub(r" (\(%\)|\N{MULTIPLICATION SIGN}1,000)$", "", titles[measure])
-            + (f" ({count} of {total} conditions)" if count < total else "")
-            for measure, count in counts.items()
-        ]
-        parts.append(f"{name} on {', '.join(wins)}")
-    if parts:
-        others = best["series"].nunique() - len(parts)
-        more = f"; and {counted(others, 'other method')}" if others else ""
-        return f"Best beyond Monte Carlo error: {'; '.join(parts)}{more}."
-    if seldom.any():
-        return "No method is the best at a measure in as many as a tenth of the conditions."
-    if summary.cells.loc[summary.cells["method"] != ORACLE, "series"].nunique() < 2:
-        return ""
-    return "No method is better than all the others beyond Monte Carlo error."
+    """Which methods the summary table marks as the best, and by how much."""
+    return best_methods(summary)
 
 
 def findings(summary: Summary) -> dict[str, list[str]]:
@@ -80,34 +56,6 @@ def findings(summary: Summary) -> dict[str, list[str]]:
     return {topic: found for topic, sentences in topics.items() if (found := list(sentences))}
 
 
-def target_verdict(summary: Summary) -> str:
-    """Which methods miss the target's ideal bias, coverage or type I error, and how widely."""
-    ideals = {"bias": "Bias differs from 0", "coverage": "Coverage differs from 95%"}
-    ideals |= {"type_i_error": "Type I error differs from 5%"}
-    sentences = []
-    for name, claim in ideals.items():
-        rows, form = summary.points([name]).dropna(subset="margin"), summary.formats[name]
-        if rows.empty:
-            continue
-        ideal = form.ideal or 0
-        # Judged by the spread that the ideal implies, as a share of 0 or 1 has an MCSE of 0.
-        if form.share:
-            count = (rows["mean"] * rows["n"]).round().astype(int)
-            tails = bdtr(count, rows["n"], ideal), bdtrc(count - 1, rows["n"], ideal)
-            departs = pd.Series(np.minimum(*tails) < 0.025, rows.index)
-        else:
-            departs = (rows["mean"] - ideal).abs() > rows["margin"]
-        counts = departs.groupby(rows["series"], sort=False).agg(["sum", "size"])
-        methods = [
-            str(series) + f" ({found} of {total} conditions)" * (total > 1)
-            for series, found, total in counts[counts["sum"] > 0].itertuples()
-        ]
-        if len(methods) > _MOST_NAMED:
-            methods[_MOST_NAMED:] = [f"{len(methods) - _MOST_NAMED} more"]
-        sentences.append(f"{claim} for {listed(methods) or 'no method'}.")
-    return " ".join(["Beyond Monte Carlo error:", *sentences]) if sentences else ""
-
-
 def _target(table: pd.DataFrame) -> Iterator[str]:
     percent = "{:.1%}".format
     for name, rows in table[table["n"] > 0].groupby("series", sort=False):
@@ -125,7 +73,8 @@ def _target(table: pd.DataFrame) -> Iterator[str]:
 def _prediction(msep: pd.DataFrame, paired: pd.DataFrame) -> Iterator[str]:
     paired = paired[paired["measure"] == "msep"]
     for name, rows in msep[msep["n"] > 0].groupby("series", sort=False):
-        text = f"{name}: mean MSEP {span(rows['mean'], '{:.2g}'.format)}"
+        text = f"{name}: mean MSEP \N{MULTIPLICATION SIGN}{MSEP_SCALE:,} is "
+        text += span(MSEP_SCALE * rows["mean"], "{:.2f}".format)
         if rows["oracle_ratio"].notna().any():
             text += f", which is {span(rows['oracle_ratio'], '{:.2f}'.format)} times the oracle's"
         rivals = paired[(paired["series"] == name) & (paired["n"] > 1)]
@@ -156,9 +105,9 @@ def _selection(rates: pd.DataFrame, frequency: pd.DataFrame) -> Iterator[str]:
     for name, rows in rates.groupby("series", sort=False):
         illness = rows["transition"] == "0->1"
         parts = [
-            f"for {what}, TPR {span(part['tpr'], '{:.2f}'.format)}"
-            f", FPR {span(part['fpr'], '{:.3f}'.format)}"
-            f" and FDR {span(part['fdr'], '{:.2f}'.format)}"
+            f"for {what}, TPR {span(part['tpr'], '{:.1%}'.format)}"
+            f", FPR {span(part['fpr'], '{:.1%}'.format)}"
+            f" and FDR {span(part['fdr'], '{:.1%}'.format)}"
             for what, part in (("illness", rows[illness]), ("death", rows[~illness]))
             if not part.empty
         ]
@@ -199,17 +148,18 @@ def _intervals(intervals: pd.DataFrame, selects: bool) -> Iterator[str]:
 def _published(table: pd.DataFrame) -> Iterator[str]:
     topics = {
         "event counts of Table S2": (table["source"] == "Table S2", ".1f"),
-        "TPRs of Table S3": (table["measure"] == "tpr", ".3f"),
-        "FPRs of Table S3": (table["measure"] == "fpr", ".3f"),
+        "TPRs of Table S3": (table["measure"] == "tpr", ".1%"),
+        "FPRs of Table S3": (table["measure"] == "fpr", ".1%"),
     }
     for topic, (chosen, spec) in topics.items():
         if chosen.any():
             row = table.loc[table.loc[chosen, "difference"].abs().idxmax()]
             what = EVENT_TITLES.get(row["measure"], f"{row['series']}, {row['transition']}")
             error = "" if pd.isna(row["mcse"]) else f" (MCSE {row['mcse']:{spec}})"
+            theirs = format(row["published"], spec.replace("1", "0"))
             yield (
                 f"Among {chosen.sum()} {topic}, the largest gap is in {row['condition']}, {what}:"
-                f" {row['ours']:{spec}}{error} here and {row['published']:g} in the paper."
+                f" {row['ours']:{spec}}{error} here and {theirs} in the paper."
             )
     means = table[table["measure"] == "msep_mean"]
     if not means.empty:

@@ -6,10 +6,10 @@ sweep, until none do, so that a study that is a grid ends as one.
 
 import json
 import re
-import shlex
 from dataclasses import dataclass
 from typing import Any
 
+from simstudy import _shell
 from simstudy.report.options import ReportOptions
 from simstudy.report.text.stored_settings import (
     Choice,
@@ -60,12 +60,15 @@ def recipe_of(results: Results, options: ReportOptions) -> Recipe:
     records += results.measure_settings.values()
     records += filter(None, map(generator_record, results.designs.values()))
     files = {f"{one['name']}.yaml": plugin_file(one) for one in records}
-    lines = [f"# {name}: {json.dumps(files[name])}" for name in files if name in given]
+    contents = [f"{name}: {json.dumps(files[name])}" for name in files if name in given]
+    lines = [] if _shell.ON_WINDOWS else [f"# {text}" for text in contents]  # cmd.exe has no "#"
     read = [one[name][0] for one in commands for name in _LITERAL[1:] if name in one]
     needs = [name for name in dict.fromkeys(read) if not isinstance(name, InMemory)]
     modules = {value.rpartition(".")[0] for value in given if isinstance(value, UserClass)}
     needs += [f"the module {name}" for name in sorted(modules)]
     needs += ["the YAML files in the comments and the code that they name"] * bool(lines)
+    if contents and _shell.ON_WINDOWS:
+        needs.append(f"these YAML files and the code that they name: {'; '.join(contents)}")
     beside = f", in a folder that holds {', '.join(needs)}" if needs else ""
     defined = list(dict.fromkeys(value for value in given if isinstance(value, InMemory)))
     if defined or not all(map(can_be_typed, given)):
@@ -73,7 +76,7 @@ def recipe_of(results: Results, options: ReportOptions) -> Recipe:
         where = "in Python" + (f" after defining {', '.join(defined)}" if defined else "")
         everything = f'simstudy.load("{OUTPUT}", everything=True).report()'
     else:
-        lines += map(_shell, commands)
+        lines += map(_for_a_shell, commands)
         where, everything = "in a shell", f"simstudy report output={OUTPUT} everything=true"
     lines += [everything] * (len(commands) > 1)
     return Recipe(f"To run the study again, enter this {where}{beside}.", "\n".join(lines))
@@ -136,12 +139,13 @@ def _listed(commands: list[dict[str, list]], entries: str) -> list[dict[str, lis
     return [command for group in groups.values() for command in group]
 
 
-def _shell(command: dict[str, list]) -> str:
+def _for_a_shell(command: dict[str, list]) -> str:
     lines = ["simstudy run"]
     for name, values in (command | {"output": [OUTPUT]}).items():
         text = _hydra(values) if name in _LISTS else ",".join(map(_hydra, values))
-        word = shlex.quote(f"{name}={values[0] if name in _LITERAL else text}")
-        if len(lines[-1]) + len(word) > 96:
+        word = _shell.quote(f"{name}={values[0] if name in _LITERAL else text}")
+        # cmd.exe and PowerShell have no way in common to continue a line.
+        if len(lines[-1]) + len(word) > 96 and not _shell.ON_WINDOWS:
             lines.append(" ")
         lines[-1] += f" {word}"
     return " \\\n".join(lines)
