@@ -30,8 +30,10 @@ def intensities_figure(table: pd.DataFrame, clock: Clock) -> Figure:
     panels = figure.subplots(1, 3)
     for axes, transition in zip(panels, TRANSITIONS, strict=True):
         own = table[table["transition"] == transition]
-        # A band can be vast where few are at risk, and would flatten the curve.
-        top = 1.05 * np.fmin(own["upper"].max(), 2 * own["intensity"].max())
+        # A curve or its band can be vast where few are at risk, and would flatten the rest.
+        usual = own["intensity"].quantile(0.9)
+        early = own["intensity"].head(len(own) // 2).max()  # a wave of onset, which must show
+        top = 1.05 * np.fmin(own["upper"].max(), max(3 * usual, early))
         top = top if 0 < top < np.inf else 1
         axes.fill_between(own["time"], own["lower"], own["upper"].clip(upper=top), alpha=0.2, lw=0)
         axes.plot(own["time"], own["intensity"])

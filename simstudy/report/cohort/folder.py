@@ -77,4 +77,6 @@ def write_report(
                 write_csv(table, draft / f"{name}.csv")
         figures = draw_figures(fit, stability, draft / "figures")
         validated = _validation.write_validation(validation, draft)
-        write_cohort_page(fit, stability, figures, title, draft / "report.html", output, validated)
+        files = sorted(path for path in draft.iterdir() if path.is_file())
+        page = draft / "report.html"
+        write_cohort_page(fit, stability, figures, title, page, output, validated, files)

@@ -1,5 +1,6 @@
 """The page of a cohort's fit."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -24,8 +25,12 @@ def write_cohort_page(
     path: Path,
     output: Path | None = None,
     validation: dict[str, Any] | None = None,
+    files: Sequence[Path] = (),
 ) -> None:
-    """Write the page to `path`. `output` is the fit's folder, if the page is drafted elsewhere."""
+    """Write the page to `path`. `output` is the fit's folder, if the page is drafted elsewhere.
+
+    The page offers `files` for download.
+    """
     table, description = fit.coefficients, fit.description
     refitted = fit.analyses[0].intervals not in ("averaged", "shrunken")
     if abridged := fit.sample.values.shape[1] > _MOST_LISTED:
@@ -40,6 +45,7 @@ def write_cohort_page(
         "cohort.html",
         path,
         title=title,
+        files=files,
         facts=_variants.facts(fit),
         variants=_variants.sections(fit),
         warnings=[*fit.warnings, *([] if stability is None else failure_notes(stability))],
