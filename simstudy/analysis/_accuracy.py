@@ -18,7 +18,6 @@ from simstudy.arrays import Floats, Ints
 from simstudy.cohort.covariates.coding import Covariate
 from simstudy.cohort.sample import Sample
 from simstudy.estimators.estimator import Estimator
-from simstudy.model.baselines import Clock
 from simstudy.model.inference.intervals import Z95
 from simstudy.model.inference.refit import Estimate
 
@@ -48,9 +47,12 @@ class Predictions:
 
 
 def working_model(
-    sample: Sample, predicted: Predictions, clock: Clock
+    sample: Sample, predicted: Predictions, tested: Estimate
 ) -> tuple[Estimate, list[Floats]]:
-    """M-splines, with every score on every transition. Returns the fit and its covariates."""
+    """Its fit and its covariates: M-splines, with every score on every transition.
+
+    It has the clock, the sensitivity and any frailty of the `tested` model.
+    """
     scores = np.column_stack([predicted.predictors, predicted.logit]).T
     columns = {f"score {j}": own for j, own in enumerate(scores) if predicted.varies(own)}
     values = pd.DataFrame(columns, range(len(sample.outcome)))
@@ -59,8 +61,10 @@ def working_model(
         sample.outcome, covariates, values, [list(columns)] * 3, frozenset(), 0, [],
         visits=sample.visits,
     )  # fmt: skip
-    fitter = SampleFitter(scored, Estimator("none"), "idm_ict", seed=1)
-    analysis = fitter.illness_death(Timescale.of("mspline", None, "equidistant", clock))[0]
+    family = tested.family
+    estimator = Estimator("none", frailty=family.frailty, sensitivity=family.sensitivity)
+    fitter = SampleFitter(scored, estimator, "idm_ict", seed=1)
+    analysis = fitter.illness_death(Timescale.of("mspline", None, "equidistant", tested.clock))[0]
     return analysis.estimate, scored.matrices(analysis.terms)
 
 
@@ -125,17 +129,18 @@ def accuracy(
         for x in working.parameters + noise
     ]
     found = statistics(imputation(), np.arange(count))
-    margin = Z95 * pd.DataFrame(draws).std().to_numpy()[:, None] * [0, -1, 1]
-    share = found.clip(1e-9, 1 - 1e-9)[:, None]
-    table = expit(logit(share) + margin / (share * (1 - share)))
-    table[:, 0], table[2] = found, found[2] + margin[2] if varies else np.nan
-    table[2, 0] = found[2] if varies else np.nan
-    observed = found[3:]
+    errors = pd.DataFrame(draws).std().to_numpy()
+    margins = Z95 * errors[:3, None] * [-1, 1]
+    shares = found[:2, None].clip(1e-9, 1 - 1e-9)
+    limits = [*expit(logit(shares) + margins[:2] / (shares * (1 - shares))), found[2] + margins[2]]
+    table = np.column_stack([found[:3], limits])
+    if not varies:
+        table[2] = np.nan
     curve = pd.DataFrame(
-        {"subjects": sizes, "predicted": np.bincount(group, risk) / sizes, "observed": observed}
+        {"subjects": sizes, "predicted": np.bincount(group, risk) / sizes, "observed": found[3:]}
     )
-    curve["lower"], curve["upper"] = _wilson(observed, margin[3:, 2] / Z95, sizes)
-    return table[:3], curve
+    curve["lower"], curve["upper"] = _wilson(found[3:], errors[3:], sizes)
+    return table, curve
 
 
 def _wilson(share: Floats, error: Floats, sizes: Ints) -> tuple[Floats, Floats]:

@@ -11,8 +11,8 @@ from scipy.special import chdtrc
 from threadpoolctl import threadpool_limits
 
 from simstudy.analysis._digest import digest
+from simstudy.analysis._held_out import described
 from simstudy.analysis._nesting import Compared, is_nested
-from simstudy.analysis.diagnostics import _usable_subjects
 from simstudy.analysis.result import Fit
 from simstudy.analysis.saved import Model, load_model
 from simstudy.cohort.outcome import TRANSITIONS
@@ -94,7 +94,7 @@ def _read(
             "AIC or BIC. Compare the held-out log-likelihoods of validate instead."
         )
     if sample is None and data is not None:
-        sample = _usable_subjects(record.read_sample(data), record.clock)[0]
+        sample = described(record, record.read_sample(data))[0]
         seen = len(sample.outcome), sample.outcome.events.tolist()
         same = seen == (record.subjects, list(record.events.values()))
         if not same or record.outcomes not in (None, digest(sample.outcome)):
@@ -114,8 +114,8 @@ def _refuse_other_subjects(models: Sequence[Compared]) -> None:
         if counts[0] != counts[1] or subjects(first) != subjects(other):
             how = "{} and {} of them".format(*counts) if len(set(counts)) > 1 else "other outcomes"
             advice = (
-                "clock=onset leaves out those ill at entry, so leave them out of both."
-                if first.record.clock != other.record.clock
+                "clock=onset and frailty leave out those ill at entry: drop them for both fits."
+                if first.structure[1:3] != other.structure[1:3]
                 else "If missing=drop left some out, drop them from the table before both fits."
             )
             raise InputError(
@@ -166,6 +166,9 @@ def _test(above: Compared, own: Compared) -> tuple[float, float, str]:
         # Under the null, the variance is estimated at its bound half the time.
         p = (p + (chdtrc(df - 1, statistic) if df > 1 else float(statistic == 0))) / 2
         note = "p allows for a variance at its bound of 0"
-    if smaller.baselines != larger.baselines:
+    if any(
+        len(a.lower) < len(b.lower)
+        for a, b in zip(smaller.baselines, larger.baselines, strict=True)
+    ):
         note = "p is optimistic if the data chose the knots"
     return statistic, float(p), note

@@ -6,6 +6,8 @@ import numpy as np
 from scipy.special import stdtrit
 
 from simstudy.analysis._loglik import loglik_of
+from simstudy.analysis._variants import healthy_at_entry
+from simstudy.analysis.diagnostics import _usable_subjects
 from simstudy.arrays import Floats, Ints
 from simstudy.cohort.healthy_visits import HealthyVisits
 from simstudy.cohort.outcome import Outcome
@@ -17,6 +19,13 @@ from simstudy.model.record import Record
 from simstudy.model.search._cross_validation import LEAST_WEIGHT
 
 BATCHES = 40  # a likelihood gives only sums, so the variance comes from those of random batches
+
+
+def described(record: Record, sample: Sample) -> tuple[Sample, list[str]]:
+    """The subjects that such a model is fitted to, and all the notes so far."""
+    sample, notes = _usable_subjects(sample, record.clock)
+    sample, more = healthy_at_entry(sample) if record.family.extra else (sample, [])
+    return sample, notes + more
 
 
 def loglik_interval(
@@ -68,16 +77,16 @@ def _within_knots(record: Record, sample: Sample) -> tuple[Ints, Sample, list[st
         return kept, sample, []
     note = (
         f"The log-likelihood is of follow-up within the spline's knots, {first:.6g} to {last:.6g}: "
-        f"{len(outcome) - len(kept)} subjects enter outside them, and {longer} are cut short."
+        f"{len(outcome) - len(kept)} subjects enter outside them, and {longer} are cut short. "
+        "Compare it only with that of a model with the same end knots."
     )
-    return kept, _until(sample.take(kept), last), [note]
+    return kept, _until(sample.take(kept), last, record.family.sensitivity), [note]
 
 
-def _until(sample: Sample, last: float) -> Sample:
+def _until(sample: Sample, last: float, sensitivity: float) -> Sample:
     old, values, periods, visits = sample.outcome, sample.values, sample.periods, sample.visits
     ill, left = old.ill & (old.right <= last), np.minimum(old.left, last)
     time, dead = np.minimum(old.time, last), old.dead & (old.time <= last)
-    outcome = Outcome(old.entry, left, np.where(ill, old.right, left), ill, time, dead)
     if periods:
         rows = periods.start < last
         rows[periods.first] = True
@@ -86,4 +95,9 @@ def _until(sample: Sample, last: float) -> Sample:
         visits = HealthyVisits(
             visits.subject[visits.time <= last], visits.time[visits.time <= last]
         )
+    if visits and sensitivity < 1:  # a later visit that found nothing does not prove health
+        seen = old.entry.copy()
+        np.maximum.at(seen, visits.subject, visits.time)
+        left = np.where(old.left > last, seen, left)
+    outcome = Outcome(old.entry, left, np.where(ill, old.right, left), ill, time, dead)
     return replace(sample, outcome=outcome, values=values, periods=periods, visits=visits)

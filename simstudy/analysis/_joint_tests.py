@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
 
+from simstudy.analysis._variants import changes_of
 from simstudy.analysis.coefficients import Analysis
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.sample import Sample
@@ -28,7 +29,9 @@ def joint_tests(analysis: Analysis, sample: Sample) -> pd.DataFrame | None:
     first = estimate.n_theta
     of_factor = {term: one.name for one in sample.covariates for term in one.terms}
     for h, selected in enumerate(estimate.selected):
-        sources = {**of_factor, **(sample.sources[h] if sample.sources else {})}
+        sources = {**(sample.sources[h] if sample.sources else {}), **of_factor}
+        for term, change in changes_of(sample).items():
+            sources[term] = term.replace(change.term, sources.get(change.term, change.term), 1)
         names = np.array([sources.get(term, term) for term in analysis.terms[h]], dtype=object)
         for name in dict.fromkeys(names[selected]):
             if (size := np.sum(names == name)) < 2:

@@ -6,14 +6,14 @@ from typing import Self
 
 import numpy as np
 
+from simstudy.analysis._loglik import problem_of, rows_of
 from simstudy.arrays import Floats
 from simstudy.cohort.periods import Periods
 from simstudy.cohort.sample import Sample
 from simstudy.errors import InputError
-from simstudy.model.baselines import Baseline
+from simstudy.model.baselines import Baseline, Gompertz, Weibull
 from simstudy.model.baselines.spline import Spline
 from simstudy.model.inference.refit import Estimate, refit
-from simstudy.model.problems import illness_death
 from simstudy.model.record import Record
 
 NEGLIGIBLE = 1e-6  # of a column's spread
@@ -49,7 +49,8 @@ class Compared:
     def structure(self) -> tuple:
         """All that makes the model but its baselines."""
         terms = [set(own.terms) for own in self.record.transitions.values()]
-        return terms, self.record.clock, self.estimate.family
+        family = self.estimate.family
+        return terms, self.record.clock, family.extra, family.sensitivity
 
     @cached_property
     def df(self) -> int:
@@ -62,7 +63,7 @@ class Compared:
     def design(self) -> tuple[list[Floats], Periods | None]:
         """Each transition's covariates, and the periods that are their rows."""
         assert self.sample
-        return self.record.matrices(self.sample.values), self.sample.periods
+        return rows_of(self.record, self.sample)[1:]
 
     def needed(self, reason: str) -> Sample:
         """The sample, without which there is no going on."""
@@ -73,11 +74,8 @@ class Compared:
     def refitted(self, baselines: tuple[Baseline, ...], how: str) -> Self:
         """The same terms by maximum likelihood, on these baselines."""
         sample = self.needed(f"it must be fitted again, {how}")
-        (matrices, periods), old = self.design, self.estimate
-        problem = illness_death(
-            sample.outcome, matrices, baselines, clock=old.clock, periods=periods, family=old.family
-        )
-        return replace(self, estimate=refit(problem), notes=(f"fitted again {how}",))
+        estimate = refit(problem_of(self.record, sample, baselines))
+        return replace(self, estimate=estimate, notes=(f"fitted again {how}",))
 
 
 def is_nested(smaller: Compared, larger: Compared) -> bool:
@@ -85,6 +83,7 @@ def is_nested(smaller: Compared, larger: Compared) -> bool:
     small, large = smaller.estimate, larger.estimate
     return (
         small.clock == large.clock
+        and small.family.sensitivity == large.family.sensitivity
         and set(small.family.extra) <= set(large.family.extra)
         and all(map(_is_within, small.baselines, large.baselines))
         and _has_terms_of(larger, smaller)
@@ -94,6 +93,8 @@ def is_nested(smaller: Compared, larger: Compared) -> bool:
 def _is_within(small: Baseline, large: Baseline) -> bool:
     if isinstance(small, Spline) and isinstance(large, Spline):
         return type(small) is type(large) and set(small.knots) <= set(large.knots)
+    if isinstance(small, Weibull | Gompertz):  # whose reference time changes only the parameters
+        return type(small) is type(large)
     return small == large
 
 

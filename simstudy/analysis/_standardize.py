@@ -106,7 +106,8 @@ def _subjects(
             columns = {}
         else:
             given = {**given, "start": "entry"}
-            if given["after"] is None:
+            if given["after"] is None and given["horizon"] is not None:
+                _refuse_beyond_follow_up(record, given["horizon"])
                 given |= {"horizon": None, "after": given["horizon"]}
     else:
         people = encoder.read(frame, reading.missing, named)
@@ -115,6 +116,16 @@ def _subjects(
         record, values.index, {**given, "onset": None, "beyond": "empty"}, columns
     )
     return values, times, notes + [note for note in more if not note.startswith("p11")]
+
+
+def _refuse_beyond_follow_up(record: Record, horizon: Any) -> None:
+    """Where subjects enter late, such a horizon was most likely meant as an age."""
+    longest = record.last_time - record.first_entry
+    if max(checked(numbers(), horizon, "horizon")) > longest and record.last_entry > 0:
+        raise InputError(
+            f"Without start, horizon counts from entry, and the fit's times span only {longest:g}. "
+            "For a time on the fit's clock, such as an age, set start as well."
+        )
 
 
 def _has_outcome(intake: ImportSettings, names: list[str]) -> bool:

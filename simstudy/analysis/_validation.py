@@ -12,10 +12,10 @@ from threadpoolctl import threadpool_limits
 
 from simstudy.analysis._accuracy import Predictions, accuracy, working_model
 from simstudy.analysis._digest import digest
-from simstudy.analysis._held_out import loglik_interval
+from simstudy.analysis._held_out import described, loglik_interval
 from simstudy.analysis._imputation import Imputation
 from simstudy.analysis._standardize import at_entry
-from simstudy.analysis.diagnostics import FEW_EVENTS, _usable_subjects
+from simstudy.analysis.diagnostics import FEW_EVENTS
 from simstudy.analysis.horizons import PredictionTimes, _covered
 from simstudy.analysis.result import Fit
 from simstudy.analysis.saved import LARGEST_PREDICTOR, Model, load_model, model_of
@@ -113,8 +113,8 @@ def validate(
         loglik, of_loglik = loglik_interval(records, sample, fold, rng)
         sample = sample.take(at_risk)
         predicted = predictions(records, sample, fold[at_risk], horizon)
-        working, scores = working_model(sample, predicted, model.record.clock)
-        imputation = Imputation(working, scores, sample.outcome, predicted.horizon)
+        working, scores = working_model(sample, predicted, model.record.estimate)
+        imputation = Imputation(working, scores, sample.outcome, predicted.horizon, sample.visits)
         found, curve = accuracy(predicted, imputation, working, rng)
     notes += left_out + of_loglik
     if not working.converged:
@@ -137,7 +137,7 @@ def validate(
 
 
 def _second_cohort(record: Record, data: pd.DataFrame | str | Path) -> tuple[Sample, list[str]]:
-    sample, notes = _usable_subjects(record.intake.read_encoded(data, record.encoder), record.clock)
+    sample, notes = described(record, record.intake.read_encoded(data, record.encoder))
     if digest(sample.outcome) == record.outcomes:
         notes.append(
             "These are the subjects that the model was fitted to, so the measures flatter it. "
@@ -227,9 +227,9 @@ def predictions(records: list[Record], sample: Sample, fold: Ints, horizon: floa
     for k in np.unique(fold):
         own, estimate = fold == k, records[k].estimate
         matrices = records[k].matrices(values[own])
-        pairs = zip(estimate.intensities, matrices, strict=True)
-        predictors[own] = eta = np.column_stack([i.predictor(z) for i, z in pairs])
-        if (extreme := eta.max(axis=1) > LARGEST_PREDICTOR).any():
+        eta = estimate.family.predictors(estimate.intensities, matrices)
+        predictors[own] = eta.mean(axis=1).T  # over the periods of effects that change
+        if (extreme := eta.max(axis=(0, 1)) > LARGEST_PREDICTOR).any():
             raise InputError(
                 f"The intensities of {name_rows(sample.rows[own], extreme)} are too large to "
                 "compute. Are the covariates in the fit's units, and did it warn of separation?"
