@@ -25,6 +25,7 @@ LISTS = (
     *("sweep", "methods", "measures", "grid", "mixes", "lambdas", "knots", "rates", "effects"),
     *("binary", "skewed", "columns", "exclude", "categorical", "missing_codes", "data_files"),
 )
+_LISTS_BY_NAME = ("scenario.visits", "aim.range")
 # Lists too, but a user's own method may sweep numbers under these names.
 _ESTIMATOR_LISTS = ("factors", "unpenalized", "varying")
 
@@ -140,7 +141,7 @@ def dotted(settings: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str,
 
 def _is_one_list(key: str, values: list[Any]) -> bool:
     name, parts = key.rpartition(".")[2], key.split(".")
-    takes_list = name in LISTS or (name == "covariates" and "." in key) or key == "scenario.visits"
+    takes_list = name in LISTS or (name == "covariates" and "." in key) or key in _LISTS_BY_NAME
     if parts[0] == "method" and set(parts[2:]) & set(_ESTIMATOR_LISTS):
         are_names = all(isinstance(one, str) for one in values)
         are_numbers = all(isinstance(one, Real) for one in values)

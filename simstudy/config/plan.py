@@ -29,7 +29,7 @@ Asked = Sequence[str] | Mapping[str, Any]
 
 _NOT_OF_THE_DATA = (
     *(*NOT_SWEEPABLE, *LISTED, "methods", "measures"),
-    *("baseline", "grid", "sweep", "unless_chosen"),
+    *("baseline", "grid", "sweep", "unless_chosen", "aim"),
 )
 
 
@@ -59,7 +59,10 @@ class Plan:
 
 def plan_study(config_name: str, overrides: Asked) -> Plan:
     """The study that conf/<config_name>.yaml describes with these settings."""
-    points, spec = resolved_points(config_name, _axes(overrides)), _spec_maker()
+    return _plan(resolved_points(config_name, _axes(overrides)), _spec_maker())
+
+
+def _plan(points: list[dict[str, Any]], spec: Callable) -> Plan:
     cells: list[Cell] = []
     measures: dict[int, MeasureSpec] = {}
     for point in points:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from copy import deepcopy
 from difflib import get_close_matches
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -27,17 +27,26 @@ _GROUPS = (*CHOSEN_GROUPS, "experiment")
 
 def resolved_points(config_name: str, asked: Axes) -> list[dict[str, Any]]:
     """conf/<config_name>.yaml at each point, with the settings of its methods and measures."""
-    # Hydra composes slowly, so points share what it makes of their choice of files.
-    composed = cache(
-        lambda choices: OmegaConf.to_container(compose_choices(config_name, dict(choices)))
-    )
-    read = cache(_plugin_file)
-    points = [_resolved(point, composed, read) for point in expand(config_name, asked)]
+    points = list(map(_resolver(config_name), expand(config_name, asked)))
+    _refuse_unlisted(asked, points)
+    return points
+
+
+def _refuse_unlisted(asked: Axes, points: list[dict[str, Any]]) -> None:
+    """A setting of a method or measure that no point has would go unnoticed."""
     for key in asked:
         kind, name, *_ = *key.split("."), ""
         if kind in LISTED and name not in (names := {n for p in points for n in p[kind]}):
             raise InputError(f"{key}: {name} is not among the {kind}s ({', '.join(sorted(names))})")
-    return points
+
+
+def _resolver(config_name: str) -> Callable[[dict[str, Any]], dict[str, Any]]:
+    """From a point, which is a value for each axis, to all of its settings."""
+    # Hydra composes slowly, so points share what it makes of their choice of files.
+    composed = cache(
+        lambda choices: OmegaConf.to_container(compose_choices(config_name, dict(choices)))
+    )
+    return partial(_resolved, composed=composed, read=cache(_plugin_file))
 
 
 def _resolved(point: dict[str, Any], composed: Callable, read: Callable) -> dict[str, Any]:

@@ -15,7 +15,7 @@ from simstudy.errors import InputError
 NOT_SWEEPABLE = (
     *("experiment", "replicates", "output", "n_jobs", "backend", "retry_failed"),
     *("timeout", "precision", "dry_run", "report", "replicate", "true_times", "everything"),
-    "layout",
+    *("layout", "solve"),
 )
 
 

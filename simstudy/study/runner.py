@@ -1,9 +1,10 @@
 """Run what a folder lacks, and store each replicate as it finishes."""
 
 import sys
-from collections.abc import Callable, Iterable, Mapping
-from contextlib import ExitStack
-from functools import cached_property
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -66,19 +67,8 @@ def _attempt(
     progress: Callable[[int, int], None],
     notify: Callable[[str], None],
 ) -> Results:
-    options, store = request.options, Store(request.output)
-    with own_pool() as (name, pool), ExitStack() as stack:
-        with pool.crew() as crew:
-            request.try_out(request.backlog(store).lacking(options.replicates), crew)
-        stack.enter_context(store.writing())
-        stack.enter_context(undone_if_restarted(request.output))
-        run = _Run(
-            request,
-            store,
-            name,
-            lambda: stack.enter_context((backend or Local()).open(options.n_jobs)),
-            progress,
-        )
+    options = request.options
+    with _session(request, backend) as session, session.run(request, progress) as run:
         if refits := run.backlog.refits(options.replicates):
             notify(refits)
         if not options.precision:
@@ -89,31 +79,50 @@ def _attempt(
         return load_results(request.output)
 
 
+@contextmanager
+def _session(request: Request, backend: Backend | None) -> Iterator["_Session"]:
+    """Try out the request's code, and then hold its store."""
+    store = Store(request.output)
+    with own_pool() as (name, pool), ExitStack() as stack:
+        with pool.crew() as crew:
+            request.try_out(request.backlog(store).lacking(request.options.replicates), crew)
+        stack.enter_context(store.writing())
+        opening = (backend or Local()).open(request.options.n_jobs)
+        yield _Session(store, name, cache(lambda: stack.enter_context(opening)))
+
+
+@dataclass(frozen=True)
+class _Session:
+    """A locked store and its workers, for one run or several in turn.
+
+    `workers()` opens them, and is called only when there is a fit to compute.
+    """
+
+    store: Store
+    name: str
+    workers: Callable[[], Workers]
+
+    @contextmanager
+    def run(self, request: Request, progress: Callable[[int, int], None]) -> Iterator["_Run"]:
+        with undone_if_restarted(request.output):
+            yield _Run(request, self, progress)
+
+
 class _Run:
-    """The holder of a store's lock."""
+    """One request's fits."""
 
     def __init__(
-        self,
-        request: Request,
-        store: Store,
-        name: str,
-        open_workers: Callable[[], Workers],
-        progress: Callable[[int, int], None],
+        self, request: Request, session: _Session, progress: Callable[[int, int], None]
     ) -> None:
-        self.request, self.store, self.name = request, store, name
-        self.open_workers, self.progress = open_workers, progress
-        self.backlog, self.done = request.backlog(store), 0
-
-    @cached_property
-    def workers(self) -> Workers:
-        """Opened only when there is a fit to compute."""
-        return self.open_workers()
+        self.request, self.progress = request, progress
+        self.store, self.name, self.workers = session.store, session.name, session.workers
+        self.backlog, self.done = request.backlog(self.store), 0
 
     def bring_to(self, targets: dict[str, int]) -> Results:
         """`targets` are numbers of replicates, by design id."""
         request, backlog = self.request, self.backlog
         total = self.done + sum(backlog.count(c, targets[c.design_id]) for c in request.cells)
-        versions = self.workers.versions if total else []
+        versions = self.workers().versions if total else []
         recorded = len(versions)
 
         def record() -> None:
@@ -145,6 +154,6 @@ class _Run:
         if total > self.done:
             self.progress(self.done, total)
             tasks = (request.task(*group, self.name) for group in backlog.groups(targets))
-            compute(tasks, self.workers, keep)
+            compute(tasks, self.workers(), keep)
         self.store.compact()
         return load_results(request.output)

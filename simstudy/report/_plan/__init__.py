@@ -1,0 +1,1 @@
+"""The tables, text, figure and page of a plan."""
