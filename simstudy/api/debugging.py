@@ -31,7 +31,7 @@ def check(*, settings: Mapping[str, Any] | None = None, **more: Any) -> bool:
 
 
 def print_verdicts(plan: Plan) -> bool:
-    """Each as soon as it is reached. True if every rule is kept."""
+    """Print what `check` finds, as it goes. True if every rule is kept."""
     passed = True
     for verdict in verdicts(plan.cells, plan.measures):
         print(verdict, flush=True)

@@ -60,12 +60,13 @@ def run(
     Args:
         methods: Built-in names, YAML files, or functions and classes that take a
             `TrainingSample` and return a `MethodResult`. A mapping gives them names.
-        measures: Likewise, beside the selection rates and MSEP.
+        measures: Likewise, beside the selection rates and the MSEP. With a `target`, the MSEP
+            is computed only if it is listed.
         replicates: How many each cell should have (10).
         output: The folder of the store (out/study).
         settings: Settings whose names have a dot: `{"scenario.dropout": [0, 0.2]}`.
         **more: Any other, such as `scenario`, `covariates`, `generator`, `n_train`, `seed`,
-            `baseline`, `experiment`, `n_jobs`, `backend`, `timeout` or `dry_run`.
+            `baseline`, `target`, `experiment`, `n_jobs`, `backend`, `timeout` or `dry_run`.
 
     Returns:
         The study, whose `report()` writes the page, tables and figures.

@@ -2,15 +2,18 @@
 
 import importlib.util
 import os
+import re
 import sys
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache, lru_cache
 from importlib import import_module
-from pathlib import Path
+from pathlib import Path, PurePath
 from tempfile import TemporaryDirectory
 
+from simstudy import _shell
 from simstudy.plugins.sources import Plugin, Source, is_installed
 from simstudy.writing import write_atomically
 
@@ -24,16 +27,27 @@ def locate(plugin: Plugin, name: str) -> Path:
     if all(map(_is_unchanged, plugin.files.values())):
         return Path(plugin.files[name].path)
     # The copies keep their places relative to one another.
-    root = os.path.commonpath([Path(file.path).parent for file in plugin.files.values()])
-    copies = {
-        key: _scratch(plugin.digest) / os.path.relpath(file.path, root)
-        for key, file in plugin.files.items()
-    }
+    places = {key: _without_anchor(Path(file.path)) for key, file in plugin.files.items()}
+    root = os.path.commonpath([place.parent for place in places.values()])
+    copies = {key: _scratch(plugin.digest) / one.relative_to(root) for key, one in places.items()}
     for key, copy in copies.items():
         if not copy.exists():
             copy.parent.mkdir(parents=True, exist_ok=True)
             write_atomically(copy, plugin.files[key].content)
     return copies[name]
+
+
+def _without_anchor(path: PurePath) -> PurePath:
+    """An absolute path as a relative one, in which a drive of Windows is the first folder."""
+    return type(path)(re.sub(r"\W+", "", path.drive), path.relative_to(path.anchor))
+
+
+def _relative_if_possible(path: str | Path, folder: str | Path) -> str:
+    """The way from `folder` to `path`, or `path` itself if it is on another drive."""
+    try:
+        return Path(os.path.relpath(path, folder)).as_posix()
+    except ValueError:
+        return Path(path).absolute().as_posix()
 
 
 @contextmanager
@@ -78,7 +92,13 @@ def _is_unhashed(path: Path, plugin: Plugin) -> bool:
     if declared := [file for file in plugin.files.values() if file.path == str(path)]:
         return not _is_unchanged(declared[0])
     is_module = any(source.path == str(path) for source in plugin.modules.values())
-    return not is_module and path.stat().st_ctime <= plugin.read_at
+    return not is_module and _changed_at(path.stat()) <= plugin.read_at
+
+
+def _changed_at(status: os.stat_result) -> float:
+    """On Windows `st_ctime` is the file's creation. A time in the future is no recent write."""
+    is_written = _shell.ON_WINDOWS and status.st_mtime <= time.time() + 2
+    return max(status.st_ctime, status.st_mtime) if is_written else status.st_ctime
 
 
 def _source_of(name: str) -> Path:
@@ -92,11 +112,11 @@ def _is_unchanged(file: Source) -> bool:
         status = Path(file.path).stat()
     except OSError:
         return False
-    return _holds(file, status.st_ctime_ns, status.st_size)
+    return _holds(file, (status.st_ctime_ns, status.st_mtime_ns), status.st_size)
 
 
 @lru_cache(maxsize=64)
-def _holds(file: Source, changed: int, size: int) -> bool:
+def _holds(file: Source, changed: tuple[int, int], size: int) -> bool:
     return Path(file.path).read_bytes() == file.content
 
 

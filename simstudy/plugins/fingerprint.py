@@ -28,11 +28,12 @@ _LOOKS_UP_BY_NAME = {"eval", "exec", "globals", "get_ipython", "__import__", "im
 _BOOKKEEPING = {
     *("__module__", "__doc__", "__dict__", "__weakref__", "__firstlineno__", "__slotnames__"),
     *("__annotations__", "__dataclass_fields__", "__dataclass_params__", "_abc_impl"),
+    *("__annotate_func__", "__annotations_cache__", "__annotate__"),  # from Python 3.14 on
 }
 
 
 class Fingerprint:
-    """Walks `root`.
+    """The hash of `root`, found by following everything that it refers to.
 
     Attributes:
         digest: The hash.

@@ -17,7 +17,7 @@ from simstudy.plugins.sources import Plugin, collect, digest_of, short_hash
 
 
 class InMemoryCode:
-    """`value` as it is now. `plugin` has its hash, and the modules that it imports as it runs."""
+    """A pickled snapshot of `value`. `plugin` has its hash, and the modules that it imports."""
 
     def __init__(self, name: str, value: Any) -> None:
         walk = Fingerprint(value)
@@ -38,7 +38,7 @@ class InMemoryCode:
         return vars(self) | {"_home": None}
 
     def load(self) -> Any:
-        """A new copy."""
+        """A new copy of the function, class or object."""
         if self._home and self._home[0] == os.getpid():
             # Unpickling here would tie the notebook's own class to a frozen copy of its globals.
             return deepcopy(self._home[1])

@@ -234,8 +234,8 @@ class PluginSpec:
         return settings
 
     def declaring(self, paths: Iterable[str | Path]) -> list[str]:
-        """Its `data_files` with these too."""
-        names = (Path(os.path.relpath(path, self.folder or os.curdir)).as_posix() for path in paths)
+        """Its `data_files` and these paths, as its YAML file would list them."""
+        names = (files._relative_if_possible(path, self.folder or os.curdir) for path in paths)
         return list(dict.fromkeys([*self.data_files, *names]))
 
     def _unhashed(self, paths: list[Path]) -> UnhashedFileError:
@@ -293,7 +293,10 @@ def _find(target: object, folder: Path | None) -> Plugin:
 
 
 def _importable(value: Any) -> str | None:
-    """Its target, if its file gives the same as is in memory. Then it has a YAML file's ids."""
+    """The callable's "module.name", if its file still defines what is in memory.
+
+    It is then treated as code in a file, and shares its stored fits with a YAML file.
+    """
     with suppress(Exception, SystemExit):
         target = f"{value.__module__}.{value.__qualname__}"
         plugin = _find(target, None)

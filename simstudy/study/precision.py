@@ -29,7 +29,7 @@ class Precision(Settings):
     mcse: PositiveFloat
 
     def check(self, measures: Iterable[str]) -> None:
-        """`measures` are the names of those that the run computes."""
+        """Refuse a `measure` that the run does not compute; `measures` names those that it does."""
         measures = list(measures)  # each may give a mapping, whose values are called `name.key`
         known = list(dict.fromkeys([*RATES, "msep", *measures]))
         if self.measure not in known and self.measure.partition(".")[0] not in measures:

@@ -9,14 +9,13 @@ from statistics import fmean
 from typing import Any
 
 import pandas as pd
-from joblib import effective_n_jobs
 
 from simstudy.study.cells import Cell
 from simstudy.study.found_files import following_files
 from simstudy.study.isolation.pool import own_pool
 from simstudy.study.isolation.supervisor import Supervisor
 from simstudy.study.measure_spec import MeasureSpec
-from simstudy.study.parallel.backends import Backend, Dask
+from simstudy.study.parallel.backends import Backend, Dask, _job_count
 from simstudy.study.precision import Precision
 from simstudy.study.request import Request
 from simstudy.study.store.fit_files import Store
@@ -126,7 +125,7 @@ def _preview(request: Request, backend: Backend | None) -> Preview:
         notes.append("With a precision these are upper limits: the run may stop sooner.")
     if isinstance(backend, Dask) and backend.address and not options.n_jobs:
         notes.append("The cluster was not asked for its size; n_jobs=N estimates for N workers.")
-    return Preview(table, effective_n_jobs(options.n_jobs or -1), tuple(filter(None, notes)))
+    return Preview(table, _job_count(options.n_jobs), tuple(filter(None, notes)))
 
 
 def _trials(cells: list[Cell], request: Request, crew: Supervisor) -> dict[str, tuple[float, str]]:

@@ -65,6 +65,8 @@ class Request:
     output: Path
     options: Options
     lists_msep: bool = field(default=False, kw_only=True)
+    # The ids of the cells whose method, a user's, `try_out` has found to be given the truth.
+    benchmarks: set[str] = field(default_factory=set, kw_only=True, compare=False)
 
     @classmethod
     def checked(
@@ -101,7 +103,7 @@ class Request:
         return Task(cells, replicate, self.measures, timeout, run, msep=msep)
 
     def backlog(self, store: Store) -> Backlog:
-        """What the store lacks now."""
+        """The fits and measures that the store lacks now."""
         scored = {cell.id for cell in self.cells if self.has_msep(cell)}
         return Backlog(store.read(), self.cells, self.measures, self.options.retry_failed, scored)
 
@@ -113,7 +115,11 @@ class Request:
         idle: list[str] = []
         for spec in {(spec.kind, repr(spec.identity)): spec for spec in specs}.values():
             if spec.plugin.digest:
-                idle += crew.try_out(spec, f"{spec.kind}.{spec.name}")
+                said = crew.try_out(spec, f"{spec.kind}.{spec.name}")
+                idle += [text for kind, text in said if kind == "idle"]
+                if ("truth", None) in said:
+                    own = (cell for cell in cells if cell.method.identity == spec.identity)
+                    self.benchmarks.update(cell.id for cell in own)
             else:
                 idle += idle_settings(spec)
         warn_once(idle)

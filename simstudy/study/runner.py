@@ -139,6 +139,7 @@ class _Run:
                 request.measures,
                 details | ({"workers": list(versions)} if versions else {}),
                 computes=total > 0 or self.store.has_parts(),
+                benchmarks=request.benchmarks,
             )
 
         def keep(records: list[Record]) -> None:

@@ -19,7 +19,7 @@ Owned = dict[tuple[str, str], dict[str, Any]]
 
 
 def owned_settings(manifest: Manifest, cell_id: str) -> Owned:
-    """A stored cell's settings."""
+    """A stored cell's settings, grouped by the scenario, baseline or method that has them."""
     cell = manifest["cells"][cell_id]
     record, baseline, method = manifest["designs"][cell["design"]], cell["baseline"], cell["method"]
     sizes = {key: record[key] for key in ("n_train", "n_test", "seed")}
@@ -123,7 +123,7 @@ def comparable_cells(manifest: Manifest) -> list[str]:
 
 @lru_cache(maxsize=4096)
 def _design_settings(record: str) -> tuple[Owned, tuple[float, ...] | None]:
-    """A design's own settings, and the knots that follow it. Many cells share one design."""
+    """A design's settings, and the knots that it gets by default. Many cells share a design."""
     design = Design.from_record(json.loads(record))
     groups = {"target": read_conf("design")["target"]} | design.settings
     owned = {(group, own.get("label", "")): _flat(group, own) for group, own in groups.items()}

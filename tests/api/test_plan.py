@@ -26,6 +26,7 @@ def careless(sample):
 careless.needs_true_effects = True
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("lines", "axis"),
     [

@@ -57,6 +57,7 @@ def test_python_s_values_mean_what_is_typed(python, typed):
     assert ids(common | python) == ids([*(f"{k}={v}" for k, v in common.items()), typed])
 
 
+@pytest.mark.slow
 def test_a_study_begun_in_python_resumes_on_the_command_line_and_shows_itself(capsys):
     study = simstudy.run(**SMALL, n_train=[300, 400], methods=["oracle_idm_ict"], replicates=2)
     assert study.tables["msep"][["n_train", "n"]].to_numpy().tolist() == [[300, 2], [400, 2]]
@@ -73,6 +74,7 @@ def test_a_study_begun_in_python_resumes_on_the_command_line_and_shows_itself(ca
     assert "Size, $1 &amp; ${x}" in again.report().read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_a_script_s_class_is_reused_after_a_restart_until_a_value_changes():
     Path("script.py").write_text(SCRIPT)
 

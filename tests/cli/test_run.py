@@ -152,6 +152,7 @@ def test_an_experiment_of_one_s_own_declares_sweeps_and_typing_overrules_it():
     assert (cell.design.n_train, cell.method.settings["window"]) == (50, 1)
 
 
+@pytest.mark.slow
 def test_a_sweep_with_a_plug_in_ends_in_one_report(capsys):
     line = f"run {B1} n_train=50,80 n_test=20 replicates=3 n_jobs=1 methods={write_toy('marginal')}"
     assert main(line.split()) == 0

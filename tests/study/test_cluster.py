@@ -26,7 +26,8 @@ from tests.study.support import (
     waiting_workers,
 )
 
-pytest.importorskip("distributed")
+distributed = pytest.importorskip("distributed")
+pytestmark = pytest.mark.slow
 
 ON_LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
 NO_SIMSTUDY = {"sitecustomize.py": "import sys; sys.modules['simstudy'] = None"}
@@ -107,6 +108,27 @@ def test_a_study_outlives_one_of_two_workers(cluster, tmp_path):
             hold.unlink()
         results = study.result()
     assert_same(results, run(cells, 12, tmp_path / "local"))
+
+
+def test_a_study_outlives_a_worker_that_retires_gracefully(cluster, tmp_path):
+    cells, hold = cells_of(toy("gated", folder=str(tmp_path))), tmp_path / "hold"
+    options = {"backend": Dask(address=cluster.address(), timeout=60), "n_jobs": None}
+    hold.touch()
+    cluster.add_worker()
+    with ThreadPoolExecutor() as pool, distributed.Client(cluster.address()) as client:
+        study = pool.submit(run, cells, 8, tmp_path / "dask", **options)
+        try:
+            wait_until(lambda: waiting_workers(tmp_path) or study.done())
+            (first,) = client.nthreads()
+            retiring = distributed.Status.closing_gracefully
+            client.run(lambda dask_worker: setattr(dask_worker, "status", retiring))
+            cluster.add_worker()
+            wait_until(lambda: len(client.nthreads()) == 2 or study.done())
+            assert not any(map(has_ended, waiting_workers(tmp_path)))
+            client.retire_workers([first], close_workers=True)
+        finally:
+            hold.unlink()
+        assert study.result(180).fits["status"].tolist() == ["ok"] * 8
 
 
 NAMESAKE = """

@@ -17,6 +17,7 @@ def false_positive_rates(results, cell):
     return np.array([(chosen["replicate"] == r).sum() / len(false) for r in replicates])
 
 
+@pytest.mark.slow
 def test_each_design_gets_the_replicates_that_its_precision_needs(tmp_path):
     cells = [*cells_of(n_train=40), *cells_of(n_train=400)]
     log, aim = [], {"precision": PRECISION}

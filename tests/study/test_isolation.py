@@ -50,6 +50,7 @@ def test_a_plug_in_cannot_patch_another_s_process(tmp_path):
 
 
 @pytest.mark.parametrize("forks", [True, False] if launcher.FORKS else [False])
+@pytest.mark.slow
 def test_a_fit_that_hangs_is_stopped_with_its_children(tmp_path, monkeypatch, forks):
     monkeypatch.setattr(launcher, "FORKS", forks)
     hanging, sound = cells_of(
@@ -145,6 +146,7 @@ print(*run_study(cells, 2, "out", n_jobs=1).fits["message"])
 """
 
 
+@pytest.mark.slow
 def test_a_script_needs_no_main_guard_and_its_method_may_use_joblib_and_a_pool(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     done = subprocess.run(

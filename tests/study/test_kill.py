@@ -73,6 +73,7 @@ def assert_continues(command, folder):
     assert_same(load_results("cut"), load_results("whole"))
 
 
+@pytest.mark.slow
 def test_a_second_run_is_refused_and_kill_9_loses_nothing(command, tmp_path, capsys):
     with held_midway(command, tmp_path, n_jobs=2) as process:
         assert main([*command, "seed=2", "output=cut"]) == 2
@@ -83,6 +84,7 @@ def test_a_second_run_is_refused_and_kill_9_loses_nothing(command, tmp_path, cap
     assert_continues(command, tmp_path)
 
 
+@pytest.mark.slow
 def test_ctrl_c_loses_nothing(command, tmp_path):
     with held_midway(command, tmp_path, n_jobs=2) as process:
         os.killpg(process.pid, signal.SIGINT)
@@ -94,6 +96,7 @@ def test_ctrl_c_loses_nothing(command, tmp_path):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL], ids=["ctrl_c", "kill_9"])
+@pytest.mark.slow
 def test_a_signal_in_compiled_code_fails_no_fit_and_leaves_no_process(command, tmp_path, number):
     (tmp_path / "careless.py").write_bytes((HERE / "careless.py").read_bytes())
     (tmp_path / "gated.yaml").write_text("_target_: careless.hanging\nfolder: .\n")

@@ -42,6 +42,7 @@ def test_stored_values_are_those_of_the_fit_and_the_test_sample(tmp_path):
     assert results.measures["true_risk"] == Heading("true_risk", 0)
 
 
+@pytest.mark.slow
 def test_a_new_measure_refits_only_what_lacks_it_and_says_so_first(tmp_path):
     cells, grown, log = cells_of(toy(), toy("raising"), seed=2), tmp_path / "grown", []
     run(cells, 2, grown, measures=["auc"])
@@ -79,6 +80,7 @@ def test_a_refit_that_differs_or_fails_leaves_the_stored_fit(tmp_path, monkeypat
 
 
 @pytest.mark.skipif(os.name != "posix", reason="the measure uses POSIX calls")
+@pytest.mark.slow
 def test_a_measure_that_fails_spoils_nothing_else(tmp_path):
     faults = {
         "raise": "KeyError",

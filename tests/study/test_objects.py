@@ -57,6 +57,7 @@ def test_files_give_objects_that_a_sweep_names_and_a_replay_finds(folder, tmp_pa
     assert (again.id, shown(again)) == (cells[3].id, 6.5)
 
 
+@pytest.mark.slow
 def test_an_edit_to_an_objects_code_changes_only_the_ids_that_use_it(folder):
     lines = ["methods=[reg_idm_ict]", "baseline=mspline,code/steps.yaml"]
     lines += ["method.reg_idm_ict.penalty=elastic_net,code/scaled.yaml"]

@@ -48,6 +48,7 @@ def folder(tmp_path):
 
 
 @needs_r
+@pytest.mark.slow
 def test_data_settings_and_results_cross_unchanged():
     text = 'é \\ "; quit() #\n😀'
     method = in_r("echo", number=0.1 + 0.2, text=text, mixed=[1, "a"], nested={"b": 2}, none=None)
@@ -73,6 +74,7 @@ def test_no_text_can_end_its_quotes(text):
 
 
 @needs_r
+@pytest.mark.slow
 def test_r_stays_alive_and_a_fit_harms_only_itself(tmp_path):
     moods = ("calm", "angry", "worried", "busy", "gone", "stuck")
     cells = cells_of(*(in_r("careless", mood, mood=mood) for mood in moods), seed=2)
@@ -103,6 +105,7 @@ def test_r_stays_alive_and_a_fit_harms_only_itself(tmp_path):
 
 
 @needs_r
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="there is no watchdog on Windows")
 def test_a_busy_r_ends_with_a_killed_python(folder):
     (folder / "toys.R").write_text("cat(Sys.getpid(), '\\n'); repeat NULL")
@@ -117,6 +120,7 @@ def test_a_busy_r_ends_with_a_killed_python(folder):
 
 
 @needs_r
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("code", "fault"),
     [
@@ -138,6 +142,7 @@ def test_a_wrong_result_is_named(code, fault):
 
 
 @needs_r
+@pytest.mark.slow
 def test_wrong_names_are_refused_at_loading(folder):
     with pytest.raises(InputError, match="modo is not a setting; careless takes mood"):
         in_r("careless", modo=1).build()
@@ -178,6 +183,7 @@ def test_the_id_follows_what_is_sourced_and_nothing_else(folder):
 
 
 @needs_r
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:cannot open")
 def test_r_runs_what_was_hashed_and_reads_nothing_else(folder):
     (folder / "mix.txt").write_text("0.5\n")
@@ -195,6 +201,7 @@ def test_r_runs_what_was_hashed_and_reads_nothing_else(folder):
 
 
 @needs_r
+@pytest.mark.slow
 def test_check_and_replay_show_the_line_in_r(folder, capsys, monkeypatch):
     monkeypatch.chdir(folder)
     Path("mine.yaml").write_text("_target_: toys.R:returns\ncode: fail()\n")
@@ -205,6 +212,7 @@ def test_check_and_replay_show_the_line_in_r(folder, capsys, monkeypatch):
 
 
 @needs_r
+@pytest.mark.slow
 def test_the_glmnet_lasso_finds_the_effects_and_refits_as_reg_cox():
     if not subprocess.check_output(["Rscript", "-e", "cat(system.file(package = 'glmnet'))"]):
         pytest.skip("glmnet is not installed")

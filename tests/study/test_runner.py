@@ -15,6 +15,7 @@ from simstudy.study.store.results import load_results
 from tests.study.support import HERE, assert_same, cells_of, computed, run, toy, unlucky_replicates
 
 
+@pytest.mark.slow
 def test_a_study_grown_in_steps_computes_only_what_is_new(tmp_path):
     first, second, grown = toy(), toy(name="strict", threshold=0.2), tmp_path / "grown"
     assert computed(cells_of(first), 2, grown) == 2
@@ -26,6 +27,7 @@ def test_a_study_grown_in_steps_computes_only_what_is_new(tmp_path):
     assert_same(load_results(grown), at_once)
 
 
+@pytest.mark.slow
 def test_jobs_and_method_order_change_nothing(tmp_path):
     methods = [toy(), MethodSpec.builtin("reg_cox", n_lambdas=3, mixes=[1]), toy("raising")]
     serial = run(cells_of(*methods, n_train=300), 3, tmp_path / "serial")

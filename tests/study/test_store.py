@@ -30,6 +30,7 @@ def undisturbed(tmp_path_factory):
 
 
 @pytest.mark.parametrize(("writes", "left_to_do"), [(0, 3), (1, 3), (3, 1), (4, 0)])
+@pytest.mark.slow
 def test_a_run_continues_after_a_full_disk(tmp_path, monkeypatch, undisturbed, writes, left_to_do):
     """The writes are the manifest, three replicates, and the merged file."""
     room = iter(range(writes))

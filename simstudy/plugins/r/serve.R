@@ -4,7 +4,7 @@ local(envir = new.env(parent = baseenv()), {
   folder <- commandArgs(trailingOnly = TRUE)[1]
   if (!l10n_info()[["UTF-8"]]) invisible(suppressWarnings(Sys.setlocale("LC_CTYPE", "C.UTF-8")))
   options(keep.source = TRUE) # for line numbers in errors
-  usual <- list(options = options(), generators = RNGkind())
+  usual <- list(options = options())
   plain_file <- file
   copies <- opened <- character()
   predictors <- new.env()
@@ -44,9 +44,8 @@ local(envir = new.env(parent = baseenv()), {
     }
   )
 
-  reseed <- function(seed) {
-    set.seed(seed, usual$generators[1], usual$generators[2], usual$generators[3])
-  }
+  # R's default generators, whatever an .Rprofile has chosen, since that is no part of a cell's id.
+  reseed <- function(seed) set.seed(seed, "Mersenne-Twister", "Inversion", "Rejection")
 
   # Lists of bare vectors. If `labelled`, a vector's names are kept beside its values.
   plain <- function(x, labelled = FALSE) {
@@ -74,9 +73,19 @@ local(envir = new.env(parent = baseenv()), {
     inside <- function(folders) any(startsWith(normalizePath(name, "/", FALSE), folders))
     if (name %in% c("", "stdin") || file.exists(name) && inside(folder)) return(name)
     if (name %in% names(copies)) return(copies[[name]])
-    installed <- normalizePath(c(R.home(), .libPaths()), "/")
-    if (!inside(installed)) opened <<- c(opened, path.expand(name))
+    if (!inside(installed())) opened <<- c(opened, path.expand(name))
     name
+  }
+
+  # A library's packages may be links to another place, as they are to renv's cache.
+  libraries <- packages <- NULL
+  installed <- function() {
+    if (!identical(libraries, .libPaths())) {
+      libraries <<- .libPaths()
+      folders <- c(R.home(), libraries, list.files(libraries, full.names = TRUE))
+      packages <<- paste0(normalizePath(folders, "/", FALSE), "/")
+    }
+    packages
   }
 
   for (name in c("file", "gzfile")) { # source, read.csv, readRDS and load all go through these

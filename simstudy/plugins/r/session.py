@@ -16,6 +16,7 @@ from typing import Any
 
 from simstudy.clock import charge
 from simstudy.errors import InputError
+from simstudy.plugins.files import _without_anchor
 from simstudy.plugins.r.scripts import code_of
 from simstudy.plugins.r.values import to_r
 from simstudy.plugins.sources import Plugin
@@ -130,7 +131,7 @@ class RSession:
         """Where R finds one of the plug-in's files. It is written anew if a fit has changed it."""
         file = self.plugin.files[name]
         path = Path(file.path)
-        copy = self._folder / "files" / path.relative_to(path.anchor)
+        copy = self._folder / "files" / _without_anchor(path)
         if not copy.is_file() or copy.stat().st_mtime != 0:
             copy.parent.mkdir(parents=True, exist_ok=True)
             is_code = path.suffix.lower() == ".r"

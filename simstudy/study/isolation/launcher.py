@@ -16,6 +16,7 @@ from contextlib import suppress
 from multiprocessing.connection import Connection
 from pathlib import Path
 
+from simstudy.study.isolation import _descendants
 from simstudy.study.isolation.template import BURY, COMPILE, FORK
 
 FORKS = sys.platform == "linux"
@@ -34,7 +35,10 @@ Bury = Callable[[int | None], None]
 
 
 class _Template:
-    """Requests are single packets and get no answer, so Ctrl-C cannot leave one half made."""
+    """The process that workers are forked from.
+
+    Requests are single packets and get no answer, so Ctrl-C cannot leave one half made.
+    """
 
     def __init__(self) -> None:
         self.owner, self.workers = os.getpid(), set[Connection]()
@@ -133,6 +137,8 @@ def _spawn() -> tuple[Connection, Bury]:
         caller.daemon = was_daemon
 
     def bury(pid: int | None) -> None:
+        if pid:
+            _descendants.end(pid)
         process.terminate()
         process.join()
 

@@ -1,4 +1,4 @@
-"""The crews of each run in this process, which is the study's own or a Dask worker."""
+"""The supervisors of each run in this process, which is the study's own or a Dask worker."""
 
 import threading
 from collections.abc import Callable, Iterator
@@ -19,10 +19,10 @@ CANCELLED: ContextVar[Callable[[], bool]] = ContextVar("cancelled", default=lamb
 
 
 class Pool:
-    """A crew for each thread that asks at the same time.
+    """A `Supervisor`, with its worker processes, for each thread that asks at the same time.
 
     Nobody tells a Dask worker that a run has ended, so a pool that is not `owned` by its run
-    dismisses its crews when it has been idle for a moment.
+    ends its processes when it has been idle for a moment.
     """
 
     def __init__(self, owned: bool) -> None:
@@ -32,7 +32,7 @@ class Pool:
 
     @contextmanager
     def crew(self) -> Iterator[Supervisor]:
-        """Borrow one."""
+        """An idle supervisor, for the length of the block."""
         cancelled = CANCELLED.get()
         with self._change:
             if self._closed:

@@ -29,23 +29,22 @@ class Supervisor:
         self._processes: dict[str | None, WorkerProcess] = {}
 
     def run(self, task: Task) -> list[Record]:
-        """A fit whose worker dies gets no row, unless the task ran alone."""
+        """The task's rows. A fit whose worker dies gets none, unless nothing else was running."""
         groups: dict[str | None, list[Cell]] = {}
         for cell in task.cells:
             groups.setdefault(cell.method.plugin.digest, []).append(cell)
         self._drawn, task = None, replace(task, shares=len(groups) > 1)
         return [row for code, cells in groups.items() for row in self._rows(code, cells, task)]
 
-    def try_out(self, subject: Design | PluginSpec | Cell, name: str) -> list[str]:
-        """Load a user's code (of a cell, its baseline), and give its warnings of idle settings.
+    def try_out(self, subject: Design | PluginSpec | Cell, name: str) -> list[tuple[str, Any]]:
+        """Load a user's code (of a cell, its baseline), and give what the worker said of it.
 
         Raises InputError if loading fails, or ends the process.
         """
         spec = subject.method if isinstance(subject, Cell) else subject
         code = spec.plugin.digest if isinstance(spec, PluginSpec) else None
         try:
-            answers = self._ask(code, subject, getattr(spec, "uses_model", False), None)
-            return [content for kind, content in answers if kind == "idle"]
+            return list(self._ask(code, subject, getattr(spec, "uses_model", False), None))
         except Died:
             raise InputError(f"{name}: loading it ended the process (an exit or a crash)") from None
 

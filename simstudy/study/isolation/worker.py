@@ -1,4 +1,4 @@
-"""Inside a worker process. It announces each step, so that its supervisor knows whom to blame.
+"""Inside a worker process. It announces each step, so that a crash is laid to the right one.
 
 It is sent a `Task`, or a design, baseline or plug-in to try out, and answers with pairs:
 
@@ -6,6 +6,7 @@ It is sent a `Task`, or a design, baseline or plug-in to try out, and answers wi
     ("fit", row)      a fit begins, and this is its row should it fail
     ("measure", id)   a measure of that fit begins
     ("idle", text)    a plug-in that is tried out warns of a setting without effect
+    ("truth", None)   or it is a method that asks for the true times or effects
     ("pause", bool)   the clock stops or goes on
     ("row", row)      the fit and its measures are finished
     ("done", error)   so is the request; an error is one that ends the study
@@ -34,6 +35,7 @@ from simstudy.errors import IdleSettingWarning, InputError, UnhashedFileError
 from simstudy.plugins.spec import PluginSpec
 from simstudy.simulate.design import Design
 from simstudy.study.cells import Cell
+from simstudy.study.isolation import _descendants
 from simstudy.study.isolation.process_state import ProcessState, adopt_as_main
 from simstudy.study.method_spec import idle_settings
 from simstudy.study.replicate import Record, Replicate, prepare_process, shareable
@@ -87,8 +89,10 @@ def serve_alone(channel: Connection) -> None:
         for child in psutil.Process().children(recursive=True):
             with suppress(psutil.Error):
                 child.kill()
+        _descendants.end(os.getpid())
         os._exit(1)
 
+    _descendants.gather()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     multiprocessing.set_start_method(None, force=True)
     threading.Thread(target=follow, args=(psutil.Process().parent(),), daemon=True).start()
@@ -121,7 +125,9 @@ class _Worker:
             elif isinstance(request, Cell):
                 request.build_baseline()
             else:
-                self._build(request)
+                built = self._build(request)
+                if any(getattr(built, f"needs_true_{x}", False) for x in ("times", "effects")):
+                    self.send("truth", None)
                 for text in idle_settings(request):
                     self.send("idle", text)
         except (UnhashedFileError, _DiskFull) as error:

@@ -3,6 +3,7 @@
 Its threads only supervise: the fits are in processes that `isolation` starts beside them.
 """
 
+import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import BrokenExecutor
 from contextlib import contextmanager
@@ -10,7 +11,7 @@ from dataclasses import dataclass, field
 from importlib.util import find_spec
 from typing import Any, Literal
 
-from joblib import effective_n_jobs
+from joblib import cpu_count
 from pydantic import PositiveFloat, field_validator
 
 from simstudy.errors import InputError
@@ -30,6 +31,18 @@ class Workers:
     versions: list[dict[str, str]] = field(default_factory=list)
 
 
+def _job_count(n_jobs: int | None) -> int:
+    """None is all the cores that may be used, and -2 all but one.
+
+    Not every SLURM confines a job to its cores, so its variables are read too.
+    """
+    if n_jobs and n_jobs > 0:
+        return n_jobs
+    given = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE") or ""
+    cores = min(cpu_count(), int(given)) if given.isdecimal() else cpu_count()
+    return max(cores + 1 + (n_jobs or -1), 1)
+
+
 class Local(Settings):
     """Processes on this machine, one a core by default."""
 
@@ -38,7 +51,7 @@ class Local(Settings):
     @contextmanager
     def open(self, n_jobs: int | None) -> Iterator[Workers]:
         """The workers of one study."""
-        count = effective_n_jobs(n_jobs or -1)
+        count = _job_count(n_jobs)
         yield Workers("threading", lambda: count, BrokenExecutor)
 
 
@@ -64,7 +77,7 @@ class Dask(Settings):
             from simstudy.study.parallel import cluster
         except ImportError as error:
             raise InputError(f"backend=dask needs simstudy's extra `dask`: {error}") from None
-        count = effective_n_jobs(n_jobs or -1)
+        count = _job_count(n_jobs)
         with cluster.connect(self.address, count, self.timeout) as client:
             cluster.wait_for_workers(client, self.worker_timeout)
             backend = cluster.JoblibOnDask(client)

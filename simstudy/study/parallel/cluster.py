@@ -12,11 +12,12 @@ from uuid import uuid4
 from weakref import WeakSet
 
 import cloudpickle
-from distributed import Client, Future, KilledWorker, LocalCluster, get_worker
+from distributed import Client, Future, KilledWorker, LocalCluster, Reschedule, get_worker
 from joblib import ParallelBackendBase
 
 from simstudy.errors import InputError
 from simstudy.study.isolation.pool import CANCELLED
+from simstudy.study.isolation.process import Abandoned
 from simstudy.study.store.manifest import own_versions
 
 __all__ = ["JoblibOnDask", "KilledWorker", "connect", "wait_for_workers"]
@@ -96,8 +97,12 @@ def run_on_worker(task: bytes) -> tuple[dict[str, str], Any]:
     worker = get_worker()
     state = worker.state.tasks[worker.get_current_task()]
     # The scheduler cancels a task when its client is interrupted or gone.
-    CANCELLED.set(lambda: state.state == "cancelled" or worker.status.name.startswith("clos"))
-    return own_versions(), pickle.loads(task)()
+    # A worker that is retiring, `closing_gracefully`, goes on with its tasks until it closes.
+    CANCELLED.set(lambda: state.state == "cancelled" or worker.status.name in ("closing", "closed"))
+    try:
+        return own_versions(), pickle.loads(task)()
+    except Abandoned:
+        raise Reschedule from None  # another worker takes it, if anybody still waits for it
 
 
 @contextmanager

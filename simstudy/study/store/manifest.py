@@ -2,7 +2,7 @@
 
 import json
 import platform
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache
 from importlib.metadata import version
@@ -83,11 +83,12 @@ def record_run(
     details: Mapping[str, Any] | None = None,
     *,
     computes: bool = True,
+    benchmarks: Container[str] = (),
 ) -> None:
     """Add a run and its cells. A run that is repeated moves to the end, and nothing is dropped.
 
     `details` are further keys of the run. One that `computes` nothing keeps the versions and
-    the format that were there.
+    the format that were there. `benchmarks` are ids of cells whose method is given the truth.
     """
     earlier = earlier_manifest(output)
     versions = own_versions() if computes else earlier.get("versions") or own_versions()
@@ -102,6 +103,9 @@ def record_run(
         "versions": versions,
         "runs": [*(other for other in earlier["runs"] if other not in repeats), run],
     }
+    for key in ids:
+        if key in benchmarks or earlier["cells"].get(key, {}).get("method", {}).get("benchmark"):
+            manifest["cells"][key]["method"]["benchmark"] = True
     if measures:
         described = {spec.id: spec.record(output) for spec in measures}
         manifest["measures"] = earlier.get("measures", {}) | described

@@ -1,0 +1,76 @@
+"""What differs on Windows and macOS, in R's set-up, and in a batch job."""
+
+import ntpath
+import os
+import shutil
+import subprocess
+import sys
+import time
+from pathlib import PureWindowsPath
+from types import SimpleNamespace
+
+import pytest
+
+from simstudy import MethodResult, _shell
+from simstudy.plugins import files
+from simstudy.study.isolation import launcher
+from simstudy.study.method_spec import MethodSpec
+from simstudy.study.parallel import backends
+from tests.study.support import cells_of, has_ended, run, wait_until
+
+
+def test_a_file_on_another_drive_keeps_its_path(monkeypatch):
+    places = [files._without_anchor(PureWindowsPath(p)) for p in ("C:/a/b.csv", "D:/a/b.csv")]
+    assert [place.as_posix() for place in places] == ["C/a/b.csv", "D/a/b.csv"]
+    monkeypatch.setattr(files, "os", SimpleNamespace(path=ntpath))
+    assert files._relative_if_possible("D:/a/b.csv", "C:/a").endswith("D:/a/b.csv")
+
+
+def test_a_rewritten_file_is_new_where_ctime_is_its_creation(monkeypatch):
+    monkeypatch.setattr(_shell, "ON_WINDOWS", True)
+    now = time.time()
+    assert files._changed_at(SimpleNamespace(st_ctime=1, st_mtime=now)) == now
+    assert files._changed_at(SimpleNamespace(st_ctime=1, st_mtime=now + 3600)) == 1
+
+
+@pytest.mark.parametrize(("given", "counts"), [("3", [3, 2, 8]), ("", [16, 15, 8])])
+def test_all_cores_are_those_that_slurm_gave(monkeypatch, given, counts):
+    monkeypatch.setattr(backends, "cpu_count", lambda: 16)
+    monkeypatch.setenv("SLURM_CPUS_PER_TASK", given)
+    monkeypatch.delenv("SLURM_CPUS_ON_NODE", raising=False)
+    assert [backends._job_count(n_jobs) for n_jobs in (None, -2, 8)] == counts
+
+
+def leaving_a_child(sample):
+    child = subprocess.Popen([sys.executable, "-S", "-c", "import time; time.sleep(300)"])
+    return MethodResult(selected={"0->1": []}, message=str(child.pid))
+
+
+leaving_a_child.needs_true_times = True
+
+
+@pytest.mark.slow
+def test_a_child_ends_with_the_run_where_workers_are_not_forked(tmp_path, monkeypatch):
+    monkeypatch.setattr(launcher, "FORKS", False)
+    results = run(cells_of(MethodSpec.from_callable(leaving_a_child)), 1, tmp_path)
+    wait_until(lambda: has_ended(int(results.fits["message"].item())))
+    assert next(iter(results.settings.values()))["method"]["benchmark"]
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(not shutil.which("Rscript") or os.name == "nt", reason="it needs R and links")
+def test_r_ignores_a_profiles_generator_and_a_linked_library(tmp_path, monkeypatch):
+    (cache := tmp_path / "renv-cache" / "linked").mkdir(parents=True)
+    (cache / "number").write_text("0.5\n")
+    (tmp_path / "library").mkdir()
+    (tmp_path / "library" / "linked").symlink_to(cache)
+    (tmp_path / "profile").write_text('RNGkind("Wichmann-Hill", "Box-Muller")\n')
+    (tmp_path / "mine.R").write_text(
+        'mine <- function(data) list(selected = list("0->1" = "x1"), message = RNGkind(),\n'
+        '  mix = as.numeric(readLines(file.path(.libPaths()[1], "linked", "number"))))\n'
+    )
+    monkeypatch.setenv("R_LIBS", str(tmp_path / "library"))
+    monkeypatch.setenv("R_PROFILE_USER", str(tmp_path / "profile"))
+    results = run(cells_of(MethodSpec("mine", "mine.R:mine", folder=tmp_path)), 1, tmp_path / "out")
+    assert results.fits["message"].item() == "Mersenne-Twister; Inversion; Rejection"
+    assert "data_files" not in next(iter(results.settings.values()))["method"]
