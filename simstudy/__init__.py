@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from simstudy.analysis.result import Fit
     from simstudy.analysis.saved import Model, load_model
     from simstudy.analysis.stability import bootstrap
+    from simstudy.api._planning import StudyPlan, plan
     from simstudy.api.debugging import check, replay
     from simstudy.api.drawing import draw
     from simstudy.api.running import run
@@ -56,6 +57,7 @@ _HOMES = {
     "Population": "simulate.generators.population",
     "RegIdmIct": "estimators.methods",
     "Study": "api.study",
+    "StudyPlan": "api._planning",
     "TrainingSample": "estimators.contract",
     "Truth": "measures.scores",
     "bootstrap": "analysis.stability",
@@ -65,6 +67,7 @@ _HOMES = {
     "fit": "analysis.fitting",
     "load": "api.study",
     "load_model": "analysis.saved",
+    "plan": "api._planning",
     "read_table": "cohort.readers.any_format",
     "replay": "api.debugging",
     "run": "api.running",
@@ -90,6 +93,7 @@ __all__ = [
     "Population",
     "RegIdmIct",
     "Study",
+    "StudyPlan",
     "TrainingSample",
     "Truth",
     "bootstrap",
@@ -99,6 +103,7 @@ __all__ = [
     "fit",
     "load",
     "load_model",
+    "plan",
     "read_table",
     "replay",
     "run",

@@ -11,6 +11,7 @@ from simstudy.errors import InputError
 
 VERBS = {
     "run": "Run a simulation study, or continue one, and write its report",
+    "plan": "Find the sample size, or another setting, at which a study reaches an aim",
     "report": "Rebuild tables, figures and page from stored replicates",
     "simulate": "Write one simulated cohort",
     "check": "Check that your own method, generator or measure keeps the contract",
