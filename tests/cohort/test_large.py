@@ -1,6 +1,7 @@
 """What lets a large cohort be read: no needless copy, the same results, and a check of memory."""
 
 import tracemalloc
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from numpy.testing import assert_array_equal
 
 from simstudy.cohort import limits
 from simstudy.cohort._numbers import NumberColumn
+from simstudy.cohort.readers import _large_text, any_format, formats
 from simstudy.cohort.values import Column
 from simstudy.errors import InputError
 from tests.cohort.support import sample
@@ -106,3 +108,72 @@ def test_a_fit_that_a_jobs_memory_cannot_hold_is_refused(frame, files, tmp_path,
     with pytest.raises(InputError, match=r"5,000 rows and 100 terms needs .* and 0\.01 GB is free"):
         sample(frame)
     assert sample(frame, use=NAMES[:50]).values.shape == (ROWS, 50)
+
+
+def written(line):
+    rows = (
+        f"1.{i // 3},{i / 7:.5f},{i % 2},{['Nîmes', 'Lyon'][i % 2]},{i / -4},{i % 3:03},{i * 1.5}"
+        for i in range(400)
+    )
+    lines = ["id,age,ill,ville,score,site,late", *rows]
+    lines[300] = line or lines[300]
+    return "\n".join(lines) + "\n"
+
+
+TEXT = written("")
+
+
+def outcome(path, **options):
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            return any_format.read_table(path, **options), {str(w.message)[:45] for w in caught}
+        except InputError as error:
+            return pd.DataFrame(), str(error)
+
+
+@pytest.mark.parametrize(
+    ("content", "regular"),
+    [
+        (TEXT, True),
+        (TEXT.rstrip(), True),
+        (TEXT.replace("\n", ",\r\n").encode("utf-8-sig") + b",,,,,,,\r\n\r\n", True),
+        (TEXT.encode("cp1252"), True),
+        ("Cohort\n\n" + TEXT.replace(",", "\t"), True),
+        ("sep=;\n" + TEXT.replace(",", ";").replace(".", ","), True),
+        (TEXT.replace(",", " , "), True),
+        (written("NA,n/a,.,?,-,#N/A,"), True),
+        (written('"7","1.5","1","Aix, Sud",1e3,1.0,Inf'), True),
+        (written('7,about 2,yes,Lyon,"1,234.5",7,\N{MINUS SIGN}3'), True),
+        (written("7,1.5,1,Lyon,2.5"), True),
+        (written("7,1.5,1,Lyon,2.5,7,1,5"), True),
+        (written(",,,,,,"), True),
+        (written('7,1.5,1,"two\nlines",2.5,7,1'), False),
+        (written('7,1.5,1, "Lyon",2.5,7,1'), False),
+        (TEXT.encode("utf-16"), False),
+        (TEXT.replace(",", " "), False),
+        (f"```csv\n{TEXT}```\n", False),
+    ],
+    ids=range(18),
+)
+def test_a_large_text_file_is_read_as_a_small_one(content, regular, tmp_path, monkeypatch):
+    (path := tmp_path / "t.csv").write_bytes(
+        content.encode() if isinstance(content, str) else content
+    )
+    expected, said = outcome(path)
+    monkeypatch.setattr(any_format, "_LARGE_BYTES", 0)
+    monkeypatch.setattr(_large_text, "_PIECE_BYTES", 3000)
+    if regular:
+        monkeypatch.setattr(any_format, "to_table", lambda *_, **__: pytest.fail("cell by cell"))
+    found, messages = outcome(path)
+    assert messages == said
+    pd.testing.assert_frame_equal(found, expected, check_exact=True)
+
+
+@pytest.mark.parametrize("index", [[], ["x1"], ["sex", "ill"]])
+def test_a_large_parquet_file_is_read_as_a_small_one(frame, index, tmp_path, monkeypatch):
+    frame = frame.iloc[:50, [0, 1, 102, 2, 3]].assign(sex=pd.Categorical(["f", "m"] * 25), y=np.nan)
+    (frame.set_index(index) if index else frame[::-1]).to_parquet(path := tmp_path / "t.parquet")
+    expected = any_format.read_table(path)
+    monkeypatch.setattr(formats, "_PIECE_VALUES", 100)
+    pd.testing.assert_frame_equal(any_format.read_table(path), expected, check_exact=True)

@@ -151,7 +151,7 @@ def _times(
 def _identifier_notes(table: TypedTable, name: str, ids: pd.Index) -> list[str]:
     if name in table.respelled:
         raise InputError(
-            f"Column '{name}' was read as numbers, which made one of identifiers such as 1.1 and "
+            f"Column '{name}' was read as numbers, which cannot tell the identifier 1.1 from "
             f"1.10. Give the file itself, or read it with read_table(..., text=['{name}'])."
         )
     alike = [one for one in ids.to_numpy() if one.endswith(".0") and one[:-2] in ids]

@@ -1,6 +1,7 @@
 """Reading a table from a file, as people have it."""
 
 from collections.abc import Callable, Collection
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -8,12 +9,16 @@ import pandas as pd
 
 from simstudy.cohort.columns import with_text_names
 from simstudy.cohort.layouts.dates import ORDERS
-from simstudy.cohort.limits import MAX_FILE_BYTES, check_size
+from simstudy.cohort.limits import MAX_FILE_BYTES, check_memory, check_size
 from simstudy.cohort.readers import delimited, formats, r_files, statistical
+from simstudy.cohort.readers._large_text import IrregularError, read_large
 from simstudy.cohort.readers.grid import to_table
 from simstudy.cohort.table import DATE_ORDER
 from simstudy.errors import InputError
 
+_LARGE_BYTES = 2_000_000  # from here on, a text file is worth splitting with pyarrow
+_TEXT_MEMORY = 20  # times the file's size, when each cell is a Python object
+_REGULAR = "It needs far less as Parquet, or as UTF-8 text with commas or tabs and a line a row."
 _DECIMALS = {None: None, ".": ".", "point": ".", ",": ",", "comma": ","}
 
 
@@ -62,10 +67,14 @@ def read_table(
         to_table, expect=expect, decimal=_DECIMALS[decimal], header=header, text=text
     )
     try:
-        if path.stat().st_size > MAX_FILE_BYTES:
-            raise InputError(f"It is larger than the limit of {MAX_FILE_BYTES // 10**6} MB.")
+        if (size := path.stat().st_size) > MAX_FILE_BYTES:
+            raise InputError(f"It is larger than the limit of {MAX_FILE_BYTES // 10**9} GB.")
         frame = _read_binary(path, encoding, table, tabulate)
+        if frame is None and header and size > _LARGE_BYTES:
+            with suppress(IrregularError):
+                frame = read_large(path, encoding, separator, _DECIMALS[decimal], expect, text)
         if frame is None:
+            check_memory(_TEXT_MEMORY * size, "Reading it cell by cell", _REGULAR)
             rows, separator = delimited.split(
                 delimited.decode(path.read_bytes(), encoding), separator
             )

@@ -28,7 +28,7 @@ _SAMPLE_LINES = 200
 
 def decode(raw: bytes, encoding: str | None) -> str:
     """The file's text. Its encoding is detected unless given."""
-    encoding = encoding or _detect_encoding(raw)
+    encoding = encoding or detect_encoding(raw)
     try:
         text = raw.decode(encoding)
     except LookupError:
@@ -40,7 +40,8 @@ def decode(raw: bytes, encoding: str | None) -> str:
     return text.removeprefix("\ufeff")
 
 
-def _detect_encoding(raw: bytes) -> str:
+def detect_encoding(raw: bytes) -> str:
+    """By its byte-order mark or its pattern of bytes. A code page is guessed, with a warning."""
     for mark, encoding in _MARKS.items():
         if raw.startswith(mark):
             return encoding

@@ -41,6 +41,17 @@ def to_table(
 
     Identifiers keep their spelling: the columns in `text`, and those named like a subject's.
     """
+    _, cells = header_and_cells(rows, expect, separator, header)
+    typed, respelled = typed_columns(cells, decimal, separator, text)
+    frame = pd.concat(typed.values(), axis="columns")
+    frame.attrs = {RESPELLED: respelled} if respelled else {}
+    return frame
+
+
+def header_and_cells(
+    rows: Rows, expect: Collection[str], separator: str | None, header: bool = True
+) -> tuple[int, list[pd.Series]]:
+    """The number of the header's row, and the cells below it, by column and None where blank."""
     rows = {number: row for number, row in rows.items() if any(_text(cell) for cell in row)}
     if not rows:
         raise InputError("It is empty.")
@@ -51,41 +62,45 @@ def to_table(
             raise InputError("It has a header but no rows of data.")
         names = _align([_text(cell) for cell in rows[top]], body, separator)
     else:
-        body, names = rows, [str(j + 1) for j in range(max(map(len, rows.values())))]
+        top, body, names = 0, rows, [str(j + 1) for j in range(max(map(len, rows.values())))]
     index = pd.Index(list(body), name="line" if separator else "row")
-    cells = [
-        pd.Series(_cells(body, position), index, object, name)
-        for position, name in enumerate(names)
+    return top, [
+        pd.Series(
+            blanked([r[j] if j < len(r) else None for r in body.values()]), index, object, name
+        )
+        for j, name in enumerate(names)
     ]
-    named = {fold(name) for name in text}
-    kept = [
-        (fold(c.name) in named or names_subjects(str(c.name))) and _is_spelled(c) for c in cells
-    ]
+
+
+def typed_columns(
+    cells: Sequence[pd.Series], decimal: str | None, separator: str | None, text: Collection[str]
+) -> tuple[dict[int, pd.Series], list[str]]:
+    """The columns that have a name or a value, by position, with numbers where cells are numbers.
+    Then the names of those in which different texts became one number."""
+    kept = [is_identifiers(column, text) for column in cells]
     numeric = [column for column, is_text in zip(cells, kept, strict=True) if not is_text]
     marks = iter(_decimal_marks(numeric, decimal, separator))
-    columns, respelled = [], []
+    columns, respelled = {}, []
     for position, (column, is_text) in enumerate(zip(cells, kept, strict=True)):
         typed = column if is_text else _typed(column, next(marks))
         if column.name or column.notna().any():
-            columns.append(typed.rename(column.name or f"Unnamed: {position}"))
-            respelled += [columns[-1].name] if typed.nunique() < column.nunique() else []
-    frame = pd.concat(columns, axis="columns")
-    frame.attrs = {RESPELLED: respelled} if respelled else {}
-    return frame
+            columns[position] = typed.rename(name := str(column.name or f"Unnamed: {position}"))
+            respelled += [name] if typed.nunique() < column.nunique() else []
+    return columns, respelled
 
 
-def _is_spelled(column: pd.Series) -> bool:
-    """Whether it has any text but plain whole numbers, which lose nothing as numbers."""
-    return any(isinstance(cell, str) and not _WHOLE.fullmatch(cell) for cell in column.unique())
+def is_identifiers(column: pd.Series, text: Collection[str]) -> bool:
+    """Whether it holds identifiers that must stay text. Plain whole numbers need not."""
+    named = fold(column.name) in map(fold, text) or names_subjects(str(column.name))
+    return named and any(isinstance(c, str) and not _WHOLE.fullmatch(c) for c in column.unique())
 
 
 def _text(cell: object) -> str:
     return "" if cell is None else label(cell)
 
 
-def _cells(body: Rows, position: int) -> list[Any]:
+def blanked(cells: list[Any]) -> list[Any]:
     """A column's cells, None where blank. A dash is a value beside a plus, or if it is alone."""
-    cells = [row[position] if position < len(row) else None for row in body.values()]
     cells = [cell.strip() if isinstance(cell, str) else cell for cell in cells]
     found = set(cells) - {None}
     blanks = {cell for cell in found if isinstance(cell, str) and is_blank(cell)}
@@ -123,6 +138,12 @@ def _align(names: list[str], body: Rows, separator: str | None) -> list[str]:
         unique = len({row[0] for row in body.values()}) == len(body)
         if unique and any(row[-1].strip() for row in body.values()):
             return ["", *names]
+    refuse_ragged(names, body, separator)
+    return names
+
+
+def refuse_ragged(names: list[str], body: Rows, separator: str) -> None:
+    """Refuse a line that lacks a cell for a name, or has a value beyond the last."""
     named = max(position for position, name in enumerate(names) if name) + 1
     for line, row in body.items():
         if len(row) < named or any(cell.strip() for cell in row[len(names) :]):
@@ -130,7 +151,6 @@ def _align(names: list[str], body: Rows, separator: str | None) -> list[str]:
                 f"Line {line} has {len(row)} cells but the header has {named}, with {separator!r} "
                 "as the separator. Mend or remove that line, or set file.separator."
             )
-    return names
 
 
 def _decimal_marks(cells: list[pd.Series], decimal: str | None, separator: str | None) -> list[str]:

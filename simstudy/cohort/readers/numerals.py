@@ -10,8 +10,8 @@ import numpy as np
 
 from simstudy.arrays import Floats
 
-_MISSING = {"", "na", "n/a", "nan", "<na>", "null", ".", "-", "?"}
-_MISSING |= {"#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"}
+MISSING = {"", "na", "n/a", "nan", "<na>", "null", ".", "-", "?"}
+MISSING |= {"#n/a", "#div/0!", "#value!", "#ref!", "#name?", "#num!", "#null!"}
 _VOTERS = 200
 _INFINITY = re.compile(r"[+-]?inf(inity)?", re.IGNORECASE)
 _CODE = re.compile(r"0\d+|\d{16,}")
@@ -33,7 +33,7 @@ _PLAIN_COLUMN = {
 
 def is_blank(text: str) -> bool:
     """Whether the text is one of the usual marks of a missing value."""
-    return text.lower() in _MISSING
+    return text.lower() in MISSING
 
 
 def is_code(text: str) -> bool:
