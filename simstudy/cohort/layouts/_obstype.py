@@ -9,6 +9,7 @@ from simstudy import _shell
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.columns import fold
 from simstudy.cohort.layouts.status import State
+from simstudy.cohort.rows import name_rows
 from simstudy.cohort.table import TypedTable
 from simstudy.cohort.values import Column
 from simstudy.errors import InputError
@@ -31,7 +32,9 @@ def healthy_until(column: Column, subject: Ints, state: Floats) -> Bools:
         "It is 1 for a visit, 2 for an exact time until which the previous state lasted, and 3 "
         "for an exact time with the state before it unknown.",
     )
-    column.refuse((ending | dead) & column.missing, "is empty at a diagnosis or a death")
+    if (empty := (ending | dead) & column.missing).any():
+        rows = name_rows(column.index, empty)
+        raise InputError(f"Column '{column.name}' is empty at a diagnosis or a death in {rows}.")
     column.refuse(
         dead & (kind == _VISIT),
         "says that a death's time is not exact",
