@@ -25,6 +25,7 @@ from simstudy.cohort.values import Column
 from simstudy.errors import InputError
 from simstudy.model.inference._gradients import prediction_gradients
 from simstudy.model.inference.intervals import Z95
+from simstudy.model.inference.uncertainty import _widened
 from simstudy.model.record import Record
 from simstudy.settings import checked, numbers
 
@@ -198,6 +199,11 @@ class _Mean:
         of_model = max(self.gradient @ record.estimate.covariance @ self.gradient, 0)
         return Z95 * np.sqrt(of_model + self.values.var() / max(len(self.values) - 1, 1))
 
+    def limits(self, record: Record, value: Any, usual: Floats | None = None) -> Floats:
+        """The value and its `usual` limits, or else Wald's, widened for spline weights at zero."""
+        lower, upper = value + np.array([-1, 1]) * self.margin(record) if usual is None else usual
+        return np.array([value, *_widened(record.estimate, value, lower, upper, self.gradient)])
+
 
 def _means(
     record: Record, matrices: Sequence[Floats], start: Floats, horizon: Floats
@@ -221,20 +227,18 @@ def _columns(
 ) -> dict[str, float]:
     """A mean's limits are from the logit of its share of `whole`, and a ratio's from its log."""
     mean, base, sides = own.values.mean(), reference.values.mean(), np.array([-1, 1])
-    share = mean / whole
+    share, prefix = mean / whole, "" if quantity == "f01" else f"{quantity}_"
     spread = own.margin(record) / whole / (share * (1 - share))
-    of_ratio = own.over(mean).minus(reference.over(base)).margin(record)
-    prefix = "" if quantity == "f01" else f"{quantity}_"
+    of_mean = whole * expit(logit(share) + sides * spread) if mean else 0.0 * sides
     found = {
-        quantity: (mean, whole * expit(logit(share) + sides * spread) if mean else 0 * sides),
-        f"{prefix}difference": (
-            mean - base,
-            mean - base + sides * own.minus(reference).margin(record),
+        quantity: np.clip(own.limits(record, mean, of_mean), 0, np.maximum(whole, mean)),
+        f"{prefix}difference": own.minus(reference).limits(record, mean - base),
+        f"{prefix}ratio": np.exp(
+            own.over(mean).minus(reference.over(base)).limits(record, np.log(mean / base))
         ),
-        f"{prefix}ratio": (mean / base, mean / base * np.exp(sides * of_ratio)),
     }
     return {
         name + end: value
-        for name, (point, limits) in found.items()
-        for end, value in zip(("", "_lower", "_upper"), (point, *limits), strict=True)
+        for name, values in found.items()
+        for end, value in zip(("", "_lower", "_upper"), values, strict=True)
     }

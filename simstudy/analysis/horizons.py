@@ -9,6 +9,7 @@ import pandas as pd
 from simstudy.arrays import Bools, Floats
 from simstudy.cohort.rows import name_rows, quoted
 from simstudy.errors import InputError
+from simstudy.model import _informed
 from simstudy.model.record import Record
 from simstudy.settings import checked, numbers, one_of
 
@@ -84,6 +85,8 @@ def schedule(
     if beyond == "refuse" or not known.any():
         _refuse_beyond_knots(record, found, rows, known.any())
     notes = _notes(record, start[known.any(axis=1)].min(), horizons[known].max(), given["onset"])
+    asked = np.r_[start[known.any(axis=1)], horizons[known]]
+    notes += _informed.prediction_notes(record.gaps, asked, record.last_time)
     if not known.all():
         notes.append(
             f"{np.sum(~known)} of {known.size} predictions reach beyond the spline's knots, and "

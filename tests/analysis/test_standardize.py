@@ -39,7 +39,8 @@ def test_means_are_those_of_predictions_after_entry(model, cohort):
     assert list(table.loc[10, "a"][["difference_lower", "ratio_upper"]]) == [0, 1]
 
 
-def test_an_interval_holds_the_model_s_variance_and_the_sample_s(model, cohort):
+def test_an_interval_holds_the_model_s_variance_and_the_sample_s(cohort):
+    model = simstudy.fit(cohort, formula="x2 * x3", penalty="none", baseline="weibull").model
     people, record = cohort.head(20), model.record
     estimate, start, end = record.estimate, np.zeros(20), np.full(20, 10.0)
     low, high = (record.matrices(record.encoder.read(people.assign(x2=x)).values) for x in (-1, 1))
