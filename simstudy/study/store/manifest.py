@@ -98,7 +98,7 @@ def record_run(
     repeats = [other for other in earlier["runs"] if _asked(other) == _asked(run)]
     if workers := [one for each in (*repeats, run) for one in each.get("workers", [])]:
         run["workers"] = list({json.dumps(one, sort_keys=True): one for one in workers}.values())
-    manifest = with_cells(earlier, cells, output) | {
+    manifest: Manifest = with_cells(earlier, cells, output) | {
         "seed": cells[0].design.seed,
         "versions": versions,
         "runs": [*(other for other in earlier["runs"] if other not in repeats), run],
