@@ -17,7 +17,7 @@ from simstudy.analysis._final_model import SOLVER, FinalModel
 from simstudy.analysis._frailty_variance import boundary_p, frailty_statistic
 from simstudy.analysis._variants import changes_of, healthy_at_entry
 from simstudy.analysis.coefficients import Analysis
-from simstudy.analysis.reduced import DENSITY, _thinned
+from simstudy.analysis.reduced import DENSITY, _selected_terms, _thinned
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.import_settings import KEYS
 from simstudy.cohort.outcome import TRANSITIONS, Outcome
@@ -40,7 +40,7 @@ def checks_of(
     analysis: Analysis, sample: Sample, frailty: pd.DataFrame | None
 ) -> pd.DataFrame | None:
     """The table of `Fit.checks`. `frailty` is that of `Fit.frailty`."""
-    estimate, sample = analysis.estimate, _thinned(sample)
+    estimate, sample = analysis.estimate, _thinned(sample, _selected_terms(analysis))
     too_many = sum(mask.sum() for mask in estimate.selected) > MOST_COEFFICIENTS
     if too_many or not (analysis.refitted and estimate.converged):
         return None

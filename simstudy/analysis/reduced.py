@@ -1,10 +1,12 @@
 """A fitted model reduced to its linear predictors, so that other baselines are quick to try."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
 
+from simstudy.analysis._variants import family_record
 from simstudy.analysis.coefficients import Analysis
 from simstudy.arrays import Floats
 from simstudy.cohort.healthy_visits import HealthyVisits
@@ -49,9 +51,16 @@ class Reduced:
     @classmethod
     def of(cls, analysis: Analysis, sample: Sample) -> Self:
         """Of a very large sample, only some subjects are taken."""
-        estimate, count, sample = analysis.estimate, len(sample.outcome), _thinned(sample)
-        matrices, family = sample.matrices(analysis.terms), estimate.family
-        pairs = zip(estimate.intensities, matrices, strict=True)
+        estimate, count, terms = analysis.estimate, len(sample.outcome), _selected_terms(analysis)
+        variant = family_record(sample, estimate, {term for own in terms for term in own})
+        family, sources = variant.build(terms), [variant.sources(own) for own in terms]
+        sample = _thinned(sample, [*terms, *sources])
+        parts = zip(estimate.intensities, estimate.centers, estimate.selected, strict=True)
+        final = [
+            replace(own, coefficients=own.coefficients[mask], center=center[mask])
+            for own, center, mask in parts
+        ]
+        pairs = zip(final, sample.matrices(terms), strict=True)
         eta = np.array([intensity.predictor(z) for intensity, z in pairs])
         kept = eta.clip(-WIDEST_PREDICTOR, WIDEST_PREDICTOR)
         same = count <= MOST_SUBJECTS and np.array_equal(kept, eta)
@@ -59,7 +68,7 @@ class Reduced:
         outcome, periods = sample.outcome, sample.periods
         held = None
         if family.changes and periods:
-            held = family.predictors(estimate.intensities, [z[periods.first] for z in matrices])
+            held = family.predictors(final, [z[periods.first] for z in sample.matrices(sources)])
             held = held.clip(-WIDEST_PREDICTOR, WIDEST_PREDICTOR)
         return cls(
             estimate.intensities, outcome, periods, kept, estimate.loglik, maximum,
@@ -112,9 +121,15 @@ class Reduced:
         return replace(fitted, loglik=best.loglik, maximized=True)
 
 
-def _thinned(sample: Sample) -> Sample:
-    """At most `MOST_SUBJECTS` subjects, taken evenly in order of their outcomes."""
+def _selected_terms(analysis: Analysis) -> list[list[str]]:
+    pairs = zip(analysis.terms, analysis.estimate.selected, strict=True)
+    return [[terms[j] for j in np.flatnonzero(mask)] for terms, mask in pairs]
+
+
+def _thinned(sample: Sample, terms: Sequence[Sequence[str]]) -> Sample:
+    """Only these terms, of at most `MOST_SUBJECTS` subjects, taken evenly by their outcomes."""
     if (count := len(sample.outcome)) <= MOST_SUBJECTS:
         return sample
+    sample = replace(sample, values=sample.values[sorted({t for own in terms for t in own})])
     order = np.lexsort(tuple(vars(sample.outcome).values()))
     return sample.take(order[np.linspace(0, count - 1, MOST_SUBJECTS).astype(int)])
