@@ -1,0 +1,3 @@
+_target_: simstudy.estimators.methods.OracleIdmIct
+label: Frailty oracle
+frailty: true

@@ -1,0 +1,3 @@
+_target_: simstudy.estimators.methods.OracleIdmIct
+label: Varying oracle
+varying: {all: all, cuts: [9]}  # every effect may change, midway through the scenarios of the paper
