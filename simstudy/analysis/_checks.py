@@ -5,6 +5,7 @@ of the events. A score test spares the fit of each change that is far from signi
 trusted further, as an unseen onset makes the observed information too variable for its tails.
 """
 
+import shlex
 from dataclasses import replace
 from itertools import compress
 from typing import NamedTuple
@@ -17,7 +18,7 @@ from simstudy.analysis._final_model import SOLVER, FinalModel
 from simstudy.analysis._frailty_variance import boundary_p, frailty_statistic
 from simstudy.analysis._variants import changes_of, healthy_at_entry
 from simstudy.analysis.coefficients import Analysis
-from simstudy.analysis.reduced import DENSITY, _selected_terms, _thinned
+from simstudy.analysis.reduced import DENSITY, _marked, _thinned
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.import_settings import KEYS
 from simstudy.cohort.outcome import TRANSITIONS, Outcome
@@ -40,10 +41,11 @@ def checks_of(
     analysis: Analysis, sample: Sample, frailty: pd.DataFrame | None
 ) -> pd.DataFrame | None:
     """The table of `Fit.checks`. `frailty` is that of `Fit.frailty`."""
-    estimate, sample = analysis.estimate, _thinned(sample, _selected_terms(analysis))
-    too_many = sum(mask.sum() for mask in estimate.selected) > MOST_COEFFICIENTS
-    if too_many or not (analysis.refitted and estimate.converged):
+    terms = _marked(analysis.terms, analysis.estimate._chosen)
+    too_many = sum(map(len, terms)) > MOST_COEFFICIENTS
+    if too_many or not (analysis.refitted and analysis.estimate.converged):
         return None
+    sample = _thinned(sample, terms)
     model, prevalent = FinalModel.of(analysis, sample, DENSITY), sample.outcome.prevalent
     if frailty is not None:
         statistic = frailty["statistic"].iloc[0]
@@ -98,12 +100,16 @@ def _proportionality(model: FinalModel) -> list[tuple]:
         statistics[made] = _statistics(point, places)
     df = [len(test.columns) for test in tests]
     p = chdtrc(df, statistics)
-    cuts = f"'varying.cuts=[{cut:.12g}]'"
     return [
-        ("proportionality", to, name, *found, f"'varying.{KEYS[to]}=[{name}]' {cuts}")
+        ("proportionality", TRANSITIONS[h], name, *found, _setting(h, name, cut))
         for (h, name, _), *found in zip(tests, statistics, df, p, _holm(p), strict=True)
-        for to in [TRANSITIONS[h]]
     ]
+
+
+def _setting(h: int, name: str, cut: float) -> str:
+    """As it is typed in a shell."""
+    listed = f'"{name}"' if "," in name else name
+    return shlex.join([f"varying.{KEYS[TRANSITIONS[h]]}=[{listed}]", f"varying.cuts=[{cut:.12g}]"])
 
 
 def _statistics(null: Point, places: list[Ints]) -> Floats:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from simstudy.analysis.coefficients import Analysis
-from simstudy.analysis.reduced import _selected_terms
+from simstudy.analysis.reduced import _marked
 from simstudy.arrays import Floats
 from simstudy.cohort.periods import Periods
 from simstudy.cohort.sample import Sample
@@ -33,8 +33,8 @@ class FinalModel:
     @classmethod
     def of(cls, analysis: Analysis, sample: Sample, density: float = 1.0) -> "FinalModel":
         """At the maximum of the likelihood of `sample`, which may be a part of the fit's."""
-        estimate, terms = analysis.estimate, _selected_terms(analysis)
-        pairs = zip(estimate.coefficients, estimate.selected, strict=True)
+        estimate, terms = analysis.estimate, _marked(analysis.terms, analysis.estimate._chosen)
+        pairs = zip(estimate.coefficients, estimate._chosen, strict=True)
         theta, betas = estimate.parameters[: estimate.n_theta], [b[mask] for b, mask in pairs]
         model = cls(sample, estimate, terms, theta, betas, density)
         by_likelihood = analysis.intervals in ("none", "refit", "conditional")

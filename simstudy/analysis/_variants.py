@@ -124,7 +124,7 @@ def effects_by_period(
         own = slice(first, first := first + selected.sum())
         since = np.array([column.since for column in changes.columns[h]])
         sources = changes.sources(h)
-        for j in np.intersect1d(sources[since > -np.inf], sources[selected]):
+        for j in np.intersect1d(sources[since > -np.inf], sources[estimate._chosen[h]]):
             for start, stop in pairwise(edges):
                 acts = ((sources == j) & (since <= start))[selected]
                 variance = estimate.covariance[own, own][np.ix_(acts, acts)].sum()

@@ -2,13 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Self
 
 import numpy as np
 
 from simstudy.analysis._variants import family_record
 from simstudy.analysis.coefficients import Analysis
-from simstudy.arrays import Floats
+from simstudy.arrays import Bools, Floats
 from simstudy.cohort.healthy_visits import HealthyVisits
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods
@@ -51,7 +52,8 @@ class Reduced:
     @classmethod
     def of(cls, analysis: Analysis, sample: Sample) -> Self:
         """Of a very large sample, only some subjects are taken."""
-        estimate, count, terms = analysis.estimate, len(sample.outcome), _selected_terms(analysis)
+        estimate, count = analysis.estimate, len(sample.outcome)
+        terms = _marked(analysis.terms, estimate.selected)
         variant = family_record(sample, estimate, {term for own in terms for term in own})
         family, sources = variant.build(terms), [variant.sources(own) for own in terms]
         sample = _thinned(sample, [*terms, *sources])
@@ -121,9 +123,8 @@ class Reduced:
         return replace(fitted, loglik=best.loglik, maximized=True)
 
 
-def _selected_terms(analysis: Analysis) -> list[list[str]]:
-    pairs = zip(analysis.terms, analysis.estimate.selected, strict=True)
-    return [[terms[j] for j in np.flatnonzero(mask)] for terms, mask in pairs]
+def _marked(terms: Sequence[Sequence[str]], masks: Sequence[Bools]) -> list[list[str]]:
+    return [list(compress(own, mask)) for own, mask in zip(terms, masks, strict=True)]
 
 
 def _thinned(sample: Sample, terms: Sequence[Sequence[str]]) -> Sample:

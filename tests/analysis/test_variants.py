@@ -1,6 +1,7 @@
 """`fit` with a frailty, missed diagnoses and effects that change, and every fit's checks."""
 
 import json
+import shlex
 from functools import cache
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from scipy.special import chdtrc
 
 import simstudy
 from simstudy.analysis._checks import _holm
+from simstudy.cli.cohort_settings import cohort_settings
 from simstudy.cli.main import main
 from simstudy.cohort.rows import DataWarning
 from simstudy.errors import InputError
@@ -106,7 +108,8 @@ def test_a_penalty_selects_a_change_apart_from_its_effect():
 def test_a_factor_changes_as_one_term_and_a_model_may_hold_a_change_alone():
     data = table("late").assign(group=np.resize(["a", "b", "c"], 1200))
     data["noise"] = np.random.default_rng(2).normal(size=1200)
-    fit = plain(data, varying={"on01": ["group"], "on12": ["noise"], "cuts": [4, 7]})
+    varying = {"on01": ["group"], "on12": ["noise"], "cuts": [4, 7]}
+    fit = plain(data, formula="score + treated + group + noise", varying=varying)
     groups = fit.analyses[0].problem.groups[0]
     assert np.bincount(groups).tolist() == [1, 1, 2, 2, 2, 1]
     assert len(fit.varying) == 9
@@ -203,6 +206,15 @@ def test_a_check_is_the_likelihood_ratio_of_a_change():
     assert fitted("late", False).checks["statistic"].iloc[1] == pytest.approx(2 * gain, abs=0.2)
 
 
+@pytest.mark.filterwarnings("ignore::simstudy.cohort.rows.DataWarning")
+def test_a_check_names_a_term_as_the_command_reads_it():
+    checks = plain(table("late").head(500), formula="bs(score, df=3)").checks
+    assert checks["df"].iloc[1] == 3
+    varying = cohort_settings("fit", ["data=x", *shlex.split(checks["setting"].iloc[1])])["varying"]
+    fit = plain(table("late").head(500), formula="bs(score, df=3)", varying=varying)
+    assert fit.coefficients["covariate"].str.contains("change at").sum() == 3
+
+
 def test_holm():
     np.testing.assert_allclose(
         _holm(np.array([0.04, np.nan, 0.01, 0.03])), [0.06, np.nan, 0.03, 0.06]
@@ -215,7 +227,7 @@ def test_holm():
     "settings",
     [
         {"criterion": "cv", "folds": 2, "penalty": {"name": "lasso", "n_lambdas": 4, "keep": 1}},
-        {"intervals": "split", "penalty": "mcp", "baseline": "gompertz", "clock": "onset"},
+        {"intervals": "split", "penalty": {"name": "mcp", "lambdas": 5}, "clock": "onset"},
         {"method": "averaged_idm_ict", "baseline": "piecewise"},
     ],
 )
