@@ -77,7 +77,7 @@ def enumerated(matrix, linear):
 def test_the_sampler_agrees_with_enumeration(correlation, rivals):
     matrix, problem = target(correlation, rivals)
     inclusion, mean, squares = enumerated(matrix, problem.linear)
-    assert 0.1 < inclusion.min() and inclusion.max() < 0.97  # so that every move matters
+    assert inclusion.min() > 0.1 and inclusion.max() < 0.97  # so that every move matters
     chain, rng = gibbs.Chain.starting(np.zeros(6), np.zeros(5, bool)), np.random.default_rng(1)
     draws, found_mean, found = gibbs.advance(problem, chain, 60_000, rng)
     assert found == pytest.approx(inclusion, abs=0.01)

@@ -6,12 +6,14 @@ from simstudy.arrays import Floats
 from simstudy.model._averaging.posterior import Posterior
 from simstudy.model.inference.intervals import LEVEL
 
+LARGEST_GAP = 1.0  # in the log-likelihood; the posterior density is then off by a factor of e
+SMALL_GAP = 0.15  # below this at the farther end, the nearer end is not looked at
 LEAST_CHECKED = 0.4  # probability of inclusion
 
 
 @np.errstate(all="ignore")
 def approximation_gaps(found: Posterior) -> Floats:
-    """For each entry of x, the quadratic's error at the farther end of its interval.
+    """For each entry of x, the quadratic's larger error at the ends of its interval.
 
     The other coefficients follow it there by their regression on it in the posterior. The error at
     the posterior mean is taken off, as it is common to all. Unlikely terms are not checked.
@@ -30,13 +32,27 @@ def approximation_gaps(found: Posterior) -> Floats:
         profiled = sum(point.loglik for point in points) + slope @ inverse @ slope / 2
         return profiled - expansion.predicted(beta)
 
+    def exact_error(beta: Floats) -> float:
+        fits = expansion.profile.fits(expansion.moved(beta))[1]
+        return sum(fit.point.loglik for fit in fits) - expansion.predicted(beta)
+
+    common = error(found.mean)
+
+    def gap(step: Floats) -> float:
+        size = abs(error(found.mean + step) - common)
+        if not size <= LARGEST_GAP:  # that one step can go astray
+            size = abs(exact_error(found.mean + step) - exact_error(found.mean))
+        return np.inf if np.isnan(size) else size
+
     checked = found.inclusion[expansion.joint] >= LEAST_CHECKED
-    gaps, deviations, common = np.zeros(len(among)), found.draws - found.mean, error(found.mean)
+    gaps, deviations = np.zeros(len(among)), found.draws - found.mean
     own = deviations[:, checked]
-    lower, upper = np.quantile(own, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0)
-    ends = np.where(upper > -lower, upper, lower)
-    steps = (own * ends / np.maximum(np.sum(own**2, axis=0), 1e-300)).T @ deviations
-    errors = [abs(error(found.mean + step) - common) for step in steps]
-    gaps[expansion.joint[checked]] = np.nan_to_num(errors, nan=np.inf)
+    ends = np.quantile(own, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0).T
+    directions = (own / np.maximum(np.sum(own**2, axis=0), 1e-300)).T @ deviations
+    for j, direction, both in zip(expansion.joint[checked], directions, ends, strict=True):
+        nearer, farther = sorted(both, key=abs)
+        gaps[j] = gap(farther * direction)
+        if gaps[j] > SMALL_GAP:
+            gaps[j] = max(gaps[j], gap(nearer * direction))
     terms = expansion.profile.terms
     return np.maximum.reduceat(gaps, terms.edges[:-1])[terms.numbers]

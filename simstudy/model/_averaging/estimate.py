@@ -10,7 +10,7 @@ from scipy.linalg import block_diag
 from simstudy.arrays import Bools, Floats
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.rows import quoted
-from simstudy.model._averaging.accuracy import approximation_gaps
+from simstudy.model._averaging.accuracy import LARGEST_GAP, approximation_gaps
 from simstudy.model._averaging.posterior import Posterior, posterior
 from simstudy.model._averaging.profile import Profile
 from simstudy.model.inference.intervals import LEVEL, Z95, CoefficientIntervals, wald
@@ -22,7 +22,6 @@ from simstudy.model.terms import Terms
 LEAST_INCLUSION = 0.01
 MOST_UNSELECTED = 150
 LARGEST_ERROR = 0.05  # Monte Carlo SE of a probability of inclusion
-LARGEST_GAP = 1.0  # in the log-likelihood, at the end of an interval
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
