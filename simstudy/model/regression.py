@@ -63,7 +63,7 @@ class Regression:
 
     @cached_property
     def terms(self) -> Terms:
-        """x, cut into what is selected together. An unpenalized entry stands alone."""
+        """The runs of x that are selected together. Each unpenalized entry is a run by itself."""
         begins = np.ones(len(self._factors), bool)
         for beta, labels in zip(self.betas, self.groups or (), strict=False):
             begins[beta][1:] = labels[1:] != labels[:-1]

@@ -65,7 +65,7 @@ def test_the_defaults_find_the_effect_and_name_the_value():
     assert fit.analyses[0].converged
     assert fit.analyses[0].estimate.coefficients[0][0] == pytest.approx(0.83, abs=0.03)
     (note,) = extreme(fit)
-    assert "'x1' has the extreme value 70 in row" in note and "0->1" in note
+    assert "'x1' has the extreme value 70 in line 12" in note and "0->1" in note
 
 
 @pytest.mark.parametrize("settings", [CONSTANT, {}], ids=["shrinks", "hides"])

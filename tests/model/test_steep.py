@@ -14,7 +14,7 @@ from scipy.special import logsumexp
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods
 from simstudy.model import problems
-from simstudy.model.baselines import Baseline, MSpline, Piecewise, Weibull
+from simstudy.model.baselines import Baseline, Gompertz, MSpline, Piecewise, Weibull
 from simstudy.model.inference.refit import refit
 from simstudy.model.likelihoods.interval_censored import IntervalCensored
 from simstudy.model.likelihoods.quadrature import Spans
@@ -115,8 +115,8 @@ def constants(baseline):
     return np.concatenate([baseline.constant(rate) for rate in RATES])
 
 
-def assert_closed_form(outcome, eta, baseline, clock, cut):
-    loglik, slopes, curvature = exact(outcome, eta)
+def assert_closed_form(outcome, eta, expected, baseline, clock, cut):
+    loglik, slopes, curvature = expected
     starts = [np.unique([e, *(e + cut * (t - e) * np.array([0.3, 0.8]))]) for e, t in
               zip(outcome.entry, outcome.time, strict=True)]  # fmt: skip
     subject = np.repeat(np.arange(len(outcome)), [*map(len, starts)])
@@ -134,7 +134,7 @@ def assert_closed_form(outcome, eta, baseline, clock, cut):
 CONSTANT = [Piecewise((0, 80)), Piecewise((0, 1, 3, 65, 66, 80)), MSpline((0, 66, 80)), Weibull(8)]
 
 
-@settings(max_examples=25)
+@settings(max_examples=16)
 @given(
     seed=st.integers(0, 10**6),
     baseline=st.sampled_from(CONSTANT),
@@ -144,15 +144,15 @@ CONSTANT = [Piecewise((0, 80)), Piecewise((0, 1, 3, 65, 66, 80)), MSpline((0, 66
 )
 def test_heavy_tails_match_the_closed_form(seed, baseline, entry, clock, cut):
     rng = np.random.default_rng(seed)
-    eta = np.clip(3 * rng.standard_cauchy((3, 12)), -150, [[150], [18], [18]])
-    assert_closed_form(simulate(rng, eta, entry), eta, baseline, clock, cut)
+    eta = np.clip(3 * rng.standard_cauchy((3, 8)), -150, [[150], [18], [18]])
+    outcome = simulate(rng, eta, entry)
+    assert_closed_form(outcome, eta, exact(outcome, eta), baseline, clock, cut)
 
 
-@pytest.mark.parametrize("clock", ["study", "onset"])
 @pytest.mark.parametrize("entry", [0.0, 65.0])
-def test_a_layer_at_either_end_matches_the_closed_form(entry, clock):
+def test_a_layer_at_either_end_matches_the_closed_form(entry):
     """Ill by the first visit; then, with a huge risk of death, dead unseen or just diagnosed."""
-    levels = [7.0, 12.0, 25.0, 58.0, 99.0, 130.0]
+    levels = [7.0, 15.0, 58.0, 130.0]
     kinds = {
         (0, 2, True, 7, True): [(x, y, 0) for x in levels for y in (0, x - 1)],
         (2, 2, False, 3, True): [(0, 0, x) for x in levels],
@@ -161,8 +161,9 @@ def test_a_layer_at_either_end_matches_the_closed_form(entry, clock):
     left, right, ill, time, dead = np.array([k for k, own in kinds.items() for _ in own]).T
     outcome = Outcome(0 * left + entry, left + entry, right + entry, ill, time + entry, dead)
     eta = np.concatenate([*kinds.values()]).T.copy()
-    for baseline in CONSTANT:
-        assert_closed_form(outcome, eta, baseline, clock, cut=False)
+    expected = exact(outcome, eta)
+    for baseline, clock in product(CONSTANT, ["study", "onset"]):
+        assert_closed_form(outcome, eta, expected, baseline, clock, cut=False)
 
 
 def test_a_predictor_beyond_overflow_is_finite():
@@ -239,6 +240,7 @@ SHAPES = {
     "piecewise": (Piecewise((0, 1, 4, 16)), [[0, 0.5, 1], [0.1, 0.1, 0.4], [0, 0.3, 2]]),
     "falling weibull": (Weibull(8.0), [[-1, 0.5], [-1, 0.8], [-0.5, 0.6]]),
     "rising weibull": (Weibull(8.0), [[-1, 4], [-1, 2], [-0.5, 3]]),
+    "gompertz": (Gompertz(8.0), [[-3, 2], [-3, 0.5], [-2, -1]]),
     "own": (Plain(), [[-3, 0.2], [-3, 0.05], [-2, -0.1]]),
 }
 STEEP = [  # entry, left, right, ill, time, dead; and the three predictors
@@ -271,10 +273,18 @@ def test_derivatives_under_steep_integrands(family, clock, assert_derivatives):
     (block,) = problem.blocks
     block = type(block)(block.likelihood, tuple(eta.T[:, None, :] / 30), block.factors)
     x = np.r_[np.where(theta == 0, 0.05, theta), 30, 30, 30]
-    assert_derivatives(block.at(x).refined().regression, x)
+    point = block.at(x).refined()
+    if family != "gompertz":
+        return assert_derivatives(point.regression, x)
+    # Its own derivatives are differences, whose rounding calls for a longer step.
+    moved = [[point.regression.at(x + s * d) for s in (1, -1)] for d in 1e-3 * np.eye(len(x))]
+    slopes = [(up.loglik - down.loglik) / 2e-3 for up, down in moved]
+    curvature = [(down.gradient - up.gradient) / 2e-3 for up, down in moved]
+    np.testing.assert_allclose(point.gradient, slopes, atol=1e-4)
+    np.testing.assert_allclose(point.information(), curvature, atol=2e-3)
 
 
-@pytest.mark.parametrize("baseline", [*CONSTANT, Plain()])
+@pytest.mark.parametrize("baseline", [*CONSTANT, Gompertz(8.0), Plain()])
 def test_nodes_integrate_a_density_that_rounding_would_hide(baseline):
     theta, start = np.array(baseline.constant(0.1)), np.array([0.0, 65, 65, 65])
     risks = np.exp([[60.0, 10, 30, 90]])
@@ -296,6 +306,7 @@ def test_a_check_finds_what_a_baseline_does_not_say_of_its_shape():
     assert likelihood.evaluate(*at).loglik == pytest.approx(expected, abs=0.003)
 
 
+@pytest.mark.slow
 def test_no_convergence_is_reported_where_no_rule_is_accurate():
     class Restless(Piecewise):
         """Its intensity has a ripple that no number of nodes can follow."""

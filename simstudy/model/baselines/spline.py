@@ -59,7 +59,7 @@ class Spline(Baseline):
         return rate / np.diag(self._basis.c)
 
     def from_zero(self) -> "Spline":
-        """With every knot moved by as much."""
+        """The same spline, shifted so that its first knot is 0."""
         return replace(self, knots=tuple(knot - self.knots[0] for knot in self.knots))
 
     def intensity_curve(self, times: Floats) -> Curve:
@@ -78,14 +78,14 @@ class Spline(Baseline):
         return _Linear(basis)
 
     def roughness(self, start: Floats, stop: Floats) -> Callable[[Floats], Floats]:
-        """In proportion to the pieces that an interval covers, whatever the weights."""
+        """Nodes in proportion to the pieces that an interval covers, whatever the weights."""
         index = np.arange(len(self.knots))
         pieces = np.interp(stop, self.knots, index) - np.interp(start, self.knots, index)
         nodes = self.nodes_per_piece * pieces
         return lambda thetas: nodes
 
     def cuts(self, start: Floats, stop: Floats) -> tuple[Ints, Floats]:
-        """At the inner knots of intervals that are long for the pieces beside them."""
+        """An interval is cut at a knot if it is long compared with the pieces beside that knot."""
         inner, pieces = np.array(self.knots[1:-1])[:, None], np.diff(self.knots)[:, None]
         long = stop - start > self.longest_uncut * np.minimum(pieces[:-1], pieces[1:])
         knot, interval = np.nonzero(long & (start < inner) & (inner < stop))

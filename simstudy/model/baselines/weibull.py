@@ -86,15 +86,15 @@ class Weibull(Baseline):
         return np.array([-np.inf, SMALLEST_SHAPE])
 
     def constant(self, rate: float) -> Floats:
-        """A shape of 1."""
+        """The parameters of this constant intensity, whose shape is 1."""
         return np.array([np.log(rate * self.reference), 1.0])
 
     def power(self, theta: Floats) -> float:
-        """The shape."""
+        """The shape, since A0(t) is proportional to t ** shape."""
         return float(theta[1])
 
     def suited_to(self, times: Floats) -> "Weibull":
-        """With their mean as the reference."""
+        """A Weibull whose reference is the mean of these times."""
         return Weibull(float(times.mean()) or 1.0)
 
     def intensity_curve(self, times: Floats) -> Curve:

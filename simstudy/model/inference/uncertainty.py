@@ -59,9 +59,9 @@ def _widened(
     On each side, the margin and the largest move that a departure makes are added in squares, as
     independent errors are. `gradient` has a line for each value, and a column for each parameter.
     """
-    if (departures := getattr(estimate, "departures", None)) is None or not len(departures):
+    if estimate.departures is None or not len(estimate.departures):
         return lower, upper
-    moves = gradient @ departures.T
+    moves = gradient @ estimate.departures.T
     down, up = moves.min(axis=-1, initial=0), moves.max(axis=-1, initial=0)
     return value - np.hypot(value - lower, down), value + np.hypot(upper - value, up)
 

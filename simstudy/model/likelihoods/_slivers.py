@@ -11,6 +11,8 @@ import numpy as np
 
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.model.baselines.base import Baseline, Curve
+from simstudy.model.baselines.spline import Spline
+from simstudy.model.baselines.weibull import Weibull
 
 GAUSS_POINTS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)  # of a rule that is exact for cubics
 NEARLY_CONSTANT = 1e-4  # the relative change of an intensity between those two points
@@ -39,7 +41,9 @@ def exposure_curve(
     stop_offsets: Floats | None = None,
 ) -> Curve:
     """A0(stop + stop_offsets) - A0(start + start_offsets), for tiny offsets that are mostly 0."""
-    curve: Curve = _ZeroWhereEmpty(baseline.exposure_curve(start, stop), start != stop)
+    curve = baseline.exposure_curve(start, stop)
+    if not isinstance(baseline, Spline):  # whose differences are exact, with no curvature
+        curve = _ZeroWhereEmpty(curve, start != stop, isinstance(baseline, Weibull))
     for anchors, offsets, sign in ((start, start_offsets, -1.0), (stop, stop_offsets, 1.0)):
         if offsets is not None and len(at := np.flatnonzero(offsets)):
             curve = _Sum(curve, _Sliver(baseline, anchors[at], offsets[at]), at, sign)
@@ -48,16 +52,19 @@ def exposure_curve(
 
 @dataclass(frozen=True, eq=False)
 class _ZeroWhereEmpty:
-    """A family may sum its curvature at the stops and at the starts, and then subtract.
+    """Exactly 0 on an empty interval, where a huge relative risk would magnify any rounding.
 
-    An empty interval with a huge weight would swamp both sums, so it gets no weight.
+    A family may find A0, or a sum of its curvature, at the stops and at the starts, and subtract.
+    `exact` says that its values and Jacobian need no help.
     """
 
     curve: Curve
     filled: Bools
+    exact: bool
 
     def __call__(self, theta: Floats) -> tuple[Floats, Floats]:
-        return self.curve(theta)
+        value, jacobian = self.curve(theta)
+        return (value, jacobian) if self.exact else (value * self.filled, jacobian * self.filled)
 
     def curvature(self, theta: Floats, weights: Floats) -> Floats:
         return self.curve.curvature(theta, weights * self.filled)

@@ -37,9 +37,10 @@ from simstudy.model.likelihoods.quadrature import Nodes, Spans
 
 @dataclass(frozen=True, eq=False)
 class Histories:
-    """Stretches, rows, histories and cells are numbered so that indices come in long `runs`.
+    """Every history of a cohort, as the arrays that an evaluation of the likelihood reads.
 
-    Row r here is the cohort's row `rows[r]`. The last three fields have an entry a transition.
+    They are ordered for speed, so that indices rise in long `runs`. Row r here is therefore the
+    cohort's row `rows[r]`. The last three fields have an entry for each transition.
     """
 
     rows: Ints  # (R,)
@@ -125,7 +126,7 @@ class Stretches:
         self._kinds = (2 * self._dies + ill)[self.edges[1:] - 1]
 
     def onset_risks(self, risk: Floats) -> Floats:
-        """From the relative risks of rows (3, R), those that shape each of the onset intervals."""
+        """The relative risks that make each interval of onset steep, given those of rows (3, R)."""
         risks = risk.take(self.onset_rows, axis=1)
         if self._clock == "onset":  # moving the onset changes the risk of death in later rows too
             largest = np.maximum.reduceat(risk[2], self.edges[:-1])
@@ -138,7 +139,7 @@ class Stretches:
         return marked[self._stretch[self.onset_rows[self.spans.owner]]]
 
     def histories(self, nodes: Nodes) -> Histories:
-        """With an onset at each of these nodes of `spans`."""
+        """The histories with onset at each of these nodes of `spans`, and those without onset."""
         stretch = np.concatenate([self._quiet, self._stretch[self.onset_rows[nodes.owner]]])
         order, places, rows = self._arranged(stretch)
         stretch = stretch[order]

@@ -38,9 +38,8 @@ from simstudy.model.likelihoods.histories import Stretches
 SHORT_AT_WORST, SHORT_ON_AVERAGE, HEADROOM = 0.25, 0.005, 1.05
 MOST_AT_FIRST = 8  # nodes are never taken away, so the crude start must not ask for many
 _MOST_A_SPAN, _MOST_BESIDES = 400, 1_000_000  # nodes in all, which bounds time and memory
-# A check multiplies the counts by this. Each row's slopes in eta, and the log-likelihood of 2,000
-# subjects, must then move by less than these.
-_FINER, _SLOPE_ERROR, _LOGLIK_ERROR = 1.42, 1e-3, 0.01
+# Finer nodes must move each row's slopes in eta, and the log-likelihood of 2,000 subjects, by less.
+_SLOPE_ERROR, _LOGLIK_ERROR = 1e-3, 0.01
 _LARGEST_ETA = 100.0
 # Covariates make a few spans steep. If a large share are, a baseline is running off to infinity, as
 # when nearly everyone is ill by the first visit. To follow it would take minutes, to no purpose.
@@ -48,9 +47,15 @@ _FEW_SPANS, _STRAINED, _RUNAWAY = 150, 0.25, 0.5
 
 
 class IntervalCensored(Likelihood):
-    """eta has a column for each of `periods`, which are by default the subjects.
+    """The likelihood of a cohort whose onsets are known only to lie between two visits.
 
-    `density` multiplies the number of quadrature nodes.
+    Args:
+        baseline: One for all three transitions, or one for each.
+        outcome: What was seen of each subject.
+        density: Multiplies the number of quadrature nodes.
+        clock: What the 1->2 baseline runs on: the study's time, or the time since onset.
+        periods: Where covariates change. eta has a column for each period, or else each subject.
+        stretches: Lays out the histories. A variant of the model gives its own.
     """
 
     def __init__(
@@ -82,7 +87,7 @@ class IntervalCensored(Likelihood):
         return len(self.histories.weights)
 
     def evaluate(self, theta: Floats, eta: Floats) -> Evaluation:
-        """At theta (K,) and eta (3, R). `_Point` says what each name below holds."""
+        """At the K baseline parameters and the predictors (3, R). `_Point` lists the arrays."""
         at = self.histories
         if (bounded := _bounded(eta)) is not eta:
             near = self.evaluate(theta, bounded)
@@ -103,13 +108,13 @@ class IntervalCensored(Likelihood):
         return Evaluation(loglik, by_theta, by_eta.take(at.places, axis=1), point.information)
 
     def refined(self, theta: Floats, eta: Floats) -> "IntervalCensored":
-        """With more nodes, if those laid are too few at this point."""
+        """This likelihood if its nodes suffice at this point, or else a copy with more."""
         needed = self._nodes_needed(theta, eta)
         short = np.maximum(needed - self._counts, 0) / np.maximum(needed, 1)
         on_average = short.sum() <= SHORT_ON_AVERAGE * len(self.outcome)
         if on_average and short.max(initial=0) <= SHORT_AT_WORST:
             return self
-        runaway = self._mostly(self.stretches.spans.steep(needed, level=2), _RUNAWAY)
+        runaway = _many(self.stretches.spans.steep(needed, level=2), _RUNAWAY)
         finer = None if runaway else self._with(np.maximum(self._counts, HEADROOM * needed))
         if finer is None and not self.exhausted:
             finer = copy.copy(self)
@@ -118,15 +123,15 @@ class IntervalCensored(Likelihood):
 
     def checked(self, theta: Floats, eta: Floats) -> "IntervalCensored | None":
         """This likelihood if more nodes change nothing, or else one with more where they do."""
-        spans = self.stretches.spans
-        more = np.where(spans.width > 0, np.floor(_FINER * self._counts) + 1, 1)
+        spans, thetas = self.stretches.spans, [theta[own] for own in self.slices]
+        more = spans.finer(self._counts, self._nodes_needed(theta, eta), thetas)
         if self._counts.max(initial=0) >= spans.largest_count or not (finer := self._with(more)):
             return None
         ours, theirs = self.evaluate(theta, eta), finer.evaluate(theta, eta)
         if (_by_state(theirs.d_eta)[(eta > _bounded(eta))[1:]] > 0.1).any():
             return None  # a baseline is so near 0 that `_bounded` matters
         agree = np.isclose(ours.d_eta, theirs.d_eta, _SLOPE_ERROR, _SLOPE_ERROR).all(axis=0)
-        if (wrong := self.stretches.spans_of(~agree) & (spans.width > 0)).any():
+        if (wrong := self.stretches.spans_of(~agree) & (more > self._counts)).any():
             return self._with(np.where(wrong, more, self._counts))
         allowed = _LOGLIK_ERROR * max(len(self.outcome) / 2000, 1)
         return self if abs(ours.loglik - theirs.loglik) <= allowed else finer
@@ -139,12 +144,8 @@ class IntervalCensored(Likelihood):
         finer = copy.copy(self)
         finer._lay_nodes(counts)
         finer.exhausted = bool(counts.max(initial=0) >= spans.largest_count)
-        finer.strained = self._mostly(spans.steep(counts), _STRAINED)
+        finer.strained = _many(spans.steep(counts), _STRAINED)
         return finer
-
-    @staticmethod
-    def _mostly(steep: Bools, share: float) -> bool:
-        return bool(steep.sum() > max(share * len(steep), _FEW_SPANS))
 
     def _nodes_needed(self, theta: Floats, eta: Floats) -> Floats:
         thetas, stretches = [theta[own] for own in self.slices], self.stretches
@@ -153,6 +154,10 @@ class IntervalCensored(Likelihood):
     def _lay_nodes(self, counts: Floats) -> None:
         self._counts = np.maximum(np.ceil(counts), 1)  # an exact onset is one node
         self.histories = self.stretches.histories(self.stretches.spans.nodes(self._counts))
+
+
+def _many(steep: Bools, share: float) -> bool:
+    return bool(steep.sum() > max(share * len(steep), _FEW_SPANS))
 
 
 def _bounded(eta: Floats) -> Floats:

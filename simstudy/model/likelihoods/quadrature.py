@@ -26,6 +26,8 @@ MOST_GAUSS_NODES, TANH_SINH_NODES = _rules.MOST_GAUSS_NODES, _rules.TANH_SINH_NO
 GRADING = 3
 NEAR = 0.05  # a singularity within this share of a span's width calls for graded nodes
 _GENTLE = 20.0  # the first tanh-sinh rule integrates an exponent that changes by no more
+_FINER = 1.42  # times as many nodes, or the next level of tanh-sinh
+_STRONG = 0.15  # the power of time in such a singular cumulative intensity
 _SLIVER = 1e-6  # a node within this share of a steep span's width from its end has an offset
 
 _Cuts = tuple[Ints, Floats]  # the interval and the time of each cut
@@ -141,6 +143,21 @@ class Spans:
     def steep(self, counts: Floats, level: int = 1) -> Bools:
         """The spans to which these counts give this level of tanh-sinh, or a finer one."""
         return (self._rules.chosen(counts) > self._rules.most_gauss + level) & (self.width > 0)
+
+    def finer(self, counts: Floats, needed: Floats, thetas: Sequence[Floats]) -> Floats:
+        """The counts of a rule with which to check the one of `counts`.
+
+        The first tanh-sinh rule needs no check on a gentle span that has it only for a singularity,
+        unless that is so strong that the rule may not reach deep enough.
+        """
+        first, baselines = self._rules.most_gauss + 1, [*self._study, self._last]
+        more = np.floor(_FINER * counts) + 1
+        more = np.where(counts < first, np.minimum(more, first), more)
+        powers = [own.power(theta) for own, theta in zip(baselines, thetas, strict=False)]
+        if min(filter(None, powers), default=1) > _STRONG:
+            settled = (counts >= first) & (first / 2 < needed) & (needed <= first)
+            more = np.where(settled, counts, more)
+        return np.where(self.width > 0, more, 1)
 
     def total(self, counts: Floats) -> int:
         """About how many nodes these counts would lay."""

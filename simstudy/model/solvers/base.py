@@ -15,11 +15,13 @@ MOST_HALVINGS = 40
 
 @dataclass(eq=False, slots=True)
 class Solution:
-    """`converged` means that the optimality conditions hold at `point`, and that its quadrature
-    is fine enough.
+    """Where a solver starts, or has ended.
 
-    `memory` is what the solver can reuse when a nearby problem starts from here. `polished` is
-    an x closer still to the optimum, and its log-likelihood, if the solver can tell them.
+    Attributes:
+        point: The parameters, with their log-likelihood and gradient.
+        converged: Whether the optimality conditions hold there, on an accurate quadrature.
+        memory: What the solver can reuse, such as a Hessian, for a nearby problem.
+        polished: An x one Newton step closer to the optimum, and its predicted log-likelihood.
     """
 
     point: Point
@@ -44,14 +46,14 @@ def starting(regression: Regression, x: Floats | None = None) -> Solution:
 
 
 class Origin(NamedTuple):
-    """A start for later. Unlike a `Solution`, it holds no array as long as the data."""
+    """A stored starting point. Unlike a `Solution`, it keeps no array with a value a subject."""
 
     regression: Regression
     x: Floats
     memory: Any = None
 
     def start(self) -> Solution:
-        """Evaluate it."""
+        """The likelihood evaluated at x, ready for a solver."""
         return Solution(starting(self.regression, self.x).point, memory=self.memory)
 
 

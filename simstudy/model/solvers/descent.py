@@ -25,7 +25,7 @@ def sweep(
     for term in range(len(edges) - 1):
         first, stop = edges[term], edges[term + 1]
         if stop == first + 1 and x[first] == 0 and abs(slope[first]) <= l1[first]:
-            continue  # as most are, it is zero and stays so
+            continue  # the usual case: a coefficient at zero that stays there
         curvature = length = 0.0  # Gershgorin's bound on the term's curvature, exact for k = 1
         for j in range(first, stop):
             total = 0.0

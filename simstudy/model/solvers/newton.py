@@ -1,7 +1,7 @@
 """The default solver: proximal Newton on baseline parameters and coefficients together.
 
 An information matrix costs several gradients, so it is computed only for a working set of
-parameters, carried from fit to fit, and kept up by BFGS until progress slows.
+parameters, reused from fit to fit, and updated by BFGS until progress slows.
 """
 
 from dataclasses import dataclass
@@ -92,7 +92,10 @@ class ProximalNewton:
 
 
 def unpenalized_gain(solution: Solution) -> float:
-    """g'H^-1 g: about how far -2 loglik would fall, were the penalty taken off the working set."""
+    """About how much -2 loglik would fall if the working set were refitted without a penalty.
+
+    It is the score statistic g' H^-1 g, of the gradient g and the information H.
+    """
     point, model = solution.point, solution.memory
     free = (point.x > point.regression.lower)[model.working]
     gradient = point.gradient[model.working[free]]
@@ -100,7 +103,7 @@ def unpenalized_gain(solution: Solution) -> float:
 
 
 def exact_model(point: Point, slope: Floats, l1: Floats, spare: int = SPARE) -> Curvature:
-    """The information among the parameters in use and the `spare` closest to coming into use."""
+    """The information of a new working set: nonzero parameters, and `spare` likely to become so."""
     x = point.x
     among = (x != 0) | (l1 == 0)
     waiting = np.flatnonzero(~among)
@@ -149,7 +152,7 @@ def _propose(
     penalty: PenaltyFunction,
     lower: Floats,
 ) -> Floats | None:
-    """The maximum of the quadratic model, or None if rounding has cost it its concavity."""
+    """The maximum of the quadratic model, or None if rounding has made the model singular."""
     working, matrix, l1 = model.working, model.matrix, penalty.l1
     if bend[bend.argmin()] < 0:
         matrix = matrix + np.diag(bend[working])
