@@ -60,6 +60,19 @@ def test_the_maximum_is_that_of_the_closed_form(name, beta, se, loglik, noted):
     assert len(fit.warnings) == len(extreme(fit)) == noted
 
 
+@pytest.mark.parametrize(("value", "sign", "entry"), [(25, -1, 0), (2000, 1, 65)])
+def test_other_such_values_give_the_same_fit(value, sign, entry):
+    """That subject falls ill at once whatever the value, and constant intensities ignore age."""
+    data = pd.read_csv(CASES / "extreme-value.csv").replace({"x1": {70: value}})
+    data[["left", "right", "time"]] += entry
+    fit = fitted(data.assign(x1=sign * data["x1"], entry=entry), **CONSTANT)
+    estimate = fit.analyses[0].estimate
+    assert estimate.converged and len(extreme(fit)) == 1
+    assert estimate.coefficients[0][0] == pytest.approx(sign * 0.8341, abs=1e-4)
+    assert estimate.standard_errors[0][0] == pytest.approx(0.0791, abs=1e-4)
+    assert estimate.loglik == pytest.approx(-1540.491, abs=1e-3)
+
+
 def test_the_defaults_find_the_effect_and_name_the_value():
     fit = fitted("extreme-value.csv")
     assert fit.analyses[0].converged

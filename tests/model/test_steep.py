@@ -18,6 +18,7 @@ from simstudy.model.baselines import Baseline, Gompertz, MSpline, Piecewise, Wei
 from simstudy.model.inference.refit import refit
 from simstudy.model.likelihoods.interval_censored import IntervalCensored
 from simstudy.model.likelihoods.quadrature import Spans
+from simstudy.model.prediction import Intensity, state_probabilities
 
 RATES = np.array([0.08, 0.04, 0.15])
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(12)
@@ -293,6 +294,21 @@ def test_nodes_integrate_a_density_that_rounding_would_hide(baseline):
     risk = risks[0, nodes.owner]
     density = risk * baseline.intensity(theta, nodes.times) * np.exp(-risk * exposure)
     np.testing.assert_allclose(nodes.integrate(density), 1, atol=1e-6)
+
+
+@pytest.mark.parametrize("clock", ["study", "onset"])
+def test_predictions_under_huge_risks_match_the_closed_form(clock):
+    baseline, eta = CONSTANT[1], np.array([[29.0, 12, 0], [28, 0, 0], [0, 1, 20]])
+    intensities = [
+        Intensity(baseline, baseline.constant(rate), np.ones(1), 0.0, own)
+        for rate, own in zip(RATES, ["study", "study", clock], strict=True)
+    ]
+    found = state_probabilities(intensities, eta[:, :, None], 65.0, 70.0)
+    a01, a02, a12 = RATES[:, None] * np.exp(eta)
+    leaving = a01 + a02
+    np.testing.assert_allclose(found["f01"], a01 / leaving * -np.expm1(-5 * leaving), rtol=1e-6)
+    ill = a01 * (np.exp(-5 * a12) - np.exp(-5 * leaving)) / (leaving - a12)
+    np.testing.assert_allclose(found["p01"], ill, rtol=1e-6)
 
 
 def test_a_check_finds_what_a_baseline_does_not_say_of_its_shape():
