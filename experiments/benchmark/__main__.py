@@ -11,7 +11,17 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from experiments.benchmark import agreement, biobank, commands, fits, msm, peers, versions, visits
+from experiments.benchmark import (
+    agreement,
+    biobank,
+    commands,
+    fits,
+    msm,
+    peers,
+    variants,
+    versions,
+    visits,
+)
 from experiments.benchmark.timing import CHECKOUT
 from simstudy.model.warmup import compile_kernels
 
@@ -34,6 +44,9 @@ SECTIONS: dict[str, Callable[..., Iterator[str]]] = {
     "accuracy": fits.accuracy,
     "stores": agreement.stores,
     "hard": agreement.hard,
+    "variants": variants.searches,
+    "checks": variants.checks,
+    "missed": variants.against_msm,
     "tall": biobank.tall,
     "biobank_others": biobank.others,
     "biobank_agreement": biobank.agreement,

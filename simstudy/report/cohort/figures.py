@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
+from simstudy.analysis._variants import changes_of
 from simstudy.analysis.result import Fit
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.report.cohort._inclusion import inclusion_figure
@@ -64,10 +65,13 @@ def _short(name: str, width: int) -> str:
 
 def _steps(fit: Fit, shown: Collection[str]) -> dict[str, float]:
     """Each measurement's SD, rounded. For one unit, a volume in mm3 would seem to do nothing."""
+    changes = {name: own.term for name, own in changes_of(fit.sample).items() if name in shown}
+    wanted = {*shown, *changes.values()}
     names = [
-        one.name for one in fit.sample.covariates if one.kind == "number" and one.name in shown
+        one.name for one in fit.sample.covariates if one.kind == "number" and one.name in wanted
     ]
-    return {name: float(f"{sd:.2g}") for name, sd in fit.sample.values[names].std().items()}
+    steps = {name: float(f"{sd:.2g}") for name, sd in fit.sample.values[names].std().items()}
+    return steps | {name: steps[term] for name, term in changes.items() if term in steps}
 
 
 def _forest(fit: Fit) -> Figure | None:
