@@ -15,7 +15,8 @@ IDEALS = {
     **{"tpr": np.inf, "fpr": -np.inf, "fdr": -np.inf, "exact": np.inf},
     **{"relative_bias": 0.0, "coverage": 0.95, "cpu_seconds": -np.inf},
 }
-NEAR_NOMINAL = 0.025  # a coverage further than this from 95% is not marked, however bad the others
+# A value further than this from its ideal is not marked as the best, however bad the others are.
+_TOLERANCES = {"coverage": 0.025, "relative_bias": 0.1}
 # A difference that is the same in every replicate has no MCSE. The sign test needs this many.
 _FEWEST_ALIKE = 6
 
@@ -47,8 +48,7 @@ def performance(records: Records) -> pd.DataFrame:
             n=tally.n,
             mean=tally.mean,
             mcse=tally.mcse(),
-            best=_best(tally, ideals[measure], ours, theirs)
-            & (measure != "coverage" or np.abs(tally.mean - IDEALS["coverage"]) <= NEAR_NOMINAL),
+            best=_best(tally, ideals[measure], ours, theirs) & _is_near(measure, tally),
         )
         for (measure, transition), tally in tallies.items()
     ]
@@ -84,3 +84,9 @@ def _best(tally: Tally, ideal: float | None, ours: Ints, theirs: Ints) -> Bools:
     ours, theirs = ours[measured], theirs[measured]
     wins = np.bincount(ours, beats(*tally.paired(ours, theirs), ideal), size)
     return (wins > 0) & (wins == np.bincount(ours, minlength=size))
+
+
+def _is_near(measure: str, tally: Tally) -> Bools | bool:
+    if measure not in _TOLERANCES:
+        return True
+    return np.abs(tally.mean - IDEALS[measure]) <= _TOLERANCES[measure]

@@ -1,6 +1,8 @@
 """A study of one effect: its measures against plain loops and resampling, and what is shown."""
 
 import re
+import shutil
+import subprocess
 from dataclasses import replace
 from functools import cache
 from math import sqrt
@@ -228,3 +230,9 @@ def test_the_written_report_opens_with_the_target(tmp_path):
     typeset = (tmp_path / "tables" / "target.md").read_text("utf-8")
     assert f"| skewed | 60 | {row['bias']:.3f} ({row['bias_mcse']:.3f}) |" in typeset
     assert {path.stem for path in tmp_path.glob("tables/*.tex")} == {"target", "events"}
+    if shutil.which("pdflatex"):
+        head = r"\documentclass{article}\usepackage{booktabs,longtable}\begin{document}"
+        (tmp_path / "all.tex").write_text(head + r"\input{tables/target}\end{document}")
+        command = ["pdflatex", "-interaction=nonstopmode", "-draftmode", "all.tex"]
+        log = subprocess.run(command, cwd=tmp_path, capture_output=True).stdout.decode("latin-1")
+        assert ".sty' not found" in log or not re.search(r"^!|Overfull", log, re.MULTILINE), log

@@ -71,7 +71,8 @@ def summary_note(summary: Summary, mark: str = BEST) -> str:
     sentences = [
         "Mean (Monte Carlo standard error) over n simulated replicates.",
         f"{mark}: better than every other method, beyond Monte Carlo error in their paired"
-        " differences" + ("." if summary.has_target else "; for coverage, also near 95%."),
+        " differences"
+        + ("." if summary.has_target else "; bias must also be within 10% and coverage near 95%."),
         f"{listed(benchmarks)} {verb} the truth, and not ranked." * bool(benchmarks),
         "MSEP: error in the predicted probability of illness." * summary.predicts,
         f"For {TRANSITION_NAMES[summary.transition]}: true and false positive rates, false"

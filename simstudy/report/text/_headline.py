@@ -5,7 +5,7 @@ import pandas as pd
 from scipy.special import bdtr, bdtrc
 
 from simstudy.measures.montecarlo import margin
-from simstudy.measures.ranking import NEAR_NOMINAL
+from simstudy.measures.ranking import _TOLERANCES
 from simstudy.measures.records import short_name
 from simstudy.report.tables.numbers import fixed, listed, span
 from simstudy.report.tables.side_by_side import headings
@@ -51,11 +51,14 @@ def best_methods(summary: Summary) -> str:
         sentences = [f"{opening} {listed(sizes)}."]
     if "coverage" in measures:
         best = rows["coverage"].sort_values("mean").drop_duplicates("condition", keep="last")
-        low = best[_departs(summary, "coverage", best) & (best["mean"] < 0.95 - NEAR_NOMINAL)]
+        low = best[
+            _departs(summary, "coverage", best) & (best["mean"] < 0.95 - _TOLERANCES["coverage"])
+        ]
         if len(low) and table["series"].nunique() > 1:
+            where = _where(len(low), len(summary.designs)).strip().capitalize()
             sentences.append(
-                f"No method's 95% intervals hold{_where(len(low), len(summary.designs))}: at best"
-                f" they cover {_size(summary, 'coverage', low)}."
+                f"{where + ', no' if where else 'No'} method's 95% intervals hold: at best they"
+                f" cover {_size(summary, 'coverage', low)}."
             )
     return " ".join(sentences)
 
