@@ -33,7 +33,7 @@ def tagged_svg(figure: Figure, name: str) -> str:
     if not tagged:
         return ""
     count = sum(len(vars(one)["_shows"][0]) for one in tagged)
-    shown = {}
+    shown: dict[str | None, list[tuple[str, str]]] = {}
     for artist in tagged:
         pairs, each = vars(artist)["_shows"]
         parts = [(artist, pairs)]
