@@ -12,7 +12,7 @@ from simstudy.report.published.settings import paper_scenario
 from simstudy.report.tables.display import effect_text
 from simstudy.report.tables.numbers import MISSING
 from simstudy.report.tables.summary import Summary
-from simstudy.report.text._methods import method_text
+from simstudy.report.text._methods import method_text, settings_text
 
 _PAPER_SCENARIOS = {
     "A": "low event rates and frequent visits",
@@ -97,8 +97,7 @@ def methods(summary: Summary) -> pd.DataFrame:
     rows = []
     for cell, name in first["series"].items():
         method = summary.results.settings[cell]["method"]
-        given = {key: value for key, value in method["settings"].items() if value is not None}
-        settings = ", ".join(f"{key}={value_text(value)}" for key, value in given.items())
+        settings = ", ".join(settings_text(method))
         design = summary.results.designs[first.at[cell, "design"]]
         rows.append((name, method_text(method, design), settings))
     return pd.DataFrame(rows, columns=["Method", "What it does", "Settings"])

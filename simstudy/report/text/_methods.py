@@ -12,6 +12,7 @@ from simstudy.estimators.catalogue import method_settings
 from simstudy.estimators.methods import RegCox
 from simstudy.model.penalties import PenaltyFamily
 from simstudy.model.search.criteria import Criterion
+from simstudy.plugins._objects import is_description
 from simstudy.report.naming import value_text
 from simstudy.report.published.settings import is_builtin
 from simstudy.report.tables.numbers import listed
@@ -31,12 +32,21 @@ def method_text(method: Mapping[str, Any], design: Design | None = None) -> str:
     estimator = _estimator(method)
     if estimator is None:
         code = method["target"].removeprefix("__main__.")
-        settings = [
-            f"{key}={value_text(value)}" for key, value in method.get("settings", {}).items()
-        ]
+        settings = settings_text(method)
         origin = "Defined" if is_builtin(method) else "Defined by the user,"
         return f"{origin} in {code}" + (f", with {listed(settings)}." if settings else ".")
     return " ".join([estimator.describe(), *_details(estimator, design)])
+
+
+def settings_text(method: Mapping[str, Any]) -> list[str]:
+    """Each setting that has a value, as it is typed. A user's object goes by its class."""
+    texts = []
+    for key, value in method.get("settings", {}).items():
+        if is_description(value):
+            own = (f"{k}={value_text(v)}" for k, v in value.items() if not k.startswith("_"))
+            value = f"{value['_target_'].rpartition('.')[2]}({', '.join(own)})"
+        texts += [] if value is None else [f"{key}={value_text(value)}"]
+    return texts
 
 
 def baseline_text(cells: Sequence[Mapping[str, Any]]) -> str:
