@@ -5,9 +5,8 @@ import pandas as pd
 import pytest
 
 from experiments.plan_check import Z, schoenfeld, settings, variance
-from simstudy import MethodResult
-from simstudy.api._planning import plan
-from simstudy.cli.plan import main
+from simstudy import MethodResult, plan
+from simstudy.cli.main import main
 from simstudy.config._planning import plan_questions
 from simstudy.errors import InputError
 
@@ -103,6 +102,6 @@ def test_a_plan_is_honest_resumes_and_does_not_depend_on_its_workers(tmp_path, c
 @pytest.mark.slow
 def test_the_command_says_when_a_measure_does_not_move(tmp_path, capsys):
     lines = ["solve=n_test", "n_train=100", "replicates=200", "n_jobs=1", f"output={tmp_path}"]
-    main([*EXPOSURE, *lines])
+    assert main(["plan", *EXPOSURE, *lines]) == 0
     assert "does not move measurably with n_test" in capsys.readouterr().out
     assert pd.read_csv(tmp_path / "tables" / "plan.csv")["value"].isna().all()

@@ -12,6 +12,7 @@ from matplotlib.ticker import PercentFormatter
 from simstudy.model.inference.intervals import Z95
 from simstudy.report._plan.summary import PlanSummary
 from simstudy.report._plan.wording import measure_title
+from simstudy.report._words import setting_title
 from simstudy.report.figures import style
 from simstudy.study._planning.answers import Answer
 from simstudy.study._planning.curve import pooled
@@ -47,7 +48,7 @@ def draw_curves(summary: PlanSummary) -> Figure:
             panels[0].yaxis.set_major_formatter(PercentFormatter(1, 0))
         figure.supylabel(measure_title(aim)[0].upper() + measure_title(aim)[1:])
         for panel in panels[max(len(conditions) - across, 0) : len(conditions)]:
-            panel.set_xlabel(summary.solve)
+            panel.set_xlabel(setting_title(summary.solve))
         entries = {
             name: Line2D([], [], color=colour, marker="D") for name, colour in colours.items()
         }

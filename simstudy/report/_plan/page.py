@@ -20,6 +20,7 @@ def write_plan(summary: PlanSummary, output: Path, title: str | None = None) -> 
             draft / "report.html",
             title=title or f"Planning a study: {summary.question}",
             answers=summary.shown(),
+            files=sorted((draft / "tables").iterdir()),
             warnings=summary.warnings(),
             paragraphs=summary.paragraphs(),
             is_power=summary.aim.measure == "power",

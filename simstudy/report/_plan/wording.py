@@ -22,13 +22,13 @@ _TITLES = {
     "fpr": "false positive rate",
     "fdr": "false discovery rate",
     "exact": "chance of selecting exactly the true covariates",
-    "msep": "MSEP",
+    "msep": "mean MSEP",
 }
 
 
 def measure_title(aim: Aim) -> str:
     """Such as "power"."""
-    return _TITLES.get(aim.measure, aim.measure)
+    return _TITLES.get(aim.measure, f"mean {aim.measure}")
 
 
 def measure_text(aim: Aim, value: float) -> str:
