@@ -79,7 +79,7 @@ def test_the_sampler_agrees_with_enumeration(correlation, rivals):
     inclusion, mean, squares = enumerated(matrix, problem.linear)
     assert inclusion.min() > 0.1 and inclusion.max() < 0.97  # so that every move matters
     chain, rng = gibbs.Chain.starting(np.zeros(6), np.zeros(5, bool)), np.random.default_rng(1)
-    draws, found_mean, found = gibbs.advance(problem, chain, 60_000, rng)
+    draws, found_mean, found = gibbs.advance(problem, chain, 150_000, rng)
     assert found == pytest.approx(inclusion, abs=0.01)
     assert found_mean == pytest.approx(mean[:5], abs=0.003)
     assert np.mean(draws**2, axis=0) == pytest.approx(squares[:5], rel=0.04)

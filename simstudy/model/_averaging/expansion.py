@@ -10,7 +10,7 @@ from simstudy.model.regression import Point
 from simstudy.model.solvers.quadratic import positive_definite
 from simstudy.model.terms import Terms
 
-JOINT = 450  # coefficients that are sampled jointly, at least; their cost grows with the square
+JOINT = 300  # coefficients that are sampled jointly, at least; their cost grows with the square
 RIVALRY = 0.6  # terms that are more correlated than this may stand in for each other
 MOST_RIVALS = 3  # that one term seeks out
 

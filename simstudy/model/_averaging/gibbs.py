@@ -26,6 +26,7 @@ SHAPE, SCALE = 1.0, 0.02  # a typical effect is 0.08 to 0.6 for one SD, with pro
 APART = 0.5, 0.9
 SPARSITY = 4.0
 SWEEPS_A_DRAW = 2
+SWEEPS_A_ROUND = 8  # terms outside `matrix`, if any, and then the prior, are drawn once a round
 
 
 class Target(NamedTuple):
@@ -78,16 +79,22 @@ def advance(
         start, beta[j] = beta[j], 0.0
         _move(target.matrix, target.diagonal, beta, slope, j, start)
 
-    for draw in range(count):
-        for _ in range(SWEEPS_A_DRAW):
-            unseen = _chance_to_matter(target, chain, len(acting))
-            _update_terms(target, chain, slope, acting, unseen, mean, inclusion, rng)
-            _swap_rivals(target, chain, slope, acting, unseen, rng)
+    joint, visits = 0, np.zeros(terms)
+    while joint < terms and target.edges[joint] < size:
+        joint += 1
+    unseen = _chance_to_matter(target, chain, len(acting))
+    for sweep in range(count * SWEEPS_A_DRAW):
+        last = joint if sweep % SWEEPS_A_ROUND else terms
+        _update_terms(target, chain, last, slope, acting, unseen, mean, inclusion, visits, rng)
+        _swap_rivals(target, chain, slope, acting, unseen, rng)
+        if last == terms:
             _update_prior(target, chain, acting, unseen, rng)
-        _redraw_together(target, chain, slope, rng)
-        for j in range(size):
-            draws[draw, j] = beta[j]
-    return draws, mean[:size] / (count * SWEEPS_A_DRAW), inclusion / (count * SWEEPS_A_DRAW)
+            unseen = _chance_to_matter(target, chain, len(acting))
+        if (sweep + 1) % SWEEPS_A_DRAW == 0:
+            _redraw_together(target, chain, slope, rng)
+            for j in range(size):
+                draws[sweep // SWEEPS_A_DRAW, j] = beta[j]
+    return draws, mean[:size] / (count * SWEEPS_A_DRAW), inclusion / visits
 
 
 @kernel
@@ -126,13 +133,13 @@ def _evidence(pull: float, curvature: float, hump: float, prior: float) -> tuple
 
 @kernel
 def _update_terms(
-    target: Target, chain: Chain, slope: Floats, acting: Ints, unseen: Floats,
-    mean: Floats, inclusion: Floats, rng: np.random.Generator,
+    target: Target, chain: Chain, last: int, slope: Floats, acting: Ints, unseen: Floats,
+    mean: Floats, inclusion: Floats, visits: Floats, rng: np.random.Generator,
 ) -> None:  # fmt: skip
-    """Draw each term given all the others, and add its expectations to `mean` and `inclusion`."""
+    """Draw each term before `last` given the others, and add its expectations to the totals."""
     _, diagonal, matrix, edges, transition, covariate, _ = target
     beta, acts, sides, shares, scalars = chain
-    for t in range(len(acts)):
+    for t in range(last):
         c, share, positive = covariate[t], shares[transition[t]], 0.5
         acting[c] -= acts[t]
         hump, prior = _slab(edges[t + 1] - edges[t], scalars[1], scalars[2])
@@ -144,6 +151,7 @@ def _update_terms(
         was, acts[t] = acts[t], rng.random() < chance
         acting[c] += acts[t]
         inclusion[t] += chance
+        visits[t] += 1
         if acts[t]:
             sides[t] = 1.0 if rng.random() < positive else -1.0
         for j in range(edges[t], edges[t + 1]):

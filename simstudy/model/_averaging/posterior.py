@@ -37,8 +37,8 @@ def posterior(profile: Profile, rng: np.random.Generator) -> Posterior:
     expansion, settled = _about_the_mean(profile, rng)
     every = expansion.among & profile.penalized
     chains = expansion.chain(np.zeros_like(every), 0.1), expansion.chain(every, 0.9)
-    for chain in chains:
-        advance(expansion.target, chain, BATCH, rng)
+    for chain in chains:  # terms that are taken apart move less often, so need a longer start
+        advance(expansion.target, chain, BATCH * (1 if expansion.among.all() else 3), rng)
     batches: list[list[tuple[Floats, Floats, Floats]]] = [[], []]
     while True:
         for chain, own in zip(chains, batches, strict=True):

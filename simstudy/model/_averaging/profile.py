@@ -75,6 +75,8 @@ class Profile:
 
     def original(self, values: Floats) -> Floats:
         """From whitened to standardized coefficients, along the first axis."""
+        if self.terms.widest == 1:
+            return values
         pairs = zip(self._whitenings, self.slices, strict=True)
         return np.concatenate([whitening.original(values[own]) for whitening, own in pairs])
 
@@ -109,6 +111,8 @@ class _RefinedOffset(_Offset):
 def _column_numbers(tables: tuple[Floats, ...]) -> Ints:
     """A number for each column of each table in turn. Equal columns have the same."""
     distinct = {id(table): table for table in tables}
+    if len(distinct) == 1:
+        return np.tile(np.arange(tables[0].shape[1]), len(tables))
     digests = {
         key: [blake2b(column.tobytes()).digest() for column in table.T]
         for key, table in distinct.items()
