@@ -122,7 +122,9 @@ def _read(reader: Callable[..., Any], reading: dict[str, Any], *inputs: Any) -> 
     if not all(isinstance(path, Path) and path.exists() for path in given):
         return reader(reading, *given)
     files = [path / "model.json" if (path / "model.json").exists() else path for path in given]
-    stamps = tuple((f.resolve(), f.stat().st_ctime_ns, f.stat().st_size) for f in files)
+    # On Windows ctime is the time of creation, and elsewhere a copy may keep an old mtime.
+    stats = [(file.resolve(), file.stat()) for file in files]
+    stamps = tuple((path, s.st_ctime_ns, s.st_mtime_ns, s.st_size) for path, s in stats)
     return _read_once(reader, json.dumps(reading), tuple(given), stamps)
 
 

@@ -13,10 +13,12 @@ from simstudy.cohort.rows import DataWarning
 from simstudy.errors import InputError
 from simstudy.model.baselines import Gompertz
 from simstudy.model.baselines.spec import BaselineSpec
+from simstudy.model.record import Record
 from simstudy.settings import CONF
 from simstudy.simulate.design import Design
 from simstudy.simulate.draw import draw_cohort
 from simstudy.simulate.from_settings import build_design, paper_design, restore_design
+from simstudy.simulate.generators.saved_fit import refuse_unsupported
 from simstudy.simulate.generators.schedule import Schedule
 from simstudy.simulate.target import Target
 from simstudy.study.cells import Cell
@@ -231,3 +233,12 @@ def test_exact_onsets_are_marked_in_the_visits_and_give_the_same_fit(aged):
     wide = fit(cohort.to_frame(), **how)
     long = fit(cohort.to_visits_frame(), layout="visits", columns={"obstype": "obstype"}, **how)
     assert long.model.record.loglik == pytest.approx(wide.model.record.loglik, abs=1e-5)
+
+
+@pytest.mark.parametrize("family", [{"frailty": 0.5}, {"sensitivity": 0.7}])
+def test_a_fit_of_another_family_is_refused_by_name(model, family):
+    record = Record.model_validate(
+        model.record.model_dump() | {"family": family, "covariance": None}
+    )
+    with pytest.raises(InputError, match=f"fitted with.*{min(family)}"):
+        refuse_unsupported(record)
