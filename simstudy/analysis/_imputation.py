@@ -125,6 +125,6 @@ def _onset_intervals(
         subject, times = np.r_[subject, visits.subject], np.r_[times, visits.time]
     order = np.lexsort([times, subject])
     subject, times, so_far = subject[order], times[order], np.cumsum(order >= 3 * len(outcome))
-    later = so_far[np.searchsorted(subject, subject, "right") - 1] - so_far
+    later: Ints = so_far[np.searchsorted(subject, subject, "right") - 1] - so_far
     kept = (np.diff(subject) == 0) & (np.diff(times) > 0) & (times >= outcome.left[subject])[:-1]
     return subject[1:][kept], times[:-1][kept], times[1:][kept], later[:-1][kept]

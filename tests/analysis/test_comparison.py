@@ -53,6 +53,7 @@ def test_a_line_is_nested_in_its_spline():
     assert 0 < compare(fit("x1"), fit("bs(x1, df=3)"))["p"][1] < 1
 
 
+@pytest.mark.slow
 def test_a_frailty_is_tested_at_its_bound():
     frail = fit("1", frailty=True, baseline="weibull")
     row = compare(fit("1", baseline="weibull"), frail).iloc[1]
@@ -61,6 +62,7 @@ def test_a_frailty_is_tested_at_its_bound():
     assert row["p"] == pytest.approx(frail.frailty["p"][0], rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_constant_effect_is_nested_in_one_that_changes():
     settings = {"covariates": ["x1", "group"], "varying": {"on01": ["group"], "cuts": [9]}}
     changing = simstudy.fit(COHORT, penalty="none", knots=2, **settings)
@@ -96,6 +98,7 @@ def test_other_subjects_are_refused_but_not_another_order():
     assert compare(first, reordered)["p"][1] < 0.05
 
 
+@pytest.mark.slow
 def test_a_selection_is_said_to_be_optimistic_and_a_split_is_fitted_to_everyone():
     split = fit("x1 + x2", penalty="lasso", intervals="split")
     with pytest.warns(DataWarning, match="model 2.* optimistic"):

@@ -58,6 +58,7 @@ def test_an_interval_holds_the_model_s_variance_and_the_sample_s(cohort):
     assert_allclose(limits, own.mean() + 1.959964 * error * np.array([-1, 1]), atol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_row_a_visit_gives_each_subject_once():
     wide, visits = (simstudy.draw("B.1", n_train=200, layout=own) for own in ("wide", "visits"))
     settings = {"covariates": ["x1", "x2"], "penalty": "none", "baseline": "weibull"}

@@ -97,6 +97,7 @@ def test_a_chance_of_illness_is_a_ratio_of_likelihoods(cohort, settings):
         assert chances[i] == pytest.approx(expected, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_a_visit_that_found_nothing_may_have_missed_the_illness():
     """An onset by the second visit, missed from then on, against a diagnosis at that visit."""
     cohort = simstudy.draw("B.1", n_train=200, layout="visits")
@@ -123,6 +124,7 @@ def test_someone_lost_at_entry_has_their_predicted_risk(fit, cohort):
     assert_allclose(Imputation(record.estimate, matrices, lost, none + 10)(), predicted, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_wrong_model_cannot_vouch_for_itself(fit):
     """Its covariates' signs are reversed. Statuses imputed from it would agree with it."""
     other = simstudy.draw("C.1", replicate=3, n_train=1000, true_times=True)
@@ -135,6 +137,7 @@ def test_a_wrong_model_cannot_vouch_for_itself(fit):
     assert table.loc["calibration", "upper"] < 0
 
 
+@pytest.mark.slow
 def test_each_fold_repeats_the_selection_without_its_subjects(cohort):
     settings = {"covariates": ["x1", "x2", "x4"], "penalty": {"name": "lasso", "n_lambdas": 5}}
     fit = simstudy.fit(cohort, **settings)
@@ -145,6 +148,7 @@ def test_each_fold_repeats_the_selection_without_its_subjects(cohort):
     assert record.loglik == pytest.approx(alone.loglik)
 
 
+@pytest.mark.slow
 def test_cross_validation_on_the_age_scale_counts_whom_it_leaves_out(cohort):
     aged = on_age_scale(cohort)
     aged.loc[:2, ["left", "right", "ill"]] = [[entry, entry, 1] for entry in aged["entry"][:3]]
@@ -172,6 +176,7 @@ def test_follow_up_beyond_the_knots_is_cut_and_not_dropped(fit):
     assert "3 are cut short" in note
 
 
+@pytest.mark.slow
 def test_a_model_without_covariates_is_no_better_than_chance(cohort):
     fit = simstudy.fit(cohort, covariates=[], penalty="none", baseline="weibull")
     with pytest.warns(DataWarning, match="no calibration slope"):
