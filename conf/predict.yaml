@@ -16,3 +16,4 @@ missing_codes: null  # besides those that the fit was given
 plot: true
 standardize: null  # a covariate: average over the subjects with it set to each level
 levels: null  # its values to compare, the reference first
+baseline: null  # for a model with a baseline of your own, its YAML file again

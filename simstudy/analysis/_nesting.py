@@ -95,7 +95,10 @@ def _is_within(small: Baseline, large: Baseline) -> bool:
         return type(small) is type(large) and set(small.knots) <= set(large.knots)
     if isinstance(small, Weibull | Gompertz):  # whose reference time changes only the parameters
         return type(small) is type(large)
-    return small == large
+    settings = vars(small).items()  # a user's class need not define equality
+    return type(small) is type(large) and all(
+        np.array_equal(v, vars(large).get(k)) for k, v in settings
+    )
 
 
 def _has_terms_of(larger: Compared, smaller: Compared) -> bool:

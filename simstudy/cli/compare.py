@@ -8,6 +8,7 @@ Settings:
   models     output folders of `simstudy fit`. Each is tested against the one before it.
   data       their cohort. Models with different knots are fitted again, on common ones; and with
              it, a term is known to be nested in a spline of it.
+  baseline   for a model with a baseline of your own, its YAML file again
   output     a CSV file for the table
 
 More in docs/validation.md.
@@ -22,6 +23,7 @@ def main(overrides: Sequence[str]) -> None:
     """Call `simstudy.compare` with these settings, and print its table."""
     # Imported here so that --help is quick.
     from simstudy.analysis._comparison import compare
+    from simstudy.analysis.saved import load_model
     from simstudy.cli.cohort_settings import cohort_settings, path_setting, plain_warnings
     from simstudy.cli.predict import _check_output
     from simstudy.report.cohort._validation import comparison_text
@@ -30,12 +32,16 @@ def main(overrides: Sequence[str]) -> None:
 
     settings = cohort_settings("compare", overrides)
     data, output = (settings[key] and path_setting(settings, key) for key in ("data", "output"))
-    if len(settings["models"]) < 2:
+    if len(paths := settings["models"] or []) < 2:
         raise InputError("models must list two or more fits, as in 'models=[out/a,out/b]'.")
     if output:
         _check_output(output, data)
     with plain_warnings():
-        table = compare(*settings["models"], data=data)
+        models = [load_model(path) for path in paths]
+        for k, model in enumerate(models):
+            if model.record.baseline.name == "custom":
+                models[k] = load_model(paths[k], baseline=settings["baseline"])
+        table = compare(*models, data=data, names=paths)
     print(comparison_text(table))
     if output:
         with drafting(output.parent) as draft:

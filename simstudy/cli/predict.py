@@ -21,6 +21,7 @@ Settings:
   missing_codes   values that are missing, besides those that the fit was given
   plot       false skips the plot of state probabilities, saved beside the output
   file.encoding, .separator, .decimal, .table, .dates    when detection is not enough
+  baseline   for a model with a baseline of your own, its YAML file again
   standardize   a covariate: average over the subjects with it set to each level, and compare.
              Without start, a cohort's horizon counts from each subject's entry.
   levels     the values of that covariate to compare, the reference first
@@ -59,7 +60,7 @@ def main(overrides: Sequence[str]) -> None:
     data, output = path_setting(settings, "data"), path_setting(settings, "output")
     plot = checked(SWITCH, settings.pop("plot"), "plot")
     _check_output(output, data)
-    model = load_model(settings.pop("model"))
+    model = load_model(settings.pop("model"), baseline=settings.pop("baseline"))
     covariate, levels = settings.pop("standardize"), settings.pop("levels")
     if covariate is not None:
         return _standardize(model, data, covariate, levels, output, settings)

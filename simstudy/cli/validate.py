@@ -8,6 +8,7 @@ Settings:
   data       the second cohort, laid out as the fit's was
   horizon    the time after each subject's entry
   output     folder for validation.csv, calibration.csv and the plot (out/validation)
+  baseline   for a model with a baseline of your own, its YAML file again
   seed       for the intervals (1)
 
 To cross-validate on the fit's own cohort, use `simstudy fit ... validate.horizon=10`.
@@ -23,6 +24,7 @@ def main(overrides: Sequence[str]) -> None:
     """Call `simstudy.validate` with these settings, and write its tables and plot."""
     # Imported here so that --help is quick.
     from simstudy.analysis._validation import validate
+    from simstudy.analysis.saved import load_model
     from simstudy.cli.cohort_settings import cohort_settings, path_setting, plain_warnings
     from simstudy.report.cohort._validation import TABLES, validation_text, write_validation
     from simstudy.writing import drafting
@@ -38,7 +40,8 @@ def main(overrides: Sequence[str]) -> None:
             f"The results would overwrite their data, '{data}'. Choose another output."
         )
     with plain_warnings():
-        table = validate(model, data, **settings)
+        fitted = load_model(model, baseline=settings.pop("baseline"))
+        table = validate(fitted, data, **settings)
     with drafting(output) as draft:
         write_validation(table, draft)
     print(validation_text(table))
