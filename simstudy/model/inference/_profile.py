@@ -49,7 +49,7 @@ def departures(estimate: Estimate, problem: Problem) -> Floats:
     if not abs(top.loglik - estimate.loglik) < FALL / 4:
         return none
     model = exact_model(top, top.gradient, np.zeros(len(top.x)))
-    return np.array([_departure(top, model, j) for j in raised]) / _scale(estimate, problem)
+    return np.array([_departure(top, model, int(j)) for j in raised]) / _scale(estimate, problem)
 
 
 def _departure(top: Point, model: Curvature, j: int) -> Floats:

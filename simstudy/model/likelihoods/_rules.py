@@ -57,7 +57,7 @@ class Rules(NamedTuple):
 def rules(density: float) -> Rules:
     """Gauss-Legendre with 0, 1, 2... nodes, then the levels. `density` multiplies their sizes."""
     most = round(MOST_GAUSS_NODES * density)
-    each = [(np.empty(0),) * 3]
+    each: list[tuple[Floats, ...]] = [(np.empty(0),) * 3]
     each += [((1 + x) / 2, (1 - x) / 2, w / 2) for x, w in map(roots_legendre, range(1, most + 1))]
     each.append(tanh_sinh(FIRST_T, LAST_T, count := round(TANH_SINH_NODES * density)))
     for level in range(1, LEVELS + 1):

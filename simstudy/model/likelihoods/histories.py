@@ -110,7 +110,7 @@ class Stretches:
 
         has_onset = np.maximum(start, early) < np.minimum(stop, late)
         has_onset[periods.holding(outcome.right)[outcome.incident]] = True  # an exact one too
-        rows = np.flatnonzero(has_onset)
+        rows: Ints = np.flatnonzero(has_onset)
         rows, earliest, self._latest = self._intervals(
             rows, np.maximum(start, early)[rows], np.minimum(stop, late)[rows]
         )

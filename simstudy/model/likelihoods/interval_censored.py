@@ -114,7 +114,7 @@ class IntervalCensored(Likelihood):
         on_average = short.sum() <= SHORT_ON_AVERAGE * len(self.outcome)
         if on_average and short.max(initial=0) <= SHORT_AT_WORST:
             return self
-        runaway = _many(self.stretches.spans.steep(needed, level=2), _RUNAWAY)
+        runaway = _many(self.stretches.spans.steep(needed), _RUNAWAY)
         finer = None if runaway else self._with(np.maximum(self._counts, HEADROOM * needed))
         if finer is None and not self.exhausted:
             finer = copy.copy(self)
@@ -130,8 +130,8 @@ class IntervalCensored(Likelihood):
         ours, theirs = self.evaluate(theta, eta), finer.evaluate(theta, eta)
         if (_by_state(theirs.d_eta)[(eta > _bounded(eta))[1:]] > 0.1).any():
             return None  # a baseline is so near 0 that `_bounded` matters
-        agree = np.isclose(ours.d_eta, theirs.d_eta, _SLOPE_ERROR, _SLOPE_ERROR).all(axis=0)
-        if (wrong := self.stretches.spans_of(~agree) & (more > self._counts)).any():
+        agree = np.isclose(ours.d_eta, theirs.d_eta, _SLOPE_ERROR, _SLOPE_ERROR)
+        if (wrong := self.stretches.spans_of(np.any(~agree, axis=0)) & (more > self._counts)).any():
             return self._with(np.where(wrong, more, self._counts))
         allowed = _LOGLIK_ERROR * max(len(self.outcome) / 2000, 1)
         return self if abs(ours.loglik - theirs.loglik) <= allowed else finer

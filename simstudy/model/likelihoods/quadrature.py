@@ -140,9 +140,9 @@ class Spans:
         """The count of the finest rule. A span that asks for it may need more."""
         return self._rules.largest_count
 
-    def steep(self, counts: Floats, level: int = 1) -> Bools:
-        """The spans to which these counts give this level of tanh-sinh, or a finer one."""
-        return (self._rules.chosen(counts) > self._rules.most_gauss + level) & (self.width > 0)
+    def steep(self, counts: Floats) -> Bools:
+        """The spans to which these counts give more than the first tanh-sinh rule."""
+        return (self._rules.chosen(counts) > self._rules.most_gauss + 1) & (self.width > 0)
 
     def finer(self, counts: Floats, needed: Floats, thetas: Sequence[Floats]) -> Floats:
         """The counts of a rule with which to check the one of `counts`.
