@@ -73,7 +73,7 @@ def replicate(design: str, seed: int) -> list[dict]:
     return rows
 
 
-def main(replicates: int = 100) -> None:
+def main(replicates: int = 80) -> None:
     """Print the means over the replicates."""
     warnings.simplefilter("ignore", simstudy.DataWarning)
     for design in DESIGNS:
