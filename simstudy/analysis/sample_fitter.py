@@ -19,7 +19,7 @@ from simstudy.cohort.sample import Sample
 from simstudy.estimators.catalogue import method_settings
 from simstudy.estimators.estimator import Estimator
 from simstudy.model import _informed, problems
-from simstudy.model.baselines import Baseline
+from simstudy.model.baselines import Baseline, ParametricBaseline
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +55,10 @@ class SampleFitter:
             return analysis, Reduced.of(analysis, sample)
 
         stage("Fitting")
-        analysis, reduced = fitted(timescale.as_given(outcome))
+        baselines = timescale.as_given(outcome)
+        if timescale.clock == "onset" or isinstance(baselines[0], ParametricBaseline):
+            _informed.refuse_if_never_healthy(outcome)
+        analysis, reduced = fitted(baselines)
         stage("Choosing the knots")
         if (better := follow_events(reduced, timescale.from_data)) != analysis.estimate.baselines:
             stage("Fitting again, on more knots")

@@ -7,6 +7,7 @@ import numpy as np
 from simstudy.arrays import Floats
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.rows import listing
+from simstudy.errors import InputError
 
 STRAY = 0.01  # so small a share of the visits does not fill a gap
 LONG = 0.24  # of the whole follow-up: a gap matters if it is so long,
@@ -81,3 +82,14 @@ def fit_notes(outcome: Outcome) -> list[str]:
         f"{examined.sum()} who had one), so the data can hardly tell when illness begins or what "
         "hastens it. Do not trust the estimates of 0->1 and 0->2."
     ]
+
+
+def refuse_if_never_healthy(outcome: Outcome) -> None:
+    """For a model that would move onset ever nearer to entry, in a search that does not end."""
+    diagnosed, healthy = outcome.incident.sum(), np.sum(outcome.left > outcome.entry)
+    if diagnosed >= FEWEST_EXAMINED and healthy <= STRAY * diagnosed:
+        raise InputError(
+            f"Nearly everyone is ill by the first visit ({diagnosed} diagnoses, and {healthy} "
+            "subjects seen healthy after entry), so this baseline and clock cannot be fitted. "
+            "baseline=mspline clock=study can, though it says little about when illness begins."
+        )

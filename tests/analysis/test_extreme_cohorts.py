@@ -123,6 +123,12 @@ def test_a_cohort_ill_by_the_first_visit_ends_soon_and_says_why(baseline, monkey
     assert -1000 < fit.analyses[0].estimate.loglik < -850
 
 
+@pytest.mark.parametrize("settings", [{"baseline": "gompertz"}, {"clock": "onset"}])
+def test_a_model_that_such_a_cohort_cannot_give_is_refused(settings):
+    with pytest.raises(simstudy.InputError, match="ill by the first visit .* cannot be fitted"):
+        fitted("all-ill.csv", **settings)
+
+
 def test_a_risk_between_visits_has_a_warning_and_an_interval_of_some_width(tmp_path):
     fit, person = fitted("one-visit.csv"), pd.read_csv(CASES / "one-visit.csv", nrows=1)
     fit.model.save(tmp_path)
