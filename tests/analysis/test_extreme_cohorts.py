@@ -125,7 +125,7 @@ def test_a_cohort_ill_by_the_first_visit_ends_soon_and_says_why(baseline, monkey
 
 @pytest.mark.parametrize("settings", [{"baseline": "gompertz"}, {"clock": "onset"}])
 def test_a_model_that_such_a_cohort_cannot_give_is_refused(settings):
-    with pytest.raises(simstudy.InputError, match="ill by the first visit .* cannot be fitted"):
+    with pytest.raises(simstudy.InputError, match=r"ill by the first visit .* cannot be fitted"):
         fitted("all-ill.csv", **settings)
 
 
