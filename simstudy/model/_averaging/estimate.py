@@ -34,7 +34,7 @@ class AveragedEstimate(Estimate):
         probabilities: That the covariate acts.
         discoveries: Those selected at the false discovery rate, and the unpenalized ones.
         errors: The Monte Carlo SEs of the probabilities.
-        gaps: How far the quadratic is from the log-likelihood at the end of the interval.
+        gaps: How far the quadratic is from the log-likelihood at the ends of the interval.
     """
 
     probabilities: tuple[Floats, ...]
@@ -84,9 +84,14 @@ def average(
     is_beta = profile.transition >= 0
     by_transition = partial(_by_transition, profile, len(problem.scales))
     if not profile.penalized.any():
-        only, zeros = refit(problem), by_transition(0.0 * is_beta)
-        known = {"probabilities": by_transition(1.0 * is_beta), "discoveries": only.selected}
-        estimate = AveragedEstimate(**vars(only), **known, errors=zeros, gaps=zeros)
+        only, zeros, ones = (
+            refit(problem),
+            by_transition(0.0 * is_beta),
+            by_transition(1.0 * is_beta),
+        )
+        estimate = AveragedEstimate(
+            **vars(only), probabilities=ones, discoveries=only.selected, errors=zeros, gaps=zeros
+        )
         return estimate, wald(only)._replace(p=by_transition(np.nan * is_beta))
 
     found = posterior(profile, rng)
@@ -97,19 +102,21 @@ def average(
     used = _predictors(found, chosen)
     chosen &= used
     x, fits = profile.fits(found.expansion.moved(found.mean) * used, final=True)
-    given_beta, identified = zip(*(covariance_at(fit.point) for fit in fits), strict=True)
 
+    # From here on, x is on the covariates' own scale, and `order` lists the estimate's entries.
     scale = np.ones(len(x))
     scale[is_beta] = np.concatenate(problem.scales)
     x, draws = profile.original(x) / scale, profile.original(_draws(found))
     order = np.flatnonzero(used)[np.argsort(is_beta[used], kind="stable")]
     draws, free = draws[order] / scale[order, None], ~profile.penalized
     # The variance between models and coefficients, plus that of the free parameters given those.
+    given_beta, identified = zip(*(covariance_at(fit.point) for fit in fits), strict=True)
     covariance, place = np.atleast_2d(np.cov(draws)), np.argsort(order)[free[used]]
     covariance[np.ix_(place, place)] += block_diag(*given_beta) / np.outer(scale[free], scale[free])
     known = np.ones(len(order), bool)
     known[place] = np.concatenate(identified)
 
+    # A free coefficient has no spike, so its interval is normal.
     limits = np.full((2, len(x)), np.nan)
     limits[:, order] = np.quantile(draws, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=1) + 0.0
     margins = Z95 * np.sqrt(np.where(known, covariance.diagonal(), np.nan))[place]

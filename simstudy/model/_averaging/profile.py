@@ -81,6 +81,13 @@ class Profile:
         return np.concatenate([whitening.original(values[own]) for whitening, own in pairs])
 
 
+def baselines_only(point: Point) -> Point:
+    """The same point of a regression in theta alone, with the coefficients held as they are."""
+    block = point.regression
+    bare = block.restricted([np.zeros(len(z), bool) for z in block.designs])
+    return bare.on(_Offset(block.likelihood, point.eta)).at(point.x[block.theta])
+
+
 class _Offset(Likelihood):
     """A likelihood with a known part of each linear predictor."""
 
@@ -104,7 +111,7 @@ class _RefinedOffset(_Offset):
         if finer is self.inner:
             return self
         other = _RefinedOffset(finer, self._offset)
-        other.exhausted = finer.exhausted
+        other.exhausted, other.strained = finer.exhausted, finer.strained
         return other
 
 
