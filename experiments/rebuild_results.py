@@ -24,8 +24,7 @@ TITLES = {
     "as-published": "The paper's study with a solver that stops where its authors' does",
     "visit-interval": "How far apart can visits be before interval censoring matters?",
     "intervals": "Do 95% intervals hold after selection?",
-    "candidates": "Which way of selecting covariates improves on the paper's?",
-    "weak-signal": "Selection and prediction when effects are weak",
+    "additions": "Which method to choose for what",
     "robustness": "Where each method breaks when the model is wrong",
 }
 _SELECTION_AND_MSEP = [f"figures/{name}.png" for name in ("selection_01", "selection_02", "msep")]

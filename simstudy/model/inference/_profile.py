@@ -10,6 +10,7 @@ import copy
 import numpy as np
 
 from simstudy.arrays import Floats
+from simstudy.model._averaging.profile import baselines_only
 from simstudy.model.inference.intervals import Z95
 from simstudy.model.inference.refit import Estimate, maximize
 from simstudy.model.problems import Problem
@@ -48,8 +49,12 @@ def departures(estimate: Estimate, problem: Problem) -> Floats:
     top = point_of(estimate, problem)
     if not abs(top.loglik - estimate.loglik) < FALL / 4:
         return none
+    if estimate._inclusion:  # an average over models is a maximum only in the baselines
+        top = baselines_only(top)
     model = exact_model(top, top.gradient, np.zeros(len(top.x)))
-    return np.array([_departure(top, model, int(j)) for j in raised]) / _scale(estimate, problem)
+    found = np.zeros((len(raised), len(estimate.parameters)))
+    found[:, : len(top.x)] = [_departure(top, model, int(j)) for j in raised]
+    return found / _scale(estimate, problem)
 
 
 def _departure(top: Point, model: Curvature, j: int) -> Floats:
