@@ -19,13 +19,12 @@ from simstudy.simulate.from_settings import paper_design
 
 # The departure, the number of subjects, whether the fit is the default one, and the replicates.
 CONDITIONS = [
-    ({}, 2000, False, 200),
-    ({"frailty": 0.1}, 2000, False, 40),
-    ({"frailty": 0.5}, 2000, False, 40),
-    ({"late_effect": 0.75}, 2000, False, 40),
-    ({"late_effect": 0.5}, 2000, False, 40),
-    ({}, 2000, True, 60),
-    ({}, 500, False, 200),
+    ({}, 2000, False, 300),
+    ({"frailty": 0.1}, 2000, False, 30),
+    ({"frailty": 0.5}, 2000, False, 30),
+    ({"late_effect": 0.75}, 2000, False, 30),
+    ({"late_effect": 0.5}, 2000, False, 30),
+    ({}, 2000, True, 40),
 ]
 
 

@@ -46,13 +46,13 @@ def checks_of(
     if too_many or not (analysis.refitted and analysis.estimate.converged):
         return None
     sample = _thinned(sample, terms)
-    model, prevalent = FinalModel.of(analysis, sample, DENSITY), sample.outcome.prevalent
+    model, prevalent = FinalModel.of(analysis, sample), sample.outcome.prevalent
     if frailty is not None:
         statistic = frailty["statistic"].iloc[0]
     elif sample.outcome.events[0] < FEWEST_EVENTS:
         statistic = np.nan
     elif prevalent.any():
-        statistic = frailty_statistic(FinalModel.of(analysis, healthy_at_entry(sample)[0], DENSITY))
+        statistic = frailty_statistic(FinalModel.of(analysis, healthy_at_entry(sample)[0]))
     else:
         statistic = frailty_statistic(model)
     p = boundary_p(statistic)
@@ -94,7 +94,7 @@ def _proportionality(model: FinalModel) -> list[tuple]:
 
     statistics, made = np.full(len(tests), np.nan), [enough[test.h] for test in tests]
     if any(made):
-        point = model.with_columns(tables, periods).refined()
+        point = model.with_columns(tables, periods, DENSITY)
         first = [own.start for own in point.regression.betas]
         places = [first[test.h] + test.columns for test in compress(tests, made)]
         statistics[made] = _statistics(point, places)

@@ -28,19 +28,18 @@ class FinalModel:
     terms: list[list[str]]
     theta: Floats
     betas: list[Floats]
-    density: float
 
     @classmethod
-    def of(cls, analysis: Analysis, sample: Sample, density: float = 1.0) -> "FinalModel":
+    def of(cls, analysis: Analysis, sample: Sample) -> "FinalModel":
         """At the maximum of the likelihood of `sample`, which may be a part of the fit's."""
         estimate, terms = analysis.estimate, _marked(analysis.terms, analysis.estimate._chosen)
         pairs = zip(estimate.coefficients, estimate._chosen, strict=True)
         theta, betas = estimate.parameters[: estimate.n_theta], [b[mask] for b, mask in pairs]
-        model = cls(sample, estimate, terms, theta, betas, density)
+        model = cls(sample, estimate, terms, theta, betas)
         by_likelihood = analysis.intervals in ("none", "refit", "conditional")
         if by_likelihood and len(sample.outcome) == len(analysis.problem.outcome):
             return model
-        start, scales = model._start(model.tables, sample.periods, False)
+        start, scales = model._start(model.tables, sample.periods)
         best = maximize(start, SOLVER).point
         betas = [best.x[own] / sd for own, sd in zip(best.regression.betas, scales, strict=True)]
         return replace(model, theta=best.x[best.regression.theta], betas=betas)
@@ -52,19 +51,23 @@ class FinalModel:
 
     def with_frailty(self) -> Point:
         """As a point of the model with a frailty: at variance 0, unless it has one already."""
-        return self._start(self.tables, self.sample.periods, True)[0].point
+        return self._start(self.tables, self.sample.periods, frailty=True)[0].point.refined()
 
-    def with_columns(self, tables: Sequence[Floats], periods: Periods) -> Point:
+    def with_columns(self, tables: Sequence[Floats], periods: Periods, density: float) -> Point:
         """As a point of the model with these tables, whose further columns have no effect."""
-        return self._start(tables, periods, False)[0].point
+        return self._start(tables, periods, density=density)[0].point.refined()
 
     def _start(
-        self, tables: Sequence[Floats], periods: Periods | None, frailty: bool
+        self,
+        tables: Sequence[Floats],
+        periods: Periods | None,
+        frailty: bool = False,
+        density: float = 1.0,
     ) -> tuple[Solution, tuple[Floats, ...]]:
         sample, estimate, own = self.sample, self.estimate, self.estimate.family
         family = replace(own, frailty=own.frailty or frailty, changes=None)
         problem = illness_death(
-            sample.outcome, tables, estimate.baselines, None, self.density, estimate.clock, periods,
+            sample.outcome, tables, estimate.baselines, None, density, estimate.clock, periods,
             family=family, visits=sample.visits,
         )  # fmt: skip
         (block,) = problem.blocks

@@ -48,7 +48,7 @@ def frailty_table(analysis: Analysis, sample: Sample) -> pd.DataFrame | None:
         return None
     row = {"variance": estimate.extra[0]} | dict.fromkeys(("lower", "upper", "statistic"), np.nan)
     if analysis.refitted:
-        row |= _profile(FinalModel.of(analysis, sample).with_frailty().refined())
+        row |= _profile(FinalModel.of(analysis, sample).with_frailty())
     return pd.DataFrame([row | {"p": boundary_p(row["statistic"])}])
 
 
