@@ -17,23 +17,28 @@ from simstudy.cohort.rows import DataWarning
 from simstudy.simulate.draw import draw_cohort
 from simstudy.simulate.from_settings import paper_design
 
-# The departure, the number of subjects, whether the fit is the default one, and the replicates.
+# The fits that are given the true covariates. The cohorts' own baselines are Weibull.
+BASELINES = {"Weibull": {"baseline": "weibull"}, "three knots": {"knots": [0, 9, 18]}}
+# The departure, the fit, and the replicates.
 CONDITIONS = [
-    ({}, 2000, False, 300),
-    ({"frailty": 0.1}, 2000, False, 30),
-    ({"frailty": 0.5}, 2000, False, 30),
-    ({"late_effect": 0.75}, 2000, False, 30),
-    ({"late_effect": 0.5}, 2000, False, 30),
-    ({}, 2000, True, 40),
+    ({}, "Weibull", 300),
+    ({}, "three knots", 300),
+    ({}, "default", 40),
+    ({"frailty": 0.1}, "three knots", 30),
+    ({"frailty": 0.5}, "three knots", 30),
+    ({"late_effect": 0.75}, "three knots", 30),
+    ({"late_effect": 0.5}, "three knots", 30),
 ]
 
 
-def rejections(departure: dict, subjects: int, default: bool, replicates: int) -> np.ndarray:
+def rejections(departure: dict, fit: str, replicates: int) -> np.ndarray:
     """A row a replicate: a frailty found, any change found, the share of single tests with
     p < 0.05, and whether the fit had no checks."""
-    design = paper_design("B.1", n_train=subjects, scenario=departure)
+    design = paper_design("B.1", scenario=departure)
     acting = {h: list(np.array(design.names)[own != 0]) for h, own in design.effects.items()}
-    settings = {} if default else {"covariates": acting, "penalty": "none", "knots": [0, 9, 18]}
+    settings = (
+        {"covariates": acting, "penalty": "none", **BASELINES[fit]} if fit in BASELINES else {}
+    )
     rows = []
     for replicate in range(1, replicates + 1):
         with warnings.catch_warnings(action="ignore", category=DataWarning):
@@ -48,15 +53,14 @@ def rejections(departure: dict, subjects: int, default: bool, replicates: int) -
 
 def main(share: float = 1.0) -> None:
     """Print a row a condition: percentages, with their Monte Carlo standard errors."""
-    print("departure | subjects | fit | replicates | frailty | any effect | one effect | no checks")
-    for departure, subjects, default, replicates in CONDITIONS:
-        found = rejections(departure, subjects, default, max(round(share * replicates), 2))
+    print("departure | fit | replicates | frailty | any effect | one effect | no checks")
+    for departure, fit, replicates in CONDITIONS:
+        found = rejections(departure, fit, max(round(share * replicates), 2))
         errors = found.std(axis=0, ddof=1) / np.sqrt(len(found))
         rates = [
             f"{100 * m:.1f} ({100 * se:.1f})" for m, se in zip(found.mean(0), errors, strict=True)
         ]
-        fit = "default" if default else "true covariates"
-        cells = departure or "none", subjects, fit, len(found), *rates[:3], int(found[:, 3].sum())
+        cells = departure or "none", fit, len(found), *rates[:3], int(found[:, 3].sum())
         print(*cells, sep=" | ", flush=True)
 
 
