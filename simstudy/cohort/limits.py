@@ -12,7 +12,8 @@ MAX_VALUES = 2_000_000_000
 MAX_FILE_BYTES = 50_000_000_000
 MAX_DENSE_COEFFICIENTS = 3_000  # when none can be zero, the cost grows with their cube
 
-_FIT_MEMORY = 3.5  # times the size of the encoded covariates
+# Bytes that a fit needs for a value of the encoded covariates, and for a row's quadrature nodes.
+_A_VALUE, _A_ROW = 12, 4000
 _ALWAYS_FREE = 50e6  # bytes
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 # For each version of cgroups: its folder, the files of the limit and of the use, and the line of
@@ -44,7 +45,7 @@ def check_memory(needed: float, what: str, advice: str = "") -> None:
 def check_fit_memory(rows: int, terms: int) -> None:
     """The same for the fit of so many rows and terms."""
     check_memory(
-        _FIT_MEMORY * 8 * rows * terms,
+        rows * (_A_VALUE * terms + _A_ROW),
         f"A fit of {rows:,} rows and {terms:,} terms",
         "Use a machine with more, or name fewer covariates.",
     )

@@ -156,9 +156,10 @@ def test_a_weibull_cannot_have_a_death_at_time_zero(cohort):
     assert_sound(plain(cohort))
 
 
-def test_too_many_rows_are_refused(cohort):
-    with pytest.raises(InputError, match="limit is 500,000 rows"):
-        fit(cohort.iloc[np.zeros(500_001, dtype=int)])
+def test_too_many_rows_are_refused(cohort, monkeypatch):
+    monkeypatch.setattr("simstudy.cohort.limits.MAX_ROWS", 599)
+    with pytest.raises(InputError, match="limit is 599 rows"):
+        fit(cohort)
 
 
 def test_too_many_coefficients_are_refused_when_none_can_be_zero(cohort):
