@@ -60,7 +60,8 @@ def _with_least_weights(record: Record) -> Record:
         )
     }
     fields = {name: getattr(record, name) for name in Record.model_fields}
-    return Record.model_construct(**fields | {"transitions": transitions})
+    fields["transitions"] = transitions
+    return Record.model_construct(**fields)
 
 
 def _within_knots(record: Record, sample: Sample) -> tuple[Ints, Sample, list[str]]:

@@ -42,7 +42,7 @@ def joint_tests(analysis: Analysis, sample: Sample) -> pd.DataFrame | None:
             if len(own) < size:
                 notes.append(f"{len(own)} of its {size} terms are selected")
             if estimate.identified[own].all():
-                statistic = beta @ np.linalg.solve(covariance, beta)
+                statistic = float(beta @ np.linalg.solve(covariance, beta))
             else:
                 statistic, notes = np.nan, ["cannot be estimated"]
             test = len(own), statistic, chdtrc(len(own), statistic)

@@ -97,7 +97,7 @@ def _is_within(small: Baseline, large: Baseline) -> bool:
         return type(small) is type(large)
     settings = vars(small).items()  # a user's class need not define equality
     return type(small) is type(large) and all(
-        np.array_equal(v, vars(large).get(k)) for k, v in settings
+        np.array_equal(v, vars(large).get(k, [])) for k, v in settings
     )
 
 

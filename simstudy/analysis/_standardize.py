@@ -54,7 +54,7 @@ def standardized(
         raise InputError("Everyone's last horizon is beyond the spline's knots.")
     if not known.all():
         notes[-1] = (
-            f"{np.sum(~known)} of {len(known)} subjects are left out, as their times reach beyond "
+            f"{np.sum(~known)} of {known.size} subjects are left out, as their times reach beyond "
             "the spline's knots. The means are over the others."
         )
     counted_from_start = given["start"] is None or given["after"] is not None

@@ -150,7 +150,9 @@ def _effects_in_disguise(sample: Sample) -> list[str]:
 def _constant(values: pd.DataFrame, among: Bools | None = None) -> list[str]:
     """The columns with one value in these rows. Most show a second one in the first few."""
     z, rows = values.to_numpy(), np.arange(len(values)) if among is None else np.flatnonzero(among)
-    suspects = np.flatnonzero((z[rows[:64]] == z[rows[:1]]).all(axis=0)) if len(rows) else []
+    if not len(rows):
+        return []
+    suspects = np.flatnonzero((z[rows[:64]] == z[rows[:1]]).all(axis=0))
     return [values.columns[j] for j in suspects if (z[rows, j] == z[rows[0], j]).all()]
 
 
@@ -158,8 +160,10 @@ def _twins(values: pd.DataFrame, constant: list[str]) -> dict[str, str]:
     """For each column that varies, the first with which it is perfectly correlated."""
     # Perfectly correlated columns stay so in any rows, so a few rows name the pairs to compare.
     rows = np.linspace(0, len(values) - 1, min(len(values), 256)).astype(int)
-    few, twin = _unit_columns(values.iloc[rows].to_numpy()), {}
-    suspects = (np.abs(few.T @ few) > 1 - 1e-6) | ~few.any(axis=0)[:, None] & ~few.any(axis=0)
+    few = _unit_columns(values.iloc[rows].to_numpy())
+    flat = np.asarray(~few.any(axis=0))
+    suspects = (np.abs(few.T @ few) > 1 - 1e-6) | np.outer(flat, flat)
+    twin: dict[str, str] = {}
     for group in sorted({tuple(np.flatnonzero(row)) for row in suspects if row.sum() > 1}):
         names = values.columns[list(group)].difference(constant, sort=False)
         unit = _unit_columns(values[names].to_numpy())

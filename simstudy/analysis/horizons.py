@@ -83,14 +83,14 @@ def schedule(
     found = PredictionTimes(start, horizons, onset)
     known = _covered(record, found)
     if beyond == "refuse" or not known.any():
-        _refuse_beyond_knots(record, found, rows, known.any())
+        _refuse_beyond_knots(record, found, rows, bool(known.any()))
     notes = _notes(record, start[known.any(axis=1)].min(), horizons[known].max(), given["onset"])
     asked = np.r_[start[known.any(axis=1)], horizons[known]]
     notes += _informed.prediction_notes(record.gaps, asked, record.last_time)
     if not known.all():
         notes.append(
             f"{np.sum(~known)} of {known.size} predictions reach beyond the spline's knots, and "
-            f"are left empty: {name_rows(rows, ~known.all(axis=1))}."
+            f"are left empty: {name_rows(rows, np.asarray(~known.all(axis=1)))}."
         )
     return found, notes
 
@@ -135,7 +135,7 @@ def _refuse_beyond_knots(
     record: Record, times: PredictionTimes, rows: pd.Index, some_are_within: bool
 ) -> None:
     for span, knots, outside in _against_knots(record, times):
-        if (faulty := outside.any(axis=1)).any():
+        if (faulty := np.asarray(outside.any(axis=1))).any():
             raise InputError(
                 f"{span} reach beyond the spline's knots, {knots}"
                 f"{'' if faulty.all() else ' in ' + name_rows(rows, faulty)}. A spline is not "

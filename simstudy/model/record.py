@@ -161,7 +161,8 @@ class Record(_Part):
 
     def _as_json(self) -> str:
         """The text of model.json, in today's format."""
-        content = self.model_dump(mode="json") | {"format_version": FORMAT_VERSION}
+        content = self.model_dump(mode="json")
+        content["format_version"] = FORMAT_VERSION
         for own in content["transitions"].values():
             own["order"] = list(own["terms"])
         return json.dumps(content, indent=1, ensure_ascii=False) + "\n"

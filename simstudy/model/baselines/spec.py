@@ -61,7 +61,7 @@ class BaselineSpec(Settings):
     def of(cls, baseline: Baseline) -> Self:
         """The settings that `build` this baseline."""
         names: dict[type, Any] = {v: k for k, v in (_WITH_KNOTS | _WITHOUT_KNOTS).items()}
-        name = "weibull" if isinstance(baseline, Weibull) else names[type(baseline)]
+        name: Any = "weibull" if isinstance(baseline, Weibull) else names[type(baseline)]
         setting = "knots" if name in _WITH_KNOTS else "reference"
         return cls(name=name, **{setting: vars(baseline)[setting]})
 
