@@ -44,6 +44,14 @@ def test_a_version_1_file_predicts_as_a_new_fit_does(cohort, baseline, name):
     assert_allclose(old, new, atol=1e-3)
 
 
+def test_a_version_3_file_predicts_as_a_new_fit_does(cohort):
+    model = load_model(VERSION_1.with_name("model_v3.json"))
+    varying = {"on01": ["x1"], "cuts": [5]}
+    fresh = fit(cohort, baseline="gompertz", penalty="none", varying=varying).model
+    old, new = (m.predict(PEOPLE, horizon=10).loc[:, "p00":] for m in (model, fresh))
+    assert_allclose(old, new, atol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("change", "message"),
     [
