@@ -41,32 +41,36 @@ markdown_extensions:
 nav:
   - Home: index.md
   - Tutorial: tutorial.md
-  - A study of your own:
-      - python.md
-      - sweeps.md
-      - generators.md
-      - methods.md
-      - extending.md
-      - r.md
-      - measures.md
-      - report.md
-      - runs.md
-      - clusters.md
-  - A cohort of your own:
-      - cohort.md
-      - files.md
-      - msm.md
-      - cohort-reference.md
-  - Results:
+  - Guides:
       - reproducing.md
+      - sweeps.md
+      - methods.md
+      - one-effect.md
+      - plan.md
+      - cohort.md
+      - validation.md
+      - extending.md
+  - Measured results:
       - additions.md
       - robustness.md
       - performance.md
-  - Reference:
+  - Reference for a study:
       - settings.md
-      - api.md
+      - python.md
+      - generators.md
+      - measures.md
+      - r.md
+      - report.md
+      - runs.md
+      - clusters.md
       - plugins.md
+      - store.md
+  - Reference for a cohort:
+      - files.md
+      - cohort-reference.md
+      - msm.md
+  - The method and the code:
       - model.md
       - search.md
-      - store.md
+      - api.md
       - code-map.md

@@ -1,4 +1,4 @@
-# simstudy fit. docs/cohort-reference.md explains every setting.
+# simstudy fit. docs/settings.md explains every setting.
 defaults:
   - file
   - baseline: mspline

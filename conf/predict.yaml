@@ -1,4 +1,4 @@
-# simstudy predict. docs/cohort-reference.md explains every setting.
+# simstudy predict. docs/settings.md explains every setting.
 defaults:
   - file
   - _self_

@@ -11,6 +11,7 @@ from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parents[1]
 RESULT = re.compile(r"\]\((?:\.\./)?(results/[^)#]+)")
+BESIDE = re.compile(r"\]\(([\w/]+\.csv)\)")  # a table that a result's own page links to
 FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>', re.DOTALL)
 
 
@@ -20,7 +21,11 @@ def on_files(files: Files, config: Any) -> Files:
     for name, text in {"index.md": readme, "tutorial.md": _tutorial()}.items():
         files.append(File.generated(config, name, content=text))
     pages = files.documentation_pages()
-    for path in sorted({path for page in pages for path in RESULT.findall(page.content_string)}):
+    linked = {path for page in pages for path in RESULT.findall(page.content_string)}
+    for page in [Path(path) for path in linked if path.endswith(".md")]:
+        beside = BESIDE.findall((ROOT / page).read_text("utf-8"))
+        linked |= {(page.parent / path).as_posix() for path in beside}
+    for path in sorted(linked):
         file = File.generated(config, path, abs_src_path=str(ROOT / path))
         file.inclusion = type(file.inclusion).NOT_IN_NAV
         files.append(file)

@@ -1,4 +1,4 @@
-"""The `simstudy` command. A verb is a module with `main(overrides)`; its docstring is its help."""
+"""The `simstudy` command. A verb is a module with `main(overrides)` and its help as docstring."""
 
 import os
 import sys
@@ -7,6 +7,7 @@ from importlib import import_module
 from io import TextIOWrapper
 
 from simstudy import __version__, _shell
+from simstudy.cli._help import settings_of
 from simstudy.errors import InputError
 
 VERBS = {
@@ -67,7 +68,7 @@ def _dispatch(arguments: list[str]) -> None:
     else:
         module = import_module(f"simstudy.cli.{verb}")
         if {"-h", "--help"} & set(overrides):
-            print(_shell.for_this_shell(str(module.__doc__).strip()))
+            print(_shell.for_this_shell(str(module.__doc__).strip() + settings_of(verb)))
         else:
             module.main(overrides)
 

@@ -7,17 +7,7 @@ Examples:
   simstudy plan generator=fitted generator.model=out/pilot generator.data=pilot.csv
       'methods=[idm_ict]' target.covariate=smoker target.ratio=1.5
 
-It takes every setting of `simstudy run`. Each condition and each method gets an answer.
-
-Settings:
-  solve          one numeric setting (default: n_train). The search starts at its value
-  aim.measure    the target's power (default), or the width or coverage of its interval;
-                 tpr, fpr, fdr or exact; msep, brier, auc, calibration, or a YAML file
-  aim.value      what the measure's mean should be (default: 0.8)
-  aim.precision  half the width of the answer's Monte Carlo interval (default: 0.05, or 5%)
-  aim.range      [low,high]; by default a factor of 10 either way, and for n_train of 100
-  replicates     the most fits for one answer (default: 3000)
-  output         default out/plan; a plan computes only what the folder lacks
+It also takes every setting of `simstudy run`.
 """
 
 

@@ -7,25 +7,6 @@ Examples:
   simstudy predict model=out/paquid data=paquid.csv start=e after=10 beyond=empty
   simstudy predict model=out/paquid data=paquid.csv standardize=certif horizon=10
 
-Settings:
-  model      the output folder of `simstudy fit`, or its model.json
-  data       a row a subject, with the covariates of the final model
-  start      when the subjects are healthy: a time, or a column (0 without delayed entry)
-  horizon    the time to predict for, on the same clock: a time, a list, or a column
-  after      in place of horizon, the time from start
-  beyond     refuse (default), or empty: leave empty what reaches beyond a spline's knots
-  onset      for a model with clock=onset, when someone ill at the start fell ill: a time, or a
-             column. Only p11 needs it.
-  output     CSV file with a row a subject and horizon (predictions.csv)
-  missing    refuse (default) or drop rows with missing values
-  missing_codes   values that are missing, besides those that the fit was given
-  plot       false skips the plot of state probabilities, saved beside the output
-  file.encoding, .separator, .decimal, .table, .dates    when detection is not enough
-  baseline   for a model with a baseline of your own, its YAML file again
-  standardize   a covariate: average over the subjects with it set to each level, and compare.
-             Without start, a cohort's horizon counts from each subject's entry.
-  levels     the values of that covariate to compare, the reference first
-
 Covariates are held at the given values.
 Each quantity comes with _lower and _upper, its 95% interval:
   p00, p01, p02   healthy, ill, dead at the horizon

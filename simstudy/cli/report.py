@@ -3,12 +3,6 @@
 Examples:
   simstudy report output=out/bc
   simstudy report output=out/bc everything=true
-
-Settings:
-  output            the folder of a run (default: out/study)
-  everything        true also shows earlier runs with other settings, which become columns
-  report.title      the page's title (default: the last report's)
-  report.reference  the method that the others are compared with (likewise)
 """
 
 from pathlib import Path

@@ -9,39 +9,7 @@ Examples:
   simstudy run scenario=mine.yaml 'methods=[reg_idm_ict,my_method.yaml]'
   simstudy run backend=dask backend.address=tcp://127.0.0.1:8786
 
-Settings that can be swept, as a,b,c or 'range(start,stop,step)':
-  scenario      A, B, C or a YAML file (default: A,B,C)
-  scenario.     visit_interval, jitter, visits, dropout, end, effect_size, and for each of
-                illness., death. and death_after_illness.: shape, rate or incidence, covariates,
-                effects
-                departures from the model: frailty, clock, late_effect, ill_dropout,
-                sensitivity, entry, and a family (weibull, gompertz, piecewise) for each transition
-  covariates    independent, toeplitz, resample (with covariates.data) or a YAML file
-                (default: independent,toeplitz)
-  covariates.   count, correlation, block_size, matrix, binary, prevalence, skewed
-  generator     fitted (with generator.model and generator.data) or a YAML file of your own
-  target.       covariate, transition (illness, death, death_after_illness) and ratio:
-                the one effect that the study is about
-  n_train, n_test, seed
-  baseline      mspline (default), weibull, gompertz, piecewise or a YAML file; baseline.knots
-  grid          null for log-spaced lambdas, or [low,high] for equidistant ones
-  method.NAME.  a method's own, such as method.reg_idm_ict.penalty=elastic_net,mcp
-
-Other settings:
-  methods       a list of names or YAML files, by default
-                [reg_idm_ict,oracle_idm_ict,reg_idm_tt,reg_phm,reg_cox]
-  measures      a list of msep, brier, auc, calibration or YAML files; measure.NAME.horizon.
-                With a target, msep is computed only if it is listed
-  experiment    a named set of settings, such as paper or exposure, or a YAML file
-  replicates    default 10
-  output        default out/study; a run computes only what the folder lacks
-  n_jobs        default: all cores
-  backend       local (default) or dask; backend.address, .timeout, .worker_timeout
-  retry_failed  true computes failed and unconverged fits again, on the same data
-  timeout       seconds for one fit, after which it is stored as failed
-  precision.    measure and mcse: add replicates until that is met, up to `replicates`
-  dry_run       true shows the settings, the fits to do and their time, and writes nothing
-  report.       title, and reference: the method that the others are compared with
+A setting of the data, the baseline or a method is swept as a,b,c or 'range(start,stop,step)'.
 """
 
 from simstudy.cli.report import publish

@@ -3,14 +3,6 @@
 Examples:
   simstudy simulate scenario=B covariates=independent n_train=2000 seed=1 output=cohort.csv
   simstudy simulate scenario=C scenario.dropout=0.1 true_times=true output=cohort.csv
-
-Settings:
-  scenario, covariates, generator, target, n_train, seed
-               as for `simstudy run`, one value each (default: B.1)
-  replicate    default 1
-  true_times   true adds true_onset (empty if never ill) and true_ill
-  layout       wide, a row a subject (the default); or visits, a row a visit
-  output       default cohort.csv; a file with other content is not overwritten
 """
 
 from simstudy.errors import InputError
