@@ -26,6 +26,8 @@ TITLES = {
     "intervals": "Do 95% intervals hold after selection?",
     "additions": "Which method to choose for what",
     "robustness": "Where each method breaks when the model is wrong",
+    "robustness-selection": "Selecting covariates with a model that allows for the departure",
+    "two-visits": "The effect of an exposure when a diagnosis needs two visits",
 }
 _SELECTION_AND_MSEP = [f"figures/{name}.png" for name in ("selection_01", "selection_02", "msep")]
 OF_THE_PAPER = {
