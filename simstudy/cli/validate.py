@@ -1,7 +1,8 @@
 """Measure how well a fitted model predicts illness in a second cohort.
 
-Example:
-  simstudy validate model=out/cohort data=other.csv horizon=10 output=out/other
+Examples:
+  simstudy validate model=out/cohort data=other.csv horizon=10
+  simstudy validate model=out/cohort data=other.csv horizon=5 output=out/other
 
 Settings:
   model      the output folder of `simstudy fit`, or its model.json

@@ -37,9 +37,13 @@ def test_a_saved_model_predicts_as_it_did(cohort, tmp_path, baseline):
 
 
 @pytest.mark.parametrize(("baseline", "name"), [("weibull", "v1"), ("mspline", "v1_mspline")])
-def test_a_version_1_file_predicts_as_a_new_fit_does(cohort, baseline, name):
+def test_a_version_1_file_predicts_as_a_new_fit_does(cohort, tmp_path, baseline, name):
     model = load_model(VERSION_1.with_name(f"model_{name}.json"))
-    fresh = fit(cohort, baseline=baseline, penalty="none").model
+    fit(cohort, baseline=baseline, penalty="none").model.save(path := tmp_path / "model.json")
+    content = json.loads(path.read_text())
+    del content["departures"]  # an old file cannot widen its intervals for a spline weight of 0
+    path.write_text(json.dumps(content))
+    fresh = load_model(path)
     old, new = (m.predict(PEOPLE, horizon=10).loc[:, "p00":] for m in (model, fresh))
     assert_allclose(old, new, atol=1e-3)
 

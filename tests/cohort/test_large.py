@@ -107,7 +107,7 @@ def test_a_fit_that_a_jobs_memory_cannot_hold_is_refused(frame, files, tmp_path,
     monkeypatch.setattr(limits, "_ALWAYS_FREE", 0)
     with pytest.raises(InputError, match=r"5,000 rows and 100 terms needs .* and 0\.01 GB is free"):
         sample(frame)
-    assert sample(frame, use=NAMES[:50]).values.shape == (ROWS, 50)
+    assert sample(frame[:1000]).values.shape == (1000, COLUMNS)
 
 
 def written(line):
