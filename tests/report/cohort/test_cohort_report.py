@@ -26,7 +26,14 @@ def test_a_full_report_shows_names_as_they_are(small, tmp_path):
     stability = bootstrap(result, 3)
     write_report(result, tmp_path, stability)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
-    assert files(tmp_path) == set(folder.FILES) - {"weibull.csv"}
+    drawn = ("bootstrap", "forest", "intensities", "paths", "prevalence")
+    tables = ("coefficients", "phm_coefficients", "description", "path", "checks")
+    assert files(tmp_path) == {
+        *(f"figures/{name}.{kind}" for name in drawn for kind in ("png", "pdf")),
+        *(f"{name}.csv" for name in (*tables, "bootstrap", "intensities", "prevalence")),
+        *("report.html", "model.json"),
+    }
+    assert files(tmp_path) <= set(folder.FILES)
     assert page.count('src="data:image/png') == 5
     assert not re.search(r'(src|href)="(?!data:|#)', page)
     assert "&lt;b&gt;dose" in page
