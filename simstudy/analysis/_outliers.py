@@ -13,7 +13,9 @@ from simstudy.model.problems import Problem
 # Far values are at most 1% of the rows (or three), lie three times as far from the median as any
 # other, and eight of the others' standard deviations from it.
 FEW, FEWEST, GAP, FAR = 0.01, 3, 3.0, 8.0
-SCREEN = 4.0  # no column has them unless a value is this many of its own deviations from its mean
+# No column has them unless a value is so many of its deviations from its mean. Where they are at
+# most 1% of the rows, they cannot inflate that deviation as much.
+SCREEN, LONG_SCREEN = 4.0, 5.5
 # They sway a fit if without them a score moves by two standard errors or a standard error doubles,
 # or if they multiply an intensity by more than exp(10) and are not just the end of a long tail.
 SHIFT, WIDENING, LARGEST_EFFECT = 2.0, 2.0, 10.0
@@ -58,7 +60,8 @@ def notes(
 def _far_by_column(design: Floats) -> dict[int, Bools]:
     """The far rows of each standardized covariate that has any."""
     reach = np.maximum(design.max(axis=1, initial=0), -design.min(axis=1, initial=0))
-    found = {int(j): _far(design[j]) for j in np.flatnonzero(reach > SCREEN)}
+    screen = LONG_SCREEN if FEW * design.shape[1] >= FEWEST else SCREEN
+    found = {int(j): _far(design[j]) for j in np.flatnonzero(reach > screen)}
     return {j: rows for j, rows in found.items() if rows.any()}
 
 
