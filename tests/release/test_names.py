@@ -2,6 +2,7 @@
 
 import inspect
 import re
+from enum import EnumType
 from importlib import import_module
 from pathlib import Path
 
@@ -23,7 +24,7 @@ def fault(module, entry):
         if not hasattr(found, part) and part not in fields:
             return f"{name} is gone"
         found = getattr(found, part, None)
-    if not arguments:
+    if not arguments or isinstance(found, EnumType):  # whose arguments are Python's own
         return None
     positional, _, keywords = (part.strip(",") for part in arguments.partition("*"))
     positional, keywords = (

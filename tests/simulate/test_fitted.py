@@ -1,7 +1,6 @@
 """A generator made of a saved fit and its cohort."""
 
 import json
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -105,11 +104,10 @@ def test_a_frailty_among_late_entrants_is_that_of_survivors(aged, model):
 @pytest.mark.parametrize("name", sorted(path.stem for path in CONF.glob("method/*.yaml")))
 def test_every_method_predicts_from_the_first_entry(aged, model, name):
     design = design_of(model, aged, n=600)
-    cell = Cell(design, BaselineSpec(name="weibull"), MethodSpec.builtin(name))
-    replicate, method = Replicate(design, 1), cell.method.build()
-    if name.startswith("varying"):  # whose cut is at year 9, and here time is age
-        method = replace(method, varying={"all": "all", "cuts": [69]})
-    record, result = replicate.attempt(cell, method)
+    at_an_age = {"varying": {"all": "all", "cuts": [69]}} if name.startswith("varying") else {}
+    cell = Cell(design, BaselineSpec(name="weibull"), MethodSpec.builtin(name, **at_an_age))
+    replicate = Replicate(design, 1)
+    record, result = replicate.attempt(cell, cell.method.build())
     assert result.predict(replicate.test.covariates, design.start).max() < 1e-12
     assert record["msep"] < 0.5 * np.var(replicate.truth)
 

@@ -95,7 +95,7 @@ def test_ctrl_c_loses_nothing(command, tmp_path):
     assert_continues(command, tmp_path)
 
 
-@pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL], ids=["ctrl_c", "kill_9"])
+@pytest.mark.parametrize("number", [signal.SIGINT, 9], ids=["ctrl_c", "kill_9"])
 @pytest.mark.slow
 def test_a_signal_in_compiled_code_fails_no_fit_and_leaves_no_process(command, tmp_path, number):
     (tmp_path / "careless.py").write_bytes((HERE / "careless.py").read_bytes())
