@@ -48,7 +48,7 @@ def test_a_version_1_file_predicts_as_a_new_fit_does(cohort, tmp_path, baseline,
     assert_allclose(old, new, atol=1e-3)
 
 
-@pytest.mark.filterwarnings("ignore:The baselines do not follow")  # the cohort is not Gompertz
+@pytest.mark.filterwarnings("ignore:The .*baselines (do not|failed)")  # it is not Gompertz
 def test_a_version_3_file_predicts_as_a_new_fit_does(cohort):
     model = load_model(VERSION_1.with_name("model_v3.json"))
     varying = {"on01": ["x1"], "cuts": [5]}
