@@ -13,7 +13,7 @@ MAX_FILE_BYTES = 50_000_000_000
 MAX_DENSE_COEFFICIENTS = 3_000  # when none can be zero, the cost grows with their cube
 
 # Bytes that a fit needs for a value of the encoded covariates, and for a row's quadrature nodes.
-_A_VALUE, _A_ROW = 12, 4000
+_A_VALUE, _A_ROW = 12, 1500
 _ALWAYS_FREE = 50e6  # bytes
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 # For each version of cgroups: its folder, the files of the limit and of the use, and the line of

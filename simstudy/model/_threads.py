@@ -4,15 +4,16 @@ The work is cut into the same parts however many threads there are, and the part
 order. So a result does not depend on the number of threads. A study's fits never start any.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import reduce
 from typing import TypeVar
 
 import numpy as np
 
-from simstudy.arrays import Floats
+from simstudy.arrays import Bools, Floats, Ints
 from simstudy.model.compiled import kernel
 
 LARGE = 1_000_000  # values of a design; smaller ones stay in the processor's cache
@@ -34,40 +35,65 @@ def threads(count: int) -> Iterator[None]:
             _POOL.reset(token)
 
 
+def each(work: Callable[..., Result], *arguments: Iterable) -> Iterator[Result]:
+    """As `map`, on the threads if there are any."""
+    if (pool := _POOL.get()) is None:
+        return map(work, *arguments)
+    errors = np.geterr()
+
+    def as_the_caller(*own: object) -> Result:
+        with np.errstate(**errors):
+            return work(*own)
+
+    return pool.map(as_the_caller, *arguments)
+
+
 def in_parts(work: Callable[[slice], Result], length: int, values: int) -> list[Result]:
     """`work` on successive slices of `length`, or on the whole if it concerns few `values`."""
     if values < LARGE:
         return [work(slice(0, length))]
     edges = np.linspace(0, length, min(PARTS, length) + 1).astype(int)
-    parts, pool, errors = map(slice, edges[:-1], edges[1:]), _POOL.get(), np.geterr()
+    return list(each(work, map(slice, edges[:-1], edges[1:])))
 
-    def as_the_caller(part: slice) -> Result:
-        with np.errstate(**errors):
-            return work(part)
 
-    return list(pool.map(as_the_caller, parts) if pool else map(work, parts))
+def summed(work: Callable[[slice], Floats], length: int, values: int) -> Floats:
+    """The sum of `in_parts`."""
+    return reduce(np.add, in_parts(work, length, values))
 
 
 def scores(designs: Sequence[Floats], slopes: Floats) -> list[Floats]:
     """design @ slopes for each transition. Those that share a large design read it only once."""
     if len(designs) == 3 and designs[0] is designs[1] is designs[2] and designs[0].size >= LARGE:
         z = designs[0]
-        parts = in_parts(lambda rows: _three_products(z[rows], slopes), len(z), z.size)
-        return list(np.concatenate(parts, axis=1))
+        return list(summed(lambda rows: _three_products(z, slopes, rows), z.shape[1], z.size))
     pairs = zip(designs, slopes, strict=True)
-    return [z @ own if z.size < LARGE else _product(z, own) for z, own in pairs]
+    return [z.dot(own) if z.size < LARGE else _product(z, own) for z, own in pairs]
 
 
-def _product(z: Floats, slopes: Floats) -> Floats:
-    return np.concatenate(in_parts(lambda rows: z[rows] @ slopes, len(z), z.size))
+def some_scores(design: Floats, slopes: Floats, among: Bools) -> Floats:
+    """design @ slopes for the covariates marked in `among`, and 0 for the others."""
+    covariates, values = np.flatnonzero(among), among.sum() * len(slopes)
+    return summed(lambda rows: _products(design, covariates, slopes, rows), len(slopes), values)
 
 
 @kernel
-def _three_products(z: Floats, slopes: Floats) -> Floats:
-    """slopes @ z.T, two covariates at a time. BLAS takes twice as long on so thin a product."""
+def _products(z: Floats, covariates: Ints, slopes: Floats, rows: slice) -> Floats:
+    sums = np.zeros(len(z))
+    for j in covariates:
+        sums[j] = z[j, rows] @ slopes[rows]
+    return sums
+
+
+def _product(z: Floats, slopes: Floats) -> Floats:
+    return summed(lambda rows: z[:, rows] @ slopes[rows], len(slopes), z.size)
+
+
+@kernel
+def _three_products(z: Floats, slopes: Floats, rows: slice) -> Floats:
+    """slopes @ z.T over these rows, two covariates at a time. BLAS takes twice as long."""
     sums = np.zeros((3, len(z) + 1))
-    for first in range(0, z.shape[1], TILE):
-        tile = slice(first, first + TILE)
+    for first in range(rows.start, rows.stop, TILE):
+        tile = slice(first, min(first + TILE, rows.stop))
         a, b, c = slopes[0, tile], slopes[1, tile], slopes[2, tile]
         for j in range(0, len(z), 2):
             u, v = z[j, tile], z[min(j + 1, len(z) - 1), tile]

@@ -10,10 +10,15 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 from numba.core.caching import FunctionCache
 
 # Sums may be reordered to vectorize them; infinities and NaN keep their meaning.
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
+
+# glibc hands freed memory back to the system beyond twice the largest block freed so far. A fit's
+# temporary arrays would then be paged in anew at every step, so free one larger block now.
+np.empty(16_000_000, np.uint8)
 
 
 class _OptionalCache(FunctionCache):

@@ -21,6 +21,7 @@ from simstudy.cohort.healthy_visits import HealthyVisits
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods
 from simstudy.errors import InputError
+from simstudy.model import _threads
 from simstudy.model.baselines.base import Baseline, Baselines, Clock, each_transition
 from simstudy.model.families._base import Family
 from simstudy.model.likelihoods import factorization
@@ -258,13 +259,24 @@ def _standardize(table: Floats, weights: Floats) -> tuple[Floats, Floats, Floats
     The weights of each subject's rows sum to 1, so that cutting a period changes nothing.
     """
     table = np.asarray(table, dtype=float)
-    if table.ndim != 2 or len(table) != len(weights) or not np.isfinite(table).all():
-        raise InputError(f"covariates must be tables of finite numbers with {len(weights)} rows")
-    design, subjects = np.array(table.T, order="C"), weights.sum()
-    constant = (design == design[:, :1]).all(axis=1)
-    center = np.where(constant, design[:, 0], design @ weights / subjects)
-    design -= center[:, None]
-    scale = np.sqrt(np.einsum("ji,ji,i->j", design, design, weights) / max(subjects - 1, 1))
-    scale[constant] = 1.0
-    design /= scale[:, None]
+    refusal = InputError(f"covariates must be tables of finite numbers with {len(weights)} rows")
+    if table.ndim != 2 or len(table) != len(weights):
+        raise refusal
+    design, subjects = np.empty(table.shape[::-1]), weights.sum()
+    center, scale = np.empty((2, len(design)))
+
+    def standardize(own: slice) -> None:
+        z = design[own]
+        z[:] = table.T[own]
+        if not np.isfinite(z).all():
+            raise refusal
+        constant = (z == z[:, :1]).all(axis=1)
+        center[own] = np.where(constant, z[:, 0], z @ weights / subjects)
+        z -= center[own, None]
+        spread = np.sqrt(np.einsum("ji,ji,i->j", z, z, weights) / max(subjects - 1, 1))
+        scale[own] = np.where(constant, 1.0, spread)
+        z /= scale[own, None]
+
+    step = max(_threads.LARGE // max(len(table), 1), 1)  # covariates that stay in the cache
+    list(_threads.each(standardize, (slice(j, j + step) for j in range(0, len(design), step))))
     return table, design, center, scale

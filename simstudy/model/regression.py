@@ -1,13 +1,13 @@
 """A likelihood joined to covariates: a function of one parameter vector."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from simstudy.arrays import Bools, Floats, Ints
-from simstudy.model._threads import scores
+from simstudy.model._threads import scores, some_scores
 from simstudy.model.compiled import kernel
 from simstudy.model.likelihoods.base import Evaluation, Likelihood
 from simstudy.model.terms import Terms
@@ -28,6 +28,7 @@ class Regression:
     factors: tuple[Floats, ...]
     groups: tuple[Ints, ...] | None = None
     weights: Floats | None = None
+    _scored: Bools | None = field(default=None, kw_only=True)  # if only some slopes are needed
 
     def __post_init__(self) -> None:
         if self.groups is not None:
@@ -95,14 +96,18 @@ class Regression:
     def at(self, x: Floats) -> "Point":
         """The log-likelihood and its gradient at x."""
         eta = np.zeros((len(self.designs), self.designs[0].shape[1]))
-        gradient = np.empty(len(x))
         for h in self._with_covariates:
             _add_predictor(self.designs[h], x[self.betas[h]], eta[h])
         evaluation = self.likelihood.evaluate(x[self.theta], eta)
-        gradient[self.theta] = evaluation.d_theta
-        for beta, own in zip(self.betas, scores(self.designs, evaluation.d_eta), strict=True):
-            gradient[beta] = own
+        gradient = self._gradient(evaluation, x)
         return Point(self, x, eta, float(evaluation.loglik), gradient, evaluation)
+
+    def _gradient(self, evaluation: Evaluation, x: Floats) -> Floats:
+        if self._scored is None:
+            return np.concatenate([evaluation.d_theta, *scores(self.designs, evaluation.d_eta)])
+        needed = self._scored | (x != 0)
+        own = map(some_scores, self.designs, evaluation.d_eta, (needed[b] for b in self.betas))
+        return np.concatenate([evaluation.d_theta, *own])
 
     @cached_property
     def _sizes(self) -> Ints:
@@ -144,6 +149,11 @@ class Point:
         block = self.regression
         slopes, factors = block.terms.sizes(self.gradient)[block.betas[h]], block.factors[h]
         return float(np.max(slopes[factors > 0] / factors[factors > 0], initial=0.0))
+
+    def _completed(self) -> "Point":
+        """With every slope, if its regression gave only some."""
+        whole = replace(self.regression, _scored=None)
+        return replace(self, regression=whole, gradient=whole._gradient(self.evaluation, self.x))
 
     def refined(self) -> "Point":
         """This point if its quadrature is fine enough, or else the same x with a finer one."""

@@ -17,6 +17,7 @@ from simstudy.model.families._base import Family
 from simstudy.model.families._changes import Changes, Column, cut_periods, pivots
 from simstudy.model.inference._gradients import prediction_gradients
 from simstudy.model.inference.refit import Estimate
+from simstudy.model.likelihoods import _batches
 from simstudy.model.prediction import Intensity, state_probabilities
 
 CUTS = (5.0, 9.0)
@@ -270,3 +271,22 @@ def test_a_forecast_resolves_a_subject_who_leaves_at_once():
     assert found["p01"][1] == pytest.approx(0.75 * np.exp(-0.5), abs=1e-6)
     quick = Family().illness_probability(rates, np.empty(0), z, horizon, 65.0)
     np.testing.assert_allclose(quick, found["f01"], atol=1e-6)
+
+
+@pytest.mark.parametrize("frailty, sensitivity", [(False, 1.0), *VARIANTS])
+@pytest.mark.parametrize("clock, cuts", [("study", ()), ("onset", CUTS)])
+def test_a_cohort_in_batches_has_the_same_likelihood(
+    frailty, sensitivity, clock, cuts, monkeypatch
+):
+    given = 3, 40, SPLINE, clock, frailty, sensitivity, cuts
+    *_, x, whole = model(*given)
+    monkeypatch.setattr(_batches, "ROWS", 9)
+    batched = model(*given)[-1]
+    assert len(batched.likelihood._parts) >= 4
+    assert np.array_equal(batched.likelihood.events, whole.likelihood.events)
+    x[-6:] *= 4  # which needs more nodes than the first
+    ours, theirs = (block.at(x).refined().checked() for block in (batched, whole))
+    assert ours.regression is not batched and ours.refined() is ours
+    assert ours.loglik == pytest.approx(theirs.loglik, abs=1e-5)
+    np.testing.assert_allclose(ours.gradient, theirs.gradient, atol=1e-4)
+    np.testing.assert_allclose(ours.information(), theirs.information(), atol=1e-3)

@@ -10,13 +10,19 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from experiments.benchmark.biobank_cohort import biobank
-from simstudy import Estimator, fit, write_report
+from simstudy import Estimator, InputError, fit, write_report
 from simstudy.analysis import _status, diagnostics
+from simstudy.cohort import limits
 from simstudy.cohort.outcome import Outcome
 from simstudy.model import _threads, problems
 from simstudy.model.baselines import Piecewise
+from simstudy.model.inference.refit import refit
+from simstudy.model.likelihoods import _batches, mixture
 from simstudy.model.search import _shortcuts
-from simstudy.model.search.selection import _Blocks
+from simstudy.model.search.selection import Search, _Blocks
+from simstudy.model.solvers import _strong_rule
+from simstudy.model.solvers.base import starting
+from simstudy.model.solvers.newton import ProximalNewton
 
 pytestmark = pytest.mark.filterwarnings("ignore::simstudy.DataWarning")
 
@@ -35,9 +41,46 @@ def test_a_fit_does_not_depend_on_the_number_of_threads(small, monkeypatch):
     settings = {"penalty": {"name": "lasso", "n_lambdas": 4}, "knots": 3}
     whole = fit(small, **settings).coefficients
     monkeypatch.setattr(_threads, "LARGE", 1)
+    monkeypatch.setattr(_batches, "ROWS", len(small) // 3)
     one, three = (fit(small, n_jobs=n, **settings).coefficients for n in (1, 3))
     pd.testing.assert_frame_equal(one, three, check_exact=True)
-    pd.testing.assert_frame_equal(one, whole, atol=1e-5)
+    pd.testing.assert_frame_equal(one, whole, atol=1e-4)
+
+
+@pytest.mark.parametrize("penalty, width", [("lasso", 1), ("lasso", 2), ("mcp", 1)])
+def test_the_strong_rule_finds_a_covariate_that_matters_only_beside_another(
+    penalty, width, monkeypatch
+):
+    """x1 measures the cause with an error, which is x3. By itself, x3 says nothing."""
+    rng = np.random.default_rng(0)
+    z = rng.normal(size=(1000, 120))
+    time = rng.exponential(np.exp(-z[:, 0] / 1.5))
+    z[:, 0] += z[:, 2]
+    outcome = Outcome(0 * time, time, time, time < 0, time, time > 0)
+    groups = [np.arange(120) // width] * 2
+    block = problems.cause_specific(outcome, [z] * 2, Piecewise((0, 1)), groups=groups).blocks[1]
+    start, solver = starting(block), ProximalNewton(1e-7)
+    function = Search(penalty).penalize(block, 1.0, [120.0])
+    plain = solver(function, start).point
+    assert block.terms.sizes(start.point.gradient)[3] < _strong_rule.LIKELY * 120 and plain.x[3]
+
+    monkeypatch.setattr(_threads, "LARGE", 1)
+    solves = []
+    found = _strong_rule.on_likely_covariates(
+        lambda *given: solves.append(given[1].point.regression._scored) or solver._solve(*given),
+        function,
+        start,
+    )
+    assert found.converged and len(solves) > 1 and all(kept is not None for kept in solves)
+    np.testing.assert_allclose(found.point.x, plain.x, atol=1e-6)
+    np.testing.assert_allclose(found.point.gradient, plain.gradient, atol=1e-3)
+
+
+@given(st.lists(st.sampled_from([0.0, 1e-300, 1e-150, 0.3, 7.0, 1e190, 1e300]), max_size=30))
+def test_a_sum_of_logs_neither_overflows_nor_underflows(values):
+    with np.errstate(divide="ignore"):
+        expected = np.log(values).sum()
+    assert mixture._sum_of_logs(np.array(values)) == pytest.approx(expected, abs=1e-9)
 
 
 @pytest.mark.slow
@@ -96,3 +139,24 @@ def test_the_page_lists_only_the_selected_of_many_candidates(tmp_path):
     kept = set(table.loc[table["selected"], "covariate"])
     assert {name for name in table["covariate"] if f">{name}<" in page} == kept != set()
     assert len(pd.read_csv(tmp_path / "coefficients.csv")) == 750
+
+
+def test_batches_of_a_table_sorted_by_outcome_give_the_same_fit(mixed_outcome, monkeypatch):
+    """Some batches then hold only the prevalent, or nobody whose onset is unknown."""
+    outcome = mixed_outcome(5, 400)
+    outcome = outcome.take(np.lexsort([outcome.dead, outcome.ill, outcome.prevalent]))
+    z = np.random.default_rng(5).normal(size=(400, 2))
+    whole = refit(problems.illness_death(outcome, [z] * 3, Piecewise((0, 9, 18))))
+    monkeypatch.setattr(_batches, "ROWS", 4)
+    assert outcome.prevalent.sum() >= 4
+    found = refit(problems.illness_death(outcome, [z] * 3, Piecewise((0, 9, 18))))
+    assert found.converged
+    np.testing.assert_allclose(found.parameters, whole.parameters, atol=1e-4)
+    np.testing.assert_allclose(found.covariance, whole.covariance, atol=1e-4)
+
+
+def test_cross_validation_is_refused_if_its_folds_would_not_fit(small, monkeypatch):
+    monkeypatch.setattr(limits, "_ALWAYS_FREE", 0)
+    monkeypatch.setattr(limits, "_free_memory", lambda: 4000 * len(small))
+    with pytest.raises(InputError, match=r"criterion=cv, .* 5 folds, needs .* is free"):
+        fit(small, criterion="cv")

@@ -26,7 +26,7 @@ class _Linear:
     basis: Floats
 
     def __call__(self, theta: Floats) -> tuple[Floats, Floats]:
-        return theta @ self.basis, self.basis
+        return np.dot(theta, self.basis), self.basis
 
     def curvature(self, theta: Floats, weights: Floats) -> Floats:
         return np.zeros((len(theta), len(theta)))

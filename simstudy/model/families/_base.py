@@ -16,6 +16,7 @@ from simstudy.model.families._changes import Changes
 from simstudy.model.families._frailty import SharedFrailty
 from simstudy.model.families._frailty_forecast import FrailtyForecast
 from simstudy.model.families._missed import MissedDiagnoses, doubted
+from simstudy.model.likelihoods._batches import in_batches
 from simstudy.model.likelihoods.base import Likelihood
 from simstudy.model.likelihoods.histories import Stretches
 from simstudy.model.likelihoods.interval_censored import IntervalCensored
@@ -57,19 +58,32 @@ class Family:
         visits: HealthyVisits | None = None,
     ) -> Likelihood:
         """The likelihood of these subjects. `density` multiplies the quadrature's nodes."""
-        stretches: Callable[..., Stretches] = Stretches
-        if self.sensitivity < 1:
-            if visits is None:
-                raise InputError(
-                    "sensitivity needs the time of every visit that found no illness, and a table "
-                    "with a row a subject has only the last. Give a row a visit: layout=visits."
-                )
-            outcome = doubted(outcome, visits)
-            stretches = partial(MissedDiagnoses, visits=visits, sensitivity=self.sensitivity)
+        if self.sensitivity == 1:
+            visits = None
+        elif visits is None:
+            raise InputError(
+                "sensitivity needs the time of every visit that found no illness, and a table "
+                "with a row a subject has only the last. Give a row a visit: layout=visits."
+            )
         if self.frailty and self.changes:
             self.changes.refuse_before(outcome.entry)
-        kind = SharedFrailty if self.frailty else IntervalCensored
-        return kind(baselines, outcome, density, clock, periods, stretches=stretches)
+        if self.frailty and (count := outcome.prevalent.sum()):
+            raise InputError(
+                f"frailty needs subjects who are healthy at entry, and {count} are ill. Leave "
+                "them out, which biases nothing."
+            )
+
+        def of(
+            outcome: Outcome, periods: Periods | None, visits: HealthyVisits | None
+        ) -> Likelihood:
+            stretches: Callable[..., Stretches] = Stretches
+            if visits is not None:
+                outcome = doubted(outcome, visits)
+                stretches = partial(MissedDiagnoses, visits=visits, sensitivity=self.sensitivity)
+            kind = SharedFrailty if self.frailty else IntervalCensored
+            return kind(baselines, outcome, density, clock, periods, stretches=stretches)
+
+        return in_batches(of, outcome, periods, visits)
 
     def by_period(self, covariates: Sequence[Floats]) -> list[list[Floats]]:
         """For each transition, its table in each period, with covariates that are held fixed."""

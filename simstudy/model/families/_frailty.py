@@ -22,7 +22,6 @@ from scipy.sparse import csr_array
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods
-from simstudy.errors import InputError
 from simstudy.model.baselines.base import Baseline, Clock, once_each
 from simstudy.model.baselines.spline import Spline
 from simstudy.model.compiled import kernel
@@ -33,7 +32,6 @@ from simstudy.model.likelihoods.histories import Histories, Stretches
 from simstudy.model.likelihoods.interval_censored import IntervalCensored
 
 SERIES = 1e-3  # below this v H, differences that would cancel are taken from their series
-SMALLEST_EXPONENT = -300.0
 
 
 def origin(baselines: Sequence[Baseline], clock: Clock) -> float:
@@ -43,7 +41,7 @@ def origin(baselines: Sequence[Baseline], clock: Clock) -> float:
 
 
 class SharedFrailty(IntervalCensored):
-    """Its theta ends with the variance v. Before entry, covariates are as at entry."""
+    """Its theta ends with the variance v. All are healthy at entry, with covariates as then."""
 
     def __init__(
         self,
@@ -55,11 +53,6 @@ class SharedFrailty(IntervalCensored):
         *,
         stretches: Callable[..., Stretches] = Stretches,
     ):
-        if count := outcome.prevalent.sum():
-            raise InputError(
-                f"frailty needs subjects who are healthy at entry, and {count} are ill. Leave "
-                "them out, which biases nothing."
-            )
         periods = periods or Periods.whole(outcome)
         zero, start = np.minimum(origin(baselines, clock), outcome.entry), periods.start.copy()
         start[periods.first] = zero
@@ -115,12 +108,12 @@ class _Marginal:
         self.alpha, self.d_alpha = zip(*(at.intensities[h](x) for x, h in parts), strict=True)
         x, self.total, self.d = _sums(at.cells, len(at.weights), at.jumps, own_eta, risk, self.e)
         g, self.m, self.by_v, self.psi = _integrated(v, self.total, self.d)
-        x, log_scale = _less_largest(at.stretches, x + g)
+        x, log_scale = mixture._less_largest(at.stretches, x + g)
         totals, self.p, self.by_alpha = mixture.mix(
             at.stretches, at.jumpers, at.weights, exp(x), self.alpha
         )
         self.by_eta, self.by_e = _slopes(at.cells, at.jumps, self.p, self.m, risk, self.e)
-        self.loglik = log_scale + np.log(totals).sum()
+        self.loglik = log_scale + mixture._sum_of_logs(totals)
 
     @property
     def evaluation(self) -> Evaluation:
@@ -232,20 +225,6 @@ def _curvature_in_v(v: float, total: Floats, d: Floats, psi: Floats) -> Floats:
     series = -2 / 3 + y * (3 / 2 - y * (12 / 5 - y * 10 / 3))
     slope = np.where(y < SERIES, series, (1 / (1 + y) ** 2 - 2 * psi) / np.maximum(y, SERIES))
     return total**2 * (total * slope + d / (1 + y) ** 2) - (d == 2) / (1 + v) ** 2
-
-
-@kernel
-def _less_largest(stretches: Ints, x: Floats) -> tuple[Floats, float]:
-    """x (J,) less each stretch's largest, and the sum of what was taken off."""
-    largest = np.full(int((stretches[:, 1] + stretches[:, 2]).max()), -np.inf)
-    for j, s, n in stretches:
-        for i in range(n):
-            largest[s + i] = max(largest[s + i], x[j + i])
-    for j, s, n in stretches:
-        for i in range(n):
-            below = x[j + i] - largest[s + i]
-            x[j + i] = -np.inf if below < SMALLEST_EXPONENT else below
-    return x, largest.sum()
 
 
 @kernel

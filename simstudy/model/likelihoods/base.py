@@ -2,13 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
 
 from simstudy.arrays import Floats, Ints
-from simstudy.model._threads import in_parts
+from simstudy.model._threads import summed
 from simstudy.model.baselines import Baseline
 
 ROWS_AT_ONCE = 2048  # so that a weighted copy of their covariates stays in the cache
@@ -92,4 +91,4 @@ def _weighted_products(a: Floats, weights: Floats, b: Floats) -> Floats:
             total += (a[:, rows] * weights[rows]) @ b[:, rows].T
         return total
 
-    return reduce(np.add, in_parts(over, len(weights), a.size))
+    return summed(over, len(weights), a.size)

@@ -102,9 +102,11 @@ class IntervalCensored(Likelihood):
         x, log_scale = mixture.exponents(at.cells, at.stretches, at.jumps, own_eta, risk, e)
         totals, p, by_alpha = mixture.mix(at.stretches, at.jumpers, at.weights, exp(x), alpha)
         by_eta, by_e = mixture.slopes(at.cells, at.jumps, p, risk, e)
-        by_theta = np.concatenate([d_e[h] @ by_e[h] + d_alpha[h] @ by_alpha[h] for h in range(3)])
+        by_theta = np.concatenate(
+            [d_e[h].dot(by_e[h]) + d_alpha[h].dot(by_alpha[h]) for h in range(3)]
+        )
         point = _Point(self, theta, eta, risk, p, by_eta, e, d_e, by_e, alpha, d_alpha, by_alpha)
-        loglik = log_scale + np.log(totals).sum()
+        loglik = log_scale + mixture._sum_of_logs(totals)
         return Evaluation(loglik, by_theta, by_eta.take(at.places, axis=1), point.information)
 
     def refined(self, theta: Floats, eta: Floats) -> "IntervalCensored":
@@ -211,7 +213,7 @@ class _Point:
         risks = self.risk.take(at.row, axis=1)  # (3, C)
         inverses = [1 / np.where(alpha > 0, alpha, np.inf) for alpha in self.alpha]
         in_theta = self._theta_scores(risks, inverses)  # (K, J)
-        theta_theta = self._theta_curvature(inverses) - in_theta @ in_theta.T
+        theta_theta = self._theta_curvature(inverses) - mixture._products(in_theta, in_theta)
 
         in_eta, root = np.zeros(risks.shape), np.sqrt(self.p).take(at.history)  # (3, C), (C,)
         eta_theta, eta_eta = np.empty((3, size, len(at.rows))), np.empty((3, 3, len(at.rows)))
@@ -241,7 +243,7 @@ class _Point:
         for h, own in enumerate(self.likelihood.slices):
             d_alpha, theta = self.d_alpha[h], self.theta[own]
             matrix[own, own] = (
-                (d_alpha * (self.by_alpha[h] * inverses[h])) @ d_alpha.T
+                mixture._products(d_alpha * (self.by_alpha[h] * inverses[h]), d_alpha)
                 - at.intensities[h].curvature(theta, self.by_alpha[h])
                 - at.exposures[h].curvature(theta, self.by_e[h])
             )

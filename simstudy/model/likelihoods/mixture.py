@@ -15,6 +15,7 @@ from simstudy.arrays import Bools, Floats, Ints
 from simstudy.model.compiled import kernel
 
 SMALLEST_EXPONENT = -300.0  # a smaller term counts as 0, as subnormal numbers are slow
+_TILE = 256  # histories whose scores fit in the nearest cache
 
 Three = tuple[Floats, Floats, Floats]
 
@@ -46,6 +47,12 @@ def exponents(
         for c, j, r, n in cells:
             for i in range(n):
                 x[j + i] += jumps[h, c + i] * eta[h, r + i] - risk[h, r + i] * abs(exposure[c + i])
+    return _less_largest(stretches, x)
+
+
+@kernel
+def _less_largest(stretches: Ints, x: Floats) -> tuple[Floats, float]:
+    """x (J,) less each stretch's largest, in place, and the sum of what was taken off."""
     largest = np.full(_size(stretches[:, 1], stretches), -np.inf)
     for j, s, n in stretches:
         for i in range(n):
@@ -144,6 +151,32 @@ def centre(stretches: Ints, scores: Floats, p: Floats) -> None:
         for j, s, n in stretches:
             for i in range(n):
                 score[j + i] = (score[j + i] - mean[s + i]) * root[j + i]
+
+
+@kernel
+def _products(a: Floats, b: Floats) -> Floats:
+    """a @ b.T, known to be symmetric. With so few rows, BLAS takes up to three times as long."""
+    sums = np.zeros((len(a), len(a)))
+    for first in range(0, a.shape[1], _TILE):
+        for k in range(len(a)):
+            for m in range(k + 1):
+                u, v, total = a[k, first : first + _TILE], b[m, first : first + _TILE], 0.0
+                for i in range(len(u)):
+                    total += u[i] * v[i]
+                sums[k, m] = sums[m, k] = sums[k, m] + total
+    return sums
+
+
+@kernel
+def _sum_of_logs(values: Floats) -> float:
+    """With one logarithm for as many values as can be multiplied without leaving the range."""
+    total, product = 0.0, 1.0
+    for value in values:
+        if 1e-200 < product * value < 1e200:
+            product *= value
+        else:
+            total, product = total + np.log(product) + np.log(value), 1.0
+    return total + np.log(product)
 
 
 @kernel

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from simstudy.arrays import Floats, Ints
+from simstudy.cohort.limits import _A_ROW, check_memory
 from simstudy.cohort.outcome import TRANSITIONS, Outcome
 from simstudy.errors import InputError
 from simstudy.model.problems import Problem
@@ -30,6 +31,13 @@ class CrossValidation(Criterion):
 
     def _for_blocks(self, problem: Problem, search: Search) -> list[Criterion]:
         fold = assign_folds(problem.outcome, self.folds, problem.seed)
+        designs = {id(z): z for block in problem.blocks for z in block.designs}.values()
+        check_memory(
+            (self.folds + 1)
+            * (sum(z.nbytes for z in designs) + _A_ROW * len(problem.covariates[0])),
+            f"criterion=cv, with a copy of the covariates for each of {self.folds} folds,",
+            "Use a machine with more, fewer folds, or another criterion.",
+        )
         search, by_fold = replace(search, criterion=_Bic()), []
         for held_out in (fold == k for k in range(self.folds)):
             training = problem.take(np.flatnonzero(~held_out))

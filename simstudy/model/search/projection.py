@@ -13,6 +13,7 @@ from simstudy.model.regression import Point
 from simstudy.model.solvers import descent, newton
 
 SPARE = 150  # coefficients at zero that a quadratic has room for, at least
+_SPARE_SHARE = 0.05  # and of all, as about so many enter by chance just past a path's best
 # A step is taken to be off by LEAST_ERROR + roughness * reach of its length.
 LEAST_ERROR = 0.02
 LEAST_ROUGHNESS = 0.5
@@ -41,7 +42,8 @@ class Quadratic:
         count = len(block.designs)
         events = np.maximum(block.spread(block.likelihood.events), 1)
         factors = block.strengths([1.0] * count)
-        self.memory = newton.exact_model(point, point.gradient, factors * np.sqrt(events), SPARE)
+        spare = max(SPARE, int(_SPARE_SHARE * len(x)))
+        self.memory = newton.exact_model(point, point.gradient, factors * np.sqrt(events), spare)
         working, information = self.memory.working, self.memory.matrix
         penalized = block.penalized[working]
         free = ~penalized & (x > block.lower)[working]

@@ -14,6 +14,7 @@ from simstudy.model.penalties import Grouped, PenaltyFunction
 from simstudy.model.regression import Point
 from simstudy.model.solvers import grouped, quadratic
 from simstudy.model.solvers._accuracy import Accuracy
+from simstudy.model.solvers._strong_rule import on_likely_covariates
 from simstudy.model.solvers.base import Solution, advance, violations
 
 SPARE = 40  # coefficients at zero that the working set has room for, at least
@@ -21,6 +22,7 @@ LONGEST_POLISH = 0.05  # in standard errors
 SLOW = 0.9  # a step that leaves this share of the violation calls for a new matrix
 _CHECKED_BELOW = 1e-5  # a tolerance that marks a final fit, whose quadrature is checked
 _LEAP = 10.0  # a step raises a bounded parameter by at most this, besides making it fourfold
+_DAMPINGS = tuple(100.0**power for power in range(-2, 5))
 
 
 class Curvature(NamedTuple):
@@ -41,6 +43,9 @@ class ProximalNewton:
     @np.errstate(all="ignore")  # a trial step may overflow; the line search rejects it
     def __call__(self, penalty: PenaltyFunction, start: Solution) -> Solution:
         """Maximize the log-likelihood less the penalty, from `start`."""
+        return on_likely_covariates(self._solve, penalty, start)
+
+    def _solve(self, penalty: PenaltyFunction, start: Solution) -> Solution:
         if len(start.point.x) == 0:
             return Solution(start.point, True)
         accuracy = Accuracy(start.point, penalty)
@@ -133,7 +138,7 @@ def _restrained(
     The likelihood is flat in a spline weight at times when nobody is left at risk. A Newton step
     can send it to 1e7 for no gain, and every integral over those times then needs many nodes.
     """
-    for damping in 100.0 ** np.arange(-2, 5):
+    for damping in _DAMPINGS:
         target = _propose(model, x, slope, bend, penalty, lower)
         if target is None or not (target - x).max() > _LEAP:
             break
