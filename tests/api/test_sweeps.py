@@ -25,7 +25,7 @@ def plugin(tmp_path, monkeypatch):
 
 
 def planned(text, *typed):
-    Path("own.yaml").write_text(BASE + text)
+    Path("own.yaml").write_text(BASE + text, encoding="utf-8")
     return plan_study("run", ["experiment=own.yaml", *typed])
 
 

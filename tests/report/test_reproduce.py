@@ -3,7 +3,8 @@
 import inspect
 import json
 import re
-import shlex
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -56,9 +57,17 @@ def recipe(settings):
     measures = [spec for spec in plan.measures if spec.name != "msep"]
     lists_msep = {"msep": True} if len(measures) < len(plan.measures) else {}
     record_run(Path("out"), plan.cells, plan.replicates, measures, lists_msep)
-    code = recipe_of(load_results("out"), ReportOptions(title=TITLE)).code
-    assert str(Path.cwd()) not in code
-    return plan, code
+    found = recipe_of(load_results("out"), ReportOptions(title=TITLE))
+    assert str(Path.cwd()) not in found.code
+    return plan, found.code, found.introduction
+
+
+def pasted(code):
+    """The arguments of each `simstudy run`, as this system's own shell hands them over."""
+    Path("echo.py").write_text("import json, sys; print(json.dumps(sys.argv[1:]))")
+    lines = re.findall(r"^simstudy run ((?:.*\\\n)*.*)", code, re.MULTILINE)
+    echo = _shell.join([sys.executable, "echo.py"])
+    return [json.loads(subprocess.check_output(f"{echo} {line}", shell=True)) for line in lines]
 
 
 @pytest.mark.parametrize(
@@ -91,12 +100,11 @@ def recipe(settings):
     ],
 )
 def test_the_shell_commands_give_the_same_cells(settings, commands):
-    plan, code = recipe(settings)
-    for name, content in re.findall(r"^# (\S+): (.*)", code, re.MULTILINE):
+    plan, code, introduction = recipe(settings)
+    for name, content in re.findall(r"(\S+\.yaml): (\{.*\})", f"{introduction}\n{code}"):
         assert json.loads(content)["label"] == "My own"
         Path(name).write_text(content)
-    lines = [shlex.split(line, comments=True) for line in code.replace("\\\n", "").splitlines()]
-    plans = [plan_study("run", words[2:]) for words in lines if words[:2] == ["simstudy", "run"]]
+    plans = [plan_study("run", words) for words in pasted(code)]
     assert len(plans) == commands
     assert asked(plans) == asked([plan])
     assert plans[0].report.title == TITLE
@@ -145,7 +153,7 @@ def test_what_only_python_holds_gives_a_python_call(kind, monkeypatch):
         "transition": ONE | {"method.reg_cox.factors": {"x1": 0.5, "0->1": {"x2": 2}}},
         "criterion": ONE | {"method.reg_cox.criterion": notebook["Strict"](weight=3)},
     }[kind]
-    plan, code = recipe(settings)
+    plan, code, _ = recipe(settings)
     plans = []
     monkeypatch.setattr(running, "carry_out", plans.append)
     exec(code, notebook)
@@ -154,6 +162,6 @@ def test_what_only_python_holds_gives_a_python_call(kind, monkeypatch):
 
 def test_on_windows_a_command_is_one_line_in_double_quotes(monkeypatch):
     monkeypatch.setattr(_shell, "ON_WINDOWS", True)
-    _, code = recipe({"experiment": "exposure", "methods": ["cox", "mine.yaml"]})
+    _, code, _ = recipe({"experiment": "exposure", "methods": ["cox", "mine.yaml"]})
     assert code.startswith("simstudy run ") and "\n" not in code
     assert ' "methods=[cox,mine.yaml]" ' in code and " '" not in code

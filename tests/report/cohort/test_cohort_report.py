@@ -16,7 +16,7 @@ NAMES = {"x1": "<b>dose</b> $\\bad{$", "x2": "[/red] age", "x3": "=1+1"}
 
 
 def files(path):
-    return {str(file.relative_to(path)) for file in path.rglob("*") if file.is_file()}
+    return {file.relative_to(path).as_posix() for file in path.rglob("*") if file.is_file()}
 
 
 @pytest.mark.slow
