@@ -61,7 +61,9 @@ def _left_in_cgroups() -> Iterator[int]:
     """What each limit on this process leaves, as in a container or a cluster's job."""
     own = []
     with suppress(OSError):
-        own = [PurePosixPath(line.split(":", 2)[-1]) for line in _OWN_CGROUPS.read_text().splitlines()]
+        own = [
+            PurePosixPath(line.split(":", 2)[-1]) for line in _OWN_CGROUPS.read_text().splitlines()
+        ]
     for group in {group for path in own for group in (path, *path.parents)}:
         for root, limit, used, active in _CGROUP_FILES:
             folder = _CGROUPS / root / str(group).lstrip("/")

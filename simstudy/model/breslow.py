@@ -42,5 +42,13 @@ def _incidence(before: Floats, jumps: Floats, risks: Floats, reached: Ints) -> F
         for j in range(reached[i]):
             healthy = np.exp(-r01 * before[0, j] - r02 * before[1, j])
             illness, either = r01 * jumps[0, j], r01 * jumps[0, j] + r02 * jumps[1, j]
-            total[i] -= healthy * np.expm1(-either) * illness / either
+            total[i] += healthy * illness * _mean_survival(either)
     return total
+
+
+@kernel
+def _mean_survival(x: float) -> float:
+    """(1 - exp(-x)) / x, by its series where that is as exact and quicker."""
+    if x > 0.01:
+        return -np.expm1(-x) / x
+    return 1 - x * (1 / 2 - x * (1 / 6 - x * (1 / 24 - x * (1 / 120 - x / 720))))

@@ -117,17 +117,23 @@ class Spline(Baseline):
 @kernel
 def _evaluate(knots: Floats, polynomials: Floats, times: Floats) -> Floats:
     """Each weight's polynomial (weights x times). An inner knot belongs to the piece before it."""
-    values = np.empty((polynomials.shape[1], len(times)))
-    for i in range(len(times)):
-        piece = 0
-        for knot in range(1, len(knots) - 1):
-            piece += times[i] > knots[knot]
-        x = times[i] - knots[piece]
-        for k in range(len(values)):
-            c = polynomials[piece, k]
-            value = c[0] + x * (c[1] + x * (c[2] + x * (c[3] + x * c[4])))
-            # Where a function falls to 0, rounding must not leave it on either side.
-            values[k, i] = 0.0 if abs(value) < 1e-14 * c[0] else value
+    values = np.zeros((polynomials.shape[1], len(times)))
+    for k in range(len(values)):
+        level = 0.0  # the weight's function so far, if it is constant
+        # Each piece overwrites all later times, since a loop that looks up pieces cannot vectorize.
+        for piece in range(len(polynomials)):
+            c0, c1, c2, c3, c4 = polynomials[piece, k]
+            flat = c1 == c2 == c3 == c4 == 0
+            if flat and abs(c0 - level) <= 1e-15 * c0:
+                continue
+            level, knot = c0 if flat else np.nan, knots[piece]
+            row, after = values[k], knot if piece else -np.inf
+            for i in range(len(times)):
+                x = times[i] - knot
+                value = c0 + x * (c1 + x * (c2 + x * (c3 + x * c4)))
+                # Where a function falls to 0, rounding must not leave it on either side.
+                value = 0.0 if abs(value) < 1e-14 * c0 else value
+                row[i] = row[i] if times[i] <= after else value
     return values
 
 

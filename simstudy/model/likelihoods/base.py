@@ -88,7 +88,12 @@ def _weighted_products(a: Floats, weights: Floats, b: Floats) -> Floats:
         total = np.zeros((len(a), len(b)))
         for first in range(part.start, part.stop, ROWS_AT_ONCE):
             rows = slice(first, min(first + ROWS_AT_ONCE, part.stop))
-            total += (a[:, rows] * weights[rows]) @ b[:, rows].T
+            if a is b:  # a matrix times its own transpose takes half the work
+                rooted = a[:, rows] * np.sqrt(np.abs(weights[rows]))
+                negative = rooted[:, weights[rows] < 0]
+                total += rooted @ rooted.T - 2 * (negative @ negative.T)
+            else:
+                total += (a[:, rows] * weights[rows]) @ b[:, rows].T
         return total
 
     return summed(over, len(weights), a.size)

@@ -28,8 +28,9 @@ import numpy as np
 
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.outcome import Outcome
-from simstudy.cohort.periods import Periods, ranges
+from simstudy.cohort.periods import Periods
 from simstudy.model.baselines.base import Baseline, Clock, Curve, once_each
+from simstudy.model.compiled import kernel
 from simstudy.model.likelihoods._slivers import beside, exposure_curve, on_cuts
 from simstudy.model.likelihoods.mixture import runs
 from simstudy.model.likelihoods.quadrature import Nodes, Spans
@@ -218,14 +219,22 @@ class Stretches:
         return self._stop[np.minimum(rows + steps[:, None], last)]
 
 
+@kernel
 def _interleaved(first: Ints, stop: Ints) -> tuple[Ints, Ints]:
     """As `ranges`, but with every range's first value first, then every second value, and so on."""
-    if (stop - first == 1).all():
-        return np.arange(len(first)), first
-    owner, values = ranges(first, stop)
-    steps = values - first[owner]
-    order = np.argsort(steps.astype(np.min_scalar_type(steps.max())), kind="stable")
-    return owner[order], values[order]
+    total, left = 0, np.empty(len(first), np.intp)  # the ranges that have values left
+    for i in range(len(first)):
+        total, left[i] = total + stop[i] - first[i], i
+    owner, values = np.empty(total, np.intp), np.empty(total, np.intp)
+    count, done, step = len(first), 0, 0
+    while count:
+        before, count = count, 0
+        for i in left[:before]:
+            if first[i] + step < stop[i]:
+                owner[done], values[done], left[count] = i, first[i] + step, i
+                done, count = done + 1, count + 1
+        step += 1
+    return owner, values
 
 
 def _inverse(permutation: Ints) -> Ints:

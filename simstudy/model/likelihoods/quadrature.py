@@ -115,7 +115,7 @@ class Spans:
             risks = risks.take(self.owner, axis=1)
         exposures = [curve(thetas[h])[0] * risks[h] for h, curve in enumerate(self._exposures)]
         after_onset = exposures[2:] + [curve(thetas[-1])[0] * risks[-1] for curve, _ in self._ages]
-        steepness = reduce(np.maximum, after_onset, np.sum(exposures[:2], axis=0))
+        steepness = reduce(np.maximum, after_onset, sum(exposures[:2], np.zeros(1)))
         smooth = FEWEST_NODES + NODES_PER_ROOT_STEEPNESS * np.sqrt(np.abs(steepness))
         rough = [count(np.array([thetas[h] for h in own])) for own, count in self._roughness]
         nodes = plain = smooth + reduce(np.maximum, rough, np.zeros(1))

@@ -68,7 +68,8 @@ class SingleTransition:
     def grid(self, search: Search, mix: float) -> list[Lambdas]:
         """The lambdas of its path, largest first."""
         regression = self.null.regression
-        own = search.lambdas(mix, self.steepest, self._events) if self._penalized.any() else [0.0]
+        steepest = self.steepest if search.grid is None else np.nan  # which a given grid ignores
+        own = search.lambdas(mix, steepest, self._events) if self._penalized.any() else [0.0]
         before, after = (0.0,) * self.h, (0.0,) * (len(regression.designs) - self.h - 1)
         return [(*before, lam, *after) for lam in own]
 
@@ -154,11 +155,13 @@ class PathSolver:
 
     def origin(self, alone: SingleTransition, mix: float) -> Origin:
         """The start that an exhaustive search gives this mix's path, without the earlier paths."""
-        origin, mixes = alone.null, self.search.mixes
-        if self.search.grid is not None:  # the first fit on a default grid is the null fit
-            for earlier in mixes[: mixes.index(mix)]:
-                origin = self.path(alone, earlier, origin, lambda *_: True)[1]
-        return origin
+        mixes = self.search.mixes
+        if self.search.grid is None or mix == mixes[0]:  # a default grid begins at the null fit
+            return alone.null
+        latest = alone.null.start()
+        for earlier in mixes[: mixes.index(mix)]:
+            latest = self.fit(earlier, alone.grid(self.search, earlier)[0], latest, alone.h)[0]
+        return Origin(latest.point.regression, latest.point.x, latest.memory)
 
     def path(
         self, alone: SingleTransition, mix: float, origin: Origin, enough: Enough | None = None

@@ -140,10 +140,10 @@ def _restrained(
     """
     for damping in _DAMPINGS:
         target = _propose(model, x, slope, bend, penalty, lower)
-        if target is None or not (target - x).max() > _LEAP:
+        if target is None or not (step := target - x)[step.argmax()] > _LEAP:
             break
         reach = _LEAP + 3 * (x - lower)  # infinite without a bound
-        if not (leaps := target - x > reach).any():
+        if not (leaps := step > reach).any():
             break
         bend = bend + leaps * damping / reach**2
     return target
