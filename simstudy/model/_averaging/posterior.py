@@ -95,9 +95,16 @@ def _toward(expansion: Expansion, here: Floats, step: Floats) -> Floats:
     transition = expansion.profile.transition[expansion.joint]
     lengths = np.sqrt(np.bincount(transition, step**2))
     step = step / np.maximum(lengths / LONGEST_STEP, 1)[transition]
+
+    def fitted(beta: Floats) -> tuple[Floats, float]:
+        x, fits = expansion.profile.fits(expansion.moved(beta))
+        return x, sum(fit.point.loglik for fit in fits)
+
+    # Coefficients that are no longer joint go to 0, however short the step, and that is no misfit.
+    dropped = expansion.loglik - fitted(here)[1] if expansion.x[~expansion.among].any() else 0.0
     for _ in range(30):
-        x, fits = expansion.profile.fits(expansion.moved(here + step))
-        shortfall = expansion.predicted(here + step) - sum(fit.point.loglik for fit in fits)
+        x, loglik = fitted(here + step)
+        shortfall = expansion.predicted(here + step) - dropped - loglik
         if shortfall < 2 + step @ expansion.matrix @ step / 2:
             return x
         step = step / 2
