@@ -50,6 +50,7 @@ SECTIONS: dict[str, Callable[..., Iterator[str]]] = {
     "tall": biobank.tall,
     "biobank_others": biobank.others,
     "biobank_agreement": biobank.agreement,
+    "biobank_cv": biobank.agreement_under_cv,
 }
 
 

@@ -40,13 +40,14 @@ def tall() -> Iterator[str]:
     """Many subjects, and many rows of visits."""
     for subjects in (50_000, 500_000):
         yield _measured(CHECKOUT, subjects, 200)
-        yield _measured(CHECKOUT, subjects * 13 // 10, 20, layout="visits")
+        yield _measured(CHECKOUT, subjects * 12 // 10, 20, layout="visits")
 
 
 def others() -> Iterator[str]:
     """Model averaging and cross-validation, and a Cox path beside glmnet's."""
-    yield _measured(CHECKOUT, *SMALL, method="averaged_idm_ict")
-    yield _measured(CHECKOUT, *SMALL, penalty="lasso", criterion="cv")
+    for shape in (SMALL, LARGE):
+        yield _measured(CHECKOUT, *shape, method="averaged_idm_ict")
+        yield _measured(CHECKOUT, *shape, penalty="lasso", criterion="cv")
     table = biobank(*SMALL)
     outcome, z = _arrays(table)
     seconds, found = timed(lambda: select(problems.cox(outcome, [z] * 2), Search(mixes=[1])))
@@ -61,20 +62,29 @@ def others() -> Iterator[str]:
 
 def agreement() -> Iterator[str]:
     """The default search against the exhaustive one, with 10,000 subjects and 250 covariates."""
+    yield from _agreement(Estimator(), 10_000, 10)
+
+
+def agreement_under_cv() -> Iterator[str]:
+    """The same for the cross-validated lasso, with 4,000 subjects."""
+    yield from _agreement(Estimator("lasso", criterion="cv"), 4000, 2)
+
+
+def _agreement(estimator: Estimator, subjects: int, cohorts: int) -> Iterator[str]:
     for number, (name, changes) in enumerate(DESIGNS.items(), 1):
-        seeds = range(100 * number, 100 * number + 10)
-        rows = pd.DataFrame(Parallel(n_jobs=-1)(delayed(_compared)(s, changes) for s in seeds))
+        seeds = range(100 * number, 100 * number + cohorts)
+        tasks = (delayed(_compared)(estimator, subjects, seed, changes) for seed in seeds)
+        rows = pd.DataFrame(Parallel(n_jobs=-1)(tasks))
         yield f"{name}: the same set in {rows['same'].sum()} of {len(rows)}"
         for row in rows[~rows["same"]].itertuples():
-            yield f"  seed {row.seed}: BIC {row.excess:+.2f} from the exhaustive winner's"
+            yield f"  seed {row.seed}: score {row.excess:+.2f} from the exhaustive winner's"
 
 
-def _compared(seed: int, changes: dict[str, float]) -> dict[str, float]:
-    outcome, z = _arrays(biobank(10_000, 250, seed, **changes))
-    problem, estimator = (
-        problems.illness_death(outcome, [z] * 3, MSpline((0, 7.5, 15))),
-        Estimator(),
-    )
+def _compared(
+    estimator: Estimator, subjects: int, seed: int, changes: dict[str, float]
+) -> dict[str, float]:
+    outcome, z = _arrays(biobank(subjects, 250, seed, **changes))
+    problem = problems.illness_death(outcome, [z] * 3, MSpline((0, 7.5, 15)))
     ours, every = estimator.choose(problem), replace(estimator, exhaustive=True).choose(problem)
     same = np.array_equal(ours.selected, every.selected)
     return {"seed": seed, "same": same, "excess": ours.bic - every.bic}

@@ -15,11 +15,14 @@ from simstudy.analysis import _status, diagnostics
 from simstudy.cohort import limits
 from simstudy.cohort.outcome import Outcome
 from simstudy.model import _threads, problems
+from simstudy.model._averaging import expansion
+from simstudy.model._averaging.estimate import average
 from simstudy.model.baselines import Piecewise
 from simstudy.model.inference.refit import refit
 from simstudy.model.likelihoods import _batches, mixture
 from simstudy.model.search import _shortcuts
-from simstudy.model.search.selection import Search, _Blocks
+from simstudy.model.search.criteria import Criterion
+from simstudy.model.search.selection import Search, _Blocks, select
 from simstudy.model.solvers import _strong_rule
 from simstudy.model.solvers.base import starting
 from simstudy.model.solvers.newton import ProximalNewton
@@ -160,3 +163,34 @@ def test_cross_validation_is_refused_if_its_folds_would_not_fit(small, monkeypat
     monkeypatch.setattr(limits, "_free_memory", lambda: 4000 * len(small))
     with pytest.raises(InputError, match=r"criterion=cv, .* 5 folds, needs .* is free"):
         fit(small, criterion="cv")
+
+
+class Steep(Criterion):
+    """The BIC by another name, so that no screen bounds it."""
+
+    def score(self, fit):
+        return -2 * fit.loglik + np.log(fit.subjects) * fit.size
+
+
+@pytest.mark.parametrize("idle", [False, True])
+def test_one_transition_at_a_time_finds_the_best_of_all_joint_fits(cohort, idle, monkeypatch):
+    outcome, z = cohort
+    noise = np.random.default_rng(0).normal(size=z.shape)
+    problem = problems.illness_death(outcome, [z, z, noise if idle else z], Piecewise((0, 9, 18)))
+    search = Search(mixes=[1], n_lambdas=10, criterion=Steep())
+    whole = select(problem, search)
+    monkeypatch.setattr(_shortcuts, "MANY", 1)
+    quick = select(problem, search)
+    assert np.array_equal(quick.selected, whole.selected) and quick.selected[2].any() != idle
+    assert quick.bic == pytest.approx(whole.bic, abs=0.05)
+    assert quick.n_solved <= 30 + 10 and whole.n_solved == 30 + 64
+
+
+@pytest.mark.slow
+def test_averaging_settles_when_most_coefficients_are_taken_apart(monkeypatch):
+    """Those that leave the joint sample go to 0, which must not count against a step."""
+    monkeypatch.setattr(expansion, "JOINT", 100)
+    table = biobank(10_000, 400)
+    outcome, z = Outcome.from_frame(table), table.iloc[:, :400].to_numpy()
+    problem = problems.illness_death(outcome, [z] * 3, Piecewise((0, 7, 15)))
+    assert average(problem, 0.1, np.random.default_rng(1))[0].converged

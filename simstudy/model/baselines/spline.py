@@ -150,12 +150,14 @@ class MSpline(Spline):
     def _values(self, polynomials: Floats, times: Floats) -> Floats:
         first, last = self.knots[0], self.knots[-1]
         rounding = 1e-6 * last  # knots are often copied with a few decimals
-        if len(times) and (times.min() < first - rounding or times.max() > last + rounding):
+        low, high = (times.min(), times.max()) if len(times) else (first, last)
+        if low < first - rounding or high > last + rounding:
             raise InputError(
-                f"times from {times.min():g} to {times.max():g} reach beyond the spline's knots, "
+                f"times from {low:g} to {high:g} reach beyond the spline's knots, "
                 f"{first:g} to {last:g}; a spline is not extrapolated"
             )
-        return super()._values(polynomials, np.clip(times, first, last))
+        inside = first <= low and high <= last
+        return super()._values(polynomials, times if inside else np.clip(times, first, last))
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from simstudy.model._threads import summed
 from simstudy.model.baselines import Baseline
 
 ROWS_AT_ONCE = 2048  # so that a weighted copy of their covariates stays in the cache
+_FEW = 32  # covariates, whose products are too quick to be worth halving
 
 
 class Evaluation(NamedTuple):
@@ -88,7 +89,7 @@ def _weighted_products(a: Floats, weights: Floats, b: Floats) -> Floats:
         total = np.zeros((len(a), len(b)))
         for first in range(part.start, part.stop, ROWS_AT_ONCE):
             rows = slice(first, min(first + ROWS_AT_ONCE, part.stop))
-            if a is b:  # a matrix times its own transpose takes half the work
+            if a is b and len(a) > _FEW:  # a matrix times its own transpose takes half the work
                 rooted = a[:, rows] * np.sqrt(np.abs(weights[rows]))
                 negative = rooted[:, weights[rows] < 0]
                 total += rooted @ rooted.T - 2 * (negative @ negative.T)

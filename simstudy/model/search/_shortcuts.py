@@ -1,14 +1,14 @@
-"""Two shortcuts for a search among hundreds of candidates. Neither is exact.
+"""Shortcuts for a search among hundreds of candidates. None is exact.
 
-There, most of an exact search goes to dense fits that cannot win. `exhaustive` turns both off.
+There, most of an exact search goes to dense fits that cannot win. `exhaustive` turns them off.
 """
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from simstudy.model.search.paths import PathSolver, PenalizedFit, by_bic
-from simstudy.model.solvers.base import Solution
+from simstudy.model.search.paths import EMPTY, Lambdas, PathSolver, PenalizedFit, by_bic
+from simstudy.model.solvers.base import Solution, starting
 
 MANY = 200  # penalized covariates on a transition
 
@@ -26,19 +26,42 @@ def past_its_best(solver: PathSolver, path: list[PenalizedFit], last: Solution) 
     and none of those would gain what a coefficient costs. Smaller lambdas only let more in.
     """
     keep, block = solver.search.keep, last.point.regression
-    if len(path) <= keep or last.memory is None or not has_many_candidates(solver):
+    if len(path) <= max(keep, 2) or last.memory is None or not has_many_candidates(solver):
         return False
     scores = list(map(by_bic, path))
+    if scores[-1] <= max(scores[-2], sorted(scores)[keep - 1]):
+        return False
+    if not solver.screens:  # a coefficient has no price, so the score must have risen twice
+        return scores[-2] > scores[-3]
     waiting = block.penalized & (last.point.x == 0)
-    if (
-        scores[-1] <= max(scores[-2], sorted(scores)[keep - 1])
-        or waiting.sum() < 2 / 3 * block.penalized.sum()
-    ):
+    if waiting.sum() < 2 / 3 * block.penalized.sum():
         return False
     information = last.memory.diagonal  # of those nearest to entering; 0 for the others
     gains = last.point.gradient**2 / np.where(information > 0, information, np.inf)
-    # Cross-validation asks about as much of a coefficient as the AIC does.
-    return bool(gains[waiting].max() < (solver.price if solver.screens else 2.0))
+    return bool(gains[waiting].max() < solver.price)
+
+
+def joint_fits(
+    solver: PathSolver, mix: float, paths: Sequence[list[PenalizedFit]]
+) -> list[PenalizedFit]:
+    """Where no screen bounds the criterion, try one transition's lambdas at a time.
+
+    A joint fit's score is nearly a sum over the transitions, so at most 10 fits stand for 64.
+    """
+    if solver.screens or not has_many_candidates(solver):
+        return solver.joint_fits(mix, paths)
+    kept = [solver.kept(path, h) for h, path in enumerate(paths)]
+    crossed, best = solver.crossed(mix, kept), tuple(own[0] for own in kept)
+    latest = starting(solver.block, solver.null.x)
+    fits: dict[Lambdas, PenalizedFit] = {}
+    for h, own in enumerate(kept):
+        for lam in (*own, EMPTY):
+            lambdas = (*best[:h], lam, *best[h + 1 :])
+            sparsest_won = best[h] == max(own)
+            if lambdas in crossed and lambdas not in fits and (lam != EMPTY or sparsest_won):
+                latest, fits[lambdas] = solver.fit(mix, lambdas, latest)
+                best = min(fits.values(), key=by_bic).lambdas
+    return list(fits.values())
 
 
 def near(grid: Sequence[float], mix: float, kept: Sequence[float]) -> list[float]:

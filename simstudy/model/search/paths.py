@@ -253,12 +253,16 @@ class PathSolver:
 
 
 def winners(
-    walkers: Sequence[PathSolver], paths: Sequence[Paths]
+    walkers: Sequence[PathSolver],
+    paths: Sequence[Paths],
+    _joint_fits: Callable[..., list[PenalizedFit]] = PathSolver.joint_fits,
 ) -> dict[float, list[PenalizedFit]]:
     """The search's second step: for each mix, each block's best fit. A lone path has it already."""
     return {
         mix: [
-            min(walker.joint_fits(mix, own[mix]) if len(own[mix]) > 1 else own[mix][0], key=by_bic)
+            min(
+                _joint_fits(walker, mix, own[mix]) if len(own[mix]) > 1 else own[mix][0], key=by_bic
+            )
             for walker, own in zip(walkers, paths, strict=True)
         ]
         for mix in paths[0]

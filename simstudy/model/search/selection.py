@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from simstudy.arrays import Bools, Floats
 from simstudy.errors import InputError
 from simstudy.model.problems import Problem
-from simstudy.model.search._shortcuts import has_many_candidates, past_its_best
+from simstudy.model.search._shortcuts import has_many_candidates, joint_fits, past_its_best
 from simstudy.model.search.grids import LAMBDAS, Search
 from simstudy.model.search.paths import Paths, PathSolver, PenalizedFit, by_bic, winners
 from simstudy.model.search.screen import screened_winners
@@ -67,7 +67,7 @@ def select(problem: Problem, search: Search | None = None) -> Selection:
     screens = walkers[0].screens and isinstance(search.solver, ProximalNewton)
     if search.exhaustive or not screens:
         paths = blocks.paths()
-        best = winners(walkers, paths)
+        best = winners(walkers, paths, joint_fits)
         path, n_fits = blocks.points(paths), len(blocks.converged)
     else:
         best = screened_winners(walkers)
