@@ -38,6 +38,28 @@ def progress_bar(unit: str) -> Iterator[Callable[[int, int], None]]:
             print(file=sys.stderr)
 
 
+@contextmanager
+def _computing(announcement: str) -> Iterator[Callable[[int, int], None]]:
+    """The progress of fits that are stored. `announcement` has {} for their number."""
+    announced = False
+    with progress_bar("fits") as update:
+
+        def progress(done: int, total: int) -> None:
+            nonlocal announced
+            if not announced:
+                print(announcement.format(total), file=sys.stderr)
+            announced = True
+            update(done, total)
+
+        try:
+            yield progress
+        except (KeyboardInterrupt, OSError) as error:
+            error.add_note("Finished replicates are kept. The same command continues from them.")
+            raise
+    if not announced:
+        print("Every fit is already stored.", file=sys.stderr)
+
+
 def _line(done: int, total: int, unit: str, seconds: float) -> str:
     bar = "#" * (BAR_WIDTH * done // max(total, 1))
     line = f"[{bar:.<{BAR_WIDTH}}] {done}/{total} {unit}, {timedelta(seconds=int(seconds))} elapsed"

@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Mapping
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, overload
 
@@ -11,7 +11,7 @@ import pandas as pd
 
 from simstudy.api.running import DryRun, carry_out, merged
 from simstudy.config._planning import Questions, plan_questions
-from simstudy.progress import progress_bar
+from simstudy.progress import _computing
 from simstudy.report._plan.summary import PlanSummary
 from simstudy.study._planning.answers import answer_all
 from simstudy.study.request import Request
@@ -122,27 +122,8 @@ def answered(asked: Questions) -> StudyPlan | DryRun:
         precision=None,
         **options,
     )
-    computed = False
-    with progress_bar("fits") as update:
-
-        def progress(done: int, total: int) -> None:
-            nonlocal computed
-            if not computed:
-                print(f"Computing at most {total} fits.", file=sys.stderr)
-            computed = True
-            update(done, total)
-
-        def notify(text: str) -> None:
-            print(text, file=sys.stderr)
-
-        try:
-            answers = answer_all(
-                asked.questions, asked.aim, request, study.backend, progress, notify
-            )
-        except (KeyboardInterrupt, OSError) as error:
-            error.add_note("Finished replicates are kept. The same command continues from them.")
-            raise
-    if not computed:
-        print("Every fit is already stored.", file=sys.stderr)
+    notify = partial(print, file=sys.stderr)
+    with _computing("Computing at most {} fits.") as progress:
+        answers = answer_all(asked.questions, asked.aim, request, study.backend, progress, notify)
     summary = PlanSummary.of(answers, study.output)
     return StudyPlan(study.output.absolute(), summary, study.report.title)

@@ -1,6 +1,5 @@
 """Running a study."""
 
-import sys
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,7 +12,7 @@ from simstudy.config.axes import dotted
 from simstudy.config.plan import Plan, plan_study
 from simstudy.config.points import FOLDER
 from simstudy.errors import InputError
-from simstudy.progress import progress_bar
+from simstudy.progress import _computing
 from simstudy.study.preview import Preview, preview_study
 from simstudy.study.runner import run_study
 
@@ -84,23 +83,8 @@ def carry_out(plan: Plan) -> Study | DryRun:
     work = plan.cells, plan.replicates, plan.output
     if plan.dry_run:
         return DryRun(_by_name(plan.settings), preview_study(*work, **plan.options))
-    announced = False
-    with progress_bar("fits") as update:
-
-        def progress(done: int, total: int) -> None:
-            nonlocal announced
-            if not announced:
-                print(f"Computing {total} fits.", file=sys.stderr)
-            announced = True
-            update(done, total)
-
-        try:
-            results = run_study(*work, **plan.options, progress=progress)
-        except (KeyboardInterrupt, OSError) as error:
-            error.add_note("Finished replicates are kept. The same command continues from them.")
-            raise
-    if not announced:
-        print("Every fit is already stored.", file=sys.stderr)
+    with _computing("Computing {} fits.") as progress:
+        results = run_study(*work, **plan.options, progress=progress)
     return Study(plan.output.absolute(), results, plan.report)
 
 

@@ -6,7 +6,7 @@ import shutil
 import subprocess
 import sys
 import time
-from pathlib import PureWindowsPath
+from pathlib import Path, PureWindowsPath
 from types import SimpleNamespace
 
 import pytest
@@ -16,7 +16,7 @@ from simstudy.plugins import files
 from simstudy.study.isolation import launcher
 from simstudy.study.method_spec import MethodSpec
 from simstudy.study.parallel import backends
-from tests.study.support import cells_of, has_ended, run, wait_until
+from tests.study.support import cells_of, computed, has_ended, run, wait_until
 
 
 def test_a_file_on_another_drive_keeps_its_path(monkeypatch):
@@ -24,6 +24,28 @@ def test_a_file_on_another_drive_keeps_its_path(monkeypatch):
     assert [place.as_posix() for place in places] == ["C/a/b.csv", "D/a/b.csv"]
     monkeypatch.setattr(files, "os", SimpleNamespace(path=ntpath))
     assert files._relative_if_possible("D:/a/b.csv", "C:/a").endswith("D:/a/b.csv")
+
+
+READS = """
+from pathlib import Path
+import numpy as np, simstudy
+
+def method(sample):
+    scratch = Path("scratch.txt")
+    scratch.write_text(Path(TABLE).read_text()[:4])
+    return simstudy.MethodResult({"0->1": np.ones(50, bool)}, message=scratch.read_text())
+"""
+
+
+def test_a_study_that_reads_elsewhere_and_keeps_a_scratch_file_is_continued(tmp_path, monkeypatch):
+    """On Windows the table is on another drive, if the tests and the temporary folder are."""
+    monkeypatch.chdir(tmp_path)
+    Path("scratch.txt").write_text("older than the study")
+    table = Path(__file__).parents[1] / "data" / "small.csv"
+    Path("mine.py").write_text(f"TABLE = {str(table)!r}{READS}", encoding="utf-8")
+    fits = run(cells_of(MethodSpec("mine", "mine.method")), 1, "out").fits
+    assert fits["message"].tolist() == [table.read_text()[:4]]
+    assert computed(cells_of(MethodSpec("mine", "mine.method")), 2, "out") == 1
 
 
 def test_a_rewritten_file_is_new_where_ctime_is_its_creation(monkeypatch):

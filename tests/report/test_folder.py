@@ -1,6 +1,7 @@
 """A report overwrites and deletes only what simstudy wrote."""
 
 import errno
+import os
 import shutil
 from io import BytesIO
 from pathlib import Path
@@ -77,6 +78,15 @@ def test_the_releases_files_are_known_without_a_ledger(tmp_path):
     put(tmp_path, released | theirs)
     report(tmp_path, {"tables/msep.csv": b"new"})
     assert contents(tmp_path) == theirs | {"tables/msep.csv": b"new"}
+
+
+@pytest.mark.skipif(os.name != "nt", reason="only Windows keeps an open file from being replaced")
+def test_a_table_that_is_really_open_is_named(tmp_path):
+    before = dict.fromkeys(["a.md", "b.csv"], b"1")
+    report(tmp_path, before)
+    with (tmp_path / "b.csv").open(), pytest.raises(PermissionError) as caught:
+        report(tmp_path, dict.fromkeys(before, b"2"))
+    assert "b.csv is open" in caught.value.__notes__[0] and contents(tmp_path) == before
 
 
 @pytest.mark.parametrize("locked", ["b.csv", "stale.csv"])

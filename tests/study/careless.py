@@ -19,6 +19,7 @@ from simstudy.clock import CLOCK, charge, off_the_clock
 from simstudy.estimators.contract import MethodResult
 
 OWN_GENERATOR = np.random.default_rng(0)
+WINDOWS = os.name == "nt"
 
 
 def telling(sample, message):
@@ -50,12 +51,12 @@ def vandal(sample):
 
 def hang(sample, folder):
     """With a child, and in compiled code that holds Python's lock, so that no handler can run."""
-    child = subprocess.Popen(["sleep", "600"])
+    child = subprocess.Popen([sys.executable, "-S", "-c", "import time; time.sleep(600)"])
     Path(folder, "scratch").write_text(os.getenv("SIMSTUDY_SCRATCH", "none"))
     for pid in (child.pid, os.getpid()):
         Path(folder, f"waiting-{pid}").touch()
     while True:
-        ctypes.PyDLL(None).sleep(600)
+        ctypes.PyDLL("kernel32").Sleep(600_000) if WINDOWS else ctypes.PyDLL(None).sleep(600)
 
 
 def hanging(sample, folder):
@@ -99,7 +100,7 @@ def square(number):
 
 
 def parallel(sample):
-    with multiprocessing.get_context("fork").Pool(2) as pool:
+    with multiprocessing.get_context("spawn" if WINDOWS else "fork").Pool(2) as pool:
         return telling(sample, pool.map(square, range(3)))
 
 

@@ -24,8 +24,6 @@ from tests.study.support import (
     wait_until,
 )
 
-pytestmark = pytest.mark.skipif(os.name != "posix", reason="the methods use POSIX calls")
-
 
 def test_a_vandal_changes_nothing_for_others_whatever_the_jobs(tmp_path):
     vandal, witness = cells_of(careless("vandal"), careless("witness"))
@@ -147,6 +145,7 @@ print(*run_study(cells, 2, "out", n_jobs=1).fits["message"])
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(os.name != "posix", reason="its pool is forked")
 def test_a_script_needs_no_main_guard_and_its_method_may_use_joblib_and_a_pool(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     done = subprocess.run(

@@ -45,15 +45,12 @@ def _figure(
     points["x"] = pd.concat(
         axis.places(rows["value"], shifts[str(curve)]) for curve, rows in points.groupby("curve")
     )
-    _, labels, crowded = axis.ticks
     figure, grid = panels.Sheet(
         panels.in_rows([marks.axis_title(summary.formats[name]) for name in measures], 3),
         2.8 if len(measures) == 1 else 1.9,
         axis.title,
         legend=legend,
-        left=max(0.48, 0.75 * panels.inches(labels[:1]) - 0.3),
-        gap=0.48,
-        below=0.08 + 0.12 * panels.lines(labels) + 0.65 * crowded * panels.inches(labels),
+        **axis._margins,
         sharex="none",
         sharey="none",
         grids="y",

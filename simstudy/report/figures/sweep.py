@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import partial, reduce
 from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -65,6 +66,16 @@ class SweepAxis:
         texts = (value_words(self.setting, naming.value_text(value)) for value in shown)
         labels = [panels.wrapped(text, 22, most=2) for text in texts]
         return shown, labels, max(map(len, labels)) * len(labels) > 18
+
+    @property
+    def _margins(self) -> dict[str, Any]:
+        """The inches that a `panels.Sheet` must leave for the labels of the ticks."""
+        _, labels, crowded = self.ticks
+        return {
+            "left": max(0.48, 0.75 * panels.inches(labels[:1]) - 0.3),
+            "gap": 0.48,
+            "below": 0.08 + 0.12 * panels.lines(labels) + 0.65 * crowded * panels.inches(labels),
+        }
 
     @property
     def title(self) -> str:
@@ -182,16 +193,13 @@ def _figure(
 ) -> Figure:
     contexts, forms = list(points["context"].unique()), [summary.formats[m] for m in measures]
     legend = marks.legend(looks, points["line"], joined=True)
-    _, labels, crowded = axis.ticks
     figure, grid = panels.Sheet(
         [list(map(marks.axis_title, forms))] + [[""] * len(forms)] * (len(contexts) - 1),
         max(1.2, 1.6 / len(contexts)),
         axis.title,
         row_labels=contexts,
         legend=legend,
-        left=max(0.48, 0.75 * panels.inches(labels[:1]) - 0.3),
-        gap=0.48,
-        below=0.08 + 0.12 * panels.lines(labels) + 0.65 * crowded * panels.inches(labels),
+        **axis._margins,
         sharey="col",
         grids="y",
     ).open()
