@@ -48,6 +48,11 @@ class Batches(Likelihood):
         self._parts, self._rows, self.start, self.lower = parts, rows, start, parts[0].lower
         self.events = np.sum([part.events for part in parts], axis=0)
 
+    @property
+    def n_histories(self) -> int:
+        """How many terms an evaluation sums."""
+        return sum(part.n_histories for part in self._parts)  # type: ignore[attr-defined]
+
     def evaluate(self, theta: Floats, eta: Floats) -> Evaluation:
         """The information evaluates each batch again, which costs less than to keep them all."""
         d_eta = np.empty(eta.shape)

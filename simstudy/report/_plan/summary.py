@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.report._plan import wording
+from simstudy.report._words import setting_title
 from simstudy.report.naming import name_conditions, name_series
 from simstudy.study._planning.aim import Aim
 from simstudy.study._planning.answers import Answer
@@ -55,9 +56,10 @@ class PlanSummary:
 
     @property
     def question(self) -> str:
-        """Such as "n_train for a power of 80%"."""
+        """Such as "subjects for a power of 80%"."""
         aim = wording.measure_text(self.aim, self.aim.value)
-        return f"{self.solve} for a {wording.measure_title(self.aim)} of {aim}"
+        solved = setting_title(self.solve).lower().removeprefix("training ")
+        return f"{solved} for a {wording.measure_title(self.aim)} of {aim}"
 
     @property
     def names(self) -> list[str]:
