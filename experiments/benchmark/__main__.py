@@ -48,6 +48,7 @@ SECTIONS: dict[str, Callable[..., Iterator[str]]] = {
     "checks": variants.checks,
     "missed": variants.against_msm,
     "tall": biobank.tall,
+    "biobank_files": biobank.files,
     "biobank_others": biobank.others,
     "biobank_agreement": biobank.agreement,
     "biobank_cv": biobank.agreement_under_cv,

@@ -43,6 +43,12 @@ def tall() -> Iterator[str]:
         yield _measured(CHECKOUT, subjects * 12 // 10, 20, layout="visits")
 
 
+def files() -> Iterator[str]:
+    """`simstudy.fit` of a file, reading included."""
+    for shape, form in product((LARGE, (500_000, 200)), ("parquet", "csv")):
+        yield _measured(CHECKOUT, *shape, form=form)
+
+
 def others() -> Iterator[str]:
     """Model averaging and cross-validation, and a Cox path beside glmnet's."""
     for shape in (SMALL, LARGE):

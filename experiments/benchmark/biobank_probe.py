@@ -3,6 +3,7 @@
 import json
 import runpy
 import sys
+import tempfile
 import threading
 import time
 import warnings
@@ -11,6 +12,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import psutil
+import pyarrow.csv
+import pyarrow.parquet
 
 import simstudy
 from simstudy.cohort.outcome import Outcome
@@ -21,12 +24,12 @@ from simstudy.model.baselines import MSpline
 cohorts = runpy.run_path(str(Path(__file__).with_name("biobank_cohort.py")))
 
 
-def selected(table: pd.DataFrame, settings: dict[str, str]) -> str:
+def selected(table: pd.DataFrame | Path, settings: dict[str, str]) -> str:
     """How many coefficients a default fit keeps."""
     try:
         return f"{simstudy.fit(table, **settings).coefficients['selected'].sum()} selected"
     except simstudy.InputError:
-        if settings:
+        if settings or isinstance(table, Path):
             raise
     times = table.iloc[:, -5:].to_numpy().T
     z, outcome = table.iloc[:, :-5].to_numpy(), Outcome(0 * times[0], *times)
@@ -34,11 +37,25 @@ def selected(table: pd.DataFrame, settings: dict[str, str]) -> str:
     return f"{np.sum(found.estimate.selected)} selected by the estimator alone"
 
 
-def main(subjects: int, count: int, settings: dict[str, str]) -> None:
+def saved(table: pd.DataFrame, path: Path) -> Path:
+    """As Parquet, or as CSV with four decimals."""
+    if path.suffix == ".csv":
+        pyarrow.csv.write_csv(pyarrow.table(table.round(4)), path)
+    else:
+        pyarrow.parquet.write_table(pyarrow.table(table), path)
+    pyarrow.default_memory_pool().release_unused()
+    return path
+
+
+def main(folder: Path, subjects: int, count: int, settings: dict[str, str]) -> None:
     """A small fit comes first, so that nothing is compiled or imported on the clock."""
+    form = settings.pop("form", None)
     make = cohorts["visits" if settings.get("layout") == "visits" else "biobank"]
     selected(make(5000, min(count, 210)), {k: v for k, v in settings.items() if k != "criterion"})
     table, process, done = make(subjects, count), psutil.Process(), threading.Event()
+    rows, data = len(table), table.memory_usage().sum()
+    if form:
+        table = saved(table, folder / f"cohort.{form}")
     sizes = [process.memory_info().rss]
 
     def watch() -> None:
@@ -50,13 +67,14 @@ def main(subjects: int, count: int, settings: dict[str, str]) -> None:
     found = selected(table, settings)
     seconds, cpu = time.perf_counter() - start, time.process_time() - cpu
     done.set()
-    above = (max(sizes) - sizes[0]) / table.memory_usage().sum()
+    above = (max(sizes) - sizes[0]) / data
     print(
-        f"{len(table):,} rows, {seconds:.1f} s ({cpu:.1f} of CPU), peak {max(sizes) / 1e9:.2f} GB, "
-        f"which is {above:.1f} times the data above the table; {found}"
+        f"{rows:,} rows, {seconds:.1f} s ({cpu:.1f} of CPU), peak {max(sizes) / 1e9:.2f} GB, "
+        f"which is {above:.1f} times the data above the start; {found}"
     )
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    main(*json.loads(sys.argv[1]))
+    with tempfile.TemporaryDirectory() as scratch:
+        main(Path(scratch), *json.loads(sys.argv[1]))

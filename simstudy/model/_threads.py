@@ -48,17 +48,12 @@ def each(work: Callable[..., Result], *arguments: Iterable) -> Iterator[Result]:
     return pool.map(as_the_caller, *arguments)
 
 
-def in_parts(work: Callable[[slice], Result], length: int, values: int) -> list[Result]:
-    """`work` on successive slices of `length`, or on the whole if it concerns few `values`."""
-    if values < LARGE:
-        return [work(slice(0, length))]
-    edges = np.linspace(0, length, min(PARTS, length) + 1).astype(int)
-    return list(each(work, map(slice, edges[:-1], edges[1:])))
-
-
 def summed(work: Callable[[slice], Floats], length: int, values: int) -> Floats:
-    """The sum of `in_parts`."""
-    return reduce(np.add, in_parts(work, length, values))
+    """The sum of `work` on successive slices of `length`; on just one if it has few `values`."""
+    if values < LARGE:
+        return work(slice(0, length))
+    edges = np.linspace(0, length, min(PARTS, length) + 1).astype(int)
+    return reduce(np.add, each(work, map(slice, edges[:-1], edges[1:])))
 
 
 def scores(designs: Sequence[Floats], slopes: Floats) -> list[Floats]:

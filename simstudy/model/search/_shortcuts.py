@@ -22,8 +22,8 @@ def has_many_candidates(solver: PathSolver) -> bool:
 def past_its_best(solver: PathSolver, path: list[PenalizedFit], last: Solution) -> bool:
     """Whether a path has reached the covariates that are only noise.
 
-    Its score has risen above those of the fits that it keeps, most covariates have yet to enter,
-    and none of those would gain what a coefficient costs. Smaller lambdas only let more in.
+    Its score has risen above those of the fits that it keeps, and no covariate that has yet
+    to enter would gain what a coefficient costs. Smaller lambdas only let more in.
     """
     keep, block = solver.search.keep, last.point.regression
     if len(path) <= max(keep, 2) or last.memory is None or not has_many_candidates(solver):
@@ -31,14 +31,14 @@ def past_its_best(solver: PathSolver, path: list[PenalizedFit], last: Solution) 
     scores = list(map(by_bic, path))
     if scores[-1] <= max(scores[-2], sorted(scores)[keep - 1]):
         return False
-    if not solver.screens:  # a coefficient has no price, so the score must have risen twice
-        return scores[-2] > scores[-3]
     waiting = block.penalized & (last.point.x == 0)
-    if waiting.sum() < 2 / 3 * block.penalized.sum():
-        return False
+    if solver.screens:
+        price, sure = solver.price, waiting.sum() >= 2 / 3 * block.penalized.sum()
+    else:  # cross-validation keeps much noise, so its best may come with most covariates in
+        price, sure = np.log(solver.subjects), scores[-2] > scores[-3]
     information = last.memory.diagonal  # of those nearest to entering; 0 for the others
     gains = last.point.gradient**2 / np.where(information > 0, information, np.inf)
-    return bool(gains[waiting].max() < solver.price)
+    return bool(sure and gains[waiting].max(initial=0) < price)
 
 
 def joint_fits(
