@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from experiments.benchmark import timing
 from experiments.benchmark.biobank_cohort import biobank
 from simstudy import Estimator, InputError, fit, write_report
 from simstudy.analysis import _status, diagnostics
@@ -17,7 +18,7 @@ from simstudy.cohort.outcome import Outcome
 from simstudy.model import _threads, problems
 from simstudy.model._averaging import expansion
 from simstudy.model._averaging.estimate import average
-from simstudy.model.baselines import Piecewise
+from simstudy.model.baselines import MSpline, Piecewise
 from simstudy.model.inference.refit import refit
 from simstudy.model.likelihoods import _batches, mixture
 from simstudy.model.search import _shortcuts
@@ -102,6 +103,17 @@ def test_the_shortcuts_solve_fewer_fits_and_end_where_the_whole_search_does(monk
     monkeypatch.setattr(_shortcuts, "MANY", 251)
     whole = estimator.choose(problem)
     assert np.array_equal(quick.selected, whole.selected) and quick.n_solved < whole.n_solved
+
+
+@pytest.mark.slow
+def test_a_path_on_a_fine_grid_goes_on_past_a_chance_rise(monkeypatch):
+    """On 1->2 the BIC rises by 12 in two steps, and then falls to its least."""
+    drawn = timing.cohort("B.2", 15, covariates={"count": 200})
+    problem = problems.illness_death(drawn.observed, [drawn.covariates] * 3, MSpline())
+    estimator = Estimator(grid=[0.01, 100])
+    quick = estimator.choose(problem)
+    monkeypatch.setattr(_shortcuts, "MANY", 201)
+    assert quick.lambdas == estimator.choose(problem).lambdas
 
 
 def test_duplicates_are_found_where_a_few_rows_do_not_show_them():

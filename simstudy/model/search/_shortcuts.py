@@ -29,11 +29,12 @@ def past_its_best(solver: PathSolver, path: list[PenalizedFit], last: Solution) 
     if len(path) <= max(keep, 2) or last.memory is None or not has_many_candidates(solver):
         return False
     scores = list(map(by_bic, path))
-    if scores[-1] <= max(scores[-2], sorted(scores)[keep - 1]):
+    if scores[-1] <= scores[-2] or (excess := scores[-1] - sorted(scores)[keep - 1]) <= 0:
         return False
     waiting = block.penalized & (last.point.x == 0)
-    if solver.screens:
-        price, sure = solver.price, waiting.sum() >= 2 / 3 * block.penalized.sum()
+    if solver.screens:  # by chance, a path's size strays from its trend by about its root
+        price, size = solver.price, block.penalized.sum() - waiting.sum()
+        sure = excess > price * np.sqrt(size) and waiting.sum() >= 2 * size
     else:  # cross-validation keeps much noise, so its best may come with most covariates in
         price, sure = np.log(solver.subjects), scores[-2] > scores[-3]
     information = last.memory.diagonal  # of those nearest to entering; 0 for the others
