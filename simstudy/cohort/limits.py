@@ -12,8 +12,8 @@ MAX_VALUES = 2_000_000_000
 MAX_FILE_BYTES = 50_000_000_000
 MAX_DENSE_COEFFICIENTS = 3_000  # when none can be zero, the cost grows with their cube
 
-# Bytes that a fit needs for a value of the encoded covariates, and for a row's quadrature nodes.
-_A_VALUE, _A_ROW = 12, 1500
+# Bytes that a fit needs for a value of the encoded covariates, a row, and a subject's nodes.
+_A_VALUE, _A_ROW, _A_SUBJECT = 12, 500, 3000
 _ALWAYS_FREE = 50e6  # bytes
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 # For each version of cgroups: its folder, the files of the limit and of the use, and the line of
@@ -42,10 +42,10 @@ def check_memory(needed: float, what: str, advice: str = "") -> None:
         )
 
 
-def check_fit_memory(rows: int, terms: int) -> None:
+def check_fit_memory(rows: int, terms: int, subjects: int) -> None:
     """The same for the fit of so many rows and terms."""
     check_memory(
-        rows * (_A_VALUE * terms + _A_ROW),
+        rows * (_A_VALUE * terms + _A_ROW) + subjects * _A_SUBJECT,
         f"A fit of {rows:,} rows and {terms:,} terms",
         "Use a machine with more, or name fewer covariates.",
     )

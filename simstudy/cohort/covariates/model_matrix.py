@@ -89,7 +89,7 @@ def build_terms(
     simple += [name + NO for name in worded] if products else []
     counts = Counter([*simple, *(name for name, parts in products.items() if len(parts) > 1)])
     _check_size(len(index), len(counts))
-    check_fit_memory(len(index), len(counts))
+    check_fit_memory(len(index), len(counts), index.nunique())
     if clashes := [term for term, count in counts.items() if count > 1]:
         raise InputError(f"{quoted(clashes)} is both a column and another's term. Rename it.")
     encoding = Encoding(

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from simstudy.arrays import Floats, Ints
-from simstudy.cohort.limits import _A_ROW, check_memory
+from simstudy.cohort.limits import _A_ROW, _A_SUBJECT, check_memory
 from simstudy.cohort.outcome import TRANSITIONS, Outcome
 from simstudy.errors import InputError
 from simstudy.model.problems import Problem
@@ -32,9 +32,10 @@ class CrossValidation(Criterion):
     def _for_blocks(self, problem: Problem, search: Search) -> list[Criterion]:
         fold = assign_folds(problem.outcome, self.folds, problem.seed)
         designs = {id(z): z for block in problem.blocks for z in block.designs}.values()
+        rows, subjects = len(problem.covariates[0]), len(problem.outcome)
+        a_copy = sum(z.nbytes for z in designs) + rows * _A_ROW + subjects * _A_SUBJECT
         check_memory(
-            (self.folds + 1)
-            * (sum(z.nbytes for z in designs) + _A_ROW * len(problem.covariates[0])),
+            (self.folds + 1) * a_copy,
             f"criterion=cv, with a copy of the covariates for each of {self.folds} folds,",
             "Use a machine with more, fewer folds, or another criterion.",
         )
