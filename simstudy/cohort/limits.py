@@ -45,10 +45,15 @@ def check_memory(needed: float, what: str, advice: str = "") -> None:
 def check_fit_memory(rows: int, terms: int, subjects: int) -> None:
     """The same for the fit of so many rows and terms."""
     check_memory(
-        rows * (_A_VALUE * terms + _A_ROW) + subjects * _A_SUBJECT,
+        rows * terms * _A_VALUE + _likelihood_bytes(rows, subjects),
         f"A fit of {rows:,} rows and {terms:,} terms",
         "Use a machine with more, or name fewer covariates.",
     )
+
+
+def _likelihood_bytes(rows: int, subjects: int) -> int:
+    """What a fit needs besides its covariates."""
+    return rows * _A_ROW + subjects * _A_SUBJECT
 
 
 def _free_memory() -> float:

@@ -68,11 +68,13 @@ def scores(designs: Sequence[Floats], slopes: Floats) -> list[Floats]:
 def some_scores(design: Floats, slopes: Floats, among: Bools) -> Floats:
     """design @ slopes for the covariates marked in `among`, and 0 for the others."""
     covariates, values = np.flatnonzero(among), among.sum() * len(slopes)
-    return summed(lambda rows: _products(design, covariates, slopes, rows), len(slopes), values)
+    return summed(
+        lambda rows: _some_products(design, covariates, slopes, rows), len(slopes), values
+    )
 
 
 @kernel
-def _products(z: Floats, covariates: Ints, slopes: Floats, rows: slice) -> Floats:
+def _some_products(z: Floats, covariates: Ints, slopes: Floats, rows: slice) -> Floats:
     sums = np.zeros(len(z))
     for j in covariates:
         sums[j] = z[j, rows] @ slopes[rows]

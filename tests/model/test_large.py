@@ -41,14 +41,15 @@ def test_scores_in_parts_are_the_plain_products(count, subjects, shared):
     np.testing.assert_allclose(found, slopes @ z.T, atol=1e-10)
 
 
-def test_a_fit_does_not_depend_on_the_number_of_threads(small, monkeypatch):
+@pytest.mark.parametrize("batches, error", [(1, 1e-5), (3, 1e-4)])  # each lays its own nodes
+def test_a_fit_does_not_depend_on_the_number_of_threads(small, batches, error, monkeypatch):
     settings = {"penalty": {"name": "lasso", "n_lambdas": 4}, "knots": 3}
     whole = fit(small, **settings).coefficients
     monkeypatch.setattr(_threads, "LARGE", 1)
-    monkeypatch.setattr(_batches, "ROWS", len(small) // 3)
+    monkeypatch.setattr(_batches, "ROWS", len(small) // batches)
     one, three = (fit(small, n_jobs=n, **settings).coefficients for n in (1, 3))
     pd.testing.assert_frame_equal(one, three, check_exact=True)
-    pd.testing.assert_frame_equal(one, whole, atol=1e-4)
+    pd.testing.assert_frame_equal(one, whole, atol=error)
 
 
 @pytest.mark.parametrize("penalty, width", [("lasso", 1), ("lasso", 2), ("mcp", 1)])
@@ -177,7 +178,7 @@ def test_cross_validation_is_refused_if_its_folds_would_not_fit(small, monkeypat
         fit(small, criterion="cv")
 
 
-class Steep(Criterion):
+class UnscreenedBic(Criterion):
     """The BIC by another name, so that no screen bounds it."""
 
     def score(self, fit):
@@ -189,7 +190,7 @@ def test_one_transition_at_a_time_finds_the_best_of_all_joint_fits(cohort, idle,
     outcome, z = cohort
     noise = np.random.default_rng(0).normal(size=z.shape)
     problem = problems.illness_death(outcome, [z, z, noise if idle else z], Piecewise((0, 9, 18)))
-    search = Search(mixes=[1], n_lambdas=10, criterion=Steep())
+    search = Search(mixes=[1], n_lambdas=10, criterion=UnscreenedBic())
     whole = select(problem, search)
     monkeypatch.setattr(_shortcuts, "MANY", 1)
     quick = select(problem, search)

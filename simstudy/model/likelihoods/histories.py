@@ -222,16 +222,16 @@ class Stretches:
 @kernel
 def _interleaved(first: Ints, stop: Ints) -> tuple[Ints, Ints]:
     """As `ranges`, but with every range's first value first, then every second value, and so on."""
-    total, left = 0, np.empty(len(first), np.intp)  # the ranges that have values left
+    total, unfinished = 0, np.empty(len(first), np.intp)  # the ranges with more values
     for i in range(len(first)):
-        total, left[i] = total + stop[i] - first[i], i
+        total, unfinished[i] = total + stop[i] - first[i], i
     owner, values = np.empty(total, np.intp), np.empty(total, np.intp)
     count, done, step = len(first), 0, 0
     while count:
         before, count = count, 0
-        for i in left[:before]:
+        for i in unfinished[:before]:
             if first[i] + step < stop[i]:
-                owner[done], values[done], left[count] = i, first[i] + step, i
+                owner[done], values[done], unfinished[count] = i, first[i] + step, i
                 done, count = done + 1, count + 1
         step += 1
     return owner, values

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from simstudy.arrays import Floats, Ints
-from simstudy.cohort.limits import _A_ROW, _A_SUBJECT, check_memory
+from simstudy.cohort.limits import _likelihood_bytes, check_memory
 from simstudy.cohort.outcome import TRANSITIONS, Outcome
 from simstudy.errors import InputError
 from simstudy.model.problems import Problem
@@ -33,7 +33,7 @@ class CrossValidation(Criterion):
         fold = assign_folds(problem.outcome, self.folds, problem.seed)
         designs = {id(z): z for block in problem.blocks for z in block.designs}.values()
         rows, subjects = len(problem.covariates[0]), len(problem.outcome)
-        a_copy = sum(z.nbytes for z in designs) + rows * _A_ROW + subjects * _A_SUBJECT
+        a_copy = sum(z.nbytes for z in designs) + _likelihood_bytes(rows, subjects)
         check_memory(
             (self.folds + 1) * a_copy,
             f"criterion=cv, with a copy of the covariates for each of {self.folds} folds,",
