@@ -13,9 +13,8 @@ import warnings
 import numpy as np
 
 import simstudy
-from simstudy.cohort.rows import DataWarning
-from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.from_settings import paper_design
+from simstudy.cohort.values import DataWarning
+from simstudy.simulate.design import draw_cohort, paper_design
 
 # The fits that are given the true covariates. The cohorts' own baselines are Weibull.
 BASELINES = {"Weibull": {"baseline": "weibull"}, "three knots": {"knots": [0, 9, 18]}}

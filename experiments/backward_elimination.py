@@ -7,14 +7,13 @@ simstudy run scenario=B 'methods=[reg_idm_ict,experiments/backward_elimination.y
 from dataclasses import dataclass
 
 import numpy as np
-from simstudy.model.intervals import wald
-from simstudy.model.refit import refit
 
 from simstudy.arrays import Floats
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.estimators.contract import MethodResult, TrainingSample
+from simstudy.methods.contract import MethodResult, TrainingSample
 from simstudy.model.prediction import illness_probability
 from simstudy.model.problems import illness_death
+from simstudy.model.refit import refit, wald
 
 
 @dataclass(frozen=True)

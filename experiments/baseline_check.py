@@ -12,7 +12,8 @@ import numpy as np
 import pandas as pd
 from shaped_cohorts import SHAPES, aalen_johansen, shaped_cohort
 
-from simstudy.analysis import DataWarning, fit
+from simstudy.cohort.values import DataWarning
+from simstudy.cohort_fit.fitting import fit
 
 WEIBULL = {"baseline": "weibull"}
 # The shape, the cohort's design and the fit's settings.

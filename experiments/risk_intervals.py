@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 import simstudy
-from simstudy.analysis.saved import Model
-from simstudy.model._informed import prediction_notes
+from simstudy.cohort_fit.saved import Model
+from simstudy.model.uncertainty import prediction_notes
 
 SUBJECTS, END = 1000, 12.0
 RATES, EFFECTS = np.array([0.08, 0.04, 0.15]), np.array([0.5, 0.3, 0.3])

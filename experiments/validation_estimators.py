@@ -14,9 +14,8 @@ import numpy as np
 import pandas as pd
 
 import simstudy
-from simstudy.analysis._accuracy import accuracy, measures, working_model
-from simstudy.analysis._imputation import Imputation
-from simstudy.analysis._validation import predictions
+from simstudy.cohort_fit.accuracy import Imputation, accuracy, measures, working_model
+from simstudy.cohort_fit.validation import predictions
 
 HORIZON, WINDOW = 10.0, 3.0
 MEASURES = ["auc", "brier", "slope"]

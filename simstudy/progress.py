@@ -39,7 +39,7 @@ def progress_bar(unit: str) -> Iterator[Callable[[int, int], None]]:
 
 
 @contextmanager
-def _computing(announcement: str) -> Iterator[Callable[[int, int], None]]:
+def computing(announcement: str) -> Iterator[Callable[[int, int], None]]:
     """The progress of fits that are stored. `announcement` has {} for their number."""
     announced = False
     with progress_bar("fits") as update:

@@ -1,7 +1,15 @@
-"""The one way to check settings: a type says what is allowed, and `checked` refuses by name."""
+"""How a setting is declared, and the one way to check it.
+
+A setting is a field of a `Settings` class or of a dataclass. Its annotation has its type, its
+`Rule` and its `Words` for a report, and the docstring under it is its help:
+
+    dropout: Annotated[float, number(0, 1), Words("Probability of dropout", "dropout {}")] = 0.05
+    '''The chance of leaving for good before each later visit.'''
+"""
 
 from collections.abc import Callable, Mapping
 from copy import deepcopy
+from dataclasses import dataclass, fields
 from difflib import get_close_matches
 from functools import cache, lru_cache
 from numbers import Real
@@ -13,12 +21,12 @@ import yaml
 from pydantic import (
     BaseModel,
     ConfigDict,
-    PlainValidator,
     TypeAdapter,
     ValidationError,
     ValidationInfo,
     field_validator,
 )
+from pydantic_core import core_schema
 
 from simstudy.errors import InputError
 
@@ -61,7 +69,7 @@ def checked(kind: Any, values: Any, prefix: str = "") -> Any: ...
 def checked(kind: Any, values: Any, prefix: str = "") -> Any:
     """`values` as a `kind`, or an InputError with a line for each wrong setting.
 
-    `kind` is a `Settings` class, a rule of this module or any other type. `prefix` is the name
+    `kind` is a `Settings` class, a `Rule` or any other type. `prefix` is the name
     of the setting, or of the group.
     """
     try:
@@ -72,47 +80,87 @@ def checked(kind: Any, values: Any, prefix: str = "") -> Any:
         ) from None
 
 
-def rule(wanted: str, holds: Callable[[Any], bool], convert: Callable = lambda v: v) -> Any:
-    """A type whose values are those for which `holds` is true. Others "must be `wanted`"."""
+@dataclass(frozen=True)
+class Rule:
+    """The values that a setting takes: those for which `holds` is true. Others "must be `wanted`".
 
-    def validate(value: Any) -> Any:
-        if not holds(value):
-            raise ValueError(f"must be {wanted}")
-        return convert(value)
+    It stands in an annotation, as in `Annotated[int, whole(1, 20)] | None`.
+    """
 
-    return Annotated[Any, PlainValidator(validate)]
+    wanted: str
+    holds: Callable[[Any], bool]
+    convert: Callable[[Any], Any] = lambda value: value
+
+    def __get_pydantic_core_schema__(self, *_: Any) -> core_schema.CoreSchema:
+        return core_schema.no_info_plain_validator_function(self._validate)
+
+    def _validate(self, value: Any) -> Any:
+        if not self.holds(value):
+            raise ValueError(f"must be {self.wanted}")
+        return self.convert(value)
 
 
-def one_of(*options: str) -> Any:
-    """The type of one of these words."""
-    return rule(f"one of {', '.join(options)}", lambda v: isinstance(v, str) and v in options)
+@dataclass(frozen=True)
+class Words:
+    """What a report calls a setting.
+
+    Attributes:
+        title: For an axis or a column, such as "Years between visits".
+        phrase: For one value, such as "visits every {} years".
+        values: Pairs of a value as it is typed and as it is read, such as ("mspline", "M-spline").
+    """
+
+    title: str
+    phrase: str
+    values: tuple[tuple[str, str], ...] = ()
 
 
-def whole(least: int, most: int) -> Any:
-    """The type of a whole number in this range."""
+def marker(annotation: Any, kind: type[Checked]) -> Checked | None:
+    """The `Rule` or the `Words` in a field's annotation, if it has any."""
+    if isinstance(annotation, kind):
+        return annotation
+    return next(filter(None, (marker(part, kind) for part in get_args(annotation))), None)
+
+
+def check_fields(settings: Any) -> None:
+    """In a dataclass's `__post_init__`: check and convert each field that has a `Rule`."""
+    for field in fields(settings):
+        if marker(field.type, Rule):
+            vars(settings)[field.name] = checked(
+                field.type, getattr(settings, field.name), field.name
+            )
+
+
+def one_of(*options: str) -> Rule:
+    """One of these words."""
+    return Rule(f"one of {', '.join(options)}", lambda v: isinstance(v, str) and v in options)
+
+
+def whole(least: int, most: int) -> Rule:
+    """A whole number in this range."""
     wanted = f"a whole number from {least} to {most:,}"
-    return rule(wanted, lambda v: _within(v, least, most) and v == int(v), int)
+    return Rule(wanted, lambda v: within(v, least, most) and v == int(v), int)
 
 
-def number(least: float = 0, most: float = np.inf) -> Any:
-    """The type of a finite number in this range."""
-    return rule(f"a number {_span(least, most)}", lambda v: _within(v, least, most), float)
+def number(least: float = 0, most: float = np.inf) -> Rule:
+    """A finite number in this range."""
+    return Rule(f"a number {_span(least, most)}", lambda v: within(v, least, most), float)
 
 
-def numbers(least: float = 0, most: float = np.inf) -> Any:
-    """The type of one or more finite numbers in this range, which become a tuple."""
+def numbers(least: float = 0, most: float = np.inf) -> Rule:
+    """One or more finite numbers in this range, which become a tuple."""
 
     def items(value: Any) -> list:
         return np.atleast_1d(np.asarray(value, dtype=object)).tolist()
 
-    return rule(
+    return Rule(
         f"one or more numbers {_span(least, most)}" if most == np.inf else _span(least, most),
-        lambda value: bool(items(value)) and all(_within(v, least, most) for v in items(value)),
+        lambda value: bool(items(value)) and all(within(v, least, most) for v in items(value)),
         lambda value: tuple(map(float, items(value))),
     )
 
 
-def _within(value: Any, least: float, most: float) -> bool:
+def within(value: Any, least: float, most: float) -> bool:
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     return is_number and least <= value <= most and abs(value) < 1e300
 
@@ -121,13 +169,13 @@ def _span(least: float, most: float) -> str:
     return f"of at least {least:g}" if most == np.inf else f"from {least:g} to {most:g}"
 
 
-SWITCH = rule("true or false", lambda value: isinstance(value, bool | np.bool_), bool)
+SWITCH = Rule("true or false", lambda value: isinstance(value, bool | np.bool_), bool)
 SEED = whole(0, 2**63 - 1)
 
 
 @lru_cache(maxsize=256)
 def _adapter(kind: Any) -> TypeAdapter:
-    return TypeAdapter(kind)
+    return TypeAdapter(Annotated[Any, kind] if isinstance(kind, Rule) else kind)
 
 
 def _describe(problem: Mapping[str, Any], prefix: str, kind: Any) -> str:
@@ -155,7 +203,7 @@ def _describe(problem: Mapping[str, Any], prefix: str, kind: Any) -> str:
 def _fields(kind: Any, path: tuple) -> list[str]:
     """The names in the group of settings at `path`."""
     groups = [one for one in (kind, *get_args(kind)) if hasattr(one, "model_fields")]
-    fields = {name: field for group in groups for name, field in group.model_fields.items()}
+    known = {name: field for group in groups for name, field in group.model_fields.items()}
     if not path:
-        return list(fields)
-    return _fields(fields[path[0]].annotation, path[1:]) if path[0] in fields else []
+        return list(known)
+    return _fields(known[path[0]].annotation, path[1:]) if path[0] in known else []

@@ -60,7 +60,7 @@ def _replace_all(drafts: dict[Path, Path], removed: list[Path]) -> None:
         _beside(path, "old").unlink()
 
 
-def _check_writable(folder: Path, size: int) -> None:
+def check_writable(folder: Path, size: int) -> None:
     """Refuse, before any work, a folder that cannot take `size` more bytes."""
     existing = next(place for place in (folder, *folder.absolute().parents) if place.exists())
     try:

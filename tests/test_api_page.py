@@ -1,6 +1,7 @@
 """The API reference lists all that is public, each with its arguments and results."""
 
 import dataclasses
+import doctest
 import inspect
 import re
 from pathlib import Path
@@ -13,9 +14,8 @@ PAGE = (Path(__file__).parents[1] / "docs" / "api.md").read_text("utf-8")
 
 
 def test_the_page_lists_every_public_name():
-    public = [getattr(simstudy, name) for name in simstudy.__all__]
     listed = re.findall(r"^::: (\S+)", PAGE, re.MULTILINE)
-    assert sorted(listed) == sorted(f"{one.__module__}.{one.__name__}" for one in public)
+    assert sorted(listed) == sorted(f"simstudy.{name}" for name in simstudy.__all__)
 
 
 def undocumented(value):
@@ -39,3 +39,18 @@ def test_arguments_and_results_are_documented(name):
     methods = [one for key, one in new if inspect.isfunction(one) and key[0] != "_"]
     missing = {one.__name__: undocumented(one) for one in [value, *methods] if one.__doc__}
     assert value.__doc__ and {key: names for key, names in missing.items() if names} == {}
+
+
+def examples():
+    finder = doctest.DocTestFinder()
+    public = {name: getattr(simstudy, name) for name in simstudy.__all__}
+    found = (test for name, value in public.items() for test in finder.find(value, name, globs={}))
+    return [test for test in found if test.examples]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("example", examples(), ids=lambda example: example.name)
+def test_the_examples_run(example, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
+    assert runner.run(example).failed == 0

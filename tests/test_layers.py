@@ -1,4 +1,4 @@
-"""Imports point downward and form no cycle, and the package uses no path that it has retired."""
+"""Imports point downward and form no cycle."""
 
 import ast
 from graphlib import TopologicalSorter
@@ -7,7 +7,6 @@ from pathlib import Path
 import pytest
 
 import simstudy
-from simstudy.compat import MOVED
 
 ROOT = Path(__file__).parents[1]
 FILES = {
@@ -17,17 +16,14 @@ FILES = {
 LAYERS = [
     {"cohort"},
     {"model", "plugins"},
-    {"measures", "estimators", "simulate"},
-    {"study", "analysis"},
+    {"measures", "methods", "simulate"},
+    {"study", "cohort_fit"},
     {"report"},
     {"config"},
     {"api"},
     {"cli"},
-    {"compat"},
 ]
 HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
-# They keep the ids of stored fits, which any layer may need.
-KEEPING_IDS = {"simstudy.compat", "simstudy.compat.hashing"}
 
 
 def imported(source, package="simstudy"):
@@ -44,12 +40,12 @@ def imported(source, package="simstudy"):
                     found.add(getattr(simstudy, name).__module__)
                 else:
                     whole = f"{parent}.{name}"
-                    found.add(whole if whole in FILES or whole in MOVED else parent)
+                    found.add(whole if whole in FILES else parent)
     return {name for name in found if name.startswith("simstudy.")}
 
 
 def height(module):
-    return -1 if module in KEEPING_IDS else HEIGHT.get(module.split(".")[1], -1)
+    return HEIGHT.get(module.split(".")[1], -1)
 
 
 IMPORTS = {
@@ -66,8 +62,6 @@ IMPORTS = {
         "from simstudy import run",
         "import simstudy.cli.main",
         "from ..report import naming",
-        "from simstudy.compat import columns",
-        "from simstudy.compat.runs import run_task",
         "def late():\n    from simstudy.study.runner import run_study",
     ],
 )
@@ -87,10 +81,3 @@ def test_every_folder_is_a_layer():
 
 def test_imports_form_no_cycle():
     assert set(TopologicalSorter(IMPORTS).static_order()) >= IMPORTS.keys()  # or it raises
-
-
-def test_the_package_uses_no_retired_path():
-    retired = {old for old in MOVED if ":" not in old}
-    assert {
-        module: others & retired for module, others in IMPORTS.items() if others & retired
-    } == {}

@@ -69,4 +69,4 @@ def test_a_folder_that_cannot_be_written_is_named(tmp_path, monkeypatch):
 
     monkeypatch.setattr(writing, "TemporaryFile", refuse)
     with pytest.raises(InputError, match=r"cannot write in .*Read-only"):
-        writing._check_writable(tmp_path / "fit", 1)
+        writing.check_writable(tmp_path / "fit", 1)

@@ -1,4 +1,4 @@
 defaults: [relaxed_idm_ict, _self_]
-_target_: simstudy.estimators.methods.RelaxedIdmIct
+_target_: simstudy.methods.built_in.RelaxedIdmIct
 label: Conditional IDM-ICT
 intervals: conditional

@@ -1,4 +1,4 @@
-_target_: simstudy.estimators.shrinkage.CvLassoIdmIct
+_target_: simstudy.methods.built_in.CvLassoIdmIct
 label: CV lasso IDM-ICT
 folds: 5
 n_lambdas: 20  # for each transition

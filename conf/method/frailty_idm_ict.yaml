@@ -1,4 +1,4 @@
 defaults: [reg_idm_ict, _self_]
-_target_: simstudy.estimators.methods.RegIdmIct
+_target_: simstudy.methods.built_in.RegIdmIct
 label: Frailty IDM-ICT
 frailty: true

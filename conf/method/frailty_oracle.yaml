@@ -1,3 +1,3 @@
-_target_: simstudy.estimators.methods.OracleIdmIct
+_target_: simstudy.methods.built_in.OracleIdmIct
 label: Frailty oracle
 frailty: true

@@ -1,3 +1,3 @@
-_target_: simstudy.estimators.methods.RegIdmIct
+_target_: simstudy.methods.built_in.RegIdmIct
 label: IDM-ICT
 penalty: none

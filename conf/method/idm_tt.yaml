@@ -1,3 +1,3 @@
-_target_: simstudy.estimators.methods.RegIdmTt
+_target_: simstudy.methods.built_in.RegIdmTt
 label: IDM-TT
 penalty: none

@@ -1,5 +1,5 @@
 defaults: [reg_idm_ict, _self_]
-_target_: simstudy.estimators.methods.RegIdmIct
+_target_: simstudy.methods.built_in.RegIdmIct
 label: MCP IDM-ICT
 penalty: mcp
 mixes: [1]

@@ -1,2 +1,2 @@
-_target_: simstudy.estimators.methods.OracleIdmIct
+_target_: simstudy.methods.built_in.OracleIdmIct
 label: Oracle IDM-ICT

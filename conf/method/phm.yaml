@@ -1,4 +1,4 @@
-_target_: simstudy.estimators.methods.RegPhm
+_target_: simstudy.methods.built_in.RegPhm
 label: PHM
 penalty: none
 window: 3  # an undiagnosed death counts if it comes this soon after the last visit

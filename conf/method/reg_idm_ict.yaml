@@ -1,4 +1,4 @@
-_target_: simstudy.estimators.methods.RegIdmIct
+_target_: simstudy.methods.built_in.RegIdmIct
 label: Reg IDM-ICT
 penalty: elastic_net  # or mcp, scad
 mixes: [0.25, 0.5, 0.75, 1]  # the paper's a

@@ -1,5 +1,5 @@
 defaults: [reg_idm_ict, _self_]
-_target_: simstudy.estimators.methods.RelaxedIdmIct
+_target_: simstudy.methods.built_in.RelaxedIdmIct
 label: Relaxed IDM-ICT
 # The search only gives the steps a set to start from, so a small one serves.
 mixes: [1]

@@ -10,12 +10,12 @@ import pandas as pd
 from joblib import Parallel, delayed
 
 from experiments.benchmark.timing import CHECKOUT, PAPER_GRID, cohort, timed
-from simstudy.estimators.contract import TrainingSample
-from simstudy.estimators.methods import RegCox, RegIdmIct, RegIdmTt, RegPhm
+from simstudy.methods.built_in import RegCox, RegIdmIct, RegIdmTt, RegPhm
+from simstudy.methods.contract import TrainingSample
 from simstudy.model.baselines import MSpline
-from simstudy.simulate.from_settings import PAPER_LABELS
+from simstudy.simulate.design import PAPER_LABELS
 from simstudy.study.cells import Cell
-from simstudy.study.replay import stored_cell
+from simstudy.study.debugging import stored_cell
 from simstudy.study.replicate import Replicate, prepared
 from simstudy.study.store.results import load_results
 

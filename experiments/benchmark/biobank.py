@@ -16,10 +16,10 @@ from joblib import Parallel, delayed
 from experiments.benchmark.biobank_cohort import biobank
 from experiments.benchmark.timing import CHECKOUT, in_r, timed
 from simstudy.cohort.outcome import Outcome
-from simstudy.estimators.estimator import Estimator
+from simstudy.methods.estimator import Estimator
 from simstudy.model import problems
 from simstudy.model.baselines import MSpline
-from simstudy.model.search.grids import Search
+from simstudy.model.search.paths import Search
 from simstudy.model.search.selection import select
 
 SMALL, LARGE = (20_000, 900), (50_000, 3000)

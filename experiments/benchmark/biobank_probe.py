@@ -17,7 +17,7 @@ import pyarrow.parquet
 
 import simstudy
 from simstudy.cohort.outcome import Outcome
-from simstudy.estimators.estimator import Estimator
+from simstudy.methods.estimator import Estimator
 from simstudy.model import problems
 from simstudy.model.baselines import MSpline
 

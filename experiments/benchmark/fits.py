@@ -7,11 +7,11 @@ import numpy as np
 from joblib import Parallel, delayed
 
 from experiments.benchmark.timing import PAPER_GRID, cohort, illness_death, timed
-from simstudy.model.exponential import exp
-from simstudy.model.search.grids import equidistant
-from simstudy.model.search.selection import Search, select, select_at
+from simstudy.model.compiled import exp
+from simstudy.model.search.paths import Search, equidistant
+from simstudy.model.search.selection import select, select_at
 from simstudy.model.solvers.newton import ProximalNewton
-from simstudy.simulate.from_settings import PAPER_LABELS
+from simstudy.simulate.design import PAPER_LABELS
 
 
 def gradient() -> Iterator[str]:

@@ -8,11 +8,12 @@ import numpy as np
 
 from experiments.benchmark.timing import in_r, timed
 from experiments.benchmark.visits import END, draw_visits, long_table
-from simstudy.analysis.fitting import Fit, fit
-from simstudy.cohort.rows import DataWarning
+from simstudy.cohort.values import DataWarning
+from simstudy.cohort_fit.fitting import fit
+from simstudy.cohort_fit.result import Fit
 from simstudy.model import problems
 from simstudy.model.baselines import Piecewise
-from simstudy.model.inference.refit import Estimate, refit
+from simstudy.model.refit import Estimate, refit
 
 
 def against_msm() -> Iterator[str]:

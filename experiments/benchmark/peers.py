@@ -10,8 +10,8 @@ import pandas as pd
 from experiments.benchmark.timing import cohort, illness_death, in_r, timed
 from simstudy.arrays import Floats
 from simstudy.model import problems
-from simstudy.model.search.paths import PathSolver
-from simstudy.model.search.selection import Search, Selection, select_at
+from simstudy.model.search.paths import PathSolver, Search
+from simstudy.model.search.selection import Selection, select_at
 from simstudy.model.solvers.hybrid import Hybrid
 from simstudy.model.solvers.newton import ProximalNewton
 

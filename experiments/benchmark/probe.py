@@ -11,15 +11,13 @@ import time
 import tracemalloc
 from typing import Any
 
-from simstudy.simulate.presets import paper_design
-
 from simstudy.model import problems
+from simstudy.model.baseline_spec import BaselineSpec
 from simstudy.model.baselines import MSpline
-from simstudy.model.search import select
+from simstudy.model.search.selection import select
 from simstudy.model.warmup import compile_kernels
-from simstudy.simulate.draw import draw_cohort
-from simstudy.study.cells import BaselineSpec, Cell
-from simstudy.study.method_spec import MethodSpec
+from simstudy.simulate.design import draw_cohort, paper_design
+from simstudy.study.cells import Cell, MethodSpec
 from simstudy.study.replicate import Replicate, prepared
 
 METHODS = ("reg_idm_ict", "oracle_idm_ict", "reg_idm_tt", "reg_phm", "reg_cox")

@@ -15,8 +15,8 @@ import pandas as pd
 from simstudy.arrays import Floats
 from simstudy.model import problems
 from simstudy.model.baselines import MSpline
-from simstudy.simulate.draw import SimulatedCohort, draw_cohort
-from simstudy.simulate.from_settings import paper_design
+from simstudy.simulate.design import draw_cohort, paper_design
+from simstudy.simulate.generator import SimulatedCohort
 
 CHECKOUT = Path(__file__).resolve().parents[2]
 SEED = 2

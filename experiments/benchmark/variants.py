@@ -12,15 +12,14 @@ import pandas as pd
 import simstudy
 from experiments.benchmark.timing import CHECKOUT, SEED, in_r, timed
 from simstudy.cohort.import_settings import ImportSettings
-from simstudy.cohort.rows import DataWarning
-from simstudy.estimators.contract import TrainingSample
-from simstudy.estimators.methods import RegIdmIct
+from simstudy.cohort.values import DataWarning
+from simstudy.methods.built_in import RegIdmIct
+from simstudy.methods.contract import TrainingSample
 from simstudy.model import problems
 from simstudy.model.baselines import MSpline, Piecewise
-from simstudy.model.families._base import Family
-from simstudy.model.inference.refit import Estimate, refit
-from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.from_settings import paper_design
+from simstudy.model.refit import Estimate, refit
+from simstudy.model.variants import Family
+from simstudy.simulate.design import draw_cohort, paper_design
 
 REPLICATES = range(1, 4)
 SENSITIVITY = 0.7

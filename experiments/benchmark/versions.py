@@ -15,7 +15,7 @@ import pandas as pd
 
 from experiments.benchmark.commands import SIMSTUDY, measure
 from experiments.benchmark.timing import PAPER_GRID
-from simstudy.simulate.from_settings import PAPER_LABELS
+from simstudy.simulate.design import PAPER_LABELS
 
 REPLICATES = 3  # of each scenario
 STUDIES = {

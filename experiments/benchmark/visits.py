@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from experiments.benchmark.timing import SEED, timed
-from simstudy.analysis.fitting import fit
 from simstudy.arrays import Floats
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods
+from simstudy.cohort_fit.fitting import fit
 from simstudy.model import problems
 from simstudy.model.baselines import Clock, MSpline
 from simstudy.model.search.selection import Selection, select

@@ -17,7 +17,7 @@ from published.kernels import combination, compiled, moments
 from simstudy.arrays import Floats, Ints
 from simstudy.cohort.outcome import Outcome
 from simstudy.model.baselines import Baseline
-from simstudy.model.exponential import exp
+from simstudy.model.compiled import exp
 
 MOST_NODES = 10  # HIDeM's Gauss-Legendre rule; here the shorter intervals get fewer
 

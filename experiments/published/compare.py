@@ -13,15 +13,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from simstudy.simulate.presets import paper_design
 
 from published.methods import PublishedIdmIct, PublishedIdmTt, PublishedPhm
 from simstudy.cohort.outcome import Outcome
-from simstudy.estimators.contract import TrainingSample
+from simstudy.methods.contract import TrainingSample
 from simstudy.model.baselines import MSpline
 from simstudy.model.problems import Problem, imputed_times
-from simstudy.model.search import Search, select_at
-from simstudy.simulate.draw import draw_cohort
+from simstudy.model.search.paths import Search
+from simstudy.model.search.selection import select_at
+from simstudy.simulate.design import draw_cohort, paper_design
 from simstudy.writing import write_atomically
 
 TABLE = Path(__file__).parents[2] / "results" / "as-published" / "comparison" / "hidem.csv"

@@ -19,7 +19,7 @@ from published.kernels import (
 )
 from simstudy.arrays import Bools, Floats
 from simstudy.model.baselines import Baseline
-from simstudy.model.exponential import exp
+from simstudy.model.compiled import exp
 
 
 class ExactTimes:

@@ -10,9 +10,9 @@ from dataclasses import dataclass, fields
 from published.fits import ColdFits, Episodes, Start
 from published.search import joint_fits, least_bic
 from simstudy.errors import InputError
-from simstudy.estimators.methods import RegIdmIct, RegIdmTt, RegPhm
+from simstudy.methods.built_in import RegIdmIct, RegIdmTt, RegPhm
 from simstudy.model.problems import Problem, imputed_times
-from simstudy.model.search import Selection
+from simstudy.model.search.selection import Selection
 from simstudy.settings import checked
 
 SETTINGS = ("mixes", "grid", "n_lambdas", "keep", "start", "window")

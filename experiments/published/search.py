@@ -7,7 +7,7 @@ import numpy as np
 
 from published.fits import Candidate, ColdFits
 from simstudy.model.problems import Problem
-from simstudy.model.search import Selection
+from simstudy.model.search.selection import Selection
 
 
 def shortlist(bics: Sequence[float], converged: Sequence[bool], keep: int) -> list[int]:

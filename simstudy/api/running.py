@@ -1,20 +1,26 @@
-"""Running a study."""
+"""Running a study, drawing one cohort, and trying out your own code."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, overload
 
+import pandas as pd
 import yaml
 
 from simstudy.api.study import Study
 from simstudy.config.axes import dotted
-from simstudy.config.plan import Plan, plan_study
-from simstudy.config.points import FOLDER
+from simstudy.config.objects import FOLDER
+from simstudy.config.plan import Plan, output_path, plan_sample, plan_study
 from simstudy.errors import InputError
-from simstudy.progress import _computing
-from simstudy.study.preview import Preview, preview_study
-from simstudy.study.runner import run_study
+from simstudy.methods.contract import MethodResult
+from simstudy.plugins.spec import name_of
+from simstudy.progress import computing
+from simstudy.settings import SWITCH, checked, one_of, whole
+from simstudy.simulate.design import PAPER_LABELS, Design, draw_cohort
+from simstudy.simulate.scenario import warn_of_lost_visit
+from simstudy.study.debugging import Replayer, verdicts
+from simstudy.study.runner import Preview, preview_study, run_study
 
 Entry = str | Path | Callable[..., Any]
 Entries = Entry | Mapping[str, Entry] | Sequence[Entry | Mapping[str, Entry]]
@@ -83,7 +89,7 @@ def carry_out(plan: Plan) -> Study | DryRun:
     work = plan.cells, plan.replicates, plan.output
     if plan.dry_run:
         return DryRun(_by_name(plan.settings), preview_study(*work, **plan.options))
-    with _computing("Computing {} fits.") as progress:
+    with computing("Computing {} fits.") as progress:
         results = run_study(*work, **plan.options, progress=progress)
     return Study(plan.output.absolute(), results, plan.report)
 
@@ -114,3 +120,121 @@ def _text(value: Any) -> str:
         return yaml.safe_dump(value).split()[0]
     plain = isinstance(value, str | int | float | dict)
     return str(value) if plain else getattr(value, "__name__", type(value).__name__)
+
+
+def draw(
+    label: str | None = None,
+    *,
+    replicate: int = 1,
+    true_times: bool = False,
+    layout: str = "wide",
+    settings: Mapping[str, Any] | None = None,
+    **more: Any,
+) -> pd.DataFrame:
+    """The training sample of one replicate of `run`, as a table that `fit` reads.
+
+    Args:
+        label: One of the paper's scenarios, "A.1" to "C.2". By default "B.1", unless `scenario`,
+            `covariates` or `generator` says otherwise.
+        replicate: Its number, from 1. The same settings and number always give the same sample.
+        true_times: Add `true_onset` (empty if never ill) and `true_ill`, which no study observes.
+        layout: "wide" for a row a subject, or "visits" for a row a visit that was attended.
+        settings: Settings whose names have a dot: `{"scenario.frailty": 0.5}`.
+        **more: Any other setting of the data, such as `n_train` or `seed`. None is swept.
+
+    Returns:
+        The outcome's columns, then the covariates. In the wide layout they are `left` (last seen
+        healthy), `right` (diagnosed), `ill`, `time` (death or end of follow-up) and `dead`, after
+        `entry` if that is delayed. With visits they are `id`, `time` and `state`: 1 healthy, 2 ill,
+        3 dead, 99 alive but not examined.
+
+    Raises:
+        InputError: If a setting is wrong. The message names it.
+    """
+    own = {"replicate": replicate, "true_times": true_times, "layout": layout}
+    given = merged(own | more, settings)
+    if label is not None:
+        scenario, number = checked(one_of(*PAPER_LABELS), label, "label").split(".")
+        covariates = "independent" if number == "1" else "toeplitz"
+        given = merged({"scenario": scenario, "covariates": covariates}, given)
+    return sample_table(*plan_sample(given))
+
+
+def sample_table(design: Design, settings: Mapping[str, Any]) -> pd.DataFrame:
+    """The sample that the settings `replicate`, `true_times` and `layout` ask for."""
+    replicate = checked(whole(1, 2**31 - 1), settings["replicate"], "replicate")
+    true_times = checked(SWITCH, settings["true_times"], "true_times")
+    layout = checked(one_of("wide", "visits"), settings.get("layout", "wide"), "layout")
+    warn_of_lost_visit(design.scenario)
+    cohort = draw_cohort(design, replicate)
+    return (cohort.to_frame if layout == "wide" else cohort.to_visits_frame)(true_times=true_times)
+
+
+def check(*, settings: Mapping[str, Any] | None = None, **more: Any) -> bool:
+    """Check that your methods, generator and measures keep their contracts, and print each rule.
+
+    Args:
+        settings: Settings whose names have a dot, as in `run`.
+        **more: The arguments of `run`, such as `methods`, `generator` and `measures`. The data
+            are 500 subjects of scenario B.1 unless they say otherwise.
+
+    Returns:
+        Whether every rule is kept.
+
+    Raises:
+        InputError: For a wrong setting, or code that cannot be loaded.
+    """
+    return print_verdicts(plan_study("check", merged(more, settings)))
+
+
+def print_verdicts(plan: Plan) -> bool:
+    """Print what `check` finds, as it goes. True if every rule is kept."""
+    passed = True
+    for verdict in verdicts(plan.cells, plan.measures):
+        print(verdict, flush=True)
+        passed &= bool(verdict)
+    return passed
+
+
+def replay(
+    output: str | Path = "out/study",
+    *,
+    method: str | Callable | None = None,
+    scenario: str | None = None,
+    replicate: int | None = None,
+    cell: str | None = None,
+    code: Any = (),
+    folder: str | Path | None = None,
+) -> MethodResult | None:
+    """Run one stored fit again, on the same data and random numbers. The store is not changed.
+
+    Among the fits that match, it takes the first that failed, did not converge or lost a measure.
+    What your code raises is not caught, so that a debugger can enter it.
+
+    Args:
+        output: The folder of a run.
+        method: A method's name, or the function or class itself.
+        scenario: Such as "B.1".
+        replicate: Its number, from 1.
+        cell: A cell's id, as in the tables.
+        code: The methods, generator, measures, penalty, criterion and baseline that were defined
+            in a notebook or script: one, or a list. A mapping gives their names in the study.
+        folder: Where the files of plug-ins are, if they have moved.
+
+    Returns:
+        The method's result, or None if nothing was asked for and no fit is at fault.
+    """
+    named = _code_by_name(code)
+    if callable(method):
+        named[name_of(method)], method = method, name_of(method)
+    asked = {"cell": cell, "scenario": scenario, "method": method, "replicate": replicate}
+    replayer = Replayer(output_path(output), Path(folder).expanduser() if folder else None, named)
+    return replayer.run({key: value for key, value in asked.items() if value is not None})
+
+
+def _code_by_name(code: Any) -> dict[str, Any]:
+    listed = list(code) if isinstance(code, list | tuple) else [code]
+    given = code.values() if isinstance(code, Mapping) else listed
+    if any(isinstance(one, str | Path | int | float | None) for one in given):
+        raise InputError("code should be a function, class or object, or a list or mapping of them")
+    return dict(code) if isinstance(code, Mapping) else {name_of(one): one for one in listed}

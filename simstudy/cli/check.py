@@ -13,7 +13,7 @@ The exit status is 1 if a rule is broken.
 
 def main(overrides: list[str]) -> None:
     """Print a line for each rule."""
-    from simstudy.api.debugging import print_verdicts
+    from simstudy.api.running import print_verdicts
     from simstudy.config.plan import plan_study
 
     if not print_verdicts(plan_study("check", overrides)):

@@ -12,9 +12,9 @@ from typing import Any
 
 from hydra.core.override_parser.types import Quote, QuotedString
 
-from simstudy.cohort.rows import DataWarning
-from simstudy.config._estimator import FOLDER, build_object
+from simstudy.cohort.values import DataWarning
 from simstudy.config.compose import compose
+from simstudy.config.objects import FOLDER, build_object
 from simstudy.config.user_files import is_file_name, read_yaml
 from simstudy.errors import InputError
 

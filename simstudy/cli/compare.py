@@ -22,10 +22,10 @@ from simstudy.errors import InputError
 def main(overrides: Sequence[str]) -> None:
     """Call `simstudy.compare` with these settings, and print its table."""
     # Imported here so that --help is quick.
-    from simstudy.analysis._comparison import compare
-    from simstudy.analysis.saved import load_model
     from simstudy.cli.cohort_settings import cohort_settings, path_setting, plain_warnings
-    from simstudy.cli.predict import _check_output
+    from simstudy.cli.predict import check_output
+    from simstudy.cohort_fit.comparison import compare
+    from simstudy.cohort_fit.saved import load_model
     from simstudy.report.cohort._validation import comparison_text
     from simstudy.report.tables.spreadsheet import write_csv
     from simstudy.writing import drafting
@@ -35,7 +35,7 @@ def main(overrides: Sequence[str]) -> None:
     if len(paths := settings["models"] or []) < 2:
         raise InputError("models must list two or more fits, as in 'models=[out/a,out/b]'.")
     if output:
-        _check_output(output, data)
+        check_output(output, data)
     with plain_warnings():
         models = [load_model(path) for path in paths]
         for k, model in enumerate(models):

@@ -28,10 +28,10 @@ def main(overrides: Sequence[str]) -> None:
     # Imported here so that --help is quick.
     from rich.console import Console
 
-    from simstudy.analysis._validation import asked_validation, validate_or_warn
-    from simstudy.analysis.fitting import fit
-    from simstudy.analysis.stability import bootstrap, check_bootstrap
     from simstudy.cli.cohort_settings import cohort_settings, path_setting, plain_warnings
+    from simstudy.cohort_fit.fitting import fit
+    from simstudy.cohort_fit.stability import bootstrap, check_bootstrap
+    from simstudy.cohort_fit.validation import asked_validation, validate_or_warn
     from simstudy.report.cohort._validation import validation_text
     from simstudy.report.cohort.folder import check_folder, write_report
     from simstudy.report.cohort.terminal import print_fit

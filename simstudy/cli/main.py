@@ -6,9 +6,10 @@ import warnings
 from importlib import import_module
 from io import TextIOWrapper
 
-from simstudy import __version__, _shell
+from simstudy import __version__
 from simstudy.cli._help import settings_of
 from simstudy.errors import InputError
+from simstudy.shell import as_meant, for_this_shell
 
 VERBS = {
     "run": "Run a simulation study, or continue one, and write its report",
@@ -40,7 +41,7 @@ def main(arguments: list[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _print_warning
-            _dispatch(_shell.as_meant(sys.argv[1:] if arguments is None else arguments))
+            _dispatch(as_meant(sys.argv[1:] if arguments is None else arguments))
     except SystemExit as stop:
         return stop.code if isinstance(stop.code, int) else 1
     except InputError as error:
@@ -60,7 +61,7 @@ def _dispatch(arguments: list[str]) -> None:
     if verb in ("-h", "--help", "help"):
         verbs = "\n".join(f"  {name:9} {summary}" for name, summary in VERBS.items())
         usage = f"Usage: simstudy VERB [setting=value ...]\n\n{verbs}\n\n{EXAMPLES}"
-        print(_shell.for_this_shell(usage))
+        print(for_this_shell(usage))
     elif verb == "--version":
         print(f"simstudy {__version__}")
     elif verb not in VERBS:
@@ -68,7 +69,7 @@ def _dispatch(arguments: list[str]) -> None:
     else:
         module = import_module(f"simstudy.cli.{verb}")
         if {"-h", "--help"} & set(overrides):
-            print(_shell.for_this_shell(str(module.__doc__).strip() + settings_of(verb)))
+            print(for_this_shell(str(module.__doc__).strip() + settings_of(verb)))
         else:
             module.main(overrides)
 
@@ -78,6 +79,6 @@ def _print_warning(message: object, *_: object, **__: object) -> None:
 
 
 def _fail(message: str, status: int, error: BaseException | None = None) -> int:
-    message = _shell.for_this_shell(message)
+    message = for_this_shell(message)
     print(f"simstudy: {message}", *getattr(error, "__notes__", []), sep="\n", file=sys.stderr)
     return status

@@ -12,11 +12,11 @@ It also takes every setting of `simstudy run`.
 
 
 def main(overrides: list[str]) -> None:
-    from simstudy.study.isolation.launcher import warm_up
+    from simstudy.study.workers.launcher import warm_up
 
     warm_up()  # workers import while this process does
-    from simstudy.api._planning import StudyPlan, answered
-    from simstudy.config._planning import plan_questions
+    from simstudy.api.planning import StudyPlan, answered
+    from simstudy.config.planning import plan_questions
 
     asked = plan_questions([line for line in overrides if line not in ("-m", "--multirun")])
     result = answered(asked)

@@ -25,14 +25,14 @@ from typing import TYPE_CHECKING, Any
 from simstudy.errors import InputError
 
 if TYPE_CHECKING:
-    from simstudy.analysis.saved import Model
+    from simstudy.cohort_fit.saved import Model
 
 
 def main(overrides: Sequence[str]) -> None:
     """Call `Model.predict` with these settings, and write its table and plot."""
     # Imported here so that --help is quick.
-    from simstudy.analysis.saved import load_model
     from simstudy.cli.cohort_settings import cohort_settings, path_setting, plain_warnings
+    from simstudy.cohort_fit.saved import load_model
     from simstudy.report.tables.spreadsheet import write_csv
     from simstudy.settings import SWITCH, checked
     from simstudy.writing import drafting
@@ -40,7 +40,7 @@ def main(overrides: Sequence[str]) -> None:
     settings = cohort_settings("predict", overrides)
     data, output = path_setting(settings, "data"), path_setting(settings, "output")
     plot = checked(SWITCH, settings.pop("plot"), "plot")
-    _check_output(output, data)
+    check_output(output, data)
     model = load_model(settings.pop("model"), baseline=settings.pop("baseline"))
     covariate, levels = settings.pop("standardize"), settings.pop("levels")
     if covariate is not None:
@@ -86,7 +86,7 @@ def _standardize(
     print(f"Wrote {output}, which also has the other states and the expected times.")
 
 
-def _check_output(output: Path, data: Path | None) -> None:
+def check_output(output: Path, data: Path | None) -> None:
     if output.suffix.lower() != ".csv" or output.is_dir():
         raise InputError(f"output must name a .csv file, not '{output}'.")
     if data and output.exists() and data.exists() and output.samefile(data):

@@ -20,7 +20,7 @@ FILTERS = ("cell", "scenario", "method", "replicate")
 
 def main(overrides: list[str]) -> None:
     """The exit status is 1 if the fit or one of its measures fails again."""
-    from simstudy.api.debugging import replay
+    from simstudy.api.running import replay
     from simstudy.config.compose import LITERAL_KEYS, compose
 
     # Here scenario and method name stored fits, and not files in conf/.

@@ -8,7 +8,7 @@ Examples:
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from simstudy import _shell
+from simstudy.shell import quote
 
 if TYPE_CHECKING:
     from simstudy.api.study import Study
@@ -35,7 +35,7 @@ def publish(study: "Study", output: Path) -> None:
     results = study.results
     study.report()
     print(study)
-    folder = _shell.quote(f"output={output}")
+    folder = quote(f"output={output}")
     if (results.fits["status"] != "ok").any():
         print(f"To see why a fit failed or did not converge: simstudy replay {folder}")
     if hidden := len(results.manifest["cells"]) - len(results.cells):

@@ -16,7 +16,7 @@ from simstudy.cli.report import publish
 
 
 def main(overrides: list[str]) -> None:
-    from simstudy.study.isolation.launcher import warm_up
+    from simstudy.study.workers.launcher import warm_up
 
     warm_up()  # workers import while this process does
     from simstudy.api.running import DryRun, carry_out

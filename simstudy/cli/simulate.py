@@ -9,7 +9,7 @@ from simstudy.errors import InputError
 
 
 def main(overrides: list[str]) -> None:
-    from simstudy.api.drawing import sample_table
+    from simstudy.api.running import sample_table
     from simstudy.config.plan import output_path, plan_sample
     from simstudy.writing import write_atomically
 

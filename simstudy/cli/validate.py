@@ -24,9 +24,9 @@ from simstudy.errors import InputError
 def main(overrides: Sequence[str]) -> None:
     """Call `simstudy.validate` with these settings, and write its tables and plot."""
     # Imported here so that --help is quick.
-    from simstudy.analysis._validation import validate
-    from simstudy.analysis.saved import load_model
     from simstudy.cli.cohort_settings import cohort_settings, path_setting, plain_warnings
+    from simstudy.cohort_fit.saved import load_model
+    from simstudy.cohort_fit.validation import validate
     from simstudy.report.cohort._validation import TABLES, validation_text, write_validation
     from simstudy.writing import drafting
 

@@ -7,13 +7,12 @@ from typing import Any, Self
 
 import pandas as pd
 
-from simstudy.cohort.columns import Columns
 from simstudy.cohort.covariates.choice import Covariates
 from simstudy.cohort.covariates.encoding import Encoding
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.cohort.readers.any_format import read_table
+from simstudy.cohort.readers.files import read_table
 from simstudy.cohort.sample import Sample, encoded_sample, read_sample
-from simstudy.cohort.table_settings import TableSettings
+from simstudy.cohort.table import Columns, TableSettings
 from simstudy.cohort.values import label
 from simstudy.errors import InputError
 from simstudy.settings import Settings, checked

@@ -7,9 +7,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Bools, Floats, Ints
-from simstudy.cohort.missing import refuse_missing
-from simstudy.cohort.rows import name_rows
-from simstudy.cohort.values import Column
+from simstudy.cohort.values import Column, name_rows, refuse_missing
 from simstudy.errors import InputError
 
 TRANSITIONS = ("0->1", "0->2", "1->2")

@@ -1,4 +1,4 @@
-"""A user's table, checked and encoded for fitting."""
+"""From a user's table to a sample that is checked and encoded for fitting."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -7,23 +7,19 @@ import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Bools, Floats, Ints
-from simstudy.cohort.columns import match_column
 from simstudy.cohort.covariates.choice import Covariates, Names, choose
 from simstudy.cohort.covariates.coding import Covariate
 from simstudy.cohort.covariates.encoding import Encoding
 from simstudy.cohort.covariates.model_matrix import build_terms
-from simstudy.cohort.healthy_visits import HealthyVisits
-from simstudy.cohort.layouts._intervals import refuse_unnamed_intervals
 from simstudy.cohort.layouts.changes import read_long
 from simstudy.cohort.layouts.identifiers import offer_visits, repeats
-from simstudy.cohort.layouts.recorded import Recorded
+from simstudy.cohort.layouts.status import Recorded
+from simstudy.cohort.layouts.visits import refuse_unnamed_intervals
 from simstudy.cohort.layouts.wide import read_wide
-from simstudy.cohort.missing import complete_rows
 from simstudy.cohort.outcome import Outcome
-from simstudy.cohort.periods import Periods
-from simstudy.cohort.table import TypedTable
-from simstudy.cohort.table_settings import TableSettings
-from simstudy.cohort.values import Column
+from simstudy.cohort.periods import HealthyVisits, Periods
+from simstudy.cohort.table import TableSettings, TypedTable, match_column
+from simstudy.cohort.values import Column, complete_rows
 from simstudy.errors import InputError
 from simstudy.settings import checked
 

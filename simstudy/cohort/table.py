@@ -1,17 +1,219 @@
-"""A user's DataFrame, whose columns are parsed when first used and never again."""
+"""A user's table: its columns by name, the settings for reading it, and how large it may be."""
 
-from collections.abc import Iterable, Sequence
+import difflib
+import unicodedata
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from pathlib import Path, PurePosixPath
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
+from pydantic import BeforeValidator, field_validator
 
-from simstudy.cohort._numbers import NumberColumn
-from simstudy.cohort.columns import find_column, fold, with_text_names
-from simstudy.cohort.limits import check_size
-from simstudy.cohort.values import Column, Declared
-from simstudy.settings import checked
+from simstudy.cohort.values import Column, Declared, NumberColumn, label, quoted
+from simstudy.errors import InputError
+from simstudy.settings import Settings, checked
+
+MAX_ROWS = 10_000_000
+MAX_COLUMNS = 10_000
+MAX_VALUES = 2_000_000_000
+MAX_FILE_BYTES = 50_000_000_000
+MAX_DENSE_COEFFICIENTS = 3_000  # when none can be zero, the cost grows with their cube
+
+# Bytes that a fit needs for a value of the encoded covariates, a row, and a subject's nodes.
+_A_VALUE, _A_ROW, _A_SUBJECT = 12, 500, 3000
+_ALWAYS_FREE = 50e6  # bytes
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
+# For each version of cgroups: its folder, the files of the limit and of the use, and the line of
+# memory.stat for the cached files, which count as used but give way.
+_CGROUP_FILES = [
+    ("", "memory.max", "memory.current", "active_file"),
+    ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_active_file"),
+]
+
+
+def check_size(rows: int, columns: int, what: str = "The table") -> None:
+    """Refuse a table that is over any limit."""
+    if rows > MAX_ROWS or columns > MAX_COLUMNS or rows * columns > MAX_VALUES:
+        raise InputError(
+            f"{what} has {rows:,} rows and {columns:,} columns. The limit is {MAX_ROWS:,} rows, "
+            f"{MAX_COLUMNS:,} columns and {MAX_VALUES:,} values."
+        )
+
+
+def check_memory(needed: float, what: str, advice: str = "") -> None:
+    """Refuse work that needs more bytes than are free, which would end in the system's kill."""
+    if needed > _ALWAYS_FREE and needed > (free := _free_memory()):
+        raise InputError(
+            f"{what} needs about {needed / 1e9:.2f} GB of memory, and {free / 1e9:.2f} GB is free. "
+            f"{advice or 'Use a machine with more, or a file with only the columns that you need.'}"
+        )
+
+
+def check_fit_memory(rows: int, terms: int, subjects: int) -> None:
+    """The same for the fit of so many rows and terms."""
+    check_memory(
+        rows * terms * _A_VALUE + likelihood_bytes(rows, subjects),
+        f"A fit of {rows:,} rows and {terms:,} terms",
+        "Use a machine with more, or name fewer covariates.",
+    )
+
+
+def likelihood_bytes(rows: int, subjects: int) -> int:
+    """What a fit needs besides its covariates."""
+    return rows * _A_ROW + subjects * _A_SUBJECT
+
+
+def _free_memory() -> float:
+    import psutil
+
+    return max(0, min(psutil.virtual_memory().available, *_left_in_cgroups(), float("inf")))
+
+
+def _left_in_cgroups() -> Iterator[int]:
+    """What each limit on this process leaves, as in a container or a cluster's job."""
+    own = []
+    with suppress(OSError):
+        own = [
+            PurePosixPath(line.split(":", 2)[-1]) for line in _OWN_CGROUPS.read_text().splitlines()
+        ]
+    for group in {group for path in own for group in (path, *path.parents)}:
+        for root, limit, used, active in _CGROUP_FILES:
+            folder = _CGROUPS / root / str(group).lstrip("/")
+            with suppress(OSError, ValueError):  # there is no such group, or its limit is "max"
+                left = int((folder / limit).read_text()) - int((folder / used).read_text())
+                stat = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+                cached = (active, active.replace("active", "inactive"))
+                yield left + sum(int(stat.get(key, 0)) for key in cached)
+
+
+def fold(name: object) -> str:
+    """A name without its letter case and stray spaces."""
+    return " ".join(unicodedata.normalize("NFKC", str(name)).casefold().split())
+
+
+def with_text_names(frame: pd.DataFrame) -> pd.DataFrame:
+    """The table with its column names as trimmed text, each occurring once."""
+    if not isinstance(frame, pd.DataFrame):
+        kind = type(frame).__name__
+        raise InputError(f"Expected a DataFrame, not {kind}. Read a file with read_table.")
+    names = pd.Index([label(name) for name in frame.columns], dtype=object)
+    if names.has_duplicates:
+        repeated = quoted(names[names.duplicated()].unique())
+        raise InputError(f"More than one column is named {repeated}. Rename or remove one.")
+    return frame.set_axis(names, axis="columns")
+
+
+def match_column(names: Iterable[str], wanted: object) -> str | None:
+    """The name spelled exactly as `wanted`, or else the one that differs in case or spaces."""
+    folded = fold(wanted)
+    matches = [name for name in names if fold(name) == folded]
+    if label(wanted) in matches:
+        return label(wanted)
+    if len(matches) > 1:
+        raise InputError(f"'{wanted}' could be any of the columns {quoted(matches)}.")
+    return matches[0] if matches else None
+
+
+def find_column(names: Iterable[str], wanted: object, purpose: str) -> str:
+    """As `match_column`, but an absent column is refused, saying what it was wanted for."""
+    names = list(names)
+    found = match_column(names, wanted)
+    if found is None:
+        close = difflib.get_close_matches(str(wanted), names, n=1)
+        hint = f" Did you mean '{close[0]}'?" if close else ""
+        raise InputError(
+            f"There is no column '{wanted}' ({purpose}).{hint} The table has {quoted(names, 30)}."
+        )
+    return found
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Which columns hold the outcome. Names are matched in any letter case.
+
+    A table with a row a subject uses `left` to `entry`. One with a row a visit (`layout="visits"`)
+    uses `id`, `time` and `state`, and may have `start` and `obstype`. Either may have `origin`.
+
+    Attributes:
+        left: The last visit at which the subject was seen healthy.
+        right: The visit of diagnosis. It may be empty for the undiagnosed.
+        ill: Whether the subject was diagnosed.
+        time: The time of death or of the last news; with a row a visit, the row's time.
+        dead: Whether the subject died.
+        entry: The start of follow-up. By default it is the column "entry" if there is one, and
+            otherwise everyone enters at 0.
+        origin: A date, such as that of birth. All times are then dates, and become years since it.
+        id: The subject's identifier, which is read as text. With a row a visit, "id" by default.
+        state: What the visit found, "state" by default: 1 healthy, 2 ill, 3 dead, 99 not examined.
+        start: Makes each row an interval (`start`, `time`]. Its covariates hold during the
+            interval, and its state is that at the end.
+        obstype: How each row was observed, as in msm: 1 at a visit, 2 at an exact time until which
+            the previous state lasted, 3 at an exact time with the state before it unknown.
+    """
+
+    left: str = "left"
+    right: str = "right"
+    ill: str = "ill"
+    time: str = "time"
+    dead: str = "dead"
+    entry: str | None = None
+    origin: str | None = None
+    id: str | None = None
+    state: str | None = None
+    start: str | None = field(default=None, kw_only=True)
+    obstype: str | None = field(default=None, kw_only=True)
+
+    def locate(self, names: Iterable[str]) -> dict[str, str]:
+        """Find the outcome's columns in a table with a row a subject.
+
+        Args:
+            names: The table's columns.
+
+        Returns:
+            The table's spelling of each, by role, such as `{"left": "Left", ...}`.
+        """
+        names = list(names)
+        wanted = {role: getattr(self, role) for role in ("left", "right", "ill", "time", "dead")}
+        entry = self.entry or match_column(names, "entry")
+        found = _locate(names, wanted | {"entry": entry, "origin": self.origin, "id": self.id})
+        if found["ill"] == found["dead"]:
+            raise InputError(f"columns.ill and columns.dead are both '{found['ill']}'.")
+        return found
+
+    def locate_visits(self, names: Iterable[str]) -> dict[str, str]:
+        """Find the outcome's columns in a table with a row a visit.
+
+        Args:
+            names: The table's columns.
+
+        Returns:
+            The table's spelling of each, by role, such as `{"id": "ID", ...}`.
+        """
+        for role in ("left", "right", "ill", "dead", "entry"):
+            if getattr(self, role) != getattr(Columns, role):
+                raise InputError(
+                    f"columns.{role} does not apply to layout=visits, which reads the outcome "
+                    "from columns.id, columns.time and columns.state."
+                )
+        wanted = {"id": self.id or "id", "time": self.time, "state": self.state or "state"}
+        optional = {"origin": self.origin, "start": self.start, "obstype": self.obstype}
+        found = _locate(list(names), wanted | optional)
+        if len(set(found.values())) < len(found):
+            raise InputError(f"The columns for {quoted(found)} must all differ.")
+        return found
+
+
+def _locate(names: list[str], wanted: Mapping[str, str | None]) -> dict[str, str]:
+    return {
+        role: find_column(names, name, f"set columns.{role} to name another")
+        for role, name in wanted.items()
+        if name is not None or role not in ("entry", "origin", "id", "start", "obstype")
+    }
+
 
 # Keys of DataFrame.attrs, where `read_table` leaves what a file says beside its values.
 CODEBOOK, DATE_ORDER = "simstudy.codebook", "simstudy.date_order"
@@ -76,3 +278,78 @@ class TypedTable:
             return None
         values = part.to_numpy()
         return part if values.flags.f_contiguous and np.may_share_memory(values, first) else None
+
+
+def _spelled(values: Any) -> Any:
+    if values is None or isinstance(values, Mapping):
+        return values
+    many = isinstance(values, list | tuple | set | range | np.ndarray)
+    return tuple(map(label, values if many else [values]))
+
+
+Values = Annotated[tuple[str, ...], BeforeValidator(_spelled)]
+
+
+class Codes(Settings):
+    """The value, or values, that mean each state: numbers, words or value labels.
+
+    With a row a subject, `ill` and `healthy` are values of the column `ill`, and `dead` and
+    `alive` of the column `dead`. With a row a visit all are states, and `alive` is "alive but not
+    examined".
+    """
+
+    ill: Values | None = None
+    dead: Values | None = None
+    healthy: Values | None = None
+    alive: Values | None = None
+
+    @field_validator("*", mode="before")
+    @classmethod
+    def _true_is_not_one(cls, value: Any, info: Any) -> Any:
+        return value  # here it is a value like any other
+
+
+class TableSettings(Settings):
+    """How a table gives each subject's outcome, and which of its values are missing.
+
+    `missing_codes` are those of every covariate, or else of each column by its name.
+    """
+
+    columns: Columns = Columns()
+    layout: Literal["wide", "visits"] = "wide"
+    codes: Codes = Codes()
+    missing: str = "refuse"
+    missing_codes: Values | dict[str, Values] = ()
+
+    @field_validator("missing")
+    @classmethod
+    def _is_an_action(cls, value: str) -> str:
+        if value not in ("refuse", "drop"):
+            raise ValueError("must be refuse or drop")
+        return value
+
+    @field_validator("missing_codes", mode="before")
+    @classmethod
+    def _null_is_none(cls, value: Any) -> Any:
+        return () if value is None else value
+
+    @property
+    def expected(self) -> list[str]:
+        """The names that the table's header should have."""
+        columns = self.columns
+        if self.layout == "visits":
+            optional = filter(None, [columns.start, columns.obstype])
+            return [columns.id or "id", columns.time, columns.state or "state", *optional]
+        return [name for name in vars(columns).values() if name]
+
+    def own_codes(self, name: str) -> tuple[str, ...] | None:
+        """The missing codes that were given for this very column, if any were."""
+        by_column = self.missing_codes if isinstance(self.missing_codes, dict) else {}
+        alike = sorted(key for key in by_column if fold(key) == fold(name))
+        return by_column[name if name in alike else alike[0]] if alike else None
+
+    def missing_in(self, name: str) -> tuple[str, ...]:
+        """The missing codes of a covariate."""
+        if isinstance(self.missing_codes, dict):
+            return self.own_codes(name) or ()
+        return self.missing_codes

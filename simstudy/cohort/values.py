@@ -1,17 +1,48 @@
-"""A column parsed once: as numbers, as yes/no and as text, whatever type it was stored with."""
+"""A column parsed once, as numbers, yes/no and text; and messages that name the rows at fault."""
 
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Bools, Floats, Ints
-from simstudy.cohort.rows import name_rows, quoted
 from simstudy.errors import InputError
+
+
+class DataWarning(UserWarning):
+    """Something in the data was left out, assumed, or cannot be estimated well.
+
+    The message names the columns or rows, and the setting that settles the matter if there is
+    one. A fit also keeps its messages in `Fit.warnings`, and in its report. To stop at the first,
+    use `warnings.simplefilter("error", simstudy.DataWarning)`.
+
+    Attributes:
+        args: The message, as for any warning.
+    """
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """'a, b, c', cut short as 'a, b and 7 more'."""
+    names = items if isinstance(items, pd.Index) else list(items)
+    rest = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(map(str, names[:most])) + rest
+
+
+def quoted(names: Iterable[object], most: int = 8) -> str:
+    """A `listing` with each name in quotes."""
+    return listing((f"'{name}'" for name in names), most)
+
+
+def name_rows(index: pd.Index, rows: Bools) -> str:
+    """'row 3' or 'rows 3, 8' by index label; the index of a text file counts its lines."""
+    word = index.name if index.name in ("line", "subject") else "row"
+    return f"{word}{'s' if np.sum(rows) > 1 else ''} {listing(index[np.asarray(rows)])}"
+
 
 Code = str | tuple[float, float]  # a value as `label` spells it, or a closed range of numbers
 
@@ -274,3 +305,216 @@ class Column:
         answers = self.answers
         self.refuse(np.isnan(answers) & ~self.missing, "is not an indicator", advice)
         return answers
+
+
+_Step = tuple[str, Any]  # "take" or "blank", and its rows
+_UNDECLARED = Declared()
+
+
+class NumberColumn(Column):
+    """Behaves as `Column.of(series)`, which keeps several arrays as long as the column.
+
+    This keeps the table's own numbers, and the rows taken or blanked since. The other is made only
+    if the values are wanted as text or as levels.
+    """
+
+    def __init__(self, series: pd.Series, steps: tuple[_Step, ...] = ()) -> None:
+        vars(self).update(name=str(series.name), _series=series, _steps=steps)
+
+    _series: pd.Series
+    _steps: tuple[_Step, ...]
+
+    @cached_property
+    def _parsed(self) -> Column:
+        column = Column.of(self._series)
+        for method, rows in self._steps:
+            column = getattr(column, method)(rows)
+        return column
+
+    index = property(lambda self: self._parsed.index)  # type: ignore[assignment]
+    cells = property(lambda self: self._parsed.cells)  # type: ignore[assignment]
+    distinct = property(lambda self: self._parsed.distinct)  # type: ignore[assignment]
+    declared = property(lambda _: _UNDECLARED)  # type: ignore[assignment]
+    is_numeric = property(lambda _: True)  # type: ignore[assignment]
+    is_worded = property(lambda _: False)  # type: ignore[assignment]
+
+    @property
+    def unchanged(self) -> bool:
+        """Whether it is still the table's own column, row for row."""
+        return not self._steps
+
+    def __len__(self) -> int:
+        taken = [rows for method, rows in self._steps if method == "take"]
+        if not taken:
+            return len(self._series)
+        return int(np.count_nonzero(taken[-1])) if taken[-1].dtype == bool else len(taken[-1])
+
+    def take(self, rows: Ints | Bools) -> Column:
+        """The column at these places."""
+        everyone = rows.dtype == bool and rows.all()
+        return self if everyone else NumberColumn(self._series, (*self._steps, ("take", rows)))
+
+    def blank(self, rows: Bools) -> Column:
+        """The column with these rows missing."""
+        return NumberColumn(self._series, (*self._steps, ("blank", rows))) if rows.any() else self
+
+    @cached_property
+    def _stored(self) -> Any:
+        plain = isinstance(self._series.dtype, np.dtype)
+        return self._series.to_numpy() if plain else self._series.array
+
+    @property
+    def numbers(self) -> Floats:
+        """NaN where a cell is missing. It may be the table's own array: do not change it."""
+        values = self._stored
+        if not isinstance(values, np.ndarray):
+            values = values.to_numpy(dtype=float, na_value=np.nan)
+        for method, rows in self._steps:
+            values = values[rows] if method == "take" else np.where(rows, np.nan, values)
+        return np.asarray(values, dtype=float)
+
+    identities = numbers  # type: ignore[assignment]
+
+    @cached_property
+    def _summary(self) -> tuple[float, float, bool]:
+        """The least and the greatest number, and whether any is missing."""
+        numbers = np.ascontiguousarray(self.numbers)
+        if np.isnan(low := numbers.min(initial=np.inf)):
+            return *super().limits, True
+        return low, numbers.max(initial=-np.inf), False
+
+    @property
+    def limits(self) -> tuple[float, float]:
+        """The least and the greatest number."""
+        return self._summary[:2]
+
+    @property
+    def missing(self) -> Bools:
+        """Where there is no value."""
+        return np.isnan(self.numbers) if self._summary[2] else np.zeros(len(self), dtype=bool)
+
+    @property
+    def dated(self) -> Bools:
+        """No cell is a date."""
+        return np.zeros(len(self), dtype=bool)
+
+    @property
+    def answers(self) -> Floats:
+        """1 and 0 as they are, and NaN for anything else."""
+        numbers = self.numbers
+        return np.where((numbers == 0) | (numbers == 1), numbers, np.nan)
+
+    @property
+    def is_yes_no(self) -> bool:
+        """Whether it has only 0 and 1."""
+        low, high = self.limits
+        return not (low < 0 or high > 1) and super().is_yes_no
+
+    @cached_property
+    def variety(self) -> int:  # type: ignore[override]
+        """How many different values occur."""
+        return int(np.sum(~np.isnan(pd.unique(self.numbers))))
+
+    def holds(self, codes: Iterable[Code]) -> Bools:
+        """Where a cell is one of `codes`."""
+        found = np.zeros(len(self), dtype=bool)
+        for code in codes:
+            if not isinstance(code, str):
+                found |= (code[0] <= self.numbers) & (self.numbers <= code[1])
+            elif code.casefold() in ("true", "false"):  # as YAML reads yes and no
+                found |= self.numbers == ANSWERS[code.casefold()]
+            elif not np.isnan(number := to_number(code)):
+                found |= self.numbers == number
+        return found
+
+    def as_numbers(self, advice: str = "") -> Floats:
+        """The numbers, NaN where missing."""
+        return self.numbers
+
+
+OUTCOME_BIAS = (
+    "Leaving out subjects for a gap in their outcome biases the fit, unless the gap has nothing "
+    "to do with what happened to them."
+)
+_FAR_MORE_OFTEN = 4.0  # standard errors
+
+
+def places(index: pd.Index, missing: Mapping[str, Bools]) -> str:
+    """The columns that have gaps, each with its rows."""
+    return listing(
+        f"'{name}' ({name_rows(index, rows)})" for name, rows in missing.items() if rows.any()
+    )
+
+
+def refuse_missing(index: pd.Index, missing: Mapping[str, Bools], advice: str = "") -> None:
+    """Raise if any column has a gap."""
+    if found := places(index, missing):
+        raise InputError(f"Values are missing in {found}. {advice}".strip())
+
+
+def complete_rows(
+    index: pd.Index, missing: Mapping[str, Bools], action: str, caution: str = "", advice: str = ""
+) -> tuple[Bools, list[str]]:
+    """The rows to keep and a note on the others, if `action` is "drop" and not "refuse".
+
+    `caution` is said either way, and `advice` only in a refusal.
+    """
+    if action not in ("refuse", "drop"):
+        raise InputError(f"missing must be refuse or drop, not {action!r}.")
+    incomplete = reduce(np.logical_or, missing.values(), np.zeros(len(index), dtype=bool))
+    share = f"{incomplete.sum()} of {len(index)} {'subject' if index.name == 'subject' else 'row'}s"
+    if action == "refuse":
+        offer = f"Set missing=drop to leave out those {share}."
+        refuse_missing(index, missing, " ".join(filter(None, [advice, offer, caution])))
+    found = places(index, missing)
+    note = f"Dropped {share} with values missing in {found}. {caution}".strip()
+    return ~incomplete, [note] if found else []
+
+
+def complete_subjects(
+    index: pd.Index,
+    outcome: Mapping[str, Bools],
+    covariates: Mapping[str, Column],
+    events: Mapping[str, Bools],
+    action: str,
+    advice: str = "",
+) -> tuple[Bools, list[str]]:
+    """As `complete_rows` for a fit, saying when leaving subjects out would bias it.
+
+    `outcome` has the gaps in the outcome's columns, and `events` who was diagnosed and who died.
+    """
+    gaps = {name: rows for name, column in covariates.items() if (rows := column.missing).any()}
+    cautions = [OUTCOME_BIAS] if any(rows.any() for rows in outcome.values()) else []
+    if ticked := [name for name in gaps if _has_one_value(covariates[name])]:
+        cautions.append(
+            f"{quoted(ticked)} has one value only: if a blank means no, fill it in, since dropping "
+            "those subjects leaves a selected group."
+        )
+    for name, event in events.items():
+        if tied := [column for column, rows in gaps.items() if _associated(rows, event)]:
+            cautions.append(
+                f"Whether {quoted(tied)} is missing depends on {name}, so dropping those subjects "
+                "is likely to bias the fit. Put in exclude what was recorded after the event."
+            )
+            break
+    if gaps and not cautions and action == "refuse":
+        cautions.append(
+            "That biases the fit if the gaps depend on the outcome; you can also impute them, or "
+            "put the column in exclude."
+        )
+    both = {**outcome, **gaps, **{n: gaps[n] | outcome[n] for n in outcome if n in gaps}}
+    return complete_rows(index, both, action, " ".join(cautions), advice)
+
+
+def _has_one_value(column: Column) -> bool:
+    low, high = column.limits
+    return not low < high and column.variety == 1
+
+
+def _associated(one: Bools, other: Bools) -> bool:
+    """Whether two indicators are correlated far beyond chance."""
+    n, ones, others, both = len(one), *map(np.count_nonzero, (one, other, one & other))
+    if min(ones, n - ones, others, n - others) < 10:
+        return False
+    variance = float(ones) * (n - ones) * others * (n - others) / n**3
+    return bool(abs(both - ones * others / n) > _FAR_MORE_OFTEN * np.sqrt(variance))

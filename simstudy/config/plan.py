@@ -5,24 +5,20 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from simstudy.config._estimator import FOLDER, object_spec
 from simstudy.config.axes import Axes, python_axes, typed_axes
+from simstudy.config.objects import FOLDER, object_spec
 from simstudy.config.points import LISTED, resolved_points
 from simstudy.config.sweep import NOT_SWEEPABLE
 from simstudy.errors import InputError
-from simstudy.model.baselines.spec import BaselineSpec
-from simstudy.plugins._objects import ObjectSpec
-from simstudy.plugins.spec import PluginSpec
+from simstudy.model.baseline_spec import BaselineSpec
+from simstudy.plugins.spec import ObjectSpec, PluginSpec
 from simstudy.report.options import ReportOptions, reference_method
 from simstudy.settings import SWITCH, checked, read_conf
-from simstudy.simulate.design import Design
-from simstudy.simulate.from_settings import build_design
-from simstudy.simulate.generators.custom import GeneratorSpec
-from simstudy.study.cells import Cell
-from simstudy.study.measure_spec import MeasureSpec
-from simstudy.study.method_spec import OBJECT_SETTINGS, MethodSpec
-from simstudy.study.parallel.backends import Backend, Dask, Local
+from simstudy.simulate.custom import GeneratorSpec
+from simstudy.simulate.design import Design, build_design
+from simstudy.study.cells import OBJECT_SETTINGS, Cell, MeasureSpec, MethodSpec
 from simstudy.study.sweeps import distinct_cells
+from simstudy.study.workers.backends import Backend, Dask, Local
 
 # Settings as typed on a command line, or by name as Python values.
 Asked = Sequence[str] | Mapping[str, Any]
@@ -59,10 +55,10 @@ class Plan:
 
 def plan_study(config_name: str, overrides: Asked) -> Plan:
     """The study that conf/<config_name>.yaml describes with these settings."""
-    return _plan(resolved_points(config_name, _axes(overrides)), _spec_maker())
+    return plan(resolved_points(config_name, _axes(overrides)), spec_maker())
 
 
-def _plan(points: list[dict[str, Any]], spec: Callable) -> Plan:
+def plan(points: list[dict[str, Any]], spec: Callable) -> Plan:
     cells: list[Cell] = []
     measures: dict[int, MeasureSpec] = {}
     for point in points:
@@ -105,7 +101,7 @@ def plan_sample(overrides: Asked) -> tuple[Design, dict[str, Any]]:
         if len(values) > 1:
             raise InputError(f"one sample takes one value for {key}, and a list is '{key}=[a,b]'")
     (point,) = resolved_points("simulate", axes)
-    return _design(point, _spec_maker()), point
+    return _design(point, spec_maker()), point
 
 
 def output_path(value: object) -> Path:
@@ -139,12 +135,12 @@ def _baseline(values: Any, spec: Callable) -> BaselineSpec | ObjectSpec:
     return spec(ObjectSpec, "baseline", own)
 
 
-def _spec_maker() -> Callable[[type[PluginSpec], str, dict[str, Any]], Any]:
+def spec_maker() -> Callable[[type[PluginSpec], str, dict[str, Any]], Any]:
     """Points share a plug-in that they have in common, so its code is read and hashed once."""
     made: dict[Any, PluginSpec] = {}
 
     def spec(kind: type[PluginSpec], name: str, values: dict[str, Any]) -> Any:
-        key = kind, name, _by_identity(values)
+        key = kind, name, by_identity(values)
         if key not in made:
             made[key] = _spec(kind, name, values)
         return made[key]
@@ -162,10 +158,10 @@ def _spec(kind: type[PluginSpec], name: str, values: dict[str, Any]) -> PluginSp
     return kind.from_settings(name, settings, values.get(FOLDER))
 
 
-def _by_identity(value: Any) -> Any:
+def by_identity(value: Any) -> Any:
     """A key for settings. Two Python objects may differ though they print alike."""
     if isinstance(value, dict):
-        return tuple((key, _by_identity(item)) for key, item in value.items())
+        return tuple((key, by_identity(item)) for key, item in value.items())
     is_plain = value is None or isinstance(value, str | int | float | list | Path)
     return repr(value) if is_plain else id(value)
 

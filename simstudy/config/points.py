@@ -9,16 +9,16 @@ from typing import Any
 
 from omegaconf import DictConfig, OmegaConf
 
-from simstudy.config._estimator import FOLDER, change_method, spelled_out
 from simstudy.config.axes import Axes, Held, released
 from simstudy.config.compose import compose_choices, compose_config, explained, option_name, options
+from simstudy.config.objects import FOLDER, change_method, spelled_out
 from simstudy.config.sweep import expand
 from simstudy.config.user_files import CHOSEN_GROUPS, is_file_name
 from simstudy.errors import InputError
-from simstudy.estimators.catalogue import method_settings
+from simstudy.methods.built_in import method_settings
 from simstudy.plugins.spec import name_of
 from simstudy.settings import read_conf
-from simstudy.study.measure_spec import measure_settings
+from simstudy.study.cells import measure_settings
 
 LISTED = ("method", "measure")  # `methods` lists them, and `method.NAME` holds each one's settings
 OPEN = ("scenario", "covariates", "generator")  # whoever reads these refuses unknown keys
@@ -27,12 +27,12 @@ _GROUPS = (*CHOSEN_GROUPS, "experiment")
 
 def resolved_points(config_name: str, asked: Axes) -> list[dict[str, Any]]:
     """conf/<config_name>.yaml at each point, with the settings of its methods and measures."""
-    points = list(map(_resolver(config_name), expand(config_name, asked)))
-    _refuse_unlisted(asked, points)
+    points = list(map(resolver(config_name), expand(config_name, asked)))
+    refuse_unlisted(asked, points)
     return points
 
 
-def _refuse_unlisted(asked: Axes, points: list[dict[str, Any]]) -> None:
+def refuse_unlisted(asked: Axes, points: list[dict[str, Any]]) -> None:
     """A setting of a method or measure that no point has would go unnoticed."""
     for key in asked:
         kind, name, *_ = *key.split("."), ""
@@ -40,7 +40,7 @@ def _refuse_unlisted(asked: Axes, points: list[dict[str, Any]]) -> None:
             raise InputError(f"{key}: {name} is not among the {kind}s ({', '.join(sorted(names))})")
 
 
-def _resolver(config_name: str) -> Callable[[dict[str, Any]], dict[str, Any]]:
+def resolver(config_name: str) -> Callable[[dict[str, Any]], dict[str, Any]]:
     """From a point, which is a value for each axis, to all of its settings."""
     # Hydra composes slowly, so points share what it makes of their choice of files.
     composed = cache(

@@ -14,8 +14,8 @@ import numpy as np
 from scipy.special import expit, logit
 
 from simstudy.arrays import Bools, Floats
-from simstudy.estimators.contract import MethodResult
-from simstudy.simulate.generators.base import SimulatedCohort
+from simstudy.methods.contract import MethodResult
+from simstudy.simulate.generator import SimulatedCohort
 
 Better = Literal["lower", "higher"] | float | None
 

@@ -4,9 +4,9 @@ import numpy as np
 
 from simstudy.arrays import Floats, Ints
 from simstudy.model.compiled import kernel
-from simstudy.model.inference.refit import Estimate
-from simstudy.model.likelihoods.cox import PartialLikelihood
+from simstudy.model.likelihoods.exact import PartialLikelihood
 from simstudy.model.problems import Problem
+from simstudy.model.refit import Estimate
 
 
 def cox_illness_probability(

@@ -1,17 +1,35 @@
-"""How the hot loops are compiled.
+"""How the hot loops are compiled, and shared among threads.
+
+How the hot loops are compiled.
 
 Numba's cache does not notice edits to a callee in another file, so a kernel calls only kernels
 of its own file.
+
+An exponential that vectorizes.
+
+NumPy's does so only on processors with AVX-512, and Numba's never. Elsewhere they take three
+times as long as this one, and much of a gradient's time.
+
+Sharing the passes over a large cohort's covariates among threads.
+
+The work is cut into the same parts however many threads there are, and the parts are added in
+order. So a result does not depend on the number of threads. A study's fits never start any.
 """
 
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import reduce
+from math import factorial, log
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache
+
+from simstudy.arrays import Bools, Floats, Ints
 
 # Sums may be reordered to vectorize them; infinities and NaN keep their meaning.
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
@@ -38,3 +56,141 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     with suppress(RuntimeError):  # neither folder can be written
         compiled._cache = _OptionalCache(function)
     return compiled
+
+
+LOG_2 = log(2)
+TAYLOR = tuple(1 / factorial(power) for power in range(12, -1, -1))
+EXPONENT_BIAS = 2.0**52 + 1023  # added to k, it leaves the exponent bits of 2^k as the lowest
+
+
+@kernel
+def exp(x: Floats) -> Floats:
+    """As `np.exp`, to 13 digits."""
+    flat = x.ravel()
+    result = np.empty(len(flat))
+    for i in range(len(flat)):
+        result[i] = _exp(flat[i])
+    return result.reshape(x.shape)
+
+
+@kernel
+def exp_and_slope(intercept: float, slope: float, x: Floats, shift: float) -> Floats:
+    """Two rows: exp(intercept + slope * x), and that times x + shift."""
+    rows = np.empty((2, len(x)))
+    value, product = rows[0], rows[1]
+    for i in range(len(x)):
+        value[i] = _exp(intercept + slope * x[i])
+        product[i] = value[i] * (x[i] + shift)
+    return rows
+
+
+@kernel
+def exp_difference(intercept: float, slope: float, high: Floats, low: Floats) -> Floats:
+    """The two rows of `exp_and_slope` (without a shift) at `high`, less those at `low`."""
+    rows = np.empty((2, len(high)))
+    value, product = rows[0], rows[1]
+    for i in range(len(high)):
+        upper, lower = _exp(intercept + slope * high[i]), _exp(intercept + slope * low[i])
+        empty = high[i] == low[i]  # fused multiplications would leave a rounding error
+        value[i] = 0.0 if empty else upper - lower
+        product[i] = 0.0 if empty else upper * high[i] - lower * low[i]
+    return rows
+
+
+@kernel
+def _exp(x: float) -> float:
+    """2^k exp(r) with |r| <= log(2) / 2, to 13 digits; 0 below -700 and infinite above 709."""
+    k = np.rint(x * (1 / LOG_2))
+    r, series = x - k * LOG_2, 0.0
+    for coefficient in TAYLOR:
+        series = series * r + coefficient
+    power = np.int64(np.float64(k + EXPONENT_BIAS).view(np.int64) << 52).view(np.float64)
+    return 0.0 if x < -700 else np.inf if x > 709 else series * power
+
+
+LARGE = 1_000_000  # values of a design; smaller ones stay in the processor's cache
+PARTS = 16
+TILE = 8192  # subjects whose slopes stay in the cache while covariates stream past
+
+Result = TypeVar("Result")
+_POOL: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
+
+
+@contextmanager
+def threads(count: int) -> Iterator[None]:
+    """Within this, large passes use so many threads."""
+    with ThreadPoolExecutor(min(count, PARTS)) as pool:  # which starts none until it has work
+        token = _POOL.set(pool if count > 1 else None)
+        try:
+            yield
+        finally:
+            _POOL.reset(token)
+
+
+def each(work: Callable[..., Result], *arguments: Iterable) -> Iterator[Result]:
+    """As `map`, on the threads if there are any."""
+    if (pool := _POOL.get()) is None:
+        return map(work, *arguments)
+    errors = np.geterr()
+
+    def as_the_caller(*own: object) -> Result:
+        with np.errstate(**errors):
+            return work(*own)
+
+    return pool.map(as_the_caller, *arguments)
+
+
+def summed(work: Callable[[slice], Floats], length: int, values: int) -> Floats:
+    """The sum of `work` on successive slices of `length`; on just one if it has few `values`."""
+    if values < LARGE:
+        return work(slice(0, length))
+    edges = np.linspace(0, length, min(PARTS, length) + 1).astype(int)
+    return reduce(np.add, each(work, map(slice, edges[:-1], edges[1:])))
+
+
+def scores(designs: Sequence[Floats], slopes: Floats) -> list[Floats]:
+    """design @ slopes for each transition. Those that share a large design read it only once."""
+    if len(designs) == 3 and designs[0] is designs[1] is designs[2] and designs[0].size >= LARGE:
+        z = designs[0]
+        return list(summed(lambda rows: _three_products(z, slopes, rows), z.shape[1], z.size))
+    pairs = zip(designs, slopes, strict=True)
+    return [z.dot(own) if z.size < LARGE else _product(z, own) for z, own in pairs]
+
+
+def some_scores(design: Floats, slopes: Floats, among: Bools) -> Floats:
+    """design @ slopes for the covariates marked in `among`, and 0 for the others."""
+    covariates, values = np.flatnonzero(among), among.sum() * len(slopes)
+    return summed(
+        lambda rows: _some_products(design, covariates, slopes, rows), len(slopes), values
+    )
+
+
+@kernel
+def _some_products(z: Floats, covariates: Ints, slopes: Floats, rows: slice) -> Floats:
+    sums = np.zeros(len(z))
+    for j in covariates:
+        sums[j] = z[j, rows] @ slopes[rows]
+    return sums
+
+
+def _product(z: Floats, slopes: Floats) -> Floats:
+    return summed(lambda rows: z[:, rows] @ slopes[rows], len(slopes), z.size)
+
+
+@kernel
+def _three_products(z: Floats, slopes: Floats, rows: slice) -> Floats:
+    """slopes @ z.T over these rows, two covariates at a time. BLAS takes twice as long."""
+    sums = np.zeros((3, len(z) + 1))
+    for first in range(rows.start, rows.stop, TILE):
+        tile = slice(first, min(first + TILE, rows.stop))
+        a, b, c = slopes[0, tile], slopes[1, tile], slopes[2, tile]
+        for j in range(0, len(z), 2):
+            u, v = z[j, tile], z[min(j + 1, len(z) - 1), tile]
+            ua = ub = uc = va = vb = vc = 0.0
+            for i in range(len(u)):
+                ua, ub, uc = ua + u[i] * a[i], ub + u[i] * b[i], uc + u[i] * c[i]
+                va, vb, vc = va + v[i] * a[i], vb + v[i] * b[i], vc + v[i] * c[i]
+            for h, (with_u, with_v) in enumerate(((ua, va), (ub, vb), (uc, vc))):
+                sums[h, j] += with_u
+                sums[h, j + 1] += with_v
+    return sums[:, :-1]

@@ -1,4 +1,6 @@
-"""Penalties on the standardized coefficients.
+"""Penalties on the standardized coefficients, alone or in groups.
+
+Penalties on the standardized coefficients.
 
 A `PenaltyFamily` is a penalty as its user chooses it. At given lambdas it makes a
 `PenaltyFunction`: `l1 * |x|` plus a differentiable remainder, which is all that a solver needs.
@@ -7,15 +9,74 @@ Every array has one entry for each parameter.
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, ClassVar
 
 import numpy as np
 
-from simstudy.arrays import Floats
+from simstudy.arrays import Bools, Floats, Ints
 from simstudy.errors import InputError
 from simstudy.model.compiled import kernel
-from simstudy.model.terms import Terms
-from simstudy.settings import rule
+from simstudy.settings import Rule
+
+
+@dataclass(frozen=True, eq=False)
+class Terms:
+    """A vector cut into runs: term t is from `edges[t]` up to `edges[t + 1]`."""
+
+    edges: Ints
+
+    @classmethod
+    def beginning(cls, begins: Bools) -> "Terms":
+        """The terms that begin at the marked entries."""
+        return cls(np.append(np.flatnonzero(begins), len(begins)))
+
+    @classmethod
+    def labelled(cls, labels: Ints) -> "Terms":
+        """The runs of equal labels."""
+        begins = np.ones(len(labels), bool)
+        begins[1:] = labels[1:] != labels[:-1]
+        return cls.beginning(begins)
+
+    @cached_property
+    def counts(self) -> Ints:
+        """How many entries each term has."""
+        return np.diff(self.edges)
+
+    @cached_property
+    def widest(self) -> int:
+        """The most entries in a term: 1 if nothing is grouped."""
+        return int(self.counts.max(initial=1))
+
+    @cached_property
+    def numbers(self) -> Ints:
+        """The term of each entry."""
+        return np.arange(len(self.counts)).repeat(self.counts)
+
+    @cached_property
+    def wide(self) -> list[slice]:
+        """The terms of more than one entry."""
+        return [slice(*self.edges[t : t + 2]) for t in np.flatnonzero(self.counts > 1)]
+
+    def among(self, entries: Ints | Bools | slice) -> "Terms":
+        """The terms of `vector[entries]`."""
+        return Terms.labelled(self.numbers[entries])
+
+    def sizes(self, values: Floats) -> Floats:
+        """For each entry of the last axis, the root mean square of its term; if alone, |value|."""
+        if self.widest == 1:
+            return np.abs(values)
+        squares = np.add.reduceat(np.square(values, dtype=float), self.edges[:-1], axis=-1)
+        return np.sqrt(squares / self.counts).take(self.numbers, axis=-1)
+
+    def whole(self, marked: Bools) -> Bools:
+        """The marked entries, and the rest of their terms."""
+        return marked if self.widest == 1 else self.sizes(marked.astype(float)) > 0
+
+    def pooled(self, factors: Floats) -> Floats:
+        """One penalty factor a term: 0 if any is, else that of the members' mean square weight."""
+        with np.errstate(divide="ignore"):
+            return np.where(self.counts[self.numbers] > 1, 1 / self.sizes(1 / factors), factors)
 
 
 @dataclass(frozen=True, eq=False)
@@ -182,18 +243,18 @@ class _Shaped(PenaltyFunction):
         return slope, bend
 
 
-class _ElasticNet(PenaltyFamily):
+class ElasticNet(PenaltyFamily):
     name, mix = "elastic_net", None
 
     def _function(self, lambdas: Floats, mix: float, information: Floats) -> PenaltyFunction:
         return elastic_net(lambdas, mix)
 
 
-class _Lasso(_ElasticNet):
+class _Lasso(ElasticNet):
     name, mix = "lasso", 1.0  # type: ignore[assignment]
 
 
-class _Ridge(_ElasticNet):
+class _Ridge(ElasticNet):
     name, mix = "ridge", 0.0  # type: ignore[assignment]
 
 
@@ -226,9 +287,9 @@ class _Scad(_Mcp):
 
 
 _BUILT_IN: dict[Any, Any] = {
-    family.name: family for family in (_NoPenalty, _Lasso, _Ridge, _ElasticNet, _Mcp, _Scad)
+    family.name: family for family in (_NoPenalty, _Lasso, _Ridge, ElasticNet, _Mcp, _Scad)
 }
-_PENALTY = rule(
+PENALTY_RULE = Rule(
     f"one of {', '.join(_BUILT_IN)}, or a PenaltyFamily",
     lambda value: (
         isinstance(value, PenaltyFamily) or (isinstance(value, str) and value in _BUILT_IN)
@@ -236,7 +297,7 @@ _PENALTY = rule(
 )
 
 
-def _family(penalty: str | PenaltyFamily, gamma: float | None = None) -> PenaltyFamily:
+def penalty_family(penalty: str | PenaltyFamily, gamma: float | None = None) -> PenaltyFamily:
     """The family that a name stands for, with this `gamma` if it has one."""
     if isinstance(penalty, PenaltyFamily):
         return penalty

@@ -8,16 +8,8 @@ import numpy as np
 
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
-from simstudy.model.baselines.base import (
-    Baseline,
-    Baselines,
-    Clock,
-    Curve,
-    each_transition,
-    once_each,
-)
-from simstudy.model.likelihoods._slivers import exposure_curve
-from simstudy.model.likelihoods.quadrature import Nodes, Spans
+from simstudy.model.baselines import Baseline, Baselines, Clock, Curve, each_transition, once_each
+from simstudy.model.likelihoods.quadrature import Nodes, Spans, exposure_curve
 
 DENSITY = 2.0  # a reported probability must be accurate alone, and not only in a sum
 ROWS_AT_ONCE = 250
@@ -88,10 +80,10 @@ def forecasts(
     baselines, thetas = [i.baseline for i in intensities], [i.theta for i in intensities]
     eta = np.array([i.predictor(z) for i, z in zip(intensities, covariates, strict=True)])
     forecast = partial(Forecast, baselines, thetas, clock=intensities[2].clock)
-    return _in_runs(forecast, eta, start, horizon, onset)
+    return in_runs(forecast, eta, start, horizon, onset)
 
 
-def _in_runs(
+def in_runs(
     forecast: Callable[..., "Forecast"],
     eta: Floats,
     start: Floats | float,
@@ -113,7 +105,7 @@ def _in_runs(
         yield rows, forecast(eta[:, rows], start[rows], horizon[rows], onset=onsets[rows])
 
 
-class _Cumulative:
+class Cumulative:
     """A transition's cumulative intensity over each period, between `times` (periods + 1, n)."""
 
     def __init__(self, baseline: Baseline, times: Floats, start_offsets: Floats | None = None):
@@ -161,13 +153,13 @@ class Forecast:
         self._onsets = onsets = spans.suited(self.thetas[:3], risks.reshape(3, -1))
         self._period, self._row = np.divmod(onsets.owner, max(len(start), 1))
         u, began = onsets.times, first[onsets.owner]
-        self._whole = once_each(lambda own: _Cumulative(own, times), leaving)
+        self._whole = once_each(lambda own: Cumulative(own, times), leaving)
         self._until_onset = once_each(lambda own: onsets.exposure_until(own, began), leaving)
         self._at_onset = once_each(lambda own: own.intensity_curve(u), leaving)
 
         origin = 0.0 if self._markov else onset
         self._unknown = np.isnan(start - origin)
-        self._already_ill = _Cumulative(self._dying, np.nan_to_num(times - origin))
+        self._already_ill = Cumulative(self._dying, np.nan_to_num(times - origin))
 
     def at(self, thetas: Floats | Sequence[Floats], eta: Floats) -> dict[str, Floats]:
         """The quantities at these parameters, which must be near those the nodes were laid for."""
@@ -242,11 +234,11 @@ class Forecast:
         return later * (times - self._times[1:].ravel()[onsets.owner] + onsets.remaining)
 
     @cached_property
-    def _after_onset(self) -> _Cumulative:
+    def _after_onset(self) -> Cumulative:
         offsets = self._onsets.offsets if self._markov else None
         if offsets is not None:  # they count in the period of the onset
             offsets = np.ravel(offsets * (np.arange(len(self._times) - 1)[:, None] == self._period))
-        return _Cumulative(self._dying, self._ill_times, offsets)
+        return Cumulative(self._dying, self._ill_times, offsets)
 
     @cached_property
     def _stays(self) -> tuple[Nodes, Curve]:

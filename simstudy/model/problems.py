@@ -12,21 +12,119 @@ Their arguments, each with an entry a transition unless it is shared:
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import get_args
+from typing import NamedTuple, get_args
 
 import numpy as np
 
 from simstudy.arrays import Bools, Floats, Ints
-from simstudy.cohort.healthy_visits import HealthyVisits
 from simstudy.cohort.outcome import Outcome
-from simstudy.cohort.periods import Periods
+from simstudy.cohort.periods import HealthyVisits, Periods
 from simstudy.errors import InputError
-from simstudy.model import _threads
-from simstudy.model.baselines.base import Baseline, Baselines, Clock, each_transition
-from simstudy.model.families._base import Family
-from simstudy.model.likelihoods import factorization
-from simstudy.model.likelihoods.factorization import Part, imputed_times
+from simstudy.model import compiled
+from simstudy.model.baselines import Baseline, Baselines, Clock, each_transition
+from simstudy.model.likelihoods.base import Likelihood
+from simstudy.model.likelihoods.exact import PartialLikelihood, ProportionalHazards
 from simstudy.model.regression import Regression
+from simstudy.model.variants import Family
+
+# An independent factor of the likelihood, and the rows that it concerns, in its order.
+Part = tuple[Likelihood, Ints | slice]
+
+
+def _interval_censored_parts(
+    baselines: Sequence[Baseline],
+    density: float,
+    clock: Clock,
+    outcome: Outcome,
+    periods: Periods | None = None,
+    *,
+    family: Family | None = None,
+    visits: HealthyVisits | None = None,
+) -> list[Part]:
+    """One part, as the unknown onset ties the three transitions together."""
+    family = family or Family()
+    return [(family.likelihood(baselines, density, clock, outcome, periods, visits), slice(None))]
+
+
+def _true_time_parts(
+    baselines: Sequence[Baseline], clock: Clock, outcome: Outcome, periods: Periods | None = None
+) -> list[Part]:
+    """A part for each of the three transitions."""
+    ill, dead, onset = outcome.ill, outcome.dead, outcome.left
+    healthy = [
+        _at_risk(outcome, periods, outcome.entry, onset, event, ~outcome.prevalent)
+        for event in (outcome.incident, dead & ~ill)
+    ]
+    origin = onset if clock == "onset" else None
+    after_onset = _at_risk(outcome, periods, onset, outcome.time, dead, ill, origin)
+    return [*map(_parametric, baselines, [*healthy, after_onset])]
+
+
+def _cause_specific_parts(
+    baselines: Sequence[Baseline], window: float, outcome: Outcome, periods: Periods | None = None
+) -> list[Part]:
+    """A part for 0->1 and one for 0->2, on `imputed_times`."""
+    return [*map(_parametric, baselines, _imputed(outcome, periods, window))]
+
+
+def _cox_parts(window: float, outcome: Outcome, periods: Periods | None = None) -> list[Part]:
+    """As `cause_specific`, with partial likelihoods."""
+    parts: list[Part] = []
+    for rows, entry, time, event in _imputed(outcome, periods, window):
+        order = np.argsort(-time, kind="stable")
+        parts.append((PartialLikelihood(time[order], event[order], entry[order]), rows[order]))
+    return parts
+
+
+def imputed_times(outcome: Outcome, window: float) -> tuple[Floats, Bools, Bools]:
+    """The time, illness and death of an analysis that ignores interval censoring.
+
+    The diagnosed fall ill at the middle of their interval. An undiagnosed death counts if it
+    came less than `window` after the last visit. Everyone else is censored at that visit, and
+    so a prevalent case at entry.
+    """
+    died = outcome.dead & ~outcome.ill & (outcome.time - outcome.left < window)
+    time = np.where(died, outcome.time, (outcome.left + outcome.right) / 2)
+    return time, outcome.incident, died
+
+
+class _AtRisk(NamedTuple):
+    """Rows that are at risk of one transition from `entry` to `time`, and whether it happens."""
+
+    rows: Ints
+    entry: Floats
+    time: Floats
+    event: Bools
+
+
+def _at_risk(
+    outcome: Outcome,
+    periods: Periods | None,
+    entry: Floats,
+    time: Floats,
+    event: Bools,
+    among: Bools,
+    origin: Floats | None = None,
+) -> _AtRisk:
+    """From a value a subject, for the subjects marked in `among`. Times count from `origin`."""
+    periods = periods or Periods.whole(outcome)
+    subject = periods.subject
+    start = np.maximum(periods.start, entry[subject])
+    stop = np.minimum(periods.stop(outcome), time[subject])
+    final = np.arange(len(periods)) == periods.holding(time)[subject]
+    rows = np.flatnonzero(among[subject] & ((start < stop) | final))
+    zero = 0.0 if origin is None else origin[subject[rows]]
+    return _AtRisk(rows, start[rows] - zero, stop[rows] - zero, (event[subject] & final)[rows])
+
+
+def _imputed(outcome: Outcome, periods: Periods | None, window: float) -> list[_AtRisk]:
+    time, *events = imputed_times(outcome, window)
+    return [_at_risk(outcome, periods, outcome.entry, time, e, ~outcome.prevalent) for e in events]
+
+
+def _parametric(baseline: Baseline, at_risk: _AtRisk) -> Part:
+    return ProportionalHazards(baseline, at_risk.entry, at_risk.time, at_risk.event), at_risk.rows
+
 
 __all__ = ["Problem", "cause_specific", "cox", "illness_death", "imputed_times", "true_times"]
 
@@ -127,7 +225,7 @@ def illness_death(
     """The illness-death model with interval-censored onset. `density` scales the quadrature."""
     baselines = _suited(baseline, outcome, 3, clock)
     family = family or Family()
-    build = partial(factorization.interval_censored, baselines, density, clock, family=family)
+    build = partial(_interval_censored_parts, baselines, density, clock, family=family)
     visits = visits if family.sensitivity < 1 else None
     given = outcome, covariates, baselines, build, unpenalized, periods, groups, clock, visits
     return replace(_problem(*given), family=family)
@@ -146,7 +244,7 @@ def true_times(
     if (outcome.left != np.where(outcome.ill, outcome.right, outcome.time)).any():
         raise InputError("true times need left = right for the ill, and left = time for the others")
     baselines = _suited(baseline, outcome, 3, clock)
-    build = partial(factorization.true_times, baselines, clock)
+    build = partial(_true_time_parts, baselines, clock)
     return _problem(outcome, covariates, baselines, build, unpenalized, periods, groups, clock)
 
 
@@ -161,7 +259,7 @@ def cause_specific(
 ) -> Problem:
     """The paper's PHM: proportional hazards for 0->1 and 0->2 on `imputed_times`."""
     baselines = _suited(baseline, outcome, 2, "study")
-    build = partial(factorization.cause_specific, baselines, window)
+    build = partial(_cause_specific_parts, baselines, window)
     return _problem(outcome, covariates, baselines, build, unpenalized, periods, groups)
 
 
@@ -174,7 +272,7 @@ def cox(
     groups: Groups = None,
 ) -> Problem:
     """Cox models for 0->1 and 0->2 on `imputed_times`."""
-    build = partial(factorization.cox, window)
+    build = partial(_cox_parts, window)
     return _problem(outcome, covariates, (), build, unpenalized, periods, groups)
 
 
@@ -277,6 +375,6 @@ def _standardize(table: Floats, weights: Floats) -> tuple[Floats, Floats, Floats
         scale[own] = np.where(constant, 1.0, spread)
         z /= scale[own, None]
 
-    step = max(_threads.LARGE // max(len(table), 1), 1)  # covariates that stay in the cache
-    list(_threads.each(standardize, (slice(j, j + step) for j in range(0, len(design), step))))
+    step = max(compiled.LARGE // max(len(table), 1), 1)  # covariates that stay in the cache
+    list(compiled.each(standardize, (slice(j, j + step) for j in range(0, len(design), step))))
     return table, design, center, scale

@@ -1,5 +1,12 @@
 """The format of model.json: a fitted model apart from its data.
 
+The order of a saved model's terms, which its covariance follows.
+
+JSON does not promise the order of an object's keys, and tools such as `jq -S` sort them. Format 3
+lists the order. Earlier formats relied on the keys.
+
+The format of model.json: a fitted model apart from its data.
+
 Format 2 adds the fields from `clock` to `intake`, and a transition's own `baseline`. Format 3 adds
 the later fields, each transition's `order` of terms, and more baselines. Each new field defaults
 to what the earlier formats meant, so one class reads them all.
@@ -7,28 +14,99 @@ to what the earlier formats meant, so one class reads them all.
 
 import json
 import warnings
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from simstudy.arrays import Floats
 from simstudy.cohort.covariates.coding import Covariate
 from simstudy.cohort.covariates.encoding import Encoding
 from simstudy.cohort.import_settings import ImportSettings
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.cohort.rows import DataWarning
 from simstudy.cohort.sample import Sample
+from simstudy.cohort.table import match_column
+from simstudy.cohort.values import DataWarning
 from simstudy.errors import InputError
-from simstudy.model._term_order import order_of_the_fit, were_keys_moved
+from simstudy.model.baseline_spec import BaselineSpec, CustomBaseline
 from simstudy.model.baselines import Baseline, Clock
-from simstudy.model.baselines._custom import CustomBaseline
-from simstudy.model.baselines.spec import BaselineSpec
-from simstudy.model.families._record import FamilyRecord
-from simstudy.model.inference.refit import Estimate
+from simstudy.model.refit import Estimate
+from simstudy.model.variants import Changes, Column, Family
+
+
+def were_keys_moved(content: dict[str, Any]) -> bool:
+    """Whether the keys of a valid model of format 1 or 2 are in another order than was written."""
+    transitions = content["transitions"].values()
+    terms = [term for own in transitions for term in own["terms"].values()]
+    firsts = [(content, "format_version"), *((own, "theta") for own in transitions)]
+    firsts += [(term, "coefficient") for term in terms]
+    return any(next(iter(keys)) != first for keys, first in firsts)
+
+
+def order_of_the_fit(
+    covariates: Sequence[Covariate], settings: ImportSettings
+) -> dict[str, list[str]] | None:
+    """Each transition's possible terms in the order of the fit, if its settings show that."""
+    asked = [settings.covariates.of(transition) for transition in TRANSITIONS]
+    lists = [names for setting, names in asked if setting == "covariates"]
+    if len(lists) < 3 or 0 < lists.count(None) < 3:
+        return None
+    terms = {covariate.name: covariate.terms for covariate in covariates}
+    order = {}
+    for transition, names in zip(TRANSITIONS, lists, strict=True):
+        columns = [match_column(list(terms), name) for name in (terms if names is None else names)]
+        order[transition] = [
+            term for name in dict.fromkeys(columns) if name for term in terms[name]
+        ]
+    return order
+
+
+class Change(BaseModel):
+    """After `time`, a coefficient of its own acts on `term` - `pivot`."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    term: str
+    time: float
+    pivot: float
+
+
+class FamilyRecord(BaseModel):
+    """`frailty` is its estimated variance. `changes` says which terms are changes of others."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
+
+    frailty: Annotated[float, Field(ge=0)] | None = None
+    sensitivity: Annotated[float, Field(gt=0, le=1)] = 1.0
+    changes: dict[str, Change] = {}
+
+    @property
+    def extra(self) -> list[float]:
+        """The estimates of the family's extra parameters."""
+        return [] if self.frailty is None else [self.frailty]
+
+    def sources(self, terms: Sequence[str] | Mapping[str, object]) -> list[str]:
+        """These terms, with each change replaced by the term whose effect it changes."""
+        return [self.changes[term].term if term in self.changes else term for term in terms]
+
+    def build(self, terms: Sequence[Sequence[str] | Mapping[str, object]]) -> Family:
+        """For tables that hold the `sources` of each transition's terms."""
+        columns = tuple(
+            tuple(
+                Column(j, change.time, change.pivot)
+                if (change := self.changes.get(t))
+                else Column(j)
+                for j, t in enumerate(own)
+            )
+            for own in terms
+        )
+        changes = Changes(columns) if self.changes else None
+        return Family(self.frailty is not None, self.sensitivity, changes)
+
 
 FORMAT_VERSION = 3
 

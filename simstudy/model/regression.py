@@ -7,10 +7,9 @@ from functools import cached_property
 import numpy as np
 
 from simstudy.arrays import Bools, Floats, Ints
-from simstudy.model._threads import scores, some_scores
-from simstudy.model.compiled import kernel
+from simstudy.model.compiled import kernel, scores, some_scores
 from simstudy.model.likelihoods.base import Evaluation, Likelihood
-from simstudy.model.terms import Terms
+from simstudy.model.penalties import Terms
 
 
 @dataclass(frozen=True, eq=False)

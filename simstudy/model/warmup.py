@@ -6,12 +6,13 @@ import numpy as np
 
 from simstudy.cohort.outcome import Outcome
 from simstudy.model import problems
-from simstudy.model._averaging.estimate import average
+from simstudy.model.averaging.posterior import average
 from simstudy.model.baselines import MSpline, Weibull
 from simstudy.model.breslow import cox_illness_probability
-from simstudy.model.families._base import Family
-from simstudy.model.inference.refit import refit
-from simstudy.model.search.selection import Search, select
+from simstudy.model.refit import refit
+from simstudy.model.search.paths import Search
+from simstudy.model.search.selection import select
+from simstudy.model.variants import Family
 
 
 @cache

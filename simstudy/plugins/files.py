@@ -13,7 +13,7 @@ from importlib import import_module
 from pathlib import Path, PurePath
 from tempfile import TemporaryDirectory
 
-from simstudy import _shell
+from simstudy import shell
 from simstudy.plugins.sources import Plugin, Source, is_installed
 from simstudy.writing import write_atomically
 
@@ -27,7 +27,7 @@ def locate(plugin: Plugin, name: str) -> Path:
     if all(map(_is_unchanged, plugin.files.values())):
         return Path(plugin.files[name].path)
     # The copies keep their places relative to one another.
-    places = {key: _without_anchor(Path(file.path)) for key, file in plugin.files.items()}
+    places = {key: without_anchor(Path(file.path)) for key, file in plugin.files.items()}
     root = os.path.commonpath([place.parent for place in places.values()])
     copies = {key: _scratch(plugin.digest) / one.relative_to(root) for key, one in places.items()}
     for key, copy in copies.items():
@@ -37,12 +37,12 @@ def locate(plugin: Plugin, name: str) -> Path:
     return copies[name]
 
 
-def _without_anchor(path: PurePath) -> PurePath:
+def without_anchor(path: PurePath) -> PurePath:
     """An absolute path as a relative one, in which a drive of Windows is the first folder."""
     return type(path)(re.sub(r"\W+", "", path.drive), path.relative_to(path.anchor))
 
 
-def _relative_if_possible(path: str | Path, folder: str | Path) -> str:
+def relative_if_possible(path: str | Path, folder: str | Path) -> str:
     """The way from `folder` to `path`, or `path` itself if it is on another drive."""
     try:
         return Path(os.path.relpath(path, folder)).as_posix()
@@ -97,7 +97,7 @@ def _is_unhashed(path: Path, plugin: Plugin) -> bool:
 
 def _changed_at(status: os.stat_result) -> float:
     """On Windows `st_ctime` is the file's creation. A time in the future is no recent write."""
-    is_written = _shell.ON_WINDOWS and status.st_mtime <= time.time() + 2
+    is_written = shell.ON_WINDOWS and status.st_mtime <= time.time() + 2
     return max(status.st_ctime, status.st_mtime) if is_written else status.st_ctime
 
 

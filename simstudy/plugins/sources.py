@@ -1,4 +1,6 @@
-"""Find a user's modules and data files, and hold their content, so that workers need no disk.
+"""Finding a user's modules and data files, and importing them apart from all others.
+
+Find a user's modules and data files, and hold their content, so that workers need no disk.
 
 They are read once. Their hash is part of a cell's id, and the code that runs is the code that
 was hashed, even if a file is edited meanwhile.
@@ -7,18 +9,108 @@ was hashed, even if a file is edited meanwhile.
 import ast
 import hashlib
 import importlib.util
+import os
 import sys
 import sysconfig
+import threading
 import time
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
+from contextlib import chdir, contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from importlib.abc import SourceLoader
+from functools import lru_cache
+from importlib.abc import MetaPathFinder, SourceLoader
+from importlib.machinery import ModuleSpec
 from pathlib import Path
+from types import ModuleType
+from typing import Any
 
 from simstudy.errors import InputError
-from simstudy.plugins import imports
 from simstudy.settings import CONF
+
+Sources = Mapping[str, Any]  # a loader for each module's name
+
+_LOCK = threading.RLock()  # threads share sys.modules
+
+
+class _Finder(MetaPathFinder):
+    def __init__(self, sources: Sources) -> None:
+        self.sources = sources
+
+    def find_spec(
+        self, fullname: str, path: Sequence[str] | None, target: Any = None
+    ) -> ModuleSpec | None:
+        source = self.sources.get(fullname)
+        return importlib.util.spec_from_loader(fullname, source) if source else None
+
+
+_FALLBACK = _Finder({})
+
+
+@contextmanager
+def only(sources: Sources, folder: Path | None = None, key: Hashable = None) -> Iterator[None]:
+    """Inside, `import` gives these modules: afresh, or as the last block with this `key` left them.
+
+    `folder` joins sys.path, through which the processes that a plug-in starts find them.
+    """
+    if not sources:
+        yield
+        return
+    with _LOCK:
+        own, finder, path = _loaded(key) if key else {}, _Finder(sources), list(sys.path)
+        if any(isinstance(f, _Finder) and f.sources is sources for f in sys.meta_path[:1]):
+            yield
+            return
+        hidden = _take(sources)
+        sys.modules.update(own)
+        sys.meta_path.insert(0, finder)
+        sys.path += [str(folder)] if folder else []
+        try:
+            yield
+        finally:
+            own.update(_take(sources))
+            sys.modules.update(hidden)
+            sys.meta_path.remove(finder)
+            sys.path[:] = path
+
+
+def fall_back_on(sources: Sources) -> None:
+    """Offer these modules to imports that find nothing else."""
+    if sources:
+        _FALLBACK.sources = sources
+        if _FALLBACK not in sys.meta_path:
+            sys.meta_path.append(_FALLBACK)
+
+
+def is_carried(name: str) -> bool:
+    """Whether `import` could find this module among a plug-in's sources."""
+    return name in _FALLBACK.sources
+
+
+def trial(
+    module: str, sources: Sources, is_installed: Callable[[Path], bool]
+) -> tuple[list[Path], list[str]]:
+    """Import `module` and undo it: the folders that it added to sys.path, and what it loaded."""
+    with chdir(os.curdir), only(sources):
+        path, before = set(sys.path), set(sys.modules)
+        with suppress(Exception, SystemExit):  # building the plug-in reports these
+            importlib.import_module(module)
+        added = [Path(entry).resolve() for entry in sys.path if entry not in path]
+        files = {
+            name: getattr(sys.modules[name], "__file__", None) for name in {*sys.modules} - before
+        }
+        loaded = [name for name, file in files.items() if file and not is_installed(Path(file))]
+        _take(loaded)
+    return added, sorted(loaded)
+
+
+@lru_cache(maxsize=256)
+def _loaded(key: Hashable) -> dict[str, ModuleType]:
+    return {}
+
+
+def _take(names: Iterable[str]) -> dict[str, ModuleType]:
+    return {name: sys.modules.pop(name) for name in names if name in sys.modules}
+
 
 LARGEST_DATA = 200_000_000  # bytes, all of which travel to every worker
 _INSTALLED = (Path(sysconfig.get_path("stdlib")).resolve(), Path(__file__).parents[1], CONF)
@@ -54,7 +146,7 @@ class Plugin:
 
     def activate(self) -> None:
         """Let `import` fall back on these modules. `PluginSpec.active` also hides namesakes."""
-        imports.fall_back_on(self.modules)
+        fall_back_on(self.modules)
 
     def joined(self, other: "Plugin") -> "Plugin":
         """With the modules and files of `other` too, for code that runs in one process."""
@@ -139,7 +231,7 @@ def _found_by_importing(module: str, modules: dict[str, Source]) -> dict[str, So
     signs = (b"sys.path", b"addsitedir", b"import_module", b"__import__")
     if not any(sign in source.content for source in modules.values() for sign in signs):
         return {}
-    folders, loaded = imports.trial(module, modules, is_installed)
+    folders, loaded = trial(module, modules, is_installed)
     found = collect([*modules, *loaded], folders)
     return {name: source for name, source in found.items() if name not in modules}
 
@@ -147,7 +239,7 @@ def _found_by_importing(module: str, modules: dict[str, Source]) -> dict[str, So
 def _import_root(top: str) -> Path | None:
     roots = [Path(entry) for entry in sys.path if _file_of(top, Path(entry))]
     with suppress(ValueError):  # a module made by hand has no spec
-        spec = None if roots or imports.is_carried(top) else importlib.util.find_spec(top)
+        spec = None if roots or is_carried(top) else importlib.util.find_spec(top)
         places = (spec.submodule_search_locations or [spec.origin or ""]) if spec else []
         roots += [Path(place).parent for place in places if place]
     return roots[0].resolve() if roots else None

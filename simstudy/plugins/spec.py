@@ -1,4 +1,4 @@
-"""A method, generator or measure as a study knows it: a name, its code, and its settings."""
+"""A plug-in as a study knows it: a name, its settings and its code."""
 
 import inspect
 import json
@@ -10,15 +10,15 @@ from copy import copy, deepcopy
 from dataclasses import KW_ONLY, dataclass, field
 from functools import partial, reduce, update_wrapper
 from importlib import import_module
+from math import isfinite
 from pathlib import Path
 from typing import Any, ClassVar, Self
 
-from simstudy.compat import released_target
 from simstudy.errors import InputError, UnhashedFileError
-from simstudy.plugins import files, imports
-from simstudy.plugins.fingerprint import Fingerprint
-from simstudy.plugins.in_memory import InMemoryCode
-from simstudy.plugins.sources import Plugin, find_plugin
+from simstudy.plugins import files
+from simstudy.plugins.in_memory import Fingerprint, InMemoryCode
+from simstudy.plugins.sources import Plugin, find_plugin, only
+from simstudy.released import current_target, released_target
 from simstudy.settings import checked
 
 IN_MEMORY = "__main__"  # the module in the target of what a notebook or script defined
@@ -165,7 +165,7 @@ class PluginSpec:
             yield
             return
         with (
-            imports.only(plugin.modules, plugin.folder, (plugin.digest, plugin.read_at)),
+            only(plugin.modules, plugin.folder, (plugin.digest, plugin.read_at)),
             files.own_numba_cache(plugin),
             files.refusing_unhashed(plugin, self._unhashed),
         ):
@@ -199,10 +199,10 @@ class PluginSpec:
                 ) from error
 
     def _read_code(self, folder: Path | None) -> Plugin:
-        return _find(self.target, folder)
+        return _find(current_target(self.target), folder)
 
     def _instance(self) -> Any:
-        module, _, attribute = self.target.rpartition(".")
+        module, _, attribute = current_target(self.target).rpartition(".")
         carried = self.carried and self.carried.load()
         return self._bind(carried or getattr(import_module(module), attribute))
 
@@ -235,7 +235,7 @@ class PluginSpec:
 
     def declaring(self, paths: Iterable[str | Path]) -> list[str]:
         """Its `data_files` and these paths, as its YAML file would list them."""
-        names = (files._relative_if_possible(path, self.folder or os.curdir) for path in paths)
+        names = (files.relative_if_possible(path, self.folder or os.curdir) for path in paths)
         return list(dict.fromkeys([*self.data_files, *names]))
 
     def _unhashed(self, paths: list[Path]) -> UnhashedFileError:
@@ -300,7 +300,7 @@ def _importable(value: Any) -> str | None:
     with suppress(Exception, SystemExit):
         target = f"{value.__module__}.{value.__qualname__}"
         plugin = _find(target, None)
-        with imports.only(plugin.modules):
+        with only(plugin.modules):
             stored = getattr(import_module(value.__module__), value.__qualname__)
             on_disk = Fingerprint(stored).digest
         return target if on_disk == Fingerprint(value).digest else None
@@ -313,3 +313,84 @@ def _with_attributes(bound: partial, target: Any) -> Callable:
         if not name.startswith("_") and not hasattr(bound, name):
             setattr(bound, name, getattr(target, name))
     return update_wrapper(bound, target, updated=())
+
+
+SOURCE = "_source_"  # the key of the code's hash, in an object's description
+
+
+class ObjectSpec(PluginSpec):
+    """`target` is a class or function that makes the object from `settings`.
+
+    It may also be an object that exists already. Then `settings` only describe it in tables.
+    """
+
+    kind = "object"
+
+    @classmethod
+    def of(cls, setting: str, value: Any, folder: Path | None = None) -> Self:
+        """The value of a setting: an object, a class, or a mapping with `_target_`."""
+        values = dict(value) if isinstance(value, Mapping) else {"_target_": value}
+        values.pop(SOURCE, None)
+        target = values.pop("_target_")
+        if isinstance(target, str):
+            files = values.pop("data_files", None) or ()
+            return cls(setting, target, values, folder=folder, data_files=files)
+        files = values.pop("data_files", None) or getattr(target, "data_files", None) or ()
+        if not inspect.isclass(target):
+            if values:
+                raise InputError(
+                    f"{setting}.{min(values)} cannot change an object that is already made; "
+                    "give its class instead"
+                )
+            values = _plain_attributes(target)
+        code, name = InMemoryCode(setting, target), f"{IN_MEMORY}.{name_of(target)}"
+        return cls(setting, name, values, folder=folder, data_files=files, carried=code)
+
+    @property
+    def class_name(self) -> str:
+        """What tables call it."""
+        return self.target.rpartition(".")[2]
+
+    @property
+    def description(self) -> dict[str, Any]:
+        """As it is written in a YAML file, with the hash of its code."""
+        names = [Path(name).name if Path(name).is_absolute() else name for name in self.data_files]
+        files = {"data_files": names} if names else {}
+        return {"_target_": self.target, **self.settings, **files, SOURCE: self.plugin.digest}
+
+    def build(self) -> Any:
+        """A new object."""
+        with self.active():
+            return self._load()
+
+    def _instance(self) -> Any:
+        if self.carried and not inspect.isclass(made := self.carried.load()):
+            return made
+        return super()._instance()
+
+    def _bind(self, target: Any) -> Any:
+        return target(**self._checked_settings(target, ()))
+
+    @property
+    def _key(self) -> str:
+        return self.name
+
+
+def is_description(value: Any) -> bool:
+    """Whether a stored setting is an `ObjectSpec.description`."""
+    return isinstance(value, Mapping) and SOURCE in value and "_target_" in value
+
+
+def _plain_attributes(value: Any) -> dict[str, Any]:
+    """The public numbers and short texts, by which a sweep tells objects of one class apart."""
+
+    def is_plain(item: Any) -> bool:
+        if isinstance(item, tuple | list):
+            return len(item) <= 10 and all(map(is_plain, item))
+        if isinstance(item, str):
+            return len(item) <= 40 and not Path(item).is_absolute()
+        return isinstance(item, int | float) and isfinite(item)
+
+    attributes = {} if inspect.isroutine(value) else getattr(value, "__dict__", {})
+    public = (name for name in attributes if not name.startswith("_") and name != "data_files")
+    return {name: attributes[name] for name in public if is_plain(attributes[name])}

@@ -1,6 +1,6 @@
 """Which methods choose among the covariates, so that rates of selection mean something."""
 
-from simstudy.measures.paired import ORACLE
+from simstudy.measures.comparison import ORACLE
 from simstudy.measures.records import EFFECT, Records
 from simstudy.report.naming import PLAIN_METHODS
 from simstudy.report.published.settings import is_builtin

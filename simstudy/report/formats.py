@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from simstudy.measures.ranking import IDEALS
+from simstudy.measures.comparison import IDEALS
 from simstudy.measures.records import RATES, Records, short_name
 from simstudy.report.naming import TRANSITION_NAMES
 from simstudy.report.tables.numbers import MSEP_SCALE

@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping, Sequence
 
 import pandas as pd
 
-from simstudy.measures.paired import ORACLE, PROPOSED
+from simstudy.measures.comparison import ORACLE, PROPOSED
 from simstudy.report._words import setting_phrase
 from simstudy.simulate.design import Design
 from simstudy.study.store.results import Results

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 
 from simstudy.errors import InputError
-from simstudy.measures.paired import ORACLE, PROPOSED
+from simstudy.measures.comparison import ORACLE, PROPOSED
 from simstudy.report.folder import saved_settings
 from simstudy.settings import Settings, checked
 from simstudy.study.store.results import Results

@@ -6,9 +6,9 @@ from itertools import accumulate
 from pathlib import Path
 
 from simstudy.report.page import write_page
-from simstudy.report.tables import design as design_tables
 from simstudy.report.tables import display, side_by_side
 from simstudy.report.tables._target import target_note, target_table
+from simstudy.report.tables.design import conditions, effects, in_words, methods, split_constant
 from simstudy.report.tables.summary import Summary
 from simstudy.report.text import ademp
 from simstudy.report.text._headline import target_verdict
@@ -36,7 +36,7 @@ def write_study_page(
     fits, published = summary.measures["fits"], summary.measures["published"]
     published = published[: None if summary.of_paper else 0]
     departed = published[published["departures"] != ""].drop_duplicates(["series", "departures"])
-    varying, constant = design_tables.split_constant(design_tables.conditions(summary))
+    varying, constant = split_constant(conditions(summary))
     sizes = accumulate(
         len(one.svg) + one.png.stat().st_size + one.png.with_suffix(".pdf").stat().st_size
         for one in figures
@@ -71,9 +71,9 @@ def write_study_page(
         compared=set(published["source"]),
         departures=departed.groupby("departures", sort=False)["series"].agg(", ".join).to_dict(),
         conditions=varying,
-        constant=design_tables.in_words(constant),
-        effects=design_tables.effects(summary),
-        methods=design_tables.methods(summary),
+        constant=in_words(constant),
+        effects=effects(summary),
+        methods=methods(summary),
         events=display.events(summary),
         selection_rates=display.selection_rates(summary),
         msep=display.msep(summary),

@@ -9,8 +9,8 @@ from pydantic import Field, PositiveInt, ValidationInfo, field_validator, model_
 from scipy.special import ndtri
 
 from simstudy.arrays import Floats, Ints
-from simstudy.cohort.rows import listing
-from simstudy.simulate.generators.base import numbered_names
+from simstudy.cohort.values import listing
+from simstudy.simulate.generator import numbered_names
 from simstudy.simulate.input_files import DataSettings, InputFile
 
 MOST_COVARIATES = 20_000

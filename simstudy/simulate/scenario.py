@@ -1,7 +1,9 @@
-"""The settings under `scenario`: intensities, effects, follow-up, and departures from the model."""
+"""The settings under `scenario` and `target`: intensities, effects and follow-up."""
 
+import warnings
 from collections.abc import Mapping
 from itertools import pairwise
+from math import isclose
 from numbers import Real
 from typing import Annotated, Any, Literal, Self
 
@@ -16,8 +18,11 @@ from pydantic import (
 )
 
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.simulate.covariates import Label
-from simstudy.simulate.hazards import GompertzHazard, Hazard, PiecewiseHazard, WeibullHazard
+from simstudy.cohort.values import DataWarning, quoted
+from simstudy.errors import InputError
+from simstudy.settings import read_conf
+from simstudy.simulate.covariates import Label, column_of
+from simstudy.simulate.events import GompertzHazard, Hazard, PiecewiseHazard, WeibullHazard
 from simstudy.simulate.input_files import DataSettings
 from simstudy.simulate.observation import MOST_VISITS
 
@@ -212,3 +217,57 @@ class Scenario(Departures):
         return {
             name: getattr(self, key) for name, key in zip(TRANSITIONS, TRANSITION_KEYS, strict=True)
         }
+
+
+class Target(DataSettings):
+    """The effect of `covariate` (a name, or a number from 1) on `transition`.
+
+    `ratio` sets its hazard ratio in the data, for one unit of the covariate. None keeps the
+    generator's own.
+    """
+
+    covariate: int | str
+    transition: Literal["illness", "death", "death_after_illness"] = "illness"
+    ratio: float | None = Field(default=None, gt=0)
+
+    @field_validator("covariate", mode="before")
+    @classmethod
+    def _number_or_name(cls, value: Any) -> Any:
+        if isinstance(value, bool) or not isinstance(value, int | str):
+            raise ValueError("should be one covariate's name, or its number from 1")
+        return value
+
+    def position(self, names: tuple[str, ...]) -> tuple[str, int]:
+        """The transition, such as "0->1", and the covariate's place in `names`, from 0."""
+        if (column := column_of(self.covariate, names)) is None:
+            raise InputError(
+                f"target.covariate={self.covariate} is none of the {len(names):,} covariates: "
+                f"{quoted(names, 20)}"
+            )
+        return TRANSITIONS[TRANSITION_KEYS.index(self.transition)], column
+
+    def index(self, names: tuple[str, ...]) -> tuple[int, int]:
+        """The same place in an array of transitions x covariates."""
+        transition, column = self.position(names)
+        return TRANSITIONS.index(transition), column
+
+
+def warn_of_lost_visit(scenario: Scenario | Departures) -> None:
+    """Warn if a visit planned at `end` is never held, except in the paper's own scenario C."""
+    if not isinstance(scenario, Scenario) or not scenario.visit_interval or scenario.entry:
+        return
+    step, end, jitter = scenario.visit_interval, scenario.end, scenario.jitter
+    planned = [step * k for k in range(1, round(end / step) + 1)]
+    schedule = {"label": scenario.label, "visit_interval": step, "end": end, "jitter": jitter}
+    is_lost = isclose(planned[-1], end) and planned[-1] + jitter > end
+    if not is_lost or schedule.items() <= read_conf("scenario/C").items():
+        return
+    times = [f"{time:g}" for time in planned]
+    listed = ",".join(times if len(times) <= 10 else [*times[:2], "...", times[-1]])
+    cause = f"the jitter of {jitter:g}" if jitter else "rounding"
+    warnings.warn(
+        f"scenario.visit_interval={step:g} plans a visit at end={end:g}, but {cause} puts it after "
+        f"the end, so nobody attends it. To hold it, write 'scenario.visits=[{listed}]'.",
+        DataWarning,
+        stacklevel=3,
+    )

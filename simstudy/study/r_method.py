@@ -14,10 +14,9 @@ from simstudy.arrays import Floats
 from simstudy.clock import off_the_clock
 from simstudy.cohort.outcome import Outcome
 from simstudy.errors import InputError
-from simstudy.estimators.contract import MethodResult, TrainingSample
-from simstudy.measures._labels import in_column_order, listed_names
-from simstudy.measures.fits import ContractError
-from simstudy.plugins.r.session import RError, RSession, session_for
+from simstudy.measures.fits import ContractError, in_column_order, listed_names
+from simstudy.methods.contract import MethodResult, TrainingSample
+from simstudy.plugins.r import RError, RSession, session_for
 from simstudy.plugins.spec import PluginSpec
 
 OUTCOME = ("entry", "left", "right", "ill", "time", "dead")

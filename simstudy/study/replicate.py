@@ -1,10 +1,12 @@
-"""One replicate: its data, drawn once, and a method's fit and measures on them."""
+"""One replicate: its data, drawn once, and a method's fit and measures."""
 
+import random
 import re
 import sys
 from collections.abc import Mapping
 from copy import copy, deepcopy
 from functools import cached_property, lru_cache
+from importlib import import_module
 from numbers import Real
 from typing import Any
 
@@ -14,17 +16,40 @@ from threadpoolctl import ThreadpoolController
 
 from simstudy.arrays import Floats
 from simstudy.clock import CLOCK
-from simstudy.estimators.contract import Method, MethodResult, TrainingSample
 from simstudy.measures import fits, scores
 from simstudy.measures.fits import ARRAY_FIELDS
 from simstudy.measures.scores import Measure, Truth
+from simstudy.methods.contract import Method, MethodResult, TrainingSample
 from simstudy.plugins.spec import PluginSpec
-from simstudy.simulate.design import Design
-from simstudy.simulate.draw import draw_cohort, random_stream
-from simstudy.simulate.generators.base import SimulatedCohort
-from simstudy.study.cells import Cell
-from simstudy.study.measure_spec import MeasureSpec
-from simstudy.study.seeding import seed_globals
+from simstudy.simulate.design import Design, draw_cohort, random_stream
+from simstudy.simulate.generator import SimulatedCohort
+from simstudy.study.cells import Cell, MeasureSpec
+
+
+def seed_globals(stream: np.random.Generator, spec: PluginSpec | None = None) -> None:
+    """Python's, NumPy's and Numba's, and those that are globals of the modules of `spec`.
+
+    Otherwise their state would tell of earlier fits in the process, and so of `n_jobs`.
+    """
+
+    def seed() -> int:
+        return int(stream.integers(2**32))
+
+    random.seed(seed())
+    np.random.seed(seed())  # noqa: NPY002
+    numba = import_module("numba._helperlib")  # its public way needs a compiled function
+    for state in (numba.rnd_get_np_state_ptr(), numba.rnd_get_py_state_ptr()):
+        numba.rnd_seed(state, seed())
+    if spec is None or not spec.plugin.modules:
+        return
+    with spec.active():
+        modules = [sys.modules[name] for name in sorted(spec.plugin.modules) if name in sys.modules]
+    for value in (value for module in modules for value in vars(module).values()):
+        if isinstance(value, np.random.Generator):
+            value.bit_generator.state = type(value.bit_generator)(seed()).state
+        elif isinstance(value, np.random.RandomState | random.Random):
+            value.seed(seed())
+
 
 Record = dict[str, Any]  # a row of the store
 Score = float | dict[str, float]

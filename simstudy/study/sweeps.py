@@ -6,8 +6,8 @@ from dataclasses import replace
 from functools import lru_cache
 from typing import Any
 
-from simstudy.model.baselines.spec import BaselineSpec
-from simstudy.plugins._objects import SOURCE, is_description
+from simstudy.model.baseline_spec import BaselineSpec
+from simstudy.plugins.spec import SOURCE, is_description
 from simstudy.settings import read_conf
 from simstudy.simulate.design import Design
 from simstudy.study.cells import Cell

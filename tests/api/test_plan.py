@@ -7,7 +7,7 @@ import pytest
 from experiments.plan_check import Z, schoenfeld, settings, variance
 from simstudy import MethodResult, plan
 from simstudy.cli.main import main
-from simstudy.config._planning import plan_questions
+from simstudy.config.planning import plan_questions
 from simstudy.errors import InputError
 
 EXPOSURE = ["experiment=exposure", "methods=[phm]"]

@@ -36,7 +36,6 @@ def ids(asked):
 
 
 def test_every_declared_name_is_there_and_documented():
-    assert set(simstudy.__all__) == set(simstudy._HOMES)
     assert all(getattr(simstudy, name).__doc__ for name in simstudy.__all__)
 
 

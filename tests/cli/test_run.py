@@ -8,9 +8,8 @@ import pytest
 from simstudy.cli import run as run_verb
 from simstudy.cli.main import VERBS, main
 from simstudy.config.plan import plan_study
-from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.from_settings import PAPER_LABELS, paper_design
-from simstudy.study.method_spec import MethodSpec
+from simstudy.simulate.design import PAPER_LABELS, draw_cohort, paper_design
+from simstudy.study.cells import MethodSpec
 from tests.study.support import HERE
 
 B1 = "scenario=B covariates=independent"

@@ -8,10 +8,10 @@ from numpy.testing import assert_allclose
 
 import simstudy
 from simstudy.cohort.covariates.choice import Covariates
-from simstudy.cohort.readers.any_format import read_table
-from simstudy.cohort.rows import DataWarning
+from simstudy.cohort.readers.files import read_table
 from simstudy.cohort.sample import read_sample
-from simstudy.cohort.table_settings import TableSettings
+from simstudy.cohort.table import TableSettings
+from simstudy.cohort.values import DataWarning
 from simstudy.settings import checked
 
 DATA = Path(__file__).parents[1] / "data"

@@ -8,11 +8,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from simstudy.cohort import limits
-from simstudy.cohort.readers import any_format as files
-from simstudy.cohort.readers.any_format import read_table
-from simstudy.cohort.readers.numerals import read_number
-from simstudy.cohort.rows import DataWarning
+from simstudy.cohort import table as limits
+from simstudy.cohort.readers import files
+from simstudy.cohort.readers.files import read_table
+from simstudy.cohort.readers.grid import read_number
+from simstudy.cohort.values import DataWarning
 from simstudy.errors import InputError
 
 FORMATS = Path(__file__).parents[1] / "data" / "formats"

@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 from simstudy.cohort.covariates.coding import Covariate
 from simstudy.cohort.covariates.encoding import Encoding
-from simstudy.cohort.readers.any_format import read_table
-from simstudy.cohort.rows import DataWarning
+from simstudy.cohort.readers.files import read_table
+from simstudy.cohort.values import DataWarning
 from simstudy.errors import InputError
 from tests.cohort.support import DATA, case, constant_fit, sample
 

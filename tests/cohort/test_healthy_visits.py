@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from simstudy.cohort.healthy_visits import HealthyVisits
+from simstudy.cohort.periods import HealthyVisits
 from simstudy.errors import InputError
 from tests.cohort.support import clean, sample
 

@@ -8,7 +8,7 @@ import pytest
 from simstudy.cohort import values
 from simstudy.cohort.covariates.choice import Covariates
 from simstudy.cohort.covariates.encoding import Encoding
-from simstudy.cohort.readers.any_format import read_table
+from simstudy.cohort.readers.files import read_table
 from simstudy.cohort.sample import covariate_terms
 from simstudy.errors import InputError
 from tests.cohort.support import DATA, assert_same, case, clean, sample

@@ -10,10 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from simstudy.cohort import limits
-from simstudy.cohort._numbers import NumberColumn
-from simstudy.cohort.readers import _large_text, any_format, formats
-from simstudy.cohort.values import Column
+from simstudy.cohort import table
+from simstudy.cohort.readers import delimited, formats
+from simstudy.cohort.readers import files as any_format
+from simstudy.cohort.values import Column, NumberColumn
 from simstudy.errors import InputError
 from tests.cohort.support import sample
 
@@ -102,9 +102,9 @@ def test_a_fit_that_a_jobs_memory_cannot_hold_is_refused(frame, files, tmp_path,
     for name, content in (files | {"own": "0::/job/step\n"}).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(content)
-    monkeypatch.setattr(limits, "_CGROUPS", tmp_path)
-    monkeypatch.setattr(limits, "_OWN_CGROUPS", tmp_path / "own")
-    monkeypatch.setattr(limits, "_ALWAYS_FREE", 0)
+    monkeypatch.setattr(table, "_CGROUPS", tmp_path)
+    monkeypatch.setattr(table, "_OWN_CGROUPS", tmp_path / "own")
+    monkeypatch.setattr(table, "_ALWAYS_FREE", 0)
     with pytest.raises(InputError, match=r"5,000 rows and 100 terms needs .* and 0\.01 GB is free"):
         sample(frame)
     assert sample(frame[:1000]).values.shape == (1000, COLUMNS)
@@ -162,7 +162,7 @@ def test_a_large_text_file_is_read_as_a_small_one(content, regular, tmp_path, mo
     )
     expected, said = outcome(path)
     monkeypatch.setattr(any_format, "_LARGE_BYTES", 0)
-    monkeypatch.setattr(_large_text, "_PIECE_BYTES", 3000)
+    monkeypatch.setattr(delimited, "_PIECE_BYTES", 3000)
     if regular:
         monkeypatch.setattr(any_format, "to_table", lambda *_, **__: pytest.fail("cell by cell"))
     found, messages = outcome(path)

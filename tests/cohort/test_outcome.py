@@ -4,9 +4,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from simstudy.cohort.columns import Columns
 from simstudy.cohort.outcome import Outcome
+from simstudy.cohort.table import Columns
 from simstudy.errors import InputError
+from tests.support import outcome_of
 
 
 def table(**changes):
@@ -22,12 +23,12 @@ def table(**changes):
 
 
 def test_events_are_counted_by_transition():
-    assert Outcome.from_frame(table()).events.tolist() == [1, 1, 1]
+    assert outcome_of(table()).events.tolist() == [1, 1, 1]
 
 
 @pytest.mark.parametrize("right", [np.nan, np.inf, 3.0, 6.0, None, ""])
 def test_right_of_the_undiagnosed_becomes_left(right):
-    assert Outcome.from_frame(table(right=[4, right, 1])).right.tolist() == [4, 3, 1]
+    assert outcome_of(table(right=[4, right, 1])).right.tolist() == [4, 3, 1]
 
 
 @pytest.mark.parametrize(
@@ -42,7 +43,7 @@ def test_right_of_the_undiagnosed_becomes_left(right):
     ],
 )
 def test_indicators_in_any_spelling(ill):
-    assert Outcome.from_frame(table(ill=ill)).ill.tolist() == [True, False, False]
+    assert outcome_of(table(ill=ill)).ill.tolist() == [True, False, False]
 
 
 @pytest.mark.parametrize(
@@ -67,22 +68,22 @@ def test_indicators_in_any_spelling(ill):
 )
 def test_faults_name_the_column_and_rows(changes, message):
     with pytest.raises(InputError, match=message):
-        Outcome.from_frame(table(**changes))
+        outcome_of(table(**changes))
 
 
 def test_columns_match_in_any_case_and_keep_their_name_in_messages():
     frame = table(time=[1, 6, 2]).rename(columns={"left": " LEFT ", "time": "Âge final"})
     with pytest.raises(InputError, match="'right' is after 'Âge final'"):
-        Outcome.from_frame(frame, Columns(time="âge final"))
+        outcome_of(frame, Columns(time="âge final"))
 
 
 def test_an_absent_column_names_its_setting():
     with pytest.raises(InputError, match=r"no column 'dead' \(set columns.dead.*mean 'death'"):
-        Outcome.from_frame(table().rename(columns={"dead": "death"}))
+        outcome_of(table().rename(columns={"dead": "death"}))
 
 
 def test_entry_is_optional():
-    assert not Outcome.from_frame(table().drop(columns="entry")).entry.any()
+    assert not outcome_of(table().drop(columns="entry")).entry.any()
 
 
 def test_the_constructor_validates_too():
@@ -102,4 +103,4 @@ def test_any_ordered_times_survive_a_round_trip(rows):
     entry, left, right, time = np.sort([times for times, _ in rows]).T
     ill = np.array([ill for _, ill in rows])
     frame = Outcome(entry, left, np.where(ill, right, left), ill, time, ~ill).to_frame()
-    pd.testing.assert_frame_equal(Outcome.from_frame(frame).to_frame(), frame)
+    pd.testing.assert_frame_equal(outcome_of(frame).to_frame(), frame)

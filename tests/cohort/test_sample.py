@@ -2,15 +2,16 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from simstudy.cohort.columns import Columns
-from simstudy.cohort.sample import Covariates, prepare
+from simstudy.cohort.covariates.choice import Covariates
+from simstudy.cohort.sample import read_sample
+from simstudy.cohort.table import TableSettings
 from simstudy.errors import InputError
 
 X = [f"x{j}" for j in range(1, 9)]
 
 
 def sample(frame, missing="refuse", **choice):
-    return prepare(frame, Columns(), Covariates(**choice), missing)
+    return read_sample(frame, TableSettings(missing=missing), Covariates(**choice))
 
 
 def test_every_other_column_is_a_covariate(small):

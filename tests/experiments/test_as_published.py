@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 from simstudy.errors import InputError
-from simstudy.estimators.contract import TrainingSample
+from simstudy.methods.contract import TrainingSample
 from simstudy.model.baselines import MSpline, Weibull
-from simstudy.model.search.selection import Search, select_at
-from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.from_settings import paper_design
+from simstudy.model.search.paths import Search
+from simstudy.model.search.selection import select_at
+from simstudy.simulate.design import draw_cohort, paper_design
 
 sys.path.insert(0, EXPERIMENTS := str(Path(__file__).parents[2] / "experiments"))
 from published import compare, general, methods, search

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from simstudy.config.plan import plan_sample
-from simstudy.simulate.draw import draw_cohort
+from simstudy.simulate.design import draw_cohort
 
 GENERATOR = Path(__file__).parents[2] / "experiments" / "two_visits.yaml"
 

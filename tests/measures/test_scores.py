@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 from scipy.special import expit, logit
 from scipy.stats import mannwhitneyu
 
-from simstudy.estimators.contract import MethodResult
 from simstudy.measures.scores import Truth, auc, brier, calibration
+from simstudy.methods.contract import MethodResult
 
 TRUTH = Truth({}, 0, 10, probability=None, at_exit=None)
 

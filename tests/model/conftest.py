@@ -2,12 +2,13 @@ import numpy as np
 import pytest
 
 from simstudy.cohort.outcome import Outcome
+from tests.support import outcome_of
 
 
 @pytest.fixture
 def cohort(small):
     """The outcome and covariates of `small`."""
-    return Outcome.from_frame(small), small.filter(like="x").to_numpy()
+    return outcome_of(small), small.filter(like="x").to_numpy()
 
 
 @pytest.fixture(scope="session")

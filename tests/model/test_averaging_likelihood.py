@@ -8,10 +8,10 @@ from scipy.stats import norm
 import simstudy
 from simstudy.cohort.outcome import Outcome
 from simstudy.model import problems
-from simstudy.model._averaging import gibbs
-from simstudy.model._averaging.estimate import average
+from simstudy.model.averaging import gibbs
+from simstudy.model.averaging.posterior import average
 from simstudy.model.baselines import Weibull
-from simstudy.model.inference.refit import refit
+from simstudy.model.refit import refit
 
 # 0->1 has x1 and x12, 0->2 has x13 and x4, and 1->2 has x22. Only x4 is idle.
 COLUMNS = [["x1", "x12"], ["x13", "x4"], ["x22"]]

@@ -14,8 +14,8 @@ from simstudy import Criterion, Estimator, InputError
 from simstudy.cohort.outcome import Outcome
 from simstudy.model import problems
 from simstudy.model.baselines import Piecewise, Weibull
-from simstudy.model.search._cross_validation import CrossValidation, assign_folds
-from simstudy.model.search.grids import Search
+from simstudy.model.search.cross_validation import CrossValidation, assign_folds
+from simstudy.model.search.paths import Search
 from simstudy.model.search.selection import select, select_at
 
 CONSTANT = Piecewise((0, 18))

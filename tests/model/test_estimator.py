@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 
 from simstudy import InputError, Penalty, TrainingSample
-from simstudy.estimators.catalogue import COHORT_METHODS
+from simstudy.methods.built_in import COHORT_METHODS
 from simstudy.model.baselines import Weibull
-from simstudy.study.method_spec import MethodSpec
+from simstudy.study.cells import MethodSpec
 
 
 @pytest.mark.parametrize("name", COHORT_METHODS)

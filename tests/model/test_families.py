@@ -8,17 +8,16 @@ import pytest
 from scipy.linalg import expm
 from scipy.special import gamma, roots_genlaguerre, roots_legendre
 
-from simstudy.cohort.healthy_visits import HealthyVisits
 from simstudy.cohort.outcome import Outcome
+from simstudy.cohort.periods import HealthyVisits
 from simstudy.errors import InputError
 from simstudy.model import problems
 from simstudy.model.baselines import MSpline, Piecewise, Weibull
-from simstudy.model.families._base import Family
-from simstudy.model.families._changes import Changes, Column, cut_periods, pivots
-from simstudy.model.inference._gradients import prediction_gradients
-from simstudy.model.inference.refit import Estimate
-from simstudy.model.likelihoods import _batches
+from simstudy.model.likelihoods import base
 from simstudy.model.prediction import Intensity, state_probabilities
+from simstudy.model.refit import Estimate
+from simstudy.model.uncertainty import prediction_gradients
+from simstudy.model.variants import Changes, Column, Family, cut_periods, pivots
 
 CUTS = (5.0, 9.0)
 VARIANTS = [(True, 1.0), (False, 0.7), (True, 0.7)]  # frailty and sensitivity
@@ -280,7 +279,7 @@ def test_a_cohort_in_batches_has_the_same_likelihood(
 ):
     given = 3, 40, SPLINE, clock, frailty, sensitivity, cuts
     *_, x, whole = model(*given)
-    monkeypatch.setattr(_batches, "ROWS", 9)
+    monkeypatch.setattr(base, "ROWS", 9)
     batched = model(*given)[-1]
     assert len(batched.likelihood._parts) >= 4
     assert np.array_equal(batched.likelihood.events, whole.likelihood.events)

@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 from scipy.special import betaln, softmax
 
-from simstudy.model._averaging import gibbs
-from simstudy.model._averaging.estimate import discoveries
-from simstudy.model._averaging.posterior import monte_carlo_error
-from simstudy.model.terms import Terms
+from simstudy.model.averaging import gibbs
+from simstudy.model.averaging.posterior import discoveries, monte_carlo_error
+from simstudy.model.penalties import Terms
 
 # Two near copies on 0->1, of which the first is on 0->2 too; a factor; and a term sampled apart.
 EDGES = np.array([0, 1, 2, 3, 5, 6])

@@ -5,11 +5,12 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from simstudy.estimators.estimator import Estimator
+from simstudy.methods.estimator import Estimator
 from simstudy.model import problems
 from simstudy.model.baselines import MSpline, Weibull
-from simstudy.model.inference.refit import refit
-from simstudy.model.search.selection import Search, select, select_at
+from simstudy.model.refit import refit
+from simstudy.model.search.paths import Search
+from simstudy.model.search.selection import select, select_at
 from simstudy.model.search.stepwise import Relaxation
 from simstudy.model.solvers.hybrid import Hybrid
 from simstudy.model.solvers.newton import ProximalNewton

@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from simstudy.cohort.outcome import Outcome
-from simstudy.model._informed import fit_notes, gaps, prediction_notes
+from simstudy.model.uncertainty import fit_notes, gaps, prediction_notes
+from tests.support import outcome_of
 
 
 def visited(planned, jitter=0.0, rate=0.08, entry=0.0, n=600):
@@ -35,7 +36,7 @@ def test_gaps_are_where_the_design_has_no_visits(planned, jitter, expected):
 def test_a_few_stray_visits_do_not_fill_a_gap():
     frame = visited([12]).to_frame()
     frame.loc[frame.index[frame.ill == 1][:3], "left"] = [3, 6, 9]
-    assert gaps(Outcome.from_frame(frame)) == [(0, 12)]
+    assert gaps(outcome_of(frame)) == [(0, 12)]
 
 
 def test_exact_times_leave_no_gap_however_few():

@@ -12,21 +12,23 @@ from hypothesis import strategies as st
 from experiments.benchmark import timing
 from experiments.benchmark.biobank_cohort import biobank
 from simstudy import Estimator, InputError, fit, write_report
-from simstudy.analysis import _status, diagnostics
-from simstudy.cohort import limits
+from simstudy.cohort import table as limits
 from simstudy.cohort.outcome import Outcome
-from simstudy.model import _threads, problems
-from simstudy.model._averaging import expansion
-from simstudy.model._averaging.estimate import average
+from simstudy.cohort_fit import diagnostics, fitter
+from simstudy.model import compiled, problems
+from simstudy.model.averaging import expansion
+from simstudy.model.averaging.posterior import average
 from simstudy.model.baselines import MSpline, Piecewise
-from simstudy.model.inference.refit import refit
-from simstudy.model.likelihoods import _batches, mixture
-from simstudy.model.search import _shortcuts
+from simstudy.model.likelihoods import base, mixture
+from simstudy.model.refit import refit
+from simstudy.model.search import screen
 from simstudy.model.search.criteria import Criterion
-from simstudy.model.search.selection import Search, _Blocks, select
-from simstudy.model.solvers import _strong_rule
+from simstudy.model.search.paths import Search
+from simstudy.model.search.selection import Blocks, select
+from simstudy.model.solvers import newton
 from simstudy.model.solvers.base import starting
 from simstudy.model.solvers.newton import ProximalNewton
+from tests.support import outcome_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::simstudy.DataWarning")
 
@@ -35,9 +37,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::simstudy.DataWarning")
 def test_scores_in_parts_are_the_plain_products(count, subjects, shared):
     rng = np.random.default_rng(count)
     z, slopes = rng.normal(size=(count, subjects)), rng.normal(size=(3, subjects))
-    with pytest.MonkeyPatch.context() as patch, _threads.threads(2):
-        patch.setattr(_threads, "LARGE", 1)
-        found = _threads.scores([z, z, z if shared else z.copy()], slopes)
+    with pytest.MonkeyPatch.context() as patch, compiled.threads(2):
+        patch.setattr(compiled, "LARGE", 1)
+        found = compiled.scores([z, z, z if shared else z.copy()], slopes)
     np.testing.assert_allclose(found, slopes @ z.T, atol=1e-10)
 
 
@@ -45,8 +47,8 @@ def test_scores_in_parts_are_the_plain_products(count, subjects, shared):
 def test_a_fit_does_not_depend_on_the_number_of_threads(small, batches, error, monkeypatch):
     settings = {"penalty": {"name": "lasso", "n_lambdas": 4}, "knots": 3}
     whole = fit(small, **settings).coefficients
-    monkeypatch.setattr(_threads, "LARGE", 1)
-    monkeypatch.setattr(_batches, "ROWS", len(small) // batches)
+    monkeypatch.setattr(compiled, "LARGE", 1)
+    monkeypatch.setattr(base, "ROWS", len(small) // batches)
     one, three = (fit(small, n_jobs=n, **settings).coefficients for n in (1, 3))
     pd.testing.assert_frame_equal(one, three, check_exact=True)
     pd.testing.assert_frame_equal(one, whole, atol=error)
@@ -67,11 +69,11 @@ def test_the_strong_rule_finds_a_covariate_that_matters_only_beside_another(
     start, solver = starting(block), ProximalNewton(1e-7)
     function = Search(penalty).penalize(block, 1.0, [120.0])
     plain = solver(function, start).point
-    assert block.terms.sizes(start.point.gradient)[3] < _strong_rule.LIKELY * 120 and plain.x[3]
+    assert block.terms.sizes(start.point.gradient)[3] < newton.LIKELY * 120 and plain.x[3]
 
-    monkeypatch.setattr(_threads, "LARGE", 1)
+    monkeypatch.setattr(compiled, "LARGE", 1)
     solves = []
-    found = _strong_rule.on_likely_covariates(
+    found = newton.on_likely_covariates(
         lambda *given: solves.append(given[1].point.regression._scored) or solver._solve(*given),
         function,
         start,
@@ -85,23 +87,22 @@ def test_the_strong_rule_finds_a_covariate_that_matters_only_beside_another(
 def test_a_sum_of_logs_neither_overflows_nor_underflows(values):
     with np.errstate(divide="ignore"):
         expected = np.log(values).sum()
-    assert mixture._sum_of_logs(np.array(values)) == pytest.approx(expected, abs=1e-9)
+    assert mixture.sum_of_logs(np.array(values)) == pytest.approx(expected, abs=1e-9)
 
 
 @pytest.mark.slow
 def test_the_shortcuts_solve_fewer_fits_and_end_where_the_whole_search_does(monkeypatch):
     table = biobank(2500, 250, seed=3, size=2)
-    outcome, z = Outcome.from_frame(table), table.iloc[:, :250].to_numpy()
+    outcome, z = outcome_of(table), table.iloc[:, :250].to_numpy()
     problem = problems.illness_death(outcome, [z] * 3, Piecewise((0, 7, 15)))
     estimator = Estimator(mixes=[0.5, 1], n_lambdas=12)
     quick = estimator.choose(problem)
     assert {point.mix for point in quick.path} == {quick.mix}
     solvers = (
-        _Blocks(problem, replace(estimator, exhaustive=e).search()).walkers[0]
-        for e in (False, True)
+        Blocks(problem, replace(estimator, exhaustive=e).search()).walkers[0] for e in (False, True)
     )
-    assert list(map(_shortcuts.has_many_candidates, solvers)) == [True, False]
-    monkeypatch.setattr(_shortcuts, "MANY", 251)
+    assert list(map(screen.has_many_candidates, solvers)) == [True, False]
+    monkeypatch.setattr(screen, "MANY", 251)
     whole = estimator.choose(problem)
     assert np.array_equal(quick.selected, whole.selected) and quick.n_solved < whole.n_solved
 
@@ -113,7 +114,7 @@ def test_a_path_on_a_fine_grid_goes_on_past_a_chance_rise(monkeypatch):
     problem = problems.illness_death(drawn.observed, [drawn.covariates] * 3, MSpline())
     estimator = Estimator(grid=[0.01, 100])
     quick = estimator.choose(problem)
-    monkeypatch.setattr(_shortcuts, "MANY", 201)
+    monkeypatch.setattr(screen, "MANY", 201)
     assert quick.lambdas == estimator.choose(problem).lambdas
 
 
@@ -134,11 +135,11 @@ def test_duplicates_are_found_where_a_few_rows_do_not_show_them():
 
 
 def test_a_long_fit_says_how_far_it_has_come(monkeypatch, capsys, cohort):
-    monkeypatch.setattr(_status, "SILENT_SECONDS", 0.01)
-    monkeypatch.setattr(_status, "LOGGED_EVERY", 0.01)
+    monkeypatch.setattr(fitter, "SILENT_SECONDS", 0.01)
+    monkeypatch.setattr(fitter, "LOGGED_EVERY", 0.01)
     outcome, z = cohort
-    with _status.showing_progress():
-        _status.stage("Fitting")
+    with fitter.showing_progress():
+        fitter.stage("Fitting")
         Estimator("lasso", lambdas=9).choose(problems.cox(outcome, [z] * 2))
         for _ in range(1000):
             if "Fitting: 2 fits solved" in (said := capsys.readouterr().err):
@@ -163,7 +164,7 @@ def test_batches_of_a_table_sorted_by_outcome_give_the_same_fit(mixed_outcome, m
     outcome = outcome.take(np.lexsort([outcome.dead, outcome.ill, outcome.prevalent]))
     z = np.random.default_rng(5).normal(size=(400, 2))
     whole = refit(problems.illness_death(outcome, [z] * 3, Piecewise((0, 9, 18))))
-    monkeypatch.setattr(_batches, "ROWS", 4)
+    monkeypatch.setattr(base, "ROWS", 4)
     assert outcome.prevalent.sum() >= 4
     found = refit(problems.illness_death(outcome, [z] * 3, Piecewise((0, 9, 18))))
     assert found.converged
@@ -192,7 +193,7 @@ def test_one_transition_at_a_time_finds_the_best_of_all_joint_fits(cohort, idle,
     problem = problems.illness_death(outcome, [z, z, noise if idle else z], Piecewise((0, 9, 18)))
     search = Search(mixes=[1], n_lambdas=10, criterion=UnscreenedBic())
     whole = select(problem, search)
-    monkeypatch.setattr(_shortcuts, "MANY", 1)
+    monkeypatch.setattr(screen, "MANY", 1)
     quick = select(problem, search)
     assert np.array_equal(quick.selected, whole.selected) and quick.selected[2].any() != idle
     assert quick.bic == pytest.approx(whole.bic, abs=0.05)
@@ -204,6 +205,6 @@ def test_averaging_settles_when_most_coefficients_are_taken_apart(monkeypatch):
     """Those that leave the joint sample go to 0, which must not count against a step."""
     monkeypatch.setattr(expansion, "JOINT", 100)
     table = biobank(10_000, 400)
-    outcome, z = Outcome.from_frame(table), table.iloc[:, :400].to_numpy()
+    outcome, z = outcome_of(table), table.iloc[:, :400].to_numpy()
     problem = problems.illness_death(outcome, [z] * 3, Piecewise((0, 7, 15)))
     assert average(problem, 0.1, np.random.default_rng(1))[0].converged

@@ -7,11 +7,11 @@ from scipy.integrate import quad
 from simstudy.cohort.outcome import Outcome
 from simstudy.model import problems
 from simstudy.model.baselines import MSpline, Weibull
-from simstudy.model.exponential import exp
+from simstudy.model.compiled import exp
 from simstudy.model.likelihoods.interval_censored import IntervalCensored
-from simstudy.model.search.selection import Search, select_at
-from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.from_settings import PAPER_LABELS, paper_design
+from simstudy.model.search.paths import Search
+from simstudy.model.search.selection import select_at
+from simstudy.simulate.design import PAPER_LABELS, draw_cohort, paper_design
 
 BASELINES = pytest.mark.parametrize(
     "baseline", [MSpline(), Weibull(8.0)], ids=["spline", "weibull"]

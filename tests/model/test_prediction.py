@@ -9,9 +9,9 @@ from simstudy.errors import InputError
 from simstudy.model import problems
 from simstudy.model.baselines import MSpline, Piecewise, Weibull
 from simstudy.model.breslow import cox_illness_probability
-from simstudy.model.inference.refit import refit
-from simstudy.model.inference.uncertainty import intensity_band, prediction_intervals
 from simstudy.model.prediction import Intensity, illness_probability, state_probabilities
+from simstudy.model.refit import refit
+from simstudy.model.uncertainty import intensity_band, prediction_intervals
 
 
 def kolmogorov(intensities, z, start, horizon):

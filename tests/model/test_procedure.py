@@ -3,14 +3,15 @@ from functools import partial
 import numpy as np
 import pytest
 from scipy.stats import norm
-from simstudy.model.procedure import select_and_estimate
 
 from simstudy.errors import InputError
+from simstudy.methods.estimator import Estimator, estimate_after
 from simstudy.model import problems
 from simstudy.model.baselines import MSpline
-from simstudy.model.inference.intervals import truncated_normal_interval
-from simstudy.model.inference.refit import refit
-from simstudy.model.search.selection import Search, select_at
+from simstudy.model.refit import refit, truncated_normal_interval
+from simstudy.model.search.paths import Search
+from simstudy.model.search.selection import select_at
+from simstudy.model.search.stepwise import Relaxation
 
 
 @pytest.fixture
@@ -29,7 +30,9 @@ def test_no_single_change_improves_the_relaxed_set(problem, lam):
             -2 * refit(problem, selected).loglik + (np.log(600) + np.log(24) / 2) * selected.sum()
         )
 
-    selected = np.array(select_and_estimate(problem, lasso(lam), relax=True)[1].selected)
+    selected = np.array(
+        estimate_after(lasso(lam), problem, Relaxation(), "refit", None)[1].selected
+    )
     changes = np.eye(24, dtype=bool).reshape(24, 3, 8)
     assert min(bic(selected ^ change) for change in changes) > bic(selected)
 
@@ -37,7 +40,7 @@ def test_no_single_change_improves_the_relaxed_set(problem, lam):
 def test_relaxing_keeps_unpenalized_covariates(cohort):
     forced = [np.arange(8) == 5] * 3
     problem = problems.illness_death(cohort[0], [cohort[1]] * 3, MSpline(), forced)
-    estimate = select_and_estimate(problem, lasso(5), relax=True)[1]
+    estimate = estimate_after(lasso(5), problem, Relaxation(), "refit", None)[1]
     assert all(mask[5] for mask in estimate.selected)
 
 
@@ -49,7 +52,7 @@ def test_a_split_estimates_on_the_subjects_that_selection_never_saw(problem):
         return lasso(10)(half)
 
     rng = np.random.default_rng(0)
-    selection, estimate, limits = select_and_estimate(problem, choose, intervals="split", rng=rng)
+    selection, estimate, limits = estimate_after(choose, problem, None, "split", rng)[:3]
     used = {row.tobytes() for row in seen[0]}
     unseen = np.flatnonzero([row.tobytes() not in used for row in problem.covariates[0]])
     assert len(unseen) == 300
@@ -69,6 +72,6 @@ def test_conditional_intervals_cover_among_the_selected(mean):
     assert np.mean([low <= mean <= high for low, high in limits]) == pytest.approx(0.95, abs=0.01)
 
 
-def test_conditional_intervals_need_the_relaxed_selection(problem):
+def test_conditional_intervals_need_the_relaxed_selection():
     with pytest.raises(InputError, match="relaxed_idm_ict"):
-        select_and_estimate(problem, lasso(5), intervals="conditional")
+        Estimator(intervals="conditional")

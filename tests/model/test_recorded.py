@@ -15,9 +15,10 @@ from simstudy.cohort.periods import Periods, ranges
 from simstudy.errors import InputError
 from simstudy.model import problems
 from simstudy.model.baselines import MSpline, Piecewise, Weibull
-from simstudy.model.inference.refit import refit
 from simstudy.model.likelihoods.interval_censored import IntervalCensored
-from simstudy.model.search.selection import Search, select, select_at
+from simstudy.model.refit import refit
+from simstudy.model.search.paths import Search
+from simstudy.model.search.selection import select, select_at
 
 DATA = Path(__file__).parents[1] / "data"
 SEEDS, CLOCKS = st.integers(0, 10**6), st.sampled_from(["study", "onset"])

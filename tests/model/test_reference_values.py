@@ -3,14 +3,16 @@
 import numpy as np
 import pytest
 
-from simstudy.cohort.columns import Columns
-from simstudy.cohort.outcome import TRANSITIONS, Outcome
+from simstudy.cohort.outcome import TRANSITIONS
+from simstudy.cohort.table import Columns
 from simstudy.model import problems
 from simstudy.model.baselines import MSpline, Weibull
-from simstudy.model.inference.refit import refit
-from simstudy.model.search.selection import Search, select_at
+from simstudy.model.refit import refit
+from simstudy.model.search.paths import Search
+from simstudy.model.search.selection import select_at
 from simstudy.model.solvers.hybrid import Hybrid
 from simstudy.model.solvers.newton import ProximalNewton
+from tests.support import outcome_of
 
 
 def rows(by_transition):
@@ -78,7 +80,7 @@ def test_cox(cohort, expected):
 
 def test_paquid_logliks(paquid, expected):
     columns = Columns(entry="e", left="l", right="r", ill="dementia", time="t", dead="death")
-    outcome, z = Outcome.from_frame(paquid, columns), paquid[["certif", "gender"]].to_numpy()
+    outcome, z = outcome_of(paquid, columns), paquid[["certif", "gender"]].to_numpy()
     reference = expected["paquid.csv"]
     weibull, spline = reference["weibull_all_covariates"], reference["mspline_all_covariates"]
     for covariates, baseline, loglik in [

@@ -8,20 +8,18 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import simstudy
-from simstudy.cohort.outcome import Outcome
 from simstudy.model import problems
 from simstudy.model.baselines import MSpline, Weibull
 from simstudy.model.likelihoods.base import Evaluation, Likelihood, chain_rule
 from simstudy.model.regression import Regression
-from simstudy.model.search.grids import equidistant
-from simstudy.model.search.paths import PathSolver
-from simstudy.model.search.projection import Quadratic
-from simstudy.model.search.selection import Search, select, select_at
+from simstudy.model.search.paths import PathSolver, Search, equidistant
+from simstudy.model.search.screen import Quadratic
+from simstudy.model.search.selection import select, select_at
 from simstudy.model.solvers.base import starting
 from simstudy.model.solvers.hybrid import Hybrid
 from simstudy.model.solvers.newton import ProximalNewton
-from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.from_settings import PAPER_LABELS, paper_design
+from simstudy.simulate.design import PAPER_LABELS, draw_cohort, paper_design
+from tests.support import outcome_of
 
 PAPER_GRID = equidistant([0.01, 100], 20)
 ONE_TRANSITION = Path(__file__).parents[1] / "data" / "bic-not-least.csv"
@@ -147,7 +145,7 @@ def one_transition():
     """A simulated cohort in which covariates act on 0->1 only."""
     frame = pd.read_csv(ONE_TRANSITION)
     z = frame.filter(like="x").to_numpy()
-    return problems.illness_death(Outcome.from_frame(frame), [z] * 3, MSpline((0, 7, 14)))
+    return problems.illness_death(outcome_of(frame), [z] * 3, MSpline((0, 7, 14)))
 
 
 @pytest.mark.parametrize("exhaustive", [False, True])

@@ -6,11 +6,10 @@ import pytest
 from simstudy.errors import InputError
 from simstudy.model import problems
 from simstudy.model.baselines import MSpline, Weibull
-from simstudy.model.search.grids import equidistant
-from simstudy.model.search.selection import Search, select, select_at
+from simstudy.model.search.paths import Search, equidistant
+from simstudy.model.search.selection import select, select_at
 from simstudy.model.solvers.newton import ProximalNewton
-from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.from_settings import paper_design
+from simstudy.simulate.design import draw_cohort, paper_design
 
 
 def test_the_full_search_makes_the_papers_348_fits(cohort):

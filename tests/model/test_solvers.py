@@ -6,13 +6,13 @@ from scipy.optimize import minimize
 
 from simstudy.model import penalties, problems
 from simstudy.model.baselines import MSpline, Weibull
-from simstudy.model.inference.refit import refit
-from simstudy.model.search.selection import Search, select_at
+from simstudy.model.refit import refit
+from simstudy.model.search.paths import Search
+from simstudy.model.search.selection import select_at
 from simstudy.model.solvers import quadratic
 from simstudy.model.solvers.hybrid import Hybrid
 from simstudy.model.solvers.newton import ProximalNewton
-from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.from_settings import paper_design
+from simstudy.simulate.design import draw_cohort, paper_design
 
 SEEDS = st.integers(0, 10**6)
 

@@ -15,10 +15,10 @@ from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods
 from simstudy.model import problems
 from simstudy.model.baselines import Baseline, Gompertz, MSpline, Piecewise, Weibull
-from simstudy.model.inference.refit import refit
 from simstudy.model.likelihoods.interval_censored import IntervalCensored
 from simstudy.model.likelihoods.quadrature import Spans
 from simstudy.model.prediction import Intensity, state_probabilities
+from simstudy.model.refit import refit
 
 RATES = np.array([0.08, 0.04, 0.15])
 NODES, WEIGHTS = np.polynomial.legendre.leggauss(12)

@@ -8,7 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from simstudy.errors import InputError, UnhashedFileError
-from simstudy.study.method_spec import MethodSpec
+from simstudy.study.cells import MethodSpec
 
 
 def spec_in(folder, target="mine.method", settings=None, data_files=(), **modules):

@@ -1,6 +1,6 @@
 from pathlib import Path
 
-from simstudy.study.method_spec import MethodSpec
+from simstudy.study.cells import MethodSpec
 from tests.study.support import cells_of, computed, run
 
 READS = """

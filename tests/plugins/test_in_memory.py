@@ -8,7 +8,7 @@ import sys
 import pytest
 
 from simstudy.errors import InputError, NotReusedWarning
-from simstudy.study.method_spec import MethodSpec
+from simstudy.study.cells import MethodSpec
 
 NOTEBOOK = """
 import dataclasses, enum, functools, os, numba, numpy as np, pandas as pd
@@ -58,7 +58,7 @@ def spec_of(text, name="method"):
 def test_the_id_survives_a_restart_and_the_code_runs_there():
     spec = spec_of(NOTEBOOK)
     program = (
-        f"{NOTEBOOK}\nimport pickle, sys\nfrom simstudy.study.method_spec import MethodSpec\n"
+        f"{NOTEBOOK}\nimport pickle, sys\nfrom simstudy.study.cells import MethodSpec\n"
         "print(MethodSpec.from_callable(method, 'mine').plugin.digest)\nLIMIT = 99\n"
         "print(pickle.load(sys.stdin.buffer).build()(None))"
     )

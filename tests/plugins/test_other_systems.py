@@ -11,19 +11,18 @@ from types import SimpleNamespace
 
 import pytest
 
-from simstudy import MethodResult, _shell
+from simstudy import MethodResult, shell
 from simstudy.plugins import files
-from simstudy.study.isolation import launcher
-from simstudy.study.method_spec import MethodSpec
-from simstudy.study.parallel import backends
+from simstudy.study.cells import MethodSpec
+from simstudy.study.workers import backends, launcher
 from tests.study.support import cells_of, computed, has_ended, run, wait_until
 
 
 def test_a_file_on_another_drive_keeps_its_path(monkeypatch):
-    places = [files._without_anchor(PureWindowsPath(p)) for p in ("C:/a/b.csv", "D:/a/b.csv")]
+    places = [files.without_anchor(PureWindowsPath(p)) for p in ("C:/a/b.csv", "D:/a/b.csv")]
     assert [place.as_posix() for place in places] == ["C/a/b.csv", "D/a/b.csv"]
     monkeypatch.setattr(files, "os", SimpleNamespace(path=ntpath))
-    assert files._relative_if_possible("D:/a/b.csv", "C:/a").endswith("D:/a/b.csv")
+    assert files.relative_if_possible("D:/a/b.csv", "C:/a").endswith("D:/a/b.csv")
 
 
 READS = """
@@ -49,7 +48,7 @@ def test_a_study_that_reads_elsewhere_and_keeps_a_scratch_file_is_continued(tmp_
 
 
 def test_a_rewritten_file_is_new_where_ctime_is_its_creation(monkeypatch):
-    monkeypatch.setattr(_shell, "ON_WINDOWS", True)
+    monkeypatch.setattr(shell, "ON_WINDOWS", True)
     now = time.time()
     assert files._changed_at(SimpleNamespace(st_ctime=1, st_mtime=now)) == now
     assert files._changed_at(SimpleNamespace(st_ctime=1, st_mtime=now + 3600)) == 1
@@ -60,7 +59,7 @@ def test_all_cores_are_those_that_slurm_gave(monkeypatch, given, counts):
     monkeypatch.setattr(backends, "cpu_count", lambda: 16)
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", given)
     monkeypatch.delenv("SLURM_CPUS_ON_NODE", raising=False)
-    assert [backends._job_count(n_jobs) for n_jobs in (None, -2, 8)] == counts
+    assert [backends.job_count(n_jobs) for n_jobs in (None, -2, 8)] == counts
 
 
 def leaving_a_child(sample):

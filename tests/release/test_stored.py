@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from simstudy.analysis import load_model
+from simstudy import load_model
 from simstudy.cli.main import main
 from simstudy.report.tables.summary import summarize
 from simstudy.study.store.results import load_results

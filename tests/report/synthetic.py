@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.measures.counts import EVENTS
+from simstudy.measures.comparison import EVENTS
 from simstudy.measures.scores import MSEP
-from simstudy.simulate.from_settings import paper_design
+from simstudy.simulate.design import paper_design
 from simstudy.study.store.results import Results
 
 LABELS = {

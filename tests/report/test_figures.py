@@ -29,7 +29,7 @@ from simstudy.report.figures.style import (
 from simstudy.report.figures.sweep import sweep_figures
 from simstudy.report.figures.zipplot import ranked_intervals
 from simstudy.report.tables.summary import summarize
-from simstudy.simulate.from_settings import build_design, paper_design
+from simstudy.simulate.design import build_design, paper_design
 from tests.report.synthetic import cell, drawn_results, with_measures
 
 

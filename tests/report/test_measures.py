@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 
 from simstudy.report.tables.summary import summarize
-from simstudy.simulate.from_settings import paper_design
+from simstudy.simulate.design import paper_design
 from tests.report.synthetic import cell, cells, drawn_results, results_of
 
 TRUE = {

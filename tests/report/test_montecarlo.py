@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from simstudy.measures.montecarlo import (
+from simstudy.measures.records import (
     clustered_mean,
     clustered_median,
     margin,

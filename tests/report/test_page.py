@@ -13,7 +13,7 @@ import pytest
 
 from simstudy.measures.scores import Heading
 from simstudy.report.study import write_report
-from simstudy.simulate.from_settings import paper_design
+from simstudy.simulate.design import paper_design
 from tests.report.synthetic import cell, drawn_results, with_measures
 
 pytestmark = pytest.mark.slow

@@ -9,7 +9,7 @@ from simstudy.report.published.layout import published_tables
 from simstudy.report.published.settings import paper_scenario
 from simstudy.report.tables.summary import summarize
 from simstudy.report.text.findings import findings
-from simstudy.simulate.from_settings import PAPER_LABELS, paper_design
+from simstudy.simulate.design import PAPER_LABELS, paper_design
 from tests.report.synthetic import cell, cells, drawn_results
 
 REFERENCE = Path(__file__).parents[3] / "shared" / "reference"

@@ -12,7 +12,7 @@ import pandas as pd
 import pytest
 
 import simstudy
-from simstudy import _shell
+from simstudy import shell
 from simstudy.api import running
 from simstudy.config.plan import plan_study
 from simstudy.report.options import ReportOptions
@@ -66,7 +66,7 @@ def pasted(code):
     """The arguments of each `simstudy run`, as this system's own shell hands them over."""
     Path("echo.py").write_text("import json, sys; print(json.dumps(sys.argv[1:]))")
     lines = re.findall(r"^simstudy run ((?:.*\\\n)*.*)", code, re.MULTILINE)
-    echo = _shell.join([sys.executable, "echo.py"])
+    echo = shell.join([sys.executable, "echo.py"])
     return [json.loads(subprocess.check_output(f"{echo} {line}", shell=True)) for line in lines]
 
 
@@ -161,7 +161,7 @@ def test_what_only_python_holds_gives_a_python_call(kind, monkeypatch):
 
 
 def test_on_windows_a_command_is_one_line_in_double_quotes(monkeypatch):
-    monkeypatch.setattr(_shell, "ON_WINDOWS", True)
+    monkeypatch.setattr(shell, "ON_WINDOWS", True)
     _, code, _ = recipe({"experiment": "exposure", "methods": ["cox", "mine.yaml"]})
     assert code.startswith("simstudy run ") and "\n" not in code
     assert ' "methods=[cox,mine.yaml]" ' in code and " '" not in code

@@ -11,15 +11,14 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from simstudy.errors import InputError
-from simstudy.measures.ranking import beats
+from simstudy.measures.comparison import Tally, beats
 from simstudy.measures.scores import Heading
-from simstudy.measures.tallies import Tally
 from simstudy.report.tables import side_by_side
 from simstudy.report.tables.summary import summarize
 from simstudy.report.terminal import summary_html, summary_text
 from simstudy.report.text import ademp
 from simstudy.report.text.findings import winners
-from simstudy.simulate.from_settings import paper_design
+from simstudy.simulate.design import paper_design
 from tests.report.synthetic import cell, cells, drawn_results, results_of, with_measures
 from tests.report.test_measures import (
     PHM,

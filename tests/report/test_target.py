@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from simstudy.measures._target import target_performance
+from simstudy.measures.estimation import target_performance
 from simstudy.measures.records import join_records
 from simstudy.measures.scores import Heading
 from simstudy.report.figures.catalog import Figures
@@ -24,7 +24,7 @@ from simstudy.report.tables.summary import summarize
 from simstudy.report.terminal import summary_html, summary_text
 from simstudy.report.text._headline import target_verdict
 from simstudy.report.text.findings import findings
-from simstudy.simulate.from_settings import paper_design
+from simstudy.simulate.design import paper_design
 from tests.report.synthetic import cell, drawn_results, results_of, with_measures
 
 MEASURES = [

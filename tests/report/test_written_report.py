@@ -17,7 +17,7 @@ from simstudy.report.figures.catalog import Figures
 from simstudy.report.study import write_report
 from simstudy.report.tables.summary import summarize
 from simstudy.report.terminal import print_summary
-from simstudy.simulate.from_settings import paper_design
+from simstudy.simulate.design import paper_design
 from tests.report.synthetic import cell, drawn_results, results_of
 
 ODD = r"=[bold]_λ≤5% <i>&$x^{2}$ #\|~é"

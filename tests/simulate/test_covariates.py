@@ -7,12 +7,10 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from simstudy.cohort.rows import DataWarning
+from simstudy.cohort.values import DataWarning
 from simstudy.errors import InputError
 from simstudy.settings import read_conf
-from simstudy.simulate.design import Design
-from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.from_settings import build_design, paper_design, restore_design
+from simstudy.simulate.design import Design, build_design, draw_cohort, paper_design, restore_design
 
 MATRIX = [[1, 0.5, -0.25], [0.5, 1, 0], [-0.25, 0, 1]]
 

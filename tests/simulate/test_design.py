@@ -6,12 +6,10 @@ import pickle
 import numpy as np
 import pytest
 
-from simstudy.cohort.rows import DataWarning
+from simstudy.cohort.values import DataWarning
 from simstudy.errors import InputError
 from simstudy.settings import read_conf
-from simstudy.simulate.design import Design
-from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.from_settings import paper_design
+from simstudy.simulate.design import Design, draw_cohort, paper_design
 
 DEPARTURES = [
     {"scenario": {"frailty": 0.5}},

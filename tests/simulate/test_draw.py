@@ -8,10 +8,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import simstudy.report
-from simstudy.cohort.outcome import Outcome
-from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.from_settings import PAPER_LABELS, paper_design
-from simstudy.simulate.generators.base import EVENT_COUNTS
+from simstudy.simulate.design import PAPER_LABELS, draw_cohort, paper_design
+from simstudy.simulate.generator import EVENT_COUNTS
+from tests.support import outcome_of
 
 PUBLISHED = Path(simstudy.report.__file__).parent / "published" / "events.csv"
 
@@ -102,5 +101,5 @@ def test_a_method_cannot_change_the_data_of_the_next():
 
 def test_the_table_reads_back_as_the_same_outcome():
     cohort = draw_cohort(paper_design("B.1", n_train=100))
-    outcome = Outcome.from_frame(cohort.to_frame())
+    outcome = outcome_of(cohort.to_frame())
     pd.testing.assert_frame_equal(outcome.to_frame(), cohort.observed.to_frame())

@@ -6,8 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
-from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.from_settings import paper_design
+from simstudy.simulate.design import draw_cohort, paper_design
 
 GOMPERTZ = {"family": "gompertz", "level": 0.01, "slope": 0.2}
 PIECEWISE = {"family": "piecewise", "cuts": [4, 11], "rates": [0.02, 0, 0.3]}

@@ -7,22 +7,20 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from simstudy.analysis import fit, load_model
 from simstudy.cohort.outcome import Outcome
-from simstudy.cohort.rows import DataWarning
+from simstudy.cohort.values import DataWarning
+from simstudy.cohort_fit.fitting import fit
+from simstudy.cohort_fit.saved import load_model
 from simstudy.errors import InputError
+from simstudy.model.baseline_spec import BaselineSpec
 from simstudy.model.baselines import Gompertz
-from simstudy.model.baselines.spec import BaselineSpec
 from simstudy.model.record import Record
 from simstudy.settings import CONF
-from simstudy.simulate.design import Design
-from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.from_settings import build_design, paper_design, restore_design
-from simstudy.simulate.generators.saved_fit import refuse_unsupported
-from simstudy.simulate.generators.schedule import Schedule
-from simstudy.simulate.target import Target
-from simstudy.study.cells import Cell
-from simstudy.study.method_spec import MethodSpec
+from simstudy.simulate.design import Design, build_design, draw_cohort, paper_design, restore_design
+from simstudy.simulate.fitted import Schedule
+from simstudy.simulate.read_inputs import refuse_unsupported
+from simstudy.simulate.scenario import Target
+from simstudy.study.cells import Cell, MethodSpec
 from simstudy.study.replicate import Replicate
 
 DATA = Path(__file__).parents[1] / "data"

@@ -6,10 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import integrate, stats
 
-from simstudy.cohort.outcome import Outcome
 from simstudy.errors import InputError
-from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.from_settings import paper_design
+from simstudy.simulate.design import draw_cohort, paper_design
+from tests.support import outcome_of
 
 
 def constant(illness, death, **scenario):
@@ -56,7 +55,7 @@ def test_entry_is_uniform_among_those_still_healthy():
     assert stats.kstest(true.entry, stats.truncexpon(5 * 0.3, scale=1 / 0.3).cdf).pvalue > 1e-3
     assert agrees(true.left > true.entry + 3, np.exp(-0.9))
     assert np.allclose((seen.left - seen.entry + 1) % 2, 1)
-    assert np.array_equal(Outcome.from_frame(cohort.to_frame()).entry, true.entry)
+    assert np.array_equal(outcome_of(cohort.to_frame()).entry, true.entry)
 
 
 def test_entrants_are_those_of_lower_risk_and_the_test_sample_is_everyone():

@@ -10,17 +10,15 @@ import pandas as pd
 import pytest
 
 from simstudy.errors import InputError
-from simstudy.simulate.design import Design
-from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.from_settings import build_design, restore_design
-from simstudy.simulate.generators.checks import checked_rules
-from simstudy.simulate.generators.custom import GeneratorSpec
+from simstudy.simulate.custom import GeneratorSpec
+from simstudy.simulate.design import Design, build_design, draw_cohort, restore_design
+from simstudy.simulate.generator import checked_rules
 
 SIZES = {"seed": 1, "n_train": 500, "n_test": 2000}
 SOURCE = """
 import numpy as np
 import pandas as pd
-from simstudy.simulate.generators.population import Population
+from simstudy.simulate.population import Population
 
 def generate(n, rng, effect=0.7):
     def events(z, rng):

@@ -5,11 +5,9 @@ import pandas as pd
 import pytest
 
 import simstudy
-from simstudy.cohort.rows import DataWarning
+from simstudy.cohort.values import DataWarning
 from simstudy.errors import InputError
-from simstudy.simulate.design import Design
-from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.from_settings import PAPER_LABELS, build_design, paper_design
+from simstudy.simulate.design import PAPER_LABELS, Design, build_design, draw_cohort, paper_design
 
 KEYS = ("illness", "death", "death_after_illness")
 FEW = {key: {"covariates": [1, 2], "effects": [0.8, -0.5]} for key in KEYS}

@@ -5,8 +5,7 @@ import pytest
 from scipy.integrate import quad
 from scipy.linalg import expm
 
-from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.from_settings import paper_design
+from simstudy.simulate.design import draw_cohort, paper_design
 
 KEYS = ("illness", "death", "death_after_illness")
 STEPS = {"family": "piecewise", "cuts": [3, 7], "rates": [0.3, 0, 0.1]}

@@ -5,9 +5,7 @@ import pytest
 
 import simstudy
 from simstudy.errors import InputError
-from simstudy.simulate.design import Design
-from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.from_settings import paper_design
+from simstudy.simulate.design import Design, draw_cohort, paper_design
 
 
 def test_without_a_target_ids_and_records_have_none(tmp_path):

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 
 import simstudy
-from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.from_settings import paper_design
+from simstudy.simulate.design import draw_cohort, paper_design
 
 
 @pytest.mark.parametrize("scenario", [{}, {"entry": 6, "ill_dropout": 0.4}, {"sensitivity": 0.5}])
@@ -40,7 +39,7 @@ def at_death(n, rng):
     return simstudy.Population(rng.normal(size=(n, 1)), events, {}, 10, [2, 4, 6, 8, 10])
 
 
-@pytest.mark.filterwarnings("ignore::simstudy.cohort.rows.DataWarning")
+@pytest.mark.filterwarnings("ignore::simstudy.cohort.values.DataWarning")
 @pytest.mark.parametrize("settings", [{"scenario.entry": 4}, {"generator": at_death}])
 def test_both_layouts_give_one_fit(settings):
     how = {"penalty": "none", "baseline": "weibull", "covariates": ["x1"]}

@@ -16,7 +16,7 @@ from numba.core import event
 from toys import marginal, unlucky
 
 from simstudy.clock import CLOCK, charge, off_the_clock
-from simstudy.estimators.contract import MethodResult
+from simstudy.methods.contract import MethodResult
 
 OWN_GENERATOR = np.random.default_rng(0)
 WINDOWS = os.name == "nt"

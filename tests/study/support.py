@@ -6,10 +6,8 @@ import pandas as pd
 import psutil
 
 from simstudy.report.tables.summary import summarize
-from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.from_settings import paper_design
-from simstudy.study.cells import cross
-from simstudy.study.method_spec import MethodSpec
+from simstudy.simulate.design import draw_cohort, paper_design
+from simstudy.study.cells import MethodSpec, cross
 from simstudy.study.runner import run_study
 
 HERE = Path(__file__).parent

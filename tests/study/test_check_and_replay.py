@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from simstudy import InputError, MethodResult, Population, run
-from simstudy.api.debugging import check, replay
+from simstudy.api.running import check, replay
 from simstudy.cli.main import main
 
 SMALL = {"n_train": 60, "n_test": 30}

@@ -12,8 +12,8 @@ import psutil
 import pytest
 
 from simstudy.errors import InputError
-from simstudy.study.method_spec import MethodSpec
-from simstudy.study.parallel.backends import Dask
+from simstudy.study.cells import MethodSpec
+from simstudy.study.workers.backends import Dask
 from tests.study.support import (
     HERE,
     assert_same,
@@ -134,7 +134,7 @@ def test_a_study_outlives_a_worker_that_retires_gracefully(cluster, tmp_path):
 NAMESAKE = """
 import time
 import numpy as np
-from simstudy.estimators.contract import MethodResult
+from simstudy.methods.contract import MethodResult
 
 def method(sample):
     time.sleep(0.01)

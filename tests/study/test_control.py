@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from simstudy.errors import InputError
-from simstudy.study.preview import preview_study
+from simstudy.study.runner import preview_study
 from tests.study.support import assert_same, cells_of, computed, run, toy
 
 PRECISION = {"measure": "fpr", "mcse": 0.012}

@@ -9,10 +9,10 @@ import numpy as np
 import pytest
 
 from simstudy.errors import InputError
-from simstudy.estimators.contract import MethodResult
-from simstudy.study.isolation import launcher
-from simstudy.study.isolation.supervisor import WORKER_DIED
-from simstudy.study.method_spec import MethodSpec
+from simstudy.methods.contract import MethodResult
+from simstudy.study.cells import MethodSpec
+from simstudy.study.workers import launcher
+from simstudy.study.workers.supervisor import WORKER_DIED
 from tests.study.support import (
     assert_all_end,
     careless,
@@ -123,10 +123,10 @@ def test_an_impossible_result_is_a_failure(tmp_path, field, value, fault):
 
 SCRIPT = """
 import joblib, multiprocessing, numpy as np
-from simstudy.estimators.contract import MethodResult
-from simstudy.simulate.from_settings import paper_design
+from simstudy.methods.contract import MethodResult
+from simstudy.simulate.design import paper_design
 from simstudy.study.cells import cross
-from simstudy.study.method_spec import MethodSpec
+from simstudy.study.cells import MethodSpec
 from simstudy.study.runner import run_study
 
 print("once")

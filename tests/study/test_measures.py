@@ -7,14 +7,13 @@ import pandas as pd
 import pytest
 
 from simstudy.errors import InputError
-from simstudy.estimators.contract import MethodResult
 from simstudy.measures.scores import Heading
-from simstudy.simulate.draw import draw_cohort
-from simstudy.study.isolation.supervisor import WORKER_DIED
-from simstudy.study.measure_spec import MeasureSpec
-from simstudy.study.method_spec import MethodSpec
-from simstudy.study.store.backlog import REFIT_DIFFERS
+from simstudy.methods.contract import MethodResult
+from simstudy.simulate.design import draw_cohort
+from simstudy.study.cells import MeasureSpec, MethodSpec
+from simstudy.study.request import REFIT_DIFFERS
 from simstudy.study.store.results import load_results
+from simstudy.study.workers.supervisor import WORKER_DIED
 from tests.study.support import assert_same, careless, cells_of, computed, run, toy
 
 SIZE = careless("size", MeasureSpec)

@@ -2,11 +2,10 @@ import numpy as np
 import pytest
 
 from simstudy.errors import InputError
-from simstudy.estimators.contract import TrainingSample
+from simstudy.methods.contract import TrainingSample
 from simstudy.model.baselines import MSpline, Weibull
-from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.from_settings import paper_design
-from simstudy.study.method_spec import MethodSpec
+from simstudy.simulate.design import draw_cohort, paper_design
+from simstudy.study.cells import MethodSpec
 
 DESIGN = paper_design("C.1", seed=3)
 ONLY_ON_DEATH_AFTER_ILLNESS = [22, 32, 40]  # covariates 23, 33 and 41

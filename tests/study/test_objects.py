@@ -5,10 +5,10 @@ import shutil
 import pytest
 
 import simstudy
-from simstudy.config._estimator import build_object
+from simstudy.config.objects import build_object
 from simstudy.config.plan import plan_study
 from simstudy.errors import IdleSettingWarning, InputError
-from simstudy.study.replay import Replayer
+from simstudy.study.debugging import Replayer
 from simstudy.study.replicate import Replicate, prepared
 from simstudy.study.store.manifest import record_run
 from simstudy.study.store.results import load_results

@@ -10,13 +10,12 @@ import pytest
 import simstudy
 from simstudy.config.plan import plan_study
 from simstudy.study import replicate as replicates
-from simstudy.study.conformance import check_method
-from simstudy.study.isolation.worker import _Worker
-from simstudy.study.measure_spec import MeasureSpec
-from simstudy.study.method_spec import MethodSpec
+from simstudy.study.cells import MeasureSpec, MethodSpec
+from simstudy.study.debugging import check_method
 from simstudy.study.replicate import Replicate
 from simstudy.study.request import Request
 from simstudy.study.store.results import load_results
+from simstudy.study.workers.worker import _Worker
 from tests.study.support import HERE, cells_of, computed, run, toy
 
 TARGET = {"covariate": "x2"}
@@ -129,7 +128,7 @@ def test_r_is_read_by_its_names_and_may_give_states():
 def test_msm_as_a_competitor_agrees_with_constant_intensities():
     from simstudy.model import problems
     from simstudy.model.baselines import Piecewise
-    from simstudy.model.inference.refit import refit
+    from simstudy.model.refit import refit
 
     try:
         replicate, result = in_r("by_msm", target=TARGET, n_train=400)

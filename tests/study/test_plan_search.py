@@ -7,8 +7,8 @@ import pytest
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
-from simstudy.study._planning.curve import Axis
-from simstudy.study._planning.search import Search
+from simstudy.study.planning.aim import Axis
+from simstudy.study.planning.search import Search
 
 SUBJECTS, YEARS = Axis(20, 100_000, whole=True), Axis(0.2, 20)
 ROOT_OF_N = Axis(20, 100_000, whole=True, exponent=0.5)

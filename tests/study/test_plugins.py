@@ -5,24 +5,21 @@ import pytest
 from scipy.integrate import quad
 
 from simstudy.errors import InputError
-from simstudy.estimators.contract import MethodResult
 from simstudy.measures.fits import (
     ContractError,
     predicted_probability,
     selected_coefficients,
 )
-from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.from_settings import paper_design
-from simstudy.study.cells import cross
-from simstudy.study.conformance import check_method
-from simstudy.study.method_spec import MethodSpec
-from simstudy.study.replay import replay
+from simstudy.methods.contract import MethodResult
+from simstudy.simulate.design import draw_cohort, paper_design
+from simstudy.study.cells import MethodSpec, cross
+from simstudy.study.debugging import check_method, replay
 from simstudy.study.replicate import Replicate
 from tests.study.support import HERE, cells_of, computed, run
 
 TEMPLATE = """
 import numpy as np
-from simstudy.estimators.contract import MethodResult
+from simstudy.methods.contract import MethodResult
 
 def method(sample):
     selected, predict, extra = np.ones(50, bool), lambda z, t: t / 18, {{}}

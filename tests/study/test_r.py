@@ -11,12 +11,12 @@ from hypothesis import strategies as st
 
 from simstudy.cli.main import main
 from simstudy.errors import InputError, UnhashedFileError
-from simstudy.estimators.methods import RegCox
 from simstudy.measures.fits import ContractError
-from simstudy.model.inference.refit import refit
-from simstudy.plugins.r.values import to_r
-from simstudy.study.method_spec import MethodSpec
-from simstudy.study.replay import replay
+from simstudy.methods.built_in import RegCox
+from simstudy.model.refit import refit
+from simstudy.plugins.r import to_r
+from simstudy.study.cells import MethodSpec
+from simstudy.study.debugging import replay
 from simstudy.study.replicate import Replicate
 from tests.study.support import (
     HERE,
@@ -110,8 +110,8 @@ def test_r_stays_alive_and_a_fit_harms_only_itself(tmp_path):
 def test_a_busy_r_ends_with_a_killed_python(folder):
     (folder / "toys.R").write_text("cat(Sys.getpid(), '\\n'); repeat NULL")
     code = (
-        "from pathlib import Path; from simstudy.plugins.r import scripts, session; "
-        f"session.session_for(scripts.find_script('toys.R', Path({str(folder)!r}))).load('f')"
+        "from pathlib import Path; from simstudy.plugins import r; "
+        f"r.session_for(r.find_script('toys.R', Path({str(folder)!r}))).load('f')"
     )
     with subprocess.Popen([sys.executable, "-uc", code], stdout=subprocess.PIPE) as python:
         pid = int(python.stdout.readline())

@@ -6,12 +6,12 @@ from dataclasses import replace
 import pytest
 
 from simstudy.errors import InputError
-from simstudy.study.cells import BaselineSpec
-from simstudy.study.isolation.supervisor import WORKER_DIED, Supervisor
-from simstudy.study.method_spec import MethodSpec
-from simstudy.study.parallel.backends import Workers
-from simstudy.study.replay import replay, stored_cell
+from simstudy.model.baseline_spec import BaselineSpec
+from simstudy.study.cells import MethodSpec
+from simstudy.study.debugging import replay, stored_cell
 from simstudy.study.store.results import load_results
+from simstudy.study.workers.backends import Workers
+from simstudy.study.workers.supervisor import WORKER_DIED, Supervisor
 from tests.study.support import HERE, assert_same, cells_of, computed, run, toy, unlucky_replicates
 
 

@@ -11,11 +11,11 @@ import pyarrow.parquet as pq
 import pytest
 
 from simstudy.errors import InputError
-from simstudy.simulate.draw import EVENT_COUNTS, draw_cohort
-from simstudy.study.replay import replay, stored_cell
+from simstudy.simulate.design import draw_cohort
+from simstudy.simulate.generator import EVENT_COUNTS
+from simstudy.study.debugging import replay, stored_cell
 from simstudy.study.store import fit_files as store
-from simstudy.study.store.fit_files import Store
-from simstudy.study.store.parquet import read_part
+from simstudy.study.store.fit_files import Store, read_part
 from simstudy.study.store.results import load_results
 from tests.study.support import HERE, assert_same, cells_of, computed, run, toy
 

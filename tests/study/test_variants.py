@@ -7,11 +7,10 @@ import pytest
 
 import simstudy
 from simstudy.errors import InputError
-from simstudy.estimators.contract import TrainingSample
-from simstudy.estimators.methods import OracleIdmIct, RegCox, RegIdmIct, RegIdmTt, RegPhm
+from simstudy.methods.built_in import OracleIdmIct, RegCox, RegIdmIct, RegIdmTt, RegPhm
+from simstudy.methods.contract import TrainingSample
 from simstudy.model.baselines import Weibull
-from simstudy.simulate.draw import draw_cohort
-from simstudy.simulate.from_settings import paper_design
+from simstudy.simulate.design import draw_cohort, paper_design
 
 FADING = {"all": "all", "cuts": [9]}
 

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from simstudy.estimators.contract import MethodResult
+from simstudy.methods.contract import MethodResult
 
 
 def marginal(sample, threshold=0.1):

@@ -5,16 +5,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from simstudy.cohort.columns import fold, match_column
-from simstudy.cohort.covariates.coding import MAX_LEVELS
-from simstudy.cohort.covariates.missing_codes import refuse_labelled_gaps
+from simstudy.cohort.covariates.coding import MAX_LEVELS, refuse_labelled_gaps
 from simstudy.cohort.formulas.parsing import Effect, Part, has_dot, parse
 from simstudy.cohort.layouts.identifiers import describes_visits, is_identifier
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.cohort.rows import quoted
-from simstudy.cohort.table import TypedTable
-from simstudy.cohort.table_settings import TableSettings
-from simstudy.cohort.values import DASHES, Column
+from simstudy.cohort.table import TableSettings, TypedTable, fold, match_column
+from simstudy.cohort.values import DASHES, Column, quoted
 from simstudy.errors import InputError
 
 Names = Sequence[str]

@@ -10,14 +10,11 @@ import pandas as pd
 from pydantic import Field, model_validator
 
 from simstudy.arrays import Bools, Floats
-from simstudy.cohort.covariates.coding import Covariate
-from simstudy.cohort.covariates.missing_codes import NO_ANSWER
+from simstudy.cohort.covariates.coding import NO_ANSWER, Covariate
 from simstudy.cohort.formulas.expressions import Expression
 from simstudy.cohort.layouts.dates import are_dates, read_times
-from simstudy.cohort.missing import complete_rows
-from simstudy.cohort.rows import name_rows, quoted
 from simstudy.cohort.table import TypedTable
-from simstudy.cohort.values import ANSWERS, Column, to_number
+from simstudy.cohort.values import ANSWERS, Column, complete_rows, name_rows, quoted, to_number
 from simstudy.errors import InputError
 from simstudy.settings import Settings
 

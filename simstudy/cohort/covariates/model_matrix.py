@@ -9,18 +9,13 @@ from math import prod
 import numpy as np
 import pandas as pd
 
-from simstudy.cohort.columns import fold
 from simstudy.cohort.covariates.choice import Chosen
-from simstudy.cohort.covariates.coding import Covariate
+from simstudy.cohort.covariates.coding import Covariate, doubts
 from simstudy.cohort.covariates.encoding import NO, Derived, Encoding, Inputs
-from simstudy.cohort.covariates.missing_codes import doubts
 from simstudy.cohort.formulas.expressions import Expression
 from simstudy.cohort.formulas.parsing import Part, contrasts
-from simstudy.cohort.limits import check_fit_memory, check_size
-from simstudy.cohort.rows import quoted
-from simstudy.cohort.table import TypedTable
-from simstudy.cohort.table_settings import TableSettings
-from simstudy.cohort.values import Column
+from simstudy.cohort.table import TableSettings, TypedTable, check_fit_memory, check_size, fold
+from simstudy.cohort.values import Column, quoted
 from simstudy.errors import InputError
 
 _FEW_CELLS = 100  # combinations of levels that one interaction may have in any cohort

@@ -5,9 +5,9 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations
 
-from simstudy.cohort.columns import find_column
-from simstudy.cohort.formulas._operators import QUOTED, Expansion
 from simstudy.cohort.formulas.expressions import Expression
+from simstudy.cohort.formulas.operators import QUOTED, Expansion
+from simstudy.cohort.table import find_column
 from simstudy.errors import InputError
 
 

@@ -6,15 +6,18 @@ import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Bools, Ints
-from simstudy.cohort.layouts.recorded import Recorded, prevalent_note
-from simstudy.cohort.layouts.status import State
+from simstudy.cohort.layouts.status import Recorded, State, prevalent_note
 from simstudy.cohort.layouts.visits import Visits, read_visits
-from simstudy.cohort.missing import complete_subjects, places, refuse_missing
 from simstudy.cohort.periods import Periods
-from simstudy.cohort.rows import name_rows, quoted
-from simstudy.cohort.table import TypedTable
-from simstudy.cohort.table_settings import TableSettings
-from simstudy.cohort.values import Column
+from simstudy.cohort.table import TableSettings, TypedTable
+from simstudy.cohort.values import (
+    Column,
+    complete_subjects,
+    name_rows,
+    places,
+    quoted,
+    refuse_missing,
+)
 from simstudy.errors import InputError
 
 

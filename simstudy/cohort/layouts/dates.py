@@ -7,9 +7,8 @@ from datetime import datetime
 import numpy as np
 
 from simstudy.arrays import Bools, Floats
-from simstudy.cohort.rows import listing
 from simstudy.cohort.table import TypedTable
-from simstudy.cohort.values import DASHES, Column
+from simstudy.cohort.values import DASHES, Column, listing
 from simstudy.errors import InputError
 
 DAYS_A_YEAR = 365.25

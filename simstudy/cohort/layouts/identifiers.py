@@ -7,14 +7,12 @@ from functools import cache
 import numpy as np
 import pandas as pd
 
-from simstudy import _shell
 from simstudy.arrays import Ints
-from simstudy.cohort.columns import Columns, fold, match_column
 from simstudy.cohort.covariates.coding import MAX_LEVELS
-from simstudy.cohort.layouts._intervals import find_intervals
-from simstudy.cohort.rows import name_rows
-from simstudy.cohort.table import TypedTable
-from simstudy.cohort.values import Column
+from simstudy.cohort.layouts.visits import find_intervals
+from simstudy.cohort.table import Columns, TypedTable, fold, match_column
+from simstudy.cohort.values import Column, name_rows
+from simstudy.shell import join
 
 _NUMBER = r"[ _.-]?(id|no|nr|num|number|code)"
 _SUBJECT = re.compile(
@@ -134,4 +132,4 @@ def offer_visits(table: TypedTable, columns: Columns) -> str:
     if found["id"] and (interval := find_intervals(table, found["id"], None)):
         found["start"], found["time"] = interval
     settings = (f"columns.{role}={name or '...'}" for role, name in found.items())
-    return f" If it has a row a visit, set layout=visits {_shell.join(settings)}."
+    return f" If it has a row a visit, set layout=visits {join(settings)}."

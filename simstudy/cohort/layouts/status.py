@@ -1,21 +1,23 @@
-"""Who was diagnosed and who died, from codes, words or value labels."""
+"""Who was diagnosed and who died, and what is read from a table of either layout."""
 
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Mapping
+from dataclasses import dataclass, field
 from enum import IntEnum
 
 import numpy as np
 import pandas as pd
 
-from simstudy import _shell
 from simstudy.arrays import Bools, Floats
-from simstudy.cohort.covariates.missing_codes import NO_ANSWER
-from simstudy.cohort.rows import listing, quoted
-from simstudy.cohort.table_settings import Codes
-from simstudy.cohort.values import ANSWERS, Column, natural
+from simstudy.cohort.covariates.coding import NO_ANSWER, describe, labelled_gaps
+from simstudy.cohort.outcome import Outcome
+from simstudy.cohort.periods import HealthyVisits, Periods
+from simstudy.cohort.table import Codes, TableSettings, TypedTable
+from simstudy.cohort.values import ANSWERS, Column, listing, name_rows, natural, quoted
 from simstudy.errors import InputError
+from simstudy.shell import quote
 
 
 class State(IntEnum):
@@ -156,7 +158,7 @@ def _setting(role: str, values: list[str]) -> str:
     """The setting `codes.ROLE=...` for these values, quoted for a shell."""
     items = [f'"{value}"' if re.search(r"[,'\[\]]", value) else value for value in values]
     single = items == values[:1]
-    return _shell.quote(f"codes.{role}={items[0] if single else '[' + ','.join(items) + ']'}")
+    return quote(f"codes.{role}={items[0] if single else '[' + ','.join(items) + ']'}")
 
 
 def _offer(column: Column, role: str) -> str:
@@ -209,3 +211,48 @@ def _contradicts(text: str, role: str) -> bool:
     if role == "dead":
         return dead < 0 or (dead == 0 and ill != 0)
     return (dead > 0 and ill <= 0) or ill == {"healthy": 1, "ill": -1}.get(role)
+
+
+@dataclass(frozen=True, eq=False)
+class Recorded:
+    """The complete subjects of a table, before their covariates are encoded.
+
+    Each of `covariates` has a row a subject or, if some change over time, a row for each of
+    `periods`. `dropped` counts the subjects who were left out for a missing value.
+    """
+
+    outcome: Outcome
+    rows: pd.Index  # what messages call each subject
+    covariates: Mapping[str, Column]
+    dropped: int
+    notes: list[str]
+    periods: Periods | None = None
+    changing: tuple[str, ...] = ()
+    visits: HealthyVisits | None = field(default=None, kw_only=True)
+
+
+def outcome_column(table: TypedTable, name: str, reading: TableSettings) -> Column:
+    """A column of the outcome. Only missing codes given for it by name apply to it."""
+    column = table[name]
+    return column.blank(column.holds(reading.own_codes(name) or ()))
+
+
+def refuse_labelled_times(column: Column, reading: TableSettings) -> None:
+    """Refuse a time such as 999, labelled "Unknown", until the user says if it is missing."""
+    if reading.own_codes(column.name) is None and (rows := labelled_gaps(column)).any():
+        found, codes = describe(column, rows)
+        setting = f"missing_codes.{column.name}"
+        raise InputError(
+            f"{found}. If that is no time, set '{setting}=[{codes}]'; if it is, '{setting}=[]'."
+        )
+
+
+def prevalent_note(outcome: Outcome, rows: pd.Index) -> list[str]:
+    """A note that counts the subjects who were ill at entry, if there are any."""
+    if not (count := int(outcome.prevalent.sum())):
+        return []
+    who = "1 subject was" if count == 1 else f"{count} subjects were"
+    return [
+        f"{who} already ill at entry ({name_rows(rows, outcome.prevalent)}). Prevalent cases "
+        "start in state 1, and add to 1->2 only."
+    ]

@@ -1,27 +1,211 @@
-"""The outcome of a table with a row a visit, as msm takes it."""
+"""The outcome of a table with a row a visit, as msm takes it, or a row an interval."""
 
-from collections.abc import Collection, Mapping
+import re
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Bools, Floats, Ints
-from simstudy.cohort._numbers import NumberColumn
-from simstudy.cohort.healthy_visits import HealthyVisits
-from simstudy.cohort.layouts._intervals import as_visits, refuse_unnamed_intervals
-from simstudy.cohort.layouts._obstype import healthy_until, unnamed_obstype
-from simstudy.cohort.layouts.dates import read_times, same_time
-from simstudy.cohort.layouts.recorded import outcome_column, refuse_labelled_times
-from simstudy.cohort.layouts.status import State, read_states
-from simstudy.cohort.missing import complete_rows
+from simstudy.cohort.layouts.dates import numbers_or_days, read_times, same_time
+from simstudy.cohort.layouts.status import State, outcome_column, read_states, refuse_labelled_times
 from simstudy.cohort.outcome import Outcome
-from simstudy.cohort.rows import name_rows
-from simstudy.cohort.table import TypedTable
-from simstudy.cohort.table_settings import TableSettings
-from simstudy.cohort.values import Column, natural
+from simstudy.cohort.periods import HealthyVisits
+from simstudy.cohort.table import TableSettings, TypedTable, fold
+from simstudy.cohort.values import Column, NumberColumn, complete_rows, name_rows, natural
 from simstudy.errors import InputError
+from simstudy.shell import join, quote
+
+_ENOUGH_SUBJECTS = 300  # to recognise the layout by
+_START = re.compile(r".*(start|begin|d[eé]but).*|(t|time|age)[ _.]?(0|1|in|from)|_t0|from|entry")
+_STOP = re.compile(r".*stop.*|(t|.*[ _.])?(end|fin)([ _.].*)?|(t|time|age)[ _.]?(1|2|out|to)|_t|to")
+
+
+def as_visits(
+    ids: pd.Index, subject: Ints, start: Floats, stop: Floats, state: Floats
+) -> tuple[Ints, Ints, Floats, Floats, list[str]]:
+    """A visit at the start of each interval, and one at the end of each subject's last.
+
+    Returns, for each visit, the interval that gives its covariates, the interval that ends at it
+    (-1 at entry), its time and its state; and notes.
+    """
+    order = np.lexsort((stop, start, subject))
+    subject, start, stop, state = subject[order], start[order], stop[order], state[order]
+    first, last = np.diff(subject, prepend=-1) != 0, np.diff(subject, append=-1) != 0
+    empty, joined = same_time(start, stop), first | same_time(start, np.roll(stop, 1))
+
+    def whose(rows: Bools) -> str:
+        return name_rows(ids, np.isin(np.arange(len(ids)), subject[rows]))
+
+    faults = [
+        ((start > stop) & ~empty, "An interval ends before it starts", "Mend its times."),
+        (~joined & (start < np.roll(stop, 1)), "Intervals overlap", "Give each time one row."),
+        (
+            ~joined & (start > np.roll(stop, 1)),
+            "There is a gap between intervals",
+            "If a death in the gap would have been known, fill it with a row of state 99 (alive "
+            "but not examined). If not, end the follow-up where the gap begins.",
+        ),
+    ]
+    if lines := [f"{fault} for {whose(rows)}. {mend}" for rows, fault, mend in faults if any(rows)]:
+        raise InputError("\n".join(lines))
+
+    # The table has no state at entry, unless a first interval of no length gives it.
+    at_start = np.where(first, np.where(empty, state, State.healthy), np.roll(state, 1))
+    notes = []
+    if (assumed := first & ~empty & (state == State.ill)).any():
+        notes.append(
+            f"The first interval ends in illness for {whose(assumed)}, taken to be healthy at its "
+            "start. For someone who was ill at entry, add a first row that starts and stops then."
+        )
+    source = np.concatenate([order, order[last]])
+    ending = np.concatenate([np.where(first, -1, np.roll(order, 1)), order[last]])
+    times, states = np.concatenate([start, stop[last]]), np.concatenate([at_start, state[last]])
+    return source, ending, times, states, notes
+
+
+def find_intervals(
+    table: TypedTable, identifier: str, time: str | None, ignored: Collection[str] = ()
+) -> tuple[str, str] | None:
+    """The columns of start and stop, if the rows seem to be intervals. `time` may be either."""
+    names = [name for name in table.names if name != identifier and name not in ignored]
+    subject = pd.factorize(table[identifier].identities)[0]
+    some = np.flatnonzero((subject >= 0) & (subject < _ENOUGH_SUBJECTS))
+
+    @cache
+    def times(name: str) -> Floats:
+        return numbers_or_days(table[name].take(some))
+
+    @cache
+    def order(name: str) -> Ints:
+        return np.lexsort((times(name), subject[some]))
+
+    for start, stop, named in _candidates(names, time) if len(some) else ():
+        rows = order(start if start == time else stop)
+        if _are_intervals(subject[some][rows], times(start)[rows], times(stop)[rows], named):
+            return start, stop
+    return None
+
+
+def refuse_unnamed_intervals(
+    table: TypedTable, identifier: str, time: str | None, ignored: Collection[str]
+) -> None:
+    """Read as visits, such a table would have each value, or each state, one interval out."""
+    if found := find_intervals(table, identifier, time, ignored):
+        start, stop = found
+        settings = join([f"columns.start={start}", f"columns.time={stop}"])
+        raise InputError(
+            f"This looks like a (start, stop] table, with a row for each interval from '{start}' "
+            f"to '{stop}'. If each row has the covariates during its interval and the state at "
+            f"its end, set {settings}. If the rows are visits, put "
+            f"'{stop if start == time else start}' in exclude."
+        )
+
+
+def _candidates(names: list[str], time: str | None) -> Iterator[tuple[str, str, bool]]:
+    """Pairs of columns, and whether their names speak for them."""
+    starts, stops = ([n for n in names if form.fullmatch(fold(n))][:5] for form in (_START, _STOP))
+    yield from ((start, stop, True) for start in starts for stop in stops if start != stop)
+    for name in names:
+        if time and name != time:
+            yield name, time, name in starts
+            yield time, name, name in stops
+
+
+def _are_intervals(subject: Ints, start: Floats, stop: Floats, named: bool) -> bool:
+    """Whether each of these sorted rows starts where the one before stopped.
+
+    A table of visits may have the previous or the next visit's time too, but not in a subject's
+    first or last row. A count of yearly visits is told apart by its constant distance from them.
+    """
+    first, last = np.diff(subject, prepend=-2) != 0, np.diff(subject, append=-2) != 0
+    if min(np.mean(start[ends] < stop[ends]) for ends in (first, last)) <= 0.5:
+        return False
+    joined = same_time(start, np.roll(stop, 1))[~first]
+    if named:
+        return bool(not len(joined) or joined.mean() > 0.5)
+    counted = np.all(stop[~last] - start[~last] == 1)
+    return bool(len(joined) > 2 and joined.mean() > 0.9 and not counted)
+
+
+_VISIT, _EXACT, _EXACT_FROM_ANY = 1, 2, 3
+_NAME = re.compile(r".*(obs\w*[ _.-]?typ|typ\w*[ _.-]?obs).*|o[_.]?type")
+
+
+def healthy_until(column: Column, subject: Ints, state: Floats) -> Bools:
+    """The diagnoses and deaths until which the subject is known to have been healthy.
+
+    All three have a row a visit, in order. A row's obstype describes the time since the row
+    before, so that of a subject's first row is not used.
+    """
+    kind, later = column.numbers, np.diff(subject, prepend=-1) == 0
+    ending, dead = _ends_health(subject, state), later & (state == State.dead)
+    column.refuse(
+        later & ~np.isin(kind, (_VISIT, _EXACT, _EXACT_FROM_ANY)) & ~column.missing,
+        "is no obstype",
+        "It is 1 for a visit, 2 for an exact time until which the previous state lasted, and 3 "
+        "for an exact time with the state before it unknown.",
+    )
+    if (empty := (ending | dead) & column.missing).any():
+        rows = name_rows(column.index, empty)
+        raise InputError(f"Column '{column.name}' is empty at a diagnosis or a death in {rows}.")
+    column.refuse(
+        dead & (kind == _VISIT),
+        "says that a death's time is not exact",
+        "The model takes every death at its exact time. If it is, give those rows obstype 3.",
+    )
+    unexamined = later & (state == State.alive) & ~_after_diagnosis(subject, state)
+    column.refuse(
+        (kind == _EXACT) & (unexamined | (ending & (np.roll(state, 1) == State.alive))),
+        "is 2 at or just after a row whose state is unknown",
+        "If the subject was known to be healthy in that row, code it so. If not, use obstype 1 "
+        "for the unknown state, and 3 for the exact time of a diagnosis or a death.",
+    )
+    return ending & ((kind == _EXACT) | ((kind == _EXACT_FROM_ANY) & (state == State.ill)))
+
+
+def unnamed_obstype(
+    table: TypedTable, rows: Ints, subject: Ints, state: Floats, ignored: Collection[str]
+) -> list[str]:
+    """Refuse a column named like obstype that would change the fit, and note one that only has
+    its values. `rows` are the places in the table of `subject` and `state`."""
+    ending = _ends_health(subject, state)
+    later, dead = np.diff(subject, prepend=-1) == 0, state == State.dead
+    notes, events = [], rows[ending]
+    for name in (name for name in table.names if name not in ignored):
+        if not np.isin(table[name].take(events).numbers, (_EXACT, _EXACT_FROM_ANY)).any():
+            continue
+        kind = table[name].numbers[rows]
+        exact = ending & ((kind == _EXACT) | ((kind == _EXACT_FROM_ANY) & ~dead))
+        message = (
+            f"Column '{name}' looks like msm's obstype, in which 2 marks an exact time of "
+            f"transition. If it is, set {quote(f'columns.obstype={name}')}. To read every "
+            "diagnosis as found at a visit, put it in exclude."
+        )
+        if _NAME.fullmatch(fold(name)) and exact.any():
+            raise InputError(message)
+        usual = np.where(dead, kind == _EXACT_FROM_ANY, (kind == _VISIT) | (kind == _EXACT))
+        # A copy of the state, in msm's codes, has those values too.
+        copy = np.all(kind[state == State.ill] == _EXACT)
+        if exact.any() and dead.any() and usual[later].all() and not copy:
+            notes.append(message)
+    return notes
+
+
+def _after_diagnosis(subject: Ints, state: Floats) -> Bools:
+    """Which rows follow one in which their subject was ill."""
+    ill = state == State.ill
+    before = np.cumsum(ill) - ill
+    return before > before[np.searchsorted(subject, subject)]
+
+
+def _ends_health(subject: Ints, state: Floats) -> Bools:
+    """Each subject's first diagnosis, or death without one, unless it is the first row."""
+    later = np.diff(subject, prepend=-1) == 0
+    return later & (state >= State.ill) & ~_after_diagnosis(subject, state)
+
 
 _LOST_VISITS = (
     "A visit without a state can have that of 'alive but not examined' (99, or codes.alive). "

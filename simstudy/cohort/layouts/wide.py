@@ -5,21 +5,18 @@ from collections.abc import Mapping
 import numpy as np
 
 from simstudy.arrays import Bools, Floats
-from simstudy.cohort.covariates.missing_codes import labelled_gaps
+from simstudy.cohort.covariates.coding import labelled_gaps
 from simstudy.cohort.layouts.dates import read_times, same_time
-from simstudy.cohort.layouts.recorded import (
+from simstudy.cohort.layouts.status import (
     Recorded,
     outcome_column,
     prevalent_note,
+    read_events,
     refuse_labelled_times,
 )
-from simstudy.cohort.layouts.status import read_events
-from simstudy.cohort.missing import complete_subjects
 from simstudy.cohort.outcome import Outcome, check_times
-from simstudy.cohort.rows import name_rows
-from simstudy.cohort.table import TypedTable
-from simstudy.cohort.table_settings import TableSettings
-from simstudy.cohort.values import Column
+from simstudy.cohort.table import TableSettings, TypedTable
+from simstudy.cohort.values import Column, complete_subjects, name_rows
 
 
 def read_wide(

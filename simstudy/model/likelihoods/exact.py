@@ -1,13 +1,12 @@
-"""One transition whose time is known exactly, under a parametric baseline."""
+"""One transition whose time is known exactly: the full likelihood, and Cox's partial one."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from simstudy.arrays import Bools, Floats
+from simstudy.arrays import Bools, Floats, Ints
 from simstudy.model.baselines import Baseline
-from simstudy.model.compiled import kernel
-from simstudy.model.exponential import exp
+from simstudy.model.compiled import exp, kernel
 from simstudy.model.likelihoods.base import Evaluation, Likelihood, chain_rule, crude_start
 
 
@@ -48,3 +47,85 @@ def _loglik_and_slopes(
 ) -> tuple[float, Floats, Floats]:  # fmt: skip
     loglik = np.log(intensity).sum() + event @ eta - risk @ exposure
     return loglik, d_intensity @ (1 / intensity) - d_exposure @ risk, event - risk * exposure
+
+
+class PartialLikelihood(Likelihood):
+    """sum over events i of eta_i - log(sum over j with entry_j < time_i <= time_j of exp(eta_j)).
+
+    Rows come in order of decreasing time, so that those still followed at an event are a leading
+    run of them. Those yet to enter, who are taken off, lead in order of decreasing entry. A row
+    is at risk at its own event, and an entry of 0 is before every event.
+    """
+
+    def __init__(self, time: Floats, event: Bools, entry: Floats | None = None):
+        self.events = np.array([event.sum()])
+        self.start = self.lower = np.empty(0)
+        self.event_times = time[event]
+        self._event = event.astype(float)
+        self._followed = np.searchsorted(-time, -self.event_times, side="right")
+        entry = np.zeros(len(time)) if entry is None else entry
+        entry = np.where(event, np.minimum(entry, np.nextafter(time, 0)), entry)
+        self._late = np.argsort(-entry, kind="stable")[: np.count_nonzero(entry)]
+        self._waiting = np.searchsorted(-entry[self._late], -self.event_times, side="right")
+
+    def evaluate(self, theta: Floats, eta: Floats) -> Evaluation:
+        """A row's slope in eta is its event less its expected number of events."""
+        shifted = eta[0] - eta.max(initial=-np.inf)
+        risk = exp(shifted)
+        totals = self._totals(risk)
+        cumulative = _sums_over_runs(1 / totals, self._followed, len(risk))
+        if len(self._late):
+            cumulative[self._late] -= _sums_over_runs(1 / totals, self._waiting, len(self._late))
+        expected = risk * cumulative  # each row's expected number of events
+        loglik = self._event @ shifted - np.log(totals).sum()
+
+        def information(designs: Sequence[Floats]) -> Floats:
+            weighted = designs[0] * np.sqrt(np.abs(expected))
+            means = self._risk_set_sums(designs[0], risk) / totals
+            return weighted @ weighted.T - means @ means.T
+
+        return Evaluation(loglik, theta, (self._event - expected)[None], information)
+
+    def breslow(self, eta: Floats) -> Floats:
+        """The jump of the cumulative baseline intensity at each of `event_times`."""
+        return 1 / self._totals(np.exp(eta))
+
+    def _totals(self, risk: Floats) -> Floats:
+        """The total risk of each event's risk set."""
+        totals = self._risk_set_sums(np.ones((1, len(risk))), risk)[0]
+        # Taking off those yet to enter can round a total to below its own event's risk.
+        return np.maximum(totals, risk[self._event > 0]) if len(self._late) else totals
+
+    def _risk_set_sums(self, values: Floats, risk: Floats) -> Floats:
+        """Of risk times values (any number x rows), for each event."""
+        sums = _leading_sums(values, risk, self._followed)
+        if len(self._late):
+            sums -= _leading_sums(values.take(self._late, axis=1), risk[self._late], self._waiting)
+        return sums
+
+
+@kernel
+def _leading_sums(values: Floats, risk: Floats, lengths: Ints) -> Floats:
+    """The sum of risk times each line of values over the first `lengths[event]` rows."""
+    sums, running = np.empty((len(values), len(lengths))), np.zeros(len(risk) + 1)
+    for j in range(len(values)):
+        total = 0.0
+        for i in range(len(risk)):
+            total += values[j, i] * risk[i]
+            running[i + 1] = total
+        for event in range(len(lengths)):
+            sums[j, event] = running[lengths[event]]
+    return sums
+
+
+@kernel
+def _sums_over_runs(values: Floats, lengths: Ints, rows: int) -> Floats:
+    """For each row, the sum of the values of the events whose leading run holds it."""
+    sums = np.zeros(rows + 1)
+    for event, length in enumerate(lengths):
+        sums[length] += values[event]
+    total = 0.0
+    for i in range(rows, 0, -1):
+        total += sums[i]
+        sums[i] = total
+    return sums[1:]

@@ -29,11 +29,10 @@ import numpy as np
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods
-from simstudy.model.baselines.base import Baseline, Clock, Curve, once_each
+from simstudy.model.baselines import Baseline, Clock, Curve, once_each
 from simstudy.model.compiled import kernel
-from simstudy.model.likelihoods._slivers import beside, exposure_curve, on_cuts
 from simstudy.model.likelihoods.mixture import runs
-from simstudy.model.likelihoods.quadrature import Nodes, Spans
+from simstudy.model.likelihoods.quadrature import Nodes, Spans, beside, exposure_curve, on_cuts
 
 
 @dataclass(frozen=True, eq=False)

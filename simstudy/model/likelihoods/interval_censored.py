@@ -28,8 +28,8 @@ from scipy.sparse import csr_array
 from simstudy.arrays import Bools, Floats
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods
-from simstudy.model.baselines.base import Baselines, Clock, each_transition, theta_slices
-from simstudy.model.exponential import exp
+from simstudy.model.baselines import Baselines, Clock, each_transition, theta_slices
+from simstudy.model.compiled import exp
 from simstudy.model.likelihoods import mixture
 from simstudy.model.likelihoods.base import Evaluation, Likelihood, chain_rule, crude_start
 from simstudy.model.likelihoods.histories import Stretches
@@ -106,7 +106,7 @@ class IntervalCensored(Likelihood):
             [d_e[h].dot(by_e[h]) + d_alpha[h].dot(by_alpha[h]) for h in range(3)]
         )
         point = _Point(self, theta, eta, risk, p, by_eta, e, d_e, by_e, alpha, d_alpha, by_alpha)
-        loglik = log_scale + mixture._sum_of_logs(totals)
+        loglik = log_scale + mixture.sum_of_logs(totals)
         return Evaluation(loglik, by_theta, by_eta.take(at.places, axis=1), point.information)
 
     def refined(self, theta: Floats, eta: Floats) -> "IntervalCensored":
@@ -213,7 +213,7 @@ class _Point:
         risks = self.risk.take(at.row, axis=1)  # (3, C)
         inverses = [1 / np.where(alpha > 0, alpha, np.inf) for alpha in self.alpha]
         in_theta = self._theta_scores(risks, inverses)  # (K, J)
-        theta_theta = self._theta_curvature(inverses) - mixture._products(in_theta, in_theta)
+        theta_theta = self._theta_curvature(inverses) - mixture.products(in_theta, in_theta)
 
         in_eta, root = np.zeros(risks.shape), np.sqrt(self.p).take(at.history)  # (3, C), (C,)
         eta_theta, eta_eta = np.empty((3, size, len(at.rows))), np.empty((3, 3, len(at.rows)))
@@ -243,7 +243,7 @@ class _Point:
         for h, own in enumerate(self.likelihood.slices):
             d_alpha, theta = self.d_alpha[h], self.theta[own]
             matrix[own, own] = (
-                mixture._products(d_alpha * (self.by_alpha[h] * inverses[h]), d_alpha)
+                mixture.products(d_alpha * (self.by_alpha[h] * inverses[h]), d_alpha)
                 - at.intensities[h].curvature(theta, self.by_alpha[h])
                 - at.exposures[h].curvature(theta, self.by_e[h])
             )

@@ -47,11 +47,11 @@ def exponents(
         for c, j, r, n in cells:
             for i in range(n):
                 x[j + i] += jumps[h, c + i] * eta[h, r + i] - risk[h, r + i] * abs(exposure[c + i])
-    return _less_largest(stretches, x)
+    return less_largest(stretches, x)
 
 
 @kernel
-def _less_largest(stretches: Ints, x: Floats) -> tuple[Floats, float]:
+def less_largest(stretches: Ints, x: Floats) -> tuple[Floats, float]:
     """x (J,) less each stretch's largest, in place, and the sum of what was taken off."""
     largest = np.full(_size(stretches[:, 1], stretches), -np.inf)
     for j, s, n in stretches:
@@ -154,7 +154,7 @@ def centre(stretches: Ints, scores: Floats, p: Floats) -> None:
 
 
 @kernel
-def _products(a: Floats, b: Floats) -> Floats:
+def products(a: Floats, b: Floats) -> Floats:
     """a @ b.T, known to be symmetric. With so few rows, BLAS takes up to three times as long."""
     sums = np.zeros((len(a), len(a)))
     for first in range(0, a.shape[1], _TILE):
@@ -168,7 +168,7 @@ def _products(a: Floats, b: Floats) -> Floats:
 
 
 @kernel
-def _sum_of_logs(values: Floats) -> float:
+def sum_of_logs(values: Floats) -> float:
     """With one logarithm for as many values as can be multiplied without leaving the range."""
     total, product = 0.0, 1.0
     for value in values:

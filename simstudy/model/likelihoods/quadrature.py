@@ -1,5 +1,22 @@
 """Quadrature over the onset time, with as many nodes as each interval needs.
 
+Quadrature rules on [0, 1]: Gauss-Legendre, then ever finer levels of tanh-sinh.
+
+Tanh-sinh puts nodes at u = expit(pi sinh t) for evenly spaced t. With a step h in t, they are
+h sqrt(pi^2 + log(u)^2) apart in log u. So a step of about 1 / log(s) resolves exp(-s u) at either
+end, however large s is.
+
+A count beyond the last Gauss rule names a level: each factor of sqrt(2) in the count divides the
+step by as much. A level has more nodes than its count.
+
+Cumulative intensities up to times that floating point cannot hold.
+
+Someone who enters at age 65 with a relative risk of 1e20 falls ill at about 65 + 1e-20, which
+rounds to 65. Such a time is kept as an anchor (65) and an offset (1e-20). A0 there is A0 at the
+anchor plus the integral of alpha0 over the sliver between them, so nothing cancels.
+
+Quadrature over the onset time, with as many nodes as each interval needs.
+
 The integrand is alpha01(u) exp(-A01(u) - A02(u) - A12(u, T)). If its exponent changes by s over an
 interval, n Gauss-Legendre nodes err by about exp(-4 n^2 / s), so n grows as sqrt(s). Beyond 48
 nodes, a tanh-sinh rule takes over, whose size grows only as log(s) (`_rules`).
@@ -10,19 +27,220 @@ nodes are graded: T - u = v ** 3 leaves v ** (3 shape - 1), which few nodes in v
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import reduce
+from functools import cache, reduce
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import expit, roots_legendre
 
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.periods import ranges
-from simstudy.model.baselines.base import Baseline, Curve, once_each
-from simstudy.model.baselines.weibull import LOG_ACCURACY
-from simstudy.model.likelihoods import _rules, _slivers
+from simstudy.model.baselines import LOG_ACCURACY, Baseline, Curve, Spline, Weibull, once_each
+
+MOST_GAUSS_NODES = 48
+TANH_SINH_NODES = 128  # at level 0
+FIRST_T, LAST_T = -4.5, 3.1  # at level 0
+LEVELS = 12  # after level 0
+# A level reaches to exp(-depth) from both ends. Each goes deeper than the last, so that comparing
+# two of them also shows whether they go deep enough.
+DEPTH, DEPTH_A_LEVEL = 300, 10
+SPACING = 0.4  # of nodes in log(cumulative intensity); the error is about exp(-pi^2 / SPACING)
+
+
+class Rules(NamedTuple):
+    """All rules, end to end. Rule i has the nodes from `edges[i]` up to `edges[i + 1]`.
+
+    `before` and `after` are a node's distances from 0 and from 1, each exact even where tiny.
+    """
+
+    before: Floats
+    after: Floats
+    weights: Floats
+    edges: Ints
+    most_gauss: int
+
+    @property
+    def largest_count(self) -> float:
+        """The count that names the finest level."""
+        return (self.most_gauss + 1) * 2 ** (LEVELS / 2)
+
+    def chosen(self, counts: Floats) -> Ints:
+        """The number of the rule for each count."""
+        first = self.most_gauss + 1
+        choice = np.ceil(counts)
+        if len(beyond := np.flatnonzero(choice > first)):
+            level = np.ceil(2 * np.log2(choice[beyond] / first) - 0.25)  # 0 with some headroom too
+            choice[beyond] = first + np.minimum(level, LEVELS)
+        return choice.astype(np.intp)
+
+
+@cache
+def quadrature_rules(density: float) -> Rules:
+    """Gauss-Legendre with 0, 1, 2... nodes, then the levels. `density` multiplies their sizes."""
+    most = round(MOST_GAUSS_NODES * density)
+    each: list[tuple[Floats, ...]] = [(np.empty(0),) * 3]
+    each += [((1 + x) / 2, (1 - x) / 2, w / 2) for x, w in map(roots_legendre, range(1, most + 1))]
+    each.append(tanh_sinh(FIRST_T, LAST_T, count := round(TANH_SINH_NODES * density)))
+    for level in range(1, LEVELS + 1):
+        step = (LAST_T - FIRST_T) / (count - 1) / 2 ** (level / 2)
+        end = np.arcsinh((DEPTH + DEPTH_A_LEVEL * level) / np.pi)
+        each.append(tanh_sinh(-end, end, round(2 * end / step) + 1))
+    before, after, weights = map(np.concatenate, zip(*each, strict=True))
+    return Rules(before, after, weights, np.cumsum([0, *(len(rule[0]) for rule in each)]), most)
+
+
+def tanh_sinh(first: float, last: float, count: int) -> tuple[Floats, Floats, Floats]:
+    """`before`, `after` and the weights, for this many values of t from `first` to `last`."""
+    t, step = np.linspace(first, last, count, retstep=True)
+    before, after = expit(np.pi * np.sinh(t)), expit(-np.pi * np.sinh(t))
+    return before, after, step * np.pi * np.cosh(t) * before * after
+
+
+PROBE = tanh_sinh(-2.5, 2.5, 21)  # where `fineness` reads the intensities
+_EARLY, _LATE = 6, 14  # its nodes at 0.02 and 0.98
+
+
+def fineness(steepness: Floats, healthy: Floats, ill: Floats) -> Floats:
+    """How many times finer than level 0 the step must be, for each span.
+
+    Args:
+        steepness: The largest cumulative intensity over each span.
+        healthy: The intensity of leaving state 0 at `PROBE`, times the width (spans x nodes).
+        ill: Likewise, the slope of the log-probability of surviving from an onset there.
+    """
+    weights = PROBE[2]
+    # An intensity that grows as u^(k - 1) toward its far end is k times its mean there.
+    power = np.ones(len(steepness))
+    for rate, near_far_end in ((healthy, _LATE), (ill, _EARLY)):
+        power = np.maximum(power, rate[:, near_far_end] / np.maximum(rate @ weights, 1.0))
+    # Where it is safer to be healthy at first and ill later, the integrand peaks in between. The
+    # peak is the narrower, the more cumulative intensity even the best history meets.
+    peaks = ((ill > healthy)[:, :-1] & (ill <= healthy)[:, 1:]).any(axis=1)
+    unavoidable = peaks * (np.minimum(healthy, ill) @ weights)
+    spacing = np.hypot(np.log(steepness), np.pi * power) * np.sqrt(1 + unavoidable / 4)
+    return spacing * (LAST_T - FIRST_T) / (TANH_SINH_NODES - 1) / SPACING
+
+
+GAUSS_POINTS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)  # of a rule that is exact for cubics
+NEARLY_CONSTANT = 1e-4  # the relative change of an intensity between those two points
+
+
+def beside(anchors: Floats, offsets: Floats) -> Floats:
+    """anchors + offsets, rounded away from the anchor, where an intensity may jump."""
+    times = anchors + offsets
+    lost = (times == anchors) & (offsets != 0)
+    return np.where(lost, np.nextafter(anchors, np.copysign(np.inf, offsets)), times)
+
+
+def on_cuts(baseline: Baseline, times: Floats, rounding: Floats) -> Floats:
+    """These times, with those within `rounding` of a jump in the intensity moved onto it."""
+    which, cuts = baseline.cuts(times - rounding, times + rounding)
+    times = times.copy()
+    times[which] = cuts
+    return times
+
+
+def exposure_curve(
+    baseline: Baseline,
+    start: Floats,
+    stop: Floats,
+    start_offsets: Floats | None = None,
+    stop_offsets: Floats | None = None,
+) -> Curve:
+    """A0(stop + stop_offsets) - A0(start + start_offsets), for tiny offsets that are mostly 0."""
+    curve = baseline.exposure_curve(start, stop)
+    if not isinstance(baseline, Spline):  # whose differences are exact, with no curvature
+        curve = _ZeroWhereEmpty(curve, start != stop, isinstance(baseline, Weibull))
+    for anchors, offsets, sign in ((start, start_offsets, -1.0), (stop, stop_offsets, 1.0)):
+        if offsets is not None and len(at := np.flatnonzero(offsets)):
+            curve = _Sum(curve, _Sliver(baseline, anchors[at], offsets[at]), at, sign)
+    return curve
+
+
+@dataclass(frozen=True, eq=False)
+class _ZeroWhereEmpty:
+    """Exactly 0 on an empty interval, where a huge relative risk would magnify any rounding.
+
+    A family may find A0, or a sum of its curvature, at the stops and at the starts, and subtract.
+    `exact` says that its values and Jacobian need no help.
+    """
+
+    curve: Curve
+    filled: Bools
+    exact: bool
+
+    def __call__(self, theta: Floats) -> tuple[Floats, Floats]:
+        value, jacobian = self.curve(theta)
+        return (value, jacobian) if self.exact else (value * self.filled, jacobian * self.filled)
+
+    def curvature(self, theta: Floats, weights: Floats) -> Floats:
+        return self.curve.curvature(theta, weights * self.filled)
+
+
+class _Sliver:
+    """The integral of alpha0 from each anchor to anchor + offset, by two-point Gauss quadrature.
+
+    From time 0 an intensity may be a power of t, which two points do not integrate. The family's
+    own A0 serves there, but only there: a formula such as exp(b t) - 1 cancels for a tiny t.
+    """
+
+    def __init__(self, baseline: Baseline, anchors: Floats, offsets: Floats):
+        self._points = [
+            baseline.intensity_curve(beside(anchors, share * offsets)) for share in GAUSS_POINTS
+        ]
+        self._half = offsets / 2
+        self._from_zero = np.flatnonzero(anchors == 0)
+        self._cumulative = baseline.exposure_curve(
+            anchors[self._from_zero], offsets[self._from_zero]
+        )
+
+    def __call__(self, theta: Floats) -> tuple[Floats, Floats]:
+        (early, d_early), (late, d_late) = (point(theta) for point in self._points)
+        value, jacobian = self._half * (early + late), self._half * (d_early + d_late)
+        if (power := self._is_power(early, late, d_early, d_late)).any():
+            own, d_own = self._cumulative(theta)
+            at = self._from_zero[power]
+            value[at], jacobian[:, at] = own[power], d_own[:, power]
+        return value, jacobian
+
+    def curvature(self, theta: Floats, weights: Floats) -> Floats:
+        (early, d_early), (late, d_late) = (point(theta) for point in self._points)
+        power, by_point = self._is_power(early, late, d_early, d_late), weights * self._half
+        by_point[self._from_zero[power]] = 0.0
+        total = self._cumulative.curvature(theta, weights[self._from_zero] * power)
+        return total + sum(point.curvature(theta, by_point) for point in self._points)
+
+    def _is_power(self, early: Floats, late: Floats, d_early: Floats, d_late: Floats) -> Bools:
+        """Of the slivers from time 0, those on which the intensity or its slopes still vary."""
+        at = self._from_zero
+        change = np.abs(d_early[:, at] - d_late[:, at]).max(axis=0)
+        slopes_vary = change > NEARLY_CONSTANT * np.abs(d_late[:, at]).max(axis=0)
+        return slopes_vary | (np.abs(early[at] - late[at]) > NEARLY_CONSTANT * late[at])
+
+
+@dataclass(frozen=True, eq=False)
+class _Sum:
+    """`whole`, with `sign` times `part` added to its values number `at`."""
+
+    whole: Curve
+    part: Curve
+    at: Ints
+    sign: float
+
+    def __call__(self, theta: Floats) -> tuple[Floats, Floats]:
+        value, jacobian = (np.array(array) for array in self.whole(theta))
+        added, d_added = self.part(theta)
+        value[self.at] += self.sign * added
+        jacobian[:, self.at] += self.sign * d_added
+        return value, jacobian
+
+    def curvature(self, theta: Floats, weights: Floats) -> Floats:
+        added = self.part.curvature(theta, self.sign * weights[self.at])
+        return self.whole.curvature(theta, weights) + added
+
 
 FEWEST_NODES = 1.5
 NODES_PER_ROOT_STEEPNESS = 2.2
-MOST_GAUSS_NODES, TANH_SINH_NODES = _rules.MOST_GAUSS_NODES, _rules.TANH_SINH_NODES
 GRADING = 3
 NEAR = 0.05  # a singularity within this share of a span's width calls for graded nodes
 _GENTLE = 20.0  # the first tanh-sinh rule integrates an exponent that changes by no more
@@ -58,11 +276,11 @@ class Nodes:
 
     def exposure_until(self, baseline: Baseline, start: Floats) -> Curve:
         """A0(node) - A0(start), given a `start` for each node."""
-        return _slivers.exposure_curve(baseline, start, self._anchors, None, self.offsets)
+        return exposure_curve(baseline, start, self._anchors, None, self.offsets)
 
     def exposure_since(self, baseline: Baseline, stop: Floats) -> Curve:
         """A0(stop) - A0(node), given a `stop` for each node."""
-        return _slivers.exposure_curve(baseline, self._anchors, stop, self.offsets)
+        return exposure_curve(baseline, self._anchors, stop, self.offsets)
 
     @property
     def _anchors(self) -> Floats:
@@ -86,7 +304,7 @@ class Spans:
         ends: Floats | None = None,
     ):
         study, last = baselines if ends is None else baselines[:-1], baselines[-1]
-        self._study, self._last, self._rules = study, last, _rules.rules(density)
+        self._study, self._last, self._rules = study, last, quadrature_rules(density)
         self._ends = np.empty((0, len(start))) if ends is None else ends
         cuts = self._cuts(lambda baseline, *times: baseline.cuts(*times), start, stop, self._ends)
         self.owner, self.start, self.stop = _cut(start, stop, cuts)
@@ -131,7 +349,7 @@ class Spans:
         if len(steep := np.flatnonzero((nodes > first) & (steepness > _GENTLE))):
             rates = self._rates(steep, thetas, risks[:, steep])
             # Tanh-sinh converges so fast that it needs less of a higher density than Gauss does.
-            finer = _rules.fineness(steepness[steep], *rates) / np.sqrt(max(self.density, 1))
+            finer = fineness(steepness[steep], *rates) / np.sqrt(max(self.density, 1))
             counts[steep] = np.fmin(first * np.fmax(finer, 1), self.largest_count)
         return counts * (self.width > 0)
 
@@ -181,7 +399,7 @@ class Spans:
             close = steep[span] & (np.minimum(before, after) < _SLIVER)
             anchors = np.where(close, np.where(before < after, start, stop), times)
             offsets = close * width * np.where(before < after, before, -after)
-            times = _slivers.beside(anchors, offsets)
+            times = beside(anchors, offsets)
         return Nodes(
             times=times,
             remaining=self._interval_stop[owner] - stop + width * after,
@@ -219,7 +437,7 @@ class Spans:
 
     def _rates(self, spans: Ints, thetas: Sequence[Floats], risks: Floats) -> tuple[Floats, Floats]:
         """The `healthy` and `ill` of `_rules.fineness`, for these spans and their risks."""
-        before, after, _ = _rules.PROBE
+        before, after, _ = PROBE
         start, stop, width = (t[spans, None] for t in (self.start, self.stop, self.width))
         readings = [(baseline, start + width * before) for baseline in self._study]
         for end in self._ends[:1]:

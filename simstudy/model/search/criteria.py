@@ -83,7 +83,7 @@ class InformationCriterion(Criterion):
 
 
 @dataclass(frozen=True)
-class _Aic(InformationCriterion):
+class Aic(InformationCriterion):
     name = "AIC"
 
     def price(self, subjects: int, candidates: int) -> float:
@@ -91,7 +91,7 @@ class _Aic(InformationCriterion):
 
 
 @dataclass(frozen=True)
-class _Bic(InformationCriterion):
+class Bic(InformationCriterion):
     """With `gamma` above 0, the extended BIC, which is stricter where candidates are many."""
 
     gamma: float = 0.0

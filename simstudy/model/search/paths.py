@@ -1,4 +1,6 @@
-"""Solving a search's fits along paths of lambdas, each fit starting from the one before.
+"""Which penalties a search tries, and solving its fits along paths of lambdas.
+
+Solving a search's fits along paths of lambdas, each fit starting from the one before.
 
 A block is an independent factor of the likelihood: all three transitions if onset is interval
 censored, or else one of them.
@@ -16,16 +18,95 @@ import numpy as np
 
 from simstudy.arrays import Bools, Floats
 from simstudy.errors import InputError
+from simstudy.model import penalties
 from simstudy.model.penalties import PenaltyFunction
 from simstudy.model.regression import Regression
-from simstudy.model.search.criteria import Candidate, Criterion, InformationCriterion, _Bic
-from simstudy.model.search.grids import Search
-from simstudy.model.solvers.base import Origin, Solution, starting
+from simstudy.model.search.criteria import Bic, Candidate, Criterion, InformationCriterion
+from simstudy.model.solvers.base import Origin, Solution, Solver, starting
+from simstudy.model.solvers.newton import ProximalNewton
+from simstudy.settings import SWITCH, Rule, checked, number, numbers, whole
+
+GRID_SPAN = 100.0  # lambda_max over the smallest lambda of a default grid
+
+LAMBDAS, _NUMBER, _COUNT = numbers(), number(), whole(1, 100_000)
+_RULES = {
+    "penalty": penalties.PENALTY_RULE,
+    "mixes": numbers(0, 1),
+    "grid": LAMBDAS,
+    "n_lambdas": _COUNT,
+    "keep": _COUNT,
+    "exhaustive": SWITCH,
+    "criterion": Rule("a Criterion", lambda value: isinstance(value, Criterion)),
+}
+
+
+@dataclass(frozen=True)
+class Search:
+    """The penalties to try, and the `criterion` that chooses among them.
+
+    For each of `mixes` (the paper's a), each transition alone is fitted at each lambda of `grid`,
+    and the `keep` best lambdas of each are crossed in joint fits. Without a `grid`, each
+    transition gets `n_lambdas` log-spaced values from the smallest lambda that selects nothing.
+    An `exhaustive` search solves every one of these fits, even those that cannot win.
+    """
+
+    penalty: str | penalties.PenaltyFamily = "elastic_net"
+    mixes: Sequence[float] = (0.25, 0.5, 0.75, 1.0)
+    grid: Sequence[float] | None = None
+    n_lambdas: int = 20
+    keep: int = 3
+    gamma: float | None = None
+    solver: Solver = field(default_factory=ProximalNewton)
+    exhaustive: bool = False
+    criterion: Criterion = field(default=Bic(), kw_only=True)
+
+    def __post_init__(self) -> None:
+        for name, kind in _RULES.items():
+            if (value := getattr(self, name)) is not None or name != "grid":
+                object.__setattr__(self, name, checked(kind, value, name))
+        if self.gamma is not None:
+            penalties.penalty_family(self.penalty, checked(_NUMBER, self.gamma, "gamma"))
+
+    @property
+    def _family(self) -> penalties.PenaltyFamily:
+        return penalties.penalty_family(self.penalty, self.gamma)
+
+    @property
+    def n_steps(self) -> int:
+        """The lambdas of a path."""
+        return self.n_lambdas if self.grid is None else len(self.grid)
+
+    def lambdas(self, mix: float, steepest: float, events: int) -> list[float]:
+        """A transition's grid, largest first; `steepest` is its largest score at beta = 0."""
+        if self.grid is not None:
+            return sorted(map(float, self.grid), reverse=True)
+        if mix == 0:  # ridge selects everything: go from keeping 1% of an effect to keeping 99%
+            return (max(events, 1) * np.geomspace(50, 0.005, self.n_lambdas)).tolist()
+        lambda_max = max(steepest, 1.0) * (1 + 1e-4) / mix  # just clear of the first entry
+        return (lambda_max * np.geomspace(1, 1 / GRID_SPAN, self.n_lambdas)).tolist()
+
+    def penalize(
+        self, block: Regression, mix: float, lambdas: Sequence[float]
+    ) -> penalties.PenaltyFunction:
+        """The penalty on a block's x, for a lambda of each transition."""
+        # The information for a standardized covariate is about its transition's number of events.
+        information = np.maximum(block.spread(block.likelihood.events), 1)
+        penalty = self._family._function(block.strengths(lambdas), mix, information)
+        return penalties.by_term(penalty, block.terms)
+
+
+def equidistant(ends: Sequence[float], n_lambdas: int) -> list[float]:
+    """A grid like that of the paper's authors, who take 20 lambdas from 0.01 to 100."""
+    values = checked(LAMBDAS, ends, "grid")
+    if len(values) != 2 or values[0] >= values[1]:
+        raise InputError(f"grid must be [low, high] with 0 <= low < high, not {ends!r}")
+    return np.linspace(values[0], values[1], checked(_COUNT, n_lambdas, "n_lambdas")).tolist()
+
 
 EMPTY = 1e9  # a lambda under which a transition keeps no penalized covariate
 CLEARANCE = 1.01  # a lambda reported as emptying a transition is this far above the least that does
 
-_ON_EACH_FIT: ContextVar[Callable[[], None]] = ContextVar("on_each_fit", default=lambda: None)
+ON_EACH_FIT: ContextVar[Callable[[], None]] = ContextVar("on_each_fit", default=lambda: None)
 
 Lambdas = tuple[float, ...]  # one for each transition of a block
 
@@ -136,7 +217,7 @@ class PathSolver:
             raise InputError(f"The criterion {criterion.name} gave NaN for a fit of size {size:g}.")
         objective = loglik - penalty.value(x)
         self.converged.append(solution.converged)
-        _ON_EACH_FIT.get()()
+        ON_EACH_FIT.get()()
         fit = PenalizedFit(tuple(lambdas), x, loglik, objective, score, solution.converged)
         return solution, fit
 
@@ -245,7 +326,7 @@ class PathSolver:
         keep = [factor == 0 for factor in self.block.factors]
         x = self.block.start
         # It is a start and no candidate, so it is not counted, and never cross-validated.
-        search = self.search if self.screens else replace(self.search, criterion=_Bic())
+        search = self.search if self.screens else replace(self.search, criterion=Bic())
         apart = replace(self, search=search, criterion=None, converged=[])
         null = apart.fit(1.0, [0.0] * len(keep), starting(self.block.restricted(keep)))[1]
         x[self.block.kept(keep)] = null.x

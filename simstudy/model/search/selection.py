@@ -1,21 +1,93 @@
-"""Choosing the penalty (the paper's section 2.4.3)."""
+"""Choosing the penalty (the paper's section 2.4.3).
+
+Uncorrelated columns within each term, so that a penalty does not depend on how it is coded.
+
+If a term's columns Z have covariance V diag(v) V', the search sees diag(v)^-1/2 V' Z, with
+coefficients u = diag(v)^1/2 V' beta. Then |u| is the SD of the term's share of the linear
+predictor, whichever level of a factor is the reference and whichever basis a spline has.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from simstudy.arrays import Bools, Floats
 from simstudy.errors import InputError
 from simstudy.model.problems import Problem
-from simstudy.model.search._shortcuts import has_many_candidates, joint_fits, past_its_best
-from simstudy.model.search.grids import LAMBDAS, Search
-from simstudy.model.search.paths import Paths, PathSolver, PenalizedFit, by_bic, winners
-from simstudy.model.search.screen import screened_winners
-from simstudy.model.search.whitening import Whitening
+from simstudy.model.regression import Regression
+from simstudy.model.search.paths import (
+    LAMBDAS,
+    Paths,
+    PathSolver,
+    PenalizedFit,
+    Search,
+    by_bic,
+    winners,
+)
+from simstudy.model.search.screen import (
+    has_many_candidates,
+    joint_fits,
+    past_its_best,
+    screened_winners,
+)
 from simstudy.model.solvers.base import starting
 from simstudy.model.solvers.newton import ProximalNewton
 from simstudy.settings import checked, number
+
+REDUNDANT = 1e-10  # a combination of standardized columns with less variance than this is constant
+
+
+class Whitening:
+    """`block` is the whitened regression, or the same one if it has no term of several columns."""
+
+    def __init__(self, regression: Regression):
+        self.block = regression
+        self._maps: list[tuple[slice, Floats, Floats]] = []  # a term, beta to u, and u to beta
+        if regression.terms.widest == 1:
+            return
+        # Transitions with the same columns and terms share one whitened copy.
+        keys = [
+            (id(design), regression.terms.among(beta).edges.tobytes())
+            for design, beta in zip(regression.designs, regression.betas, strict=True)
+        ]
+        copies = {
+            key: z.copy() for key, z in dict(zip(keys, regression.designs, strict=True)).items()
+        }
+        designs = [copies[key] for key in keys]
+        weights = np.ones(designs[0].shape[1]) if regression.weights is None else regression.weights
+        for term in regression.terms.wide:
+            h = next(h for h, beta in enumerate(regression.betas) if term.start < beta.stop)
+            first = regression.betas[h].start
+            rows = slice(term.start - first, term.stop - first)
+            z = regression.designs[h][rows]
+            variances, axes = np.linalg.eigh((z * weights) @ z.T / max(weights.sum() - 1, 1))
+            axes *= np.outer(z.any(axis=1), variances > REDUNDANT)
+            sds = np.sqrt(np.maximum(variances, REDUNDANT))
+            designs[h][rows] = (axes / sds).T @ z
+            self._maps.append((term, (axes * sds).T, axes / sds))
+        self.block = replace(regression, designs=tuple(designs))
+
+    def whitened(self, x: Floats) -> Floats:
+        """The parameters of `block` that mean what x means in the original regression."""
+        x = x.copy()
+        for term, forward, _ in self._maps:
+            x[term] = forward @ x[term]
+        return x
+
+    def original(self, x: Floats) -> Floats:
+        """The reverse of `whitened`."""
+        x = x.copy()
+        for term, _, back in self._maps:
+            x[term] = back @ x[term]
+        return x
+
+    def sizes(self, x: Floats) -> Floats:
+        """What a penalty sees of each entry of the original x: its term's size."""
+        return self.block.terms.sizes(self.whitened(x))
+
 
 __all__ = ["PathPoint", "Search", "Selection", "effect_sizes", "select", "select_at"]
 
@@ -60,7 +132,7 @@ class Selection:
 def select(problem: Problem, search: Search | None = None) -> Selection:
     """The fit of least score. Independent blocks share the mix and choose their lambdas apart."""
     search = search or Search()
-    blocks = _Blocks(problem, search)
+    blocks = Blocks(problem, search)
     walkers = blocks.walkers
     path: Sequence[PathPoint]
     # What another solver returns may depend on every fit before it.
@@ -93,7 +165,7 @@ def select_at(
     checked(_MIX, mix, "mix")
     if len(own := checked(LAMBDAS, lambdas, "lambdas")) != len(problem.scales):
         raise InputError(f"lambdas must be {len(problem.scales)} numbers, not {lambdas!r}")
-    blocks, fits = _Blocks(problem, search), []
+    blocks, fits = Blocks(problem, search), []
     for b, (walker, values) in enumerate(zip(blocks.walkers, problem.by_block(own), strict=True)):
         x = blocks.whitenings[b].whitened(start.parameters[b]) if start else None
         fits.append(walker.fit(mix, values, starting(walker.block, x))[1])
@@ -107,7 +179,7 @@ def effect_sizes(problem: Problem, selection: Selection) -> list[Floats]:
     return [size[beta] for block, size in sizes for beta in block.betas]
 
 
-class _Blocks:
+class Blocks:
     """A solver for each independent part of a problem. Their fits are joined into a selection."""
 
     def __init__(self, problem: Problem, search: Search):
@@ -180,5 +252,5 @@ class _DeferredPath(Sequence[PathPoint]):
 
     @cached_property
     def _solved(self) -> list[PathPoint]:
-        blocks = _Blocks(self.problem, self.search)
+        blocks = Blocks(self.problem, self.search)
         return blocks.points(blocks.paths())

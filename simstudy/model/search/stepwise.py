@@ -20,14 +20,14 @@ from typing import NamedTuple
 import numpy as np
 
 from simstudy.arrays import Bools, Floats, Ints
-from simstudy.model.inference.refit import Estimate, covariance_at, estimate_from, maximize
+from simstudy.model.penalties import Terms
 from simstudy.model.problems import Problem
+from simstudy.model.refit import Estimate, covariance_at, estimate_from, maximize
 from simstudy.model.regression import Regression
-from simstudy.model.search.criteria import _Bic
+from simstudy.model.search.criteria import Bic
 from simstudy.model.search.selection import Selection
 from simstudy.model.solvers.base import Solution, starting
 from simstudy.model.solvers.newton import ProximalNewton
-from simstudy.model.terms import Terms
 
 ROUGH = ProximalNewton()  # the log-likelihood is flat at its maximum, so this ranks sets well
 MARGIN = 1.5  # a move is fitted if its Wald or score statistic is within this factor of paying
@@ -51,7 +51,7 @@ class Relaxation:
 
     def price(self, problem: Problem) -> float:
         """What a covariate must take off -2 loglik: log n + 2 gamma log p, for p candidates."""
-        return _Bic(self.gamma).price(len(problem.outcome), problem._candidates)
+        return Bic(self.gamma).price(len(problem.outcome), problem._candidates)
 
     def __call__(self, problem: Problem, selection: Selection) -> Estimate:
         """The unpenalized fit of the set that no single move improves, from `selection`'s."""

@@ -6,8 +6,9 @@ import numpy as np
 
 from simstudy.model.penalties import PenaltyFunction
 from simstudy.model.regression import Point
-from simstudy.model.solvers import descent, quadratic
+from simstudy.model.solvers import quadratic
 from simstudy.model.solvers.base import Solution, advance, violations
+from simstudy.model.solvers.quadratic import sweep
 
 
 @dataclass(frozen=True)
@@ -69,7 +70,7 @@ class Hybrid:
             matrix = np.diag(np.diag(matrix))
         matrix = quadratic.positive_definite(matrix, target[beta] == 0)
         slope, edges = (point.gradient - pull)[beta], point.regression.terms.among(beta).edges
-        descent.sweep(matrix, slope, target[beta], penalty.l1[beta], np.zeros(len(slope)), edges)
+        sweep(matrix, slope, target[beta], penalty.l1[beta], np.zeros(len(slope)), edges)
         return _toward(point, target, penalty)
 
 

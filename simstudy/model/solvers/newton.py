@@ -1,21 +1,120 @@
 """The default solver: proximal Newton on baseline parameters and coefficients together.
 
+Keeping a solver to points at which the quadrature is accurate.
+
+Nodes stay fixed between reviews, so that the objective is smooth. A solver that goes far on too
+few of them can meet a wall, or climb a peak, that the true likelihood does not have.
+
+Sparing a fit the passes over covariates that will not enter (Tibshirani et al., 2012).
+
+A coefficient at zero whose slope is well below its lambda is left out of the solver's steps. One
+pass over all covariates then checks that none of those should have entered, so the fit is exact.
+
+The default solver: proximal Newton on baseline parameters and coefficients together.
+
 An information matrix costs several gradients, so it is computed only for a working set of
 parameters, reused from fit to fit, and updated by BFGS until progress slows.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from simstudy.arrays import Floats, Ints
+from simstudy.model import compiled
 from simstudy.model.penalties import Grouped, PenaltyFunction
 from simstudy.model.regression import Point
-from simstudy.model.solvers import grouped, quadratic
-from simstudy.model.solvers._accuracy import Accuracy
-from simstudy.model.solvers._strong_rule import on_likely_covariates
+from simstudy.model.solvers import quadratic
 from simstudy.model.solvers.base import Solution, advance, violations
+from simstudy.model.solvers.quadratic import maximize_grouped
+
+FIRST_REVIEW, REVIEW_EVERY = 8, 3  # in steps; most fits of a search end sooner, with a review
+SUSPECT_SLOPE = 100.0  # in one row's predictor: a start with so large a slope is reviewed at once
+FALSE_GAIN = 1.0  # of log-likelihood that finer nodes take away
+MOST_STRAINED_STEPS = 20
+
+
+class Accuracy:
+    """The reviews of one fit.
+
+    Attributes:
+        trusted: The last point whose nodes sufficed, or else the start.
+        misled: Whether the solver has had to go back to it. Every step is reviewed from then on.
+        due: Whether the solver should ask for a review before its next step.
+    """
+
+    def __init__(self, start: Point, penalty: PenaltyFunction):
+        usual = np.abs(start.evaluation.d_eta).max(initial=0) < SUSPECT_SLOPE
+        self.trusted, self._penalty = start if usual else start.refined(), penalty
+        self.misled = self.due = False
+        self._steps = self._strained_steps = 0
+
+    @property
+    def hopeless(self) -> bool:
+        """Whether the fit has spent too long where steps are slow and a maximum is unlikely."""
+        return self._strained_steps >= MOST_STRAINED_STEPS
+
+    def stepped(self, point: Point) -> None:
+        """Count a step to this point."""
+        self._steps += 1
+        self._strained_steps += point.regression.likelihood.strained
+        since_first = self._steps - FIRST_REVIEW
+        self.due = self.misled or (since_first >= 0 and since_first % REVIEW_EVERY == 0)
+
+    def review(self, point: Point, check: bool = False) -> Point | None:
+        """`point` if its nodes suffice, or else the point to go on from, or None if there is none.
+
+        The nodes needed come from a formula. With `check`, the result must also agree with that
+        of a finer quadrature.
+        """
+        self.due, finer = False, point.refined()
+        if finer.regression.likelihood.exhausted:
+            hopeful, self.misled = not self.misled, True
+            return self.trusted if hopeful and self.trusted is not point else None
+        if finer is point:
+            self.trusted = point
+            return point.checked() if check else point
+        if not finer.loglik > point.loglik - FALSE_GAIN:
+            earlier = finer.regression.at(self.trusted.x)
+            if not self._objective(finer) >= self._objective(earlier):
+                finer, self.misled = earlier, True
+        self.trusted = finer
+        return finer
+
+    def _objective(self, point: Point) -> float:
+        return point.loglik - self._penalty.value(point.x)
+
+
+LIKELY = 0.7  # of its lambda, the slope from which a coefficient is kept in the steps
+MOST_KEPT = 1 / 3  # with more, a pass over all three transitions at once is as quick
+
+
+def on_likely_covariates(
+    solve: Callable[[PenaltyFunction, Solution], Solution],
+    penalty: PenaltyFunction,
+    start: Solution,
+) -> Solution:
+    """As `solve(penalty, start)`, but quicker for a large design of which little is selected."""
+    block = start.point.regression
+    if max(z.size for z in block.designs) < compiled.LARGE:
+        return solve(penalty, start)
+    kept = np.zeros(len(start.point.x), bool)
+    if start.memory is not None:
+        kept[start.memory.working] = True
+    while True:
+        point = start.point
+        kept |= (point.x != 0) | (block.terms.sizes(point.gradient) >= LIKELY * penalty.l1)
+        if kept.mean() > MOST_KEPT:
+            return solve(penalty, start)
+        few = replace(point, regression=replace(point.regression, _scored=kept))
+        found = solve(penalty, Solution(few, memory=start.memory))
+        start = replace(found, point=found.point._completed())
+        missed = ~kept & (block.terms.sizes(start.point.gradient) > penalty.l1)
+        if not missed.any():
+            return start
+
 
 SPARE = 40  # coefficients at zero that the working set has room for, at least
 LONGEST_POLISH = 0.05  # in standard errors
@@ -165,7 +264,7 @@ def _propose(
         bend = np.zeros_like(bend)
     try:
         if isinstance(penalty, Grouped):
-            return grouped.maximize(matrix, working, bend, slope, x, l1, lower, penalty.terms)
+            return maximize_grouped(matrix, working, bend, slope, x, l1, lower, penalty.terms)
         return quadratic.maximize(matrix, working, bend, slope, x, l1, lower)
     except np.linalg.LinAlgError:
         return None

@@ -1,10 +1,79 @@
-"""The quadratic model of the objective: keeping it concave, updating it, and maximizing it."""
+"""The quadratic model of the objective, and its maximum by coordinate descent.
+
+Coordinate descent on a quadratic model, a term at a time.
+
+A term is the run of parameters from one of `edges` to the next. With k of them, it has the
+penalty l1 sqrt(k) |x| + ridge |x|^2, where |x| is their Euclidean length: for k = 1, the elastic
+net's.
+"""
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf
 
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.model.compiled import kernel
+from simstudy.model.penalties import Terms
+
+MOST_SWEEPS = 100
+
+
+@kernel
+def sweep(
+    matrix: Floats, slope: Floats, x: Floats, l1: Floats, ridge: Floats, edges: Ints
+) -> float:  # fmt: skip
+    """Soft-threshold each term in turn, keeping `slope` current.
+
+    Returns the squared distance moved, in standard errors.
+    """
+    moved = 0.0
+    for term in range(len(edges) - 1):
+        first, stop = edges[term], edges[term + 1]
+        if stop == first + 1 and x[first] == 0 and abs(slope[first]) <= l1[first]:
+            continue  # the usual case: a coefficient at zero that stays there
+        curvature = length = 0.0  # Gershgorin's bound on the term's curvature, exact for k = 1
+        for j in range(first, stop):
+            total = 0.0
+            for k in range(first, stop):
+                total += abs(matrix[j, k])
+            curvature = max(curvature, total)
+        for j in range(first, stop):
+            length += (slope[j] + curvature * x[j]) ** 2
+        threshold = l1[first] ** 2 * (stop - first)
+        kept = 1 - np.sqrt(threshold / length) if length > threshold else 0.0
+        for j in range(first, stop):
+            new = kept * (slope[j] + curvature * x[j]) / (curvature + 2 * ridge[j])
+            change, x[j] = new - x[j], new
+            if change != 0:
+                moved += curvature * change**2
+                row = matrix[j]
+                for i in range(len(slope)):
+                    slope[i] -= row[i] * change
+    return moved
+
+
+@kernel
+def solve_each(
+    matrix: Floats, gradient: Floats, start: Floats, strengths: Floats, mix: float, edges: Ints
+) -> tuple[Floats, Floats]:
+    """For each row of lambdas in `strengths`, roughly the best x, and the model's slope there.
+
+    It maximizes gradient'd - d'(matrix)d / 2 - penalty(x), with d = x - start.
+    """
+    xs, slopes = np.empty_like(strengths), np.empty_like(strengths)
+    x, slope, l1, ridge = start.copy(), gradient.copy(), start.copy(), start.copy()
+    for row in range(len(strengths)):
+        for j in range(len(x)):
+            l1[j], ridge[j] = mix * strengths[row, j], (1 - mix) * strengths[row, j]
+        for _ in range(MOST_SWEEPS):
+            moved, distance = sweep(matrix, slope, x, l1, ridge, edges), 0.0
+            for j in range(len(x)):
+                distance += (x[j] - start[j]) * (gradient[j] - slope[j])
+            if moved < 1e-5 * distance + 1e-8:
+                break
+        for j in range(len(x)):
+            xs[row, j], slopes[row, j] = x[j], slope[j]
+    return xs, slopes
+
 
 MOST_ROUNDS = 200
 MARGIN = 5e-10  # on a unit diagonal: keeps a singular matrix definite through rounding
@@ -144,3 +213,38 @@ def _substitute(factor: Floats, vector: Floats) -> None:
         vector[a] /= factor[a, a]
         for b in range(a):
             vector[b] -= factor[a, b] * vector[a]
+
+
+MOST_GROUP_ROUNDS = 50
+SETTLED = 1e-7  # a round's squared step, over the whole squared step
+
+
+def maximize_grouped(
+    matrix: Floats, among: Ints,
+    bend: Floats, slope: Floats, start: Floats, l1: Floats, lower: Floats, terms: Terms,
+) -> Floats:  # fmt: skip
+    """As `quadratic.maximize`, with l1'|x| replaced by l1'terms.sizes(x).
+
+    Two steps alternate, and each raises the objective. A sweep decides which terms are zero.
+    Then all else moves at once, with each other wide term's size s bounded by the parabola
+    (s^2 / s0 + s0) / 2 that touches it at its present size s0.
+    """
+    terms, matrix = terms.among(among), matrix + np.diag(bend[among])
+    first, gradient, l1, lower = start[among], slope[among], l1[among], lower[among]
+    wide = terms.counts[terms.numbers] > 1
+    unbounded = terms.edges[terms.edges > np.flatnonzero(lower > -np.inf).max(initial=-1)]
+    x, slope = first.copy(), gradient.copy()
+    for _ in range(MOST_GROUP_ROUNDS):
+        before = x.copy()
+        sweep(matrix, slope, x, l1, np.zeros(len(x)), unbounded)
+        sizes = terms.sizes(x)
+        moving = np.flatnonzero(~wide | (sizes > 0))
+        ridge = np.divide(l1, sizes, out=np.zeros(len(x)), where=wide & (sizes > 0))
+        own = np.ascontiguousarray(matrix[moving][:, moving])
+        x = maximize(own, moving, ridge, slope - ridge * x, x, l1 * ~wide, lower)
+        slope = gradient - matrix @ (x - first)
+        if (x - before) @ matrix @ (x - before) <= SETTLED * (x - first) @ (gradient - slope):
+            break
+    target = start.copy()
+    target[among] = x
+    return target

@@ -9,13 +9,13 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.ticker import PercentFormatter
 
-from simstudy.model.inference.intervals import Z95
+from simstudy.model.refit import Z95
 from simstudy.report._plan.summary import PlanSummary
 from simstudy.report._plan.wording import measure_title
 from simstudy.report._words import setting_title
 from simstudy.report.figures import style
-from simstudy.study._planning.answers import Answer
-from simstudy.study._planning.curve import pooled
+from simstudy.study.planning.aim import pooled
+from simstudy.study.planning.answers import Answer
 
 MOST_PANELS = 12
 ACROSS = 3

@@ -11,9 +11,8 @@ import pandas as pd
 from simstudy.report._plan import wording
 from simstudy.report._words import setting_title
 from simstudy.report.naming import name_conditions, name_series
-from simstudy.study._planning.aim import Aim
-from simstudy.study._planning.answers import Answer
-from simstudy.study._planning.curve import Batch, pooled
+from simstudy.study.planning.aim import Aim, Batch, pooled
+from simstudy.study.planning.answers import Answer
 from simstudy.study.store.manifest import with_cells
 from simstudy.study.store.results import cell_table
 

@@ -8,10 +8,9 @@ import pandas as pd
 from simstudy import __version__
 from simstudy.report.naming import TRANSITION_NAMES
 from simstudy.report.text._methods import baseline_text, method_text
-from simstudy.study._planning.aim import Aim
-from simstudy.study._planning.answers import Answer
-from simstudy.study._planning.curve import Batch, excess, pooled
-from simstudy.study._planning.search import CLEAR
+from simstudy.study.planning.aim import Aim, Batch, excess, pooled
+from simstudy.study.planning.answers import Answer
+from simstudy.study.planning.search import CLEAR
 
 LEVEL = 0.05
 _TITLES = {

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from simstudy.analysis._checks import FEWEST_EVENTS, LEVEL, MOST_COEFFICIENTS
-from simstudy.analysis.reduced import MOST_SUBJECTS
-from simstudy.analysis.result import Fit
-from simstudy.cohort.rows import listing
+from simstudy.cohort.values import listing
+from simstudy.cohort_fit.checks import FEWEST_EVENTS, LEVEL, MOST_COEFFICIENTS
+from simstudy.cohort_fit.knots import MOST_SUBJECTS
+from simstudy.cohort_fit.result import Fit
 from simstudy.report.cohort import wording
 from simstudy.report.figures.style import BLUE, GREY, new_figure, plain_log_ticks
 

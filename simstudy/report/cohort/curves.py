@@ -8,8 +8,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from simstudy.analysis.occupancy import QUANTITIES
 from simstudy.cohort.outcome import TRANSITIONS
+from simstudy.cohort_fit.knots import QUANTITIES
 from simstudy.model.baselines import Clock
 from simstudy.report.cohort.wording import TRANSITION_TITLES
 from simstudy.report.figures.style import BLUE, add_legend, new_figure

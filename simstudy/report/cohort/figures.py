@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from simstudy.analysis._variants import changes_of
-from simstudy.analysis.result import Fit
 from simstudy.cohort.outcome import TRANSITIONS
+from simstudy.cohort_fit.result import Fit
+from simstudy.cohort_fit.variants import changes_of
 from simstudy.report.cohort._inclusion import inclusion_figure
 from simstudy.report.cohort._variants import sensitivity_figure
 from simstudy.report.cohort.curves import intensities_figure, prevalence_figure

@@ -4,13 +4,13 @@ from pathlib import Path
 
 import pandas as pd
 
-from simstudy.analysis.result import Fit
+from simstudy.cohort_fit.result import Fit
 from simstudy.errors import InputError
 from simstudy.report.cohort import _validation
 from simstudy.report.cohort.figures import FIGURES, draw_figures
 from simstudy.report.cohort.page import write_cohort_page
 from simstudy.report.tables.spreadsheet import write_csv
-from simstudy.writing import _check_writable, drafting
+from simstudy.writing import check_writable, drafting
 
 # Each is the attribute of `Fit` with that name.
 _TABLES = (
@@ -47,7 +47,7 @@ def check_folder(output: Path, data: Path | None = None) -> None:
             raise InputError(f"The fit would overwrite its data, '{data}'. Choose another output.")
         if not (output / "model.json").is_file() or path.is_dir():
             raise InputError(f"'{path}' is not from an earlier fit. Choose another output.")
-    _check_writable(output, _LEAST_BYTES)
+    check_writable(output, _LEAST_BYTES)
 
 
 def write_report(

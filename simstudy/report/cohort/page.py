@@ -6,13 +6,13 @@ from typing import Any
 
 import pandas as pd
 
-from simstudy import _shell
-from simstudy.analysis.result import Fit
-from simstudy.analysis.stability import failure_notes
+from simstudy.cohort_fit.result import Fit
+from simstudy.cohort_fit.stability import failure_notes
 from simstudy.report.cohort import _variants, wording
 from simstudy.report.cohort._validation import joint_table
 from simstudy.report.cohort.figures import MOST_ROWS
 from simstudy.report.page import write_page
+from simstudy.shell import join
 
 _MOST_LISTED = 100  # with more candidates, the page lists those in the model, and the files all
 
@@ -70,4 +70,4 @@ def write_cohort_page(
 def study_command(model: Path, data: Path | None) -> str:
     """The command that simulates from a saved fit and its cohort."""
     settings = [f"generator.model={model}", f"generator.data={data or 'FILE'}"]
-    return _shell.join(["simstudy", "run", "generator=fitted", *settings, "output=out/like-mine"])
+    return join(["simstudy", "run", "generator=fitted", *settings, "output=out/like-mine"])

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.lines import Line2D
 
-from simstudy.analysis.saved import Model
+from simstudy.cohort_fit.saved import Model
 from simstudy.report.figures.style import (
     BLUE,
     GREEN,

@@ -6,8 +6,8 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from simstudy.analysis.coefficients import Analysis
-from simstudy.analysis.result import Fit
+from simstudy.cohort_fit.coefficients import Analysis
+from simstudy.cohort_fit.result import Fit
 from simstudy.report.cohort import _variants, wording
 from simstudy.report.cohort._validation import joint_text
 

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from simstudy.analysis.adequacy import LARGEST_GAP
-from simstudy.analysis.coefficients import INTERVALS, Analysis
-from simstudy.analysis.result import Fit
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.cohort.rows import listing
+from simstudy.cohort.values import listing
+from simstudy.cohort_fit.coefficients import INTERVALS, Analysis
+from simstudy.cohort_fit.knots import LARGEST_GAP
+from simstudy.cohort_fit.result import Fit
 from simstudy.model.baselines import Baseline, MSpline, Piecewise
 
 TRANSITION_TITLES = dict(

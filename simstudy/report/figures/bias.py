@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from simstudy.measures.montecarlo import margin
+from simstudy.measures.records import margin
 from simstudy.report.figures import marks, panels
 from simstudy.report.formats import Format
 from simstudy.report.naming import TRANSITION_NAMES

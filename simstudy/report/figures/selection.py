@@ -14,11 +14,12 @@ from matplotlib.path import Path
 
 from simstudy.arrays import Floats, Ints
 from simstudy.cohort.outcome import TRANSITIONS
+from simstudy.measures.comparison import ORACLE
 from simstudy.measures.records import short_name
 from simstudy.report.figures import marks, panels
 from simstudy.report.figures._svg import tag
 from simstudy.report.figures.style import BLUE, GREEN, GREY, INK, ORANGE, VERMILION
-from simstudy.report.naming import ORACLE, TRANSITION_NAMES, arrows
+from simstudy.report.naming import TRANSITION_NAMES, arrows
 from simstudy.report.tables.summary import Summary
 
 _COLOURS = np.array([GREY, ORANGE, VERMILION, GREEN, BLUE])  # by role

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from simstudy.measures._target import target_fits
+from simstudy.measures.estimation import target_fits
 from simstudy.report.figures import marks, panels
 from simstudy.report.figures._svg import tag
 from simstudy.report.figures.style import INK, PAGE_WIDTH, VERMILION

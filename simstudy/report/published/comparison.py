@@ -4,7 +4,7 @@ from importlib.resources import files
 
 import pandas as pd
 
-from simstudy.measures.counts import EVENTS
+from simstudy.measures.comparison import EVENTS
 from simstudy.report.published.settings import (
     departures,
     has_paper_baseline,

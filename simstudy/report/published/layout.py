@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from simstudy.measures.counts import EVENT_TITLES
+from simstudy.measures.comparison import EVENT_TITLES
 from simstudy.report.tables.numbers import ABBREVIATIONS, MSEP_SCALE, fixed, with_error
 from simstudy.report.tables.typeset import Table, sections
 

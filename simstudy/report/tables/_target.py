@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from simstudy.measures._target import target_fits
+from simstudy.measures.estimation import target_fits
 from simstudy.measures.records import TARGET_MEASURES
 from simstudy.report.naming import TRANSITION_NAMES
 from simstudy.report.tables import display

@@ -2,9 +2,8 @@
 
 import pandas as pd
 
-from simstudy.measures.counts import EVENT_TITLES
+from simstudy.measures.comparison import EVENT_TITLES, ORACLE
 from simstudy.measures.records import EFFECT
-from simstudy.report.naming import ORACLE
 from simstudy.report.tables.numbers import MSEP_SCALE, column, fixed, span
 from simstudy.report.tables.summary import Summary
 

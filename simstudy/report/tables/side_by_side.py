@@ -2,7 +2,7 @@
 
 import pandas as pd
 
-from simstudy.measures._target import MEANS
+from simstudy.measures.estimation import MEANS
 from simstudy.report.naming import TRANSITION_NAMES, dagger_note
 from simstudy.report.tables import display
 from simstudy.report.tables._target import target_name

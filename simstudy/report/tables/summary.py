@@ -7,14 +7,30 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from simstudy.measures import counts, prediction, ranking, selection
-from simstudy.measures._target import target_performance
-from simstudy.measures.estimation import coefficient_performance
-from simstudy.measures.intervals import intervals_after_selection
-from simstudy.measures.montecarlo import margin
-from simstudy.measures.paired import paired_differences
-from simstudy.measures.records import RATES, TARGET_MEASURES, Records, join_records, short_name
-from simstudy.measures.replicates import replicate_values
+from simstudy.measures import comparison
+from simstudy.measures.comparison import (
+    event_counts,
+    failures,
+    fit_counts,
+    msep,
+    paired_differences,
+    replicate_values,
+)
+from simstudy.measures.estimation import (
+    coefficient_performance,
+    intervals_after_selection,
+    selection_frequency,
+    selection_rates,
+    target_performance,
+)
+from simstudy.measures.records import (
+    RATES,
+    TARGET_MEASURES,
+    Records,
+    join_records,
+    margin,
+    short_name,
+)
 from simstudy.report._selecting import selecting_cells
 from simstudy.report.formats import Format, measure_formats
 from simstudy.report.naming import arrange, condition_settings, covariate_labels, usual_values
@@ -182,7 +198,7 @@ def summarize(results: Results, title: str = "", reference: str = "") -> Summary
     records = replace(records, rates=records.rates[records.rates["cell"].isin(rated)])
     chosen = reference_method(reference, dict(cells[["method", "label"]].to_numpy()))
     paired = paired_differences(records, chosen if reference else "")
-    intervals, performance = intervals_after_selection(records), ranking.performance(records)
+    intervals, performance = intervals_after_selection(records), comparison.performance(records)
     target = target_performance(records, chosen)
     if has_target:  # its own bias and coverage take the place of those pooled over covariates
         pooled = performance["measure"].isin(["relative_bias_01", "coverage"])
@@ -195,16 +211,16 @@ def summarize(results: Results, title: str = "", reference: str = "") -> Summary
         **({"target": target} if has_target else {}),
         "summary": _side_by_side(results, records, timeless, target),
         "measures": asked.drop(columns="best"),
-        "events": conditions.merge(counts.event_counts(results, cells), on="design"),
-        "selection_rates": selection.selection_rates(records).query("cell in @rated"),
-        "selection_frequency": selection.selection_frequency(records).query("cell in @rated"),
-        "msep": prediction.msep(records, paired),
-        "fits": counts.fit_counts(results, cells, paired, chosen),
+        "events": conditions.merge(event_counts(results, cells), on="design"),
+        "selection_rates": selection_rates(records).query("cell in @rated"),
+        "selection_frequency": selection_frequency(records).query("cell in @rated"),
+        "msep": msep(records, paired),
+        "fits": fit_counts(results, cells, paired, chosen),
         "paired": paired[paired["measure"] != "cpu_seconds"],
         "coefficients": coefficient_performance(records),
         "intervals": intervals,
         "replicates": replicate_values(results, records),
-        "failures": counts.failures(results),
+        "failures": failures(results),
     }
     names = cells[_NAMES].reset_index().astype(str)
     measures = {name: names.merge(rows.astype({"cell": str})) for name, rows in measures.items()}

@@ -4,9 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtr, bdtrc
 
-from simstudy.measures.montecarlo import margin
-from simstudy.measures.ranking import _TOLERANCES
-from simstudy.measures.records import short_name
+from simstudy.measures.comparison import TOLERANCES
+from simstudy.measures.records import margin, short_name
 from simstudy.report.tables.numbers import fixed, listed, span
 from simstudy.report.tables.side_by_side import headings
 from simstudy.report.tables.summary import Summary
@@ -52,7 +51,7 @@ def best_methods(summary: Summary) -> str:
     if "coverage" in measures:
         best = rows["coverage"].sort_values("mean").drop_duplicates("condition", keep="last")
         low = best[
-            _departs(summary, "coverage", best) & (best["mean"] < 0.95 - _TOLERANCES["coverage"])
+            _departs(summary, "coverage", best) & (best["mean"] < 0.95 - TOLERANCES["coverage"])
         ]
         if len(low) and table["series"].nunique() > 1:
             where = _where(len(low), len(summary.designs)).strip().capitalize()

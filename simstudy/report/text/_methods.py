@@ -7,12 +7,12 @@ from typing import Any
 
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.errors import InputError
-from simstudy.estimators import _by_covariate
-from simstudy.estimators.catalogue import method_settings
-from simstudy.estimators.methods import RegCox
+from simstudy.methods import by_covariate
+from simstudy.methods.built_in import RegCox, method_settings
 from simstudy.model.penalties import PenaltyFamily
 from simstudy.model.search.criteria import Criterion
-from simstudy.plugins._objects import is_description
+from simstudy.plugins.spec import is_description
+from simstudy.released import current_target
 from simstudy.report.naming import value_text
 from simstudy.report.published.settings import is_builtin
 from simstudy.report.tables.numbers import listed
@@ -78,7 +78,7 @@ def _estimator(method: Mapping[str, Any]) -> Any:
             settings[key] = type(name, (kind,), {"score": None, "mix": None})()
     try:
         with warnings.catch_warnings(action="ignore"):  # the run has warned of idle settings
-            estimator = resolve_name(target)(**settings)
+            estimator = resolve_name(current_target(target))(**settings)
     except (InputError, TypeError, AttributeError, ImportError):  # stored by another version
         return None
     return estimator if hasattr(estimator, "describe") else None
@@ -93,22 +93,22 @@ def _details(estimator: Any, design: Design | None) -> Iterator[str]:
     covariates = getattr(estimator, "covariates", None)
     role = "chooses among" if selects else "adjusts for" if target else "fits"
     if covariates is not None:
-        lists = _by_covariate.listed(covariates, "covariates", 1)
+        lists = by_covariate.listed(covariates, "covariates", 1)
         rest = None not in lists and len(lists) < len(TRANSITIONS)
         yield f"It {role} {_named(lists, names)}{'; elsewhere, all covariates' * rest}."
     elif target and not selects:
         others = {name: 1.0 for column, name in enumerate(names) if column != target[1]}
         yield f"It {role} {_named({None: others}, names)}."
     if kept := getattr(estimator, "unpenalized", None):
-        yield f"Unpenalized: {_named(_by_covariate.listed(kept, 'unpenalized', 0), names)}."
+        yield f"Unpenalized: {_named(by_covariate.listed(kept, 'unpenalized', 0), names)}."
     if factors := getattr(estimator, "factors", None):
-        values = _by_covariate.multipliers(factors, "factors")
+        values = by_covariate.multipliers(factors, "factors")
         yield f"Penalty factors: {_named(values, names, with_values=True)}."
     if target and selects:
         yield "The target is always kept."
 
 
-def _named(values: _by_covariate.Values, names: Sequence[str], with_values: bool = False) -> str:
+def _named(values: by_covariate.Values, names: Sequence[str], with_values: bool = False) -> str:
     """Such as "x2 and x3; x4 on 0->1"."""
     parts = []
     for transition, own in values.items():

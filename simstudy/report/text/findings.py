@@ -5,9 +5,8 @@ from collections.abc import Iterator
 import pandas as pd
 from scipy.special import bdtrc
 
-from simstudy.measures.counts import EVENT_TITLES
-from simstudy.measures.montecarlo import margin
-from simstudy.report.naming import ORACLE
+from simstudy.measures.comparison import EVENT_TITLES, ORACLE
+from simstudy.measures.records import margin
 from simstudy.report.tables.display import against_reference
 from simstudy.report.tables.numbers import MISSING, MSEP_SCALE, counted, listed, span
 from simstudy.report.tables.summary import Summary

@@ -9,7 +9,7 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
-from simstudy import _shell
+from simstudy import shell
 from simstudy.report.options import ReportOptions
 from simstudy.report.text.stored_settings import (
     Choice,
@@ -61,13 +61,13 @@ def recipe_of(results: Results, options: ReportOptions) -> Recipe:
     records += filter(None, map(generator_record, results.designs.values()))
     files = {f"{one['name']}.yaml": plugin_file(one) for one in records}
     contents = [f"{name}: {json.dumps(files[name])}" for name in files if name in given]
-    lines = [] if _shell.ON_WINDOWS else [f"# {text}" for text in contents]  # cmd.exe has no "#"
+    lines = [] if shell.ON_WINDOWS else [f"# {text}" for text in contents]  # cmd.exe has no "#"
     read = [one[name][0] for one in commands for name in _LITERAL[1:] if name in one]
     needs = [name for name in dict.fromkeys(read) if not isinstance(name, InMemory)]
     modules = {value.rpartition(".")[0] for value in given if isinstance(value, UserClass)}
     needs += [f"the module {name}" for name in sorted(modules)]
     needs += ["the YAML files in the comments and the code that they name"] * bool(lines)
-    if contents and _shell.ON_WINDOWS:
+    if contents and shell.ON_WINDOWS:
         needs.append(f"these YAML files and the code that they name: {'; '.join(contents)}")
     beside = f", in a folder that holds {', '.join(needs)}" if needs else ""
     defined = list(dict.fromkeys(value for value in given if isinstance(value, InMemory)))
@@ -143,9 +143,9 @@ def _for_a_shell(command: dict[str, list]) -> str:
     lines = ["simstudy run"]
     for name, values in (command | {"output": [OUTPUT]}).items():
         text = _hydra(values) if name in _LISTS else ",".join(map(_hydra, values))
-        word = _shell.quote(f"{name}={values[0] if name in _LITERAL else text}")
+        word = shell.quote(f"{name}={values[0] if name in _LITERAL else text}")
         # cmd.exe and PowerShell have no way in common to continue a line.
-        if len(lines[-1]) + len(word) > 96 and not _shell.ON_WINDOWS:
+        if len(lines[-1]) + len(word) > 96 and not shell.ON_WINDOWS:
             lines.append(" ")
         lines[-1] += f" {word}"
     return " \\\n".join(lines)
@@ -158,7 +158,7 @@ def _hydra(value: Any) -> str:
         return "{" + ",".join(f"{key}:{_hydra(item)}" for key, item in value.items()) + "}"
     if not isinstance(value, str):
         return json.dumps(value)
-    # Hydra reads a backslash as an escape only before a quote, or before its ${.
+    # Hydra reads a backslash as an escape only before a shell.quote, or before its ${.
     escaped = re.sub(r'(\\*)("|$)', lambda m: 2 * m[1] + "\\" * len(m[2]) + m[2], value)
     return value if _WORD.fullmatch(value) else '"' + escaped.replace("${", r"\${") + '"'
 

@@ -6,14 +6,12 @@ from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
-from simstudy.compat import released_target
-from simstudy.estimators.catalogue import method_settings
-from simstudy.plugins._objects import SOURCE, is_description
-from simstudy.plugins.spec import IN_MEMORY
+from simstudy.methods.built_in import method_settings
+from simstudy.plugins.spec import IN_MEMORY, SOURCE, is_description
+from simstudy.released import released_target
 from simstudy.report.published.settings import is_builtin
 from simstudy.settings import CONF, read_conf
-from simstudy.simulate.design import Design
-from simstudy.simulate.from_settings import paper_design
+from simstudy.simulate.design import Design, paper_design
 from simstudy.simulate.scenario import Departures
 from simstudy.study.cells import default_knots
 

@@ -12,12 +12,11 @@ import pyarrow.compute as pc
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.measures.fits import PENALTY
 from simstudy.measures.scores import MSEP, Heading
-from simstudy.model.inference.intervals import Z95
+from simstudy.model.refit import Z95
 from simstudy.simulate.design import Design
-from simstudy.simulate.generators.base import EVENT_COUNTS
+from simstudy.simulate.generator import EVENT_COUNTS
 from simstudy.study.store.fit_files import Store
-from simstudy.study.store.manifest import Manifest, read_manifest
-from simstudy.study.store.measure_names import heading, shown_measures
+from simstudy.study.store.manifest import Manifest, heading, read_manifest, shown_measures
 from simstudy.study.sweeps import changes_data, comparable_cells, owned_by_cell, swept_settings
 
 FIT_COLUMNS = ["cell", "replicate", "status", "message", "msep", "cpu_seconds", *PENALTY]

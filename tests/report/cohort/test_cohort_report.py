@@ -6,9 +6,14 @@ import pandas as pd
 import pytest
 from rich.console import Console
 
-from simstudy.analysis import DataWarning, Penalty, bootstrap, fit
+from simstudy.cohort.values import DataWarning
+from simstudy.cohort_fit.fitting import fit
+from simstudy.cohort_fit.method import Penalty
+from simstudy.cohort_fit.stability import bootstrap
 from simstudy.errors import InputError
-from simstudy.report.cohort import figures, folder, plot_states, write_report
+from simstudy.report.cohort import figures, folder
+from simstudy.report.cohort.folder import write_report
+from simstudy.report.cohort.states import plot_states
 from simstudy.report.cohort.terminal import print_fit
 from simstudy.report.cohort.wording import ratio_table
 

@@ -1,0 +1,1 @@
+"""One cohort: its fit, checks, bootstrap, validation and predictions."""

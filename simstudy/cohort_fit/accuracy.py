@@ -1,0 +1,280 @@
+"""The AUC, Brier score and calibration of predicted risks, when some statuses are unknown.
+
+Each subject's chance of having fallen ill by a horizon, given all that was seen of them.
+
+With f(u) the density of an onset at u and of the subject's later death or survival, and q that of
+the same end without illness, it is
+
+    integral of f up to the horizon / (integral of f over the possible onsets + q).
+
+Someone undiagnosed who was last known alive before the horizon may also fall ill after that.
+A frailty and missed diagnoses change f and q as they do the likelihood (`model.families`).
+
+The AUC, Brier score and calibration of predicted risks, when many statuses are unknown.
+
+An unknown status is replaced by its probability under a working model (docs/validation.md says
+why). That model is fitted to these very subjects, so it owes nothing to the calibration of the
+model under test, whose scores are only its covariates.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit
+
+from simstudy.arrays import Bools, Floats, Ints
+from simstudy.cohort.covariates.coding import Covariate
+from simstudy.cohort.outcome import Outcome
+from simstudy.cohort.periods import HealthyVisits
+from simstudy.cohort.sample import Sample
+from simstudy.cohort_fit.fitter import SampleFitter
+from simstudy.cohort_fit.timescale import Timescale
+from simstudy.methods.estimator import Estimator
+from simstudy.model.baselines import theta_slices
+from simstudy.model.frailty import origin
+from simstudy.model.likelihoods.quadrature import Spans
+from simstudy.model.refit import Z95, Estimate
+from simstudy.model.variants import doubted
+
+LEAST_WEIGHT = 1e-8  # of a spline, so that no subject's history is impossible
+WIDEST_PREDICTOR = 30.0
+
+
+def is_known(outcome: Outcome, horizon: Floats) -> Bools:
+    """Who was diagnosed by their horizon, or seen healthy at it or later, or as they died."""
+    died_healthy = outcome.dead & ~outcome.ill & (outcome.left == outcome.time)
+    return (outcome.ill & (outcome.right <= horizon)) | (outcome.left >= horizon) | died_healthy
+
+
+class Imputation:
+    """Under `estimate`, or at other values of its parameters. `covariates` are each transition's.
+
+    Its arrays have an entry for each history: an onset at a quadrature node, or none.
+    """
+
+    def __init__(
+        self,
+        estimate: Estimate,
+        covariates: list[Floats],
+        outcome: Outcome,
+        horizon: Floats,
+        visits: HealthyVisits | None = None,
+    ) -> None:
+        family = estimate.family
+        visits = visits if family.sensitivity < 1 else None
+        outcome = doubted(outcome, visits) if visits else outcome
+        self._estimate, self._diagnosed = estimate, outcome.ill & (outcome.right <= horizon)
+        self.unknown = unknown = ~is_known(outcome, horizon)
+        self._covariates = [z[unknown] for z in covariates]
+        outcome, horizon = outcome.take(unknown), horizon[unknown]
+
+        visits = visits and visits.take(unknown)
+        subject, start, stop, misses = _onset_intervals(outcome, horizon, visits)
+        ends = None if estimate.clock == "study" else np.maximum(outcome.time[subject], stop)[None]
+        nodes = Spans(estimate.baselines, start, stop, ends=ends).suited(
+            [own.theta for own in estimate.intensities],
+            self._risks(estimate.parameters)[:, subject],
+        )
+        never = np.flatnonzero(~outcome.ill)
+        self._subject = subject = np.r_[subject[nodes.owner], never]
+        unnoticed = (1 - family.sensitivity) ** misses[nodes.owner]
+        self._weight = np.r_[nodes.weights * unnoticed, np.ones(len(never))]
+        onset = np.r_[nodes.times, np.full(len(never), np.inf)]
+        time, dead, falls_ill = outcome.time[subject], outcome.dead[subject], np.isfinite(onset)
+        self._by_horizon, self._seen = onset <= horizon[subject], ~falls_ill | (onset <= time)
+
+        # Healthy until `leaves`, and then ill from `since` to `until` on its clock.
+        leaves = np.where(falls_ill, onset, time)
+        zero = leaves if estimate.clock == "onset" else 0
+        since, until = leaves - zero, np.maximum(time, leaves) - zero
+        first = origin(estimate.baselines, estimate.clock)  # a frailty's risk counts from there
+        spells = [(np.full(len(leaves), first), leaves)] * 2 + [(since, until)]
+        self._jumps = [falls_ill, dead & ~falls_ill, dead & falls_ill]
+        self._curves = [
+            (own.exposure_curve(first, last), own.intensity_curve(last[jumps]))
+            for own, (first, last), jumps in zip(
+                estimate.baselines, spells, self._jumps, strict=True
+            )
+        ]
+
+    def __call__(self, parameters: Floats | None = None) -> Floats:
+        """A probability a subject: 0 or 1 where the status is known."""
+        estimate, subject = self._estimate, self._subject
+        parameters = estimate.parameters if parameters is None else parameters
+        risks = self._risks(parameters)[:, subject]
+        log_density, cumulative = np.log(self._weight + 1e-300), np.zeros(len(subject))
+        for h, own in enumerate(theta_slices(estimate.baselines)):
+            theta = np.maximum(parameters[own], estimate.baselines[h].lower + LEAST_WEIGHT)
+            (exposure, intensity), jumps = self._curves[h], self._jumps[h]
+            cumulative += risks[h] * exposure(theta)[0]
+            log_density[jumps] += np.log(risks[h, jumps] * intensity(theta)[0] + 1e-300)
+        if estimate.family.frailty and (v := parameters[estimate.n_theta - 1]) > 0:
+            events = np.sum(self._jumps, axis=0)
+            cumulative = (1 / v + events) * np.log1p(v * cumulative) - (events == 2) * np.log1p(v)
+        log_density -= cumulative
+        largest = np.full(self.unknown.sum(), -np.inf)
+        np.maximum.at(largest, subject, log_density)
+        density = np.exp(log_density - largest[subject])
+        ill, seen = (np.bincount(subject, density * own) for own in (self._by_horizon, self._seen))
+        chance = self._diagnosed.astype(float)
+        chance[self.unknown] = np.minimum(ill / np.maximum(seen, 1e-300), 1)
+        return chance
+
+    def _risks(self, parameters: Floats) -> Floats:
+        pairs = zip(self._estimate.at(parameters), self._covariates, strict=True)
+        eta = np.array([own.predictor(z) for own, z in pairs])
+        return np.exp(eta.clip(-WIDEST_PREDICTOR, WIDEST_PREDICTOR))
+
+
+def _onset_intervals(
+    outcome: Outcome, horizon: Floats, visits: HealthyVisits | None
+) -> tuple[Ints, Floats, Floats, Ints]:
+    """The subject, start and stop of each, and how many of `visits` would have missed its onset.
+
+    They are cut at those visits, at the horizon and at the end of follow-up.
+    """
+    latest = np.where(outcome.ill, outcome.right, outcome.time)
+    may_follow = ~outcome.ill & ~outcome.dead
+    times = np.r_[outcome.left, latest, np.where(may_follow, horizon, np.minimum(horizon, latest))]
+    subject = np.tile(np.arange(len(outcome)), 3)
+    if visits:
+        subject, times = np.r_[subject, visits.subject], np.r_[times, visits.time]
+    order = np.lexsort([times, subject])
+    subject, times, so_far = subject[order], times[order], np.cumsum(order >= 3 * len(outcome))
+    later: Ints = so_far[np.searchsorted(subject, subject, "right") - 1] - so_far
+    kept = (np.diff(subject) == 0) & (np.diff(times) > 0) & (times >= outcome.left[subject])[:-1]
+    return subject[1:][kept], times[:-1][kept], times[1:][kept], later[:-1][kept]
+
+
+DRAWS = 200  # which give a standard error to within 5%
+MOST_GROUPS, SMALLEST_GROUP = 10, 50  # of the calibration curve
+SMALLEST_RISK = 1e-10  # keeps the logit of a prediction of 0 or 1 finite
+
+
+@dataclass(frozen=True, eq=False)
+class Predictions:
+    """For each subject: the risk of illness by the `horizon`, the linear predictors of the model
+    that gave it (subjects x any number), and the number of that model's fold."""
+
+    risk: Floats
+    predictors: Floats
+    fold: Ints
+    horizon: Floats
+
+    @property
+    def logit(self) -> Floats:
+        """Of the risk."""
+        return logit(self.risk.clip(SMALLEST_RISK, 1 - SMALLEST_RISK))
+
+    def varies(self, values: Floats) -> bool:
+        """Whether they differ between subjects, and not only between the folds' models."""
+        return any(np.ptp(values[self.fold == k]) > 1e-9 for k in np.unique(self.fold))
+
+
+def working_model(
+    sample: Sample, predicted: Predictions, tested: Estimate
+) -> tuple[Estimate, list[Floats]]:
+    """Its fit and its covariates: M-splines, with every score on every transition.
+
+    It has the clock, the sensitivity and any frailty of the `tested` model.
+    """
+    scores = np.column_stack([predicted.predictors, predicted.logit]).T
+    columns = {f"score {j}": own for j, own in enumerate(scores) if predicted.varies(own)}
+    values = pd.DataFrame(columns, range(len(sample.outcome)))
+    covariates = [Covariate(name, "number") for name in columns]
+    scored = Sample(
+        sample.outcome, covariates, values, [list(columns)] * 3, frozenset(), 0, [],
+        visits=sample.visits,
+    )  # fmt: skip
+    family = tested.family
+    estimator = Estimator("none", frailty=family.frailty, sensitivity=family.sensitivity)
+    fitter = SampleFitter(scored, estimator, "idm_ict", seed=1)
+    analysis = fitter.illness_death(Timescale.of("mspline", None, "equidistant", tested.clock))[0]
+    return analysis.estimate, scored.matrices(analysis.terms)
+
+
+def measures(risk: Floats, ill: Floats, fold: Ints) -> Floats:
+    """The AUC, the Brier score and the calibration slope. `ill` is each status, or its chance."""
+    brier = np.mean(ill * (1 - risk) ** 2 + (1 - ill) * risk**2)
+    return np.array([_auc(risk, ill, fold), brier, _slope(risk, ill)])
+
+
+def _auc(risk: Floats, ill: Floats, fold: Ints) -> float:
+    """Over pairs of two subjects of one fold: a fold's model errs against its own subjects, so
+    pairs across folds would pull the AUC down. A tie counts half."""
+    ranked = pairs = 0.0
+    for own in (fold == k for k in np.unique(fold)):
+        rank, case = np.unique(risk[own].round(12), return_inverse=True)[1], ill[own]
+        cases, controls = np.bincount(rank, case), np.bincount(rank, 1 - case)
+        with_itself = case @ (1 - case)
+        ranked += cases @ (np.cumsum(controls) - controls / 2) - with_itself / 2
+        pairs += cases.sum() * controls.sum() - with_itself
+    return ranked / pairs if pairs > 0 else np.nan
+
+
+def _slope(risk: Floats, ill: Floats) -> float:
+    """b in logit P(ill) = a + b logit risk, by Newton's method. NaN if it has no maximum."""
+    x = logit(risk.clip(SMALLEST_RISK, 1 - SMALLEST_RISK))
+    design, beta = np.array([np.ones(len(x)), x - x.mean()]), np.zeros(2)
+    for _ in range(25):
+        mean = expit(beta @ design)
+        information = design * (mean * (1 - mean)) @ design.T
+        if np.linalg.det(information) < 1e-12:
+            break
+        beta += (step := np.linalg.solve(information, design @ (ill - mean)))
+        if np.abs(step).max() < 1e-8:
+            return beta[1]
+    return np.nan
+
+
+def accuracy(
+    predicted: Predictions, imputation: Imputation, working: Estimate, rng: np.random.Generator
+) -> tuple[Floats, pd.DataFrame]:
+    """The three `measures`, each with its limits; and the calibration curve.
+
+    A standard error is the spread over draws of all that is uncertain: the working model's
+    parameters, then the unknown statuses, then the subjects.
+    """
+    risk, fold, count = predicted.risk, predicted.fold, len(predicted.risk)
+    varies = predicted.varies(risk)
+    groups = np.clip(count // SMALLEST_GROUP, 2, MOST_GROUPS) if varies else 1
+    edges = np.quantile(risk, np.linspace(0, 1, groups + 1)[1:-1])
+    group = np.unique(np.searchsorted(edges, risk), return_inverse=True)[1]
+    sizes = np.bincount(group)
+
+    def statistics(ill: Floats, rows: Ints) -> Floats:
+        ill, own = ill[rows], group[rows]
+        cases, size = (np.bincount(own, weights, len(sizes)) for weights in (ill, None))
+        return np.r_[measures(risk[rows], ill, fold[rows]), cases / np.maximum(size, 1)]
+
+    values, vectors = np.linalg.eigh(working.covariance)
+    noise = rng.standard_normal((DRAWS, len(values))) * np.sqrt(values.clip(0)) @ vectors.T
+    draws = [
+        statistics(1.0 * (rng.random(count) < imputation(x)), rng.integers(count, size=count))
+        for x in working.parameters + noise
+    ]
+    found = statistics(imputation(), np.arange(count))
+    errors = pd.DataFrame(draws).std().to_numpy()
+    margins = Z95 * errors[:3, None] * [-1, 1]
+    shares = found[:2, None].clip(1e-9, 1 - 1e-9)
+    limits = [*expit(logit(shares) + margins[:2] / (shares * (1 - shares))), found[2] + margins[2]]
+    table = np.column_stack([found[:3], limits])
+    if not varies:
+        table[2] = np.nan
+    curve = pd.DataFrame(
+        {"subjects": sizes, "predicted": np.bincount(group, risk) / sizes, "observed": found[3:]}
+    )
+    curve["lower"], curve["upper"] = _wilson(found[3:], errors[3:], sizes)
+    return table, curve
+
+
+def _wilson(share: Floats, error: Floats, sizes: Ints) -> tuple[Floats, Floats]:
+    """Wilson's limits, for as many known statuses as would give that standard error.
+
+    Unlike those from the logit, they hold for a group in which next to nobody falls ill.
+    """
+    worth = (share * (1 - share) + 1e-12) / (error**2 + 1e-300)
+    k = Z95**2 / np.minimum(worth, sizes)
+    middle, half = share + k / 2, np.sqrt(k * share * (1 - share) + k**2 / 4)
+    return np.maximum(middle - half, 0) / (1 + k), np.minimum((middle + half) / (1 + k), 1)

@@ -1,0 +1,356 @@
+"""What a sample cannot estimate, or only poorly, said by name."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from simstudy.arrays import Bools, Floats
+from simstudy.cohort.outcome import TRANSITIONS, Outcome
+from simstudy.cohort.periods import Periods
+from simstudy.cohort.sample import Sample
+from simstudy.cohort.table import MAX_DENSE_COEFFICIENTS
+from simstudy.cohort.values import listing, name_rows, quoted
+from simstudy.cohort_fit.coefficients import Analysis
+from simstudy.errors import InputError
+from simstudy.model.baselines import Baseline, Clock, theta_slices
+from simstudy.model.problems import Problem
+from simstudy.model.refit import Estimate
+from simstudy.model.uncertainty import point_of
+
+FEW_EVENTS = 10
+EVENTS_PER_COEFFICIENT = 5
+HEAP = 0.08  # of the subjects, with one exact time of onset
+RUNAWAY = 5.0  # a coefficient or standard error this large, for one SD of the covariate
+
+
+def usable_subjects(sample: Sample, clock: Clock) -> tuple[Sample, list[str]]:
+    """The subjects that a model on this clock can describe, and all the notes so far."""
+    notes = list(sample.notes)
+    if clock == "onset" and (prevalent := sample.outcome.prevalent).any():
+        notes = [note for note in notes if "Prevalent cases start in state 1" not in note]
+        notes.append(
+            f"With clock=onset, the {prevalent.sum()} subjects who were ill at entry are left out, "
+            "as their time of onset is unknown. This loses precision on 1->2, and biases nothing."
+        )
+        if prevalent.all():
+            raise InputError("Everyone was ill at entry, so no onset is known. Use clock=study.")
+        sample = sample.take(np.flatnonzero(~prevalent))
+    return sample, notes
+
+
+def usable_sample(
+    sample: Sample, baseline: str | Baseline, clock: Clock
+) -> tuple[Sample, list[str]]:
+    """The subjects that this model can be fitted to, and all the notes so far."""
+    sample, notes = usable_subjects(sample, clock)
+    outcome = sample.outcome
+    if not outcome.events.any():
+        raise InputError("Nobody falls ill or dies, so there is nothing to fit.")
+    origin = np.where(outcome.ill, outcome.left, 0) if clock == "onset" else 0
+    singular = baseline == "weibull" if isinstance(baseline, str) else baseline.singular
+    if singular and (at_zero := outcome.dead & (outcome.time == origin)).any():
+        raise InputError(
+            f"There is a death at time 0{' since onset' * (clock == 'onset')} in "
+            f"{name_rows(sample.rows, at_zero)}, where this baseline can be 0 or infinite. Give "
+            "its exact time, or use baseline=mspline. Leaving it out would understate the risk."
+        )
+    return sample, notes + _heaped_onsets(outcome)
+
+
+def _heaped_onsets(outcome: Outcome) -> list[str]:
+    """A smooth risk passes through the middle of a jump, and so misses it by half."""
+    exact = outcome.left[outcome.incident & (outcome.left == outcome.right)]
+    times, counts = np.unique(exact, return_counts=True)
+    if counts.max(initial=0) < max(HEAP * len(outcome), FEW_EVENTS):
+        return []
+    return [
+        f"{counts.max()} subjects fall ill at exactly {times[counts.argmax()]:g}, a jump that "
+        f"predicted risks near that time miss by about {counts.max() / len(outcome) / 2:.2f}. If "
+        "onsets are rounded, or are times of visits, give each its interval: left before right."
+    ]
+
+
+def refuse_too_many(count: int, subjects: int, penalty: str) -> None:
+    """Refuse more coefficients than this penalty can estimate."""
+    advice = "or name fewer covariates, chosen without looking at the outcome"
+    if penalty == "none" and count >= subjects:
+        raise InputError(
+            f"{count} coefficients cannot be estimated from {subjects} subjects without a "
+            f"penalty. Choose one, {advice}."
+        )
+    if penalty in ("none", "ridge") and count > MAX_DENSE_COEFFICIENTS:
+        raise InputError(
+            f"penalty={penalty} keeps all {count:,} coefficients, and its limit is "
+            f"{MAX_DENSE_COEFFICIENTS:,}. Choose a penalty that selects, {advice}."
+        )
+
+
+def rows_at_risk(sample: Sample) -> tuple[Bools, Bools]:
+    """The rows of `sample.values` in which a subject may be healthy, and those for the ill."""
+    outcome = sample.outcome
+    periods = sample.periods or Periods.whole(outcome)
+    left, right = outcome.left[periods.subject], outcome.right[periods.subject]
+    ill = outcome.ill[periods.subject]
+    return ~ill | (periods.start < right), ill & (periods.stop(outcome) >= left)
+
+
+def event_rows(sample: Sample, events: Sequence[Bools]) -> list[Bools]:
+    """Each transition's events, moved from their subjects to the rows that held at the time."""
+    outcome = sample.outcome
+    periods = sample.periods or Periods.whole(outcome)
+    parts = zip(events, (outcome.right, outcome.time, outcome.time), strict=False)
+    return [np.isin(np.arange(len(periods)), periods.holding(time)[own]) for own, time in parts]
+
+
+def estimable_terms(sample: Sample, events: Sequence[int]) -> tuple[list[list[str]], list[str]]:
+    """Each transition's terms without the constant and the duplicated ones, and the notes."""
+    names = list(dict.fromkeys(term for own in sample.terms for term in own))
+    values = pd.DataFrame(sample.matrices([names])[0], columns=names, copy=False)
+    constant = _constant(values)
+    notes = [f"Constant, so left out: {quoted(constant)}."] if constant else []
+    idle = _constant(values, rows_at_risk(sample)[0])  # such as a treatment of the illness
+    of_the_healthy = {*sample.terms[0], *sample.terms[1]}.difference(constant)
+    if idle := [term for term in idle if term in of_the_healthy]:
+        notes.append(f"Constant among the healthy, so left out of 0->1 and 0->2: {quoted(idle)}.")
+    twin = _twins(values, constant)
+    kept, copies = [], {}
+    for transition, terms, count in zip(TRANSITIONS, sample.terms, events, strict=False):
+        first: dict[str, str] = {}
+        terms = [term for term in terms if transition == "1->2" or term not in idle]
+        # Of two copies, an unpenalized one stays.
+        for term in sorted(terms, key=lambda term: term not in sample.unpenalized):
+            if term in twin and first.setdefault(twin[term], term) != term:
+                copies[term] = first[twin[term]]
+        unique = set(first.values())
+        kept.append([term for term in terms if term in unique and count > 0])
+        if count == 0:
+            notes.append(f"No event was seen on {transition}: its covariates are left out.")
+            notes += _effects_in_disguise(sample) if transition == "1->2" else []
+        elif count < FEW_EVENTS:
+            notes.append(f"Few events on {transition} ({count}): its estimates are unreliable.")
+    if copies:
+        pairs = listing(f"'{copy}' (as '{original}')" for copy, original in copies.items())
+        notes.append(f"Duplicated up to scale, so left out: {pairs}.")
+    return kept, notes
+
+
+def _effects_in_disguise(sample: Sample) -> list[str]:
+    """Deaths after an unseen illness cannot show 1->2's effects, but do bias the others."""
+    outcome = sample.outcome
+    unseen = np.sum(outcome.dead & ~outcome.ill & (outcome.left < outcome.time))
+    if not (unseen and outcome.incident.any() and any(sample.terms[:2])):
+        return []
+    return [
+        f"The ratios on 0->1 and 0->2 may be biased, and their p-values too small. Some of the "
+        f"{unseen} undiagnosed deaths may have followed illness, and no covariate can act on those "
+        "in this fit. One that hastens death after illness then seems to protect from illness, and "
+        "to raise death without it. Follow-up for death after the diagnoses would tell them apart."
+    ]
+
+
+def _constant(values: pd.DataFrame, among: Bools | None = None) -> list[str]:
+    """The columns with one value in these rows. Most show a second one in the first few."""
+    z, rows = values.to_numpy(), np.arange(len(values)) if among is None else np.flatnonzero(among)
+    if not len(rows):
+        return []
+    suspects = np.flatnonzero((z[rows[:64]] == z[rows[:1]]).all(axis=0))
+    return [values.columns[j] for j in suspects if (z[rows, j] == z[rows[0], j]).all()]
+
+
+def _twins(values: pd.DataFrame, constant: list[str]) -> dict[str, str]:
+    """For each column that varies, the first with which it is perfectly correlated."""
+    # Perfectly correlated columns stay so in any rows, so a few rows name the pairs to compare.
+    rows = np.linspace(0, len(values) - 1, min(len(values), 256)).astype(int)
+    few = _unit_columns(values.iloc[rows].to_numpy())
+    flat = np.asarray(~few.any(axis=0))
+    suspects = (np.abs(few.T @ few) > 1 - 1e-6) | np.outer(flat, flat)
+    twin: dict[str, str] = {}
+    for group in sorted({tuple(np.flatnonzero(row)) for row in suspects if row.sum() > 1}):
+        names = values.columns[list(group)].difference(constant, sort=False)
+        unit = _unit_columns(values[names].to_numpy())
+        for name, alike in zip(names, np.abs(unit.T @ unit) > 1 - 1e-10, strict=True):
+            twin[name] = twin.get(name) or names[alike.argmax()]
+    return {name: twin.get(name, name) for name in values if name not in constant}
+
+
+def _unit_columns(z: Floats) -> Floats:
+    """Centred and of length 1, or else 0 where constant."""
+    centered = (z - z.mean(axis=0)) * (z != z[:1]).any(axis=0)
+    centered /= np.maximum(np.abs(centered).max(axis=0), 1e-300)
+    return centered / np.maximum(np.linalg.norm(centered, axis=0), 1e-300)
+
+
+def review(
+    analysis: Analysis,
+    matrices: Sequence[Floats],
+    events: Sequence[Bools],
+    ill: Bools,
+    healthy: Bools | None = None,
+) -> list[str]:
+    """Notes on a finished fit.
+
+    `events` marks the rows seen to make each transition, and `healthy` and `ill` those at risk.
+    """
+    estimate, terms = analysis.estimate, analysis.terms
+    notes = [] if analysis.converged else ["The fit did not converge: its numbers may be wrong."]
+    if not analysis.refitted:
+        return [
+            *notes,
+            f"{sum(mask.sum() for mask in estimate.selected)} coefficients are selected, too many "
+            "to refit on so few subjects. Predictions use the penalized ones, with no intervals.",
+        ]
+    notes += estimate._doubts(terms)
+    if analysis.intervals == "shrunken":  # the notes below are about an unpenalized estimate
+        return notes
+    healthy = np.ones_like(ill) if healthy is None else healthy
+    at_risk = [healthy, healthy, ill]
+    for h, z in enumerate(matrices):
+        if not (selected := estimate._chosen[h]).any():
+            continue
+        names, z = np.array(terms[h], dtype=object)[selected], z[:, selected]
+        count = events[h].sum()
+        beta, se = estimate.coefficients[h][selected], estimate.standard_errors[h][selected]
+        middle = np.diff(np.quantile(z, [0.25, 0.75], axis=0), axis=0)[0]
+        # A long tail inflates the SD, but not the distance between the quartiles.
+        spread = np.fmin(z.std(axis=0), np.where(middle > 0, middle, np.nan))
+        runaway = np.fmax(np.abs(beta), se) * spread > RUNAWAY
+        separated = _separates(z[at_risk[h]], events[h][at_risk[h]])
+        if len(found := names[separated]):
+            notes.append(
+                f"Separation on {TRANSITIONS[h]} by {quoted(found)}: every observed event is at "
+                "one extreme, so the unpenalized estimate may be infinite. Do not trust its size "
+                "or its interval."
+            )
+        if len(found := names[runaway & ~separated & np.isfinite(se)]):
+            notes.append(
+                f"Huge estimate or standard error on {TRANSITIONS[h]} for {quoted(found)}: "
+                "suspect separation or near collinearity."
+            )
+        if len(found := names[np.isnan(se) & ~separated]):
+            notes.append(
+                f"The information matrix is singular on {TRANSITIONS[h]} for {quoted(found)}: "
+                "the data do not determine them, so they have no standard error."
+            )
+        if FEW_EVENTS <= count < EVENTS_PER_COEFFICIENT * selected.sum():
+            notes.append(
+                f"Few events on {TRANSITIONS[h]} ({count}) for {selected.sum()} coefficients: "
+                "expect overfitting."
+            )
+    if estimate.identified[estimate.n_theta :].all():  # or else those notes have said it
+        parts = zip(TRANSITIONS, theta_slices(estimate.baselines), events, strict=False)
+        if vague := [
+            name for name, own, seen in parts if seen.any() and not estimate.identified[own].all()
+        ]:
+            notes.append(
+                f"The data do not determine the whole baseline of {listing(vague)}, as at times "
+                "when nobody is at risk. Do not trust its intensity or band there."
+            )
+    return notes
+
+
+def _separates(z: Floats, event: Bools) -> Bools:
+    """Whether all events are at a column's highest value among those at risk, or at its lowest.
+
+    Only then does the likelihood rise without end. It is not enough that everyone with a value
+    has the event, as it would be in a logistic model: their times still bound the ratio.
+    """
+    if not event.any():
+        return np.zeros(z.shape[1], dtype=bool)
+    lowest, highest = z.min(axis=0), z.max(axis=0)
+    apart = (z[event].min(axis=0) == highest) | (z[event].max(axis=0) == lowest)
+    return apart & (lowest < highest)
+
+
+# Far values are at most 1% of the rows (or three), lie three times as far from the median as any
+# other, and eight of the others' standard deviations from it.
+FEW, FEWEST, GAP, FAR = 0.01, 3, 3.0, 8.0
+# No column has them unless a value is so many of its deviations from its mean. Where they are at
+# most 1% of the rows, they cannot inflate that deviation as much.
+SCREEN, LONG_SCREEN = 4.0, 5.5
+# They sway a fit if without them a score moves by two standard errors or a standard error doubles,
+# or if they multiply an intensity by more than exp(10) and are not just the end of a long tail.
+SHIFT, WIDENING, LARGEST_EFFECT = 2.0, 2.0, 10.0
+MOST_NAMED = 5
+
+
+def notes(
+    estimate: Estimate, problem: Problem, terms: list[list[str]], values: pd.DataFrame
+) -> list[str]:
+    """A note for each term with such values. Where no value is far, nothing is evaluated.
+
+    Args:
+        estimate: The final fit.
+        problem: What it was fitted to, which may be a part of the sample.
+        terms: The names of each transition's covariates.
+        values: The whole sample's terms, whose index names the rows.
+    """
+    if len(problem.blocks) > 1:
+        return []
+    designs = problem.blocks[0].designs
+    far = {key: _far_by_column(z) for key, z in {id(z): z for z in designs}.items()}
+    if not any(far.values()):
+        return []
+    with np.errstate(all="ignore"):
+        residuals = point_of(estimate, problem).evaluation.d_eta
+    swayed: dict[str, list[str]] = {}
+    columns: dict[str, tuple[Floats, Bools]] = {}
+    for h, design in enumerate(designs):
+        for j, rows in far[id(design)].items():
+            column = problem.covariates[h][:, j]
+            beta, se = estimate.coefficients[h][j], estimate.standard_errors[h][j]
+            if not estimate.converged or _sways(column, rows, residuals[h], beta, se):
+                swayed.setdefault(terms[h][j], []).append(TRANSITIONS[h])
+                columns[terms[h][j]] = column, rows
+    named = [_note(term, *columns[term], own, values) for term, own in swayed.items()]
+    if len(named) > MOST_NAMED:
+        others = listing(f"'{term}'" for term in list(swayed)[MOST_NAMED:])
+        named[MOST_NAMED:] = [f"Extreme values of {others} sway the fit too."]
+    return named
+
+
+def _far_by_column(design: Floats) -> dict[int, Bools]:
+    """The far rows of each standardized covariate that has any."""
+    reach = np.maximum(design.max(axis=1, initial=0), -design.min(axis=1, initial=0))
+    screen = LONG_SCREEN if FEW * design.shape[1] >= FEWEST else SCREEN
+    found = {int(j): _far(design[j]) for j in np.flatnonzero(reach > screen)}
+    return {j: rows for j, rows in found.items() if rows.any()}
+
+
+def _far(column: Floats) -> Bools:
+    distance = np.abs(column - np.median(column))
+    largest = -np.sort(-distance)[: max(int(FEW * len(column)), FEWEST) + 1]
+    # Where all others are equal, as for a rare exposure, nothing says what is far.
+    for count in np.flatnonzero((largest[:-1] > GAP * largest[1:]) & (largest[1:] > 0))[::-1]:
+        rows = distance >= largest[count]
+        if largest[count] > FAR * column[~rows].std():
+            return rows
+    return np.zeros(len(column), bool)
+
+
+@np.errstate(all="ignore")
+def _sways(column: Floats, rows: Bools, residuals: Floats, beta: float, se: float) -> bool:
+    """Judged by the score of the covariate, which is the sum of its products with the residuals."""
+    centred = column - column[~rows].mean()
+    scores = centred * residuals
+    spread = np.linalg.norm(scores[~rows])  # one over the standard error without those rows
+    without = scores[~rows].sum() / spread
+    if beta:
+        long_tail = np.abs(centred[~rows]).max() > FAR * centred[~rows].std()
+        effect = 0.0 if long_tail else np.abs(beta * centred[rows]).max()
+        return not (abs(without) < SHIFT and se * spread > 1 / WIDENING and effect < LARGEST_EFFECT)
+    # It was left out, and might be selected without them.
+    with_them = scores.sum() / np.linalg.norm(scores)
+    return bool(without**2 > np.log(len(column)) and abs(without - with_them) > SHIFT)
+
+
+def _note(term: str, column: Floats, rows: Bools, on: list[str], values: pd.DataFrame) -> str:
+    far, others = np.unique(column[rows]), column[~rows]
+    where = ""
+    if term in values and (marked := values[term].isin(far).to_numpy()).any():
+        where = f" in {name_rows(values.index, marked)}"
+    return (
+        f"'{term}' has the extreme value{'s' * (len(far) > 1)} {listing(f'{x:g}' for x in far)}"
+        f"{where}, and is otherwise from {others.min():g} to {others.max():g}. This sways the fit "
+        f"of {listing(on)}. Check for an error, or use a transformation such as the logarithm."
+    )

@@ -1,0 +1,385 @@
+"""A fitted model, apart from its data: saved, loaded, and asked for predictions."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from hashlib import sha256
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from threadpoolctl import threadpool_limits
+
+from simstudy.arrays import Floats, Ints
+from simstudy.cohort.covariates.encoding import Encoding
+from simstudy.cohort.import_settings import FileSettings, ImportSettings
+from simstudy.cohort.outcome import TRANSITIONS, Outcome
+from simstudy.cohort.periods import Periods
+from simstudy.cohort.sample import Sample
+from simstudy.cohort.table import TableSettings, with_text_names
+from simstudy.cohort.values import DataWarning, listing, name_rows
+from simstudy.cohort_fit.coefficients import Analysis
+from simstudy.cohort_fit.diagnostics import usable_subjects
+from simstudy.cohort_fit.horizons import Times, covered, schedule, with_empty_rows
+from simstudy.cohort_fit.standardize import standardized
+from simstudy.cohort_fit.variants import family_record, healthy_at_entry
+from simstudy.errors import InputError
+from simstudy.model.baseline_spec import BUILT_IN_BASELINES, BaselineSpec, CustomBaseline
+from simstudy.model.baselines import Baseline
+from simstudy.model.problems import Problem, illness_death
+from simstudy.model.record import Record, read_record
+from simstudy.model.uncertainty import gaps, prediction_intervals
+from simstudy.model.variants import cut_periods
+from simstudy.settings import checked
+from simstudy.writing import write_atomically
+
+
+def digest(outcome: Outcome) -> str:
+    """The same for any order of the rows. Single precision ignores how a file rounded its times."""
+    table = np.array(list(vars(outcome).values()), dtype="<f4") + 0  # which turns -0 into 0
+    return sha256(table[:, np.lexsort(table)].tobytes()).hexdigest()[:16]
+
+
+DENSITY = 2.0  # of quadrature nodes: twice a fit's, as it is evaluated once
+
+
+@np.errstate(all="ignore")
+def loglik_of(record: Record, sample: Sample) -> float:
+    """At the record's parameters. `sample` must be encoded as the record's cohort was."""
+    estimate, (sample, tables, periods) = record.estimate, rows_of(record, sample)
+    eta = np.array([own.predictor(z) for own, z in zip(estimate.intensities, tables, strict=True)])
+    theta = estimate.parameters[: estimate.n_theta]
+    likelihood = estimate.family.likelihood(
+        estimate.baselines, DENSITY, estimate.clock, sample.outcome, periods, sample.visits
+    )
+    while (finer := likelihood.refined(theta, eta)) is not likelihood:
+        likelihood = finer
+    return float(likelihood.evaluate(theta, eta).loglik)
+
+
+def problem_of(record: Record, sample: Sample, baselines: Sequence[Baseline]) -> Problem:
+    """The record's final model on these baselines, to be fitted again to `sample`."""
+    sample, tables, periods = rows_of(record, sample)
+    return illness_death(
+        sample.outcome, tables, baselines,
+        clock=record.clock, periods=periods, family=record.estimate.family, visits=sample.visits,
+    )  # fmt: skip
+
+
+def rows_of(record: Record, sample: Sample) -> tuple[Sample, list[Floats], Periods | None]:
+    """The subjects that the model describes, each transition's table, and its rows' periods."""
+    family = record.estimate.family
+    sample, notes = healthy_at_entry(sample) if family.frailty else (sample, [])
+    for note in notes:
+        warnings.warn(note, DataWarning, stacklevel=5)
+    tables = record.matrices(sample.values)
+    if not (changes := family.changes):
+        return sample, tables, sample.periods
+    periods, rows = cut_periods(sample.outcome, sample.periods, changes.cuts)
+    return sample, [changes.table(h, z[rows], periods.start) for h, z in enumerate(tables)], periods
+
+
+LARGEST_PREDICTOR = 30.0  # an intensity 1e13 times the average subject's
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Model:
+    """A fitted model without its data, from `Fit.model` or `load_model`.
+
+    Attributes:
+        record: The content of model.json.
+    """
+
+    record: Record
+
+    def __repr__(self) -> str:
+        record = self.record
+        terms = (
+            f"{name}: {listing(own.terms) or 'none'}" for name, own in record.transitions.items()
+        )
+        return "\n".join([f"{record.method} model of {record.subjects} subjects", *terms])
+
+    @property
+    def columns(self) -> list[str]:
+        """The columns that `predict` needs: the covariates of the final model."""
+        return list(self.record.encoder.columns)
+
+    def save(self, path: str | Path) -> None:
+        """Write the model as JSON, which `load_model` reads. It holds no data and no code.
+
+        Args:
+            path: A file; or a folder that exists, which gets model.json.
+        """
+        path = Path(path).expanduser()
+        path = path / "model.json" if path.is_dir() else path
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_atomically(path, self.record._as_json().encode())
+
+    def loglik(self, data: pd.DataFrame | str | Path) -> float:
+        """The log-likelihood of a cohort under this model, with nothing estimated again.
+
+        Args:
+            data: A table, or its file, laid out as the fit's was. Its subjects may be new.
+
+        Returns:
+            The sum over its subjects.
+        """
+        record = self.record
+        sample = record.intake.read_encoded(data, record.encoder)
+        sample, notes = usable_subjects(sample, record.clock)
+        with threadpool_limits(1):
+            loglik = loglik_of(record, sample)
+        if not np.isfinite(loglik):
+            notes.append(
+                "The model gives these data no probability: an event falls where a fitted "
+                "intensity is 0, or a covariate is far outside the fit's range."
+            )
+        for note in notes:
+            warnings.warn(note, DataWarning, stacklevel=2)
+        return loglik if np.isfinite(loglik) else -np.inf
+
+    def predict(
+        self,
+        data: pd.DataFrame | str | Path,
+        *,
+        horizon: Times | None = None,
+        start: float | str | None = None,
+        missing: str = "refuse",
+        onset: float | str | None = None,
+        missing_codes: Sequence[Any] | Mapping[str, Any] | None = None,
+        file: Mapping[str, str | None] | None = None,
+        after: Times | None = None,
+        beyond: str = "refuse",
+    ) -> pd.DataFrame:
+        """State probabilities and expected times, with covariates held at the values given.
+
+        Every time is on the fit's clock, so on the age scale it is an age. Each is a number or a
+        column's name.
+
+        Args:
+            data: A row a subject, or its file.
+            horizon: The time to predict for, or a list of them.
+            start: When the subjects are healthy (ill, for `p11`); 0 if the fit's entered at 0.
+            missing: refuse, or drop the rows that lack a value.
+            onset: With `clock=onset`, when those ill at `start` fell ill. Only `p11` needs it,
+                and a column may be empty for the others.
+            missing_codes: Values that are missing, besides those that the fit was given.
+            file: The keywords of `read_table`, for when detection is not enough.
+            after: In place of `horizon`, the time from `start`, or a list of them.
+            beyond: refuse, or leave empty the predictions that reach beyond a spline's knots.
+
+        Returns:
+            A row a subject and horizon: `row` (the subject's place in `data`, from 1), `data`'s
+            columns, `start`, `horizon`, then each quantity with its `_lower` and `_upper`.
+        """
+        data = with_text_names(checked(FileSettings, file or {}, "file").read(data, self.columns))
+        given = {"start": start, "horizon": horizon, "onset": onset, "after": after}
+        named = {setting: value for setting, value in given.items() if isinstance(value, str)}
+        people = self._encoder(missing_codes).read(data, missing, named, optional=["onset"])
+        given["beyond"] = beyond
+        times, notes = schedule(self.record, people.values.index, given, people.times)
+        for note in (*people.notes, *notes):
+            warnings.warn(note, DataWarning, stacklevel=2)
+        subject = np.repeat(np.arange(len(people.values)), times.horizons.shape[1])
+        known = covered(self.record, times)
+        results = self._forecast(
+            people.values, subject[known.ravel()], times.start, times.horizons[known], times.onset
+        )
+        results = with_empty_rows(results, times, known)
+        place = np.flatnonzero(people.complete)[subject]
+        own = data.iloc[place].reset_index(drop=True)
+        repeated = [key for key, name in named.items() if key == name and key in results]
+        own = own.drop(columns=[name for name in repeated if name not in self.columns])
+        own = own.rename(columns={name: f"{name} (data)" for name in ["row", *results]})
+        own.insert(0, "row", place + 1)
+        prediction = own.join(results)
+        prediction.attrs = data.attrs  # the file's value labels, which `curves` needs again
+        return prediction
+
+    def standardize(
+        self,
+        data: pd.DataFrame | str | Path,
+        covariate: str,
+        *,
+        horizon: Times | None = None,
+        start: float | str | None = None,
+        after: Times | None = None,
+        levels: Sequence[Any] | None = None,
+        missing: str | None = None,
+        missing_codes: Sequence[Any] | Mapping[str, Any] | None = None,
+        file: Mapping[str, str | None] | None = None,
+    ) -> pd.DataFrame:
+        """Mean risks and times over a cohort, with a covariate set to each level in turn.
+
+        The differences are causal only if the model is right and nothing else confounds them.
+
+        Args:
+            data: A cohort laid out as the fit's was, or any table for `predict`; or its file.
+            covariate: The column to set. The others stay as they were at entry.
+            horizon: The time after each subject's entry, or a list of them. With `start`, it is a
+                time on the fit's clock, as in `predict`.
+            start: When the subjects are healthy, in place of their entry.
+            after: In place of `horizon`, the time from `start`.
+            levels: The values to compare, the reference first. By default, all of its levels.
+            missing: refuse, or drop the subjects who lack a value. By default, as in the fit.
+            missing_codes: Values that are missing, besides those that the fit was given.
+            file: The keywords of `read_table`, where they differ from the fit's.
+
+        Returns:
+            A row a `level` and `horizon`: the number of `subjects`, their mean `f01`, and its
+            `difference` and `ratio` to the first level's. Then `p01`, `p02`, `time_healthy` and
+            `time_ill`, each with its `_difference` and `_ratio`. All have `_lower` and `_upper`.
+        """
+        intake = self.record.intake.changed(missing=missing, file=file)
+        reading = {"intake": intake, "encoding": self._encoder(missing_codes)}
+        times = {"start": start, "horizon": horizon, "after": after}
+        with threadpool_limits(1):
+            table, notes = standardized(
+                self.record.model_copy(update=reading), data, covariate, levels, times
+            )
+        for note in notes:
+            warnings.warn(note, DataWarning, stacklevel=2)
+        return table
+
+    def curves(self, prediction: pd.DataFrame, horizons: ArrayLike) -> pd.DataFrame:
+        """The quantities at other horizons, for the subject of one row of `predict`'s result.
+
+        Args:
+            prediction: That row, as a DataFrame.
+            horizons: The times to predict for.
+
+        Returns:
+            A row a horizon, with the quantities of `predict`.
+        """
+        horizons = np.asarray(horizons, dtype=float)
+        moved = {f"{name} (data)": name for name in self.columns}
+        clashing = [name for new, name in moved.items() if new in prediction]
+        values = self.record.encoder.read(prediction.drop(columns=clashing).rename(columns=moved))
+        start = prediction["start"].to_numpy()
+        onset = prediction["onset"].to_numpy() if self.record.clock == "onset" else np.nan * start
+        return self._forecast(values.values, np.zeros(len(horizons), int), start, horizons, onset)
+
+    def _encoder(self, missing_codes: Any) -> Encoding:
+        reading = checked(TableSettings, {"missing_codes": missing_codes or ()})
+        encoder = self.record.encoder
+        covariates = [
+            replace(one, missing=(*one.missing, *reading.missing_in(one.name)))
+            for one in encoder.covariates
+        ]
+        return encoder.model_copy(update={"covariates": covariates})
+
+    def _forecast(
+        self, values: pd.DataFrame, subject: Ints, start: Floats, horizon: Floats, onset: Floats
+    ) -> pd.DataFrame:
+        """`subject` and `horizon` have an entry a prediction, and the others one a subject."""
+        estimate, matrices = self.record.estimate, self.record.matrices(values)
+        predictors = estimate.family.predictors(estimate.intensities, matrices)
+        if (extreme := predictors.max(axis=(0, 1)) > LARGEST_PREDICTOR).any():
+            raise InputError(
+                f"The intensities of {name_rows(values.index, extreme)} are too large to compute. "
+                "Are the covariates in the units of the fit, and did it warn of separation?"
+            )
+        matrices, start, onset = [z[subject] for z in matrices], start[subject], onset[subject]
+        times = {"start": start, "horizon": horizon}
+        if self.record.clock == "onset":
+            times["onset"] = onset
+        with threadpool_limits(1):
+            if self.record.covariance is not None:
+                found = prediction_intervals(estimate, matrices, **times)
+            else:
+                points = estimate._forecast(matrices, **times)
+                found = {
+                    name + end: np.full(len(start), np.nan) if end else value
+                    for name, value in points.items()
+                    for end in ("", "_lower", "_upper")
+                }
+        return pd.DataFrame(times | found)
+
+
+def load_model(path: str | Path, *, baseline: Baseline | None = None) -> Model:
+    """Read a saved model. Nothing in it is run as code.
+
+    Args:
+        path: model.json, or its folder.
+        baseline: If it was fitted with a baseline of your own, that baseline again.
+
+    Returns:
+        The model, ready to predict.
+    """
+    record = read_record(path)
+    baseline = baseline() if isinstance(baseline, type) else baseline
+    if not isinstance(baseline, Baseline | None):
+        raise InputError(f"baseline must be the model's own Baseline, not {baseline!r}.")
+    return Model(record if baseline is None else record._with_code(baseline))
+
+
+def model_of(
+    sample: Sample,
+    analysis: Analysis,
+    penalty: str,
+    notes: Sequence[str],
+    intake: ImportSettings | None = None,
+    adequate: bool | None = None,
+) -> Model:
+    """The final model of an analysis, with what is needed to encode new subjects for it."""
+    estimate, selection, outcome = analysis.estimate, analysis.selection, sample.outcome
+    times = np.linspace(outcome.entry.min(), outcome.time.max(), 6)[1:]
+    baselines = [
+        BaselineSpec.of(own.baseline)
+        if type(own.baseline) in BUILT_IN_BASELINES
+        else CustomBaseline.of(
+            own.baseline, own.theta, times - (own.clock == "onset") * outcome.entry.min()
+        )
+        for own in estimate.intensities
+    ]
+    transitions, used = {}, set[str]()
+    for h, own in enumerate(estimate.intensities):
+        terms = {
+            analysis.terms[h][j]: {
+                "coefficient": own.coefficients[j],
+                "center": estimate.centers[h][j],
+            }
+            for j in np.flatnonzero(estimate.selected[h])
+        }
+        other = None if baselines[h] == baselines[0] else baselines[h]
+        transitions[TRANSITIONS[h]] = {
+            "theta": own.theta.tolist(),
+            "terms": terms,
+            "baseline": other,
+        }
+        used.update(terms)
+    family = family_record(sample, estimate, used)
+    encoding = sample.encoding.restricted(family.sources(list(used)))
+    strength = {"mix": selection.mix, "lambdas": selection.lambdas} if selection else {}
+    known = np.isfinite(estimate.covariance).all()
+    content = {
+        "method": analysis.label,
+        "penalty": {"name": penalty, **strength},
+        "intervals": analysis.intervals,
+        "converged": bool(analysis.converged),
+        "loglik": estimate.loglik,
+        "objective": selection.objective if selection else estimate.loglik,
+        "subjects": len(outcome),
+        "dropped": sample.dropped,
+        "events": dict(zip(TRANSITIONS, outcome.events.tolist(), strict=True)),
+        "first_entry": outcome.entry.min(),
+        "last_entry": outcome.entry.max(),
+        "last_time": outcome.time.max(),
+        "warnings": notes,
+        "covariates": encoding.covariates,
+        "baseline": baselines[0],
+        "transitions": transitions,
+        "covariance": estimate.covariance.tolist() if known else None,
+        "clock": estimate.clock,
+        "changing": [name for name in sample.changing if name in encoding.columns],
+        "adequate": adequate,
+        "outcomes": digest(outcome),
+        "departures": np.asarray(analysis._profiled.departures).tolist(),
+        "gaps": gaps(outcome),
+        "encoding": encoding,
+        "family": family,
+        "intake": intake or ImportSettings(),
+    }
+    return Model(Record.model_validate(content))

@@ -1,1 +1,0 @@
-"""Selecting covariates and estimating their effects: what a study and `fit` both call."""

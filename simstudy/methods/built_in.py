@@ -1,0 +1,469 @@
+"""The built-in methods, each an `Estimator` on a model. The paper's are in its section 3."""
+
+import warnings
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, fields, replace
+from functools import partial
+from pkgutil import resolve_name
+from typing import Any, ClassVar
+
+import numpy as np
+
+from simstudy.arrays import Bools, Floats
+from simstudy.cohort.outcome import TRANSITIONS
+from simstudy.cohort.values import DataWarning
+from simstudy.errors import InputError
+from simstudy.methods import by_covariate
+from simstudy.methods.contract import STATES, MethodResult, TrainingSample
+from simstudy.methods.estimator import Estimation, Estimator, penalized_estimate
+from simstudy.model import problems
+from simstudy.model.averaging.posterior import average
+from simstudy.model.baselines import Clock
+from simstudy.model.breslow import cox_illness_probability
+from simstudy.model.penalties import PenaltyFamily
+from simstudy.model.problems import Problem
+from simstudy.model.refit import CoefficientIntervals, Estimate, placed, refit, wald
+from simstudy.model.search.cross_validation import select_descending
+from simstudy.model.search.selection import Selection
+from simstudy.settings import CONF, Rule, checked, number, one_of, read_conf, within
+
+_WINDOW = number()
+_CLOCK = one_of("study", "onset")
+
+
+@dataclass(frozen=True)
+class RegIdmIct(Estimator):
+    """The regularized illness-death model for interval-censored times, as a study's method.
+
+    It takes every setting of `Estimator`. A subclass may replace `search`, `choose`, `estimate`
+    or `analyse`, and serves in `fit` as well. For a study alone it may replace `problem` and
+    `predictor`.
+
+    Attributes:
+        clock: study; or onset, with which death after illness runs on the time since onset.
+        covariates: In a study, those to fit: `["x2", "x3"]`, or `{"0->1": ["x2"]}`. By default,
+            all. A study's target is always among them.
+    """
+
+    clock: Clock = field(default="study", kw_only=True)
+    covariates: Sequence[str] | Mapping[str, Sequence[str]] | None = field(
+        default=None, kw_only=True
+    )
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checked(_CLOCK, self.clock, "clock")
+        by_covariate.listed(self.covariates, "covariates", 1)
+
+    def __call__(self, sample: TrainingSample) -> MethodResult:
+        problem = self.problem(sample)
+        fitted, among = self._as_asked(problem, sample)
+        selection, estimate, intervals = self.analyse(fitted, sample.rng)
+        if among:
+            estimate = estimate._widened(among, problem.centers)
+            intervals = CoefficientIntervals(
+                *(tuple(map(partial(placed, fill=np.nan), own, among)) for own in intervals)
+            )
+        for note in estimate._doubts([_names(sample)] * len(estimate.selected)):
+            warnings.warn(note, DataWarning, stacklevel=2)
+        predict = self.predictor(problem, estimate)
+        if sample.start:
+            predict = partial(predict, start=sample.start)
+        return _result(estimate, intervals, predict, sample.start, selection)
+
+    def describe(self) -> str:
+        return f"{self._model_text} {super().describe()}"
+
+    @property
+    def _model_text(self) -> str:
+        model = _illness_death_text("interval-censored onsets", self.clock)
+        return model + by_covariate.describe(self)
+
+    def _as_asked(self, problem: Problem, sample: TrainingSample) -> tuple[Problem, list[Bools]]:
+        """With the settings that name covariates; and those left in, unless that is all of them."""
+        named = self.covariates, self.unpenalized, self.factors, sample.target
+        if all(setting is None for setting in named):
+            return problem, []
+        names = _names(sample)
+        family = problem.family
+        if any(
+            len(own) != len(names) for own in by_covariate.without_changes(family, problem.factors)
+        ):
+            raise InputError("A target or a named covariate needs the sample's own columns.")
+        terms, terms_of = [names] * len(problem.factors), by_covariate.among(names)
+        given = by_covariate.with_changes(family, self._factors(terms, terms_of), 1)
+        factors = [*map(np.multiply, problem.factors, given)]
+        among = by_covariate.marked(self.covariates, "covariates", terms, terms_of)
+        if sample.target:
+            transition, column = sample.target
+            for h, own in enumerate(among):
+                own[column] = True
+                factors[h][column] *= TRANSITIONS[h] != transition
+        problem, among = problem.weighted(factors), by_covariate.with_changes(family, among)
+        return (problem, []) if all(map(np.all, among)) else (problem._restricted(among), among)
+
+    def problem(self, sample: TrainingSample) -> Problem:
+        """The model to fit in a study.
+
+        Args:
+            sample: The training data.
+
+        Returns:
+            A model of `simstudy.model.problems`.
+        """
+        return by_covariate.study_problem(self, sample, self.clock)
+
+    def analyse(
+        self, problem: Problem, rng: np.random.Generator
+    ) -> tuple[Selection | None, Estimate, CoefficientIntervals]:
+        """The part of `estimate`'s result that a study uses.
+
+        Args:
+            problem: The model and its data.
+            rng: For the folds and the split.
+
+        Returns:
+            The penalized fit, the final estimate, and its intervals.
+        """
+        return self.estimate(problem, rng)[:3]
+
+    def predictor(self, problem: Problem, estimate: Estimate) -> Callable[..., Floats]:
+        """How a study predicts from the fit.
+
+        Args:
+            problem: The model and its data.
+            estimate: The final estimate.
+
+        Returns:
+            F01 as a function of covariates and times, and of a `start` that is later than 0.
+        """
+        return partial(_predict, estimate)
+
+
+@dataclass(frozen=True)
+class RelaxedIdmIct(RegIdmIct):
+    """`RegIdmIct` that relaxes its selection by default. Not part of the paper."""
+
+    relax: bool = True
+    forward: bool = Estimator.forward
+    ebic_gamma: float = Estimator.ebic_gamma
+    intervals: str = Estimator.intervals
+
+
+@dataclass(frozen=True)
+class AdaptiveIdmIct(RegIdmIct):
+    """`RegIdmIct` with the adaptive lasso's weights. Not part of the paper."""
+
+    adaptive: bool = field(default=True, kw_only=True)
+
+
+@dataclass(frozen=True)
+class RegIdmTt(RegIdmIct):
+    """The same search on the true times, which no real cohort has."""
+
+    needs_true_times: ClassVar[bool] = True
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        by_covariate.refuse_variants(self, "true times")
+
+    @property
+    def _model_text(self) -> str:
+        return _illness_death_text("the true times of onset, which no cohort has", self.clock)
+
+    def problem(self, sample: TrainingSample) -> Problem:
+        assert sample.true_outcome is not None
+        return problems.true_times(
+            sample.true_outcome, [sample.covariates] * 3, sample.baseline, clock=self.clock
+        )
+
+
+@dataclass(frozen=True)
+class RegPhm(RegIdmIct):
+    """Cause-specific proportional hazards, with onset imputed and late deaths censored."""
+
+    window: float = 3.0
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checked(_WINDOW, self.window, "window")
+        by_covariate.refuse_variants(self, "cause-specific hazards")
+        if self.clock != "study":
+            raise InputError("clock does not apply: death after illness is not modelled")
+
+    @property
+    def _model_text(self) -> str:
+        return f"Cause-specific proportional hazards for illness and death. {self._times_text}"
+
+    @property
+    def _times_text(self) -> str:
+        return (
+            "Onset is put at the middle of its interval. An undiagnosed death counts if it comes "
+            f"within {self.window:g} time units of the last visit, at which all others are "
+            "censored."
+        )
+
+    def problem(self, sample: TrainingSample) -> Problem:
+        covariates = [sample.covariates] * 2
+        return problems.cause_specific(
+            sample.outcome, covariates, sample.baseline, window=self.window
+        )
+
+
+@dataclass(frozen=True)
+class RegCox(RegPhm):
+    """The times of `RegPhm`, with the partial likelihood and Breslow's baseline."""
+
+    @property
+    def _model_text(self) -> str:
+        return f"Cause-specific Cox models for illness and death. {self._times_text}"
+
+    def problem(self, sample: TrainingSample) -> Problem:
+        return problems.cox(sample.outcome, [sample.covariates] * 2, window=self.window)
+
+    def predictor(self, problem: Problem, estimate: Estimate) -> Callable[..., Floats]:
+        # Breslow's baseline has no jump before the start.
+        return lambda z, times, start=0: cox_illness_probability(problem, estimate, z, times)
+
+
+class OracleIdmIct:
+    """The unpenalized illness-death model on the covariates that truly act, and the target."""
+
+    needs_true_effects = True
+    clock: Clock = "study"
+    frailty: bool = False
+    sensitivity: float = 1.0
+    varying: Mapping[str, Any] | None = None
+
+    def __init__(
+        self,
+        clock: Clock = "study",
+        *,
+        frailty: bool = False,
+        sensitivity: float = 1.0,
+        varying: Mapping[str, Any] | None = None,
+    ) -> None:
+        self.clock = checked(_CLOCK, clock, "clock")
+        given = by_covariate.checked_variants(frailty, sensitivity, varying)
+        vars(self).update({k: v for k, v in given.items() if v != by_covariate.DEFAULTS[k]})
+
+    def __call__(self, sample: TrainingSample) -> MethodResult:
+        assert sample.true_effects is not None
+        acting = {name: sample.true_effects[name] != 0 for name in TRANSITIONS}
+        if sample.target:
+            acting[sample.target[0]][sample.target[1]] = True
+        problem = by_covariate.study_problem(self, sample, self.clock)
+        estimate = refit(problem, by_covariate.with_changes(problem.family, list(acting.values())))
+        predict = partial(_predict, estimate, start=sample.start)
+        return _result(estimate, wald(estimate), predict, sample.start)
+
+    def describe(self) -> str:
+        """What it does, as sentences for a report."""
+        model = _illness_death_text("interval-censored onsets", self.clock)
+        model += by_covariate.describe(self)
+        return f"{model} It is given the covariates that truly act, and has no penalty."
+
+
+def _names(sample: TrainingSample) -> list[str]:
+    return list(sample.names) or [f"x{j + 1}" for j in range(sample.covariates.shape[1])]
+
+
+def _illness_death_text(times: str, clock: Clock) -> str:
+    since = " Death after illness runs on the time since onset." if clock == "onset" else ""
+    return f"The illness-death model, fitted to {times}.{since}"
+
+
+def _predict(estimate: Estimate, covariates: Floats, times: Floats, start: float = 0.0) -> Floats:
+    fitted = estimate.intensities, estimate.extra
+    return estimate.family.illness_probability(*fitted, covariates, times, start)
+
+
+def _states(
+    estimate: Estimate, start: float, covariates: Floats, times: Floats
+) -> dict[str, Floats]:
+    found = estimate._forecast([covariates] * 3, np.full(len(covariates), start), times)
+    return {name: found[name] for name in STATES}
+
+
+def _result(
+    estimate: Estimate,
+    intervals: CoefficientIntervals,
+    predict: Callable[..., Floats],
+    start: float,
+    selection: Selection | None = None,
+) -> MethodResult:
+    def named(values: Sequence) -> dict:
+        return dict(
+            zip(TRANSITIONS, by_covariate.without_changes(estimate.family, values), strict=False)
+        )
+
+    troubles = {
+        "a penalized fit did not converge": selection is not None and not selection.converged,
+        "the final fit did not converge": not estimate.converged,
+    }
+    return MethodResult(
+        selected=named(estimate._chosen),
+        predict=predict,
+        estimates=named(estimate.coefficients),
+        standard_errors=named(estimate.standard_errors),
+        lower=named(intervals.lower),
+        upper=named(intervals.upper),
+        converged=not any(troubles.values()),
+        message="; ".join(text for text, happened in troubles.items() if happened),
+        mix=selection.mix if selection else None,
+        lambdas=dict(zip(TRANSITIONS, selection.lambdas if selection else (), strict=False)),
+        states=partial(_states, estimate, start) if len(estimate.baselines) == 3 else None,
+    )
+
+
+_FDR = Rule("a number above 0 and at most 0.5", lambda x: within(x, 0, 0.5) and x > 0, float)
+_OF_THE_PAPERS_SEARCH = (
+    *("penalty", "mixes", "grid", "keep", "gamma", "lambdas", "exhaustive", "criterion"),
+    *("adaptive", "relax", "forward", "ebic_gamma", "intervals"),
+)
+
+
+class _SpikeAndSlab(PenaltyFamily):
+    """What a saved model calls the prior, which takes the place of a penalty."""
+
+    name = "spike_and_slab"
+
+
+@dataclass(frozen=True)
+class _WithoutRefit(RegIdmIct):
+    """Refuses each setting in `_idle`, unless it is at its default."""
+
+    def __post_init__(self) -> None:
+        for own in fields(self):
+            value = getattr(self, own.name)
+            if own.name in self._idle and not np.array_equal(value, own.default):  # type: ignore[arg-type]
+                raise InputError(f"{own.name} {self._idle[own.name]}")
+        super().__post_init__()
+
+
+def _not_for(method: str, settings: Iterable[str]) -> dict[str, str]:
+    return dict.fromkeys(settings, f"does not apply to {method}")
+
+
+@dataclass(frozen=True)
+class AveragedIdmIct(_WithoutRefit):
+    """Averages over every set of covariates, each weighted by its posterior probability.
+
+    It has no penalty to tune. Of the settings of `RegIdmIct` it takes those of the model, such as
+    `clock`, and `unpenalized` and `covariates`.
+
+    Attributes:
+        fdr: The share of each transition's selected covariates that may be expected to be false.
+    """
+
+    fdr: float = field(default=0.1, kw_only=True)
+    _idle: ClassVar[dict[str, str]] = _not_for(
+        "averaged_idm_ict", [*_OF_THE_PAPERS_SEARCH, "n_lambdas", "solver", "folds", "factors"]
+    )
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "fdr", checked(_FDR, self.fdr, "fdr"))
+        super().__post_init__()
+
+    def estimate(self, problem: Problem, rng: np.random.Generator | None = None) -> Estimation:
+        """Sample the posterior.
+
+        Args:
+            problem: The model and its data.
+            rng: For the sampler. By default, one from the problem's seed.
+
+        Returns:
+            No penalized fit, the posterior mean, and its credible intervals.
+        """
+        estimate, limits = average(problem, self.fdr, rng or np.random.default_rng(problem.seed))
+        return Estimation(None, estimate, limits, "averaged", problem)
+
+    def describe(self) -> str:
+        """What a report says of the method.
+
+        Returns:
+            Sentences on the model, the selection and the estimates.
+        """
+        kept = " Some covariates are always kept." if self.unpenalized else ""
+        return (
+            f"{self._model_text} Estimates, intervals and predictions are averaged over all sets "
+            "of covariates, under a spike-and-slab prior. Covariates are selected at a false "
+            f"discovery rate of {self.fdr:g} on each transition.{kept}"
+        )
+
+    @property
+    def _penalty_family(self) -> PenaltyFamily:
+        return _SpikeAndSlab()
+
+
+@dataclass(frozen=True)
+class CvLassoIdmIct(_WithoutRefit):
+    """The lasso, tuned by cross-validation. It predicts from its shrunken estimates.
+
+    It has no intervals. Of the settings of the search it takes `folds`, `n_lambdas`, `factors`
+    and `solver`.
+    """
+
+    penalty: str | PenaltyFamily = "lasso"
+    criterion: str = field(default="cv", kw_only=True)
+    _idle: ClassVar[dict[str, str]] = _not_for("cv_lasso_idm_ict", _OF_THE_PAPERS_SEARCH)
+
+    def choose(self, problem: Problem) -> Selection:
+        """Choose the three lambdas together.
+
+        Args:
+            problem: The model and its data.
+
+        Returns:
+            The penalized fit of least held-out deviance.
+        """
+        return select_descending(problem, self.search())
+
+    def estimate(self, problem: Problem, rng: np.random.Generator | None = None) -> Estimation:
+        """Tune the lasso, and keep its estimates.
+
+        Args:
+            problem: The model and its data.
+            rng: For the folds.
+
+        Returns:
+            The penalized fit, as the final estimate too, with intervals that are NaN.
+        """
+        if rng is not None:
+            problem = replace(problem, seed=int(rng.integers(2**32)))
+        selection = self.choose(problem)
+        estimate = penalized_estimate(problem, selection)
+        return Estimation(selection, estimate, wald(estimate), "shrunken", problem)
+
+    def describe(self) -> str:
+        """What a report says of the method.
+
+        Returns:
+            Sentences on the model, the selection and the estimates.
+        """
+        selected = Estimator.describe(self).partition(". ")[0]
+        return f"{self._model_text} {selected}. Its shrunken estimates predict, with no refit."
+
+
+# Those that need only a real cohort's data, and model all three transitions.
+_PENALIZED = ("reg", "relaxed", "pruned", "adaptive", "mcp", "split", "conditional", "onset")
+_SHRINKING = ("averaged", "cv_lasso")
+COHORT_METHODS = (*(f"{name}_idm_ict" for name in (*_PENALIZED, *_SHRINKING)), "idm_ict")
+
+
+def method_settings(name: str, grid: Any = None) -> dict[str, Any]:
+    """The content of conf/method/<name>.yaml, with what it inherits and the study's `grid`."""
+    if not (CONF / "method" / f"{name}.yaml").is_file():
+        raise InputError(f"unknown method {name!r}")
+    own = read_conf(f"method/{name}")
+    inherited: dict[str, Any] = {}
+    for parent in own.pop("defaults", []):
+        inherited |= {} if parent == "_self_" else method_settings(parent, grid)
+    return inherited | {key: grid if value == "${grid}" else value for key, value in own.items()}
+
+
+def cohort_estimator(name: str, **changes: Any) -> Estimator:
+    """The estimator of one of `COHORT_METHODS`, with some of its settings changed."""
+    settings = method_settings(checked(one_of(*COHORT_METHODS), name, "method"))
+    del settings["label"]
+    return resolve_name(settings.pop("_target_"))(**settings | changes)

@@ -1,0 +1,567 @@
+"""Families of baseline transition intensities.
+
+M-spline and piecewise constant baselines: alpha0(t) = sum_k theta_k M_k(t), theta_k >= 0.
+
+Each M_k is a B-spline scaled to integrate to 1, so theta does not depend on the unit of time.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from math import factorial
+from typing import ClassVar, Literal, Protocol, TypeVar
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.interpolate import BSpline
+from scipy.special import exprel
+
+from simstudy.arrays import Floats, Ints
+from simstudy.errors import InputError
+from simstudy.model.compiled import exp_and_slope, exp_difference, kernel
+
+# What the 1->2 baseline is a function of: the study's time (Markov), or the time since onset.
+Clock = Literal["study", "onset"]
+Made = TypeVar("Made")
+
+
+class Curve(Protocol):
+    """A function of time, held at m fixed times, as a function of its k parameters."""
+
+    def __call__(self, theta: Floats) -> tuple[Floats, Floats]:
+        """The values (m,) and their Jacobian (k, m)."""
+
+    def curvature(self, theta: Floats, weights: Floats) -> Floats:
+        """The Hessian (k, k) of the weighted sum of the values."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Difference:
+    stop: Curve
+    start: Curve
+
+    def __call__(self, theta: Floats) -> tuple[Floats, Floats]:
+        (high, d_high), (low, d_low) = self.stop(theta), self.start(theta)
+        return high - low, d_high - d_low
+
+    def curvature(self, theta: Floats, weights: Floats) -> Floats:
+        return self.stop.curvature(theta, weights) - self.start.curvature(theta, weights)
+
+
+class Baseline(ABC):
+    """A family alpha0(t; theta), with its integral A0(t; theta), and their derivatives in theta.
+
+    `ParametricBaseline` needs only the two formulas.
+    """
+
+    @property
+    @abstractmethod
+    def lower(self) -> Floats:
+        """The lower bound of each parameter."""
+
+    @abstractmethod
+    def constant(self, rate: float) -> Floats:
+        """The parameters of a constant intensity."""
+
+    @abstractmethod
+    def intensity_curve(self, times: Floats) -> Curve:
+        """alpha0 at these times."""
+
+    @abstractmethod
+    def cumulative_curve(self, times: Floats) -> Curve:
+        """A0 at these times."""
+
+    @abstractmethod
+    def roughness(self, start: Floats, stop: Floats) -> Callable[[Floats], Floats]:
+        """The quadrature nodes that the shape of the baselines costs on each interval.
+
+        The function returned takes the parameters, a row for each transition.
+        """
+
+    @property
+    def name(self) -> str:
+        """What reports call it: by default, the name of its class."""
+        return type(self).__name__
+
+    def cuts(self, start: Floats, stop: Floats) -> tuple[Ints, Floats]:
+        """Where quadrature must cut these intervals: the interval and the time of each cut."""
+        return np.empty(0, np.intp), np.empty(0)
+
+    def power(self, theta: Floats) -> float | None:
+        """The p of A0(t) ~ t ** p near time 0, or None for a family that is smooth there."""
+        return None
+
+    @property
+    def singular(self) -> bool:
+        """Whether the intensity at time 0 can be infinite."""
+        return self.power(self.constant(1.0)) is not None
+
+    def from_zero(self) -> "Baseline":
+        """The same family, moved to begin at time 0, as the time since onset does."""
+        return self
+
+    def suited_to(self, times: Floats) -> "Baseline":
+        """The same family, parameterized to suit data that end at these times."""
+        return self
+
+    def exposure_curve(self, start: Floats, stop: Floats) -> Curve:
+        """A0(stop) - A0(start)."""
+        total = self.cumulative_curve(stop)
+        return _Difference(total, self.cumulative_curve(start)) if start.any() else total
+
+    def intensity(self, theta: ArrayLike, times: ArrayLike) -> Floats:
+        """alpha0(times; theta), in the shape of `times`."""
+        return _evaluate(self.intensity_curve, theta, times)
+
+    def cumulative(self, theta: ArrayLike, times: ArrayLike) -> Floats:
+        """A0(times; theta), in the shape of `times`."""
+        return _evaluate(self.cumulative_curve, theta, times)
+
+
+Baselines = Baseline | Sequence[Baseline]  # one for all transitions, or one for each
+
+
+def each_transition(baseline: Baselines, count: int) -> tuple[Baseline, ...]:
+    """A baseline for each of `count` transitions."""
+    if isinstance(baseline, Baseline):
+        return (baseline,) * count
+    if len(baseline) != count:
+        raise InputError(f"baseline must be one baseline, or {count}: one for each transition")
+    return tuple(baseline)
+
+
+def theta_slices(baselines: Sequence[Baseline]) -> list[slice]:
+    """Where each transition's parameters are, when those of all lie end to end."""
+    edges = np.cumsum([0, *(len(baseline.lower) for baseline in baselines)]).tolist()
+    return list(map(slice, edges[:-1], edges[1:]))
+
+
+def once_each(make: Callable[[Baseline], Made], baselines: Sequence[Baseline]) -> list[Made]:
+    """`make` of each baseline. Equal baselines share one result."""
+    made: list[Made] = []
+    for baseline in baselines:
+        first = baselines.index(baseline)
+        made.append(made[first] if first < len(made) else make(baseline))
+    return made
+
+
+def _evaluate(curve: Callable[[Floats], Curve], theta: ArrayLike, times: ArrayLike) -> Floats:
+    times = np.asarray(times, dtype=float)
+    return curve(times.ravel())(np.asarray(theta, dtype=float))[0].reshape(times.shape)
+
+
+SMALLEST_SHAPE = 0.05
+LOG_ACCURACY = 9.0  # quadrature error near time 0 of about exp(-9) a subject
+_LOG_ZERO = -1e5  # makes A0(0) exactly 0, as it must be beside a huge relative risk
+
+
+@dataclass(frozen=True, eq=False)
+class _Cumulative:
+    log_time: Floats
+
+    def __call__(self, theta: Floats) -> tuple[Floats, Floats]:
+        level, shape = theta
+        jacobian = exp_and_slope(level, shape, self.log_time, 0.0)
+        return jacobian[0], jacobian
+
+    def curvature(self, theta: Floats, weights: Floats) -> Floats:
+        jacobian = self(theta)[1]
+        return np.array([jacobian @ weights, jacobian @ (weights * self.log_time)])
+
+
+@dataclass(frozen=True, eq=False)
+class _Exposure:
+    stop: _Cumulative
+    start: _Cumulative
+
+    def __call__(self, theta: Floats) -> tuple[Floats, Floats]:
+        level, shape = theta
+        jacobian = exp_difference(level, shape, self.stop.log_time, self.start.log_time)
+        return jacobian[0], jacobian
+
+    def curvature(self, theta: Floats, weights: Floats) -> Floats:
+        return self.stop.curvature(theta, weights) - self.start.curvature(theta, weights)
+
+
+@dataclass(frozen=True, eq=False)
+class _Intensity:
+    log_time: Floats
+    reference: float
+
+    def __call__(self, theta: Floats) -> tuple[Floats, Floats]:
+        level, shape = theta
+        intercept = level + np.log(shape / self.reference)
+        jacobian = exp_and_slope(intercept, shape - 1, self.log_time, 1 / shape)
+        return jacobian[0], jacobian
+
+    def curvature(self, theta: Floats, weights: Floats) -> Floats:
+        shape = theta[1]
+        jacobian = self(theta)[1]
+        first = jacobian @ weights
+        second = jacobian @ (weights * (self.log_time + 1 / shape))
+        return np.array([first, second - [0, first[0] / shape**2]])
+
+
+@dataclass(frozen=True)
+class Weibull(Baseline):
+    """theta = (level, shape), with A0(t) = exp(level) * (t / reference) ** shape.
+
+    With `reference` a typical time of the data, theta does not depend on the unit of time.
+    """
+
+    reference: float = 1.0
+
+    @staticmethod
+    def parameters(shape: float, rate: float) -> Floats:
+        """theta from the paper's two parameters, for the reference time 1."""
+        return np.array([shape * np.log(rate), shape])
+
+    def shape_rate(self, theta: Floats) -> tuple[float, float]:
+        """The paper's two parameters."""
+        level, shape = theta
+        return float(shape), float(np.exp(level / shape) / self.reference)
+
+    @property
+    def lower(self) -> Floats:
+        """Only the shape is bounded."""
+        return np.array([-np.inf, SMALLEST_SHAPE])
+
+    def constant(self, rate: float) -> Floats:
+        """The parameters of this constant intensity, whose shape is 1."""
+        return np.array([np.log(rate * self.reference), 1.0])
+
+    def power(self, theta: Floats) -> float:
+        """The shape, since A0(t) is proportional to t ** shape."""
+        return float(theta[1])
+
+    def suited_to(self, times: Floats) -> "Weibull":
+        """A Weibull whose reference is the mean of these times."""
+        return Weibull(float(times.mean()) or 1.0)
+
+    def intensity_curve(self, times: Floats) -> Curve:
+        """shape / t * A0(t)."""
+        return _Intensity(self._log(times), self.reference)
+
+    def cumulative_curve(self, times: Floats) -> _Cumulative:
+        """exp(level + shape * log(t / reference))."""
+        return _Cumulative(np.where(times > 0, self._log(times), _LOG_ZERO))
+
+    def exposure_curve(self, start: Floats, stop: Floats) -> Curve:
+        """A0(stop) - A0(start), in one pass."""
+        total = self.cumulative_curve(stop)
+        return _Exposure(total, self.cumulative_curve(start)) if start.any() else total
+
+    def roughness(self, start: Floats, stop: Floats) -> Callable[[Floats], Floats]:
+        """t ** (shape - 1) has a singularity at 0, and for a large shape it is steep.
+
+        The error of n Gauss nodes falls as n ** (-2 shape) on an interval from 0, and
+        geometrically, at a rate set by start / stop, on any other.
+        """
+        ratio = np.clip(start / np.maximum(stop, 1e-300), 1e-12, 1 - 1e-12)
+        away_from_zero = LOG_ACCURACY / (4 * np.arctanh(np.sqrt(ratio)))
+
+        def nodes(thetas: Floats) -> Floats:
+            shapes = thetas[:, 1]
+            order = shapes[:2].min()  # A12 comes multiplied by alpha01, which is more singular
+            singular = np.minimum(away_from_zero, np.exp(LOG_ACCURACY / (2 * order)))
+            return np.maximum(singular - 1, np.sqrt(shapes.max() * (1 - ratio)))
+
+        return nodes
+
+    def _log(self, times: Floats) -> Floats:
+        return np.log(np.maximum(times / self.reference, 1e-300))
+
+
+STEP = 1e-4  # a difference changes the curve by about this share
+NEAR_ZERO = np.array([1e-12, 1e-11])  # where the intensity shows whether it is a power of time
+
+
+class ParametricBaseline(Baseline):
+    """A family of baseline intensities with a few parameters, `theta`.
+
+    A subclass gives the two formulas below, the attribute `lower` with each parameter's lower
+    bound, and the method `constant(rate)`, which returns a theta whose intensity is near that
+    rate. Fits start from it. The intensity must be smooth after time 0.
+    """
+
+    @abstractmethod
+    def hazard(self, theta: Floats, times: Floats) -> Floats:
+        """The intensity.
+
+        Args:
+            theta: The parameters.
+            times: A vector of positive times.
+
+        Returns:
+            A value for each time.
+        """
+
+    @abstractmethod
+    def cumulative_hazard(self, theta: Floats, times: Floats) -> Floats:
+        """The integral of `hazard` from time 0.
+
+        Args:
+            theta: The parameters.
+            times: A vector of positive times.
+
+        Returns:
+            A value for each time.
+        """
+
+    def intensity_curve(self, times: Floats) -> Curve:
+        return _Differenced(self.hazard, np.maximum(times, 1e-100))
+
+    def cumulative_curve(self, times: Floats) -> Curve:
+        return _Differenced(self.cumulative_hazard, np.maximum(times, 1e-300))
+
+    def power(self, theta: Floats) -> float | None:
+        with np.errstate(all="ignore"):
+            power = 1 + np.diff(np.log10(self.hazard(theta, NEAR_ZERO)))[0]
+        return float(power) if 0 < power < 10 and abs(power - 1) > 1e-4 else None
+
+    @property
+    def singular(self) -> bool:
+        theta = self.constant(1.0)
+        return any(self.power(moved) for moved in theta + 0.1 * np.eye(len(theta)))
+
+    def roughness(self, start: Floats, stop: Floats) -> Callable[[Floats], Floats]:
+        """Nodes for how far the log intensity moves in each interval, and for a power at 0."""
+        as_weibull = Weibull().roughness(start, stop)
+        inner = np.maximum(start + np.outer([0.02, 0.25, 0.5, 0.75, 1], stop - start), 1e-100)
+
+        @np.errstate(all="ignore")
+        def nodes(thetas: Floats) -> Floats:
+            needed = np.zeros(len(start))
+            for theta in thetas:
+                logs = np.log(self.hazard(theta, inner.ravel())).reshape(inner.shape)
+                moves, bends = (np.abs(np.diff(logs, n, axis=0)).sum(axis=0) for n in (1, 2))
+                needed = np.fmax(needed, 2 * np.sqrt(moves) + 4 * np.sqrt(bends))
+                if power := self.power(theta):
+                    needed = np.maximum(needed, as_weibull(np.array([[0, power]])))
+            return needed
+
+        return nodes
+
+
+@dataclass(frozen=True)
+class Gompertz(ParametricBaseline):
+    """alpha0(t) = exp(level + slope * t / reference), for theta = (level, slope).
+
+    With `reference` a typical time of the data, the slope does not depend on the unit of time.
+    """
+
+    reference: float = 1.0
+    lower = np.array([-np.inf, -np.inf])
+
+    def constant(self, rate: float) -> Floats:
+        return np.array([np.log(rate), 0.0])
+
+    def hazard(self, theta: Floats, times: Floats) -> Floats:
+        level, slope = theta
+        return np.exp(level + slope * times / self.reference)
+
+    def cumulative_hazard(self, theta: Floats, times: Floats) -> Floats:
+        level, slope = theta
+        return np.exp(level) * times * exprel(slope * times / self.reference)
+
+    def suited_to(self, times: Floats) -> "Gompertz":
+        return Gompertz(float(times.mean()) or 1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class _Differenced:
+    """Differences go forward only, since a parameter may be at its lower bound."""
+
+    formula: Callable[[Floats, Floats], Floats]
+    times: Floats
+
+    def __call__(self, theta: Floats) -> tuple[Floats, Floats]:
+        values = self.formula(theta, self.times)
+        return values, self._jacobian(theta, values, self._steps(theta, values))
+
+    def curvature(self, theta: Floats, weights: Floats) -> Floats:
+        steps = self._steps(theta, self.formula(theta, self.times))
+
+        def gradient(at: Floats) -> Floats:
+            return self._jacobian(at, self.formula(at, self.times), steps) @ weights
+
+        matrix = _slopes(gradient, theta, gradient(theta), 10 * steps)
+        return (matrix + matrix.T) / 2
+
+    def _jacobian(self, theta: Floats, values: Floats, steps: Floats) -> Floats:
+        return _slopes(lambda at: self.formula(at, self.times), theta, values, steps)
+
+    def _steps(self, theta: Floats, values: Floats) -> Floats:
+        """On each parameter's own scale, which a first, tiny difference at a few times shows."""
+        few, size = slice(None, None, len(values) // 16 + 1), np.maximum(np.abs(theta), 1.0)
+        tiny = 1e-9 * size
+        changes = [self.formula(at, self.times[few]) - values[few] for at in theta + np.diag(tiny)]
+        with np.errstate(all="ignore"):
+            scales = tiny * np.abs(values[few]).sum() / np.abs(changes).sum(axis=1)
+        return STEP * np.fmin(scales, size)
+
+
+def _slopes(
+    function: Callable[[Floats], Floats], theta: Floats, values: Floats, steps: Floats
+) -> Floats:
+    """Three-point differences of a function that has these values at theta: parameters x values."""
+    rows = [4 * function(theta + move) - function(theta + 2 * move) for move in np.diag(steps)]
+    return (np.array(rows) - 3 * values) / (2 * steps[:, None])
+
+
+DEGREE = 3
+NODES_PER_PIECE = 2.5
+
+
+@dataclass(frozen=True, eq=False)
+class _Linear:
+    basis: Floats
+
+    def __call__(self, theta: Floats) -> tuple[Floats, Floats]:
+        return np.dot(theta, self.basis), self.basis
+
+    def curvature(self, theta: Floats, weights: Floats) -> Floats:
+        return np.zeros((len(theta), len(theta)))
+
+
+@dataclass(frozen=True)
+class Spline(Baseline):
+    """`knots` include both ends, and give `len(knots) + degree - 1` weights."""
+
+    knots: tuple[float, ...]
+
+    degree: ClassVar[int]
+    nodes_per_piece: ClassVar[float]  # that quadrature spends on a whole piece
+    # An interval is cut at a knot if it is longer than this many of the shorter piece beside it.
+    longest_uncut: ClassVar[float]
+
+    def __post_init__(self) -> None:
+        knots = tuple(float(knot) for knot in self.knots)
+        if len(knots) < 2 or not np.isfinite(knots).all() or min(np.diff(knots)) <= 0:
+            raise InputError(f"knots must be two or more increasing times, not {list(knots)}")
+        object.__setattr__(self, "knots", knots)
+
+    @property
+    def lower(self) -> Floats:
+        """No weight is negative."""
+        return np.zeros(len(self.knots) + self.degree - 1)
+
+    def constant(self, rate: float) -> Floats:
+        """The B-splines sum to 1, so each weight undoes its scaling."""
+        return rate / np.diag(self._basis.c)
+
+    def from_zero(self) -> "Spline":
+        """The same spline, shifted so that its first knot is 0."""
+        return replace(self, knots=tuple(knot - self.knots[0] for knot in self.knots))
+
+    def intensity_curve(self, times: Floats) -> Curve:
+        """Linear in theta, with the M_k as its Jacobian."""
+        return _Linear(self._values(self._intensities, times))
+
+    def cumulative_curve(self, times: Floats) -> Curve:
+        """Linear in theta, with the integrals I_k of the M_k from the first knot."""
+        return _Linear(self._values(self._integrals, times))
+
+    def exposure_curve(self, start: Floats, stop: Floats) -> Curve:
+        """Linear in theta, with I_k(stop) - I_k(start)."""
+        basis = self._values(self._integrals, stop)
+        if start.any() or self.knots[0]:
+            basis -= self._values(self._integrals, start)
+        return _Linear(basis)
+
+    def roughness(self, start: Floats, stop: Floats) -> Callable[[Floats], Floats]:
+        """Nodes in proportion to the pieces that an interval covers, whatever the weights."""
+        index = np.arange(len(self.knots))
+        pieces = np.interp(stop, self.knots, index) - np.interp(start, self.knots, index)
+        nodes = self.nodes_per_piece * pieces
+        return lambda thetas: nodes
+
+    def cuts(self, start: Floats, stop: Floats) -> tuple[Ints, Floats]:
+        """An interval is cut at a knot if it is long compared with the pieces beside that knot."""
+        inner, pieces = np.array(self.knots[1:-1])[:, None], np.diff(self.knots)[:, None]
+        long = stop - start > self.longest_uncut * np.minimum(pieces[:-1], pieces[1:])
+        knot, interval = np.nonzero(long & (start < inner) & (inner < stop))
+        return interval, inner[knot, 0]
+
+    def _values(self, polynomials: Floats, times: Floats) -> Floats:
+        return _polynomials_at(
+            np.array(self.knots), polynomials, np.ascontiguousarray(times, float)
+        )
+
+    @cached_property
+    def _basis(self) -> BSpline:
+        knots = np.pad(self.knots, self.degree, mode="edge")
+        order = self.degree + 1
+        return BSpline(knots, np.diag(order / (knots[order:] - knots[:-order])), self.degree)
+
+    @cached_property
+    def _intensities(self) -> Floats:
+        return self._polynomials(self._basis)
+
+    @cached_property
+    def _integrals(self) -> Floats:
+        return self._polynomials(self._basis.antiderivative())
+
+    def _polynomials(self, basis: BSpline) -> Floats:
+        """Taylor coefficients at the start of each piece: pieces x weights x powers 0 to 4."""
+        terms = [basis(self.knots[:-1], power) / factorial(power) for power in range(basis.k + 1)]
+        return np.pad(np.stack(terms, axis=2), [(0, 0), (0, 0), (0, 4 - basis.k)])
+
+
+@kernel
+def _polynomials_at(knots: Floats, polynomials: Floats, times: Floats) -> Floats:
+    """Each weight's polynomial (weights x times). An inner knot belongs to the piece before it."""
+    values = np.zeros((polynomials.shape[1], len(times)))
+    for k in range(len(values)):
+        level = 0.0  # the weight's function so far, if it is constant
+        # Each piece overwrites all later times, since a loop that looks up pieces cannot vectorize.
+        for piece in range(len(polynomials)):
+            c0, c1, c2, c3, c4 = polynomials[piece, k]
+            flat = c1 == c2 == c3 == c4 == 0
+            if flat and abs(c0 - level) <= 1e-15 * c0:
+                continue
+            level, knot = c0 if flat else np.nan, knots[piece]
+            row, after = values[k], knot if piece else -np.inf
+            for i in range(len(times)):
+                x = times[i] - knot
+                value = c0 + x * (c1 + x * (c2 + x * (c3 + x * c4)))
+                # Where a function falls to 0, rounding must not leave it on either side.
+                value = 0.0 if abs(value) < 1e-14 * c0 else value
+                row[i] = row[i] if times[i] <= after else value
+    return values
+
+
+@dataclass(frozen=True)
+class MSpline(Spline):
+    """`len(knots) + 2` weights. A0 counts from the first knot, and nothing is extrapolated."""
+
+    knots: tuple[float, ...] = (0.0, 9.0, 18.0)
+
+    degree = DEGREE
+    nodes_per_piece = NODES_PER_PIECE
+    longest_uncut = 2.0
+
+    def _values(self, polynomials: Floats, times: Floats) -> Floats:
+        first, last = self.knots[0], self.knots[-1]
+        rounding = 1e-6 * last  # knots are often copied with a few decimals
+        low, high = (times.min(), times.max()) if len(times) else (first, last)
+        if low < first - rounding or high > last + rounding:
+            raise InputError(
+                f"times from {low:g} to {high:g} reach beyond the spline's knots, "
+                f"{first:g} to {last:g}; a spline is not extrapolated"
+            )
+        inside = first <= low and high <= last
+        return super()._values(polynomials, times if inside else np.clip(times, first, last))
+
+
+@dataclass(frozen=True)
+class Piecewise(Spline):
+    """alpha0(t) = theta_k / (knots[k + 1] - knots[k]) for knots[k] < t <= knots[k + 1].
+
+    Two knots give a constant intensity. The first and last pieces go on beyond the end knots.
+    """
+
+    degree = 0
+    nodes_per_piece = 0.0
+    longest_uncut = 0.0

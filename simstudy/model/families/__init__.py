@@ -1,1 +1,0 @@
-"""The paper's illness-death model, and its variants."""

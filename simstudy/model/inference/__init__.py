@@ -1,1 +1,0 @@
-"""The unpenalized fit of a selected model, and intervals for its effects and predictions."""

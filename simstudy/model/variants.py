@@ -1,0 +1,262 @@
+"""Variants of the illness-death model: changing effects, missed diagnoses and a frailty.
+
+Effects that change at given times.
+
+Follow-up is cut into periods at those times. A change in the effect of z at time c is one more
+covariate, (z - pivot) 1(t > c), so a penalty selects it apart from the effect itself.
+
+The baseline has no jump at c, so the intensity is smooth there for a subject with z = pivot. That
+should be an ordinary subject: the pivot is 0 if that is a usual value of z, and else z's mean.
+
+Missed diagnoses: a visit finds an existing illness with a known chance, the sensitivity s.
+
+Onset may then precede any visit that found nothing. A history with an onset is weighed by
+
+    (1 - s) ** (healthy visits after the onset)  *  s ** diagnosed
+
+The state at entry is certain, and nobody healthy is diagnosed.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from simstudy.arrays import Floats, Ints
+from simstudy.cohort.outcome import Outcome
+from simstudy.cohort.periods import HealthyVisits, Periods, ranges
+from simstudy.errors import InputError
+from simstudy.model.baselines import Baseline, Clock
+from simstudy.model.frailty import FrailtyForecast, SharedFrailty
+from simstudy.model.likelihoods.base import Likelihood, in_batches
+from simstudy.model.likelihoods.histories import Histories, Stretches
+from simstudy.model.likelihoods.interval_censored import IntervalCensored
+from simstudy.model.likelihoods.quadrature import Nodes
+from simstudy.model.prediction import Forecast, Intensity, illness_probability, in_runs
+
+USUAL = 2.0  # a value within this many standard deviations of the mean
+
+
+class Column(NamedTuple):
+    """A column of a transition's table: (the column `source` - pivot) 1(t > since)."""
+
+    source: int
+    since: float = -np.inf
+    pivot: float = 0.0
+
+
+@dataclass(frozen=True)
+class Changes:
+    """The `columns` of each transition. One that is no change is its own source."""
+
+    columns: tuple[tuple[Column, ...], ...]
+
+    @cached_property
+    def cuts(self) -> tuple[float, ...]:
+        """The times of the changes, in order."""
+        return tuple(sorted({one.since for own in self.columns for one in own} - {-np.inf}))
+
+    def sources(self, h: int) -> Ints:
+        """For each column of transition h, that of its covariate."""
+        return np.array([column.source for column in self.columns[h]], np.intp)
+
+    def table(self, h: int, covariates: Floats, start: Floats | float) -> Floats:
+        """Transition h's table in periods that begin at `start`. Only the sources are read."""
+        _, since, pivots = np.reshape(self.columns[h], (-1, 3)).T
+        return (covariates[:, self.sources(h)] - pivots) * (np.reshape(start, (-1, 1)) >= since)
+
+    def by_period(self, covariates: Sequence[Floats]) -> list[list[Floats]]:
+        """For each transition, its table before the first cut, and after each."""
+        starts = (-np.inf, *self.cuts)
+        return [[self.table(h, z, start) for start in starts] for h, z in enumerate(covariates)]
+
+    def refuse_before(self, entry: Floats) -> None:
+        """A frailty needs the risk of leaving state 0 before entry, which has only one period."""
+        times = [one.since for own in self.columns[:2] for one in own if one.since > -np.inf]
+        if times and (late := np.sum(entry >= min(times))):
+            raise InputError(
+                f"frailty with varying.on01 or varying.on02 needs everyone to enter before the "
+                f"first cut, {min(times):g}, and {late} subjects enter later. Use one of the two."
+            )
+
+
+def pivots(covariates: Floats) -> Floats:
+    """For each column, the value at which a change of its effect leaves the intensity smooth."""
+    mean = covariates.mean(axis=0)
+    return np.where(np.abs(mean) <= USUAL * covariates.std(axis=0), 0.0, mean)
+
+
+def cut_periods(
+    outcome: Outcome, periods: Periods | None, cuts: Sequence[float]
+) -> tuple[Periods, Ints]:
+    """The periods, cut at these times as well, and the row that each new one comes from."""
+    periods, times = periods or Periods.whole(outcome), np.asarray(cuts, dtype=float)
+    inside = (periods.start[:, None] < times) & (times < periods.stop(outcome)[:, None])
+    row, cut = np.nonzero(inside)
+    rows = np.insert(np.arange(len(periods)), row + 1, row)
+    return Periods(periods.subject[rows], np.insert(periods.start, row + 1, times[cut])), rows
+
+
+def check_cuts(cuts: Sequence[float], outcome: Outcome) -> None:
+    """Refuse a cut with no follow-up on one side of it."""
+    first, last = outcome.entry.min(), outcome.time.max()
+    if outside := [cut for cut in cuts if not first < cut < last]:
+        raise InputError(
+            f"varying.cuts must lie within the follow-up, from {first:g} to {last:g}, "
+            f"and {outside[0]:g} does not."
+        )
+
+
+def doubted(outcome: Outcome, visits: HealthyVisits) -> Outcome:
+    """With `left` moved back to entry, wherever it rests on a visit and not on an exact time."""
+    latest = np.full(len(outcome), -np.inf)
+    np.maximum.at(latest, visits.subject, visits.time)
+    left = np.where(latest >= outcome.left, outcome.entry, outcome.left)
+    return replace(outcome, left=left, right=np.where(outcome.ill, outcome.right, left))
+
+
+class MissedDiagnoses(Stretches):
+    """The stretches of a `doubted` outcome. Onset intervals are cut where their weight jumps."""
+
+    def __init__(
+        self,
+        baselines: Sequence[Baseline],
+        outcome: Outcome,
+        periods: Periods,
+        clock: Clock,
+        density: float,
+        *,
+        visits: HealthyVisits,
+        sensitivity: float,
+        whole: bool = False,
+    ):
+        self._subject, self._visits, self._sensitivity = periods.subject, visits, sensitivity
+        self._found_at_visit = outcome.ill & (outcome.left < outcome.right)
+        super().__init__(baselines, outcome, periods, clock, density, whole=whole)
+
+    def histories(self, nodes: Nodes) -> Histories:
+        """With an onset at each of these nodes, weighed by the chance of what the visits found."""
+        return super().histories(replace(nodes, weights=nodes.weights * self._chances[nodes.owner]))
+
+    def _intervals(self, rows: Ints, start: Floats, stop: Floats) -> tuple[Ints, Floats, Floats]:
+        visits, subject, s = self._visits, self._subject[rows], self._sensitivity
+        first, end = (np.searchsorted(visits.subject, subject, side) for side in ("left", "right"))
+        interval, visit = ranges(first, end)  # every visit of each interval's subject
+        time = visits.time[visit]
+        misses = np.bincount(interval[time >= stop[interval]], minlength=len(rows))
+        inside = (start[interval] < time) & (time < stop[interval])
+        interval, visit, time = interval[inside], visit[inside], time[inside]
+        # Each visit inside an interval ends a new one, before what is left of the old.
+        rows = np.insert(rows, interval, rows[interval])
+        misses = np.insert(misses, interval, end[interval] - visit)
+        self._chances = (1 - s) ** misses * s ** self._found_at_visit[self._subject[rows]]
+        return rows, np.insert(start, interval + 1, time), np.insert(stop, interval, time)
+
+
+@dataclass(frozen=True)
+class Family:
+    """A variant owns its extra parameters, its likelihood and its predictions.
+
+    The parts combine, as each replaces another step: `sensitivity` the histories that fit the
+    data, `frailty` the density of a history, and `changes` the covariates of each period.
+
+    The extra parameters follow those of the baselines, in a likelihood's theta and in an
+    `Estimate`. No penalty acts on them, so a search and a refit need not know of them.
+    """
+
+    frailty: bool = False
+    sensitivity: float = 1.0
+    changes: Changes | None = None
+
+    @property
+    def extra(self) -> tuple[str, ...]:
+        """The names of the extra parameters."""
+        return ("frailty variance",) * self.frailty
+
+    @property
+    def cuts(self) -> tuple[float, ...]:
+        """The times at which effects change."""
+        return self.changes.cuts if self.changes else ()
+
+    def likelihood(
+        self,
+        baselines: Sequence[Baseline],
+        density: float,
+        clock: Clock,
+        outcome: Outcome,
+        periods: Periods | None = None,
+        visits: HealthyVisits | None = None,
+    ) -> Likelihood:
+        """The likelihood of these subjects. `density` multiplies the quadrature's nodes."""
+        if self.sensitivity == 1:
+            visits = None
+        elif visits is None:
+            raise InputError(
+                "sensitivity needs the time of every visit that found no illness, and a table "
+                "with a row a subject has only the last. Give a row a visit: layout=visits."
+            )
+        if self.frailty and self.changes:
+            self.changes.refuse_before(outcome.entry)
+        if self.frailty and (count := outcome.prevalent.sum()):
+            raise InputError(
+                f"frailty needs subjects who are healthy at entry, and {count} are ill. Leave "
+                "them out, which biases nothing."
+            )
+
+        def of(
+            outcome: Outcome, periods: Periods | None, visits: HealthyVisits | None
+        ) -> Likelihood:
+            stretches: Callable[..., Stretches] = Stretches
+            if visits is not None:
+                outcome = doubted(outcome, visits)
+                stretches = partial(MissedDiagnoses, visits=visits, sensitivity=self.sensitivity)
+            kind = SharedFrailty if self.frailty else IntervalCensored
+            return kind(baselines, outcome, density, clock, periods, stretches=stretches)
+
+        return in_batches(of, outcome, periods, visits)
+
+    def by_period(self, covariates: Sequence[Floats]) -> list[list[Floats]]:
+        """For each transition, its table in each period, with covariates that are held fixed."""
+        return self.changes.by_period(covariates) if self.changes else [[z] for z in covariates]
+
+    def predictors(self, intensities: Sequence[Intensity], covariates: Sequence[Floats]) -> Floats:
+        """The linear predictors of these rows: transitions x periods x rows."""
+        pairs = zip(intensities, self.by_period(covariates), strict=True)
+        return np.array([[own.predictor(z) for z in tables] for own, tables in pairs])
+
+    def forecasts(
+        self,
+        intensities: Sequence[Intensity],
+        extra: Floats,
+        covariates: Sequence[Floats],
+        start: Floats | float,
+        horizon: Floats,
+        onset: Floats | float | None = None,
+    ) -> Iterator[tuple[slice, Forecast]]:
+        """The state probabilities and expected times, for successive runs of rows.
+
+        A forecast's `thetas` end with `extra`, if there is any. Its `eta` has a line for each
+        table of `by_period`.
+        """
+        baselines, thetas = [i.baseline for i in intensities], [i.theta for i in intensities]
+        kind, thetas = (FrailtyForecast, [*thetas, extra]) if self.frailty else (Forecast, thetas)
+        forecast = partial(kind, baselines, thetas, clock=intensities[2].clock, cuts=self.cuts)
+        eta = np.concatenate(self.predictors(intensities, covariates))
+        return in_runs(forecast, eta, start, horizon, onset)
+
+    def illness_probability(
+        self,
+        intensities: Sequence[Intensity],
+        extra: Floats,
+        covariates: Floats,
+        times: Floats,
+        start: float = 0.0,
+    ) -> Floats:
+        """F01 alone, which is all that most studies need, and much quicker."""
+        if not self.frailty and not self.changes:
+            illness, death, *_ = intensities
+            return illness_probability(illness, death, covariates, covariates, times, start)
+        runs = self.forecasts(intensities, extra, [covariates] * 3, start, np.maximum(times, start))
+        return np.concatenate([forecast._f01() for _, forecast in runs])

@@ -1,1 +1,0 @@
-"""The generators of data: the paper's, one shaped like a fitted cohort, and a user's own."""

@@ -1,0 +1,323 @@
+"""Trying out a plug-in: checking its contract, and running one stored fit again."""
+
+import inspect
+import json
+import traceback
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import chdir
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
+from warnings import catch_warnings
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from simstudy.arrays import Floats
+from simstudy.errors import IdleSettingWarning, InputError
+from simstudy.measures.fits import (
+    PROBABILITY_SLACK,
+    ContractError,
+    predicted_probability,
+    predicted_states,
+    selected_coefficients,
+    with_arrays,
+)
+from simstudy.methods.contract import MethodResult
+from simstudy.model.baseline_spec import BaselineSpec
+from simstudy.plugins.spec import IN_MEMORY, ObjectSpec, PluginSpec, is_description
+from simstudy.settings import checked
+from simstudy.simulate.custom import Custom, GeneratorSpec
+from simstudy.simulate.design import Design, build_design, restore_design
+from simstudy.simulate.generator import checked_rules
+from simstudy.study.cells import Cell, MeasureSpec, MethodSpec, idle_settings, warn_once
+from simstudy.study.replicate import Record, Replicate, prepared, shown
+from simstudy.study.store.manifest import read_manifest
+from simstudy.study.store.results import load_results
+
+TOLERANCE = 1e-3
+
+Findings = dict[str, bool]  # each rule, and whether it is kept
+
+
+class Verdict(NamedTuple):
+    """What was checked, and what was found. It is true if every rule is kept."""
+
+    subject: str
+    findings: Findings
+
+    def __bool__(self) -> bool:
+        return all(self.findings.values())
+
+    def __str__(self) -> str:
+        lines = (f"  {'ok    ' if kept else 'FAILED'} {r}" for r, kept in self.findings.items())
+        return "\n".join([self.subject, *lines])
+
+
+def verdicts(cells: Sequence[Cell], measures: Sequence[MeasureSpec] = ()) -> Iterator[Verdict]:
+    """On each generator, method and measure. Code that cannot be loaded raises InputError first.
+
+    If the only code of the user's is a generator or a measure, the methods are not judged.
+    """
+    own_measures = [spec for spec in measures if spec.plugin.digest]
+    own_methods = any(cell.method.plugin.digest for cell in cells)
+    with chdir(Path.cwd()):
+        specs = (*(cell.method for cell in cells), *measures)
+        warn_once(text for spec in specs for text in idle_settings(spec))
+        for cell in cells:
+            cell.build_baseline()
+    for design_id, design in {cell.design_id: cell.design for cell in cells}.items():
+        for measure in measures:
+            measure.check_horizon(design)
+        generator = _verdict(f"the data of {design.label}", partial(check_generator, design))
+        if design.generator or not generator:
+            yield generator
+        for cell in (cell for cell in cells if generator and cell.design_id == design_id):
+            fit = f"{cell.method.name} in {design.label}, {cell.baseline_name} baseline"
+            if own_methods or not (own_measures or design.plugin):
+                yield (method := _verdict(fit, partial(check_method, cell)))
+                if not method:
+                    continue
+            for measure in own_measures:
+                yield _verdict(f"{measure.name} of {fit}", partial(check_measure, cell, measure))
+
+
+def check_generator(design: Design) -> Findings:
+    """Whether each rule is kept, on trial cohorts. A broken one says how."""
+    return {
+        rule[0].lower() + rule[1:] + (f": {fault}" if fault else ""): not fault
+        for rule, fault in checked_rules(design)
+    }
+
+
+def check_method(cell: Cell) -> Findings:
+    """Whether each rule is kept, on the cell's first replicate.
+
+    What the method raises is not caught, and a result of the wrong shape raises ContractError.
+    """
+    replicate, count = Replicate(cell.design, 1), len(cell.design.names)
+    z, times = replicate.test.covariates, replicate.test.true.left
+    with threadpool_limits(1):
+        result = _fit(cell, replicate)
+        first = selected_coefficients(result, count)
+        predicted = _predicted(cell, result, z, times) if result.predict else None
+        of_predictions = _check_predict(cell, result, z, times) | _check_states(cell, result, z)
+        again = _fit(cell, replicate)
+        second = selected_coefficients(again, count)
+        repeats = predicted is None or np.array_equal(predicted, _predicted(cell, again, z, times))
+    same = repeats and all(
+        np.array_equal(first[name], second[name], equal_nan=True)
+        for name in ("covariate", "estimate", "se")
+    )
+    ordered = first["lower"] is None or not np.any(first["lower"] > first["upper"])
+    rules = {
+        "converges": result.converged,
+        "gives the same result twice (draw random numbers from sample.rng)": same,
+        **of_predictions,
+        "has no infinite estimate": not np.isinf(first["estimate"]).any(),
+        "has no negative standard error": not np.any(first["se"] < 0),
+        "has intervals with lower <= upper": ordered,
+    }
+    if target := cell.design.target_position:
+        transition, column = target
+        estimate = result.estimates.get(transition, np.full(count, np.nan))[column]
+        rule = f"estimates the target, {cell.design.names[column]} on {transition}"
+        rules[rule] = np.isfinite(estimate)
+    return {rule: bool(kept) for rule, kept in rules.items()}
+
+
+def _predicted(cell: Cell, result: MethodResult, covariates: Floats, times: Floats) -> Floats:
+    with cell.method.active():
+        return predicted_probability(result, covariates.copy(), times.copy()).copy()
+
+
+def _check_predict(cell: Cell, result: MethodResult, z: Floats, times: Floats) -> dict[str, Any]:
+    if result.predict is None:
+        return {}
+    predict, start = partial(_predicted, cell, result), cell.design.start
+    predicted, earlier = predict(z, times), predict(z, (start + times) / 2)
+    at_start, some = predict(z, np.full_like(times, start)), predict(z[::-3], times[::-3])
+    return {
+        f"predicts 0 at time {start:g}": np.all(at_start <= TOLERANCE),
+        "predicts probabilities that do not fall with time": np.all(
+            earlier <= predicted + TOLERANCE
+        ),
+        "predicts for a subject whoever else is asked for": np.allclose(
+            some, predicted[::-3], atol=TOLERANCE
+        ),
+    }
+
+
+def _check_states(cell: Cell, result: MethodResult, z: Floats) -> dict[str, Any]:
+    if result.states is None:
+        return {}
+    middle = np.full(len(z), (cell.design.start + cell.design.end) / 2)
+    with cell.method.active():
+        states = predicted_states(result, z.copy(), middle)
+    shares = [states[name] for name in ("p00", "p01", "p02") if name in states]
+    total = np.sum(shares, axis=0)
+    rule = "gives state probabilities that are not negative and add up to 1"
+    adds_up = np.all((total if len(shares) < 3 else 1 + abs(total - 1)) <= 1 + PROBABILITY_SLACK)
+    return {rule: adds_up and all(np.all(share >= -TOLERANCE) for share in shares)}
+
+
+def check_measure(cell: Cell, measure: MeasureSpec) -> Findings:
+    """Whether each rule is kept, on the cell's first fit. What the measure raises is not caught."""
+    replicate = Replicate(cell.design, 1)
+    with threadpool_limits(1):
+        _, result = replicate.attempt(cell, prepared(cell))
+        value, again = (replicate.score(measure, measure.build(), result) for _ in range(2))
+    if isinstance(value, dict):
+        same = repr(value) == repr(again)
+        return {f"gives numbers: {shown(value)}": True, "gives the same numbers twice": same}
+    text = "NaN, which is left out of the mean" if np.isnan(value) else shown(value)
+    return {
+        f"gives one number: {text}": True,
+        "gives the same number twice": repr(value) == repr(again),
+    }
+
+
+def _fit(cell: Cell, replicate: Replicate) -> MethodResult:
+    method = prepared(cell)
+    sample = replicate.sample(cell, method)
+    replicate.seed(f"method {cell.method.name}", cell.method)
+    return with_arrays(method(sample), cell.design.names)
+
+
+def _verdict(subject: str, check: Callable[[], Findings]) -> Verdict:
+    try:
+        # `chdir` puts back the working directory, should the code change it.
+        with chdir(Path.cwd()), catch_warnings(action="ignore", category=IdleSettingWarning):
+            return Verdict(subject, check())
+    except (ContractError, InputError) as error:
+        return Verdict(subject, {str(error): False})
+    except (Exception, SystemExit):  # the author needs the line of their own code
+        return Verdict(subject, {f"runs without an error\n{traceback.format_exc()}": False})
+
+
+Spec = TypeVar("Spec", bound=PluginSpec)
+
+
+@dataclass(frozen=True)
+class Replayer:
+    """The store in `output`, with its plug-ins as they are now.
+
+    Their files are in `folder` if they have moved. `code` has those of a notebook, by name.
+    """
+
+    output: Path
+    folder: Path | None = None
+    code: Mapping[str, Any] = field(default_factory=dict)
+
+    def run(self, asked: Mapping[str, Any]) -> MethodResult | None:
+        """Fit again, saying what is done, and compute the measures that failed in the study.
+
+        `asked` narrows down the fit by cell, scenario, method or replicate. With nothing asked
+        and no fit at fault, the result is None. What a user's code raises is not caught.
+        """
+        fit, failed_measures = self._find(asked)
+        if fit is None:
+            print(f"No fit in {self.output} failed or stopped short of convergence.")
+            return None
+        cell, number = self.cell(fit["cell"]), int(fit["replicate"])
+        print(f"{fit['method']} in {fit['scenario']}, replicate {number}, cell {fit['cell']}")
+        if cell.id != fit["cell"]:
+            print("Its code has changed since that run; this is the code as it is now.")
+        print(f"Stored: {fit['status']} {fit['message']}".rstrip(), flush=True)
+        if fit["warnings"]:
+            print(f"        {fit['warnings']}", flush=True)
+        with threadpool_limits(1):
+            replicate = Replicate(cell.design, number)
+            record, result = replicate.attempt(cell, prepared(cell))
+            print(f"Now:    {record['status']} {record['message']}".rstrip())
+            msep = f"MSEP {record['msep']:.3g}, " if result.predict else ""
+            print(f"{msep}{len(record['covariate'])} coefficients selected")
+            for described in failed_measures:
+                measure = self._spec(MeasureSpec, described)
+                print(measure.name, shown(replicate.score(measure, measure.build(), result)))
+        return result
+
+    def cell(self, cell_id: str) -> Cell:
+        """If its code or files were edited since the run, its id is no longer `cell_id`."""
+        manifest = read_manifest(self.output)
+        if cell_id not in manifest["cells"]:
+            raise InputError(f"cell={cell_id} is not in output={self.output}")
+        entry = manifest["cells"][cell_id]
+        design = self._design(manifest["designs"][entry["design"]])
+        method, folders = entry["method"], entry.get("folders", {})
+        objects = {
+            key: self._object(f"method.{method['name']}.{key}", value, folders[f"method.{key}"])
+            for key, value in method["settings"].items()
+            if is_description(value)
+        }
+        settings = {k: v for k, v in method["settings"].items() if k not in objects}
+        spec = self._spec(MethodSpec, method | {"settings": settings})
+        if objects:
+            described = {key: one.description for key, one in objects.items()}
+            spec = replace(spec, settings=settings | described, objects=objects)
+        if own := entry["baseline"].get("code"):
+            return Cell(design, self._object("baseline", own, folders["baseline"]), spec)
+        return Cell(design, checked(BaselineSpec, entry["baseline"]), spec)
+
+    def _object(self, setting: str, description: dict[str, Any], folder: str | None) -> ObjectSpec:
+        module, _, name = description["_target_"].rpartition(".")
+        place = self.folder or (self.output / folder if folder else None)
+        if name in self.code:
+            given = self.code[name]
+            values = description | {"_target_": given} if inspect.isclass(given) else given
+            return ObjectSpec.of(setting, values, place)
+        if module == IN_MEMORY:
+            raise InputError(
+                f"{setting} was a {name} of a notebook or script, and a store holds no code. "
+                f"There, give that object to simstudy.replay({str(self.output)!r}, code=...)"
+            )
+        return ObjectSpec.of(setting, description, place)
+
+    def _find(self, asked: Mapping[str, Any]) -> tuple[pd.Series | None, list[dict[str, Any]]]:
+        """The first matching fit that is at fault, and the records of its failed measures."""
+        results = load_results(self.output, everything="cell" in asked)
+        fits = results.fits.merge(results.cells[["cell", "scenario", "method"]])
+        for key, value in asked.items():
+            fits = fits[fits[key].astype(str) == str(value)]
+            if fits.empty:
+                raise InputError(f"no stored fit in {self.output} has {key}={value}")
+        lost_a_measure = fits["warnings"].str.contains(r"(?:^|\| )measure .* failed: ")
+        problems = pd.concat([fits[fits["status"] != "ok"], fits[lost_a_measure]])
+        if problems.empty and not asked:
+            return None, []
+        fit = (fits if problems.empty else problems).iloc[0]
+        measures = {json.dumps(m): m for m in results.measure_settings.values()}.values()
+        return fit, [m for m in measures if f"measure {m['name']} failed: " in fit["warnings"]]
+
+    def _design(self, record: dict[str, Any]) -> Design:
+        generator = Design.from_record(record).generator
+        if not isinstance(generator, Custom):
+            return restore_design(record, self.output, self.folder)
+        spec = self._spec(GeneratorSpec, generator.code.reading | {"folder": generator.code.path})
+        return build_design({k: v for k, v in record.items() if k != "recorded"}, spec)
+
+    def _spec(self, kind: type[Spec], record: Mapping[str, Any]) -> Spec:
+        name = record["name"]
+        if name in self.code:
+            values = record["settings"] | {k: record.get(k) for k in ("label", "data_files")}
+            spec = kind.from_settings(name, values | {"_target_": self.code[name]}, self.folder)
+            return spec.with_types("types" in record)
+        if record["target"].startswith(f"{IN_MEMORY}."):
+            raise InputError(
+                f"{kind.kind} {name} was defined in a notebook or script, and a store holds no "
+                f"code. There, call simstudy.replay({str(self.output)!r}, code={name})"
+            )
+        return kind.from_record(record, self.output, self.folder)
+
+
+def stored_cell(output: Path | str, cell_id: str, folder: Path | None = None) -> Cell:
+    """A cell of the store, with a plug-in's code as it is now, in `folder` if that has moved."""
+    return Replayer(Path(output), folder).cell(cell_id)
+
+
+def replay(cell: Cell, replicate: int) -> Record:
+    """The same data and random numbers as in the study. What the method raises is not caught."""
+    with threadpool_limits(1):
+        return Replicate(cell.design, replicate).fit(cell, prepared(cell))

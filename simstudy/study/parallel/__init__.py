@@ -1,1 +1,0 @@
-"""Running replicates side by side, on this machine or on a cluster."""

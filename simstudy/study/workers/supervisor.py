@@ -1,0 +1,294 @@
+"""Worker processes seen from outside, and what becomes of a fit that crashes or hangs.
+
+The worker processes that do one task at a time, and what becomes of a fit that ends one.
+
+Every plug-in has a process of its own, so nothing that it leaves behind reaches another method.
+"""
+
+import math
+import os
+import sys
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+from uuid import uuid4
+
+import psutil
+
+from simstudy.errors import InputError
+from simstudy.plugins.spec import PluginSpec
+from simstudy.simulate.design import Design
+from simstudy.study.cells import Cell, Task
+from simstudy.study.replicate import Record
+from simstudy.study.workers.launcher import ENVIRONMENT, launch, retire
+
+GLANCE_SECONDS = 0.1  # between two looks at whether the run was given up
+FAREWELL_SECONDS = 2.0  # for a worker's exit handlers
+
+
+class Died(Exception):
+    """The worker ended under a request."""
+
+
+class Overdue(Exception):
+    """A step took longer than the timeout."""
+
+
+class Abandoned(Exception):
+    """Nobody waits for the answer any longer."""
+
+
+class WorkerProcess:
+    """It begins in this process's folder and environment, and with its import path."""
+
+    def __init__(self, uses_model: bool, abandoned: Callable[[], bool]) -> None:
+        self.pid: int | None = None
+        self.timed = 0.0  # seconds that the latest request has spent on the clock
+        self._channel, self._bury = launch(uses_model)
+        try:
+            _, self.pid = self._receive(math.inf, abandoned)
+            self._send((Path.cwd(), os.environ | ENVIRONMENT, sys.path))
+        except BaseException:
+            self.kill()
+            raise
+
+    def ask(
+        self, request: Any, timeout: float | None, abandoned: Callable[[], bool]
+    ) -> Iterator[tuple[str, Any]]:
+        """The answers that `worker` lists. Each fit and each measure has `timeout` seconds."""
+        self._send(request)
+        self.timed, step, in_step, paused = 0.0, 0.0, False, False
+        while True:
+            running, since = in_step and not paused, time.monotonic()
+            deadline = since + timeout - step if timeout and running else math.inf
+            try:
+                kind, content = self._receive(deadline, abandoned)
+            finally:
+                spent = running * (time.monotonic() - since)
+                self.timed, step = self.timed + spent, step + spent
+            if kind == "done":
+                if content:
+                    raise content
+                return
+            if kind == "pause":
+                paused = content
+            else:
+                step, in_step = 0.0, kind != "row"
+                yield kind, content
+
+    def release(self) -> None:
+        """Let an idle worker leave in good order, and then clear up what it has started."""
+        with suppress(Died):
+            self._send(None)
+            self._channel.poll(FAREWELL_SECONDS)
+        self._close()
+
+    def kill(self) -> None:
+        """End it and its descendants now, whatever they are doing."""
+        if self.pid:
+            with suppress(psutil.Error):
+                process = psutil.Process(self.pid)
+                for member in (process, *process.children(recursive=True)):
+                    with suppress(psutil.Error):
+                        member.kill()
+        self._close()
+
+    def _close(self) -> None:
+        self._channel.close()
+        self._bury(self.pid)
+
+    def _send(self, request: Any) -> None:
+        try:
+            self._channel.send(request)
+        except OSError:
+            raise Died from None
+
+    def _receive(self, deadline: float, abandoned: Callable[[], bool]) -> tuple[str, Any]:
+        try:
+            while not abandoned():
+                if self._channel.poll(max(0, min(GLANCE_SECONDS, deadline - time.monotonic()))):
+                    return self._channel.recv()
+                if time.monotonic() >= deadline:
+                    raise Overdue
+        except (EOFError, OSError):
+            raise Died from None
+        raise Abandoned
+
+
+WORKER_DIED = "the worker died in this fit, also when it ran alone (a crash, or out of memory)"
+
+
+class Supervisor:
+    """Processes start when they are first needed, and again after a loss."""
+
+    def __init__(self) -> None:
+        self.abandoned: Callable[[], bool] = lambda: False
+        self.last_seconds = 0.0  # on the clock, in the latest request
+        self._drawn: bytes | None = None
+        self._processes: dict[str | None, WorkerProcess] = {}
+
+    def run(self, task: Task) -> list[Record]:
+        """The task's rows. A fit whose worker dies gets none, unless nothing else was running."""
+        groups: dict[str | None, list[Cell]] = {}
+        for cell in task.cells:
+            groups.setdefault(cell.method.plugin.digest, []).append(cell)
+        self._drawn, task = None, replace(task, shares=len(groups) > 1)
+        return [row for code, cells in groups.items() for row in self._rows(code, cells, task)]
+
+    def try_out(self, subject: Design | PluginSpec | Cell, name: str) -> list[tuple[str, Any]]:
+        """Load a user's code (of a cell, its baseline), and give what the worker said of it.
+
+        Raises InputError if loading fails, or ends the process.
+        """
+        spec = subject.method if isinstance(subject, Cell) else subject
+        code = spec.plugin.digest if isinstance(spec, PluginSpec) else None
+        try:
+            return list(self._ask(code, subject, getattr(spec, "uses_model", False), None))
+        except Died:
+            raise InputError(f"{name}: loading it ended the process (an exit or a crash)") from None
+
+    def dismiss(self) -> None:
+        """End the processes, which must be idle."""
+        while self._processes:
+            self._processes.popitem()[1].release()
+
+    def _rows(self, code: str | None, waiting: list[Cell], task: Task) -> Iterator[Record]:
+        lost: dict[tuple[str, str], str] = {}
+        while waiting:
+            request = replace(task, cells=tuple(waiting), lost=lost, drawn=self._drawn)
+            uses_model = any(cell.method.uses_model for cell in waiting)
+            step: dict[str, Any] = {}
+            try:
+                for kind, content in self._ask(code, request, uses_model, task.timeout):
+                    step[kind] = content
+                    if kind == "drawn":
+                        self._drawn = content
+                    elif kind == "row":
+                        step, waiting = {}, waiting[1:]
+                        yield content
+                return
+            except Overdue:
+                fault = f"stopped after timeout={task.timeout:g} seconds"
+            except Died:
+                if not task.alone:
+                    waiting = waiting[1:]
+                    continue
+                fault = WORKER_DIED
+            if "measure" in step:  # the fit itself was sound: once more, without that measure
+                lost[waiting[0].id, step["measure"]] = fault
+            elif "fit" in step:
+                waiting = waiting[1:]
+                yield step["fit"] | {"message": fault}
+            elif waiting:
+                raise ChildProcessError(
+                    f"a worker died twice while it drew replicate {task.replicate} of "
+                    f"{waiting[0].design.label} or loaded {waiting[0].method.name} "
+                    "(a crash, or out of memory)"
+                )
+
+    def _ask(
+        self, code: str | None, request: Any, uses_model: bool, timeout: float | None
+    ) -> Iterator[tuple[str, Any]]:
+        if code not in self._processes:
+            self._processes[code] = self._start(uses_model)
+        process = self._processes[code]
+        try:
+            yield from process.ask(request, timeout, self.abandoned)
+        except BaseException:
+            self._processes.pop(code).kill()
+            raise
+        finally:
+            self.last_seconds = process.timed
+
+    def _start(self, uses_model: bool) -> WorkerProcess:
+        with suppress(Died):  # the template may have left at this very moment
+            return WorkerProcess(uses_model, self.abandoned)
+        try:
+            return WorkerProcess(uses_model, self.abandoned)
+        except Died:
+            raise ChildProcessError("could not start a worker process") from None
+
+
+LINGER_SECONDS = 3.0
+
+# A back end that can tell that a task was cancelled says so here, for the task's thread.
+CANCELLED: ContextVar[Callable[[], bool]] = ContextVar("cancelled", default=lambda: False)
+
+
+class Pool:
+    """A `Supervisor`, with its worker processes, for each thread that asks at the same time.
+
+    Nobody tells a Dask worker that a run has ended, so a pool that is not `owned` by its run
+    ends its processes when it has been idle for a moment.
+    """
+
+    def __init__(self, owned: bool) -> None:
+        self._owned, self._closed, self._busy = owned, False, 0
+        self._idle: list[Supervisor] = []
+        self._change = threading.Condition()
+
+    @contextmanager
+    def crew(self) -> Iterator[Supervisor]:
+        """An idle supervisor, for the length of the block."""
+        cancelled = CANCELLED.get()
+        with self._change:
+            if self._closed:
+                raise Abandoned
+            crew = self._idle.pop() if self._idle else Supervisor()
+            self._busy += 1
+            self._change.notify_all()
+        try:
+            crew.abandoned = lambda: self._closed or cancelled()
+            yield crew
+        finally:
+            with self._change:
+                self._idle.append(crew)
+                self._busy -= 1
+                self._change.notify_all()
+            if not self._owned:
+                threading.Thread(target=self._linger, daemon=True).start()
+
+    def close(self) -> None:
+        """Stop the fits under way, and return when every process has been ended."""
+        with self._change:
+            self._closed = True
+            self._change.wait_for(lambda: not self._busy)
+            self._dismiss()
+
+    def _linger(self) -> None:
+        with self._change:
+            if not self._change.wait_for(lambda: self._busy, LINGER_SECONDS):
+                self._dismiss()
+
+    def _dismiss(self) -> None:
+        while self._idle:
+            self._idle.pop().dismiss()
+
+
+_pools: dict[str, Pool] = {}  # a closed one stays, to turn away a task that comes late
+
+
+@contextmanager
+def own_pool() -> Iterator[tuple[str, Pool]]:
+    """A name for a run's tasks, and the pool that they use in this process."""
+    run = uuid4().hex
+    pool = _pools[run] = Pool(owned=True)
+    try:
+        yield run, pool
+    except KeyboardInterrupt:
+        pool.close()
+        retire()
+        raise
+    finally:
+        pool.close()
+
+
+def supervise(task: Task) -> tuple[tuple[str, int], list[Record]]:
+    """The task's key and rows. A back end calls it from a thread, wherever the fits are to run."""
+    with _pools.setdefault(task.run, Pool(owned=False)).crew() as crew:
+        return task.key, crew.run(task)

@@ -1,0 +1,277 @@
+"""Inside a worker process, where each fit finds the same state.
+
+Inside a worker process. It announces each step, so that a crash is laid to the right one.
+
+It is sent a `Task`, or a design, baseline or plug-in to try out, and answers with pairs:
+
+    ("drawn", bytes)  the replicate, which other plug-ins' processes then need not draw
+    ("fit", row)      a fit begins, and this is its row should it fail
+    ("measure", id)   a measure of that fit begins
+    ("idle", text)    a plug-in that is tried out warns of a setting without effect
+    ("truth", None)   or it is a method that asks for the true times or effects
+    ("pause", bool)   the clock stops or goes on
+    ("row", row)      the fit and its measures are finished
+    ("done", error)   so is the request; an error is one that ends the study
+"""
+
+import errno
+import inspect
+import multiprocessing
+import os
+import pickle
+import signal
+import sys
+import threading
+import time
+import traceback
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from functools import partial
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numba.core import event
+
+from simstudy.clock import CLOCK, off_the_clock
+from simstudy.errors import IdleSettingWarning, InputError, UnhashedFileError
+from simstudy.plugins.spec import PluginSpec
+from simstudy.simulate.design import Design
+from simstudy.study.cells import Cell, Task, idle_settings
+from simstudy.study.replicate import Record, Replicate, prepare_process, shareable
+from simstudy.study.workers.descendants import end, gather
+
+
+@dataclass(frozen=True)
+class ProcessState:
+    """As they are when it is made."""
+
+    folder: Path = field(default_factory=Path.cwd)
+    environment: dict[str, str] = field(default_factory=lambda: dict(os.environ))
+    path: list[str] = field(default_factory=lambda: list(sys.path))
+    float_errors: Any = field(default_factory=np.geterr)
+    warning_filters: list[Any] = field(default_factory=lambda: list(warnings.filters))
+    start_method: str | None = field(default_factory=lambda: multiprocessing.get_start_method(True))
+
+    def restore(self) -> None:
+        """Also puts back the standard streams, and cancels an alarm that was left running."""
+        with suppress(FileNotFoundError):
+            os.chdir(self.folder)
+        if dict(os.environ) != self.environment:
+            os.environ.clear()
+            os.environ.update(self.environment)
+        sys.path[:] = self.path
+        np.seterr(**self.float_errors)
+        warnings.filters[:] = self.warning_filters  # type: ignore[index]
+        multiprocessing.set_start_method(self.start_method, force=True)
+        sys.stdout, sys.stderr = sys.__stdout__, sys.__stderr__
+        if hasattr(signal, "alarm"):
+            signal.alarm(0)
+
+
+def adopt_as_main(built: Callable) -> None:
+    """Put a notebook's names in this process's __main__, where multiprocessing looks for them."""
+    target = inspect.unwrap(built)
+    target = target.func if isinstance(target, partial) else target
+    classes = type(target).__mro__
+    names = vars(sys.modules["__main__"])
+    for value in (target, *classes, *(member for c in classes for member in vars(c).values())):
+        if getattr(value, "__module__", None) == "__main__" and hasattr(value, "__name__"):
+            found = getattr(value, "__globals__", {}) | {value.__name__: value}
+            names |= {name: one for name, one in found.items() if not name.startswith("__")}
+
+
+SCRATCH = "SIMSTUDY_SCRATCH"  # names a folder that goes with its worker, even if that is killed
+
+MOST_WARNINGS = 10  # kept of one fit, or of one measure
+
+
+class _Compiling(event.Listener):
+    def on_start(self, _: event.Event) -> None:
+        CLOCK.pause()
+
+    def on_end(self, _: event.Event) -> None:
+        CLOCK.resume()
+
+
+def serve(channel: Connection) -> None:
+    """Answer requests until the channel is closed or brings None."""
+    sending = threading.Lock()  # a method's threads may pause the clock
+
+    def send(kind: str, content: Any) -> None:
+        with sending:
+            channel.send((kind, content))
+
+    def leave_to_parent() -> None:  # or a method's own children would hide this one's death
+        CLOCK.on_pause = lambda paused: None
+        channel.close()
+
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=leave_to_parent)
+    CLOCK.on_pause = lambda paused: send("pause", paused)
+    event.register("numba:compiler_lock", _Compiling())
+    with suppress(EOFError, ConnectionError):
+        send("done", os.getpid())
+        worker = _Worker(send, *channel.recv())
+        while (request := channel.recv()) is not None:
+            send("done", worker.answer(request))
+    CLOCK.on_pause = lambda paused: None
+
+
+def serve_alone(channel: Connection) -> None:
+    """`serve` where no template watches over it: leave Ctrl-C to the parent, and end with it."""
+    import psutil
+
+    def follow(parent: psutil.Process) -> None:
+        with suppress(psutil.Error):
+            while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(0.25)
+        for child in psutil.Process().children(recursive=True):
+            with suppress(psutil.Error):
+                child.kill()
+        end(os.getpid())
+        os._exit(1)
+
+    gather()
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    multiprocessing.set_start_method(None, force=True)
+    threading.Thread(target=follow, args=(psutil.Process().parent(),), daemon=True).start()
+    serve(channel)
+
+
+class _Worker:
+    def __init__(
+        self,
+        send: Callable[[str, Any], None],
+        folder: Path,
+        environment: dict[str, str],
+        path: list[str],
+    ) -> None:
+        if SCRATCH in os.environ:
+            environment[SCRATCH] = os.environ[SCRATCH]
+        warnings.simplefilter("ignore", IdleSettingWarning)  # the study has told of them, once
+        self.send, self.home = send, ProcessState(folder, environment, path)
+        self.loaded: dict[str | None, ProcessState] = {}  # as each plug-in's import left them
+
+    def answer(self, request: Task | Design | Cell | PluginSpec) -> Exception | None:
+        try:
+            self.home.restore()
+            if isinstance(request, Task):
+                replicate = self._replicate(request)
+                for cell in request.cells:
+                    self.send("row", self._fit(replicate, cell, request))
+            elif isinstance(request, Design):
+                request.check()
+            elif isinstance(request, Cell):
+                request.build_baseline()
+            else:
+                built = self._build(request)
+                if any(getattr(built, f"needs_true_{x}", False) for x in ("times", "effects")):
+                    self.send("truth", None)
+                for text in idle_settings(request):
+                    self.send("idle", text)
+        except (UnhashedFileError, _DiskFull) as error:
+            return error
+        except (InputError, MemoryError) as error:  # a subclass might not travel
+            return (InputError if isinstance(error, InputError) else MemoryError)(str(error))
+        except (Exception, SystemExit):
+            return RuntimeError(f"a worker failed outside any fit:\n{traceback.format_exc()}")
+        return None
+
+    def _replicate(self, task: Task) -> Replicate:
+        if task.drawn:
+            return pickle.loads(task.drawn)
+        design, tested = task.cells[0].design, task.msep or bool(task.measures)
+        replicate = Replicate(design, task.replicate, msep=task.msep, tested=tested)
+        if tested:
+            replicate.truth  # noqa: B018 -- computed here, it is no part of any fit
+        if task.shares and tested and replicate.test.truth is None:  # a function might not pickle
+            self.send("drawn", pickle.dumps(replicate, protocol=5))
+        return replicate
+
+    def _build(self, spec: PluginSpec) -> Any:
+        self.loaded.get(spec.plugin.digest, self.home).restore()
+        built = spec.build()
+        if spec.carried:
+            adopt_as_main(built)
+        if spec.plugin.digest not in self.loaded:
+            self.loaded[spec.plugin.digest] = ProcessState()
+        return built
+
+    def _fit(self, replicate: Replicate, cell: Cell, task: Task) -> Record:
+        replicate.seed(f"building {cell.method.name}")
+        method = self._build(cell.method)
+        prepare_process(cell.method.uses_model)
+        self.send("fit", replicate.failure(cell, ""))
+        start = CLOCK.seconds()
+        try:
+            with _recorded_warnings() as notes:
+                record, result = replicate.attempt(cell, method)
+        except UnhashedFileError:
+            raise
+        except BaseException as error:  # Ctrl-C does not reach a worker
+            _stop_if_disk_is_full(error, f"method {cell.method.name}")
+            failure = replicate.failure(cell, _describe(error), CLOCK.seconds() - start)
+            return failure | {"warnings": notes}
+
+        for spec in task.measures:
+            value, fault = None, task.lost.get((cell.id, spec.id))
+            if fault is None:
+                self.send("measure", spec.id)
+                try:
+                    with off_the_clock():
+                        measure = self._build(spec)
+                    with _recorded_warnings() as own:
+                        value = replicate.score(spec, measure, result)
+                    notes += [f"measure {spec.name}: {note}" for note in own]
+                except UnhashedFileError:
+                    raise
+                except BaseException as error:
+                    _stop_if_disk_is_full(error, f"measure {spec.name}")
+                    fault = _describe(error)
+            if fault is not None:
+                notes.append(shareable(f"measure {spec.name} failed: {fault}"))
+            stored = spec.stored(value)
+            record["measure"] += stored
+            record["score"] += stored.values()
+        return record | {"warnings": notes}
+
+
+class _DiskFull(OSError):
+    """Ends the study. The fit is not stored, so the next run computes it."""
+
+
+def _stop_if_disk_is_full(error: BaseException, running: str) -> None:
+    for cause in (error, error.__cause__, error.__context__):
+        if isinstance(cause, OSError) and cause.errno in (errno.ENOSPC, errno.EDQUOT):
+            raise _DiskFull(
+                f"{running} found no room for a file ({cause.strerror}). Free some space, or set "
+                "TMPDIR to a folder that has more"
+            )
+
+
+def _describe(error: BaseException) -> str:
+    return f"{type(error).__name__}: {error}"
+
+
+@contextmanager
+def _recorded_warnings() -> Iterator[list[str]]:
+    """Each text once. Those of start-up are left out, as only a worker's first fit has them."""
+    notes: list[str] = []
+
+    def record(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
+        if len(notes) < MOST_WARNINGS and not CLOCK.paused:
+            note = shareable(f"{category.__name__}: {message}")
+            notes.extend([] if note in notes else [note])
+
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = record
+            yield notes
+    finally:
+        for stream in (sys.stdout, sys.stderr):  # what was printed outlives a kill
+            with suppress(Exception):
+                stream.flush()

@@ -1,0 +1,8 @@
+from simstudy.cohort.layouts.wide import read_wide
+from simstudy.cohort.table import Columns, TableSettings, TypedTable
+
+
+def outcome_of(frame, columns=None):
+    """The outcome of a table with a row a subject, read as `fit` reads it."""
+    table, columns = TypedTable(frame), columns or Columns()
+    return read_wide(table, columns.locate(table.names), TableSettings(columns=columns), {}).outcome
