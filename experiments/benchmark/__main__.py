@@ -28,7 +28,7 @@ from simstudy.model.warmup import compile_kernels
 BESIDE_ANOTHER = {
     "replicate": versions.replicate,
     "size": versions.size,
-    "defaults": versions.defaults,
+    "commands": versions.commands,
     "biobank": biobank.size,
 }
 SECTIONS: dict[str, Callable[..., Iterator[str]]] = {

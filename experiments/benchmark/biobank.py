@@ -31,7 +31,7 @@ DESIGNS = {
 
 
 def size(checkouts: list[Path]) -> Iterator[str]:
-    """`simstudy.fit` on all cores. A version that refuses a cohort runs its estimator alone."""
+    """`simstudy.fit` on all cores."""
     for shape, checkout in product((SMALL, LARGE), checkouts):
         yield f"{checkout.name}, {_measured(checkout, *shape)}"
 

@@ -1,4 +1,4 @@
-"""Fit one simulated biobank, and print the time and memory. It uses only what the releases have."""
+"""Fit one simulated biobank, and print the time and memory. It uses only public names."""
 
 import json
 import runpy
@@ -9,32 +9,19 @@ import time
 import warnings
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
 import psutil
 import pyarrow.csv
 import pyarrow.parquet
 
 import simstudy
-from simstudy.cohort.outcome import Outcome
-from simstudy.methods.estimator import Estimator
-from simstudy.model import problems
-from simstudy.model.baselines import MSpline
 
 cohorts = runpy.run_path(str(Path(__file__).with_name("biobank_cohort.py")))
 
 
 def selected(table: pd.DataFrame | Path, settings: dict[str, str]) -> str:
     """How many coefficients a default fit keeps."""
-    try:
-        return f"{simstudy.fit(table, **settings).coefficients['selected'].sum()} selected"
-    except simstudy.InputError:
-        if settings or isinstance(table, Path):
-            raise
-    times = table.iloc[:, -5:].to_numpy().T
-    z, outcome = table.iloc[:, :-5].to_numpy(), Outcome(0 * times[0], *times)
-    found = Estimator().estimate(problems.illness_death(outcome, [z] * 3, MSpline((0, 7.5, 15))))
-    return f"{np.sum(found.estimate.selected)} selected by the estimator alone"
+    return f"{simstudy.fit(table, **settings).coefficients['selected'].sum()} selected"
 
 
 def saved(table: pd.DataFrame, path: Path) -> Path:

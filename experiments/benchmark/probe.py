@@ -1,52 +1,55 @@
 """Timings that any version can answer: a JSON request a line, and a JSON answer to each.
 
-`versions` runs this file with each checkout first on the path, so it imports only what both
-releases have, and from where they have it.
+`versions` runs this file with each checkout first on the path, so it uses only what the manual
+shows.
 """
 
 import json
 import resource
 import sys
+import tempfile
 import time
 import tracemalloc
-from typing import Any
 
+import simstudy
+from simstudy.cohort.outcome import Outcome
 from simstudy.model import problems
-from simstudy.model.baseline_spec import BaselineSpec
 from simstudy.model.baselines import MSpline
-from simstudy.model.search.selection import select
-from simstudy.model.warmup import compile_kernels
-from simstudy.simulate.design import draw_cohort, paper_design
-from simstudy.study.cells import Cell, MethodSpec
-from simstudy.study.replicate import Replicate, prepared
 
-METHODS = ("reg_idm_ict", "oracle_idm_ict", "reg_idm_tt", "reg_phm", "reg_cox")
 BYTES_PER_RSS_UNIT = 1 if sys.platform == "darwin" else 1024
+COVARIATES = {"1": "independent", "2": "toeplitz"}
 
 
-def replicate(label: str, number: int, baseline: str, grid: list | None) -> dict[str, float]:
-    """CPU-seconds of each method's fit and prediction, and of all with drawing and scoring."""
-    design, cells = paper_design(label, seed=2), []
-    for name in METHODS:
-        changes: dict[str, Any] = {} if name == "oracle_idm_ict" else {"grid": grid}
-        spec = BaselineSpec.model_validate({"name": baseline})
-        cells.append(Cell(design, spec, MethodSpec.builtin(name, **changes)))
-    methods = [prepared(cell) for cell in cells]
-    start = time.process_time()
-    drawn = Replicate(design, number)
-    records = [drawn.fit(cell, method) for cell, method in zip(cells, methods, strict=True)]
-    seconds = {record["method"]: record["cpu_seconds"] for record in records}
-    return seconds | {"all": time.process_time() - start}
+def replicates(label: str, count: int, baseline: str, grid: list | None) -> dict[str, float]:
+    """Mean CPU-seconds of each default method's fit and prediction, as a study stores them."""
+    scenario, covariates = label.split(".")
+    with tempfile.TemporaryDirectory() as folder:
+        study = simstudy.run(
+            scenario=scenario,
+            covariates=COVARIATES[covariates],
+            baseline=baseline,
+            grid=grid,
+            replicates=count,
+            seed=2,
+            n_jobs=1,
+            output=folder,
+        )
+        return study.tables["fits"].set_index("method")["cpu_seconds"].to_dict()
 
 
 def search(label: str, subjects: int, covariates: int) -> dict[str, float]:
     """CPU-seconds of the default search, and the peak megabytes of its arrays and its process."""
-    design = paper_design(label, seed=2, n_train=subjects, covariates={"count": covariates})
-    sample = draw_cohort(design)
 
-    def run() -> None:
-        select(problems.illness_death(sample.observed, [sample.covariates] * 3, MSpline()))
+    def prepared(subjects: int, covariates: int):
+        settings = {"covariates.count": covariates}
+        table = simstudy.draw(label, seed=2, n_train=subjects, settings=settings)
+        times = (table[name].to_numpy() for name in ("left", "right", "ill", "time", "dead"))
+        outcome, z = Outcome(0 * table["time"], *times), table.filter(regex=r"^x\d").to_numpy()
+        method = simstudy.RegIdmIct()
+        return lambda: method.choose(problems.illness_death(outcome, [z] * 3, MSpline()))
 
+    prepared(500, 50)()  # so that nothing is compiled on the clock
+    run = prepared(subjects, covariates)
     start = time.process_time()
     run()
     seconds = time.process_time() - start
@@ -59,7 +62,6 @@ def search(label: str, subjects: int, covariates: int) -> dict[str, float]:
 
 
 if __name__ == "__main__":
-    compile_kernels()
     for line in sys.stdin:
         name, *arguments = json.loads(line)
         print(json.dumps(globals()[name](*arguments)), flush=True)

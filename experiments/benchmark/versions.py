@@ -7,10 +7,10 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from itertools import product
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from experiments.benchmark.commands import SIMSTUDY, measure
@@ -28,20 +28,28 @@ LARGE = {
     "20,000 subjects": ("B.1", 20_000, 50),
     **{f"2,000 covariates, {label}": (label, 1000, 2000) for label in ("A.1", "C.2")},
 }
+COMMANDS = (  # in this order, in one folder
+    "fit --help",
+    "simulate output=cohort.csv",
+    "fit data=cohort.csv",
+    "predict model=out/fit data=cohort.csv horizon=10",
+    "run",
+    "run n_jobs=1",  # which finds every fit stored
+    "report",
+    "run experiment=exposure replicates=50 output=exposure",
+    "plan experiment=exposure methods=[idm_ict] target.ratio=1.5 aim.precision=0.2",
+)
 
 
 def replicate(checkouts: list[Path]) -> Iterator[str]:
     """Mean CPU-seconds of a replicate in the six scenarios."""
     with _probes(checkouts) as ask:
         for name, settings in STUDIES.items():
-            ask("replicate", "A.1", 1, *settings)  # whatever a first call loads
-            cases = product(PAPER_LABELS, range(1, REPLICATES + 1))
-            answers = [ask("replicate", *case, *settings) for case in cases]
-            means = pd.DataFrame(pd.DataFrame(own).mean() for own in zip(*answers, strict=True))
-            whole = means.pop("all")
+            answers = [ask("replicates", label, REPLICATES, *settings) for label in PAPER_LABELS]
+            by_version = zip(*answers, strict=True)
+            means = pd.DataFrame(pd.DataFrame(scenarios).mean() for scenarios in by_version)
             yield f"{name}: {_compared(means.sum(axis=1))}"
             yield from (f"  {method}: {_compared(means[method])}" for method in means)
-            yield f"  with drawing and scoring: {_compared(whole)}"
 
 
 def size(checkouts: list[Path]) -> Iterator[str]:
@@ -53,17 +61,20 @@ def size(checkouts: list[Path]) -> Iterator[str]:
         yield f"{name}: {_compared(found['seconds'])}; arrays {arrays} MB, process {process} MB"
 
 
-def defaults(checkouts: list[Path]) -> Iterator[str]:
-    """Wall-clock seconds of `simstudy run`, report included, once the kernels are compiled."""
+def commands(checkouts: list[Path]) -> Iterator[str]:
+    """Wall-clock seconds of whole commands: the least of three rounds, after one that compiles."""
+    rounds = []
+    for _ in range(4):
+        with ExitStack() as stack:
+            folders = [stack.enter_context(tempfile.TemporaryDirectory()) for _ in checkouts]
+            places = list(zip(checkouts, folders, strict=True))
+            rounds.append([[_seconds(line, *place) for place in places] for line in COMMANDS])
+    for line, seconds in zip(COMMANDS, np.min(rounds[1:], axis=0), strict=True):
+        yield f"simstudy {line}: {_compared(seconds)}"
 
-    def run(checkout: Path, *settings: str) -> float:
-        with tempfile.TemporaryDirectory() as folder:
-            command = (*SIMSTUDY, "run", *settings, f"output={folder}/study")
-            return measure(*command, folder=folder, PYTHONPATH=str(checkout))[0]
 
-    for checkout in checkouts:
-        run(checkout, "replicates=1", "scenario=B", "covariates=independent")
-    yield _compared(map(run, checkouts))
+def _seconds(line: str, checkout: Path, folder: str) -> float:
+    return measure(*SIMSTUDY, *line.split(), folder=folder, PYTHONPATH=str(checkout))[0]
 
 
 def _compared(values: Iterable[float]) -> str:
