@@ -10,6 +10,7 @@ from scipy.special import ndtri
 
 from simstudy.arrays import Floats, Ints
 from simstudy.cohort.values import listing
+from simstudy.settings import Words
 from simstudy.simulate.generator import numbered_names
 from simstudy.simulate.input_files import DataSettings, InputFile
 
@@ -56,13 +57,26 @@ class CovariateLaw(DataSettings):
     """
 
     label: Label
-    count: Annotated[int, Field(gt=0, le=MOST_COVARIATES)]
+    """The covariates' name in tables and figures."""
+    count: Annotated[
+        int, Field(gt=0, le=MOST_COVARIATES), Words("Number of covariates", "{} covariates")
+    ]
+    """Standard normal covariates. The paper's effects need at least 43."""
     block_size: PositiveInt
-    correlation: Annotated[float, Field(gt=-1, lt=1)]
+    """The number of covariates in each of the independent blocks."""
+    correlation: Annotated[
+        float, Field(gt=-1, lt=1), Words("Correlation of neighbouring covariates", "correlation {}")
+    ]
+    """Two covariates of one block have this correlation to the power of their distance."""
     matrix: InputFile | None = None
+    """[A file with a correlation matrix](generators.md#covariates), in place of `count`,
+    `block_size` and `correlation`."""
     binary: tuple[PositiveInt, ...] = ()
+    """The covariates that are cut to 0/1."""
     prevalence: float | tuple[float, ...] = 0.5
+    """Their share of ones: one for all, or one for each."""
     skewed: tuple[PositiveInt, ...] = ()
+    """The covariates that are made log-normal, with an SD of 1."""
 
     @field_validator("binary", "skewed", "prevalence", mode="wrap")
     @classmethod
@@ -181,7 +195,10 @@ class Resampled(DataSettings):
 
     label: Label
     data: InputFile
+    """With `covariates=resample`, [the table](generators.md#rows-of-your-own-table) whose rows are
+    drawn."""
     standardize: bool = True
+    """With `covariates=resample`, whether an effect is for one standard deviation."""
 
     @property
     def names(self) -> tuple[str, ...]:

@@ -12,7 +12,7 @@ from pydantic import Field, PositiveInt, model_validator
 from simstudy.arrays import Floats
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.errors import InputError
-from simstudy.settings import checked, read_conf
+from simstudy.settings import Words, checked, read_conf
 from simstudy.simulate.covariates import CovariateLaw, Resampled
 from simstudy.simulate.custom import Custom, GeneratorSpec
 from simstudy.simulate.fitted import Fitted
@@ -29,7 +29,14 @@ from simstudy.simulate.generator import (
 )
 from simstudy.simulate.input_files import DataSettings, InputFile
 from simstudy.simulate.parametric import ParametricGenerator
-from simstudy.simulate.scenario import Departures, Scenario, Target, warn_of_lost_visit
+from simstudy.simulate.scenario import (
+    TRANSITION_KEYS,
+    Departures,
+    Scenario,
+    Target,
+    Transition,
+    warn_of_lost_visit,
+)
 
 GROUPS = ("scenario", "covariates", "generator")
 _ONLY_OF_SCENARIOS = Scenario.model_fields.keys() - Departures.model_fields.keys()
@@ -46,11 +53,21 @@ class Design(DataSettings):
     """
 
     scenario: Scenario | Departures = Departures()
+    """Rates, effects and follow-up: a name, or [a YAML file](sweeps.md#your-own-scenario)."""
     covariates: CovariateLaw | Resampled | None = None
-    n_train: Annotated[int, Field(ge=2)]
-    n_test: PositiveInt
-    seed: Annotated[int, Field(ge=0, lt=2**63)]
+    """Their distribution: `independent`, `toeplitz`,
+    [`resample`](generators.md#rows-of-your-own-table), or a YAML file. `B.2` is B with
+    `toeplitz`."""
+    n_train: Annotated[int, Field(ge=2), Words("Training subjects", "{} subjects")]
+    """Subjects to fit on."""
+    n_test: Annotated[PositiveInt, Words("Test subjects", "{} test subjects")]
+    """Subjects to measure predictions on."""
+    seed: Annotated[int, Field(ge=0, lt=2**63), Words("Seed", "seed {}")]
+    """It fixes [all random numbers](runs.md#random-numbers)."""
     generator: Fitted | Custom | None = None
+    """In place of `scenario` and `covariates`:
+    [`fitted`](generators.md#a-study-shaped-like-your-cohort), or
+    [your own](generators.md#your-own-generator)."""
     recorded: Facts | None = Field(default=None, exclude=True, repr=False)
     target: Target | None = None
 
@@ -278,6 +295,27 @@ class Design(DataSettings):
             return False
         departs = scenario.model_dump().keys() & _DEPARTURES or scenario.incidences
         return not (departs or law.matrix or law.binary or law.skewed or not self.baselines_text)
+
+
+# The classes that declare the settings under each prefix. Where two have a field of one name, the
+# first has its help and its words.
+DECLARED: dict[str, tuple[type[DataSettings], ...]] = {
+    "": (Design,),
+    "target.": (Target,),
+    "scenario.": (Departures, Scenario),
+    **{f"scenario.{key}.": (Transition,) for key in TRANSITION_KEYS},
+    "covariates.": (CovariateLaw, Resampled),
+    "generator.": (Fitted,),
+}
+
+
+def data_words(name: str) -> Words | None:
+    """What a report calls a setting of the data, such as "scenario.dropout"."""
+    group, dot, key = name.rpartition(".")
+    for settings in DECLARED.get(group + dot, ()):
+        if field := settings.model_fields.get(key):
+            return next((words for words in field.metadata if isinstance(words, Words)), None)
+    return None
 
 
 def _target(group: Any) -> Target | None:

@@ -145,8 +145,12 @@ class Fitted(DataSettings):
     """
 
     label: Label
+    """The generator's name in tables and figures."""
     model: InputFile
+    """With [`generator=fitted`](generators.md#a-study-shaped-like-your-cohort), the folder of a
+    fit."""
     data: InputFile
+    """With `generator=fitted`, the table that was fitted."""
 
     def build(self, departures: Departures, target: Target | None = None) -> "FittedGenerator":
         """The generator, with the departures and the target's ratio laid over the fit."""

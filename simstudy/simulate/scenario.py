@@ -20,7 +20,7 @@ from pydantic import (
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.values import DataWarning, quoted
 from simstudy.errors import InputError
-from simstudy.settings import read_conf
+from simstudy.settings import Words, read_conf
 from simstudy.simulate.covariates import Label, column_of
 from simstudy.simulate.events import GompertzHazard, Hazard, PiecewiseHazard, WeibullHazard
 from simstudy.simulate.input_files import DataSettings
@@ -50,15 +50,26 @@ class Transition(DataSettings):
     """
 
     shape: PositiveFloat | None = None
+    """The Weibull's shape. Its cumulative intensity is (rate \N{MULTIPLICATION SIGN} t)^shape."""
     rate: PositiveFloat | None = None
+    """The Weibull's rate."""
     covariates: tuple[int | str, ...]
+    """The covariates that act, by name or counted from 1."""
     effects: tuple[float, ...]
+    """Their log hazard ratios."""
     family: Literal["weibull", "gompertz", "piecewise"] = "weibull"
+    """Or [`gompertz`, `piecewise`](generators.md#event-times)."""
     level: PositiveFloat | None = None
+    """With `family=gompertz`, the intensity at time 0."""
     slope: float | None = None
+    """With `family=gompertz`, the growth of the log intensity in a unit of time."""
     cuts: Annotated[tuple[PositiveFloat, ...], Field(max_length=MOST_CUTS)] | None = None
+    """With `family=piecewise`, the times at which the intensity changes."""
     rates: tuple[NonNegativeFloat, ...] | None = None
+    """With `family=piecewise`, the intensity before the first cut, and from each cut on."""
     incidence: Annotated[float, Field(gt=0, lt=1)] | None = None
+    """In place of `rate`: [the share who make the
+    transition](generators.md#an-incidence-in-place-of-a-rate) by the end."""
 
     @model_validator(mode="before")
     @classmethod
@@ -128,33 +139,81 @@ class Transition(DataSettings):
 class Departures(DataSettings):
     """The part of a scenario that can also be laid over a fitted model. None keeps the cohort's."""
 
-    visit_interval: PositiveFloat | None = None
-    dropout: Dropout | None = None
-    effect_size: float = 1
-    frailty: Variance = 0
-    late_effect: float = 1
-    ill_dropout: Annotated[float, Field(ge=0, le=1)] | None = None
-    sensitivity: Annotated[float, Field(gt=0, le=1)] = 1
-    end: PositiveFloat | None = None
+    visit_interval: Annotated[
+        PositiveFloat | None, Words("Years between visits", "visits every {} years")
+    ] = None
+    """Visit k is at k times this, plus a uniform delay.
+    [None is held after the end](generators.md#visits)."""
+    dropout: Annotated[Dropout | None, Words("Probability of dropout at a visit", "dropout {}")] = (
+        None
+    )
+    """The chance of leaving for good before each later visit. Death is still known."""
+    effect_size: Annotated[
+        float, Words("Multiple of the scenario's effects", "effects \N{MULTIPLICATION SIGN}{}")
+    ] = 1
+    """Multiplies every effect."""
+    frailty: Annotated[Variance, Words("Variance of the frailty", "frailty variance {}")] = 0
+    """The variance of a gamma frailty that a subject's transitions share."""
+    late_effect: Annotated[
+        float,
+        Words(
+            "Multiple of the effects in the second half of follow-up",
+            "late effects \N{MULTIPLICATION SIGN}{}",
+        ),
+    ] = 1
+    """Multiplies every effect in the second half of follow-up."""
+    ill_dropout: Annotated[
+        float | None,
+        Field(ge=0, le=1),
+        Words(
+            "Probability of dropout at a visit when ill",
+            "dropout when ill {}",
+            (("null", "as when healthy"),),
+        ),
+    ] = None
+    """Takes the place of `dropout` for someone who is ill by then."""
+    sensitivity: Annotated[
+        float,
+        Field(gt=0, le=1),
+        Words("Probability that a visit finds an illness", "sensitivity {}"),
+    ] = 1
+    """The chance that a visit finds an illness. A miss is recorded as healthy."""
+    end: Annotated[PositiveFloat | None, Words("Years of follow-up", "{} years of follow-up")] = (
+        None
+    )
+    """The end of follow-up."""
 
 
 class Scenario(Departures):
-    """Event rates, effects and follow-up. `effect_size` multiplies every effect.
+    """Event rates, effects and follow-up.
 
-    `visits` lists the planned times since entry, and takes the place of `visit_interval`.
+    `end`, `dropout` and `effect_size` are repeated here only because a scenario must state them.
     """
 
     label: Label
+    """The scenario's name in tables and figures."""
     end: PositiveFloat
-    jitter: NonNegativeFloat
+    jitter: Annotated[
+        NonNegativeFloat, Words("Largest delay of a visit, in years", "visits up to {} years late")
+    ]
+    """The largest delay of a visit."""
     dropout: Dropout
     effect_size: float
     illness: Transition
     death: Transition
     death_after_illness: Transition
-    clock: Literal["study", "onset"] = "study"
-    entry: NonNegativeFloat = 0
-    visits: Annotated[tuple[NonNegativeFloat, ...], Field(max_length=MOST_VISITS)] | None = None
+    clock: Annotated[
+        Literal["study", "onset"], Words("Clock of death after illness", "{} clock")
+    ] = "study"
+    """With `onset`, death after illness runs on the time since onset."""
+    entry: Annotated[NonNegativeFloat, Words("Latest time of entry", "entry up to {}")] = 0
+    """Entry is uniform from 0 to this, among the healthy. Visits count from entry."""
+    visits: Annotated[
+        tuple[NonNegativeFloat, ...] | None,
+        Field(max_length=MOST_VISITS),
+        Words("Times of the visits", "visits at {}"),
+    ] = None
+    """Planned times, in place of the interval. One planned at the end is held."""
 
     @model_validator(mode="before")
     @classmethod
@@ -220,15 +279,21 @@ class Scenario(Departures):
 
 
 class Target(DataSettings):
-    """The effect of `covariate` (a name, or a number from 1) on `transition`.
+    """The one coefficient that a study is about."""
 
-    `ratio` sets its hazard ratio in the data, for one unit of the covariate. None keeps the
-    generator's own.
-    """
-
-    covariate: int | str
-    transition: Literal["illness", "death", "death_after_illness"] = "illness"
-    ratio: float | None = Field(default=None, gt=0)
+    covariate: Annotated[int | str, Words("Target's covariate", "effect of {}")]
+    """The name or number of the covariate in [a study of one effect](one-effect.md). Penalized
+    methods always keep it."""
+    transition: Annotated[
+        Literal["illness", "death", "death_after_illness"],
+        Words(
+            "Target's transition", "effect on {}", (("death_after_illness", "death after illness"),)
+        ),
+    ] = "illness"
+    """Or `death`, `death_after_illness`."""
+    ratio: Annotated[PositiveFloat | None, Words("True hazard ratio", "hazard ratio {}")] = None
+    """Its hazard ratio for one unit, whatever `scenario.effect_size` is. By default it is the
+    generator's."""
 
     @field_validator("covariate", mode="before")
     @classmethod
