@@ -13,6 +13,18 @@ class UnhashedFileError(InputError):
         self.owner, self.paths = owner, paths
 
 
+class DataWarning(UserWarning):
+    """Something in the data was left out, assumed, or cannot be estimated well.
+
+    The message names the columns or rows, and the setting that settles the matter if there is
+    one. A fit also keeps its messages in `Fit.warnings`, and in its report. To stop at the first,
+    use `warnings.simplefilter("error", simstudy.DataWarning)`.
+
+    Attributes:
+        args: The message, as for any warning.
+    """
+
+
 class NotReusedWarning(UserWarning):
     """Edits to a notebook's function cannot be told, so its stored fits are not used again."""
 

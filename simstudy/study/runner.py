@@ -16,6 +16,7 @@ import pandas as pd
 from simstudy.study.cells import Cell, MeasureSpec
 from simstudy.study.replicate import Record
 from simstudy.study.request import Precision, Request, add_until_precise, following_files
+from simstudy.study.settings import RunSettings
 from simstudy.study.store.fit_files import Store
 from simstudy.study.store.manifest import (
     earlier_manifest,
@@ -303,3 +304,25 @@ def _trial(cell: Cell, request: Request, crew: Supervisor) -> tuple[float, str]:
             break
     is_cut = crew.last_seconds >= limit and limit < timeout
     return crew.last_seconds, _CUT_SHORT if is_cut else "trial"
+
+
+def old_keywords(settings: RunSettings) -> dict[str, Any]:  # HANDOFF
+    names = {"replicates", "output", "n_jobs", "retry_failed", "timeout", "precision"}
+    is_dask = settings.backend.name == "dask"
+    backend = Dask(**settings.backend.model_dump()) if is_dask else Local()
+    return {k: v for k, v in settings.model_dump().items() if k in names} | {"backend": backend}
+
+
+def run_cells(
+    cells: Iterable[Cell],
+    measures: Iterable[MeasureSpec],
+    settings: RunSettings,
+    progress: Callable[[int, int], None] = lambda done, total: None,
+) -> Results:
+    return run_study(cells, measures=measures, progress=progress, **old_keywords(settings))
+
+
+def preview_cells(
+    cells: Iterable[Cell], measures: Iterable[MeasureSpec], settings: RunSettings
+) -> Preview:
+    return preview_study(cells, measures=measures, **old_keywords(settings))

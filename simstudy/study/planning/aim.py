@@ -3,11 +3,12 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
-from pydantic import Field, model_validator
+from pydantic import model_validator
 from scipy.special import ndtr, ndtri
 
 from simstudy.arrays import Floats
@@ -15,8 +16,9 @@ from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.errors import InputError
 from simstudy.measures.records import RATES, fit_rates
 from simstudy.model.refit import Z95
-from simstudy.settings import Settings
+from simstudy.settings import Settings, number, whole
 from simstudy.study.cells import Cell
+from simstudy.study.settings import FOLDER, RunSettings
 from simstudy.study.store.results import Results
 
 # What one fit gives: 0 or 1, a number from 0 to 1, a positive number, or any number.
@@ -207,10 +209,16 @@ _RATE = re.compile(rf"({'|'.join(RATES)})(?:_(01|02|12))?")
 class Aim(Settings):
     """The `value` that the mean of `measure` should reach, and how closely and where to search."""
 
-    measure: str
-    value: float
-    precision: Annotated[float, Field(ge=0.001, le=1)]
-    range: tuple[float, float] | None
+    measure: str = "power"
+    """Of the target: `power`, `width`, `coverage`. Of a selection: `tpr`, `fpr`, `fdr`, `exact`,
+    or as in `tpr_02`. Or [any measure](measures.md)."""
+    value: float = 0.8
+    """What the measure's mean should be."""
+    precision: Annotated[float, number(0.001, 1)] = 0.05
+    """Half the width of the answer's interval, as a share of the answer; for a hazard ratio, of
+    its log; for a range from 0 or below, of the range."""
+    range: tuple[float, float] | None = None
+    """`[low,high]`. By default a factor of 10 either way, and of 100 for `n_train`."""
 
     @model_validator(mode="after")
     def _possible(self) -> Self:
@@ -278,6 +286,20 @@ class Aim(Settings):
         )
         rates = fit_rates(true, false, acts.sum(), (~acts).sum())[self.measure.partition("_")[0]]
         return np.where(failures(results, cell, count).notna(), np.nan, rates)
+
+
+class PlanSettings(RunSettings):
+    """A plan also takes every setting of a run, except `precision`."""
+
+    solve: str = "n_train"
+    """Any numeric setting of the data or of a method. The search starts from its value. One of
+    your own is whole if written so: 2, and not 2.0."""
+    aim: Aim = Aim()
+    """What the search should reach."""
+    replicates: Annotated[int, whole(200, 1_000_000)] = 3000
+    """The most fits for one answer."""
+    output: Annotated[Path, FOLDER] = Path("out/plan")
+    """The folder."""
 
 
 def target_fits(results: Results, cell: Cell, count: int) -> pd.DataFrame:

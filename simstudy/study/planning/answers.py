@@ -5,6 +5,7 @@ independent. What is asked for next follows from the stored fits alone. So a pla
 does not depend on the number of workers.
 """
 
+import sys
 from collections.abc import Callable, Generator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -18,11 +19,19 @@ from scipy.special import ndtri
 from simstudy.errors import InputError
 from simstudy.model.refit import Z95
 from simstudy.simulate.generator import EVENT_COUNTS, keyed_stream
-from simstudy.study.cells import Cell
-from simstudy.study.planning.aim import Aim, Axis, Batch, failures, rejections, target_fits
+from simstudy.study.cells import Cell, MeasureSpec
+from simstudy.study.planning.aim import (
+    Aim,
+    Axis,
+    Batch,
+    PlanSettings,
+    failures,
+    rejections,
+    target_fits,
+)
 from simstudy.study.planning.search import Search, Steps
 from simstudy.study.request import Request, following_files
-from simstudy.study.runner import OpenStore, open_store
+from simstudy.study.runner import OpenStore, old_keywords, open_store
 from simstudy.study.store.results import Results
 from simstudy.study.workers.backends import Backend
 
@@ -78,6 +87,20 @@ class Answer:
     def type_1_error(self) -> Batch | None:
         """The rejections under the null."""
         return None if self.null is None else Batch(1, rejections(self.null))
+
+
+def answer_questions(
+    questions: Sequence[Question],
+    measures: Sequence[MeasureSpec],
+    settings: PlanSettings,
+    progress: Callable[[int, int], None],
+) -> list[Answer]:
+    keywords = old_keywords(settings)
+    backend = keywords.pop("backend")
+    request = Request.checked([question.cell for question in questions], measures, **keywords)
+    return answer_all(
+        questions, settings.aim, request, backend, progress, lambda t: print(t, file=sys.stderr)
+    )
 
 
 def answer_all(

@@ -1,0 +1,89 @@
+"""The settings that say how a study is computed. None of them changes what a fit gives."""
+
+from collections.abc import Mapping
+from importlib.util import find_spec
+from math import inf
+from os import PathLike
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import field_validator, model_validator
+
+from simstudy.settings import SWITCH, Rule, Settings, Words, one_of, whole, within
+
+POSITIVE = Rule("a number above 0", lambda value: within(value, 0, inf) and value > 0, float)
+FOLDER = Rule(
+    "one path",
+    lambda value: isinstance(value, PathLike) or (type(value) in (str, int, float) and value != ""),
+    lambda value: Path(str(value)).expanduser(),
+)
+_JOBS = Rule(
+    "a whole number from 1 to 10,000, or null for all cores",
+    lambda value: within(value, -inf, 10_000) and value == int(value) != 0,
+    int,
+)
+
+
+class Precision(Settings):
+    """How precise the mean of one measure should be."""
+
+    measure: str
+    """[Add replicates](runs.md#as-many-replicates-as-needed) until this mean is precise enough."""
+    mcse: Annotated[float, POSITIVE]
+    """The largest Monte Carlo standard error that this mean may have."""
+
+
+class Backend(Settings):
+    """Where the fits run."""
+
+    name: Annotated[str, one_of("local", "dask")] = "local"
+    """`local` for processes on this machine, or [`dask`](clusters.md)."""
+    address: str | None = None
+    """`tcp://host:port` of a Dask scheduler. Without one, Dask starts a cluster on this machine."""
+    timeout: Annotated[float, POSITIVE] = 10
+    """Seconds for the scheduler to answer."""
+    worker_timeout: Annotated[float, POSITIVE] = 600
+    """Seconds for a first worker to be free."""
+
+    @model_validator(mode="after")
+    def _is_usable(self) -> Self:
+        if self.name == "local" and (changed := self.model_dump(exclude_defaults=True)):
+            raise ValueError(f"{min(changed)} has no effect without backend=dask")
+        if self.name == "dask" and find_spec("distributed") is None:
+            raise ValueError("needs Dask: install simstudy with its extra, as in `.[dask]`")
+        return self
+
+
+class RunSettings(Settings):
+    """How many replicates a run computes, where it stores them, and with which workers."""
+
+    replicates: Annotated[int, whole(1, 1_000_000), Words("Replicates", "{} replicates")] = 10
+    """How many each cell should have, at most 1,000,000. With a `precision`, the most."""
+    output: Annotated[Path, FOLDER] = Path("out/study")
+    """The folder. A run computes only what it lacks."""
+    n_jobs: Annotated[int, _JOBS] | None = None
+    """Fits at a time; by default all cores. In a SLURM job, "all" are those that it was given."""
+    timeout: Annotated[float, POSITIVE] | None = None
+    """[Seconds for one fit](runs.md#a-time-limit), after which it is stored as failed."""
+    precision: Precision | None = None
+    """[Add replicates](runs.md#as-many-replicates-as-needed) until a mean is this precise."""
+    dry_run: Annotated[bool, SWITCH] = False
+    """`true` shows the fits to do and their time, and writes nothing."""
+    retry_failed: Annotated[bool, SWITCH] = False
+    """`true` computes failed and unconverged fits, and failed measures, again on the same data."""
+    backend: Backend = Backend()
+    """`local`, or [`dask`](clusters.md)."""
+
+    @field_validator("precision", mode="before")
+    @classmethod
+    def _null_is_unset(cls, precision: Any) -> Any:
+        if isinstance(precision, Mapping):
+            return {key: value for key, value in precision.items() if value is not None} or None
+        return precision
+
+
+class MeasureSettings(Settings):
+    """What `measure.NAME` takes for `brier`, `auc` and `calibration`."""
+
+    horizon: Annotated[float, Words("Horizon", "horizon {}")] | None = None
+    """The time at which predictions are judged; by default the middle of follow-up."""
