@@ -14,7 +14,9 @@ class ReportOptions(Settings):
     """None keeps what the folder's last report used, and "" is the default."""
 
     title: str | None = None
+    """The page's title. It is kept for later reports in this folder."""
     reference: str | None = None
+    """The method that the others are compared with, by name or label. It is kept likewise."""
 
 
 def chosen_options(
