@@ -24,7 +24,7 @@ from simstudy.cohort_fit.timescale import Timescale
 from simstudy.cohort_fit.variants import family_for, prepared
 from simstudy.errors import InputError
 from simstudy.methods.built_in import method_settings
-from simstudy.methods.by_covariate import SENSITIVITY
+from simstudy.methods.by_covariate import SENSITIVITY, penalty_factors
 from simstudy.methods.estimator import Estimator, quietly
 from simstudy.model import problems
 from simstudy.model.baselines import Baseline, ParametricBaseline
@@ -162,7 +162,9 @@ class SampleFitter:
         )
         asked = sample.terms[: len(terms)]
         if estimator.unpenalized or estimator.factors is not None:
-            parts = zip(estimator._factors(asked, self._terms_of), asked, terms, strict=True)
+            parts = zip(
+                penalty_factors(estimator, asked, self._terms_of), asked, terms, strict=True
+            )
             factors = [own[np.isin(every, kept)] for own, every, kept in parts]
             problem = problem.weighted([*map(np.multiply, problem.factors, factors)])
         label = self.label or method_settings(self.method)["label"]

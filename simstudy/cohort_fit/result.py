@@ -1,5 +1,7 @@
 """The result of a cohort's fit, with its tables."""
 
+import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from html import escape
@@ -14,16 +16,20 @@ from simstudy.arrays import Floats
 from simstudy.cohort.import_settings import ImportSettings
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.sample import Sample
+from simstudy.cohort.values import DataWarning
+from simstudy.cohort_fit import diagnostics
 from simstudy.cohort_fit.checks import checks_of, frailty_table
 from simstudy.cohort_fit.coefficients import INTERVALS, Analysis, describe, joint_tests
-from simstudy.cohort_fit.fitter import SampleFitter
+from simstudy.cohort_fit.fitter import SampleFitter, sensitivity_analysis, showing_progress
 from simstudy.cohort_fit.knots import Adequacy
 from simstudy.cohort_fit.method import Penalty
 from simstudy.cohort_fit.saved import Model, model_of
-from simstudy.cohort_fit.timescale import Timescale
+from simstudy.cohort_fit.timescale import Timescale, choose_window
 from simstudy.cohort_fit.variants import effects_by_period
 from simstudy.methods.by_covariate import in_use
+from simstudy.methods.estimator import Estimator
 from simstudy.model.baselines import Gompertz, Piecewise, Weibull
+from simstudy.model.compiled import threads
 from simstudy.model.search.screen import MANY
 from simstudy.model.uncertainty import intensity_band
 
@@ -240,3 +246,52 @@ class Fit:
             with np.errstate(over="ignore"):
                 rows.append((name, *own.baseline.shape_rate(own.theta + np.array([level, 0]))))
         return pd.DataFrame(rows, columns=["transition", "shape", "rate"])
+
+
+def fit_cohort(
+    data: pd.DataFrame | str | Path,
+    intake: ImportSettings,
+    timescale: Timescale,
+    *,
+    estimator: Estimator,
+    method: str,
+    label: str,
+    penalty: Penalty,
+    seed: int,
+    phm: bool,
+    window: float | None,
+    other_sensitivities: Sequence[float],
+    cores: int,
+) -> Fit:
+    """What `fit` does, once its settings are checked."""
+    with showing_progress(), threadpool_limits(1), threads(cores):
+        family = timescale.custom or timescale.shared.name
+        sample, notes = diagnostics.usable_sample(intake.read(data), family, timescale.clock)
+        if phm:
+            window, assumed = choose_window(sample.outcome, window)
+            notes += [] if intake.reading.columns.origin else assumed  # dates are known to be years
+        fitter, left_out = SampleFitter(sample, estimator, method, seed, label=label)._prepared()
+        main, adequacy, found = fitter.illness_death(timescale)
+        compared, more = sensitivity_analysis(fitter, timescale, main, other_sensitivities, found)
+        analyses, notes = [main], notes + left_out + found + more
+        if window is not None:
+            beside, found = fitter.phm(main.estimate.baselines, window)
+            analyses.append(beside)
+            notes += [f"{beside.label}: {note}" for note in found if note not in notes]
+    for note in notes:
+        warnings.warn(note, DataWarning, stacklevel=3)
+    path = None if isinstance(data, pd.DataFrame) else Path(data)
+    return Fit(
+        fitter.sample,
+        penalty,
+        tuple(analyses),
+        window,
+        tuple(notes),
+        method,
+        adequacy,
+        intake,
+        path,
+        _fitter=fitter,
+        _timescale=timescale,
+        sensitivity=compared,
+    )

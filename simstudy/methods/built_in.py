@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from pkgutil import resolve_name
-from typing import Any, ClassVar
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 
@@ -25,9 +25,8 @@ from simstudy.model.problems import Problem
 from simstudy.model.refit import CoefficientIntervals, Estimate, placed, refit, wald
 from simstudy.model.search.cross_validation import select_descending
 from simstudy.model.search.selection import Selection
-from simstudy.settings import CONF, Rule, checked, number, one_of, read_conf, within
+from simstudy.settings import CONF, Rule, check_fields, checked, number, one_of, read_conf, within
 
-_WINDOW = number()
 _CLOCK = one_of("study", "onset")
 
 
@@ -45,14 +44,18 @@ class RegIdmIct(Estimator):
             all. A study's target is always among them.
     """
 
-    clock: Clock = field(default="study", kw_only=True)
+    clock: Annotated[Clock, _CLOCK] = field(default="study", kw_only=True)
+    """With `onset`, death after illness runs on
+    [the time since onset](model.md#time-since-onset)."""
     covariates: Sequence[str] | Mapping[str, Sequence[str]] | None = field(
         default=None, kw_only=True
     )
+    """In a study, the covariates to fit, by default all. For one transition: `covariates.on01`,
+    `.on02`, `.on12`. A target is always among them."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checked(_CLOCK, self.clock, "clock")
+        check_fields(self)
         by_covariate.listed(self.covariates, "covariates", 1)
 
     def __call__(self, sample: TrainingSample) -> MethodResult:
@@ -91,7 +94,9 @@ class RegIdmIct(Estimator):
         ):
             raise InputError("A target or a named covariate needs the sample's own columns.")
         terms, terms_of = [names] * len(problem.factors), by_covariate.among(names)
-        given = by_covariate.with_changes(family, self._factors(terms, terms_of), 1)
+        given = by_covariate.with_changes(
+            family, by_covariate.penalty_factors(self, terms, terms_of), 1
+        )
         factors = [*map(np.multiply, problem.factors, given)]
         among = by_covariate.marked(self.covariates, "covariates", terms, terms_of)
         if sample.target:
@@ -182,11 +187,11 @@ class RegIdmTt(RegIdmIct):
 class RegPhm(RegIdmIct):
     """Cause-specific proportional hazards, with onset imputed and late deaths censored."""
 
-    window: float = 3.0
+    window: Annotated[float, number()] = 3.0
+    """The PHM and Cox count an undiagnosed death that comes this soon after the last visit."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        checked(_WINDOW, self.window, "window")
         by_covariate.refuse_variants(self, "cause-specific hazards")
         if self.clock != "study":
             raise InputError("clock does not apply: death after illness is not modelled")
@@ -351,19 +356,14 @@ class AveragedIdmIct(_WithoutRefit):
 
     It has no penalty to tune. Of the settings of `RegIdmIct` it takes those of the model, such as
     `clock`, and `unpenalized` and `covariates`.
-
-    Attributes:
-        fdr: The share of each transition's selected covariates that may be expected to be false.
     """
 
-    fdr: float = field(default=0.1, kw_only=True)
+    fdr: Annotated[float, _FDR] = field(default=0.1, kw_only=True)
+    """The false discovery rate at which [`averaged_idm_ict`](additions.md#model-averaging) selects
+    on each transition, up to 0.5."""
     _idle: ClassVar[dict[str, str]] = _not_for(
         "averaged_idm_ict", [*_OF_THE_PAPERS_SEARCH, "n_lambdas", "solver", "folds", "factors"]
     )
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "fdr", checked(_FDR, self.fdr, "fdr"))
-        super().__post_init__()
 
     def estimate(self, problem: Problem, rng: np.random.Generator | None = None) -> Estimation:
         """Sample the posterior.

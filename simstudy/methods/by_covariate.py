@@ -89,6 +89,20 @@ def marked(
     return masks
 
 
+def penalty_factors(
+    estimator: Any, terms: Sequence[Sequence[str]], terms_of: TermsOf
+) -> list[Floats]:
+    """What an estimator's `unpenalized` and `factors` make of the penalty of each term."""
+    kept = listed(estimator.unpenalized, "unpenalized", 0)
+    factors = multipliers(estimator.factors, "penalty.factors")
+    pairs = zip(
+        spread(kept, "unpenalized", terms, terms_of, 1),
+        spread(factors, "penalty.factors", terms, terms_of, 1),
+        strict=True,
+    )
+    return [is_penalized * factor for is_penalized, factor in pairs]
+
+
 def among(names: Sequence[str]) -> TermsOf:
     """For simulated covariates, which go by their names or by their numbers from 1."""
 

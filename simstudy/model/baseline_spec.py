@@ -2,7 +2,7 @@
 
 from copy import copy
 from itertools import pairwise
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import Field, NonNegativeFloat, PositiveFloat, field_validator, model_validator
@@ -10,7 +10,7 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, field_validator, mo
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
 from simstudy.model.baselines import Baseline, Gompertz, MSpline, Piecewise, Weibull
-from simstudy.settings import Settings
+from simstudy.settings import Settings, Words
 
 USUAL_KNOTS = 3  # the paper's: both ends and the middle
 MOST_KNOTS = 30
@@ -20,17 +20,27 @@ BUILT_IN_BASELINES = (*_WITHOUT_KNOTS.values(), *_WITH_KNOTS.values())
 FAMILIES = (*_WITHOUT_KNOTS, *_WITH_KNOTS)
 
 
+_NAMES = (("mspline", "M-spline"), ("weibull", "Weibull"), ("gompertz", "Gompertz"))
+
+
 class BaselineSpec(Settings):
-    """A family of baseline intensities.
+    """A family of baseline intensities. `placed` turns a number of knots into their times."""
 
-    `knots` are times, both ends included, or their number; `placed` turns a number into times.
-    `reference` is the time by which a fitted Weibull or Gompertz is parameterized.
-    """
-
-    name: Literal["mspline", "weibull", "piecewise", "gompertz"] = "mspline"
-    knots: tuple[NonNegativeFloat, ...] | int | None = None
+    name: Annotated[
+        Literal["mspline", "weibull", "piecewise", "gompertz"],
+        Words("Fitted baseline", "{} baseline", _NAMES),
+    ] = "mspline"
+    """The baseline that is fitted: `mspline`, `weibull`, `gompertz`, `piecewise`, or
+    [your own](extending.md#a-baseline)."""
+    knots: Annotated[
+        tuple[NonNegativeFloat, ...] | int | None, Words("Knots of the baseline", "knots {}")
+    ] = None
+    """Their number, from 2 to 30, or a list with both ends. By default a study has them at the
+    start, the middle and the end of follow-up."""
     placement: Literal["equidistant", "quantile"] = "equidistant"
+    """In `fit`, `quantile` puts a number of knots at quantiles of the events."""
     reference: PositiveFloat | None = None
+    """In a saved model, the time by which a Weibull or Gompertz baseline is parameterized."""
 
     @field_validator("knots", mode="wrap")
     @classmethod
