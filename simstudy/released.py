@@ -1,202 +1,171 @@
-"""simstudy's classes and functions as the ids of stored fits know them.
+"""What stored studies need to know of earlier releases, so that they resume without a fit.
 
-A script's method is hashed together with all that it uses. Its id would change whenever one of
-simstudy's classes moved or gained a field, so each is hashed as it was released.
+A cell's id hashes the `_target_` of its method. If the method comes from a script, the id also
+hashes all of simstudy that it uses: classes and functions by module and name, and objects by their
+fields. These tables freeze those names, so that code can move and classes can gain fields.
 """
 
 import dataclasses
 from copy import copy
+from importlib import import_module
 from types import FunctionType
 from typing import Any
 
-_MODULES = {
-    "Candidate": "simstudy.model.search.criteria",
-    "Columns": "simstudy.cohort.columns",
-    "Covariates": "simstudy.cohort.choice",
-    "Criterion": "simstudy.model.search.criteria",
-    "DataWarning": "simstudy.cohort.rows",
-    "Estimator": "simstudy.estimators.estimator",
-    "Fit": "simstudy.analysis.result",
-    "IdleSettingWarning": "simstudy.errors",
-    "InformationCriterion": "simstudy.model.search.criteria",
-    "InputError": "simstudy.errors",
-    "MethodResult": "simstudy.estimators.contract",
-    "Model": "simstudy.analysis.saved",
-    "Outcome": "simstudy.cohort.outcome",
-    "ParametricBaseline": "simstudy.model.baselines._parametric",
-    "Penalty": "simstudy.estimators.penalty",
-    "PenaltyFamily": "simstudy.model.penalties",
-    "Periods": "simstudy.cohort.periods",
-    "Population": "simstudy.simulate.population",
-    "RegIdmIct": "simstudy.estimators.methods",
-    "Study": "simstudy.api.study",
-    "StudyPlan": "simstudy.api._planning",
-    "TrainingSample": "simstudy.estimators.contract",
-    "Truth": "simstudy.measures.scores",
-    "bootstrap": "simstudy.analysis.stability",
-    "check": "simstudy.api.debugging",
-    "compare": "simstudy.analysis._comparison",
-    "draw": "simstudy.api.drawing",
-    "fit": "simstudy.analysis.fitting",
-    "load": "simstudy.api.study",
-    "load_model": "simstudy.analysis.saved",
-    "plan": "simstudy.api._planning",
-    "read_table": "simstudy.cohort.files",
-    "replay": "simstudy.api.debugging",
-    "run": "simstudy.api.running",
-    "validate": "simstudy.analysis._validation",
-    "write_report": "simstudy.report.cohort.folder",
+# Stored targets, each with the module that defines it. The keys are only ever compared.
+TARGETS = {
+    "simstudy.study.methods.OracleIdmIct": "simstudy.methods.built_in",
+    "simstudy.study.methods.RegCox": "simstudy.methods.built_in",
+    "simstudy.study.methods.RegIdmIct": "simstudy.methods.built_in",
+    "simstudy.study.methods.RegIdmTt": "simstudy.methods.built_in",
+    "simstudy.study.methods.RegPhm": "simstudy.methods.built_in",
+    "simstudy.study.additions.AdaptiveIdmIct": "simstudy.methods.built_in",
+    "simstudy.study.additions.RelaxedIdmIct": "simstudy.methods.built_in",
+    "simstudy.estimators.shrinkage.AveragedIdmIct": "simstudy.methods.built_in",
+    "simstudy.estimators.shrinkage.CvLassoIdmIct": "simstudy.methods.built_in",
+    "simstudy.measures.scores.auc": "simstudy.measures.scores",
+    "simstudy.measures.scores.brier": "simstudy.measures.scores",
+    "simstudy.measures.scores.calibration": "simstudy.measures.scores",
+    "simstudy.measures.scores.msep": "simstudy.measures.scores",
 }
-_FIELDS = {
-    "Columns": ["left", "right", "ill", "time", "dead", "entry", "origin", "id", "state"],
-    "Covariates": [
-        "use",
-        "by_transition",
-        "exclude",
-        "unpenalized",
-        "categorical",
-        "reference",
-        "formula",
-        "formula_by_transition",
-    ],
-    "Estimator": [
-        "penalty",
-        "mixes",
-        "grid",
-        "n_lambdas",
-        "keep",
-        "gamma",
-        "solver",
-        "lambdas",
-        "exhaustive",
-        "adaptive",
-        "relax",
-        "forward",
-        "ebic_gamma",
-        "intervals",
-    ],
-    "Fit": [
-        "sample",
-        "penalty",
-        "analyses",
-        "window",
-        "warnings",
-        "method",
-        "adequacy",
-        "intake",
-        "data",
-    ],
-    "MethodResult": [
-        "selected",
-        "predict",
-        "estimates",
-        "standard_errors",
-        "lower",
-        "upper",
-        "converged",
-        "message",
-        "mix",
-        "lambdas",
-    ],
-    "Model": ["record"],
-    "Outcome": ["entry", "left", "right", "ill", "time", "dead"],
-    "Penalty": ["name", "mix", "lambdas", "grid", "n_lambdas", "keep", "gamma", "exhaustive"],
-    "Periods": ["subject", "start"],
-    "Population": [
-        "covariates",
-        "events",
-        "effects",
-        "end",
-        "visits",
-        "entry",
-        "censoring",
-        "illness_probability",
-        "truth_draws",
-        "description",
-    ],
-    "RegIdmIct": [
-        "penalty",
-        "mixes",
-        "grid",
-        "n_lambdas",
-        "keep",
-        "gamma",
-        "solver",
-        "lambdas",
-        "exhaustive",
-        "adaptive",
-        "relax",
-        "forward",
-        "ebic_gamma",
-        "intervals",
-        "clock",
-    ],
-    "Study": ["output", "results", "options"],
-    "TrainingSample": [
-        "outcome",
-        "covariates",
-        "baseline",
-        "rng",
-        "true_outcome",
-        "true_effects",
-        "start",
-    ],
-    "Truth": ["effects", "start", "end", "probability", "at_exit", "variance"],
-}
-_METHODS = {
-    **dict.fromkeys(("RegIdmIct", "RegIdmTt", "RegPhm", "RegCox", "OracleIdmIct"), "study.methods"),
-    **dict.fromkeys(("RelaxedIdmIct", "AdaptiveIdmIct"), "study.additions"),
-    **dict.fromkeys(("AveragedIdmIct", "CvLassoIdmIct"), "estimators.shrinkage"),
+_TARGETS_BY_NAME = {target.rpartition(".")[2]: target for target in TARGETS}
+
+_ESTIMATOR = (
+    "penalty mixes grid n_lambdas keep gamma solver lambdas exhaustive adaptive relax forward "
+    "ebic_gamma intervals"
+)
+# By today's name: the path that ids hash, and then the fields that they always hash. Any other
+# field counts only when it is not at its default. Rename a key with its class, add a line for a
+# new public name, and never edit a value.
+HASHED = {
+    # The attributes of `simstudy`.
+    "Candidate": "model.search.criteria.Candidate loglik size subjects events candidates mix "
+    "lambdas alone",
+    "Columns": "cohort.columns.Columns left right ill time dead entry origin id state",
+    "Covariates": "cohort.choice.Covariates use by_transition exclude unpenalized categorical "
+    "reference formula formula_by_transition",
+    "Criterion": "model.search.criteria.Criterion",
+    "DataWarning": "cohort.rows.DataWarning",
+    "Estimator": f"estimators.estimator.Estimator {_ESTIMATOR}",
+    "Fit": "analysis.result.Fit sample penalty analyses window warnings method adequacy intake "
+    "data",
+    "InformationCriterion": "model.search.criteria.InformationCriterion",
+    "InputError": "errors.InputError",
+    "MethodResult": "estimators.contract.MethodResult selected predict estimates standard_errors"
+    " lower upper converged message mix lambdas",
+    "Model": "analysis.saved.Model record",
+    "ParametricBaseline": "model.baselines._parametric.ParametricBaseline",
+    "Penalty": "estimators.penalty.Penalty name mix lambdas grid n_lambdas keep gamma exhaustive",
+    "PenaltyFamily": "model.penalties.PenaltyFamily",
+    "Population": "simulate.population.Population covariates events effects end visits entry "
+    "censoring illness_probability truth_draws description",
+    "RegIdmIct": f"estimators.methods.RegIdmIct {_ESTIMATOR} clock",
+    "Study": "api.study.Study output results options",
+    "StudyPlan": "api._planning.StudyPlan output _summary _title",
+    "TrainingSample": "estimators.contract.TrainingSample outcome covariates baseline rng "
+    "true_outcome true_effects start",
+    "Truth": "measures.scores.Truth effects start end probability at_exit variance",
+    "bootstrap": "analysis.stability.bootstrap",
+    "check": "api.debugging.check",
+    "compare": "analysis._comparison.compare",
+    "draw": "api.drawing.draw",
+    "fit": "analysis.fitting.fit",
+    "load": "api.study.load",
+    "load_model": "analysis.saved.load_model",
+    "plan": "api._planning.plan",
+    "read_table": "cohort.files.read_table",
+    "replay": "api.debugging.replay",
+    "run": "api.running.run",
+    "validate": "analysis._validation.validate",
+    "write_report": "report.cohort.folder.write_report",
+    # What the manual shows beside them.
+    "Clock": "clock.Clock",
+    "off_the_clock": "clock.off_the_clock",
+    "Outcome": "cohort.outcome.Outcome entry left right ill time dead",
+    "Periods": "cohort.periods.Periods subject start",
+    "MSpline": "model.baselines.mspline.MSpline knots",
+    "Piecewise": "model.baselines.piecewise.Piecewise knots",
+    "Weibull": "model.baselines.weibull.Weibull reference",
+    "Baseline": "model.baselines.base.Baseline",
+    "illness_death": "model.problems.illness_death",
+    "true_times": "model.problems.true_times",
+    "cause_specific": "model.problems.cause_specific",
+    "cox": "model.problems.cox",
+    "refit": "model.refit.refit",
+    "select": "model.search.select",
+    "Search": "model.tuning.Search penalty mixes grid n_lambdas keep gamma solver exhaustive",
+    "illness_probability": "model.prediction.illness_probability",
+    "state_probabilities": "model.prediction.state_probabilities",
+    # What the state of a `Model` reaches.
+    "Record": "model.record.Record format_version method penalty intervals converged loglik "
+    "objective subjects dropped events first_entry last_entry last_time warnings "
+    "covariates baseline transitions covariance clock changing adequate encoding "
+    "intake",
+    "PenaltyRecord": "model.record.PenaltyRecord name mix lambdas",
+    "TermRecord": "model.record.TermRecord coefficient center",
+    "TransitionRecord": "model.record.TransitionRecord theta terms baseline",
+    "BaselineSpec": "model.baselines.spec.BaselineSpec name knots placement reference",
+    "CustomBaseline": "model.baselines._custom.CustomBaseline name family settings at cumulative"
+    " code",
+    "FamilyRecord": "model.families._record.FamilyRecord frailty sensitivity changes",
+    "Change": "model.families._record.Change term time pivot",
+    "Covariate": "cohort.encoding.Covariate name kind levels labels missing",
+    "Derived": "cohort.terms.Derived expression state width",
+    "Encoding": "cohort.terms.Encoding covariates derived products origin",
+    "FileSettings": "cohort.intake.FileSettings encoding separator decimal table dates",
+    "ImportSettings": "cohort.intake.Intake file reading covariates",
+    "Codes": "cohort.reading.Codes ill dead healthy alive",
+    "TableSettings": "cohort.reading.Reading columns layout codes missing missing_codes",
 }
 _GENERATED = ("__init__", "__repr__", "__eq__", "__hash__", "__setattr__", "__delattr__")
-_OPTIONS = ("init", "repr", "eq", "order", "unsafe_hash", "frozen")
-_ONCE_REQUIRED = {"MethodResult": ("selected", "predict")}  # fields that have gained a default
+_DATACLASS_OPTIONS = ("init", "repr", "eq", "order", "unsafe_hash", "frozen")
+_HASHED_WITHOUT_DEFAULT = {"MethodResult": ("selected", "predict")}
 
 
-def released_name(value: Any) -> list[str]:
-    """The module and qualified name of an installed class or function."""
-    module, name = value.__module__, value.__qualname__
-    if module.startswith("simstudy."):
-        module = _MODULES.get(name.partition(".")[0], module)
-    return [module, name]
+def stored_target(target: str) -> str:
+    """The string by which ids know a `_target_`, whichever module of simstudy it names."""
+    module, _, name = target.rpartition(".")
+    return _TARGETS_BY_NAME.get(name, target) if module.startswith("simstudy.") else target
 
 
-def released_target(target: str) -> str:
-    """The name of a built-in method's class that ids and manifests use."""
-    name = target.rpartition(".")[2]
-    is_built_in = target.startswith("simstudy.") and name in _METHODS
-    return f"simstudy.{_METHODS[name]}.{name}" if is_built_in else target
+def load_target(target: str) -> Any:
+    """The class or function that a stored target, or a YAML file's `_target_`, stands for."""
+    module, _, name = target.rpartition(".")
+    return getattr(import_module(TARGETS.get(stored_target(target), module)), name)
 
 
-def current_target(target: str) -> str:
-    """Where the class that a stored target names is now."""
-    name = target.rpartition(".")[2]
-    is_built_in = target.startswith("simstudy.") and name in _METHODS
-    return f"simstudy.methods.built_in.{name}" if is_built_in else target
+def hashed_name(value: Any) -> list[str]:
+    """The module and qualified name by which ids know an installed class or function."""
+    if not _is_ours(value):
+        return [value.__module__, value.__qualname__]
+    outer, dot, inner = value.__qualname__.partition(".")
+    module, _, name = f"simstudy.{HASHED.get(outer, outer).split()[0]}".rpartition(".")
+    return [module, name + dot + inner]
 
 
-def released_state(value: Any, state: Any) -> Any:
-    """An object's pickled state, without the later fields that are at their defaults."""
-    later = _later_fields(type(value))
-    if not later or not isinstance(state, dict):
+def hashed_state(value: Any, state: Any) -> Any:
+    """An object's pickled state, without the added fields that are at their defaults."""
+    added = _added_fields(type(value))
+    if not added or not isinstance(state, dict):
         return state
     if "__dict__" in state:  # as pydantic pickles it
-        return state | {"__dict__": released_state(value, state["__dict__"])}
-    return {k: v for k, v in state.items() if k not in later or repr(v) != repr(later[k])}
+        return state | {"__dict__": hashed_state(value, state["__dict__"])}
+    return {k: v for k, v in state.items() if k not in added or repr(v) != repr(added[k])}
 
 
-def released_members(cls: type) -> dict[str, Any]:
-    """A user's class's members. A dataclass's methods are generated without the later fields."""
+def hashed_members(cls: type) -> dict[str, Any]:
+    """The members of a user's class, as they would be had its bases gained no field.
+
+    A dataclass's `__init__` and `__eq__` are generated from all its fields, the inherited ones
+    too. So they are generated again, on a twin class that lacks the added fields.
+    """
     members = dict(vars(cls))
-    later = _later_fields(cls).keys() - members.get("__annotations__", {}).keys()
-    if not later or "__dataclass_fields__" not in members:
+    added = _added_fields(cls).keys() - members.get("__annotations__", {}).keys()
+    if not added or "__dataclass_fields__" not in members:
         return members
-    fields = {k: field for k, field in members["__dataclass_fields__"].items() if k not in later}
-    for base in cls.__mro__:
-        for name in _ONCE_REQUIRED.get(base.__name__, ()):
-            if base.__module__.startswith("simstudy.") and (
-                fields[name] is vars(base)["__dataclass_fields__"][name]
-            ):
+    fields = {k: field for k, field in members["__dataclass_fields__"].items() if k not in added}
+    for base in filter(_is_ours, cls.__mro__):
+        for name in _HASHED_WITHOUT_DEFAULT.get(base.__name__, ()):
+            if fields[name] is vars(base)["__dataclass_fields__"][name]:
                 fields[name] = copy(fields[name])
                 fields[name].default = fields[name].default_factory = dataclasses.MISSING
     options = members["__dataclass_params__"]
@@ -204,27 +173,40 @@ def released_members(cls: type) -> dict[str, Any]:
     if hasattr(cls, "__post_init__"):
         inherited["__post_init__"] = cls.__post_init__
     twin = type(cls.__name__, (type("Base", (), inherited),), {"__module__": cls.__module__})
-    dataclasses.dataclass(twin, **{name: getattr(options, name) for name in _OPTIONS})  # type: ignore[call-overload]
+    dataclasses.dataclass(twin, **{name: getattr(options, name) for name in _DATACLASS_OPTIONS})  # type: ignore[call-overload]
     for name in _GENERATED:
-        own = getattr(members.get(name), "__wrapped__", members.get(name))
-        if isinstance(own, FunctionType) and own.__code__.co_filename == "<string>":
-            members[name] = generated = vars(twin)[name]
-            for cell in generated.__closure__ or ():
+        method = getattr(members.get(name), "__wrapped__", members.get(name))
+        if isinstance(method, FunctionType) and method.__code__.co_filename == "<string>":
+            members[name] = vars(twin)[name]
+            for cell in members[name].__closure__ or ():
                 cell.cell_contents = cls if cell.cell_contents is twin else cell.cell_contents
     return members
 
 
-def _later_fields(cls: type) -> dict[str, Any]:
-    """The fields that simstudy's classes among its bases have gained, with their defaults."""
-    later: dict[str, Any] = {}
-    for base in cls.__mro__:
-        if base.__module__.startswith("simstudy.") and (known := _FIELDS.get(base.__name__)):
+def _added_fields(cls: type) -> dict[str, Any]:
+    """The fields that `HASHED` does not list for the class or its bases, with their defaults."""
+    added: dict[str, Any] = {}
+    for base in filter(_is_ours, cls.__mro__):
+        if base.__name__ in HASHED:
             fields = getattr(base, "model_fields", {})
             if dataclasses.is_dataclass(base):
                 fields = {field.name: field for field in dataclasses.fields(base)}
-            later |= {k: _default(field) for k, field in fields.items() if k not in known}
-    return later
+            listed = HASHED[base.__name__].split()[1:]
+            added |= {k: _default(field) for k, field in fields.items() if k not in listed}
+    return added
 
 
 def _default(field: Any) -> Any:
     return field.default_factory() if callable(field.default_factory) else field.default
+
+
+def _is_ours(value: Any) -> bool:
+    return value.__module__.startswith("simstudy.")
+
+
+released_target = stored_target  # HANDOFF
+
+
+def current_target(target: str) -> str:  # HANDOFF
+    module, _, name = target.rpartition(".")
+    return f"{TARGETS.get(stored_target(target), module)}.{name}"

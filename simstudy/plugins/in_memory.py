@@ -29,7 +29,7 @@ import pandas as pd
 
 from simstudy.errors import InputError, NotReusedWarning
 from simstudy.plugins.sources import Plugin, collect, digest_of, is_installed, short_hash
-from simstudy.released import released_members, released_name, released_state
+from simstudy.released import hashed_members, hashed_name, hashed_state
 
 _PLAIN = (type(None), bool, int, float, complex, str, bytes, type(...))
 _CACHE: Any = type(cache(len))
@@ -68,7 +68,7 @@ class Fingerprint:
             return f"back {len(self._within) - self._within.index(id(value))}"
         if id(value) not in self._done:
             self._within.append(id(value))
-            kind = released_name(type(value))[1].rpartition(".")[2]
+            kind = hashed_name(type(value))[1].rpartition(".")[2]
             parts = [kind, *map(self._hash, self._parts(value))]
             self._done[id(value)] = value, hashlib.sha256(repr(parts).encode()).hexdigest()
             self._within.pop()
@@ -91,11 +91,11 @@ class Fingerprint:
         if isinstance(value, FunctionType | type | _CACHE):
             self._meet(sys.modules.get(value.__module__))
             if is_by_reference(value):
-                return released_name(value)
+                return hashed_name(value)
         if isinstance(value, FunctionType):
             return self._function(value)
         if isinstance(value, type):
-            own = {k: item for k, item in released_members(value).items() if k not in _BOOKKEEPING}
+            own = {k: item for k, item in hashed_members(value).items() if k not in _BOOKKEEPING}
             return [value.__qualname__, value.__bases__, sorted(own.items())]
         return self._state(value)
 
@@ -121,7 +121,7 @@ class Fingerprint:
             self.doubts.add(f"a {type(value).__name__}")
             return []
         parts = [list(part) if isinstance(part, Iterator) else part for part in reduced]
-        return [*parts[:2], *(released_state(value, state) for state in parts[2:3]), *parts[3:]]
+        return [*parts[:2], *(hashed_state(value, state) for state in parts[2:3]), *parts[3:]]
 
     def _function(self, function: FunctionType) -> list[Any]:
         steps = [step for code in _codes(function.__code__) for step in dis.get_instructions(code)]

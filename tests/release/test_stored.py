@@ -48,13 +48,18 @@ def test_a_released_model_gives_its_released_predictions():
 
 @pytest.mark.slow
 @pytest.mark.skipif(sys.version_info[:2] != (3, 11), reason="a script's ids follow its bytecode")
-def test_a_released_script_resumes_without_a_fit(tmp_path):
-    """It has a generator, a measure and methods of its own, a file's method, and built-in ones."""
-    folder = shutil.copytree(DATA / "scripted", tmp_path / "study")
-    for name in ("script", "screening"):
-        (folder / f"{name}.txt").rename(folder / f"{name}.py")
-    before = load_results(folder / "out").fits
+@pytest.mark.parametrize(
+    ("name", "count"), [("scripted", 10), ("extending", 34), ("extending_format_2", 13)]
+)
+def test_a_released_script_resumes_without_a_fit(tmp_path, name, count):
+    """Between them, the scripts subclass or hold every class that the manual invites them to."""
+    folder = shutil.copytree(DATA / name, tmp_path / "study")
+    for text in folder.glob("*.txt"):
+        text.rename(text.with_suffix(".py"))
+    before = load_results(folder / "out")
     ran = subprocess.run([sys.executable, "script.py"], cwd=folder, capture_output=True, text=True)
+    after = load_results(folder / "out", everything=True)
+    assert after.cells.query("cell not in @before.cells.cell")["method"].tolist() == [], ran.stderr
     assert ran.stderr.strip() == "Every fit is already stored."
-    assert before["status"].tolist() == ["ok"] * 10
-    pd.testing.assert_frame_equal(load_results(folder / "out").fits, before)
+    assert before.fits["status"].tolist() == ["ok"] * count
+    pd.testing.assert_frame_equal(after.fits, before.fits)

@@ -1,17 +1,35 @@
 import time
 from contextlib import suppress
+from itertools import product
 from pathlib import Path
 
 import pandas as pd
 import psutil
 
+from simstudy.methods.built_in import method_settings
+from simstudy.model.baseline_spec import BaselineSpec
+from simstudy.plugins.spec import name_of
 from simstudy.report.tables.summary import summarize
 from simstudy.simulate.design import draw_cohort, paper_design
-from simstudy.study.cells import MethodSpec, cross
+from simstudy.study.cells import Cell, MeasureSpec, MethodSpec, measure_settings
 from simstudy.study.runner import run_study
 
 HERE = Path(__file__).parent
 STORED = ("cells", "fits", "coefficients", "events", "scores")
+
+
+def builtin(name, kind=MethodSpec, **changes):
+    """One of conf/method/ or conf/measure/."""
+    settings = measure_settings(name) if kind is MeasureSpec else method_settings(name)
+    return kind.from_settings(name, settings | changes, None)
+
+
+def from_callable(code, name=None, kind=MethodSpec, **settings):
+    return kind.from_settings(name or name_of(code), {"_target_": code, **settings}, None)
+
+
+def cross(designs, methods):
+    return [Cell(design, BaselineSpec(), method) for design, method in product(designs, methods)]
 
 
 def toy(function="marginal", name=None, **settings):

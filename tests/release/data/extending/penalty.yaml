@@ -1,0 +1,2 @@
+_target_: mine.LogPenalty
+scale: 0.1

@@ -1,0 +1,3 @@
+_target_: mine.screening
+label: Screening
+threshold: 3
