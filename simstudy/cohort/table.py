@@ -15,7 +15,7 @@ from pydantic import BeforeValidator, field_validator
 
 from simstudy.cohort.values import Column, Declared, NumberColumn, label, quoted
 from simstudy.errors import InputError
-from simstudy.settings import Settings, checked
+from simstudy.settings import Rule, Settings, checked
 
 MAX_ROWS = 10_000_000
 MAX_COLUMNS = 10_000
@@ -138,34 +138,37 @@ class Columns:
     A table with a row a subject uses `left` to `entry`. One with a row a visit (`layout="visits"`)
     uses `id`, `time` and `state`, and may have `start` and `obstype`. Either may have `origin`.
 
-    Attributes:
-        left: The last visit at which the subject was seen healthy.
-        right: The visit of diagnosis. It may be empty for the undiagnosed.
-        ill: Whether the subject was diagnosed.
-        time: The time of death or of the last news; with a row a visit, the row's time.
-        dead: Whether the subject died.
-        entry: The start of follow-up. By default it is the column "entry" if there is one, and
-            otherwise everyone enters at 0.
-        origin: A date, such as that of birth. All times are then dates, and become years since it.
-        id: The subject's identifier, which is read as text. With a row a visit, "id" by default.
-        state: What the visit found, "state" by default: 1 healthy, 2 ill, 3 dead, 99 not examined.
-        start: Makes each row an interval (`start`, `time`]. Its covariates hold during the
-            interval, and its state is that at the end.
-        obstype: How each row was observed, as in msm: 1 at a visit, 2 at an exact time until which
-            the previous state lasted, 3 at an exact time with the state before it unknown.
+    Examples:
+        >>> import simstudy
+        >>> columns = simstudy.Columns(ill="dementia")
+        >>> columns.locate(["Left", "Right", "Dementia", "Time", "Dead"])["ill"]
+        'Dementia'
     """
 
     left: str = "left"
+    """The last visit at which the subject was seen healthy."""
     right: str = "right"
+    """The visit of diagnosis. It may be empty for the undiagnosed."""
     ill: str = "ill"
+    """Whether the subject was diagnosed."""
     time: str = "time"
+    """The time of death or of the last news; with a row a visit, the row's time."""
     dead: str = "dead"
+    """Whether the subject died."""
     entry: str | None = None
+    """The start of follow-up. By default the column `entry`; without one, everyone enters at 0."""
     origin: str | None = None
+    """A date, such as that of birth. The times are then [dates](files.md#dates), and become years
+    since this column."""
     id: str | None = None
+    """The subject's identifier, which is read as text. With `layout=visits`, `id` by default."""
     state: str | None = None
+    """With `layout=visits`, what the visit found. By default the column `state`."""
     start: str | None = field(default=None, kw_only=True)
+    """With `layout=visits`, each row is [an interval](files.md#start-stop-tables) from this column
+    to `time`. Its covariates hold during the interval, and its state is that at the end."""
     obstype: str | None = field(default=None, kw_only=True)
+    """With `layout=visits`, msm's [mark of exact times](files.md#exact-times)."""
 
     def locate(self, names: Iterable[str]) -> dict[str, str]:
         """Find the outcome's columns in a table with a row a subject.
@@ -288,20 +291,25 @@ def _spelled(values: Any) -> Any:
 
 
 Values = Annotated[tuple[str, ...], BeforeValidator(_spelled)]
+MISSING_ACTION = Rule("refuse or drop", lambda value: value in ("refuse", "drop"))
 
 
 class Codes(Settings):
-    """The value, or values, that mean each state: numbers, words or value labels.
+    """The [values](files.md#status-codes) that mean each state: numbers, words or value labels.
 
     With a row a subject, `ill` and `healthy` are values of the column `ill`, and `dead` and
-    `alive` of the column `dead`. With a row a visit all are states, and `alive` is "alive but not
-    examined".
+    `alive` of the column `dead`. With a row a visit, all four are values of the column `state`.
     """
 
     ill: Values | None = None
+    """The [value, or values](files.md#status-codes), that mean a diagnosis. By default 1 or yes;
+    for visits, 2."""
     dead: Values | None = None
+    """The values that mean death. By default 1 or yes; for visits, 3."""
     healthy: Values | None = None
+    """The values that mean no diagnosis. By default 0 or no; for visits, 1."""
     alive: Values | None = None
+    """The values that mean alive. By default 0 or no; for visits, 99: alive but not examined."""
 
     @field_validator("*", mode="before")
     @classmethod
@@ -310,23 +318,20 @@ class Codes(Settings):
 
 
 class TableSettings(Settings):
-    """How a table gives each subject's outcome, and which of its values are missing.
-
-    `missing_codes` are those of every covariate, or else of each column by its name.
-    """
+    """How a table gives each subject's outcome, and which of its values are missing."""
 
     columns: Columns = Columns()
+    """The outcome's columns."""
     layout: Literal["wide", "visits"] = "wide"
+    """`wide` is [a row a subject](files.md#the-outcome), and `visits`
+    [a row a visit](files.md#a-row-a-visit)."""
     codes: Codes = Codes()
-    missing: str = "refuse"
+    """The values that mean each state."""
+    missing: Annotated[str, MISSING_ACTION] = "refuse"
+    """`drop` leaves out, and counts, those who [lack a value](files.md#missing-values)."""
     missing_codes: Values | dict[str, Values] = ()
-
-    @field_validator("missing")
-    @classmethod
-    def _is_an_action(cls, value: str) -> str:
-        if value not in ("refuse", "drop"):
-            raise ValueError("must be refuse or drop")
-        return value
+    """Values that are missing in every covariate or, as `missing_codes.NAME`, in one column. A
+    saved model remembers the fit's."""
 
     @field_validator("missing_codes", mode="before")
     @classmethod

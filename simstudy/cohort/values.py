@@ -11,19 +11,8 @@ import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Bools, Floats, Ints
+from simstudy.errors import DataWarning as DataWarning  # HANDOFF
 from simstudy.errors import InputError
-
-
-class DataWarning(UserWarning):
-    """Something in the data was left out, assumed, or cannot be estimated well.
-
-    The message names the columns or rows, and the setting that settles the matter if there is
-    one. A fit also keeps its messages in `Fit.warnings`, and in its report. To stop at the first,
-    use `warnings.simplefilter("error", simstudy.DataWarning)`.
-
-    Attributes:
-        args: The message, as for any warning.
-    """
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

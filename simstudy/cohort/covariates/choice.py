@@ -20,26 +20,30 @@ Names = Sequence[str]
 class Covariates:
     """Which columns are covariates, and how they are treated.
 
-    Attributes:
-        use: The covariates of every transition that has none of its own. By default, every column
-            but the outcome's, identifiers, dates and those in `exclude`.
-        by_transition: The covariates of single transitions, keyed "0->1", "0->2" and "1->2".
-        exclude: Columns that are no covariates.
-        unpenalized: Columns, or terms of a formula, that are always kept.
-        categorical: Columns that are factors even if coded as numbers.
-        reference: A factor's reference level, by column. By default it is the first.
-        formula: In place of `use`: the right side of an R formula, such as "age + sex * region".
-        formula_by_transition: In place of `by_transition`, and keyed like it.
+    Examples:
+        >>> import simstudy
+        >>> covariates = simstudy.Covariates(["age", "sex"], {"1->2": ["age"]})
+        >>> covariates.of("0->1"), covariates.of("1->2")
+        (('covariates', ['age', 'sex']), ('covariates', ['age']))
     """
 
     use: Names | None = None
+    """The covariates of every transition that has none of its own. By default, every column but
+    the outcome's, identifiers, dates and those in `exclude`."""
     by_transition: Mapping[str, Names | None] | None = None
+    """The covariates of single transitions, keyed "0->1", "0->2" and "1->2"; `[]` for none."""
     exclude: Names = ()
+    """Columns that are no covariates."""
     unpenalized: Names = ()
+    """Columns, or terms of a formula, that are always kept."""
     categorical: Names = ()
+    """Columns that are factors even if coded as numbers."""
     reference: Mapping[str, object] | None = None
+    """A factor's reference level, by column, as in `reference.NAME=LEVEL`. By default the first."""
     formula: str | None = None
+    """[A formula](files.md#formulas) in place of the covariates, such as `age + sex * region`."""
     formula_by_transition: Mapping[str, str | None] | None = None
+    """The formulas of single transitions, keyed "0->1", "0->2" and "1->2"."""
 
     def __post_init__(self) -> None:
         keys = {*(self.by_transition or ()), *(self.formula_by_transition or ())}
