@@ -5,13 +5,18 @@ A setting is a field of a `Settings` class or of a dataclass. Its annotation has
 
     dropout: Annotated[float, number(0, 1), Words("Probability of dropout", "dropout {}")] = 0.05
     '''The chance of leaving for good before each later visit.'''
+
+All else follows from that. The type says how a value is read: text and paths are taken as they
+are typed, and a list is no sweep where the setting is itself a list. `python docs/settings_page.py`
+writes the help into docs/settings.md, from which `--help` prints.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping, MutableSequence
 from copy import deepcopy
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from difflib import get_close_matches
 from functools import cache, lru_cache
+from inspect import get_annotations
 from numbers import Real
 from pathlib import Path
 from typing import Annotated, Any, TypeVar, get_args, overload
@@ -76,7 +81,7 @@ def checked(kind: Any, values: Any, prefix: str = "") -> Any:
         return _adapter(kind).validate_python(values)
     except ValidationError as error:
         raise InputError(
-            "\n".join(_describe(one, prefix, kind) for one in error.errors())
+            "\n".join(_describe(problem, prefix, kind) for problem in error.errors())
         ) from None
 
 
@@ -115,20 +120,64 @@ class Words:
     values: tuple[tuple[str, str], ...] = ()
 
 
+@dataclass(frozen=True)
+class InFit:
+    """The name that `fit` has for a setting of the estimator, where that is not its own name.
+
+    With None, `fit` leaves the setting to the choice of `method`.
+    """
+
+    name: str | None
+
+
 def marker(annotation: Any, kind: type[Checked]) -> Checked | None:
-    """The `Rule` or the `Words` in a field's annotation, if it has any."""
+    """The `Rule`, `Words` or `InFit` in a field's annotation, if it has any."""
     if isinstance(annotation, kind):
         return annotation
     return next(filter(None, (marker(part, kind) for part in get_args(annotation))), None)
 
 
 def check_fields(settings: Any) -> None:
-    """In a dataclass's `__post_init__`: check and convert each field that has a `Rule`."""
-    for field in fields(settings):
-        if marker(field.type, Rule):
-            vars(settings)[field.name] = checked(
-                field.type, getattr(settings, field.name), field.name
-            )
+    """In a dataclass's `__post_init__`: check and convert each field that has a `Rule`.
+
+    A subclass that repeats a field to change its default need not repeat the rule.
+    """
+    for base in reversed(type(settings).__mro__):
+        for name, annotation in get_annotations(base).items():
+            if marker(annotation, Rule):
+                vars(settings)[name] = checked(annotation, getattr(settings, name), name)
+
+
+class IdleSettingError(InputError):
+    """A `setting` has no effect beside the others, and is not at its `default`."""
+
+    def __init__(self, message: str, setting: str = "", default: Any = None) -> None:
+        super().__init__(message)
+        self.setting, self.default = setting, default
+
+
+def build_inheriting(
+    make: Callable[..., Checked], settings: Mapping[str, Any], inherited: Collection[str]
+) -> Checked:
+    """`make(**settings)`, in which an `inherited` setting that has no effect takes its default.
+
+    A setting without effect is refused only if the user gave it. Someone who gives the lambdas of
+    a built-in method need not also undo the search that its file describes.
+    """
+    try:
+        return make(**settings)
+    except IdleSettingError as error:
+        if error.setting not in inherited:
+            raise InputError(str(error)) from None
+        reset = {**settings, error.setting: error.default}
+        return build_inheriting(make, reset, set(inherited) - {error.setting})
+
+
+def plain(value: Any) -> Any:
+    """`value` with dicts and lists in place of their look-alikes, such as Hydra's `DictConfig`."""
+    if isinstance(value, Mapping):
+        return {key: plain(item) for key, item in value.items()}
+    return list(map(plain, value)) if isinstance(value, MutableSequence) else value
 
 
 def one_of(*options: str) -> Rule:
@@ -161,6 +210,7 @@ def numbers(least: float = 0, most: float = np.inf) -> Rule:
 
 
 def within(value: Any, least: float, most: float) -> bool:
+    """Whether `value` is a finite number in this range."""
     is_number = isinstance(value, Real) and not isinstance(value, bool)
     return is_number and least <= value <= most and abs(value) < 1e300
 
@@ -202,7 +252,7 @@ def _describe(problem: Mapping[str, Any], prefix: str, kind: Any) -> str:
 
 def _fields(kind: Any, path: tuple) -> list[str]:
     """The names in the group of settings at `path`."""
-    groups = [one for one in (kind, *get_args(kind)) if hasattr(one, "model_fields")]
+    groups = [part for part in (kind, *get_args(kind)) if hasattr(part, "model_fields")]
     known = {name: field for group in groups for name, field in group.model_fields.items()}
     if not path:
         return list(known)

@@ -1,9 +1,11 @@
 """The API reference lists all that is public, each with its arguments and results."""
 
+import ast
 import dataclasses
 import doctest
 import inspect
 import re
+from itertools import pairwise
 from pathlib import Path
 
 import pytest
@@ -18,6 +20,13 @@ def test_the_page_lists_every_public_name():
     assert sorted(listed) == sorted(f"simstudy.{name}" for name in simstudy.__all__)
 
 
+def with_docstrings(cls):
+    """The fields that have a docstring under them, which the page shows as their help."""
+    body = ast.parse(inspect.getsource(cls)).body[0].body
+    pairs = ((field, below) for field, below in pairwise(body) if isinstance(field, ast.AnnAssign))
+    return {field.target.id for field, below in pairs if isinstance(below, ast.Expr)}
+
+
 def undocumented(value):
     text = inspect.getdoc(value) or ""
     if inspect.isfunction(value):
@@ -28,6 +37,7 @@ def undocumented(value):
         own = vars(value).get("__annotations__", {})
         fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
         names = [field.name for field in fields if field.name in own and field.name[0] != "_"]
+        names = [name for name in names if name not in with_docstrings(value)]
     return [name for name in names if not re.search(rf"^\s*\**{name}:", text, re.MULTILINE)]
 
 

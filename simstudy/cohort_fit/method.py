@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from simstudy.errors import InputError
 from simstudy.methods.built_in import RegIdmIct, cohort_estimator, method_settings
-from simstudy.methods.estimator import ONCE_ACCEPTED_BY_FIT, Estimator, idle_settings, quietly
+from simstudy.methods.estimator import Estimator, idle_settings, quietly
 from simstudy.model.penalties import PenaltyFamily
 from simstudy.model.problems import Problem
 from simstudy.model.search.paths import Search
@@ -45,7 +45,7 @@ class Penalty:
         try:
             with quietly():
                 idle = idle_settings(Estimator(**self._changes))
-            if refused := self._changes.keys() & idle.keys() - {*ONCE_ACCEPTED_BY_FIT}:
+            if refused := self._changes.keys() & idle.keys():
                 raise InputError(idle[min(refused)])
         except InputError as error:
             message = str(error).replace("mixes", "mix", 1)
@@ -128,7 +128,7 @@ def choose_estimator(method: Any, penalty: Penalty, **settings: Any) -> Chosen:
             raise InputError(_as_in_fit(str(error))) from None
     asked = given.keys() | {key for key, value in vars(penalty).items() if value is not None}
     idle = {k: _as_in_fit(v) for k, v in idle_settings(estimator).items() if k in asked}
-    if refused := [text for key, text in idle.items() if key not in ONCE_ACCEPTED_BY_FIT]:
+    if refused := list(idle.values()):
         raise InputError(f"{refused[0]}.")
     return Chosen(estimator, name, label, [f"{text}, and is ignored." for text in idle.values()])
 

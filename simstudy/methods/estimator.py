@@ -1,17 +1,15 @@
 """The one estimator: a penalty, a criterion that tunes it, a selector and a kind of interval."""
 
-import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import nullcontext
 from copy import deepcopy
 from dataclasses import KW_ONLY, dataclass, fields, replace
-from functools import cache
-from typing import Any, ClassVar, NamedTuple
+from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
 
 from simstudy.arrays import Floats
-from simstudy.errors import IdleSettingWarning, InputError
+from simstudy.errors import InputError
 from simstudy.methods.by_covariate import TermsOf, checked_variants, listed, multipliers, spread
 from simstudy.model import penalties
 from simstudy.model.penalties import PenaltyFamily
@@ -32,74 +30,37 @@ from simstudy.model.search.stepwise import Relaxation
 from simstudy.model.solvers.base import Solver
 from simstudy.model.solvers.hybrid import Hybrid
 from simstudy.model.solvers.newton import ProximalNewton
-from simstudy.settings import CONF, SWITCH, Rule, checked, number, numbers, one_of, read_conf, whole
+from simstudy.settings import (
+    CONF,
+    SWITCH,
+    IdleSettingError,
+    InFit,
+    Rule,
+    check_fields,
+    number,
+    numbers,
+    one_of,
+    read_conf,
+    whole,
+)
 
-# A setting without effect is refused. But a released study took these, and so only warns of them.
-ONCE_ACCEPTED = ("grid", "n_lambdas", "keep", "exhaustive", "solver", "forward", "ebic_gamma")
-# Likewise for `fit`.
-ONCE_ACCEPTED_BY_FIT = ("n_lambdas", "keep", "exhaustive", "solver")
-
-
-def idle_settings(estimator: Any) -> dict[str, str]:
-    """Each setting that would have no effect on this estimator, with a sentence that says so."""
-    family, is_given = estimator._penalty_family, estimator.lambdas is not None
-    reasons: dict[str, str] = {}
-
-    def idle(condition: bool, reason: str, *settings: str) -> None:
-        reasons.update(dict.fromkeys(settings if condition else (), reason))
-
-    searching = ("grid", "n_lambdas", "keep", "exhaustive")
-    to_penalty = f"does not apply to {family.name}"
-    idle(family.mix is not None, to_penalty, "mixes")
-    idle(
-        not isinstance(estimator.penalty, str) or not hasattr(family, "gamma"), to_penalty, "gamma"
-    )
-    idle(is_given, f"{to_penalty} at given lambdas", *searching)
-    idle(is_given and len(estimator._mixes) == 1, f"{to_penalty} at given lambdas", "criterion")
-    idle(estimator.criterion != "cv", "applies only to criterion=cv", "folds")
-    idle(not estimator.relax, "applies only to a relaxed method", "forward")
-    idle(
-        not estimator.relax and estimator.criterion != "ebic",
-        "applies only to a relaxed method or to criterion=ebic",
-        "ebic_gamma",
-    )
-    unpenalized = estimator.penalty == "none"
-    idle(unpenalized, to_penalty, "lambdas", *searching, "solver", "criterion", "factors")
-    return {name: f"{name} {reason}" for name, reason in (reasons | estimator._idle).items()}
-
-
-def check_settings(estimator: Any, defaults: type) -> None:
-    """Refuse, or warn of, each idle setting that is at neither class's default."""
-    usual = [{field.name: field.default for field in fields(c)} for c in (defaults, estimator)]
-    for name, sentence in idle_settings(estimator).items():
-        value = getattr(estimator, name)
-        harmless = [own[name] for own in usual] + _of_built_in_methods(name)
-        if value in harmless or (name == "mixes" and value == estimator._mixes):
-            continue
-        if name not in ONCE_ACCEPTED:
-            raise InputError(sentence)
-        warnings.warn(f"{sentence}, and is ignored.", IdleSettingWarning, stacklevel=4)
-
-
-@contextmanager
-def quietly() -> Iterator[None]:
-    """For a caller that knows which settings were given, and so gives its own warnings."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", IdleSettingWarning)
-        yield
-
-
-@cache
-def _of_built_in_methods(name: str) -> list[Any]:
-    """The search that a built-in method lists stays in its settings, whatever the user changes."""
-    if name not in ("mixes", "grid", "n_lambdas", "keep"):
-        return []
-    files = (CONF / "method").glob("*.yaml")
-    values = [read_conf(f"method/{path.stem}").get(name) for path in files]
-    return [tuple(value) if isinstance(value, list) else value for value in values]
-
+quietly = nullcontext  # HANDOFF
 
 INTERVALS = ("refit", "split", "conditional")
+SOLVERS: dict[str, Solver] = {"newton": ProximalNewton(), "hybrid": Hybrid()}
+LIGHT_RIDGE = 1.0  # next to no shrinkage, but a fit exists for any number of covariates
+
+_CRITERIA = ("bic", "ebic", "aic", "cv")
+_CRITERION = Rule(
+    f"one of {', '.join(_CRITERIA)}, or a Criterion",
+    lambda value: isinstance(value, Criterion) or (isinstance(value, str) and value in _CRITERIA),
+)
+_PENALTY_WORDS = {"elastic_net": "elastic net", "mcp": "MCP", "scad": "SCAD"}
+_INTERVAL_WORDS = {
+    "refit": "The selected model is refitted without the penalty.",
+    "split": "One random half of the subjects selects, and the other gives the estimates.",
+    "conditional": "The selected model is refitted, with intervals conditional on the selection.",
+}
 
 
 class Estimation(NamedTuple):
@@ -123,6 +84,288 @@ class Estimation(NamedTuple):
     problem: Problem
 
 
+@dataclass(frozen=True)
+class Estimator:
+    """Selects covariates and estimates their effects, in any model of `simstudy.model.problems`.
+
+    A subclass may replace `search`, `choose` or `estimate`. A setting that would have no effect
+    beside the others is refused.
+
+    Examples:
+        >>> import simstudy
+        >>> simstudy.Estimator(penalty="lasso", criterion="aic").describe()
+        'Covariates are selected by the lasso penalty, tuned by AIC. The selected model is ...'
+    """
+
+    penalty: Annotated[str | PenaltyFamily, penalties.PENALTY_RULE, InFit("penalty.name")] = (
+        Search.penalty
+    )
+    """`elastic_net`, `none`, `lasso`, `ridge`, `mcp`, `scad`, or
+    [your own](extending.md#a-penalty)."""
+    mixes: Annotated[Sequence[float], numbers(0, 1), InFit("penalty.mix")] = Search.mixes
+    """The shares that are not ridge: the paper's a. For MCP and SCAD, `fit` tries only 1."""
+    grid: Annotated[Sequence[float], numbers(), InFit("penalty.grid")] | None = None
+    """`[low,high]` for equidistant lambdas. By default they are log-spaced, down from the lambda
+    that selects nothing."""
+    n_lambdas: Annotated[int, whole(1, 1000), InFit("penalty.n_lambdas")] = Search.n_lambdas
+    """How many lambdas are tried for each transition alone."""
+    keep: Annotated[int, whole(1, 1000), InFit("penalty.keep")] = Search.keep
+    """How many of each transition's best lambdas are crossed in joint fits."""
+    gamma: Annotated[float, number(), InFit("penalty.gamma")] | None = None
+    """[The concavity](search.md#penalty): by default 3 for MCP, and 3.7 for SCAD."""
+    solver: Annotated[str, one_of(*SOLVERS), InFit("method.solver")] = "newton"
+    """`newton`, or [`hybrid`](search.md#solvers), the paper's."""
+    _: KW_ONLY
+    lambdas: Annotated[float | Sequence[float], numbers(), InFit("penalty.lambdas")] | None = None
+    """One value, or one for each transition, in place of a search."""
+    exhaustive: Annotated[bool, SWITCH, InFit("penalty.exhaustive")] = False
+    """Solve every fit of the search, and not only [those that might win](search.md#the-screen)."""
+    adaptive: Annotated[bool, SWITCH, InFit(None)] = False
+    """Divide each covariate's penalty by the size of a first, ridge, estimate."""
+    relax: Annotated[bool, SWITCH, InFit(None)] = False
+    """[Improve the selected set](additions.md#relaxed-idm-ict) by the extended BIC of its refit."""
+    forward: Annotated[bool, SWITCH, InFit("method.forward")] = Relaxation.forward
+    """With `relax`, covariates may join the set as well as leave it."""
+    ebic_gamma: Annotated[float, number(), InFit("method.ebic_gamma")] = Relaxation.gamma
+    """The extended BIC's gamma, for `relax` and `criterion=ebic`. 0 gives the BIC."""
+    intervals: Annotated[str, one_of(*INTERVALS)] = "refit"
+    """`refit` gives the paper's, which ignore the selection. `split` selects on a random half and
+    estimates on the other. [`conditional`](additions.md#intervals-after-selection) needs
+    `relax`."""
+    criterion: Annotated[str | Criterion, _CRITERION] = "bic"
+    """What [chooses the penalty](search.md#other-criteria): `bic`, `ebic`, `aic`, `cv`, or your
+    own."""
+    folds: Annotated[int, whole(2, 100)] = CrossValidation.folds
+    """The number of folds of `criterion=cv`."""
+    unpenalized: Sequence[str] | Mapping[str, Sequence[str]] | None = None
+    """Covariates that are always kept. For one transition: `unpenalized.on01`, `.on02`, `.on12`."""
+    factors: Annotated[Mapping[str, Any] | None, InFit("penalty.factors")] = None
+    """Multipliers of covariates' penalties, as in `penalty.factors.age=0.5`; on one transition,
+    `penalty.factors.on01.age=0.5`. In Python, `{"age": 0.5}` or `{"0->1": {"age": 0.5}}`."""
+    frailty: bool = False
+    """Add [a gamma frailty](robustness.md) that a subject's three transitions share."""
+    sensitivity: float = 1.0
+    """The known chance that a visit finds an illness. `fit` needs `layout=visits`, and compares
+    several values."""
+    varying: Mapping[str, Sequence[str] | Sequence[float] | str] | None = None
+    """Effects that change at the times in `varying.cuts`. `varying.on01`, `.on02`, `.on12` and
+    `.all` each list covariates, or are `all`."""
+
+    inapplicable: ClassVar[Mapping[str, str]] = {}
+    """The settings that a subclass never uses, each with the end of a sentence that says so."""
+
+    def __post_init__(self) -> None:
+        check_fields(self)
+        vars(self).update(checked_variants(self.frailty, self.sensitivity, self.varying))
+        listed(self.unpenalized, "unpenalized", 0)
+        multipliers(self.factors, "factors")
+        _refuse_idle(self)
+        _refuse_conflicts(self)
+
+    @property
+    def penalty_family(self) -> PenaltyFamily:
+        """The penalty that `penalty` and `gamma` describe."""
+        return penalties.penalty_family(self.penalty, self.gamma)
+
+    @property
+    def relaxation(self) -> Relaxation | None:
+        """The steps after the penalized fit, if there are any."""
+        return Relaxation(self.ebic_gamma, self.forward) if self.relax else None
+
+    def search(self) -> Search:
+        """What the settings ask the search to do.
+
+        Returns:
+            The penalties to try, the criterion that chooses among them, and the solver.
+        """
+        is_elastic_net = isinstance(self.penalty_family, penalties.ElasticNet)
+        return Search(
+            "elastic_net" if is_elastic_net else self.penalty,
+            _mixes(self),
+            None if self.grid is None else equidistant(self.grid, self.n_lambdas),
+            self.n_lambdas,
+            self.keep,
+            self.gamma,
+            SOLVERS[self.solver],
+            self.exhaustive,
+            criterion=criterion_of(self),
+        )
+
+    def weighted(self, problem: Problem) -> Problem:
+        """Apply the adaptive lasso's weights, 1 / |ridge estimate|, if they are asked for.
+
+        Args:
+            problem: The model and its data.
+
+        Returns:
+            The same with those penalty factors.
+        """
+        if not self.adaptive:
+            return problem
+        ridge = select_at(problem, Search(), 0.0, [LIGHT_RIDGE] * len(problem.scales))
+        pairs = zip(problem.factors, effect_sizes(problem, ridge), strict=True)
+        return problem.weighted([factor / np.maximum(size, 1e-8) for factor, size in pairs])
+
+    def choose(self, problem: Problem) -> Selection:
+        """Choose the penalty.
+
+        Args:
+            problem: The model and its data.
+
+        Returns:
+            The penalized fit that the criterion prefers, with its `mix`, `lambdas` and `selected`.
+        """
+        problem, search = self.weighted(problem), self.search()
+        if self.lambdas is None:
+            return select(problem, search)
+        lambdas = np.resize(self.lambdas, len(problem.scales)).tolist()
+        fits = [select_at(problem, search, mix, lambdas) for mix in search.mixes]
+        return min(fits, key=lambda fit: fit.bic)
+
+    def estimate(self, problem: Problem, rng: np.random.Generator | None = None) -> Estimation:
+        """Select, refit, and put intervals on the effects.
+
+        Args:
+            problem: The model and its data.
+            rng: For the folds and the split.
+
+        Returns:
+            The penalized fit, the final estimate, its intervals, their kind, and the problem that
+            the selection saw.
+        """
+        if self.penalty == "none":
+            estimate = refit(problem)
+            return Estimation(None, estimate, wald(estimate), "none", problem)
+        if rng is not None:  # from a copy, so that a split is the same under every criterion
+            problem = replace(problem, seed=int(deepcopy(rng).integers(2**32)))
+        return estimate_after(self.choose, problem, self.relaxation, self.intervals, rng)
+
+    def describe(self) -> str:
+        """What a report says of the method.
+
+        Returns:
+            Sentences on how covariates are selected and their effects estimated.
+        """
+        if self.penalty == "none":
+            return "It is fitted by maximum likelihood, with no penalty and no selection."
+        name = self.penalty_family.name
+        name = "adaptive " * self.adaptive + _PENALTY_WORDS.get(name, name)
+        tuning = f"tuned by {criterion_words(self)}" if self.lambdas is None else "at given lambdas"
+        kept = "; some covariates are always kept" if self.unpenalized else ""
+        weighted = " with a factor for each covariate" if self.factors else ""
+        steps = "leave or join the set" if self.forward else "leave the set"
+        score = Bic(self.ebic_gamma).name
+        stepwise = f" They then {steps} by the {score} of unpenalized fits." if self.relax else ""
+        return (
+            f"Covariates are selected by the {name} penalty{weighted}, {tuning}{kept}.{stepwise} "
+            + _INTERVAL_WORDS[self.intervals]
+        )
+
+    def _factors(self, terms: Sequence[Sequence[str]], terms_of: TermsOf) -> list[Floats]:
+        # HANDOFF
+        named = {
+            "unpenalized": listed(self.unpenalized, "unpenalized", 0),
+            "penalty.factors": multipliers(self.factors, "penalty.factors"),
+        }
+        both = (spread(own, key, terms, terms_of, 1) for key, own in named.items())
+        return list(map(np.multiply, *both))
+
+    _idle: ClassVar[dict[str, str]] = {}  # HANDOFF
+
+    @property
+    def _penalty_family(self) -> PenaltyFamily:  # HANDOFF
+        return self.penalty_family
+
+    @property
+    def _criterion(self) -> Criterion:  # HANDOFF
+        return criterion_of(self)
+
+    @property
+    def _criterion_text(self) -> str:  # HANDOFF
+        return criterion_words(self)
+
+
+def criterion_of(estimator: Estimator) -> Criterion:
+    """The criterion that the settings `criterion`, `ebic_gamma` and `folds` describe."""
+    if isinstance(estimator.criterion, Criterion):
+        return estimator.criterion
+    criteria = Bic(), Bic(estimator.ebic_gamma), Aic(), CrossValidation(estimator.folds)
+    return criteria[_CRITERIA.index(estimator.criterion)]
+
+
+def criterion_words(estimator: Estimator) -> str:
+    """What a report calls the criterion, such as "5-fold cross-validation"."""
+    folds = f"{estimator.folds}-fold " if estimator.criterion == "cv" else ""
+    return folds + criterion_of(estimator).name
+
+
+def _mixes(estimator: Estimator) -> tuple[float, ...]:
+    """The mixes that are searched. A penalty such as the lasso has only one."""
+    fixed = estimator.penalty_family.mix
+    return tuple(dict.fromkeys(estimator.mixes)) if fixed is None else (fixed,)
+
+
+def idle_settings(estimator: Estimator) -> dict[str, str]:
+    """Each setting that would have no effect on this estimator, with a sentence that says so."""
+    family, has_lambdas = estimator.penalty_family, estimator.lambdas is not None
+    reasons: dict[str, str] = {}
+
+    def idle(condition: bool, reason: str, *settings: str) -> None:
+        reasons.update(dict.fromkeys(settings if condition else (), reason))
+
+    of_search = ("grid", "n_lambdas", "keep", "exhaustive")
+    to_penalty = f"does not apply to {family.name}"
+    takes_gamma = isinstance(estimator.penalty, str) and hasattr(family, "gamma")
+    idle(family.mix is not None, to_penalty, "mixes")
+    idle(not takes_gamma, to_penalty, "gamma")
+    idle(has_lambdas, f"{to_penalty} at given lambdas", *of_search)
+    idle(has_lambdas and len(_mixes(estimator)) == 1, f"{to_penalty} at given lambdas", "criterion")
+    idle(estimator.criterion != "cv", "applies only to criterion=cv", "folds")
+    idle(not estimator.relax, "applies only to a relaxed method", "forward")
+    idle(
+        not estimator.relax and estimator.criterion != "ebic",
+        "applies only to a relaxed method or to criterion=ebic",
+        "ebic_gamma",
+    )
+    unpenalized = estimator.penalty == "none"
+    idle(unpenalized, to_penalty, "lambdas", *of_search, "solver", "criterion", "factors")
+    reasons |= estimator.inapplicable
+    reasons |= estimator._idle  # HANDOFF
+    return {name: f"{name} {reason}" for name, reason in reasons.items()}
+
+
+def _refuse_idle(estimator: Estimator) -> None:
+    defaults = {field.name: field.default for field in fields(estimator)}
+    for name, sentence in idle_settings(estimator).items():
+        value, default = getattr(estimator, name), defaults[name]
+        is_default = value is None if default is None else np.array_equal(value, default)  # type: ignore[arg-type]
+        if value in _of_built_in_methods(name):  # HANDOFF
+            continue
+        if not is_default and not (name == "mixes" and value == _mixes(estimator)):
+            raise IdleSettingError(sentence, name, default)
+
+
+def _of_built_in_methods(name: str) -> list[Any]:  # HANDOFF
+    files = (
+        (CONF / "method").glob("*.yaml") if name in ("mixes", "grid", "n_lambdas", "keep") else ()
+    )
+    values = [read_conf(f"method/{path.stem}").get(name) for path in files]
+    return [tuple(value) if isinstance(value, list) else value for value in values]
+
+
+def _refuse_conflicts(estimator: Estimator) -> None:
+    grid, intervals = estimator.grid, estimator.intervals
+    if np.size(estimator.lambdas or 0) not in (1, 3):
+        raise InputError("lambdas takes one value, or one for each of 3 transitions")
+    if grid and (len(grid) != 2 or grid[0] >= grid[1]):
+        raise InputError(f"grid must be [low, high], not {list(grid)}")
+    selects = estimator.relax or estimator.adaptive or intervals != "refit"
+    if selects and estimator.penalty == "none":
+        raise InputError("penalty=none selects nothing, so method and intervals do not apply")
+    if intervals == "conditional" and not estimator.relax:
+        raise InputError("intervals=conditional holds only for the selection of relaxed_idm_ict")
+
+
 def estimate_after(
     choose: Callable[[Problem], Selection],
     problem: Problem,
@@ -130,7 +373,7 @@ def estimate_after(
     intervals: str = "refit",
     rng: np.random.Generator | None = None,
 ) -> Estimation:
-    """`choose` makes the penalized fit, and a `relaxation` then improves its set."""
+    """Select with `choose`, improve the set by the `relaxation` if there is one, and refit it."""
     held_out = None
     if intervals == "split":
         problem, held_out = map(problem.take, halves(problem, rng))
@@ -177,240 +420,3 @@ def penalized_estimate(problem: Problem, selection: Selection) -> Estimate:
         clock=problem.clock,
         family=problem.family,
     )
-
-
-SOLVERS: dict[str, Solver] = {"newton": ProximalNewton(), "hybrid": Hybrid()}
-LIGHT_RIDGE = 1.0  # next to no shrinkage, but a fit exists for any number of covariates
-
-_CRITERIA = ("bic", "ebic", "aic", "cv")
-_RULES: dict[str, Any] = {
-    "penalty": penalties.PENALTY_RULE,
-    "mixes": numbers(0, 1),
-    "n_lambdas": whole(1, 1000),
-    "keep": whole(1, 1000),
-    "solver": one_of(*SOLVERS),
-    "ebic_gamma": number(),
-    "intervals": one_of(*INTERVALS),
-    "criterion": Rule(
-        f"one of {', '.join(_CRITERIA)}, or a Criterion",
-        lambda value: (
-            isinstance(value, Criterion) or (isinstance(value, str) and value in _CRITERIA)
-        ),
-    ),
-    "folds": whole(2, 100),
-    **dict.fromkeys(("relax", "forward", "adaptive", "exhaustive"), SWITCH),
-}
-_OPTIONAL: dict[str, Any] = {"grid": numbers(), "lambdas": numbers(), "gamma": number()}
-
-
-@dataclass(frozen=True)
-class Estimator:
-    """Selects covariates and estimates their effects, in any model of `simstudy.model.problems`.
-
-    A subclass may replace `search`, `choose` or `estimate`.
-
-    Attributes:
-        penalty: none, lasso, ridge, elastic_net, mcp or scad; or a `PenaltyFamily`.
-        mixes: The shares of the L1 (or concave) part to search: the paper's a.
-        grid: `[low, high]` for equidistant lambdas. By default they are log-spaced, down from
-            the lambda that selects nothing.
-        n_lambdas: How many lambdas are tried for each transition alone.
-        keep: How many of each transition's best are crossed in joint fits.
-        gamma: The concavity of mcp (3) and scad (3.7).
-        solver: newton, or hybrid, the paper's.
-        lambdas: One value, or one for each transition, in place of a search.
-        exhaustive: Solve every point of the search exactly, and not only those that might win.
-        adaptive: Divide each penalty by the size of a first, ridge, estimate.
-        relax: Improve the selected set by the extended BIC of its unpenalized fit.
-        forward: With `relax`, covariates may join the set as well as leave it.
-        ebic_gamma: The extended BIC's gamma, for `relax` and `criterion="ebic"`. 0 gives the BIC.
-        intervals: refit (the paper's, which ignore the selection), split (select on a random
-            half, estimate on the other) or conditional (given the selection; needs `relax`).
-        criterion: What chooses the penalty: bic, ebic, aic, cv, or a `Criterion`.
-        folds: The number of folds of `criterion="cv"`.
-        unpenalized: Covariates that are always kept: `["age"]`, or `{"0->1": ["age"]}`.
-        factors: Multipliers of covariates' penalties: `{"age": 0.5}`, or `{"0->1": {"age": 0.5}}`.
-        frailty: Add a gamma frailty that a subject's three transitions share.
-        sensitivity: The known chance that a visit finds an existing illness.
-        varying: Effects that change at given times: `{"on01": ["score"], "cuts": [7]}`. The keys
-            are on01, on02, on12 and all; "all" in place of a list is every covariate.
-    """
-
-    penalty: str | PenaltyFamily = Search.penalty
-    mixes: Sequence[float] = Search.mixes
-    grid: Sequence[float] | None = None
-    n_lambdas: int = Search.n_lambdas
-    keep: int = Search.keep
-    gamma: float | None = None
-    solver: str = "newton"
-    _: KW_ONLY
-    lambdas: float | Sequence[float] | None = None
-    exhaustive: bool = False
-    adaptive: bool = False
-    relax: bool = False
-    forward: bool = Relaxation.forward
-    ebic_gamma: float = Relaxation.gamma
-    intervals: str = "refit"
-    criterion: str | Criterion = "bic"
-    folds: int = CrossValidation.folds
-    unpenalized: Sequence[str] | Mapping[str, Sequence[str]] | None = None
-    factors: Mapping[str, Any] | None = None
-    frailty: bool = False
-    sensitivity: float = 1.0
-    varying: Mapping[str, Any] | None = None
-    _idle: ClassVar[dict[str, str]] = {}  # settings that a subclass never uses, with the reason
-
-    def __post_init__(self) -> None:
-        for name, kind in (_RULES | _OPTIONAL).items():
-            if (value := getattr(self, name)) is not None or name in _RULES:
-                object.__setattr__(self, name, checked(kind, value, name))
-        vars(self).update(checked_variants(self.frailty, self.sensitivity, self.varying))
-        listed(self.unpenalized, "unpenalized", 0)
-        multipliers(self.factors, "factors")
-        if conflict := next((text for text, found in self._conflicts().items() if found), None):
-            raise InputError(conflict)
-        check_settings(self, Estimator)
-
-    def _conflicts(self) -> dict[str, Any]:
-        grid, selects = self.grid, self.relax or self.adaptive or self.intervals != "refit"
-        return {
-            "lambdas takes one value, or one for each of 3 transitions": np.size(self.lambdas or 0)
-            not in (1, 3),
-            f"grid must be [low, high], not {list(grid or ())}": grid
-            and (len(grid) != 2 or grid[0] >= grid[1]),
-            "penalty=none selects nothing, so method and intervals do not apply": selects
-            and self.penalty == "none",
-            "intervals=conditional holds only for the selection of relaxed_idm_ict": not self.relax
-            and self.intervals == "conditional",
-        }
-
-    @property
-    def relaxation(self) -> Relaxation | None:
-        """The steps after the penalized fit, if there are any."""
-        return Relaxation(self.ebic_gamma, self.forward) if self.relax else None
-
-    def search(self) -> Search:
-        """What the settings ask the search to do.
-
-        Returns:
-            The penalties to try, the criterion that chooses among them, and the solver.
-        """
-        is_net = isinstance(self._penalty_family, penalties.ElasticNet)
-        return Search(
-            "elastic_net" if is_net else self.penalty,
-            self._mixes,
-            None if self.grid is None else equidistant(self.grid, self.n_lambdas),
-            self.n_lambdas,
-            self.keep,
-            self.gamma,
-            SOLVERS[self.solver],
-            self.exhaustive,
-            criterion=self._criterion,
-        )
-
-    def weighted(self, problem: Problem) -> Problem:
-        """Apply the adaptive lasso's weights, 1 / |ridge estimate|, if they are asked for.
-
-        Args:
-            problem: The model and its data.
-
-        Returns:
-            The same with those penalty factors.
-        """
-        if not self.adaptive:
-            return problem
-        first = select_at(problem, Search(), 0.0, [LIGHT_RIDGE] * len(problem.scales))
-        pairs = zip(problem.factors, effect_sizes(problem, first), strict=True)
-        return problem.weighted([factor / np.maximum(size, 1e-8) for factor, size in pairs])
-
-    def choose(self, problem: Problem) -> Selection:
-        """Choose the penalty.
-
-        Args:
-            problem: The model and its data.
-
-        Returns:
-            The penalized fit that the criterion prefers, with its `mix`, `lambdas` and `selected`.
-        """
-        problem, search = self.weighted(problem), self.search()
-        if self.lambdas is None:
-            return select(problem, search)
-        lambdas = np.resize(self.lambdas, len(problem.scales)).tolist()
-        fits = [select_at(problem, search, mix, lambdas) for mix in search.mixes]
-        return min(fits, key=lambda fit: fit.bic)
-
-    def estimate(self, problem: Problem, rng: np.random.Generator | None = None) -> Estimation:
-        """Select, refit, and put intervals on the effects.
-
-        Args:
-            problem: The model and its data.
-            rng: For the folds and the split.
-
-        Returns:
-            The penalized fit, the final estimate, its intervals, their kind, and the problem that
-            the selection saw.
-        """
-        if self.penalty == "none":
-            estimate = refit(problem)
-            return Estimation(None, estimate, wald(estimate), "none", problem)
-        if rng is not None:  # from a copy, so that a split is the same under every criterion
-            problem = replace(problem, seed=int(deepcopy(rng).integers(2**32)))
-        return estimate_after(self.choose, problem, self.relaxation, self.intervals, rng)
-
-    def describe(self) -> str:
-        """What a report says of the method.
-
-        Returns:
-            Sentences on how covariates are selected and their effects estimated.
-        """
-        if self.penalty == "none":
-            return "It is fitted by maximum likelihood, with no penalty and no selection."
-        name = self._penalty_family.name
-        name = "adaptive " * self.adaptive + _PENALTY_WORDS.get(name, name)
-        tuning = f"tuned by {self._criterion_text}" if self.lambdas is None else "at given lambdas"
-        kept = "; some covariates are always kept" if self.unpenalized else ""
-        weighted = " with a factor for each covariate" if self.factors else ""
-        steps = "leave or join the set" if self.forward else "leave the set"
-        by = Bic(self.ebic_gamma).name
-        stepwise = f" They then {steps} by the {by} of unpenalized fits." if self.relax else ""
-        return (
-            f"Covariates are selected by the {name} penalty{weighted}, {tuning}{kept}.{stepwise} "
-            + _INTERVAL_WORDS[self.intervals]
-        )
-
-    def _factors(self, terms: Sequence[Sequence[str]], terms_of: TermsOf) -> list[Floats]:
-        """What `unpenalized` and `factors` make of the penalty of each transition's terms."""
-        named = {
-            "unpenalized": listed(self.unpenalized, "unpenalized", 0),
-            "penalty.factors": multipliers(self.factors, "penalty.factors"),
-        }
-        both = (spread(own, key, terms, terms_of, 1) for key, own in named.items())
-        return list(map(np.multiply, *both))
-
-    @property
-    def _penalty_family(self) -> PenaltyFamily:
-        return penalties.penalty_family(self.penalty, self.gamma)
-
-    @property
-    def _mixes(self) -> tuple[float, ...]:
-        fixed = self._penalty_family.mix
-        return tuple(dict.fromkeys(self.mixes)) if fixed is None else (fixed,)
-
-    @property
-    def _criterion(self) -> Criterion:
-        if isinstance(self.criterion, Criterion):
-            return self.criterion
-        built = Bic(), Bic(self.ebic_gamma), Aic(), CrossValidation(self.folds)
-        return built[_CRITERIA.index(self.criterion)]
-
-    @property
-    def _criterion_text(self) -> str:
-        return f"{self.folds}-fold " * (self.criterion == "cv") + self._criterion.name
-
-
-_PENALTY_WORDS = {"elastic_net": "elastic net", "mcp": "MCP", "scad": "SCAD"}
-_INTERVAL_WORDS = {
-    "refit": "The selected model is refitted without the penalty.",
-    "split": "One random half of the subjects selects, and the other gives the estimates.",
-    "conditional": "The selected model is refitted, with intervals conditional on the selection.",
-}
