@@ -13,11 +13,9 @@ from simstudy.arrays import Floats
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.errors import InputError
 from simstudy.settings import Words, checked, read_conf
-from simstudy.simulate.covariates import CovariateLaw, Resampled
 from simstudy.simulate.custom import Custom, GeneratorSpec
 from simstudy.simulate.fitted import Fitted
 from simstudy.simulate.generator import (
-    MOST_VALUES,
     RULES_OF_SETTINGS,
     Facts,
     Generator,
@@ -26,12 +24,14 @@ from simstudy.simulate.generator import (
     cohort_of,
     keyed_stream,
     sample_streams,
+    true_risks,
 )
-from simstudy.simulate.input_files import DataSettings, InputFile
-from simstudy.simulate.parametric import ParametricGenerator
+from simstudy.simulate.parametric import CovariateLaw, ParametricGenerator, Resampled
 from simstudy.simulate.scenario import (
     TRANSITION_KEYS,
+    DataSettings,
     Departures,
+    InputFile,
     Scenario,
     Target,
     Transition,
@@ -39,8 +39,8 @@ from simstudy.simulate.scenario import (
 )
 
 GROUPS = ("scenario", "covariates", "generator")
+PAPER_LABELS = ("A.1", "A.2", "B.1", "B.2", "C.1", "C.2")
 _ONLY_OF_SCENARIOS = Scenario.model_fields.keys() - Departures.model_fields.keys()
-_DEPARTURES = {"frailty", "clock", "late_effect", "ill_dropout", "sensitivity", "entry", "visits"}
 
 
 class Design(DataSettings):
@@ -95,15 +95,15 @@ class Design(DataSettings):
                 f"scenario.{min(foreign)} does not apply with a generator, which has its own; "
                 f"those that can be laid over a fit are {', '.join(Departures.model_fields)}"
             )
-        given = {group: values[group] for group in GROUPS if values.get(group) is not None}
-        groups = {group: checked(kinds[group], value, group) for group, value in given.items()}
+        stated = [group for group in GROUPS if values.get(group) is not None]
+        groups = {group: checked(kinds[group], values[group], group) for group in stated}
         groups["target"] = _target(values.get("target"))
         return {key: value for key, value in values.items() if key not in GROUPS} | groups
 
     @model_validator(mode="after")
     def _fits_its_generator(self) -> Self:
         facts, _ = self.facts, self.target_position
-        most = MOST_VALUES // (len(facts.names) + facts.visit_count)
+        most = facts.most_subjects
         for name in ("n_train", "n_test"):
             if getattr(self, name) > most:
                 raise ValueError(
@@ -122,9 +122,8 @@ class Design(DataSettings):
         folder = Path(output).resolve()
         record = self.model_dump(mode="json", context={"attachment": lambda s: s.record(folder)})
         if self.attachments:
-            record["recorded"] = self.facts.model_dump(mode="json") | {
-                "description": self._described
-            }
+            facts = self.facts.model_dump(mode="json")
+            record["recorded"] = facts | {"description": self._described}
         return record
 
     @property
@@ -153,14 +152,9 @@ class Design(DataSettings):
         }
 
     @property
-    def file_names(self) -> dict[str, str]:
-        """The names of the user's files, by the name of their setting."""
-        return {key.removesuffix(".code"): file.name for key, file in self.attachments.items()}
-
-    @property
     def plugin(self) -> GeneratorSpec | None:
         """The code of a user's own generator."""
-        return self.generator.code.loaded()[0] if isinstance(self.generator, Custom) else None
+        return self.generator.code.loaded().spec if isinstance(self.generator, Custom) else None
 
     def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
         """A copy with the fields in `update` changed. Its generator is built anew."""
@@ -174,7 +168,7 @@ class Design(DataSettings):
         if self.generator:
             return self.generator.build(self.scenario, self.target)
         assert isinstance(self.scenario, Scenario) and self.covariates
-        return ParametricGenerator(self.scenario, self.covariates, target=self.target)
+        return ParametricGenerator(self.scenario, self.covariates, self.target)
 
     def check(self) -> None:
         """Draw a trial cohort, and raise InputError if the generator cannot be right."""
@@ -219,7 +213,10 @@ class Design(DataSettings):
     @property
     def target_position(self) -> tuple[str, int] | None:
         """The target's transition and its covariate's place from 0, such as ("0->1", 0)."""
-        return self.target.position(self.names) if self.target else None
+        if self.target is None:
+            return None
+        h, column = self.target.index(self.names)
+        return TRANSITIONS[h], column
 
     @property
     def estimands(self) -> dict[str, Floats]:
@@ -235,7 +232,9 @@ class Design(DataSettings):
     def true_probability(self, test: SimulatedCohort, times: Floats | None = None) -> Floats:
         """F01 for someone healthy at `start`; by default at each subject's first event or `end`."""
         times = np.broadcast_to(test.true.left if times is None else times, len(test.true))
-        return self.built.illness_probability(test, times.astype(float))
+        return true_risks(self.built, test).illness_probability(
+            test.covariates, times.astype(float)
+        )
 
     def true_states(self, cohort: SimulatedCohort, times: Floats | float) -> dict[str, Floats]:
         """For someone healthy at `start`, at one time or at a time a subject.
@@ -249,7 +248,8 @@ class Design(DataSettings):
                 f"the true states need one finite time, or one for each of {len(cohort.true):,} "
                 "subjects"
             )
-        return self.built.states(cohort, np.full(len(cohort.true), np.maximum(each, self.start)))
+        each = np.full(len(cohort.true), np.maximum(each, self.start))
+        return true_risks(self.built, cohort).states(cohort.covariates, each)
 
     def truth_variance(self, truth: Floats) -> float:
         """The Monte Carlo variance of a simulated true F01, by which it inflates the MSEP."""
@@ -275,26 +275,28 @@ class Design(DataSettings):
         return self.facts.summary
 
     @property
-    def correlation_matrix(self) -> Floats | None:
-        """The correlations that were set; None for rows of a table, or if a file is not loaded."""
-        return self.covariates.correlation_matrix if self.covariates else None
+    def weibull_baselines(self) -> list[tuple[float, float]] | None:
+        """Each transition's shape and rate, if the scenario has three Weibull baselines."""
+        if not (isinstance(self.scenario, Scenario) and self.scenario.is_weibull):
+            return None
+        transitions = self.scenario.transitions.values()
+        rates: list[Any] = [transition.rate for transition in transitions]
+        if self.scenario.incidences:  # A store holds the rates that were solved for only as text.
+            rates = self._described["Weibull rates"].split(", ")
+        return [(t.shape or 0, float(rate)) for t, rate in zip(transitions, rates, strict=True)]
 
     @property
-    def baselines_text(self) -> list[str] | None:
-        """Each transition's Weibull shape and rate, if all three have them."""
-        if "Weibull rates" not in (described := self._described):
-            return None
-        shapes, rates = (described[f"Weibull {name}"].split(", ") for name in ("shapes", "rates"))
-        return [f"{shape}, {rate}" for shape, rate in zip(shapes, rates, strict=True)]
+    def baselines_text(self) -> list[str] | None:  # HANDOFF
+        return [f"{shape:g}, {rate:g}" for shape, rate in self.weibull_baselines or ()] or None
 
     @property
     def is_plain(self) -> bool:
-        """Whether this is the paper's generator, whatever its numbers, with no departure."""
+        """Whether this is the paper's generator, whatever its numbers, with no other option."""
         scenario, law = self.scenario, self.covariates
         if not (isinstance(scenario, Scenario) and isinstance(law, CovariateLaw)):
             return False
-        departs = scenario.model_dump().keys() & _DEPARTURES or scenario.incidences
-        return not (departs or law.matrix or law.binary or law.skewed or not self.baselines_text)
+        options = scenario.options.keys() - {"visit_interval"} or law.options
+        return scenario.is_weibull and not (options or scenario.incidences)
 
 
 # The classes that declare the settings under each prefix. Where two have a field of one name, the
@@ -312,10 +314,8 @@ DECLARED: dict[str, tuple[type[DataSettings], ...]] = {
 def data_words(name: str) -> Words | None:
     """What a report calls a setting of the data, such as "scenario.dropout"."""
     group, dot, key = name.rpartition(".")
-    for settings in DECLARED.get(group + dot, ()):
-        if field := settings.model_fields.get(key):
-            return next((words for words in field.metadata if isinstance(words, Words)), None)
-    return None
+    declared = (settings.marked(Words) for settings in DECLARED.get(group + dot, ()))
+    return next((words[key] for words in declared if key in words), None)
 
 
 def _target(group: Any) -> Target | None:
@@ -347,9 +347,6 @@ def draw_cohort(design: Design, replicate: int = 1, *, test: bool = False) -> Si
     sample, n = ("test", design.n_test) if test else ("train", design.n_train)
     streams = sample_streams(design.seed, design.label, int(replicate), sample=sample)
     return cohort_of(design.built, n, streams, test=test)
-
-
-PAPER_LABELS = ("A.1", "A.2", "B.1", "B.2", "C.1", "C.2")
 
 
 def build_design(values: Mapping[str, Any], generator: GeneratorSpec | None = None) -> Design:
@@ -386,13 +383,13 @@ def restore_design(
     for setting, file in stored.attachments.items():
         places = [Path(output) / file.path] if file.path else []
         places = [*([Path(folder) / file.name] if folder else []), *places, Path(file.name)]
-        if not (found := next((place for place in places if place.exists()), None)):
+        if not (path := next((place for place in places if place.exists()), None)):
             raise InputError(
                 f"{setting} was {file.name}, which a store does not hold; "
                 "folder=... says where it is"
             )
         group, name = setting.split(".")
-        values[group] = values[group] | file.reading | {name: found}
+        values[group] = values[group] | file.reading | {name: path}
     return build_design(values)
 
 

@@ -9,22 +9,56 @@ import numpy as np
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.outcome import Outcome
 from simstudy.errors import InputError
-from simstudy.simulate.covariates import Label, NamedMatrix
-from simstudy.simulate.events import Intensities, true_states
-from simstudy.simulate.generator import Facts, SimulatedCohort, Streams
-from simstudy.simulate.input_files import DataSettings, InputFile, digest_of
-from simstudy.simulate.observation import MOST_VISITS, Attendance, Subjects
-from simstudy.simulate.parametric import (
-    attendance_remarks,
-    entry_remark,
-    event_remarks,
-    hazard_text,
+from simstudy.simulate.events import Intensities, Streams
+from simstudy.simulate.generator import Facts, NamedMatrix, Subjects
+from simstudy.simulate.scenario import (
+    MOST_VISITS,
+    DataSettings,
+    Departures,
+    InputFile,
+    Label,
+    Target,
+    digest_of,
     percent,
-    worded,
 )
-from simstudy.simulate.scenario import Departures, Target
 
 EM_STEPS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class FollowUp:
+    """When each subject's follow-up would have ended, had nobody died.
+
+    `observed` is each subject's time from `origin` to leaving the study. For the dead, a later time
+    is drawn from the reverse Kaplan-Meier curve, which is `survival` at the sorted `lengths`.
+    """
+
+    origin: Floats
+    observed: Floats
+    dead: Bools
+    lengths: Floats
+    survival: Floats
+
+    @classmethod
+    def of(cls, outcome: Outcome) -> Self:
+        """Follow-up is counted from entry, or from 0 if the survivors' times of leaving vary less
+        than their lengths of follow-up, as when a study closes on one day.
+        """
+        alive, since_entry = ~outcome.dead, outcome.time - outcome.entry
+        closes_at_once = alive.any() and outcome.time[alive].std() < since_entry[alive].std()
+        origin = outcome.entry * (not closes_at_once)
+        observed = outcome.time - origin
+        order = np.lexsort((alive, observed))
+        survival = np.cumprod(1 - alive[order] / np.arange(len(observed), 0, -1))
+        return cls(origin, observed, outcome.dead, observed[order], survival)
+
+    def draw(self, rows: Ints, rng: np.random.Generator) -> Floats:
+        """The end of follow-up for a copy of each of these subjects."""
+        observed = self.observed[rows]
+        reached = np.append(1, self.survival)[np.searchsorted(self.lengths, observed)]
+        later = np.searchsorted(-self.survival, -reached * rng.random(len(rows)))
+        imputed = self.lengths[np.minimum(later, len(self.lengths) - 1)]
+        return self.origin[rows] + np.where(self.dead[rows], imputed, observed)
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,7 +72,7 @@ class Schedule:
     """
 
     entry: Floats
-    follow_up: "FollowUp"
+    follow_up: FollowUp
     gaps: Floats
     chances: Floats
     watched: float
@@ -65,12 +99,8 @@ class Schedule:
     @property
     def digest(self) -> str:
         """A hash of the pattern, for a cell's id."""
-        shares = np.array([self.watched, self.dropout, self.closing])
-        return digest_of(self.entry, self.follow_up.own, self.follow_up.dead, self.gaps, shares)
-
-    def spaced(self, interval: float) -> Self:
-        """The same pattern, with the gaps between visits stretched to a mean of `interval`."""
-        return replace(self, gaps=self.gaps * interval / self.mean_gap)
+        follow_up, shares = self.follow_up, np.array([self.watched, self.dropout, self.closing])
+        return digest_of(self.entry, follow_up.observed, follow_up.dead, self.gaps, shares)
 
     def visits(self, entry: Floats, last: Floats, rng: np.random.Generator) -> Floats:
         """Visits x subjects, from `entry` to `last`."""
@@ -80,40 +110,6 @@ class Schedule:
             times.append(times[-1] + self.gaps[np.searchsorted(bounds, rng.random(len(entry)))])
         closes = rng.random(len(entry)) < self.closing
         return np.array([*times[1:-1], np.where(closes, last, 0.0)])
-
-
-@dataclass(frozen=True, eq=False)
-class FollowUp:
-    """When each subject's follow-up would end: as it did, or for the dead at a later time drawn
-    from the reverse Kaplan-Meier curve. That curve is of `lengths` of time since `origin`.
-    """
-
-    origin: Floats
-    own: Floats
-    dead: Bools
-    lengths: Floats
-    survival: Floats
-
-    @classmethod
-    def of(cls, outcome: Outcome) -> Self:
-        """Follow-up is counted from entry, or from 0 if the survivors' times of leaving vary less
-        than their lengths of follow-up, as when a study closes on one day.
-        """
-        alive, since_entry = ~outcome.dead, outcome.time - outcome.entry
-        closes_at_once = alive.any() and outcome.time[alive].std() < since_entry[alive].std()
-        origin = outcome.entry * (not closes_at_once)
-        own = outcome.time - origin
-        order = np.lexsort((alive, own))
-        survival = np.cumprod(1 - alive[order] / np.arange(len(own), 0, -1))
-        return cls(origin, own, outcome.dead, own[order], survival)
-
-    def draw(self, rows: Ints, rng: np.random.Generator) -> Floats:
-        """The end of follow-up for a copy of each of these subjects."""
-        own = self.own[rows]
-        reached = np.append(1, self.survival)[np.searchsorted(self.lengths, own)]
-        later = np.searchsorted(-self.survival, -reached * rng.random(len(rows)))
-        imputed = self.lengths[np.minimum(later, len(self.lengths) - 1)]
-        return self.origin[rows] + np.where(self.dead[rows], imputed, own)
 
 
 def _attendance(outcome: Outcome, gaps: Floats, chances: Floats) -> tuple[float, float]:
@@ -152,91 +148,52 @@ class Fitted(DataSettings):
     data: InputFile
     """With `generator=fitted`, the table that was fitted."""
 
-    def build(self, departures: Departures, target: Target | None = None) -> "FittedGenerator":
-        """The generator, with the departures and the target's ratio laid over the fit."""
+    def build(self, scenario: Departures, target: Target | None) -> "FittedGenerator":
+        """The generator, with the scenario and the target's ratio laid over the fit."""
         fit, (table, schedule) = self.model.loaded(), self.data.loaded()
-        effects, centers = fit.effects * departures.effect_size, fit.centers.copy()
+        effects, centers = fit.effects * scenario.effect_size, fit.centers.copy()
         if target and target.ratio:
             h, j = target.index(table.names)
             effects[h, j] = np.log(target.ratio)
             if not fit.effects[h, j]:  # so that the baseline stays that of the mean row
                 centers[h, j] = table.values[:, j].mean()
-        end = departures.end or fit.end
-        if not fit.start < end <= fit.end:
+        model = scenario.laid_over(replace(fit, effects=effects, centers=centers))
+        if not fit.start < model.end <= fit.end:
             raise InputError(
-                f"scenario.end={end:g} can only shorten the fit's follow-up, which runs from "
+                f"scenario.end={model.end:g} can only shorten the fit's follow-up, which runs from "
                 f"{fit.start:g} to {fit.end:g} on the cohort's own time scale"
             )
-        intensities = replace(
-            fit,
-            end=end,
-            effects=effects,
-            centers=centers,
-            frailty=departures.frailty,
-            late_effect=departures.late_effect,
-        )
-        if interval := departures.visit_interval:
-            if not 1 <= (end - fit.start) / interval <= MOST_VISITS:
+        if interval := scenario.visit_interval:
+            if not 1 <= (model.end - fit.start) / interval <= MOST_VISITS:
                 raise InputError(
                     f"scenario.visit_interval={interval:g} must leave between 1 and {MOST_VISITS} "
-                    f"visits from {fit.start:g} to {end:g}"
+                    f"visits from {fit.start:g} to {model.end:g}"
                 )
-            schedule = replace(schedule.spaced(interval), watched=0.0)
-        dropout = schedule.dropout if departures.dropout is None else departures.dropout
-        attendance = Attendance(dropout, departures.ill_dropout, departures.sensitivity)
-        return FittedGenerator(self, table, intensities, schedule, attendance)
+            gaps = schedule.gaps * interval / schedule.mean_gap
+            schedule = replace(schedule, gaps=gaps, watched=0.0)
+        if scenario.dropout is None:
+            scenario = scenario.model_copy(update={"dropout": schedule.dropout})
+        entrants = np.flatnonzero((model.end == fit.end) | (schedule.entry < model.end))
+        return FittedGenerator(self, scenario, model, table, schedule, entrants)
 
 
 @dataclass(frozen=True, eq=False)
 class FittedGenerator:
-    """A subject copies a row's covariates, entry and follow-up, and gets new events and visits."""
+    """A subject copies a row's covariates, entry and follow-up, and gets new events and visits.
+
+    `entrants` are the rows to draw from: a shortened follow-up leaves out those who enter after it.
+    """
 
     settings: Fitted
-    table: NamedMatrix
+    scenario: Departures
     intensities: Intensities
+    table: NamedMatrix
     schedule: Schedule
-    attendance: Attendance
-
-    @cached_property
-    def facts(self) -> Facts:
-        intensities, schedule, data = self.intensities, self.schedule, self.settings.data.name
-        start, end = intensities.start, intensities.end
-        description = {
-            "Covariates": f"{len(self.table.names):,}",
-            "Correlation": f"as in {data}",
-            "Follow-up": f"{start:.4g} to {end:.4g}",
-            "Mean time between visits": f"{schedule.mean_gap:.3g}" if schedule.watched < 1 else "",
-            "Onsets seen at once": f"{schedule.watched:.0%}" if schedule.watched else "",
-            "Dropout a visit": percent(self.attendance.dropout),
-            "True baselines": "; ".join(map(hazard_text, intensities.hazards)),
-        }
-        remarks = event_remarks(intensities) + attendance_remarks(self.attendance)
-        if (latest := schedule.entry[self._entrants].max()) > start:
-            remarks.append(entry_remark(f"{start:.4g} to {latest:.4g}", start))
-        opening = (
-            f"Covariates, entry and length of follow-up are drawn from the {len(self._entrants):,} "
-            f"subjects of {data}, and visits are spaced as theirs were. Times of illness and "
-            f"death follow the fit {self.settings.model.name}, whose estimates are the truth."
-        )
-        return Facts(
-            names=self.table.names,
-            visit_count=int((end - start) / schedule.mean_gap) + 2,
-            **intensities.facts,
-            **worded({k: text for k, text in description.items() if text}, opening, remarks),
-        )
-
-    @cached_property
-    def _entrants(self) -> Ints:
-        """The rows to draw from. A shortened follow-up leaves out those who enter after it."""
-        end, is_whole = (
-            self.intensities.end,
-            self.intensities.end == self.settings.model.loaded().end,
-        )
-        return np.flatnonzero(is_whole | (self.schedule.entry < end))
+    entrants: Ints
 
     def subjects(self, n: int, streams: Streams, *, test: bool) -> Subjects:
         schedule, start, end = self.schedule, self.intensities.start, self.intensities.end
-        rows = self._entrants[streams("covariates").integers(len(self._entrants), size=n)]
+        rows = self.entrants[streams("covariates").integers(len(self.entrants), size=n)]
         covariates, entry, last = self.table.values[rows], np.full(n, start), np.full(n, end)
         if not test:
             entry = schedule.entry[rows]
@@ -246,8 +203,29 @@ class FittedGenerator:
         watched = streams("watched").random(n) < schedule.watched
         return Subjects(covariates, onset, death, entry, last, visits, watched)
 
-    def illness_probability(self, test: SimulatedCohort, times: Floats) -> Floats:
-        return self.intensities.illness_probability(test.covariates, times)
-
-    def states(self, test: SimulatedCohort, times: Floats) -> dict[str, Floats]:
-        return true_states(self.intensities, test.covariates, times)
+    @cached_property
+    def facts(self) -> Facts:
+        model, schedule, data = self.intensities, self.schedule, self.settings.data.name
+        description = {
+            "Covariates": f"{len(self.table.names):,}",
+            "Correlation": f"as in {data}",
+            "Follow-up": f"{model.start:.4g} to {model.end:.4g}",
+            "Mean time between visits": f"{schedule.mean_gap:.3g}" if schedule.watched < 1 else "",
+            "Onsets seen at once": f"{schedule.watched:.0%}" if schedule.watched else "",
+            "Dropout a visit": percent(self.scenario.dropout or 0),
+            "True baselines": "; ".join(map(str, model.hazards)),
+        }
+        clock = {"clock": model.clock} if model.clock == "onset" else {}
+        facts = Facts.of(
+            model,
+            names=self.table.names,
+            visit_count=int((model.end - model.start) / schedule.mean_gap) + 2,
+            description={title: text for title, text in description.items() if text},
+            summary="Covariates, entry and length of follow-up are drawn from the "
+            f"{len(self.entrants):,} subjects of {data}, and visits are spaced as theirs were. "
+            f"Times of illness and death follow the fit {self.settings.model.name}, whose "
+            "estimates are the truth.",
+        ).with_options(self.scenario.options | clock)
+        if (latest := schedule.entry[self.entrants].max()) > model.start:
+            return facts.with_late_entry(f"{model.start:.4g} to {latest:.4g}")
+        return facts

@@ -1,36 +1,354 @@
 """The paper's generator: a law of covariates, three intensities, and planned visits."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
+from typing import Annotated, Any, Self
 
 import numpy as np
-from scipy.special import logit
+from pydantic import Field, PositiveInt, ValidationInfo, field_validator, model_validator
+from scipy.special import logit, ndtri
 
-from simstudy.arrays import Floats
+from simstudy.arrays import Floats, Ints
 from simstudy.cohort.values import listing, quoted
 from simstudy.errors import InputError
-from simstudy.simulate.covariates import CovariateLaw, Resampled, column_of
-from simstudy.simulate.events import (
-    GompertzHazard,
-    Hazard,
-    Intensities,
-    PiecewiseHazard,
-    StateIntegrals,
-    WeibullHazard,
-    scaled,
-    true_states,
+from simstudy.settings import Words
+from simstudy.simulate.events import Intensities, StateIntegrals, Streams, WeibullHazard, scaled
+from simstudy.simulate.generator import MOST_COVARIATES, Facts, Subjects, numbered_names
+from simstudy.simulate.scenario import (
+    TRANSITION_KEYS,
+    DataSettings,
+    InputFile,
+    Label,
+    Scenario,
+    Target,
+    column_of,
+    percent,
 )
-from simstudy.simulate.generator import Facts, SimulatedCohort, Streams
-from simstudy.simulate.observation import Attendance, Subjects, listed_visits, planned_visits
-from simstudy.simulate.scenario import TRANSITION_KEYS, Scenario, Target
 
+TYPICAL_ROWS = 2**13  # enough for a mean of probabilities to be within about 0.001
+MOST_TYPICAL_ROWS = 50_000
+LOG_NORMAL_SD = np.sqrt(np.exp(2) - np.exp(1))  # of exp(Z)
 LARGEST_LOG_FACTOR = 60.0
 DECIMALS = 6  # of a log factor, so that every machine draws the same data
 TOLERANCE = 1e-4  # on the logit of a share
 
 
-def with_incidences(model: Intensities, rows: Floats, wanted: Mapping[int, float]) -> Intensities:
+class CovariateLaw(DataSettings):
+    """Standard normals in independent blocks, with correlation ** |i - j| inside a block.
+
+    A `matrix` (its content is a NamedMatrix) replaces the blocks. Then the covariates that `binary`
+    numbers are cut to 0/1 at their `prevalence`, and the `skewed` become log-normal with SD 1.
+    """
+
+    label: Label
+    """The covariates' name in tables and figures."""
+    count: Annotated[
+        int, Field(gt=0, le=MOST_COVARIATES), Words("Number of covariates", "{} covariates")
+    ]
+    """Standard normal covariates. The paper's effects need at least 43."""
+    block_size: PositiveInt
+    """The number of covariates in each of the independent blocks."""
+    correlation: Annotated[
+        float, Field(gt=-1, lt=1), Words("Correlation of neighbouring covariates", "correlation {}")
+    ]
+    """Two covariates of one block have this correlation to the power of their distance."""
+    matrix: InputFile | None = None
+    """[A file with a correlation matrix](generators.md#covariates), in place of `count`,
+    `block_size` and `correlation`."""
+    binary: tuple[PositiveInt, ...] = ()
+    """The covariates that are cut to 0/1."""
+    prevalence: float | tuple[float, ...] = 0.5
+    """Their share of ones: one for all, or one for each."""
+    skewed: tuple[PositiveInt, ...] = ()
+    """The covariates that are made log-normal, with an SD of 1."""
+
+    @field_validator("binary", "skewed", "prevalence", mode="wrap")
+    @classmethod
+    def _one_message(cls, value: Any, read: Any, info: ValidationInfo) -> Any:
+        try:
+            return read(value)
+        except ValueError:
+            if info.field_name == "prevalence":
+                raise ValueError("should be a share, or a list of them") from None
+            raise ValueError("should list covariates' numbers, from 1, as in [1,2]") from None
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        if self.correlation and self.block_size == 1:
+            raise ValueError(
+                f"correlation={self.correlation:g} has no effect with block_size=1; "
+                "choose covariates=toeplitz"
+            )
+        changed = self.binary + self.skewed
+        if max(changed, default=0) > self.count:
+            name = "binary" if max(changed) in self.binary else "skewed"
+            raise ValueError(f"{name} has covariate {max(changed)}, but count={self.count}")
+        if twice := [number for number in set(changed) if changed.count(number) > 1]:
+            raise ValueError(f"binary and skewed list covariate {min(twice)} twice")
+        shares = np.array(self.prevalence)
+        if np.any((shares <= 0) | (shares >= 1)):
+            raise ValueError(f"prevalence={shares.tolist()} should be above 0 and below 1")
+        if shares.ndim and len(shares) != len(self.binary):
+            raise ValueError(f"prevalence has {len(shares)} values for {len(self.binary)} binary")
+        if self.prevalence != 0.5 and not self.binary:
+            raise ValueError("prevalence has no effect without binary, such as binary=[1,2]")
+        return self
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Those of the matrix, or else x1, x2, and so on."""
+        return self.matrix.loaded().names if self.matrix else numbered_names(self.count)
+
+    @property
+    def units(self) -> tuple[Floats, Floats]:
+        """The value at which each covariate has no effect, and the step that an effect is for."""
+        return np.zeros(self.count), np.ones(self.count)
+
+    @property
+    def correlation_matrix(self) -> Floats | None:
+        """The normals' correlations before any is cut or skewed; None if a file is not loaded."""
+        if self.matrix:
+            return self.matrix.content and self.matrix.content.values
+        return self._correlations(np.arange(self.count))
+
+    @property
+    def description(self) -> dict[str, str]:
+        """For the report's table of conditions."""
+        correlation = f"{self.correlation:g} in blocks of {self.block_size}"
+        shares = listing(f"{share:g}" for share in np.atleast_1d(self.prevalence))
+        texts = {
+            "Correlation": correlation if self.correlation else "none",
+            "Binary covariates": self.binary and f"{listing(self.binary)} (prevalence {shares})",
+            "Log-normal covariates": listing(self.skewed),
+        }
+        if self.matrix:
+            texts["Correlation"] = f"from {self.matrix.name}"
+        return {title: text for title, text in texts.items() if text}
+
+    @property
+    def summary(self) -> str:
+        """A sentence for the report."""
+        changes = {"cut to 0/1": self.binary, "made log-normal": self.skewed}
+        changed = " or ".join(change for change, numbers in changes.items() if numbers)
+        return "Covariates are standard normal" + (f", with some {changed}." if changed else ".")
+
+    def draw(self, n: int, rng: np.random.Generator) -> Floats:
+        """Subjects x covariates."""
+        # Drawn a covariate at a time, so that adding noise covariates keeps the others.
+        z = rng.standard_normal((self.count, n))
+        if self.matrix:
+            z = np.linalg.cholesky(self.matrix.loaded().values) @ z
+        rho = self.correlation
+        for j in np.flatnonzero(np.arange(self.count) % self.block_size):
+            z[j] = rho * z[j - 1] + np.sqrt(1 - rho**2) * z[j]
+        return self._cut_and_skewed(z, np.arange(self.count)).T
+
+    def typical_rows(self, columns: Ints) -> Floats:
+        """Rows of these columns whose means stand for the law's: Sobol' points, with no seed."""
+        from scipy.stats import qmc
+
+        if not len(columns):
+            return np.empty((1, 0))
+        points = qmc.Sobol(len(columns), scramble=False).random(TYPICAL_ROWS) + 0.5 / TYPICAL_ROWS
+        z = np.linalg.cholesky(self._correlations(columns)) @ ndtri(points).T
+        return self._cut_and_skewed(z, columns).T
+
+    def _correlations(self, columns: Ints) -> Floats:
+        if self.matrix:
+            return self.matrix.loaded().values[np.ix_(columns, columns)]
+        block = columns // self.block_size
+        toeplitz = self.correlation ** np.abs(columns[:, None] - columns)
+        return np.where(block[:, None] == block, toeplitz, 0.0)
+
+    def _cut_and_skewed(self, z: Floats, columns: Ints) -> Floats:
+        """Changes the normals `z` in place. They have a row for each of `columns`."""
+        cuts = np.full(self.count, np.nan)
+        cuts[np.array(self.binary, int) - 1] = -ndtri(self.prevalence)
+        binary, skewed = (np.isin(columns + 1, numbers) for numbers in (self.binary, self.skewed))
+        z[binary] = z[binary] > cuts[columns[binary], None]
+        z[skewed] = np.exp(z[skewed]) / LOG_NORMAL_SD
+        return z
+
+
+class Resampled(DataSettings):
+    """Rows drawn with replacement from a table (`data`, whose content is a NamedMatrix).
+
+    The values stay as they are. With `standardize`, an effect acts on a covariate's distance from
+    its mean, and is for one standard deviation, or for the step from 0 to 1 of an indicator.
+    """
+
+    label: Label
+    data: InputFile
+    """With `covariates=resample`, [the table](generators.md#rows-of-your-own-table) whose rows are
+    drawn."""
+    standardize: bool = True
+    """With `covariates=resample`, whether an effect is for one standard deviation."""
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The columns, with one for each level of a factor but the first."""
+        return self.data.loaded().names
+
+    @property
+    def units(self) -> tuple[Floats, Floats]:
+        """The value at which each covariate has no effect, and the step that an effect is for."""
+        count = len(self.names)
+        return self.data.loaded().units if self.standardize else (np.zeros(count), np.ones(count))
+
+    @property
+    def description(self) -> dict[str, str]:
+        """For the report's table of conditions."""
+        return {"Correlation": f"as in {self.data.name}"}
+
+    @property
+    def summary(self) -> str:
+        """A sentence for the report."""
+        rows = len(self.data.loaded().values)
+        return f"Covariates are drawn with replacement from the {rows:,} rows of {self.data.name}."
+
+    def draw(self, n: int, rng: np.random.Generator) -> Floats:
+        """Subjects x covariates."""
+        values = self.data.loaded().values
+        return values[rng.integers(len(values), size=n)]
+
+    def typical_rows(self, columns: Ints) -> Floats:
+        """Rows of these columns whose means stand for the table's."""
+        values = self.data.loaded().values
+        rows = np.linspace(0, len(values) - 1, min(len(values), MOST_TYPICAL_ROWS)).round()
+        return values[np.ix_(rows.astype(int), columns)]
+
+
+@dataclass(frozen=True)
+class ParametricGenerator:
+    """The `Generator` of a scenario and a law of covariates."""
+
+    scenario: Scenario
+    covariates: CovariateLaw | Resampled
+    target: Target | None
+
+    def subjects(self, n: int, streams: Streams, *, test: bool) -> Subjects:
+        scenario = self.scenario
+        covariates = self.covariates.draw(n, streams("covariates"))
+        onset, death = self.intensities.draw(covariates, np.zeros(n), streams)
+        entry = np.zeros(n) if test else scenario.entry * streams("entry").random(n)
+        visits, last = self._visits(entry, streams("jitter")), np.full(n, scenario.end)
+        return Subjects(covariates, onset, death, entry, last, visits, np.zeros(n, bool))
+
+    def _visits(self, entry: Floats, rng: np.random.Generator) -> Floats:
+        """Visits x subjects: at the planned times from entry, each delayed by up to the jitter."""
+        interval, jitter, end = (
+            self.scenario.visit_interval,
+            self.scenario.jitter,
+            self.scenario.end,
+        )
+        if interval:
+            planned = interval * np.arange(1, end // interval + 2)
+            delays = jitter * rng.random((len(planned), len(entry)))
+            return entry + np.sort(planned[:, None] + delays, axis=0)
+        # No listed visit is put off past the end, and one planned then is held whatever the entry.
+        offsets = np.array(self.scenario.visits)[:, None]
+        due = np.where(offsets == end, end, entry + offsets)
+        delayed = np.minimum(due + jitter * rng.random(due.shape), end)
+        times = np.sort(np.where(due <= end, delayed, 0), axis=0)
+        times[:-1][times[:-1] == times[1:]] = 0  # two that are put off until the end are one visit
+        return times
+
+    @cached_property
+    def intensities(self) -> Intensities:
+        """Rates are solved for an incidence only here, so that planning a study stays quick."""
+        if not self.scenario.incidences:
+            return self._unscaled
+        # Designs that differ only in their visits share one solution.
+        no_visits = dict.fromkeys(("visits", "visit_interval", "dropout", "jitter"))
+        return _solved(replace(self, scenario=self.scenario.model_copy(update=no_visits)))
+
+    @cached_property
+    def _unscaled(self) -> Intensities:
+        scenario, (centers, steps) = self.scenario, self.covariates.units
+        effects = np.zeros((3, len(centers)))
+        for row, (key, transition) in zip(effects, scenario.transitions.items(), strict=True):
+            columns = self._columns(key, transition.covariates)
+            row[columns] += np.array(transition.effects) * scenario.effect_size / steps[columns]
+        if self.target and self.target.ratio:
+            effects[self.target.index(self.covariates.names)] = np.log(self.target.ratio)
+        hazards = tuple(t.hazard(scenario.end) for t in scenario.transitions.values())
+        model = Intensities(hazards, effects, np.tile(centers, (3, 1)), 0.0, scenario.end)
+        return scenario.laid_over(model)
+
+    def _columns(self, key: str, covariates: tuple[int | str, ...]) -> list[int]:
+        law, names, setting = self.covariates, self.covariates.names, f"scenario.{key}.covariates"
+        places = {covariate: column_of(covariate, names) for covariate in covariates}
+        if unknown := [covariate for covariate, column in places.items() if column is None]:
+            there = f"covariates.count={len(names)}"
+            if isinstance(unknown[-1], str) or isinstance(law, Resampled) or law.matrix:
+                there = (
+                    f"the {len(names)} covariates are {quoted(names, 20)}. Give each transition "
+                    f"its own, as in '{setting}=[{names[0]}]' 'scenario.{key}.effects=[0.5]'"
+                )
+            raise InputError(f"{setting} has an effect on covariate {unknown[-1]!r}, but {there}")
+        columns = [column for column in places.values() if column is not None]
+        if len(set(columns)) < len(columns):
+            raise InputError(f"{setting} lists one covariate by its name and by its number")
+        return columns
+
+    @cached_property
+    def facts(self) -> Facts:
+        scenario, law = self.scenario, self.covariates
+        if interval := scenario.visit_interval:
+            visits, count = {"Years between visits": f"{interval:g}"}, scenario.end // interval + 1
+        else:
+            times = [f"{time:g}" for time in scenario.visits or ()]
+            visits, count = {"Years of the visits": listing(times, len(times))}, len(times)
+        facts = Facts.of(
+            self._unscaled,
+            names=law.names,
+            visit_count=int(count),
+            description={
+                "Covariates": f"{len(law.names):,}",
+                **law.description,
+                "Years of follow-up": f"{scenario.end:g}",
+                **visits,
+                "Largest delay of a visit": f"{scenario.jitter:g}",
+                "Dropout a visit": percent(scenario.dropout),
+                **({} if scenario.incidences else self.baseline_description),
+            },
+            summary=f"{law.summary} Times of illness and death follow three transition "
+            "intensities. Illness is seen only at visits, and death exactly.",
+        )
+        if scenario.incidences:
+            events = ("fall ill", "die without illness", "die after illness")
+            shares = (f"{percent(share)} {events[h]}" for h, share in scenario.incidences.items())
+            sentence = "Baseline intensities are scaled to give the stated incidence by the end."
+            facts = facts.with_remark("True incidence", ", ".join(shares), sentence)
+        facts = facts.with_options(scenario.options)
+        entry = scenario.entry
+        return facts.with_late_entry(f"uniform from 0 to {entry:g}") if entry else facts
+
+    @property
+    def baseline_description(self) -> dict[str, str]:
+        """The baselines, for the report's table of conditions."""
+        hazards = self.intensities.hazards
+        if not self.scenario.is_weibull:
+            return {"True baselines": "; ".join(map(str, hazards))}
+        weibulls = [hazard for hazard in hazards if isinstance(hazard, WeibullHazard)]
+        return {
+            "Weibull shapes": ", ".join(f"{hazard.shape:g}" for hazard in weibulls),
+            "Weibull rates": ", ".join(f"{hazard.rate:g}" for hazard in weibulls),
+        }
+
+
+@lru_cache(maxsize=64)
+def _solved(generator: ParametricGenerator) -> Intensities:
+    """The model with its baselines scaled to the incidences. Only acting covariates matter."""
+    model, wanted = generator._unscaled, generator.scenario.incidences
+    columns = np.flatnonzero(model.effects.any(axis=0))
+    acting = replace(model, effects=model.effects[:, columns], centers=model.centers[:, columns])
+    rows = generator.covariates.typical_rows(columns)
+    return replace(model, hazards=_with_incidences(acting, rows, wanted).hazards)
+
+
+def _with_incidences(model: Intensities, rows: Floats, wanted: Mapping[int, float]) -> Intensities:
     """`wanted[h]` of the subjects, whose covariates are like `rows`, make transition h by the end.
 
     Illness and death compete, so their two baselines are solved for together. Death after illness
@@ -83,8 +401,8 @@ def _scaled_to_shares(
         return replace(model, hazards=tuple(changed.get(h, hazards[h]) for h in range(3)))
 
     def misses(log_factors: Floats) -> Floats:
-        found = shares(trial(log_factors))
-        clipped = np.clip([found[h] for h in wanted], 1e-14, 1 - 1e-14)
+        reached = shares(trial(log_factors))
+        clipped = np.clip([reached[h] for h in wanted], 1e-14, 1 - 1e-14)
         return logit(clipped) - logit(list(wanted.values()))
 
     solution = root(misses, np.zeros(len(wanted)), options={"xtol": 1e-6, "eps": 1e-8, "factor": 1})
@@ -96,213 +414,3 @@ def _scaled_to_shares(
 def _unreachable(wanted: dict[int, float]) -> InputError:
     named = (f"scenario.{TRANSITION_KEYS[h]}.incidence={share:g}" for h, share in wanted.items())
     return InputError(f"no rate gives {' with '.join(named)}; choose a less extreme share")
-
-
-# The title and text of a column in the table of conditions, and a sentence.
-Remark = tuple[str, str, str]
-
-
-def event_remarks(intensities: Intensities) -> list[Remark]:
-    """A remark for each way in which the event times depart from the paper's model."""
-    remarks = []
-    if intensities.frailty:
-        sentence = (
-            "An unobserved gamma frailty multiplies a subject's three intensities. True effects "
-            "are conditional on it, and the true F01 is averaged over it."
-        )
-        remarks.append(("Variance of the frailty", f"{intensities.frailty:g}", sentence))
-    if intensities.clock == "onset":
-        sentence = "Death after illness follows the time since onset."
-        remarks.append(("Clock of 1->2", "since onset", sentence))
-    if intensities.late_effect != 1:
-        sentence = "Every effect is multiplied by a factor from the middle of follow-up on."
-        remarks.append(("Factor of late effects", f"{intensities.late_effect:g}", sentence))
-    return remarks
-
-
-def attendance_remarks(attendance: Attendance) -> list[Remark]:
-    """A remark for each way in which the visits depart from the paper's."""
-    remarks = []
-    if attendance.ill_dropout is not None:
-        sentence = "The chance of dropping out depends on being ill."
-        remarks.append(("Dropout a visit when ill", percent(attendance.ill_dropout), sentence))
-    if attendance.sensitivity < 1:
-        sentence = "A visit may miss an illness, and is then recorded as a healthy one."
-        remarks.append(("Sensitivity of a visit", percent(attendance.sensitivity), sentence))
-    return remarks
-
-
-def incidence_remark(incidences: dict[int, float]) -> Remark:
-    """The shares that baselines were solved for, by the transition's place from 0."""
-    events = ("fall ill", "die without illness", "die after illness")
-    text = ", ".join(f"{percent(share)} {events[h]}" for h, share in incidences.items())
-    sentence = "Baseline intensities are scaled to give the stated incidence by the end."
-    return "True incidence", text, sentence
-
-
-def entry_remark(text: str, start: float) -> Remark:
-    """What delayed entry means for the truth."""
-    sentence = (
-        "Training subjects enter late, and only if healthy and alive. Test subjects are all "
-        f"followed from time {start:.4g}, and F01 is for someone healthy then."
-    )
-    return "Entry", text, sentence
-
-
-def worded(description: dict[str, str], opening: str, remarks: list[Remark]) -> dict:
-    """The `description` and `summary` of `Facts`, with each remark added to both."""
-    return {
-        "description": description | {title: text for title, text, _ in remarks},
-        "summary": " ".join([opening, *(sentence for *_, sentence in remarks)]),
-    }
-
-
-def hazard_text(hazard: Hazard) -> str:
-    """The family and its parameters."""
-    if isinstance(hazard, GompertzHazard):
-        return f"Gompertz level {hazard.level:.3g}, slope {hazard.slope:.3g}"
-    if isinstance(hazard, PiecewiseHazard):
-        pieces = zip(hazard.rates, hazard.starts, strict=True)
-        return listing(f"{rate:.3g} from {start:g}" for rate, start in pieces)
-    if isinstance(hazard, WeibullHazard):
-        return f"Weibull shape {hazard.shape:.3g}, rate {hazard.rate:.3g}"
-    return "M-splines"
-
-
-def percent(share: float) -> str:
-    """0.05 as 5%."""
-    return f"{100 * share:g}%"
-
-
-@dataclass(frozen=True)
-class ParametricGenerator:
-    """The `Generator` of a scenario and a law of covariates."""
-
-    scenario: Scenario
-    covariates: CovariateLaw | Resampled
-    target: Target | None = field(default=None, kw_only=True)
-
-    @cached_property
-    def facts(self) -> Facts:
-        scenario, intensities, law = self.scenario, self._unscaled, self.covariates
-        if interval := scenario.visit_interval:
-            visits, count = {"Years between visits": f"{interval:g}"}, scenario.end // interval + 1
-        else:
-            times = [f"{time:g}" for time in scenario.visits or ()]
-            visits, count = {"Years of the visits": listing(times, len(times))}, len(times)
-        description = {
-            "Covariates": f"{len(law.names):,}",
-            **law.description,
-            "Years of follow-up": f"{scenario.end:g}",
-            **visits,
-            "Largest delay of a visit": f"{scenario.jitter:g}",
-            "Dropout a visit": percent(scenario.dropout),
-            **({} if scenario.incidences else self.baseline_description),
-        }
-        remarks = event_remarks(intensities) + attendance_remarks(self.attendance)
-        if scenario.incidences:
-            remarks.insert(0, incidence_remark(scenario.incidences))
-        if scenario.entry:
-            remarks.append(entry_remark(f"uniform from 0 to {scenario.entry:g}", 0))
-        opening = (
-            f"{law.summary} Times of illness and death follow three transition intensities. "
-            "Illness is seen only at visits, and death exactly."
-        )
-        return Facts(
-            names=law.names,
-            visit_count=int(count),
-            **intensities.facts,
-            **worded(description, opening, remarks),
-        )
-
-    @property
-    def attendance(self) -> Attendance:
-        scenario = self.scenario
-        return Attendance(scenario.dropout, scenario.ill_dropout, scenario.sensitivity)
-
-    def subjects(self, n: int, streams: Streams, *, test: bool) -> Subjects:
-        scenario = self.scenario
-        covariates = self.covariates.draw(n, streams("covariates"))
-        onset, death = self.intensities.draw(covariates, np.zeros(n), streams)
-        entry = np.zeros(n) if test else scenario.entry * streams("entry").random(n)
-        rest = scenario.jitter, scenario.end, streams("jitter")
-        if scenario.visit_interval:
-            visits = planned_visits(entry, scenario.visit_interval, *rest)
-        else:
-            visits = listed_visits(entry, scenario.visits or (), *rest)
-        return Subjects(covariates, onset, death, entry, np.full(n, scenario.end), visits)
-
-    def illness_probability(self, test: SimulatedCohort, times: Floats) -> Floats:
-        return self.intensities.illness_probability(test.covariates, times)
-
-    def states(self, test: SimulatedCohort, times: Floats) -> dict[str, Floats]:
-        return true_states(self.intensities, test.covariates, times)
-
-    @cached_property
-    def intensities(self) -> Intensities:
-        """Rates are solved for an incidence only here, so that planning a study stays quick."""
-        if not self.scenario.incidences:
-            return self._unscaled
-        # Designs that differ only in their visits share one solution.
-        events = dict.fromkeys(("visits", "visit_interval", "dropout", "jitter"))
-        return _solved(replace(self, scenario=self.scenario.model_copy(update=events)))
-
-    @cached_property
-    def _unscaled(self) -> Intensities:
-        scenario, (centers, steps) = self.scenario, self.covariates.units
-        transitions = list(scenario.transitions.values())
-        effects = np.zeros((3, len(centers)))
-        for row, key, transition in zip(effects, TRANSITION_KEYS, transitions, strict=True):
-            columns = self._columns(key, transition.covariates)
-            row[columns] += np.array(transition.effects) * scenario.effect_size / steps[columns]
-        if self.target and self.target.ratio:
-            effects[self.target.index(self.covariates.names)] = np.log(self.target.ratio)
-        return Intensities(
-            tuple(transition.hazard(scenario.end) for transition in transitions),
-            effects,
-            np.tile(centers, (3, 1)),
-            0.0,
-            scenario.end,
-            scenario.frailty,
-            scenario.late_effect,
-            scenario.clock,
-        )
-
-    def _columns(self, key: str, covariates: tuple[int | str, ...]) -> list[int]:
-        law, names, setting = self.covariates, self.covariates.names, f"scenario.{key}.covariates"
-        found = {covariate: column_of(covariate, names) for covariate in covariates}
-        if unknown := [covariate for covariate, column in found.items() if column is None]:
-            there = f"covariates.count={len(names)}"
-            if isinstance(unknown[-1], str) or isinstance(law, Resampled) or law.matrix:
-                there = (
-                    f"the {len(names)} covariates are {quoted(names, 20)}. Give each transition "
-                    f"its own, as in '{setting}=[{names[0]}]' 'scenario.{key}.effects=[0.5]'"
-                )
-            raise InputError(f"{setting} has an effect on covariate {unknown[-1]!r}, but {there}")
-        columns = [column for column in found.values() if column is not None]
-        if len(set(columns)) < len(columns):
-            raise InputError(f"{setting} lists one covariate by its name and by its number")
-        return columns
-
-    @property
-    def baseline_description(self) -> dict[str, str]:
-        """The baselines, for the report's table of conditions."""
-        hazards = self.intensities.hazards
-        if any(t.family != "weibull" for t in self.scenario.transitions.values()):
-            return {"True baselines": "; ".join(map(hazard_text, hazards))}
-        weibulls = [hazard for hazard in hazards if isinstance(hazard, WeibullHazard)]
-        return {
-            "Weibull shapes": ", ".join(f"{hazard.shape:g}" for hazard in weibulls),
-            "Weibull rates": ", ".join(f"{hazard.rate:g}" for hazard in weibulls),
-        }
-
-
-@lru_cache(maxsize=64)
-def _solved(generator: ParametricGenerator) -> Intensities:
-    model = generator._unscaled
-    columns = np.flatnonzero(model.effects.any(axis=0))
-    acting = replace(model, effects=model.effects[:, columns], centers=model.centers[:, columns])
-    rows = generator.covariates.typical_rows(columns)
-    return replace(
-        model, hazards=with_incidences(acting, rows, generator.scenario.incidences).hazards
-    )

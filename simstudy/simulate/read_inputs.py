@@ -27,7 +27,6 @@ from simstudy.model.prediction import Intensity
 from simstudy.model.record import Record, read_record
 from simstudy.model.variants import Family
 from simstudy.settings import Settings, checked, one_of
-from simstudy.simulate.covariates import NamedMatrix
 from simstudy.simulate.events import (
     GompertzHazard,
     Hazard,
@@ -36,8 +35,8 @@ from simstudy.simulate.events import (
     WeibullHazard,
 )
 from simstudy.simulate.fitted import Schedule
-from simstudy.simulate.generator import numbered_names
-from simstudy.simulate.input_files import InputFile, digest_of
+from simstudy.simulate.generator import NamedMatrix, numbered_names
+from simstudy.simulate.scenario import InputFile, digest_of
 
 ROUNDING = 1e-6
 DECIMALS = 12  # a spreadsheet keeps fewer digits than a text file, and should give the same id
@@ -132,6 +131,9 @@ class SplineHazard(Hazard):
 
     def inverse(self, totals: Floats) -> Floats:
         return np.interp(totals, *self._table, right=np.inf)
+
+    def __str__(self) -> str:
+        return "M-splines"
 
     def _inside(self, times: Floats) -> Floats:
         return np.clip(times, self.breaks[0], self.breaks[-1])

@@ -1,11 +1,21 @@
-"""The settings under `scenario` and `target`: intensities, effects and follow-up."""
+"""The settings under `scenario` and `target`, and what all settings of the data are made of.
 
+An option of the data is a field of `Departures`, or of `Scenario` if it cannot be laid over a
+fitted model. Its checks, help, words in a report and place in a cell's id all follow from that
+field. What is left to write is the line that draws it: in `generator.attend` for the visits, or in
+`events.Intensities`, which is handed every option for which it has a field of the same name.
+"""
+
+import hashlib
+import os
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from math import isclose
 from numbers import Real
-from typing import Annotated, Any, Literal, Self
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 import numpy as np
 from pydantic import (
@@ -13,27 +23,138 @@ from pydantic import (
     Field,
     NonNegativeFloat,
     PositiveFloat,
+    SerializationInfo,
     field_validator,
+    model_serializer,
     model_validator,
 )
 
-from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.values import DataWarning, quoted
 from simstudy.errors import InputError
-from simstudy.settings import Words, read_conf
-from simstudy.simulate.covariates import Label, column_of
-from simstudy.simulate.events import GompertzHazard, Hazard, PiecewiseHazard, WeibullHazard
-from simstudy.simulate.input_files import DataSettings
-from simstudy.simulate.observation import MOST_VISITS
+from simstudy.settings import Settings, Words, read_conf
+from simstudy.simulate.events import (
+    GompertzHazard,
+    Hazard,
+    Intensities,
+    PiecewiseHazard,
+    WeibullHazard,
+)
 
 TRANSITION_KEYS = ("illness", "death", "death_after_illness")
 LARGEST_CUMULATIVE = 1e100
 MOST_CUTS = 100
+MOST_VISITS = 1000
 _FAMILY_OF = {"level": "gompertz", "slope": "gompertz", "cuts": "piecewise", "rates": "piecewise"}
 
+Mark = TypeVar("Mark")
+Label = Annotated[str, Field(min_length=1)]
 Dropout = Annotated[float, Field(ge=0, lt=1)]
 # Rounded, so that the gamma's shape, 1 / variance, is finite.
 Variance = Annotated[float, Field(ge=0, le=100), AfterValidator(lambda value: round(value, 15))]
+
+
+class DataSettings(Settings):
+    """Settings that leave their defaults out of a dump, so that adding one changes no cell id."""
+
+    @model_serializer(mode="wrap")
+    def _without_defaults(self, dump: Any, info: SerializationInfo) -> dict[str, Any]:
+        fields, everything = type(self).model_fields, (info.context or {}).get("defaults")
+        return {
+            name: value
+            for name, value in dump(self).items()
+            if everything or getattr(self, name) != fields[name].default
+        }
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The optional settings that are not at their defaults."""
+        optional = {
+            k: field for k, field in type(self).model_fields.items() if not field.is_required()
+        }
+        return {k: value for k, value in self if k in optional and value != optional[k].default}
+
+    @classmethod
+    def marked(cls, kind: type[Mark]) -> dict[str, Mark]:
+        """By field, the mark of this kind in its annotation, such as its `Words`."""
+        marks = (
+            (name, mark) for name, field in cls.model_fields.items() for mark in field.metadata
+        )
+        return {name: mark for name, mark in marks if isinstance(mark, kind)}
+
+
+class InputFile(Settings):
+    """A user's file, or an object given in its place. Two are equal if their `digest` is.
+
+    `reading` holds the settings that it was read with. `content` travels to the workers, and
+    never into a store: a design rebuilt from a manifest has none.
+    """
+
+    digest: str
+    name: str
+    path: str | None = None
+    reading: dict[str, Any] = Field(default_factory=dict)
+    content: Any = Field(default=None, repr=False)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, InputFile) and other.digest == self.digest
+
+    def __hash__(self) -> int:
+        return hash(self.digest)
+
+    @model_serializer
+    def _as_asked(self, info: SerializationInfo) -> Any:
+        return (info.context or {}).get("attachment", InputFile.record)(self)
+
+    def record(self, output: Path | None = None) -> dict[str, Any]:
+        """The entry in the manifest of a study in `output`.
+
+        The path is relative to `output`, and left out if the two share no top folder.
+        """
+        path = None
+        if self.path and output and Path(self.path).parts[:2] == output.parts[:2]:
+            path = Path(os.path.relpath(self.path, output)).as_posix()
+        return {"digest": self.digest, "name": self.name, "path": path, "reading": self.reading}
+
+    def loaded(self) -> Any:
+        """The content. A design rebuilt from a manifest has none, and raises InputError."""
+        if self.content is None:
+            raise InputError(f"a store does not hold {self.name}, so this design cannot draw data")
+        return self.content
+
+
+def digest_of(*parts: Any) -> str:
+    """A hash of text, lists of text and arrays of numbers, the same on every machine."""
+    digest = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            digest.update(repr(part.shape).encode() + (part + 0.0).astype("<f8").tobytes())
+        else:
+            digest.update(repr(part).encode())
+    return digest.hexdigest()[:12]
+
+
+@dataclass(frozen=True)
+class Remark:
+    """What a report says about an option that is in use.
+
+    Attributes:
+        title: Of its column in the table of conditions.
+        text: Writes the option's value for that column.
+        sentence: For the paragraph on how the data are made.
+    """
+
+    title: str
+    text: Callable[[Any], str]
+    sentence: str
+
+
+class OfVisits:
+    """Marks an option that changes only the visits, and so applies to a user's generator too."""
+
+
+def percent(share: float) -> str:
+    """0.05 as 5%."""
+    return f"{100 * share:g}%"
 
 
 class Transition(DataSettings):
@@ -144,21 +265,35 @@ class Departures(DataSettings):
     ] = None
     """Visit k is at k times this, plus a uniform delay.
     [None is held after the end](generators.md#visits)."""
-    dropout: Annotated[Dropout | None, Words("Probability of dropout at a visit", "dropout {}")] = (
-        None
-    )
+    dropout: Annotated[
+        Dropout | None, Words("Probability of dropout at a visit", "dropout {}"), OfVisits()
+    ] = None
     """The chance of leaving for good before each later visit. Death is still known."""
     effect_size: Annotated[
         float, Words("Multiple of the scenario's effects", "effects \N{MULTIPLICATION SIGN}{}")
     ] = 1
     """Multiplies every effect."""
-    frailty: Annotated[Variance, Words("Variance of the frailty", "frailty variance {}")] = 0
+    frailty: Annotated[
+        Variance,
+        Words("Variance of the frailty", "frailty variance {}"),
+        Remark(
+            "Variance of the frailty",
+            "{:g}".format,
+            "An unobserved gamma frailty multiplies a subject's three intensities. True effects "
+            "are conditional on it, and the true F01 is averaged over it.",
+        ),
+    ] = 0
     """The variance of a gamma frailty that a subject's transitions share."""
     late_effect: Annotated[
         float,
         Words(
             "Multiple of the effects in the second half of follow-up",
             "late effects \N{MULTIPLICATION SIGN}{}",
+        ),
+        Remark(
+            "Factor of late effects",
+            "{:g}".format,
+            "Every effect is multiplied by a factor from the middle of follow-up on.",
         ),
     ] = 1
     """Multiplies every effect in the second half of follow-up."""
@@ -170,18 +305,32 @@ class Departures(DataSettings):
             "dropout when ill {}",
             (("null", "as when healthy"),),
         ),
+        Remark(
+            "Dropout a visit when ill", percent, "The chance of dropping out depends on being ill."
+        ),
+        OfVisits(),
     ] = None
     """Takes the place of `dropout` for someone who is ill by then."""
     sensitivity: Annotated[
         float,
         Field(gt=0, le=1),
         Words("Probability that a visit finds an illness", "sensitivity {}"),
+        Remark(
+            "Sensitivity of a visit",
+            percent,
+            "A visit may miss an illness, and is then recorded as a healthy one.",
+        ),
+        OfVisits(),
     ] = 1
     """The chance that a visit finds an illness. A miss is recorded as healthy."""
     end: Annotated[PositiveFloat | None, Words("Years of follow-up", "{} years of follow-up")] = (
         None
     )
     """The end of follow-up."""
+
+    def laid_over(self, model: Intensities) -> Intensities:
+        """The model with each option for which it has a field, such as `frailty`."""
+        return replace(model, **{k: value for k, value in self.options.items() if k in vars(model)})
 
 
 class Scenario(Departures):
@@ -203,7 +352,11 @@ class Scenario(Departures):
     death: Transition
     death_after_illness: Transition
     clock: Annotated[
-        Literal["study", "onset"], Words("Clock of death after illness", "{} clock")
+        Literal["study", "onset"],
+        Words("Clock of death after illness", "{} clock"),
+        Remark(
+            "Clock of 1->2", "since {}".format, "Death after illness follows the time since onset."
+        ),
     ] = "study"
     """With `onset`, death after illness runs on the time since onset."""
     entry: Annotated[NonNegativeFloat, Words("Latest time of entry", "entry up to {}")] = 0
@@ -251,7 +404,7 @@ class Scenario(Departures):
             )
         if self.entry >= self.end:
             raise ValueError(f"entry={self.entry:g} must be before end={self.end:g}")
-        for key, transition in zip(TRANSITION_KEYS, self.transitions.values(), strict=True):
+        for key, transition in self.transitions.items():
             if max(transition.cuts or (0,)) >= self.end:
                 raise ValueError(f"{key}.cuts must be before end={self.end:g}")
             with np.errstate(all="ignore"):
@@ -267,15 +420,31 @@ class Scenario(Departures):
 
     @property
     def incidences(self) -> dict[int, float]:
-        """Those that are stated, by the transition's place from 0."""
+        """The incidences that are stated, by the transition's place from 0."""
         return {h: t.incidence for h, t in enumerate(self.transitions.values()) if t.incidence}
 
     @property
     def transitions(self) -> dict[str, Transition]:
-        """By name: "0->1", "0->2" and "1->2"."""
-        return {
-            name: getattr(self, key) for name, key in zip(TRANSITIONS, TRANSITION_KEYS, strict=True)
-        }
+        """By their keys: illness, death and death_after_illness."""
+        return {key: getattr(self, key) for key in TRANSITION_KEYS}
+
+    @property
+    def is_weibull(self) -> bool:
+        """Whether all three baselines are."""
+        return all(transition.family == "weibull" for transition in self.transitions.values())
+
+
+def column_of(covariate: int | str, names: tuple[str, ...]) -> int | None:
+    """The place from 0 of a covariate given by name or by its number from 1; None if it has none.
+
+    A factor with two levels has one term, for which the factor's own name will do.
+    """
+    if isinstance(covariate, int):
+        return covariate - 1 if 1 <= covariate <= len(names) else None
+    if covariate in names:
+        return names.index(covariate)
+    levels = [j for j, name in enumerate(names) if name.startswith(f"{covariate}=")]
+    return levels[0] if len(levels) == 1 else None
 
 
 class Target(DataSettings):
@@ -302,22 +471,17 @@ class Target(DataSettings):
             raise ValueError("should be one covariate's name, or its number from 1")
         return value
 
-    def position(self, names: tuple[str, ...]) -> tuple[str, int]:
-        """The transition, such as "0->1", and the covariate's place in `names`, from 0."""
+    def index(self, names: tuple[str, ...]) -> tuple[int, int]:
+        """The target's place in an array of transitions x covariates."""
         if (column := column_of(self.covariate, names)) is None:
             raise InputError(
                 f"target.covariate={self.covariate} is none of the {len(names):,} covariates: "
                 f"{quoted(names, 20)}"
             )
-        return TRANSITIONS[TRANSITION_KEYS.index(self.transition)], column
-
-    def index(self, names: tuple[str, ...]) -> tuple[int, int]:
-        """The same place in an array of transitions x covariates."""
-        transition, column = self.position(names)
-        return TRANSITIONS.index(transition), column
+        return TRANSITION_KEYS.index(self.transition), column
 
 
-def warn_of_lost_visit(scenario: Scenario | Departures) -> None:
+def warn_of_lost_visit(scenario: Departures) -> None:
     """Warn if a visit planned at `end` is never held, except in the paper's own scenario C."""
     if not isinstance(scenario, Scenario) or not scenario.visit_interval or scenario.entry:
         return

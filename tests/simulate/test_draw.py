@@ -13,6 +13,7 @@ from simstudy.simulate.generator import EVENT_COUNTS
 from tests.support import outcome_of
 
 PUBLISHED = Path(simstudy.report.__file__).parent / "published" / "events.csv"
+KEYS = {"0->1": "illness", "0->2": "death", "1->2": "death_after_illness"}
 
 
 @pytest.mark.parametrize("label", PAPER_LABELS)
@@ -27,7 +28,7 @@ def test_mean_event_counts_match_table_s2(label):
 
 def test_covariates_have_the_stated_correlation():
     design = paper_design("B.2", n_train=20_000)
-    expected = design.correlation_matrix
+    expected = design.covariates.correlation_matrix
     assert (expected[0, 1], expected[0, 2], expected[9, 10]) == (0.5, 0.25, 0)
     assert np.abs(np.cov(draw_cohort(design).covariates.T) - expected).max() < 0.045
 
@@ -38,7 +39,7 @@ def test_residuals_of_the_true_times_are_unit_exponential():
     true = cohort.true
 
     def cumulative(name, time):
-        weibull = design.scenario.transitions[name]
+        weibull = getattr(design.scenario, KEYS[name])
         risk = np.exp(cohort.covariates @ design.effects[name])
         return (weibull.rate * time) ** weibull.shape * risk
 

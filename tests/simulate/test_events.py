@@ -8,6 +8,7 @@ from scipy import integrate, stats
 
 from simstudy.simulate.design import draw_cohort, paper_design
 
+KEYS = {"0->1": "illness", "0->2": "death", "1->2": "death_after_illness"}
 GOMPERTZ = {"family": "gompertz", "level": 0.01, "slope": 0.2}
 PIECEWISE = {"family": "piecewise", "cuts": [4, 11], "rates": [0.02, 0, 0.3]}
 FALLING = {"family": "gompertz", "level": 0.2, "slope": -0.3}
@@ -41,7 +42,7 @@ def baseline(transition, t):
 def cumulative(design, name, z, since, until, origin=0.0):
     eta, scenario = z @ design.effects[name], design.scenario
     first, middle, last = (
-        baseline(scenario.transitions[name], t - origin)[1]
+        baseline(getattr(scenario, KEYS[name]), t - origin)[1]
         for t in (since, np.clip(9.0, since, until), until)
     )
     return np.exp(eta) * (middle - first) + np.exp(scenario.late_effect * eta) * (last - middle)

@@ -18,7 +18,7 @@ SIZES = {"seed": 1, "n_train": 500, "n_test": 2000}
 SOURCE = """
 import numpy as np
 import pandas as pd
-from simstudy.simulate.population import Population
+from simstudy import Population
 
 def generate(n, rng, effect=0.7):
     def events(z, rng):

@@ -7,11 +7,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from simstudy.measures.records import (
+from simstudy.measures.montecarlo import (
     clustered_mean,
     clustered_median,
     margin,
-    mean_and_mcse,
     ratio_and_mcse,
 )
 
@@ -44,7 +43,7 @@ def test_mcse_matches_the_spread_over_repeated_studies(measure, draw):
 def test_copies_inside_a_replicate_add_no_precision(values, copies):
     values = np.array(values, float)
     expected = pytest.approx((values.mean(), stats.sem(values)), abs=1e-9)
-    assert mean_and_mcse(values) == expected
+    assert ratio_and_mcse(values, np.ones(len(values))) == expected
     assert clustered_mean(values.repeat(copies), np.arange(len(values)).repeat(copies)) == expected
 
 
