@@ -279,11 +279,14 @@ class Design(DataSettings):
         """Each transition's shape and rate, if the scenario has three Weibull baselines."""
         if not (isinstance(self.scenario, Scenario) and self.scenario.is_weibull):
             return None
-        transitions = self.scenario.transitions.values()
-        rates: list[Any] = [transition.rate for transition in transitions]
-        if self.scenario.incidences:  # A store holds the rates that were solved for only as text.
-            rates = self._described["Weibull rates"].split(", ")
-        return [(t.shape or 0, float(rate)) for t, rate in zip(transitions, rates, strict=True)]
+        if self.recorded is None:
+            assert isinstance(self.built, ParametricGenerator)
+            return self.built.weibulls
+        # Without the user's file no rate can be solved for, and the store holds them only as text.
+        shapes, rates = (self.recorded.description[f"Weibull {k}"] for k in ("shapes", "rates"))
+        return [
+            (float(a), float(b)) for a, b in zip(shapes.split(","), rates.split(","), strict=True)
+        ]
 
     @property
     def baselines_text(self) -> list[str] | None:  # HANDOFF

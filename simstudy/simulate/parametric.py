@@ -326,15 +326,18 @@ class ParametricGenerator:
         return facts.with_late_entry(f"uniform from 0 to {entry:g}") if entry else facts
 
     @property
+    def weibulls(self) -> list[tuple[float, float]]:
+        """The shape and rate of each Weibull baseline."""
+        return [(h.shape, h.rate) for h in self.intensities.hazards if isinstance(h, WeibullHazard)]
+
+    @property
     def baseline_description(self) -> dict[str, str]:
         """The baselines, for the report's table of conditions."""
-        hazards = self.intensities.hazards
         if not self.scenario.is_weibull:
-            return {"True baselines": "; ".join(map(str, hazards))}
-        weibulls = [hazard for hazard in hazards if isinstance(hazard, WeibullHazard)]
+            return {"True baselines": "; ".join(map(str, self.intensities.hazards))}
         return {
-            "Weibull shapes": ", ".join(f"{hazard.shape:g}" for hazard in weibulls),
-            "Weibull rates": ", ".join(f"{hazard.rate:g}" for hazard in weibulls),
+            "Weibull shapes": ", ".join(f"{shape:g}" for shape, _ in self.weibulls),
+            "Weibull rates": ", ".join(f"{rate:g}" for _, rate in self.weibulls),
         }
 
 

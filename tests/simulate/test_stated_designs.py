@@ -28,7 +28,7 @@ def test_constant_intensities_are_solved_for_as_in_closed_form():
     both = -np.log(1 - 0.6) / 18
     rates = [hazard.rate for hazard in design.built.intensities.hazards]
     assert rates == pytest.approx([both / 4, 3 * both / 4, 0.07], rel=1e-5)
-    assert design.weibull_baselines[0] == f"1, {rates[0]:g}"
+    assert design.weibull_baselines[0] == (1, rates[0])
     assert design.description["True incidence"] == "15% fall ill, 45% die without illness"
 
 
@@ -64,10 +64,8 @@ def test_a_store_shows_the_solved_rates_without_the_table_they_came_from():
     design = build_design(values | {"covariates": {"label": "mine", "data": rows}})
     assert draw_cohort(design).true.events[0] == pytest.approx(400, abs=70)
     stored = Design.from_record(design.record("."))
-    assert (stored.description, stored.weibull_baselines) == (
-        design.description,
-        design.weibull_baselines,
-    )
+    assert stored.description == design.description
+    assert np.allclose(stored.weibull_baselines, design.weibull_baselines, rtol=5e-6, atol=0)
 
 
 def test_planning_solves_for_nothing():
