@@ -47,6 +47,25 @@ class Truth:
         variance: The mean variance of `at_exit` where it has to be simulated, and otherwise 0.
         states: `states(times)` gives the true values of what `MethodResult.states` estimates.
         target: As `TrainingSample.target`.
+
+    Examples:
+        A measure is given the truth. This one is the mean error in the risk of illness by time 9:
+
+        >>> import simstudy
+        >>> def mean_error(fit, truth, test):
+        ...     return (fit.predict(test.covariates, 9) - truth.probability(9)).mean()
+        >>> study = simstudy.run(
+        ...     scenario="B",
+        ...     covariates="independent",
+        ...     n_train=500,
+        ...     methods=["oracle_idm_ict"],
+        ...     measures=[mean_error],
+        ...     replicates=1,
+        ...     n_jobs=1,
+        ... )
+        >>> errors = study.tables["replicates"]["mean_error"]
+        >>> bool(abs(errors[0]) < 0.1)
+        True
     """
 
     effects: Mapping[str, Floats]
@@ -76,18 +95,14 @@ def brier(
     fit: MethodResult, truth: Truth, test: SimulatedCohort, horizon: float | None = None
 ) -> float:
     """The mean of (p - y)^2."""
-    if fit.predict is None:
-        return np.nan
     predicted, ill = _at_horizon(fit, truth, test, horizon)
-    return float(np.mean((predicted - ill) ** 2))
+    return float(np.mean((predicted - ill) ** 2)) if len(predicted) else np.nan
 
 
 def auc(
     fit: MethodResult, truth: Truth, test: SimulatedCohort, horizon: float | None = None
 ) -> float:
     """The chance that someone with y = 1 has a higher p than someone with y = 0; a tie is half."""
-    if fit.predict is None:
-        return np.nan
     predicted, ill = _at_horizon(fit, truth, test, horizon)
     cases, controls = predicted[ill], np.sort(predicted[~ill])
     if not len(cases) or not len(controls):
@@ -100,8 +115,6 @@ def calibration(
     fit: MethodResult, truth: Truth, test: SimulatedCohort, horizon: float | None = None
 ) -> float:
     """b in the logistic regression logit P(y = 1) = a + b logit p. Below 1, p is too extreme."""
-    if fit.predict is None:
-        return np.nan
     predicted, ill = _at_horizon(fit, truth, test, horizon)
     x = logit(np.clip(predicted, SMALLEST_PROBABILITY, 1 - SMALLEST_PROBABILITY))
     cases, controls = x[ill], x[~ill]
@@ -116,9 +129,10 @@ def calibration(
 def _at_horizon(
     fit: MethodResult, truth: Truth, test: SimulatedCohort, horizon: float | None
 ) -> tuple[Floats, Bools]:
-    """p and y. The default horizon is the middle of follow-up."""
+    """p and y, both empty without `predict`. The default horizon is the middle of follow-up."""
+    if fit.predict is None:
+        return np.empty(0), np.empty(0, bool)
     horizon = (truth.start + truth.end) / 2 if horizon is None else horizon
-    assert fit.predict is not None
     predicted = fit.predict(test.covariates, np.full(len(test.covariates), float(horizon)))
     return predicted, test.true.ill & (test.true.left <= horizon)
 

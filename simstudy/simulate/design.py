@@ -102,8 +102,9 @@ class Design(DataSettings):
 
     @model_validator(mode="after")
     def _fits_its_generator(self) -> Self:
-        facts, _ = self.facts, self.target_position
-        most = facts.most_subjects
+        facts, most = self.facts, self.facts.most_subjects
+        if self.target:
+            self.target.index(facts.names)  # which refuses a covariate that is not there
         for name in ("n_train", "n_test"):
             if getattr(self, name) > most:
                 raise ValueError(
@@ -232,9 +233,8 @@ class Design(DataSettings):
     def true_probability(self, test: SimulatedCohort, times: Floats | None = None) -> Floats:
         """F01 for someone healthy at `start`; by default at each subject's first event or `end`."""
         times = np.broadcast_to(test.true.left if times is None else times, len(test.true))
-        return true_risks(self.built, test).illness_probability(
-            test.covariates, times.astype(float)
-        )
+        risks = true_risks(self.built, test)
+        return risks.illness_probability(test.covariates, times.astype(float))
 
     def true_states(self, cohort: SimulatedCohort, times: Floats | float) -> dict[str, Floats]:
         """For someone healthy at `start`, at one time or at a time a subject.
@@ -335,7 +335,7 @@ def _keys(group: Any) -> set[str]:
 
 
 def random_stream(design: Design, replicate: int, purpose: str) -> np.random.Generator:
-    """A generator that depends on the seed, the scenario's label, the replicate and `purpose`.
+    """Random numbers that depend on the seed, the scenario's label, the replicate and `purpose`.
 
     Designs with one label share their random numbers, so a sweep changes only what it sweeps.
     """
@@ -353,8 +353,9 @@ def draw_cohort(design: Design, replicate: int = 1, *, test: bool = False) -> Si
 
 
 def build_design(values: Mapping[str, Any], generator: GeneratorSpec | None = None) -> Design:
-    """`values` holds seed, n_train, n_test and the groups scenario, covariates and generator.
+    """The design that these settings describe, with the files that they name read.
 
+    `values` holds seed, n_train, n_test and the groups scenario, covariates, generator and target.
     A file's path may be replaced by what it holds. A user's own `generator` replaces its group.
     """
     values = dict(values)

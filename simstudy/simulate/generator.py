@@ -16,8 +16,7 @@ import pandas as pd
 
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.outcome import TRANSITIONS, Outcome
-from simstudy.cohort.values import DataWarning
-from simstudy.errors import InputError
+from simstudy.errors import DataWarning, InputError
 from simstudy.settings import Settings
 from simstudy.simulate.events import Intensities, Streams
 from simstudy.simulate.scenario import Departures, Remark, Scenario

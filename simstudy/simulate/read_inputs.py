@@ -1,4 +1,8 @@
-"""Reading the files that the data's settings name: correlations, covariates and saved fits."""
+"""Reading the files that the data's settings name: correlations, covariates and saved fits.
+
+Each becomes an `InputFile`, which a cell's id knows by the numbers that were read. This module
+needs the readers and the model, which are slow to import, so it is imported only when needed.
+"""
 
 import json
 import re
@@ -8,7 +12,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
 import pandas as pd
@@ -19,8 +23,8 @@ from simstudy.cohort.covariates.choice import Covariates
 from simstudy.cohort.import_settings import FileSettings
 from simstudy.cohort.readers.files import read_table
 from simstudy.cohort.sample import Sample, covariate_terms
-from simstudy.cohort.values import DataWarning, quoted
-from simstudy.errors import InputError
+from simstudy.cohort.values import quoted
+from simstudy.errors import DataWarning, InputError
 from simstudy.model.baseline_spec import BaselineSpec
 from simstudy.model.baselines import Gompertz, MSpline, Piecewise, Weibull
 from simstudy.model.prediction import Intensity
@@ -40,9 +44,131 @@ from simstudy.simulate.scenario import InputFile, digest_of
 
 ROUNDING = 1e-6
 DECIMALS = 12  # a spreadsheet keeps fewer digits than a text file, and should give the same id
+GRID = 8192  # times at which a spline's integral is tabulated, to invert it
+TIME_ROUNDING = 1e-6
+HOW_TO_READ = (
+    "Give the table that was fitted. If the model does not say how to read it, add the fit's "
+    "settings under generator, as in generator.columns.entry=age"
+)
+# A reader's message may offer a setting by the name that it has in `simstudy fit`.
+_OF_FIT = re.compile(r"(?:[Ss]et|with) '?(?:file\.|columns\.|codes\.|missing|categorical|layout)")
 
 
-def correlation_matrix(table: Any) -> NamedMatrix:
+class TableReading(Settings):
+    """How `covariates.data` becomes covariates. The settings mean what they do for `fit`."""
+
+    file: FileSettings = FileSettings()
+    use: list[str] | None = None
+    exclude: list[str] = []  # noqa: RUF012 (pydantic copies it)
+    categorical: list[str] = []  # noqa: RUF012
+    reference: dict[str, str] | None = None
+    missing: Annotated[str, one_of("refuse", "drop")] = "refuse"
+    missing_codes: Any = ()
+
+
+def load_covariates(group: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings under `covariates`, with files read. A matrix sets the number of covariates."""
+    values = dict(group)
+    if "data" in values:
+        if "count" in values:
+            raise InputError("covariates.data needs covariates=resample")
+        stated = {key: values.pop(key) for key in TableReading.model_fields if key in values}
+        reading = checked(TableReading, stated, "covariates").model_dump(exclude_defaults=True)
+        return values | {"data": _cached(_read_covariates, reading, values["data"])}
+    if values.get("matrix") is None:
+        return values
+    file = checked(FileSettings, values.pop("file", {}), "covariates.file")
+    reading = {"file": file.model_dump(exclude_defaults=True)}
+    matrix = _cached(_read_matrix, reading, values["matrix"])
+    blocks = {"count": len(matrix.content.names), "block_size": 1, "correlation": 0}
+    return values | blocks | {"matrix": matrix}
+
+
+def load_fitted(group: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings under `generator`, with `model` and `data` read. The rest are `fit`'s."""
+    reading = dict(group)
+    label, model, data = (reading.pop(key, None) for key in ("label", "model", "data"))
+    if model is None or data is None:
+        raise InputError(
+            f"generator.{'model' if model is None else 'data'} is missing: write generator=fitted "
+            "generator.model=FOLDER generator.data=FILE, or generator=mine.yaml"
+        )
+    files = _cached(_read_fit, to_jsonable_python(reading), model, data)
+    return {"label": label or "fitted", **files}
+
+
+def _cached(reader: Callable[..., Any], reading: dict[str, Any], *inputs: Any) -> Any:
+    """Every point of a sweep names the same files, which are read again only if they change."""
+    sources = [Path(x).expanduser() if isinstance(x, str | Path) else x for x in inputs]
+    if not all(isinstance(path, Path) and path.exists() for path in sources):
+        return reader(reading, *sources)
+    files = [path / "model.json" if (path / "model.json").exists() else path for path in sources]
+    # On Windows ctime is the time of creation, and elsewhere a copy may keep an old mtime.
+    stats = [(file.resolve(), file.stat()) for file in files]
+    stamps = tuple((path, s.st_ctime_ns, s.st_mtime_ns, s.st_size) for path, s in stats)
+    return _read_once(reader, json.dumps(reading), tuple(sources), stamps)
+
+
+@lru_cache(maxsize=8)
+def _read_once(reader: Callable[..., Any], reading: str, paths: tuple, stamps: tuple) -> Any:
+    return reader(json.loads(reading), *paths)
+
+
+def _file_or_frame(source: Any) -> Path | pd.DataFrame:
+    if not isinstance(source, Path | pd.DataFrame):
+        raise InputError("it should be a file or a DataFrame")
+    return source
+
+
+def _input_file(source: Any, name: str, reading: dict, content: Any, hashed: tuple) -> InputFile:
+    """`name` is for a source that is no file, and `hashed` is what a cell's id depends on."""
+    path = source.resolve() if isinstance(source, Path) else None
+    return InputFile(
+        digest=digest_of(*hashed),
+        name=path.name if path else name,
+        path=str(path) if path else None,
+        reading=reading,
+        content=content,
+    )
+
+
+@contextmanager
+def _naming(setting: str, source: Any) -> Iterator[None]:
+    """Put the setting's name before the message of an error in its file."""
+    try:
+        yield
+    except InputError as error:
+        name = f"{setting}={source}" if isinstance(source, Path) else setting
+        group = setting.partition(".")[0]
+        advice = f" Here, write `{group}.` before that setting." * bool(_OF_FIT.search(str(error)))
+        raise InputError(f"{name}: {error}{advice}") from None
+
+
+def _read_covariates(reading: dict[str, Any], source: Any) -> InputFile:
+    how = TableReading(**reading)
+    choice = Covariates(how.use, None, how.exclude, (), how.categorical, how.reference)
+    with _naming("covariates.data", source):
+        frame = how.file.read(_file_or_frame(source), how.use or ())
+        terms, notes = covariate_terms(frame, choice, how.missing, how.missing_codes)
+        if terms.empty:
+            raise InputError(f"it has no column that can be a covariate. {' '.join(notes)}")
+        if constant := list(terms.columns[terms.nunique() < 2]):
+            raise InputError(f"{quoted(constant)} never varies; name it in covariates.exclude")
+    for note in notes:
+        warnings.warn(f"covariates.data: {note}", DataWarning, stacklevel=2)
+    table = NamedMatrix(tuple(terms.columns), terms.to_numpy(dtype=float))
+    return _input_file(source, "a DataFrame", reading, table, (table.names, table.values))
+
+
+def _read_matrix(reading: dict[str, Any], source: Any) -> InputFile:
+    with _naming("covariates.matrix", source):
+        is_file = isinstance(source, Path)
+        table = read_table(source, **reading["file"], header=False) if is_file else source
+        matrix = _correlation_matrix(table)
+    return _input_file(source, "a matrix", reading, matrix, (matrix.names, matrix.values))
+
+
+def _correlation_matrix(table: Any) -> NamedMatrix:
     """From a DataFrame or an array. Its cells may include a row and a column of names."""
     try:
         frame = pd.DataFrame(table).dropna(axis="columns", how="all")
@@ -66,17 +192,17 @@ def correlation_matrix(table: Any) -> NamedMatrix:
     for labels in (cells.iloc[top - 1].dropna()[-size:], cells.iloc[top:bottom, 0]):
         names = tuple(name for name in labels if isinstance(name, str) and not name.isdecimal())
         if len(set(names)) == size:
-            return NamedMatrix(names, _checked(numbers[block]))
-    return NamedMatrix(numbered_names(size), _checked(numbers[block]))
+            return NamedMatrix(names, _valid_correlations(numbers[block]))
+    return NamedMatrix(numbered_names(size), _valid_correlations(numbers[block]))
 
 
 def _are_labels(numbers: Floats) -> bool:
     """Whether cells, as numbers, are text or a numbering, which no line of correlations is."""
-    found = numbers[np.isfinite(numbers)].tolist()
-    return found in ([], [0, 1]) or (max(found) > 1 and all(x.is_integer() for x in found))
+    finite = numbers[np.isfinite(numbers)].tolist()
+    return finite in ([], [0, 1]) or (max(finite) > 1 and all(x.is_integer() for x in finite))
 
 
-def _checked(values: Floats) -> Floats:
+def _valid_correlations(values: Floats) -> Floats:
     values = np.where(np.isnan(values), values.T, values)
     faults = {
         "is empty": np.isnan(values),
@@ -102,46 +228,25 @@ def _place(row: int, column: int) -> str:
     return f"row {row + 1}, column {column + 1} of the matrix"
 
 
-GRID = 8192  # times at which a spline's integral is tabulated, to invert it
-TIME_ROUNDING = 1e-6
-HOW_TO_READ = (
-    "Give the table that was fitted. If the model does not say how to read it, add the fit's "
-    "settings under generator, as in generator.columns.entry=age"
-)
-
-
-@dataclass(frozen=True, eq=False)
-class SplineHazard(Hazard):
-    """A fitted spline, held constant after its last knot. It is inverted up to `end`."""
-
-    spline: MSpline
-    theta: Floats
-    end: float
-
-    @property
-    def breaks(self) -> tuple[float, ...]:
-        return self.spline.knots
-
-    def intensity(self, times: Floats) -> Floats:
-        return self.spline.intensity(self.theta, self._inside(times))
-
-    def cumulative(self, times: Floats) -> Floats:
-        beyond = np.maximum(times - self.breaks[-1], 0) * self.intensity(np.array(self.breaks[-1:]))
-        return self.spline.cumulative(self.theta, self._inside(times)) + beyond
-
-    def inverse(self, totals: Floats) -> Floats:
-        return np.interp(totals, *self._table, right=np.inf)
-
-    def __str__(self) -> str:
-        return "M-splines"
-
-    def _inside(self, times: Floats) -> Floats:
-        return np.clip(times, self.breaks[0], self.breaks[-1])
-
-    @cached_property
-    def _table(self) -> tuple[Floats, Floats]:
-        times = np.union1d(np.linspace(self.breaks[0], self.end, GRID), self.breaks)
-        return np.maximum.accumulate(self.cumulative(times)), times
+def _read_fit(reading: dict[str, Any], model: Any, data: Any) -> dict[str, InputFile]:
+    with _naming("generator.model", model):
+        saved = getattr(getattr(model, "model", model), "record", None)
+        record = read_record(model) if isinstance(model, Path) else saved
+        if not isinstance(record, Record):
+            raise InputError("it should be the output folder of `simstudy fit`, a fit or a model")
+        refuse_unsupported(record)
+    with _naming("generator.data", data):
+        intensities, table, schedule = _fitted_parts(record, _file_or_frame(data), reading)
+    baselines = [
+        (spec.name, spec.times, getattr(spec, "reference", None), transition.theta)
+        for spec, transition in zip(record.baselines, record.transitions.values(), strict=True)
+    ]
+    of_model = (baselines, record.clock, intensities.effects, intensities.centers)
+    of_data = (table.names, table.values, schedule.digest)
+    return {
+        "model": _input_file(model, "in memory", {}, intensities, of_model),
+        "data": _input_file(data, "a DataFrame", reading, (table, schedule), of_data),
+    }
 
 
 def refuse_unsupported(record: Record) -> None:
@@ -160,7 +265,7 @@ def refuse_unsupported(record: Record) -> None:
         )
 
 
-def fitted_parts(
+def _fitted_parts(
     record: Record, data: Any, reading: dict[str, Any]
 ) -> tuple[Intensities, NamedMatrix, Schedule]:
     """The fit's intensities, and the covariates and visit pattern of its cohort.
@@ -200,9 +305,7 @@ def _sample(record: Record, data: Any, reading: dict[str, Any]) -> Sample:
 
 
 def _healthy_at_entry(record: Record, sample: Sample) -> Sample:
-    """The subjects healthy at entry. Warns of each way in which the simulation departs from the
-    fit.
-    """
+    """The subjects healthy at entry. Warns of each way in which the data will be unlike the fit."""
     ill, prevalent = sample.outcome.events[0], sample.outcome.prevalent
     if not ill:
         raise InputError("nobody in it falls ill after entry, so it shows no gap between visits")
@@ -227,8 +330,8 @@ def _candidates(record: Record, sample: Sample, values: pd.DataFrame) -> tuple[s
     acting = [name for transition in record.transitions.values() for name in transition.terms]
     if lacking := [name for name in acting if name not in values]:
         raise InputError(f"it does not give the model's {quoted(lacking)}. {HOW_TO_READ}")
-    own, fits = sample.encoding.restricted(acting), record.encoder.restricted(acting)
-    for now, then in zip(own.derived, fits.derived, strict=True):
+    in_table, in_fit = sample.encoding.restricted(acting), record.encoder.restricted(acting)
+    for now, then in zip(in_table.derived, in_fit.derived, strict=True):
         if any(not np.allclose(now.state[key], value) for key, value in then.state.items()):
             raise InputError(f"{then.expression} depends on the rows, which differ. {HOW_TO_READ}")
     offered = [name for terms in sample.terms for name in terms if values[name].nunique() > 1]
@@ -250,137 +353,35 @@ def _hazard(intensity: Intensity, end: float) -> Hazard:
     return SplineHazard(baseline, theta, end)
 
 
-_MISSING = one_of("refuse", "drop")
-# A reader's message may offer a setting by the name that it has in `simstudy fit`.
-_OF_FIT = re.compile(r"(?:[Ss]et|with) '?(?:file\.|columns\.|codes\.|missing|categorical|layout)")
+@dataclass(frozen=True, eq=False)
+class SplineHazard(Hazard):
+    """A fitted spline, held constant after its last knot. It is inverted up to `end`."""
 
+    spline: MSpline
+    theta: Floats
+    end: float
 
-class TableReading(Settings):
-    """How `covariates.data` becomes covariates. The settings mean what they do for `fit`."""
+    @property
+    def breaks(self) -> tuple[float, ...]:
+        return self.spline.knots
 
-    file: FileSettings = FileSettings()
-    use: list[str] | None = None
-    exclude: list[str] = []  # noqa: RUF012 (pydantic copies it)
-    categorical: list[str] = []  # noqa: RUF012
-    reference: dict[str, str] | None = None
-    missing: _MISSING = "refuse"  # type: ignore[valid-type]
-    missing_codes: Any = ()
+    def intensity(self, times: Floats) -> Floats:
+        return self.spline.intensity(self.theta, self._inside(times))
 
+    def cumulative(self, times: Floats) -> Floats:
+        beyond = np.maximum(times - self.breaks[-1], 0) * self.intensity(np.array(self.breaks[-1:]))
+        return self.spline.cumulative(self.theta, self._inside(times)) + beyond
 
-def load_covariates(group: Mapping[str, Any]) -> dict[str, Any]:
-    """The settings under `covariates`, with files read. A matrix sets the number of covariates."""
-    values = dict(group)
-    if "data" in values:
-        if "count" in values:
-            raise InputError("covariates.data needs covariates=resample")
-        given = {key: values.pop(key) for key in TableReading.model_fields if key in values}
-        reading = checked(TableReading, given, "covariates").model_dump(exclude_defaults=True)
-        return values | {"data": _read(_table, reading, values["data"])}
-    if values.get("matrix") is None:
-        return values
-    file = checked(FileSettings, values.pop("file", {}), "covariates.file")
-    matrix = _read(_matrix, {"file": file.model_dump(exclude_defaults=True)}, values["matrix"])
-    blocks = {"count": len(matrix.content.names), "block_size": 1, "correlation": 0}
-    return values | blocks | {"matrix": matrix}
+    def inverse(self, totals: Floats) -> Floats:
+        return np.interp(totals, *self._table, right=np.inf)
 
+    def __str__(self) -> str:
+        return "M-splines"
 
-def load_fitted(group: Mapping[str, Any]) -> dict[str, Any]:
-    """The settings under `generator`, with `model` and `data` read. The rest are `fit`'s."""
-    reading = dict(group)
-    label, model, data = (reading.pop(key, None) for key in ("label", "model", "data"))
-    if model is None or data is None:
-        raise InputError(
-            f"generator.{'model' if model is None else 'data'} is missing: write generator=fitted "
-            "generator.model=FOLDER generator.data=FILE, or generator=mine.yaml"
-        )
-    return {"label": label or "fitted", **_read(_fit, to_jsonable_python(reading), model, data)}
+    def _inside(self, times: Floats) -> Floats:
+        return np.clip(times, self.breaks[0], self.breaks[-1])
 
-
-def _matrix(reading: dict[str, Any], given: Any) -> InputFile:
-    with _naming("covariates.matrix", given):
-        is_file = isinstance(given, Path)
-        table = read_table(given, **reading["file"], header=False) if is_file else given
-        matrix = correlation_matrix(table)
-    return _attached(given, "a matrix", reading, matrix, (matrix.names, matrix.values))
-
-
-def _table(reading: dict[str, Any], given: Any) -> InputFile:
-    how = TableReading(**reading)
-    choice = Covariates(how.use, None, how.exclude, (), how.categorical, how.reference)
-    with _naming("covariates.data", given):
-        frame = how.file.read(_file_or_frame(given), how.use or ())
-        terms, notes = covariate_terms(frame, choice, how.missing, how.missing_codes)
-        if terms.empty:
-            raise InputError(f"it has no column that can be a covariate. {' '.join(notes)}")
-        if constant := list(terms.columns[terms.nunique() < 2]):
-            raise InputError(f"{quoted(constant)} never varies; name it in covariates.exclude")
-    for note in notes:
-        warnings.warn(f"covariates.data: {note}", DataWarning, stacklevel=2)
-    table = NamedMatrix(tuple(terms.columns), terms.to_numpy(dtype=float))
-    return _attached(given, "a DataFrame", reading, table, (table.names, table.values))
-
-
-def _fit(reading: dict[str, Any], model: Any, data: Any) -> dict[str, InputFile]:
-    with _naming("generator.model", model):
-        saved = getattr(getattr(model, "model", model), "record", None)
-        record = read_record(model) if isinstance(model, Path) else saved
-        if not isinstance(record, Record):
-            raise InputError("it should be the output folder of `simstudy fit`, a fit or a model")
-        refuse_unsupported(record)
-    with _naming("generator.data", data):
-        intensities, table, schedule = fitted_parts(record, _file_or_frame(data), reading)
-    baselines = [
-        (spec.name, spec.times, getattr(spec, "reference", None), own.theta)
-        for spec, own in zip(record.baselines, record.transitions.values(), strict=True)
-    ]
-    of_model = (baselines, record.clock, intensities.effects, intensities.centers)
-    of_data = (table.names, table.values, schedule.digest)
-    return {
-        "model": _attached(model, "in memory", {}, intensities, of_model),
-        "data": _attached(data, "a DataFrame", reading, (table, schedule), of_data),
-    }
-
-
-def _read(reader: Callable[..., Any], reading: dict[str, Any], *inputs: Any) -> Any:
-    """Every point of a sweep names the same files, which are read again only if they change."""
-    given = [Path(x).expanduser() if isinstance(x, str | Path) else x for x in inputs]
-    if not all(isinstance(path, Path) and path.exists() for path in given):
-        return reader(reading, *given)
-    files = [path / "model.json" if (path / "model.json").exists() else path for path in given]
-    # On Windows ctime is the time of creation, and elsewhere a copy may keep an old mtime.
-    stats = [(file.resolve(), file.stat()) for file in files]
-    stamps = tuple((path, s.st_ctime_ns, s.st_mtime_ns, s.st_size) for path, s in stats)
-    return _read_once(reader, json.dumps(reading), tuple(given), stamps)
-
-
-@lru_cache(maxsize=8)
-def _read_once(reader: Callable[..., Any], reading: str, paths: tuple, stamps: tuple) -> Any:
-    return reader(json.loads(reading), *paths)
-
-
-def _file_or_frame(given: Any) -> Path | pd.DataFrame:
-    if not isinstance(given, Path | pd.DataFrame):
-        raise InputError("it should be a file or a DataFrame")
-    return given
-
-
-def _attached(given: Any, otherwise: str, reading: dict, content: Any, hashed: tuple) -> InputFile:
-    path = given.resolve() if isinstance(given, Path) else None
-    return InputFile(
-        digest=digest_of(*hashed),
-        name=path.name if path else otherwise,
-        path=str(path) if path else None,
-        reading=reading,
-        content=content,
-    )
-
-
-@contextmanager
-def _naming(setting: str, given: Any) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        name = f"{setting}={given}" if isinstance(given, Path) else setting
-        group = setting.partition(".")[0]
-        advice = f" Here, write `{group}.` before that setting." * bool(_OF_FIT.search(str(error)))
-        raise InputError(f"{name}: {error}{advice}") from None
+    @cached_property
+    def _table(self) -> tuple[Floats, Floats]:
+        times = np.union1d(np.linspace(self.breaks[0], self.end, GRID), self.breaks)
+        return np.maximum.accumulate(self.cumulative(times)), times

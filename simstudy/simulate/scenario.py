@@ -29,8 +29,8 @@ from pydantic import (
     model_validator,
 )
 
-from simstudy.cohort.values import DataWarning, quoted
-from simstudy.errors import InputError
+from simstudy.cohort.values import quoted
+from simstudy.errors import DataWarning, InputError
 from simstudy.settings import Settings, Words, read_conf
 from simstudy.simulate.events import (
     GompertzHazard,

@@ -7,8 +7,7 @@ import pandas as pd
 import pytest
 from scipy import stats
 
-from simstudy.cohort.values import DataWarning
-from simstudy.errors import InputError
+from simstudy.errors import DataWarning, InputError
 from simstudy.settings import read_conf
 from simstudy.simulate.design import Design, build_design, draw_cohort, paper_design, restore_design
 

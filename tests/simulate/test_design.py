@@ -6,10 +6,9 @@ import pickle
 import numpy as np
 import pytest
 
-from simstudy.cohort.values import DataWarning
-from simstudy.errors import InputError
+from simstudy.errors import DataWarning, InputError
 from simstudy.settings import read_conf
-from simstudy.simulate.design import Design, draw_cohort, paper_design
+from simstudy.simulate.design import Design, data_words, draw_cohort, paper_design
 
 DEPARTURES = [
     {"scenario": {"frailty": 0.5}},
@@ -54,6 +53,35 @@ def test_a_departure_changes_the_id_the_data_and_the_description(change):
     assert not draw_cohort(design).to_frame().equals(draw_cohort(plain).to_frame())
     assert Design.from_record(design.record(".")).identity == design.identity
     assert {pickle.loads(pickle.dumps(design))} == {design}
+
+
+def test_options_are_described_as_their_fields_declare_in_a_fixed_order():
+    options = {"sensitivity": 0.8, "late_effect": 0.5, "clock": "onset", "frailty": 2, "entry": 1}
+    design = paper_design("B.1", scenario=options | {"ill_dropout": 0})
+    assert list(design.description.items())[-6:] == [
+        ("Variance of the frailty", "2"),
+        ("Clock of 1->2", "since onset"),
+        ("Factor of late effects", "0.5"),
+        ("Dropout a visit when ill", "0%"),
+        ("Sensitivity of a visit", "80%"),
+        ("Entry", "uniform from 0 to 1"),
+    ]
+    assert "A visit may miss an illness" in design.summary
+
+
+@pytest.mark.parametrize(
+    ("name", "title"),
+    [
+        ("n_train", "Training subjects"),
+        ("scenario.end", "Years of follow-up"),
+        ("scenario.jitter", "Largest delay of a visit, in years"),
+        ("target.ratio", "True hazard ratio"),
+        ("scenario.illness.rate", None),
+        ("method.mine.seed", None),
+    ],
+)
+def test_a_setting_s_words_are_found_by_its_dotted_name(name, title):
+    assert getattr(data_words(name), "title", None) == title
 
 
 def test_a_changed_copy_has_its_own_generator():

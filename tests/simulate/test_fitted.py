@@ -8,10 +8,9 @@ import pandas as pd
 import pytest
 
 from simstudy.cohort.outcome import Outcome
-from simstudy.cohort.values import DataWarning
 from simstudy.cohort_fit.fitting import fit
 from simstudy.cohort_fit.saved import load_model
-from simstudy.errors import InputError
+from simstudy.errors import DataWarning, InputError
 from simstudy.model.baseline_spec import BaselineSpec
 from simstudy.model.baselines import Gompertz
 from simstudy.model.record import Record

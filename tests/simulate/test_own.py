@@ -115,7 +115,7 @@ def test_entry_censoring_visits_and_attendance(tmp_path):
 
     missing = draw_cohort(from_file(tmp_path, scenario={"sensitivity": 0.5}))
     assert (missing.observed.left > missing.true.left).any()
-    with pytest.raises(InputError, match=r"scenario\.frailty does not apply"):
+    with pytest.raises(InputError, match=r"frailty does not.*dropout, \.ill_dropout and \.sens"):
         from_file(tmp_path, scenario={"frailty": 0.5})
 
 

@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 import simstudy
-from simstudy.cohort.values import DataWarning
-from simstudy.errors import InputError
+from simstudy.errors import DataWarning, InputError
 from simstudy.simulate.design import PAPER_LABELS, Design, build_design, draw_cohort, paper_design
 
 KEYS = ("illness", "death", "death_after_illness")

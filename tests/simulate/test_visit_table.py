@@ -39,7 +39,7 @@ def at_death(n, rng):
     return simstudy.Population(rng.normal(size=(n, 1)), events, {}, 10, [2, 4, 6, 8, 10])
 
 
-@pytest.mark.filterwarnings("ignore::simstudy.cohort.values.DataWarning")
+@pytest.mark.filterwarnings("ignore::simstudy.errors.DataWarning")
 @pytest.mark.parametrize("settings", [{"scenario.entry": 4}, {"generator": at_death}])
 def test_both_layouts_give_one_fit(settings):
     how = {"penalty": "none", "baseline": "weibull", "covariates": ["x1"]}
