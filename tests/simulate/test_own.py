@@ -13,6 +13,7 @@ from simstudy.errors import InputError
 from simstudy.simulate.custom import GeneratorSpec
 from simstudy.simulate.design import Design, build_design, draw_cohort, restore_design
 from simstudy.simulate.generator import checked_rules
+from tests.study.support import from_callable
 
 SIZES = {"seed": 1, "n_train": 500, "n_test": 2000}
 SOURCE = """
@@ -51,7 +52,7 @@ def from_notebook(**changes):
         made = {k: v(n, rng) if k in ("entry", "covariates") else v for k, v in changes.items()}
         return replace(generate(n, rng), **made)
 
-    return build_design(SIZES, GeneratorSpec.from_callable(changed))
+    return build_design(SIZES, from_callable(changed, kind=GeneratorSpec))
 
 
 def test_a_file_gives_a_design_that_a_worker_and_a_replay_can_draw(tmp_path):
