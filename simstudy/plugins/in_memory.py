@@ -1,8 +1,8 @@
-"""A function, class or object from a notebook or a script: its hash, and how it is shipped.
+"""Code from a notebook or a script: its hash, and how it reaches the workers.
 
-A hash of a function, class or object in memory, and of every value that it uses.
-
-It leaves out what changes with a restart or a moved cell: addresses, file names and lines.
+The hash covers a function, class or object and every value that it uses. It leaves out what
+changes with a restart or a moved cell: addresses, file names and line numbers. Stored ids rest
+on it, so any change to what is hashed, or to its order, makes users' fits run again.
 """
 
 import copyreg
@@ -58,7 +58,7 @@ class Fingerprint:
         self.imported: set[str] = set()
         self.by_name: list[tuple[FunctionType, dict[str, Any]]] = []
         self._within: list[int] = []
-        self._done: dict[int, tuple[Any, str]] = {}  # holding an object keeps its id its own
+        self._done: dict[int, tuple[Any, str]] = {}  # holding an object keeps its id from reuse
         self.digest = self._hash(root)
 
     def _hash(self, value: Any) -> str:
@@ -75,6 +75,7 @@ class Fingerprint:
         return self._done[id(value)][1]
 
     def _parts(self, value: Any) -> Any:
+        """The values whose hashes make up that of `value`."""
         if type(value) in (tuple, list):
             return value
         if type(value) in (set, frozenset):
@@ -90,16 +91,19 @@ class Fingerprint:
             return [value.co_code, value.co_consts, value.co_exceptiontable, shape, names]
         if isinstance(value, FunctionType | type | _CACHE):
             self._meet(sys.modules.get(value.__module__))
-            if is_by_reference(value):
+            if _is_by_reference(value):
                 return hashed_name(value)
         if isinstance(value, FunctionType):
             return self._function(value)
         if isinstance(value, type):
-            own = {k: item for k, item in hashed_members(value).items() if k not in _BOOKKEEPING}
-            return [value.__qualname__, value.__bases__, sorted(own.items())]
+            members = {
+                k: item for k, item in hashed_members(value).items() if k not in _BOOKKEEPING
+            }
+            return [value.__qualname__, value.__bases__, sorted(members.items())]
         return self._state(value)
 
     def _state(self, value: Any) -> Any:
+        """The parts of an object, which are mostly those that pickle would save."""
         if type(value) is np.ndarray and not value.dtype.hasobject:
             return [str(value.dtype), value.shape, hashlib.sha256(value.tobytes()).digest()]
         if isinstance(value, pd.DataFrame):  # its blocks in memory depend on its history
@@ -124,6 +128,7 @@ class Fingerprint:
         return [*parts[:2], *(hashed_state(value, state) for state in parts[2:3]), *parts[3:]]
 
     def _function(self, function: FunctionType) -> list[Any]:
+        """A function's code, and the globals, closure and environment variables that it reads."""
         steps = [step for code in _codes(function.__code__) for step in dis.get_instructions(code)]
         names = {step.argval for step in steps if step.opcode in dis.hasname}
         read = {step.argval for step in steps if step.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
@@ -150,22 +155,22 @@ class Fingerprint:
         return [function.__code__, defaults, cells, used, vars(function)]
 
     def _meet(self, module: ModuleType | None) -> bool:
-        """Whether the module is the user's, and so hashed by value."""
+        """Note the module if it is the user's, and say whether it is."""
         if module and module.__name__ != "__main__" and _is_users(module):
             self.modules.add(module)
         return module in self.modules
 
 
-def is_by_reference(value: Any) -> bool:
+def _is_by_reference(value: Any) -> bool:
     """Whether a function or class is an installed package's, to be imported by its name."""
-    found: Any = sys.modules.get(value.__module__)
-    if found is None or _is_users(found):
+    scope: Any = sys.modules.get(value.__module__)
+    if scope is None or _is_users(scope):
         return False
     if isinstance(value, type) and "<locals>" not in value.__qualname__:
         return True
     for part in value.__qualname__.split("."):
-        found = getattr(found, part, None)
-    return found is value
+        scope = getattr(scope, part, None)
+    return scope is value
 
 
 def _is_users(module: ModuleType) -> bool:
@@ -187,7 +192,7 @@ class InMemoryCode:
     def __init__(self, name: str, value: Any) -> None:
         walk = Fingerprint(value)
         self.pickled = _pickled(name, value, walk)
-        self._home: tuple[int, Any] | None = os.getpid(), value
+        self._original: tuple[int, Any] | None = os.getpid(), value
         digest, modules = walk.digest, collect(sorted(walk.imported))
         if walk.doubts:
             digest = uuid4().hex
@@ -200,13 +205,13 @@ class InMemoryCode:
         self.plugin = Plugin(short_hash((digest, digest_of(modules))), None, modules)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_home": None}
+        return vars(self) | {"_original": None}
 
     def load(self) -> Any:
         """A new copy of the function, class or object."""
-        if self._home and self._home[0] == os.getpid():
+        if self._original and self._original[0] == os.getpid():
             # Unpickling here would tie the notebook's own class to a frozen copy of its globals.
-            return deepcopy(self._home[1])
+            return deepcopy(self._original[1])
         value, by_name = pickle.loads(self.pickled)
         for function, values in by_name:
             function.__globals__.update(values)
@@ -216,7 +221,7 @@ class InMemoryCode:
 class _Pickler(cloudpickle.Pickler):
     def reducer_override(self, value: Any) -> Any:
         """Caches, which pickle would look for in the worker's own __main__, start empty."""
-        if isinstance(value, type(cache(len))) and not is_by_reference(value):
+        if isinstance(value, _CACHE) and not _is_by_reference(value):
             return cache, (value.__wrapped__,)
         if isinstance(value, cached_property):
             return cached_property, (value.func,), {"attrname": value.attrname}

@@ -1,118 +1,38 @@
-"""Finding a user's modules and data files, and importing them apart from all others.
+"""A plug-in's files: finding and hashing them, importing them, and seeing which it reads.
 
-Find a user's modules and data files, and hold their content, so that workers need no disk.
-
-They are read once. Their hash is part of a cell's id, and the code that runs is the code that
-was hashed, even if a file is edited meanwhile.
+The files are read once. Their hash is part of a cell's id, and their content travels to the
+workers. So the code that runs is the code that was hashed, even if a file is edited meanwhile.
 """
 
 import ast
 import hashlib
 import importlib.util
 import os
+import re
 import sys
 import sysconfig
 import threading
 import time
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import chdir, contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import cache, lru_cache
+from importlib import import_module
 from importlib.abc import MetaPathFinder, SourceLoader
 from importlib.machinery import ModuleSpec
-from pathlib import Path
+from pathlib import Path, PurePath
+from tempfile import TemporaryDirectory
 from types import ModuleType
 from typing import Any
 
+from simstudy import shell
 from simstudy.errors import InputError
 from simstudy.settings import CONF
-
-Sources = Mapping[str, Any]  # a loader for each module's name
-
-_LOCK = threading.RLock()  # threads share sys.modules
-
-
-class _Finder(MetaPathFinder):
-    def __init__(self, sources: Sources) -> None:
-        self.sources = sources
-
-    def find_spec(
-        self, fullname: str, path: Sequence[str] | None, target: Any = None
-    ) -> ModuleSpec | None:
-        source = self.sources.get(fullname)
-        return importlib.util.spec_from_loader(fullname, source) if source else None
-
-
-_FALLBACK = _Finder({})
-
-
-@contextmanager
-def only(sources: Sources, folder: Path | None = None, key: Hashable = None) -> Iterator[None]:
-    """Inside, `import` gives these modules: afresh, or as the last block with this `key` left them.
-
-    `folder` joins sys.path, through which the processes that a plug-in starts find them.
-    """
-    if not sources:
-        yield
-        return
-    with _LOCK:
-        own, finder, path = _loaded(key) if key else {}, _Finder(sources), list(sys.path)
-        if any(isinstance(f, _Finder) and f.sources is sources for f in sys.meta_path[:1]):
-            yield
-            return
-        hidden = _take(sources)
-        sys.modules.update(own)
-        sys.meta_path.insert(0, finder)
-        sys.path += [str(folder)] if folder else []
-        try:
-            yield
-        finally:
-            own.update(_take(sources))
-            sys.modules.update(hidden)
-            sys.meta_path.remove(finder)
-            sys.path[:] = path
-
-
-def fall_back_on(sources: Sources) -> None:
-    """Offer these modules to imports that find nothing else."""
-    if sources:
-        _FALLBACK.sources = sources
-        if _FALLBACK not in sys.meta_path:
-            sys.meta_path.append(_FALLBACK)
-
-
-def is_carried(name: str) -> bool:
-    """Whether `import` could find this module among a plug-in's sources."""
-    return name in _FALLBACK.sources
-
-
-def trial(
-    module: str, sources: Sources, is_installed: Callable[[Path], bool]
-) -> tuple[list[Path], list[str]]:
-    """Import `module` and undo it: the folders that it added to sys.path, and what it loaded."""
-    with chdir(os.curdir), only(sources):
-        path, before = set(sys.path), set(sys.modules)
-        with suppress(Exception, SystemExit):  # building the plug-in reports these
-            importlib.import_module(module)
-        added = [Path(entry).resolve() for entry in sys.path if entry not in path]
-        files = {
-            name: getattr(sys.modules[name], "__file__", None) for name in {*sys.modules} - before
-        }
-        loaded = [name for name, file in files.items() if file and not is_installed(Path(file))]
-        _take(loaded)
-    return added, sorted(loaded)
-
-
-@lru_cache(maxsize=256)
-def _loaded(key: Hashable) -> dict[str, ModuleType]:
-    return {}
-
-
-def _take(names: Iterable[str]) -> dict[str, ModuleType]:
-    return {name: sys.modules.pop(name) for name in names if name in sys.modules}
-
+from simstudy.writing import write_atomically
 
 LARGEST_DATA = 200_000_000  # bytes, all of which travel to every worker
+SCRATCH = "SIMSTUDY_SCRATCH"  # this variable names a folder that is removed when a worker ends
 _INSTALLED = (Path(sysconfig.get_path("stdlib")).resolve(), Path(__file__).parents[1], CONF)
 _PACKAGE_FOLDERS = {"site-packages", "dist-packages"}
 
@@ -133,9 +53,14 @@ class Source(SourceLoader):
 
 @dataclass(frozen=True)
 class Plugin:
-    """A user's code. `modules` is empty for simstudy's own and for an installed package's.
+    """A user's code and data files, as they were when they were read.
 
-    `files` holds R scripts and data files, under the names by which they are asked for.
+    Attributes:
+        digest: The hash of it all. It is None for simstudy's own code.
+        folder: Where the main module was found.
+        modules: The user's modules by name. An installed package's are not among them.
+        files: R scripts and data files, under the names by which the code asks for them.
+        read_at: When the files were read. One that is written later is the code's own product.
     """
 
     digest: str | None = None
@@ -144,12 +69,8 @@ class Plugin:
     files: dict[str, Source] = field(default_factory=dict)
     read_at: float = field(default_factory=time.time, compare=False)
 
-    def activate(self) -> None:
-        """Let `import` fall back on these modules. `PluginSpec.active` also hides namesakes."""
-        fall_back_on(self.modules)
-
     def joined(self, other: "Plugin") -> "Plugin":
-        """With the modules and files of `other` too, for code that runs in one process."""
+        """Both plug-ins as one, for code that runs in one process."""
         if other.digest is None:
             return self
         for mine, theirs in ((self.modules, other.modules), (self.files, other.files)):
@@ -168,7 +89,7 @@ class Plugin:
         )
 
     def with_files(self, names: Sequence[str], beside: Path | None) -> "Plugin":
-        """With these data files too, which are looked for in `beside`, then the working folder."""
+        """A copy with these data files, found in `beside` or else in the working directory."""
         if not names:
             return self
         paths = {name: _data_file(name, beside) for name in names}
@@ -210,14 +131,14 @@ def is_installed(path: Path) -> bool:
 
 def collect(names: Iterable[str], folders: Sequence[Path] = ()) -> dict[str, Source]:
     """The user's modules among `names`, with their packages and all that they import in turn."""
-    found: dict[str, Source] = {}
+    modules: dict[str, Source] = {}
     for name in names:
-        _collect(name, folders, found)
-    return found
+        _collect(name, folders, modules)
+    return modules
 
 
 def digest_of(modules: dict[str, Source]) -> str:
-    """The same for Windows and Unix line ends, and wherever the folder is."""
+    """A hash of the files that does not depend on their line ends or their folder."""
     return short_hash([(name, modules[name].content.splitlines()) for name in sorted(modules)])
 
 
@@ -227,19 +148,25 @@ def short_hash(value: object) -> str:
 
 
 def _found_by_importing(module: str, modules: dict[str, Source]) -> dict[str, Source]:
-    """Helpers that only running the code reveals: it extends sys.path, or imports by name."""
+    """The helpers that only a trial import reveals, if code extends sys.path or imports by name."""
     signs = (b"sys.path", b"addsitedir", b"import_module", b"__import__")
     if not any(sign in source.content for source in modules.values() for sign in signs):
         return {}
-    folders, loaded = trial(module, modules, is_installed)
-    found = collect([*modules, *loaded], folders)
-    return {name: source for name, source in found.items() if name not in modules}
+    with chdir(os.curdir), importing_from(modules):
+        path, before = set(sys.path), set(sys.modules)
+        with suppress(Exception, SystemExit):  # building the plug-in reports these
+            import_module(module)
+        folders = [Path(entry).resolve() for entry in sys.path if entry not in path]
+        files = {k: getattr(sys.modules[k], "__file__", None) for k in {*sys.modules} - before}
+        loaded = [name for name, file in files.items() if file and not is_installed(Path(file))]
+        _unload(loaded)
+    return collect([*modules, *sorted(loaded)], folders) | modules
 
 
 def _import_root(top: str) -> Path | None:
     roots = [Path(entry) for entry in sys.path if _file_of(top, Path(entry))]
     with suppress(ValueError):  # a module made by hand has no spec
-        spec = None if roots or is_carried(top) else importlib.util.find_spec(top)
+        spec = None if roots else importlib.util.find_spec(top)
         places = (spec.submodule_search_locations or [spec.origin or ""]) if spec else []
         roots += [Path(place).parent for place in places if place]
     return roots[0].resolve() if roots else None
@@ -251,24 +178,26 @@ def _file_of(module: str, folder: Path) -> Path | None:
     return next((path for path in candidates if path.is_file()), None)
 
 
-def _collect(module: str, folders: Sequence[Path], found: dict[str, Source]) -> None:
+def _collect(module: str, folders: Sequence[Path], modules: dict[str, Source]) -> None:
     parts = module.split(".")
-    if parts[0] in ("simstudy", "__main__", *sys.stdlib_module_names) or module in found:
+    if parts[0] in ("simstudy", "__main__", *sys.stdlib_module_names) or module in modules:
         return
     folder = next((f for f in folders if _file_of(module, f)), None) or _import_root(parts[0])
     if not folder or not (path := _file_of(module, folder)) or is_installed(path):
         return
-    found[module] = Source(str(path), path.read_bytes())
+    modules[module] = Source(str(path), path.read_bytes())
     for length in range(1, len(parts)):
         package = ".".join(parts[:length])
-        _collect(package, [folder, *folders], found)
-        found.setdefault(package, Source(str(folder.joinpath(*parts[:length], "__init__.py")), b""))
+        _collect(package, [folder, *folders], modules)
+        modules.setdefault(
+            package, Source(str(folder.joinpath(*parts[:length], "__init__.py")), b"")
+        )
     try:
-        tree = ast.parse(found[module].content)
+        tree = ast.parse(modules[module].content)
     except (SyntaxError, ValueError) as error:
         raise InputError(f"{path} is not valid Python: {error}") from None
     for name in _imported(tree, parts if path.name == "__init__.py" else parts[:-1]):
-        _collect(name, folders, found)
+        _collect(name, folders, modules)
 
 
 def _imported(tree: ast.AST, package: list[str]) -> Iterator[str]:
@@ -286,3 +215,193 @@ def _data_file(name: str, beside: Path | None) -> Path:
         if folder and (path := folder / Path(name).expanduser()).is_file():
             return path.resolve()
     raise InputError(f"there is no file {name} in {beside or 'the working directory'}")
+
+
+# Importing a plug-in's modules apart from all others.
+
+_IMPORT_LOCK = threading.RLock()  # threads share sys.modules
+
+
+@dataclass(eq=False)
+class _Finder(MetaPathFinder):
+    sources: Mapping[str, Source]
+
+    def find_spec(self, fullname: str, path: Any, target: Any = None) -> ModuleSpec | None:
+        source = self.sources.get(fullname)
+        return importlib.util.spec_from_loader(fullname, source) if source else None
+
+
+@contextmanager
+def importing_from(
+    sources: Mapping[str, Source], folder: Path | None = None, key: Hashable = None
+) -> Iterator[None]:
+    """Inside the block `import` gives these modules, so that two plug-ins can each have a `utils`.
+
+    Blocks with the same `key` share the loaded modules. Without a key they are loaded afresh.
+    `folder` joins sys.path, where the processes that a plug-in starts look for them.
+    """
+    if not sources:
+        yield
+        return
+    with _IMPORT_LOCK:
+        if getattr(sys.meta_path[0], "sources", None) is sources:  # the blocks are nested
+            yield
+            return
+        loaded, finder, path = _loaded(key) if key else {}, _Finder(sources), list(sys.path)
+        namesakes = _unload(sources)
+        sys.modules.update(loaded)
+        sys.meta_path.insert(0, finder)
+        sys.path += [str(folder)] if folder else []
+        try:
+            yield
+        finally:
+            loaded.update(_unload(sources))
+            sys.modules.update(namesakes)
+            sys.meta_path.remove(finder)
+            sys.path[:] = path
+
+
+@lru_cache(maxsize=256)
+def _loaded(key: Hashable) -> dict[str, ModuleType]:
+    return {}
+
+
+def _unload(names: Iterable[str]) -> dict[str, ModuleType]:
+    return {name: sys.modules.pop(name) for name in names if name in sys.modules}
+
+
+# The files that a plug-in reads while it runs.
+
+_SYSTEM = tuple(map(Path, ("/proc", "/sys", "/dev", "/etc", "/usr/share", "/usr/lib", "/System")))
+_CACHES = {".cache", ".config", ".matplotlib", "__pycache__"}
+_OPENED: ContextVar[set[str] | None] = ContextVar("opened", default=None)
+
+
+def locate(plugin: Plugin, name: str) -> Path:
+    """The path of a data file with its hashed content: the original, or a copy if that changed."""
+    if all(map(_is_unchanged, plugin.files.values())):
+        return Path(plugin.files[name].path)
+    # The copies keep their places relative to one another.
+    places = {key: without_anchor(Path(file.path)) for key, file in plugin.files.items()}
+    root = os.path.commonpath([place.parent for place in places.values()])
+    copies = {
+        key: _scratch(plugin.digest) / place.relative_to(root) for key, place in places.items()
+    }
+    for key, copy in copies.items():
+        if not copy.exists():
+            copy.parent.mkdir(parents=True, exist_ok=True)
+            write_atomically(copy, plugin.files[key].content)
+    return copies[name]
+
+
+def without_anchor(path: PurePath) -> PurePath:
+    """An absolute path as a relative one, in which a drive of Windows is the first folder."""
+    return type(path)(re.sub(r"\W+", "", path.drive), path.relative_to(path.anchor))
+
+
+def relative_if_possible(path: str | Path, folder: str | Path) -> str:
+    """The way from `folder` to `path`, or `path` itself if it is on another drive."""
+    try:
+        return Path(os.path.relpath(path, folder)).as_posix()
+    except ValueError:
+        return Path(path).absolute().as_posix()
+
+
+@contextmanager
+def separate_numba_cache(plugin: Plugin) -> Iterator[None]:
+    """Give the plug-in a Numba cache of its own.
+
+    The usual cache would survive an edit to a function or constant in another of its files.
+    """
+    if not any(b"numba" in source.content for source in plugin.modules.values()):
+        yield
+        return
+    import_module("simstudy.model.warmup")  # simstudy's own kernels keep their cache
+    config = import_module("numba").config
+    usual, config.CACHE_DIR = config.CACHE_DIR, str(_scratch(plugin.digest))
+    try:
+        yield
+    finally:
+        config.CACHE_DIR = usual
+
+
+@contextmanager
+def refusing_unhashed(plugin: Plugin, error: Callable[[list[Path]], Exception]) -> Iterator[None]:
+    """Raise `error(paths)` if the block reads files of the user's that the plug-in's hash omits.
+
+    Only what is opened through Python is seen. A file that was written since the run began is
+    taken for the plug-in's own product.
+    """
+    _install_hook()
+    opened: set[str] = set()
+    token = _OPENED.set(opened)
+    try:
+        yield
+    finally:
+        _OPENED.reset(token)
+        paths = sorted(map(_source_of, opened))
+        if unhashed := [path for path in paths if _is_unhashed(path, plugin)]:
+            raise error(unhashed) from None
+
+
+def _is_unhashed(path: Path, plugin: Plugin) -> bool:
+    foreign = is_installed(path) or _CACHES & set(path.parts)
+    if foreign or any(map(path.is_relative_to, _SYSTEM)) or not path.is_file():
+        return False
+    if declared := [file for file in plugin.files.values() if file.path == str(path)]:
+        return not _is_unchanged(declared[0])
+    is_module = any(source.path == str(path) for source in plugin.modules.values())
+    return not is_module and _changed_at(path.stat()) <= plugin.read_at
+
+
+def _changed_at(status: os.stat_result) -> float:
+    """When a file was last written. On Windows, `st_ctime` is the time of its creation."""
+    # A modification time in the future comes from a wrong clock, and not from a recent write.
+    is_written = shell.ON_WINDOWS and status.st_mtime <= time.time() + 2
+    return max(status.st_ctime, status.st_mtime) if is_written else status.st_ctime
+
+
+def _source_of(name: str) -> Path:
+    with suppress(ValueError):
+        name = importlib.util.source_from_cache(name)
+    return Path(name).resolve()
+
+
+def _is_unchanged(file: Source) -> bool:
+    try:
+        status = Path(file.path).stat()
+    except OSError:
+        return False
+    return _holds(file, (status.st_ctime_ns, status.st_mtime_ns), status.st_size)
+
+
+@lru_cache(maxsize=64)
+def _holds(file: Source, changed: tuple[int, int], size: int) -> bool:
+    """The times and the size are arguments so that the cache forgets an edited file."""
+    return Path(file.path).read_bytes() == file.content
+
+
+@cache
+def _install_hook() -> None:
+    def note(event: str, arguments: tuple) -> None:
+        if event == "open" and (opened := _OPENED.get()) is not None:
+            path, _, flags = arguments
+            reads = not flags & (os.O_WRONLY | os.O_CREAT)
+            if reads and not isinstance(path, int) and not _is_for_a_traceback():
+                opened.add(str(Path(os.fsdecode(path)).absolute()))
+
+    sys.addaudithook(note)
+
+
+def _is_for_a_traceback() -> bool:
+    """Tracebacks, warnings and `inspect` read source lines, which decide no result."""
+    return sys._getframe(2).f_globals.get("__name__") in ("tokenize", "linecache")
+
+
+def _scratch(digest: str | None) -> Path:
+    return Path(_temporary().name, str(digest))
+
+
+@cache
+def _temporary() -> TemporaryDirectory:
+    return TemporaryDirectory(prefix="simstudy-", dir=os.environ.get(SCRATCH))

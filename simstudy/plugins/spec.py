@@ -1,4 +1,8 @@
-"""A plug-in as a study knows it: a name, its settings and its code."""
+"""A plug-in as a study knows it: a name, its settings and its code.
+
+A plug-in is a method, generator or measure, built in or a user's. Its spec is made without
+running its code, so that a store can be opened and resumed even if that code no longer imports.
+"""
 
 import inspect
 import json
@@ -15,26 +19,42 @@ from pathlib import Path
 from typing import Any, ClassVar, Self
 
 from simstudy.errors import InputError, UnhashedFileError
-from simstudy.plugins import files
 from simstudy.plugins.in_memory import Fingerprint, InMemoryCode
-from simstudy.plugins.sources import Plugin, find_plugin, only
-from simstudy.released import current_target, released_target
-from simstudy.settings import checked
+from simstudy.plugins.sources import (
+    Plugin,
+    find_plugin,
+    importing_from,
+    locate,
+    refusing_unhashed,
+    relative_if_possible,
+    separate_numba_cache,
+)
+from simstudy.released import load_target, stored_target
+from simstudy.settings import build_inheriting, checked
 
 IN_MEMORY = "__main__"  # the module in the target of what a notebook or script defined
+SOURCE = "_source_"  # the key of the code's hash, in an object's description
+_MOVED = (
+    ". simstudy's modules have moved: import from the package itself, as in `from simstudy import "
+    "MethodResult`. The edit changes the plug-in's id, so its fits are computed again"
+)
 
 
 @dataclass(frozen=True)
 class PluginSpec:
-    """`target` is "module.name" of a class, which is built with `settings`, or of a function,
-    which gets them after its `arguments`. The module is looked for in `folder` first.
+    """What it takes to identify a plug-in, to send it to a worker and to build it there.
 
-    The content of `data_files` is hashed and shipped with the code. A setting that names one of
-    them, or an argument called `data_files`, gets paths that are valid where the code runs.
-    With `typed`, the settings 1 and 1.0 have different ids.
-
-    `carried` is the code itself, if it is in no file. `objects` are the settings whose values are
-    built from further code. `plugin` holds all of that code, and `source` is the hash of its own.
+    Attributes:
+        target: "module.name" of a class, which is built with `settings`, or of a function, which
+            gets them after its `arguments`.
+        folder: Where the module and the data files are looked for first.
+        data_files: Files that are hashed and shipped with the code. A setting that names one, or
+            an argument called `data_files`, gets paths that are valid where the code runs.
+        typed: Whether the settings 1 and 1.0 have different ids.
+        inherited: The settings that the user did not give, and that may therefore be idle.
+        carried: The code itself, if it is in no file.
+        objects: The settings whose values are built from further code, such as a user's penalty.
+        plugin: All the code that it runs with, that of the objects included.
     """
 
     kind: ClassVar[str] = "plug-in"
@@ -48,19 +68,19 @@ class PluginSpec:
     _: KW_ONLY
     data_files: Sequence[str] = ()
     typed: bool = False
+    inherited: Sequence[str] = field(default=(), repr=False, compare=False)
     carried: InMemoryCode | None = field(default=None, repr=False, compare=False)
     objects: Mapping[str, "PluginSpec"] = field(default_factory=dict, repr=False)
     plugin: Plugin = field(init=False, repr=False)
-    _own_code: Plugin = field(init=False, repr=False, compare=False)
+    _code: Plugin = field(init=False, repr=False, compare=False)
 
     def __post_init__(self) -> None:
         folder = self.folder and Path(self.folder)
-        with self._naming("._target_"):
-            plugin = self.carried.plugin if self.carried else self._read_code(folder)
-        with self._naming(".data_files"):
-            listed = (
-                self.data_files if isinstance(self.data_files, list | tuple) else [self.data_files]
-            )
+        with self.naming_errors("._target_"):
+            plugin = self.carried.plugin if self.carried else self.read_code(folder)
+        with self.naming_errors(".data_files"):
+            files = self.data_files
+            listed = files if isinstance(files, list | tuple) else [files]
             names = tuple(path.as_posix() for path in checked(list[Path], listed, "file"))
             plugin = plugin.with_files(names, folder)
         try:  # through JSON, so that the code gets exactly what the manifest holds
@@ -69,8 +89,8 @@ class PluginSpec:
             raise InputError(
                 f"{self._key}: settings are finite numbers, text and lists ({error})"
             ) from None
-        target = released_target(self.target)
-        vars(self).update(_own_code=plugin, settings=settings, target=target, data_files=names)
+        target = stored_target(self.target)
+        vars(self).update(_code=plugin, settings=settings, target=target, data_files=names)
         vars(self)["plugin"] = self._with_code_of(self.objects.values())
 
     @classmethod
@@ -81,44 +101,53 @@ class PluginSpec:
             raise InputError(f"{cls.kind}.{name}._target_ is missing")
         target, label = settings.pop("_target_"), str(settings.pop("label", None) or "")
         declared = settings.pop("data_files", None) or getattr(target, "data_files", None) or ()
-        carried = None
+        inherited, carried = tuple(settings.pop("_inherited_", ())), None
         if callable(target):
             if path := _importable(target):
                 target, folder = path, None
             else:
                 carried, target = InMemoryCode(f"{cls.kind} {name}", target), f"{IN_MEMORY}.{name}"
-        return cls(name, target, settings, label, folder, data_files=declared, carried=carried)
+        parts = name, target, settings, label, folder
+        return cls(*parts, data_files=declared, inherited=inherited, carried=carried)
 
     @classmethod
-    def from_callable(cls, value: Callable, name: str | None = None, **settings: Any) -> Self:
-        """From a function, class or callable object, wherever it was defined."""
-        return cls.from_settings(name or name_of(value), {"_target_": value, **settings}, None)
+    def from_callable(cls, value: Callable) -> Self:  # HANDOFF
+        return cls.from_settings(name_of(value), {"_target_": value}, None)
 
     @classmethod
     def from_record(
         cls, record: Mapping[str, Any], output: Path, folder: Path | None = None
     ) -> Self:
-        """What `record` describes, with its code as it is now: in `folder` if that has moved."""
+        """The plug-in that a manifest describes, with its code as it is on disk.
+
+        `folder` says where that code is, if it has moved since the run.
+        """
         if record["target"].startswith(f"{IN_MEMORY}."):
             raise InputError(
                 f"{cls.kind} {record['name']} was defined in a notebook or script, so its code "
                 "is not in a file that simstudy can load"
             )
         folder = folder or (Path(output) / record["folder"] if record.get("folder") else None)
-        own = record["name"], record["target"], record["settings"], record.get("label", ""), folder
+        parts = (
+            record["name"],
+            record["target"],
+            record["settings"],
+            record.get("label", ""),
+            folder,
+        )
         try:
-            return cls(*own, data_files=record.get("data_files", ()), typed="types" in record)
+            return cls(*parts, data_files=record.get("data_files", ())).as_stored(record)
         except InputError as error:
             raise InputError(f"{error}; folder=... says where the module is") from None
 
     @property
     def source(self) -> str | None:
         """The hash of its own code and data files; None for simstudy's."""
-        return self._own_code.digest
+        return self._code.digest
 
     @property
     def identity(self) -> dict[str, Any]:
-        """All of it that results depend on."""
+        """Everything about it on which results depend."""
         return {
             "name": self.name,
             "target": self.target,
@@ -126,24 +155,24 @@ class PluginSpec:
             "source": self.source,
         } | ({"types": json.dumps(self.settings, sort_keys=True)} if self.typed else {})
 
-    def with_types(self, typed: bool) -> Self:
-        """The same code, already read, with or without the settings' types in its identity."""
+    def changed(self, **fields: Any) -> Self:
+        """A copy with other values for these fields. Unlike `replace`, it reads no file again."""
         other = copy(self)
-        vars(other)["typed"] = typed
+        vars(other).update(fields)
         return other
 
+    def as_stored(self, record: Mapping[str, Any]) -> Self:
+        """A copy whose id has the form in `record`. A stored setting is not refused as idle."""
+        return self.changed(typed="types" in record, inherited=tuple(record["settings"]))
+
     def running_with(self, others: Sequence["PluginSpec"]) -> Self:
-        """With the same identity, but with the code of `others` at hand while it runs."""
+        """A copy with the same identity that can also import the code of `others`."""
         plugin = self._with_code_of([*self.objects.values(), *others])
-        if plugin == self.plugin:
-            return self
-        joined = copy(self)
-        vars(joined)["plugin"] = plugin
-        return joined
+        return self if plugin == self.plugin else self.changed(plugin=plugin)
 
     def _with_code_of(self, others: Iterable["PluginSpec"]) -> Plugin:
-        with self._naming():
-            return reduce(Plugin.joined, (other.plugin for other in others), self._own_code)
+        with self.naming_errors():
+            return reduce(Plugin.joined, (other.plugin for other in others), self._code)
 
     def record(self, output: Path) -> dict[str, Any]:
         """Its description in the manifest of `output`, which holds no absolute path."""
@@ -152,22 +181,27 @@ class PluginSpec:
             Path(self.folder or "").resolve() if self.data_files else None
         )
         nearby = folder and folder.parts[:2] == output.parts[:2]
-        way = Path(os.path.relpath(str(folder), output)).as_posix() if nearby else None
+        path = Path(os.path.relpath(str(folder), output)).as_posix() if nearby else None
+        return (
+            self.identity | {"label": self.label or self.name, "folder": path} | self._files_entry
+        )
+
+    @property
+    def _files_entry(self) -> dict[str, list[str]]:
         names = [Path(name).name if Path(name).is_absolute() else name for name in self.data_files]
-        described = {"label": self.label or self.name, "folder": way}
-        return self.identity | described | ({"data_files": names} if names else {})
+        return {"data_files": names} if names else {}
 
     @contextmanager
     def active(self) -> Iterator[None]:
-        """Run its code in here: imports give its own modules, and it may read only hashed files."""
+        """Inside the block, imports give its own modules, and it may read only hashed files."""
         plugin = self.plugin
         if plugin.digest is None:
             yield
             return
         with (
-            only(plugin.modules, plugin.folder, (plugin.digest, plugin.read_at)),
-            files.own_numba_cache(plugin),
-            files.refusing_unhashed(plugin, self._unhashed),
+            importing_from(plugin.modules, plugin.folder, (plugin.digest, plugin.read_at)),
+            separate_numba_cache(plugin),
+            refusing_unhashed(plugin, self._unhashed),
         ):
             yield
 
@@ -178,45 +212,48 @@ class PluginSpec:
         return _Guarded(self, built) if self.plugin.digest else built
 
     def build_object(self, spec: "PluginSpec") -> Any:
-        """One of the objects that it runs with, from the same modules as its own code sees."""
+        """Build an object that it runs with, from the modules that its own code sees."""
         with self.active():
             return spec._load()
 
+    def place_of(self, error: BaseException) -> str:
+        """The last line of the user's code in the traceback, as " (file, line 3)", or else ""."""
+        paths = {source.path for source in self.plugin.modules.values()}
+        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename in paths]
+        return f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
+
     def _load(self) -> Any:
-        with self._naming():
+        with self.naming_errors():
             try:
-                return self._instance()
+                return self.instantiate()
             except InputError:
                 raise
             except (Exception, SystemExit) as error:
-                paths = {source.path for source in self.plugin.modules.values()}
-                frames = [
-                    f for f in traceback.extract_tb(error.__traceback__) if f.filename in paths
-                ]
-                where = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
-                raise InputError(
-                    f"cannot load {self.target}: {type(error).__name__}: {error}{where}"
-                ) from error
+                fault = f"{type(error).__name__}: {error}{self.place_of(error)}"
+                if isinstance(error, ImportError) and str(error.name).startswith("simstudy."):
+                    fault += _MOVED
+                raise InputError(f"cannot load {self.target}: {fault}") from error
 
-    def _read_code(self, folder: Path | None) -> Plugin:
-        return _find(current_target(self.target), folder)
+    def read_code(self, folder: Path | None) -> Plugin:
+        """Find and hash the files of `target`. A kind in another language overrides this."""
+        return _find(self.target, folder)
 
-    def _instance(self) -> Any:
-        module, _, attribute = current_target(self.target).rpartition(".")
-        carried = self.carried and self.carried.load()
-        return self._bind(carried or getattr(import_module(module), attribute))
+    def instantiate(self) -> Any:
+        """Import `target` and give it the settings. It is called inside `active`."""
+        return self._bind(self.carried.load() if self.carried else load_target(self.target))
 
     def _bind(self, target: Any) -> Any:
         if not inspect.isclass(target):
             settings = self._checked_settings(target, self.arguments)
             return _with_attributes(partial(target, **settings), target)
-        if not callable(instance := target(**self._checked_settings(target, ()))):
+        instance = build_inheriting(target, self._checked_settings(target, ()), self.inherited)
+        if not callable(instance):
             raise InputError(f"{self.target} needs a __call__(self, {', '.join(self.arguments)})")
         return instance
 
     def _checked_settings(self, target: Any, leading: Sequence[str]) -> dict[str, Any]:
         """The keyword arguments of `target`, which is called with `leading` before them."""
-        located = {name: str(files.locate(self.plugin, name)) for name in self.data_files}
+        located = {name: str(locate(self.plugin, name)) for name in self.data_files}
         settings = {
             key: located.get(value, value) if isinstance(value, str) else deepcopy(value)
             for key, value in self.settings.items()
@@ -234,8 +271,8 @@ class PluginSpec:
         return settings
 
     def declaring(self, paths: Iterable[str | Path]) -> list[str]:
-        """Its `data_files` and these paths, as its YAML file would list them."""
-        names = (files.relative_if_possible(path, self.folder or os.curdir) for path in paths)
+        """The `data_files` that its YAML file would need in order to cover these paths too."""
+        names = (relative_if_possible(path, self.folder or os.curdir) for path in paths)
         return list(dict.fromkeys([*self.data_files, *names]))
 
     def _unhashed(self, paths: list[Path]) -> UnhashedFileError:
@@ -256,7 +293,8 @@ class PluginSpec:
         return f"{self.kind}.{self.name}"
 
     @contextmanager
-    def _naming(self, setting: str = "") -> Iterator[None]:
+    def naming_errors(self, setting: str = "") -> Iterator[None]:
+        """Make an InputError in the block begin with the plug-in's key, as `method.mine`."""
         try:
             yield
         except InputError as error:
@@ -300,7 +338,7 @@ def _importable(value: Any) -> str | None:
     with suppress(Exception, SystemExit):
         target = f"{value.__module__}.{value.__qualname__}"
         plugin = _find(target, None)
-        with only(plugin.modules):
+        with importing_from(plugin.modules):
             stored = getattr(import_module(value.__module__), value.__qualname__)
             on_disk = Fingerprint(stored).digest
         return target if on_disk == Fingerprint(value).digest else None
@@ -308,20 +346,18 @@ def _importable(value: Any) -> str | None:
 
 
 def _with_attributes(bound: partial, target: Any) -> Callable:
-    """What a callable declares, such as `needs_true_times`, may be its class's."""
+    """Copy what a callable declares, such as `needs_true_times`, onto its bound form."""
     for name in dir(target):
         if not name.startswith("_") and not hasattr(bound, name):
             setattr(bound, name, getattr(target, name))
     return update_wrapper(bound, target, updated=())
 
 
-SOURCE = "_source_"  # the key of the code's hash, in an object's description
-
-
 class ObjectSpec(PluginSpec):
-    """`target` is a class or function that makes the object from `settings`.
+    """A setting whose value is a user's object: a penalty, a criterion or a baseline.
 
-    It may also be an object that exists already. Then `settings` only describe it in tables.
+    `target` is a class or function that makes the object from `settings`. It may also be an object
+    that exists already, and then `settings` only describe it in tables.
     """
 
     kind = "object"
@@ -332,10 +368,9 @@ class ObjectSpec(PluginSpec):
         values = dict(value) if isinstance(value, Mapping) else {"_target_": value}
         values.pop(SOURCE, None)
         target = values.pop("_target_")
-        if isinstance(target, str):
-            files = values.pop("data_files", None) or ()
-            return cls(setting, target, values, folder=folder, data_files=files)
         files = values.pop("data_files", None) or getattr(target, "data_files", None) or ()
+        if isinstance(target, str):
+            return cls(setting, target, values, folder=folder, data_files=files)
         if not inspect.isclass(target):
             if values:
                 raise InputError(
@@ -353,20 +388,19 @@ class ObjectSpec(PluginSpec):
 
     @property
     def description(self) -> dict[str, Any]:
-        """As it is written in a YAML file, with the hash of its code."""
-        names = [Path(name).name if Path(name).is_absolute() else name for name in self.data_files]
-        files = {"data_files": names} if names else {}
-        return {"_target_": self.target, **self.settings, **files, SOURCE: self.plugin.digest}
+        """The object as a YAML file would give it, with the hash of its code."""
+        described = {"_target_": self.target, **self.settings, **self._files_entry}
+        return described | {SOURCE: self.plugin.digest}
 
     def build(self) -> Any:
         """A new object."""
-        with self.active():
-            return self._load()
+        return self.build_object(self)
 
-    def _instance(self) -> Any:
+    def instantiate(self) -> Any:
+        """An object that exists already is copied, and not called."""
         if self.carried and not inspect.isclass(made := self.carried.load()):
             return made
-        return super()._instance()
+        return super().instantiate()
 
     def _bind(self, target: Any) -> Any:
         return target(**self._checked_settings(target, ()))

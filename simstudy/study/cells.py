@@ -3,31 +3,28 @@
 import hashlib
 import json
 import math
-import re
-import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import product
 from pathlib import Path
 from typing import Any, Self
 
-from simstudy.errors import IdleSettingWarning, InputError
+from simstudy.errors import InputError
 from simstudy.measures.records import RATES
 from simstudy.measures.scores import Better
 from simstudy.methods.built_in import method_settings
 from simstudy.methods.by_covariate import among, marked, multipliers, spread
 from simstudy.model.baseline_spec import FAMILIES, BaselineSpec
 from simstudy.model.baselines import Baseline
-from simstudy.plugins.r import find_script, split_target
 from simstudy.plugins.sources import Plugin
 from simstudy.plugins.spec import ObjectSpec, PluginSpec, is_description
-from simstudy.settings import CONF, Rule, checked, read_conf
+from simstudy.settings import CONF, Rule, checked, read_conf, within
 from simstudy.simulate.design import Design
-from simstudy.study.r_method import RMethod
+from simstudy.study.r import RMethod, find_script, split_target
+from simstudy.study.settings import MeasureSettings
 
 OBJECT_SETTINGS = ("penalty", "criterion")  # which a YAML file may give by `_target_`
-_MODEL = re.compile(rb"simstudy\.(model|cohort_fit|fit|methods\.(built_in|estimator))\b")
+_BUILT_IN_MEASURES = "simstudy.measures.scores"  # as their stored targets begin
 
 
 class MethodSpec(PluginSpec):
@@ -40,9 +37,10 @@ class MethodSpec(PluginSpec):
     arguments = ("sample",)
 
     @classmethod
-    def builtin(cls, name: str, **changes: Any) -> Self:
-        """One of conf/method/, for example `MethodSpec.builtin("reg_phm", window=2)`."""
-        return cls.from_settings(name, method_settings(name) | changes, None)
+    def builtin(cls, name: str, **changes: Any) -> Self:  # HANDOFF
+        settings = method_settings(name)
+        inherited = {"_inherited_": [key for key in settings if key not in changes]}
+        return cls.from_settings(name, settings | changes | inherited, None)
 
     @classmethod
     def from_settings(cls, name: str, values: Mapping[str, Any], folder: Path | None) -> Self:
@@ -54,81 +52,144 @@ class MethodSpec(PluginSpec):
             for key, value in values.items()
             if _is_object(key, value)
         }
-        described = {key: spec.description for key, spec in objects.items()}
-        spec = super().from_settings(name, {**values, **described}, folder)
+        spec = super().from_settings(name, {**values, **dict.fromkeys(objects)}, folder)
         if objects and split_target(spec.target):
             raise InputError(f"method.{name}.{min(objects)}: R cannot be given a Python object")
-        return replace(spec, objects=objects) if objects else spec
+        return spec.with_objects(objects)
+
+    def with_objects(self, objects: Mapping[str, ObjectSpec]) -> Self:
+        """A copy in which these settings are objects, which its id knows by their descriptions."""
+        described = {key: spec.description for key, spec in objects.items()}
+        settings = {**self.settings, **described}
+        return replace(self, settings=settings, objects=objects) if objects else self
 
     @property
-    def uses_model(self) -> bool:
-        """Whether it is worth compiling the model's kernels before the clock starts."""
-        code = [self.carried.pickled] if self.carried else []
-        code += [source.content for source in self.plugin.modules.values()]
-        return self.source is None or any(map(_MODEL.search, code))
+    def is_built_in(self) -> bool:
+        """Whether its code is simstudy's, though a penalty or criterion may be a user's."""
+        return self.source is None
 
     def check_names(self, names: Sequence[str]) -> None:
         """Refuse a built-in method's setting that names a covariate which is not among these."""
-        if self.source is not None:
+        if not self.is_built_in:
             return
         terms, terms_of = [names] * 3, among(names)
-        with self._naming():
+        with self.naming_errors():
             for key in {"covariates", "unpenalized"} & self.settings.keys():
                 marked(self.settings[key], key, terms, terms_of)
             factors = multipliers(self.settings.get("factors"), "penalty.factors")
             spread(factors, "penalty.factors", terms, terms_of, 1)
 
-    def _read_code(self, folder: Path | None) -> Plugin:
+    def read_code(self, folder: Path | None) -> Plugin:
+        """An R script is read with the files that it sources."""
         if in_r := split_target(self.target):
             return find_script(in_r[0], folder)
         if str(self.target).endswith(".R"):
             raise InputError(f"name its function too, as in {self.target}:my_method")
-        return super()._read_code(folder)
+        return super().read_code(folder)
 
-    def _instance(self) -> Any:
+    def instantiate(self) -> Any:
+        """A function in R is wrapped in an `RMethod`."""
         if in_r := split_target(self.target):
             return RMethod(self, in_r[1])
-        return super()._instance()
-
-
-def idle_settings(spec: PluginSpec) -> list[str]:
-    """Build a plug-in, and give what it says of settings that have no effect."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", IdleSettingWarning)
-        spec.build()
-    idle = (one for one in caught if issubclass(one.category, IdleSettingWarning))
-    return [f"{spec.kind}.{spec.name}: {one.message}" for one in idle]
-
-
-def warn_once(texts: Iterable[str]) -> None:
-    """Tell of each of the `idle_settings`."""
-    for text in dict.fromkeys(texts):
-        warnings.warn(text, IdleSettingWarning, stacklevel=2)
+        return super().instantiate()
 
 
 def _is_object(key: str, value: Any) -> bool:
     if isinstance(value, Mapping):
         return is_description(value) or (key in OBJECT_SETTINGS and "_target_" in value)
     is_plain = value is None or isinstance(value, str | int | float | list | tuple | Path)
-    return not is_plain and key not in ("_target_", "data_files")
+    return not is_plain and key not in ("_target_", "_inherited_", "data_files")
 
 
-def default_knots(end: float, start: float = 0.0) -> tuple[float, ...]:
-    """The knots of a baseline that follows the scenario."""
-    return BaselineSpec().placed(start, end).times or ()
+_BETTER = Rule(
+    "lower, higher, the ideal value or null",
+    lambda value: within(value, -math.inf, math.inf) or value in ("lower", "higher", None),
+    lambda value: float(value) if within(value, -math.inf, math.inf) else value,
+)
+
+
+@dataclass(frozen=True)
+class MeasureSpec(PluginSpec):
+    """A plug-in that gives a number for a fit, or a mapping of them.
+
+    `better` is for the report, like `label`.
+    """
+
+    kind = "measure"
+    arguments = ("fit", "truth", "test")
+
+    better: Better = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.name in RATES or (
+            self.name == "msep" and self.target != f"{_BUILT_IN_MEASURES}.msep"
+        ):
+            raise InputError(f"measure {self.name} has the name of one of simstudy's; rename it")
+        if self.name == "msep" and self.settings:
+            raise InputError(f"measure.msep.{min(self.settings)} is not a setting")
+        vars(self)["better"] = checked(_BETTER, self.better, f"measure.{self.name}.better")
+
+    @classmethod
+    def from_settings(cls, name: str, values: Mapping[str, Any], folder: Path | None) -> Self:
+        """`better` is a key of the YAML file, or else an attribute of the callable."""
+        rest = dict(values)
+        better = rest.pop("better", getattr(rest.get("_target_"), "better", None))
+        spec = super().from_settings(name, rest, folder)
+        return spec if better is None else replace(spec, better=better)
+
+    @cached_property
+    def id(self) -> str:
+        """Its key in the store."""
+        return f"{self.name}-{fingerprint(self.identity)}"
+
+    def stored(self, score: float | Mapping[str, float] | None) -> dict[str, float | None]:
+        """A score as the store holds it, by key. The score of a measure that failed is None.
+
+        A mapping has NaN under the measure's id, and each of its values under "id/key".
+        """
+        if not isinstance(score, Mapping):
+            return {self.id: score}
+        return {self.id: math.nan, **{f"{self.id}/{key}": value for key, value in score.items()}}
+
+    def record(self, output: Path) -> dict[str, Any]:
+        """Its description in the manifest of `output`."""
+        return super().record(output) | {"better": self.better}
+
+    def check_horizon(self, design: Design) -> None:
+        """A built-in measure's horizon must lie in the follow-up, where the truth is known."""
+        horizon, key = self.settings.get("horizon"), f"measure.{self.name}"
+        if self.target.startswith(_BUILT_IN_MEASURES) and horizon is not None:
+            start, end = design.start, design.end
+            wanted = f"after {start:g} and no later than {design.label}'s end, {end:g}"
+            in_follow_up = Rule(wanted, lambda time: within(time, start, end) and time > start)
+            checked(in_follow_up, horizon, f"{key}.horizon")
+            checked(MeasureSettings, self.settings, key)
+
+
+def measure_settings(name: str) -> dict[str, Any]:
+    """The content of a built-in measure's YAML file."""
+    known = sorted(path.stem for path in (CONF / "measure").glob("*.yaml"))
+    if name in RATES:
+        raise InputError(f"measures need not list {name}: selection_rates.csv always has it")
+    if name not in known:
+        raise InputError(
+            f"unknown measure {name!r}; choose from {', '.join(known)}, or a YAML file"
+        )
+    return read_conf(f"measure/{name}")
 
 
 @dataclass(frozen=True)
 class Cell:
-    """What a study repeats: a fit is a cell in one replicate."""
+    """One design, baseline and method. A study repeats it, and a fit is a cell in one replicate."""
 
     design: Design
     baseline: BaselineSpec | ObjectSpec
     method: MethodSpec
 
     def __post_init__(self) -> None:
-        own = [self.baseline] if isinstance(self.baseline, ObjectSpec) else []
-        vars(self)["method"] = self.method.running_with(own)
+        objects = [self.baseline] if isinstance(self.baseline, ObjectSpec) else []
+        vars(self)["method"] = self.method.running_with(objects)
         if isinstance(self.baseline, ObjectSpec):
             return
         knots, start, end = self.knots, self.design.start, self.design.end
@@ -142,12 +203,12 @@ class Cell:
 
     @property
     def knots(self) -> tuple[float, ...] | None:
-        """None for a family that has none, and for a user's own."""
+        """The baseline's knots. A family without any, or a user's own, has None."""
         return None if isinstance(self.baseline, ObjectSpec) else self._placed.times
 
     @property
     def baseline_name(self) -> str:
-        """The family's, or that of a user's class."""
+        """The name of the baseline's family, or of a user's class."""
         if isinstance(self.baseline, BaselineSpec):
             return self.baseline.name
         name = self.baseline.class_name
@@ -171,7 +232,7 @@ class Cell:
 
     @cached_property
     def design_id(self) -> str:
-        """Cells that share it see the same data."""
+        """The id of its design. Cells that share it see the same data."""
         return fingerprint(self.design.identity)
 
     @cached_property
@@ -181,35 +242,56 @@ class Cell:
 
     @property
     def identity(self) -> dict[str, Any]:
-        """All that the results depend on."""
+        """Everything on which its results depend."""
         baseline = {"name": self.baseline_name, "knots": self.knots and list(self.knots)}
-        own = {"code": self.baseline.description} if isinstance(self.baseline, ObjectSpec) else {}
+        code = {"code": self.baseline.description} if isinstance(self.baseline, ObjectSpec) else {}
         return {
             "design": self.design_id,
-            "baseline": baseline | own,
+            "baseline": baseline | code,
             "method": self.method.identity,
         }
 
     def record(self, output: Path) -> dict[str, Any]:
         """Its description in the manifest of `output`: its identity, and where its code is."""
         record = self.identity | {"method": self.method.record(output)}
-        own = {"baseline": self.baseline} if isinstance(self.baseline, ObjectSpec) else {}
-        objects = {f"method.{key}": spec for key, spec in self.method.objects.items()} | own
+        baseline = {"baseline": self.baseline} if isinstance(self.baseline, ObjectSpec) else {}
+        objects = {f"method.{key}": spec for key, spec in self.method.objects.items()} | baseline
         folders = {key: spec.record(output)["folder"] for key, spec in objects.items()}
         return record | ({"folders": folders} if folders else {})
 
 
-def cross(
-    designs: Iterable[Design],
-    methods: Iterable[MethodSpec],
-    baselines: Iterable[BaselineSpec | ObjectSpec] = (BaselineSpec(),),
-) -> list[Cell]:
-    """Every combination."""
-    return [Cell(*combination) for combination in product(designs, baselines, methods)]
+def distinct_cells(cells: Iterable[Cell], stored: Mapping[str, Any] | None = None) -> list[Cell]:
+    """Each cell once. `stored` has the cells of the folder's manifest, by id.
+
+    An id is the same for the settings 1 and 1.0, which a user's method can tell apart. The first
+    of the two in the store keeps that id, and the other gets one that includes the types.
+    """
+
+    def spelled(settings: Mapping[str, Any]) -> str:
+        return json.dumps(settings, sort_keys=True)
+
+    methods = {cell_id: entry["method"] for cell_id, entry in (stored or {}).items()}
+    taken = {cell_id: spelled(method["settings"]) for cell_id, method in methods.items()}
+    distinct = {}
+    for cell in cells:
+        if not cell.method.is_built_in:
+            plain, typed = (
+                replace(cell, method=cell.method.changed(typed=t)) for t in (False, True)
+            )
+            settings = spelled(cell.method.settings)
+            is_free = typed.id not in taken and taken.setdefault(plain.id, settings) == settings
+            cell = plain if is_free else typed
+        if cell.id in methods:
+            cell = replace(cell, method=cell.method.as_stored(methods[cell.id]))
+        distinct[cell.id] = cell
+    return list(distinct.values())
 
 
 def fingerprint(settings: Any) -> str:
-    """The same for 3 and 3.0, and for any order of keys. The letter keeps it text in a CSV."""
+    """An id for settings, which is the same for 3 and 3.0 and for any order of keys.
+
+    It begins with a letter, so that a spreadsheet does not read it as a number.
+    """
     canonical = json.loads(json.dumps(settings), parse_float=_whole_as_int)
     return "c" + hashlib.sha256(json.dumps(canonical, sort_keys=True).encode()).hexdigest()[:11]
 
@@ -219,117 +301,5 @@ def _whole_as_int(text: str) -> float:
     return int(number) if number.is_integer() else number
 
 
-BUILT_IN = "simstudy.measures.scores"
-
-
-def _is_number(value: Any) -> bool:
-    return isinstance(value, int | float) and not isinstance(value, bool) and -1e300 < value < 1e300
-
-
-_BETTER = Rule(
-    "lower, higher, the ideal value or null",
-    lambda value: _is_number(value) or value in ("lower", "higher", None),
-    lambda value: float(value) if _is_number(value) else value,
-)
-
-
-@dataclass(frozen=True)
-class MeasureSpec(PluginSpec):
-    """A plug-in that gives a number for a fit, or a mapping of them.
-
-    `better` is for the report, like `label`.
-    """
-
-    kind = "measure"
-    arguments = ("fit", "truth", "test")
-
-    better: Better = field(default=None, kw_only=True)
-
-    def __post_init__(self) -> None:
-        super().__post_init__()
-        if self.name in RATES or (self.name == "msep" and self.target != f"{BUILT_IN}.msep"):
-            raise InputError(f"measure {self.name} has the name of one of simstudy's; rename it")
-        if self.name == "msep" and self.settings:
-            raise InputError(f"measure.msep.{min(self.settings)} is not a setting")
-        vars(self)["better"] = checked(_BETTER, self.better, f"measure.{self.name}.better")
-
-    @classmethod
-    def builtin(cls, name: str, **changes: Any) -> Self:
-        """One of conf/measure/, for example `MeasureSpec.builtin("brier", horizon=5)`."""
-        return cls.from_settings(name, measure_settings(name) | changes, None)
-
-    @classmethod
-    def from_settings(cls, name: str, values: Mapping[str, Any], folder: Path | None) -> Self:
-        """`better` is a key of the YAML file, or else an attribute of the callable."""
-        rest = dict(values)
-        better = rest.pop("better", getattr(rest.get("_target_"), "better", None))
-        spec = super().from_settings(name, rest, folder)
-        return spec if better is None else replace(spec, better=better)
-
-    @cached_property
-    def id(self) -> str:
-        """Its key in the store."""
-        return f"{self.name}-{fingerprint(self.identity)}"
-
-    def stored(self, score: float | Mapping[str, float] | None) -> dict[str, float | None]:
-        """A score by its keys in the store. None is a measure that failed.
-
-        A mapping has NaN under the measure's id, and each value under the id, "/" and its key.
-        """
-        if not isinstance(score, Mapping):
-            return {self.id: score}
-        return {self.id: math.nan, **{f"{self.id}/{key}": value for key, value in score.items()}}
-
-    def record(self, output: Path) -> dict[str, Any]:
-        """Its description in the manifest of `output`."""
-        return super().record(output) | {"better": self.better}
-
-    def check_horizon(self, design: Design) -> None:
-        """A built-in measure's horizon must lie in the follow-up, where the truth is known."""
-        horizon = self.settings.get("horizon")
-        if self.target.startswith(BUILT_IN) and horizon is not None:
-            wanted = (
-                f"after {design.start:g} and no later than {design.label}'s end, {design.end:g}"
-            )
-            within = Rule(wanted, lambda t: _is_number(t) and design.start < t <= design.end)
-            checked(within, horizon, f"measure.{self.name}.horizon")
-
-
-def measure_settings(name: str) -> dict[str, Any]:
-    """The content of a built-in measure's YAML file."""
-    known = sorted(path.stem for path in (CONF / "measure").glob("*.yaml"))
-    if name in RATES:
-        raise InputError(f"measures need not list {name}: selection_rates.csv always has it")
-    if name not in known:
-        raise InputError(
-            f"unknown measure {name!r}; choose from {', '.join(known)}, or a YAML file"
-        )
-    return read_conf(f"measure/{name}")
-
-
-@dataclass(frozen=True)
-class Task:
-    """Cells of one design, in one replicate.
-
-    `run` tells apart the runs that share a process, for each has its own workers. `alone` says
-    that nothing else is running, so that a fit whose worker dies is to blame. `lost` holds the
-    measures that hung or killed a worker, by cell id and measure id, each with its message.
-    `drawn` is the pickled `Replicate`, if another process has drawn it; `shares` asks for that.
-    `msep` is false where a design with a target was not asked for it.
-    """
-
-    cells: tuple[Cell, ...]
-    replicate: int
-    measures: tuple[MeasureSpec, ...] = ()
-    timeout: float | None = None
-    run: str = ""
-    alone: bool = False
-    lost: Mapping[tuple[str, str], str] = field(default_factory=dict)
-    drawn: bytes | None = None
-    shares: bool = False
-    msep: bool = field(default=True, kw_only=True)
-
-    @property
-    def key(self) -> tuple[str, int]:
-        """No two tasks under way share it."""
-        return self.cells[0].design_id, self.replicate
+def default_knots(end: float, start: float = 0.0) -> tuple[float, ...]:  # HANDOFF
+    return BaselineSpec().placed(start, end).times or ()

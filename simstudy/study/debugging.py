@@ -5,25 +5,21 @@ import json
 import traceback
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import chdir
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
-from warnings import catch_warnings
 
 import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
 from simstudy.arrays import Floats
-from simstudy.errors import IdleSettingWarning, InputError
+from simstudy.errors import InputError
 from simstudy.measures.fits import (
     PROBABILITY_SLACK,
     ContractError,
-    predicted_probability,
-    predicted_states,
     selected_coefficients,
-    with_arrays,
 )
 from simstudy.methods.contract import MethodResult
 from simstudy.model.baseline_spec import BaselineSpec
@@ -32,8 +28,8 @@ from simstudy.settings import checked
 from simstudy.simulate.custom import Custom, GeneratorSpec
 from simstudy.simulate.design import Design, build_design, restore_design
 from simstudy.simulate.generator import checked_rules
-from simstudy.study.cells import Cell, MeasureSpec, MethodSpec, idle_settings, warn_once
-from simstudy.study.replicate import Record, Replicate, prepared, shown
+from simstudy.study.cells import Cell, MeasureSpec, MethodSpec
+from simstudy.study.replicate import Replicate, prepared, shown
 from simstudy.study.store.manifest import read_manifest
 from simstudy.study.store.results import load_results
 
@@ -57,15 +53,15 @@ class Verdict(NamedTuple):
 
 
 def verdicts(cells: Sequence[Cell], measures: Sequence[MeasureSpec] = ()) -> Iterator[Verdict]:
-    """On each generator, method and measure. Code that cannot be loaded raises InputError first.
+    """A verdict on each generator, method and measure. Code that cannot be loaded raises first.
 
-    If the only code of the user's is a generator or a measure, the methods are not judged.
+    Built-in methods are not judged when the user has brought a generator or a measure instead.
     """
-    own_measures = [spec for spec in measures if spec.plugin.digest]
-    own_methods = any(cell.method.plugin.digest for cell in cells)
+    users_measures = [spec for spec in measures if spec.plugin.digest]
+    has_users_method = any(cell.method.plugin.digest for cell in cells)
     with chdir(Path.cwd()):
-        specs = (*(cell.method for cell in cells), *measures)
-        warn_once(text for spec in specs for text in idle_settings(spec))
+        for spec in (*(cell.method for cell in cells), *measures):
+            spec.build()
         for cell in cells:
             cell.build_baseline()
     for design_id, design in {cell.design_id: cell.design for cell in cells}.items():
@@ -76,11 +72,11 @@ def verdicts(cells: Sequence[Cell], measures: Sequence[MeasureSpec] = ()) -> Ite
             yield generator
         for cell in (cell for cell in cells if generator and cell.design_id == design_id):
             fit = f"{cell.method.name} in {design.label}, {cell.baseline_name} baseline"
-            if own_methods or not (own_measures or design.plugin):
+            if has_users_method or not (users_measures or design.plugin):
                 yield (method := _verdict(fit, partial(check_method, cell)))
                 if not method:
                     continue
-            for measure in own_measures:
+            for measure in users_measures:
                 yield _verdict(f"{measure.name} of {fit}", partial(check_measure, cell, measure))
 
 
@@ -100,14 +96,14 @@ def check_method(cell: Cell) -> Findings:
     replicate, count = Replicate(cell.design, 1), len(cell.design.names)
     z, times = replicate.test.covariates, replicate.test.true.left
     with threadpool_limits(1):
-        result = _fit(cell, replicate)
+        result, _ = replicate.call(cell, prepared(cell))
         first = selected_coefficients(result, count)
-        predicted = _predicted(cell, result, z, times) if result.predict else None
+        predicted = result.predict(z, times) if result.predict else None
         of_predictions = _check_predict(cell, result, z, times) | _check_states(cell, result, z)
-        again = _fit(cell, replicate)
+        again, _ = replicate.call(cell, prepared(cell))
         second = selected_coefficients(again, count)
-        repeats = predicted is None or np.array_equal(predicted, _predicted(cell, again, z, times))
-    same = repeats and all(
+        repeated = again.predict(z, times) if again.predict else None
+    same = np.array_equal(np.asarray(predicted), np.asarray(repeated)) and all(
         np.array_equal(first[name], second[name], equal_nan=True)
         for name in ("covariate", "estimate", "se")
     )
@@ -128,15 +124,10 @@ def check_method(cell: Cell) -> Findings:
     return {rule: bool(kept) for rule, kept in rules.items()}
 
 
-def _predicted(cell: Cell, result: MethodResult, covariates: Floats, times: Floats) -> Floats:
-    with cell.method.active():
-        return predicted_probability(result, covariates.copy(), times.copy()).copy()
-
-
 def _check_predict(cell: Cell, result: MethodResult, z: Floats, times: Floats) -> dict[str, Any]:
     if result.predict is None:
         return {}
-    predict, start = partial(_predicted, cell, result), cell.design.start
+    predict, start = result.predict, cell.design.start
     predicted, earlier = predict(z, times), predict(z, (start + times) / 2)
     at_start, some = predict(z, np.full_like(times, start)), predict(z[::-3], times[::-3])
     return {
@@ -154,8 +145,7 @@ def _check_states(cell: Cell, result: MethodResult, z: Floats) -> dict[str, Any]
     if result.states is None:
         return {}
     middle = np.full(len(z), (cell.design.start + cell.design.end) / 2)
-    with cell.method.active():
-        states = predicted_states(result, z.copy(), middle)
+    states = result.states(z, middle)
     shares = [states[name] for name in ("p00", "p01", "p02") if name in states]
     total = np.sum(shares, axis=0)
     rule = "gives state probabilities that are not negative and add up to 1"
@@ -179,17 +169,9 @@ def check_measure(cell: Cell, measure: MeasureSpec) -> Findings:
     }
 
 
-def _fit(cell: Cell, replicate: Replicate) -> MethodResult:
-    method = prepared(cell)
-    sample = replicate.sample(cell, method)
-    replicate.seed(f"method {cell.method.name}", cell.method)
-    return with_arrays(method(sample), cell.design.names)
-
-
 def _verdict(subject: str, check: Callable[[], Findings]) -> Verdict:
     try:
-        # `chdir` puts back the working directory, should the code change it.
-        with chdir(Path.cwd()), catch_warnings(action="ignore", category=IdleSettingWarning):
+        with chdir(Path.cwd()):  # the code may change the working directory
             return Verdict(subject, check())
     except (ContractError, InputError) as error:
         return Verdict(subject, {str(error): False})
@@ -202,9 +184,12 @@ Spec = TypeVar("Spec", bound=PluginSpec)
 
 @dataclass(frozen=True)
 class Replayer:
-    """The store in `output`, with its plug-ins as they are now.
+    """Runs a stored fit again, with its plug-ins' code as it is on disk.
 
-    Their files are in `folder` if they have moved. `code` has those of a notebook, by name.
+    Attributes:
+        output: The study's folder.
+        folder: Where the plug-ins' files are, if they have moved.
+        code: The plug-ins that a notebook or script defined, by name.
     """
 
     output: Path
@@ -230,17 +215,17 @@ class Replayer:
             print(f"        {fit['warnings']}", flush=True)
         with threadpool_limits(1):
             replicate = Replicate(cell.design, number)
-            record, result = replicate.attempt(cell, prepared(cell))
-            print(f"Now:    {record['status']} {record['message']}".rstrip())
-            msep = f"MSEP {record['msep']:.3g}, " if result.predict else ""
-            print(f"{msep}{len(record['covariate'])} coefficients selected")
+            row, result = replicate.attempt(cell, prepared(cell))
+            print(f"Now:    {row['status']} {row['message']}".rstrip())
+            msep = f"MSEP {row['msep']:.3g}, " if result.predict else ""
+            print(f"{msep}{len(row['covariate'])} coefficients selected")
             for described in failed_measures:
                 measure = self._spec(MeasureSpec, described)
                 print(measure.name, shown(replicate.score(measure, measure.build(), result)))
         return result
 
     def cell(self, cell_id: str) -> Cell:
-        """If its code or files were edited since the run, its id is no longer `cell_id`."""
+        """A stored cell. If its code was edited since the run, its id is not `cell_id`."""
         manifest = read_manifest(self.output)
         if cell_id not in manifest["cells"]:
             raise InputError(f"cell={cell_id} is not in output={self.output}")
@@ -253,20 +238,17 @@ class Replayer:
             if is_description(value)
         }
         settings = {k: v for k, v in method["settings"].items() if k not in objects}
-        spec = self._spec(MethodSpec, method | {"settings": settings})
-        if objects:
-            described = {key: one.description for key, one in objects.items()}
-            spec = replace(spec, settings=settings | described, objects=objects)
-        if own := entry["baseline"].get("code"):
-            return Cell(design, self._object("baseline", own, folders["baseline"]), spec)
+        spec = self._spec(MethodSpec, method | {"settings": settings}).with_objects(objects)
+        if code := entry["baseline"].get("code"):
+            return Cell(design, self._object("baseline", code, folders["baseline"]), spec)
         return Cell(design, checked(BaselineSpec, entry["baseline"]), spec)
 
     def _object(self, setting: str, description: dict[str, Any], folder: str | None) -> ObjectSpec:
         module, _, name = description["_target_"].rpartition(".")
         place = self.folder or (self.output / folder if folder else None)
         if name in self.code:
-            given = self.code[name]
-            values = description | {"_target_": given} if inspect.isclass(given) else given
+            code = self.code[name]
+            values = description | {"_target_": code} if inspect.isclass(code) else code
             return ObjectSpec.of(setting, values, place)
         if module == IN_MEMORY:
             raise InputError(
@@ -303,21 +285,10 @@ class Replayer:
         if name in self.code:
             values = record["settings"] | {k: record.get(k) for k in ("label", "data_files")}
             spec = kind.from_settings(name, values | {"_target_": self.code[name]}, self.folder)
-            return spec.with_types("types" in record)
+            return spec.as_stored(record)
         if record["target"].startswith(f"{IN_MEMORY}."):
             raise InputError(
                 f"{kind.kind} {name} was defined in a notebook or script, and a store holds no "
                 f"code. There, call simstudy.replay({str(self.output)!r}, code={name})"
             )
         return kind.from_record(record, self.output, self.folder)
-
-
-def stored_cell(output: Path | str, cell_id: str, folder: Path | None = None) -> Cell:
-    """A cell of the store, with a plug-in's code as it is now, in `folder` if that has moved."""
-    return Replayer(Path(output), folder).cell(cell_id)
-
-
-def replay(cell: Cell, replicate: int) -> Record:
-    """The same data and random numbers as in the study. What the method raises is not caught."""
-    with threadpool_limits(1):
-        return Replicate(cell.design, replicate).fit(cell, prepared(cell))

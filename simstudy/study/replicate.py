@@ -1,4 +1,4 @@
-"""One replicate: its data, drawn once, and a method's fit and measures."""
+"""One replicate of a design: its data, drawn once, and the fits and measures made on them."""
 
 import random
 import re
@@ -25,44 +25,20 @@ from simstudy.simulate.design import Design, draw_cohort, random_stream
 from simstudy.simulate.generator import SimulatedCohort
 from simstudy.study.cells import Cell, MeasureSpec
 
-
-def seed_globals(stream: np.random.Generator, spec: PluginSpec | None = None) -> None:
-    """Python's, NumPy's and Numba's, and those that are globals of the modules of `spec`.
-
-    Otherwise their state would tell of earlier fits in the process, and so of `n_jobs`.
-    """
-
-    def seed() -> int:
-        return int(stream.integers(2**32))
-
-    random.seed(seed())
-    np.random.seed(seed())  # noqa: NPY002
-    numba = import_module("numba._helperlib")  # its public way needs a compiled function
-    for state in (numba.rnd_get_np_state_ptr(), numba.rnd_get_py_state_ptr()):
-        numba.rnd_seed(state, seed())
-    if spec is None or not spec.plugin.modules:
-        return
-    with spec.active():
-        modules = [sys.modules[name] for name in sorted(spec.plugin.modules) if name in sys.modules]
-    for value in (value for module in modules for value in vars(module).values()):
-        if isinstance(value, np.random.Generator):
-            value.bit_generator.state = type(value.bit_generator)(seed()).state
-        elif isinstance(value, np.random.RandomState | random.Random):
-            value.seed(seed())
-
-
-Record = dict[str, Any]  # a row of the store
+Row = dict[str, Any]  # one fit, as the store holds it
 Score = float | dict[str, float]
 
 MOST_VALUES = 100  # in a measure's mapping, each of which is a column of the report
 LONGEST_MESSAGE = 500
-DIRECTORIES = re.compile(r"""(?<![^\s'"(=\[])(?:/|[A-Za-z]:\\+)(?:[^\s'"/\\]+[/\\]+)+""")
+_FOLDERS = re.compile(r"""(?<![^\s'"(=\[])(?:/|[A-Za-z]:\\+)(?:[^\s'"/\\]+[/\\]+)+""")
 
 
 class Replicate:
-    """The training and test samples of a design. Users' code gets copies, which it may edit.
+    """The training and test samples of a design. A user's code gets copies, which it may edit.
 
-    Without `msep` a fit is not scored by it. Unless `tested`, the test sample is not drawn now.
+    Args:
+        msep: Whether fits are scored by the MSEP.
+        tested: Whether the test sample will be needed. It is then drawn at once.
     """
 
     def __init__(
@@ -86,8 +62,32 @@ class Replicate:
         return self.design.true_probability(self.test)
 
     def seed(self, purpose: str, spec: PluginSpec | None = None) -> None:
-        """Seed the generators that code can reach without being given one."""
-        seed_globals(random_stream(self.design, self.number, f"globals {purpose}"), spec)
+        """Seed the generators that code can reach without being given one.
+
+        These are Python's, NumPy's and Numba's, and the globals of the plug-in `spec`. Otherwise
+        a fit would depend on the earlier fits in its process, and so on `n_jobs`.
+        """
+        stream = random_stream(self.design, self.number, f"globals {purpose}")
+
+        def seed() -> int:
+            return int(stream.integers(2**32))
+
+        random.seed(seed())
+        np.random.seed(seed())  # noqa: NPY002
+        numba = import_module("numba._helperlib")  # its public way needs a compiled function
+        for state in (numba.rnd_get_np_state_ptr(), numba.rnd_get_py_state_ptr()):
+            numba.rnd_seed(state, seed())
+        if spec is None or not spec.plugin.modules:
+            return
+        with spec.active():
+            modules = [
+                sys.modules[name] for name in sorted(spec.plugin.modules) if name in sys.modules
+            ]
+        for value in (value for module in modules for value in vars(module).values()):
+            if isinstance(value, np.random.Generator):
+                value.bit_generator.state = type(value.bit_generator)(seed()).state
+            elif isinstance(value, np.random.RandomState | random.Random):
+                value.seed(seed())
 
     def sample(self, cell: Cell, method: Method) -> TrainingSample:
         """The training sample, with only those truths that the method declares it needs."""
@@ -108,24 +108,23 @@ class Replicate:
             visits=lambda: self.train.visits.copy(),
         )
 
-    def fit(self, cell: Cell, method: Method) -> Record:
-        """The fit's row of the store. Raises whatever the method raises."""
-        return self.attempt(cell, method)[0]
-
-    def attempt(self, cell: Cell, method: Method) -> tuple[Record, MethodResult]:
-        """As `fit`, with the result as measures get it."""
-        sample, truth = self.sample(cell, method), self.known if self.msep else None
+    def call(self, cell: Cell, method: Method) -> tuple[MethodResult, float]:
+        """The method's result as measures get it, and the clock's reading when the call began."""
+        sample = self.sample(cell, method)
         self.seed(f"method {cell.method.name}", cell.method)
         start = CLOCK.seconds()
-        result = fits.with_arrays(method(sample), self.design.names)
+        return self._guarded(fits.with_arrays(method(sample), self.design.names), cell), start
+
+    def attempt(self, cell: Cell, method: Method) -> tuple[Row, MethodResult]:
+        """The fit's row of the store, and its result. What the method raises is not caught."""
+        truth = self.known if self.msep else None
+        result, start = self.call(cell, method)
         coefficients = fits.selected_coefficients(result, len(self.design.names))
         fits.refuse_impossible(coefficients)
-        result = self._guarded(result, cell)
         msep = scores.msep(result, truth, self.test) if truth else None
         status = "ok" if result.converged else "not_converged"
-        record = self._record(cell, status, str(result.message or ""), CLOCK.seconds() - start)
-        penalty = fits.chosen_penalty(result)
-        return record | {"msep": msep} | coefficients | penalty, result
+        row = self.row(cell, status, str(result.message or ""), CLOCK.seconds() - start)
+        return row | {"msep": msep} | coefficients | fits.chosen_penalty(result), result
 
     def score(self, spec: MeasureSpec, measure: Measure, result: MethodResult) -> Score:
         """A measure of the result of `attempt`. Raises whatever the measure raises."""
@@ -142,10 +141,6 @@ class Replicate:
             raise fits.ContractError(f"its mapping should have 1 to {MOST_VALUES} distinct keys")
         return values
 
-    def failure(self, cell: Cell, message: str, seconds: float | None = None) -> Record:
-        """The row of a fit that gave no result."""
-        return self._record(cell, "failed", message, seconds)
-
     @cached_property
     def known(self) -> Truth:
         """The truth as measures get it."""
@@ -154,27 +149,24 @@ class Replicate:
             design.effects,
             design.start,
             design.end,
-            lambda times: self._true_probability(times),  # deepcopy would copy a method's self
+            lambda times: design.true_probability(self.test, np.full(design.n_test, times, float)),
             self.truth,
             design.truth_variance(self.truth),
-            states=lambda times: self.design.true_states(self.test, times),
+            states=lambda times: design.true_states(self.test, times),
             target=design.target_position,
         )
 
-    def _true_probability(self, times: Floats | float) -> Floats:
-        return self.design.true_probability(self.test, np.full(self.design.n_test, times, float))
-
     def _guarded(self, result: MethodResult, cell: Cell) -> MethodResult:
-        """With a `predict` and `states` that are checked, and that take a single time too."""
+        """The result with a `predict` and `states` that are checked, and take a single time too."""
         latest: dict[bytes, Floats] = {}  # measures often ask for the same horizon
 
         def predict(covariates: Floats, times: Floats | float) -> Floats:
             times = np.full(len(covariates), times, float)
             is_test, key = covariates is self.test.covariates, times.tobytes()
             if not (is_test and key in latest):
-                given = np.array(covariates) if cell.method.plugin.digest else covariates
+                table = np.array(covariates) if cell.method.plugin.digest else covariates
                 with cell.method.active():
-                    predicted = fits.predicted_probability(result, given, times).copy()
+                    predicted = fits.predicted_probability(result, table, times).copy()
                 if not is_test:
                     return predicted
                 latest[key] = predicted
@@ -186,10 +178,13 @@ class Replicate:
                 return fits.predicted_states(result, np.array(covariates), times)
 
         guarded = {"predict": predict, "states": states}
-        given = {name: one for name, one in guarded.items() if getattr(result, name) is not None}
-        return _changed(result, **given)
+        offered = {
+            name: call for name, call in guarded.items() if getattr(result, name) is not None
+        }
+        return _changed(result, **offered)
 
-    def _record(self, cell: Cell, status: str, message: str, seconds: float | None) -> Record:
+    def row(self, cell: Cell, status: str, message: str, seconds: float | None = None) -> Row:
+        """A fit's row before any result is added, which is all that a failed fit has."""
         return {
             "cell": cell.id,
             "scenario": self.design.label,
@@ -220,7 +215,7 @@ def shown(score: Score) -> str:
 
 
 def _changed(result: MethodResult, **changes: Any) -> MethodResult:
-    """Unlike `replace`, it keeps whatever else a method has attached for its user's measures."""
+    """A copy with other fields. Unlike `replace`, it keeps what else a method has attached."""
     changed = copy(result)
     vars(changed).update(changes)
     return changed
@@ -228,20 +223,23 @@ def _changed(result: MethodResult, **changes: Any) -> MethodResult:
 
 def shareable(message: str) -> str:
     """A store is made to be shared, so its messages are short and name no folder."""
-    message = DIRECTORIES.sub("", message[: 4 * LONGEST_MESSAGE])[:LONGEST_MESSAGE]
+    message = _FOLDERS.sub("", message[: 4 * LONGEST_MESSAGE])[:LONGEST_MESSAGE]
     return message.encode(errors="replace").decode()
 
 
 def prepared(cell: Cell) -> Method:
-    """The cell's method, with kernels compiled and BLAS on one thread."""
+    """The cell's method, built in a process that is ready to time it."""
     method = cell.method.build()
-    prepare_process(cell.method.uses_model)
+    prepare_process(cell.method.is_built_in)
     return method
 
 
-def prepare_process(uses_model: bool) -> None:
-    """Compile the model's kernels, if they are needed, and put BLAS on one thread."""
-    if uses_model:
+def prepare_process(with_kernels: bool) -> None:
+    """Put BLAS on one thread, and perhaps compile all of the model's kernels.
+
+    A user's method may need none of them. A worker compiles those that it calls off the clock.
+    """
+    if with_kernels:
         from simstudy.model.warmup import compile_kernels
 
         compile_kernels()
@@ -250,5 +248,5 @@ def prepare_process(uses_model: bool) -> None:
 
 @lru_cache(maxsize=4)
 def _thread_pools(module_count: int) -> ThreadpoolController:
-    """Finding them is slow, and only an import can add one."""
+    """Finding the thread pools is slow, and only an import can add one."""
     return ThreadpoolController()

@@ -1,23 +1,28 @@
-"""Running what a folder lacks, or saying in a dry run what that would take."""
+"""Computing the fits that a folder lacks, or saying in a dry run what that would take."""
 
 import math
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import BrokenExecutor
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
-from functools import cache
+from functools import cache, partial
+from itertools import product
 from pathlib import Path
 from statistics import fmean
-from typing import Any
+from typing import Any, Self, TypeVar
 
 import pandas as pd
 
-from simstudy.study.cells import Cell, MeasureSpec
-from simstudy.study.replicate import Record
-from simstudy.study.request import Precision, Request, add_until_precise, following_files
-from simstudy.study.settings import RunSettings
-from simstudy.study.store.fit_files import Store
+from simstudy.errors import InputError, UnhashedFileError
+from simstudy.measures.records import RATES, describe, join_records
+from simstudy.plugins.spec import ObjectSpec, PluginSpec
+from simstudy.settings import checked
+from simstudy.study.cells import Cell, MeasureSpec, distinct_cells
+from simstudy.study.replicate import Row
+from simstudy.study.settings import Precision, RunSettings
+from simstudy.study.store.fit_files import Backlog, Store
 from simstudy.study.store.manifest import (
     earlier_manifest,
     record_run,
@@ -25,161 +30,344 @@ from simstudy.study.store.manifest import (
     with_cells,
 )
 from simstudy.study.store.results import Results, cell_table, load_results
-from simstudy.study.workers.backends import Backend, Dask, Local, Workers, compute, job_count
-from simstudy.study.workers.supervisor import Supervisor, own_pool
+from simstudy.study.workers.supervisor import Supervisor, Workers, compute, job_count, run_pool
+from simstudy.study.workers.worker import Task
 
-
-def run_study(
-    cells: Iterable[Cell],
-    replicates: int,
-    output: Path | str,
-    *,
-    n_jobs: int | None = None,
-    backend: Backend | None = None,
-    retry_failed: bool = False,
-    progress: Callable[[int, int], None] = lambda done, total: None,
-    measures: Iterable[MeasureSpec | str] = (),
-    timeout: float | None = None,
-    precision: Precision | Mapping[str, Any] | None = None,
-    notify: Callable[[str], None] = lambda text: print(text, file=sys.stderr),
-) -> Results:
-    """Bring every cell to `replicates` replicates in `output`, and load the results.
-
-    Failed and unconverged fits are results like any other, unless `retry_failed` asks for them
-    again on the same data. A fit that takes over `timeout` seconds has failed. `measures` are
-    computed beside the MSEP, which a design with a target gets only if they list it. With a
-    `precision` (`measure`, `mcse`), `replicates` is the most.
-
-    `progress(done, total)` counts the fits that this call has to compute. `notify` is told of
-    refits before they begin, and whether the precision was met.
-    """
-    request = Request.checked(
-        cells,
-        measures,
-        output,
-        replicates=replicates,
-        n_jobs=n_jobs,
-        retry_failed=retry_failed,
-        timeout=timeout,
-        precision=precision,
-    )
-    return following_files(
-        request, lambda asked: _attempt(asked, backend, progress, notify), notify
-    )
-
-
-def _attempt(
-    request: Request,
-    backend: Backend | None,
-    progress: Callable[[int, int], None],
-    notify: Callable[[str], None],
-) -> Results:
-    options = request.options
-    with open_store(request, backend) as session, session.run(request, progress) as run:
-        if refits := run.backlog.refits(options.replicates):
-            notify(refits)
-        if not options.precision:
-            return run.bring_to({cell.design_id: options.replicates for cell in request.cells})
-        notify(
-            add_until_precise(options.precision, request.cells, options.replicates, run.bring_to)
-        )
-        return load_results(request.output)
-
-
-@contextmanager
-def open_store(request: Request, backend: Backend | None) -> Iterator["OpenStore"]:
-    """Try out the request's code, and then hold its store."""
-    store = Store(request.output)
-    with own_pool() as (name, pool), ExitStack() as stack:
-        with pool.crew() as crew:
-            request.try_out(request.backlog(store).lacking(request.options.replicates), crew)
-        stack.enter_context(store.writing())
-        opening = (backend or Local()).open(request.options.n_jobs)
-        yield OpenStore(store, name, cache(lambda: stack.enter_context(opening)))
-
-
-@dataclass(frozen=True)
-class OpenStore:
-    """A locked store and its workers, for one run or several in turn.
-
-    `workers()` opens them, and is called only when there is a fit to compute.
-    """
-
-    store: Store
-    name: str
-    workers: Callable[[], Workers]
-
-    @contextmanager
-    def run(self, request: Request, progress: Callable[[int, int], None]) -> Iterator["_Run"]:
-        with undone_if_restarted(request.output):
-            yield _Run(request, self, progress)
-
-
-class _Run:
-    """One request's fits."""
-
-    def __init__(
-        self, request: Request, session: OpenStore, progress: Callable[[int, int], None]
-    ) -> None:
-        self.request, self.progress = request, progress
-        self.store, self.name, self.workers = session.store, session.name, session.workers
-        self.backlog, self.done = request.backlog(self.store), 0
-
-    def bring_to(self, targets: dict[str, int]) -> Results:
-        """`targets` are numbers of replicates, by design id."""
-        request, backlog = self.request, self.backlog
-        total = self.done + sum(backlog.count(c, targets[c.design_id]) for c in request.cells)
-        versions = self.workers().versions if total else []
-        recorded = len(versions)
-
-        def record() -> None:
-            precision = request.options.precision
-            details: dict[str, Any] = {}
-            if precision:
-                details |= {"precision": precision.model_dump(), "reached": targets}
-            if request.lists_msep and any(cell.design.target for cell in request.cells):
-                details["msep"] = True
-            record_run(
-                request.output,
-                request.cells,
-                request.options.replicates,
-                request.measures,
-                details | ({"workers": list(versions)} if versions else {}),
-                computes=total > 0 or self.store.has_parts(),
-                benchmarks=request.benchmarks,
-            )
-
-        def keep(records: list[Record]) -> None:
-            nonlocal recorded
-            if len(versions) > recorded:
-                recorded = len(versions)
-                record()
-            self.store.add([backlog.settle(row) for row in records])
-            self.done += len(records)
-            self.progress(self.done, total)
-
-        record()
-        if total > self.done:
-            self.progress(self.done, total)
-            tasks = (request.task(*group, self.name) for group in backlog.groups(targets))
-            compute(tasks, self.workers(), keep)
-        self.store.compact()
-        return load_results(request.output)
-
-
-LONGEST_TRIAL = 10.0  # seconds
+MOST_ATTEMPTS = 20  # of a run whose plug-ins keep reading further files
+FIRST_LOOK = 20  # fewer replicates say too little about their spread
+SMALLEST_STEP = 10  # replicates, toward a precision
+LONGEST_TRIAL = 10.0  # seconds, like the next two
 SHORT_TRIAL = 0.2
 SPARE_SECONDS = 2.0  # for trials beyond one of each method
 _CUT_SHORT = "trial, cut short"
 
+Progress = Callable[[int, int], None]  # is told the number of fits computed, and their total
+Answered = TypeVar("Answered")
+
+
+def run_cells(
+    cells: Iterable[Cell],
+    measures: Iterable[MeasureSpec],
+    settings: RunSettings,
+    progress: Progress,
+) -> Results:
+    """Bring every cell to `settings.replicates` in `settings.output`, and load the results.
+
+    Failed and unconverged fits are results like any other. `measures` are computed beside the
+    MSEP, which a design with a target gets only if they list it.
+    """
+
+    def attempt(request: Request) -> Results:
+        most, precision = settings.replicates, settings.precision
+        with open_session(request) as session, undone_if_restarted(settings.output):
+            run = Run(request, session, progress)
+            if refits := run.backlog.refits(most):
+                _tell(refits)
+            if not precision:
+                return run.bring_to({cell.design_id: most for cell in request.cells})
+            _tell(_add_until_precise(precision, request.cells, most, run.bring_to))
+            return load_results(settings.output)
+
+    return following_files(Request.checked(cells, measures, settings), attempt)
+
+
+def _tell(text: str) -> None:
+    print(text, file=sys.stderr)
+
+
+@dataclass(frozen=True)
+class Request:
+    """What a run is asked for.
+
+    Attributes:
+        measures: The distinct measures other than the MSEP.
+        lists_msep: Whether the MSEP was asked for. A design without a target gets it anyway.
+        benchmarks: The ids of the cells whose method, a user's, asks for the true times or
+            effects. `try_out` finds them.
+    """
+
+    cells: Sequence[Cell]
+    measures: tuple[MeasureSpec, ...]
+    settings: RunSettings
+    lists_msep: bool
+    benchmarks: set[str] = field(default_factory=set, compare=False)
+
+    @classmethod
+    def checked(
+        cls, cells: Iterable[Cell], measures: Iterable[MeasureSpec], settings: RunSettings
+    ) -> Self:
+        """Refuse what can be refused without importing a user's code or writing anything."""
+        distinct = distinct_cells(cells, earlier_manifest(settings.output)["cells"])
+        if not distinct:
+            raise InputError("methods: a study needs at least one method and one scenario")
+        if settings.output.is_file():
+            raise InputError(f"output={settings.output} is a file, and a study needs a folder")
+        specs = list({spec.id: spec for spec in measures}.values())
+        names = [spec.name for spec in specs]
+        if settings.precision:
+            names.append(_known_measure(settings.precision.measure, names))
+        for cell, spec in product(distinct, specs):
+            spec.check_horizon(cell.design)
+        further = tuple(spec for spec in specs if spec.name != "msep")
+        return cls(distinct, further, settings, "msep" in names)
+
+    def has_msep(self, cell: Cell) -> bool:
+        """A design with a target is scored by the MSEP only if that was asked for."""
+        return self.lists_msep or cell.design.target is None
+
+    def task(self, cells: tuple[Cell, ...], replicate: int, run: str) -> Task:
+        """The fits of these cells, which share a design, in one replicate."""
+        msep = self.has_msep(cells[0])
+        return Task(cells, replicate, self.measures, self.settings.timeout, run, msep)
+
+    def backlog(self, store: Store) -> Backlog:
+        """The fits and measures that the store lacks."""
+        scored = {cell.id for cell in self.cells if self.has_msep(cell)}
+        return Backlog(store.read(), self.cells, self.measures, self.settings.retry_failed, scored)
+
+    def try_out(self, cells: Sequence[Cell], supervisor: Supervisor) -> None:
+        """Load all that `cells` need, so that a mistake stops the study before it begins."""
+        if not cells:
+            return
+        specs = [*(cell.method for cell in cells), *self.measures]
+        for spec in {(spec.kind, repr(spec.identity)): spec for spec in specs}.values():
+            if not spec.plugin.digest:
+                spec.build()
+            elif supervisor.try_out(spec, f"{spec.kind}.{spec.name}"):
+                self.benchmarks.update(c.id for c in cells if c.method.identity == spec.identity)
+        for cell in cells:
+            cell.method.check_names(cell.design.names)
+        for cell in {repr(cell.identity["baseline"]): cell for cell in cells}.values():
+            if isinstance(cell.baseline, ObjectSpec):
+                supervisor.try_out(cell, "baseline")
+        for design in {cell.design_id: cell.design for cell in cells}.values():
+            if design.plugin:
+                supervisor.try_out(design, "generator")
+            else:
+                design.check()
+
+
+@dataclass(frozen=True)
+class Session:
+    """A locked store and its workers, for one run or for several in turn.
+
+    Attributes:
+        pool_name: Marks the tasks that belong to it.
+        workers: Opens the back end. It is called only when there is a fit to compute.
+    """
+
+    store: Store
+    pool_name: str
+    workers: Callable[[], Workers]
+
+
+@contextmanager
+def open_session(request: Request) -> Iterator[Session]:
+    """Try out the request's code, and then hold its store."""
+    settings, store = request.settings, Store(request.settings.output)
+    with run_pool() as (name, pool), ExitStack() as stack:
+        with pool.supervisor() as supervisor:
+            request.try_out(request.backlog(store).lacking(settings.replicates), supervisor)
+        stack.enter_context(store.writing())
+        yield Session(store, name, cache(lambda: stack.enter_context(open_workers(settings))))
+
+
+def open_workers(settings: RunSettings) -> AbstractContextManager[Workers]:
+    """The back end that the settings choose."""
+    if settings.backend.name == "local":
+        count = job_count(settings.n_jobs)
+        return nullcontext(Workers("threading", lambda: count, BrokenExecutor))
+    try:
+        from simstudy.study.workers.cluster import open_cluster
+    except ImportError as error:
+        raise InputError(f"backend=dask needs simstudy's extra `dask`: {error}") from None
+    return open_cluster(settings.backend, settings.n_jobs)
+
+
+class Run:
+    """The fits of one request, computed in an open session."""
+
+    def __init__(self, request: Request, session: Session, progress: Progress) -> None:
+        self.request, self.session, self.progress = request, session, progress
+        self.backlog, self.done = request.backlog(session.store), 0
+
+    def bring_to(self, targets: dict[str, int]) -> Results:
+        """Compute and store what is lacking of these numbers of replicates, by design id."""
+        request, session, backlog = self.request, self.session, self.backlog
+        total = self.done + sum(backlog.count(c, targets[c.design_id]) for c in request.cells)
+        versions = session.workers().versions if total else []
+        recorded = len(versions)
+
+        def keep(rows: list[Row]) -> None:
+            nonlocal recorded
+            if len(versions) > recorded:  # a worker with other libraries has joined
+                recorded = len(versions)
+                self._record(targets, versions, computes=True)
+            session.store.add([backlog.settle(row) for row in rows])
+            self.done += len(rows)
+            self.progress(self.done, total)
+
+        self._record(targets, versions, computes=total > 0 or session.store.has_parts())
+        if total > self.done:
+            self.progress(self.done, total)
+            tasks = (request.task(*group, session.pool_name) for group in backlog.groups(targets))
+            compute(tasks, session.workers(), keep)
+        session.store.compact()
+        return load_results(request.settings.output)
+
+    def _record(self, targets: dict[str, int], versions: list[dict], computes: bool) -> None:
+        request, settings = self.request, self.request.settings
+        details: dict[str, Any] = {"workers": list(versions)} if versions else {}
+        if settings.precision:
+            details |= {"precision": settings.precision.model_dump(), "reached": targets}
+        if request.lists_msep and any(cell.design.target for cell in request.cells):
+            details["msep"] = True
+        asked = settings.output, request.cells, settings.replicates, request.measures
+        record_run(*asked, details, computes=computes, benchmarks=request.benchmarks)
+
+
+# A plug-in may read data files that it has not declared.
+
+
+def following_files(
+    request: Request, attempt: Callable[[Request], Answered], tell: Callable[[str], None] = _tell
+) -> Answered:
+    """Call `attempt`, and again whenever a plug-in reads a file that its id does not cover.
+
+    That file is then declared for it, and so are the files that it had in the store.
+    """
+    manifest = earlier_manifest(request.settings.output)
+    stored = [cell["method"] for cell in manifest["cells"].values()]
+    stored += manifest.get("measures", {}).values()
+    request = _with_specs(request, partial(_with_stored_files, stored))
+    for _ in range(MOST_ATTEMPTS):
+        try:
+            return attempt(request)
+        except UnhashedFileError as error:
+            earlier, request = request, _with_specs(request, partial(_with_files_read, error))
+            if request == earlier:
+                raise
+            names = ", ".join(Path(name).name for name in error.paths)
+            tell(f"{error.owner} reads {names}. Its results will follow the content of that.")
+    return attempt(request)
+
+
+def _with_files_read(error: UnhashedFileError, spec: PluginSpec) -> PluginSpec:
+    is_reader = error.paths and f"{spec.kind}.{spec.name}" == error.owner
+    return replace(spec, data_files=spec.declaring(error.paths)) if is_reader else spec
+
+
+def _with_stored_files(stored: Iterable[dict[str, Any]], spec: PluginSpec) -> PluginSpec:
+    if spec.plugin.digest:
+        namesakes = (r for r in stored if (r["name"], r["target"]) == (spec.name, spec.target))
+        names: list[str] = max([[], *(r.get("data_files", []) for r in namesakes)], key=len)
+        if set(names) > set(spec.data_files):
+            with suppress(InputError):  # a file is gone
+                return replace(spec, data_files=names)
+    return spec
+
+
+def _with_specs(request: Request, change: Callable[[Any], Any]) -> Request:
+    """Apply `change` once to each method and measure, for it may read their files again."""
+    methods = {id(cell.method): cell.method for cell in request.cells}
+    changed = {key: change(method) for key, method in methods.items()}
+    cells = [replace(cell, method=changed[id(cell.method)]) for cell in request.cells]
+    return replace(request, cells=cells, measures=tuple(map(change, request.measures)))
+
+
+# Adding replicates until a mean is precise enough.
+
+
+def _known_measure(measure: str, names: list[str]) -> str:
+    """Refuse a measure that the run does not compute. A mapping's values are called `name.key`."""
+    known = list(dict.fromkeys([*RATES, "msep", *names]))
+    if measure not in known and measure.partition(".")[0] not in set(names) - {"msep"}:
+        raise InputError(
+            f"precision.measure must be one of {', '.join(known)} or another of `measures`, "
+            f"not {measure!r}"
+        )
+    return measure
+
+
+def _add_until_precise(
+    precision: Precision,
+    cells: Sequence[Cell],
+    most: int,
+    bring_to: Callable[[dict[str, int]], Results],
+) -> str:
+    """Call `bring_to` with growing numbers of replicates by design, and say how that ended.
+
+    A design is judged at counts that follow from its results alone, so where it stops depends
+    neither on `n_jobs` nor on interruptions. All its methods get the same replicates.
+    """
+    labels = {cell.design_id: cell.design.label for cell in cells}
+    targets = dict.fromkeys(labels, min(FIRST_LOOK, most))
+    while True:
+        values, errors = _values(bring_to(targets), precision.measure), {}
+        for design, count in targets.items():
+            of_design = values[values["cell"].isin([c.id for c in cells if c.design_id == design])]
+            errors[design] = _largest_mcse(of_design[of_design["replicate"] <= count])
+            if not errors[design] > precision.mcse:  # the report shows every stored replicate
+                errors[design] = _largest_mcse(of_design)
+        wanted = {
+            design: min(most, _next_count(count, errors[design] / precision.mcse))
+            for design, count in targets.items()
+        }
+        if wanted == targets:
+            return "\n".join(
+                _verdict(precision, labels[design], count, errors[design])
+                for design, count in targets.items()
+            )
+        targets = wanted
+
+
+def _values(results: Results, measure: str) -> pd.DataFrame:
+    """The columns cell, replicate, value and `part`, a transition or a namesake."""
+    columns: dict[Any, str]
+    if measure in RATES:
+        table = join_records(results, results.cells.set_index("cell")).rates
+        columns = {"transition": "part", measure: "value"}
+    else:
+        names = [key for key, entry in results.measure_settings.items() if entry["name"] == measure]
+        table = results.scores[results.scores["measure"].isin(names or [measure])]
+        columns = {"measure": "part"}
+    return table.rename(columns=columns)[["cell", "replicate", "part", "value"]]
+
+
+def _largest_mcse(values: pd.DataFrame) -> float:
+    """It is infinite if a mean rests on one value, and NaN if there is no value at all."""
+    means = describe(values.dropna().groupby(["cell", "part"])["value"])
+    return float(means["mcse"].fillna(math.inf).max())
+
+
+def _next_count(count: int, excess: float) -> int:
+    """An MCSE falls as 1 / sqrt(count). Its estimate is rough, so a step at most doubles."""
+    if not excess > 1:
+        return count
+    return max(count + SMALLEST_STEP, math.ceil(count * min(excess, math.sqrt(2)) ** 2 - 1e-9))
+
+
+def _verdict(precision: Precision, label: str, count: int, error: float) -> str:
+    if math.isnan(error):
+        return f"{label}: no fit has a value of {precision.measure}; stopped at {count} replicates."
+    reached = f"the largest MCSE of {precision.measure} is {error:.2g}"
+    wanted = f"{label}: precision.mcse={precision.mcse:g}"
+    if error <= precision.mcse:
+        return f"{wanted} is met with {count} replicates ({reached})."
+    return f"{wanted} is NOT met at replicates={count} ({reached})."
+
+
+# A dry run.
+
 
 @dataclass(frozen=True, eq=False)
 class Preview:
-    """`str()` of it is ready to print.
+    """What a run would compute, and how long that would take. It prints as a table.
 
-    cells: cell, scenario, method, the swept settings, stored, to_do, seconds_a_fit, and
-        timed_by: "store", "trial", "trial, cut short" or "like cells".
-    jobs: how many fits the estimate takes to run at once.
+    Attributes:
+        cells: cell, scenario, method, the swept settings, stored, to_do, seconds_a_fit, and
+            timed_by, which is "store", "trial", "trial, cut short" or "like cells".
+        jobs: How many fits the estimate takes to run at once.
     """
 
     cells: pd.DataFrame
@@ -212,81 +400,65 @@ class Preview:
         return "\n".join([*lines, *self.notes, "Nothing was written."])
 
 
-def preview_study(
-    cells: Iterable[Cell],
-    replicates: int,
-    output: Path | str,
-    *,
-    n_jobs: int | None = None,
-    backend: Backend | None = None,
-    retry_failed: bool = False,
-    measures: Iterable[MeasureSpec | str] = (),
-    timeout: float | None = None,
-    precision: Precision | Mapping[str, Any] | None = None,
+def preview_cells(
+    cells: Iterable[Cell], measures: Iterable[MeasureSpec], settings: RunSettings
 ) -> Preview:
-    """What `run_study` would do with these arguments. It writes nothing and asks no cluster.
+    """What `run_cells` would do with these arguments. It writes nothing and asks no cluster.
 
     A cell without stored fits is timed by a trial fit on this machine, which is not kept.
     """
-    request = Request.checked(
-        cells,
-        measures,
-        output,
-        replicates=replicates,
-        n_jobs=n_jobs,
-        retry_failed=retry_failed,
-        timeout=timeout,
-        precision=precision,
-    )
     notes: list[str] = []
-    preview = following_files(request, lambda asked: _preview(asked, backend), notes.append)
+    preview = following_files(Request.checked(cells, measures, settings), _preview, notes.append)
     return replace(preview, notes=(*notes, *preview.notes))
 
 
-def _preview(request: Request, backend: Backend | None) -> Preview:
-    options, store = request.options, Store(request.output)
+def _preview(request: Request) -> Preview:
+    settings, store = request.settings, Store(request.settings.output)
     backlog = request.backlog(store)
-    to_do = {cell.id: backlog.count(cell, options.replicates) for cell in request.cells}
-    lacking = backlog.lacking(options.replicates)
+    to_do = {cell.id: backlog.count(cell, settings.replicates) for cell in request.cells}
+    lacking = backlog.lacking(settings.replicates)
     stored = store.read().select(["cell", "cpu_seconds"]).to_pandas().dropna()
     times = {
         cell: (seconds, "store")
         for cell, seconds in stored.groupby("cell")["cpu_seconds"].mean().items()
     }
-    with own_pool() as (_, pool), pool.crew() as crew:
-        request.try_out(lacking, crew)
-        times |= _trials([cell for cell in lacking if cell.id not in times], request, crew)
+    with run_pool() as (_, pool), pool.supervisor() as supervisor:
+        request.try_out(lacking, supervisor)
+        times |= _trials([cell for cell in lacking if cell.id not in times], request, supervisor)
 
-    manifest = with_cells(earlier_manifest(request.output), request.cells, request.output)
+    manifest = with_cells(earlier_manifest(settings.output), request.cells, settings.output)
     designs = {cell.design_id: cell.design for cell in request.cells}
     table = cell_table(manifest, list(to_do), designs)[0].drop(columns=["design", "label"])
     table["to_do"] = table["cell"].map(to_do)
-    table.insert(table.shape[1] - 1, "stored", options.replicates - table["to_do"])
+    table.insert(table.shape[1] - 1, "stored", settings.replicates - table["to_do"])
     table["seconds_a_fit"], table["timed_by"] = zip(
         *(times.get(cell, (0.0, "")) for cell in table["cell"]), strict=True
     )
-    notes = [backlog.refits(options.replicates)]
-    if options.precision:
+    notes = [backlog.refits(settings.replicates)]
+    if settings.precision:
         notes.append("With a precision these are upper limits: the run may stop sooner.")
-    if isinstance(backend, Dask) and backend.address and not options.n_jobs:
+    if settings.backend.address and not settings.n_jobs:
         notes.append("The cluster was not asked for its size; n_jobs=N estimates for N workers.")
-    return Preview(table, job_count(options.n_jobs), tuple(filter(None, notes)))
+    return Preview(table, job_count(settings.n_jobs), tuple(filter(None, notes)))
 
 
-def _trials(cells: list[Cell], request: Request, crew: Supervisor) -> dict[str, tuple[float, str]]:
-    """Each method at its largest size, and then other cells while there is time.
+def _trials(
+    cells: list[Cell], request: Request, supervisor: Supervisor
+) -> dict[str, tuple[float, str]]:
+    """The seconds of a fit in each cell, and how they were found.
 
-    The rest take their method's mean, in proportion to the size of their training sample.
+    Each method is tried at its largest size, and then other cells while there is time. The rest
+    take their method's mean, in proportion to the size of their training sample.
     """
     sizes = {cell.id: cell.design.n_train * len(cell.design.names) for cell in cells}
     ordered = sorted(cells, key=lambda cell: sizes[cell.id])
     times = {
-        cell.id: _trial(cell, request, crew)
+        cell.id: _trial(cell, request, supervisor)
         for cell in {cell.method.name: cell for cell in ordered}.values()
     }
     for cell in ordered:
         if cell.id not in times and sum(seconds for seconds, _ in times.values()) < SPARE_SECONDS:
-            times[cell.id] = _trial(cell, request, crew)
+            times[cell.id] = _trial(cell, request, supervisor)
 
     def guess(cell: Cell) -> float:
         like = [c.id for c in cells if c.id in times and c.method.name == cell.method.name]
@@ -295,34 +467,23 @@ def _trials(cells: list[Cell], request: Request, crew: Supervisor) -> dict[str, 
     return {cell.id: times.get(cell.id) or (guess(cell), "like cells") for cell in cells}
 
 
-def _trial(cell: Cell, request: Request, crew: Supervisor) -> tuple[float, str]:
-    timeout = request.options.timeout or math.inf
+def _trial(cell: Cell, request: Request, supervisor: Supervisor) -> tuple[float, str]:
+    timeout = request.settings.timeout or math.inf
     limit = min(timeout, LONGEST_TRIAL)
     for replicate in (1, 2):  # a worker's first fit is slower, which matters if it is short
-        crew.run(replace(request.task((cell,), replicate), timeout=limit, alone=True))
-        if crew.last_seconds > SHORT_TRIAL:
+        supervisor.run(replace(request.task((cell,), replicate, ""), timeout=limit, alone=True))
+        if supervisor.last_seconds > SHORT_TRIAL:
             break
-    is_cut = crew.last_seconds >= limit and limit < timeout
-    return crew.last_seconds, _CUT_SHORT if is_cut else "trial"
+    is_cut = supervisor.last_seconds >= limit and limit < timeout
+    return supervisor.last_seconds, _CUT_SHORT if is_cut else "trial"
 
 
-def old_keywords(settings: RunSettings) -> dict[str, Any]:  # HANDOFF
-    names = {"replicates", "output", "n_jobs", "retry_failed", "timeout", "precision"}
-    is_dask = settings.backend.name == "dask"
-    backend = Dask(**settings.backend.model_dump()) if is_dask else Local()
-    return {k: v for k, v in settings.model_dump().items() if k in names} | {"backend": backend}
+def run_study(cells: Any, replicates: Any, output: Any, **more: Any) -> Results:  # HANDOFF
+    measures, progress = more.pop("measures"), more.pop("progress")
+    values = more | {"replicates": replicates, "output": output}
+    return run_cells(cells, measures, checked(RunSettings, values), progress)
 
 
-def run_cells(
-    cells: Iterable[Cell],
-    measures: Iterable[MeasureSpec],
-    settings: RunSettings,
-    progress: Callable[[int, int], None] = lambda done, total: None,
-) -> Results:
-    return run_study(cells, measures=measures, progress=progress, **old_keywords(settings))
-
-
-def preview_cells(
-    cells: Iterable[Cell], measures: Iterable[MeasureSpec], settings: RunSettings
-) -> Preview:
-    return preview_study(cells, measures=measures, **old_keywords(settings))
+def preview_study(cells: Any, replicates: Any, output: Any, **more: Any) -> Preview:  # HANDOFF
+    measures, values = more.pop("measures"), more | {"replicates": replicates, "output": output}
+    return preview_cells(cells, measures, checked(RunSettings, values))

@@ -9,6 +9,7 @@ import pytest
 
 from simstudy.errors import InputError, NotReusedWarning
 from simstudy.study.cells import MethodSpec
+from tests.study.support import from_callable
 
 NOTEBOOK = """
 import dataclasses, enum, functools, os, numba, numpy as np, pandas as pd
@@ -52,14 +53,15 @@ method = functools.partial(Method(scale=3.0))
 def spec_of(text, name="method"):
     scope = {"__name__": "__main__"}
     exec(text, scope)
-    return MethodSpec.from_callable(scope[name], "mine")
+    return from_callable(scope[name], "mine")
 
 
 def test_the_id_survives_a_restart_and_the_code_runs_there():
     spec = spec_of(NOTEBOOK)
     program = (
         f"{NOTEBOOK}\nimport pickle, sys\nfrom simstudy.study.cells import MethodSpec\n"
-        "print(MethodSpec.from_callable(method, 'mine').plugin.digest)\nLIMIT = 99\n"
+        "print(MethodSpec.from_settings('mine', {'_target_': method}, None).plugin.digest)\n"
+        "LIMIT = 99\n"
         "print(pickle.load(sys.stdin.buffer).build()(None))"
     )
     printed = subprocess.check_output(
@@ -119,8 +121,8 @@ def test_a_module_s_function_has_its_file_s_id_unless_memory_differs(tmp_path, m
     import own_module
 
     from_file = MethodSpec("method", "own_module.method", folder=tmp_path)
-    assert MethodSpec.from_callable(own_module.method).identity == from_file.identity
+    assert from_callable(own_module.method).identity == from_file.identity
     own_module.K = 2
-    patched = MethodSpec.from_callable(own_module.method)
+    patched = from_callable(own_module.method)
     assert patched.identity != from_file.identity
     assert pickle.loads(pickle.dumps(patched)).build()(None) == 2

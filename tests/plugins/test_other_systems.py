@@ -12,17 +12,17 @@ from types import SimpleNamespace
 import pytest
 
 from simstudy import MethodResult, shell
-from simstudy.plugins import files
+from simstudy.plugins import sources
 from simstudy.study.cells import MethodSpec
-from simstudy.study.workers import backends, launcher
-from tests.study.support import cells_of, computed, has_ended, run, wait_until
+from simstudy.study.workers import launcher, supervisor
+from tests.study.support import cells_of, computed, from_callable, has_ended, run, wait_until
 
 
 def test_a_file_on_another_drive_keeps_its_path(monkeypatch):
-    places = [files.without_anchor(PureWindowsPath(p)) for p in ("C:/a/b.csv", "D:/a/b.csv")]
+    places = [sources.without_anchor(PureWindowsPath(p)) for p in ("C:/a/b.csv", "D:/a/b.csv")]
     assert [place.as_posix() for place in places] == ["C/a/b.csv", "D/a/b.csv"]
-    monkeypatch.setattr(files, "os", SimpleNamespace(path=ntpath))
-    assert files.relative_if_possible("D:/a/b.csv", "C:/a").endswith("D:/a/b.csv")
+    monkeypatch.setattr(sources, "os", SimpleNamespace(path=ntpath))
+    assert sources.relative_if_possible("D:/a/b.csv", "C:/a").endswith("D:/a/b.csv")
 
 
 READS = """
@@ -50,16 +50,16 @@ def test_a_study_that_reads_elsewhere_and_keeps_a_scratch_file_is_continued(tmp_
 def test_a_rewritten_file_is_new_where_ctime_is_its_creation(monkeypatch):
     monkeypatch.setattr(shell, "ON_WINDOWS", True)
     now = time.time()
-    assert files._changed_at(SimpleNamespace(st_ctime=1, st_mtime=now)) == now
-    assert files._changed_at(SimpleNamespace(st_ctime=1, st_mtime=now + 3600)) == 1
+    assert sources._changed_at(SimpleNamespace(st_ctime=1, st_mtime=now)) == now
+    assert sources._changed_at(SimpleNamespace(st_ctime=1, st_mtime=now + 3600)) == 1
 
 
 @pytest.mark.parametrize(("given", "counts"), [("3", [3, 2, 8]), ("", [16, 15, 8])])
 def test_all_cores_are_those_that_slurm_gave(monkeypatch, given, counts):
-    monkeypatch.setattr(backends, "cpu_count", lambda: 16)
+    monkeypatch.setattr(supervisor, "cpu_count", lambda: 16)
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", given)
     monkeypatch.delenv("SLURM_CPUS_ON_NODE", raising=False)
-    assert [backends.job_count(n_jobs) for n_jobs in (None, -2, 8)] == counts
+    assert [supervisor.job_count(n_jobs) for n_jobs in (None, -2, 8)] == counts
 
 
 def leaving_a_child(sample):
@@ -73,7 +73,7 @@ leaving_a_child.needs_true_times = True
 @pytest.mark.slow
 def test_a_child_ends_with_the_run_where_workers_are_not_forked(tmp_path, monkeypatch):
     monkeypatch.setattr(launcher, "FORKS", False)
-    results = run(cells_of(MethodSpec.from_callable(leaving_a_child)), 1, tmp_path)
+    results = run(cells_of(from_callable(leaving_a_child)), 1, tmp_path)
     wait_until(lambda: has_ended(int(results.fits["message"].item())))
     assert next(iter(results.settings.values()))["method"]["benchmark"]
 

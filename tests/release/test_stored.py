@@ -10,7 +10,7 @@ import pytest
 
 from simstudy import load_model
 from simstudy.cli.main import main
-from simstudy.report.tables.summary import summarize
+from simstudy.report.summary import summarize
 from simstudy.study.store.results import load_results
 
 DATA = Path(__file__).parent / "data"
@@ -38,6 +38,15 @@ def test_a_released_study_resumes_without_a_fit(study, capsys):
     assert main(["run", "experiment=experiment.yaml", "n_jobs=1"]) == 0
     assert "Every fit is already stored" in capsys.readouterr().err
     pd.testing.assert_frame_equal(load_results(study).fits[before.columns], before)
+
+
+def test_a_plug_in_that_imports_a_retired_module_is_told_what_to_import(study, capsys):
+    before = load_results(study).manifest
+    assert main(["run", "experiment=experiment.yaml", "replicates=3", "n_jobs=1"]) == 2
+    message = capsys.readouterr().err
+    assert "screening.py, line 3" in message
+    assert "from simstudy import MethodResult" in message
+    assert load_results(study).manifest == before
 
 
 def test_a_released_model_gives_its_released_predictions():

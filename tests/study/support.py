@@ -5,14 +5,19 @@ from pathlib import Path
 
 import pandas as pd
 import psutil
+from threadpoolctl import threadpool_limits
 
 from simstudy.methods.built_in import method_settings
 from simstudy.model.baseline_spec import BaselineSpec
 from simstudy.plugins.spec import name_of
-from simstudy.report.tables.summary import summarize
+from simstudy.report.summary import summarize
+from simstudy.settings import checked
 from simstudy.simulate.design import draw_cohort, paper_design
 from simstudy.study.cells import Cell, MeasureSpec, MethodSpec, measure_settings
-from simstudy.study.runner import run_study
+from simstudy.study.debugging import Replayer
+from simstudy.study.replicate import Replicate, prepared
+from simstudy.study.runner import preview_cells, run_cells
+from simstudy.study.settings import RunSettings
 
 HERE = Path(__file__).parent
 STORED = ("cells", "fits", "coefficients", "events", "scores")
@@ -21,7 +26,8 @@ STORED = ("cells", "fits", "coefficients", "events", "scores")
 def builtin(name, kind=MethodSpec, **changes):
     """One of conf/method/ or conf/measure/."""
     settings = measure_settings(name) if kind is MeasureSpec else method_settings(name)
-    return kind.from_settings(name, settings | changes, None)
+    inherited = {"_inherited_": [key for key in settings if key not in changes]}
+    return kind.from_settings(name, settings | changes | inherited, None)
 
 
 def from_callable(code, name=None, kind=MethodSpec, **settings):
@@ -53,8 +59,29 @@ def cells_of(*methods, labels=("B.1",), **changes):
     return cross([paper_design(label, **sizes | changes) for label in labels], methods or [toy()])
 
 
-def run(cells, replicates, output, **options):
-    return run_study(cells, replicates, output, **{"n_jobs": 1} | options)
+def asked(replicates, output, measures=(), **settings):
+    """The measures and the settings of a run."""
+    specs = [builtin(m, MeasureSpec) if isinstance(m, str) else m for m in measures]
+    values = {"replicates": replicates, "output": output, "n_jobs": 1} | settings
+    return specs, checked(RunSettings, values)
+
+
+def run(cells, replicates, output, progress=lambda done, total: None, **settings):
+    return run_cells(cells, *asked(replicates, output, **settings), progress)
+
+
+def preview(cells, replicates, output, **settings):
+    return preview_cells(cells, *asked(replicates, output, **settings))
+
+
+def stored_cell(output, cell_id, folder=None):
+    return Replayer(Path(output), folder).cell(cell_id)
+
+
+def replay(cell, replicate):
+    """The fit's row, computed in this process."""
+    with threadpool_limits(1):
+        return Replicate(cell.design, replicate).attempt(cell, prepared(cell))[0]
 
 
 def computed(cells, replicates, output, **options):

@@ -13,7 +13,7 @@ import pytest
 
 from simstudy.errors import InputError
 from simstudy.study.cells import MethodSpec
-from simstudy.study.workers.backends import Dask
+from simstudy.study.settings import Backend
 from tests.study.support import (
     HERE,
     assert_same,
@@ -83,7 +83,7 @@ def cluster(tmp_path_factory):
 
 
 def test_a_study_outlives_one_of_two_workers(cluster, tmp_path):
-    backend = Dask(address=cluster.address(), timeout=60)
+    backend = Backend(name="dask", address=cluster.address(), timeout=60)
     impatient = backend.model_copy(update={"worker_timeout": 0.1})
     with pytest.raises(InputError, match=r"backend\.worker_timeout=0\.1 seconds"):
         run(cells_of(), 1, tmp_path / "none", backend=impatient)
@@ -112,7 +112,10 @@ def test_a_study_outlives_one_of_two_workers(cluster, tmp_path):
 
 def test_a_study_outlives_a_worker_that_retires_gracefully(cluster, tmp_path):
     cells, hold = cells_of(toy("gated", folder=str(tmp_path))), tmp_path / "hold"
-    options = {"backend": Dask(address=cluster.address(), timeout=60), "n_jobs": None}
+    options = {
+        "backend": Backend(name="dask", address=cluster.address(), timeout=60),
+        "n_jobs": None,
+    }
     hold.touch()
     cluster.add_worker()
     with ThreadPoolExecutor() as pool, distributed.Client(cluster.address()) as client:
@@ -145,7 +148,10 @@ def method(sample):
 
 @pytest.mark.skipif(os.name != "posix", reason="a method uses POSIX calls")
 def test_a_standing_worker_with_two_threads_and_a_stranger_who_joins(cluster, tmp_path):
-    options = {"backend": Dask(address=cluster.address(), timeout=60), "n_jobs": None}
+    options = {
+        "backend": Backend(name="dask", address=cluster.address(), timeout=60),
+        "n_jobs": None,
+    }
     cluster.add_worker(threads=2, scipy="0.1")
 
     def namesake(count):
@@ -172,7 +178,14 @@ def test_a_standing_worker_with_two_threads_and_a_stranger_who_joins(cluster, tm
 
 
 def test_the_default_is_a_cluster_on_this_machine(tmp_path):
-    on_dask = run(cells_of(), 3, tmp_path / "dask", backend=Dask())
+    on_dask = run(
+        cells_of(),
+        3,
+        tmp_path / "dask",
+        backend=Backend(
+            name="dask",
+        ),
+    )
     assert_same(on_dask, run(cells_of(), 3, tmp_path / "local"))
 
 
@@ -181,4 +194,4 @@ def test_an_unreachable_scheduler_is_named(tmp_path):
         silent.bind(("127.0.0.1", 0))
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
         with pytest.raises(InputError, match=rf"{address} within backend\.timeout=0\.3 seconds"):
-            run(cells_of(), 1, tmp_path, backend=Dask(address=address, timeout=0.3))
+            run(cells_of(), 1, tmp_path, backend=Backend(name="dask", address=address, timeout=0.3))

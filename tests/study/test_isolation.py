@@ -18,6 +18,7 @@ from tests.study.support import (
     careless,
     cells_of,
     fits_of,
+    from_callable,
     run,
     toy,
     unlucky_replicates,
@@ -40,7 +41,7 @@ def test_a_plug_in_cannot_patch_another_s_process(tmp_path):
         np.abs = np.zeros_like
         return MethodResult({"0->1": np.ones(50, bool)}, lambda z, t: 0 * t)
 
-    patcher, victim = cells_of(MethodSpec.from_callable(patching), toy())
+    patcher, victim = cells_of(from_callable(patching), toy())
     together = run([patcher, victim], 2, tmp_path / "both").coefficients.query("cell == @victim.id")
     alone = run([victim], 2, tmp_path / "alone").coefficients
     assert len(alone) > 0
@@ -123,11 +124,7 @@ def test_an_impossible_result_is_a_failure(tmp_path, field, value, fault):
 
 SCRIPT = """
 import joblib, multiprocessing, numpy as np
-from simstudy.methods.contract import MethodResult
-from simstudy.simulate.design import paper_design
-from simstudy.study.cells import cross
-from simstudy.study.cells import MethodSpec
-from simstudy.study.runner import run_study
+from simstudy import MethodResult, run
 
 print("once")
 
@@ -139,8 +136,8 @@ def mine(sample):
         total = sum(pool.map(double, joblib.Parallel(2)(joblib.delayed(abs)(k) for k in (1, 2))))
     return MethodResult({"0->1": np.ones(50, bool)}, lambda z, t: 0 * t, message=str(total))
 
-cells = cross([paper_design("B.1", n_train=60, n_test=20)], [MethodSpec.from_callable(mine)])
-print(*run_study(cells, 2, "out", n_jobs=1).fits["message"])
+data = {"scenario": "B", "covariates": "independent", "n_train": 60, "n_test": 20}
+print(*run(methods=mine, replicates=2, n_jobs=1, **data).results.fits["message"])
 """
 
 
@@ -151,4 +148,5 @@ def test_a_script_needs_no_main_guard_and_its_method_may_use_joblib_and_a_pool(t
     done = subprocess.run(
         [sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True
     )
-    assert (done.stdout, done.stderr) == ("once\n6 6\n", "")
+    said = [line for line in done.stderr.splitlines() if not line.startswith("[")]  # no bars
+    assert (done.stdout, said) == ("once\n6 6\n", ["Computing 2 fits."])

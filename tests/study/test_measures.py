@@ -10,11 +10,20 @@ from simstudy.errors import InputError
 from simstudy.measures.scores import Heading
 from simstudy.methods.contract import MethodResult
 from simstudy.simulate.design import draw_cohort
-from simstudy.study.cells import MeasureSpec, MethodSpec
-from simstudy.study.request import REFIT_DIFFERS
+from simstudy.study.cells import MeasureSpec
+from simstudy.study.store.fit_files import REFIT_DIFFERS
 from simstudy.study.store.results import load_results
 from simstudy.study.workers.supervisor import WORKER_DIED
-from tests.study.support import assert_same, careless, cells_of, computed, run, toy
+from tests.study.support import (
+    assert_same,
+    builtin,
+    careless,
+    cells_of,
+    computed,
+    from_callable,
+    run,
+    toy,
+)
 
 SIZE = careless("size", MeasureSpec)
 
@@ -29,7 +38,7 @@ def test_stored_values_are_those_of_the_fit_and_the_test_sample(tmp_path):
 
     true_risk.better = 0
     (cell,) = cells_of(n_test=3000)
-    measures = ["msep", "brier", SIZE, MeasureSpec.from_callable(true_risk)]
+    measures = ["msep", "brier", SIZE, from_callable(true_risk, kind=MeasureSpec)]
     results = run([cell], 2, tmp_path, measures=measures)
     train, test = draw_cohort(cell.design, 2), draw_cohort(cell.design, 2, test=True)
     errors = train.observed.ill.mean() / 2 - (test.true.ill & (test.true.left <= 9))
@@ -63,7 +72,7 @@ def test_a_refit_that_differs_or_fails_leaves_the_stored_fit(tmp_path, monkeypat
     def moody(sample):
         return MethodResult({"0->1": np.arange(50) < int(os.environ["COUNT"])}, lambda z, t: 0 * t)
 
-    cells = cells_of(MethodSpec.from_callable(moody))
+    cells = cells_of(from_callable(moody))
     monkeypatch.setenv("COUNT", "2")
     run(cells, 1, tmp_path)
     monkeypatch.setenv("COUNT", "3")
@@ -98,11 +107,11 @@ def test_a_measure_that_fails_spoils_nothing_else(tmp_path):
 
 
 def test_namesakes_are_told_apart_and_a_changed_measure_replaces_the_old(tmp_path):
-    early, late = (MeasureSpec.builtin("brier", horizon=time) for time in (5, 15))
+    early, late = (builtin("brier", MeasureSpec, horizon=time) for time in (5, 15))
     both = run(cells_of(), 1, tmp_path, measures=[early, late])
     assert list(both.measures) == ["msep", "brier (horizon=5)", "brier (horizon=15)"]
     assert (
-        computed(cells_of(), 1, tmp_path, measures=[MeasureSpec.builtin("brier", horizon=15.0)])
+        computed(cells_of(), 1, tmp_path, measures=[builtin("brier", MeasureSpec, horizon=15.0)])
         == 0
     )
     assert values(load_results(tmp_path), "brier") == values(both, "brier (horizon=15)")
@@ -112,10 +121,10 @@ def test_namesakes_are_told_apart_and_a_changed_measure_replaces_the_old(tmp_pat
     ("measure", "message"),
     [
         (lambda: "briar", "unknown measure 'briar'; choose from auc"),
-        (lambda: MeasureSpec.builtin("auc", horizon=19), r"measure\.auc\.horizon must .* 18"),
-        (lambda: MeasureSpec.builtin("auc", horizon="soon"), r"measure\.auc\.horizon must"),
-        (lambda: MeasureSpec.builtin("auc", horizn=3), r"measure\.auc.*horizn"),
-        (lambda: MeasureSpec.builtin("auc", better="up"), r"measure\.auc\.better must be lower"),
+        (lambda: builtin("auc", MeasureSpec, horizon=19), r"measure\.auc\.horizon must .* 18"),
+        (lambda: builtin("auc", MeasureSpec, horizon="soon"), r"measure\.auc\.horizon must"),
+        (lambda: builtin("auc", MeasureSpec, horizn=3), r"measure\.auc.*horizn"),
+        (lambda: builtin("auc", MeasureSpec, better="up"), r"measure\.auc\.better must be lower"),
         (lambda: careless("size", MeasureSpec, "msep"), "rename it"),
         (lambda: careless("square", MeasureSpec), r"is called with \(fit, truth, test\)"),
     ],
@@ -131,6 +140,6 @@ def test_the_chosen_penalty_is_stored(tmp_path):
         lambdas = {"0->1": 3, "1->2": np.float64(0.5)}
         return MethodResult({"0->1": np.ones(50)}, lambda z, t: 0 * t, mix=0.25, lambdas=lambdas)
 
-    fits = run(cells_of(MethodSpec.from_callable(tuned)), 1, tmp_path).fits
+    fits = run(cells_of(from_callable(tuned)), 1, tmp_path).fits
     chosen = fits[["mix", "lambda_01", "lambda_02", "lambda_12"]].iloc[0]
     np.testing.assert_array_equal(chosen, [0.25, 3, np.nan, 0.5])

@@ -5,7 +5,7 @@ from simstudy.errors import InputError
 from simstudy.methods.contract import TrainingSample
 from simstudy.model.baselines import MSpline, Weibull
 from simstudy.simulate.design import draw_cohort, paper_design
-from simstudy.study.cells import MethodSpec
+from tests.study.support import builtin
 
 DESIGN = paper_design("C.1", seed=3)
 ONLY_ON_DEATH_AFTER_ILLNESS = [22, 32, 40]  # covariates 23, 33 and 41
@@ -17,7 +17,7 @@ def run(name, baseline, **changes):
     sample = TrainingSample(
         train.observed, train.covariates, baseline, rng, train.true, DESIGN.effects
     )
-    result = MethodSpec.builtin(name, **changes).build()(sample)
+    result = builtin(name, **changes).build()(sample)
     errors = result.predict(test.covariates, test.true.left) - DESIGN.true_probability(test)
     assert result.converged
     return result, np.mean(errors**2)
@@ -57,4 +57,4 @@ def test_the_additions_find_the_effects_with_little_noise(name):
 )
 def test_a_wrong_setting_is_refused_by_name(name, setting):
     with pytest.raises(InputError, match=f"{name}.*{next(iter(setting))}"):
-        MethodSpec.builtin(name, **setting).build()
+        builtin(name, **setting).build()

@@ -7,13 +7,12 @@ import pytest
 import simstudy
 from simstudy.config.objects import build_object
 from simstudy.config.plan import plan_study
-from simstudy.errors import IdleSettingWarning, InputError
+from simstudy.errors import InputError
 from simstudy.study.debugging import Replayer
-from simstudy.study.replicate import Replicate, prepared
 from simstudy.study.store.manifest import record_run
 from simstudy.study.store.results import load_results
 from tests.study.parts import Scaled, Steps, show
-from tests.study.support import HERE
+from tests.study.support import HERE, replay
 
 SMALL = {"scenario": "B", "covariates": "independent", "n_train": 40, "n_test": 10}
 TYPED = [f"{key}={value}" for key, value in SMALL.items()]
@@ -32,7 +31,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def shown(cell):
-    return Replicate(cell.design, 1).fit(cell, prepared(cell))["estimate"].item()
+    return replay(cell, 1)["estimate"].item()
 
 
 def recorded(cells, output):
@@ -148,12 +147,10 @@ def test_a_covariate_that_the_data_lack_stops_the_study_before_any_fit(key, tmp_
 
 
 @pytest.mark.slow
-def test_a_users_penalty_is_fitted_and_an_idle_setting_is_told_once(tmp_path, capfd):
+def test_a_users_penalty_is_fitted_and_the_study_s_grid_is_no_obstacle(tmp_path, capfd):
     own = {"penalty": ["lasso", Scaled()], "lambdas": 3}
     asked = SMALL | {"n_train": 200, "replicates": 2, "n_jobs": 1, "output": tmp_path}
-    with pytest.warns(IdleSettingWarning, match=r"method\.reg_phm: grid does not apply") as told:
-        study = simstudy.run(**asked, methods=["reg_phm"], grid=[1, 9], method={"reg_phm": own})
-    assert len(told) == 2  # one names the lasso, and one the user's penalty
+    study = simstudy.run(**asked, methods=["reg_phm"], grid=[1, 9], method={"reg_phm": own})
     assert "grid" not in capfd.readouterr().err
     fits = study.results.fits
     assert fits["warnings"].tolist() == [""] * 4

@@ -13,10 +13,10 @@ from simstudy.study import replicate as replicates
 from simstudy.study.cells import MeasureSpec, MethodSpec
 from simstudy.study.debugging import check_method
 from simstudy.study.replicate import Replicate
-from simstudy.study.request import Request
+from simstudy.study.runner import Request
 from simstudy.study.store.results import load_results
 from simstudy.study.workers.worker import _Worker
-from tests.study.support import HERE, cells_of, computed, run, toy
+from tests.study.support import HERE, asked, cells_of, computed, run, toy
 
 TARGET = {"covariate": "x2"}
 SMALL = {"scenario": "B", "covariates": "independent", "methods": ["oracle_idm_ict"]}
@@ -56,11 +56,10 @@ def test_a_test_sample_is_drawn_only_if_it_is_needed(settings, samples, monkeypa
 
     monkeypatch.setattr(replicates, "draw_cohort", noted)
     plan = plan_study("run", SMALL | {"n_train": 40, "n_test": 10} | settings)
-    options = {"n_jobs": 1, "retry_failed": False, "timeout": None, "precision": None}
-    request = Request.checked(plan.cells, plan.measures, tmp_path, replicates=1, **options)
-    replicate = _Worker._replicate(None, request.task(tuple(plan.cells), 1))
+    request = Request.checked(plan.cells, *asked(1, tmp_path, plan.measures))
+    replicate = _Worker._replicate(None, request.task(tuple(plan.cells), 1, ""))
     method = simstudy.MethodResult(estimates={"0->1": {"x2": 1.0}})
-    replicate.fit(plan.cells[0], lambda sample: method)
+    replicate.attempt(plan.cells[0], lambda sample: method)
     assert drawn == samples
 
 
@@ -91,7 +90,7 @@ def test_msep_and_a_mapping_are_added_when_they_are_asked_for(tmp_path):
     healthy = cells[0].design.true_states(replicate.test, 5)["p00"]
     assert scores[cells[0].id, 2, "extremes.most"] == healthy.max()
     assert np.isnan([scores[cells[0].id, 2, name] for name in ("msep", "brier")]).all()
-    direct = replicate.fit(cells[1], cells[1].method.build())["msep"]
+    direct = replicate.attempt(cells[1], cells[1].method.build())[0]["msep"]
     assert scores[cells[1].id, 2, "msep"] == direct
 
 

@@ -7,8 +7,7 @@ import pytest
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
-from simstudy.study.planning.aim import Axis
-from simstudy.study.planning.search import Search
+from simstudy.study.planning.search import Axis, RootSearch
 
 SUBJECTS, YEARS = Axis(20, 100_000, whole=True), Axis(0.2, 20)
 ROOT_OF_N = Axis(20, 100_000, whole=True, exponent=0.5)
@@ -25,7 +24,7 @@ def power(z):
 
 
 def searched(axis, kind, aim, curve, start, seed=0, precision=0.05, draw=None):
-    rng, search = np.random.default_rng(seed), Search(axis, kind, aim, precision, 2200)
+    rng, search = np.random.default_rng(seed), RootSearch(axis, kind, aim, precision, 2200)
     steps, scores = search.steps(axis.position(start)), None
     with suppress(StopIteration):
         while True:

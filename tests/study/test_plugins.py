@@ -9,13 +9,14 @@ from simstudy.measures.fits import (
     ContractError,
     predicted_probability,
     selected_coefficients,
+    with_arrays,
 )
 from simstudy.methods.contract import MethodResult
 from simstudy.simulate.design import draw_cohort, paper_design
-from simstudy.study.cells import MethodSpec, cross
-from simstudy.study.debugging import check_method, replay
+from simstudy.study.cells import MethodSpec
+from simstudy.study.debugging import check_method
 from simstudy.study.replicate import Replicate
-from tests.study.support import HERE, cells_of, computed, run
+from tests.study.support import HERE, cells_of, computed, cross, replay, run
 
 TEMPLATE = """
 import numpy as np
@@ -80,7 +81,7 @@ def test_the_check_finds_the_broken_rule(tmp_path, change, broken):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"selected": {}}, "no transition"),
+        ({"selected": {}}, "holds a transition"),
         ({"selected": {"01": [True] * 3}}, "keys among 0->1"),
         ({"selected": {"0->1": [0, 2]}}, "each of the 3 covariates"),
         ({"selected": {"0->1": [0.3, 0, 1]}}, "True or False"),
@@ -93,7 +94,7 @@ def test_the_check_finds_the_broken_rule(tmp_path, change, broken):
 def test_a_result_of_the_wrong_shape_is_explained(changes, message):
     result = replace(MethodResult({"0->1": [True] * 3}, lambda z, t: t), **changes)
     with pytest.raises(ContractError, match=message):
-        selected_coefficients(result, 3)
+        selected_coefficients(with_arrays(result, ["x1", "x2", "x3"]), 3)
         predicted_probability(result, np.ones((2, 3)), np.ones(2))
 
 

@@ -14,15 +14,15 @@ from simstudy.errors import InputError, UnhashedFileError
 from simstudy.measures.fits import ContractError
 from simstudy.methods.built_in import RegCox
 from simstudy.model.refit import refit
-from simstudy.plugins.r import to_r
 from simstudy.study.cells import MethodSpec
-from simstudy.study.debugging import replay
+from simstudy.study.r import to_r
 from simstudy.study.replicate import Replicate
 from tests.study.support import (
     HERE,
     cells_of,
     fits_of,
     has_ended,
+    replay,
     run,
     unlucky_replicates,
     wait_until,

@@ -7,12 +7,21 @@ import pytest
 
 from simstudy.errors import InputError
 from simstudy.model.baseline_spec import BaselineSpec
-from simstudy.study.cells import MethodSpec
-from simstudy.study.debugging import replay, stored_cell
+from simstudy.study import runner
 from simstudy.study.store.results import load_results
-from simstudy.study.workers.backends import Workers
-from simstudy.study.workers.supervisor import WORKER_DIED, Supervisor
-from tests.study.support import HERE, assert_same, cells_of, computed, run, toy, unlucky_replicates
+from simstudy.study.workers.supervisor import WORKER_DIED, Supervisor, Workers
+from tests.study.support import (
+    HERE,
+    assert_same,
+    builtin,
+    cells_of,
+    computed,
+    replay,
+    run,
+    stored_cell,
+    toy,
+    unlucky_replicates,
+)
 
 
 @pytest.mark.slow
@@ -29,7 +38,7 @@ def test_a_study_grown_in_steps_computes_only_what_is_new(tmp_path):
 
 @pytest.mark.slow
 def test_jobs_and_method_order_change_nothing(tmp_path):
-    methods = [toy(), MethodSpec.builtin("reg_cox", n_lambdas=3, mixes=[1]), toy("raising")]
+    methods = [toy(), builtin("reg_cox", n_lambdas=3, mixes=[1]), toy("raising")]
     serial = run(cells_of(*methods, n_train=300), 3, tmp_path / "serial")
     parallel = run(cells_of(*methods[::-1], n_train=300), 3, tmp_path / "parallel", n_jobs=2)
     assert serial.fits["msep"].nunique() > 3
@@ -96,9 +105,8 @@ def test_workers_that_join_are_used(tmp_path, monkeypatch):
     counts, threads, fit = iter([1, 1]), [], Supervisor.run
     both_at_work = threading.Barrier(2, timeout=60)
 
-    class Growing:
-        def open(self, n_jobs):
-            return nullcontext(Workers("threading", lambda: next(counts, 2), ChildProcessError))
+    def growing(settings):
+        return nullcontext(Workers("threading", lambda: next(counts, 2), ChildProcessError))
 
     def watched(*arguments):
         thread = threading.current_thread()
@@ -108,7 +116,9 @@ def test_workers_that_join_are_used(tmp_path, monkeypatch):
         return fit(*arguments)
 
     monkeypatch.setattr(Supervisor, "run", watched)
-    grown = run(cells_of(), 6, tmp_path / "grown", backend=Growing())
+    with monkeypatch.context() as patch:
+        patch.setattr(runner, "open_workers", growing)
+        grown = run(cells_of(), 6, tmp_path / "grown")
     assert threads[0] is threading.main_thread()
     assert len(set(threads)) == 1 + 2
     assert_same(grown, run(cells_of(), 6, tmp_path / "steady"))

@@ -13,11 +13,10 @@ import pytest
 from simstudy.errors import InputError
 from simstudy.simulate.design import draw_cohort
 from simstudy.simulate.generator import EVENT_COUNTS
-from simstudy.study.debugging import replay, stored_cell
 from simstudy.study.store import fit_files as store
 from simstudy.study.store.fit_files import Store, read_part
 from simstudy.study.store.results import load_results
-from tests.study.support import HERE, assert_same, cells_of, computed, run, toy
+from tests.study.support import HERE, assert_same, cells_of, computed, replay, run, stored_cell, toy
 
 FORMAT_1 = HERE.parent / "data" / "store_format_1"
 FORMAT_2 = HERE.parent / "data" / "store_format_2"

@@ -1,45 +1,173 @@
-"""Each answer of a plan: a first guess, the search, and a confirmation on new replicates.
+"""A plan: finding by simulation the value of one setting at which a measure reaches an aim.
 
-Every batch of fits is a cell of an ordinary study, with a seed of its own so that batches are
-independent. What is asked for next follows from the stored fits alone. So a plan resumes, and
-does not depend on the number of workers.
+Each answer takes a first guess, a search, and a confirmation on new replicates. Every batch of fits
+is a cell of an ordinary study, with a seed of its own so that batches are independent. What is
+asked for next follows from the stored fits alone. So a plan resumes, and does not depend on the
+number of workers.
 """
 
-import sys
+import re
 from collections.abc import Callable, Generator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import count as counting
-from typing import Any
+from pathlib import Path
+from typing import Annotated, Any, Self
 
 import numpy as np
 import pandas as pd
+from pydantic import model_validator
 from scipy.special import ndtri
 
+from simstudy.arrays import Floats
+from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.errors import InputError
+from simstudy.measures.records import RATES, fit_rates
 from simstudy.model.refit import Z95
+from simstudy.settings import Settings, checked, number, whole
 from simstudy.simulate.generator import EVENT_COUNTS, keyed_stream
 from simstudy.study.cells import Cell, MeasureSpec
-from simstudy.study.planning.aim import (
-    Aim,
-    Axis,
-    Batch,
-    PlanSettings,
-    failures,
-    rejections,
-    target_fits,
-)
-from simstudy.study.planning.search import Search, Steps
-from simstudy.study.request import Request, following_files
-from simstudy.study.runner import OpenStore, old_keywords, open_store
+from simstudy.study.planning.search import Axis, Batch, Kind, RootSearch, Steps
+from simstudy.study.runner import Progress, Request, Run, Session, following_files, open_session
+from simstudy.study.settings import FOLDER, RunSettings
+from simstudy.study.store.manifest import undone_if_restarted
 from simstudy.study.store.results import Results
-from simstudy.study.workers.backends import Backend
 
 CHECK_SHARE = 2 / 15  # of the fits, at most, for the confirmation; and as many under the null
 FEWEST_CHECKS = 100
 
 # It yields cells with their numbers of replicates, and is sent them as they were run.
 _Stages = Generator[list[tuple[Cell, int]], tuple[Results, list[Cell]], None]
+
+
+OF_THE_TARGET: dict[str, Kind] = {"power": "binary", "coverage": "binary", "width": "positive"}
+_RATE = re.compile(rf"({'|'.join(RATES)})(?:_(01|02|12))?")
+
+
+class Aim(Settings):
+    """The `value` that the mean of `measure` should reach, and how closely and where to search."""
+
+    measure: str = "power"
+    """Of the target: `power`, `width`, `coverage`. Of a selection: `tpr`, `fpr`, `fdr`, `exact`,
+    or as in `tpr_02`. Or [any measure](measures.md)."""
+    value: float = 0.8
+    """What the measure's mean should be."""
+    precision: Annotated[float, number(0.001, 1)] = 0.05
+    """Half the width of the answer's interval, as a share of the answer; for a hazard ratio, of
+    its log; for a range from 0 or below, of the range."""
+    range: tuple[float, float] | None = None
+    """`[low,high]`. By default a factor of 10 either way, and of 100 for `n_train`."""
+
+    @model_validator(mode="after")
+    def _possible(self) -> Self:
+        if self.kind in ("binary", "share") and not 0 < self.value < 1:
+            raise ValueError(f"value={self.value:g} must be between 0 and 1 for {self.measure}")
+        if self.kind == "positive" and self.value <= 0:
+            raise ValueError(f"value={self.value:g} must be above 0 for {self.measure}")
+        if self.range and self.range[0] >= self.range[1]:
+            raise ValueError(f"range must be [low, high], not {list(self.range)}")
+        return self
+
+    @property
+    def kind(self) -> Kind:
+        """What one fit's score is."""
+        if rate := _RATE.fullmatch(self.measure):
+            return "binary" if rate[1] == "exact" else "share"
+        return OF_THE_TARGET.get(self.measure, "real")
+
+    @property
+    def is_stored_score(self) -> bool:
+        """Whether it is one of a study's `measures`, and not read from the coefficients."""
+        return self.measure not in OF_THE_TARGET and not _RATE.fullmatch(self.measure)
+
+    def transition(self, cell: Cell) -> str:
+        """The transition of a selection's rate: as in `tpr_02`, else the target's, else 0->1."""
+        if (rate := _RATE.fullmatch(self.measure)) and rate[2]:
+            return "->".join(rate[2])
+        return (cell.design.target_position or TRANSITIONS)[0]
+
+    def scores(self, results: Results, cell: Cell, count: int) -> Floats:
+        """The measure in the cell's first `count` replicates. A failed fit has NaN, or power 0."""
+        if self.is_stored_score:
+            return _by_replicate(self._stored(results), cell, count)["value"].to_numpy(float)
+        if self.measure not in OF_THE_TARGET:
+            return self._rates(results, cell, count)
+        fits = target_fits(results, cell, count)
+        if self.measure == "power":
+            return rejections(fits)
+        if self.measure == "width":
+            return (fits["upper"] - fits["lower"]).to_numpy()
+        known = fits[["lower", "upper", "true"]].notna().all(axis=1)
+        covers = (fits["lower"] <= fits["true"]) & (fits["true"] <= fits["upper"])
+        return np.where(known, covers, np.nan)
+
+    def _stored(self, results: Results) -> pd.DataFrame:
+        parts = [name for name in results.measures if name.startswith(f"{self.measure}.")]
+        has_values = results.scores["value"].notna().any()
+        if self.measure not in results.measures and (parts or has_values):
+            raise InputError(
+                f"aim.measure={self.measure} is not one number; "
+                f"choose from {', '.join(parts or results.measures)}"
+            )
+        return results.scores[results.scores["measure"] == self.measure]
+
+    def _rates(self, results: Results, cell: Cell, count: int) -> Floats:
+        transition, table = self.transition(cell), results.coefficients
+        if transition not in results.cells.set_index("cell")["transitions"][cell.id]:
+            return np.full(count, np.nan)
+        acts = cell.design.effects[transition] != 0
+        chosen = table[(table["cell"] == cell.id) & (table["transition"] == transition)]
+        is_true = acts[chosen["covariate"].to_numpy() - 1]
+        true, false = (
+            np.bincount(chosen["replicate"][kept], minlength=count + 1)[1 : count + 1]
+            for kept in (is_true, ~is_true)
+        )
+        rates = fit_rates(true, false, acts.sum(), (~acts).sum())[self.measure.partition("_")[0]]
+        return np.where(failures(results, cell, count).notna(), np.nan, rates)
+
+
+class PlanSettings(RunSettings):
+    """A plan also takes every setting of a run, except `precision`."""
+
+    solve: str = "n_train"
+    """Any numeric setting of the data or of a method. The search starts from its value. One of
+    your own is whole if written so: 2, and not 2.0."""
+    aim: Aim = Aim()
+    """What the search should reach."""
+    replicates: Annotated[int, whole(200, 1_000_000)] = 3000
+    """The most fits for one answer."""
+    output: Annotated[Path, FOLDER] = Path("out/plan")
+    """The folder."""
+
+    @model_validator(mode="after")
+    def _has_no_precision(self) -> Self:
+        if self.precision:
+            raise ValueError("precision is a setting of `run`; a plan has aim.precision")
+        return self
+
+
+def target_fits(results: Results, cell: Cell, count: int) -> pd.DataFrame:
+    """A row a replicate: the target's `true` value, `estimate`, `se`, `lower` and `upper`."""
+    assert cell.design.target_position
+    (transition, column), table = cell.design.target_position, results.coefficients
+    rows = table[(table["transition"] == transition) & (table["covariate"] == column + 1)]
+    fits = _by_replicate(rows, cell, count)[["estimate", "se", "lower", "upper"]]
+    return fits.assign(true=cell.design.estimands[transition][column])
+
+
+def rejections(fits: pd.DataFrame) -> Floats:
+    """1 where the 95% interval leaves out a hazard ratio of 1; 0 where not, or there is none."""
+    return ((fits["lower"] > 0) | (fits["upper"] < 0)).to_numpy(float)
+
+
+def failures(results: Results, cell: Cell, count: int) -> pd.Series:
+    """The message of each replicate whose fit failed, and NaN for the others."""
+    fits = _by_replicate(results.fits, cell, count)
+    return fits["message"].where(fits["status"] == "failed")
+
+
+def _by_replicate(table: pd.DataFrame, cell: Cell, count: int) -> pd.DataFrame:
+    return table[table["cell"] == cell.id].set_index("replicate").reindex(range(1, count + 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +201,7 @@ class Answer:
 
     question: Question
     aim: Aim
-    search: Search
+    search: RootSearch
     cell: Cell | None = None
     confirmed: Batch | None = None
     target: pd.DataFrame | None = None
@@ -93,85 +221,66 @@ def answer_questions(
     questions: Sequence[Question],
     measures: Sequence[MeasureSpec],
     settings: PlanSettings,
-    progress: Callable[[int, int], None],
+    progress: Progress,
 ) -> list[Answer]:
-    keywords = old_keywords(settings)
-    backend = keywords.pop("backend")
-    request = Request.checked([question.cell for question in questions], measures, **keywords)
-    return answer_all(
-        questions, settings.aim, request, backend, progress, lambda t: print(t, file=sys.stderr)
-    )
+    """Search for all answers side by side, so that each stage keeps the workers busy.
 
-
-def answer_all(
-    questions: Sequence[Question],
-    aim: Aim,
-    request: Request,
-    backend: Backend | None,
-    progress: Callable[[int, int], None],
-    notify: Callable[[str], None],
-) -> list[Answer]:
-    """Search for all answers side by side. `request` is of the questions' own cells.
-
-    Its `replicates` is the most fits for one answer. `progress(done, total)` counts the fits that
-    are computed, of the most that may be.
+    `progress(done, total)` counts the fits that are computed, of the most that may be.
     """
-    most = request.options.replicates
+    request = Request.checked([question.cell for question in questions], measures, settings)
+    aim, most = settings.aim, settings.replicates
     done = before = left = 0  # fits computed; the same before this stage; the most still to do
     checks = int(most * CHECK_SHARE)
     budget = most - checks * (2 if aim.measure == "power" else 1)
     answers = [
-        Answer(one, aim, Search(one.axis, aim.kind, aim.value, aim.precision, budget))
-        for one in questions
+        Answer(question, aim, RootSearch(question.axis, aim.kind, aim.value, aim.precision, budget))
+        for question in questions
     ]
     stages = {answer: _stages(answer, checks) for answer in answers}
     asked = {answer: next(stage) for answer, stage in stages.items()}
 
-    def told(computed: int, total: int) -> None:
+    def count(computed: int, total: int) -> None:
         nonlocal done
         progress(done := before + computed, before + max(total, left))
 
-    def in_session(tried: Request) -> None:
+    def run_stages(tried: Request) -> None:
         nonlocal before, left
-        with open_store(tried, backend) as session:
+        with open_session(tried) as session:
             while asked:
                 before, left = done, sum(most - answer.fits for answer in asked)
-                wanted = [pair for own in asked.values() for pair in own]
-                results, cells = _run(session, request, wanted, told, notify)
+                wanted = [batch for batches in asked.values() for batch in batches]
+                results, as_run = _run_stage(session, request, wanted, count)
                 for answer in list(asked):
-                    own = [cells[cell.id] for cell, _ in asked[answer]]
+                    cells = [as_run[cell.id] for cell, _ in asked[answer]]
                     try:
-                        asked[answer] = stages[answer].send((results, own))
+                        asked[answer] = stages[answer].send((results, cells))
                     except StopIteration:
                         del asked[answer]
 
-    following_files(request, in_session, notify)
+    following_files(request, run_stages)
     if done and done < before + left:
         progress(done, done)
     return answers
 
 
-def _run(
-    session: OpenStore,
-    request: Request,
-    wanted: list[tuple[Cell, int]],
-    progress: Callable[[int, int], None],
-    notify: Callable[[str], None],
+def _run_stage(
+    session: Session, request: Request, wanted: list[tuple[Cell, int]], progress: Progress
 ) -> tuple[Results, dict[str, Cell]]:
     """The results, and by id each cell as it was run: a data file that it reads changes its id."""
     cells = {cell.id: cell for cell, _ in wanted}
     counts = {cell.design_id: count for cell, count in wanted}
-    options = request.options.model_copy(update={"replicates": max(counts.values())})
+    settings = request.settings.model_copy(update={"replicates": max(counts.values())})
 
-    def attempt(asked: Request) -> tuple[Results, dict[str, Cell]]:
-        with session.run(asked, progress) as run:
-            return run.bring_to(counts), dict(zip(cells, asked.cells, strict=True))
+    def attempt(stage: Request) -> tuple[Results, dict[str, Cell]]:
+        with undone_if_restarted(settings.output):
+            results = Run(stage, session, progress).bring_to(counts)
+        return results, dict(zip(cells, stage.cells, strict=True))
 
-    stage = replace(request, cells=list(cells.values()), options=options)
-    return following_files(stage, attempt, notify)
+    return following_files(replace(request, cells=list(cells.values()), settings=settings), attempt)
 
 
 def _stages(answer: Answer, most_checks: int) -> _Stages:
+    """The batches that one answer needs: a first look, the search, and the confirmation."""
     question, search, numbers = answer.question, answer.search, counting()
     latest: list[pd.DataFrame] = []
 
@@ -235,3 +344,8 @@ def _first_guess(answer: Answer, fits: pd.DataFrame) -> float | None:
     if question.solve != "n_train" or question.axis.scale != "log" or not needed > 0:
         return None
     return float(np.log(question.start * (se.median() / needed) ** 2))
+
+
+def answer_all(questions: Any, aim: Aim, request: Any, backend: Any, *calls: Any) -> Any:  # HANDOFF
+    settings = checked(PlanSettings, request[1] | {"aim": aim, "backend": backend})
+    return answer_questions(questions, request[0], settings, calls[0])

@@ -1,8 +1,7 @@
-"""The Parquet files under <output>/store/fits, which one run at a time may write.
+"""The stored fits, in Parquet files under <output>/store/fits, and the backlog of those to come.
 
-The Parquet files under <output>/store/fits: a row for each cell and replicate.
-
-A file appears whole or not at all, and is removed only once its rows are safe in another.
+There is a row for each cell and replicate. One run at a time may write. A file appears whole or not
+at all, and is removed only once its rows are safe in another.
 """
 
 import hashlib
@@ -10,11 +9,10 @@ import os
 import platform
 import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryFile
-from typing import Any
 
 import numpy as np
 import psutil
@@ -25,7 +23,14 @@ from filelock import FileLock, Timeout
 from simstudy.errors import InputError
 from simstudy.measures.fits import PENALTY
 from simstudy.simulate.generator import EVENT_COUNTS
+from simstudy.study.cells import Cell, MeasureSpec
+from simstudy.study.replicate import Row
 from simstudy.writing import write_atomically
+
+STATUSES = ("ok", "not_converged", "failed")  # best first
+LARGEST_FILE = 2_500_000  # bytes, so that a store can be kept in git
+REFIT_DIFFERS = "measures were added from a second fit, which differs from the stored one"
+SAME_MSEP = 1e-3  # relative; other processors and versions change the last digits
 
 ESTIMATES = ("estimate", "se", "lower", "upper")
 _FORMAT_1 = {
@@ -58,120 +63,6 @@ OTHER_COLUMNS = [
 ]
 
 
-def encode(table: pa.Table) -> bytes:
-    """The file's content, with a checksum on every page."""
-    sink = pa.BufferOutputStream()
-    pq.write_table(
-        table,
-        sink,
-        compression="zstd",
-        compression_level=9 if len(table) > 100 else 1,
-        use_dictionary=OTHER_COLUMNS,
-        use_byte_stream_split=FLOAT_COLUMNS,
-        write_statistics=False,
-        write_page_checksum=True,
-        store_schema=False,
-    )
-    return sink.getvalue().to_pybytes()
-
-
-def file_name(kind: str, content: bytes) -> str:
-    """The hash in the name covers what page checksums do not: the headers and the footer."""
-    return f"{kind}-{hashlib.sha256(content).hexdigest()[:16]}.parquet"
-
-
-def read_part(path: Path) -> pa.Table:
-    """A file of any format, with nulls in the columns that its format lacks."""
-    content = path.read_bytes()
-    named = re.fullmatch(r"(part|fits)-[0-9a-f]{16}\.parquet", path.name)
-    intact = named and file_name(named[1], content) == path.name
-    # pandas and R leave this key, and we never do: such a file was saved again on purpose.
-    if not named or intact or b"ARROW:schema" in content:
-        try:
-            return _decode(content)
-        except (pa.ArrowException, OSError, ValueError, KeyError) as error:
-            if intact:
-                raise InputError(
-                    f"{path} is intact, but pyarrow {pa.__version__} cannot read it ({error}); "
-                    "upgrade pyarrow"
-                ) from None
-    raise InputError(
-        f"{path} is damaged or is not a file of results. Move it out of the store, "
-        "and `simstudy run` computes what it held again"
-    )
-
-
-def _decode(content: bytes) -> pa.Table:
-    file = pq.ParquetFile(pa.BufferReader(content), page_checksum_verification=True)
-    table = file.read(use_threads=False)
-    for name, kind in _SINCE_FORMAT_2.items():
-        if name not in table.column_names:
-            table = table.append_column(name, pa.nulls(len(table), kind))
-    return table.select(SCHEMA.names).cast(SCHEMA)
-
-
-@contextmanager
-def sole_writer(folder: Path) -> Iterator[None]:
-    """Lock a store's folder. The system frees the lock of a process that was killed."""
-    with ExitStack() as stack:
-        try:
-            if _has_locks(folder):
-                stack.enter_context(FileLock(folder / ".lock", timeout=0))
-            else:
-                stack.enter_context(_signed(folder / ".writer"))
-        except Timeout:
-            raise InputError(_busy(folder)) from None
-        except PermissionError:
-            raise InputError(f"cannot write to output={folder.parent}: permission denied") from None
-        yield
-
-
-def _busy(folder: Path) -> str:
-    return (
-        f"another run is writing to output={folder.parent}; wait for it, or choose another folder"
-    )
-
-
-def _has_locks(folder: Path) -> bool:
-    """A refusal can mean that the lock is held or that there are none; nobody holds this one."""
-    if sys.platform == "win32":
-        return True
-    import fcntl
-
-    with TemporaryFile(dir=folder) as probe:
-        try:
-            fcntl.flock(probe.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError:
-            return False
-    return True
-
-
-@contextmanager
-def _signed(path: Path) -> Iterator[None]:
-    """In place of a lock, a file that names the writer. Only its own machine can tell it dead."""
-    host = platform.node()
-    with suppress(FileNotFoundError):
-        pid, _, where = path.read_text("utf-8", "replace").partition(" ")
-        if where == host and pid.isdecimal() and not psutil.pid_exists(int(pid)):
-            path.unlink()
-    try:
-        with path.open("x", encoding="utf-8") as file:
-            file.write(f"{os.getpid()} {host}")
-    except FileExistsError:
-        raise InputError(
-            f"{_busy(path.parent)}. This file system has no locks, so if that run was killed, "
-            f"delete {path}"
-        ) from None
-    try:
-        yield
-    finally:
-        path.unlink(missing_ok=True)
-
-
-STATUSES = ("ok", "not_converged", "failed")  # best first
-LARGEST_FILE = 2_500_000  # bytes, so that a store can be kept in git
-
-
 class Store:
     """The fits of the study in `output`."""
 
@@ -189,15 +80,15 @@ class Store:
             raise InputError(
                 f"cannot make a folder in output={self.folder.parent}: {error.strerror}"
             ) from None
-        with sole_writer(self.folder):
+        with _sole_writer(self.folder):
             for unfinished in self.folder.rglob(".*.tmp"):
                 unfinished.unlink()
             yield
 
-    def add(self, records: list[dict[str, Any]]) -> None:
+    def add(self, rows: list[Row]) -> None:
         """Store these rows in a file of their own."""
-        table = pa.Table.from_pylist(records, SCHEMA)
-        self._added[self._write("part", encode(table))] = table
+        table = pa.Table.from_pylist(rows, SCHEMA)
+        self._added[self._write("part", _encode(table))] = table
 
     def read(self) -> pa.Table:
         """Every fit once, sorted by cell and replicate. It needs no lock."""
@@ -239,7 +130,7 @@ class Store:
         return table.take(np.asarray(kept.index, dtype=np.int64))
 
     def _write(self, kind: str, content: bytes) -> Path:
-        path = self.fits / file_name(kind, content)
+        path = self.fits / _file_name(kind, content)
         write_atomically(path, content)
         return path
 
@@ -254,8 +145,238 @@ def _sync_folder(folder: Path) -> None:
 
 
 def _pieces(table: pa.Table) -> list[bytes]:
-    content = encode(table)
+    content = _encode(table)
     if len(content) <= LARGEST_FILE or len(table) == 1:
         return [content]
     half = len(table) // 2
     return _pieces(table[:half]) + _pieces(table[half:])
+
+
+def _encode(table: pa.Table) -> bytes:
+    """The file's content, with a checksum on every page."""
+    sink = pa.BufferOutputStream()
+    pq.write_table(
+        table,
+        sink,
+        compression="zstd",
+        compression_level=9 if len(table) > 100 else 1,
+        use_dictionary=OTHER_COLUMNS,
+        use_byte_stream_split=FLOAT_COLUMNS,
+        write_statistics=False,
+        write_page_checksum=True,
+        store_schema=False,
+    )
+    return sink.getvalue().to_pybytes()
+
+
+def _file_name(kind: str, content: bytes) -> str:
+    """The hash in the name covers what page checksums do not: the headers and the footer."""
+    return f"{kind}-{hashlib.sha256(content).hexdigest()[:16]}.parquet"
+
+
+def read_part(path: Path) -> pa.Table:
+    """A file of any format, with nulls in the columns that its format lacks."""
+    content = path.read_bytes()
+    named = re.fullmatch(r"(part|fits)-[0-9a-f]{16}\.parquet", path.name)
+    intact = named and _file_name(named[1], content) == path.name
+    # pandas and R leave this key, and we never do: such a file was saved again on purpose.
+    if not named or intact or b"ARROW:schema" in content:
+        try:
+            return _decode(content)
+        except (pa.ArrowException, OSError, ValueError, KeyError) as error:
+            if intact:
+                raise InputError(
+                    f"{path} is intact, but pyarrow {pa.__version__} cannot read it ({error}); "
+                    "upgrade pyarrow"
+                ) from None
+    raise InputError(
+        f"{path} is damaged or is not a file of results. Move it out of the store, "
+        "and `simstudy run` computes what it held again"
+    )
+
+
+def _decode(content: bytes) -> pa.Table:
+    file = pq.ParquetFile(pa.BufferReader(content), page_checksum_verification=True)
+    table = file.read(use_threads=False)
+    for name, kind in _SINCE_FORMAT_2.items():
+        if name not in table.column_names:
+            table = table.append_column(name, pa.nulls(len(table), kind))
+    return table.select(SCHEMA.names).cast(SCHEMA)
+
+
+@contextmanager
+def _sole_writer(folder: Path) -> Iterator[None]:
+    """Lock a store's folder. The system frees the lock of a process that was killed."""
+    with ExitStack() as stack:
+        try:
+            if _has_locks(folder):
+                stack.enter_context(FileLock(folder / ".lock", timeout=0))
+            else:
+                stack.enter_context(_signed(folder / ".writer"))
+        except Timeout:
+            raise InputError(_busy(folder)) from None
+        except PermissionError:
+            raise InputError(f"cannot write to output={folder.parent}: permission denied") from None
+        yield
+
+
+def _busy(folder: Path) -> str:
+    return (
+        f"another run is writing to output={folder.parent}; wait for it, or choose another folder"
+    )
+
+
+def _has_locks(folder: Path) -> bool:
+    """Whether the file system has locks.
+
+    A refusal could also mean that a lock is held, so the test uses a file that nobody else knows.
+    """
+    if sys.platform == "win32":
+        return True
+    import fcntl
+
+    with TemporaryFile(dir=folder) as probe:
+        try:
+            fcntl.flock(probe.fileno(), fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError:
+            return False
+    return True
+
+
+@contextmanager
+def _signed(path: Path) -> Iterator[None]:
+    """In place of a lock, a file that names the writer. Only its machine can tell that it died."""
+    host = platform.node()
+    with suppress(FileNotFoundError):
+        pid, _, machine = path.read_text("utf-8", "replace").partition(" ")
+        if machine == host and pid.isdecimal() and not psutil.pid_exists(int(pid)):
+            path.unlink()
+    try:
+        with path.open("x", encoding="utf-8") as file:
+            file.write(f"{os.getpid()} {host}")
+    except FileExistsError:
+        raise InputError(
+            f"{_busy(path.parent)}. This file system has no locks, so if that run was killed, "
+            f"delete {path}"
+        ) from None
+    try:
+        yield
+    finally:
+        path.unlink(missing_ok=True)
+
+
+class Backlog:
+    """The fits that some cells lack in a store, and the stored fits that lack a measure.
+
+    Args:
+        stored: The store's table.
+        with_msep: The ids of the cells that need the MSEP as well as the `measures`.
+    """
+
+    def __init__(
+        self,
+        stored: pa.Table,
+        cells: Sequence[Cell],
+        measures: Sequence[MeasureSpec],
+        retry_failed: bool,
+        with_msep: Container[str],
+    ) -> None:
+        self.cells, self._stored, self._measures = cells, stored, measures
+        self._settled: dict[str, set[int]] = {cell.id: set() for cell in cells}
+        self._again: dict[tuple[str, int], tuple[int, list[str]]] = {}  # row, measures it lacks
+        columns = stored.select(["cell", "replicate", "status", "measure", "score", "msep"])
+        for row, (cell, replicate, status, ids, scores, msep) in enumerate(
+            zip(*columns.to_pydict().values(), strict=True)
+        ):
+            if cell in self._settled:
+                pairs = zip(ids or [], scores or [], strict=True)
+                has = {key for key, score in pairs if score is not None or not retry_failed}
+                lacks = [m.name for m in measures if m.id not in has and status != "failed"]
+                if msep is None and cell in with_msep and status != "failed":
+                    lacks.append("msep")
+                if lacks or (retry_failed and status != "ok"):
+                    self._again[cell, replicate] = row, lacks
+                else:
+                    self._settled[cell].add(replicate)
+
+    def count(self, cell: Cell, replicates: int) -> int:
+        """How many of the cell's first `replicates` are still to do."""
+        return replicates - sum(number <= replicates for number in self._settled[cell.id])
+
+    def lacking(self, replicates: int) -> list[Cell]:
+        """The cells with something to do."""
+        return [cell for cell in self.cells if self.count(cell, replicates)]
+
+    def refits(self, replicates: int) -> str:
+        """A sentence on the stored fits that must be computed again for a measure, or ""."""
+        lacking = [
+            lacks
+            for (_, number), (_, lacks) in self._again.items()
+            if number <= replicates and lacks
+        ]
+        if not lacking:
+            return ""
+        names = ", ".join(dict.fromkeys(name for lacks in lacking for name in lacks))
+        subject = "1 stored fit lacks" if len(lacking) == 1 else f"{len(lacking)} stored fits lack"
+        return (
+            f"{subject} {names}, and will be refitted on the same data. "
+            "What is stored stays as it is."
+        )
+
+    def groups(self, targets: Mapping[str, int]) -> Iterator[tuple[tuple[Cell, ...], int]]:
+        """Each replicate that is lacking, with the cells of one design that lack it.
+
+        `targets` are numbers of replicates by design id. One replicate of every design comes before
+        the next, so that a partial store is balanced.
+        """
+        by_design: dict[str, list[Cell]] = {}
+        for cell in self.cells:
+            by_design.setdefault(cell.design_id, []).append(cell)
+        for number in range(1, max(targets.values()) + 1):
+            for design, cells in by_design.items():
+                lacking = tuple(cell for cell in cells if number not in self._settled[cell.id])
+                if lacking and number <= targets[design]:
+                    yield lacking, number
+
+    def settle(self, fit: Row) -> Row:
+        """Take a computed fit off the backlog, and give the row to store for it."""
+        key = fit["cell"], fit["replicate"]
+        self._settled[fit["cell"]].add(fit["replicate"])
+        if key not in self._again:
+            return fit
+        row, lacks = self._again.pop(key)
+        (old,) = self._stored.slice(row, 1).to_pylist()
+        is_better = STATUSES.index(fit["status"]) < STATUSES.index(old["status"])
+        if old["status"] != "failed" and not is_better:
+            fit = _amended(old, fit, [measure.id for measure in self._measures], lacks)
+        return fit | {"revision": (old["revision"] or 0) + 1}
+
+
+def _amended(old: Row, new: Row, wanted: list[str], lacks: list[str]) -> Row:
+    """The stored row, with those `wanted` measures of the new row that it lacks."""
+    scores = dict(zip(old["measure"] or [], old["score"] or [], strict=True))
+    fresh = dict(zip(new["measure"], new["score"], strict=True))
+    added = {key: fresh.get(key) for key in wanted if scores.get(key) is None}
+    added |= {key: fresh[key] for key in fresh if key.startswith(tuple(f"{k}/" for k in added))}
+    if not added and "msep" not in lacks:
+        return old
+    notes = [*(old["warnings"] or []), *new["warnings"]]
+    if new["status"] == "failed":
+        notes.append(f"the second fit, to add measures, failed: {new['message']}")
+    elif not _agree(old, new):
+        notes.append(REFIT_DIFFERS)
+    scores |= added
+    return old | {
+        "msep": new.get("msep", np.nan) if "msep" in lacks else old["msep"],
+        "measure": list(scores),
+        "score": list(scores.values()),
+        "warnings": list(dict.fromkeys(notes)),
+    }
+
+
+def _agree(old: Row, new: Row) -> bool:
+    selects_alike = all(list(old[name]) == list(new[name]) for name in ("transition", "covariate"))
+    # A fit that does not predict is recognised by its estimates.
+    name = "estimate" if np.isnan(np.array([old["msep"], new["msep"]], float)).any() else "msep"
+    slack = SAME_MSEP if name == "estimate" else 0
+    return selects_alike and np.allclose(old[name], new[name], SAME_MSEP, slack, equal_nan=True)

@@ -2,7 +2,7 @@
 
 import json
 import platform
-from collections.abc import Collection, Container, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from functools import cache
 from importlib.metadata import version
@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 from simstudy.errors import InputError, UnhashedFileError
-from simstudy.measures.scores import Heading
 from simstudy.simulate.design import Design
 from simstudy.study.cells import Cell, MeasureSpec, fingerprint
 from simstudy.study.store.fit_files import Store
@@ -23,17 +22,17 @@ Manifest = dict[str, Any]
 
 
 def read_manifest(output: Path) -> Manifest:
-    """Raises InputError if there is none, or it is damaged or of a later format."""
+    """The folder's manifest. Raises InputError if it is missing, damaged or of a later format."""
     path = _path(output)
     if not path.is_file():
         raise InputError(f"output={output} holds no study: there is no {path}")
     try:
         manifest = json.loads(path.read_bytes())
         newer = manifest["format"] > FORMAT
-        whole = newer or _is_whole(manifest)
+        intact = newer or _is_intact(manifest)
     except (ValueError, KeyError, TypeError, AttributeError):
-        whole = False
-    if not whole:
+        intact = False
+    if not intact:
         raise InputError(f"{path} is damaged. Move it away, and `simstudy run` writes it again")
     if newer:
         raise InputError(
@@ -43,7 +42,7 @@ def read_manifest(output: Path) -> Manifest:
     return manifest
 
 
-def _is_whole(manifest: Manifest) -> bool:
+def _is_intact(manifest: Manifest) -> bool:
     """An id is a hash of the settings that it stands for, so it shows when they were changed."""
     designs, cells, runs = (manifest[key] for key in ("designs", "cells", "runs"))
 
@@ -70,8 +69,8 @@ def earlier_manifest(output: Path) -> Manifest:
 
 
 @cache
-def own_versions() -> dict[str, str]:
-    """Of Python and the packages on which results depend."""
+def installed_versions() -> dict[str, str]:
+    """The versions of Python and of the packages on which results depend."""
     return {"python": platform.python_version()} | {name: version(name) for name in PACKAGES}
 
 
@@ -91,13 +90,15 @@ def record_run(
     the format that were there. `benchmarks` are ids of cells whose method is given the truth.
     """
     earlier = earlier_manifest(output)
-    versions = own_versions() if computes else earlier.get("versions") or own_versions()
+    versions = installed_versions() if computes else earlier.get("versions") or installed_versions()
     ids = sorted(cell.id for cell in cells)
     run: dict[str, Any] = {"replicates": replicates, "versions": versions, "cells": ids}
     run |= ({"measures": [spec.id for spec in measures]} if measures else {}) | dict(details or {})
     repeats = [other for other in earlier["runs"] if _asked(other) == _asked(run)]
-    if workers := [one for each in (*repeats, run) for one in each.get("workers", [])]:
-        run["workers"] = list({json.dumps(one, sort_keys=True): one for one in workers}.values())
+    if workers := [worker for each in (*repeats, run) for worker in each.get("workers", [])]:
+        run["workers"] = list(
+            {json.dumps(worker, sort_keys=True): worker for worker in workers}.values()
+        )
     manifest: Manifest = with_cells(earlier, cells, output) | {
         "seed": cells[0].design.seed,
         "versions": versions,
@@ -118,7 +119,10 @@ def record_run(
 
 @contextmanager
 def undone_if_restarted(output: Path) -> Iterator[None]:
-    """A run that finds a plug-in's data file begins again with other ids: forget the first."""
+    """Put the manifest back if the run finds a plug-in's undeclared data file.
+
+    The run then begins again with other ids, and the first attempt should leave no trace.
+    """
     path = _path(output)
     before = path.read_bytes() if path.exists() else None
     try:
@@ -143,38 +147,3 @@ def _asked(run: dict[str, Any]) -> dict[str, Any]:
 
 def _path(output: Path) -> Path:
     return Store(output).folder / "manifest.json"
-
-
-def shown_measures(manifest: Manifest, cells: Collection[str], everything: bool) -> dict[str, str]:
-    """Names by id. A name stands for the latest run's measures of that name, or else for all.
-
-    Namesakes are told apart by what differs, as in `brier (horizon=5)`.
-    """
-    namesakes: dict[str, dict[str, dict[str, Any]]] = {}
-    for run in manifest["runs"]:
-        if not set(run["cells"]).isdisjoint(cells):
-            asked = {key: manifest["measures"][key] for key in run.get("measures", [])}
-            for name in dict.fromkeys(entry["name"] for entry in asked.values()):
-                latest = {key: entry for key, entry in asked.items() if entry["name"] == name}
-                namesakes[name] = (namesakes.get(name, {}) if everything else {}) | latest
-    return {key: name for group in namesakes.values() for key, name in _names(group).items()}
-
-
-def heading(name: str, entry: dict[str, Any]) -> Heading:
-    """For the manifest's `entry`, shown as `name`."""
-    return Heading(entry["label"] + name.removeprefix(entry["name"]), entry["better"])
-
-
-def _names(namesakes: dict[str, dict[str, Any]]) -> dict[str, str]:
-    traits = {
-        key: {f"{name}={json.dumps(value)}" for name, value in entry["settings"].items()}
-        for key, entry in namesakes.items()
-    }
-    if len(set(map(frozenset, traits.values()))) < len(traits):  # it is their code that differs
-        traits = {key: {f"id={key}"} for key in traits}
-    shared = set.intersection(*traits.values())
-    suffixes = {key: ", ".join(sorted(own - shared)) for key, own in traits.items()}
-    return {
-        key: entry["name"] + (f" ({suffixes[key]})" if suffixes[key] else "")
-        for key, entry in namesakes.items()
-    }

@@ -1,6 +1,9 @@
-"""A study's stored results, as tables."""
+"""A study's stored results as tables, with the settings that vary among its cells."""
 
+import json
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +15,14 @@ import pyarrow.compute as pc
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.measures.fits import PENALTY
 from simstudy.measures.scores import MSEP, Heading
+from simstudy.model.baseline_spec import BaselineSpec
 from simstudy.model.refit import Z95
+from simstudy.plugins.spec import SOURCE, is_description
+from simstudy.settings import read_conf
 from simstudy.simulate.design import Design
 from simstudy.simulate.generator import EVENT_COUNTS
 from simstudy.study.store.fit_files import Store
-from simstudy.study.store.manifest import Manifest, heading, read_manifest, shown_measures
-from simstudy.study.sweeps import changes_data, comparable_cells, owned_by_cell, swept_settings
+from simstudy.study.store.manifest import Manifest, read_manifest
 
 FIT_COLUMNS = ["cell", "replicate", "status", "message", "msep", "cpu_seconds", *PENALTY]
 SCORE_KINDS = {"cell": str, "replicate": int, "measure": str, "value": float}
@@ -25,24 +30,26 @@ SCORE_KINDS = {"cell": str, "replicate": int, "measure": str, "value": float}
 
 @dataclass(frozen=True, eq=False)
 class Results:
-    """A cell is one design, baseline and method with its settings. Replicates count from 1.
+    """What a folder holds. A cell is one design, baseline and method. Replicates count from 1.
 
-    cells: cell, design, scenario, method, label, transitions, requested, and a column for each
-        name in `swept`, which is None where the setting is not the cell's (another method's).
-    swept: the settings that vary, spelled as on the command line.
-    design_swept: those of them that change the data.
-    designs: by design id. Cells with one design saw the same data in a replicate.
-    settings: by cell id, its `baseline` (name, knots) and `method` (name, label, target, settings).
-    fits: cell, replicate, status ("ok", "not_converged", "failed"), message, msep, cpu_seconds,
-        the chosen mix, lambda_01, lambda_02 and lambda_12, and warnings (joined by " | ").
-    coefficients: cell, replicate, transition, covariate (from 1), estimate, se, lower, upper,
-        for the selected covariates only.
-    events: design, replicate and the training sample's event counts.
-    measures: by name, msep first if it was asked for. A mapping's values are named `name.key`.
-    scores: cell, replicate, measure, value, for the fits that have the measure. NaN is a value
-        that is undefined, or whose measure failed.
-    measure_settings: by name, what the manifest holds of each measure but msep.
-    precision: the `measure` and `mcse` that the last run aimed at, if any.
+    Attributes:
+        cells: cell, design, scenario, method, label, transitions, requested, and a column for each
+            name in `swept`, which is None where the setting is not the cell's (another method's).
+        swept: the settings that vary, spelled as on the command line.
+        design_swept: those of them that change the data.
+        designs: by design id. Cells with one design saw the same data in a replicate.
+        settings: by cell id, its `baseline` (name, knots) and `method` (name, label, target,
+            settings).
+        fits: cell, replicate, status ("ok", "not_converged", "failed"), message, msep, cpu_seconds,
+            the chosen mix, lambda_01, lambda_02 and lambda_12, and warnings (joined by " | ").
+        coefficients: cell, replicate, transition, covariate (from 1), estimate, se, lower, upper,
+            for the selected covariates only.
+        events: design, replicate and the training sample's event counts.
+        measures: by name, msep first if it was asked for. A mapping's values are named `name.key`.
+        scores: cell, replicate, measure, value, for the fits that have the measure. NaN is a value
+            that is undefined, or whose measure failed.
+        measure_settings: by name, what the manifest holds of each measure but msep.
+        precision: the `measure` and `mcse` that the last run aimed at, if any.
     """
 
     cells: pd.DataFrame
@@ -65,7 +72,7 @@ class Results:
 def load_results(output: Path | str, *, everything: bool = False) -> Results:
     """The last run in `output` with the earlier cells that are comparable, or else `everything`."""
     manifest = read_manifest(Path(output))
-    ids = list(manifest["cells"]) if everything else comparable_cells(manifest)
+    ids = list(manifest["cells"]) if everything else _comparable_cells(manifest)
     settings = {cell: manifest["cells"][cell] for cell in ids}
     designs = {
         design: Design.from_record(manifest["designs"][design])
@@ -95,18 +102,21 @@ def load_results(output: Path | str, *, everything: bool = False) -> Results:
     events = events.iloc[np.lexsort((events["replicate"], events["design"].map(order)))]
     measures, described = {}, {}
     scored = _scored(table)
-    for key, name in shown_measures(manifest, ids, everything).items():
+    for key, name in _shown_measures(manifest, ids, everything).items():
         for stored_key in _keys_of(key, scored):
             measures[stored_key] = name + stored_key.removeprefix(key).replace("/", ".", 1)
             described[measures[stored_key]] = manifest["measures"][key]
     has_msep = any(design.target is None for design in designs.values()) or any(
         run.get("msep") and not settings.keys().isdisjoint(run["cells"]) for run in manifest["runs"]
     )
-    headings = {name: heading(name, one) for name, one in described.items()}
+    headings = {
+        name: Heading(entry["label"] + name.removeprefix(entry["name"]), entry["better"])
+        for name, entry in described.items()
+    }
     return Results(
         cells=cells,
         swept=swept,
-        design_swept=list(filter(changes_data, swept)),
+        design_swept=list(filter(_changes_data, swept)),
         designs={design: designs[design] for design in order},
         settings={cell: settings[cell] for cell in cells["cell"]},
         fits=rows[[*FIT_COLUMNS, "warnings"]],
@@ -123,13 +133,13 @@ def load_results(output: Path | str, *, everything: bool = False) -> Results:
 def cell_table(
     manifest: Manifest, ids: list[str], designs: dict[str, Design]
 ) -> tuple[pd.DataFrame, list[str]]:
-    """A row a cell, in an order that the request does not affect; and the swept settings."""
-    owned = owned_by_cell(manifest)
-    swept = swept_settings(owned[cell] for cell in ids)
+    """A table with a row for each cell, in an order of its own, and the swept settings' names."""
+    groups = _settings_by_cell(manifest)
+    swept = _swept_settings(groups[cell] for cell in ids)
     rows = []
     for cell in ids:
         entry = manifest["cells"][cell]
-        values = {name: value for group in owned[cell].values() for name, value in group.items()}
+        values = {name: value for group in groups[cell].values() for name, value in group.items()}
         rows.append(
             {
                 "cell": cell,
@@ -156,13 +166,13 @@ def _sortable(value: Any) -> tuple[float, str]:
 
 
 def _modelled(table: pa.Table, cells: list[str]) -> pd.Series:
-    """All three transitions for a cell without a result."""
+    """The transitions that each cell's method models; all three for a cell without a result."""
     owners = table["cell"].take(pc.list_parent_indices(table["modelled"]))
     pairs = set(
         zip(owners.to_pylist(), pc.list_flatten(table["modelled"]).to_pylist(), strict=True)
     )
-    found = [tuple(name for name in TRANSITIONS if (cell, name) in pairs) for cell in cells]
-    return pd.Series([transitions or TRANSITIONS for transitions in found], dtype=object)
+    by_cell = [tuple(name for name in TRANSITIONS if (cell, name) in pairs) for cell in cells]
+    return pd.Series([transitions or TRANSITIONS for transitions in by_cell], dtype=object)
 
 
 def _coefficients(table: pa.Table) -> pd.DataFrame:
@@ -193,7 +203,7 @@ def _keys_of(measure_id: str, scored: dict[str, bool]) -> list[str]:
 
 
 def _scores(table: pa.Table, names: dict[str, str]) -> pd.DataFrame:
-    """`names` are those of the measures to keep, by id."""
+    """The table of scores. `names` has the measures to keep, by their keys in the store."""
     fit = pc.list_parent_indices(table["measure"])
     columns = {name: table[name].take(fit) for name in ("cell", "replicate")} | {
         "measure": pc.list_flatten(table["measure"]),
@@ -207,3 +217,178 @@ def _scores(table: pa.Table, names: dict[str, str]) -> pd.DataFrame:
     return pd.concat(
         [part[list(SCORE_KINDS)].astype(SCORE_KINDS) for part in parts], ignore_index=True
     )
+
+
+def _shown_measures(manifest: Manifest, cells: Collection[str], everything: bool) -> dict[str, str]:
+    """The measures to show for these cells, as names by id.
+
+    A name stands for the latest run's measures of that name, or with `everything` for all of them.
+    Namesakes are told apart by what differs, as in `brier (horizon=5)`.
+    """
+    namesakes: dict[str, dict[str, dict[str, Any]]] = {}
+    for run in manifest["runs"]:
+        if not set(run["cells"]).isdisjoint(cells):
+            asked = {key: manifest["measures"][key] for key in run.get("measures", [])}
+            for name in dict.fromkeys(entry["name"] for entry in asked.values()):
+                latest = {key: entry for key, entry in asked.items() if entry["name"] == name}
+                namesakes[name] = (namesakes.get(name, {}) if everything else {}) | latest
+    return {
+        key: name for group in namesakes.values() for key, name in _namesakes_apart(group).items()
+    }
+
+
+def _namesakes_apart(namesakes: dict[str, dict[str, Any]]) -> dict[str, str]:
+    traits = {
+        key: {f"{name}={json.dumps(value)}" for name, value in entry["settings"].items()}
+        for key, entry in namesakes.items()
+    }
+    if len(set(map(frozenset, traits.values()))) < len(traits):  # it is their code that differs
+        traits = {key: {f"id={key}"} for key in traits}
+    shared = set.intersection(*traits.values())
+    suffixes = {key: ", ".join(sorted(pairs - shared)) for key, pairs in traits.items()}
+    return {
+        key: entry["name"] + (f" ({suffixes[key]})" if suffixes[key] else "")
+        for key, entry in namesakes.items()
+    }
+
+
+# Which settings vary, and which cells can be compared.
+
+# A cell's settings by command-line name, grouped by whom they belong to. Only settings of the
+# same owner are compared: scenarios A and B differ in their rates, but that is no sweep.
+_Grouped = dict[tuple[str, str], dict[str, Any]]
+
+
+def _grouped_settings(manifest: Manifest, cell_id: str) -> _Grouped:
+    """A stored cell's settings, grouped by the scenario, baseline or method that has them."""
+    cell = manifest["cells"][cell_id]
+    record, baseline, method = manifest["designs"][cell["design"]], cell["baseline"], cell["method"]
+    sizes = {key: record[key] for key in ("n_train", "n_test", "seed")}
+    of_design, usual_knots = _design_settings(_json(record))
+    source = "_source_" if "source" in method["settings"] else "source"
+    code = {"_target_": method["target"], source: method["source"]}
+    follows_end = tuple(baseline["knots"] or ()) == usual_knots
+    knots = {"knots": None if follows_end else baseline["knots"]} if baseline["knots"] else {}
+    objects = {f"method.{method['name']}.{k}": v for k, v in method["settings"].items()}
+    objects["baseline"] = baseline.get("code")
+    return {
+        ("", ""): sizes | {"baseline": baseline["name"]},
+        **of_design,
+        ("baseline", baseline["name"]): _flat("baseline", knots),
+        ("method", method["name"]): _flat(f"method.{method['name']}", code | method["settings"]),
+        **_of_objects({key: value for key, value in objects.items() if is_description(value)}),
+    }
+
+
+def _of_objects(descriptions: Mapping[str, Mapping[str, Any]]) -> _Grouped:
+    """The hash of an object's code is compared only where its class and settings are the same."""
+    groups: _Grouped = {}
+    for key, description in descriptions.items():
+        name = _class_name(description)
+        settings = {k: v for k, v in description.items() if k not in ("_target_", SOURCE)}
+        groups[key, f"class {name}"] = _flat(key, settings)
+        groups[key, f"object {name} {_json(settings)}"] = {f"{key}.{SOURCE}": description[SOURCE]}
+    return groups
+
+
+def _class_name(description: Mapping[str, Any]) -> str:
+    return description["_target_"].rpartition(".")[2]
+
+
+def _settings_by_cell(manifest: Manifest) -> dict[str, _Grouped]:
+    """The grouped settings of every stored cell.
+
+    Values of a user's method that look alike, such as 0 and false or 1 and 1.0, are spelled out.
+    """
+    groups = {cell_id: _grouped_settings(manifest, cell_id) for cell_id in manifest["cells"]}
+    uses: dict[tuple[str, str], dict[str, Any]] = {}
+    for cell_id, cell in manifest["cells"].items():
+        if (method := cell["method"])["source"]:
+            for name, value in _leaves(f"method.{method['name']}", method["settings"]):
+                uses.setdefault((method["name"], name), {})[cell_id] = value
+    for (method_name, name), values in uses.items():
+        shown = list(map(_shown, values.values()))
+        if min(len({*shown}), len({*map(str, shown)})) < len({*map(_json, values.values())}):
+            for cell_id, value in values.items():
+                groups[cell_id]["method", method_name][name] = _json(value)
+    return groups
+
+
+def _swept_settings(cells: Iterable[_Grouped]) -> list[str]:
+    """The names of the settings that vary, those of the data first."""
+    first: _Grouped = {}
+    names: set[str] = set()
+    for cell in cells:
+        names |= _differences(first, cell)
+        first = cell | first
+    return sorted(names, key=lambda name: (not _changes_data(name), name))
+
+
+def _changes_data(name: str) -> bool:
+    """Whether a setting is of the data, and not of their analysis."""
+    return not name.startswith(("baseline", "method."))
+
+
+def _comparable_cells(manifest: Manifest) -> list[str]:
+    """The ids of the cells that belong in one report.
+
+    These are the last run's, and the earlier ones that differ from them only by scenario, by
+    method, or by settings that their own run or a later one in the report swept.
+    """
+    shown: dict[str, None] = {}
+    first: _Grouped = {}
+    swept: set[str] = set()
+    groups = _settings_by_cell(manifest)
+    for run in reversed(manifest["runs"]):
+        cells = {cell_id: groups[cell_id] for cell_id in run["cells"]}
+        allowed = swept | set(_swept_settings(cells.values()))
+        for cell_id, cell in cells.items():
+            if _differences(first, cell) <= allowed:
+                shown[cell_id], first, swept = None, cell | first, allowed
+    return list(shown)
+
+
+@lru_cache(maxsize=4096)
+def _design_settings(record: str) -> tuple[_Grouped, tuple[float, ...] | None]:
+    """A design's settings, and the knots that it gets by default. Many cells share a design."""
+    design = Design.from_record(json.loads(record))
+    groups = {"target": read_conf("design")["target"]} | design.settings
+    by_owner = {
+        (group, settings.get("label", "")): _flat(group, settings)
+        for group, settings in groups.items()
+    }
+    return by_owner, BaselineSpec().placed(design.start, design.end).times
+
+
+def _differences(first: _Grouped, cell: _Grouped) -> set[str]:
+    """The settings that two cells do not agree on, among the groups that both have."""
+    return {
+        name
+        for owner in cell.keys() & first.keys()
+        for name in cell[owner].keys() | first[owner].keys()
+        if cell[owner].get(name) != first[owner].get(name)
+    }
+
+
+def _flat(prefix: str, settings: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: _shown(value) for name, value in _leaves(prefix, settings)}
+
+
+def _leaves(prefix: str, settings: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
+    for key, value in settings.items():
+        if is_description(value):
+            yield f"{prefix}.{key}", _class_name(value)
+        elif isinstance(value, Mapping):
+            yield from _leaves(f"{prefix}.{key}", value)
+        else:
+            yield f"{prefix}.{key}", value
+
+
+def _shown(value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return _json([int(x) if isinstance(x, float) and x.is_integer() else x for x in value])
+    return "null" if value is None else value
+
+
+def _json(value: Any) -> str:
+    return json.dumps(value, ensure_ascii=False, sort_keys=True)

@@ -16,17 +16,76 @@ from distributed import Client, Future, KilledWorker, LocalCluster, Reschedule, 
 from joblib import ParallelBackendBase
 
 from simstudy.errors import InputError
-from simstudy.study.store.manifest import own_versions
-from simstudy.study.workers.supervisor import CANCELLED, Abandoned
-
-__all__ = ["JoblibOnDask", "KilledWorker", "connect", "wait_for_workers"]
+from simstudy.study.settings import Backend
+from simstudy.study.store.manifest import installed_versions
+from simstudy.study.workers.supervisor import CANCELLED, Abandoned, Workers, job_count
 
 LOOPBACK = "127.0.0.1"
 RECOUNT_SECONDS = 1.0
 
 
+@contextmanager
+def open_cluster(settings: Backend, n_jobs: int | None) -> Iterator[Workers]:
+    """The workers of the scheduler at `settings.address`, or of a new cluster on loopback."""
+    count = job_count(n_jobs)
+    with ExitStack() as stack:
+        address = settings.address or stack.enter_context(_local_cluster(count)).scheduler_address
+        client = _connect(address, settings.timeout)
+        stack.callback(client.close)
+        _wait_for_a_worker(client, settings.worker_timeout)
+        backend = JoblibOnDask(client)
+
+        def slots() -> int:
+            # At least two, for joblib would run a single job in this process.
+            return max(2, count if n_jobs and n_jobs > 0 else backend.threads())
+
+        yield Workers(backend, slots, KilledWorker, backend.versions)
+
+
+def _local_cluster(n_workers: int) -> LocalCluster:
+    return LocalCluster(
+        n_workers=n_workers,
+        threads_per_worker=1,
+        # They only supervise, and a spawned process would run the user's script again.
+        processes=False,
+        memory_limit=None,
+        protocol="tcp://",
+        host=LOOPBACK,
+        scheduler_port=0,
+        # Dask always serves its health routes; keep them on loopback and on a free port.
+        dashboard_address=None,
+        scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
+        silence_logs=logging.CRITICAL,
+    )
+
+
+def _connect(address: str, timeout: float) -> Client:
+    try:
+        return Client(address, timeout=timeout, set_as_default=False)
+    except OSError:
+        raise InputError(
+            f"no Dask scheduler answered at backend.address={address} within "
+            f"backend.timeout={timeout:g} seconds"
+        ) from None
+    except (ValueError, TypeError, RuntimeError) as error:
+        message = f"backend.address={address} should read tcp://host:port ({error})"
+        raise InputError(message) from None
+
+
+def _wait_for_a_worker(client: Client, timeout: float) -> None:
+    probe = client.submit(version, "simstudy", pure=False)  # it also wakes an adaptive cluster
+    try:
+        versions = {probe.result(timeout), *client.run(version, "simstudy").values()}
+    except TimeoutError:
+        message = f"no Dask worker was free within backend.worker_timeout={timeout:g} seconds"
+        raise InputError(message) from None
+    except ImportError:
+        versions = {""}
+    _refuse_others(versions)
+
+
 class JoblibOnDask(ParallelBackendBase):
-    """joblib's own Dask back end waits for ever for a task that Dask has given up on."""
+    """A joblib back end. joblib's own waits for ever for a task that Dask has given up on."""
 
     supports_retrieve_callback = True
 
@@ -38,7 +97,7 @@ class JoblibOnDask(ParallelBackendBase):
         self._threads, self._next_count = 0, 0.0
 
     def threads(self) -> int:
-        """How many the cluster has. Jobs of a batch queue join it one by one."""
+        """How many threads the cluster has. Jobs of a batch queue join it one by one."""
         if time.monotonic() >= self._next_count:
             self._threads = sum(self.client.nthreads().values())
             self._next_count = time.monotonic() + RECOUNT_SECONDS
@@ -50,7 +109,7 @@ class JoblibOnDask(ParallelBackendBase):
 
     def submit(self, func: Callable[[], Any], callback: Any = None) -> Future:
         """Send a task as bytes, so that the scheduler needs no simstudy to pass it on."""
-        sealed = own_versions()["simstudy"], cloudpickle.dumps(func)
+        sealed = installed_versions()["simstudy"], cloudpickle.dumps(func)
         future = self.client.submit(_opener(), *sealed, key=f"simstudy-{uuid4().hex}")
         self.futures.add(future)
         future.add_done_callback(callback)
@@ -63,7 +122,7 @@ class JoblibOnDask(ParallelBackendBase):
         except CancelledError:
             raise ConnectionError("lost the connection to the Dask scheduler") from None
         _refuse_others({versions["simstudy"]})
-        if versions != own_versions() and versions not in self.versions:
+        if versions != installed_versions() and versions not in self.versions:
             self.versions.append(versions)
         return result
 
@@ -74,19 +133,24 @@ class JoblibOnDask(ParallelBackendBase):
 
 
 def _opener() -> Callable[[str, bytes], Any]:
-    """A local function travels by value, so it runs where simstudy is missing or is another."""
+    """The function that a Dask worker calls.
+
+    A local function travels by value, so it runs even where simstudy is missing or differs.
+    """
 
     def open_task(wanted: str, task: bytes) -> Any:
         from importlib.metadata import PackageNotFoundError, version
 
         try:
-            found = version("simstudy")
+            installed = version("simstudy")
             from simstudy.study.workers.cluster import run_on_worker
         except PackageNotFoundError:
-            found = ""
+            installed = ""
         except ImportError as error:
-            found = found if found != wanted else f"{found} in a state that fails ({error})"
-        return run_on_worker(task) if found == wanted else ({"simstudy": found}, None)
+            installed = (
+                installed if installed != wanted else f"{installed} in a state that fails ({error})"
+            )
+        return run_on_worker(task) if installed == wanted else ({"simstudy": installed}, None)
 
     return open_task
 
@@ -99,66 +163,17 @@ def run_on_worker(task: bytes) -> tuple[dict[str, str], Any]:
     # A worker that is retiring, `closing_gracefully`, goes on with its tasks until it closes.
     CANCELLED.set(lambda: state.state == "cancelled" or worker.status.name in ("closing", "closed"))
     try:
-        return own_versions(), pickle.loads(task)()
+        return installed_versions(), pickle.loads(task)()
     except Abandoned:
         raise Reschedule from None  # another worker takes it, if anybody still waits for it
 
 
-@contextmanager
-def connect(address: str | None, n_workers: int, timeout: float) -> Iterator[Client]:
-    """A client of the scheduler at `address`, or of a new cluster on loopback."""
-    with ExitStack() as stack:
-        if address is None:
-            local = LocalCluster(
-                n_workers=n_workers,
-                threads_per_worker=1,
-                # They only supervise, and a spawned process would run the user's script again.
-                processes=False,
-                memory_limit=None,
-                protocol="tcp://",
-                host=LOOPBACK,
-                scheduler_port=0,
-                # Dask always serves its health routes; keep them on loopback and on a free port.
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard": False, "dashboard_address": f"{LOOPBACK}:0"},
-                silence_logs=logging.CRITICAL,
-            )
-            address = stack.enter_context(local).scheduler_address
-        try:
-            client = Client(address, timeout=timeout, set_as_default=False)
-        except OSError:
-            raise InputError(
-                f"no Dask scheduler answered at backend.address={address} within "
-                f"backend.timeout={timeout:g} seconds"
-            ) from None
-        except (ValueError, TypeError, RuntimeError) as error:
-            raise InputError(
-                f"backend.address={address} should read tcp://host:port ({error})"
-            ) from None
-        stack.callback(client.close)
-        yield client
-
-
-def wait_for_workers(client: Client, timeout: float) -> None:
-    """Return once there is a worker, if all have this version of simstudy."""
-    probe = client.submit(version, "simstudy", pure=False)  # it also wakes an adaptive cluster
-    try:
-        found = {probe.result(timeout), *client.run(version, "simstudy").values()}
-    except TimeoutError:
-        raise InputError(
-            f"no Dask worker was free within backend.worker_timeout={timeout:g} seconds"
-        ) from None
-    except ImportError:
-        found = {""}
-    _refuse_others(found)
-
-
-def _refuse_others(found: set[str]) -> None:
-    """`found` are workers' versions of simstudy; "" is none."""
-    ours = own_versions()["simstudy"]
-    if "" in found:
+def _refuse_others(versions: set[str]) -> None:
+    """Refuse workers whose version of simstudy is not ours. A version of "" means none."""
+    ours = installed_versions()["simstudy"]
+    if "" in versions:
         raise InputError("simstudy is not installed on every Dask worker")
-    if others := found - {ours}:
+    if others := versions - {ours}:
         raise InputError(
             f"a Dask worker has simstudy {min(others)}, not {ours}. It computed nothing: "
             "update or stop it, and run the same command again"

@@ -1,8 +1,6 @@
-"""Worker processes seen from outside, and what becomes of a fit that crashes or hangs.
+"""Workers seen from outside: handing them tasks, and what becomes of a fit that crashes or hangs.
 
-The worker processes that do one task at a time, and what becomes of a fit that ends one.
-
-Every plug-in has a process of its own, so nothing that it leaves behind reaches another method.
+Every plug-in has a worker of its own, so nothing that it leaves behind reaches another method.
 """
 
 import math
@@ -10,22 +8,26 @@ import os
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
 import psutil
+from joblib import Parallel, cpu_count, delayed
 
 from simstudy.errors import InputError
 from simstudy.plugins.spec import PluginSpec
 from simstudy.simulate.design import Design
-from simstudy.study.cells import Cell, Task
-from simstudy.study.replicate import Record
+from simstudy.study.cells import Cell
+from simstudy.study.replicate import Replicate, Row
 from simstudy.study.workers.launcher import ENVIRONMENT, launch, retire
+from simstudy.study.workers.worker import Task
 
 GLANCE_SECONDS = 0.1  # between two looks at whether the run was given up
 FAREWELL_SECONDS = 2.0  # for a worker's exit handlers
@@ -44,12 +46,12 @@ class Abandoned(Exception):
 
 
 class WorkerProcess:
-    """It begins in this process's folder and environment, and with its import path."""
+    """A worker, which begins with this process's folder, environment and import path."""
 
-    def __init__(self, uses_model: bool, abandoned: Callable[[], bool]) -> None:
+    def __init__(self, with_kernels: bool, abandoned: Callable[[], bool]) -> None:
         self.pid: int | None = None
         self.timed = 0.0  # seconds that the latest request has spent on the clock
-        self._channel, self._bury = launch(uses_model)
+        self._channel, self._bury = launch(with_kernels)
         try:
             _, self.pid = self._receive(math.inf, abandoned)
             self._send((Path.cwd(), os.environ | ENVIRONMENT, sys.path))
@@ -60,7 +62,7 @@ class WorkerProcess:
     def ask(
         self, request: Any, timeout: float | None, abandoned: Callable[[], bool]
     ) -> Iterator[tuple[str, Any]]:
-        """The answers that `worker` lists. Each fit and each measure has `timeout` seconds."""
+        """Send a request, and yield the worker's answers. Each fit or measure has `timeout`."""
         self._send(request)
         self.timed, step, in_step, paused = 0.0, 0.0, False, False
         while True:
@@ -124,7 +126,7 @@ WORKER_DIED = "the worker died in this fit, also when it ran alone (a crash, or 
 
 
 class Supervisor:
-    """Processes start when they are first needed, and again after a loss."""
+    """Runs one task at a time. Its workers start when first needed, and again after a loss."""
 
     def __init__(self) -> None:
         self.abandoned: Callable[[], bool] = lambda: False
@@ -132,7 +134,7 @@ class Supervisor:
         self._drawn: bytes | None = None
         self._processes: dict[str | None, WorkerProcess] = {}
 
-    def run(self, task: Task) -> list[Record]:
+    def run(self, task: Task) -> list[Row]:
         """The task's rows. A fit whose worker dies gets none, unless nothing else was running."""
         groups: dict[str | None, list[Cell]] = {}
         for cell in task.cells:
@@ -140,31 +142,33 @@ class Supervisor:
         self._drawn, task = None, replace(task, shares=len(groups) > 1)
         return [row for code, cells in groups.items() for row in self._rows(code, cells, task)]
 
-    def try_out(self, subject: Design | PluginSpec | Cell, name: str) -> list[tuple[str, Any]]:
-        """Load a user's code (of a cell, its baseline), and give what the worker said of it.
+    def try_out(self, subject: Design | PluginSpec | Cell, name: str) -> bool:
+        """Load a user's generator, method or measure in a worker, or of a cell its baseline.
 
-        Raises InputError if loading fails, or ends the process.
+        Returns whether it is a method that asks for the true times or effects. Raises InputError
+        if loading fails or ends the process.
         """
         spec = subject.method if isinstance(subject, Cell) else subject
         code = spec.plugin.digest if isinstance(spec, PluginSpec) else None
         try:
-            return list(self._ask(code, subject, getattr(spec, "uses_model", False), None))
+            answers = list(self._ask(code, subject, getattr(spec, "is_built_in", False), None))
         except Died:
             raise InputError(f"{name}: loading it ended the process (an exit or a crash)") from None
+        return ("truth", None) in answers
 
     def dismiss(self) -> None:
         """End the processes, which must be idle."""
         while self._processes:
             self._processes.popitem()[1].release()
 
-    def _rows(self, code: str | None, waiting: list[Cell], task: Task) -> Iterator[Record]:
+    def _rows(self, code: str | None, waiting: list[Cell], task: Task) -> Iterator[Row]:
         lost: dict[tuple[str, str], str] = {}
         while waiting:
             request = replace(task, cells=tuple(waiting), lost=lost, drawn=self._drawn)
-            uses_model = any(cell.method.uses_model for cell in waiting)
+            with_kernels = any(cell.method.is_built_in for cell in waiting)
             step: dict[str, Any] = {}
             try:
-                for kind, content in self._ask(code, request, uses_model, task.timeout):
+                for kind, content in self._ask(code, request, with_kernels, task.timeout):
                     step[kind] = content
                     if kind == "drawn":
                         self._drawn = content
@@ -192,10 +196,10 @@ class Supervisor:
                 )
 
     def _ask(
-        self, code: str | None, request: Any, uses_model: bool, timeout: float | None
+        self, code: str | None, request: Any, with_kernels: bool, timeout: float | None
     ) -> Iterator[tuple[str, Any]]:
         if code not in self._processes:
-            self._processes[code] = self._start(uses_model)
+            self._processes[code] = self._start(with_kernels)
         process = self._processes[code]
         try:
             yield from process.ask(request, timeout, self.abandoned)
@@ -205,11 +209,11 @@ class Supervisor:
         finally:
             self.last_seconds = process.timed
 
-    def _start(self, uses_model: bool) -> WorkerProcess:
+    def _start(self, with_kernels: bool) -> WorkerProcess:
         with suppress(Died):  # the template may have left at this very moment
-            return WorkerProcess(uses_model, self.abandoned)
+            return WorkerProcess(with_kernels, self.abandoned)
         try:
-            return WorkerProcess(uses_model, self.abandoned)
+            return WorkerProcess(with_kernels, self.abandoned)
         except Died:
             raise ChildProcessError("could not start a worker process") from None
 
@@ -233,21 +237,21 @@ class Pool:
         self._change = threading.Condition()
 
     @contextmanager
-    def crew(self) -> Iterator[Supervisor]:
+    def supervisor(self) -> Iterator[Supervisor]:
         """An idle supervisor, for the length of the block."""
         cancelled = CANCELLED.get()
         with self._change:
             if self._closed:
                 raise Abandoned
-            crew = self._idle.pop() if self._idle else Supervisor()
+            supervisor = self._idle.pop() if self._idle else Supervisor()
             self._busy += 1
             self._change.notify_all()
         try:
-            crew.abandoned = lambda: self._closed or cancelled()
-            yield crew
+            supervisor.abandoned = lambda: self._closed or cancelled()
+            yield supervisor
         finally:
             with self._change:
-                self._idle.append(crew)
+                self._idle.append(supervisor)
                 self._busy -= 1
                 self._change.notify_all()
             if not self._owned:
@@ -274,7 +278,7 @@ _pools: dict[str, Pool] = {}  # a closed one stays, to turn away a task that com
 
 
 @contextmanager
-def own_pool() -> Iterator[tuple[str, Pool]]:
+def run_pool() -> Iterator[tuple[str, Pool]]:
     """A name for a run's tasks, and the pool that they use in this process."""
     run = uuid4().hex
     pool = _pools[run] = Pool(owned=True)
@@ -288,7 +292,87 @@ def own_pool() -> Iterator[tuple[str, Pool]]:
         pool.close()
 
 
-def supervise(task: Task) -> tuple[tuple[str, int], list[Record]]:
+def supervise(task: Task) -> tuple[tuple[str, int], list[Row]]:
     """The task's key and rows. A back end calls it from a thread, wherever the fits are to run."""
-    with _pools.setdefault(task.run, Pool(owned=False)).crew() as crew:
-        return task.key, crew.run(task)
+    with _pools.setdefault(task.run, Pool(owned=False)).supervisor() as supervisor:
+        return task.key, supervisor.run(task)
+
+
+@dataclass(frozen=True)
+class Workers:
+    """An open joblib back end.
+
+    Attributes:
+        count: Gives the number of tasks to run at once, which can grow on a cluster.
+        death: What joblib raises when one of its workers ends under a task.
+        versions: Gains those of any worker whose Python or libraries are not this process's.
+    """
+
+    backend: Any
+    count: Callable[[], int]
+    death: type[BaseException]
+    versions: list[dict[str, str]] = field(default_factory=list)
+
+
+def job_count(n_jobs: int | None) -> int:
+    """The number of jobs. None stands for all the cores that may be used, and -2 for all but one.
+
+    Not every SLURM confines a job to its cores, so its variables are read too.
+    """
+    if n_jobs and n_jobs > 0:
+        return n_jobs
+    granted = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE") or ""
+    cores = min(cpu_count(), int(granted)) if granted.isdecimal() else cpu_count()
+    return max(cores + 1 + (n_jobs or -1), 1)
+
+
+def compute(tasks: Iterable[Task], workers: Workers, keep: Callable[[list[Row]], None]) -> None:
+    """Give `keep` the rows of each task as it finishes."""
+    waiting, suspects = iter(tasks), []
+    for first in waiting:
+        suspects += _until_workers_change(chain([first], waiting), workers, keep)
+    # A fit is to blame only if it takes a worker down with nothing else running.
+    for task in suspects:
+        for cell in task.cells:
+            alone = replace(task, cells=(cell,), alone=True)
+            if _until_workers_change(iter([alone]), workers, keep):
+                # It took a whole Dask worker with it, as by exhausting its memory.
+                replicate = Replicate(cell.design, task.replicate, tested=False)
+                keep([replicate.row(cell, "failed", WORKER_DIED)])
+
+
+def _until_workers_change(
+    waiting: Iterator[Task], workers: Workers, keep: Callable[[list[Row]], None]
+) -> list[Task]:
+    """Take tasks until none is left, more workers arrive, or the back end loses one.
+
+    Returns what was left undone of the tasks that it took.
+    """
+    started: dict[tuple[str, int], Task] = {}
+    count, outgrown = workers.count(), False
+
+    def calls() -> Iterator[Any]:
+        while not outgrown and (task := next(waiting, None)):
+            started[task.key] = task
+            yield delayed(supervise)(task)
+
+    parallel = Parallel(
+        count, workers.backend, "generator_unordered", batch_size=1, max_nbytes=None
+    )
+    finished = None
+    try:
+        finished = parallel(calls())
+        for key, rows in finished:
+            if rows:
+                keep(rows)
+            task, done = started.pop(key), {row["cell"] for row in rows}
+            if undone := tuple(cell for cell in task.cells if cell.id not in done):
+                started[key] = replace(task, cells=undone)
+            outgrown = outgrown or workers.count() > count
+    except workers.death:
+        pass
+    finally:
+        if finished is not None:
+            with warnings.catch_warnings(action="ignore"):  # joblib's, about cancelled tasks
+                finished.close()
+    return list(started.values())

@@ -1,19 +1,18 @@
 """Inside a worker process, where each fit finds the same state.
 
-Inside a worker process. It announces each step, so that a crash is laid to the right one.
+A worker is sent a `Task`, or else a design, baseline or plug-in to try out. It announces each step,
+so that a crash is blamed on the right one. Its answers are pairs:
 
-It is sent a `Task`, or a design, baseline or plug-in to try out, and answers with pairs:
-
-    ("drawn", bytes)  the replicate, which other plug-ins' processes then need not draw
+    ("drawn", bytes)  the replicate, which other plug-ins' workers then need not draw
     ("fit", row)      a fit begins, and this is its row should it fail
     ("measure", id)   a measure of that fit begins
-    ("idle", text)    a plug-in that is tried out warns of a setting without effect
-    ("truth", None)   or it is a method that asks for the true times or effects
+    ("truth", None)   the method that is tried out asks for the true times or effects
     ("pause", bool)   the clock stops or goes on
     ("row", row)      the fit and its measures are finished
     ("done", error)   so is the request; an error is one that ends the study
 """
 
+import ctypes
 import errno
 import inspect
 import multiprocessing
@@ -25,7 +24,7 @@ import threading
 import time
 import traceback
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -34,62 +33,54 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import psutil
 from numba.core import event
 
 from simstudy.clock import CLOCK, off_the_clock
-from simstudy.errors import IdleSettingWarning, InputError, UnhashedFileError
+from simstudy.errors import InputError, UnhashedFileError
+from simstudy.plugins.sources import SCRATCH
 from simstudy.plugins.spec import PluginSpec
 from simstudy.simulate.design import Design
-from simstudy.study.cells import Cell, Task, idle_settings
-from simstudy.study.replicate import Record, Replicate, prepare_process, shareable
-from simstudy.study.workers.descendants import end, gather
+from simstudy.study.cells import Cell, MeasureSpec
+from simstudy.study.replicate import Replicate, Row, prepare_process, shareable
+
+MOST_WARNINGS = 10  # kept of one fit, or of one measure
+_EXTENDED_LIMITS, _KILL_ON_CLOSE = 9, 0x2000  # of a Windows job object
 
 
 @dataclass(frozen=True)
-class ProcessState:
-    """As they are when it is made."""
+class Task:
+    """The fits of some cells of one design, in one replicate.
 
-    folder: Path = field(default_factory=Path.cwd)
-    environment: dict[str, str] = field(default_factory=lambda: dict(os.environ))
-    path: list[str] = field(default_factory=lambda: list(sys.path))
-    float_errors: Any = field(default_factory=np.geterr)
-    warning_filters: list[Any] = field(default_factory=lambda: list(warnings.filters))
-    start_method: str | None = field(default_factory=lambda: multiprocessing.get_start_method(True))
+    Attributes:
+        run: Tells apart the runs that share a process, for each has its own workers.
+        msep: Whether the fits are scored by the MSEP.
+        alone: Nothing else is running, so a fit whose worker dies is to blame.
+        lost: The message of each measure that hung or killed a worker, by cell and measure id.
+        drawn: The pickled `Replicate`, if another worker has drawn it.
+        shares: Whether to send the replicate back, for other workers.
+    """
 
-    def restore(self) -> None:
-        """Also puts back the standard streams, and cancels an alarm that was left running."""
-        with suppress(FileNotFoundError):
-            os.chdir(self.folder)
-        if dict(os.environ) != self.environment:
-            os.environ.clear()
-            os.environ.update(self.environment)
-        sys.path[:] = self.path
-        np.seterr(**self.float_errors)
-        warnings.filters[:] = self.warning_filters  # type: ignore[index]
-        multiprocessing.set_start_method(self.start_method, force=True)
-        sys.stdout, sys.stderr = sys.__stdout__, sys.__stderr__
-        if hasattr(signal, "alarm"):
-            signal.alarm(0)
+    cells: tuple[Cell, ...]
+    replicate: int
+    measures: tuple[MeasureSpec, ...]
+    timeout: float | None
+    run: str
+    msep: bool
+    alone: bool = False
+    lost: Mapping[tuple[str, str], str] = field(default_factory=dict)
+    drawn: bytes | None = None
+    shares: bool = False
 
-
-def adopt_as_main(built: Callable) -> None:
-    """Put a notebook's names in this process's __main__, where multiprocessing looks for them."""
-    target = inspect.unwrap(built)
-    target = target.func if isinstance(target, partial) else target
-    classes = type(target).__mro__
-    names = vars(sys.modules["__main__"])
-    for value in (target, *classes, *(member for c in classes for member in vars(c).values())):
-        if getattr(value, "__module__", None) == "__main__" and hasattr(value, "__name__"):
-            found = getattr(value, "__globals__", {}) | {value.__name__: value}
-            names |= {name: one for name, one in found.items() if not name.startswith("__")}
-
-
-SCRATCH = "SIMSTUDY_SCRATCH"  # names a folder that goes with its worker, even if that is killed
-
-MOST_WARNINGS = 10  # kept of one fit, or of one measure
+    @property
+    def key(self) -> tuple[str, int]:
+        """No two tasks under way share it."""
+        return self.cells[0].design_id, self.replicate
 
 
 class _Compiling(event.Listener):
+    """Stops the clock while Numba compiles a function or loads it from its cache."""
+
     def on_start(self, _: event.Event) -> None:
         CLOCK.pause()
 
@@ -122,8 +113,7 @@ def serve(channel: Connection) -> None:
 
 
 def serve_alone(channel: Connection) -> None:
-    """`serve` where no template watches over it: leave Ctrl-C to the parent, and end with it."""
-    import psutil
+    """Serve where no template watches over the worker: ignore Ctrl-C, and end with the parent."""
 
     def follow(parent: psutil.Process) -> None:
         with suppress(psutil.Error):
@@ -132,14 +122,37 @@ def serve_alone(channel: Connection) -> None:
         for child in psutil.Process().children(recursive=True):
             with suppress(psutil.Error):
                 child.kill()
-        end(os.getpid())
+        end_descendants(os.getpid())
         os._exit(1)
 
-    gather()
+    _gather_descendants()
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     multiprocessing.set_start_method(None, force=True)
     threading.Thread(target=follow, args=(psutil.Process().parent(),), daemon=True).start()
     serve(channel)
+
+
+def _gather_descendants() -> None:
+    """Make every process that this one starts belong to it, even if it is orphaned."""
+    if sys.platform != "win32":
+        with suppress(OSError):
+            os.setsid()
+        return
+    # Windows ends a job's processes when its last handle is closed, as it is when this one ends.
+    kernel = ctypes.WinDLL("kernel32")
+    kernel.CreateJobObjectW.restype = kernel.GetCurrentProcess.restype = ctypes.c_void_p
+    job = ctypes.c_void_p(kernel.CreateJobObjectW(None, None))
+    limits = (ctypes.c_uint32 * (36 if sys.maxsize > 2**32 else 28))()
+    limits[4] = _KILL_ON_CLOSE  # LimitFlags, after two 64-bit times
+    kernel.SetInformationJobObject(job, _EXTENDED_LIMITS, limits, ctypes.sizeof(limits))
+    kernel.AssignProcessToJobObject(job, ctypes.c_void_p(kernel.GetCurrentProcess()))
+
+
+def end_descendants(pid: int) -> None:
+    """Kill the processes that belong to the worker `pid`. On Windows, its own end does that."""
+    if sys.platform != "win32":
+        with suppress(OSError):
+            os.killpg(pid, signal.SIGKILL)
 
 
 class _Worker:
@@ -152,9 +165,8 @@ class _Worker:
     ) -> None:
         if SCRATCH in os.environ:
             environment[SCRATCH] = os.environ[SCRATCH]
-        warnings.simplefilter("ignore", IdleSettingWarning)  # the study has told of them, once
-        self.send, self.home = send, ProcessState(folder, environment, path)
-        self.loaded: dict[str | None, ProcessState] = {}  # as each plug-in's import left them
+        self.send, self.home = send, _ProcessState(folder, environment, path)
+        self.loaded: dict[str | None, _ProcessState] = {}  # as each plug-in's import left them
 
     def answer(self, request: Task | Design | Cell | PluginSpec) -> Exception | None:
         try:
@@ -171,8 +183,6 @@ class _Worker:
                 built = self._build(request)
                 if any(getattr(built, f"needs_true_{x}", False) for x in ("times", "effects")):
                     self.send("truth", None)
-                for text in idle_settings(request):
-                    self.send("idle", text)
         except (UnhashedFileError, _DiskFull) as error:
             return error
         except (InputError, MemoryError) as error:  # a subclass might not travel
@@ -196,26 +206,24 @@ class _Worker:
         self.loaded.get(spec.plugin.digest, self.home).restore()
         built = spec.build()
         if spec.carried:
-            adopt_as_main(built)
+            _adopt_as_main(built)
         if spec.plugin.digest not in self.loaded:
-            self.loaded[spec.plugin.digest] = ProcessState()
+            self.loaded[spec.plugin.digest] = _ProcessState()
         return built
 
-    def _fit(self, replicate: Replicate, cell: Cell, task: Task) -> Record:
+    def _fit(self, replicate: Replicate, cell: Cell, task: Task) -> Row:
         replicate.seed(f"building {cell.method.name}")
         method = self._build(cell.method)
-        prepare_process(cell.method.uses_model)
-        self.send("fit", replicate.failure(cell, ""))
+        prepare_process(cell.method.is_built_in)
+        self.send("fit", replicate.row(cell, "failed", ""))
         start = CLOCK.seconds()
         try:
             with _recorded_warnings() as notes:
-                record, result = replicate.attempt(cell, method)
-        except UnhashedFileError:
-            raise
+                row, result = replicate.attempt(cell, method)
         except BaseException as error:  # Ctrl-C does not reach a worker
-            _stop_if_disk_is_full(error, f"method {cell.method.name}")
-            failure = replicate.failure(cell, _describe(error), CLOCK.seconds() - start)
-            return failure | {"warnings": notes}
+            message = _failure_message(error, cell.method)
+            row = replicate.row(cell, "failed", message, CLOCK.seconds() - start)
+            return row | {"warnings": notes}
 
         for spec in task.measures:
             value, fault = None, task.lost.get((cell.id, spec.id))
@@ -224,42 +232,39 @@ class _Worker:
                 try:
                     with off_the_clock():
                         measure = self._build(spec)
-                    with _recorded_warnings() as own:
+                    with _recorded_warnings() as warned:
                         value = replicate.score(spec, measure, result)
-                    notes += [f"measure {spec.name}: {note}" for note in own]
-                except UnhashedFileError:
-                    raise
+                    notes += [f"measure {spec.name}: {note}" for note in warned]
                 except BaseException as error:
-                    _stop_if_disk_is_full(error, f"measure {spec.name}")
-                    fault = _describe(error)
+                    fault = _failure_message(error, spec)
             if fault is not None:
                 notes.append(shareable(f"measure {spec.name} failed: {fault}"))
             stored = spec.stored(value)
-            record["measure"] += stored
-            record["score"] += stored.values()
-        return record | {"warnings": notes}
+            row["measure"] += stored
+            row["score"] += stored.values()
+        return row | {"warnings": notes}
 
 
 class _DiskFull(OSError):
     """Ends the study. The fit is not stored, so the next run computes it."""
 
 
-def _stop_if_disk_is_full(error: BaseException, running: str) -> None:
+def _failure_message(error: BaseException, spec: PluginSpec) -> str:
+    """What to store about a plug-in's error. One that should end the study is raised instead."""
+    if isinstance(error, UnhashedFileError):
+        raise error
     for cause in (error, error.__cause__, error.__context__):
         if isinstance(cause, OSError) and cause.errno in (errno.ENOSPC, errno.EDQUOT):
             raise _DiskFull(
-                f"{running} found no room for a file ({cause.strerror}). Free some space, or set "
-                "TMPDIR to a folder that has more"
+                f"{spec.kind} {spec.name} found no room for a file ({cause.strerror}). Free some "
+                "space, or set TMPDIR to a folder that has more"
             )
-
-
-def _describe(error: BaseException) -> str:
     return f"{type(error).__name__}: {error}"
 
 
 @contextmanager
 def _recorded_warnings() -> Iterator[list[str]]:
-    """Each text once. Those of start-up are left out, as only a worker's first fit has them."""
+    """Collect each warning once. Start-up's are left out, for only a first fit would have them."""
     notes: list[str] = []
 
     def record(message: Warning | str, category: type[Warning], *_: Any, **__: Any) -> None:
@@ -275,3 +280,42 @@ def _recorded_warnings() -> Iterator[list[str]]:
         for stream in (sys.stdout, sys.stderr):  # what was printed outlives a kill
             with suppress(Exception):
                 stream.flush()
+
+
+@dataclass(frozen=True)
+class _ProcessState:
+    """What a method could change for later fits, as it is when this object is made."""
+
+    folder: Path = field(default_factory=Path.cwd)
+    environment: dict[str, str] = field(default_factory=lambda: dict(os.environ))
+    path: list[str] = field(default_factory=lambda: list(sys.path))
+    float_errors: Any = field(default_factory=np.geterr)
+    warning_filters: list[Any] = field(default_factory=lambda: list(warnings.filters))
+    start_method: str | None = field(default_factory=lambda: multiprocessing.get_start_method(True))
+
+    def restore(self) -> None:
+        """Put it all back, with the standard streams, and cancel an alarm that was left running."""
+        with suppress(FileNotFoundError):
+            os.chdir(self.folder)
+        if dict(os.environ) != self.environment:
+            os.environ.clear()
+            os.environ.update(self.environment)
+        sys.path[:] = self.path
+        np.seterr(**self.float_errors)
+        warnings.filters[:] = self.warning_filters  # type: ignore[index]
+        multiprocessing.set_start_method(self.start_method, force=True)
+        sys.stdout, sys.stderr = sys.__stdout__, sys.__stderr__
+        if hasattr(signal, "alarm"):
+            signal.alarm(0)
+
+
+def _adopt_as_main(built: Callable) -> None:
+    """Put a notebook's names in this process's __main__, where multiprocessing looks for them."""
+    target = inspect.unwrap(built)
+    target = target.func if isinstance(target, partial) else target
+    classes = type(target).__mro__
+    names = vars(sys.modules["__main__"])
+    for value in (target, *classes, *(member for c in classes for member in vars(c).values())):
+        if getattr(value, "__module__", None) == "__main__" and hasattr(value, "__name__"):
+            scope = getattr(value, "__globals__", {}) | {value.__name__: value}
+            names |= {name: item for name, item in scope.items() if not name.startswith("__")}

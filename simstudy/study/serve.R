@@ -1,4 +1,4 @@
-# The R end of session.py, in base R alone. A line on standard input says that request.R and its
+# The R end of r.py, in base R alone. A line on standard input says that request.R and its
 # arrays are ready; the answer is a marked line of output. It lives outside the user's workspace.
 local(envir = new.env(parent = baseenv()), {
   folder <- commandArgs(trailingOnly = TRUE)[1]
