@@ -3,48 +3,22 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Any, Self
 
 import pandas as pd
 
 from simstudy.cohort.covariates.choice import Covariates
 from simstudy.cohort.covariates.encoding import Encoding
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.cohort.readers.files import read_table
+from simstudy.cohort.readers.files import FileSettings
 from simstudy.cohort.sample import Sample, encoded_sample, read_sample
 from simstudy.cohort.table import Columns, TableSettings
 from simstudy.cohort.values import label
 from simstudy.errors import InputError
-from simstudy.settings import Rule, Settings, checked
+from simstudy.settings import Settings, checked
 
 KEYS = dict(zip(TRANSITIONS, ("on01", "on02", "on12"), strict=True))  # as settings name them
 _NAME_LISTS = ("exclude", "unpenalized", "categorical")
-_DECIMAL = Rule("point or comma", lambda value: value in ("point", "comma", ".", ","))
-_DATE_ORDER = Rule("dmy or mdy", lambda value: value in ("dmy", "mdy"))
-
-
-class FileSettings(Settings):
-    """The keywords of `read_table`. Each is detected unless given."""
-
-    encoding: str | None = None
-    """That of the text, such as `cp1251`. By default Unicode, or else `cp1252` with a warning that
-    shows a sample."""
-    separator: str | None = None
-    """A character, `tab` or `space`. By default it is detected."""
-    decimal: Annotated[str, _DECIMAL] | None = None
-    """`point` or `comma`. By default it is detected."""
-    table: str | None = None
-    """The sheet, or the R data frame, if the file has several."""
-    dates: Annotated[str, _DATE_ORDER] | None = None
-    """`dmy` or `mdy`, for dates such as 01/02/2009 that could be either."""
-
-    def read(
-        self, data: pd.DataFrame | str | Path, expect: Iterable[str], text: Iterable[str] = ()
-    ) -> pd.DataFrame:
-        """The table in this file, as `read_table` reads it. A DataFrame is returned as it is."""
-        if isinstance(data, str | Path):
-            return read_table(data, **self.model_dump(), expect=list(expect), text=list(text))
-        return data
 
 
 class ImportSettings(Settings):

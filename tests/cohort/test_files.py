@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from simstudy.cohort import table as limits
 from simstudy.cohort.readers import files
+from simstudy.cohort.readers.delimited import read_number
 from simstudy.cohort.readers.files import read_table
-from simstudy.cohort.readers.grid import read_number
 from simstudy.cohort.values import DataWarning
 from simstudy.errors import InputError
 
@@ -68,6 +68,24 @@ def test_a_code_page_is_guessed_aloud_or_given(read):
     assert_is_table(read(CLEAN.encode("cp850"), encoding="cp850"))
 
 
+@pytest.mark.parametrize("word", ["µ", "°C", "±", "≥", "β", "décédé", "男性", "женский"])
+def test_unicode_is_never_taken_for_a_code_page(read, word):
+    assert read(f"a;b\n{word};?\n-;+\n")["a"].iloc[0] == word
+
+
+def test_a_code_page_that_shows_late_in_a_file(read):
+    content = ("age,ville\n" + "70.5,Lyon\n" * 20_000 + "81,Nîmes\n").encode("cp1252")
+    with pytest.warns(DataWarning, match="read as cp1252.*'Nîmes'"):
+        assert read(content)["ville"].iloc[-1] == "Nîmes"
+
+
+def test_a_code_page_of_another_script_must_be_given(read):
+    content = "age,sex\n70,женский\n".encode("cp1251")
+    with pytest.warns(DataWarning, match="looks wrong, set file.encoding"):
+        read(content)
+    assert read(content, encoding="cp1251")["sex"].item() == "женский"
+
+
 def test_rows_are_numbered_by_line(read):
     frame = read('Title\n\na,b\n1,"two\nlines"\n\n2,x\n')
     assert (frame.index.name, frame.index.tolist()) == ("line", [4, 7])
@@ -112,7 +130,7 @@ def test_an_ambiguous_decimal_mark_is_asked_for(read):
         ("a,b\n1,2\n3,4,5\n6,7\n", "t.csv", "Line 3 has 3 cells"),
         ("a,b,c\n1,2,3\n4,5\n", "t.csv", "Line 3 has 2 cells"),
         ("a,b,a\n1,2,3\n", "t.csv", "More than one column is named 'a'"),
-        (CLEAN.encode() * 6 + b"1,\xe9,2", "t.csv", "UTF-8 but for a byte in line 19"),
+        (CLEAN.encode() * 6 + b"1,\xe9,2", "t.csv", "not utf-8 text .see line 19"),
         (b"PK\x03\x04\0\0\0\0binary", "t.csv", "not a text table"),
         *(
             (CLEAN, f"t.{kind}", "damaged")

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from simstudy.cohort import table
-from simstudy.cohort.readers import delimited, formats
+from simstudy.cohort.readers import delimited
 from simstudy.cohort.readers import files as any_format
 from simstudy.cohort.values import Column, NumberColumn
 from simstudy.errors import InputError
@@ -133,41 +133,66 @@ def outcome(path, **options):
 
 
 @pytest.mark.parametrize(
-    ("content", "regular"),
+    "content",
     [
-        (TEXT, True),
-        (TEXT.rstrip(), True),
-        (TEXT.replace("\n", ",\r\n").encode("utf-8-sig") + b",,,,,,,\r\n\r\n", True),
-        (TEXT.encode("cp1252"), True),
-        ("Cohort\n\n" + TEXT.replace(",", "\t"), True),
-        ("sep=;\n" + TEXT.replace(",", ";").replace(".", ","), True),
-        (TEXT.replace(",", " , "), True),
-        (written("NA,n/a,.,?,-,#N/A,"), True),
-        (written('"7","1.5","1","Aix, Sud",1e3,1.0,Inf'), True),
-        (written('7,about 2,yes,Lyon,"1,234.5",7,\N{MINUS SIGN}3'), True),
-        (written("7,1.5,1,Lyon,2.5"), True),
-        (written("7,1.5,1,Lyon,2.5,7,1,5"), True),
-        (written(",,,,,,"), True),
-        (written('7,1.5,1,"two\nlines",2.5,7,1'), False),
-        (written('7,1.5,1, "Lyon",2.5,7,1'), False),
-        (TEXT.encode("utf-16"), False),
-        (TEXT.replace(",", " "), False),
-        (f"```csv\n{TEXT}```\n", False),
+        TEXT,
+        TEXT.rstrip(),
+        TEXT.replace("\n", ",\r\n").encode("utf-8-sig") + b",,,,,,,\r\n\r\n",
+        TEXT.encode("cp1252"),
+        "Cohort\n\n" + TEXT.replace(",", "\t"),
+        "sep=;\n" + TEXT.replace(",", ";").replace(".", ","),
+        TEXT.replace(",", " , "),
+        written("NA,n/a,.,?,-,#N/A,"),
+        written('"7","1.5","1","Aix, Sud",1e3,1.0,Inf'),
+        written('7,about 2,yes,Lyon,"1,234.5",7,\N{MINUS SIGN}3'),
+        written("7,1.5,1,Lyon,2.5"),
+        written("7,1.5,1,Lyon,2.5,7,1,5"),
+        written(",,,,,,"),
+        written('7,1.5,1,"two\nlines",2.5,7,1'),
+        written('7,1.5,1, "Lyon",2.5,7,1'),
+        written('7,1.5,1,"two\n\n"",""\n",2.5,7,1'),
+        written("7,1.5,1,5'11\",2.5,7,1"),
+        written("7,-nan,1,Lyon,007,7, NA"),
+        written("  "),
+        TEXT.replace("\n", "\r"),
+        TEXT.replace("\n", "\r\r\n"),
+        TEXT.encode("utf-16"),
+        TEXT.replace(",", " "),
+        f"```csv\n{TEXT}```\n",
     ],
-    ids=range(18),
+    ids=range(24),
 )
-def test_a_large_text_file_is_read_as_a_small_one(content, regular, tmp_path, monkeypatch):
+def test_a_file_in_pieces_is_read_as_its_texts_would_be(content, tmp_path, monkeypatch):
     (path := tmp_path / "t.csv").write_bytes(
         content.encode() if isinstance(content, str) else content
     )
-    expected, said = outcome(path)
-    monkeypatch.setattr(any_format, "_LARGE_BYTES", 0)
-    monkeypatch.setattr(delimited, "_PIECE_BYTES", 3000)
-    if regular:
-        monkeypatch.setattr(any_format, "to_table", lambda *_, **__: pytest.fail("cell by cell"))
-    found, messages = outcome(path)
-    assert messages == said
-    pd.testing.assert_frame_equal(found, expected, check_exact=True)
+    with monkeypatch.context() as patch:
+        patch.setattr(delimited, "_decimal_columns", lambda *_, **__: (".", []))
+        expected, said = outcome(path)
+    for piece in (50, 3000, 10**6):
+        monkeypatch.setattr(delimited, "_PIECE", piece)
+        found, messages = outcome(path)
+        assert messages == said
+        pd.testing.assert_frame_equal(found, expected, check_exact=True)
+
+
+@pytest.mark.parametrize("rows", [1, 150_000])
+def test_leading_zeros_and_negative_nans_read_alike_at_any_size(rows, tmp_path):
+    text = "dose,marker,site\n" + "0.25,-1.625e-3,12\n" * rows + "007,-nan,007\n"
+    (path := tmp_path / "t.csv").write_text(text)
+    frame = any_format.read_table(path)
+    assert (path.stat().st_size > delimited._SMALL_BYTES) == (rows > 1)
+    assert frame.dtypes.tolist() == [float, float, object]
+    assert frame["dose"].iloc[-1] == 7
+    assert np.isnan(frame["marker"].iloc[-1])
+    assert frame["site"].iloc[-2:].tolist() == [12, "007"]
+
+
+@pytest.mark.parametrize("repeats", [1, 3])
+def test_identifiers_that_became_one_number_are_marked_in_any_order(repeats, tmp_path):
+    ids = [f"1.{i}" for i in range(1, 300) for _ in range(repeats)] * 2
+    (path := tmp_path / "t.csv").write_text("kid,x\n" + "".join(f"{i},1\n" for i in ids))
+    assert any_format.read_table(path).attrs[table.RESPELLED] == ["kid"]
 
 
 @pytest.mark.parametrize("index", [[], ["x1"], ["sex", "ill"]])
@@ -175,5 +200,5 @@ def test_a_large_parquet_file_is_read_as_a_small_one(frame, index, tmp_path, mon
     frame = frame.iloc[:50, [0, 1, 102, 2, 3]].assign(sex=pd.Categorical(["f", "m"] * 25), y=np.nan)
     (frame.set_index(index) if index else frame[::-1]).to_parquet(path := tmp_path / "t.parquet")
     expected = any_format.read_table(path)
-    monkeypatch.setattr(formats, "_PIECE_VALUES", 100)
+    monkeypatch.setattr(any_format, "_PIECE_VALUES", 100)
     pd.testing.assert_frame_equal(any_format.read_table(path), expected, check_exact=True)

@@ -1,17 +1,22 @@
 """Reading a table from a file, as people have it."""
 
-from collections.abc import Callable, Collection
-from contextlib import suppress
-from functools import partial
+import warnings
+from collections.abc import Collection, Iterable
 from pathlib import Path
+from typing import Annotated
 
+import numpy as np
 import pandas as pd
+import pyarrow.parquet
 
-from simstudy.cohort.layouts.dates import ORDERS
-from simstudy.cohort.readers import delimited, formats, r_files
-from simstudy.cohort.readers.delimited import IrregularError, read_large
-from simstudy.cohort.readers.formats import STATISTICAL, read_statistical
-from simstudy.cohort.readers.grid import to_table
+from simstudy.cohort.readers.delimited import Hints, Rows, read_delimited, sheet_table, with_block
+from simstudy.cohort.readers.statistical import (
+    PACKAGE_FORMATS,
+    choose_table,
+    library,
+    read_package_file,
+    read_r,
+)
 from simstudy.cohort.table import (
     DATE_ORDER,
     MAX_FILE_BYTES,
@@ -20,11 +25,37 @@ from simstudy.cohort.table import (
     with_text_names,
 )
 from simstudy.errors import InputError
+from simstudy.settings import Rule, Settings, checked
 
-_LARGE_BYTES = 2_000_000  # from here on, a text file is worth splitting with pyarrow
-_TEXT_MEMORY = 20  # times the file's size, when each cell is a Python object
-_REGULAR = "It needs far less as Parquet, or as UTF-8 text with commas or tabs and a line a row."
-_DECIMALS = {None: None, ".": ".", "point": ".", ",": ",", "comma": ","}
+_PIECE_VALUES = 2_000_000  # of a Parquet file, read at once
+_CELL_BYTES = 60  # of memory, to give a type to each of a sheet's cells
+_MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
+_DECIMAL = Rule("point or comma", lambda value: value in tuple(_MARKS))
+_DATE_ORDER = Rule("dmy or mdy", lambda value: value in ("dmy", "mdy"))
+
+
+class FileSettings(Settings):
+    """The keywords of `read_table`. Each is detected unless given."""
+
+    encoding: str | None = None
+    """That of the text, such as `cp1251`. By default Unicode, or else `cp1252` with a warning that
+    shows a sample."""
+    separator: str | None = None
+    """A character, `tab` or `space`. By default it is detected."""
+    decimal: Annotated[str, _DECIMAL] | None = None
+    """`point` or `comma`. By default it is detected."""
+    table: str | None = None
+    """The sheet, or the R data frame, if the file has several."""
+    dates: Annotated[str, _DATE_ORDER] | None = None
+    """`dmy` or `mdy`, for dates such as 01/02/2009 that could be either."""
+
+    def read(
+        self, data: pd.DataFrame | str | Path, expect: Iterable[str], text: Iterable[str] = ()
+    ) -> pd.DataFrame:
+        """The table in this file, as `read_table` reads it. A DataFrame is returned as it is."""
+        if isinstance(data, str | Path):
+            return read_table(data, **self.model_dump(), expect=list(expect), text=list(text))
+        return data
 
 
 def read_table(
@@ -43,7 +74,7 @@ def read_table(
 
     Args:
         path: The file.
-        encoding: That of its text, such as "cp1252". By default it is detected.
+        encoding: That of its text, such as "cp1251". By default Unicode, or else cp1252.
         separator: One character, "tab" or "space". By default it is detected.
         decimal: "point" or "comma". By default it is detected.
         table: The sheet or the R object to read, if the file has several.
@@ -59,31 +90,25 @@ def read_table(
 
     Raises:
         InputError: If the file cannot be read, is too large, or could be read in two ways.
+
+    Examples:
+        >>> import pathlib, simstudy
+        >>> _ = pathlib.Path("people.csv").write_text("Our cohort\\nage;sex\\n70,5;f\\n81,25;m\\n")
+        >>> simstudy.read_table("people.csv")["age"].to_dict()
+        {3: 70.5, 4: 81.25}
     """
     path = Path(path).expanduser()
-    if decimal not in _DECIMALS:
-        raise InputError(f"file.decimal must be point or comma, not '{decimal}'.")
-    if dates not in (None, *ORDERS):
-        raise InputError(f"file.dates must be dmy or mdy, not '{dates}'.")
+    checked(FileSettings, {"decimal": decimal, "dates": dates}, "file")
     if not path.is_file():
         raise InputError(f"There is no file '{path}'.")
     text = [text] if isinstance(text, str) else text
-    tabulate = partial(
-        to_table, expect=expect, decimal=_DECIMALS[decimal], header=header, text=text
-    )
+    hints = Hints(expect, _MARKS.get(decimal or ""), header, text)
     try:
-        if (size := path.stat().st_size) > MAX_FILE_BYTES:
+        if path.stat().st_size > MAX_FILE_BYTES:
             raise InputError(f"It is larger than the limit of {MAX_FILE_BYTES // 10**9} GB.")
-        frame = _read_binary(path, encoding, table, tabulate)
-        if frame is None and header and size > _LARGE_BYTES:
-            with suppress(IrregularError):
-                frame = read_large(path, encoding, separator, _DECIMALS[decimal], expect, text)
+        frame = _read_binary(path, encoding, table, hints)
         if frame is None:
-            check_memory(_TEXT_MEMORY * size, "Reading it cell by cell", _REGULAR)
-            rows, separator = delimited.split(
-                delimited.decode(path.read_bytes(), encoding), separator
-            )
-            frame = tabulate(rows, separator=separator)
+            frame = read_delimited(path, encoding, separator, hints)
         check_size(*frame.shape)
         if dates is not None:
             frame.attrs[DATE_ORDER] = dates
@@ -93,19 +118,19 @@ def read_table(
 
 
 def _read_binary(
-    path: Path, encoding: str | None, table: str | None, tabulate: Callable[..., pd.DataFrame]
+    path: Path, encoding: str | None, table: str | None, hints: Hints
 ) -> pd.DataFrame | None:
-    """None if the extension is that of no binary format."""
+    """The table, or None if the extension is that of no binary format."""
     suffix = path.suffix.lower()
     try:
         if suffix in (".xlsx", ".xlsm"):
-            return tabulate(formats.read_sheet(path, table), separator=None)
+            return sheet_table(_sheet_rows(path, table), hints)
         if suffix in (".parquet", ".pq"):
-            frame = formats.read_parquet(path)
-        elif suffix in STATISTICAL:
-            frame = read_statistical(path, encoding)
+            frame = _read_parquet(path)
+        elif suffix in PACKAGE_FORMATS:
+            frame = read_package_file(path, encoding)
         elif suffix in (".rds", ".rda", ".rdata"):
-            frame = r_files.read_r(path, table, encoding=encoding)
+            frame = read_r(path, table, encoding)
         elif suffix in (".xls", ".ods", ".gz", ".zip"):
             raise InputError("Save it as xlsx or as plain CSV.")
         else:
@@ -115,3 +140,56 @@ def _read_binary(
     except Exception as error:  # each library has its own errors for a damaged file
         raise InputError(f"It is damaged or is no {suffix} file ({error}).") from error
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="row"))
+
+
+def _sheet_rows(path: Path, table: str | None) -> Rows:
+    with warnings.catch_warnings(), path.open("rb") as file:
+        warnings.simplefilter("ignore", UserWarning)  # about styles, which hold no data
+        book = library("openpyxl").load_workbook(file, read_only=True, data_only=True)
+        for sheet in book.worksheets:
+            sheet.reset_dimensions()  # some programs record them wrongly
+        sheets = {sheet.title: sheet for sheet in book.worksheets if any(map(any, sheet.values))}
+        rows: Rows = {}
+        for number, row in enumerate(choose_table(sheets, table).values, start=1):
+            if any(cell is not None for cell in row):
+                rows[number] = row
+                if len(rows) % 1000 == 0:
+                    check_size(len(rows) - 1, len(row), "The part read so far")
+                    check_memory(_CELL_BYTES * len(rows) * len(row), "The part read so far")
+        return rows
+
+
+def _read_parquet(path: Path) -> pd.DataFrame:
+    """The table, with a named index as a column."""
+    with pyarrow.parquet.ParquetFile(path) as file:
+        rows, schema = file.metadata.num_rows, file.schema_arrow
+        check_size(rows, file.metadata.num_columns)
+        check_memory(1.3 * 8 * rows * file.metadata.num_columns, "Reading it")
+        floats = _plain_floats(schema) if rows * len(schema) > _PIECE_VALUES else []
+        # pandas would hold the whole table twice, so the floats are read a few at a time.
+        block, step = np.empty((len(floats), rows)), max(1, _PIECE_VALUES // max(rows, 1))
+        for first in range(0, len(floats), step):
+            for j, column in enumerate(file.read(floats[first : first + step]).columns, first):
+                block[j] = column.to_numpy()
+    rest = pd.Index(schema.names).difference(floats, sort=False).tolist() if floats else None
+    others = pd.read_parquet(path, columns=rest)
+    indexed = [name for name in others.index.names if name]
+    others = others.reset_index(drop=not indexed)
+    if not floats:
+        return others
+    frame = with_block(
+        block, floats, {str(name): others[name] for name in others}, pd.RangeIndex(rows)
+    )
+    order = dict.fromkeys([*indexed, *schema.names, *frame.columns])
+    frame = frame[[name for name in order if name in frame]]
+    frame.attrs = others.attrs
+    return frame
+
+
+def _plain_floats(schema: pyarrow.Schema) -> list[str]:
+    """The float64 columns that are no index; or none, unless each column has one plain name."""
+    pandas = schema.pandas_metadata or {}
+    if len(set(schema.names)) < len(schema) or len(pandas.get("column_indexes", ())) > 1:
+        return []
+    index = pandas.get("index_columns", ())
+    return [field.name for field in schema if field.type == "double" and field.name not in index]
