@@ -67,9 +67,14 @@ class Outcome:
         return self.ill & (self.right > self.entry)
 
     @property
+    def observed(self) -> list[Bools]:
+        """Who was seen to make 0->1, 0->2 and 1->2. An undiagnosed death counts as 0->2."""
+        return [self.incident, self.dead & ~self.ill, self.dead & self.ill]
+
+    @property
     def events(self) -> Ints:
         """Observed counts of 0->1, 0->2 and 1->2."""
-        return np.sum([self.incident, self.dead & ~self.ill, self.dead & self.ill], axis=1)
+        return np.sum(self.observed, axis=1)
 
 
 def check_times(values: Mapping, names: Mapping[str, str], index: pd.Index) -> None:
@@ -80,9 +85,9 @@ def check_times(values: Mapping, names: Mapping[str, str], index: pd.Index) -> N
     if np.all(ordered & (ill | (right == left))):
         return
     # The undiagnosed have no `right` of their own, so it is never blamed for them.
-    own = {role: ill if role == "right" else True for role in _TIMES}
-    faults = {f"'{names[r]}' is not finite": ~np.isfinite(values[r]) & own[r] for r in _TIMES}
-    faults |= {f"'{names[r]}' is negative": (values[r] < 0) & own[r] for r in _TIMES}
+    counts = {role: ill if role == "right" else True for role in _TIMES}
+    faults = {f"'{names[r]}' is not finite": ~np.isfinite(values[r]) & counts[r] for r in _TIMES}
+    faults |= {f"'{names[r]}' is negative": (values[r] < 0) & counts[r] for r in _TIMES}
     faults |= {
         f"'{names[early]}' is after '{names[late]}'": (values[early] > values[late]) & rows
         for early, late, rows in [
@@ -93,6 +98,6 @@ def check_times(values: Mapping, names: Mapping[str, str], index: pd.Index) -> N
         ]
     }
     faults["'right' differs from 'left' without a diagnosis"] = ~ill & (right != left)
-    found = [f"{fault} in {name_rows(index, rows)}" for fault, rows in faults.items() if rows.any()]
+    wrong = [f"{fault} in {name_rows(index, rows)}" for fault, rows in faults.items() if rows.any()]
     order = " <= ".join(names[role] for role in _TIMES)
-    raise InputError(f"Times must be in the order 0 <= {order}, but {'; '.join(found)}.")
+    raise InputError(f"Times must be in the order 0 <= {order}, but {'; '.join(wrong)}.")

@@ -1,14 +1,12 @@
-"""From a user's table to a sample that is checked and encoded for fitting."""
+"""From a user's table to a `Cohort` that is checked and encoded for fitting."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
-from simstudy.arrays import Bools, Floats, Ints
+from simstudy.cohort.cohort import Cohort, Terms
 from simstudy.cohort.covariates.choice import Covariates, Names, choose
-from simstudy.cohort.covariates.coding import Covariate
 from simstudy.cohort.covariates.encoding import Encoding
 from simstudy.cohort.covariates.model_matrix import build_terms
 from simstudy.cohort.layouts.changes import read_long
@@ -16,77 +14,15 @@ from simstudy.cohort.layouts.identifiers import offer_visits, repeats
 from simstudy.cohort.layouts.status import Recorded
 from simstudy.cohort.layouts.visits import refuse_unnamed_intervals
 from simstudy.cohort.layouts.wide import read_wide
-from simstudy.cohort.outcome import Outcome
-from simstudy.cohort.periods import HealthyVisits, Periods
 from simstudy.cohort.table import TableSettings, TypedTable, match_column
 from simstudy.cohort.values import Column, complete_rows
 from simstudy.errors import InputError
 from simstudy.settings import checked
 
-
-@dataclass(frozen=True, eq=False)
-class Sample:
-    """A cohort's outcome and its covariates as numbers, with notes on what was assumed."""
-
-    outcome: Outcome
-    covariates: list[Covariate]
-    values: pd.DataFrame  # a column a term; a row a subject, or a period if there are any
-    terms: list[list[str]]  # those asked for on each transition
-    unpenalized: frozenset[str]  # terms
-    dropped: int  # subjects with missing values
-    notes: list[str]
-    encoding: Encoding = None  # type: ignore[assignment]  # by default, of `covariates` alone
-    periods: Periods | None = None
-    changing: tuple[str, ...] = ()  # the covariates that differ between a subject's periods
-    # On each transition, the formula's term that each of its terms comes from.
-    sources: Sequence[Mapping[str, str]] = field(default_factory=tuple)
-    visits: HealthyVisits | None = field(default=None, kw_only=True)  # None with a row a subject
-
-    def __post_init__(self) -> None:
-        if self.encoding is None:
-            object.__setattr__(self, "encoding", Encoding(covariates=self.covariates))
-
-    @property
-    def rows(self) -> pd.Index:
-        """What messages call each subject: the label of its row, or its identifier."""
-        return self.values.index[self.periods.first] if self.periods else self.values.index
-
-    def matrices(self, terms: Sequence[Names]) -> list[Floats]:
-        """Each transition's terms, as an array of rows x terms that is not to be changed.
-
-        All the terms in their order are a view of `values`. Transitions with the same terms share
-        one array, which the model standardizes once.
-        """
-        whole = tuple(self.values.columns)
-        arrays = {
-            names: (self.values if names == whole else self.values[list(names)]).to_numpy()
-            for names in set(map(tuple, terms))
-        }
-        return [arrays[tuple(names)] for names in terms]
-
-    def groups(self, terms: Sequence[Names]) -> list[Ints] | None:
-        """A label for each of these terms, shared by those that enter the model together.
-        None if each is on its own."""
-        labels = [
-            pd.factorize(np.array([sources.get(term, term) for term in own], dtype=object))[0]
-            for sources, own in zip(self.sources, terms, strict=False)
-        ]
-        return labels if any(len(set(own)) < len(own) for own in labels) else None
-
-    def take(self, subjects: Ints | Bools) -> "Sample":
-        """The sample of these subjects, encoded as it is."""
-        subjects = np.arange(len(self.outcome))[subjects]
-        periods, rows = self.periods.take(subjects) if self.periods else (None, subjects)
-        return replace(
-            self,
-            outcome=self.outcome.take(subjects),
-            values=self.values.iloc[rows],
-            periods=periods,
-            visits=self.visits and self.visits.take(subjects),
-        )
+Sample = Cohort  # HANDOFF
 
 
-def read_sample(frame: pd.DataFrame, reading: TableSettings, choice: Covariates) -> Sample:
+def read_sample(frame: pd.DataFrame, reading: TableSettings, choice: Covariates) -> Cohort:
     """Read a cohort. What is wrong or ambiguous raises InputError; what is assumed is a note."""
     table = TypedTable(frame)
     if not len(frame):
@@ -97,31 +33,17 @@ def read_sample(frame: pd.DataFrame, reading: TableSettings, choice: Covariates)
     if (count := len(followed.outcome)) < 2:
         problem = f"A fit needs more subjects: the table has {count} complete rows."
         raise InputError(" ".join([problem, *followed.notes]))
-    periods = followed.periods
-    index = followed.rows[periods.subject] if periods else followed.rows
     model = build_terms(
-        chosen, followed.covariates, index, reading, roles.get("origin"), table=table
+        chosen, followed.covariates, _index(followed), reading, roles.get("origin"), table=table
     )
-    notes = [*chosen.notes, *followed.notes]
-    return Sample(
-        followed.outcome,
-        model.encoding.covariates,
-        model.values,
-        model.terms,
-        model.unpenalized,
-        followed.dropped,
-        notes + model.notes,
-        model.encoding,
-        periods,
-        followed.changing,
-        model.sources,
-        visits=followed.visits,
-    )
+    notes = [*chosen.notes, *followed.notes, *model.notes]
+    cohort = _cohort(followed, model.values, model.terms, model.encoding, notes)
+    return replace(cohort, unpenalized=model.unpenalized, sources=model.sources)
 
 
 def encoded_sample(
     frame: pd.DataFrame, reading: TableSettings, encoding: Encoding, exclude: Names = ()
-) -> Sample:
+) -> Cohort:
     """A cohort whose terms are those of another's `encoding`, on every transition."""
     table = TypedTable(frame)
     if not len(frame):
@@ -130,22 +52,8 @@ def encoded_sample(
     followed = _follow_up(table, roles, reading, encoding.find(table), exclude)
     if not len(followed.outcome):
         raise InputError(" ".join(["The table has no complete subject.", *followed.notes]))
-    periods = followed.periods
-    index = followed.rows[periods.subject] if periods else followed.rows
-    values, notes = encoding.encode_new(followed.covariates, index)
-    return Sample(
-        followed.outcome,
-        encoding.covariates,
-        values,
-        [encoding.terms] * 3,
-        frozenset(),
-        followed.dropped,
-        followed.notes + notes,
-        encoding,
-        periods,
-        followed.changing,
-        visits=followed.visits,
-    )
+    values, notes = encoding.encode_new(followed.covariates, _index(followed))
+    return _cohort(followed, values, [encoding.terms] * 3, encoding, followed.notes + notes)
 
 
 def covariate_terms(
@@ -154,16 +62,37 @@ def covariate_terms(
     """The terms of a table that need have no outcome, a row a complete row; and notes."""
     table = TypedTable(frame)
     reading = checked(TableSettings, {"missing": missing, "missing_codes": missing_codes})
-    found = {role: match_column(table.names, role) for role in ("entry", *reading.expected)}
-    chosen = choose(table, {role: name for role, name in found.items() if name}, reading, choice)
+    roles = {role: match_column(table.names, role) for role in ("entry", *reading.expected)}
+    chosen = choose(table, {role: name for role, name in roles.items() if name}, reading, choice)
     gaps = {name: rows for name, c in chosen.columns.items() if (rows := c.missing).any()}
     keep, dropped = complete_rows(table.index, gaps, missing)
     if not keep.any():
         raise InputError("The table has no complete row.")
     columns = {name: column.take(keep) for name, column in chosen.columns.items()}
     model = build_terms(chosen, columns, table.index[keep], reading, None)
-    terms = list(dict.fromkeys(term for own in model.terms for term in own))
+    terms = list(dict.fromkeys(term for names in model.terms for term in names))
     return model.values[terms], chosen.notes + dropped + model.notes
+
+
+def _cohort(
+    followed: Recorded, values: pd.DataFrame, terms: Terms, encoding: Encoding, notes: list[str]
+) -> Cohort:
+    return Cohort(
+        followed.outcome,
+        values,
+        terms,
+        periods=followed.periods,
+        visits=followed.visits,
+        encoding=encoding,
+        changing=followed.changing,
+        dropped=followed.dropped,
+        notes=notes,
+    )
+
+
+def _index(followed: Recorded) -> pd.Index:
+    """What messages call each row: the label of its subject."""
+    return followed.rows[followed.periods.subject] if followed.periods else followed.rows
 
 
 def _roles(table: TypedTable, reading: TableSettings, exclude: Names) -> dict[str, str]:
@@ -173,8 +102,8 @@ def _roles(table: TypedTable, reading: TableSettings, exclude: Names) -> dict[st
         try:
             return columns.locate_visits(table.names)
         except InputError:
-            if not columns.start and (found := match_column(table.names, columns.id or "id")):
-                refuse_unnamed_intervals(table, found, None, _present(table, exclude))
+            if not columns.start and (identifier := match_column(table.names, columns.id or "id")):
+                refuse_unnamed_intervals(table, identifier, None, _present(table, exclude))
             raise
     try:
         roles = columns.locate(table.names)
@@ -202,7 +131,7 @@ def _follow_up(
 
 
 def _present(table: TypedTable, names: Names) -> list[str]:
-    found = (
+    matches = (
         match_column(table.names, name) for name in ([names] if isinstance(names, str) else names)
     )
-    return [name for name in found if name]
+    return [name for name in matches if name]

@@ -1,20 +1,17 @@
 """The AUC, Brier score and calibration of predicted risks, when some statuses are unknown.
 
-Each subject's chance of having fallen ill by a horizon, given all that was seen of them.
+An unknown status is replaced by its probability under a working model (docs/validation.md says
+why). That model is fitted to these very subjects, so it owes nothing to the calibration of the
+model under test, whose scores are only its covariates.
 
+The probability is that of having fallen ill by the horizon, given all that was seen of the subject.
 With f(u) the density of an onset at u and of the subject's later death or survival, and q that of
 the same end without illness, it is
 
     integral of f up to the horizon / (integral of f over the possible onsets + q).
 
 Someone undiagnosed who was last known alive before the horizon may also fall ill after that.
-A frailty and missed diagnoses change f and q as they do the likelihood (`model.families`).
-
-The AUC, Brier score and calibration of predicted risks, when many statuses are unknown.
-
-An unknown status is replaced by its probability under a working model (docs/validation.md says
-why). That model is fitted to these very subjects, so it owes nothing to the calibration of the
-model under test, whose scores are only its covariates.
+A frailty and missed diagnoses change f and q as they do the likelihood (`model.variants`).
 """
 
 from dataclasses import dataclass
@@ -24,11 +21,10 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from simstudy.arrays import Bools, Floats, Ints
-from simstudy.cohort.covariates.coding import Covariate
+from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import HealthyVisits
-from simstudy.cohort.sample import Sample
-from simstudy.cohort_fit.fitter import SampleFitter
+from simstudy.cohort_fit.analysis import Procedure
 from simstudy.cohort_fit.timescale import Timescale
 from simstudy.methods.estimator import Estimator
 from simstudy.model.baselines import theta_slices
@@ -41,39 +37,33 @@ LEAST_WEIGHT = 1e-8  # of a spline, so that no subject's history is impossible
 WIDEST_PREDICTOR = 30.0
 
 
-def is_known(outcome: Outcome, horizon: Floats) -> Bools:
+def _is_known(outcome: Outcome, horizon: Floats) -> Bools:
     """Who was diagnosed by their horizon, or seen healthy at it or later, or as they died."""
     died_healthy = outcome.dead & ~outcome.ill & (outcome.left == outcome.time)
     return (outcome.ill & (outcome.right <= horizon)) | (outcome.left >= horizon) | died_healthy
 
 
 class Imputation:
-    """Under `estimate`, or at other values of its parameters. `covariates` are each transition's.
+    """Each subject's chance of having fallen ill by their horizon, under a fitted model.
 
-    Its arrays have an entry for each history: an onset at a quadrature node, or none.
+    The cohort has a row a subject, and its terms are those of `estimate`. The private arrays
+    have an entry for each history: an onset at a quadrature node, or none.
     """
 
-    def __init__(
-        self,
-        estimate: Estimate,
-        covariates: list[Floats],
-        outcome: Outcome,
-        horizon: Floats,
-        visits: HealthyVisits | None = None,
-    ) -> None:
-        family = estimate.family
-        visits = visits if family.sensitivity < 1 else None
+    def __init__(self, estimate: Estimate, cohort: Cohort, horizon: Floats) -> None:
+        family, outcome = estimate.family, cohort.outcome
+        visits = cohort.visits if family.sensitivity < 1 else None
         outcome = doubted(outcome, visits) if visits else outcome
         self._estimate, self._diagnosed = estimate, outcome.ill & (outcome.right <= horizon)
-        self.unknown = unknown = ~is_known(outcome, horizon)
-        self._covariates = [z[unknown] for z in covariates]
+        self.unknown = unknown = ~_is_known(outcome, horizon)
+        self._covariates = [z[unknown] for z in cohort.tables()]
         outcome, horizon = outcome.take(unknown), horizon[unknown]
 
         visits = visits and visits.take(unknown)
         subject, start, stop, misses = _onset_intervals(outcome, horizon, visits)
         ends = None if estimate.clock == "study" else np.maximum(outcome.time[subject], stop)[None]
         nodes = Spans(estimate.baselines, start, stop, ends=ends).suited(
-            [own.theta for own in estimate.intensities],
+            [intensity.theta for intensity in estimate.intensities],
             self._risks(estimate.parameters)[:, subject],
         )
         never = np.flatnonzero(~outcome.ill)
@@ -92,20 +82,20 @@ class Imputation:
         spells = [(np.full(len(leaves), first), leaves)] * 2 + [(since, until)]
         self._jumps = [falls_ill, dead & ~falls_ill, dead & falls_ill]
         self._curves = [
-            (own.exposure_curve(first, last), own.intensity_curve(last[jumps]))
-            for own, (first, last), jumps in zip(
+            (baseline.exposure_curve(first, last), baseline.intensity_curve(last[jumps]))
+            for baseline, (first, last), jumps in zip(
                 estimate.baselines, spells, self._jumps, strict=True
             )
         ]
 
     def __call__(self, parameters: Floats | None = None) -> Floats:
-        """A probability a subject: 0 or 1 where the status is known."""
+        """A probability a subject, at the estimate or at these parameters. A known status stays."""
         estimate, subject = self._estimate, self._subject
         parameters = estimate.parameters if parameters is None else parameters
         risks = self._risks(parameters)[:, subject]
         log_density, cumulative = np.log(self._weight + 1e-300), np.zeros(len(subject))
-        for h, own in enumerate(theta_slices(estimate.baselines)):
-            theta = np.maximum(parameters[own], estimate.baselines[h].lower + LEAST_WEIGHT)
+        for h, place in enumerate(theta_slices(estimate.baselines)):
+            theta = np.maximum(parameters[place], estimate.baselines[h].lower + LEAST_WEIGHT)
             (exposure, intensity), jumps = self._curves[h], self._jumps[h]
             cumulative += risks[h] * exposure(theta)[0]
             log_density[jumps] += np.log(risks[h, jumps] * intensity(theta)[0] + 1e-300)
@@ -116,14 +106,16 @@ class Imputation:
         largest = np.full(self.unknown.sum(), -np.inf)
         np.maximum.at(largest, subject, log_density)
         density = np.exp(log_density - largest[subject])
-        ill, seen = (np.bincount(subject, density * own) for own in (self._by_horizon, self._seen))
+        ill, seen = (
+            np.bincount(subject, density * mask) for mask in (self._by_horizon, self._seen)
+        )
         chance = self._diagnosed.astype(float)
         chance[self.unknown] = np.minimum(ill / np.maximum(seen, 1e-300), 1)
         return chance
 
     def _risks(self, parameters: Floats) -> Floats:
         pairs = zip(self._estimate.at(parameters), self._covariates, strict=True)
-        eta = np.array([own.predictor(z) for own, z in pairs])
+        eta = np.array([intensity.predictor(z) for intensity, z in pairs])
         return np.exp(eta.clip(-WIDEST_PREDICTOR, WIDEST_PREDICTOR))
 
 
@@ -173,25 +165,20 @@ class Predictions:
 
 
 def working_model(
-    sample: Sample, predicted: Predictions, tested: Estimate
-) -> tuple[Estimate, list[Floats]]:
-    """Its fit and its covariates: M-splines, with every score on every transition.
+    cohort: Cohort, predicted: Predictions, tested: Estimate
+) -> tuple[Estimate, Cohort]:
+    """Its fit, and the cohort with its covariates: M-splines, with every score on every transition.
 
     It has the clock, the sensitivity and any frailty of the `tested` model.
     """
     scores = np.column_stack([predicted.predictors, predicted.logit]).T
-    columns = {f"score {j}": own for j, own in enumerate(scores) if predicted.varies(own)}
-    values = pd.DataFrame(columns, range(len(sample.outcome)))
-    covariates = [Covariate(name, "number") for name in columns]
-    scored = Sample(
-        sample.outcome, covariates, values, [list(columns)] * 3, frozenset(), 0, [],
-        visits=sample.visits,
-    )  # fmt: skip
+    columns = {f"score {j}": score for j, score in enumerate(scores) if predicted.varies(score)}
+    values = pd.DataFrame(columns, range(len(cohort)))
+    scored = Cohort(cohort.outcome, values, [list(columns)] * 3, visits=cohort.visits)
     family = tested.family
     estimator = Estimator("none", frailty=family.frailty, sensitivity=family.sensitivity)
-    fitter = SampleFitter(scored, estimator, "idm_ict", seed=1)
-    analysis = fitter.illness_death(Timescale.of("mspline", None, "equidistant", tested.clock))[0]
-    return analysis.estimate, scored.matrices(analysis.terms)
+    analysis = Procedure(estimator, Timescale(clock=tested.clock)).illness_death(scored)
+    return analysis.estimate, analysis.problem.cohort
 
 
 def measures(risk: Floats, ill: Floats, fold: Ints) -> Floats:
@@ -204,8 +191,8 @@ def _auc(risk: Floats, ill: Floats, fold: Ints) -> float:
     """Over pairs of two subjects of one fold: a fold's model errs against its own subjects, so
     pairs across folds would pull the AUC down. A tie counts half."""
     ranked = pairs = 0.0
-    for own in (fold == k for k in np.unique(fold)):
-        rank, case = np.unique(risk[own].round(12), return_inverse=True)[1], ill[own]
+    for in_fold in (fold == k for k in np.unique(fold)):
+        rank, case = np.unique(risk[in_fold].round(12), return_inverse=True)[1], ill[in_fold]
         cases, controls = np.bincount(rank, case), np.bincount(rank, 1 - case)
         with_itself = case @ (1 - case)
         ranked += cases @ (np.cumsum(controls) - controls / 2) - with_itself / 2
@@ -244,8 +231,8 @@ def accuracy(
     sizes = np.bincount(group)
 
     def statistics(ill: Floats, rows: Ints) -> Floats:
-        ill, own = ill[rows], group[rows]
-        cases, size = (np.bincount(own, weights, len(sizes)) for weights in (ill, None))
+        ill, groups_drawn = ill[rows], group[rows]
+        cases, size = (np.bincount(groups_drawn, weights, len(sizes)) for weights in (ill, None))
         return np.r_[measures(risk[rows], ill, fold[rows]), cases / np.maximum(size, 1)]
 
     values, vectors = np.linalg.eigh(working.covariance)
@@ -254,18 +241,25 @@ def accuracy(
         statistics(1.0 * (rng.random(count) < imputation(x)), rng.integers(count, size=count))
         for x in working.parameters + noise
     ]
-    found = statistics(imputation(), np.arange(count))
+    estimates = statistics(imputation(), np.arange(count))
     errors = pd.DataFrame(draws).std().to_numpy()
     margins = Z95 * errors[:3, None] * [-1, 1]
-    shares = found[:2, None].clip(1e-9, 1 - 1e-9)
-    limits = [*expit(logit(shares) + margins[:2] / (shares * (1 - shares))), found[2] + margins[2]]
-    table = np.column_stack([found[:3], limits])
+    shares = estimates[:2, None].clip(1e-9, 1 - 1e-9)
+    limits = [
+        *expit(logit(shares) + margins[:2] / (shares * (1 - shares))),
+        estimates[2] + margins[2],
+    ]
+    table = np.column_stack([estimates[:3], limits])
     if not varies:
         table[2] = np.nan
     curve = pd.DataFrame(
-        {"subjects": sizes, "predicted": np.bincount(group, risk) / sizes, "observed": found[3:]}
+        {
+            "subjects": sizes,
+            "predicted": np.bincount(group, risk) / sizes,
+            "observed": estimates[3:],
+        }
     )
-    curve["lower"], curve["upper"] = _wilson(found[3:], errors[3:], sizes)
+    curve["lower"], curve["upper"] = _wilson(estimates[3:], errors[3:], sizes)
     return table, curve
 
 

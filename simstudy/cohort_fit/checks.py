@@ -1,107 +1,244 @@
-"""A fit's checks of its assumptions: no frailty, and effects that stay constant.
+"""A fit's checks of itself: its baselines, a frailty, and effects that stay the same over time.
 
-The test and the interval of a frailty's variance, which cannot be below zero.
+**Baselines.** Would far more flexible ones give other state probabilities? The flexible model has
+the fit's likelihood, so it respects interval censoring and delayed entry. It also has the fit's
+linear predictors, so censoring and entry may depend on the covariates.
 
-Without a frailty, the estimate is 0 half of the time. The likelihood ratio statistic is then 0 or
-chi-squared on one degree of freedom, with equal chances. Near that bound an estimate is far from
-normal, so the interval comes from the profile likelihood.
+**A frailty.** Without one, its variance is estimated as 0 half of the time. The likelihood ratio
+statistic is then 0 or chi-squared on one degree of freedom, with equal chances. Near that bound an
+estimate is far from normal, so the interval comes from the profile likelihood.
 
-A fit's checks of its assumptions: no frailty, and effects that stay the same over time.
-
-Both are likelihood ratio tests. The second is of a change in one selected effect at the median time
-of the events. A score test spares the fit of each change that is far from significant. It is not
-trusted further, as an unseen onset makes the observed information too variable for its tails.
+**Proportionality.** The likelihood ratio test is of a change in one selected effect at the median
+time of the events. A score test spares the fit of each change that is far from significant. It is
+not trusted further, as an unseen onset makes the observed information too variable for its tails.
 """
 
 import shlex
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cache
-from itertools import compress
+from itertools import compress, pairwise
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
-from scipy.special import chdtrc, ndtr
+from scipy.special import chdtrc, gammaincinv, ndtr
 
 from simstudy.arrays import Bools, Floats, Ints
+from simstudy.cohort.cohort import Cohort, Terms
 from simstudy.cohort.import_settings import KEYS
 from simstudy.cohort.outcome import TRANSITIONS, Outcome
-from simstudy.cohort.periods import Periods
-from simstudy.cohort.sample import Sample
-from simstudy.cohort_fit.coefficients import Analysis
-from simstudy.cohort_fit.knots import DENSITY, marked, thinned
-from simstudy.cohort_fit.variants import changes_of, healthy_at_entry
+from simstudy.cohort_fit.final_model import COARSE, ROUGH, FinalModel
+from simstudy.cohort_fit.timescale import (
+    FEWEST_EVENTS,
+    GOLDEN,
+    Spells,
+    Timescale,
+    candidates,
+    enriched,
+    guess,
+    spells,
+)
+from simstudy.model.baselines import Baseline, MSpline
+from simstudy.model.frailty import origin as frailty_origin
 from simstudy.model.likelihoods.base import Evaluation, Likelihood
-from simstudy.model.problems import illness_death
-from simstudy.model.refit import Z95, Estimate, maximize
+from simstudy.model.prediction import Intensity
+from simstudy.model.refit import Z95, maximize
 from simstudy.model.regression import Point
 from simstudy.model.solvers.base import Solution, starting
-from simstudy.model.solvers.newton import Curvature, ProximalNewton
+from simstudy.model.solvers.newton import Curvature
 from simstudy.model.solvers.quadratic import positive_definite
-from simstudy.model.variants import cut_periods
 
-SOLVER = ProximalNewton(0.05)  # the log-likelihood is flat at its maximum, so a test needs no more
+QUANTITIES = {"p00": "healthy", "p01": "ill", "p02": "dead", "f01": "ever ill"}
+LARGEST_GAP, GAP_LEVEL = 0.03, 0.025  # a warning needs a gap that matters and is not chance
+FEWEST_FOLLOWED = 10  # the curves end when no more subjects than this remain
 
 
 @dataclass(frozen=True, eq=False)
-class FinalModel:
-    """`terms` are each transition's selected ones, and `theta` and `betas` their estimates."""
+class Adequacy:
+    """How a fit compares with the same model under far more flexible baselines.
 
-    sample: Sample
-    estimate: Estimate
-    terms: list[list[str]]
-    theta: Floats
-    betas: list[Floats]
+    Attributes:
+        table: A row a `quantity` and `time`: its mean under the `model` and the `flexible` one,
+            and whether the data have `seen` it. Between regular visits, only death is seen.
+        baselines: The flexible model's.
+        p: The likelihood ratio test's p-value for the fit's baselines against these.
+    """
 
-    @classmethod
-    def of(cls, analysis: Analysis, sample: Sample) -> "FinalModel":
-        """At the maximum of the likelihood of `sample`, which may be a part of the fit's."""
-        estimate, terms = analysis.estimate, marked(analysis.terms, analysis.estimate._chosen)
-        pairs = zip(estimate.coefficients, estimate._chosen, strict=True)
-        theta, betas = estimate.parameters[: estimate.n_theta], [b[mask] for b, mask in pairs]
-        model = cls(sample, estimate, terms, theta, betas)
-        by_likelihood = analysis.intervals in ("none", "refit", "conditional")
-        if by_likelihood and len(sample.outcome) == len(analysis.problem.outcome):
-            return model
-        start, scales = model._start(model.tables, sample.periods)
-        best = maximize(start, SOLVER).point
-        betas = [best.x[own] / sd for own, sd in zip(best.regression.betas, scales, strict=True)]
-        return replace(model, theta=best.x[best.regression.theta], betas=betas)
+    table: pd.DataFrame
+    baselines: tuple[Baseline, ...]
+    p: float
 
     @property
-    def tables(self) -> list[Floats]:
-        """Each transition's covariates."""
-        return self.sample.matrices(self.terms)
+    def gap(self) -> float:
+        """The largest difference between the two models' mean probabilities."""
+        return float(self._gaps.max())
 
-    def with_frailty(self) -> Point:
-        """As a point of the model with a frailty: at variance 0, unless it has one already."""
-        return self._start(self.tables, self.sample.periods, frailty=True)[0].point.refined()
+    @property
+    def passed(self) -> bool:
+        """False if the gap is both large and beyond chance."""
+        return self.gap <= LARGEST_GAP or self.p >= GAP_LEVEL
 
-    def with_columns(self, tables: Sequence[Floats], periods: Periods, density: float) -> Point:
-        """As a point of the model with these tables, whose further columns have no effect."""
-        return self._start(tables, periods, density=density)[0].point.refined()
+    @property
+    def widest(self) -> str:
+        """Where the curves are furthest apart, in words."""
+        row = self.table.loc[self._gaps.idxmax()]
+        return (
+            f"the mean probability of being {QUANTITIES[row['quantity']]} at time "
+            f"{row['time']:.3g} is {row['model']:.3f} in the model, and {row['flexible']:.3f} with "
+            "far more flexible baselines"
+        )
 
-    def _start(
-        self,
-        tables: Sequence[Floats],
-        periods: Periods | None,
-        frailty: bool = False,
-        density: float = 1.0,
-    ) -> tuple[Solution, tuple[Floats, ...]]:
-        sample, estimate, own = self.sample, self.estimate, self.estimate.family
-        family = replace(own, frailty=own.frailty or frailty, changes=None)
-        problem = illness_death(
-            sample.outcome, tables, estimate.baselines, None, density, estimate.clock, periods,
-            family=family, visits=sample.visits,
-        )  # fmt: skip
-        (block,) = problem.blocks
-        x = np.zeros(len(block.lower))
-        x[: len(self.theta)] = self.theta
-        for place, beta, scale in zip(block.betas, self.betas, problem.scales, strict=True):
-            x[place][: len(beta)] = beta * scale[: len(beta)]
-        return starting(block, x), problem.scales
+    @property
+    def _gaps(self) -> pd.Series:
+        return (self.table["model"] - self.table["flexible"])[self.table["seen"]].abs()
+
+
+def check_adequacy(model: FinalModel, cohort: Cohort) -> Adequacy | None:
+    """For a `collapsed` model of some or all of `cohort`. None if there are too few events."""
+    outcome, baselines = model.cohort.outcome, model.baselines
+    at_risk = spells(outcome, model.clock)
+    usual = Timescale(clock=model.clock).as_given(cohort.outcome)
+    flexible = {
+        h: _flexible(vars(baselines[h]).get("knots", vars(usual[h])["knots"]), spell)
+        for h, spell in enumerate(at_risk)
+        if len(spell.events) >= FEWEST_EVENTS
+    }
+    if not flexible or outcome.prevalent.all():
+        return None
+    narrow, wide = model.on_baselines({}), model.on_baselines(flexible)
+    assert wide.maximum is not None and narrow.maximum is not None
+    df = max(len(wide.theta) - len(narrow.theta), 1)
+    p = chdtrc(df, 2 * max(wide.maximum - narrow.maximum, 0))
+
+    times, visits = _times(outcome, outcome.entry[~outcome.prevalent].min(), at_risk[:2])
+    curves = {"model": _curves(model, times), "flexible": _curves(wide, times)}
+    table = pd.DataFrame({name: curve.unstack() for name, curve in curves.items()})
+    table = table.rename_axis(["quantity", "time"]).reset_index()
+    table["seen"] = table["time"].isin(visits) | (table["quantity"] == "p02")
+    return Adequacy(table, wide.baselines, float(p))
+
+
+def _curves(model: FinalModel, times: Floats) -> pd.DataFrame:
+    healthy, cuts = ~model.cohort.outcome.prevalent, model.family.cuts
+    eta = model.eta[:, None, model.cohort.follow_up.first] if model.held is None else model.held
+    eta, entry = eta[..., healthy], model.cohort.outcome.entry[healthy]
+    if model.family.frailty:
+        eta, entry = _with_frailties(model.intensities, eta, entry, model.extra[0])
+    return mean_probabilities(model.intensities, eta, entry, times, cuts=cuts)
+
+
+def _flexible(knots: tuple[float, ...], spell: Spells) -> tuple[Baseline, Floats]:
+    """A spline with these knots, more at quantiles, and any that exact times still call for."""
+    finer = enriched(MSpline(knots), spell)
+    baseline, fit = (
+        (finer, spell.fit(finer)) if spell.spread else candidates(finer, spell).popitem()
+    )
+    return baseline, guess(fit)
+
+
+def _times(outcome: Outcome, first: float, at_risk: Sequence[Spells]) -> tuple[Floats, Floats]:
+    """A grid that is dense wherever subjects leave the healthy state, and the visits among it."""
+    last = np.sort(outcome.time)[-min(FEWEST_FOLLOWED, len(outcome))]
+    last = last if last > first else outcome.time.max()
+    examined, incident = outcome.left > outcome.entry, outcome.incident
+    around_onset = np.r_[outcome.left[incident & examined], outcome.right[incident]]
+    visits = np.r_[
+        _quantiles(around_onset, np.arange(1, 30) / 30),
+        _quantiles(outcome.left[~outcome.ill & examined], np.arange(1, 20) / 20),
+    ]
+    leaving = [
+        _quantiles(spell.events, np.r_[0.002, np.arange(1, 20) / 20, 0.995]) for spell in at_risk
+    ]
+    times = np.unique(np.concatenate([np.linspace(first, last, 41), visits, *leaving]))
+    return times[(first <= times) & (times <= last)], visits
+
+
+def _quantiles(times: Floats, shares: Floats) -> Floats:
+    return np.quantile(times, shares, method="inverted_cdf") if len(times) else times
+
+
+HUGE = 1e18  # its square is still a number in single precision
+RISK_GROUPS = 25  # subjects of nearly the same risk of death after illness share one curve
+_DRAWS = 4000  # subjects with a frailty each, which gives a mean probability to about 0.003
+
+
+def mean_probabilities(
+    intensities: Sequence[Intensity],
+    eta: Floats,
+    entry: Floats,
+    times: Floats,
+    *,
+    cuts: Sequence[float] = (),
+) -> pd.DataFrame:
+    """`QUANTITIES` at each time, averaged over those who have entered by then, healthy.
+
+    `eta` is the linear predictors (transitions x subjects). `times` begin at the first entry, and
+    must be close: between two of them, 0->1 and 0->2 keep their ratio and onset is midway.
+    With `cuts`, `eta` is transitions x the periods between them x subjects.
+    """
+    eta = eta.reshape(3, len(cuts) + 1, -1)
+    periods = list(pairwise([-np.inf, *cuts, np.inf]))
+    a01, a02 = (
+        sum(
+            _since_entry(intensity, risk, entry.clip(*period), times.clip(*period))
+            for risk, period in zip(risks, periods, strict=True)
+        )
+        for intensity, risks in zip(intensities[:2], np.exp(eta[:2]), strict=True)
+    )
+    leaves = a01 + a02
+    healthy = np.exp(-leaves)  # subjects x times; 1 until entry
+    share = np.diff(a01) / np.maximum(np.diff(leaves), 1e-30)
+    falls_ill = -np.diff(healthy) * share.clip(0, 1)  # subjects x steps
+
+    after = intensities[2]
+    onset = (times[:-1, None] + times[1:, None]) / 2
+    origin = onset if after.clock == "onset" else 0
+    until = np.maximum(times, onset)  # steps x times
+    edges = [onset, *(np.clip(cut, onset, until) for cut in cuts), until]
+    totals = [after.baseline.cumulative(after.theta, edge - origin) for edge in edges]
+    a12 = np.diff(np.broadcast_arrays(*totals), axis=0)  # periods x steps x times
+    ill, alike = np.zeros(len(times)), np.lexsort([eta[2, -1], *np.round(2 * eta[2, :-1])])
+    for group in np.array_split(alike, min(RISK_GROUPS * (4 if cuts else 1), len(entry))):
+        risks = np.exp(eta[2][:, group].mean(axis=1))
+        alive = np.exp(-np.tensordot(risks, a12, 1)) * (times > onset)
+        ill += falls_ill[group].sum(axis=0) @ alive
+
+    entered = np.sum(entry[:, None] <= times, axis=0)
+    p00, p01 = 1 - (1 - healthy).sum(axis=0) / entered, ill / entered
+    f01 = np.r_[0, falls_ill.sum(axis=0).cumsum()] / entered
+    means = {"p00": p00, "p01": p01, "p02": np.maximum(1 - p00 - p01, 0), "f01": f01}
+    return pd.DataFrame(means, pd.Index(times, name="time"))
+
+
+def _with_frailties(
+    intensities: Sequence[Intensity], eta: Floats, entry: Floats, variance: float
+) -> tuple[Floats, Floats]:
+    """Copies of the subjects, with frailties spread evenly over those of the healthy at entry."""
+    if variance < 1e-6:
+        return eta, entry
+    baselines = [intensity.baseline for intensity in intensities]
+    zero = np.minimum(frailty_origin(baselines, intensities[2].clock), entry)
+    exposures = [
+        intensity.baseline.exposure_curve(zero, entry)(intensity.theta)[0]
+        for intensity in intensities[:2]
+    ]
+    before = np.sum(np.exp(eta[:2, 0]) * exposures, axis=0)
+    copies = np.lexsort([entry, *eta[::-1, 0]]).repeat(-(-_DRAWS // len(entry)))
+    shares = (0.5 + GOLDEN * np.arange(len(copies))) % 1
+    frailties = variance * gammaincinv(1 / variance, shares) / (1 + variance * before[copies])
+    return eta[..., copies] + np.log(np.maximum(frailties, 1e-12)), entry[copies]
+
+
+def _since_entry(intensity: Intensity, risk: Floats, entry: Floats, times: Floats) -> Floats:
+    """The cumulative intensity from each subject's entry to each time (subjects x times).
+
+    Single precision is ample for a mean, and takes half the time.
+    """
+    at_entry, at_time = (intensity.baseline.cumulative(intensity.theta, t) for t in (entry, times))
+    since = np.subtract(at_time, at_entry[:, None], dtype=np.float32).clip(0, HUGE)
+    return np.minimum(risk, HUGE).astype(np.float32)[:, None] * since
 
 
 LARGEST = 100.0  # an upper limit beyond this is reported as infinite
@@ -112,24 +249,32 @@ def boundary_p(statistic: float) -> float:
     return float(ndtr(-np.sqrt(statistic))) if statistic > 0 else 1.0 + 0 * statistic
 
 
+def _with_frailty(model: FinalModel) -> Point:
+    """The model's maximum as a point of the model with a frailty: at variance 0, if it has none."""
+    model = model.maximized()
+    # With `changes`, late entries would be refused. Their risk before entry is only approximate.
+    family = replace(model.family, frailty=True, changes=None)
+    model = replace(
+        model, family=family, extra=model.extra if model.family.frailty else np.zeros(1)
+    )
+    return model.start(model.problem()).point.refined()
+
+
 def frailty_statistic(model: FinalModel) -> float:
     """The likelihood ratio statistic for adding a frailty to a model without one."""
-    null = model.with_frailty()
+    null = _with_frailty(model)
     if null.gradient[null.regression.theta.stop - 1] <= 0:
         return 0.0
-    best = maximize(Solution(null), SOLVER).point
+    best = maximize(Solution(null), ROUGH).point
     return max(2 * (best.loglik - best.regression.at(null.x).loglik), 0.0)  # on the same nodes
 
 
 @np.errstate(all="ignore")
-def frailty_table(analysis: Analysis, sample: Sample) -> pd.DataFrame | None:
-    """One row: the `variance`, its 95% limits, and the test of no frailty. None without one."""
-    estimate = analysis.estimate
-    if not estimate.family.frailty:
-        return None
-    row = {"variance": estimate.extra[0]} | dict.fromkeys(("lower", "upper", "statistic"), np.nan)
-    if analysis.refitted:
-        row |= _profile(FinalModel.of(analysis, sample).with_frailty())
+def frailty_table(model: FinalModel, refitted: bool) -> pd.DataFrame:
+    """One row: the frailty's `variance`, its 95% limits, and the test of no frailty."""
+    row = {"variance": model.extra[0]} | dict.fromkeys(("lower", "upper", "statistic"), np.nan)
+    if refitted:
+        row |= _profile(_with_frailty(model))
     return pd.DataFrame([row | {"p": boundary_p(row["statistic"])}])
 
 
@@ -144,7 +289,7 @@ def _profile(best: Point) -> dict[str, float]:
             return 0.0
         nearest = fitted[min(fitted, key=lambda known: abs(known - v))]
         held = block.on(_HeldVariance(block.likelihood, v))
-        point = maximize(starting(held, nearest), SOLVER).point
+        point = maximize(starting(held, nearest), ROUGH).point
         fitted[v] = point.x
         return float(np.sqrt(2 * max(best.loglik - point.loglik, 0)))
 
@@ -170,12 +315,12 @@ class _HeldVariance(Likelihood):
         self.start, self.lower, self.events = free.start[:-1], free.lower[:-1], free.events
 
     def evaluate(self, theta: Floats, eta: Floats) -> Evaluation:
-        whole, place = self._free.evaluate(np.append(theta, self._variance), eta), len(theta)
+        free, place = self._free.evaluate(np.append(theta, self._variance), eta), len(theta)
 
         def information(designs: Sequence[Floats]) -> Floats:
-            return np.delete(np.delete(whole.information(designs), place, 0), place, 1)
+            return np.delete(np.delete(free.information(designs), place, 0), place, 1)
 
-        return Evaluation(whole.loglik, whole.d_theta[:-1], whole.d_eta, information)
+        return Evaluation(free.loglik, free.d_theta[:-1], free.d_eta, information)
 
     def refined(self, theta: Floats, eta: Floats) -> Likelihood:
         finer = self._free.refined(np.append(theta, self._variance), eta)
@@ -184,37 +329,35 @@ class _HeldVariance(Likelihood):
 
 LEVEL = 0.05
 MOST_COEFFICIENTS = 200  # with more, the checks would take longer than the fit
-FEWEST_EVENTS = 10  # of a transition on each side of the cut, for its effects to be tested
 _COLUMNS = ["check", "transition", "covariate", "statistic", "df", "p", "adjusted", "setting"]
 
 
 @np.errstate(all="ignore")
-def checks_of(
-    analysis: Analysis, sample: Sample, frailty: pd.DataFrame | None
-) -> pd.DataFrame | None:
-    """The table of `Fit.checks`. `frailty` is that of `Fit.frailty`."""
-    terms = marked(analysis.terms, analysis.estimate._chosen)
-    too_many = sum(map(len, terms)) > MOST_COEFFICIENTS
-    if too_many or not (analysis.refitted and analysis.estimate.converged):
+def checks_of(model: FinalModel, asked: Terms, frailty: pd.DataFrame | None) -> pd.DataFrame | None:
+    """The table of `Fit.checks`. `asked` are all the candidates, and `frailty` is `Fit.frailty`."""
+    if sum(map(len, model.cohort.terms)) > MOST_COEFFICIENTS:
         return None
-    sample = thinned(sample, terms)
-    model, prevalent = FinalModel.of(analysis, sample), sample.outcome.prevalent
+    model = model.thinned()
+    best, outcome = model.maximized(), model.cohort.outcome
     if frailty is not None:
         statistic = frailty["statistic"].iloc[0]
-    elif sample.outcome.events[0] < FEWEST_EVENTS:
+    elif outcome.events[0] < FEWEST_EVENTS:
         statistic = np.nan
-    elif prevalent.any():
-        statistic = frailty_statistic(FinalModel.of(analysis, healthy_at_entry(sample)[0]))
+    elif outcome.prevalent.any():
+        statistic = frailty_statistic(model.take(~outcome.prevalent))
     else:
-        statistic = frailty_statistic(model)
+        statistic = frailty_statistic(best)
     p = boundary_p(statistic)
-    rows = [("frailty", "all", "", statistic, 1, p, p, "frailty=true"), *_proportionality(model)]
+    rows = [
+        ("frailty", "all", "", statistic, 1, p, p, "frailty=true"),
+        *_proportionality(best, asked),
+    ]
     table = pd.DataFrame(rows, columns=_COLUMNS)
     table.insert(len(_COLUMNS) - 1, "found", table["adjusted"] < LEVEL)
     return table
 
 
-class _Change(NamedTuple):
+class _Test(NamedTuple):
     """A term to test on transition h, and the columns that its change has there."""
 
     h: int
@@ -222,21 +365,21 @@ class _Change(NamedTuple):
     columns: Ints
 
 
-def _proportionality(model: FinalModel) -> list[tuple]:
+def _proportionality(model: FinalModel, asked: Terms) -> list[tuple]:
     """A row for each selected term that `varying` does not name already."""
-    sample, changes = model.sample, changes_of(model.sample)
-    events = _events(sample.outcome)
-    cut = _round_median(np.concatenate([times[own] for own, times in events]))
-    periods, rows = cut_periods(sample.outcome, sample.periods, [cut])
+    events = _events(model.cohort.outcome)
+    cut = _round_median(np.concatenate([times[happens] for happens, times in events]))
+    needed = model.cohort.values[sorted(set().union(*model.cohort.terms))]
+    cohort = replace(model.cohort, values=needed).cut([cut])
+    periods, changes = cohort.follow_up, cohort.changes
     tests, tables, enough = [], [], []
-    for h, (terms, z) in enumerate(zip(model.terms, model.tables, strict=True)):
-        varying = {*changes, *(changes[term].term for term in sample.terms[h] if term in changes)}
+    for h, (terms, z) in enumerate(zip(cohort.terms, cohort.tables(), strict=True)):
+        varying = {*changes, *(changes[term].term for term in asked[h] if term in changes)}
         constant = [j for j, term in enumerate(terms) if term not in varying]
-        sources = sample.sources[h] if sample.sources else {}
-        names = np.array([sources.get(terms[j], terms[j]) for j in constant], object)
-        tests += [_Change(h, n, len(terms) + np.flatnonzero(names == n)) for n in pd.unique(names)]
+        names = np.array([cohort.sources[h].get(terms[j], terms[j]) for j in constant], object)
+        tests += [_Test(h, n, len(terms) + np.flatnonzero(names == n)) for n in pd.unique(names)]
         happens, times = events[h]
-        late, z = happens & (times > cut), z[rows]
+        late = happens & (times > cut)
         enough.append(min(late.sum(), (happens & ~late).sum()) >= FEWEST_EVENTS)
         if enough[h]:
             # Centred on the later events, a change cannot stand in for a misfit of the baseline.
@@ -246,15 +389,16 @@ def _proportionality(model: FinalModel) -> list[tuple]:
 
     statistics, made = np.full(len(tests), np.nan), [enough[test.h] for test in tests]
     if any(made):
-        point = model.with_columns(tables, periods, DENSITY)
-        first = [own.start for own in point.regression.betas]
+        wider = replace(model, cohort=cohort.with_tables(tables)).problem(density=COARSE)
+        point = model.start(wider).point.refined()
+        first = [beta.start for beta in point.regression.betas]
         places = [first[test.h] + test.columns for test in compress(tests, made)]
         statistics[made] = _statistics(point, places)
     df = [len(test.columns) for test in tests]
     p = chdtrc(df, statistics)
     return [
-        ("proportionality", TRANSITIONS[h], name, *found, _setting(h, name, cut))
-        for (h, name, _), *found in zip(tests, statistics, df, p, _holm(p), strict=True)
+        ("proportionality", TRANSITIONS[h], name, *results, _setting(h, name, cut))
+        for (h, name, _), *results in zip(tests, statistics, df, p, _holm(p), strict=True)
     ]
 
 
@@ -275,26 +419,26 @@ def _statistics(null: Point, places: list[Ints]) -> Floats:
     scale = np.sqrt(np.outer(*[np.diag(information)[free]] * 2))
     inverse = np.linalg.pinv(information[np.ix_(free, free)] / scale, 1e-8, True) / scale
     rest = gradient[free] @ inverse @ gradient[free]  # what the fit's own parameters still gain
-    for k, own in enumerate(places):
-        shared = information[np.ix_(own, free)]
-        score = gradient[own] - shared @ inverse @ gradient[free]
-        variance = information[np.ix_(own, own)] - shared @ inverse @ shared.T
+    for k, added in enumerate(places):
+        shared = information[np.ix_(added, free)]
+        score = gradient[added] - shared @ inverse @ gradient[free]
+        variance = information[np.ix_(added, added)] - shared @ inverse @ shared.T
         if np.linalg.eigvalsh(variance)[0] > 0:
             statistics[k] = score @ np.linalg.solve(variance, score)
-        if not chdtrc(len(own), statistics[k]) > LEVEL:
-            kept = fitted | np.isin(np.arange(len(gradient)), own)
+        if not chdtrc(len(added), statistics[k]) > LEVEL:
+            kept = fitted | np.isin(np.arange(len(gradient)), added)
             statistics[k] = max(_likelihood_ratio(null, information, kept) - rest, 0)
     return statistics
 
 
 def _likelihood_ratio(null: Point, information: Floats, kept: Bools) -> float:
     """Twice what the `kept` parameters gain. Every such fit starts from the one information."""
-    block, own = null.regression, information[np.ix_(kept, kept)]
+    block, of_kept = null.regression, information[np.ix_(kept, kept)]
     larger = block.restricted([kept[beta] for beta in block.betas])
     start = replace(null, regression=larger, x=null.x[kept], gradient=null.gradient[kept])
-    matrix = positive_definite(own, start.x <= larger.lower)
-    curvature = Curvature(np.arange(len(own)), matrix, np.maximum(np.diag(own), 1e-300))
-    best = maximize(Solution(start, memory=curvature), SOLVER).point
+    matrix = positive_definite(of_kept, start.x <= larger.lower)
+    curvature = Curvature(np.arange(len(of_kept)), matrix, np.maximum(np.diag(of_kept), 1e-300))
+    best = maximize(Solution(start, memory=curvature), ROUGH).point
     if best.regression.likelihood is not block.likelihood:  # both must be on the same nodes
         start = best.regression.at(start.x)
     return 2 * (best.loglik - start.loglik)
@@ -302,8 +446,8 @@ def _likelihood_ratio(null: Point, information: Floats, kept: Bools) -> float:
 
 def _events(outcome: Outcome) -> list[tuple[Bools, Floats]]:
     """Who is seen to make each transition, and when, with onset at the middle of its interval."""
-    deaths = [(outcome.dead & (outcome.ill == ill), outcome.time) for ill in (False, True)]
-    return [(outcome.incident, (outcome.left + outcome.right) / 2), *deaths]
+    times = (outcome.left + outcome.right) / 2, outcome.time, outcome.time
+    return list(zip(outcome.observed, times, strict=True))
 
 
 def _round_median(times: Floats) -> float:

@@ -14,146 +14,20 @@ from scipy.special import chdtrc
 from threadpoolctl import threadpool_limits
 
 from simstudy.arrays import Floats
+from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.periods import Periods
-from simstudy.cohort.sample import Sample
 from simstudy.cohort.values import DataWarning, listing
+from simstudy.cohort_fit.final_model import AT_MAXIMUM, FinalModel
 from simstudy.cohort_fit.result import Fit
-from simstudy.cohort_fit.saved import Model, digest, load_model, problem_of, rows_of
-from simstudy.cohort_fit.validation import described
+from simstudy.cohort_fit.saved import Model, as_model, described_by, digest
 from simstudy.errors import InputError
 from simstudy.model.baselines import Baseline, Gompertz, Spline, Weibull
 from simstudy.model.record import Record
 from simstudy.model.refit import Estimate, refit
 
 NEGLIGIBLE = 1e-6  # of a column's spread
-
-
-@dataclass(frozen=True, eq=False)
-class Compared:
-    """`estimate` is the record's, or that of the same terms fitted again. A saved model may come
-    without its `sample`."""
-
-    name: str
-    record: Record
-    sample: Sample | None
-    estimate: Estimate
-    notes: tuple[str, ...] = ()
-
-    @classmethod
-    def of(cls, name: str, record: Record, sample: Sample | None) -> Self:
-        """The model as it was fitted."""
-        return cls(name, record, sample, record.estimate)
-
-    @property
-    def loglik(self) -> float:
-        """At the estimate."""
-        return float(self.estimate.loglik)
-
-    @property
-    def baselines(self) -> tuple[Baseline, ...]:
-        """Each transition's."""
-        return self.estimate.baselines
-
-    @property
-    def structure(self) -> tuple:
-        """All that makes the model but its baselines."""
-        terms = [set(own.terms) for own in self.record.transitions.values()]
-        family = self.estimate.family
-        return terms, self.record.clock, family.extra, family.sensitivity
-
-    @cached_property
-    def df(self) -> int:
-        """The number of parameters. A term that the others add up to is none."""
-        if self.sample is None:
-            return len(self.estimate.parameters)
-        return self.estimate.n_theta + sum(_basis(z).shape[1] for z in self.design[0])
-
-    @cached_property
-    def design(self) -> tuple[list[Floats], Periods | None]:
-        """Each transition's covariates, and the periods that are their rows."""
-        assert self.sample
-        return rows_of(self.record, self.sample)[1:]
-
-    def needed(self, reason: str) -> Sample:
-        """The sample, without which there is no going on."""
-        if self.sample is None:
-            raise InputError(f"Set data to the cohort of model {self.name}: {reason}.")
-        return self.sample
-
-    def refitted(self, baselines: tuple[Baseline, ...], how: str) -> Self:
-        """The same terms by maximum likelihood, on these baselines."""
-        sample = self.needed(f"it must be fitted again, {how}")
-        estimate = refit(problem_of(self.record, sample, baselines))
-        return replace(self, estimate=estimate, notes=(f"fitted again {how}",))
-
-
-def is_nested(smaller: Compared, larger: Compared) -> bool:
-    """Whether the larger model can give every set of intensities that the smaller can."""
-    small, large = smaller.estimate, larger.estimate
-    return (
-        small.clock == large.clock
-        and small.family.sensitivity == large.family.sensitivity
-        and set(small.family.extra) <= set(large.family.extra)
-        and all(map(_is_within, small.baselines, large.baselines))
-        and _has_terms_of(larger, smaller)
-    )
-
-
-def _is_within(small: Baseline, large: Baseline) -> bool:
-    if isinstance(small, Spline) and isinstance(large, Spline):
-        return type(small) is type(large) and set(small.knots) <= set(large.knots)
-    if isinstance(small, Weibull | Gompertz):  # whose reference time changes only the parameters
-        return type(small) is type(large)
-    settings = vars(small).items()  # a user's class need not define equality
-    return type(small) is type(large) and all(
-        np.array_equal(v, vars(large).get(k, [])) for k, v in settings
-    )
-
-
-def _has_terms_of(larger: Compared, smaller: Compared) -> bool:
-    """By their values if the subjects are at hand, so that a line is nested in a spline, and one
-    coding of a factor in another. Otherwise by their names, and their means."""
-    if smaller.sample and larger.sample and _in_same_order(smaller.sample, larger.sample):
-        models, whole = (smaller, larger), Periods.whole(smaller.sample.outcome)
-        periods = [model.design[1] or whole for model in models]
-        small, large = (
-            [z[rows] for z in model.design[0]]
-            for model, rows in zip(models, _common_rows(periods), strict=True)
-        )
-        pairs = zip(map(_basis, small), map(_basis, large), strict=True)
-        return all(np.linalg.norm(a - b @ (b.T @ a)) < 100 * NEGLIGIBLE for a, b in pairs)
-    halves = "split" in (smaller.record.intervals, larger.record.intervals)
-    return all(
-        name in large.terms and (halves or np.isclose(term.center, large.terms[name].center))
-        for small, large in zip(
-            smaller.record.transitions.values(), larger.record.transitions.values(), strict=True
-        )
-        for name, term in small.terms.items()
-    )
-
-
-def _in_same_order(one: Sample, other: Sample) -> bool:
-    pairs = zip(vars(one.outcome).values(), vars(other.outcome).values(), strict=True)
-    return all(np.array_equal(a, b) for a, b in pairs)
-
-
-def _common_rows(periods: list[Periods]) -> list[np.ndarray]:
-    """With follow-up cut wherever either cuts it, the row of each that holds in every piece."""
-    keys = [own.subject + 1j * own.start for own in periods]  # these sort by subject, then start
-    return [np.searchsorted(own, np.union1d(*keys), "right") - 1 for own in keys]
-
-
-def _basis(covariates: Floats) -> Floats:
-    """Orthonormal columns that span these, apart from a constant, which the baseline holds."""
-    centred = covariates - covariates.mean(axis=0)
-    lengths = np.linalg.norm(centred, axis=0)
-    vectors, values, _ = np.linalg.svd(centred / np.where(lengths > 0, lengths, 1), False)
-    return vectors[:, values > NEGLIGIBLE]
-
-
-AT_MAXIMUM = ("none", "refit", "conditional")  # the kinds of interval of such a fit to everyone
-REFITTED = ("split", "custom")
+REFITTED = ("split", "custom")  # the intervals of a fit that is not at the maximum for everyone
 ROUNDING = 0.02  # of a statistic, by the quadrature and the solver
 
 
@@ -176,28 +50,37 @@ def compare(
         A row a `model`: its `loglik`, number of parameters `df`, `aic` and `bic`; and the
         likelihood-ratio `statistic` and `p` against the row above, if one is nested in the other.
         `note` says why there is no test, or what to beware of.
+
+    Examples:
+        >>> import simstudy
+        >>> cohort = simstudy.draw("B.1", n_train=400)
+        >>> small = simstudy.fit(cohort, covariates=["x1"], penalty="none", baseline="weibull")
+        >>> large = simstudy.fit(cohort, formula="x1 + x2", penalty="none", baseline="weibull")
+        >>> simstudy.compare(small, large)["df"].tolist()
+        [9, 12]
     """
     if len(fits) < 2:
         raise InputError("compare needs two or more models, as in compare(smaller, larger).")
     if names is None:
         names = [
-            str(one) if isinstance(one, str | Path) else str(k + 1) for k, one in enumerate(fits)
+            str(fit) if isinstance(fit, str | Path) else str(k + 1) for k, fit in enumerate(fits)
         ]
     if isinstance(names, str) or len(names) != len(fits):
         raise InputError(f"names must be a list of {len(fits)}, one for each model.")
-    models = [_read(one, str(name), data) for one, name in zip(fits, names, strict=True)]
+    models = [_read(fit, str(name), data) for fit, name in zip(fits, names, strict=True)]
     _refuse_other_subjects(models)
     with threadpool_limits(1):
         models = _on_common_knots(models)
     table = pd.DataFrame(
-        [(m.name, m.loglik, m.df) for m in models], None, ["model", "loglik", "df"]
+        [(m.name, float(m.estimate.loglik), m.df) for m in models], None, ["model", "loglik", "df"]
     )
     table["aic"] = -2 * table["loglik"] + 2 * table["df"]
     table["bic"] = -2 * table["loglik"] + np.log(models[0].record.subjects) * table["df"]
     tests = [(np.nan, np.nan, ""), *(_test(*pair) for pair in pairwise(models))]
     table["statistic"], table["p"], why = zip(*tests, strict=True)
     table["note"] = [
-        "; ".join(filter(None, [*model.notes, own])) for model, own in zip(models, why, strict=True)
+        "; ".join(filter(None, [*model.notes, reason]))
+        for model, reason in zip(models, why, strict=True)
     ]
     if selected := [
         model.name for model in models if model.record.penalty.name not in ("none", "ridge")
@@ -212,29 +95,79 @@ def compare(
     return table
 
 
+@dataclass(frozen=True, eq=False)
+class _Compared:
+    """A row of the table. A saved model may come without its cohort.
+
+    `estimate` is the record's, or that of the same terms fitted again.
+    """
+
+    name: str
+    record: Record
+    cohort: Cohort | None
+    estimate: Estimate
+    notes: tuple[str, ...] = ()
+
+    @property
+    def baselines(self) -> tuple[Baseline, ...]:
+        """Each transition's."""
+        return self.estimate.baselines
+
+    @property
+    def structure(self) -> tuple:
+        """All that makes the model but its baselines."""
+        terms = list(map(set, self.record.terms))
+        family = self.estimate.family
+        return terms, self.record.clock, family.extra, family.sensitivity
+
+    @cached_property
+    def df(self) -> int:
+        """The number of parameters. A term that the others add up to is none."""
+        if self.cohort is None:
+            return len(self.estimate.parameters)
+        tables = self.final_model.cohort.tables()
+        return self.estimate.n_theta + sum(_basis(z).shape[1] for z in tables)
+
+    @cached_property
+    def final_model(self) -> FinalModel:
+        """The record's model with its cohort."""
+        assert self.cohort
+        return FinalModel.saved(self.record, self.cohort)
+
+    def needed(self, reason: str) -> Cohort:
+        """The cohort, or else a refusal that gives this `reason` for needing it."""
+        if self.cohort is None:
+            raise InputError(f"Set data to the cohort of model {self.name}: {reason}.")
+        return self.cohort
+
+    def refitted(self, baselines: tuple[Baseline, ...], how: str) -> Self:
+        """The same terms by maximum likelihood, on these baselines."""
+        self.needed(f"it must be fitted again, {how}")
+        estimate = refit(self.final_model.problem(baselines))
+        return replace(self, estimate=estimate, notes=(f"fitted again {how}",))
+
+
 def _read(
     fit: Fit | Model | str | Path, name: str, data: pd.DataFrame | str | Path | None
-) -> Compared:
-    model = load_model(fit) if isinstance(fit, str | Path) else getattr(fit, "model", fit)
-    if not isinstance(model, Model):
-        raise InputError(f"compare takes fits or models one by one, not {type(fit).__name__}.")
-    record, sample = model.record, fit.sample if isinstance(fit, Fit) else None
+) -> _Compared:
+    record = as_model(fit, "compare takes fits or models one by one").record
+    cohort = fit.sample if isinstance(fit, Fit) else None
     if record.intervals not in AT_MAXIMUM + REFITTED:
         raise InputError(
             f"Model {name} ({record.method}) is not a maximum-likelihood fit, so it has no test, "
             "AIC or BIC. Compare the held-out log-likelihoods of validate instead."
         )
-    if sample is None and data is not None:
-        sample = described(record, record.read_sample(data))[0]
-        seen = len(sample.outcome), sample.outcome.events.tolist()
+    if cohort is None and data is not None:
+        cohort = described_by(record, record.read_sample(data))
+        seen = len(cohort.outcome), cohort.outcome.events.tolist()
         same = seen == (record.subjects, list(record.events.values()))
-        if not same or record.outcomes not in (None, digest(sample.outcome)):
+        if not same or record.outcomes not in (None, digest(cohort.outcome)):
             raise InputError(f"data is not the cohort that model {name} was fitted to.")
-    return Compared.of(name, record, sample)
+    return _Compared(name, record, cohort, record.estimate)
 
 
-def _refuse_other_subjects(models: Sequence[Compared]) -> None:
-    def subjects(model: Compared) -> str:
+def _refuse_other_subjects(models: Sequence[_Compared]) -> None:
+    def subjects(model: _Compared) -> str:
         return model.record.outcomes or digest(
             model.needed("it was saved by an earlier version").outcome
         )
@@ -255,20 +188,24 @@ def _refuse_other_subjects(models: Sequence[Compared]) -> None:
             )
 
 
-def _on_common_knots(models: Sequence[Compared]) -> list[Compared]:
-    """On each transition, like splines take the most knots that any has; of equals, the last."""
+def _on_common_knots(models: Sequence[_Compared]) -> list[_Compared]:
+    """The models, fitted again where their knots differ.
 
-    def common(model: Compared, h: int) -> Baseline:
-        def kind(one: Compared) -> tuple:
-            return type(one.baselines[h]), one.estimate.intensities[h].clock
+    On each transition, splines of one kind all get the knots of the model that has the most. If
+    several have as many, the last model's are taken.
+    """
+
+    def common(model: _Compared, h: int) -> Baseline:
+        def kind(other: _Compared) -> tuple:
+            return type(other.baselines[h]), other.estimate.intensities[h].clock
 
         if not isinstance(model.baselines[h], Spline) or only_baselines_differ:
             return model.baselines[h]
-        alike = [one.baselines[h] for one in reversed(models) if kind(one) == kind(model)]
-        return max(alike, key=lambda own: len(own.lower))
+        alike = [other.baselines[h] for other in reversed(models) if kind(other) == kind(model)]
+        return max(alike, key=lambda baseline: len(baseline.lower))
 
-    only_baselines_differ = all(one.structure == models[0].structure for one in models)
-    found = []
+    only_baselines_differ = all(other.structure == models[0].structure for other in models)
+    compared = []
     for model in models:
         baselines = tuple(common(model, h) for h in range(3))
         pairs = zip(TRANSITIONS, baselines, model.baselines, strict=True)
@@ -276,19 +213,19 @@ def _on_common_knots(models: Sequence[Compared]) -> list[Compared]:
             model = model.refitted(baselines, f"on common knots for {listing(moved)}")
         elif model.record.intervals in REFITTED:
             model = model.refitted(baselines, "to all subjects by maximum likelihood")
-        found.append(model)
-    return found
+        compared.append(model)
+    return compared
 
 
-def _test(above: Compared, own: Compared) -> tuple[float, float, str]:
+def _test(above: _Compared, below: _Compared) -> tuple[float, float, str]:
     """The statistic, the p-value and a note."""
-    smaller, larger = sorted([above, own], key=lambda model: model.df)
-    if not is_nested(smaller, larger):
-        by_name = smaller.sample is None or larger.sample is None
+    smaller, larger = sorted([above, below], key=lambda model: model.df)
+    if not _is_nested(smaller, larger):
+        by_name = smaller.cohort is None or larger.cohort is None
         return np.nan, np.nan, "not nested" + " by its terms' names" * by_name + ": see AIC and BIC"
     if (df := larger.df - smaller.df) == 0:
         return np.nan, np.nan, f"the same model as {above.name}"
-    statistic = 2 * (larger.loglik - smaller.loglik)
+    statistic = 2 * (larger.estimate.loglik - smaller.estimate.loglik)
     if statistic < -ROUNDING or not (smaller.estimate.converged and larger.estimate.converged):
         return np.nan, np.nan, "no test, as a fit did not reach its maximum"
     statistic = max(statistic, 0.0)
@@ -303,3 +240,64 @@ def _test(above: Compared, own: Compared) -> tuple[float, float, str]:
     ):
         note = "p is optimistic if the data chose the knots"
     return statistic, float(p), note
+
+
+def _is_nested(smaller: _Compared, larger: _Compared) -> bool:
+    """Whether the larger model can give every set of intensities that the smaller can."""
+    small, large = smaller.estimate, larger.estimate
+    return (
+        small.clock == large.clock
+        and small.family.sensitivity == large.family.sensitivity
+        and set(small.family.extra) <= set(large.family.extra)
+        and all(map(_is_within, small.baselines, large.baselines))
+        and _has_terms_of(larger, smaller)
+    )
+
+
+def _is_within(small: Baseline, large: Baseline) -> bool:
+    if isinstance(small, Spline) and isinstance(large, Spline):
+        return type(small) is type(large) and set(small.knots) <= set(large.knots)
+    if isinstance(small, Weibull | Gompertz):  # whose reference time changes only the parameters
+        return type(small) is type(large)
+    settings = vars(small).items()  # a user's class need not define equality
+    return type(small) is type(large) and all(
+        np.array_equal(v, vars(large).get(k, [])) for k, v in settings
+    )
+
+
+def _has_terms_of(larger: _Compared, smaller: _Compared) -> bool:
+    """By their values if the subjects are at hand, so that a line is nested in a spline, and one
+    coding of a factor in another. Otherwise by their names, and their means."""
+    if smaller.cohort and larger.cohort and _in_same_order(smaller.cohort, larger.cohort):
+        cohorts = smaller.final_model.cohort, larger.final_model.cohort
+        common = _common_rows([cohort.follow_up for cohort in cohorts])
+        small, large = ([z[common[k]] for z in cohorts[k].tables()] for k in range(2))
+        pairs = zip(map(_basis, small), map(_basis, large), strict=True)
+        return all(np.linalg.norm(a - b @ (b.T @ a)) < 100 * NEGLIGIBLE for a, b in pairs)
+    halves = "split" in (smaller.record.intervals, larger.record.intervals)
+    return all(
+        name in large.terms and (halves or np.isclose(term.center, large.terms[name].center))
+        for small, large in zip(
+            smaller.record.transitions.values(), larger.record.transitions.values(), strict=True
+        )
+        for name, term in small.terms.items()
+    )
+
+
+def _in_same_order(first: Cohort, second: Cohort) -> bool:
+    pairs = zip(vars(first.outcome).values(), vars(second.outcome).values(), strict=True)
+    return all(np.array_equal(a, b) for a, b in pairs)
+
+
+def _common_rows(periods: list[Periods]) -> list[np.ndarray]:
+    """With follow-up cut wherever either cuts it, the row of each that holds in every piece."""
+    keys = [p.subject + 1j * p.start for p in periods]  # these sort by subject, and then by start
+    return [np.searchsorted(key, np.union1d(*keys), "right") - 1 for key in keys]
+
+
+def _basis(covariates: Floats) -> Floats:
+    """Orthonormal columns that span these, apart from a constant, which the baseline holds."""
+    centred = covariates - covariates.mean(axis=0)
+    lengths = np.linalg.norm(centred, axis=0)
+    vectors, values, _ = np.linalg.svd(centred / np.where(lengths > 0, lengths, 1), False)
+    return vectors[:, values > NEGLIGIBLE]

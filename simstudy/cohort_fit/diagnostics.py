@@ -1,4 +1,4 @@
-"""What a sample cannot estimate, or only poorly, said by name."""
+"""What a cohort cannot estimate, or only poorly, said by name."""
 
 from collections.abc import Sequence
 
@@ -6,12 +6,10 @@ import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Bools, Floats
+from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.outcome import TRANSITIONS, Outcome
-from simstudy.cohort.periods import Periods
-from simstudy.cohort.sample import Sample
 from simstudy.cohort.table import MAX_DENSE_COEFFICIENTS
 from simstudy.cohort.values import listing, name_rows, quoted
-from simstudy.cohort_fit.coefficients import Analysis
 from simstudy.errors import InputError
 from simstudy.model.baselines import Baseline, Clock, theta_slices
 from simstudy.model.problems import Problem
@@ -24,27 +22,9 @@ HEAP = 0.08  # of the subjects, with one exact time of onset
 RUNAWAY = 5.0  # a coefficient or standard error this large, for one SD of the covariate
 
 
-def usable_subjects(sample: Sample, clock: Clock) -> tuple[Sample, list[str]]:
-    """The subjects that a model on this clock can describe, and all the notes so far."""
-    notes = list(sample.notes)
-    if clock == "onset" and (prevalent := sample.outcome.prevalent).any():
-        notes = [note for note in notes if "Prevalent cases start in state 1" not in note]
-        notes.append(
-            f"With clock=onset, the {prevalent.sum()} subjects who were ill at entry are left out, "
-            "as their time of onset is unknown. This loses precision on 1->2, and biases nothing."
-        )
-        if prevalent.all():
-            raise InputError("Everyone was ill at entry, so no onset is known. Use clock=study.")
-        sample = sample.take(np.flatnonzero(~prevalent))
-    return sample, notes
-
-
-def usable_sample(
-    sample: Sample, baseline: str | Baseline, clock: Clock
-) -> tuple[Sample, list[str]]:
-    """The subjects that this model can be fitted to, and all the notes so far."""
-    sample, notes = usable_subjects(sample, clock)
-    outcome = sample.outcome
+def check_outcome(cohort: Cohort, baseline: str | Baseline, clock: Clock) -> list[str]:
+    """Refuse outcomes that this baseline cannot be fitted to, and note any that it will miss."""
+    outcome = cohort.outcome
     if not outcome.events.any():
         raise InputError("Nobody falls ill or dies, so there is nothing to fit.")
     origin = np.where(outcome.ill, outcome.left, 0) if clock == "onset" else 0
@@ -52,10 +32,10 @@ def usable_sample(
     if singular and (at_zero := outcome.dead & (outcome.time == origin)).any():
         raise InputError(
             f"There is a death at time 0{' since onset' * (clock == 'onset')} in "
-            f"{name_rows(sample.rows, at_zero)}, where this baseline can be 0 or infinite. Give "
+            f"{name_rows(cohort.rows, at_zero)}, where this baseline can be 0 or infinite. Give "
             "its exact time, or use baseline=mspline. Leaving it out would understate the risk."
         )
-    return sample, notes + _heaped_onsets(outcome)
+    return _heaped_onsets(outcome)
 
 
 def _heaped_onsets(outcome: Outcome) -> list[str]:
@@ -86,47 +66,47 @@ def refuse_too_many(count: int, subjects: int, penalty: str) -> None:
         )
 
 
-def rows_at_risk(sample: Sample) -> tuple[Bools, Bools]:
-    """The rows of `sample.values` in which a subject may be healthy, and those for the ill."""
-    outcome = sample.outcome
-    periods = sample.periods or Periods.whole(outcome)
+def _rows_at_risk(cohort: Cohort) -> tuple[Bools, Bools]:
+    """The rows of `cohort.values` in which a subject may be healthy, and those for the ill."""
+    outcome = cohort.outcome
+    periods = cohort.follow_up
     left, right = outcome.left[periods.subject], outcome.right[periods.subject]
     ill = outcome.ill[periods.subject]
     return ~ill | (periods.start < right), ill & (periods.stop(outcome) >= left)
 
 
-def event_rows(sample: Sample, events: Sequence[Bools]) -> list[Bools]:
+def _event_rows(cohort: Cohort, events: Sequence[Bools]) -> list[Bools]:
     """Each transition's events, moved from their subjects to the rows that held at the time."""
-    outcome = sample.outcome
-    periods = sample.periods or Periods.whole(outcome)
+    outcome = cohort.outcome
+    periods = cohort.follow_up
     parts = zip(events, (outcome.right, outcome.time, outcome.time), strict=False)
-    return [np.isin(np.arange(len(periods)), periods.holding(time)[own]) for own, time in parts]
+    return [np.isin(np.arange(len(periods)), periods.holding(time)[event]) for event, time in parts]
 
 
-def estimable_terms(sample: Sample, events: Sequence[int]) -> tuple[list[list[str]], list[str]]:
+def estimable_terms(cohort: Cohort, events: Sequence[int]) -> tuple[list[list[str]], list[str]]:
     """Each transition's terms without the constant and the duplicated ones, and the notes."""
-    names = list(dict.fromkeys(term for own in sample.terms for term in own))
-    values = pd.DataFrame(sample.matrices([names])[0], columns=names, copy=False)
+    names = list(dict.fromkeys(term for terms in cohort.terms for term in terms))
+    values = pd.DataFrame(cohort.with_terms([names]).tables()[0], columns=names, copy=False)
     constant = _constant(values)
     notes = [f"Constant, so left out: {quoted(constant)}."] if constant else []
-    idle = _constant(values, rows_at_risk(sample)[0])  # such as a treatment of the illness
-    of_the_healthy = {*sample.terms[0], *sample.terms[1]}.difference(constant)
+    idle = _constant(values, _rows_at_risk(cohort)[0])  # such as a treatment of the illness
+    of_the_healthy = {*cohort.terms[0], *cohort.terms[1]}.difference(constant)
     if idle := [term for term in idle if term in of_the_healthy]:
         notes.append(f"Constant among the healthy, so left out of 0->1 and 0->2: {quoted(idle)}.")
     twin = _twins(values, constant)
     kept, copies = [], {}
-    for transition, terms, count in zip(TRANSITIONS, sample.terms, events, strict=False):
+    for transition, terms, count in zip(TRANSITIONS, cohort.terms, events, strict=False):
         first: dict[str, str] = {}
         terms = [term for term in terms if transition == "1->2" or term not in idle]
         # Of two copies, an unpenalized one stays.
-        for term in sorted(terms, key=lambda term: term not in sample.unpenalized):
+        for term in sorted(terms, key=lambda term: term not in cohort.unpenalized):
             if term in twin and first.setdefault(twin[term], term) != term:
                 copies[term] = first[twin[term]]
         unique = set(first.values())
         kept.append([term for term in terms if term in unique and count > 0])
         if count == 0:
             notes.append(f"No event was seen on {transition}: its covariates are left out.")
-            notes += _effects_in_disguise(sample) if transition == "1->2" else []
+            notes += _effects_in_disguise(cohort) if transition == "1->2" else []
         elif count < FEW_EVENTS:
             notes.append(f"Few events on {transition} ({count}): its estimates are unreliable.")
     if copies:
@@ -135,11 +115,11 @@ def estimable_terms(sample: Sample, events: Sequence[int]) -> tuple[list[list[st
     return kept, notes
 
 
-def _effects_in_disguise(sample: Sample) -> list[str]:
+def _effects_in_disguise(cohort: Cohort) -> list[str]:
     """Deaths after an unseen illness cannot show 1->2's effects, but do bias the others."""
-    outcome = sample.outcome
+    outcome = cohort.outcome
     unseen = np.sum(outcome.dead & ~outcome.ill & (outcome.left < outcome.time))
-    if not (unseen and outcome.incident.any() and any(sample.terms[:2])):
+    if not (unseen and outcome.incident.any() and any(cohort.terms[:2])):
         return []
     return [
         f"The ratios on 0->1 and 0->2 may be biased, and their p-values too small. Some of the "
@@ -181,31 +161,14 @@ def _unit_columns(z: Floats) -> Floats:
     return centered / np.maximum(np.linalg.norm(centered, axis=0), 1e-300)
 
 
-def review(
-    analysis: Analysis,
-    matrices: Sequence[Floats],
-    events: Sequence[Bools],
-    ill: Bools,
-    healthy: Bools | None = None,
-) -> list[str]:
-    """Notes on a finished fit.
+def review(estimate: Estimate, cohort: Cohort, observed: Sequence[Bools]) -> list[str]:
+    """Notes on an unpenalized fit of the cohort's terms.
 
-    `events` marks the rows seen to make each transition, and `healthy` and `ill` those at risk.
+    `observed` marks the subjects who were seen to make each transition.
     """
-    estimate, terms = analysis.estimate, analysis.terms
-    notes = [] if analysis.converged else ["The fit did not converge: its numbers may be wrong."]
-    if not analysis.refitted:
-        return [
-            *notes,
-            f"{sum(mask.sum() for mask in estimate.selected)} coefficients are selected, too many "
-            "to refit on so few subjects. Predictions use the penalized ones, with no intervals.",
-        ]
-    notes += estimate._doubts(terms)
-    if analysis.intervals == "shrunken":  # the notes below are about an unpenalized estimate
-        return notes
-    healthy = np.ones_like(ill) if healthy is None else healthy
-    at_risk = [healthy, healthy, ill]
-    for h, z in enumerate(matrices):
+    (healthy, ill), events = _rows_at_risk(cohort), _event_rows(cohort, observed)
+    at_risk, terms, notes = [healthy, healthy, ill], cohort.terms, []
+    for h, z in enumerate(cohort.tables()):
         if not (selected := estimate._chosen[h]).any():
             continue
         names, z = np.array(terms[h], dtype=object)[selected], z[:, selected]
@@ -216,20 +179,20 @@ def review(
         spread = np.fmin(z.std(axis=0), np.where(middle > 0, middle, np.nan))
         runaway = np.fmax(np.abs(beta), se) * spread > RUNAWAY
         separated = _separates(z[at_risk[h]], events[h][at_risk[h]])
-        if len(found := names[separated]):
+        if len(culprits := names[separated]):
             notes.append(
-                f"Separation on {TRANSITIONS[h]} by {quoted(found)}: every observed event is at "
+                f"Separation on {TRANSITIONS[h]} by {quoted(culprits)}: every observed event is at "
                 "one extreme, so the unpenalized estimate may be infinite. Do not trust its size "
                 "or its interval."
             )
-        if len(found := names[runaway & ~separated & np.isfinite(se)]):
+        if len(culprits := names[runaway & ~separated & np.isfinite(se)]):
             notes.append(
-                f"Huge estimate or standard error on {TRANSITIONS[h]} for {quoted(found)}: "
+                f"Huge estimate or standard error on {TRANSITIONS[h]} for {quoted(culprits)}: "
                 "suspect separation or near collinearity."
             )
-        if len(found := names[np.isnan(se) & ~separated]):
+        if len(culprits := names[np.isnan(se) & ~separated]):
             notes.append(
-                f"The information matrix is singular on {TRANSITIONS[h]} for {quoted(found)}: "
+                f"The information matrix is singular on {TRANSITIONS[h]} for {quoted(culprits)}: "
                 "the data do not determine them, so they have no standard error."
             )
         if FEW_EVENTS <= count < EVENTS_PER_COEFFICIENT * selected.sum():
@@ -240,7 +203,9 @@ def review(
     if estimate.identified[estimate.n_theta :].all():  # or else those notes have said it
         parts = zip(TRANSITIONS, theta_slices(estimate.baselines), events, strict=False)
         if vague := [
-            name for name, own, seen in parts if seen.any() and not estimate.identified[own].all()
+            name
+            for name, theta, seen in parts
+            if seen.any() and not estimate.identified[theta].all()
         ]:
             notes.append(
                 f"The data do not determine the whole baseline of {listing(vague)}, as at times "
@@ -274,35 +239,29 @@ SHIFT, WIDENING, LARGEST_EFFECT = 2.0, 2.0, 10.0
 MOST_NAMED = 5
 
 
-def notes(
-    estimate: Estimate, problem: Problem, terms: list[list[str]], values: pd.DataFrame
-) -> list[str]:
+def extreme_values(estimate: Estimate, problem: Problem, values: pd.DataFrame) -> list[str]:
     """A note for each term with such values. Where no value is far, nothing is evaluated.
 
-    Args:
-        estimate: The final fit.
-        problem: What it was fitted to, which may be a part of the sample.
-        terms: The names of each transition's covariates.
-        values: The whole sample's terms, whose index names the rows.
+    `problem` may hold a part of the cohort. `values` are the whole cohort's, and name the rows.
     """
-    if len(problem.blocks) > 1:
-        return []
     designs = problem.blocks[0].designs
     far = {key: _far_by_column(z) for key, z in {id(z): z for z in designs}.items()}
     if not any(far.values()):
         return []
     with np.errstate(all="ignore"):
         residuals = point_of(estimate, problem).evaluation.d_eta
-    swayed: dict[str, list[str]] = {}
+    terms, swayed = problem.cohort.terms, dict[str, list[str]]()
     columns: dict[str, tuple[Floats, Bools]] = {}
     for h, design in enumerate(designs):
         for j, rows in far[id(design)].items():
-            column = problem.covariates[h][:, j]
+            column = problem.cohort.values[terms[h][j]].to_numpy()
             beta, se = estimate.coefficients[h][j], estimate.standard_errors[h][j]
             if not estimate.converged or _sways(column, rows, residuals[h], beta, se):
                 swayed.setdefault(terms[h][j], []).append(TRANSITIONS[h])
                 columns[terms[h][j]] = column, rows
-    named = [_note(term, *columns[term], own, values) for term, own in swayed.items()]
+    named = [
+        _note(term, *columns[term], transitions, values) for term, transitions in swayed.items()
+    ]
     if len(named) > MOST_NAMED:
         others = listing(f"'{term}'" for term in list(swayed)[MOST_NAMED:])
         named[MOST_NAMED:] = [f"Extreme values of {others} sway the fit too."]
@@ -313,8 +272,8 @@ def _far_by_column(design: Floats) -> dict[int, Bools]:
     """The far rows of each standardized covariate that has any."""
     reach = np.maximum(design.max(axis=1, initial=0), -design.min(axis=1, initial=0))
     screen = LONG_SCREEN if FEW * design.shape[1] >= FEWEST else SCREEN
-    found = {int(j): _far(design[j]) for j in np.flatnonzero(reach > screen)}
-    return {j: rows for j, rows in found.items() if rows.any()}
+    far = {int(j): _far(design[j]) for j in np.flatnonzero(reach > screen)}
+    return {j: rows for j, rows in far.items() if rows.any()}
 
 
 def _far(column: Floats) -> Bools:

@@ -1,8 +1,8 @@
-"""The result of a cohort's fit, with its tables."""
+"""From a table and checked settings to a `Fit`, and the tables that a fit has."""
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from html import escape
 from itertools import pairwise
@@ -10,26 +10,26 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtrc
 from threadpoolctl import threadpool_limits
 
-from simstudy.arrays import Floats
+from simstudy.arrays import Bools, Floats
+from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.import_settings import ImportSettings
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.cohort.sample import Sample
 from simstudy.cohort.values import DataWarning
-from simstudy.cohort_fit import diagnostics
-from simstudy.cohort_fit.checks import checks_of, frailty_table
-from simstudy.cohort_fit.coefficients import INTERVALS, Analysis, describe, joint_tests
-from simstudy.cohort_fit.fitter import SampleFitter, sensitivity_analysis, showing_progress
-from simstudy.cohort_fit.knots import Adequacy
+from simstudy.cohort_fit.analysis import INTERVALS, Analysis, Procedure, showing_progress
+from simstudy.cohort_fit.checks import Adequacy, checks_of, frailty_table
+from simstudy.cohort_fit.diagnostics import check_outcome
+from simstudy.cohort_fit.final_model import eligible
 from simstudy.cohort_fit.method import Penalty
-from simstudy.cohort_fit.saved import Model, model_of
+from simstudy.cohort_fit.saved import Model, record_of
 from simstudy.cohort_fit.timescale import Timescale, choose_window
-from simstudy.cohort_fit.variants import effects_by_period
-from simstudy.methods.by_covariate import in_use
-from simstudy.methods.estimator import Estimator
+from simstudy.methods.by_covariate import among_columns, in_use, with_varying
+from simstudy.methods.estimator import Estimator, quietly
 from simstudy.model.baselines import Gompertz, Piecewise, Weibull
 from simstudy.model.compiled import threads
+from simstudy.model.refit import Z95
 from simstudy.model.search.screen import MANY
 from simstudy.model.uncertainty import intensity_band
 
@@ -50,10 +50,18 @@ class Fit:
         adequacy: The fit's check of itself; None if there are too few events for one.
         intake: The settings by which the cohort was read.
         data: Its file, if `fit` was given one.
+        procedure: The estimator and the baselines, which `validate` fits again in each fold.
         sensitivity: With several values of `sensitivity`, the coefficients under each.
+
+    Examples:
+        >>> import simstudy
+        >>> cohort = simstudy.draw("B.1", n_train=400)
+        >>> fit = simstudy.fit(cohort, covariates=["x1", "x2"], penalty="none")
+        >>> fit.converged, len(fit.coefficients)
+        (True, 6)
     """
 
-    sample: Sample
+    sample: Cohort
     penalty: Penalty
     analyses: tuple[Analysis, ...]
     window: float | None
@@ -62,8 +70,7 @@ class Fit:
     adequacy: Adequacy | None = None
     intake: ImportSettings = field(default_factory=ImportSettings)
     data: Path | None = None
-    _fitter: SampleFitter | None = field(default=None, kw_only=True)
-    _timescale: Timescale | None = field(default=None, kw_only=True)
+    procedure: Procedure = field(kw_only=True)
     sensitivity: pd.DataFrame | None = field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
@@ -109,7 +116,7 @@ class Fit:
     @cached_property
     def joint_tests(self) -> pd.DataFrame | None:
         """A Wald test of each factor, spline or interaction that has several terms, if any has."""
-        return joint_tests(self.analyses[0], self.sample)
+        return _joint_tests(self.analyses[0])
 
     @property
     def prevalence(self) -> pd.DataFrame | None:
@@ -155,51 +162,50 @@ class Fit:
     @cached_property
     def frailty(self) -> pd.DataFrame | None:
         """With a frailty: its `variance`, 95% limits, and the `statistic` and `p` against none."""
+        main = self.analyses[0]
+        if not main.estimate.family.frailty:
+            return None
         with threadpool_limits(1):
-            return frailty_table(self.analyses[0], self.sample)
+            return frailty_table(main.final_model(main.estimate._chosen), main.refitted)
 
     @cached_property
     def varying(self) -> pd.DataFrame | None:
         """With effects that change: the ratio of each, from `start` to `stop` of each period."""
-        return effects_by_period(self.sample, self.analyses[0].terms, self.analyses[0].estimate)
+        return _effects_by_period(self.analyses[0])
 
     @cached_property
     def checks(self) -> pd.DataFrame | None:
         """Tests for a frailty and for a change in each selected effect, with the setting to try."""
+        main = self.analyses[0]
+        if not (main.refitted and main.estimate.converged):
+            return None
+        model = main.final_model(main.estimate._chosen)
         with threadpool_limits(1):
-            return checks_of(self.analyses[0], self.sample, self.frailty)
+            return checks_of(model, self.sample.terms, self.frailty)
 
     @cached_property
     def model(self) -> Model:
         """All that predictions need, and no data."""
-        main = self.analyses[0]
         passed = self.adequacy.passed if self.adequacy else None
-        return model_of(
-            self.sample,
-            main,
-            main.estimator._penalty_family.name,
-            self.warnings,
-            self.intake,
-            passed,
-        )
+        return Model(record_of(self.analyses[0], self.warnings, self.intake, passed))
 
     @cached_property
     def description(self) -> pd.DataFrame:
         """The sample by final status."""
-        return describe(self.sample)
+        return _describe(self.sample)
 
     @cached_property
     def path(self) -> pd.DataFrame | None:
         """The search's fits of each transition alone, with their scores under the criterion."""
         main = self.analyses[0]
         points = main.selection.path if main.selection else []
-        listed = [np.arange(len(own)) < MANY for own in main.terms]  # the rest, once they enter
+        listed = [np.arange(len(names)) < MANY for names in main.terms]  # others, if they enter
         for point in points:
             listed[point.transition] |= point.coefficients != 0
         rows = [
             (TRANSITIONS[h], mix, lam, score, main.terms[h][j], coefficients[j])
             for h, mix, lam, score, coefficients in points
-            for j in np.flatnonzero(listed[h])
+            for j in np.flatnonzero(listed[h]).tolist()
         ]
         criterion = main.estimator.criterion
         score = criterion if isinstance(criterion, str) else "score"
@@ -212,23 +218,23 @@ class Fit:
         tables = []
         for h, name in enumerate(TRANSITIONS):
             times = self._times(h)
-            value, lower, upper = intensity_band(self.analyses[0]._profiled, h, times)
+            value, lower, upper = intensity_band(self.analyses[0].profiled, h, times)
             columns = {"time": times, "intensity": value, "lower": lower, "upper": upper}
             tables.append(pd.DataFrame({"transition": name, **columns}))
         return pd.concat(tables, ignore_index=True)
 
     def _times(self, h: int) -> Floats:
         """An even grid on a transition's own clock, with more times between close knots."""
-        outcome, own = self.sample.outcome, self.analyses[0].estimate.intensities[h]
+        outcome, intensity = self.sample.outcome, self.analyses[0].estimate.intensities[h]
         first, last = outcome.entry.min(), outcome.time.max()
-        if own.clock == "onset":
+        if intensity.clock == "onset":
             first, last = (
                 0,
                 (outcome.time - outcome.left)[outcome.ill].max(initial=0) or last - first,
             )
         times = [np.linspace(first, last, 101)]
-        for start, stop in pairwise(getattr(own.baseline, "knots", ())):
-            if isinstance(own.baseline, Piecewise):
+        for start, stop in pairwise(getattr(intensity.baseline, "knots", ())):
+            if isinstance(intensity.baseline, Piecewise):
                 times.append(np.array([start + 1e-6 * (stop - start), stop]))
             elif stop - start < (last - first) / 10:
                 times.append(np.linspace(start, stop, 9))
@@ -239,12 +245,14 @@ class Fit:
     def weibull(self) -> pd.DataFrame | None:
         """The paper's shape and rate of each Weibull baseline, for covariates equal to zero."""
         rows = []
-        for name, own in zip(TRANSITIONS, self.analyses[0].estimate.intensities, strict=True):
-            if not isinstance(own.baseline, Weibull):
+        for name, intensity in zip(TRANSITIONS, self.analyses[0].estimate.intensities, strict=True):
+            if not isinstance(intensity.baseline, Weibull):
                 return None
-            level = own.predictor(np.zeros((1, len(own.coefficients))))[0]
+            level = intensity.predictor(np.zeros((1, len(intensity.coefficients))))[0]
             with np.errstate(over="ignore"):
-                rows.append((name, *own.baseline.shape_rate(own.theta + np.array([level, 0]))))
+                rows.append(
+                    (name, *intensity.baseline.shape_rate(intensity.theta + np.array([level, 0])))
+                )
         return pd.DataFrame(rows, columns=["transition", "shape", "rate"])
 
 
@@ -264,25 +272,32 @@ def fit_cohort(
     cores: int,
 ) -> Fit:
     """What `fit` does, once its settings are checked."""
+    procedure, clock = Procedure(estimator, timescale, label, seed), timescale.clock
     with showing_progress(), threadpool_limits(1), threads(cores):
-        family = timescale.custom or timescale.shared.name
-        sample, notes = diagnostics.usable_sample(intake.read(data), family, timescale.clock)
+        cohort = eligible(intake.read(data), clock, estimator.frailty)
+        baseline = timescale.custom or timescale.shared.name
+        notes = cohort.notes + check_outcome(cohort, baseline, clock)
         if phm:
-            window, assumed = choose_window(sample.outcome, window)
+            window, assumed = choose_window(cohort.outcome, window)
             notes += [] if intake.reading.columns.origin else assumed  # dates are known to be years
-        fitter, left_out = SampleFitter(sample, estimator, method, seed, label=label)._prepared()
-        main, adequacy, found = fitter.illness_death(timescale)
-        compared, more = sensitivity_analysis(fitter, timescale, main, other_sensitivities, found)
-        analyses, notes = [main], notes + left_out + found + more
+        cohort = with_varying(cohort, estimator.varying, among_columns(cohort))
+        main = procedure.illness_death(cohort)
+        adequacy, of_main = procedure.check(main)
+        analyses, by_sensitivity, notes = [main], [main], notes + of_main
+        for value in other_sensitivities:
+            with quietly():
+                other = replace(procedure, estimator=replace(estimator, sensitivity=value))
+            by_sensitivity.append(other.illness_death(cohort))
+            of_other = [note for note in other.check(by_sensitivity[-1])[1] if note not in of_main]
+            notes += [f"With sensitivity={value:g}: {note}" for note in of_other]
         if window is not None:
-            beside, found = fitter.phm(main.estimate.baselines, window)
+            beside, of_phm = procedure.phm(main, window)
             analyses.append(beside)
-            notes += [f"{beside.label}: {note}" for note in found if note not in notes]
+            notes += [f"{beside.label}: {note}" for note in of_phm if note not in notes]
     for note in notes:
         warnings.warn(note, DataWarning, stacklevel=3)
-    path = None if isinstance(data, pd.DataFrame) else Path(data)
     return Fit(
-        fitter.sample,
+        cohort,
         penalty,
         tuple(analyses),
         window,
@@ -290,8 +305,135 @@ def fit_cohort(
         method,
         adequacy,
         intake,
-        path,
-        _fitter=fitter,
-        _timescale=timescale,
-        sensitivity=compared,
+        None if isinstance(data, pd.DataFrame) else Path(data),
+        procedure=procedure,
+        sensitivity=_by_sensitivity(by_sensitivity) if other_sensitivities else None,
     )
+
+
+def _by_sensitivity(analyses: Sequence[Analysis]) -> pd.DataFrame:
+    """The coefficients under each sensitivity, as a fit with that value alone has them."""
+    shown = ["transition", "covariate", "selected", "estimate", "se", "hr", "lower", "upper", "p"]
+    tables = {
+        analysis.estimator.sensitivity: analysis.coefficients[shown].assign(
+            loglik=analysis.estimate.loglik, converged=analysis.converged
+        )
+        for analysis in analyses
+    }
+    return pd.concat(tables, names=["sensitivity"]).reset_index(level=0).reset_index(drop=True)
+
+
+@np.errstate(over="ignore")
+def _effects_by_period(analysis: Analysis) -> pd.DataFrame | None:
+    """Each effect that may change, in each period: with its changes so far, and Wald limits."""
+    estimate, terms, outcome = analysis.estimate, analysis.terms, analysis.cohort.outcome
+    if not (changes := estimate.family.changes):
+        return None
+    edges = [outcome.entry.min(), *changes.cuts, outcome.time.max()]
+    rows, first = [], estimate.n_theta
+    for h, selected in enumerate(estimate.selected):
+        betas = slice(first, first := first + selected.sum())
+        since = np.array([column.since for column in changes.columns[h]])
+        sources = changes.sources(h)
+        for j in np.intersect1d(sources[since > -np.inf], sources[estimate._chosen[h]]):
+            for start, stop in pairwise(edges):
+                acts = ((sources == j) & (since <= start))[selected]
+                variance = estimate.covariance[betas, betas][np.ix_(acts, acts)].sum()
+                known = acts.any() and estimate.identified[betas][acts].all()
+                beta, se = (
+                    estimate.parameters[betas][acts].sum(),
+                    variance**0.5 if known else np.nan,
+                )
+                ratios = np.exp(beta + np.array([0, -Z95 * se, Z95 * se]))
+                rows.append((TRANSITIONS[h], terms[h][j], start, stop, beta, se, *ratios))
+    names = ["transition", "covariate", "start", "stop", "estimate", "se", "hr", "lower", "upper"]
+    return pd.DataFrame(rows, columns=names)
+
+
+_TEST_NOTES = {
+    "none": "",
+    "split": "from subjects not used for selection",
+    "refit": "not accounting for selection",
+    "conditional": "not accounting for selection",
+}
+
+
+def _joint_tests(analysis: Analysis) -> pd.DataFrame | None:
+    """A row for each factor, spline or interaction of several terms, if some are selected.
+
+    None if there is none, or if the method's estimates are not those of maximum likelihood.
+    """
+    if analysis.intervals not in _TEST_NOTES:
+        return None
+    estimate, cohort, rows = analysis.estimate, analysis.cohort, []
+    first = estimate.n_theta
+    of_factor = {
+        term: covariate.name for covariate in cohort.covariates for term in covariate.terms
+    }
+    for h, selected in enumerate(estimate.selected):
+        sources = {**cohort.sources[h], **of_factor}
+        for term, change in cohort.changes.items():
+            sources[term] = term.replace(change.term, sources.get(change.term, change.term), 1)
+        names = np.array([sources.get(term, term) for term in analysis.terms[h]], dtype=object)
+        for name in dict.fromkeys(names[selected]):
+            if (size := np.sum(names == name)) < 2:
+                continue
+            places = first + np.flatnonzero(names[selected] == name)
+            beta, covariance = (
+                estimate.parameters[places],
+                estimate.covariance[np.ix_(places, places)],
+            )
+            notes = [_TEST_NOTES[analysis.intervals]]
+            if len(places) < size:
+                notes.append(f"{len(places)} of its {size} terms are selected")
+            if estimate.identified[places].all():
+                statistic = float(beta @ np.linalg.solve(covariance, beta))
+            else:
+                statistic, notes = np.nan, ["cannot be estimated"]
+            test = len(places), statistic, chdtrc(len(places), statistic)
+            rows.append((TRANSITIONS[h], name, *test, "; ".join(filter(None, notes))))
+        first += selected.sum()
+    columns = ["transition", "covariate", "df", "statistic", "p", "note"]
+    return pd.DataFrame(rows, columns=columns) if rows else None
+
+
+def _describe(cohort: Cohort) -> pd.DataFrame:
+    """Text cells: mean (SD) for numbers, and count (%) for indicators and each factor level.
+
+    A covariate that changes is described at entry.
+    """
+    outcome, at_entry = cohort.outcome, cohort.at_entry
+    ill, dead = outcome.ill, outcome.dead
+    groups = {
+        "Overall": np.ones(len(outcome), dtype=bool),
+        "Alive, not diagnosed": ~dead & ~ill,
+        "Alive, diagnosed": ~dead & ill,
+        "Dead, not diagnosed": dead & ~ill,
+        "Dead, diagnosed": dead & ill,
+    }
+    lines = [("Time of entry", _mean_sd, outcome.entry)] if outcome.entry.any() else []
+    lines.append(("Length of follow-up", _mean_sd, outcome.time - outcome.entry))
+    if outcome.prevalent.any():
+        lines.append(("Ill at entry", _count, 1.0 * outcome.prevalent))
+    for covariate in cohort.covariates:
+        values = at_entry[covariate.terms].to_numpy()
+        if len(covariate.levels) > 1:
+            lines.append((f"{covariate.name}={covariate.levels[0]}", _count, 1 - values.sum(1)))
+        summary = _mean_sd if covariate.kind == "number" else _count
+        lines += [(term, summary, values[:, j]) for j, term in enumerate(covariate.terms)]
+    rows = [["Subjects", "n", *(str(members.sum()) for members in groups.values())]]
+    for name, summary, values in lines:
+        cells = [summary(values, members) if members.any() else "" for members in groups.values()]
+        rows.append([name, "n (%)" if summary is _count else "mean (SD)", *cells])
+    return pd.DataFrame(rows, columns=["Characteristic", "Statistic", *groups])
+
+
+def _mean_sd(values: Floats, members: Bools) -> str:
+    digits = int(np.clip(2 - np.floor(np.log10(values.std() or 1)), 1, 12))
+    in_group = values[members]
+    spread = f" ({in_group.std(ddof=1):.{digits}f})" if len(in_group) > 1 else ""
+    return f"{in_group.mean():.{digits}f}{spread}"
+
+
+def _count(values: Floats, members: Bools) -> str:
+    return f"{values[members].sum():.0f} ({100 * values[members].mean():.1f})"

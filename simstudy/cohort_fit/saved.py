@@ -13,75 +13,30 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
 from simstudy.arrays import Floats, Ints
+from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.covariates.encoding import Encoding
 from simstudy.cohort.import_settings import FileSettings, ImportSettings
 from simstudy.cohort.outcome import TRANSITIONS, Outcome
-from simstudy.cohort.periods import Periods
-from simstudy.cohort.sample import Sample
 from simstudy.cohort.table import TableSettings, with_text_names
-from simstudy.cohort.values import DataWarning, listing, name_rows
-from simstudy.cohort_fit.coefficients import Analysis
-from simstudy.cohort_fit.diagnostics import usable_subjects
-from simstudy.cohort_fit.horizons import Times, covered, schedule, with_empty_rows
-from simstudy.cohort_fit.standardize import standardized
-from simstudy.cohort_fit.variants import family_record, healthy_at_entry
+from simstudy.cohort.values import DataWarning, listing
+from simstudy.cohort_fit.analysis import Analysis
+from simstudy.cohort_fit.final_model import FinalModel, eligible
+from simstudy.cohort_fit.prediction import (
+    Times,
+    checked_predictors,
+    covered,
+    schedule,
+    standardized,
+    with_empty_rows,
+)
 from simstudy.errors import InputError
 from simstudy.model.baseline_spec import BUILT_IN_BASELINES, BaselineSpec, CustomBaseline
 from simstudy.model.baselines import Baseline
-from simstudy.model.problems import Problem, illness_death
-from simstudy.model.record import Record, read_record
+from simstudy.model.record import FamilyRecord, Record, read_record
 from simstudy.model.uncertainty import gaps, prediction_intervals
-from simstudy.model.variants import cut_periods
+from simstudy.model.variants import unchanged
 from simstudy.settings import checked
 from simstudy.writing import write_atomically
-
-
-def digest(outcome: Outcome) -> str:
-    """The same for any order of the rows. Single precision ignores how a file rounded its times."""
-    table = np.array(list(vars(outcome).values()), dtype="<f4") + 0  # which turns -0 into 0
-    return sha256(table[:, np.lexsort(table)].tobytes()).hexdigest()[:16]
-
-
-DENSITY = 2.0  # of quadrature nodes: twice a fit's, as it is evaluated once
-
-
-@np.errstate(all="ignore")
-def loglik_of(record: Record, sample: Sample) -> float:
-    """At the record's parameters. `sample` must be encoded as the record's cohort was."""
-    estimate, (sample, tables, periods) = record.estimate, rows_of(record, sample)
-    eta = np.array([own.predictor(z) for own, z in zip(estimate.intensities, tables, strict=True)])
-    theta = estimate.parameters[: estimate.n_theta]
-    likelihood = estimate.family.likelihood(
-        estimate.baselines, DENSITY, estimate.clock, sample.outcome, periods, sample.visits
-    )
-    while (finer := likelihood.refined(theta, eta)) is not likelihood:
-        likelihood = finer
-    return float(likelihood.evaluate(theta, eta).loglik)
-
-
-def problem_of(record: Record, sample: Sample, baselines: Sequence[Baseline]) -> Problem:
-    """The record's final model on these baselines, to be fitted again to `sample`."""
-    sample, tables, periods = rows_of(record, sample)
-    return illness_death(
-        sample.outcome, tables, baselines,
-        clock=record.clock, periods=periods, family=record.estimate.family, visits=sample.visits,
-    )  # fmt: skip
-
-
-def rows_of(record: Record, sample: Sample) -> tuple[Sample, list[Floats], Periods | None]:
-    """The subjects that the model describes, each transition's table, and its rows' periods."""
-    family = record.estimate.family
-    sample, notes = healthy_at_entry(sample) if family.frailty else (sample, [])
-    for note in notes:
-        warnings.warn(note, DataWarning, stacklevel=5)
-    tables = record.matrices(sample.values)
-    if not (changes := family.changes):
-        return sample, tables, sample.periods
-    periods, rows = cut_periods(sample.outcome, sample.periods, changes.cuts)
-    return sample, [changes.table(h, z[rows], periods.start) for h, z in enumerate(tables)], periods
-
-
-LARGEST_PREDICTOR = 30.0  # an intensity 1e13 times the average subject's
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -90,6 +45,14 @@ class Model:
 
     Attributes:
         record: The content of model.json.
+
+    Examples:
+        >>> import simstudy
+        >>> cohort = simstudy.draw("B.1", n_train=400)
+        >>> simstudy.fit(cohort, covariates=["x1", "x2"], penalty="none").model.save("model.json")
+        >>> risks = simstudy.load_model("model.json").predict(cohort.head(3), horizon=[5, 10])
+        >>> risks[["row", "horizon", "f01", "f01_lower", "f01_upper"]].shape
+        (6, 5)
     """
 
     record: Record
@@ -97,7 +60,7 @@ class Model:
     def __repr__(self) -> str:
         record = self.record
         terms = (
-            f"{name}: {listing(own.terms) or 'none'}" for name, own in record.transitions.items()
+            f"{name}: {listing(part.terms) or 'none'}" for name, part in record.transitions.items()
         )
         return "\n".join([f"{record.method} model of {record.subjects} subjects", *terms])
 
@@ -115,7 +78,7 @@ class Model:
         path = Path(path).expanduser()
         path = path / "model.json" if path.is_dir() else path
         path.parent.mkdir(parents=True, exist_ok=True)
-        write_atomically(path, self.record._as_json().encode())
+        write_atomically(path, self.record.as_json().encode())
 
     def loglik(self, data: pd.DataFrame | str | Path) -> float:
         """The log-likelihood of a cohort under this model, with nothing estimated again.
@@ -127,10 +90,10 @@ class Model:
             The sum over its subjects.
         """
         record = self.record
-        sample = record.intake.read_encoded(data, record.encoder)
-        sample, notes = usable_subjects(sample, record.clock)
+        cohort = described_by(record, record.intake.read_encoded(data, record.encoder))
+        notes = list(cohort.notes)
         with threadpool_limits(1):
-            loglik = loglik_of(record, sample)
+            loglik = FinalModel.saved(record, cohort).loglik()
         if not np.isfinite(loglik):
             notes.append(
                 "The model gives these data no probability: an event falls where a fitted "
@@ -175,11 +138,11 @@ class Model:
             columns, `start`, `horizon`, then each quantity with its `_lower` and `_upper`.
         """
         data = with_text_names(checked(FileSettings, file or {}, "file").read(data, self.columns))
-        given = {"start": start, "horizon": horizon, "onset": onset, "after": after}
-        named = {setting: value for setting, value in given.items() if isinstance(value, str)}
+        asked = {"start": start, "horizon": horizon, "onset": onset, "after": after}
+        named = {setting: value for setting, value in asked.items() if isinstance(value, str)}
         people = self._encoder(missing_codes).read(data, missing, named, optional=["onset"])
-        given["beyond"] = beyond
-        times, notes = schedule(self.record, people.values.index, given, people.times)
+        asked["beyond"] = beyond
+        times, notes = schedule(self.record, people.values.index, asked, people.times)
         for note in (*people.notes, *notes):
             warnings.warn(note, DataWarning, stacklevel=2)
         subject = np.repeat(np.arange(len(people.values)), times.horizons.shape[1])
@@ -189,12 +152,12 @@ class Model:
         )
         results = with_empty_rows(results, times, known)
         place = np.flatnonzero(people.complete)[subject]
-        own = data.iloc[place].reset_index(drop=True)
+        inputs = data.iloc[place].reset_index(drop=True)
         repeated = [key for key, name in named.items() if key == name and key in results]
-        own = own.drop(columns=[name for name in repeated if name not in self.columns])
-        own = own.rename(columns={name: f"{name} (data)" for name in ["row", *results]})
-        own.insert(0, "row", place + 1)
-        prediction = own.join(results)
+        inputs = inputs.drop(columns=[name for name in repeated if name not in self.columns])
+        inputs = inputs.rename(columns={name: f"{name} (data)" for name in ["row", *results]})
+        inputs.insert(0, "row", place + 1)
+        prediction = inputs.join(results)
         prediction.attrs = data.attrs  # the file's value labels, which `curves` needs again
         return prediction
 
@@ -265,8 +228,8 @@ class Model:
         reading = checked(TableSettings, {"missing_codes": missing_codes or ()})
         encoder = self.record.encoder
         covariates = [
-            replace(one, missing=(*one.missing, *reading.missing_in(one.name)))
-            for one in encoder.covariates
+            replace(covariate, missing=(*covariate.missing, *reading.missing_in(covariate.name)))
+            for covariate in encoder.covariates
         ]
         return encoder.model_copy(update={"covariates": covariates})
 
@@ -275,27 +238,22 @@ class Model:
     ) -> pd.DataFrame:
         """`subject` and `horizon` have an entry a prediction, and the others one a subject."""
         estimate, matrices = self.record.estimate, self.record.matrices(values)
-        predictors = estimate.family.predictors(estimate.intensities, matrices)
-        if (extreme := predictors.max(axis=(0, 1)) > LARGEST_PREDICTOR).any():
-            raise InputError(
-                f"The intensities of {name_rows(values.index, extreme)} are too large to compute. "
-                "Are the covariates in the units of the fit, and did it warn of separation?"
-            )
+        checked_predictors(estimate, matrices, values.index)
         matrices, start, onset = [z[subject] for z in matrices], start[subject], onset[subject]
         times = {"start": start, "horizon": horizon}
         if self.record.clock == "onset":
             times["onset"] = onset
         with threadpool_limits(1):
             if self.record.covariance is not None:
-                found = prediction_intervals(estimate, matrices, **times)
+                quantities = prediction_intervals(estimate, matrices, **times)
             else:
                 points = estimate._forecast(matrices, **times)
-                found = {
+                quantities = {
                     name + end: np.full(len(start), np.nan) if end else value
                     for name, value in points.items()
                     for end in ("", "_lower", "_upper")
                 }
-        return pd.DataFrame(times | found)
+        return pd.DataFrame(times | quantities)
 
 
 def load_model(path: str | Path, *, baseline: Baseline | None = None) -> Model:
@@ -312,59 +270,70 @@ def load_model(path: str | Path, *, baseline: Baseline | None = None) -> Model:
     baseline = baseline() if isinstance(baseline, type) else baseline
     if not isinstance(baseline, Baseline | None):
         raise InputError(f"baseline must be the model's own Baseline, not {baseline!r}.")
-    return Model(record if baseline is None else record._with_code(baseline))
+    return Model(record if baseline is None else record.with_code(baseline))
 
 
-def model_of(
-    sample: Sample,
-    analysis: Analysis,
-    penalty: str,
-    notes: Sequence[str],
-    intake: ImportSettings | None = None,
-    adequate: bool | None = None,
-) -> Model:
+def as_model(fit: Any, refusal: str) -> Model:
+    """From a `Fit`, a model, or the path of a saved one."""
+    model = load_model(fit) if isinstance(fit, str | Path) else getattr(fit, "model", fit)
+    if not isinstance(model, Model):
+        raise InputError(f"{refusal}, not {type(fit).__name__}.")
+    return model
+
+
+def described_by(record: Record, cohort: Cohort) -> Cohort:
+    """The subjects of this cohort that a saved model can describe."""
+    return eligible(cohort, record.clock, record.family.frailty is not None)
+
+
+def digest(outcome: Outcome) -> str:
+    """The same for any order of the rows. Single precision ignores how a file rounded its times."""
+    table = np.array(list(vars(outcome).values()), dtype="<f4") + 0  # which turns -0 into 0
+    return sha256(table[:, np.lexsort(table)].tobytes()).hexdigest()[:16]
+
+
+def record_of(
+    analysis: Analysis, notes: Sequence[str], intake: ImportSettings, adequate: bool | None = None
+) -> Record:
     """The final model of an analysis, with what is needed to encode new subjects for it."""
-    estimate, selection, outcome = analysis.estimate, analysis.selection, sample.outcome
-    times = np.linspace(outcome.entry.min(), outcome.time.max(), 6)[1:]
+    estimate, selection, cohort = analysis.estimate, analysis.selection, analysis.cohort
+    outcome, final = cohort.outcome, analysis.final_model(estimate.selected)
+    terms, first = final.cohort.terms, outcome.entry.min()
+    times = np.linspace(first, outcome.time.max(), 6)[1:]
     baselines = [
-        BaselineSpec.of(own.baseline)
-        if type(own.baseline) in BUILT_IN_BASELINES
-        else CustomBaseline.of(
-            own.baseline, own.theta, times - (own.clock == "onset") * outcome.entry.min()
-        )
-        for own in estimate.intensities
+        BaselineSpec.of(i.baseline)
+        if type(i.baseline) in BUILT_IN_BASELINES
+        else CustomBaseline.of(i.baseline, i.theta, times - (i.clock == "onset") * first)
+        for i in final.intensities
     ]
-    transitions, used = {}, set[str]()
-    for h, own in enumerate(estimate.intensities):
-        terms = {
-            analysis.terms[h][j]: {
-                "coefficient": own.coefficients[j],
-                "center": estimate.centers[h][j],
-            }
-            for j in np.flatnonzero(estimate.selected[h])
-        }
-        other = None if baselines[h] == baselines[0] else baselines[h]
+    transitions = {}
+    for h, intensity in enumerate(final.intensities):
+        values = zip(terms[h], intensity.coefficients, np.asarray(intensity.center), strict=True)
         transitions[TRANSITIONS[h]] = {
-            "theta": own.theta.tolist(),
-            "terms": terms,
-            "baseline": other,
+            "theta": intensity.theta.tolist(),
+            "terms": {name: {"coefficient": b, "center": center} for name, b, center in values},
+            "baseline": None if baselines[h] == baselines[0] else baselines[h],
         }
-        used.update(terms)
-    family = family_record(sample, estimate, used)
-    encoding = sample.encoding.restricted(family.sources(list(used)))
+    used = set().union(*terms)
+    family = FamilyRecord(
+        frailty=estimate.extra[0] if estimate.family.frailty else None,
+        sensitivity=estimate.family.sensitivity,
+        changes={name: change for name, change in cohort.changes.items() if name in used},
+    )
+    encoding = cohort.encoding.restricted(set().union(*unchanged(terms, cohort.changes)))
     strength = {"mix": selection.mix, "lambdas": selection.lambdas} if selection else {}
     known = np.isfinite(estimate.covariance).all()
     content = {
         "method": analysis.label,
-        "penalty": {"name": penalty, **strength},
+        "penalty": {"name": analysis.estimator._penalty_family.name, **strength},
         "intervals": analysis.intervals,
         "converged": bool(analysis.converged),
         "loglik": estimate.loglik,
         "objective": selection.objective if selection else estimate.loglik,
         "subjects": len(outcome),
-        "dropped": sample.dropped,
+        "dropped": cohort.dropped,
         "events": dict(zip(TRANSITIONS, outcome.events.tolist(), strict=True)),
-        "first_entry": outcome.entry.min(),
+        "first_entry": first,
         "last_entry": outcome.entry.max(),
         "last_time": outcome.time.max(),
         "warnings": notes,
@@ -373,13 +342,13 @@ def model_of(
         "transitions": transitions,
         "covariance": estimate.covariance.tolist() if known else None,
         "clock": estimate.clock,
-        "changing": [name for name in sample.changing if name in encoding.columns],
+        "changing": [name for name in cohort.changing if name in encoding.columns],
         "adequate": adequate,
         "outcomes": digest(outcome),
-        "departures": np.asarray(analysis._profiled.departures).tolist(),
+        "departures": np.asarray(analysis.profiled.departures).tolist(),
         "gaps": gaps(outcome),
         "encoding": encoding,
         "family": family,
-        "intake": intake or ImportSettings(),
+        "intake": intake,
     }
-    return Model(Record.model_validate(content))
+    return Record.model_validate(content)

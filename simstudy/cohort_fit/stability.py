@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from itertools import starmap
 
 import numpy as np
 import pandas as pd
@@ -17,7 +18,7 @@ from threadpoolctl import threadpool_limits
 from simstudy.arrays import Bools, Ints
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.values import DataWarning
-from simstudy.cohort_fit.coefficients import Analysis, estimation
+from simstudy.cohort_fit.analysis import Analysis, estimation
 from simstudy.cohort_fit.result import Fit
 from simstudy.errors import InputError
 from simstudy.methods.built_in import RegIdmIct
@@ -42,6 +43,7 @@ def check_bootstrap(penalty: str, samples: int, seed: int, n_jobs: int) -> None:
 
 
 def count_cores(n_jobs: int) -> int:
+    """How many cores `n_jobs` stands for."""
     if n_jobs == -1:
         return cpu_count()
     return checked(whole(1, 1024), n_jobs, "n_jobs (or -1 for all cores)")
@@ -69,6 +71,14 @@ def bootstrap(
     Returns:
         A row a method, transition and covariate: the `frequency` of selection among the `n`
         samples that could be fitted, and how many `failed`.
+
+    Examples:
+        >>> import simstudy
+        >>> cohort = simstudy.draw("B.1", n_train=400)
+        >>> penalty = {"name": "lasso", "lambdas": 10}
+        >>> fit = simstudy.fit(cohort, covariates=["x1", "x2"], penalty=penalty)
+        >>> simstudy.bootstrap(fit, 5, n_jobs=1, progress=False)["n"].tolist()
+        [5, 5, 5, 5, 5, 5]
     """
     check_bootstrap(fit.analyses[0].estimator._penalty_family.name, samples, seed, n_jobs)
     samples, seed, n_jobs = int(samples), int(seed), int(n_jobs)
@@ -91,7 +101,7 @@ def bootstrap(
             if show:
                 show(len(draws))
     by_analysis = zip(fit.analyses, zip(*draws, strict=True), strict=True)
-    table = pd.concat([_frequencies(one, own) for one, own in by_analysis], ignore_index=True)
+    table = pd.concat(list(starmap(_frequencies, by_analysis)), ignore_index=True)
     for note in failure_notes(table):
         warnings.warn(note, DataWarning, stacklevel=2)
     return table
@@ -124,7 +134,7 @@ def _run(analyses: tuple[Analysis, ...], seed: int, numbers: range) -> list[list
     subjects = len(analyses[0].problem.outcome)
     rows = [np.random.default_rng([seed, n]).integers(subjects, size=subjects) for n in numbers]
     with threadpool_limits(1):
-        return [[_selected(one, sample) for one in analyses] for sample in rows]
+        return [[_selected(analysis, drawn) for analysis in analyses] for drawn in rows]
 
 
 def _selected(analysis: Analysis, rows: Ints) -> Bools | None:
@@ -157,7 +167,7 @@ def _selected(analysis: Analysis, rows: Ints) -> Bools | None:
 
 
 def _has_own_steps(estimator: Estimator) -> bool:
-    """Such an estimator selects in a way that no penalty stands for, so it is run again whole."""
+    """Whether a subclass replaces a step. No penalty stands for that, so it is run again whole."""
     steps = ("choose", "estimate", "analyse")
     return any(
         getattr(type(estimator), s, None) not in (getattr(RegIdmIct, s), None) for s in steps
@@ -165,7 +175,9 @@ def _has_own_steps(estimator: Estimator) -> bool:
 
 
 def _frequencies(analysis: Analysis, draws: tuple[Bools | None, ...]) -> pd.DataFrame:
-    keys = [(name, t) for name, own in zip(TRANSITIONS, analysis.terms, strict=False) for t in own]
+    keys = [
+        (name, t) for name, terms in zip(TRANSITIONS, analysis.terms, strict=False) for t in terms
+    ]
     good = [mask for mask in draws if mask is not None]
     table = pd.DataFrame(keys, columns=["transition", "covariate"])
     table.insert(0, "method", analysis.label)

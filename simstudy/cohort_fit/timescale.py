@@ -1,22 +1,33 @@
-"""The settings that are times, and so depend on the cohort's unit: knots and the PHM's window."""
+"""The settings of `fit` that are times, and so depend on the cohort: knots and the PHM's window.
+
+Knots that were not given follow each transition's own events. The usual three stay unless more of
+them give the fitted model a lower BIC. If some do, AIC chooses among them: it is the better guide
+once the shape is known to be hard. A study never does this: its knots follow its scenario.
+"""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
+from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.import_settings import KEYS, by_transition
 from simstudy.cohort.outcome import TRANSITIONS, Outcome
-from simstudy.cohort_fit.knots import Adequacy, spells
+from simstudy.cohort_fit.final_model import ROUGH, FinalModel
 from simstudy.errors import InputError
 from simstudy.model.baseline_spec import FAMILIES, BaselineSpec
-from simstudy.model.baselines import Baseline, Clock, MSpline
+from simstudy.model.baselines import Baseline, Clock, MSpline, Spline
+from simstudy.model.likelihoods.exact import ProportionalHazards
+from simstudy.model.problems import WINDOW
+from simstudy.model.refit import maximize
+from simstudy.model.regression import Point, Regression
+from simstudy.model.solvers.base import starting
 from simstudy.settings import checked, number, one_of, whole
 
 MOST_LISTED = 60  # room for any knots that a fit chooses or advises
 ROUNDING = 1e-4  # an end knot that misses the data by this share of their range was only rounded
-PAPER_WINDOW = 3.0
 OLDEST_AGE, LONGEST_FOLLOW_UP = 125, 50  # beyond these, times are not in years
 
 Knots = int | Sequence[float] | None
@@ -24,26 +35,33 @@ Knots = int | Sequence[float] | None
 
 @dataclass(frozen=True)
 class Timescale:
-    """The baselines that were asked for: `shared`, unless a transition has its `own` knots.
+    """The baselines that were asked for.
 
-    A user's `custom` family takes the place of both.
+    Attributes:
+        shared: That of every transition that is not in `separate`.
+        separate: Those of the transitions that were given knots of their own.
+        clock: That of 1->2.
+        custom: A user's family, which takes the place of both.
+        spanning: For a fit to a part of a cohort, the baselines of the fit to all of it. They give
+            the end knots, which must reach the times of the subjects who are held out.
     """
 
-    shared: BaselineSpec
-    own: Mapping[str, BaselineSpec]
-    clock: Clock
-    custom: Baseline | None = field(default=None, kw_only=True)
+    shared: BaselineSpec = field(default_factory=BaselineSpec)
+    separate: Mapping[str, BaselineSpec] = field(default_factory=dict)
+    clock: Clock = "study"
+    custom: Baseline | None = None
+    spanning: Sequence[Baseline] = ()
 
     @classmethod
     def of(cls, name: Any, knots: Knots | Mapping[str, Knots], placement: str, clock: str) -> Self:
         """From the arguments of `fit`."""
-        shared, own = by_transition(knots, "knots")
+        shared, separate = by_transition(knots, "knots")
         clock_: Clock = checked(one_of("study", "onset"), clock, "clock")
         name = name() if isinstance(name, type) and issubclass(name, Baseline) else name
         if isinstance(name, Baseline):
-            if shared is not None or own or placement != "equidistant":
+            if shared is not None or separate or placement != "equidistant":
                 raise InputError(f"Knots and their placement do not apply to {name.name}.")
-            return cls(BaselineSpec(), {}, clock_, custom=name)
+            return cls(clock=clock_, custom=name)
         name = checked(one_of(*FAMILIES), name, "baseline")
 
         def spec(knots: Any, setting: str, placement: str) -> BaselineSpec:
@@ -56,8 +74,8 @@ class Timescale:
         return cls(
             spec(shared, "baseline.knots", placement),
             {
-                key: spec(given, _setting(key), "equidistant" if np.ndim(given) else placement)
-                for key, given in own.items()
+                key: spec(entry, _setting(key), "equidistant" if np.ndim(entry) else placement)
+                for key, entry in separate.items()
             },
             clock_,
         )
@@ -67,7 +85,7 @@ class Timescale:
         """For each transition, whether its knots are left to the data."""
         has_knots = self.shared.has_knots and self.custom is None
         unset = has_knots and self.shared == BaselineSpec(name=self.shared.name)
-        return [unset and transition not in self.own for transition in TRANSITIONS]
+        return [unset and transition not in self.separate for transition in TRANSITIONS]
 
     def as_given(self, outcome: Outcome) -> tuple[Baseline, ...]:
         """Each transition's baseline, with the usual three knots where none were given."""
@@ -80,47 +98,45 @@ class Timescale:
         onsets = (outcome.left + outcome.right)[outcome.incident] / 2
         events = np.r_[onsets, outcome.time[outcome.dead]]
         shared = _covering(self.shared.placed(first, last, events), first, last, "baseline.knots")
-        found = [shared] * 3
+        specs = [shared] * 3
         for h, transition in enumerate(TRANSITIONS):
             if h == 2 and self.clock == "onset":
-                found[h] = self._since_onset(outcome, shared)
-            elif transition in self.own:
-                spec = self.own[transition].placed(first, last, spells(outcome, "study")[h].events)
-                found[h] = _covering(spec, first, last, _setting(transition))
-        return tuple(spec.build() for spec in found)
+                specs[h] = self._since_onset(outcome, shared)
+            elif transition in self.separate:
+                spec = self.separate[transition].placed(
+                    first, last, spells(outcome, "study")[h].events
+                )
+                specs[h] = _covering(spec, first, last, _setting(transition))
+        baselines = [spec.build() for spec in specs]
+        for h, wider in enumerate(self.spanning):
+            if isinstance(spline := baselines[h], Spline) and isinstance(wider, Spline):
+                knots = (wider.knots[0], *spline.knots[1:-1], wider.knots[-1])
+                baselines[h] = replace(spline, knots=knots)
+        return tuple(baselines)
 
     def _since_onset(self, outcome: Outcome, shared: BaselineSpec) -> BaselineSpec:
         """Inner knots lie among the diagnosed's times. The last reaches any onset and horizon."""
-        whole_range = outcome.time.max() - outcome.entry.min()
-        longest = (outcome.time - outcome.left)[outcome.ill].max(initial=0) or whole_range
-        spec = self.own.get("1->2", self.shared)
+        span = outcome.time.max() - outcome.entry.min()
+        longest = (outcome.time - outcome.left)[outcome.ill].max(initial=0) or span
+        spec = self.separate.get("1->2", self.shared)
         if not spec.has_knots:
             return spec
-        if spec.times and "1->2" not in self.own:  # the others' knots, moved to begin at 0
+        if spec.times and "1->2" not in self.separate:  # the others' knots, moved to begin at 0
             moved = np.subtract(shared.knots, shared.knots[0])  # type: ignore[arg-type, index]
             knots = [*moved[:-1][moved[:-1] < longest], longest]
         else:
             spec = spec.placed(0, longest, spells(outcome, "onset")[2].events)
             knots = list(_covering(spec, 0, longest, _setting("1->2")).times or ())
-        return BaselineSpec(name=spec.name, knots=(*knots[:-1], max(knots[-1], whole_range)))
+        return BaselineSpec(name=spec.name, knots=(*knots[:-1], max(knots[-1], span)))
 
-    def splines(self, outcome: Outcome) -> tuple[Baseline, ...]:
-        """The usual M-splines on this clock."""
-        return Timescale(BaselineSpec(), {}, self.clock).as_given(outcome)
-
-    def misfit(self, adequacy: Adequacy) -> str:
-        """The warning for baselines that fail their check, with its remedy."""
+    def remedy(self, flexible: Sequence[Baseline]) -> str:
+        """What to set if the baselines fail their check against these `flexible` ones."""
         if self.shared.name != "mspline" or not all(self.from_data):
-            remedy = "baseline=mspline and no setting of its knots, which then follow the data"
-        else:
-            remedy = " ".join(
-                f"'{_setting(transition)}=[{','.join(f'{knot:.7g}' for knot in own.knots)}]'"
-                for transition, own in zip(TRANSITIONS, adequacy.baselines, strict=True)
-                if isinstance(own, MSpline)
-            )
-        return (
-            f"The baselines do not follow the data: {adequacy.widest}. Predicted risks are off, "
-            f"and the ratios may be biased. Fit again with {remedy}."
+            return "baseline=mspline and no setting of its knots, which then follow the data"
+        return " ".join(
+            f"'{_setting(transition)}=[{','.join(f'{knot:.7g}' for knot in spline.knots)}]'"
+            for transition, spline in zip(TRANSITIONS, flexible, strict=True)
+            if isinstance(spline, MSpline)
         )
 
 
@@ -129,18 +145,18 @@ def _setting(transition: str) -> str:
 
 
 def _covering(spec: BaselineSpec, first: float, last: float, setting: str) -> BaselineSpec:
-    if (given := spec.times) is None:
+    if (times := spec.times) is None:
         return spec
-    checked(whole(2, MOST_LISTED), len(given), f"The number of {setting}")
+    checked(whole(2, MOST_LISTED), len(times), f"The number of {setting}")
     slack = ROUNDING * (last - first)
-    if given[0] > first + slack or given[-1] < last - slack:
-        inner = (knot for knot in given if first < knot < last)
+    if times[0] > first + slack or times[-1] < last - slack:
+        inner = (knot for knot in times if first < knot < last)
         raise InputError(
-            f"{setting} go from {given[0]:.10g} to {given[-1]:.10g}, but must cover the data's "
+            f"{setting} go from {times[0]:.10g} to {times[-1]:.10g}, but must cover the data's "
             f"times, {first:.10g} to {last:.10g}. Both ends are knots: "
             f"'{setting}=[{','.join(f'{knot:.10g}' for knot in (first, *inner, last))}]'."
         )
-    knots = (min(given[0], first), *given[1:-1], max(given[-1], last))
+    knots = (min(times[0], first), *times[1:-1], max(times[-1], last))
     return BaselineSpec(name=spec.name, knots=knots)
 
 
@@ -157,4 +173,153 @@ def choose_window(outcome: Outcome, window: float | None) -> tuple[float, list[s
             f"Reg PHM counts deaths within 3 years of the last visit, but times up to "
             f"{outcome.time.max():g} do not look like years: {advice}."
         )
-    return PAPER_WINDOW, [f"Reg PHM's window of 3 takes times to be years. If not, {advice}."]
+    return WINDOW, [f"Reg PHM's window of 3 takes times to be years. If not, {advice}."]
+
+
+PLACES = np.r_[0.005, np.arange(1, 40) / 40, 0.995]  # the events' quantiles that can be knots
+MOST_ADDED = 20
+FEWEST_EVENTS = 10  # a transition with fewer keeps its baseline as it is
+NOISE = 0.5  # by chance, observed and expected counts part by about this times sqrt(events)
+GROSS = 1.0
+AIC = 2.0
+GOLDEN = (np.sqrt(5) - 1) / 2
+
+
+@dataclass(frozen=True, eq=False)
+class Spells:
+    """The times at risk of one transition, on its own clock, as if every onset were known.
+
+    They are `spread` if some onsets are not, and have been spread over their intervals.
+    """
+
+    start: Floats
+    stop: Floats
+    event: Bools
+    spread: bool
+
+    @cached_property
+    def events(self) -> Floats:
+        """The times of the events, in order."""
+        return np.sort(self.stop[self.event])
+
+    def quantiles(self, shares: Floats, first: float, last: float) -> Floats:
+        """Distinct event times at these quantiles, strictly between `first` and `last`."""
+        times = np.unique(self.events[(shares * len(self.events)).astype(int)])
+        return times[(first < times) & (times < last)]
+
+    def fit(self, baseline: Baseline) -> Point:
+        """The maximum of the likelihood without covariates."""
+        likelihood = ProportionalHazards(baseline, self.start, self.stop, self.event)
+        none = np.empty((0, len(self.stop)))
+        return maximize(starting(Regression(likelihood, (none,), (np.empty(0),))), ROUGH).point
+
+    def excess(self, baseline: Baseline, theta: Floats, times: Floats) -> Floats:
+        """Observed less expected events up to these event times. Of tied ones, half count."""
+        edges, at_risk = self._risk_sets
+        expected = np.r_[0, np.cumsum(at_risk * np.diff(baseline.cumulative(theta, edges)))]
+        observed = np.searchsorted(self.events, times) + np.searchsorted(
+            self.events, times, "right"
+        )
+        return observed / 2 - expected[np.searchsorted(edges, times)]
+
+    @cached_property
+    def _risk_sets(self) -> tuple[Floats, Ints]:
+        edges = np.unique(np.r_[self.start, self.stop])
+        entered, gone = (np.searchsorted(np.sort(t), edges[1:]) for t in (self.start, self.stop))
+        return edges, entered - gone
+
+
+def spells(outcome: Outcome, clock: Clock) -> list[Spells]:
+    """Each transition's, with the onsets spread evenly over their intervals.
+
+    Midpoints would pile up between regular visits. The order of the rows does not matter.
+    """
+    ill, dead = outcome.ill, outcome.dead
+    rank = np.argsort(np.lexsort((outcome.entry, dead, outcome.time, outcome.right, outcome.left)))
+    within = (outcome.right - outcome.left) * ((0.5 + GOLDEN * rank) % 1)
+    leaves = np.where(ill, outcome.left + within, outcome.time)
+    origin = leaves[ill] if clock == "onset" else 0
+    spread = bool(np.any(leaves != outcome.left))
+    return [
+        Spells(outcome.entry, leaves, outcome.incident, spread),
+        Spells(outcome.entry, leaves, dead & ~ill, spread),
+        Spells(leaves[ill] - origin, outcome.time[ill] - origin, dead[ill], spread),
+    ]
+
+
+def with_knots(baseline: Baseline, added: Sequence[float] | Floats) -> Baseline:
+    """The same family with these knots as well."""
+    knots = np.union1d(vars(baseline)["knots"], added)
+    return replace(baseline, knots=tuple(knots.tolist()))  # type: ignore[type-var]
+
+
+def enriched(baseline: Baseline, at_risk: Spells) -> Baseline:
+    """The same with knots at up to 8 quantiles of the events, where it has none near.
+
+    They crowd toward both ends, where a wave of events begins and dies away.
+    """
+    knots, events = vars(baseline)["knots"], len(at_risk.events)
+    count = min(round(events ** (1 / 3)), 8)
+    shares = (1 - np.cos(np.pi * (np.arange(count) + 0.7) / (count + 0.4))) / 2
+    taken = np.searchsorted(at_risk.events, knots[1:-1]) / events
+    shares = shares[np.abs(shares[:, None] - taken).min(axis=1, initial=1) > 0.025]
+    return with_knots(baseline, at_risk.quantiles(shares, knots[0], knots[-1]))
+
+
+def follow_events(model: FinalModel, free: Sequence[bool]) -> tuple[Baseline, ...]:
+    """A `collapsed` model's baselines, with more knots on the `free` transitions that need them."""
+    for h, at_risk in enumerate(spells(model.cohort.outcome, model.clock)):
+        if free[h] and len(at_risk.events) >= FEWEST_EVENTS:
+            model = _with_best_knots(model, h, at_risk)
+    return model.baselines
+
+
+def _with_best_knots(model: FinalModel, h: int, at_risk: Spells) -> FinalModel:
+    """Fits to the spells, which are cheap, only propose. The model's own likelihood decides."""
+    usual, bic = model.baselines[h], np.log(len(model.cohort))
+    proposed = candidates(usual, at_risk)
+    logliks = {baseline: point.loglik for baseline, point in proposed.items()}
+    if _best(logliks, bic) == usual:
+        return model
+    tried = {usual: model.on_baselines({})}
+
+    def best_with(baselines: Sequence[Baseline], price: float) -> Baseline:
+        for baseline in baselines:
+            if baseline not in tried:
+                start = guess(proposed.get(baseline) or at_risk.fit(baseline))
+                tried[baseline] = model.on_baselines({h: (baseline, start)})
+        return _best({baseline: fit.maximum for baseline, fit in tried.items()}, price)
+
+    # Spread onsets can suggest more than visits can show, and can blur a wave that they do show.
+    fewest, most = list(proposed)[1:2] if at_risk.spread else [], _best(logliks, AIC)
+    if best_with([*fewest, _best(logliks, bic)], bic) == usual:
+        return tried[usual]
+    finer = [most, enriched(most, at_risk)] if at_risk.spread else [most]
+    return tried[best_with([] if best_with([], AIC) in fewest else finer, AIC)]
+
+
+def guess(fit: Point) -> Floats:
+    """A start for the whole likelihood from a fit to spells: no weight is quite 0."""
+    return np.maximum(fit.x, 1e-3 * fit.x.mean())
+
+
+def candidates(baseline: Baseline, at_risk: Spells) -> dict[Baseline, Point]:
+    """Fits with ever more knots, each where observed and expected events are furthest apart."""
+    knots, fits = vars(baseline)["knots"], {}
+    places = at_risk.quantiles(PLACES, knots[0], knots[-1])
+    taken = np.isin(places, knots)
+    while True:
+        fits[baseline] = point = at_risk.fit(baseline)
+        excess = at_risk.excess(baseline, point.x, places) / np.sqrt(len(at_risk.events))
+        if taken.all() or taken.sum() >= MOST_ADDED or np.abs(excess).max() < NOISE:
+            return fits
+        # A gross misfit has both an excess and a lack, and gets a knot for each.
+        ends = [np.where(taken, -np.inf, side).argmax() for side in (excess, -excess)]
+        worst = max(ends, key=lambda place: abs(excess[place]))
+        added = [place for place in ends if place == worst or abs(excess[place]) > GROSS]
+        taken[added] = True
+        baseline = with_knots(baseline, places[added])
+
+
+def _best(logliks: Mapping[Baseline, Any], price: float) -> Baseline:
+    return min(logliks, key=lambda baseline: price * len(baseline.lower) - 2 * logliks[baseline])

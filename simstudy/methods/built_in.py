@@ -14,6 +14,7 @@ from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.values import DataWarning
 from simstudy.errors import InputError
 from simstudy.methods import by_covariate
+from simstudy.methods.by_covariate import covariate_names, per_column, per_covariate
 from simstudy.methods.contract import STATES, MethodResult, TrainingSample
 from simstudy.methods.estimator import Estimation, Estimator, penalized_estimate
 from simstudy.model import problems
@@ -60,14 +61,14 @@ class RegIdmIct(Estimator):
 
     def __call__(self, sample: TrainingSample) -> MethodResult:
         problem = self.problem(sample)
-        fitted, among = self._as_asked(problem, sample)
+        fitted, kept = self._as_asked(problem, sample)
         selection, estimate, intervals = self.analyse(fitted, sample.rng)
-        if among:
-            estimate = estimate._widened(among, problem.centers)
+        if kept:
+            estimate = estimate._widened(kept, problem.centers)
             intervals = CoefficientIntervals(
-                *(tuple(map(partial(placed, fill=np.nan), own, among)) for own in intervals)
+                *(tuple(map(partial(placed, fill=np.nan), limit, kept)) for limit in intervals)
             )
-        for note in estimate._doubts([_names(sample)] * len(estimate.selected)):
+        for note in estimate._doubts([covariate_names(sample)] * len(estimate.selected)):
             warnings.warn(note, DataWarning, stacklevel=2)
         predict = self.predictor(problem, estimate)
         if sample.start:
@@ -83,29 +84,27 @@ class RegIdmIct(Estimator):
         return model + by_covariate.describe(self)
 
     def _as_asked(self, problem: Problem, sample: TrainingSample) -> tuple[Problem, list[Bools]]:
-        """With the settings that name covariates; and those left in, unless that is all of them."""
+        """Apply `covariates`, `unpenalized` and `factors`, and always keep a study's target.
+
+        Also returns each transition's mask of the columns that remain, or [] if all of them do.
+        """
         named = self.covariates, self.unpenalized, self.factors, sample.target
         if all(setting is None for setting in named):
             return problem, []
-        names = _names(sample)
-        family = problem.family
-        if any(
-            len(own) != len(names) for own in by_covariate.without_changes(family, problem.factors)
-        ):
+        names, family = covariate_names(sample), problem.family
+        if any(len(factors) != len(names) for factors in per_covariate(family, problem.factors)):
             raise InputError("A target or a named covariate needs the sample's own columns.")
         terms, terms_of = [names] * len(problem.factors), by_covariate.among(names)
-        given = by_covariate.with_changes(
-            family, by_covariate.penalty_factors(self, terms, terms_of), 1
-        )
-        factors = [*map(np.multiply, problem.factors, given)]
-        among = by_covariate.marked(self.covariates, "covariates", terms, terms_of)
+        factors = by_covariate.penalty_factors(self, terms, terms_of)
+        keep = by_covariate.marked(self.covariates, "covariates", terms, terms_of)
         if sample.target:
             transition, column = sample.target
-            for h, own in enumerate(among):
-                own[column] = True
+            for h, mask in enumerate(keep):
+                mask[column] = True
                 factors[h][column] *= TRANSITIONS[h] != transition
-        problem, among = problem.weighted(factors), by_covariate.with_changes(family, among)
-        return (problem, []) if all(map(np.all, among)) else (problem._restricted(among), among)
+        keep, factors = per_column(family, keep), per_column(family, factors, 1)
+        problem = problem.weighted([*map(np.multiply, problem.factors, factors)])
+        return (problem, []) if all(map(np.all, keep)) else (problem.restricted(keep), keep)
 
     def problem(self, sample: TrainingSample) -> Problem:
         """The model to fit in a study.
@@ -231,26 +230,23 @@ class RegCox(RegPhm):
         return lambda z, times, start=0: cox_illness_probability(problem, estimate, z, times)
 
 
+@dataclass(frozen=True)
 class OracleIdmIct:
-    """The unpenalized illness-death model on the covariates that truly act, and the target."""
+    """The unpenalized illness-death model on the covariates that truly act, and the target.
 
-    needs_true_effects = True
-    clock: Clock = "study"
+    Its settings mean what they do for `RegIdmIct`.
+    """
+
+    needs_true_effects: ClassVar[bool] = True
+    clock: Annotated[Clock, _CLOCK] = "study"
     frailty: bool = False
     sensitivity: float = 1.0
     varying: Mapping[str, Any] | None = None
 
-    def __init__(
-        self,
-        clock: Clock = "study",
-        *,
-        frailty: bool = False,
-        sensitivity: float = 1.0,
-        varying: Mapping[str, Any] | None = None,
-    ) -> None:
-        self.clock = checked(_CLOCK, clock, "clock")
-        given = by_covariate.checked_variants(frailty, sensitivity, varying)
-        vars(self).update({k: v for k, v in given.items() if v != by_covariate.DEFAULTS[k]})
+    def __post_init__(self) -> None:
+        check_fields(self)
+        variants = by_covariate.checked_variants(self.frailty, self.sensitivity, self.varying)
+        vars(self).update(variants)
 
     def __call__(self, sample: TrainingSample) -> MethodResult:
         assert sample.true_effects is not None
@@ -258,7 +254,7 @@ class OracleIdmIct:
         if sample.target:
             acting[sample.target[0]][sample.target[1]] = True
         problem = by_covariate.study_problem(self, sample, self.clock)
-        estimate = refit(problem, by_covariate.with_changes(problem.family, list(acting.values())))
+        estimate = refit(problem, per_column(problem.family, list(acting.values())))
         predict = partial(_predict, estimate, start=sample.start)
         return _result(estimate, wald(estimate), predict, sample.start)
 
@@ -267,10 +263,6 @@ class OracleIdmIct:
         model = _illness_death_text("interval-censored onsets", self.clock)
         model += by_covariate.describe(self)
         return f"{model} It is given the covariates that truly act, and has no penalty."
-
-
-def _names(sample: TrainingSample) -> list[str]:
-    return list(sample.names) or [f"x{j + 1}" for j in range(sample.covariates.shape[1])]
 
 
 def _illness_death_text(times: str, clock: Clock) -> str:
@@ -286,8 +278,8 @@ def _predict(estimate: Estimate, covariates: Floats, times: Floats, start: float
 def _states(
     estimate: Estimate, start: float, covariates: Floats, times: Floats
 ) -> dict[str, Floats]:
-    found = estimate._forecast([covariates] * 3, np.full(len(covariates), start), times)
-    return {name: found[name] for name in STATES}
+    forecast = estimate._forecast([covariates] * 3, np.full(len(covariates), start), times)
+    return {name: forecast[name] for name in STATES}
 
 
 def _result(
@@ -298,9 +290,7 @@ def _result(
     selection: Selection | None = None,
 ) -> MethodResult:
     def named(values: Sequence) -> dict:
-        return dict(
-            zip(TRANSITIONS, by_covariate.without_changes(estimate.family, values), strict=False)
-        )
+        return dict(zip(TRANSITIONS, per_covariate(estimate.family, values), strict=False))
 
     troubles = {
         "a penalized fit did not converge": selection is not None and not selection.converged,
@@ -339,10 +329,10 @@ class _WithoutRefit(RegIdmIct):
     """Refuses each setting in `_idle`, unless it is at its default."""
 
     def __post_init__(self) -> None:
-        for own in fields(self):
-            value = getattr(self, own.name)
-            if own.name in self._idle and not np.array_equal(value, own.default):  # type: ignore[arg-type]
-                raise InputError(f"{own.name} {self._idle[own.name]}")
+        for setting in fields(self):
+            value = getattr(self, setting.name)
+            if setting.name in self._idle and not np.array_equal(value, setting.default):  # type: ignore[arg-type]
+                raise InputError(f"{setting.name} {self._idle[setting.name]}")
         super().__post_init__()
 
 
@@ -455,11 +445,13 @@ def method_settings(name: str, grid: Any = None) -> dict[str, Any]:
     """The content of conf/method/<name>.yaml, with what it inherits and the study's `grid`."""
     if not (CONF / "method" / f"{name}.yaml").is_file():
         raise InputError(f"unknown method {name!r}")
-    own = read_conf(f"method/{name}")
+    settings = read_conf(f"method/{name}")
     inherited: dict[str, Any] = {}
-    for parent in own.pop("defaults", []):
+    for parent in settings.pop("defaults", []):
         inherited |= {} if parent == "_self_" else method_settings(parent, grid)
-    return inherited | {key: grid if value == "${grid}" else value for key, value in own.items()}
+    return inherited | {
+        key: grid if value == "${grid}" else value for key, value in settings.items()
+    }
 
 
 def cohort_estimator(name: str, **changes: Any) -> Estimator:

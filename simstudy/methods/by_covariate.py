@@ -1,4 +1,9 @@
-"""A method's settings that name covariates, and those of the model's variants."""
+"""From a cohort and a method's settings to its problem, in a study and in `fit` alike.
+
+Some settings name covariates: `unpenalized`, `factors` and `covariates`. Others choose a variant of
+the model: `frailty`, `sensitivity` and `varying`. `with_varying` adds to a cohort the terms that
+`varying` asks for, and `problem_for` then joins it to the model.
+"""
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
@@ -6,16 +11,19 @@ from numbers import Real
 from typing import Any, Protocol
 
 import numpy as np
+import pandas as pd
 
 from simstudy.arrays import Bools, Floats
+from simstudy.cohort.cohort import Change, Cohort, Terms
 from simstudy.cohort.import_settings import KEYS, by_transition
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.periods import HealthyVisits
+from simstudy.cohort.table import match_column
 from simstudy.errors import InputError
 from simstudy.methods.contract import TrainingSample
-from simstudy.model import problems
-from simstudy.model.baselines import Clock
-from simstudy.model.variants import Changes, Column, Family, check_cuts, cut_periods, pivots
+from simstudy.model.baselines import Baselines, Clock
+from simstudy.model.problems import Problem, build
+from simstudy.model.variants import Changes, Family, pivots
 from simstudy.settings import SWITCH, Rule, checked, number, numbers
 
 # A value for some covariates, under the transition that it is for; None stands for all three.
@@ -28,18 +36,17 @@ _FACTOR = number(0, 1e6)
 
 def listed(names: Any, setting: str, value: float) -> Values:
     """From a list of names, or a mapping from transitions to lists. Each name gets `value`."""
-    shared, own = by_transition(names, setting)
-    found: Values = {}
-    for transition, given in [(None, shared), *own.items()]:
-        if given is None:
+    shared, separate = by_transition(names, setting)
+    values: Values = {}
+    for transition, entry in [(None, shared), *separate.items()]:
+        if entry is None:
             continue
-        several = (
-            list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-        )
-        if isinstance(given, Mapping) or not all(map(_is_name, several)):
-            raise InputError(f"{_key(setting, transition)} must list covariates, not {given!r}")
-        found[transition] = dict.fromkeys(several, value)
-    return found
+        is_list = isinstance(entry, Iterable) and not isinstance(entry, str)
+        items = list(entry) if is_list else [entry]
+        if isinstance(entry, Mapping) or not all(map(_is_name, items)):
+            raise InputError(f"{_key(setting, transition)} must list covariates, not {entry!r}")
+        values[transition] = dict.fromkeys(items, value)
+    return values
 
 
 def multipliers(factors: Any, setting: str) -> Values:
@@ -47,51 +54,48 @@ def multipliers(factors: Any, setting: str) -> Values:
     factors = factors.to_dict() if hasattr(factors, "to_dict") else factors
     if not isinstance(factors, Mapping | None):
         raise InputError(f"{setting} needs a number for each name, as in {setting}.age=0.5")
-    groups = {key: own for key, own in (factors or {}).items() if isinstance(own, Mapping)}
-    shared, own = by_transition(groups, setting)
+    groups = {key: entry for key, entry in (factors or {}).items() if isinstance(entry, Mapping)}
+    shared, separate = by_transition(groups, setting)
     shared = dict(shared or {}) | {k: v for k, v in (factors or {}).items() if k not in groups}
     return {
         transition: {
             name: checked(_FACTOR, factor, f"{_key(setting, transition)}.{name}")
             for name, factor in values.items()
         }
-        for transition, values in [(None, shared), *own.items()]
+        for transition, values in [(None, shared), *separate.items()]
     }
 
 
 def spread(
-    values: Values, setting: str, terms: Sequence[Sequence[str]], terms_of: TermsOf, fill: float
+    values: Values, setting: str, terms: Terms, terms_of: TermsOf, fill: float
 ) -> list[Floats]:
     """For each transition, a value for each of its `terms`: `fill` where none is named."""
-    found = [np.full(len(own), fill, float) for own in terms]
+    arrays = [np.full(len(names), fill, float) for names in terms]
     for transition, named in values.items():  # those for all transitions come first
-        key, places = _key(setting, transition), [*enumerate(TRANSITIONS[: len(terms)])]
+        key = _key(setting, transition)
+        concerned = [h for h in range(len(terms)) if transition in (None, TRANSITIONS[h])]
         for name, value in named.items():
             meant = list(terms_of(name, key))
-            masks = {h: np.isin(terms[h], meant) for h, own in places if transition in (None, own)}
+            masks = {h: np.isin(terms[h], meant) for h in concerned}
             if masks and not any(mask.any() for mask in masks.values()):
                 where = f"not on {transition}" if transition else "on no transition"
                 raise InputError(f"{key}: '{name}' is {where}. Add it to covariates.")
             for h, mask in masks.items():
-                found[h][mask] = value
-    return found
+                arrays[h][mask] = value
+    return arrays
 
 
-def marked(
-    names: Any, setting: str, terms: Sequence[Sequence[str]], terms_of: TermsOf
-) -> list[Bools]:
+def marked(names: Any, setting: str, terms: Terms, terms_of: TermsOf) -> list[Bools]:
     """The terms that are listed for each transition, or else for all. With no list, every term."""
     lists, masks = listed(names, setting, 1), []
     for h, transition in enumerate(TRANSITIONS[: len(terms)]):
         key = transition if transition in lists else None
-        own = spread({key: lists.get(key, {})}, setting, terms, terms_of, key not in lists)
-        masks.append(own[h] > 0)
+        marks = spread({key: lists.get(key, {})}, setting, terms, terms_of, key not in lists)
+        masks.append(marks[h] > 0)
     return masks
 
 
-def penalty_factors(
-    estimator: Any, terms: Sequence[Sequence[str]], terms_of: TermsOf
-) -> list[Floats]:
+def penalty_factors(estimator: Any, terms: Terms, terms_of: TermsOf) -> list[Floats]:
     """What an estimator's `unpenalized` and `factors` make of the penalty of each term."""
     kept = listed(estimator.unpenalized, "unpenalized", 0)
     factors = multipliers(estimator.factors, "penalty.factors")
@@ -117,6 +121,23 @@ def among(names: Sequence[str]) -> TermsOf:
     return terms_of
 
 
+def among_columns(cohort: Cohort) -> TermsOf:
+    """For a user's table. A column stands for its own terms, and so does a term of a formula."""
+
+    def terms_of(name: Any, setting: str) -> list[str]:
+        encoding, written = cohort.encoding, str(name).replace(" ", "")
+        asked = {term for names in cohort.terms for term in names}
+        if column := match_column(encoding.columns, str(name)):
+            terms = [term for term in asked if term == column or term not in encoding.columns]
+            return [term for term in terms if encoding.restricted([term]).columns == [column]]
+        sources = {term: source for names in cohort.sources for term, source in names.items()}
+        return [
+            t for t in asked if written in (t.replace(" ", ""), sources.get(t, t).replace(" ", ""))
+        ]
+
+    return terms_of
+
+
 def _is_name(value: Any) -> bool:
     return isinstance(value, str | int | np.integer) and not isinstance(value, bool)
 
@@ -125,7 +146,7 @@ def _key(setting: str, transition: str | None) -> str:
     return f"{setting}.{KEYS[transition]}" if transition else setting
 
 
-DEFAULTS = {"frailty": False, "sensitivity": 1.0, "varying": None}
+_DEFAULTS = {"frailty": False, "sensitivity": 1.0, "varying": None}
 EVERY = "all"  # in place of a list of covariates
 MOST_CUTS = 20
 EXACT = 2  # the `obstype` of a state that was known at all times
@@ -161,12 +182,12 @@ def checked_varying(varying: Any) -> dict[str, Any] | None:
     example = "as in 'varying.on01=[score]' 'varying.cuts=[7]'"
     if not isinstance(varying, Mapping | None):
         raise InputError(f"varying needs covariates and the times of their changes, {example}")
-    given = {key: own for key, own in (varying or {}).items() if own is not None}
-    cuts = given.pop("cuts", None)
-    if unknown := [key for key in given if key not in ("all", *KEYS, *KEYS.values())]:
+    named = {key: entry for key, entry in (varying or {}).items() if entry is not None}
+    cuts = named.pop("cuts", None)
+    if unknown := [key for key in named if key not in ("all", *KEYS, *KEYS.values())]:
         raise InputError(f"varying takes on01, on02, on12, all and cuts, not {unknown[0]!r}")
-    lists = listed(given, "varying", 1)
-    names = {KEYS[key] if key else "all": list(own) for key, own in lists.items()}
+    lists = listed(named, "varying", 1)
+    names = {KEYS[key] if key else "all": list(entry) for key, entry in lists.items()}
     if cuts is None and not any(names.values()):
         return None
     if cuts is None or not any(names.values()):
@@ -179,7 +200,7 @@ def checked_varying(varying: Any) -> dict[str, Any] | None:
 
 def in_use(method: HasVariants) -> list[str]:
     """The names of those of the three settings that are not at their defaults."""
-    return [name for name, default in DEFAULTS.items() if getattr(method, name) != default]
+    return [name for name, default in _DEFAULTS.items() if getattr(method, name) != default]
 
 
 def refuse_variants(method: HasVariants, model: str) -> None:
@@ -201,71 +222,91 @@ def describe(method: HasVariants) -> str:
     return text
 
 
-def varying_terms(
-    varying: Mapping[str, Any], terms: Sequence[Sequence[str]], terms_of: TermsOf
-) -> list[Bools]:
-    """For each transition, which of its `terms` have effects that may change."""
-    masks = []
+def with_varying(cohort: Cohort, varying: Mapping[str, Any] | None, terms_of: TermsOf) -> Cohort:
+    """With a term for each change in an effect that `varying` allows, and follow-up cut there."""
+    if not varying:
+        return cohort
+    cuts, first, last = varying["cuts"], cohort.outcome.entry.min(), cohort.outcome.time.max()
+    if outside := [cut for cut in cuts if not first < cut < last]:
+        raise InputError(
+            f"varying.cuts must lie within the follow-up, from {first:g} to {last:g}, "
+            f"and {outside[0]:g} does not."
+        )
+    pivot = dict(zip(cohort.values, pivots(cohort.at_entry.to_numpy()), strict=True))
+    changes, sources = {}, []
     for h, transition in enumerate(TRANSITIONS):
         key = transition if KEYS[transition] in varying else None
         names = varying.get(KEYS[key] if key else "all", [])
         is_every = names == [EVERY]
         named = {key: {} if is_every else dict.fromkeys(names, 1.0)}
-        masks.append(spread(named, "varying", terms, terms_of, is_every)[h] > 0)
-    return masks
+        marks = spread(named, "varying", cohort.terms, terms_of, is_every)[h]
+        # A factor's changes at one time lie side by side, after the factor, and form one group.
+        groups: dict[str, list[str]] = {}
+        for term, varies in zip(cohort.terms[h], marks, strict=True):
+            source = cohort.sources[h].get(term, term)
+            groups.setdefault(source, []).append(term)
+            for cut in cuts if varies else ():
+                suffix = f" (change at {cut:.12g})"
+                changes[term + suffix] = Change(term=term, time=cut, pivot=pivot[term])
+                groups.setdefault(source + suffix, []).append(term + suffix)
+        sources.append({term: source for source, terms in groups.items() for term in terms})
+    if clashing := [name for name in changes if name in cohort.values]:
+        raise InputError(
+            f"varying needs the name '{clashing[0]}' for a change. Rename that column."
+        )
+    return replace(cohort.with_changes(changes), terms=[*map(list, sources)], sources=sources)
 
 
-def study_problem(method: HasVariants, sample: TrainingSample, clock: Clock) -> problems.Problem:
-    """The illness-death model of a replicate. Any changes follow the sample's own columns."""
-    family, tables, periods = (
-        Family(method.frailty, method.sensitivity),
-        [sample.covariates] * 3,
-        None,
-    )
-    if method.varying:
-        check_cuts(cuts := method.varying["cuts"], sample.outcome)
-        changes = _changes(method.varying, sample)
-        periods, rows = cut_periods(sample.outcome, None, cuts)
-        made = {
-            own: changes.table(h, sample.covariates[rows], periods.start)
-            for own, h in {own: h for h, own in enumerate(changes.columns)}.items()
-        }  # transitions with the same columns share one table
-        family, tables = replace(family, changes=changes), [made[own] for own in changes.columns]
-    visits = _healthy_visits(sample) if method.sensitivity < 1 else None
-    return problems.illness_death(
-        sample.outcome, tables, sample.baseline,
-        clock=clock, periods=periods, family=family, visits=visits,
-    )  # fmt: skip
+def problem_for(cohort: Cohort, method: HasVariants, baseline: Baselines, clock: Clock) -> Problem:
+    """The illness-death model of a cohort that is `with_varying`, in the method's variant."""
+    changes = Changes.of(cohort.terms, cohort.changes, cohort.terms)
+    family = Family(method.frailty, method.sensitivity, changes)
+    return build(cohort, baseline, clock=clock, family=family)
 
 
-def with_changes(family: Family, values: Sequence[np.ndarray], fill: float | None = None) -> list:
-    """From a value a covariate to a value a column: a change has `fill`, or its covariate's."""
+def covariate_names(sample: TrainingSample) -> list[str]:
+    """The sample's own, or else x1, x2 and so on."""
+    return list(sample.names) or [f"x{j + 1}" for j in range(sample.covariates.shape[1])]
+
+
+def study_problem(method: HasVariants, sample: TrainingSample, clock: Clock) -> Problem:
+    """The model of a replicate. Its columns are the sample's, and then the changes at each cut."""
+    names, visits = covariate_names(sample), None
+    if method.sensitivity < 1:
+        visits = _healthy_visits(sample)
+    values = pd.DataFrame(np.asarray(sample.covariates, float), columns=names, copy=False)
+    cohort = Cohort(sample.outcome, values, [names] * 3, visits=visits)
+    cohort = with_varying(cohort, method.varying, among(names))
+    since = {name: change.time for name, change in cohort.changes.items()}
+    terms = [sorted(terms, key=lambda term: since.get(term, -np.inf)) for terms in cohort.terms]
+    return problem_for(cohort.with_terms(terms), method, sample.baseline, clock)
+
+
+def per_column(family: Family, values: Sequence[np.ndarray], fill: float | None = None) -> list:
+    """From a value for each covariate of a study to one for each column of its problem.
+
+    The column of a change gets `fill`, or else the value of the covariate whose effect it changes.
+    """
     if not (changes := family.changes):
         return list(values)
-    expanded = [own[changes.sources(h)] for h, own in enumerate(values)]
-    for own, given in zip(expanded, values, strict=True):
-        own[len(given) :] = own[len(given) :] if fill is None else fill
+    expanded = [array[changes.sources(h)] for h, array in enumerate(values)]
+    if fill is not None:
+        for longer, array in zip(expanded, values, strict=True):
+            longer[len(array) :] = fill
     return expanded
 
 
-def without_changes(family: Family, values: Sequence[Floats | Bools]) -> list:
-    """The reverse. A number is that before the first cut; a mark holds if any of them does."""
+def per_covariate(family: Family, values: Sequence[Floats | Bools]) -> list:
+    """From a value for each column of a study's problem to one for each covariate.
+
+    A covariate's estimate is its effect before the first cut. It counts as selected if that effect
+    or any change in it is.
+    """
     if not (changes := family.changes):
         return list(values)
-    counts = [np.bincount(changes.sources(h), own != 0) for h, own in enumerate(values)]
+    counts = [np.bincount(changes.sources(h), array != 0) for h, array in enumerate(values)]
     pairs = zip(values, counts, strict=True)
-    return [count > 0 if own.dtype == bool else own[: len(count)] for own, count in pairs]
-
-
-def _changes(varying: Mapping[str, Any], sample: TrainingSample) -> Changes:
-    count, at = sample.covariates.shape[1], pivots(sample.covariates).tolist()
-    names = list(sample.names) or [f"x{j + 1}" for j in range(count)]
-    columns = []
-    for mask in varying_terms(varying, [names] * 3, among(names)):
-        changing = np.flatnonzero(mask).tolist()
-        later = [Column(j, cut, at[j]) for cut in varying["cuts"] for j in changing]
-        columns.append((*map(Column, range(count)), *later))
-    return Changes(tuple(columns))
+    return [count > 0 if array.dtype == bool else array[: len(count)] for array, count in pairs]
 
 
 def _healthy_visits(sample: TrainingSample) -> HealthyVisits:

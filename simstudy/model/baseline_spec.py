@@ -132,7 +132,7 @@ class CustomBaseline(Settings):
             family=baseline.name, settings=numbers, at=at.tolist(), cumulative=fitted, code=baseline
         )
 
-    def given(self, baseline: Baseline, theta: list[float]) -> Self:
+    def with_code(self, baseline: Baseline, theta: list[float]) -> Self:
         """With this code, if it gives the intensity that was fitted."""
         baseline = copy(baseline)  # a fit may have suited its settings to the data
         vars(baseline).update({k: v for k, v in self.settings.items() if k in vars(baseline)})

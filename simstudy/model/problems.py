@@ -1,199 +1,101 @@
-"""The models that can be fitted to a cohort, ready for a search or a refit.
+"""A model joined to a cohort, ready for a search or a refit.
 
-Their arguments, each with an entry a transition unless it is shared:
+`build` makes every such problem. The four functions after it are the same for plain arrays:
 
-    covariates    tables with a row a subject, or with `periods` a row for each of those
+    outcome       an `Outcome`
+    covariates    for each transition, a table with a row a subject, or a row for each of `periods`
     baseline      one for all transitions, or one for each
-    unpenalized   masks of the covariates that are always kept
-    groups        a label a covariate; neighbours with the same label enter or leave together
     clock         "onset" puts the 1->2 baseline on the time since onset
+    window        how long after the last visit an undiagnosed death counts
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple, get_args
+from typing import Literal, NamedTuple, get_args
 
 import numpy as np
 
 from simstudy.arrays import Bools, Floats, Ints
+from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.outcome import Outcome
-from simstudy.cohort.periods import HealthyVisits, Periods
+from simstudy.cohort.periods import Periods
 from simstudy.errors import InputError
 from simstudy.model import compiled
 from simstudy.model.baselines import Baseline, Baselines, Clock, each_transition
 from simstudy.model.likelihoods.base import Likelihood
 from simstudy.model.likelihoods.exact import PartialLikelihood, ProportionalHazards
 from simstudy.model.regression import Regression
-from simstudy.model.variants import Family
+from simstudy.model.variants import PLAIN, Family
 
-# An independent factor of the likelihood, and the rows that it concerns, in its order.
+WINDOW = 3.0  # the paper's, in years
+
+Kind = Literal["illness_death", "true_times", "cause_specific", "cox"]
+# An independent factor of the likelihood, and the cohort's rows that it concerns, in its order.
 Part = tuple[Likelihood, Ints | slice]
-
-
-def _interval_censored_parts(
-    baselines: Sequence[Baseline],
-    density: float,
-    clock: Clock,
-    outcome: Outcome,
-    periods: Periods | None = None,
-    *,
-    family: Family | None = None,
-    visits: HealthyVisits | None = None,
-) -> list[Part]:
-    """One part, as the unknown onset ties the three transitions together."""
-    family = family or Family()
-    return [(family.likelihood(baselines, density, clock, outcome, periods, visits), slice(None))]
-
-
-def _true_time_parts(
-    baselines: Sequence[Baseline], clock: Clock, outcome: Outcome, periods: Periods | None = None
-) -> list[Part]:
-    """A part for each of the three transitions."""
-    ill, dead, onset = outcome.ill, outcome.dead, outcome.left
-    healthy = [
-        _at_risk(outcome, periods, outcome.entry, onset, event, ~outcome.prevalent)
-        for event in (outcome.incident, dead & ~ill)
-    ]
-    origin = onset if clock == "onset" else None
-    after_onset = _at_risk(outcome, periods, onset, outcome.time, dead, ill, origin)
-    return [*map(_parametric, baselines, [*healthy, after_onset])]
-
-
-def _cause_specific_parts(
-    baselines: Sequence[Baseline], window: float, outcome: Outcome, periods: Periods | None = None
-) -> list[Part]:
-    """A part for 0->1 and one for 0->2, on `imputed_times`."""
-    return [*map(_parametric, baselines, _imputed(outcome, periods, window))]
-
-
-def _cox_parts(window: float, outcome: Outcome, periods: Periods | None = None) -> list[Part]:
-    """As `cause_specific`, with partial likelihoods."""
-    parts: list[Part] = []
-    for rows, entry, time, event in _imputed(outcome, periods, window):
-        order = np.argsort(-time, kind="stable")
-        parts.append((PartialLikelihood(time[order], event[order], entry[order]), rows[order]))
-    return parts
-
-
-def imputed_times(outcome: Outcome, window: float) -> tuple[Floats, Bools, Bools]:
-    """The time, illness and death of an analysis that ignores interval censoring.
-
-    The diagnosed fall ill at the middle of their interval. An undiagnosed death counts if it
-    came less than `window` after the last visit. Everyone else is censored at that visit, and
-    so a prevalent case at entry.
-    """
-    died = outcome.dead & ~outcome.ill & (outcome.time - outcome.left < window)
-    time = np.where(died, outcome.time, (outcome.left + outcome.right) / 2)
-    return time, outcome.incident, died
-
-
-class _AtRisk(NamedTuple):
-    """Rows that are at risk of one transition from `entry` to `time`, and whether it happens."""
-
-    rows: Ints
-    entry: Floats
-    time: Floats
-    event: Bools
-
-
-def _at_risk(
-    outcome: Outcome,
-    periods: Periods | None,
-    entry: Floats,
-    time: Floats,
-    event: Bools,
-    among: Bools,
-    origin: Floats | None = None,
-) -> _AtRisk:
-    """From a value a subject, for the subjects marked in `among`. Times count from `origin`."""
-    periods = periods or Periods.whole(outcome)
-    subject = periods.subject
-    start = np.maximum(periods.start, entry[subject])
-    stop = np.minimum(periods.stop(outcome), time[subject])
-    final = np.arange(len(periods)) == periods.holding(time)[subject]
-    rows = np.flatnonzero(among[subject] & ((start < stop) | final))
-    zero = 0.0 if origin is None else origin[subject[rows]]
-    return _AtRisk(rows, start[rows] - zero, stop[rows] - zero, (event[subject] & final)[rows])
-
-
-def _imputed(outcome: Outcome, periods: Periods | None, window: float) -> list[_AtRisk]:
-    time, *events = imputed_times(outcome, window)
-    return [_at_risk(outcome, periods, outcome.entry, time, e, ~outcome.prevalent) for e in events]
-
-
-def _parametric(baseline: Baseline, at_risk: _AtRisk) -> Part:
-    return ProportionalHazards(baseline, at_risk.entry, at_risk.time, at_risk.event), at_risk.rows
-
-
-__all__ = ["Problem", "cause_specific", "cox", "illness_death", "imputed_times", "true_times"]
-
-Masks = Sequence[Bools] | None
-Groups = Sequence[Ints] | None
 
 
 @dataclass(frozen=True, eq=False)
 class Problem:
     """A likelihood as independent `blocks`, whose transitions follow one another in order.
 
-    `covariates` (rows x covariates), the penalty `factors` and `groups` have an entry a transition,
-    and so has `baseline` where they differ. The blocks see (covariates - centers) / scales.
-    `seed` fixes the folds of a cross-validation.
+    Attributes:
+        cohort: The data. Its `terms` are the covariates of each transition.
+        factors: For each transition, a multiplier of each covariate's penalty; 0 for none.
+        baseline: One for all transitions, or one for each. A Cox model has None.
+        parts: Gives the independent factors of the likelihood of any cohort.
+        clock: That of 1->2.
+        family: The variant of the illness-death model.
+        seed: For the folds of a cross-validation.
+        blocks: A regression for each part. It sees (covariates - `centers`) / `scales`.
     """
 
-    outcome: Outcome
-    covariates: tuple[Floats, ...]
+    cohort: Cohort
     factors: tuple[Floats, ...]
     baseline: Baselines | None
-    parts: Callable[..., list[Part]]  # of the outcome, and of the periods if there are any
+    parts: Callable[[Cohort], list[Part]]
+    clock: Clock
+    family: Family
+    seed: int = 0
     blocks: tuple[Regression, ...] = ()
     centers: tuple[Floats, ...] = ()
     scales: tuple[Floats, ...] = ()
-    clock: Clock = "study"
-    periods: Periods | None = None
-    groups: tuple[Ints, ...] | None = None
-    family: Family = field(default=Family(), kw_only=True)
-    seed: int = field(default=0, kw_only=True)
-    visits: HealthyVisits | None = field(default=None, kw_only=True)  # if some may have missed
 
     @property
-    def _block_factors(self) -> list[Floats]:
-        """Each transition's penalty factors as they act: the members of a term share one."""
-        return [factors for block in self.blocks for factors in block.factors]
+    def outcome(self) -> Outcome:
+        """The cohort's."""
+        return self.cohort.outcome
 
     @property
-    def _candidates(self) -> int:
-        """How many coefficients a penalty acts on."""
-        return sum(int(block.penalized.sum()) for block in self.blocks)
+    def covariates(self) -> tuple[Floats, ...]:
+        """For each transition, rows x covariates, on their own scale."""
+        return tuple(self.cohort.tables())
 
     @property
     def baselines(self) -> tuple[Baseline, ...]:
         """A baseline for each transition; none for a Cox model."""
         return () if self.baseline is None else each_transition(self.baseline, len(self.factors))
 
-    def take(self, rows: Ints) -> "Problem":
-        """The same model for these subjects, each with all of their periods and visits."""
-        outcome, visits = self.outcome.take(rows), self.visits and self.visits.take(rows)
-        periods, rows = self.periods.take(rows) if self.periods else (None, rows)
-        taken = {id(z): z for z in self.covariates}
-        taken = {key: z[rows] for key, z in taken.items()}
-        covariates = tuple(taken[id(z)] for z in self.covariates)
-        some = replace(self, outcome=outcome, covariates=covariates, periods=periods, visits=visits)
-        return _assembled(some)
+    @property
+    def candidates(self) -> int:
+        """How many coefficients a penalty acts on."""
+        return sum(int(block.penalized.sum()) for block in self.blocks)
 
-    def _restricted(self, keep: Sequence[Bools]) -> "Problem":
-        """The same model with only these covariates of each transition."""
+    _candidates = candidates  # HANDOFF
 
-        def kept(values: Sequence[np.ndarray]) -> tuple:
-            return tuple(own[..., mask] for own, mask in zip(values, keep, strict=True))
+    def take(self, subjects: Ints) -> "Problem":
+        """The same model for these subjects."""
+        return _assembled(replace(self, cohort=self.cohort.take(subjects)))
 
-        fewer = replace(self, covariates=kept(self.covariates), factors=kept(self.factors))
-        return _assembled(replace(fewer, groups=self.groups and kept(self.groups)))
+    def restricted(self, keep: Sequence[Bools]) -> "Problem":
+        """The same model with only the marked covariates of each transition."""
+        factors = tuple(factor[mask] for factor, mask in zip(self.factors, keep, strict=True))
+        return _assembled(replace(self, cohort=self.cohort.restricted(keep), factors=factors))
 
     def weighted(self, factors: Sequence[Floats]) -> "Problem":
-        """The same model with these penalty factors."""
+        """The same model with these penalty factors. A covariate with 0 is always kept."""
         pairs = zip(self.blocks, self.by_block(factors), strict=True)
-        blocks = tuple(replace(block, factors=tuple(own)) for block, own in pairs)
+        blocks = tuple(replace(block, factors=tuple(of_block)) for block, of_block in pairs)
         return replace(self, factors=tuple(factors), blocks=blocks)
 
     def by_block(self, values: Sequence) -> list[list]:
@@ -209,71 +111,92 @@ class Problem:
         return tuple(beta / scale + 0.0 for beta, scale in zip(betas, self.scales, strict=True))
 
 
+def build(
+    cohort: Cohort,
+    baseline: Baselines | None,
+    kind: Kind = "illness_death",
+    *,
+    clock: Clock = "study",
+    family: Family = PLAIN,
+    window: float = WINDOW,
+    density: float = 1.0,
+) -> Problem:
+    """A model of this kind for a cohort. `density` multiplies the quadrature's nodes."""
+    count = 3 if kind in ("illness_death", "true_times") else 2
+    if len(cohort.terms) != count:
+        raise InputError(f"covariates must be a list of {count} tables, one for each transition")
+    baselines = () if baseline is None else _suited(baseline, cohort.outcome, count, clock)
+    parts = {
+        "illness_death": partial(_interval_censored_parts, family, baselines, density, clock),
+        "true_times": partial(_true_time_parts, baselines, clock),
+        "cause_specific": partial(_cause_specific_parts, baselines, window),
+        "cox": partial(_cox_parts, window),
+    }[kind]
+    is_shared = baselines and all(other == baselines[0] for other in baselines)
+    baseline = baselines[0] if is_shared else baselines or None
+    factors = tuple(np.ones(len(terms)) for terms in cohort.terms)
+    return _assembled(Problem(cohort, factors, baseline, parts, clock, family))
+
+
 def illness_death(
     outcome: Outcome,
     covariates: Sequence[Floats],
     baseline: Baselines,
-    unpenalized: Masks = None,
-    density: float = 1.0,
+    *,
     clock: Clock = "study",
     periods: Periods | None = None,
-    groups: Groups = None,
-    *,
-    family: Family | None = None,
-    visits: HealthyVisits | None = None,
 ) -> Problem:
-    """The illness-death model with interval-censored onset. `density` scales the quadrature."""
-    baselines = _suited(baseline, outcome, 3, clock)
-    family = family or Family()
-    build = partial(_interval_censored_parts, baselines, density, clock, family=family)
-    visits = visits if family.sensitivity < 1 else None
-    given = outcome, covariates, baselines, build, unpenalized, periods, groups, clock, visits
-    return replace(_problem(*given), family=family)
+    """The illness-death model with interval-censored onset."""
+    return build(Cohort.of(outcome, covariates, periods), baseline, clock=clock)
 
 
 def true_times(
     outcome: Outcome,
     covariates: Sequence[Floats],
     baseline: Baselines,
-    unpenalized: Masks = None,
+    *,
     clock: Clock = "study",
     periods: Periods | None = None,
-    groups: Groups = None,
 ) -> Problem:
     """The illness-death model when every onset is known: three proportional-hazards models."""
     if (outcome.left != np.where(outcome.ill, outcome.right, outcome.time)).any():
         raise InputError("true times need left = right for the ill, and left = time for the others")
-    baselines = _suited(baseline, outcome, 3, clock)
-    build = partial(_true_time_parts, baselines, clock)
-    return _problem(outcome, covariates, baselines, build, unpenalized, periods, groups, clock)
+    return build(Cohort.of(outcome, covariates, periods), baseline, "true_times", clock=clock)
 
 
 def cause_specific(
     outcome: Outcome,
     covariates: Sequence[Floats],
     baseline: Baselines,
-    unpenalized: Masks = None,
-    window: float = 3.0,
+    *,
+    window: float = WINDOW,
     periods: Periods | None = None,
-    groups: Groups = None,
 ) -> Problem:
     """The paper's PHM: proportional hazards for 0->1 and 0->2 on `imputed_times`."""
-    baselines = _suited(baseline, outcome, 2, "study")
-    build = partial(_cause_specific_parts, baselines, window)
-    return _problem(outcome, covariates, baselines, build, unpenalized, periods, groups)
+    return build(Cohort.of(outcome, covariates, periods), baseline, "cause_specific", window=window)
 
 
 def cox(
     outcome: Outcome,
     covariates: Sequence[Floats],
-    unpenalized: Masks = None,
-    window: float = 3.0,
+    *,
+    window: float = WINDOW,
     periods: Periods | None = None,
-    groups: Groups = None,
 ) -> Problem:
     """Cox models for 0->1 and 0->2 on `imputed_times`."""
-    build = partial(_cox_parts, window)
-    return _problem(outcome, covariates, (), build, unpenalized, periods, groups)
+    return build(Cohort.of(outcome, covariates, periods), None, "cox", window=window)
+
+
+def imputed_times(outcome: Outcome, window: float) -> tuple[Floats, Bools, Bools]:
+    """The time, illness and death of an analysis that ignores interval censoring.
+
+    The diagnosed fall ill at the middle of their interval. An undiagnosed death counts if it
+    came less than `window` after the last visit. Everyone else is censored at that visit, and
+    so a prevalent case at entry.
+    """
+    died = outcome.dead & ~outcome.ill & (outcome.time - outcome.left < window)
+    time = np.where(died, outcome.time, (outcome.left + outcome.right) / 2)
+    return time, outcome.incident, died
 
 
 def _suited(
@@ -282,7 +205,7 @@ def _suited(
     """Each transition's baseline, suited to the times on its clock."""
     if clock not in get_args(Clock):
         raise InputError(f"clock must be {' or '.join(get_args(Clock))}, not {clock!r}")
-    baselines = tuple(own.suited_to(outcome.time) for own in each_transition(baseline, count))
+    baselines = tuple(b.suited_to(outcome.time) for b in each_transition(baseline, count))
     if clock == "study":
         return baselines
     dying = baseline.from_zero() if isinstance(baseline, Baseline) else baselines[2]
@@ -300,81 +223,117 @@ def _suited(
     return (*baselines[:2], dying.suited_to(outcome.time - outcome.left))
 
 
-def _problem(
-    outcome: Outcome,
-    covariates: Sequence[Floats],
-    baselines: tuple[Baseline, ...],
-    build: Callable[..., list[Part]],
-    unpenalized: Masks,
-    periods: Periods | None,
-    groups: Groups,
-    clock: Clock = "study",
-    visits: HealthyVisits | None = None,
-) -> Problem:
-    if len(covariates) != (count := len(baselines) or 2):
-        raise InputError(f"covariates must be a list of {count} tables, one for each transition")
-    tables = tuple(covariates)
-    if periods is not None:
-        periods.check(outcome)
-    widths = [np.shape(z)[1:] for z in tables]
-    for name, given in {"unpenalized": unpenalized, "groups": groups}.items():
-        if given is not None and [np.shape(own) for own in given] != widths:
-            raise InputError(f"{name} must have a value for each covariate of each transition")
-    masks = map(np.zeros, widths) if unpenalized is None else unpenalized
-    factors = tuple(1.0 - np.asarray(mask, dtype=float) for mask in masks)
-    labels = None if groups is None else tuple(map(np.asarray, groups))
-    shared = baselines and all(own == baselines[0] for own in baselines)
-    baseline = baselines[0] if shared else baselines or None
-    bare = Problem(outcome, tables, factors, baseline, build, visits=visits)
-    return _assembled(replace(bare, clock=clock, periods=periods, groups=labels))
-
-
 def _assembled(problem: Problem) -> Problem:
     """With the blocks, centers and scales that follow from its other fields."""
-    outcome, periods, groups = problem.outcome, problem.periods, problem.groups
-    weights = periods.shares(outcome) if periods else np.ones(len(outcome))
+    cohort = problem.cohort
+    weights = cohort.periods.shares(cohort.outcome) if cohort.periods else np.ones(len(cohort))
+    tables, groups = cohort.tables(), cohort.groups()
     # Transitions usually share one table, and then share its standardized copy too.
-    shared = {id(z): z for z in problem.covariates}
-    standardized = {key: _standardize(z, weights) for key, z in shared.items()}
-    tables, designs, centers, scales = zip(
-        *(standardized[id(z)] for z in problem.covariates), strict=True
-    )
-    blocks, first = [], 0
-    parts = partial(problem.parts, visits=problem.visits) if problem.visits else problem.parts
-    for likelihood, rows in parts(outcome, periods) if periods else parts(outcome):
-        own = slice(first, first := first + len(likelihood.events))
-        rows = np.arange(len(weights))[rows]
-        whole = np.array_equal(rows, np.arange(len(weights)))
-        subset = designs[own] if whole else tuple(z.take(rows, axis=1) for z in designs[own])
-        labels = groups and groups[own]
-        blocks.append(Regression(likelihood, subset, problem.factors[own], labels, weights[rows]))
-    return replace(problem, covariates=tables, blocks=tuple(blocks), centers=centers, scales=scales)
+    distinct = {id(z): z for z in tables}
+    standardized = {key: _standardize(z, weights) for key, z in distinct.items()}
+    designs, centers, scales = zip(*(standardized[id(z)] for z in tables), strict=True)
+    blocks, first, all_rows = [], 0, np.arange(len(weights))
+    for likelihood, rows in problem.parts(cohort):
+        transitions = slice(first, first := first + len(likelihood.events))
+        rows, design = all_rows[rows], designs[transitions]
+        if not np.array_equal(rows, all_rows):
+            design = tuple(z.take(rows, axis=1) for z in design)
+        factors, labels = problem.factors[transitions], groups and groups[transitions]
+        blocks.append(Regression(likelihood, design, factors, labels, weights[rows]))
+    return replace(problem, blocks=tuple(blocks), centers=centers, scales=scales)
 
 
-def _standardize(table: Floats, weights: Floats) -> tuple[Floats, Floats, Floats, Floats]:
-    """The table as an array, its design (covariates x rows), means and sample SDs.
+def _standardize(table: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
+    """The design (covariates x rows) of a table (rows x covariates), its means and its SDs.
 
     The weights of each subject's rows sum to 1, so that cutting a period changes nothing.
     """
-    table = np.asarray(table, dtype=float)
-    refusal = InputError(f"covariates must be tables of finite numbers with {len(weights)} rows")
-    if table.ndim != 2 or len(table) != len(weights):
-        raise refusal
     design, subjects = np.empty(table.shape[::-1]), weights.sum()
     center, scale = np.empty((2, len(design)))
 
-    def standardize(own: slice) -> None:
-        z = design[own]
-        z[:] = table.T[own]
+    def standardize(batch: slice) -> None:
+        z = design[batch]
+        z[:] = table.T[batch]
         if not np.isfinite(z).all():
-            raise refusal
+            raise InputError(f"covariates must be tables of finite numbers with {len(table)} rows")
         constant = (z == z[:, :1]).all(axis=1)
-        center[own] = np.where(constant, z[:, 0], z @ weights / subjects)
-        z -= center[own, None]
+        center[batch] = np.where(constant, z[:, 0], z @ weights / subjects)
+        z -= center[batch, None]
         spread = np.sqrt(np.einsum("ji,ji,i->j", z, z, weights) / max(subjects - 1, 1))
-        scale[own] = np.where(constant, 1.0, spread)
-        z /= scale[own, None]
+        scale[batch] = np.where(constant, 1.0, spread)
+        z /= scale[batch, None]
 
     step = max(compiled.LARGE // max(len(table), 1), 1)  # covariates that stay in the cache
     list(compiled.each(standardize, (slice(j, j + step) for j in range(0, len(design), step))))
-    return table, design, center, scale
+    return design, center, scale
+
+
+def _interval_censored_parts(
+    family: Family, baselines: Sequence[Baseline], density: float, clock: Clock, cohort: Cohort
+) -> list[Part]:
+    """One part, as the unknown onset ties the three transitions together."""
+    return [(family.likelihood(baselines, density, clock, cohort), slice(None))]
+
+
+def _true_time_parts(baselines: Sequence[Baseline], clock: Clock, cohort: Cohort) -> list[Part]:
+    outcome = cohort.outcome
+    ill, dead, onset = outcome.ill, outcome.dead, outcome.left
+    healthy = [
+        _at_risk(cohort, outcome.entry, onset, event, ~outcome.prevalent)
+        for event in (outcome.incident, dead & ~ill)
+    ]
+    origin = onset if clock == "onset" else None
+    after_onset = _at_risk(cohort, onset, outcome.time, dead, ill, origin)
+    return [*map(_parametric, baselines, [*healthy, after_onset])]
+
+
+def _cause_specific_parts(
+    baselines: Sequence[Baseline], window: float, cohort: Cohort
+) -> list[Part]:
+    return [*map(_parametric, baselines, _imputed(cohort, window))]
+
+
+def _cox_parts(window: float, cohort: Cohort) -> list[Part]:
+    parts: list[Part] = []
+    for rows, entry, time, event in _imputed(cohort, window):
+        order = np.argsort(-time, kind="stable")
+        parts.append((PartialLikelihood(time[order], event[order], entry[order]), rows[order]))
+    return parts
+
+
+class _AtRisk(NamedTuple):
+    """Rows that are at risk of one transition from `entry` to `time`, and whether it happens."""
+
+    rows: Ints
+    entry: Floats
+    time: Floats
+    event: Bools
+
+
+def _at_risk(
+    cohort: Cohort,
+    entry: Floats,
+    time: Floats,
+    event: Bools,
+    among: Bools,
+    origin: Floats | None = None,
+) -> _AtRisk:
+    """From a value a subject, for the subjects marked in `among`. Times count from `origin`."""
+    periods = cohort.follow_up
+    subject = periods.subject
+    start = np.maximum(periods.start, entry[subject])
+    stop = np.minimum(periods.stop(cohort.outcome), time[subject])
+    final = np.arange(len(periods)) == periods.holding(time)[subject]
+    rows = np.flatnonzero(among[subject] & ((start < stop) | final))
+    zero = 0.0 if origin is None else origin[subject[rows]]
+    return _AtRisk(rows, start[rows] - zero, stop[rows] - zero, (event[subject] & final)[rows])
+
+
+def _imputed(cohort: Cohort, window: float) -> list[_AtRisk]:
+    outcome = cohort.outcome
+    time, *events = imputed_times(outcome, window)
+    return [_at_risk(cohort, outcome.entry, time, event, ~outcome.prevalent) for event in events]
+
+
+def _parametric(baseline: Baseline, at_risk: _AtRisk) -> Part:
+    return ProportionalHazards(baseline, at_risk.entry, at_risk.time, at_risk.event), at_risk.rows

@@ -1,20 +1,16 @@
 """The format of model.json: a fitted model apart from its data.
 
-The order of a saved model's terms, which its covariance follows.
-
-JSON does not promise the order of an object's keys, and tools such as `jq -S` sort them. Format 3
-lists the order. Earlier formats relied on the keys.
-
-The format of model.json: a fitted model apart from its data.
-
 Format 2 adds the fields from `clock` to `intake`, and a transition's own `baseline`. Format 3 adds
 the later fields, each transition's `order` of terms, and more baselines. Each new field defaults
 to what the earlier formats meant, so one class reads them all.
+
+The covariance follows the order of the terms. JSON does not promise the order of an object's keys,
+and tools such as `jq -S` sort them. So format 3 lists the order, and for an earlier file whose keys
+were moved it is worked out from the fit's settings.
 """
 
 import json
 import warnings
-from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Self
@@ -24,89 +20,18 @@ import pandas as pd
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError, model_validator
 
 from simstudy.arrays import Floats
+from simstudy.cohort.cohort import Change, Cohort
 from simstudy.cohort.covariates.coding import Covariate
 from simstudy.cohort.covariates.encoding import Encoding
 from simstudy.cohort.import_settings import ImportSettings
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.cohort.sample import Sample
 from simstudy.cohort.table import match_column
 from simstudy.cohort.values import DataWarning
 from simstudy.errors import InputError
 from simstudy.model.baseline_spec import BaselineSpec, CustomBaseline
 from simstudy.model.baselines import Baseline, Clock
 from simstudy.model.refit import Estimate
-from simstudy.model.variants import Changes, Column, Family
-
-
-def were_keys_moved(content: dict[str, Any]) -> bool:
-    """Whether the keys of a valid model of format 1 or 2 are in another order than was written."""
-    transitions = content["transitions"].values()
-    terms = [term for own in transitions for term in own["terms"].values()]
-    firsts = [(content, "format_version"), *((own, "theta") for own in transitions)]
-    firsts += [(term, "coefficient") for term in terms]
-    return any(next(iter(keys)) != first for keys, first in firsts)
-
-
-def order_of_the_fit(
-    covariates: Sequence[Covariate], settings: ImportSettings
-) -> dict[str, list[str]] | None:
-    """Each transition's possible terms in the order of the fit, if its settings show that."""
-    asked = [settings.covariates.of(transition) for transition in TRANSITIONS]
-    lists = [names for setting, names in asked if setting == "covariates"]
-    if len(lists) < 3 or 0 < lists.count(None) < 3:
-        return None
-    terms = {covariate.name: covariate.terms for covariate in covariates}
-    order = {}
-    for transition, names in zip(TRANSITIONS, lists, strict=True):
-        columns = [match_column(list(terms), name) for name in (terms if names is None else names)]
-        order[transition] = [
-            term for name in dict.fromkeys(columns) if name for term in terms[name]
-        ]
-    return order
-
-
-class Change(BaseModel):
-    """After `time`, a coefficient of its own acts on `term` - `pivot`."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
-    term: str
-    time: float
-    pivot: float
-
-
-class FamilyRecord(BaseModel):
-    """`frailty` is its estimated variance. `changes` says which terms are changes of others."""
-
-    model_config = ConfigDict(frozen=True, extra="forbid", allow_inf_nan=False)
-
-    frailty: Annotated[float, Field(ge=0)] | None = None
-    sensitivity: Annotated[float, Field(gt=0, le=1)] = 1.0
-    changes: dict[str, Change] = {}
-
-    @property
-    def extra(self) -> list[float]:
-        """The estimates of the family's extra parameters."""
-        return [] if self.frailty is None else [self.frailty]
-
-    def sources(self, terms: Sequence[str] | Mapping[str, object]) -> list[str]:
-        """These terms, with each change replaced by the term whose effect it changes."""
-        return [self.changes[term].term if term in self.changes else term for term in terms]
-
-    def build(self, terms: Sequence[Sequence[str] | Mapping[str, object]]) -> Family:
-        """For tables that hold the `sources` of each transition's terms."""
-        columns = tuple(
-            tuple(
-                Column(j, change.time, change.pivot)
-                if (change := self.changes.get(t))
-                else Column(j)
-                for j, t in enumerate(own)
-            )
-            for own in terms
-        )
-        changes = Changes(columns) if self.changes else None
-        return Family(self.frailty is not None, self.sensitivity, changes)
-
+from simstudy.model.variants import Changes, Family, unchanged
 
 FORMAT_VERSION = 3
 
@@ -149,6 +74,19 @@ class PenaltyRecord(_Part):
     lambdas: list[float] | None = None
 
 
+class FamilyRecord(_Part):
+    """`frailty` is its estimated variance. `changes` says which terms are changes of others."""
+
+    frailty: Annotated[float, Field(ge=0)] | None = None
+    sensitivity: Annotated[float, Field(gt=0, le=1)] = 1.0
+    changes: dict[str, Change] = {}
+
+    @property
+    def extra(self) -> list[float]:
+        """The estimates of the family's extra parameters."""
+        return [] if self.frailty is None else [self.frailty]
+
+
 class Record(_Part):
     """`covariance` is of every transition's theta, any frailty's variance, and the coefficients."""
 
@@ -184,13 +122,14 @@ class Record(_Part):
     def _parts_agree(self) -> Self:
         if tuple(self.transitions) != TRANSITIONS:
             raise ValueError(f"transitions must be {', '.join(TRANSITIONS)}")
-        for (name, own), spec in zip(self.transitions.items(), self.baselines, strict=True):
-            lower = np.array(own.theta) if isinstance(spec, CustomBaseline) else spec.build().lower
-            if len(own.theta) != len(lower) or (own.theta < lower).any():
+        for h, (name, part) in enumerate(self.transitions.items()):
+            spec = self.baselines[h]
+            lower = np.array(part.theta) if isinstance(spec, CustomBaseline) else spec.build().lower
+            if len(part.theta) != len(lower) or (part.theta < lower).any():
                 raise ValueError(f"theta of {name} does not suit the baseline")
-            if not set(self.family.sources(own.terms)) <= set(self.encoder.terms):
+            if not set(self.inputs[h]) <= set(self.encoder.terms):
                 raise ValueError(f"a term of {name} belongs to no covariate")
-        size = sum(len(own.theta) + len(own.terms) for own in self.transitions.values())
+        size = sum(len(part.theta) + len(part.terms) for part in self.transitions.values())
         size += len(self.family.extra)
         if self.covariance is not None and list(map(len, self.covariance)) != [size] * size:
             raise ValueError(f"covariance must be {size} by {size}")
@@ -201,7 +140,17 @@ class Record(_Part):
     @property
     def baselines(self) -> list[BaselineSpec | CustomBaseline]:
         """Each transition's."""
-        return [own.baseline or self.baseline for own in self.transitions.values()]
+        return [part.baseline or self.baseline for part in self.transitions.values()]
+
+    @property
+    def terms(self) -> list[list[str]]:
+        """Each transition's."""
+        return [list(part.terms) for part in self.transitions.values()]
+
+    @property
+    def inputs(self) -> list[list[str]]:
+        """For each of `terms`, the encoded column that a prediction reads."""
+        return unchanged(self.terms, self.family.changes)
 
     @property
     def encoder(self) -> Encoding:
@@ -212,45 +161,47 @@ class Record(_Part):
     def estimate(self) -> Estimate:
         """The fit, with a coefficient for each of the transitions' `terms`."""
         transitions = self.transitions.values()
-        thetas = [value for own in transitions for value in own.theta] + self.family.extra
-        betas = [term.coefficient for own in transitions for term in own.terms.values()]
+        thetas = [value for part in transitions for value in part.theta] + self.family.extra
+        betas = [term.coefficient for part in transitions for term in part.terms.values()]
+        changes = Changes.of(self.terms, self.family.changes, self.inputs)
         return Estimate(
             tuple(spec.build() for spec in self.baselines),
-            tuple(np.array([term.center for term in own.terms.values()]) for own in transitions),
-            tuple(np.ones(len(own.terms), dtype=bool) for own in transitions),
+            tuple(np.array([term.center for term in part.terms.values()]) for part in transitions),
+            tuple(np.ones(len(part.terms), dtype=bool) for part in transitions),
             np.array(thetas + betas),
             np.array(self.covariance or []),
             np.ones(len(thetas + betas), dtype=bool),
             self.loglik,
             self.converged,
             self.clock,
-            family=self.family.build([own.terms for own in transitions]),
+            family=Family(self.family.frailty is not None, self.family.sensitivity, changes),
             departures=np.array(self.departures),
         )
 
-    def _with_code(self, baseline: Baseline) -> "Record":
+    def with_code(self, baseline: Baseline) -> "Record":
         """With a user's baseline, which a file does not hold."""
         transitions = {}
-        for (name, own), spec in zip(self.transitions.items(), self.baselines, strict=True):
+        for (name, part), spec in zip(self.transitions.items(), self.baselines, strict=True):
             if not isinstance(spec, CustomBaseline):
                 raise InputError(f"baseline does not apply: the model's is {spec.name}, built in.")
-            transitions[name] = own.model_copy(update={"baseline": spec.given(baseline, own.theta)})
+            transitions[name] = part.model_copy(
+                update={"baseline": spec.with_code(baseline, part.theta)}
+            )
         return self.model_copy(update={"transitions": transitions})
 
-    def _as_json(self) -> str:
-        """The text of model.json, in today's format."""
+    def as_json(self) -> str:
+        """The text of model.json, in the latest format."""
         content = self.model_dump(mode="json")
         content["format_version"] = FORMAT_VERSION
-        for own in content["transitions"].values():
-            own["order"] = list(own["terms"])
+        for part in content["transitions"].values():
+            part["order"] = list(part["terms"])
         return json.dumps(content, indent=1, ensure_ascii=False) + "\n"
 
     def matrices(self, values: pd.DataFrame) -> list[Floats]:
         """Each transition's covariates (subjects x terms), from a table of encoded terms."""
-        terms = (self.family.sources(own.terms) for own in self.transitions.values())
-        return [values[own].to_numpy() for own in terms]
+        return [values[columns].to_numpy() for columns in self.inputs]
 
-    def read_sample(self, data: pd.DataFrame | str | Path, **settings: Any) -> Sample:
+    def read_sample(self, data: pd.DataFrame | str | Path, **settings: Any) -> Cohort:
         """A cohort, read as the fit read its own but for these settings of `simstudy.fit`."""
         return self.intake.changed(**settings).read(data)
 
@@ -277,7 +228,7 @@ def read_record(path: str | Path) -> Record:
         if version >= 3:
             return Record.model_validate(_in_listed_order(content))
         record = Record.model_validate(content)
-        return _in_fitted_order(record, path) if were_keys_moved(content) else record
+        return _in_fitted_order(record, path) if _were_keys_moved(content) else record
     except ValidationError as error:
         first = error.errors()[0]
         fault = [".".join(map(str, first["loc"])), first["msg"].removeprefix("Value error, ")]
@@ -292,27 +243,45 @@ def _in_listed_order(content: dict[str, Any]) -> dict[str, Any]:
     transitions = {
         name: dict(content["transitions"][name]) for name in sorted(content["transitions"])
     }
-    for own in transitions.values():
-        if sorted(order := own.pop("order")) != sorted(own["terms"]):
+    for part in transitions.values():
+        if sorted(order := part.pop("order")) != sorted(part["terms"]):
             raise KeyError
-        own["terms"] = {term: own["terms"][term] for term in order}
+        part["terms"] = {term: part["terms"][term] for term in order}
     return content | {"transitions": transitions}
+
+
+def _were_keys_moved(content: dict[str, Any]) -> bool:
+    """Whether the keys of a valid model of format 1 or 2 are in another order than was written."""
+    transitions = content["transitions"].values()
+    firsts = [(content, "format_version"), *((part, "theta") for part in transitions)]
+    firsts += [(term, "coefficient") for part in transitions for term in part["terms"].values()]
+    return any(next(iter(keys)) != first for keys, first in firsts)
+
+
+def _order_of_the_fit(record: Record) -> list[list[str]] | None:
+    """Each transition's possible terms in the order of the fit, if its settings show that."""
+    asked = map(record.intake.covariates.of, TRANSITIONS)
+    lists = [names for setting, names in asked if setting == "covariates"]
+    if record.format_version == 1 or len(lists) < 3 or 0 < lists.count(None) < 3:
+        return None
+    terms = {covariate.name: covariate.terms for covariate in record.covariates}
+    order = []
+    for names in lists:
+        columns = [match_column(list(terms), name) for name in (terms if names is None else names)]
+        order.append([term for name in dict.fromkeys(columns) if name for term in terms[name]])
+    return order
 
 
 def _in_fitted_order(record: Record, path: Path) -> Record:
     """An older file whose keys were moved: in order again, or else without its covariance."""
-    if record.covariance is None or all(len(own.terms) < 2 for own in record.transitions.values()):
+    if record.covariance is None or max(map(len, record.terms)) < 2:
         return record
-    order = (
-        order_of_the_fit(record.covariates, record.intake) if record.format_version > 1 else None
-    )
-    if order and all(set(own.terms) <= set(order[h]) for h, own in record.transitions.items()):
-        transitions = {
-            h: own.model_copy(
-                update={"terms": {t: own.terms[t] for t in order[h] if t in own.terms}}
-            )
-            for h, own in record.transitions.items()
-        }
+    order = _order_of_the_fit(record)
+    if order and all(set(record.terms[h]) <= set(order[h]) for h in range(3)):
+        transitions = {}
+        for (name, part), possible in zip(record.transitions.items(), order, strict=True):
+            terms = {term: part.terms[term] for term in possible if term in part.terms}
+            transitions[name] = part.model_copy(update={"terms": terms})
         return record.model_copy(update={"transitions": transitions})
     warnings.warn(
         f"The keys of '{path}' were sorted or moved after it was saved, and its covariance "

@@ -1,30 +1,31 @@
-"""Variants of the illness-death model: changing effects, missed diagnoses and a frailty.
+"""Variants of the illness-death model: effects that change, missed diagnoses and a frailty.
 
-Effects that change at given times.
+**Effects that change at given times.** Follow-up is cut into periods at those times. A change in
+the effect of z at time c is one more covariate, (z - pivot) 1(t > c), so a penalty selects it apart
+from the effect itself. The baseline has no jump at c, so the intensity is smooth there for a
+subject with z = pivot. That should be an ordinary subject: the pivot is 0 if that is a usual value
+of z, and otherwise z's mean.
 
-Follow-up is cut into periods at those times. A change in the effect of z at time c is one more
-covariate, (z - pivot) 1(t > c), so a penalty selects it apart from the effect itself.
-
-The baseline has no jump at c, so the intensity is smooth there for a subject with z = pivot. That
-should be an ordinary subject: the pivot is 0 if that is a usual value of z, and else z's mean.
-
-Missed diagnoses: a visit finds an existing illness with a known chance, the sensitivity s.
-
+**Missed diagnoses.** A visit finds an existing illness with a known chance, the sensitivity s.
 Onset may then precede any visit that found nothing. A history with an onset is weighed by
 
     (1 - s) ** (healthy visits after the onset)  *  s ** diagnosed
 
 The state at entry is certain, and nobody healthy is diagnosed.
+
+The frailty's likelihood is in `simstudy.model.frailty`.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
+import pandas as pd
 
 from simstudy.arrays import Floats, Ints
+from simstudy.cohort.cohort import Change, Cohort, Terms
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import HealthyVisits, Periods, ranges
 from simstudy.errors import InputError
@@ -49,14 +50,32 @@ class Column(NamedTuple):
 
 @dataclass(frozen=True)
 class Changes:
-    """The `columns` of each transition. One that is no change is its own source."""
+    """How each transition's `columns` follow from covariates, in any period of time."""
 
     columns: tuple[tuple[Column, ...], ...]
+
+    @classmethod
+    def of(cls, terms: Terms, changes: Mapping[str, Change], inputs: Terms) -> Self | None:
+        """How `terms` follow from tables whose columns are `inputs`. None without `changes`."""
+
+        def column(term: str, places: Mapping[str, int]) -> Column:
+            if (change := changes.get(term)) is None:
+                return Column(places[term])
+            if change.term not in places:
+                raise InputError(
+                    f"varying: the effect of '{change.term}' cannot be estimated at all."
+                )
+            return Column(places[change.term], change.time, change.pivot)
+
+        if not changes:
+            return None
+        places = [{name: j for j, name in enumerate(names)} for names in inputs]
+        return cls(tuple(tuple(column(t, places[h]) for t in terms[h]) for h in range(3)))
 
     @cached_property
     def cuts(self) -> tuple[float, ...]:
         """The times of the changes, in order."""
-        return tuple(sorted({one.since for own in self.columns for one in own} - {-np.inf}))
+        return tuple(sorted({c.since for columns in self.columns for c in columns} - {-np.inf}))
 
     def sources(self, h: int) -> Ints:
         """For each column of transition h, that of its covariate."""
@@ -74,7 +93,7 @@ class Changes:
 
     def refuse_before(self, entry: Floats) -> None:
         """A frailty needs the risk of leaving state 0 before entry, which has only one period."""
-        times = [one.since for own in self.columns[:2] for one in own if one.since > -np.inf]
+        times = [c.since for columns in self.columns[:2] for c in columns if c.since > -np.inf]
         if times and (late := np.sum(entry >= min(times))):
             raise InputError(
                 f"frailty with varying.on01 or varying.on02 needs everyone to enter before the "
@@ -88,25 +107,9 @@ def pivots(covariates: Floats) -> Floats:
     return np.where(np.abs(mean) <= USUAL * covariates.std(axis=0), 0.0, mean)
 
 
-def cut_periods(
-    outcome: Outcome, periods: Periods | None, cuts: Sequence[float]
-) -> tuple[Periods, Ints]:
-    """The periods, cut at these times as well, and the row that each new one comes from."""
-    periods, times = periods or Periods.whole(outcome), np.asarray(cuts, dtype=float)
-    inside = (periods.start[:, None] < times) & (times < periods.stop(outcome)[:, None])
-    row, cut = np.nonzero(inside)
-    rows = np.insert(np.arange(len(periods)), row + 1, row)
-    return Periods(periods.subject[rows], np.insert(periods.start, row + 1, times[cut])), rows
-
-
-def check_cuts(cuts: Sequence[float], outcome: Outcome) -> None:
-    """Refuse a cut with no follow-up on one side of it."""
-    first, last = outcome.entry.min(), outcome.time.max()
-    if outside := [cut for cut in cuts if not first < cut < last]:
-        raise InputError(
-            f"varying.cuts must lie within the follow-up, from {first:g} to {last:g}, "
-            f"and {outside[0]:g} does not."
-        )
+def unchanged(terms: Terms, changes: Mapping[str, Change]) -> list[list[str]]:
+    """These terms, with each change replaced by the term whose effect it changes."""
+    return [[changes[t].term if t in changes else t for t in names] for names in terms]
 
 
 def doubted(outcome: Outcome, visits: HealthyVisits) -> Outcome:
@@ -181,41 +184,39 @@ class Family:
         return self.changes.cuts if self.changes else ()
 
     def likelihood(
-        self,
-        baselines: Sequence[Baseline],
-        density: float,
-        clock: Clock,
-        outcome: Outcome,
-        periods: Periods | None = None,
-        visits: HealthyVisits | None = None,
+        self, baselines: Sequence[Baseline], density: float, clock: Clock, cohort: Cohort
     ) -> Likelihood:
         """The likelihood of these subjects. `density` multiplies the quadrature's nodes."""
-        if self.sensitivity == 1:
-            visits = None
-        elif visits is None:
+        if self.sensitivity < 1 and cohort.visits is None:
             raise InputError(
                 "sensitivity needs the time of every visit that found no illness, and a table "
                 "with a row a subject has only the last. Give a row a visit: layout=visits."
             )
         if self.frailty and self.changes:
-            self.changes.refuse_before(outcome.entry)
-        if self.frailty and (count := outcome.prevalent.sum()):
+            self.changes.refuse_before(cohort.outcome.entry)
+        if self.frailty and (count := cohort.outcome.prevalent.sum()):
             raise InputError(
                 f"frailty needs subjects who are healthy at entry, and {count} are ill. Leave "
                 "them out, which biases nothing."
             )
 
-        def of(
-            outcome: Outcome, periods: Periods | None, visits: HealthyVisits | None
-        ) -> Likelihood:
+        def of_batch(batch: Cohort) -> Likelihood:
+            outcome = batch.outcome
             stretches: Callable[..., Stretches] = Stretches
-            if visits is not None:
+            if self.sensitivity < 1 and (visits := batch.visits):
                 outcome = doubted(outcome, visits)
                 stretches = partial(MissedDiagnoses, visits=visits, sensitivity=self.sensitivity)
             kind = SharedFrailty if self.frailty else IntervalCensored
-            return kind(baselines, outcome, density, clock, periods, stretches=stretches)
+            return kind(baselines, outcome, density, clock, batch.periods, stretches=stretches)
 
-        return in_batches(of, outcome, periods, visits)
+        # A likelihood never sees covariates, so its batches need no copy of them.
+        bare = replace(cohort, values=pd.DataFrame(index=cohort.values.index))
+        return in_batches(  # HANDOFF: in_batches(of_batch, bare)
+            lambda o, p, v: of_batch(replace(bare, outcome=o, periods=p, visits=v)),
+            bare.outcome,
+            bare.periods,
+            bare.visits,
+        )
 
     def by_period(self, covariates: Sequence[Floats]) -> list[list[Floats]]:
         """For each transition, its table in each period, with covariates that are held fixed."""
@@ -224,7 +225,7 @@ class Family:
     def predictors(self, intensities: Sequence[Intensity], covariates: Sequence[Floats]) -> Floats:
         """The linear predictors of these rows: transitions x periods x rows."""
         pairs = zip(intensities, self.by_period(covariates), strict=True)
-        return np.array([[own.predictor(z) for z in tables] for own, tables in pairs])
+        return np.array([[intensity.predictor(z) for z in tables] for intensity, tables in pairs])
 
     def forecasts(
         self,
@@ -260,3 +261,6 @@ class Family:
             return illness_probability(illness, death, covariates, covariates, times, start)
         runs = self.forecasts(intensities, extra, [covariates] * 3, start, np.maximum(times, start))
         return np.concatenate([forecast._f01() for _, forecast in runs])
+
+
+PLAIN = Family()  # the paper's model

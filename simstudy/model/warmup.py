@@ -4,6 +4,7 @@ from functools import cache
 
 import numpy as np
 
+from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.outcome import Outcome
 from simstudy.model import problems
 from simstudy.model.averaging.posterior import average
@@ -22,8 +23,9 @@ def compile_kernels() -> None:
     left, ill, dead = 1.0 + subject % 7, subject % 3 == 0, subject % 2 == 0
     outcome = Outcome(0 * left, left, left + ill, ill, left + 2, dead)
     z = np.sin(subject)[:, None]
-    refit(problems.illness_death(outcome, [z] * 3, Weibull()))
-    refit(problems.illness_death(outcome, [z] * 3, Weibull(), family=Family(frailty=True)))
+    cohort = Cohort.of(outcome, [z] * 3)
+    refit(problems.build(cohort, Weibull()))
+    refit(problems.build(cohort, Weibull(), family=Family(frailty=True)))
     select(problems.cause_specific(outcome, [z] * 2, MSpline()), Search(mixes=[1], n_lambdas=2))
     average(problems.cause_specific(outcome, [z] * 2, Weibull()), 0.1, np.random.default_rng(0))
     cox = problems.cox(outcome, [z] * 2)

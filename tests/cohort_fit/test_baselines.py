@@ -12,8 +12,8 @@ from scipy.linalg import expm
 
 from experiments.shaped_cohorts import aalen_johansen, shaped_cohort
 from simstudy.cohort.values import DataWarning
+from simstudy.cohort_fit.checks import mean_probabilities
 from simstudy.cohort_fit.fitting import fit
-from simstudy.cohort_fit.knots import mean_probabilities
 from simstudy.cohort_fit.timescale import Timescale
 from simstudy.model.baselines import Piecewise
 from simstudy.model.prediction import Intensity
@@ -86,7 +86,7 @@ def test_a_baseline_that_cannot_follow_is_warned_of_at_fit_and_at_predict(settin
 def test_the_knots_offered_when_the_default_fails_can_be_used():
     cohort = shaped_cohort("two waves", 400, seed=2, spacing=0.5)
     adequacy = replace(plain(cohort).adequacy, p=0)
-    remedy = Timescale.of("mspline", None, "equidistant", "study").misfit(adequacy)
+    remedy = Timescale.of("mspline", None, "equidistant", "study").remedy(adequacy.baselines)
     offered = re.findall(r"baseline\.(on\d\d)=\[(.*?)\]", remedy)
     again = plain(cohort, knots={key: list(map(float, own.split(","))) for key, own in offered})
     assert_allclose(knots(again)[0], adequacy.baselines[0].knots, rtol=1e-6)

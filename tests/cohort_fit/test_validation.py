@@ -15,7 +15,7 @@ from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import HealthyVisits
 from simstudy.cohort_fit import accuracy
 from simstudy.cohort_fit.accuracy import Imputation
-from simstudy.cohort_fit.saved import loglik_of
+from simstudy.cohort_fit.final_model import FinalModel
 from simstudy.cohort_fit.validation import _fold_models, loglik_interval
 from simstudy.model.search.cross_validation import assign_folds
 
@@ -42,6 +42,10 @@ def on_age_scale(cohort):
     times, aged = ["left", "right", "time"], cohort.assign(entry=np.linspace(60, 65, len(cohort)))
     aged[times] = aged[times].add(aged["entry"], axis="index")
     return aged
+
+
+def loglik_of(record, cohort):
+    return FinalModel.saved(record, cohort).loglik()
 
 
 def by_pairs(risk, ill, fold):
@@ -85,7 +89,7 @@ def test_a_chance_of_illness_is_a_ratio_of_likelihoods(cohort, settings):
     record, outcome = fit.model.record, fit.sample.outcome
     assert all(record.estimate.extra > 0.05)
     horizon = outcome.entry + 7
-    imputation = Imputation(record.estimate, record.matrices(fit.sample.values), outcome, horizon)
+    imputation = Imputation(record.estimate, fit.sample, horizon)
     chances = imputation()
     for ill, dead in [(0, 0), (0, 1), (1, 0), (1, 1)]:
         i = np.flatnonzero(imputation.unknown & (outcome.ill == ill) & (outcome.dead == dead))[0]
@@ -110,17 +114,16 @@ def test_a_visit_that_found_nothing_may_have_missed_the_illness():
         visits=HealthyVisits([0], visits[:1]),
     )
     ratio = np.exp(loglik_of(record, early) - loglik_of(record, one))
-    matrices = record.matrices(one.values)
-    chance = Imputation(record.estimate, matrices, one.outcome, visits[1:2], one.visits)()
+    chance = Imputation(record.estimate, one, visits[1:2])()
     assert chance[0] == pytest.approx(ratio / 0.7 * 0.3 ** (len(visits) - 1), rel=0.01)
 
 
 def test_someone_lost_at_entry_has_their_predicted_risk(fit, cohort):
     record, none = fit.model.record, np.zeros(3)
     lost = Outcome(none, none, none, none > 0, none, none > 0)
-    matrices = record.matrices(fit.sample.values.head(3))
+    lost = replace(fit.sample.take([0, 1, 2]), outcome=lost)
     predicted = fit.model.predict(cohort.head(3), horizon=10)["f01"]
-    assert_allclose(Imputation(record.estimate, matrices, lost, none + 10)(), predicted, atol=1e-3)
+    assert_allclose(Imputation(record.estimate, lost, none + 10)(), predicted, atol=1e-3)
 
 
 @pytest.mark.slow

@@ -110,7 +110,7 @@ def test_a_factor_changes_as_one_term_and_a_model_may_hold_a_change_alone():
     data["noise"] = np.random.default_rng(2).normal(size=1200)
     varying = {"on01": ["group"], "on12": ["noise"], "cuts": [4, 7]}
     fit = plain(data, formula="score + treated + group + noise", varying=varying)
-    groups = fit.analyses[0].problem.groups[0]
+    groups = fit.analyses[0].problem.cohort.groups()[0]
     assert np.bincount(groups).tolist() == [1, 1, 2, 2, 2, 1]
     assert len(fit.varying) == 9
     penalty = {"name": "lasso", "lambdas": 1e4, "factors": {"noise (change at 7)": 0}}

@@ -8,6 +8,7 @@ import pytest
 from scipy.linalg import expm
 from scipy.special import gamma, roots_genlaguerre, roots_legendre
 
+from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import HealthyVisits
 from simstudy.errors import InputError
@@ -17,7 +18,7 @@ from simstudy.model.likelihoods import base
 from simstudy.model.prediction import Intensity, state_probabilities
 from simstudy.model.refit import Estimate
 from simstudy.model.uncertainty import prediction_gradients
-from simstudy.model.variants import Changes, Column, Family, cut_periods, pivots
+from simstudy.model.variants import Changes, Column, Family, pivots
 
 CUTS = (5.0, 9.0)
 VARIANTS = [(True, 1.0), (False, 0.7), (True, 0.7)]  # frailty and sensitivity
@@ -40,12 +41,11 @@ def visited(seed, n):
 def model(seed, n, baseline, clock, frailty, sensitivity, cuts, variance=0.6):
     """A problem with a covariate that changes at the cuts, and a point that is no maximum."""
     (outcome, visits), rng = visited(seed, n), np.random.default_rng(seed)
-    periods, _ = cut_periods(outcome, None, cuts)
+    periods = Cohort.of(outcome, []).cut(cuts).periods
     z = rng.normal(size=(len(periods), 2))
-    problem = problems.illness_death(
-        outcome, [z] * 3, baseline, density=3, clock=clock, periods=periods,
-        family=Family(frailty, sensitivity), visits=visits,
-    )  # fmt: skip
+    cohort = replace(Cohort.of(outcome, [z] * 3, periods), visits=visits)
+    family = Family(frailty, sensitivity)
+    problem = problems.build(cohort, baseline, clock=clock, family=family, density=3)
     (block,) = problem.blocks
     thetas = [own.constant(0.06) for own in problem.baselines]
     theta = np.concatenate(thetas) * rng.uniform(0.8, 1.2, sum(map(len, thetas)))
@@ -96,7 +96,7 @@ class Subject:
 
 
 def plain_loglik(problem, visits, point):
-    outcome, periods, s = problem.outcome, problem.periods, problem.family.sensitivity
+    outcome, periods, s = problem.outcome, problem.cohort.periods, problem.family.sensitivity
     edges = np.cumsum([len(own.lower) for own in problem.baselines])
     *thetas, extra = np.split(point.x[point.regression.theta], edges)
     w, weights = frailties(extra.sum())
@@ -157,17 +157,17 @@ def test_visits_and_periods_follow_their_subjects():
     problem, _, x, block = model(5, 12, SPLINE, "study", True, 0.7, CUTS)
     rows = np.array([7, 3, 3, 11, 0, 4])
     (some,), x = problem.take(rows).blocks, np.r_[x[block.theta], np.zeros(6)]
-    visits = problem.visits.take(rows)
+    visits = problem.cohort.visits.take(rows)
     assert some.at(x).loglik == pytest.approx(plain_loglik(problem.take(rows), visits, some.at(x)))
 
 
 def test_a_frailty_refuses_what_it_cannot_describe():
     outcome = Outcome([0, 6], [2, 6], [2, 6], [False, True], [3, 8], [True, True])
     with pytest.raises(InputError, match="frailty needs subjects who are healthy at entry"):
-        Family(frailty=True).likelihood([SPLINE] * 3, 1.0, "study", outcome)
+        Family(frailty=True).likelihood([SPLINE] * 3, 1.0, "study", Cohort.of(outcome, []))
     changes = Changes(((Column(0), Column(0, 5.0)), (), ()))
     with pytest.raises(InputError, match=r"frailty with varying\.on01 .* 1 subjects enter later"):
-        Family(True, changes=changes).likelihood([SPLINE] * 3, 1.0, "study", outcome)
+        Family(True, changes=changes).likelihood([SPLINE] * 3, 1.0, "study", Cohort.of(outcome, []))
 
 
 def test_a_change_turns_about_zero_only_if_that_is_a_usual_value():

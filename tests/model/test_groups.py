@@ -14,6 +14,7 @@ from simstudy.model.search.selection import select, select_at
 from simstudy.model.search.stepwise import Relaxation
 from simstudy.model.solvers.hybrid import Hybrid
 from simstudy.model.solvers.newton import ProximalNewton
+from tests.support import grouped_cohort
 
 LABELS = np.array([0, 0, 0, 1, 2, 2, 2, 3, 3, 4])
 TERMS = [label == LABELS for label in range(5)]
@@ -26,9 +27,9 @@ def columns(z, reference=0):
     return np.column_stack([levels, z[:, 1], z[:, [2]] ** [1, 2, 3], noise, z[:, 3]])
 
 
-def grouped(outcome, table, baseline=None, **options):
-    baseline = baseline or Weibull()
-    return problems.illness_death(outcome, [table] * 3, baseline, groups=[LABELS] * 3, **options)
+def grouped(outcome, table, baseline=None):
+    cohort = grouped_cohort(outcome, [table] * 3, [LABELS] * 3)
+    return problems.build(cohort, baseline or Weibull())
 
 
 def slope_of_penalty(name, length, weight, events):
@@ -127,7 +128,7 @@ def test_a_coefficient_at_its_threshold_leaves_its_term_just_paying(cohort):
 def test_a_term_survives_an_absent_level_and_an_unpenalized_member(cohort):
     table = columns(cohort[1])
     table[:, 0] = 0
-    problem = grouped(cohort[0], table, unpenalized=[np.arange(10) == 7] * 3)
+    problem = grouped(cohort[0], table).weighted([1.0 * (np.arange(10) != 7)] * 3)
     found = Estimator("lasso", n_lambdas=8, relax=True).estimate(problem)
     assert found.selection.converged and found.selection.coefficients[0][0] == 0
     for selected in (found.selection.selected, found.estimate.selected):

@@ -14,7 +14,7 @@ from experiments.benchmark.biobank_cohort import biobank
 from simstudy import Estimator, InputError, fit, write_report
 from simstudy.cohort import table as limits
 from simstudy.cohort.outcome import Outcome
-from simstudy.cohort_fit import diagnostics, fitter
+from simstudy.cohort_fit import analysis, diagnostics
 from simstudy.model import compiled, problems
 from simstudy.model.averaging import expansion
 from simstudy.model.averaging.posterior import average
@@ -28,7 +28,7 @@ from simstudy.model.search.selection import Blocks, select
 from simstudy.model.solvers import newton
 from simstudy.model.solvers.base import starting
 from simstudy.model.solvers.newton import ProximalNewton
-from tests.support import outcome_of
+from tests.support import grouped_cohort, outcome_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::simstudy.DataWarning")
 
@@ -65,7 +65,9 @@ def test_the_strong_rule_finds_a_covariate_that_matters_only_beside_another(
     z[:, 0] += z[:, 2]
     outcome = Outcome(0 * time, time, time, time < 0, time, time > 0)
     groups = [np.arange(120) // width] * 2
-    block = problems.cause_specific(outcome, [z] * 2, Piecewise((0, 1)), groups=groups).blocks[1]
+    block = problems.build(
+        grouped_cohort(outcome, [z] * 2, groups), Piecewise((0, 1)), "cause_specific"
+    ).blocks[1]
     start, solver = starting(block), ProximalNewton(1e-7)
     function = Search(penalty).penalize(block, 1.0, [120.0])
     plain = solver(function, start).point
@@ -135,11 +137,11 @@ def test_duplicates_are_found_where_a_few_rows_do_not_show_them():
 
 
 def test_a_long_fit_says_how_far_it_has_come(monkeypatch, capsys, cohort):
-    monkeypatch.setattr(fitter, "SILENT_SECONDS", 0.01)
-    monkeypatch.setattr(fitter, "LOGGED_EVERY", 0.01)
+    monkeypatch.setattr(analysis, "SILENT_SECONDS", 0.01)
+    monkeypatch.setattr(analysis, "LOGGED_EVERY", 0.01)
     outcome, z = cohort
-    with fitter.showing_progress():
-        fitter.stage("Fitting")
+    with analysis.showing_progress():
+        analysis.stage("Fitting")
         Estimator("lasso", lambdas=9).choose(problems.cox(outcome, [z] * 2))
         for _ in range(1000):
             if "Fitting: 2 fits solved" in (said := capsys.readouterr().err):

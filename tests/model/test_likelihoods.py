@@ -4,6 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.integrate import quad
 
+from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.outcome import Outcome
 from simstudy.model import problems
 from simstudy.model.baselines import MSpline, Weibull
@@ -86,7 +87,9 @@ def test_quadrature_is_good_to_a_hundredth_in_every_scenario(baseline, label):
     sample = draw_cohort(paper_design(label, seed=5))
     fits = [
         select_at(
-            problems.illness_death(sample.observed, [sample.covariates] * 3, baseline, None, d),
+            problems.build(
+                Cohort.of(sample.observed, [sample.covariates] * 3), baseline, density=d
+            ),
             Search(),
             1.0,
             [20, 20, 10],

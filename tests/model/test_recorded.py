@@ -19,6 +19,7 @@ from simstudy.model.likelihoods.interval_censored import IntervalCensored
 from simstudy.model.refit import refit
 from simstudy.model.search.paths import Search
 from simstudy.model.search.selection import select, select_at
+from tests.support import grouped_cohort
 
 DATA = Path(__file__).parents[1] / "data"
 SEEDS, CLOCKS = st.integers(0, 10**6), st.sampled_from(["study", "onset"])
@@ -267,7 +268,6 @@ def test_cox_risk_sets_with_delayed_entry(mixed_outcome, assert_derivatives, see
         ({"periods": Periods([0], [0])}, "starts at entry"),
         ({"periods": Periods([0, 0, 1], [0, 2, 0])}, "before the end"),
         ({"periods": Periods([0, 0, 1], [0, 1, 0])}, "with 3 rows"),
-        ({"groups": [[0, 0]] * 3}, "groups must have a value for each covariate"),
     ],
 )
 def test_what_cannot_be_fitted_is_refused(change, message):
@@ -289,7 +289,7 @@ def test_ranges_lie_end_to_end():
 
 def test_groups_reach_each_block_and_survive_resampling(cohort):
     groups = [np.array([0, 1, 1]), np.array([0, 0, 1])]
-    problem = problems.cox(cohort[0], [cohort[1][:, :3]] * 2, groups=groups)
+    problem = problems.build(grouped_cohort(cohort[0], [cohort[1][:, :3]] * 2, groups), None, "cox")
     problem = problem.take(np.arange(50)).weighted([np.full(3, 2.0)] * 2)
     assert [block.groups[0].tolist() for block in problem.blocks] == [[0, 1, 1], [0, 0, 1]]
     assert all((block.factors[0] == 2).all() for block in problem.blocks)

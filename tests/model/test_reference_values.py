@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.table import Columns
 from simstudy.model import problems
@@ -36,7 +37,7 @@ def test_weibull_unpenalized(cohort, expected):
 
 
 def test_standard_errors_match_second_differences_of_the_loglik(cohort):
-    problem = problems.illness_death(cohort[0], [cohort[1]] * 3, Weibull(), density=2)
+    problem = problems.build(Cohort.of(cohort[0], [cohort[1]] * 3), Weibull(), density=2)
     fit, block = refit(problem), problem.blocks[0]
     scales = np.concatenate([np.ones(6), *problem.scales])
     x, steps = fit.parameters * scales, 1e-3 * np.eye(30)

@@ -1,0 +1,186 @@
+"""A cohort as numbers: what every model is fitted to, in a study and in `fit`.
+
+A *term* is one numeric column of a model, such as `age`, `region=north` or `age:sex`. A *row* is a
+subject, or one of a subject's periods where covariates or their effects change.
+
+Whatever a cohort carries for each subject is a field of `Cohort` and a line of `Cohort.take`.
+Folds, bootstrap samples, the halves of a split and the batches of a likelihood then have it too.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field, replace
+from itertools import compress
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from pydantic import BaseModel
+
+from simstudy.arrays import Bools, Floats, Ints
+from simstudy.cohort.covariates.coding import Covariate
+from simstudy.cohort.covariates.encoding import Encoding
+from simstudy.cohort.outcome import Outcome
+from simstudy.cohort.periods import HealthyVisits, Periods
+from simstudy.errors import InputError
+
+Terms = Sequence[Sequence[str]]  # the names of each transition's terms
+
+
+class Change(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
+    """A term that is 0 until `time`, and `term` - `pivot` after it: a change in that effect."""
+
+    term: str
+    time: float
+    pivot: float
+
+
+@dataclass(frozen=True, eq=False)
+class Cohort:
+    """The subjects' outcomes and covariates.
+
+    Attributes:
+        outcome: What is known of each subject's illness and death.
+        values: Rows x terms. Its index is what messages call each row.
+        terms: For each transition, the columns of `values` that may act on it.
+        periods: The subject and the start of each row; None with a row a subject.
+        visits: The visits that found no illness, if they are known.
+        sources: For each transition, the factor or spline that a term belongs to. Terms with one
+            source are selected together, and a term that is not listed stands alone.
+        unpenalized: The terms that are always kept.
+        changes: The terms that are changes in other terms' effects.
+        encoding: How the columns of the user's table became the terms.
+        changing: The covariates that differ between a subject's periods.
+        dropped: How many subjects were left out for missing values.
+        notes: What was assumed in reading the table.
+    """
+
+    outcome: Outcome
+    values: pd.DataFrame
+    terms: Terms
+    _: KW_ONLY
+    periods: Periods | None = None
+    visits: HealthyVisits | None = None
+    sources: Sequence[Mapping[str, str]] = ({}, {}, {})
+    unpenalized: frozenset[str] = frozenset()
+    changes: Mapping[str, Change] = field(default_factory=dict)
+    encoding: Encoding = field(default_factory=lambda: Encoding(covariates=[]))
+    changing: tuple[str, ...] = ()
+    dropped: int = 0
+    notes: list[str] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, outcome: Outcome, tables: Sequence[Floats], periods: Periods | None = None) -> Self:
+        """From an array of rows x covariates for each transition."""
+        if periods is not None:
+            periods.check(outcome)
+        return cls(outcome, pd.DataFrame(), (), periods=periods).with_tables(tables)
+
+    def __len__(self) -> int:
+        return len(self.outcome)
+
+    def take(self, subjects: Ints | Bools) -> Self:
+        """These subjects, which may repeat, each with all of their periods and visits."""
+        subjects = np.arange(len(self))[subjects]
+        periods, rows = self.periods.take(subjects) if self.periods else (None, subjects)
+        return replace(
+            self,
+            outcome=self.outcome.take(subjects),
+            values=self.values.iloc[rows],
+            periods=periods,
+            visits=self.visits and self.visits.take(subjects),
+        )
+
+    @property
+    def covariates(self) -> list[Covariate]:
+        """The columns of the user's table, each with its kind and levels."""
+        return self.encoding.covariates
+
+    @property
+    def follow_up(self) -> Periods:
+        """The periods that the rows stand for, which may be one a subject."""
+        return self.periods or Periods.whole(self.outcome)
+
+    @property
+    def at_entry(self) -> pd.DataFrame:
+        """Subjects x terms: the values of each subject's first period."""
+        return self.values.iloc[self.periods.first] if self.periods else self.values
+
+    @property
+    def rows(self) -> pd.Index:
+        """What messages call each subject: the label of its row, or its identifier."""
+        return self.values.index[self.periods.first] if self.periods else self.values.index
+
+    def tables(self) -> list[Floats]:
+        """For each transition, an array of rows x its terms, which must not be changed.
+
+        All terms in their order are a view of `values`. Transitions with the same terms share one
+        array, which a model then standardizes only once.
+        """
+        columns = tuple(self.values.columns.tolist())
+        arrays = {
+            names: (self.values if names == columns else self.values[list(names)]).to_numpy()
+            for names in set(map(tuple, self.terms))
+        }
+        return [arrays[tuple(names)] for names in self.terms]
+
+    def matrices(self, terms: Terms) -> list[Floats]:  # HANDOFF
+        return self.with_terms(terms).tables()
+
+    def groups(self, _: object = None) -> tuple[Ints, ...] | None:
+        """For each transition, a number for each term's source. None if all terms stand alone."""
+        if not any(self.sources):
+            return None
+        labels = tuple(
+            pd.factorize(np.array([sources.get(term, term) for term in terms], dtype=object))[0]
+            for sources, terms in zip(self.sources, self.terms, strict=False)
+        )
+        return labels if any(len(set(numbers)) < len(numbers) for numbers in labels) else None
+
+    def with_terms(self, terms: Terms) -> Self:
+        """The same subjects, with these terms on the transitions."""
+        return replace(self, terms=terms)
+
+    def restricted(self, keep: Sequence[Bools]) -> Self:
+        """The same subjects, with only the marked terms of each transition."""
+        pairs = zip(self.terms, keep, strict=True)
+        return self.with_terms([list(compress(terms, mask)) for terms, mask in pairs])
+
+    def with_tables(self, tables: Sequence[Floats]) -> Self:
+        """The same subjects with other covariates: an array of rows x covariates a transition."""
+        rows = len(self.periods or self.outcome)
+        arrays = {id(table): np.asarray(table, dtype=float) for table in tables}
+        if any(z.ndim != 2 or len(z) != rows for z in arrays.values()):
+            raise InputError(f"covariates must be tables of finite numbers with {rows} rows")
+        names = {
+            key: [f"{k}.{j}" for j in range(z.shape[1])]
+            for k, (key, z) in enumerate(arrays.items())
+        }
+        distinct = list(arrays.values())
+        joined = distinct[0] if len(distinct) == 1 else np.hstack([np.empty((rows, 0)), *distinct])
+        columns = [name for terms in names.values() for name in terms]
+        values = pd.DataFrame(joined, columns=columns, copy=False)
+        return replace(self, values=values, terms=[names[id(table)] for table in tables])
+
+    def cut(self, times: Sequence[float]) -> Self:
+        """With a new period from each of these times, for the subjects who are followed then."""
+        periods, cuts = self.follow_up, np.asarray(times, dtype=float)
+        inside = (periods.start[:, None] < cuts) & (cuts < periods.stop(self.outcome)[:, None])
+        row, cut = np.nonzero(inside)
+        rows = np.insert(np.arange(len(periods)), row + 1, row)
+        periods = Periods(periods.subject[rows], np.insert(periods.start, row + 1, cuts[cut]))
+        return replace(self, values=self.values.iloc[rows], periods=periods)
+
+    def with_changes(self, changes: Mapping[str, Change]) -> Self:
+        """With follow-up cut at the times of these changes, and a column of `values` for each."""
+        if not changes:
+            return self
+        cohort = self.cut(sorted({change.time for change in changes.values()}))
+        values, start = cohort.values, cohort.follow_up.start
+        # Adding 0 turns -0 into 0.
+        columns = {
+            name: (values[change.term].to_numpy() - change.pivot) * (start >= change.time) + 0.0
+            for name, change in changes.items()
+        }
+        others = values.drop(columns=list(changes), errors="ignore")
+        values = pd.concat([others, pd.DataFrame(columns, values.index)], axis="columns")
+        return replace(cohort, values=values, changes=changes)

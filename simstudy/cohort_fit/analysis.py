@@ -1,0 +1,304 @@
+"""The procedure of `fit` for one cohort, from its terms to the table of coefficients."""
+
+import sys
+import threading
+import time
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field, replace
+from datetime import timedelta
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+from threadpoolctl import threadpool_limits
+
+from simstudy.arrays import Bools
+from simstudy.cohort.cohort import Cohort, Terms
+from simstudy.cohort.outcome import TRANSITIONS
+from simstudy.cohort_fit import diagnostics
+from simstudy.cohort_fit.checks import Adequacy, check_adequacy
+from simstudy.cohort_fit.final_model import FinalModel
+from simstudy.cohort_fit.timescale import Timescale, follow_events
+from simstudy.methods.built_in import RegIdmIct
+from simstudy.methods.by_covariate import among_columns, penalty_factors, problem_for
+from simstudy.methods.estimator import Estimation, Estimator, halves
+from simstudy.model.baselines import Baseline, ParametricBaseline
+from simstudy.model.problems import Problem, build, imputed_times
+from simstudy.model.refit import CoefficientIntervals, Estimate
+from simstudy.model.search.paths import ON_EACH_FIT
+from simstudy.model.search.selection import Selection
+from simstudy.model.uncertainty import departures, fit_notes, refuse_if_never_healthy
+
+INTERVALS = {
+    "none": "Wald: no selection",
+    "refit": "refit: not accounting for selection",
+    "split": "split: from subjects not used for selection",
+    "conditional": "conditional: given the selection",
+    "averaged": "credible: averaged over models",
+    "shrunken": "none: the estimates are shrunken",
+    "custom": "as the method gives them",
+    "unavailable": "none: too many covariates to refit",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Analysis:
+    """What an estimator makes of one model of a cohort.
+
+    Attributes:
+        label: Such as "Reg IDM-ICT".
+        estimator: Its settings.
+        cohort: All subjects, with the terms that were asked for on each transition of the model.
+        selection: The penalized fit, or None without a penalty.
+        estimate: The final fit.
+        limits: Its 95% intervals and p-values.
+        intervals: Their kind, a key of `INTERVALS`.
+        problem: What `selection` saw: with split intervals, half of the subjects.
+        refitted_on: What `estimate` was fitted to: with split intervals, the other half.
+        notes: On the terms that cannot be estimated, and so are not in `problem`.
+    """
+
+    label: str
+    estimator: Estimator
+    cohort: Cohort
+    selection: Selection | None
+    estimate: Estimate
+    limits: CoefficientIntervals
+    intervals: str
+    problem: Problem
+    refitted_on: Problem
+    notes: list[str]
+
+    @property
+    def terms(self) -> Terms:
+        """Each transition's terms that can be estimated."""
+        return self.problem.cohort.terms
+
+    @property
+    def refitted(self) -> bool:
+        """False if too many covariates were selected for an unpenalized fit to exist."""
+        return self.intervals != "unavailable"
+
+    @property
+    def relax(self) -> bool:
+        """Whether stepwise moves followed the penalized fit."""
+        return self.estimator.relax and self.refitted
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search and the refit both did."""
+        return self.estimate.converged and (self.selection is None or self.selection.converged)
+
+    def final_model(self, keep: Sequence[Bools]) -> FinalModel:
+        """The estimate of the marked `terms`, for all subjects."""
+        cohort = self.cohort.with_terms(self.terms)
+        return FinalModel.of(self.estimate, cohort, keep, self.intervals)
+
+    def collapsed(self) -> FinalModel:
+        """The model on which other baselines are tried."""
+        return self.final_model(self.estimate.selected).thinned().collapsed()
+
+    @cached_property
+    def profiled(self) -> Estimate:
+        """The estimate, with what its intervals need for spline weights at zero."""
+        with threadpool_limits(1):
+            return replace(self.estimate, departures=departures(self.estimate, self.refitted_on))
+
+    @cached_property
+    def coefficients(self) -> pd.DataFrame:
+        """A row for each transition and term that was asked for."""
+        return pd.concat(map(self._coefficients, range(len(self.terms))), ignore_index=True)
+
+    @np.errstate(over="ignore")
+    def _coefficients(self, h: int) -> pd.DataFrame:
+        selected, se = self.estimate._chosen[h], self.estimate.standard_errors[h]
+        beta = np.where(selected & (not self.refitted), np.nan, self.estimate.coefficients[h])
+        limits = self.limits.lower[h], self.limits.upper[h], self.limits.p[h]
+        lower, upper, p = np.where(np.isnan(se), np.nan, limits)
+        names = np.array(self.terms[h], dtype=object)
+        table = pd.DataFrame(
+            {
+                "penalized": (self.selection or self.estimate).coefficients[h],
+                "estimate": beta,
+                "se": se,
+                "hr": np.exp(beta),
+                "lower": np.exp(lower),
+                "upper": np.exp(upper),
+                "p": p,
+            },
+            self.terms[h],
+        ).reindex(self.cohort.terms[h])
+        table["selected"] = table.index.isin(names[selected])
+        if inclusion := self.estimate._inclusion:
+            table["inclusion"] = pd.Series(inclusion[h], self.terms[h])
+        table["interval"] = INTERVALS[self.intervals]
+        factors = [factors for block in self.problem.blocks for factors in block.factors]
+        free = names[factors[h] == 0]
+        table["note"] = np.select(
+            [~table.index.isin(self.terms[h]), table.index.isin(free)],
+            ["cannot be estimated", "unpenalized"],
+            "",
+        )
+        table.insert(0, "covariate", table.index.astype(str))
+        table.insert(0, "transition", TRANSITIONS[h])
+        return table
+
+
+@dataclass(frozen=True, eq=False)
+class Procedure:
+    """All that `fit` does to a cohort once it is read. Validation repeats it in each fold."""
+
+    estimator: Estimator
+    timescale: Timescale = field(default_factory=Timescale)
+    label: str = "IDM-ICT"
+    seed: int = 1
+
+    def illness_death(self, cohort: Cohort) -> Analysis:
+        """The fit, on baselines that follow the data wherever no knots were given."""
+        timescale = self.timescale
+        estimable, notes = self._estimable(cohort, cohort.outcome.observed)
+
+        def fitted(baselines: Sequence[Baseline]) -> Analysis:
+            problem = problem_for(estimable, self.estimator, baselines, timescale.clock)
+            return self._analyse("IDM-ICT", problem, cohort, notes)
+
+        stage("Fitting")
+        baselines = timescale.as_given(cohort.outcome)
+        if timescale.clock == "onset" or isinstance(baselines[0], ParametricBaseline):
+            refuse_if_never_healthy(cohort.outcome)
+        analysis = fitted(baselines)
+        if not any(timescale.from_data):
+            return analysis
+        stage("Choosing the knots")
+        better = follow_events(analysis.collapsed(), timescale.from_data)
+        if better == analysis.estimate.baselines:
+            return analysis
+        stage("Fitting again, on more knots")
+        del analysis  # or two standardized copies of the covariates would be held
+        return fitted(better)
+
+    def check(self, analysis: Analysis) -> tuple[Adequacy | None, list[str]]:
+        """The check of an illness-death model's baselines, and all the notes on that fit."""
+        stage("Checking the fit")
+        cohort, estimate = analysis.cohort, analysis.estimate
+        notes = [
+            *analysis.notes,
+            *diagnostics.extreme_values(estimate, analysis.refitted_on, cohort.values),
+            *fit_notes(cohort.outcome),
+            *_review(analysis, cohort.outcome.observed),
+        ]
+        adequacy = check_adequacy(analysis.collapsed(), cohort)
+        if adequacy and not adequacy.passed:
+            notes.append(
+                f"The baselines do not follow the data: {adequacy.widest}. Predicted risks are "
+                "off, and the ratios may be biased. Fit again with "
+                f"{self.timescale.remedy(adequacy.baselines)}."
+            )
+        return adequacy, notes
+
+    def phm(self, main: Analysis, window: float) -> tuple[Analysis, list[str]]:
+        """The paper's cause-specific model of 0->1 and 0->2 on `main`'s baselines, and notes."""
+        stage("Fitting the PHM")
+        cohort, observed = main.cohort, imputed_times(main.cohort.outcome, window)[1:]
+        estimable, notes = self._estimable(cohort, observed)
+        problem = build(estimable, main.estimate.baselines[:2], "cause_specific", window=window)
+        analysis = self._analyse("PHM", problem, cohort, notes)
+        return analysis, notes + _review(analysis, observed)
+
+    def _estimable(self, cohort: Cohort, observed: Sequence[Bools]) -> tuple[Cohort, list[str]]:
+        terms, notes = diagnostics.estimable_terms(cohort, [int(made.sum()) for made in observed])
+        penalty = self.estimator._penalty_family.name
+        diagnostics.refuse_too_many(sum(map(len, terms)), len(cohort), penalty)
+        return cohort.with_terms(terms), notes
+
+    def _analyse(self, model: str, problem: Problem, cohort: Cohort, notes: list[str]) -> Analysis:
+        estimator, asked = self.estimator, cohort.terms[: len(problem.factors)]
+        factors = []
+        for h, of_asked in enumerate(penalty_factors(estimator, asked, among_columns(cohort))):
+            factor = dict(zip(asked[h], of_asked, strict=True))
+            factor |= dict.fromkeys(cohort.unpenalized, 0.0)
+            factors.append(np.array([factor[term] for term in problem.cohort.terms[h]]))
+        problem = problem.weighted(factors)
+        result = estimation(estimator, problem, np.random.default_rng(self.seed))
+        refitted_on = result.problem
+        if result.intervals == "split":
+            refitted_on = problem.take(halves(problem, np.random.default_rng(self.seed))[1])
+        label = self.label + " IDM-ICT" * (model == "PHM" and "IDM-ICT" not in self.label)
+        label = model if estimator.penalty == "none" else label.replace("IDM-ICT", model)
+        return Analysis(label, estimator, cohort.with_terms(asked), *result, refitted_on, notes)
+
+
+def estimation(estimator: Estimator, problem: Problem, rng: np.random.Generator) -> Estimation:
+    """Select and estimate, by the step of the estimator that a study would call."""
+    if isinstance(estimator, RegIdmIct) and type(estimator).analyse is not RegIdmIct.analyse:
+        return Estimation(*estimator.analyse(problem, rng), "custom", problem)
+    return estimator.estimate(problem, rng)
+
+
+def _review(analysis: Analysis, observed: Sequence[Bools]) -> list[str]:
+    estimate = analysis.estimate
+    notes = [] if analysis.converged else ["The fit did not converge: its numbers may be wrong."]
+    if not analysis.refitted:
+        return [
+            *notes,
+            f"{sum(mask.sum() for mask in estimate.selected)} coefficients are selected, too many "
+            "to refit on so few subjects. Predictions use the penalized ones, with no intervals.",
+        ]
+    notes += estimate._doubts(analysis.terms)
+    if analysis.intervals == "shrunken":
+        return notes
+    cohort = analysis.cohort.with_terms(analysis.terms)
+    return notes + diagnostics.review(estimate, cohort, observed)
+
+
+SILENT_SECONDS = 4.0
+LOGGED_EVERY = 20.0  # seconds, where a line cannot be rewritten
+
+
+class _Status:
+    def __init__(self) -> None:
+        self.stage, self.fits, self.began = "Reading the table", 0, time.monotonic()
+
+    def count(self) -> None:
+        self.fits += 1
+
+    def __str__(self) -> str:
+        elapsed = timedelta(seconds=int(time.monotonic() - self.began))
+        return f"{self.stage}: {f'{self.fits} fits solved, ' if self.fits else ''}{elapsed} elapsed"
+
+
+_STATUS: ContextVar[_Status | None] = ContextVar("status", default=None)
+
+
+def stage(text: str) -> None:
+    """Name the step that begins now."""
+    if status := _STATUS.get():
+        status.stage = text
+
+
+@contextmanager
+def showing_progress() -> Iterator[None]:
+    """Once the block has taken a few seconds, say on stderr how far it has come."""
+    status, done, stream = _Status(), threading.Event(), sys.stderr
+    rewrites = stream.isatty() or type(stream).__module__.startswith("ipykernel")
+
+    def show() -> None:
+        wait = SILENT_SECONDS
+        while not done.wait(wait):
+            line = f"\r{status!s:70}" if rewrites else f"{status}\n"
+            print(line, end="", file=stream, flush=True)
+            wait = 0.5 if rewrites else LOGGED_EVERY
+        if rewrites and wait != SILENT_SECONDS:
+            print(f"\r{'':70}\r", end="", file=stream, flush=True)
+
+    tokens = _STATUS.set(status), ON_EACH_FIT.set(status.count)
+    (thread := threading.Thread(target=show, daemon=True)).start()
+    try:
+        yield
+    finally:
+        done.set()
+        thread.join()
+        _STATUS.reset(tokens[0])
+        ON_EACH_FIT.reset(tokens[1])

@@ -1,0 +1,403 @@
+"""What a saved model's predictions need: their times, and their means over a cohort.
+
+Times are checked against what the model has seen, since a spline is never extrapolated.
+
+To standardize is to average predictions over a cohort, with one covariate set to each of its levels
+in turn. The variance of such a mean has two parts: that of the model's parameters, by the delta
+method, and that of the cohort's covariates. They are uncorrelated, as the likelihood is conditional
+on covariates.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, logit
+
+from simstudy.arrays import Bools, Floats
+from simstudy.cohort.covariates.coding import Covariate
+from simstudy.cohort.covariates.encoding import Encoding
+from simstudy.cohort.import_settings import ImportSettings
+from simstudy.cohort.table import match_column, with_text_names
+from simstudy.cohort.values import Column, name_rows, quoted
+from simstudy.errors import InputError
+from simstudy.model.record import Record
+from simstudy.model.refit import Z95, Estimate
+from simstudy.model.uncertainty import prediction_gradients, prediction_notes, widened
+from simstudy.settings import checked, numbers, one_of
+
+MOST_PREDICTIONS = 2_000_000
+LARGEST_PREDICTOR = 30.0  # an intensity 1e13 times the average subject's
+
+Times = float | Sequence[float] | str
+
+
+class PredictionTimes(NamedTuple):
+    """Each subject's start, row of horizons, and time of onset (NaN if there is none)."""
+
+    start: Floats
+    horizons: Floats
+    onset: Floats
+
+
+def schedule(
+    record: Record, rows: pd.Index, asked: Mapping[str, Any], columns: Mapping[str, Floats]
+) -> tuple[PredictionTimes, list[str]]:
+    """The times of the subjects in `rows`, and notes.
+
+    `asked` has the settings start, horizon and onset, and may have after and beyond. `columns`
+    has the values of those that name a column.
+    """
+    beyond = checked(one_of("refuse", "empty"), asked.get("beyond", "refuse"), "beyond")
+    is_duration = asked.get("after") is not None
+    if is_duration and asked["horizon"] is not None:
+        raise InputError("Set horizon, a time on the fit's clock, or after, but not both.")
+    if not is_duration and asked["horizon"] is None:
+        raise InputError("horizon is required; or in its place after, the time from start.")
+    if asked["start"] is None and record.first_entry > 0:
+        raise InputError(
+            f"Set start, the time at which the subjects are healthy: the fit's subjects entered "
+            f"from {record.first_entry:g} to {record.last_entry:g}."
+        )
+    if asked["onset"] is not None and record.clock != "onset":
+        raise InputError("onset applies only to a model that was fitted with clock=onset.")
+
+    def where(faulty: Bools) -> str:
+        return "" if faulty.all() else f" in {name_rows(rows, faulty)}"
+
+    def times(setting: str, default: float | None) -> Floats:
+        if setting in columns:
+            return columns[setting][:, None]
+        value = asked[setting]
+        values = (
+            [default]
+            if value is None and default is not None
+            else checked(numbers(), value, setting)
+        )
+        if len(values) > 1 and setting not in ("horizon", "after"):
+            raise InputError(f"{setting} must be one time or a column's name, not {value!r}.")
+        return np.broadcast_to(values, (len(rows), len(values)))
+
+    start, onset = times("start", 0.0)[:, 0], times("onset", np.nan)[:, 0]
+    horizons = start[:, None] + times("after", None) if is_duration else times("horizon", None)
+    if horizons.size > MOST_PREDICTIONS:
+        raise InputError(
+            f"{horizons.size:,} predictions are over the limit of {MOST_PREDICTIONS:,}."
+        )
+    if (early := horizons.min(axis=1) < start).any():
+        raise InputError(
+            f"horizon is before start{where(early)}. It is a time on the fit's clock, such as an "
+            "age, and not a duration. For the time from start, set after in its place."
+        )
+    if (late := onset > start).any():
+        raise InputError(
+            f"onset is after start{where(late)}. It is the time at which someone who is ill at "
+            "start fell ill, on the same clock, and not a duration."
+        )
+    scheduled = PredictionTimes(start, horizons, onset)
+    known = covered(record, scheduled)
+    if beyond == "refuse" or not known.any():
+        _refuse_beyond_knots(record, scheduled, rows, bool(known.any()))
+    notes = _notes(record, start[known.any(axis=1)].min(), horizons[known].max(), asked["onset"])
+    reached = np.r_[start[known.any(axis=1)], horizons[known]]
+    notes += prediction_notes(record.gaps, reached, record.last_time)
+    if not known.all():
+        notes.append(
+            f"{np.sum(~known)} of {known.size} predictions reach beyond the spline's knots, and "
+            f"are left empty: {name_rows(rows, np.asarray(~known.all(axis=1)))}."
+        )
+    return scheduled, notes
+
+
+def covered(record: Record, times: PredictionTimes) -> Bools:
+    """Which predictions (subjects x horizons) need no spline beyond its knots."""
+    known = np.ones(times.horizons.shape, bool)
+    for *_, outside in _against_knots(record, times):
+        known &= ~outside
+    return known
+
+
+def checked_predictors(estimate: Estimate, covariates: Sequence[Floats], rows: pd.Index) -> Floats:
+    """The linear predictors (transitions x periods x subjects), unless some are absurdly large."""
+    eta = estimate.family.predictors(estimate.intensities, covariates)
+    if (extreme := eta.max(axis=(0, 1)) > LARGEST_PREDICTOR).any():
+        raise InputError(
+            f"The intensities of {name_rows(rows, extreme)} are too large to compute. "
+            "Are the covariates in the units of the fit, and did it warn of separation?"
+        )
+    return eta
+
+
+def with_empty_rows(results: pd.DataFrame, times: PredictionTimes, known: Bools) -> pd.DataFrame:
+    """The `results` of the `known` predictions, among rows that hold only the others' times."""
+    results = results.set_axis(np.flatnonzero(known)).reindex(range(known.size))
+    count = times.horizons.shape[1]
+    columns = {"start": times.start.repeat(count), "horizon": times.horizons.ravel()}
+    return results.assign(
+        **columns, **({"onset": times.onset.repeat(count)} if "onset" in results else {})
+    )
+
+
+def _against_knots(record: Record, times: PredictionTimes) -> Iterator[tuple[str, str, Bools]]:
+    """For each spline: the times at which it is read and its knots, in words, and which
+    predictions pass them."""
+    start = times.start[:, None]
+    spans = [("Times", start, times.horizons)] * 3
+    if record.clock == "onset":
+        longest_ill = times.horizons - np.fmin(times.onset[:, None], start)
+        spans[2] = ("Times since onset", 0 * start, longest_ill)
+    for spec, (kind, low, high) in zip(record.baselines, spans, strict=True):
+        if spec.name == "mspline" and spec.times is not None:
+            first, last = spec.times[0], spec.times[-1]
+            yield (
+                f"{kind} from {low.min():.10g} to {high.max():.10g}",
+                f"{first:.10g} to {last:.10g}",
+                (low < first - 1e-12 * last) | (high > last * (1 + 1e-12)),
+            )
+
+
+def _refuse_beyond_knots(
+    record: Record, times: PredictionTimes, rows: pd.Index, some_are_within: bool
+) -> None:
+    for span, knots, outside in _against_knots(record, times):
+        if (faulty := np.asarray(outside.any(axis=1))).any():
+            raise InputError(
+                f"{span} reach beyond the spline's knots, {knots}"
+                f"{'' if faulty.all() else ' in ' + name_rows(rows, faulty)}. A spline is not "
+                f"extrapolated: choose other times"
+                f"{', or set beyond=empty to go on without those' * bool(some_are_within)}. A fit "
+                "with baseline=weibull is, but only by assuming that its shape holds where there "
+                "are no data."
+            )
+
+
+def _notes(record: Record, first: float, last: float, onset: Any) -> list[str]:
+    notes = {
+        f"Times from {first:.10g} to {last:.10g} reach beyond the fit's data, "
+        f"{record.first_entry:g} to {record.last_time:g}: this is extrapolation.": (
+            first < record.first_entry or last > record.last_time * (1 + 1e-4)
+        ),
+        "The model's fit did not converge, so its predictions may be wrong.": not record.converged,
+        "The model's baselines failed their check, so its predictions are off. The fit's warning "
+        "gives the remedy.": record.adequate is False,
+        f"{quoted(record.changing)} changed between the fit's visits. These predictions hold the "
+        "given values until the horizon, and do not foresee how they will change.": record.changing,
+        "p11 is left empty: with clock=onset, the outlook of someone already ill needs the time of "
+        "onset. Set onset to a time or a column.": record.clock == "onset" and onset is None,
+    }
+    return [note for note, applies in notes.items() if applies]
+
+
+QUANTITIES = ("f01", "p01", "p02", "time_healthy", "time_ill")
+MOST_LEVELS = 5  # a number with more values than this has no levels of its own
+
+
+def standardized(
+    record: Record,
+    data: pd.DataFrame | str | Path,
+    name: str,
+    levels: Sequence[Any] | None,
+    asked: Mapping[str, Any],
+) -> tuple[pd.DataFrame, list[str]]:
+    """The table of `Model.standardize`, and notes. `asked` is as for `schedule`."""
+    encoder = record.encoder
+    if (column := match_column(encoder.columns, name)) is None:
+        raise InputError(
+            f"'{name}' is not in the final model, which has {quoted(encoder.columns) or 'nothing'}"
+            f". If the selection left it out, fit with 'unpenalized=[{name}]'."
+        )
+    covariate = encoder.covariates[encoder.columns.index(column)]
+    values, times, notes = _subjects(record, data, asked)
+    known = covered(record, times).all(axis=1)  # so that every horizon has the same subjects
+    if not known.any():
+        raise InputError("Everyone's last horizon is beyond the spline's knots.")
+    if not known.all():
+        notes[-1] = (
+            f"{np.sum(~known)} of {known.size} subjects are left out, as their times reach beyond "
+            "the spline's knots. The means are over the others."
+        )
+    counted_from_start = asked["start"] is None or asked["after"] is not None
+    labels = times.horizons[known] - counted_from_start * times.start[known, None]
+    values, start = values[known], times.start[known]
+    chosen = _levels(covariate, values, levels)
+    matrices = [record.matrices(_with_level(encoder, values, covariate, x, notes)) for x in chosen]
+    rows = []
+    for horizon, label in zip(times.horizons[known].T, labels.T, strict=True):
+        means = [_means(record, tables, start, horizon) for tables in matrices]
+        for level, mean in zip(chosen, means, strict=True):
+            shown = round(label[0], 10) if np.ptp(label) < 1e-9 else np.nan
+            row = {"level": level, "horizon": shown, "subjects": len(start)}
+            for quantity in QUANTITIES:
+                most = np.mean(horizon - start) if quantity.startswith("time") else 1.0
+                row |= _columns(record, quantity, mean[quantity], means[0][quantity], most)
+            rows.append(row)
+    if record.intervals in ("refit", "conditional") and record.penalty.name != "ridge":
+        notes.append("The intervals take the selected covariates as given.")
+    return pd.DataFrame(rows), list(dict.fromkeys(notes))
+
+
+def _subjects(
+    record: Record, data: pd.DataFrame | str | Path, asked: Mapping[str, Any]
+) -> tuple[pd.DataFrame, PredictionTimes, list[str]]:
+    """From a cohort, those healthy at entry, as they were then. From another table, every row."""
+    intake, encoder, reading = record.intake, record.encoder, record.intake.reading
+    frame = with_text_names(intake._frame(data))
+    named = {
+        key: asked[key] for key in ("start", "horizon", "after") if isinstance(asked[key], str)
+    }
+    has_outcome = _has_outcome(intake, list(frame.columns))
+    if has_outcome and named and reading.layout == "visits":
+        raise InputError(f"With a row a visit, {min(named)} must be a number, not a column.")
+    if has_outcome and not named:
+        cohort = intake.read_encoded(frame, encoder)
+        healthy = ~cohort.outcome.prevalent
+        if not healthy.any():
+            raise InputError("Everyone was ill at entry, so nobody is at risk.")
+        values, columns = cohort.at_entry[healthy], {"start": cohort.outcome.entry[healthy]}
+        notes = [note for note in cohort.notes if "Prevalent cases" not in note]
+        if not healthy.all():
+            notes.append(f"The {np.sum(~healthy)} subjects who were ill at entry are left out.")
+        if asked["start"] is not None:
+            columns = {}
+        else:
+            asked = {**asked, "start": "entry"}
+            if asked["after"] is None and asked["horizon"] is not None:
+                _refuse_beyond_follow_up(record, asked["horizon"])
+                asked |= {"horizon": None, "after": asked["horizon"]}
+    else:
+        people = encoder.read(frame, reading.missing, named)
+        values, columns, notes = people.values, people.times, people.notes
+    times, more = schedule(
+        record, values.index, {**asked, "onset": None, "beyond": "empty"}, columns
+    )
+    return values, times, notes + [note for note in more if not note.startswith("p11")]
+
+
+def _refuse_beyond_follow_up(record: Record, horizon: Any) -> None:
+    """Where subjects enter late, such a horizon was most likely meant as an age."""
+    longest = record.last_time - record.first_entry
+    if max(checked(numbers(), horizon, "horizon")) > longest and record.last_entry > 0:
+        raise InputError(
+            f"Without start, horizon counts from entry, and the fit's times span only {longest:g}. "
+            "For a time on the fit's clock, such as an age, set start as well."
+        )
+
+
+def _has_outcome(intake: ImportSettings, names: list[str]) -> bool:
+    columns = intake.reading.columns
+    marks = [columns.ill, columns.dead]
+    if intake.reading.layout == "visits":
+        marks = [columns.state or "state"]
+    return all(match_column(names, name) for name in marks)
+
+
+def _levels(covariate: Covariate, values: pd.DataFrame, levels: Sequence[Any] | None) -> list[Any]:
+    """The first is the reference."""
+    if levels is None:
+        if covariate.kind != "number":
+            return list(covariate.levels) or [0, 1]
+        if not 2 <= len(distinct := np.unique(values[covariate.name])) <= MOST_LEVELS:
+            low, high = np.quantile(values[covariate.name], [0.25, 0.75])
+            raise InputError(
+                f"'{covariate.name}' is a number, so give the values to compare, such as its "
+                f"quartiles: 'levels=[{low:.3g},{high:.3g}]'."
+            )
+        return distinct.tolist()
+    if covariate.kind == "factor":
+        listed = np.atleast_1d(np.asarray(levels, object))
+        chosen: list[Any] = [covariate.level(level, "levels") for level in listed]
+    else:
+        bounds = (0, 1) if covariate.kind == "indicator" else (-1e100, 1e100)
+        chosen = list(checked(numbers(*bounds), levels, "levels"))
+    if len(set(chosen)) < max(len(chosen), 2):
+        raise InputError(f"levels must be two or more different values, not {levels!r}.")
+    return chosen
+
+
+def _with_level(
+    encoder: Encoding, values: pd.DataFrame, covariate: Covariate, level: Any, notes: list[str]
+) -> pd.DataFrame:
+    """The terms made again from the covariates, so that interactions and splines follow."""
+    columns = {}
+    for other in encoder.covariates:
+        encoded = values[other.terms].to_numpy()
+        if other.kind == "factor":
+            place = encoded @ np.arange(len(other.levels))[-encoded.shape[1] :]
+            place = (
+                np.full(len(encoded), other.levels.index(level)) if other is covariate else place
+            )
+            cells = np.array(other.all_terms, object)[place.astype(int)]
+        else:
+            cells = np.full(len(encoded), float(level)) if other is covariate else encoded[:, 0]
+        columns[other.name] = Column.of(pd.Series(cells, values.index, name=other.name))
+    terms, more = encoder.encode(columns, values.index)
+    notes += more
+    return terms
+
+
+@dataclass(frozen=True, eq=False)
+class _Mean:
+    """Each subject's value, and the gradient of their mean in the model's parameters."""
+
+    values: Floats
+    gradient: Floats
+
+    def minus(self, other: "_Mean") -> "_Mean":
+        return _Mean(self.values - other.values, self.gradient - other.gradient)
+
+    def over(self, divisor: float) -> "_Mean":
+        return _Mean(self.values / divisor, self.gradient / divisor)
+
+    def margin(self, record: Record) -> float:
+        """Half the width of the mean's 95% interval."""
+        if record.covariance is None:
+            return np.nan
+        of_model = max(self.gradient @ record.estimate.covariance @ self.gradient, 0)
+        return Z95 * np.sqrt(of_model + self.values.var() / max(len(self.values) - 1, 1))
+
+    def limits(self, record: Record, value: Any, usual: Floats | None = None) -> Floats:
+        """The value and its `usual` limits, or else Wald's, widened for spline weights at zero."""
+        lower, upper = value + np.array([-1, 1]) * self.margin(record) if usual is None else usual
+        return np.array([value, *widened(record.estimate, value, lower, upper, self.gradient)])
+
+
+def _means(
+    record: Record, matrices: Sequence[Floats], start: Floats, horizon: Floats
+) -> dict[str, _Mean]:
+    runs = [
+        {name: (values[name], gradients[name].sum(axis=0)) for name in QUANTITIES}
+        for _, values, gradients in prediction_gradients(record.estimate, matrices, start, horizon)
+    ]
+    return {
+        name: _Mean(
+            np.concatenate([run[name][0] for run in runs]),
+            np.sum([run[name][1] for run in runs], axis=0) / len(start),
+        )
+        for name in QUANTITIES
+    }
+
+
+@np.errstate(all="ignore")
+def _columns(
+    record: Record, quantity: str, level: _Mean, reference: _Mean, most: float
+) -> dict[str, float]:
+    """A mean's limits are from the logit of mean / `most`, and a ratio's from its logarithm."""
+    mean, base, sides = level.values.mean(), reference.values.mean(), np.array([-1, 1])
+    share, prefix = mean / most, "" if quantity == "f01" else f"{quantity}_"
+    spread = level.margin(record) / most / (share * (1 - share))
+    of_mean = most * expit(logit(share) + sides * spread) if mean else 0.0 * sides
+    columns = {
+        quantity: np.clip(level.limits(record, mean, of_mean), 0, np.maximum(most, mean)),
+        f"{prefix}difference": level.minus(reference).limits(record, mean - base),
+        f"{prefix}ratio": np.exp(
+            level.over(mean).minus(reference.over(base)).limits(record, np.log(mean / base))
+        ),
+    }
+    return {
+        name + end: value
+        for name, values in columns.items()
+        for end, value in zip(("", "_lower", "_upper"), values, strict=True)
+    }
