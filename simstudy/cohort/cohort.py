@@ -116,11 +116,12 @@ class Cohort:
         All terms in their order are a view of `values`. Transitions with the same terms share one
         array, which a model then standardizes only once.
         """
-        columns = tuple(self.values.columns.tolist())
-        arrays = {
-            names: (self.values if names == columns else self.values[list(names)]).to_numpy()
-            for names in set(map(tuple, self.terms))
-        }
+        place = {name: j for j, name in enumerate(self.values.columns.tolist())}
+        arrays = {}
+        for names in set(map(tuple, self.terms)):
+            is_all = names == tuple(place)
+            frame = self.values if is_all else self.values.take([place[t] for t in names], axis=1)
+            arrays[names] = frame.to_numpy()
         return [arrays[tuple(names)] for names in self.terms]
 
     def matrices(self, terms: Terms) -> list[Floats]:  # HANDOFF

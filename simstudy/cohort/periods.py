@@ -73,9 +73,9 @@ class Periods:
 
     def shares(self, outcome: Outcome) -> Floats:
         """Each period's share of its subject's follow-up, so that every subject weighs 1."""
-        whole = (outcome.time - outcome.entry)[self.subject]
+        total = (outcome.time - outcome.entry)[self.subject]
         lengths = self.stop(outcome) - self.start
-        return np.divide(lengths, whole, out=np.ones(len(self)), where=whole > 0)
+        return np.divide(lengths, total, out=np.ones(len(self)), where=total > 0)
 
     def take(self, subjects: Ints) -> tuple["Periods", Ints]:
         """The periods of these subjects, which may repeat, and the rows that they come from."""
@@ -106,8 +106,8 @@ class HealthyVisits:
 
     def __post_init__(self) -> None:
         subject, time = np.asarray(self.subject), np.asarray(self.time, dtype=float)
-        whole = subject.dtype.kind in "iu" or not subject.size
-        if subject.ndim != 1 or subject.shape != time.shape or not whole:
+        is_numbered = subject.dtype.kind in "iu" or not subject.size
+        if subject.ndim != 1 or subject.shape != time.shape or not is_numbered:
             raise InputError("Visits need a whole subject number and a time for each row.")
         object.__setattr__(self, "subject", subject.astype(np.intp))
         object.__setattr__(self, "time", time)

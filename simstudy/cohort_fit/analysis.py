@@ -209,7 +209,7 @@ class Procedure:
 
     def _estimable(self, cohort: Cohort, observed: Sequence[Bools]) -> tuple[Cohort, list[str]]:
         terms, notes = diagnostics.estimable_terms(cohort, [int(made.sum()) for made in observed])
-        penalty = self.estimator._penalty_family.name
+        penalty = self.estimator.penalty_family.name
         diagnostics.refuse_too_many(sum(map(len, terms)), len(cohort), penalty)
         return cohort.with_terms(terms), notes
 

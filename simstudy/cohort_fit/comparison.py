@@ -17,11 +17,11 @@ from simstudy.arrays import Floats
 from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.periods import Periods
-from simstudy.cohort.values import DataWarning, listing
+from simstudy.cohort.values import listing
 from simstudy.cohort_fit.final_model import AT_MAXIMUM, FinalModel
 from simstudy.cohort_fit.result import Fit
 from simstudy.cohort_fit.saved import Model, as_model, described_by, digest
-from simstudy.errors import InputError
+from simstudy.errors import DataWarning, InputError
 from simstudy.model.baselines import Baseline, Gompertz, Spline, Weibull
 from simstudy.model.record import Record
 from simstudy.model.refit import Estimate, refit

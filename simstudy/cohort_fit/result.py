@@ -17,7 +17,6 @@ from simstudy.arrays import Bools, Floats
 from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.import_settings import ImportSettings
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.cohort.values import DataWarning
 from simstudy.cohort_fit.analysis import INTERVALS, Analysis, Procedure, showing_progress
 from simstudy.cohort_fit.checks import Adequacy, checks_of, frailty_table
 from simstudy.cohort_fit.diagnostics import check_outcome
@@ -25,8 +24,9 @@ from simstudy.cohort_fit.final_model import eligible
 from simstudy.cohort_fit.method import Penalty
 from simstudy.cohort_fit.saved import Model, record_of
 from simstudy.cohort_fit.timescale import Timescale, choose_window
+from simstudy.errors import DataWarning
 from simstudy.methods.by_covariate import among_columns, in_use, with_varying
-from simstudy.methods.estimator import Estimator, quietly
+from simstudy.methods.estimator import Estimator, criterion_of
 from simstudy.model.baselines import Gompertz, Piecewise, Weibull
 from simstudy.model.compiled import threads
 from simstudy.model.refit import Z95
@@ -153,7 +153,7 @@ class Fit:
             f"intervals={main.intervals}": main.intervals in ("split", "conditional"),
             "baseline=piecewise": isinstance(main.estimate.baselines[0], Piecewise),
             "baseline=gompertz": isinstance(main.estimate.baselines[0], Gompertz),
-            f"criterion={main.estimator._criterion.name}": main.estimator.criterion != "bic",
+            f"criterion={criterion_of(main.estimator).name}": main.estimator.criterion != "bic",
             "clock=onset": main.estimate.clock == "onset",
             "covariates that change": bool(self.sample.changing),
         }
@@ -285,8 +285,7 @@ def fit_cohort(
         adequacy, of_main = procedure.check(main)
         analyses, by_sensitivity, notes = [main], [main], notes + of_main
         for value in other_sensitivities:
-            with quietly():
-                other = replace(procedure, estimator=replace(estimator, sensitivity=value))
+            other = replace(procedure, estimator=replace(estimator, sensitivity=value))
             by_sensitivity.append(other.illness_death(cohort))
             of_other = [note for note in other.check(by_sensitivity[-1])[1] if note not in of_main]
             notes += [f"With sensitivity={value:g}: {note}" for note in of_other]

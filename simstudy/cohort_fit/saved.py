@@ -18,7 +18,7 @@ from simstudy.cohort.covariates.encoding import Encoding
 from simstudy.cohort.import_settings import FileSettings, ImportSettings
 from simstudy.cohort.outcome import TRANSITIONS, Outcome
 from simstudy.cohort.table import TableSettings, with_text_names
-from simstudy.cohort.values import DataWarning, listing
+from simstudy.cohort.values import listing
 from simstudy.cohort_fit.analysis import Analysis
 from simstudy.cohort_fit.final_model import FinalModel, eligible
 from simstudy.cohort_fit.prediction import (
@@ -29,7 +29,7 @@ from simstudy.cohort_fit.prediction import (
     standardized,
     with_empty_rows,
 )
-from simstudy.errors import InputError
+from simstudy.errors import DataWarning, InputError
 from simstudy.model.baseline_spec import BUILT_IN_BASELINES, BaselineSpec, CustomBaseline
 from simstudy.model.baselines import Baseline
 from simstudy.model.record import FamilyRecord, Record, read_record
@@ -325,7 +325,7 @@ def record_of(
     known = np.isfinite(estimate.covariance).all()
     content = {
         "method": analysis.label,
-        "penalty": {"name": analysis.estimator._penalty_family.name, **strength},
+        "penalty": {"name": analysis.estimator.penalty_family.name, **strength},
         "intervals": analysis.intervals,
         "converged": bool(analysis.converged),
         "loglik": estimate.loglik,

@@ -17,10 +17,9 @@ from threadpoolctl import threadpool_limits
 
 from simstudy.arrays import Bools, Ints
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.cohort.values import DataWarning
 from simstudy.cohort_fit.analysis import Analysis, estimation
 from simstudy.cohort_fit.result import Fit
-from simstudy.errors import InputError
+from simstudy.errors import DataWarning, InputError
 from simstudy.methods.built_in import RegIdmIct
 from simstudy.methods.estimator import Estimator, estimate_after
 from simstudy.model.problems import Problem
@@ -80,7 +79,7 @@ def bootstrap(
         >>> simstudy.bootstrap(fit, 5, n_jobs=1, progress=False)["n"].tolist()
         [5, 5, 5, 5, 5, 5]
     """
-    check_bootstrap(fit.analyses[0].estimator._penalty_family.name, samples, seed, n_jobs)
+    check_bootstrap(fit.analyses[0].estimator.penalty_family.name, samples, seed, n_jobs)
     samples, seed, n_jobs = int(samples), int(seed), int(n_jobs)
     tasks = [range(samples)[at : at + SAMPLES_A_TASK] for at in range(0, samples, SAMPLES_A_TASK)]
     workers = min(count_cores(n_jobs), len(tasks))

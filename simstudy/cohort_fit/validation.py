@@ -15,14 +15,14 @@ from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import HealthyVisits, Periods
-from simstudy.cohort.values import DataWarning, name_rows
+from simstudy.cohort.values import name_rows
 from simstudy.cohort_fit.accuracy import Imputation, Predictions, accuracy, working_model
 from simstudy.cohort_fit.diagnostics import FEW_EVENTS
 from simstudy.cohort_fit.final_model import FinalModel
 from simstudy.cohort_fit.prediction import PredictionTimes, checked_predictors, covered
 from simstudy.cohort_fit.result import Fit
 from simstudy.cohort_fit.saved import Model, as_model, described_by, digest, record_of
-from simstudy.errors import InputError
+from simstudy.errors import DataWarning, InputError
 from simstudy.model.baselines import MSpline
 from simstudy.model.record import Record
 from simstudy.model.refit import LEVEL

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from pkgutil import resolve_name
 from typing import Annotated, Any, ClassVar
@@ -11,8 +11,7 @@ import numpy as np
 
 from simstudy.arrays import Bools, Floats
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.cohort.values import DataWarning
-from simstudy.errors import InputError
+from simstudy.errors import DataWarning, InputError
 from simstudy.methods import by_covariate
 from simstudy.methods.by_covariate import covariate_names, per_column, per_covariate
 from simstudy.methods.contract import STATES, MethodResult, TrainingSample
@@ -43,6 +42,13 @@ class RegIdmIct(Estimator):
         clock: study; or onset, with which death after illness runs on the time since onset.
         covariates: In a study, those to fit: `["x2", "x3"]`, or `{"0->1": ["x2"]}`. By default,
             all. A study's target is always among them.
+
+    Examples:
+        >>> import simstudy
+        >>> lasso = simstudy.RegIdmIct(penalty="lasso", n_lambdas=5)
+        >>> cohort = simstudy.draw("B.1", n_train=400)
+        >>> simstudy.fit(cohort, covariates=["x1", "x2"], method=lasso).converged
+        True
     """
 
     clock: Annotated[Clock, _CLOCK] = field(default="study", kw_only=True)
@@ -56,7 +62,6 @@ class RegIdmIct(Estimator):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_fields(self)
         by_covariate.listed(self.covariates, "covariates", 1)
 
     def __call__(self, sample: TrainingSample) -> MethodResult:
@@ -319,21 +324,9 @@ _OF_THE_PAPERS_SEARCH = (
 
 
 class _SpikeAndSlab(PenaltyFamily):
-    """What a saved model calls the prior, which takes the place of a penalty."""
+    """What a saved model calls the prior of an average over models."""
 
     name = "spike_and_slab"
-
-
-@dataclass(frozen=True)
-class _WithoutRefit(RegIdmIct):
-    """Refuses each setting in `_idle`, unless it is at its default."""
-
-    def __post_init__(self) -> None:
-        for setting in fields(self):
-            value = getattr(self, setting.name)
-            if setting.name in self._idle and not np.array_equal(value, setting.default):  # type: ignore[arg-type]
-                raise InputError(f"{setting.name} {self._idle[setting.name]}")
-        super().__post_init__()
 
 
 def _not_for(method: str, settings: Iterable[str]) -> dict[str, str]:
@@ -341,7 +334,7 @@ def _not_for(method: str, settings: Iterable[str]) -> dict[str, str]:
 
 
 @dataclass(frozen=True)
-class AveragedIdmIct(_WithoutRefit):
+class AveragedIdmIct(RegIdmIct):
     """Averages over every set of covariates, each weighted by its posterior probability.
 
     It has no penalty to tune. Of the settings of `RegIdmIct` it takes those of the model, such as
@@ -351,29 +344,17 @@ class AveragedIdmIct(_WithoutRefit):
     fdr: Annotated[float, _FDR] = field(default=0.1, kw_only=True)
     """The false discovery rate at which [`averaged_idm_ict`](additions.md#model-averaging) selects
     on each transition, up to 0.5."""
-    _idle: ClassVar[dict[str, str]] = _not_for(
+    inapplicable: ClassVar[Mapping[str, str]] = _not_for(
         "averaged_idm_ict", [*_OF_THE_PAPERS_SEARCH, "n_lambdas", "solver", "folds", "factors"]
     )
 
     def estimate(self, problem: Problem, rng: np.random.Generator | None = None) -> Estimation:
-        """Sample the posterior.
-
-        Args:
-            problem: The model and its data.
-            rng: For the sampler. By default, one from the problem's seed.
-
-        Returns:
-            No penalized fit, the posterior mean, and its credible intervals.
-        """
+        """The posterior mean and its credible intervals. There is no penalized fit."""
         estimate, limits = average(problem, self.fdr, rng or np.random.default_rng(problem.seed))
         return Estimation(None, estimate, limits, "averaged", problem)
 
     def describe(self) -> str:
-        """What a report says of the method.
-
-        Returns:
-            Sentences on the model, the selection and the estimates.
-        """
+        """What a report says of the method."""
         kept = " Some covariates are always kept." if self.unpenalized else ""
         return (
             f"{self._model_text} Estimates, intervals and predictions are averaged over all sets "
@@ -382,12 +363,13 @@ class AveragedIdmIct(_WithoutRefit):
         )
 
     @property
-    def _penalty_family(self) -> PenaltyFamily:
+    def penalty_family(self) -> PenaltyFamily:
+        """The prior, which takes the place of a penalty."""
         return _SpikeAndSlab()
 
 
 @dataclass(frozen=True)
-class CvLassoIdmIct(_WithoutRefit):
+class CvLassoIdmIct(RegIdmIct):
     """The lasso, tuned by cross-validation. It predicts from its shrunken estimates.
 
     It has no intervals. Of the settings of the search it takes `folds`, `n_lambdas`, `factors`
@@ -396,29 +378,14 @@ class CvLassoIdmIct(_WithoutRefit):
 
     penalty: str | PenaltyFamily = "lasso"
     criterion: str = field(default="cv", kw_only=True)
-    _idle: ClassVar[dict[str, str]] = _not_for("cv_lasso_idm_ict", _OF_THE_PAPERS_SEARCH)
+    inapplicable: ClassVar[Mapping[str, str]] = _not_for("cv_lasso_idm_ict", _OF_THE_PAPERS_SEARCH)
 
     def choose(self, problem: Problem) -> Selection:
-        """Choose the three lambdas together.
-
-        Args:
-            problem: The model and its data.
-
-        Returns:
-            The penalized fit of least held-out deviance.
-        """
+        """The fit of least held-out deviance. The three lambdas are chosen together."""
         return select_descending(problem, self.search())
 
     def estimate(self, problem: Problem, rng: np.random.Generator | None = None) -> Estimation:
-        """Tune the lasso, and keep its estimates.
-
-        Args:
-            problem: The model and its data.
-            rng: For the folds.
-
-        Returns:
-            The penalized fit, as the final estimate too, with intervals that are NaN.
-        """
+        """The tuned lasso as the final estimate too, with intervals that are NaN."""
         if rng is not None:
             problem = replace(problem, seed=int(rng.integers(2**32)))
         selection = self.choose(problem)
@@ -426,11 +393,7 @@ class CvLassoIdmIct(_WithoutRefit):
         return Estimation(selection, estimate, wald(estimate), "shrunken", problem)
 
     def describe(self) -> str:
-        """What a report says of the method.
-
-        Returns:
-            Sentences on the model, the selection and the estimates.
-        """
+        """What a report says of the method."""
         selected = Estimator.describe(self).partition(". ")[0]
         return f"{self._model_text} {selected}. Its shrunken estimates predict, with no refit."
 

@@ -26,8 +26,7 @@ from simstudy.cohort.covariates.encoding import Encoding
 from simstudy.cohort.import_settings import ImportSettings
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.table import match_column
-from simstudy.cohort.values import DataWarning
-from simstudy.errors import InputError
+from simstudy.errors import DataWarning, InputError
 from simstudy.model.baseline_spec import BaselineSpec, CustomBaseline
 from simstudy.model.baselines import Baseline, Clock
 from simstudy.model.refit import Estimate

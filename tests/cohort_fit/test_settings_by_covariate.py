@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from simstudy import IdleSettingWarning, InputError, RegIdmIct, TrainingSample, fit
+from simstudy import InputError, RegIdmIct, TrainingSample, fit
 from simstudy.cli.main import main
 from simstudy.model.baselines import Weibull
 from simstudy.study.cells import MethodSpec
@@ -98,12 +98,10 @@ def test_a_wrong_setting_is_named(small, settings, message):
         fit(small, **settings)
 
 
-def test_what_fit_refuses_a_study_still_takes_with_a_warning(small):
+def test_what_fit_refuses_a_study_refuses_too(small):
     with pytest.raises(InputError, match="grid does not apply to elastic_net at given lambdas"):
         fit(small, penalty={"grid": [1, 9], "lambdas": 5})
-    with pytest.warns(
-        IdleSettingWarning, match="grid does not apply to elastic_net at given lambdas"
-    ):
-        assert RegIdmIct(grid=[1, 9], lambdas=5).lambdas == (5,)
+    with pytest.raises(InputError, match="grid does not apply to elastic_net at given lambdas"):
+        RegIdmIct(grid=[1, 9], lambdas=5)
     with pytest.raises(InputError, match="folds applies only to criterion=cv"):
         RegIdmIct(folds=3)
