@@ -10,6 +10,7 @@ from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.outcome import TRANSITIONS, Outcome
 from simstudy.cohort.table import MAX_DENSE_COEFFICIENTS
 from simstudy.cohort.values import listing, name_rows, quoted
+from simstudy.cohort_fit.final_model import eligible
 from simstudy.errors import InputError
 from simstudy.model.baselines import Baseline, Clock, theta_slices
 from simstudy.model.problems import Problem
@@ -20,6 +21,11 @@ FEW_EVENTS = 10
 EVENTS_PER_COEFFICIENT = 5
 HEAP = 0.08  # of the subjects, with one exact time of onset
 RUNAWAY = 5.0  # a coefficient or standard error this large, for one SD of the covariate
+
+
+def usable_sample(cohort: Cohort, baseline: str | Baseline, clock: Clock) -> tuple:  # HANDOFF
+    cohort = eligible(cohort, clock, False)
+    return cohort, cohort.notes + check_outcome(cohort, baseline, clock)
 
 
 def check_outcome(cohort: Cohort, baseline: str | Baseline, clock: Clock) -> list[str]:

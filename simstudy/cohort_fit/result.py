@@ -70,8 +70,13 @@ class Fit:
     adequacy: Adequacy | None = None
     intake: ImportSettings = field(default_factory=ImportSettings)
     data: Path | None = None
-    procedure: Procedure = field(kw_only=True)
+    procedure: Procedure = field(default=None, kw_only=True)  # type: ignore[assignment]
+    _fitter: object = field(default=None, kw_only=True)  # HANDOFF
+    _timescale: object = field(default=None, kw_only=True)  # HANDOFF
     sensitivity: pd.DataFrame | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:  # HANDOFF
+        vars(self)["procedure"] = getattr(self._fitter, "procedure", self.procedure)
 
     def __repr__(self) -> str:
         heading, table, notes = self._summary()

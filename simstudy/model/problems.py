@@ -142,12 +142,14 @@ def illness_death(
     outcome: Outcome,
     covariates: Sequence[Floats],
     baseline: Baselines,
+    kept: Sequence[Bools] = (),  # HANDOFF
     *,
     clock: Clock = "study",
     periods: Periods | None = None,
 ) -> Problem:
     """The illness-death model with interval-censored onset."""
-    return build(Cohort.of(outcome, covariates, periods), baseline, clock=clock)
+    problem = build(Cohort.of(outcome, covariates, periods), baseline, clock=clock)
+    return problem.weighted([1.0 - mask for mask in kept]) if kept else problem
 
 
 def true_times(
