@@ -1,4 +1,8 @@
-"""Reading what a method returned, and refusing what breaks the contract."""
+"""Reading what a method returned, and refusing what breaks the contract.
+
+`with_arrays` brings a result into one form, which the functions after it take. At the end is how
+values with labels are matched to the covariates.
+"""
 
 import re
 import warnings
@@ -14,6 +18,150 @@ from simstudy.arrays import Floats
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.methods.contract import STATES, MethodResult
 from simstudy.model.refit import Z95
+
+PROBABILITY_SLACK = 0.01  # a method's own quadrature may overshoot a little
+PENALTY = ("mix", "lambda_01", "lambda_02", "lambda_12")
+ARRAY_FIELDS = ("selected", "estimates", "standard_errors", "lower", "upper")
+
+
+class ContractError(Exception):
+    """A method returned something other than what simstudy.methods.contract describes."""
+
+
+def with_arrays(result: MethodResult, names: Sequence[str]) -> MethodResult:
+    """The result with an array in the order of `names` for each transition, and a selection.
+
+    Whatever else the method has attached for its user's measures is kept.
+    """
+    if not isinstance(result, MethodResult):
+        raise ContractError(f"the method returned {type(result).__name__}, not a MethodResult")
+    for name in ("predict", "states"):
+        if not (getattr(result, name) is None or callable(getattr(result, name))):
+            raise ContractError(f"{name} should be a function of covariates and times, or None")
+    arrays = {field: _ordered(result, field, names) for field in ARRAY_FIELDS}
+    if not (arrays["selected"] or arrays["estimates"]):
+        raise ContractError("neither selected nor estimates holds a transition")
+    if not all(np.isin(mask, (0, 1)).all() for mask in arrays["selected"].values()):
+        raise ContractError("selected should hold True or False for each covariate")
+    masks = {name: mask == 1 for name, mask in arrays["selected"].items()}
+    changed = copy(result)
+    vars(changed).update(arrays, selected=masks or _estimated(arrays))
+    return changed
+
+
+def _mapping(result: MethodResult, field: str) -> Mapping[str, Any]:
+    mapping = getattr(result, field)
+    if isinstance(mapping, pd.DataFrame):  # a column for each transition
+        mapping = dict(mapping.items())
+    if not isinstance(mapping, Mapping) or not set(mapping) <= set(TRANSITIONS):
+        raise ContractError(f"{field} should be a dict with keys among {', '.join(TRANSITIONS)}")
+    return mapping
+
+
+def _ordered(result: MethodResult, field: str, names: Sequence[str]) -> dict[str, Floats]:
+    arrays, is_selection = {}, field == "selected"
+    for transition, values in _mapping(result, field).items():
+        if is_selection and (listed := listed_names(values)) is not None:
+            values = listed
+        try:
+            arrays[transition] = in_column_order(values, names, 0.0 if is_selection else np.nan)
+        except (TypeError, ValueError) as error:
+            raise ContractError(f"{field}['{transition}']: {error}") from None
+        if arrays[transition].shape != (len(names),):
+            raise ContractError(
+                f"{field}['{transition}'] has shape {arrays[transition].shape}, not one value for "
+                f"each of the {len(names)} covariates"
+            )
+    return arrays
+
+
+def _estimated(arrays: Mapping[str, Mapping[str, Floats]]) -> dict[str, Any]:
+    """The covariates that have an estimate. One of 0 with no standard error was left out."""
+    errors = arrays["standard_errors"]
+    return {
+        name: ~np.isnan(estimates) & ((estimates != 0) | (errors.get(name, 0) > 0))
+        for name, estimates in arrays["estimates"].items()
+    }
+
+
+def predicted_states(result: MethodResult, covariates: Floats, times: Floats) -> dict[str, Floats]:
+    """The method's `states` for each row of `covariates`, at that row's time."""
+    assert result.states is not None
+    returned = result.states(covariates, times)
+    if not isinstance(returned, Mapping | pd.DataFrame) or not set(STATES) & set(returned):
+        raise ContractError(f"states should give a dict with keys among {', '.join(STATES)}")
+    states = {str(name): np.array(returned[name], float) for name in returned}
+    for name, values in states.items():
+        if values.shape != times.shape:
+            raise ContractError(f"states gave {name} of shape {values.shape}, not {times.shape}")
+    return states
+
+
+def predicted_probability(result: MethodResult, covariates: Floats, times: Floats) -> Floats:
+    """The method's F01 for each row of `covariates`, at that row's time."""
+    if result.predict is None:
+        raise ContractError("the method gave no predict")
+    predicted = np.asarray(result.predict(covariates, times), dtype=float)
+    if predicted.shape != times.shape:
+        raise ContractError(f"predict gave shape {predicted.shape} for {len(times)} subjects")
+    if wrong := np.count_nonzero(~(np.abs(predicted - 0.5) <= 0.5 + PROBABILITY_SLACK)):
+        raise ContractError(f"predict gave {wrong} values that are NaN or not between 0 and 1")
+    return predicted
+
+
+def selected_coefficients(result: MethodResult, count: int) -> dict[str, Any]:
+    """Parallel arrays with a value for each selected covariate, and the `modelled` transitions.
+
+    `count` is the number of covariates. `lower` and `upper` are None for the Wald interval.
+    """
+    masks = result.selected
+    chosen = {name: np.flatnonzero(masks[name]) for name in TRANSITIONS if name in masks}
+
+    def gather(field: str, default: Floats | float = np.nan) -> Floats:
+        arrays = getattr(result, field)
+        if extra := arrays.keys() - chosen.keys():
+            raise ContractError(f"{field} has {min(extra)}, which selected leaves out")
+        values = [arrays.get(name, np.full(count, np.nan))[rows] for name, rows in chosen.items()]
+        is_given = np.repeat([name in arrays for name in chosen], [len(part) for part in values])
+        return np.where(is_given, np.concatenate(values), default)
+
+    estimate, se = gather("estimates"), gather("standard_errors")
+    with np.errstate(invalid="ignore", over="ignore"):
+        wald = estimate - Z95 * se, estimate + Z95 * se
+        bounds = gather("lower", wald[0]), gather("upper", wald[1])
+        is_wald = np.allclose(bounds, wald, rtol=1e-6, atol=1e-9, equal_nan=True)
+        return {
+            "modelled": list(chosen),
+            "transition": [name for name, rows in chosen.items() for _ in rows],
+            "covariate": np.concatenate(list(chosen.values())).astype(np.int32) + 1,
+            "estimate": estimate.astype(np.float32),
+            "se": se.astype(np.float32),
+            "lower": None if is_wald else bounds[0].astype(np.float32),
+            "upper": None if is_wald else bounds[1].astype(np.float32),
+        }
+
+
+def refuse_impossible(coefficients: Mapping[str, Any]) -> None:
+    """Values of `selected_coefficients` that would spoil a mean or an interval. NaN is "none"."""
+    faults = {
+        "an infinite estimate": np.isinf(coefficients["estimate"]),
+        "a negative standard error": coefficients["se"] < 0,
+    }
+    if coefficients["lower"] is not None:
+        faults["an interval with lower > upper"] = coefficients["lower"] > coefficients["upper"]
+    for fault, is_faulty in faults.items():
+        for place in np.flatnonzero(is_faulty)[:1]:
+            where = f"{coefficients['covariate'][place]} on {coefficients['transition'][place]}"
+            raise ContractError(f"{fault}, for covariate {where}")
+
+
+def chosen_penalty(result: MethodResult) -> dict[str, float | None]:
+    """The mix and each transition's lambda; None for what the method does not report."""
+    lambdas = _mapping(result, "lambdas")
+    values = result.mix, *(lambdas.get(name) for name in TRANSITIONS)
+    if not all(value is None or isinstance(value, Real) for value in values):
+        raise ContractError("mix and each of lambdas should be one number")
+    return {name: None if x is None else float(x) for name, x in zip(PENALTY, values, strict=True)}
 
 
 def in_column_order(values: Any, names: Sequence[str], missing: float) -> Floats:
@@ -64,8 +212,8 @@ def _columns(labels: list[Any], names: Sequence[str]) -> list[int]:
 
 def _numbered(labels: list[Any], count: int) -> list[int] | None:
     """The columns of labels such as 0, 1, 2 or V1, V2, V3, if it is clear where they begin."""
-    found = [re.fullmatch(r"(.*?)([0-9]+)", str(label)) for label in labels]
-    parts = [(match[1], int(match[2])) for match in found if match]
+    matches = [re.fullmatch(r"(.*?)([0-9]+)", str(label)) for label in labels]
+    parts = [(match[1], int(match[2])) for match in matches if match]
     if len(parts) < len(labels) or len({prefix for prefix, _ in parts}) != 1:
         return None
     numbers = [number for _, number in parts]
@@ -75,167 +223,3 @@ def _numbered(labels: list[Any], count: int) -> list[int] | None:
     # Some of the columns of `pd.DataFrame(sample.covariates)`.
     are_positions = all(isinstance(label, int | np.integer) for label in labels)
     return numbers if are_positions and not parts[0][0] and max(numbers) < count else None
-
-
-PROBABILITY_SLACK = 0.01  # a method's own quadrature may overshoot a little
-PENALTY = ("mix", "lambda_01", "lambda_02", "lambda_12")
-ARRAY_FIELDS = ("selected", "estimates", "standard_errors", "lower", "upper")
-
-
-class ContractError(Exception):
-    """A method returned something other than what simstudy.methods.contract describes."""
-
-
-def with_arrays(result: MethodResult, names: Sequence[str]) -> MethodResult:
-    """The result with an array in the order of `names` for each transition, and a selection.
-
-    Whatever else the method has attached for its user's measures is kept.
-    """
-    if not isinstance(result, MethodResult):
-        raise ContractError(f"the method returned {type(result).__name__}, not a MethodResult")
-    for name in ("predict", "states"):
-        if not (getattr(result, name) is None or callable(getattr(result, name))):
-            raise ContractError(f"{name} should be a function of covariates and times, or None")
-    arrays = {field: _ordered(result, field, names) for field in ARRAY_FIELDS}
-    if not (arrays["selected"] or arrays["estimates"]):
-        raise ContractError("neither selected nor estimates holds a transition")
-    if not all(np.isin(mask, (0, 1)).all() for mask in arrays["selected"].values()):
-        raise ContractError("selected should hold True or False for each covariate")
-    masks = {name: mask == 1 for name, mask in arrays["selected"].items()}
-    changed = copy(result)
-    vars(changed).update(arrays, selected=masks or _estimated(arrays))
-    return changed
-
-
-def _ordered(result: MethodResult, field: str, names: Sequence[str]) -> dict[str, Floats]:
-    arrays, is_selection = {}, field == "selected"
-    for transition, values in _mapping(result, field).items():
-        listed = listed_names(values) if is_selection else None
-        try:
-            given = values if listed is None else listed
-            arrays[transition] = in_column_order(given, names, 0.0 if is_selection else np.nan)
-        except (TypeError, ValueError) as error:
-            raise ContractError(f"{field}['{transition}']: {error}") from None
-    return _shaped(arrays, field, len(names))
-
-
-def _estimated(arrays: Mapping[str, Mapping[str, Floats]]) -> dict[str, Any]:
-    """The covariates that have an estimate. One of 0 with no standard error was left out."""
-    errors = arrays["standard_errors"]
-    return {
-        name: ~np.isnan(estimates) & ((estimates != 0) | (errors.get(name, 0) > 0))
-        for name, estimates in arrays["estimates"].items()
-    }
-
-
-def predicted_states(result: MethodResult, covariates: Floats, times: Floats) -> dict[str, Floats]:
-    """The method's `states` for each row of `covariates`, at that row's time."""
-    assert result.states is not None
-    given = result.states(covariates, times)
-    if not isinstance(given, Mapping | pd.DataFrame) or not set(STATES) & set(given):
-        raise ContractError(f"states should give a dict with keys among {', '.join(STATES)}")
-    states = {str(name): np.array(given[name], float) for name in given}
-    for name, values in states.items():
-        if values.shape != times.shape:
-            raise ContractError(f"states gave {name} of shape {values.shape}, not {times.shape}")
-    return states
-
-
-def predicted_probability(result: MethodResult, covariates: Floats, times: Floats) -> Floats:
-    """The method's F01 for each row of `covariates`, at that row's time."""
-    if result.predict is None:
-        raise ContractError("the method gave no predict")
-    predicted = np.asarray(result.predict(covariates, times), dtype=float)
-    if predicted.shape != times.shape:
-        raise ContractError(f"predict gave shape {predicted.shape} for {len(times)} subjects")
-    if wrong := np.count_nonzero(~(np.abs(predicted - 0.5) <= 0.5 + PROBABILITY_SLACK)):
-        raise ContractError(f"predict gave {wrong} values that are NaN or not between 0 and 1")
-    return predicted
-
-
-def selected_coefficients(result: MethodResult, count: int) -> dict[str, Any]:
-    """Parallel arrays with a value for each selected covariate, and the `modelled` transitions.
-
-    `lower` and `upper` are None if they are the Wald interval.
-    """
-    if not isinstance(result, MethodResult):
-        raise ContractError(f"the method returned {type(result).__name__}, not a MethodResult")
-    masks = _by_transition(result, "selected", count)
-    if not masks:
-        raise ContractError("selected holds no transition")
-    if not all(np.isin(mask, (0, 1)).all() for mask in masks.values()):
-        raise ContractError("selected should hold True or False for each covariate")
-    chosen = {name: np.flatnonzero(mask) for name, mask in masks.items()}
-
-    def gather(field: str, default: Floats | float = np.nan) -> Floats:
-        given = _by_transition(result, field, count)
-        if extra := given.keys() - chosen.keys():
-            raise ContractError(f"{field} has {min(extra)}, which selected leaves out")
-        values = [given.get(name, np.full(count, np.nan))[rows] for name, rows in chosen.items()]
-        is_given = np.repeat([name in given for name in chosen], [len(part) for part in values])
-        return np.where(is_given, np.concatenate(values), default)
-
-    estimate, se = gather("estimates"), gather("standard_errors")
-    with np.errstate(invalid="ignore", over="ignore"):
-        wald = estimate - Z95 * se, estimate + Z95 * se
-        bounds = gather("lower", wald[0]), gather("upper", wald[1])
-        is_wald = np.allclose(bounds, wald, rtol=1e-6, atol=1e-9, equal_nan=True)
-        return {
-            "modelled": list(chosen),
-            "transition": [name for name, rows in chosen.items() for _ in rows],
-            "covariate": np.concatenate(list(chosen.values())).astype(np.int32) + 1,
-            "estimate": estimate.astype(np.float32),
-            "se": se.astype(np.float32),
-            "lower": None if is_wald else bounds[0].astype(np.float32),
-            "upper": None if is_wald else bounds[1].astype(np.float32),
-        }
-
-
-def refuse_impossible(coefficients: Mapping[str, Any]) -> None:
-    """Values of `selected_coefficients` that would spoil a mean or an interval. NaN is "none"."""
-    faults = {
-        "an infinite estimate": np.isinf(coefficients["estimate"]),
-        "a negative standard error": coefficients["se"] < 0,
-    }
-    if coefficients["lower"] is not None:
-        faults["an interval with lower > upper"] = coefficients["lower"] > coefficients["upper"]
-    for fault, found in faults.items():
-        for place in np.flatnonzero(found)[:1]:
-            covariate, transition = (
-                coefficients[key][place] for key in ("covariate", "transition")
-            )
-            raise ContractError(f"{fault}, for covariate {covariate} on {transition}")
-
-
-def chosen_penalty(result: MethodResult) -> dict[str, float | None]:
-    """The mix and each transition's lambda; None for what the method does not report."""
-    lambdas = _mapping(result, "lambdas")
-    values = result.mix, *(lambdas.get(name) for name in TRANSITIONS)
-    if not all(value is None or isinstance(value, Real) for value in values):
-        raise ContractError("mix and each of lambdas should be one number")
-    return {name: None if x is None else float(x) for name, x in zip(PENALTY, values, strict=True)}
-
-
-def _mapping(result: MethodResult, field: str) -> Mapping[str, Any]:
-    mapping = getattr(result, field)
-    if isinstance(mapping, pd.DataFrame):  # a column for each transition
-        mapping = dict(mapping.items())
-    if not isinstance(mapping, Mapping) or not set(mapping) <= set(TRANSITIONS):
-        raise ContractError(f"{field} should be a dict with keys among {', '.join(TRANSITIONS)}")
-    return mapping
-
-
-def _by_transition(result: MethodResult, field: str, count: int) -> dict[str, Floats]:
-    mapping = _mapping(result, field)
-    arrays = {name: np.asarray(mapping[name], float) for name in TRANSITIONS if name in mapping}
-    return _shaped(arrays, field, count)
-
-
-def _shaped(arrays: dict[str, Floats], field: str, count: int) -> dict[str, Floats]:
-    for name, array in arrays.items():
-        if array.shape != (count,):
-            raise ContractError(
-                f"{field}['{name}'] has shape {array.shape}, not one value for each of the "
-                f"{count} covariates"
-            )
-    return arrays

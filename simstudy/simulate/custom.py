@@ -1,7 +1,6 @@
 """A generator of the user's own: the `Population` that it returns, its checks, and its truth."""
 
 import json
-import traceback
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import chdir, contextmanager
 from dataclasses import dataclass, field, replace
@@ -472,9 +471,5 @@ def _running(spec: GeneratorSpec) -> Iterator[None]:
     except InputError as error:
         raise type(error)(f"generator {spec.name}: {error}") from None
     except (Exception, SystemExit) as error:
-        paths = {source.path for source in spec.plugin.modules.values()}
-        frames = [f for f in traceback.extract_tb(error.__traceback__) if f.filename in paths]
-        where = f" ({frames[-1].filename}, line {frames[-1].lineno})" if frames else ""
-        raise InputError(
-            f"generator {spec.name}: {type(error).__name__}: {error}{where}"
-        ) from error
+        problem = f"{type(error).__name__}: {error}{spec.place_of(error)}"
+        raise InputError(f"generator {spec.name}: {problem}") from error
