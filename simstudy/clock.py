@@ -12,6 +12,7 @@ class Clock:
     """
 
     def __init__(self) -> None:
+        # The id of a script that uses `charge` hashes these attributes, so they must stay.
         self.on_pause: Callable[[bool], None] = lambda paused: None
         self._pauses, self._offset = 0, 0.0
 
@@ -21,7 +22,7 @@ class Clock:
         return self._pauses > 0
 
     def seconds(self) -> float:
-        """Only differences between two readings have a meaning."""
+        """The clock's reading. Only the difference between two readings has a meaning."""
         return self._offset + (0 if self.paused else time.process_time())
 
     def charge(self, seconds: float) -> None:
@@ -29,7 +30,7 @@ class Clock:
         self._offset += seconds
 
     def pause(self) -> None:
-        """Pauses may nest."""
+        """Stop the clock. Pauses may nest."""
         self._pauses += 1
         if self._pauses == 1:
             self._offset += time.process_time()
@@ -49,7 +50,13 @@ charge = CLOCK.charge
 
 @contextmanager
 def off_the_clock() -> Iterator[None]:
-    """For start-up: the block counts toward neither a fit's `timeout` nor its `cpu_seconds`."""
+    """For start-up: the block counts toward neither a fit's `timeout` nor its `cpu_seconds`.
+
+    Examples:
+        >>> from simstudy.clock import off_the_clock
+        >>> with off_the_clock():
+        ...     squares = [number**2 for number in range(1000)]
+    """
     CLOCK.pause()
     try:
         yield

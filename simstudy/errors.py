@@ -6,7 +6,12 @@ class InputError(ValueError):
 
 
 class UnhashedFileError(InputError):
-    """A plug-in read a file that its cells' ids do not follow, and so its result is not stored."""
+    """A plug-in read a file that its id does not cover, so its result is not stored.
+
+    Attributes:
+        owner: The plug-in's key, such as `method.mine`.
+        paths: The files, if declaring them would mend it.
+    """
 
     def __init__(self, message: str, owner: str = "", paths: tuple[str, ...] = ()) -> None:
         super().__init__(message)
@@ -26,7 +31,7 @@ class DataWarning(UserWarning):
 
 
 class NotReusedWarning(UserWarning):
-    """Edits to a notebook's function cannot be told, so its stored fits are not used again."""
+    """simstudy cannot tell when a notebook's function changes, so it computes its fits again."""
 
 
 class IdleSettingWarning(UserWarning):

@@ -34,10 +34,6 @@ from simstudy.settings import build_inheriting, checked
 
 IN_MEMORY = "__main__"  # the module in the target of what a notebook or script defined
 SOURCE = "_source_"  # the key of the code's hash, in an object's description
-_MOVED = (
-    ". simstudy's modules have moved: import from the package itself, as in `from simstudy import "
-    "MethodResult`. The edit changes the plug-in's id, so its fits are computed again"
-)
 
 
 @dataclass(frozen=True)
@@ -87,7 +83,7 @@ class PluginSpec:
             settings = json.loads(json.dumps(dict(self.settings), allow_nan=False))
         except (TypeError, ValueError) as error:
             raise InputError(
-                f"{self._key}: settings are finite numbers, text and lists ({error})"
+                f"{self.key}: settings are finite numbers, text and lists ({error})"
             ) from None
         target = stored_target(self.target)
         vars(self).update(_code=plugin, settings=settings, target=target, data_files=names)
@@ -116,29 +112,30 @@ class PluginSpec:
 
     @classmethod
     def from_record(
-        cls, record: Mapping[str, Any], output: Path, folder: Path | None = None
+        cls, record: Mapping[str, Any], output: Path, folder: Path | None = None, code: Any = None
     ) -> Self:
-        """The plug-in that a manifest describes, with its code as it is on disk.
+        """The plug-in that the manifest of `output` describes, with its code as it is on disk.
 
-        `folder` says where that code is, if it has moved since the run.
+        `folder` says where that code is, if it has moved. `code` is a notebook's own callable.
         """
-        if record["target"].startswith(f"{IN_MEMORY}."):
+        name = record["name"]
+        if code is None and record["target"].startswith(f"{IN_MEMORY}."):
             raise InputError(
-                f"{cls.kind} {record['name']} was defined in a notebook or script, so its code "
-                "is not in a file that simstudy can load"
+                f"{cls.kind} {name} was defined in a notebook or script, and a store holds no "
+                f"code. There, call simstudy.replay({str(output)!r}, code={name})"
             )
         folder = folder or (Path(output) / record["folder"] if record.get("folder") else None)
-        parts = (
-            record["name"],
-            record["target"],
-            record["settings"],
-            record.get("label", ""),
-            folder,
-        )
+        values = record["settings"] | {key: record.get(key) for key in ("label", "data_files")}
+        values["_target_"] = record["target"] if code is None else code
         try:
-            return cls(*parts, data_files=record.get("data_files", ())).as_stored(record)
+            return cls.from_settings(name, values, folder).as_stored(record)
         except InputError as error:
             raise InputError(f"{error}; folder=... says where the module is") from None
+
+    @property
+    def key(self) -> str:
+        """What settings and messages call it, such as `method.mine`."""
+        return f"{self.kind}.{self.name}"
 
     @property
     def source(self) -> str | None:
@@ -177,14 +174,11 @@ class PluginSpec:
     def record(self, output: Path) -> dict[str, Any]:
         """Its description in the manifest of `output`, which holds no absolute path."""
         output = Path(output).resolve()
-        folder = self.plugin.folder or (
-            Path(self.folder or "").resolve() if self.data_files else None
-        )
-        nearby = folder and folder.parts[:2] == output.parts[:2]
-        path = Path(os.path.relpath(str(folder), output)).as_posix() if nearby else None
-        return (
-            self.identity | {"label": self.label or self.name, "folder": path} | self._files_entry
-        )
+        record = self.identity | {"label": self.label or self.name, "folder": None}
+        folder = self.plugin.folder or Path(self.folder or "").resolve()
+        if (self.plugin.folder or self.data_files) and folder.parts[:2] == output.parts[:2]:
+            record["folder"] = relative_if_possible(folder, output)
+        return record | self._files_entry
 
     @property
     def _files_entry(self) -> dict[str, list[str]]:
@@ -229,9 +223,7 @@ class PluginSpec:
             except InputError:
                 raise
             except (Exception, SystemExit) as error:
-                fault = f"{type(error).__name__}: {error}{self.place_of(error)}"
-                if isinstance(error, ImportError) and str(error.name).startswith("simstudy."):
-                    fault += _MOVED
+                fault = error_text(error, self.place_of(error))
                 raise InputError(f"cannot load {self.target}: {fault}") from error
 
     def read_code(self, folder: Path | None) -> Plugin:
@@ -277,29 +269,25 @@ class PluginSpec:
 
     def _unhashed(self, paths: list[Path]) -> UnhashedFileError:
         if edited := {*map(str, paths)} & {file.path for file in self.plugin.files.values()}:
-            message = f"{self._key}: {min(edited)} changed while the study ran. Run it again"
+            message = f"{self.key}: {min(edited)} changed while the study ran. Run it again"
             return UnhashedFileError(message)
         names = json.dumps(self.declaring(paths))
         return UnhashedFileError(
-            f"{self._key} reads {', '.join(path.name for path in paths)}, and its stored results "
+            f"{self.key} reads {', '.join(path.name for path in paths)}, and its stored results "
             f"would not follow an edit to that. Declare `data_files: {names}` in its YAML file, "
             f"or in Python set `{self.name}.data_files = {names}`",
-            self._key,
+            self.key,
             tuple(map(str, paths)),
         )
 
-    @property
-    def _key(self) -> str:
-        return f"{self.kind}.{self.name}"
-
     @contextmanager
     def naming_errors(self, setting: str = "") -> Iterator[None]:
-        """Make an InputError in the block begin with the plug-in's key, as `method.mine`."""
+        """Make the message of an InputError in the block begin with the plug-in's key."""
         try:
             yield
         except InputError as error:
-            named = str(error).startswith(f"{self._key}.")  # by one of its objects
-            message = str(error) if named else f"{self._key}{setting}: {error}"
+            named = str(error).startswith(f"{self.key}.")  # by one of its objects
+            message = str(error) if named else f"{self.key}{setting}: {error}"
             raise InputError(message) from error.__cause__
 
 
@@ -315,6 +303,17 @@ class _Guarded:
 
     def __getattr__(self, name: str) -> Any:
         return getattr(object.__getattribute__(self, "__wrapped__"), name)
+
+
+def error_text(error: BaseException, place: str = "") -> str:
+    """What a plug-in raised, with advice if it imports a module that simstudy no longer has."""
+    text = f"{type(error).__name__}: {error}{place}"
+    if isinstance(error, ImportError) and str(error.name).startswith("simstudy."):
+        text += (
+            ". simstudy's modules have moved: import from the package itself, as in `from simstudy "
+            "import MethodResult`. The edit changes the plug-in's id, so it is fitted again"
+        )
+    return text
 
 
 def name_of(value: Callable) -> str:
@@ -365,6 +364,8 @@ class ObjectSpec(PluginSpec):
     @classmethod
     def of(cls, setting: str, value: Any, folder: Path | None = None) -> Self:
         """The value of a setting: an object, a class, or a mapping with `_target_`."""
+        if isinstance(value, cls):
+            return value
         values = dict(value) if isinstance(value, Mapping) else {"_target_": value}
         values.pop(SOURCE, None)
         target = values.pop("_target_")
@@ -406,7 +407,8 @@ class ObjectSpec(PluginSpec):
         return target(**self._checked_settings(target, ()))
 
     @property
-    def _key(self) -> str:
+    def key(self) -> str:
+        """The setting whose value it is."""
         return self.name
 
 

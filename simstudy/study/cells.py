@@ -46,22 +46,15 @@ class MethodSpec(PluginSpec):
     def from_settings(cls, name: str, values: Mapping[str, Any], folder: Path | None) -> Self:
         """A setting may be a Python object, or one of `OBJECT_SETTINGS` with a `_target_`."""
         objects = {
-            key: value
-            if isinstance(value, ObjectSpec)
-            else ObjectSpec.of(f"method.{name}.{key}", value, folder)
+            key: ObjectSpec.of(f"method.{name}.{key}", value, folder)
             for key, value in values.items()
             if _is_object(key, value)
         }
-        spec = super().from_settings(name, {**values, **dict.fromkeys(objects)}, folder)
+        described = {key: spec.description for key, spec in objects.items()}
+        spec = super().from_settings(name, {**values, **described}, folder)
         if objects and split_target(spec.target):
             raise InputError(f"method.{name}.{min(objects)}: R cannot be given a Python object")
-        return spec.with_objects(objects)
-
-    def with_objects(self, objects: Mapping[str, ObjectSpec]) -> Self:
-        """A copy in which these settings are objects, which its id knows by their descriptions."""
-        described = {key: spec.description for key, spec in objects.items()}
-        settings = {**self.settings, **described}
-        return replace(self, settings=settings, objects=objects) if objects else self
+        return replace(spec, objects=objects) if objects else spec
 
     @property
     def is_built_in(self) -> bool:
@@ -128,7 +121,7 @@ class MeasureSpec(PluginSpec):
             raise InputError(f"measure {self.name} has the name of one of simstudy's; rename it")
         if self.name == "msep" and self.settings:
             raise InputError(f"measure.msep.{min(self.settings)} is not a setting")
-        vars(self)["better"] = checked(_BETTER, self.better, f"measure.{self.name}.better")
+        vars(self)["better"] = checked(_BETTER, self.better, f"{self.key}.better")
 
     @classmethod
     def from_settings(cls, name: str, values: Mapping[str, Any], folder: Path | None) -> Self:
@@ -158,13 +151,13 @@ class MeasureSpec(PluginSpec):
 
     def check_horizon(self, design: Design) -> None:
         """A built-in measure's horizon must lie in the follow-up, where the truth is known."""
-        horizon, key = self.settings.get("horizon"), f"measure.{self.name}"
+        horizon = self.settings.get("horizon")
         if self.target.startswith(_BUILT_IN_MEASURES) and horizon is not None:
             start, end = design.start, design.end
             wanted = f"after {start:g} and no later than {design.label}'s end, {end:g}"
             in_follow_up = Rule(wanted, lambda time: within(time, start, end) and time > start)
-            checked(in_follow_up, horizon, f"{key}.horizon")
-            checked(MeasureSettings, self.settings, key)
+            checked(in_follow_up, horizon, f"{self.key}.horizon")
+            checked(MeasureSettings, self.settings, self.key)
 
 
 def measure_settings(name: str) -> dict[str, Any]:

@@ -128,16 +128,14 @@ def _check_predict(cell: Cell, result: MethodResult, z: Floats, times: Floats) -
     if result.predict is None:
         return {}
     predict, start = result.predict, cell.design.start
-    predicted, earlier = predict(z, times), predict(z, (start + times) / 2)
-    at_start, some = predict(z, np.full_like(times, start)), predict(z[::-3], times[::-3])
+    predicted = predict(z, times)
+    rises = np.all(predict(z, (start + times) / 2) <= predicted + TOLERANCE)
+    begins_at_0 = np.all(predict(z, np.full_like(times, start)) <= TOLERANCE)
+    is_separate = np.allclose(predict(z[::-3], times[::-3]), predicted[::-3], atol=TOLERANCE)
     return {
-        f"predicts 0 at time {start:g}": np.all(at_start <= TOLERANCE),
-        "predicts probabilities that do not fall with time": np.all(
-            earlier <= predicted + TOLERANCE
-        ),
-        "predicts for a subject whoever else is asked for": np.allclose(
-            some, predicted[::-3], atol=TOLERANCE
-        ),
+        f"predicts 0 at time {start:g}": begins_at_0,
+        "predicts probabilities that do not fall with time": rises,
+        "predicts for a subject whoever else is asked for": is_separate,
     }
 
 
@@ -159,14 +157,11 @@ def check_measure(cell: Cell, measure: MeasureSpec) -> Findings:
     with threadpool_limits(1):
         _, result = replicate.attempt(cell, prepared(cell))
         value, again = (replicate.score(measure, measure.build(), result) for _ in range(2))
+    same = repr(value) == repr(again)
     if isinstance(value, dict):
-        same = repr(value) == repr(again)
         return {f"gives numbers: {shown(value)}": True, "gives the same numbers twice": same}
     text = "NaN, which is left out of the mean" if np.isnan(value) else shown(value)
-    return {
-        f"gives one number: {text}": True,
-        "gives the same number twice": repr(value) == repr(again),
-    }
+    return {f"gives one number: {text}": True, "gives the same number twice": same}
 
 
 def _verdict(subject: str, check: Callable[[], Findings]) -> Verdict:
@@ -237,8 +232,7 @@ class Replayer:
             for key, value in method["settings"].items()
             if is_description(value)
         }
-        settings = {k: v for k, v in method["settings"].items() if k not in objects}
-        spec = self._spec(MethodSpec, method | {"settings": settings}).with_objects(objects)
+        spec = self._spec(MethodSpec, method | {"settings": method["settings"] | objects})
         if code := entry["baseline"].get("code"):
             return Cell(design, self._object("baseline", code, folders["baseline"]), spec)
         return Cell(design, checked(BaselineSpec, entry["baseline"]), spec)
@@ -281,14 +275,4 @@ class Replayer:
         return build_design({k: v for k, v in record.items() if k != "recorded"}, spec)
 
     def _spec(self, kind: type[Spec], record: Mapping[str, Any]) -> Spec:
-        name = record["name"]
-        if name in self.code:
-            values = record["settings"] | {k: record.get(k) for k in ("label", "data_files")}
-            spec = kind.from_settings(name, values | {"_target_": self.code[name]}, self.folder)
-            return spec.as_stored(record)
-        if record["target"].startswith(f"{IN_MEMORY}."):
-            raise InputError(
-                f"{kind.kind} {name} was defined in a notebook or script, and a store holds no "
-                f"code. There, call simstudy.replay({str(self.output)!r}, code={name})"
-            )
-        return kind.from_record(record, self.output, self.folder)
+        return kind.from_record(record, self.output, self.folder, self.code.get(record["name"]))

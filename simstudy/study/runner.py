@@ -133,7 +133,7 @@ class Request:
         for spec in {(spec.kind, repr(spec.identity)): spec for spec in specs}.values():
             if not spec.plugin.digest:
                 spec.build()
-            elif supervisor.try_out(spec, f"{spec.kind}.{spec.name}"):
+            elif supervisor.try_out(spec, spec.key):
                 self.benchmarks.update(c.id for c in cells if c.method.identity == spec.identity)
         for cell in cells:
             cell.method.check_names(cell.design.names)
@@ -253,7 +253,7 @@ def following_files(
 
 
 def _with_files_read(error: UnhashedFileError, spec: PluginSpec) -> PluginSpec:
-    is_reader = error.paths and f"{spec.kind}.{spec.name}" == error.owner
+    is_reader = error.paths and spec.key == error.owner
     return replace(spec, data_files=spec.declaring(error.paths)) if is_reader else spec
 
 

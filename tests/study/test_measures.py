@@ -51,13 +51,13 @@ def test_stored_values_are_those_of_the_fit_and_the_test_sample(tmp_path):
 
 
 @pytest.mark.slow
-def test_a_new_measure_refits_only_what_lacks_it_and_says_so_first(tmp_path):
+def test_a_new_measure_refits_only_what_lacks_it_and_says_so_first(tmp_path, capsys):
     cells, grown, log = cells_of(toy(), toy("raising"), seed=2), tmp_path / "grown", []
     run(cells, 2, grown, measures=["auc"])
     before = run(cells, 5, grown).fits
     lacking = len(before.query("replicate > 2 and status == 'ok'"))
     assert "failed" in set(before["status"])  # such a fit lacks nothing
-    listen = {"notify": log.append, "progress": lambda done, total: log.append(total)}
+    listen = {"progress": lambda done, total: log.extend([capsys.readouterr().err, total])}
     after = run(cells, 5, grown, measures=["auc"], **listen)
     assert log[0].startswith(f"{lacking} stored fits lack auc")
     assert log[1] == lacking

@@ -147,3 +147,10 @@ def test_the_example_keeps_the_contract_and_finds_the_strong_effects():
     (cell,) = cross([design], [MethodSpec("backward", target, {"alpha": 0.001}, folder=folder)])
     assert all(check_method(cell).values())
     assert replay(cell, 1)["covariate"].tolist() == [1, 2] * 3
+
+
+def test_a_late_import_of_a_retired_module_is_explained_in_the_fit(tmp_path):
+    (tmp_path / "late.py").write_text("def method(sample):\n    import simstudy.study.contract\n")
+    method = MethodSpec("late", "late.method", folder=tmp_path)
+    message = run(cells_of(method), 1, tmp_path / "out").fits["message"].item()
+    assert "from simstudy import MethodResult" in message

@@ -110,8 +110,8 @@ def test_r_stays_alive_and_a_fit_harms_only_itself(tmp_path):
 def test_a_busy_r_ends_with_a_killed_python(folder):
     (folder / "toys.R").write_text("cat(Sys.getpid(), '\\n'); repeat NULL")
     code = (
-        "from pathlib import Path; from simstudy.plugins import r; "
-        f"r.session_for(r.find_script('toys.R', Path({str(folder)!r}))).load('f')"
+        "from pathlib import Path; from simstudy.study import r; "
+        f"r.session_for(r.find_script('toys.R', Path({str(folder)!r}))).signature('f')"
     )
     with subprocess.Popen([sys.executable, "-uc", code], stdout=subprocess.PIPE) as python:
         pid = int(python.stdout.readline())

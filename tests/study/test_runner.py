@@ -140,3 +140,12 @@ def test_a_method_that_cannot_be_built_stops_the_study_before_any_file(tmp_path)
     with pytest.raises(InputError, match=r"method\.marginal.*'treshold'.*takes threshold"):
         run(cells_of(toy(treshold=1)), 1, tmp_path)
     assert not any(tmp_path.iterdir())
+
+
+def test_a_stored_cell_with_an_idle_setting_is_continued_and_replayed(tmp_path):
+    idle = builtin("reg_cox", penalty="lasso", lambdas=3, n_lambdas=4)
+    with pytest.raises(InputError, match="n_lambdas"):
+        run(cells_of(idle), 1, tmp_path)
+    run(cells_of(idle.changed(inherited=tuple(idle.settings))), 1, tmp_path)  # as a release did
+    assert computed(cells_of(idle), 2, tmp_path) == 1
+    assert replay(stored_cell(tmp_path, cells_of(idle)[0].id), 1)["status"] != "failed"

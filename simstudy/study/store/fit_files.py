@@ -30,6 +30,7 @@ from simstudy.writing import write_atomically
 STATUSES = ("ok", "not_converged", "failed")  # best first
 LARGEST_FILE = 2_500_000  # bytes, so that a store can be kept in git
 REFIT_DIFFERS = "measures were added from a second fit, which differs from the stored one"
+_BUSY = "another run is writing to output={}; wait for it, or choose another folder"
 SAME_MSEP = 1e-3  # relative; other processors and versions change the last digits
 
 ESTIMATES = ("estimate", "se", "lower", "upper")
@@ -209,21 +210,13 @@ def _sole_writer(folder: Path) -> Iterator[None]:
     """Lock a store's folder. The system frees the lock of a process that was killed."""
     with ExitStack() as stack:
         try:
-            if _has_locks(folder):
-                stack.enter_context(FileLock(folder / ".lock", timeout=0))
-            else:
-                stack.enter_context(_signed(folder / ".writer"))
+            lock = FileLock(folder / ".lock", timeout=0)
+            stack.enter_context(lock if _has_locks(folder) else _signed(folder / ".writer"))
         except Timeout:
-            raise InputError(_busy(folder)) from None
+            raise InputError(_BUSY.format(folder.parent)) from None
         except PermissionError:
             raise InputError(f"cannot write to output={folder.parent}: permission denied") from None
         yield
-
-
-def _busy(folder: Path) -> str:
-    return (
-        f"another run is writing to output={folder.parent}; wait for it, or choose another folder"
-    )
 
 
 def _has_locks(folder: Path) -> bool:
@@ -256,8 +249,8 @@ def _signed(path: Path) -> Iterator[None]:
             file.write(f"{os.getpid()} {host}")
     except FileExistsError:
         raise InputError(
-            f"{_busy(path.parent)}. This file system has no locks, so if that run was killed, "
-            f"delete {path}"
+            f"{_BUSY.format(path.parents[1])}. This file system has no locks, so if that run "
+            f"was killed, delete {path}"
         ) from None
     try:
         yield

@@ -90,7 +90,6 @@ def load_results(output: Path | str, *, everything: bool = False) -> Results:
     table = table.take(pc.sort_indices(position)[: len(table) - position.null_count])
     rows = table.select([*FIT_COLUMNS, *EVENT_COUNTS]).to_pandas()
     rows = rows.astype(dict.fromkeys(["replicate", *EVENT_COUNTS], int) | {"cpu_seconds": float})
-    rows["msep"] = rows["msep"].astype(float)
     rows["warnings"] = pc.binary_join(table["warnings"], " | ").fill_null("").to_pandas()
     rows["design"] = rows["cell"].map(dict(zip(cells["cell"], cells["design"], strict=True)))
 
@@ -100,19 +99,16 @@ def load_results(output: Path | str, *, everything: bool = False) -> Results:
     order = {design: number for number, design in enumerate(cells["design"].unique())}
     events = rows[["design", "replicate", *EVENT_COUNTS]].drop_duplicates(["design", "replicate"])
     events = events.iloc[np.lexsort((events["replicate"], events["design"].map(order)))]
-    measures, described = {}, {}
-    scored = _scored(table)
-    for key, name in _shown_measures(manifest, ids, everything).items():
-        for stored_key in _keys_of(key, scored):
-            measures[stored_key] = name + stored_key.removeprefix(key).replace("/", ".", 1)
-            described[measures[stored_key]] = manifest["measures"][key]
+    names, described, headings, scored = {}, {}, {}, _scored(table)
+    for measure_id, shown in _shown_measures(manifest, ids, everything).items():
+        entry = manifest["measures"][measure_id]
+        for key in _keys_of(measure_id, scored):
+            name = names[key] = shown + key.removeprefix(measure_id).replace("/", ".", 1)
+            label = entry["label"] + name.removeprefix(entry["name"])
+            described[name], headings[name] = entry, Heading(label, entry["better"])
     has_msep = any(design.target is None for design in designs.values()) or any(
         run.get("msep") and not settings.keys().isdisjoint(run["cells"]) for run in manifest["runs"]
     )
-    headings = {
-        name: Heading(entry["label"] + name.removeprefix(entry["name"]), entry["better"])
-        for name, entry in described.items()
-    }
     return Results(
         cells=cells,
         swept=swept,
@@ -124,7 +120,7 @@ def load_results(output: Path | str, *, everything: bool = False) -> Results:
         events=events.reset_index(drop=True),
         manifest=manifest,
         measures=({"msep": MSEP} if has_msep else {}) | headings,
-        scores=_scores(table, measures),
+        scores=_scores(table, names),
         measure_settings=described,
         precision=manifest["runs"][-1].get("precision"),
     )
@@ -133,7 +129,7 @@ def load_results(output: Path | str, *, everything: bool = False) -> Results:
 def cell_table(
     manifest: Manifest, ids: list[str], designs: dict[str, Design]
 ) -> tuple[pd.DataFrame, list[str]]:
-    """A table with a row for each cell, in an order of its own, and the swept settings' names."""
+    """A sorted table with a row for each cell, and the names of the swept settings."""
     groups = _settings_by_cell(manifest)
     swept = _swept_settings(groups[cell] for cell in ids)
     rows = []
@@ -165,22 +161,24 @@ def _sortable(value: Any) -> tuple[float, str]:
     return (value, "") if isinstance(value, int | float) else (np.inf, value or "")
 
 
+def _exploded(table: pa.Table, *lists: str) -> pd.DataFrame:
+    """A row for each entry of these parallel lists, with the cell and replicate of its fit."""
+    fit = pc.list_parent_indices(table[lists[0]])
+    columns = {name: table[name].take(fit) for name in ("cell", "replicate")}
+    return pa.table(columns | {name: pc.list_flatten(table[name]) for name in lists}).to_pandas()
+
+
 def _modelled(table: pa.Table, cells: list[str]) -> pd.Series:
     """The transitions that each cell's method models; all three for a cell without a result."""
-    owners = table["cell"].take(pc.list_parent_indices(table["modelled"]))
-    pairs = set(
-        zip(owners.to_pylist(), pc.list_flatten(table["modelled"]).to_pylist(), strict=True)
-    )
+    distinct = _exploded(table, "modelled")[["cell", "modelled"]].drop_duplicates()
+    pairs = set(distinct.itertuples(index=False, name=None))
     by_cell = [tuple(name for name in TRANSITIONS if (cell, name) in pairs) for cell in cells]
     return pd.Series([transitions or TRANSITIONS for transitions in by_cell], dtype=object)
 
 
 def _coefficients(table: pa.Table) -> pd.DataFrame:
     fit = pc.list_parent_indices(table["covariate"])
-    columns = {name: table[name].take(fit) for name in ("cell", "replicate")} | {
-        name: pc.list_flatten(table[name]) for name in ("transition", "covariate", "estimate", "se")
-    }
-    frame = pa.table(columns).to_pandas()
+    frame = _exploded(table, "transition", "covariate", "estimate", "se")
     frame = frame.astype({"replicate": int, "covariate": int, "estimate": float, "se": float})
     for name, sign in (("lower", -1), ("upper", 1)):
         frame[name] = frame["estimate"] + sign * Z95 * frame["se"]
@@ -197,26 +195,20 @@ def _scored(table: pa.Table) -> dict[str, bool]:
 
 
 def _keys_of(measure_id: str, scored: dict[str, bool]) -> list[str]:
-    """Where a measure's values are: under its id, or if it gives a mapping under each key."""
+    """Where a measure's values are: under its id, or for a mapping under each of its keys."""
     parts = [key for key in scored if key.startswith(f"{measure_id}/")]
     return [measure_id, *parts] if scored.get(measure_id) or not parts else parts
 
 
 def _scores(table: pa.Table, names: dict[str, str]) -> pd.DataFrame:
     """The table of scores. `names` has the measures to keep, by their keys in the store."""
-    fit = pc.list_parent_indices(table["measure"])
-    columns = {name: table[name].take(fit) for name in ("cell", "replicate")} | {
-        "measure": pc.list_flatten(table["measure"]),
-        "value": pc.list_flatten(table["score"]),
-    }
-    others = pa.table(columns).to_pandas()
+    others = _exploded(table, "measure", "score").rename(columns={"score": "value"})
     others["measure"] = others["measure"].map(names)
     msep = table.select(["cell", "replicate", "msep"]).drop_null().to_pandas()
     parts = [msep.rename(columns={"msep": "value"}).assign(measure="msep")]
     parts += [others[others["measure"] == name] for name in names.values()]
-    return pd.concat(
-        [part[list(SCORE_KINDS)].astype(SCORE_KINDS) for part in parts], ignore_index=True
-    )
+    parts = [part[list(SCORE_KINDS)].astype(SCORE_KINDS) for part in parts]
+    return pd.concat(parts, ignore_index=True)
 
 
 def _shown_measures(manifest: Manifest, cells: Collection[str], everything: bool) -> dict[str, str]:

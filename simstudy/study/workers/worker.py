@@ -39,7 +39,7 @@ from numba.core import event
 from simstudy.clock import CLOCK, off_the_clock
 from simstudy.errors import InputError, UnhashedFileError
 from simstudy.plugins.sources import SCRATCH
-from simstudy.plugins.spec import PluginSpec
+from simstudy.plugins.spec import PluginSpec, error_text
 from simstudy.simulate.design import Design
 from simstudy.study.cells import Cell, MeasureSpec
 from simstudy.study.replicate import Replicate, Row, prepare_process, shareable
@@ -259,7 +259,7 @@ def _failure_message(error: BaseException, spec: PluginSpec) -> str:
                 f"{spec.kind} {spec.name} found no room for a file ({cause.strerror}). Free some "
                 "space, or set TMPDIR to a folder that has more"
             )
-    return f"{type(error).__name__}: {error}"
+    return error_text(error)
 
 
 @contextmanager
