@@ -11,15 +11,17 @@ are typed, and a list is no sweep where the setting is itself a list. `python do
 writes the help into docs/settings.md, from which `--help` prints.
 """
 
-from collections.abc import Callable, Collection, Mapping, MutableSequence
+from collections.abc import Callable, Collection, Iterable, Mapping, MutableSequence, Sequence
 from copy import deepcopy
-from dataclasses import dataclass
+from dataclasses import MISSING, dataclass, fields, replace
 from difflib import get_close_matches
-from functools import cache, lru_cache
+from functools import cache, cached_property, lru_cache
 from inspect import get_annotations
 from numbers import Real
+from os import PathLike
 from pathlib import Path
-from typing import Annotated, Any, TypeVar, get_args, overload
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin, overload
 
 import numpy as np
 import yaml
@@ -148,6 +150,92 @@ def check_fields(settings: Any) -> None:
                 vars(settings)[name] = checked(annotation, getattr(settings, name), name)
 
 
+class CheckedFields:
+    """A base for a dataclass of settings that has nothing to check but the rules of its fields."""
+
+    def __post_init__(self) -> None:
+        check_fields(self)
+
+
+@dataclass(frozen=True)
+class Setting:
+    """What a declaration says about reading a setting.
+
+    Attributes:
+        annotation: Its type.
+        default: `dataclasses.MISSING` if it is required.
+        sweeps: Whether a study may give it several values.
+        field: The class and the name under which its help is written.
+    """
+
+    annotation: Any = Any
+    default: Any = None
+    sweeps: bool = False
+    field: tuple[type, str] | None = None
+
+    @cached_property
+    def types(self) -> set[Any]:
+        """The types that a value may have. Any list is `list`, and any mapping `dict`."""
+        return set(map(_container, _alternatives(self.annotation)))
+
+    @property
+    def is_text(self) -> bool:
+        """Whether it takes text, and nothing that could be mistaken for text, such as a number."""
+        return bool(self.types & {str, Path, object}) and not self.types & {int, float, list, Any}
+
+    @property
+    def takes_none(self) -> bool:
+        """Whether it can be left unset."""
+        return NoneType in self.types
+
+    def part(self, container: type) -> "Setting":
+        """The items of its `list`, or the values of its `dict`."""
+        forms = [form for form in _alternatives(self.annotation) if _container(form) is container]
+        parts = tuple(get_args(form)[container is dict] for form in forms if get_args(form))
+        return replace(self, annotation=Union[parts or (Any,)])  # noqa: UP007
+
+
+Schema = dict[str, Setting]  # by the names that are typed, such as "scenario.dropout"
+
+
+def declared(kind: Any, prefix: str = "", sweeps: bool = False) -> Schema:
+    """The settings that a `Settings` class or a dataclass declares, with `prefix` before each."""
+    if issubclass(kind, BaseModel):
+        rows = [
+            (name, field.annotation, MISSING if field.is_required() else field.default)
+            for name, field in kind.model_fields.items()
+        ]
+    else:
+        rows = [(field.name, field.type, field.default) for field in fields(kind)]
+    return {
+        prefix + name: Setting(annotation, default, sweeps, (kind, name))
+        for name, annotation, default in rows
+    }
+
+
+def _alternatives(annotation: Any) -> list[Any]:
+    origin, parts = get_origin(annotation), get_args(annotation)
+    if origin in (Union, UnionType):
+        return [form for part in parts for form in _alternatives(part)]
+    if origin is Literal:
+        return list(map(type, parts))
+    return _alternatives(parts[0]) if origin is Annotated else [annotation]
+
+
+def _container(form: Any) -> Any:
+    origin = get_origin(form) or form
+    return {tuple: list, Sequence: list, Mapping: dict}.get(origin, origin)
+
+
+def unknown_setting(key: str, known: Iterable[str]) -> InputError:
+    """The error for a name that is no setting, with the one that was probably meant."""
+    group, dot, name = key.rpartition(".")
+    siblings = [other.rpartition(".")[2] for other in known if other.rpartition(".")[0] == group]
+    similar = get_close_matches(name, siblings, 1)
+    hint = f"did you mean {group}{dot}{similar[0]}?" if similar else "--help lists the settings"
+    return InputError(f"{key} is not a setting; {hint}")
+
+
 class IdleSettingError(InputError):
     """A `setting` has no effect beside the others, and is not at its `default`."""
 
@@ -221,6 +309,11 @@ def _span(least: float, most: float) -> str:
 
 SWITCH = Rule("true or false", lambda value: isinstance(value, bool | np.bool_), bool)
 SEED = whole(0, 2**63 - 1)
+PATH = Rule(
+    "one path",
+    lambda value: isinstance(value, PathLike) or (type(value) in (str, int, float) and value != ""),
+    lambda value: Path(str(value)).expanduser(),
+)
 
 
 @lru_cache(maxsize=256)
@@ -234,13 +327,10 @@ def _describe(problem: Mapping[str, Any], prefix: str, kind: Any) -> str:
     if problem["type"] == "missing":
         return f"{name} is missing"
     if problem["type"] == "extra_forbidden":
-        similar = get_close_matches(str(problem["loc"][-1]), _fields(kind, problem["loc"][:-1]), 1)
-        hint = (
-            f"; did you mean {name.removesuffix(str(problem['loc'][-1]))}{similar[0]}?"
-            if similar
-            else ""
+        group = name.removesuffix(str(problem["loc"][-1]))
+        return str(
+            unknown_setting(name, (group + key for key in _fields(kind, problem["loc"][:-1])))
         )
-        return f"{name} is not a setting{hint}"
     if reason.startswith("must "):
         return f"{name} {reason}, not {problem['input']!r}"
     if problem["type"] == "model_type":

@@ -9,20 +9,27 @@ import pandas as pd
 import yaml
 
 from simstudy.api.study import Study
-from simstudy.config.axes import dotted
-from simstudy.config.objects import FOLDER
-from simstudy.config.plan import Plan, output_path, plan_sample, plan_study
+from simstudy.config.overrides import FOLDER, dotted
+from simstudy.config.points import INHERITED
+from simstudy.config.study import (
+    Entry,
+    SampleSettings,
+    StoredFit,
+    StudyDefinition,
+    read_check,
+    read_sample_design,
+    read_study,
+)
 from simstudy.errors import InputError
 from simstudy.methods.contract import MethodResult
 from simstudy.plugins.spec import name_of
 from simstudy.progress import computing
-from simstudy.settings import SWITCH, checked, one_of, whole
+from simstudy.settings import PATH, checked, one_of, plain
 from simstudy.simulate.design import PAPER_LABELS, Design, draw_cohort
 from simstudy.simulate.scenario import warn_of_lost_visit
 from simstudy.study.debugging import Replayer, verdicts
-from simstudy.study.runner import Preview, preview_study, run_study
+from simstudy.study.runner import Preview, preview_cells, run_cells
 
-Entry = str | Path | Callable[..., Any]
 Entries = Entry | Mapping[str, Entry] | Sequence[Entry | Mapping[str, Entry]]
 
 
@@ -78,39 +85,50 @@ def run(
 
     Raises:
         InputError: For a wrong setting or file, before any fit.
+
+    Examples:
+        >>> import simstudy
+        >>> study = simstudy.run(
+        ...     experiment="exposure", methods=["cox"], n_train=[200, 400], replicates=2, n_jobs=1
+        ... )
+        >>> study.results.cells["n_train"].tolist()
+        [200, 400]
     """
     named = {"methods": methods, "measures": measures, "replicates": replicates, "output": output}
-    given = {key: value for key, value in named.items() if value is not None} | more
-    return carry_out(plan_study("run", merged(given, settings)))
+    return carry_out(read_study(all_keywords(settings, named | more)))
 
 
-def carry_out(plan: Plan) -> Study | DryRun:
-    """Run a plan with a progress bar, or only say what it would do."""
-    work = plan.cells, plan.replicates, plan.output
-    if plan.dry_run:
-        return DryRun(_by_name(plan.settings), preview_study(*work, **plan.options))
-    with computing("Computing {} fits.") as progress:
-        results = run_study(*work, **plan.options, progress=progress)
-    return Study(plan.output.absolute(), results, plan.report)
-
-
-def merged(arguments: dict[str, Any], settings: Mapping[str, Any] | None) -> dict[str, Any]:
-    """Keyword arguments and the mapping `settings` as one, if they name nothing twice."""
+def all_keywords(settings: Mapping[str, Any] | None, arguments: dict[str, Any]) -> dict[str, Any]:
+    """The mapping `settings` and the other arguments as one, if they name nothing twice."""
     if not isinstance(settings, Mapping | None):
         raise InputError('settings should be a mapping, such as {"scenario.dropout": 0.1}')
+    optional = ("methods", "measures", "replicates", "output", "solve", "aim")
+    arguments = {k: v for k, v in arguments.items() if v is not None or k not in optional}
     if twice := arguments.keys() & (settings or {}).keys():
         raise InputError(f"{min(twice)} is given twice: as an argument, and in settings")
-    return arguments | dict(settings or {})
+    return arguments | plain(settings or {})
 
 
-def _by_name(points: list[dict[str, Any]]) -> dict[str, Any]:
-    values: dict[str, dict[str, Any]] = {}
-    for point in points:
+def carry_out(study: StudyDefinition) -> Study | DryRun:
+    """Run a study with a progress bar, or only say what that would do."""
+    if study.settings.dry_run:
+        return dry_run(study)
+    with computing("Computing {} fits.") as progress:
+        results = run_cells(study.cells, study.measures, study.settings, progress)
+    return Study(study.settings.output.absolute(), results, study.report)
+
+
+def dry_run(study: StudyDefinition) -> DryRun:
+    """A study's settings by name, and the fits that its store lacks."""
+    distinct: dict[str, dict[str, Any]] = {}
+    for point in study.points:
         shown = {key: point[key] for key in point if key not in ("sweep", "unless_chosen")}
-        for key, value in dotted(shown):
-            if not key.endswith(FOLDER):
-                values.setdefault(key, {})[_text(value)] = value
-    return {k: [*v.values()] if len(v) > 1 else next(iter(v.values())) for k, v in values.items()}
+        for key, value in dotted(shown, {}):
+            if not key.endswith((FOLDER, INHERITED)):
+                distinct.setdefault(key, {})[_text(value)] = value
+    swept = {key: list(values.values()) for key, values in distinct.items()}
+    settings = {key: values if len(values) > 1 else values[0] for key, values in swept.items()}
+    return DryRun(settings, preview_cells(study.cells, study.measures, study.settings))
 
 
 def _text(value: Any) -> str:
@@ -118,16 +136,16 @@ def _text(value: Any) -> str:
         return f"[{', '.join(map(_text, value))}]"
     if value is None or isinstance(value, bool):
         return yaml.safe_dump(value).split()[0]
-    plain = isinstance(value, str | int | float | dict)
-    return str(value) if plain else getattr(value, "__name__", type(value).__name__)
+    is_plain = isinstance(value, str | int | float | dict)
+    return str(value) if is_plain else getattr(value, "__name__", type(value).__name__)
 
 
 def draw(
     label: str | None = None,
     *,
-    replicate: int = 1,
-    true_times: bool = False,
-    layout: str = "wide",
+    replicate: int = SampleSettings.replicate,
+    true_times: bool = SampleSettings.true_times,
+    layout: str = SampleSettings.layout,
     settings: Mapping[str, Any] | None = None,
     **more: Any,
 ) -> pd.DataFrame:
@@ -150,24 +168,28 @@ def draw(
 
     Raises:
         InputError: If a setting is wrong. The message names it.
+
+    Examples:
+        >>> import simstudy
+        >>> cohort = simstudy.draw("B.1", n_train=100)
+        >>> cohort.shape, list(cohort)[:6]
+        ((100, 55), ['left', 'right', 'ill', 'time', 'dead', 'x1'])
     """
-    own = {"replicate": replicate, "true_times": true_times, "layout": layout}
-    given = merged(own | more, settings)
+    sample = {"replicate": replicate, "true_times": true_times, "layout": layout}
+    keywords = all_keywords(settings, sample | more)
     if label is not None:
         scenario, number = checked(one_of(*PAPER_LABELS), label, "label").split(".")
         covariates = "independent" if number == "1" else "toeplitz"
-        given = merged({"scenario": scenario, "covariates": covariates}, given)
-    return sample_table(*plan_sample(given))
+        keywords = all_keywords(keywords, {"scenario": scenario, "covariates": covariates})
+    return sample_table(*read_sample_design(keywords))
 
 
-def sample_table(design: Design, settings: Mapping[str, Any]) -> pd.DataFrame:
-    """The sample that the settings `replicate`, `true_times` and `layout` ask for."""
-    replicate = checked(whole(1, 2**31 - 1), settings["replicate"], "replicate")
-    true_times = checked(SWITCH, settings["true_times"], "true_times")
-    layout = checked(one_of("wide", "visits"), settings.get("layout", "wide"), "layout")
+def sample_table(design: Design, sample: SampleSettings) -> pd.DataFrame:
+    """One replicate's training sample, as `draw` returns it."""
     warn_of_lost_visit(design.scenario)
-    cohort = draw_cohort(design, replicate)
-    return (cohort.to_frame if layout == "wide" else cohort.to_visits_frame)(true_times=true_times)
+    cohort = draw_cohort(design, sample.replicate)
+    as_table = cohort.to_frame if sample.layout == "wide" else cohort.to_visits_frame
+    return as_table(true_times=sample.true_times)
 
 
 def check(*, settings: Mapping[str, Any] | None = None, **more: Any) -> bool:
@@ -184,20 +206,20 @@ def check(*, settings: Mapping[str, Any] | None = None, **more: Any) -> bool:
     Raises:
         InputError: For a wrong setting, or code that cannot be loaded.
     """
-    return print_verdicts(plan_study("check", merged(more, settings)))
+    return print_verdicts(read_check(all_keywords(settings, more)))
 
 
-def print_verdicts(plan: Plan) -> bool:
+def print_verdicts(study: StudyDefinition) -> bool:
     """Print what `check` finds, as it goes. True if every rule is kept."""
     passed = True
-    for verdict in verdicts(plan.cells, plan.measures):
+    for verdict in verdicts(study.cells, study.measures):
         print(verdict, flush=True)
         passed &= bool(verdict)
     return passed
 
 
 def replay(
-    output: str | Path = "out/study",
+    output: str | Path = StoredFit.output,
     *,
     method: str | Callable | None = None,
     scenario: str | None = None,
@@ -228,13 +250,14 @@ def replay(
     if callable(method):
         named[name_of(method)], method = method, name_of(method)
     asked = {"cell": cell, "scenario": scenario, "method": method, "replicate": replicate}
-    replayer = Replayer(output_path(output), Path(folder).expanduser() if folder else None, named)
+    moved_to = Path(folder).expanduser() if folder else None
+    replayer = Replayer(checked(PATH, output, "output"), moved_to, named)
     return replayer.run({key: value for key, value in asked.items() if value is not None})
 
 
 def _code_by_name(code: Any) -> dict[str, Any]:
     listed = list(code) if isinstance(code, list | tuple) else [code]
-    given = code.values() if isinstance(code, Mapping) else listed
-    if any(isinstance(one, str | Path | int | float | None) for one in given):
+    objects = code.values() if isinstance(code, Mapping) else listed
+    if any(isinstance(item, str | Path | int | float | None) for item in objects):
         raise InputError("code should be a function, class or object, or a list or mapping of them")
-    return dict(code) if isinstance(code, Mapping) else {name_of(one): one for one in listed}
+    return dict(code) if isinstance(code, Mapping) else {name_of(item): item for item in listed}

@@ -7,14 +7,13 @@ from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from simstudy.config.plan import output_path
 from simstudy.errors import InputError
 from simstudy.report.figures.catalog import Figures
 from simstudy.report.options import ReportOptions
 from simstudy.report.study import read_summary, write_report
 from simstudy.report.tables.summary import Summary
 from simstudy.report.terminal import summary_html, summary_text
-from simstudy.settings import SWITCH, checked
+from simstudy.settings import PATH, SWITCH, checked
 from simstudy.study.store.results import Results, load_results
 
 if TYPE_CHECKING:
@@ -108,7 +107,7 @@ def load(output: str | Path = "out/study", *, everything: bool = False) -> Study
     Raises:
         InputError: If the folder holds no finished replicate, or is damaged.
     """
-    folder = output_path(output)
+    folder = checked(PATH, output, "output")
     results = load_results(folder, everything=checked(SWITCH, everything, "everything"))
     if results.fits.empty:
         raise InputError(f"output={folder} holds no finished replicate of its last run yet")

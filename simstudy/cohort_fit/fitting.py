@@ -1,111 +1,89 @@
-"""Fitting a cohort: from a table to everything that is reported about it."""
+"""`fit`: from its arguments to checked settings, with which `fit_cohort` does the work."""
 
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
-from simstudy.cohort.covariates.choice import Covariates, Names
+from simstudy.cohort.covariates.choice import Covariates
 from simstudy.cohort.import_settings import ImportSettings, by_transition
-from simstudy.cohort.table import Columns
-from simstudy.cohort.values import DataWarning
-from simstudy.cohort_fit import diagnostics
-from simstudy.cohort_fit.fitter import (
-    SampleFitter,
-    sensitivities,
-    sensitivity_analysis,
-    showing_progress,
-)
-from simstudy.cohort_fit.method import Penalty, as_penalty, choose_estimator
-from simstudy.cohort_fit.result import Fit
+from simstudy.cohort.table import TableSettings
+from simstudy.cohort_fit.method import ESTIMATOR_SETTINGS, Penalty, choose_estimator
+from simstudy.cohort_fit.result import Fit, fit_cohort
 from simstudy.cohort_fit.stability import count_cores
-from simstudy.cohort_fit.timescale import Knots, Timescale, choose_window
+from simstudy.cohort_fit.timescale import Knots, Timescale
 from simstudy.errors import InputError
-from simstudy.methods.by_covariate import checked_varying
+from simstudy.methods.built_in import RegIdmIct
+from simstudy.methods.by_covariate import SENSITIVITY, checked_varying
 from simstudy.methods.estimator import Estimator
+from simstudy.model.baseline_spec import BaselineSpec
 from simstudy.model.baselines import Baseline
-from simstudy.model.compiled import threads
 from simstudy.model.penalties import PenaltyFamily
-from simstudy.model.search.criteria import Criterion
-from simstudy.settings import SEED, SWITCH, checked
+from simstudy.settings import SEED, SWITCH, check_fields, checked, declared, plain, unknown_setting
+
+MOST_SENSITIVITIES = 20
 
 
-def fit(
-    data: pd.DataFrame | str | Path,
-    *,
-    columns: Columns | Mapping[str, str] | None = None,
-    covariates: Covariates | Names | Mapping[str, Names | None] | None = None,
-    missing: str = "refuse",
-    baseline: str | Baseline = "mspline",
-    knots: Knots | Mapping[str, Knots] = None,
-    placement: str = "equidistant",
-    penalty: Penalty | PenaltyFamily | str | Mapping[str, Any] = "elastic_net",
-    method: str | Estimator | Mapping[str, Any] = "reg_idm_ict",
-    intervals: str = "refit",
-    phm: bool = False,
-    window: float | None = None,
-    seed: int = 1,
-    clock: str = "study",
-    layout: str = "wide",
-    formula: str | Mapping[str, str | None] | None = None,
-    exclude: Names | None = None,
-    unpenalized: Names | Mapping[str, Names | None] | None = None,
-    categorical: Names | None = None,
-    reference: Mapping[str, Any] | None = None,
-    codes: Mapping[str, Any] | None = None,
-    missing_codes: Sequence[Any] | Mapping[str, Any] | None = None,
-    file: Mapping[str, str | None] | None = None,
-    criterion: str | Criterion | None = None,
-    folds: int | None = None,
-    frailty: bool | None = None,
-    sensitivity: float | Sequence[float] | None = None,
-    varying: Mapping[str, Any] | None = None,
-    fdr: float | None = None,
-    n_jobs: int = -1,
-) -> Fit:
+@dataclass(frozen=True)
+class FitSettings:
+    """The settings of `fit` that say neither how to read the table nor how the estimator works."""
+
+    baseline: str | Baseline = BaselineSpec().name
+    """`mspline`, `weibull`, `gompertz`, `piecewise`, or [your own](extending.md#a-baseline)."""
+    knots: Knots | Mapping[str, Knots] = None
+    """Their number, from 2 to 30, or a list of up to 60 with both ends. By default they
+    [follow the data](cohort-reference.md#the-default-knots). For one transition: `baseline.on01`,
+    `.on02`, `.on12`."""
+    placement: str = BaselineSpec().placement
+    """`quantile` puts a number of knots at quantiles of the events."""
+    clock: str = RegIdmIct.clock
+    method: str | Estimator | Mapping[str, Any] = "reg_idm_ict"
+    """The paper's; `idm_ict`, with no penalty; [an addition](additions.md), such as
+    `averaged_idm_ict` or `relaxed_idm_ict`; or [your own](extending.md)."""
+    penalty: Penalty | PenaltyFamily | str | Mapping[str, Any] = Penalty.name
+    phm: Annotated[bool, SWITCH] = False
+    """`true` adds the paper's cause-specific analysis, with the same method."""
+    window: float | None = None
+    """The PHM counts an undiagnosed death that comes this soon after the last visit. By default 3,
+    but it is required if the times cannot be years."""
+    seed: Annotated[int, SEED] = 1
+    """For folds, the halves of a split, and bootstrap samples."""
+    n_jobs: int = -1
+    """The cores to use; -1 for all. No result depends on it."""
+
+    def __post_init__(self) -> None:
+        check_fields(self)
+        if self.window is not None and not self.phm:
+            raise InputError("window applies only to the PHM: set phm=true as well.")
+
+
+def fit(data: pd.DataFrame | str | Path, **settings: Any) -> Fit:
     """Select covariates for the illness-death model of a cohort, and refit without the penalty.
 
-    The arguments are the settings of `simstudy fit`, and a group of settings is a mapping.
+    Every [setting of `simstudy fit`](settings.md#a-cohorts-fit) is an argument, except `output`,
+    `bootstrap` and `validate`, which have their own functions. A group of settings is a mapping.
+
+    - The table: `layout="visits"`, `columns={"ill": "dementia"}` or a `Columns`,
+      `codes={"ill": 2}`, `missing="drop"`, `missing_codes=[999]`, `file={"decimal": "comma"}`.
+    - The covariates: `covariates=["age", "sex"]` or a `Covariates`, `formula="age + sex * region"`,
+      `exclude`, `unpenalized`, `categorical`, `reference={"region": "north"}`.
+    - The baseline: `baseline="weibull"` or a `ParametricBaseline`, `knots=[0, 9, 18]`,
+      `placement="quantile"`, `clock="onset"`.
+    - The penalty: `penalty="lasso"`, a `PenaltyFamily`, a `Penalty`, or
+      `{"name": "lasso", "lambdas": 10}`; `criterion="cv"` or a `Criterion`; `folds`.
+    - The method: `method="relaxed_idm_ict"`, an `Estimator`, or
+      `{"name": "relaxed_idm_ict", "ebic_gamma": 0}`; `intervals`, `fdr`, `phm=True`, `window`.
+    - A richer model: `frailty=True`, `sensitivity=[0.8, 1]`,
+      `varying={"on01": ["score"], "cuts": [7]}`.
+
     `covariates`, `formula`, `unpenalized` and `knots` may map "0->1", "0->2", "1->2" and "all" to
     their values.
 
     Args:
         data: A table, or its file.
-        columns: The outcome's columns, such as `{"ill": "dementia"}`.
-        covariates: Names of columns. By default, every other column.
-        missing: refuse, or drop the subjects who lack a value.
-        baseline: mspline, weibull, gompertz or piecewise; or a `ParametricBaseline`.
-        knots: Their number or their times. By default they follow the data.
-        placement: Of a number of knots: equidistant or quantile.
-        penalty: A name, a `PenaltyFamily`, a `Penalty`, or its settings:
-            `{"name": "lasso", "lambdas": 10}`.
-        method: A name or an estimator, such as a subclass of `RegIdmIct`; or with settings:
-            `{"name": "relaxed_idm_ict", "ebic_gamma": 0}`.
-        intervals: refit, split or conditional.
-        phm: Add the paper's cause-specific analysis.
-        window: The PHM counts deaths up to this long after the last visit.
-        seed: For the folds, and the halves of a split.
-        clock: study, or onset for death after illness on the time since onset.
-        layout: wide for a row a subject, or visits for a row a visit.
-        formula: In place of `covariates`, such as `"age + sex * region + bs(bmi, df=3)"`.
-        exclude: Columns that are no covariates.
-        unpenalized: Covariates that are always kept.
-        categorical: Numeric codes to treat as factors.
-        reference: Factors' reference levels, such as `{"region": "north"}`.
-        codes: The values that mean each state, such as `{"ill": 2, "dead": "Dead"}`.
-        missing_codes: Values that are missing, in all covariates or by column.
-        file: The keywords of `read_table`, for when detection is not enough.
-        criterion: What chooses the penalty: bic (the default), ebic, aic, cv, or a `Criterion`.
-        folds: The number of folds of `criterion="cv"` (5).
-        frailty: Add a gamma frailty that a subject's three transitions share.
-        sensitivity: The known chance that a visit finds an existing illness; it needs
-            `layout="visits"`. With several, the first is the fit's and all are compared.
-        varying: Effects that change at given times: `{"on01": ["score"], "cuts": [7]}`.
-        fdr: The false discovery rate at which `method="averaged_idm_ict"` selects (0.1).
-        n_jobs: The threads for a large cohort; -1 for all cores. No result depends on it.
+        **settings: Any of those above, `seed` and `n_jobs`.
 
     Returns:
         The fit, with its tables and its `model` for predictions.
@@ -113,59 +91,53 @@ def fit(
     Raises:
         InputError: For bad input. What can be fitted only in part gives a `DataWarning`, which
             is also kept in `Fit.warnings`.
+
+    Examples:
+        >>> import simstudy
+        >>> cohort = simstudy.draw("B.1", n_train=500)
+        >>> fit = simstudy.fit(cohort, covariates=["x1", "x2", "x4"], penalty="lasso")
+        >>> fit.coefficients.query("selected and transition == '0->1'")["covariate"].tolist()
+        ['x1', 'x2']
     """
-    penalty, cores = as_penalty(penalty), count_cores(n_jobs)
-    unpenalized, on_one = by_transition(unpenalized, "unpenalized")
-    sensitivity, other_sensitivities = sensitivities(sensitivity)
-    estimator, name, label, ignored = choose_estimator(
-        method,
-        penalty,
-        intervals=None if intervals == "refit" else intervals,
-        criterion=criterion,
-        folds=folds,
-        fdr=fdr,
-        unpenalized=on_one or None,
-        frailty=frailty,
-        sensitivity=sensitivity,
-        varying=checked_varying(varying),
+    settings = plain(settings)
+    of_reading = {"file", "covariates", *declared(TableSettings), *declared(Covariates)}
+    known = {*declared(FitSettings), *ESTIMATOR_SETTINGS, *of_reading}
+    if unknown := settings.keys() - known:
+        raise unknown_setting(min(unknown), known)
+    asked = FitSettings(
+        **{key: settings.pop(key) for key in declared(FitSettings) if key in settings}
     )
-    clock = "onset" if getattr(estimator, "clock", None) == "onset" else clock
-    seed, timescale = checked(SEED, seed, "seed"), Timescale.of(baseline, knots, placement, clock)
-    if not checked(SWITCH, phm, "phm") and window is not None:
-        raise InputError("window applies only to the PHM: set phm=true as well.")
-    intake = ImportSettings().changed(
-        file=file, columns=columns, layout=layout, codes=codes, missing=missing,
-        missing_codes=missing_codes, covariates=covariates, formula=formula, exclude=exclude,
-        unpenalized=unpenalized, categorical=categorical, reference=reference,
-    )  # fmt: skip
-    with showing_progress(), threadpool_limits(1), threads(cores):
-        family = timescale.custom or timescale.shared.name
-        sample, notes = diagnostics.usable_sample(intake.read(data), family, timescale.clock)
-        if phm:
-            window, assumed = choose_window(sample.outcome, window)
-            notes += [] if intake.reading.columns.origin else assumed  # dates are known to be years
-        fitter, left_out = SampleFitter(sample, estimator, name, seed, label=label)._prepared()
-        main, adequacy, found = fitter.illness_death(timescale)
-        compared, more = sensitivity_analysis(fitter, timescale, main, other_sensitivities, found)
-        analyses, notes = [main], ignored + notes + left_out + found + more
-        if window is not None:
-            beside, found = fitter.phm(main.estimate.baselines, window)
-            analyses.append(beside)
-            notes += [f"{beside.label}: {note}" for note in found if note not in notes]
-    for note in notes:
-        warnings.warn(note, DataWarning, stacklevel=2)
-    path = None if isinstance(data, pd.DataFrame) else Path(data)
-    return Fit(
-        fitter.sample,
-        penalty,
-        tuple(analyses),
-        window,
-        tuple(notes),
-        name,
-        adequacy,
-        intake,
-        path,
-        _fitter=fitter,
-        _timescale=timescale,
-        sensitivity=compared,
+    reading = {key: settings.pop(key) for key in of_reading if key in settings}
+
+    # What is kept on every transition is saved with the reading, and the rest is the estimator's.
+    kept, kept_on_one = by_transition(reading.pop("unpenalized", None), "unpenalized")
+    sensitivity, *other_sensitivities = _sensitivities(settings.get("sensitivity"))
+    settings |= {
+        "unpenalized": kept_on_one or None,
+        "sensitivity": sensitivity,
+        "varying": checked_varying(settings.get("varying")),
+    }
+    chosen = choose_estimator(asked.method, asked.penalty, settings)
+    clock = "onset" if getattr(chosen.estimator, "clock", None) == "onset" else asked.clock
+    return fit_cohort(
+        data,
+        ImportSettings().changed(unpenalized=kept, **reading),
+        Timescale.of(asked.baseline, asked.knots, asked.placement, clock),
+        **chosen._asdict(),
+        seed=asked.seed,
+        phm=asked.phm,
+        window=asked.window,
+        other_sensitivities=other_sensitivities,
+        cores=count_cores(asked.n_jobs),
     )
+
+
+def _sensitivities(asked: Any) -> list[Any]:
+    """The sensitivity of the main fit, then those that it is compared with."""
+    if asked is None:
+        return [None]
+    listed = list(asked) if pd.api.types.is_list_like(asked) else [asked]
+    values = list(dict.fromkeys(checked(SENSITIVITY, value, "sensitivity") for value in listed))
+    if not 0 < len(values) <= MOST_SENSITIVITIES:
+        raise InputError(f"sensitivity takes 1 to {MOST_SENSITIVITIES} values, not {len(values)}.")
+    return values

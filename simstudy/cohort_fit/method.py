@@ -1,17 +1,30 @@
 """From the arguments of `fit` to the estimator that a study would build from the same settings."""
 
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
+from functools import partial
+from pkgutil import resolve_name
 from typing import Any, NamedTuple
 
 from simstudy.errors import InputError
-from simstudy.methods.built_in import RegIdmIct, cohort_estimator, method_settings
-from simstudy.methods.estimator import Estimator, idle_settings, quietly
+from simstudy.methods.built_in import COHORT_METHODS, AveragedIdmIct, RegIdmIct, method_settings
+from simstudy.methods.estimator import Estimator, idle_settings
 from simstudy.model.penalties import PenaltyFamily
 from simstudy.model.problems import Problem
 from simstudy.model.search.paths import Search
 from simstudy.model.search.selection import Selection
+from simstudy.settings import InFit, build_inheriting, checked, declared, marker, one_of
+
+# The name that `fit` has for each field of an estimator, and those settings under these names.
+_FIELDS = declared(AveragedIdmIct)
+NAMES_IN_FIT = {
+    name: in_fit
+    for name, setting in _FIELDS.items()
+    if (in_fit := (marker(setting.annotation, InFit) or InFit(name)).name)
+}
+ESTIMATOR_SETTINGS = {in_fit: _FIELDS[name] for name, in_fit in NAMES_IN_FIT.items()}
+_ONLY_FOR_A_STUDY = ("problem", "predictor", "__call__")
 
 
 @dataclass(frozen=True)
@@ -29,6 +42,11 @@ class Penalty:
         gamma: The concavity of mcp (3) and scad (3.7).
         exhaustive: Solve every point of the search exactly, and not only those that might win.
         factors: Multipliers of covariates' penalties: `{"age": 0.5}`, or `{"0->1": {"age": 0.5}}`.
+
+    Examples:
+        >>> import simstudy
+        >>> simstudy.Penalty("mcp", gamma=4).estimator().mixes
+        (1.0,)
     """
 
     name: str | PenaltyFamily = "elastic_net"
@@ -42,23 +60,7 @@ class Penalty:
     factors: Mapping[str, Any] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
-        try:
-            with quietly():
-                idle = idle_settings(Estimator(**self._changes))
-            if refused := self._changes.keys() & idle.keys():
-                raise InputError(idle[min(refused)])
-        except InputError as error:
-            message = str(error).replace("mixes", "mix", 1)
-            prefix = "" if message.startswith("penalty") else "penalty."
-            raise InputError(prefix + message) from None
-
-    @property
-    def _changes(self) -> dict[str, Any]:
-        changes = dict(vars(self))
-        name, mix = changes.pop("name"), changes.pop("mix")
-        changes["mixes"] = 1 if mix is None and name in ("mcp", "scad") else mix
-        changes = {key: value for key, value in changes.items() if value is not None}
-        return changes | ({} if name == Penalty.name else {"penalty": name})
+        _built(Estimator, {}, _changes(_grouped("penalty", vars(self))))
 
     def estimator(self, method: str = "reg_idm_ict", intervals: str = "refit") -> Estimator:
         """That method's estimator with this penalty.
@@ -70,8 +72,7 @@ class Penalty:
         Returns:
             The estimator.
         """
-        kind = {} if intervals == "refit" else {"intervals": intervals}
-        return cohort_estimator(method, **self._changes, **kind)
+        return choose_estimator(method, self, {"intervals": intervals}).estimator
 
     @property
     def search(self) -> Search:
@@ -90,88 +91,100 @@ class Penalty:
         return self.estimator().choose(problem)
 
 
-_OF_THE_METHOD = ("forward", "ebic_gamma", "solver")
-_ONLY_FOR_A_STUDY = ("problem", "predictor", "__call__")
-
-
-class Chosen(NamedTuple):
-    """An estimator, its name and label, and notes on the settings that it ignores."""
+class ChosenMethod(NamedTuple):
+    """The estimator of a fit, with its name, its label, and the penalty as it was asked for."""
 
     estimator: Estimator
-    name: str
+    method: str
     label: str
-    notes: list[str]
+    penalty: Penalty
 
 
-def as_penalty(penalty: Any) -> Penalty:
-    """From a name, a family, or a mapping of settings."""
-    if not isinstance(penalty, Mapping):
-        return penalty if isinstance(penalty, Penalty) else Penalty(penalty)
-    _refuse_unknown("penalty", penalty, [field.name for field in fields(Penalty)])
-    return Penalty(**penalty)
+def choose_estimator(method: Any, penalty: Any, settings: Mapping[str, Any]) -> ChosenMethod:
+    """`method` and `penalty` are each a name or an object, or a mapping with that as its "name".
 
-
-def choose_estimator(method: Any, penalty: Penalty, **settings: Any) -> Chosen:
-    """`method` is a name, an estimator, or a mapping of either as "name" and its settings.
-
-    `settings` are more of the estimator's. Those that are None stay as the method has them.
+    `settings` are the estimator's others. Those that are None stay as the method has them.
     """
-    own = dict(method) if isinstance(method, Mapping) else {"name": method}
-    method = own.pop("name", "reg_idm_ict")
-    _refuse_unknown("method", own, _OF_THE_METHOD)
-    given = {key: value for key, value in (own | settings).items() if value is not None}
-    estimator, name, label = _named(method)
-    with quietly():
-        try:
-            estimator = _changed(estimator, name, penalty._changes | given)
-        except InputError as error:
-            raise InputError(_as_in_fit(str(error))) from None
-    asked = given.keys() | {key for key, value in vars(penalty).items() if value is not None}
-    idle = {k: _as_in_fit(v) for k, v in idle_settings(estimator).items() if k in asked}
-    if refused := list(idle.values()):
-        raise InputError(f"{refused[0]}.")
-    return Chosen(estimator, name, label, [f"{text}, and is ignored." for text in idle.values()])
+    of_method = dict(method) if isinstance(method, Mapping) else {"name": method}
+    method = of_method.pop("name", "reg_idm_ict")
+    of_penalty = vars(penalty) if isinstance(penalty, Penalty) else penalty
+    of_penalty = of_penalty if isinstance(of_penalty, Mapping) else {"name": penalty}
+    changes = _changes(
+        {**settings, **_grouped("method", of_method), **_grouped("penalty", of_penalty)}
+    )
+    penalty = Penalty(**{key: of_penalty[key] for key in declared(Penalty) if key in of_penalty})
+
+    make: Callable[..., Estimator]
+    if isinstance(method, Estimator) or callable(method):
+        estimator = _users_estimator(method)
+        kind, name = type(estimator), type(estimator).__name__
+        label = getattr(estimator, "label", name)
+        if not changes:
+            return ChosenMethod(estimator, name, label, penalty)
+        make = partial(replace, estimator)
+        inherited = {f.name: getattr(estimator, f.name) for f in fields(estimator) if f.init}
+    else:
+        inherited = method_settings(name := checked(one_of(*COHORT_METHODS), method, "method"))
+        label, make = inherited.pop("label"), (kind := resolve_name(inherited.pop("_target_")))
+    if unknown := changes.keys() - declared(kind).keys():
+        raise InputError(f"{min(unknown)} does not apply to {name}.")
+    return ChosenMethod(_built(make, inherited, changes), name, label, penalty)
 
 
-def _named(method: Any) -> tuple[Estimator, str, str]:
-    """The estimator, its name and its label."""
+def _grouped(group: str, settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The settings of the group `penalty` or `method` by their full names."""
+    known = [key.partition(".")[2] for key in ESTIMATOR_SETTINGS if key.startswith(f"{group}.")]
+    if unknown := [key for key in settings if key not in known]:
+        raise InputError(f"{group}.{unknown[0]} is not a setting. There are {', '.join(known)}.")
+    return {f"{group}.{key}": value for key, value in settings.items()}
+
+
+def _changes(settings: Mapping[str, Any]) -> dict[str, Any]:
+    """The estimator's fields that these settings of `fit` change."""
+    changes = {
+        name: settings[key] for name, key in NAMES_IN_FIT.items() if settings.get(key) is not None
+    }
+    # The paper's penalty and intervals are the defaults of `fit`, and leave a method its own.
+    if settings.get("intervals") == "refit":
+        del changes["intervals"]
+    if (penalty := settings.get("penalty.name", Penalty.name)) == Penalty.name:
+        return {name: value for name, value in changes.items() if name != "penalty"}
+    return ({"mixes": 1} if penalty in ("mcp", "scad") else {}) | changes | {"penalty": penalty}
+
+
+def _built(
+    make: Callable[..., Estimator], inherited: dict[str, Any], changes: dict[str, Any]
+) -> Estimator:
+    """The estimator, in which each change has an effect. An error names settings as `fit` does."""
+    try:
+        estimator = build_inheriting(make, inherited | changes, inherited.keys() - changes.keys())
+        for name, sentence in idle_settings(estimator).items():
+            if name in changes and name != "penalty":
+                raise InputError(sentence)
+    except InputError as error:
+        word, _, rest = str(error).partition(" ")
+        name, dot, entry = word.partition(".")
+        in_fit = NAMES_IN_FIT.get(name, name).removesuffix(".name")
+        raise InputError(f"{in_fit}{dot}{entry} {rest}") from None
+    return estimator
+
+
+def _users_estimator(method: Any) -> Estimator:
+    """An estimator, or its class, if `fit` can honour all that it has changed."""
     if inspect.isclass(method) and issubclass(method, Estimator):
         method = method()
-    if callable(method) and not isinstance(method, Estimator):
+    if not isinstance(method, Estimator):
         raise InputError(
             "method must be a name, or an estimator such as a subclass of simstudy.RegIdmIct. A "
             "plain function serves only in a study: it gives no model to save or predict from."
         )
-    if not isinstance(method, Estimator):
-        return cohort_estimator(method), method, method_settings(method)["label"]
-    kind = type(method)
-    name = kind.__name__
+    name = type(method).__name__
     for step in _ONLY_FOR_A_STUDY if isinstance(method, RegIdmIct) else ():
-        if getattr(kind, step) is not getattr(RegIdmIct, step):
+        if getattr(type(method), step) is not getattr(RegIdmIct, step):
             raise InputError(
                 f"{name} has its own `{step}`, which only a study calls. `fit` builds the "
                 "illness-death model itself. It calls `analyse`, `estimate`, `choose` and `search`."
             )
     if getattr(method, "covariates", None) is not None:
         raise InputError(f"Give covariates to `fit`, and not to {name}.")
-    return method, name, getattr(method, "label", name)
-
-
-def _changed(estimator: Estimator, name: str, changes: dict[str, Any]) -> Estimator:
-    if unknown := changes.keys() - {field.name for field in fields(estimator)}:
-        raise InputError(f"{min(unknown)} does not apply to {name}.")
-    return replace(estimator, **changes) if changes else estimator
-
-
-def _as_in_fit(message: str) -> str:
-    """A message that begins with an estimator's setting, with the name that it has in `fit`."""
-    setting, _, rest = message.partition(" ")
-    setting = "mix" if setting == "mixes" else setting
-    of_penalty = setting.partition(".")[0] in {field.name for field in fields(Penalty)}
-    group = "method." if setting in _OF_THE_METHOD else "penalty." if of_penalty else ""
-    return f"{group}{setting} {rest}"
-
-
-def _refuse_unknown(group: str, settings: Mapping[str, Any], known: Any) -> None:
-    if unknown := [key for key in settings if key not in known]:
-        raise InputError(f"{group}.{unknown[0]} is not a setting. There are {', '.join(known)}.")
+    return method

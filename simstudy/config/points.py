@@ -1,181 +1,257 @@
-"""The resolved settings at each point of a sweep."""
+"""From the axes that were asked for to the points of a sweep, and to all settings at each point.
+
+The settings at a point are layers, each laid over those before it: the declared defaults, the
+options that are chosen from conf/ or given as files, the experiment, and what the user gave.
+"""
 
 from collections.abc import Callable, Mapping
-from copy import deepcopy
-from difflib import get_close_matches
-from functools import cache, partial
+from dataclasses import MISSING, dataclass, field
+from functools import cache
+from itertools import product
+from math import prod
 from pathlib import Path
 from typing import Any
 
-from omegaconf import DictConfig, OmegaConf
-
-from simstudy.config.axes import Axes, Held, released
-from simstudy.config.compose import compose_choices, compose_config, explained, option_name, options
-from simstudy.config.objects import FOLDER, change_method, spelled_out
-from simstudy.config.sweep import expand
-from simstudy.config.user_files import CHOSEN_GROUPS, is_file_name
+from simstudy.config.overrides import (
+    CHOSEN_GROUPS,
+    FOLDER,
+    MOST_POINTS,
+    Axes,
+    Tree,
+    as_list,
+    assigned,
+    is_file_name,
+    merged,
+    options,
+    read_option,
+    read_yaml,
+    resolved,
+    sweep_axes,
+    verbatim,
+)
 from simstudy.errors import InputError
-from simstudy.methods.built_in import method_settings
+from simstudy.methods.estimator import Estimator
+from simstudy.model.penalties import PENALTY_RULE
 from simstudy.plugins.spec import name_of
-from simstudy.settings import read_conf
-from simstudy.study.cells import measure_settings
+from simstudy.settings import Schema, unknown_setting
+from simstudy.study.cells import OBJECT_SETTINGS, measure_settings
 
+Point = dict[str, Any]  # a value for each axis
+
+INHERITED = "_inherited_"  # the key that lists those of a method's settings that nobody gave
 LISTED = ("method", "measure")  # `methods` lists them, and `method.NAME` holds each one's settings
-OPEN = ("scenario", "covariates", "generator")  # whoever reads these refuses unknown keys
-_GROUPS = (*CHOSEN_GROUPS, "experiment")
+_OPEN_GROUPS = ("scenario", "covariates", "generator")  # whoever reads these refuses unknown keys
 
 
-def resolved_points(config_name: str, asked: Axes) -> list[dict[str, Any]]:
-    """conf/<config_name>.yaml at each point, with the settings of its methods and measures."""
-    points = list(map(resolver(config_name), expand(config_name, asked)))
-    refuse_unlisted(asked, points)
-    return points
+def default_settings(schema: Schema) -> Tree:
+    """The declared defaults in their groups. A required setting is None."""
+    tree: Tree = {}
+    for key, setting in schema.items():
+        tree = assigned(
+            tree, key, None if setting.default is MISSING else verbatim(setting.default)
+        )
+    return tree
 
 
-def refuse_unlisted(asked: Axes, points: list[dict[str, Any]]) -> None:
-    """A setting of a method or measure that no point has would go unnoticed."""
+@dataclass(frozen=True)
+class Composer:
+    """Puts together the settings of one command. It reads each file once.
+
+    Attributes:
+        schema: The settings that the command takes.
+        defaults: Their values. That of one of the `CHOSEN_GROUPS` names an option.
+        fixed: Values of the command that an experiment does not change.
+    """
+
+    schema: Schema
+    defaults: Tree
+    fixed: Tree = field(default_factory=dict)
+    read: Callable[..., Tree] = field(default_factory=lambda: cache(read_option), repr=False)
+
+    def compose(self, asked: Axes) -> list[Tree]:
+        """All settings at each point."""
+        points = list(map(self.settings_at, self.points(asked)))
+        refuse_unused(asked, points)
+        return points
+
+    @property
+    def of_the_run(self) -> set[str]:
+        """The settings and groups that hold for a whole run, whatever its points."""
+        return {key.partition(".")[0] for key in self.schema if not self.schema[key].sweeps}
+
+    def points(self, asked: Axes) -> list[Point]:
+        """Every combination of the axes. What is asked replaces an experiment's own sweep.
+
+        An experiment whose `sweep` is a list has the points of each of its entries.
+        """
+        self._refuse_swept(asked)
+        experiment = self._experiment(asked.get("experiment", [None])[0])
+        sweeps = as_list(asked.get("sweep", [experiment.get("sweep")])[0] or {})
+        if not all(isinstance(sweep, dict) for sweep in sweeps):
+            raise InputError("sweep should hold lines of the form `setting: [value, value]`")
+        chosen = {group: [option] for group, option in experiment.get("defaults", {}).items()}
+        grids = [chosen | sweep_axes(sweep, self.schema) | asked for sweep in sweeps]
+        grids = [_usual_data(merged(self.defaults, experiment), axes) | axes for axes in grids]
+        for axes in grids:
+            self._refuse_swept(axes)
+        if (count := sum(prod(map(len, axes.values())) for axes in grids)) > MOST_POINTS:
+            raise InputError(f"the sweep has {count} points, and the limit is {MOST_POINTS}")
+        return [
+            dict(zip(axes, at, strict=True)) for axes in grids for at in product(*axes.values())
+        ]
+
+    def settings_at(self, point: Point) -> Tree:
+        """All settings at a point, with those of its methods and measures."""
+        changes = dict(point)
+        experiment = self._experiment(changes.pop("experiment", None))
+        tree = dict(self.defaults)
+        for group in [group for group in CHOSEN_GROUPS if group in tree]:
+            if group in changes and not isinstance(changes[group], dict):
+                tree[group] = self._option(group, changes.pop(group))
+            elif tree[group]:
+                tree[group] = self._option(group, tree[group])
+            else:
+                del tree[group]
+        baselines = experiment.get("baseline"), changes.get("baseline")
+        if "baseline" in tree and (
+            "baseline._target_" in changes or any(map(_has_code, baselines))
+        ):
+            tree["baseline"] = {"_target_": None}  # a user's class takes no family and no knots
+        tree = merged(tree, {key: value for key, value in experiment.items() if key != "defaults"})
+        for key, value in changes.items():
+            if key.partition(".")[0] not in tree.keys() & LISTED:
+                self._refuse_unknown(tree, key)
+                tree = assigned(tree, key, value)
+        if "measures" in tree and tree["measures"] is None:
+            target = tree["target"] if isinstance(tree["target"], dict) else {}
+            tree["measures"] = ["msep"] if target.get("covariate") is None else []
+        listed = {kind: self._listed(kind, tree, changes) for kind in LISTED if kind in tree}
+        return resolved(tree | listed)
+
+    def _refuse_swept(self, axes: Axes) -> None:
+        for key, values in axes.items():
+            if len(values) > 1 and key.partition(".")[0] in self.of_the_run:
+                raise InputError(f"{key} takes one value, not {len(values)}")
+
+    def _refuse_unknown(self, tree: Tree, key: str) -> None:
+        group, _, inner = key.partition(".")
+        if group == "baseline" and isinstance(family := tree.get(group), dict):
+            if inner and inner.partition(".")[0] not in family and not _has_code(family):
+                raise InputError(f"{key} is not a setting of baseline={family.get('name')}")
+        elif group not in _OPEN_GROUPS and key not in self.schema:
+            raise unknown_setting(key, self.schema)
+
+    def _experiment(self, option: Any) -> Tree:
+        if option is not None and "experiment" not in self.schema:
+            raise unknown_setting("experiment", self.schema)
+        return merged({} if option is None else self.read("experiment", str(option)), self.fixed)
+
+    def _option(self, group: str, option: Any) -> Tree | None:
+        """A generator or a baseline may be a Python object, and a generator may be None."""
+        if group == "generator" and option is None:
+            return None
+        if group not in ("generator", "baseline") or _is_plain(option):
+            return self.read(group, str(option))
+        return {"_target_": option} | ({"label": name_of(option)} if group == "generator" else {})
+
+    def _listed(self, kind: str, tree: Tree, changes: Point) -> Tree:
+        """Each method's or measure's settings: its file's, the experiment's, then those asked."""
+        entries, of_experiment = _entries(kind, tree[f"{kind}s"]), tree[kind] or {}
+        if unknown := {*of_experiment} - {*entries, *options(kind)}:
+            raise InputError(f"{kind}.{min(map(str, unknown))}: there is no such {kind}")
+        asked = {name: list((of_experiment.get(name) or {}).items()) for name in entries}
+        # An object's class comes before its settings.
+        for key in sorted(changes, key=lambda key: key.removesuffix("._target_").count(".")):
+            group, *rest = key.split(".", 2)
+            if key == kind:
+                raise InputError(f"{kind}={changes[key]}: choose {kind}s with '{kind}s=[a,b]'")
+            if group == kind and len(rest) < 2:
+                raise InputError(f"{key}: write {kind}.NAME.SETTING=value")
+            if group == kind and rest[0] in entries:
+                asked[rest[0]].append((rest[1], changes[key]))
+        if kind == "measure":
+            return {name: self._measure(entries[name], asked[name]) for name in entries}
+        return {name: self._method(entries[name], asked[name], tree["grid"]) for name in entries}
+
+    def _measure(self, entry: Any, changes: list[tuple[Any, Any]]) -> Tree:
+        is_built_in = isinstance(entry, str) and not is_file_name(entry)
+        measure = measure_settings(entry) if is_built_in else self._file("measure", entry)
+        for key, value in changes:
+            measure = assigned(measure, str(key), value)
+        return measure
+
+    def _method(self, entry: Any, changes: list[tuple[Any, Any]], grid: Any) -> Tree:
+        method = self._file("method", entry)
+        if _is_estimator(method):  # its file may spell a penalty in any of the ways, too
+            written = {key: method[key] for key in OBJECT_SETTINGS if key in method}
+            method = method | {key: getattr(Estimator, key) for key in written}
+            changes = [*written.items(), *changes]
+        for key, value in changes:
+            method = _changed_method(method, str(key), value)
+        usual = self._file("method", entry, only_built_in=True) | {"grid": "${grid}"}
+        inherited = [key for key in usual if _is_same(method.get(key), usual[key])]
+        with_grid = {"grid": grid} if "grid" in inherited else {}
+        return method | with_grid | {INHERITED: inherited}
+
+    def _file(self, kind: str, entry: Any, only_built_in: bool = False) -> Tree:
+        if not isinstance(entry, str):
+            return {"_target_": entry}
+        try:
+            return self.read(kind, entry, only_built_in)
+        except InputError as error:
+            raise InputError(f"{kind}s: {error}") from None
+
+
+def refuse_unused(asked: Axes, points: list[Tree]) -> None:
+    """Refuse a setting of a method or measure that no point has, and a grid that none takes."""
     for key in asked:
         kind, name, *_ = *key.split("."), ""
-        if kind in LISTED and name not in (names := {n for p in points for n in p[kind]}):
+        if kind in LISTED and name not in (names := {n for point in points for n in point[kind]}):
             raise InputError(f"{key}: {name} is not among the {kind}s ({', '.join(sorted(names))})")
-
-
-def resolver(config_name: str) -> Callable[[dict[str, Any]], dict[str, Any]]:
-    """From a point, which is a value for each axis, to all of its settings."""
-    # Hydra composes slowly, so points share what it makes of their choice of files.
-    composed = cache(
-        lambda choices: OmegaConf.to_container(compose_choices(config_name, dict(choices)))
-    )
-    return partial(_resolved, composed=composed, read=cache(_plugin_file))
-
-
-def _resolved(point: dict[str, Any], composed: Callable, read: Callable) -> dict[str, Any]:
-    choices = {k: v for k, v in point.items() if k in _GROUPS and not isinstance(v, dict)}
-    changes = {key: value for key, value in point.items() if key not in choices}
-    with explained():
-        config = DictConfig(_chosen(choices, composed), flags={"allow_objects": True})
-        if "baseline._target_" in changes:
-            config["baseline"] = {"_target_": None}
-        for key, value in changes.items():
-            if key.partition(".")[0] not in LISTED:
-                _assign(config, key, value)
-        if "measures" in config and config["measures"] is None:
-            config["measures"] = [] if _has_target(config) else ["msep"]
-        for kind in LISTED:
-            own = {key: value for key, value in changes.items() if key.partition(".")[0] == kind}
-            if kind in config:
-                config[kind] = _listed(kind, config, read, own)
-            elif own:
-                raise _unknown(config, kind)
-        return released(OmegaConf.to_container(config, resolve=True, throw_on_missing=True))
-
-
-def _has_target(config: DictConfig) -> bool:
-    target = config.get("target")
-    return OmegaConf.is_dict(target) and target.get("covariate") is not None
-
-
-def _chosen(choices: dict[str, Any], composed: Callable) -> dict[str, Any]:
-    """The settings with each group's option. A generator or baseline may be a Python object."""
-    generator, baseline = choices.get("generator"), choices.get("baseline")
-    files = {k: v for k, v in choices.items() if k != "generator" or isinstance(v, str)}
-    if isinstance(baseline, Held):
-        del files["baseline"]
-    # The paper's scenarios and covariates are plain files, which are quicker read than composed.
-    plain = {g: o for g, o in files.items() if g in ("scenario", "covariates") and o in options(g)}
-    others = tuple((group, str(option)) for group, option in files.items() if group not in plain)
-    config = deepcopy(composed(others))
-    if any(config.get(group) for group in plain):  # an experiment has a say in them
-        config = deepcopy(composed((*others, *plain.items())))
-    else:
-        config |= {group: read_conf(f"{group}/{option}") for group, option in plain.items()}
-    if isinstance(generator, str) and is_file_name(generator):
-        config["generator"][FOLDER] = Held(Path(generator).expanduser().parent)
-    elif not isinstance(generator, str | None):
-        config["generator"] = {"_target_": generator, "label": name_of(released(generator))}
-    if isinstance(baseline, Held) and "baseline" in config:
-        config["baseline"] = {"_target_": baseline}
-    elif isinstance(baseline, Held):
-        raise InputError("baseline is not a setting here; --help lists the settings")
-    elif isinstance(baseline, str) and "_target_" in config["baseline"]:
-        config["baseline"][FOLDER] = Held(Path(baseline).expanduser().parent)
-    return config
-
-
-def _assign(config: DictConfig, key: str, value: Any) -> None:
-    group, *rest = key.split(".")
-    is_open = group in OPEN or (group == "baseline" and _has(config.get(group), "_target_"))
-    if is_open and config.get(group) is None:
-        config[group] = {}
-    elif not is_open and not (
-        _has(config, group) and all(_has(config[group], k) for k in rest[:1])
+    if any(grid is not None for grid in asked.get("grid", ())) and not any(
+        point["grid"] is not None and _is_same(value, point["grid"])
+        for point in points
+        for method in point["method"].values()
+        for value in method.values()
     ):
-        raise _unknown(config, key)
-    try:
-        OmegaConf.update(config, key, value)
-    except (ValueError, TypeError, IndexError) as error:
-        raise InputError(f"{key}: {str(error).splitlines()[0]}") from None
+        raise InputError(
+            "grid has no effect, since none of these methods takes its lambdas from it"
+        )
 
 
-def _has(node: Any, name: str) -> bool:
-    return OmegaConf.is_list(node) or (OmegaConf.is_dict(node) and name in list(node))
+def _usual_data(tree: Tree, axes: Axes) -> Axes:
+    """The scenarios and covariates of `unless_chosen`, where nothing else decides the data."""
+    if tree.get("generator") or any(option is not None for option in axes.get("generator", ())):
+        return {}
+    usual = dict(tree["unless_chosen"])
+    if "covariates.matrix" in axes or (tree.get("covariates") or {}).get("matrix"):
+        usual["covariates"] = ["independent"]
+    return {group: usual[group] for group in usual if "label" not in (tree.get(group) or {})}
 
 
-def _unknown(config: DictConfig, key: str) -> InputError:
-    group, dot, name = key.rpartition(".")
-    known = OmegaConf.select(config, group)
-    if group in ("baseline", "backend"):
-        return InputError(f"{key} is not a setting of {group}={known.name}")
-    similar = get_close_matches(name, list(map(str, known)) if OmegaConf.is_dict(known) else [], 1)
-    hint = f"did you mean {group}{dot}{similar[0]}?" if similar else "--help lists the settings"
-    return InputError(f"{key} is not a setting; {hint}")
+def _is_plain(value: Any) -> bool:
+    return isinstance(value, str | int | float | list | dict | None)
 
 
-def _listed(kind: str, config: DictConfig, read: Callable, asked: dict[str, Any]) -> DictConfig:
-    """Each method's or measure's settings: its file's, then the experiment's, then those asked."""
-    entries = _entries(kind, config[f"{kind}s"])
-    changes = config[kind] or {}
-    if unknown := set(changes) - set(entries) - set(options(kind)):
-        raise InputError(f"{kind}.{min(map(str, unknown))}: there is no such {kind}")
-    change: Callable = change_method if kind == "method" else OmegaConf.update
-    listed = DictConfig({}, flags={"allow_objects": True})
-    for name, entry in entries.items():
-        listed[name] = {"_target_": entry} if isinstance(entry, Held) else read(kind, entry)
-        if kind == "method":
-            spelled_out(listed[name])
-        for key, value in _unresolved(changes.get(name) or {}).items():
-            change(listed[name], str(key), value)
-    # An object's class comes before its settings.
-    for key, value in sorted(asked.items(), key=lambda item: _depth(item[0])):
-        if key == kind:
-            raise InputError(f"{kind}={value}: choose {kind}s with '{kind}s=[a,b]'")
-        if key.count(".") < 2:
-            raise InputError(f"{key}: write {kind}.NAME.SETTING=value")
-        if key.split(".")[1] in entries:
-            _, name, setting = key.split(".", 2)
-            change(listed[name], setting, value)
-    return listed
+def _is_same(first: Any, second: Any) -> bool:
+    """A user's object, such as an array, need not answer `==` with true or false."""
+    return _is_plain(first) and _is_plain(second) and first == second
 
 
-def _unresolved(node: Any) -> Any:
-    return OmegaConf.to_container(node) if OmegaConf.is_config(node) else node
+def _has_code(settings: Any) -> bool:
+    return isinstance(settings, dict) and "_target_" in settings
 
 
-def _depth(key: str) -> int:
-    return key.removesuffix("._target_").count(".")
-
-
-def _entries(kind: str, listed: Any) -> dict[str, str | Held]:
-    """Each entry by its name, which a mapping gives, or else its file or its callable."""
-    entries: dict[str, str | Held] = {}
-    for item in listed if OmegaConf.is_list(listed) else [listed]:
-        for name, given in item.items() if isinstance(item, Mapping) else [(None, item)]:
-            entry = given if isinstance(given, Held) else str(given)
-            name = str(name or _name(kind, released(entry))).replace(".", "_")
-            first, this = released(entries.setdefault(name, entry)), released(entry)
-            if first != this:
+def _entries(kind: str, listed: Any) -> dict[str, Any]:
+    """Each method or measure by its name, which a mapping gives, or else its file or its code."""
+    entries: dict[str, Any] = {}
+    for item in as_list(listed):
+        for name, value in item.items() if isinstance(item, dict) else [(None, item)]:
+            entry = str(value) if _is_plain(value) else value
+            name = str(name or entry_name(kind, entry)).replace(".", "_")
+            if (first := entries.setdefault(name, entry)) != entry:
                 raise InputError(
-                    f"{kind}s has two named {name}: {first} and {this}. "
+                    f"{kind}s has two named {name}: {first} and {entry}. "
                     f"A mapping names them: {{name: {kind}}}"
                 )
     if not entries and kind == "method":
@@ -183,7 +259,8 @@ def _entries(kind: str, listed: Any) -> dict[str, str | Held]:
     return entries
 
 
-def _name(kind: str, entry: Any) -> str:
+def entry_name(kind: str, entry: Any) -> str:
+    """What a method or measure is called, unless a mapping names it."""
     if isinstance(entry, str):
         return Path(entry).stem if is_file_name(entry) else entry
     if not callable(entry):
@@ -191,16 +268,39 @@ def _name(kind: str, entry: Any) -> str:
     return name_of(entry)
 
 
-def _plugin_file(kind: str, entry: str) -> dict[str, Any]:
-    if kind == "measure" and not is_file_name(entry):
-        return measure_settings(entry)
-    if entry in options(kind):
-        return method_settings(entry, grid="${grid}")
-    try:
-        content: Any = OmegaConf.to_container(
-            compose_config(f"{kind}/{option_name(kind, entry)}", [])
-        )
-    except InputError as error:
-        raise InputError(f"{kind}s: {error}") from None
-    folder = {FOLDER: Held(Path(entry).expanduser().parent)} if is_file_name(entry) else {}
-    return content[kind] | folder
+def _changed_method(method: Tree, setting: str, value: Any) -> Tree:
+    """`method` with this value for a `setting`, which may have dots.
+
+    An estimator's `penalty` or `criterion` is one name or one object. So `penalty.factors` becomes
+    `factors`, and `penalty: {name: mcp, gamma: 2}` becomes `penalty` and `gamma`.
+    """
+    group, _, inner = setting.partition(".")
+    if group not in OBJECT_SETTINGS or not _is_estimator(method):
+        return assigned(method, setting, value)
+    if not inner and is_file_name(value):
+        path = Path(value).expanduser()
+        beside_method = method.get(FOLDER, Path()) / path
+        path = beside_method if beside_method.is_file() else path
+        value = read_yaml(path) | {FOLDER: path.parent}
+    if not inner and isinstance(value, Mapping):
+        for key in sorted(value, key=lambda key: key not in ("_target_", "name")):
+            method = _changed_method(method, f"{group}.{key}", value[key])
+        return method
+    current = method.get(group)
+    if inner == "_target_":
+        return method | {group: {"_target_": value}}
+    if not inner or (inner == "name" and not isinstance(current, dict)):
+        return method | {group: value}
+    if inner.partition(".")[0] == "factors" or isinstance(current, str | None):
+        return method if inner == FOLDER else assigned(method, inner, value)
+    described = current if isinstance(current, dict) else {"_target_": current}
+    return assigned(method | {group: described}, setting, value)
+
+
+def _is_estimator(method: Tree) -> bool:
+    """As far as can be told without importing a user's file: by its class, or by its settings."""
+    target, penalty = method.get("_target_"), method.get("penalty")
+    if not isinstance(target, str):
+        return isinstance(target, type) and issubclass(target, Estimator)
+    has_penalty = isinstance(penalty, str) and PENALTY_RULE.holds(penalty)
+    return target.startswith("simstudy.") or "n_lambdas" in method or has_penalty

@@ -31,7 +31,6 @@ from simstudy.model.solvers.base import Solver
 from simstudy.model.solvers.hybrid import Hybrid
 from simstudy.model.solvers.newton import ProximalNewton
 from simstudy.settings import (
-    CONF,
     SWITCH,
     IdleSettingError,
     InFit,
@@ -40,7 +39,6 @@ from simstudy.settings import (
     number,
     numbers,
     one_of,
-    read_conf,
     whole,
 )
 
@@ -339,18 +337,8 @@ def _refuse_idle(estimator: Estimator) -> None:
     for name, sentence in idle_settings(estimator).items():
         value, default = getattr(estimator, name), defaults[name]
         is_default = value is None if default is None else np.array_equal(value, default)  # type: ignore[arg-type]
-        if value in _of_built_in_methods(name):  # HANDOFF
-            continue
         if not is_default and not (name == "mixes" and value == _mixes(estimator)):
             raise IdleSettingError(sentence, name, default)
-
-
-def _of_built_in_methods(name: str) -> list[Any]:  # HANDOFF
-    files = (
-        (CONF / "method").glob("*.yaml") if name in ("mixes", "grid", "n_lambdas", "keep") else ()
-    )
-    values = [read_conf(f"method/{path.stem}").get(name) for path in files]
-    return [tuple(value) if isinstance(value, list) else value for value in values]
 
 
 def _refuse_conflicts(estimator: Estimator) -> None:

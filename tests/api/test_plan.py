@@ -6,8 +6,8 @@ import pytest
 
 from experiments.plan_check import Z, schoenfeld, settings, variance
 from simstudy import MethodResult, plan
+from simstudy.api.planning import read_plan
 from simstudy.cli.main import main
-from simstudy.config.planning import plan_questions
 from simstudy.errors import InputError
 
 EXPOSURE = ["experiment=exposure", "methods=[phm]"]
@@ -36,14 +36,14 @@ careless.needs_true_effects = True
     ],
 )
 def test_the_range_is_what_the_other_settings_allow(lines, axis):
-    (question,) = plan_questions([*EXPOSURE, *lines]).questions
+    (question,) = read_plan([*EXPOSURE, *lines])[1]
     found = question.axis
     assert (found.low, found.high) == pytest.approx(axis[:2], rel=0.01)
     assert (found.scale, found.whole) == axis[2:]
 
 
 def test_a_setting_that_refers_to_the_solved_one_follows_it():
-    (question,) = plan_questions([*EXPOSURE, "n_test='${n_train}'"]).questions
+    (question,) = read_plan([*EXPOSURE, "n_test='${n_train}'"])[1]
     assert [question.cell_with({"n_train": n}).design.n_test for n in (70, 90)] == [70, 90]
 
 
@@ -58,12 +58,12 @@ def test_a_setting_that_refers_to_the_solved_one_follows_it():
         ("aim.measure=pwer aim.value=1", "must be one of power"),
         ("aim.measure=width", "needs an aim.value"),
         ("target.covariate=null", "needs a target"),
-        ("replicates=10", "the most fits for one answer"),
+        ("replicates=10", "replicates must be a whole number from 200"),
     ],
 )
 def test_a_wrong_setting_is_named(line, message):
     with pytest.raises(InputError, match=message):
-        plan_questions([*EXPOSURE, *line.split()])
+        read_plan([*EXPOSURE, *line.split()])
 
 
 @pytest.mark.slow

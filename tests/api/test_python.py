@@ -9,7 +9,7 @@ import pytest
 
 import simstudy
 from simstudy.cli.main import main
-from simstudy.config.plan import plan_study
+from simstudy.config.study import read_study
 
 SMALL = {"scenario": "B", "covariates": "independent", "n_test": 20, "n_jobs": 1}
 SCRIPT = """
@@ -32,7 +32,7 @@ def elsewhere(tmp_path, monkeypatch):
 
 
 def ids(asked):
-    return [cell.id for cell in plan_study("run", asked).cells]
+    return [cell.id for cell in read_study(asked).cells]
 
 
 def test_every_declared_name_is_there_and_documented():
@@ -93,7 +93,7 @@ def test_a_script_s_class_is_reused_after_a_restart_until_a_value_changes():
 
 def test_a_mapping_names_methods_and_their_settings_can_be_swept():
     methods = {"a": lambda sample, k=0: None, "b": "reg_phm"}
-    cells = plan_study("run", SMALL | {"methods": methods, "method.a.k": [1, 2]}).cells
+    cells = read_study(SMALL | {"methods": methods, "method.a.k": [1, 2]}).cells
     assert [(c.method.name, c.method.settings.get("k")) for c in cells] == [
         ("a", 1),
         ("b", None),

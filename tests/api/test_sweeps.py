@@ -7,8 +7,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import simstudy
-from simstudy.config.axes import typed_axes
-from simstudy.config.plan import plan_study
+from simstudy.config.overrides import read_axes
+from simstudy.config.study import read_study
 from simstudy.errors import InputError
 
 BASE = "scenario: B\ncovariates: independent\nmethods: [mine.yaml]\nn_train: 60\nn_test: 20\n"
@@ -26,13 +26,13 @@ def plugin(tmp_path, monkeypatch):
 
 def planned(text, *typed):
     Path("own.yaml").write_text(BASE + text, encoding="utf-8")
-    return plan_study("run", ["experiment=own.yaml", *typed])
+    return read_study(["experiment=own.yaml", *typed])
 
 
 @given(st.integers(0, 99), st.integers(1, 20), st.integers(1, 30))
 def test_a_range_stops_short_of_its_end_at_the_decimals_that_one_would_type(start, count, step):
     line = f"k=range({start / 100},{(start + count * step) / 100},{step / 100})"
-    assert typed_axes([line])["k"] == [(start + i * step) / 100 for i in range(count)]
+    assert read_axes([line], {})["k"] == [(start + i * step) / 100 for i in range(count)]
 
 
 @pytest.mark.parametrize(
@@ -52,7 +52,7 @@ def test_what_cannot_be_swept_is_refused(plugin, text, typed, message):
 
 @pytest.mark.parametrize("text", ["output: out/${seed}", "sweep: {output: ['out/${seed}']}"])
 def test_an_experiment_s_output_can_name_a_setting(plugin, text):
-    assert planned(text, "seed=7").output == Path("out/7")
+    assert planned(text, "seed=7").settings.output == Path("out/7")
 
 
 @pytest.mark.parametrize(

@@ -121,7 +121,7 @@ def test_warnings_are_plain_lines(capsys):
         ("fit data=small.csv ~phm", "cannot be deleted"),
         ("fit data=none.csv", "no file 'none.csv'"),
         ("fit data=people.csv", "columns.left"),
-        ("fit data=small.csv penalty=lars", "unknown penalty 'lars'"),
+        ("fit data=small.csv penalty=lars", "penalty must be one of none, lasso"),
         ("fit data=small.csv phm=maybe", "phm must be true or false"),
         ("fit data=small.csv penalty=none bootstrap=10", "nothing to bootstrap"),
         ("fit data=small.csv output=small.csv", "output must be a folder"),

@@ -5,9 +5,10 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from simstudy.cli import run as run_verb
+from simstudy.cli import study as run_verb
 from simstudy.cli.main import VERBS, main
-from simstudy.config.plan import plan_study
+from simstudy.config.study import read_study
+from simstudy.errors import DataWarning
 from simstudy.simulate.design import PAPER_LABELS, draw_cohort, paper_design
 from simstudy.study.cells import MethodSpec
 from tests.study.support import HERE
@@ -29,7 +30,7 @@ def elsewhere(tmp_path, monkeypatch):
 
 
 def planned(line):
-    return plan_study("run", line.split())
+    return read_study(line.split())
 
 
 def write_toy(function):
@@ -42,7 +43,7 @@ def write_toy(function):
 def test_the_default_is_six_scenarios_and_five_methods_as_python_builds_them():
     plan = planned("")
     names = ["reg_idm_ict", "oracle_idm_ict", "reg_idm_tt", "reg_phm", "reg_cox"]
-    assert plan.replicates == 10
+    assert plan.settings.replicates == 10
     assert [(cell.design, cell.method) for cell in plan.cells] == [
         (paper_design(label), MethodSpec.builtin(name)) for label in PAPER_LABELS for name in names
     ]
@@ -50,7 +51,7 @@ def test_the_default_is_six_scenarios_and_five_methods_as_python_builds_them():
 
 def test_the_paper_s_experiment_has_its_grid():
     plan = planned(f"experiment=paper {B1} methods=reg_phm")
-    assert (plan.replicates, plan.cells[0].method.settings["grid"]) == (500, [0.01, 100])
+    assert (plan.settings.replicates, plan.cells[0].method.settings["grid"]) == (500, [0.01, 100])
 
 
 @pytest.mark.parametrize(
@@ -92,15 +93,18 @@ def test_a_method_s_sweep_does_not_repeat_the_others():
         ("method.reg_phm.window=-1", "method.reg_phm: window"),
         ("method.reg_cox.window=1", "reg_cox is not among the methods"),
         ("replicate=5", "did you mean replicates?"),
-        ("replicates=0", "replicates=0"),
+        ("replicates=0", "replicates must be"),
         ("replicates=1,2", "replicates takes one value"),
-        ("n_jobs=0", "n_jobs=0"),
-        ("backend.timeout=1", "not a setting of backend=local"),
+        ("n_jobs=0", "n_jobs must be"),
+        ("backend.timeout=1", "no effect without backend=dask"),
         ("seed", "name=value"),
+        ("methods=[cox] grid=[1,9]", "grid has no effect"),
+        ("method.reg_phm.lambdas=5 method.reg_phm.keep=1", "keep does not apply"),
+        ("method.reg_phm.penalty=none method.reg_phm.grid=[1,9]", "grid does not apply to none"),
     ],
 )
 def test_a_wrong_setting_is_refused_by_name_before_any_work(setting, message, capsys):
-    assert main(["run", *B1.split(), "methods=reg_phm", setting]) == 2
+    assert main(["run", *B1.split(), "methods=reg_phm", *setting.split()]) == 2
     assert message in capsys.readouterr().err
     assert not any(Path().iterdir())
 
@@ -120,7 +124,7 @@ def test_a_scenario_of_one_s_own(content):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        (MINE.encode("cp1252"), "line 1, is not UTF-8"),
+        (b"\x81\x8d\x90", "mine.yaml: It is not text"),
         (b"defaults: [B]\ndrop_out: 0.2", "scenario.drop_out is not a setting"),
         (b"defaults: [B]\ndropout: 0,2", "scenario.dropout='0,2'"),
         (b"defaults: [B]\ndropout: 0.1\ndropout: 0.2", "duplicate key dropout"),
@@ -134,13 +138,33 @@ def test_a_wrong_scenario_file_is_explained(content, message, capsys):
     assert message in capsys.readouterr().err
 
 
+def test_a_file_in_windows_code_page_is_read_with_a_warning():
+    Path("mine.yaml").write_bytes(MINE.encode("cp1252"))
+    with pytest.warns(DataWarning, match="Für"):
+        assert planned("scenario=mine.yaml").cells[0].design.scenario.dropout == 0.2
+
+
+def test_what_a_method_inherits_may_be_idle_and_stays_in_its_id():
+    line = f"experiment=paper {B1}"
+    for name in ("relaxed_idm_ict", "reg_phm"):
+        (cell,) = planned(f"{line} methods={name} method.{name}.lambdas=5").cells
+        assert cell.method.build().n_lambdas == 20
+        assert cell.method.settings["n_lambdas"] == (20 if name == "reg_phm" else 10)
+    assert (cell.method.settings["grid"], cell.method.build().grid) == ([0.01, 100], None)
+
+
+def test_a_grid_works_beside_methods_that_do_not_search():
+    assert len(planned(f"{B1} methods=[reg_phm,cox] grid=[1,9]").cells) == 2
+    assert len(planned(f"{B1} methods=cox experiment=paper").cells) == 1
+
+
 def test_an_experiment_of_one_s_own_declares_sweeps_and_typing_overrules_it():
     Path("size.yaml").write_text(
         "replicates: 7\nmethods: [reg_phm]\nmethod: {reg_phm: {window: 2}}\n"
         "scenario: B\ncovariates: [toeplitz]\nscenario.dropout: 0.3\nsweep: {n_train: [100, 200]}\n"
     )
     plan = planned("experiment=size.yaml")
-    assert (plan.replicates, plan.cells[0].design.scenario.dropout) == (7, 0.3)
+    assert (plan.settings.replicates, plan.cells[0].design.scenario.dropout) == (7, 0.3)
     assert [
         (c.design.label, c.design.n_train, c.method.settings["window"]) for c in plan.cells
     ] == [

@@ -11,10 +11,10 @@ import pytest
 from scipy.special import chdtrc
 
 import simstudy
-from simstudy.cli.cohort_settings import cohort_settings
 from simstudy.cli.main import main
 from simstudy.cohort.values import DataWarning
 from simstudy.cohort_fit.checks import _holm
+from simstudy.config.cohort import read_fit
 from simstudy.errors import InputError
 
 DATA = Path(__file__).parents[1] / "data"
@@ -210,7 +210,7 @@ def test_a_check_is_the_likelihood_ratio_of_a_change():
 def test_a_check_names_a_term_as_the_command_reads_it():
     checks = plain(table("late").head(500), formula="bs(score, df=3)").checks
     assert checks["df"].iloc[1] == 3
-    varying = cohort_settings("fit", ["data=x", *shlex.split(checks["setting"].iloc[1])])["varying"]
+    varying = read_fit(["data=x", *shlex.split(checks["setting"].iloc[1])])[2]["varying"]
     fit = plain(table("late").head(500), formula="bs(score, df=3)", varying=varying)
     assert fit.coefficients["covariate"].str.contains("change at").sum() == 3
 

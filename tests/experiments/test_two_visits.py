@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from simstudy.config.plan import plan_sample
+from simstudy.config.study import read_sample_design
 from simstudy.simulate.design import draw_cohort
 
 GENERATOR = Path(__file__).parents[2] / "experiments" / "two_visits.yaml"
@@ -15,7 +15,7 @@ GENERATOR = Path(__file__).parents[2] / "experiments" / "two_visits.yaml"
 def test_each_subject_is_recorded_as_the_rule_says(rule):
     own = {"rule": rule, "shape": 1.5, "beta12": 0.5}
     settings = {f"generator.{name}": value for name, value in own.items()}
-    design, _ = plan_sample({"generator": GENERATOR, "n_train": 1000, **settings})
+    design, _ = read_sample_design({"generator": GENERATOR, "n_train": 1000, **settings})
     design.check()
     cohort = draw_cohort(design)
     true, seen = cohort.true, cohort.observed

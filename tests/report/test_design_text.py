@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pytest
 
-from simstudy.config.plan import plan_study
+from simstudy.config.study import read_study
 from simstudy.report.options import ReportOptions
 from simstudy.report.tables.summary import summarize
 from simstudy.report.text.ademp import design_markdown
@@ -17,9 +17,9 @@ ONE = {"scenario": "B", "covariates": "independent"}
 
 def design_text(settings):
     """Without the command that ends it, which has every setting anyway."""
-    plan = plan_study("run", ONE | settings)
+    plan = read_study(ONE | settings)
     Path("out/store").mkdir(parents=True)
-    record_run(Path("out"), plan.cells, plan.replicates)
+    record_run(Path("out"), plan.cells, plan.settings.replicates)
     results = load_results("out")
     text = design_markdown(summarize(results), recipe_of(results, ReportOptions()))
     return text.partition("## Software")[0].replace("\\", "")

@@ -14,7 +14,7 @@ import pytest
 import simstudy
 from simstudy import shell
 from simstudy.api import running
-from simstudy.config.plan import plan_study
+from simstudy.config.study import read_study
 from simstudy.report.options import ReportOptions
 from simstudy.report.text.reproduce import recipe_of
 from simstudy.study.store.manifest import record_run
@@ -46,17 +46,17 @@ def folder(tmp_path, monkeypatch):
 
 def asked(plans):
     """What must be the same: each cell with its replicates, and the measures."""
-    cells = {cell.id: plan.replicates for plan in plans for cell in plan.cells}
+    cells = {cell.id: plan.settings.replicates for plan in plans for cell in plan.cells}
     implied = None if plans[0].cells[0].design.target else "msep"
     return cells, {spec.id for plan in plans for spec in plan.measures if spec.name != implied}
 
 
 def recipe(settings):
-    plan = plan_study("run", settings)
+    plan = read_study(settings)
     Path("out/store").mkdir(parents=True)
     measures = [spec for spec in plan.measures if spec.name != "msep"]
     lists_msep = {"msep": True} if len(measures) < len(plan.measures) else {}
-    record_run(Path("out"), plan.cells, plan.replicates, measures, lists_msep)
+    record_run(Path("out"), plan.cells, plan.settings.replicates, measures, lists_msep)
     found = recipe_of(load_results("out"), ReportOptions(title=TITLE))
     assert str(Path.cwd()) not in found.code
     return plan, found.code, found.introduction
@@ -104,7 +104,7 @@ def test_the_shell_commands_give_the_same_cells(settings, commands):
     for name, content in re.findall(r"(\S+\.yaml): (\{.*\})", f"{introduction}\n{code}"):
         assert json.loads(content)["label"] == "My own"
         Path(name).write_text(content)
-    plans = [plan_study("run", words) for words in pasted(code)]
+    plans = [read_study(words) for words in pasted(code)]
     assert len(plans) == commands
     assert asked(plans) == asked([plan])
     assert plans[0].report.title == TITLE

@@ -9,7 +9,7 @@ from contextlib import contextmanager, suppress
 import psutil
 import pytest
 
-from simstudy.cli import run as run_verb
+from simstudy.cli import study as run_verb
 from simstudy.cli.main import main
 from simstudy.study.store.fit_files import Store
 from simstudy.study.store.results import load_results

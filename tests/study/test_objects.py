@@ -5,8 +5,8 @@ import shutil
 import pytest
 
 import simstudy
-from simstudy.config.objects import build_object
-from simstudy.config.plan import plan_study
+from simstudy.config.cohort import read_fit
+from simstudy.config.study import read_study
 from simstudy.errors import InputError
 from simstudy.study.debugging import Replayer
 from simstudy.study.store.manifest import record_run
@@ -41,13 +41,13 @@ def recorded(cells, output):
 
 
 def settings_of(*lines):
-    (cell,) = plan_study("run", [*TYPED, "methods=[reg_idm_ict]", *lines]).cells
+    (cell,) = read_study([*TYPED, "methods=[reg_idm_ict]", *lines]).cells
     return cell.method.settings
 
 
 def test_files_give_objects_that_a_sweep_names_and_a_replay_finds(folder, tmp_path):
     lines = ["methods=[code/show.yaml]", "baseline=code/steps.yaml", "baseline.middle=4,6"]
-    cells = plan_study("run", [*TYPED, *lines, "method.show.penalty.scale=0.25,0.5"]).cells
+    cells = read_study([*TYPED, *lines, "method.show.penalty.scale=0.25,0.5"]).cells
     assert sorted(map(shown, cells)) == [4.25, 4.5, 6.25, 6.5]
     results = recorded(cells, tmp_path / "out")
     assert results.swept == ["baseline.middle", "method.show.penalty.scale"]
@@ -60,17 +60,17 @@ def test_files_give_objects_that_a_sweep_names_and_a_replay_finds(folder, tmp_pa
 def test_an_edit_to_an_objects_code_changes_only_the_ids_that_use_it(folder):
     lines = ["methods=[reg_idm_ict]", "baseline=mspline,code/steps.yaml"]
     lines += ["method.reg_idm_ict.penalty=elastic_net,code/scaled.yaml"]
-    before = [cell.id for cell in plan_study("run", [*TYPED, *lines]).cells]
+    before = [cell.id for cell in read_study([*TYPED, *lines]).cells]
     (folder / "mine.py").write_text((folder / "mine.py").read_text() + "\nEDITED = True\n")
-    after = [cell.id for cell in plan_study("run", [*TYPED, *lines]).cells]
-    (plain,) = plan_study("run", [*TYPED, "methods=[reg_idm_ict]"]).cells
+    after = [cell.id for cell in read_study([*TYPED, *lines]).cells]
+    (plain,) = read_study([*TYPED, "methods=[reg_idm_ict]"]).cells
     assert len(set(before)) == 4
     assert set(before) & set(after) == {plain.id}
 
 
 def test_python_objects_are_swept_and_replayed(tmp_path):
     swept = {"baseline": ["piecewise", Steps, Steps(3)], "method.show.penalty": Scaled(0.5)}
-    cells = plan_study("run", SMALL | swept | {"methods": [show]}).cells
+    cells = read_study(SMALL | swept | {"methods": [show]}).cells
     assert list(map(shown, cells)) == [9.5, 9.5, 3.5]
     assert sorted(recorded(cells, tmp_path).cells["baseline"]) == ["Steps", "Steps", "piecewise"]
     with pytest.raises(InputError, match="was a Scaled of a notebook"):
@@ -82,7 +82,7 @@ def test_python_objects_are_swept_and_replayed(tmp_path):
 def test_objects_that_print_alike_are_two_cells(tmp_path):
     first, second = Scaled(), Scaled()
     second._hidden = 1
-    cells = plan_study("run", SMALL | {"methods": [show], "method.show.penalty": [first, second]})
+    cells = read_study(SMALL | {"methods": [show], "method.show.penalty": [first, second]})
     assert recorded(cells.cells, tmp_path).swept == ["method.show.penalty._source_"]
 
 
@@ -101,13 +101,14 @@ def test_penalty_factors_reach_the_estimator_as_factors(lines):
 
 
 def test_an_object_on_the_command_line_and_for_a_fit(folder, monkeypatch):
-    assert build_object("penalty", "code/scaled.yaml").scale == 0.5
+    assert read_fit(["data=x", "penalty=code/scaled.yaml"])[2]["penalty"]["name"].scale == 0.5
     monkeypatch.chdir(folder)
     line = "method.reg_idm_ict.penalty={_target_: mine.Scaled, scale: 0.1, factors: {x1: 2}}"
     settings = settings_of(line)
     assert (settings["penalty"]["scale"], settings["factors"]) == (0.1, {"x1": 2})
+    (folder / "wrong.yaml").write_text("_target_: mine.Scaled\nsize: 1\n")
     with pytest.raises(InputError, match=r"penalty: .*'size'; mine.Scaled takes scale"):
-        build_object("penalty", {"_target_": "mine.Scaled", "size": 1})
+        read_fit(["data=x", "penalty=wrong.yaml"])
 
 
 @pytest.mark.parametrize(
@@ -124,7 +125,7 @@ def test_an_object_on_the_command_line_and_for_a_fit(folder, monkeypatch):
 )
 def test_which_lists_are_one_value(key, value, count):
     methods = [show] if "show" in key else ["reg_idm_ict"]
-    assert len(plan_study("run", SMALL | {"methods": methods, key: value}).cells) == count
+    assert len(read_study(SMALL | {"methods": methods, key: value}).cells) == count
 
 
 @pytest.mark.slow

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import simstudy
-from simstudy.config.plan import plan_study
+from simstudy.config.study import read_study
 from simstudy.study import replicate as replicates
 from simstudy.study.cells import MeasureSpec, MethodSpec
 from simstudy.study.debugging import check_method
@@ -55,7 +55,7 @@ def test_a_test_sample_is_drawn_only_if_it_is_needed(settings, samples, monkeypa
         return draw(design, number, test=test)
 
     monkeypatch.setattr(replicates, "draw_cohort", noted)
-    plan = plan_study("run", SMALL | {"n_train": 40, "n_test": 10} | settings)
+    plan = read_study(SMALL | {"n_train": 40, "n_test": 10} | settings)
     request = Request.checked(plan.cells, *asked(1, tmp_path, plan.measures))
     replicate = _Worker._replicate(None, request.task(tuple(plan.cells), 1, ""))
     method = simstudy.MethodResult(estimates={"0->1": {"x2": 1.0}})

@@ -1,2 +1,0 @@
-defaults: [lasso, _self_]
-name: ridge

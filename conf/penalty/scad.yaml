@@ -1,4 +1,0 @@
-defaults: [lasso, _self_]
-name: scad
-mix: 1
-gamma: 3.7

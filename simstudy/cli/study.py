@@ -1,0 +1,179 @@
+"""The verbs of a simulation study. Each docstring is the verb's help."""
+
+import traceback
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from simstudy.errors import InputError
+from simstudy.shell import quote
+
+if TYPE_CHECKING:
+    from simstudy.api.study import Study
+
+
+def run(overrides: list[str]) -> None:
+    """Run a simulation study, or continue one, and write its tables, figures and page.
+
+    Examples:
+      simstudy run                                  six scenarios, 10 replicates, five methods
+      simstudy run experiment=paper                 the paper's 6 x 500 replicates
+      simstudy run experiment=exposure target.ratio=1,1.3 scenario.visit_interval=1,4
+      simstudy run scenario=B,C covariates=toeplitz replicates=100 seed=7 output=out/bc
+      simstudy run scenario=B n_train=500,2000,8000 'methods=[reg_idm_ict,reg_phm]' baseline=weibull
+      simstudy run scenario=mine.yaml 'methods=[reg_idm_ict,my_method.yaml]'
+      simstudy run backend=dask backend.address=tcp://127.0.0.1:8786
+
+    A setting of the data, the baseline or a method is swept as a,b,c or 'range(start,stop,step)'.
+    """
+    _start_workers()
+    from simstudy.api.running import DryRun, carry_out
+    from simstudy.config.study import read_study
+
+    definition = read_study(overrides)
+    study = carry_out(definition)
+    if isinstance(study, DryRun):
+        print(study)
+    else:
+        publish(study, definition.settings.output)
+
+
+def plan(overrides: list[str]) -> None:
+    """Find by simulation the sample size, or another setting, at which a study reaches an aim.
+
+    Examples:
+      simstudy plan experiment=exposure target.ratio=1.3 scenario.visit_interval=1,2,5
+      simstudy plan experiment=exposure 'methods=[idm_ict]' n_train=3000 solve=target.ratio
+      simstudy plan experiment=exposure aim.measure=width aim.value=0.4
+      simstudy plan generator=fitted generator.model=out/pilot generator.data=pilot.csv
+          'methods=[idm_ict]' target.covariate=smoker target.ratio=1.5
+    """
+    _start_workers()
+    from simstudy.api.planning import StudyPlan, answered, read_plan
+
+    study, questions = read_plan(overrides)
+    result = answered(study, questions)
+    print(result)
+    if isinstance(result, StudyPlan):
+        result.report()
+        _print_written(study.settings.output)
+
+
+def report(overrides: list[str]) -> None:
+    """Rebuild a study's tables, figures and page from its stored replicates, all or some.
+
+    Examples:
+      simstudy report output=out/bc
+      simstudy report output=out/bc everything=true
+    """
+    from dataclasses import replace
+
+    from simstudy.api.study import load
+    from simstudy.config.study import read_report
+
+    stored, options = read_report(overrides)
+    study = load(stored.output, everything=stored.everything)
+    publish(replace(study, options=options), stored.output)
+
+
+def simulate(overrides: list[str]) -> None:
+    """Write one simulated cohort as CSV: the training sample of one replicate of `simstudy run`.
+
+    Examples:
+      simstudy simulate scenario=B covariates=independent n_train=2000 seed=1 output=cohort.csv
+      simstudy simulate scenario=C scenario.dropout=0.1 true_times=true output=cohort.csv
+    """
+    from simstudy.api.running import sample_table
+    from simstudy.config.study import read_sample_design
+    from simstudy.writing import write_atomically
+
+    design, sample = read_sample_design(overrides)
+    output = sample.output
+    if output.suffix.lower() != ".csv":
+        raise InputError(f"output={output} should be the name of a .csv file")
+    table = sample_table(design, sample)
+    content = table.to_csv(index=False, lineterminator="\n").encode()
+    if output.exists() and output.read_bytes() != content:
+        raise InputError(f"output={output} exists with other content; remove it or choose another")
+    output.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(output, content)
+    if sample.layout == "visits":
+        ill, dead = (table["id"][table["state"] == state].nunique() for state in (2, 3))
+    else:
+        ill, dead = table["ill"].sum(), table["dead"].sum()
+    print(
+        f"Wrote {output}: {design.n_train} simulated subjects of scenario {design.label}, "
+        f"{ill} diagnosed, {dead} dead."
+    )
+
+
+def check(overrides: list[str]) -> None:
+    """Check that your own method, generator or measure keeps the contract, on one replicate.
+
+    Examples:
+      simstudy check methods=my_method.yaml
+      simstudy check 'methods=[my_method.yaml,reg_phm]' scenario=C baseline=mspline,weibull
+      simstudy check generator=my_generator.yaml
+      simstudy check measures=my_measure.yaml methods=reg_phm
+
+    Settings are those of `simstudy run`, with scenario B.1 and 500 subjects by default.
+    The exit status is 1 if a rule is broken.
+    """
+    from simstudy.api.running import print_verdicts
+    from simstudy.config.study import read_check
+
+    if not print_verdicts(read_check(overrides)):
+        raise SystemExit(1)
+
+
+def replay(overrides: list[str]) -> None:
+    """Run one stored fit again, alone, and show its traceback. The store is not changed.
+
+    Examples:
+      simstudy replay output=out/study              the first fit with a problem
+      simstudy replay output=out/study scenario=B.1 method=my_method replicate=7
+      simstudy replay output=out/study cell=c0123456789a replicate=7
+
+    The exit status is 1 if the fit or one of its measures fails again.
+    """
+    from simstudy.api import running
+    from simstudy.config.overrides import read_single
+    from simstudy.config.study import StoredFit
+    from simstudy.settings import declared
+
+    settings = read_single(overrides, declared(StoredFit))
+    try:
+        running.replay(**settings)
+    except (InputError, BrokenPipeError):
+        raise
+    except (Exception, SystemExit):
+        traceback.print_exc()
+        raise SystemExit(1) from None
+
+
+def _start_workers() -> None:
+    """Called before the slow imports, so that the workers import while this process does."""
+    from simstudy.study.workers.launcher import warm_up
+
+    warm_up()
+
+
+def publish(study: "Study", output: Path) -> None:
+    """Write the report, and print its summary. `output` is the folder as the user wrote it."""
+    results = study.results
+    study.report()
+    print(study)
+    folder = quote(f"output={output}")
+    if (results.fits["status"] != "ok").any():
+        print(f"To see why a fit failed or did not converge: simstudy replay {folder}")
+    if hidden := len(results.manifest["cells"]) - len(results.cells):
+        print(
+            f"Earlier results with other settings ({hidden} cells) are kept but not in this "
+            f"report. To see them too: simstudy report {folder} everything=true"
+        )
+    if len({run["versions"]["simstudy"] for run in results.manifest["runs"]}) > 1:
+        print("More than one version of simstudy wrote to this folder; see store/manifest.json.")
+    _print_written(output)
+
+
+def _print_written(output: Path) -> None:
+    print(f"Wrote {output / 'report.html'}, with tables/ and figures/ beside it.")
