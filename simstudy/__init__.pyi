@@ -30,7 +30,7 @@ from .model.penalties import PenaltyFamily as PenaltyFamily
 from .model.search.criteria import Candidate as Candidate
 from .model.search.criteria import Criterion as Criterion
 from .model.search.criteria import InformationCriterion as InformationCriterion
-from .report.cohort.folder import write_report as write_report
+from .report.fit import write_report as write_report
 from .simulate.population import Population as Population
 
 __version__: str

@@ -1,14 +1,28 @@
-"""Writing files so that each, or a whole set of them, appears whole or not at all."""
+"""Writing files so that each, or a whole set of them, appears whole or not at all.
+
+A report's folder may also hold a user's files. So it has a ledger, with the hash of each file that
+the last report wrote, and only a file that still has that hash is overwritten or deleted.
+"""
 
 import errno
+import hashlib
+import json
+import logging
 import os
+import re
 import shutil
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
-from pathlib import Path
+from dataclasses import dataclass
+from itertools import chain, count
+from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory, TemporaryFile
+from typing import Any
 
 from simstudy.errors import InputError
+
+# By a file's path in its folder. A file has two hashes while it is being replaced.
+Hashes = dict[str, list[str]]
 
 
 def write_atomically(path: Path, content: bytes) -> None:
@@ -36,28 +50,133 @@ def drafting(folder: Path, replacing: Iterable[str] = ()) -> Iterator[Path]:
         _replace_all(drafts, [folder / name for name in replacing])
 
 
-def _replace_all(drafts: dict[Path, Path], removed: list[Path]) -> None:
-    """Every new file is written before any old one is touched. Then only names change."""
-    with ExitStack() as undo:
-        for path, draft in drafts.items():
-            for parent in (parent for parent in reversed(path.parents) if not parent.exists()):
-                parent.mkdir()
-                undo.callback(_remove_if_empty, parent)
-            undo.callback(_beside(path, "tmp").unlink, missing_ok=True)
-            with _naming(path):
-                _write(_beside(path, "tmp"), draft.read_bytes())
-        old = [path for path in dict.fromkeys([*drafts, *removed]) if path.is_file()]
-        for path in dict.fromkeys([*drafts, *old]):
-            with _naming(path):
-                if path in old:
-                    path.replace(_beside(path, "old"))
-                    undo.callback(_beside(path, "old").replace, path)
-                if path in drafts:
-                    _beside(path, "tmp").replace(path)
-                    undo.callback(path.unlink)
-        undo.pop_all()
-    for path in old:
-        _beside(path, "old").unlink()
+@dataclass(frozen=True)
+class ReportFolder:
+    """A folder in which a report replaces the earlier one of its kind, and nothing else.
+
+    Attributes:
+        path: The folder.
+        kind: "report" for a study or a plan, "fit" or "validation". Each kind has its own ledger,
+            so that a study's report never deletes a fit that is in the same folder.
+        reserved: The files that other commands read by name, such as model.json. Where any other
+            file would go beside a user's file of its name, these are refused.
+    """
+
+    path: Path
+    kind: str = "report"
+    reserved: tuple[str, ...] = ()
+
+    @property
+    def ledger(self) -> Path:
+        """The file with the hashes, and with the settings that are kept for the next report."""
+        return self.path / f"simstudy-{self.kind}.json"
+
+    def settings(self) -> dict[str, Any]:
+        """The settings that were last given to `replacing`."""
+        return self._read_ledger()[0]
+
+    def check(self, size: int, data: Path | None = None) -> None:
+        """Refuse, before any work, a folder that cannot take a report of `size` bytes on `data`."""
+        for folder in (self.path / "figures", self.path, *self.path.parents):
+            if folder.exists() and not folder.is_dir():
+                raise InputError(f"output must be a folder, but '{folder}' is a file.")
+        written = self._written()
+        self._protect(data, written)
+        for name in self.reserved:
+            self._free_name(name, written)
+        check_writable(self.path, size)
+
+    @contextmanager
+    def replacing(
+        self, settings: Mapping[str, Any] | None = None, data: Path | None = None
+    ) -> Iterator[Path]:
+        """A scratch folder whose files replace the earlier report, if the block finishes.
+
+        All are replaced or none. A user's file in the way stays, and the new one goes beside it.
+        `data` is the file that the report is about, which must survive.
+        """
+        stale: list[str] = []
+        with drafting(self.path, stale) as draft:
+            yield draft
+            old, new = self._written(), Hashes()
+            self._protect(data, old)
+            for path in sorted(filter(Path.is_file, draft.rglob("*"))):
+                digest = _hash(path)
+                name = self._free_name(path.relative_to(draft).as_posix(), old, digest)
+                new[name] = [digest]
+                path.rename(draft / name)
+            stale += old.keys() - new.keys()  # they would pass for a part of the new report
+            self._remove_leftovers()
+            # The new files are listed before they are written, so that a crash leaves none unknown.
+            both = {name: [*old.get(name, []), *new.get(name, [])] for name in old | new}
+            self._write_ledger(self.settings(), both)
+        # Another process's report may have replaced some of the files meanwhile.
+        self._write_ledger(settings or {}, new | self._written())
+
+    def _files(self) -> dict[str, Path]:
+        """Where a report's files can be. Paths are never taken from the ledger, which is input."""
+        paths = chain.from_iterable(map(self.path.glob, ("*", "tables/*", "figures/*")))
+        return {path.relative_to(self.path).as_posix(): path for path in paths}
+
+    def _written(self) -> Hashes:
+        """The files that are still as a report wrote them."""
+        listed = self._read_ledger()[1]
+        hashes = {name: _hash(path) for name, path in self._files().items() if name in listed}
+        return {name: [digest] for name, digest in hashes.items() if digest in listed[name]}
+
+    def _protect(self, data: Path | None, written: Hashes) -> None:
+        if data and data.exists() and any(data.samefile(self.path / name) for name in written):
+            raise InputError(
+                f"The {self.kind} would overwrite its data, '{data}'. Choose another output."
+            )
+
+    def _free_name(self, name: str, written: Hashes, digest: str | None = None) -> str:
+        """`name`, or if a user's file has that name, NAME.simstudy.EXT, NAME.simstudy2.EXT etc."""
+        wanted, relative = self.path / name, PurePosixPath(name)
+        if wanted.parent.exists() and not wanted.parent.is_dir():
+            raise InputError(f"the report needs the folder '{wanted.parent}', but that is a file")
+        for mark in chain(["", ".simstudy"], (f".simstudy{number}" for number in count(2))):
+            path = self.path / (free := str(relative.with_stem(relative.stem + mark)))
+            if free in written or not os.path.lexists(path) or _hash(path) == digest:
+                break
+        if free != name and name in self.reserved:
+            raise InputError(
+                f"'{wanted}' was edited, copied here, or written before simstudy 0.3, so it is not"
+                f" replaced. Choose another output, or move the earlier {self.kind} away."
+            )
+        if free != name:
+            message = "Kept %s, which is not as simstudy wrote it. The report's is %s."
+            logging.getLogger("simstudy").warning(message, wanted, free)
+        return free
+
+    def _remove_leftovers(self) -> None:
+        """Delete the hidden copies of a report's files that an interrupt or a kill has left."""
+        import psutil  # here, so that a command that writes no report starts sooner
+
+        listed = {self.ledger, *(self.path / name for name in self._read_ledger()[1])}
+        for path in self._files().values():
+            copy = re.fullmatch(r"\.(.+)\.(\d{1,9})\.(tmp|old)", path.name)
+            if not copy or path.parent / copy[1] not in listed:
+                continue
+            if int(copy[2]) == os.getpid() or not psutil.pid_exists(int(copy[2])):
+                _attempt(path.unlink)
+
+    def _read_ledger(self) -> tuple[dict[str, Any], Hashes]:
+        if not self.ledger.exists():
+            return {}, {}
+        try:
+            ledger = json.loads(self.ledger.read_bytes())
+            files = {name: hashes.split() for name, hashes in ledger["files"].items()}
+            return dict(ledger["settings"]), files
+        except (ValueError, KeyError, TypeError, AttributeError):
+            advice = "Move it away, and write the report again"
+            raise InputError(f"{self.ledger} is damaged. {advice}") from None
+
+    def _write_ledger(self, settings: Mapping[str, Any], files: Hashes) -> None:
+        hashes = {name: " ".join(digests) for name, digests in files.items()}
+        text = json.dumps({"settings": settings, "files": hashes}, indent=1, sort_keys=True)
+        self.path.mkdir(parents=True, exist_ok=True)
+        write_atomically(self.ledger, f"{text}\n".encode())
 
 
 def check_writable(folder: Path, size: int) -> None:
@@ -75,6 +194,35 @@ def check_writable(folder: Path, size: int) -> None:
         )
 
 
+def _replace_all(drafts: dict[Path, Path], removed: list[Path]) -> None:
+    """Write the new files under hidden names, hide the old ones, and then show the new ones.
+
+    So even a killed process never leaves old files among new ones. Each step's undoing is noted
+    before the step, since an interrupt can come between the two.
+    """
+    with ExitStack() as undo:
+        for path, draft in drafts.items():
+            for parent in (parent for parent in reversed(path.parents) if not parent.exists()):
+                undo.callback(_attempt, parent.rmdir)
+                parent.mkdir(exist_ok=True)
+            undo.callback(_attempt, _beside(path, "tmp").unlink)
+            with _naming(path):
+                _write(_beside(path, "tmp"), draft.read_bytes())
+        old = [path for path in dict.fromkeys([*drafts, *removed]) if path.is_file()]
+        for path in old:
+            undo.callback(_attempt, _beside(path, "old").replace, path)
+            with _naming(path), suppress(FileNotFoundError):  # another report has just hidden it
+                path.replace(_beside(path, "old"))
+        for path in drafts:
+            undo.callback(_attempt, path.unlink)
+            with _naming(path):
+                _beside(path, "tmp").replace(path)
+        undo.pop_all()
+    with ExitStack() as cleaning:  # which goes on after an interrupt
+        for path in old:
+            cleaning.callback(_attempt, _beside(path, "old").unlink)
+
+
 def _beside(path: Path, suffix: str) -> Path:
     return path.with_name(f".{path.name}.{os.getpid()}.{suffix}")
 
@@ -86,9 +234,17 @@ def _write(path: Path, content: bytes) -> None:
         os.fsync(file.fileno())
 
 
-def _remove_if_empty(folder: Path) -> None:
+def _hash(path: Path) -> str:
+    """A file's hash, whatever its line endings, as git may change them. Empty if it is no file."""
+    try:
+        return hashlib.sha256(path.read_bytes().replace(b"\r\n", b"\n")).hexdigest()[:16]
+    except OSError:
+        return ""
+
+
+def _attempt(step: Callable[..., object], *arguments: Path) -> None:
     with suppress(OSError):
-        folder.rmdir()
+        step(*arguments)
 
 
 @contextmanager

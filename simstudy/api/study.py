@@ -8,16 +8,15 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from simstudy.errors import InputError
-from simstudy.report.figures.catalog import Figures
-from simstudy.report.options import ReportOptions
-from simstudy.report.study import read_summary, write_report
-from simstudy.report.tables.summary import Summary
-from simstudy.report.terminal import summary_html, summary_text
+from simstudy.report.headline import summary_html, summary_text
+from simstudy.report.summary import ReportOptions, Summary, chosen_options, summarize
 from simstudy.settings import PATH, SWITCH, checked
 from simstudy.study.store.results import Results, load_results
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from simstudy.report.study import Figures
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,8 +40,10 @@ class Study:
         return self._summary.tables()
 
     @cached_property
-    def figures(self) -> Figures:
+    def figures(self) -> "Figures":
         """The figures, named as their files. Each is a Matplotlib figure, drawn on first use."""
+        from simstudy.report.study import Figures  # here, as only drawing needs Matplotlib
+
         return Figures(self._summary)
 
     def plot(self, measure: str, against: str | None = None) -> "Figure":
@@ -72,20 +73,23 @@ class Study:
         Returns:
             The path of report.html.
         """
-        write_report(
-            self.results,
-            self.output,
-            self.options.title if title is None else title,
-            self.options.reference if reference is None else reference,
-        )
-        for name in ("_summary", "tables", "figures"):  # they follow the report's reference
+        from simstudy.report.study import write_study
+
+        summary = self._summarized(title, reference)
+        write_study(summary, self.output)
+        for name in ("tables", "figures"):  # they follow the report's reference
             vars(self).pop(name, None)
-        vars(self)["options"] = ReportOptions()
+        vars(self).update(_summary=summary, options=ReportOptions())
         return self.output / "report.html"
 
     @cached_property
     def _summary(self) -> Summary:
-        return read_summary(self.results, self.output, self.options.title, self.options.reference)
+        return self._summarized()
+
+    def _summarized(self, title: str | None = None, reference: str | None = None) -> Summary:
+        title = self.options.title if title is None else title
+        reference = self.options.reference if reference is None else reference
+        return summarize(self.results, chosen_options(self.results, self.output, title, reference))
 
     def __repr__(self) -> str:
         return summary_text(self._summary)
@@ -106,6 +110,14 @@ def load(output: str | Path = "out/study", *, everything: bool = False) -> Study
 
     Raises:
         InputError: If the folder holds no finished replicate, or is damaged.
+
+    Examples:
+        >>> import simstudy
+        >>> ran = simstudy.run(
+        ...     experiment="exposure", methods=["cox"], n_train=200, replicates=2, n_jobs=1
+        ... )
+        >>> simstudy.load(ran.output).tables["target"]["method"].unique().tolist()
+        ['cox']
     """
     folder = checked(PATH, output, "output")
     results = load_results(folder, everything=checked(SWITCH, everything, "everything"))

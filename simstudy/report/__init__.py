@@ -1,0 +1,1 @@
+"""Reports: the pages, tables and figures of a study, a plan and a fit."""

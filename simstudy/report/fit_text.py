@@ -1,8 +1,354 @@
-"""A fit in words."""
+"""A fit in words and rounded tables, for its page and for the terminal. Nothing here draws."""
 
-from simstudy.report.cohort._validation import (  # noqa: F401 # HANDOFF
-    comparison_text,
-    standardized_text,
-    validation_text,
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from rich import box
+from rich.console import Console
+from rich.table import Table as Grid
+from rich.text import Text
+
+from simstudy.cohort.outcome import TRANSITIONS
+from simstudy.cohort.values import listing
+from simstudy.cohort_fit.coefficients import Analysis
+from simstudy.cohort_fit.knots import LARGEST_GAP
+from simstudy.cohort_fit.result import Fit
+from simstudy.methods.estimator import criterion_words
+from simstudy.model.baselines import Baseline, MSpline, Piecewise
+from simstudy.report.table import Table, decimals, p_clause, p_value, significant
+
+_MOST_LINES = 60
+_KEYS = ["transition", "covariate"]
+_TARGET = (
+    "Each is for the coefficient in the model with the selected covariates. If that model misses "
+    "a true covariate, this is its best approximation of the truth, not the true effect."
 )
-from simstudy.report.cohort.terminal import print_fit  # noqa: F401 # HANDOFF
+_EXPLANATIONS = {
+    "none": "Nothing was selected: these are the usual Wald intervals of one unpenalized fit.",
+    "unavailable": "There are too many covariates to refit, so only penalized estimates exist.",
+    "custom": "The intervals and p-values are those that the method gives.",
+    "averaged": (
+        "Ratios and credible intervals are averaged over all sets of covariates, so they allow for "
+        "the selection, and weak effects are shrunken. Inclusion is the probability that the "
+        "covariate acts. An interval ends at 1 where it may well not. Predictions also use "
+        "covariates that are not selected, each as far as it is likely to act."
+    ),
+    "shrunken": "The ratios are the lasso's, shrunken toward 1. They have no intervals.",
+    "refit": (
+        "Intervals and p-values come from an unpenalized refit on the data that chose the "
+        "covariates. They do not account for selection: they would hold had the covariates been "
+        "fixed in advance, and overstate the evidence for weak ones."
+    ),
+    "split": (
+        "One random part of the subjects chose the covariates, and the other gave the estimates, "
+        f"intervals and p-values, which therefore hold after selection. {_TARGET}"
+    ),
+    "conditional": (
+        "Intervals and p-values are conditional on the covariate having been selected, so they "
+        f"account for selection. {_TARGET}"
+    ),
+}
+
+
+def print_fit(fit: Fit, stability: pd.DataFrame | None, console: Console) -> None:
+    """What was fitted, and the ratios of the selected covariates."""
+    for name, value in facts(fit).items():
+        console.print(Text.assemble((f"{name}: ", "bold"), value))
+    for analysis in fit.analyses:  # one below the other, as side by side would not fit
+        _print_ratios(analysis, stability, console)
+    if any(analysis.coefficients["selected"].any() for analysis in fit.analyses):
+        console.print(Text(interval_explanation(fit)))
+    if fit.joint_tests is not None:
+        tests = joint_table(fit.joint_tests.head(_MOST_LINES))
+        console.print(Text(Table(tests, "Joint Wald tests:").text()))
+
+
+def _print_ratios(analysis: Analysis, stability: pd.DataFrame | None, console: Console) -> None:
+    ratios = ratio_table([analysis], stability)
+    if ratios.empty:
+        console.print(f"No covariate is in the final model of {analysis.label}.")
+        return
+    grid = Grid(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+    for place, name in enumerate(ratios.columns):
+        heading = Text(name.replace(" (", "\n("))
+        grid.add_column(heading, justify="left" if place < 2 else "right", overflow="fold")
+    for row in ratios.head(_MOST_LINES).itertuples(index=False):
+        grid.add_row(*map(Text, row))
+    console.print(grid)
+    if len(ratios) > _MOST_LINES:
+        console.print(f"{len(ratios) - _MOST_LINES} more rows are on the page.")
+
+
+def interval_explanation(fit: Fit) -> str:
+    """What the intervals and p-values do and do not allow for."""
+    return _EXPLANATIONS[fit.analyses[0].intervals]
+
+
+def facts(fit: Fit) -> dict[str, str]:
+    """What was fitted, and to what."""
+    outcome, main = fit.sample.outcome, fit.analyses[0]
+    dropped = f", after dropping {fit.dropped} with missing values" if fit.dropped else ""
+    if outcome.prevalent.any():
+        dropped += f"; {outcome.prevalent.sum()} were ill at entry, and add to 1->2 only"
+    events = zip(outcome.events, TRANSITIONS, strict=True)
+    stated = {
+        "Subjects": f"{len(outcome)}{dropped}",
+        "Observed events": ", ".join(f"{count} on {name}" for count, name in events),
+        **_baselines(main.estimate.baselines, delayed=bool(outcome.entry.any())),
+        **{analysis.label: _penalty(analysis) for analysis in fit.analyses},
+        "Log-likelihood": f"{fit.loglik:.3f}" + ("" if fit.converged else " (not converged)"),
+    }
+    if fit.adequacy:
+        verdict = "passed" if fit.adequacy.passed else "FAILED"
+        stated["Check of the baselines"] = f"{verdict} (largest gap {fit.adequacy.gap:.3f})"
+    if main.estimate.clock == "onset":
+        stated["Clock of 1->2"] = "the time since onset"
+    if fit.sample.changing:
+        held = "; each value holds from its visit until the next row"
+        stated["Covariates that change"] = listing(fit.sample.changing) + held
+    if (chose := len(main.problem.outcome)) < len(outcome):
+        stated["Split"] = (
+            f"{chose} subjects for the selection and any bootstrap, and the other "
+            f"{len(outcome) - chose} for the estimates, log-likelihood and predictions"
+        )
+    if fit.window is not None:
+        stated["PHM window"] = f"deaths count up to {fit.window:g} after the last healthy visit"
+    if fit.additions:
+        stated["simstudy's additions to the published method"] = ", ".join(fit.additions)
+    return stated | _variants(fit)
+
+
+def _variants(fit: Fit) -> dict[str, str]:
+    """The facts on a frailty, missed diagnoses and changing effects, and the checks' outcome."""
+    family, stated = fit.analyses[0].estimate.family, {}
+    if fit.frailty is not None:
+        variance, lower, upper, p = fit.frailty.iloc[0][["variance", "lower", "upper", "p"]]
+        test = f" (95% interval {lower:.3g} to {upper:.3g}; {p_clause(p)} against none)"
+        stated["Frailty"] = (
+            f"gamma, with variance {variance:.3g}{test if np.isfinite(p) else ''};"
+            " the ratios are conditional on the frailty"
+        )
+    if family.sensitivity < 1 or fit.sensitivity is not None:
+        stated["Sensitivity of a visit"] = f"{family.sensitivity:g}, taken as known"
+    if family.changes:
+        cuts = listing(f"{cut:g}" for cut in family.cuts)
+        stated["Effects that change"] = f"at {cuts}; a change's ratio multiplies the one before it"
+    if fit.checks is not None:
+        stated["Checks of the assumptions"] = checks_verdict(fit, fit.checks)
+    return stated
+
+
+def _baselines(baselines: Sequence[Baseline], delayed: bool) -> dict[str, str]:
+    words = list(map(_baseline, baselines))
+    if len(set(words)) == 1:
+        return {"Baseline": words[0] + (", with delayed entry" if delayed else "")}
+    stated = {f"Baseline of {name}": text for name, text in zip(TRANSITIONS, words, strict=True)}
+    return stated | ({"Entry": "delayed"} if delayed else {})
+
+
+def _baseline(baseline: Baseline) -> str:
+    if not isinstance(baseline, MSpline | Piecewise):
+        return baseline.name
+    knots = ", ".join(f"{knot:.6g}" for knot in baseline.knots)
+    if isinstance(baseline, MSpline):
+        return f"M-splines with knots at {knots}"
+    return "constant" if len(baseline.knots) == 2 else f"constant between knots at {knots}"
+
+
+def _penalty(analysis: Analysis) -> str:
+    if fdr := getattr(analysis.estimator, "fdr", None):
+        return f"averaged over models, and selected at a false discovery rate of {fdr:g}"
+    if analysis.selection is None:
+        return "no penalty" if analysis.intervals == "none" else "a method of its own"
+    estimator = analysis.estimator
+    lambdas = ", ".join(significant(value, 4) for value in analysis.selection.lambdas)
+    how = f"chosen by {criterion_words(estimator)}" if estimator.lambdas is None else "as given"
+    name = "adaptive " * estimator.adaptive + estimator.penalty_family.name.replace("_", " ")
+    pruned = "; its set then improved by the refit's extended BIC" if analysis.relax else ""
+    return f"{name} with mix {analysis.selection.mix:g} and lambdas {lambdas}, {how}{pruned}"
+
+
+def adequacy_verdict(fit: Fit) -> str:
+    """The outcome of the fit's check of itself."""
+    if (adequacy := fit.adequacy) is None:
+        return "There are too few events to check the baselines."
+    if not adequacy.passed:
+        verdict = "The baselines do not follow the data: see the warning above."
+    elif adequacy.gap > LARGEST_GAP:
+        verdict = "The curves part no more than chance explains, in a sample like this."
+    else:
+        verdict = f"The curves agree within {LARGEST_GAP:g}."
+    test = p_clause(adequacy.p)
+    return f"{verdict} At the widest gap, {adequacy.widest} (likelihood ratio test: {test})."
+
+
+def checks_verdict(fit: Fit, checks: pd.DataFrame) -> str:
+    """What the checks of the assumptions found, with the setting to try."""
+    rejected = checks[checks["found"]]
+    frail = fit.frailty is None and (rejected["check"] == "frailty").any()
+    changing = rejected[rejected["check"] == "proportionality"]
+    signs = ["a frailty (try frailty=true)"] if frail else []
+    if len(changing):
+        names = listing(f"{row.covariate} on {row.transition}" for row in changing.itertuples())
+        strongest = changing.loc[changing["p"].idxmin(), "setting"]
+        signs.append(f"a change in the effect of {names} (try {strongest})")
+    if signs:
+        return "signs of " + ", and of ".join(signs)
+    return "no departure found" if checks["p"].notna().any() else "too few events to check"
+
+
+def checks_table(fit: Fit, checks: pd.DataFrame) -> pd.DataFrame:
+    """The frailty first, then the effects by p-value."""
+    checks = pd.concat([checks.head(1), checks.iloc[1:].sort_values("p", kind="stable")])
+    rows = []
+    for row in checks.itertuples():
+        is_frailty = row.check == "frailty"
+        name = "No frailty" if is_frailty else f"Constant effect of {row.covariate}"
+        outcome = "not tested" if np.isnan(row.p) else "REJECTED" if row.found else "not rejected"
+        setting = "in the model" if is_frailty and fit.frailty is not None else row.setting
+        rows.append((name, row.transition, outcome, setting, p_value(row.p), p_value(row.adjusted)))
+    names = ["Assumption", "Transition", "Result", "Setting to try", "p", "Adjusted p"]
+    return pd.DataFrame(rows, columns=names)
+
+
+def ratio_table(analyses: Sequence[Analysis], stability: pd.DataFrame | None) -> pd.DataFrame:
+    """A row for each covariate that some method selects, with the methods side by side."""
+    columns, selected = [], []
+    for analysis in analyses:
+        rows = analysis.coefficients.set_index(_KEYS)
+        selected.append(rows["selected"].astype(float))
+        heading = f"{analysis.label} ratio (95% interval)"
+        columns.append(pd.Series(map(_ratio, rows.itertuples()), rows.index, object, heading))
+        if "inclusion" in rows:
+            columns.append(rows["inclusion"].map("{:.2f}".format, na_action="ignore"))
+        else:
+            columns.append(rows["p"].map(p_value))
+        if stability is not None:
+            share = stability[stability["method"] == analysis.label].set_index(_KEYS)["frequency"]
+            columns.append(share.map("{:.0%}".format, na_action="ignore").rename("bootstrap"))
+    shown = pd.concat(selected, axis="columns").max(axis="columns") > 0
+    table = pd.concat([column.reindex(shown.index[shown]) for column in columns], axis="columns")
+    return table.astype(object).where(table.notna(), "").reset_index()
+
+
+def _ratio(row: Any) -> str:
+    selected, ratio, lower, upper = row.selected, row.hr, row.lower, row.upper
+    if not selected:
+        return "not selected"
+    if np.isnan(ratio):
+        return "selected"
+    # A ratio for a small unit is close to 1, and needs more digits to differ from it.
+    gap = np.fmax(abs(ratio - 1), upper - lower)
+    digits = int(np.clip(1 - np.floor(np.log10(np.clip(gap, 1e-9, 1))), 2, 10))
+    ratio, low, high = (
+        f"{value:.{digits}f}" if 0.1 <= value < 100 else f"{value:.3g}"
+        for value in (ratio, lower, upper)
+    )
+    return ratio if np.isnan(lower) else f"{ratio} ({low}, {high})"
+
+
+def ratios_by_period(varying: pd.DataFrame) -> pd.DataFrame:
+    """`Fit.varying`, with a column for each period."""
+    rows = varying.assign(selected=varying["estimate"] != 0).itertuples()
+    spans = [f"{row.start:.6g} to {row.stop:.6g}" for row in varying.itertuples()]
+    return _side_by_side(varying[_KEYS].assign(heading=spans, text=list(map(_ratio, rows))))
+
+
+def ratios_by_sensitivity(table: pd.DataFrame) -> pd.DataFrame:
+    """`Fit.sensitivity`, with a column for each assumed sensitivity."""
+    table = table.assign(heading=table["sensitivity"].map("Sensitivity {:g}".format))
+    shown = table[table.groupby(_KEYS)["selected"].transform("any")]
+    ratios = shown.assign(text=list(map(_ratio, shown.itertuples())))
+    fits = table.drop_duplicates("heading").assign(transition="", covariate="Log-likelihood")
+    return _side_by_side(pd.concat([ratios, fits.assign(text=fits["loglik"].map("{:.2f}".format))]))
+
+
+def _side_by_side(cells: pd.DataFrame) -> pd.DataFrame:
+    """A column of `text` for each `heading`, with rows and columns in the order given."""
+    wide = cells.pivot_table("text", _KEYS, "heading", "first", sort=False)
+    order = pd.MultiIndex.from_frame(cells[_KEYS].drop_duplicates())
+    return wide.reindex(index=order, columns=cells["heading"].unique()).reset_index()
+
+
+def joint_table(tests: pd.DataFrame) -> pd.DataFrame:
+    """`Fit.joint_tests`, rounded."""
+    shown = tests.assign(statistic=tests["statistic"].map(decimals), p=tests["p"].map(p_value))
+    return shown if any(shown["note"]) else shown.drop(columns="note")
+
+
+def comparison_text(table: pd.DataFrame) -> str:
+    """`compare`'s table, for the terminal."""
+    rounded = {name: table[name].map(decimals) for name in ("loglik", "aic", "bic", "statistic")}
+    shown = table.drop(columns="note").assign(**rounded, p=table["p"].map(p_value))
+    notes = [f"{row.model}: {row.note}." for row in table.itertuples() if row.note]
+    return "\n".join([shown.to_string(index=False), *notes])
+
+
+def standardized_text(table: pd.DataFrame, covariate: str) -> str:
+    """The risks of `Model.standardize`, for the terminal."""
+    columns = {
+        "level": table["level"].astype(str),
+        "horizon": table["horizon"].map(lambda value: significant(value, 6) or "own"),
+    }
+    for name in ("f01", "difference", "ratio"):
+        limits = table[[name, f"{name}_lower", f"{name}_upper"]].to_numpy()
+        columns[name] = [_with_limits(row, 2 if name == "ratio" else 3) for row in limits]
+    shown = pd.DataFrame(columns)
+    shown.loc[table["level"] == table["level"][0], ["difference", "ratio"]] = "reference", ""
+    heading = (
+        f"The mean risk of illness of {table['subjects'][0]} subjects, with {covariate} set to "
+        "each level (95% intervals). Differences are causal only if nothing else confounds them."
+    )
+    return Table(shown, heading).text()
+
+
+def _with_limits(values: Iterable[float], digits: int) -> str:
+    value, lower, upper = (decimals(value, digits) for value in values)
+    return f"{value} ({lower}, {upper})" if lower else value or "none"
+
+
+def validation_text(table: pd.DataFrame) -> str:
+    """The result of `validate`, for the terminal."""
+    return Table(validation_table(table), validation_summary(table)).text()
+
+
+def validation_summary(table: pd.DataFrame) -> str:
+    """Who was predicted, and how."""
+    about, (predicted, observed) = table.attrs, _mean_risks(table)
+    how = (
+        f"each predicted by the whole procedure repeated without them, in {about['folds']} folds"
+        if about["folds"]
+        else "in a second cohort"
+    )
+    return (
+        f"The risk of falling ill within {about['horizon']:g} of entry, for {about['subjects']} "
+        f"subjects, {how}. The mean risk is {predicted:.3f} as predicted, and {observed:.3f} as "
+        f"observed. For {about['unknown'] / about['subjects']:.0%} of them the status at that time "
+        "is unknown, and its chance is taken from an illness-death model of these subjects."
+    )
+
+
+def validation_table(table: pd.DataFrame) -> pd.DataFrame:
+    """Each measure with its interval, and how to read it."""
+    observed = _mean_risks(table)[1]
+    words = {
+        "auc": ("AUC", 3, "0.5 is chance, and 1 is perfect"),
+        "brier": ("Brier score", 4, f"one risk for all would give {observed * (1 - observed):.4f}"),
+        "calibration": ("Calibration slope", 2, "below 1, the risks are too extreme"),
+        "loglik": ("Held-out log-likelihood", 1, "of the whole follow-up; higher is better"),
+    }
+    rows = []
+    for measure, *values in table.itertuples(index=False):
+        name, digits, meaning = words[measure]
+        rows.append((name, _with_limits(values, digits), meaning))
+    return pd.DataFrame(rows, columns=["measure", "estimate (95% interval)", "how to read it"])
+
+
+def _mean_risks(table: pd.DataFrame) -> tuple[float, float]:
+    curve = table.attrs["curve"]
+    predicted, observed = (
+        np.average(curve[name], weights=curve["subjects"]) for name in ("predicted", "observed")
+    )
+    return predicted, observed

@@ -1,70 +1,243 @@
-"""Write a study's report: tables, figures and one page."""
+"""A study's report: its list of sections, the short ones among them, and its figures by name."""
 
-import gc
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 
-from simstudy.report.figures._svg import tagged_svg
-from simstudy.report.figures.catalog import TOPICS
-from simstudy.report.figures.panels import Sketch
-from simstudy.report.figures.style import journal_style, save_figure
-from simstudy.report.folder import replacing
-from simstudy.report.options import chosen_options
-from simstudy.report.study_page import SavedFigure, write_study_page
-from simstudy.report.tables.manuscript import write_paper_tables
-from simstudy.report.tables.spreadsheet import write_csv
-from simstudy.report.tables.summary import Summary, summarize
-from simstudy.report.text.ademp import design_markdown
-from simstudy.report.text.reproduce import recipe_of
-from simstudy.study.store.results import Results
+import pandas as pd
+from matplotlib.figure import Figure
+
+from simstudy.errors import InputError
+from simstudy.report import headline, paper, writer
+from simstudy.report.drawing import Sketch
+from simstudy.report.panels import MOST_PANELS
+from simstudy.report.sections import design, estimates, prediction, selection, sweeps
+from simstudy.report.summary import Summary
+from simstudy.report.table import MISSING, Table, by_method, column, joined, listed, span
+from simstudy.writing import ReportFolder
+
+_FIGURE_ORDER = ("summary", "nested_loop", "msep", "bias", "sweep", "selection", "zip")
+_MOST_MESSAGES = 20
 
 
-def read_summary(
-    results: Results, output: Path | str, title: str | None = None, reference: str | None = None
-) -> Summary:
-    """Compute every measure. A setting that is None is the one of the last report in `output`."""
-    options = chosen_options(results, Path(output), title, reference)
-    return summarize(results, options.title or "", options.reference or "")
+def write_study(summary: Summary, output: Path) -> None:
+    """Replace the report in `output`. Its title and reference are kept there for later ones."""
+    with ReportFolder(output).replacing(summary.options.model_dump()) as draft:
+        tables = [writer.csv_file(f"tables/{k}.csv", v, 6) for k, v in summary.tables().items()]
+        _report(summary, tables).write(draft)
 
 
-@contextmanager
-def _collecting_seldom() -> Iterator[None]:
-    """Drawing makes so many objects that searching them for garbage would take a tenth of it."""
-    usual = gc.get_threshold()
-    gc.set_threshold(100_000, 2)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*usual)
+def _report(summary: Summary, files: Sequence[writer.Block] = ()) -> writer.Report:
+    sections = (
+        _opening,
+        design.section,
+        sweeps.section,
+        prediction.section,
+        selection.section,
+        estimates.section,
+        _beside_the_paper,
+        _fits,
+        _terms,
+    )
+    blocks = [block for section in sections for block in section(summary)]
+    filters = {"Method": list(summary.cells["series"].unique()), "Condition": list(summary.designs)}
+    return writer.Report(_title(summary), [*blocks, *files], filters, _FIGURE_ORDER)
 
 
-@_collecting_seldom()
-def write_report(
-    results: Results, output: Path | str, title: str | None = None, reference: str | None = None
-) -> Summary:
-    """Write tables/, figures/ and report.html in `output`, replacing an earlier report.
+class Figures(Mapping[str, Figure]):
+    """A study's Matplotlib figures, named as their files. Each is drawn when first asked for."""
 
-    `title` and `reference` are kept for later reports; "" goes back to the default.
-    """
-    options = chosen_options(results, Path(output), title, reference)
-    summary = summarize(results, options.title or "", options.reference or "")
-    recipe = recipe_of(results, options)
-    with replacing(Path(output), options.model_dump()) as draft, journal_style():
-        for name, table in summary.tables().items():
-            write_csv(table, draft / "tables" / f"{name}.csv", digits=6)
-        write_paper_tables(summary, draft / "tables")
-        (draft / "tables" / "design.md").write_text(design_markdown(summary, recipe), "utf-8")
-        figures = [
-            _saved(topic, sketch, draft / "figures")
-            for topic, sketches in TOPICS.items()
-            for sketch in sketches(summary)
+    def __init__(self, summary: Summary) -> None:
+        self._summary = summary
+
+    def plot(self, measure: str | Sequence[str], against: str | None = None) -> Figure:
+        """One or more measures, named as in summary.csv, against the swept setting `against`.
+
+        Without it, a nested-loop plot if settings are crossed, and else a row a condition.
+        A rate without its transition, such as "fdr", is for illness.
+        """
+        names = [measure] if isinstance(measure, str) else list(measure)
+        return sweeps.plot(self._summary, names, against)
+
+    def bias(self, transition: str) -> Figure:
+        """The figure `bias` for another transition: "0->2" or "1->2"."""
+        for sketch in estimates.bias_figures(self._summary, transition, MOST_PANELS):
+            return sketch.figure
+        raise InputError(f"no true effect on transition={transition} was estimated")
+
+    def caption(self, name: str) -> str:
+        """The figure's caption in the report."""
+        return self._sketches[name].caption
+
+    def __getitem__(self, name: str) -> Figure:
+        if name not in self:
+            raise KeyError(f"no figure {name!r}; this study has {', '.join(self)}")
+        return self._sketches[name].figure
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._sketches
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._sketches)
+
+    def __len__(self) -> int:
+        return len(self._sketches)
+
+    def __repr__(self) -> str:
+        return f"Figures({', '.join(self)})"
+
+    @cached_property
+    def _sketches(self) -> dict[str, Sketch]:
+        return {sketch.name: sketch for sketch in _report(self._summary).sketches()}
+
+
+def _title(summary: Summary) -> str:
+    """The user's, or else the study's question."""
+    subject = "variable selection in " * summary.selects + "an illness-death model"
+    subject = headline.target_name(summary) if summary.has_target else subject
+    return summary.options.title or f"A simulation study of {subject}"
+
+
+def _opening(summary: Summary) -> Iterator[writer.Block]:
+    """The findings, one figure and one table: of the target if there is one."""
+    fits, winners = summary.measures["fits"], headline.best_methods(summary)
+    measures, note = headline.summary_table(summary), headline.summary_note(summary)
+    first, lead, rest = Table(measures, "", note, "summary", scrolls=False), winners, []
+    if summary.has_target:
+        target, target_note = headline.target_table(summary), headline.target_note(summary)
+        first = Table(target, "", target_note, "target", scrolls=False)
+        lead = headline.target_verdict(summary)
+        others = Table(measures, "", f"{winners} {note}", "summary")
+        rest = [
+            writer.folded_findings(target_findings(summary), len(summary.designs) > 1),
+            estimates.zip_plots(summary),
+            writer.folded_table("the study's other measures", others)
+            if summary.headline()
+            else None,
         ]
-        write_study_page(summary, figures, recipe, draft)
-    return summary
+        # The true effect is the same for all methods, so it goes in the condition's heading.
+        target = target.assign(
+            Condition=target["Condition"] + " (true effect " + target["True"] + ")"
+        )
+        title = summary.options.title or f"Estimates of {headline.target_name(summary)}"
+        yield from _by_condition("target", target.drop(columns="True"), title, target_note)
+    if summary.headline():
+        bold = headline.summary_note(summary, "Bold")
+        yield from _by_condition("summary", measures, summary.options.title or "", bold)
+    troubled = (fits["n"] < fits["requested"]).any() or not summary.measures["failures"].empty
+    paired = "A method minus the reference, on the replicates that both completed (MCSE)."
+    differences = Table(headline.difference_table(summary), "", paired, "paired", labels=3)
+    blocks = [
+        writer.paragraph("There are no results to summarize yet." * summary.records.fits.empty),
+        writer.paragraph(lead, "lead"),
+        writer.paragraph(headline.completeness(summary), "warning") if troubled else None,
+        writer.Element("div", [*sweeps.overview_figures(summary), first], {"class": "first"}),
+        *rest,
+        writer.folded_table(f"differences from {summary.reference_label}", differences),
+    ]
+    yield writer.Element("section", blocks, {"id": "summary"}, link="Summary")
 
 
-def _saved(topic: str, sketch: Sketch, folder: Path) -> SavedFigure:
-    figure = sketch.draw()
-    png = save_figure(figure, folder, sketch.name)
-    return SavedFigure(topic, png, sketch.caption, svg=tagged_svg(figure, sketch.name))
+def _by_condition(name: str, text: pd.DataFrame, title: str, note: str) -> Iterator[writer.File]:
+    """For a manuscript, with the conditions as headings, and n in the note if it is constant."""
+    cells = text.drop(columns="Condition")
+    if cells["n"].nunique() == 1:
+        note = note.replace(" n ", f" {cells.pop('n').iloc[0]} ", 1)
+    title = title.strip() or "Performance of the methods"
+    caption = title if title[-1] in ".?!" else f"{title}."
+    return writer.manuscript(name, Table(cells, caption, note, headings=text["Condition"]))
+
+
+def target_findings(summary: Summary) -> Iterator[str]:
+    """A sentence for each method, on its estimates of the target."""
+    table = summary.measures["target"]
+    for name, rows in table[table["n"] > 0].groupby("series", sort=False):
+        null = rows["true"] == 0
+        parts = {
+            "bias": span(rows["bias"], "z.3f"),
+            "coverage": span(rows["coverage"], ".1%"),
+            "type I error": span(rows.loc[null, "rejection"], ".1%"),
+            "power": span(rows.loc[~null, "rejection"], ".1%"),
+        }
+        if known := [f"{measure} {text}" for measure, text in parts.items() if text != MISSING]:
+            yield f"{name}: {listed(known)}."
+
+
+def _beside_the_paper(summary: Summary) -> Iterator[writer.Block]:
+    if (compared := summary.published).empty:
+        return
+    yield writer.heading("Beside the paper", "paper", link="Paper")
+    where = writer.markup(
+        "The paper's values stand beside ours in the tables of events, MSEP and selection, and all"
+        " together in <code>tables/published.csv</code>."
+    )
+    yield writer.paragraph(where)
+    departed = compared[compared["departures"] != ""].drop_duplicates(["series", "departures"])
+    for settings, series in departed.groupby("departures", sort=False)["series"]:
+        changes = settings.replace("=null", " at its default")
+        text = joined(
+            f"Not run quite as in the paper: {', '.join(series)}, with {changes}.",
+            "grid=" in settings
+            and "So the lambda grid differs from the paper's, which is equidistant; the default"
+            " grid is log-spaced from each transition's largest useful lambda.",
+        )
+        yield writer.paragraph(text, "note")
+    yield writer.folded_findings(
+        paper.largest_differences(compared), False, "The largest differences"
+    )
+    yield from writer.manuscript("published", *paper.published_tables(compared))
+
+
+def _fits(summary: Summary) -> Iterator[writer.Block]:
+    seconds = summary.results.fits["cpu_seconds"].sum()
+    yield writer.heading("Fits, failures and time", "failures", link="Fits")
+    yield writer.paragraph(
+        f"{headline.completeness(summary)} They took {seconds:,.0f} CPU-seconds in all."
+    )
+    if groups := headline.failures(summary).to_dict("records"):
+        yield writer.folded("What went wrong", *_failures(groups))
+    rows, each = summary.measures["fits"], summary.measures["replicates"]
+    warned = each.dropna(subset="warnings").query("warnings != ''")["cell"].value_counts().to_dict()
+    columns = {
+        "Requested": rows["requested"],
+        "Stored": rows["n"],
+        "Failed": rows["failed"],
+        "Not converged": rows["not_converged"],
+        "With warnings": [warned.get(cell, "") for cell in rows["cell"]],
+        "CPU-seconds a fit": column(rows, "cpu_seconds", 3),
+    }
+    if rows["cpu_seconds_ratio"].notna().any():
+        reference = rows.loc[rows["method"] == summary.reference, "series"].iloc[0]
+        columns[f"Ratio to {reference}"] = column(rows, "cpu_seconds_ratio", 2)
+    note = (
+        "Mean (MCSE); a ratio is over the replicates that both methods completed. Each fit's values"
+        " and warnings are in tables/replicates.csv."
+    )
+    yield writer.folded_table(
+        "fits and their time", Table(by_method(rows, columns), "", note, "fits")
+    )
+
+
+def _failures(groups: list[dict]) -> Iterator[writer.Block]:
+    advice = writer.markup(
+        "No replicate is redrawn. Each command below repeats one fit; put this report's folder in"
+        " place of FOLDER. <code>tables/failures.csv</code> lists them all."
+    )
+    yield writer.paragraph(advice)
+    for group in groups[:_MOST_MESSAGES]:
+        series, what, condition, message = (
+            group[k] for k in ("series", "what", "condition", "message")
+        )
+        message = message if len(message) <= 405 else f"{message[:397].rsplit(' ', 1)[0]}..."
+        yield writer.paragraph(
+            writer.markup("<b>{}</b>: {}, first in {}. {}", series, what, condition, message)
+        )
+        fit = f"cell={group['cell']} replicate={group['replicate']}"
+        yield writer.code(f"simstudy replay output=FOLDER {fit}")
+    if (others := len(groups) - _MOST_MESSAGES) > 0:
+        yield writer.paragraph(f"{others} more messages are in the file.", "note")
+
+
+def _terms(summary: Summary) -> Iterator[writer.Block]:
+    yield writer.heading("Terms", "terms")
+    yield writer.folded("Abbreviations and definitions", writer.prose("terms.html", study=summary))

@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from simstudy.cli.main import main
-from simstudy.report.cohort import folder
+from simstudy.report import writer
 
 DATA = Path(__file__).parents[1] / "data"
 PLAIN = "baseline=weibull penalty=none"
@@ -20,7 +20,7 @@ CLEAN = -1602.770
 @pytest.fixture(autouse=True)
 def without_figures(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(folder, "draw_figures", lambda *_: {})
+    monkeypatch.setattr(writer.Report, "sketches", lambda _: [])
 
 
 def fit(name, settings=PLAIN, status=0):

@@ -5,10 +5,8 @@ from pathlib import Path
 import pytest
 
 from simstudy.config.study import read_study
-from simstudy.report.options import ReportOptions
-from simstudy.report.tables.summary import summarize
-from simstudy.report.text.ademp import design_markdown
-from simstudy.report.text.reproduce import recipe_of
+from simstudy.report.sections.design import design_markdown
+from simstudy.report.summary import summarize
 from simstudy.study.store.manifest import record_run
 from simstudy.study.store.results import load_results
 
@@ -21,7 +19,7 @@ def design_text(settings):
     Path("out/store").mkdir(parents=True)
     record_run(Path("out"), plan.cells, plan.settings.replicates)
     results = load_results("out")
-    text = design_markdown(summarize(results), recipe_of(results, ReportOptions()))
+    text = design_markdown(summarize(results))
     return text.partition("## Software")[0].replace("\\", "")
 
 

@@ -12,13 +12,7 @@ from scipy import stats
 
 from simstudy.errors import InputError
 from simstudy.measures.scores import Heading
-from simstudy.report.figures.catalog import Figures
-from simstudy.report.figures.correlation import correlation_figures
-from simstudy.report.figures.marks import looks
-from simstudy.report.figures.msep import msep_figures
-from simstudy.report.figures.panels import wrapped
-from simstudy.report.figures.selection import selection_figures
-from simstudy.report.figures.style import (
+from simstudy.report.drawing import (
     BLUE,
     PALETTE,
     VERMILION,
@@ -26,9 +20,14 @@ from simstudy.report.figures.style import (
     new_figure,
     save_figure,
 )
-from simstudy.report.figures.sweep import sweep_figures
-from simstudy.report.figures.zipplot import ranked_intervals
-from simstudy.report.tables.summary import summarize
+from simstudy.report.panels import looks, wrapped
+from simstudy.report.sections.design import correlation_figures
+from simstudy.report.sections.estimates import ranked_intervals
+from simstudy.report.sections.prediction import msep_figures
+from simstudy.report.sections.selection import selection_figures
+from simstudy.report.sections.sweeps import sweep_figures
+from simstudy.report.study import Figures
+from simstudy.report.summary import summarize
 from simstudy.simulate.design import build_design, paper_design
 from tests.report.synthetic import cell, drawn_results, with_measures
 

@@ -2,20 +2,19 @@
 
 import errno
 import os
-import shutil
-from io import BytesIO
+import signal
+from itertools import count
 from pathlib import Path
 
 import pytest
-from matplotlib.figure import Figure
-from PIL import Image
 
+from simstudy import writing
 from simstudy.errors import InputError
-from simstudy.report.folder import LEDGER, replacing, saved_settings
-from simstudy.report.options import chosen_options
+from simstudy.report.summary import chosen_options
+from simstudy.writing import ReportFolder
 from tests.report.synthetic import cell, results_of
 
-RELEASED = Path(__file__).parents[1] / "release" / "data" / "study" / "out" / "tables"
+LEDGER = "simstudy-report.json"
 
 
 def put(folder, files):
@@ -25,7 +24,7 @@ def put(folder, files):
 
 
 def report(output, files, settings=None):
-    with replacing(output, settings) as draft:
+    with ReportFolder(output).replacing(settings) as draft:
         put(draft, files)
 
 
@@ -55,29 +54,86 @@ def test_an_edited_file_becomes_the_users(tmp_path):
     assert contents(tmp_path) == edited | {"tables/a.simstudy.tex": b"2"}
 
 
-def test_the_releases_files_are_known_without_a_ledger(tmp_path):
-    def saved(kind, **options):
-        Figure((1, 1)).savefig(content := BytesIO(), format=kind, **options)
-        return content.getvalue()
+def test_a_report_of_another_kind_counts_as_the_users(tmp_path):
+    fitted = {"model.json": b"fit", "report.html": b"fit"}
+    with ReportFolder(tmp_path, "fit").replacing() as draft:
+        put(draft, fitted)
+    report(tmp_path, {"report.html": b"study"})
+    assert contents(tmp_path).items() > (fitted | {"report.simstudy.html": b"study"}).items()
 
-    Image.new("RGB", (9, 9)).quantize().save(png := BytesIO(), "png", dpi=(200, 200))
-    shutil.copytree(RELEASED, tmp_path / "tables")
-    title = b"<title>Variable selection in illness-death models: a simulation study</title>"
-    released = {
-        "report.html": b"<!doctype html>\n" + title + b"(figures/zip_2.pdf)",
-        "figures/zip_2.png": png.getvalue(),
-        "figures/zip_2.pdf": saved("pdf", metadata={"CreationDate": None}),
-    }
-    theirs = {
-        "figures/sweep_copy.png": png.getvalue(),
-        "figures/sweep_results.png": saved("png", dpi=200),
-        "figures/zip.pdf": saved("pdf"),
-        "tables/intervals.tex": rb"\begin{tabular}",
-        "tables/paired.csv": b"scenario,method,mine\n",
-    }
-    put(tmp_path, released | theirs)
-    report(tmp_path, {"tables/msep.csv": b"new"})
-    assert contents(tmp_path) == theirs | {"tables/msep.csv": b"new"}
+
+OLD = dict.fromkeys(["a.csv", "figures/b.png", "model.json", "stale.csv"], b"old")
+NEW = dict.fromkeys(["a.csv", "figures/b.png", "model.json", "tables/c.csv"], b"new")
+MINE = {"notes.txt": b"mine", ".notes.txt.999999.old": b"mine"}
+
+
+def stop_at(moment, stop, patch):
+    """Call `stop` just before or just after one of the steps that change the disk."""
+    moments = count()
+
+    def stopping(step):
+        def wrapper(*arguments, **options):
+            if next(moments) == moment:
+                stop()
+            step(*arguments, **options)
+            if next(moments) == moment:
+                stop()
+
+        return wrapper
+
+    for owner, name in [(writing, "_write"), (Path, "replace"), (Path, "unlink"), (Path, "mkdir")]:
+        patch.setattr(owner, name, stopping(getattr(owner, name)))
+
+
+def write_model(folder, files):
+    """As the command does: it checks the folder first."""
+    destination = ReportFolder(folder, reserved=("model.json",))
+    destination.check(1)
+    with destination.replacing() as draft:
+        put(draft, files)
+
+
+def interrupted(folder, moment):
+    def interrupt():
+        raise KeyboardInterrupt
+
+    with pytest.MonkeyPatch.context() as patch:
+        stop_at(moment, interrupt, patch)
+        try:
+            write_model(folder, NEW)
+        except KeyboardInterrupt:
+            return True
+    return False
+
+
+def killed(folder, moment):
+    if not (child := os.fork()):
+        try:
+            stop_at(moment, lambda: os.kill(os.getpid(), signal.SIGKILL), pytest.MonkeyPatch())
+            write_model(folder, NEW)
+        finally:
+            os._exit(0)
+    return os.WIFSIGNALED(os.waitpid(child, 0)[1])
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.parametrize("earlier", [{}, OLD], ids=["first", "again"])
+@pytest.mark.parametrize("stopped", [interrupted, killed] if hasattr(os, "fork") else [interrupted])
+def test_after_a_stop_at_any_step_the_same_command_works(tmp_path, monkeypatch, stopped, earlier):
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path))  # a killed process leaves its draft
+    for moment in count():
+        folder = tmp_path / str(moment)
+        put(folder, MINE)
+        if earlier:
+            write_model(folder, earlier)
+        if not stopped(folder, moment):
+            break
+        left = {name: text for name, text in contents(folder).items() if name in OLD | NEW}
+        assert len(set(left.values())) <= 1, "old files among new ones"
+        assert stopped is killed or left in (earlier, NEW)
+        write_model(folder, NEW)
+        assert contents(folder) == NEW | MINE
+    assert moment > 30
 
 
 @pytest.mark.skipif(os.name != "nt", reason="only Windows keeps an open file from being replaced")
@@ -102,7 +158,7 @@ def test_a_table_that_is_open_in_excel_leaves_the_report_as_it_was(tmp_path, mon
         patch.setattr(Path, "replace", replace)
         report(tmp_path, {"a.md": b"2", "b.csv": b"2"}, {"title": "New"})
     assert caught.value.__notes__ == [f"If {locked} is open in a program such as Excel, close it."]
-    assert contents(tmp_path) == before and saved_settings(tmp_path) == {"title": "Old"}
+    assert contents(tmp_path) == before and ReportFolder(tmp_path).settings() == {"title": "Old"}
     report(tmp_path, {"a.md": b"3", "b.csv": b"3"})
     assert contents(tmp_path) == {"a.md": b"3", "b.csv": b"3"}
 

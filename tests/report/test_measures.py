@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from simstudy.report.tables.summary import summarize
+from simstudy.report.summary import summarize
 from simstudy.simulate.design import paper_design
 from tests.report.synthetic import cell, cells, drawn_results, results_of
 

@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from simstudy.api.study import Study
 from simstudy.measures.scores import Heading
-from simstudy.report.study import write_report
 from simstudy.simulate.design import paper_design
 from tests.report.synthetic import cell, drawn_results, with_measures
 
@@ -38,7 +38,7 @@ def output(tmp_path_factory):
         for k in (1, 2)
     }
     output = tmp_path_factory.mktemp("page")
-    write_report(with_measures(drawn_results(specs, 6), **own), output, TITLE, "mine")
+    Study(output, with_measures(drawn_results(specs, 6), **own)).report(TITLE, "mine")
     return output
 
 

@@ -4,11 +4,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from simstudy.report.published.comparison import published
-from simstudy.report.published.layout import published_tables
-from simstudy.report.published.settings import paper_scenario
-from simstudy.report.tables.summary import summarize
-from simstudy.report.text.findings import findings
+from simstudy.report.paper import largest_differences, paper_scenario, published, published_tables
+from simstudy.report.summary import summarize
 from simstudy.simulate.design import PAPER_LABELS, paper_design
 from tests.report.synthetic import cell, cells, drawn_results
 
@@ -55,15 +52,13 @@ def test_every_published_cell_stands_beside_ours():
     assert (beside.ours, beside.mcse, beside.published) == (ours.fpr, ours.fpr_mcse, 0.21)
 
     _, rates, msep = published_tables(table)
-    section = rates.rows[rates.rows.index(["C.1, transition 0->2"]) :]
+    section = rates.cells[rates.headings == "C.1, transition 0->2"].to_numpy().tolist()
     assert next(row for row in section if row[:2] == ["Reg PHM", "FPR"])[2:] == [
         *("3", f"{ours.fpr:.3f} ({ours.fpr_mcse:.3f})", "0.21", f"{ours.fpr - 0.21:.3f}"),
         *(f"{ours.fpr_sd:.2f}", "0.08"),
     ]
-    assert [row[4] for row in msep.rows[1:4]] == ["0.7", "0.1", "3"]
-    assert re.search(
-        "42 event counts .* A.1, Observed 0->2", findings(summary)["Beside the paper"][0]
-    )
+    assert list(msep.cells["Paper"][:3]) == ["0.7", "0.1", "3"]
+    assert re.search("42 event counts .* A.1, Observed 0->2", next(largest_differences(table)))
 
 
 def test_weibull_fits_are_not_set_beside_spline_results():

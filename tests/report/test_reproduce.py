@@ -15,8 +15,8 @@ import simstudy
 from simstudy import shell
 from simstudy.api import running
 from simstudy.config.study import read_study
-from simstudy.report.options import ReportOptions
-from simstudy.report.text.reproduce import recipe_of
+from simstudy.report.reproduce import recipe_of
+from simstudy.report.summary import ReportOptions
 from simstudy.study.store.manifest import record_run
 from simstudy.study.store.results import load_results
 

@@ -13,11 +13,10 @@ from scipy import stats
 from simstudy.errors import InputError
 from simstudy.measures.comparison import Tally, beats
 from simstudy.measures.scores import Heading
-from simstudy.report.tables import side_by_side
-from simstudy.report.tables.summary import summarize
-from simstudy.report.terminal import summary_html, summary_text
-from simstudy.report.text import ademp
-from simstudy.report.text.findings import winners
+from simstudy.report import headline
+from simstudy.report.headline import best_methods, summary_html, summary_text
+from simstudy.report.sections.design import paragraphs
+from simstudy.report.summary import ReportOptions, summarize
 from simstudy.simulate.design import paper_design
 from tests.report.synthetic import cell, cells, drawn_results, results_of, with_measures
 from tests.report.test_measures import (
@@ -144,7 +143,7 @@ def test_the_best_beats_every_rival_but_the_oracle():
     table = summary.tables()["summary"].set_index("method")
     keys = ["clear", "tied", "high", "measure_status"]
     assert [list(table.index[table[f"{key}_best"]]) for key in keys] == [["a"], [], ["c"], []]
-    text = side_by_side.summary_table(summary).set_index("Method")
+    text = headline.summary_table(summary).set_index("Method")
     assert [name for name, value in text["Clear"].items() if "★" in value] == ["a"]
     assert [8, fmean(tied[16:24])] == values(
         row("measures", summary.tables(), method="b", measure="tied"), "n mean"
@@ -152,16 +151,16 @@ def test_the_best_beats_every_rival_but_the_oracle():
 
 
 def test_every_method_is_compared_with_the_reference():
-    summary = summarize(results(), reference="Reg PHM")
+    summary = summarize(results(), ReportOptions(reference="Reg PHM"))
     ours, theirs = completed(PROPOSED), completed(PHM)
     found = row("paired", summary.tables(), cell=PROPOSED, reference="reg_phm", measure="msep")
     differences = [ours[k].msep - theirs[k].msep for k in ours]
     assert [fmean(differences), mcse(differences)] == values(found, "difference difference_mcse")
-    text = side_by_side.difference_table(summary)
+    text = headline.difference_table(summary)
     assert list(text["Minus"]) == ["Reg PHM"] * 2
     assert summary.tables()["msep"].equals(tables()["msep"])
     with pytest.raises(InputError, match=r"report\.reference=lasso .* reg_idm_ict, reg_phm"):
-        summarize(results(), reference="lasso")
+        summarize(results(), ReportOptions(reference="lasso"))
 
 
 @pytest.mark.parametrize(
@@ -177,7 +176,7 @@ def test_the_paper_and_its_dagger_are_only_in_its_own_study(methods, n_train, of
     design = paper_design("B.1", n_train=n_train)
     summary = summarize(drawn_results([cell(name, design) for name in methods], 2))
     assert [name for name in summary.cells["series"] if "†" in name] == ["Reg Cox PHM†"] * of_paper
-    assert ("paper" in " ".join(ademp.paragraphs(summary).values())) == of_paper
+    assert ("paper" in " ".join(paragraphs(summary).values())) == of_paper
 
 
 def test_departures_are_named_one_at_a_time_and_a_changing_effect_has_no_bias():
@@ -190,7 +189,7 @@ def test_departures_are_named_one_at_a_time_and_a_changing_effect_has_no_bias():
         )
         for change in ({"late_effect": 0.5}, {"frailty": 2.0}, {})
     ]
-    summary = summarize(drawn_results(specs), title="<b>Mine</b>")
+    summary = summarize(drawn_results(specs), ReportOptions(title="<b>Mine</b>"))
     assert list(summary.designs) == [
         "B.1",
         "B.1, frailty variance 2",
@@ -203,7 +202,7 @@ def test_departures_are_named_one_at_a_time_and_a_changing_effect_has_no_bias():
     late = summary.tables()["coefficients"].query("cell == 'c0' and true_effect != 0")
     assert late[["bias", "bias_mcse", "coverage", "overall_bias"]].isna().all(axis=None)
     reason = table["note"].iloc[2]
-    assert reason and reason in side_by_side.summary_note(summary)
+    assert reason and reason in headline.summary_note(summary)
     assert reason in " ".join(summary_text(summary).split())
     assert "&lt;b&gt;Mine" in summary_html(summary)
 
@@ -227,7 +226,7 @@ def test_the_headline_leaves_out_a_win_in_one_of_many_conditions():
             for k in range(len(specs))
             for r in range(1, 7)
         ]
-        return winners(summarize(results_of(specs, fits)))
+        return best_methods(summarize(results_of(specs, fits)))
 
     assert headline(2) == (
         "a predicts illness best in 1 of 2 conditions: its prediction error"
@@ -243,7 +242,7 @@ def test_a_method_that_is_given_the_truth_neither_wins_nor_has_to_be_beaten():
     summary = summarize(replace(drawn, fits=drawn.fits.assign(msep=msep)))
     table = summary.tables()["summary"]
     assert list(table.loc[table["msep_best"], "method"]) == ["reg_idm_ict"]
-    assert winners(summary).startswith("Reg IDM-ICT predicts illness best: ")
+    assert best_methods(summary).startswith("Reg IDM-ICT predicts illness best: ")
 
 
 @pytest.mark.parametrize(("covered", "is_marked"), [(19, True), (6, False)])
@@ -255,7 +254,7 @@ def test_a_coverage_far_from_95_percent_earns_no_star(covered, is_marked):
     ]
     summary = summarize(results_of([cell("a"), cell("b")], fits, intervals))
     assert list(summary.tables()["summary"]["coverage_best"]) == [is_marked, False]
-    assert ("hold: at best they cover 30.0%" in winners(summary)) != is_marked
+    assert ("hold: at best they cover 30.0%" in best_methods(summary)) != is_marked
 
 
 def test_a_summary_of_many_replicates_is_one_table_that_windows_can_print():

@@ -12,18 +12,15 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from simstudy.api.study import Study
 from simstudy.measures.estimation import target_performance
 from simstudy.measures.records import join_records
 from simstudy.measures.scores import Heading
-from simstudy.report.figures.catalog import Figures
+from simstudy.report.headline import summary_html, summary_text, target_table, target_verdict
 from simstudy.report.naming import arrange
-from simstudy.report.study import write_report
-from simstudy.report.tables._target import target_table
-from simstudy.report.tables.numbers import MISSING
-from simstudy.report.tables.summary import summarize
-from simstudy.report.terminal import summary_html, summary_text
-from simstudy.report.text._headline import target_verdict
-from simstudy.report.text.findings import findings
+from simstudy.report.study import Figures, target_findings
+from simstudy.report.summary import summarize
+from simstudy.report.table import MISSING
 from simstudy.simulate.design import paper_design
 from tests.report.synthetic import cell, drawn_results, results_of, with_measures
 
@@ -169,7 +166,7 @@ def test_under_the_null_bias_is_shown_and_rejection_is_the_type_i_error():
     null, alternative = summary_text(summary()).split("\n\n")[:2]
     assert "Type I" in null and "Power" not in null and f"{bias:.3f}" in null
     assert "Power" in alternative and "Type I" not in alternative
-    assert f"type I error {rejection:.1%}" in findings(summary())["The target"][1]
+    assert f"type I error {rejection:.1%}" in list(target_findings(summary()))[1]
     verdict = target_verdict(summary())
     assert f"not 5% but {rejection:.1%} for skewed." in verdict and "For fair, no bias" in verdict
     assert (
@@ -208,7 +205,6 @@ def test_without_a_target_a_method_that_selects_nothing_shows_no_selection():
     found = summarize(drawn_results([cell("reg_cox", penalty="none")]))
     assert "MSEP" in summary_text(found) and "TPR" not in summary_text(found)
     assert "selection_rates" not in found.tables() and "selection_01" not in Figures(found)
-    assert len(found.tables()["selection_rates"]) == 2  # for the programs that read it
 
 
 def test_a_user_s_measure_may_be_called_bias():
@@ -219,7 +215,7 @@ def test_a_user_s_measure_may_be_called_bias():
 
 @pytest.mark.slow
 def test_the_written_report_opens_with_the_target(tmp_path):
-    write_report(results(), tmp_path)
+    Study(tmp_path, results()).report()
     page = re.sub(r'"data:[^"]*"', "", (tmp_path / "report.html").read_text("utf-8"))
     page = page[page.index("<body>") : page.index("<script>")]
     assert "<h1>A simulation study of the effect of x2 on illness</h1>" in page

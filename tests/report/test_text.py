@@ -10,12 +10,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
-from simstudy.report.tables.design import about
-from simstudy.report.tables.numbers import MISSING, column
-from simstudy.report.tables.spreadsheet import write_csv
-from simstudy.report.tables.summary import summarize
-from simstudy.report.tables.typeset import Table, markdown
-from simstudy.report.text.findings import findings
+from simstudy.report.naming import method_text
+from simstudy.report.sections import prediction, selection
+from simstudy.report.summary import summarize
+from simstudy.report.table import MISSING, Table, column, write_csv
 from simstudy.settings import CONF
 from tests.report.synthetic import cells, drawn_results
 
@@ -38,7 +36,7 @@ def test_csv_keeps_text_as_text(tmp_path):
 
 @given(st.text("ab1é*_`[]()<>|&#;$~\\!", min_size=1))
 def test_markdown_shows_a_label_as_typed(label):
-    source = markdown(Table("Caption", ["Method", "n"], [[label, "1"]], "Note"))
+    source = Table(pd.DataFrame({"Method": [label], "n": ["1"]}), "Caption", "Note").markdown()
     tokens = MarkdownIt().enable(["table", "strikethrough"]).parse(source)
     body = [tokens[i + 1] for i, token in enumerate(tokens) if token.type == "td_open"]
     shown = [[(part.type, part.content) for part in cell.children] for cell in body]
@@ -52,13 +50,14 @@ def test_a_verdict_follows_the_paired_difference(shift, verdict):
     drawn = drawn_results(cells(["B.1"], ["reg_idm_ict", "reg_phm"]), 10)
     first = drawn.fits["msep"].to_numpy()[:10]
     fits = drawn.fits.assign(msep=[*first, *(first + shift + np.tile([1e-5, -1e-5], 5))])
-    found = findings(summarize(replace(drawn, fits=fits)))
-    assert found["Prediction"][1].endswith(f"Reg IDM-ICT on the same data: {verdict} in B.1.")
-    assert ["covariate 23 (" in sentence for sentence in found["Selection"]] == [False, True]
+    summary = summarize(replace(drawn, fits=fits))
+    _, sentence = prediction.findings(summary)
+    assert sentence.endswith(f"Reg IDM-ICT on the same data: {verdict} in B.1.")
+    assert ["covariate 23 (" in text for text in selection.findings(summary)] == [False, True]
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in CONF.glob("method/*.yaml")))
 def test_no_built_in_method_is_described_as_the_user_s(name):
     method = {"name": name, "target": "mine.fit"}
-    assert "user" not in about(method)
-    assert "user" in about(method | {"source": "mine.py"})
+    assert "user" not in method_text(method)
+    assert "user" in method_text(method | {"source": "mine.py"})

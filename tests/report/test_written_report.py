@@ -3,20 +3,18 @@
 import re
 import shutil
 import subprocess
+import sys
 import tracemalloc
 from html import escape
-from io import StringIO
 
 import pandas as pd
 import pytest
-from rich.console import Console
 
 from simstudy.cli.main import main
-from simstudy.report import study
-from simstudy.report.figures.catalog import Figures
-from simstudy.report.study import write_report
-from simstudy.report.tables.summary import summarize
-from simstudy.report.terminal import print_summary
+from simstudy.report import writer
+from simstudy.report.headline import summary_text
+from simstudy.report.study import Figures, write_study
+from simstudy.report.summary import summarize
 from simstudy.simulate.design import paper_design
 from tests.report.synthetic import cell, drawn_results, results_of
 
@@ -28,6 +26,11 @@ COLUMNS = {
     "msep": "scenario method n mean sd mcse min median max",
     "fits": "scenario method n failed not_converged cpu_seconds",
 }
+
+
+def write_report(results, output):
+    write_study(summary := summarize(results), output)
+    return summary
 
 
 @pytest.fixture(scope="module")
@@ -79,9 +82,8 @@ def test_the_page_stands_alone_and_says_what_went_wrong(awkward):
 
 def test_the_terminal_summary_fits_80_columns(awkward):
     summary, _ = awkward
-    screen = StringIO()
-    print_summary(summary, Console(file=screen, width=80))
-    text = screen.getvalue()
+    text = summary_text(summary)
+    assert max(map(len, text.splitlines())) <= 80
     mean = summary.results.fits.query("cell == 'c0'")["msep"].mean()
     assert re.search(rf"=\[bold\].* 3 +{1000 * mean:.2f} \(", text)
     assert "3 failed: ValueError: <b>no</b> $luck" in text
@@ -121,7 +123,7 @@ def test_an_interrupted_report_leaves_the_earlier_one(awkward, tmp_path, monkeyp
 
     output = shutil.copytree(awkward[1], tmp_path / "again")
     before = contents()
-    monkeypatch.setattr(study, "save_figure", interrupt)
+    monkeypatch.setattr(writer, "save_figure", interrupt)
     with pytest.raises(KeyboardInterrupt):
         write_report(drawn_results([cell("reg_cox")]), output)
     assert contents() == before
@@ -148,6 +150,21 @@ def test_report_refuses_by_name(tmp_path, capsys, setting, message):
     assert main(["report", f"output={tmp_path / 'none'}", setting]) == 2
     assert message in capsys.readouterr().err
     assert not (tmp_path / "none").exists()
+
+
+def test_only_drawing_imports_matplotlib():
+    modules = "simstudy.api.study, simstudy.report.plan, simstudy.report.fit_text"
+    code = f"import sys, {modules}; sys.exit('matplotlib' in sys.modules)"
+    assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_a_page_leaves_out_its_least_important_figures(awkward, tmp_path, monkeypatch):
+    monkeypatch.setattr(writer, "_MOST_IMAGE_BYTES", 300_000)
+    write_study(awkward[0], tmp_path)
+    page = (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert 'id="figure-summary"' in page and 'id="figure-correlation"' not in page
+    assert "page small: <code>figures/correlation.png" in page
+    assert (tmp_path / "figures" / "correlation.png").exists()
 
 
 def test_a_study_of_20000_covariates_needs_little_memory_and_has_short_tables():

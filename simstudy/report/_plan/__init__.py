@@ -1,1 +1,0 @@
-"""The tables, text, figure and page of a plan."""

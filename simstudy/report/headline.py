@@ -1,0 +1,442 @@
+"""A study's main results: two tables, their notes and the sentences that open the report.
+
+The page, the terminal and a notebook all show these, so nothing here imports Matplotlib.
+"""
+
+from html import escape
+from io import StringIO
+
+import numpy as np
+import pandas as pd
+from rich import box
+from rich.console import Console
+from rich.table import Table as Grid
+from rich.text import Text
+from scipy.special import bdtr, bdtrc
+
+from simstudy.measures.montecarlo import margin
+from simstudy.measures.records import MEANS, TARGET_MEASURES, short_name, target_fits
+from simstudy.measures.summaries import TOLERANCES
+from simstudy.report.naming import TRANSITION_NAMES, dagger_note
+from simstudy.report.summary import Summary
+from simstudy.report.table import (
+    BEST,
+    MISSING,
+    by_method,
+    column,
+    counted,
+    fixed,
+    joined,
+    listed,
+    span,
+)
+
+_MOST_NAMED = 4
+# What it means to be the best at a measure, and how its values are introduced.
+_WINS = {
+    "msep": (
+        "predicts illness best",
+        "its prediction error (MSEP \N{MULTIPLICATION SIGN}1,000) is {}",
+    ),
+    "tpr": ("finds the most true covariates", "it selects {} of them"),
+    "fdr": ("selects the fewest false covariates", "{} of its selection is false"),
+    "coverage": ("has the most reliable 95% intervals", "they cover {}"),
+}
+_MISSES = {
+    "bias": "The log hazard ratio is biased by {}.",
+    "coverage": "The 95% intervals cover {}.",
+    "type_i_error": "The type I error is not 5% but {}.",
+}
+_MOST_ROWS, _MOST_MESSAGES = 80, 3
+_WIDTH, _METHOD_WIDTH = 79, 14
+# A rule of hyphens under the headings, which every encoding can print.
+_RULE = box.Box("    \n    \n -- \n" + "    \n" * 5, ascii=True)
+
+
+def target_name(summary: Summary) -> str:
+    """Such as "the effect of x1 on illness"."""
+    targets = summary.records.targets
+    designs = [summary.results.designs[key] for key in summary.cells.loc[targets["cell"], "design"]]
+    names = [design.names[k - 1] for design, k in zip(designs, targets["covariate"], strict=True)]
+    transitions = targets["transition"].map(TRANSITION_NAMES)
+    pairs = dict.fromkeys(f"{a} on {b}" for a, b in zip(names, transitions, strict=True))
+    return f"the effect of {listed(pairs, 'or of')}"
+
+
+def target_table(summary: Summary) -> pd.DataFrame:
+    """Condition, Method, n, the true effect, and each measure as "value (MCSE)"."""
+    rows = summary.measures["target"]
+    columns = {"n": rows["n"], "True": [fixed(value, 3) for value in rows["true"]]}
+    for name in TARGET_MEASURES:
+        form = summary.formats[name]
+        texts = np.array(column(rows, name, form.digits, scale=form.scale))
+        if name == "rejection":
+            null = rows["true"] == 0
+            for meaning, holds in {"type_i_error": null, "power": ~null}.items():
+                if holds.any():
+                    columns[summary.formats[meaning].heading] = np.where(holds, texts, MISSING)
+        elif name != "relative_precision" or rows["series"].nunique() > 1:
+            columns[form.heading] = texts
+    return by_method(rows, columns)
+
+
+def rejection_meaning(summary: Summary) -> str:
+    """What the share of intervals that exclude 0 is called in this study."""
+    null = summary.records.targets["estimand"] == 0
+    if null.any() and not null.all():
+        return "the type I error where the true effect is 0, and the power elsewhere"
+    return "the type I error" if null.any() else "the power"
+
+
+def target_note(summary: Summary) -> str:
+    """How to read the `target_table`."""
+    return joined(
+        f"The log hazard ratio for {target_name(summary)}, over n simulated replicates, with Monte"
+        " Carlo standard errors in brackets.",
+        "Coverage is that of the 95% interval; bias-eliminated, it is of the mean estimate.",
+        f"The share of intervals that exclude 0 is {rejection_meaning(summary)}.",
+        summary.cells["series"].nunique() > 1
+        and f"Relative precision is the gain in 1 / variance over {summary.reference_label}.",
+        *_target_caveats(summary),
+    )
+
+
+def _target_caveats(summary: Summary) -> list[str]:
+    """What is missing from the `target_table`, and why."""
+    cells, targets = summary.cells, summary.records.targets.set_index("cell")
+    fits = target_fits(summary.records)
+    no_estimate, no_test = fits["estimate"].isna(), fits["rejection"].isna()
+    lacking = "no estimate of the target in {}"
+    gaps = {
+        f"{lacking}, counted as not rejecting and else left out": no_estimate & ~no_test,
+        lacking: no_estimate & no_test,
+        "no interval in {}, left out of coverage and rejection": ~no_estimate & no_test,
+    }
+    notes = [
+        f"{series} gave {text.format(counted(count, 'fit'))}."
+        for text, lacks in gaps.items()
+        for series, count in fits.loc[lacks, "cell"].map(cells["series"]).value_counts().items()
+    ]
+    vague = cells.loc[targets.index[targets["estimand"].isna()], "design"]
+    return notes + list(dict.fromkeys(summary.results.designs[key].no_estimand for key in vague))
+
+
+def target_caption(summary: Summary, measures: list[str]) -> str:
+    """What a figure's caption must add if some of its `measures` are the target's."""
+    if not (summary.has_target and {*TARGET_MEASURES} & {*measures}):
+        return ""
+    caption = f" The target is {target_name(summary)}, as a log hazard ratio."
+    if "rejection" in measures and summary.formats["rejection"].title == "Rejection":
+        caption += f" Rejection is {rejection_meaning(summary)}."
+    return caption
+
+
+def target_verdict(summary: Summary) -> str:
+    """Which methods miss the target's ideal bias, coverage or type I error, and by how much."""
+    sentences, faulted, judged = [], set(), dict[str, None]()
+    for measure, sentence in _MISSES.items():
+        rows = summary.points([measure]).dropna(subset="margin")
+        judged |= dict.fromkeys(rows["series"])
+        totals, parts = rows["series"].value_counts(), []
+        for name, off in rows[_departs(summary, measure, rows)].groupby("series", sort=False):
+            faulted.add(name)
+            parts.append(
+                f"{_size(summary, measure, off)} for {name}{_where(len(off), totals[name])}"
+            )
+        if len(parts) > _MOST_NAMED:
+            parts[_MOST_NAMED:] = [f"likewise for {len(parts) - _MOST_NAMED} more"]
+        sentences += [sentence.format(listed(parts))] * bool(parts)
+    if sound := [name for name in judged if name not in faulted]:
+        bias = summary.points(["bias"]).query("series in @sound")
+        size = "" if bias.empty else f" (bias {_size(summary, 'bias', bias)})"
+        names = listed(sound) if len(sound) <= _MOST_NAMED else f"{len(sound)} methods"
+        claim = "no bias or wrong coverage" if size else "no fault"
+        sentences.insert(0, f"For {names}, {claim} shows beyond Monte Carlo error{size}.")
+    return " ".join(sentences)
+
+
+def _headings(summary: Summary) -> dict[str, str]:
+    """The column's heading for each measure. They omit the transition, which the note names."""
+    asked, transition = summary.records.ideals, f", {TRANSITION_NAMES[summary.transition]}"
+    titles = {name: summary.formats[name].heading for name in summary.headline()}
+    titles = {
+        k: title if k in asked else title.replace(transition, "") for k, title in titles.items()
+    }
+    taken = ["Condition", "Method", "n", "Minus", *titles.values()]
+    return {k: f"{v} [{k}]" if k in asked and taken.count(v) > 1 else v for k, v in titles.items()}
+
+
+def summary_table(summary: Summary) -> pd.DataFrame:
+    """Condition, Method, n, and each measure as "mean (MCSE)", after `BEST` if it is the best."""
+    rows, columns = summary.measures["summary"], {}
+    for name, heading in _headings(summary).items():
+        form = summary.formats[name]
+        texts = column(rows, name, form.digits, scale=form.scale)
+        marked = zip(rows[f"{name}_best"], texts, strict=True)
+        columns[heading] = [f"{BEST} {text}" if best else text for best, text in marked]
+    return by_method(rows, {"n": rows["n"], **columns})
+
+
+def difference_table(summary: Summary) -> pd.DataFrame:
+    """Each other method minus the reference, for the measures that every fit has."""
+    pairs = summary.against_reference()
+    keys = pairs["measure"].str.cat(pairs["transition"].str.replace("->", ""), "_").str.rstrip("_")
+    rows = pairs.drop_duplicates("cell")
+    columns = {"Minus": rows["reference_label"], "n": rows["n"]}
+    of_target = {name: summary.formats[name].heading for name in MEANS if summary.has_target}
+    for name, heading in (of_target | _headings(summary)).items():
+        if (keys == name).any():
+            differences = pairs[keys == name].set_index("cell").reindex(rows["cell"])
+            form = summary.formats[name]
+            columns[heading] = column(differences, "difference", form.digits, form.scale)
+    return by_method(rows, columns)
+
+
+def summary_note(summary: Summary, mark: str = BEST) -> str:
+    """How to read the table. `mark` is how it shows the best value."""
+    benchmarks = list(summary.cells.loc[summary.cells["_benchmark"], "label"].unique())
+    verb = "are benchmarks, given" if len(benchmarks) > 1 else "is a benchmark, given"
+    selected = "selected" if summary.selects else "estimated"
+    pooled = (
+        f"Bias: relative, of the {selected} true effects on illness."
+        f" Coverage: of the 95% intervals of all {selected} covariates."
+    )
+    return joined(
+        "Mean (Monte Carlo standard error) over n simulated replicates.",
+        f"{mark}: better than every other method, beyond Monte Carlo error in their paired"
+        " differences"
+        + ("." if summary.has_target else "; bias must also be within 10% and coverage near 95%."),
+        f"{listed(benchmarks)} {verb} the truth, and not ranked." * bool(benchmarks),
+        "MSEP: error in the predicted probability of illness." * summary.predicts,
+        f"For {TRANSITION_NAMES[summary.transition]}: true and false positive rates, false"
+        " discovery rate, and the share of fits that select exactly the true set."
+        * summary.selects,
+        *(() if summary.has_target else [pooled, *empty_notes(summary)]),
+        dagger_note(summary.cells["series"]),
+    )
+
+
+def empty_notes(summary: Summary) -> list[str]:
+    """Why bias and coverage are left empty in some conditions, if they are."""
+    return list(dict.fromkeys(d.no_estimand for d in summary.designs.values() if d.no_estimand))
+
+
+def best_methods(summary: Summary) -> str:
+    """A sentence for each main measure on which some method is the best."""
+    benchmarks = summary.cells.index[summary.cells["_benchmark"]]
+    table = summary.performance[~summary.performance["cell"].isin(benchmarks)].dropna(subset="mean")
+    if table.empty:
+        table = summary.performance.dropna(subset="mean")
+    rates = {short_name(rate, summary.transition): rate for rate in ("tpr", "fdr")}
+    wanted = [*list(summary.records.ideals)[:2], *rates, "coverage"]
+    measures = [m for m in wanted if m in summary.headline() and (table["measure"] == m).any()]
+    rows = {name: table[table["measure"] == name] for name in measures}
+    wins = list(filter(None, (_win(summary, m, rates.get(m, m), rows[m]) for m in measures)))
+    sentences = [
+        f"{'It' if place and wins[place - 1][0] == winner else winner} {claim}"
+        for place, (winner, claim) in enumerate(wins)
+    ]
+    if measures and not sentences:
+        sizes = (f"{_title(summary, m)} is {_size(summary, m, rows[m])}" for m in measures)
+        alone = table["series"].nunique() == 1
+        opening = f"For {table['series'].iloc[0]}," if alone else "No method is clearly the best:"
+        sentences = [f"{opening} {listed(sizes)}."]
+    if "coverage" in measures:
+        best = rows["coverage"].sort_values("mean").drop_duplicates("condition", keep="last")
+        low = best[
+            _departs(summary, "coverage", best) & (best["mean"] < 0.95 - TOLERANCES["coverage"])
+        ]
+        if len(low) and table["series"].nunique() > 1:
+            where = _where(len(low), len(summary.designs)).strip().capitalize()
+            sentences.append(
+                f"{where + ', no' if where else 'No'} method's 95% intervals hold: at best they"
+                f" cover {_size(summary, 'coverage', low)}."
+            )
+    return " ".join(sentences)
+
+
+def _win(summary: Summary, measure: str, kind: str, rows: pd.DataFrame) -> tuple[str, str] | None:
+    """The method that is marked most often, and its values against the usual runner-up's."""
+    wins, total = rows.loc[rows["best"], "series"].value_counts(), len(summary.designs)
+    if wins.empty or wins.iloc[0] < total / 10:  # among many conditions, a few marks come by chance
+        return None
+    won = rows[rows["best"] & (rows["series"] == wins.index[0])]
+    others = rows[rows["condition"].isin(won["condition"]) & ~rows["best"]]
+    ideal = summary.formats[measure].ideal or 0
+    distance = -np.sign(ideal) * others["mean"] if np.isinf(ideal) else abs(others["mean"] - ideal)
+    second = others.loc[distance.groupby(others["condition"]).idxmin(), "series"].mode().iloc[0]
+    claim, values = _WINS.get(kind, (f"has the best {_title(summary, measure)}", "it is {}"))
+    return wins.index[0], (
+        f"{claim}{_where(len(won), total)}:"
+        f" {values.format(_size(summary, measure, won))}, against"
+        f" {_size(summary, measure, others[others['series'] == second])} for {second}."
+    )
+
+
+def _departs(summary: Summary, measure: str, rows: pd.DataFrame) -> pd.Series:
+    """Whether each mean differs from the measure's ideal, at the 5% level."""
+    ideal, n = summary.formats[measure].ideal or 0, rows["n"].astype(int)
+    if summary.formats[measure].share and summary.has_target:
+        # By the binomial test, as a share of 0 or 1 has an MCSE of 0.
+        count = (rows["mean"] * n).round().astype(int)
+        tails = bdtr(count, n, ideal), bdtrc(count - 1, n, ideal)
+        return pd.Series(np.minimum(*tails) < 0.025, rows.index)
+    return (rows["mean"] - ideal).abs() > margin(rows["mcse"], n)
+
+
+def _title(summary: Summary, measure: str) -> str:
+    return _headings(summary)[measure].removesuffix(" (%)")
+
+
+def _size(summary: Summary, measure: str, rows: pd.DataFrame) -> str:
+    """The range of the rows' means, in the unit of the tables."""
+    form = summary.formats[measure]
+    unit = "%" * (form.scale == 100)
+    return span(form.scale * rows["mean"], lambda value: fixed(value, form.digits) + unit)
+
+
+def _where(count: int, total: int) -> str:
+    return f" in {count} of {total} conditions" if count < total else ""
+
+
+def completeness(summary: Summary) -> str:
+    """How many fits are stored, went wrong or are still to run."""
+    fits = summary.measures["fits"]
+    stored, failed, stalled = (int(fits[name].sum()) for name in ("n", "failed", "not_converged"))
+    lacking = int((fits["requested"] - fits["n"]).clip(lower=0).sum())
+    sentences = [
+        f"{counted(stored, 'fit')} stored: {failed:,} failed, {stalled:,} did not converge."
+    ]
+    if failed:
+        sentences.append("Failed fits have no values, so the measures leave them out.")
+    if stalled:
+        sentences.append("Unconverged fits stay in the measures.")
+    if lacking:
+        sentences.append(f"The study is incomplete, with {counted(lacking, 'fit')} still to run.")
+    return " ".join(sentences)
+
+
+def failures(summary: Summary) -> pd.DataFrame:
+    """Failures with the same method, status and message, counted, with the first of each."""
+    rows = summary.measures["failures"]
+    groups = rows.groupby(["series", "status", "message"], sort=False)
+    first = {name: (name, "first") for name in ("condition", "cell", "replicate")}
+    table = groups.agg(count=("cell", "size"), **first).reset_index()
+    verbs = table["status"].map(
+        lambda status: "failed" if status == "failed" else "did not converge"
+    )
+    table["what"] = [f"{count} {verb}" for count, verb in zip(table["count"], verbs, strict=True)]
+    return table.sort_values(["status", "count"], ascending=[True, False], kind="stable")
+
+
+def summary_text(summary: Summary) -> str:
+    """For a terminal, within 80 columns: the two tables in brief, and what went wrong."""
+    screen = StringIO()
+    console = Console(file=screen, width=80, force_jupyter=False, color_system=None)
+    if summary.options.title:
+        console.print(Text(summary.options.title))
+    if summary.has_target:
+        _print_target(summary, console)
+    if summary.headline():
+        _print_measures(summary, console)
+    console.print(Text(completeness(summary)))
+    groups = failures(summary).to_dict("records")
+    for group in groups[:_MOST_MESSAGES]:
+        message = " ".join(group["message"].split())[:200]
+        console.print(Text(f"{group['series']}, {group['what']}: {message}".rstrip(": ")))
+    if len(groups) > _MOST_MESSAGES:
+        console.print("The other messages are in tables/failures.csv.")
+    return "\n".join(line.rstrip() for line in screen.getvalue().splitlines())
+
+
+def summary_html(summary: Summary) -> str:
+    """The two tables for a notebook, with all their text escaped."""
+    tables = [(target_table(summary), target_note(summary))] if summary.has_target else []
+    if summary.headline():
+        tables.append((summary_table(summary), summary_note(summary)))
+    parts = [f"<p><b>{escape(title)}</b></p>"] if (title := summary.options.title) else []
+    for place, (table, note) in enumerate(tables, 1):
+        text, more = _first_conditions(table)
+        with pd.option_context("display.max_colwidth", None):
+            parts += [text.to_html(index=False, border=0, classes="tex2jax_ignore mathjax_ignore")]
+        ending = completeness(summary) if place == len(tables) else ""
+        parts.append(f"<p><small>{escape(f'{note} {ending} {more}')}</small></p>")
+    return "".join(parts)
+
+
+def _print_target(summary: Summary, console: Console) -> None:
+    """Only the main measures, so that a method takes one line."""
+    text, more = _first_conditions(target_table(summary))
+    name = target_name(summary)
+    console.print(Text(f"{name[0].upper()}{name[1:]} (log hazard ratio)"))
+    text["Condition"] += ": true effect " + text.pop("True")
+    shown = [summary.formats[name].heading for name in ("bias", "empirical_se", "coverage")]
+    text[shown[1]] = text[shown[1]].str.partition(" (")[0]
+    null = summary.measures["target"]["true"][: len(text)].to_numpy() == 0
+    for meaning, rows in {"type_i_error": text[null], "power": text[~null]}.items():
+        if not rows.empty:
+            columns = ["Condition", "Method", "n", *shown, summary.formats[meaning].heading]
+            _print_table(rows[columns], console)
+    note = "Monte Carlo SE in brackets; more measures are in tables/target.csv."
+    console.print(Text(joined(note, *_target_caveats(summary), more)))
+
+
+def _print_measures(summary: Summary, console: Console) -> None:
+    """Only the measures that the study asked for keep their MCSE, to fit the screen."""
+    text, more = _first_conditions(summary_table(summary))
+    for heading in text.columns[3 + len(summary.records.ideals) :]:
+        text[heading] = text[heading].str.partition(" (")[0]
+    text.iloc[:, 2:] = text.iloc[:, 2:].replace(f"{BEST} ", "*", regex=True)
+    if summary.has_target:
+        console.print()
+    over = ""
+    if text["n"].nunique() == 1 and len(_blocks(text, text["Method"].str.len().max())) > 1:
+        over = f" over {text.pop('n').iloc[0]} replicates"  # which leaves room for the measures
+    _print_table(text, console)
+    notes = [
+        f"Means{over} (Monte Carlo SE). *: the best beyond Monte Carlo error.",
+        f"TPR, FPR, FDR and Exact are for {TRANSITION_NAMES[summary.transition]}."
+        * summary.selects,
+        *empty_notes(summary),
+        dagger_note(text["Method"]),
+        more,
+    ]
+    console.print(Text(joined(*notes)))
+
+
+def _print_table(text: pd.DataFrame, console: Console) -> None:
+    for widths in _blocks(text):
+        console.print(_grid(widths, header=True))
+        for condition, rows in text.groupby("Condition", sort=False):
+            grid = _grid(widths, header=False)
+            for row in rows[["Method", *widths]].to_numpy():
+                grid.add_row(*map(Text, row))
+            console.print(Text(condition), grid)
+        console.print()
+
+
+def _first_conditions(text: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    conditions = text["Condition"].unique()
+    shown = text["Condition"][:_MOST_ROWS].unique()
+    hidden = len(conditions) - len(shown)
+    more = f"{hidden} more conditions are in the report." if hidden > 0 else ""
+    return text[text["Condition"].isin(shown)].copy(), more
+
+
+def _blocks(text: pd.DataFrame, method_width: int = _METHOD_WIDTH) -> list[dict[str, int]]:
+    """The width of each value column, in as many groups as it takes to fit the screen."""
+    blocks: list[dict[str, int]] = [{}]
+    for heading in text.columns[2:]:
+        width = 1 + min(max(map(len, [*heading.split(), *text[heading]])), 30)
+        if sum(blocks[-1].values()) + len(blocks[-1]) + width >= _WIDTH - method_width:
+            blocks.append({})
+        blocks[-1][heading] = width
+    return blocks
+
+
+def _grid(widths: dict[str, int], header: bool) -> Grid:
+    grid = Grid(box=_RULE, show_header=header, show_edge=False, padding=0, width=_WIDTH)
+    grid.add_column("Method", overflow="fold", ratio=1)
+    for heading, width in widths.items():
+        grid.add_column(Text(heading), justify="right", width=width, overflow="fold")
+    return grid

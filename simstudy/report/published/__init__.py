@@ -1,1 +1,0 @@
-"""The values that the paper reports, and when ours can stand beside them."""

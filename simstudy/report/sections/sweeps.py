@@ -1,0 +1,473 @@
+"""Measures across the conditions: as dots, against a swept setting, or in nested loops."""
+
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import partial, reduce
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from simstudy.errors import InputError
+from simstudy.report import naming, panels, writer
+from simstudy.report.drawing import INK, PALETTE, Sketch, tag
+from simstudy.report.headline import target_caption
+from simstudy.report.naming import setting_title, value_words
+from simstudy.report.panels import MOST_METHODS, Look
+from simstudy.report.summary import Summary
+
+# The measures of each figure against a setting, by the ending of the figure's name.
+_SHEETS = {
+    "": ["msep", "tpr_01", "fpr_01", "fdr_01"],
+    "_death": ["tpr_02", "fpr_02", "tpr_12", "fpr_12"],
+    "_intervals": ["coverage", "median_width", "overall_power", "relative_bias_01"],
+}
+_SHEETS_WITHOUT_SELECTION = {"": ["msep", "relative_bias_01", "coverage", "overall_power"]}
+_TARGET_SHEETS = {
+    "": ["bias", "coverage", "rejection"],
+    "_precision": ["empirical_se", "model_se", "mse"],
+}
+_MOST_CONTEXTS = {1: 12, 2: 6, 3: 3}  # by the number of swept settings
+_MOST_ROWS = 30
+_MOST_MARKERS = 24  # on a line
+_DASHES = ((), (4, 1.5), (1, 1), (5, 1, 1, 1), (8, 2), (3, 1, 1, 1, 1, 1), (1, 3), (2, 2))
+
+
+def section(summary: Summary) -> Iterator[writer.Block]:
+    """Only if the study sweeps or crosses settings."""
+    measures = summary.leading()
+    nested = (
+        [_nested_loop(summary, "nested_loop", measures)] if measures and _is_nested(summary) else []
+    )
+    swept = list(sweep_figures(summary))
+    if nested or swept:
+        yield writer.heading("Sweeps", "sweeps")
+        yield writer.folded_figures("all the conditions in nested loops", nested)
+        yield writer.folded_figures("the measures against each setting", swept)
+
+
+def overview_figures(summary: Summary) -> list[Sketch]:
+    """The figure that opens a report.
+
+    It has lines if one setting is all that varies, nested loops for a large grid, and else dots.
+    """
+    measures, factors = summary.leading(), list(_loops(summary))
+    if not measures:
+        return []
+    if len(factors) == 1 and factors[0] in _sweep_axes(summary):
+        if sketches := list(_against(summary, factors[0], {"summary": measures})):
+            return sketches
+    elif _is_nested(summary) and len(summary.designs) > panels.MOST_PANELS:
+        return [_nested_loop(summary, "summary", measures if summary.has_target else measures[:1])]
+    if summary.has_target:  # rows leave room to give type I error and power an axis each
+        measures = summary.measured(["bias", "coverage", "type_i_error", "power"])
+    return [_dots(summary, "summary", measures)]
+
+
+def plot(summary: Summary, names: list[str], against: str | None) -> Figure:
+    """The measures that a user names, against a swept setting or else over all conditions."""
+    known = list(summary.points(list(summary.formats))["measure"].unique())
+    measures = list(dict.fromkeys(_among(known, [n, f"{n}_01"], "measure") for n in names))
+    if not measures:
+        raise InputError(f"measure is empty; choose from {', '.join(known)}")
+    if against is None:
+        return (_nested_loop if _is_nested(summary) else _dots)(summary, "plot", measures).figure
+    axes = _sweep_axes(summary)
+    setting = next((axis for axis, columns in axes.items() if against in columns), against)
+    setting = _among(list(axes), [setting, f"scenario.{setting}"], "against")
+    return Sketch("plot", partial(_curves, summary, setting, measures), "").figure
+
+
+def _among(known: list[str], spellings: list[str], what: str) -> str:
+    for name in spellings:
+        if name in known:
+            return name
+    options = f"choose from {', '.join(known)}" if known else "it has none"
+    raise InputError(f"{what}={spellings[0]} is not in this study; {options}")
+
+
+def _sweep_axes(summary: Summary) -> dict[str, list[str]]:
+    """The columns of each axis. A setting that several methods sweep, such as grid, is one axis."""
+    groups: dict[str, list[str]] = {}
+    for name in summary.results.swept:
+        groups.setdefault(re.sub(r"^method\.[^.]+", "method", name), []).append(name)
+    return {key if len(names) > 1 else names[0]: names for key, names in groups.items()}
+
+
+def _axis_values(cells: pd.DataFrame, columns: list[str]) -> pd.Series:
+    """Each cell's value on the axis of these columns; NaN if the setting is another method's."""
+    return reduce(pd.Series.combine_first, (cells[name].astype(object) for name in columns))
+
+
+def _dots(summary: Summary, name: str, measures: list[str]) -> Sketch:
+    """A panel for each of `measures`, with the conditions as rows."""
+    points = summary.points(measures)
+    points, caveats = panels.limited(points, condition=_MOST_ROWS, series=MOST_METHODS)
+    caption = f"Means {panels.about_means(points)}.{target_caption(summary, measures)}{caveats}"
+    return Sketch(name, partial(_dots_figure, summary, points, measures), caption)
+
+
+def _dots_figure(summary: Summary, points: pd.DataFrame, measures: list[str]) -> Figure:
+    conditions = points["condition"].unique()
+    looks, labels = panels.looks(summary.cells), [panels.wrapped(c, 30, 3) for c in conditions]
+    legend = panels.legend(looks, points["series"])
+    pitch = max(0.04 * len(legend) + 0.04, 0.11 * panels.lines(labels) + 0.03, 0.9 / len(labels))
+    figure, grid = panels.Sheet(
+        [[summary.formats[name].heading for name in measures]],
+        pitch * len(labels),
+        legend=legend,
+        left=panels.inches(labels) + 0.1,
+        gap=0.2,
+        sharex="col",
+        grids="x",
+    ).open()
+    shifts, place = panels.offsets(legend, 0.85), {name: y for y, name in enumerate(conditions)}
+    grid[0, 0].set_yticks(range(len(labels)), labels)
+    grid[0, 0].set_ylim(len(labels) - 0.5, -0.5)
+    for axes, measure in zip(grid[0], measures, strict=True):
+        rows, form = points[points["measure"] == measure], summary.formats[measure]
+        axes.tick_params(left=False)
+        for y in range(1, len(labels), 2):
+            axes.axhspan(y - 0.5, y + 0.5, color="#F3F4F6", linewidth=0, zorder=0)
+        for name, means in rows.groupby("series", sort=False):
+            places = [place[condition] + shifts[name] for condition in means["condition"]]
+            panels.draw_means(axes, places, means, looks[name], across=True, share=form.share)
+        panels.scale_axes([axes], rows, form, across=True)
+    return figure
+
+
+@dataclass(frozen=True)
+class _SweepAxis:
+    """Where each swept value lies: to scale if all are numbers, else evenly spaced."""
+
+    values: list
+    setting: str
+
+    @property
+    def numeric(self) -> bool:
+        """Whether every value is a finite number."""
+        return all(naming.is_number(value) and np.isfinite(value) for value in self.values)
+
+    @property
+    def logarithmic(self) -> bool:
+        """Whether the values are spaced more evenly on a log scale, as 500, 2000, 8000 are."""
+        if not self.numeric or len(self.values) < 3 or self.values[0] <= 0:
+            return False
+        plain, logged = np.diff(self.values), np.diff(np.log(self.values))
+        return bool(logged.min() / logged.sum() > 1.5 * plain.min() / plain.sum())
+
+    def places(self, values: pd.Series, dodge: float) -> pd.Series:
+        """`dodge` shifts the points by that share of the axis, so that intervals do not overlap."""
+        if not self.numeric:
+            return values.map(self.values.index).astype(float) + 3 * dodge * len(self.values)
+        low, high, x = self.values[0], self.values[-1], values.astype(float)
+        return x * (high / low) ** dodge if self.logarithmic else x + dodge * (high - low)
+
+    @property
+    def ticks(self) -> tuple[list, list[str], bool]:
+        """The values that are labelled, their labels, and whether those must slant to fit."""
+        shown, _ = panels.thinned(self.values, 6 if self.numeric else 12)
+        texts = (value_words(self.setting, value) for value in shown)
+        labels = [panels.wrapped(text, 22, most=2) for text in texts]
+        return shown, labels, max(map(len, labels)) * len(labels) > 18
+
+    @property
+    def margins(self) -> dict[str, Any]:
+        """The inches that a `panels.Sheet` must leave for the labels of the ticks."""
+        _, labels, crowded = self.ticks
+        return {
+            "left": max(0.48, 0.75 * panels.inches(labels[:1]) - 0.3),
+            "gap": 0.48,
+            "below": 0.08 + 0.12 * panels.lines(labels) + 0.65 * crowded * panels.inches(labels),
+        }
+
+    @property
+    def title(self) -> str:
+        """The label of the axis."""
+        return setting_title(self.setting) + " (log scale)" * self.logarithmic
+
+    def label(self, axes: Axes) -> None:
+        """Set the scale, ticks and limits of x."""
+        if self.logarithmic:
+            axes.set_xscale("log")
+        shown, labels, crowded = self.ticks
+        slant: Look = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+        axes.set_xticks(self.places(pd.Series(shown, dtype=object), 0), labels, **slant)
+        axes.set_xticks([], minor=True)
+        if not self.numeric:
+            axes.set_xlim(-0.5, len(self.values) - 0.5)
+        elif len(self.values) > 1:
+            ends = pd.Series([self.values[0], self.values[-1]])
+            axes.set_xlim(self.places(ends, -0.08)[0], self.places(ends, 0.08)[1])
+
+
+def sweep_figures(summary: Summary) -> Iterator[Sketch]:
+    """The standard measures and the study's own, against each swept setting."""
+    asked = enumerate(
+        panels.split_evenly([name for name in summary.records.ideals if name != "msep"], 4)
+    )
+    standard = _SHEETS if summary.selects else _SHEETS_WITHOUT_SELECTION
+    if summary.usual and summary.selects:  # one figure a departure, with all that may break
+        standard = {"": ["msep", "tpr_01", "fdr_01", "relative_bias_01", "coverage"]}
+    if summary.has_target:
+        others = {"_selection": _SHEETS[""]} if summary.selects else {"_prediction": ["msep"]}
+        standard = _TARGET_SHEETS | others
+    standard = {"": standard[""]} if summary.usual else standard
+    sheets = standard | {panels.numbered("_measures", index): names for index, names in asked}
+    for setting in _sweep_axes(summary):
+        stem = "sweep_" + re.sub(r"\W", "_", setting)[:100]
+        yield from _against(summary, setting, {stem + k: v for k, v in sheets.items()})
+
+
+def _sweep_places(summary: Summary, setting: str) -> pd.DataFrame:
+    """By cell: its `value` of the setting, its `line`, and its `context`.
+
+    A line is a method with its other settings. A context is what the other settings of the
+    condition are held at; those in which `setting` does not vary are left out.
+    """
+    results, cells = summary.results, summary.cells
+    columns, shared = _sweep_axes(summary)[setting], naming.condition_settings(results)
+    others = [name for name in results.swept if name not in columns]
+    held = [name for name in others if name in shared]
+    of_methods = [name for name in others if name not in shared]
+    places = pd.DataFrame(
+        {
+            "value": _axis_values(cells, columns),
+            "context": naming.name_conditions(cells, held, summary.usual, in_words=True),
+            "line": naming.name_series(cells, of_methods, in_words=True),
+        }
+    )
+    if summary.has_target and cells["scenario"].nunique() == 1:
+        places["context"] = places["context"].str.removeprefix(f"{cells['scenario'].iloc[0]}, ")
+    return places[places.groupby("context")["value"].transform("nunique") > 1]
+
+
+def _against(summary: Summary, setting: str, sheets: Mapping[str, list[str]]) -> Iterator[Sketch]:
+    """A figure for each name in `sheets`, with its measures in columns and a row a context."""
+    places = _sweep_places(summary, setting)
+    axis = _SweepAxis(naming.sorted_values(places["value"]), setting)
+    looks = panels.looks(summary.cells, places["line"])
+    most = _MOST_CONTEXTS.get(len(_sweep_axes(summary)), 2)
+    drawn, caveats = panels.limited(places, context=most, line=MOST_METHODS)
+    if places["value"].isna().any():
+        caveats += " Level lines with a band are methods that the setting does not apply to."
+    for stem, measures in sheets.items():
+        for name, cells in panels.pages(stem, drawn, context=6):
+            page = summary.points(measures).join(cells, on="cell", how="inner")
+            if present := [measure for measure in measures if (page["measure"] == measure).any()]:
+                yield Sketch(
+                    name,
+                    partial(_sweep_figure, summary, page, present, axis, looks),
+                    f"{'; '.join(summary.formats[measure].title for measure in present)}. Against"
+                    f" “{setting_title(setting)}”, {panels.about_means(page)}. Points are shifted"
+                    " sideways a little to keep them apart."
+                    f"{target_caption(summary, present)}{caveats}",
+                )
+
+
+def _sweep_figure(
+    summary: Summary,
+    points: pd.DataFrame,
+    measures: list[str],
+    axis: _SweepAxis,
+    looks: dict[str, Look],
+) -> Figure:
+    contexts, forms = list(points["context"].unique()), [summary.formats[m] for m in measures]
+    legend = panels.legend(looks, points["line"], joined=True)
+    figure, grid = panels.Sheet(
+        panels.over_columns(forms, len(contexts)),
+        max(1.2, 1.6 / len(contexts)),
+        axis.title,
+        row_labels=contexts,
+        legend=legend,
+        **axis.margins,
+        sharey="col",
+        grids="y",
+    ).open()
+    shifts = panels.offsets(legend, min(0.012 * len(legend), 0.08))
+    for column, (measure, form) in enumerate(zip(measures, forms, strict=True)):
+        rows = points[points["measure"] == measure]
+        axis.label(grid[-1, column])
+        for axes, context in zip(grid[:, column], contexts, strict=True):
+            for name, line in rows[rows["context"] == context].groupby("line", sort=False):
+                _draw_line(axes, line, axis, looks[name], shifts[name], form.share)
+        panels.scale_axes(list(grid[:, column]), rows, form)
+    return figure
+
+
+def _draw_line(
+    axes: Axes, line: pd.DataFrame, axis: _SweepAxis, look: Look, dodge: float, share: bool
+) -> None:
+    if pd.isna(line["value"].iloc[0]):
+        mean, half = line["mean"].iloc[0], np.nan_to_num(line["margin"].iloc[0])
+        tag(axes.axhline(mean, 0.02, 0.98, **look), line)
+        low, high = np.clip([mean - half, mean + half], *((0, 1) if share else (-np.inf, np.inf)))
+        tag(axes.axhspan(low, high, color=look["color"], alpha=0.12, linewidth=0), line)
+        return
+    x = axis.places(line["value"], dodge).to_numpy()
+    panels.draw_means(axes, x, line, look, share=share)
+    if axis.numeric:
+        heights = line["mean"].to_numpy()[np.argsort(x)]
+        tag(panels.draw(axes, np.sort(x), heights, look | {"marker": ""}), line)
+
+
+def _curves(summary: Summary, setting: str, measures: list[str]) -> Figure:
+    """A panel a measure, with a curve for each method and each value of the other settings."""
+    places = _sweep_places(summary, setting)
+    points = summary.points(measures).join(places, on="cell", how="inner")
+    if points["value"].nunique() < 2:
+        raise InputError(f"against={setting} never varies alone; leave `against` out")
+    axis = _SweepAxis(naming.sorted_values(points["value"]), setting)
+    # A method that the setting does not apply to is the same at every value.
+    every = [axis.values if pd.isna(value) else [value] for value in points["value"]]
+    points = points.assign(value=every).explode("value", ignore_index=True)
+    lines, contexts = _curve_looks(points, panels.looks(summary.cells, places["line"]))
+    keys = lines | (contexts if len(contexts) > 1 else {})
+    figure, grid = panels.Sheet(
+        panels.in_rows([summary.formats[name].heading for name in measures], 3),
+        2.8 if len(measures) == 1 else 1.9,
+        axis.title,
+        legend={name: Line2D([], [], **Look(color=INK) | look) for name, look in keys.items()},
+        **axis.margins,
+        sharex="none",
+        sharey="none",
+        grids="y",
+    ).open()
+    curves = dict(iter(points.groupby(["line", "context"], sort=False)))
+    shifts = panels.offsets(curves, min(0.012 * len(curves), 0.08))
+    for axes, measure in zip(grid.flat, measures, strict=False):
+        form = summary.formats[measure]
+        for (line, context), rows in curves.items():
+            if (means := rows[rows["measure"] == measure]).empty:
+                continue
+            x = axis.places(means["value"], shifts[line, context]).to_numpy()
+            look = lines[line] | contexts[context]
+            stroke = {"color": look["color"], "dashes": look.pop("dashes"), "zorder": 1.9}
+            panels.draw(axes, np.sort(x), means["mean"].to_numpy()[np.argsort(x)], stroke)
+            panels.draw_means(axes, x, means, look | {"markersize": 4.5}, share=form.share)
+        axis.label(axes)
+        panels.scale_axes([axes], points[points["measure"] == measure], form)
+    return figure
+
+
+def _curve_looks(points: pd.DataFrame, looks: dict[str, Look]) -> tuple[dict, dict]:
+    """The look of each line, and of each context.
+
+    Colour and marker tell the methods apart and dashes the contexts. A lone method's contexts
+    differ in colour too.
+    """
+    lines = {name: looks[name] | {"linestyle": ""} for name in points["line"].unique()}
+    dashes = zip(points["context"].unique(), cycle(_DASHES))
+    contexts = {name: Look(dashes=pattern) for name, pattern in dashes}
+    if len(lines) == 1 < len(contexts):
+        lines = {name: look | {"color": INK} for name, look in lines.items()}
+        for look, colour in zip(contexts.values(), cycle(PALETTE)):
+            look["color"] = colour
+    return lines, contexts
+
+
+def _is_nested(summary: Summary) -> bool:
+    """Whether two or more settings are crossed, and do not just depart from a base in turn."""
+    return len(_loops(summary)) > 1 and not summary.usual
+
+
+def _loops(summary: Summary) -> dict[str, pd.Series]:
+    """Each cell's value of what varies, from the outermost loop in; NaN where it has none."""
+    cells, designs = summary.cells, summary.results.designs
+    groups = {key: design.settings for key, design in designs.items()}
+    labels = {
+        group: cells["design"].map({k: s.get(group, {}).get("label") for k, s in groups.items()})
+        for group in ("generator", "scenario", "covariates")
+    }
+    varied = {group: values for group, values in labels.items() if values.nunique() > 1}
+    axes = _sweep_axes(summary)
+    return varied | {name: _axis_values(cells, columns) for name, columns in axes.items()}
+
+
+def _nested_loop(summary: Summary, name: str, measures: list[str]) -> Sketch:
+    """The plot of Rücker and Schwarzer (2014): all conditions in one row, over a key to them."""
+    cells, factors = summary.cells, pd.DataFrame(_loops(summary))
+    levels = {name: naming.sorted_values(values) for name, values in factors.items()}
+    ranks = pd.DataFrame({name: naming.ranks(values) for name, values in factors.items()})
+    steps = _steps(cells, ranks).merge(summary.points(measures), on="cell")
+    steps["line"] = steps["cell"].map(lines := naming.name_series(cells, []))
+    steps, caveats = panels.limited(steps, line=MOST_METHODS)
+    steps = steps.sort_values("step")
+    thinned = " Only some steps have a marker and an interval." * bool(
+        steps["step"].max() >= _MOST_MARKERS
+    )
+    return Sketch(
+        name,
+        partial(_nested_figure, summary, steps, measures, levels, panels.looks(cells, lines)),
+        f"Nested-loop plot of the means {panels.about_means(steps)}. Each step is one combination"
+        " of the settings, which the lines at the foot climb through from their first value to"
+        f" their last.{target_caption(summary, measures)}{thinned}{caveats}",
+    )
+
+
+def _steps(cells: pd.DataFrame, ranks: pd.DataFrame) -> pd.DataFrame:
+    """Each cell's `step` on the x axis. A method recurs at each value of another's setting."""
+    steps = ranks.add_prefix("rank ").assign(place=pd.factorize(cells["condition"])[0])
+    for name in steps.columns[steps.columns.str.startswith("rank method.")]:
+        every = sorted(steps[name].dropna().unique())
+        steps[name] = [every if np.isnan(rank) else [rank] for rank in steps[name]]
+        steps = steps.explode(name).astype({name: float})
+    return steps.assign(step=steps.groupby(list(steps), dropna=False).ngroup()).reset_index()
+
+
+def _nested_figure(
+    summary: Summary,
+    steps: pd.DataFrame,
+    measures: list[str],
+    levels: dict[str, list],
+    looks: dict[str, Look],
+) -> Figure:
+    count = steps["step"].max() + 1
+    legend = panels.legend(looks, steps["line"], joined=True)
+    figure, grid = panels.Sheet(
+        [[summary.formats[name].heading] for name in measures] + [[""]],
+        [max(1.05, 1.6 / len(measures))] * len(measures) + [0.3 * len(levels)],
+        legend=legend,
+        left=0.5,
+        below=0.02,
+        sharey="none",
+        grids="y",
+    ).open()
+    grid[0, 0].set(xlim=(-0.5, count - 0.5), xticks=[])
+    shifts, every = panels.offsets(legend, 0.6), -(-count // _MOST_MARKERS)
+    for axes, measure in zip(grid[:, 0], measures, strict=False):
+        rows, form = steps[steps["measure"] == measure], summary.formats[measure]
+        for name, means in rows.groupby("line", sort=False):
+            heights = np.full(count, np.nan)
+            heights[means["step"]] = means["mean"]
+            tag(_stairs(axes, heights, looks[name]), means)
+            some = means[means["step"] % every == list(legend).index(name) % every]
+            panels.draw_means(
+                axes, some["step"] + shifts[name], some, looks[name], share=form.share
+            )
+        panels.scale_axes([axes], rows, form)
+    _draw_key(grid[-1, 0], steps.drop_duplicates("step").set_index("step"), levels)
+    return figure
+
+
+def _draw_key(axes: Axes, steps: pd.DataFrame, levels: dict[str, list]) -> None:
+    axes.set_axis_off()
+    axes.set_ylim(0.9 - len(levels), 1)
+    steps = steps.reindex(range(steps.index.max() + 1))
+    for row, (name, values) in enumerate(levels.items()):
+        heights = 0.38 * steps[f"rank {name}"].to_numpy(float) / max(len(values) - 1, 1) - row
+        _stairs(axes, heights, {"color": INK, "linewidth": 0.7})
+        texts = [value_words(name, value) for value in values]
+        texts = texts if len(texts) <= 10 else [*texts[:6], "…", texts[-1]]
+        label = panels.wrapped(f"{setting_title(name)}: {', '.join(texts)}", 105, most=1)
+        axes.text(0, 0.56 - row, label, transform=axes.get_yaxis_transform(), fontsize=7)
+
+
+def _stairs(axes: Axes, heights: np.ndarray, look: Look) -> Line2D:
+    edges = np.repeat(np.arange(len(heights) + 1) - 0.5, 2)[1:-1]
+    return panels.draw(axes, edges, np.repeat(heights, 2), look | {"marker": ""})

@@ -1,1 +1,0 @@
-"""A study's tables: their numbers, their text, and how they are typeset."""
