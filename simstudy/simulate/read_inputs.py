@@ -19,10 +19,11 @@ import pandas as pd
 from pydantic_core import to_jsonable_python
 
 from simstudy.arrays import Floats
+from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.covariates.choice import Covariates
 from simstudy.cohort.import_settings import FileSettings
 from simstudy.cohort.readers.files import read_table
-from simstudy.cohort.sample import Sample, covariate_terms
+from simstudy.cohort.sample import covariate_terms
 from simstudy.cohort.values import quoted
 from simstudy.errors import DataWarning, InputError
 from simstudy.model.baseline_spec import BaselineSpec
@@ -272,10 +273,10 @@ def _fitted_parts(
 
     `data` is read with the settings that the fit saved, changed by those in `reading`.
     """
-    sample = _healthy_at_entry(record, _sample(record, data, reading))
-    values = sample.values.iloc[sample.periods.first] if sample.periods else sample.values
-    names = _candidates(record, sample, values)
-    start, end = float(sample.outcome.entry.min()), float(sample.outcome.time.max())
+    cohort = _healthy_at_entry(record, _read_cohort(record, data, reading))
+    values = cohort.at_entry
+    names = _candidates(record, cohort, values)
+    start, end = float(cohort.outcome.entry.min()), float(cohort.outcome.time.max())
     slack = TIME_ROUNDING * record.last_time
     if start < record.first_entry - slack or end > record.last_time + slack:
         raise InputError(
@@ -290,10 +291,10 @@ def _fitted_parts(
     hazards = tuple(_hazard(intensity, end) for intensity in record.estimate.intensities)
     intensities = Intensities(hazards, effects, centers, start, end, clock=record.clock)
     table = NamedMatrix(names, values[list(names)].to_numpy(dtype=float))
-    return intensities, table, Schedule.of(sample.outcome)
+    return intensities, table, Schedule.of(cohort.outcome)
 
 
-def _sample(record: Record, data: Any, reading: dict[str, Any]) -> Sample:
+def _read_cohort(record: Record, data: Any, reading: dict[str, Any]) -> Cohort:
     if record.format_version == 1:  # it kept no settings, but these two show in what it did keep
         factors = [covariate.name for covariate in record.covariates if covariate.kind == "factor"]
         reading = {"categorical": factors, "missing": "drop" if record.dropped else None} | reading
@@ -304,9 +305,9 @@ def _sample(record: Record, data: Any, reading: dict[str, Any]) -> Sample:
         raise InputError(f"{error}{advice}") from None
 
 
-def _healthy_at_entry(record: Record, sample: Sample) -> Sample:
+def _healthy_at_entry(record: Record, cohort: Cohort) -> Cohort:
     """The subjects healthy at entry. Warns of each way in which the data will be unlike the fit."""
-    ill, prevalent = sample.outcome.events[0], sample.outcome.prevalent
+    ill, prevalent = cohort.outcome.events[0], cohort.outcome.prevalent
     if not ill:
         raise InputError("nobody in it falls ill after entry, so it shows no gap between visits")
     notes = {
@@ -314,27 +315,27 @@ def _healthy_at_entry(record: Record, sample: Sample) -> Sample:
         "The fit's baselines failed their check, so simulated cohorts may be unlike the real "
         "one.": record.adequate is False,
         f"{prevalent.sum()} subjects were ill at entry, and are left out.": prevalent.any(),
-        f"Covariates that change are held at their value at entry: {quoted(sample.changing)}.": (
-            sample.changing
+        f"Covariates that change are held at their value at entry: {quoted(cohort.changing)}.": (
+            cohort.changing
         ),
         f"The table has {ill} diagnoses and the fit had {record.events['0->1']}, so it is not the "
         "fit's own.": ill != record.events["0->1"],
     }
     for note in filter(notes.get, notes):
         warnings.warn(f"generator=fitted: {note}", DataWarning, stacklevel=2)
-    return sample.take(~prevalent)
+    return cohort.take(~prevalent)
 
 
-def _candidates(record: Record, sample: Sample, values: pd.DataFrame) -> tuple[str, ...]:
+def _candidates(record: Record, cohort: Cohort, values: pd.DataFrame) -> tuple[str, ...]:
     """Every term that the fit could choose, on any transition: those it left out are noise."""
-    acting = [name for transition in record.transitions.values() for name in transition.terms]
+    acting = [name for terms in record.terms for name in terms]
     if lacking := [name for name in acting if name not in values]:
         raise InputError(f"it does not give the model's {quoted(lacking)}. {HOW_TO_READ}")
-    in_table, in_fit = sample.encoding.restricted(acting), record.encoder.restricted(acting)
+    in_table, in_fit = cohort.encoding.restricted(acting), record.encoder.restricted(acting)
     for now, then in zip(in_table.derived, in_fit.derived, strict=True):
         if any(not np.allclose(now.state[key], value) for key, value in then.state.items()):
             raise InputError(f"{then.expression} depends on the rows, which differ. {HOW_TO_READ}")
-    offered = [name for terms in sample.terms for name in terms if values[name].nunique() > 1]
+    offered = [name for terms in cohort.terms for name in terms if values[name].nunique() > 1]
     if not offered + acting:
         raise InputError("the fit had no covariates, so a study has nothing to select")
     return tuple(dict.fromkeys(offered + acting))
