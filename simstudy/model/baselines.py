@@ -1,8 +1,15 @@
-"""Families of baseline transition intensities.
+"""Families of baseline intensities.
 
-M-spline and piecewise constant baselines: alpha0(t) = sum_k theta_k M_k(t), theta_k >= 0.
+A transition's intensity is its baseline alpha0(t; theta) times a subject's relative risk.
 
-Each M_k is a B-spline scaled to integrate to 1, so theta does not depend on the unit of time.
+    theta      the baseline's k parameters
+    A0         the cumulative baseline intensity, which is the integral of alpha0
+    exposure   A0(stop) - A0(start), for a time at risk from start to stop
+    curve      one of those at fixed times, as a function of theta. A likelihood prepares its curves
+               once, and evaluates them at every step.
+
+The onset of illness is integrated out by quadrature. So a family also says where that must cut an
+interval (`cuts`), and how many nodes its shape costs (`roughness`).
 """
 
 from abc import ABC, abstractmethod
@@ -17,7 +24,7 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import BSpline
 from scipy.special import exprel
 
-from simstudy.arrays import Floats, Ints
+from simstudy.arrays import Floats, Ints, slices
 from simstudy.errors import InputError
 from simstudy.model.compiled import exp_and_slope, exp_difference, kernel
 
@@ -38,6 +45,8 @@ class Curve(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class _Difference:
+    """One curve less another."""
+
     stop: Curve
     start: Curve
 
@@ -52,7 +61,7 @@ class _Difference:
 class Baseline(ABC):
     """A family alpha0(t; theta), with its integral A0(t; theta), and their derivatives in theta.
 
-    `ParametricBaseline` needs only the two formulas.
+    A new family is easiest to write as a `ParametricBaseline`, which needs no derivatives.
     """
 
     @property
@@ -74,9 +83,10 @@ class Baseline(ABC):
 
     @abstractmethod
     def roughness(self, start: Floats, stop: Floats) -> Callable[[Floats], Floats]:
-        """The quadrature nodes that the shape of the baselines costs on each interval.
+        """How many quadrature nodes the baseline's shape costs on each of m intervals.
 
-        The function returned takes the parameters, a row for each transition.
+        The answer is a function, from the thetas (transitions, k) of those transitions that have
+        this baseline to the nodes (m,).
         """
 
     @property
@@ -133,8 +143,7 @@ def each_transition(baseline: Baselines, count: int) -> tuple[Baseline, ...]:
 
 def theta_slices(baselines: Sequence[Baseline]) -> list[slice]:
     """Where each transition's parameters are, when those of all lie end to end."""
-    edges = np.cumsum([0, *(len(baseline.lower) for baseline in baselines)]).tolist()
-    return list(map(slice, edges[:-1], edges[1:]))
+    return slices(np.cumsum([0, *(len(baseline.lower) for baseline in baselines)]).tolist())
 
 
 def once_each(make: Callable[[Baseline], Made], baselines: Sequence[Baseline]) -> list[Made]:
@@ -158,6 +167,8 @@ _LOG_ZERO = -1e5  # makes A0(0) exactly 0, as it must be beside a huge relative 
 
 @dataclass(frozen=True, eq=False)
 class _Cumulative:
+    """A Weibull's A0. `log_time` is log(t / reference)."""
+
     log_time: Floats
 
     def __call__(self, theta: Floats) -> tuple[Floats, Floats]:
@@ -171,21 +182,21 @@ class _Cumulative:
 
 
 @dataclass(frozen=True, eq=False)
-class _Exposure:
+class _Exposure(_Difference):
+    """A Weibull's exposure, in one pass."""
+
     stop: _Cumulative
     start: _Cumulative
 
     def __call__(self, theta: Floats) -> tuple[Floats, Floats]:
-        level, shape = theta
-        jacobian = exp_difference(level, shape, self.stop.log_time, self.start.log_time)
+        jacobian = exp_difference(theta[0], theta[1], self.stop.log_time, self.start.log_time)
         return jacobian[0], jacobian
-
-    def curvature(self, theta: Floats, weights: Floats) -> Floats:
-        return self.stop.curvature(theta, weights) - self.start.curvature(theta, weights)
 
 
 @dataclass(frozen=True, eq=False)
 class _Intensity:
+    """A Weibull's alpha0."""
+
     log_time: Floats
     reference: float
 
@@ -212,13 +223,8 @@ class Weibull(Baseline):
 
     reference: float = 1.0
 
-    @staticmethod
-    def parameters(shape: float, rate: float) -> Floats:
-        """theta from the paper's two parameters, for the reference time 1."""
-        return np.array([shape * np.log(rate), shape])
-
     def shape_rate(self, theta: Floats) -> tuple[float, float]:
-        """The paper's two parameters."""
+        """The paper's two parameters, with which A0(t) = (rate * t) ** shape."""
         level, shape = theta
         return float(shape), float(np.exp(level / shape) / self.reference)
 
@@ -253,10 +259,10 @@ class Weibull(Baseline):
         return _Exposure(total, self.cumulative_curve(start)) if start.any() else total
 
     def roughness(self, start: Floats, stop: Floats) -> Callable[[Floats], Floats]:
-        """t ** (shape - 1) has a singularity at 0, and for a large shape it is steep.
+        """Nodes for t ** (shape - 1), which is singular at 0, and steep for a large shape.
 
-        The error of n Gauss nodes falls as n ** (-2 shape) on an interval from 0, and
-        geometrically, at a rate set by start / stop, on any other.
+        The error of n Gauss nodes falls as n ** (-2 shape) on an interval from 0. On any other
+        it falls geometrically, at a rate set by start / stop.
         """
         ratio = np.clip(start / np.maximum(stop, 1e-300), 1e-12, 1 - 1e-12)
         away_from_zero = LOG_ACCURACY / (4 * np.arctanh(np.sqrt(ratio)))
@@ -283,6 +289,23 @@ class ParametricBaseline(Baseline):
     A subclass gives the two formulas below, the attribute `lower` with each parameter's lower
     bound, and the method `constant(rate)`, which returns a theta whose intensity is near that
     rate. Fits start from it. The intensity must be smooth after time 0.
+
+    Examples:
+        This is a constant intensity, whose one parameter is its logarithm.
+
+        >>> import numpy as np
+        >>> import simstudy
+        >>> class Exponential(simstudy.ParametricBaseline):
+        ...     lower = np.array([-np.inf])
+        ...     def constant(self, rate):
+        ...         return np.log([rate])
+        ...     def hazard(self, theta, times):
+        ...         return np.exp(theta[0]) * np.ones(len(times))
+        ...     def cumulative_hazard(self, theta, times):
+        ...         return np.exp(theta[0]) * times
+        >>> cohort = simstudy.draw("B.1", n_train=300)
+        >>> simstudy.fit(cohort, covariates="x1", penalty="none", baseline=Exponential()).converged
+        True
     """
 
     @abstractmethod
@@ -371,7 +394,10 @@ class Gompertz(ParametricBaseline):
 
 @dataclass(frozen=True, eq=False)
 class _Differenced:
-    """Differences go forward only, since a parameter may be at its lower bound."""
+    """A curve whose derivatives are finite differences of its `formula`.
+
+    They go forward only, since a parameter may be at its lower bound.
+    """
 
     formula: Callable[[Floats, Floats], Floats]
     times: Floats
@@ -393,7 +419,7 @@ class _Differenced:
         return _slopes(lambda at: self.formula(at, self.times), theta, values, steps)
 
     def _steps(self, theta: Floats, values: Floats) -> Floats:
-        """On each parameter's own scale, which a first, tiny difference at a few times shows."""
+        """A step for each parameter, to suit its scale. A tiny trial at a few times shows that."""
         few, size = slice(None, None, len(values) // 16 + 1), np.maximum(np.abs(theta), 1.0)
         tiny = 1e-9 * size
         changes = [self.formula(at, self.times[few]) - values[few] for at in theta + np.diag(tiny)]
@@ -405,17 +431,15 @@ class _Differenced:
 def _slopes(
     function: Callable[[Floats], Floats], theta: Floats, values: Floats, steps: Floats
 ) -> Floats:
-    """Three-point differences of a function that has these values at theta: parameters x values."""
+    """The Jacobian (k, m) of a function with these `values` at theta, from three points."""
     rows = [4 * function(theta + move) - function(theta + 2 * move) for move in np.diag(steps)]
     return (np.array(rows) - 3 * values) / (2 * steps[:, None])
 
 
-DEGREE = 3
-NODES_PER_PIECE = 2.5
-
-
 @dataclass(frozen=True, eq=False)
 class _Linear:
+    """The curve theta @ basis, for a basis of shape (k, m)."""
+
     basis: Floats
 
     def __call__(self, theta: Floats) -> tuple[Floats, Floats]:
@@ -427,7 +451,11 @@ class _Linear:
 
 @dataclass(frozen=True)
 class Spline(Baseline):
-    """`knots` include both ends, and give `len(knots) + degree - 1` weights."""
+    """alpha0(t) = sum_k theta_k M_k(t), with weights theta_k >= 0.
+
+    Each M_k is a B-spline scaled to integrate to 1, so theta does not depend on the unit of time.
+    `knots` include both ends, and give `len(knots) + degree - 1` weights.
+    """
 
     knots: tuple[float, ...]
 
@@ -485,9 +513,8 @@ class Spline(Baseline):
         return interval, inner[knot, 0]
 
     def _values(self, polynomials: Floats, times: Floats) -> Floats:
-        return _polynomials_at(
-            np.array(self.knots), polynomials, np.ascontiguousarray(times, float)
-        )
+        times = np.ascontiguousarray(times, float)
+        return _polynomials_at(np.array(self.knots), polynomials, times)
 
     @cached_property
     def _basis(self) -> BSpline:
@@ -534,12 +561,12 @@ def _polynomials_at(knots: Floats, polynomials: Floats, times: Floats) -> Floats
 
 @dataclass(frozen=True)
 class MSpline(Spline):
-    """`len(knots) + 2` weights. A0 counts from the first knot, and nothing is extrapolated."""
+    """A cubic spline. A0 counts from the first knot, and nothing is extrapolated."""
 
     knots: tuple[float, ...] = (0.0, 9.0, 18.0)
 
-    degree = DEGREE
-    nodes_per_piece = NODES_PER_PIECE
+    degree = 3
+    nodes_per_piece = 2.5
     longest_uncut = 2.0
 
     def _values(self, polynomials: Floats, times: Floats) -> Floats:

@@ -1,19 +1,11 @@
-"""How the hot loops are compiled, and shared among threads.
+"""What makes the numerical core quick: compiled loops, a fast exponential, and threads.
 
-How the hot loops are compiled.
+A *kernel* is a function that Numba compiles. Its cache does not notice edits to a callee in
+another file, so a kernel calls only kernels of its own file.
 
-Numba's cache does not notice edits to a callee in another file, so a kernel calls only kernels
-of its own file.
-
-An exponential that vectorizes.
-
-NumPy's does so only on processors with AVX-512, and Numba's never. Elsewhere they take three
-times as long as this one, and much of a gradient's time.
-
-Sharing the passes over a large cohort's covariates among threads.
-
-The work is cut into the same parts however many threads there are, and the parts are added in
-order. So a result does not depend on the number of threads. A study's fits never start any.
+A *design* is a table of standardized covariates (covariates, rows). Passes over a large one are
+shared among threads. The work is cut into the same parts however many threads there are, and the
+parts are added in order, so a result does not depend on their number. A study's fits start none.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -29,7 +21,7 @@ import numba
 import numpy as np
 from numba.core.caching import FunctionCache
 
-from simstudy.arrays import Bools, Floats, Ints
+from simstudy.arrays import Bools, Floats, Ints, slices
 
 # Sums may be reordered to vectorize them; infinities and NaN keep their meaning.
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
@@ -65,7 +57,11 @@ EXPONENT_BIAS = 2.0**52 + 1023  # added to k, it leaves the exponent bits of 2^k
 
 @kernel
 def exp(x: Floats) -> Floats:
-    """As `np.exp`, to 13 digits."""
+    """As `np.exp`, to 13 digits, but vectorized on any processor.
+
+    NumPy's is so only with AVX-512, and Numba's never. Elsewhere they take three times as long as
+    this one, and much of a gradient's time.
+    """
     flat = x.ravel()
     result = np.empty(len(flat))
     for i in range(len(flat)):
@@ -75,7 +71,7 @@ def exp(x: Floats) -> Floats:
 
 @kernel
 def exp_and_slope(intercept: float, slope: float, x: Floats, shift: float) -> Floats:
-    """Two rows: exp(intercept + slope * x), and that times x + shift."""
+    """exp(intercept + slope * x), and that times x + shift, as the rows of a (2, m) array."""
     rows = np.empty((2, len(x)))
     value, product = rows[0], rows[1]
     for i in range(len(x)):
@@ -109,7 +105,7 @@ def _exp(x: float) -> float:
 
 
 LARGE = 1_000_000  # values of a design; smaller ones stay in the processor's cache
-PARTS = 16
+PARTS = 16  # into which a pass over a large design is cut
 TILE = 8192  # subjects whose slopes stay in the cache while covariates stream past
 
 Result = TypeVar("Result")
@@ -118,7 +114,7 @@ _POOL: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
 
 @contextmanager
 def threads(count: int) -> Iterator[None]:
-    """Within this, large passes use so many threads."""
+    """Within this context, passes over large designs use `count` threads."""
     with ThreadPoolExecutor(min(count, PARTS)) as pool:  # which starts none until it has work
         token = _POOL.set(pool if count > 1 else None)
         try:
@@ -133,28 +129,34 @@ def each(work: Callable[..., Result], *arguments: Iterable) -> Iterator[Result]:
         return map(work, *arguments)
     errors = np.geterr()
 
-    def as_the_caller(*own: object) -> Result:
+    def as_the_caller(*values: object) -> Result:
         with np.errstate(**errors):
-            return work(*own)
+            return work(*values)
 
     return pool.map(as_the_caller, *arguments)
 
 
 def summed(work: Callable[[slice], Floats], length: int, values: int) -> Floats:
-    """The sum of `work` on successive slices of `length`; on just one if it has few `values`."""
+    """The sum of `work` over slices that cover `length` rows.
+
+    `values` is how many numbers the work reads. Unless they are `LARGE`, there is a single slice.
+    """
     if values < LARGE:
         return work(slice(0, length))
     edges = np.linspace(0, length, min(PARTS, length) + 1).astype(int)
-    return reduce(np.add, each(work, map(slice, edges[:-1], edges[1:])))
+    return reduce(np.add, each(work, slices(edges)))
 
 
 def scores(designs: Sequence[Floats], slopes: Floats) -> list[Floats]:
-    """design @ slopes for each transition. Those that share a large design read it only once."""
+    """Each transition's gradient in its coefficients, from the `slopes` in eta (transitions, rows).
+
+    That is design @ slopes. Transitions that share a large design read it only once.
+    """
     if len(designs) == 3 and designs[0] is designs[1] is designs[2] and designs[0].size >= LARGE:
         z = designs[0]
         return list(summed(lambda rows: _three_products(z, slopes, rows), z.shape[1], z.size))
     pairs = zip(designs, slopes, strict=True)
-    return [z.dot(own) if z.size < LARGE else _product(z, own) for z, own in pairs]
+    return [z.dot(d_eta) if z.size < LARGE else _product(z, d_eta) for z, d_eta in pairs]
 
 
 def some_scores(design: Floats, slopes: Floats, among: Bools) -> Floats:

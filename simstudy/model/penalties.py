@@ -1,10 +1,12 @@
 """Penalties on the standardized coefficients, alone or in groups.
 
-Penalties on the standardized coefficients.
+    term      coefficients that enter or leave a model together, such as a factor's indicators
+    size      the root mean square of a term's coefficients, or the absolute value of a single one
+    mix       the share of a penalty that selects (the paper's a). The rest is ridge.
+    family    a kind of penalty, as its user chooses it: the lasso, MCP, or a `PenaltyFamily`
 
-A `PenaltyFamily` is a penalty as its user chooses it. At given lambdas it makes a
-`PenaltyFunction`: `l1 * |x|` plus a differentiable remainder, which is all that a solver needs.
-Every array has one entry for each parameter.
+At given lambdas a family makes a `PenaltyFunction`, which is `l1 * |x|` plus a differentiable
+remainder. That is all that a solver needs. Every array has an entry for each parameter in x.
 """
 
 from collections.abc import Callable
@@ -22,7 +24,7 @@ from simstudy.settings import Rule
 
 @dataclass(frozen=True, eq=False)
 class Terms:
-    """A vector cut into runs: term t is from `edges[t]` up to `edges[t + 1]`."""
+    """How a vector divides into terms. Term t has the entries from `edges[t]` up to the next."""
 
     edges: Ints
 
@@ -33,7 +35,7 @@ class Terms:
 
     @classmethod
     def labelled(cls, labels: Ints) -> "Terms":
-        """The runs of equal labels."""
+        """The terms that neighbouring entries with equal labels form."""
         begins = np.ones(len(labels), bool)
         begins[1:] = labels[1:] != labels[:-1]
         return cls.beginning(begins)
@@ -63,7 +65,7 @@ class Terms:
         return Terms.labelled(self.numbers[entries])
 
     def sizes(self, values: Floats) -> Floats:
-        """For each entry of the last axis, the root mean square of its term; if alone, |value|."""
+        """`values`, with each entry of the last axis replaced by the size of its term."""
         if self.widest == 1:
             return np.abs(values)
         squares = np.add.reduceat(np.square(values, dtype=float), self.edges[:-1], axis=-1)
@@ -74,14 +76,20 @@ class Terms:
         return marked if self.widest == 1 else self.sizes(marked.astype(float)) > 0
 
     def pooled(self, factors: Floats) -> Floats:
-        """One penalty factor a term: 0 if any is, else that of the members' mean square weight."""
+        """Penalty factors, made equal within each term.
+
+        A term is unpenalized if any member is. Otherwise 1 / factor is their root mean square.
+        """
         with np.errstate(divide="ignore"):
             return np.where(self.counts[self.numbers] > 1, 1 / self.sizes(1 / factors), factors)
 
 
 @dataclass(frozen=True, eq=False)
 class PenaltyFunction:
-    """The elastic net, lambda * (a |x| + (1 - a) x^2): l1 = lambda a, ridge = lambda (1 - a)."""
+    """A penalty at given lambdas. This class is the elastic net, and subclasses bend its l1 part.
+
+    The elastic net is lambda (a |x| + (1 - a) x^2), so l1 = lambda a and ridge = lambda (1 - a).
+    """
 
     l1: Floats
     ridge: Floats
@@ -96,7 +104,10 @@ class PenaltyFunction:
         return bend * x, bend
 
     def thresholds(self, x: Floats, slope: Floats) -> Floats:
-        """The size that each `slope` has at an optimum, or at most has where x is zero."""
+        """How hard the l1 part pulls each parameter toward 0, given the `slope` of all else.
+
+        At an optimum, |slope| equals this threshold, or is at most that where x is 0.
+        """
         return self.l1
 
 
@@ -107,9 +118,9 @@ def _elastic_net_value(l1: Floats, ridge: Floats, x: Floats) -> float:
 
 @dataclass(frozen=True, eq=False)
 class FoldedConcave(PenaltyFunction):
-    """The lasso's slope holds until |x| = `onset`, then falls evenly to 0 at |x| = `flat`."""
+    """MCP or SCAD: the lasso's slope holds until |x| = `knee`, and falls to 0 at `flat`."""
 
-    onset: Floats
+    knee: Floats
     flat: Floats
 
     def value(self, x: Floats) -> float:
@@ -123,36 +134,36 @@ class FoldedConcave(PenaltyFunction):
     def remainder(self, x: Floats) -> tuple[Floats, Floats]:
         """The derivatives of ridge, and of that saving."""
         slope, bend = super().remainder(x)
-        concave = (np.abs(x) > self.onset) & (np.abs(x) < self.flat)
+        concave = (np.abs(x) > self.knee) & (np.abs(x) < self.flat)
         slope -= np.sign(x) * self._concavity * self._falling(x)
         return slope, bend - self._concavity * concave
 
     def _falling(self, x: Floats) -> Floats:
-        return np.clip(np.abs(x), self.onset, self.flat) - self.onset
+        return np.clip(np.abs(x), self.knee, self.flat) - self.knee
 
     @property
     def _concavity(self) -> Floats:
-        return self.l1 / np.where(self.l1 > 0, self.flat - self.onset, 1.0)
+        return self.l1 / np.where(self.l1 > 0, self.flat - self.knee, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
 class Grouped(PenaltyFunction):
-    """The penalty `each`, with every x replaced by its term's size, their root mean square.
+    """An `ungrouped` penalty, applied to the size of each x's term in place of x.
 
     For a term of k coefficients the lasso becomes lambda sqrt(k) |x|, the group lasso, and MCP
     and SCAD their group forms. Ridge is unchanged.
     """
 
-    each: PenaltyFunction
+    ungrouped: PenaltyFunction
     terms: Terms
 
     def value(self, x: Floats) -> float:
         """The penalty at x."""
-        return self.each.value(self.terms.sizes(x))
+        return self.ungrouped.value(self.terms.sizes(x))
 
     def remainder(self, x: Floats) -> tuple[Floats, Floats]:
         """The exact slope, and for every direction the curvature along the term."""
-        slope, bend = self.each.remainder(self.terms.sizes(x))
+        slope, bend = self.ungrouped.remainder(self.terms.sizes(x))
         return slope * self._direction(x), bend
 
     def thresholds(self, x: Floats, slope: Floats) -> Floats:
@@ -164,37 +175,22 @@ class Grouped(PenaltyFunction):
         return x / np.maximum(self.terms.sizes(x), 1e-300)
 
 
-def by_term(penalty: PenaltyFunction, terms: Terms) -> PenaltyFunction:
-    """`penalty`, made to select each term whole."""
-    return Grouped(penalty.l1, penalty.ridge, penalty, terms) if terms.widest > 1 else penalty
-
-
-def elastic_net(lambdas: Floats, mix: float) -> PenaltyFunction:
-    """For each parameter's lambda, and the paper's a as `mix`."""
-    return PenaltyFunction(lambdas * mix, lambdas * (1 - mix))
-
-
-def mcp(lambdas: Floats, mix: float, gamma: float, curvature: Floats) -> PenaltyFunction:
-    """The minimax concave penalty, for a log-likelihood of about this curvature in each x.
-
-    Gamma is defined for a loss of unit curvature. Against a summed log-likelihood, whose
-    curvature is in the hundreds, the unscaled penalty could not be told from the lasso.
-    """
-    net = elastic_net(lambdas, mix)
-    return FoldedConcave(net.l1, net.ridge, np.zeros_like(lambdas), gamma * net.l1 / curvature)
-
-
-def scad(lambdas: Floats, mix: float, gamma: float, curvature: Floats) -> PenaltyFunction:
-    """The smoothly clipped absolute deviation, scaled as `mcp` is."""
-    net = elastic_net(lambdas, mix)
-    return FoldedConcave(net.l1, net.ridge, net.l1 / curvature, gamma * net.l1 / curvature)
-
-
 class PenaltyFamily:
     """A penalty on each standardized coefficient. A new one is a subclass with a `shape`.
 
     Attributes:
         mix: The penalty's share, the rest being ridge. With None, the search tries its `mixes`.
+
+    Examples:
+        This is the lasso, written as a new penalty.
+
+        >>> import simstudy
+        >>> class Absolute(simstudy.PenaltyFamily):
+        ...     def shape(self, size, lam, information):
+        ...         return lam * size, lam, 0 * size
+        >>> cohort = simstudy.draw("B.1", n_train=300)
+        >>> simstudy.fit(cohort, covariates=["x1", "x2"], penalty=Absolute(), knots=3).converged
+        True
     """
 
     mix: ClassVar[float | None] = 1.0
@@ -217,8 +213,8 @@ class PenaltyFamily:
         """What reports call it: by default, the name of its class."""
         return type(self).__name__
 
-    def _function(self, lambdas: Floats, mix: float, information: Floats) -> PenaltyFunction:
-        net = elastic_net(lambdas, mix)
+    def _bent(self, net: PenaltyFunction, information: Floats) -> PenaltyFunction:
+        """The elastic net `net`, with its l1 part given this family's shape."""
         on = net.l1 > 0
         lam, information = net.l1[on], information[on]
         if not np.allclose(self.shape(0 * lam, lam, information)[1], lam):
@@ -244,10 +240,12 @@ class _Shaped(PenaltyFunction):
 
 
 class ElasticNet(PenaltyFamily):
+    """The paper's penalty. The lasso and ridge are its cases with a fixed mix."""
+
     name, mix = "elastic_net", None
 
-    def _function(self, lambdas: Floats, mix: float, information: Floats) -> PenaltyFunction:
-        return elastic_net(lambdas, mix)
+    def _bent(self, net: PenaltyFunction, information: Floats) -> PenaltyFunction:
+        return net
 
 
 class _Lasso(ElasticNet):
@@ -264,6 +262,12 @@ class _NoPenalty(_Ridge):
 
 @dataclass(frozen=True)
 class _Mcp(PenaltyFamily):
+    """The minimax concave penalty.
+
+    Gamma is defined for a loss of unit curvature. Against a summed log-likelihood, whose curvature
+    is in the hundreds, the penalty could not be told from the lasso. So it is scaled to suit.
+    """
+
     gamma: float = 3.0
     name, mix, least_gamma = "mcp", None, 1.0
 
@@ -273,17 +277,21 @@ class _Mcp(PenaltyFamily):
                 f"gamma must be above {self.least_gamma:g} for {self.name}, not {self.gamma!r}"
             )
 
-    def _function(self, lambdas: Floats, mix: float, information: Floats) -> PenaltyFunction:
-        return mcp(lambdas, mix, self.gamma, information)
+    def _bent(self, net: PenaltyFunction, information: Floats) -> PenaltyFunction:
+        flat = self.gamma * net.l1 / information
+        return FoldedConcave(net.l1, net.ridge, np.zeros_like(flat), flat)
 
 
 @dataclass(frozen=True)
 class _Scad(_Mcp):
+    """The smoothly clipped absolute deviation, scaled as MCP is."""
+
     gamma: float = 3.7
     name, least_gamma = "scad", 2.0
 
-    def _function(self, lambdas: Floats, mix: float, information: Floats) -> PenaltyFunction:
-        return scad(lambdas, mix, self.gamma, information)
+    def _bent(self, net: PenaltyFunction, information: Floats) -> PenaltyFunction:
+        flat = self.gamma * net.l1 / information
+        return FoldedConcave(net.l1, net.ridge, net.l1 / information, flat)
 
 
 _BUILT_IN: dict[Any, Any] = {
@@ -303,3 +311,11 @@ def penalty_family(penalty: str | PenaltyFamily, gamma: float | None = None) -> 
         return penalty
     kind = _BUILT_IN[penalty]
     return kind(gamma) if gamma is not None and hasattr(kind, "gamma") else kind()
+
+
+def penalty_at(
+    family: PenaltyFamily, lambdas: Floats, mix: float, information: Floats, terms: Terms
+) -> PenaltyFunction:
+    """A family's penalty, given each parameter's lambda and roughly its information."""
+    penalty = family._bent(PenaltyFunction(lambdas * mix, lambdas * (1 - mix)), information)
+    return Grouped(penalty.l1, penalty.ridge, penalty, terms) if terms.widest > 1 else penalty

@@ -1,19 +1,30 @@
-"""Probabilities and expected times that follow from the transition intensities."""
+"""Probabilities and expected times that follow from the transition intensities.
 
-from collections.abc import Callable, Iterator, Sequence
+A prediction is for a *row* of covariates, which are held fixed from its `start` to its `horizon`.
+Its *quantities* are listed at `Forecast`. They are integrals over the time of onset, like the
+likelihood, and use the same quadrature.
+"""
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 
 import numpy as np
 
-from simstudy.arrays import Floats
+from simstudy.arrays import Floats, Ints, concatenated, slices
 from simstudy.errors import InputError
-from simstudy.model.baselines import Baseline, Baselines, Clock, Curve, each_transition, once_each
+from simstudy.model.baselines import Baseline, Clock, Curve, once_each
+from simstudy.model.compiled import kernel
 from simstudy.model.likelihoods.quadrature import Nodes, Spans, exposure_curve
 
 DENSITY = 2.0  # a reported probability must be accurate alone, and not only in a sum
 ROWS_AT_ONCE = 250
-_STEEP = 8.0  # a row with a larger predictor can take a million nodes, and is forecast alone
+STEEP = 8.0  # a row with a larger predictor can take a million nodes, and is forecast alone
+
+Thetas = Sequence[Floats]  # the baseline parameters of each transition
+Tables = Sequence[Floats]  # the covariates of each transition, as (rows, covariates)
+Onset = Floats | float | None  # when each row fell ill, which only the onset clock needs
+Quantities = dict[str, Floats]  # a value a row, by the names that `Forecast` lists
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,15 +50,23 @@ def illness_probability(
     times: Floats,
     start: float = 0.0,
 ) -> Floats:
-    """F01(t) at a time a subject, for subjects healthy at `start`.
+    """F01, the probability that someone healthy at `start` has fallen ill by a time.
 
     It is the integral from start to t of exp(-A01(start, u) - A02(start, u)) alpha01(u).
+
+    Args:
+        illness: The intensity of 0->1.
+        death: That of 0->2.
+        z01: The covariates of `illness`, as (rows, covariates).
+        z02: Those of `death`.
+        times: A time for each row.
+        start: When all are healthy.
     """
     baselines, thetas = [illness.baseline, death.baseline], [illness.theta, death.theta]
     risks = np.exp([illness.predictor(z01), death.predictor(z02)])
     onsets = Spans(baselines, np.full(len(times), float(start)), times).suited(thetas, risks)
     began = np.full(len(onsets.times), float(start))
-    curves = once_each(lambda own: onsets.exposure_until(own, began), baselines)
+    curves = once_each(lambda baseline: onsets.exposure_until(baseline, began), baselines)
     a01, a02 = (curve(theta)[0] for curve, theta in zip(curves, thetas, strict=True))
     r01, r02 = risks.take(onsets.owner, axis=1)
     alpha01 = r01 * illness.baseline.intensity(illness.theta, onsets.times)
@@ -56,31 +75,21 @@ def illness_probability(
 
 def state_probabilities(
     intensities: Sequence[Intensity],
-    covariates: Sequence[Floats],
+    covariates: Tables,
     start: Floats,
     horizon: Floats,
-    onset: Floats | float | None = None,
-) -> dict[str, Floats]:
-    """`Forecast`'s quantities for each row of the three transitions' covariates, held fixed."""
-    chunks = [
-        forecast.at(forecast.thetas, forecast.eta)
-        for _, forecast in forecasts(intensities, covariates, start, horizon, onset)
-    ]
-    return {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
-
-
-def forecasts(
-    intensities: Sequence[Intensity],
-    covariates: Sequence[Floats],
-    start: Floats,
-    horizon: Floats,
-    onset: Floats | float | None = None,
-) -> Iterator[tuple[slice, "Forecast"]]:
-    """Forecasts for successive runs of rows, to bound the memory that their nodes take."""
+    onset: Onset = None,
+) -> Quantities:
+    """`Forecast`'s quantities for each row, under the three intensities of the plain model."""
     baselines, thetas = [i.baseline for i in intensities], [i.theta for i in intensities]
     eta = np.array([i.predictor(z) for i, z in zip(intensities, covariates, strict=True)])
     forecast = partial(Forecast, baselines, thetas, clock=intensities[2].clock)
-    return in_runs(forecast, eta, start, horizon, onset)
+    return quantities(in_runs(forecast, eta, start, horizon, onset))
+
+
+def quantities(runs: Iterable[tuple[slice, "Forecast"]]) -> Quantities:
+    """The quantities of all the rows that `in_runs` has divided."""
+    return concatenated([forecast.at(forecast.thetas, forecast.eta) for _, forecast in runs])
 
 
 def in_runs(
@@ -88,8 +97,9 @@ def in_runs(
     eta: Floats,
     start: Floats | float,
     horizon: Floats,
-    onset: Floats | float | None,
+    onset: Onset,
 ) -> Iterator[tuple[slice, "Forecast"]]:
+    """A `forecast` for each of successive runs of rows, to bound the memory of their nodes."""
     start, horizon, onsets = (
         np.broadcast_to(np.asarray(t, dtype=float), eta[0].shape)
         for t in (start, horizon, np.nan if onset is None else onset)
@@ -98,10 +108,10 @@ def in_runs(
         raise InputError("a prediction needs 0 <= start <= horizon")
     if ((onsets < 0) | (onsets > start)).any():
         raise InputError("a prediction for someone already ill needs 0 <= onset <= start")
-    steep = np.flatnonzero((eta > _STEEP).any(axis=0))
+    steep = np.flatnonzero((eta > STEEP).any(axis=0))
     firsts = np.r_[np.arange(0, len(start), ROWS_AT_ONCE), steep, steep + 1]
     edges = np.unique(np.r_[firsts, len(start)]).tolist()
-    for rows in list(map(slice, edges[:-1], edges[1:])) or [slice(0)]:
+    for rows in slices(edges) or [slice(0)]:
         yield rows, forecast(eta[:, rows], start[rows], horizon[rows], onset=onsets[rows])
 
 
@@ -115,130 +125,133 @@ class Cumulative:
         return risks * self._curve(theta)[0].reshape(risks.shape)
 
 
+@dataclass(eq=False)
 class Forecast:
-    """For a subject healthy at `start` (ill, for p11), at `horizon`:
+    """The quadrature for some rows' predictions, which `at` evaluates.
 
-    p00, p01, p02   the probabilities of being healthy, ill and dead
-    p02_direct      of having died without illness
-    f01             of having fallen ill
-    p11             of still being alive
-    time_healthy, time_ill   the expected times spent so, up to the horizon
+    The quantities are for a subject who is healthy at `start`, or for p11 ill, and at `horizon`:
 
-    On the onset clock, p11 is for someone ill since `onset`, and is NaN where that is.
-    `cuts` divide time into periods. `eta` then has a line for each period of each transition.
+        p00, p01, p02            the probabilities of being healthy, ill and dead
+        p02_direct               that of having died without illness
+        f01                      that of having fallen ill
+        p11                      that of still being alive
+        time_healthy, time_ill   the expected times spent so, up to the horizon
+
+    On the onset clock, p11 is for someone ill since `onset`, and is NaN where that is. `cuts` are
+    the times at which effects change, and divide time into periods. `eta` is (3 * periods, rows),
+    with each transition's periods together. A frailty replaces the methods `survival` to `p11`.
     """
 
-    def __init__(
-        self,
-        baseline: Baselines,
-        thetas: Floats | Sequence[Floats],
-        eta: Floats,
-        start: Floats,
-        horizon: Floats,
-        clock: Clock = "study",
-        onset: Floats | float = np.nan,
-        *,
-        cuts: Sequence[float] = (),
-    ):
-        self.thetas, self.eta, self.span = list(thetas), eta, horizon - start
-        *leaving, self._dying = baselines = each_transition(baseline, 3)
-        self._markov, self._edges = clock == "study", np.r_[-np.inf, cuts, np.inf][:, None]
-        self._times = times = np.clip(self._edges, start, horizon)  # (periods + 1, rows)
+    baselines: Sequence[Baseline]
+    thetas: Thetas
+    eta: Floats
+    start: Floats
+    horizon: Floats
+    clock: Clock = "study"
+    onset: Floats | float = np.nan
+    cuts: Sequence[float] = ()
+
+    def __post_init__(self) -> None:
+        *leaving, self._dying = self.baselines
+        self._markov, self.edges = self.clock == "study", np.r_[-np.inf, self.cuts, np.inf][:, None]
+        self._times = times = np.clip(self.edges, self.start, self.horizon)  # (periods + 1, rows)
 
         # Onset is integrated over each period of each row.
         first, last = times[:-1].ravel(), times[1:].ravel()
-        ends = None if self._markov else np.maximum(np.tile(times[1:], len(cuts) + 1), last)
-        self._steepest = risks = self._risks_for_nodes()
-        spans = Spans(baselines, first, last, DENSITY, ends)
+        ends = None if self._markov else np.maximum(np.tile(times[1:], len(self.cuts) + 1), last)
+        self._steepest = risks = self.risks_for_nodes()
+        spans = Spans(self.baselines, first, last, DENSITY, ends)
         self._onsets = onsets = spans.suited(self.thetas[:3], risks.reshape(3, -1))
-        self._period, self._row = np.divmod(onsets.owner, max(len(start), 1))
-        u, began = onsets.times, first[onsets.owner]
-        self._whole = once_each(lambda own: Cumulative(own, times), leaving)
-        self._until_onset = once_each(lambda own: onsets.exposure_until(own, began), leaving)
-        self._at_onset = once_each(lambda own: own.intensity_curve(u), leaving)
+        self._period, self.row = np.divmod(onsets.owner, max(len(self.start), 1))  # of each node
+        began = first[onsets.owner]
+        self._until_horizon = once_each(lambda baseline: Cumulative(baseline, times), leaving)
+        self._until_onset = once_each(lambda b: onsets.exposure_until(b, began), leaving)
+        self._at_onset = once_each(lambda baseline: baseline.intensity_curve(onsets.times), leaving)
 
-        origin = 0.0 if self._markov else onset
-        self._unknown = np.isnan(start - origin)
-        self._already_ill = Cumulative(self._dying, np.nan_to_num(times - origin))
+        origin = 0.0 if self._markov else self.onset
+        self._unknown = np.isnan(self.start - origin)
+        self.already_ill = Cumulative(self._dying, np.nan_to_num(times - origin))
 
-    def at(self, thetas: Floats | Sequence[Floats], eta: Floats) -> dict[str, Floats]:
+    def at(self, thetas: Thetas, eta: Floats) -> Quantities:
         """The quantities at these parameters, which must be near those the nodes were laid for."""
-        risks = self._risks(thetas, eta)
-        whole, healthy, (alpha01, alpha02) = self._leaving(thetas, risks)
-        r12 = risks[2][:, self._row]  # (periods, nodes)
-        ill = self._after_onset(thetas[2], r12)
+        risks = self.risks(thetas, eta)
+        throughout, healthy, (alpha01, alpha02) = self.leaving(thetas, risks)
+        r12 = risks[2][:, self.row]  # (periods, nodes)
+        ill = self.after_onset(thetas[2], r12)
         # Time ill is an integral over each period after each onset.
         stays, during = self._stays
         before = (healthy + _before(ill)).ravel()[stays.owner]
-        alive = self._density(thetas, before + r12.ravel()[stays.owner] * during(thetas[2])[0])
+        alive = self.density(thetas, before + r12.ravel()[stays.owner] * during(thetas[2])[0])
         stay = stays.integrate(alive).reshape(ill.shape).sum(axis=0)
 
-        leaves, p00 = self._density(thetas, healthy), self._survival(thetas, whole)
-        p01 = self._integrate(alpha01 * self._density(thetas, healthy + ill.sum(axis=0)))
+        leaves, p00 = self.density(thetas, healthy), self.survival(thetas, throughout)
+        p01 = self.integrate(alpha01 * self.density(thetas, healthy + ill.sum(axis=0)))
         return {
             "p00": p00,
             "p01": p01,
             "p02": np.clip(1 - p00 - p01, 0, 1),
-            "p02_direct": np.minimum(self._integrate(alpha02 * leaves), 1),
-            "p11": np.where(self._unknown, np.nan, self._p11(thetas, eta)),
-            "f01": np.minimum(self._integrate(alpha01 * leaves), 1),
-            "time_healthy": self._integrate(self._survival(thetas, healthy)),
-            "time_ill": self._integrate(alpha01 * stay),
+            "p02_direct": np.minimum(self.integrate(alpha02 * leaves), 1),
+            "p11": np.where(self._unknown, np.nan, self.p11(thetas, eta)),
+            "f01": np.minimum(self.integrate(alpha01 * leaves), 1),
+            "time_healthy": self.integrate(self.survival(thetas, healthy)),
+            "time_ill": self.integrate(alpha01 * stay),
         }
 
-    def _f01(self) -> Floats:
-        """Alone, which spares the integrals after onset."""
-        _, healthy, (alpha01, _) = self._leaving(self.thetas, self._risks(self.thetas, self.eta))
-        return np.minimum(self._integrate(alpha01 * self._density(self.thetas, healthy)), 1)
+    def f01(self) -> Floats:
+        """That quantity alone, which spares the integrals after onset."""
+        _, healthy, (alpha01, _) = self.leaving(self.thetas, self.risks(self.thetas, self.eta))
+        return np.minimum(self.integrate(alpha01 * self.density(self.thetas, healthy)), 1)
 
-    def _survival(self, thetas: Floats | Sequence[Floats], cumulative: Floats) -> Floats:
+    def survival(self, thetas: Thetas, cumulative: Floats) -> Floats:
         """The chance of no event, given the cumulative intensity."""
         return np.exp(-cumulative)
 
-    _density = _survival  # what multiplies the intensity of one event; it differs under a frailty
+    density = survival  # what multiplies the intensity of one event; it differs under a frailty
 
-    def _risks(self, thetas: Floats | Sequence[Floats], eta: Floats) -> Floats:
+    def risks(self, thetas: Thetas, eta: Floats) -> Floats:
         """The relative risks (3, periods, rows)."""
         return np.exp(eta).reshape(3, *self._times[1:].shape)
 
-    def _risks_for_nodes(self) -> Floats:
-        risks = self._risks(self.thetas, self.eta)
+    def risks_for_nodes(self) -> Floats:
+        """The relative risks that decide how many nodes each period of each row needs."""
+        risks = self.risks(self.thetas, self.eta)
         if not self._markov:  # moving the onset changes the risk of death in later periods too
             risks[2] = risks[2].max(axis=0)
         return risks
 
-    def _p11(self, thetas: Floats | Sequence[Floats], eta: Floats) -> Floats:
-        return np.exp(-self._already_ill(thetas[2], self._risks(thetas, eta)[2]).sum(axis=0))
+    def p11(self, thetas: Thetas, eta: Floats) -> Floats:
+        """The probability that someone ill at the start is alive at the horizon."""
+        return np.exp(-self.already_ill(thetas[2], self.risks(thetas, eta)[2]).sum(axis=0))
 
-    def _leaving(
-        self, thetas: Floats | Sequence[Floats], risks: Floats
-    ) -> tuple[Floats, Floats, list[Floats]]:
+    def leaving(self, thetas: Thetas, risks: Floats) -> tuple[Floats, Floats, list[Floats]]:
         """A01 + A02 up to the horizon and up to each node, and both intensities at each node."""
-        owner = self._onsets.owner
-        whole = self._whole[0](thetas[0], risks[0]) + self._whole[1](thetas[1], risks[1])
+        a01, a02 = (self._until_horizon[h](thetas[h], risks[h]) for h in (0, 1))
+        by_period, owner = a01 + a02, self._onsets.owner
         r = risks[:2].reshape(2, -1)[:, owner]
         within = sum(r[h] * self._until_onset[h](thetas[h])[0] for h in (0, 1))
         alphas = [r[h] * self._at_onset[h](thetas[h])[0] for h in (0, 1)]
-        return whole.sum(axis=0), _before(whole).ravel()[owner] + within, alphas
+        return by_period.sum(axis=0), _before(by_period).ravel()[owner] + within, alphas
 
-    def _integrate(self, values: Floats) -> Floats:
+    def integrate(self, values: Floats) -> Floats:
+        """Each row's integral over onset of a function with these values at the nodes."""
         return self._onsets.integrate(values).reshape(self._times[1:].shape).sum(axis=0)
 
     @cached_property
-    def _ill_times(self) -> Floats:
-        """The 1->2 clock at each edge of a period, or at onset if later: (periods + 1, nodes)."""
-        onsets, times = self._onsets, self._times[:, self._row]
-        later = np.arange(len(times))[:, None] > self._period
-        if self._markov:
-            return np.where(later, times, onsets._anchors)
-        return later * (times - self._times[1:].ravel()[onsets.owner] + onsets.remaining)
-
-    @cached_property
-    def _after_onset(self) -> Cumulative:
+    def after_onset(self) -> Cumulative:
+        """A12 in each period, for an onset at each node."""
         offsets = self._onsets.offsets if self._markov else None
         if offsets is not None:  # they count in the period of the onset
             offsets = np.ravel(offsets * (np.arange(len(self._times) - 1)[:, None] == self._period))
         return Cumulative(self._dying, self._ill_times, offsets)
+
+    @cached_property
+    def _ill_times(self) -> Floats:
+        """The 1->2 clock at each edge of a period, or at onset if later: (periods + 1, nodes)."""
+        onsets, times = self._onsets, self._times[:, self.row]
+        later = np.arange(len(times))[:, None] > self._period
+        if self._markov:
+            return np.where(later, times, onsets.anchors)
+        return later * (times - self._times[1:].ravel()[onsets.owner] + onsets.remaining)
 
     @cached_property
     def _stays(self) -> tuple[Nodes, Curve]:
@@ -248,7 +261,7 @@ class Forecast:
             spans = Spans([self._dying], since, until)
         else:  # read backward, so that the singular end is graded
             spans = Spans([self._dying], 0 * since, until - since, ends=until[None])
-        stays = spans.suited(self.thetas[2:3], self._steepest[2][:, self._row].reshape(1, -1))
+        stays = spans.suited(self.thetas[2:3], self._steepest[2][:, self.row].reshape(1, -1))
         began = since[stays.owner]
         if self._markov:
             return stays, stays.exposure_until(self._dying, began)
@@ -258,3 +271,43 @@ class Forecast:
 def _before(by_period: Floats) -> Floats:
     """For each period, the sum over those before it."""
     return np.vstack([np.zeros(by_period.shape[1]), by_period[:-1].cumsum(axis=0)])
+
+
+def breslow_illness_probability(
+    steps: Sequence[tuple[Floats, Floats]], risks: Floats, times: Floats
+) -> Floats:
+    """F01 at a time a row, where A01 and A02 are step functions, as Breslow's estimates are.
+
+    `steps` has the increasing times and the sizes of the baseline's jumps, for 0->1 and for 0->2.
+    `risks` are the rows' relative risks (2, rows).
+    """
+    onsets = np.unique(steps[0][0])
+    before, through = (
+        np.array([np.cumsum([0, *sizes])[np.searchsorted(at, onsets, side)] for at, sizes in steps])
+        for side in ("left", "right")
+    )
+    return _incidence(before, through - before, risks, np.searchsorted(onsets, times, "right"))
+
+
+@kernel
+def _incidence(before: Floats, jumps: Floats, risks: Floats, reached: Ints) -> Floats:
+    """Sum over onset times: the fall in exp(-A01 - A02) there, times illness's share of it.
+
+    Unlike the sum of S dA01, this cannot pass 1 where a jump is large.
+    """
+    total = np.zeros(len(reached))
+    for i in range(len(reached)):
+        r01, r02 = risks[0, i], risks[1, i]
+        for j in range(reached[i]):
+            healthy = np.exp(-r01 * before[0, j] - r02 * before[1, j])
+            illness, either = r01 * jumps[0, j], r01 * jumps[0, j] + r02 * jumps[1, j]
+            total[i] += healthy * illness * _mean_survival(either)
+    return total
+
+
+@kernel
+def _mean_survival(x: float) -> float:
+    """(1 - exp(-x)) / x, by its series where that is as exact and quicker."""
+    if x > 0.01:
+        return -np.expm1(-x) / x
+    return 1 - x * (1 / 2 - x * (1 / 6 - x * (1 / 24 - x * (1 / 120 - x / 720))))

@@ -81,8 +81,6 @@ class Problem:
         """How many coefficients a penalty acts on."""
         return sum(int(block.penalized.sum()) for block in self.blocks)
 
-    _candidates = candidates  # HANDOFF
-
     def take(self, subjects: Ints) -> "Problem":
         """The same model for these subjects."""
         return _assembled(replace(self, cohort=self.cohort.take(subjects)))

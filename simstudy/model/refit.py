@@ -1,7 +1,11 @@
-"""The unpenalized fit of a selected model, with 95% intervals for its coefficients."""
+"""The unpenalized fit of a selected model, with 95% intervals for its coefficients.
+
+A search works on standardized covariates, block by block. An `Estimate` is on the covariates' own
+scale and has all transitions, so it is what gets reported, saved and used to predict.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,16 +14,17 @@ from scipy.linalg import block_diag
 from scipy.optimize import brentq
 from scipy.special import log_ndtr, ndtr, ndtri
 
-from simstudy.arrays import Bools, Floats, Ints
+from simstudy.arrays import Bools, Floats, Ints, placed
+from simstudy.model import prediction
 from simstudy.model.baselines import Baseline, Baselines, Clock, each_transition, theta_slices
+from simstudy.model.likelihoods.exact import PartialLikelihood
 from simstudy.model.penalties import PenaltyFunction
-from simstudy.model.prediction import Intensity
+from simstudy.model.prediction import Intensity, Onset, Quantities, Tables
 from simstudy.model.problems import Problem
 from simstudy.model.regression import Point
 from simstudy.model.search.selection import Selection
-from simstudy.model.solvers.base import Solution, Solver, starting
-from simstudy.model.solvers.newton import ProximalNewton
-from simstudy.model.variants import Family
+from simstudy.model.solvers import ProximalNewton, Solution, Solver, starting
+from simstudy.model.variants import PLAIN, Family
 
 REFIT_SOLVER = ProximalNewton(tolerance=1e-6)
 COARSE = ProximalNewton(tolerance=0.05)
@@ -30,13 +35,16 @@ FLAT = 1e-10  # an eigenvalue of the information's correlation matrix below this
 class Estimate:
     """A maximum-likelihood fit.
 
-    `parameters` holds every transition's theta, any extra parameters of the `family`, and then
-    every transition's selected coefficients on their own scale.
-
-    In `covariance`, a spline weight at zero counts as known, and has a row of
-    zeros. Where the data cannot tell parameters apart, it is a pseudo-inverse and `identified`
-    is false. `baseline` and `clock` are those of the `Problem`. A Cox model has no baseline, no
-    theta and no `intensities`.
+    Attributes:
+        baseline: That of the `Problem`. A Cox model has none, and so no theta or `intensities`.
+        centers: For each transition, the covariates' values at which its baseline applies.
+        selected: For each transition, which covariates have a coefficient.
+        parameters: Every transition's theta, any extra parameters of the `family`, and then every
+            transition's selected coefficients.
+        covariance: That of `parameters`. A spline weight at zero counts as known, and has a row of
+            zeros. Where the data cannot tell parameters apart, this is a pseudo-inverse.
+        identified: False for each of those parameters.
+        departures: What `uncertainty.departures` found, if it was asked.
     """
 
     baseline: Baselines | None
@@ -48,18 +56,13 @@ class Estimate:
     loglik: float
     converged: bool
     clock: Clock = "study"
-    family: Family = field(default=Family(), kw_only=True)
-    departures: Floats | None = field(default=None, kw_only=True)  # see `_profile`
+    family: Family = PLAIN
+    departures: Floats | None = None
 
     @property
     def baselines(self) -> tuple[Baseline, ...]:
         """A baseline for each transition; none for a Cox model."""
         return () if self.baseline is None else each_transition(self.baseline, len(self.selected))
-
-    @property
-    def singular(self) -> bool:
-        """Whether some parameter is not identified."""
-        return not self.identified.all()
 
     @property
     def coefficients(self) -> tuple[Floats, ...]:
@@ -68,7 +71,7 @@ class Estimate:
 
     @property
     def standard_errors(self) -> tuple[Floats, ...]:
-        """NaN where not selected or not identified."""
+        """Like `coefficients`, with NaN where not selected or not identified."""
         errors = np.sqrt(np.diag(self.covariance))
         return self._by_covariate(np.where(self.identified, errors, np.nan), np.nan)
 
@@ -88,35 +91,32 @@ class Estimate:
         return self.parameters[self.n_theta - len(self.family.extra) : self.n_theta]
 
     @property
-    def _chosen(self) -> tuple[Bools, ...]:
+    def chosen(self) -> tuple[Bools, ...]:
         """What is reported as selected. An average over models predicts with more than that."""
         return self.selected
 
     @property
-    def _inclusion(self) -> tuple[Floats, ...] | None:
+    def inclusion(self) -> tuple[Floats, ...] | None:
         """The probability that each covariate acts, if the method gives one."""
         return None
 
-    def _doubts(self, terms: Sequence[Sequence[str]]) -> list[str]:
+    def doubts(self, terms: Sequence[Sequence[str]]) -> list[str]:
         """Warnings from the method's checks of itself, given each transition's names of terms."""
         return []
 
-    def _forecast(
-        self,
-        covariates: Sequence[Floats],
-        start: Floats,
-        horizon: Floats,
-        onset: Floats | float | None = None,
-    ) -> dict[str, Floats]:
+    def forecast(
+        self, covariates: Tables, start: Floats, horizon: Floats, onset: Onset = None
+    ) -> Quantities:
         """The state probabilities and expected times, for each row of the covariates."""
-        runs = self.family.forecasts(
-            self.intensities, self.extra, covariates, start, horizon, onset
-        )
-        chunks = [forecast.at(forecast.thetas, forecast.eta) for _, forecast in runs]
-        return {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
+        rows = covariates, start, horizon, onset
+        return prediction.quantities(self.family.forecasts(self.intensities, self.extra, *rows))
 
-    def _widened(self, among: Sequence[Bools], centers: tuple[Floats, ...]) -> "Estimate":
-        """As a fit of more covariates, of which those marked in `among` were the candidates."""
+    _chosen, _inclusion = property(lambda s: s.chosen), property(lambda s: s.inclusion)  # HANDOFF
+    _doubts, _widened = property(lambda s: s.doubts), property(lambda s: s.widened)  # HANDOFF
+    _forecast = forecast  # HANDOFF
+
+    def widened(self, among: Sequence[Bools], centers: tuple[Floats, ...]) -> "Estimate":
+        """The same fit as one of more covariates, among which it had those marked in `among`."""
         selected = tuple(map(placed, self.selected, among))
         return replace(self, selected=selected, centers=centers)
 
@@ -124,7 +124,7 @@ class Estimate:
         """The intensities at other values of `parameters`."""
         if self.baseline is None:
             raise TypeError("a Cox model has no parametric intensities")
-        thetas = [parameters[own] for own in theta_slices(self.baselines)]
+        thetas = [parameters[k] for k in theta_slices(self.baselines)]
         betas = self._by_covariate(parameters, 0.0)
         clocks: list[Clock] = ["study", "study", self.clock]
         return tuple(map(Intensity, self.baselines, thetas, betas, self.centers, clocks))
@@ -135,17 +135,16 @@ class Estimate:
         return tuple(np.split(spread, np.cumsum([len(mask) for mask in self.selected])[:-1]))
 
 
-def placed(values: np.ndarray, among: Bools, fill: float = 0) -> np.ndarray:
-    """`values` at the places marked in `among`, and `fill` at the others."""
-    spread = np.full(len(among), fill, values.dtype)
-    spread[among] = values
-    return spread
-
-
 def refit(
     problem: Problem, selected: Sequence[Bools] | None = None, start: Selection | None = None
 ) -> Estimate:
-    """Maximize the likelihood over these covariates (all by default), from `start` if given."""
+    """The maximum-likelihood fit of a problem.
+
+    Args:
+        problem: The model and its data.
+        selected: For each transition, a mask of the covariates to keep. By default all are.
+        start: A penalized fit to start from, which saves time.
+    """
     masks = tuple(
         np.ones(len(scale), bool) if selected is None else np.asarray(selected[h], dtype=bool)
         for h, scale in enumerate(problem.scales)
@@ -160,8 +159,8 @@ def refit(
 
 def maximize(start: Solution, solver: Solver = REFIT_SOLVER) -> Solution:
     """The maximum of the likelihood without a penalty."""
-    none = np.zeros(len(start.point.x))
-    return solver(PenaltyFunction(none, none), start)
+    zeros = np.zeros(len(start.point.x))
+    return solver(PenaltyFunction(zeros, zeros), start)
 
 
 def estimate_from(
@@ -208,6 +207,20 @@ def covariance_at(point: Point) -> tuple[Floats, Bools]:
     return covariance, identified
 
 
+def cox_illness_probability(
+    problem: Problem, estimate: Estimate, covariates: Floats, times: Floats
+) -> Floats:
+    """F01 at a time a row, from a `problems.cox` with the same covariates on both transitions."""
+    steps, risks = [], []
+    for h, block in enumerate(problem.blocks):
+        likelihood, beta = block.likelihood, estimate.coefficients[h]
+        assert isinstance(likelihood, PartialLikelihood)
+        eta = (beta * problem.scales[h]) @ block.designs[0]
+        steps.append((likelihood.event_times[::-1], likelihood.breslow(eta)[::-1]))
+        risks.append(np.exp((covariates - problem.centers[h]) @ beta))
+    return prediction.breslow_illness_probability(steps, np.array(risks), times)
+
+
 LEVEL = 0.95
 Z95 = float(ndtri((1 + LEVEL) / 2))
 
@@ -230,7 +243,7 @@ def small_sample_errors(estimate: Estimate, events: Ints) -> tuple[Floats, ...]:
 
 
 def wald(estimate: Estimate, errors: tuple[Floats, ...] | None = None) -> CoefficientIntervals:
-    """Valid if the covariates were chosen without these subjects."""
+    """The usual intervals, which are valid if other subjects chose the covariates."""
     pairs = zip(estimate.coefficients, errors or estimate.standard_errors, strict=True)
     rows = [(b - Z95 * se, b + Z95 * se, 2 * ndtr(-np.abs(b) / se)) for b, se in pairs]
     return CoefficientIntervals(*zip(*rows, strict=True))
@@ -239,12 +252,12 @@ def wald(estimate: Estimate, errors: tuple[Floats, ...] | None = None) -> Coeffi
 def conditional(
     estimate: Estimate, errors: tuple[Floats, ...], thresholds: tuple[Floats, ...]
 ) -> CoefficientIntervals:
-    """Valid if each covariate was selected because the size of its estimate passed a threshold."""
+    """Intervals that are valid if each estimate was selected for passing its threshold."""
     rows = []
-    for b, se, own in zip(estimate.coefficients, errors, thresholds, strict=True):
+    for b, se, least in zip(estimate.coefficients, errors, thresholds, strict=True):
         lower, upper, p = np.full((3, len(b)), np.nan)
         for j in np.flatnonzero(np.isfinite(se)):
-            lower[j], upper[j], p[j] = truncated_normal_interval(b[j] / se[j], own[j] / se[j])
+            lower[j], upper[j], p[j] = truncated_normal_interval(b[j] / se[j], least[j] / se[j])
         rows.append((lower * se, upper * se, p))
     return CoefficientIntervals(*zip(*rows, strict=True))
 

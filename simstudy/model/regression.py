@@ -1,12 +1,19 @@
-"""A likelihood joined to covariates: a function of one parameter vector."""
+"""A likelihood joined to covariates, which makes it a function of one parameter vector.
+
+x         the baseline parameters theta, and then each transition's coefficients beta
+design    a transition's standardized covariates (covariates, rows)
+row       a subject, or one of a subject's periods if covariates change
+block     a regression that is an independent factor of a model's likelihood. It has all three
+          transitions if onset is interval censored, and otherwise just one.
+"""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from simstudy.arrays import Bools, Floats, Ints
+from simstudy.arrays import Bools, Floats, Ints, slices
 from simstudy.model.compiled import kernel, scores, some_scores
 from simstudy.model.likelihoods.base import Evaluation, Likelihood
 from simstudy.model.penalties import Terms
@@ -14,12 +21,17 @@ from simstudy.model.penalties import Terms
 
 @dataclass(frozen=True, eq=False)
 class Regression:
-    """The parameter vector x holds the baseline parameters, then each transition's coefficients.
+    """A likelihood, and the covariates of each of its transitions.
 
-    Each transition has a design (covariates x rows of data, standardized) and a penalty factor for
-    each covariate, 0 for an unpenalized one. `groups` labels each transition's covariates by
-    term: neighbours with one label, such as a factor's indicators, are selected together, and
-    share a penalty factor. `weights` are the rows' weights in the standardization, if not all 1.
+    Attributes:
+        likelihood: A function of theta and the linear predictors.
+        designs: A design for each transition.
+        factors: For each transition, what multiplies each covariate's lambda; 0 if unpenalized.
+        groups: For each transition, a label for each covariate. Neighbours with the same label
+            form a term, and share a penalty factor.
+        weights: The rows' weights in the standardization, if they are not all 1.
+        screened: If given, the gradient is computed only for these entries of x and for those
+            that are not 0. It is left at 0 for the other coefficients.
     """
 
     likelihood: Likelihood
@@ -27,7 +39,7 @@ class Regression:
     factors: tuple[Floats, ...]
     groups: tuple[Ints, ...] | None = None
     weights: Floats | None = None
-    _scored: Bools | None = field(default=None, kw_only=True)  # if only some slopes are needed
+    screened: Bools | None = None
 
     def __post_init__(self) -> None:
         if self.groups is not None:
@@ -43,8 +55,7 @@ class Regression:
     @cached_property
     def betas(self) -> list[slice]:
         """Where each transition's coefficients are in x."""
-        edges = np.cumsum(self._sizes).tolist()
-        return list(map(slice, edges[:-1], edges[1:]))
+        return slices(np.cumsum(self._sizes).tolist())
 
     @cached_property
     def lower(self) -> Floats:
@@ -63,26 +74,35 @@ class Regression:
 
     @cached_property
     def terms(self) -> Terms:
-        """The runs of x that are selected together. Each unpenalized entry is a run by itself."""
+        """The terms of x. Each unpenalized entry is a term by itself."""
         begins = np.ones(len(self._factors), bool)
         for beta, labels in zip(self.betas, self.groups or (), strict=False):
             begins[beta][1:] = labels[1:] != labels[:-1]
         return Terms.beginning(begins | ~self.penalized)
 
+    @cached_property
+    def rough_information(self) -> Floats:
+        """About the information in each coefficient, which is its transition's number of events."""
+        return np.maximum(self.spread(self.likelihood.events), 1)
+
     def spread(self, values: Sequence[float] | Floats | Ints) -> Floats:
-        """A value for each transition, repeated for its coefficients; 0 for the baseline."""
+        """A vector like x, with each transition's value at its coefficients, and 0 at theta."""
         return np.array([0.0, *values]).repeat(self._sizes)
 
     def strengths(self, lambdas: Sequence[float]) -> Floats:
-        """Each parameter's lambda."""
+        """The lambda of each entry of x, given that of each transition."""
         return self.spread(lambdas) * self._factors
 
     def restricted(self, keep: Sequence[Bools]) -> "Regression":
-        """The same regression with only these covariates."""
+        """The same regression with only the covariates marked in `keep`, a mask a transition."""
         designs = (z if mask.all() else z[mask] for z, mask in zip(self.designs, keep, strict=True))
         factors = (factor[mask] for factor, mask in zip(self.factors, keep, strict=True))
         groups = self.groups and tuple(g[mask] for g, mask in zip(self.groups, keep, strict=True))
         return Regression(self.likelihood, tuple(designs), tuple(factors), groups, self.weights)
+
+    def within(self, entries: Bools) -> "Regression":
+        """The same regression with only the coefficients marked in a vector like x."""
+        return self.restricted([entries[beta] for beta in self.betas])
 
     def on(self, likelihood: Likelihood) -> "Regression":
         """The same covariates with another likelihood."""
@@ -102,11 +122,11 @@ class Regression:
         return Point(self, x, eta, float(evaluation.loglik), gradient, evaluation)
 
     def _gradient(self, evaluation: Evaluation, x: Floats) -> Floats:
-        if self._scored is None:
+        if self.screened is None:
             return np.concatenate([evaluation.d_theta, *scores(self.designs, evaluation.d_eta)])
-        needed = self._scored | (x != 0)
-        own = map(some_scores, self.designs, evaluation.d_eta, (needed[b] for b in self.betas))
-        return np.concatenate([evaluation.d_theta, *own])
+        needed = self.screened | (x != 0)
+        d_betas = map(some_scores, self.designs, evaluation.d_eta, (needed[b] for b in self.betas))
+        return np.concatenate([evaluation.d_theta, *d_betas])
 
     @cached_property
     def _sizes(self) -> Ints:
@@ -126,7 +146,7 @@ class Regression:
 
 @dataclass(eq=False, slots=True)
 class Point:
-    """A regression's log-likelihood and gradient at x."""
+    """A regression's log-likelihood and gradient at x, where its linear predictors are `eta`."""
 
     regression: Regression
     x: Floats
@@ -149,26 +169,22 @@ class Point:
         slopes, factors = block.terms.sizes(self.gradient)[block.betas[h]], block.factors[h]
         return float(np.max(slopes[factors > 0] / factors[factors > 0], initial=0.0))
 
-    def _completed(self) -> "Point":
-        """With every slope, if its regression gave only some."""
-        whole = replace(self.regression, _scored=None)
-        return replace(self, regression=whole, gradient=whole._gradient(self.evaluation, self.x))
+    def unscreened(self) -> "Point":
+        """The same point with its whole gradient; see `Regression.screened`."""
+        full = replace(self.regression, screened=None)
+        return replace(self, regression=full, gradient=full._gradient(self.evaluation, self.x))
 
     def refined(self) -> "Point":
         """This point if its quadrature is fine enough, or else the same x with a finer one."""
-        regression = self.regression
-        likelihood = regression.likelihood.refined(self.x[regression.theta], self.eta)
-        if likelihood is regression.likelihood:
-            return self
-        return regression.on(likelihood).at(self.x)
+        return self._on(self.regression.likelihood.refined(self.x[self.regression.theta], self.eta))
 
     def checked(self) -> "Point | None":
         """As `refined`, by comparing with a finer quadrature. None if none is fine enough."""
-        regression = self.regression
-        likelihood = regression.likelihood.checked(self.x[regression.theta], self.eta)
-        if likelihood is regression.likelihood:
-            return self
-        return None if likelihood is None else regression.on(likelihood).at(self.x)
+        finer = self.regression.likelihood.checked(self.x[self.regression.theta], self.eta)
+        return None if finer is None else self._on(finer)
+
+    def _on(self, finer: Likelihood) -> "Point":
+        return self if finer is self.regression.likelihood else self.regression.on(finer).at(self.x)
 
 
 @kernel
@@ -179,3 +195,54 @@ def _add_predictor(design: Floats, beta: Floats, eta: Floats) -> None:
             coefficient, row = beta[j], design[j]
             for i in range(len(eta)):
                 eta[i] += coefficient * row[i]
+
+
+REDUNDANT = 1e-10  # a combination of standardized columns with less variance than this is constant
+
+
+class Whitening:
+    """Makes each term's columns uncorrelated, so that a penalty does not depend on their coding.
+
+    If a term's columns Z have covariance V diag(v) V', then `block` has diag(v)^-1/2 V' Z, with
+    coefficients u = diag(v)^1/2 V' beta. So |u| is the SD of the term's share of the linear
+    predictor, whichever level of a factor is the reference and whichever basis a spline has.
+    """
+
+    def __init__(self, regression: Regression):
+        self.block = regression
+        self._maps: list[tuple[slice, Floats, Floats]] = []  # a term, beta to u, and u to beta
+        if regression.terms.widest == 1:
+            return
+        # Transitions with the same columns and terms share one whitened copy.
+        copies: dict[tuple[int, bytes], Floats] = {}
+        designs = []
+        for design, beta in zip(regression.designs, regression.betas, strict=True):
+            key = id(design), regression.terms.among(beta).edges.tobytes()
+            copies[key] = copies[key] if key in copies else design.copy()
+            designs.append(copies[key])
+        weights = np.ones(designs[0].shape[1]) if regression.weights is None else regression.weights
+        for term in regression.terms.wide:
+            h = next(h for h, beta in enumerate(regression.betas) if term.start < beta.stop)
+            first = regression.betas[h].start
+            rows = slice(term.start - first, term.stop - first)
+            z = regression.designs[h][rows]
+            variances, axes = np.linalg.eigh((z * weights) @ z.T / max(weights.sum() - 1, 1))
+            axes *= np.outer(z.any(axis=1), variances > REDUNDANT)
+            sds = np.sqrt(np.maximum(variances, REDUNDANT))
+            designs[h][rows] = (axes / sds).T @ z
+            self._maps.append((term, (axes * sds).T, axes / sds))
+        self.block = replace(regression, designs=tuple(designs))
+
+    def whitened(self, x: Floats) -> Floats:
+        """The parameters of `block` that mean what x means in the original regression."""
+        x = x.copy()
+        for term, forward, _ in self._maps:
+            x[term] = forward @ x[term]
+        return x
+
+    def original(self, x: Floats) -> Floats:
+        """The parameters of the original regression that mean what x means in `block`."""
+        x = x.copy()
+        for term, _, back in self._maps:
+            x[term] = back @ x[term]
+        return x

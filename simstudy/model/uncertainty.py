@@ -1,15 +1,12 @@
-"""Pointwise 95% intervals for predictions and intensities.
+"""Pointwise 95% intervals for predictions and intensities, and warnings of where they mislead.
 
-How far the data let a baseline parameter rise from its bound, by the profile likelihood.
+The intervals are by the delta method. That leaves out a spline weight at zero, which the covariance
+treats as known. So such a weight is raised, with all else refitted, until the log-likelihood has
+fallen by Z95^2 / 2. The change in the parameters is a *departure*, and intervals are widened to
+allow for each.
 
-A spline weight at zero has no Wald interval, and the covariance treats it as known. It is raised
-instead, with all else refitted, until the log-likelihood has fallen by Z95^2 / 2. The change in the
-parameters is a *departure*. Intervals of predictions are widened to allow for each departure.
-
-Pointwise 95% intervals for predictions and intensities.
-
-They are by the delta method, and then widened for the baseline parameters that the covariance
-leaves out, such as spline weights at zero.
+A *gap* is a long stretch of follow-up without visits. Who is ill within one rests on the shape of
+the baselines, of which no interval takes account.
 """
 
 import copy
@@ -19,19 +16,227 @@ from functools import partial
 import numpy as np
 from scipy.special import expit, logit
 
-from simstudy.arrays import Floats
+from simstudy.arrays import Floats, concatenated
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.values import listing
 from simstudy.errors import InputError
-from simstudy.model.averaging.expansion import baselines_only
+from simstudy.model import quadratic
 from simstudy.model.baselines import theta_slices
-from simstudy.model.prediction import Forecast
+from simstudy.model.likelihoods.base import Offset
+from simstudy.model.prediction import Forecast, Onset, Quantities, Tables
 from simstudy.model.problems import Problem
 from simstudy.model.refit import Z95, Estimate, maximize
 from simstudy.model.regression import Point
-from simstudy.model.solvers import quadratic
-from simstudy.model.solvers.base import Solution
-from simstudy.model.solvers.newton import Curvature, ProximalNewton, exact_model
+from simstudy.model.solvers import Curvature, ProximalNewton, Solution, exact_curvature
+
+
+def prediction_intervals(
+    estimate: Estimate, covariates: Tables, start: Floats, horizon: Floats, onset: Onset = None
+) -> Quantities:
+    """Each quantity of `Forecast`, with `_lower` and `_upper` from the logit scale."""
+    runs = prediction_gradients(estimate, covariates, start, horizon, onset)
+    return concatenated([_intervals(estimate, *run) for run in runs])
+
+
+def intensity_band(
+    estimate: Estimate, transition: int, times: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """A transition's intensity at the covariates' means, with limits from the log scale.
+
+    `times` are on the transition's own clock.
+    """
+    k = theta_slices(estimate.baselines)[transition]
+    curve = estimate.baselines[transition].intensity_curve(np.asarray(times, dtype=float))
+    value, jacobian = curve(estimate.parameters[k])
+    error = _standard_error(jacobian.T, estimate.covariance[k, k])
+    gradient = np.zeros((len(value), len(estimate.parameters)))
+    gradient[:, k] = jacobian.T
+    with np.errstate(over="ignore"):
+        factor = np.exp(Z95 * error / np.where(value > 0, value, np.inf))
+        lower, upper = widened(estimate, value, value / factor, value * factor, gradient)
+    return value, np.maximum(lower, 0), upper
+
+
+def widened(
+    estimate: Estimate, value: Floats, lower: Floats, upper: Floats, gradient: Floats
+) -> tuple[Floats, Floats]:
+    """Limits that also allow for `estimate.departures`. They are not clipped to any range.
+
+    On each side, the margin and the largest move that a departure makes are added in squares, as
+    independent errors are. `gradient` has a line for each value, and a column for each parameter.
+    """
+    if estimate.departures is None or not len(estimate.departures):
+        return lower, upper
+    moves = gradient @ estimate.departures.T
+    down, up = moves.min(axis=-1, initial=0), moves.max(axis=-1, initial=0)
+    return value - np.hypot(value - lower, down), value + np.hypot(upper - value, up)
+
+
+def _intervals(
+    estimate: Estimate, forecast: Forecast, values: Quantities, gradients: Quantities
+) -> Quantities:
+    columns, span = {}, forecast.horizon - forecast.start
+    for name, value in values.items():
+        most = np.maximum(span, 1e-300) if name.startswith("time") else 1.0
+        share = np.clip(value / most, 1e-12, 1 - 1e-12)
+        error = _standard_error(gradients[name], estimate.covariance)
+        margin = Z95 * error / most / (share * (1 - share))
+        # Limits are offsets from the value, so that a certain 0 or 1 keeps itself as both.
+        lower, upper = (
+            value + most * (expit(logit(share) + sign * margin) - expit(logit(share)))
+            for sign in (-1, 1)
+        )
+        limits = widened(estimate, value, lower, upper, gradients[name])
+        columns[name] = value
+        for side, limit in zip(("lower", "upper"), limits, strict=True):
+            columns[f"{name}_{side}"] = np.clip(limit, 0, np.maximum(most, value))
+    return columns
+
+
+def _standard_error(gradient: Floats, covariance: Floats) -> Floats:
+    return np.sqrt(np.maximum(np.sum(gradient @ covariance * gradient, axis=1), 0))
+
+
+STEP = 1e-6
+
+
+def prediction_gradients(
+    estimate: Estimate, covariates: Tables, start: Floats, horizon: Floats, onset: Onset = None
+) -> Iterator[tuple[Forecast, Quantities, Quantities]]:
+    """For successive runs of rows: the forecast, its quantities, and their gradients.
+
+    A gradient has a line for each row and a column for each of `estimate.parameters`.
+    """
+    family, model = estimate.family, (estimate.intensities, estimate.extra)
+    for rows, forecast in family.forecasts(*model, covariates, start, horizon, onset):
+        tables = family.by_period([z[rows] for z in covariates])
+        parts = zip(tables, estimate.centers, estimate.selected, strict=True)
+        designs = [(np.array(z) - center)[..., mask] for z, center, mask in parts]
+        yield forecast, *_differences(forecast, designs)
+
+
+def _differences(forecast: Forecast, designs: Sequence[Floats]) -> tuple[Quantities, Quantities]:
+    """A forecast's quantities, and their gradients by finite differences.
+
+    Each design is (periods, rows, coefficients). Coefficients act through the linear predictor of
+    each period, so one difference in each predictor serves for all of them.
+    """
+    thetas, eta = forecast.thetas, forecast.eta
+    values, theta = forecast.at(thetas, eta), np.concatenate(thetas)
+    edges = np.cumsum([*map(len, thetas)])[:-1]
+    steps = STEP * np.maximum(np.abs(theta), 1e-3)
+    by_theta = [forecast.at(np.split(x, edges), eta) for x in theta + np.diag(steps)]
+    by_eta = [forecast.at(thetas, eta + step[:, None]) for step in STEP * np.eye(len(eta))]
+    gradients = {}
+    for name, value in values.items():
+        in_theta = np.transpose([moved[name] - value for moved in by_theta]) / steps
+        in_eta = np.split(np.array([moved[name] - value for moved in by_eta]) / STEP, 3)
+        in_beta = map(partial(np.einsum, "pr,prj->rj"), in_eta, designs)
+        gradients[name] = np.hstack([in_theta, *in_beta])
+    return values, gradients
+
+
+FALL = Z95**2 / 2  # of the log-likelihood, at the end of a 95% profile interval
+CLOSE = 1.3  # a fall within this factor of FALL is reached by interpolation
+MOST_FITS, GROWTH = 6, 5.0  # for each parameter; and by how much one fit's rise may exceed the last
+LARGEST_RISE = 20.0  # of a cumulative intensity: any more would change no probability
+SOLVER = ProximalNewton(tolerance=0.15, max_iterations=20)
+
+
+def point_of(estimate: Estimate, problem: Problem) -> Point:
+    """The likelihood at an estimate. `problem` is the one that it was fitted to, of one block."""
+    (block,) = problem.blocks
+    x = estimate.parameters * _scale(estimate, problem)
+    return block.restricted(estimate.selected).at(x).refined()
+
+
+@np.errstate(all="ignore")
+def departures(estimate: Estimate, problem: Problem) -> Floats:
+    """A departure for each parameter at its bound or not identified: (those, parameters).
+
+    There are none unless the estimate is a maximum of this problem's likelihood.
+    """
+    none, theta = np.empty((0, len(estimate.parameters))), slice(estimate.n_theta)
+    if len(problem.blocks) > 1 or not np.isfinite(estimate.covariance).all():
+        return none
+    lower = problem.blocks[0].likelihood.lower
+    unknown = (estimate.parameters[theta] <= lower) | ~estimate.identified[theta]
+    if not len(raised := np.flatnonzero(unknown & np.isfinite(lower))):
+        return none
+    top = point_of(estimate, problem)
+    if not abs(top.loglik - estimate.loglik) < FALL / 4:
+        return none
+    if estimate.inclusion:  # an average over models is a maximum only in the baselines
+        bare = top.regression.within(np.zeros(len(top.x), bool))
+        top = bare.on(Offset(bare.likelihood, top.eta)).at(top.x[theta])
+    curvature = exact_curvature(top, top.gradient, np.zeros(len(top.x)))
+    changes = np.zeros((len(raised), len(estimate.parameters)))
+    changes[:, : len(top.x)] = [_departure(top, curvature, int(j)) for j in raised]
+    return changes / _scale(estimate, problem)
+
+
+def _departure(top: Point, curvature: Curvature, j: int) -> Floats:
+    """The departure of parameter j from the maximum `top`.
+
+    Each guess of its rise takes the fall to be a power of the rise, between linear and square.
+    """
+    rise, x = _by_quadratic(top, curvature, j)
+    best = np.zeros(len(x))  # the farthest point found within the limit
+    within, beyond = 0.0, np.inf  # rises known to fall by too little, and by too much
+    for _ in range(MOST_FITS):
+        point = _raised(top, curvature, j, rise, x)
+        fall, step = top.loglik - point.loglik, point.x - top.x
+        power = np.clip(np.nan_to_num(-point.gradient[j] * step[j] / fall), 1, 2)
+        factor = (FALL / max(fall, 1e-9)) ** (1 / power) if np.isfinite(fall) else 0.0
+        if FALL / CLOSE < fall < FALL * CLOSE:
+            return step * factor
+        if fall < FALL:
+            best, within = step, step[j]
+            if within >= LARGEST_RISE:
+                break
+        else:
+            best, beyond = best if within else np.nan_to_num(step) * factor, rise
+        rise = min(step[j] * np.clip(factor, 1 / GROWTH, GROWTH), LARGEST_RISE)
+        rise = rise if within < rise < beyond else (within + beyond) / 2
+        x = top.x + np.nan_to_num(step) * min(rise / step[j], 1)
+    return best
+
+
+def _by_quadratic(top: Point, curvature: Curvature, j: int) -> tuple[float, Floats]:
+    """A first guess of the rise, and of x there, from the information."""
+    zeros, lower = np.zeros(len(top.x)), top.regression.lower.copy()
+    (working, matrix, _), rise = curvature, 1.0
+    for _ in range(MOST_FITS):
+        start = top.x.copy()
+        start[j] = lower[j] = top.x[j] + rise
+        slope = top.gradient - matrix[j] * rise
+        x = quadratic.maximize(matrix, working, zeros, slope, start, zeros, lower)
+        step = x - top.x
+        fall = step @ matrix @ step / 2 - top.gradient @ step
+        if not fall > FALL * 1.1:
+            break
+        rise *= (FALL / fall) ** 0.6
+    return x[j] - top.x[j], x
+
+
+def _raised(top: Point, curvature: Curvature, j: int, rise: float, x: Floats) -> Point:
+    """The maximum, from near x, among points whose parameter j has risen by this much."""
+    likelihood = copy.copy(top.regression.likelihood)
+    likelihood.lower = likelihood.lower.copy()
+    likelihood.lower[j] = top.x[j] + rise
+    regression = top.regression.on(likelihood)
+    start = regression.at(np.maximum(x, regression.lower))
+    if not start.loglik > top.loglik - 10 * FALL:  # the guess is poor, or even impossible
+        plain = regression.at(np.maximum(top.x, regression.lower))
+        start = start if start.loglik > plain.loglik else plain
+    return maximize(Solution(start, memory=curvature), SOLVER).point
+
+
+def _scale(estimate: Estimate, problem: Problem) -> Floats:
+    """What turns `estimate.parameters` into a regression's x."""
+    scales = [scale[mask] for scale, mask in zip(problem.scales, estimate.selected, strict=True)]
+    return np.concatenate([np.ones(estimate.n_theta), *scales])
+
 
 STRAY = 0.01  # so small a share of the visits does not fill a gap
 LONG = 0.24  # of the whole follow-up: a gap matters if it is so long,
@@ -40,11 +245,11 @@ FEWEST_UNSEEN = 5  # subjects whose state is unknown in the middle of a gap
 MARGIN = 0.1  # of a gap: a time so near its visits is informed by them
 NEARLY_ALL, FEWEST_EXAMINED = 0.9, 20
 
-Gap = tuple[float, float | None]  # one that has no end begins at the last visit
+Gap = tuple[float, float | None]  # start and stop; the time after the last visit has no stop
 
 
 def gaps(outcome: Outcome) -> list[Gap]:
-    """The long stretches of follow-up without visits, in order.
+    """The cohort's gaps, in order.
 
     Only the visits that bound a time of onset count, since no other enters the likelihood.
     """
@@ -54,7 +259,7 @@ def gaps(outcome: Outcome) -> list[Gap]:
     times = np.r_[[first] * (strays + 1), visits, [last] * (strays + 1)]
     starts, stops = times[: -strays - 1], times[strays + 1 :]
     unseen_until = np.where(outcome.ill, outcome.right, outcome.time)
-    found: list[Gap] = []
+    long_gaps: list[Gap] = []
     widths = stops - starts
     for _ in range(int(2 / LONG)):  # the widest first
         widest = widths.argmax()
@@ -68,8 +273,8 @@ def gaps(outcome: Outcome) -> list[Gap]:
         matters = stop - start > LONG * (last - first) or within.sum() > EVENTFUL * ill.sum()
         if matters and unseen.sum() >= FEWEST_UNSEEN:
             # After the last visit, the end of follow-up informs nothing.
-            found.append((start, stop if stop <= visits.max(initial=first) else None))
-    return sorted(found, key=lambda gap: gap[0])
+            long_gaps.append((start, stop if stop <= visits.max(initial=first) else None))
+    return sorted(long_gaps, key=lambda gap: gap[0])
 
 
 def _trimmed(times: Floats) -> tuple[float, float]:
@@ -78,10 +283,10 @@ def _trimmed(times: Floats) -> tuple[float, float]:
     return float(times[times <= times[0] + near][-1]), float(times[times >= times[-1] - near][0])
 
 
-def prediction_notes(found: Sequence[Gap], times: Floats, last_time: float) -> list[str]:
+def prediction_notes(known_gaps: Sequence[Gap], times: Floats, last_time: float) -> list[str]:
     """A warning if any of a prediction's starts or horizons lies well inside one of these gaps."""
     times, places = np.unique(times), []
-    for start, stop in found:
+    for start, stop in known_gaps:
         margin = MARGIN * ((stop or last_time) - start)
         if len(inside := times[(start + margin < times) & (times < (stop or np.inf) - margin)]):
             which = f"{inside[0]:g}" + f" to {inside[-1]:g}" * (len(inside) > 1)
@@ -109,7 +314,7 @@ def fit_notes(outcome: Outcome) -> list[str]:
 
 
 def refuse_if_never_healthy(outcome: Outcome) -> None:
-    """For a model that would move onset ever nearer to entry, in a search that does not end."""
+    """Refuse a cohort in which a flexible model would move onset ever nearer to entry."""
     diagnosed, healthy = outcome.incident.sum(), np.sum(outcome.left > outcome.entry)
     if diagnosed >= FEWEST_EXAMINED and healthy <= STRAY * diagnosed:
         raise InputError(
@@ -117,218 +322,3 @@ def refuse_if_never_healthy(outcome: Outcome) -> None:
             "subjects seen healthy after entry), so this baseline and clock cannot be fitted. "
             "baseline=mspline clock=study can, though it says little about when illness begins."
         )
-
-
-STEP = 1e-6
-
-
-def prediction_gradients(
-    estimate: Estimate,
-    covariates: Sequence[Floats],
-    start: Floats,
-    horizon: Floats,
-    onset: Floats | float | None = None,
-) -> Iterator[tuple[Forecast, dict[str, Floats], dict[str, Floats]]]:
-    """For successive runs of rows: the forecast, its quantities, and their gradients.
-
-    A gradient has a line for each row and a column for each of `estimate.parameters`.
-    """
-    runs = estimate.family.forecasts(
-        estimate.intensities, estimate.extra, covariates, start, horizon, onset
-    )
-    for rows, forecast in runs:
-        tables = estimate.family.by_period([z[rows] for z in covariates])
-        parts = zip(tables, estimate.centers, estimate.selected, strict=True)
-        designs = [(np.array(z) - center)[..., mask] for z, center, mask in parts]
-        yield forecast, *_differences(forecast, designs)
-
-
-def _differences(
-    forecast: Forecast, designs: Sequence[Floats]
-) -> tuple[dict[str, Floats], dict[str, Floats]]:
-    """A design is periods x rows x coefficients. These act through a predictor in each period,
-    so one difference in each predictor serves for all of them."""
-    thetas, eta = forecast.thetas, forecast.eta
-    values, theta = forecast.at(thetas, eta), np.concatenate(thetas)
-    edges = np.cumsum([*map(len, thetas)])[:-1]
-    steps = STEP * np.maximum(np.abs(theta), 1e-3)
-    by_theta = [forecast.at(np.split(x, edges), eta) for x in theta + np.diag(steps)]
-    by_eta = [forecast.at(thetas, eta + step[:, None]) for step in STEP * np.eye(len(eta))]
-    gradients = {}
-    for name, value in values.items():
-        in_theta = np.transpose([moved[name] - value for moved in by_theta]) / steps
-        in_eta = np.split(np.array([moved[name] - value for moved in by_eta]) / STEP, 3)
-        in_beta = map(partial(np.einsum, "pr,prj->rj"), in_eta, designs)
-        gradients[name] = np.hstack([in_theta, *in_beta])
-    return values, gradients
-
-
-FALL = Z95**2 / 2
-CLOSE = 1.3  # a fall within this factor of FALL is reached by interpolation
-MOST_FITS, GROWTH = 6, 5.0  # for each parameter; and by how much one fit's rise may exceed the last
-LARGEST_RISE = 20.0  # of a cumulative intensity: any more would change no probability
-SOLVER = ProximalNewton(tolerance=0.15, max_iterations=20)
-
-
-def point_of(estimate: Estimate, problem: Problem) -> Point:
-    """The likelihood at an estimate. `problem` is the one that it was fitted to, of one block."""
-    (block,) = problem.blocks
-    x = estimate.parameters * _scale(estimate, problem)
-    return block.restricted(estimate.selected).at(x).refined()
-
-
-@np.errstate(all="ignore")
-def departures(estimate: Estimate, problem: Problem) -> Floats:
-    """A change of `estimate.parameters` for each one that is at its bound or is not identified.
-
-    There are none unless the estimate is a maximum of this problem's likelihood.
-    """
-    none, theta = np.empty((0, len(estimate.parameters))), slice(estimate.n_theta)
-    if len(problem.blocks) > 1 or not np.isfinite(estimate.covariance).all():
-        return none
-    lower = problem.blocks[0].likelihood.lower
-    unknown = (estimate.parameters[theta] <= lower) | ~estimate.identified[theta]
-    if not len(raised := np.flatnonzero(unknown & np.isfinite(lower))):
-        return none
-    top = point_of(estimate, problem)
-    if not abs(top.loglik - estimate.loglik) < FALL / 4:
-        return none
-    if estimate._inclusion:  # an average over models is a maximum only in the baselines
-        top = baselines_only(top)
-    model = exact_model(top, top.gradient, np.zeros(len(top.x)))
-    found = np.zeros((len(raised), len(estimate.parameters)))
-    found[:, : len(top.x)] = [_departure(top, model, int(j)) for j in raised]
-    return found / _scale(estimate, problem)
-
-
-def _departure(top: Point, model: Curvature, j: int) -> Floats:
-    """Parameter j's. The profile is searched as a power of the rise, between linear and square."""
-    rise, x = _by_quadratic(top, model, j)
-    best = np.zeros(len(x))  # the farthest point found within the limit
-    within, beyond = 0.0, np.inf
-    for _ in range(MOST_FITS):
-        point = _raised(top, model, j, rise, x)
-        fall, step = top.loglik - point.loglik, point.x - top.x
-        power = np.clip(np.nan_to_num(-point.gradient[j] * step[j] / fall), 1, 2)
-        factor = (FALL / max(fall, 1e-9)) ** (1 / power) if np.isfinite(fall) else 0.0
-        if FALL / CLOSE < fall < FALL * CLOSE:
-            return step * factor
-        if fall < FALL:
-            best, within = step, step[j]
-            if within >= LARGEST_RISE:
-                break
-        else:
-            best, beyond = best if within else np.nan_to_num(step) * factor, rise
-        rise = min(step[j] * np.clip(factor, 1 / GROWTH, GROWTH), LARGEST_RISE)
-        rise = rise if within < rise < beyond else (within + beyond) / 2
-        x = top.x + np.nan_to_num(step) * min(rise / step[j], 1)
-    return best
-
-
-def _by_quadratic(top: Point, model: Curvature, j: int) -> tuple[float, Floats]:
-    """A first guess of the rise, and of x there, from the information."""
-    none, lower = np.zeros(len(top.x)), top.regression.lower.copy()
-    rise = 1.0
-    for _ in range(MOST_FITS):
-        start = top.x.copy()
-        start[j] = lower[j] = top.x[j] + rise
-        slope = top.gradient - model.matrix[j] * rise
-        x = quadratic.maximize(model.matrix, model.working, none, slope, start, none, lower)
-        step = x - top.x
-        fall = step @ model.matrix @ step / 2 - top.gradient @ step
-        if not fall > FALL * 1.1:
-            break
-        rise *= (FALL / fall) ** 0.6
-    return x[j] - top.x[j], x
-
-
-def _raised(top: Point, model: Curvature, j: int, rise: float, x: Floats) -> Point:
-    """The maximum, from near x, among points whose parameter j has risen by this much."""
-    likelihood = copy.copy(top.regression.likelihood)
-    likelihood.lower = likelihood.lower.copy()
-    likelihood.lower[j] = top.x[j] + rise
-    regression = top.regression.on(likelihood)
-    start = regression.at(np.maximum(x, regression.lower))
-    if not start.loglik > top.loglik - 10 * FALL:  # the guess is poor, or even impossible
-        plain = regression.at(np.maximum(top.x, regression.lower))
-        start = start if start.loglik > plain.loglik else plain
-    return maximize(Solution(start, memory=model), SOLVER).point
-
-
-def _scale(estimate: Estimate, problem: Problem) -> Floats:
-    """What turns `estimate.parameters` into a regression's x."""
-    scales = [scale[mask] for scale, mask in zip(problem.scales, estimate.selected, strict=True)]
-    return np.concatenate([np.ones(estimate.n_theta), *scales])
-
-
-def prediction_intervals(
-    estimate: Estimate,
-    covariates: Sequence[Floats],
-    start: Floats,
-    horizon: Floats,
-    onset: Floats | float | None = None,
-) -> dict[str, Floats]:
-    """Each quantity of `Forecast`, with `_lower` and `_upper` from the logit scale."""
-    runs = prediction_gradients(estimate, covariates, start, horizon, onset)
-    chunks = [_intervals(estimate, forecast.span, *found) for forecast, *found in runs]
-    return {name: np.concatenate([chunk[name] for chunk in chunks]) for name in chunks[0]}
-
-
-def intensity_band(
-    estimate: Estimate, transition: int, times: Floats
-) -> tuple[Floats, Floats, Floats]:
-    """A transition's intensity at the covariates' means, with limits from the log scale.
-
-    `times` are on the transition's own clock.
-    """
-    intensity, own = estimate.intensities[transition], theta_slices(estimate.baselines)[transition]
-    value, jacobian = intensity.baseline.intensity_curve(np.asarray(times, dtype=float))(
-        intensity.theta
-    )
-    error = _standard_error(jacobian.T, estimate.covariance[own, own])
-    gradient = np.zeros((len(value), len(estimate.parameters)))
-    gradient[:, own] = jacobian.T
-    with np.errstate(over="ignore"):
-        factor = np.exp(Z95 * error / np.where(value > 0, value, np.inf))
-        lower, upper = widened(estimate, value, value / factor, value * factor, gradient)
-    return value, np.maximum(lower, 0), upper
-
-
-def widened(
-    estimate: Estimate, value: Floats, lower: Floats, upper: Floats, gradient: Floats
-) -> tuple[Floats, Floats]:
-    """Limits that also allow for `estimate.departures`. They are not clipped to any range.
-
-    On each side, the margin and the largest move that a departure makes are added in squares, as
-    independent errors are. `gradient` has a line for each value, and a column for each parameter.
-    """
-    if estimate.departures is None or not len(estimate.departures):
-        return lower, upper
-    moves = gradient @ estimate.departures.T
-    down, up = moves.min(axis=-1, initial=0), moves.max(axis=-1, initial=0)
-    return value - np.hypot(value - lower, down), value + np.hypot(upper - value, up)
-
-
-def _intervals(
-    estimate: Estimate, span: Floats, values: dict[str, Floats], gradients: dict[str, Floats]
-) -> dict[str, Floats]:
-    columns = {}
-    for name, value in values.items():
-        whole = np.maximum(span, 1e-300) if name.startswith("time") else 1.0
-        share = np.clip(value / whole, 1e-12, 1 - 1e-12)
-        error = _standard_error(gradients[name], estimate.covariance)
-        margin = Z95 * error / whole / (share * (1 - share))
-        # Limits are offsets from the value, so that a certain 0 or 1 keeps itself as both.
-        lower, upper = (
-            value + whole * (expit(logit(share) + sign * margin) - expit(logit(share)))
-            for sign in (-1, 1)
-        )
-        limits = widened(estimate, value, lower, upper, gradients[name])
-        columns[name] = value
-        for side, limit in zip(("lower", "upper"), limits, strict=True):
-            columns[f"{name}_{side}"] = np.clip(limit, 0, np.maximum(whole, value))
-    return columns
-
-
-def _standard_error(gradient: Floats, covariance: Floats) -> Floats:
-    return np.sqrt(np.maximum(np.sum(gradient @ covariance * gradient, axis=1), 0))

@@ -133,17 +133,19 @@ class MissedDiagnoses(Stretches):
         *,
         visits: HealthyVisits,
         sensitivity: float,
-        whole: bool = False,
+        by_subject: bool = False,
     ):
         self._subject, self._visits, self._sensitivity = periods.subject, visits, sensitivity
         self._found_at_visit = outcome.ill & (outcome.left < outcome.right)
-        super().__init__(baselines, outcome, periods, clock, density, whole=whole)
+        super().__init__(baselines, outcome, periods, clock, density, by_subject=by_subject)
 
     def histories(self, nodes: Nodes) -> Histories:
         """With an onset at each of these nodes, weighed by the chance of what the visits found."""
         return super().histories(replace(nodes, weights=nodes.weights * self._chances[nodes.owner]))
 
-    def _intervals(self, rows: Ints, start: Floats, stop: Floats) -> tuple[Ints, Floats, Floats]:
+    def onset_intervals(
+        self, rows: Ints, start: Floats, stop: Floats
+    ) -> tuple[Ints, Floats, Floats]:
         visits, subject, s = self._visits, self._subject[rows], self._sensitivity
         first, end = (np.searchsorted(visits.subject, subject, side) for side in ("left", "right"))
         interval, visit = ranges(first, end)  # every visit of each interval's subject
@@ -211,12 +213,7 @@ class Family:
 
         # A likelihood never sees covariates, so its batches need no copy of them.
         bare = replace(cohort, values=pd.DataFrame(index=cohort.values.index))
-        return in_batches(  # HANDOFF: in_batches(of_batch, bare)
-            lambda o, p, v: of_batch(replace(bare, outcome=o, periods=p, visits=v)),
-            bare.outcome,
-            bare.periods,
-            bare.visits,
-        )
+        return in_batches(of_batch, bare)
 
     def by_period(self, covariates: Sequence[Floats]) -> list[list[Floats]]:
         """For each transition, its table in each period, with covariates that are held fixed."""
@@ -260,7 +257,7 @@ class Family:
             illness, death, *_ = intensities
             return illness_probability(illness, death, covariates, covariates, times, start)
         runs = self.forecasts(intensities, extra, [covariates] * 3, start, np.maximum(times, start))
-        return np.concatenate([forecast._f01() for _, forecast in runs])
+        return np.concatenate([forecast.f01() for _, forecast in runs])
 
 
 PLAIN = Family()  # the paper's model

@@ -34,8 +34,8 @@ def test_the_screen_finds_the_least_score_of_an_information_criterion(problem, n
     estimator = Estimator(mixes=[0.5, 1], n_lambdas=10, criterion=name)
     screened, every = (replace(estimator, exhaustive=e).choose(problem) for e in (False, True))
     size = np.count_nonzero(screened.coefficients)
-    assert screened.bic == pytest.approx(-2 * screened.loglik + price * size)
-    assert screened.bic == pytest.approx(every.bic, abs=0.05)
+    assert screened.score == pytest.approx(-2 * screened.loglik + price * size)
+    assert screened.score == pytest.approx(every.score, abs=0.05)
     assert screened.n_solved < every.n_solved
 
 
@@ -46,7 +46,8 @@ def test_a_criterion_of_any_form_gets_every_fit_solved(problem):
 
     found = Estimator("lasso", criterion=ThreeCoefficients()).choose(problem)
     assert np.count_nonzero(found.coefficients) == 3
-    assert found.n_solved == found.n_fits
+    every = Estimator("lasso", exhaustive=True).choose(problem)
+    assert found.n_solved == every.n_solved
 
 
 def constant_loglik(outcome, rates):
@@ -75,7 +76,7 @@ def test_cross_validation_is_a_plain_loop_of_fits(cohort):
             )
         deviances[tuple(lambdas)] = -2 * total
     assert found.lambdas == min(deviances, key=deviances.get)
-    assert found.bic == pytest.approx(min(deviances.values()), abs=0.1)
+    assert found.score == pytest.approx(min(deviances.values()), abs=0.1)
 
 
 @given(st.integers(0, 2**32), st.integers(2, 6), st.integers(0, 30))
@@ -105,7 +106,7 @@ def test_the_cox_case_is_cv_glmnet_on_the_same_folds(cohort, tmp_path):
     grid = [40, 20, 10, 5, 2]
     search = Search(mixes=[1], grid=grid, criterion=CrossValidation(5))
     found = select(problems.cox(outcome, [z] * 2), search)
-    ours = np.array([point.bic for point in found.path if point.transition == 0])
+    ours = np.array([point.score for point in found.path if point.transition == 0])
 
     time, ill, _ = problems.imputed_times(outcome, 3.0)
     table = pd.DataFrame(z).assign(time=time + 1, ill=ill * 1, fold=assign_folds(outcome, 5, 0) + 1)

@@ -203,7 +203,7 @@ FORECASTS = [(0.8, ()), (0, CUTS), (0.8, CUTS)]  # the variance and the cuts
 def test_forecasts_are_those_of_their_definitions(baseline, clock, variance, cuts):
     fit, z = estimate(baseline, clock, variance, cuts), np.array([1.3, -0.7])
     starts, horizons, onsets = np.array([0.0, 6.0]), np.array([7.0, 13.0]), np.array([0.0, 3.0])
-    found = fit._forecast([z[:, None]] * 3, starts, horizons, onsets)
+    found = fit.forecast([z[:, None]] * 3, starts, horizons, onsets)
     w, weights = frailties(variance)
     for i, (start, horizon) in enumerate(zip(starts, horizons, strict=True)):
         one = subject(fit, z[i], cuts)
@@ -239,7 +239,7 @@ def test_constant_intensities_that_change_give_products_of_matrices():
         a01, a02, a12 = (one.alpha(h, stop) for h in range(3))
         generator = np.array([[-a01 - a02, a01, a02], [0, -a12, a12], [0, 0, 0]])
         matrix = matrix @ expm((stop - start) * generator)
-    found = fit._forecast([np.ones((1, 1))] * 3, np.array([2.0]), np.array([12.0]))
+    found = fit.forecast([np.ones((1, 1))] * 3, np.array([2.0]), np.array([12.0]))
     ours = [found[name][0] for name in ("p00", "p01", "p02", "p11")]
     np.testing.assert_allclose(ours, [*matrix[0], matrix[1, 1]], atol=1e-7)
 
@@ -251,7 +251,7 @@ def test_gradients_of_forecasts_and_f01_alone(variance, cuts):
     ((_, values, gradients),) = prediction_gradients(fit, [z] * 3, *times)
     direction = np.random.default_rng(7).normal(size=len(fit.parameters))
     up, down = (
-        replace(fit, parameters=fit.parameters + step * direction)._forecast([z] * 3, *times)
+        replace(fit, parameters=fit.parameters + step * direction).forecast([z] * 3, *times)
         for step in (1e-4, -1e-4)
     )
     for name, gradient in gradients.items():

@@ -12,8 +12,7 @@ from simstudy.model.refit import refit
 from simstudy.model.search.paths import Search
 from simstudy.model.search.selection import select, select_at
 from simstudy.model.search.stepwise import Relaxation
-from simstudy.model.solvers.hybrid import Hybrid
-from simstudy.model.solvers.newton import ProximalNewton
+from simstudy.model.solvers import Hybrid, ProximalNewton
 from tests.support import grouped_cohort
 
 LABELS = np.array([0, 0, 0, 1, 2, 2, 2, 3, 3, 4])
@@ -96,7 +95,7 @@ def test_the_screen_finds_the_exhaustive_winner_among_terms(cohort, name):
 def test_the_reference_level_does_not_change_the_fit(cohort, options):
     estimator = Estimator("lasso", n_lambdas=10, **options)
     first, last = (estimator.estimate(grouped(cohort[0], columns(cohort[1], r))) for r in (0, 3))
-    assert first.selection.bic == pytest.approx(last.selection.bic, abs=0.02)
+    assert first.selection.score == pytest.approx(last.selection.score, abs=0.02)
     np.testing.assert_array_equal(first.estimate.selected, last.estimate.selected)
     assert first.estimate.selected[0][:3].all() and not first.estimate.selected[0][7:9].any()
 

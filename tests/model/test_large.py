@@ -15,19 +15,17 @@ from simstudy import Estimator, InputError, fit, write_report
 from simstudy.cohort import table as limits
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort_fit import analysis, diagnostics
-from simstudy.model import compiled, problems
+from simstudy.model import compiled, problems, solvers
 from simstudy.model.averaging import expansion
 from simstudy.model.averaging.posterior import average
 from simstudy.model.baselines import MSpline, Piecewise
-from simstudy.model.likelihoods import base, mixture
+from simstudy.model.likelihoods import base, interval_censored
 from simstudy.model.refit import refit
 from simstudy.model.search import screen
 from simstudy.model.search.criteria import Criterion
 from simstudy.model.search.paths import Search
 from simstudy.model.search.selection import Blocks, select
-from simstudy.model.solvers import newton
-from simstudy.model.solvers.base import starting
-from simstudy.model.solvers.newton import ProximalNewton
+from simstudy.model.solvers import ProximalNewton, starting
 from tests.support import grouped_cohort, outcome_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::simstudy.DataWarning")
@@ -71,15 +69,17 @@ def test_the_strong_rule_finds_a_covariate_that_matters_only_beside_another(
     start, solver = starting(block), ProximalNewton(1e-7)
     function = Search(penalty).penalize(block, 1.0, [120.0])
     plain = solver(function, start).point
-    assert block.terms.sizes(start.point.gradient)[3] < newton.LIKELY * 120 and plain.x[3]
+    assert block.terms.sizes(start.point.gradient)[3] < solvers.LIKELY * 120 and plain.x[3]
 
     monkeypatch.setattr(compiled, "LARGE", 1)
-    solves = []
-    found = newton.on_likely_covariates(
-        lambda *given: solves.append(given[1].point.regression._scored) or solver._solve(*given),
-        function,
-        start,
-    )
+    solves, solve = [], ProximalNewton._solve
+
+    def recorded(self, penalty, start):
+        solves.append(start.point.regression.screened)
+        return solve(self, penalty, start)
+
+    monkeypatch.setattr(ProximalNewton, "_solve", recorded)
+    found = solver(function, start)
     assert found.converged and len(solves) > 1 and all(kept is not None for kept in solves)
     np.testing.assert_allclose(found.point.x, plain.x, atol=1e-6)
     np.testing.assert_allclose(found.point.gradient, plain.gradient, atol=1e-3)
@@ -89,7 +89,7 @@ def test_the_strong_rule_finds_a_covariate_that_matters_only_beside_another(
 def test_a_sum_of_logs_neither_overflows_nor_underflows(values):
     with np.errstate(divide="ignore"):
         expected = np.log(values).sum()
-    assert mixture.sum_of_logs(np.array(values)) == pytest.approx(expected, abs=1e-9)
+    assert interval_censored.sum_of_logs(np.array(values)) == pytest.approx(expected, abs=1e-9)
 
 
 @pytest.mark.slow
@@ -100,10 +100,10 @@ def test_the_shortcuts_solve_fewer_fits_and_end_where_the_whole_search_does(monk
     estimator = Estimator(mixes=[0.5, 1], n_lambdas=12)
     quick = estimator.choose(problem)
     assert {point.mix for point in quick.path} == {quick.mix}
-    solvers = (
-        Blocks(problem, replace(estimator, exhaustive=e).search()).walkers[0] for e in (False, True)
+    both = (
+        Blocks(problem, replace(estimator, exhaustive=e).search()).solvers[0] for e in (False, True)
     )
-    assert list(map(screen.has_many_candidates, solvers)) == [True, False]
+    assert list(map(screen.has_many_candidates, both)) == [True, False]
     monkeypatch.setattr(screen, "MANY", 251)
     whole = estimator.choose(problem)
     assert np.array_equal(quick.selected, whole.selected) and quick.n_solved < whole.n_solved
@@ -198,7 +198,7 @@ def test_one_transition_at_a_time_finds_the_best_of_all_joint_fits(cohort, idle,
     monkeypatch.setattr(screen, "MANY", 1)
     quick = select(problem, search)
     assert np.array_equal(quick.selected, whole.selected) and quick.selected[2].any() != idle
-    assert quick.bic == pytest.approx(whole.bic, abs=0.05)
+    assert quick.score == pytest.approx(whole.score, abs=0.05)
     assert quick.n_solved <= 30 + 10 and whole.n_solved == 30 + 64
 
 

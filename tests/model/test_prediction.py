@@ -8,9 +8,8 @@ from scipy.special import expit, logit
 from simstudy.errors import InputError
 from simstudy.model import problems
 from simstudy.model.baselines import MSpline, Piecewise, Weibull
-from simstudy.model.breslow import cox_illness_probability
 from simstudy.model.prediction import Intensity, illness_probability, state_probabilities
-from simstudy.model.refit import refit
+from simstudy.model.refit import cox_illness_probability, refit
 from simstudy.model.uncertainty import intensity_band, prediction_intervals
 
 

@@ -168,7 +168,7 @@ def test_cutting_follow_up_into_periods_changes_no_penalized_fit(cohort, build):
     both = build(outcome, [z] * 3), build(outcome, [z[periods.subject]] * 3, periods=periods)
     sample = np.random.default_rng(1).integers(len(outcome), size=300)
     wide, long = (select_at(p.take(sample), Search(), 0.7, [6] * len(p.scales)) for p in both)
-    assert long.bic == pytest.approx(wide.bic, abs=0.02)
+    assert long.score == pytest.approx(wide.score, abs=0.02)
     np.testing.assert_allclose(long.coefficients, wide.coefficients, atol=1e-3)
 
 
@@ -218,7 +218,7 @@ def test_a_search_on_the_onset_clock_finds_the_changing_covariate(visits):
     found = select(problem, Search(mixes=[1.0], n_lambdas=8))
     size = np.count_nonzero(found.selected)
     assert found.converged and found.selected[0][3]
-    assert found.bic == pytest.approx(-2 * found.loglik + np.log(700) * size)
+    assert found.score == pytest.approx(-2 * found.loglik + np.log(700) * size)
 
 
 def test_a_prevalent_case_adds_to_death_after_illness_only():

@@ -11,8 +11,7 @@ from simstudy.model.baselines import MSpline, Weibull
 from simstudy.model.refit import refit
 from simstudy.model.search.paths import Search
 from simstudy.model.search.selection import select_at
-from simstudy.model.solvers.hybrid import Hybrid
-from simstudy.model.solvers.newton import ProximalNewton
+from simstudy.model.solvers import Hybrid, ProximalNewton
 from tests.support import outcome_of
 
 

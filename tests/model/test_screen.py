@@ -15,9 +15,7 @@ from simstudy.model.regression import Regression
 from simstudy.model.search.paths import PathSolver, Search, equidistant
 from simstudy.model.search.screen import Quadratic
 from simstudy.model.search.selection import select, select_at
-from simstudy.model.solvers.base import starting
-from simstudy.model.solvers.hybrid import Hybrid
-from simstudy.model.solvers.newton import ProximalNewton
+from simstudy.model.solvers import Hybrid, ProximalNewton, starting
 from simstudy.simulate.design import PAPER_LABELS, draw_cohort, paper_design
 from tests.support import outcome_of
 
@@ -38,7 +36,7 @@ def both(problem, search):
         select(problem, replace(search, exhaustive=True)),
     )
     np.testing.assert_array_equal(screened.selected, exhaustive.selected)
-    assert screened.bic == pytest.approx(exhaustive.bic, abs=0.05)
+    assert screened.score == pytest.approx(exhaustive.score, abs=0.05)
     assert screened.mix == exhaustive.mix
     np.testing.assert_allclose(screened.lambdas, exhaustive.lambdas, rtol=1e-2)
     return screened, exhaustive
@@ -57,7 +55,7 @@ def test_the_screen_finds_the_exhaustive_winner(model, seed, label, effect_size,
     sample = draw_cohort(design)
     problem = MODELS[model](sample, sample.covariates[:, :25])
     screened, exhaustive = both(problem, Search(mixes=[0.5, 1], grid=grid))
-    assert screened.n_solved < exhaustive.n_solved == exhaustive.n_fits
+    assert screened.n_solved < exhaustive.n_solved
 
 
 @pytest.mark.parametrize("model", ["interval-censored", "cox"])
@@ -97,7 +95,7 @@ def test_the_path_of_a_screened_search_is_whole_and_exact(cohort):
     problem = problems.illness_death(cohort[0], [cohort[1]] * 3, Weibull())
     screened, exhaustive = both(problem, Search(mixes=[0.25, 1], n_lambdas=6))
     assert [point[:4] for point in screened.path] == [point[:4] for point in exhaustive.path]
-    assert screened.n_fits == exhaustive.n_fits == 2 * (3 * 6 + 4**3)
+    assert exhaustive.n_solved == 2 * (3 * 6 + 4**3)
 
 
 def test_another_solver_is_given_every_fit(cohort):
@@ -129,15 +127,15 @@ def test_a_projection_is_the_fit_itself_if_the_likelihood_is_quadratic(seed, mix
     groups = (np.arange(8) // 3,) if grouped else None
     likelihood = LeastSquares(z[0] - z[4] / 2 + rng.normal(size=100))
     block = Regression(likelihood, (z,), (1.0 * (np.arange(8) < 7),), groups)
-    walker = PathSolver(block, Search(solver=ProximalNewton(1e-8)), 100)
-    quadratic = Quadratic(walker.fit(mix, [10], starting(block))[0].point)
+    solver = PathSolver(block, Search(solver=ProximalNewton(1e-8)), 100)
+    quadratic = Quadratic(solver.fit(mix, [10], starting(block))[0].point)
     projection = quadratic.project(mix, lambdas := np.array([[60.0], [20], [3]]))
-    bics, margins = quadratic.bics(projection, walker.price)
+    scores, margins = quadratic.scores(projection, solver.price)
     for row, own in enumerate(lambdas):
-        fit = walker.fit(mix, own, starting(block))[1]
+        fit = solver.fit(mix, own, starting(block))[1]
         np.testing.assert_allclose(quadratic.guess(projection, row), fit.x, atol=0.01)
         assert projection.deviance[row] == pytest.approx(-2 * fit.loglik, abs=0.5)
-        assert bics[row] - margins[row] < fit.bic
+        assert scores[row] - margins[row] < fit.score
 
 
 @pytest.fixture(scope="module")
@@ -152,7 +150,7 @@ def one_transition():
 def test_the_default_search_can_empty_a_transition(one_transition, exhaustive):
     found = select(one_transition, Search(mixes=[1], exhaustive=exhaustive))
     assert np.sum(found.selected, axis=1).tolist() == [3, 0, 0]
-    assert round(found.bic, 1) <= 2543.5
+    assert round(found.score, 1) <= 2543.5
     again = select_at(one_transition, Search(), found.mix, found.lambdas)
     np.testing.assert_array_equal(again.selected, found.selected)
     smaller = select_at(one_transition, Search(), 1, np.multiply(found.lambdas, [1, 0.98, 0.98]))
@@ -166,6 +164,6 @@ def test_a_fit_with_its_defaults_leaves_idle_transitions_empty(penalty):
 
 
 def test_a_given_grid_gains_no_lambda(one_transition):
-    found = select(one_transition, Search(mixes=[1], grid=[2, 4, 6, 8]))
-    assert found.n_fits == 3 * 4 + 27 and set(found.lambdas) <= {2, 4, 6, 8}
+    found, exhaustive = both(one_transition, Search(mixes=[1], grid=[2, 4, 6, 8]))
+    assert exhaustive.n_solved == 3 * 4 + 27 and set(found.lambdas) <= {2, 4, 6, 8}
     assert found.selected[1].any()

@@ -3,21 +3,21 @@ import itertools
 import numpy as np
 import pytest
 
-from simstudy.errors import InputError
+from simstudy import Estimator, InputError
 from simstudy.model import problems
 from simstudy.model.baselines import MSpline, Weibull
 from simstudy.model.search.paths import Search, equidistant
 from simstudy.model.search.selection import select, select_at
-from simstudy.model.solvers.newton import ProximalNewton
+from simstudy.model.solvers import ProximalNewton
 from simstudy.simulate.design import draw_cohort, paper_design
 
 
 def test_the_full_search_makes_the_papers_348_fits(cohort):
     problem = problems.illness_death(cohort[0], [cohort[1]] * 3, MSpline())
-    selection = select(problem, Search(grid=equidistant([0.01, 100], 20)))
-    assert (selection.n_fits, len(selection.path), selection.converged) == (348, 240, True)
+    selection = select(problem, Search(grid=equidistant([0.01, 100], 20), exhaustive=True))
+    assert (selection.n_solved, len(selection.path), selection.converged) == (348, 240, True)
     size = np.count_nonzero(selection.coefficients)
-    assert selection.bic == pytest.approx(-2 * selection.loglik + np.log(600) * size)
+    assert selection.score == pytest.approx(-2 * selection.loglik + np.log(600) * size)
 
 
 def test_the_search_equals_cold_fits_of_every_candidate(cohort):
@@ -30,14 +30,14 @@ def test_the_search_equals_cold_fits_of_every_candidate(cohort):
 
     def best_alone(mix, h):
         covariates = [z if g == h else z[:, :0] for g in range(3)]
-        return sorted(grid, key=lambda lam: cold(mix, [lam] * 3, covariates).bic)[:2]
+        return sorted(grid, key=lambda lam: cold(mix, [lam] * 3, covariates).score)[:2]
 
     candidates = [
         cold(mix, lambdas, [z] * 3)
         for mix in mixes
         for lambdas in itertools.product(*(best_alone(mix, h) for h in range(3)))
     ]
-    best = min(candidates, key=lambda fit: fit.bic)
+    best = min(candidates, key=lambda fit: fit.score)
     problem = problems.illness_death(outcome, [z] * 3, Weibull())
     found = select(problem, Search(mixes=mixes, grid=grid, keep=2))
     assert (found.mix, found.lambdas) == (best.mix, best.lambdas)
@@ -82,4 +82,4 @@ def test_a_path_stops_at_saturation_with_more_covariates_than_subjects():
 )
 def test_a_wrong_setting_is_named(setting):
     with pytest.raises(InputError, match=next(iter(setting))):
-        Search(**setting)
+        Estimator(**setting)

@@ -4,14 +4,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import minimize
 
-from simstudy.model import penalties, problems
+from simstudy.model import penalties, problems, quadratic
 from simstudy.model.baselines import MSpline, Weibull
 from simstudy.model.refit import refit
 from simstudy.model.search.paths import Search
 from simstudy.model.search.selection import select_at
-from simstudy.model.solvers import quadratic
-from simstudy.model.solvers.hybrid import Hybrid
-from simstudy.model.solvers.newton import ProximalNewton
+from simstudy.model.solvers import Hybrid, ProximalNewton
 from simstudy.simulate.design import draw_cohort, paper_design
 
 SEEDS = st.integers(0, 10**6)
@@ -55,9 +53,7 @@ def test_the_two_solvers_agree(label, baseline):
     np.testing.assert_allclose(newton.coefficients, hybrid.coefficients, atol=1e-3)
 
 
-@pytest.mark.parametrize(
-    "solver", [ProximalNewton(max_iterations=2), Hybrid(1e-2, 1e-2, until_optimal=False)]
-)
+@pytest.mark.parametrize("solver", [ProximalNewton(max_iterations=2), Hybrid(max_iterations=2)])
 def test_stopping_short_is_not_called_converged(solver):
     problem = simulated("C.2", 600, 2, MSpline())
     assert not select_at(problem, Search(solver=solver), 1.0, [10] * 3).converged
@@ -102,10 +98,12 @@ def test_mending_a_matrix_spares_a_definite_free_part(seed):
     np.testing.assert_allclose(mended[:4], matrix[:4], rtol=1e-7)
 
 
-@pytest.mark.parametrize("build", [penalties.mcp, penalties.scad])
+@pytest.mark.parametrize("name", ["mcp", "scad"])
 @given(x=st.floats(-3, 3))
-def test_a_concave_penalty_has_the_slope_it_reports(build, x):
-    penalty, at = build(np.array([20.0]), 0.8, 3.5, np.array([40.0])), np.array([x])
+def test_a_concave_penalty_has_the_slope_it_reports(name, x):
+    family, terms = penalties.penalty_family(name, 3.5), penalties.Terms(np.arange(2))
+    penalty = penalties.penalty_at(family, np.array([20.0]), 0.8, np.array([40.0]), terms)
+    at = np.array([x])
     up, down = (penalty.value(at + d) - 16 * abs(x + d) for d in (1e-6, -1e-6))
     assert penalty.remainder(at)[0][0] == pytest.approx((up - down) / 2e-6, abs=1e-3)
 

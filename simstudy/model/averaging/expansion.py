@@ -1,50 +1,54 @@
 """A problem's profile log-likelihood, and its quadratic approximation.
 
-The log-likelihood of a whole problem, with the parameters that have no prior profiled out.
-
-Those are the free parameters: the baselines', a family's extra ones, and unpenalized coefficients.
+free      the parameters without a prior, which are profiled out: the baselines', a family's
+          extra ones, and the unpenalized coefficients
+joint     the penalized coefficients that are sampled with their full information matrix
+apart     any others, which are sampled as if they were independent
+likely    the coefficients that seemed to act in the sampler's last run
+rivals    two terms so correlated that either may stand in for the other
 """
 
+from collections.abc import Sequence
 from hashlib import blake2b
-from itertools import pairwise
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from simstudy.arrays import Bools, Floats, Ints
+from simstudy.arrays import Bools, Floats, Ints, slices
 from simstudy.model.averaging.gibbs import Chain, Target
-from simstudy.model.likelihoods.base import Evaluation, Likelihood
+from simstudy.model.likelihoods.base import Offset
 from simstudy.model.penalties import Terms
 from simstudy.model.problems import Problem
+from simstudy.model.quadratic import positive_definite
 from simstudy.model.refit import COARSE, REFIT_SOLVER, maximize
-from simstudy.model.regression import Point, Regression
-from simstudy.model.search.selection import Whitening
-from simstudy.model.solvers.base import Solution, starting
-from simstudy.model.solvers.quadratic import positive_definite
+from simstudy.model.regression import Point, Regression, Whitening
+from simstudy.model.solvers import Curvature, Solution, starting
 
 
 class Profile:
-    """One vector x holds the parameters of every block, whitened, end to end.
+    """A problem as a function of one vector x, which holds every block's whitened x, end to end.
 
-    Each entry has its `transition` (-1 for theta), and a `covariate`, which is a number that the
-    same column has on every transition.
+    Attributes:
+        slices: Where each block is in x.
+        transition: The transition of each entry of x, or -1 for theta.
+        covariate: For each entry, a number that the same column has on every transition.
     """
 
     def __init__(self, problem: Problem) -> None:
         self._whitenings = [Whitening(block) for block in problem.blocks]
         self.blocks = [whitening.block for whitening in self._whitenings]
         edges = np.cumsum([0, *(len(block.lower) for block in self.blocks)])
-        self.slices = [slice(*ends) for ends in pairwise(edges)]
+        self.slices = slices(edges)
         self.start = np.concatenate([block.start for block in self.blocks])
         self.lower = np.concatenate([block.lower for block in self.blocks])
         self.penalized = np.concatenate([block.penalized for block in self.blocks])
         begins = [b.terms.edges[:-1] + at for b, at in zip(self.blocks, edges, strict=False)]
         self.terms = Terms(np.concatenate([*begins, edges[-1:]]))
         numbers = zip(self.blocks, problem.by_block(range(1, 4)), strict=True)
-        self.transition = np.concatenate([b.spread(own) for b, own in numbers]).astype(int) - 1
+        self.transition = np.concatenate([b.spread(hs) for b, hs in numbers]).astype(int) - 1
         self.covariate = np.full(edges[-1], -1)
         self.covariate[self.transition >= 0] = _column_numbers(problem.covariates)
-        self._memories = [None] * len(self.blocks)
+        self._memories: list[Curvature | None] = [None] * len(self.blocks)
 
     def fits(self, x: Floats, final: bool = False) -> tuple[Floats, list[Solution]]:
         """x with its free parameters at their best, and each block's fit of those alone.
@@ -52,16 +56,15 @@ class Profile:
         Only a `final` fit is precise and refines the quadrature, which is costly at a wild x.
         """
         x, solutions = x.copy(), []
-        offset_kind, solver = (_RefinedOffset, REFIT_SOLVER) if final else (_Offset, COARSE)
-        for b, (block, own) in enumerate(zip(self.blocks, self.slices, strict=True)):
-            part, free = x[own], ~block.penalized
+        for b, (block, run) in enumerate(zip(self.blocks, self.slices, strict=True)):
+            part, free = x[run], ~block.penalized
             offset = np.zeros((len(block.designs), block.designs[0].shape[1]))
             for h, beta in enumerate(block.betas):
                 used = np.flatnonzero(part[beta] * ~free[beta])
                 offset[h] = part[beta][used] @ block.designs[h][used]
-            alone = block.restricted([free[beta] for beta in block.betas])
-            start = starting(alone.on(offset_kind(block.likelihood, offset)), part[free])
-            solution = maximize(Solution(start.point, memory=self._memories[b]), solver)
+            regression = block.within(free).on(Offset(block.likelihood, offset, refines=final))
+            start = starting(regression, part[free], self._memories[b])
+            solution = maximize(start, REFIT_SOLVER if final else COARSE)
             part[free] = solution.point.x
             self._memories[b] = solution.memory if solution.converged else None
             solutions.append(solution)
@@ -69,58 +72,23 @@ class Profile:
 
     def at(self, x: Floats) -> list[Point]:
         """Each block's log-likelihood and gradient. Its quadrature stays as fine as x needs."""
-        points = [b.at(x[own]).refined() for b, own in zip(self.blocks, self.slices, strict=True)]
+        points = [b.at(x[run]).refined() for b, run in zip(self.blocks, self.slices, strict=True)]
         self.blocks = [point.regression for point in points]
         return points
 
     def restricted(self, among: Bools) -> list[Regression]:
         """The blocks with only these entries of x."""
-        pairs = zip(self.blocks, self.slices, strict=True)
-        return [b.restricted([among[own][beta] for beta in b.betas]) for b, own in pairs]
+        return [b.within(among[run]) for b, run in zip(self.blocks, self.slices, strict=True)]
 
     def original(self, values: Floats) -> Floats:
         """From whitened to standardized coefficients, along the first axis."""
         if self.terms.widest == 1:
             return values
         pairs = zip(self._whitenings, self.slices, strict=True)
-        return np.concatenate([whitening.original(values[own]) for whitening, own in pairs])
+        return np.concatenate([whitening.original(values[run]) for whitening, run in pairs])
 
 
-def baselines_only(point: Point) -> Point:
-    """The same point of a regression in theta alone, with the coefficients held as they are."""
-    block = point.regression
-    bare = block.restricted([np.zeros(len(z), bool) for z in block.designs])
-    return bare.on(_Offset(block.likelihood, point.eta)).at(point.x[block.theta])
-
-
-class _Offset(Likelihood):
-    """A likelihood with a known part of each linear predictor."""
-
-    def __init__(self, inner: Likelihood, offset: Floats) -> None:
-        self.inner, self._offset = inner, offset
-        self.start, self.lower, self.events = inner.start, inner.lower, inner.events
-
-    def evaluate(self, theta: Floats, eta: Floats) -> Evaluation:
-        return self.inner.evaluate(theta, eta + self._offset)
-
-
-class _RefinedOffset(_Offset):
-    def refined(self, theta: Floats, eta: Floats) -> Likelihood:
-        return self._on(self.inner.refined(theta, eta + self._offset))
-
-    def checked(self, theta: Floats, eta: Floats) -> Likelihood | None:
-        finer = self.inner.checked(theta, eta + self._offset)
-        return finer and self._on(finer)
-
-    def _on(self, finer: Likelihood) -> Likelihood:
-        if finer is self.inner:
-            return self
-        other = _RefinedOffset(finer, self._offset)
-        other.exhausted, other.strained = finer.exhausted, finer.strained
-        return other
-
-
-def _column_numbers(tables: tuple[Floats, ...]) -> Ints:
+def _column_numbers(tables: Sequence[Floats]) -> Ints:
     """A number for each column of each table in turn. Equal columns have the same."""
     distinct = {id(table): table for table in tables}
     if len(distinct) == 1:
@@ -139,20 +107,25 @@ MOST_RIVALS = 3  # that one term seeks out
 
 
 class Expansion:
-    """The quadratic about x, whose free parameters are at their best.
+    """The quadratic about x, whose free parameters must be at their best.
 
-    The coefficients at `joint` in x keep their full information. Where there are too many for
-    that, the least promising are taken one by one: they tell the prior how rare effects are, and
-    get a probability of inclusion, but no estimate. `likely` marks those that seemed to act before.
+    Where there are too many coefficients for all to be joint, the least promising are taken apart.
+    They tell the prior how rare effects are, and get a probability of inclusion, but no estimate.
+
+    Attributes:
+        joint: The places in x of the joint coefficients.
+        free: Those of the free parameters that are off their bounds.
+        among: A mask of x, false for the coefficients that are taken apart.
+        gradient, matrix: The profile's gradient and information in the joint coefficients.
+        target: The same for the sampler, which has the coefficients at `order` in x.
     """
 
     def __init__(self, profile: Profile, x: Floats, likely: Bools) -> None:
         points = profile.at(x)
         gradient = np.concatenate([point.gradient for point in points])
         # For a standardized covariate, the information is near the sum of its rows' squared scores.
-        rough = np.concatenate(
-            [p.regression.spread(np.sum(p.evaluation.d_eta**2, axis=1)) for p in points]
-        )
+        squares = [p.regression.spread(np.sum(p.evaluation.d_eta**2, axis=1)) for p in points]
+        rough = np.concatenate(squares)
         is_joint = _promising(profile, points, gradient + rough * x, rough, likely)
         self.profile, self.x, self.among = profile, x, is_joint | ~profile.penalized
         self.joint = np.flatnonzero(is_joint)
@@ -160,7 +133,7 @@ class Expansion:
         self.loglik = sum(point.loglik for point in points)
 
         pairs = zip(points, profile.slices, strict=True)
-        information = block_diag(*(point.information(self.among[own]) for point, own in pairs))
+        information = block_diag(*(point.information(self.among[run]) for point, run in pairs))
         place = np.cumsum(self.among) - 1
         kept, count = place[np.concatenate([self.free, self.joint])], len(self.free)
         information = np.nan_to_num(information[np.ix_(kept, kept)], posinf=0, neginf=0)
@@ -226,17 +199,17 @@ class Expansion:
 def _promising(
     profile: Profile, points: list[Point], score: Floats, information: Floats, likely: Bools
 ) -> Bools:
-    """The likely terms, those that resemble them, and those with the largest score statistics."""
+    """The joint terms: the likely, their rivals, and those with the largest score statistics."""
     penalized, terms = profile.penalized, profile.terms
     room = max(JOINT, 2 * np.sum(likely))
     if penalized.sum() <= room:
         return penalized
     # Beside a likely term, its near copy has no score left, though it may be the one that acts.
     resembles = np.zeros(len(score), bool)
-    for point, own in zip(points, profile.slices, strict=True):
+    for point, run in zip(points, profile.slices, strict=True):
         for z, beta in zip(point.regression.designs, point.regression.betas, strict=True):
-            correlations = np.abs(z[likely[own][beta]] @ z.T) / z.shape[1]
-            resembles[own][beta] = correlations.max(axis=0, initial=0) > RIVALRY
+            correlations = np.abs(z[likely[run][beta]] @ z.T) / z.shape[1]
+            resembles[run][beta] = correlations.max(axis=0, initial=0) > RIVALRY
     counts = terms.counts[terms.numbers]
     excess = (terms.sizes(score / np.sqrt(np.maximum(information, 1e-12))) ** 2 - 1) * counts**0.5
     rivals = np.flatnonzero(terms.whole(resembles) & penalized & ~likely)
@@ -247,7 +220,7 @@ def _promising(
 
 
 def _rivals(matrix: Floats, terms: Terms) -> Ints:
-    """Pairs of terms: each with the few that it is most correlated with, if it is enough."""
+    """Pairs of rivals (pairs, 2). A term has at most a few, its most correlated."""
     root, begins = np.sqrt(np.maximum(matrix.diagonal(), 1e-300)), terms.edges[:-1]
     squares = (matrix / np.outer(root, root)) ** 2
     if terms.widest > 1:

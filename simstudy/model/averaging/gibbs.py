@@ -1,11 +1,12 @@
 """A Gibbs sampler for a quadratic log-likelihood under a spike-and-slab prior.
 
-A term is a covariate on one transition: one coefficient, or several for a factor or a spline.
+A term is a covariate on one transition: one coefficient, or several for a factor or a spline. The
+prior is this:
 
     a covariate matters             with probability `relevant`, which is Beta(1, SPARSITY)
     if so, its term on h acts       with probability `shares[h]`, which is Beta(1, SPARSITY)
     an idle term's coefficients     are 0
-    an acting term's one            is N(+-sqrt(apart * variance), (1 - apart) * variance)
+    an acting term's only one       is N(+-sqrt(apart * variance), (1 - apart) * variance)
     an acting term's k > 1          are each N(0, variance / k)
     variance                        is inverse-gamma(SHAPE, SCALE)
     apart                           is uniform on APART
@@ -13,6 +14,10 @@ A term is a covariate on one transition: one coefficient, or several for a facto
 So a covariate that acts on one transition needs less evidence on the others, as far as the data
 show that covariates tend to act on several. The slab has two humps, because one that peaks at 0 is
 hard to tell from the spike, and so lets more idle terms pass for weak ones.
+
+The kernels share three arrays. `slope` is the log-likelihood's gradient at the chain's
+coefficients. `acting` counts each covariate's acting terms. `unseen` is the probability that a
+covariate matters although none of its terms acts.
 """
 
 from typing import NamedTuple
@@ -79,7 +84,7 @@ def advance(
         start, beta[j] = beta[j], 0.0
         _move(target.matrix, target.diagonal, beta, slope, j, start)
 
-    joint, visits = 0, np.zeros(terms)
+    joint, visits = 0, np.zeros(terms)  # the terms in `matrix`, and how often each is drawn
     while joint < terms and target.edges[joint] < size:
         joint += 1
     unseen = _chance_to_matter(target, chain, len(acting))
@@ -99,7 +104,7 @@ def advance(
 
 @kernel
 def _chance_to_matter(target: Target, chain: Chain, covariates: int) -> Floats:
-    """For each covariate, the probability that it matters if none of its terms acts."""
+    """`unseen`, under the chain's present prior."""
     relevant = chain.scalars[0]
     unseen = np.full(covariates, relevant)
     for t in range(len(target.transition)):
@@ -215,6 +220,7 @@ def _update_prior(
         total += matters[c]
     chain.scalars[0] = _beta(total, len(acting) - total, rng)
 
+    # `counts` has each transition's idle and acting terms, among the covariates that matter.
     # `sums` has the five statistics that `_slab_density` names.
     counts, sums = np.zeros((3, 2), np.int64), np.zeros(5)
     for t in range(len(chain.acts)):
@@ -292,6 +298,7 @@ def _redraw_together(target: Target, chain: Chain, slope: Floats, rng: np.random
 def _move(
     matrix: Floats, diagonal: Floats, beta: Floats, slope: Floats, j: int, value: float
 ) -> None:
+    """Set coefficient j to `value`, and keep `slope` current."""
     change, beta[j] = value - beta[j], value
     if j < len(matrix):
         for k in range(len(matrix)):

@@ -1,14 +1,18 @@
-"""The posterior over all models, and the estimates, intervals and selection that follow."""
+"""The posterior over all models, and the estimates, intervals and selection that follow.
+
+The *discoveries* are the terms reported as selected, at a given false discovery rate. The estimate
+predicts with more terms than those, each shrunken by its chance of being idle. The sampler sees a
+quadratic, so the *gap* between that and the log-likelihood is checked at the ends of each interval.
+"""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from simstudy.arrays import Bools, Floats
+from simstudy.arrays import Bools, Floats, placed
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.values import quoted
 from simstudy.model.averaging.expansion import Expansion, Profile
@@ -21,7 +25,6 @@ from simstudy.model.refit import (
     CoefficientIntervals,
     Estimate,
     covariance_at,
-    placed,
     refit,
     wald,
 )
@@ -35,10 +38,15 @@ WANTED_ERROR = 0.03  # in a probability of inclusion
 
 
 class Posterior(NamedTuple):
-    """`mean` and `draws` are of the expansion's joint coefficients; the others of all of x.
+    """What the sampler found.
 
-    `error` is the Monte Carlo SE of `inclusion`. `settled` says that the expansion is about a
-    point near the mean.
+    Attributes:
+        expansion: The quadratic that it sampled.
+        mean: That of the expansion's joint coefficients.
+        draws: A sample of them, as (draws, joint coefficients).
+        inclusion: For each entry of x, the probability that its term acts.
+        error: The Monte Carlo SE of that.
+        settled: Whether the expansion is about a point near the mean.
     """
 
     expansion: Expansion
@@ -49,7 +57,7 @@ class Posterior(NamedTuple):
     settled: bool
 
 
-def posterior(profile: Profile, rng: np.random.Generator) -> Posterior:
+def _sample(profile: Profile, rng: np.random.Generator) -> Posterior:
     """Two chains, from no term and from every term, run until their error is small."""
     expansion, settled = _about_the_mean(profile, rng)
     every = expansion.among & profile.penalized
@@ -58,10 +66,10 @@ def posterior(profile: Profile, rng: np.random.Generator) -> Posterior:
         advance(expansion.target, chain, BATCH * (1 if expansion.among.all() else 3), rng)
     batches: list[list[tuple[Floats, Floats, Floats]]] = [[], []]
     while True:
-        for chain, own in zip(chains, batches, strict=True):
-            more = len(own) or FIRST_BATCHES
-            own += [advance(expansion.target, chain, BATCH, rng) for _ in range(more)]
-        inclusions = np.array([[batch[2] for batch in own] for own in batches])
+        for chain, so_far in zip(chains, batches, strict=True):
+            more = len(so_far) or FIRST_BATCHES
+            so_far += [advance(expansion.target, chain, BATCH, rng) for _ in range(more)]
+        inclusions = np.array([[batch[2] for batch in so_far] for so_far in batches])
         error = monte_carlo_error(inclusions)
         if error.max() <= WANTED_ERROR or len(batches[0]) >= MOST_BATCHES:
             break
@@ -108,7 +116,7 @@ def _about_the_mean(profile: Profile, rng: np.random.Generator) -> tuple[Expansi
 
 
 def _toward(expansion: Expansion, here: Floats, step: Floats) -> Floats:
-    """x after as much of the step as the likelihood is no more than twice as curved over."""
+    """x after the step, halved until the likelihood is at most twice as curved as foreseen."""
     transition = expansion.profile.transition[expansion.joint]
     lengths = np.sqrt(np.bincount(transition, step**2))
     step = step / np.maximum(lengths / LONGEST_STEP, 1)[transition]
@@ -134,13 +142,13 @@ LEAST_CHECKED = 0.4  # probability of inclusion
 
 
 @np.errstate(all="ignore")
-def approximation_gaps(found: Posterior) -> Floats:
+def _approximation_gaps(posterior: Posterior) -> Floats:
     """For each entry of x, the quadratic's larger error at the ends of its interval.
 
     The other coefficients follow it there by their regression on it in the posterior. The error at
     the posterior mean is taken off, as it is common to all. Unlikely terms are not checked.
     """
-    expansion = found.expansion
+    expansion = posterior.expansion
     among, free = expansion.among, expansion.free
     blocks = expansion.profile.restricted(among)
     cuts = np.cumsum([len(block.lower) for block in blocks])[:-1]
@@ -158,19 +166,19 @@ def approximation_gaps(found: Posterior) -> Floats:
         fits = expansion.profile.fits(expansion.moved(beta))[1]
         return sum(fit.point.loglik for fit in fits) - expansion.predicted(beta)
 
-    common = error(found.mean)
+    common = error(posterior.mean)
 
     def gap(step: Floats) -> float:
-        size = abs(error(found.mean + step) - common)
+        size = abs(error(posterior.mean + step) - common)
         if not size <= LARGEST_GAP:  # that one step can go astray
-            size = abs(exact_error(found.mean + step) - exact_error(found.mean))
+            size = abs(exact_error(posterior.mean + step) - exact_error(posterior.mean))
         return np.inf if np.isnan(size) else size
 
-    checked = found.inclusion[expansion.joint] >= LEAST_CHECKED
-    gaps, deviations = np.zeros(len(among)), found.draws - found.mean
-    own = deviations[:, checked]
-    ends = np.quantile(own, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0).T
-    directions = (own / np.maximum(np.sum(own**2, axis=0), 1e-300)).T @ deviations
+    checked = posterior.inclusion[expansion.joint] >= LEAST_CHECKED
+    gaps, deviations = np.zeros(len(among)), posterior.draws - posterior.mean
+    of_checked = deviations[:, checked]
+    ends = np.quantile(of_checked, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0).T
+    directions = (of_checked / np.maximum(np.sum(of_checked**2, axis=0), 1e-300)).T @ deviations
     for j, direction, both in zip(expansion.joint[checked], directions, ends, strict=True):
         nearer, farther = sorted(both, key=abs)
         gaps[j] = gap(farther * direction)
@@ -205,37 +213,35 @@ class AveragedEstimate(Estimate):
     gaps: tuple[Floats, ...]
 
     @property
-    def _chosen(self) -> tuple[Bools, ...]:
+    def chosen(self) -> tuple[Bools, ...]:
         return self.discoveries
 
     @property
-    def _inclusion(self) -> tuple[Floats, ...]:
+    def inclusion(self) -> tuple[Floats, ...]:
         return self.probabilities
 
-    def _doubts(self, terms: Sequence[Sequence[str]]) -> list[str]:
+    def doubts(self, terms: Sequence[Sequence[str]]) -> list[str]:
         notes = []
-        for name, own, errors, gaps in zip(
-            TRANSITIONS, terms, self.errors, self.gaps, strict=False
-        ):
-            names = np.array(own, dtype=object)
-            if len(found := names[errors > LARGEST_ERROR]):
+        for h, (errors, gaps) in enumerate(zip(self.errors, self.gaps, strict=True)):
+            name, names = TRANSITIONS[h], np.array(terms[h], dtype=object)
+            if len(doubtful := names[errors > LARGEST_ERROR]):
                 notes.append(
-                    f"The sampler mixed poorly on {name} for {quoted(found)}: another seed may "
+                    f"The sampler mixed poorly on {name} for {quoted(doubtful)}: another seed may "
                     f"move a probability of inclusion by {min(2 * errors.max(), 1):.2f}. Suspect "
                     "covariates that are nearly combinations of others."
                 )
-            if len(found := names[gaps > LARGEST_GAP]):
+            if len(doubtful := names[gaps > LARGEST_GAP]):
                 notes.append(
-                    f"The quadratic approximation is poor on {name} for {quoted(found)}: do not "
+                    f"The quadratic approximation is poor on {name} for {quoted(doubtful)}: do not "
                     "trust the interval or the probability of inclusion. Suspect a rare level, "
                     "extreme values or few events."
                 )
         return notes
 
-    def _widened(self, among: Sequence[Bools], centers: tuple[Floats, ...]) -> Estimate:
+    def widened(self, among: Sequence[Bools], centers: tuple[Floats, ...]) -> Estimate:
         names = "probabilities", "discoveries", "errors", "gaps"
         wider = {name: tuple(map(placed, getattr(self, name), among)) for name in names}
-        return replace(super()._widened(among, centers), **wider)  # type: ignore[arg-type]
+        return replace(super().widened(among, centers), **wider)  # type: ignore[arg-type]
 
 
 def average(
@@ -244,31 +250,31 @@ def average(
     """The estimate averaged over all models, and its 95% credible intervals, which have no p."""
     profile = Profile(problem)
     is_beta = profile.transition >= 0
-    by_transition = partial(_by_transition, profile, len(problem.scales))
-    if not profile.penalized.any():
-        only, zeros, ones = (
-            refit(problem),
-            by_transition(0.0 * is_beta),
-            by_transition(1.0 * is_beta),
-        )
+
+    def by_transition(values: np.ndarray) -> tuple[np.ndarray, ...]:
+        return tuple(values[profile.transition == h] for h in range(len(problem.scales)))
+
+    if not profile.penalized.any():  # there is only one model
+        only = refit(problem)
+        zeros, ones = by_transition(0.0 * is_beta), by_transition(1.0 * is_beta)
         estimate = AveragedEstimate(
             **vars(only), probabilities=ones, discoveries=only.selected, errors=zeros, gaps=zeros
         )
         return estimate, wald(only)._replace(p=by_transition(np.nan * is_beta))
 
-    found = posterior(profile, rng)
+    posterior = _sample(profile, rng)
     chosen = ~profile.penalized
     for h in range(len(problem.scales)):
-        own = profile.penalized & (profile.transition == h)
-        chosen[own] = discoveries(found.inclusion[own], profile.terms.among(own), fdr)
-    used = _predictors(found, chosen)
+        on_h = profile.penalized & (profile.transition == h)
+        chosen[on_h] = discoveries(posterior.inclusion[on_h], profile.terms.among(on_h), fdr)
+    used = _predictors(posterior, chosen)
     chosen &= used
-    x, fits = profile.fits(found.expansion.moved(found.mean) * used, final=True)
+    x, fits = profile.fits(posterior.expansion.moved(posterior.mean) * used, final=True)
 
     # From here on, x is on the covariates' own scale, and `order` lists the estimate's entries.
     scale = np.ones(len(x))
     scale[is_beta] = np.concatenate(problem.scales)
-    x, draws = profile.original(x) / scale, profile.original(_draws(found))
+    x, draws = profile.original(x) / scale, profile.original(_draws(posterior))
     order = np.flatnonzero(used)[np.argsort(is_beta[used], kind="stable")]
     draws, free = draws[order] / scale[order, None], ~profile.penalized
     # The variance between models and coefficients, plus that of the free parameters given those.
@@ -291,13 +297,13 @@ def average(
         covariance=covariance,
         identified=known,
         loglik=sum(fit.point.loglik for fit in fits),
-        converged=found.settled and all(fit.converged for fit in fits),
+        converged=posterior.settled and all(fit.converged for fit in fits),
         clock=problem.clock,
         family=problem.family,
-        probabilities=by_transition(found.inclusion),
+        probabilities=by_transition(posterior.inclusion),
         discoveries=by_transition(chosen),
-        errors=by_transition(found.error),
-        gaps=by_transition(approximation_gaps(found)),
+        errors=by_transition(posterior.error),
+        gaps=by_transition(_approximation_gaps(posterior)),
     )
     return estimate, CoefficientIntervals(*map(by_transition, [*limits, np.nan * x]))
 
@@ -313,23 +319,19 @@ def discoveries(inclusion: Floats, terms: Terms, fdr: float) -> Bools:
     return np.isin(terms.numbers, order[(rates <= fdr) & (idle[order] < 0.5)])
 
 
-def _predictors(found: Posterior, chosen: Bools) -> Bools:
+def _predictors(posterior: Posterior, chosen: Bools) -> Bools:
     """The entries of x that the estimate keeps."""
-    among, inclusion = found.expansion.among, found.inclusion
+    among, inclusion = posterior.expansion.among, posterior.inclusion
     others = np.flatnonzero(among & ~chosen & (inclusion >= LEAST_INCLUSION))
     used = chosen & among
     used[others[np.argsort(-inclusion[others], kind="stable")[:MOST_UNSELECTED]]] = True
-    return found.expansion.profile.terms.whole(used)
+    return posterior.expansion.profile.terms.whole(used)
 
 
-def _draws(found: Posterior) -> Floats:
-    """Entries of x by draws. Those of the free parameters are how far they follow the others."""
-    expansion = found.expansion
-    draws = np.zeros((len(expansion.x), len(found.draws)))
-    draws[expansion.joint] = found.draws.T
-    draws[expansion.free] = -expansion.response @ found.draws.T
+def _draws(posterior: Posterior) -> Floats:
+    """The draws of x, as (entries, draws). A free parameter's is how far it follows the rest."""
+    expansion = posterior.expansion
+    draws = np.zeros((len(expansion.x), len(posterior.draws)))
+    draws[expansion.joint] = posterior.draws.T
+    draws[expansion.free] = -expansion.response @ posterior.draws.T
     return draws
-
-
-def _by_transition(profile: Profile, count: int, values: np.ndarray) -> tuple[np.ndarray, ...]:
-    return tuple(values[profile.transition == h] for h in range(count))

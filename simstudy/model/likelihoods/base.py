@@ -1,9 +1,13 @@
-"""What a likelihood provides, and its sum over batches of a large cohort.
+"""What a likelihood provides, and two that are made from others.
 
-A large cohort's log-likelihood as the sum of those of batches of its subjects.
+    theta (K,)             the baseline parameters of all its transitions, end to end
+    eta (transitions, R)   the linear predictors of its R rows
+    row                    a subject, or one of a subject's periods if covariates change
+    design                 a transition's covariates (covariates, R)
+    information            minus the Hessian of the log-likelihood
 
-A batch's arrays stay in the processor's cache, threads can share the batches, and what is needed
-only during an evaluation never exists for all subjects at once.
+A likelihood that integrates over onset does so on fixed nodes, which are accurate only near some
+parameters. `refined` and `checked` give a version that is accurate at others.
 """
 
 import copy
@@ -14,22 +18,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simstudy.arrays import Floats, Ints
-from simstudy.cohort.outcome import Outcome
-from simstudy.cohort.periods import HealthyVisits, Periods
+from simstudy.arrays import Floats, Ints, slices
+from simstudy.cohort.cohort import Cohort
 from simstudy.model.baselines import Baseline
 from simstudy.model.compiled import each, summed
-
-ROWS_AT_ONCE = 2048  # so that a weighted copy of their covariates stays in the cache
-_FEW = 32  # covariates, whose products are too quick to be worth halving
 
 
 class Evaluation(NamedTuple):
     """A log-likelihood and its derivatives at one point.
 
-    `information(designs)` is minus the Hessian in the baseline parameters and then the
-    coefficients of these designs (covariates x rows, one for each transition). A row is a
-    subject, or one of a subject's periods.
+    `information(designs)`, given a design for each transition, is the information matrix of theta
+    and then their coefficients. It is computed only on demand, as it costs several gradients.
     """
 
     loglik: float
@@ -73,11 +72,11 @@ def chain_rule(
 ) -> Floats:
     """Second derivatives in (theta, beta) from those in (theta, eta), as eta_h = beta_h' Z_h.
 
-    `eta_theta` is transitions x parameters x rows, and `eta_eta` transitions x transitions x
-    rows, of which only the lower triangle is read.
+    `theta_theta` is (K, K), `eta_theta` (transitions, K, R), and `eta_eta` (transitions,
+    transitions, R), of which only the lower triangle is read.
     """
     edges = np.cumsum([len(theta_theta), *map(len, designs)])
-    theta, blocks = slice(edges[0]), list(map(slice, edges[:-1], edges[1:]))
+    theta, blocks = slice(edges[0]), slices(edges)
     matrix = np.empty((edges[-1], edges[-1]))
     matrix[theta, theta] = theta_theta
     for h, (rows, z) in enumerate(zip(blocks, designs, strict=True)):
@@ -92,6 +91,10 @@ def chain_rule(
     return matrix
 
 
+ROWS_AT_ONCE = 2048  # so that a weighted copy of their covariates stays in the cache
+FEW = 32  # covariates, whose products are too quick to be worth halving
+
+
 def _weighted_products(a: Floats, weights: Floats, b: Floats) -> Floats:
     """a diag(weights) b'."""
 
@@ -99,7 +102,7 @@ def _weighted_products(a: Floats, weights: Floats, b: Floats) -> Floats:
         total = np.zeros((len(a), len(b)))
         for first in range(part.start, part.stop, ROWS_AT_ONCE):
             rows = slice(first, min(first + ROWS_AT_ONCE, part.stop))
-            if a is b and len(a) > _FEW:  # a matrix times its own transpose takes half the work
+            if a is b and len(a) > FEW:  # a matrix times its own transpose takes half the work
                 rooted = a[:, rows] * np.sqrt(np.abs(weights[rows]))
                 negative = rooted[:, weights[rows] < 0]
                 total += rooted @ rooted.T - 2 * (negative @ negative.T)
@@ -110,41 +113,61 @@ def _weighted_products(a: Floats, weights: Floats, b: Floats) -> Floats:
     return summed(over, len(weights), a.size)
 
 
+class Offset(Likelihood):
+    """The likelihood `inner`, with a known `offset` added to eta.
+
+    Its quadrature stays as it is unless it `refines`, which is costly at wild parameters.
+    """
+
+    def __init__(self, inner: Likelihood, offset: Floats, refines: bool = False):
+        self._inner, self._offset, self._refines = inner, offset, refines
+        self.start, self.lower, self.events = inner.start, inner.lower, inner.events
+
+    def evaluate(self, theta: Floats, eta: Floats) -> Evaluation:
+        return self._inner.evaluate(theta, eta + self._offset)
+
+    def refined(self, theta: Floats, eta: Floats) -> Likelihood:
+        return self._on(self._inner.refined(theta, eta + self._offset)) if self._refines else self
+
+    def checked(self, theta: Floats, eta: Floats) -> Likelihood | None:
+        finer = self._inner.checked(theta, eta + self._offset) if self._refines else self._inner
+        return finer and self._on(finer)
+
+    def _on(self, finer: Likelihood) -> Likelihood:
+        if finer is self._inner:
+            return self
+        other = Offset(finer, self._offset, refines=True)
+        other.exhausted, other.strained = finer.exhausted, finer.strained
+        return other
+
+
 ROWS = 8192  # in a batch, at least
 
 
-def in_batches(
-    build: Callable[..., Likelihood],
-    outcome: Outcome,
-    periods: Periods | None,
-    visits: HealthyVisits | None,
-) -> Likelihood:
-    """`build(outcome, periods, visits)`, or for a large cohort the same as a sum over batches."""
-    rows, subjects = len(periods or outcome), np.arange(len(outcome))
+def in_batches(build: Callable[[Cohort], Likelihood], cohort: Cohort) -> Likelihood:
+    """`build(cohort)`, or for a large cohort the same as a sum over batches of its subjects.
+
+    A batch's arrays stay in the processor's cache, threads can share the batches, and what is
+    needed only during an evaluation never exists for all subjects at once.
+    """
+    periods, subjects = cohort.periods, np.arange(len(cohort.outcome))
+    rows = len(periods or cohort.outcome)
     if (count := min(rows // ROWS, len(subjects))) < 2:
-        return build(outcome, periods, visits)
-
-    def of(some: Ints) -> Likelihood:
-        own = periods.take(some)[0] if periods else None
-        return build(outcome.take(some), own, visits and visits.take(some))
-
+        return build(cohort)
     batches = np.array_split(subjects, count)
-    edges = [*(periods.first[own[0]] if periods else own[0] for own in batches), rows]
-    start = of(subjects[::count]).start  # a table may be sorted, so no batch stands for the cohort
-    return Batches(list(each(of, batches)), list(map(slice, edges[:-1], edges[1:])), start)
+    edges = [*(periods.first[batch[0]] if periods else batch[0] for batch in batches), rows]
+    # A table may be sorted, so no one batch stands for the cohort.
+    start = build(cohort.take(subjects[::count])).start
+    parts = each(lambda batch: build(cohort.take(batch)), batches)
+    return _Batches(list(parts), slices(edges), start)
 
 
-class Batches(Likelihood):
+class _Batches(Likelihood):
     """The sum of `parts` that share their parameters, and each concern a run of the `rows`."""
 
     def __init__(self, parts: list[Likelihood], rows: list[slice], start: Floats):
         self._parts, self._rows, self.start, self.lower = parts, rows, start, parts[0].lower
         self.events = np.sum([part.events for part in parts], axis=0)
-
-    @property
-    def n_histories(self) -> int:
-        """How many terms an evaluation sums."""
-        return sum(part.n_histories for part in self._parts)  # type: ignore[attr-defined]
 
     def evaluate(self, theta: Floats, eta: Floats) -> Evaluation:
         """The information evaluates each batch again, which costs less than to keep them all."""

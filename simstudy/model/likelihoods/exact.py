@@ -1,4 +1,8 @@
-"""One transition whose time is known exactly: the full likelihood, and Cox's partial one."""
+"""One transition whose time is known exactly: the full likelihood, and Cox's partial one.
+
+Each row is at risk from its `entry` until its `time`, when the transition happens if `event` is
+true. An event's *risk set* is the rows that are at risk at its time.
+"""
 
 from collections.abc import Sequence
 
@@ -52,18 +56,18 @@ def _loglik_and_slopes(
 class PartialLikelihood(Likelihood):
     """sum over events i of eta_i - log(sum over j with entry_j < time_i <= time_j of exp(eta_j)).
 
-    Rows come in order of decreasing time, so that those still followed at an event are a leading
-    run of them. Those yet to enter, who are taken off, lead in order of decreasing entry. A row
-    is at risk at its own event, and an entry of 0 is before every event.
+    Rows must come in order of decreasing time, so that those still followed at an event are the
+    first `_followed[event]` of them. Those yet to enter are then taken off: they are the first
+    `_waiting[event]` of the `_late` rows. A row is at risk at its own event, and an entry of 0 is
+    before every event.
     """
 
-    def __init__(self, time: Floats, event: Bools, entry: Floats | None = None):
+    def __init__(self, time: Floats, event: Bools, entry: Floats):
         self.events = np.array([event.sum()])
         self.start = self.lower = np.empty(0)
         self.event_times = time[event]
         self._event = event.astype(float)
         self._followed = np.searchsorted(-time, -self.event_times, side="right")
-        entry = np.zeros(len(time)) if entry is None else entry
         entry = np.where(event, np.minimum(entry, np.nextafter(time, 0)), entry)
         self._late = np.argsort(-entry, kind="stable")[: np.count_nonzero(entry)]
         self._waiting = np.searchsorted(-entry[self._late], -self.event_times, side="right")
@@ -97,7 +101,7 @@ class PartialLikelihood(Likelihood):
         return np.maximum(totals, risk[self._event > 0]) if len(self._late) else totals
 
     def _risk_set_sums(self, values: Floats, risk: Floats) -> Floats:
-        """Of risk times values (any number x rows), for each event."""
+        """Each risk set's sum of risk times `values` (lines, rows), as (lines, events)."""
         sums = _leading_sums(values, risk, self._followed)
         if len(self._late):
             sums -= _leading_sums(values.take(self._late, axis=1), risk[self._late], self._waiting)

@@ -22,7 +22,7 @@ Without changing covariates, stretches are subjects, and cells are histories.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
@@ -31,8 +31,23 @@ from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods
 from simstudy.model.baselines import Baseline, Clock, Curve, once_each
 from simstudy.model.compiled import kernel
-from simstudy.model.likelihoods.mixture import runs
 from simstudy.model.likelihoods.quadrature import Nodes, Spans, beside, exposure_curve, on_cuts
+
+
+def runs(*indices: Ints) -> Ints:
+    """Index arrays of equal length, compressed into the runs along which all of them rise by 1.
+
+    Each run is a line (first place, each array's value there, length). So `Histories.cells` has
+    lines (c, j, r, n): cell c + i belongs to history j + i and row r + i, for i < n. A loop over i
+    vectorizes, which a loop through an index array would not. The numbers are unsigned, which
+    spares a compiled loop the test for a negative index.
+    """
+    breaks = np.ones(len(indices[0]) + 1, bool)
+    breaks[1:-1] = reduce(np.logical_or, (index[1:] - index[:-1] != 1 for index in indices))
+    edges = breaks.nonzero()[0]
+    first = edges[:-1]
+    lines = [first, *(index[first] for index in indices), edges[1:] - first]
+    return np.array(lines, np.uint64).T.copy()
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,8 +94,8 @@ class Stretches:
     """A cohort's stretches, and the `spans` of time in which onset may lie.
 
     Stretch s has the rows from `edges[s]` up to `edges[s + 1]`. The intervals of `spans` are the
-    parts of the onset intervals within each of `onset_rows`. With `whole`, all of a subject's
-    rows are one stretch.
+    parts of the onset intervals within each of `onset_rows`. With `by_subject`, all of a subject's
+    rows are one stretch, as a frailty needs.
     """
 
     def __init__(
@@ -90,8 +105,7 @@ class Stretches:
         periods: Periods,
         clock: Clock,
         density: float,
-        *,
-        whole: bool = False,
+        by_subject: bool = False,
     ):
         self._baselines, self._clock = baselines, clock
         start, stop = self._start, self._stop = periods.start, periods.stop(outcome)
@@ -103,17 +117,16 @@ class Stretches:
 
         # A row joins the one before if onset may precede it, and its risks depend on when.
         joins = (early < start) & (start < late if clock == "study" else early < late)
-        if whole:
+        if by_subject:
             joins = np.diff(periods.subject, prepend=-1) == 0
         self.edges = np.flatnonzero(np.append(~joins, True))
         self._stretch = np.cumsum(~joins) - 1  # of each row
 
-        has_onset = np.maximum(start, early) < np.minimum(stop, late)
+        first, last = np.maximum(start, early), np.minimum(stop, late)  # onset's limits in a row
+        has_onset = first < last
         has_onset[periods.holding(outcome.right)[outcome.incident]] = True  # an exact one too
         rows: Ints = np.flatnonzero(has_onset)
-        rows, earliest, self._latest = self._intervals(
-            rows, np.maximum(start, early)[rows], np.minimum(stop, late)[rows]
-        )
+        rows, earliest, self._latest = self.onset_intervals(rows, first[rows], last[rows])
         self.onset_rows = rows
         ends = None if clock == "study" else self._later_stops(rows)
         self.spans = Spans(baselines, earliest, self._latest, density, ends)
@@ -121,9 +134,8 @@ class Stretches:
         # A stretch can pass without onset unless a diagnosis shows that it holds one. It is then
         # spent healthy, or else ill since the diagnosis.
         self._quiet = np.flatnonzero(np.bincount(self._stretch, has_onset & ill) == 0)
-        first = self.edges[self._quiet]
-        self._ill_since = np.where(ill & (late <= start), late, np.inf)[first]
-        self._kinds = (2 * self._dies + ill)[self.edges[1:] - 1]
+        self._ill_since = np.where(ill & (late <= start), late, np.inf)[self.edges[self._quiet]]
+        self._kinds = (2 * self._dies + ill)[self.edges[1:] - 1]  # only for `_arranged`
 
     def onset_risks(self, risk: Floats) -> Floats:
         """The relative risks that make each interval of onset steep, given those of rows (3, R)."""
@@ -153,20 +165,18 @@ class Stretches:
         falls_ill, dies = onset_row == row, self._dies[row]
         jumps = np.array([falls_ill, dies & np.isinf(onset), dies & np.isfinite(onset)])
         anchor, offset, shift = onset, None, None  # onset is at anchor + offset; see `Nodes`
-        if nodes.anchors is not None and nodes.offsets is not None:
+        if nodes.offsets is not None:
             anchor = by_history(self._ill_since, nodes.anchors)[history]
             offset = by_history(0.0, nodes.offsets)[history]
             shift = offset * falls_ill
 
         # A cell is spent healthy from `start` to `change`, and ill from then to `stop`.
-        start, stop, dying = self._start[row], self._stop[row], self._baselines[2]
+        start, stop, (*leaving, dying) = self._start[row], self._stop[row], self._baselines
         change = np.clip(anchor, start, stop)
-        healthy = once_each(
-            lambda own: exposure_curve(own, start, change, None, shift), self._baselines[:2]
-        )
+        healthy = once_each(lambda b: exposure_curve(b, start, change, None, shift), leaving)
         if self._clock == "study":
             ill, at_death = exposure_curve(dying, change, stop, shift), stop
-        else:  # t - onset, in two parts lest a tiny difference be lost
+        else:  # the time since onset is an age plus an offset, lest a tiny difference be lost
             latest = by_history(self._ill_since, self._latest[nodes.owner])[history]
             remaining = by_history(0.0, nodes.remaining)[history]
             ages = []
@@ -194,7 +204,9 @@ class Stretches:
             exposures=(*healthy, ill),
         )
 
-    def _intervals(self, rows: Ints, start: Floats, stop: Floats) -> tuple[Ints, Floats, Floats]:
+    def onset_intervals(
+        self, rows: Ints, start: Floats, stop: Floats
+    ) -> tuple[Ints, Floats, Floats]:
         """The row, start and stop of each interval of onset times. A subclass may cut them."""
         return rows, start, stop
 
@@ -220,7 +232,10 @@ class Stretches:
 
 @kernel
 def _interleaved(first: Ints, stop: Ints) -> tuple[Ints, Ints]:
-    """As `ranges`, but with every range's first value first, then every second value, and so on."""
+    """The range and the value of every integer in the ranges from `first` up to `stop`.
+
+    Every range's first value comes first, then every second value, and so on.
+    """
     total, unfinished = 0, np.empty(len(first), np.intp)  # the ranges with more values
     for i in range(len(first)):
         total, unfinished[i] = total + stop[i] - first[i], i

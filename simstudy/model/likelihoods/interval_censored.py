@@ -16,34 +16,36 @@ and on the onset clock, exp(-A12(T - u)) alpha12(T - u) ** dead takes the place 
 
 Let p_j be f_j's share of its stretch's sum. The gradient is the p-weighted mean of the gradients
 of log f_j (the scores). The information is the mean of minus their Hessians, less their variance.
+
+Shapes count K baseline parameters, R rows, S stretches, J histories and C cells. An axis or a tuple
+of 3 runs over the transitions. `d_x` is the Jacobian of x in its transition's k parameters, and
+`by_x` is the slope of the log-likelihood in x. Indices are held as `histories.runs`.
 """
 
 import copy
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 
 import numpy as np
 from scipy.sparse import csr_array
 
-from simstudy.arrays import Bools, Floats
+from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods
 from simstudy.model.baselines import Baselines, Clock, each_transition, theta_slices
-from simstudy.model.compiled import exp
-from simstudy.model.likelihoods import mixture
+from simstudy.model.compiled import exp, kernel
 from simstudy.model.likelihoods.base import Evaluation, Likelihood, chain_rule, crude_start
-from simstudy.model.likelihoods.histories import Stretches
+from simstudy.model.likelihoods.histories import Histories, Stretches
 
 # Nodes are laid again, with room to spare, when one span or the average lacks this share of them.
 SHORT_AT_WORST, SHORT_ON_AVERAGE, HEADROOM = 0.25, 0.005, 1.05
 MOST_AT_FIRST = 8  # nodes are never taken away, so the crude start must not ask for many
-_MOST_A_SPAN, _MOST_BESIDES = 400, 1_000_000  # nodes in all, which bounds time and memory
+MOST_A_SPAN, MOST_BESIDES = 400, 1_000_000  # nodes in all, which bounds time and memory
 # Finer nodes must move each row's slopes in eta, and the log-likelihood of 2,000 subjects, by less.
-_SLOPE_ERROR, _LOGLIK_ERROR = 1e-3, 0.01
-_LARGEST_ETA = 100.0
+SLOPE_ERROR, LOGLIK_ERROR = 1e-3, 0.01
+LARGEST_ETA = 100.0  # see `_bounded`
 # Covariates make a few spans steep. If a large share are, a baseline is running off to infinity, as
 # when nearly everyone is ill by the first visit. To follow it would take minutes, to no purpose.
-_FEW_SPANS, _STRAINED, _RUNAWAY = 150, 0.25, 0.5
+FEW_SPANS, STRAINED, RUNAWAY = 150, 0.25, 0.5
 
 
 class IntervalCensored(Likelihood):
@@ -65,20 +67,19 @@ class IntervalCensored(Likelihood):
         density: float = 1.0,
         clock: Clock = "study",
         periods: Periods | None = None,
-        *,
         stretches: Callable[..., Stretches] = Stretches,
     ):
-        self.baseline, self.outcome, self.events = baseline, outcome, outcome.events
+        self._subjects, self.events = len(outcome), outcome.events
         baselines = each_transition(baseline, 3)
         onset = np.where(outcome.ill, (outcome.left + outcome.right) / 2, outcome.time)
         healthy, ill = (onset - outcome.entry).sum(), (outcome.time - onset).sum()
         thetas = [*map(crude_start, baselines, self.events, (healthy, healthy, ill or healthy))]
         self.start = np.concatenate(thetas)
-        self.lower = np.concatenate([own.lower for own in baselines])
+        self.lower = np.concatenate([baseline.lower for baseline in baselines])
         self.slices = theta_slices(baselines)
         periods = periods or Periods.whole(outcome)
         self.stretches = stretches(baselines, outcome, periods, clock, density)
-        needed = self._nodes_needed(self.start, np.zeros((3, len(periods))))
+        needed = self.nodes_needed(self.start, np.zeros((3, len(periods))))
         self._lay_nodes(np.minimum(needed, MOST_AT_FIRST * density))
 
     @property
@@ -87,36 +88,21 @@ class IntervalCensored(Likelihood):
         return len(self.histories.weights)
 
     def evaluate(self, theta: Floats, eta: Floats) -> Evaluation:
-        """At the K baseline parameters and the predictors (3, R). `_Point` lists the arrays."""
-        at = self.histories
-        if (bounded := _bounded(eta)) is not eta:
-            near = self.evaluate(theta, bounded)
-            slopes = np.minimum(np.rint(_by_state(near.d_eta)), 0)  # whole numbers, but for error
-            return near._replace(loglik=near.loglik + np.sum(slopes * (eta - bounded)[1:]))
-        own_eta = eta.take(at.rows, axis=1)
-        risk = exp(own_eta)
-        e, d_e = zip(*(at.exposures[h](theta[k]) for h, k in enumerate(self.slices)), strict=True)
-        alpha, d_alpha = zip(
-            *(at.intensities[h](theta[k]) for h, k in enumerate(self.slices)), strict=True
-        )
-        x, log_scale = mixture.exponents(at.cells, at.stretches, at.jumps, own_eta, risk, e)
-        totals, p, by_alpha = mixture.mix(at.stretches, at.jumpers, at.weights, exp(x), alpha)
-        by_eta, by_e = mixture.slopes(at.cells, at.jumps, p, risk, e)
-        by_theta = np.concatenate(
-            [d_e[h].dot(by_e[h]) + d_alpha[h].dot(by_alpha[h]) for h in range(3)]
-        )
-        point = _Point(self, theta, eta, risk, p, by_eta, e, d_e, by_e, alpha, d_alpha, by_alpha)
-        loglik = log_scale + mixture.sum_of_logs(totals)
-        return Evaluation(loglik, by_theta, by_eta.take(at.places, axis=1), point.information)
+        """At theta (K,) and eta (3, R)."""
+        if (bounded := _bounded(eta)) is eta:
+            return Mixture(self, self.histories, theta, eta).evaluation()
+        near = self.evaluate(theta, bounded)
+        slopes = np.minimum(np.rint(_by_state(near.d_eta)), 0)  # whole numbers, but for error
+        return near._replace(loglik=near.loglik + np.sum(slopes * (eta - bounded)[1:]))
 
     def refined(self, theta: Floats, eta: Floats) -> "IntervalCensored":
         """This likelihood if its nodes suffice at this point, or else a copy with more."""
-        needed = self._nodes_needed(theta, eta)
+        needed = self.nodes_needed(theta, eta)
         short = np.maximum(needed - self._counts, 0) / np.maximum(needed, 1)
-        on_average = short.sum() <= SHORT_ON_AVERAGE * len(self.outcome)
+        on_average = short.sum() <= SHORT_ON_AVERAGE * self._subjects
         if on_average and short.max(initial=0) <= SHORT_AT_WORST:
             return self
-        runaway = _many(self.stretches.spans.steep(needed), _RUNAWAY)
+        runaway = _many(self.stretches.spans.steep(needed), RUNAWAY)
         finer = None if runaway else self._with(np.maximum(self._counts, HEADROOM * needed))
         if finer is None and not self.exhausted:
             finer = copy.copy(self)
@@ -125,32 +111,33 @@ class IntervalCensored(Likelihood):
 
     def checked(self, theta: Floats, eta: Floats) -> "IntervalCensored | None":
         """This likelihood if more nodes change nothing, or else one with more where they do."""
-        spans, thetas = self.stretches.spans, [theta[own] for own in self.slices]
-        more = spans.finer(self._counts, self._nodes_needed(theta, eta), thetas)
+        spans, thetas = self.stretches.spans, [theta[k] for k in self.slices]
+        more = spans.finer(self._counts, self.nodes_needed(theta, eta), thetas)
         if self._counts.max(initial=0) >= spans.largest_count or not (finer := self._with(more)):
             return None
-        ours, theirs = self.evaluate(theta, eta), finer.evaluate(theta, eta)
-        if (_by_state(theirs.d_eta)[(eta > _bounded(eta))[1:]] > 0.1).any():
+        coarse, fine = self.evaluate(theta, eta), finer.evaluate(theta, eta)
+        if (_by_state(fine.d_eta)[(eta > _bounded(eta))[1:]] > 0.1).any():
             return None  # a baseline is so near 0 that `_bounded` matters
-        agree = np.isclose(ours.d_eta, theirs.d_eta, _SLOPE_ERROR, _SLOPE_ERROR)
+        agree = np.isclose(coarse.d_eta, fine.d_eta, SLOPE_ERROR, SLOPE_ERROR)
         if (wrong := self.stretches.spans_of(np.any(~agree, axis=0)) & (more > self._counts)).any():
             return self._with(np.where(wrong, more, self._counts))
-        allowed = _LOGLIK_ERROR * max(len(self.outcome) / 2000, 1)
-        return self if abs(ours.loglik - theirs.loglik) <= allowed else finer
+        allowed = LOGLIK_ERROR * max(self._subjects / 2000, 1)
+        return self if abs(coarse.loglik - fine.loglik) <= allowed else finer
 
     def _with(self, counts: Floats) -> "IntervalCensored | None":
         """A copy with these counts of nodes, unless they are too many."""
         spans = self.stretches.spans
-        if spans.total(counts) > _MOST_A_SPAN * spans.density * len(counts) + _MOST_BESIDES:
+        if spans.total(counts) > MOST_A_SPAN * spans.density * len(counts) + MOST_BESIDES:
             return None
         finer = copy.copy(self)
         finer._lay_nodes(counts)
         finer.exhausted = bool(counts.max(initial=0) >= spans.largest_count)
-        finer.strained = _many(spans.steep(counts), _STRAINED)
+        finer.strained = _many(spans.steep(counts), STRAINED)
         return finer
 
-    def _nodes_needed(self, theta: Floats, eta: Floats) -> Floats:
-        thetas, stretches = [theta[own] for own in self.slices], self.stretches
+    def nodes_needed(self, theta: Floats, eta: Floats) -> Floats:
+        """The count of nodes that each span needs at this point."""
+        thetas, stretches = [theta[k] for k in self.slices], self.stretches
         return stretches.spans.nodes_needed(thetas, stretches.onset_risks(exp(_bounded(eta))))
 
     def _lay_nodes(self, counts: Floats) -> None:
@@ -159,7 +146,7 @@ class IntervalCensored(Likelihood):
 
 
 def _many(steep: Bools, share: float) -> bool:
-    return bool(steep.sum() > max(share * len(steep), _FEW_SPANS))
+    return bool(steep.sum() > max(share * len(steep), FEW_SPANS))
 
 
 def _bounded(eta: Floats) -> Floats:
@@ -168,10 +155,10 @@ def _bounded(eta: Floats) -> Floats:
     Such a subject leaves the state at once, and its log-likelihood is linear in eta from there on,
     or else below -1e40. Both ways out of state 0 are lowered alike, as their ratio still counts.
     """
-    if not eta.max(initial=0) > _LARGEST_ETA:
+    if not eta.max(initial=0) > LARGEST_ETA:
         return eta
-    excess = np.maximum([eta[:2].max(axis=0)] * 2 + [eta[2]], _LARGEST_ETA) - _LARGEST_ETA
-    return np.minimum(eta - excess, _LARGEST_ETA)
+    excess = np.maximum([eta[:2].max(axis=0)] * 2 + [eta[2]], LARGEST_ETA) - LARGEST_ETA
+    return np.minimum(eta - excess, LARGEST_ETA)
 
 
 def _by_state(d_eta: Floats) -> Floats:
@@ -179,98 +166,296 @@ def _by_state(d_eta: Floats) -> Floats:
     return np.array([d_eta[0] + d_eta[1], d_eta[2]])
 
 
-@dataclass(eq=False, slots=True)
-class _Point:
-    """What an evaluation found, for its information. Sequences have an entry a transition.
+class Mixture:
+    """The sums over the histories of `layout` at one theta and eta. A frailty replaces some steps.
 
-    `d_x` is the Jacobian of x in the transition's k parameters, and `by_x` the slope of the
-    log-likelihood in x. The letters of the shapes are those of `mixture`.
+    Attributes:
+        risk: exp(eta), in the layout's order of rows (3, R).
+        e, d_e: For each transition, the cells' exposures (C,) and their Jacobian (k, C).
+        alpha, d_alpha: Likewise its baseline intensity, in the histories in which it happens.
+        p: Each history's probability, given its stretch (J,).
+        by_eta, by_e, by_alpha: The slopes in those. The first two are (3, R) and (3, C).
     """
 
-    likelihood: IntervalCensored
-    theta: Floats  # (K,)
-    eta: Floats  # (3, R)
-    risk: Floats  # (3, R) exp(eta)
-    p: Floats  # (J,)
-    by_eta: Floats  # (3, R)
-    e: Sequence[Floats]  # (C,)
-    d_e: Sequence[Floats]  # (k, C)
-    by_e: Floats  # (3, C) -p * risk
-    alpha: Sequence[Floats]  # (jumpers,)
-    d_alpha: Sequence[Floats]  # (k, jumpers)
-    by_alpha: Sequence[Floats]  # (jumpers,) p / alpha
+    def __init__(self, likelihood: IntervalCensored, layout: Histories, theta: Floats, eta: Floats):
+        self.likelihood, self.layout, self.theta, self.eta = likelihood, layout, theta, eta
+        thetas, eta = [theta[k] for k in likelihood.slices], eta.take(layout.rows, axis=1)
+        self.risk = exp(eta)
+        self.e, self.d_e = zip(*[layout.exposures[h](thetas[h]) for h in range(3)], strict=True)
+        intensities = [layout.intensities[h](thetas[h]) for h in range(3)]
+        self.alpha, self.d_alpha = zip(*intensities, strict=True)
+        x, log_scale = self.exponents(eta)
+        totals, self.p, self.by_alpha = _mix(
+            layout.stretches, layout.jumpers, layout.weights, exp(x), self.alpha
+        )
+        self.by_eta, self.by_e = _slopes(
+            layout.cells, layout.jumps, self.p, self.risk_weights(), self.risk, self.e
+        )
+        self.loglik = log_scale + sum_of_logs(totals)
 
-    def information(self, designs: Sequence[Floats]) -> Floats:
-        """In theta, then the coefficients of each transition's design (covariates, R)."""
+    def exponents(self, eta: Floats) -> tuple[Floats, float]:
+        """log f_j without its weight and alphas, as `less_largest` returns it."""
+        layout = self.layout
+        return _exponents(layout.cells, layout.stretches, layout.jumps, eta, self.risk, self.e)
+
+    def risk_weights(self) -> Floats:
+        """Minus the slope of the log-likelihood in each history's cumulative intensity (J,)."""
+        return self.p
+
+    def by_theta(self) -> list[Floats]:
+        """The gradient in each transition's baseline parameters."""
+        parts = zip(self.d_e, self.by_e, self.d_alpha, self.by_alpha, strict=True)
+        return [d_e.dot(by_e) + d_alpha.dot(by_alpha) for d_e, by_e, d_alpha, by_alpha in parts]
+
+    def evaluation(self) -> Evaluation:
+        """The result, in the cohort's order of rows."""
+        d_eta = self.by_eta.take(self.layout.places, axis=1)
+        return Evaluation(self.loglik, np.concatenate(self.by_theta()), d_eta, self._information)
+
+    def _information(self, designs: Sequence[Floats]) -> Floats:
         # A history of intensity 0 has no score, but its limit from above counts.
-        inside = np.maximum(self.theta, self.likelihood.lower + 1e-8 * self.theta.max())
         vanishes = (a.min(initial=np.inf) < 1e-12 * a.max(initial=0) for a in self.alpha)
-        if (inside > self.theta).any() and any(vanishes):
-            return self.likelihood.evaluate(inside, self.eta).information(designs)
-
-        # Scores are centred and weighted by sqrt(p), so that sums of products are covariances.
-        at, size = self.likelihood.histories, len(self.theta)
-        risks = self.risk.take(at.row, axis=1)  # (3, C)
+        if ((inside := self.off_bounds()) > self.theta).any() and any(vanishes):
+            return type(self)(self.likelihood, self.layout, inside, self.eta)._information(designs)
         inverses = [1 / np.where(alpha > 0, alpha, np.inf) for alpha in self.alpha]
-        in_theta = self._theta_scores(risks, inverses)  # (K, J)
-        theta_theta = self._theta_curvature(inverses) - mixture.products(in_theta, in_theta)
+        return self.information(designs, inverses)
 
-        in_eta, root = np.zeros(risks.shape), np.sqrt(self.p).take(at.history)  # (3, C), (C,)
-        eta_theta, eta_eta = np.empty((3, size, len(at.rows))), np.empty((3, 3, len(at.rows)))
+    def off_bounds(self) -> Floats:
+        """theta, with the parameters at their bounds raised a little."""
+        return np.maximum(self.theta, self.likelihood.lower + 1e-8 * self.theta.max())
+
+    def information(self, designs: Sequence[Floats], inverses: Sequence[Floats]) -> Floats:
+        """As `Evaluation.information`, given each transition's 1 / alpha."""
+        # Scores are centred and weighted by sqrt(p), so that sums of products are covariances.
+        layout, size, rows = self.layout, len(self.theta), len(self.layout.rows)
+        risks = self.risk.take(layout.row, axis=1)  # (3, C)
+        in_theta = self._theta_scores(risks, inverses)  # (K, J)
+        theta_theta = self.theta_curvature(inverses, _products) - _products(in_theta, in_theta)
+
+        in_eta, root = np.zeros(risks.shape), np.sqrt(self.p).take(layout.history)  # (3, C), (C,)
+        eta_theta, eta_eta = np.empty((3, size, rows)), np.empty((3, 3, rows))
         for h in (h for h in range(3) if len(designs[h])):
             # A cell's score in its row's eta is jump - risk * e, and the mean of that is by_eta.
-            in_eta[h] = root * (at.jumps[h] - risks[h] * self.e[h] - self.by_eta[h].take(at.row))
+            mean = self.by_eta[h].take(layout.row)
+            in_eta[h] = root * (layout.jumps[h] - risks[h] * self.e[h] - mean)
             eta_theta[h], eta_eta[h] = self._within_rows(h, in_theta, in_eta)
-        del in_theta, risks, inverses  # the largest arrays, lest they add to the peak below
+        del in_theta, risks  # the largest arrays, lest they add to the peak below
         matrix = chain_rule(theta_theta, eta_theta, eta_eta, designs)
-        if len(matrix) > size and not at.alone.all():
+        if len(matrix) > size and not layout.alone.all():
             in_beta = self._beta_scores(in_eta, designs)
             matrix[size:, size:] -= in_beta.T @ in_beta
         return matrix
 
-    def _theta_scores(self, risks: Floats, inverses: Sequence[Floats]) -> Floats:
-        """jump * d_alpha / alpha - sum over cells of risk * d_e, centred and weighted: (K, J)."""
-        at, scores = self.likelihood.histories, np.zeros((len(self.theta), len(self.p)))
-        for h, own in enumerate(self.likelihood.slices):
-            mixture.add(scores[own], at.to_history, self.d_e[h], -risks[h])
-            mixture.add(scores[own], at.jumpers[h], self.d_alpha[h], inverses[h])
-        mixture.centre(at.stretches, scores, self.p)
-        return scores
+    def theta_curvature(self, inverses: Sequence[Floats], products: Callable) -> Floats:
+        """The mean of risk * e'' + jump * ((alpha' / alpha)^2 - alpha'' / alpha): (K, K).
 
-    def _theta_curvature(self, inverses: Sequence[Floats]) -> Floats:
-        """The mean of risk * e'' + jump * ((alpha' / alpha)^2 - alpha'' / alpha): (K, K)."""
-        at, matrix = self.likelihood.histories, np.zeros((len(self.theta), len(self.theta)))
-        for h, own in enumerate(self.likelihood.slices):
-            d_alpha, theta = self.d_alpha[h], self.theta[own]
-            matrix[own, own] = (
-                mixture.products(d_alpha * (self.by_alpha[h] * inverses[h]), d_alpha)
-                - at.intensities[h].curvature(theta, self.by_alpha[h])
-                - at.exposures[h].curvature(theta, self.by_e[h])
+        `products(a, b)` computes a @ b.T.
+        """
+        matrix = np.zeros((len(self.theta), len(self.theta)))
+        for h, k in enumerate(self.likelihood.slices):
+            matrix[k, k] = (
+                products(self.d_alpha[h] * (self.by_alpha[h] * inverses[h]), self.d_alpha[h])
+                - self.layout.intensities[h].curvature(self.theta[k], self.by_alpha[h])
+                - self.layout.exposures[h].curvature(self.theta[k], self.by_e[h])
             )
         return matrix
 
-    def _within_rows(self, h: int, in_theta: Floats, in_eta: Floats) -> tuple[Floats, Floats]:
-        """For each of the cohort's rows, the information between its eta_h and
+    def _theta_scores(self, risks: Floats, inverses: Sequence[Floats]) -> Floats:
+        """jump * d_alpha / alpha - sum over cells of risk * d_e, centred and weighted: (K, J)."""
+        layout, scores = self.layout, np.zeros((len(self.theta), len(self.p)))
+        for h, k in enumerate(self.likelihood.slices):
+            add_at(scores[k], layout.to_history, self.d_e[h], -risks[h])
+            add_at(scores[k], layout.jumpers[h], self.d_alpha[h], inverses[h])
+        centre(layout.stretches, scores, self.p)
+        return scores
 
-        theta (K, R):           the mean of risk * d_e, less the covariance of their scores
-        its etas to h (3, R):   the mean of risk * e with itself, less that covariance
+    def _within_rows(self, h: int, in_theta: Floats, in_eta: Floats) -> tuple[Floats, Floats]:
+        """For each of the cohort's rows, the information between its eta_h and two other things.
+
+        theta (K, R):              the mean of risk * d_e, less the covariance of their scores
+        its etas up to h (3, R):   the mean of risk * e with itself, less that covariance
         """
-        at, own = self.likelihood.histories, self.likelihood.slices[h]
-        with_theta = mixture.row_sums(at.cells, in_theta, -in_eta[h])
-        mixture.add(with_theta[own], at.to_row, self.d_e[h], -self.by_e[h])
+        layout, k = self.layout, self.likelihood.slices[h]
+        with_theta = row_sums(layout.cells, in_theta, -in_eta[h])
+        add_at(with_theta[k], layout.to_row, self.d_e[h], -self.by_e[h])
         with_eta = np.zeros(self.risk.shape)
-        mixture.add(with_eta[h : h + 1], at.to_row, self.e[h][None], -self.by_e[h])
-        mixture.add(with_eta[: h + 1], at.to_row, in_eta[: h + 1], -in_eta[h] * at.alone)
-        return with_theta.take(at.places, axis=1), with_eta.take(at.places, axis=1)
+        add_at(with_eta[h : h + 1], layout.to_row, self.e[h][None], -self.by_e[h])
+        add_at(with_eta[: h + 1], layout.to_row, in_eta[: h + 1], -in_eta[h] * layout.alone)
+        return with_theta.take(layout.places, axis=1), with_eta.take(layout.places, axis=1)
 
     def _beta_scores(self, in_eta: Floats, designs: Sequence[Floats]) -> Floats:
         """The sum over cells of in_eta * covariates: (histories of several rows, coefficients).
 
         Their scores covary from row to row as well, so `_within_rows` leaves them out.
         """
-        at = self.likelihood.histories
-        cells = np.flatnonzero(~at.alone)
-        history = np.unique(at.history[cells], return_inverse=True)[1]
-        rows, row = np.unique(at.rows[at.row[cells]], return_inverse=True)
+        layout, cells = self.layout, np.flatnonzero(~self.layout.alone)
+        history = np.unique(layout.history[cells], return_inverse=True)[1]
+        rows, row = np.unique(layout.rows[layout.row[cells]], return_inverse=True)
         pairs = zip(in_eta[:, cells], designs, strict=True)
-        return np.hstack([csr_array((own, (history, row))) @ z.T[rows] for own, z in pairs])
+        return np.hstack([csr_array((scores, (history, row))) @ z.T[rows] for scores, z in pairs])
+
+
+SMALLEST_EXPONENT = -300.0  # a smaller term counts as 0, as subnormal numbers are slow
+TILE = 256  # histories whose scores fit in the nearest cache
+
+Three = tuple[Floats, Floats, Floats]
+
+
+@kernel
+def _exponents(
+    cells: Ints, stretches: Ints, jumps: Bools, eta: Floats, risk: Floats, e: Three
+) -> tuple[Floats, float]:
+    """x_j = sum over its cells and the transitions of jump * eta - risk * e, for exposures e (C,).
+
+    Returns x (J,) less each stretch's largest, and the sum of what was taken off.
+    """
+    x = np.zeros(_size(stretches[:, 0], stretches))
+    for h in range(3):
+        exposure = e[h]  # which rounding can leave just below 0
+        for c, j, r, n in cells:
+            for i in range(n):
+                x[j + i] += jumps[h, c + i] * eta[h, r + i] - risk[h, r + i] * abs(exposure[c + i])
+    return less_largest(stretches, x)
+
+
+@kernel
+def less_largest(stretches: Ints, x: Floats) -> tuple[Floats, float]:
+    """x (J,) less each stretch's largest, in place, and the sum of what was taken off.
+
+    The exponentials of x then neither overflow nor all vanish.
+    """
+    largest = np.full(_size(stretches[:, 1], stretches), -np.inf)
+    for j, s, n in stretches:
+        for i in range(n):
+            largest[s + i] = max(largest[s + i], x[j + i])
+    for j, s, n in stretches:
+        for i in range(n):
+            below = x[j + i] - largest[s + i]
+            # Not a floor: even exp(-300) would count, times the square of a huge score.
+            x[j + i] = -np.inf if below < SMALLEST_EXPONENT else below
+    return x, largest.sum()
+
+
+@kernel
+def _mix(
+    stretches: Ints, jumpers: tuple[Ints, Ints, Ints], weights: Floats, terms: Floats, alpha: Three
+) -> tuple[Floats, Floats, Three]:
+    """f_j = weight * term * the baseline intensity alpha of each transition that j makes.
+
+    Returns each stretch's total of f (S,), the probabilities p = f / total (J,), and the slopes
+    p / alpha of the log-likelihood in each alpha, found without dividing, as alpha may be 0.
+    """
+    p = weights * terms
+    slopes = np.empty(len(alpha[0])), np.empty(len(alpha[1])), np.empty(len(alpha[2]))
+    for h in range(3):  # a slope starts as f without that alpha and the later ones
+        slope, intensity = slopes[h], alpha[h]
+        for q, j, n in jumpers[h]:
+            for i in range(n):
+                slope[q + i] = p[j + i]
+                p[j + i] *= intensity[q + i]
+    totals, share = np.zeros(_size(stretches[:, 1], stretches)), np.empty(len(p))
+    for j, s, n in stretches:
+        for i in range(n):
+            totals[s + i] += p[j + i]
+    inverse = 1 / totals
+    for j, s, n in stretches:
+        for i in range(n):
+            share[j + i] = inverse[s + i]
+            p[j + i] *= inverse[s + i]
+    for h in range(2, -1, -1):  # and ends multiplied by the later ones, over the total
+        slope, intensity = slopes[h], alpha[h]
+        for q, j, n in jumpers[h]:
+            for i in range(n):
+                slope[q + i] *= share[j + i]
+                share[j + i] *= intensity[q + i]
+    return totals, p, slopes
+
+
+@kernel
+def _slopes(
+    cells: Ints, jumps: Bools, p: Floats, weights: Floats, risk: Floats, e: Three
+) -> tuple[Floats, Floats]:
+    """The log-likelihood's slopes in eta (3, R) and in the exposures e (3, C).
+
+    They are the sum of p * jump - weight * risk * e over each row's cells, and -weight * risk.
+    """
+    by_eta, by_e = np.zeros(risk.shape), np.empty(jumps.shape)
+    for h in range(3):
+        exposure = e[h]
+        for c, j, r, n in cells:
+            for i in range(n):
+                by_e[h, c + i] = slope = -weights[j + i] * risk[h, r + i]
+                by_eta[h, r + i] += p[j + i] * jumps[h, c + i] + slope * exposure[c + i]
+    return by_eta, by_e
+
+
+@kernel
+def add_at(totals: Floats, index: Ints, values: Floats, weights: Floats) -> None:
+    """totals[:, index[c]] += weights[c] * values[:, c], with `index` as runs."""
+    for k in range(len(values)):
+        for c, t, n in index:
+            for i in range(n):
+                totals[k, t + i] += weights[c + i] * values[k, c + i]
+
+
+@kernel
+def row_sums(cells: Ints, scores: Floats, weights: Floats) -> Floats:
+    """Each row's sum over its cells of weight (C,) times the history's scores (K, J): (K, R)."""
+    totals = np.zeros((len(scores), _size(cells[:, 2], cells)))
+    for k in range(len(scores)):
+        for c, j, r, n in cells:
+            for i in range(n):
+                totals[k, r + i] += weights[c + i] * scores[k, j + i]
+    return totals
+
+
+@kernel
+def centre(stretches: Ints, scores: Floats, p: Floats) -> None:
+    """Make each of the scores (K, J) sqrt(p) (score - its stretch's mean).
+
+    Sums of their products are then covariances.
+    """
+    root = np.sqrt(p)
+    for score in scores:
+        mean = np.zeros(_size(stretches[:, 1], stretches))
+        for j, s, n in stretches:
+            for i in range(n):
+                mean[s + i] += p[j + i] * score[j + i]
+        for j, s, n in stretches:
+            for i in range(n):
+                score[j + i] = (score[j + i] - mean[s + i]) * root[j + i]
+
+
+@kernel
+def _products(a: Floats, b: Floats) -> Floats:
+    """a @ b.T, known to be symmetric. With so few rows, BLAS takes up to three times as long."""
+    sums = np.zeros((len(a), len(a)))
+    for first in range(0, a.shape[1], TILE):
+        for k in range(len(a)):
+            for m in range(k + 1):
+                u, v, total = a[k, first : first + TILE], b[m, first : first + TILE], 0.0
+                for i in range(len(u)):
+                    total += u[i] * v[i]
+                sums[k, m] = sums[m, k] = sums[k, m] + total
+    return sums
+
+
+@kernel
+def sum_of_logs(values: Floats) -> float:
+    """np.log(values).sum(), with one logarithm for as many values as can be multiplied."""
+    total, product = 0.0, 1.0
+    for value in values:
+        if 1e-200 < product * value < 1e200:
+            product *= value
+        else:
+            total, product = total + np.log(product) + np.log(value), 1.0
+    return total + np.log(product)
+
+
+@kernel
+def _size(first: Ints, index: Ints) -> int:
+    """The length of the array that this column of the runs points into."""
+    size = 0
+    for run in range(len(first)):
+        size = max(size, int(np.int64(first[run] + index[run, -1])))
+    return size

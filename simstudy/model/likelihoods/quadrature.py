@@ -1,32 +1,30 @@
 """Quadrature over the onset time, with as many nodes as each interval needs.
 
-Quadrature rules on [0, 1]: Gauss-Legendre, then ever finer levels of tanh-sinh.
+The integrand is alpha01(u) exp(-A01(u) - A02(u) - A12(u, T)), for an onset at u.
 
-Tanh-sinh puts nodes at u = expit(pi sinh t) for evenly spaced t. With a step h in t, they are
-h sqrt(pi^2 + log(u)^2) apart in log u. So a step of about 1 / log(s) resolves exp(-s u) at either
-end, however large s is.
+    interval    the times at which one onset may lie
+    span        a part of an interval, on which the baselines are smooth
+    steepness   how much the integrand's exponent changes over a span
+    rule        nodes and weights on [0, 1]
+    count       the number that names a span's rule. Up to 48, it is that many Gauss-Legendre nodes.
 
-A count beyond the last Gauss rule names a level: each factor of sqrt(2) in the count divides the
-step by as much. A level has more nodes than its count.
+At a steepness of s, n Gauss-Legendre nodes err by about exp(-4 n^2 / s), so n grows as sqrt(s).
+Beyond 48 nodes, tanh-sinh rules take over, whose size grows only as log(s). They put nodes at
+u = expit(pi sinh t), for t in steps of h. Those are h sqrt(pi^2 + log(u)^2) apart in log u, so a
+step of about 1 / log(s) resolves exp(-s u) at either end, however large s is. These rules come in
+*levels*: each further factor of sqrt(2) in the count divides the step by as much.
 
-Cumulative intensities up to times that floating point cannot hold.
-
-Someone who enters at age 65 with a relative risk of 1e20 falls ill at about 65 + 1e-20, which
-rounds to 65. Such a time is kept as an anchor (65) and an offset (1e-20). A0 there is A0 at the
-anchor plus the integral of alpha0 over the sliver between them, so nothing cancels.
-
-Quadrature over the onset time, with as many nodes as each interval needs.
-
-The integrand is alpha01(u) exp(-A01(u) - A02(u) - A12(u, T)). If its exponent changes by s over an
-interval, n Gauss-Legendre nodes err by about exp(-4 n^2 / s), so n grows as sqrt(s). Beyond 48
-nodes, a tanh-sinh rule takes over, whose size grows only as log(s) (`_rules`).
+Under so steep an integrand, a node can be nearer to an end than floating point can show. Someone
+who enters at age 65 with a relative risk of 1e20 falls ill at about 65 + 1e-20, which rounds to 65.
+Such a time is kept as an *anchor* (65) and an *offset* (1e-20). A0 there is A0 at the anchor plus
+the integral of alpha0 over the *sliver* between them, so nothing cancels.
 
 On the onset clock, a Weibull's (T - u) ** (shape - 1) is singular at the interval's end. There the
-nodes are graded: T - u = v ** 3 leaves v ** (3 shape - 1), which few nodes in v integrate well.
+nodes are *graded*: T - u = v ** 3 leaves v ** (3 shape - 1), which few nodes in v integrate well.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cache, reduce
 from typing import NamedTuple
 
@@ -47,7 +45,7 @@ DEPTH, DEPTH_A_LEVEL = 300, 10
 SPACING = 0.4  # of nodes in log(cumulative intensity); the error is about exp(-pi^2 / SPACING)
 
 
-class Rules(NamedTuple):
+class _Rules(NamedTuple):
     """All rules, end to end. Rule i has the nodes from `edges[i]` up to `edges[i + 1]`.
 
     `before` and `after` are a node's distances from 0 and from 1, each exact even where tiny.
@@ -58,11 +56,6 @@ class Rules(NamedTuple):
     weights: Floats
     edges: Ints
     most_gauss: int
-
-    @property
-    def largest_count(self) -> float:
-        """The count that names the finest level."""
-        return (self.most_gauss + 1) * 2 ** (LEVELS / 2)
 
     def chosen(self, counts: Floats) -> Ints:
         """The number of the rule for each count."""
@@ -75,32 +68,32 @@ class Rules(NamedTuple):
 
 
 @cache
-def quadrature_rules(density: float) -> Rules:
+def _rules(density: float) -> _Rules:
     """Gauss-Legendre with 0, 1, 2... nodes, then the levels. `density` multiplies their sizes."""
     most = round(MOST_GAUSS_NODES * density)
-    each: list[tuple[Floats, ...]] = [(np.empty(0),) * 3]
-    each += [((1 + x) / 2, (1 - x) / 2, w / 2) for x, w in map(roots_legendre, range(1, most + 1))]
-    each.append(tanh_sinh(FIRST_T, LAST_T, count := round(TANH_SINH_NODES * density)))
+    rules: list[tuple[Floats, ...]] = [(np.empty(0),) * 3]
+    rules += [((1 + x) / 2, (1 - x) / 2, w / 2) for x, w in map(roots_legendre, range(1, most + 1))]
+    rules.append(_tanh_sinh(FIRST_T, LAST_T, count := round(TANH_SINH_NODES * density)))
     for level in range(1, LEVELS + 1):
         step = (LAST_T - FIRST_T) / (count - 1) / 2 ** (level / 2)
         end = np.arcsinh((DEPTH + DEPTH_A_LEVEL * level) / np.pi)
-        each.append(tanh_sinh(-end, end, round(2 * end / step) + 1))
-    before, after, weights = map(np.concatenate, zip(*each, strict=True))
-    return Rules(before, after, weights, np.cumsum([0, *(len(rule[0]) for rule in each)]), most)
+        rules.append(_tanh_sinh(-end, end, round(2 * end / step) + 1))
+    before, after, weights = map(np.concatenate, zip(*rules, strict=True))
+    return _Rules(before, after, weights, np.cumsum([0, *(len(rule[0]) for rule in rules)]), most)
 
 
-def tanh_sinh(first: float, last: float, count: int) -> tuple[Floats, Floats, Floats]:
+def _tanh_sinh(first: float, last: float, count: int) -> tuple[Floats, Floats, Floats]:
     """`before`, `after` and the weights, for this many values of t from `first` to `last`."""
     t, step = np.linspace(first, last, count, retstep=True)
     before, after = expit(np.pi * np.sinh(t)), expit(-np.pi * np.sinh(t))
     return before, after, step * np.pi * np.cosh(t) * before * after
 
 
-PROBE = tanh_sinh(-2.5, 2.5, 21)  # where `fineness` reads the intensities
-_EARLY, _LATE = 6, 14  # its nodes at 0.02 and 0.98
+PROBE = _tanh_sinh(-2.5, 2.5, 21)  # where `_fineness` reads the intensities
+EARLY, LATE = 6, 14  # its nodes at 0.02 and 0.98
 
 
-def fineness(steepness: Floats, healthy: Floats, ill: Floats) -> Floats:
+def _fineness(steepness: Floats, healthy: Floats, ill: Floats) -> Floats:
     """How many times finer than level 0 the step must be, for each span.
 
     Args:
@@ -111,7 +104,7 @@ def fineness(steepness: Floats, healthy: Floats, ill: Floats) -> Floats:
     weights = PROBE[2]
     # An intensity that grows as u^(k - 1) toward its far end is k times its mean there.
     power = np.ones(len(steepness))
-    for rate, near_far_end in ((healthy, _LATE), (ill, _EARLY)):
+    for rate, near_far_end in ((healthy, LATE), (ill, EARLY)):
         power = np.maximum(power, rate[:, near_far_end] / np.maximum(rate @ weights, 1.0))
     # Where it is safer to be healthy at first and ill later, the integrand peaks in between. The
     # peak is the narrower, the more cumulative intensity even the best history meets.
@@ -198,9 +191,9 @@ class _Sliver:
         (early, d_early), (late, d_late) = (point(theta) for point in self._points)
         value, jacobian = self._half * (early + late), self._half * (d_early + d_late)
         if (power := self._is_power(early, late, d_early, d_late)).any():
-            own, d_own = self._cumulative(theta)
+            exact, d_exact = self._cumulative(theta)
             at = self._from_zero[power]
-            value[at], jacobian[:, at] = own[power], d_own[:, power]
+            value[at], jacobian[:, at] = exact[power], d_exact[:, power]
         return value, jacobian
 
     def curvature(self, theta: Floats, weights: Floats) -> Floats:
@@ -220,15 +213,15 @@ class _Sliver:
 
 @dataclass(frozen=True, eq=False)
 class _Sum:
-    """`whole`, with `sign` times `part` added to its values number `at`."""
+    """`curve`, with `sign` times `part` added to its values at the places `at`."""
 
-    whole: Curve
+    curve: Curve
     part: Curve
     at: Ints
     sign: float
 
     def __call__(self, theta: Floats) -> tuple[Floats, Floats]:
-        value, jacobian = (np.array(array) for array in self.whole(theta))
+        value, jacobian = (np.array(array) for array in self.curve(theta))
         added, d_added = self.part(theta)
         value[self.at] += self.sign * added
         jacobian[:, self.at] += self.sign * d_added
@@ -236,30 +229,31 @@ class _Sum:
 
     def curvature(self, theta: Floats, weights: Floats) -> Floats:
         added = self.part.curvature(theta, self.sign * weights[self.at])
-        return self.whole.curvature(theta, weights) + added
+        return self.curve.curvature(theta, weights) + added
 
 
 FEWEST_NODES = 1.5
 NODES_PER_ROOT_STEEPNESS = 2.2
 GRADING = 3
 NEAR = 0.05  # a singularity within this share of a span's width calls for graded nodes
-_GENTLE = 20.0  # the first tanh-sinh rule integrates an exponent that changes by no more
-_FINER = 1.42  # times as many nodes, or the next level of tanh-sinh
-_STRONG = 0.15  # the power of time in such a singular cumulative intensity
-_SLIVER = 1e-6  # a node within this share of a steep span's width from its end has an offset
+GENTLE = 20.0  # the first tanh-sinh rule integrates an exponent that changes by no more
+FINER = 1.42  # times as many nodes, or the next level of tanh-sinh
+STRONG = 0.15  # a cumulative intensity like t ** p is strongly singular for p up to this
+SLIVER = 1e-6  # a node within this share of a steep span's width from its end has an offset
 
 _Cuts = tuple[Ints, Floats]  # the interval and the time of each cut
 
 
 @dataclass(frozen=True, eq=False)
 class Nodes:
-    """The nodes of `size` intervals, in order of the interval that is their `owner`.
+    """The quadrature nodes of `size` intervals, in order. Each array has an entry a node.
 
-    `remaining` is the time from each node to its interval's end, exact even where it is tiny.
-
-    Under a very steep integrand, nodes lie closer to the ends of a span than `times` can show.
-    Each node is then `anchors + offsets`, with that end as its anchor. Cumulative intensities must
-    come from `exposure_until` and `exposure_since`, which allow for it.
+    Attributes:
+        remaining: The time from the node to its interval's end, exact even where it is tiny.
+        owner: The node's interval.
+        anchors: Its time, or the end of its span if it has an offset.
+        offsets: Its distance from the anchor. None means that all are 0. Otherwise `times` are
+            rounded, and cumulative intensities must come from `exposure_curve`.
     """
 
     times: Floats
@@ -267,8 +261,8 @@ class Nodes:
     weights: Floats
     owner: Ints
     size: int
-    anchors: Floats | None = field(default=None, kw_only=True)
-    offsets: Floats | None = field(default=None, kw_only=True)
+    anchors: Floats
+    offsets: Floats | None
 
     def integrate(self, values: Floats) -> Floats:
         """Each interval's integral of a function with these values at the nodes."""
@@ -276,23 +270,21 @@ class Nodes:
 
     def exposure_until(self, baseline: Baseline, start: Floats) -> Curve:
         """A0(node) - A0(start), given a `start` for each node."""
-        return exposure_curve(baseline, start, self._anchors, None, self.offsets)
-
-    def exposure_since(self, baseline: Baseline, stop: Floats) -> Curve:
-        """A0(stop) - A0(node), given a `stop` for each node."""
-        return exposure_curve(baseline, self._anchors, stop, self.offsets)
-
-    @property
-    def _anchors(self) -> Floats:
-        return self.times if self.anchors is None else self.anchors
+        return exposure_curve(baseline, start, self.anchors, None, self.offsets)
 
 
 class Spans:
-    """Intervals of onset times, cut into spans on which the baselines are smooth.
+    """The intervals from `start` to `stop`, cut into spans on which the baselines are smooth.
 
-    `baselines` has an entry for each transition of the integrand. With `ends` (any number of
-    increasing times x intervals), the last of them runs on the onset clock, and the integrand
-    reads it at each `ends - u`. `density` multiplies the number of nodes.
+    Args:
+        baselines: One for each transition in the integrand.
+        density: Multiplies the number of nodes.
+        ends: If given, the last baseline runs on the onset clock, and the integrand reads it at
+            each `ends - u`. The shape is (any number of increasing times, intervals).
+
+    Attributes:
+        owner: The interval of each span. `start`, `stop` and `width` are the spans' too.
+        largest_count: The count of the finest rule. A span that asks for it may need more.
     """
 
     def __init__(
@@ -304,20 +296,21 @@ class Spans:
         ends: Floats | None = None,
     ):
         study, last = baselines if ends is None else baselines[:-1], baselines[-1]
-        self._study, self._last, self._rules = study, last, quadrature_rules(density)
+        self._study, self._last, self._rules = study, last, _rules(density)
         self._ends = np.empty((0, len(start))) if ends is None else ends
         cuts = self._cuts(lambda baseline, *times: baseline.cuts(*times), start, stop, self._ends)
         self.owner, self.start, self.stop = _cut(start, stop, cuts)
         self.width, self.density = self.stop - self.start, density
         self._interval_stop = stop
+        self.largest_count = (self._rules.most_gauss + 1) * 2 ** (LEVELS / 2)
 
         self._exposures = once_each(lambda b: b.exposure_curve(self.start, self.stop), study)
-        self._roughness = [
-            (own, baseline.roughness(self.start, self.stop))
+        self._roughness = [  # for each distinct baseline, its transitions and its roughness
+            (hs, baseline.roughness(self.start, self.stop))
             for h, baseline in enumerate(study)
-            if (own := [g for g, other in enumerate(study) if other == baseline])[0] == h
+            if (hs := [g for g, other in enumerate(study) if other == baseline])[0] == h
         ]
-        # The times since onset that each span stands for, at the nearest end and the farthest.
+        # An `age` is the range of times since onset in a span, at the first of `ends` or the last.
         outer = [] if ends is None else [end[self.owner] for end in (ends[0], *ends[1:][-1:])]
         ages = [(end - self.stop, end - self.start) for end in outer]
         self._ages = [(last.exposure_curve(*age), last.roughness(*age)) for age in ages]
@@ -335,7 +328,7 @@ class Spans:
         after_onset = exposures[2:] + [curve(thetas[-1])[0] * risks[-1] for curve, _ in self._ages]
         steepness = reduce(np.maximum, after_onset, sum(exposures[:2], np.zeros(1)))
         smooth = FEWEST_NODES + NODES_PER_ROOT_STEEPNESS * np.sqrt(np.abs(steepness))
-        rough = [count(np.array([thetas[h] for h in own])) for own, count in self._roughness]
+        rough = [count(np.array([thetas[h] for h in hs])) for hs, count in self._roughness]
         nodes = plain = smooth + reduce(np.maximum, rough, np.zeros(1))
         for _, count in self._ages:
             nodes = np.maximum(nodes, smooth + count(thetas[-1][None]))
@@ -346,17 +339,12 @@ class Spans:
             nodes = np.where(self._graded, np.sqrt(GRADING) * plain + singular, nodes)
         nodes, first = nodes * self.density, self._rules.most_gauss + 1
         counts = np.fmin(nodes, first)
-        if len(steep := np.flatnonzero((nodes > first) & (steepness > _GENTLE))):
+        if len(steep := np.flatnonzero((nodes > first) & (steepness > GENTLE))):
             rates = self._rates(steep, thetas, risks[:, steep])
             # Tanh-sinh converges so fast that it needs less of a higher density than Gauss does.
-            finer = fineness(steepness[steep], *rates) / np.sqrt(max(self.density, 1))
+            finer = _fineness(steepness[steep], *rates) / np.sqrt(max(self.density, 1))
             counts[steep] = np.fmin(first * np.fmax(finer, 1), self.largest_count)
         return counts * (self.width > 0)
-
-    @property
-    def largest_count(self) -> float:
-        """The count of the finest rule. A span that asks for it may need more."""
-        return self._rules.largest_count
 
     def steep(self, counts: Floats) -> Bools:
         """The spans to which these counts give more than the first tanh-sinh rule."""
@@ -369,10 +357,10 @@ class Spans:
         unless that is so strong that the rule may not reach deep enough.
         """
         first, baselines = self._rules.most_gauss + 1, [*self._study, self._last]
-        more = np.floor(_FINER * counts) + 1
+        more = np.floor(FINER * counts) + 1
         more = np.where(counts < first, np.minimum(more, first), more)
-        powers = [own.power(theta) for own, theta in zip(baselines, thetas, strict=False)]
-        if min(filter(None, powers), default=1) > _STRONG:
+        powers = [baseline.power(theta) for baseline, theta in zip(baselines, thetas, strict=False)]
+        if min(filter(None, powers), default=1) > STRONG:
             settled = (counts >= first) & (first / 2 < needed) & (needed <= first)
             more = np.where(settled, counts, more)
         return np.where(self.width > 0, more, 1)
@@ -394,9 +382,10 @@ class Spans:
             weights = weights * power * after ** (power - 1)
             before, after = before * np.where(power > 1, 1 + after + after**2, 1), after**power
         width, owner = stop - start, self.owner[span]
-        times, anchors, offsets = np.minimum(start + width * before, stop), None, None
+        times = np.minimum(start + width * before, stop)
+        anchors, offsets = times, None
         if steep.any():
-            close = steep[span] & (np.minimum(before, after) < _SLIVER)
+            close = steep[span] & (np.minimum(before, after) < SLIVER)
             anchors = np.where(close, np.where(before < after, start, stop), times)
             offsets = close * width * np.where(before < after, before, -after)
             times = beside(anchors, offsets)
@@ -436,7 +425,7 @@ class Spans:
         return _cut(self.start, self.stop, [(steep[which], time) for which, time in cuts])
 
     def _rates(self, spans: Ints, thetas: Sequence[Floats], risks: Floats) -> tuple[Floats, Floats]:
-        """The `healthy` and `ill` of `_rules.fineness`, for these spans and their risks."""
+        """The `healthy` and `ill` of `_fineness`, for these spans and their risks."""
         before, after, _ = PROBE
         start, stop, width = (t[spans, None] for t in (self.start, self.stop, self.width))
         readings = [(baseline, start + width * before) for baseline in self._study]
@@ -451,12 +440,12 @@ class Spans:
 
 def _cut(start: Floats, stop: Floats, cuts: Sequence[_Cuts]) -> tuple[Ints, Floats, Floats]:
     """The interval, start and stop of each span, in order."""
-    whole = np.arange(len(start))
+    every = np.arange(len(start))
     owner, time = map(np.concatenate, zip(*cuts, strict=True))
     inside = (start[owner] < time) & (time < stop[owner])
     if not inside.any():
-        return whole, start, stop
-    owner, time = np.concatenate([whole, owner[inside]]), np.concatenate([start, time[inside]])
+        return every, start, stop
+    owner, time = np.concatenate([every, owner[inside]]), np.concatenate([start, time[inside]])
     order = np.lexsort([time, owner])
     distinct = (np.diff(owner[order], prepend=-1) > 0) | (np.diff(time[order], prepend=0) > 0)
     owner, time = owner[order[distinct]], time[order[distinct]]

@@ -3,9 +3,6 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from math import log
-from typing import Any, ClassVar
-
-from simstudy.model.problems import Problem
 
 
 @dataclass(frozen=True)
@@ -37,9 +34,21 @@ class Candidate:
 
 
 class Criterion(ABC):
-    """Scores penalized fits. A search solves every one of its fits, and keeps the lowest score."""
+    """Scores penalized fits. A search solves every one of its fits, and keeps the lowest score.
 
-    converged: ClassVar[bool] = True  # false if a score rests on other fits, and one did not
+    Examples:
+        This is the BIC with the number of events in place of the number of subjects.
+
+        >>> import math
+        >>> import simstudy
+        >>> class EventsBic(simstudy.Criterion):
+        ...     def score(self, fit):
+        ...         return -2 * fit.loglik + math.log(fit.events) * fit.size
+        >>> cohort = simstudy.draw("B.1", n_train=300)
+        >>> estimator = simstudy.RegIdmIct("lasso", n_lambdas=5, criterion=EventsBic())
+        >>> simstudy.fit(cohort, covariates=["x1", "x2"], method=estimator, knots=3).converged
+        True
+    """
 
     @abstractmethod
     def score(self, fit: Candidate) -> float:
@@ -57,13 +66,23 @@ class Criterion(ABC):
         """What tables and figures call it: by default, the name of its class."""
         return type(self).__name__
 
-    def _for_blocks(self, problem: Problem, search: Any) -> list["Criterion"]:
-        """The criterion of each independent part of the likelihood."""
-        return [self] * len(problem.blocks)
-
 
 class InformationCriterion(Criterion):
-    """-2 loglik + price * size. A search can bound it, and so skips the fits that cannot win."""
+    """-2 loglik + price * size. A search can bound it, and so skips the fits that cannot win.
+
+    Examples:
+        This is Hannan and Quinn's criterion.
+
+        >>> import math
+        >>> import simstudy
+        >>> class HannanQuinn(simstudy.InformationCriterion):
+        ...     def price(self, subjects, candidates):
+        ...         return 2 * math.log(math.log(subjects))
+        >>> cohort = simstudy.draw("B.1", n_train=300)
+        >>> fit = simstudy.fit(cohort, covariates=["x1", "x2"], criterion=HannanQuinn(), knots=3)
+        >>> fit.converged
+        True
+    """
 
     @abstractmethod
     def price(self, subjects: int, candidates: int) -> float:
@@ -84,6 +103,8 @@ class InformationCriterion(Criterion):
 
 @dataclass(frozen=True)
 class Aic(InformationCriterion):
+    """Akaike's criterion."""
+
     name = "AIC"
 
     def price(self, subjects: int, candidates: int) -> float:
@@ -92,7 +113,7 @@ class Aic(InformationCriterion):
 
 @dataclass(frozen=True)
 class Bic(InformationCriterion):
-    """With `gamma` above 0, the extended BIC, which is stricter where candidates are many."""
+    """The BIC. With `gamma` above 0 it is the extended BIC, stricter among many candidates."""
 
     gamma: float = 0.0
 

@@ -1,63 +1,23 @@
-"""Choosing the penalty by the log-likelihood of held-out subjects.
+"""Scoring a penalized fit by the log-likelihood of held-out subjects.
 
-A search for a criterion that is costly and smooth in lambda, as cross-validation is.
-
-Every fit has all of a block's transitions. Their lambdas go down together until the score rises
-again, and then each takes steps of its own for as long as one lowers the score.
+The subjects are dealt into *folds*. Each fit of a search is repeated without each fold, on the
+*training* subjects, and evaluated on that fold's *test* subjects.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from simstudy.arrays import Floats, Ints
+from simstudy.arrays import Floats, Ints, placed
 from simstudy.cohort.outcome import TRANSITIONS, Outcome
 from simstudy.cohort.table import check_memory, likelihood_bytes
 from simstudy.errors import InputError
 from simstudy.model.problems import Problem
+from simstudy.model.regression import Whitening
 from simstudy.model.search.criteria import Bic, Candidate, Criterion
-from simstudy.model.search.paths import GRID_SPAN, PathSolver, PenalizedFit, Search, by_bic
-from simstudy.model.search.selection import Blocks, Selection, Whitening
-from simstudy.model.solvers.base import Solution, starting
-
-PATIENCE = 2  # steps down without a better score, at which the path ends
-
-
-def select_descending(problem: Problem, search: Search) -> Selection:
-    """The lasso fit of locally least score, on a grid of `n_lambdas` for each transition."""
-    blocks = Blocks(problem, search)
-    return blocks.selection(1.0, [_descend(walker) for walker in blocks.walkers])
-
-
-def _descend(walker: PathSolver) -> PenalizedFit:
-    block, count = walker.block, walker.search.n_lambdas
-    latest = starting(block, walker.null.x)
-    transitions = range(len(block.designs))
-    # A score's noise grows as the root of the events, so lambdas start in that proportion.
-    noise = np.sqrt(np.maximum(block.likelihood.events, 1))
-    top = noise * max(max(latest.point.steepest(h) / noise[h] for h in transitions), 1) * 1.0001
-    shares = np.geomspace(1, 1 / GRID_SPAN, count)
-    tried: dict[tuple[int, ...], PenalizedFit] = {}
-
-    def attempt(place: tuple[int, ...]) -> tuple[int, ...]:
-        """Fit at these places on the grids, and give the best place so far."""
-        nonlocal latest
-        if place not in tried and 0 <= min(place) <= max(place) < count:
-            latest, tried[place] = walker.fit(1.0, (top * shares[list(place)]).tolist(), latest)
-        return min(tried, key=lambda own: by_bic(tried[own]))
-
-    for step in range(count):
-        if step - (best := attempt((step,) * len(transitions)))[0] >= PATIENCE:
-            break
-    before = None
-    while best != before:
-        before = best
-        for h in (h for h in transitions if block.factors[h].any()):
-            for change in (1, -1):
-                while attempt(moved := (*best[:h], best[h] + change, *best[h + 1 :])) == moved:
-                    best = moved
-    return tried[best]
-
+from simstudy.model.search.paths import PathSolver, Search, entries_alone
+from simstudy.model.solvers import Solution, starting
 
 # A spline weight of 0 would make a held-out event impossible under every lambda alike.
 LEAST_WEIGHT = 1e-6
@@ -73,10 +33,11 @@ class CrossValidation(Criterion):
     def score(self, fit: Candidate) -> float:
         raise TypeError("cross-validation needs the data: give it to a search")
 
-    def _for_blocks(self, problem: Problem, search: Search) -> list[Criterion]:
+    def by_block(self, problem: Problem, search: Search) -> list["HeldOutDeviance"]:
+        """A criterion for each block of this problem, which holds the folds' data."""
         fold = assign_folds(problem.outcome, self.folds, problem.seed)
         designs = {id(z): z for block in problem.blocks for z in block.designs}.values()
-        rows, subjects = len(problem.covariates[0]), len(problem.outcome)
+        rows, subjects = len(problem.cohort.values), len(problem.outcome)
         a_copy = sum(z.nbytes for z in designs) + likelihood_bytes(rows, subjects)
         check_memory(
             (self.folds + 1) * a_copy,
@@ -88,7 +49,7 @@ class CrossValidation(Criterion):
             training = problem.take(np.flatnonzero(~held_out))
             test = problem if problem.baseline is None else problem.take(np.flatnonzero(held_out))
             by_fold.append([_Fold(training, test, b, search) for b in range(len(problem.blocks))])
-        return [_HeldOutDeviance(list(folds)) for folds in zip(*by_fold, strict=True)]
+        return [HeldOutDeviance(folds) for folds in zip(*by_fold, strict=True)]
 
 
 def assign_folds(outcome: Outcome, folds: int, seed: int) -> Ints:
@@ -100,29 +61,33 @@ def assign_folds(outcome: Outcome, folds: int, seed: int) -> Ints:
                 f"{count}. Take fewer folds, or another criterion."
             )
     rng, incident, dead = np.random.default_rng(seed), outcome.incident, outcome.dead
-    # In this order, the subjects with an event on any one transition lie side by side. Deaths
-    # soon after a visit do too, which are the events of a cause-specific model.
+    # Subjects are sorted and then dealt out like cards. In this order, those with an event on any
+    # one transition lie side by side. So do the deaths soon after a visit, which are the events
+    # of a cause-specific model.
     group = np.select([incident & ~dead, incident, outcome.ill & dead, dead], [0, 1, 2, 3], 4)
     gap = np.where(group == 3, outcome.time - outcome.left, 0)
     order = np.lexsort([rng.random(len(outcome)), gap, group])
     rounds = np.tile(rng.permutation(folds), (-(-len(order) // folds), 1))
     dealt = rounds.ravel()[: len(order)]
-    deaths = np.flatnonzero(group[order] == 3)  # which have no random order of their own
-    whole = deaths[: len(deaths) // folds * folds].reshape(-1, folds)
-    dealt[whole] = rng.permuted(dealt[whole], axis=1)
+    deaths = np.flatnonzero(group[order] == 3)  # are sorted by gap, so each round is shuffled
+    in_rounds = deaths[: len(deaths) // folds * folds].reshape(-1, folds)
+    dealt[in_rounds] = rng.permuted(dealt[in_rounds], axis=1)
     return dealt[np.argsort(order)]
 
 
-class _HeldOutDeviance(Criterion):
-    def __init__(self, folds: list["_Fold"]) -> None:
-        self._folds = folds
+@dataclass(eq=False)
+class HeldOutDeviance(Criterion):
+    """Cross-validation of one block, with its data."""
+
+    folds: Sequence["_Fold"]
 
     @property
-    def converged(self) -> bool:  # type: ignore[override]
-        return all(all(fold.solver.converged) for fold in self._folds)
+    def converged(self) -> bool:
+        """Whether all the folds' fits so far did."""
+        return all(all(fold.solver.converged) for fold in self.folds)
 
     def score(self, fit: Candidate) -> float:
-        return -2 * sum(fold.loglik(fit) for fold in self._folds)
+        return -2 * sum(fold.loglik(fit) for fold in self.folds)
 
 
 class _Fold:
@@ -134,38 +99,41 @@ class _Fold:
 
     def __init__(self, training: Problem, test: Problem, b: int, search: Search) -> None:
         self._whitening, self._test = Whitening(training.blocks[b]), test.blocks[b]
-        self._subjects, self._is_cox = len(training.outcome), training.baseline is None
-        self.solver = PathSolver(self._whitening.block, search, self._subjects)
+        self._is_cox = training.baseline is None
+        self.solver = PathSolver(self._whitening.block, search, len(training.outcome))
         # A covariate on the training scale is its value on the test scale * ratio + shift.
-        own = training.by_block(range(len(training.scales)))[b]
-        self._ratios = [test.scales[h] / training.scales[h] for h in own]
-        self._shifts = [(test.centers[h] - training.centers[h]) / training.scales[h] for h in own]
+        hs = training.by_block(range(len(training.scales)))[b]  # the block's transitions
+        self._ratios = [test.scales[h] / training.scales[h] for h in hs]
+        self._shifts = [(test.centers[h] - training.centers[h]) / training.scales[h] for h in hs]
         self._latest: dict[tuple[int | None, float], Solution] = {}
 
     def loglik(self, fit: Candidate) -> float:
-        solver, block, path = self.solver, self.solver.block, (fit.alone, fit.mix)
-        kept = np.ones(len(block.lower), bool)
-        if fit.alone is not None:
-            kept = block.kept([(f == 0) | (h == fit.alone) for h, f in enumerate(block.factors)])
-        start = self._latest.get(path) or (
-            starting(block, solver.null.x)
-            if fit.alone is None
-            else solver.only(fit.alone).null.start()
-        )
+        """The test subjects' log-likelihood, after training with the penalty of `fit`."""
+        solver, h = self.solver, fit.alone
+        if (start := self._latest.get((h, fit.mix))) is None:  # a new path, or the joint fits
+            null = (solver.block, solver.null.x) if h is None else solver.only(h).null
+            start = starting(*null)
         # Lambda weighs against a sum over subjects, so it shrinks with their number.
-        lambdas = [lam * self._subjects / fit.subjects for lam in fit.lambdas]
+        lambdas = [lam * solver.subjects / fit.subjects for lam in fit.lambdas]
         solution, trained = solver.fit(fit.mix, lambdas, start)
-        self._latest = {path: solution}
-        x = np.zeros(len(kept))
-        x[kept] = trained.x
+        self._latest = {(h, fit.mix): solution}
+        x = trained.x if h is None else placed(trained.x, entries_alone(solver.block, h))
         return self._evaluate(self._whitening.original(x)) - self._is_cox * trained.loglik
 
     @np.errstate(all="ignore")
     def _evaluate(self, x: Floats) -> float:
         test = self._test
         parts = zip(test.betas, test.designs, self._ratios, self._shifts, strict=True)
-        eta = np.array([(x[own] * ratio) @ z + x[own] @ shift for own, z, ratio, shift in parts])
+        eta = np.array([(x[beta] * ratio) @ z + x[beta] @ shift for beta, z, ratio, shift in parts])
         theta = np.maximum(x[test.theta], test.likelihood.lower + LEAST_WEIGHT)
         self._test = test = test.on(test.likelihood.refined(theta, eta))
         loglik = test.likelihood.evaluate(theta, eta).loglik
         return -np.inf if np.isnan(loglik) else float(loglik)
+
+
+def __getattr__(name: str):  # type: ignore[no-untyped-def]  # HANDOFF
+    if name != "select_descending":  # HANDOFF
+        raise AttributeError(name)  # HANDOFF
+    return __import__(
+        "simstudy.model.search.selection", fromlist=[name]
+    ).select_descending  # HANDOFF

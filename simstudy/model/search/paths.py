@@ -1,10 +1,4 @@
-"""Which penalties a search tries, and solving its fits along paths of lambdas.
-
-Solving a search's fits along paths of lambdas, each fit starting from the one before.
-
-A block is an independent factor of the likelihood: all three transitions if onset is interval
-censored, or else one of them.
-"""
+"""Which penalties a search tries, and solving its fits, each from the one before."""
 
 from collections.abc import Callable, Iterator, Sequence
 from contextvars import ContextVar
@@ -16,41 +10,36 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simstudy.arrays import Bools, Floats
+from simstudy.arrays import Bools, Floats, placed
 from simstudy.errors import InputError
-from simstudy.model import penalties
-from simstudy.model.penalties import PenaltyFunction
+from simstudy.model.penalties import PenaltyFamily, PenaltyFunction, penalty_at, penalty_family
 from simstudy.model.regression import Regression
 from simstudy.model.search.criteria import Bic, Candidate, Criterion, InformationCriterion
-from simstudy.model.solvers.base import Origin, Solution, Solver, starting
-from simstudy.model.solvers.newton import ProximalNewton
-from simstudy.settings import SWITCH, Rule, checked, number, numbers, whole
+from simstudy.model.solvers import Curvature, ProximalNewton, Solution, Solver, starting
 
-GRID_SPAN = 100.0  # lambda_max over the smallest lambda of a default grid
-
-LAMBDAS, _NUMBER, _COUNT = numbers(), number(), whole(1, 100_000)
-_RULES = {
-    "penalty": penalties.PENALTY_RULE,
-    "mixes": numbers(0, 1),
-    "grid": LAMBDAS,
-    "n_lambdas": _COUNT,
-    "keep": _COUNT,
-    "exhaustive": SWITCH,
-    "criterion": Rule("a Criterion", lambda value: isinstance(value, Criterion)),
-}
+GRID_SPAN = 100.0  # the largest lambda of a default grid over its smallest
 
 
 @dataclass(frozen=True)
 class Search:
-    """The penalties to try, and the `criterion` that chooses among them.
+    """The penalties to try, and the criterion that chooses among them.
 
-    For each of `mixes` (the paper's a), each transition alone is fitted at each lambda of `grid`,
-    and the `keep` best lambdas of each are crossed in joint fits. Without a `grid`, each
-    transition gets `n_lambdas` log-spaced values from the smallest lambda that selects nothing.
-    An `exhaustive` search solves every one of these fits, even those that cannot win.
+    `Estimator.search` makes one from settings that it has checked.
+
+    Attributes:
+        penalty: The name of a penalty, or a `PenaltyFamily`.
+        mixes: The shares of the penalty that are not ridge: the paper's a.
+        grid: Every lambda of a path. Without it they are log-spaced, down from the least lambda
+            that selects nothing on that transition.
+        n_lambdas: How many lambdas a path has, if there is no `grid`.
+        keep: How many of each path's best lambdas are crossed in joint fits.
+        gamma: The concavity of mcp and scad.
+        solver: What maximizes each penalized log-likelihood.
+        exhaustive: Solve every fit, even those that cannot win.
+        criterion: What scores the fits.
     """
 
-    penalty: str | penalties.PenaltyFamily = "elastic_net"
+    penalty: str | PenaltyFamily = "elastic_net"
     mixes: Sequence[float] = (0.25, 0.5, 0.75, 1.0)
     grid: Sequence[float] | None = None
     n_lambdas: int = 20
@@ -58,160 +47,157 @@ class Search:
     gamma: float | None = None
     solver: Solver = field(default_factory=ProximalNewton)
     exhaustive: bool = False
-    criterion: Criterion = field(default=Bic(), kw_only=True)
-
-    def __post_init__(self) -> None:
-        for name, kind in _RULES.items():
-            if (value := getattr(self, name)) is not None or name != "grid":
-                object.__setattr__(self, name, checked(kind, value, name))
-        if self.gamma is not None:
-            penalties.penalty_family(self.penalty, checked(_NUMBER, self.gamma, "gamma"))
+    criterion: Criterion = field(default_factory=Bic)
 
     @property
-    def _family(self) -> penalties.PenaltyFamily:
-        return penalties.penalty_family(self.penalty, self.gamma)
+    def family(self) -> PenaltyFamily:
+        """The kind of penalty."""
+        return penalty_family(self.penalty, self.gamma)
 
-    @property
-    def n_steps(self) -> int:
-        """The lambdas of a path."""
-        return self.n_lambdas if self.grid is None else len(self.grid)
-
-    def lambdas(self, mix: float, steepest: float, events: int) -> list[float]:
-        """A transition's grid, largest first; `steepest` is its largest score at beta = 0."""
-        if self.grid is not None:
-            return sorted(map(float, self.grid), reverse=True)
-        if mix == 0:  # ridge selects everything: go from keeping 1% of an effect to keeping 99%
-            return (max(events, 1) * np.geomspace(50, 0.005, self.n_lambdas)).tolist()
-        lambda_max = max(steepest, 1.0) * (1 + 1e-4) / mix  # just clear of the first entry
-        return (lambda_max * np.geomspace(1, 1 / GRID_SPAN, self.n_lambdas)).tolist()
-
-    def penalize(
-        self, block: Regression, mix: float, lambdas: Sequence[float]
-    ) -> penalties.PenaltyFunction:
-        """The penalty on a block's x, for a lambda of each transition."""
-        # The information for a standardized covariate is about its transition's number of events.
-        information = np.maximum(block.spread(block.likelihood.events), 1)
-        penalty = self._family._function(block.strengths(lambdas), mix, information)
-        return penalties.by_term(penalty, block.terms)
+    def penalize(self, block: Regression, mix: float, lambdas: Sequence[float]) -> PenaltyFunction:
+        """The penalty on a block's x, given a lambda for each transition."""
+        strengths = block.strengths(lambdas)
+        return penalty_at(self.family, strengths, mix, block.rough_information, block.terms)
 
 
 def equidistant(ends: Sequence[float], n_lambdas: int) -> list[float]:
     """A grid like that of the paper's authors, who take 20 lambdas from 0.01 to 100."""
-    values = checked(LAMBDAS, ends, "grid")
-    if len(values) != 2 or values[0] >= values[1]:
-        raise InputError(f"grid must be [low, high] with 0 <= low < high, not {ends!r}")
-    return np.linspace(values[0], values[1], checked(_COUNT, n_lambdas, "n_lambdas")).tolist()
+    return np.linspace(ends[0], ends[1], n_lambdas).tolist()
 
-
-EMPTY = 1e9  # a lambda under which a transition keeps no penalized covariate
-CLEARANCE = 1.01  # a lambda reported as emptying a transition is this far above the least that does
-
-ON_EACH_FIT: ContextVar[Callable[[], None]] = ContextVar("on_each_fit", default=lambda: None)
 
 Lambdas = tuple[float, ...]  # one for each transition of a block
 
 
 class PenalizedFit(NamedTuple):
-    """A block's parameters `x` at these lambdas.
-
-    `objective` is `loglik` less the penalty. `bic` is the score under the search's criterion.
-    """
+    """A block's parameters `x` at these lambdas. `objective` is `loglik` less the penalty."""
 
     lambdas: Lambdas
     x: Floats
     loglik: float
     objective: float
-    bic: float
+    score: float
     converged: bool
 
 
-by_bic = attrgetter("bic")
-Paths = dict[float, list[list[PenalizedFit]]]  # for each mix, a path for each transition
-Enough = Callable[[list[PenalizedFit], Solution], bool]  # of a path so far, and its last solution
+by_score = attrgetter("score")
+Path = list[PenalizedFit]
+Paths = dict[float, list[Path]]  # for each mix, a path for each transition
+# Says whether a path can end, given its fits so far and the solution of the last.
+Enough = Callable[["PathSolver", Path, Solution], bool]
 
 
-@dataclass(frozen=True, eq=False)
+class Origin(NamedTuple):
+    """The arguments of `starting`. Unlike a `Solution`, it keeps no array with a value a row."""
+
+    regression: Regression
+    x: Floats
+    memory: Curvature | None = None
+
+
 class SingleTransition:
     """A block with penalized covariates on transition `h` only.
 
-    `kept` marks its parameters among the block's, and `null` is its fit without those covariates.
+    Attributes:
+        kept: Which of the block's parameters it has.
+        null: Its null fit, from which its paths start.
     """
 
-    h: int
-    kept: Bools
-    null: Origin
+    def __init__(self, block: Regression, h: int, null_x: Floats):
+        self.h, self.kept = h, entries_alone(block, h)
+        self.null = Origin(block.within(self.kept), null_x[self.kept])
+        self._penalized, self._events = block.penalized[self.kept], block.likelihood.events[h]
 
     @cached_property
     def steepest(self) -> float:
         """The least lasso lambda that selects nothing."""
-        return self.null.start().point.steepest(self.h)
+        return starting(*self.null).point.steepest(self.h)
 
-    def grid(self, search: Search, mix: float) -> list[Lambdas]:
-        """The lambdas of its path, largest first."""
-        regression = self.null.regression
-        steepest = self.steepest if search.grid is None else np.nan  # which a given grid ignores
-        own = search.lambdas(mix, steepest, self._events) if self._penalized.any() else [0.0]
-        before, after = (0.0,) * self.h, (0.0,) * (len(regression.designs) - self.h - 1)
-        return [(*before, lam, *after) for lam in own]
+    def grid(self, search: Search, mix: float) -> list[float]:
+        """The transition's lambdas on its path, largest first."""
+        if not self._penalized.any():
+            return [0.0]
+        if search.grid is not None:
+            return sorted(map(float, search.grid), reverse=True)
+        if mix == 0:  # ridge selects everything: go from keeping 1% of an effect to keeping 99%
+            return (max(self._events, 1) * np.geomspace(50, 0.005, search.n_lambdas)).tolist()
+        largest = max(self.steepest, 1.0) * (1 + 1e-4) / mix  # just clear of the first entry
+        return (largest * np.geomspace(1, 1 / GRID_SPAN, search.n_lambdas)).tolist()
+
+    def lambdas(self, lam: float) -> Lambdas:
+        """A lambda for each of the block's transitions: `lam` for this one, and 0 for the rest."""
+        return tuple(lam if g == self.h else 0.0 for g in range(len(self.null.regression.designs)))
 
     def saturated(self, fit: PenalizedFit) -> bool:
         """With more covariates than events, the far end of a path only interpolates the data."""
         wide = self._penalized.sum() >= self._events
         return bool(wide and np.count_nonzero(fit.x[self._penalized]) > self._events / 2)
 
-    def widened(self, fit: PenalizedFit) -> PenalizedFit:
-        """The same fit, with an x for the whole block."""
-        x = np.zeros(len(self.kept))
-        x[self.kept] = fit.x
-        return fit._replace(x=x)
 
-    @cached_property
-    def _penalized(self) -> Bools:
-        return self.null.regression.penalized
+def entries_alone(block: Regression, h: int) -> Bools:
+    """The entries of x that remain if only transition h keeps its penalized covariates."""
+    return block.kept([(factors == 0) | (g == h) for g, factors in enumerate(block.factors)])
 
-    @cached_property
-    def _events(self) -> int:
-        return self.null.regression.likelihood.events[self.h]
+
+EMPTY = 1e9  # a lambda under which a transition keeps no penalized covariate
+CLEARANCE = 1.01  # a lambda reported as emptying a transition is this far above the least that does
+
+# Called after every fit, so that a long search can show its progress.
+ON_EACH_FIT: ContextVar[Callable[[], None]] = ContextVar("on_each_fit", default=lambda: None)
 
 
 @dataclass(eq=False)
 class PathSolver:
-    """Solves and scores the fits of `search` for one `block` of a model of these `subjects`.
+    """Solves and scores the fits of a `search` for one `block` of a model.
 
-    `candidates` counts the whole model's penalized coefficients. `criterion` is the search's,
-    made ready for this block.
+    Attributes:
+        subjects: The number of subjects, for the criterion.
+        candidates: The number of penalized coefficients in the whole model, likewise.
+        converged: Whether it did, for each fit solved so far.
     """
 
     block: Regression
     search: Search
     subjects: int
+    candidates: int = 1
+    converged: list[bool] = field(default_factory=list)
     _last_joint: Solution | None = None
-    converged: list[bool] = field(default_factory=list)  # for each fit solved so far
-    candidates: int = field(default=1, kw_only=True)
-    criterion: Criterion | None = field(default=None, kw_only=True)
 
     @property
-    def screens(self) -> bool:
-        """Whether the criterion is one that the screen can bound."""
+    def is_priced(self) -> bool:
+        """Whether the score is -2 loglik + price * size, which the screen can bound."""
         return type(self.search.criterion).score is InformationCriterion.score
 
     @cached_property
     def price(self) -> float:
-        """What a coefficient adds to an information criterion."""
+        """What a coefficient adds to such a score."""
         assert isinstance(self.search.criterion, InformationCriterion)
         return self.search.criterion.price(self.subjects, self.candidates)
+
+    @cached_property
+    def null(self) -> PenalizedFit:
+        """The block's null fit."""
+        block, free = self.block, ~self.block.penalized
+        # It is a start and no candidate, so it is not counted, and never cross-validated.
+        search = self.search if self.is_priced else replace(self.search, criterion=Bic())
+        apart = replace(self, search=search, converged=[])
+        null = apart.fit(1.0, [0.0] * len(block.designs), starting(block.within(free)))[1]
+        return null._replace(x=placed(null.x, free))
+
+    def only(self, h: int) -> SingleTransition:
+        """The block with penalized covariates on transition h only."""
+        return SingleTransition(self.block, h, self.null.x)
 
     def fit(
         self, mix: float, lambdas: Sequence[float], start: Solution, alone: int | None = None
     ) -> tuple[Solution, PenalizedFit]:
-        """The regression of `start` at this penalty. `alone` is its transition, if it has one."""
+        """Solve the regression of `start` at this penalty. On a path, `alone` is its transition."""
         penalty = self.search.penalize(start.point.regression, mix, lambdas)
         solution = self.search.solver(penalty, start)
         x, loglik = solution.polished or (solution.point.x, solution.point.loglik)
         nonzero = int(np.count_nonzero(x[self.block.theta.stop :]))
         size = _ridge_size(solution, penalty) if mix == 0 else nonzero
         sample = self.subjects, int(self.block.likelihood.events.sum()), self.candidates
-        criterion = self.criterion or self.search.criterion
+        criterion = self.search.criterion
         score = criterion.score(Candidate(loglik, size, *sample, mix, tuple(lambdas), alone))
         if np.isnan(score):
             raise InputError(f"The criterion {criterion.name} gave NaN for a fit of size {size:g}.")
@@ -223,75 +209,72 @@ class PathSolver:
 
     def paths(self, enough: Enough | None = None) -> Paths:
         """The search's first step."""
-        alone = [self.alone(h, enough) for h in range(len(self.block.designs))]
-        return {mix: [paths[mix] for paths in alone] for mix in self.search.mixes}
-
-    def alone(self, h: int, enough: Enough | None = None) -> dict[float, list[PenalizedFit]]:
-        """For each mix, the path of the model with penalized covariates on transition h only."""
-        alone, paths = self.only(h), {}
-        origin = alone.null
-        for mix in self.search.mixes:
-            paths[mix], origin = self.path(alone, mix, origin, enough)
+        paths: Paths = {mix: [] for mix in self.search.mixes}
+        for alone in map(self.only, range(len(self.block.designs))):
+            origin = alone.null
+            for mix in paths:
+                path, origin = self.path(alone, mix, origin, enough)
+                paths[mix].append(path)
         return paths
 
-    def origin(self, alone: SingleTransition, mix: float) -> Origin:
-        """The start that an exhaustive search gives this mix's path, without the earlier paths."""
-        mixes = self.search.mixes
-        if self.search.grid is None or mix == mixes[0]:  # a default grid begins at the null fit
-            return alone.null
-        latest = alone.null.start()
-        for earlier in mixes[: mixes.index(mix)]:
-            latest = self.fit(earlier, alone.grid(self.search, earlier)[0], latest, alone.h)[0]
-        return Origin(latest.point.regression, latest.point.x, latest.memory)
-
     def path(
-        self, alone: SingleTransition, mix: float, origin: Origin, enough: Enough | None = None
-    ) -> tuple[list[PenalizedFit], Origin]:
+        self, alone: SingleTransition, mix: float, origin: Origin, enough: Enough | None
+    ) -> tuple[Path, Origin]:
         """The fits from the largest lambda down, until there are `enough`.
 
-        Also returns where the next mix's path starts: at this one's first fit.
+        Also returns where the next mix's path starts, which is at this one's first fit.
         """
-        path: list[PenalizedFit] = []
-        latest = origin.start()
-        for lambdas in alone.grid(self.search, mix):
-            latest, fit = self.fit(mix, lambdas, latest, alone.h)
+        path: Path = []
+        latest = starting(*origin)
+        for lam in alone.grid(self.search, mix):
+            latest, fit = self.fit(mix, alone.lambdas(lam), latest, alone.h)
             if not path:
                 origin = origin._replace(x=latest.point.x, memory=latest.memory)
             elif mix > 0 and alone.saturated(fit):
                 break
-            path.append(alone.widened(fit))
-            if mix > 0 and enough and enough(path, latest):
+            path.append(fit._replace(x=placed(fit.x, alone.kept)))
+            if mix > 0 and enough and enough(self, path, latest):
                 break
         return path, origin._replace(regression=latest.point.regression)
 
-    def kept(self, path: list[PenalizedFit], h: int) -> list[float]:
-        """The best lambdas on transition h's path, the best first."""
-        return [fit.lambdas[h] for fit in sorted(path, key=by_bic)[: self.search.keep]]
+    def origin(self, alone: SingleTransition, mix: float) -> Origin:
+        """Where `paths` would start this mix's path, found without the earlier mixes' paths."""
+        mixes = self.search.mixes
+        if self.search.grid is None or mix == mixes[0]:  # a default grid begins at the null fit
+            return alone.null
+        latest = starting(*alone.null)
+        for earlier in mixes[: mixes.index(mix)]:
+            largest = alone.lambdas(alone.grid(self.search, earlier)[0])
+            latest = self.fit(earlier, largest, latest, alone.h)[0]
+        return Origin(latest.point.regression, latest.point.x, latest.memory)
 
-    def joint_fits(self, mix: float, paths: Sequence[list[PenalizedFit]]) -> list[PenalizedFit]:
-        """The full model at every combination of each path's best lambdas."""
-        latest, fits = self._last_joint or starting(self.block, self.null.x), []
-        for lambdas in self.crossed(mix, [self.kept(path, h) for h, path in enumerate(paths)]):
+    def best_lambdas(self, path: Path, h: int) -> list[float]:
+        """The lambdas of transition h's path that go on to the second step, the best first."""
+        return [fit.lambdas[h] for fit in sorted(path, key=by_score)[: self.search.keep]]
+
+    def joint_fits(self, mix: float, axes: Sequence[Sequence[float]]) -> Iterator[PenalizedFit]:
+        """The search's second step. `axes` has the lambdas to cross, for each transition."""
+        latest = self._last_joint or starting(self.block, self.null.x)
+        for lambdas in self.crossed(mix, axes):
             latest, fit = self.fit(mix, lambdas, latest)
-            fits.append(fit)
             if EMPTY not in lambdas:
                 self._last_joint = latest
-        return fits
+            yield fit
 
-    def crossed(self, mix: float, best: Sequence[Sequence[float]]) -> list[Lambdas]:
-        """Every combination of these lambdas, and on the default grid of `EMPTY` with them.
+    def crossed(self, mix: float, axes: Sequence[Sequence[float]]) -> list[Lambdas]:
+        """Every combination of a lambda from each axis. On the default grid, `EMPTY` is one too.
 
         A lambda that empties a transition alone need not do so beside the others' covariates.
         """
-        axes = [sorted(lambdas, reverse=True) for lambdas in best]
+        axes = [sorted(axis, reverse=True) for axis in axes]
         combinations = list(_snake(axes))
         if self.search.grid is None and mix > 0:
-            empty = [[EMPTY] if factor.any() else [] for factor in self.block.factors]
-            for parts in list(product(*zip(axes, empty, strict=True)))[1:]:
-                combinations += _snake(parts)
+            empty = [[EMPTY] if factors.any() else [] for factors in self.block.factors]
+            for some_empty in list(product(*zip(axes, empty, strict=True)))[1:]:
+                combinations += _snake(some_empty)
         return combinations
 
-    def stated(self, mix: float, fit: PenalizedFit) -> PenalizedFit:
+    def reported(self, mix: float, fit: PenalizedFit) -> PenalizedFit:
         """The same fit, with the lambdas to report.
 
         Any large lambda gives a transition no covariate. For such a transition we report the
@@ -300,54 +283,11 @@ class PathSolver:
         lambdas = list(fit.lambdas)
         for h, beta in enumerate(self.block.betas):
             if mix > 0 and not fit.x[beta][self.block.penalized[beta]].any():
-                lambdas[h] = self.only(h).grid(self.search, mix)[0][h]
+                lambdas[h] = self.only(h).grid(self.search, mix)[0]
                 if fit.lambdas[h] == EMPTY:
                     needed = self.block.at(fit.x).refined().steepest(h) / mix
                     lambdas[h] = max(lambdas[h], CLEARANCE * needed)
         return fit._replace(lambdas=tuple(lambdas))
-
-    @property
-    def planned(self) -> int:
-        """How many fits the search has, if no path ends early."""
-        sizes = [self.search.n_steps if factor.any() else 1 for factor in self.block.factors]
-        kept = [range(min(size, self.search.keep)) for size in sizes]
-        joint = [len(self.crossed(mix, kept)) * (len(sizes) > 1) for mix in set(self.search.mixes)]
-        return len(joint) * sum(sizes) + sum(joint)
-
-    def only(self, h: int) -> SingleTransition:
-        """The block with penalized covariates on transition h only."""
-        keep = [(factor == 0) | (g == h) for g, factor in enumerate(self.block.factors)]
-        kept = self.block.kept(keep)
-        return SingleTransition(h, kept, Origin(self.block.restricted(keep), self.null.x[kept]))
-
-    @cached_property
-    def null(self) -> PenalizedFit:
-        """The block's fit with no penalized covariate."""
-        keep = [factor == 0 for factor in self.block.factors]
-        x = self.block.start
-        # It is a start and no candidate, so it is not counted, and never cross-validated.
-        search = self.search if self.screens else replace(self.search, criterion=Bic())
-        apart = replace(self, search=search, criterion=None, converged=[])
-        null = apart.fit(1.0, [0.0] * len(keep), starting(self.block.restricted(keep)))[1]
-        x[self.block.kept(keep)] = null.x
-        return null._replace(x=x)
-
-
-def winners(
-    walkers: Sequence[PathSolver],
-    paths: Sequence[Paths],
-    _joint_fits: Callable[..., list[PenalizedFit]] = PathSolver.joint_fits,
-) -> dict[float, list[PenalizedFit]]:
-    """The search's second step: for each mix, each block's best fit. A lone path has it already."""
-    return {
-        mix: [
-            min(
-                _joint_fits(walker, mix, own[mix]) if len(own[mix]) > 1 else own[mix][0], key=by_bic
-            )
-            for walker, own in zip(walkers, paths, strict=True)
-        ]
-        for mix in paths[0]
-    }
 
 
 def _snake(axes: Sequence[Sequence[float]]) -> Iterator[Lambdas]:
@@ -363,8 +303,6 @@ def _snake(axes: Sequence[Sequence[float]]) -> Iterator[Lambdas]:
 
 def _ridge_size(solution: Solution, penalty: PenaltyFunction) -> float:
     """Effective degrees of freedom: ridge zeroes nothing, so a count would not tell fits apart."""
-    information = solution.point.information()
-    inverse = np.linalg.pinv(information + np.diag(2 * penalty.ridge), hermitian=True)
-    return float(
-        np.sum((1 - 2 * penalty.ridge * np.diag(inverse))[solution.point.regression.theta.stop :])
-    )
+    point, bend = solution.point, 2 * penalty.ridge
+    inverse = np.linalg.pinv(point.information() + np.diag(bend), hermitian=True)
+    return float(np.sum((1 - bend * np.diag(inverse))[point.regression.theta.stop :]))

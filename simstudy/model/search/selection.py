@@ -1,97 +1,23 @@
-"""Choosing the penalty (the paper's section 2.4.3).
+"""The penalized fit of a whole problem: the best of a search, or the one at given lambdas.
 
-Uncorrelated columns within each term, so that a penalty does not depend on how it is coded.
-
-If a term's columns Z have covariance V diag(v) V', the search sees diag(v)^-1/2 V' Z, with
-coefficients u = diag(v)^1/2 V' beta. Then |u| is the SD of the term's share of the linear
-predictor, whichever level of a factor is the reference and whichever basis a spline has.
+A problem's blocks are independent, so they share the mix and choose their lambdas apart.
 """
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from simstudy.arrays import Bools, Floats
-from simstudy.errors import InputError
 from simstudy.model.problems import Problem
-from simstudy.model.regression import Regression
-from simstudy.model.search.paths import (
-    LAMBDAS,
-    Paths,
-    PathSolver,
-    PenalizedFit,
-    Search,
-    by_bic,
-    winners,
-)
-from simstudy.model.search.screen import (
-    has_many_candidates,
-    joint_fits,
-    past_its_best,
-    screened_winners,
-)
-from simstudy.model.solvers.base import starting
-from simstudy.model.solvers.newton import ProximalNewton
-from simstudy.settings import checked, number
-
-REDUNDANT = 1e-10  # a combination of standardized columns with less variance than this is constant
-
-
-class Whitening:
-    """`block` is the whitened regression, or the same one if it has no term of several columns."""
-
-    def __init__(self, regression: Regression):
-        self.block = regression
-        self._maps: list[tuple[slice, Floats, Floats]] = []  # a term, beta to u, and u to beta
-        if regression.terms.widest == 1:
-            return
-        # Transitions with the same columns and terms share one whitened copy.
-        keys = [
-            (id(design), regression.terms.among(beta).edges.tobytes())
-            for design, beta in zip(regression.designs, regression.betas, strict=True)
-        ]
-        copies = {
-            key: z.copy() for key, z in dict(zip(keys, regression.designs, strict=True)).items()
-        }
-        designs = [copies[key] for key in keys]
-        weights = np.ones(designs[0].shape[1]) if regression.weights is None else regression.weights
-        for term in regression.terms.wide:
-            h = next(h for h, beta in enumerate(regression.betas) if term.start < beta.stop)
-            first = regression.betas[h].start
-            rows = slice(term.start - first, term.stop - first)
-            z = regression.designs[h][rows]
-            variances, axes = np.linalg.eigh((z * weights) @ z.T / max(weights.sum() - 1, 1))
-            axes *= np.outer(z.any(axis=1), variances > REDUNDANT)
-            sds = np.sqrt(np.maximum(variances, REDUNDANT))
-            designs[h][rows] = (axes / sds).T @ z
-            self._maps.append((term, (axes * sds).T, axes / sds))
-        self.block = replace(regression, designs=tuple(designs))
-
-    def whitened(self, x: Floats) -> Floats:
-        """The parameters of `block` that mean what x means in the original regression."""
-        x = x.copy()
-        for term, forward, _ in self._maps:
-            x[term] = forward @ x[term]
-        return x
-
-    def original(self, x: Floats) -> Floats:
-        """The reverse of `whitened`."""
-        x = x.copy()
-        for term, _, back in self._maps:
-            x[term] = back @ x[term]
-        return x
-
-    def sizes(self, x: Floats) -> Floats:
-        """What a penalty sees of each entry of the original x: its term's size."""
-        return self.block.terms.sizes(self.whitened(x))
-
-
-__all__ = ["PathPoint", "Search", "Selection", "effect_sizes", "select", "select_at"]
-
-_MIX = number(0, 1)
+from simstudy.model.regression import Whitening
+from simstudy.model.search import screen
+from simstudy.model.search.cross_validation import CrossValidation
+from simstudy.model.search.paths import GRID_SPAN, Paths, PathSolver, PenalizedFit, Search, by_score
+from simstudy.model.solvers import ProximalNewton, starting
 
 
 class PathPoint(NamedTuple):
@@ -100,19 +26,28 @@ class PathPoint(NamedTuple):
     transition: int
     mix: float
     lam: float
-    bic: float
+    score: float
     coefficients: Floats
 
 
 @dataclass(frozen=True, eq=False)
 class Selection:
-    """A penalized fit. `coefficients`, `selected` and `lambdas` have an entry a transition.
+    """A penalized fit.
 
-    It was chosen among `n_fits` fits, of which `n_solved` had to be solved; `converged` is true if
-    all of those did. `parameters` is each block's x. `path` holds every fit of one transition
-    alone, exactly: after a screened search, they are solved when it is first read. Among hundreds
-    of candidates it has the chosen mix alone, and ends past its best. `bic` is the score under
-    the search's criterion.
+    Attributes:
+        coefficients: For each transition, a value for every covariate, on its own scale.
+        selected: For each transition, which covariates are in the model.
+        mix: The share of the penalty that is not ridge.
+        lambdas: A lambda for each transition.
+        loglik: The log-likelihood at the penalized estimate.
+        objective: That less the penalty.
+        score: What the search's criterion makes of the fit, such as its BIC.
+        converged: Whether all the fits that were solved did.
+        parameters: Each block's x.
+        path: Every fit of one transition alone. After a screened search, they are solved when
+            this is first read. Among hundreds of candidates it has only the chosen mix, and ends
+            a little past its best.
+        n_solved: How many fits were solved to find this one.
     """
 
     coefficients: tuple[Floats, ...]
@@ -121,126 +56,94 @@ class Selection:
     lambdas: tuple[float, ...]
     loglik: float
     objective: float
-    bic: float
+    score: float
     converged: bool
-    n_fits: int
     parameters: tuple[Floats, ...]
-    path: Sequence[PathPoint]
+    path: Sequence[PathPoint] = ()
     n_solved: int = 0
 
-
-def select(problem: Problem, search: Search | None = None) -> Selection:
-    """The fit of least score. Independent blocks share the mix and choose their lambdas apart."""
-    search = search or Search()
-    blocks = Blocks(problem, search)
-    walkers = blocks.walkers
-    path: Sequence[PathPoint]
-    # What another solver returns may depend on every fit before it.
-    screens = walkers[0].screens and isinstance(search.solver, ProximalNewton)
-    if search.exhaustive or not screens:
-        paths = blocks.paths()
-        best = winners(walkers, paths, joint_fits)
-        path, n_fits = blocks.points(paths), len(blocks.converged)
-    else:
-        best = screened_winners(walkers)
-        path, n_fits = [], sum(walker.planned for walker in walkers)
-    mix = min((mix for mix in search.mixes if mix in best), key=lambda m: sum(map(by_bic, best[m])))
-    if blocks.empty(best[mix]):  # then many mixes give one fit, and only rounding tells them apart
-        mix = next(mix for mix in search.mixes if mix in best and blocks.empty(best[mix]))
-    if screens and not search.exhaustive:
-        mixes = [mix] if has_many_candidates(walkers[0]) else search.mixes
-        path = _DeferredPath(problem, replace(search, mixes=mixes))
-    chosen = [walker.stated(mix, fit) for walker, fit in zip(walkers, best[mix], strict=True)]
-    return replace(blocks.selection(mix, chosen), path=path, n_fits=n_fits)
-
-
-def select_at(
-    problem: Problem,
-    search: Search,
-    mix: float,
-    lambdas: Sequence[float],
-    start: Selection | None = None,
-) -> Selection:
-    """The fit at one mix and one lambda a transition, from `start` if that is a possible point."""
-    checked(_MIX, mix, "mix")
-    if len(own := checked(LAMBDAS, lambdas, "lambdas")) != len(problem.scales):
-        raise InputError(f"lambdas must be {len(problem.scales)} numbers, not {lambdas!r}")
-    blocks, fits = Blocks(problem, search), []
-    for b, (walker, values) in enumerate(zip(blocks.walkers, problem.by_block(own), strict=True)):
-        x = blocks.whitenings[b].whitened(start.parameters[b]) if start else None
-        fits.append(walker.fit(mix, values, starting(walker.block, x))[1])
-    return blocks.selection(mix, fits)
-
-
-def effect_sizes(problem: Problem, selection: Selection) -> list[Floats]:
-    """For each transition, what a penalty sees of each covariate: the size of its term."""
-    pairs = zip(problem.blocks, selection.parameters, strict=True)
-    sizes = [(block, Whitening(block).sizes(x)) for block, x in pairs]
-    return [size[beta] for block, size in sizes for beta in block.betas]
+    bic = property(lambda self: self.score)  # HANDOFF
 
 
 class Blocks:
-    """A solver for each independent part of a problem. Their fits are joined into a selection."""
+    """A solver for each block of a problem, whitened. Their fits are joined into a selection."""
 
     def __init__(self, problem: Problem, search: Search):
-        self.problem = problem
+        self.problem, self._held_out = problem, []
         self.whitenings = [Whitening(block) for block in problem.blocks]
-        self._criteria = search.criterion._for_blocks(problem, search)
-        subjects, candidates = len(problem.outcome), problem._candidates
-        self.walkers = [
-            PathSolver(w.block, search, subjects, candidates=candidates, criterion=criterion)
-            for w, criterion in zip(self.whitenings, self._criteria, strict=True)
-        ]
-
-    @property
-    def converged(self) -> list[bool]:
-        return [flag for walker in self.walkers for flag in walker.converged]
+        searches = [search] * len(problem.blocks)
+        if isinstance(search.criterion, CrossValidation):
+            self._held_out = search.criterion.by_block(problem, search)
+            searches = [replace(search, criterion=criterion) for criterion in self._held_out]
+        sample = len(problem.outcome), problem.candidates
+        pairs = zip(self.whitenings, searches, strict=True)
+        self.solvers = [PathSolver(whitening.block, search, *sample) for whitening, search in pairs]
 
     def paths(self) -> list[Paths]:
-        return [walker.paths(partial(past_its_best, walker)) for walker in self.walkers]
+        """Solve each block's paths."""
+        return [solver.paths(screen.past_its_best) for solver in self.solvers]
 
-    def empty(self, fits: Sequence[PenalizedFit]) -> bool:
+    def is_empty(self, fits: Sequence[PenalizedFit]) -> bool:
+        """Whether these fits, one for each block, have no penalized covariate."""
         pairs = zip(self.problem.blocks, fits, strict=True)
         return not any(fit.x[block.penalized].any() for block, fit in pairs)
 
     def points(self, paths: Sequence[Paths]) -> list[PathPoint]:
-        scales = self.problem.scales
-        numbers = self.problem.by_block(range(len(scales)))
-        return [
-            PathPoint(
-                number, mix, fit.lambdas[h], fit.bic, w.original(fit.x)[beta] / scales[number]
-            )
-            for w, own, by_mix in zip(self.whitenings, numbers, paths, strict=True)
-            for mix, by_transition in by_mix.items()
-            for h, (number, beta) in enumerate(zip(own, w.block.betas, strict=True))
-            for fit in by_transition[h]
-        ]
+        """The fits of each block's paths, on the covariates' own scale."""
+        points, scales = [], self.problem.scales
+        numbers = self.problem.by_block(range(len(scales)))  # in the whole problem
+        for whitening, transitions, by_mix in zip(self.whitenings, numbers, paths, strict=True):
+            for mix, (h, number) in product(by_mix, enumerate(transitions)):
+                for fit in by_mix[mix][h]:
+                    beta = whitening.original(fit.x)[whitening.block.betas[h]] / scales[number]
+                    points.append(PathPoint(number, mix, fit.lambdas[h], fit.score, beta))
+        return points
 
-    def selection(self, mix: float, chosen: list[PenalizedFit]) -> Selection:
+    def selection(self, mix: float, fits: Sequence[PenalizedFit]) -> Selection:
+        """Join a fit of each block."""
         parameters, selected = [], []
-        for whitening, fit in zip(self.whitenings, chosen, strict=True):
+        for whitening, fit in zip(self.whitenings, fits, strict=True):
             block = whitening.block
             parameters.append(whitening.original(fit.x))
             in_use = block.terms.whole(fit.x != 0) | ~block.penalized
             selected += [in_use[beta] for beta in block.betas]
+        converged = [flag for solver in self.solvers for flag in solver.converged]
         return Selection(
             coefficients=self.problem.coefficients(parameters),
             selected=tuple(selected),
             mix=float(mix),
-            lambdas=tuple(lam for fit in chosen for lam in fit.lambdas),
-            loglik=sum(fit.loglik for fit in chosen),
-            objective=sum(fit.objective for fit in chosen),
-            bic=sum(fit.bic for fit in chosen),
-            converged=all(self.converged) and all(own.converged for own in self._criteria),
-            n_fits=len(self.converged),
+            lambdas=tuple(lam for fit in fits for lam in fit.lambdas),
+            loglik=sum(fit.loglik for fit in fits),
+            objective=sum(fit.objective for fit in fits),
+            score=sum(fit.score for fit in fits),
+            converged=all(converged) and all(criterion.converged for criterion in self._held_out),
             parameters=tuple(parameters),
-            path=[],
-            n_solved=len(self.converged),
+            n_solved=len(converged),
         )
+
+
+def select(problem: Problem, search: Search) -> Selection:
+    """The fit of least score among those of the search."""
+    blocks = Blocks(problem, search)
+    solvers = blocks.solvers
+    # What any other solver returns may depend on every fit before it, so none can be skipped.
+    can_skip = solvers[0].is_priced and isinstance(search.solver, ProximalNewton)
+    paths = blocks.paths() if search.exhaustive or not can_skip else None
+    best = screen.winners(solvers, paths) if paths else screen.screened_winners(solvers)
+    mixes = [mix for mix in search.mixes if mix in best]
+    mix = min(mixes, key=lambda mix: sum(map(by_score, best[mix])))
+    if blocks.is_empty(best[mix]):  # then many mixes give one fit, told apart only by rounding
+        mix = next(mix for mix in mixes if blocks.is_empty(best[mix]))
+    shown = replace(search, mixes=[mix]) if screen.has_many_candidates(solvers[0]) else search
+    path = blocks.points(paths) if paths else _DeferredPath(problem, shown)
+    fits = [solver.reported(mix, fit) for solver, fit in zip(solvers, best[mix], strict=True)]
+    return replace(blocks.selection(mix, fits), path=path)
 
 
 @dataclass(frozen=True, eq=False)
 class _DeferredPath(Sequence[PathPoint]):
+    """Paths that are solved when they are first read. Only a report of a cohort reads them."""
+
     problem: Problem
     search: Search
 
@@ -254,3 +157,70 @@ class _DeferredPath(Sequence[PathPoint]):
     def _solved(self) -> list[PathPoint]:
         blocks = Blocks(self.problem, self.search)
         return blocks.points(blocks.paths())
+
+
+def select_at(
+    problem: Problem,
+    search: Search,
+    mix: float,
+    lambdas: Sequence[float],
+    start: Selection | None = None,
+) -> Selection:
+    """The fit at one mix and a lambda for each transition, from `start` if that is possible."""
+    blocks, fits = Blocks(problem, search), []
+    for b, block_lambdas in enumerate(problem.by_block(list(map(float, lambdas)))):
+        solver = blocks.solvers[b]
+        x = blocks.whitenings[b].whitened(start.parameters[b]) if start else None
+        fits.append(solver.fit(mix, block_lambdas, starting(solver.block, x))[1])
+    return blocks.selection(mix, fits)
+
+
+PATIENCE = 2  # steps down without a better score, at which the common descent ends
+
+
+def select_descending(problem: Problem, search: Search) -> Selection:
+    """The lasso fit of locally least score, on a grid of `n_lambdas` for each transition.
+
+    This suits a criterion that is costly and smooth in lambda, as cross-validation is. Every fit
+    is a joint one. A block's lambdas go down together until the score rises again, and then each
+    takes steps of its own for as long as one lowers the score.
+    """
+    blocks = Blocks(problem, search)
+    return blocks.selection(1.0, [_descend(solver) for solver in blocks.solvers])
+
+
+def _descend(solver: PathSolver) -> PenalizedFit:
+    block, count = solver.block, solver.search.n_lambdas
+    latest = starting(block, solver.null.x)
+    transitions = range(len(block.designs))
+    # A gradient's noise grows as the root of the events, so lambdas start in that proportion.
+    noise = np.sqrt(np.maximum(block.likelihood.events, 1))
+    top = noise * max(max(latest.point.steepest(h) / noise[h] for h in transitions), 1) * 1.0001
+    shares = np.geomspace(1, 1 / GRID_SPAN, count)
+    tried: dict[tuple[int, ...], PenalizedFit] = {}
+
+    def attempt(places: tuple[int, ...]) -> tuple[int, ...]:
+        """Fit at these places on the transitions' grids, and return the best places so far."""
+        nonlocal latest
+        if places not in tried and 0 <= min(places) <= max(places) < count:
+            latest, tried[places] = solver.fit(1.0, (top * shares[list(places)]).tolist(), latest)
+        return min(tried, key=lambda places: tried[places].score)
+
+    for step in range(count):
+        if step - (best := attempt((step,) * len(transitions)))[0] >= PATIENCE:
+            break
+    before = None
+    while best != before:
+        before = best
+        for h in (h for h in transitions if block.factors[h].any()):
+            for change in (1, -1):
+                while attempt(moved := (*best[:h], best[h] + change, *best[h + 1 :])) == moved:
+                    best = moved
+    return tried[best]
+
+
+def effect_sizes(problem: Problem, selection: Selection) -> list[Floats]:
+    """For each transition, what a penalty sees of each covariate: the size of its term."""
+    pairs = zip(problem.blocks, selection.parameters, strict=True)
+    sizes = [(block, block.terms.sizes(Whitening(block).whitened(x))) for block, x in pairs]
+    return [size[beta] for block, size in sizes for beta in block.betas]

@@ -19,15 +19,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from simstudy.arrays import Bools, Floats, Ints
+from simstudy.arrays import Bools, Floats, Ints, placed
 from simstudy.model.penalties import Terms
 from simstudy.model.problems import Problem
 from simstudy.model.refit import Estimate, covariance_at, estimate_from, maximize
 from simstudy.model.regression import Regression
 from simstudy.model.search.criteria import Bic
 from simstudy.model.search.selection import Selection
-from simstudy.model.solvers.base import Solution, starting
-from simstudy.model.solvers.newton import ProximalNewton
+from simstudy.model.solvers import ProximalNewton, Solution, starting
 
 ROUGH = ProximalNewton()  # the log-likelihood is flat at its maximum, so this ranks sets well
 MARGIN = 1.5  # a move is fitted if its Wald or score statistic is within this factor of paying
@@ -36,6 +35,8 @@ UNINFORMED = 1e-6  # a standardized covariate with less information than this ad
 
 
 class _Model(NamedTuple):
+    """A set of covariates, and its unpenalized fit."""
+
     kept: Bools  # which of the block's parameters it has
     x: Floats  # all of them, 0 where not kept
     solution: Solution
@@ -44,14 +45,19 @@ class _Model(NamedTuple):
 
 @dataclass(frozen=True)
 class Relaxation:
-    """`gamma` = 0 gives the ordinary BIC. Without `forward`, terms can only leave."""
+    """The stepwise improvement of a selection.
+
+    Attributes:
+        gamma: That of the extended BIC. 0 gives the ordinary BIC.
+        forward: Whether terms may join the set as well as leave it.
+    """
 
     gamma: float = 0.25
     forward: bool = True
 
     def price(self, problem: Problem) -> float:
         """What a covariate must take off -2 loglik: log n + 2 gamma log p, for p candidates."""
-        return Bic(self.gamma).price(len(problem.outcome), problem._candidates)
+        return Bic(self.gamma).price(len(problem.outcome), problem.candidates)
 
     def __call__(self, problem: Problem, selection: Selection) -> Estimate:
         """The unpenalized fit of the set that no single move improves, from `selection`'s."""
@@ -75,9 +81,9 @@ class Relaxation:
         transitions = [(block, beta) for block in problem.blocks for beta in block.betas]
         parts = zip(transitions, estimate.selected, estimate.standard_errors, strict=True)
         for (block, beta), selected, errors in parts:
-            own = slice(first, first := first + selected.sum())
-            x, terms = estimate.parameters[own], block.terms.among(beta).among(selected)
-            wald = _statistics(x, estimate.covariance[own, own], terms)[terms.numbers]
+            entries = slice(first, first := first + selected.sum())
+            x, terms = estimate.parameters[entries], block.terms.among(beta).among(selected)
+            wald = _statistics(x, estimate.covariance[entries, entries], terms)[terms.numbers]
             counts, least = terms.counts[terms.numbers], np.full(len(selected), price)
             with_rest = counts * (price - wald) + (x / errors[selected]) ** 2
             least[selected] = np.where(counts > 1, np.maximum(with_rest, 0), price)
@@ -120,8 +126,7 @@ def _moves(block: Regression, model: _Model, price: float, forward: bool) -> Ite
 def _scores(block: Regression, model: _Model, covariance: Floats) -> tuple[Ints, Floats]:
     """The numbers of the most promising terms outside the model, and their score statistics."""
     point, firsts = block.at(model.x), block.terms.edges[:-1]
-    events = np.maximum(block.spread(block.likelihood.events), 1)  # about each one's information
-    promise = (block.terms.sizes(point.gradient) / np.sqrt(events))[firsts]
+    promise = (block.terms.sizes(point.gradient) / np.sqrt(block.rough_information))[firsts]
     outside = np.flatnonzero(~model.kept[firsts])
     numbers = np.sort(outside[np.argsort(-promise[outside])[:MOST_CANDIDATES]])
 
@@ -146,17 +151,19 @@ def _useless(
         wald = np.where(optional, _statistics(x, covariance, terms), np.inf)
         if wald[t := int(wald.argmin())] > limit:
             break
-        own = slice(*terms.edges[t : t + 2])
-        slopes = covariance[:, own] @ np.linalg.pinv(covariance[own, own])  # B
-        x, covariance = x - slopes @ x[own], covariance - slopes @ covariance[own]
+        term = slice(*terms.edges[t : t + 2])
+        slopes = covariance[:, term] @ np.linalg.pinv(covariance[term, term])  # B
+        x, covariance = x - slopes @ x[term], covariance - slopes @ covariance[term]
         dropped.append(t)
         optional[t] = False
     return dropped
 
 
 def _statistics(values: Floats, variance: Floats, terms: Terms, least: float = 1e-300) -> Floats:
-    """v_t' (V_tt)^-1 v_t over the length of v_t, for each term t. A direction with a variance
-    below `least` counts for nothing."""
+    """For each term t of k entries, the chi-square statistic v_t' (V_tt)^-1 v_t / k.
+
+    v is `values` and V their `variance`. Directions with a variance below `least` are ignored.
+    """
     spread, values = variance.diagonal().copy(), values.copy()
     for term in terms.wide:  # turn to axes on which V_tt is diagonal
         spread[term], axes = np.linalg.eigh(variance[term, term])
@@ -167,8 +174,6 @@ def _statistics(values: Floats, variance: Floats, terms: Terms, least: float = 1
 
 
 def _fit(block: Regression, kept: Bools, start: Floats, price: float) -> _Model:
-    regression = block.restricted([kept[beta] for beta in block.betas])
-    solution = maximize(starting(regression, start[kept]), ROUGH)
-    x = np.zeros(len(kept))
-    x[kept] = solution.point.x
-    return _Model(kept, x, solution, -2 * solution.point.loglik + price * kept.sum())
+    solution = maximize(starting(block.within(kept), start[kept]), ROUGH)
+    bic = -2 * solution.point.loglik + price * kept.sum()
+    return _Model(kept, placed(solution.point.x, kept), solution, bic)
