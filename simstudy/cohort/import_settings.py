@@ -1,4 +1,4 @@
-"""All the settings that lead from a file to a sample. A saved model keeps them."""
+"""All the settings that lead from a file to a cohort. A saved model keeps them."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -7,11 +7,12 @@ from typing import Any, Self
 
 import pandas as pd
 
+from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.covariates.choice import Covariates
 from simstudy.cohort.covariates.encoding import Encoding
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.readers.files import FileSettings
-from simstudy.cohort.sample import Sample, encoded_sample, read_sample
+from simstudy.cohort.sample import encoded_sample, read_sample
 from simstudy.cohort.table import Columns, TableSettings
 from simstudy.cohort.values import label
 from simstudy.errors import InputError
@@ -28,34 +29,40 @@ class ImportSettings(Settings):
     reading: TableSettings = TableSettings()
     covariates: Covariates = Covariates()
 
-    def read(self, data: pd.DataFrame | str | Path) -> Sample:
-        """The sample in a table or its file."""
-        return read_sample(self._frame(data), self.reading, self.covariates)
+    def read(self, data: pd.DataFrame | str | Path) -> Cohort:
+        """The cohort in a table or its file."""
+        return read_sample(self.table(data), self.reading, self.covariates)
 
-    def read_encoded(self, data: pd.DataFrame | str | Path, encoding: Encoding) -> Sample:
+    def read_encoded(self, data: pd.DataFrame | str | Path, encoding: Encoding) -> Cohort:
         """Other subjects, with the terms of a fit's `encoding`. Nothing is learned from them."""
-        return encoded_sample(self._frame(data), self.reading, encoding, self.covariates.exclude)
+        return encoded_sample(self.table(data), self.reading, encoding, self.covariates.exclude)
 
-    def _frame(self, data: pd.DataFrame | str | Path) -> pd.DataFrame:
-        return self.file.read(data, self.reading.expected, [self.reading.columns.id or "id"])
+    def table(self, data: pd.DataFrame | str | Path) -> pd.DataFrame:
+        """The table in this file. A saved model may remember settings for another format."""
+        file = self.file.model_copy(update=dict.fromkeys(self.file.idle(data)))
+        return file.read(data, self.reading.expected, [self.reading.columns.id or "id"])
 
-    def changed(self, **settings: Any) -> Self:
-        """With these settings, in the forms that `simstudy.fit` takes. None changes nothing."""
-        given = {key: value for key, value in settings.items() if value is not None}
-        file = _merged(self.file.model_dump(), given.pop("file", {}), "file")
+    _frame = table  # HANDOFF
+
+    def changed(self, data: pd.DataFrame | str | Path | None = None, **settings: Any) -> Self:
+        """With these settings, in the forms that `simstudy.fit` takes. None changes nothing.
+
+        A new setting of `file` is refused if it has no effect on `data`.
+        """
+        changes = {key: value for key, value in settings.items() if value is not None}
+        file = _merged(dict.fromkeys(FileSettings.model_fields), changes.pop("file", {}), "file")
+        if data is not None:
+            checked(FileSettings, file, "file").refuse_idle(data)
+        file = _merged(self.file.model_dump(), file, "file")
         reading = self.reading.model_dump()
-        for key in given.keys() & reading.keys():
-            value = given.pop(key)
-            reading[key] = (
-                _merged(reading[key], value, key) if key in ("columns", "codes") else value
-            )
-        reading["columns"] = {
-            role: name and label(name) for role, name in reading["columns"].items()
-        }
+        for key in ("columns", "codes"):
+            reading[key] = _merged(reading[key], changes.pop(key, {}), key)
+        reading |= {key: changes.pop(key) for key in changes.keys() & reading.keys()}
+        reading["columns"] = {role: n and label(n) for role, n in reading["columns"].items()}
         return type(self)(
             file=checked(FileSettings, file, "file"),
             reading=checked(TableSettings, reading),
-            covariates=_chosen(self.covariates, given),
+            covariates=_chosen(self.covariates, changes),
         )
 
 
@@ -69,11 +76,12 @@ def by_transition(value: Any, setting: str) -> tuple[Any, dict[str, Any]]:
     names = {key: name for name, short in KEYS.items() for key in (name, short)}
     if unknown := [key for key in value if key not in ("all", *names)]:
         raise InputError(f"{setting} takes all, {', '.join(TRANSITIONS)}, not {unknown[0]!r}.")
-    given = {key: own for key, own in value.items() if own is not None}
-    return given.pop("all", None), {names[key]: own for key, own in given.items()}
+    values = {key: entry for key, entry in value.items() if entry is not None}
+    return values.pop("all", None), {names[key]: entry for key, entry in values.items()}
 
 
 def _merged(values: dict[str, Any], changes: Any, group: str) -> dict[str, Any]:
+    """A group of settings with `changes`, in which None changes nothing."""
     changes = vars(changes) if isinstance(changes, Columns | Settings) else changes
     if not isinstance(changes, Mapping):
         raise InputError(f"{group} must be a mapping of {', '.join(values)}, not {changes!r}.")
@@ -82,24 +90,24 @@ def _merged(values: dict[str, Any], changes: Any, group: str) -> dict[str, Any]:
     return values | {key: value for key, value in changes.items() if value is not None}
 
 
-def _chosen(choice: Covariates, given: dict[str, Any]) -> Covariates:
+def _chosen(choice: Covariates, changes: dict[str, Any]) -> Covariates:
     """`choice` with the settings given, and with every name as text, so that it can be saved."""
-    if isinstance(names := given.pop("covariates", None), Covariates):
+    if isinstance(names := changes.pop("covariates", None), Covariates):
         choice = names
     elif names is not None:
-        use, own = by_transition(names, "covariates")
-        choice = replace(choice, use=use, by_transition=own)
-    if "formula" in given:
-        formula, own = by_transition(given.pop("formula"), "formula")
-        if any(not str(text).strip() for text in (formula, *own.values())):
+        use, single = by_transition(names, "covariates")
+        choice = replace(choice, use=use, by_transition=single)
+    if "formula" in changes:
+        formula, single = by_transition(changes.pop("formula"), "formula")
+        if any(not str(text).strip() for text in (formula, *single.values())):
             raise InputError("formula is empty. For no covariates, write formula=1.")
-        choice = replace(choice, formula=formula, formula_by_transition=own)
-    if unknown := given.keys() - {*_NAME_LISTS, "reference"}:
+        choice = replace(choice, formula=formula, formula_by_transition=single)
+    if unknown := changes.keys() - {*_NAME_LISTS, "reference"}:
         raise InputError(f"{min(unknown)} is not a setting for reading a cohort.")
-    values = vars(choice) | given
+    values = vars(choice) | changes
     for key in ("use", *_NAME_LISTS):
         values[key] = _names(values[key])
-    values["by_transition"] = {h: _names(own) for h, own in (choice.by_transition or {}).items()}
+    values["by_transition"] = {h: _names(use) for h, use in (choice.by_transition or {}).items()}
     levels = checked(dict, values["reference"] or {}, "reference")
     values["reference"] = {label(name): label(level) for name, level in levels.items()}
     return checked(Covariates, values)

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from pydantic import BeforeValidator, field_validator
 
-from simstudy.cohort.values import Column, Declared, NumberColumn, label, quoted
+from simstudy.cohort.values import Column, Declared, label, quoted
 from simstudy.errors import InputError
 from simstudy.settings import Rule, Settings, checked
 
@@ -54,7 +54,7 @@ def check_memory(needed: float, what: str, advice: str = "") -> None:
 
 
 def check_fit_memory(rows: int, terms: int, subjects: int) -> None:
-    """The same for the fit of so many rows and terms."""
+    """Refuse a fit of so many rows, terms and subjects if the free memory cannot hold it."""
     check_memory(
         rows * terms * _A_VALUE + likelihood_bytes(rows, subjects),
         f"A fit of {rows:,} rows and {terms:,} terms",
@@ -63,7 +63,7 @@ def check_fit_memory(rows: int, terms: int, subjects: int) -> None:
 
 
 def likelihood_bytes(rows: int, subjects: int) -> int:
-    """What a fit needs besides its covariates."""
+    """The memory that a fit needs besides its covariates."""
     return rows * _A_ROW + subjects * _A_SUBJECT
 
 
@@ -75,12 +75,10 @@ def _free_memory() -> float:
 
 def _left_in_cgroups() -> Iterator[int]:
     """What each limit on this process leaves, as in a container or a cluster's job."""
-    own = []
+    paths = []
     with suppress(OSError):
-        own = [
-            PurePosixPath(line.split(":", 2)[-1]) for line in _OWN_CGROUPS.read_text().splitlines()
-        ]
-    for group in {group for path in own for group in (path, *path.parents)}:
+        paths = [line.split(":", 2)[-1] for line in _OWN_CGROUPS.read_text().splitlines()]
+    for group in {group for path in map(PurePosixPath, paths) for group in (path, *path.parents)}:
         for root, limit, used, active in _CGROUP_FILES:
             folder = _CGROUPS / root / str(group).lstrip("/")
             with suppress(OSError, ValueError):  # there is no such group, or its limit is "max"
@@ -121,14 +119,14 @@ def match_column(names: Iterable[str], wanted: object) -> str | None:
 def find_column(names: Iterable[str], wanted: object, purpose: str) -> str:
     """As `match_column`, but an absent column is refused, saying what it was wanted for."""
     names = list(names)
-    found = match_column(names, wanted)
-    if found is None:
+    match = match_column(names, wanted)
+    if match is None:
         close = difflib.get_close_matches(str(wanted), names, n=1)
         hint = f" Did you mean '{close[0]}'?" if close else ""
         raise InputError(
             f"There is no column '{wanted}' ({purpose}).{hint} The table has {quoted(names, 30)}."
         )
-    return found
+    return match
 
 
 @dataclass(frozen=True)
@@ -182,10 +180,10 @@ class Columns:
         names = list(names)
         wanted = {role: getattr(self, role) for role in ("left", "right", "ill", "time", "dead")}
         entry = self.entry or match_column(names, "entry")
-        found = _locate(names, wanted | {"entry": entry, "origin": self.origin, "id": self.id})
-        if found["ill"] == found["dead"]:
-            raise InputError(f"columns.ill and columns.dead are both '{found['ill']}'.")
-        return found
+        located = _locate(names, wanted | {"entry": entry, "origin": self.origin, "id": self.id})
+        if located["ill"] == located["dead"]:
+            raise InputError(f"columns.ill and columns.dead are both '{located['ill']}'.")
+        return located
 
     def locate_visits(self, names: Iterable[str]) -> dict[str, str]:
         """Find the outcome's columns in a table with a row a visit.
@@ -204,10 +202,10 @@ class Columns:
                 )
         wanted = {"id": self.id or "id", "time": self.time, "state": self.state or "state"}
         optional = {"origin": self.origin, "start": self.start, "obstype": self.obstype}
-        found = _locate(list(names), wanted | optional)
-        if len(set(found.values())) < len(found):
-            raise InputError(f"The columns for {quoted(found)} must all differ.")
-        return found
+        located = _locate(list(names), wanted | optional)
+        if len(set(located.values())) < len(located):
+            raise InputError(f"The columns for {quoted(located)} must all differ.")
+        return located
 
 
 def _locate(names: list[str], wanted: Mapping[str, str | None]) -> dict[str, str]:
@@ -220,11 +218,11 @@ def _locate(names: list[str], wanted: Mapping[str, str | None]) -> dict[str, str
 
 # Keys of DataFrame.attrs, where `read_table` leaves what a file says beside its values.
 CODEBOOK, DATE_ORDER = "simstudy.codebook", "simstudy.date_order"
-RESPELLED = "simstudy.respelled"  # the columns in which different texts became one number
+RESPELLED = "simstudy.respelled"  # the columns in which two texts may have become one number
 
 
 class TypedTable:
-    """Typed columns by name."""
+    """A user's table, whose columns are found in any letter case and are each parsed once."""
 
     def __init__(self, frame: pd.DataFrame) -> None:
         self._frame = with_text_names(frame)
@@ -241,22 +239,18 @@ class TypedTable:
         if name not in self._parsed:
             entry = self._codebook.get(name)
             declared = entry and checked(Declared, entry, f"the labels of '{name}'")
-            series = self._frame[name]
-            plain = not declared and series.dtype.kind in "iuf"
-            self._parsed[name] = (
-                NumberColumn(series) if plain else Column.of(series, declared or None)
-            )
+            self._parsed[name] = Column.of(self._frame[name], declared or None)
         return self._parsed[name]
 
     @cached_property
     def _spellings(self) -> dict[str, list[str]]:
-        found: dict[str, list[str]] = {}
+        spellings: dict[str, list[str]] = {}
         for name in self.names:
-            found.setdefault(fold(name), []).append(name)
-        return found
+            spellings.setdefault(fold(name), []).append(name)
+        return spellings
 
     def spelled(self, wanted: object, purpose: str) -> str:
-        """As `find_column`, without a pass over every name."""
+        """The table's spelling of a column's name. An absent one is refused, with its `purpose`."""
         return find_column(self._spellings.get(fold(wanted), self.names), wanted, purpose)
 
     def find(self, wanted: Iterable[str] | str, setting: str) -> list[str]:
@@ -269,12 +263,11 @@ class TypedTable:
 
         pandas copies them if the caller later writes to the table.
         """
-        if not columns or not all(isinstance(c, NumberColumn) and c.unchanged for c in columns):
+        if not columns or any(column.steps or not column.source.is_bare for column in columns):
             return None
         first = columns[0].numbers
         for place, column in enumerate(columns):
-            numbers = column.numbers
-            if numbers.ctypes.data != first.ctypes.data + place * first.nbytes:
+            if column.numbers.ctypes.data != first.ctypes.data + place * first.nbytes:
                 return None
         part = self._frame[[column.name for column in columns]]
         if set(part.dtypes) != {np.dtype(float)}:
@@ -347,14 +340,18 @@ class TableSettings(Settings):
             return [columns.id or "id", columns.time, columns.state or "state", *optional]
         return [name for name in vars(columns).values() if name]
 
-    def own_codes(self, name: str) -> tuple[str, ...] | None:
+    def codes_named_for(self, name: str) -> tuple[str, ...] | None:
         """The missing codes that were given for this very column, if any were."""
         by_column = self.missing_codes if isinstance(self.missing_codes, dict) else {}
         alike = sorted(key for key in by_column if fold(key) == fold(name))
         return by_column[name if name in alike else alike[0]] if alike else None
 
+    def outcome_column(self, table: TypedTable, name: str) -> Column:
+        """A column of the outcome. Only missing codes given for it by name apply to it."""
+        return table[name].without(self.codes_named_for(name) or ())
+
     def missing_in(self, name: str) -> tuple[str, ...]:
-        """The missing codes of a covariate."""
+        """The missing codes of a covariate: its own, or else those of all covariates."""
         if isinstance(self.missing_codes, dict):
-            return self.own_codes(name) or ()
+            return self.codes_named_for(name) or ()
         return self.missing_codes

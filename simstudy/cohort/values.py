@@ -1,11 +1,11 @@
-"""A column parsed once, as numbers, yes/no and text; and messages that name the rows at fault."""
+"""The values of a table's column, which of them are missing, and how a message names their rows."""
 
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property, reduce
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,7 @@ def quoted(names: Iterable[object], most: int = 8) -> str:
 
 
 def name_rows(index: pd.Index, rows: Bools) -> str:
-    """'row 3' or 'rows 3, 8' by index label; the index of a text file counts its lines."""
+    """'row 3' or 'rows 3, 8', by the labels of the index; for a text file, 'line 3'."""
     word = index.name if index.name in ("line", "subject") else "row"
     return f"{word}{'s' if np.sum(rows) > 1 else ''} {listing(index[np.asarray(rows)])}"
 
@@ -62,7 +62,7 @@ def natural(text: str) -> tuple:
 
 
 def to_number(text: str) -> float:
-    """NaN if the text is no plain number."""
+    """The number that the text spells, or NaN."""
     try:
         return np.nan if "_" in text else float(text)
     except ValueError:
@@ -80,214 +80,267 @@ class Declared:
     lost_format: str = ""  # the SAS format whose labels are in a catalogue that was not found
 
 
-@dataclass(frozen=True, eq=False)
-class _Distinct:
-    """A column's different values, each parsed when first needed."""
+class _Source:
+    """A table's whole column, parsed when first needed, and then once for each distinct value.
 
-    stored: np.ndarray  # numbers, or else texts
-    declared: Declared
+    Bare numbers are seldom parsed at all, which would take several arrays as long as the column.
+    """
 
-    @property
-    def has_words(self) -> bool:
-        return self.stored.dtype == object or bool(self.declared.labels)
+    def __init__(self, series: pd.Series, declared: Declared) -> None:
+        self.series, self.declared = series, declared
+        self.is_factor = isinstance(series.dtype, pd.CategoricalDtype)
+        self.has_texts = series.dtype.kind not in "biuf"
+        self.is_bare = series.dtype.kind in "iuf" and declared == Declared()
+        self.stored = (
+            series.to_numpy()
+            if self.is_bare and isinstance(series.dtype, np.dtype)
+            else series.array
+        )
+
+    @cached_property
+    def factorized(self) -> tuple[Ints, np.ndarray]:
+        """Each row's place among the distinct values, or -1 if it is blank; and those values."""
+        if self.is_factor:
+            places, distinct = self.series.cat.codes.to_numpy(), self.series.cat.categories
+        else:
+            try:
+                places, distinct = pd.factorize(self.series)
+            except TypeError:  # lists in cells
+                places, distinct = pd.factorize(self.series.map(label, na_action="ignore"))
+        if self.has_texts:
+            merged, distinct = pd.factorize(np.array([label(v) or None for v in distinct], object))
+            places = np.append(merged, -1)[places]
+        return places, np.asarray(distinct)
 
     @cached_property
     def texts(self) -> list[str]:
-        names = {} if self.declared.decoded else self.declared.labels
-        return [names.get(text, text) for text in map(label, self.stored)]
+        labels = {} if self.declared.decoded else self.declared.labels
+        return [labels.get(text, text) for text in map(label, self.factorized[1])]
 
     @cached_property
     def codes(self) -> list[str]:
-        named = reversed(list(self.declared.labels.items())) if self.declared.decoded else []
-        codes = {text: code for code, text in named}
-        return [codes.get(text, text) for text in map(label, self.stored)]
+        labels = reversed(list(self.declared.labels.items())) if self.declared.decoded else []
+        codes = {text: code for code, text in labels}
+        return [codes.get(text, text) for text in map(label, self.factorized[1])]
 
     @cached_property
     def numbers(self) -> Floats:
-        plain = self.stored.dtype != object
-        return np.array(self.stored if plain else list(map(to_number, self.codes)), dtype=float)
+        return np.array(
+            [*map(to_number, self.codes)] if self.has_texts else self.factorized[1], float
+        )
 
     @cached_property
     def answers(self) -> Floats:
-        digits = np.where(np.isin(self.numbers, (0, 1)), self.numbers, np.nan)
-        if not self.has_words:
-            return digits
-        words = np.array([ANSWERS.get(text.casefold(), np.nan) for text in self.texts])
-        return np.where(np.isnan(words), digits, words)
+        return np.array([ANSWERS.get(text.casefold(), np.nan) for text in self.texts])
 
     @cached_property
     def dated(self) -> Bools:
-        return self.matching(_DATE, numbers=False)
-
-    def matching(self, pattern: re.Pattern[str], numbers: bool) -> Bools:
-        if self.stored.dtype != object:
-            return np.full(len(self.stored), numbers)
-        return np.array([pattern.fullmatch(text) is not None for text in self.texts], dtype=bool)
-
-    def among(self, code: Code) -> Bools:
-        if not isinstance(code, str):
-            return (code[0] <= self.numbers) & (self.numbers <= code[1])
-        found = self.numbers == to_number(code)
-        if code.casefold() in ("true", "false"):  # as YAML reads yes and no
-            found = self.answers == ANSWERS[code.casefold()]
-        if self.has_words:
-            spellings = {code.casefold(), self.declared.labels.get(code, code).casefold()}
-            pairs = zip(self.texts, self.codes, strict=True)
-            spelled = [not spellings.isdisjoint(map(str.casefold, pair)) for pair in pairs]
-            found |= np.array(spelled, dtype=bool)
-        return found
+        return np.array([_DATE.fullmatch(text) for text in self.texts], bool)
 
 
 @dataclass(frozen=True, eq=False)
 class Column:
-    """A named column. Its arrays have a value a row, and its parts share the parsing."""
+    """Some rows of a table's column. Each of its arrays has the shape (rows,).
+
+    `take` and `blank` only note their rows, in `steps`, so that no value is copied or parsed again.
+    """
 
     name: str
-    index: pd.Index
-    cells: Ints  # places among the distinct values; -1 is missing
-    distinct: _Distinct
-    ordered: bool = False  # stored as a factor, with the distinct values in its levels' order
-    durations: bool = False
+    source: _Source
+    steps: tuple[tuple[Literal["take", "blank"], Any], ...] = ()
 
     @classmethod
-    def of(cls, series: "pd.Series | Column", declared: Declared | None = None) -> "Column":
-        """Parse a Series. Blank text is missing."""
-        if isinstance(series, Column):
-            return series
-        ordered = isinstance(series.dtype, pd.CategoricalDtype)
-        if ordered:
-            cells, stored = series.cat.codes.to_numpy(), series.cat.categories
-        else:
-            try:
-                cells, stored = pd.factorize(series)
-            except TypeError:  # lists in cells
-                cells, stored = pd.factorize(series.map(label, na_action="ignore"))
-        if ordered or series.dtype.kind not in "biuf":
-            texts = np.array([label(value) or None for value in stored], dtype=object)
-            places, stored = pd.factorize(texts)
-            cells = np.append(places, -1)[cells]
-        distinct = _Distinct(np.asarray(stored), declared or Declared())
-        durations = series.dtype.kind == "m"
-        return cls(str(series.name), series.index, cells, distinct, ordered, durations)
+    def of(cls, series: pd.Series, declared: Declared | None = None) -> "Column":
+        """The column of a Series. Blank text is missing."""
+        return cls(str(series.name), _Source(series, declared or Declared()))
 
     def __len__(self) -> int:
-        return len(self.cells)
+        taken = [rows for step, rows in self.steps if step == "take"]
+        if not taken:
+            return len(self.source.series)
+        return int(np.count_nonzero(taken[-1])) if taken[-1].dtype == bool else len(taken[-1])
 
     def take(self, rows: Ints | Bools) -> "Column":
         """The column at these places."""
-        return replace(self, index=self.index[rows], cells=self.cells[rows])
+        everyone = rows.dtype == bool and rows.all()
+        return self if everyone else Column(self.name, self.source, (*self.steps, ("take", rows)))
 
     def blank(self, rows: Bools) -> "Column":
         """The column with these rows missing."""
-        return replace(self, cells=np.where(rows, -1, self.cells))
+        return (
+            Column(self.name, self.source, (*self.steps, ("blank", rows))) if rows.any() else self
+        )
 
-    def _spread(self, values: Iterable, missing: object, kind: type) -> np.ndarray:
-        values = values if isinstance(values, np.ndarray) else np.array(list(values), dtype=kind)
-        return np.append(values, np.array([missing], dtype=kind))[self.cells]
+    def without(self, codes: Iterable[Code]) -> "Column":
+        """The column with these values missing."""
+        return self.blank(self.holds(codes))
+
+    def _after_steps(self, values: np.ndarray, missing: float) -> np.ndarray:
+        for step, rows in self.steps:
+            values = values[rows] if step == "take" else np.where(rows, missing, values)
+        return values
+
+    def _by_row(self, distinct: Any, missing: object, kind: type) -> np.ndarray:
+        return np.append(np.asarray(distinct, kind), np.array([missing], kind))[self.cells]
+
+    @cached_property
+    def cells(self) -> Ints:
+        """Each row's place among the source's distinct values, or -1 if it is missing."""
+        return self._after_steps(self.source.factorized[0], -1)
+
+    @property
+    def index(self) -> pd.Index:
+        """What messages call the rows."""
+        taken = (rows for step, rows in self.steps if step == "take")
+        return reduce(lambda index, rows: index[rows], taken, self.source.series.index)
 
     @property
     def declared(self) -> Declared:
         """The file's value labels and missing values."""
-        return self.distinct.declared
+        return self.source.declared
 
     @property
-    def missing(self) -> Bools:
-        """Where there is no value."""
-        return self.cells < 0
+    def has_words(self) -> bool:
+        """Whether it is stored as text, or has value labels."""
+        return self.source.has_texts or bool(self.declared.labels)
 
     @property
     def texts(self) -> np.ndarray:
         """Each cell's label, or else its spelling; None where missing."""
-        return self._spread(self.distinct.texts, None, object)
+        return self._by_row(self.source.texts, None, object)
 
     @property
     def codes(self) -> np.ndarray:
         """The spelling of each cell's code, which is its text unless it is labelled."""
-        return self._spread(self.distinct.codes, None, object)
+        return self._by_row(self.source.codes, None, object)
 
     @property
     def numbers(self) -> Floats:
-        """NaN where a cell is missing or is no number. A labelled cell gives its code."""
-        return self._spread(self.distinct.numbers, np.nan, float)
+        """NaN where a cell is missing or is no number. A labelled cell gives its code.
+
+        This may be the table's own array, so it must not be changed.
+        """
+        if not self.source.is_bare:
+            return self._by_row(self.source.numbers, np.nan, float)
+        if not isinstance(stored := self.source.stored, np.ndarray):
+            stored = stored.to_numpy(dtype=float, na_value=np.nan)
+        return np.asarray(self._after_steps(stored, np.nan), dtype=float)
 
     @property
     def answers(self) -> Floats:
         """1 for yes, 0 for no, and NaN for anything else."""
-        return self._spread(self.distinct.answers, np.nan, float)
-
-    @property
-    def dated(self) -> Bools:
-        """Where a cell is stored or written as a date."""
-        return self._spread(self.distinct.dated, False, bool)
-
-    @property
-    def levels(self) -> list[str]:
-        """The values that occur, as stored: in a factor's own order, or else sorted."""
-        found = map(label, self.distinct.stored[np.unique(self.cells[~self.missing])])
-        return list(found) if self.ordered else sorted(found, key=natural)
-
-    @property
-    def variety(self) -> int:
-        """How many different values occur."""
-        return int(np.count_nonzero(np.bincount(self.cells + 1)[1:]))
+        numbers = self.numbers
+        digits = np.where((numbers == 0) | (numbers == 1), numbers, np.nan)
+        if not self.has_words:
+            return digits
+        words = self._by_row(self.source.answers, np.nan, float)
+        return np.where(np.isnan(words), digits, words)
 
     @property
     def identities(self) -> Floats:
         """Numbers that are equal where the values are, and NaN where they are missing."""
-        return np.where(self.missing, np.nan, self.cells)
+        return self.numbers if self.source.is_bare else np.where(self.missing, np.nan, self.cells)
+
+    @property
+    def missing(self) -> Bools:
+        """Where there is no value."""
+        if not self.source.is_bare:
+            return self.cells < 0
+        return np.isnan(self.numbers) if self._summary[2] else np.zeros(len(self), dtype=bool)
+
+    @property
+    def dated(self) -> Bools:
+        """Where a cell is stored or written as a date."""
+        if not self.source.has_texts:
+            return np.zeros(len(self), dtype=bool)
+        return self._by_row(self.source.dated, False, bool)
+
+    @property
+    def levels(self) -> list[str]:
+        """The values that occur, as stored: in a factor's own order, or else sorted."""
+        levels = map(label, self.source.factorized[1][np.unique(self.cells[~self.missing])])
+        return list(levels) if self.source.is_factor else sorted(levels, key=natural)
+
+    @cached_property
+    def variety(self) -> int:
+        """How many different values occur."""
+        if self.source.is_bare:
+            return int(np.sum(~np.isnan(pd.unique(self.numbers))))
+        return int(np.count_nonzero(np.bincount(self.cells + 1)[1:]))
+
+    @cached_property
+    def _summary(self) -> tuple[float, float, bool]:
+        """The least and the greatest number, and whether any cell has none."""
+        numbers = np.ascontiguousarray(self.numbers)
+        if not np.isnan(low := numbers.min(initial=np.inf)):
+            return low, numbers.max(initial=-np.inf), False
+        low, high = (
+            np.fmin.reduce(numbers, initial=np.inf),
+            np.fmax.reduce(numbers, initial=-np.inf),
+        )
+        return low, high, True
 
     @property
     def limits(self) -> tuple[float, float]:
         """The least and the greatest number."""
-        numbers = self.numbers
-        return np.fmin.reduce(numbers, initial=np.inf), np.fmax.reduce(numbers, initial=-np.inf)
+        return self._summary[:2]
 
     @property
     def is_whole(self) -> bool:
         """Whether no number has a fraction."""
         numbers = self.numbers  # the first few nearly always tell
-        return not any(np.any(own > np.floor(own)) for own in (numbers[:50], numbers))
+        return not any(np.any(part > np.floor(part)) for part in (numbers[:50], numbers))
 
     @property
     def is_yes_no(self) -> bool:
         """Whether every value is 0 or 1, or a word for yes or no."""
-        return not np.any(np.isnan(self.answers) & ~self.missing)
+        possible = self.has_words or (self.limits[0] >= 0 and self.limits[1] <= 1)
+        return possible and not np.any(np.isnan(self.answers) & ~self.missing)
 
     @property
     def is_worded(self) -> bool:
         """Whether its values are words, TRUE and FALSE, or labelled codes, and not bare numbers."""
-        if self.distinct.stored.dtype == bool:
-            return True
-        texts = np.array(self.distinct.texts, dtype=object)[np.unique(self.cells[~self.missing])]
+        texts = () if self.source.is_bare else pd.unique(self.texts[~self.missing])
         return any(np.isnan(to_number(text)) for text in texts)
 
     @property
     def is_numeric(self) -> bool:
-        """Numbers with a few slips are still numbers, and are refused later rather than encoded."""
-        numerals = self._spread(self.distinct.matching(_NUMERAL, numbers=True), False, bool)
-        return not self.ordered and 2 * int(numerals.sum()) >= int(np.sum(~self.missing))
+        """Whether most values are numbers. The rest are slips, to be refused and not encoded."""
+        if not self.source.has_texts or self.source.is_factor:
+            return not self.source.is_factor
+        numerals = [_NUMERAL.fullmatch(text) for text in self.source.texts]
+        return bool(2 * self._by_row(numerals, False, bool).sum() >= np.sum(~self.missing))
 
     def holds(self, codes: Iterable[Code]) -> Bools:
         """Where a cell is one of `codes`, by its number or its label, in any letter case."""
-        found = np.zeros(len(self.distinct.stored), dtype=bool)
+        rows, words = np.zeros(len(self), dtype=bool), set()
         for code in codes:
-            found |= self.distinct.among(code)
-        return self._spread(found, False, bool)
+            if not isinstance(code, str):
+                rows |= (code[0] <= self.numbers) & (self.numbers <= code[1])
+                continue
+            words |= {code.casefold(), self.declared.labels.get(code, code).casefold()}
+            if code.casefold() in ("true", "false"):  # as YAML reads yes and no
+                rows |= self.answers == ANSWERS[code.casefold()]
+            elif not np.isnan(number := to_number(code)):
+                rows |= self.numbers == number
+        for texts in (self.source.texts, self.source.codes) if words and self.has_words else ():
+            rows |= self._by_row([text.casefold() in words for text in texts], False, bool)
+        return rows
 
     def refuse(self, rows: Bools, problem: str, advice: str = "") -> None:
         """Raise if any of `rows` is set, showing the values found there."""
         if np.any(rows):
-            found = f"{name_rows(self.index, rows)}: {quoted(pd.unique(self.texts[rows]), 3)}"
-            raise InputError(f"Column '{self.name}' {problem} in {found}. {advice}".strip())
+            shown = f"{name_rows(self.index, rows)}: {quoted(pd.unique(self.texts[rows]), 3)}"
+            raise InputError(f"Column '{self.name}' {problem} in {shown}. {advice}".strip())
 
     def as_numbers(self, advice: str = "") -> Floats:
         """The numbers, NaN where missing. Dates, durations and other text are refused."""
-        if self.durations:
+        if self.source.series.dtype.kind == "m":
             raise InputError(f"Column '{self.name}' holds durations. Give numbers, in one unit.")
-        self.refuse(self.dated, "has dates where numbers are needed")
-        numbers = self.numbers
-        self.refuse(np.isnan(numbers) & ~self.missing, "is not a number", advice)
-        return numbers
+        if self.source.has_texts:
+            self.refuse(self.dated, "has dates where numbers are needed")
+            self.refuse(np.isnan(self.numbers) & ~self.missing, "is not a number", advice)
+        return self.numbers
 
     def as_indicators(self, advice: str = "Use 0/1, TRUE/FALSE or yes/no.") -> Floats:
         """0 and 1, NaN where missing. Other codes are refused."""
@@ -296,140 +349,130 @@ class Column:
         return answers
 
 
-_Step = tuple[str, Any]  # "take" or "blank", and its rows
-_UNDECLARED = Declared()
+# Codes for a missing value
+
+NO_ANSWER = re.compile(
+    r"\b(missing|unknown|unk|(don.?t|do not|doesn.?t) know|dk|refus\w*|declined|n/?a|no (answer"
+    r"|response|data)|not (known|applicable|available|answered|asked|assessed|done|measured"
+    r"|recorded|stated|sure)|inapplicable|prefer not|skipped|nsp|ne sait pas|inconnue?|manquante?"
+    r"|unbekannt|fehlend|keine angabe|wei(ss|ß) nicht|no sabe|desconocido|onbekend)\b",
+    re.IGNORECASE,
+)
+_CUSTOMARY = re.compile(r"([6-9])\1*|9+[5-8]")
+_UNMISTAKABLE = (999, 9999, 99999, 999999, -9, -99, -999, -9999)
+_FEW_VALUES = 12
 
 
-class NumberColumn(Column):
-    """Behaves as `Column.of(series)`, which keeps several arrays as long as the column.
+def labelled_gaps(column: Column) -> Bools:
+    """Where a number has a label that says it is missing, or a label and no plausible size."""
+    if not column.declared.labels:
+        return np.zeros(len(column), dtype=bool)
+    numbers = column.numbers
+    labels = {to_number(code): text for code, text in column.declared.labels.items()}
+    labelled = np.isin(numbers, list(labels))
+    unlabelled = numbers[~labelled & np.isfinite(numbers)]
+    codes = np.unique(numbers[labelled])
+    suspect = [
+        code
+        for code in codes
+        if NO_ANSWER.search(labels[code]) or _stands_apart(code, unlabelled, codes)
+    ]
+    return np.isin(numbers, suspect)
 
-    This keeps the table's own numbers, and the rows taken or blanked since. The other is made only
-    if the values are wanted as text or as levels.
+
+def _stands_apart(code: float, unlabelled: Floats, codes: Floats) -> bool:
+    """Whether a labelled code is unlike the column's unlabelled values.
+
+    It is if it is negative where they are not, or lies beyond them and is either far off or
+    customary, like 99. A run of `codes` such as 7, 8, 9 is taken for categories.
     """
-
-    def __init__(self, series: pd.Series, steps: tuple[_Step, ...] = ()) -> None:
-        vars(self).update(name=str(series.name), _series=series, _steps=steps)
-
-    _series: pd.Series
-    _steps: tuple[_Step, ...]
-
-    @cached_property
-    def _parsed(self) -> Column:
-        column = Column.of(self._series)
-        for method, rows in self._steps:
-            column = getattr(column, method)(rows)
-        return column
-
-    index = property(lambda self: self._parsed.index)  # type: ignore[assignment]
-    cells = property(lambda self: self._parsed.cells)  # type: ignore[assignment]
-    distinct = property(lambda self: self._parsed.distinct)  # type: ignore[assignment]
-    declared = property(lambda _: _UNDECLARED)  # type: ignore[assignment]
-    is_numeric = property(lambda _: True)  # type: ignore[assignment]
-    is_worded = property(lambda _: False)  # type: ignore[assignment]
-
-    @property
-    def unchanged(self) -> bool:
-        """Whether it is still the table's own column, row for row."""
-        return not self._steps
-
-    def __len__(self) -> int:
-        taken = [rows for method, rows in self._steps if method == "take"]
-        if not taken:
-            return len(self._series)
-        return int(np.count_nonzero(taken[-1])) if taken[-1].dtype == bool else len(taken[-1])
-
-    def take(self, rows: Ints | Bools) -> Column:
-        """The column at these places."""
-        everyone = rows.dtype == bool and rows.all()
-        return self if everyone else NumberColumn(self._series, (*self._steps, ("take", rows)))
-
-    def blank(self, rows: Bools) -> Column:
-        """The column with these rows missing."""
-        return NumberColumn(self._series, (*self._steps, ("blank", rows))) if rows.any() else self
-
-    @cached_property
-    def _stored(self) -> Any:
-        plain = isinstance(self._series.dtype, np.dtype)
-        return self._series.to_numpy() if plain else self._series.array
-
-    @property
-    def numbers(self) -> Floats:
-        """NaN where a cell is missing. It may be the table's own array: do not change it."""
-        values = self._stored
-        if not isinstance(values, np.ndarray):
-            values = values.to_numpy(dtype=float, na_value=np.nan)
-        for method, rows in self._steps:
-            values = values[rows] if method == "take" else np.where(rows, np.nan, values)
-        return np.asarray(values, dtype=float)
-
-    identities = numbers  # type: ignore[assignment]
-
-    @cached_property
-    def _summary(self) -> tuple[float, float, bool]:
-        """The least and the greatest number, and whether any is missing."""
-        numbers = np.ascontiguousarray(self.numbers)
-        if np.isnan(low := numbers.min(initial=np.inf)):
-            return *super().limits, True
-        return low, numbers.max(initial=-np.inf), False
-
-    @property
-    def limits(self) -> tuple[float, float]:
-        """The least and the greatest number."""
-        return self._summary[:2]
-
-    @property
-    def missing(self) -> Bools:
-        """Where there is no value."""
-        return np.isnan(self.numbers) if self._summary[2] else np.zeros(len(self), dtype=bool)
-
-    @property
-    def dated(self) -> Bools:
-        """No cell is a date."""
-        return np.zeros(len(self), dtype=bool)
-
-    @property
-    def answers(self) -> Floats:
-        """1 and 0 as they are, and NaN for anything else."""
-        numbers = self.numbers
-        return np.where((numbers == 0) | (numbers == 1), numbers, np.nan)
-
-    @property
-    def is_yes_no(self) -> bool:
-        """Whether it has only 0 and 1."""
-        low, high = self.limits
-        return not (low < 0 or high > 1) and super().is_yes_no
-
-    @cached_property
-    def variety(self) -> int:  # type: ignore[override]
-        """How many different values occur."""
-        return int(np.sum(~np.isnan(pd.unique(self.numbers))))
-
-    def holds(self, codes: Iterable[Code]) -> Bools:
-        """Where a cell is one of `codes`."""
-        found = np.zeros(len(self), dtype=bool)
-        for code in codes:
-            if not isinstance(code, str):
-                found |= (code[0] <= self.numbers) & (self.numbers <= code[1])
-            elif code.casefold() in ("true", "false"):  # as YAML reads yes and no
-                found |= self.numbers == ANSWERS[code.casefold()]
-            elif not np.isnan(number := to_number(code)):
-                found |= self.numbers == number
-        return found
-
-    def as_numbers(self, advice: str = "") -> Floats:
-        """The numbers, NaN where missing."""
-        return self.numbers
+    if not len(unlabelled):
+        return False
+    low, high = unlabelled.min(), unlabelled.max()
+    gap = max(low - code, code - high)
+    customary = _CUSTOMARY.fullmatch(label(code)) and gap > 1 and code - 1 not in codes
+    far = code and gap > high - low + 1 and len(np.unique(unlabelled)) > len(codes)
+    return bool(code < 0 <= low or customary or far)
 
 
-OUTCOME_BIAS = (
+def _describe_labels(column: Column, rows: Bools) -> str:
+    """The start of a message on the labelled codes in `rows`."""
+    labels = dict(zip(column.codes[rows], column.texts[rows], strict=True))
+    shown = listing(f"{code} (labelled '{text}')" for code, text in labels.items())
+    return (
+        f"Column '{column.name}' has {shown} among its numbers, in {name_rows(column.index, rows)}"
+    )
+
+
+def refuse_labelled_gaps(column: Column, what: str, others: Iterable[Column] | None = None) -> None:
+    """Refuse a number such as 999, labelled "Unknown", until the user says whether it is missing.
+
+    `what` is "time" or "measurement". The advice covers all the covariates if the code is no real
+    value in any of the `others`.
+    """
+    if not (rows := labelled_gaps(column)).any():
+        return
+    codes, setting = pd.unique(column.codes[rows]), f"missing_codes.{column.name}"
+    everywhere = others is not None and not any(
+        np.any(other.holds(codes) & ~labelled_gaps(other)) for other in others
+    )
+    raise InputError(
+        f"{_describe_labels(column, rows)}. If that is no {what}, set "
+        f"'{'missing_codes' if everywhere else setting}=[{','.join(codes)}]'. If it is one, set "
+        f"'{setting}=[]'."
+    )
+
+
+def doubts_on_numbers(column: Column) -> list[str]:
+    """Notes on a column that is used as a number, and may not be one throughout."""
+    labels, (low, high) = column.declared.labels, column.limits
+    suspects = [code for code in _UNMISTAKABLE if low <= code <= high]
+    if not (labels or column.declared.lost_format or column.holds(map(str, suspects)).any()):
+        return []
+    numbers = column.numbers
+    values = np.unique(numbers)
+    if len(values) <= _FEW_VALUES and any(label(value) in labels for value in values[1:-1]):
+        labelled = _describe_labels(column, np.isin(column.codes, list(labels)))
+        return [
+            f"{labelled}. It is used as a number, since other values have no label: if it holds "
+            "categories, name it in categorical."
+        ]
+    if len(values) <= _FEW_VALUES and (form := column.declared.lost_format):
+        return [
+            f"Column '{column.name}' is used as a number, but has the SAS format {form}. If it "
+            "holds categories, put formats.sas7bcat beside the file, or name it in categorical."
+        ]
+    rows = np.isin(numbers, _UNMISTAKABLE)
+    if len(others := numbers[~rows]) < _FEW_VALUES:
+        return []
+    low, high = others.min(), others.max()
+    rows &= (np.maximum(low - numbers, numbers - high) > high - low) | ((numbers < 0) & (low >= 0))
+    if not rows.any():
+        return []
+    codes = ",".join(map(label, np.unique(numbers[rows])))
+    return [
+        f"Column '{column.name}' has {codes} in {name_rows(column.index, rows)}, and is otherwise "
+        f"from {low:g} to {high:g}. That was used as a measurement: if it means a missing value, "
+        f"set 'missing_codes.{column.name}=[{codes}]'."
+    ]
+
+
+# Rows with a missing value
+
+_OUTCOME_BIAS = (
     "Leaving out subjects for a gap in their outcome biases the fit, unless the gap has nothing "
     "to do with what happened to them."
 )
 _FAR_MORE_OFTEN = 4.0  # standard errors
 
 
-def places(index: pd.Index, missing: Mapping[str, Bools]) -> str:
-    """The columns that have gaps, each with its rows."""
+def gaps_in(columns: Iterable[Column]) -> dict[str, Bools]:
+    """The missing rows of each column that has any, by its name."""
+    return {column.name: rows for column in columns if (rows := column.missing).any()}
+
+
+def name_gaps(index: pd.Index, missing: Mapping[str, Bools]) -> str:
+    """The columns that have gaps, each with its rows, for a message."""
     return listing(
         f"'{name}' ({name_rows(index, rows)})" for name, rows in missing.items() if rows.any()
     )
@@ -437,14 +480,14 @@ def places(index: pd.Index, missing: Mapping[str, Bools]) -> str:
 
 def refuse_missing(index: pd.Index, missing: Mapping[str, Bools], advice: str = "") -> None:
     """Raise if any column has a gap."""
-    if found := places(index, missing):
-        raise InputError(f"Values are missing in {found}. {advice}".strip())
+    if places := name_gaps(index, missing):
+        raise InputError(f"Values are missing in {places}. {advice}".strip())
 
 
 def complete_rows(
     index: pd.Index, missing: Mapping[str, Bools], action: str, caution: str = "", advice: str = ""
 ) -> tuple[Bools, list[str]]:
-    """The rows to keep and a note on the others, if `action` is "drop" and not "refuse".
+    """The rows to keep, and a note on the others. Unless `action` is "drop", a gap is refused.
 
     `caution` is said either way, and `advice` only in a refusal.
     """
@@ -455,9 +498,9 @@ def complete_rows(
     if action == "refuse":
         offer = f"Set missing=drop to leave out those {share}."
         refuse_missing(index, missing, " ".join(filter(None, [advice, offer, caution])))
-    found = places(index, missing)
-    note = f"Dropped {share} with values missing in {found}. {caution}".strip()
-    return ~incomplete, [note] if found else []
+    places = name_gaps(index, missing)
+    note = f"Dropped {share} with values missing in {places}. {caution}".strip()
+    return ~incomplete, [note] if places else []
 
 
 def complete_subjects(
@@ -472,8 +515,8 @@ def complete_subjects(
 
     `outcome` has the gaps in the outcome's columns, and `events` who was diagnosed and who died.
     """
-    gaps = {name: rows for name, column in covariates.items() if (rows := column.missing).any()}
-    cautions = [OUTCOME_BIAS] if any(rows.any() for rows in outcome.values()) else []
+    gaps = gaps_in(covariates.values())
+    cautions = [_OUTCOME_BIAS] if any(rows.any() for rows in outcome.values()) else []
     if ticked := [name for name in gaps if _has_one_value(covariates[name])]:
         cautions.append(
             f"{quoted(ticked)} has one value only: if a blank means no, fill it in, since dropping "
@@ -491,8 +534,8 @@ def complete_subjects(
             "That biases the fit if the gaps depend on the outcome; you can also impute them, or "
             "put the column in exclude."
         )
-    both = {**outcome, **gaps, **{n: gaps[n] | outcome[n] for n in outcome if n in gaps}}
-    return complete_rows(index, both, action, " ".join(cautions), advice)
+    all_gaps = {**outcome, **gaps, **{n: gaps[n] | outcome[n] for n in outcome if n in gaps}}
+    return complete_rows(index, all_gaps, action, " ".join(cautions), advice)
 
 
 def _has_one_value(column: Column) -> bool:
@@ -500,10 +543,10 @@ def _has_one_value(column: Column) -> bool:
     return not low < high and column.variety == 1
 
 
-def _associated(one: Bools, other: Bools) -> bool:
+def _associated(first: Bools, second: Bools) -> bool:
     """Whether two indicators are correlated far beyond chance."""
-    n, ones, others, both = len(one), *map(np.count_nonzero, (one, other, one & other))
-    if min(ones, n - ones, others, n - others) < 10:
+    n, firsts, seconds, both = len(first), *map(np.count_nonzero, (first, second, first & second))
+    if min(firsts, n - firsts, seconds, n - seconds) < 10:
         return False
-    variance = float(ones) * (n - ones) * others * (n - others) / n**3
-    return bool(abs(both - ones * others / n) > _FAR_MORE_OFTEN * np.sqrt(variance))
+    variance = float(firsts) * (n - firsts) * seconds * (n - seconds) / n**3
+    return bool(abs(both - firsts * seconds / n) > _FAR_MORE_OFTEN * np.sqrt(variance))

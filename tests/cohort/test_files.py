@@ -9,6 +9,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from simstudy.cohort import table as limits
+from simstudy.cohort.import_settings import ImportSettings
 from simstudy.cohort.readers import files
 from simstudy.cohort.readers.delimited import read_number
 from simstudy.cohort.readers.files import read_table
@@ -141,6 +142,24 @@ def test_an_ambiguous_decimal_mark_is_asked_for(read):
 def test_unreadable_files_say_why(read, content, name, message):
     with pytest.raises(InputError, match=f"Cannot read .*{name}.*{message}"):
         read(content, name)
+
+
+@pytest.mark.parametrize(
+    ("name", "setting"),
+    [("t.csv", "table"), ("t.xlsx", "encoding"), ("t.parquet", "separator"), ("t.dta", "table")],
+)
+def test_a_setting_that_the_format_does_not_use_is_refused(read, name, setting):
+    with pytest.raises(InputError, match=f"file.{setting} has no effect on .*{name}"):
+        read(CLEAN, name, **{setting: "x"})
+
+
+def test_only_remembered_settings_may_be_those_of_another_format(tmp_path):
+    (path := tmp_path / "t.csv").write_text(CLEAN, "utf-8")
+    remembered = ImportSettings().changed(file={"table": "Sheet1"})
+    assert_is_table(remembered.changed(path, file={"separator": ","}).table(path))
+    for data in (path, TABLE):
+        with pytest.raises(InputError, match=r"file\.table has no effect"):
+            remembered.changed(data, file={"table": "Sheet1"})
 
 
 def test_size_limits(read, monkeypatch):

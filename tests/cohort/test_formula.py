@@ -62,7 +62,7 @@ def test_names_and_groups(cohort):
         *(f"bs(bmi, df=3)[{j}]" for j in (1, 2, 3)),
         *("sex=m:region=east", "sex=m:region=north"),
     ]
-    assert list(found.groups(found.terms)[0]) == [0, 1, 2, 2, 3, 3, 3, 4, 4]
+    assert list(found.groups()[0]) == [0, 1, 2, 2, 3, 3, 3, 4, 4]
     assert sample(cohort).groups(sample(cohort).terms) is None
 
 
@@ -106,7 +106,7 @@ def test_by_transition_with_the_dot_and_unpenalized_terms(cohort):
     )
     assert found.terms[0] == ["age", "male", "region=north", "region=south", "age:male"]
     assert found.unpenalized == {"age", *found.terms[1]}
-    assert [list(own) for own in found.groups(found.terms)[1:]] == [[0, 0, 0, 1, 1], [0, 1]]
+    assert [list(own) for own in found.groups()[1:]] == [[0, 0, 0, 1, 1], [0, 1]]
 
 
 @given(rows=st.lists(st.integers(0, 499), min_size=1, max_size=4))

@@ -7,10 +7,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from simstudy.cohort.covariates.coding import Covariate
-from simstudy.cohort.covariates.encoding import Encoding
+from simstudy.cohort.covariates.encoding import Covariate, Encoding
 from simstudy.cohort.readers.files import read_table
-from simstudy.cohort.values import DataWarning
+from simstudy.cohort.values import Column, DataWarning
 from simstudy.errors import InputError
 from tests.cohort.support import DATA, case, constant_fit, sample
 
@@ -178,7 +177,7 @@ def test_the_order_of_value_labels_does_not_matter():
     labels = {"2": "high", "10": "high", "1": "low"}
     cells = pd.Series(["high", "low"], name="x")
     for own in (labels, dict(sorted(labels.items()))):
-        assert_allclose(Covariate("x", "number", labels=own).encode(cells), [[10], [1]])
+        assert_allclose(Covariate("x", "number", labels=own).encode(Column.of(cells)), [[10], [1]])
 
 
 @pytest.mark.parametrize("power", ["(30)", "999999999999"])

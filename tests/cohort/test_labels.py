@@ -225,12 +225,12 @@ def test_the_terms_of_a_table_without_an_outcome():
 
 
 def test_each_column_is_parsed_once(monkeypatch):
-    parsed, parse = [], values.Column.of.__func__
+    parsed, factorize = [], pd.factorize
 
-    def counting(cls, series, declared=None):
-        parsed.extend([series.name] if isinstance(series, pd.Series) else [])
-        return parse(cls, series, declared)
+    def counting(cells, **options):
+        parsed.extend([cells.name] if getattr(cells, "name", None) else [])
+        return factorize(cells, **options)
 
-    monkeypatch.setattr(values.Column, "of", classmethod(counting))
+    monkeypatch.setattr(pd, "factorize", counting)
     sample(clean())
     assert parsed == ["region"]  # the numbers need no parsing

@@ -13,7 +13,7 @@ from numpy.testing import assert_array_equal
 from simstudy.cohort import table
 from simstudy.cohort.readers import delimited
 from simstudy.cohort.readers import files as any_format
-from simstudy.cohort.values import Column, NumberColumn
+from simstudy.cohort.values import Column, Declared
 from simstudy.errors import InputError
 from tests.cohort.support import sample
 
@@ -33,7 +33,7 @@ def frame():
 def test_plain_floats_are_not_copied_until_the_caller_changes_them(frame):
     found = sample(frame)
     before = frame.loc[0, "x0"]
-    assert np.shares_memory(found.matrices(found.terms)[0], frame["x0"].to_numpy())
+    assert np.shares_memory(found.tables()[0], frame["x0"].to_numpy())
     frame.loc[0, "x0"] = 99.0
     assert found.values.loc[0, "x0"] == before
 
@@ -53,7 +53,7 @@ def test_other_tables_are_copied_once(frame, change):
     tracemalloc.start()
     try:
         found = sample(frame, missing="drop")
-        matrix = found.matrices(found.terms)[0]
+        matrix = found.tables()[0]
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
@@ -72,7 +72,7 @@ def test_a_column_of_numbers_behaves_as_a_parsed_one(cells, data):
     rows = np.array(data.draw(st.lists(st.integers(0, len(cells) - 1), min_size=1)))
     quick, parsed = (
         column.blank(column.holds(["-9"])).take(rows)
-        for column in (NumberColumn(series), Column.of(series))
+        for column in (Column.of(series), Column.of(series, Declared(unit="days")))
     )
     for name in ("numbers", "missing", "answers", "dated", "index", "texts"):
         assert_array_equal(getattr(quick, name), getattr(parsed, name))

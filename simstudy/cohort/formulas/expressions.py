@@ -13,11 +13,11 @@ import numpy as np
 from pydantic import BeforeValidator, Field, field_validator
 
 from simstudy.arrays import Floats
-from simstudy.cohort.formulas.operators import QUOTED
 from simstudy.errors import InputError
 from simstudy.settings import Settings, checked
 
-MAX_DF = 30
+# Transforms, which learn a centre or knots from the fit's data
+
 _Knots = Annotated[
     list[float], BeforeValidator(lambda v: v if isinstance(v, list) else [v]), Field(max_length=30)
 ]
@@ -26,7 +26,7 @@ _Knots = Annotated[
 class TransformOptions(Settings):
     """The options of any transform, under formulaic's names."""
 
-    df: Annotated[int, Field(ge=1, le=MAX_DF)] | None = None
+    df: Annotated[int, Field(ge=1, le=30)] | None = None
     degree: Annotated[int, Field(ge=1, le=10)] | None = None
     knots: _Knots | None = None
     lower_bound: float | None = None
@@ -44,21 +44,23 @@ class TransformOptions(Settings):
         return value
 
 
-def read_options(given: dict[str, Any], function: str) -> TransformOptions:
+def _read_options(options: dict[str, Any], function: str) -> TransformOptions:
     """The options as typed, which may have R's names."""
-    given = dict(given)
-    if given.pop("intercept", False):
+    if options.pop("intercept", False):
         raise InputError(f"{function}(): the baseline is the intercept, so leave that option out.")
-    if (bounds := given.pop("Boundary.knots", None)) is not None:
+    if (bounds := options.pop("Boundary.knots", None)) is not None:
         bounds = checked(tuple[float, float], bounds, f"{function}().Boundary.knots")
-        given |= {"lower_bound": min(bounds), "upper_bound": max(bounds)}
-    return checked(TransformOptions, given, f"{function}()")
+        options |= {"lower_bound": min(bounds), "upper_bound": max(bounds)}
+    return checked(TransformOptions, options, f"{function}()")
 
 
 @dataclass(frozen=True)
 class Transform:
-    """`learn(x, options)` gives the state, `apply(x, state, options)` the values, and
-    `width(state, options)` their number of columns, or 0 if the state cannot have been learned."""
+    """A function such as `scale` or `bs`, whose values depend on what it learned from the fit.
+
+    `learn(x, options)` gives that state, and `apply(x, state, options)` the values. `width(state,
+    options)` is their number of columns, or 0 for a state that cannot have been learned.
+    """
 
     learn: Callable[[Floats, TransformOptions], list[float]]
     apply: Callable[[Floats, list[float], TransformOptions], Floats]
@@ -150,6 +152,7 @@ def _standardize(x: Floats, state: list[float], _: TransformOptions) -> Floats:
 
 
 def _pair(state: list[float], _: TransformOptions) -> int:
+    """1 if the state is a centre and a scale."""
     return int(len(state) == 2)
 
 
@@ -159,6 +162,7 @@ def _poly_width(state: list[float], options: TransformOptions) -> int:
 
 
 def _spans(knots: list[float], _: TransformOptions) -> int:
+    """The number of intervals between the knots, or 0 unless they increase."""
     return max(len(knots) - 1, 0) * bool(np.all(np.diff(knots) > 0))
 
 
@@ -167,7 +171,7 @@ def _bs_width(knots: list[float], options: TransformOptions) -> int:
 
 
 _SPLINE = ("df", "knots", "Boundary.knots", "lower_bound", "upper_bound", "intercept")
-TRANSFORMS = {
+_TRANSFORMS = {
     "center": Transform(_learn_center, _standardize, _pair, ("center",)),
     "scale": Transform(_learn_scale, _standardize, _pair, ("center", "scale")),
     "poly": Transform(_learn_poly, _poly, _poly_width, ("degree", "raw"), basis=True),
@@ -177,7 +181,10 @@ TRANSFORMS = {
 }
 
 
-MAX_LENGTH = 1000
+# An expression, which is parsed as Python and checked, but never executed
+
+_MAX_LENGTH = 1000
+QUOTED = r"""`[^`]*`|"[^"]*"|'[^']*'"""
 
 _UNARY = "log log2 log10 log1p exp expm1 sqrt abs sign sin cos tan floor"
 _FUNCTIONS: dict[str, Any] = {name: getattr(np, name) for name in _UNARY.split()} | {
@@ -200,9 +207,11 @@ _PYTHON_WORDS = ("and", "or", "not", "in", "True", "False")
 _WORD = re.compile(rf"{QUOTED}|%in%|[\^&|]|!(?!=)|\b(?:splines|stats|base)::|[\w.]+")
 
 
-def mask_names(text: str) -> tuple[str, dict[str, str]]:
-    """The text as Python can parse it, and the names that had to be replaced, by what now stands
-    for them: those in backticks, those with a dot, and Python's reserved words."""
+def _mask_names(text: str) -> tuple[str, dict[str, str]]:
+    """The text as Python can parse it, and the names that had to be masked, by their masks.
+
+    Those are names in backticks, names with a dot, and Python's reserved words.
+    """
     names: dict[str, str] = {}
 
     def masked(match: re.Match[str]) -> str:
@@ -218,16 +227,18 @@ def mask_names(text: str) -> tuple[str, dict[str, str]]:
 
 
 class Expression:
-    """A checked syntax tree. Its `text` has each column as the table spells it."""
+    """A formula's call or arithmetic, such as `log(bmi)`. Its `text` spells columns as the table
+    does.
+    """
 
     def __init__(self, text: str, resolve: Callable[[str], str] = str) -> None:
         """`resolve` gives the column for a name as typed."""
-        masked, names = mask_names(text)
+        masked, names = _mask_names(text)
         self._resolve, self._masked = resolve, names
         self._spelled: dict[str, str] = {}
         self._options: dict[ast.Call, TransformOptions] = {}
         try:
-            if len(masked) > MAX_LENGTH:
+            if len(masked) > _MAX_LENGTH:
                 raise InputError(f"'{text[:40]}...' is too long for one term.")
             self._tree = self._checked(ast.parse(masked.strip(), mode="eval").body, top=True)
             self.text = ast.unparse(self._tree)
@@ -312,6 +323,7 @@ class Expression:
         raise InputError(f"'{ast.unparse(node)}' is not allowed in a formula.")
 
     def _call(self, node: ast.Call, top: bool) -> ast.Call:
+        """The call, if its function and its options are known."""
         typed = self._masked.get(ast.unparse(node.func), ast.unparse(node.func))
         name = re.sub(r"^(np|numpy)\.", "", typed)
         name, shown = _OTHER_NAMES.get(name, name), ast.unparse(node)
@@ -319,8 +331,8 @@ class Expression:
             name = "I"
         if name == "relevel":
             raise InputError(f"'{shown}': in place of relevel(), set reference.COLUMN=LEVEL.")
-        if name not in (*_FUNCTIONS, *TRANSFORMS, "C"):
-            known = ", ".join([*_FUNCTIONS, *TRANSFORMS, "C"])
+        if name not in (*_FUNCTIONS, *_TRANSFORMS, "C"):
+            known = ", ".join([*_FUNCTIONS, *_TRANSFORMS, "C"])
             raise InputError(f"A formula has no function '{typed}'. It has {known}.")
         count = _ARGUMENTS.get(name, 1)
         arguments = [self._checked(argument) for argument in node.args[:count]]
@@ -333,16 +345,16 @@ class Expression:
             )
         if len(arguments) < count or (name in _FUNCTIONS and (node.args[count:] or node.keywords)):
             raise InputError(f"'{shown}': {name}() takes {count} argument(s) and no options.")
-        if name in TRANSFORMS:
-            transform = TRANSFORMS[name]
+        if name in _TRANSFORMS:
+            transform = _TRANSFORMS[name]
             if transform.basis and not top:
                 raise InputError(f"'{shown}' gives several columns, so it must stand alone.")
-            given = [*zip(transform.options, node.args[1:], strict=False)]
-            given += [(str(option.arg), option.value) for option in named]
-            if len(node.args) > 2 or not set(dict(given)) <= set(transform.options):
+            options = [*zip(transform.options, node.args[1:], strict=False)]
+            options += [(str(option.arg), option.value) for option in named]
+            if len(node.args) > 2 or not set(dict(options)) <= set(transform.options):
                 takes = ", ".join(transform.options) or "none"
                 raise InputError(f"'{shown}': the options of {name}() are {takes}.")
-            self._options[call] = read_options({k: _literal(value) for k, value in given}, name)
+            self._options[call] = _read_options({k: _literal(value) for k, value in options}, name)
         return call
 
     def evaluate(
@@ -352,7 +364,7 @@ class Expression:
         state: dict[str, list[float]],
         learn: bool = False,
     ) -> Floats:
-        """A matrix, of one column unless this is a basis.
+        """The values, with shape (rows, 1), or more columns for a basis.
 
         `numbers` gives a column's values. `is_level` gives where a column has a level, or None if
         the two are to be compared as numbers. `state` has what each transform learns from the
@@ -365,9 +377,9 @@ class Expression:
                     return numbers(self._spelled[name])
                 case ast.Compare(ast.Name(name), [op], [ast.Constant(level)]) if (
                     isinstance(op, ast.Eq | ast.NotEq)
-                    and (found := is_level(self._spelled[name], level)) is not None
+                    and (has_level := is_level(self._spelled[name], level)) is not None
                 ):
-                    return found if isinstance(op, ast.Eq) else 1 - found
+                    return has_level if isinstance(op, ast.Eq) else 1 - has_level
                 case ast.Compare(column, [ast.In()], [ast.List(levels)]):
                     tests: list[ast.expr] = [ast.Compare(column, [ast.Eq()], [x]) for x in levels]
                     return value(ast.BoolOp(ast.Or(), tests))
@@ -384,7 +396,7 @@ class Expression:
             assert isinstance(node, ast.Call)
             if node not in self._options:
                 return _FUNCTIONS[_called(node)](*map(value, node.args))
-            transform, key = TRANSFORMS[_called(node)], ast.unparse(node)
+            transform, key = _TRANSFORMS[_called(node)], ast.unparse(node)
             x = np.atleast_1d(value(node.args[0]))
             if not np.isfinite(x).all():
                 return np.where(np.isfinite(x), 0.0, np.nan)  # the caller names the rows
@@ -405,7 +417,7 @@ class Expression:
         """Raise ValueError unless `state` could have been learned for so many columns."""
         expected = 1
         for call, options in self._options.items():
-            transform, learned = TRANSFORMS[_called(call)], state.get(ast.unparse(call), [])
+            transform, learned = _TRANSFORMS[_called(call)], state.get(ast.unparse(call), [])
             expected = transform.width(learned, options) if expected else 0
         if self.plain or not expected or width != expected:
             raise ValueError(f"the state of '{self.text}' does not suit it")
@@ -420,10 +432,12 @@ class Expression:
 
 
 def _called(node: ast.expr) -> str:
+    """The name of the function that the node calls, or nothing."""
     return ast.unparse(node.func) if isinstance(node, ast.Call) else ""
 
 
 def _is_test(node: ast.expr) -> bool:
+    """Whether the node is a comparison or a logical operation."""
     negation = isinstance(node, ast.UnaryOp) and isinstance(node.op, ast.Not)
     return negation or isinstance(node, ast.Compare | ast.BoolOp)
 

@@ -1,19 +1,19 @@
 """The times of a table: numbers as they stand, or dates as years since an origin."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from datetime import datetime
 
 import numpy as np
 
 from simstudy.arrays import Bools, Floats
-from simstudy.cohort.table import TypedTable
-from simstudy.cohort.values import DASHES, Column, listing
+from simstudy.cohort.table import TableSettings, TypedTable
+from simstudy.cohort.values import DASHES, Column, listing, refuse_labelled_gaps
 from simstudy.errors import InputError
 
 DAYS_A_YEAR = 365.25
 _LONGEST_LIFE = 125  # years
-ORDERS = ("dmy", "mdy")
+_ORDERS = ("dmy", "mdy")
 # Single precision, in which Stata stores numbers by default, keeps seven digits.
 _ROUNDING = 2e-7
 
@@ -35,14 +35,14 @@ _FORMS = [
 _ISO = "Write dates as 2009-09-19, with all four digits of the year."
 
 
-def same_time(one: Floats, other: Floats | float) -> Bools:
+def same_time(first: Floats, second: Floats | float) -> Bools:
     """Whether times differ by no more than rounding."""
-    return np.isclose(one, other, rtol=_ROUNDING, atol=1e-11)
+    return np.isclose(first, second, rtol=_ROUNDING, atol=1e-11)
 
 
 def read_times(table: TypedTable, columns: Sequence[Column], origin: Column | None) -> list[Floats]:
     """Each column's times, NaN where it or the origin is missing."""
-    columns = [column.blank(column.holds(DASHES)) for column in columns]
+    columns = [column.without(DASHES) for column in columns]
     if origin is None:
         for column in columns:
             column.refuse(
@@ -53,18 +53,28 @@ def read_times(table: TypedTable, columns: Sequence[Column], origin: Column | No
             )
         units = {column.name: column.declared.unit for column in columns if column.declared.unit}
         if len(set(units.values())) > 1:
-            found = listing(f"'{name}' in {unit}" for name, unit in units.items())
-            raise InputError(f"The times must have one unit, but the file has {found}.")
+            listed = listing(f"'{name}' in {unit}" for name, unit in units.items())
+            raise InputError(f"The times must have one unit, but the file has {listed}.")
         return [column.as_numbers() for column in columns]
     *days, zero = _days([*columns, origin], table.date_order)
-    years: list[Floats] = [(own - zero) / DAYS_A_YEAR for own in days]
-    for column, own in zip(columns, years, strict=True):
+    years: list[Floats] = [(times - zero) / DAYS_A_YEAR for times in days]
+    for column, times in zip(columns, years, strict=True):
         column.refuse(
-            np.abs(own) > _LONGEST_LIFE,
+            np.abs(times) > _LONGEST_LIFE,
             f"is over {_LONGEST_LIFE} years from '{origin.name}'",
             "If either date stands for 'none' or 'unknown', leave it blank.",
         )
     return years
+
+
+def outcome_times(
+    table: TypedTable, columns: Mapping[str, Column], origin: Column | None, reading: TableSettings
+) -> dict[str, Floats]:
+    """As `read_times`, by role, for a fit. A time whose label suggests a gap is refused."""
+    for column in columns.values():
+        if reading.codes_named_for(column.name) is None:
+            refuse_labelled_gaps(column, "time")
+    return dict(zip(columns, read_times(table, list(columns.values()), origin), strict=True))
 
 
 def are_dates(column: Column) -> Bools:
@@ -80,28 +90,28 @@ def numbers_or_days(column: Column) -> Floats:
     """Values that put a column of numbers or of dates in order, without refusing any."""
     if not column.dated.any():
         return column.numbers
-    both = _readings(column)
-    return both[np.isfinite(both).sum(axis=1).argmax()]
+    readings = _readings(column)
+    return readings[np.isfinite(readings).sum(axis=1).argmax()]
 
 
 def _days(columns: Sequence[Column], order: str | None) -> list[Floats]:
     """Days since the year 1. All the columns are taken to put day and month in one order."""
     readings = [_readings(column) for column in columns]
-    for column, both in zip(columns, readings, strict=True):
+    for column, reading in zip(columns, readings, strict=True):
         column.refuse(
-            np.isfinite(column.numbers) & np.isnan(both).all(axis=0),
+            np.isfinite(column.numbers) & np.isnan(reading).all(axis=0),
             "has numbers where dates are needed",
             "With columns.origin, it and all the times must be dates. For numbers, subtract the "
             "origin yourself and leave columns.origin out.",
         )
-        column.refuse(np.isnan(both).all(axis=0) & ~column.missing, "has no valid date", _ISO)
-        _refuse_half_converted(column, both)
+        column.refuse(np.isnan(reading).all(axis=0) & ~column.missing, "has no valid date", _ISO)
+        _refuse_half_converted(column, reading)
     order = order or _order(columns, readings)
-    days = [both[ORDERS.index(order)] for both in readings]
-    for column, own in zip(columns, days, strict=True):
+    days = [reading[_ORDERS.index(order)] for reading in readings]
+    for column, times in zip(columns, days, strict=True):
         first = "day" if order == "dmy" else "month"
         problem = f"has no valid date, if the {first} comes first as elsewhere,"
-        column.refuse(np.isnan(own) & ~column.missing, problem, _ISO)
+        column.refuse(np.isnan(times) & ~column.missing, problem, _ISO)
     return days
 
 
@@ -115,16 +125,16 @@ def _order(columns: Sequence[Column], readings: Sequence[Floats]) -> str:
                 "has dates whose day and month cannot be told apart",
                 "Set file.dates=dmy if the day comes first, or file.dates=mdy if the month does.",
             )
-    return ORDERS[int(valid.argmax())]
+    return _ORDERS[int(valid.argmax())]
 
 
-def _refuse_half_converted(column: Column, both: Floats) -> None:
-    """A spreadsheet set to the other order swaps the dates that it can, and leaves the rest."""
-    left = np.isnan(both).any(axis=0) & ~column.missing
-    rest = column.texts[~left & ~column.missing]
-    if left.any() and len(rest) and all(re.match(r"\d{4}-\d\d-(0\d|1[0-2])", t) for t in rest):
+def _refuse_half_converted(column: Column, readings: Floats) -> None:
+    """Refuse the work of a spreadsheet that swapped day and month wherever it could."""
+    as_text = np.isnan(readings).any(axis=0) & ~column.missing
+    rest = column.texts[~as_text & ~column.missing]
+    if as_text.any() and len(rest) and all(re.match(r"\d{4}-\d\d-(0\d|1[0-2])", t) for t in rest):
         column.refuse(
-            left,
+            as_text,
             "has dates left as text",
             "Its other dates all have a day of 12 or less, so a spreadsheet has probably swapped "
             "their day and month. Import the source again with the right order of dates.",
@@ -133,11 +143,12 @@ def _refuse_half_converted(column: Column, both: Floats) -> None:
 
 def _readings(column: Column) -> Floats:
     """The dates as days, read day first and month first: shape (2, rows), NaN where invalid."""
-    both = [_parse(text) for text in column.distinct.texts]
-    return np.array([*both, (np.nan, np.nan)])[column.cells].T
+    readings = [_parse(text) for text in column.source.texts]
+    return np.array([*readings, (np.nan, np.nan)])[column.cells].T
 
 
 def _parse(text: str) -> tuple[float, float]:
+    """The date as days since the year 1, read day first and month first; NaN if it is invalid."""
     match = next(filter(None, (form.fullmatch(text) for form in _FORMS)), None)
     if match is None:
         return np.nan, np.nan

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Ints
-from simstudy.cohort.covariates.coding import MAX_LEVELS
+from simstudy.cohort.covariates.encoding import MAX_LEVELS
 from simstudy.cohort.layouts.visits import find_intervals
 from simstudy.cohort.table import Columns, TypedTable, fold, match_column
 from simstudy.cohort.values import Column, name_rows
@@ -30,11 +30,6 @@ _TIME = re.compile(r"(.*[ _.-])?(time|t|years?|months?|days?|date)")
 _MANY_COPIES = 10
 
 
-def is_named_like_identifier(name: str) -> bool:
-    """Whether the name is one that people give to identifiers."""
-    return any(pattern.fullmatch(fold(name)) for pattern in (_SUBJECT, _ANY_ROW))
-
-
 def names_subjects(name: str) -> bool:
     """Whether the name is surely that of an identifier. "index" or "num" may be a measurement."""
     return bool(_SUBJECT.fullmatch(fold(name)) or re.fullmatch(r".*[ _.-]id", fold(name)))
@@ -53,7 +48,7 @@ def is_identifier(column: Column) -> bool:
         return True
     if np.all(np.diff(numbers) > 0):
         return True
-    named = is_named_like_identifier(column.name)
+    named = any(pattern.fullmatch(fold(column.name)) for pattern in (_SUBJECT, _ANY_ROW))
     return named and len(np.unique(numbers)) > min(MAX_LEVELS, 0.9 * len(numbers))
 
 
@@ -84,6 +79,7 @@ def _subject_columns(table: TypedTable, roles: Mapping[str, str]) -> list[Column
     """
 
     def having(pattern: re.Pattern[str], share: float) -> list[Column]:
+        """The columns with such a name, and with at least this share of distinct values."""
         names = (name for name in table.names if name not in roles.values())
         columns = (table[name] for name in names if pattern.fullmatch(fold(name)))
         return [
@@ -95,10 +91,12 @@ def _subject_columns(table: TypedTable, roles: Mapping[str, str]) -> list[Column
 
     @cache
     def outcomes() -> Ints:
-        own = pd.DataFrame({role: table[name].identities for role, name in roles.items()})
-        return own.groupby(list(own), dropna=False, sort=False).ngroup().to_numpy()
+        """A number for each row, shared by the rows that have the same outcome."""
+        outcome = pd.DataFrame({role: table[name].identities for role, name in roles.items()})
+        return outcome.groupby(list(outcome), dropna=False, sort=False).ngroup().to_numpy()
 
     def copies(column: Column) -> bool:
+        """Whether many of its values repeat, each time with the same outcome."""
         present = ~column.missing
         if column.variety > present.sum() - _MANY_COPIES:
             return False
@@ -118,18 +116,18 @@ def offer_visits(table: TypedTable, columns: Columns) -> str:
         alike = (name for name in table.names if pattern.fullmatch(fold(name)))
         return match_column(table.names, wanted) or next(alike, None)
 
-    found = {
+    roles = {
         "id": like(_SUBJECT, columns.id or "id") or like(_ANY_ROW, "id"),
         "time": like(_TIME, columns.time) or match_column(table.names, "age"),
         "state": like(_STATE, columns.state or "state"),
     }
-    if found["id"] is not None and (found["state"] or _SUBJECT.fullmatch(fold(found["id"]))):
-        several = table[found["id"]].variety <= 0.9 * len(table.index)
+    if roles["id"] is not None and (roles["state"] or _SUBJECT.fullmatch(fold(roles["id"]))):
+        several = table[roles["id"]].variety <= 0.9 * len(table.index)
     else:
-        several = found["state"] is not None and fold(found["state"]) == "state"
+        several = roles["state"] is not None and fold(roles["state"]) == "state"
     if not several:
         return ""
-    if found["id"] and (interval := find_intervals(table, found["id"], None)):
-        found["start"], found["time"] = interval
-    settings = (f"columns.{role}={name or '...'}" for role, name in found.items())
+    if roles["id"] and (interval := find_intervals(table, roles["id"], None)):
+        roles["start"], roles["time"] = interval
+    settings = (f"columns.{role}={name or '...'}" for role, name in roles.items())
     return f" If it has a row a visit, set layout=visits {join(settings)}."

@@ -11,11 +11,10 @@ import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Bools, Floats
-from simstudy.cohort.covariates.coding import NO_ANSWER, describe, labelled_gaps
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import HealthyVisits, Periods
-from simstudy.cohort.table import Codes, TableSettings, TypedTable
-from simstudy.cohort.values import ANSWERS, Column, listing, name_rows, natural, quoted
+from simstudy.cohort.table import Codes
+from simstudy.cohort.values import ANSWERS, NO_ANSWER, Column, listing, name_rows, natural, quoted
 from simstudy.errors import InputError
 from simstudy.shell import quote
 
@@ -65,13 +64,13 @@ def read_events(columns: Mapping[str, Column], codes: Codes) -> tuple[list[Float
     """The columns "ill" and "dead" as 1, 0 or NaN, and notes. An error covers both columns."""
     events, notes, questions = [], [], []
     for role, column in columns.items():
-        given = getattr(codes, role), getattr(codes, _OPPOSITE[role])
+        named = getattr(codes, role), getattr(codes, _OPPOSITE[role])
         try:
-            found, more = _coded(column, role, *given) if any(given) else _plain(column, role)
+            happened, more = _coded(column, role, *named) if any(named) else _plain(column, role)
         except InputError as error:
             questions.append(str(error))
         else:
-            events.append(np.where(column.missing, np.nan, found))
+            events.append(np.where(column.missing, np.nan, happened))
             notes += more
     if questions:
         raise InputError("\n".join(questions))
@@ -79,8 +78,11 @@ def read_events(columns: Mapping[str, Column], codes: Codes) -> tuple[list[Float
 
 
 def _plain(column: Column, role: str) -> tuple[Bools, list[str]]:
-    """The events in a column of 0/1 or yes/no. Labels that mean the opposite are refused, and
-    a name that suggests it, such as "alive", gets a note."""
+    """The events in a column of 0/1 or yes/no, and notes.
+
+    Labels that mean the opposite are refused. A name that suggests the opposite, such as "alive",
+    gets a note.
+    """
     event = _EVENT[role]
     if np.any(np.isnan(column.answers) & ~column.missing):
         column.as_indicators(f"It holds {_tally(column, ~column.missing)}. {_offer(column, role)}")
@@ -109,8 +111,10 @@ def _plain(column: Column, role: str) -> tuple[Bools, list[str]]:
 def _coded(
     column: Column, role: str, yes: tuple[str, ...] | None, no: tuple[str, ...] | None
 ) -> tuple[Bools, list[str]]:
-    """The events by the user's codes: `yes` for the event, `no` for its absence. If only one of
-    the two is given, all other values are the other."""
+    """The events by the user's codes, `yes` for the event and `no` for its absence; and notes.
+
+    If only one of the two is given, all other values are the other.
+    """
     other, present = _OPPOSITE[role], ~column.missing
     event = _named(column, role, yes) if yes else present & ~_named(column, other, no or ())
     rest = present & ~event
@@ -137,6 +141,7 @@ def _coded(
 
 
 def _named(column: Column, role: str, values: tuple[str, ...]) -> Bools:
+    """The rows with these values. A code that a column of several values lacks is refused."""
     rows = column.holds(values)
     if not rows.any() and column.variety > 1:
         raise InputError(
@@ -147,6 +152,7 @@ def _named(column: Column, role: str, values: tuple[str, ...]) -> Bools:
 
 
 def _tally(column: Column, rows: Bools) -> str:
+    """The values in these rows with their counts, for a message."""
     counts = Counter(zip(column.codes[rows], column.texts[rows], strict=True))
     return listing(
         f"{'' if code == text else code + ' '}'{text}' ({count} row{'s' * (count > 1)})"
@@ -162,6 +168,7 @@ def _setting(role: str, values: list[str]) -> str:
 
 
 def _offer(column: Column, role: str) -> str:
+    """Advice on the setting that would say which values mean the event."""
     levels, event = column.levels, _EVENT[role]
     if likely := [text for text in levels if _sense(text, role) > 0]:
         return f"If {quoted(likely)} means {event}, set {_setting(role, likely)}."
@@ -173,19 +180,20 @@ def _offer(column: Column, role: str) -> str:
 
 def read_states(column: Column, codes: Codes) -> Floats:
     """A `State` a row, or NaN. msm's codes stand for the states that `codes` does not name."""
+    # One row of each value is enough, unless something is wrong.
     value = pd.factorize(column.identities, use_na_sentinel=False)[0]
     examples = np.empty(value.max(initial=-1) + 1, dtype=int)
     examples[value] = np.arange(len(value))
     try:
         return _states(column.take(examples), codes)[value]
     except InputError:
-        return _states(column, codes)  # which now names and counts every row at fault
+        return _states(column, codes)  # so that the error names and counts every row at fault
 
 
 def _states(column: Column, codes: Codes) -> Floats:
     states = np.full(len(column), np.nan)
-    given = {role: values for role, values in codes if values}
-    for role, values in given.items():
+    named = {role: values for role, values in codes if values}
+    for role, values in named.items():
         rows = column.holds(values)
         column.refuse(rows & ~np.isnan(states), "is in the codes of two states")
         states[rows] = State[role]
@@ -196,10 +204,10 @@ def _states(column: Column, codes: Codes) -> Floats:
     )
     if {"0", "1"} <= set(column.codes) <= {"0", "1", "2", "99", None}:
         advice += " For the paper's numbering, set codes.healthy=0 codes.ill=1 codes.dead=2."
-    for role in _MSM.keys() - given.keys():
+    for role in _MSM.keys() - named.keys():
         states[column.holds([_MSM[role]]) & np.isnan(states)] = State[role]
     column.refuse(np.isnan(states) & ~column.missing, "has no known state", advice)
-    for role in (role for role in _MSM if role not in given):
+    for role in (role for role in _MSM if role not in named):
         rows = states == State[role]
         wrong = [text for text in set(column.texts[rows]) if _contradicts(text, role)]
         column.refuse(rows & np.isin(column.texts, wrong), f"would count as {role}", advice)
@@ -207,6 +215,7 @@ def _states(column: Column, codes: Codes) -> Floats:
 
 
 def _contradicts(text: str, role: str) -> bool:
+    """Whether a value's label reads as another state than `role`."""
     dead, ill = _sense(text, "dead"), _sense(text, "ill")
     if role == "dead":
         return dead < 0 or (dead == 0 and ill != 0)
@@ -229,22 +238,6 @@ class Recorded:
     periods: Periods | None = None
     changing: tuple[str, ...] = ()
     visits: HealthyVisits | None = field(default=None, kw_only=True)
-
-
-def outcome_column(table: TypedTable, name: str, reading: TableSettings) -> Column:
-    """A column of the outcome. Only missing codes given for it by name apply to it."""
-    column = table[name]
-    return column.blank(column.holds(reading.own_codes(name) or ()))
-
-
-def refuse_labelled_times(column: Column, reading: TableSettings) -> None:
-    """Refuse a time such as 999, labelled "Unknown", until the user says if it is missing."""
-    if reading.own_codes(column.name) is None and (rows := labelled_gaps(column)).any():
-        found, codes = describe(column, rows)
-        setting = f"missing_codes.{column.name}"
-        raise InputError(
-            f"{found}. If that is no time, set '{setting}=[{codes}]'; if it is, '{setting}=[]'."
-        )
 
 
 def prevalent_note(outcome: Outcome, rows: pd.Index) -> list[str]:

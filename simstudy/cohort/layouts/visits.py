@@ -1,211 +1,35 @@
-"""The outcome of a table with a row a visit, as msm takes it, or a row an interval."""
+"""A table with a row a visit, as msm takes it, or with a row an interval (start, stop].
+
+`read_long` gives each subject's outcome, and cuts the follow-up where a covariate changes. Here
+`subject` is an array with each row's subject, numbered from 0.
+"""
 
 import re
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 
 import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Bools, Floats, Ints
-from simstudy.cohort.layouts.dates import numbers_or_days, read_times, same_time
-from simstudy.cohort.layouts.status import State, outcome_column, read_states, refuse_labelled_times
+from simstudy.cohort.layouts.dates import numbers_or_days, outcome_times, same_time
+from simstudy.cohort.layouts.status import Recorded, State, prevalent_note, read_states
 from simstudy.cohort.outcome import Outcome
-from simstudy.cohort.periods import HealthyVisits
+from simstudy.cohort.periods import HealthyVisits, Periods
 from simstudy.cohort.table import TableSettings, TypedTable, fold
-from simstudy.cohort.values import Column, NumberColumn, complete_rows, name_rows, natural
+from simstudy.cohort.values import (
+    Column,
+    complete_rows,
+    complete_subjects,
+    name_gaps,
+    name_rows,
+    natural,
+    quoted,
+    refuse_missing,
+)
 from simstudy.errors import InputError
 from simstudy.shell import join, quote
-
-_ENOUGH_SUBJECTS = 300  # to recognise the layout by
-_START = re.compile(r".*(start|begin|d[eé]but).*|(t|time|age)[ _.]?(0|1|in|from)|_t0|from|entry")
-_STOP = re.compile(r".*stop.*|(t|.*[ _.])?(end|fin)([ _.].*)?|(t|time|age)[ _.]?(1|2|out|to)|_t|to")
-
-
-def as_visits(
-    ids: pd.Index, subject: Ints, start: Floats, stop: Floats, state: Floats
-) -> tuple[Ints, Ints, Floats, Floats, list[str]]:
-    """A visit at the start of each interval, and one at the end of each subject's last.
-
-    Returns, for each visit, the interval that gives its covariates, the interval that ends at it
-    (-1 at entry), its time and its state; and notes.
-    """
-    order = np.lexsort((stop, start, subject))
-    subject, start, stop, state = subject[order], start[order], stop[order], state[order]
-    first, last = np.diff(subject, prepend=-1) != 0, np.diff(subject, append=-1) != 0
-    empty, joined = same_time(start, stop), first | same_time(start, np.roll(stop, 1))
-
-    def whose(rows: Bools) -> str:
-        return name_rows(ids, np.isin(np.arange(len(ids)), subject[rows]))
-
-    faults = [
-        ((start > stop) & ~empty, "An interval ends before it starts", "Mend its times."),
-        (~joined & (start < np.roll(stop, 1)), "Intervals overlap", "Give each time one row."),
-        (
-            ~joined & (start > np.roll(stop, 1)),
-            "There is a gap between intervals",
-            "If a death in the gap would have been known, fill it with a row of state 99 (alive "
-            "but not examined). If not, end the follow-up where the gap begins.",
-        ),
-    ]
-    if lines := [f"{fault} for {whose(rows)}. {mend}" for rows, fault, mend in faults if any(rows)]:
-        raise InputError("\n".join(lines))
-
-    # The table has no state at entry, unless a first interval of no length gives it.
-    at_start = np.where(first, np.where(empty, state, State.healthy), np.roll(state, 1))
-    notes = []
-    if (assumed := first & ~empty & (state == State.ill)).any():
-        notes.append(
-            f"The first interval ends in illness for {whose(assumed)}, taken to be healthy at its "
-            "start. For someone who was ill at entry, add a first row that starts and stops then."
-        )
-    source = np.concatenate([order, order[last]])
-    ending = np.concatenate([np.where(first, -1, np.roll(order, 1)), order[last]])
-    times, states = np.concatenate([start, stop[last]]), np.concatenate([at_start, state[last]])
-    return source, ending, times, states, notes
-
-
-def find_intervals(
-    table: TypedTable, identifier: str, time: str | None, ignored: Collection[str] = ()
-) -> tuple[str, str] | None:
-    """The columns of start and stop, if the rows seem to be intervals. `time` may be either."""
-    names = [name for name in table.names if name != identifier and name not in ignored]
-    subject = pd.factorize(table[identifier].identities)[0]
-    some = np.flatnonzero((subject >= 0) & (subject < _ENOUGH_SUBJECTS))
-
-    @cache
-    def times(name: str) -> Floats:
-        return numbers_or_days(table[name].take(some))
-
-    @cache
-    def order(name: str) -> Ints:
-        return np.lexsort((times(name), subject[some]))
-
-    for start, stop, named in _candidates(names, time) if len(some) else ():
-        rows = order(start if start == time else stop)
-        if _are_intervals(subject[some][rows], times(start)[rows], times(stop)[rows], named):
-            return start, stop
-    return None
-
-
-def refuse_unnamed_intervals(
-    table: TypedTable, identifier: str, time: str | None, ignored: Collection[str]
-) -> None:
-    """Read as visits, such a table would have each value, or each state, one interval out."""
-    if found := find_intervals(table, identifier, time, ignored):
-        start, stop = found
-        settings = join([f"columns.start={start}", f"columns.time={stop}"])
-        raise InputError(
-            f"This looks like a (start, stop] table, with a row for each interval from '{start}' "
-            f"to '{stop}'. If each row has the covariates during its interval and the state at "
-            f"its end, set {settings}. If the rows are visits, put "
-            f"'{stop if start == time else start}' in exclude."
-        )
-
-
-def _candidates(names: list[str], time: str | None) -> Iterator[tuple[str, str, bool]]:
-    """Pairs of columns, and whether their names speak for them."""
-    starts, stops = ([n for n in names if form.fullmatch(fold(n))][:5] for form in (_START, _STOP))
-    yield from ((start, stop, True) for start in starts for stop in stops if start != stop)
-    for name in names:
-        if time and name != time:
-            yield name, time, name in starts
-            yield time, name, name in stops
-
-
-def _are_intervals(subject: Ints, start: Floats, stop: Floats, named: bool) -> bool:
-    """Whether each of these sorted rows starts where the one before stopped.
-
-    A table of visits may have the previous or the next visit's time too, but not in a subject's
-    first or last row. A count of yearly visits is told apart by its constant distance from them.
-    """
-    first, last = np.diff(subject, prepend=-2) != 0, np.diff(subject, append=-2) != 0
-    if min(np.mean(start[ends] < stop[ends]) for ends in (first, last)) <= 0.5:
-        return False
-    joined = same_time(start, np.roll(stop, 1))[~first]
-    if named:
-        return bool(not len(joined) or joined.mean() > 0.5)
-    counted = np.all(stop[~last] - start[~last] == 1)
-    return bool(len(joined) > 2 and joined.mean() > 0.9 and not counted)
-
-
-_VISIT, _EXACT, _EXACT_FROM_ANY = 1, 2, 3
-_NAME = re.compile(r".*(obs\w*[ _.-]?typ|typ\w*[ _.-]?obs).*|o[_.]?type")
-
-
-def healthy_until(column: Column, subject: Ints, state: Floats) -> Bools:
-    """The diagnoses and deaths until which the subject is known to have been healthy.
-
-    All three have a row a visit, in order. A row's obstype describes the time since the row
-    before, so that of a subject's first row is not used.
-    """
-    kind, later = column.numbers, np.diff(subject, prepend=-1) == 0
-    ending, dead = _ends_health(subject, state), later & (state == State.dead)
-    column.refuse(
-        later & ~np.isin(kind, (_VISIT, _EXACT, _EXACT_FROM_ANY)) & ~column.missing,
-        "is no obstype",
-        "It is 1 for a visit, 2 for an exact time until which the previous state lasted, and 3 "
-        "for an exact time with the state before it unknown.",
-    )
-    if (empty := (ending | dead) & column.missing).any():
-        rows = name_rows(column.index, empty)
-        raise InputError(f"Column '{column.name}' is empty at a diagnosis or a death in {rows}.")
-    column.refuse(
-        dead & (kind == _VISIT),
-        "says that a death's time is not exact",
-        "The model takes every death at its exact time. If it is, give those rows obstype 3.",
-    )
-    unexamined = later & (state == State.alive) & ~_after_diagnosis(subject, state)
-    column.refuse(
-        (kind == _EXACT) & (unexamined | (ending & (np.roll(state, 1) == State.alive))),
-        "is 2 at or just after a row whose state is unknown",
-        "If the subject was known to be healthy in that row, code it so. If not, use obstype 1 "
-        "for the unknown state, and 3 for the exact time of a diagnosis or a death.",
-    )
-    return ending & ((kind == _EXACT) | ((kind == _EXACT_FROM_ANY) & (state == State.ill)))
-
-
-def unnamed_obstype(
-    table: TypedTable, rows: Ints, subject: Ints, state: Floats, ignored: Collection[str]
-) -> list[str]:
-    """Refuse a column named like obstype that would change the fit, and note one that only has
-    its values. `rows` are the places in the table of `subject` and `state`."""
-    ending = _ends_health(subject, state)
-    later, dead = np.diff(subject, prepend=-1) == 0, state == State.dead
-    notes, events = [], rows[ending]
-    for name in (name for name in table.names if name not in ignored):
-        if not np.isin(table[name].take(events).numbers, (_EXACT, _EXACT_FROM_ANY)).any():
-            continue
-        kind = table[name].numbers[rows]
-        exact = ending & ((kind == _EXACT) | ((kind == _EXACT_FROM_ANY) & ~dead))
-        message = (
-            f"Column '{name}' looks like msm's obstype, in which 2 marks an exact time of "
-            f"transition. If it is, set {quote(f'columns.obstype={name}')}. To read every "
-            "diagnosis as found at a visit, put it in exclude."
-        )
-        if _NAME.fullmatch(fold(name)) and exact.any():
-            raise InputError(message)
-        usual = np.where(dead, kind == _EXACT_FROM_ANY, (kind == _VISIT) | (kind == _EXACT))
-        # A copy of the state, in msm's codes, has those values too.
-        copy = np.all(kind[state == State.ill] == _EXACT)
-        if exact.any() and dead.any() and usual[later].all() and not copy:
-            notes.append(message)
-    return notes
-
-
-def _after_diagnosis(subject: Ints, state: Floats) -> Bools:
-    """Which rows follow one in which their subject was ill."""
-    ill = state == State.ill
-    before = np.cumsum(ill) - ill
-    return before > before[np.searchsorted(subject, subject)]
-
-
-def _ends_health(subject: Ints, state: Floats) -> Bools:
-    """Each subject's first diagnosis, or death without one, unless it is the first row."""
-    later = np.diff(subject, prepend=-1) == 0
-    return later & (state >= State.ill) & ~_after_diagnosis(subject, state)
-
 
 _LOST_VISITS = (
     "A visit without a state can have that of 'alive but not examined' (99, or codes.alive). "
@@ -213,9 +37,27 @@ _LOST_VISITS = (
 )
 
 
+def _opens(subject: Ints) -> Bools:
+    """Which of the sorted rows are their subject's first."""
+    return np.diff(subject, prepend=-1) != 0
+
+
+def _closes(subject: Ints) -> Bools:
+    return np.diff(subject, append=-1) != 0
+
+
+def _refuse_faults(ids: pd.Index, faults: list[tuple[Bools, str, str]]) -> None:
+    """Raise with a line for each fault that occurs: its subjects, what it is, and its remedy."""
+    lines = [
+        f"{fault} for {name_rows(ids, who)}. {mend}" for who, fault, mend in faults if who.any()
+    ]
+    if lines:
+        raise InputError("\n".join(lines))
+
+
 @dataclass(frozen=True, eq=False)
 class Visits:
-    """A table's rows in order of subject, time and state."""
+    """A table's rows in order of subject, time and state. The arrays have the shape (rows,)."""
 
     ids: pd.Index  # one a subject
     row: Ints  # the place in the table of the covariates that hold from then on
@@ -223,17 +65,17 @@ class Visits:
     time: Floats
     state: Floats
     # The diagnoses and deaths until which the subject is known to have been healthy.
-    exact: Bools | bool = field(default=False, kw_only=True)
+    exact: Bools | bool = False
 
     @cached_property
     def first(self) -> Ints:
         """Each subject's first row."""
-        return np.flatnonzero(np.diff(self.subject, prepend=-1))
+        return np.flatnonzero(_opens(self.subject))
 
     @cached_property
     def repeated(self) -> Bools:
         """Which rows have the subject and time of the row before."""
-        return (np.diff(self.subject, prepend=-1) == 0) & (np.diff(self.time, prepend=-1) == 0)
+        return ~_opens(self.subject) & (np.diff(self.time, prepend=-1) == 0)
 
     def earliest(self, rows: Bools) -> Floats:
         """Each subject's first time among `rows`, or infinity."""
@@ -261,12 +103,8 @@ class Visits:
         return Outcome(entry, left, np.where(ill, diagnosis, left), ill, self.latest(True), dead)
 
 
-def read_visits(
-    table: TypedTable,
-    roles: Mapping[str, str],
-    reading: TableSettings,
-    *,
-    exclude: Collection[str] = (),
+def _read_visits(
+    table: TypedTable, roles: Mapping[str, str], reading: TableSettings, exclude: Collection[str]
 ) -> tuple[Visits, list[str]]:
     """The visits, whose histories are all possible, and notes.
 
@@ -275,7 +113,7 @@ def read_visits(
     """
     if "start" not in roles:
         refuse_unnamed_intervals(table, roles["id"], roles["time"], [*exclude, roles["state"]])
-    columns = {role: outcome_column(table, name, reading) for role, name in roles.items()}
+    columns = {role: reading.outcome_column(table, name) for role, name in roles.items()}
     state = read_states(columns["state"], reading.codes)
     times, keep, notes = _times(table, columns, reading)
     ids, subject = _number_subjects(columns["id"].take(keep))
@@ -284,15 +122,14 @@ def read_visits(
     row = seen = np.flatnonzero(keep)
     time, state = times["time"][keep], state[keep]
     if "start" in roles:
-        source, ending, time, state, more = as_visits(
-            ids, subject, times["start"][keep], time, state
-        )
+        start = times["start"][keep]
+        source, ending, time, state, more = _as_visits(ids, subject, start, time, state)
         row, seen, subject, notes = row[source], row[ending], subject[source], notes + more
 
     order = _order(subject, time)
     subject, time = subject[order], time[order]
     # Times that only rounding parts are one visit.
-    fresh = (np.diff(subject, prepend=-1) != 0) | ~same_time(time, np.roll(time, 1))
+    fresh = _opens(subject) | ~same_time(time, np.roll(time, 1))
     visit = np.cumsum(fresh) - 1
     order = order[_order(visit, state[order])]
     visits = Visits(ids, row[order], subject, time[fresh][visit], state[order])
@@ -302,13 +139,13 @@ def read_visits(
 
     # "Alive but not examined" adds nothing to a finding of the same time.
     finding = np.bincount(visit, visits.state != State.alive)[visit] > 0
-    own = ~(finding & (visits.state == State.alive))
-    seen, subject, state = seen[order][own], subject[own], visits.state[own]
+    informative = ~(finding & (visits.state == State.alive))
+    seen, subject, state = seen[order][informative], subject[informative], visits.state[informative]
     if "obstype" not in roles:
         ignored = [*exclude, *roles.values()]
-        return visits, notes + unnamed_obstype(table, seen, subject, state, ignored)
-    exact = np.zeros(len(own), dtype=bool)
-    exact[own] = healthy_until(columns["obstype"].take(seen), subject, state)
+        return visits, notes + _unnamed_obstype(table, seen, subject, state, ignored)
+    exact = np.zeros(len(informative), dtype=bool)
+    exact[informative] = _healthy_until(columns["obstype"].take(seen), subject, state)
     return replace(visits, exact=exact), notes
 
 
@@ -317,10 +154,8 @@ def _times(
 ) -> tuple[dict[str, Floats], Bools, list[str]]:
     """`time` and any `start`, the rows that have all of the outcome, and a note on the others."""
     timed = {role: columns[role] for role in ("start", "time") if role in columns}
-    for column in timed.values():
-        refuse_labelled_times(column, reading)
-    found = read_times(table, list(timed.values()), columns.get("origin"))
-    times = {role: np.where(same_time(t, 0), 0, t) for role, t in zip(timed, found, strict=True)}
+    times = outcome_times(table, timed, columns.get("origin"), reading)
+    times = {role: np.where(same_time(time, 0), 0, time) for role, time in times.items()}
     gaps = {column.name: column.missing for role, column in columns.items() if role != "obstype"}
     if "origin" not in columns:
         gaps |= {timed[role].name: np.isnan(time) for role, time in times.items()}
@@ -333,28 +168,29 @@ def _times(
 
 
 def _identifier_notes(table: TypedTable, name: str, ids: pd.Index) -> list[str]:
+    """Refuse identifiers that may have merged as numbers, and note a pair like 7 and 7.0."""
     if name in table.respelled:
         raise InputError(
             f"Column '{name}' was read as numbers, which cannot tell the identifier 1.1 from "
             f"1.10. Give the file itself, or read it with read_table(..., text=['{name}'])."
         )
-    alike = [one for one in ids.to_numpy() if one.endswith(".0") and one[:-2] in ids]
+    alike = [text for text in ids.to_numpy() if text.endswith(".0") and text[:-2] in ids]
     return [
-        f"Column '{name}' has both '{one}' and '{one[:-2]}'. Identifiers are text, so these are "
+        f"Column '{name}' has both '{text}' and '{text[:-2]}'. Identifiers are text, so these are "
         "two subjects."
-        for one in alike[:1]
+        for text in alike[:1]
     ]
 
 
 def _number_subjects(column: Column) -> tuple[pd.Index, Ints]:
     """The sorted identifiers, and each row's place among them, whatever the order of the rows."""
-    low, high = column.limits if isinstance(column, NumberColumn) else (-1, -1)
+    low, high = column.limits if column.source.is_bare else (-1, -1)
     if 0 <= low <= high < 2**53 and column.is_whole:  # sorted as their texts would be, but faster
         numbers, places = np.unique(column.numbers.astype(np.int64), return_inverse=True)
         return pd.Index(numbers.astype(str), dtype=object, name="subject"), places
-    places, found = pd.factorize(column.codes)
-    ids = pd.Index(sorted(found, key=natural), dtype=object, name="subject")
-    return ids, ids.get_indexer(found)[places]
+    places, distinct = pd.factorize(column.codes)
+    ids = pd.Index(sorted(distinct, key=natural), dtype=object, name="subject")
+    return ids, ids.get_indexer(distinct)[places]
 
 
 def _order(major: Ints, minor: Floats) -> Ints:
@@ -365,6 +201,7 @@ def _order(major: Ints, minor: Floats) -> Ints:
 
 
 def _refuse_impossible(visits: Visits) -> None:
+    """Refuse histories that the model cannot have, such as a recovery or a visit after death."""
     healthy, ill, dead = (visits.state == State[name] for name in ("healthy", "ill", "dead"))
     entry, end = visits.time[visits.first], visits.latest(True)
     # "Alive but not examined" agrees with either finding of the same time, but not with death.
@@ -398,13 +235,7 @@ def _refuse_impossible(visits: Visits) -> None:
             "all the rows before it: doing so for these subjects alone would bias the fit.",
         ),
     ]
-    lines = [
-        f"{fault} for {name_rows(visits.ids, subjects)}. {choices}"
-        for subjects, fault, choices in faults
-        if subjects.any()
-    ]
-    if lines:
-        raise InputError("\n".join(lines))
+    _refuse_faults(visits.ids, faults)
 
 
 def _refuse_moving_origin(visits: Visits, origin: Column) -> None:
@@ -414,3 +245,324 @@ def _refuse_moving_origin(visits: Visits, origin: Column) -> None:
             f"Column '{origin.name}' is the origin, and differs between the rows of "
             f"{name_rows(visits.ids, moving)}. Give each subject one date."
         )
+
+
+# Covariates that change
+
+
+def read_long(
+    table: TypedTable,
+    roles: Mapping[str, str],
+    reading: TableSettings,
+    covariates: Mapping[str, Column],
+    *,
+    exclude: Collection[str] = (),
+) -> Recorded:
+    """The follow-up in a table with a row a visit, cut where any of `covariates` changes."""
+    visits, notes = _read_visits(table, roles, reading, exclude)
+    outcome = visits.outcome()
+    # The rows whose covariates act: no follow-up comes after a subject's last row.
+    acts = ~visits.repeated & (visits.time < outcome.time[visits.subject])
+    acts[visits.first] = True
+    acting = np.flatnonzero(acts)
+    subject, table_rows = visits.subject[acting], visits.row[acting]
+    opens = _opens(subject)
+    # For each covariate, the table's row whose value is in force from each acting row.
+    held, skipped, later = {}, {}, []
+    for name, column in covariates.items():
+        held[name] = table_rows
+        if visits.repeated.any() or column.missing[table_rows].any():
+            source, skipped[name], is_late = _hold(visits, column, acts)
+            held[name] = table_rows if np.array_equal(source, table_rows) else source
+            later += [name] * is_late
+    notes += _skipped_measurements(table.index[table_rows], skipped, reading.missing)
+
+    def at(rows: Ints) -> dict[str, Column]:
+        shared = table_rows[rows]  # one array for all the covariates without gaps
+        return {
+            name: covariates[name].take(shared if source is table_rows else source[rows])
+            for name, source in held.items()
+        }
+
+    events = {"the diagnosis": outcome.ill, "death": outcome.dead}
+    late = _not_carried_back(later)
+    advice = " ".join(["Each subject needs a value in the first row.", *late])
+    at_entry = at(np.flatnonzero(opens))
+    keep, dropped = complete_subjects(visits.ids, {}, at_entry, events, reading.missing, advice)
+
+    rows = np.flatnonzero(keep[subject])
+    first, starts, changing = opens[rows], opens[rows], []
+    for name, column in at(rows).items():
+        changes = ((values := column.identities) != np.roll(values, 1)) & ~first
+        changing += [name] * bool(changes.any())
+        starts |= changes
+    rows = rows[starts]
+    periods = Periods(np.cumsum(first[starts]) - 1, visits.time[acting[rows]]) if changing else None
+    outcome, ids = outcome.take(keep), visits.ids[keep]
+    notes += dropped + late + prevalent_note(outcome, ids)
+    healthy = visits.healthy().take(keep)
+    lost = int(np.sum(~keep))
+    return Recorded(outcome, ids, at(rows), lost, notes, periods, tuple(changing), visits=healthy)
+
+
+def _hold(visits: Visits, column: Column, acts: Bools) -> tuple[Ints, Bools, bool]:
+    """Carry a covariate forward over the rows that lack it.
+
+    For each row that `acts`, this gives the table's row whose value is in force, and whether it is
+    an examination that lacks a measurement. Last comes whether anyone's first value is after entry.
+    A value that never changes need not be repeated, nor any value where nobody was examined. None
+    holds before the row that has it.
+    """
+    source = _merged(visits, column, acts)
+    values = column.identities[source]
+    known = ~np.isnan(values)
+    stops = known.copy()
+    stops[visits.first] = True
+    last = np.maximum.accumulate(np.where(stops, np.arange(len(values)), 0))
+    skipped = acts & ~known & known[last] & (visits.state != State.alive)
+    if skipped.any():
+        low, high = (side.reduceat(values, visits.first) for side in (np.fmin, np.fmax))
+        skipped &= np.any(low < high)
+    is_late = bool(np.any(~known[visits.first] & visits.whose(known)))
+    return source[last[acts]].astype(np.int32), skipped[acts], is_late
+
+
+def _not_carried_back(names: list[str]) -> list[str]:
+    advice = (
+        f"A later value of {quoted(names)} is not carried back, since only those who lived until "
+        "then have one. If it was known at entry, copy it to the first row. If not, remove the "
+        "rows before it, so that follow-up starts at the measurement."
+    )
+    return [advice] if names else []
+
+
+def _merged(visits: Visits, column: Column, acts: Bools) -> Ints:
+    """The table's row for each of the visits: one with a value, among those of the same time."""
+    if not visits.repeated.any():
+        return visits.row
+    fresh, values = np.flatnonzero(~visits.repeated), column.identities[visits.row]
+    visit, known = np.cumsum(~visits.repeated) - 1, ~np.isnan(values)
+    chosen = np.maximum.reduceat(np.where(known, np.arange(len(known)), fresh[visit]), fresh)[visit]
+    if (clash := known & (values != values[chosen]) & acts[fresh][visit]).any():
+        raise InputError(
+            f"Column '{column.name}' has two values at one time for "
+            f"{name_rows(visits.ids, visits.whose(clash))}. Keep the one that holds from then on."
+        )
+    return visits.row[chosen]
+
+
+def _skipped_measurements(index: pd.Index, skipped: Mapping[str, Bools], action: str) -> list[str]:
+    """Refuse the examinations that lack a changing covariate, or note that its last value holds.
+
+    Dropping those visits would lose their states, and dropping their subjects would favour the
+    short-lived, who have fewer visits to miss.
+    """
+    if action == "refuse":
+        refuse_missing(
+            index,
+            skipped,
+            "With missing=drop the subject's previous value goes on holding, and the visit's "
+            "state is kept. Stale values weaken a covariate's effect; you can also impute them.",
+        )
+    places = name_gaps(index, skipped)
+    return (
+        [f"Values are missing in {places}: the previous value goes on holding."] if places else []
+    )
+
+
+# A row an interval
+
+_ENOUGH_SUBJECTS = 300  # to recognise the layout by
+_START = re.compile(r".*(start|begin|d[eé]but).*|(t|time|age)[ _.]?(0|1|in|from)|_t0|from|entry")
+_STOP = re.compile(r".*stop.*|(t|.*[ _.])?(end|fin)([ _.].*)?|(t|time|age)[ _.]?(1|2|out|to)|_t|to")
+
+
+def _as_visits(
+    ids: pd.Index, subject: Ints, start: Floats, stop: Floats, state: Floats
+) -> tuple[Ints, Ints, Floats, Floats, list[str]]:
+    """A visit at the start of each interval, and one at the end of each subject's last.
+
+    Returns, for each visit, the interval that gives its covariates, the interval that ends at it
+    (-1 at entry), its time and its state; and notes.
+    """
+    order = np.lexsort((stop, start, subject))
+    subject, start, stop, state = subject[order], start[order], stop[order], state[order]
+    first, last = _opens(subject), _closes(subject)
+    empty, joined = same_time(start, stop), first | same_time(start, np.roll(stop, 1))
+
+    def whose(rows: Bools) -> Bools:
+        return np.isin(np.arange(len(ids)), subject[rows])
+
+    faults = [
+        ((start > stop) & ~empty, "An interval ends before it starts", "Mend its times."),
+        (~joined & (start < np.roll(stop, 1)), "Intervals overlap", "Give each time one row."),
+        (
+            ~joined & (start > np.roll(stop, 1)),
+            "There is a gap between intervals",
+            "If a death in the gap would have been known, fill it with a row of state 99 (alive "
+            "but not examined). If not, end the follow-up where the gap begins.",
+        ),
+    ]
+    _refuse_faults(ids, [(whose(rows), fault, mend) for rows, fault, mend in faults])
+
+    # The table has no state at entry, unless a first interval of no length gives it.
+    at_start = np.where(first, np.where(empty, state, State.healthy), np.roll(state, 1))
+    notes = []
+    if (assumed := first & ~empty & (state == State.ill)).any():
+        notes.append(
+            f"The first interval ends in illness for {name_rows(ids, whose(assumed))}, taken to "
+            "be healthy at its start. For someone who was ill at entry, add a first row that "
+            "starts and stops then."
+        )
+    source = np.concatenate([order, order[last]])
+    ending = np.concatenate([np.where(first, -1, np.roll(order, 1)), order[last]])
+    times, states = np.concatenate([start, stop[last]]), np.concatenate([at_start, state[last]])
+    return source, ending, times, states, notes
+
+
+def find_intervals(
+    table: TypedTable, identifier: str, time: str | None, ignored: Collection[str] = ()
+) -> tuple[str, str] | None:
+    """The columns of start and stop, if the rows seem to be intervals. `time` may be either."""
+    names = [name for name in table.names if name != identifier and name not in ignored]
+    subject = pd.factorize(table[identifier].identities)[0]
+    some = np.flatnonzero((subject >= 0) & (subject < _ENOUGH_SUBJECTS))
+
+    @cache
+    def times(name: str) -> Floats:
+        return numbers_or_days(table[name].take(some))
+
+    @cache
+    def order(name: str) -> Ints:
+        return np.lexsort((times(name), subject[some]))
+
+    for start, stop, named in _candidates(names, time) if len(some) else ():
+        rows = order(start if start == time else stop)
+        if _are_intervals(subject[some][rows], times(start)[rows], times(stop)[rows], named):
+            return start, stop
+    return None
+
+
+def refuse_unnamed_intervals(
+    table: TypedTable, identifier: str, time: str | None, ignored: Collection[str]
+) -> None:
+    """Refuse a table of intervals that lacks columns.start.
+
+    Read as visits, it would have each covariate's value, or each state, one interval out.
+    """
+    if interval := find_intervals(table, identifier, time, ignored):
+        start, stop = interval
+        settings = join([f"columns.start={start}", f"columns.time={stop}"])
+        raise InputError(
+            f"This looks like a (start, stop] table, with a row for each interval from '{start}' "
+            f"to '{stop}'. If each row has the covariates during its interval and the state at "
+            f"its end, set {settings}. If the rows are visits, put "
+            f"'{stop if start == time else start}' in exclude."
+        )
+
+
+def _candidates(names: list[str], time: str | None) -> Iterator[tuple[str, str, bool]]:
+    """Pairs of columns, and whether their names speak for them."""
+    starts, stops = ([n for n in names if form.fullmatch(fold(n))][:5] for form in (_START, _STOP))
+    yield from ((start, stop, True) for start in starts for stop in stops if start != stop)
+    for name in names:
+        if time and name != time:
+            yield name, time, name in starts
+            yield time, name, name in stops
+
+
+def _are_intervals(subject: Ints, start: Floats, stop: Floats, named: bool) -> bool:
+    """Whether each of these sorted rows starts where the one before stopped.
+
+    A table of visits may have the previous or the next visit's time too, but not in a subject's
+    first or last row. A count of yearly visits is told apart by its constant distance from them.
+    """
+    first, last = _opens(subject), _closes(subject)
+    if min(np.mean(start[ends] < stop[ends]) for ends in (first, last)) <= 0.5:
+        return False
+    joined = same_time(start, np.roll(stop, 1))[~first]
+    if named:
+        return bool(not len(joined) or joined.mean() > 0.5)
+    counted = np.all(stop[~last] - start[~last] == 1)
+    return bool(len(joined) > 2 and joined.mean() > 0.9 and not counted)
+
+
+# Exact times, which msm's obstype marks
+
+_VISIT, _EXACT, _EXACT_FROM_ANY = 1, 2, 3
+_NAME = re.compile(r".*(obs\w*[ _.-]?typ|typ\w*[ _.-]?obs).*|o[_.]?type")
+
+
+def _healthy_until(column: Column, subject: Ints, state: Floats) -> Bools:
+    """The diagnoses and deaths until which the subject is known to have been healthy.
+
+    All three have a row a visit, in order. A row's obstype describes the time since the row
+    before, so that of a subject's first row is not used.
+    """
+    kind, later = column.numbers, ~_opens(subject)
+    ending, dead = _ends_health(subject, state), later & (state == State.dead)
+    column.refuse(
+        later & ~np.isin(kind, (_VISIT, _EXACT, _EXACT_FROM_ANY)) & ~column.missing,
+        "is no obstype",
+        "It is 1 for a visit, 2 for an exact time until which the previous state lasted, and 3 "
+        "for an exact time with the state before it unknown.",
+    )
+    if (empty := (ending | dead) & column.missing).any():
+        rows = name_rows(column.index, empty)
+        raise InputError(f"Column '{column.name}' is empty at a diagnosis or a death in {rows}.")
+    column.refuse(
+        dead & (kind == _VISIT),
+        "says that a death's time is not exact",
+        "The model takes every death at its exact time. If it is, give those rows obstype 3.",
+    )
+    unexamined = later & (state == State.alive) & ~_after_diagnosis(subject, state)
+    column.refuse(
+        (kind == _EXACT) & (unexamined | (ending & (np.roll(state, 1) == State.alive))),
+        "is 2 at or just after a row whose state is unknown",
+        "If the subject was known to be healthy in that row, code it so. If not, use obstype 1 "
+        "for the unknown state, and 3 for the exact time of a diagnosis or a death.",
+    )
+    return ending & ((kind == _EXACT) | ((kind == _EXACT_FROM_ANY) & (state == State.ill)))
+
+
+def _unnamed_obstype(
+    table: TypedTable, rows: Ints, subject: Ints, state: Floats, ignored: Collection[str]
+) -> list[str]:
+    """Refuse a column named like obstype that would change the fit; note one with its values.
+
+    `rows` are the places in the table of `subject` and `state`.
+    """
+    ending = _ends_health(subject, state)
+    later, dead = ~_opens(subject), state == State.dead
+    notes, events = [], rows[ending]
+    for name in (name for name in table.names if name not in ignored):
+        if not np.isin(table[name].take(events).numbers, (_EXACT, _EXACT_FROM_ANY)).any():
+            continue
+        kind = table[name].numbers[rows]
+        exact = ending & ((kind == _EXACT) | ((kind == _EXACT_FROM_ANY) & ~dead))
+        message = (
+            f"Column '{name}' looks like msm's obstype, in which 2 marks an exact time of "
+            f"transition. If it is, set {quote(f'columns.obstype={name}')}. To read every "
+            "diagnosis as found at a visit, put it in exclude."
+        )
+        if _NAME.fullmatch(fold(name)) and exact.any():
+            raise InputError(message)
+        usual = np.where(dead, kind == _EXACT_FROM_ANY, (kind == _VISIT) | (kind == _EXACT))
+        # A copy of the state, in msm's codes, has those values too.
+        copy = np.all(kind[state == State.ill] == _EXACT)
+        if exact.any() and dead.any() and usual[later].all() and not copy:
+            notes.append(message)
+    return notes
+
+
+def _after_diagnosis(subject: Ints, state: Floats) -> Bools:
+    """Which rows follow one in which their subject was ill."""
+    ill = state == State.ill
+    before = np.cumsum(ill) - ill
+    return before > before[np.searchsorted(subject, subject)]
+
+
+def _ends_health(subject: Ints, state: Floats) -> Bools:
+    """Each subject's first diagnosis, or death without one, unless it is the first row."""
+    later = ~_opens(subject)
+    return later & (state >= State.ill) & ~_after_diagnosis(subject, state)

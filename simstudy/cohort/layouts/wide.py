@@ -5,18 +5,15 @@ from collections.abc import Mapping
 import numpy as np
 
 from simstudy.arrays import Bools, Floats
-from simstudy.cohort.covariates.coding import labelled_gaps
-from simstudy.cohort.layouts.dates import read_times, same_time
+from simstudy.cohort.layouts.dates import outcome_times, same_time
 from simstudy.cohort.layouts.status import (
     Recorded,
-    outcome_column,
     prevalent_note,
     read_events,
-    refuse_labelled_times,
 )
 from simstudy.cohort.outcome import Outcome, check_times
 from simstudy.cohort.table import TableSettings, TypedTable
-from simstudy.cohort.values import Column, complete_subjects, name_rows
+from simstudy.cohort.values import Column, complete_subjects, labelled_gaps, name_rows
 
 
 def read_wide(
@@ -26,7 +23,7 @@ def read_wide(
     covariates: Mapping[str, Column],
 ) -> Recorded:
     """The outcome and covariates of the complete rows. `roles` are from `Columns.locate`."""
-    columns = {role: outcome_column(table, name, reading) for role, name in roles.items()}
+    columns = {role: reading.outcome_column(table, name) for role, name in roles.items()}
     statuses = {role: columns[role] for role in ("ill", "dead")}
     (diagnosed, died), notes = read_events(statuses, reading.codes)
     ill, dead = diagnosed == 1, died == 1
@@ -48,18 +45,18 @@ def read_wide(
     )
 
     index, ill, open_left = table.index[keep], ill[keep], open_left[keep]
-    given = {role: values[keep] for role, values in times.items()}
-    times = _settled(given, ill, open_left, columns["right"].take(keep), roles)
+    recorded = {role: values[keep] for role, values in times.items()}
+    times = _settled(recorded, ill, open_left, columns["right"].take(keep), roles)
     check_times(times | {"ill": ill}, {"entry": "entry", **roles}, index)
     outcome = Outcome(**times, ill=ill, dead=dead[keep])
-    if (filled := open_left & outcome.incident & (given["left"] != outcome.left)).any():
+    if (filled := open_left & outcome.incident & (recorded["left"] != outcome.left)).any():
         notes.append(
             f"'{roles['left']}' is open for {filled.sum()} of the diagnosed "
             f"({name_rows(index, filled)}): they are taken to have been last healthy at entry."
         )
     notes += dropped + prevalent_note(outcome, index)
     if "entry" not in roles:
-        notes += _no_entry(outcome, np.isfinite(given["left"]))
+        notes += _no_entry(outcome, np.isfinite(recorded["left"]))
     kept = {name: column.take(keep) for name, column in covariates.items()}
     return Recorded(outcome, index, kept, int(np.sum(~keep)), notes)
 
@@ -70,11 +67,9 @@ def _times(
     """`entry`, `left`, `right` and `time` as the table has them."""
     timed = {role: columns[role] for role in ("entry", "left", "right", "time") if role in columns}
     timed["right"] = timed["right"].blank(labelled_gaps(timed["right"]) & ~ill)
-    for column in timed.values():
-        refuse_labelled_times(column, reading)
-    origin = columns.get("origin")
-    times = dict(zip(timed, read_times(table, list(timed.values()), origin), strict=True))
-    return {"entry": np.zeros(len(ill))} | times
+    return {"entry": np.zeros(len(ill))} | outcome_times(
+        table, timed, columns.get("origin"), reading
+    )
 
 
 def _remedies(gaps: Mapping[str, Bools], roles: Mapping[str, str]) -> str:
@@ -99,8 +94,7 @@ def _settled(
     diagnoses: Column,
     roles: Mapping[str, str],
 ) -> dict[str, Floats]:
-    """The times as `Outcome` wants them: empty ones filled in, and those that differ only by
-    rounding made equal."""
+    """The times as `Outcome` wants them: blanks filled in, and differences of rounding removed."""
     entry, left, right, time = (times[role] for role in ("entry", "left", "right", "time"))
 
     def snapped(later: Floats, earlier: Floats | float) -> Floats:

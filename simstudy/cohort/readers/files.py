@@ -30,6 +30,15 @@ from simstudy.settings import Rule, Settings, checked
 _PIECE_VALUES = 2_000_000  # of a Parquet file, read at once
 _CELL_BYTES = 60  # of memory, to give a type to each of a sheet's cells
 _MARKS = {"point": ".", "comma": ",", ".": ".", ",": ","}
+_SHEETS, _PARQUET, _R = (".xlsx", ".xlsm"), (".parquet", ".pq"), (".rds", ".rda", ".rdata")
+# The settings that each format uses, besides `dates`. Any other extension is read as text.
+_USED: dict[str, tuple[str, ...]] = {
+    ".csv": ("encoding", "separator", "decimal"),
+    **dict.fromkeys(_SHEETS, ("table", "decimal")),
+    **dict.fromkeys(_R, ("table", "encoding")),
+    **dict.fromkeys(PACKAGE_FORMATS, ("encoding",)),
+    **dict.fromkeys([*_PARQUET, ".por"], ()),
+}
 _DECIMAL = Rule("point or comma", lambda value: value in tuple(_MARKS))
 _DATE_ORDER = Rule("dmy or mdy", lambda value: value in ("dmy", "mdy"))
 
@@ -55,7 +64,21 @@ class FileSettings(Settings):
         """The table in this file, as `read_table` reads it. A DataFrame is returned as it is."""
         if isinstance(data, str | Path):
             return read_table(data, **self.model_dump(), expect=list(expect), text=list(text))
+        self.refuse_idle(data)
         return data
+
+    def idle(self, data: pd.DataFrame | str | Path) -> list[str]:
+        """The settings that are given, and have no effect on data in this format."""
+        used: tuple[str, ...] = ()
+        if isinstance(data, str | Path):
+            used = ("dates", *_USED.get(Path(data).suffix.lower(), _USED[".csv"]))
+        return [name for name, value in self if value is not None and name not in used]
+
+    def refuse_idle(self, data: pd.DataFrame | str | Path) -> None:
+        """Refuse a setting that has no effect on data in this format."""
+        if idle := self.idle(data):
+            kind = f"a file such as '{data}'" if isinstance(data, str | Path) else "a DataFrame"
+            raise InputError(f"file.{idle[0]} has no effect on {kind}. Leave it out.")
 
 
 def read_table(
@@ -89,7 +112,8 @@ def read_table(
         right place. Its `attrs` keep `dates` and the file's value labels for `fit` and `predict`.
 
     Raises:
-        InputError: If the file cannot be read, is too large, or could be read in two ways.
+        InputError: If the file cannot be read, is too large, or could be read in two ways; or
+            if a setting has no effect on its format.
 
     Examples:
         >>> import pathlib, simstudy
@@ -98,7 +122,8 @@ def read_table(
         {3: 70.5, 4: 81.25}
     """
     path = Path(path).expanduser()
-    checked(FileSettings, {"decimal": decimal, "dates": dates}, "file")
+    settings = {"encoding": encoding, "separator": separator, "decimal": decimal, "table": table}
+    checked(FileSettings, settings | {"dates": dates}, "file").refuse_idle(path)
     if not path.is_file():
         raise InputError(f"There is no file '{path}'.")
     text = [text] if isinstance(text, str) else text
@@ -123,13 +148,13 @@ def _read_binary(
     """The table, or None if the extension is that of no binary format."""
     suffix = path.suffix.lower()
     try:
-        if suffix in (".xlsx", ".xlsm"):
+        if suffix in _SHEETS:
             return sheet_table(_sheet_rows(path, table), hints)
-        if suffix in (".parquet", ".pq"):
+        if suffix in _PARQUET:
             frame = _read_parquet(path)
         elif suffix in PACKAGE_FORMATS:
             frame = read_package_file(path, encoding)
-        elif suffix in (".rds", ".rda", ".rdata"):
+        elif suffix in _R:
             frame = read_r(path, table, encoding)
         elif suffix in (".xls", ".ods", ".gz", ".zip"):
             raise InputError("Save it as xlsx or as plain CSV.")

@@ -72,7 +72,7 @@ def _apply_codebook(frame: pd.DataFrame, declarations: Mapping[str, Declared]) -
         if declared == Declared():
             continue
         column, names = Column.of(frame[name]), declared.labels
-        column = column.blank(column.holds(declared.missing))
+        column = column.without(declared.missing)
         codes = column.levels
         if frame[name].dtype.kind in "iuf":
             codes.sort(key=to_number)
