@@ -161,9 +161,10 @@ def sections() -> list[tuple[str, str, str, Any]]:
         (
             "The estimator",
             "run fit",
-            "In a study, each follows `method.NAME.`. The defaults are those of `reg_idm_ict`, and "
-            "another method\nkeeps its own. The oracle has only `clock`, `frailty`, `sensitivity` "
-            "and `varying`. `fit` has\na `covariates` and a `window` of its own.",
+            "In a study, each is written as in `method.reg_idm_ict.penalty=mcp`. The defaults are "
+            "those of\n`reg_idm_ict`, and another method keeps its own. The oracle has only "
+            "`clock`, `frailty`, `sensitivity` and\n`varying`. `fit` has a `covariates` and a "
+            "`window` of its own.",
             estimator_rows(),
         ),
         (

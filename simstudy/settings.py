@@ -11,7 +11,7 @@ are typed, and a list is no sweep where the setting is itself a list. `python do
 writes the help into docs/settings.md, from which `--help` prints.
 """
 
-from collections.abc import Callable, Collection, Iterable, Mapping, MutableSequence, Sequence
+from collections.abc import Callable, Collection, Mapping, MutableSequence, Sequence
 from copy import deepcopy
 from dataclasses import MISSING, dataclass, fields, replace
 from difflib import get_close_matches
@@ -20,7 +20,7 @@ from inspect import get_annotations
 from numbers import Real
 from os import PathLike
 from pathlib import Path
-from types import NoneType, UnionType
+from types import UnionType
 from typing import Annotated, Any, Literal, TypeVar, Union, get_args, get_origin, overload
 
 import numpy as np
@@ -144,10 +144,14 @@ def check_fields(settings: Any) -> None:
 
     A subclass that repeats a field to change its default need not repeat the rule.
     """
-    for base in reversed(type(settings).__mro__):
-        for name, annotation in get_annotations(base).items():
-            if marker(annotation, Rule):
-                vars(settings)[name] = checked(annotation, getattr(settings, name), name)
+    for name, annotation in _fields_with_rules(type(settings)):  # type: ignore[arg-type]
+        vars(settings)[name] = checked(annotation, getattr(settings, name), name)
+
+
+@lru_cache(maxsize=64)
+def _fields_with_rules(kind: type) -> list[tuple[str, Any]]:
+    annotated = (item for base in kind.__mro__[::-1] for item in get_annotations(base).items())
+    return [(name, annotation) for name, annotation in annotated if marker(annotation, Rule)]
 
 
 class CheckedFields:
@@ -182,11 +186,6 @@ class Setting:
     def is_text(self) -> bool:
         """Whether it takes text, and nothing that could be mistaken for text, such as a number."""
         return bool(self.types & {str, Path, object}) and not self.types & {int, float, list, Any}
-
-    @property
-    def takes_none(self) -> bool:
-        """Whether it can be left unset."""
-        return NoneType in self.types
 
     def part(self, container: type) -> "Setting":
         """The items of its `list`, or the values of its `dict`."""
@@ -227,12 +226,14 @@ def _container(form: Any) -> Any:
     return {tuple: list, Sequence: list, Mapping: dict}.get(origin, origin)
 
 
-def unknown_setting(key: str, known: Iterable[str]) -> InputError:
+def unknown_setting(key: str, known: Collection[str]) -> InputError:
     """The error for a name that is no setting, with the one that was probably meant."""
     group, dot, name = key.rpartition(".")
+    # Settings of one group look alike by their prefix, so only the last parts are compared.
     siblings = [other.rpartition(".")[2] for other in known if other.rpartition(".")[0] == group]
-    similar = get_close_matches(name, siblings, 1)
-    hint = f"did you mean {group}{dot}{similar[0]}?" if similar else "--help lists the settings"
+    similar = [group + dot + other for other in get_close_matches(name, siblings, 1)]
+    similar = similar if siblings else get_close_matches(key, known, 1, cutoff=0.8)
+    hint = f"did you mean {similar[0]}?" if similar else "--help lists the settings"
     return InputError(f"{key} is not a setting; {hint}")
 
 
@@ -329,7 +330,7 @@ def _describe(problem: Mapping[str, Any], prefix: str, kind: Any) -> str:
     if problem["type"] == "extra_forbidden":
         group = name.removesuffix(str(problem["loc"][-1]))
         return str(
-            unknown_setting(name, (group + key for key in _fields(kind, problem["loc"][:-1])))
+            unknown_setting(name, [group + key for key in _fields(kind, problem["loc"][:-1])])
         )
     if reason.startswith("must "):
         return f"{name} {reason}, not {problem['input']!r}"

@@ -65,8 +65,8 @@ def reading_settings() -> Schema:
 def declared_name(schema: Schema, key: str) -> str | None:
     """`key` as the schema has it. For an entry such as `reference.region`, that of its mapping."""
     key = _PLUG_IN_SETTING.sub(r"\1.NAME.", key)
-    mappings = (name for name, setting in schema.items() if dict in setting.types)
-    return key if key in schema else next((m for m in mappings if key.startswith(f"{m}.")), None)
+    above = [name for name in schema if key.startswith(f"{name}.") and dict in schema[name].types]
+    return key if key in schema else max(above, key=len, default=None)
 
 
 def setting_at(schema: Schema, key: str) -> Setting:
@@ -102,7 +102,7 @@ def read_single(overrides: Iterable[str], schema: Schema) -> Tree:
         members = [other for other in schema if other.startswith(f"{key}.")]
         if schema.get(key, Setting()).types - {NoneType} == {dict}:
             members = [f"{key}.NAME"]
-        if members and not isinstance(value, dict | None):
+        if members and not (name and isinstance(value, dict | None)):
             path = ". The table's path is data=..." if key == "file" else ""
             raise InputError(f"{key} is a group of settings, such as {members[0]}=...{path}")
         if name is None:
@@ -143,7 +143,7 @@ def _typed_values(key: str, text: str, setting: Setting) -> list[Any]:
     if setting.is_text and (is_path or not setting.sweeps or not re.search(r"\w", text)):
         text = _unquoted(text)
         is_sweep = is_path and setting.sweeps and not Path(text).expanduser().exists()
-        unset = "null" if setting.takes_none or not is_path else None
+        unset = "null" if NoneType in setting.types or not is_path else None
         texts = text.split(",") if is_sweep else [text]
         return [None if value == unset else verbatim(value) for value in texts]
     if not setting.sweeps and str in setting.part(list).types and text != "null":

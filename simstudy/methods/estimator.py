@@ -1,16 +1,14 @@
 """The one estimator: a penalty, a criterion that tunes it, a selector and a kind of interval."""
 
 from collections.abc import Callable, Mapping, Sequence
-from contextlib import nullcontext
 from copy import deepcopy
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from simstudy.arrays import Floats
 from simstudy.errors import InputError
-from simstudy.methods.by_covariate import TermsOf, checked_variants, listed, multipliers, spread
+from simstudy.methods.by_covariate import checked_variants, listed, multipliers
 from simstudy.model import penalties
 from simstudy.model.penalties import PenaltyFamily
 from simstudy.model.problems import Problem
@@ -41,8 +39,6 @@ from simstudy.settings import (
     one_of,
     whole,
 )
-
-quietly = nullcontext  # HANDOFF
 
 INTERVALS = ("refit", "split", "conditional")
 SOLVERS: dict[str, Solver] = {"newton": ProximalNewton(), "hybrid": Hybrid()}
@@ -259,17 +255,6 @@ class Estimator:
             + _INTERVAL_WORDS[self.intervals]
         )
 
-    def _factors(self, terms: Sequence[Sequence[str]], terms_of: TermsOf) -> list[Floats]:
-        # HANDOFF
-        named = {
-            "unpenalized": listed(self.unpenalized, "unpenalized", 0),
-            "penalty.factors": multipliers(self.factors, "penalty.factors"),
-        }
-        both = (spread(own, key, terms, terms_of, 1) for key, own in named.items())
-        return list(map(np.multiply, *both))
-
-    _idle: ClassVar[dict[str, str]] = {}  # HANDOFF
-
     @property
     def _penalty_family(self) -> PenaltyFamily:  # HANDOFF
         return self.penalty_family
@@ -327,9 +312,7 @@ def idle_settings(estimator: Estimator) -> dict[str, str]:
     )
     unpenalized = estimator.penalty == "none"
     idle(unpenalized, to_penalty, "lambdas", *of_search, "solver", "criterion", "factors")
-    reasons |= estimator.inapplicable
-    reasons |= estimator._idle  # HANDOFF
-    return {name: f"{name} {reason}" for name, reason in reasons.items()}
+    return {name: f"{name} {why}" for name, why in {**reasons, **estimator.inapplicable}.items()}
 
 
 def _refuse_idle(estimator: Estimator) -> None:

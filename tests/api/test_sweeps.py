@@ -69,6 +69,28 @@ def test_an_experiment_s_values_arrive_as_written(plugin, text, values):
     assert [cell.method.settings["k"] for cell in planned(text).cells] == values
 
 
+def test_an_experiment_starts_from_a_built_in_one_and_its_choices_can_be_overruled(plugin):
+    Path("own.yaml").write_text("defaults: [exposure]\nmethods: [cox]\nscenario.dropout: 0.1\n")
+    (cell,) = read_study(["experiment=own.yaml"]).cells
+    assert (cell.baseline.name, cell.design.scenario.dropout) == ("weibull", 0.1)
+    (cell,) = read_study(["experiment=own.yaml", "baseline=gompertz"]).cells
+    assert cell.baseline.name == "gompertz"
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("defaults: [papr]", "its defaults can list additions"),
+        ("defaults: [robustness]", "the sweep that it inherits is a list"),
+        ("seed: ${nothing}", "seed: Interpolation key 'nothing' not found"),
+        ("replicate: 3", "replicate is not a setting"),
+    ],
+)
+def test_a_wrong_experiment_is_explained(plugin, text, message):
+    with pytest.raises(InputError, match=message):
+        planned(text)
+
+
 def test_values_that_look_alike_keep_their_own_fits_and_rows(plugin, capsys):
     def run(values):
         Path("own.yaml").write_text(BASE)

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from simstudy.cli.main import main
+from simstudy.config.cohort import read_fit
 
 DATA = Path(__file__).parents[1] / "data"
 PAQUID = (
@@ -104,6 +105,24 @@ def test_a_french_spreadsheet_with_every_option(small, capsys):
     assert "additions" in capsys.readouterr().out
 
 
+@pytest.mark.parametrize(
+    ("line", "keywords"),
+    [
+        ("formula=a + b, c", {"formula": {"all": "a + b, c"}}),
+        ("exclude=[007,${x},'a,b']", {"exclude": ["007", "${x}", "a,b"]}),
+        ("+reference.apoe.e4=01", {"reference": {"apoe.e4": "01"}}),
+        ("missing_codes.âge (ans)=9,99", {"missing_codes": {"âge (ans)": ["9", "99"]}}),
+        ("penalty.factors.on01.a.b=.5", {"penalty": {"factors": {"on01": {"a.b": 0.5}}}}),
+        ("file.separator=,", {"file": {"separator": ","}}),
+        ("sensitivity=0.8,1", {"sensitivity": [0.8, 1]}),
+        ("varying.on01=2020", {"varying": {"on01": ["2020"]}}),
+        ("baseline.on12=4", {"knots": {"all": None, "on12": 4}}),
+    ],
+)
+def test_a_value_is_read_as_its_setting_s_type_says(line, keywords):
+    assert read_fit(["data=small.csv", line])[2] == keywords
+
+
 def test_warnings_are_plain_lines(capsys):
     Path("people.csv").write_text("x1,level,flag\n0.5,low,yes\n,high,no\n")
     settings = "horizon=5 missing=drop plot=false"
@@ -118,6 +137,10 @@ def test_warnings_are_plain_lines(capsys):
         ("fit", "data is required"),
         ("fit file=small.csv", "path is data="),
         ("fit data=small.csv +penalty.alpha=1", "penalty.alpha is not a setting"),
+        ("fit data=small.csv colums.ill=x", "did you mean columns.ill?"),
+        ("fit data=small.csv reference=north", "such as reference.NAME="),
+        ("fit data=small.csv seed=1,2", "seed takes one value"),
+        ("fit data=small.csv penalty.lambdas=5 penalty.keep=3", "penalty.keep does not apply"),
         ("fit data=small.csv ~phm", "cannot be deleted"),
         ("fit data=none.csv", "no file 'none.csv'"),
         ("fit data=people.csv", "columns.left"),

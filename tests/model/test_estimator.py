@@ -1,9 +1,11 @@
 """Every penalty, selector and kind of interval is one estimator, in a study and in `fit`."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pytest
 
-from simstudy import InputError, Penalty, TrainingSample
+from simstudy import InputError, Penalty, RegIdmIct, TrainingSample
 from simstudy.methods.built_in import COHORT_METHODS
 from simstudy.model.baselines import Weibull
 from simstudy.study.cells import MethodSpec
@@ -30,3 +32,15 @@ def test_a_study_takes_every_penalty(cohort, penalty, mix):
 def test_a_setting_that_would_be_ignored_is_refused(settings):
     with pytest.raises(InputError, match="does not apply"):
         MethodSpec.builtin("reg_idm_ict", **settings).build()
+
+
+def test_a_subclass_that_repeats_a_field_keeps_its_rule():
+    @dataclass(frozen=True)
+    class Short(RegIdmIct):
+        n_lambdas: int = 5
+
+    assert Short(lambdas=3).n_lambdas == 5
+    with pytest.raises(InputError, match="n_lambdas must be a whole number from 1 to 1,000"):
+        Short(n_lambdas=5000)
+    with pytest.raises(InputError, match="n_lambdas does not apply"):
+        Short(n_lambdas=6, lambdas=3)
