@@ -146,6 +146,12 @@ class Cohort:
         pairs = zip(self.terms, keep, strict=True)
         return self.with_terms([list(compress(terms, mask)) for terms, mask in pairs])
 
+    def narrowed(self) -> Self:
+        """Without the columns of `values` that its terms do not need, so that copies are small."""
+        needed = set().union(*self.terms)
+        needed |= {change.term for name, change in self.changes.items() if name in needed}
+        return replace(self, values=self.values.loc[:, self.values.columns.isin(needed)])
+
     def with_tables(self, tables: Sequence[Floats]) -> Self:
         """The same subjects with other covariates: an array of rows x covariates a transition."""
         rows = len(self.periods or self.outcome)

@@ -122,9 +122,10 @@ class Imputation:
 def _onset_intervals(
     outcome: Outcome, horizon: Floats, visits: HealthyVisits | None
 ) -> tuple[Ints, Floats, Floats, Ints]:
-    """The subject, start and stop of each, and how many of `visits` would have missed its onset.
+    """The intervals of possible onset: the subject, start, stop and missing visits of each.
 
-    They are cut at those visits, at the horizon and at the end of follow-up.
+    The last is how many of `visits` would have missed an onset there. The intervals are cut at
+    those visits, at the horizon and at the end of follow-up.
     """
     latest = np.where(outcome.ill, outcome.right, outcome.time)
     may_follow = ~outcome.ill & ~outcome.dead
@@ -146,8 +147,14 @@ SMALLEST_RISK = 1e-10  # keeps the logit of a prediction of 0 or 1 finite
 
 @dataclass(frozen=True, eq=False)
 class Predictions:
-    """For each subject: the risk of illness by the `horizon`, the linear predictors of the model
-    that gave it (subjects x any number), and the number of that model's fold."""
+    """What the model under test says of each subject.
+
+    Attributes:
+        risk: The probability of having fallen ill by the horizon.
+        predictors: The linear predictors that gave it, as subjects x any number.
+        fold: The number of the fold whose model it is.
+        horizon: On the model's clock.
+    """
 
     risk: Floats
     predictors: Floats
@@ -156,20 +163,21 @@ class Predictions:
 
     @property
     def logit(self) -> Floats:
-        """Of the risk."""
+        """The logit of each risk."""
         return logit(self.risk.clip(SMALLEST_RISK, 1 - SMALLEST_RISK))
 
     def varies(self, values: Floats) -> bool:
-        """Whether they differ between subjects, and not only between the folds' models."""
+        """Whether these values differ between subjects, and not only between the folds' models."""
         return any(np.ptp(values[self.fold == k]) > 1e-9 for k in np.unique(self.fold))
 
 
 def working_model(
     cohort: Cohort, predicted: Predictions, tested: Estimate
 ) -> tuple[Estimate, Cohort]:
-    """Its fit, and the cohort with its covariates: M-splines, with every score on every transition.
+    """The model that imputes unknown statuses, and the cohort with that model's covariates.
 
-    It has the clock, the sensitivity and any frailty of the `tested` model.
+    It has M-splines, every score on every transition, and the clock, the sensitivity and any
+    frailty of the `tested` model.
     """
     scores = np.column_stack([predicted.predictors, predicted.logit]).T
     columns = {f"score {j}": score for j, score in enumerate(scores) if predicted.varies(score)}
@@ -188,8 +196,10 @@ def measures(risk: Floats, ill: Floats, fold: Ints) -> Floats:
 
 
 def _auc(risk: Floats, ill: Floats, fold: Ints) -> float:
-    """Over pairs of two subjects of one fold: a fold's model errs against its own subjects, so
-    pairs across folds would pull the AUC down. A tie counts half."""
+    """The AUC over pairs of subjects of the same fold. A tie counts half.
+
+    A fold's model errs against its held-out subjects, so pairs across folds would pull it down.
+    """
     ranked = pairs = 0.0
     for in_fold in (fold == k for k in np.unique(fold)):
         rank, case = np.unique(risk[in_fold].round(12), return_inverse=True)[1], ill[in_fold]

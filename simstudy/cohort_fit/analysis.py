@@ -88,7 +88,7 @@ class Analysis:
 
     @property
     def converged(self) -> bool:
-        """Whether the search and the refit both did."""
+        """Whether the search and the refit both converged."""
         return self.estimate.converged and (self.selection is None or self.selection.converged)
 
     def final_model(self, keep: Sequence[Bools]) -> FinalModel:

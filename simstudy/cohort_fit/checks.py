@@ -62,7 +62,7 @@ class Adequacy:
     Attributes:
         table: A row a `quantity` and `time`: its mean under the `model` and the `flexible` one,
             and whether the data have `seen` it. Between regular visits, only death is seen.
-        baselines: The flexible model's.
+        baselines: Those of the flexible model.
         p: The likelihood ratio test's p-value for the fit's baselines against these.
     """
 
@@ -241,10 +241,10 @@ def _since_entry(intensity: Intensity, risk: Floats, entry: Floats, times: Float
     return np.minimum(risk, HUGE).astype(np.float32)[:, None] * since
 
 
-LARGEST = 100.0  # an upper limit beyond this is reported as infinite
+LARGEST_VARIANCE = 100.0  # an upper limit beyond this is reported as infinite
 
 
-def boundary_p(statistic: float) -> float:
+def _boundary_p(statistic: float) -> float:
     """Half the chi-squared tail; 1 for an estimate at the bound."""
     return float(ndtr(-np.sqrt(statistic))) if statistic > 0 else 1.0 + 0 * statistic
 
@@ -252,7 +252,7 @@ def boundary_p(statistic: float) -> float:
 def _with_frailty(model: FinalModel) -> Point:
     """The model's maximum as a point of the model with a frailty: at variance 0, if it has none."""
     model = model.maximized()
-    # With `changes`, late entries would be refused. Their risk before entry is only approximate.
+    # A fit with a frailty refuses those who enter after a change of effect. The test keeps them.
     family = replace(model.family, frailty=True, changes=None)
     model = replace(
         model, family=family, extra=model.extra if model.family.frailty else np.zeros(1)
@@ -260,7 +260,7 @@ def _with_frailty(model: FinalModel) -> Point:
     return model.start(model.problem()).point.refined()
 
 
-def frailty_statistic(model: FinalModel) -> float:
+def _frailty_statistic(model: FinalModel) -> float:
     """The likelihood ratio statistic for adding a frailty to a model without one."""
     null = _with_frailty(model)
     if null.gradient[null.regression.theta.stop - 1] <= 0:
@@ -275,16 +275,17 @@ def frailty_table(model: FinalModel, refitted: bool) -> pd.DataFrame:
     row = {"variance": model.extra[0]} | dict.fromkeys(("lower", "upper", "statistic"), np.nan)
     if refitted:
         row |= _profile(_with_frailty(model))
-    return pd.DataFrame([row | {"p": boundary_p(row["statistic"])}])
+    return pd.DataFrame([row | {"p": _boundary_p(row["statistic"])}])
 
 
 def _profile(best: Point) -> dict[str, float]:
+    """The variance's profile likelihood limits, and the statistic for a variance of 0."""
     block, place = best.regression, best.regression.theta.stop - 1
     fitted = {float(best.x[place]): np.delete(best.x, place)}
 
     @cache
     def root(v: float) -> float:
-        """Of the likelihood ratio statistic for the variance v."""
+        """The square root of the likelihood ratio statistic for the variance v."""
         if v == best.x[place]:
             return 0.0
         nearest = fitted[min(fitted, key=lambda known: abs(known - v))]
@@ -298,7 +299,7 @@ def _profile(best: Point) -> dict[str, float]:
 
     peak = float(best.x[place])
     beyond = 1.5 * peak + 0.2
-    while root(beyond) < Z95 and beyond < LARGEST:
+    while root(beyond) < Z95 and beyond < LARGEST_VARIANCE:
         beyond *= 2
     return {
         "lower": limit(peak, 0.0) if root(0.0) > Z95 else 0.0,
@@ -344,10 +345,10 @@ def checks_of(model: FinalModel, asked: Terms, frailty: pd.DataFrame | None) -> 
     elif outcome.events[0] < FEWEST_EVENTS:
         statistic = np.nan
     elif outcome.prevalent.any():
-        statistic = frailty_statistic(model.take(~outcome.prevalent))
+        statistic = _frailty_statistic(model.take(~outcome.prevalent))
     else:
-        statistic = frailty_statistic(best)
-    p = boundary_p(statistic)
+        statistic = _frailty_statistic(best)
+    p = _boundary_p(statistic)
     rows = [
         ("frailty", "all", "", statistic, 1, p, p, "frailty=true"),
         *_proportionality(best, asked),
@@ -369,8 +370,7 @@ def _proportionality(model: FinalModel, asked: Terms) -> list[tuple]:
     """A row for each selected term that `varying` does not name already."""
     events = _events(model.cohort.outcome)
     cut = _round_median(np.concatenate([times[happens] for happens, times in events]))
-    needed = model.cohort.values[sorted(set().union(*model.cohort.terms))]
-    cohort = replace(model.cohort, values=needed).cut([cut])
+    cohort = model.cohort.narrowed().cut([cut])
     periods, changes = cohort.follow_up, cohort.changes
     tests, tables, enough = [], [], []
     for h, (terms, z) in enumerate(zip(cohort.terms, cohort.tables(), strict=True)):
@@ -403,13 +403,13 @@ def _proportionality(model: FinalModel, asked: Terms) -> list[tuple]:
 
 
 def _setting(h: int, name: str, cut: float) -> str:
-    """As it is typed in a shell."""
+    """The settings that let this effect change, as they are typed in a shell."""
     listed = f'"{name}"' if "," in name else name
     return shlex.join([f"varying.{KEYS[TRANSITIONS[h]]}=[{listed}]", f"varying.cuts=[{cut:.12g}]"])
 
 
 def _statistics(null: Point, places: list[Ints]) -> Floats:
-    """For each set of parameters, that of adding it alone to those that are in no set."""
+    """For each set of parameters in `places`, the statistic for adding it alone to `null`."""
     information, gradient, block = null.information(), null.gradient, null.regression
     statistics = np.full(len(places), np.nan)
     if not np.isfinite(information).all():
@@ -451,7 +451,7 @@ def _events(outcome: Outcome) -> list[tuple[Bools, Floats]]:
 
 
 def _round_median(times: Floats) -> float:
-    """With no more digits than the spread of the times calls for."""
+    """The median, with no more digits than the spread of the times calls for."""
     low, median, high = np.quantile(times, [0.25, 0.5, 0.75])
     return float(round(median, -int(np.floor(np.log10((high - low) / 3 or 1)))))
 

@@ -110,7 +110,7 @@ class _Compared:
 
     @property
     def baselines(self) -> tuple[Baseline, ...]:
-        """Each transition's."""
+        """The baseline of each transition."""
         return self.estimate.baselines
 
     @property
@@ -218,7 +218,7 @@ def _on_common_knots(models: Sequence[_Compared]) -> list[_Compared]:
 
 
 def _test(above: _Compared, below: _Compared) -> tuple[float, float, str]:
-    """The statistic, the p-value and a note."""
+    """The likelihood ratio statistic of two neighbouring rows, its p-value and a note."""
     smaller, larger = sorted([above, below], key=lambda model: model.df)
     if not _is_nested(smaller, larger):
         by_name = smaller.cohort is None or larger.cohort is None
@@ -266,8 +266,11 @@ def _is_within(small: Baseline, large: Baseline) -> bool:
 
 
 def _has_terms_of(larger: _Compared, smaller: _Compared) -> bool:
-    """By their values if the subjects are at hand, so that a line is nested in a spline, and one
-    coding of a factor in another. Otherwise by their names, and their means."""
+    """Whether the larger model's terms can express those of the smaller.
+
+    If the subjects are at hand, the terms' values decide, so that a line is nested in a spline and
+    one coding of a factor in another. Otherwise their names and their means do.
+    """
     if smaller.cohort and larger.cohort and _in_same_order(smaller.cohort, larger.cohort):
         cohorts = smaller.final_model.cohort, larger.final_model.cohort
         common = _common_rows([cohort.follow_up for cohort in cohorts])

@@ -10,7 +10,6 @@ from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.outcome import TRANSITIONS, Outcome
 from simstudy.cohort.table import MAX_DENSE_COEFFICIENTS
 from simstudy.cohort.values import listing, name_rows, quoted
-from simstudy.cohort_fit.final_model import eligible
 from simstudy.errors import InputError
 from simstudy.model.baselines import Baseline, Clock, theta_slices
 from simstudy.model.problems import Problem
@@ -21,11 +20,6 @@ FEW_EVENTS = 10
 EVENTS_PER_COEFFICIENT = 5
 HEAP = 0.08  # of the subjects, with one exact time of onset
 RUNAWAY = 5.0  # a coefficient or standard error this large, for one SD of the covariate
-
-
-def usable_sample(cohort: Cohort, baseline: str | Baseline, clock: Clock) -> tuple:  # HANDOFF
-    cohort = eligible(cohort, clock, False)
-    return cohort, cohort.notes + check_outcome(cohort, baseline, clock)
 
 
 def check_outcome(cohort: Cohort, baseline: str | Baseline, clock: Clock) -> list[str]:
@@ -45,7 +39,7 @@ def check_outcome(cohort: Cohort, baseline: str | Baseline, clock: Clock) -> lis
 
 
 def _heaped_onsets(outcome: Outcome) -> list[str]:
-    """A smooth risk passes through the middle of a jump, and so misses it by half."""
+    """A note if many onsets share one exact time. A smooth risk misses such a jump by half."""
     exact = outcome.left[outcome.incident & (outcome.left == outcome.right)]
     times, counts = np.unique(exact, return_counts=True)
     if counts.max(initial=0) < max(HEAP * len(outcome), FEW_EVENTS):
@@ -246,7 +240,7 @@ MOST_NAMED = 5
 
 
 def extreme_values(estimate: Estimate, problem: Problem, values: pd.DataFrame) -> list[str]:
-    """A note for each term with such values. Where no value is far, nothing is evaluated.
+    """A note for each term whose far values sway the fit.
 
     `problem` may hold a part of the cohort. `values` are the whole cohort's, and name the rows.
     """
@@ -295,7 +289,7 @@ def _far(column: Floats) -> Bools:
 
 @np.errstate(all="ignore")
 def _sways(column: Floats, rows: Bools, residuals: Floats, beta: float, se: float) -> bool:
-    """Judged by the score of the covariate, which is the sum of its products with the residuals."""
+    """Whether the far `rows` move the covariate's score: its sum of products with the residuals."""
     centred = column - column[~rows].mean()
     scores = centred * residuals
     spread = np.linalg.norm(scores[~rows])  # one over the standard error without those rows

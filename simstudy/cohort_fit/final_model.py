@@ -96,12 +96,12 @@ class FinalModel:
 
     @property
     def baselines(self) -> tuple[Baseline, ...]:
-        """Each transition's."""
+        """The baseline of each transition."""
         return tuple(intensity.baseline for intensity in self.intensities)
 
     @property
     def clock(self) -> Clock:
-        """That of 1->2."""
+        """The clock of death after illness."""
         return self.intensities[2].clock
 
     @property
@@ -156,11 +156,9 @@ class FinalModel:
         cohort = self.cohort
         if len(cohort) <= MOST_SUBJECTS:
             return self
-        needed = [*cohort.terms, *unchanged(cohort.terms, cohort.changes)]
-        cohort = replace(cohort, values=cohort.values[sorted(set().union(*needed))])
         order = np.lexsort(tuple(vars(cohort.outcome).values()))
         places = np.linspace(0, len(cohort) - 1, MOST_SUBJECTS).astype(int)
-        return replace(self, cohort=cohort).take(order[places])
+        return replace(self, cohort=cohort.narrowed()).take(order[places])
 
     def collapsed(self) -> Self:
         """With each linear predictor as its transition's only covariate, for quick refits."""

@@ -277,7 +277,7 @@ def _subjects(
 
 
 def _refuse_beyond_follow_up(record: Record, horizon: Any) -> None:
-    """Where subjects enter late, such a horizon was most likely meant as an age."""
+    """Where subjects enter late, a horizon beyond all follow-up was probably meant as an age."""
     longest = record.last_time - record.first_entry
     if max(checked(numbers(), horizon, "horizon")) > longest and record.last_entry > 0:
         raise InputError(
@@ -295,7 +295,7 @@ def _has_outcome(intake: ImportSettings, names: list[str]) -> bool:
 
 
 def _levels(covariate: Covariate, values: pd.DataFrame, levels: Sequence[Any] | None) -> list[Any]:
-    """The first is the reference."""
+    """The values of the covariate to compare. The first is the reference."""
     if levels is None:
         if covariate.kind != "number":
             return list(covariate.levels) or [0, 1]

@@ -70,13 +70,8 @@ class Fit:
     adequacy: Adequacy | None = None
     intake: ImportSettings = field(default_factory=ImportSettings)
     data: Path | None = None
-    procedure: Procedure = field(default=None, kw_only=True)  # type: ignore[assignment]
-    _fitter: object = field(default=None, kw_only=True)  # HANDOFF
-    _timescale: object = field(default=None, kw_only=True)  # HANDOFF
+    procedure: Procedure = field(kw_only=True)
     sensitivity: pd.DataFrame | None = field(default=None, kw_only=True)
-
-    def __post_init__(self) -> None:  # HANDOFF
-        vars(self)["procedure"] = getattr(self._fitter, "procedure", self.procedure)
 
     def __repr__(self) -> str:
         heading, table, notes = self._summary()
@@ -130,7 +125,7 @@ class Fit:
 
     @property
     def loglik(self) -> float:
-        """Of the final, unpenalized fit."""
+        """The log-likelihood of the final, unpenalized fit."""
         return float(self.analyses[0].estimate.loglik)
 
     @property
@@ -141,7 +136,7 @@ class Fit:
 
     @property
     def converged(self) -> bool:
-        """Whether the search and the refit both did."""
+        """Whether the search and the refit both converged."""
         return bool(self.analyses[0].converged)
 
     @property

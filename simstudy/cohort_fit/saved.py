@@ -287,7 +287,7 @@ def described_by(record: Record, cohort: Cohort) -> Cohort:
 
 
 def digest(outcome: Outcome) -> str:
-    """The same for any order of the rows. Single precision ignores how a file rounded its times."""
+    """A fingerprint of the outcomes, whatever the order of the rows or a file's rounding."""
     table = np.array(list(vars(outcome).values()), dtype="<f4") + 0  # which turns -0 into 0
     return sha256(table[:, np.lexsort(table)].tobytes()).hexdigest()[:16]
 

@@ -38,9 +38,9 @@ class Timescale:
     """The baselines that were asked for.
 
     Attributes:
-        shared: That of every transition that is not in `separate`.
+        shared: The baseline of every transition that is not in `separate`.
         separate: Those of the transitions that were given knots of their own.
-        clock: That of 1->2.
+        clock: The clock of death after illness.
         custom: A user's family, which takes the place of both.
         spanning: For a fit to a part of a cohort, the baselines of the fit to all of it. They give
             the end knots, which must reach the times of the subjects who are held out.
@@ -56,12 +56,12 @@ class Timescale:
     def of(cls, name: Any, knots: Knots | Mapping[str, Knots], placement: str, clock: str) -> Self:
         """From the arguments of `fit`."""
         shared, separate = by_transition(knots, "knots")
-        clock_: Clock = checked(one_of("study", "onset"), clock, "clock")
+        checked_clock: Clock = checked(one_of("study", "onset"), clock, "clock")
         name = name() if isinstance(name, type) and issubclass(name, Baseline) else name
         if isinstance(name, Baseline):
             if shared is not None or separate or placement != "equidistant":
                 raise InputError(f"Knots and their placement do not apply to {name.name}.")
-            return cls(clock=clock_, custom=name)
+            return cls(clock=checked_clock, custom=name)
         name = checked(one_of(*FAMILIES), name, "baseline")
 
         def spec(knots: Any, setting: str, placement: str) -> BaselineSpec:
@@ -77,7 +77,7 @@ class Timescale:
                 key: spec(entry, _setting(key), "equidistant" if np.ndim(entry) else placement)
                 for key, entry in separate.items()
             },
-            clock_,
+            checked_clock,
         )
 
     @property
@@ -103,9 +103,8 @@ class Timescale:
             if h == 2 and self.clock == "onset":
                 specs[h] = self._since_onset(outcome, shared)
             elif transition in self.separate:
-                spec = self.separate[transition].placed(
-                    first, last, spells(outcome, "study")[h].events
-                )
+                events = spells(outcome, "study")[h].events
+                spec = self.separate[transition].placed(first, last, events)
                 specs[h] = _covering(spec, first, last, _setting(transition))
         baselines = [spec.build() for spec in specs]
         for h, wider in enumerate(self.spanning):
@@ -115,7 +114,11 @@ class Timescale:
         return tuple(baselines)
 
     def _since_onset(self, outcome: Outcome, shared: BaselineSpec) -> BaselineSpec:
-        """Inner knots lie among the diagnosed's times. The last reaches any onset and horizon."""
+        """The baseline of 1->2 on the time since onset.
+
+        Its inner knots lie among the times for which the diagnosed were ill. The last knot is far
+        enough for the earliest onset and the latest horizon.
+        """
         span = outcome.time.max() - outcome.entry.min()
         longest = (outcome.time - outcome.left)[outcome.ill].max(initial=0) or span
         spec = self.separate.get("1->2", self.shared)
@@ -145,6 +148,7 @@ def _setting(transition: str) -> str:
 
 
 def _covering(spec: BaselineSpec, first: float, last: float, setting: str) -> BaselineSpec:
+    """Refuse knots that do not reach from `first` to `last`, unless they were only rounded."""
     if (times := spec.times) is None:
         return spec
     checked(whole(2, MOST_LISTED), len(times), f"The number of {setting}")
@@ -230,7 +234,7 @@ class Spells:
 
 
 def spells(outcome: Outcome, clock: Clock) -> list[Spells]:
-    """Each transition's, with the onsets spread evenly over their intervals.
+    """The spells of each transition, with the onsets spread evenly over their intervals.
 
     Midpoints would pile up between regular visits. The order of the rows does not matter.
     """
@@ -247,7 +251,7 @@ def spells(outcome: Outcome, clock: Clock) -> list[Spells]:
     ]
 
 
-def with_knots(baseline: Baseline, added: Sequence[float] | Floats) -> Baseline:
+def _with_knots(baseline: Baseline, added: Sequence[float] | Floats) -> Baseline:
     """The same family with these knots as well."""
     knots = np.union1d(vars(baseline)["knots"], added)
     return replace(baseline, knots=tuple(knots.tolist()))  # type: ignore[type-var]
@@ -263,7 +267,7 @@ def enriched(baseline: Baseline, at_risk: Spells) -> Baseline:
     shares = (1 - np.cos(np.pi * (np.arange(count) + 0.7) / (count + 0.4))) / 2
     taken = np.searchsorted(at_risk.events, knots[1:-1]) / events
     shares = shares[np.abs(shares[:, None] - taken).min(axis=1, initial=1) > 0.025]
-    return with_knots(baseline, at_risk.quantiles(shares, knots[0], knots[-1]))
+    return _with_knots(baseline, at_risk.quantiles(shares, knots[0], knots[-1]))
 
 
 def follow_events(model: FinalModel, free: Sequence[bool]) -> tuple[Baseline, ...]:
@@ -275,7 +279,10 @@ def follow_events(model: FinalModel, free: Sequence[bool]) -> tuple[Baseline, ..
 
 
 def _with_best_knots(model: FinalModel, h: int, at_risk: Spells) -> FinalModel:
-    """Fits to the spells, which are cheap, only propose. The model's own likelihood decides."""
+    """The model with the best knots on transition h.
+
+    Fits to the spells are cheap, and propose knots. The model's full likelihood chooses among them.
+    """
     usual, bic = model.baselines[h], np.log(len(model.cohort))
     proposed = candidates(usual, at_risk)
     logliks = {baseline: point.loglik for baseline, point in proposed.items()}
@@ -318,8 +325,9 @@ def candidates(baseline: Baseline, at_risk: Spells) -> dict[Baseline, Point]:
         worst = max(ends, key=lambda place: abs(excess[place]))
         added = [place for place in ends if place == worst or abs(excess[place]) > GROSS]
         taken[added] = True
-        baseline = with_knots(baseline, places[added])
+        baseline = _with_knots(baseline, places[added])
 
 
 def _best(logliks: Mapping[Baseline, Any], price: float) -> Baseline:
+    """The baseline with the least deviance plus `price` for each of its parameters."""
     return min(logliks, key=lambda baseline: price * len(baseline.lower) - 2 * logliks[baseline])

@@ -128,7 +128,7 @@ def asked_validation(horizon: float | None, folds: int | None) -> dict[str, Any]
 
 
 def validate_or_warn(fit: Fit, **settings: Any) -> pd.DataFrame | None:
-    """For a command that has its fit already, and should not lose it."""
+    """`validate`, with a warning in place of a refusal, so that a command keeps its fit."""
     try:
         return validate(fit, **settings)
     except InputError as error:
@@ -211,7 +211,7 @@ def _fold_models(fit: Fit, fold: Ints, notes: list[str]) -> Iterator[Record]:
 
 
 def predictions(records: list[Record], cohort: Cohort, fold: Ints, horizon: float) -> Predictions:
-    """Each subject's from the model of their fold, for `horizon` after entry."""
+    """Each subject's risk under the model of their fold, for `horizon` after entry."""
     values, start = cohort.at_entry, cohort.outcome.entry
     end = np.minimum(start + horizon, cohort.outcome.time.max())
     risk, predictors = np.empty(len(start)), np.empty((len(start), 3))
@@ -227,7 +227,7 @@ def predictions(records: list[Record], cohort: Cohort, fold: Ints, horizon: floa
 def loglik_interval(
     records: list[Record], cohort: Cohort, fold: Ints, rng: np.random.Generator
 ) -> tuple[Floats, list[str]]:
-    """The sum over subjects, each under the model of their fold, and its two limits; and notes."""
+    """The held-out log-likelihood with its two limits, and notes. `records` has a model a fold."""
     kept, cohort, notes = _within_knots(records[0], cohort)
     sums, sizes = [], []
     for k, record in enumerate(records):

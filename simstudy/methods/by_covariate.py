@@ -158,7 +158,7 @@ SENSITIVITY = Rule(
 
 
 class HasVariants(Protocol):
-    """An estimator, or the oracle."""
+    """Whatever has the settings of the variants: an estimator, or the oracle."""
 
     @property
     def frailty(self) -> bool: ...
@@ -169,7 +169,7 @@ class HasVariants(Protocol):
 
 
 def checked_variants(frailty: Any, sensitivity: Any, varying: Any) -> dict[str, Any]:
-    """The three settings by name, each in one form."""
+    """The three settings of the variants by name, checked and in their standard forms."""
     return {
         "frailty": checked(SWITCH, frailty, "frailty"),
         "sensitivity": checked(SENSITIVITY, sensitivity, "sensitivity"),
@@ -204,7 +204,7 @@ def in_use(method: HasVariants) -> list[str]:
 
 
 def refuse_variants(method: HasVariants, model: str) -> None:
-    """For a method of another `model`."""
+    """Refuse the settings of the variants, in a method that fits another `model`."""
     if used := in_use(method):
         raise InputError(
             f"{used[0]} is for the illness-death model of interval-censored onsets, not for {model}"
@@ -212,7 +212,7 @@ def refuse_variants(method: HasVariants, model: str) -> None:
 
 
 def describe(method: HasVariants) -> str:
-    """Sentences for a report, each with a space before it."""
+    """Sentences on the variants for a report, each with a space before it."""
     text = " A gamma frailty is shared by the three transitions." * method.frailty
     if method.sensitivity < 1:
         text += f" A visit is taken to find an illness with a chance of {method.sensitivity:g}."
@@ -265,16 +265,17 @@ def problem_for(cohort: Cohort, method: HasVariants, baseline: Baselines, clock:
 
 
 def covariate_names(sample: TrainingSample) -> list[str]:
-    """The sample's own, or else x1, x2 and so on."""
+    """Those of the sample, or else x1, x2 and so on."""
     return list(sample.names) or [f"x{j + 1}" for j in range(sample.covariates.shape[1])]
 
 
 def study_problem(method: HasVariants, sample: TrainingSample, clock: Clock) -> Problem:
     """The model of a replicate. Its columns are the sample's, and then the changes at each cut."""
-    names, visits = covariate_names(sample), None
-    if method.sensitivity < 1:
-        visits = _healthy_visits(sample)
-    values = pd.DataFrame(np.asarray(sample.covariates, float), columns=names, copy=False)
+    names, table = covariate_names(sample), np.asarray(sample.covariates, float)
+    if not len(set(names)) == len(names) == table.shape[1]:  # a user's method replaced the columns
+        names = [f"x{j + 1}" for j in range(table.shape[1])]
+    values = pd.DataFrame(table, columns=names, copy=False)
+    visits = _healthy_visits(sample) if method.sensitivity < 1 else None
     cohort = Cohort(sample.outcome, values, [names] * 3, visits=visits)
     cohort = with_varying(cohort, method.varying, among(names))
     since = {name: change.time for name, change in cohort.changes.items()}

@@ -111,8 +111,11 @@ class BaselineSpec(Settings):
 
 
 class CustomBaseline(Settings):
-    """The `family`'s name, its numeric `settings`, and its fitted `cumulative` intensity at a few
-    times, `at`, by which the right code is told from another."""
+    """A user's baseline in a saved model, which holds no code.
+
+    It keeps the `family`'s name, its numeric `settings`, and the fitted `cumulative` intensity at a
+    few times, `at`. These tell whether the `code` that is given later is the one that was fitted.
+    """
 
     name: Literal["custom"] = "custom"
     family: str
@@ -123,7 +126,7 @@ class CustomBaseline(Settings):
 
     @classmethod
     def of(cls, baseline: Baseline, theta: Floats, at: Floats) -> Self:
-        """For a fitted baseline."""
+        """The description of a baseline that was fitted with the parameters `theta`."""
         numbers = {
             k: v for k, v in vars(baseline).items() if isinstance(v, float) and np.isfinite(v)
         }
@@ -147,7 +150,7 @@ class CustomBaseline(Settings):
 
     @property
     def times(self) -> None:
-        """It has no knots."""
+        """None, as a user's baseline has no knots."""
 
     def build(self) -> Baseline:
         """The family itself."""

@@ -44,7 +44,7 @@ class Problem:
         factors: For each transition, a multiplier of each covariate's penalty; 0 for none.
         baseline: One for all transitions, or one for each. A Cox model has None.
         parts: Gives the independent factors of the likelihood of any cohort.
-        clock: That of 1->2.
+        clock: The clock of death after illness.
         family: The variant of the illness-death model.
         seed: For the folds of a cross-validation.
         blocks: A regression for each part. It sees (covariates - `centers`) / `scales`.
@@ -63,7 +63,7 @@ class Problem:
 
     @property
     def outcome(self) -> Outcome:
-        """The cohort's."""
+        """The outcome of the cohort's subjects."""
         return self.cohort.outcome
 
     @property
@@ -88,7 +88,8 @@ class Problem:
     def restricted(self, keep: Sequence[Bools]) -> "Problem":
         """The same model with only the marked covariates of each transition."""
         factors = tuple(factor[mask] for factor, mask in zip(self.factors, keep, strict=True))
-        return _assembled(replace(self, cohort=self.cohort.restricted(keep), factors=factors))
+        cohort = self.cohort.restricted(keep).narrowed()
+        return _assembled(replace(self, cohort=cohort, factors=factors))
 
     def weighted(self, factors: Sequence[Floats]) -> "Problem":
         """The same model with these penalty factors. A covariate with 0 is always kept."""
@@ -140,14 +141,12 @@ def illness_death(
     outcome: Outcome,
     covariates: Sequence[Floats],
     baseline: Baselines,
-    kept: Sequence[Bools] = (),  # HANDOFF
     *,
     clock: Clock = "study",
     periods: Periods | None = None,
 ) -> Problem:
     """The illness-death model with interval-censored onset."""
-    problem = build(Cohort.of(outcome, covariates, periods), baseline, clock=clock)
-    return problem.weighted([1.0 - mask for mask in kept]) if kept else problem
+    return build(Cohort.of(outcome, covariates, periods), baseline, clock=clock)
 
 
 def true_times(

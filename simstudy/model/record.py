@@ -138,12 +138,12 @@ class Record(_Part):
 
     @property
     def baselines(self) -> list[BaselineSpec | CustomBaseline]:
-        """Each transition's."""
+        """The baseline of each transition."""
         return [part.baseline or self.baseline for part in self.transitions.values()]
 
     @property
     def terms(self) -> list[list[str]]:
-        """Each transition's."""
+        """The names of each transition's terms."""
         return [list(part.terms) for part in self.transitions.values()]
 
     @property

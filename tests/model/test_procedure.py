@@ -39,7 +39,8 @@ def test_no_single_change_improves_the_relaxed_set(problem, lam):
 
 def test_relaxing_keeps_unpenalized_covariates(cohort):
     forced = [np.arange(8) == 5] * 3
-    problem = problems.illness_death(cohort[0], [cohort[1]] * 3, MSpline(), forced)
+    problem = problems.illness_death(cohort[0], [cohort[1]] * 3, MSpline())
+    problem = problem.weighted([1.0 - mask for mask in forced])
     estimate = estimate_after(lasso(5), problem, Relaxation(), "refit", None)[1]
     assert all(mask[5] for mask in estimate.selected)
 
