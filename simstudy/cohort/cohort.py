@@ -158,15 +158,12 @@ class Cohort:
         arrays = {id(table): np.asarray(table, dtype=float) for table in tables}
         if any(z.ndim != 2 or len(z) != rows for z in arrays.values()):
             raise InputError(f"covariates must be tables of finite numbers with {rows} rows")
-        names = {
-            key: [f"{k}.{j}" for j in range(z.shape[1])]
+        frames = {
+            key: pd.DataFrame(z, columns=[f"{k}.{j}" for j in range(z.shape[1])], copy=False)
             for k, (key, z) in enumerate(arrays.items())
         }
-        distinct = list(arrays.values())
-        joined = distinct[0] if len(distinct) == 1 else np.hstack([np.empty((rows, 0)), *distinct])
-        columns = [name for terms in names.values() for name in terms]
-        values = pd.DataFrame(joined, columns=columns, copy=False)
-        return replace(self, values=values, terms=[names[id(table)] for table in tables])
+        values = pd.concat(frames.values() or [pd.DataFrame(index=range(rows))], axis="columns")
+        return replace(self, values=values, terms=[list(frames[id(table)]) for table in tables])
 
     def cut(self, times: Sequence[float]) -> Self:
         """With a new period from each of these times, for the subjects who are followed then."""

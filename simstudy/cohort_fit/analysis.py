@@ -113,7 +113,7 @@ class Analysis:
 
     @np.errstate(over="ignore")
     def _coefficients(self, h: int) -> pd.DataFrame:
-        selected, se = self.estimate._chosen[h], self.estimate.standard_errors[h]
+        selected, se = self.estimate.chosen[h], self.estimate.standard_errors[h]
         beta = np.where(selected & (not self.refitted), np.nan, self.estimate.coefficients[h])
         limits = self.limits.lower[h], self.limits.upper[h], self.limits.p[h]
         lower, upper, p = np.where(np.isnan(se), np.nan, limits)
@@ -131,7 +131,7 @@ class Analysis:
             self.terms[h],
         ).reindex(self.cohort.terms[h])
         table["selected"] = table.index.isin(names[selected])
-        if inclusion := self.estimate._inclusion:
+        if inclusion := self.estimate.inclusion:
             table["inclusion"] = pd.Series(inclusion[h], self.terms[h])
         table["interval"] = INTERVALS[self.intervals]
         factors = [factors for block in self.problem.blocks for factors in block.factors]
@@ -246,7 +246,7 @@ def _review(analysis: Analysis, observed: Sequence[Bools]) -> list[str]:
             f"{sum(mask.sum() for mask in estimate.selected)} coefficients are selected, too many "
             "to refit on so few subjects. Predictions use the penalized ones, with no intervals.",
         ]
-    notes += estimate._doubts(analysis.terms)
+    notes += estimate.doubts(analysis.terms)
     if analysis.intervals == "shrunken":
         return notes
     cohort = analysis.cohort.with_terms(analysis.terms)

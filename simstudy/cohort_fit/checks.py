@@ -44,11 +44,10 @@ from simstudy.model.baselines import Baseline, MSpline
 from simstudy.model.frailty import origin as frailty_origin
 from simstudy.model.likelihoods.base import Evaluation, Likelihood
 from simstudy.model.prediction import Intensity
+from simstudy.model.quadratic import positive_definite
 from simstudy.model.refit import Z95, maximize
 from simstudy.model.regression import Point
-from simstudy.model.solvers.base import Solution, starting
-from simstudy.model.solvers.newton import Curvature
-from simstudy.model.solvers.quadratic import positive_definite
+from simstudy.model.solvers import Curvature, Solution, starting
 
 QUANTITIES = {"p00": "healthy", "p01": "ill", "p02": "dead", "f01": "ever ill"}
 LARGEST_GAP, GAP_LEVEL = 0.03, 0.025  # a warning needs a gap that matters and is not chance
@@ -389,7 +388,8 @@ def _proportionality(model: FinalModel, asked: Terms) -> list[tuple]:
 
     statistics, made = np.full(len(tests), np.nan), [enough[test.h] for test in tests]
     if any(made):
-        wider = replace(model, cohort=cohort.with_tables(tables)).problem(density=COARSE)
+        cohort = cohort.with_tables(tables)
+        wider = replace(model, cohort=cohort).problem(density=COARSE)
         point = model.start(wider).point.refined()
         first = [beta.start for beta in point.regression.betas]
         places = [first[test.h] + test.columns for test in compress(tests, made)]
@@ -434,7 +434,7 @@ def _statistics(null: Point, places: list[Ints]) -> Floats:
 def _likelihood_ratio(null: Point, information: Floats, kept: Bools) -> float:
     """Twice what the `kept` parameters gain. Every such fit starts from the one information."""
     block, of_kept = null.regression, information[np.ix_(kept, kept)]
-    larger = block.restricted([kept[beta] for beta in block.betas])
+    larger = block.within(kept)
     start = replace(null, regression=larger, x=null.x[kept], gradient=null.gradient[kept])
     matrix = positive_definite(of_kept, start.x <= larger.lower)
     curvature = Curvature(np.arange(len(of_kept)), matrix, np.maximum(np.diag(of_kept), 1e-300))

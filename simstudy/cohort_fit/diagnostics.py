@@ -169,7 +169,7 @@ def review(estimate: Estimate, cohort: Cohort, observed: Sequence[Bools]) -> lis
     (healthy, ill), events = _rows_at_risk(cohort), _event_rows(cohort, observed)
     at_risk, terms, notes = [healthy, healthy, ill], cohort.terms, []
     for h, z in enumerate(cohort.tables()):
-        if not (selected := estimate._chosen[h]).any():
+        if not (selected := estimate.chosen[h]).any():
             continue
         names, z = np.array(terms[h], dtype=object)[selected], z[:, selected]
         count = events[h].sum()

@@ -19,8 +19,7 @@ from simstudy.model.problems import Problem, build
 from simstudy.model.record import Record
 from simstudy.model.refit import Estimate, maximize
 from simstudy.model.regression import Point
-from simstudy.model.solvers.base import Solution, starting
-from simstudy.model.solvers.newton import ProximalNewton
+from simstudy.model.solvers import ProximalNewton, Solution, starting
 from simstudy.model.variants import Changes, Family, unchanged
 
 AT_MAXIMUM = ("none", "refit", "conditional")  # the intervals of an unpenalized fit to everyone

@@ -166,7 +166,7 @@ class Fit:
         if not main.estimate.family.frailty:
             return None
         with threadpool_limits(1):
-            return frailty_table(main.final_model(main.estimate._chosen), main.refitted)
+            return frailty_table(main.final_model(main.estimate.chosen), main.refitted)
 
     @cached_property
     def varying(self) -> pd.DataFrame | None:
@@ -179,7 +179,7 @@ class Fit:
         main = self.analyses[0]
         if not (main.refitted and main.estimate.converged):
             return None
-        model = main.final_model(main.estimate._chosen)
+        model = main.final_model(main.estimate.chosen)
         with threadpool_limits(1):
             return checks_of(model, self.sample.terms, self.frailty)
 
@@ -334,7 +334,7 @@ def _effects_by_period(analysis: Analysis) -> pd.DataFrame | None:
         betas = slice(first, first := first + selected.sum())
         since = np.array([column.since for column in changes.columns[h]])
         sources = changes.sources(h)
-        for j in np.intersect1d(sources[since > -np.inf], sources[estimate._chosen[h]]):
+        for j in np.intersect1d(sources[since > -np.inf], sources[estimate.chosen[h]]):
             for start, stop in pairwise(edges):
                 acts = ((sources == j) & (since <= start))[selected]
                 variance = estimate.covariance[betas, betas][np.ix_(acts, acts)].sum()

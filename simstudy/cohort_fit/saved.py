@@ -247,7 +247,7 @@ class Model:
             if self.record.covariance is not None:
                 quantities = prediction_intervals(estimate, matrices, **times)
             else:
-                points = estimate._forecast(matrices, **times)
+                points = estimate.forecast(matrices, **times)
                 quantities = {
                     name + end: np.full(len(start), np.nan) if end else value
                     for name, value in points.items()

@@ -151,7 +151,7 @@ def _selected(analysis: Analysis, rows: Ints) -> Bools | None:
         problem = analysis.problem.take(rows)
         if chosen is None or _has_own_steps(estimator):
             selection, estimate, *_ = estimation(estimator, problem, np.random.default_rng(rows))
-            masks = estimate._chosen
+            masks = estimate.chosen
             converged = estimate.converged and (selection is None or selection.converged)
         elif analysis.relax:
             selection, estimate, *_ = estimate_after(choose, problem, estimator.relaxation)

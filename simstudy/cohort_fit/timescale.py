@@ -23,7 +23,7 @@ from simstudy.model.likelihoods.exact import ProportionalHazards
 from simstudy.model.problems import WINDOW
 from simstudy.model.refit import maximize
 from simstudy.model.regression import Point, Regression
-from simstudy.model.solvers.base import starting
+from simstudy.model.solvers import starting
 from simstudy.settings import checked, number, one_of, whole
 
 MOST_LISTED = 60  # room for any knots that a fit chooses or advises

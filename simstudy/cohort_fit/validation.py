@@ -220,7 +220,7 @@ def predictions(records: list[Record], cohort: Cohort, fold: Ints, horizon: floa
         matrices = records[k].matrices(values[held_out])
         eta = checked_predictors(estimate, matrices, cohort.rows[held_out])
         predictors[held_out] = eta.mean(axis=1).T  # over the periods of effects that change
-        risk[held_out] = estimate._forecast(matrices, start[held_out], end[held_out])["f01"]
+        risk[held_out] = estimate.forecast(matrices, start[held_out], end[held_out])["f01"]
     return Predictions(risk, predictors, fold, end)
 
 

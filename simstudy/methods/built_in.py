@@ -4,12 +4,11 @@ import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from pkgutil import resolve_name
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
 
-from simstudy.arrays import Bools, Floats
+from simstudy.arrays import Bools, Floats, placed
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.errors import DataWarning, InputError
 from simstudy.methods import by_covariate
@@ -19,13 +18,17 @@ from simstudy.methods.estimator import Estimation, Estimator, penalized_estimate
 from simstudy.model import problems
 from simstudy.model.averaging.posterior import average
 from simstudy.model.baselines import Clock
-from simstudy.model.breslow import cox_illness_probability
 from simstudy.model.penalties import PenaltyFamily
 from simstudy.model.problems import Problem
-from simstudy.model.refit import CoefficientIntervals, Estimate, placed, refit, wald
-from simstudy.model.search.cross_validation import select_descending
-from simstudy.model.search.selection import Selection
-from simstudy.settings import CONF, Rule, check_fields, checked, number, one_of, read_conf, within
+from simstudy.model.refit import (
+    CoefficientIntervals,
+    Estimate,
+    cox_illness_probability,
+    refit,
+    wald,
+)
+from simstudy.model.search.selection import Selection, select_descending
+from simstudy.settings import CONF, Rule, check_fields, number, one_of, read_conf, within
 
 _CLOCK = one_of("study", "onset")
 
@@ -69,11 +72,11 @@ class RegIdmIct(Estimator):
         fitted, kept = self._as_asked(problem, sample)
         selection, estimate, intervals = self.analyse(fitted, sample.rng)
         if kept:
-            estimate = estimate._widened(kept, problem.centers)
+            estimate = estimate.widened(kept, problem.centers)
             intervals = CoefficientIntervals(
                 *(tuple(map(partial(placed, fill=np.nan), limit, kept)) for limit in intervals)
             )
-        for note in estimate._doubts([covariate_names(sample)] * len(estimate.selected)):
+        for note in estimate.doubts([covariate_names(sample)] * len(estimate.selected)):
             warnings.warn(note, DataWarning, stacklevel=2)
         predict = self.predictor(problem, estimate)
         if sample.start:
@@ -283,7 +286,7 @@ def _predict(estimate: Estimate, covariates: Floats, times: Floats, start: float
 def _states(
     estimate: Estimate, start: float, covariates: Floats, times: Floats
 ) -> dict[str, Floats]:
-    forecast = estimate._forecast([covariates] * 3, np.full(len(covariates), start), times)
+    forecast = estimate.forecast([covariates] * 3, np.full(len(covariates), start), times)
     return {name: forecast[name] for name in STATES}
 
 
@@ -302,7 +305,7 @@ def _result(
         "the final fit did not converge": not estimate.converged,
     }
     return MethodResult(
-        selected=named(estimate._chosen),
+        selected=named(estimate.chosen),
         predict=predict,
         estimates=named(estimate.coefficients),
         standard_errors=named(estimate.standard_errors),
@@ -415,10 +418,3 @@ def method_settings(name: str, grid: Any = None) -> dict[str, Any]:
     return inherited | {
         key: grid if value == "${grid}" else value for key, value in settings.items()
     }
-
-
-def cohort_estimator(name: str, **changes: Any) -> Estimator:
-    """The estimator of one of `COHORT_METHODS`, with some of its settings changed."""
-    settings = method_settings(checked(one_of(*COHORT_METHODS), name, "method"))
-    del settings["label"]
-    return resolve_name(settings.pop("_target_"))(**settings | changes)

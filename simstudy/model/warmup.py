@@ -9,8 +9,7 @@ from simstudy.cohort.outcome import Outcome
 from simstudy.model import problems
 from simstudy.model.averaging.posterior import average
 from simstudy.model.baselines import MSpline, Weibull
-from simstudy.model.breslow import cox_illness_probability
-from simstudy.model.refit import refit
+from simstudy.model.refit import cox_illness_probability, refit
 from simstudy.model.search.paths import Search
 from simstudy.model.search.selection import select
 from simstudy.model.variants import Family

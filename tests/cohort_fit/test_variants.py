@@ -130,7 +130,7 @@ def test_a_saved_model_predicts_and_evaluates_as_the_fit_did(name, tmp_path):
     found = model.predict(PEOPLE, **times)
     z = PEOPLE.to_numpy()
     tables = [z[:, [0, 0, 1]] if name == "late" else z, z, z]
-    for quantity, values in fit.analyses[0].estimate._forecast(tables, **times).items():
+    for quantity, values in fit.analyses[0].estimate.forecast(tables, **times).items():
         np.testing.assert_allclose(found[quantity], values)
         assert (found[f"{quantity}_lower"] < values).all()
 
