@@ -334,7 +334,7 @@ def _describe(problem: Mapping[str, Any], prefix: str, kind: Any) -> str:
         )
     if reason.startswith("must "):
         return f"{name} {reason}, not {problem['input']!r}"
-    if problem["type"] == "model_type":
+    if problem["type"] in ("model_type", "dict_type"):
         reason = "should be a group of settings"
     elif isinstance(problem["input"], Mapping):
         return f"{name}: {reason}" if name else reason

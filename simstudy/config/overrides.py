@@ -338,7 +338,7 @@ def read_option(group: str, option: str, only_built_in: bool = False) -> Tree:
         if entry == "_self_":
             layers.append({} if only_built_in and is_file_name(option) else content)
         elif isinstance(entry, dict) and group == "experiment":
-            layers.append({"defaults": {key.rpartition("/")[2]: entry[key] for key in entry}})
+            layers.append({"defaults": {str(key).split("/")[-1]: entry[key] for key in entry}})
         elif (parent := str(entry).removesuffix(".yaml")) in options(group):
             layers.append(read_option(group, parent))
         else:

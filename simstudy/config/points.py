@@ -33,7 +33,7 @@ from simstudy.errors import InputError
 from simstudy.methods.estimator import Estimator
 from simstudy.model.penalties import PENALTY_RULE
 from simstudy.plugins.spec import name_of
-from simstudy.settings import Schema, unknown_setting
+from simstudy.settings import Schema, checked, unknown_setting
 from simstudy.study.cells import OBJECT_SETTINGS, measure_settings
 
 Point = dict[str, Any]  # a value for each axis
@@ -144,7 +144,11 @@ class Composer:
     def _experiment(self, option: Any) -> Tree:
         if option is not None and "experiment" not in self.schema:
             raise unknown_setting("experiment", self.schema)
-        return merged({} if option is None else self.read("experiment", str(option)), self.fixed)
+        experiment = {} if option is None else self.read("experiment", str(option))
+        for group in experiment.keys() & {*CHOSEN_GROUPS, *LISTED, "unless_chosen"}:
+            shape = dict[Any, dict | None] if group in LISTED else dict
+            checked(shape, experiment[group] or {}, group)
+        return merged(experiment, self.fixed)
 
     def _option(self, group: str, option: Any) -> Tree | None:
         """A generator or a baseline may be a Python object, and a generator may be None."""
@@ -223,7 +227,7 @@ def _usual_data(tree: Tree, axes: Axes) -> Axes:
     """The scenarios and covariates of `unless_chosen`, where nothing else decides the data."""
     if tree.get("generator") or any(option is not None for option in axes.get("generator", ())):
         return {}
-    usual = dict(tree["unless_chosen"])
+    usual = dict(tree["unless_chosen"] or {})
     if "covariates.matrix" in axes or (tree.get("covariates") or {}).get("matrix"):
         usual["covariates"] = ["independent"]
     return {group: usual[group] for group in usual if "label" not in (tree.get(group) or {})}

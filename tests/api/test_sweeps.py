@@ -83,6 +83,8 @@ def test_an_experiment_starts_from_a_built_in_one_and_its_choices_can_be_overrul
         ("defaults: [papr]", "its defaults can list additions"),
         ("defaults: [robustness]", "the sweep that it inherits is a list"),
         ("seed: ${nothing}", "seed: Interpolation key 'nothing' not found"),
+        ("method: reg_phm", "method='reg_phm': should be a group of settings"),
+        ("method: {mine: 3}", "method.mine=3: should be a group of settings"),
         ("replicate: 3", "replicate is not a setting"),
     ],
 )
