@@ -25,9 +25,7 @@ from simstudy.model.search.cross_validation import CrossValidation
 from simstudy.model.search.paths import Search, equidistant
 from simstudy.model.search.selection import Selection, effect_sizes, select, select_at
 from simstudy.model.search.stepwise import Relaxation
-from simstudy.model.solvers.base import Solver
-from simstudy.model.solvers.hybrid import Hybrid
-from simstudy.model.solvers.newton import ProximalNewton
+from simstudy.model.solvers import Hybrid, ProximalNewton, Solver
 from simstudy.settings import (
     SWITCH,
     IdleSettingError,
@@ -214,7 +212,7 @@ class Estimator:
             return select(problem, search)
         lambdas = np.resize(self.lambdas, len(problem.scales)).tolist()
         fits = [select_at(problem, search, mix, lambdas) for mix in search.mixes]
-        return min(fits, key=lambda fit: fit.bic)
+        return min(fits, key=lambda fit: fit.score)
 
     def estimate(self, problem: Problem, rng: np.random.Generator | None = None) -> Estimation:
         """Select, refit, and put intervals on the effects.
@@ -254,18 +252,6 @@ class Estimator:
             f"Covariates are selected by the {name} penalty{weighted}, {tuning}{kept}.{stepwise} "
             + _INTERVAL_WORDS[self.intervals]
         )
-
-    @property
-    def _penalty_family(self) -> PenaltyFamily:  # HANDOFF
-        return self.penalty_family
-
-    @property
-    def _criterion(self) -> Criterion:  # HANDOFF
-        return criterion_of(self)
-
-    @property
-    def _criterion_text(self) -> str:  # HANDOFF
-        return criterion_words(self)
 
 
 def criterion_of(estimator: Estimator) -> Criterion:
