@@ -34,5 +34,5 @@ class NotReusedWarning(UserWarning):
     """simstudy cannot tell when a notebook's function changes, so it computes its fits again."""
 
 
-class IdleSettingWarning(UserWarning):
+class IdleSettingWarning(UserWarning):  # HANDOFF: goes with its line in __init__.pyi
     """A setting has no effect beside the others."""

@@ -203,11 +203,3 @@ def _default(field: Any) -> Any:
 
 def _is_ours(value: Any) -> bool:
     return value.__module__.startswith("simstudy.")
-
-
-released_target = stored_target  # HANDOFF
-
-
-def current_target(target: str) -> str:  # HANDOFF
-    module, _, name = target.rpartition(".")
-    return f"{TARGETS.get(stored_target(target), module)}.{name}"

@@ -107,10 +107,6 @@ class PluginSpec:
         return cls(*parts, data_files=declared, inherited=inherited, carried=carried)
 
     @classmethod
-    def from_callable(cls, value: Callable) -> Self:  # HANDOFF
-        return cls.from_settings(name_of(value), {"_target_": value}, None)
-
-    @classmethod
     def from_record(
         cls, record: Mapping[str, Any], output: Path, folder: Path | None = None, code: Any = None
     ) -> Self:

@@ -292,7 +292,3 @@ def fingerprint(settings: Any) -> str:
 def _whole_as_int(text: str) -> float:
     number = float(text)
     return int(number) if number.is_integer() else number
-
-
-def default_knots(end: float, start: float = 0.0) -> tuple[float, ...]:  # HANDOFF
-    return BaselineSpec().placed(start, end).times or ()

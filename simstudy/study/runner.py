@@ -18,7 +18,6 @@ import pandas as pd
 from simstudy.errors import InputError, UnhashedFileError
 from simstudy.measures.records import RATES, describe, join_records
 from simstudy.plugins.spec import ObjectSpec, PluginSpec
-from simstudy.settings import checked
 from simstudy.study.cells import Cell, MeasureSpec, distinct_cells
 from simstudy.study.replicate import Row
 from simstudy.study.settings import Precision, RunSettings
@@ -476,14 +475,3 @@ def _trial(cell: Cell, request: Request, supervisor: Supervisor) -> tuple[float,
             break
     is_cut = supervisor.last_seconds >= limit and limit < timeout
     return supervisor.last_seconds, _CUT_SHORT if is_cut else "trial"
-
-
-def run_study(cells: Any, replicates: Any, output: Any, **more: Any) -> Results:  # HANDOFF
-    measures, progress = more.pop("measures"), more.pop("progress")
-    values = more | {"replicates": replicates, "output": output}
-    return run_cells(cells, measures, checked(RunSettings, values), progress)
-
-
-def preview_study(cells: Any, replicates: Any, output: Any, **more: Any) -> Preview:  # HANDOFF
-    measures, values = more.pop("measures"), more | {"replicates": replicates, "output": output}
-    return preview_cells(cells, measures, checked(RunSettings, values))

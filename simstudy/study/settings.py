@@ -3,20 +3,14 @@
 from collections.abc import Mapping
 from importlib.util import find_spec
 from math import inf
-from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any, Self
 
 from pydantic import field_validator, model_validator
 
-from simstudy.settings import SWITCH, Rule, Settings, Words, one_of, whole, within
+from simstudy.settings import PATH, SWITCH, Rule, Settings, Words, one_of, whole, within
 
-POSITIVE = Rule("a number above 0", lambda value: within(value, 0, inf) and value > 0, float)
-FOLDER = Rule(
-    "one path",
-    lambda value: isinstance(value, PathLike) or (type(value) in (str, int, float) and value != ""),
-    lambda value: Path(str(value)).expanduser(),
-)
+_POSITIVE = Rule("a number above 0", lambda value: within(value, 0, inf) and value > 0, float)
 _JOBS = Rule(
     "a whole number from 1 to 10,000, or null for all cores",
     lambda value: within(value, -inf, 10_000) and value == int(value) != 0,
@@ -29,7 +23,7 @@ class Precision(Settings):
 
     measure: str
     """[Add replicates](runs.md#as-many-replicates-as-needed) until this mean is precise enough."""
-    mcse: Annotated[float, POSITIVE]
+    mcse: Annotated[float, _POSITIVE]
     """The largest Monte Carlo standard error that this mean may have."""
 
 
@@ -40,9 +34,9 @@ class Backend(Settings):
     """`local` for processes on this machine, or [`dask`](clusters.md)."""
     address: str | None = None
     """`tcp://host:port` of a Dask scheduler. Without one, Dask starts a cluster on this machine."""
-    timeout: Annotated[float, POSITIVE] = 10
+    timeout: Annotated[float, _POSITIVE] = 10
     """Seconds for the scheduler to answer."""
-    worker_timeout: Annotated[float, POSITIVE] = 600
+    worker_timeout: Annotated[float, _POSITIVE] = 600
     """Seconds for a first worker to be free."""
 
     @model_validator(mode="after")
@@ -59,11 +53,11 @@ class RunSettings(Settings):
 
     replicates: Annotated[int, whole(1, 1_000_000), Words("Replicates", "{} replicates")] = 10
     """How many each cell should have, at most 1,000,000. With a `precision`, the most."""
-    output: Annotated[Path, FOLDER] = Path("out/study")
+    output: Annotated[Path, PATH] = Path("out/study")
     """The folder. A run computes only what it lacks."""
     n_jobs: Annotated[int, _JOBS] | None = None
     """Fits at a time; by default all cores. In a SLURM job, "all" are those that it was given."""
-    timeout: Annotated[float, POSITIVE] | None = None
+    timeout: Annotated[float, _POSITIVE] | None = None
     """[Seconds for one fit](runs.md#a-time-limit), after which it is stored as failed."""
     precision: Precision | None = None
     """[Add replicates](runs.md#as-many-replicates-as-needed) until a mean is this precise."""

@@ -24,17 +24,21 @@ from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.errors import InputError
 from simstudy.measures.records import RATES, fit_rates
 from simstudy.model.refit import Z95
-from simstudy.settings import Settings, checked, number, whole
+from simstudy.settings import PATH, Settings, number, whole
 from simstudy.simulate.generator import EVENT_COUNTS, keyed_stream
 from simstudy.study.cells import Cell, MeasureSpec
 from simstudy.study.planning.search import Axis, Batch, Kind, RootSearch, Steps
 from simstudy.study.runner import Progress, Request, Run, Session, following_files, open_session
-from simstudy.study.settings import FOLDER, RunSettings
+from simstudy.study.settings import RunSettings
 from simstudy.study.store.manifest import undone_if_restarted
 from simstudy.study.store.results import Results
 
 CHECK_SHARE = 2 / 15  # of the fits, at most, for the confirmation; and as many under the null
 FEWEST_CHECKS = 100
+_MOST_FITS = replace(
+    whole(200, 1_000_000),
+    wanted="the most fits for one answer, a whole number from 200 to 1,000,000",
+)
 
 # It yields cells with their numbers of replicates, and is sent them as they were run.
 _Stages = Generator[list[tuple[Cell, int]], tuple[Results, list[Cell]], None]
@@ -134,9 +138,9 @@ class PlanSettings(RunSettings):
     your own is whole if written so: 2, and not 2.0."""
     aim: Aim = Aim()
     """What the search should reach."""
-    replicates: Annotated[int, whole(200, 1_000_000)] = 3000
+    replicates: Annotated[int, _MOST_FITS] = 3000
     """The most fits for one answer."""
-    output: Annotated[Path, FOLDER] = Path("out/plan")
+    output: Annotated[Path, PATH] = Path("out/plan")
     """The folder."""
 
     @model_validator(mode="after")
@@ -344,8 +348,3 @@ def _first_guess(answer: Answer, fits: pd.DataFrame) -> float | None:
     if question.solve != "n_train" or question.axis.scale != "log" or not needed > 0:
         return None
     return float(np.log(question.start * (se.median() / needed) ** 2))
-
-
-def answer_all(questions: Any, aim: Aim, request: Any, backend: Any, *calls: Any) -> Any:  # HANDOFF
-    settings = checked(PlanSettings, request[1] | {"aim": aim, "backend": backend})
-    return answer_questions(questions, request[0], settings, calls[0])

@@ -1,5 +1,0 @@
-"""HANDOFF: delete when config/plan.py has gone."""
-
-from simstudy.study.settings import Backend
-
-Local = Dask = Backend
