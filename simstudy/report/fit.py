@@ -10,7 +10,7 @@ import pandas as pd
 from matplotlib.lines import Line2D
 
 from simstudy.cohort_fit.checks import FEWEST_EVENTS, LEVEL, MOST_COEFFICIENTS
-from simstudy.cohort_fit.knots import MOST_SUBJECTS
+from simstudy.cohort_fit.final_model import MOST_SUBJECTS
 from simstudy.cohort_fit.result import Fit
 from simstudy.cohort_fit.saved import Model
 from simstudy.cohort_fit.stability import failure_notes

@@ -13,21 +13,13 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.cohort_fit.coefficients import INTERVALS
-from simstudy.cohort_fit.knots import QUANTITIES
+from simstudy.cohort_fit.analysis import INTERVALS
+from simstudy.cohort_fit.checks import QUANTITIES
 from simstudy.cohort_fit.result import Fit
-from simstudy.cohort_fit.variants import changes_of
 from simstudy.methods.estimator import criterion_of
 from simstudy.model.baselines import Clock
-from simstudy.report.drawing import (
-    BLUE,
-    GREY,
-    PALETTE,
-    VERMILION,
-    add_legend,
-    new_figure,
-    plain_log_ticks,
-)
+from simstudy.report import drawing
+from simstudy.report.drawing import BLUE, GREY, add_legend, new_figure, plain_log_ticks
 
 MOST_ROWS, MOST_PANELS = 40, 12
 _TITLES = {
@@ -35,7 +27,7 @@ _TITLES = {
     "0->2": "Healthy to dead (0->2)",
     "1->2": "Ill to dead (1->2)",
 }
-_COLOURS = (BLUE, VERMILION)
+_COLOURS = (BLUE, drawing.VERMILION)
 _RATIO_RANGE = (1e-3, 1e3)
 _INCLUSION_COLOURS = {"Selected": BLUE, "Not selected": "#B8B8B8", "Always kept": "black"}
 _EARLY = 0.1  # if most of a curve's rise is within this share of the time, the axis is stretched
@@ -83,9 +75,7 @@ def forest(fit: Fit, tables: dict[str, pd.DataFrame]) -> Figure:
 
 def _steps(fit: Fit, shown: Collection[str]) -> dict[str, float]:
     """Each measurement's SD, rounded. For one unit, a volume in mm3 would seem to do nothing."""
-    changes = {
-        name: change.term for name, change in changes_of(fit.sample).items() if name in shown
-    }
+    changes = {name: change.term for name, change in fit.sample.changes.items() if name in shown}
     wanted = {*shown, *changes.values()}
     names = [c.name for c in fit.sample.covariates if c.kind == "number" and c.name in wanted]
     steps = {name: float(f"{sd:.2g}") for name, sd in fit.sample.values[names].std().items()}
@@ -189,7 +179,7 @@ def _draw_paths(axes: Axes, lines: pd.DataFrame, chosen: float) -> None:
     axes.add_collection(LineCollection(others, colors="#C8C8C8", linewidths=0.6))
     keys = {
         _short(name, 24): axes.plot(lines[name], color=colour)[0]
-        for name, colour in zip(named, PALETTE, strict=False)
+        for name, colour in zip(named, drawing.PALETTE, strict=False)
     }
     low, high = min(lines.min().min(), 0), max(lines.max().max(), 0)
     span = high - low or 1

@@ -12,8 +12,8 @@ from rich.text import Text
 
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.values import listing
-from simstudy.cohort_fit.coefficients import Analysis
-from simstudy.cohort_fit.knots import LARGEST_GAP
+from simstudy.cohort_fit.analysis import Analysis
+from simstudy.cohort_fit.checks import LARGEST_GAP
 from simstudy.cohort_fit.result import Fit
 from simstudy.methods.estimator import criterion_words
 from simstudy.model.baselines import Baseline, MSpline, Piecewise

@@ -96,7 +96,7 @@ def is_number(value: object) -> bool:
     return pd.api.types.is_number(value) and not pd.api.types.is_bool(value)
 
 
-def sorted_values(values: pd.Series) -> list[object]:
+def sorted_values(values: pd.Series) -> list[Any]:
     """The distinct values: numbers rising, then the rest in the order given."""
     distinct = list(values.dropna().unique())
     return sorted(filter(is_number, distinct)) + [v for v in distinct if not is_number(v)]

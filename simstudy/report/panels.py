@@ -21,15 +21,8 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 from matplotlib.transforms import offset_copy
 from numpy.typing import ArrayLike
 
-from simstudy.report.drawing import (
-    INK,
-    PAGE_WIDTH,
-    PALETTE,
-    add_legend,
-    new_figure,
-    plain_log_ticks,
-    tag,
-)
+from simstudy.report import drawing
+from simstudy.report.drawing import INK, add_legend, new_figure, plain_log_ticks, tag
 from simstudy.report.naming import PAPER_METHODS, PLAIN_METHODS, arrows, dagger_note
 from simstudy.report.summary import Format
 from simstudy.report.table import span
@@ -127,7 +120,7 @@ class Sheet:
     sharey: Sharing = "all"
     grids: str = ""
     """The axes, "x" or "y", that have grid lines."""
-    width: float = PAGE_WIDTH
+    width: float = drawing.PAGE_WIDTH
 
     def open(self) -> tuple[Figure, np.ndarray]:
         """The figure and its rows x columns of Axes. A short last row ends in None."""
@@ -289,7 +282,7 @@ def looks(cells: pd.DataFrame, names: pd.Series | None = None) -> dict[str, Look
     for name, penalized in zip(PLAIN_METHODS, _SAME_IN_EVERY_STUDY[1:], strict=False):
         if name in methods and penalized not in methods:
             slots[name] = _SAME_IN_EVERY_STUDY.index(penalized)
-    spare = reversed(range(len(_SAME_IN_EVERY_STUDY), len(PALETTE)))  # the darkest first
+    spare = reversed(range(len(_SAME_IN_EVERY_STUDY), len(drawing.PALETTE)))  # the darkest first
     free = (slot for slot in chain(spare, count()) if slot not in slots.values())
     for method in methods:
         if method not in slots:
@@ -301,7 +294,7 @@ def looks(cells: pd.DataFrame, names: pd.Series | None = None) -> dict[str, Look
         slot, variant = slots[method], variants[method]
         variants[method] += 1
         styles[name] = {
-            "color": PALETTE[slot % len(PALETTE)],
+            "color": drawing.PALETTE[slot % len(drawing.PALETTE)],
             "marker": _MARKERS[slot % len(_MARKERS)],
             "linestyle": _DASHES[(slot + variant) % len(_DASHES)],
             "fillstyle": _FILLS[variant % len(_FILLS)],

@@ -13,14 +13,8 @@ import pandas as pd
 
 from simstudy import __version__
 from simstudy.model.refit import Z95
-from simstudy.report.naming import (
-    TRANSITION_NAMES,
-    baseline_text,
-    method_text,
-    name_conditions,
-    name_series,
-    setting_title,
-)
+from simstudy.report import naming
+from simstudy.report.naming import setting_title
 from simstudy.report.table import Table, joined
 from simstudy.study.planning.answers import Aim, Answer
 from simstudy.study.planning.search import CLEAR, Batch, excess, pooled
@@ -63,10 +57,10 @@ class PlanSummary:
         manifest = with_cells({"designs": {}, "cells": {}}, asked, output)
         cells, swept = cell_table(manifest, list(by_id), {c.design_id: c.design for c in asked})
         of_methods = [name for name in swept if name.startswith("method.")]
-        cells["condition"] = name_conditions(
+        cells["condition"] = naming.name_conditions(
             cells, [name for name in swept if name not in of_methods]
         )
-        cells["series"] = name_series(cells, of_methods)
+        cells["series"] = naming.name_series(cells, of_methods)
         methods = pd.Index(dict.fromkeys(cell.method.name for cell in asked).keys())
         order = np.lexsort(
             (methods.get_indexer(cells["method"]), cells["condition"].factorize()[0])
@@ -417,8 +411,8 @@ def paragraph(answer: Answer) -> str:
         design.summary,
         f"The design was as follows. {'; '.join(f'{k}: {v}' for k, v in facts.items())}.",
         f"Each simulated cohort was analysed by {method['label']}.",
-        method_text(method, design),
-        baseline_text([record]),
+        naming.method_text(method, design),
+        naming.baseline_text([record]),
         f"The aim was a {measure_title(aim)} of {measure_text(aim, aim.value)}{_object(answer)}.",
         f"It is reached with {solved.get(solve, f'{solve}={value}')}{subjects} "
         f"(95% Monte Carlo interval {interval_text(answer)}).",
@@ -444,7 +438,7 @@ def _object(answer: Answer) -> str:
     assert cell
     if aim.is_stored_score:
         return ""
-    transition = TRANSITION_NAMES[aim.transition(cell)]
+    transition = naming.TRANSITION_NAMES[aim.transition(cell)]
     if aim.measure not in ("power", "width", "coverage"):
         return f" among the covariates of {transition}"
     name, column = cell.design.target_position or ("", 0)

@@ -217,7 +217,7 @@ def _group_choice(design: Design, group: str) -> _Choice:
         for option, defaults in _options(group).items()
         if ("covariates.data" in defaults) == ("covariates.data" in values)
     ]
-    return min(options, key=lambda fit: (f"{group}.label" in fit.needed, len(fit.needed)))
+    return min(options, key=lambda choice: (f"{group}.label" in choice.needed, len(choice.needed)))
 
 
 def _generator_record(design: Design) -> dict[str, Any] | None:
@@ -242,13 +242,13 @@ def _options(group: str) -> dict[str, dict[str, Any]]:
 def _method_choice(method: Mapping[str, Any]) -> _Choice:
     """All the settings of a user's method, and those of a built-in one that were changed."""
     prefix, builtin = f"method.{method['name']}", is_builtin(method)
-    identity = {"_target_": method["target"], **{k: method[k] for k in ["label"] if k in method}}
-    settings = _flat(prefix, identity if builtin else {})
+    identity = {"_target_": method["target"], "label": method.get("label")}
+    settings = _flat(prefix, {k: v for k, v in identity.items() if builtin and v is not None})
     for key, value in method["settings"].items():
-        is_object = is_description(value)
-        settings |= (
-            _object_settings(f"{prefix}.{key}", value) if is_object else _flat(prefix, {key: value})
-        )
+        if is_description(value):
+            settings |= _object_settings(f"{prefix}.{key}", value)
+        else:
+            settings |= _flat(prefix, {key: value})
     defaults = _method_defaults(method["name"]) if builtin else {}
     return _Choice.of({"methods": _plugin_entry(method, builtin)} | settings, defaults)
 

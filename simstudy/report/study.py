@@ -11,7 +11,7 @@ from simstudy.errors import InputError
 from simstudy.report import headline, paper, writer
 from simstudy.report.drawing import Sketch
 from simstudy.report.panels import MOST_PANELS
-from simstudy.report.sections import design, estimates, prediction, selection, sweeps
+from simstudy.report.sections import design, estimates, performance, sweeps
 from simstudy.report.summary import Summary
 from simstudy.report.table import MISSING, Table, by_method, column, joined, listed, span
 from simstudy.writing import ReportFolder
@@ -32,8 +32,8 @@ def _report(summary: Summary, files: Sequence[writer.Block] = ()) -> writer.Repo
         _opening,
         design.section,
         sweeps.section,
-        prediction.section,
-        selection.section,
+        performance.prediction,
+        performance.selection,
         estimates.section,
         _beside_the_paper,
         _fits,
@@ -99,43 +99,47 @@ def _title(summary: Summary) -> str:
 
 
 def _opening(summary: Summary) -> Iterator[writer.Block]:
+    yield writer.Element("section", list(_main_results(summary)), {"id": "summary"}, link="Summary")
+
+
+def _main_results(summary: Summary) -> Iterator[writer.Block]:
     """The findings, one figure and one table: of the target if there is one."""
     fits, winners = summary.measures["fits"], headline.best_methods(summary)
     measures, note = headline.summary_table(summary), headline.summary_note(summary)
-    first, lead, rest = Table(measures, "", note, "summary", scrolls=False), winners, []
+    yield writer.paragraph("There are no results to summarize yet." * summary.records.fits.empty)
+    yield writer.paragraph(
+        headline.target_verdict(summary) if summary.has_target else winners, "lead"
+    )
+    if (fits["n"] < fits["requested"]).any() or not summary.measures["failures"].empty:
+        yield writer.paragraph(headline.completeness(summary), "warning")
     if summary.has_target:
-        target, target_note = headline.target_table(summary), headline.target_note(summary)
-        first = Table(target, "", target_note, "target", scrolls=False)
-        lead = headline.target_verdict(summary)
-        others = Table(measures, "", f"{winners} {note}", "summary")
-        rest = [
-            writer.folded_findings(target_findings(summary), len(summary.designs) > 1),
-            estimates.zip_plots(summary),
-            writer.folded_table("the study's other measures", others)
-            if summary.headline()
-            else None,
-        ]
-        # The true effect is the same for all methods, so it goes in the condition's heading.
-        target = target.assign(
-            Condition=target["Condition"] + " (true effect " + target["True"] + ")"
-        )
-        title = summary.options.title or f"Estimates of {headline.target_name(summary)}"
-        yield from _by_condition("target", target.drop(columns="True"), title, target_note)
+        yield from _target(summary)
+    else:
+        yield _first_screen(summary, Table(measures, note, name="summary", scrolls=False))
+    if summary.has_target and summary.headline():
+        others = Table(measures, f"{winners} {note}", name="summary")
+        yield writer.folded_table("the study's other measures", others)
     if summary.headline():
         bold = headline.summary_note(summary, "Bold")
         yield from _by_condition("summary", measures, summary.options.title or "", bold)
-    troubled = (fits["n"] < fits["requested"]).any() or not summary.measures["failures"].empty
     paired = "A method minus the reference, on the replicates that both completed (MCSE)."
-    differences = Table(headline.difference_table(summary), "", paired, "paired", labels=3)
-    blocks = [
-        writer.paragraph("There are no results to summarize yet." * summary.records.fits.empty),
-        writer.paragraph(lead, "lead"),
-        writer.paragraph(headline.completeness(summary), "warning") if troubled else None,
-        writer.Element("div", [*sweeps.overview_figures(summary), first], {"class": "first"}),
-        *rest,
-        writer.folded_table(f"differences from {summary.reference_label}", differences),
-    ]
-    yield writer.Element("section", blocks, {"id": "summary"}, link="Summary")
+    differences = Table(headline.difference_table(summary), paired, name="paired", labels=3)
+    yield writer.folded_table(f"differences from {summary.reference_label}", differences)
+
+
+def _target(summary: Summary) -> Iterator[writer.Block]:
+    text, note = headline.target_table(summary), headline.target_note(summary)
+    yield _first_screen(summary, Table(text.copy(), note, name="target", scrolls=False))
+    yield writer.folded_findings(target_findings(summary), len(summary.designs) > 1)
+    yield estimates.zip_plots(summary)
+    # The true effect is the same for all methods, so it goes in the condition's heading.
+    text["Condition"] += " (true effect " + text.pop("True") + ")"
+    title = summary.options.title or f"Estimates of {headline.target_name(summary)}"
+    yield from _by_condition("target", text, title, note)
+
+
+def _first_screen(summary: Summary, table: Table) -> writer.Block:
+    return writer.Element("div", [*sweeps.overview_figures(summary), table], {"class": "first"})
 
 
 def _by_condition(name: str, text: pd.DataFrame, title: str, note: str) -> Iterator[writer.File]:
@@ -214,7 +218,7 @@ def _fits(summary: Summary) -> Iterator[writer.Block]:
         " and warnings are in tables/replicates.csv."
     )
     yield writer.folded_table(
-        "fits and their time", Table(by_method(rows, columns), "", note, "fits")
+        "fits and their time", Table(by_method(rows, columns), note, name="fits")
     )
 
 

@@ -164,8 +164,8 @@ class Table:
 
     Attributes:
         cells: Its text, under the columns' titles. For CSV they may be numbers.
-        caption: What stands above it.
-        note: What stands below it.
+        caption: What it shows, and how to read it.
+        note: For a manuscript, what follows the caption or the table.
         name: That of its download from a page.
         labels: The number of columns that name a row, and align left on a page.
         scrolls: Whether a page may show it in a window, if it is long.

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.measures.comparison import EVENTS
+from simstudy.measures.records import EVENTS
 from simstudy.measures.scores import MSEP
 from simstudy.simulate.design import paper_design
-from simstudy.study.store.results import Results
+from simstudy.study.store.results import SCORE_KINDS, Results
 
 LABELS = {
     "oracle_idm_ict": "Oracle IDM-ICT",
@@ -63,6 +63,10 @@ def results_of(specs, fits=(), coefficients=(), events=(), requested=3):
         coefficients=pd.DataFrame(coefficients, columns=COEFFICIENTS),
         events=pd.DataFrame(events, columns=["design", "replicate", *EVENTS]),
         manifest={"format": 1, "seed": 1, "versions": {"simstudy": "0.1.0"}},
+        measures={"msep": MSEP},
+        scores=pd.DataFrame(columns=list(SCORE_KINDS)).astype(SCORE_KINDS),
+        measure_settings={},
+        precision=None,
     )
 
 

@@ -23,8 +23,7 @@ from simstudy.report.drawing import (
 from simstudy.report.panels import looks, wrapped
 from simstudy.report.sections.design import correlation_figures
 from simstudy.report.sections.estimates import ranked_intervals
-from simstudy.report.sections.prediction import msep_figures
-from simstudy.report.sections.selection import selection_figures
+from simstudy.report.sections.performance import msep_figures, selection_figures
 from simstudy.report.sections.sweeps import sweep_figures
 from simstudy.report.study import Figures
 from simstudy.report.summary import summarize

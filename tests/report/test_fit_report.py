@@ -9,11 +9,10 @@ import pytest
 from rich.console import Console
 
 from simstudy.cli.main import main
-from simstudy.cohort.values import DataWarning
 from simstudy.cohort_fit.fitting import fit
 from simstudy.cohort_fit.method import Penalty
 from simstudy.cohort_fit.stability import bootstrap
-from simstudy.errors import InputError
+from simstudy.errors import DataWarning, InputError
 from simstudy.report import fit_figures, writer
 from simstudy.report.fit import plot_states, write_report
 from simstudy.report.fit_text import print_fit, ratio_table

@@ -121,6 +121,7 @@ def killed(folder, moment):
 @pytest.mark.parametrize("stopped", [interrupted, killed] if hasattr(os, "fork") else [interrupted])
 def test_after_a_stop_at_any_step_the_same_command_works(tmp_path, monkeypatch, stopped, earlier):
     monkeypatch.setattr("tempfile.tempdir", str(tmp_path))  # a killed process leaves its draft
+    monkeypatch.setattr(os, "fsync", lambda _: None)  # it is slow, and only a power cut needs it
     for moment in count():
         folder = tmp_path / str(moment)
         put(folder, MINE)

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 from simstudy.errors import InputError
-from simstudy.measures.comparison import Tally, beats
+from simstudy.measures.montecarlo import Tally, beats
 from simstudy.measures.scores import Heading
 from simstudy.report import headline
 from simstudy.report.headline import best_methods, summary_html, summary_text

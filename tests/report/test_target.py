@@ -13,9 +13,9 @@ import pandas as pd
 import pytest
 
 from simstudy.api.study import Study
-from simstudy.measures.estimation import target_performance
 from simstudy.measures.records import join_records
 from simstudy.measures.scores import Heading
+from simstudy.measures.summaries import target_performance
 from simstudy.report.headline import summary_html, summary_text, target_table, target_verdict
 from simstudy.report.naming import arrange
 from simstudy.report.study import Figures, target_findings

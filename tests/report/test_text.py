@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 from markdown_it import MarkdownIt
 
 from simstudy.report.naming import method_text
-from simstudy.report.sections import prediction, selection
+from simstudy.report.sections.performance import prediction_findings, selection_findings
 from simstudy.report.summary import summarize
 from simstudy.report.table import MISSING, Table, column, write_csv
 from simstudy.settings import CONF
@@ -51,9 +51,9 @@ def test_a_verdict_follows_the_paired_difference(shift, verdict):
     first = drawn.fits["msep"].to_numpy()[:10]
     fits = drawn.fits.assign(msep=[*first, *(first + shift + np.tile([1e-5, -1e-5], 5))])
     summary = summarize(replace(drawn, fits=fits))
-    _, sentence = prediction.findings(summary)
+    _, sentence = prediction_findings(summary)
     assert sentence.endswith(f"Reg IDM-ICT on the same data: {verdict} in B.1.")
-    assert ["covariate 23 (" in text for text in selection.findings(summary)] == [False, True]
+    assert ["covariate 23 (" in text for text in selection_findings(summary)] == [False, True]
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in CONF.glob("method/*.yaml")))

@@ -70,8 +70,10 @@ def section(summary: Summary) -> Iterator[writer.Block]:
         writer.paragraph(source, "note"),
     )
     conditions, constant = _conditions(summary)
-    yield writer.folded_table("conditions", Table(conditions, "", constant, "conditions", labels=1))
-    effects = Table(_effects(summary), "", "All other covariates have none.", "effects", labels=3)
+    yield writer.folded_table(
+        "conditions", Table(conditions, constant, name="conditions", labels=1)
+    )
+    effects = Table(_effects(summary), "All other covariates have none.", name="effects", labels=3)
     methods = Table(_methods_table(summary), name="methods", labels=3)
     wordy = {"true effects": effects, "methods and their settings": methods}
     yield writer.Element("div", [writer.folded_table(*t) for t in wordy.items()], {"class": "wrap"})
@@ -324,7 +326,7 @@ def _events(summary: Summary) -> Table:
         " it.",
         len(paper) and "The paper's counts are its Table S2.",
     )
-    return Table(pd.concat([ours, paper]).sort_index(kind="stable"), "", note, "events", labels=1)
+    return Table(pd.concat([ours, paper]).sort_index(kind="stable"), note, name="events", labels=1)
 
 
 def _table_s2(summary: Summary) -> Table:

@@ -111,7 +111,7 @@ def _coefficients(summary: Summary) -> Table:
         "Coverage (%)": percent(rows, "coverage"),
     }
     note = f"Over the n fits that {_verb(summary)} the covariate (MCSE)."
-    return Table(by_method(rows, columns), "", note, "coefficients", labels=4)
+    return Table(by_method(rows, columns), note, name="coefficients", labels=4)
 
 
 def _verb(summary: Summary) -> str:
@@ -139,7 +139,7 @@ def _coverage(pooled: pd.DataFrame) -> Table:
         " also shown apart. Overall power is the % of all true effects that are selected and have"
         " an interval excluding 0."
     )
-    return Table(by_method(rows, columns), "", note, "intervals")
+    return Table(by_method(rows, columns), note, name="intervals")
 
 
 def _by_kind(summary: Summary, pooled: pd.DataFrame) -> Table:
@@ -162,7 +162,7 @@ def _by_kind(summary: Summary, pooled: pd.DataFrame) -> Table:
         "n counts the replicates that gave such an interval (MCSE); an incomplete fit misses a true"
         " covariate."
     )
-    return Table(by_method(rows, columns), "", note, "intervals", labels=3)
+    return Table(by_method(rows, columns), note, name="intervals", labels=3)
 
 
 def _for_a_manuscript(summary: Summary, text: pd.DataFrame) -> Table:

@@ -1,8 +1,7 @@
 """Measures across the conditions: as dots, against a swept setting, or in nested loops."""
 
 import re
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Mapping
 from functools import partial, reduce
 from itertools import cycle
 from typing import Any
@@ -40,10 +39,8 @@ _DASHES = ((), (4, 1.5), (1, 1), (5, 1, 1, 1), (8, 2), (3, 1, 1, 1, 1, 1), (1, 3
 
 def section(summary: Summary) -> Iterator[writer.Block]:
     """Only if the study sweeps or crosses settings."""
-    measures = summary.leading()
-    nested = (
-        [_nested_loop(summary, "nested_loop", measures)] if measures and _is_nested(summary) else []
-    )
+    measures = summary.leading() if _is_nested(summary) else []
+    nested = [_nested_loop(summary, "nested_loop", measures)] if measures else []
     swept = list(sweep_figures(summary))
     if nested or swept:
         yield writer.heading("Sweeps", "sweeps")
@@ -60,7 +57,7 @@ def overview_figures(summary: Summary) -> list[Sketch]:
     if not measures:
         return []
     if len(factors) == 1 and factors[0] in _sweep_axes(summary):
-        if sketches := list(_against(summary, factors[0], {"summary": measures})):
+        if sketches := list(_Sweep(summary, factors[0]).sketches({"summary": measures})):
             return sketches
     elif _is_nested(summary) and len(summary.designs) > panels.MOST_PANELS:
         return [_nested_loop(summary, "summary", measures if summary.has_target else measures[:1])]
@@ -80,7 +77,7 @@ def plot(summary: Summary, names: list[str], against: str | None) -> Figure:
     axes = _sweep_axes(summary)
     setting = next((axis for axis, columns in axes.items() if against in columns), against)
     setting = _among(list(axes), [setting, f"scenario.{setting}"], "against")
-    return Sketch("plot", partial(_curves, summary, setting, measures), "").figure
+    return Sketch("plot", partial(_Sweep(summary, setting).overlaid, measures), "").figure
 
 
 def _among(known: list[str], spellings: list[str], what: str) -> str:
@@ -141,76 +138,9 @@ def _dots_figure(summary: Summary, points: pd.DataFrame, measures: list[str]) ->
     return figure
 
 
-@dataclass(frozen=True)
-class _SweepAxis:
-    """Where each swept value lies: to scale if all are numbers, else evenly spaced."""
-
-    values: list
-    setting: str
-
-    @property
-    def numeric(self) -> bool:
-        """Whether every value is a finite number."""
-        return all(naming.is_number(value) and np.isfinite(value) for value in self.values)
-
-    @property
-    def logarithmic(self) -> bool:
-        """Whether the values are spaced more evenly on a log scale, as 500, 2000, 8000 are."""
-        if not self.numeric or len(self.values) < 3 or self.values[0] <= 0:
-            return False
-        plain, logged = np.diff(self.values), np.diff(np.log(self.values))
-        return bool(logged.min() / logged.sum() > 1.5 * plain.min() / plain.sum())
-
-    def places(self, values: pd.Series, dodge: float) -> pd.Series:
-        """`dodge` shifts the points by that share of the axis, so that intervals do not overlap."""
-        if not self.numeric:
-            return values.map(self.values.index).astype(float) + 3 * dodge * len(self.values)
-        low, high, x = self.values[0], self.values[-1], values.astype(float)
-        return x * (high / low) ** dodge if self.logarithmic else x + dodge * (high - low)
-
-    @property
-    def ticks(self) -> tuple[list, list[str], bool]:
-        """The values that are labelled, their labels, and whether those must slant to fit."""
-        shown, _ = panels.thinned(self.values, 6 if self.numeric else 12)
-        texts = (value_words(self.setting, value) for value in shown)
-        labels = [panels.wrapped(text, 22, most=2) for text in texts]
-        return shown, labels, max(map(len, labels)) * len(labels) > 18
-
-    @property
-    def margins(self) -> dict[str, Any]:
-        """The inches that a `panels.Sheet` must leave for the labels of the ticks."""
-        _, labels, crowded = self.ticks
-        return {
-            "left": max(0.48, 0.75 * panels.inches(labels[:1]) - 0.3),
-            "gap": 0.48,
-            "below": 0.08 + 0.12 * panels.lines(labels) + 0.65 * crowded * panels.inches(labels),
-        }
-
-    @property
-    def title(self) -> str:
-        """The label of the axis."""
-        return setting_title(self.setting) + " (log scale)" * self.logarithmic
-
-    def label(self, axes: Axes) -> None:
-        """Set the scale, ticks and limits of x."""
-        if self.logarithmic:
-            axes.set_xscale("log")
-        shown, labels, crowded = self.ticks
-        slant: Look = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
-        axes.set_xticks(self.places(pd.Series(shown, dtype=object), 0), labels, **slant)
-        axes.set_xticks([], minor=True)
-        if not self.numeric:
-            axes.set_xlim(-0.5, len(self.values) - 0.5)
-        elif len(self.values) > 1:
-            ends = pd.Series([self.values[0], self.values[-1]])
-            axes.set_xlim(self.places(ends, -0.08)[0], self.places(ends, 0.08)[1])
-
-
 def sweep_figures(summary: Summary) -> Iterator[Sketch]:
     """The standard measures and the study's own, against each swept setting."""
-    asked = enumerate(
-        panels.split_evenly([name for name in summary.records.ideals if name != "msep"], 4)
-    )
+    asked = panels.split_evenly([name for name in summary.records.ideals if name != "msep"], 4)
     standard = _SHEETS if summary.selects else _SHEETS_WITHOUT_SELECTION
     if summary.usual and summary.selects:  # one figure a departure, with all that may break
         standard = {"": ["msep", "tpr_01", "fdr_01", "relative_bias_01", "coverage"]}
@@ -218,141 +148,163 @@ def sweep_figures(summary: Summary) -> Iterator[Sketch]:
         others = {"_selection": _SHEETS[""]} if summary.selects else {"_prediction": ["msep"]}
         standard = _TARGET_SHEETS | others
     standard = {"": standard[""]} if summary.usual else standard
-    sheets = standard | {panels.numbered("_measures", index): names for index, names in asked}
+    sheets = standard | {panels.numbered("_measures", k): names for k, names in enumerate(asked)}
     for setting in _sweep_axes(summary):
         stem = "sweep_" + re.sub(r"\W", "_", setting)[:100]
-        yield from _against(summary, setting, {stem + k: v for k, v in sheets.items()})
+        yield from _Sweep(summary, setting).sketches({stem + k: v for k, v in sheets.items()})
 
 
-def _sweep_places(summary: Summary, setting: str) -> pd.DataFrame:
-    """By cell: its `value` of the setting, its `line`, and its `context`.
+class _Sweep:
+    """The figures against one swept setting, which lies to scale if it is a number.
 
-    A line is a method with its other settings. A context is what the other settings of the
-    condition are held at; those in which `setting` does not vary are left out.
+    Attributes:
+        cells: For each cell, its `value` of the setting; its `line`, which is its method with the
+            method's other settings; and its `context`, at which the condition's other settings
+            are held. A context in which the setting does not vary is left out.
+        values: The distinct values, in the order of the axis.
     """
-    results, cells = summary.results, summary.cells
-    columns, shared = _sweep_axes(summary)[setting], naming.condition_settings(results)
-    others = [name for name in results.swept if name not in columns]
-    held = [name for name in others if name in shared]
-    of_methods = [name for name in others if name not in shared]
-    places = pd.DataFrame(
-        {
-            "value": _axis_values(cells, columns),
-            "context": naming.name_conditions(cells, held, summary.usual, in_words=True),
-            "line": naming.name_series(cells, of_methods, in_words=True),
-        }
-    )
-    if summary.has_target and cells["scenario"].nunique() == 1:
-        places["context"] = places["context"].str.removeprefix(f"{cells['scenario'].iloc[0]}, ")
-    return places[places.groupby("context")["value"].transform("nunique") > 1]
+
+    def __init__(self, summary: Summary, setting: str) -> None:
+        cells, columns = summary.cells, _sweep_axes(summary)[setting]
+        shared = naming.condition_settings(summary.results)
+        held = [name for name in shared if name not in columns]
+        of_methods = [name for name in summary.results.swept if name not in columns + shared]
+        context = naming.name_conditions(cells, held, summary.usual, in_words=True)
+        if summary.has_target and cells["scenario"].nunique() == 1:
+            context = context.str.removeprefix(f"{cells['scenario'].iloc[0]}, ")
+        value = _axis_values(cells, columns)
+        line = naming.name_series(cells, of_methods, in_words=True)
+        varies = value.groupby(context).transform("nunique") > 1
+        self.summary, self.setting = summary, setting
+        self.cells = pd.DataFrame({"value": value, "context": context, "line": line})[varies]
+        self.looks = panels.looks(cells, self.cells["line"])
+        self.values = naming.sorted_values(self.cells["value"])
+        self.numeric = all(naming.is_number(v) and np.isfinite(v) for v in self.values)
+        self.logarithmic = self.numeric and _is_geometric(self.values)
+
+    def sketches(self, sheets: Mapping[str, list[str]]) -> Iterator[Sketch]:
+        """A figure for each name in `sheets`, with its measures in columns and a row a context."""
+        summary, most = self.summary, _MOST_CONTEXTS.get(len(_sweep_axes(self.summary)), 2)
+        drawn, caveats = panels.limited(self.cells, context=most, line=MOST_METHODS)
+        if self.cells["value"].isna().any():
+            caveats += " Level lines with a band are methods that the setting does not apply to."
+        for stem, measures in sheets.items():
+            for name, cells in panels.pages(stem, drawn, context=6):
+                page = summary.points(measures).join(cells, on="cell", how="inner")
+                if present := [m for m in measures if (page["measure"] == m).any()]:
+                    titles = "; ".join(summary.formats[measure].title for measure in present)
+                    caption = (
+                        f"{titles}. Against “{setting_title(self.setting)}”,"
+                        f" {panels.about_means(page)}. Points are shifted sideways a little to keep"
+                        f" them apart.{target_caption(summary, present)}{caveats}"
+                    )
+                    yield Sketch(name, partial(self._by_context, page, present), caption)
+
+    def _by_context(self, points: pd.DataFrame, measures: list[str]) -> Figure:
+        contexts = list(points["context"].unique())
+        forms = [self.summary.formats[name] for name in measures]
+        legend = panels.legend(self.looks, points["line"], joined=True)
+        titles, height = panels.over_columns(forms, len(contexts)), max(1.2, 1.6 / len(contexts))
+        figure, grid = self._sheet(titles, height, row_labels=contexts, legend=legend, sharey="col")
+        shifts = panels.offsets(legend, min(0.012 * len(legend), 0.08))
+        for column, measure, form in zip(grid.T, measures, forms, strict=True):
+            rows = points[points["measure"] == measure]
+            self._label(column[-1])
+            for axes, context in zip(column, contexts, strict=True):
+                for name, line in rows[rows["context"] == context].groupby("line", sort=False):
+                    self._draw_line(axes, line, self.looks[name], shifts[name], form.share)
+            panels.scale_axes(list(column), rows, form)
+        return figure
+
+    def _draw_line(
+        self, axes: Axes, line: pd.DataFrame, look: Look, shift: float, share: bool
+    ) -> None:
+        if pd.isna(line["value"].iloc[0]):
+            mean, half = line["mean"].iloc[0], np.nan_to_num(line["margin"].iloc[0])
+            tag(axes.axhline(mean, 0.02, 0.98, **look), line)
+            low, high = np.clip([mean - half, mean + half], *((0, 1) if share else (None, np.inf)))
+            tag(axes.axhspan(low, high, color=look["color"], alpha=0.12, linewidth=0), line)
+            return
+        x = self._x(line["value"], shift)
+        panels.draw_means(axes, x, line, look, share=share)
+        if self.numeric:
+            tag(_curve(axes, x, line, look | {"marker": ""}), line)
+
+    def overlaid(self, measures: list[str]) -> Figure:
+        """A panel a measure, with a curve for each line in each context."""
+        points = self.summary.points(measures).join(self.cells, on="cell", how="inner")
+        if points["value"].nunique() < 2:
+            raise InputError(f"against={self.setting} never varies alone; leave `against` out")
+        # A method that the setting does not apply to is the same at every value.
+        every = [self.values if pd.isna(value) else [value] for value in points["value"]]
+        points = points.assign(value=every).explode("value", ignore_index=True)
+        lines, contexts = _curve_looks(points, self.looks)
+        keys = lines | (contexts if len(contexts) > 1 else {})
+        legend = {name: Line2D([], [], **Look(color=INK) | look) for name, look in keys.items()}
+        forms = [self.summary.formats[name] for name in measures]
+        titles = panels.in_rows([form.heading for form in forms], 3)
+        height = 2.8 if len(measures) == 1 else 1.9
+        figure, grid = self._sheet(titles, height, legend=legend, sharex="none", sharey="none")
+        curves = dict.fromkeys(zip(points["line"], points["context"], strict=True))
+        shifts = panels.offsets(curves, min(0.012 * len(curves), 0.08))
+        for axes, measure, form in zip(grid.flat, measures, forms, strict=False):
+            rows = points[points["measure"] == measure]
+            for (line, context), means in rows.groupby(["line", "context"], sort=False):
+                x = self._x(means["value"], shifts[line, context])
+                look = lines[line] | contexts[context]
+                stroke = {"color": look["color"], "dashes": look.pop("dashes"), "zorder": 1.9}
+                _curve(axes, x, means, stroke)
+                panels.draw_means(axes, x, means, look | {"markersize": 4.5}, share=form.share)
+            self._label(axes)
+            panels.scale_axes([axes], rows, form)
+        return figure
+
+    def _x(self, values: Iterable, shift: float = 0) -> np.ndarray:
+        """Where values lie, moved by a share of the axis so that their intervals do not overlap."""
+        if not self.numeric:
+            return np.array(list(map(self.values.index, values))) + 3 * shift * len(self.values)
+        low, high, x = self.values[0], self.values[-1], np.array(values, float)
+        return x * (high / low) ** shift if self.logarithmic else x + shift * (high - low)
+
+    def _ticks(self) -> tuple[list, list[str], bool]:
+        """The values that are labelled, their labels, and whether those must slant to fit."""
+        shown, _ = panels.thinned(self.values, 6 if self.numeric else 12)
+        labels = [panels.wrapped(value_words(self.setting, value), 22, most=2) for value in shown]
+        return shown, labels, max(map(len, labels)) * len(labels) > 18
+
+    def _sheet(self, titles: list, height: float, **options: Any) -> tuple[Figure, np.ndarray]:
+        """An open `Sheet` with room for the labels of the ticks."""
+        _, labels, crowded = self._ticks()
+        left = max(0.48, 0.75 * panels.inches(labels[:1]) - 0.3)
+        below = 0.08 + 0.12 * panels.lines(labels) + 0.65 * crowded * panels.inches(labels)
+        xlabel = setting_title(self.setting) + " (log scale)" * self.logarithmic
+        options |= {"left": left, "gap": 0.48, "below": below, "grids": "y"}
+        return panels.Sheet(titles, height, xlabel, **options).open()
+
+    def _label(self, axes: Axes) -> None:
+        """Set the scale, ticks and limits of x."""
+        if self.logarithmic:
+            axes.set_xscale("log")
+        shown, labels, crowded = self._ticks()
+        slant: Look = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+        axes.set_xticks(self._x(shown), labels, **slant)
+        axes.set_xticks([], minor=True)
+        if self.numeric:
+            axes.set_xlim(self._x(self.values, -0.08)[0], self._x(self.values, 0.08)[-1])
+        else:
+            axes.set_xlim(-0.5, len(self.values) - 0.5)
 
 
-def _against(summary: Summary, setting: str, sheets: Mapping[str, list[str]]) -> Iterator[Sketch]:
-    """A figure for each name in `sheets`, with its measures in columns and a row a context."""
-    places = _sweep_places(summary, setting)
-    axis = _SweepAxis(naming.sorted_values(places["value"]), setting)
-    looks = panels.looks(summary.cells, places["line"])
-    most = _MOST_CONTEXTS.get(len(_sweep_axes(summary)), 2)
-    drawn, caveats = panels.limited(places, context=most, line=MOST_METHODS)
-    if places["value"].isna().any():
-        caveats += " Level lines with a band are methods that the setting does not apply to."
-    for stem, measures in sheets.items():
-        for name, cells in panels.pages(stem, drawn, context=6):
-            page = summary.points(measures).join(cells, on="cell", how="inner")
-            if present := [measure for measure in measures if (page["measure"] == measure).any()]:
-                yield Sketch(
-                    name,
-                    partial(_sweep_figure, summary, page, present, axis, looks),
-                    f"{'; '.join(summary.formats[measure].title for measure in present)}. Against"
-                    f" “{setting_title(setting)}”, {panels.about_means(page)}. Points are shifted"
-                    " sideways a little to keep them apart."
-                    f"{target_caption(summary, present)}{caveats}",
-                )
+def _is_geometric(values: list[float]) -> bool:
+    """Whether rising values are spaced more evenly on a log scale, as 500, 2000, 8000 are."""
+    if len(values) < 3 or values[0] <= 0:
+        return False
+    plain, logged = np.diff(values), np.diff(np.log(values))
+    return bool(logged.min() / logged.sum() > 1.5 * plain.min() / plain.sum())
 
 
-def _sweep_figure(
-    summary: Summary,
-    points: pd.DataFrame,
-    measures: list[str],
-    axis: _SweepAxis,
-    looks: dict[str, Look],
-) -> Figure:
-    contexts, forms = list(points["context"].unique()), [summary.formats[m] for m in measures]
-    legend = panels.legend(looks, points["line"], joined=True)
-    figure, grid = panels.Sheet(
-        panels.over_columns(forms, len(contexts)),
-        max(1.2, 1.6 / len(contexts)),
-        axis.title,
-        row_labels=contexts,
-        legend=legend,
-        **axis.margins,
-        sharey="col",
-        grids="y",
-    ).open()
-    shifts = panels.offsets(legend, min(0.012 * len(legend), 0.08))
-    for column, (measure, form) in enumerate(zip(measures, forms, strict=True)):
-        rows = points[points["measure"] == measure]
-        axis.label(grid[-1, column])
-        for axes, context in zip(grid[:, column], contexts, strict=True):
-            for name, line in rows[rows["context"] == context].groupby("line", sort=False):
-                _draw_line(axes, line, axis, looks[name], shifts[name], form.share)
-        panels.scale_axes(list(grid[:, column]), rows, form)
-    return figure
-
-
-def _draw_line(
-    axes: Axes, line: pd.DataFrame, axis: _SweepAxis, look: Look, dodge: float, share: bool
-) -> None:
-    if pd.isna(line["value"].iloc[0]):
-        mean, half = line["mean"].iloc[0], np.nan_to_num(line["margin"].iloc[0])
-        tag(axes.axhline(mean, 0.02, 0.98, **look), line)
-        low, high = np.clip([mean - half, mean + half], *((0, 1) if share else (-np.inf, np.inf)))
-        tag(axes.axhspan(low, high, color=look["color"], alpha=0.12, linewidth=0), line)
-        return
-    x = axis.places(line["value"], dodge).to_numpy()
-    panels.draw_means(axes, x, line, look, share=share)
-    if axis.numeric:
-        heights = line["mean"].to_numpy()[np.argsort(x)]
-        tag(panels.draw(axes, np.sort(x), heights, look | {"marker": ""}), line)
-
-
-def _curves(summary: Summary, setting: str, measures: list[str]) -> Figure:
-    """A panel a measure, with a curve for each method and each value of the other settings."""
-    places = _sweep_places(summary, setting)
-    points = summary.points(measures).join(places, on="cell", how="inner")
-    if points["value"].nunique() < 2:
-        raise InputError(f"against={setting} never varies alone; leave `against` out")
-    axis = _SweepAxis(naming.sorted_values(points["value"]), setting)
-    # A method that the setting does not apply to is the same at every value.
-    every = [axis.values if pd.isna(value) else [value] for value in points["value"]]
-    points = points.assign(value=every).explode("value", ignore_index=True)
-    lines, contexts = _curve_looks(points, panels.looks(summary.cells, places["line"]))
-    keys = lines | (contexts if len(contexts) > 1 else {})
-    figure, grid = panels.Sheet(
-        panels.in_rows([summary.formats[name].heading for name in measures], 3),
-        2.8 if len(measures) == 1 else 1.9,
-        axis.title,
-        legend={name: Line2D([], [], **Look(color=INK) | look) for name, look in keys.items()},
-        **axis.margins,
-        sharex="none",
-        sharey="none",
-        grids="y",
-    ).open()
-    curves = dict(iter(points.groupby(["line", "context"], sort=False)))
-    shifts = panels.offsets(curves, min(0.012 * len(curves), 0.08))
-    for axes, measure in zip(grid.flat, measures, strict=False):
-        form = summary.formats[measure]
-        for (line, context), rows in curves.items():
-            if (means := rows[rows["measure"] == measure]).empty:
-                continue
-            x = axis.places(means["value"], shifts[line, context]).to_numpy()
-            look = lines[line] | contexts[context]
-            stroke = {"color": look["color"], "dashes": look.pop("dashes"), "zorder": 1.9}
-            panels.draw(axes, np.sort(x), means["mean"].to_numpy()[np.argsort(x)], stroke)
-            panels.draw_means(axes, x, means, look | {"markersize": 4.5}, share=form.share)
-        axis.label(axes)
-        panels.scale_axes([axes], points[points["measure"] == measure], form)
-    return figure
+def _curve(axes: Axes, x: np.ndarray, means: pd.DataFrame, look: Look) -> Line2D:
+    return panels.draw(axes, np.sort(x), means["mean"].to_numpy()[np.argsort(x)], look)
 
 
 def _curve_looks(points: pd.DataFrame, looks: dict[str, Look]) -> tuple[dict, dict]:
@@ -392,21 +344,19 @@ def _loops(summary: Summary) -> dict[str, pd.Series]:
 def _nested_loop(summary: Summary, name: str, measures: list[str]) -> Sketch:
     """The plot of Rücker and Schwarzer (2014): all conditions in one row, over a key to them."""
     cells, factors = summary.cells, pd.DataFrame(_loops(summary))
-    levels = {name: naming.sorted_values(values) for name, values in factors.items()}
     ranks = pd.DataFrame({name: naming.ranks(values) for name, values in factors.items()})
     steps = _steps(cells, ranks).merge(summary.points(measures), on="cell")
-    steps["line"] = steps["cell"].map(lines := naming.name_series(cells, []))
+    steps["line"] = steps["cell"].map(naming.name_series(cells, []))
     steps, caveats = panels.limited(steps, line=MOST_METHODS)
     steps = steps.sort_values("step")
-    thinned = " Only some steps have a marker and an interval." * bool(
-        steps["step"].max() >= _MOST_MARKERS
-    )
+    if steps["step"].max() >= _MOST_MARKERS:
+        caveats = f" Only some steps have a marker and an interval.{caveats}"
     return Sketch(
         name,
-        partial(_nested_figure, summary, steps, measures, levels, panels.looks(cells, lines)),
+        partial(_nested_figure, summary, steps, measures),
         f"Nested-loop plot of the means {panels.about_means(steps)}. Each step is one combination"
         " of the settings, which the lines at the foot climb through from their first value to"
-        f" their last.{target_caption(summary, measures)}{thinned}{caveats}",
+        f" their last.{target_caption(summary, measures)}{caveats}",
     )
 
 
@@ -420,13 +370,9 @@ def _steps(cells: pd.DataFrame, ranks: pd.DataFrame) -> pd.DataFrame:
     return steps.assign(step=steps.groupby(list(steps), dropna=False).ngroup()).reset_index()
 
 
-def _nested_figure(
-    summary: Summary,
-    steps: pd.DataFrame,
-    measures: list[str],
-    levels: dict[str, list],
-    looks: dict[str, Look],
-) -> Figure:
+def _nested_figure(summary: Summary, steps: pd.DataFrame, measures: list[str]) -> Figure:
+    levels = {name: naming.sorted_values(values) for name, values in _loops(summary).items()}
+    looks = panels.looks(summary.cells, naming.name_series(summary.cells, []))
     count = steps["step"].max() + 1
     legend = panels.legend(looks, steps["line"], joined=True)
     figure, grid = panels.Sheet(
@@ -447,9 +393,8 @@ def _nested_figure(
             heights[means["step"]] = means["mean"]
             tag(_stairs(axes, heights, looks[name]), means)
             some = means[means["step"] % every == list(legend).index(name) % every]
-            panels.draw_means(
-                axes, some["step"] + shifts[name], some, looks[name], share=form.share
-            )
+            x = some["step"] + shifts[name]
+            panels.draw_means(axes, x, some, looks[name], share=form.share)
         panels.scale_axes([axes], rows, form)
     _draw_key(grid[-1, 0], steps.drop_duplicates("step").set_index("step"), levels)
     return figure
