@@ -150,3 +150,12 @@ def test_a_script_needs_no_main_guard_and_its_method_may_use_joblib_and_a_pool(t
     )
     said = [line for line in done.stderr.splitlines() if not line.startswith("[")]  # no bars
     assert (done.stdout, said) == ("once\n6 6\n", ["Computing 2 fits."])
+
+
+def test_the_launcher_imports_little_and_nothing_with_an_exit_handler():
+    """The template's own handler must be registered first, for it ends the process."""
+    code = (
+        "import atexit, sys; before = atexit._ncallbacks(); import simstudy.study.workers.launcher;"
+        "print(atexit._ncallbacks() - before, 'numpy' in sys.modules)"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "0 False\n"

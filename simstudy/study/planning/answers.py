@@ -37,12 +37,11 @@ CHECK_SHARE = 2 / 15  # of the fits, at most, for the confirmation; and as many 
 FEWEST_CHECKS = 100
 _MOST_FITS = replace(
     whole(200, 1_000_000),
-    wanted="the most fits for one answer, a whole number from 200 to 1,000,000",
+    wanted="a whole number from 200 to 1,000,000 (the most fits for one answer)",
 )
 
 # It yields cells with their numbers of replicates, and is sent them as they were run.
 _Stages = Generator[list[tuple[Cell, int]], tuple[Results, list[Cell]], None]
-
 
 OF_THE_TARGET: dict[str, Kind] = {"power": "binary", "coverage": "binary", "width": "positive"}
 _RATE = re.compile(rf"({'|'.join(RATES)})(?:_(01|02|12))?")

@@ -31,6 +31,8 @@ from simstudy.study.workers.worker import Task
 
 GLANCE_SECONDS = 0.1  # between two looks at whether the run was given up
 FAREWELL_SECONDS = 2.0  # for a worker's exit handlers
+LINGER_SECONDS = 3.0  # for which a Dask worker keeps idle processes
+WORKER_DIED = "the worker died in this fit, also when it ran alone (a crash, or out of memory)"
 
 
 class Died(Exception):
@@ -64,6 +66,7 @@ class WorkerProcess:
     ) -> Iterator[tuple[str, Any]]:
         """Send a request, and yield the worker's answers. Each fit or measure has `timeout`."""
         self._send(request)
+        # `step` is the time that the running fit or measure has used, without its pauses.
         self.timed, step, in_step, paused = 0.0, 0.0, False, False
         while True:
             running, since = in_step and not paused, time.monotonic()
@@ -122,9 +125,6 @@ class WorkerProcess:
         raise Abandoned
 
 
-WORKER_DIED = "the worker died in this fit, also when it ran alone (a crash, or out of memory)"
-
-
 class Supervisor:
     """Runs one task at a time. Its workers start when first needed, and again after a loss."""
 
@@ -162,6 +162,7 @@ class Supervisor:
             self._processes.popitem()[1].release()
 
     def _rows(self, code: str | None, waiting: list[Cell], task: Task) -> Iterator[Row]:
+        """Fit these cells in the worker of one plug-in's hash, going on after each loss."""
         lost: dict[tuple[str, str], str] = {}
         while waiting:
             request = replace(task, cells=tuple(waiting), lost=lost, drawn=self._drawn)
@@ -217,8 +218,6 @@ class Supervisor:
         except Died:
             raise ChildProcessError("could not start a worker process") from None
 
-
-LINGER_SECONDS = 3.0
 
 # A back end that can tell that a task was cancelled says so here, for the task's thread.
 CANCELLED: ContextVar[Callable[[], bool]] = ContextVar("cancelled", default=lambda: False)
