@@ -166,8 +166,8 @@ _LOG_ZERO = -1e5  # makes A0(0) exactly 0, as it must be beside a huge relative 
 
 
 @dataclass(frozen=True, eq=False)
-class _Cumulative:
-    """A Weibull's A0. `log_time` is log(t / reference)."""
+class _WeibullCumulative:
+    """A0 at fixed times. `log_time` is log(t / reference)."""
 
     log_time: Floats
 
@@ -182,11 +182,11 @@ class _Cumulative:
 
 
 @dataclass(frozen=True, eq=False)
-class _Exposure(_Difference):
-    """A Weibull's exposure, in one pass."""
+class _WeibullExposure(_Difference):
+    """A0(stop) - A0(start), in one pass."""
 
-    stop: _Cumulative
-    start: _Cumulative
+    stop: _WeibullCumulative
+    start: _WeibullCumulative
 
     def __call__(self, theta: Floats) -> tuple[Floats, Floats]:
         jacobian = exp_difference(theta[0], theta[1], self.stop.log_time, self.start.log_time)
@@ -194,8 +194,8 @@ class _Exposure(_Difference):
 
 
 @dataclass(frozen=True, eq=False)
-class _Intensity:
-    """A Weibull's alpha0."""
+class _WeibullIntensity:
+    """alpha0 at fixed times."""
 
     log_time: Floats
     reference: float
@@ -247,16 +247,16 @@ class Weibull(Baseline):
 
     def intensity_curve(self, times: Floats) -> Curve:
         """shape / t * A0(t)."""
-        return _Intensity(self._log(times), self.reference)
+        return _WeibullIntensity(self._log(times), self.reference)
 
-    def cumulative_curve(self, times: Floats) -> _Cumulative:
+    def cumulative_curve(self, times: Floats) -> _WeibullCumulative:
         """exp(level + shape * log(t / reference))."""
-        return _Cumulative(np.where(times > 0, self._log(times), _LOG_ZERO))
+        return _WeibullCumulative(np.where(times > 0, self._log(times), _LOG_ZERO))
 
     def exposure_curve(self, start: Floats, stop: Floats) -> Curve:
         """A0(stop) - A0(start), in one pass."""
         total = self.cumulative_curve(stop)
-        return _Exposure(total, self.cumulative_curve(start)) if start.any() else total
+        return _WeibullExposure(total, self.cumulative_curve(start)) if start.any() else total
 
     def roughness(self, start: Floats, stop: Floats) -> Callable[[Floats], Floats]:
         """Nodes for t ** (shape - 1), which is singular at 0, and steep for a large shape.
@@ -291,20 +291,20 @@ class ParametricBaseline(Baseline):
     rate. Fits start from it. The intensity must be smooth after time 0.
 
     Examples:
-        This is a constant intensity, whose one parameter is its logarithm.
+        This is an intensity that rises in a straight line, theta[0] + theta[1] * t.
 
         >>> import numpy as np
         >>> import simstudy
-        >>> class Exponential(simstudy.ParametricBaseline):
-        ...     lower = np.array([-np.inf])
+        >>> class Rising(simstudy.ParametricBaseline):
+        ...     lower = np.array([1e-6, 0.0])
         ...     def constant(self, rate):
-        ...         return np.log([rate])
+        ...         return np.array([rate, 0.0])
         ...     def hazard(self, theta, times):
-        ...         return np.exp(theta[0]) * np.ones(len(times))
+        ...         return theta[0] + theta[1] * times
         ...     def cumulative_hazard(self, theta, times):
-        ...         return np.exp(theta[0]) * times
+        ...         return theta[0] * times + theta[1] * times**2 / 2
         >>> cohort = simstudy.draw("B.1", n_train=300)
-        >>> simstudy.fit(cohort, covariates="x1", penalty="none", baseline=Exponential()).converged
+        >>> simstudy.fit(cohort, covariates="x1", penalty="none", baseline=Rising()).converged
         True
     """
 

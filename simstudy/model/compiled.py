@@ -32,7 +32,13 @@ np.empty(16_000_000, np.uint8)
 
 
 class _OptionalCache(FunctionCache):
-    """A kernel that cannot be saved, as on a full disk, is compiled again next time."""
+    """A kernel that cannot be saved, as on a full disk, or loaded, is compiled again."""
+
+    def load_overload(self, sig: Any, target_context: Any) -> Any:
+        try:
+            return super().load_overload(sig, target_context)
+        except (AttributeError, ImportError):  # its index names a class from before an upgrade
+            return self.flush()
 
     def save_overload(self, sig: Any, data: Any) -> None:
         try:

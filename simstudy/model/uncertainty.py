@@ -75,6 +75,7 @@ def widened(
 def _intervals(
     estimate: Estimate, forecast: Forecast, values: Quantities, gradients: Quantities
 ) -> Quantities:
+    """The columns of `prediction_intervals` for one run. A time counts as a share of the span."""
     columns, span = {}, forecast.horizon - forecast.start
     for name, value in values.items():
         most = np.maximum(span, 1e-300) if name.startswith("time") else 1.0
@@ -97,7 +98,7 @@ def _standard_error(gradient: Floats, covariance: Floats) -> Floats:
     return np.sqrt(np.maximum(np.sum(gradient @ covariance * gradient, axis=1), 0))
 
 
-STEP = 1e-6
+STEP = 1e-6  # of a finite difference
 
 
 def prediction_gradients(
@@ -256,6 +257,7 @@ def gaps(outcome: Outcome) -> list[Gap]:
     first, last, ill = outcome.entry.min(), outcome.time.max(), outcome.incident
     visits = np.sort(np.r_[outcome.left[outcome.left > outcome.entry], outcome.right[ill]])
     strays = int(STRAY * len(visits))
+    # A candidate runs from one visit to a later one, past at most that many others.
     times = np.r_[[first] * (strays + 1), visits, [last] * (strays + 1)]
     starts, stops = times[: -strays - 1], times[strays + 1 :]
     unseen_until = np.where(outcome.ill, outcome.right, outcome.time)

@@ -24,7 +24,7 @@ def target(correlation, rivals):
     linear = matrix @ np.array([0.2, 0.13, -0.11, 0.15, -0.2, 0.35])
     pairs = np.array(rivals, int).reshape(-1, 2)
     joint = matrix[:5, :5].copy()
-    return matrix, gibbs.Target(
+    return matrix, gibbs.Loglik(
         linear, matrix.diagonal().copy(), joint, EDGES, TRANSITION, COVARIATE, pairs
     )
 
@@ -88,7 +88,7 @@ def test_the_sampler_agrees_with_enumeration(correlation, rivals):
 def test_overwhelming_evidence_is_shared_between_two_copies():
     matrix = 1e5 * np.array([[1, 1 - 1e-9], [1 - 1e-9, 1]])
     both = np.zeros(2, int), np.arange(2), np.array([[0, 1]])
-    problem = gibbs.Target(matrix[0].copy(), np.full(2, 1e5), matrix, np.arange(3), *both)
+    problem = gibbs.Loglik(matrix[0].copy(), np.full(2, 1e5), matrix, np.arange(3), *both)
     chain = gibbs.Chain.starting(np.array([1.0, 0]), np.array([True, False]))
     _, mean, inclusion = gibbs.advance(problem, chain, 5000, np.random.default_rng(1))
     assert inclusion[0] == pytest.approx(inclusion[1], abs=0.04)

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from simstudy.arrays import Bools, Floats, Ints, slices
-from simstudy.model.averaging.gibbs import Chain, Target
+from simstudy.model.averaging.gibbs import Chain, Loglik
 from simstudy.model.likelihoods.base import Offset
 from simstudy.model.penalties import Terms
 from simstudy.model.problems import Problem
@@ -106,7 +106,7 @@ RIVALRY = 0.6  # terms that are more correlated than this may stand in for each 
 MOST_RIVALS = 3  # that one term seeks out
 
 
-class Expansion:
+class TaylorExpansion:
     """The quadratic about x, whose free parameters must be at their best.
 
     Where there are too many coefficients for all to be joint, the least promising are taken apart.
@@ -156,7 +156,7 @@ class Expansion:
         self.terms = profile.terms.among(self.order)
         first = self.order[self.terms.edges[:-1]]
         linear = (self.gradient + self.matrix @ x[self.joint]) @ self._turn
-        self.target = Target(
+        self.target = Loglik(
             np.concatenate([linear, (gradient + rough * x)[apart]]),
             np.concatenate([matrix.diagonal(), rough[apart]]),
             matrix,

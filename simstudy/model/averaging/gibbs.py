@@ -34,7 +34,7 @@ SWEEPS_A_DRAW = 2
 SWEEPS_A_ROUND = 8  # terms outside `matrix`, if any, and then the prior, are drawn once a round
 
 
-class Target(NamedTuple):
+class Loglik(NamedTuple):
     """The log-likelihood linear'b - b'Hb / 2, where H is diagonal within each term.
 
     `matrix` is H for the first coefficients. Any others are taken to be independent of all the
@@ -68,7 +68,7 @@ class Chain(NamedTuple):
 
 @kernel
 def advance(
-    target: Target, chain: Chain, count: int, rng: np.random.Generator
+    target: Loglik, chain: Chain, count: int, rng: np.random.Generator
 ) -> tuple[Floats, Floats, Floats]:
     """`count` draws of the coefficients in `matrix`, their mean, and each term's inclusion.
 
@@ -103,7 +103,7 @@ def advance(
 
 
 @kernel
-def _chance_to_matter(target: Target, chain: Chain, covariates: int) -> Floats:
+def _chance_to_matter(target: Loglik, chain: Chain, covariates: int) -> Floats:
     """`unseen`, under the chain's present prior."""
     relevant = chain.scalars[0]
     unseen = np.full(covariates, relevant)
@@ -138,7 +138,7 @@ def _evidence(pull: float, curvature: float, hump: float, prior: float) -> tuple
 
 @kernel
 def _update_terms(
-    target: Target, chain: Chain, last: int, slope: Floats, acting: Ints, unseen: Floats,
+    target: Loglik, chain: Chain, last: int, slope: Floats, acting: Ints, unseen: Floats,
     mean: Floats, inclusion: Floats, visits: Floats, rng: np.random.Generator,
 ) -> None:  # fmt: skip
     """Draw each term before `last` given the others, and add its expectations to the totals."""
@@ -172,7 +172,7 @@ def _update_terms(
 
 @kernel
 def _swap_rivals(
-    target: Target, chain: Chain, slope: Floats, acting: Ints, unseen: Floats,
+    target: Loglik, chain: Chain, slope: Floats, acting: Ints, unseen: Floats,
     rng: np.random.Generator,
 ) -> None:  # fmt: skip
     """Where just one of two rivals acts, draw which. One at a time, neither would give way."""
@@ -211,7 +211,7 @@ def _swap_rivals(
 
 @kernel
 def _update_prior(
-    target: Target, chain: Chain, acting: Ints, unseen: Floats, rng: np.random.Generator
+    target: Loglik, chain: Chain, acting: Ints, unseen: Floats, rng: np.random.Generator
 ) -> None:
     """Draw which covariates matter, and then the prior's parameters."""
     edges, matters, total = target.edges, np.empty(len(acting), np.bool_), 0
@@ -265,7 +265,7 @@ def _beta(yes: int, no: int, rng: np.random.Generator) -> float:
 
 
 @kernel
-def _redraw_together(target: Target, chain: Chain, slope: Floats, rng: np.random.Generator) -> None:
+def _redraw_together(target: Loglik, chain: Chain, slope: Floats, rng: np.random.Generator) -> None:
     """Draw all the acting coefficients at once. One at a time, correlated ones would crawl."""
     edges, matrix, size = target.edges, target.matrix, 0
     among = np.empty(len(matrix), np.int64)

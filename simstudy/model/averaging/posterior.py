@@ -2,7 +2,7 @@
 
 The *discoveries* are the terms reported as selected, at a given false discovery rate. The estimate
 predicts with more terms than those, each shrunken by its chance of being idle. The sampler sees a
-quadratic, so the *gap* between that and the log-likelihood is checked at the ends of each interval.
+quadratic, whose *misfit* to the log-likelihood is checked at the ends of each interval.
 """
 
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from scipy.linalg import block_diag
 from simstudy.arrays import Bools, Floats, placed
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.values import quoted
-from simstudy.model.averaging.expansion import Expansion, Profile
+from simstudy.model.averaging.expansion import Profile, TaylorExpansion
 from simstudy.model.averaging.gibbs import advance
 from simstudy.model.penalties import Terms
 from simstudy.model.problems import Problem
@@ -49,7 +49,7 @@ class Posterior(NamedTuple):
         settled: Whether the expansion is about a point near the mean.
     """
 
-    expansion: Expansion
+    expansion: TaylorExpansion
     mean: Floats
     draws: Floats
     inclusion: Floats
@@ -58,7 +58,7 @@ class Posterior(NamedTuple):
 
 
 def _sample(profile: Profile, rng: np.random.Generator) -> Posterior:
-    """Two chains, from no term and from every term, run until their error is small."""
+    """Run two chains, from no term and from every term, until their error is small."""
     expansion, settled = _about_the_mean(profile, rng)
     every = expansion.among & profile.penalized
     chains = expansion.chain(np.zeros_like(every), 0.1), expansion.chain(every, 0.9)
@@ -86,7 +86,7 @@ def _sample(profile: Profile, rng: np.random.Generator) -> Posterior:
 
 
 def monte_carlo_error(means: Floats) -> Floats:
-    """The SE of the overall mean of chains x batches x quantities.
+    """The SE of each quantity's overall mean, from `means` (chains, batches, quantities).
 
     Batches are merged into five a chain, so that they lengthen with the run. Chains that are stuck
     apart then keep an error of a sixth of their difference, however long they run.
@@ -95,10 +95,10 @@ def monte_carlo_error(means: Floats) -> Floats:
     return merged.std(axis=0, ddof=1) / np.sqrt(len(merged))
 
 
-def _about_the_mean(profile: Profile, rng: np.random.Generator) -> tuple[Expansion, bool]:
+def _about_the_mean(profile: Profile, rng: np.random.Generator) -> tuple[TaylorExpansion, bool]:
     """From no effects, move to the mean under each quadratic until that stays put."""
     likely: Bools = np.zeros(len(profile.start), bool)
-    expansion = Expansion(profile, profile.fits(profile.start)[0], likely)
+    expansion = TaylorExpansion(profile, profile.fits(profile.start)[0], likely)
     for attempt in range(MOST_EXPANSIONS):
         chain = expansion.chain(likely)
         advance(expansion.target, chain, SHORT_RUN // 3, rng)
@@ -111,11 +111,11 @@ def _about_the_mean(profile: Profile, rng: np.random.Generator) -> tuple[Expansi
         if near and attempt and not (likely & ~expansion.among).any():
             return expansion, True
         step /= 1 + attempt // 8  # lest it swing between two points
-        expansion = Expansion(profile, _toward(expansion, here, step), likely)
+        expansion = TaylorExpansion(profile, _toward(expansion, here, step), likely)
     return expansion, False
 
 
-def _toward(expansion: Expansion, here: Floats, step: Floats) -> Floats:
+def _toward(expansion: TaylorExpansion, here: Floats, step: Floats) -> Floats:
     """x after the step, halved until the likelihood is at most twice as curved as foreseen."""
     transition = expansion.profile.transition[expansion.joint]
     lengths = np.sqrt(np.bincount(transition, step**2))
@@ -125,7 +125,7 @@ def _toward(expansion: Expansion, here: Floats, step: Floats) -> Floats:
         x, fits = expansion.profile.fits(expansion.moved(beta))
         return x, sum(fit.point.loglik for fit in fits)
 
-    # Coefficients that are no longer joint go to 0, however short the step, and that is no misfit.
+    # Coefficients that are no longer joint go to 0 however short the step, so that loss is excused.
     dropped = expansion.loglik - fitted(here)[1] if expansion.x[~expansion.among].any() else 0.0
     for _ in range(30):
         x, loglik = fitted(here + step)
@@ -136,13 +136,13 @@ def _toward(expansion: Expansion, here: Floats, step: Floats) -> Floats:
     return expansion.x
 
 
-LARGEST_GAP = 1.0  # in the log-likelihood; the posterior density is then off by a factor of e
-SMALL_GAP = 0.15  # below this at the farther end, the nearer end is not looked at
+LARGEST_MISFIT = 1.0  # in the log-likelihood; the posterior density is then off by a factor of e
+SMALL_MISFIT = 0.15  # below this at the farther end, the nearer end is not looked at
 LEAST_CHECKED = 0.4  # probability of inclusion
 
 
 @np.errstate(all="ignore")
-def _approximation_gaps(posterior: Posterior) -> Floats:
+def _misfits(posterior: Posterior) -> Floats:
     """For each entry of x, the quadratic's larger error at the ends of its interval.
 
     The other coefficients follow it there by their regression on it in the posterior. The error at
@@ -168,27 +168,28 @@ def _approximation_gaps(posterior: Posterior) -> Floats:
 
     common = error(posterior.mean)
 
-    def gap(step: Floats) -> float:
+    def misfit(step: Floats) -> float:
         size = abs(error(posterior.mean + step) - common)
-        if not size <= LARGEST_GAP:  # that one step can go astray
+        if not size <= LARGEST_MISFIT:  # that one step can go astray
             size = abs(exact_error(posterior.mean + step) - exact_error(posterior.mean))
         return np.inf if np.isnan(size) else size
 
     checked = posterior.inclusion[expansion.joint] >= LEAST_CHECKED
-    gaps, deviations = np.zeros(len(among)), posterior.draws - posterior.mean
+    misfits, deviations = np.zeros(len(among)), posterior.draws - posterior.mean
     of_checked = deviations[:, checked]
     ends = np.quantile(of_checked, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=0).T
     directions = (of_checked / np.maximum(np.sum(of_checked**2, axis=0), 1e-300)).T @ deviations
     for j, direction, both in zip(expansion.joint[checked], directions, ends, strict=True):
         nearer, farther = sorted(both, key=abs)
-        gaps[j] = gap(farther * direction)
-        if gaps[j] > SMALL_GAP:
-            gaps[j] = max(gaps[j], gap(nearer * direction))
+        misfits[j] = misfit(farther * direction)
+        if misfits[j] > SMALL_MISFIT:
+            misfits[j] = max(misfits[j], misfit(nearer * direction))
     terms = expansion.profile.terms
-    return np.maximum.reduceat(gaps, terms.edges[:-1])[terms.numbers]
+    return np.maximum.reduceat(misfits, terms.edges[:-1])[terms.numbers]
 
 
-# What predicts beside the selection is limited, as a model holds its covariance and needs its data.
+# Unselected terms predict only within these limits, since a saved model must hold their covariance,
+# and whoever uses it must supply their covariates.
 LEAST_INCLUSION = 0.01
 MOST_UNSELECTED = 150
 LARGEST_ERROR = 0.05  # Monte Carlo SE of a probability of inclusion
@@ -204,13 +205,13 @@ class AveragedEstimate(Estimate):
         probabilities: That the covariate acts.
         discoveries: Those selected at the false discovery rate, and the unpenalized ones.
         errors: The Monte Carlo SEs of the probabilities.
-        gaps: How far the quadratic is from the log-likelihood at the ends of the interval.
+        misfits: How far the quadratic is from the log-likelihood at the ends of the interval.
     """
 
     probabilities: tuple[Floats, ...]
     discoveries: tuple[Bools, ...]
     errors: tuple[Floats, ...]
-    gaps: tuple[Floats, ...]
+    misfits: tuple[Floats, ...]
 
     @property
     def chosen(self) -> tuple[Bools, ...]:
@@ -222,7 +223,7 @@ class AveragedEstimate(Estimate):
 
     def doubts(self, terms: Sequence[Sequence[str]]) -> list[str]:
         notes = []
-        for h, (errors, gaps) in enumerate(zip(self.errors, self.gaps, strict=True)):
+        for h, (errors, misfits) in enumerate(zip(self.errors, self.misfits, strict=True)):
             name, names = TRANSITIONS[h], np.array(terms[h], dtype=object)
             if len(doubtful := names[errors > LARGEST_ERROR]):
                 notes.append(
@@ -230,7 +231,7 @@ class AveragedEstimate(Estimate):
                     f"move a probability of inclusion by {min(2 * errors.max(), 1):.2f}. Suspect "
                     "covariates that are nearly combinations of others."
                 )
-            if len(doubtful := names[gaps > LARGEST_GAP]):
+            if len(doubtful := names[misfits > LARGEST_MISFIT]):
                 notes.append(
                     f"The quadratic approximation is poor on {name} for {quoted(doubtful)}: do not "
                     "trust the interval or the probability of inclusion. Suspect a rare level, "
@@ -239,7 +240,7 @@ class AveragedEstimate(Estimate):
         return notes
 
     def widened(self, among: Sequence[Bools], centers: tuple[Floats, ...]) -> Estimate:
-        names = "probabilities", "discoveries", "errors", "gaps"
+        names = "probabilities", "discoveries", "errors", "misfits"
         wider = {name: tuple(map(placed, getattr(self, name), among)) for name in names}
         return replace(super().widened(among, centers), **wider)  # type: ignore[arg-type]
 
@@ -258,7 +259,7 @@ def average(
         only = refit(problem)
         zeros, ones = by_transition(0.0 * is_beta), by_transition(1.0 * is_beta)
         estimate = AveragedEstimate(
-            **vars(only), probabilities=ones, discoveries=only.selected, errors=zeros, gaps=zeros
+            **vars(only), probabilities=ones, discoveries=only.selected, errors=zeros, misfits=zeros
         )
         return estimate, wald(only)._replace(p=by_transition(np.nan * is_beta))
 
@@ -303,7 +304,7 @@ def average(
         probabilities=by_transition(posterior.inclusion),
         discoveries=by_transition(chosen),
         errors=by_transition(posterior.error),
-        gaps=by_transition(_approximation_gaps(posterior)),
+        misfits=by_transition(_misfits(posterior)),
     )
     return estimate, CoefficientIntervals(*map(by_transition, [*limits, np.nan * x]))
 

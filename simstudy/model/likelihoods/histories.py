@@ -131,8 +131,8 @@ class Stretches:
         ends = None if clock == "study" else self._later_stops(rows)
         self.spans = Spans(baselines, earliest, self._latest, density, ends)
 
-        # A stretch can pass without onset unless a diagnosis shows that it holds one. It is then
-        # spent healthy, or else ill since the diagnosis.
+        # A stretch can be quiet, which is to pass without onset, unless a diagnosis shows that it
+        # holds one. It is then spent healthy, or else ill since the diagnosis.
         self._quiet = np.flatnonzero(np.bincount(self._stretch, has_onset & ill) == 0)
         self._ill_since = np.where(ill & (late <= start), late, np.inf)[self.edges[self._quiet]]
         self._kinds = (2 * self._dies + ill)[self.edges[1:] - 1]  # only for `_arranged`
@@ -158,6 +158,7 @@ class Stretches:
         history, row = _interleaved(self.edges[stretch], self.edges[stretch + 1])  # of each cell
 
         def by_history(without_onset: Floats | float, at_nodes: Floats | Ints) -> np.ndarray:
+            """A value for each history, from those for the quiet stretches and for the nodes."""
             return np.concatenate([np.full(len(self._quiet), without_onset), at_nodes])[order]
 
         onset = by_history(self._ill_since, nodes.times)[history]  # infinite if there is none

@@ -39,7 +39,7 @@ from simstudy.model.likelihoods.histories import Histories, Stretches
 # Nodes are laid again, with room to spare, when one span or the average lacks this share of them.
 SHORT_AT_WORST, SHORT_ON_AVERAGE, HEADROOM = 0.25, 0.005, 1.05
 MOST_AT_FIRST = 8  # nodes are never taken away, so the crude start must not ask for many
-MOST_A_SPAN, MOST_BESIDES = 400, 1_000_000  # nodes in all, which bounds time and memory
+MOST_A_SPAN, MOST_BESIDES = 400, 1_000_000  # bound the nodes in all, and so time and memory
 # Finer nodes must move each row's slopes in eta, and the log-likelihood of 2,000 subjects, by less.
 SLOPE_ERROR, LOGLIK_ERROR = 1e-3, 0.01
 LARGEST_ETA = 100.0  # see `_bounded`

@@ -58,7 +58,7 @@ class _Rules(NamedTuple):
     most_gauss: int
 
     def chosen(self, counts: Floats) -> Ints:
-        """The number of the rule for each count."""
+        """The number of the rule that each count names."""
         first = self.most_gauss + 1
         choice = np.ceil(counts)
         if len(beyond := np.flatnonzero(choice > first)):
@@ -83,7 +83,7 @@ def _rules(density: float) -> _Rules:
 
 
 def _tanh_sinh(first: float, last: float, count: int) -> tuple[Floats, Floats, Floats]:
-    """`before`, `after` and the weights, for this many values of t from `first` to `last`."""
+    """A tanh-sinh rule as `_Rules` holds it, with `count` values of t from first to last."""
     t, step = np.linspace(first, last, count, retstep=True)
     before, after = expit(np.pi * np.sinh(t)), expit(-np.pi * np.sinh(t))
     return before, after, step * np.pi * np.cosh(t) * before * after
@@ -295,6 +295,7 @@ class Spans:
         density: float = 1.0,
         ends: Floats | None = None,
     ):
+        # `study` has the baselines that run on the study's clock.
         study, last = baselines if ends is None else baselines[:-1], baselines[-1]
         self._study, self._last, self._rules = study, last, _rules(density)
         self._ends = np.empty((0, len(start))) if ends is None else ends
@@ -324,6 +325,7 @@ class Spans:
         """
         if len(self.owner) > risks.shape[1]:
             risks = risks.take(self.owner, axis=1)
+        # The steepness is the larger of the cumulative intensities while healthy and while ill.
         exposures = [curve(thetas[h])[0] * risks[h] for h, curve in enumerate(self._exposures)]
         after_onset = exposures[2:] + [curve(thetas[-1])[0] * risks[-1] for curve, _ in self._ages]
         steepness = reduce(np.maximum, after_onset, sum(exposures[:2], np.zeros(1)))
@@ -337,6 +339,7 @@ class Spans:
             p = GRADING * power
             singular = max(np.exp(LOG_ACCURACY / (2 * p)), np.sqrt(p))
             nodes = np.where(self._graded, np.sqrt(GRADING) * plain + singular, nodes)
+        # `first` is the count of the first tanh-sinh rule. Only a steep span needs a finer level.
         nodes, first = nodes * self.density, self._rules.most_gauss + 1
         counts = np.fmin(nodes, first)
         if len(steep := np.flatnonzero((nodes > first) & (steepness > GENTLE))):
@@ -377,7 +380,7 @@ class Spans:
         part, index = ranges(rules.edges[choice[spans]], rules.edges[choice[spans] + 1])
         span, start, stop = spans[part], starts[part], stops[part]
         before, after, weights = rules.before[index], rules.after[index], rules.weights[index]
-        if (graded := self._graded & ~steep).any():
+        if (graded := self._graded & ~steep).any():  # substitute v ** 3 for `after`
             power = np.where(graded[span], GRADING, 1)
             weights = weights * power * after ** (power - 1)
             before, after = before * np.where(power > 1, 1 + after + after**2, 1), after**power

@@ -34,7 +34,7 @@ MOST_CANDIDATES = 10  # terms with the steepest gradients, of which the score st
 UNINFORMED = 1e-6  # a standardized covariate with less information than this adds nothing new
 
 
-class _Model(NamedTuple):
+class _Subset(NamedTuple):
     """A set of covariates, and its unpenalized fit."""
 
     kept: Bools  # which of the block's parameters it has
@@ -91,7 +91,7 @@ class Relaxation:
         return tuple(thresholds)
 
 
-def _improved(block: Regression, model: _Model, price: float, forward: bool) -> _Model | None:
+def _improved(block: Regression, model: _Subset, price: float, forward: bool) -> _Subset | None:
     """The first move that lowers the BIC, if any does."""
     block = block.on(model.solution.point.regression.likelihood)  # keep the finer quadrature
     for move in _moves(block, model, price, forward):
@@ -103,7 +103,7 @@ def _improved(block: Regression, model: _Model, price: float, forward: bool) -> 
     return None
 
 
-def _moves(block: Regression, model: _Model, price: float, forward: bool) -> Iterator[Ints]:
+def _moves(block: Regression, model: _Subset, price: float, forward: bool) -> Iterator[Ints]:
     """Numbers of terms that may be worth dropping, weakest first; then adding, strongest first."""
     covariance, identified = covariance_at(model.solution.point)  # (k, k) and (k,)
     x, terms = model.x[model.kept], block.terms.among(model.kept)
@@ -123,7 +123,7 @@ def _moves(block: Regression, model: _Model, price: float, forward: bool) -> Ite
         yield from numbers[strong][np.argsort(-scores[strong]), None]
 
 
-def _scores(block: Regression, model: _Model, covariance: Floats) -> tuple[Ints, Floats]:
+def _scores(block: Regression, model: _Subset, covariance: Floats) -> tuple[Ints, Floats]:
     """The numbers of the most promising terms outside the model, and their score statistics."""
     point, firsts = block.at(model.x), block.terms.edges[:-1]
     promise = (block.terms.sizes(point.gradient) / np.sqrt(block.rough_information))[firsts]
@@ -173,7 +173,7 @@ def _statistics(values: Floats, variance: Floats, terms: Terms, least: float = 1
     return np.bincount(terms.numbers, squares, len(terms.counts)) / terms.counts
 
 
-def _fit(block: Regression, kept: Bools, start: Floats, price: float) -> _Model:
+def _fit(block: Regression, kept: Bools, start: Floats, price: float) -> _Subset:
     solution = maximize(starting(block.within(kept), start[kept]), ROUGH)
     bic = -2 * solution.point.loglik + price * kept.sum()
-    return _Model(kept, placed(solution.point.x, kept), solution, bic)
+    return _Subset(kept, placed(solution.point.x, kept), solution, bic)
