@@ -11,7 +11,7 @@ from simstudy.cohort.covariates.choice import Covariates
 from simstudy.cohort.readers.files import read_table
 from simstudy.cohort.sample import read_sample
 from simstudy.cohort.table import TableSettings
-from simstudy.cohort.values import DataWarning
+from simstudy.errors import DataWarning
 from simstudy.settings import checked
 
 DATA = Path(__file__).parents[1] / "data"

@@ -13,8 +13,7 @@ from simstudy.cohort.import_settings import ImportSettings
 from simstudy.cohort.readers import files
 from simstudy.cohort.readers.delimited import read_number
 from simstudy.cohort.readers.files import read_table
-from simstudy.cohort.values import DataWarning
-from simstudy.errors import InputError
+from simstudy.errors import DataWarning, InputError
 
 FORMATS = Path(__file__).parents[1] / "data" / "formats"
 CLEAN = "age,ville,score\n70.5,Orléans,-1\n81.25,Nîmes,1200\n"

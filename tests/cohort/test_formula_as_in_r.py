@@ -9,8 +9,8 @@ from numpy.testing import assert_allclose
 
 from simstudy.cohort.covariates.encoding import Covariate, Encoding
 from simstudy.cohort.readers.files import read_table
-from simstudy.cohort.values import Column, DataWarning
-from simstudy.errors import InputError
+from simstudy.cohort.values import Column
+from simstudy.errors import DataWarning, InputError
 from tests.cohort.support import DATA, case, constant_fit, sample
 
 EXPECTED = pd.read_csv(DATA / "formulas" / "expected.csv")

@@ -20,7 +20,6 @@ from tests.cohort.support import sample
 ROWS, COLUMNS = 5000, 100
 NAMES = [f"x{j}" for j in range(COLUMNS)]
 OUTCOME = {"left": 1.0, "right": 1.0, "ill": 0, "time": 2.0, "dead": 1}
-COPY_ON_WRITE = int(pd.__version__.split(".")[0]) >= 3
 
 
 @pytest.fixture
@@ -29,7 +28,6 @@ def frame():
     return pd.DataFrame(values.T, columns=NAMES).assign(**OUTCOME)
 
 
-@pytest.mark.skipif(not COPY_ON_WRITE, reason="earlier versions of pandas make one copy")
 def test_plain_floats_are_not_copied_until_the_caller_changes_them(frame):
     found = sample(frame)
     before = frame.loc[0, "x0"]
