@@ -111,8 +111,6 @@ class Estimate:
         rows = covariates, start, horizon, onset
         return prediction.quantities(self.family.forecasts(self.intensities, self.extra, *rows))
 
-    _chosen, _inclusion = property(lambda s: s.chosen), property(lambda s: s.inclusion)  # HANDOFF
-    _doubts, _widened = property(lambda s: s.doubts), property(lambda s: s.widened)  # HANDOFF
     _forecast = forecast  # HANDOFF
 
     def widened(self, among: Sequence[Bools], centers: tuple[Floats, ...]) -> "Estimate":

@@ -129,11 +129,3 @@ class _Fold:
         self._test = test = test.on(test.likelihood.refined(theta, eta))
         loglik = test.likelihood.evaluate(theta, eta).loglik
         return -np.inf if np.isnan(loglik) else float(loglik)
-
-
-def __getattr__(name: str):  # type: ignore[no-untyped-def]  # HANDOFF
-    if name != "select_descending":  # HANDOFF
-        raise AttributeError(name)  # HANDOFF
-    return __import__(
-        "simstudy.model.search.selection", fromlist=[name]
-    ).select_descending  # HANDOFF

@@ -1,1 +1,0 @@
-from simstudy.model.refit import cox_illness_probability  # noqa: F401  # HANDOFF

@@ -1,1 +1,0 @@
-from simstudy.model.solvers import Solution, Solver, starting  # noqa: F401  # HANDOFF

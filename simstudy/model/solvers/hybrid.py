@@ -1,1 +1,0 @@
-from simstudy.model.solvers import Hybrid  # noqa: F401  # HANDOFF

@@ -1,1 +1,0 @@
-from simstudy.model.solvers import Curvature, ProximalNewton  # noqa: F401  # HANDOFF

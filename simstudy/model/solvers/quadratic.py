@@ -1,1 +1,0 @@
-from simstudy.model.quadratic import *  # noqa: F403  # HANDOFF
