@@ -17,13 +17,17 @@ import pandas as pd
 from pydantic import BaseModel
 
 from simstudy.arrays import Bools, Floats, Ints
-from simstudy.cohort.covariates.coding import Covariate
-from simstudy.cohort.covariates.encoding import Encoding
+from simstudy.cohort.covariates.encoding import Covariate, Encoding
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import HealthyVisits, Periods
 from simstudy.errors import InputError
 
 Terms = Sequence[Sequence[str]]  # the names of each transition's terms
+
+
+def as_frame(table: Floats, names: Sequence[str]) -> pd.DataFrame:
+    """A view of an array of rows x terms. Plain objects are the quickest labels to look up."""
+    return pd.DataFrame(table, columns=pd.Index(names, dtype=object), copy=False)
 
 
 class Change(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
@@ -124,10 +128,7 @@ class Cohort:
             arrays[names] = frame.to_numpy()
         return [arrays[tuple(names)] for names in self.terms]
 
-    def matrices(self, terms: Terms) -> list[Floats]:  # HANDOFF
-        return self.with_terms(terms).tables()
-
-    def groups(self, _: object = None) -> tuple[Ints, ...] | None:
+    def groups(self, _: object = None) -> tuple[Ints, ...] | None:  # HANDOFF: no argument
         """For each transition, a number for each term's source. None if all terms stand alone."""
         if not any(self.sources):
             return None
@@ -150,7 +151,8 @@ class Cohort:
         """Without the columns of `values` that its terms do not need, so that copies are small."""
         needed = set().union(*self.terms)
         needed |= {change.term for name, change in self.changes.items() if name in needed}
-        return replace(self, values=self.values.loc[:, self.values.columns.isin(needed)])
+        places = [j for j, name in enumerate(self.values.columns.tolist()) if name in needed]
+        return replace(self, values=self.values.take(places, axis=1))
 
     def with_tables(self, tables: Sequence[Floats]) -> Self:
         """The same subjects with other covariates: an array of rows x covariates a transition."""
@@ -159,7 +161,7 @@ class Cohort:
         if any(z.ndim != 2 or len(z) != rows for z in arrays.values()):
             raise InputError(f"covariates must be tables of finite numbers with {rows} rows")
         frames = {
-            key: pd.DataFrame(z, columns=[f"{k}.{j}" for j in range(z.shape[1])], copy=False)
+            key: as_frame(z, [f"{k}.{j}" for j in range(z.shape[1])])
             for k, (key, z) in enumerate(arrays.items())
         }
         values = pd.concat(frames.values() or [pd.DataFrame(index=range(rows))], axis="columns")

@@ -6,20 +6,16 @@ from dataclasses import replace
 import pandas as pd
 
 from simstudy.cohort.cohort import Cohort, Terms
-from simstudy.cohort.covariates.choice import Covariates, Names, choose
+from simstudy.cohort.covariates.choice import Covariates, Names, build_terms, choose
 from simstudy.cohort.covariates.encoding import Encoding
-from simstudy.cohort.covariates.model_matrix import build_terms
-from simstudy.cohort.layouts.changes import read_long
 from simstudy.cohort.layouts.identifiers import offer_visits, repeats
 from simstudy.cohort.layouts.status import Recorded
-from simstudy.cohort.layouts.visits import refuse_unnamed_intervals
+from simstudy.cohort.layouts.visits import read_long, refuse_unnamed_intervals
 from simstudy.cohort.layouts.wide import read_wide
 from simstudy.cohort.table import TableSettings, TypedTable, match_column
-from simstudy.cohort.values import Column, complete_rows
+from simstudy.cohort.values import Column, complete_rows, gaps_in
 from simstudy.errors import InputError
 from simstudy.settings import checked
-
-Sample = Cohort  # HANDOFF
 
 
 def read_sample(frame: pd.DataFrame, reading: TableSettings, choice: Covariates) -> Cohort:
@@ -64,8 +60,7 @@ def covariate_terms(
     reading = checked(TableSettings, {"missing": missing, "missing_codes": missing_codes})
     roles = {role: match_column(table.names, role) for role in ("entry", *reading.expected)}
     chosen = choose(table, {role: name for role, name in roles.items() if name}, reading, choice)
-    gaps = {name: rows for name, c in chosen.columns.items() if (rows := c.missing).any()}
-    keep, dropped = complete_rows(table.index, gaps, missing)
+    keep, dropped = complete_rows(table.index, gaps_in(chosen.columns.values()), missing)
     if not keep.any():
         raise InputError("The table has no complete row.")
     columns = {name: column.take(keep) for name, column in chosen.columns.items()}

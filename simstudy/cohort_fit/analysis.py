@@ -96,6 +96,7 @@ class Analysis:
         cohort = self.cohort.with_terms(self.terms)
         return FinalModel.of(self.estimate, cohort, keep, self.intervals)
 
+    @cached_property
     def collapsed(self) -> FinalModel:
         """The model on which other baselines are tried."""
         return self.final_model(self.estimate.selected).thinned().collapsed()
@@ -172,7 +173,7 @@ class Procedure:
         if not any(timescale.from_data):
             return analysis
         stage("Choosing the knots")
-        better = follow_events(analysis.collapsed(), timescale.from_data)
+        better = follow_events(analysis.collapsed, timescale.from_data)
         if better == analysis.estimate.baselines:
             return analysis
         stage("Fitting again, on more knots")
@@ -189,7 +190,7 @@ class Procedure:
             *fit_notes(cohort.outcome),
             *_review(analysis, cohort.outcome.observed),
         ]
-        adequacy = check_adequacy(analysis.collapsed(), cohort)
+        adequacy = check_adequacy(analysis.collapsed, cohort)
         if adequacy and not adequacy.passed:
             notes.append(
                 f"The baselines do not follow the data: {adequacy.widest}. Predicted risks are "

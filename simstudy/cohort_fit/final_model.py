@@ -6,12 +6,14 @@ again, or fit it again with one thing changed.
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
 
 from simstudy.arrays import Bools, Floats, Ints
-from simstudy.cohort.cohort import Cohort
+from simstudy.cohort.cohort import Cohort, as_frame
+from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.errors import InputError
 from simstudy.model.baselines import Baseline, Clock, theta_slices
 from simstudy.model.prediction import Intensity
@@ -108,7 +110,7 @@ class FinalModel:
         """The parameters of the baselines, and then the family's."""
         return np.concatenate([*(intensity.theta for intensity in self.intensities), self.extra])
 
-    @property
+    @cached_property
     def eta(self) -> Floats:
         """The linear predictors: transitions x rows."""
         pairs = zip(self.intensities, self.cohort.tables(), strict=True)
@@ -204,7 +206,9 @@ class FinalModel:
 
     def _on_predictors(self, eta: Floats) -> Self:
         unit = [replace(i, coefficients=np.ones(1), center=np.zeros(1)) for i in self.intensities]
-        return replace(self, cohort=self.cohort.with_tables(list(eta[..., None])), intensities=unit)
+        values, terms = as_frame(eta.T, TRANSITIONS), [[name] for name in TRANSITIONS]
+        cohort = replace(self.cohort, values=values, terms=terms)
+        return replace(self, cohort=cohort, intensities=unit)
 
     def _at(self, problem: Problem, best: Point) -> Self:
         places, betas = theta_slices(problem.baselines), problem.coefficients([best.x])

@@ -121,7 +121,7 @@ def fit(data: pd.DataFrame | str | Path, **settings: Any) -> Fit:
     clock = "onset" if getattr(chosen.estimator, "clock", None) == "onset" else asked.clock
     return fit_cohort(
         data,
-        ImportSettings().changed(unpenalized=kept, **reading),
+        ImportSettings().changed(data, unpenalized=kept, **reading),
         Timescale.of(asked.baseline, asked.knots, asked.placement, clock),
         **chosen._asdict(),
         seed=asked.seed,

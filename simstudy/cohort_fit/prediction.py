@@ -18,8 +18,7 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from simstudy.arrays import Bools, Floats
-from simstudy.cohort.covariates.coding import Covariate
-from simstudy.cohort.covariates.encoding import Encoding
+from simstudy.cohort.covariates.encoding import Covariate, Encoding
 from simstudy.cohort.import_settings import ImportSettings
 from simstudy.cohort.table import match_column, with_text_names
 from simstudy.cohort.values import Column, name_rows, quoted
@@ -244,7 +243,7 @@ def _subjects(
 ) -> tuple[pd.DataFrame, PredictionTimes, list[str]]:
     """From a cohort, those healthy at entry, as they were then. From another table, every row."""
     intake, encoder, reading = record.intake, record.encoder, record.intake.reading
-    frame = with_text_names(intake._frame(data))
+    frame = with_text_names(intake.table(data))
     named = {
         key: asked[key] for key in ("start", "horizon", "after") if isinstance(asked[key], str)
     }

@@ -195,7 +195,7 @@ class Model:
             `difference` and `ratio` to the first level's. Then `p01`, `p02`, `time_healthy` and
             `time_ill`, each with its `_difference` and `_ratio`. All have `_lower` and `_upper`.
         """
-        intake = self.record.intake.changed(missing=missing, file=file)
+        intake = self.record.intake.changed(data, missing=missing, file=file)
         reading = {"intake": intake, "encoding": self._encoder(missing_codes)}
         times = {"start": start, "horizon": horizon, "after": after}
         with threadpool_limits(1):

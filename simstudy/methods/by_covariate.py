@@ -11,10 +11,9 @@ from numbers import Real
 from typing import Any, Protocol
 
 import numpy as np
-import pandas as pd
 
 from simstudy.arrays import Bools, Floats
-from simstudy.cohort.cohort import Change, Cohort, Terms
+from simstudy.cohort.cohort import Change, Cohort, Terms, as_frame
 from simstudy.cohort.import_settings import KEYS, by_transition
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.periods import HealthyVisits
@@ -274,9 +273,8 @@ def study_problem(method: HasVariants, sample: TrainingSample, clock: Clock) -> 
     names, table = covariate_names(sample), np.asarray(sample.covariates, float)
     if not len(set(names)) == len(names) == table.shape[1]:  # a user's method replaced the columns
         names = [f"x{j + 1}" for j in range(table.shape[1])]
-    values = pd.DataFrame(table, columns=names, copy=False)
     visits = _healthy_visits(sample) if method.sensitivity < 1 else None
-    cohort = Cohort(sample.outcome, values, [names] * 3, visits=visits)
+    cohort = Cohort(sample.outcome, as_frame(table, names), [names] * 3, visits=visits)
     cohort = with_varying(cohort, method.varying, among(names))
     since = {name: change.time for name, change in cohort.changes.items()}
     terms = [sorted(terms, key=lambda term: since.get(term, -np.inf)) for terms in cohort.terms]

@@ -21,8 +21,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from simstudy.arrays import Floats
 from simstudy.cohort.cohort import Change, Cohort
-from simstudy.cohort.covariates.coding import Covariate
-from simstudy.cohort.covariates.encoding import Encoding
+from simstudy.cohort.covariates.encoding import Covariate, Encoding
 from simstudy.cohort.import_settings import ImportSettings
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.table import match_column
@@ -202,7 +201,7 @@ class Record(_Part):
 
     def read_sample(self, data: pd.DataFrame | str | Path, **settings: Any) -> Cohort:
         """A cohort, read as the fit read its own but for these settings of `simstudy.fit`."""
-        return self.intake.changed(**settings).read(data)
+        return self.intake.changed(data, **settings).read(data)
 
 
 def read_record(path: str | Path) -> Record:

@@ -5,10 +5,9 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from simstudy.cohort.values import DataWarning
 from simstudy.cohort_fit.fitting import fit
 from simstudy.cohort_fit.method import Penalty
-from simstudy.errors import InputError
+from simstudy.errors import DataWarning, InputError
 
 both_baselines = pytest.mark.parametrize("baseline", ["mspline", "weibull"])
 

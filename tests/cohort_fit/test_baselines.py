@@ -11,10 +11,10 @@ from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
 from experiments.shaped_cohorts import aalen_johansen, shaped_cohort
-from simstudy.cohort.values import DataWarning
 from simstudy.cohort_fit.checks import mean_probabilities
 from simstudy.cohort_fit.fitting import fit
 from simstudy.cohort_fit.timescale import Timescale
+from simstudy.errors import DataWarning
 from simstudy.model.baselines import Piecewise
 from simstudy.model.prediction import Intensity
 

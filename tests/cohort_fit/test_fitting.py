@@ -5,14 +5,13 @@ from numpy.testing import assert_allclose
 from scipy.stats import norm
 
 from simstudy.cohort.covariates.choice import Covariates
-from simstudy.cohort.values import DataWarning
 from simstudy.cohort_fit.fitting import fit
 from simstudy.cohort_fit.method import Penalty
-from simstudy.errors import InputError
+from simstudy.errors import DataWarning, InputError
 from simstudy.methods.built_in import COHORT_METHODS
 from simstudy.methods.contract import TrainingSample
 from simstudy.model.baselines import MSpline
-from simstudy.study.cells import MethodSpec
+from tests.study.support import builtin
 from tests.support import outcome_of
 
 TIMES = ["left", "right", "time"]
@@ -52,7 +51,7 @@ def test_each_search_finds_the_strong_effects(small, name):
 def test_a_study_and_a_fit_select_and_estimate_alike(small, method, penalty):
     outcome, z = outcome_of(small), small.filter(like="x").to_numpy()
     sample = TrainingSample(outcome, z, MSpline((0, 9, 18)), np.random.default_rng(1))
-    studied = MethodSpec.builtin(method, **penalty).build()(sample)
+    studied = builtin(method, **penalty).build()(sample)
     table = fit(small, method=method, knots=[0, 9, 18], **penalty).coefficients
     assert list(table["selected"]) == list(np.concatenate([*studied.selected.values()]))
     assert_allclose(np.log(table["lower"]), np.concatenate([*studied.lower.values()]), atol=1e-6)

@@ -8,12 +8,11 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from simstudy.cohort.values import DataWarning
 from simstudy.cohort_fit.fitting import fit
 from simstudy.cohort_fit.method import Penalty
 from simstudy.cohort_fit.saved import load_model
 from simstudy.cohort_fit.stability import bootstrap
-from simstudy.errors import InputError
+from simstudy.errors import DataWarning, InputError
 
 DATA = Path(__file__).parents[1] / "data"
 PEOPLE = pd.DataFrame({"sex": ["male", "female"], "region": ["north", "east"], "score": [0.5, -1]})

@@ -8,10 +8,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from simstudy.cohort.values import DataWarning
 from simstudy.cohort_fit.fitting import fit
 from simstudy.cohort_fit.saved import load_model
-from simstudy.errors import InputError
+from simstudy.errors import DataWarning, InputError
 
 # A Weibull fit of small.csv, with x1, the sign of x2 as a factor, and that of x3 as yes/no.
 VERSION_1 = Path(__file__).parents[1] / "data" / "model_v1.json"

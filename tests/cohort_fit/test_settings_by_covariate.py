@@ -7,7 +7,7 @@ import pytest
 from simstudy import InputError, RegIdmIct, TrainingSample, fit
 from simstudy.cli.main import main
 from simstudy.model.baselines import Weibull
-from simstudy.study.cells import MethodSpec
+from tests.study.support import builtin
 from tests.support import outcome_of
 
 NAMES = [f"x{j}" for j in range(1, 9)]
@@ -61,7 +61,7 @@ def test_a_factor_on_the_command_line_reaches_a_whole_term(small, tmp_path):
 
 
 def test_a_method_fits_its_covariates_and_the_target(small):
-    method = MethodSpec.builtin("idm_ict", covariates={"all": [2], "1->2": []}).build()
+    method = builtin("idm_ict", covariates={"all": [2], "1->2": []}).build()
     found = in_a_study(small, method, target=("0->1", 4))
     lists = {"all": ["x2", "x5"], "1->2": ["x5"]}
     model = fit(small, baseline="weibull", method="idm_ict", covariates=lists)
@@ -74,7 +74,7 @@ def test_a_method_fits_its_covariates_and_the_target(small):
 
 @pytest.mark.parametrize("name", ["reg_idm_ict", "reg_cox"])
 def test_a_penalized_method_keeps_the_target(small, name):
-    method = MethodSpec.builtin(name, lambdas=1e4).build()
+    method = builtin(name, lambdas=1e4).build()
     found = in_a_study(small, method, target=("0->2", 6))
     assert np.flatnonzero(np.concatenate(list(found.selected.values()))).tolist() == [14]
 
@@ -90,7 +90,7 @@ def test_a_penalized_method_keeps_the_target(small, name):
         ({"criterion": "aic", "penalty": "none"}, "criterion does not apply to none"),
         ({"criterion": "gic"}, "criterion must be one of bic, ebic, aic, cv"),
         ({"method": lambda sample: None}, "plain function serves only in a study"),
-        ({"method": MethodSpec.builtin("reg_phm").build()}, "RegPhm has its own `problem`"),
+        ({"method": builtin("reg_phm").build()}, "RegPhm has its own `problem`"),
     ],
 )
 def test_a_wrong_setting_is_named(small, settings, message):

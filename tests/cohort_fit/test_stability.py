@@ -8,12 +8,11 @@ import psutil
 import pytest
 from numpy.testing import assert_allclose
 
-from simstudy.cohort.values import DataWarning
 from simstudy.cohort_fit import stability
 from simstudy.cohort_fit.fitting import fit
 from simstudy.cohort_fit.method import Penalty
 from simstudy.cohort_fit.stability import bootstrap
-from simstudy.errors import InputError
+from simstudy.errors import DataWarning, InputError
 
 LASSO = Penalty("lasso", lambdas=[15, 15, 10])
 

@@ -12,10 +12,9 @@ from scipy.special import chdtrc
 
 import simstudy
 from simstudy.cli.main import main
-from simstudy.cohort.values import DataWarning
 from simstudy.cohort_fit.checks import _holm
 from simstudy.config.cohort import read_fit
-from simstudy.errors import InputError
+from simstudy.errors import DataWarning, InputError
 
 DATA = Path(__file__).parents[1] / "data"
 EXPECTED = json.loads((DATA / "expected_variants.json").read_text())
