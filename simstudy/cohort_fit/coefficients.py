@@ -1,3 +1,0 @@
-"""HANDOFF."""
-
-from simstudy.cohort_fit.analysis import INTERVALS, Analysis  # noqa: F401  # HANDOFF

@@ -1,5 +1,0 @@
-"""HANDOFF."""
-
-from operator import attrgetter
-
-changes_of = attrgetter("changes")  # HANDOFF
