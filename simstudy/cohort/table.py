@@ -304,10 +304,8 @@ class Codes(Settings):
     alive: Values | None = None
     """The values that mean alive. By default 0 or no; for visits, 99: alive but not examined."""
 
-    @field_validator("*", mode="before")
-    @classmethod
-    def _true_is_not_one(cls, value: Any, info: Any) -> Any:
-        return value  # here it is a value like any other
+    # This comes before the check that refuses true and false, which here are values like others.
+    _as_texts = field_validator("*", mode="before")(_spelled)
 
 
 class TableSettings(Settings):

@@ -285,11 +285,7 @@ def build_terms(
     binary = {name for name, covariate in covariates.items() if covariate.kind == "indicator"}
     worded = {name for name in binary if columns[name].is_worded}
     worded |= {text for text, expression in expressions.items() if expression.is_logical(worded)}
-    levels = {
-        name: covariate.all_terms
-        for name, covariate in covariates.items()
-        if len(covariate.levels) > 1
-    }
+    levels = {name: c.all_terms for name, c in covariates.items() if len(c.levels) > 1}
     factors = {*levels, *worded}
     levels |= {name: [name + NO, name] for name in binary | worded}
     crossings = _crossings(chosen, levels, len(index))

@@ -10,7 +10,7 @@ from importlib import import_module
 from typing import Annotated, Any, Literal
 
 import numpy as np
-from pydantic import BeforeValidator, Field, field_validator
+from pydantic import BeforeValidator, Field
 
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
@@ -33,19 +33,15 @@ class TransformOptions(Settings):
     upper_bound: float | None = None
     constraints: Literal["center"] | None = None
     raw: bool = False
-    center: bool | float = True
-    scale: bool | Annotated[float, Field(gt=0)] = True
-
-    @field_validator("*", mode="before")
-    @classmethod
-    def _true_is_not_one(cls, value: Any, info: Any) -> Any:
-        if isinstance(value, bool) and info.field_name not in ("raw", "center", "scale"):
-            raise ValueError("cannot be true or false")
-        return value
+    center: float | None = None  # by default the mean
+    scale: Annotated[float, Field(ge=0)] | None = None  # by default the spread; 0 for none
 
 
 def _read_options(options: dict[str, Any], function: str) -> TransformOptions:
     """The options as typed, which may have R's names."""
+    for name in ("center", "scale"):
+        if isinstance(options.get(name), bool):  # TRUE is the default, and FALSE changes nothing
+            options[name] = None if options[name] else 0
     if options.pop("intercept", False):
         raise InputError(f"{function}(): the baseline is the intercept, so leave that option out.")
     if (bounds := options.pop("Boundary.knots", None)) is not None:
@@ -137,14 +133,14 @@ def _poly(x: Floats, state: list[float], options: TransformOptions) -> Floats:
 
 
 def _learn_center(x: Floats, options: TransformOptions) -> list[float]:
-    return [float(x.mean() if options.center is True else options.center), 1.0]
+    return [float(x.mean() if options.center is None else options.center), 1.0]
 
 
 def _learn_scale(x: Floats, options: TransformOptions) -> list[float]:
     """As in R, the spread is taken about the centre that is used, which need not be the mean."""
     center, _ = _learn_center(x, options)
     spread = np.sqrt(np.sum((x - center) ** 2) / (len(x) - 1))
-    return [center, float(spread if options.scale is True else options.scale or 1)]
+    return [center, float(spread if options.scale is None else options.scale or 1)]
 
 
 def _standardize(x: Floats, state: list[float], _: TransformOptions) -> Floats:
