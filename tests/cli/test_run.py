@@ -10,8 +10,7 @@ from simstudy.cli.main import VERBS, main
 from simstudy.config.study import read_study
 from simstudy.errors import DataWarning
 from simstudy.simulate.design import PAPER_LABELS, draw_cohort, paper_design
-from simstudy.study.cells import MethodSpec
-from tests.study.support import HERE
+from tests.study.support import HERE, builtin
 
 B1 = "scenario=B covariates=independent"
 MINE = """\
@@ -45,7 +44,7 @@ def test_the_default_is_six_scenarios_and_five_methods_as_python_builds_them():
     names = ["reg_idm_ict", "oracle_idm_ict", "reg_idm_tt", "reg_phm", "reg_cox"]
     assert plan.settings.replicates == 10
     assert [(cell.design, cell.method) for cell in plan.cells] == [
-        (paper_design(label), MethodSpec.builtin(name)) for label in PAPER_LABELS for name in names
+        (paper_design(label), builtin(name)) for label in PAPER_LABELS for name in names
     ]
 
 

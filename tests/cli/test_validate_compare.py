@@ -1,4 +1,5 @@
 import shlex
+import shutil
 from pathlib import Path
 
 import pandas as pd
@@ -38,9 +39,8 @@ def test_a_reviewer_s_three_questions(capsys):
     assert list(pd.read_csv("predictions.csv")["level"]) == ["c", "b"]
 
     # A validation that cannot be made costs neither the fit nor leaves an older one beside it.
-    Path("smaller").mkdir()
-    for name in ("model.json", "validation.csv"):
-        Path("smaller", name).write_bytes(Path("larger", name).read_bytes())
+    shutil.copytree("larger", "smaller")
+    assert Path("smaller/validation.csv").exists()
     assert simstudy(f"{fit} covariates=[x1] output=smaller validate.horizon=80") == 0
     assert "The fit is not validated" in capsys.readouterr().err
     assert not Path("smaller/validation.csv").exists()

@@ -8,19 +8,19 @@ import pytest
 from simstudy import InputError, Penalty, RegIdmIct, TrainingSample
 from simstudy.methods.built_in import COHORT_METHODS
 from simstudy.model.baselines import Weibull
-from simstudy.study.cells import MethodSpec
+from tests.study.support import builtin
 
 
 @pytest.mark.parametrize("name", COHORT_METHODS)
 def test_fit_s_method_is_the_study_s(name):
-    assert Penalty().estimator(name) == MethodSpec.builtin(name).build()
+    assert Penalty().estimator(name) == builtin(name).build()
 
 
 @pytest.mark.parametrize(("penalty", "mix"), [("lasso", 1), ("ridge", 0), ("none", None)])
 def test_a_study_takes_every_penalty(cohort, penalty, mix):
     sample = TrainingSample(*cohort, Weibull(), np.random.default_rng(0))
     search = {} if penalty == "none" else {"n_lambdas": 4}
-    result = MethodSpec.builtin("reg_phm", penalty=penalty, **search).build()(sample)
+    result = builtin("reg_phm", penalty=penalty, **search).build()(sample)
     assert result.mix == mix
     assert result.selected["0->1"].all() == (penalty != "lasso")
 
@@ -31,7 +31,7 @@ def test_a_study_takes_every_penalty(cohort, penalty, mix):
 )
 def test_a_setting_that_would_be_ignored_is_refused(settings):
     with pytest.raises(InputError, match="does not apply"):
-        MethodSpec.builtin("reg_idm_ict", **settings).build()
+        builtin("reg_idm_ict", **settings).build()
 
 
 def test_a_subclass_that_repeats_a_field_keeps_its_rule():
