@@ -22,7 +22,7 @@ from simstudy.model.search.criteria import Criterion
 from simstudy.plugins.spec import is_description
 from simstudy.released import load_target
 from simstudy.report.table import listed
-from simstudy.settings import CONF, Words, marker
+from simstudy.settings import CONF, Words, build_inheriting, marker
 from simstudy.simulate.design import Design, data_words
 from simstudy.study.store.results import Results
 
@@ -295,8 +295,8 @@ def _estimator(method: Mapping[str, Any]) -> Any:
         if isinstance(settings.get(key), Mapping):  # a stand-in, which has only the user's name
             name = settings[key]["_target_"].rpartition(".")[2]
             settings[key] = type(name, (kind,), {"score": None, "mix": None})()
-    try:
-        estimator = load_target(target)(**settings)
+    try:  # a store also holds the settings that had no effect
+        estimator = build_inheriting(load_target(target), settings, inherited=settings)
     except (InputError, TypeError, AttributeError, ImportError):  # stored by another version
         return None
     return estimator if hasattr(estimator, "describe") else None

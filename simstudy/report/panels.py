@@ -55,28 +55,35 @@ def thinned(items: Sequence[T], most: int, noun: str = "") -> tuple[list[T], str
     return [items[i] for i in places], f" Only {most} of the {len(items)} {noun} are drawn."
 
 
-def limited(rows: pd.DataFrame, **most: int) -> tuple[pd.DataFrame, str]:
-    """The rows of at most so many values of each column, and what the caption must say of that."""
-    kept, caveats = np.ones(len(rows), bool), ""
-    for name, limit in most.items():
-        values, caveat = thinned(rows[name].unique(), limit, _NOUNS[name])
-        kept, caveats = kept & rows[name].isin(values).to_numpy(), caveats + caveat
-    return rows[kept], caveats
+class Drawn:
+    """The part of a table that a figure has room for, as in `Drawn(rows, condition=12)`.
+
+    Attributes:
+        values: For each column that is limited, those of its values that are drawn.
+        rows: The rows that have these values.
+        caveats: What the caption must say of the others.
+    """
+
+    def __init__(self, rows: pd.DataFrame, **most: int) -> None:
+        self.values, self.rows, self.caveats = dict[str, list](), rows, ""
+        for key, limit in most.items():
+            self.values[key], caveat = thinned(rows[key].unique(), limit, _NOUNS[key])
+            self.rows = self.rows[self.rows[key].isin(self.values[key])]
+            self.caveats += caveat
+
+    def pages(self, name: str, **most: int) -> Iterator[tuple[str, pd.DataFrame]]:
+        """The name and the rows of each page, which has at most so many values of a column."""
+        pages = [self.rows]
+        for key, limit in most.items():
+            parts = split_evenly(self.values[key], limit)
+            pages = [page[page[key].isin(part)] for page in pages for part in parts]
+        return ((numbered(name, index), page) for index, page in enumerate(pages) if len(page))
 
 
 def split_evenly(items: Sequence[T], most: int) -> list[list[T]]:
     """The fewest parts of at most `most` items, of nearly equal length."""
     parts = np.array_split(np.arange(len(items)), -(-len(items) // most)) if len(items) else []
     return [[items[i] for i in part] for part in parts]
-
-
-def pages(name: str, rows: pd.DataFrame, **most: int) -> Iterator[tuple[str, pd.DataFrame]]:
-    """The name and the rows of each page of a figure, with at most so many values of a column."""
-    masks = [np.ones(len(rows), bool)]
-    for key, limit in most.items():
-        parts = split_evenly(rows[key].unique(), limit)
-        masks = [mask & rows[key].isin(part).to_numpy() for mask in masks for part in parts]
-    return ((numbered(name, k), rows[mask]) for k, mask in enumerate(masks) if mask.any())
 
 
 def numbered(name: str, index: int) -> str:

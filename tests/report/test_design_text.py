@@ -49,6 +49,11 @@ CASES = {
         ["lasso", "Lambda is 1, 2 and 3", "time since onset"],
         ["BIC", "elastic"],
     ),
+    "given lambdas, which leave the method's own search idle": (
+        of("relaxed_idm_ict", penalty="lasso", lambdas=(1, 2, 3)),
+        ["lasso", "Lambda is 1, 2 and 3"],
+        ["Defined in"],
+    ),
     "a target": (
         of("idm_ict", covariates=("x3", "x4"))
         | {"target.covariate": "x2", "target.transition": "death", "target.ratio": [1, 1.25]},

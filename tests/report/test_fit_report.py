@@ -146,3 +146,18 @@ def test_a_fit_never_overwrites_its_data(command, capsys):
     assert command() == 0
     assert command("out/description.csv") == 2
     assert "would overwrite its data" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore:These are the subjects")
+def test_a_validation_keeps_the_users_files_and_its_data(command, capsys):
+    def validate(data, output="checked"):
+        return main(["validate", "model=out", f"data={data}", "horizon=5", f"output={output}"])
+
+    assert command() == 0
+    Path("checked").mkdir()
+    shutil.copy("small.csv", "checked/validation.csv")
+    assert validate("checked/validation.csv") == 0
+    assert Path("checked/validation.csv").read_bytes() == Path("small.csv").read_bytes()
+    assert "measure" in pd.read_csv("checked/validation.simstudy.csv")
+    assert validate("checked/calibration.csv") == validate("small.csv", "out") == 2
+    assert re.search("overwrite its data.*holds a fit", capsys.readouterr().err, re.DOTALL)

@@ -192,14 +192,15 @@ def bias_figures(summary: Summary, transition: str = "", most: int = 6) -> Itera
     rows = rows.assign(label=summary.covariate_labels(rows))
     labels = rows.sort_values("covariate", kind="stable")["label"].unique()
     labels, fewer = panels.thinned(labels, _MOST_EFFECTS, "effects")
-    drawn, caveats = panels.limited(rows, condition=panels.MOST_PANELS, series=10)
-    rows = rows[rows["series"].isin(drawn["series"]) & rows["label"].isin(labels)]
-    for name, page in panels.pages("bias", drawn[drawn["label"].isin(labels)], condition=most):
+    drawn = panels.Drawn(rows, condition=panels.MOST_PANELS, series=10)
+    rows = rows[rows["series"].isin(drawn.values["series"]) & rows["label"].isin(labels)]
+    drawn.rows = drawn.rows[drawn.rows["label"].isin(labels)]
+    for name, page in drawn.pages("bias", condition=most):
         yield Sketch(
             name,
             partial(_bias_figure, summary, rows, list(page["condition"].unique()), labels),
             f"Bias and coverage of each true effect on {TRANSITION_NAMES[transition]}, in the fits"
-            f" that {_verb(summary)} it: {panels.about_means(page)}.{caveats}{fewer}",
+            f" that {_verb(summary)} it: {panels.about_means(page)}.{drawn.caveats}{fewer}",
         )
 
 
@@ -256,17 +257,17 @@ def _zip_figures(summary: Summary) -> Iterator[Sketch]:
         table, selected = summary.measures["intervals"], summary.records.selected
         pooled = table[(table[["transition", "covariates", "fits"]] == "all").all(axis=1)]
         what = f"of {'selected' if summary.selects else 'all'} covariates, all transitions pooled"
-    pooled, caveats = panels.limited(pooled.dropna(subset="coverage"), condition=6, series=14)
+    drawn = panels.Drawn(pooled.dropna(subset="coverage"), condition=6, series=14)
     # Only after selection does it matter whether an interval that misses is of a true covariate.
     kinds = _ZIP_COLOURS if summary.selects and not summary.has_target else _PLAIN_ZIP_COLOURS
-    for name, page in panels.pages("zip", pooled, series=7):
+    for name, page in drawn.pages("zip", series=7):
         yield Sketch(
             name,
             partial(_zip_figure, page, selected, kinds),
             f"Zip plot of the 95% intervals {what}, over {panels.replicates_note(page['n'])}."
             " Intervals are ranked by their distance from the true effect; with valid intervals"
             " only those above the dashed line miss it. A panel gives its coverage and draws at"
-            f" most {_MOST_LINES} evenly spaced ranks.{caveats}",
+            f" most {_MOST_LINES} evenly spaced ranks.{drawn.caveats}",
         )
 
 

@@ -132,18 +132,18 @@ def msep_figures(summary: Summary) -> Iterator[Sketch]:
     """A panel a condition. A log scale has no place for an MSEP of 0 or less."""
     fits = summary.cells[["condition", "series"]].reset_index().merge(summary.records.fits)
     fits = fits[np.isfinite(fits["msep"]) & (fits["msep"] > 0)]
-    fits, caveats = panels.limited(fits, condition=panels.MOST_PANELS, series=20)
+    drawn = panels.Drawn(fits, condition=panels.MOST_PANELS, series=20)
     all_looks = panels.looks(summary.cells)
-    looks = {name: all_looks[name] for name in fits["series"].unique()}
-    limits = fits["msep"].min() / 1.5, fits["msep"].max() * 1.5
-    for name, page in panels.pages("msep", fits, condition=6 if len(looks) <= 10 else 4):
+    looks = {name: all_looks[name] for name in drawn.values["series"]}
+    limits = drawn.rows["msep"].min() / 1.5, drawn.rows["msep"].max() * 1.5
+    for name, page in drawn.pages("msep", condition=6 if len(looks) <= 10 else 4):
         yield Sketch(
             name,
             partial(_msep_figure, page, looks, limits),
             "Mean square error of the predicted probability of illness (MSEP), over"
             f" {panels.replicates_note(page.groupby('cell').size())}; lower is better. The bar"
             " spans the quartiles and the diamond is the mean; behind them is the density or, with"
-            f" fewer than {_FEWEST_FOR_A_VIOLIN} replicates, a dot for each.{caveats}",
+            f" fewer than {_FEWEST_FOR_A_VIOLIN} replicates, a dot for each.{drawn.caveats}",
         )
 
 
@@ -305,9 +305,8 @@ def selection_figures(summary: Summary) -> Iterator[Sketch]:
     if (table["method"] != ORACLE).any():
         table = table[table["method"] != ORACLE]
     for transition, rows in table.groupby("transition"):
-        rows, caveats = panels.limited(rows, condition=panels.MOST_PANELS, series=10)
-        stem = short_name("selection", transition)
-        for name, page in panels.pages(stem, rows, condition=6, series=8):
+        drawn = panels.Drawn(rows, condition=panels.MOST_PANELS, series=10)
+        for name, page in drawn.pages(short_name("selection", transition), condition=6, series=8):
             page, labels, fewer = _placed(summary, page, transition)
             yield Sketch(
                 name,
@@ -315,7 +314,8 @@ def selection_figures(summary: Summary) -> Iterator[Sketch]:
                 f"How often each covariate is selected for {TRANSITION_NAMES[transition]}"
                 f" ({arrows(transition)}), over {panels.replicates_note(page['n'])}."
                 " Blue bars, with a triangle below, should be full and all others empty. A pale"
-                f" column marks a covariate with an effect on any transition.{caveats}{fewer}",
+                " column marks a covariate with an effect on any transition."
+                f"{drawn.caveats}{fewer}",
             )
 
 

@@ -103,8 +103,8 @@ def _axis_values(cells: pd.DataFrame, columns: list[str]) -> pd.Series:
 
 def _dots(summary: Summary, name: str, measures: list[str]) -> Sketch:
     """A panel for each of `measures`, with the conditions as rows."""
-    points = summary.points(measures)
-    points, caveats = panels.limited(points, condition=_MOST_ROWS, series=MOST_METHODS)
+    drawn = panels.Drawn(summary.points(measures), condition=_MOST_ROWS, series=MOST_METHODS)
+    points, caveats = drawn.rows, drawn.caveats
     caption = f"Means {panels.about_means(points)}.{target_caption(summary, measures)}{caveats}"
     return Sketch(name, partial(_dots_figure, summary, points, measures), caption)
 
@@ -185,18 +185,19 @@ class _Sweep:
     def sketches(self, sheets: Mapping[str, list[str]]) -> Iterator[Sketch]:
         """A figure for each name in `sheets`, with its measures in columns and a row a context."""
         summary, most = self.summary, _MOST_CONTEXTS.get(len(_sweep_axes(self.summary)), 2)
-        drawn, caveats = panels.limited(self.cells, context=most, line=MOST_METHODS)
+        drawn = panels.Drawn(self.cells, context=most, line=MOST_METHODS)
         if self.cells["value"].isna().any():
-            caveats += " Level lines with a band are methods that the setting does not apply to."
+            level = " Level lines with a band are methods that the setting does not apply to."
+            drawn.caveats += level
         for stem, measures in sheets.items():
-            for name, cells in panels.pages(stem, drawn, context=6):
+            for name, cells in drawn.pages(stem, context=6):
                 page = summary.points(measures).join(cells, on="cell", how="inner")
                 if present := [m for m in measures if (page["measure"] == m).any()]:
                     titles = "; ".join(summary.formats[measure].title for measure in present)
                     caption = (
                         f"{titles}. Against “{setting_title(self.setting)}”,"
                         f" {panels.about_means(page)}. Points are shifted sideways a little to keep"
-                        f" them apart.{target_caption(summary, present)}{caveats}"
+                        f" them apart.{target_caption(summary, present)}{drawn.caveats}"
                     )
                     yield Sketch(name, partial(self._by_context, page, present), caption)
 
@@ -347,8 +348,8 @@ def _nested_loop(summary: Summary, name: str, measures: list[str]) -> Sketch:
     ranks = pd.DataFrame({name: naming.ranks(values) for name, values in factors.items()})
     steps = _steps(cells, ranks).merge(summary.points(measures), on="cell")
     steps["line"] = steps["cell"].map(naming.name_series(cells, []))
-    steps, caveats = panels.limited(steps, line=MOST_METHODS)
-    steps = steps.sort_values("step")
+    drawn = panels.Drawn(steps, line=MOST_METHODS)
+    steps, caveats = drawn.rows.sort_values("step"), drawn.caveats
     if steps["step"].max() >= _MOST_MARKERS:
         caveats = f" Only some steps have a marker and an interval.{caveats}"
     return Sketch(
