@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
 from typing import Any
@@ -61,12 +61,10 @@ class Results:
     coefficients: pd.DataFrame
     events: pd.DataFrame
     manifest: dict[str, Any]
-    measures: dict[str, Heading] = field(default_factory=lambda: {"msep": MSEP})
-    scores: pd.DataFrame = field(
-        default_factory=lambda: pd.DataFrame(columns=list(SCORE_KINDS)).astype(SCORE_KINDS)
-    )
-    measure_settings: dict[str, dict[str, Any]] = field(default_factory=dict)
-    precision: dict[str, Any] | None = None
+    measures: dict[str, Heading]
+    scores: pd.DataFrame
+    measure_settings: dict[str, dict[str, Any]]
+    precision: dict[str, Any] | None
 
 
 def load_results(output: Path | str, *, everything: bool = False) -> Results:
