@@ -42,8 +42,6 @@ class ImportSettings(Settings):
         file = self.file.model_copy(update=dict.fromkeys(self.file.idle(data)))
         return file.read(data, self.reading.expected, [self.reading.columns.id or "id"])
 
-    _frame = table  # HANDOFF
-
     def changed(self, data: pd.DataFrame | str | Path | None = None, **settings: Any) -> Self:
         """With these settings, in the forms that `simstudy.fit` takes. None changes nothing.
 

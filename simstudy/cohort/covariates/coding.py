@@ -1,1 +1,0 @@
-from simstudy.cohort.covariates.encoding import Covariate as Covariate  # HANDOFF

@@ -1,1 +1,0 @@
-from simstudy.cohort.covariates.choice import build_terms as build_terms  # HANDOFF
