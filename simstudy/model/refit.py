@@ -111,8 +111,6 @@ class Estimate:
         rows = covariates, start, horizon, onset
         return prediction.quantities(self.family.forecasts(self.intensities, self.extra, *rows))
 
-    _forecast = forecast  # HANDOFF
-
     def widened(self, among: Sequence[Bools], centers: tuple[Floats, ...]) -> "Estimate":
         """The same fit as one of more covariates, among which it had those marked in `among`."""
         selected = tuple(map(placed, self.selected, among))

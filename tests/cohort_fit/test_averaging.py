@@ -198,8 +198,8 @@ def test_the_lasso_keeps_its_estimates_at_the_least_held_out_deviance(fitted):
         return total
 
     best, steps = np.array(selection.lambdas), 100 ** (np.vstack([np.eye(3), -np.eye(3)]) / 19)
-    assert deviance(best) == pytest.approx(selection.bic, abs=0.05)
-    assert min(deviance(best * step) for step in steps) > selection.bic - 0.05
+    assert deviance(best) == pytest.approx(selection.score, abs=0.05)
+    assert min(deviance(best * step) for step in steps) > selection.score - 0.05
 
 
 def test_a_spline_weight_at_zero_is_raised_with_the_coefficients_held(wide):

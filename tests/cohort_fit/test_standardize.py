@@ -47,7 +47,7 @@ def test_an_interval_holds_the_model_s_variance_and_the_sample_s(cohort):
 
     def differences(parameters):
         moved = replace(estimate, parameters=parameters)
-        return moved._forecast(high, start, end)["f01"] - moved._forecast(low, start, end)["f01"]
+        return moved.forecast(high, start, end)["f01"] - moved.forecast(low, start, end)["f01"]
 
     own = differences(estimate.parameters)
     steps = 1e-6 * np.eye(len(estimate.parameters))
