@@ -20,7 +20,7 @@ from simstudy.methods.built_in import AveragedIdmIct, RegPhm
 from simstudy.report.summary import ReportOptions
 from simstudy.settings import Schema, Setting, declared, read_conf
 from simstudy.simulate.design import DECLARED
-from simstudy.study.planning.answers import Aim, PlanSettings
+from simstudy.study.planning import Aim, PlanSettings
 from simstudy.study.settings import Backend, MeasureSettings, Precision, RunSettings
 
 PAGE = Path(__file__).with_name("settings.md")

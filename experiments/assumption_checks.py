@@ -13,7 +13,7 @@ import warnings
 import numpy as np
 
 import simstudy
-from simstudy.cohort.values import DataWarning
+from simstudy.errors import DataWarning
 from simstudy.simulate.design import draw_cohort, paper_design
 
 # The fits that are given the true covariates. The cohorts' own baselines are Weibull.

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from shaped_cohorts import SHAPES, aalen_johansen, shaped_cohort
 
-from simstudy.cohort.values import DataWarning
 from simstudy.cohort_fit.fitting import fit
+from simstudy.errors import DataWarning
 
 WEIBULL = {"baseline": "weibull"}
 # The shape, the cohort's design and the fit's settings.

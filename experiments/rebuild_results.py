@@ -14,8 +14,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from simstudy.report.folder import replacing, saved_settings
+
 from simstudy.report.study import write_report
-from simstudy.study.store.results import load_results
+from simstudy.study.results import load_results
 
 ROOT = Path(__file__).parents[1]
 TITLES = {

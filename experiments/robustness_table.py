@@ -10,7 +10,7 @@ import sys
 
 import numpy as np
 
-from simstudy.study.store.results import load_results
+from simstudy.study.results import load_results
 
 PLAIN = ["oracle_idm_ict", "reg_idm_ict"]
 DEPARTURES = {

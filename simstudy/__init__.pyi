@@ -6,10 +6,9 @@ from .api.running import replay as replay
 from .api.running import run as run
 from .api.study import Study as Study
 from .api.study import load as load
-from .cohort.covariates.choice import Covariates as Covariates
-from .cohort.readers.files import read_table as read_table
+from .cohort.covariates import Covariates as Covariates
+from .cohort.files import read_table as read_table
 from .cohort.table import Columns as Columns
-from .cohort.values import DataWarning as DataWarning
 from .cohort_fit.comparison import compare as compare
 from .cohort_fit.fitting import fit as fit
 from .cohort_fit.method import Penalty as Penalty
@@ -18,7 +17,7 @@ from .cohort_fit.saved import Model as Model
 from .cohort_fit.saved import load_model as load_model
 from .cohort_fit.stability import bootstrap as bootstrap
 from .cohort_fit.validation import validate as validate
-from .errors import IdleSettingWarning as IdleSettingWarning
+from .errors import DataWarning as DataWarning
 from .errors import InputError as InputError
 from .measures.scores import Truth as Truth
 from .methods.built_in import RegIdmIct as RegIdmIct
@@ -31,6 +30,6 @@ from .model.search.criteria import Candidate as Candidate
 from .model.search.criteria import Criterion as Criterion
 from .model.search.criteria import InformationCriterion as InformationCriterion
 from .report.fit import write_report as write_report
-from .simulate.population import Population as Population
+from .simulate.custom import Population as Population
 
 __version__: str

@@ -32,7 +32,3 @@ class DataWarning(UserWarning):
 
 class NotReusedWarning(UserWarning):
     """simstudy cannot tell when a notebook's function changes, so it computes its fits again."""
-
-
-class IdleSettingWarning(UserWarning):  # HANDOFF: goes with its line in __init__.pyi
-    """A setting has no effect beside the others."""

@@ -48,7 +48,6 @@ HASHED = {
     "Estimator": f"estimators.estimator.Estimator {_ESTIMATOR}",
     "Fit": "analysis.result.Fit sample penalty analyses window warnings method adequacy intake "
     "data",
-    "IdleSettingWarning": "errors.IdleSettingWarning",  # HANDOFF: goes with the class
     "InformationCriterion": "model.search.criteria.InformationCriterion",
     "InputError": "errors.InputError",
     "MethodResult": "estimators.contract.MethodResult selected predict estimates standard_errors"

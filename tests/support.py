@@ -1,8 +1,8 @@
 from dataclasses import replace
 
 from simstudy.cohort.cohort import Cohort
-from simstudy.cohort.layouts.wide import read_wide
 from simstudy.cohort.table import Columns, TableSettings, TypedTable
+from simstudy.cohort.wide import read_wide
 
 
 def outcome_of(frame, columns=None):

@@ -62,7 +62,7 @@ IMPORTS = {
         "from simstudy import run",
         "import simstudy.cli.main",
         "from ..report import naming",
-        "def late():\n    from simstudy.study.runner import run_study",
+        "def late():\n    from simstudy.study.runner import run_cells",
     ],
 )
 def test_every_form_of_an_upward_import_is_seen(line):

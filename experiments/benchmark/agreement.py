@@ -17,7 +17,7 @@ from simstudy.simulate.design import PAPER_LABELS
 from simstudy.study.cells import Cell
 from simstudy.study.debugging import stored_cell
 from simstudy.study.replicate import Replicate, prepared
-from simstudy.study.store.results import load_results
+from simstudy.study.results import load_results
 
 STORES = {"paper": 200, "paper-weibull": 20}  # replicates of each scenario
 HARD_REPLICATES = 24  # which go round the paper's scenarios and the two grids

@@ -5,12 +5,12 @@ from itertools import product
 
 import numpy as np
 from joblib import Parallel, delayed
+from simstudy.model.solvers.newton import ProximalNewton
 
 from experiments.benchmark.timing import PAPER_GRID, cohort, illness_death, timed
 from simstudy.model.compiled import exp
 from simstudy.model.search.paths import Search, equidistant
 from simstudy.model.search.selection import select, select_at
-from simstudy.model.solvers.newton import ProximalNewton
 from simstudy.simulate.design import PAPER_LABELS
 
 

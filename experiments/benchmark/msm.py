@@ -8,9 +8,9 @@ import numpy as np
 
 from experiments.benchmark.timing import in_r, timed
 from experiments.benchmark.visits import END, draw_visits, long_table
-from simstudy.cohort.values import DataWarning
 from simstudy.cohort_fit.fitting import fit
 from simstudy.cohort_fit.result import Fit
+from simstudy.errors import DataWarning
 from simstudy.model import problems
 from simstudy.model.baselines import Piecewise
 from simstudy.model.refit import Estimate, refit

@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from simstudy.model.solvers.hybrid import Hybrid
+from simstudy.model.solvers.newton import ProximalNewton
 
 from experiments.benchmark.timing import cohort, illness_death, in_r, timed
 from simstudy.arrays import Floats
 from simstudy.model import problems
 from simstudy.model.search.paths import PathSolver, Search
 from simstudy.model.search.selection import Selection, select_at
-from simstudy.model.solvers.hybrid import Hybrid
-from simstudy.model.solvers.newton import ProximalNewton
 
 SCRIPT = Path(__file__).with_suffix(".R")
 MIX, LAMBDAS = 1.0, [30.0, 30.0, 20.0]

@@ -12,7 +12,7 @@ import pandas as pd
 import simstudy
 from experiments.benchmark.timing import CHECKOUT, SEED, in_r, timed
 from simstudy.cohort.import_settings import ImportSettings
-from simstudy.cohort.values import DataWarning
+from simstudy.errors import DataWarning
 from simstudy.methods.built_in import RegIdmIct
 from simstudy.methods.contract import TrainingSample
 from simstudy.model import problems

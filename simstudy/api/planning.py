@@ -33,14 +33,8 @@ from simstudy.progress import computing
 from simstudy.report.plan import PlanSummary, draw_curves, write_plan
 from simstudy.settings import checked
 from simstudy.study.cells import Cell
-from simstudy.study.planning.answers import (
-    OF_THE_TARGET,
-    Aim,
-    PlanSettings,
-    Question,
-    answer_questions,
-)
-from simstudy.study.planning.search import Axis
+from simstudy.study.planning import OF_THE_TARGET, Aim, PlanSettings, Question, answer_questions
+from simstudy.study.search import Axis
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

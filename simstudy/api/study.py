@@ -11,7 +11,7 @@ from simstudy.errors import InputError
 from simstudy.report.headline import summary_html, summary_text
 from simstudy.report.summary import ReportOptions, Summary, chosen_options, summarize
 from simstudy.settings import PATH, SWITCH, checked
-from simstudy.study.store.results import Results, load_results
+from simstudy.study.results import Results, load_results
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

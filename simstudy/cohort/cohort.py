@@ -17,7 +17,7 @@ import pandas as pd
 from pydantic import BaseModel
 
 from simstudy.arrays import Bools, Floats, Ints
-from simstudy.cohort.covariates.encoding import Covariate, Encoding
+from simstudy.cohort.encoding import Covariate, Encoding
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import HealthyVisits, Periods
 from simstudy.errors import InputError
@@ -128,7 +128,7 @@ class Cohort:
             arrays[names] = frame.to_numpy()
         return [arrays[tuple(names)] for names in self.terms]
 
-    def groups(self, _: object = None) -> tuple[Ints, ...] | None:  # HANDOFF: no argument
+    def groups(self) -> tuple[Ints, ...] | None:
         """For each transition, a number for each term's source. None if all terms stand alone."""
         if not any(self.sources):
             return None

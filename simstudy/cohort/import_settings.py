@@ -8,10 +8,10 @@ from typing import Any, Self
 import pandas as pd
 
 from simstudy.cohort.cohort import Cohort
-from simstudy.cohort.covariates.choice import Covariates
-from simstudy.cohort.covariates.encoding import Encoding
+from simstudy.cohort.covariates import Covariates
+from simstudy.cohort.encoding import Encoding
+from simstudy.cohort.files import FileSettings
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.cohort.readers.files import FileSettings
 from simstudy.cohort.sample import encoded_sample, read_sample
 from simstudy.cohort.table import Columns, TableSettings
 from simstudy.cohort.values import label

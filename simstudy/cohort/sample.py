@@ -6,14 +6,14 @@ from dataclasses import replace
 import pandas as pd
 
 from simstudy.cohort.cohort import Cohort, Terms
-from simstudy.cohort.covariates.choice import Covariates, Names, build_terms, choose
-from simstudy.cohort.covariates.encoding import Encoding
-from simstudy.cohort.layouts.identifiers import offer_visits, repeats
-from simstudy.cohort.layouts.status import Recorded
-from simstudy.cohort.layouts.visits import read_long, refuse_unnamed_intervals
-from simstudy.cohort.layouts.wide import read_wide
+from simstudy.cohort.covariates import Covariates, Names, build_terms, choose
+from simstudy.cohort.encoding import Encoding
+from simstudy.cohort.identifiers import offer_visits, repeats
+from simstudy.cohort.status import Recorded
 from simstudy.cohort.table import TableSettings, TypedTable, match_column
 from simstudy.cohort.values import Column, complete_rows, gaps_in
+from simstudy.cohort.visits import read_long, refuse_unnamed_intervals
+from simstudy.cohort.wide import read_wide
 from simstudy.errors import InputError
 from simstudy.settings import checked
 

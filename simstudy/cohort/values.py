@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Bools, Floats, Ints
-from simstudy.errors import DataWarning as DataWarning  # HANDOFF
-from simstudy.errors import InputError
+from simstudy.errors import (
+    InputError,
+)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import pandas as pd
 
-from simstudy.cohort.covariates.choice import Covariates
+from simstudy.cohort.covariates import Covariates
 from simstudy.cohort.import_settings import ImportSettings, by_transition
 from simstudy.cohort.table import TableSettings
 from simstudy.cohort_fit.method import ESTIMATOR_SETTINGS, Penalty, choose_estimator

@@ -18,7 +18,7 @@ import pandas as pd
 from scipy.special import expit, logit
 
 from simstudy.arrays import Bools, Floats
-from simstudy.cohort.covariates.encoding import Covariate, Encoding
+from simstudy.cohort.encoding import Covariate, Encoding
 from simstudy.cohort.import_settings import ImportSettings
 from simstudy.cohort.table import match_column, with_text_names
 from simstudy.cohort.values import Column, name_rows, quoted

@@ -14,8 +14,9 @@ from threadpoolctl import threadpool_limits
 
 from simstudy.arrays import Floats, Ints
 from simstudy.cohort.cohort import Cohort
-from simstudy.cohort.covariates.encoding import Encoding
-from simstudy.cohort.import_settings import FileSettings, ImportSettings
+from simstudy.cohort.encoding import Encoding
+from simstudy.cohort.files import FileSettings
+from simstudy.cohort.import_settings import ImportSettings
 from simstudy.cohort.outcome import TRANSITIONS, Outcome
 from simstudy.cohort.table import TableSettings, with_text_names
 from simstudy.cohort.values import listing

@@ -23,8 +23,9 @@ import yaml
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from simstudy.cohort.covariates.choice import Covariates
-from simstudy.cohort.import_settings import KEYS, FileSettings
+from simstudy.cohort.covariates import Covariates
+from simstudy.cohort.files import FileSettings
+from simstudy.cohort.import_settings import KEYS
 from simstudy.cohort.table import Codes, Columns, TableSettings
 from simstudy.decoding import decode
 from simstudy.errors import InputError

@@ -32,9 +32,10 @@ from simstudy.settings import (
     whole,
 )
 from simstudy.simulate.custom import GeneratorSpec
-from simstudy.simulate.design import DECLARED, Design, InputFile, build_design
+from simstudy.simulate.design import DECLARED, Design, build_design
+from simstudy.simulate.scenario import InputFile
 from simstudy.study.cells import OBJECT_SETTINGS, Cell, MeasureSpec, MethodSpec, distinct_cells
-from simstudy.study.planning.answers import Aim, PlanSettings
+from simstudy.study.planning import Aim, PlanSettings
 from simstudy.study.settings import Backend, Precision, RunSettings
 
 # Settings as they are typed on a command line, or by name as Python values.

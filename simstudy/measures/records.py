@@ -11,9 +11,8 @@ from numpy.typing import ArrayLike
 
 from simstudy.arrays import Floats, Ints
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.measures.fits import PENALTY
-from simstudy.measures.montecarlo import describe, margin  # noqa: F401 # HANDOFF
 from simstudy.measures.scores import Heading
+from simstudy.methods.contract import PENALTY
 from simstudy.simulate.design import Design
 from simstudy.simulate.generator import EVENT_COUNTS
 

@@ -28,10 +28,17 @@ from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods
 from simstudy.model.baselines import Baseline, Clock, Spline, once_each
 from simstudy.model.compiled import exp, kernel
-from simstudy.model.likelihoods import interval_censored as sums
 from simstudy.model.likelihoods.base import Evaluation, chain_rule
 from simstudy.model.likelihoods.histories import Stretches
-from simstudy.model.likelihoods.interval_censored import IntervalCensored, Mixture, Three
+from simstudy.model.likelihoods.interval_censored import (
+    IntervalCensored,
+    Mixture,
+    Three,
+    add_at,
+    centre,
+    less_largest,
+    row_sums,
+)
 from simstudy.model.prediction import Cumulative, Forecast, Thetas
 
 SERIES = 1e-3  # below this v H, differences that would cancel are taken from their series
@@ -108,7 +115,7 @@ class _Marginal(Mixture):
         layout, count = self.layout, len(self.layout.weights)
         x, self.total, self.d = _sums(layout.cells, count, layout.jumps, eta, self.risk, self.e)
         g, self.m, self.by_v, self.psi = _integrated(self.theta[-1], self.total, self.d)
-        return sums.less_largest(layout.stretches, x + g)
+        return less_largest(layout.stretches, x + g)
 
     def risk_weights(self) -> Floats:
         return self.p * self.m
@@ -132,11 +139,11 @@ class _Marginal(Mixture):
 
         scores, d_total = np.zeros((2, size, len(p)))
         for h, k in enumerate(slices):
-            sums.add_at(d_total[k], layout.to_history, self.d_e[h], risks[h])
-            sums.add_at(scores[k], layout.jumpers[h], self.d_alpha[h], inverses[h])
+            add_at(d_total[k], layout.to_history, self.d_e[h], risks[h])
+            add_at(scores[k], layout.jumpers[h], self.d_alpha[h], inverses[h])
         scores -= self.m * d_total
         scores[-1] = self.by_v
-        sums.centre(layout.stretches, scores, p)
+        centre(layout.stretches, scores, p)
         theta_theta = self.theta_curvature(inverses, lambda a, b: a @ b.T)
         theta_theta[-1] = theta_theta[:, -1] = d_total @ m_by_v
         theta_theta[-1, -1] = -p @ _curvature_in_v(v, self.total, self.d, self.psi)
@@ -149,12 +156,12 @@ class _Marginal(Mixture):
         pairs = (scores, in_eta * np.sqrt(p)[history]), (spreads, parts * root[history])
         eta_theta, eta_eta = np.zeros((3, size, rows)), np.zeros((3, 3, rows))
         for h in (h for h in range(3) if len(designs[h])):
-            sums.add_at(eta_theta[h, slices[h]], to_row, self.d_e[h], -self.by_e[h])
-            sums.add_at(eta_theta[h, -1:], to_row, parts[h : h + 1], m_by_v[history])
-            sums.add_at(eta_eta[h, h : h + 1], to_row, self.e[h][None], -self.by_e[h])
+            add_at(eta_theta[h, slices[h]], to_row, self.d_e[h], -self.by_e[h])
+            add_at(eta_theta[h, -1:], to_row, parts[h : h + 1], m_by_v[history])
+            add_at(eta_eta[h, h : h + 1], to_row, self.e[h][None], -self.by_e[h])
             for by_theta, by_eta in pairs:
-                eta_theta[h] -= sums.row_sums(layout.cells, by_theta, by_eta[h])
-                sums.add_at(eta_eta[h, : h + 1], to_row, by_eta[: h + 1], -by_eta[h] * layout.alone)
+                eta_theta[h] -= row_sums(layout.cells, by_theta, by_eta[h])
+                add_at(eta_eta[h, : h + 1], to_row, by_eta[: h + 1], -by_eta[h] * layout.alone)
         eta_theta, eta_eta = (array.take(layout.places, axis=2) for array in (eta_theta, eta_eta))
         matrix = chain_rule(theta_theta, eta_theta, eta_eta, designs)
         if len(matrix) > size and not layout.alone.all():  # gradients covary between rows as well

@@ -21,7 +21,7 @@ from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationEr
 
 from simstudy.arrays import Floats
 from simstudy.cohort.cohort import Change, Cohort
-from simstudy.cohort.covariates.encoding import Covariate, Encoding
+from simstudy.cohort.encoding import Covariate, Encoding
 from simstudy.cohort.import_settings import ImportSettings
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.table import match_column

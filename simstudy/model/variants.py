@@ -40,7 +40,7 @@ from simstudy.model.prediction import Forecast, Intensity, illness_probability, 
 USUAL = 2.0  # a value within this many standard deviations of the mean
 
 
-class Column(NamedTuple):
+class TermColumn(NamedTuple):
     """A column of a transition's table: (the column `source` - pivot) 1(t > since)."""
 
     source: int
@@ -52,20 +52,20 @@ class Column(NamedTuple):
 class Changes:
     """How each transition's `columns` follow from covariates, in any period of time."""
 
-    columns: tuple[tuple[Column, ...], ...]
+    columns: tuple[tuple[TermColumn, ...], ...]
 
     @classmethod
     def of(cls, terms: Terms, changes: Mapping[str, Change], inputs: Terms) -> Self | None:
         """How `terms` follow from tables whose columns are `inputs`. None without `changes`."""
 
-        def column(term: str, places: Mapping[str, int]) -> Column:
+        def column(term: str, places: Mapping[str, int]) -> TermColumn:
             if (change := changes.get(term)) is None:
-                return Column(places[term])
+                return TermColumn(places[term])
             if change.term not in places:
                 raise InputError(
                     f"varying: the effect of '{change.term}' cannot be estimated at all."
                 )
-            return Column(places[change.term], change.time, change.pivot)
+            return TermColumn(places[change.term], change.time, change.pivot)
 
         if not changes:
             return None

@@ -9,11 +9,12 @@ import numpy as np
 import pandas as pd
 from matplotlib.lines import Line2D
 
-from simstudy.cohort_fit.checks import FEWEST_EVENTS, LEVEL, MOST_COEFFICIENTS
+from simstudy.cohort_fit.checks import LEVEL, MOST_COEFFICIENTS
 from simstudy.cohort_fit.final_model import MOST_SUBJECTS
 from simstudy.cohort_fit.result import Fit
 from simstudy.cohort_fit.saved import Model
 from simstudy.cohort_fit.stability import failure_notes
+from simstudy.cohort_fit.timescale import FEWEST_EVENTS
 from simstudy.errors import InputError
 from simstudy.report import drawing, fit_figures, fit_text, writer
 from simstudy.report.drawing import BLUE, GREEN, VERMILION, Sketch

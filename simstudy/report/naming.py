@@ -24,7 +24,7 @@ from simstudy.released import load_target
 from simstudy.report.table import listed
 from simstudy.settings import CONF, Words, build_inheriting, marker
 from simstudy.simulate.design import Design, data_words
-from simstudy.study.store.results import Results
+from simstudy.study.results import Results
 
 PAPER_METHODS = (ORACLE, PROPOSED, "reg_idm_tt", "reg_phm")
 PLAIN_METHODS = ("idm_ict", "idm_tt", "phm", "cox")

@@ -19,7 +19,7 @@ from simstudy.simulate.design import Design
 from simstudy.simulate.generator import EVENT_TITLES
 from simstudy.simulate.parametric import CovariateLaw
 from simstudy.simulate.scenario import Scenario
-from simstudy.study.store.results import Results
+from simstudy.study.results import Results
 
 CITATION = (
     "Bercu, Guilloux, Proust-Lima and Jacqmin-Gadda, “A regularized multi-state model for"

@@ -16,10 +16,10 @@ from simstudy.model.refit import Z95
 from simstudy.report import naming
 from simstudy.report.naming import setting_title
 from simstudy.report.table import Table, joined
-from simstudy.study.planning.answers import Aim, Answer
-from simstudy.study.planning.search import CLEAR, Batch, excess, pooled
-from simstudy.study.store.manifest import with_cells
-from simstudy.study.store.results import cell_table
+from simstudy.study.manifest import with_cells
+from simstudy.study.planning import Aim, Answer
+from simstudy.study.results import cell_table
+from simstudy.study.search import CLEAR, Batch, excess, pooled
 from simstudy.writing import ReportFolder
 
 if TYPE_CHECKING:

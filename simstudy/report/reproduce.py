@@ -21,7 +21,7 @@ from simstudy.report.summary import ReportOptions
 from simstudy.settings import CONF, read_conf
 from simstudy.simulate.design import Design, paper_design
 from simstudy.simulate.scenario import Departures
-from simstudy.study.store.results import Results
+from simstudy.study.results import Results
 
 OUTPUT = "out/reproduced"
 _LISTS = ("methods", "measures")

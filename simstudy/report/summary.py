@@ -27,7 +27,7 @@ from simstudy.report.paper import beside_published, is_paper_study
 from simstudy.report.table import MSEP_SCALE
 from simstudy.settings import Settings, checked
 from simstudy.simulate.design import Design
-from simstudy.study.store.results import Results
+from simstudy.study.results import Results
 from simstudy.writing import ReportFolder
 
 _NAMES = ["condition", "series", "method"]

@@ -289,10 +289,6 @@ class Design(DataSettings):
         ]
 
     @property
-    def baselines_text(self) -> list[str] | None:  # HANDOFF
-        return [f"{shape:g}, {rate:g}" for shape, rate in self.weibull_baselines or ()] or None
-
-    @property
     def is_plain(self) -> bool:
         """Whether this is the paper's generator, whatever its numbers, with no other option."""
         scenario, law = self.scenario, self.covariates

@@ -20,9 +20,8 @@ from pydantic_core import to_jsonable_python
 
 from simstudy.arrays import Floats
 from simstudy.cohort.cohort import Cohort
-from simstudy.cohort.covariates.choice import Covariates
-from simstudy.cohort.import_settings import FileSettings
-from simstudy.cohort.readers.files import read_table
+from simstudy.cohort.covariates import Covariates
+from simstudy.cohort.files import FileSettings, read_table
 from simstudy.cohort.sample import covariate_terms
 from simstudy.cohort.values import quoted
 from simstudy.errors import DataWarning, InputError

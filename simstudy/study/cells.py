@@ -12,7 +12,6 @@ from typing import Any, Self
 from simstudy.errors import InputError
 from simstudy.measures.records import RATES
 from simstudy.measures.scores import Better
-from simstudy.methods.built_in import method_settings
 from simstudy.methods.by_covariate import among, marked, multipliers, spread
 from simstudy.model.baseline_spec import FAMILIES, BaselineSpec
 from simstudy.model.baselines import Baseline
@@ -35,12 +34,6 @@ class MethodSpec(PluginSpec):
 
     kind = "method"
     arguments = ("sample",)
-
-    @classmethod
-    def builtin(cls, name: str, **changes: Any) -> Self:  # HANDOFF
-        settings = method_settings(name)
-        inherited = {"_inherited_": [key for key in settings if key not in changes]}
-        return cls.from_settings(name, settings | changes | inherited, None)
 
     @classmethod
     def from_settings(cls, name: str, values: Mapping[str, Any], folder: Path | None) -> Self:

@@ -16,12 +16,12 @@ from threadpoolctl import threadpool_limits
 
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
-from simstudy.measures.fits import (
+from simstudy.methods.contract import (
     PROBABILITY_SLACK,
     ContractError,
+    MethodResult,
     selected_coefficients,
 )
-from simstudy.methods.contract import MethodResult
 from simstudy.model.baseline_spec import BaselineSpec
 from simstudy.plugins.spec import IN_MEMORY, ObjectSpec, PluginSpec, is_description
 from simstudy.settings import checked
@@ -29,9 +29,9 @@ from simstudy.simulate.custom import Custom, GeneratorSpec
 from simstudy.simulate.design import Design, build_design, restore_design
 from simstudy.simulate.generator import checked_rules
 from simstudy.study.cells import Cell, MeasureSpec, MethodSpec
+from simstudy.study.manifest import read_manifest
 from simstudy.study.replicate import Replicate, prepared, shown
-from simstudy.study.store.manifest import read_manifest
-from simstudy.study.store.results import load_results
+from simstudy.study.results import load_results
 
 TOLERANCE = 1e-3
 

@@ -30,8 +30,13 @@ from simstudy.clock import charge, off_the_clock
 from simstudy.cohort.outcome import Outcome
 from simstudy.decoding import decode
 from simstudy.errors import InputError
-from simstudy.measures.fits import ContractError, in_column_order, listed_names
-from simstudy.methods.contract import MethodResult, TrainingSample
+from simstudy.methods.contract import (
+    ContractError,
+    MethodResult,
+    TrainingSample,
+    in_column_order,
+    listed_names,
+)
 from simstudy.plugins.sources import SCRATCH, Plugin, Source, digest_of, without_anchor
 from simstudy.plugins.spec import PluginSpec
 

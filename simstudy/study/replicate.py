@@ -16,10 +16,21 @@ from threadpoolctl import ThreadpoolController
 
 from simstudy.arrays import Floats
 from simstudy.clock import CLOCK
-from simstudy.measures import fits, scores
-from simstudy.measures.fits import ARRAY_FIELDS
+from simstudy.measures import scores
 from simstudy.measures.scores import Measure, Truth
-from simstudy.methods.contract import Method, MethodResult, TrainingSample
+from simstudy.methods.contract import (
+    ARRAY_FIELDS,
+    ContractError,
+    Method,
+    MethodResult,
+    TrainingSample,
+    chosen_penalty,
+    predicted_probability,
+    predicted_states,
+    refuse_impossible,
+    selected_coefficients,
+    with_arrays,
+)
 from simstudy.plugins.spec import PluginSpec
 from simstudy.simulate.design import Design, draw_cohort, random_stream
 from simstudy.simulate.generator import SimulatedCohort
@@ -113,18 +124,18 @@ class Replicate:
         sample = self.sample(cell, method)
         self.seed(f"method {cell.method.name}", cell.method)
         start = CLOCK.seconds()
-        return self._guarded(fits.with_arrays(method(sample), self.design.names), cell), start
+        return self._guarded(with_arrays(method(sample), self.design.names), cell), start
 
     def attempt(self, cell: Cell, method: Method) -> tuple[Row, MethodResult]:
         """The fit's row of the store, and its result. What the method raises is not caught."""
         truth = self.known if self.msep else None
         result, start = self.call(cell, method)
-        coefficients = fits.selected_coefficients(result, len(self.design.names))
-        fits.refuse_impossible(coefficients)
+        coefficients = selected_coefficients(result, len(self.design.names))
+        refuse_impossible(coefficients)
         msep = scores.msep(result, truth, self.test) if truth else None
         status = "ok" if result.converged else "not_converged"
         row = self.row(cell, status, str(result.message or ""), CLOCK.seconds() - start)
-        return row | {"msep": msep} | coefficients | fits.chosen_penalty(result), result
+        return row | {"msep": msep} | coefficients | chosen_penalty(result), result
 
     def score(self, spec: MeasureSpec, measure: Measure, result: MethodResult) -> Score:
         """A measure of the result of `attempt`. Raises whatever the measure raises."""
@@ -138,7 +149,7 @@ class Replicate:
             return _number(value)
         values = {str(key): _number(item, f" for {key}") for key, item in value.items()}
         if not 0 < len(values) == len(value) <= MOST_VALUES:
-            raise fits.ContractError(f"its mapping should have 1 to {MOST_VALUES} distinct keys")
+            raise ContractError(f"its mapping should have 1 to {MOST_VALUES} distinct keys")
         return values
 
     @cached_property
@@ -166,7 +177,7 @@ class Replicate:
             if not (is_test and key in latest):
                 table = np.array(covariates) if cell.method.plugin.digest else covariates
                 with cell.method.active():
-                    predicted = fits.predicted_probability(result, table, times).copy()
+                    predicted = predicted_probability(result, table, times).copy()
                 if not is_test:
                     return predicted
                 latest[key] = predicted
@@ -175,7 +186,7 @@ class Replicate:
         def states(covariates: Floats, times: Floats | float) -> dict[str, Floats]:
             times = np.full(len(covariates), times, float)
             with cell.method.active():
-                return fits.predicted_states(result, np.array(covariates), times)
+                return predicted_states(result, np.array(covariates), times)
 
         guarded = {"predict": predict, "states": states}
         offered = {
@@ -203,7 +214,7 @@ class Replicate:
 def _number(value: Any, of: str = "") -> float:
     value = value[()] if isinstance(value, np.ndarray) else value
     if not isinstance(value, Real | np.bool_) or np.isinf(float(value)):
-        raise fits.ContractError(f"it gave {value!r:.40}{of}, and not one finite number or NaN")
+        raise ContractError(f"it gave {value!r:.40}{of}, and not one finite number or NaN")
     return float(value)
 
 

@@ -16,19 +16,15 @@ from typing import Any, Self, TypeVar
 import pandas as pd
 
 from simstudy.errors import InputError, UnhashedFileError
-from simstudy.measures.records import RATES, describe, join_records
+from simstudy.measures.montecarlo import describe
+from simstudy.measures.records import RATES, join_records
 from simstudy.plugins.spec import ObjectSpec, PluginSpec
 from simstudy.study.cells import Cell, MeasureSpec, distinct_cells
+from simstudy.study.manifest import earlier_manifest, record_run, undone_if_restarted, with_cells
 from simstudy.study.replicate import Row
+from simstudy.study.results import Results, cell_table, load_results
 from simstudy.study.settings import Precision, RunSettings
-from simstudy.study.store.fit_files import Backlog, Store
-from simstudy.study.store.manifest import (
-    earlier_manifest,
-    record_run,
-    undone_if_restarted,
-    with_cells,
-)
-from simstudy.study.store.results import Results, cell_table, load_results
+from simstudy.study.store import Backlog, Store
 from simstudy.study.workers.supervisor import Supervisor, Workers, compute, job_count, run_pool
 from simstudy.study.workers.worker import Task
 

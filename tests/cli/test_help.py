@@ -9,7 +9,7 @@ from simstudy.cli.main import main
 from simstudy.config import cohort, study
 from simstudy.config.overrides import reading_settings
 from simstudy.settings import declared
-from simstudy.study.planning.answers import PlanSettings
+from simstudy.study.planning import PlanSettings
 
 RUN = study.study_composer().schema.keys()
 # docs/generators.md describes how a table of covariates or a pilot cohort is read.

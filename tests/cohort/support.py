@@ -7,8 +7,8 @@ import pandas as pd
 from numpy.testing import assert_allclose
 
 import simstudy
-from simstudy.cohort.covariates.choice import Covariates
-from simstudy.cohort.readers.files import read_table
+from simstudy.cohort.covariates import Covariates
+from simstudy.cohort.files import read_table
 from simstudy.cohort.sample import read_sample
 from simstudy.cohort.table import TableSettings
 from simstudy.errors import DataWarning

@@ -8,11 +8,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from simstudy.cohort import files
 from simstudy.cohort import table as limits
+from simstudy.cohort.delimited import read_number
+from simstudy.cohort.files import read_table
 from simstudy.cohort.import_settings import ImportSettings
-from simstudy.cohort.readers import files
-from simstudy.cohort.readers.delimited import read_number
-from simstudy.cohort.readers.files import read_table
 from simstudy.errors import DataWarning, InputError
 
 FORMATS = Path(__file__).parents[1] / "data" / "formats"

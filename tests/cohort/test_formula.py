@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from pydantic import ValidationError
 from scipy.interpolate import CubicSpline
 
-from simstudy.cohort.covariates.encoding import Encoding
+from simstudy.cohort.encoding import Encoding
 from simstudy.errors import InputError
 from tests.cohort.support import clean, sample
 
@@ -63,7 +63,7 @@ def test_names_and_groups(cohort):
         *("sex=m:region=east", "sex=m:region=north"),
     ]
     assert list(found.groups()[0]) == [0, 1, 2, 2, 3, 3, 3, 4, 4]
-    assert sample(cohort).groups(sample(cohort).terms) is None
+    assert sample(cohort).groups() is None
 
 
 @pytest.mark.parametrize(

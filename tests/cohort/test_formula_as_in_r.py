@@ -7,8 +7,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from simstudy.cohort.covariates.encoding import Covariate, Encoding
-from simstudy.cohort.readers.files import read_table
+from simstudy.cohort.encoding import Covariate, Encoding
+from simstudy.cohort.files import read_table
 from simstudy.cohort.values import Column
 from simstudy.errors import DataWarning, InputError
 from tests.cohort.support import DATA, case, constant_fit, sample

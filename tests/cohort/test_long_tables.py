@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 
+from simstudy.cohort.files import read_table
 from simstudy.cohort.import_settings import ImportSettings
-from simstudy.cohort.readers.files import read_table
 from simstudy.errors import InputError
 from tests.cohort.support import assert_same, case, clean, constant_fit, sample
 

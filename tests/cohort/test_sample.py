@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from simstudy.cohort.covariates.choice import Covariates
+from simstudy.cohort.covariates import Covariates
 from simstudy.cohort.sample import read_sample
 from simstudy.cohort.table import TableSettings
 from simstudy.errors import InputError

@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from simstudy.cohort.readers.files import read_table
+from simstudy.cohort.files import read_table
 from simstudy.errors import InputError
 from tests.cohort.support import assert_same, case, clean, sample
 

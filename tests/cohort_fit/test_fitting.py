@@ -4,7 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 from scipy.stats import norm
 
-from simstudy.cohort.covariates.choice import Covariates
+from simstudy.cohort.covariates import Covariates
 from simstudy.cohort_fit.fitting import fit
 from simstudy.cohort_fit.method import Penalty
 from simstudy.errors import DataWarning, InputError

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from simstudy.cohort.covariates.choice import Covariates
+from simstudy.cohort.covariates import Covariates
 from simstudy.cohort.table import Columns
 from simstudy.cohort_fit.fitting import fit
 from simstudy.cohort_fit.method import Penalty

@@ -205,7 +205,7 @@ def test_a_check_is_the_likelihood_ratio_of_a_change():
     assert fitted("late", False).checks["statistic"].iloc[1] == pytest.approx(2 * gain, abs=0.2)
 
 
-@pytest.mark.filterwarnings("ignore::simstudy.cohort.values.DataWarning")
+@pytest.mark.filterwarnings("ignore::simstudy.DataWarning")
 def test_a_check_names_a_term_as_the_command_reads_it():
     checks = plain(table("late").head(500), formula="bs(score, df=3)").checks
     assert checks["df"].iloc[1] == 3
@@ -221,7 +221,7 @@ def test_holm():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::simstudy.cohort.values.DataWarning")
+@pytest.mark.filterwarnings("ignore::simstudy.DataWarning")
 @pytest.mark.parametrize(
     "settings",
     [

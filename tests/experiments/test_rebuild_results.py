@@ -4,9 +4,9 @@ import shutil
 from pathlib import Path
 
 import pytest
+from simstudy.report.folder import saved_settings
 
 from experiments import rebuild_results
-from simstudy.report.folder import saved_settings
 
 STUDY = Path(__file__).parents[1] / "release" / "data" / "study" / "out"
 

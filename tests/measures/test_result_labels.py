@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from simstudy import MethodResult
-from simstudy.measures.fits import ContractError, with_arrays
+from simstudy.methods.contract import ContractError, with_arrays
 
 NAMES = ("age", "sex", "x1")
 NAN = np.nan

@@ -18,7 +18,7 @@ from simstudy.model.likelihoods import base
 from simstudy.model.prediction import Intensity, state_probabilities
 from simstudy.model.refit import Estimate
 from simstudy.model.uncertainty import prediction_gradients
-from simstudy.model.variants import Changes, Column, Family, pivots
+from simstudy.model.variants import Changes, Family, TermColumn, pivots
 
 CUTS = (5.0, 9.0)
 VARIANTS = [(True, 1.0), (False, 0.7), (True, 0.7)]  # frailty and sensitivity
@@ -165,7 +165,7 @@ def test_a_frailty_refuses_what_it_cannot_describe():
     outcome = Outcome([0, 6], [2, 6], [2, 6], [False, True], [3, 8], [True, True])
     with pytest.raises(InputError, match="frailty needs subjects who are healthy at entry"):
         Family(frailty=True).likelihood([SPLINE] * 3, 1.0, "study", Cohort.of(outcome, []))
-    changes = Changes(((Column(0), Column(0, 5.0)), (), ()))
+    changes = Changes(((TermColumn(0), TermColumn(0, 5.0)), (), ()))
     with pytest.raises(InputError, match=r"frailty with varying\.on01 .* 1 subjects enter later"):
         Family(True, changes=changes).likelihood([SPLINE] * 3, 1.0, "study", Cohort.of(outcome, []))
 
@@ -177,7 +177,7 @@ def test_a_change_turns_about_zero_only_if_that_is_a_usual_value():
 
 def estimate(baseline, clock, variance, cuts):
     """One covariate, whose effect on every transition changes at the cuts."""
-    rng, columns = np.random.default_rng(6), (Column(0), *(Column(0, c, 0.2) for c in cuts))
+    rng, columns = np.random.default_rng(6), (TermColumn(0), *(TermColumn(0, c, 0.2) for c in cuts))
     thetas = [baseline.constant(rate) for rate in (0.08, 0.04, 0.15)]
     theta = np.concatenate(thetas) * rng.uniform(0.8, 1.2, 3 * len(thetas[0]))
     x = np.r_[theta, [variance] * bool(variance), rng.normal(0, 0.5, 3 * len(columns))]

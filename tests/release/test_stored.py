@@ -11,7 +11,7 @@ import pytest
 from simstudy import load_model
 from simstudy.cli.main import main
 from simstudy.report.summary import summarize
-from simstudy.study.store.results import load_results
+from simstudy.study.results import load_results
 
 DATA = Path(__file__).parent / "data"
 

@@ -10,7 +10,7 @@ from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.measures.records import EVENTS
 from simstudy.measures.scores import MSEP
 from simstudy.simulate.design import paper_design
-from simstudy.study.store.results import SCORE_KINDS, Results
+from simstudy.study.results import SCORE_KINDS, Results
 
 LABELS = {
     "oracle_idm_ict": "Oracle IDM-ICT",

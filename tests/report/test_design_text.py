@@ -7,8 +7,8 @@ import pytest
 from simstudy.config.study import read_study
 from simstudy.report.sections.design import design_markdown
 from simstudy.report.summary import summarize
-from simstudy.study.store.manifest import record_run
-from simstudy.study.store.results import load_results
+from simstudy.study.manifest import record_run
+from simstudy.study.results import load_results
 
 ONE = {"scenario": "B", "covariates": "independent"}
 

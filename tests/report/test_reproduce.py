@@ -17,8 +17,8 @@ from simstudy.api import running
 from simstudy.config.study import read_study
 from simstudy.report.reproduce import recipe_of
 from simstudy.report.summary import ReportOptions
-from simstudy.study.store.manifest import record_run
-from simstudy.study.store.results import load_results
+from simstudy.study.manifest import record_run
+from simstudy.study.results import load_results
 
 ONE = {"scenario": "B", "covariates": "independent", "methods": ["reg_cox"]}
 PARTS = """

@@ -19,8 +19,9 @@ from simstudy.simulate.design import Design, build_design, draw_cohort, paper_de
 from simstudy.simulate.fitted import Schedule
 from simstudy.simulate.read_inputs import refuse_unsupported
 from simstudy.simulate.scenario import Target
-from simstudy.study.cells import Cell, MethodSpec
+from simstudy.study.cells import Cell
 from simstudy.study.replicate import Replicate
+from tests.study.support import builtin
 
 DATA = Path(__file__).parents[1] / "data"
 TIMES = ["entry", "left", "right", "time"]
@@ -102,7 +103,7 @@ def test_a_frailty_among_late_entrants_is_that_of_survivors(aged, model):
 def test_every_method_predicts_from_the_first_entry(aged, model, name):
     design = design_of(model, aged, n=600)
     at_an_age = {"varying": {"all": "all", "cuts": [69]}} if name.startswith("varying") else {}
-    cell = Cell(design, BaselineSpec(name="weibull"), MethodSpec.builtin(name, **at_an_age))
+    cell = Cell(design, BaselineSpec(name="weibull"), builtin(name, **at_an_age))
     replicate = Replicate(design, 1)
     record, result = replicate.attempt(cell, cell.method.build())
     assert result.predict(replicate.test.covariates, design.start).max() < 1e-12

@@ -11,8 +11,8 @@ import pytest
 
 from simstudy.cli import study as run_verb
 from simstudy.cli.main import main
-from simstudy.study.store.fit_files import Store
-from simstudy.study.store.results import load_results
+from simstudy.study.results import load_results
+from simstudy.study.store import Store
 from tests.study.support import (
     HERE,
     assert_all_end,

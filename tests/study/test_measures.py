@@ -11,8 +11,8 @@ from simstudy.measures.scores import Heading
 from simstudy.methods.contract import MethodResult
 from simstudy.simulate.design import draw_cohort
 from simstudy.study.cells import MeasureSpec
-from simstudy.study.store.fit_files import REFIT_DIFFERS
-from simstudy.study.store.results import load_results
+from simstudy.study.results import load_results
+from simstudy.study.store import REFIT_DIFFERS
 from simstudy.study.workers.supervisor import WORKER_DIED
 from tests.study.support import (
     assert_same,

@@ -9,8 +9,8 @@ from simstudy.config.cohort import read_fit
 from simstudy.config.study import read_study
 from simstudy.errors import InputError
 from simstudy.study.debugging import Replayer
-from simstudy.study.store.manifest import record_run
-from simstudy.study.store.results import load_results
+from simstudy.study.manifest import record_run
+from simstudy.study.results import load_results
 from tests.study.parts import Scaled, Steps, show
 from tests.study.support import HERE, replay
 

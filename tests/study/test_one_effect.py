@@ -13,8 +13,8 @@ from simstudy.study import replicate as replicates
 from simstudy.study.cells import MeasureSpec, MethodSpec
 from simstudy.study.debugging import check_method
 from simstudy.study.replicate import Replicate
+from simstudy.study.results import load_results
 from simstudy.study.runner import Request
-from simstudy.study.store.results import load_results
 from simstudy.study.workers.worker import _Worker
 from tests.study.support import HERE, asked, cells_of, computed, run, toy
 

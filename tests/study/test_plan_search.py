@@ -7,7 +7,7 @@ import pytest
 from scipy.optimize import brentq
 from scipy.special import ndtr
 
-from simstudy.study.planning.search import Axis, RootSearch
+from simstudy.study.search import Axis, RootSearch
 
 SUBJECTS, YEARS = Axis(20, 100_000, whole=True), Axis(0.2, 20)
 ROOT_OF_N = Axis(20, 100_000, whole=True, exponent=0.5)

@@ -5,13 +5,13 @@ import pytest
 from scipy.integrate import quad
 
 from simstudy.errors import InputError
-from simstudy.measures.fits import (
+from simstudy.methods.contract import (
     ContractError,
+    MethodResult,
     predicted_probability,
     selected_coefficients,
     with_arrays,
 )
-from simstudy.methods.contract import MethodResult
 from simstudy.simulate.design import draw_cohort, paper_design
 from simstudy.study.cells import MethodSpec
 from simstudy.study.debugging import check_method

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from simstudy.cli.main import main
 from simstudy.errors import InputError, UnhashedFileError
-from simstudy.measures.fits import ContractError
 from simstudy.methods.built_in import RegCox
+from simstudy.methods.contract import ContractError
 from simstudy.model.refit import refit
 from simstudy.study.cells import MethodSpec
 from simstudy.study.r import to_r

@@ -8,7 +8,7 @@ import pytest
 from simstudy.errors import InputError
 from simstudy.model.baseline_spec import BaselineSpec
 from simstudy.study import runner
-from simstudy.study.store.results import load_results
+from simstudy.study.results import load_results
 from simstudy.study.workers.supervisor import WORKER_DIED, Supervisor, Workers
 from tests.study.support import (
     HERE,

@@ -13,9 +13,9 @@ import pytest
 from simstudy.errors import InputError
 from simstudy.simulate.design import draw_cohort
 from simstudy.simulate.generator import EVENT_COUNTS
-from simstudy.study.store import fit_files as store
-from simstudy.study.store.fit_files import Store, read_part
-from simstudy.study.store.results import load_results
+from simstudy.study import store
+from simstudy.study.results import load_results
+from simstudy.study.store import Store, read_part
 from tests.study.support import HERE, assert_same, cells_of, computed, replay, run, stored_cell, toy
 
 FORMAT_1 = HERE.parent / "data" / "store_format_1"

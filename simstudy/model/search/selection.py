@@ -62,8 +62,6 @@ class Selection:
     path: Sequence[PathPoint] = ()
     n_solved: int = 0
 
-    bic = property(lambda self: self.score)  # HANDOFF
-
 
 class Blocks:
     """A solver for each block of a problem, whitened. Their fits are joined into a selection."""

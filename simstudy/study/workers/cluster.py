@@ -16,8 +16,8 @@ from distributed import Client, Future, KilledWorker, LocalCluster, Reschedule, 
 from joblib import ParallelBackendBase
 
 from simstudy.errors import InputError
+from simstudy.study.manifest import installed_versions
 from simstudy.study.settings import Backend
-from simstudy.study.store.manifest import installed_versions
 from simstudy.study.workers.supervisor import CANCELLED, Abandoned, Workers, job_count
 
 LOOPBACK = "127.0.0.1"
@@ -143,7 +143,7 @@ def _opener() -> Callable[[str, bytes], Any]:
 
         try:
             installed = version("simstudy")
-            from simstudy.study.workers.cluster import run_on_worker
+
         except PackageNotFoundError:
             installed = ""
         except ImportError as error:

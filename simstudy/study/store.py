@@ -21,7 +21,7 @@ import pyarrow.parquet as pq
 from filelock import FileLock, Timeout
 
 from simstudy.errors import InputError
-from simstudy.measures.fits import PENALTY
+from simstudy.methods.contract import PENALTY
 from simstudy.simulate.generator import EVENT_COUNTS
 from simstudy.study.cells import Cell, MeasureSpec
 from simstudy.study.replicate import Row

@@ -24,7 +24,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from simstudy.arrays import Floats, Ints
-from simstudy.cohort.layouts.identifiers import names_subjects
+from simstudy.cohort.identifiers import names_subjects
 from simstudy.cohort.table import RESPELLED, check_memory, check_size, fold
 from simstudy.cohort.values import label
 from simstudy.decoding import guess_encoding

@@ -12,7 +12,7 @@ from typing import Any
 from simstudy.errors import InputError, UnhashedFileError
 from simstudy.simulate.design import Design
 from simstudy.study.cells import Cell, MeasureSpec, fingerprint
-from simstudy.study.store.fit_files import Store
+from simstudy.study.store import Store
 from simstudy.writing import write_atomically
 
 FORMAT = 3

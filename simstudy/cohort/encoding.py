@@ -16,8 +16,8 @@ import pandas as pd
 from pydantic import Field, model_validator
 
 from simstudy.arrays import Bools, Floats
-from simstudy.cohort.formulas.expressions import Expression
-from simstudy.cohort.layouts.dates import are_dates, read_times
+from simstudy.cohort.dates import are_dates, read_times
+from simstudy.cohort.expressions import Expression
 from simstudy.cohort.table import TypedTable
 from simstudy.cohort.values import (
     ANSWERS,

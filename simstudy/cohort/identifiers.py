@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Ints
-from simstudy.cohort.covariates.encoding import MAX_LEVELS
-from simstudy.cohort.layouts.visits import find_intervals
+from simstudy.cohort.encoding import MAX_LEVELS
 from simstudy.cohort.table import Columns, TypedTable, fold, match_column
 from simstudy.cohort.values import Column, name_rows
+from simstudy.cohort.visits import find_intervals
 from simstudy.shell import join
 
 _NUMBER = r"[ _.-]?(id|no|nr|num|number|code)"

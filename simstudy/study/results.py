@@ -13,16 +13,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.measures.fits import PENALTY
 from simstudy.measures.scores import MSEP, Heading
+from simstudy.methods.contract import PENALTY
 from simstudy.model.baseline_spec import BaselineSpec
 from simstudy.model.refit import Z95
 from simstudy.plugins.spec import SOURCE, is_description
 from simstudy.settings import read_conf
 from simstudy.simulate.design import Design
 from simstudy.simulate.generator import EVENT_COUNTS
-from simstudy.study.store.fit_files import Store
-from simstudy.study.store.manifest import Manifest, read_manifest
+from simstudy.study.manifest import Manifest, read_manifest
+from simstudy.study.store import Store
 
 FIT_COLUMNS = ["cell", "replicate", "status", "message", "msep", "cpu_seconds", *PENALTY]
 SCORE_KINDS = {"cell": str, "replicate": int, "measure": str, "value": float}

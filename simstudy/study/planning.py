@@ -27,11 +27,11 @@ from simstudy.model.refit import Z95
 from simstudy.settings import PATH, Settings, number, whole
 from simstudy.simulate.generator import EVENT_COUNTS, keyed_stream
 from simstudy.study.cells import Cell, MeasureSpec
-from simstudy.study.planning.search import Axis, Batch, Kind, RootSearch, Steps
+from simstudy.study.manifest import undone_if_restarted
+from simstudy.study.results import Results
 from simstudy.study.runner import Progress, Request, Run, Session, following_files, open_session
+from simstudy.study.search import Axis, Batch, Kind, RootSearch, Steps
 from simstudy.study.settings import RunSettings
-from simstudy.study.store.manifest import undone_if_restarted
-from simstudy.study.store.results import Results
 
 CHECK_SHARE = 2 / 15  # of the fits, at most, for the confirmation; and as many under the null
 FEWEST_CHECKS = 100

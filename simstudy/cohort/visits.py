@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Bools, Floats, Ints
-from simstudy.cohort.layouts.dates import numbers_or_days, outcome_times, same_time
-from simstudy.cohort.layouts.status import Recorded, State, prevalent_note, read_states
+from simstudy.cohort.dates import numbers_or_days, outcome_times, same_time
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import HealthyVisits, Periods
+from simstudy.cohort.status import Recorded, State, prevalent_note, read_states
 from simstudy.cohort.table import TableSettings, TypedTable, fold
 from simstudy.cohort.values import (
     Column,

@@ -5,13 +5,9 @@ from collections.abc import Mapping
 import numpy as np
 
 from simstudy.arrays import Bools, Floats
-from simstudy.cohort.layouts.dates import outcome_times, same_time
-from simstudy.cohort.layouts.status import (
-    Recorded,
-    prevalent_note,
-    read_events,
-)
+from simstudy.cohort.dates import outcome_times, same_time
 from simstudy.cohort.outcome import Outcome, check_times
+from simstudy.cohort.status import Recorded, prevalent_note, read_events
 from simstudy.cohort.table import TableSettings, TypedTable
 from simstudy.cohort.values import Column, complete_subjects, labelled_gaps, name_rows
 

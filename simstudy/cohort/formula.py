@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations
 
-from simstudy.cohort.formulas.expressions import QUOTED, Expression
+from simstudy.cohort.expressions import QUOTED, Expression
 from simstudy.cohort.table import find_column
 from simstudy.errors import InputError
 

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 import pyarrow.parquet
 
-from simstudy.cohort.readers.delimited import Hints, Rows, read_delimited, sheet_table, with_block
-from simstudy.cohort.readers.statistical import (
+from simstudy.cohort.delimited import Hints, Rows, read_delimited, sheet_table, with_block
+from simstudy.cohort.statistical import (
     PACKAGE_FORMATS,
     choose_table,
     library,

@@ -13,15 +13,9 @@ from math import prod
 import numpy as np
 import pandas as pd
 
-from simstudy.cohort.covariates.encoding import (
-    MAX_LEVELS,
-    NO,
-    Covariate,
-    Encoding,
-    FormulaInputs,
-)
-from simstudy.cohort.formulas.parsing import Effect, Part, contrasts, has_dot, parse
-from simstudy.cohort.layouts.identifiers import describes_visits, is_identifier
+from simstudy.cohort.encoding import MAX_LEVELS, NO, Covariate, Encoding, FormulaInputs
+from simstudy.cohort.formula import Effect, Part, contrasts, has_dot, parse
+from simstudy.cohort.identifiers import describes_visits, is_identifier
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.table import (
     TableSettings,

@@ -1,1 +1,0 @@
-from simstudy.simulate.parametric import CovariateLaw as CovariateLaw  # HANDOFF

@@ -1,1 +1,0 @@
-from simstudy.simulate.custom import Population as Population  # HANDOFF
