@@ -13,10 +13,9 @@ import sys
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-from simstudy.report.folder import replacing, saved_settings
-
-from simstudy.report.study import write_report
+from simstudy import Study
 from simstudy.study.results import load_results
+from simstudy.writing import ReportFolder
 
 ROOT = Path(__file__).parents[1]
 TITLES = {
@@ -50,12 +49,12 @@ def kept(study: str) -> list[str]:
 
 def rebuild(folder: Path) -> None:
     """Replace the folder's report by the part that is kept. Its other files stay."""
-    settings = {"title": None, "reference": None} | saved_settings(folder)
+    settings = {"title": None, "reference": None} | ReportFolder(folder).settings()
     settings["title"] = TITLES.get(folder.name, settings["title"])
     names = kept(folder.name)
-    with TemporaryDirectory() as whole, replacing(folder, settings) as draft:
+    with TemporaryDirectory() as whole, ReportFolder(folder).replacing(settings) as draft:
         if names:
-            write_report(load_results(folder), whole, **settings)
+            Study(Path(whole), load_results(folder)).report(**settings)
         for name in names:
             if not Path(whole, name).is_file():
                 sys.exit(f"The report of {folder.name} has no {name}, which a page links to.")

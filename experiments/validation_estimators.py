@@ -50,9 +50,9 @@ def estimates(record, cohort, rng):
     outcome, fold = sample.outcome, np.zeros(len(cohort), int)
     predicted = predictions([record], sample, fold, HORIZON)
     risk, horizon = predicted.risk, predicted.horizon
-    itself = Imputation(record.estimate, record.matrices(sample.values), outcome, horizon)
-    working, scores = working_model(sample, predicted, record.estimate)
-    table, _ = accuracy(predicted, Imputation(working, scores, outcome, horizon), working, rng)
+    itself = Imputation(record.estimate, sample.with_terms(record.terms), horizon)
+    working, scored = working_model(sample, predicted, record.estimate)
+    table, _ = accuracy(predicted, Imputation(working, scored, horizon), working, rng)
     diagnosed = outcome.ill & ((outcome.left + outcome.right) / 2 <= HORIZON)
     found = {
         "undiagnosed as healthy": measures(risk, 1.0 * diagnosed, fold),

@@ -15,7 +15,7 @@ from simstudy.methods.contract import TrainingSample
 from simstudy.model.baselines import MSpline
 from simstudy.simulate.design import PAPER_LABELS
 from simstudy.study.cells import Cell
-from simstudy.study.debugging import stored_cell
+from simstudy.study.debugging import Replayer
 from simstudy.study.replicate import Replicate, prepared
 from simstudy.study.results import load_results
 
@@ -44,7 +44,7 @@ def stores() -> Iterator[str]:
         sets = chosen.groupby([stored["cell"], stored["replicate"]]).agg(frozenset).to_dict()
         tasks = []
         for _, ids in results.cells.groupby("design")["cell"]:
-            cells = [stored_cell(folder, cell) for cell in ids]
+            cells = [Replayer(folder).cell(cell) for cell in ids]
             for number in range(1, count + 1):
                 expected = [sets.get((cell, number), frozenset()) for cell in ids]
                 tasks.append(delayed(_against_store)(cells, number, expected))
@@ -104,7 +104,7 @@ def _compare(method: RegIdmIct, sample: TrainingSample) -> dict[str, Any]:
     exhaustive_seconds, exhaustive = timed(replace(method, exhaustive=True).choose, problem)
     return {
         "same": np.array_equal(screened.selected, exhaustive.selected),
-        "excess": screened.bic - exhaustive.bic,
+        "excess": screened.score - exhaustive.score,
         "other_mix": exhaustive.mix < 1 and np.any(exhaustive.selected),
         "seconds": seconds,
         "exhaustive_seconds": exhaustive_seconds,

@@ -93,7 +93,7 @@ def _compared(
     problem = problems.illness_death(outcome, [z] * 3, MSpline((0, 7.5, 15)))
     ours, every = estimator.choose(problem), replace(estimator, exhaustive=True).choose(problem)
     same = np.array_equal(ours.selected, every.selected)
-    return {"seed": seed, "same": same, "excess": ours.bic - every.bic}
+    return {"seed": seed, "same": same, "excess": ours.score - every.score}
 
 
 def _arrays(table: pd.DataFrame) -> tuple[Outcome, np.ndarray]:

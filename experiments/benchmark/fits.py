@@ -5,12 +5,12 @@ from itertools import product
 
 import numpy as np
 from joblib import Parallel, delayed
-from simstudy.model.solvers.newton import ProximalNewton
 
 from experiments.benchmark.timing import PAPER_GRID, cohort, illness_death, timed
 from simstudy.model.compiled import exp
 from simstudy.model.search.paths import Search, equidistant
 from simstudy.model.search.selection import select, select_at
+from simstudy.model.solvers import ProximalNewton
 from simstudy.simulate.design import PAPER_LABELS
 
 
@@ -52,4 +52,4 @@ def _compare(label: str, number: int) -> tuple[int, bool, float]:
     strict = Search(grid=grid, solver=ProximalNewton(1e-7), exhaustive=True)
     tight = select(illness_death(sample, 3), strict)
     changed = int(np.not_equal(default.selected, tight.selected).sum())
-    return changed, default.converged and tight.converged, abs(default.bic - tight.bic)
+    return changed, default.converged and tight.converged, abs(default.score - tight.score)

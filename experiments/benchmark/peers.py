@@ -6,14 +6,13 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from simstudy.model.solvers.hybrid import Hybrid
-from simstudy.model.solvers.newton import ProximalNewton
 
 from experiments.benchmark.timing import cohort, illness_death, in_r, timed
 from simstudy.arrays import Floats
 from simstudy.model import problems
 from simstudy.model.search.paths import PathSolver, Search
 from simstudy.model.search.selection import Selection, select_at
+from simstudy.model.solvers import Hybrid, ProximalNewton
 
 SCRIPT = Path(__file__).with_suffix(".R")
 MIX, LAMBDAS = 1.0, [30.0, 30.0, 20.0]
@@ -54,7 +53,7 @@ def cox_path() -> Iterator[str]:
 
     def ours(solver: ProximalNewton) -> Floats:
         search = Search(mixes=[1.0], grid=grid.tolist(), solver=solver)
-        path = PathSolver(problems.cox(outcome, [z] * 2).blocks[0], search, n).alone(0)[1.0]
+        path = PathSolver(problems.cox(outcome, [z] * 2).blocks[0], search, n).paths()[1.0][0]
         return np.array([fit.x for fit in path])
 
     exact = ours(ProximalNewton(1e-9))

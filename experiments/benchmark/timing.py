@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Floats
+from simstudy.cohort.cohort import Cohort
 from simstudy.model import problems
 from simstudy.model.baselines import MSpline
 from simstudy.simulate.design import draw_cohort, paper_design
@@ -30,8 +31,8 @@ def cohort(label: str = "B.1", replicate: int = 1, **changes: Any) -> SimulatedC
 
 def illness_death(sample: SimulatedCohort, density: float = 1.0) -> problems.Problem:
     """The paper's model of it."""
-    covariates = [sample.covariates] * 3
-    return problems.illness_death(sample.observed, covariates, MSpline(), density=density)
+    observed = Cohort.of(sample.observed, [sample.covariates] * 3)
+    return problems.build(observed, MSpline(), density=density)
 
 
 def timed(work: Callable[..., Any], *arguments: Any, repeats: int = 1) -> tuple[float, Any]:

@@ -70,8 +70,7 @@ def against_msm() -> Iterator[str]:
     constant, family = Piecewise((0, table["time"].max())), Family(sensitivity=SENSITIVITY)
 
     def model() -> Estimate:
-        given = sample.outcome, sample.matrices(sample.terms), constant
-        return refit(problems.illness_death(*given, family=family, visits=sample.visits))
+        return refit(problems.build(sample, constant, family=family))
 
     def analysis() -> simstudy.Fit:
         settings = {"baseline": "piecewise", "knots": 2, "sensitivity": SENSITIVITY}

@@ -14,6 +14,7 @@ from simstudy.cohort.periods import Periods
 from simstudy.cohort_fit.fitting import fit
 from simstudy.model import problems
 from simstudy.model.baselines import Clock, MSpline
+from simstudy.model.search.paths import Search
 from simstudy.model.search.selection import Selection, select
 
 END = 12.0
@@ -101,7 +102,9 @@ def _measure(subjects: int, planned: int, clock: Clock) -> Floats:
     def search(cohort: Visits) -> Selection:
         outcome, periods, z = cohort
         spline = MSpline((0, END / 2, END))
-        return select(problems.illness_death(outcome, [z] * 3, spline, None, 1.0, clock, periods))
+        return select(
+            problems.illness_death(outcome, [z] * 3, spline, clock=clock, periods=periods), Search()
+        )
 
     figures = []
     for replicate in range(COHORTS):

@@ -6,9 +6,9 @@ cd experiments && python -m published.rates
 from pathlib import Path
 
 import pandas as pd
-from simstudy.report.published.comparison import published
 
 import simstudy
+from simstudy.report.paper import published
 from simstudy.writing import write_atomically
 
 RESULTS = Path(__file__).parents[2] / "results"

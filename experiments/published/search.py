@@ -43,9 +43,7 @@ def least_bic(problem: Problem, candidates: Sequence[Candidate]) -> Selection:
         lambdas=tuple(lam for lam in best.lambdas if lam is not None),
         loglik=best.stop.loglik,
         objective=best.stop.objective,
-        bic=best.bic,
+        score=best.bic,
         converged=best.stop.converged,
-        n_fits=len(candidates),
         parameters=parameters,
-        path=[],
     )

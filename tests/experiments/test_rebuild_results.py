@@ -4,9 +4,9 @@ import shutil
 from pathlib import Path
 
 import pytest
-from simstudy.report.folder import saved_settings
 
 from experiments import rebuild_results
+from simstudy.writing import ReportFolder
 
 STUDY = Path(__file__).parents[1] / "release" / "data" / "study" / "out"
 
@@ -21,5 +21,5 @@ def test_a_folder_keeps_its_store_and_the_files_that_a_page_links_to(tmp_path, m
     title = rebuild_results.TITLES["intervals"]
     assert [path.name for path in folder.glob("tables/*")] == ["summary.md"]
     assert title in (folder / "tables" / "summary.md").read_text("utf-8")
-    assert saved_settings(folder)["title"] == title
+    assert ReportFolder(folder).settings()["title"] == title
     assert (folder / "notes.txt").exists() and (folder / "store" / "manifest.json").exists()
