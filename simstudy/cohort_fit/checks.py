@@ -29,7 +29,7 @@ from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.cohort import Cohort, Terms
 from simstudy.cohort.import_settings import KEYS
 from simstudy.cohort.outcome import TRANSITIONS, Outcome
-from simstudy.cohort_fit.final_model import COARSE, ROUGH, FinalModel
+from simstudy.cohort_fit.final_model import COARSE, FinalModel
 from simstudy.cohort_fit.timescale import (
     FEWEST_EVENTS,
     GOLDEN,
@@ -45,7 +45,7 @@ from simstudy.model.frailty import origin as frailty_origin
 from simstudy.model.likelihoods.base import Evaluation, Likelihood
 from simstudy.model.prediction import Intensity
 from simstudy.model.quadratic import positive_definite
-from simstudy.model.refit import Z95, maximize
+from simstudy.model.refit import ROUGH, Z95, maximize
 from simstudy.model.regression import Point
 from simstudy.model.solvers import Curvature, Solution, starting
 

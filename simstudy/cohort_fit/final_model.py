@@ -19,14 +19,13 @@ from simstudy.model.baselines import Baseline, Clock, theta_slices
 from simstudy.model.prediction import Intensity
 from simstudy.model.problems import Problem, build
 from simstudy.model.record import Record
-from simstudy.model.refit import Estimate, maximize
+from simstudy.model.refit import ROUGH, Estimate, maximize
 from simstudy.model.regression import Point
-from simstudy.model.solvers import ProximalNewton, Solution, starting
+from simstudy.model.solvers import Solution, starting
 from simstudy.model.variants import Changes, Family, unchanged
 
 AT_MAXIMUM = ("none", "refit", "conditional")  # the intervals of an unpenalized fit to everyone
 COARSE, FINE = 0.5, 2.0  # densities of quadrature nodes: for many fits, and for one evaluation
-ROUGH = ProximalNewton(0.05)  # the log-likelihood is flat at its maximum, so this ranks fits well
 MOST_SUBJECTS = 10_000  # more would not move a mean probability by 0.01
 WIDEST_PREDICTOR = 10.0  # beyond this, under separation, a risk is as good as 0 or certain
 

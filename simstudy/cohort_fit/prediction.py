@@ -1,4 +1,4 @@
-"""What a saved model's predictions need: their times, and their means over a cohort.
+"""A saved model's predictions for a table of subjects, and their means over a cohort.
 
 Times are checked against what the model has seen, since a spline is never extrapolated.
 
@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from simstudy.arrays import Bools, Floats
+from simstudy.arrays import Bools, Floats, placed
 from simstudy.cohort.encoding import Covariate, Encoding
 from simstudy.cohort.import_settings import ImportSettings
 from simstudy.cohort.table import match_column, with_text_names
@@ -25,7 +25,12 @@ from simstudy.cohort.values import Column, name_rows, quoted
 from simstudy.errors import InputError
 from simstudy.model.record import Record
 from simstudy.model.refit import Z95, Estimate
-from simstudy.model.uncertainty import prediction_gradients, prediction_notes, widened
+from simstudy.model.uncertainty import (
+    prediction_gradients,
+    prediction_intervals,
+    prediction_notes,
+    widened,
+)
 from simstudy.settings import checked, numbers, one_of
 
 MOST_PREDICTIONS = 2_000_000
@@ -34,7 +39,7 @@ LARGEST_PREDICTOR = 30.0  # an intensity 1e13 times the average subject's
 Times = float | Sequence[float] | str
 
 
-class PredictionTimes(NamedTuple):
+class Schedule(NamedTuple):
     """Each subject's start, row of horizons, and time of onset (NaN if there is none)."""
 
     start: Floats
@@ -44,7 +49,7 @@ class PredictionTimes(NamedTuple):
 
 def schedule(
     record: Record, rows: pd.Index, asked: Mapping[str, Any], columns: Mapping[str, Floats]
-) -> tuple[PredictionTimes, list[str]]:
+) -> tuple[Schedule, list[str]]:
     """The times of the subjects in `rows`, and notes.
 
     `asked` has the settings start, horizon and onset, and may have after and beyond. `columns`
@@ -64,42 +69,42 @@ def schedule(
     if asked["onset"] is not None and record.clock != "onset":
         raise InputError("onset applies only to a model that was fitted with clock=onset.")
 
-    def where(faulty: Bools) -> str:
-        return "" if faulty.all() else f" in {name_rows(rows, faulty)}"
-
-    def times(setting: str, default: float | None) -> Floats:
+    def times(setting: str, default: float = np.nan) -> Floats:
         if setting in columns:
             return columns[setting][:, None]
         value = asked[setting]
-        values = (
-            [default]
-            if value is None and default is not None
-            else checked(numbers(), value, setting)
-        )
+        values = [default] if value is None else checked(numbers(), value, setting)
         if len(values) > 1 and setting not in ("horizon", "after"):
             raise InputError(f"{setting} must be one time or a column's name, not {value!r}.")
         return np.broadcast_to(values, (len(rows), len(values)))
 
-    start, onset = times("start", 0.0)[:, 0], times("onset", np.nan)[:, 0]
-    horizons = start[:, None] + times("after", None) if is_duration else times("horizon", None)
+    start, onset = times("start", 0.0)[:, 0], times("onset")[:, 0]
+    horizons = start[:, None] + times("after") if is_duration else times("horizon")
     if horizons.size > MOST_PREDICTIONS:
         raise InputError(
             f"{horizons.size:,} predictions are over the limit of {MOST_PREDICTIONS:,}."
         )
     if (early := horizons.min(axis=1) < start).any():
         raise InputError(
-            f"horizon is before start{where(early)}. It is a time on the fit's clock, such as an "
-            "age, and not a duration. For the time from start, set after in its place."
+            f"horizon is before start{_where(rows, early)}. It is a time on the fit's clock, such "
+            "as an age, and not a duration. For the time from start, set after in its place."
         )
     if (late := onset > start).any():
         raise InputError(
-            f"onset is after start{where(late)}. It is the time at which someone who is ill at "
-            "start fell ill, on the same clock, and not a duration."
+            f"onset is after start{_where(rows, late)}. It is the time at which someone who is ill "
+            "at start fell ill, on the same clock, and not a duration."
         )
-    scheduled = PredictionTimes(start, horizons, onset)
+    scheduled = Schedule(start, horizons, onset)
     known = covered(record, scheduled)
-    if beyond == "refuse" or not known.any():
-        _refuse_beyond_knots(record, scheduled, rows, bool(known.any()))
+    if not known.all() and (beyond == "refuse" or not known.any()):
+        span, knots, outside = next(s for s in _against_knots(record, scheduled) if s[2].any())
+        advice = ", or set beyond=empty to go on without those" if known.any() else ""
+        raise InputError(
+            f"{span} reach beyond the spline's knots, {knots}{_where(rows, outside.any(axis=1))}. "
+            f"A spline is not extrapolated: choose other times{advice}. A fit with "
+            "baseline=weibull is, but only by assuming that its shape holds where there are no "
+            "data."
+        )
     notes = _notes(record, start[known.any(axis=1)].min(), horizons[known].max(), asked["onset"])
     reached = np.r_[start[known.any(axis=1)], horizons[known]]
     notes += prediction_notes(record.gaps, reached, record.last_time)
@@ -111,12 +116,33 @@ def schedule(
     return scheduled, notes
 
 
-def covered(record: Record, times: PredictionTimes) -> Bools:
+def covered(record: Record, times: Schedule) -> Bools:
     """Which predictions (subjects x horizons) need no spline beyond its knots."""
     known = np.ones(times.horizons.shape, bool)
     for *_, outside in _against_knots(record, times):
         known &= ~outside
     return known
+
+
+def predicted(record: Record, values: pd.DataFrame, times: Schedule, known: Bools) -> pd.DataFrame:
+    """A row a subject and horizon: its times, and if `known`, each quantity with its limits."""
+    estimate, matrices = record.estimate, record.matrices(values)
+    checked_predictors(estimate, matrices, values.index)
+    subject = np.nonzero(known)[0]
+    matrices = [z[subject] for z in matrices]
+    rows = matrices, times.start[subject], times.horizons[known], times.onset[subject]
+    if record.covariance is not None:
+        quantities = prediction_intervals(estimate, *rows)
+    else:
+        quantities, unknown = {}, np.full(len(subject), np.nan)
+        for name, value in estimate.forecast(*rows).items():
+            quantities |= {name: value, f"{name}_lower": unknown, f"{name}_upper": unknown}
+    count = times.horizons.shape[1]
+    columns = {"start": times.start.repeat(count), "horizon": times.horizons.ravel()}
+    if record.clock == "onset":
+        columns["onset"] = times.onset.repeat(count)
+    columns |= {name: placed(value, known.ravel(), np.nan) for name, value in quantities.items()}
+    return pd.DataFrame(columns)
 
 
 def checked_predictors(estimate: Estimate, covariates: Sequence[Floats], rows: pd.Index) -> Floats:
@@ -130,19 +156,8 @@ def checked_predictors(estimate: Estimate, covariates: Sequence[Floats], rows: p
     return eta
 
 
-def with_empty_rows(results: pd.DataFrame, times: PredictionTimes, known: Bools) -> pd.DataFrame:
-    """The `results` of the `known` predictions, among rows that hold only the others' times."""
-    results = results.set_axis(np.flatnonzero(known)).reindex(range(known.size))
-    count = times.horizons.shape[1]
-    columns = {"start": times.start.repeat(count), "horizon": times.horizons.ravel()}
-    return results.assign(
-        **columns, **({"onset": times.onset.repeat(count)} if "onset" in results else {})
-    )
-
-
-def _against_knots(record: Record, times: PredictionTimes) -> Iterator[tuple[str, str, Bools]]:
-    """For each spline: the times at which it is read and its knots, in words, and which
-    predictions pass them."""
+def _against_knots(record: Record, times: Schedule) -> Iterator[tuple[str, str, Bools]]:
+    """For each spline: the times asked for and its knots, in words, and the predictions beyond."""
     start = times.start[:, None]
     spans = [("Times", start, times.horizons)] * 3
     if record.clock == "onset":
@@ -158,19 +173,8 @@ def _against_knots(record: Record, times: PredictionTimes) -> Iterator[tuple[str
             )
 
 
-def _refuse_beyond_knots(
-    record: Record, times: PredictionTimes, rows: pd.Index, some_are_within: bool
-) -> None:
-    for span, knots, outside in _against_knots(record, times):
-        if (faulty := np.asarray(outside.any(axis=1))).any():
-            raise InputError(
-                f"{span} reach beyond the spline's knots, {knots}"
-                f"{'' if faulty.all() else ' in ' + name_rows(rows, faulty)}. A spline is not "
-                f"extrapolated: choose other times"
-                f"{', or set beyond=empty to go on without those' * bool(some_are_within)}. A fit "
-                "with baseline=weibull is, but only by assuming that its shape holds where there "
-                "are no data."
-            )
+def _where(rows: pd.Index, faulty: Any) -> str:
+    return "" if faulty.all() else f" in {name_rows(rows, faulty)}"
 
 
 def _notes(record: Record, first: float, last: float, onset: Any) -> list[str]:
@@ -240,7 +244,7 @@ def standardized(
 
 def _subjects(
     record: Record, data: pd.DataFrame | str | Path, asked: Mapping[str, Any]
-) -> tuple[pd.DataFrame, PredictionTimes, list[str]]:
+) -> tuple[pd.DataFrame, Schedule, list[str]]:
     """From a cohort, those healthy at entry, as they were then. From another table, every row."""
     intake, encoder, reading = record.intake, record.encoder, record.intake.reading
     frame = with_text_names(intake.table(data))
@@ -325,9 +329,8 @@ def _with_level(
         encoded = values[other.terms].to_numpy()
         if other.kind == "factor":
             place = encoded @ np.arange(len(other.levels))[-encoded.shape[1] :]
-            place = (
-                np.full(len(encoded), other.levels.index(level)) if other is covariate else place
-            )
+            if other is covariate:
+                place[:] = other.levels.index(level)
             cells = np.array(other.all_terms, object)[place.astype(int)]
         else:
             cells = np.full(len(encoded), float(level)) if other is covariate else encoded[:, 0]

@@ -23,7 +23,7 @@ from simstudy.cohort_fit.diagnostics import check_outcome
 from simstudy.cohort_fit.final_model import eligible
 from simstudy.cohort_fit.method import Penalty
 from simstudy.cohort_fit.saved import Model, record_of
-from simstudy.cohort_fit.timescale import Timescale, choose_window
+from simstudy.cohort_fit.timescale import Timescale, choose_window, longest_illness
 from simstudy.errors import DataWarning
 from simstudy.methods.by_covariate import among_columns, in_use, with_varying
 from simstudy.methods.estimator import Estimator, criterion_of
@@ -228,10 +228,7 @@ class Fit:
         outcome, intensity = self.sample.outcome, self.analyses[0].estimate.intensities[h]
         first, last = outcome.entry.min(), outcome.time.max()
         if intensity.clock == "onset":
-            first, last = (
-                0,
-                (outcome.time - outcome.left)[outcome.ill].max(initial=0) or last - first,
-            )
+            first, last = 0, longest_illness(outcome)
         times = [np.linspace(first, last, 101)]
         for start, stop in pairwise(getattr(intensity.baseline, "knots", ())):
             if isinstance(intensity.baseline, Piecewise):
@@ -329,20 +326,16 @@ def _effects_by_period(analysis: Analysis) -> pd.DataFrame | None:
     if not (changes := estimate.family.changes):
         return None
     edges = [outcome.entry.min(), *changes.cuts, outcome.time.max()]
-    rows, first = [], estimate.n_theta
-    for h, selected in enumerate(estimate.selected):
-        betas = slice(first, first := first + selected.sum())
+    rows = []
+    for h, (selected, betas) in enumerate(zip(estimate.selected, estimate.betas, strict=True)):
         since = np.array([column.since for column in changes.columns[h]])
         sources = changes.sources(h)
         for j in np.intersect1d(sources[since > -np.inf], sources[estimate.chosen[h]]):
             for start, stop in pairwise(edges):
-                acts = ((sources == j) & (since <= start))[selected]
-                variance = estimate.covariance[betas, betas][np.ix_(acts, acts)].sum()
-                known = acts.any() and estimate.identified[betas][acts].all()
-                beta, se = (
-                    estimate.parameters[betas][acts].sum(),
-                    variance**0.5 if known else np.nan,
-                )
+                acting = betas.start + np.flatnonzero(((sources == j) & (since <= start))[selected])
+                beta, se = estimate.parameters[acting].sum(), np.nan
+                if len(acting) and estimate.identified[acting].all():
+                    se = estimate.covariance[np.ix_(acting, acting)].sum() ** 0.5
                 ratios = np.exp(beta + np.array([0, -Z95 * se, Z95 * se]))
                 rows.append((TRANSITIONS[h], terms[h][j], start, stop, beta, se, *ratios))
     names = ["transition", "covariate", "start", "stop", "estimate", "se", "hr", "lower", "upper"]
@@ -365,7 +358,6 @@ def _joint_tests(analysis: Analysis) -> pd.DataFrame | None:
     if analysis.intervals not in _TEST_NOTES:
         return None
     estimate, cohort, rows = analysis.estimate, analysis.cohort, []
-    first = estimate.n_theta
     of_factor = {
         term: covariate.name for covariate in cohort.covariates for term in covariate.terms
     }
@@ -377,11 +369,9 @@ def _joint_tests(analysis: Analysis) -> pd.DataFrame | None:
         for name in dict.fromkeys(names[selected]):
             if (size := np.sum(names == name)) < 2:
                 continue
-            places = first + np.flatnonzero(names[selected] == name)
-            beta, covariance = (
-                estimate.parameters[places],
-                estimate.covariance[np.ix_(places, places)],
-            )
+            places = estimate.betas[h].start + np.flatnonzero(names[selected] == name)
+            beta = estimate.parameters[places]
+            covariance = estimate.covariance[np.ix_(places, places)]
             notes = [_TEST_NOTES[analysis.intervals]]
             if len(places) < size:
                 notes.append(f"{len(places)} of its {size} terms are selected")
@@ -391,7 +381,6 @@ def _joint_tests(analysis: Analysis) -> pd.DataFrame | None:
                 statistic, notes = np.nan, ["cannot be estimated"]
             test = len(places), statistic, chdtrc(len(places), statistic)
             rows.append((TRANSITIONS[h], name, *test, "; ".join(filter(None, notes))))
-        first += selected.sum()
     columns = ["transition", "covariate", "df", "statistic", "p", "note"]
     return pd.DataFrame(rows, columns=columns) if rows else None
 

@@ -12,7 +12,6 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
-from simstudy.arrays import Floats, Ints
 from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.encoding import Encoding
 from simstudy.cohort.files import FileSettings
@@ -23,18 +22,18 @@ from simstudy.cohort.values import listing
 from simstudy.cohort_fit.analysis import Analysis
 from simstudy.cohort_fit.final_model import FinalModel, eligible
 from simstudy.cohort_fit.prediction import (
+    Schedule,
     Times,
-    checked_predictors,
     covered,
+    predicted,
     schedule,
     standardized,
-    with_empty_rows,
 )
 from simstudy.errors import DataWarning, InputError
 from simstudy.model.baseline_spec import BUILT_IN_BASELINES, BaselineSpec, CustomBaseline
 from simstudy.model.baselines import Baseline
 from simstudy.model.record import FamilyRecord, Record, read_record
-from simstudy.model.uncertainty import gaps, prediction_intervals
+from simstudy.model.uncertainty import gaps
 from simstudy.model.variants import unchanged
 from simstudy.settings import checked
 from simstudy.writing import write_atomically
@@ -146,13 +145,9 @@ class Model:
         times, notes = schedule(self.record, people.values.index, asked, people.times)
         for note in (*people.notes, *notes):
             warnings.warn(note, DataWarning, stacklevel=2)
-        subject = np.repeat(np.arange(len(people.values)), times.horizons.shape[1])
-        known = covered(self.record, times)
-        results = self._forecast(
-            people.values, subject[known.ravel()], times.start, times.horizons[known], times.onset
-        )
-        results = with_empty_rows(results, times, known)
-        place = np.flatnonzero(people.complete)[subject]
+        with threadpool_limits(1):
+            results = predicted(self.record, people.values, times, covered(self.record, times))
+        place = np.flatnonzero(people.complete).repeat(times.horizons.shape[1])
         inputs = data.iloc[place].reset_index(drop=True)
         repeated = [key for key, name in named.items() if key == name and key in results]
         inputs = inputs.drop(columns=[name for name in repeated if name not in self.columns])
@@ -217,13 +212,15 @@ class Model:
         Returns:
             A row a horizon, with the quantities of `predict`.
         """
-        horizons = np.asarray(horizons, dtype=float)
+        horizons = np.asarray(horizons, dtype=float)[None]
         moved = {f"{name} (data)": name for name in self.columns}
         clashing = [name for new, name in moved.items() if new in prediction]
         values = self.record.encoder.read(prediction.drop(columns=clashing).rename(columns=moved))
         start = prediction["start"].to_numpy()
         onset = prediction["onset"].to_numpy() if self.record.clock == "onset" else np.nan * start
-        return self._forecast(values.values, np.zeros(len(horizons), int), start, horizons, onset)
+        times, known = Schedule(start[:1], horizons, onset[:1]), np.ones(horizons.shape, bool)
+        with threadpool_limits(1):
+            return predicted(self.record, values.values, times, known)
 
     def _encoder(self, missing_codes: Any) -> Encoding:
         reading = checked(TableSettings, {"missing_codes": missing_codes or ()})
@@ -233,28 +230,6 @@ class Model:
             for covariate in encoder.covariates
         ]
         return encoder.model_copy(update={"covariates": covariates})
-
-    def _forecast(
-        self, values: pd.DataFrame, subject: Ints, start: Floats, horizon: Floats, onset: Floats
-    ) -> pd.DataFrame:
-        """`subject` and `horizon` have an entry a prediction, and the others one a subject."""
-        estimate, matrices = self.record.estimate, self.record.matrices(values)
-        checked_predictors(estimate, matrices, values.index)
-        matrices, start, onset = [z[subject] for z in matrices], start[subject], onset[subject]
-        times = {"start": start, "horizon": horizon}
-        if self.record.clock == "onset":
-            times["onset"] = onset
-        with threadpool_limits(1):
-            if self.record.covariance is not None:
-                quantities = prediction_intervals(estimate, matrices, **times)
-            else:
-                points = estimate.forecast(matrices, **times)
-                quantities = {
-                    name + end: np.full(len(start), np.nan) if end else value
-                    for name, value in points.items()
-                    for end in ("", "_lower", "_upper")
-                }
-        return pd.DataFrame(times | quantities)
 
 
 def load_model(path: str | Path, *, baseline: Baseline | None = None) -> Model:

@@ -15,13 +15,13 @@ import numpy as np
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.import_settings import KEYS, by_transition
 from simstudy.cohort.outcome import TRANSITIONS, Outcome
-from simstudy.cohort_fit.final_model import ROUGH, FinalModel
+from simstudy.cohort_fit.final_model import FinalModel
 from simstudy.errors import InputError
 from simstudy.model.baseline_spec import FAMILIES, BaselineSpec
 from simstudy.model.baselines import Baseline, Clock, MSpline, Spline
 from simstudy.model.likelihoods.exact import ProportionalHazards
 from simstudy.model.problems import WINDOW
-from simstudy.model.refit import maximize
+from simstudy.model.refit import ROUGH, maximize
 from simstudy.model.regression import Point, Regression
 from simstudy.model.solvers import starting
 from simstudy.settings import checked, number, one_of, whole
@@ -119,8 +119,7 @@ class Timescale:
         Its inner knots lie among the times for which the diagnosed were ill. The last knot is far
         enough for the earliest onset and the latest horizon.
         """
-        span = outcome.time.max() - outcome.entry.min()
-        longest = (outcome.time - outcome.left)[outcome.ill].max(initial=0) or span
+        span, longest = outcome.time.max() - outcome.entry.min(), longest_illness(outcome)
         spec = self.separate.get("1->2", self.shared)
         if not spec.has_knots:
             return spec
@@ -141,6 +140,12 @@ class Timescale:
             for transition, spline in zip(TRANSITIONS, flexible, strict=True)
             if isinstance(spline, MSpline)
         )
+
+
+def longest_illness(outcome: Outcome) -> float:
+    """The longest that any of the diagnosed may have been ill; without any, all the follow-up."""
+    longest = (outcome.time - outcome.left)[outcome.ill].max(initial=0)
+    return longest or outcome.time.max() - outcome.entry.min()
 
 
 def _setting(transition: str) -> str:
@@ -221,10 +226,8 @@ class Spells:
         """Observed less expected events up to these event times. Of tied ones, half count."""
         edges, at_risk = self._risk_sets
         expected = np.r_[0, np.cumsum(at_risk * np.diff(baseline.cumulative(theta, edges)))]
-        observed = np.searchsorted(self.events, times) + np.searchsorted(
-            self.events, times, "right"
-        )
-        return observed / 2 - expected[np.searchsorted(edges, times)]
+        before, through = (np.searchsorted(self.events, times, side) for side in ("left", "right"))
+        return (before + through) / 2 - expected[np.searchsorted(edges, times)]
 
     @cached_property
     def _risk_sets(self) -> tuple[Floats, Ints]:

@@ -19,7 +19,7 @@ from simstudy.cohort.values import name_rows
 from simstudy.cohort_fit.accuracy import Imputation, Predictions, accuracy, working_model
 from simstudy.cohort_fit.diagnostics import FEW_EVENTS
 from simstudy.cohort_fit.final_model import FinalModel
-from simstudy.cohort_fit.prediction import PredictionTimes, checked_predictors, covered
+from simstudy.cohort_fit.prediction import Schedule, checked_predictors, covered
 from simstudy.cohort_fit.result import Fit
 from simstudy.cohort_fit.saved import Model, as_model, described_by, digest, record_of
 from simstudy.errors import DataWarning, InputError
@@ -30,11 +30,9 @@ from simstudy.model.search.cross_validation import LEAST_WEIGHT, assign_folds
 from simstudy.progress import progress_bar
 from simstudy.settings import SEED, checked, number, whole
 
-BATCHES = 40  # a likelihood gives only sums, so the variance comes from those of random batches
-
-
 MEASURES = ("auc", "brier", "calibration", "loglik")
 FOLDS = 5
+BATCHES = 40  # a likelihood gives only sums, so the variance comes from those of random batches
 
 
 def validate(
@@ -157,7 +155,7 @@ def _at_risk(record: Record, cohort: Cohort, horizon: float) -> tuple[Bools, lis
     """Who counts in the measures of risk. That depends on their entry, never on their outcome."""
     outcome = cohort.outcome
     end, last = outcome.entry + horizon, outcome.time.max()
-    within = covered(record, PredictionTimes(outcome.entry, end[:, None], np.nan * end))[:, 0]
+    within = covered(record, Schedule(outcome.entry, end[:, None], np.nan * end))[:, 0]
     within &= end <= last * (1 + 1e-12)
     kept = within & ~outcome.prevalent
     if not kept.any():

@@ -149,7 +149,7 @@ class RegIdmIct(Estimator):
         Returns:
             F01 as a function of covariates and times, and of a `start` that is later than 0.
         """
-        return partial(_predict, estimate)
+        return estimate.illness_probability
 
 
 @dataclass(frozen=True)
@@ -194,7 +194,7 @@ class RegIdmTt(RegIdmIct):
 class RegPhm(RegIdmIct):
     """Cause-specific proportional hazards, with onset imputed and late deaths censored."""
 
-    window: Annotated[float, number()] = 3.0
+    window: Annotated[float, number()] = problems.WINDOW
     """The PHM and Cox count an undiagnosed death that comes this soon after the last visit."""
 
     def __post_init__(self) -> None:
@@ -263,7 +263,7 @@ class OracleIdmIct:
             acting[sample.target[0]][sample.target[1]] = True
         problem = by_covariate.study_problem(self, sample, self.clock)
         estimate = refit(problem, per_column(problem.family, list(acting.values())))
-        predict = partial(_predict, estimate, start=sample.start)
+        predict = partial(estimate.illness_probability, start=sample.start)
         return _result(estimate, wald(estimate), predict, sample.start)
 
     def describe(self) -> str:
@@ -276,11 +276,6 @@ class OracleIdmIct:
 def _illness_death_text(times: str, clock: Clock) -> str:
     since = " Death after illness runs on the time since onset." if clock == "onset" else ""
     return f"The illness-death model, fitted to {times}.{since}"
-
-
-def _predict(estimate: Estimate, covariates: Floats, times: Floats, start: float = 0.0) -> Floats:
-    fitted = estimate.intensities, estimate.extra
-    return estimate.family.illness_probability(*fitted, covariates, times, start)
 
 
 def _states(

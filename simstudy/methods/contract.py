@@ -1,15 +1,11 @@
 """What a method receives and returns, and the checks of what it returned.
 
-What a method receives and what it returns.
-
 A method is any callable `method(sample: TrainingSample) -> MethodResult`. It sees the true times
 only if its attribute `needs_true_times` is true, and the true effects only if
 `needs_true_effects` is.
 
-Reading what a method returned, and refusing what breaks the contract.
-
-`with_arrays` brings a result into one form, which the functions after it take. At the end is how
-values with labels are matched to the covariates.
+A result may hold arrays, Series, dicts or lists of names. `with_arrays` brings it into one form,
+which the other checks take.
 """
 
 import re
@@ -18,7 +14,7 @@ from collections.abc import Callable, Mapping, Sequence, Set
 from copy import copy
 from dataclasses import KW_ONLY, dataclass, field
 from numbers import Real
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -27,10 +23,6 @@ from simstudy.arrays import Bools, Floats
 from simstudy.cohort.outcome import TRANSITIONS, Outcome
 from simstudy.model.baselines import Baseline
 from simstudy.model.refit import Z95
-
-if TYPE_CHECKING:
-    import pandas as pd
-
 
 STATES = ("p00", "p01", "p02", "time_healthy", "time_ill")  # the keys of `MethodResult.states`
 
@@ -41,7 +33,7 @@ class _LazyTable:
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
 
-    def __get__(self, instance: Any, owner: type) -> "pd.DataFrame | None":
+    def __get__(self, instance: Any, owner: type) -> pd.DataFrame | None:
         if instance is None:
             return None  # the field's default
         fields = vars(instance)
@@ -49,7 +41,7 @@ class _LazyTable:
             fields[self.name] = fields[self.name]()
         return fields.get(self.name)
 
-    def __set__(self, instance: Any, table: "pd.DataFrame | Callable[[], Any] | None") -> None:
+    def __set__(self, instance: Any, table: pd.DataFrame | Callable[[], Any] | None) -> None:
         vars(instance)[self.name] = table
 
 

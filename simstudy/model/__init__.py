@@ -3,6 +3,7 @@
 It is best read in this order:
 
     baselines      the intensity of a transition for a subject with average covariates
+    curves         that intensity at fixed times, with its derivatives in the parameters
     likelihoods    the log-likelihood, given baseline parameters and linear predictors
     regression     a likelihood joined to covariates, as a function of one vector x
     solvers        the x that maximizes it, less one of the `penalties`

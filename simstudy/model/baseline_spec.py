@@ -70,9 +70,8 @@ class BaselineSpec(Settings):
 
     @classmethod
     def of(cls, baseline: Baseline) -> Self:
-        """The settings that `build` this baseline."""
-        names: dict[type, Any] = {v: k for k, v in (_WITH_KNOTS | _WITHOUT_KNOTS).items()}
-        name: Any = "weibull" if isinstance(baseline, Weibull) else names[type(baseline)]
+        """The settings that `build` this baseline, which must be of a built-in family."""
+        name: Any = FAMILIES[BUILT_IN_BASELINES.index(type(baseline))]
         setting = "knots" if name in _WITH_KNOTS else "reference"
         return cls(name=name, **{setting: vars(baseline)[setting]})
 

@@ -5,8 +5,7 @@ A transition's intensity is its baseline alpha0(t; theta) times a subject's rela
     theta      the baseline's k parameters
     A0         the cumulative baseline intensity, which is the integral of alpha0
     exposure   A0(stop) - A0(start), for a time at risk from start to stop
-    curve      one of those at fixed times, as a function of theta. A likelihood prepares its curves
-               once, and evaluates them at every step.
+    curve      one of those at fixed times, as a function of theta; see `curves`
 
 The onset of illness is integrated out by quadrature. So a family also says where that must cut an
 interval (`cuts`), and how many nodes its shape costs (`roughness`).
@@ -17,7 +16,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import factorial
-from typing import ClassVar, Literal, Protocol, TypeVar
+from typing import ClassVar, Literal, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,36 +25,12 @@ from scipy.special import exprel
 
 from simstudy.arrays import Floats, Ints, slices
 from simstudy.errors import InputError
-from simstudy.model.compiled import exp_and_slope, exp_difference, kernel
+from simstudy.model import curves
+from simstudy.model.curves import Curve
 
 # What the 1->2 baseline is a function of: the study's time (Markov), or the time since onset.
 Clock = Literal["study", "onset"]
 Made = TypeVar("Made")
-
-
-class Curve(Protocol):
-    """A function of time, held at m fixed times, as a function of its k parameters."""
-
-    def __call__(self, theta: Floats) -> tuple[Floats, Floats]:
-        """The values (m,) and their Jacobian (k, m)."""
-
-    def curvature(self, theta: Floats, weights: Floats) -> Floats:
-        """The Hessian (k, k) of the weighted sum of the values."""
-
-
-@dataclass(frozen=True, eq=False)
-class _Difference:
-    """One curve less another."""
-
-    stop: Curve
-    start: Curve
-
-    def __call__(self, theta: Floats) -> tuple[Floats, Floats]:
-        (high, d_high), (low, d_low) = self.stop(theta), self.start(theta)
-        return high - low, d_high - d_low
-
-    def curvature(self, theta: Floats, weights: Floats) -> Floats:
-        return self.stop.curvature(theta, weights) - self.start.curvature(theta, weights)
 
 
 class Baseline(ABC):
@@ -118,7 +93,7 @@ class Baseline(ABC):
     def exposure_curve(self, start: Floats, stop: Floats) -> Curve:
         """A0(stop) - A0(start)."""
         total = self.cumulative_curve(stop)
-        return _Difference(total, self.cumulative_curve(start)) if start.any() else total
+        return curves.Difference(total, self.cumulative_curve(start)) if start.any() else total
 
     def intensity(self, theta: ArrayLike, times: ArrayLike) -> Floats:
         """alpha0(times; theta), in the shape of `times`."""
@@ -165,55 +140,6 @@ LOG_ACCURACY = 9.0  # quadrature error near time 0 of about exp(-9) a subject
 _LOG_ZERO = -1e5  # makes A0(0) exactly 0, as it must be beside a huge relative risk
 
 
-@dataclass(frozen=True, eq=False)
-class _WeibullCumulative:
-    """A0 at fixed times. `log_time` is log(t / reference)."""
-
-    log_time: Floats
-
-    def __call__(self, theta: Floats) -> tuple[Floats, Floats]:
-        level, shape = theta
-        jacobian = exp_and_slope(level, shape, self.log_time, 0.0)
-        return jacobian[0], jacobian
-
-    def curvature(self, theta: Floats, weights: Floats) -> Floats:
-        jacobian = self(theta)[1]
-        return np.array([jacobian @ weights, jacobian @ (weights * self.log_time)])
-
-
-@dataclass(frozen=True, eq=False)
-class _WeibullExposure(_Difference):
-    """A0(stop) - A0(start), in one pass."""
-
-    stop: _WeibullCumulative
-    start: _WeibullCumulative
-
-    def __call__(self, theta: Floats) -> tuple[Floats, Floats]:
-        jacobian = exp_difference(theta[0], theta[1], self.stop.log_time, self.start.log_time)
-        return jacobian[0], jacobian
-
-
-@dataclass(frozen=True, eq=False)
-class _WeibullIntensity:
-    """alpha0 at fixed times."""
-
-    log_time: Floats
-    reference: float
-
-    def __call__(self, theta: Floats) -> tuple[Floats, Floats]:
-        level, shape = theta
-        intercept = level + np.log(shape / self.reference)
-        jacobian = exp_and_slope(intercept, shape - 1, self.log_time, 1 / shape)
-        return jacobian[0], jacobian
-
-    def curvature(self, theta: Floats, weights: Floats) -> Floats:
-        shape = theta[1]
-        jacobian = self(theta)[1]
-        first = jacobian @ weights
-        second = jacobian @ (weights * (self.log_time + 1 / shape))
-        return np.array([first, second - [0, first[0] / shape**2]])
-
-
 @dataclass(frozen=True)
 class Weibull(Baseline):
     """theta = (level, shape), with A0(t) = exp(level) * (t / reference) ** shape.
@@ -247,16 +173,16 @@ class Weibull(Baseline):
 
     def intensity_curve(self, times: Floats) -> Curve:
         """shape / t * A0(t)."""
-        return _WeibullIntensity(self._log(times), self.reference)
+        return curves.WeibullIntensity(self._log(times), self.reference)
 
-    def cumulative_curve(self, times: Floats) -> _WeibullCumulative:
+    def cumulative_curve(self, times: Floats) -> curves.WeibullCumulative:
         """exp(level + shape * log(t / reference))."""
-        return _WeibullCumulative(np.where(times > 0, self._log(times), _LOG_ZERO))
+        return curves.WeibullCumulative(np.where(times > 0, self._log(times), _LOG_ZERO))
 
     def exposure_curve(self, start: Floats, stop: Floats) -> Curve:
         """A0(stop) - A0(start), in one pass."""
         total = self.cumulative_curve(stop)
-        return _WeibullExposure(total, self.cumulative_curve(start)) if start.any() else total
+        return curves.WeibullExposure(total, self.cumulative_curve(start)) if start.any() else total
 
     def roughness(self, start: Floats, stop: Floats) -> Callable[[Floats], Floats]:
         """Nodes for t ** (shape - 1), which is singular at 0, and steep for a large shape.
@@ -279,7 +205,6 @@ class Weibull(Baseline):
         return np.log(np.maximum(times / self.reference, 1e-300))
 
 
-STEP = 1e-4  # a difference changes the curve by about this share
 NEAR_ZERO = np.array([1e-12, 1e-11])  # where the intensity shows whether it is a power of time
 
 
@@ -333,10 +258,10 @@ class ParametricBaseline(Baseline):
         """
 
     def intensity_curve(self, times: Floats) -> Curve:
-        return _Differenced(self.hazard, np.maximum(times, 1e-100))
+        return curves.Numerical(self.hazard, np.maximum(times, 1e-100))
 
     def cumulative_curve(self, times: Floats) -> Curve:
-        return _Differenced(self.cumulative_hazard, np.maximum(times, 1e-300))
+        return curves.Numerical(self.cumulative_hazard, np.maximum(times, 1e-300))
 
     def power(self, theta: Floats) -> float | None:
         with np.errstate(all="ignore"):
@@ -392,63 +317,6 @@ class Gompertz(ParametricBaseline):
         return Gompertz(float(times.mean()) or 1.0)
 
 
-@dataclass(frozen=True, eq=False)
-class _Differenced:
-    """A curve whose derivatives are finite differences of its `formula`.
-
-    They go forward only, since a parameter may be at its lower bound.
-    """
-
-    formula: Callable[[Floats, Floats], Floats]
-    times: Floats
-
-    def __call__(self, theta: Floats) -> tuple[Floats, Floats]:
-        values = self.formula(theta, self.times)
-        return values, self._jacobian(theta, values, self._steps(theta, values))
-
-    def curvature(self, theta: Floats, weights: Floats) -> Floats:
-        steps = self._steps(theta, self.formula(theta, self.times))
-
-        def gradient(at: Floats) -> Floats:
-            return self._jacobian(at, self.formula(at, self.times), steps) @ weights
-
-        matrix = _slopes(gradient, theta, gradient(theta), 10 * steps)
-        return (matrix + matrix.T) / 2
-
-    def _jacobian(self, theta: Floats, values: Floats, steps: Floats) -> Floats:
-        return _slopes(lambda at: self.formula(at, self.times), theta, values, steps)
-
-    def _steps(self, theta: Floats, values: Floats) -> Floats:
-        """A step for each parameter, to suit its scale. A tiny trial at a few times shows that."""
-        few, size = slice(None, None, len(values) // 16 + 1), np.maximum(np.abs(theta), 1.0)
-        tiny = 1e-9 * size
-        changes = [self.formula(at, self.times[few]) - values[few] for at in theta + np.diag(tiny)]
-        with np.errstate(all="ignore"):
-            scales = tiny * np.abs(values[few]).sum() / np.abs(changes).sum(axis=1)
-        return STEP * np.fmin(scales, size)
-
-
-def _slopes(
-    function: Callable[[Floats], Floats], theta: Floats, values: Floats, steps: Floats
-) -> Floats:
-    """The Jacobian (k, m) of a function with these `values` at theta, from three points."""
-    rows = [4 * function(theta + move) - function(theta + 2 * move) for move in np.diag(steps)]
-    return (np.array(rows) - 3 * values) / (2 * steps[:, None])
-
-
-@dataclass(frozen=True, eq=False)
-class _Linear:
-    """The curve theta @ basis, for a basis of shape (k, m)."""
-
-    basis: Floats
-
-    def __call__(self, theta: Floats) -> tuple[Floats, Floats]:
-        return np.dot(theta, self.basis), self.basis
-
-    def curvature(self, theta: Floats, weights: Floats) -> Floats:
-        return np.zeros((len(theta), len(theta)))
-
-
 @dataclass(frozen=True)
 class Spline(Baseline):
     """alpha0(t) = sum_k theta_k M_k(t), with weights theta_k >= 0.
@@ -485,18 +353,18 @@ class Spline(Baseline):
 
     def intensity_curve(self, times: Floats) -> Curve:
         """Linear in theta, with the M_k as its Jacobian."""
-        return _Linear(self._values(self._intensities, times))
+        return curves.Linear(self._values(self._intensities, times))
 
     def cumulative_curve(self, times: Floats) -> Curve:
         """Linear in theta, with the integrals I_k of the M_k from the first knot."""
-        return _Linear(self._values(self._integrals, times))
+        return curves.Linear(self._values(self._integrals, times))
 
     def exposure_curve(self, start: Floats, stop: Floats) -> Curve:
         """Linear in theta, with I_k(stop) - I_k(start)."""
         basis = self._values(self._integrals, stop)
         if start.any() or self.knots[0]:
             basis -= self._values(self._integrals, start)
-        return _Linear(basis)
+        return curves.Linear(basis)
 
     def roughness(self, start: Floats, stop: Floats) -> Callable[[Floats], Floats]:
         """Nodes in proportion to the pieces that an interval covers, whatever the weights."""
@@ -514,7 +382,7 @@ class Spline(Baseline):
 
     def _values(self, polynomials: Floats, times: Floats) -> Floats:
         times = np.ascontiguousarray(times, float)
-        return _polynomials_at(np.array(self.knots), polynomials, times)
+        return curves.polynomials_at(np.array(self.knots), polynomials, times)
 
     @cached_property
     def _basis(self) -> BSpline:
@@ -534,29 +402,6 @@ class Spline(Baseline):
         """Taylor coefficients at the start of each piece: pieces x weights x powers 0 to 4."""
         terms = [basis(self.knots[:-1], power) / factorial(power) for power in range(basis.k + 1)]
         return np.pad(np.stack(terms, axis=2), [(0, 0), (0, 0), (0, 4 - basis.k)])
-
-
-@kernel
-def _polynomials_at(knots: Floats, polynomials: Floats, times: Floats) -> Floats:
-    """Each weight's polynomial (weights x times). An inner knot belongs to the piece before it."""
-    values = np.zeros((polynomials.shape[1], len(times)))
-    for k in range(len(values)):
-        level = 0.0  # the weight's function so far, if it is constant
-        # Each piece overwrites all later times, since a loop that looks up pieces cannot vectorize.
-        for piece in range(len(polynomials)):
-            c0, c1, c2, c3, c4 = polynomials[piece, k]
-            flat = c1 == c2 == c3 == c4 == 0
-            if flat and abs(c0 - level) <= 1e-15 * c0:
-                continue
-            level, knot = c0 if flat else np.nan, knots[piece]
-            row, after = values[k], knot if piece else -np.inf
-            for i in range(len(times)):
-                x = times[i] - knot
-                value = c0 + x * (c1 + x * (c2 + x * (c3 + x * c4)))
-                # Where a function falls to 0, rounding must not leave it on either side.
-                value = 0.0 if abs(value) < 1e-14 * c0 else value
-                row[i] = row[i] if times[i] <= after else value
-    return values
 
 
 @dataclass(frozen=True)

@@ -13,8 +13,9 @@ import numpy as np
 
 from simstudy.arrays import Floats, Ints, concatenated, slices
 from simstudy.errors import InputError
-from simstudy.model.baselines import Baseline, Clock, Curve, once_each
+from simstudy.model.baselines import Baseline, Clock, once_each
 from simstudy.model.compiled import kernel
+from simstudy.model.curves import Curve
 from simstudy.model.likelihoods.quadrature import Nodes, Spans, exposure_curve
 
 DENSITY = 2.0  # a reported probability must be accurate alone, and not only in a sum

@@ -9,9 +9,8 @@
     window        how long after the last visit an undiagnosed death counts
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
@@ -31,8 +30,6 @@ from simstudy.model.variants import PLAIN, Family
 WINDOW = 3.0  # the paper's, in years
 
 Kind = Literal["illness_death", "true_times", "cause_specific", "cox"]
-# An independent factor of the likelihood, and the cohort's rows that it concerns, in its order.
-Part = tuple[Likelihood, Ints | slice]
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,21 +38,25 @@ class Problem:
 
     Attributes:
         cohort: The data. Its `terms` are the covariates of each transition.
+        kind: Which of the four models it is.
+        baselines: One for each transition. A Cox model has none.
         factors: For each transition, a multiplier of each covariate's penalty; 0 for none.
-        baseline: One for all transitions, or one for each. A Cox model has None.
-        parts: Gives the independent factors of the likelihood of any cohort.
         clock: The clock of death after illness.
         family: The variant of the illness-death model.
+        window: That of `imputed_times`, in the two models that impute.
+        density: Multiplies the nodes of the quadrature over an unknown onset.
         seed: For the folds of a cross-validation.
-        blocks: A regression for each part. It sees (covariates - `centers`) / `scales`.
+        blocks: The likelihood's independent factors. They see (covariates - `centers`) / `scales`.
     """
 
     cohort: Cohort
+    kind: Kind
+    baselines: tuple[Baseline, ...]
     factors: tuple[Floats, ...]
-    baseline: Baselines | None
-    parts: Callable[[Cohort], list[Part]]
     clock: Clock
     family: Family
+    window: float
+    density: float
     seed: int = 0
     blocks: tuple[Regression, ...] = ()
     centers: tuple[Floats, ...] = ()
@@ -72,9 +73,10 @@ class Problem:
         return tuple(self.cohort.tables())
 
     @property
-    def baselines(self) -> tuple[Baseline, ...]:
-        """A baseline for each transition; none for a Cox model."""
-        return () if self.baseline is None else each_transition(self.baseline, len(self.factors))
+    def baseline(self) -> Baselines | None:
+        """The baseline that all transitions share, or else `baselines`. A Cox model has None."""
+        is_shared = self.baselines and all(other == self.baselines[0] for other in self.baselines)
+        return self.baselines[0] if is_shared else self.baselines or None
 
     @property
     def candidates(self) -> int:
@@ -93,6 +95,9 @@ class Problem:
 
     def weighted(self, factors: Sequence[Floats]) -> "Problem":
         """The same model with these penalty factors. A covariate with 0 is always kept."""
+        factors = [np.asarray(values, dtype=float) for values in factors]
+        if [values.shape for values in factors] != [values.shape for values in self.factors]:
+            raise InputError("factors must have a value for each covariate of each transition")
         pairs = zip(self.blocks, self.by_block(factors), strict=True)
         blocks = tuple(replace(block, factors=tuple(of_block)) for block, of_block in pairs)
         return replace(self, factors=tuple(factors), blocks=blocks)
@@ -125,16 +130,8 @@ def build(
     if len(cohort.terms) != count:
         raise InputError(f"covariates must be a list of {count} tables, one for each transition")
     baselines = () if baseline is None else _suited(baseline, cohort.outcome, count, clock)
-    parts = {
-        "illness_death": partial(_interval_censored_parts, family, baselines, density, clock),
-        "true_times": partial(_true_time_parts, baselines, clock),
-        "cause_specific": partial(_cause_specific_parts, baselines, window),
-        "cox": partial(_cox_parts, window),
-    }[kind]
-    is_shared = baselines and all(other == baselines[0] for other in baselines)
-    baseline = baselines[0] if is_shared else baselines or None
     factors = tuple(np.ones(len(terms)) for terms in cohort.terms)
-    return _assembled(Problem(cohort, factors, baseline, parts, clock, family))
+    return _assembled(Problem(cohort, kind, baselines, factors, clock, family, window, density))
 
 
 def illness_death(
@@ -232,7 +229,7 @@ def _assembled(problem: Problem) -> Problem:
     standardized = {key: _standardize(z, weights) for key, z in distinct.items()}
     designs, centers, scales = zip(*(standardized[id(z)] for z in tables), strict=True)
     blocks, first, all_rows = [], 0, np.arange(len(weights))
-    for likelihood, rows in problem.parts(cohort):
+    for likelihood, rows in _likelihoods(problem):
         transitions = slice(first, first := first + len(likelihood.events))
         rows, design = all_rows[rows], designs[transitions]
         if not np.array_equal(rows, all_rows):
@@ -267,37 +264,21 @@ def _standardize(table: Floats, weights: Floats) -> tuple[Floats, Floats, Floats
     return design, center, scale
 
 
-def _interval_censored_parts(
-    family: Family, baselines: Sequence[Baseline], density: float, clock: Clock, cohort: Cohort
-) -> list[Part]:
-    """One part, as the unknown onset ties the three transitions together."""
-    return [(family.likelihood(baselines, density, clock, cohort), slice(None))]
+def _likelihoods(problem: Problem) -> Iterator[tuple[Likelihood, Ints | slice]]:
+    """The likelihood's independent factors, each with the rows that it concerns, in its order.
 
-
-def _true_time_parts(baselines: Sequence[Baseline], clock: Clock, cohort: Cohort) -> list[Part]:
-    outcome = cohort.outcome
-    ill, dead, onset = outcome.ill, outcome.dead, outcome.left
-    healthy = [
-        _at_risk(cohort, outcome.entry, onset, event, ~outcome.prevalent)
-        for event in (outcome.incident, dead & ~ill)
-    ]
-    origin = onset if clock == "onset" else None
-    after_onset = _at_risk(cohort, onset, outcome.time, dead, ill, origin)
-    return [*map(_parametric, baselines, [*healthy, after_onset])]
-
-
-def _cause_specific_parts(
-    baselines: Sequence[Baseline], window: float, cohort: Cohort
-) -> list[Part]:
-    return [*map(_parametric, baselines, _imputed(cohort, window))]
-
-
-def _cox_parts(window: float, cohort: Cohort) -> list[Part]:
-    parts: list[Part] = []
-    for rows, entry, time, event in _imputed(cohort, window):
-        order = np.argsort(-time, kind="stable")
-        parts.append((PartialLikelihood(time[order], event[order], entry[order]), rows[order]))
-    return parts
+    An unknown onset ties the three transitions together. With known times, each stands alone.
+    """
+    cohort, baselines, clock = problem.cohort, problem.baselines, problem.clock
+    if problem.kind == "illness_death":
+        yield problem.family.likelihood(baselines, problem.density, clock, cohort), slice(None)
+        return
+    for h, (rows, entry, time, event) in enumerate(_known_times(problem)):
+        if problem.kind == "cox":
+            order = np.argsort(-time, kind="stable")
+            yield PartialLikelihood(time[order], event[order], entry[order]), rows[order]
+        else:
+            yield ProportionalHazards(baselines[h], entry, time, event), rows
 
 
 class _AtRisk(NamedTuple):
@@ -309,30 +290,23 @@ class _AtRisk(NamedTuple):
     event: Bools
 
 
-def _at_risk(
-    cohort: Cohort,
-    entry: Floats,
-    time: Floats,
-    event: Bools,
-    among: Bools,
-    origin: Floats | None = None,
-) -> _AtRisk:
-    """From a value a subject, for the subjects marked in `among`. Times count from `origin`."""
-    periods = cohort.follow_up
-    subject = periods.subject
-    start = np.maximum(periods.start, entry[subject])
-    stop = np.minimum(periods.stop(cohort.outcome), time[subject])
-    final = np.arange(len(periods)) == periods.holding(time)[subject]
-    rows = np.flatnonzero(among[subject] & ((start < stop) | final))
-    zero = 0.0 if origin is None else origin[subject[rows]]
-    return _AtRisk(rows, start[rows] - zero, stop[rows] - zero, (event[subject] & final)[rows])
+def _known_times(problem: Problem) -> list[_AtRisk]:
+    """Each transition's rows at risk, by the true times or by the imputed ones."""
+    outcome, periods = problem.outcome, problem.cohort.follow_up
+    subject, stops = periods.subject, periods.stop(outcome)
 
+    def at_risk(among: Bools, entry: Floats, time: Floats, event: Bools) -> _AtRisk:
+        """From a value a subject, for the subjects marked in `among`."""
+        start, stop = np.maximum(periods.start, entry[subject]), np.minimum(stops, time[subject])
+        final = np.arange(len(periods)) == periods.holding(time)[subject]
+        rows = np.flatnonzero(among[subject] & ((start < stop) | final))
+        return _AtRisk(rows, start[rows], stop[rows], (event[subject] & final)[rows])
 
-def _imputed(cohort: Cohort, window: float) -> list[_AtRisk]:
-    outcome = cohort.outcome
-    time, *events = imputed_times(outcome, window)
-    return [_at_risk(cohort, outcome.entry, time, event, ~outcome.prevalent) for event in events]
-
-
-def _parametric(baseline: Baseline, at_risk: _AtRisk) -> Part:
-    return ProportionalHazards(baseline, at_risk.entry, at_risk.time, at_risk.event), at_risk.rows
+    healthy, onset = ~outcome.prevalent, outcome.left
+    if problem.kind != "true_times":
+        time, *events = imputed_times(outcome, problem.window)
+        return [at_risk(healthy, outcome.entry, time, event) for event in events]
+    leaving = [at_risk(healthy, outcome.entry, onset, event) for event in outcome.observed[:2]]
+    rows, entry, time, dies = at_risk(outcome.ill, onset, outcome.time, outcome.dead)
+    origin = onset[subject[rows]] if problem.clock == "onset" else 0.0
+    return [*leaving, _AtRisk(rows, entry - origin, time - origin, dies)]

@@ -94,9 +94,14 @@ def _sweep(matrix: Floats, slope: Floats, x: Floats, l1: Floats, lower: Floats) 
 
 @kernel
 def maximize(
-    matrix: Floats, among: Ints,
-    bend: Floats, slope: Floats, start: Floats, l1: Floats, lower: Floats,
-) -> Floats:  # fmt: skip
+    matrix: Floats,
+    among: Ints,
+    bend: Floats,
+    slope: Floats,
+    start: Floats,
+    l1: Floats,
+    lower: Floats,
+) -> Floats:
     """The x >= lower that maximizes slope'd - d'(matrix + diag(bend))d / 2 - l1'|x|, d = x - start.
 
     `matrix` concerns the parameters `among`, and only those move. Coordinate sweeps find which are
@@ -202,9 +207,15 @@ SETTLED = 1e-7  # a round's squared step, over the whole squared step
 
 
 def maximize_grouped(
-    matrix: Floats, among: Ints,
-    bend: Floats, slope: Floats, start: Floats, l1: Floats, lower: Floats, terms: Terms,
-) -> Floats:  # fmt: skip
+    matrix: Floats,
+    among: Ints,
+    bend: Floats,
+    slope: Floats,
+    start: Floats,
+    l1: Floats,
+    lower: Floats,
+    terms: Terms,
+) -> Floats:
     """As `maximize`, with l1'|x| replaced by l1'terms.sizes(x).
 
     Two steps alternate, and each raises the objective. A sweep decides which terms are zero.

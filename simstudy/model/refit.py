@@ -4,7 +4,7 @@ A search works on standardized covariates, block by block. An `Estimate` is on t
 scale and has all transitions, so it is what gets reported, saved and used to predict.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -14,12 +14,12 @@ from scipy.linalg import block_diag
 from scipy.optimize import brentq
 from scipy.special import log_ndtr, ndtr, ndtri
 
-from simstudy.arrays import Bools, Floats, Ints, placed
+from simstudy.arrays import Bools, Floats, Ints, placed, slices
 from simstudy.model import prediction
 from simstudy.model.baselines import Baseline, Baselines, Clock, each_transition, theta_slices
 from simstudy.model.likelihoods.exact import PartialLikelihood
 from simstudy.model.penalties import PenaltyFunction
-from simstudy.model.prediction import Intensity, Onset, Quantities, Tables
+from simstudy.model.prediction import Forecast, Intensity, Onset, Quantities, Tables
 from simstudy.model.problems import Problem
 from simstudy.model.regression import Point
 from simstudy.model.search.selection import Selection
@@ -27,7 +27,7 @@ from simstudy.model.solvers import ProximalNewton, Solution, Solver, starting
 from simstudy.model.variants import PLAIN, Family
 
 REFIT_SOLVER = ProximalNewton(tolerance=1e-6)
-COARSE = ProximalNewton(tolerance=0.05)
+ROUGH = ProximalNewton(tolerance=0.05)  # enough to rank fits, as a likelihood is flat at its top
 FLAT = 1e-10  # an eigenvalue of the information's correlation matrix below this is zero
 
 
@@ -86,6 +86,11 @@ class Estimate:
         return len(self.parameters) - sum(int(mask.sum()) for mask in self.selected)
 
     @property
+    def betas(self) -> list[slice]:
+        """Where each transition's selected coefficients are in `parameters`."""
+        return slices(np.cumsum([self.n_theta, *(mask.sum() for mask in self.selected)]))
+
+    @property
     def extra(self) -> Floats:
         """The estimates of the family's extra parameters."""
         return self.parameters[self.n_theta - len(self.family.extra) : self.n_theta]
@@ -108,8 +113,27 @@ class Estimate:
         self, covariates: Tables, start: Floats, horizon: Floats, onset: Onset = None
     ) -> Quantities:
         """The state probabilities and expected times, for each row of the covariates."""
-        rows = covariates, start, horizon, onset
-        return prediction.quantities(self.family.forecasts(self.intensities, self.extra, *rows))
+        return prediction.quantities(self.forecasts(covariates, start, horizon, onset))
+
+    def forecasts(
+        self, covariates: Tables, start: Floats | float, horizon: Floats, onset: Onset = None
+    ) -> Iterator[tuple[slice, Forecast]]:
+        """The quadratures of `forecast`, for successive runs of rows."""
+        eta = np.concatenate(self.family.predictors(self.intensities, covariates))
+        forecast = self.family.forecast(self.intensities, self.extra)
+        return prediction.in_runs(forecast, eta, start, horizon, onset)
+
+    def illness_probability(self, covariates: Floats, times: Floats, start: float = 0.0) -> Floats:
+        """F01 alone, which is all that most studies need, and much quicker than `forecast`.
+
+        All transitions have the same `covariates` (rows x covariates), and each row has a time.
+        """
+        if not self.family.frailty and not self.family.changes:
+            illness, death, *_ = self.intensities
+            z = covariates
+            return prediction.illness_probability(illness, death, z, z, times, start)
+        runs = self.forecasts([covariates] * 3, start, np.maximum(times, start))
+        return np.concatenate([forecast.f01() for _, forecast in runs])
 
     def widened(self, among: Sequence[Bools], centers: tuple[Floats, ...]) -> "Estimate":
         """The same fit as one of more covariates, among which it had those marked in `among`."""
@@ -148,8 +172,8 @@ def refit(
     solutions = []
     for b, (block, keep) in enumerate(zip(problem.blocks, problem.by_block(masks), strict=True)):
         x = start.parameters[b][block.kept(keep)] if start else None
-        # Nodes are added only at an optimum, so a coarse one first spares converging twice.
-        solutions.append(maximize(maximize(starting(block.restricted(keep), x), COARSE)))
+        # Nodes are added only at an optimum, so a rough one first spares converging twice.
+        solutions.append(maximize(maximize(starting(block.restricted(keep), x), ROUGH)))
     return estimate_from(problem, masks, solutions)
 
 

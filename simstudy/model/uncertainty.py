@@ -108,9 +108,8 @@ def prediction_gradients(
 
     A gradient has a line for each row and a column for each of `estimate.parameters`.
     """
-    family, model = estimate.family, (estimate.intensities, estimate.extra)
-    for rows, forecast in family.forecasts(*model, covariates, start, horizon, onset):
-        tables = family.by_period([z[rows] for z in covariates])
+    for rows, forecast in estimate.forecasts(covariates, start, horizon, onset):
+        tables = estimate.family.by_period([z[rows] for z in covariates])
         parts = zip(tables, estimate.centers, estimate.selected, strict=True)
         designs = [(np.array(z) - center)[..., mask] for z, center, mask in parts]
         yield forecast, *_differences(forecast, designs)

@@ -16,13 +16,12 @@ The state at entry is certain, and nobody healthy is diagnosed.
 The frailty's likelihood is in `simstudy.model.frailty`.
 """
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple, Self
 
 import numpy as np
-import pandas as pd
 
 from simstudy.arrays import Floats, Ints
 from simstudy.cohort.cohort import Change, Cohort, Terms
@@ -35,7 +34,7 @@ from simstudy.model.likelihoods.base import Likelihood, in_batches
 from simstudy.model.likelihoods.histories import Histories, Stretches
 from simstudy.model.likelihoods.interval_censored import IntervalCensored
 from simstudy.model.likelihoods.quadrature import Nodes
-from simstudy.model.prediction import Forecast, Intensity, illness_probability, in_runs
+from simstudy.model.prediction import Forecast, Intensity
 
 USUAL = 2.0  # a value within this many standard deviations of the mean
 
@@ -81,15 +80,11 @@ class Changes:
         """For each column of transition h, that of its covariate."""
         return np.array([column.source for column in self.columns[h]], np.intp)
 
-    def table(self, h: int, covariates: Floats, start: Floats | float) -> Floats:
-        """Transition h's table in periods that begin at `start`. Only the sources are read."""
+    def by_period(self, h: int, covariates: Floats) -> list[Floats]:
+        """Transition h's table before the first cut, and after each. Only the sources are read."""
         _, since, pivots = np.reshape(self.columns[h], (-1, 3)).T
-        return (covariates[:, self.sources(h)] - pivots) * (np.reshape(start, (-1, 1)) >= since)
-
-    def by_period(self, covariates: Sequence[Floats]) -> list[list[Floats]]:
-        """For each transition, its table before the first cut, and after each."""
-        starts = (-np.inf, *self.cuts)
-        return [[self.table(h, z, start) for start in starts] for h, z in enumerate(covariates)]
+        moved = covariates[:, self.sources(h)] - pivots
+        return [moved * (start >= since) for start in (-np.inf, *self.cuts)]
 
     def refuse_before(self, entry: Floats) -> None:
         """A frailty needs the risk of leaving state 0 before entry, which has only one period."""
@@ -211,53 +206,26 @@ class Family:
             kind = SharedFrailty if self.frailty else IntervalCensored
             return kind(baselines, outcome, density, clock, batch.periods, stretches=stretches)
 
-        # A likelihood never sees covariates, so its batches need no copy of them.
-        bare = replace(cohort, values=pd.DataFrame(index=cohort.values.index))
-        return in_batches(of_batch, bare)
+        return in_batches(of_batch, cohort)
 
     def by_period(self, covariates: Sequence[Floats]) -> list[list[Floats]]:
         """For each transition, its table in each period, with covariates that are held fixed."""
-        return self.changes.by_period(covariates) if self.changes else [[z] for z in covariates]
+        changes = self.changes
+        return [changes.by_period(h, z) if changes else [z] for h, z in enumerate(covariates)]
 
     def predictors(self, intensities: Sequence[Intensity], covariates: Sequence[Floats]) -> Floats:
         """The linear predictors of these rows: transitions x periods x rows."""
         pairs = zip(intensities, self.by_period(covariates), strict=True)
         return np.array([[intensity.predictor(z) for z in tables] for intensity, tables in pairs])
 
-    def forecasts(
-        self,
-        intensities: Sequence[Intensity],
-        extra: Floats,
-        covariates: Sequence[Floats],
-        start: Floats | float,
-        horizon: Floats,
-        onset: Floats | float | None = None,
-    ) -> Iterator[tuple[slice, Forecast]]:
-        """The state probabilities and expected times, for successive runs of rows.
+    def forecast(self, intensities: Sequence[Intensity], extra: Floats) -> Callable[..., Forecast]:
+        """What makes the forecast of some rows, from their `predictors` and their times.
 
-        A forecast's `thetas` end with `extra`, if there is any. Its `eta` has a line for each
-        table of `by_period`.
+        Its `thetas` end with `extra`, if there is any.
         """
         baselines, thetas = [i.baseline for i in intensities], [i.theta for i in intensities]
         kind, thetas = (FrailtyForecast, [*thetas, extra]) if self.frailty else (Forecast, thetas)
-        forecast = partial(kind, baselines, thetas, clock=intensities[2].clock, cuts=self.cuts)
-        eta = np.concatenate(self.predictors(intensities, covariates))
-        return in_runs(forecast, eta, start, horizon, onset)
-
-    def illness_probability(
-        self,
-        intensities: Sequence[Intensity],
-        extra: Floats,
-        covariates: Floats,
-        times: Floats,
-        start: float = 0.0,
-    ) -> Floats:
-        """F01 alone, which is all that most studies need, and much quicker."""
-        if not self.frailty and not self.changes:
-            illness, death, *_ = intensities
-            return illness_probability(illness, death, covariates, covariates, times, start)
-        runs = self.forecasts(intensities, extra, [covariates] * 3, start, np.maximum(times, start))
-        return np.concatenate([forecast.f01() for _, forecast in runs])
+        return partial(kind, baselines, thetas, clock=intensities[2].clock, cuts=self.cuts)
 
 
 PLAIN = Family()  # the paper's model

@@ -256,7 +256,7 @@ def test_gradients_of_forecasts_and_f01_alone(variance, cuts):
     )
     for name, gradient in gradients.items():
         np.testing.assert_allclose(gradient @ direction, (up[name] - down[name]) / 2e-4, atol=2e-3)
-    alone = fit.family.illness_probability(fit.intensities, fit.extra, z, times[1], 2.0)
+    alone = fit.illness_probability(z, times[1], 2.0)
     np.testing.assert_allclose(alone, values["f01"])
 
 

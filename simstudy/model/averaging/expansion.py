@@ -20,7 +20,7 @@ from simstudy.model.likelihoods.base import Offset
 from simstudy.model.penalties import Terms
 from simstudy.model.problems import Problem
 from simstudy.model.quadratic import positive_definite
-from simstudy.model.refit import COARSE, REFIT_SOLVER, maximize
+from simstudy.model.refit import REFIT_SOLVER, ROUGH, maximize
 from simstudy.model.regression import Point, Regression, Whitening
 from simstudy.model.solvers import Curvature, Solution, starting
 
@@ -64,7 +64,7 @@ class Profile:
                 offset[h] = part[beta][used] @ block.designs[h][used]
             regression = block.within(free).on(Offset(block.likelihood, offset, refines=final))
             start = starting(regression, part[free], self._memories[b])
-            solution = maximize(start, REFIT_SOLVER if final else COARSE)
+            solution = maximize(start, REFIT_SOLVER if final else ROUGH)
             part[free] = solution.point.x
             self._memories[b] = solution.memory if solution.converged else None
             solutions.append(solution)

@@ -138,9 +138,17 @@ def _evidence(pull: float, curvature: float, hump: float, prior: float) -> tuple
 
 @kernel
 def _update_terms(
-    target: Loglik, chain: Chain, last: int, slope: Floats, acting: Ints, unseen: Floats,
-    mean: Floats, inclusion: Floats, visits: Floats, rng: np.random.Generator,
-) -> None:  # fmt: skip
+    target: Loglik,
+    chain: Chain,
+    last: int,
+    slope: Floats,
+    acting: Ints,
+    unseen: Floats,
+    mean: Floats,
+    inclusion: Floats,
+    visits: Floats,
+    rng: np.random.Generator,
+) -> None:
     """Draw each term before `last` given the others, and add its expectations to the totals."""
     _, diagonal, matrix, edges, transition, covariate, _ = target
     beta, acts, sides, shares, scalars = chain
@@ -172,9 +180,13 @@ def _update_terms(
 
 @kernel
 def _swap_rivals(
-    target: Loglik, chain: Chain, slope: Floats, acting: Ints, unseen: Floats,
+    target: Loglik,
+    chain: Chain,
+    slope: Floats,
+    acting: Ints,
+    unseen: Floats,
     rng: np.random.Generator,
-) -> None:  # fmt: skip
+) -> None:
     """Where just one of two rivals acts, draw which. One at a time, neither would give way."""
     _, diagonal, matrix, edges, transition, covariate, rivals = target
     beta, acts, sides, shares, scalars = chain

@@ -13,10 +13,12 @@ parameters. `refined` and `checked` give a version that is accurate at others.
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import reduce
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from simstudy.arrays import Floats, Ints, slices
 from simstudy.cohort.cohort import Cohort
@@ -155,6 +157,8 @@ def in_batches(build: Callable[[Cohort], Likelihood], cohort: Cohort) -> Likelih
     if (count := min(rows // ROWS, len(subjects))) < 2:
         return build(cohort)
     batches = np.array_split(subjects, count)
+    # A likelihood never sees covariates, so its batches need no copy of them.
+    cohort = replace(cohort, values=pd.DataFrame(index=range(rows)))
     edges = [*(periods.first[batch[0]] if periods else batch[0] for batch in batches), rows]
     # A table may be sorted, so no one batch stands for the cohort.
     start = build(cohort.take(subjects[::count])).start

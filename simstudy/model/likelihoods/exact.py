@@ -46,9 +46,14 @@ class ProportionalHazards(Likelihood):
 
 @kernel
 def _loglik_and_slopes(
-    event: Floats, eta: Floats, risk: Floats,
-    exposure: Floats, d_exposure: Floats, intensity: Floats, d_intensity: Floats,
-) -> tuple[float, Floats, Floats]:  # fmt: skip
+    event: Floats,
+    eta: Floats,
+    risk: Floats,
+    exposure: Floats,
+    d_exposure: Floats,
+    intensity: Floats,
+    d_intensity: Floats,
+) -> tuple[float, Floats, Floats]:
     loglik = np.log(intensity).sum() + event @ eta - risk @ exposure
     return loglik, d_intensity @ (1 / intensity) - d_exposure @ risk, event - risk * exposure
 

@@ -29,8 +29,9 @@ import numpy as np
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods
-from simstudy.model.baselines import Baseline, Clock, Curve, once_each
+from simstudy.model.baselines import Baseline, Clock, once_each
 from simstudy.model.compiled import kernel
+from simstudy.model.curves import Curve
 from simstudy.model.likelihoods.quadrature import Nodes, Spans, beside, exposure_curve, on_cuts
 
 

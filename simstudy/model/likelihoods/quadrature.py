@@ -33,7 +33,8 @@ from scipy.special import expit, roots_legendre
 
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.periods import ranges
-from simstudy.model.baselines import LOG_ACCURACY, Baseline, Curve, Spline, Weibull, once_each
+from simstudy.model.baselines import LOG_ACCURACY, Baseline, Spline, Weibull, once_each
+from simstudy.model.curves import Curve
 
 MOST_GAUSS_NODES = 48
 TANH_SINH_NODES = 128  # at level 0

@@ -47,7 +47,7 @@ class CrossValidation(Criterion):
         search, by_fold = replace(search, criterion=Bic()), []
         for held_out in (fold == k for k in range(self.folds)):
             training = problem.take(np.flatnonzero(~held_out))
-            test = problem if problem.baseline is None else problem.take(np.flatnonzero(held_out))
+            test = problem if problem.kind == "cox" else problem.take(np.flatnonzero(held_out))
             by_fold.append([_Fold(training, test, b, search) for b in range(len(problem.blocks))])
         return [HeldOutDeviance(folds) for folds in zip(*by_fold, strict=True)]
 
@@ -99,7 +99,7 @@ class _Fold:
 
     def __init__(self, training: Problem, test: Problem, b: int, search: Search) -> None:
         self._whitening, self._test = Whitening(training.blocks[b]), test.blocks[b]
-        self._is_cox = training.baseline is None
+        self._is_cox = training.kind == "cox"
         self.solver = PathSolver(self._whitening.block, search, len(training.outcome))
         # A covariate on the training scale is its value on the test scale * ratio + shift.
         hs = training.by_block(range(len(training.scales)))[b]  # the block's transitions

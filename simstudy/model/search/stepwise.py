@@ -28,7 +28,7 @@ from simstudy.model.search.criteria import Bic
 from simstudy.model.search.selection import Selection
 from simstudy.model.solvers import ProximalNewton, Solution, starting
 
-ROUGH = ProximalNewton()  # the log-likelihood is flat at its maximum, so this ranks sets well
+SOLVER = ProximalNewton()  # the log-likelihood is flat at its maximum, so this ranks sets well
 MARGIN = 1.5  # a move is fitted if its Wald or score statistic is within this factor of paying
 MOST_CANDIDATES = 10  # terms with the steepest gradients, of which the score statistic is computed
 UNINFORMED = 1e-6  # a standardized covariate with less information than this adds nothing new
@@ -77,11 +77,10 @@ class Relaxation:
         A term of k coefficients pays its way if its Wald statistic W exceeds k * price. W is one
         coefficient's z^2 plus a rest that is independent of it, so z^2 > k * price - rest.
         """
-        price, first, thresholds = self.price(problem), estimate.n_theta, []
+        price, thresholds = self.price(problem), []
         transitions = [(block, beta) for block in problem.blocks for beta in block.betas]
-        parts = zip(transitions, estimate.selected, estimate.standard_errors, strict=True)
-        for (block, beta), selected, errors in parts:
-            entries = slice(first, first := first + selected.sum())
+        for h, ((block, beta), entries) in enumerate(zip(transitions, estimate.betas, strict=True)):
+            selected, errors = estimate.selected[h], estimate.standard_errors[h]
             x, terms = estimate.parameters[entries], block.terms.among(beta).among(selected)
             wald = _statistics(x, estimate.covariance[entries, entries], terms)[terms.numbers]
             counts, least = terms.counts[terms.numbers], np.full(len(selected), price)
@@ -174,6 +173,6 @@ def _statistics(values: Floats, variance: Floats, terms: Terms, least: float = 1
 
 
 def _fit(block: Regression, kept: Bools, start: Floats, price: float) -> _Subset:
-    solution = maximize(starting(block.within(kept), start[kept]), ROUGH)
+    solution = maximize(starting(block.within(kept), start[kept]), SOLVER)
     bic = -2 * solution.point.loglik + price * kept.sum()
     return _Subset(kept, placed(solution.point.x, kept), solution, bic)
