@@ -1,14 +1,15 @@
 from dataclasses import replace
 
 from simstudy.cohort.cohort import Cohort
-from simstudy.cohort.table import Columns, TableSettings, TypedTable
-from simstudy.cohort.wide import read_wide
+from simstudy.cohort.encoding import Encoding
+from simstudy.cohort.import_settings import ImportSettings
+from simstudy.cohort.table import Columns, TableSettings
 
 
 def outcome_of(frame, columns=None):
     """The outcome of a table with a row a subject, read as `fit` reads it."""
-    table, columns = TypedTable(frame), columns or Columns()
-    return read_wide(table, columns.locate(table.names), TableSettings(columns=columns), {}).outcome
+    settings = ImportSettings(reading=TableSettings(columns=columns or Columns()))
+    return settings.read_encoded(frame, Encoding(covariates=[])).outcome
 
 
 def grouped_cohort(outcome, tables, labels):

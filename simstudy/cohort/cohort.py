@@ -23,11 +23,26 @@ from simstudy.cohort.periods import HealthyVisits, Periods
 from simstudy.errors import InputError
 
 Terms = Sequence[Sequence[str]]  # the names of each transition's terms
+_NO_ENCODING = Encoding(covariates=[])
 
 
 def as_frame(table: Floats, names: Sequence[str]) -> pd.DataFrame:
     """A view of an array of rows x terms. Plain objects are the quickest labels to look up."""
     return pd.DataFrame(table, columns=pd.Index(names, dtype=object), copy=False)
+
+
+def _side_by_side(tables: Sequence[Floats], rows: int) -> tuple[pd.DataFrame, Terms]:
+    """The distinct tables as one frame, and the names that each table's columns have in it."""
+    arrays = {id(table): np.asarray(table, dtype=float) for table in tables}
+    if any(z.ndim != 2 or len(z) != rows for z in arrays.values()):
+        raise InputError(f"covariates must be tables of finite numbers with {rows} rows")
+    names, frames = {}, []
+    for k, (key, z) in enumerate(arrays.items()):
+        names[key] = [f"{k}.{j}" for j in range(z.shape[1])]
+        frames.append(as_frame(z, names[key]))
+    frames = frames or [as_frame(np.empty((rows, 0)), [])]
+    values = frames[0] if len(frames) == 1 else pd.concat(frames, axis="columns")
+    return values, [names[id(table)] for table in tables]
 
 
 class Change(BaseModel, frozen=True, extra="forbid", allow_inf_nan=False):
@@ -67,7 +82,7 @@ class Cohort:
     sources: Sequence[Mapping[str, str]] = ({}, {}, {})
     unpenalized: frozenset[str] = frozenset()
     changes: Mapping[str, Change] = field(default_factory=dict)
-    encoding: Encoding = field(default_factory=lambda: Encoding(covariates=[]))
+    encoding: Encoding = _NO_ENCODING
     changing: tuple[str, ...] = ()
     dropped: int = 0
     notes: list[str] = field(default_factory=list)
@@ -77,7 +92,7 @@ class Cohort:
         """From an array of rows x covariates for each transition."""
         if periods is not None:
             periods.check(outcome)
-        return cls(outcome, pd.DataFrame(), (), periods=periods).with_tables(tables)
+        return cls(outcome, *_side_by_side(tables, len(periods or outcome)), periods=periods)
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -156,16 +171,8 @@ class Cohort:
 
     def with_tables(self, tables: Sequence[Floats]) -> Self:
         """The same subjects with other covariates: an array of rows x covariates a transition."""
-        rows = len(self.periods or self.outcome)
-        arrays = {id(table): np.asarray(table, dtype=float) for table in tables}
-        if any(z.ndim != 2 or len(z) != rows for z in arrays.values()):
-            raise InputError(f"covariates must be tables of finite numbers with {rows} rows")
-        frames = {
-            key: as_frame(z, [f"{k}.{j}" for j in range(z.shape[1])])
-            for k, (key, z) in enumerate(arrays.items())
-        }
-        values = pd.concat(frames.values() or [pd.DataFrame(index=range(rows))], axis="columns")
-        return replace(self, values=values, terms=[list(frames[id(table)]) for table in tables])
+        values, terms = _side_by_side(tables, len(self.periods or self.outcome))
+        return replace(self, values=values, terms=terms)
 
     def cut(self, times: Sequence[float]) -> Self:
         """With a new period from each of these times, for the subjects who are followed then."""
@@ -183,10 +190,12 @@ class Cohort:
         cohort = self.cut(sorted({change.time for change in changes.values()}))
         values, start = cohort.values, cohort.follow_up.start
         # Adding 0 turns -0 into 0.
-        columns = {
-            name: (values[change.term].to_numpy() - change.pivot) * (start >= change.time) + 0.0
-            for name, change in changes.items()
-        }
-        others = values.drop(columns=list(changes), errors="ignore")
-        values = pd.concat([others, pd.DataFrame(columns, values.index)], axis="columns")
+        columns = [
+            (values[change.term].to_numpy() - change.pivot) * (start >= change.time) + 0.0
+            for change in changes.values()
+        ]
+        if again := [name for name in changes if name in values]:
+            values = values.drop(columns=again)
+        added = as_frame(np.array(columns).T, list(changes)).set_axis(values.index)
+        values = pd.concat([values, added], axis="columns")
         return replace(cohort, values=values, changes=changes)

@@ -275,10 +275,12 @@ def study_problem(method: HasVariants, sample: TrainingSample, clock: Clock) -> 
         names = [f"x{j + 1}" for j in range(table.shape[1])]
     visits = _healthy_visits(sample) if method.sensitivity < 1 else None
     cohort = Cohort(sample.outcome, as_frame(table, names), [names] * 3, visits=visits)
-    cohort = with_varying(cohort, method.varying, among(names))
-    since = {name: change.time for name, change in cohort.changes.items()}
-    terms = [sorted(terms, key=lambda term: since.get(term, -np.inf)) for terms in cohort.terms]
-    return problem_for(cohort.with_terms(terms), method, sample.baseline, clock)
+    if method.varying:
+        cohort = with_varying(cohort, method.varying, among(names))
+        since = {name: change.time for name, change in cohort.changes.items()}
+        terms = [sorted(terms, key=lambda term: since.get(term, -np.inf)) for terms in cohort.terms]
+        cohort = replace(cohort, terms=terms, sources=Cohort.sources)  # each term stands alone
+    return problem_for(cohort, method, sample.baseline, clock)
 
 
 def per_column(family: Family, values: Sequence[np.ndarray], fill: float | None = None) -> list:

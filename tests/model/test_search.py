@@ -83,3 +83,10 @@ def test_a_path_stops_at_saturation_with_more_covariates_than_subjects():
 def test_a_wrong_setting_is_named(setting):
     with pytest.raises(InputError, match=next(iter(setting))):
         Estimator(**setting)
+
+
+@pytest.mark.parametrize("change", [lambda factors: factors[:1], lambda factors: [[1.0]] * 2])
+def test_penalty_factors_must_match_the_covariates(cohort, change):
+    problem = problems.cox(cohort[0], [cohort[1]] * 2)
+    with pytest.raises(InputError, match="a value for each covariate of each transition"):
+        problem.weighted(change(problem.factors))
