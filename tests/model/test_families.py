@@ -15,7 +15,7 @@ from simstudy.errors import InputError
 from simstudy.model import problems
 from simstudy.model.baselines import MSpline, Piecewise, Weibull
 from simstudy.model.likelihoods import base
-from simstudy.model.prediction import Intensity, state_probabilities
+from simstudy.model.prediction import Intensity, illness_probability, state_probabilities
 from simstudy.model.refit import Estimate
 from simstudy.model.uncertainty import prediction_gradients
 from simstudy.model.variants import Changes, Family, TermColumn, pivots
@@ -268,7 +268,7 @@ def test_a_forecast_resolves_a_subject_who_leaves_at_once():
     found = state_probabilities(rates, [z] * 3, start, horizon)
     assert found["f01"][1] == pytest.approx(0.75, abs=1e-6)
     assert found["p01"][1] == pytest.approx(0.75 * np.exp(-0.5), abs=1e-6)
-    quick = Family().illness_probability(rates, np.empty(0), z, horizon, 65.0)
+    quick = illness_probability(*rates[:2], z, z, horizon, 65.0)
     np.testing.assert_allclose(quick, found["f01"], atol=1e-6)
 
 
