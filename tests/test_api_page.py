@@ -38,7 +38,9 @@ def undocumented(value):
         fields = dataclasses.fields(value) if dataclasses.is_dataclass(value) else ()
         names = [field.name for field in fields if field.name in own and field.name[0] != "_"]
         names = [name for name in names if name not in with_docstrings(value)]
-    return [name for name in names if not re.search(rf"^\s*\**{name}:", text, re.MULTILINE)]
+    return [
+        name for name in names if not re.search(rf"^\s*\**{name}( \(.*\))?:", text, re.MULTILINE)
+    ]
 
 
 @pytest.mark.parametrize("name", simstudy.__all__)

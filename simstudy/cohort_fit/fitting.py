@@ -2,12 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from inspect import Parameter, signature
 from pathlib import Path
 from typing import Annotated, Any
 
 import pandas as pd
 
-from simstudy.cohort.covariates import Covariates
 from simstudy.cohort.import_settings import ImportSettings, by_transition
 from simstudy.cohort.table import TableSettings
 from simstudy.cohort_fit.method import ESTIMATOR_SETTINGS, Penalty, choose_estimator
@@ -59,31 +59,66 @@ class FitSettings:
             raise InputError("window applies only to the PHM: set phm=true as well.")
 
 
+_OF_READING = (
+    *declared(TableSettings),
+    *("file", "covariates", "formula", "exclude", "unpenalized", "categorical", "reference"),
+)
+# The keywords of `fit` with their defaults. None leaves a setting as the reader or method has it.
+_KEYWORDS = dict.fromkeys([*_OF_READING, *(key for key in ESTIMATOR_SETTINGS if "." not in key)])
+_KEYWORDS |= {key: setting.default for key, setting in declared(FitSettings).items()}
+
+
 def fit(data: pd.DataFrame | str | Path, **settings: Any) -> Fit:
     """Select covariates for the illness-death model of a cohort, and refit without the penalty.
 
     Every [setting of `simstudy fit`](settings.md#a-cohorts-fit) is an argument, except `output`,
     `bootstrap` and `validate`, which have their own functions. A group of settings is a mapping.
-
-    - The table: `layout="visits"`, `columns={"ill": "dementia"}` or a `Columns`,
-      `codes={"ill": 2}`, `missing="drop"`, `missing_codes=[999]`, `file={"decimal": "comma"}`.
-    - The covariates: `covariates=["age", "sex"]` or a `Covariates`, `formula="age + sex * region"`,
-      `exclude`, `unpenalized`, `categorical`, `reference={"region": "north"}`.
-    - The baseline: `baseline="weibull"` or a `ParametricBaseline`, `knots=[0, 9, 18]`,
-      `placement="quantile"`, `clock="onset"`.
-    - The penalty: `penalty="lasso"`, a `PenaltyFamily`, a `Penalty`, or
-      `{"name": "lasso", "lambdas": 10}`; `criterion="cv"` or a `Criterion`; `folds`.
-    - The method: `method="relaxed_idm_ict"`, an `Estimator`, or
-      `{"name": "relaxed_idm_ict", "ebic_gamma": 0}`; `intervals`, `fdr`, `phm=True`, `window`.
-    - A richer model: `frailty=True`, `sensitivity=[0.8, 1]`,
-      `varying={"on01": ["score"], "cuts": [7]}`.
-
     `covariates`, `formula`, `unpenalized` and `knots` may map "0->1", "0->2", "1->2" and "all" to
     their values.
 
     Args:
         data: A table, or its file.
-        **settings: Any of those above, `seed` and `n_jobs`.
+        **settings: Any of those below.
+
+    Keyword Args:
+        layout (str): wide (the default) for a row a subject, or visits for a row a visit.
+        columns (Columns | Mapping): The outcome's columns, such as `{"ill": "dementia"}`.
+        codes (Mapping): The values that mean each state, such as `{"ill": 2, "dead": "Dead"}`.
+        missing (str): refuse (the default), or drop the subjects who lack a value.
+        missing_codes (Sequence | Mapping): Values that are missing, in all covariates or by column.
+        file (Mapping): The keywords of `read_table`, for when detection is not enough.
+        covariates (Covariates | Sequence | Mapping): Names of columns. By default, every other one.
+        formula (str | Mapping): In place of `covariates`, such as
+            `"age + sex * region + bs(bmi, df=3)"`.
+        exclude (Sequence): Columns that are no covariates.
+        unpenalized (Sequence | Mapping): Covariates that are always kept.
+        categorical (Sequence): Numeric codes to treat as factors.
+        reference (Mapping): Factors' reference levels, such as `{"region": "north"}`.
+        baseline (str | ParametricBaseline): mspline (the default), weibull, gompertz, piecewise,
+            or your own.
+        knots (int | Sequence | Mapping): Their number or their times. By default they follow the
+            data.
+        placement (str): Of a number of knots: equidistant (the default) or quantile.
+        clock (str): study (the default), or onset for death after illness on the time since onset.
+        penalty (str | Penalty | PenaltyFamily | Mapping): A name, by default elastic_net; an
+            object; or a name with settings: `{"name": "lasso", "lambdas": 10}`.
+        criterion (str | Criterion): What chooses the penalty: bic (the default), ebic, aic, cv, or
+            your own.
+        folds (int): The number of folds of `criterion="cv"` (5).
+        method (str | Estimator | Mapping): A name, by default reg_idm_ict; an estimator, such as a
+            subclass of `RegIdmIct`; or a name with settings:
+            `{"name": "relaxed_idm_ict", "ebic_gamma": 0}`.
+        intervals (str): refit (the default), split or conditional.
+        fdr (float): The false discovery rate at which `method="averaged_idm_ict"` selects (0.1).
+        phm (bool): Add the paper's cause-specific analysis.
+        window (float): The PHM counts deaths up to this long after the last visit.
+        frailty (bool): Add a gamma frailty that a subject's three transitions share.
+        sensitivity (float | Sequence): The known chance that a visit finds an existing illness; it
+            needs `layout="visits"`. With several, the first is the fit's and all are compared.
+        varying (Mapping): Effects that change at given times: `{"on01": ["score"], "cuts": [7]}`.
+        seed (int): For the folds, and the halves of a split (1).
+        n_jobs (int): The threads for a large cohort; by default -1, for all cores. No result
+            depends on it.
 
     Returns:
         The fit, with its tables and its `model` for predictions.
@@ -100,14 +135,12 @@ def fit(data: pd.DataFrame | str | Path, **settings: Any) -> Fit:
         ['x1', 'x2']
     """
     settings = plain(settings)
-    of_reading = {"file", "covariates", *declared(TableSettings), *declared(Covariates)}
-    known = {*declared(FitSettings), *ESTIMATOR_SETTINGS, *of_reading}
-    if unknown := settings.keys() - known:
-        raise unknown_setting(min(unknown), known)
+    if unknown := settings.keys() - _KEYWORDS.keys():
+        raise unknown_setting(min(unknown), _KEYWORDS)
     asked = FitSettings(
         **{key: settings.pop(key) for key in declared(FitSettings) if key in settings}
     )
-    reading = {key: settings.pop(key) for key in of_reading if key in settings}
+    reading = {key: settings.pop(key) for key in _OF_READING if key in settings}
 
     # What is kept on every transition is saved with the reading, and the rest is the estimator's.
     kept, kept_on_one = by_transition(reading.pop("unpenalized", None), "unpenalized")
@@ -130,6 +163,15 @@ def fit(data: pd.DataFrame | str | Path, **settings: Any) -> Fit:
         other_sensitivities=other_sensitivities,
         cores=count_cores(asked.n_jobs),
     )
+
+
+# `help` and a notebook's completion show the keywords that `**settings` stands for.
+fit.__signature__ = signature(fit).replace(  # type: ignore[attr-defined]
+    parameters=[
+        signature(fit).parameters["data"],
+        *(Parameter(key, Parameter.KEYWORD_ONLY, default=v) for key, v in _KEYWORDS.items()),
+    ]
+)
 
 
 def _sensitivities(asked: Any) -> list[Any]:

@@ -338,12 +338,13 @@ def read_option(group: str, option: str, only_built_in: bool = False) -> Tree:
     for entry in entries if "_self_" in entries else [*entries, "_self_"]:
         if entry == "_self_":
             layers.append({} if only_built_in and is_file_name(option) else content)
-        elif isinstance(entry, dict) and group == "experiment":
-            layers.append({"defaults": {str(key).split("/")[-1]: entry[key] for key in entry}})
+        elif group == "experiment" and (choice := _chosen_option(entry)):
+            layers.append({"defaults": choice})
         elif (parent := str(entry).removesuffix(".yaml")) in options(group):
             layers.append(read_option(group, parent))
         else:
-            known = ", ".join(options(group)) or "nothing"
+            choices = ["`override /GROUP: OPTION`"] if group == "experiment" else []
+            known = ", ".join([*options(group), *choices]) or "nothing"
             raise InputError(f"{option}: its defaults can list {known}, and not {entry!r}")
     if any(isinstance(layer.get("sweep"), list) for layer in layers) and isinstance(
         content.get("sweep"), dict
@@ -351,6 +352,15 @@ def read_option(group: str, option: str, only_built_in: bool = False) -> Tree:
         raise InputError(f"{option}: the sweep that it inherits is a list, so its own must be one")
     tree = reduce(merged, layers)
     return tree | {FOLDER: path.parent} if is_file_name(option) and "_target_" in tree else tree
+
+
+def _chosen_option(entry: Any) -> dict[str, str | None]:
+    """`{"baseline": "weibull"}` for `override /baseline: weibull`. Empty for any other entry."""
+    if not isinstance(entry, dict) or len(entry) != 1:
+        return {}
+    ((key, option),) = entry.items()
+    group = str(key).removeprefix("override ").removeprefix("/")
+    return {group: option} if group in CHOSEN_GROUPS and isinstance(option, str | None) else {}
 
 
 def as_list(value: Any) -> list[Any]:
@@ -362,7 +372,9 @@ def _move_choices_to_sweep(experiment: Tree) -> None:
     """Let `scenario: B` and `scenario.dropout: 0.1` mean what they do on the command line."""
     moved = {}
     for key, value in list(experiment.items()):
-        if key in CHOSEN_GROUPS and isinstance(value, str | list):
+        if key in CHOSEN_GROUPS and value is None:
+            del experiment[key]
+        elif key in CHOSEN_GROUPS and isinstance(value, str | list):
             moved[key] = experiment.pop(key)
         elif "." in str(key):
             moved[key] = [experiment.pop(key)]

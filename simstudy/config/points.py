@@ -89,7 +89,8 @@ class Composer:
         sweeps = as_list(asked.get("sweep", [experiment.get("sweep")])[0] or {})
         if not all(isinstance(sweep, dict) for sweep in sweeps):
             raise InputError("sweep should hold lines of the form `setting: [value, value]`")
-        chosen = {group: [option] for group, option in experiment.get("defaults", {}).items()}
+        defaults = experiment.get("defaults", {})
+        chosen = {group: [option] for group, option in defaults.items() if option}
         grids = [chosen | sweep_axes(sweep, self.schema) | asked for sweep in sweeps]
         grids = [_usual_data(merged(self.defaults, experiment), axes) | axes for axes in grids]
         for axes in grids:
@@ -104,6 +105,8 @@ class Composer:
         """All settings at a point, with those of its methods and measures."""
         changes = dict(point)
         experiment = self._experiment(changes.pop("experiment", None))
+        if _has_code(experiment.get("baseline")) and isinstance(changes.get("baseline"), str):
+            del experiment["baseline"]  # a family that is named overrules the experiment's class
         tree = dict(self.defaults)
         for group in [group for group in CHOSEN_GROUPS if group in tree]:
             if group in changes and not isinstance(changes[group], dict):
@@ -112,11 +115,8 @@ class Composer:
                 tree[group] = self._option(group, tree[group])
             else:
                 del tree[group]
-        baselines = experiment.get("baseline"), changes.get("baseline")
-        if "baseline" in tree and (
-            "baseline._target_" in changes or any(map(_has_code, baselines))
-        ):
-            tree["baseline"] = {"_target_": None}  # a user's class takes no family and no knots
+        if "baseline" in tree and "baseline._target_" in changes:
+            tree["baseline"] = {"_target_": None}
         tree = merged(tree, {key: value for key, value in experiment.items() if key != "defaults"})
         for key, value in changes.items():
             if key.partition(".")[0] not in tree.keys() & LISTED:

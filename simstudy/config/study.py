@@ -133,11 +133,13 @@ def _data_settings() -> Schema:
 
 DATA = _data_settings()
 REPORT = {"report": Setting(ReportOptions), **declared(ReportOptions, "report.")}
+_LIST = Setting(list, sweeps=True)
 ANALYSIS = {
     **declared(Contents, sweeps=True),
     "baseline": Setting(sweeps=True),
     **declared(BaselineSpec, "baseline.", sweeps=True),
     **declared(RegPhm, "method.NAME.", sweeps=True),
+    **{f"method.NAME.penalty.{key}": _LIST for key in ("mixes", "grid", "lambdas")},
     **declared(AveragedIdmIct, "method.NAME.", sweeps=True),
 }
 _ONE_SCENARIO = {"unless_chosen": {"scenario": ["B"], "covariates": ["independent"]}}
@@ -264,8 +266,10 @@ def cells_at(point: Tree, specs: SpecCache) -> list[Cell]:
         baseline = checked(BaselineSpec, baseline, "baseline")
     elif isinstance(baseline["_target_"], BaselineSpec):
         baseline = baseline["_target_"]
-    else:
-        baseline = specs.spec(ObjectSpec, "baseline", baseline)
+    else:  # a user's class is laid over the default family, whose settings it does not take
+        usual = read_conf(f"baseline/{BaselineSpec().name}").items()
+        arguments = {key: value for key, value in baseline.items() if (key, value) not in usual}
+        baseline = specs.spec(ObjectSpec, "baseline", arguments)
     return [Cell(design, baseline, specs.spec(MethodSpec, *m)) for m in point["method"].items()]
 
 
@@ -280,5 +284,7 @@ def _design(point: Tree, specs: SpecCache) -> Design:
     values = {key: value for key, value in point.items() if key not in _NOT_OF_THE_DATA}
     generator = values.get("generator") or {}
     if "_target_" in generator:
+        if "label" not in generator:
+            raise InputError("generator.label is required: add generator.label=...")
         return build_design(values, specs.spec(GeneratorSpec, str(generator["label"]), generator))
     return build_design(values | {"generator": generator or None})

@@ -124,9 +124,10 @@ class PluginSpec:
         values = record["settings"] | {key: record.get(key) for key in ("label", "data_files")}
         values["_target_"] = record["target"] if code is None else code
         try:
-            return cls.from_settings(name, values, folder).as_stored(record)
+            spec = cls.from_settings(name, values, folder)
         except InputError as error:
             raise InputError(f"{error}; folder=... says where the module is") from None
+        return spec.with_stored(spec.settings).changed(typed="types" in record)
 
     @property
     def key(self) -> str:
@@ -154,9 +155,9 @@ class PluginSpec:
         vars(other).update(fields)
         return other
 
-    def as_stored(self, record: Mapping[str, Any]) -> Self:
-        """A copy whose id has the form in `record`. A stored setting is not refused as idle."""
-        return self.changed(typed="types" in record, inherited=tuple(record["settings"]))
+    def with_stored(self, settings: Mapping[str, Any]) -> Self:
+        """A copy with settings that a store has, none of which is refused as having no effect."""
+        return self.changed(settings=settings, inherited=tuple(settings))
 
     def running_with(self, others: Sequence["PluginSpec"]) -> Self:
         """A copy with the same identity that can also import the code of `others`."""

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
@@ -256,10 +256,10 @@ def distinct_cells(cells: Iterable[Cell], stored: Mapping[str, Any] | None = Non
     def spelled(settings: Mapping[str, Any]) -> str:
         return json.dumps(settings, sort_keys=True)
 
-    methods = {cell_id: entry["method"] for cell_id, entry in (stored or {}).items()}
-    taken = {cell_id: spelled(method["settings"]) for cell_id, method in methods.items()}
+    stored = stored or {}
+    taken = {cell_id: spelled(entry["method"]["settings"]) for cell_id, entry in stored.items()}
     distinct = {}
-    for cell in cells:
+    for cell in with_stored_methods(cells, stored):
         if not cell.method.is_built_in:
             plain, typed = (
                 replace(cell, method=cell.method.changed(typed=t)) for t in (False, True)
@@ -267,10 +267,39 @@ def distinct_cells(cells: Iterable[Cell], stored: Mapping[str, Any] | None = Non
             settings = spelled(cell.method.settings)
             is_free = typed.id not in taken and taken.setdefault(plain.id, settings) == settings
             cell = plain if is_free else typed
-        if cell.id in methods:
-            cell = replace(cell, method=cell.method.as_stored(methods[cell.id]))
         distinct[cell.id] = cell
     return list(distinct.values())
+
+
+def with_stored_methods(cells: Iterable[Cell], stored: Mapping[str, Any]) -> Iterator[Cell]:
+    """The cells, with each method as the `stored` cells have it, so that its fits are found.
+
+    A store of an earlier release may have a setting without effect. Its study goes on whether the
+    command still gives that setting or has dropped it.
+    """
+    namesakes: dict[tuple, dict[str, Any]] = {}  # their settings, by the hash of those
+    for entry in stored.values():
+        record = entry["method"]
+        code = record["name"], record["target"], record["source"]
+        namesakes.setdefault(code, {})[fingerprint(record["settings"])] = record["settings"]
+    for cell in cells:
+        method = cell.method
+        earlier = namesakes.get((method.name, method.target, method.source), {})
+        if fingerprint(method.settings) in earlier:
+            method = method.with_stored(method.settings)
+        elif not method.plugin.digest:
+            method = next(_same_estimators(method, earlier.values()), method)
+        yield cell if method is cell.method else replace(cell, method=method)
+
+
+def _same_estimators(method: MethodSpec, stored: Iterable[dict[str, Any]]) -> Iterator[MethodSpec]:
+    """The built-in method with each of these settings that only add some without effect."""
+    asked = {key: value for key, value in method.settings.items() if key not in method.inherited}
+    for settings in stored:
+        if asked.items() <= settings.items():
+            earlier = method.with_stored(settings)
+            if earlier.build() == method.build():
+                yield earlier
 
 
 def fingerprint(settings: Any) -> str:

@@ -26,8 +26,8 @@ from simstudy.measures.records import RATES, fit_rates
 from simstudy.model.refit import Z95
 from simstudy.settings import PATH, Settings, number, whole
 from simstudy.simulate.generator import EVENT_COUNTS, keyed_stream
-from simstudy.study.cells import Cell, MeasureSpec
-from simstudy.study.manifest import undone_if_restarted
+from simstudy.study.cells import Cell, MeasureSpec, with_stored_methods
+from simstudy.study.manifest import earlier_manifest, undone_if_restarted
 from simstudy.study.results import Results
 from simstudy.study.runner import Progress, Request, Run, Session, following_files, open_session
 from simstudy.study.search import Axis, Batch, Kind, RootSearch, Steps
@@ -231,6 +231,7 @@ def answer_questions(
     `progress(done, total)` counts the fits that are computed, of the most that may be.
     """
     request = Request.checked([question.cell for question in questions], measures, settings)
+    stored = earlier_manifest(settings.output)["cells"]
     aim, most = settings.aim, settings.replicates
     done = before = left = 0  # fits computed; the same before this stage; the most still to do
     checks = int(most * CHECK_SHARE)
@@ -252,7 +253,7 @@ def answer_questions(
             while asked:
                 before, left = done, sum(most - answer.fits for answer in asked)
                 wanted = [batch for batches in asked.values() for batch in batches]
-                results, as_run = _run_stage(session, request, wanted, count)
+                results, as_run = _run_stage(session, request, wanted, stored, count)
                 for answer in list(asked):
                     cells = [as_run[cell.id] for cell, _ in asked[answer]]
                     try:
@@ -267,7 +268,11 @@ def answer_questions(
 
 
 def _run_stage(
-    session: Session, request: Request, wanted: list[tuple[Cell, int]], progress: Progress
+    session: Session,
+    request: Request,
+    wanted: list[tuple[Cell, int]],
+    stored: dict[str, Any],
+    progress: Progress,
 ) -> tuple[Results, dict[str, Cell]]:
     """The results, and by id each cell as it was run: a data file that it reads changes its id."""
     cells = {cell.id: cell for cell, _ in wanted}
@@ -279,7 +284,8 @@ def _run_stage(
             results = Run(stage, session, progress).bring_to(counts)
         return results, dict(zip(cells, stage.cells, strict=True))
 
-    return following_files(replace(request, cells=list(cells.values()), settings=settings), attempt)
+    as_stored = list(with_stored_methods(cells.values(), stored))
+    return following_files(replace(request, cells=as_stored, settings=settings), attempt)
 
 
 def _stages(answer: Answer, most_checks: int) -> _Stages:

@@ -41,7 +41,7 @@ class Backend(Settings):
 
     @model_validator(mode="after")
     def _is_usable(self) -> Self:
-        if self.name == "local" and (changed := self.model_dump(exclude_defaults=True)):
+        if self.name == "local" and (changed := self.model_fields_set - {"name"}):
             raise ValueError(f"{min(changed)} has no effect without backend=dask")
         if self.name == "dask" and find_spec("distributed") is None:
             raise ValueError("needs Dask: install simstudy with its extra, as in `.[dask]`")

@@ -142,15 +142,15 @@ def _opener() -> Callable[[str, bytes], Any]:
         from importlib.metadata import PackageNotFoundError, version
 
         try:
-            installed = version("simstudy")
-
+            if (installed := version("simstudy")) != wanted:
+                return {"simstudy": installed}, None
+            # As a global of this function, it would be imported when the task is unpickled.
+            from simstudy.study.workers import cluster
         except PackageNotFoundError:
-            installed = ""
+            return {"simstudy": ""}, None
         except ImportError as error:
-            installed = (
-                installed if installed != wanted else f"{installed} in a state that fails ({error})"
-            )
-        return run_on_worker(task) if installed == wanted else ({"simstudy": installed}, None)
+            return {"simstudy": f"{wanted} in a state that fails ({error})"}, None
+        return cluster.run_on_worker(task)
 
     return open_task
 
