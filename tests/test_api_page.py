@@ -53,6 +53,14 @@ def test_arguments_and_results_are_documented(name):
     assert value.__doc__ and {key: names for key, names in missing.items() if names} == {}
 
 
+def test_fit_shows_its_keywords_and_takes_their_defaults():
+    keywords = list(inspect.signature(simstudy.fit).parameters.values())[1:]
+    defaults = {keyword.name: keyword.default for keyword in keywords}
+    assert {"columns", "knots", "fdr", "n_jobs"} < defaults.keys()
+    cohort = simstudy.draw("B.1", n_train=200).iloc[:, :6]
+    assert simstudy.fit(cohort, **defaults).coefficients.equals(simstudy.fit(cohort).coefficients)
+
+
 def examples():
     finder = doctest.DocTestFinder()
     public = {name: getattr(simstudy, name) for name in simstudy.__all__}

@@ -9,8 +9,7 @@ import pandas as pd
 import yaml
 
 from simstudy.api.study import Study
-from simstudy.config.overrides import FOLDER, dotted
-from simstudy.config.points import INHERITED
+from simstudy.config.overrides import dotted
 from simstudy.config.study import (
     Entry,
     SampleSettings,
@@ -22,7 +21,7 @@ from simstudy.config.study import (
 )
 from simstudy.errors import InputError
 from simstudy.methods.contract import MethodResult
-from simstudy.plugins.spec import name_of
+from simstudy.plugins.spec import FOLDER, INHERITED, name_of
 from simstudy.progress import computing
 from simstudy.settings import PATH, checked, one_of, plain
 from simstudy.simulate.design import PAPER_LABELS, Design, draw_cohort

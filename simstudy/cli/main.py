@@ -9,10 +9,9 @@ import re
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from inspect import cleandoc
 from io import TextIOWrapper
 from pathlib import Path
-from textwrap import fill
+from textwrap import dedent, fill
 
 from simstudy import __version__
 from simstudy.cli import cohort, study
@@ -88,7 +87,9 @@ def _fail(message: str, status: int, error: BaseException | None = None) -> int:
 
 
 def _help(verb: str) -> str:
-    return cleandoc(str(VERBS[verb].__doc__))
+    """The verb's docstring. Importing `inspect` for this would add a fifth to the time."""
+    summary, _, details = str(VERBS[verb].__doc__).partition("\n")
+    return f"{summary}\n{dedent(details)}".rstrip()
 
 
 def _settings_help(verb: str) -> str:

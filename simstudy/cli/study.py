@@ -1,6 +1,5 @@
 """The verbs of a simulation study. Each docstring is the verb's help."""
 
-import traceback
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -135,6 +134,8 @@ def replay(overrides: list[str]) -> None:
 
     The exit status is 1 if the fit or one of its measures fails again.
     """
+    import traceback
+
     from simstudy.api import running
     from simstudy.config.overrides import read_single
     from simstudy.config.study import StoredFit

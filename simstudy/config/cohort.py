@@ -9,18 +9,17 @@ from simstudy.cohort.import_settings import KEYS
 from simstudy.cohort_fit.fitting import FitSettings
 from simstudy.cohort_fit.method import ESTIMATOR_SETTINGS
 from simstudy.config.overrides import (
-    FOLDER,
     Tree,
     for_each_transition,
     is_file_name,
     merged,
-    object_spec,
     read_option,
     read_single,
     read_yaml,
     reading_settings,
 )
 from simstudy.errors import InputError
+from simstudy.plugins.spec import ObjectSpec
 from simstudy.settings import PATH, SWITCH, CheckedFields, Schema, Setting, declared
 
 Command = TypeVar("Command")
@@ -197,7 +196,7 @@ def _user_object(setting: str, file: str) -> Any:
     if "_target_" not in (values := read_yaml(path)):
         return None
     label = values.pop("label", None)
-    built = object_spec(setting, values | {FOLDER: path.parent}).build()
+    built = ObjectSpec.from_settings(setting, values, path.parent).build()
     if label and setting == "method":
         object.__setattr__(built, "label", str(label))
     return built

@@ -29,14 +29,13 @@ from simstudy.cohort.import_settings import KEYS
 from simstudy.cohort.table import Codes, Columns, TableSettings
 from simstudy.decoding import decode
 from simstudy.errors import InputError
-from simstudy.plugins.spec import ObjectSpec
+from simstudy.plugins.spec import FOLDER
 from simstudy.settings import CONF, Schema, Setting, declared, plain, read_conf, unknown_setting
 
 Axes = dict[str, list[Any]]
 Tree = dict[str, Any]  # settings in nested groups, as a YAML file has them
 
 MOST_POINTS = 10_000
-FOLDER = "_folder_"  # the key under which a plug-in's settings keep the place of their file
 # The groups of which one option is chosen, by its name in conf/ or as a user's file.
 CHOSEN_GROUPS = ("scenario", "covariates", "generator", "baseline", "backend")
 _ENTRY = re.compile(rf"(?:({'|'.join(KEYS.values())})\.)?(.*)", re.DOTALL)
@@ -342,9 +341,11 @@ def read_option(group: str, option: str, only_built_in: bool = False) -> Tree:
             layers.append({"defaults": choice})
         elif (parent := str(entry).removesuffix(".yaml")) in options(group):
             layers.append(read_option(group, parent))
+        elif not options(group):
+            raise InputError(f"{option}: in place of its defaults, write `name: {entry}`")
         else:
             choices = ["`override /GROUP: OPTION`"] if group == "experiment" else []
-            known = ", ".join([*options(group), *choices]) or "nothing"
+            known = ", ".join([*options(group), *choices])
             raise InputError(f"{option}: its defaults can list {known}, and not {entry!r}")
     if any(isinstance(layer.get("sweep"), list) for layer in layers) and isinstance(
         content.get("sweep"), dict
@@ -401,12 +402,3 @@ def read_yaml(path: Path) -> Tree:
         reason = str(error).replace('in "<unicode string>", ', "").replace('in "<file>", ', "")
         raise InputError(f"{path} is not valid YAML: {reason}") from None
     raise InputError(f"{path} should hold lines of the form `setting: value`")
-
-
-def object_spec(setting: str, values: Tree) -> ObjectSpec:
-    """The user's object that `_target_` and its arguments describe.
-
-    Its module is looked for in the `FOLDER` of its file, then in the working directory.
-    """
-    arguments = {key: value for key, value in values.items() if key != FOLDER}
-    return ObjectSpec.of(setting, arguments, values.get(FOLDER))

@@ -14,7 +14,6 @@ from typing import Any
 
 from simstudy.config.overrides import (
     CHOSEN_GROUPS,
-    FOLDER,
     MOST_POINTS,
     Axes,
     Tree,
@@ -30,15 +29,15 @@ from simstudy.config.overrides import (
     verbatim,
 )
 from simstudy.errors import InputError
+from simstudy.measures.records import RATES
 from simstudy.methods.estimator import Estimator
 from simstudy.model.penalties import PENALTY_RULE
-from simstudy.plugins.spec import name_of
+from simstudy.plugins.spec import FOLDER, INHERITED, name_of
 from simstudy.settings import Schema, checked, unknown_setting
-from simstudy.study.cells import OBJECT_SETTINGS, measure_settings
+from simstudy.study.cells import OBJECT_SETTINGS
 
 Point = dict[str, Any]  # a value for each axis
 
-INHERITED = "_inherited_"  # the key that lists those of a method's settings that nobody gave
 LISTED = ("method", "measure")  # `methods` lists them, and `method.NAME` holds each one's settings
 _OPEN_GROUPS = ("scenario", "covariates", "generator")  # whoever reads these refuses unknown keys
 
@@ -178,8 +177,9 @@ class Composer:
         return {name: self._method(entries[name], asked[name], tree["grid"]) for name in entries}
 
     def _measure(self, entry: Any, changes: list[tuple[Any, Any]]) -> Tree:
-        is_built_in = isinstance(entry, str) and not is_file_name(entry)
-        measure = measure_settings(entry) if is_built_in else self._file("measure", entry)
+        if entry in RATES:
+            raise InputError(f"measures need not list {entry}: selection_rates.csv always has it")
+        measure = self._file("measure", entry)
         for key, value in changes:
             measure = assigned(measure, str(key), value)
         return measure

@@ -6,9 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 from simstudy.config.overrides import (
-    FOLDER,
     Tree,
-    object_spec,
     read_axes,
     read_single,
     reading_settings,
@@ -34,7 +32,7 @@ from simstudy.settings import (
 from simstudy.simulate.custom import GeneratorSpec
 from simstudy.simulate.design import DECLARED, Design, build_design
 from simstudy.simulate.scenario import InputFile
-from simstudy.study.cells import OBJECT_SETTINGS, Cell, MeasureSpec, MethodSpec, distinct_cells
+from simstudy.study.cells import Cell, MeasureSpec, MethodSpec, distinct_cells
 from simstudy.study.planning import Aim, PlanSettings
 from simstudy.study.settings import Backend, Precision, RunSettings
 
@@ -215,18 +213,8 @@ class SpecCache:
         """The method, measure, generator or object that has these settings."""
         key = kind, name, by_identity(values)
         if key not in self._specs:
-            self._specs[key] = _spec(kind, name, values)
+            self._specs[key] = kind.from_settings(name, values, None)
         return self._specs[key]
-
-
-def _spec(kind: type[PluginSpec], name: str, values: Tree) -> PluginSpec:
-    if kind is ObjectSpec:
-        return object_spec(name, values)
-    settings = {setting: value for setting, value in values.items() if setting != FOLDER}
-    for key in OBJECT_SETTINGS if kind is MethodSpec else ():
-        if isinstance(settings.get(key), dict) and FOLDER in settings[key]:
-            settings[key] = object_spec(f"method.{name}.{key}", settings[key])
-    return kind.from_settings(name, settings, values.get(FOLDER))
 
 
 def by_identity(value: Any) -> Any:

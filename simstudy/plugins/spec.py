@@ -34,6 +34,8 @@ from simstudy.settings import build_inheriting, checked
 
 IN_MEMORY = "__main__"  # the module in the target of what a notebook or script defined
 SOURCE = "_source_"  # the key of the code's hash, in an object's description
+FOLDER = "_folder_"  # the key under which a plug-in's settings keep the place of their file
+INHERITED = "_inherited_"  # the key that lists those of a method's settings that nobody gave
 
 
 @dataclass(frozen=True)
@@ -91,13 +93,17 @@ class PluginSpec:
 
     @classmethod
     def from_settings(cls, name: str, values: Mapping[str, Any], folder: Path | None) -> Self:
-        """From the content of a YAML file, whose `_target_` may also be the callable itself."""
+        """From the content of a YAML file, whose `_target_` may also be the callable itself.
+
+        A `FOLDER` among the values takes the place of `folder`.
+        """
         settings = {k: v for k, v in values.items() if k not in ("_partial_", "_convert_")}
         if "_target_" not in settings:
             raise InputError(f"{cls.kind}.{name}._target_ is missing")
         target, label = settings.pop("_target_"), str(settings.pop("label", None) or "")
         declared = settings.pop("data_files", None) or getattr(target, "data_files", None) or ()
-        inherited, carried = tuple(settings.pop("_inherited_", ())), None
+        inherited, carried = tuple(settings.pop(INHERITED, ())), None
+        folder = settings.pop(FOLDER, folder)
         if callable(target):
             if path := _importable(target):
                 target, folder = path, None
@@ -359,13 +365,13 @@ class ObjectSpec(PluginSpec):
     kind = "object"
 
     @classmethod
-    def of(cls, setting: str, value: Any, folder: Path | None = None) -> Self:
+    def from_settings(cls, setting: str, value: Any, folder: Path | None = None) -> Self:
         """The value of a setting: an object, a class, or a mapping with `_target_`."""
         if isinstance(value, cls):
             return value
         values = dict(value) if isinstance(value, Mapping) else {"_target_": value}
         values.pop(SOURCE, None)
-        target = values.pop("_target_")
+        target, folder = values.pop("_target_"), values.pop(FOLDER, folder)
         files = values.pop("data_files", None) or getattr(target, "data_files", None) or ()
         if isinstance(target, str):
             return cls(setting, target, values, folder=folder, data_files=files)

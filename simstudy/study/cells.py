@@ -16,8 +16,8 @@ from simstudy.methods.by_covariate import among, marked, multipliers, spread
 from simstudy.model.baseline_spec import FAMILIES, BaselineSpec
 from simstudy.model.baselines import Baseline
 from simstudy.plugins.sources import Plugin
-from simstudy.plugins.spec import ObjectSpec, PluginSpec, is_description
-from simstudy.settings import CONF, Rule, checked, read_conf, within
+from simstudy.plugins.spec import FOLDER, INHERITED, ObjectSpec, PluginSpec, is_description
+from simstudy.settings import Rule, checked, within
 from simstudy.simulate.design import Design
 from simstudy.study.r import RMethod, find_script, split_target
 from simstudy.study.settings import MeasureSettings
@@ -39,7 +39,7 @@ class MethodSpec(PluginSpec):
     def from_settings(cls, name: str, values: Mapping[str, Any], folder: Path | None) -> Self:
         """A setting may be a Python object, or one of `OBJECT_SETTINGS` with a `_target_`."""
         objects = {
-            key: ObjectSpec.of(f"method.{name}.{key}", value, folder)
+            key: ObjectSpec.from_settings(f"method.{name}.{key}", value, values.get(FOLDER, folder))
             for key, value in values.items()
             if _is_object(key, value)
         }
@@ -84,7 +84,7 @@ def _is_object(key: str, value: Any) -> bool:
     if isinstance(value, Mapping):
         return is_description(value) or (key in OBJECT_SETTINGS and "_target_" in value)
     is_plain = value is None or isinstance(value, str | int | float | list | tuple | Path)
-    return not is_plain and key not in ("_target_", "_inherited_", "data_files")
+    return not is_plain and key not in ("_target_", INHERITED, "data_files")
 
 
 _BETTER = Rule(
@@ -151,18 +151,6 @@ class MeasureSpec(PluginSpec):
             in_follow_up = Rule(wanted, lambda time: within(time, start, end) and time > start)
             checked(in_follow_up, horizon, f"{self.key}.horizon")
             checked(MeasureSettings, self.settings, self.key)
-
-
-def measure_settings(name: str) -> dict[str, Any]:
-    """The content of a built-in measure's YAML file."""
-    known = sorted(path.stem for path in (CONF / "measure").glob("*.yaml"))
-    if name in RATES:
-        raise InputError(f"measures need not list {name}: selection_rates.csv always has it")
-    if name not in known:
-        raise InputError(
-            f"unknown measure {name!r}; choose from {', '.join(known)}, or a YAML file"
-        )
-    return read_conf(f"measure/{name}")
 
 
 @dataclass(frozen=True)

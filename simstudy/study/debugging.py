@@ -243,13 +243,13 @@ class Replayer:
         if name in self.code:
             code = self.code[name]
             values = description | {"_target_": code} if inspect.isclass(code) else code
-            return ObjectSpec.of(setting, values, place)
+            return ObjectSpec.from_settings(setting, values, place)
         if module == IN_MEMORY:
             raise InputError(
                 f"{setting} was a {name} of a notebook or script, and a store holds no code. "
                 f"There, give that object to simstudy.replay({str(self.output)!r}, code=...)"
             )
-        return ObjectSpec.of(setting, description, place)
+        return ObjectSpec.from_settings(setting, description, place)
 
     def _find(self, asked: Mapping[str, Any]) -> tuple[pd.Series | None, list[dict[str, Any]]]:
         """The first matching fit that is at fault, and the records of its failed measures."""

@@ -105,3 +105,24 @@ def test_the_command_says_when_a_measure_does_not_move(tmp_path, capsys):
     assert main(["plan", *EXPOSURE, *lines]) == 0
     assert "does not move measurably with n_test" in capsys.readouterr().out
     assert pd.read_csv(tmp_path / "tables" / "plan.csv")["value"].isna().all()
+
+
+@pytest.mark.slow
+def test_a_stored_plan_with_an_idle_setting_resumes(tmp_path, monkeypatch, capsys):
+    def answer(**of_method):
+        return plan(
+            experiment="exposure",
+            methods="reg_cox",
+            method={"reg_cox": {"penalty": "none", **of_method}},
+            target={"ratio": 3},
+            replicates=200,
+            n_jobs=1,
+            output=tmp_path,
+        ).tables["plan"]["value"]
+
+    with monkeypatch.context() as as_released:  # every setting passes for the method file's
+        as_released.setattr("simstudy.config.points._is_same", lambda *_: True)
+        stored = answer(keep=2)
+    capsys.readouterr()
+    assert answer(keep=2).equals(stored) and answer().equals(stored)
+    assert capsys.readouterr().err.count("Every fit is already stored") == 2

@@ -77,10 +77,36 @@ def test_an_experiment_starts_from_a_built_in_one_and_its_choices_can_be_overrul
     assert cell.baseline.name == "gompertz"
 
 
+@pytest.mark.parametrize("text", ["scenario: null", "defaults: [{override /scenario: null}]"])
+def test_an_experiment_that_chooses_no_scenario_has_the_usual_ones(plugin, text):
+    Path("own.yaml").write_text(text)
+    assert read_study(["experiment=own.yaml"]).cells == read_study([]).cells
+
+
+def test_a_named_family_overrules_an_experiment_s_baseline_class(plugin):
+    text = "baseline: {_target_: mine.Family, knots: null, shape: 2}"
+    assert planned(text).cells[0].baseline.settings == {"shape": 2}
+    assert planned(text, "baseline=weibull").cells[0].baseline_name == "weibull"
+
+
+def test_a_list_is_one_value_however_a_penalty_s_setting_is_spelled():
+    def cells(key):
+        return read_study({"methods": "reg_phm", f"method.reg_phm.{key}": [1, 2, 3]}).cells
+
+    assert cells("penalty.lambdas") == cells("lambdas")
+
+
+def test_a_generator_that_is_written_in_place_needs_a_label(plugin):
+    with pytest.raises(InputError, match=r"generator\.label is required"):
+        read_study(["generator._target_=mine.generate"])
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
         ("defaults: [papr]", "its defaults can list additions"),
+        ("defaults: [{/experiment: paper}]", "`override /GROUP: OPTION`, and not"),
+        ("defaults: [{override /scenario: [A, B]}]", "`override /GROUP: OPTION`, and not"),
         ("defaults: [robustness]", "the sweep that it inherits is a list"),
         ("seed: ${nothing}", "seed: Interpolation key 'nothing' not found"),
         ("method: reg_phm", "method='reg_phm': should be a group of settings"),

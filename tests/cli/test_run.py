@@ -95,7 +95,7 @@ def test_a_method_s_sweep_does_not_repeat_the_others():
         ("replicates=0", "replicates must be"),
         ("replicates=1,2", "replicates takes one value"),
         ("n_jobs=0", "n_jobs must be"),
-        ("backend.timeout=1", "no effect without backend=dask"),
+        ("backend.timeout=10", "no effect without backend=dask"),
         ("seed", "name=value"),
         ("methods=[cox] grid=[1,9]", "grid has no effect"),
         ("method.reg_phm.lambdas=5 method.reg_phm.keep=1", "keep does not apply"),

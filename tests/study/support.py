@@ -11,9 +11,9 @@ from simstudy.methods.built_in import method_settings
 from simstudy.model.baseline_spec import BaselineSpec
 from simstudy.plugins.spec import name_of
 from simstudy.report.summary import summarize
-from simstudy.settings import checked
+from simstudy.settings import checked, read_conf
 from simstudy.simulate.design import draw_cohort, paper_design
-from simstudy.study.cells import Cell, MeasureSpec, MethodSpec, measure_settings
+from simstudy.study.cells import Cell, MeasureSpec, MethodSpec
 from simstudy.study.debugging import Replayer
 from simstudy.study.replicate import Replicate, prepared
 from simstudy.study.runner import preview_cells, run_cells
@@ -25,7 +25,7 @@ STORED = ("cells", "fits", "coefficients", "events", "scores")
 
 def builtin(name, kind=MethodSpec, **changes):
     """One of conf/method/ or conf/measure/."""
-    settings = measure_settings(name) if kind is MeasureSpec else method_settings(name)
+    settings = read_conf(f"measure/{name}") if kind is MeasureSpec else method_settings(name)
     inherited = {"_inherited_": [key for key in settings if key not in changes]}
     return kind.from_settings(name, settings | changes | inherited, None)
 

@@ -149,3 +149,17 @@ def test_a_stored_cell_with_an_idle_setting_is_continued_and_replayed(tmp_path):
     run(cells_of(idle.changed(inherited=tuple(idle.settings))), 1, tmp_path)  # as a release did
     assert computed(cells_of(idle), 2, tmp_path) == 1
     assert replay(stored_cell(tmp_path, cells_of(idle)[0].id), 1)["status"] != "failed"
+
+
+def test_stored_fits_are_found_when_an_idle_setting_is_dropped(tmp_path):
+    idle = builtin("reg_cox", penalty="lasso", lambdas=3, n_lambdas=4)
+    run(cells_of(idle.with_stored(idle.settings)), 1, tmp_path)
+    dropped = builtin("reg_cox", penalty="lasso", lambdas=3)
+    assert computed(cells_of(dropped), 1, tmp_path) == 0
+    assert computed(cells_of(idle, dropped), 2, tmp_path) == 1
+    assert computed(cells_of(idle, n_train=70), 1, tmp_path) == 1
+
+
+def test_a_dropped_setting_that_had_an_effect_gives_another_cell(tmp_path):
+    run(cells_of(builtin("reg_cox", penalty="lasso", n_lambdas=4)), 1, tmp_path)
+    assert computed(cells_of(builtin("reg_cox", penalty="lasso")), 1, tmp_path) == 1
