@@ -1,9 +1,9 @@
 """Tables as people type them: delimited text, and the cells of a spreadsheet.
 
 The first lines of a file tell its separator and its header. pyarrow then splits the file, a piece
-at a time. A column that starts with plain decimals goes straight into one array of floats. Any
-other is kept as its distinct texts, which are read as numbers where they are numbers, with the
-decimal mark that the column or the file shows.
+at a time. A column is kept as its distinct texts, which are read as numbers where they are numbers,
+with the decimal mark that the column or the file shows. To spare memory, a large file's columns
+that start with plain decimals go straight into one array of floats.
 """
 
 import csv
@@ -281,7 +281,8 @@ def sheet_table(rows: Rows, hints: Hints) -> pd.DataFrame:
 
 _HEAD_LINES = 200  # which tell the separator, the header and the columns of decimals
 _PIECE = 2**20  # characters that are split at once; up to 16 times as many if lines are long
-_SMALL_BYTES = 2_000_000  # up to here, a file can afford to keep the spelling of identifiers
+_SAMPLE_BYTES = 100_000  # which tell the encoding
+_SMALL_BYTES = 2_000_000  # up to here, a file can afford to keep the spelling of every cell
 _TEXT_BYTES = 150  # of memory for each distinct text, while it is given a type
 _TEXTS = pa.dictionary(pa.int32(), pa.string())
 _POOL = pa.system_memory_pool()  # the default one keeps what is freed
@@ -301,7 +302,7 @@ def read_delimited(
         count -= min(lines.head) - 1
         check_size(count, len(names))
         check_memory(1.3 * 8 * count * len(names), "Reading it")
-        mark, decimals = _decimal_columns(lines, hints, keep_repeating=size <= _SMALL_BYTES)
+        mark, decimals = _decimal_columns(lines, hints) if size > _SMALL_BYTES else (".", [])
         body = _Body(decimals, len(names), count, mark)
         lines.read_into(body)
     index, cells = pd.Index(body.lines[: body.rows], name="line"), body.cells(names)
@@ -319,14 +320,15 @@ def read_delimited(
 
 
 def _encoding_sample(path: Path) -> bytes:
-    """The first line that is more than ASCII. It decides, and a line that disagrees is refused."""
+    """The first parts that are more than ASCII. They decide; a line that disagrees is refused."""
+    sample = b""
     with path.open("rb") as file:
-        while part := file.read(2**16) + file.readline(_PIECE):
+        while len(sample) < _SAMPLE_BYTES and (part := file.read(2**16) + file.readline(_PIECE)):
             if b"\0" in part:  # in UTF-16 and UTF-32, a line end has several bytes
                 return part[: len(part) // 4 * 4]
             if not part.isascii():
-                return next(line for line in part.splitlines() if not line.isascii())
-    return b""
+                sample += part
+    return sample
 
 
 def _count_lines(path: Path, encoding: str) -> int:
@@ -410,17 +412,18 @@ class _Lines:
         separator = self.separator
         if separator == " " or not separator.isascii() or ("`" in piece and "```" in piece):
             return False
-        if '"' in piece:
-            spaced = ' "' in piece and re.search(f'[\n{re.escape(separator)}] +"', "\n" + piece)
-            if spaced or piece.count('"', piece.rfind("\n", 0, -1) + 1) % 2:  # a cell may go on
-                return False
+        has_spaced_quote = '"' in piece and ' "' in piece  # the first search is the quickest
+        if has_spaced_quote and re.search(f'[\n{re.escape(separator)}] +"', "\n" + piece):
+            return False  # to pyarrow, a quote after a space is a plain character
         content = piece.encode()
         numbers = np.arange(count := _line_ends(content)) + self._done + 1
-        empty = f'(?:[^\\S\n]|["{re.escape(separator)}])*+'
+        empty = f'(?:[^\\S\n]|" *"|{re.escape(separator)})*+'
         if re.match(f"{empty}\n", piece) or re.search(f"\n{empty}\n", piece):
             lines = piece.split("\n")[:-1]
             filled = [i for i, line in enumerate(lines) if not re.fullmatch(empty, line)]
             content, numbers = "".join(lines[i] + "\n" for i in filled).encode(), numbers[filled]
+        if content.count(b'"', content.rfind(b"\n", 0, -1) + 1) % 2:
+            return False  # the last cell may go on in the next piece
         self._done += count * (added := body.add(content, separator, numbers))
         return added
 
@@ -457,7 +460,7 @@ class _Lines:
         return rows
 
 
-def _decimal_columns(lines: _Lines, hints: Hints, keep_repeating: bool) -> tuple[str, list[int]]:
+def _decimal_columns(lines: _Lines, hints: Hints) -> tuple[str, list[int]]:
     """The usual decimal mark, and the columns whose first cells are clearly numbers with it.
 
     Their spelling is lost, so those that may be identifiers are left out.
@@ -467,7 +470,7 @@ def _decimal_columns(lines: _Lines, hints: Hints, keep_repeating: bool) -> tuple
         texts, name = list(filter(None, cells)), lines.names[j]
         for mark in columns if name and not hints.names_identifiers(name) else ():
             numbers = _plain_numbers(texts, mark)
-            if numbers is not None and not (keep_repeating and _repeats(numbers)):
+            if numbers is not None:
                 fractions = (texts[i] for i in np.flatnonzero(numbers != np.floor(numbers)))
                 if any(read_number(text, _THOUSANDS[mark]) is None for text in fractions):
                     columns[mark].append(j)

@@ -47,8 +47,8 @@ class FileSettings(Settings):
     """The keywords of `read_table`. Each is detected unless given."""
 
     encoding: str | None = None
-    """That of the text, such as `cp1251`. By default Unicode, or else `cp1252` with a warning that
-    shows a sample."""
+    """That of the text, such as `cp1251`. By default Unicode, or else a code page that
+    [is guessed](files.md#formats), with a warning that shows a sample."""
     separator: str | None = None
     """A character, `tab` or `space`. By default it is detected."""
     decimal: Annotated[str, _DECIMAL] | None = None
@@ -97,7 +97,7 @@ def read_table(
 
     Args:
         path: The file.
-        encoding: That of its text, such as "cp1251". By default Unicode, or else cp1252.
+        encoding: That of its text, such as "cp1251". By default it is detected.
         separator: One character, "tab" or "space". By default it is detected.
         decimal: "point" or "comma". By default it is detected.
         table: The sheet or the R object to read, if the file has several.
@@ -202,9 +202,8 @@ def _read_parquet(path: Path) -> pd.DataFrame:
     others = others.reset_index(drop=not indexed)
     if not floats:
         return others
-    frame = with_block(
-        block, floats, {str(name): others[name] for name in others}, pd.RangeIndex(rows)
-    )
+    columns = {str(name): others[name] for name in others}
+    frame = with_block(block, floats, columns, pd.RangeIndex(rows))
     order = dict.fromkeys([*indexed, *schema.names, *frame.columns])
     frame = frame[[name for name in order if name in frame]]
     frame.attrs = others.attrs

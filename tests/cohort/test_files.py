@@ -13,6 +13,7 @@ from simstudy.cohort import table as limits
 from simstudy.cohort.delimited import read_number
 from simstudy.cohort.files import read_table
 from simstudy.cohort.import_settings import ImportSettings
+from simstudy.decoding import decode
 from simstudy.errors import DataWarning, InputError
 
 FORMATS = Path(__file__).parents[1] / "data" / "formats"
@@ -68,7 +69,7 @@ def test_a_code_page_is_guessed_aloud_or_given(read):
     assert_is_table(read(CLEAN.encode("cp850"), encoding="cp850"))
 
 
-@pytest.mark.parametrize("word", ["µ", "°C", "±", "≥", "β", "décédé", "男性", "женский"])
+@pytest.mark.parametrize("word", ["µ", "°C", "±", "≥", "≥≤±→", "β", "décédé", "男性", "женский"])
 def test_unicode_is_never_taken_for_a_code_page(read, word):
     assert read(f"a;b\n{word};?\n-;+\n")["a"].iloc[0] == word
 
@@ -79,11 +80,41 @@ def test_a_code_page_that_shows_late_in_a_file(read):
         assert read(content)["ville"].iloc[-1] == "Nîmes"
 
 
-def test_a_code_page_of_another_script_must_be_given(read):
-    content = "age,sex\n70,женский\n".encode("cp1251")
-    with pytest.warns(DataWarning, match="looks wrong, set file.encoding"):
+@pytest.mark.parametrize("separator", ";|")
+@pytest.mark.parametrize(
+    ("encoding", "header", "rows"),
+    [
+        ("cp1251", "возраст пол город", ["мужской Москва", "женский Казань"]),
+        ("cp1253", "ηλικία φύλο πόλη", ["άνδρας Αθήνα", "γυναίκα Πάτρα"]),
+        ("cp932", "年齢 性別 診断", ["男性 ポリープ", "女性 なし"]),
+        ("gb18030", "年龄 性别 诊断", ["女 高血压", "男 糖尿病"]),
+        ("cp949", "나이 성별 지역", ["남성 서울", "여성 부산"]),
+        ("cp950", "年齡 性別 醫院", ["女 台北", "男 高雄"]),
+        ("cp1252", "Größe kg/m² µg/L", ["männlich Köln", "à ±"]),
+        ("cp1252", "age sex town", ["é São", "ñ Þórður"]),
+        ("mac_roman", "âge état région", ["décédé Orléans", "vivant Nîmes"]),
+    ],
+)
+def test_the_code_page_of_each_script_is_guessed(read, encoding, header, rows, separator):
+    text = "\r\n".join([header, *(f"{60 + i / 4} {rows[i % 2]}" for i in range(50))])
+    text = text.replace(" ", separator)
+    with pytest.warns(DataWarning, match=f"read as {encoding}.*set file.encoding"):
+        frame = read(text.encode(encoding))
+    pd.testing.assert_frame_equal(frame, read(text))
+
+
+def test_a_line_that_is_valid_utf8_by_chance_does_not_decide(read):
+    content = "age,sex,town\n70,女,x\n80,男,北京\n75,男,上海\n60,女,广州\n".encode("gb18030")
+    with pytest.warns(DataWarning, match="read as gb18030"):
+        assert read(content)["sex"].tolist() == list("女男男女")
+
+
+def test_a_stray_byte_is_refused_also_before_the_first_accent(read):
+    content = b"age,ville\n60,S\xe8te\n" + "70,Nîmes\n".encode() * 20
+    with pytest.raises(InputError, match=r"not utf-8 text \(see line 2\)"):
         read(content)
-    assert read(content, encoding="cp1251")["sex"].item() == "женский"
+    with pytest.raises(InputError, match=r"not utf-8 text \(see line 2\)"):
+        decode(content)
 
 
 def test_rows_are_numbered_by_line(read):

@@ -163,14 +163,22 @@ def test_a_file_in_pieces_is_read_as_its_texts_would_be(content, tmp_path, monke
     (path := tmp_path / "t.csv").write_bytes(
         content.encode() if isinstance(content, str) else content
     )
-    with monkeypatch.context() as patch:
-        patch.setattr(delimited, "_decimal_columns", lambda *_, **__: (".", []))
-        expected, said = outcome(path)
+    expected, said = outcome(path)
+    monkeypatch.setattr(delimited, "_SMALL_BYTES", 0)
     for piece in (50, 3000, 10**6):
         monkeypatch.setattr(delimited, "_PIECE", piece)
         found, messages = outcome(path)
         assert messages == said
         pd.testing.assert_frame_equal(found, expected, check_exact=True)
+
+
+@pytest.mark.parametrize("row", ['"\nseen",last', 'first,"seen\n\nagain"', 'first,"seen\n"'])
+def test_an_empty_line_inside_a_cell_is_no_empty_row(row, tmp_path, monkeypatch):
+    (path := tmp_path / "t.csv").write_text("a,b\n" + "x,y\n" * 200 + f"{row}\nx,y\n")
+    expected = pd.read_csv(path).map(str.strip).to_dict("list")
+    for piece in range(1, 30):
+        monkeypatch.setattr(delimited, "_PIECE", piece)
+        assert any_format.read_table(path).to_dict("list") == expected
 
 
 @pytest.mark.parametrize("rows", [1, 150_000])
@@ -185,8 +193,18 @@ def test_leading_zeros_and_negative_nans_read_alike_at_any_size(rows, tmp_path):
     assert frame["site"].iloc[-2:].tolist() == [12, "007"]
 
 
+def test_a_small_files_identifiers_are_not_marked_if_none_became_one_number(tmp_path):
+    ids = [f"{i}.5" for i in range(300)] * 3
+    (path := tmp_path / "t.csv").write_text("kid,x\n" + "".join(f"{i},1\n" for i in ids))
+    assert table.RESPELLED not in any_format.read_table(path).attrs
+
+
+@pytest.mark.parametrize("small", [0, 10**6])
 @pytest.mark.parametrize("repeats", [1, 3])
-def test_identifiers_that_became_one_number_are_marked_in_any_order(repeats, tmp_path):
+def test_identifiers_that_became_one_number_are_marked_in_any_order(
+    repeats, small, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(delimited, "_SMALL_BYTES", small)
     ids = [f"1.{i}" for i in range(1, 300) for _ in range(repeats)] * 2
     (path := tmp_path / "t.csv").write_text("kid,x\n" + "".join(f"{i},1\n" for i in ids))
     assert any_format.read_table(path).attrs[table.RESPELLED] == ["kid"]
