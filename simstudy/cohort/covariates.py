@@ -144,11 +144,8 @@ def choose(
     categorical |= _wrapped(parts, categorical, columns)
     for name, column in columns.items():
         _refuse_unfit(column, name in categorical)
-        if (
-            name not in categorical
-            and not column.source.is_factor
-            and reading.codes_named_for(name) is None
-        ):
+        is_factor = name in categorical or column.source.is_factor
+        if not is_factor and reading.codes_named_for(name) is None:
             refuse_labelled_gaps(column, "measurement", columns.values())
     effects = list(map(_without_repeats, effects))
     everywhere = list(dict.fromkeys(chain(*effects)))
@@ -246,7 +243,7 @@ _MAX_CELLS = 100_000  # in all the interactions
 
 @dataclass(frozen=True, eq=False)
 class LearnedTerms:
-    """A cohort's covariates as numbers, and how they were made."""
+    """A cohort's covariates as numbers, and how they were made. These are fields of `Cohort`."""
 
     encoding: Encoding
     values: pd.DataFrame  # shape (rows, terms)

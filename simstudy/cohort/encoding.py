@@ -277,9 +277,8 @@ class Encoding(Settings):
         covariates = [c for c in self.covariates if c.name in columns or needed & set(c.all_terms)]
         kept: dict[str, Any] = {"covariates": covariates, "derived": derived, "products": products}
         known = set(self.model_copy(update=kept)._multiplicands)
-        return Encoding(
-            **kept, origin=self.origin, unseen=list(filter(known.issuperset, self.unseen))
-        )
+        unseen = list(filter(known.issuperset, self.unseen))
+        return Encoding(**kept, origin=self.origin, unseen=unseen)
 
     def encode(
         self, columns: Mapping[str, Column], index: pd.Index
@@ -297,9 +296,8 @@ class Encoding(Settings):
         for covariate in self.covariates:
             fill(covariate.terms, covariate.encode(columns[covariate.name]))
             if len(covariate.levels) > 1 and (self.products or self.unseen):
-                values[covariate.all_terms[0]] = 1 - np.sum(
-                    [values[term] for term in covariate.terms], axis=0
-                )
+                others = np.sum([values[term] for term in covariate.terms], axis=0)
+                values[covariate.all_terms[0]] = 1 - others
         inputs, notes = FormulaInputs(self.covariates, columns), []
         for derived in self.derived:
             expression = Expression(derived.expression)
@@ -464,8 +462,6 @@ class FormulaInputs:
             holds = "yes or no" if answers else "numbers"
             raise InputError(f"'{name}' holds {holds}, so it is never '{level}'.")
         values = self._numbers(name)  # a yes/no covariate may be a share, such as 0.4
-        return (
-            1 - np.abs(values - number)
-            if answers and number in (0, 1)
-            else 1.0 * (values == number)
-        )
+        if answers and number in (0, 1):
+            return 1 - np.abs(values - number)
+        return 1.0 * (values == number)

@@ -223,9 +223,7 @@ def _mask_names(text: str) -> tuple[str, dict[str, str]]:
 
 
 class Expression:
-    """A formula's call or arithmetic, such as `log(bmi)`. Its `text` spells columns as the table
-    does.
-    """
+    """A call or arithmetic, such as `log(bmi)`. Its `text` spells columns as the table does."""
 
     def __init__(self, text: str, resolve: Callable[[str], str] = str) -> None:
         """`resolve` gives the column for a name as typed."""
@@ -260,9 +258,9 @@ class Expression:
                 return all(map(logical, node.args[-2:]))
             if isinstance(node, ast.Constant):
                 return isinstance(node.value, bool)
-            return (
-                self._spelled[node.id] in columns if isinstance(node, ast.Name) else _is_test(node)
-            )
+            if isinstance(node, ast.Name):
+                return self._spelled[node.id] in columns
+            return _is_test(node)
 
         return logical(self._tree)
 

@@ -47,9 +47,7 @@ _CLOSING = {"(": ")", "{": "}"}
 # A part, and whether it is written as a factor. To R, `x` and `factor(x)` are two variables, and
 # removing one leaves the other.
 _Variable = tuple[Part, bool]
-_Terms = dict[
-    frozenset[_Variable], tuple[_Variable, ...]
-]  # each term's variables, as first written
+_Terms = dict[frozenset[_Variable], tuple[_Variable, ...]]  # the variables in their written order
 
 
 class _Operators:
@@ -284,19 +282,17 @@ def contrasts(
 def _joined(
     pieces: list[frozenset[Part]], factors: list[Part]
 ) -> list[tuple[frozenset[Part], frozenset[Part]]]:
-    """Products of contrasts, with each pair that differs by one factor joined into one product
-    that has all its levels. Gives each product's parts, and those that have all their levels."""
+    """Join each pair of products that differ by one factor into one that has all its levels.
+
+    Returns each product's parts, and those of them that have all their levels.
+    """
     products = [(piece, frozenset[Part]()) for piece in pieces]
     for factor in reversed(factors):
-        present = set(products)
-        products = [
-            (
-                parts,
-                kept | {factor}
-                if factor in parts and (parts - {factor}, kept) in present
-                else kept,
-            )
-            for parts, kept in products
-            if factor in parts or (parts | {factor}, kept) not in present
-        ]
+        present, joined = set(products), []
+        for parts, kept in products:
+            if factor in parts and (parts - {factor}, kept) in present:
+                joined.append((parts, kept | {factor}))
+            elif factor in parts or (parts | {factor}, kept) not in present:
+                joined.append((parts, kept))
+        products = joined
     return products

@@ -1,4 +1,4 @@
-"""All the settings that lead from a file to a cohort. A saved model keeps them."""
+"""From a user's file to a `Cohort`, checked and encoded. A saved model keeps these settings."""
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -8,13 +8,15 @@ from typing import Any, Self
 import pandas as pd
 
 from simstudy.cohort.cohort import Cohort
-from simstudy.cohort.covariates import Covariates
+from simstudy.cohort.covariates import Covariates, build_terms, choose
 from simstudy.cohort.encoding import Encoding
 from simstudy.cohort.files import FileSettings
+from simstudy.cohort.identifiers import offer_visits
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.cohort.sample import encoded_sample, read_sample
-from simstudy.cohort.table import Columns, TableSettings
-from simstudy.cohort.values import label
+from simstudy.cohort.table import Columns, TableSettings, TypedTable, match_column
+from simstudy.cohort.values import Column, complete_rows, gaps_in, label
+from simstudy.cohort.visits import read_long, refuse_unnamed_intervals
+from simstudy.cohort.wide import read_wide
 from simstudy.errors import InputError
 from simstudy.settings import Settings, checked
 
@@ -30,12 +32,35 @@ class ImportSettings(Settings):
     covariates: Covariates = Covariates()
 
     def read(self, data: pd.DataFrame | str | Path) -> Cohort:
-        """The cohort in a table or its file."""
-        return read_sample(self.table(data), self.reading, self.covariates)
+        """The cohort in a table or its file.
+
+        What is wrong or ambiguous raises InputError, and what is assumed is among its notes.
+        """
+        table = TypedTable(self.table(data))
+        if not len(table.index):
+            raise InputError("A fit needs more subjects: the table has no rows.")
+        roles = self._roles(table)
+        chosen = choose(table, roles, self.reading, self.covariates)
+        cohort, columns = self._subjects(table, roles, chosen.columns)
+        if len(cohort) < 2:
+            problem = f"A fit needs more subjects: the table has {len(cohort)} complete rows."
+            raise InputError(" ".join([problem, *cohort.notes]))
+        index, origin = cohort.values.index, roles.get("origin")
+        learned = build_terms(chosen, columns, index, self.reading, origin, table=table)
+        learned = replace(learned, notes=chosen.notes + cohort.notes + learned.notes)
+        return replace(cohort, **vars(learned))
 
     def read_encoded(self, data: pd.DataFrame | str | Path, encoding: Encoding) -> Cohort:
         """Other subjects, with the terms of a fit's `encoding`. Nothing is learned from them."""
-        return encoded_sample(self.table(data), self.reading, encoding, self.covariates.exclude)
+        table = TypedTable(self.table(data))
+        if not len(table.index):
+            raise InputError("The table has no rows.")
+        cohort, columns = self._subjects(table, self._roles(table), encoding.find(table))
+        if not len(cohort):
+            raise InputError(" ".join(["The table has no complete subject.", *cohort.notes]))
+        values, notes = encoding.encode_new(columns, cohort.values.index)
+        cohort = replace(cohort, values=values, encoding=encoding, notes=cohort.notes + notes)
+        return cohort.with_terms([encoding.terms] * 3)
 
     def table(self, data: pd.DataFrame | str | Path) -> pd.DataFrame:
         """The table in this file. A saved model may remember settings for another format."""
@@ -62,6 +87,56 @@ class ImportSettings(Settings):
             reading=checked(TableSettings, reading),
             covariates=_chosen(self.covariates, changes),
         )
+
+    def _roles(self, table: TypedTable) -> dict[str, str]:
+        """The outcome's columns. If one is absent, the table may have another layout."""
+        columns = self.reading.columns
+        if self.reading.layout == "visits":
+            try:
+                return columns.locate_visits(table.names)
+            except InputError:
+                if not columns.start and (ids := match_column(table.names, columns.id or "id")):
+                    refuse_unnamed_intervals(table, ids, None, self._excluded(table))
+                raise
+        try:
+            roles = columns.locate(table.names)
+        except InputError as error:
+            raise InputError(f"{error}{offer_visits(table, columns)}") from None
+        for role in ("state", "start", "obstype"):
+            if getattr(columns, role) is not None:
+                raise InputError(
+                    f"columns.{role} is for a table with a row a visit: set layout=visits."
+                )
+        return roles
+
+    def _subjects(
+        self, table: TypedTable, roles: Mapping[str, str], covariates: Mapping[str, Column]
+    ) -> tuple[Cohort, dict[str, Column]]:
+        if self.reading.layout == "visits":
+            return read_long(table, roles, self.reading, covariates, self._excluded(table))
+        return read_wide(table, roles, self.reading, covariates)
+
+    def _excluded(self, table: TypedTable) -> list[str]:
+        """The columns in `exclude`, which a new table need not have."""
+        names = _names(self.covariates.exclude) or ()
+        return [column for name in names if (column := match_column(table.names, name))]
+
+
+def covariate_terms(
+    frame: pd.DataFrame, choice: Covariates, missing: str = "refuse", missing_codes: object = ()
+) -> tuple[pd.DataFrame, list[str]]:
+    """The terms of a table that need have no outcome, a row a complete row; and notes."""
+    table = TypedTable(frame)
+    reading = checked(TableSettings, {"missing": missing, "missing_codes": missing_codes})
+    roles = {role: match_column(table.names, role) for role in ("entry", *reading.expected)}
+    chosen = choose(table, {role: name for role, name in roles.items() if name}, reading, choice)
+    keep, dropped = complete_rows(table.index, gaps_in(chosen.columns.values()), missing)
+    if not keep.any():
+        raise InputError("The table has no complete row.")
+    columns = {name: column.take(keep) for name, column in chosen.columns.items()}
+    learned = build_terms(chosen, columns, table.index[keep], reading, None)
+    terms = list(dict.fromkeys(term for names in learned.terms for term in names))
+    return learned.values[terms], chosen.notes + dropped + learned.notes
 
 
 def by_transition(value: Any, setting: str) -> tuple[Any, dict[str, Any]]:

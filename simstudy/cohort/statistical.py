@@ -182,9 +182,8 @@ def read_r(path: Path, table: str | None, encoding: str | None) -> pd.DataFrame:
         columns = list(objects.columns(choose_table(frames, table)))
         if not columns:
             raise InputError("It is empty.")
-        frame = pd.concat(
-            [_column(n, values, attrs).rename(n) for n, values, attrs in columns], axis=1
-        )
+        series = [_column(name, values, attrs).rename(name) for name, values, attrs in columns]
+        frame = pd.concat(series, axis="columns")
     return _apply_codebook(with_text_names(frame), {label(n): _declared(a) for n, _, a in columns})
 
 
@@ -226,11 +225,10 @@ class _Objects:
 
     def frames(self, node: Any, name: str) -> Iterator[tuple[str, Any]]:
         """The data frames that are the file's object, or are in its workspace or list."""
-        if node.info.type.name == "LIST":
+        kind = node.info.type.name
+        if kind == "LIST":
             members = list(self._pairs(node))
-        elif node.info.type.name == "VEC" and not _is(
-            attrs := self._attributes(node), "data.frame"
-        ):
+        elif kind == "VEC" and not _is(attrs := self._attributes(node), "data.frame"):
             members = list(zip(attrs.get("names", ()), node.value, strict=False))
         else:
             members = [(name, node)]
@@ -244,10 +242,8 @@ class _Objects:
             node = node.referenced_object or node
             attrs = self._attributes(node)
             if _is(attrs, "data.frame"):
-                inner = self.columns(node)
-                yield from (
-                    (f"{name}.{key}", values, inner_attrs) for key, values, inner_attrs in inner
-                )
+                for key, values, inner_attrs in self.columns(node):
+                    yield f"{name}.{key}", values, inner_attrs
             elif _is(attrs, "POSIXlt"):  # a list of seconds, minutes, hours, days, months, years
                 yield name, _from_parts([self._values(part) for part in node.value[:6]]), {}
             elif (width := int(np.prod(attrs.get("dim", [0])[1:]))) == 1:

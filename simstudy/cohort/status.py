@@ -1,10 +1,9 @@
-"""Who was diagnosed and who died, and what is read from a table of either layout."""
+"""Who was diagnosed and who died, from the codes in a table of either layout."""
 
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, field
 from enum import IntEnum
 
 import numpy as np
@@ -12,7 +11,6 @@ import pandas as pd
 
 from simstudy.arrays import Bools, Floats
 from simstudy.cohort.outcome import Outcome
-from simstudy.cohort.periods import HealthyVisits, Periods
 from simstudy.cohort.table import Codes
 from simstudy.cohort.values import ANSWERS, NO_ANSWER, Column, listing, name_rows, natural, quoted
 from simstudy.errors import InputError
@@ -220,24 +218,6 @@ def _contradicts(text: str, role: str) -> bool:
     if role == "dead":
         return dead < 0 or (dead == 0 and ill != 0)
     return (dead > 0 and ill <= 0) or ill == {"healthy": 1, "ill": -1}.get(role)
-
-
-@dataclass(frozen=True, eq=False)
-class Recorded:
-    """The complete subjects of a table, before their covariates are encoded.
-
-    Each of `covariates` has a row a subject or, if some change over time, a row for each of
-    `periods`. `dropped` counts the subjects who were left out for a missing value.
-    """
-
-    outcome: Outcome
-    rows: pd.Index  # what messages call each subject
-    covariates: Mapping[str, Column]
-    dropped: int
-    notes: list[str]
-    periods: Periods | None = None
-    changing: tuple[str, ...] = ()
-    visits: HealthyVisits | None = field(default=None, kw_only=True)
 
 
 def prevalent_note(outcome: Outcome, rows: pd.Index) -> list[str]:

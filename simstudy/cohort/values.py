@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, reduce
 from typing import Any, Literal
 
@@ -11,9 +11,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Bools, Floats, Ints
-from simstudy.errors import (
-    InputError,
-)
+from simstudy.errors import InputError
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:
@@ -92,11 +90,8 @@ class _Source:
         self.is_factor = isinstance(series.dtype, pd.CategoricalDtype)
         self.has_texts = series.dtype.kind not in "biuf"
         self.is_bare = series.dtype.kind in "iuf" and declared == Declared()
-        self.stored = (
-            series.to_numpy()
-            if self.is_bare and isinstance(series.dtype, np.dtype)
-            else series.array
-        )
+        is_numpy = self.is_bare and isinstance(series.dtype, np.dtype)
+        self.stored = series.to_numpy() if is_numpy else series.array
 
     @cached_property
     def factorized(self) -> tuple[Ints, np.ndarray]:
@@ -126,9 +121,8 @@ class _Source:
 
     @cached_property
     def numbers(self) -> Floats:
-        return np.array(
-            [*map(to_number, self.codes)] if self.has_texts else self.factorized[1], float
-        )
+        distinct = list(map(to_number, self.codes)) if self.has_texts else self.factorized[1]
+        return np.array(distinct, float)
 
     @cached_property
     def answers(self) -> Floats:
@@ -164,13 +158,11 @@ class Column:
     def take(self, rows: Ints | Bools) -> "Column":
         """The column at these places."""
         everyone = rows.dtype == bool and rows.all()
-        return self if everyone else Column(self.name, self.source, (*self.steps, ("take", rows)))
+        return self if everyone else replace(self, steps=(*self.steps, ("take", rows)))
 
     def blank(self, rows: Bools) -> "Column":
         """The column with these rows missing."""
-        return (
-            Column(self.name, self.source, (*self.steps, ("blank", rows))) if rows.any() else self
-        )
+        return replace(self, steps=(*self.steps, ("blank", rows))) if rows.any() else self
 
     def without(self, codes: Iterable[Code]) -> "Column":
         """The column with these values missing."""
@@ -275,11 +267,8 @@ class Column:
         numbers = np.ascontiguousarray(self.numbers)
         if not np.isnan(low := numbers.min(initial=np.inf)):
             return low, numbers.max(initial=-np.inf), False
-        low, high = (
-            np.fmin.reduce(numbers, initial=np.inf),
-            np.fmax.reduce(numbers, initial=-np.inf),
-        )
-        return low, high, True
+        low = np.fmin.reduce(numbers, initial=np.inf)
+        return low, np.fmax.reduce(numbers, initial=-np.inf), True
 
     @property
     def limits(self) -> tuple[float, float]:

@@ -13,10 +13,11 @@ import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Bools, Floats, Ints
+from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.dates import numbers_or_days, outcome_times, same_time
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import HealthyVisits, Periods
-from simstudy.cohort.status import Recorded, State, prevalent_note, read_states
+from simstudy.cohort.status import State, prevalent_note, read_states
 from simstudy.cohort.table import TableSettings, TypedTable, fold
 from simstudy.cohort.values import (
     Column,
@@ -255,10 +256,12 @@ def read_long(
     roles: Mapping[str, str],
     reading: TableSettings,
     covariates: Mapping[str, Column],
-    *,
-    exclude: Collection[str] = (),
-) -> Recorded:
-    """The follow-up in a table with a row a visit, cut where any of `covariates` changes."""
+    exclude: Collection[str],
+) -> tuple[Cohort, dict[str, Column]]:
+    """The complete subjects as a cohort that has no terms yet, and the `covariates` at its rows.
+
+    A subject has a row for each period in which none of the covariates changes.
+    """
     visits, notes = _read_visits(table, roles, reading, exclude)
     outcome = visits.outcome()
     # The rows whose covariates act: no follow-up comes after a subject's last row.
@@ -299,10 +302,17 @@ def read_long(
     rows = rows[starts]
     periods = Periods(np.cumsum(first[starts]) - 1, visits.time[acting[rows]]) if changing else None
     outcome, ids = outcome.take(keep), visits.ids[keep]
-    notes += dropped + late + prevalent_note(outcome, ids)
-    healthy = visits.healthy().take(keep)
-    lost = int(np.sum(~keep))
-    return Recorded(outcome, ids, at(rows), lost, notes, periods, tuple(changing), visits=healthy)
+    cohort = Cohort(
+        outcome,
+        pd.DataFrame(index=ids[periods.subject] if periods else ids),
+        terms=(),
+        periods=periods,
+        visits=visits.healthy().take(keep),
+        changing=tuple(changing),
+        dropped=int(np.sum(~keep)),
+        notes=notes + dropped + late + prevalent_note(outcome, ids),
+    )
+    return cohort, at(rows)
 
 
 def _hold(visits: Visits, column: Column, acts: Bools) -> tuple[Ints, Bools, bool]:
@@ -313,7 +323,7 @@ def _hold(visits: Visits, column: Column, acts: Bools) -> tuple[Ints, Bools, boo
     A value that never changes need not be repeated, nor any value where nobody was examined. None
     holds before the row that has it.
     """
-    source = _merged(visits, column, acts)
+    source = _rows_with_values(visits, column, acts)
     values = column.identities[source]
     known = ~np.isnan(values)
     stops = known.copy()
@@ -336,7 +346,7 @@ def _not_carried_back(names: list[str]) -> list[str]:
     return [advice] if names else []
 
 
-def _merged(visits: Visits, column: Column, acts: Bools) -> Ints:
+def _rows_with_values(visits: Visits, column: Column, acts: Bools) -> Ints:
     """The table's row for each of the visits: one with a value, among those of the same time."""
     if not visits.repeated.any():
         return visits.row
@@ -365,9 +375,8 @@ def _skipped_measurements(index: pd.Index, skipped: Mapping[str, Bools], action:
             "state is kept. Stale values weaken a covariate's effect; you can also impute them.",
         )
     places = name_gaps(index, skipped)
-    return (
-        [f"Values are missing in {places}: the previous value goes on holding."] if places else []
-    )
+    note = f"Values are missing in {places}: the previous value goes on holding."
+    return [note] if places else []
 
 
 # A row an interval

@@ -3,11 +3,14 @@
 from collections.abc import Mapping
 
 import numpy as np
+import pandas as pd
 
 from simstudy.arrays import Bools, Floats
+from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.dates import outcome_times, same_time
+from simstudy.cohort.identifiers import repeats
 from simstudy.cohort.outcome import Outcome, check_times
-from simstudy.cohort.status import Recorded, prevalent_note, read_events
+from simstudy.cohort.status import prevalent_note, read_events
 from simstudy.cohort.table import TableSettings, TypedTable
 from simstudy.cohort.values import Column, complete_subjects, labelled_gaps, name_rows
 
@@ -17,8 +20,11 @@ def read_wide(
     roles: Mapping[str, str],
     reading: TableSettings,
     covariates: Mapping[str, Column],
-) -> Recorded:
-    """The outcome and covariates of the complete rows. `roles` are from `Columns.locate`."""
+) -> tuple[Cohort, dict[str, Column]]:
+    """The complete rows as a cohort that has no terms yet, and the `covariates` at those rows.
+
+    `roles` are from `Columns.locate`.
+    """
     columns = {role: reading.outcome_column(table, name) for role, name in roles.items()}
     statuses = {role: columns[role] for role in ("ill", "dead")}
     (diagnosed, died), notes = read_events(statuses, reading.codes)
@@ -53,8 +59,9 @@ def read_wide(
     notes += dropped + prevalent_note(outcome, index)
     if "entry" not in roles:
         notes += _no_entry(outcome, np.isfinite(recorded["left"]))
-    kept = {name: column.take(keep) for name, column in covariates.items()}
-    return Recorded(outcome, index, kept, int(np.sum(~keep)), notes)
+    notes = repeats(table, roles) + notes
+    cohort = Cohort(outcome, pd.DataFrame(index=index), (), dropped=int(np.sum(~keep)), notes=notes)
+    return cohort, {name: column.take(keep) for name, column in covariates.items()}
 
 
 def _times(

@@ -172,9 +172,8 @@ class CheckedPopulation:
         if callable(visits):
             visits = visits(onset.copy(), death.copy(), streams("visits"))
         # A Series lists the visits of everyone, so its labels are not those of subjects.
-        times = (self._by_subject if isinstance(visits, pd.DataFrame) else _numbers)(
-            visits, "visits"
-        )
+        read = self._by_subject if isinstance(visits, pd.DataFrame) else _numbers
+        times = read(visits, "visits")
         times = np.tile(times, (n, 1)) if times.ndim == 1 and len(times) <= MOST_VISITS else times
         if times.ndim != 2 or len(times) != n or not 0 < times.shape[1] <= MOST_VISITS:
             raise InputError(

@@ -382,9 +382,8 @@ class StateIntegrals:
         cuts: list[Floats | float] = [*model.hazards[0].breaks, *model.hazards[1].breaks]
         cuts += [times - t if model.clock == "onset" else t for t in model.hazards[2].breaks]
         for level in LEVELS:
-            cuts.append(
-                np.minimum(*(model.time_of(h, predictors[h], level, start) for h in (0, 1)))
-            )
+            ill, dead = (model.time_of(h, predictors[h], level, start) for h in (0, 1))
+            cuts.append(np.minimum(ill, dead))
             # Where death follows illness quickly, only the latest onsets are still alive.
             cuts.append(2 * times - model.time_of(2, predictors[2], level, times))
         return self._edges(start, times, cuts)

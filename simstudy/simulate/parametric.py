@@ -237,12 +237,8 @@ class ParametricGenerator:
 
     def _visits(self, entry: Floats, rng: np.random.Generator) -> Floats:
         """Visits x subjects: at the planned times from entry, each delayed by up to the jitter."""
-        interval, jitter, end = (
-            self.scenario.visit_interval,
-            self.scenario.jitter,
-            self.scenario.end,
-        )
-        if interval:
+        jitter, end = self.scenario.jitter, self.scenario.end
+        if interval := self.scenario.visit_interval:
             planned = interval * np.arange(1, end // interval + 2)
             delays = jitter * rng.random((len(planned), len(entry)))
             return entry + np.sort(planned[:, None] + delays, axis=0)

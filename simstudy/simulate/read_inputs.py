@@ -22,7 +22,7 @@ from simstudy.arrays import Floats
 from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.covariates import Covariates
 from simstudy.cohort.files import FileSettings, read_table
-from simstudy.cohort.sample import covariate_terms
+from simstudy.cohort.import_settings import covariate_terms
 from simstudy.cohort.values import quoted
 from simstudy.errors import DataWarning, InputError
 from simstudy.model.baseline_spec import BaselineSpec
@@ -146,7 +146,7 @@ def _naming(setting: str, source: Any) -> Iterator[None]:
 
 def _read_covariates(reading: dict[str, Any], source: Any) -> InputFile:
     how = TableReading(**reading)
-    choice = Covariates(how.use, None, how.exclude, (), how.categorical, how.reference)
+    choice = Covariates(**how.model_dump(include={"use", "exclude", "categorical", "reference"}))
     with _naming("covariates.data", source):
         frame = how.file.read(_file_or_frame(source), how.use or ())
         terms, notes = covariate_terms(frame, choice, how.missing, how.missing_codes)

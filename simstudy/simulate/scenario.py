@@ -68,18 +68,15 @@ class DataSettings(Settings):
     @property
     def options(self) -> dict[str, Any]:
         """The optional settings that are not at their defaults."""
-        optional = {
-            k: field for k, field in type(self).model_fields.items() if not field.is_required()
-        }
-        return {k: value for k, value in self if k in optional and value != optional[k].default}
+        fields = type(self).model_fields
+        optional = ((name, value) for name, value in self if not fields[name].is_required())
+        return {name: value for name, value in optional if value != fields[name].default}
 
     @classmethod
     def marked(cls, kind: type[Mark]) -> dict[str, Mark]:
         """By field, the mark of this kind in its annotation, such as its `Words`."""
-        marks = (
-            (name, mark) for name, field in cls.model_fields.items() for mark in field.metadata
-        )
-        return {name: mark for name, mark in marks if isinstance(mark, kind)}
+        fields = cls.model_fields.items()
+        return {name: m for name, field in fields for m in field.metadata if isinstance(m, kind)}
 
 
 class InputFile(Settings):
@@ -222,11 +219,8 @@ class Transition(DataSettings):
                 raise ValueError(f"{name} needs family={family}")
         if (self.level is None) != (self.slope is None):
             raise ValueError("give both level and slope, or neither")
-        if (
-            self.level is None
-            and self.rates is None
-            and None in (self.shape, self.rate or self.incidence)
-        ):
+        follows_weibull = self.level is None and self.rates is None
+        if follows_weibull and None in (self.shape, self.rate or self.incidence):
             raise ValueError(f"{'shape' if self.shape is None else 'rate'} is missing")
         if any(a >= b for a, b in pairwise(self.cuts or ())):
             raise ValueError("cuts should be increasing times")
@@ -250,9 +244,8 @@ class Transition(DataSettings):
         if self.family == "gompertz":
             return GompertzHazard(slope / np.expm1(self.shape), slope)
         if self.family == "piecewise":
-            edges = np.array(
-                [0, *((end / 3, 2 * end / 3) if self.cuts is None else self.cuts), end]
-            )
+            cuts = (end / 3, 2 * end / 3) if self.cuts is None else self.cuts
+            edges = np.array([0, *cuts, end])
             return PiecewiseHazard(edges[:-1], np.diff(weibull.cumulative(edges)) / np.diff(edges))
         return weibull
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 import simstudy
 from simstudy.cohort.covariates import Covariates
 from simstudy.cohort.files import read_table
-from simstudy.cohort.sample import read_sample
+from simstudy.cohort.import_settings import ImportSettings
 from simstudy.cohort.table import TableSettings
 from simstudy.errors import DataWarning
 from simstudy.settings import checked
@@ -29,7 +29,9 @@ def sample(frame, **settings):
     reading = {
         key: settings.pop(key) for key in list(settings) if key in TableSettings.model_fields
     }
-    return read_sample(frame, checked(TableSettings, reading), Covariates(**settings))
+    return ImportSettings(
+        reading=checked(TableSettings, reading), covariates=Covariates(**settings)
+    ).read(frame)
 
 
 def assert_same(found, expected):

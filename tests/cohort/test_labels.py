@@ -9,7 +9,7 @@ from simstudy.cohort import values
 from simstudy.cohort.covariates import Covariates
 from simstudy.cohort.encoding import Encoding
 from simstudy.cohort.files import read_table
-from simstudy.cohort.sample import covariate_terms
+from simstudy.cohort.import_settings import covariate_terms
 from simstudy.errors import InputError
 from tests.cohort.support import DATA, assert_same, case, clean, sample
 

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from simstudy.cohort.covariates import Covariates
-from simstudy.cohort.sample import read_sample
+from simstudy.cohort.import_settings import ImportSettings
 from simstudy.cohort.table import TableSettings
 from simstudy.errors import InputError
 
@@ -11,7 +11,9 @@ X = [f"x{j}" for j in range(1, 9)]
 
 
 def sample(frame, missing="refuse", **choice):
-    return read_sample(frame, TableSettings(missing=missing), Covariates(**choice))
+    return ImportSettings(
+        reading=TableSettings(missing=missing), covariates=Covariates(**choice)
+    ).read(frame)
 
 
 def test_every_other_column_is_a_covariate(small):
