@@ -417,7 +417,7 @@ class _Lines:
             return False  # to pyarrow, a quote after a space is a plain character
         content = piece.encode()
         numbers = np.arange(count := _line_ends(content)) + self._done + 1
-        empty = f'(?:[^\\S\n]|" *"|{re.escape(separator)})*+'
+        empty = f'(?:[^\\S\n]|"[ \t]*"|{re.escape(separator)})*+'
         if re.match(f"{empty}\n", piece) or re.search(f"\n{empty}\n", piece):
             lines = piece.split("\n")[:-1]
             filled = [i for i, line in enumerate(lines) if not re.fullmatch(empty, line)]
