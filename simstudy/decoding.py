@@ -12,7 +12,8 @@ _CANDIDATES = {
     rb"\0": ["utf_16_le", "utf_16_be", "cp1252"],
     # Accents come one or two at a time, while other scripts fill whole words.
     rb"[\x80-\xff]{4}": ["cp1251", "cp1253", "cp932", "gb18030", "cp949", "cp950"],
-    rb"[\x81\x8d-\x90\x9d]": ["mac_roman"],  # common letters there, and rare or none in cp1252
+    # These are common accents on an old Macintosh, and rare letters or none in cp1252.
+    rb"[A-Za-z][\x81\x8d-\x90\x9d]|[\x81\x8d-\x90\x9d][A-Za-z]": ["mac_roman"],
     rb"": ["cp1252"],
 }
 _BETWEEN_WORDS = rb'[\s,;"]+|(?<![\x80-\xff])\|'  # a bar may be half of a Chinese character
