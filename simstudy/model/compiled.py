@@ -12,7 +12,7 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from functools import reduce
+from functools import partial, reduce
 from math import factorial, log
 from pathlib import Path
 from typing import Any, TypeVar
@@ -21,7 +21,7 @@ import numba
 import numpy as np
 from numba.core.caching import FunctionCache
 
-from simstudy.arrays import Bools, Floats, Ints, slices
+from simstudy.arrays import Bools, Floats, Ints
 
 # Sums may be reordered to vectorize them; infinities and NaN keep their meaning.
 _OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
@@ -142,15 +142,16 @@ def each(work: Callable[..., Result], *arguments: Iterable) -> Iterator[Result]:
     return pool.map(as_the_caller, *arguments)
 
 
-def summed(work: Callable[[slice], Floats], length: int, values: int) -> Floats:
-    """The sum of `work` over slices that cover `length` rows.
+def summed(work: Callable[[int, int], Floats], length: int, values: int) -> Floats:
+    """The sum of `work(first, stop)` over runs of rows that cover `length` of them.
 
-    `values` is how many numbers the work reads. Unless they are `LARGE`, there is a single slice.
+    `values` is how many numbers the work reads. Unless they are `LARGE`, there is a single run.
     """
     if values < LARGE:
-        return work(slice(0, length))
-    edges = np.linspace(0, length, min(PARTS, length) + 1).astype(int)
-    return reduce(np.add, each(work, slices(edges)))
+        return work(0, length)
+    parts = min(PARTS, length)
+    edges = [part * length // parts for part in range(parts + 1)]
+    return reduce(np.add, each(work, edges[:-1], edges[1:]))
 
 
 def scores(designs: Sequence[Floats], slopes: Floats) -> list[Floats]:
@@ -160,37 +161,35 @@ def scores(designs: Sequence[Floats], slopes: Floats) -> list[Floats]:
     """
     if len(designs) == 3 and designs[0] is designs[1] is designs[2] and designs[0].size >= LARGE:
         z = designs[0]
-        return list(summed(lambda rows: _three_products(z, slopes, rows), z.shape[1], z.size))
+        return list(summed(partial(_three_products, z, slopes), z.shape[1], z.size))
     pairs = zip(designs, slopes, strict=True)
     return [z.dot(d_eta) if z.size < LARGE else _product(z, d_eta) for z, d_eta in pairs]
 
 
 def some_scores(design: Floats, slopes: Floats, among: Bools) -> Floats:
     """design @ slopes for the covariates marked in `among`, and 0 for the others."""
-    covariates, values = np.flatnonzero(among), among.sum() * len(slopes)
-    return summed(
-        lambda rows: _some_products(design, covariates, slopes, rows), len(slopes), values
-    )
+    covariates, rows = np.flatnonzero(among), len(slopes)
+    return summed(partial(_some_products, design, covariates, slopes), rows, len(covariates) * rows)
 
 
 @kernel
-def _some_products(z: Floats, covariates: Ints, slopes: Floats, rows: slice) -> Floats:
+def _some_products(z: Floats, covariates: Ints, slopes: Floats, first: int, stop: int) -> Floats:
     sums = np.zeros(len(z))
     for j in covariates:
-        sums[j] = z[j, rows] @ slopes[rows]
+        sums[j] = z[j, first:stop] @ slopes[first:stop]
     return sums
 
 
 def _product(z: Floats, slopes: Floats) -> Floats:
-    return summed(lambda rows: z[:, rows] @ slopes[rows], len(slopes), z.size)
+    return summed(lambda first, stop: z[:, first:stop] @ slopes[first:stop], len(slopes), z.size)
 
 
 @kernel
-def _three_products(z: Floats, slopes: Floats, rows: slice) -> Floats:
+def _three_products(z: Floats, slopes: Floats, first: int, stop: int) -> Floats:
     """slopes @ z.T over these rows, two covariates at a time. BLAS takes twice as long."""
     sums = np.zeros((3, len(z) + 1))
-    for first in range(rows.start, rows.stop, TILE):
-        tile = slice(first, min(first + TILE, rows.stop))
+    for row in range(first, stop, TILE):
+        tile = slice(row, min(row + TILE, stop))
         a, b, c = slopes[0, tile], slopes[1, tile], slopes[2, tile]
         for j in range(0, len(z), 2):
             u, v = z[j, tile], z[min(j + 1, len(z) - 1), tile]

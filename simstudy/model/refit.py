@@ -83,7 +83,7 @@ class Estimate:
     @property
     def n_theta(self) -> int:
         """How many of `parameters` belong to the baselines and the family."""
-        return len(self.parameters) - sum(int(mask.sum()) for mask in self.selected)
+        return len(self.parameters) - sum(map(np.count_nonzero, self.selected))
 
     @property
     def betas(self) -> list[slice]:
@@ -193,12 +193,13 @@ def estimate_from(
     order = np.argsort(is_beta, kind="stable")
     scales = [scale[mask] for scale, mask in zip(problem.scales, selected, strict=True)]
     scale = np.concatenate([np.ones(np.sum(is_beta == 0)), *scales])
+    covariance = block_diag(*covariances) if len(points) > 1 else covariances[0]
     return Estimate(
         baseline=problem.baseline,
         centers=problem.centers,
         selected=tuple(selected),
         parameters=np.concatenate([point.x for point in points])[order] / scale,
-        covariance=block_diag(*covariances)[np.ix_(order, order)] / np.outer(scale, scale),
+        covariance=covariance[np.ix_(order, order)] / np.outer(scale, scale),
         identified=np.concatenate(identified)[order],
         loglik=sum(point.loglik for point in points),
         converged=all(solution.converged for solution in solutions),

@@ -100,10 +100,10 @@ FEW = 32  # covariates, whose products are too quick to be worth halving
 def _weighted_products(a: Floats, weights: Floats, b: Floats) -> Floats:
     """a diag(weights) b'."""
 
-    def over(part: slice) -> Floats:
+    def over(first: int, stop: int) -> Floats:
         total = np.zeros((len(a), len(b)))
-        for first in range(part.start, part.stop, ROWS_AT_ONCE):
-            rows = slice(first, min(first + ROWS_AT_ONCE, part.stop))
+        for row in range(first, stop, ROWS_AT_ONCE):
+            rows = slice(row, min(row + ROWS_AT_ONCE, stop))
             if a is b and len(a) > FEW:  # a matrix times its own transpose takes half the work
                 rooted = a[:, rows] * np.sqrt(np.abs(weights[rows]))
                 negative = rooted[:, weights[rows] < 0]
