@@ -33,6 +33,7 @@ def as_frame(table: Floats, names: Sequence[str]) -> pd.DataFrame:
 
 def _side_by_side(tables: Sequence[Floats], rows: int) -> tuple[pd.DataFrame, Terms]:
     """The distinct tables as one frame, and the names that each table's columns have in it."""
+    tables = list(tables)  # the layers of one array would be new objects each time they are read
     arrays = {id(table): np.asarray(table, dtype=float) for table in tables}
     if any(z.ndim != 2 or len(z) != rows for z in arrays.values()):
         raise InputError(f"covariates must be tables of finite numbers with {rows} rows")
@@ -104,7 +105,7 @@ class Cohort:
         return replace(
             self,
             outcome=self.outcome.take(subjects),
-            values=self.values.iloc[rows],
+            values=self.values.take(rows),
             periods=periods,
             visits=self.visits and self.visits.take(subjects),
         )
@@ -181,7 +182,7 @@ class Cohort:
         row, cut = np.nonzero(inside)
         rows = np.insert(np.arange(len(periods)), row + 1, row)
         periods = Periods(periods.subject[rows], np.insert(periods.start, row + 1, cuts[cut]))
-        return replace(self, values=self.values.iloc[rows], periods=periods)
+        return replace(self, values=self.values.take(rows), periods=periods)
 
     def with_changes(self, changes: Mapping[str, Change]) -> Self:
         """With follow-up cut at the times of these changes, and a column of `values` for each."""

@@ -29,7 +29,7 @@ from simstudy.model.problems import Problem, build, imputed_times
 from simstudy.model.refit import CoefficientIntervals, Estimate
 from simstudy.model.search.paths import ON_EACH_FIT
 from simstudy.model.search.selection import Selection
-from simstudy.model.uncertainty import departures, fit_notes, refuse_if_never_healthy
+from simstudy.model.uncertainty import departures
 
 INTERVALS = {
     "none": "Wald: no selection",
@@ -168,7 +168,7 @@ class Procedure:
         stage("Fitting")
         baselines = timescale.as_given(cohort.outcome)
         if timescale.clock == "onset" or isinstance(baselines[0], ParametricBaseline):
-            refuse_if_never_healthy(cohort.outcome)
+            diagnostics.refuse_if_never_healthy(cohort.outcome)
         analysis = fitted(baselines)
         if not any(timescale.from_data):
             return analysis
@@ -187,7 +187,7 @@ class Procedure:
         notes = [
             *analysis.notes,
             *diagnostics.extreme_values(estimate, analysis.refitted_on, cohort.values),
-            *fit_notes(cohort.outcome),
+            *diagnostics.late_visits(cohort.outcome),
             *_review(analysis, cohort.outcome.observed),
         ]
         adequacy = check_adequacy(analysis.collapsed, cohort)
@@ -215,6 +215,7 @@ class Procedure:
         return cohort.with_terms(terms), notes
 
     def _analyse(self, model: str, problem: Problem, cohort: Cohort, notes: list[str]) -> Analysis:
+        """`problem` has those of the cohort's terms that can be estimated. Settings name any."""
         estimator, asked = self.estimator, cohort.terms[: len(problem.factors)]
         factors = []
         for h, of_asked in enumerate(penalty_factors(estimator, asked, among_columns(cohort))):
@@ -226,8 +227,12 @@ class Procedure:
         refitted_on = result.problem
         if result.intervals == "split":
             refitted_on = problem.take(halves(problem, np.random.default_rng(self.seed))[1])
-        label = self.label + " IDM-ICT" * (model == "PHM" and "IDM-ICT" not in self.label)
-        label = model if estimator.penalty == "none" else label.replace("IDM-ICT", model)
+        if estimator.penalty == "none":
+            label = model
+        elif model == "PHM" and "IDM-ICT" not in self.label:  # the label of a user's estimator
+            label = f"{self.label} PHM"
+        else:
+            label = self.label.replace("IDM-ICT", model)
         return Analysis(label, estimator, cohort.with_terms(asked), *result, refitted_on, notes)
 
 

@@ -131,9 +131,9 @@ def _curves(model: FinalModel, times: Floats) -> pd.DataFrame:
 def _flexible(knots: tuple[float, ...], spell: Spells) -> tuple[Baseline, Floats]:
     """A spline with these knots, more at quantiles, and any that exact times still call for."""
     finer = enriched(MSpline(knots), spell)
-    baseline, fit = (
-        (finer, spell.fit(finer)) if spell.spread else candidates(finer, spell).popitem()
-    )
+    if spell.spread:
+        return finer, guess(spell.fit(finer))
+    baseline, fit = candidates(finer, spell).popitem()
     return baseline, guess(fit)
 
 
@@ -245,7 +245,7 @@ LARGEST_VARIANCE = 100.0  # an upper limit beyond this is reported as infinite
 
 def _boundary_p(statistic: float) -> float:
     """Half the chi-squared tail; 1 for an estimate at the bound."""
-    return float(ndtr(-np.sqrt(statistic))) if statistic > 0 else 1.0 + 0 * statistic
+    return 1.0 if statistic == 0 else float(ndtr(-np.sqrt(statistic)))
 
 
 def _with_frailty(model: FinalModel) -> Point:
@@ -253,9 +253,8 @@ def _with_frailty(model: FinalModel) -> Point:
     model = model.maximized()
     # A fit with a frailty refuses those who enter after a change of effect. The test keeps them.
     family = replace(model.family, frailty=True, changes=None)
-    model = replace(
-        model, family=family, extra=model.extra if model.family.frailty else np.zeros(1)
-    )
+    variance = model.extra if model.family.frailty else np.zeros(1)
+    model = replace(model, family=family, extra=variance)
     return model.start(model.problem()).point.refined()
 
 
@@ -415,8 +414,9 @@ def _statistics(null: Point, places: list[Ints]) -> Floats:
     if not np.isfinite(information).all():
         return statistics
     fitted = ~np.isin(np.arange(len(gradient)), np.concatenate(places))
-    free = fitted & (null.x > block.lower) & (np.diag(information) > 0)
-    scale = np.sqrt(np.outer(*[np.diag(information)[free]] * 2))
+    diagonal = information.diagonal()
+    free = fitted & (null.x > block.lower) & (diagonal > 0)
+    scale = np.sqrt(np.outer(diagonal[free], diagonal[free]))
     inverse = np.linalg.pinv(information[np.ix_(free, free)] / scale, 1e-8, True) / scale
     rest = gradient[free] @ inverse @ gradient[free]  # what the fit's own parameters still gain
     for k, added in enumerate(places):

@@ -14,12 +14,13 @@ from simstudy.errors import InputError
 from simstudy.model.baselines import Baseline, Clock, theta_slices
 from simstudy.model.problems import Problem
 from simstudy.model.refit import Estimate
-from simstudy.model.uncertainty import point_of
+from simstudy.model.uncertainty import STRAY, point_of
 
 FEW_EVENTS = 10
 EVENTS_PER_COEFFICIENT = 5
 HEAP = 0.08  # of the subjects, with one exact time of onset
 RUNAWAY = 5.0  # a coefficient or standard error this large, for one SD of the covariate
+NEARLY_ALL, FEWEST_EXAMINED = 0.9, 20  # of the subjects who had a visit
 
 
 def check_outcome(cohort: Cohort, baseline: str | Baseline, clock: Clock) -> list[str]:
@@ -49,6 +50,30 @@ def _heaped_onsets(outcome: Outcome) -> list[str]:
         f"predicted risks near that time miss by about {counts.max() / len(outcome) / 2:.2f}. If "
         "onsets are rounded, or are times of visits, give each its interval: left before right."
     ]
+
+
+def late_visits(outcome: Outcome) -> list[str]:
+    """A warning if the visits come too late to show when anyone falls ill."""
+    examined = outcome.incident | (outcome.left > outcome.entry)
+    at_first_visit = outcome.incident & (outcome.left == outcome.entry)
+    if examined.sum() < FEWEST_EXAMINED or at_first_visit.sum() < NEARLY_ALL * examined.sum():
+        return []
+    return [
+        f"Nearly everyone is ill by the first visit ({at_first_visit.sum()} of the "
+        f"{examined.sum()} who had one), so the data can hardly tell when illness begins or what "
+        "hastens it. Do not trust the estimates of 0->1 and 0->2."
+    ]
+
+
+def refuse_if_never_healthy(outcome: Outcome) -> None:
+    """Refuse a cohort in which a flexible model would move onset ever nearer to entry."""
+    diagnosed, healthy = outcome.incident.sum(), np.sum(outcome.left > outcome.entry)
+    if diagnosed >= FEWEST_EXAMINED and healthy <= STRAY * diagnosed:
+        raise InputError(
+            f"Nearly everyone is ill by the first visit ({diagnosed} diagnoses, and {healthy} "
+            "subjects seen healthy after entry), so this baseline and clock cannot be fitted. "
+            "baseline=mspline clock=study can, though it says little about when illness begins."
+        )
 
 
 def refuse_too_many(count: int, subjects: int, penalty: str) -> None:

@@ -204,12 +204,14 @@ class FinalModel:
         return replace(self, cohort=self.cohort.restricted(keep), intensities=intensities)
 
     def _on_predictors(self, eta: Floats) -> Self:
+        """With these linear predictors as its covariates, each with a coefficient of 1."""
         unit = [replace(i, coefficients=np.ones(1), center=np.zeros(1)) for i in self.intensities]
         values, terms = as_frame(eta.T, TRANSITIONS), [[name] for name in TRANSITIONS]
         cohort = replace(self.cohort, values=values, terms=terms)
         return replace(self, cohort=cohort, intensities=unit)
 
     def _at(self, problem: Problem, best: Point) -> Self:
+        """With the parameters of `problem`'s maximum. This is the reverse of `start`."""
         places, betas = theta_slices(problem.baselines), problem.coefficients([best.x])
         thetas, clocks = [best.x[place] for place in places], [i.clock for i in self.intensities]
         fitted = list(map(Intensity, problem.baselines, thetas, betas, problem.centers, clocks))

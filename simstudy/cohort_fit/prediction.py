@@ -9,7 +9,6 @@ on covariates.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,7 +16,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import expit, logit
 
-from simstudy.arrays import Bools, Floats, placed
+from simstudy.arrays import Bools, Floats, concatenated, placed
 from simstudy.cohort.encoding import Covariate, Encoding
 from simstudy.cohort.import_settings import ImportSettings
 from simstudy.cohort.table import match_column, with_text_names
@@ -39,7 +38,7 @@ LARGEST_PREDICTOR = 30.0  # an intensity 1e13 times the average subject's
 Times = float | Sequence[float] | str
 
 
-class Schedule(NamedTuple):
+class ForecastTimes(NamedTuple):
     """Each subject's start, row of horizons, and time of onset (NaN if there is none)."""
 
     start: Floats
@@ -49,7 +48,7 @@ class Schedule(NamedTuple):
 
 def schedule(
     record: Record, rows: pd.Index, asked: Mapping[str, Any], columns: Mapping[str, Floats]
-) -> tuple[Schedule, list[str]]:
+) -> tuple[ForecastTimes, list[str]]:
     """The times of the subjects in `rows`, and notes.
 
     `asked` has the settings start, horizon and onset, and may have after and beyond. `columns`
@@ -94,7 +93,7 @@ def schedule(
             f"onset is after start{_where(rows, late)}. It is the time at which someone who is ill "
             "at start fell ill, on the same clock, and not a duration."
         )
-    scheduled = Schedule(start, horizons, onset)
+    scheduled = ForecastTimes(start, horizons, onset)
     known = covered(record, scheduled)
     if not known.all() and (beyond == "refuse" or not known.any()):
         span, knots, outside = next(s for s in _against_knots(record, scheduled) if s[2].any())
@@ -116,7 +115,7 @@ def schedule(
     return scheduled, notes
 
 
-def covered(record: Record, times: Schedule) -> Bools:
+def covered(record: Record, times: ForecastTimes) -> Bools:
     """Which predictions (subjects x horizons) need no spline beyond its knots."""
     known = np.ones(times.horizons.shape, bool)
     for *_, outside in _against_knots(record, times):
@@ -124,7 +123,9 @@ def covered(record: Record, times: Schedule) -> Bools:
     return known
 
 
-def predicted(record: Record, values: pd.DataFrame, times: Schedule, known: Bools) -> pd.DataFrame:
+def predicted(
+    record: Record, values: pd.DataFrame, times: ForecastTimes, known: Bools
+) -> pd.DataFrame:
     """A row a subject and horizon: its times, and if `known`, each quantity with its limits."""
     estimate, matrices = record.estimate, record.matrices(values)
     checked_predictors(estimate, matrices, values.index)
@@ -156,7 +157,7 @@ def checked_predictors(estimate: Estimate, covariates: Sequence[Floats], rows: p
     return eta
 
 
-def _against_knots(record: Record, times: Schedule) -> Iterator[tuple[str, str, Bools]]:
+def _against_knots(record: Record, times: ForecastTimes) -> Iterator[tuple[str, str, Bools]]:
     """For each spline: the times asked for and its knots, in words, and the predictions beyond."""
     start = times.start[:, None]
     spans = [("Times", start, times.horizons)] * 3
@@ -244,7 +245,7 @@ def standardized(
 
 def _subjects(
     record: Record, data: pd.DataFrame | str | Path, asked: Mapping[str, Any]
-) -> tuple[pd.DataFrame, Schedule, list[str]]:
+) -> tuple[pd.DataFrame, ForecastTimes, list[str]]:
     """From a cohort, those healthy at entry, as they were then. From another table, every row."""
     intake, encoder, reading = record.intake, record.encoder, record.intake.reading
     frame = with_text_names(intake.table(data))
@@ -340,46 +341,22 @@ def _with_level(
     return terms
 
 
-@dataclass(frozen=True, eq=False)
-class _Mean:
+class _Mean(NamedTuple):
     """Each subject's value, and the gradient of their mean in the model's parameters."""
 
     values: Floats
     gradient: Floats
 
-    def minus(self, other: "_Mean") -> "_Mean":
-        return _Mean(self.values - other.values, self.gradient - other.gradient)
-
-    def over(self, divisor: float) -> "_Mean":
-        return _Mean(self.values / divisor, self.gradient / divisor)
-
-    def margin(self, record: Record) -> float:
-        """Half the width of the mean's 95% interval."""
-        if record.covariance is None:
-            return np.nan
-        of_model = max(self.gradient @ record.estimate.covariance @ self.gradient, 0)
-        return Z95 * np.sqrt(of_model + self.values.var() / max(len(self.values) - 1, 1))
-
-    def limits(self, record: Record, value: Any, usual: Floats | None = None) -> Floats:
-        """The value and its `usual` limits, or else Wald's, widened for spline weights at zero."""
-        lower, upper = value + np.array([-1, 1]) * self.margin(record) if usual is None else usual
-        return np.array([value, *widened(record.estimate, value, lower, upper, self.gradient)])
-
 
 def _means(
     record: Record, matrices: Sequence[Floats], start: Floats, horizon: Floats
 ) -> dict[str, _Mean]:
-    runs = [
-        {name: (values[name], gradients[name].sum(axis=0)) for name in QUANTITIES}
-        for _, values, gradients in prediction_gradients(record.estimate, matrices, start, horizon)
-    ]
-    return {
-        name: _Mean(
-            np.concatenate([run[name][0] for run in runs]),
-            np.sum([run[name][1] for run in runs], axis=0) / len(start),
-        )
-        for name in QUANTITIES
-    }
+    values, sums = [], []
+    for _, of_run, gradients in prediction_gradients(record.estimate, matrices, start, horizon):
+        values.append(of_run)
+        sums.append([gradients[name].sum(axis=0) for name in QUANTITIES])
+    by_subject, mean_gradients = concatenated(values), np.sum(sums, axis=0) / len(start)
+    return {name: _Mean(by_subject[name], mean_gradients[k]) for k, name in enumerate(QUANTITIES)}
 
 
 @np.errstate(all="ignore")
@@ -387,16 +364,28 @@ def _columns(
     record: Record, quantity: str, level: _Mean, reference: _Mean, most: float
 ) -> dict[str, float]:
     """A mean's limits are from the logit of mean / `most`, and a ratio's from its logarithm."""
-    mean, base, sides = level.values.mean(), reference.values.mean(), np.array([-1, 1])
+    mean, base, estimate = level.values.mean(), reference.values.mean(), record.estimate
+
+    def margins(values: Floats, gradient: Floats) -> Floats:
+        """From a mean to the two ends of its 95% Wald interval."""
+        has_covariance = record.covariance is not None
+        of_model = max(gradient @ estimate.covariance @ gradient, 0) if has_covariance else np.nan
+        return np.array([-Z95, Z95]) * np.sqrt(of_model + values.var() / max(len(values) - 1, 1))
+
+    def contrast(value: Any, over: float, base_over: float) -> Floats:
+        """`value` and its limits, given that it moves as level / over - reference / base_over."""
+        values, gradient = (a / over - b / base_over for a, b in zip(level, reference, strict=True))
+        lower, upper = value + margins(values, gradient)
+        return np.array([value, *widened(estimate, value, lower, upper, gradient)])
+
     share, prefix = mean / most, "" if quantity == "f01" else f"{quantity}_"
-    spread = level.margin(record) / most / (share * (1 - share))
-    of_mean = most * expit(logit(share) + sides * spread) if mean else 0.0 * sides
+    spreads = margins(*level) / most / (share * (1 - share))
+    lower, upper = most * expit(logit(share) + spreads) if mean else np.zeros(2)
+    of_mean = [mean, *widened(estimate, mean, lower, upper, level.gradient)]
     columns = {
-        quantity: np.clip(level.limits(record, mean, of_mean), 0, np.maximum(most, mean)),
-        f"{prefix}difference": level.minus(reference).limits(record, mean - base),
-        f"{prefix}ratio": np.exp(
-            level.over(mean).minus(reference.over(base)).limits(record, np.log(mean / base))
-        ),
+        quantity: np.clip(of_mean, 0, np.maximum(most, mean)),
+        f"{prefix}difference": contrast(mean - base, 1.0, 1.0),
+        f"{prefix}ratio": np.exp(contrast(np.log(mean / base), mean, base)),
     }
     return {
         name + end: value

@@ -199,7 +199,8 @@ class Fit:
         """The search's fits of each transition alone, with their scores under the criterion."""
         main = self.analyses[0]
         points = main.selection.path if main.selection else []
-        listed = [np.arange(len(names)) < MANY for names in main.terms]  # others, if they enter
+        # Beyond the first `MANY` terms of a transition, only those that ever enter are listed.
+        listed = [np.arange(len(names)) < MANY for names in main.terms]
         for point in points:
             listed[point.transition] |= point.coefficients != 0
         rows = [

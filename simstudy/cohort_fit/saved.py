@@ -22,7 +22,7 @@ from simstudy.cohort.values import listing
 from simstudy.cohort_fit.analysis import Analysis
 from simstudy.cohort_fit.final_model import FinalModel, eligible
 from simstudy.cohort_fit.prediction import (
-    Schedule,
+    ForecastTimes,
     Times,
     covered,
     predicted,
@@ -30,7 +30,7 @@ from simstudy.cohort_fit.prediction import (
     standardized,
 )
 from simstudy.errors import DataWarning, InputError
-from simstudy.model.baseline_spec import BUILT_IN_BASELINES, BaselineSpec, CustomBaseline
+from simstudy.model.baseline_spec import FAMILIES, BaselineSpec, CustomBaseline
 from simstudy.model.baselines import Baseline
 from simstudy.model.record import FamilyRecord, Record, read_record
 from simstudy.model.uncertainty import gaps
@@ -218,7 +218,7 @@ class Model:
         values = self.record.encoder.read(prediction.drop(columns=clashing).rename(columns=moved))
         start = prediction["start"].to_numpy()
         onset = prediction["onset"].to_numpy() if self.record.clock == "onset" else np.nan * start
-        times, known = Schedule(start[:1], horizons, onset[:1]), np.ones(horizons.shape, bool)
+        times, known = ForecastTimes(start[:1], horizons, onset[:1]), np.ones(horizons.shape, bool)
         with threadpool_limits(1):
             return predicted(self.record, values.values, times, known)
 
@@ -278,7 +278,7 @@ def record_of(
     times = np.linspace(first, outcome.time.max(), 6)[1:]
     baselines = [
         BaselineSpec.of(i.baseline)
-        if type(i.baseline) in BUILT_IN_BASELINES
+        if type(i.baseline) in FAMILIES.values()
         else CustomBaseline.of(i.baseline, i.theta, times - (i.clock == "onset") * first)
         for i in final.intensities
     ]

@@ -19,7 +19,7 @@ from simstudy.cohort.values import name_rows
 from simstudy.cohort_fit.accuracy import Imputation, Predictions, accuracy, working_model
 from simstudy.cohort_fit.diagnostics import FEW_EVENTS
 from simstudy.cohort_fit.final_model import FinalModel
-from simstudy.cohort_fit.prediction import Schedule, checked_predictors, covered
+from simstudy.cohort_fit.prediction import ForecastTimes, checked_predictors, covered
 from simstudy.cohort_fit.result import Fit
 from simstudy.cohort_fit.saved import Model, as_model, described_by, digest, record_of
 from simstudy.errors import DataWarning, InputError
@@ -155,7 +155,7 @@ def _at_risk(record: Record, cohort: Cohort, horizon: float) -> tuple[Bools, lis
     """Who counts in the measures of risk. That depends on their entry, never on their outcome."""
     outcome = cohort.outcome
     end, last = outcome.entry + horizon, outcome.time.max()
-    within = covered(record, Schedule(outcome.entry, end[:, None], np.nan * end))[:, 0]
+    within = covered(record, ForecastTimes(outcome.entry, end[:, None], np.nan * end))[:, 0]
     within &= end <= last * (1 + 1e-12)
     kept = within & ~outcome.prevalent
     if not kept.any():

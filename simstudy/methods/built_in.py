@@ -156,10 +156,7 @@ class RegIdmIct(Estimator):
 class RelaxedIdmIct(RegIdmIct):
     """`RegIdmIct` that relaxes its selection by default. Not part of the paper."""
 
-    relax: bool = True
-    forward: bool = Estimator.forward
-    ebic_gamma: float = Estimator.ebic_gamma
-    intervals: str = Estimator.intervals
+    relax: bool = field(default=True, kw_only=True)
 
 
 @dataclass(frozen=True)

@@ -9,17 +9,12 @@ from pydantic import Field, NonNegativeFloat, PositiveFloat, field_validator, mo
 
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
-from simstudy.model.baselines import Baseline, Gompertz, MSpline, Piecewise, Weibull
+from simstudy.model.baselines import Baseline, Gompertz, MSpline, Piecewise, Spline, Weibull
 from simstudy.settings import Settings, Words
 
 USUAL_KNOTS = 3  # the paper's: both ends and the middle
 MOST_KNOTS = 30
-_WITH_KNOTS: dict[str, Any] = {"mspline": MSpline, "piecewise": Piecewise}
-_WITHOUT_KNOTS: dict[str, Any] = {"weibull": Weibull, "gompertz": Gompertz}
-BUILT_IN_BASELINES = (*_WITHOUT_KNOTS.values(), *_WITH_KNOTS.values())
-FAMILIES = (*_WITHOUT_KNOTS, *_WITH_KNOTS)
-
-
+FAMILIES = {"weibull": Weibull, "gompertz": Gompertz, "mspline": MSpline, "piecewise": Piecewise}
 _NAMES = (("mspline", "M-spline"), ("weibull", "Weibull"), ("gompertz", "Gompertz"))
 
 
@@ -71,14 +66,14 @@ class BaselineSpec(Settings):
     @classmethod
     def of(cls, baseline: Baseline) -> Self:
         """The settings that `build` this baseline, which must be of a built-in family."""
-        name: Any = FAMILIES[BUILT_IN_BASELINES.index(type(baseline))]
-        setting = "knots" if name in _WITH_KNOTS else "reference"
+        name: Any = next(name for name, family in FAMILIES.items() if type(baseline) is family)
+        setting = "knots" if isinstance(baseline, Spline) else "reference"
         return cls(name=name, **{setting: vars(baseline)[setting]})
 
     @property
     def has_knots(self) -> bool:
         """Whether the family is a spline."""
-        return self.name in _WITH_KNOTS
+        return issubclass(FAMILIES[self.name], Spline)
 
     @property
     def times(self) -> tuple[float, ...] | None:
@@ -102,11 +97,9 @@ class BaselineSpec(Settings):
 
     def build(self) -> Baseline:
         """The family itself. Its knots must have been `placed`."""
-        if not self.has_knots:
-            return _WITHOUT_KNOTS[self.name](self.reference or 1.0)
-        if self.times is None:
+        if self.has_knots and self.times is None:
             raise InputError(f"The {self.name} baseline needs the times of its knots.")
-        return _WITH_KNOTS[self.name](self.times)
+        return FAMILIES[self.name](self.times or self.reference or 1.0)
 
 
 class CustomBaseline(Settings):

@@ -126,9 +126,7 @@ def build(
     density: float = 1.0,
 ) -> Problem:
     """A model of this kind for a cohort. `density` multiplies the quadrature's nodes."""
-    count = 3 if kind in ("illness_death", "true_times") else 2
-    if len(cohort.terms) != count:
-        raise InputError(f"covariates must be a list of {count} tables, one for each transition")
+    count = len(cohort.terms)
     baselines = () if baseline is None else _suited(baseline, cohort.outcome, count, clock)
     factors = tuple(np.ones(len(terms)) for terms in cohort.terms)
     return _assembled(Problem(cohort, kind, baselines, factors, clock, family, window, density))
@@ -143,7 +141,7 @@ def illness_death(
     periods: Periods | None = None,
 ) -> Problem:
     """The illness-death model with interval-censored onset."""
-    return build(Cohort.of(outcome, covariates, periods), baseline, clock=clock)
+    return build(_cohort(outcome, covariates, 3, periods), baseline, clock=clock)
 
 
 def true_times(
@@ -157,7 +155,7 @@ def true_times(
     """The illness-death model when every onset is known: three proportional-hazards models."""
     if (outcome.left != np.where(outcome.ill, outcome.right, outcome.time)).any():
         raise InputError("true times need left = right for the ill, and left = time for the others")
-    return build(Cohort.of(outcome, covariates, periods), baseline, "true_times", clock=clock)
+    return build(_cohort(outcome, covariates, 3, periods), baseline, "true_times", clock=clock)
 
 
 def cause_specific(
@@ -169,7 +167,8 @@ def cause_specific(
     periods: Periods | None = None,
 ) -> Problem:
     """The paper's PHM: proportional hazards for 0->1 and 0->2 on `imputed_times`."""
-    return build(Cohort.of(outcome, covariates, periods), baseline, "cause_specific", window=window)
+    cohort = _cohort(outcome, covariates, 2, periods)
+    return build(cohort, baseline, "cause_specific", window=window)
 
 
 def cox(
@@ -180,7 +179,7 @@ def cox(
     periods: Periods | None = None,
 ) -> Problem:
     """Cox models for 0->1 and 0->2 on `imputed_times`."""
-    return build(Cohort.of(outcome, covariates, periods), None, "cox", window=window)
+    return build(_cohort(outcome, covariates, 2, periods), None, "cox", window=window)
 
 
 def imputed_times(outcome: Outcome, window: float) -> tuple[Floats, Bools, Bools]:
@@ -193,6 +192,12 @@ def imputed_times(outcome: Outcome, window: float) -> tuple[Floats, Bools, Bools
     died = outcome.dead & ~outcome.ill & (outcome.time - outcome.left < window)
     time = np.where(died, outcome.time, (outcome.left + outcome.right) / 2)
     return time, outcome.incident, died
+
+
+def _cohort(outcome: Outcome, tables: Sequence, count: int, periods: Periods | None) -> Cohort:
+    if len(tables) != count:
+        raise InputError(f"covariates must be a list of {count} tables, one for each transition")
+    return Cohort.of(outcome, tables, periods)
 
 
 def _suited(

@@ -64,12 +64,12 @@ class Estimate:
         """A baseline for each transition; none for a Cox model."""
         return () if self.baseline is None else each_transition(self.baseline, len(self.selected))
 
-    @property
+    @cached_property
     def coefficients(self) -> tuple[Floats, ...]:
         """For each transition, a value for every covariate: 0 where not selected."""
         return self._by_covariate(self.parameters, 0.0)
 
-    @property
+    @cached_property
     def standard_errors(self) -> tuple[Floats, ...]:
         """Like `coefficients`, with NaN where not selected or not identified."""
         errors = np.sqrt(np.diag(self.covariance))

@@ -19,7 +19,6 @@ from scipy.special import expit, logit
 from simstudy.arrays import Floats, concatenated
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.values import listing
-from simstudy.errors import InputError
 from simstudy.model import quadratic
 from simstudy.model.baselines import theta_slices
 from simstudy.model.likelihoods.base import Offset
@@ -243,7 +242,6 @@ LONG = 0.24  # of the whole follow-up: a gap matters if it is so long,
 EVENTFUL = 0.5  # or if this share of the diagnosed fell ill in it
 FEWEST_UNSEEN = 5  # subjects whose state is unknown in the middle of a gap
 MARGIN = 0.1  # of a gap: a time so near its visits is informed by them
-NEARLY_ALL, FEWEST_EXAMINED = 0.9, 20
 
 Gap = tuple[float, float | None]  # start and stop; the time after the last visit has no stop
 
@@ -299,27 +297,3 @@ def prediction_notes(known_gaps: Sequence[Gap], times: Floats, last_time: float)
         f"No visit informs {listing(places)}. Who is ill by then rests on the shape of the "
         "baselines, and can lie outside its interval. Prefer a time at which there were visits."
     ]
-
-
-def fit_notes(outcome: Outcome) -> list[str]:
-    """A warning if the visits come too late to show when anyone falls ill."""
-    examined = outcome.incident | (outcome.left > outcome.entry)
-    at_first_visit = outcome.incident & (outcome.left == outcome.entry)
-    if examined.sum() < FEWEST_EXAMINED or at_first_visit.sum() < NEARLY_ALL * examined.sum():
-        return []
-    return [
-        f"Nearly everyone is ill by the first visit ({at_first_visit.sum()} of the "
-        f"{examined.sum()} who had one), so the data can hardly tell when illness begins or what "
-        "hastens it. Do not trust the estimates of 0->1 and 0->2."
-    ]
-
-
-def refuse_if_never_healthy(outcome: Outcome) -> None:
-    """Refuse a cohort in which a flexible model would move onset ever nearer to entry."""
-    diagnosed, healthy = outcome.incident.sum(), np.sum(outcome.left > outcome.entry)
-    if diagnosed >= FEWEST_EXAMINED and healthy <= STRAY * diagnosed:
-        raise InputError(
-            f"Nearly everyone is ill by the first visit ({diagnosed} diagnoses, and {healthy} "
-            "subjects seen healthy after entry), so this baseline and clock cannot be fitted. "
-            "baseline=mspline clock=study can, though it says little about when illness begins."
-        )

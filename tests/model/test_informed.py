@@ -2,7 +2,8 @@ import numpy as np
 import pytest
 
 from simstudy.cohort.outcome import Outcome
-from simstudy.model.uncertainty import fit_notes, gaps, prediction_notes
+from simstudy.cohort_fit.diagnostics import late_visits
+from simstudy.model.uncertainty import gaps, prediction_notes
 from tests.support import outcome_of
 
 
@@ -54,5 +55,5 @@ def test_only_times_well_inside_a_gap_or_after_the_last_visit_are_noted():
 
 
 def test_a_cohort_that_is_ill_by_the_first_visit_is_noted():
-    assert "ill by the first visit" in fit_notes(visited([2, 4, 6], rate=3))[0]
-    assert fit_notes(visited([2, 4, 6], rate=0.5)) == fit_notes(visited([12])) == []
+    assert "ill by the first visit" in late_visits(visited([2, 4, 6], rate=3))[0]
+    assert late_visits(visited([2, 4, 6], rate=0.5)) == late_visits(visited([12])) == []

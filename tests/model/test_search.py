@@ -90,3 +90,11 @@ def test_penalty_factors_must_match_the_covariates(cohort, change):
     problem = problems.cox(cohort[0], [cohort[1]] * 2)
     with pytest.raises(InputError, match="a value for each covariate of each transition"):
         problem.weighted(change(problem.factors))
+
+
+def test_covariates_are_a_table_for_each_transition(cohort):
+    outcome, z = cohort
+    layers = np.array([z, -z, 2 * z])
+    assert np.array_equal(problems.illness_death(outcome, layers, Weibull()).covariates, layers)
+    with pytest.raises(InputError, match="a list of 3 tables"):
+        problems.illness_death(outcome, z, Weibull())
