@@ -380,8 +380,8 @@ def _columns(
 
     share, prefix = mean / most, "" if quantity == "f01" else f"{quantity}_"
     spreads = margins(*level) / most / (share * (1 - share))
-    lower, upper = most * expit(logit(share) + spreads) if mean else np.zeros(2)
-    of_mean = [mean, *widened(estimate, mean, lower, upper, level.gradient)]
+    limits = most * expit(logit(share) + spreads) if mean else np.zeros(2)
+    of_mean = [mean, *widened(estimate, mean, limits[0], limits[1], level.gradient)]
     columns = {
         quantity: np.clip(of_mean, 0, np.maximum(most, mean)),
         f"{prefix}difference": contrast(mean - base, 1.0, 1.0),
