@@ -1,12 +1,12 @@
 """Running a study, drawing one cohort, and trying out your own code."""
 
+import json
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Literal, overload
 
 import pandas as pd
-import yaml
 
 from simstudy.api.study import Study
 from simstudy.config.overrides import dotted
@@ -134,7 +134,7 @@ def _text(value: Any) -> str:
     if isinstance(value, list):
         return f"[{', '.join(map(_text, value))}]"
     if value is None or isinstance(value, bool):
-        return yaml.safe_dump(value).split()[0]
+        return json.dumps(value)
     is_plain = isinstance(value, str | int | float | dict)
     return str(value) if is_plain else getattr(value, "__name__", type(value).__name__)
 

@@ -281,10 +281,10 @@ def with_stored_methods(cells: Iterable[Cell], stored: Mapping[str, Any]) -> Ite
 
 
 def _same_estimators(method: MethodSpec, stored: Iterable[dict[str, Any]]) -> Iterator[MethodSpec]:
-    """The built-in method with each of these settings that only add some without effect."""
+    """A built-in method with each of the `stored` settings that build the same estimator."""
     asked = {key: value for key, value in method.settings.items() if key not in method.inherited}
     for settings in stored:
-        if asked.items() <= settings.items():
+        if asked.items() <= settings.items() and not any(map(is_description, settings.values())):
             earlier = method.with_stored(settings)
             if earlier.build() == method.build():
                 yield earlier

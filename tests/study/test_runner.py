@@ -10,6 +10,7 @@ from simstudy.model.baseline_spec import BaselineSpec
 from simstudy.study import runner
 from simstudy.study.results import load_results
 from simstudy.study.workers.supervisor import WORKER_DIED, Supervisor, Workers
+from tests.study.parts import Scaled
 from tests.study.support import (
     HERE,
     assert_same,
@@ -163,3 +164,8 @@ def test_stored_fits_are_found_when_an_idle_setting_is_dropped(tmp_path):
 def test_a_dropped_setting_that_had_an_effect_gives_another_cell(tmp_path):
     run(cells_of(builtin("reg_cox", penalty="lasso", n_lambdas=4)), 1, tmp_path)
     assert computed(cells_of(builtin("reg_cox", penalty="lasso")), 1, tmp_path) == 1
+
+
+def test_a_method_that_was_stored_with_a_users_penalty_runs_without_it(tmp_path):
+    run(cells_of(builtin("reg_cox", penalty=Scaled())), 1, tmp_path)
+    assert computed(cells_of(builtin("reg_cox")), 1, tmp_path) == 1
