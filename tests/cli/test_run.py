@@ -97,6 +97,8 @@ def test_a_method_s_sweep_does_not_repeat_the_others():
         ("n_jobs=0", "n_jobs must be"),
         ("backend.timeout=10", "no effect without backend=dask"),
         ("seed", "name=value"),
+        ("measures=[briar]", "unknown measure 'briar'; choose from auc"),
+        ("measures=[fpr]", "measures need not list fpr"),
         ("methods=[cox] grid=[1,9]", "grid has no effect"),
         ("method.reg_phm.lambdas=5 method.reg_phm.keep=1", "keep does not apply"),
         ("method.reg_phm.penalty=none method.reg_phm.grid=[1,9]", "grid does not apply to none"),

@@ -120,7 +120,6 @@ def test_namesakes_are_told_apart_and_a_changed_measure_replaces_the_old(tmp_pat
 @pytest.mark.parametrize(
     ("measure", "message"),
     [
-        (lambda: "briar", "unknown measure 'briar'; choose from auc"),
         (lambda: builtin("auc", MeasureSpec, horizon=19), r"measure\.auc\.horizon must .* 18"),
         (lambda: builtin("auc", MeasureSpec, horizon="soon"), r"measure\.auc\.horizon must"),
         (lambda: builtin("auc", MeasureSpec, horizn=3), r"measure\.auc.*horizn"),
