@@ -75,7 +75,8 @@ class Records:
     """
 
     cells: pd.DataFrame
-    """Indexed by cell: design, transitions and, to compare methods, condition, method, series."""
+    """Indexed by cell: design and transitions. To compare methods, also condition, method, series
+    and `_benchmark`, which marks a method that is given the truth."""
     fits: pd.DataFrame
     """cell, replicate, msep, cpu_seconds."""
     effects: pd.DataFrame

@@ -239,7 +239,7 @@ def event_counts(results: Stored, cells: pd.DataFrame) -> pd.DataFrame:
 
 
 def fit_counts(
-    results: Stored, cells: pd.DataFrame, paired: pd.DataFrame, reference: str = PROPOSED
+    results: Stored, cells: pd.DataFrame, paired: pd.DataFrame, reference: str
 ) -> pd.DataFrame:
     """Fits stored in each cell, how many went wrong, and their mean time, failed ones included."""
     stored = results.fits.astype({"cpu_seconds": float})
@@ -319,8 +319,7 @@ def performance(records: Records) -> pd.DataFrame:
         ("coverage", ""): _tally(records, selected[~selected["cell"].isin(no_estimand)], "covers"),
     }
     cells = records.cells.reset_index()
-    benchmarks = cells.get("_benchmark", cells["method"] == ORACLE)
-    groups = cells[~benchmarks].groupby("condition").groups.values()
+    groups = cells[~cells["_benchmark"]].groupby("condition").groups.values()
     rivals = np.array([pair for rows in groups for pair in permutations(rows, 2)], int)
     ours, theirs = rivals.reshape(-1, 2).T
     ideals = IDEALS | records.ideals

@@ -1,6 +1,6 @@
-"""The figures of a cohort's fit, of its validation and of its predictions."""
+"""The figures of a cohort's fit and of its validation."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from textwrap import shorten
 from typing import Any
 
@@ -83,54 +83,48 @@ def _steps(fit: Fit, shown: Collection[str]) -> dict[str, float]:
 
 
 def inclusion(coefficients: pd.DataFrame) -> Figure:
-    """The probabilities of the covariates that are most likely to act on any transition."""
-    best = coefficients.groupby("covariate", sort=False)["inclusion"].max().dropna()
-    names = best.sort_values(ascending=False, kind="stable").index[:MOST_ROWS]
-    shown = coefficients[coefficients["covariate"].isin(names)].dropna(subset="inclusion")
-    kinds = [shown["note"] == "unpenalized", shown["selected"]]
-    shown = shown.assign(kind=np.select(kinds, ["Always kept", "Selected"], "Not selected"))
-    figure = new_figure(1.1 + 0.15 * len(names))
-    for axes, rows in _bar_panels(figure, shown, names, "Probability that the covariate acts"):
-        colours = rows["kind"].map(_INCLUSION_COLOURS).tolist()
-        axes.barh(names.get_indexer(rows["covariate"]), rows["inclusion"], 0.7, color=colours)
-        axes.axvline(0.5, color=GREY, linewidth=0.6, zorder=0)
-        axes.set_xlim(0, 1)
-        axes.set_xticks([0, 0.5, 1], ["0", "0.5", "1"])
-    keys = {k: Patch(color=c) for k, c in _INCLUSION_COLOURS.items() if (shown["kind"] == k).any()}
-    add_legend(figure, keys, loc="outside upper right", ncols=3)
-    return figure
+    """The probability that each covariate acts on each transition."""
+    kinds = [coefficients["note"] == "unpenalized", coefficients["selected"]]
+    kind = np.select(kinds, ["Always kept", "Selected"], "Not selected")
+    bars = coefficients.assign(share=coefficients["inclusion"], kind=kind, shift=0)
+    return _share_bars(bars, _INCLUSION_COLOURS, "Probability that the covariate acts", 0.7)
 
 
 def bootstrap(stability: pd.DataFrame) -> Figure:
-    """How often the covariates that are most often selected are selected on each transition."""
-    best = stability.groupby("covariate", sort=False)["frequency"].max()
-    names = best.index[best.index.isin(best.nlargest(MOST_ROWS).index)]
-    methods, label = stability["method"].unique(), "Bootstrap samples that select the covariate (%)"
-    figure = new_figure(1.1 + 0.17 * len(names))
-    for axes, rows in _bar_panels(figure, stability, names, label):
-        for k, method in enumerate(methods):
-            bars = rows[rows["method"] == method]
-            y = names.get_indexer(bars["covariate"]) + 0.38 * (k - (len(methods) - 1) / 2)
-            axes.hlines(y, 0, 100 * bars["frequency"], color=_COLOURS[k], lw=8 / len(methods))
-        axes.set(xlim=(0, 100), xticks=[0, 50, 100])
-        axes.grid(axis="x")
-    keys = {method: Patch(color=_COLOURS[k]) for k, method in enumerate(methods)}
-    add_legend(figure, keys, loc="outside upper right", ncols=2)
+    """How often each covariate is selected on each transition, with the methods side by side."""
+    place, methods = stability["method"].factorize()
+    thickness = 0.76 / len(methods)
+    shift = thickness * (place - (len(methods) - 1) / 2)
+    bars = stability.assign(share=stability["frequency"], kind=stability["method"], shift=shift)
+    colours = dict(zip(methods, _COLOURS, strict=False))
+    return _share_bars(bars, colours, "Bootstrap samples that select the covariate", thickness)
+
+
+def _share_bars(
+    bars: pd.DataFrame, colours: Mapping[str, str], xlabel: str, thickness: float
+) -> Figure:
+    """A panel a transition, and a row for each of the covariates that have the largest `share`.
+
+    A bar has the colour of its `kind`, and lies `shift` from the middle of its row.
+    """
+    best = bars.groupby("covariate", sort=False)["share"].max().dropna()
+    names = best.sort_values(ascending=False, kind="stable").index[:MOST_ROWS]
+    bars = bars[bars["covariate"].isin(names)].dropna(subset="share")
+    figure = new_figure(1.1 + 0.16 * len(names))
+    panels = figure.subplots(1, 3, sharey=True)
+    for axes, transition in zip(panels, TRANSITIONS, strict=True):
+        rows = bars[bars["transition"] == transition]
+        y = names.get_indexer(rows["covariate"]) + rows["shift"]
+        axes.barh(y, rows["share"], thickness, color=rows["kind"].map(colours).tolist())
+        axes.axvline(0.5, color=GREY, linewidth=0.6, zorder=0)
+        axes.set(title=_TITLES[transition], xlim=(0, 1))
+        axes.set_xticks([0, 0.5, 1], ["0", "50%", "100%"])
+        axes.yaxis.set_visible(axes is panels[0])
+    _label_rows(panels[0], names)
+    figure.supxlabel(xlabel)
+    keys = {kind: Patch(color=c) for kind, c in colours.items() if (bars["kind"] == kind).any()}
+    add_legend(figure, keys, loc="outside upper right", ncols=3)
     return figure
-
-
-def _bar_panels(
-    figure: Figure, table: pd.DataFrame, names: pd.Index, xlabel: str
-) -> Iterator[tuple[Axes, pd.DataFrame]]:
-    """For each transition, a panel with a row for each of `names`, and its rows of the table."""
-    for place, (axes, transition) in enumerate(
-        zip(figure.subplots(1, 3), TRANSITIONS, strict=True)
-    ):
-        _label_rows(axes, names)
-        axes.set(title=_TITLES[transition], xlabel=xlabel if place == 1 else "")
-        if place:
-            axes.set_yticks([])
-        yield axes, table[(table["transition"] == transition) & table["covariate"].isin(names)]
 
 
 def _label_rows(axes: Axes, names: pd.Index) -> None:
@@ -262,8 +256,7 @@ def sensitivity(shown: pd.DataFrame, values: np.ndarray) -> Figure:
         axes.vlines(rows["sensitivity"], lower, upper, color=BLUE, linewidth=0.9)
         axes.plot(rows["sensitivity"], ratio, "o-", color=BLUE, markersize=3.5, linewidth=0.7)
         axes.axhline(1, color=GREY, linewidth=0.6, zorder=0)
-        name = covariate if len(covariate) <= 22 else f"{covariate[:12]}…{covariate[-9:]}"
-        axes.set_title(f"{name}\non {transition}", fontsize=8)
+        axes.set_title(f"{_short(covariate, 22)}\non {transition}")
         axes.set(yscale="log", xlim=(values.min() - margin, values.max() + margin))
         plain_log_ticks(axes.yaxis)
     figure.supxlabel("Assumed sensitivity of a visit")

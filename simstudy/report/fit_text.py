@@ -5,9 +5,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from rich import box
 from rich.console import Console
-from rich.table import Table as Grid
 from rich.text import Text
 
 from simstudy.cohort.outcome import TRANSITIONS
@@ -57,28 +55,21 @@ def print_fit(fit: Fit, stability: pd.DataFrame | None, console: Console) -> Non
     for name, value in facts(fit).items():
         console.print(Text.assemble((f"{name}: ", "bold"), value))
     for analysis in fit.analyses:  # one below the other, as side by side would not fit
-        _print_ratios(analysis, stability, console)
+        console.print(Text(_ratios_text(analysis, stability, console.width)))
     if any(analysis.coefficients["selected"].any() for analysis in fit.analyses):
         console.print(Text(interval_explanation(fit)))
     if fit.joint_tests is not None:
         tests = joint_table(fit.joint_tests.head(_MOST_LINES))
-        console.print(Text(Table(tests, "Joint Wald tests:").text()))
+        console.print(Text(Table(tests, "Joint Wald tests:").text(console.width)))
 
 
-def _print_ratios(analysis: Analysis, stability: pd.DataFrame | None, console: Console) -> None:
+def _ratios_text(analysis: Analysis, stability: pd.DataFrame | None, width: int) -> str:
     ratios = ratio_table([analysis], stability)
     if ratios.empty:
-        console.print(f"No covariate is in the final model of {analysis.label}.")
-        return
-    grid = Grid(box=box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
-    for place, name in enumerate(ratios.columns):
-        heading = Text(name.replace(" (", "\n("))
-        grid.add_column(heading, justify="left" if place < 2 else "right", overflow="fold")
-    for row in ratios.head(_MOST_LINES).itertuples(index=False):
-        grid.add_row(*map(Text, row))
-    console.print(grid)
-    if len(ratios) > _MOST_LINES:
-        console.print(f"{len(ratios) - _MOST_LINES} more rows are on the page.")
+        return f"No covariate is in the final model of {analysis.label}."
+    hidden = len(ratios) - _MOST_LINES
+    note = f"{hidden} more rows are on the page." if hidden > 0 else ""
+    return f"\n{Table(ratios.head(_MOST_LINES), note=note).text(width)}\n"
 
 
 def interval_explanation(fit: Fit) -> str:
@@ -283,7 +274,7 @@ def comparison_text(table: pd.DataFrame) -> str:
     rounded = {name: table[name].map(decimals) for name in ("loglik", "aic", "bic", "statistic")}
     shown = table.drop(columns="note").assign(**rounded, p=table["p"].map(p_value))
     notes = [f"{row.model}: {row.note}." for row in table.itertuples() if row.note]
-    return "\n".join([shown.to_string(index=False), *notes])
+    return "\n".join([Table(shown, labels=1).text(), *notes])
 
 
 def standardized_text(table: pd.DataFrame, covariate: str) -> str:
@@ -311,7 +302,7 @@ def _with_limits(values: Iterable[float], digits: int) -> str:
 
 def validation_text(table: pd.DataFrame) -> str:
     """The result of `validate`, for the terminal."""
-    return Table(validation_table(table), validation_summary(table)).text()
+    return Table(validation_table(table), validation_summary(table), labels=3).text()
 
 
 def validation_summary(table: pd.DataFrame) -> str:

@@ -4,14 +4,10 @@ The page, the terminal and a notebook all show these, so nothing here imports Ma
 """
 
 from html import escape
-from io import StringIO
+from textwrap import fill
 
 import numpy as np
 import pandas as pd
-from rich import box
-from rich.console import Console
-from rich.table import Table as Grid
-from rich.text import Text
 from scipy.special import bdtr, bdtrc
 
 from simstudy.measures.montecarlo import margin
@@ -22,8 +18,9 @@ from simstudy.report.summary import Summary
 from simstudy.report.table import (
     BEST,
     MISSING,
+    Table,
+    abridged,
     by_method,
-    column,
     counted,
     fixed,
     joined,
@@ -31,7 +28,7 @@ from simstudy.report.table import (
     span,
 )
 
-_MOST_NAMED = 4
+_MOST_NAMED, _LIKEWISE = 4, "likewise for {} more"
 # What it means to be the best at a measure, and how its values are introduced.
 _WINS = {
     "msep": (
@@ -48,9 +45,7 @@ _MISSES = {
     "type_i_error": "The type I error is not 5% but {}.",
 }
 _MOST_ROWS, _MOST_MESSAGES = 80, 3
-_WIDTH, _METHOD_WIDTH = 79, 14
-# A rule of hyphens under the headings, which every encoding can print.
-_RULE = box.Box("    \n    \n -- \n" + "    \n" * 5, ascii=True)
+_WIDTH = 79
 
 
 def target_name(summary: Summary) -> str:
@@ -69,7 +64,7 @@ def target_table(summary: Summary) -> pd.DataFrame:
     columns = {"n": rows["n"], "True": [fixed(value, 3) for value in rows["true"]]}
     for name in TARGET_MEASURES:
         form = summary.formats[name]
-        texts = np.array(column(rows, name, form.digits, scale=form.scale))
+        texts = np.array(form.texts(rows, name))
         if name == "rejection":
             null = rows["true"] == 0
             for meaning, holds in {"type_i_error": null, "power": ~null}.items():
@@ -143,9 +138,8 @@ def target_verdict(summary: Summary) -> str:
             parts.append(
                 f"{_size(summary, measure, off)} for {name}{_where(len(off), totals[name])}"
             )
-        if len(parts) > _MOST_NAMED:
-            parts[_MOST_NAMED:] = [f"likewise for {len(parts) - _MOST_NAMED} more"]
-        sentences += [sentence.format(listed(parts))] * bool(parts)
+        if parts:
+            sentences.append(sentence.format(listed(abridged(parts, _MOST_NAMED, _LIKEWISE))))
     if sound := [name for name in judged if name not in faulted]:
         bias = summary.points(["bias"]).query("series in @sound")
         size = "" if bias.empty else f" (bias {_size(summary, 'bias', bias)})"
@@ -170,9 +164,7 @@ def summary_table(summary: Summary) -> pd.DataFrame:
     """Condition, Method, n, and each measure as "mean (MCSE)", after `BEST` if it is the best."""
     rows, columns = summary.measures["summary"], {}
     for name, heading in _headings(summary).items():
-        form = summary.formats[name]
-        texts = column(rows, name, form.digits, scale=form.scale)
-        marked = zip(rows[f"{name}_best"], texts, strict=True)
+        marked = zip(rows[f"{name}_best"], summary.formats[name].texts(rows, name), strict=True)
         columns[heading] = [f"{BEST} {text}" if best else text for best, text in marked]
     return by_method(rows, {"n": rows["n"], **columns})
 
@@ -187,8 +179,7 @@ def difference_table(summary: Summary) -> pd.DataFrame:
     for name, heading in (of_target | _headings(summary)).items():
         if (keys == name).any():
             differences = pairs[keys == name].set_index("cell").reindex(rows["cell"])
-            form = summary.formats[name]
-            columns[heading] = column(differences, "difference", form.digits, form.scale)
+            columns[heading] = summary.formats[name].texts(differences, "difference")
     return by_method(rows, columns)
 
 
@@ -304,16 +295,12 @@ def completeness(summary: Summary) -> str:
     fits = summary.measures["fits"]
     stored, failed, stalled = (int(fits[name].sum()) for name in ("n", "failed", "not_converged"))
     lacking = int((fits["requested"] - fits["n"]).clip(lower=0).sum())
-    sentences = [
-        f"{counted(stored, 'fit')} stored: {failed:,} failed, {stalled:,} did not converge."
-    ]
-    if failed:
-        sentences.append("Failed fits have no values, so the measures leave them out.")
-    if stalled:
-        sentences.append("Unconverged fits stay in the measures.")
-    if lacking:
-        sentences.append(f"The study is incomplete, with {counted(lacking, 'fit')} still to run.")
-    return " ".join(sentences)
+    return joined(
+        f"{counted(stored, 'fit')} stored: {failed:,} failed, {stalled:,} did not converge.",
+        failed and "Failed fits have no values, so the measures leave them out.",
+        stalled and "Unconverged fits stay in the measures.",
+        lacking and f"The study is incomplete, with {counted(lacking, 'fit')} still to run.",
+    )
 
 
 def failures(summary: Summary) -> pd.DataFrame:
@@ -322,31 +309,23 @@ def failures(summary: Summary) -> pd.DataFrame:
     groups = rows.groupby(["series", "status", "message"], sort=False)
     first = {name: (name, "first") for name in ("condition", "cell", "replicate")}
     table = groups.agg(count=("cell", "size"), **first).reset_index()
-    verbs = table["status"].map(
-        lambda status: "failed" if status == "failed" else "did not converge"
-    )
+    verbs = table["status"].replace("not_converged", "did not converge")
     table["what"] = [f"{count} {verb}" for count, verb in zip(table["count"], verbs, strict=True)]
     return table.sort_values(["status", "count"], ascending=[True, False], kind="stable")
 
 
 def summary_text(summary: Summary) -> str:
     """For a terminal, within 80 columns: the two tables in brief, and what went wrong."""
-    screen = StringIO()
-    console = Console(file=screen, width=80, force_jupyter=False, color_system=None)
-    if summary.options.title:
-        console.print(Text(summary.options.title))
-    if summary.has_target:
-        _print_target(summary, console)
-    if summary.headline():
-        _print_measures(summary, console)
-    console.print(Text(completeness(summary)))
-    groups = failures(summary).to_dict("records")
-    for group in groups[:_MOST_MESSAGES]:
-        message = " ".join(group["message"].split())[:200]
-        console.print(Text(f"{group['series']}, {group['what']}: {message}".rstrip(": ")))
-    if len(groups) > _MOST_MESSAGES:
-        console.print("The other messages are in tables/failures.csv.")
-    return "\n".join(line.rstrip() for line in screen.getvalue().splitlines())
+    tables = [_target_in_brief(summary)] if summary.has_target else []
+    tables += [_measures_in_brief(summary)] if summary.headline() else []
+    messages = [
+        f"{group['series']}, {group['what']}: {' '.join(group['message'].split())[:200]}"
+        for group in failures(summary).to_dict("records")
+    ]
+    messages = abridged(messages, _MOST_MESSAGES, "The other messages are in tables/failures.csv.")
+    ending = (fill(text.rstrip(": "), _WIDTH) for text in [completeness(summary), *messages])
+    title = fill(summary.options.title or "", _WIDTH)
+    return "\n".join([title, "\n\n".join(tables), *ending]).strip("\n")
 
 
 def summary_html(summary: Summary) -> str:
@@ -364,79 +343,50 @@ def summary_html(summary: Summary) -> str:
     return "".join(parts)
 
 
-def _print_target(summary: Summary, console: Console) -> None:
+def by_condition(text: pd.DataFrame, caption: str, note: str) -> Table:
+    """With the conditions as headings. A constant n takes the place of "n" in the note."""
+    if text["n"].nunique() == 1:
+        text, note = text.drop(columns="n"), note.replace(" n ", f" {text['n'].iloc[0]} ", 1)
+    return Table(text, caption, note, headings=1)
+
+
+def _target_in_brief(summary: Summary) -> str:
     """Only the main measures, so that a method takes one line."""
     text, more = _first_conditions(target_table(summary))
-    name = target_name(summary)
-    console.print(Text(f"{name[0].upper()}{name[1:]} (log hazard ratio)"))
     text["Condition"] += ": true effect " + text.pop("True")
     shown = [summary.formats[name].heading for name in ("bias", "empirical_se", "coverage")]
     text[shown[1]] = text[shown[1]].str.partition(" (")[0]
-    null = summary.measures["target"]["true"][: len(text)].to_numpy() == 0
+    null, grids = summary.measures["target"]["true"][: len(text)].to_numpy() == 0, []
     for meaning, rows in {"type_i_error": text[null], "power": text[~null]}.items():
         if not rows.empty:
             columns = ["Condition", "Method", "n", *shown, summary.formats[meaning].heading]
-            _print_table(rows[columns], console)
+            grids.append(Table(rows[columns], headings=1).text(_WIDTH))
+    title = f"T{target_name(summary)[1:]} (log hazard ratio)"
     note = "Monte Carlo SE in brackets; more measures are in tables/target.csv."
-    console.print(Text(joined(note, *_target_caveats(summary), more)))
+    note = joined(note, *_target_caveats(summary), more)
+    return fill(title, _WIDTH) + "\n" + "\n\n".join([*grids, fill(note, _WIDTH)])
 
 
-def _print_measures(summary: Summary, console: Console) -> None:
+def _measures_in_brief(summary: Summary) -> str:
     """Only the measures that the study asked for keep their MCSE, to fit the screen."""
     text, more = _first_conditions(summary_table(summary))
     for heading in text.columns[3 + len(summary.records.ideals) :]:
         text[heading] = text[heading].str.partition(" (")[0]
     text.iloc[:, 2:] = text.iloc[:, 2:].replace(f"{BEST} ", "*", regex=True)
-    if summary.has_target:
-        console.print()
-    over = ""
-    if text["n"].nunique() == 1 and len(_blocks(text, text["Method"].str.len().max())) > 1:
-        over = f" over {text.pop('n').iloc[0]} replicates"  # which leaves room for the measures
-    _print_table(text, console)
-    notes = [
-        f"Means{over} (Monte Carlo SE). *: the best beyond Monte Carlo error.",
-        f"TPR, FPR, FDR and Exact are for {TRANSITION_NAMES[summary.transition]}."
-        * summary.selects,
+    note = joined(
+        "Means over n replicates (Monte Carlo SE). *: the best beyond Monte Carlo error.",
+        summary.selects
+        and f"TPR, FPR, FDR and Exact are for {TRANSITION_NAMES[summary.transition]}.",
         *empty_notes(summary),
         dagger_note(text["Method"]),
         more,
-    ]
-    console.print(Text(joined(*notes)))
-
-
-def _print_table(text: pd.DataFrame, console: Console) -> None:
-    for widths in _blocks(text):
-        console.print(_grid(widths, header=True))
-        for condition, rows in text.groupby("Condition", sort=False):
-            grid = _grid(widths, header=False)
-            for row in rows[["Method", *widths]].to_numpy():
-                grid.add_row(*map(Text, row))
-            console.print(Text(condition), grid)
-        console.print()
+    )
+    return by_condition(text, "", note).text(_WIDTH)
 
 
 def _first_conditions(text: pd.DataFrame) -> tuple[pd.DataFrame, str]:
-    conditions = text["Condition"].unique()
+    """The rows that a screen has room for, and a sentence on the others."""
     shown = text["Condition"][:_MOST_ROWS].unique()
-    hidden = len(conditions) - len(shown)
-    more = f"{hidden} more conditions are in the report." if hidden > 0 else ""
+    hidden = text["Condition"].nunique() - len(shown)
+    more = f"{hidden} more conditions are in the report." if hidden else ""
     return text[text["Condition"].isin(shown)].copy(), more
-
-
-def _blocks(text: pd.DataFrame, method_width: int = _METHOD_WIDTH) -> list[dict[str, int]]:
-    """The width of each value column, in as many groups as it takes to fit the screen."""
-    blocks: list[dict[str, int]] = [{}]
-    for heading in text.columns[2:]:
-        width = 1 + min(max(map(len, [*heading.split(), *text[heading]])), 30)
-        if sum(blocks[-1].values()) + len(blocks[-1]) + width >= _WIDTH - method_width:
-            blocks.append({})
-        blocks[-1][heading] = width
-    return blocks
-
-
-def _grid(widths: dict[str, int], header: bool) -> Grid:
-    grid = Grid(box=_RULE, show_header=header, show_edge=False, padding=0, width=_WIDTH)
-    grid.add_column("Method", overflow="fold", ratio=1)
-    for heading, width in widths.items():
-        grid.add_column(Text(heading), justify="right", width=width, overflow="fold")
-    return grid

@@ -21,13 +21,14 @@ from simstudy.model.penalties import PenaltyFamily
 from simstudy.model.search.criteria import Criterion
 from simstudy.plugins.spec import is_description
 from simstudy.released import load_target
-from simstudy.report.table import listed
+from simstudy.report.table import abridged, listed
 from simstudy.settings import CONF, Words, build_inheriting, marker
 from simstudy.simulate.design import Design, data_words
 from simstudy.study.results import Results
 
 PAPER_METHODS = (ORACLE, PROPOSED, "reg_idm_tt", "reg_phm")
 PLAIN_METHODS = ("idm_ict", "idm_tt", "phm", "cox")
+_GIVEN_THE_TRUTH = (ORACLE, "reg_idm_tt", "idm_tt")
 TRANSITION_NAMES = {
     "0->1": "illness",
     "0->2": "death without illness",
@@ -104,9 +105,8 @@ def sorted_values(values: pd.Series) -> list[Any]:
 
 def ranks(values: pd.Series) -> pd.Series:
     """The place of each value among the `sorted_values`."""
-    return values.map({value: place for place, value in enumerate(sorted_values(values))}).astype(
-        float
-    )
+    places = {value: place for place, value in enumerate(sorted_values(values))}
+    return values.map(places).astype(float)
 
 
 def arrows(text: str) -> str:
@@ -238,11 +238,7 @@ def is_builtin(method: Mapping[str, Any]) -> bool:
 
 
 def _is_benchmark(method: Mapping[str, object]) -> bool:
-    knows_the_truth = not method.get("source") and method["name"] in (
-        ORACLE,
-        "reg_idm_tt",
-        "idm_tt",
-    )
+    knows_the_truth = not method.get("source") and method["name"] in _GIVEN_THE_TRUTH
     return knows_the_truth or bool(method.get("benchmark"))
 
 
@@ -331,13 +327,11 @@ def _named(values: by_covariate.Values, names: Sequence[str], with_values: bool 
     parts = []
     for transition, covariates in values.items():
         texts = []
-        for name, value in list(covariates.items())[:_MOST_NAMED]:
-            is_number = name not in names and str(name).isdecimal() and int(name) <= len(names)
-            texts.append(
-                f"{names[int(name) - 1] if is_number else name}" + f" ({value:g})" * with_values
-            )
-        texts += [f"{len(covariates) - _MOST_NAMED:,} more"] * (len(covariates) > _MOST_NAMED)
+        for name, value in covariates.items():
+            is_position = name not in names and str(name).isdecimal() and int(name) <= len(names)
+            shown = names[int(name) - 1] if is_position else name
+            texts.append(f"{shown} ({value:g})" if with_values else str(shown))
         if texts or not with_values:
             where = f" on {transition}" if transition else ""
-            parts.append((listed(texts) or "no other covariate") + where)
+            parts.append((listed(abridged(texts, _MOST_NAMED)) or "no other covariate") + where)
     return "; ".join(parts)

@@ -1,9 +1,9 @@
-"""What a study's figures share: a sheet of panels, a method's marks, and a measure's axis."""
+"""What a study's figures share: a sheet of panels, a method's marks, and their axes."""
 
 import re
 import textwrap
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import chain, count
@@ -23,7 +23,7 @@ from numpy.typing import ArrayLike
 
 from simstudy.report import drawing
 from simstudy.report.drawing import INK, add_legend, new_figure, plain_log_ticks, tag
-from simstudy.report.naming import PAPER_METHODS, PLAIN_METHODS, arrows, dagger_note
+from simstudy.report.naming import PAPER_METHODS, PLAIN_METHODS, arrows, dagger_note, is_number
 from simstudy.report.summary import Format
 from simstudy.report.table import span
 
@@ -215,11 +215,6 @@ def in_rows(titles: Sequence[str], columns: int) -> list[Sequence[str]]:
     return [titles[start : start + columns] for start in range(0, len(titles), columns)]
 
 
-def over_columns(forms: Sequence[Format], rows: int) -> list[list[str]]:
-    """The titles of a `Sheet` with a column for each measure."""
-    return [[form.heading for form in forms]] + [[""] * len(forms)] * (rows - 1)
-
-
 def inches(texts: Iterable[str], size: float = 7, weight: str = "normal") -> float:
     """The width of the longest line at a font size."""
     font = FontProperties(size=size, weight=weight)
@@ -383,3 +378,98 @@ def scale_axes(
     limit(low - pad, high + pad)
     axis.set_major_locator(MaxNLocator(4, steps=[1, 2, 2.5, 5, 10], min_n_ticks=3))
     axis.set_major_formatter(FuncFormatter(lambda value, _: f"{form.scale * value:z.4g}"))
+
+
+def draw_curve(axes: Axes, x: np.ndarray, rows: pd.DataFrame, look: Look) -> Line2D:
+    """Join the rows' means, from left to right."""
+    return draw(axes, np.sort(x), rows["mean"].to_numpy()[np.argsort(x)], look)
+
+
+class Ruler:
+    """An x axis of rising `values`. Numbers lie to scale, and other values are evenly spaced."""
+
+    def __init__(self, title: str, values: list, words: Callable[[Any], str] = str) -> None:
+        self.values = values
+        self.numeric = all(is_number(value) and np.isfinite(value) for value in values)
+        self.logarithmic = self.numeric and _is_geometric(values)
+        self.title = title + " (log scale)" * self.logarithmic
+        self.ticks, _ = thinned(values, 6 if self.numeric else 14)
+        self.labels = [wrapped(words(value), 22, most=2) for value in self.ticks]
+
+    def x(self, values: Iterable, shift: float = 0) -> np.ndarray:
+        """Where values lie, moved by one of the `shifts`."""
+        if not self.numeric:
+            return np.array(list(map(self.values.index, values))) + shift
+        low, high, x = self.values[0], self.values[-1], np.array(values, float)
+        return x * (high / low) ** shift if self.logarithmic else x + shift * (high - low)
+
+    def shifts(self, names: Collection[T]) -> dict[T, float]:
+        """They keep the intervals of the names apart, but nearer than those of another value."""
+        share = min(0.012 * len(names), 0.08)
+        return offsets(names, share if self.numeric else min(3 * share * len(self.values), 0.75))
+
+    def open(self, titles: list, height: float, **options: Any) -> tuple[Figure, np.ndarray]:
+        """Open a `Sheet` whose panels have this axis. Labels slant if they would be crowded."""
+        letters = max(map(len, self.labels)) * len(self.labels)
+        slants = letters > (18 if self.numeric else 72 / len(titles[0]))
+        left = max(0.48, 0.75 * inches(self.labels[:1]) - 0.3)
+        below = 0.08 + 0.12 * lines(self.labels) + 0.65 * slants * inches(self.labels)
+        options |= {"left": left, "gap": 0.48, "below": below, "grids": "y"}
+        figure, grid = Sheet(titles, height, self.title, **options).open()
+        slant: Look = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if slants else {}
+        margin = 0.08 if self.numeric else 0.5
+        for axes in (axes for axes in figure.axes if axes.xaxis.get_visible()):
+            if self.logarithmic:
+                axes.set_xscale("log")
+            axes.set_xticks(self.x(self.ticks), self.labels, **slant)
+            axes.set_xticks([], minor=True)
+            axes.set_xlim(self.x(self.values, -margin)[0], self.x(self.values, margin)[-1])
+        return figure, grid
+
+
+def _is_geometric(values: list[float]) -> bool:
+    """Whether rising values are spaced more evenly on a log scale, as 500, 2000, 8000 are."""
+    if len(values) < 3 or values[0] <= 0:
+        return False
+    plain, logged = np.diff(values), np.diff(np.log(values))
+    return bool(logged.min() / logged.sum() > 1.5 * plain.min() / plain.sum())
+
+
+def means_figure(
+    points: pd.DataFrame,
+    ruler: Ruler,
+    forms: Mapping[str, Format],
+    styles: Mapping[str, Look],
+    extent: pd.DataFrame | None = None,
+) -> Figure:
+    """Means at each `value`, with a column of panels for each `measure` and a row a `context`.
+
+    The `points` also have a `line`, which is a key of `styles`, a `mean` and its `margin`. A line
+    without a value is level. The y axes hold the points of `extent`, by default those drawn.
+    """
+    contexts, extent = list(points["context"].unique()), points if extent is None else extent
+    keys = legend(styles, points["line"], joined=ruler.numeric or points["value"].hasnans)
+    titles = [[form.heading for form in forms.values()]] + [[""] * len(forms)] * (len(contexts) - 1)
+    height, shifts = max(1.2, 1.6 / len(contexts)), ruler.shifts(keys)
+    figure, grid = ruler.open(titles, height, row_labels=contexts, legend=keys, sharey="col")
+    for column, (measure, form) in zip(grid.T, forms.items(), strict=True):
+        measured = points[points["measure"] == measure]
+        for (context, line), rows in measured.groupby(["context", "line"], sort=False):
+            axes, look = column[contexts.index(context)], styles[line]
+            if rows["value"].hasnans:
+                _draw_level(axes, rows, look, form.share)
+                continue
+            draw_means(
+                axes, x := ruler.x(rows["value"], shifts[line]), rows, look, share=form.share
+            )
+            if ruler.numeric:
+                tag(draw_curve(axes, x, rows, look | {"marker": ""}), rows)
+        scale_axes(list(column), extent[extent["measure"] == measure], form)
+    return figure
+
+
+def _draw_level(axes: Axes, rows: pd.DataFrame, look: Look, share: bool) -> None:
+    mean, half = rows["mean"].iloc[0], np.nan_to_num(rows["margin"].iloc[0])
+    tag(axes.axhline(mean, 0.02, 0.98, **look), rows)
+    low, high = np.clip([mean - half, mean + half], *((0, 1) if share else (None, np.inf)))
+    tag(axes.axhspan(low, high, color=look["color"], alpha=0.12, linewidth=0), rows)

@@ -10,11 +10,20 @@ from importlib.resources import files
 from itertools import product
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from simstudy.measures.records import EVENTS
 from simstudy.report.naming import PAPER_METHODS, is_builtin, value_text
-from simstudy.report.table import ABBREVIATIONS, MSEP_SCALE, Table, fixed, span, with_error
+from simstudy.report.table import (
+    ABBREVIATIONS,
+    MSEP_SCALE,
+    Table,
+    by_method,
+    fixed,
+    span,
+    with_error,
+)
 from simstudy.simulate.design import Design
 from simstudy.simulate.generator import EVENT_TITLES
 from simstudy.simulate.parametric import CovariateLaw
@@ -156,13 +165,6 @@ def _pairs(
     ]
 
 
-def papers_values(compared: pd.DataFrame, rows: pd.DataFrame, measure: str) -> pd.Series:
-    """The paper's value of a measure for each of `rows`, from those of `beside_published`."""
-    keys = [key for key in ("cell", "transition") if key in rows]
-    known = compared.loc[compared["measure"] == measure, [*keys, "published"]]
-    return rows[keys].merge(known.astype(dict.fromkeys(keys, str)), how="left")["published"]
-
-
 def largest_differences(table: pd.DataFrame) -> Iterator[str]:
     """A sentence for each of the paper's tables, from the rows of `beside_published`."""
     topics = {
@@ -186,17 +188,17 @@ def largest_differences(table: pd.DataFrame) -> Iterator[str]:
         yield f"Where the paper gives a mean MSEP, to one digit, ours is {ratios} times that."
 
 
-def published_tables(published: pd.DataFrame) -> list[Table]:
-    """Tables S2 and S3 and the MSEP of the text, from the rows of `beside_published`."""
-    sources = dict(list(published.groupby("source")))
+def published_tables(compared: pd.DataFrame) -> dict[str, Table]:
+    """Tables S2 and S3 and the MSEP of the text, by source, from the rows of `beside_published`."""
     layouts = {"Table S2": _events, "Table S3": _rates, "text": _msep}
-    return [layout(sources[name]) for name, layout in layouts.items() if name in sources]
+    return {source: layouts[source](rows) for source, rows in compared.groupby("source")}
 
 
 def _events(rows: pd.DataFrame) -> Table:
-    text = pd.DataFrame({"Event": rows["measure"].map(EVENT_TITLES), **_beside(rows, 1, "{:.0f}")})
+    events = {"Condition": rows["condition"], "Event": rows["measure"].map(EVENT_TITLES)}
+    text = pd.DataFrame(events | _beside(rows, 1, "{:.0f}"))
     caption = "Mean event counts, here and in the paper's Table S2."
-    return Table(text, caption, _note(rows), headings=rows["condition"])
+    return Table(text, caption, _note(rows), "published_events", headings=1)
 
 
 def _rates(table: pd.DataFrame) -> Table:
@@ -206,30 +208,26 @@ def _rates(table: pd.DataFrame) -> Table:
     rows = table[~is_sd].merge(
         sds[[*keys, "ours", "published"]], "left", keys, suffixes=("", "_sd")
     )
-    order = {condition: place for place, condition in enumerate(rows["condition"].unique())}
-    rows = rows.assign(place=rows["condition"].map(order))
-    rows = rows.sort_values(["place", "transition"], kind="stable")
-    text = pd.DataFrame(
-        {
-            "Method": rows["series"],
-            "Rate": rows["measure"].str.upper(),
-            **_beside(rows, 3, "{:.2f}"),
-            "SD here": [fixed(sd, 2) for sd in rows["ours_sd"]],
-            "SD in the paper": [fixed(sd, 2) for sd in rows["published_sd"]],
-        }
-    )
-    headings = rows["condition"] + ", transition " + rows["transition"]
+    rows = rows.iloc[np.lexsort((rows["transition"], rows["condition"].factorize()[0]))]
+    columns = {
+        "Rate": rows["measure"].str.upper(),
+        **_beside(rows, 3, "{:.2f}"),
+        "SD here": [fixed(sd, 2) for sd in rows["ours_sd"]],
+        "SD in the paper": [fixed(sd, 2) for sd in rows["published_sd"]],
+    }
+    text = by_method(rows, columns)
+    text.insert(1, "Transition", rows["transition"].tolist())
     caption = "Mean true (TPR) and false (FPR) positive rates, here and in the paper's Table S3."
-    return Table(text, caption, _note(rows), headings=headings)
+    return Table(text, caption, _note(rows), "published_rates", labels=4, headings=2)
 
 
 def _msep(rows: pd.DataFrame) -> Table:
     values = ["ours", "mcse", "published", "difference"]
     rows = rows.assign(**{name: rows[name] * MSEP_SCALE for name in values})
     statistic = rows["measure"].str.removeprefix("msep_")
-    text = pd.DataFrame({"Method": rows["series"], "MSEP": statistic, **_beside(rows, 2, "{:g}")})
+    text = by_method(rows, {"MSEP": statistic, **_beside(rows, 2, "{:g}")})
     caption = f"MSEP times {MSEP_SCALE:,}, here and in the paper's text, which gives one digit."
-    return Table(text, caption, _note(rows), headings=rows["condition"])
+    return Table(text, caption, _note(rows), "published_msep", labels=3, headings=1)
 
 
 def _beside(rows: pd.DataFrame, digits: int, as_published: str) -> dict[str, list[str]]:

@@ -3,8 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from itertools import cycle
-from math import ceil
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
@@ -27,7 +25,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _LEVEL = 0.05
-_MOST_PANELS, _ACROSS = 12, 3
+_MOST_PANELS = 12
 _NOTHING = Batch(0, np.empty(0))
 _TITLES = {
     "power": "power",
@@ -127,7 +125,7 @@ class PlanSummary:
     def text(self) -> str:
         """For a terminal."""
         table = self.shown().drop(columns=["Onsets", "Deaths"], errors="ignore")
-        lines = [self.question, "", table.to_string(index=False)]
+        lines = [self.question, "", Table(table, headings=1).text()]
         if warnings := [f"Warning: {warning}" for warning in self.warnings()]:
             lines += ["", *warnings]
         return "\n".join(lines)
@@ -146,7 +144,7 @@ def write_plan(summary: PlanSummary, output: Path, title: str | None = None) -> 
     )
     about_curves = joined(
         "Each dot is the mean of the replicates at one value, with its 95% Monte Carlo interval."
-        " The dashed line is the aim. A diamond marks each answer, on a bar that is its interval.",
+        " The dashed line is the aim. Each answer is marked on a bar that is its interval.",
         summary.cells["condition"].nunique() > _MOST_PANELS
         and f"The first {_MOST_PANELS} conditions are shown.",
     )
@@ -171,46 +169,37 @@ def write_plan(summary: PlanSummary, output: Path, title: str | None = None) -> 
 
 def draw_curves(summary: PlanSummary) -> "Figure":
     """A panel for each of the first conditions, with the methods overlaid."""
-    from matplotlib.lines import Line2D
-    from matplotlib.ticker import PercentFormatter
+    from simstudy.report import drawing, panels
 
-    from simstudy.report import drawing
-
-    cells, aim = summary.cells, summary.aim
-    conditions = list(cells["condition"].unique())[:_MOST_PANELS]
-    colours = dict(zip(cells["series"].unique(), cycle(drawing.PALETTE)))
-    across, down = min(len(conditions), _ACROSS), ceil(len(conditions) / _ACROSS)
+    cells, aim, looks = summary.cells, summary.aim, panels.looks(summary.cells)
+    conditions, title = list(cells["condition"].unique())[:_MOST_PANELS], measure_title(aim)
     with drawing.journal_style():
-        figure = drawing.new_figure(0.9 + 2.1 * down, min(drawing.PAGE_WIDTH, 2.2 + 2.5 * across))
-        panels = figure.subplots(down, across, sharex=True, sharey=True, squeeze=False).ravel()
-        for panel in panels[len(conditions) :]:
-            panel.set_visible(False)
-        for panel, condition in zip(panels, conditions, strict=False):
-            panel.set_title(condition.replace(", ", ",\n", 1) if len(condition) > 40 else condition)
+        figure, grid = panels.Sheet(
+            panels.in_rows(conditions, 3),
+            2.1,
+            setting_title(summary.solve),
+            title[0].upper() + title[1:],
+            legend=panels.legend(looks, cells["series"]),
+            left=0.5,
+            gap=0.25,
+            width=min(drawing.PAGE_WIDTH, 2.2 + 2.5 * len(conditions)),
+        ).open()
+        for panel, condition in zip(grid.flat, conditions, strict=False):
             panel.axhline(aim.value, color=drawing.GREY, linewidth=0.7, linestyle="--")
-            panel.tick_params(labelbottom=True)
-            for row in cells.index[cells["condition"] == condition]:
-                _draw(panel, summary.answers[row], colours[cells["series"][row]])
+            for row, name in cells.loc[cells["condition"] == condition, "series"].items():
+                _draw(panel, summary.answers[row], looks[name])
         tried = [batch.value for answer in summary.answers for batch in answer.search.batches]
         if summary.answers[0].question.axis.scale != "linear":
-            panels[0].set_xscale("log")
-            panels[0].set_xlim(min(tried) / 1.08, max(tried) * 1.08)
-            drawing.plain_log_ticks(panels[0].xaxis, most=6)
+            grid[0, 0].set(xscale="log", xlim=(min(tried) / 1.08, max(tried) * 1.08))
+            drawing.plain_log_ticks(grid[0, 0].xaxis, most=6)
         if aim.kind in ("binary", "share"):
-            panels[0].set_ylim(max(panels[0].get_ylim()[0], -0.02), 1.02)
-            panels[0].yaxis.set_major_formatter(PercentFormatter(1, 0))
-        figure.supylabel(measure_title(aim)[0].upper() + measure_title(aim)[1:])
-        for panel in panels[max(len(conditions) - across, 0) : len(conditions)]:
-            panel.set_xlabel(setting_title(summary.solve))
-        entries = {
-            name: Line2D([], [], color=colour, marker="D") for name, colour in colours.items()
-        }
-        drawing.add_legend(figure, entries, loc="outside lower center", ncols=min(len(entries), 4))
+            grid[0, 0].set_ylim(max(grid[0, 0].get_ylim()[0], -0.02), 1.02)
+            grid[0, 0].yaxis.set_major_formatter("{x:.0%}")
     return figure
 
 
-def _draw(panel: "Axes", answer: Answer, colour: str) -> None:
-    solution, axis = answer.search.solution, answer.question.axis
+def _draw(panel: "Axes", answer: Answer, look: dict[str, Any]) -> None:
+    solution, axis, colour = answer.search.solution, answer.question.axis, look["color"]
     batches = pooled(answer.search.batches)
     values, means = ([getattr(batch, name) for batch in batches] for name in ("value", "mean"))
     margins = [Z95 * batch.mcse for batch in batches]
@@ -222,7 +211,7 @@ def _draw(panel: "Axes", answer: Answer, colour: str) -> None:
         ends = np.array([solution.lower, solution.upper])
         ends, aim = np.where(np.isnan(ends), [axis.low, axis.high], ends), answer.aim.value
         panel.plot(ends, [aim, aim], color=colour, linewidth=2.5, zorder=3)
-        panel.plot(solution.value, aim, "D", color=colour, mec="white", ms=5.5, zorder=4)
+        panel.plot(solution.value, aim, **look, markersize=6.5, zorder=4)
 
 
 def _row(answer: Answer) -> dict[str, Any]:

@@ -1,10 +1,9 @@
 """A study's report: its list of sections, the short ones among them, and its figures by name."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 
-import pandas as pd
 from matplotlib.figure import Figure
 
 from simstudy.errors import InputError
@@ -16,18 +15,23 @@ from simstudy.report.summary import Summary
 from simstudy.report.table import MISSING, Table, by_method, column, joined, listed, span
 from simstudy.writing import ReportFolder
 
-_FIGURE_ORDER = ("summary", "nested_loop", "msep", "bias", "sweep", "selection", "zip")
 _MOST_MESSAGES = 20
+# The sections' figures, by how their names begin. They are listed here too, so that a user gets one
+# without waiting for every table. A page that has reached its size leaves out the last first.
+_FIGURES: dict[str, Callable[[Summary], Iterable[Sketch]]] = {
+    "summary": sweeps.overview_figures,
+    "nested_loop": sweeps.nested_figures,
+    "msep": performance.msep_figures,
+    "bias": estimates.bias_figures,
+    "sweep": sweeps.sweep_figures,
+    "selection": performance.selection_figures,
+    "zip": estimates.zip_figures,
+    "correlation": design.correlation_figures,
+}
 
 
 def write_study(summary: Summary, output: Path) -> None:
     """Replace the report in `output`. Its title and reference are kept there for later ones."""
-    with ReportFolder(output).replacing(summary.options.model_dump()) as draft:
-        tables = [writer.csv_file(f"tables/{k}.csv", v, 6) for k, v in summary.tables().items()]
-        _report(summary, tables).write(draft)
-
-
-def _report(summary: Summary, files: Sequence[writer.Block] = ()) -> writer.Report:
     sections = (
         _opening,
         design.section,
@@ -40,8 +44,10 @@ def _report(summary: Summary, files: Sequence[writer.Block] = ()) -> writer.Repo
         _terms,
     )
     blocks = [block for section in sections for block in section(summary)]
+    blocks += (writer.csv_file(f"tables/{k}.csv", v, 6) for k, v in summary.tables().items())
     filters = {"Method": list(summary.cells["series"].unique()), "Condition": list(summary.designs)}
-    return writer.Report(_title(summary), [*blocks, *files], filters, _FIGURE_ORDER)
+    with ReportFolder(output).replacing(summary.options.model_dump()) as draft:
+        writer.Report(_title(summary), blocks, filters, list(_FIGURES)).write(draft)
 
 
 class Figures(Mapping[str, Figure]):
@@ -88,7 +94,7 @@ class Figures(Mapping[str, Figure]):
 
     @cached_property
     def _sketches(self) -> dict[str, Sketch]:
-        return {sketch.name: sketch for sketch in _report(self._summary).sketches()}
+        return {sketch.name: sketch for find in _FIGURES.values() for sketch in find(self._summary)}
 
 
 def _title(summary: Summary) -> str:
@@ -121,7 +127,8 @@ def _main_results(summary: Summary) -> Iterator[writer.Block]:
         yield writer.folded_table("the study's other measures", others)
     if summary.headline():
         bold = headline.summary_note(summary, "Bold")
-        yield from _by_condition("summary", measures, summary.options.title or "", bold)
+        caption = _caption(summary, "Performance of the methods")
+        yield from writer.manuscript("summary", headline.by_condition(measures, caption, bold))
     paired = "A method minus the reference, on the replicates that both completed (MCSE)."
     differences = Table(headline.difference_table(summary), paired, name="paired", labels=3)
     yield writer.folded_table(f"differences from {summary.reference_label}", differences)
@@ -134,22 +141,18 @@ def _target(summary: Summary) -> Iterator[writer.Block]:
     yield estimates.zip_plots(summary)
     # The true effect is the same for all methods, so it goes in the condition's heading.
     text["Condition"] += " (true effect " + text.pop("True") + ")"
-    title = summary.options.title or f"Estimates of {headline.target_name(summary)}"
-    yield from _by_condition("target", text, title, note)
+    caption = _caption(summary, f"Estimates of {headline.target_name(summary)}")
+    yield from writer.manuscript("target", headline.by_condition(text, caption, note))
 
 
 def _first_screen(summary: Summary, table: Table) -> writer.Block:
     return writer.Element("div", [*sweeps.overview_figures(summary), table], {"class": "first"})
 
 
-def _by_condition(name: str, text: pd.DataFrame, title: str, note: str) -> Iterator[writer.File]:
-    """For a manuscript, with the conditions as headings, and n in the note if it is constant."""
-    cells = text.drop(columns="Condition")
-    if cells["n"].nunique() == 1:
-        note = note.replace(" n ", f" {cells.pop('n').iloc[0]} ", 1)
-    title = title.strip() or "Performance of the methods"
-    caption = title if title[-1] in ".?!" else f"{title}."
-    return writer.manuscript(name, Table(cells, caption, note, headings=text["Condition"]))
+def _caption(summary: Summary, default: str) -> str:
+    """The user's title as a sentence, for the main table of a manuscript."""
+    title = (summary.options.title or "").strip() or default
+    return title if title[-1] in ".?!" else f"{title}."
 
 
 def target_findings(summary: Summary) -> Iterator[str]:
@@ -171,11 +174,6 @@ def _beside_the_paper(summary: Summary) -> Iterator[writer.Block]:
     if (compared := summary.published).empty:
         return
     yield writer.heading("Beside the paper", "paper", link="Paper")
-    where = writer.markup(
-        "The paper's values stand beside ours in the tables of events, MSEP and selection, and all"
-        " together in <code>tables/published.csv</code>."
-    )
-    yield writer.paragraph(where)
     departed = compared[compared["departures"] != ""].drop_duplicates(["series", "departures"])
     for settings, series in departed.groupby("departures", sort=False)["series"]:
         changes = settings.replace("=null", " at its default")
@@ -189,7 +187,10 @@ def _beside_the_paper(summary: Summary) -> Iterator[writer.Block]:
     yield writer.folded_findings(
         paper.largest_differences(compared), False, "The largest differences"
     )
-    yield from writer.manuscript("published", *paper.published_tables(compared))
+    tables = paper.published_tables(compared)
+    for source, table in tables.items():
+        yield writer.folded_table(f"ours beside the paper's {source}", table)
+    yield from writer.manuscript("published", *tables.values())
 
 
 def _fits(summary: Summary) -> Iterator[writer.Block]:

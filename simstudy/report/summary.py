@@ -24,14 +24,14 @@ from simstudy.measures.records import (
 from simstudy.measures.summaries import IDEALS, ORACLE, PROPOSED
 from simstudy.report import naming
 from simstudy.report.paper import beside_published, is_paper_study
-from simstudy.report.table import MSEP_SCALE
+from simstudy.report.table import MSEP_SCALE, column
 from simstudy.settings import Settings, checked
 from simstudy.simulate.design import Design
 from simstudy.study.results import Results
 from simstudy.writing import ReportFolder
 
 _NAMES = ["condition", "series", "method"]
-_RATE_TITLES = dict(zip(RATES, ("TPR", "FPR", "FDR", "Exact"), strict=True))
+RATE_TITLES = dict(zip(RATES, ("TPR", "FPR", "FDR", "Exact"), strict=True))
 
 
 class ReportOptions(Settings):
@@ -92,6 +92,10 @@ class Format:
         """The title with its unit in a table."""
         units = {1: "", 100: " (%)"}
         return self.title + units.get(self.scale, f" \N{MULTIPLICATION SIGN}{self.scale:,}")
+
+    def texts(self, rows: pd.DataFrame, name: str) -> list[str]:
+        """The column `name` of the rows as "value (MCSE)", in the unit of `heading`."""
+        return column(rows, name, self.digits, self.scale)
 
 
 @dataclass(frozen=True, eq=False)
@@ -226,8 +230,8 @@ class Summary:
         values = rows.drop(columns=["cell", *_NAMES])
         if (about_data := rows["method"].isna()).any():
             shared = ["scenario", *naming.condition_settings(self.results)]
-            for column in table.columns.difference(shared):
-                table[column] = table[column].mask(about_data)
+            for setting in table.columns.difference(shared):
+                table[setting] = table[setting].mask(about_data)
         if name == "events":
             return table[["scenario", *swept]].join(values)
         if name == "replicates":  # rsimsum takes one column for the methods
@@ -344,8 +348,8 @@ def _of_intervals(intervals: pd.DataFrame) -> list[pd.DataFrame]:
     return [_as_performance(pooled[pooled["covariates"] == kinds[k]], k, k) for k in kinds]
 
 
-def _as_performance(rows: pd.DataFrame, column: str, measure: str) -> pd.DataFrame:
-    values = {"mean": rows[column], "mcse": rows[f"{column}_mcse"], "best": False}
+def _as_performance(rows: pd.DataFrame, name: str, measure: str) -> pd.DataFrame:
+    values = {"mean": rows[name], "mcse": rows[f"{name}_mcse"], "best": False}
     return rows[["cell", "n"]].assign(measure=measure, **values)
 
 
@@ -362,7 +366,7 @@ def _formats(records: Records, labels: list[str]) -> dict[str, Format]:
         formats[name] = Format(label if labels.count(label) == 1 else name, ideal, _digits(values))
     formats["msep"] = Format("MSEP", -np.inf, 2, MSEP_SCALE, log=True)
     for transition, name in naming.TRANSITION_NAMES.items():
-        for rate, title in _RATE_TITLES.items():
+        for rate, title in RATE_TITLES.items():
             formats[short_name(rate, transition)] = _share(f"{title}, {name}", IDEALS[rate])
     formats |= {
         "relative_bias_01": Format("Bias, illness", IDEALS["relative_bias"], 1, 100),

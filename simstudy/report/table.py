@@ -3,12 +3,15 @@
 import re
 import string
 import textwrap
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
+from itertools import zip_longest
 from pathlib import Path
+from typing import Self
 
 import numpy as np
 import pandas as pd
+from rich.cells import cell_len
 
 MISSING = "\N{EN DASH}"
 BEST = "\N{BLACK STAR}"  # before a value that is the best of its rivals
@@ -18,6 +21,9 @@ INDENT = "\N{EM SPACE}"  # before a row that belongs to the row above
 
 _FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+
+# In letters, on a terminal: the least room for a label that wraps, and the most for a title's word.
+_LEAST_LABEL, _LONGEST_WORD = 14, 30
 
 # In points: the text of LaTeX's article class, which few journals undercut, and a column's gap.
 _NARROW_PAGE, _GAP = 345, 4.4
@@ -132,6 +138,12 @@ def listed(items: Iterable[str], word: str = "and") -> str:
     return f"{', '.join(first)} {word} {last}" if first else last
 
 
+def abridged(items: Iterable[str], most: int, rest: str = "{:,} more") -> list[str]:
+    """The first `most` items, and then `rest` with the number of the others, if there are any."""
+    items = list(items)
+    return items if len(items) <= most else [*items[:most], rest.format(len(items) - most)]
+
+
 def some_conditions(conditions: pd.Series, total: int) -> str:
     """Their names, or if that is long how many they are of the `total`."""
     if len(conditions) == total > 1:
@@ -164,12 +176,13 @@ class Table:
 
     Attributes:
         cells: Its text, under the columns' titles. For CSV they may be numbers.
-        caption: What it shows, and how to read it.
-        note: For a manuscript, what follows the caption or the table.
+        caption: What it shows.
+        note: How to read it.
         name: That of its download from a page.
-        labels: The number of columns that name a row, and align left on a page.
+        labels: The number of columns that name a row. They align left.
+        headings: How many of those become headings over their rows, to save width in a manuscript
+            or a terminal. A page keeps them as columns, to sort and filter by.
         scrolls: Whether a page may show it in a window, if it is long.
-        headings: For a manuscript, each row's heading. Rows are gathered under theirs.
         groups: For a manuscript, titles that are spread evenly over the columns of values.
     """
 
@@ -178,8 +191,8 @@ class Table:
     note: str = ""
     name: str = "table"
     labels: int = 2
+    headings: int = 0
     scrolls: bool = True
-    headings: Iterable[str] | None = None
     groups: tuple[str, ...] = ()
 
     def csv(self, digits: int | None = None) -> str:
@@ -193,16 +206,19 @@ class Table:
         text = safe.to_csv(index=False, lineterminator="\r\n", float_format=numbers)
         return text.replace("\r\n", "\n")
 
-    def text(self) -> str:
-        """Aligned columns under the caption, for a terminal."""
-        rows = [list(self.cells), *self.cells.astype(str).to_numpy().tolist()]
-        widths = [max(map(len, texts)) for texts in zip(*rows, strict=True)]
-        lines = ("  ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
-        return "\n".join([*textwrap.wrap(self.caption, 100), *lines])
+    def text(self, width: int = 200) -> str:
+        """Aligned columns between the caption and the note, for a terminal of that `width`.
+
+        If they are too wide, the titles and the last label wrap, and then columns continue below.
+        """
+        parts = self._parts(self.labels, lambda p: _line_length(p._letters(width)) <= width)
+        grids = "\n\n".join(part._grid(width) for part in parts)
+        caption, note = (textwrap.fill(text, min(width, 100)) for text in (self.caption, self.note))
+        return f"{caption}\n{grids}\n\n{note}".strip("\n")
 
     def markdown(self) -> str:
         """A pipe table between its caption and its note."""
-        header = list(self.cells)
+        header = list(self._body)
         for place, group in enumerate(np.repeat(self.groups, self._group_size), 1):
             header[place] = f"{group} {header[place]}"
         rows = [list(map(markdown_text, header)), [":--", *["--:"] * (len(header) - 1)]]
@@ -215,44 +231,76 @@ class Table:
 
     def latex(self) -> str:
         """In the fewest parts that fit a narrow page, each with the first column."""
-        columns = np.arange(1, self.cells.shape[1])
-        for count in () if self.groups else columns:
-            blocks = (self.cells.iloc[:, [0, *kept]] for kept in np.array_split(columns, count))
-            first, *others = parts = [replace(self, cells=block) for block in blocks]
-            if all(_SMALLER * part._width() <= _NARROW_PAGE for part in parts):
-                caption = f"{self.caption} (Continued.)"
-                parts = [first, *(replace(part, caption=caption, note="") for part in others)]
-                return "\n".join(part._longtable() for part in parts)
-        return self._longtable()
+        if self.groups:
+            return self._longtable()
+        first, *others = self._parts(
+            self.headings + 1, lambda p: _SMALLER * p._width() <= _NARROW_PAGE
+        )
+        others = [replace(p, caption=f"{self.caption} (Continued.)", note="") for p in others]
+        return "\n".join(part._longtable() for part in (first, *others))
+
+    @property
+    def _body(self) -> pd.DataFrame:
+        return self.cells.iloc[:, self.headings :]
 
     @property
     def _group_size(self) -> int:
-        return (self.cells.shape[1] - 1) // max(len(self.groups), 1)
+        return (self._body.shape[1] - 1) // max(len(self.groups), 1)
 
     def _rows(self) -> list[list[str]]:
-        """The cells, in which a heading is a row of one."""
-        rows = self.cells.to_numpy().tolist()
-        if self.headings is None:
-            return rows
+        """The body's cells, gathered under their headings. A heading is a row of one cell."""
         gathered: dict[str, list[list[str]]] = {}
-        for heading, row in zip(self.headings, rows, strict=True):
-            gathered.setdefault(heading, [[heading]]).append(row)
-        return [row for group in gathered.values() for row in group]
+        for row in self.cells.to_numpy(object).astype(str).tolist():
+            heading = ": ".join(row[: self.headings])
+            rows = gathered.setdefault(heading, [[heading]] if self.headings else [])
+            rows.append(row[self.headings :])
+        return [row for rows in gathered.values() for row in rows]
+
+    def _parts(self, repeated: int, fits: Callable[[Self], bool]) -> list[Self]:
+        """The fewest tables that share out the columns and fit. Each has the first `repeated`."""
+        columns = np.arange(repeated, self.cells.shape[1])
+        for count in range(1, len(columns) + 1):
+            blocks = ([*range(repeated), *kept] for kept in np.array_split(columns, count))
+            parts = [replace(self, cells=self.cells.iloc[:, block]) for block in blocks]
+            if all(map(fits, parts)):
+                return parts
+        return [self]
+
+    def _grid(self, width: int) -> str:
+        widths, labels = self._letters(width), self.labels - self.headings
+        lines = [*_aligned(list(self._body), widths, labels), "-" * _line_length(widths)]
+        for row in self._rows():
+            lines += _aligned(row, widths, labels) if len(row) > 1 else textwrap.wrap(row[0], width)
+        return "\n".join(lines)
+
+    def _letters(self, width: int) -> list[int]:
+        """The width of each column on a terminal. The last label gives way, as far as it can."""
+        columns = [(title, list(map(str, texts))) for title, texts in self._body.items()]
+        widths = [max(map(cell_len, [title, *texts])) for title, texts in columns]
+        if _line_length(widths) <= width:
+            return widths
+        widths = [
+            max(map(cell_len, [*(word[:_LONGEST_WORD] for word in title.split()), *texts]))
+            for title, texts in columns
+        ]
+        last, excess = self.labels - self.headings - 1, _line_length(widths) - width
+        widths[last] = min(widths[last], max(widths[last] - excess, _LEAST_LABEL))
+        return widths
 
     def _width(self) -> float:
         """An estimate in points, at 7 points and erring on the wide side."""
         return 0.2 * _NARROW_PAGE / _SMALLER + sum(
             _GAP + max(map(_points, [*_header_lines(str(title)), *texts]), default=0)
-            for title, texts in self.cells.iloc[:, 1:].items()
+            for title, texts in self._body.iloc[:, 1:].items()
         )
 
     def _longtable(self) -> str:
-        columns, size, head = self.cells.shape[1], self._group_size, [r"\toprule"]
+        columns, size, head = self._body.shape[1], self._group_size, [r"\toprule"]
         if self.groups:
             titles = [_spanning(rf"\centering {_breakable(g)}", size, "c") for g in self.groups]
             rules = (rf"\cmidrule(lr){{{k}-{k + size - 1}}}" for k in range(2, columns + 1, size))
             head += [_row(["", *titles]), "".join(rules)]
-        head += [_row([_stacked(str(title)) for title in self.cells]), r"\midrule"]
+        head += [_row([_stacked(str(title)) for title in self._body]), r"\midrule"]
         lines = [
             r"\begingroup\scriptsize\setlength{\tabcolsep}{2.2pt}"
             r"\setlength{\LTcapwidth}{\linewidth}",
@@ -283,6 +331,23 @@ def _defused(value: object) -> object:
     if isinstance(value, str) and _FORMULA.match(value) and not _NUMBER.fullmatch(value):
         return f"'{value}"
     return value
+
+
+def _line_length(widths: Sequence[int]) -> int:
+    return sum(widths) + 2 * (len(widths) - 1)
+
+
+def _aligned(row: Sequence[str], widths: Sequence[int], labels: int) -> list[str]:
+    """The lines of a row on a terminal. Its first cells, the `labels`, align left."""
+    columns = []
+    for place, (text, width) in enumerate(zip(row, widths, strict=True)):
+        pad = str.ljust if place < labels else str.rjust
+        lines = textwrap.wrap(text, width)  # a Chinese letter takes the room of two
+        columns.append([pad(line, width + len(line) - cell_len(line)) for line in lines])
+    return [
+        "  ".join(text or " " * width for text, width in zip(texts, widths, strict=True)).rstrip()
+        for texts in zip_longest(*columns)
+    ]
 
 
 def _marked(text: str, escape: Callable[[str], str], bold: str) -> str:

@@ -28,7 +28,7 @@ from PIL import Image
 
 from simstudy.report.drawing import Sketch, journal_style, save_figure, tagged_svg
 from simstudy.report.naming import TRANSITION_NAMES, arrows
-from simstudy.report.table import Table, write_csv
+from simstudy.report.table import Table, abridged, write_csv
 
 _SCREEN_SCALE = 0.6  # so that a figure's text is about as large as a table's
 _MOST_FILE_BYTES = 100_000
@@ -109,9 +109,7 @@ def folded_findings(
     sentences: Iterable[str], has_ranges: bool, title: str = "Findings in words"
 ) -> Element | None:
     """A sentence for each method, with ranges if the study has several conditions."""
-    shown = list(sentences)
-    if (others := len(shown) - _MOST_FINDINGS) > 0:
-        shown[_MOST_FINDINGS:] = [f"The other {others} methods are in the tables."]
+    shown = abridged(sentences, _MOST_FINDINGS, "The other {} methods are in the tables.")
     note = paragraph("A range spans the study's conditions." * has_ranges, "note")
     return folded(title, bullets(shown), note) if shown else None
 

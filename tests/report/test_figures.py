@@ -113,6 +113,17 @@ def test_a_setting_that_several_methods_sweep_is_one_axis():
     assert np.array(levels) == pytest.approx(np.array(means))
 
 
+def test_many_methods_stay_at_their_value_of_a_setting_that_is_no_number():
+    specs = [
+        cell(f"m{k}", paper_design("B.1", seed=seed), {"generator.rule": rule})
+        for seed, rule in enumerate("abcdefgh")
+        for k in range(7)
+    ]
+    axes = next(sweep_figures(summarize(drawn_results(specs)))).figure.axes[0]
+    places = [np.round(line.get_xdata()[1::4]).tolist() for line in markers(axes)]
+    assert places == [list(range(8))] * 7
+
+
 def test_the_heatmap_is_group_toeplitz(summary):
     matrix = next(correlation_figures(summary)).figure.axes[0].collections[0].get_array()
     assert list(matrix[7, 6:11]) == [0.5, 1, 0.5, 0.25, 0]

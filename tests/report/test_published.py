@@ -51,8 +51,9 @@ def test_every_published_cell_stands_beside_ours():
     (beside,) = table.query(where + " and measure == 'fpr'").itertuples()
     assert (beside.ours, beside.mcse, beside.published) == (ours.fpr, ours.fpr_mcse, 0.21)
 
-    _, rates, msep = published_tables(table)
-    section = rates.cells[rates.headings == "C.1, transition 0->2"].to_numpy().tolist()
+    _, rates, msep = published_tables(table).values()
+    section = rates.cells.query("Condition == 'C.1' and Transition == '0->2'")
+    section = section.iloc[:, rates.headings :].to_numpy().tolist()
     assert next(row for row in section if row[:2] == ["Reg PHM", "FPR"])[2:] == [
         *("3", f"{ours.fpr:.3f} ({ours.fpr_mcse:.3f})", "0.21", f"{ours.fpr - 0.21:.3f}"),
         *(f"{ours.fpr_sd:.2f}", "0.08"),
@@ -72,4 +73,4 @@ def test_weibull_fits_are_not_set_beside_spline_results():
 def test_other_method_settings_are_named(grid, departure):
     table = summarize(drawn_results([cell("reg_idm_ict", grid=grid)])).measures["published"]
     assert set(table.query("source == 'Table S3'")["departures"]) == {departure}
-    assert departure in published_tables(table)[1].note
+    assert departure in published_tables(table)["Table S3"].note

@@ -9,6 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from markdown_it import MarkdownIt
+from rich.cells import cell_len
 
 from simstudy.report.naming import method_text
 from simstudy.report.sections.performance import prediction_findings, selection_findings
@@ -41,6 +42,18 @@ def test_markdown_shows_a_label_as_typed(label):
     body = [tokens[i + 1] for i, token in enumerate(tokens) if token.type == "td_open"]
     shown = [[(part.type, part.content) for part in cell.children] for cell in body]
     assert shown == [[("text", label)], [("text", "1")]]
+
+
+def test_a_terminal_gets_every_value_within_its_width():
+    values = {f"Measure {k} (%)": [f"{k}0.25", f"{k}0.75"] for k in range(1, 7)}
+    labels = {"Condition": "A.1", "Method": ["A method with a very long label", "中文"]}
+    table = Table(pd.DataFrame(labels | values), headings=1)
+    title, _, heading, *rows = table.text().splitlines()
+    assert heading == "A.1" and {cell_len(row) for row in rows} == {len(title)}
+    narrow = table.text(45)
+    assert max(map(cell_len, narrow.splitlines())) <= 45
+    assert narrow.count("Method") == narrow.count("long label") == narrow.count("A.1") == 2
+    assert all(narrow.count(text) == 1 for texts in values.values() for text in texts)
 
 
 @pytest.mark.parametrize(

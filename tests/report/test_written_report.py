@@ -53,6 +53,11 @@ def test_the_tables_have_their_columns_and_a_row_for_every_method(awkward):
         assert (output / "figures" / f"{name}.pdf").read_bytes().startswith(b"%PDF")
 
 
+def test_python_has_the_figures_that_are_written(awkward):
+    summary, output = awkward
+    assert set(Figures(summary)) == {png.stem for png in output.glob("figures/*.png")}
+
+
 def test_markdown_holds_the_numbers_of_the_csv_files(awkward):
     tables = awkward[1] / "tables"
     rates = next(pd.read_csv(tables / "selection_rates.csv").itertuples())

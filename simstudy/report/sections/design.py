@@ -12,16 +12,16 @@ from simstudy.arrays import Floats
 from simstudy.report import naming, panels, writer
 from simstudy.report.drawing import Sketch
 from simstudy.report.headline import empty_notes, rejection_meaning, target_name
-from simstudy.report.paper import CITATION, paper_scenario, papers_values
+from simstudy.report.paper import CITATION, paper_scenario
 from simstudy.report.reproduce import recipe_of
 from simstudy.report.summary import Summary
 from simstudy.report.table import (
     ABBREVIATIONS,
     MISSING,
     Table,
+    abridged,
     column,
     counted,
-    decimals,
     effect_text,
     fixed,
     joined,
@@ -53,29 +53,19 @@ _PAPER_SCENARIOS = {
 
 def section(summary: Summary) -> Iterator[writer.Block]:
     """The paragraphs, the tables of what was simulated, and the command that repeats it."""
-    texts = paragraphs(summary).items()
     recipe = recipe_of(summary.results, summary.options)
     source = writer.markup(
         "In the order of Morris, White and Crowther (2019). For a manuscript, it is design.md among"
         ' the <a href="#files">files</a>.'
     )
     yield writer.heading("Design", "design")
-    yield writer.folded(
-        "Aims, data, estimands, methods and performance measures",
-        *(
-            b
-            for title, text in texts
-            for b in (writer.Element("h3", [title]), writer.paragraph(text))
-        ),
-        writer.paragraph(source, "note"),
-    )
-    conditions, constant = _conditions(summary)
-    yield writer.folded_table(
-        "conditions", Table(conditions, constant, name="conditions", labels=1)
-    )
-    effects = Table(_effects(summary), "All other covariates have none.", name="effects", labels=3)
-    methods = Table(_methods_table(summary), name="methods", labels=3)
-    wordy = {"true effects": effects, "methods and their settings": methods}
+    texts: list[writer.Block] = []
+    for title, text in paragraphs(summary).items():
+        texts += [writer.Element("h3", [title]), writer.paragraph(text)]
+    title = "Aims, data, estimands, methods and performance measures"
+    yield writer.folded(title, *texts, writer.paragraph(source, "note"))
+    yield writer.folded_table("conditions", _conditions(summary))
+    wordy = {"true effects": _effects(summary), "methods and their settings": _settings(summary)}
     yield writer.Element("div", [writer.folded_table(*t) for t in wordy.items()], {"class": "wrap"})
     yield writer.folded_table("events in a training sample", _events(summary))
     yield writer.folded_figures("correlation of the covariates", correlation_figures(summary))
@@ -101,11 +91,7 @@ def paragraphs(summary: Summary) -> dict[str, str]:
 
 def design_markdown(summary: Summary) -> str:
     """The paragraphs, their tables and the commands, to paste into a manuscript."""
-    conditions, constant = _conditions(summary)
-    tables = {
-        "Data-generating mechanisms": Table(conditions, "Conditions.", constant),
-        "Estimands": Table(_effects(summary), "True effects.", "The others have none."),
-    }
+    tables = {"Data-generating mechanisms": _conditions(summary), "Estimands": _effects(summary)}
     parts = []
     for heading, text in paragraphs(summary).items():
         parts += [f"## {heading}\n", f"{markdown_text(text)}\n"]
@@ -260,7 +246,7 @@ def _values(numbers: Iterable[int]) -> str:
     return listed(distinct, "or") if len(distinct) <= 4 else f"{distinct[0]} to {distinct[-1]}"
 
 
-def _conditions(summary: Summary) -> tuple[pd.DataFrame, str]:
+def _conditions(summary: Summary) -> Table:
     """A row a condition, with what its generator says of itself; and a note of what is constant."""
     rows = []
     for cell, condition in summary.cells["condition"].drop_duplicates().items():
@@ -274,82 +260,70 @@ def _conditions(summary: Summary) -> tuple[pd.DataFrame, str]:
     table = pd.DataFrame(rows).drop(columns=unused, errors="ignore").fillna(MISSING)
     constant = [title for title in table.columns[2:] if table[title].nunique() == 1]
     facts = "; ".join(f"{title}: {table[title].iloc[0]}" for title in constant)
-    return table.drop(columns=constant), facts and f"In every condition. {facts}."
+    note = facts and f"In every condition. {facts}."
+    caption = "The conditions that were simulated."
+    return Table(table.drop(columns=constant), caption, note, "conditions", labels=1)
 
 
-def _effects(summary: Summary) -> pd.DataFrame:
+def _effects(summary: Summary) -> Table:
     """The true effects, once for all the conditions that share them."""
     sharing = defaultdict(list)
     for condition, design in summary.designs.items():
         labels, texts = naming.covariate_labels(design), []
         for transition, effects in design.effects.items():
             acting = [f"{labels[k]} ({effect_text(effects[k])})" for k in np.flatnonzero(effects)]
-            texts.append((transition, _first(acting, ",", 100) or "none"))
+            texts.append((transition, ", ".join(abridged(acting, 100)) or "none"))
         sharing[tuple(texts)].append(condition)
     rows = [
-        ("all" if len(sharing) == 1 else _first(conditions, ";", 8), *row)
+        ("all" if len(sharing) == 1 else "; ".join(abridged(conditions, 8)), *row)
         for effects_texts, conditions in sharing.items()
         for row in effects_texts
     ]
-    return pd.DataFrame(rows, columns=["Conditions", "Transition", "Covariate (log hazard ratio)"])
+    cells = pd.DataFrame(rows, columns=["Conditions", "Transition", "Covariate (log hazard ratio)"])
+    return Table(cells, "True effects.", "All other covariates have none.", "effects", labels=3)
 
 
-def _first(items: list[str], separator: str, most: int) -> str:
-    rest = [f"and {len(items) - most:,} more"] * (len(items) > most)
-    return f"{separator} ".join(items[:most] + rest)
-
-
-def _methods_table(summary: Summary) -> pd.DataFrame:
-    rows = []
-    for cell, series, design in (
-        summary.cells[["series", "design"]].drop_duplicates("series").itertuples()
-    ):
+def _settings(summary: Summary) -> Table:
+    """What each method does, and its settings."""
+    rows, first = [], summary.cells[["series", "design"]].drop_duplicates("series")
+    for cell, series, design in first.itertuples():
         method = summary.results.settings[cell]["method"]
         text = naming.method_text(method, summary.results.designs[design])
         rows.append((series, text, ", ".join(naming.settings_text(method))))
-    return pd.DataFrame(rows, columns=["Method", "What it does", "Settings"])
+    cells = pd.DataFrame(rows, columns=["Method", "What it does", "Settings"])
+    return Table(cells, name="methods", labels=3)
 
 
 def _events(summary: Summary) -> Table:
-    """Mean event counts by condition. The paper's are in a row of their own, under ours."""
     rows = summary.measures["events"]
-    ours = pd.DataFrame({"Condition": rows["condition"], "n": rows["n"].astype(str)})
-    paper = ours.assign(n="paper: 500")
-    for name, title in EVENT_TITLES.items():
-        ours[title] = column(rows, name, 1)
-        paper[title] = [
-            decimals(count, 0) for count in papers_values(summary.published, rows, name)
-        ]
-    paper = paper[paper[EVENT_TITLES["true_01"]] != ""]
-    note = joined(
-        "Mean count (MCSE). The undiagnosed died between onset and the visit that would have found"
-        " it.",
-        len(paper) and "The paper's counts are its Table S2.",
-    )
-    return Table(pd.concat([ours, paper]).sort_index(kind="stable"), note, name="events", labels=1)
+    counts = {title: column(rows, name, 1) for name, title in EVENT_TITLES.items()}
+    cells = pd.DataFrame({"Condition": rows["condition"], "n": rows["n"], **counts})
+    note = "The undiagnosed died between onset and the visit that would have found it."
+    return Table(cells, "Mean count (MCSE).", note, "events", labels=1)
 
 
 def _table_s2(summary: Summary) -> Table:
     """The events for a manuscript, laid out as in the paper."""
-    rows, headings = [], list[str]()
+    rows = []
     for row in summary.measures["events"].to_dict("records"):
         design = summary.results.designs[row["design"]]
         true, observed = (
             [_count(row, f"{kind}_{pair}", design.n_train) for pair in ("01", "02", "12")]
             for kind in ("true", "observed")
         )
+        heading = f"{row['condition']} (n = {row['n']})"
         if weibull := design.weibull_baselines:
-            rows.append(["Weibull shape, rate", *(f"{a:g}, {b:g}" for a, b in weibull), ""])
-        rows.append(["True", *true, ""])
-        rows.append(["Observed", *observed, _count(row, "undiagnosed", row["true_01"])])
-        headings += [f"{row['condition']} (n = {row['n']})"] * (len(rows) - len(headings))
-    titles = ["Scenario", "0->1", "0->2", "1->2", "Undiagnosed because of death"]
+            parameters = (f"{shape:g}, {rate:g}" for shape, rate in weibull)
+            rows.append([heading, "Weibull shape, rate", *parameters, ""])
+        rows.append([heading, "True", *true, ""])
+        rows.append([heading, "Observed", *observed, _count(row, "undiagnosed", row["true_01"])])
+    titles = ["Condition", "Scenario", "0->1", "0->2", "1->2", "Undiagnosed because of death"]
     return Table(
         pd.DataFrame(rows, columns=titles),
         "Simulated transitions in the training sample.",
         "Mean count (% of the subjects; for the undiagnosed, of the truly ill) [MCSE of the"
         f" count]. {ABBREVIATIONS}",
-        headings=headings,
+        headings=1,
     )
 
 
@@ -373,7 +347,7 @@ def correlation_figures(summary: Summary) -> Iterator[Sketch]:
     keys = [key for key, (matrix, _) in matrices.items() if np.count_nonzero(matrix) > len(matrix)]
     keys, left_out = panels.thinned(keys or list(matrices), 4, "matrices")
     if keys:
-        titles = ["; ".join(users[key][:3]) + "; …" * (len(users[key]) > 3) for key in keys]
+        titles = ["; ".join(abridged(users[key], 3, "…")) for key in keys]
         yield Sketch(
             "correlation",
             partial(_heatmaps, titles, [matrices[key] for key in keys]),
@@ -395,7 +369,7 @@ def _heatmaps(titles: list[str], matrices: list[tuple[Floats, list[str]]]) -> Fi
 
     ticks = [panels.covariate_ticks(labels, 22) for _, labels in matrices]
     room = max(panels.inches(labels) for _, labels in ticks) + 0.12
-    columns, side = min(len(titles), 2), min(2.6, 3.1 - room)
+    columns, side = min(len(titles), 2), min(2.6, 3 - room)
     figure, grid = panels.Sheet(
         panels.in_rows(titles, columns),
         side,

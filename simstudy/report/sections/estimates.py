@@ -16,15 +16,7 @@ from simstudy.report.drawing import INK, PAGE_WIDTH, VERMILION, Sketch, tag
 from simstudy.report.headline import empty_notes, target_name
 from simstudy.report.naming import TRANSITION_NAMES, dagger_note
 from simstudy.report.summary import Format, Summary
-from simstudy.report.table import (
-    ABBREVIATIONS,
-    Table,
-    by_method,
-    column,
-    effect_text,
-    percent,
-    span,
-)
+from simstudy.report.table import Table, by_method, column, effect_text, joined, percent, span
 
 # By the `covariates` and the `fits` of a row of the table "intervals".
 _KINDS = {
@@ -69,11 +61,10 @@ def section(summary: Summary) -> Iterator[writer.Block]:
     if not summary.has_target:
         yield zip_plots(summary)
     if summary.pools:
-        title = "coverage of 95% intervals" + " after selection" * summary.selects
-        yield writer.folded_table(title, _coverage(pooled))
-        by_kind = _by_kind(summary, pooled)
-        yield writer.folded_table("coverage, width and power by kind of covariate", by_kind)
-        yield from writer.manuscript("intervals", _for_a_manuscript(summary, by_kind.cells))
+        table = _intervals(summary, pooled)
+        title = "coverage, width and power of 95% intervals" + " after selection" * summary.selects
+        yield writer.folded_table(title, table)
+        yield from writer.manuscript("intervals", table)
 
 
 def _findings(intervals: pd.DataFrame, selects: bool) -> Iterator[str]:
@@ -118,31 +109,7 @@ def _verb(summary: Summary) -> str:
     return "selected" if summary.selects else "estimated"
 
 
-def _coverage(pooled: pd.DataFrame) -> Table:
-    """A row a cell."""
-    rows, true, false, incomplete = (
-        pooled[(pooled["covariates"] == covariates) & (pooled["fits"] == fits)]
-        for covariates, fits in _KINDS
-    )
-    columns = {
-        "n": rows["n"],
-        "All selected": percent(rows, "coverage"),
-        "True": percent(true, "coverage"),
-        "False": percent(false, "coverage"),
-        "Fits missing a true one": percent(incomplete, "coverage"),
-        "Median width": column(rows, "median_width", 3),
-        "Overall power": percent(true, "overall_power"),
-    }
-    note = (
-        "In % (MCSE, clustered by replicate), all transitions pooled. The intervals of a fit that"
-        " misses a true covariate aim at the coefficients of the smaller model, so such fits are"
-        " also shown apart. Overall power is the % of all true effects that are selected and have"
-        " an interval excluding 0."
-    )
-    return Table(by_method(rows, columns), note, name="intervals")
-
-
-def _by_kind(summary: Summary, pooled: pd.DataFrame) -> Table:
+def _intervals(summary: Summary, pooled: pd.DataFrame) -> Table:
     """The intervals of true and of false covariates apart, with the counts behind them."""
     kinds = [_KINDS.get(pair) for pair in zip(pooled["covariates"], pooled["fits"], strict=True)]
     rows = pooled.assign(kind=pd.Series(kinds, pooled.index, object)).dropna(subset="kind")
@@ -158,24 +125,18 @@ def _by_kind(summary: Summary, pooled: pd.DataFrame) -> Table:
         "Excluding 0 (%)": percent(rows, "power"),
         "Overall power (%)": percent(rows, "overall_power"),
     }
-    note = (
-        "n counts the replicates that gave such an interval (MCSE); an incomplete fit misses a true"
-        " covariate."
-    )
-    return Table(by_method(rows, columns), note, name="intervals", labels=3)
-
-
-def _for_a_manuscript(summary: Summary, text: pd.DataFrame) -> Table:
     covariates = "selected" if summary.selects else "the"
-    return Table(
-        text.drop(columns=["Condition", "Method"]),
-        f"95% intervals of {covariates} covariates, all transitions pooled.",
-        "MCSE in brackets, clustered by simulated replicate. Coverage is of the effect that"
-        " generated the data. An incomplete fit misses a true covariate. Overall power: the share"
-        f" of all true effects that are selected and have an interval excluding 0. {ABBREVIATIONS} "
-        + " ".join([*empty_notes(summary), dagger_note(text["Method"])]),
-        headings=[f"{a}: {b}" for a, b in text[["Condition", "Method"]].to_numpy()],
+    caption = f"95% intervals of {covariates} covariates, all transitions pooled."
+    note = joined(
+        "MCSE: Monte Carlo standard error, in brackets and clustered by replicate; n: simulated"
+        " replicates that gave such an interval. Coverage is of the effect that generated the data."
+        " An incomplete fit misses a true covariate, so its intervals aim at the coefficients of a"
+        " smaller model. Overall power: the share of all true effects that are selected and have an"
+        " interval excluding 0.",
+        *empty_notes(summary),
+        dagger_note(rows["series"]),
     )
+    return Table(by_method(rows, columns), caption, note, "intervals", labels=3, headings=2)
 
 
 def bias_figures(summary: Summary, transition: str = "", most: int = 6) -> Iterator[Sketch]:
@@ -189,66 +150,41 @@ def bias_figures(summary: Summary, transition: str = "", most: int = 6) -> Itera
     targeted = estimated.intersection(summary.records.targets["transition"])
     transition = transition or min(targeted or estimated, default="")
     rows = rows[rows["transition"] == transition]
-    rows = rows.assign(label=summary.covariate_labels(rows))
-    labels = rows.sort_values("covariate", kind="stable")["label"].unique()
+    rows = rows.assign(
+        value=summary.covariate_labels(rows), context=rows["condition"], line=rows["series"]
+    )
+    labels = rows.sort_values("covariate", kind="stable")["value"].unique()
     labels, fewer = panels.thinned(labels, _MOST_EFFECTS, "effects")
-    drawn = panels.Drawn(rows, condition=panels.MOST_PANELS, series=10)
-    rows = rows[rows["series"].isin(drawn.values["series"]) & rows["label"].isin(labels)]
-    drawn.rows = drawn.rows[drawn.rows["label"].isin(labels)]
+    what = "Effect" if summary.has_target else "Covariate with an effect"
+    ruler, looks = panels.Ruler(f"{what} on {transition}", labels), panels.looks(summary.cells)
+    forms = {
+        "bias": Format("Bias of the log intensity ratio", 0),
+        "coverage": summary.formats["coverage"],
+    }
+    points = pd.concat(
+        rows.assign(measure=name, mean=rows[name], margin=margin(rows[f"{name}_mcse"], rows[n]))
+        for name, n in _COUNTS.items()
+    )
+    points = points[points["value"].isin(labels)].dropna(subset="mean").reset_index(drop=True)
+    drawn = panels.Drawn(points, condition=panels.MOST_PANELS, series=10)
+    # All pages have one scale. A rarely selected covariate's interval would flatten the others.
+    typical = drawn.rows.groupby("measure")["margin"].transform("median")
+    extent = drawn.rows.assign(margin=drawn.rows["margin"].clip(upper=3 * typical))
     for name, page in drawn.pages("bias", condition=most):
         yield Sketch(
             name,
-            partial(_bias_figure, summary, rows, list(page["condition"].unique()), labels),
+            partial(panels.means_figure, page, ruler, forms, looks, extent),
             f"Bias and coverage of each true effect on {TRANSITION_NAMES[transition]}, in the fits"
             f" that {_verb(summary)} it: {panels.about_means(page)}.{drawn.caveats}{fewer}",
         )
 
 
-def _bias_figure(
-    summary: Summary, rows: pd.DataFrame, conditions: list[str], labels: list[str]
-) -> Figure:
-    """The `rows` of all conditions set the scale, so that a figure's pages can be compared."""
-    forms = [Format("Bias of the log intensity ratio", 0), summary.formats["coverage"]]
-    ticks = [panels.wrapped(label, 24, most=1) for label in labels]
-    upright = panels.inches(ticks) * len(ticks) > 2.4
-    what = "Effect" if summary.has_target else "Covariate with an effect"
-    looks = panels.looks(summary.cells)
-    legend = panels.legend(looks, rows["series"])
-    figure, grid = panels.Sheet(
-        panels.over_columns(forms, len(conditions)),
-        max(1, 2 / len(conditions)),
-        f"{what} on {rows['transition'].iloc[0]}",
-        row_labels=conditions,
-        legend=legend,
-        gap=0.4,
-        below=panels.inches(ticks) + 0.1 if upright else 0.2,
-        sharey="col",
-        grids="y",
-    ).open()
-    shifts = panels.offsets(legend, 0.75)
-    x = pd.Index(labels).get_indexer(rows["label"]) + rows["series"].map(shifts).to_numpy(float)
-    row_of = dict(zip(conditions, grid, strict=True))
-    for place, ((name, n), form) in enumerate(zip(_COUNTS.items(), forms, strict=True)):
-        half = margin(rows[f"{name}_mcse"], rows[n])
-        points = rows[["condition", "series"]].assign(x=x, mean=rows[name], margin=half)
-        for (condition, series), means in points.groupby(["condition", "series"]):
-            if condition in row_of:
-                axes = row_of[condition][place]
-                panels.draw_means(axes, means["x"], means, looks[series], share=form.share)
-        # A rarely selected covariate has an interval that would flatten all the others.
-        typical = points.assign(margin=half.clip(upper=3 * half.median())).dropna(subset="mean")
-        panels.scale_axes(list(grid[:, place]), typical, form)
-        grid[-1, place].set_xticks(range(len(ticks)), ticks, rotation=90 * upright)
-    grid[0, 0].set_xlim(-0.5, len(labels) - 0.5)
-    return figure
-
-
 def zip_plots(summary: Summary) -> writer.Block:
     """Every interval, ranked by how far it is from the true effect."""
-    return writer.folded_figures("zip plot of the intervals", _zip_figures(summary))
+    return writer.folded_figures("zip plot of the intervals", zip_figures(summary))
 
 
-def _zip_figures(summary: Summary) -> Iterator[Sketch]:
+def zip_figures(summary: Summary) -> Iterator[Sketch]:
     """A column a method and a row a condition, for the cells whose coverage has a meaning."""
     if summary.has_target:
         pooled, selected = summary.measures["target"], target_fits(summary.records)

@@ -31,8 +31,7 @@ from simstudy.report.drawing import (
     tag,
 )
 from simstudy.report.naming import TRANSITION_NAMES, arrows, dagger_note
-from simstudy.report.paper import papers_values
-from simstudy.report.summary import Summary
+from simstudy.report.summary import RATE_TITLES, Summary
 from simstudy.report.table import (
     ABBREVIATIONS,
     INDENT,
@@ -41,10 +40,8 @@ from simstudy.report.table import (
     Table,
     by_method,
     column,
-    decimals,
     fixed,
     percent,
-    significant,
     some_conditions,
     span,
 )
@@ -65,12 +62,12 @@ def prediction(summary: Summary) -> Iterator[writer.Block]:
     """Only if the study measured the MSEP."""
     if not summary.predicts:
         return
-    rows = summary.measures["msep"].rename(columns={"mcse": "mean_mcse"})
+    table = _msep_table(summary.measures["msep"].rename(columns={"mcse": "mean_mcse"}))
     yield writer.heading("Prediction", "prediction")
     yield writer.folded_findings(prediction_findings(summary), len(summary.designs) > 1)
     yield writer.folded_figures("distribution of MSEP", msep_figures(summary))
-    yield writer.folded_table("MSEP", _msep_table(rows, summary.published))
-    yield from writer.manuscript("msep", _msep_for_a_manuscript(rows))
+    yield writer.folded_table("MSEP", table)
+    yield from writer.manuscript("msep", table)
 
 
 def prediction_findings(summary: Summary) -> Iterator[str]:
@@ -98,34 +95,16 @@ def _verdict(pairs: pd.DataFrame) -> str:
     return f" Against {pairs['reference_label'].iloc[0]} on the same data: {'; '.join(parts)}."
 
 
-def _msep_table(rows: pd.DataFrame, published: pd.DataFrame) -> Table:
-    ours = zip(rows["min"] * MSEP_SCALE, rows["max"] * MSEP_SCALE, strict=True)
-    names = ("msep_mean", "msep_min", "msep_max")
-    mean, low, high = (papers_values(published, rows, name) * MSEP_SCALE for name in names)
-    ranges = [f"{a:g} to {b:g}" if pd.notna(a) else "" for a, b in zip(low, high, strict=True)]
-    columns = {
-        "n": rows["n"],
-        "Mean \N{MULTIPLICATION SIGN}1,000": column(rows, "mean", 2, MSEP_SCALE),
-        **({"Ratio to oracle": column(rows, "oracle_ratio", 2)} if rows["oracle_n"].any() else {}),
-        "Paper's mean": [significant(value, 6) for value in mean],
-        "Median": column(rows, "median", 2, MSEP_SCALE),
-        "Range": [span(ends, ".2f") for ends in ours],
-        "Paper's range": ranges,
-    }
-    note = "All values but the ratio are the MSEP times 1,000. MCSE in brackets."
-    if (published["source"] == "text").any():
-        note += " The paper's values are from its text, to one digit."
-    return Table(by_method(rows, columns), note, name="msep")
-
-
-def _msep_for_a_manuscript(rows: pd.DataFrame) -> Table:
+def _msep_table(rows: pd.DataFrame) -> Table:
     columns = {"n": rows["n"], "Mean (MCSE)": column(rows, "mean", 2, MSEP_SCALE)}
-    for title in ("SD", "Min", "Median", "Max"):
+    for title in ("SD", "Min", "Max"):
         columns[title] = [fixed(value * MSEP_SCALE, 2) for value in rows[title.lower()]]
-    text = by_method(rows, columns | {"Ratio to oracle (MCSE)": column(rows, "oracle_ratio", 2)})
+    columns["Median (MCSE)"] = column(rows, "median", 2, MSEP_SCALE)
+    if rows["oracle_n"].any():
+        columns["Ratio to oracle (MCSE)"] = column(rows, "oracle_ratio", 2)
     caption = f"Mean square error of the probability of illness (MSEP), times {MSEP_SCALE:,}."
     note = f"Over simulated replicates. {ABBREVIATIONS} {dagger_note(rows['series'])}"
-    return Table(text, caption, note, headings=text.pop("Condition"))
+    return Table(by_method(rows, columns), caption, note, "msep", headings=1)
 
 
 def msep_figures(summary: Summary) -> Iterator[Sketch]:
@@ -210,7 +189,7 @@ def selection(summary: Summary) -> Iterator[writer.Block]:
     yield writer.heading("Selection", "selection")
     yield writer.folded_findings(selection_findings(summary), len(summary.designs) > 1)
     yield writer.folded_figures("how often each covariate is selected", selection_figures(summary))
-    yield writer.folded_table("selection on each transition", _rates(rates, summary.published))
+    yield writer.folded_table("selection on each transition", _rates(rates))
     yield from writer.manuscript("selection_rates", *_table_s3(summary, rates))
 
 
@@ -248,16 +227,10 @@ def _false_selection(rows: pd.DataFrame) -> str:
     )
 
 
-def _rates(rows: pd.DataFrame, published: pd.DataFrame) -> Table:
+def _rates(rows: pd.DataFrame) -> Table:
     columns = {"Transition": rows["transition"], "n": rows["n"]}
-    for rate in ("tpr", "fpr"):
-        theirs = 100 * papers_values(published, rows, rate)
-        columns[f"{rate.upper()} (%)"] = percent(rows, rate)
-        columns[f"Paper's {rate.upper()} (%)"] = [decimals(value, 0) for value in theirs]
-    columns |= {"FDR (%)": percent(rows, "fdr"), "Exact (%)": percent(rows, "exact")}
+    columns |= {f"{title} (%)": percent(rows, rate) for rate, title in RATE_TITLES.items()}
     note = "Mean (MCSE). An oracle is given the true covariates and is left out."
-    if (published["source"] == "Table S3").any():
-        note += " The paper's values are its Table S3, for M-spline baselines."
     return Table(by_method(rows, columns), note, name="selection_rates", labels=3)
 
 
@@ -273,20 +246,19 @@ def _table_s3(summary: Summary, rates: pd.DataFrame) -> Iterator[Table]:
 
 
 def _rates_block(rates: pd.DataFrame, conditions: tuple[str, ...]) -> Table:
-    rows, headings = list[tuple[str, ...]](), []
+    rows: list[tuple[str, ...]] = []
     for transition, of_transition in rates.groupby("transition"):
         for name, group in of_transition.groupby("series", sort=False):
             by_condition = {row["condition"]: row for row in group.to_dict("records")}
-            pairs = [(name, f"{INDENT}MCSE; n")]
+            pairs = [(f"Transition {transition}",) * 2, (name, f"{INDENT}MCSE; n")]
             for row in map(by_condition.get, conditions):
                 pairs += [_rate(row, "tpr", 2), _rate(row, "fpr", 3)]
             rows += zip(*pairs, strict=True)
-            headings += [f"Transition {transition}"] * 2
     return Table(
-        pd.DataFrame(rows, columns=["Method", *["TPR", "FPR"] * len(conditions)]),
+        pd.DataFrame(rows, columns=["Transition", "Method", *["TPR", "FPR"] * len(conditions)]),
         "True (TPR) and false (FPR) positive rates.",
         f"Mean (SD) over simulated replicates. {ABBREVIATIONS} {dagger_note(rates['series'])}",
-        headings=headings,
+        headings=1,
         groups=conditions,
     )
 
@@ -301,6 +273,8 @@ def _rate(row: dict | None, rate: str, digits: int) -> tuple[str, str]:
 
 def selection_figures(summary: Summary) -> Iterator[Sketch]:
     """For each transition, a panel a condition and in it a strip of bars a method."""
+    if not summary.selects:
+        return
     table = summary.measures["selection_frequency"].dropna(subset="frequency")
     if (table["method"] != ORACLE).any():
         table = table[table["method"] != ORACLE]

@@ -1,10 +1,9 @@
 """Measures across the conditions: as dots, against a swept setting, or in nested loops."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from functools import partial, reduce
 from itertools import cycle
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -39,13 +38,17 @@ _DASHES = ((), (4, 1.5), (1, 1), (5, 1, 1, 1), (8, 2), (3, 1, 1, 1, 1, 1), (1, 3
 
 def section(summary: Summary) -> Iterator[writer.Block]:
     """Only if the study sweeps or crosses settings."""
-    measures = summary.leading() if _is_nested(summary) else []
-    nested = [_nested_loop(summary, "nested_loop", measures)] if measures else []
-    swept = list(sweep_figures(summary))
+    nested, swept = nested_figures(summary), list(sweep_figures(summary))
     if nested or swept:
         yield writer.heading("Sweeps", "sweeps")
         yield writer.folded_figures("all the conditions in nested loops", nested)
         yield writer.folded_figures("the measures against each setting", swept)
+
+
+def nested_figures(summary: Summary) -> list[Sketch]:
+    """The main measures in all conditions, if settings are crossed."""
+    measures = summary.leading() if _is_nested(summary) else []
+    return [_nested_loop(summary, "nested_loop", measures)] if measures else []
 
 
 def overview_figures(summary: Summary) -> list[Sketch]:
@@ -161,7 +164,7 @@ class _Sweep:
         cells: For each cell, its `value` of the setting; its `line`, which is its method with the
             method's other settings; and its `context`, at which the condition's other settings
             are held. A context in which the setting does not vary is left out.
-        values: The distinct values, in the order of the axis.
+        ruler: The setting's axis.
     """
 
     def __init__(self, summary: Summary, setting: str) -> None:
@@ -178,9 +181,8 @@ class _Sweep:
         self.summary, self.setting = summary, setting
         self.cells = pd.DataFrame({"value": value, "context": context, "line": line})[varies]
         self.looks = panels.looks(cells, self.cells["line"])
-        self.values = naming.sorted_values(self.cells["value"])
-        self.numeric = all(naming.is_number(v) and np.isfinite(v) for v in self.values)
-        self.logarithmic = self.numeric and _is_geometric(self.values)
+        values = naming.sorted_values(self.cells["value"])
+        self.ruler = panels.Ruler(setting_title(setting), values, partial(value_words, setting))
 
     def sketches(self, sheets: Mapping[str, list[str]]) -> Iterator[Sketch]:
         """A figure for each name in `sheets`, with its measures in columns and a row a context."""
@@ -192,44 +194,16 @@ class _Sweep:
         for stem, measures in sheets.items():
             for name, cells in drawn.pages(stem, context=6):
                 page = summary.points(measures).join(cells, on="cell", how="inner")
-                if present := [m for m in measures if (page["measure"] == m).any()]:
-                    titles = "; ".join(summary.formats[measure].title for measure in present)
-                    caption = (
-                        f"{titles}. Against “{setting_title(self.setting)}”,"
-                        f" {panels.about_means(page)}. Points are shifted sideways a little to keep"
-                        f" them apart.{target_caption(summary, present)}{drawn.caveats}"
+                forms = {m: summary.formats[m] for m in measures if (page["measure"] == m).any()}
+                if forms:
+                    yield Sketch(
+                        name,
+                        partial(panels.means_figure, page, self.ruler, forms, self.looks),
+                        f"{'; '.join(form.title for form in forms.values())}. Against"
+                        f" “{setting_title(self.setting)}”, {panels.about_means(page)}. Points are"
+                        " shifted sideways a little to keep them apart."
+                        f"{target_caption(summary, list(forms))}{drawn.caveats}",
                     )
-                    yield Sketch(name, partial(self._by_context, page, present), caption)
-
-    def _by_context(self, points: pd.DataFrame, measures: list[str]) -> Figure:
-        contexts = list(points["context"].unique())
-        forms = [self.summary.formats[name] for name in measures]
-        legend = panels.legend(self.looks, points["line"], joined=True)
-        titles, height = panels.over_columns(forms, len(contexts)), max(1.2, 1.6 / len(contexts))
-        figure, grid = self._sheet(titles, height, row_labels=contexts, legend=legend, sharey="col")
-        shifts = panels.offsets(legend, min(0.012 * len(legend), 0.08))
-        for column, measure, form in zip(grid.T, measures, forms, strict=True):
-            rows = points[points["measure"] == measure]
-            self._label(column[-1])
-            for axes, context in zip(column, contexts, strict=True):
-                for name, line in rows[rows["context"] == context].groupby("line", sort=False):
-                    self._draw_line(axes, line, self.looks[name], shifts[name], form.share)
-            panels.scale_axes(list(column), rows, form)
-        return figure
-
-    def _draw_line(
-        self, axes: Axes, line: pd.DataFrame, look: Look, shift: float, share: bool
-    ) -> None:
-        if pd.isna(line["value"].iloc[0]):
-            mean, half = line["mean"].iloc[0], np.nan_to_num(line["margin"].iloc[0])
-            tag(axes.axhline(mean, 0.02, 0.98, **look), line)
-            low, high = np.clip([mean - half, mean + half], *((0, 1) if share else (None, np.inf)))
-            tag(axes.axhspan(low, high, color=look["color"], alpha=0.12, linewidth=0), line)
-            return
-        x = self._x(line["value"], shift)
-        panels.draw_means(axes, x, line, look, share=share)
-        if self.numeric:
-            tag(_curve(axes, x, line, look | {"marker": ""}), line)
 
     def overlaid(self, measures: list[str]) -> Figure:
         """A panel a measure, with a curve for each line in each context."""
@@ -237,7 +211,7 @@ class _Sweep:
         if points["value"].nunique() < 2:
             raise InputError(f"against={self.setting} never varies alone; leave `against` out")
         # A method that the setting does not apply to is the same at every value.
-        every = [self.values if pd.isna(value) else [value] for value in points["value"]]
+        every = [self.ruler.values if pd.isna(value) else [value] for value in points["value"]]
         points = points.assign(value=every).explode("value", ignore_index=True)
         lines, contexts = _curve_looks(points, self.looks)
         keys = lines | (contexts if len(contexts) > 1 else {})
@@ -245,67 +219,20 @@ class _Sweep:
         forms = [self.summary.formats[name] for name in measures]
         titles = panels.in_rows([form.heading for form in forms], 3)
         height = 2.8 if len(measures) == 1 else 1.9
-        figure, grid = self._sheet(titles, height, legend=legend, sharex="none", sharey="none")
-        curves = dict.fromkeys(zip(points["line"], points["context"], strict=True))
-        shifts = panels.offsets(curves, min(0.012 * len(curves), 0.08))
+        figure, grid = self.ruler.open(titles, height, legend=legend, sharex="none", sharey="none")
+        shifts = self.ruler.shifts(
+            dict.fromkeys(zip(points["line"], points["context"], strict=True))
+        )
         for axes, measure, form in zip(grid.flat, measures, forms, strict=False):
             rows = points[points["measure"] == measure]
             for (line, context), means in rows.groupby(["line", "context"], sort=False):
-                x = self._x(means["value"], shifts[line, context])
+                x = self.ruler.x(means["value"], shifts[line, context])
                 look = lines[line] | contexts[context]
                 stroke = {"color": look["color"], "dashes": look.pop("dashes"), "zorder": 1.9}
-                _curve(axes, x, means, stroke)
+                panels.draw_curve(axes, x, means, stroke)
                 panels.draw_means(axes, x, means, look | {"markersize": 4.5}, share=form.share)
-            self._label(axes)
             panels.scale_axes([axes], rows, form)
         return figure
-
-    def _x(self, values: Iterable, shift: float = 0) -> np.ndarray:
-        """Where values lie, moved by a share of the axis so that their intervals do not overlap."""
-        if not self.numeric:
-            return np.array(list(map(self.values.index, values))) + 3 * shift * len(self.values)
-        low, high, x = self.values[0], self.values[-1], np.array(values, float)
-        return x * (high / low) ** shift if self.logarithmic else x + shift * (high - low)
-
-    def _ticks(self) -> tuple[list, list[str], bool]:
-        """The values that are labelled, their labels, and whether those must slant to fit."""
-        shown, _ = panels.thinned(self.values, 6 if self.numeric else 12)
-        labels = [panels.wrapped(value_words(self.setting, value), 22, most=2) for value in shown]
-        return shown, labels, max(map(len, labels)) * len(labels) > 18
-
-    def _sheet(self, titles: list, height: float, **options: Any) -> tuple[Figure, np.ndarray]:
-        """An open `Sheet` with room for the labels of the ticks."""
-        _, labels, crowded = self._ticks()
-        left = max(0.48, 0.75 * panels.inches(labels[:1]) - 0.3)
-        below = 0.08 + 0.12 * panels.lines(labels) + 0.65 * crowded * panels.inches(labels)
-        xlabel = setting_title(self.setting) + " (log scale)" * self.logarithmic
-        options |= {"left": left, "gap": 0.48, "below": below, "grids": "y"}
-        return panels.Sheet(titles, height, xlabel, **options).open()
-
-    def _label(self, axes: Axes) -> None:
-        """Set the scale, ticks and limits of x."""
-        if self.logarithmic:
-            axes.set_xscale("log")
-        shown, labels, crowded = self._ticks()
-        slant: Look = {"rotation": 40, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
-        axes.set_xticks(self._x(shown), labels, **slant)
-        axes.set_xticks([], minor=True)
-        if self.numeric:
-            axes.set_xlim(self._x(self.values, -0.08)[0], self._x(self.values, 0.08)[-1])
-        else:
-            axes.set_xlim(-0.5, len(self.values) - 0.5)
-
-
-def _is_geometric(values: list[float]) -> bool:
-    """Whether rising values are spaced more evenly on a log scale, as 500, 2000, 8000 are."""
-    if len(values) < 3 or values[0] <= 0:
-        return False
-    plain, logged = np.diff(values), np.diff(np.log(values))
-    return bool(logged.min() / logged.sum() > 1.5 * plain.min() / plain.sum())
-
-
-def _curve(axes: Axes, x: np.ndarray, means: pd.DataFrame, look: Look) -> Line2D:
-    return panels.draw(axes, np.sort(x), means["mean"].to_numpy()[np.argsort(x)], look)
 
 
 def _curve_looks(points: pd.DataFrame, looks: dict[str, Look]) -> tuple[dict, dict]:
