@@ -59,8 +59,12 @@ def print_fit(fit: Fit, stability: pd.DataFrame | None, console: Console) -> Non
     if any(analysis.coefficients["selected"].any() for analysis in fit.analyses):
         console.print(Text(interval_explanation(fit)))
     if fit.joint_tests is not None:
-        tests = joint_table(fit.joint_tests.head(_MOST_LINES))
-        console.print(Text(Table(tests, "Joint Wald tests:").text(console.width)))
+        tests = fit.joint_tests.head(_MOST_LINES)
+        grid = Table(joint_table(tests.assign(note="")), "Joint Wald tests:").text(console.width)
+        notes = [
+            f"{t.covariate} on {t.transition}: {t.note}." for t in tests.itertuples() if t.note
+        ]
+        console.print(Text("\n".join([grid, *notes])))
 
 
 def _ratios_text(analysis: Analysis, stability: pd.DataFrame | None, width: int) -> str:

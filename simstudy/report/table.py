@@ -342,7 +342,8 @@ def _aligned(row: Sequence[str], widths: Sequence[int], labels: int) -> list[str
     columns = []
     for place, (text, width) in enumerate(zip(row, widths, strict=True)):
         pad = str.ljust if place < labels else str.rjust
-        lines = textwrap.wrap(text, width)  # a Chinese letter takes the room of two
+        letters = width * len(text) // (cell_len(text) or 1)  # a Chinese one takes the room of two
+        lines = textwrap.wrap(text, max(letters, 1))
         columns.append([pad(line, width + len(line) - cell_len(line)) for line in lines])
     return [
         "  ".join(text or " " * width for text, width in zip(texts, widths, strict=True)).rstrip()

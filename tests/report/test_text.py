@@ -46,7 +46,7 @@ def test_markdown_shows_a_label_as_typed(label):
 
 def test_a_terminal_gets_every_value_within_its_width():
     values = {f"Measure {k} (%)": [f"{k}0.25", f"{k}0.75"] for k in range(1, 7)}
-    labels = {"Condition": "A.1", "Method": ["A method with a very long label", "中文"]}
+    labels = {"Condition": "A.1", "Method": ["A method with a very long label", "中文" * 8]}
     table = Table(pd.DataFrame(labels | values), headings=1)
     title, _, heading, *rows = table.text().splitlines()
     assert heading == "A.1" and {cell_len(row) for row in rows} == {len(title)}

@@ -97,9 +97,9 @@ def _verdict(pairs: pd.DataFrame) -> str:
 
 def _msep_table(rows: pd.DataFrame) -> Table:
     columns = {"n": rows["n"], "Mean (MCSE)": column(rows, "mean", 2, MSEP_SCALE)}
+    columns["Median (MCSE)"] = column(rows, "median", 2, MSEP_SCALE)
     for title in ("SD", "Min", "Max"):
         columns[title] = [fixed(value * MSEP_SCALE, 2) for value in rows[title.lower()]]
-    columns["Median (MCSE)"] = column(rows, "median", 2, MSEP_SCALE)
     if rows["oracle_n"].any():
         columns["Ratio to oracle (MCSE)"] = column(rows, "oracle_ratio", 2)
     caption = f"Mean square error of the probability of illness (MSEP), times {MSEP_SCALE:,}."
