@@ -8,6 +8,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
+import cloudpickle
 import psutil
 import pytest
 
@@ -195,3 +196,16 @@ def test_an_unreachable_scheduler_is_named(tmp_path):
         address = f"tcp://127.0.0.1:{silent.getsockname()[1]}"
         with pytest.raises(InputError, match=rf"{address} within backend\.timeout=0\.3 seconds"):
             run(cells_of(), 1, tmp_path, backend=Backend(name="dask", address=address, timeout=0.3))
+
+
+def test_a_worker_that_cannot_import_simstudy_says_so():
+    from simstudy.study.workers.cluster import _opener
+
+    program = (
+        f"{NO_SIMSTUDY['sitecustomize.py']}\n"
+        "import pickle; from importlib.metadata import version\n"
+        "print(pickle.load(sys.stdin.buffer)(version('simstudy'), b''))"
+    )
+    sent = cloudpickle.dumps(_opener())
+    worker = subprocess.run([sys.executable, "-c", program], input=sent, capture_output=True)
+    assert b"in a state that fails" in worker.stdout, worker.stderr
