@@ -255,8 +255,10 @@ def _standardize(table: Floats, weights: Floats) -> tuple[Floats, Floats, Floats
     def standardize(batch: slice) -> None:
         z = design[batch]
         z[:] = table.T[batch]
-        if not np.isfinite(z).all():
-            raise InputError(f"covariates must be tables of finite numbers with {len(table)} rows")
+        if len(table) != len(weights) or not np.isfinite(z).all():
+            raise InputError(
+                f"covariates must be tables of finite numbers with {len(weights)} rows"
+            )
         constant = (z == z[:, :1]).all(axis=1)
         center[batch] = np.where(constant, z[:, 0], z @ weights / subjects)
         z -= center[batch, None]

@@ -26,6 +26,13 @@ def kept(table):
     ]
 
 
+def test_a_sample_whose_covariates_lack_rows_is_refused(small):
+    z = small[NAMES].to_numpy()[1:]
+    sample = TrainingSample(outcome_of(small), z, Weibull(), np.random.default_rng(1))
+    with pytest.raises(InputError, match=f"with {len(small)} rows"):
+        RegIdmIct("none")(sample)
+
+
 def test_a_covariate_is_kept_on_its_transition_alone(small):
     settings = {"unpenalized": {"0->2": ["x3"], "all": "x8"}}
     ours = fit(small, baseline="weibull", penalty={"name": "lasso", "lambdas": 1e4}, **settings)

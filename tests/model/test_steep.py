@@ -118,8 +118,8 @@ def constants(baseline):
 
 def assert_closed_form(outcome, eta, expected, baseline, clock, cut):
     loglik, slopes, curvature = expected
-    starts = [np.unique([e, *(e + cut * (t - e) * np.array([0.3, 0.8]))]) for e, t in
-              zip(outcome.entry, outcome.time, strict=True)]  # fmt: skip
+    spans = zip(outcome.entry, outcome.time, strict=True)
+    starts = [np.unique([e, *(e + cut * (t - e) * np.array([0.3, 0.8]))]) for e, t in spans]
     subject = np.repeat(np.arange(len(outcome)), [*map(len, starts)])
     periods, theta = Periods(subject, np.concatenate(starts)), constants(baseline)
     likelihood = IntervalCensored(baseline, outcome, 1.0, clock, periods)
