@@ -1,7 +1,12 @@
-"""Imports point downward and form no cycle."""
+"""Imports point downward and form no cycle, and every library that is imported is declared."""
 
 import ast
+import re
+import sys
+import tomllib
+from collections import Counter
 from graphlib import TopologicalSorter
+from importlib.metadata import packages_distributions
 from pathlib import Path
 
 import pytest
@@ -81,3 +86,30 @@ def test_every_folder_is_a_layer():
 
 def test_imports_form_no_cycle():
     assert set(TopologicalSorter(IMPORTS).static_order()) >= IMPORTS.keys()  # or it raises
+
+
+def nodes(*kinds):
+    trees = (ast.parse(path.read_bytes()) for path in FILES.values())
+    return [node for tree in trees for node in ast.walk(tree) if isinstance(node, kinds)]
+
+
+def test_every_imported_library_is_declared():
+    def normalized(requirement):
+        return re.match(r"[\w-]+", requirement)[0].lower().replace("_", "-")
+
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text("utf-8"))["project"]
+    declared = {
+        *map(normalized, project["dependencies"] + project["optional-dependencies"]["dask"])
+    }
+    modules = [node.module for node in nodes(ast.ImportFrom)]
+    modules += [alias.name for node in nodes(ast.Import) for alias in node.names]
+    libraries = {name.partition(".")[0] for name in modules} - sys.stdlib_module_names
+    providers = packages_distributions()
+    needed = {normalized(providers[name][0]) for name in libraries - {"simstudy"}}
+    assert "numpy" in needed and needed - declared == set()
+
+
+def test_no_two_classes_share_a_name():
+    """Stored ids know a class by its name alone."""
+    counts = Counter(node.name for node in nodes(ast.ClassDef))
+    assert [name for name, count in counts.items() if count > 1] == []

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+import simstudy
 from experiments import rebuild_results
 from simstudy.writing import ReportFolder
 
@@ -13,7 +14,9 @@ STUDY = Path(__file__).parents[1] / "release" / "data" / "study" / "out"
 
 @pytest.mark.slow
 def test_a_folder_keeps_its_store_and_the_files_that_a_page_links_to(tmp_path, monkeypatch):
-    folder = shutil.copytree(STUDY, tmp_path / "results" / "intervals")
+    folder = tmp_path / "results" / "intervals"
+    shutil.copytree(STUDY / "store", folder / "store")
+    simstudy.load(folder).report()
     (folder / "notes.txt").write_text("mine")
     (tmp_path / "README.md").write_text("[It](results/intervals/tables/summary.md)")
     monkeypatch.setattr(rebuild_results, "ROOT", tmp_path)
