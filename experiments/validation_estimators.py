@@ -66,7 +66,7 @@ def estimates(record, cohort, rng):
 def population_values(record, people):
     fitted, times = record.estimate, np.full(len(people), HORIZON)
     covariates = people[list(record.transitions["0->1"].terms)].to_numpy()
-    risk = fitted.family.illness_probability(fitted.intensities, fitted.extra, covariates, times)
+    risk = fitted.illness_probability(covariates, times)
     return measures(risk, true_status(people), np.zeros(len(people), int))
 
 
