@@ -74,3 +74,4 @@ nav:
       - search.md
       - api.md
       - code-map.md
+  - Changelog: changelog.md

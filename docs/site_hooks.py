@@ -1,4 +1,4 @@
-"""What MkDocs needs beyond docs/: the README, the notebook, linked results, and formulas."""
+"""What MkDocs needs beyond docs/: the README, changelog and notebook, results, and formulas."""
 
 import html
 import json
@@ -18,7 +18,9 @@ FORMULA = re.compile(r'<(span|div) class="arithmatex">\\[(\[](.*?)\\[)\]]</\1>',
 def on_files(files: Files, config: Any) -> Files:
     """Add the pages that are made from other files, and the results that any page links to."""
     readme = (ROOT / "README.md").read_text("utf-8").replace("](docs/", "](")
-    for name, text in {"index.md": readme, "tutorial.md": _tutorial()}.items():
+    changelog = (ROOT / "CHANGELOG.md").read_text("utf-8")
+    made = {"index.md": readme, "changelog.md": changelog, "tutorial.md": _tutorial()}
+    for name, text in made.items():
         files.append(File.generated(config, name, content=text))
     pages = files.documentation_pages()
     linked = {path for page in pages for path in RESULT.findall(page.content_string)}
