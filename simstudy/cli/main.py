@@ -101,6 +101,7 @@ def _settings_help(verb: str) -> str:
     page = next(filter(Path.exists, [here / "settings.md", here.parents[1] / "docs/settings.md"]))
     marked = r"^## ([^\n]+)\n<!-- help: ([^\n]+) -->\n(.*?)(?=^## |\Z)"
     sections = re.findall(marked, page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
+    sections.sort(key=lambda section: section[1].split()[0] != verb)  # its own come first
     return "".join(
         "\n".join([f"\n\n{title}:", *_section_lines(verb, text)])
         for title, verbs, text in sections

@@ -8,6 +8,7 @@ from typing import Annotated, Any, TypeVar
 from simstudy.cohort.import_settings import KEYS
 from simstudy.cohort_fit.fitting import FitSettings
 from simstudy.cohort_fit.method import ESTIMATOR_SETTINGS
+from simstudy.cohort_fit.stability import MOST_SAMPLES
 from simstudy.config.overrides import (
     Tree,
     for_each_transition,
@@ -20,7 +21,7 @@ from simstudy.config.overrides import (
 )
 from simstudy.errors import InputError
 from simstudy.plugins.spec import ObjectSpec
-from simstudy.settings import PATH, SWITCH, CheckedFields, Schema, Setting, declared
+from simstudy.settings import PATH, SWITCH, CheckedFields, Schema, Setting, declared, whole
 
 Command = TypeVar("Command")
 UserPath = Annotated[Path, PATH]
@@ -35,7 +36,7 @@ class FitCommand(CheckedFields):
     """A [CSV, Excel, Parquet, Stata, SAS, SPSS or R file](files.md#formats)."""
     output: UserPath = Path("out/fit")
     """The [folder](cohort-reference.md#what-fit-writes) for the results."""
-    bootstrap: int = 0
+    bootstrap: Annotated[int, whole(0, MOST_SAMPLES)] = 0
     """Samples of subjects, each fitted at the chosen knots and penalty. Failed ones are counted,
     not redrawn."""
 

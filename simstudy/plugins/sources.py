@@ -274,6 +274,7 @@ def _unload(names: Iterable[str]) -> dict[str, ModuleType]:
 
 _SYSTEM = tuple(map(Path, ("/proc", "/sys", "/dev", "/etc", "/usr/share", "/usr/lib", "/System")))
 _CACHES = {".cache", ".config", ".matplotlib", "__pycache__"}
+_NUMBA_CACHE = (".nbi", ".nbc")  # by their endings, since NUMBA_CACHE_DIR may be any folder
 _OPENED: ContextVar[set[str] | None] = ContextVar("opened", default=None)
 
 
@@ -345,7 +346,7 @@ def refusing_unhashed(plugin: Plugin, error: Callable[[list[Path]], Exception]) 
 
 
 def _is_unhashed(path: Path, plugin: Plugin) -> bool:
-    foreign = is_installed(path) or _CACHES & set(path.parts)
+    foreign = is_installed(path) or _CACHES & set(path.parts) or path.suffix in _NUMBA_CACHE
     if foreign or any(map(path.is_relative_to, _SYSTEM)) or not path.is_file():
         return False
     if declared := [file for file in plugin.files.values() if file.path == str(path)]:

@@ -262,7 +262,9 @@ class PluginSpec:
         except TypeError as error:
             accepted = ", ".join(list(signature.parameters)[len(leading) :]) or "no settings"
             called = f"is called with ({', '.join(leading)}), and " if leading else ""
-            raise InputError(f"{error}; {self.target} {called}takes {accepted}") from None
+            # A built-in target is a stored key, and no path that a user could import.
+            name = self.target if self.source else self.target.rpartition(".")[2]
+            raise InputError(f"{error}; {name} {called}takes {accepted}") from None
         return settings
 
     def declaring(self, paths: Iterable[str | Path]) -> list[str]:

@@ -1,6 +1,7 @@
 """The look of every figure, and how one is saved: as PNG and PDF, and as SVG for a page."""
 
 import json
+import logging
 import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping
@@ -104,8 +105,15 @@ class _JournalFigure(Figure):
     """Keeps its kind of font when a user saves it, and shows in a notebook without pyplot."""
 
     def savefig(self, *arguments: Any, **options: Any) -> None:
-        with matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
-            super().savefig(*arguments, **options)
+        # fontTools logs each step of embedding a font, which a Hydra application would print.
+        embedding = logging.getLogger("fontTools.subset")
+        level = embedding.level
+        embedding.setLevel(logging.WARNING)
+        try:
+            with matplotlib.rc_context({"pdf.fonttype": 42, "ps.fonttype": 42}):
+                super().savefig(*arguments, **options)
+        finally:
+            embedding.setLevel(level)
 
     def _repr_png_(self) -> bytes:
         image = BytesIO()

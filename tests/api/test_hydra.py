@@ -40,7 +40,8 @@ def state():
 def application(config):
     before = state()
     print(simstudy.run(**config.study).results.cells["n_train"].tolist())
-    print(len(simstudy.run(settings=config.study).results.fits))
+    print(len((study := simstudy.run(settings=config.study)).results.fits))
+    study.report()
     assert main(["simulate", "scenario=mine.yaml", "n_train=10"]) == 0
     assert state() == before
     print(hydra.compose("config", ["size=7"]).size)
@@ -59,6 +60,7 @@ def test_a_study_runs_in_an_application_and_leaves_its_state_alone(tmp_path):
     assert done.returncode == 0, done.stderr
     lines = done.stdout.splitlines()
     assert (lines[0], lines[1], lines[-1]) == ("[80, 160]", "2", "7")
+    assert "fontTools" not in done.stdout
     assert "Every fit is already stored" in done.stderr
 
 

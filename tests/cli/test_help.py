@@ -39,3 +39,9 @@ def test_the_help_has_every_setting(verb, capsys):
     wanted = {key.rpartition(".")[2] for key in NAMES[verb]} - {"name", "all"}
     assert wanted - set(re.findall(r"\w+", text)) == set()
     assert "](" not in text and max(map(len, text.splitlines())) <= 100
+
+
+def test_a_verb_s_own_settings_come_first(capsys):
+    main(["fit", "--help"])
+    text = capsys.readouterr().out
+    assert text.index("A cohort's fit:") < text.index("The estimator:")
