@@ -174,7 +174,7 @@ def test_a_file_in_pieces_is_read_as_its_texts_would_be(content, tmp_path, monke
 
 @pytest.mark.parametrize("row", ['"\nseen",last', 'first,"seen\n\nagain"', 'first,"seen\n"'])
 def test_an_empty_line_inside_a_cell_is_no_empty_row(row, tmp_path, monkeypatch):
-    (path := tmp_path / "t.csv").write_text("a,b\n" + "x,y\n" * 200 + f"{row}\nx,y\n")
+    (path := tmp_path / "t.csv").write_text("a,b\n" + "x,y\n" * 200 + f"{row}\nx,y\n", newline="")
     expected = pd.read_csv(path).map(str.strip).to_dict("list")
     for piece in range(1, 30):
         monkeypatch.setattr(delimited, "_PIECE", piece)
