@@ -1,4 +1,4 @@
-"""Four estimators of the AUC, the Brier score and the calibration slope, in SIMULATED cohorts.
+"""Five estimators of the AUC, the Brier score and the calibration slope, in SIMULATED cohorts.
 
     python experiments/validation_estimators.py [replicates]
 
@@ -14,14 +14,25 @@ import numpy as np
 import pandas as pd
 
 import simstudy
-from simstudy.cohort_fit.accuracy import Imputation, accuracy, measures, working_model
+from simstudy.cohort_fit.accuracy import (
+    Imputation,
+    accuracy,
+    common_statuses,
+    measures,
+    working_model,
+)
 from simstudy.cohort_fit.validation import predictions
 
 HORIZON, WINDOW = 10.0, 3.0
 MEASURES = ["auc", "brier", "slope"]
 ACTING = [1, 2, 3, 11, 12, 13, 21, 22, 23, 31, 32, 33, 41, 42, 43]
 # The covariates, and the scenario of the fit if it is another.
-MODELS = {"good": (ACTING, None), "poor": ([1, 2, 3, 4, 5], None), "foreign": (ACTING, "A.1")}
+MODELS = {
+    "empty": ([], None),
+    "good": (ACTING, None),
+    "poor": ([1, 2, 3, 4, 5], None),
+    "foreign": (ACTING, "A.1"),
+}
 
 
 def true_status(cohort):
@@ -52,12 +63,14 @@ def estimates(record, cohort, rng):
     risk, horizon = predicted.risk, predicted.horizon
     itself = Imputation(record.estimate, sample.with_terms(record.terms), horizon)
     working, scored = working_model(sample, predicted, record.estimate)
-    table, _ = accuracy(predicted, Imputation(working, scored, horizon), working, rng)
+    common = common_statuses(sample, horizon, sensitivity=1.0)
+    table, _ = accuracy(predicted, Imputation(working, scored, horizon), working, common, rng)
     diagnosed = outcome.ill & ((outcome.left + outcome.right) / 2 <= HORIZON)
     found = {
         "undiagnosed as healthy": measures(risk, 1.0 * diagnosed, fold),
         "censoring weights": weighted_by_censoring(risk, outcome),
         "model under test": measures(risk, itself(), fold),
+        "no covariates": measures(risk, common[0], fold),
         "working model": table[:, 0],
     }
     return measures(risk, true_status(cohort), fold), found, table[:, 1:]

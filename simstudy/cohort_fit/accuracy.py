@@ -76,7 +76,7 @@ class Imputation:
 
         # Healthy until `leaves`, and then ill from `since` to `until` on its clock.
         leaves = np.where(falls_ill, onset, time)
-        zero = leaves if estimate.clock == "onset" else 0
+        self._leaves, zero = leaves, leaves if estimate.clock == "onset" else 0
         since, until = leaves - zero, np.maximum(time, leaves) - zero
         first = origin(estimate.baselines, estimate.clock)  # a frailty's risk counts from there
         spells = [(np.full(len(leaves), first), leaves)] * 2 + [(since, until)]
@@ -93,6 +93,8 @@ class Imputation:
         estimate, subject = self._estimate, self._subject
         parameters = estimate.parameters if parameters is None else parameters
         risks = self._risks(parameters)[:, subject]
+        extra = parameters[estimate.n_theta - len(estimate.extra) :]
+        risks[2] *= estimate.family.by_onset_age(extra, self._leaves)
         log_density, cumulative = np.log(self._weight + 1e-300), np.zeros(len(subject))
         for h, place in enumerate(theta_slices(estimate.baselines)):
             theta = np.maximum(parameters[place], estimate.baselines[h].lower + LEAST_WEIGHT)
@@ -184,15 +186,36 @@ def working_model(
     values = pd.DataFrame(columns, range(len(cohort)))
     scored = Cohort(cohort.outcome, values, [list(columns)] * 3, visits=cohort.visits)
     family = tested.family
-    estimator = Estimator("none", frailty=family.frailty, sensitivity=family.sensitivity)
+    estimator = Estimator(
+        "none",
+        frailty=family.frailty,
+        sensitivity=family.sensitivity,
+        onset_age=family.onset_age is not None,
+        restarts=True,
+    )
     analysis = Procedure(estimator, Timescale(clock=tested.clock)).illness_death(scored)
     return analysis.estimate, analysis.problem.cohort
 
 
+def common_statuses(cohort: Cohort, horizon: Floats, sensitivity: float) -> tuple[Floats, Floats]:
+    """Each subject's status and risk under a model without covariates, whatever is tested."""
+    bare = Cohort(
+        cohort.outcome, pd.DataFrame(index=range(len(cohort))), [[]] * 3, visits=cohort.visits
+    )
+    estimator = Estimator("none", sensitivity=sensitivity, restarts=True)
+    estimate = Procedure(estimator).illness_death(bare).estimate
+    risk = estimate.forecast(bare.tables(), cohort.outcome.entry, horizon)["f01"]
+    return Imputation(estimate, bare, horizon)(), risk
+
+
+def brier(risk: Floats, ill: Floats) -> float:
+    """The mean squared error of these risks. `ill` is each status, or its chance."""
+    return float(np.mean(ill * (1 - risk) ** 2 + (1 - ill) * risk**2))
+
+
 def measures(risk: Floats, ill: Floats, fold: Ints) -> Floats:
     """The AUC, the Brier score and the calibration slope. `ill` is each status, or its chance."""
-    brier = np.mean(ill * (1 - risk) ** 2 + (1 - ill) * risk**2)
-    return np.array([_auc(risk, ill, fold), brier, _slope(risk, ill)])
+    return np.array([_auc(risk, ill, fold), brier(risk, ill), _slope(risk, ill)])
 
 
 def _auc(risk: Floats, ill: Floats, fold: Ints) -> float:
@@ -226,12 +249,20 @@ def _slope(risk: Floats, ill: Floats) -> float:
 
 
 def accuracy(
-    predicted: Predictions, imputation: Imputation, working: Estimate, rng: np.random.Generator
+    predicted: Predictions,
+    imputation: Imputation,
+    working: Estimate,
+    common: tuple[Floats, Floats],
+    rng: np.random.Generator,
 ) -> tuple[Floats, pd.DataFrame]:
     """The three `measures`, each with its limits; and the calibration curve.
 
     A standard error is the spread over draws of all that is uncertain: the working model's
     parameters, then the unknown statuses, then the subjects.
+
+    Two working models differ a little in how many fell ill, which moves a Brier score by more than
+    a weak covariate does. So every score starts from that of the `common_statuses` and their risks,
+    and the working model gives only what the tested risks gain on those.
     """
     risk, fold, count = predicted.risk, predicted.fold, len(predicted.risk)
     varies = predicted.varies(risk)
@@ -251,7 +282,8 @@ def accuracy(
         statistics(1.0 * (rng.random(count) < imputation(x)), rng.integers(count, size=count))
         for x in working.parameters + noise
     ]
-    estimates = statistics(imputation(), np.arange(count))
+    estimates = statistics(statuses := imputation(), np.arange(count))
+    estimates[1] += brier(common[1], common[0]) - brier(common[1], statuses)
     errors = pd.DataFrame(draws).std().to_numpy()
     margins = Z95 * errors[:3, None] * [-1, 1]
     shares = estimates[:2, None].clip(1e-9, 1 - 1e-9)

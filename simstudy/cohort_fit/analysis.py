@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from threadpoolctl import threadpool_limits
 
-from simstudy.arrays import Bools
+from simstudy.arrays import Bools, Floats
 from simstudy.cohort.cohort import Cohort, Terms
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort_fit import diagnostics
@@ -26,21 +26,31 @@ from simstudy.methods.by_covariate import among_columns, penalty_factors, proble
 from simstudy.methods.estimator import Estimation, Estimator, halves
 from simstudy.model.baselines import Baseline, ParametricBaseline
 from simstudy.model.problems import Problem, build, imputed_times
-from simstudy.model.refit import CoefficientIntervals, Estimate
+from simstudy.model.refit import (
+    CoefficientIntervals,
+    Estimate,
+    expected_events,
+    full_model,
+    wald,
+)
 from simstudy.model.search.paths import ON_EACH_FIT
 from simstudy.model.search.selection import Selection
 from simstudy.model.uncertainty import departures
+from simstudy.model.variance import robust
 
 INTERVALS = {
     "none": "Wald: no selection",
     "refit": "refit: not accounting for selection",
     "split": "split: from subjects not used for selection",
     "conditional": "conditional: given the selection",
+    "withheld": "none: not known to hold after this selection",
+    "full": "Wald: every candidate",
     "averaged": "credible: averaged over models",
     "shrunken": "none: the estimates are shrunken",
     "custom": "as the method gives them",
     "unavailable": "none: too many covariates to refit",
 }
+MOST_IN_FULL = 450  # coefficients; with more, the full model would take longer than the search
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +68,7 @@ class Analysis:
         problem: What `selection` saw: with split intervals, half of the subjects.
         refitted_on: What `estimate` was fitted to: with split intervals, the other half.
         notes: On the terms that cannot be estimated, and so are not in `problem`.
+        separated: For each transition, the terms whose estimates may as well be infinite.
     """
 
     label: str
@@ -70,6 +81,7 @@ class Analysis:
     problem: Problem
     refitted_on: Problem
     notes: list[str]
+    separated: Sequence[Bools]
 
     @property
     def terms(self) -> Terms:
@@ -91,6 +103,39 @@ class Analysis:
         """Whether the search and the refit both converged."""
         return self.estimate.converged and (self.selection is None or self.selection.converged)
 
+    @cached_property
+    def expected(self) -> Floats:
+        """The number of each transition that the model expects, given what was seen."""
+        share = len(self.refitted_on.outcome) / len(self.cohort)
+        return expected_events(self.estimate, self.refitted_on) / share
+
+    @property
+    def needs_full(self) -> bool:
+        """Whether limits must allow for candidates that a selection left out."""
+        selects = self.intervals in ("conditional", "withheld", "custom")
+        asked = selects and self.estimator.intervals == "conditional"
+        return asked and not all(map(np.all, self.estimate.selected))
+
+    @cached_property
+    def full(self) -> "Analysis | None":
+        """The illness-death model with every candidate, if that is needed and can be had."""
+        problem, size = self.problem, sum(map(len, self.terms))
+        if not self.needs_full or problem.kind != "illness_death":
+            return None
+        if not size <= min(MOST_IN_FULL, self.expected.sum()):
+            return None
+        with threadpool_limits(1):
+            estimate = full_model(problem, self.estimate, self.expected)
+            estimate = (
+                robust(estimate, problem) if self.estimator.variance == "robust" else estimate
+            )
+        if not estimate.converged:
+            return None
+        separated = diagnostics.separated(estimate, problem, profile=False)
+        estimate = diagnostics.without_errors(estimate, separated)
+        result = Estimation(None, estimate, wald(estimate), "full", problem)
+        return replace(self, **result._asdict(), separated=separated)
+
     def final_model(self, keep: Sequence[Bools]) -> FinalModel:
         """The estimate of the marked `terms`, for all subjects."""
         cohort = self.cohort.with_terms(self.terms)
@@ -104,8 +149,9 @@ class Analysis:
     @cached_property
     def profiled(self) -> Estimate:
         """The estimate, with what its intervals need for spline weights at zero."""
+        estimate, held = self.estimate, bool(self.estimate.inclusion) or self.intervals == "full"
         with threadpool_limits(1):
-            return replace(self.estimate, departures=departures(self.estimate, self.refitted_on))
+            return replace(estimate, departures=departures(estimate, self.refitted_on, held))
 
     @cached_property
     def coefficients(self) -> pd.DataFrame:
@@ -118,6 +164,8 @@ class Analysis:
         beta = np.where(selected & (not self.refitted), np.nan, self.estimate.coefficients[h])
         limits = self.limits.lower[h], self.limits.upper[h], self.limits.p[h]
         lower, upper, p = np.where(np.isnan(se), np.nan, limits)
+        if self.intervals == "conditional":  # just past its gap, they can exclude the estimate
+            lower, upper = np.minimum(lower, beta), np.maximum(upper, beta)
         names = np.array(self.terms[h], dtype=object)
         table = pd.DataFrame(
             {
@@ -138,8 +186,8 @@ class Analysis:
         factors = [factors for block in self.problem.blocks for factors in block.factors]
         free = names[factors[h] == 0]
         table["note"] = np.select(
-            [~table.index.isin(self.terms[h]), table.index.isin(free)],
-            ["cannot be estimated", "unpenalized"],
+            [~table.index.isin(names), *map(table.index.isin, (names[self.separated[h]], free))],
+            ["cannot be estimated", "separation", "unpenalized"],
             "",
         )
         table.insert(0, "covariate", table.index.astype(str))
@@ -159,7 +207,7 @@ class Procedure:
     def illness_death(self, cohort: Cohort) -> Analysis:
         """The fit, on baselines that follow the data wherever no knots were given."""
         timescale = self.timescale
-        estimable, notes = self._estimable(cohort, cohort.outcome.observed)
+        estimable, notes = self._estimable(cohort, diagnostics.informing_events(cohort.outcome))
 
         def fitted(baselines: Sequence[Baseline]) -> Analysis:
             problem = problem_for(estimable, self.estimator, baselines, timescale.clock)
@@ -188,14 +236,14 @@ class Procedure:
             *analysis.notes,
             *diagnostics.extreme_values(estimate, analysis.refitted_on, cohort.values),
             *diagnostics.late_visits(cohort.outcome),
-            *_review(analysis, cohort.outcome.observed),
+            *_review(analysis),
         ]
         adequacy = check_adequacy(analysis.collapsed, cohort)
         if adequacy and not adequacy.passed:
             notes.append(
                 f"The baselines do not follow the data: {adequacy.widest}. Predicted risks are "
                 "off, and the ratios may be biased. Fit again with "
-                f"{self.timescale.remedy(adequacy.baselines)}."
+                f"{self.timescale.remedy(adequacy.flexible.baselines)}."
             )
         return adequacy, notes
 
@@ -203,13 +251,13 @@ class Procedure:
         """The paper's cause-specific model of 0->1 and 0->2 on `main`'s baselines, and notes."""
         stage("Fitting the PHM")
         cohort, observed = main.cohort, imputed_times(main.cohort.outcome, window)[1:]
-        estimable, notes = self._estimable(cohort, observed)
+        estimable, notes = self._estimable(cohort, [int(made.sum()) for made in observed])
         problem = build(estimable, main.estimate.baselines[:2], "cause_specific", window=window)
         analysis = self._analyse("PHM", problem, cohort, notes)
-        return analysis, notes + _review(analysis, observed)
+        return analysis, notes + _review(analysis)
 
-    def _estimable(self, cohort: Cohort, observed: Sequence[Bools]) -> tuple[Cohort, list[str]]:
-        terms, notes = diagnostics.estimable_terms(cohort, [int(made.sum()) for made in observed])
+    def _estimable(self, cohort: Cohort, events: Sequence[int]) -> tuple[Cohort, list[str]]:
+        terms, notes = diagnostics.estimable_terms(cohort, events)
         penalty = self.estimator.penalty_family.name
         diagnostics.refuse_too_many(sum(map(len, terms)), len(cohort), penalty)
         return cohort.with_terms(terms), notes
@@ -233,18 +281,23 @@ class Procedure:
             label = f"{self.label} PHM"
         else:
             label = self.label.replace("IDM-ICT", model)
-        return Analysis(label, estimator, cohort.with_terms(asked), *result, refitted_on, notes)
+        separated = diagnostics.separated(result.estimate, refitted_on, profile=True)
+        result = result._replace(estimate=diagnostics.without_errors(result.estimate, separated))
+        cohort = cohort.with_terms(asked)
+        return Analysis(label, estimator, cohort, *result, refitted_on, notes, separated)
 
 
 def estimation(estimator: Estimator, problem: Problem, rng: np.random.Generator) -> Estimation:
     """Select and estimate, by the step of the estimator that a study would call."""
     if isinstance(estimator, RegIdmIct) and type(estimator).analyse is not RegIdmIct.analyse:
         return Estimation(*estimator.analyse(problem, rng), "custom", problem)
-    return estimator.estimate(problem, rng)
+    result = estimator.estimate(problem, rng)
+    ignores_selection = result.intervals == "refit" and estimator.intervals == "conditional"
+    return result.withheld() if ignores_selection else result  # from a user's own `estimate`
 
 
-def _review(analysis: Analysis, observed: Sequence[Bools]) -> list[str]:
-    estimate = analysis.estimate
+def _review(analysis: Analysis) -> list[str]:
+    estimate, problem = analysis.estimate, analysis.problem
     notes = [] if analysis.converged else ["The fit did not converge: its numbers may be wrong."]
     if not analysis.refitted:
         return [
@@ -252,11 +305,13 @@ def _review(analysis: Analysis, observed: Sequence[Bools]) -> list[str]:
             f"{sum(mask.sum() for mask in estimate.selected)} coefficients are selected, too many "
             "to refit on so few subjects. Predictions use the penalized ones, with no intervals.",
         ]
+    seen = analysis.cohort.outcome.events if problem.kind == "illness_death" else analysis.expected
+    notes += diagnostics.few_events(seen, analysis.expected, estimate.chosen)
     notes += estimate.doubts(analysis.terms)
     if analysis.intervals == "shrunken":
         return notes
     cohort = analysis.cohort.with_terms(analysis.terms)
-    return notes + diagnostics.review(estimate, cohort, observed)
+    return notes + diagnostics.review(estimate, cohort, analysis.separated, analysis.expected)
 
 
 SILENT_SECONDS = 4.0

@@ -8,27 +8,28 @@ linear predictors, so censoring and entry may depend on the covariates.
 statistic is then 0 or chi-squared on one degree of freedom, with equal chances. Near that bound an
 estimate is far from normal, so the interval comes from the profile likelihood.
 
-**Proportionality.** The likelihood ratio test is of a change in one selected effect at the median
-time of the events. A score test spares the fit of each change that is far from significant. It is
-not trusted further, as an unseen onset makes the observed information too variable for its tails.
+**Proportionality.** Like `cox.zph`, this is a score test of a trend in each selected effect,
+against the rank of the event times. To tilt a flexible baseline along that rank is a move of its
+weights. So a subject's score for the trend is their covariate times their score for that move.
 """
 
 import shlex
 from collections.abc import Sequence
+from copy import copy
 from dataclasses import dataclass, replace
 from functools import cache
-from itertools import compress, pairwise
-from typing import NamedTuple
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 from scipy.special import chdtrc, gammaincinv, ndtr
 
-from simstudy.arrays import Bools, Floats, Ints
+from simstudy.arrays import Bools, Floats
 from simstudy.cohort.cohort import Cohort, Terms
 from simstudy.cohort.import_settings import KEYS
 from simstudy.cohort.outcome import TRANSITIONS, Outcome
+from simstudy.cohort.values import listing
 from simstudy.cohort_fit.final_model import COARSE, FinalModel
 from simstudy.cohort_fit.timescale import (
     FEWEST_EVENTS,
@@ -40,14 +41,13 @@ from simstudy.cohort_fit.timescale import (
     guess,
     spells,
 )
-from simstudy.model.baselines import Baseline, MSpline
+from simstudy.model.baselines import Baseline, MSpline, theta_slices
 from simstudy.model.frailty import origin as frailty_origin
 from simstudy.model.likelihoods.base import Evaluation, Likelihood
 from simstudy.model.prediction import Intensity
-from simstudy.model.quadratic import positive_definite
-from simstudy.model.refit import ROUGH, Z95, maximize
+from simstudy.model.refit import ROUGH, Z95, covariance_at, maximize
 from simstudy.model.regression import Point
-from simstudy.model.solvers import Curvature, Solution, starting
+from simstudy.model.solvers import Solution, starting
 
 QUANTITIES = {"p00": "healthy", "p01": "ill", "p02": "dead", "f01": "ever ill"}
 LARGEST_GAP, GAP_LEVEL = 0.03, 0.025  # a warning needs a gap that matters and is not chance
@@ -61,12 +61,12 @@ class Adequacy:
     Attributes:
         table: A row a `quantity` and `time`: its mean under the `model` and the `flexible` one,
             and whether the data have `seen` it. Between regular visits, only death is seen.
-        baselines: Those of the flexible model.
+        flexible: That model.
         p: The likelihood ratio test's p-value for the fit's baselines against these.
     """
 
     table: pd.DataFrame
-    baselines: tuple[Baseline, ...]
+    flexible: FinalModel
     p: float
 
     @property
@@ -116,7 +116,7 @@ def check_adequacy(model: FinalModel, cohort: Cohort) -> Adequacy | None:
     table = pd.DataFrame({name: curve.unstack() for name, curve in curves.items()})
     table = table.rename_axis(["quantity", "time"]).reset_index()
     table["seen"] = table["time"].isin(visits) | (table["quantity"] == "p02")
-    return Adequacy(table, wide.baselines, float(p))
+    return Adequacy(table, wide, float(p))
 
 
 def _curves(model: FinalModel, times: Floats) -> pd.DataFrame:
@@ -124,8 +124,9 @@ def _curves(model: FinalModel, times: Floats) -> pd.DataFrame:
     eta = model.eta[:, None, model.cohort.follow_up.first] if model.held is None else model.held
     eta, entry = eta[..., healthy], model.cohort.outcome.entry[healthy]
     if model.family.frailty:
-        eta, entry = _with_frailties(model.intensities, eta, entry, model.extra[0])
-    return mean_probabilities(model.intensities, eta, entry, times, cuts=cuts)
+        eta, entry = _with_frailties(model.intensities, eta, entry, model.extra[-1])
+    aging = model.family.by_onset_age(model.extra, (times[:-1, None] + times[1:, None]) / 2)
+    return mean_probabilities(model.intensities, eta, entry, times, cuts=cuts, aging=aging)
 
 
 def _flexible(knots: tuple[float, ...], spell: Spells) -> tuple[Baseline, Floats]:
@@ -170,12 +171,14 @@ def mean_probabilities(
     times: Floats,
     *,
     cuts: Sequence[float] = (),
+    aging: Floats | float = 1.0,
 ) -> pd.DataFrame:
     """`QUANTITIES` at each time, averaged over those who have entered by then, healthy.
 
     `eta` is the linear predictors (transitions x subjects). `times` begin at the first entry, and
     must be close: between two of them, 0->1 and 0->2 keep their ratio and onset is midway.
-    With `cuts`, `eta` is transitions x the periods between them x subjects.
+    With `cuts`, `eta` is transitions x the periods between them x subjects. `aging` multiplies
+    the intensity of 1->2, for an onset in each step.
     """
     eta = eta.reshape(3, len(cuts) + 1, -1)
     periods = list(pairwise([-np.inf, *cuts, np.inf]))
@@ -196,8 +199,8 @@ def mean_probabilities(
     origin = onset if after.clock == "onset" else 0
     until = np.maximum(times, onset)  # steps x times
     edges = [onset, *(np.clip(cut, onset, until) for cut in cuts), until]
-    totals = [after.baseline.cumulative(after.theta, edge - origin) for edge in edges]
-    a12 = np.diff(np.broadcast_arrays(*totals), axis=0)  # periods x steps x times
+    totals = [_cumulative(after, edge - origin) for edge in edges]
+    a12 = np.diff(np.broadcast_arrays(*totals), axis=0) * aging  # periods x steps x times
     ill, alike = np.zeros(len(times)), np.lexsort([eta[2, -1], *np.round(2 * eta[2, :-1])])
     for group in np.array_split(alike, min(RISK_GROUPS * (4 if cuts else 1), len(entry))):
         risks = np.exp(eta[2][:, group].mean(axis=1))
@@ -209,6 +212,15 @@ def mean_probabilities(
     f01 = np.r_[0, falls_ill.sum(axis=0).cumsum()] / entered
     means = {"p00": p00, "p01": p01, "p02": np.maximum(1 - p00 - p01, 0), "f01": f01}
     return pd.DataFrame(means, pd.Index(times, name="time"))
+
+
+def _cumulative(intensity: Intensity, times: Floats) -> Floats:
+    """A spline goes on at its mean rate: ages can span more than anyone was followed when ill."""
+    baseline = intensity.baseline
+    last = baseline.knots[-1] if isinstance(baseline, MSpline) else np.inf
+    return baseline.cumulative(intensity.theta, np.minimum(times, last)) * np.maximum(
+        times / last, 1
+    )
 
 
 def _with_frailties(
@@ -253,8 +265,8 @@ def _with_frailty(model: FinalModel) -> Point:
     model = model.maximized()
     # A fit with a frailty refuses those who enter after a change of effect. The test keeps them.
     family = replace(model.family, frailty=True, changes=None)
-    variance = model.extra if model.family.frailty else np.zeros(1)
-    model = replace(model, family=family, extra=variance)
+    extra = model.extra if model.family.frailty else np.append(model.extra, 0.0)
+    model = replace(model, family=family, extra=extra)
     return model.start(model.problem()).point.refined()
 
 
@@ -270,7 +282,7 @@ def _frailty_statistic(model: FinalModel) -> float:
 @np.errstate(all="ignore")
 def frailty_table(model: FinalModel, refitted: bool) -> pd.DataFrame:
     """One row: the frailty's `variance`, its 95% limits, and the test of no frailty."""
-    row = {"variance": model.extra[0]} | dict.fromkeys(("lower", "upper", "statistic"), np.nan)
+    row = {"variance": model.extra[-1]} | dict.fromkeys(("lower", "upper", "statistic"), np.nan)
     if refitted:
         row |= _profile(_with_frailty(model))
     return pd.DataFrame([row | {"p": _boundary_p(row["statistic"])}])
@@ -319,7 +331,7 @@ class _HeldVariance(Likelihood):
         def information(designs: Sequence[Floats]) -> Floats:
             return np.delete(np.delete(free.information(designs), place, 0), place, 1)
 
-        return Evaluation(free.loglik, free.d_theta[:-1], free.d_eta, information)
+        return free._replace(d_theta=free.d_theta[:-1], information=information)
 
     def refined(self, theta: Floats, eta: Floats) -> Likelihood:
         finer = self._free.refined(np.append(theta, self._variance), eta)
@@ -328,120 +340,127 @@ class _HeldVariance(Likelihood):
 
 LEVEL = 0.05
 MOST_COEFFICIENTS = 200  # with more, the checks would take longer than the fit
+MOST_FOR_TRENDS = 50_000  # subjects
+LEAST_WEIGHT, STEP = 1e-8, 1e-5
 _COLUMNS = ["check", "transition", "covariate", "statistic", "df", "p", "adjusted", "setting"]
 
 
 @np.errstate(all="ignore")
-def checks_of(model: FinalModel, asked: Terms, frailty: pd.DataFrame | None) -> pd.DataFrame | None:
+def checks_of(
+    model: FinalModel, adequacy: Adequacy | None, asked: Terms, frailty: pd.DataFrame | None
+) -> pd.DataFrame | None:
     """The table of `Fit.checks`. `asked` are all the candidates, and `frailty` is `Fit.frailty`."""
     if sum(map(len, model.cohort.terms)) > MOST_COEFFICIENTS:
         return None
-    model = model.thinned()
-    best, outcome = model.maximized(), model.cohort.outcome
+    thinned = model.thinned()
+    outcome = thinned.cohort.outcome
     if frailty is not None:
         statistic = frailty["statistic"].iloc[0]
     elif outcome.events[0] < FEWEST_EVENTS:
         statistic = np.nan
     elif outcome.prevalent.any():
-        statistic = _frailty_statistic(model.take(~outcome.prevalent))
+        statistic = _frailty_statistic(thinned.take(~outcome.prevalent))
     else:
-        statistic = _frailty_statistic(best)
+        statistic = _frailty_statistic(thinned)
     p = _boundary_p(statistic)
     rows = [
         ("frailty", "all", "", statistic, 1, p, p, "frailty=true"),
-        *_proportionality(best, asked),
+        *_proportionality(model.thinned(MOST_FOR_TRENDS), adequacy, asked),
     ]
     table = pd.DataFrame(rows, columns=_COLUMNS)
     table.insert(len(_COLUMNS) - 1, "found", table["adjusted"] < LEVEL)
     return table
 
 
-class _Test(NamedTuple):
-    """A term to test on transition h, and the columns that its change has there."""
+def findings(checks: pd.DataFrame, has_frailty: bool) -> str:
+    """What the checks found that the model lacks, with the settings to try. Empty if nothing."""
+    rejected = checks[checks["found"]]
+    frail = not has_frailty and (rejected["check"] == "frailty").any()
+    changing = rejected[rejected["check"] == "proportionality"]
+    signs = ["a frailty (try frailty=true)"] if frail else []
+    if len(changing):
+        names = listing(f"{row.covariate} on {row.transition}" for row in changing.itertuples())
+        strongest = changing.loc[changing["p"].idxmin(), "setting"]
+        signs.append(f"a change in the effect of {names} (try {strongest})")
+    return "signs of " + ", and of ".join(signs) if signs else ""
 
-    h: int
-    name: str
-    columns: Ints
 
-
-def _proportionality(model: FinalModel, asked: Terms) -> list[tuple]:
+def _proportionality(model: FinalModel, adequacy: Adequacy | None, asked: Terms) -> list[tuple]:
     """A row for each selected term that `varying` does not name already."""
-    events = _events(model.cohort.outcome)
-    cut = _round_median(np.concatenate([times[happens] for happens, times in events]))
-    cohort = model.cohort.narrowed().cut([cut])
-    periods, changes = cohort.follow_up, cohort.changes
-    tests, tables, enough = [], [], []
-    for h, (terms, z) in enumerate(zip(cohort.terms, cohort.tables(), strict=True)):
+    cohort, changes, rows = model.cohort, model.cohort.changes, []
+    trends = (
+        _trends(_on_splines(model, adequacy.flexible)) if adequacy and any(cohort.terms) else {}
+    )
+    for h, (happens, times) in enumerate(_events(cohort.outcome)):
         varying = {*changes, *(changes[term].term for term in asked[h] if term in changes)}
-        constant = [j for j, term in enumerate(terms) if term not in varying]
-        names = np.array([cohort.sources[h].get(terms[j], terms[j]) for j in constant], object)
-        tests += [_Test(h, n, len(terms) + np.flatnonzero(names == n)) for n in pd.unique(names)]
-        happens, times = events[h]
-        late = happens & (times > cut)
-        enough.append(min(late.sum(), (happens & ~late).sum()) >= FEWEST_EVENTS)
-        if enough[h]:
-            # Centred on the later events, a change cannot stand in for a misfit of the baseline.
-            centred = z[:, constant] - z[periods.holding(times)[late]][:, constant].mean(axis=0)
-            z = np.hstack([z, centred * (periods.start >= cut)[:, None]])
-        tables.append(z)
+        names = np.array([cohort.sources[h].get(term, term) for term in cohort.terms[h]], object)
+        constant = np.array([term not in varying for term in cohort.terms[h]], bool)
+        cut = _round_median(times[happens] if happens.any() else times)
+        for name in pd.unique(names[constant]):
+            columns = constant & (names == name)
+            statistic = _statistic(*trends[h], columns) if h in trends else np.nan
+            test = statistic, columns.sum(), chdtrc(columns.sum(), statistic)
+            rows.append(("proportionality", TRANSITIONS[h], name, *test, _setting(h, name, cut)))
+    adjusted = _holm(np.array([row[-2] for row in rows]))
+    return [(*row[:-1], p, row[-1]) for row, p in zip(rows, adjusted, strict=True)]
 
-    statistics, made = np.full(len(tests), np.nan), [enough[test.h] for test in tests]
-    if any(made):
-        cohort = cohort.with_tables(tables)
-        wider = replace(model, cohort=cohort).problem(density=COARSE)
-        point = model.start(wider).point.refined()
-        first = [beta.start for beta in point.regression.betas]
-        places = [first[test.h] + test.columns for test in compress(tests, made)]
-        statistics[made] = _statistics(point, places)
-    df = [len(test.columns) for test in tests]
-    p = chdtrc(df, statistics)
-    return [
-        ("proportionality", TRANSITIONS[h], name, *results, _setting(h, name, cut))
-        for (h, name, _), *results in zip(tests, statistics, df, p, _holm(p), strict=True)
-    ]
+
+def _on_splines(model: FinalModel, flexible: FinalModel) -> FinalModel:
+    """The model with its own terms, on the baselines and the scale of the `flexible` one."""
+    intensities = []
+    for h, (own, other) in enumerate(zip(model.intensities, flexible.intensities, strict=True)):
+        # No weight is quite 0, as the flexible model may not have seen every subject.
+        theta = np.maximum(other.theta, other.baseline.lower + LEAST_WEIGHT)
+        beta = own.coefficients * np.nan_to_num(flexible.eta[h].std() / model.eta[h].std())
+        intensities.append(replace(own, baseline=other.baseline, theta=theta, coefficients=beta))
+    return replace(model, intensities=intensities, extra=flexible.extra)
+
+
+def _trends(model: FinalModel) -> dict[int, tuple[Floats, list[Floats]]]:
+    """By transition, the scores for its terms' trends and their variance, net of all else.
+
+    A trend c multiplies a subject's weights by exp(c z rank), where z is their covariate, and rank
+    is each weight's place among the event times. The variance is the information. Where onsets are
+    unseen that is erratic in small cohorts, so the spread of the subjects' scores is given too.
+    """
+    point = model.start(problem := model.problem(density=COARSE)).point.refined()
+    block, scores, trends = point.regression, point.by_row().scores, {}
+    # A weight at its bound counts as known.
+    block = block.on(bounded := copy(block.likelihood))
+    bounded.lower = bounded.lower + 2 * LEAST_WEIGHT
+    covariance = covariance_at(replace(point, regression=block))[0]
+    at_risk = spells(model.cohort.outcome, model.clock)
+    for h, k in enumerate(theta_slices(model.baselines)):
+        spline, events, z = model.baselines[h], at_risk[h].events, block.designs[h]
+        if not (isinstance(spline, MSpline) and len(events) >= 2 * FEWEST_EVENTS and len(z)):
+            continue
+        middles = np.convolve(np.pad(spline.knots, 2, "edge"), np.ones(3) / 3, "valid")
+        rank, x = np.searchsorted(events, middles) / len(events) - 0.5, point.x.copy()
+        tilt = x[k] * rank
+        x[k] += STEP * tilt
+        # Each row's information between the tilt and every parameter, by a finite difference.
+        shared = (scores - block.at(x).by_row().scores) / STEP
+        shared[k] -= rank[:, None] * scores[k]
+        with_others = z @ shared.T
+        explained = with_others @ covariance
+        parts = problem.by_subject(z * (tilt @ scores[k]) - explained @ scores)
+        information = z * (tilt @ shared[k]) @ z.T - explained @ with_others.T
+        variances = [information, parts @ parts.T] if at_risk[h].spread else [information]
+        trends[h] = parts.sum(axis=1), variances
+    return trends
+
+
+def _statistic(score: Floats, variances: list[Floats], columns: Bools) -> float:
+    """The least that any of these estimates of the variance gives, if it is positive definite."""
+    score, squares = score[columns], [variance[np.ix_(columns, columns)] for variance in variances]
+    valid = [v for v in squares if np.isfinite(v).all() and np.linalg.eigvalsh(v)[0] > 0]
+    return min((float(score @ np.linalg.lstsq(v, score)[0]) for v in valid), default=np.nan)
 
 
 def _setting(h: int, name: str, cut: float) -> str:
     """The settings that let this effect change, as they are typed in a shell."""
     listed = f'"{name}"' if "," in name else name
     return shlex.join([f"varying.{KEYS[TRANSITIONS[h]]}=[{listed}]", f"varying.cuts=[{cut:.12g}]"])
-
-
-def _statistics(null: Point, places: list[Ints]) -> Floats:
-    """For each set of parameters in `places`, the statistic for adding it alone to `null`."""
-    information, gradient, block = null.information(), null.gradient, null.regression
-    statistics = np.full(len(places), np.nan)
-    if not np.isfinite(information).all():
-        return statistics
-    fitted = ~np.isin(np.arange(len(gradient)), np.concatenate(places))
-    diagonal = information.diagonal()
-    free = fitted & (null.x > block.lower) & (diagonal > 0)
-    scale = np.sqrt(np.outer(diagonal[free], diagonal[free]))
-    inverse = np.linalg.pinv(information[np.ix_(free, free)] / scale, 1e-8, True) / scale
-    rest = gradient[free] @ inverse @ gradient[free]  # what the fit's own parameters still gain
-    for k, added in enumerate(places):
-        shared = information[np.ix_(added, free)]
-        score = gradient[added] - shared @ inverse @ gradient[free]
-        variance = information[np.ix_(added, added)] - shared @ inverse @ shared.T
-        if np.linalg.eigvalsh(variance)[0] > 0:
-            statistics[k] = score @ np.linalg.solve(variance, score)
-        if not chdtrc(len(added), statistics[k]) > LEVEL:
-            kept = fitted | np.isin(np.arange(len(gradient)), added)
-            statistics[k] = max(_likelihood_ratio(null, information, kept) - rest, 0)
-    return statistics
-
-
-def _likelihood_ratio(null: Point, information: Floats, kept: Bools) -> float:
-    """Twice what the `kept` parameters gain. Every such fit starts from the one information."""
-    block, of_kept = null.regression, information[np.ix_(kept, kept)]
-    larger = block.within(kept)
-    start = replace(null, regression=larger, x=null.x[kept], gradient=null.gradient[kept])
-    matrix = positive_definite(of_kept, start.x <= larger.lower)
-    curvature = Curvature(np.arange(len(of_kept)), matrix, np.maximum(np.diag(of_kept), 1e-300))
-    best = maximize(Solution(start, memory=curvature), ROUGH).point
-    if best.regression.likelihood is not block.likelihood:  # both must be on the same nodes
-        start = best.regression.at(start.x)
-    return 2 * (best.loglik - start.loglik)
 
 
 def _events(outcome: Outcome) -> list[tuple[Bools, Floats]]:

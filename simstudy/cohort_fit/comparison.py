@@ -230,7 +230,7 @@ def _test(above: _Compared, below: _Compared) -> tuple[float, float, str]:
         return np.nan, np.nan, "no test, as a fit did not reach its maximum"
     statistic = max(statistic, 0.0)
     p, note = chdtrc(df, statistic), ""
-    if len(larger.estimate.extra) > len(smaller.estimate.extra):
+    if larger.estimate.family.frailty and not smaller.estimate.family.frailty:
         # Under the null, the variance is estimated at its bound half the time.
         p = (p + (chdtrc(df - 1, statistic) if df > 1 else float(statistic == 0))) / 2
         note = "p allows for a variance at its bound of 0"

@@ -1,11 +1,13 @@
 """What a cohort cannot estimate, or only poorly, said by name."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
 
-from simstudy.arrays import Bools, Floats
+from simstudy.arrays import Bools, Floats, Ints, placed
 from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.outcome import TRANSITIONS, Outcome
 from simstudy.cohort.table import MAX_DENSE_COEFFICIENTS
@@ -13,8 +15,8 @@ from simstudy.cohort.values import listing, name_rows, quoted
 from simstudy.errors import InputError
 from simstudy.model.baselines import Baseline, Clock, theta_slices
 from simstudy.model.problems import Problem
-from simstudy.model.refit import Estimate
-from simstudy.model.uncertainty import STRAY, point_of
+from simstudy.model.refit import Z95, Estimate, points_of
+from simstudy.model.uncertainty import FALL, STRAY, profile_fall
 
 FEW_EVENTS = 10
 EVENTS_PER_COEFFICIENT = 5
@@ -91,21 +93,23 @@ def refuse_too_many(count: int, subjects: int, penalty: str) -> None:
         )
 
 
-def _rows_at_risk(cohort: Cohort) -> tuple[Bools, Bools]:
-    """The rows of `cohort.values` in which a subject may be healthy, and those for the ill."""
-    outcome = cohort.outcome
-    periods = cohort.follow_up
-    left, right = outcome.left[periods.subject], outcome.right[periods.subject]
-    ill = outcome.ill[periods.subject]
-    return ~ill | (periods.start < right), ill & (periods.stop(outcome) >= left)
+def _maybe_healthy(cohort: Cohort) -> Bools:
+    """The rows of `cohort.values` in which a subject may be healthy."""
+    outcome, periods = cohort.outcome, cohort.follow_up
+    return ~outcome.ill[periods.subject] | (periods.start < outcome.right[periods.subject])
 
 
-def _event_rows(cohort: Cohort, events: Sequence[Bools]) -> list[Bools]:
-    """Each transition's events, moved from their subjects to the rows that held at the time."""
-    outcome = cohort.outcome
-    periods = cohort.follow_up
-    parts = zip(events, (outcome.right, outcome.time, outcome.time), strict=False)
-    return [np.isin(np.arange(len(periods)), periods.holding(time)[event]) for event, time in parts]
+def informing_events(outcome: Outcome) -> list[int]:
+    """The events of each transition. For 1->2 they may be the undiagnosed deaths alone.
+
+    Those inform it unless the diagnosed, of whom none died, were followed for longer after their
+    diagnoses than they were ill before. Then at most a few can have died before a diagnosis.
+    """
+    events = outcome.events.tolist()
+    after, before = outcome.time - outcome.right, (outcome.right - outcome.left) / 2
+    if not events[2] and after[outcome.ill].sum() < before[outcome.ill].sum():
+        events[2] = int(np.sum(outcome.observed[1] & (outcome.left < outcome.time)))
+    return events
 
 
 def estimable_terms(cohort: Cohort, events: Sequence[int]) -> tuple[list[list[str]], list[str]]:
@@ -114,7 +118,7 @@ def estimable_terms(cohort: Cohort, events: Sequence[int]) -> tuple[list[list[st
     values = pd.DataFrame(cohort.with_terms([names]).tables()[0], columns=names, copy=False)
     constant = _constant(values)
     notes = [f"Constant, so left out: {quoted(constant)}."] if constant else []
-    idle = _constant(values, _rows_at_risk(cohort)[0])  # such as a treatment of the illness
+    idle = _constant(values, _maybe_healthy(cohort))  # such as a treatment of the illness
     of_the_healthy = {*cohort.terms[0], *cohort.terms[1]}.difference(constant)
     if idle := [term for term in idle if term in of_the_healthy]:
         notes.append(f"Constant among the healthy, so left out of 0->1 and 0->2: {quoted(idle)}.")
@@ -131,27 +135,10 @@ def estimable_terms(cohort: Cohort, events: Sequence[int]) -> tuple[list[list[st
         kept.append([term for term in terms if term in unique and count > 0])
         if count == 0:
             notes.append(f"No event was seen on {transition}: its covariates are left out.")
-            notes += _effects_in_disguise(cohort) if transition == "1->2" else []
-        elif count < FEW_EVENTS:
-            notes.append(f"Few events on {transition} ({count}): its estimates are unreliable.")
     if copies:
         pairs = listing(f"'{copy}' (as '{original}')" for copy, original in copies.items())
         notes.append(f"Duplicated up to scale, so left out: {pairs}.")
     return kept, notes
-
-
-def _effects_in_disguise(cohort: Cohort) -> list[str]:
-    """Deaths after an unseen illness cannot show 1->2's effects, but do bias the others."""
-    outcome = cohort.outcome
-    unseen = np.sum(outcome.dead & ~outcome.ill & (outcome.left < outcome.time))
-    if not (unseen and outcome.incident.any() and any(cohort.terms[:2])):
-        return []
-    return [
-        f"The ratios on 0->1 and 0->2 may be biased, and their p-values too small. Some of the "
-        f"{unseen} undiagnosed deaths may have followed illness, and no covariate can act on those "
-        "in this fit. One that hastens death after illness then seems to protect from illness, and "
-        "to raise death without it. Follow-up for death after the diagnoses would tell them apart."
-    ]
 
 
 def _constant(values: pd.DataFrame, among: Bools | None = None) -> list[str]:
@@ -186,31 +173,92 @@ def _unit_columns(z: Floats) -> Floats:
     return centered / np.maximum(np.linalg.norm(centered, axis=0), 1e-300)
 
 
-def review(estimate: Estimate, cohort: Cohort, observed: Sequence[Bools]) -> list[str]:
-    """Notes on an unpenalized fit of the cohort's terms.
+def few_events(seen: Floats | Ints, expected: Floats, chosen: Sequence[Bools]) -> list[str]:
+    """Notes on the transitions that few events inform.
 
-    `observed` marks the subjects who were seen to make each transition.
+    Many undiagnosed deaths may have followed illness, so 0->2 has only those that the model
+    expects. The others count for 1->2 only if it has nothing else.
     """
-    (healthy, ill), events = _rows_at_risk(cohort), _event_rows(cohort, observed)
-    at_risk, terms, notes = [healthy, healthy, ill], cohort.terms, []
+    notes, counts = [], np.where(np.isfinite(expected), expected, seen)
+    for h, (transition, size) in enumerate(zip(TRANSITIONS, map(np.sum, chosen), strict=False)):
+        count = round(min(counts[h], seen[h]) if seen[h] or h < 2 else counts[h])
+        shown = (
+            f"{count}" if count == seen[h] else f"about {count}, as the model divides the deaths"
+        )
+        if count < FEW_EVENTS and (seen[h] or size):
+            notes.append(f"Few events on {transition} ({shown}): its estimates are unreliable.")
+        elif count < EVENTS_PER_COEFFICIENT * size:
+            notes.append(
+                f"Few events on {transition} ({shown}) for {size} coefficients: expect overfitting."
+            )
+        if count and not seen[h]:
+            notes.append(
+                f"No death was seen after a diagnosis. All that is known of {transition} comes "
+                f"from the undiagnosed deaths, of which the model puts {count} after illness."
+            )
+    return notes
+
+
+# In log ratios over a covariate's whole range: a standard error that raises the suspicion of
+# separation, and a change of the estimate that the data should rule out.
+SUSPECT, BOUNDLESS = 2.0, 10.0
+
+
+@np.errstate(all="ignore")
+def separated(estimate: Estimate, problem: Problem, profile: bool) -> list[Bools]:
+    """For each transition, the terms whose ratios the data cannot keep from 0 or infinity.
+
+    On 0->1, that is so if every diagnosis is at one extreme. Deaths cannot be counted so, as the
+    model moves them between transitions. A vast standard error marks a term, and with `profile`
+    the likelihood decides for a large one.
+    """
+    marks, points = [], cache(lambda: points_of(estimate, problem))
+    places = [(b, k) for b, block in enumerate(problem.blocks) for k in range(len(block.designs))]
+    for h, ((b, k), selected) in enumerate(zip(places, estimate.selected, strict=True)):
+        z = problem.blocks[b].designs[k][selected]
+        errors = (estimate.standard_errors[h] * problem.scales[h])[selected]
+        ranges = np.ptp(z, axis=1) if z.size else 0 * errors
+        if (errors * ranges > SUSPECT).any():  # a near copy of others has little range of its own
+            covariance = np.atleast_2d(np.cov(z))
+            ranges /= np.sqrt(np.diag(covariance) * np.diag(np.linalg.pinv(covariance)))
+        flat = errors * ranges > BOUNDLESS / Z95
+        if h == 0 and (diagnosed := z[:, problem.outcome.incident[problem.subjects[b]]]).size:
+            flat |= (diagnosed.min(1) == z.max(1)) | (diagnosed.max(1) == z.min(1))
+        for j in np.flatnonzero(profile & ~flat & (errors * ranges > SUSPECT)):
+            place = points()[b].regression.betas[k].start + j
+            flat[j] = profile_fall(points()[b], place, BOUNDLESS / ranges[j]) < FALL
+        marks.append(placed(flat & (estimate.inclusion is None), selected))  # a prior bounds them
+    return marks
+
+
+def without_errors(estimate: Estimate, marked: Sequence[Bools]) -> Estimate:
+    """With no standard error, and so no interval or test, for the marked terms."""
+    identified = estimate.identified.copy()
+    identified[estimate.n_theta :] &= ~np.concatenate(marked)[np.concatenate(estimate.selected)]
+    return replace(estimate, identified=identified)
+
+
+def review(
+    estimate: Estimate, cohort: Cohort, separations: Sequence[Bools], expected: Floats
+) -> list[str]:
+    """Notes on an unpenalized fit of the cohort's terms, with these `expected` events."""
+    notes = []
     for h, z in enumerate(cohort.tables()):
         if not (selected := estimate.chosen[h]).any():
             continue
-        names, z = np.array(terms[h], dtype=object)[selected], z[:, selected]
-        count = events[h].sum()
+        names, z = np.array(cohort.terms[h], dtype=object)[selected], z[:, selected]
         beta, se = estimate.coefficients[h][selected], estimate.standard_errors[h][selected]
         middle = np.diff(np.quantile(z, [0.25, 0.75], axis=0), axis=0)[0]
         # A long tail inflates the SD, but not the distance between the quartiles.
         spread = np.fmin(z.std(axis=0), np.where(middle > 0, middle, np.nan))
-        runaway = np.fmax(np.abs(beta), se) * spread > RUNAWAY
-        separated = _separates(z[at_risk[h]], events[h][at_risk[h]])
+        runaway, separated = np.fmax(np.abs(beta), se) * spread > RUNAWAY, separations[h][selected]
         if len(culprits := names[separated]):
             notes.append(
-                f"Separation on {TRANSITIONS[h]} by {quoted(culprits)}: every observed event is at "
-                "one extreme, so the unpenalized estimate may be infinite. Do not trust its size "
-                "or its interval."
+                f"Separation on {TRANSITIONS[h]} by {quoted(culprits)}: the data cannot rule out a "
+                "ratio of 0 or infinity. The size of such an estimate means nothing, and it has no "
+                "interval."
             )
-        if len(culprits := names[runaway & ~separated & np.isfinite(se)]):
+        if len(culprits := names[runaway & np.isfinite(se)]):
             notes.append(
                 f"Huge estimate or standard error on {TRANSITIONS[h]} for {quoted(culprits)}: "
                 "suspect separation or near collinearity."
@@ -220,36 +268,18 @@ def review(estimate: Estimate, cohort: Cohort, observed: Sequence[Bools]) -> lis
                 f"The information matrix is singular on {TRANSITIONS[h]} for {quoted(culprits)}: "
                 "the data do not determine them, so they have no standard error."
             )
-        if FEW_EVENTS <= count < EVENTS_PER_COEFFICIENT * selected.sum():
-            notes.append(
-                f"Few events on {TRANSITIONS[h]} ({count}) for {selected.sum()} coefficients: "
-                "expect overfitting."
-            )
     if estimate.identified[estimate.n_theta :].all():  # or else those notes have said it
-        parts = zip(TRANSITIONS, theta_slices(estimate.baselines), events, strict=False)
+        parts = zip(TRANSITIONS, theta_slices(estimate.baselines), expected, strict=False)
         if vague := [
             name
-            for name, theta, seen in parts
-            if seen.any() and not estimate.identified[theta].all()
+            for name, theta, count in parts
+            if count >= 1 and not estimate.identified[theta].all()
         ]:
             notes.append(
                 f"The data do not determine the whole baseline of {listing(vague)}, as at times "
                 "when nobody is at risk. Do not trust its intensity or band there."
             )
     return notes
-
-
-def _separates(z: Floats, event: Bools) -> Bools:
-    """Whether all events are at a column's highest value among those at risk, or at its lowest.
-
-    Only then does the likelihood rise without end. It is not enough that everyone with a value
-    has the event, as it would be in a logistic model: their times still bound the ratio.
-    """
-    if not event.any():
-        return np.zeros(z.shape[1], dtype=bool)
-    lowest, highest = z.min(axis=0), z.max(axis=0)
-    apart = (z[event].min(axis=0) == highest) | (z[event].max(axis=0) == lowest)
-    return apart & (lowest < highest)
 
 
 # Far values are at most 1% of the rows (or three), lie three times as far from the median as any
@@ -274,7 +304,7 @@ def extreme_values(estimate: Estimate, problem: Problem, values: pd.DataFrame) -
     if not any(far.values()):
         return []
     with np.errstate(all="ignore"):
-        residuals = point_of(estimate, problem).evaluation.d_eta
+        residuals = points_of(estimate, problem)[0].evaluation.d_eta
     terms, swayed = problem.cohort.terms, dict[str, list[str]]()
     columns: dict[str, tuple[Floats, Bools]] = {}
     for h, design in enumerate(designs):

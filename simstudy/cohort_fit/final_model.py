@@ -24,7 +24,8 @@ from simstudy.model.regression import Point
 from simstudy.model.solvers import Solution, starting
 from simstudy.model.variants import Changes, Family, unchanged
 
-AT_MAXIMUM = ("none", "refit", "conditional")  # the intervals of an unpenalized fit to everyone
+# The intervals of an unpenalized fit to everyone.
+AT_MAXIMUM = ("none", "refit", "conditional", "withheld")
 COARSE, FINE = 0.5, 2.0  # densities of quadrature nodes: for many fits, and for one evaluation
 MOST_SUBJECTS = 10_000  # more would not move a mean probability by 0.01
 WIDEST_PREDICTOR = 10.0  # beyond this, under separation, a risk is as good as 0 or certain
@@ -151,13 +152,13 @@ class FinalModel:
         """The same parameters for these subjects."""
         return replace(self, cohort=self.cohort.take(subjects), maximum=None)
 
-    def thinned(self) -> Self:
-        """For at most `MOST_SUBJECTS` subjects, who are taken evenly by their outcomes."""
+    def thinned(self, most: int = MOST_SUBJECTS) -> Self:
+        """For at `most` so many subjects, who are taken evenly by their outcomes."""
         cohort = self.cohort
-        if len(cohort) <= MOST_SUBJECTS:
+        if len(cohort) <= most:
             return self
         order = np.lexsort(tuple(vars(cohort.outcome).values()))
-        places = np.linspace(0, len(cohort) - 1, MOST_SUBJECTS).astype(int)
+        places = np.linspace(0, len(cohort) - 1, most).astype(int)
         return replace(self, cohort=cohort.narrowed()).take(order[places])
 
     def collapsed(self) -> Self:

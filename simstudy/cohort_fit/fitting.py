@@ -10,18 +10,27 @@ import pandas as pd
 
 from simstudy.cohort.import_settings import ImportSettings, by_transition
 from simstudy.cohort.table import TableSettings
-from simstudy.cohort_fit.method import ESTIMATOR_SETTINGS, Penalty, choose_estimator
+from simstudy.cohort_fit.method import ESTIMATOR_SETTINGS, Penalty, as_in_fit, choose_estimator
 from simstudy.cohort_fit.result import Fit, fit_cohort
 from simstudy.cohort_fit.stability import count_cores
 from simstudy.cohort_fit.timescale import Knots, Timescale
 from simstudy.errors import InputError
 from simstudy.methods.built_in import RegIdmIct
 from simstudy.methods.by_covariate import SENSITIVITY, checked_varying
-from simstudy.methods.estimator import Estimator
+from simstudy.methods.estimator import INTERVALS, VARIANCES, Estimator
 from simstudy.model.baseline_spec import BaselineSpec
 from simstudy.model.baselines import Baseline
 from simstudy.model.penalties import PenaltyFamily
-from simstudy.settings import SEED, SWITCH, check_fields, checked, declared, plain, unknown_setting
+from simstudy.settings import (
+    SEED,
+    SWITCH,
+    check_fields,
+    checked,
+    declared,
+    one_of,
+    plain,
+    unknown_setting,
+)
 
 MOST_SENSITIVITIES = 20
 
@@ -39,10 +48,22 @@ class FitSettings:
     placement: str = BaselineSpec().placement
     """`quantile` puts a number of knots at quantiles of the events."""
     clock: str = RegIdmIct.clock
+    onset_age: Annotated[bool, SWITCH] | None = None
+    """With `clock=onset`, death after illness also depends on
+    [the age at onset](model.md#time-since-onset). By default it does if subjects enter at
+    different times, as on the age scale."""
     method: str | Estimator | Mapping[str, Any] = "reg_idm_ict"
     """The paper's; `idm_ict`, with no penalty; [an addition](additions.md), such as
     `averaged_idm_ict` or `relaxed_idm_ict`; or [your own](extending.md)."""
     penalty: Penalty | PenaltyFamily | str | Mapping[str, Any] = Penalty.name
+    intervals: Annotated[str, one_of(*INTERVALS)] = "conditional"
+    """[`conditional`](intervals.md) allows for the selection, in predictions too. `refit` gives the
+    paper's, which ignore it. `split` selects on a random half and estimates on the other."""
+    variance: Annotated[str, one_of(*VARIANCES)] = "robust"
+    """[`robust`](intervals.md#robust-standard-errors) holds in small cohorts and for an imperfect
+    model. `model` is the inverse information."""
+    restarts: Annotated[bool, SWITCH] = True
+    """Refit from [several starts](model.md#several-maxima) if the data are weak."""
     phm: Annotated[bool, SWITCH] = False
     """`true` adds the paper's cause-specific analysis, with the same method."""
     window: float | None = None
@@ -100,6 +121,8 @@ def fit(data: pd.DataFrame | str | Path, **settings: Any) -> Fit:
             data.
         placement (str): Of a number of knots: equidistant (the default) or quantile.
         clock (str): study (the default), or onset for death after illness on the time since onset.
+        onset_age (bool): With that clock, death after illness also depends on the age at onset. By
+            default it does if subjects enter at different times.
         penalty (str | Penalty | PenaltyFamily | Mapping): A name, by default elastic_net; an
             object; or a name with settings: `{"name": "lasso", "lambdas": 10}`.
         criterion (str | Criterion): What chooses the penalty: bic (the default), ebic, aic, cv, or
@@ -108,7 +131,9 @@ def fit(data: pd.DataFrame | str | Path, **settings: Any) -> Fit:
         method (str | Estimator | Mapping): A name, by default reg_idm_ict; an estimator, such as a
             subclass of `RegIdmIct`; or a name with settings:
             `{"name": "relaxed_idm_ict", "ebic_gamma": 0}`.
-        intervals (str): refit (the default), split or conditional.
+        intervals (str): conditional (the default), which allows for the selection; refit; or split.
+        variance (str): robust (the default), or model for the inverse information.
+        restarts (bool): Where the data are weak, refit from several starts (True).
         fdr (float): The false discovery rate at which `method="averaged_idm_ict"` selects (0.1).
         phm (bool): Add the paper's cause-specific analysis.
         window (float): The PHM counts deaths up to this long after the last visit.
@@ -151,12 +176,14 @@ def fit(data: pd.DataFrame | str | Path, **settings: Any) -> Fit:
         "varying": checked_varying(settings.get("varying")),
     }
     chosen = choose_estimator(asked.method, asked.penalty, settings)
+    estimator = as_in_fit(chosen.estimator, asked.intervals, asked.variance, asked.restarts)
     clock = "onset" if getattr(chosen.estimator, "clock", None) == "onset" else asked.clock
     return fit_cohort(
         data,
         ImportSettings().changed(data, unpenalized=kept, **reading),
         Timescale.of(asked.baseline, asked.knots, asked.placement, clock),
-        **chosen._asdict(),
+        **chosen._replace(estimator=estimator)._asdict(),
+        onset_age=asked.onset_age,
         seed=asked.seed,
         phm=asked.phm,
         window=asked.window,

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping, Sequence
+from copy import copy
 from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from pkgutil import resolve_name
@@ -72,7 +73,8 @@ class Penalty:
         Returns:
             The estimator.
         """
-        return choose_estimator(method, self, {"intervals": intervals}).estimator
+        estimator = choose_estimator(method, self, {}).estimator
+        return estimator if intervals == "refit" else replace(estimator, intervals=intervals)
 
     @property
     def search(self) -> Search:
@@ -131,6 +133,30 @@ def choose_estimator(method: Any, penalty: Any, settings: Mapping[str, Any]) -> 
     return ChosenMethod(_built(make, inherited, changes), name, label, penalty)
 
 
+def as_in_fit(estimator: Estimator, intervals: str, variance: str, restarts: bool) -> Estimator:
+    """With the settings whose defaults in `fit` differ from a study's, wherever they apply.
+
+    The default `intervals` leave a method that splits as it is.
+    """
+    changes = {"intervals": intervals, "variance": variance, "restarts": restarts}
+    if estimator.penalty == "none" or "intervals" in estimator.inapplicable:
+        if intervals == "split":
+            replace(estimator, intervals=intervals)  # which says why it cannot be
+        del changes["intervals"]
+    elif intervals == "conditional" and estimator.intervals == "split":
+        del changes["intervals"]
+    return changed(
+        estimator, **{k: v for k, v in changes.items() if k not in estimator.inapplicable}
+    )
+
+
+def changed(estimator: Estimator, **changes: Any) -> Estimator:
+    """A copy with other settings. Unlike `replace`, it suits a class with its own `__init__`."""
+    estimator = copy(estimator)
+    vars(estimator).update(changes)
+    return estimator
+
+
 def _grouped(group: str, settings: Mapping[str, Any]) -> dict[str, Any]:
     """The settings of the group `penalty` or `method` by their full names."""
     known = [key.partition(".")[2] for key in ESTIMATOR_SETTINGS if key.startswith(f"{group}.")]
@@ -144,9 +170,7 @@ def _changes(settings: Mapping[str, Any]) -> dict[str, Any]:
     changes = {
         name: settings[key] for name, key in NAMES_IN_FIT.items() if settings.get(key) is not None
     }
-    # The paper's penalty and intervals are the defaults of `fit`, and leave a method its own.
-    if settings.get("intervals") == "refit":
-        del changes["intervals"]
+    # The paper's penalty is the default of `fit`, and leaves a method its own.
     if (penalty := settings.get("penalty.name", Penalty.name)) == Penalty.name:
         return {name: value for name, value in changes.items() if name != "penalty"}
     return ({"mixes": 1} if penalty in ("mcp", "scad") else {}) | changes | {"penalty": penalty}

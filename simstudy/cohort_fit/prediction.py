@@ -132,7 +132,7 @@ def predicted(
     subject = np.nonzero(known)[0]
     matrices = [z[subject] for z in matrices]
     rows = matrices, times.start[subject], times.horizons[known], times.onset[subject]
-    if record.covariance is not None:
+    if record.has_limits:
         quantities = prediction_intervals(estimate, *rows)
     else:
         quantities, unknown = {}, np.full(len(subject), np.nan)
@@ -238,7 +238,8 @@ def standardized(
                 most = np.mean(horizon - start) if quantity.startswith("time") else 1.0
                 row |= _columns(record, quantity, mean[quantity], means[0][quantity], most)
             rows.append(row)
-    if record.intervals in ("refit", "conditional") and record.penalty.name != "ridge":
+    ignore_selection = record.intervals in ("refit", "conditional") and record.has_limits
+    if ignore_selection and record.penalty.name != "ridge":
         notes.append("The intervals take the selected covariates as given.")
     return pd.DataFrame(rows), list(dict.fromkeys(notes))
 
@@ -368,8 +369,9 @@ def _columns(
 
     def margins(values: Floats, gradient: Floats) -> Floats:
         """From a mean to the two ends of its 95% Wald interval."""
-        has_covariance = record.covariance is not None
-        of_model = max(gradient @ estimate.covariance @ gradient, 0) if has_covariance else np.nan
+        of_model = np.nan
+        if record.has_limits:
+            of_model = max(float(gradient @ estimate.covariance @ gradient), 0.0)
         return np.array([-Z95, Z95]) * np.sqrt(of_model + values.var() / max(len(values) - 1, 1))
 
     def contrast(value: Any, over: float, base_over: float) -> Floats:

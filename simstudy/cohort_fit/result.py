@@ -18,10 +18,10 @@ from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.import_settings import ImportSettings
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort_fit.analysis import INTERVALS, Analysis, Procedure, showing_progress
-from simstudy.cohort_fit.checks import Adequacy, checks_of, frailty_table
+from simstudy.cohort_fit.checks import Adequacy, checks_of, findings, frailty_table
 from simstudy.cohort_fit.diagnostics import check_outcome
 from simstudy.cohort_fit.final_model import eligible
-from simstudy.cohort_fit.method import Penalty
+from simstudy.cohort_fit.method import Penalty, changed
 from simstudy.cohort_fit.saved import Model, record_of
 from simstudy.cohort_fit.timescale import Timescale, choose_window, longest_illness
 from simstudy.errors import DataWarning
@@ -52,6 +52,8 @@ class Fit:
         data: Its file, if `fit` was given one.
         procedure: The estimator and the baselines, which `validate` fits again in each fold.
         sensitivity: With several values of `sensitivity`, the coefficients under each.
+        frailty: A frailty's `variance`, 95% limits, and the `statistic` and `p` against none.
+        checks: Tests for a frailty and for a change in each selected effect, with settings to try.
 
     Examples:
         >>> import simstudy
@@ -72,6 +74,8 @@ class Fit:
     data: Path | None = None
     procedure: Procedure = field(kw_only=True)
     sensitivity: pd.DataFrame | None = field(default=None, kw_only=True)
+    frailty: pd.DataFrame | None = field(default=None, kw_only=True)
+    checks: pd.DataFrame | None = field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
         heading, table, notes = self._summary()
@@ -96,17 +100,30 @@ class Fit:
         )
         evidence = "inclusion" if "inclusion" in kept else "p"
         values = ["hr", "lower", "upper", evidence] if main.refitted else ["penalized"]
+        if main.full:  # which may find what the selection left out
+            values += ["full_hr", "full_lower", "full_upper"]
+            kept = self.coefficients.query("selected or full_p < 0.05")
+            kept = kept.assign(hr=kept["hr"].where(kept["selected"]))
         table = kept[["transition", "covariate", *values]].head(MOST_SHOWN)
         table[values] = table[values].map(lambda value: "" if np.isnan(value) else f"{value:.4g}")
         notes = [f"95% intervals: {INTERVALS[main.intervals]}"] if len(kept) else []
+        if len(kept) and main.full:
+            notes.append("full: the model with every candidate. An empty hr was not selected.")
         if len(kept) > MOST_SHOWN:
             notes.insert(0, f"{len(kept) - MOST_SHOWN} more rows are in .coefficients")
         return heading, table, notes + [f"Warning: {text}" for text in self.warnings]
 
-    @property
+    @cached_property
     def coefficients(self) -> pd.DataFrame:
-        """A row a transition and term: its estimates, ratio, interval, and whether `selected`."""
-        return self.analyses[0].coefficients
+        """A row a transition and term: its estimates, ratio, interval, and whether `selected`.
+
+        After a selection, `full_hr` to `full_p` are those of the model with every candidate.
+        """
+        main = self.analyses[0]
+        if main.full is None:
+            return main.coefficients
+        full = main.full.coefficients[["hr", "lower", "upper", "p"]]
+        return main.coefficients.join(full.add_prefix("full_"))
 
     @property
     def phm_coefficients(self) -> pd.DataFrame | None:
@@ -116,7 +133,8 @@ class Fit:
     @cached_property
     def joint_tests(self) -> pd.DataFrame | None:
         """A Wald test of each factor, spline or interaction that has several terms, if any has."""
-        return _joint_tests(self.analyses[0])
+        main = self.analyses[0]
+        return main.full and _joint_tests(main.full) if main.needs_full else _joint_tests(main)
 
     @property
     def prevalence(self) -> pd.DataFrame | None:
@@ -151,6 +169,7 @@ class Fit:
         used = {
             f"method={self.method}": self.method != "reg_idm_ict",
             f"intervals={main.intervals}": main.intervals in ("split", "conditional"),
+            "variance=robust": main.estimator.variance == "robust",
             "baseline=piecewise": isinstance(main.estimate.baselines[0], Piecewise),
             "baseline=gompertz": isinstance(main.estimate.baselines[0], Gompertz),
             f"criterion={criterion_of(main.estimator).name}": main.estimator.criterion != "bic",
@@ -160,34 +179,22 @@ class Fit:
         return [setting for setting, on in used.items() if on] + in_use(main.estimator)
 
     @cached_property
-    def frailty(self) -> pd.DataFrame | None:
-        """With a frailty: its `variance`, 95% limits, and the `statistic` and `p` against none."""
-        main = self.analyses[0]
-        if not main.estimate.family.frailty:
-            return None
-        with threadpool_limits(1):
-            return frailty_table(main.final_model(main.estimate.chosen), main.refitted)
-
-    @cached_property
     def varying(self) -> pd.DataFrame | None:
         """With effects that change: the ratio of each, from `start` to `stop` of each period."""
-        return _effects_by_period(self.analyses[0])
-
-    @cached_property
-    def checks(self) -> pd.DataFrame | None:
-        """Tests for a frailty and for a change in each selected effect, with the setting to try."""
         main = self.analyses[0]
-        if not (main.refitted and main.estimate.converged):
-            return None
-        model = main.final_model(main.estimate.chosen)
-        with threadpool_limits(1):
-            return checks_of(model, self.sample.terms, self.frailty)
+        table = _effects_by_period(main.full or main)
+        if table is not None and main.needs_full and not main.full:
+            table[["lower", "upper"]] = np.nan
+        return table
 
     @cached_property
     def model(self) -> Model:
         """All that predictions need, and no data."""
         passed = self.adequacy.passed if self.adequacy else None
-        return Model(record_of(self.analyses[0], self.warnings, self.intake, passed))
+        main = self.analyses[0]
+        record = record_of(main, self.warnings, self.intake, passed)
+        full = main.full and record_of(main.full, (), self.intake, passed)
+        return Model(record.model_copy(update={"full": full}))
 
     @cached_property
     def description(self) -> pd.DataFrame:
@@ -263,6 +270,7 @@ def fit_cohort(
     method: str,
     label: str,
     penalty: Penalty,
+    onset_age: bool | None,
     seed: int,
     phm: bool,
     window: float | None,
@@ -270,9 +278,14 @@ def fit_cohort(
     cores: int,
 ) -> Fit:
     """What `fit` does, once its settings are checked."""
-    procedure, clock = Procedure(estimator, timescale, label, seed), timescale.clock
+    clock = timescale.clock
     with showing_progress(), threadpool_limits(1), threads(cores):
         cohort = eligible(intake.read(data), clock, estimator.frailty)
+        if onset_age is None:
+            enter_apart = bool(np.ptp(cohort.outcome.entry))
+            onset_age = estimator.onset_age or (clock == "onset" and enter_apart)
+        estimator = changed(estimator, onset_age=onset_age)
+        procedure = Procedure(estimator, timescale, label, seed)
         baseline = timescale.custom or timescale.shared.name
         notes = cohort.notes + check_outcome(cohort, baseline, clock)
         if phm:
@@ -282,8 +295,15 @@ def fit_cohort(
         main = procedure.illness_death(cohort)
         adequacy, of_main = procedure.check(main)
         analyses, by_sensitivity, notes = [main], [main], notes + of_main
+        final, frailty, checks = main.final_model(main.estimate.chosen), None, None
+        if estimator.frailty:
+            frailty = frailty_table(final, main.refitted)
+        if main.refitted and main.estimate.converged:
+            checks = checks_of(final, adequacy, cohort.terms, frailty)
+        if checks is not None and (found := findings(checks, estimator.frailty)):
+            notes.append(f"The checks found {found}. The ratios are then averages over time.")
         for value in other_sensitivities:
-            other = replace(procedure, estimator=replace(estimator, sensitivity=value))
+            other = replace(procedure, estimator=changed(estimator, sensitivity=value))
             by_sensitivity.append(other.illness_death(cohort))
             of_other = [note for note in other.check(by_sensitivity[-1])[1] if note not in of_main]
             notes += [f"With sensitivity={value:g}: {note}" for note in of_other]
@@ -305,6 +325,8 @@ def fit_cohort(
         None if isinstance(data, pd.DataFrame) else Path(data),
         procedure=procedure,
         sensitivity=_by_sensitivity(by_sensitivity) if other_sensitivities else None,
+        frailty=frailty,
+        checks=checks,
     )
 
 
@@ -347,7 +369,8 @@ _TEST_NOTES = {
     "none": "",
     "split": "from subjects not used for selection",
     "refit": "not accounting for selection",
-    "conditional": "not accounting for selection",
+    "conditional": "",  # with every candidate selected
+    "full": "in the model with every candidate",
 }
 
 

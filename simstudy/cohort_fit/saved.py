@@ -12,13 +12,14 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 
+from simstudy.arrays import Bools
 from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.encoding import Encoding
 from simstudy.cohort.files import FileSettings
 from simstudy.cohort.import_settings import ImportSettings
 from simstudy.cohort.outcome import TRANSITIONS, Outcome
-from simstudy.cohort.table import TableSettings, with_text_names
-from simstudy.cohort.values import listing
+from simstudy.cohort.table import TableSettings, match_column, with_text_names
+from simstudy.cohort.values import listing, name_rows
 from simstudy.cohort_fit.analysis import Analysis
 from simstudy.cohort_fit.final_model import FinalModel, eligible
 from simstudy.cohort_fit.prediction import (
@@ -32,11 +33,15 @@ from simstudy.cohort_fit.prediction import (
 from simstudy.errors import DataWarning, InputError
 from simstudy.model.baseline_spec import FAMILIES, BaselineSpec, CustomBaseline
 from simstudy.model.baselines import Baseline
-from simstudy.model.record import FamilyRecord, Record, read_record
+from simstudy.model.record import FamilyRecord, Record, TermRecord, read_record
 from simstudy.model.uncertainty import gaps
 from simstudy.model.variants import unchanged
 from simstudy.settings import checked
 from simstudy.writing import write_atomically
+
+_NO_LIMITS = (
+    "The limits are left empty: only the model with every candidate allows for the selection."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,7 +71,7 @@ class Model:
 
     @property
     def columns(self) -> list[str]:
-        """The columns that `predict` needs: the covariates of the final model."""
+        """The columns that `predict` needs for risks: the covariates of the final model."""
         return list(self.record.encoder.columns)
 
     def save(self, path: str | Path) -> None:
@@ -119,7 +124,8 @@ class Model:
         """State probabilities and expected times, with covariates held at the values given.
 
         Every time is on the fit's clock, so on the age scale it is an age. Each is a number or a
-        column's name.
+        column's name. After a selection, the limits are those of the model with every candidate, so
+        they are left empty for a subject who lacks one.
 
         Args:
             data: A row a subject, or its file.
@@ -140,13 +146,16 @@ class Model:
         data = with_text_names(checked(FileSettings, file or {}, "file").read(data, self.columns))
         asked = {"start": start, "horizon": horizon, "onset": onset, "after": after}
         named = {setting: value for setting, value in asked.items() if isinstance(value, str)}
-        people = self._encoder(missing_codes).read(data, missing, named, optional=["onset"])
+        people = _encoder(self.record, missing_codes).read(data, missing, named, optional=["onset"])
         asked["beyond"] = beyond
         times, notes = schedule(self.record, people.values.index, asked, people.times)
-        for note in (*people.notes, *notes):
-            warnings.warn(note, DataWarning, stacklevel=2)
+        known = covered(self.record, times)
         with threadpool_limits(1):
-            results = predicted(self.record, people.values, times, covered(self.record, times))
+            results, more = self._predicted(
+                data[people.complete], people.values, times, known, missing_codes
+            )
+        for note in (*people.notes, *notes, *more):
+            warnings.warn(note, DataWarning, stacklevel=2)
         place = np.flatnonzero(people.complete).repeat(times.horizons.shape[1])
         inputs = data.iloc[place].reset_index(drop=True)
         repeated = [key for key, name in named.items() if key == name and key in results]
@@ -173,6 +182,7 @@ class Model:
         """Mean risks and times over a cohort, with a covariate set to each level in turn.
 
         The differences are causal only if the model is right and nothing else confounds them.
+        After a selection they come from the model with every candidate, if `data` has them all.
 
         Args:
             data: A cohort laid out as the fit's was, or any table for `predict`; or its file.
@@ -192,12 +202,23 @@ class Model:
             `time_ill`, each with its `_difference` and `_ratio`. All have `_lower` and `_upper`.
         """
         intake = self.record.intake.changed(data, missing=missing, file=file)
-        reading = {"intake": intake, "encoding": self._encoder(missing_codes)}
         times = {"start": start, "horizon": horizon, "after": after}
-        with threadpool_limits(1):
-            table, notes = standardized(
-                self.record.model_copy(update=reading), data, covariate, levels, times
-            )
+
+        def means(record: Record) -> tuple[pd.DataFrame, list[str]]:
+            reading = {"intake": intake, "encoding": _encoder(record, missing_codes)}
+            with threadpool_limits(1):
+                record = record.model_copy(update=reading)
+                return standardized(record, data, covariate, levels, times)
+
+        try:
+            table, notes = means(self._for_limits())
+        except InputError as error:
+            if self.record.limits == "own" or (
+                self.record.full and not match_column(self.columns, covariate)
+            ):
+                raise
+            table, notes = means(self.record)
+            notes.append(f"These means are the final model's. {_NO_LIMITS} {error}")
         for note in notes:
             warnings.warn(note, DataWarning, stacklevel=2)
         return table
@@ -213,23 +234,66 @@ class Model:
             A row a horizon, with the quantities of `predict`.
         """
         horizons = np.asarray(horizons, dtype=float)[None]
-        moved = {f"{name} (data)": name for name in self.columns}
+        columns = (self.record.full or self.record).encoder.columns
+        moved = {f"{name} (data)": name for name in columns}
         clashing = [name for new, name in moved.items() if new in prediction]
-        values = self.record.encoder.read(prediction.drop(columns=clashing).rename(columns=moved))
+        data = prediction.drop(columns=clashing).rename(columns=moved)
         start = prediction["start"].to_numpy()
         onset = prediction["onset"].to_numpy() if self.record.clock == "onset" else np.nan * start
         times, known = ForecastTimes(start[:1], horizons, onset[:1]), np.ones(horizons.shape, bool)
         with threadpool_limits(1):
-            return predicted(self.record, values.values, times, known)
+            return self._predicted(data, self.record.encoder.read(data).values, times, known)[0]
 
-    def _encoder(self, missing_codes: Any) -> Encoding:
-        reading = checked(TableSettings, {"missing_codes": missing_codes or ()})
-        encoder = self.record.encoder
-        covariates = [
-            replace(covariate, missing=(*covariate.missing, *reading.missing_in(covariate.name)))
-            for covariate in encoder.covariates
+    def _for_limits(self) -> Record:
+        """The model whose covariance gives valid limits."""
+        if self.record.limits == "full" and self.record.full is None:
+            raise InputError(
+                "It could not be fitted to this cohort. For limits, fit fewer candidates, or use "
+                "method=averaged_idm_ict."
+            )
+        return self.record.full or self.record
+
+    def _predicted(
+        self,
+        data: pd.DataFrame,
+        values: pd.DataFrame,
+        times: ForecastTimes,
+        known: Bools,
+        missing_codes: Any = None,
+    ) -> tuple[pd.DataFrame, list[str]]:
+        """For the subjects of `data`, whose terms in the final model are `values`; and notes.
+
+        The full model's limits are widened if need be, to hold the final model's prediction.
+        """
+        results = predicted(self.record, values, times, known)
+        if self.record.limits == "own":
+            return results, []
+        try:
+            full = self._for_limits()
+            people = _encoder(full, missing_codes).read(data, "drop")
+            complete = people.complete
+            of_complete = ForecastTimes(*(array[complete] for array in times))
+            wide = predicted(full, people.values, of_complete, known[complete])
+        except InputError as error:
+            return results, [f"{_NO_LIMITS} {error}"]
+        wide.index = results.index[complete.repeat(known.shape[1])]
+        for name in (name for name in wide if f"{name}_lower" in wide):
+            results[f"{name}_lower"] = wide[f"{name}_lower"].clip(upper=results[name][wide.index])
+            results[f"{name}_upper"] = wide[f"{name}_upper"].clip(lower=results[name][wide.index])
+        if complete.all():
+            return results, []
+        return results, [
+            f"{_NO_LIMITS} A candidate is missing in {name_rows(data.index, ~complete)}."
         ]
-        return encoder.model_copy(update={"covariates": covariates})
+
+
+def _encoder(record: Record, missing_codes: Any) -> Encoding:
+    reading = checked(TableSettings, {"missing_codes": missing_codes or ()})
+    covariates = [
+        replace(covariate, missing=(*covariate.missing, *reading.missing_in(covariate.name)))
+        for covariate in record.encoder.covariates
+    ]
+    return record.encoder.model_copy(update={"covariates": covariates})
 
 
 def load_model(path: str | Path, *, baseline: Baseline | None = None) -> Model:
@@ -290,11 +354,14 @@ def record_of(
             "terms": {name: {"coefficient": b, "center": center} for name, b, center in values},
             "baseline": None if baselines[h] == baselines[0] else baselines[h],
         }
-    used = set().union(*terms)
+    used, center = set().union(*terms), estimate.family.onset_age
     family = FamilyRecord(
-        frailty=estimate.extra[0] if estimate.family.frailty else None,
+        frailty=estimate.extra[-1] if estimate.family.frailty else None,
         sensitivity=estimate.family.sensitivity,
         changes={name: change for name, change in cohort.changes.items() if name in used},
+        onset_age=None
+        if center is None
+        else TermRecord(coefficient=estimate.extra[0], center=center),
     )
     encoding = cohort.encoding.restricted(set().union(*unchanged(terms, cohort.changes)))
     strength = {"mix": selection.mix, "lambdas": selection.lambdas} if selection else {}
@@ -321,8 +388,11 @@ def record_of(
         "changing": [name for name in cohort.changing if name in encoding.columns],
         "adequate": adequate,
         "outcomes": digest(outcome),
-        "departures": np.asarray(analysis.profiled.departures).tolist(),
+        "departures": []
+        if analysis.needs_full
+        else np.asarray(analysis.profiled.departures).tolist(),
         "gaps": gaps(outcome),
+        "limits": "full" if analysis.needs_full else "own",
         "encoding": encoding,
         "family": family,
         "intake": intake,

@@ -21,7 +21,7 @@ from simstudy.cohort_fit.analysis import Analysis, estimation
 from simstudy.cohort_fit.result import Fit
 from simstudy.errors import DataWarning, InputError
 from simstudy.methods.built_in import RegIdmIct
-from simstudy.methods.estimator import Estimator, estimate_after
+from simstudy.methods.estimator import Estimator
 from simstudy.model.problems import Problem
 from simstudy.model.search.criteria import Bic
 from simstudy.model.search.selection import Selection, select_at
@@ -153,9 +153,8 @@ def _selected(analysis: Analysis, rows: Ints) -> Bools | None:
             selection, estimate, *_ = estimation(estimator, problem, np.random.default_rng(rows))
             masks = estimate.chosen
             converged = estimate.converged and (selection is None or selection.converged)
-        elif analysis.relax:
-            selection, estimate, *_ = estimate_after(choose, problem, estimator.relaxation)
-            assert selection is not None
+        elif analysis.relax and estimator.relaxation:
+            estimate = estimator.relaxation(problem, selection := choose(problem))
             masks, converged = estimate.selected, selection.converged and estimate.converged
         else:
             selection = choose(problem)

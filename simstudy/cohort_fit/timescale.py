@@ -116,10 +116,10 @@ class Timescale:
     def _since_onset(self, outcome: Outcome, shared: BaselineSpec) -> BaselineSpec:
         """The baseline of 1->2 on the time since onset.
 
-        Its inner knots lie among the times for which the diagnosed were ill. The last knot is far
-        enough for the earliest onset and the latest horizon.
+        Its inner knots lie among the times for which the diagnosed were ill. The last knot is the
+        longest follow-up, for which someone who fell ill just after entry would have been ill.
         """
-        span, longest = outcome.time.max() - outcome.entry.min(), longest_illness(outcome)
+        span, longest = (outcome.time - outcome.entry).max(), longest_illness(outcome)
         spec = self.separate.get("1->2", self.shared)
         if not spec.has_knots:
             return spec
@@ -145,7 +145,7 @@ class Timescale:
 def longest_illness(outcome: Outcome) -> float:
     """The longest that any of the diagnosed may have been ill; without any, all the follow-up."""
     longest = (outcome.time - outcome.left)[outcome.ill].max(initial=0)
-    return longest or outcome.time.max() - outcome.entry.min()
+    return longest or (outcome.time - outcome.entry).max()
 
 
 def _setting(transition: str) -> str:

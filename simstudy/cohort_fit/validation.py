@@ -16,7 +16,13 @@ from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import HealthyVisits, Periods
 from simstudy.cohort.values import name_rows
-from simstudy.cohort_fit.accuracy import Imputation, Predictions, accuracy, working_model
+from simstudy.cohort_fit.accuracy import (
+    Imputation,
+    Predictions,
+    accuracy,
+    common_statuses,
+    working_model,
+)
 from simstudy.cohort_fit.diagnostics import FEW_EVENTS
 from simstudy.cohort_fit.final_model import FinalModel
 from simstudy.cohort_fit.prediction import ForecastTimes, checked_predictors, covered
@@ -60,7 +66,8 @@ def validate(
         A row a `measure` (auc, brier, calibration, loglik), with its `estimate` and the 95% limits
         `lower` and `upper`. The calibration is the slope, and the log-likelihood is the sum over
         all subjects and their whole follow-up. `attrs` has the calibration `curve`, the number of
-        `subjects`, how many have an `unknown` status, and the `notes`.
+        `subjects`, how many have an `unknown` status, the number of `cases` that every model's
+        Brier score assumes, and the `notes`.
 
     Examples:
         >>> import simstudy
@@ -95,7 +102,8 @@ def validate(
         predicted = predictions(records, cohort, fold[at_risk], horizon)
         working, scored = working_model(cohort, predicted, model.record.estimate)
         imputation = Imputation(working, scored, predicted.horizon)
-        measures, curve = accuracy(predicted, imputation, working, rng)
+        common = common_statuses(cohort, predicted.horizon, working.family.sensitivity)
+        measures, curve = accuracy(predicted, imputation, working, common, rng)
     notes += left_out + of_loglik
     if not working.converged:
         notes.append("The model for the unknown statuses did not converge, so these may be off.")
@@ -110,6 +118,7 @@ def validate(
         "folds": folds if data is None else None,
         "subjects": len(cohort.outcome),
         "unknown": int(imputation.unknown.sum()),
+        "cases": float(common[0].sum()),
         "curve": curve.to_dict("list"),  # pandas cannot compare attrs that hold a table
         "notes": notes,
     }

@@ -28,7 +28,7 @@ from simstudy.model.refit import (
     wald,
 )
 from simstudy.model.search.selection import Selection, select_descending
-from simstudy.settings import CONF, Rule, check_fields, number, one_of, read_conf, within
+from simstudy.settings import CONF, SWITCH, Rule, check_fields, number, one_of, read_conf, within
 
 _CLOCK = one_of("study", "onset")
 
@@ -247,6 +247,7 @@ class OracleIdmIct:
     frailty: bool = False
     sensitivity: float = 1.0
     varying: Mapping[str, Any] | None = None
+    onset_age: Annotated[bool, SWITCH] = False
 
     def __post_init__(self) -> None:
         check_fields(self)
@@ -314,7 +315,7 @@ def _result(
 _FDR = Rule("a number above 0 and at most 0.5", lambda x: within(x, 0, 0.5) and x > 0, float)
 _OF_THE_PAPERS_SEARCH = (
     *("penalty", "mixes", "grid", "keep", "gamma", "lambdas", "exhaustive", "criterion"),
-    *("adaptive", "relax", "forward", "ebic_gamma", "intervals"),
+    *("adaptive", "relax", "forward", "ebic_gamma", "intervals", "variance", "restarts"),
 )
 
 

@@ -1,8 +1,8 @@
 """From a cohort and a method's settings to its problem, in a study and in `fit` alike.
 
 Some settings name covariates: `unpenalized`, `factors` and `covariates`. Others choose a variant of
-the model: `frailty`, `sensitivity` and `varying`. `with_varying` adds to a cohort the terms that
-`varying` asks for, and `problem_for` then joins it to the model.
+the model: `frailty`, `sensitivity`, `varying` and `onset_age`. `with_varying` adds to a cohort the
+terms that `varying` asks for, and `problem_for` then joins it to the model.
 """
 
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
@@ -145,7 +145,7 @@ def _key(setting: str, transition: str | None) -> str:
     return f"{setting}.{KEYS[transition]}" if transition else setting
 
 
-_DEFAULTS = {"frailty": False, "sensitivity": 1.0, "varying": None}
+_DEFAULTS = {"frailty": False, "sensitivity": 1.0, "varying": None, "onset_age": False}
 EVERY = "all"  # in place of a list of covariates
 MOST_CUTS = 20
 EXACT = 2  # the `obstype` of a state that was known at all times
@@ -165,6 +165,8 @@ class HasVariants(Protocol):
     def sensitivity(self) -> float: ...
     @property
     def varying(self) -> Mapping[str, Any] | None: ...
+    @property
+    def onset_age(self) -> bool: ...
 
 
 def checked_variants(frailty: Any, sensitivity: Any, varying: Any) -> dict[str, Any]:
@@ -198,7 +200,7 @@ def checked_varying(varying: Any) -> dict[str, Any] | None:
 
 
 def in_use(method: HasVariants) -> list[str]:
-    """The names of those of the three settings that are not at their defaults."""
+    """The names of the variants' settings that are not at their defaults."""
     return [name for name, default in _DEFAULTS.items() if getattr(method, name) != default]
 
 
@@ -213,6 +215,8 @@ def refuse_variants(method: HasVariants, model: str) -> None:
 def describe(method: HasVariants) -> str:
     """Sentences on the variants for a report, each with a space before it."""
     text = " A gamma frailty is shared by the three transitions." * method.frailty
+    if method.onset_age:
+        text += " Death after illness also depends on the age at onset."
     if method.sensitivity < 1:
         text += f" A visit is taken to find an illness with a chance of {method.sensitivity:g}."
     if method.varying:
@@ -259,7 +263,12 @@ def with_varying(cohort: Cohort, varying: Mapping[str, Any] | None, terms_of: Te
 def problem_for(cohort: Cohort, method: HasVariants, baseline: Baselines, clock: Clock) -> Problem:
     """The illness-death model of a cohort that is `with_varying`, in the method's variant."""
     changes = Changes.of(cohort.terms, cohort.changes, cohort.terms)
-    family = Family(method.frailty, method.sensitivity, changes)
+    center, outcome = None, cohort.outcome
+    if method.onset_age:
+        if clock != "onset":
+            raise InputError("onset_age applies only with clock=onset.")
+        center = float(np.mean(outcome.right[outcome.ill] if outcome.ill.any() else outcome.time))
+    family = Family(method.frailty, method.sensitivity, changes, center)
     return build(cohort, baseline, clock=clock, family=family)
 
 

@@ -1,31 +1,28 @@
 """The one estimator: a penalty, a criterion that tunes it, a selector and a kind of interval."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from copy import deepcopy
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from typing import Annotated, Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from simstudy.arrays import Floats
 from simstudy.errors import InputError
 from simstudy.methods.by_covariate import checked_variants, listed, multipliers
 from simstudy.model import penalties
+from simstudy.model.conditional import conditional, selection_gaps
 from simstudy.model.penalties import PenaltyFamily
 from simstudy.model.problems import Problem
-from simstudy.model.refit import (
-    CoefficientIntervals,
-    Estimate,
-    conditional,
-    refit,
-    small_sample_errors,
-    wald,
-)
+from simstudy.model.refit import CoefficientIntervals, Estimate, refit, wald
+from simstudy.model.restarts import restarted
 from simstudy.model.search.criteria import Aic, Bic, Criterion
 from simstudy.model.search.cross_validation import CrossValidation
 from simstudy.model.search.paths import Search, equidistant
 from simstudy.model.search.selection import Selection, effect_sizes, select, select_at
 from simstudy.model.search.stepwise import Relaxation
 from simstudy.model.solvers import Hybrid, ProximalNewton, Solver
+from simstudy.model.variance import robust, small_sample_errors
 from simstudy.settings import (
     SWITCH,
     IdleSettingError,
@@ -38,7 +35,7 @@ from simstudy.settings import (
     whole,
 )
 
-INTERVALS = ("refit", "split", "conditional")
+INTERVALS, VARIANCES = ("refit", "split", "conditional"), ("model", "robust")
 SOLVERS: dict[str, Solver] = {"newton": ProximalNewton(), "hybrid": Hybrid()}
 LIGHT_RIDGE = 1.0  # next to no shrinkage, but a fit exists for any number of covariates
 
@@ -65,7 +62,7 @@ class Estimation(NamedTuple):
         intervals: Their kind: one of `INTERVALS`, "none" if nothing was selected from, or
             "unavailable" if there are as many coefficients as subjects. No unpenalized fit
             exists then, and `estimate` is the penalized one. The methods that never refit have
-            "averaged" and "shrunken".
+            "averaged" and "shrunken", and a selector of a user's own can have "withheld".
         problem: What `selection` saw: with split intervals, half of the subjects.
     """
 
@@ -74,6 +71,11 @@ class Estimation(NamedTuple):
     limits: CoefficientIntervals
     intervals: str
     problem: Problem
+
+    def withheld(self) -> "Estimation":
+        """Without intervals, as none is known to hold after this selection."""
+        unknown = tuple(np.nan * errors for errors in self.estimate.standard_errors)
+        return self._replace(limits=wald(self.estimate, unknown), intervals="withheld")
 
 
 @dataclass(frozen=True)
@@ -120,10 +122,9 @@ class Estimator:
     """With `relax`, covariates may join the set as well as leave it."""
     ebic_gamma: Annotated[float, number(), InFit("method.ebic_gamma")] = Relaxation.gamma
     """The extended BIC's gamma, for `relax` and `criterion=ebic`. 0 gives the BIC."""
-    intervals: Annotated[str, one_of(*INTERVALS)] = "refit"
-    """`refit` gives the paper's, which ignore the selection. `split` selects on a random half and
-    estimates on the other. [`conditional`](additions.md#intervals-after-selection) needs
-    `relax`."""
+    intervals: Annotated[str, one_of(*INTERVALS), InFit(None)] = "refit"
+    """`refit` gives the paper's, which ignore the selection. [`conditional`](intervals.md) allows
+    for it. `split` selects on a random half and estimates on the other."""
     criterion: Annotated[str | Criterion, _CRITERION] = "bic"
     """What [chooses the penalty](search.md#other-criteria): `bic`, `ebic`, `aic`, `cv`, or your
     own."""
@@ -142,6 +143,14 @@ class Estimator:
     varying: Mapping[str, Sequence[str] | Sequence[float] | str] | None = None
     """Effects that change at the times in `varying.cuts`. `varying.on01`, `.on02`, `.on12` and
     `.all` each list covariates, or are `all`."""
+    variance: Annotated[str, one_of(*VARIANCES), InFit(None)] = "model"
+    """`model` is the inverse information. [`robust`](intervals.md#robust-standard-errors) also
+    holds if the model is imperfect."""
+    restarts: Annotated[bool, SWITCH, InFit(None)] = False
+    """Refit from [several starts](model.md#several-maxima) if the data are weak."""
+    onset_age: Annotated[bool, SWITCH, InFit(None)] = False
+    """With `clock=onset`, death after illness also depends on
+    [the age at onset](model.md#time-since-onset)."""
 
     inapplicable: ClassVar[Mapping[str, str]] = {}
     """The settings that a subclass never uses, each with the end of a sentence that says so."""
@@ -226,11 +235,31 @@ class Estimator:
             the selection saw.
         """
         if self.penalty == "none":
-            estimate = refit(problem)
+            estimate = _finished(self, refit(problem), problem)[1]
             return Estimation(None, estimate, wald(estimate), "none", problem)
         if rng is not None:  # from a copy, so that a split is the same under every criterion
             problem = replace(problem, seed=int(deepcopy(rng).integers(2**32)))
-        return estimate_after(self.choose, problem, self.relaxation, self.intervals, rng)
+        refitted_on = problem
+        if self.intervals == "split":
+            problem, refitted_on = map(problem.take, halves(problem, rng))
+        selection = self.choose(problem)
+        if sum(mask.sum() for mask in selection.selected) >= len(problem.outcome):
+            penalized = penalized_estimate(problem, selection)
+            return Estimation(selection, penalized, wald(penalized), "unavailable", problem)
+
+        relaxed = self.relaxation(problem, selection) if self.relaxation else None
+        if self.intervals == "split":
+            fitted = refit(refitted_on, (relaxed or selection).selected)
+        else:
+            fitted = relaxed or refit(problem, selection.selected, selection)
+        fitted, estimate = _finished(self, fitted, refitted_on)
+        errors = _errors(self, estimate, refitted_on)
+        result = Estimation(selection, estimate, wald(estimate, errors), self.intervals, problem)
+        if self.intervals != "conditional":
+            return result
+        if (gaps := _gaps(self, problem, selection, fitted)) is None:
+            return result.withheld()
+        return result._replace(limits=conditional(estimate, errors, gaps))
 
     def describe(self) -> str:
         """What a report says of the method.
@@ -238,8 +267,9 @@ class Estimator:
         Returns:
             Sentences on how covariates are selected and their effects estimated.
         """
+        errors = " Its standard errors are robust." * (self.variance == "robust")
         if self.penalty == "none":
-            return "It is fitted by maximum likelihood, with no penalty and no selection."
+            return f"It is fitted by maximum likelihood, with no penalty and no selection.{errors}"
         name = self.penalty_family.name
         name = "adaptive " * self.adaptive + _PENALTY_WORDS.get(name, name)
         tuning = f"tuned by {criterion_words(self)}" if self.lambdas is None else "at given lambdas"
@@ -251,6 +281,7 @@ class Estimator:
         return (
             f"Covariates are selected by the {name} penalty{weighted}, {tuning}{kept}.{stepwise} "
             + _INTERVAL_WORDS[self.intervals]
+            + errors
         )
 
 
@@ -319,38 +350,35 @@ def _refuse_conflicts(estimator: Estimator) -> None:
     selects = estimator.relax or estimator.adaptive or intervals != "refit"
     if selects and estimator.penalty == "none":
         raise InputError("penalty=none selects nothing, so method and intervals do not apply")
-    if intervals == "conditional" and not estimator.relax:
-        raise InputError("intervals=conditional holds only for the selection of relaxed_idm_ict")
 
 
-def estimate_after(
-    choose: Callable[[Problem], Selection],
-    problem: Problem,
-    relaxation: Relaxation | None = None,
-    intervals: str = "refit",
-    rng: np.random.Generator | None = None,
-) -> Estimation:
-    """Select with `choose`, improve the set by the `relaxation` if there is one, and refit it."""
-    held_out = None
-    if intervals == "split":
-        problem, held_out = map(problem.take, halves(problem, rng))
-    selection = choose(problem)
-    if sum(mask.sum() for mask in selection.selected) >= len(problem.outcome):
-        penalized = penalized_estimate(problem, selection)
-        return Estimation(selection, penalized, wald(penalized), "unavailable", problem)
+def _finished(
+    estimator: Estimator, fitted: Estimate, problem: Problem
+) -> tuple[Estimate, Estimate]:
+    """The fit after any `restarts`: with the model's covariance, and with that of `variance`."""
+    fitted = restarted(fitted, problem) if estimator.restarts else fitted
+    return fitted, robust(fitted, problem) if estimator.variance == "robust" else fitted
 
-    estimate = relaxation(problem, selection) if relaxation else None
-    if held_out is not None:
-        estimate = refit(held_out, (estimate or selection).selected)
-    estimate = estimate or refit(problem, selection.selected, selection)
-    events = np.concatenate([block.likelihood.events for block in (held_out or problem).blocks])
-    errors = None if intervals == "refit" else small_sample_errors(estimate, events)
-    if intervals == "conditional":
-        assert relaxation and errors
-        limits = conditional(estimate, errors, relaxation.thresholds(problem, estimate))
-    else:
-        limits = wald(estimate, errors)
-    return Estimation(selection, estimate, limits, intervals, problem)
+
+def _gaps(
+    estimator: Estimator, problem: Problem, selection: Selection, estimate: Estimate
+) -> list[Floats] | None:
+    """The estimates that would not have been selected. None if the selector is not ours."""
+    if relaxation := estimator.relaxation:
+        return relaxation.gaps(problem, estimate)
+    if type(estimator).choose is not Estimator.choose:
+        return None
+    search = estimator.weighted(problem), estimator.search()
+    tuned = estimator.lambdas is None
+    return selection_gaps(*search, selection, estimate, tuned=tuned, adaptive=estimator.adaptive)
+
+
+def _errors(estimator: Estimator, estimate: Estimate, problem: Problem) -> tuple[Floats, ...]:
+    """Those of intervals after selection. A robust covariance allows for few events already."""
+    if estimator.variance == "robust" or estimator.intervals == "refit":
+        return estimate.standard_errors
+    events = np.concatenate([block.likelihood.events for block in problem.blocks])
+    return small_sample_errors(estimate, events)
 
 
 def halves(problem: Problem, rng: np.random.Generator | None) -> list[np.ndarray]:

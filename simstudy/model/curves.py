@@ -41,6 +41,24 @@ class Difference:
 
 
 @dataclass(frozen=True, eq=False)
+class Tilted:
+    """A curve times exp(slope * x), with an x for each time. The slope is the last of theta."""
+
+    curve: Curve
+    x: Floats
+
+    def __call__(self, theta: Floats) -> tuple[Floats, Floats]:
+        (values, jacobian), factor = self.curve(theta[:-1]), np.exp(theta[-1] * self.x)
+        return values * factor, np.vstack([jacobian, values * self.x]) * factor
+
+    def curvature(self, theta: Floats, weights: Floats) -> Floats:
+        matrix = np.empty((len(theta), len(theta)))
+        matrix[:-1, :-1] = self.curve.curvature(theta[:-1], weights * np.exp(theta[-1] * self.x))
+        matrix[-1] = matrix[:, -1] = self(theta)[1] @ (weights * self.x)
+        return matrix
+
+
+@dataclass(frozen=True, eq=False)
 class WeibullCumulative:
     """A0 at fixed times. `log_time` is log(t / reference)."""
 

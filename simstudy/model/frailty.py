@@ -28,7 +28,7 @@ from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods
 from simstudy.model.baselines import Baseline, Clock, Spline, once_each
 from simstudy.model.compiled import exp, kernel
-from simstudy.model.likelihoods.base import Evaluation, chain_rule
+from simstudy.model.likelihoods.base import ByRow, Evaluation, chain_rule
 from simstudy.model.likelihoods.histories import Stretches
 from simstudy.model.likelihoods.interval_censored import (
     IntervalCensored,
@@ -64,6 +64,7 @@ class SharedFrailty(IntervalCensored):
         clock: Clock = "study",
         periods: Periods | None = None,
         stretches: Callable[..., Stretches] = Stretches,
+        onset_age: float | None = None,
     ):
         periods = periods or Periods.whole(outcome)
         zero, start = np.minimum(origin(baselines, clock), outcome.entry), periods.start.copy()
@@ -72,7 +73,7 @@ class SharedFrailty(IntervalCensored):
         healthy_until = np.clip(outcome.left[periods.subject], start, periods.stop(outcome))
         self._healthy = once_each(lambda b: b.exposure_curve(start, healthy_until), baselines[:2])
         longer = replace(outcome, entry=zero), density, clock, Periods(periods.subject, start)
-        super().__init__(baselines, *longer, stretches=partial(stretches, by_subject=True))
+        super().__init__(baselines, *longer, partial(stretches, by_subject=True), onset_age)
         self.start, self.lower = np.append(self.start, 0.0), np.append(self.lower, 0.0)
 
         late = outcome.entry > zero
@@ -81,7 +82,7 @@ class SharedFrailty(IntervalCensored):
             entry, no = outcome.entry[late], np.zeros(late.sum(), bool)
             entered = Outcome(zero[late], entry, entry, no, entry, no)
             quiet = Stretches(baselines, entered, Periods.whole(entered), clock, density)
-            self._until_entry = quiet.histories(quiet.spans.nodes(np.empty(0)))
+            self._until_entry = self._histories(quiet, np.empty(0))
 
     def evaluate(self, theta: Floats, eta: Floats) -> Evaluation:
         """At theta (K + 1,) and eta (3, R)."""
@@ -93,9 +94,14 @@ class SharedFrailty(IntervalCensored):
         def information(designs: Sequence[Floats]) -> Floats:
             return joint.information(designs) - entry.information([z[:, rows] for z in designs])
 
+        def by_row(designs: Sequence[Floats]) -> ByRow:
+            of_joint = joint.by_row(designs)
+            of_joint.scores[:, rows] -= entry.by_row([z[:, rows] for z in designs]).scores
+            return of_joint
+
         joint.d_eta[:, rows] -= entry.d_eta
         loglik, d_theta = joint.loglik - entry.loglik, joint.d_theta - entry.d_theta
-        return Evaluation(loglik, d_theta, joint.d_eta, information)
+        return Evaluation(loglik, d_theta, joint.d_eta, information, by_row)
 
     def nodes_needed(self, theta: Floats, eta: Floats) -> Floats:
         """As without a frailty, at the largest mean that any of a subject's histories gives it."""
@@ -122,6 +128,12 @@ class _Marginal(Mixture):
 
     def by_theta(self) -> list[Floats]:
         return [*super().by_theta(), np.array([self.p @ self.by_v])]
+
+    def theta_by_row(self) -> Floats:
+        # A subject's slope in v goes to their first row, which the first cell of a history has.
+        scores, first_rows = super().theta_by_row(), self.layout.row[: len(self.p)]
+        scores[-1] = np.bincount(first_rows, self.p * self.by_v, scores.shape[1])
+        return scores
 
     def off_bounds(self) -> Floats:
         return np.where(self.theta == 0, 1e-8 * self.theta.max(), self.theta)
@@ -217,31 +229,32 @@ def _curvature_in_v(v: float, total: Floats, d: Floats, psi: Floats) -> Floats:
 
 
 class FrailtyForecast(Forecast):
-    """Predictions averaged over the frailty. `thetas` has a fourth entry, which is [v]."""
+    """Predictions averaged over the frailty. Its variance v is the last of `thetas[3]`."""
 
     def survival(self, thetas: Thetas, cumulative: Floats) -> Floats:
         """The mean of exp(-w H)."""
-        v = thetas[3][0]
+        v = thetas[3][-1]
         return np.exp(-np.log1p(v * cumulative) / v if v else -cumulative)
 
     def density(self, thetas: Thetas, cumulative: Floats) -> Floats:
         """The mean of w exp(-w H)."""
-        return self.survival(thetas, cumulative) / (1 + thetas[3][0] * cumulative)
+        return self.survival(thetas, cumulative) / (1 + thetas[3][-1] * cumulative)
 
     def risks(self, thetas: Thetas, eta: Floats) -> Floats:
         """The relative risks, times the mean frailty of those still healthy at the start."""
         risks = super().risks(thetas, eta)
-        return risks / (1 + thetas[3][0] * _total(self._until_start, thetas, risks))
+        return risks / (1 + thetas[3][-1] * _total(self._until_start, thetas, risks))
 
     def risks_for_nodes(self) -> Floats:
-        return super().risks_for_nodes() * (1 + self.thetas[3][0])  # the mean of w, given an onset
+        return super().risks_for_nodes() * (1 + self.thetas[3][-1])  # the mean of w, given an onset
 
     def p11(self, thetas: Thetas, eta: Floats) -> Floats:
         """An average over those who are ill at the start, who are frailer than the healthy.
 
         After a cumulative intensity H with one onset, survival is as for risks / (1 + v H).
         """
-        v, risks = thetas[3][0], super().risks(thetas, eta)
+        v, risks = thetas[3][-1], super().risks(thetas, eta)
+        risks[2] *= self.by_onset_age(thetas, self.onset)
         ahead = self.already_ill(thetas[2], risks[2]).sum(axis=0)
         if self.clock == "onset":
             behind = _total(self._through_onset, thetas, risks)

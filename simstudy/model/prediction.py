@@ -141,6 +141,7 @@ class Forecast:
     On the onset clock, p11 is for someone ill since `onset`, and is NaN where that is. `cuts` are
     the times at which effects change, and divide time into periods. `eta` is (3 * periods, rows),
     with each transition's periods together. A frailty replaces the methods `survival` to `p11`.
+    `onset_age` is as in the likelihood, and its slope is the first of a fourth entry of `thetas`.
     """
 
     baselines: Sequence[Baseline]
@@ -151,6 +152,7 @@ class Forecast:
     clock: Clock = "study"
     onset: Floats | float = np.nan
     cuts: Sequence[float] = ()
+    onset_age: float | None = None
 
     def __post_init__(self) -> None:
         *leaving, self._dying = self.baselines
@@ -177,7 +179,9 @@ class Forecast:
         """The quantities at these parameters, which must be near those the nodes were laid for."""
         risks = self.risks(thetas, eta)
         throughout, healthy, (alpha01, alpha02) = self.leaving(thetas, risks)
-        r12 = risks[2][:, self.row]  # (periods, nodes)
+        r12 = risks[2][:, self.row] * self.by_onset_age(
+            thetas, self._onsets.times
+        )  # (periods, nodes)
         ill = self.after_onset(thetas[2], r12)
         # Time ill is an integral over each period after each onset.
         stays, during = self._stays
@@ -217,12 +221,18 @@ class Forecast:
         """The relative risks that decide how many nodes each period of each row needs."""
         risks = self.risks(self.thetas, self.eta)
         if not self._markov:  # moving the onset changes the risk of death in later periods too
-            risks[2] = risks[2].max(axis=0)
+            first, last = (self.by_onset_age(self.thetas, t) for t in (self.start, self.horizon))
+            risks[2] = risks[2].max(axis=0) * np.maximum(first, last)
         return risks
 
     def p11(self, thetas: Thetas, eta: Floats) -> Floats:
         """The probability that someone ill at the start is alive at the horizon."""
-        return np.exp(-self.already_ill(thetas[2], self.risks(thetas, eta)[2]).sum(axis=0))
+        risks = self.risks(thetas, eta)[2] * self.by_onset_age(thetas, self.onset)
+        return np.exp(-self.already_ill(thetas[2], risks).sum(axis=0))
+
+    def by_onset_age(self, thetas: Thetas, onset: Floats | float) -> Floats | float:
+        """What the age at onset multiplies the intensity of death after illness by."""
+        return 1.0 if self.onset_age is None else np.exp(thetas[3][0] * (onset - self.onset_age))
 
     def leaving(self, thetas: Thetas, risks: Floats) -> tuple[Floats, Floats, list[Floats]]:
         """A01 + A02 up to the horizon and up to each node, and both intensities at each node."""

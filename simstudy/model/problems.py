@@ -14,6 +14,7 @@ from dataclasses import dataclass, replace
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
+from scipy.sparse import csr_array
 
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.cohort import Cohort
@@ -47,6 +48,7 @@ class Problem:
         density: Multiplies the nodes of the quadrature over an unknown onset.
         seed: For the folds of a cross-validation.
         blocks: The likelihood's independent factors. They see (covariates - `centers`) / `scales`.
+        subjects: For each block, the subject of each of its rows.
     """
 
     cohort: Cohort
@@ -61,6 +63,7 @@ class Problem:
     blocks: tuple[Regression, ...] = ()
     centers: tuple[Floats, ...] = ()
     scales: tuple[Floats, ...] = ()
+    subjects: tuple[Ints, ...] = ()
 
     @property
     def outcome(self) -> Outcome:
@@ -106,6 +109,33 @@ class Problem:
         """Values given for each transition, grouped by block."""
         remaining = iter(values)
         return [[next(remaining) for _ in block.designs] for block in self.blocks]
+
+    def by_subject(self, values: Floats, b: int = 0) -> Floats:
+        """Each subject's sum of `values`, which have a column for each row of block b."""
+        subjects, rows = self.subjects[b], np.arange(len(self.subjects[b]))
+        if np.array_equal(subjects, np.arange(len(self.outcome))):
+            return values.copy()
+        return values @ csr_array(
+            (np.ones(len(rows)), (rows, subjects)), (len(rows), len(self.outcome))
+        )
+
+    def layout(self, selected: Sequence[Bools]) -> tuple[Ints, Floats]:
+        """`order` and `scale` such that an estimate's parameters are x[order] / scale.
+
+        x is that of every block, end to end, with only the `selected` covariates.
+        """
+        pairs = zip(self.blocks, self.by_block(selected), strict=True)
+        is_beta = np.concatenate([b.spread([1] * len(keep))[b.kept(keep)] for b, keep in pairs])
+        scales = [scale[mask] for scale, mask in zip(self.scales, selected, strict=True)]
+        scale = np.concatenate([np.ones(np.sum(is_beta == 0)), *scales])
+        return np.argsort(is_beta, kind="stable"), scale
+
+    def block_parameters(self, selected: Sequence[Bools], parameters: Floats) -> list[Floats]:
+        """Each block's x with only the `selected` covariates, from an estimate's `parameters`."""
+        order, scale = self.layout(selected)
+        pairs = zip(self.blocks, self.by_block(selected), strict=True)
+        sizes = [block.kept(keep).sum() for block, keep in pairs]
+        return np.split((parameters * scale)[np.argsort(order)], np.cumsum(sizes)[:-1])
 
     def coefficients(self, parameters: Sequence[Floats]) -> tuple[Floats, ...]:
         """Each transition's coefficients on the covariates' own scale, from each block's x."""
@@ -233,7 +263,7 @@ def _assembled(problem: Problem) -> Problem:
     distinct = {id(z): z for z in tables}
     standardized = {key: _standardize(z, weights) for key, z in distinct.items()}
     designs, centers, scales = zip(*(standardized[id(z)] for z in tables), strict=True)
-    blocks, first, all_rows = [], 0, np.arange(len(weights))
+    blocks, subjects, first, all_rows = [], [], 0, np.arange(len(weights))
     for likelihood, rows in _likelihoods(problem):
         transitions = slice(first, first := first + len(likelihood.events))
         rows, design = all_rows[rows], designs[transitions]
@@ -241,7 +271,10 @@ def _assembled(problem: Problem) -> Problem:
             design = tuple(z.take(rows, axis=1) for z in design)
         factors, labels = problem.factors[transitions], groups and groups[transitions]
         blocks.append(Regression(likelihood, design, factors, labels, weights[rows]))
-    return replace(problem, blocks=tuple(blocks), centers=centers, scales=scales)
+        subjects.append(cohort.periods.subject[rows] if cohort.periods else rows)
+    return replace(
+        problem, blocks=tuple(blocks), centers=centers, scales=scales, subjects=tuple(subjects)
+    )
 
 
 def _standardize(table: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:

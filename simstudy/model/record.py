@@ -1,11 +1,12 @@
 """The format of model.json: a fitted model apart from its data.
 
 Format 2 adds the fields from `clock` to `intake`, and a transition's own `baseline`. Format 3 adds
-the later fields, each transition's `order` of terms, and more baselines. Each new field defaults
-to what the earlier formats meant, so one class reads them all.
+those up to `gaps`, each transition's `order` of terms, and more baselines. Format 4 adds the later
+fields and the family's `onset_age`. Each new field defaults to what the earlier formats meant, so
+one class reads them all.
 
 The covariance follows the order of the terms. JSON does not promise the order of an object's keys,
-and tools such as `jq -S` sort them. So format 3 lists the order, and for an earlier file whose keys
+and tools such as `jq -S` sort them. So the order is listed, and for an earlier file whose keys
 were moved it is worked out from the fit's settings.
 """
 
@@ -13,7 +14,7 @@ import json
 import warnings
 from functools import cached_property
 from pathlib import Path
-from typing import Annotated, Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
@@ -31,7 +32,7 @@ from simstudy.model.baselines import Baseline, Clock
 from simstudy.model.refit import Estimate
 from simstudy.model.variants import Changes, Family, unchanged
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 
 def _baseline(value: Any) -> BaselineSpec | CustomBaseline:
@@ -73,20 +74,25 @@ class PenaltyRecord(_Part):
 
 
 class FamilyRecord(_Part):
-    """`frailty` is its estimated variance. `changes` says which terms are changes of others."""
+    """`frailty` is its estimated variance. `changes` says which terms are changes of others.
+
+    `onset_age` is a term of 1->2, whose value is the age at onset.
+    """
 
     frailty: Annotated[float, Field(ge=0)] | None = None
     sensitivity: Annotated[float, Field(gt=0, le=1)] = 1.0
     changes: dict[str, Change] = {}
+    onset_age: TermRecord | None = None
 
     @property
     def extra(self) -> list[float]:
         """The estimates of the family's extra parameters."""
-        return [] if self.frailty is None else [self.frailty]
+        slope = [self.onset_age.coefficient] if self.onset_age else []
+        return slope if self.frailty is None else [*slope, self.frailty]
 
 
 class Record(_Part):
-    """`covariance` is of every transition's theta, any frailty's variance, and the coefficients."""
+    """`covariance` is of every transition's theta, the family's `extra`, and the coefficients."""
 
     format_version: int = FORMAT_VERSION
     method: str
@@ -115,6 +121,10 @@ class Record(_Part):
     family: FamilyRecord = FamilyRecord()
     departures: list[list[float]] = []  # for spline weights at zero, in the covariance's order
     gaps: list[tuple[float, float | None]] = []  # in the visits; None is after the last
+    limits: Literal["own", "full"] = (
+        "own"  # which model's covariance gives predictions their limits
+    )
+    full: "Record | None" = None  # the model with every candidate, if that could be fitted
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:
@@ -151,6 +161,11 @@ class Record(_Part):
         return unchanged(self.terms, self.family.changes)
 
     @property
+    def has_limits(self) -> bool:
+        """Whether its own covariance gives valid limits for predictions."""
+        return self.covariance is not None and self.limits == "own"
+
+    @property
     def encoder(self) -> Encoding:
         """How a table's columns become the model's terms."""
         return self.encoding or Encoding(covariates=self.covariates)
@@ -162,6 +177,8 @@ class Record(_Part):
         thetas = [value for part in transitions for value in part.theta] + self.family.extra
         betas = [term.coefficient for part in transitions for term in part.terms.values()]
         changes = Changes.of(self.terms, self.family.changes, self.inputs)
+        family = self.family
+        center = family.onset_age.center if family.onset_age else None
         return Estimate(
             tuple(spec.build() for spec in self.baselines),
             tuple(np.array([term.center for term in part.terms.values()]) for part in transitions),
@@ -172,7 +189,7 @@ class Record(_Part):
             self.loglik,
             self.converged,
             self.clock,
-            family=Family(self.family.frailty is not None, self.family.sensitivity, changes),
+            family=Family(family.frailty is not None, family.sensitivity, changes, center),
             departures=np.array(self.departures),
         )
 
@@ -185,14 +202,16 @@ class Record(_Part):
             transitions[name] = part.model_copy(
                 update={"baseline": spec.with_code(baseline, part.theta)}
             )
-        return self.model_copy(update={"transitions": transitions})
+        full = self.full and self.full.with_code(baseline)
+        return self.model_copy(update={"transitions": transitions, "full": full})
 
     def as_json(self) -> str:
         """The text of model.json, in the latest format."""
         content = self.model_dump(mode="json")
         content["format_version"] = FORMAT_VERSION
-        for part in content["transitions"].values():
-            part["order"] = list(part["terms"])
+        for model in filter(None, [content, content["full"]]):
+            for part in model["transitions"].values():
+                part["order"] = list(part["terms"])
         return json.dumps(content, indent=1, ensure_ascii=False) + "\n"
 
     def matrices(self, values: pd.DataFrame) -> list[Floats]:
@@ -245,7 +264,8 @@ def _in_listed_order(content: dict[str, Any]) -> dict[str, Any]:
         if sorted(order := part.pop("order")) != sorted(part["terms"]):
             raise KeyError
         part["terms"] = {term: part["terms"][term] for term in order}
-    return content | {"transitions": transitions}
+    full = content.get("full") and _in_listed_order(content["full"])
+    return content | {"transitions": transitions, "full": full}
 
 
 def _were_keys_moved(content: dict[str, Any]) -> bool:

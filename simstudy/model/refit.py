@@ -11,12 +11,18 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.optimize import brentq
-from scipy.special import log_ndtr, ndtr, ndtri
+from scipy.special import ndtr, ndtri
 
-from simstudy.arrays import Bools, Floats, Ints, placed, slices
+from simstudy.arrays import Bools, Floats, placed, slices
 from simstudy.model import prediction
-from simstudy.model.baselines import Baseline, Baselines, Clock, each_transition, theta_slices
+from simstudy.model.baselines import (
+    Baseline,
+    Baselines,
+    Clock,
+    each_transition,
+    theta_slices,
+)
+from simstudy.model.likelihoods.base import Likelihood
 from simstudy.model.likelihoods.exact import PartialLikelihood
 from simstudy.model.penalties import PenaltyFunction
 from simstudy.model.prediction import Forecast, Intensity, Onset, Quantities, Tables
@@ -45,6 +51,7 @@ class Estimate:
             zeros. Where the data cannot tell parameters apart, this is a pseudo-inverse.
         identified: False for each of those parameters.
         departures: What `uncertainty.departures` found, if it was asked.
+        likelihoods: Each block's, with the quadrature that the fit ended on, if they are at hand.
     """
 
     baseline: Baselines | None
@@ -58,6 +65,7 @@ class Estimate:
     clock: Clock = "study"
     family: Family = PLAIN
     departures: Floats | None = None
+    likelihoods: tuple[Likelihood, ...] = ()
 
     @property
     def baselines(self) -> tuple[Baseline, ...]:
@@ -177,6 +185,26 @@ def refit(
     return estimate_from(problem, masks, solutions)
 
 
+THIN, PRIOR_SD = 5, 0.5  # events a coefficient; and of an effect for one SD, where there are fewer
+
+
+def full_model(problem: Problem, estimate: Estimate, events: Floats) -> Estimate:
+    """The illness-death model with every candidate, given the `estimate` of some of them.
+
+    A transition with too few expected `events` for all its coefficients would overfit, or have no
+    maximum. There they get a weak normal prior, and the covariance is the posterior's.
+    """
+    (block,), everything = problem.blocks, [np.ones(len(z), bool) for z in problem.scales]
+    (x,) = problem.block_parameters(estimate.selected, estimate.parameters)
+    prior = block.spread(events < THIN * np.array([*map(len, everything)])) / PRIOR_SD**2
+    start = starting(
+        block.on(*estimate.likelihoods or [block.likelihood]),
+        placed(x, block.kept(estimate.selected)),
+    )
+    solution = ProximalNewton()(PenaltyFunction(0 * prior, prior / 2), start)
+    return estimate_from(problem, everything, [solution], prior)
+
+
 def maximize(start: Solution, solver: Solver = REFIT_SOLVER) -> Solution:
     """The maximum of the likelihood without a penalty."""
     zeros = np.zeros(len(start.point.x))
@@ -184,15 +212,18 @@ def maximize(start: Solution, solver: Solver = REFIT_SOLVER) -> Solution:
 
 
 def estimate_from(
-    problem: Problem, selected: Sequence[Bools], solutions: Sequence[Solution]
+    problem: Problem,
+    selected: Sequence[Bools],
+    solutions: Sequence[Solution],
+    prior: Floats | float = 0.0,
 ) -> Estimate:
-    """Gather each block's solution into one estimate on the covariates' own scale."""
+    """Gather each block's solution into one estimate on the covariates' own scale.
+
+    `prior` is the precision of a normal prior on each entry of x, if the fit had one.
+    """
     points = [solution.point for solution in solutions]
-    covariances, identified = zip(*map(covariance_at, points), strict=True)
-    is_beta = np.concatenate([p.regression.spread([1] * len(p.eta)) for p in points])
-    order = np.argsort(is_beta, kind="stable")
-    scales = [scale[mask] for scale, mask in zip(problem.scales, selected, strict=True)]
-    scale = np.concatenate([np.ones(np.sum(is_beta == 0)), *scales])
+    covariances, identified = zip(*(covariance_at(point, prior) for point in points), strict=True)
+    order, scale = problem.layout(selected)
     covariance = block_diag(*covariances) if len(points) > 1 else covariances[0]
     return Estimate(
         baseline=problem.baseline,
@@ -205,17 +236,19 @@ def estimate_from(
         converged=all(solution.converged for solution in solutions),
         clock=problem.clock,
         family=problem.family,
+        likelihoods=tuple(point.regression.likelihood for point in points),
     )
 
 
 @np.errstate(all="ignore")
-def covariance_at(point: Point) -> tuple[Floats, Bools]:
+def covariance_at(point: Point, prior: Floats | float = 0.0) -> tuple[Floats, Bools]:
     """The inverse information among parameters off their bounds, and which are identified.
 
     At a bound the likelihood need not be flat or concave, so that direction has no place in the
     inverse: with it, variances can come out negative.
     """
     information = point.information()
+    information[np.diag_indices_from(information)] += prior
     free = point.x > point.regression.lower
     informed = free & (np.diag(information) > 0) & np.isfinite(information).all(axis=0)
     root = np.sqrt(np.diag(information)[informed])
@@ -254,15 +287,6 @@ class CoefficientIntervals(NamedTuple):
     p: tuple[Floats, ...]
 
 
-def small_sample_errors(estimate: Estimate, events: Ints) -> tuple[Floats, ...]:
-    """Standard errors times sqrt(d / (d - k)), for a transition of d events and k coefficients.
-
-    The information understates the variance where there are few events a coefficient.
-    """
-    parts = zip(estimate.standard_errors, estimate.selected, np.maximum(events, 1), strict=True)
-    return tuple(se * np.sqrt(d / max(d - mask.sum(), 1)) for se, mask, d in parts)
-
-
 def wald(estimate: Estimate, errors: tuple[Floats, ...] | None = None) -> CoefficientIntervals:
     """The usual intervals, which are valid if other subjects chose the covariates."""
     pairs = zip(estimate.coefficients, errors or estimate.standard_errors, strict=True)
@@ -270,36 +294,18 @@ def wald(estimate: Estimate, errors: tuple[Floats, ...] | None = None) -> Coeffi
     return CoefficientIntervals(*zip(*rows, strict=True))
 
 
-def conditional(
-    estimate: Estimate, errors: tuple[Floats, ...], thresholds: tuple[Floats, ...]
-) -> CoefficientIntervals:
-    """Intervals that are valid if each estimate was selected for passing its threshold."""
-    rows = []
-    for b, se, least in zip(estimate.coefficients, errors, thresholds, strict=True):
-        lower, upper, p = np.full((3, len(b)), np.nan)
-        for j in np.flatnonzero(np.isfinite(se)):
-            lower[j], upper[j], p[j] = truncated_normal_interval(b[j] / se[j], least[j] / se[j])
-        rows.append((lower * se, upper * se, p))
-    return CoefficientIntervals(*zip(*rows, strict=True))
+@np.errstate(all="ignore")
+def expected_events(estimate: Estimate, problem: Problem) -> Floats:
+    """How many made each transition, given what was seen. Undiagnosed deaths are divided."""
+    points = points_of(estimate, problem)
+    return np.concatenate([point.expected_events() for point in points])
 
 
-def truncated_normal_interval(z: float, threshold: float) -> tuple[float, float, float]:
-    """Limits for the mean of a unit normal Z that is seen only if |Z| >= threshold, and its p.
-
-    They are the means under which z is the 97.5% and the 2.5% quantile of what can be seen.
-    """
-    if z < 0:
-        lower, upper, p = truncated_normal_interval(-z, threshold)
-        return -upper, -lower, p
-    # Selection is by likelihood ratio, which z can fall just short of.
-    threshold = min(threshold, z)
-
-    def beyond(mean: float) -> float:
-        seen = np.logaddexp(log_ndtr(mean - threshold), log_ndtr(-mean - threshold))
-        return float(np.exp(log_ndtr(mean - z) - seen))
-
-    lower, upper = (
-        brentq(lambda mean, share=share: beyond(mean) - share, -2 * Z95, z + 2 * Z95)
-        for share in ((1 - LEVEL) / 2, (1 + LEVEL) / 2)
+def points_of(estimate: Estimate, problem: Problem) -> list[Point]:
+    """Each block's likelihood at an estimate, for the `problem` that it was fitted to."""
+    parameters = problem.block_parameters(estimate.selected, estimate.parameters)
+    likelihoods = estimate.likelihoods or [block.likelihood for block in problem.blocks]
+    parts = zip(
+        problem.blocks, problem.by_block(estimate.selected), likelihoods, parameters, strict=True
     )
-    return lower, upper, min(2 * beyond(0.0), 1.0)
+    return [block.restricted(keep).on(finest).at(x).refined() for block, keep, finest, x in parts]

@@ -15,7 +15,7 @@ import numpy as np
 
 from simstudy.arrays import Bools, Floats, Ints, slices
 from simstudy.model.compiled import kernel, scores, some_scores
-from simstudy.model.likelihoods.base import Evaluation, Likelihood
+from simstudy.model.likelihoods.base import ByRow, Evaluation, Likelihood
 from simstudy.model.penalties import Terms
 
 
@@ -162,6 +162,14 @@ class Point:
             masks = (among[beta] for beta in self.regression.betas)
             designs = tuple(z if m.all() else z[m] for z, m in zip(designs, masks, strict=True))
         return self.evaluation.information(designs)
+
+    def by_row(self) -> ByRow:
+        """Each row's score in x, and its expected events."""
+        return self.evaluation.by_row(self.regression.designs)
+
+    def expected_events(self) -> Floats:
+        """The number of each transition that the subjects made, seen or not."""
+        return self.evaluation.by_row([z[:0] for z in self.regression.designs]).events.sum(axis=1)
 
     def steepest(self, h: int) -> float:
         """The least lasso lambda that holds transition h's penalized coefficients at zero here."""

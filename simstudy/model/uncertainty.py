@@ -24,9 +24,9 @@ from simstudy.model.baselines import theta_slices
 from simstudy.model.likelihoods.base import Offset
 from simstudy.model.prediction import Forecast, Onset, Quantities, Tables
 from simstudy.model.problems import Problem
-from simstudy.model.refit import Z95, Estimate, maximize
+from simstudy.model.refit import Z95, Estimate, maximize, points_of
 from simstudy.model.regression import Point
-from simstudy.model.solvers import Curvature, ProximalNewton, Solution, exact_curvature
+from simstudy.model.solvers import Curvature, ProximalNewton, Solution, exact_curvature, starting
 
 
 def prediction_intervals(
@@ -142,18 +142,12 @@ LARGEST_RISE = 20.0  # of a cumulative intensity: any more would change no proba
 SOLVER = ProximalNewton(tolerance=0.15, max_iterations=20)
 
 
-def point_of(estimate: Estimate, problem: Problem) -> Point:
-    """The likelihood at an estimate. `problem` is the one that it was fitted to, of one block."""
-    (block,) = problem.blocks
-    x = estimate.parameters * _scale(estimate, problem)
-    return block.restricted(estimate.selected).at(x).refined()
-
-
 @np.errstate(all="ignore")
-def departures(estimate: Estimate, problem: Problem) -> Floats:
+def departures(estimate: Estimate, problem: Problem, held: bool = False) -> Floats:
     """A departure for each parameter at its bound or not identified: (those, parameters).
 
-    There are none unless the estimate is a maximum of this problem's likelihood.
+    There are none unless the estimate is a maximum of this problem's likelihood. If its
+    coefficients are `held`, as under a prior, it need be a maximum only in the baselines.
     """
     none, theta = np.empty((0, len(estimate.parameters))), slice(estimate.n_theta)
     if len(problem.blocks) > 1 or not np.isfinite(estimate.covariance).all():
@@ -162,16 +156,16 @@ def departures(estimate: Estimate, problem: Problem) -> Floats:
     unknown = (estimate.parameters[theta] <= lower) | ~estimate.identified[theta]
     if not len(raised := np.flatnonzero(unknown & np.isfinite(lower))):
         return none
-    top = point_of(estimate, problem)
+    (top,) = points_of(estimate, problem)
     if not abs(top.loglik - estimate.loglik) < FALL / 4:
         return none
-    if estimate.inclusion:  # an average over models is a maximum only in the baselines
+    if held:
         bare = top.regression.within(np.zeros(len(top.x), bool))
         top = bare.on(Offset(bare.likelihood, top.eta)).at(top.x[theta])
     curvature = exact_curvature(top, top.gradient, np.zeros(len(top.x)))
     changes = np.zeros((len(raised), len(estimate.parameters)))
     changes[:, : len(top.x)] = [_departure(top, curvature, int(j)) for j in raised]
-    return changes / _scale(estimate, problem)
+    return changes / problem.layout(estimate.selected)[1]
 
 
 def _departure(top: Point, curvature: Curvature, j: int) -> Floats:
@@ -231,10 +225,13 @@ def _raised(top: Point, curvature: Curvature, j: int, rise: float, x: Floats) ->
     return maximize(Solution(start, memory=curvature), SOLVER).point
 
 
-def _scale(estimate: Estimate, problem: Problem) -> Floats:
-    """What turns `estimate.parameters` into a regression's x."""
-    scales = [scale[mask] for scale, mask in zip(problem.scales, estimate.selected, strict=True)]
-    return np.concatenate([np.ones(estimate.n_theta), *scales])
+def profile_fall(top: Point, j: int, distance: float) -> float:
+    """What the profile log-likelihood loses if coefficient j is this much further from 0."""
+    block, others = top.regression, np.arange(len(top.x)) != j
+    held = ~others * (top.x[j] + np.copysign(distance, top.x[j]))
+    offset = np.array([held[beta] @ z for beta, z in zip(block.betas, block.designs, strict=True)])
+    rest = block.within(others).on(Offset(block.likelihood, offset, refines=True))
+    return top.loglik - maximize(starting(rest, top.x[others]), SOLVER).point.loglik
 
 
 STRAY = 0.01  # so small a share of the visits does not fill a gap

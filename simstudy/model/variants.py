@@ -1,4 +1,4 @@
-"""Variants of the illness-death model: effects that change, missed diagnoses and a frailty.
+"""Variants of the illness-death model: changing effects, missed diagnoses, age at onset, frailty.
 
 **Effects that change at given times.** Follow-up is cut into periods at those times. A change in
 the effect of z at time c is one more covariate, (z - pivot) 1(t > c), so a penalty selects it apart
@@ -12,6 +12,10 @@ Onset may then precede any visit that found nothing. A history with an onset is 
     (1 - s) ** (healthy visits after the onset)  *  s ** diagnosed
 
 The state at entry is certain, and nobody healthy is diagnosed.
+
+**The age at onset.** On the onset clock, the baseline of 1->2 knows only how long someone has been
+ill. On the age scale it would forget how old they are. So it is multiplied by exp(slope * (u - c))
+for an onset at age u, where c is a typical one. That is the same as a slope in the current age.
 
 The frailty's likelihood is in `simstudy.model.frailty`.
 """
@@ -160,7 +164,8 @@ class Family:
     """A variant owns its extra parameters, its likelihood and its predictions.
 
     The parts combine, as each replaces another step: `sensitivity` the histories that fit the
-    data, `frailty` the density of a history, and `changes` the covariates of each period.
+    data, `frailty` the density of a history, `changes` the covariates of each period, and
+    `onset_age` the baseline of 1->2. That is the c of its factor, or None if it has none.
 
     The extra parameters follow those of the baselines, in a likelihood's theta and in an
     `Estimate`. No penalty acts on them, so a search and a refit need not know of them.
@@ -169,11 +174,18 @@ class Family:
     frailty: bool = False
     sensitivity: float = 1.0
     changes: Changes | None = None
+    onset_age: float | None = None
 
     @property
     def extra(self) -> tuple[str, ...]:
         """The names of the extra parameters."""
-        return ("frailty variance",) * self.frailty
+        return ("age at onset",) * (self.onset_age is not None) + (
+            "frailty variance",
+        ) * self.frailty
+
+    def by_onset_age(self, extra: Floats, onset: Floats) -> Floats:
+        """What these ages at onset multiply the intensity of 1->2 by."""
+        return np.exp(0 * onset if self.onset_age is None else extra[0] * (onset - self.onset_age))
 
     @property
     def cuts(self) -> tuple[float, ...]:
@@ -204,7 +216,9 @@ class Family:
                 outcome = doubted(outcome, visits)
                 stretches = partial(MissedDiagnoses, visits=visits, sensitivity=self.sensitivity)
             kind = SharedFrailty if self.frailty else IntervalCensored
-            return kind(baselines, outcome, density, clock, batch.periods, stretches=stretches)
+            return kind(
+                baselines, outcome, density, clock, batch.periods, stretches, self.onset_age
+            )
 
         return in_batches(of_batch, cohort)
 
@@ -221,11 +235,12 @@ class Family:
     def forecast(self, intensities: Sequence[Intensity], extra: Floats) -> Callable[..., Forecast]:
         """What makes the forecast of some rows, from their `predictors` and their times.
 
-        Its `thetas` end with `extra`, if there is any.
+        Its `thetas` end with `extra`.
         """
         baselines, thetas = [i.baseline for i in intensities], [i.theta for i in intensities]
-        kind, thetas = (FrailtyForecast, [*thetas, extra]) if self.frailty else (Forecast, thetas)
-        return partial(kind, baselines, thetas, clock=intensities[2].clock, cuts=self.cuts)
+        kind, thetas = FrailtyForecast if self.frailty else Forecast, [*thetas, extra]
+        model = {"clock": intensities[2].clock, "cuts": self.cuts, "onset_age": self.onset_age}
+        return partial(kind, baselines, thetas, **model)  # type: ignore[arg-type]
 
 
 PLAIN = Family()  # the paper's model

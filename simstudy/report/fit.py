@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.lines import Line2D
 
-from simstudy.cohort_fit.checks import LEVEL, MOST_COEFFICIENTS
+from simstudy.cohort_fit.checks import LEVEL, MOST_COEFFICIENTS, MOST_FOR_TRENDS
 from simstudy.cohort_fit.final_model import MOST_SUBJECTS
 from simstudy.cohort_fit.result import Fit
 from simstudy.cohort_fit.saved import Model
@@ -157,6 +157,7 @@ def _ratios(subject: _Subject) -> Iterator[Block]:
             (encoding.derived or encoding.products)
             and "The ratios of a spline's or an interaction's terms have a meaning only together:"
             " compare predictions instead.",
+            fit.analyses[0].full is not None and "coefficients.csv has every candidate.",
             subject.samples and "Bootstrap is the share of samples that select it.",
         )
         yield paragraph(fit_text.interval_explanation(fit))
@@ -250,7 +251,7 @@ def _validation(table: pd.DataFrame) -> Iterator[Block]:
 
 def _variants(subject: _Subject) -> Iterator[Block]:
     """A frailty, effects that change with time, and visits that may miss an illness."""
-    fit = subject.fit
+    fit, main = subject.fit, subject.fit.analyses[0]
     if fit.frailty is not None:
         yield heading("Frailty")
         yield writer.prose("frailty.html")
@@ -258,8 +259,12 @@ def _variants(subject: _Subject) -> Iterator[Block]:
         yield heading("Effects by period")
         yield Table(
             fit_text.ratios_by_period(fit.varying),
-            "Ratios in each period, with 95% Wald intervals that take the selection as given. Each"
-            " is the covariate's own ratio times those of its changes so far.",
+            joined(
+                "Ratios in each period, with 95% Wald intervals. Each is the covariate's own ratio"
+                " times those of its changes so far.",
+                main.full is not None and "They are from the model with every candidate.",
+                main.intervals == "refit" and "They take the selection as given.",
+            ),
         )
     if (table := fit.sensitivity) is not None:
         yield heading("Sensitivity analysis")
@@ -289,12 +294,13 @@ def _assumptions(subject: _Subject) -> Iterator[Block]:
         return
     checks = fit_text.checks_table(fit, fit.checks)
     caption = joined(
-        "Likelihood ratio tests of a frailty, and of a change in each selected effect at about the"
-        " median time of the events. The effects' p-values are adjusted for their number by Holm's"
-        f" method, and one below {LEVEL:g} rejects. An effect is tested only with {FEWEST_EVENTS}"
-        " events on each side of that time.",
+        "A likelihood ratio test of a frailty, and score tests of a trend in each selected effect."
+        " The effects' p-values are adjusted for their number by Holm's method, and one"
+        f" below {LEVEL:g} rejects. An effect is tested only if its transition has"
+        f" {2 * FEWEST_EVENTS} observed events.",
         len(fit.sample.outcome) > MOST_SUBJECTS
-        and f"The tests use {MOST_SUBJECTS} of the subjects.",
+        and f"The frailty's test uses {MOST_SUBJECTS} of the subjects, and the others at most"
+        f" {MOST_FOR_TRENDS}.",
     )
     yield paragraph(f"Result: {fit_text.checks_verdict(fit, fit.checks)}.")
     yield Table(checks.head(_MOST_CHECKS), caption, labels=4)

@@ -11,14 +11,17 @@ from rich.text import Text
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.values import listing
 from simstudy.cohort_fit.analysis import Analysis
-from simstudy.cohort_fit.checks import LARGEST_GAP
+from simstudy.cohort_fit.checks import LARGEST_GAP, findings
 from simstudy.cohort_fit.result import Fit
 from simstudy.methods.estimator import criterion_words
 from simstudy.model.baselines import Baseline, MSpline, Piecewise
-from simstudy.report.table import Table, decimals, p_clause, p_value, significant
+from simstudy.model.refit import LEVEL, Z95
+from simstudy.report.table import Table, decimals, joined, p_clause, p_value, significant
 
 _MOST_LINES = 60
 _KEYS = ["transition", "covariate"]
+_MOST_CANDIDATES = 20  # terms of a transition; with more, only the notable ones get a row
+_WITH_VARIANCE = ("none", "refit", "split", "conditional")
 _TARGET = (
     "Each is for the coefficient in the model with the selected covariates. If that model misses "
     "a true covariate, this is its best approximation of the truth, not the true effect."
@@ -26,6 +29,10 @@ _TARGET = (
 _EXPLANATIONS = {
     "none": "Nothing was selected: these are the usual Wald intervals of one unpenalized fit.",
     "unavailable": "There are too many covariates to refit, so only penalized estimates exist.",
+    "withheld": (
+        "There are no intervals or p-values, as none is known to hold after this method's own "
+        "selection. intervals=split gives valid ones, and intervals=refit those that ignore it."
+    ),
     "custom": "The intervals and p-values are those that the method gives.",
     "averaged": (
         "Ratios and credible intervals are averaged over all sets of covariates, so they allow for "
@@ -56,7 +63,7 @@ def print_fit(fit: Fit, stability: pd.DataFrame | None, console: Console) -> Non
         console.print(Text.assemble((f"{name}: ", "bold"), value))
     for analysis in fit.analyses:  # one below the other, as side by side would not fit
         console.print(Text(_ratios_text(analysis, stability, console.width)))
-    if any(analysis.coefficients["selected"].any() for analysis in fit.analyses):
+    if not ratio_table(fit.analyses, None).empty:
         console.print(Text(interval_explanation(fit)))
     if fit.joint_tests is not None:
         tests = fit.joint_tests.head(_MOST_LINES)
@@ -78,7 +85,18 @@ def _ratios_text(analysis: Analysis, stability: pd.DataFrame | None, width: int)
 
 def interval_explanation(fit: Fit) -> str:
     """What the intervals and p-values do and do not allow for."""
-    return _EXPLANATIONS[fit.analyses[0].intervals]
+    main = fit.analyses[0]
+    robust = main.estimator.variance == "robust" and main.intervals in _WITH_VARIANCE
+    return joined(
+        _EXPLANATIONS[main.intervals],
+        robust and "Standard errors are robust.",
+        main.full is not None
+        and "The model with every candidate selects nothing, so it shows what the data say of a "
+        "covariate that was not selected. It also gives predictions their limits.",
+        main.needs_full
+        and main.full is None
+        and "The model with every candidate could not be fitted, so predictions have no limits.",
+    )
 
 
 def facts(fit: Fit) -> dict[str, str]:
@@ -87,10 +105,14 @@ def facts(fit: Fit) -> dict[str, str]:
     dropped = f", after dropping {fit.dropped} with missing values" if fit.dropped else ""
     if outcome.prevalent.any():
         dropped += f"; {outcome.prevalent.sum()} were ill at entry, and add to 1->2 only"
-    events = zip(outcome.events, TRANSITIONS, strict=True)
+    observed = "{} diagnoses, {} deaths without one, and {} after one".format(*outcome.events)
+    expected = zip(main.expected, TRANSITIONS, strict=True)
     stated = {
         "Subjects": f"{len(outcome)}{dropped}",
-        "Observed events": ", ".join(f"{count} on {name}" for count, name in events),
+        "Observed events": observed,
+        "Transitions, as the model expects": ", ".join(
+            f"{n:.0f} on {name}" for n, name in expected
+        ),
         **_baselines(main.estimate.baselines, delayed=bool(outcome.entry.any())),
         **{analysis.label: _penalty(analysis) for analysis in fit.analyses},
         "Log-likelihood": f"{fit.loglik:.3f}" + ("" if fit.converged else " (not converged)"),
@@ -118,6 +140,15 @@ def facts(fit: Fit) -> dict[str, str]:
 def _variants(fit: Fit) -> dict[str, str]:
     """The facts on a frailty, missed diagnoses and changing effects, and the checks' outcome."""
     family, stated = fit.analyses[0].estimate.family, {}
+    if family.onset_age is not None:
+        estimate = fit.analyses[0].estimate
+        place = estimate.n_theta - len(estimate.extra)
+        margin = Z95 * estimate.covariance[place, place] ** 0.5
+        ratios = np.exp(estimate.parameters[place] + np.array([0, -margin, margin]))
+        stated["Age at onset"] = (
+            f"each unit multiplies the intensity of 1->2 by {_rounded(*ratios)}; its baseline is "
+            f"for an onset at {family.onset_age:.4g}"
+        )
     if fit.frailty is not None:
         variance, lower, upper, p = fit.frailty.iloc[0][["variance", "lower", "upper", "p"]]
         test = f" (95% interval {lower:.3g} to {upper:.3g}; {p_clause(p)} against none)"
@@ -181,16 +212,8 @@ def adequacy_verdict(fit: Fit) -> str:
 
 def checks_verdict(fit: Fit, checks: pd.DataFrame) -> str:
     """What the checks of the assumptions found, with the setting to try."""
-    rejected = checks[checks["found"]]
-    frail = fit.frailty is None and (rejected["check"] == "frailty").any()
-    changing = rejected[rejected["check"] == "proportionality"]
-    signs = ["a frailty (try frailty=true)"] if frail else []
-    if len(changing):
-        names = listing(f"{row.covariate} on {row.transition}" for row in changing.itertuples())
-        strongest = changing.loc[changing["p"].idxmin(), "setting"]
-        signs.append(f"a change in the effect of {names} (try {strongest})")
-    if signs:
-        return "signs of " + ", and of ".join(signs)
+    if found := findings(checks, fit.frailty is not None):
+        return found
     return "no departure found" if checks["p"].notna().any() else "too few events to check"
 
 
@@ -209,7 +232,11 @@ def checks_table(fit: Fit, checks: pd.DataFrame) -> pd.DataFrame:
 
 
 def ratio_table(analyses: Sequence[Analysis], stability: pd.DataFrame | None) -> pd.DataFrame:
-    """A row for each covariate that some method selects, with the methods side by side."""
+    """A row for each covariate that some method selects, with the methods side by side.
+
+    Beside the model with every candidate, the others have rows too: all of them if they are few,
+    and otherwise those whose intervals there exclude 1.
+    """
     columns, selected = [], []
     for analysis in analyses:
         rows = analysis.coefficients.set_index(_KEYS)
@@ -223,25 +250,32 @@ def ratio_table(analyses: Sequence[Analysis], stability: pd.DataFrame | None) ->
         if stability is not None:
             share = stability[stability["method"] == analysis.label].set_index(_KEYS)["frequency"]
             columns.append(share.map("{:.0%}".format, na_action="ignore").rename("bootstrap"))
+    if full := analyses[0].full:
+        rows = full.coefficients.set_index(_KEYS)
+        few = max(map(len, full.terms)) <= _MOST_CANDIDATES
+        selected.append(1.0 * ((rows["p"] < 1 - LEVEL) | (few & rows["selected"])))
+        heading = "With every candidate"
+        columns.append(pd.Series(map(_ratio, rows.itertuples()), rows.index, object, heading))
     shown = pd.concat(selected, axis="columns").max(axis="columns") > 0
     table = pd.concat([column.reindex(shown.index[shown]) for column in columns], axis="columns")
     return table.astype(object).where(table.notna(), "").reset_index()
 
 
 def _ratio(row: Any) -> str:
-    selected, ratio, lower, upper = row.selected, row.hr, row.lower, row.upper
-    if not selected:
+    if not row.selected:
         return "not selected"
-    if np.isnan(ratio):
-        return "selected"
+    return "selected" if np.isnan(row.hr) else _rounded(row.hr, row.lower, row.upper)
+
+
+def _rounded(ratio: float, lower: float, upper: float) -> str:
     # A ratio for a small unit is close to 1, and needs more digits to differ from it.
     gap = np.fmax(abs(ratio - 1), upper - lower)
     digits = int(np.clip(1 - np.floor(np.log10(np.clip(gap, 1e-9, 1))), 2, 10))
-    ratio, low, high = (
+    text, low, high = (
         f"{value:.{digits}f}" if 0.1 <= value < 100 else f"{value:.3g}"
         for value in (ratio, lower, upper)
     )
-    return ratio if np.isnan(lower) else f"{ratio} ({low}, {high})"
+    return text if np.isnan(lower) else f"{text} ({low}, {high})"
 
 
 def ratios_by_period(varying: pd.DataFrame) -> pd.DataFrame:
@@ -327,7 +361,7 @@ def validation_summary(table: pd.DataFrame) -> str:
 
 def validation_table(table: pd.DataFrame) -> pd.DataFrame:
     """Each measure with its interval, and how to read it."""
-    observed = _mean_risks(table)[1]
+    observed = table.attrs["cases"] / table.attrs["subjects"]
     words = {
         "auc": ("AUC", 3, "0.5 is chance, and 1 is perfect"),
         "brier": ("Brier score", 4, f"one risk for all would give {observed * (1 - observed):.4f}"),

@@ -149,7 +149,8 @@ class Intensities:
 
     `effects` and `centers` are transitions x covariates. w is gamma with mean 1 and variance
     `frailty`. k(t) is 1, and `late_effect` from midway between `start` and `end`. If `clock` is
-    "onset", alpha0_12 takes the time since onset, while k(t) stays on the study's clock.
+    "onset", alpha0_12 takes the time since onset, while k(t) stays on the study's clock. It
+    is then multiplied by exp(slope * (onset - center)), for the slope and center in `onset_age`.
     """
 
     hazards: tuple[Hazard, ...]
@@ -160,6 +161,7 @@ class Intensities:
     frailty: float = 0.0
     late_effect: float = 1.0
     clock: str = "study"
+    onset_age: tuple[float, float] = (0.0, 0.0)
 
     @property
     def changes(self) -> tuple[float, ...]:
@@ -188,22 +190,28 @@ class Intensities:
         hazard, origin = self.hazards[h], self.origin(h, since)
         first, last = hazard.cumulative(since - origin), hazard.cumulative(until - origin)
         if not self.changes:
-            return _risk(predictor) * np.maximum(last - first, 0)
+            return _risk(predictor + self._aging(h, since)) * np.maximum(last - first, 0)
         midway = hazard.cumulative(np.clip(self._midway, since, until) - origin)
         early, late = np.maximum(midway - first, 0), np.maximum(last - midway, 0)
-        return _risk(predictor) * early + _risk(self.late_effect * predictor) * late
+        total = _risk(predictor) * early + _risk(self.late_effect * predictor) * late
+        return total * _risk(self._aging(h, since))
 
     @np.errstate(over="ignore", divide="ignore", invalid="ignore")
     def time_of(self, h: int, predictor: Floats, exposure: Floats | float, since: Floats) -> Floats:
         """The time by which the integral from `since` reaches `exposure`; infinite if never."""
         hazard, origin = self.hazards[h], self.origin(h, since)
-        spent = hazard.cumulative(since - origin)
+        spent, exposure = hazard.cumulative(since - origin), exposure / _risk(self._aging(h, since))
         total = spent + exposure * np.exp(-predictor)
         if self.changes:
             midway = hazard.cumulative(np.maximum(since, self._midway) - origin)
             rest = exposure - (midway - spent) * _risk(predictor)
             total = np.where(rest > 0, midway + rest * np.exp(-self.late_effect * predictor), total)
         return np.maximum(origin + hazard.inverse(total), since)
+
+    def _aging(self, h: int, since: Floats) -> Floats:
+        """What the age at onset adds to the log intensity of transition h."""
+        slope, center = self.onset_age
+        return slope * (since - center) if h == 2 and slope else np.zeros(1)
 
     def origin(self, h: int, since: Floats) -> Floats | float:
         """Where transition h's clock starts, for subjects at risk of it from `since`."""

@@ -9,7 +9,7 @@ import re
 import warnings
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Annotated, Any
@@ -242,6 +242,7 @@ def _read_fit(reading: dict[str, Any], model: Any, data: Any) -> dict[str, Input
         for spec, transition in zip(record.baselines, record.transitions.values(), strict=True)
     ]
     of_model = (baselines, record.clock, intensities.effects, intensities.centers)
+    of_model += (intensities.onset_age,) if record.family.onset_age else ()  # type: ignore[assignment]
     of_data = (table.names, table.values, schedule.digest)
     return {
         "model": _input_file(model, "in memory", {}, intensities, of_model),
@@ -257,7 +258,7 @@ def refuse_unsupported(record: Record) -> None:
                 f"it has a baseline of your own, {spec.family}, which generator=fitted cannot draw "
                 "from. Fit a built-in baseline, or write a generator"
             )
-    if record.estimate.family != Family():
+    if replace(record.estimate.family, onset_age=None) != Family():
         raise InputError(
             "it was fitted with frailty, sensitivity or varying effects, which generator=fitted "
             "cannot draw from. Fit without them, and lay scenario.frailty, scenario.sensitivity "
@@ -289,6 +290,8 @@ def _fitted_parts(
             effects[place], centers[place] = term.coefficient, term.center
     hazards = tuple(_hazard(intensity, end) for intensity in record.estimate.intensities)
     intensities = Intensities(hazards, effects, centers, start, end, clock=record.clock)
+    if age := record.family.onset_age:
+        intensities = replace(intensities, onset_age=(age.coefficient, age.center))
     table = NamedMatrix(names, values[list(names)].to_numpy(dtype=float))
     return intensities, table, Schedule.of(cohort.outcome)
 

@@ -111,7 +111,8 @@ def test_a_level_is_known_at_predict_by_its_label_or_its_code():
 
 
 def test_separation_is_warned_of_only_where_the_ratio_is_infinite():
-    assert [note[:18] for note in fit("rare-exposure.csv")["warnings"]] == ["Separation on 0->2"]
+    model = fit("rare-exposure.csv", "variance=model intervals=refit")
+    assert [note[:18] for note in model["warnings"]] == ["Separation on 0->2"]
     ratio = coefficients().loc[("0->1", "rare"), ["hr", "lower", "upper"]]
     assert_allclose(ratio.astype(float), [3.72, 1.91, 7.24], atol=0.01)
 
@@ -126,7 +127,7 @@ def test_separation_is_warned_of_only_where_the_ratio_is_infinite():
 )
 def test_reference_values(expected, name, case, settings):
     reference = expected[name][case]
-    model, table = fit(name, f"penalty=none {settings}"), coefficients()
+    model, table = fit(name, f"penalty=none variance=model {settings}"), coefficients()
     assert model["loglik"] == pytest.approx(reference["loglik"], abs=0.01)
     for transition, values in reference["estimate"].items():
         assert_allclose(table.loc[transition, "estimate"], values, atol=1e-3)

@@ -57,7 +57,7 @@ def test_paquid_fits(paquid_path, expected, name, settings):
 def test_paquid_from_file_to_predictions(paquid_path, expected, capsys):
     reference = expected["paquid.csv"]["weibull_all_covariates"]
     shutil.copy(paquid_path, ".")
-    assert simstudy(f"{PAQUID} baseline=weibull") == 0
+    assert simstudy(f"{PAQUID} baseline=weibull variance=model") == 0
     table, model = written("out/paquid")
     assert model["converged"] is True
     assert model["loglik"] == pytest.approx(reference["loglik"], abs=0.01)

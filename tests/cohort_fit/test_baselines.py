@@ -86,10 +86,12 @@ def test_a_baseline_that_cannot_follow_is_warned_of_at_fit_and_at_predict(settin
 def test_the_knots_offered_when_the_default_fails_can_be_used():
     cohort = shaped_cohort("two waves", 400, seed=2, spacing=0.5)
     adequacy = replace(plain(cohort).adequacy, p=0)
-    remedy = Timescale.of("mspline", None, "equidistant", "study").remedy(adequacy.baselines)
+    remedy = Timescale.of("mspline", None, "equidistant", "study").remedy(
+        adequacy.flexible.baselines
+    )
     offered = re.findall(r"baseline\.(on\d\d)=\[(.*?)\]", remedy)
     again = plain(cohort, knots={key: list(map(float, own.split(","))) for key, own in offered})
-    assert_allclose(knots(again)[0], adequacy.baselines[0].knots, rtol=1e-6)
+    assert_allclose(knots(again)[0], adequacy.flexible.baselines[0].knots, rtol=1e-6)
 
 
 @pytest.mark.parametrize("clock", ["study", "onset"])

@@ -16,7 +16,8 @@ from simstudy.model import problems
 from simstudy.model.baselines import Piecewise
 from simstudy.model.likelihoods.interval_censored import IntervalCensored
 from simstudy.model.refit import refit
-from simstudy.model.uncertainty import departures, point_of
+from simstudy.model.refit import points_of
+from simstudy.model.uncertainty import departures
 
 CASES = Path(__file__).parents[1] / "data" / "cases"
 CONSTANT = {
@@ -103,8 +104,10 @@ def test_ordinary_columns_cost_no_evaluation(ordinary, monkeypatch):
         "skewed": rng.lognormal(size=n),
         "heavy": rng.standard_t(4, n),
     }
-    monkeypatch.setattr(diagnostics, "point_of", None)
-    assert extreme(fitted(ordinary.assign(**columns))) == []
+    analysis = fitted(ordinary.assign(**columns)).analyses[0]
+    monkeypatch.setattr(diagnostics, "points_of", None)
+    values = analysis.cohort.values
+    assert diagnostics.extreme_values(analysis.estimate, analysis.problem, values) == []
 
 
 @pytest.mark.slow
@@ -155,7 +158,7 @@ def test_a_weight_at_zero_departs_as_far_as_its_profile_likelihood_allows():
 def test_departures_lie_near_the_edge_of_the_likelihood_region():
     analysis = fitted("one-visit.csv", penalty="none", covariates=["x1"]).analyses[0]
     estimate, problem = analysis.estimate, analysis.problem
-    top, found = point_of(estimate, problem), departures(estimate, problem)
+    top, found = points_of(estimate, problem)[0], departures(estimate, problem)
     assert len(found) >= np.sum(estimate.parameters == 0) > 0
     for departure in found:
         step = departure * np.concatenate([np.ones(estimate.n_theta), *problem.scales])

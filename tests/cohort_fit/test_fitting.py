@@ -52,7 +52,8 @@ def test_a_study_and_a_fit_select_and_estimate_alike(small, method, penalty):
     outcome, z = outcome_of(small), small.filter(like="x").to_numpy()
     sample = TrainingSample(outcome, z, MSpline((0, 9, 18)), np.random.default_rng(1))
     studied = builtin(method, **penalty).build()(sample)
-    table = fit(small, method=method, knots=[0, 9, 18], **penalty).coefficients
+    as_in_a_study = {"intervals": builtin(method).build().intervals, "variance": "model"}
+    table = fit(small, method=method, knots=[0, 9, 18], **as_in_a_study, **penalty).coefficients
     assert list(table["selected"]) == list(np.concatenate([*studied.selected.values()]))
     assert_allclose(np.log(table["lower"]), np.concatenate([*studied.lower.values()]), atol=1e-6)
 
@@ -79,7 +80,7 @@ def test_ridge_shrinks_and_keeps_everything(small):
 
 
 def test_the_estimate_is_an_unpenalized_fit_of_the_selected_with_wald_intervals(small):
-    result = fit(small, penalty=LASSO)
+    result = fit(small, penalty=LASSO, intervals="refit")
     table = result.coefficients.query("selected")
     chosen = table.groupby("transition")["covariate"].agg(list).to_dict()
     plain = fit(small, covariates=Covariates(by_transition=chosen), penalty="none")
@@ -140,7 +141,8 @@ def test_the_phm_window_must_be_given_when_times_are_not_years(small):
 
 
 def test_relaxing_prunes_the_selection_and_is_marked_as_an_addition(small):
-    paper, relaxed = (fit(small, penalty=LASSO, method=f"{m}_idm_ict") for m in ("reg", "relaxed"))
+    settings = {"penalty": LASSO, "intervals": "refit", "variance": "model"}
+    paper, relaxed = (fit(small, method=f"{m}_idm_ict", **settings) for m in ("reg", "relaxed"))
     assert STRONG <= kept(relaxed.coefficients) < kept(paper.coefficients)
     assert (paper.additions, relaxed.additions) == ([], ["method=relaxed_idm_ict"])
 
@@ -201,7 +203,10 @@ def test_intensities_are_the_weibulls_at_the_covariates_means(small, expected):
         ({"knots": 1}, "baseline.knots must be a whole number"),
         ({"knots": 3, "baseline": "weibull"}, "Knots do not apply"),
         ({"method": "reg_cox"}, "method must be one of"),
-        ({"intervals": "conditional"}, "conditional .*relaxed_idm_ict"),
+        ({"intervals": "split", "penalty": "none"}, "selects nothing"),
+        ({"intervals": "split", "method": "averaged_idm_ict"}, "intervals does not apply"),
+        ({"variance": "sandwich"}, "variance must be model or robust"),
+        ({"onset_age": True}, "onset_age applies only with clock=onset"),
         ({"intervals": "split", "penalty": "none"}, "selects nothing"),
         ({"window": 3}, "phm=true"),
         ({"clock": "age"}, "clock must be one of"),

@@ -84,7 +84,7 @@ def test_the_bootstrap_draws_subjects_with_all_their_visits(visits):
 
 
 def test_a_version_2_file_predicts_as_a_new_fit_does(visits, model):
-    fresh = fit(visits, **EVERYTHING, penalty="none").model
+    fresh = fit(visits, **EVERYTHING, penalty="none", variance="model").model
     old, new = (m.predict(PEOPLE, start=3, onset=1, horizon=8) for m in (model, fresh))
     assert_allclose(old.loc[:, "p00":], new.loc[:, "p00":], atol=1e-3)
     assert model.record.read_sample(visits).changing == ("score",)

@@ -13,6 +13,7 @@ from simstudy.cohort_fit.fitting import fit
 from simstudy.cohort_fit.method import Penalty
 
 PAQUID = Columns(entry="e", left="l", right="r", ill="dementia", time="t", dead="death")
+AS_THE_PEERS = {"baseline": "weibull", "penalty": "none", "variance": "model"}
 
 
 def assert_matches(result, reference):
@@ -28,7 +29,7 @@ def assert_matches(result, reference):
 
 def test_paquid_weibull(paquid, expected):
     reference = expected["paquid.csv"]["weibull_all_covariates"]
-    settings = {"columns": PAQUID, "baseline": "weibull", "penalty": "none"}
+    settings = {"columns": PAQUID, **AS_THE_PEERS}
     result = fit(paquid, **settings)
     assert_matches(result, reference)
     shape_rate = result.weibull.set_index("transition")
@@ -52,7 +53,7 @@ def test_paquid_predictions(paquid, expected, name):
 
 def test_paquid_published_model(paquid, expected):
     covariates = Covariates(by_transition={"0->2": ["gender"], "1->2": []})
-    result = fit(paquid, columns=PAQUID, covariates=covariates, baseline="weibull", penalty="none")
+    result = fit(paquid, columns=PAQUID, covariates=covariates, **AS_THE_PEERS)
     assert_matches(result, expected["paquid.csv"]["weibull_published"])
 
 
@@ -73,7 +74,7 @@ def test_paquid_with_50_noise_columns_keeps_gender_and_next_to_no_noise(paquid):
 
 
 def test_small_unpenalized(small, expected):
-    result = fit(small, baseline="weibull", penalty="none")
+    result = fit(small, **AS_THE_PEERS)
     reference = deepcopy(expected["small.csv"]["weibull_unpenalized"])
     # SmoothHazard's 0.07835 is 2% short of this value, from a finite-difference Hessian of the
     # likelihood by 40-node quadrature. That Hessian confirms its other 23 within 1%.

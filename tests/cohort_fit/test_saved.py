@@ -40,7 +40,8 @@ def test_a_saved_model_predicts_as_it_did(cohort, tmp_path, baseline):
 @pytest.mark.parametrize(("baseline", "name"), [("weibull", "v1"), ("mspline", "v1_mspline")])
 def test_a_version_1_file_predicts_as_a_new_fit_does(cohort, tmp_path, baseline, name):
     model = load_model(VERSION_1.with_name(f"model_{name}.json"))
-    fit(cohort, baseline=baseline, penalty="none").model.save(path := tmp_path / "model.json")
+    fitted = fit(cohort, baseline=baseline, penalty="none", variance="model")
+    fitted.model.save(path := tmp_path / "model.json")
     content = json.loads(path.read_text())
     del content["departures"]  # an old file cannot widen its intervals for a spline weight of 0
     path.write_text(json.dumps(content))
@@ -53,7 +54,9 @@ def test_a_version_1_file_predicts_as_a_new_fit_does(cohort, tmp_path, baseline,
 def test_a_version_3_file_predicts_as_a_new_fit_does(cohort):
     model = load_model(VERSION_1.with_name("model_v3.json"))
     varying = {"on01": ["x1"], "cuts": [5]}
-    fresh = fit(cohort, baseline="gompertz", penalty="none", varying=varying).model
+    fresh = fit(
+        cohort, baseline="gompertz", penalty="none", varying=varying, variance="model"
+    ).model
     old, new = (m.predict(PEOPLE, horizon=10).loc[:, "p00":] for m in (model, fresh))
     assert_allclose(old, new, atol=1e-3)
 
@@ -61,7 +64,7 @@ def test_a_version_3_file_predicts_as_a_new_fit_does(cohort):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 4}, "version 4.*Upgrade"),
+        ({"format_version": 5}, "version 5.*Upgrade"),
         ({"format_version": None}, "is not a model.json"),
         ({"covariance": [[1.0]]}, "damaged: covariance must be 15 by 15"),
         ({"covariates": []}, "belongs to no covariate"),

@@ -71,7 +71,7 @@ def test_a_method_fits_its_covariates_and_the_target(small):
     method = builtin("idm_ict", covariates={"all": [2], "1->2": []}).build()
     found = in_a_study(small, method, target=("0->1", 4))
     lists = {"all": ["x2", "x5"], "1->2": ["x5"]}
-    model = fit(small, baseline="weibull", method="idm_ict", covariates=lists)
+    model = fit(small, baseline="weibull", method="idm_ict", covariates=lists, variance="model")
     errors = np.concatenate(list(found.standard_errors.values()))
     np.testing.assert_allclose(errors[np.isfinite(errors)], model.coefficients["se"], rtol=1e-3)
     predicted, z = model.model.predict(small[:5], horizon=9), small[NAMES].to_numpy()[:5]

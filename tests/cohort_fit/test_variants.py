@@ -32,7 +32,9 @@ def table(name):
 
 
 def plain(data, **settings):
-    return simstudy.fit(data, **{"baseline": "weibull", "penalty": "none"} | settings)
+    return simstudy.fit(
+        data, **{"baseline": "weibull", "penalty": "none", "variance": "model"} | settings
+    )
 
 
 @cache
@@ -115,7 +117,7 @@ def test_a_factor_changes_as_one_term_and_a_model_may_hold_a_change_alone():
     penalty = {"name": "lasso", "lambdas": 1e4, "factors": {"noise (change at 7)": 0}}
     fit = plain(data, varying={"on12": ["noise"], "cuts": [7]}, penalty=penalty)
     assert fit.model.columns == ["noise"]
-    people = pd.DataFrame({"noise": [-1, 1]})
+    people = data.head(2).assign(noise=[-1, 1])
     assert fit.model.predict(people, horizon=7)["p11"].nunique() == 1
     assert fit.model.predict(people, horizon=9)["p11"].nunique() == 2
 
@@ -190,19 +192,18 @@ def test_the_checks_find_each_departure_and_name_its_setting():
     checks = fitted("late", False).checks
     assert not checks["found"].iloc[0]
     strongest = checks.loc[checks["p"].idxmin()]
-    assert strongest["setting"] == "'varying.on01=[score]' 'varying.cuts=[7]'"
+    assert strongest["setting"] == "'varying.on01=[score]' 'varying.cuts=[5]'"
     assert not fitted("frail").checks["found"].iloc[1:].any()
     assert ("0->1", "score") not in fitted("late").checks.set_index(
         ["transition", "covariate"]
     ).index
 
 
-def test_a_check_is_the_likelihood_ratio_of_a_change():
-    data = table("late")
-    later = data["ill"].eq(1) & (data["left"] + data["right"] > 14)
-    data["score"] -= data.loc[later, "score"].mean()
-    gain = plain(data, varying=AT_SEVEN).loglik - fitted("late", False).loglik
-    assert fitted("late", False).checks["statistic"].iloc[1] == pytest.approx(2 * gain, abs=0.2)
+def test_what_the_checks_find_is_warned_of_unless_the_model_has_it():
+    with pytest.warns(DataWarning, match=r"change in the effect of score on 0->1.*varying.on01"):
+        assert len(plain(table("late")).warnings) == 1
+    assert "signs of a frailty (try frailty=true)" in fitted("frail", False).warnings[0]
+    assert fitted("frail").warnings == ()
 
 
 @pytest.mark.filterwarnings("ignore::simstudy.DataWarning")

@@ -116,7 +116,7 @@ def test_no_change_of_one_term_improves_the_relaxed_set(cohort, lam):
 def test_a_coefficient_at_its_threshold_leaves_its_term_just_paying(cohort):
     problem, relaxation = grouped(cohort[0], columns(cohort[1])), Relaxation()
     estimate = refit(problem, [TERMS[3] | TERMS[4], TERMS[1], TERMS[1]])
-    thresholds, price = relaxation.thresholds(problem, estimate)[0], relaxation.price(problem)
+    thresholds, price = relaxation.gaps(problem, estimate)[0][1], relaxation.price(problem)
     own = slice(estimate.n_theta, estimate.n_theta + 2)
     x, covariance = estimate.parameters[own], estimate.covariance[own, own]
     moved = x + covariance[0] / covariance[0, 0] * (thresholds[7] - x[0])

@@ -5,10 +5,10 @@ import pytest
 from scipy.stats import norm
 
 from simstudy.errors import InputError
-from simstudy.methods.estimator import Estimator, estimate_after
+from simstudy.methods.estimator import Estimator
 from simstudy.model import problems
 from simstudy.model.baselines import MSpline
-from simstudy.model.refit import refit, truncated_normal_interval
+from simstudy.model.refit import refit
 from simstudy.model.search.paths import Search
 from simstudy.model.search.selection import select_at
 from simstudy.model.search.stepwise import Relaxation
@@ -30,9 +30,7 @@ def test_no_single_change_improves_the_relaxed_set(problem, lam):
             -2 * refit(problem, selected).loglik + (np.log(600) + np.log(24) / 2) * selected.sum()
         )
 
-    selected = np.array(
-        estimate_after(lasso(lam), problem, Relaxation(), "refit", None)[1].selected
-    )
+    selected = np.array(Relaxation()(problem, lasso(lam)(problem)).selected)
     changes = np.eye(24, dtype=bool).reshape(24, 3, 8)
     assert min(bic(selected ^ change) for change in changes) > bic(selected)
 
@@ -41,19 +39,20 @@ def test_relaxing_keeps_unpenalized_covariates(cohort):
     forced = [np.arange(8) == 5] * 3
     problem = problems.illness_death(cohort[0], [cohort[1]] * 3, MSpline())
     problem = problem.weighted([1.0 - mask for mask in forced])
-    estimate = estimate_after(lasso(5), problem, Relaxation(), "refit", None)[1]
+    estimate = Relaxation()(problem, lasso(5)(problem))
     assert all(mask[5] for mask in estimate.selected)
 
 
 def test_a_split_estimates_on_the_subjects_that_selection_never_saw(problem):
     seen = []
 
-    def choose(half):
-        seen.append(half.covariates[0])
-        return lasso(10)(half)
+    class Watched(Estimator):
+        def choose(self, half):
+            seen.append(half.covariates[0])
+            return lasso(10)(half)
 
     rng = np.random.default_rng(0)
-    selection, estimate, limits = estimate_after(choose, problem, None, "split", rng)[:3]
+    selection, estimate, limits = Watched(intervals="split").estimate(problem, rng)[:3]
     used = {row.tobytes() for row in seen[0]}
     unseen = np.flatnonzero([row.tobytes() not in used for row in problem.covariates[0]])
     assert len(unseen) == 300
@@ -63,16 +62,3 @@ def test_a_split_estimates_on_the_subjects_that_selection_never_saw(problem):
     events, size = problem.take(unseen).outcome.events[2], selection.selected[2].sum()
     width = 2 * 1.95996 * expected.standard_errors[2] * np.sqrt(events / (events - size))
     np.testing.assert_allclose(limits.upper[2] - limits.lower[2], width, rtol=1e-4)
-
-
-@pytest.mark.parametrize("mean", [0.0, 1.5, -3.0, 7.0])
-def test_conditional_intervals_cover_among_the_selected(mean):
-    z = norm.ppf((np.arange(60_000) + 0.5) / 60_000, mean)
-    selected = z[np.abs(z) > 2.75]
-    limits = [truncated_normal_interval(v, 2.75)[:2] for v in selected[:: len(selected) // 350]]
-    assert np.mean([low <= mean <= high for low, high in limits]) == pytest.approx(0.95, abs=0.01)
-
-
-def test_conditional_intervals_need_the_relaxed_selection():
-    with pytest.raises(InputError, match="relaxed_idm_ict"):
-        Estimator(intervals="conditional")

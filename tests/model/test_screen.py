@@ -117,6 +117,7 @@ class LeastSquares(Likelihood):
             residual.sum(axis=1),
             residual,
             lambda designs: chain_rule(np.array([[len(self.y)]]), ones, ones, designs),
+            by_row=None,
         )
 
 

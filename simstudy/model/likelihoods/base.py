@@ -26,17 +26,31 @@ from simstudy.model.baselines import Baseline
 from simstudy.model.compiled import each, summed
 
 
+class ByRow(NamedTuple):
+    """What each row contributes. Only the sum over a subject's rows is independent of the others'.
+
+    Attributes:
+        scores: Its part of the gradient in theta and the coefficients (parameters, R).
+        events: The chance that it holds each transition, given what was seen (transitions, R).
+    """
+
+    scores: Floats
+    events: Floats
+
+
 class Evaluation(NamedTuple):
     """A log-likelihood and its derivatives at one point.
 
     `information(designs)`, given a design for each transition, is the information matrix of theta
-    and then their coefficients. It is computed only on demand, as it costs several gradients.
+    and then their coefficients. It is computed only on demand, as it costs several gradients. So
+    is `by_row(designs)`.
     """
 
     loglik: float
     d_theta: Floats
     d_eta: Floats
     information: Callable[[Sequence[Floats]], Floats]
+    by_row: Callable[[Sequence[Floats]], ByRow]
 
 
 class Likelihood(ABC):
@@ -91,6 +105,11 @@ def chain_rule(
                 matrix[rows, columns] = _weighted_products(z, eta_eta[h, g], designs[g])
                 matrix[columns, rows] = matrix[rows, columns].T
     return matrix
+
+
+def row_scores(in_theta: Floats, d_eta: Floats, designs: Sequence[Floats]) -> Floats:
+    """The rows' scores in theta (K, R), with those in each transition's coefficients below."""
+    return np.vstack([in_theta, *map(np.multiply, designs, d_eta)])
 
 
 ROWS_AT_ONCE = 2048  # so that a weighted copy of their covariates stays in the cache
@@ -178,7 +197,7 @@ class _Batches(Likelihood):
         d_eta = np.empty(eta.shape)
 
         def slopes(part: Likelihood, rows: slice) -> tuple[float, Floats]:
-            loglik, d_theta, d_eta[:, rows], _ = part.evaluate(theta, eta[:, rows])
+            loglik, d_theta, d_eta[:, rows], *_ = part.evaluate(theta, eta[:, rows])
             return loglik, d_theta
 
         def information(designs: Sequence[Floats]) -> Floats:
@@ -187,8 +206,14 @@ class _Batches(Likelihood):
 
             return reduce(np.add, each(of, self._parts, self._rows))
 
+        def by_row(designs: Sequence[Floats]) -> ByRow:
+            def of(part: Likelihood, rows: slice) -> ByRow:
+                return part.evaluate(theta, eta[:, rows]).by_row([z[:, rows] for z in designs])
+
+            return ByRow(*map(np.hstack, zip(*each(of, self._parts, self._rows), strict=True)))
+
         logliks, d_thetas = zip(*each(slopes, self._parts, self._rows), strict=True)
-        return Evaluation(sum(logliks), np.sum(d_thetas, axis=0), d_eta, information)
+        return Evaluation(sum(logliks), np.sum(d_thetas, axis=0), d_eta, information, by_row)
 
     def refined(self, theta: Floats, eta: Floats) -> Likelihood:
         """Only the batches that lack nodes get more."""

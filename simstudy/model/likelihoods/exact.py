@@ -11,7 +11,14 @@ import numpy as np
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.model.baselines import Baseline
 from simstudy.model.compiled import exp, kernel
-from simstudy.model.likelihoods.base import Evaluation, Likelihood, chain_rule, crude_start
+from simstudy.model.likelihoods.base import (
+    ByRow,
+    Evaluation,
+    Likelihood,
+    chain_rule,
+    crude_start,
+    row_scores,
+)
 
 
 class ProportionalHazards(Likelihood):
@@ -41,7 +48,12 @@ class ProportionalHazards(Likelihood):
             eta_theta = d_exposure * risk
             return chain_rule(theta_theta, eta_theta[None], (risk * exposure)[None, None], designs)
 
-        return Evaluation(loglik, d_theta, d_eta[None], information)
+        def by_row(designs: Sequence[Floats]) -> ByRow:
+            in_theta = -d_exposure * risk
+            in_theta[:, self._event > 0] += d_intensity / intensity
+            return ByRow(row_scores(in_theta, d_eta[None], designs), self._event[None])
+
+        return Evaluation(loglik, d_theta, d_eta[None], information, by_row)
 
 
 @kernel
@@ -82,10 +94,7 @@ class PartialLikelihood(Likelihood):
         shifted = eta[0] - eta.max(initial=-np.inf)
         risk = exp(shifted)
         totals = self._totals(risk)
-        cumulative = _sums_over_runs(1 / totals, self._followed, len(risk))
-        if len(self._late):
-            cumulative[self._late] -= _sums_over_runs(1 / totals, self._waiting, len(self._late))
-        expected = risk * cumulative  # each row's expected number of events
+        expected = risk * self._while_at_risk(1 / totals)  # each row's expected number of events
         loglik = self._event @ shifted - np.log(totals).sum()
 
         def information(designs: Sequence[Floats]) -> Floats:
@@ -93,11 +102,27 @@ class PartialLikelihood(Likelihood):
             means = self._risk_set_sums(designs[0], risk) / totals
             return weighted @ weighted.T - means @ means.T
 
-        return Evaluation(loglik, theta, (self._event - expected)[None], information)
+        def by_row(designs: Sequence[Floats]) -> ByRow:
+            """Lin and Wei's residuals, which measure each covariate from its risk set's mean."""
+            means = self._risk_set_sums(designs[0], risk) / totals
+            scores = designs[0] * (self._event - expected)
+            scores[:, self._event > 0] -= means
+            for score, mean in zip(scores, means, strict=True):
+                score += risk * self._while_at_risk(mean / totals)
+            return ByRow(scores, self._event[None])
+
+        return Evaluation(loglik, theta, (self._event - expected)[None], information, by_row)
 
     def breslow(self, eta: Floats) -> Floats:
         """The jump of the cumulative baseline intensity at each of `event_times`."""
         return 1 / self._totals(np.exp(eta))
+
+    def _while_at_risk(self, values: Floats) -> Floats:
+        """For each row, the sum of a value an event over the risk sets that hold it."""
+        sums = _sums_over_runs(values, self._followed, len(self._event))
+        if len(self._late):
+            sums[self._late] -= _sums_over_runs(values, self._waiting, len(self._late))
+        return sums
 
     def _totals(self, risk: Floats) -> Floats:
         """The total risk of each event's risk set."""

@@ -21,7 +21,7 @@ Without changing covariates, stretches are subjects, and cells are histories.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, reduce
 
 import numpy as np
@@ -31,7 +31,7 @@ from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods
 from simstudy.model.baselines import Baseline, Clock, once_each
 from simstudy.model.compiled import kernel
-from simstudy.model.curves import Curve
+from simstudy.model.curves import Curve, Tilted
 from simstudy.model.likelihoods.quadrature import Nodes, Spans, beside, exposure_curve, on_cuts
 
 
@@ -65,6 +65,7 @@ class Histories:
     history: Ints  # (C,) of each cell
     row: Ints  # (C,) of each cell
     alone: Bools  # (C,) whether that is the only row of its stretch
+    onset: Floats  # (C,) when its history has the onset; infinite if never
     jumps: Bools  # (3, C) whether the transition happens in the cell
     jumpers: tuple[Ints, ...]  # runs of the histories in which it happens
     intensities: tuple[Curve, ...]  # alpha0 when it happens, for each of those
@@ -89,6 +90,15 @@ class Histories:
     def places(self) -> Ints:
         """The inverse of `rows`: the number here of each of the cohort's rows."""
         return _inverse(self.rows)
+
+    def with_onset_age(self, center: float) -> "Histories":
+        """With the 1->2 baseline times exp(slope * (onset - center)), for one more parameter."""
+        age = np.nan_to_num(self.onset - center, posinf=0.0)
+        return replace(
+            self,
+            intensities=(*self.intensities[:2], Tilted(self.intensities[2], age[self.jumps[2]])),
+            exposures=(*self.exposures[:2], Tilted(self.exposures[2], age)),
+        )
 
 
 class Stretches:
@@ -127,10 +137,10 @@ class Stretches:
         has_onset = first < last
         has_onset[periods.holding(outcome.right)[outcome.incident]] = True  # an exact one too
         rows: Ints = np.flatnonzero(has_onset)
-        rows, earliest, self._latest = self.onset_intervals(rows, first[rows], last[rows])
+        rows, earliest, self.latest = self.onset_intervals(rows, first[rows], last[rows])
         self.onset_rows = rows
         ends = None if clock == "study" else self._later_stops(rows)
-        self.spans = Spans(baselines, earliest, self._latest, density, ends)
+        self.spans = Spans(baselines, earliest, self.latest, density, ends)
 
         # A stretch can be quiet, which is to pass without onset, unless a diagnosis shows that it
         # holds one. It is then spent healthy, or else ill since the diagnosis.
@@ -179,7 +189,7 @@ class Stretches:
         if self._clock == "study":
             ill, at_death = exposure_curve(dying, change, stop, shift), stop
         else:  # the time since onset is an age plus an offset, lest a tiny difference be lost
-            latest = by_history(self._ill_since, self._latest[nodes.owner])[history]
+            latest = by_history(self._ill_since, self.latest[nodes.owner])[history]
             remaining = by_history(0.0, nodes.remaining)[history]
             ages = []
             for t, is_ill in ((start, row > onset_row), (stop, row >= onset_row)):
@@ -200,6 +210,7 @@ class Stretches:
             history=history,
             row=_inverse(rows)[row],
             alone=(np.diff(self.edges) == 1)[self._stretch][row],
+            onset=onset,
             jumps=jumps,
             jumpers=tuple(runs(history[cells]) for cells in jumps),
             intensities=tuple(b.intensity_curve(times[cells]) for b, times, cells in moments),

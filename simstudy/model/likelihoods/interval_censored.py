@@ -33,8 +33,15 @@ from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods
 from simstudy.model.baselines import Baselines, Clock, each_transition, theta_slices
 from simstudy.model.compiled import exp, kernel
-from simstudy.model.likelihoods.base import Evaluation, Likelihood, chain_rule, crude_start
-from simstudy.model.likelihoods.histories import Histories, Stretches
+from simstudy.model.likelihoods.base import (
+    ByRow,
+    Evaluation,
+    Likelihood,
+    chain_rule,
+    crude_start,
+    row_scores,
+)
+from simstudy.model.likelihoods.histories import Histories, Stretches, runs
 
 # Nodes are laid again, with room to spare, when one span or the average lacks this share of them.
 SHORT_AT_WORST, SHORT_ON_AVERAGE, HEADROOM = 0.25, 0.005, 1.05
@@ -58,6 +65,8 @@ class IntervalCensored(Likelihood):
         clock: What the 1->2 baseline runs on: the study's time, or the time since onset.
         periods: Where covariates change. eta has a column for each period, or else each subject.
         stretches: Lays out the histories. A variant of the model gives its own.
+        onset_age: If given, death after illness has the factor exp(slope * (onset - onset_age)).
+            The slope is the last parameter of 1->2.
     """
 
     def __init__(
@@ -68,6 +77,7 @@ class IntervalCensored(Likelihood):
         clock: Clock = "study",
         periods: Periods | None = None,
         stretches: Callable[..., Stretches] = Stretches,
+        onset_age: float | None = None,
     ):
         self._subjects, self.events = len(outcome), outcome.events
         baselines = each_transition(baseline, 3)
@@ -76,7 +86,11 @@ class IntervalCensored(Likelihood):
         thetas = [*map(crude_start, baselines, self.events, (healthy, healthy, ill or healthy))]
         self.start = np.concatenate(thetas)
         self.lower = np.concatenate([baseline.lower for baseline in baselines])
-        self.slices = theta_slices(baselines)
+        self.slices = self._of_baselines = theta_slices(baselines)
+        self._onset_age = onset_age
+        if onset_age is not None:
+            self.start, self.lower = np.append(self.start, 0.0), np.append(self.lower, -np.inf)
+            self.slices = [*self.slices[:2], slice(self.slices[2].start, len(self.start))]
         periods = periods or Periods.whole(outcome)
         self.stretches = stretches(baselines, outcome, periods, clock, density)
         needed = self.nodes_needed(self.start, np.zeros((3, len(periods))))
@@ -111,7 +125,7 @@ class IntervalCensored(Likelihood):
 
     def checked(self, theta: Floats, eta: Floats) -> "IntervalCensored | None":
         """This likelihood if more nodes change nothing, or else one with more where they do."""
-        spans, thetas = self.stretches.spans, [theta[k] for k in self.slices]
+        spans, thetas = self.stretches.spans, [theta[k] for k in self._of_baselines]
         more = spans.finer(self._counts, self.nodes_needed(theta, eta), thetas)
         if self._counts.max(initial=0) >= spans.largest_count or not (finer := self._with(more)):
             return None
@@ -137,12 +151,20 @@ class IntervalCensored(Likelihood):
 
     def nodes_needed(self, theta: Floats, eta: Floats) -> Floats:
         """The count of nodes that each span needs at this point."""
-        thetas, stretches = [theta[k] for k in self.slices], self.stretches
-        return stretches.spans.nodes_needed(thetas, stretches.onset_risks(exp(_bounded(eta))))
+        risks = self.stretches.onset_risks(exp(_bounded(eta)))
+        if self._onset_age is not None:
+            risks[2] *= np.exp(
+                theta[self.slices[2]][-1] * (self.stretches.latest - self._onset_age)
+            )
+        return self.stretches.spans.nodes_needed([theta[k] for k in self._of_baselines], risks)
 
     def _lay_nodes(self, counts: Floats) -> None:
         self._counts = np.maximum(np.ceil(counts), 1)  # an exact onset is one node
-        self.histories = self.stretches.histories(self.stretches.spans.nodes(self._counts))
+        self.histories = self._histories(self.stretches, self._counts)
+
+    def _histories(self, stretches: Stretches, counts: Floats) -> Histories:
+        histories = stretches.histories(stretches.spans.nodes(counts))
+        return histories if self._onset_age is None else histories.with_onset_age(self._onset_age)
 
 
 def _many(steep: Bools, share: float) -> bool:
@@ -209,8 +231,24 @@ class Mixture:
 
     def evaluation(self) -> Evaluation:
         """The result, in the cohort's order of rows."""
-        d_eta = self.by_eta.take(self.layout.places, axis=1)
-        return Evaluation(self.loglik, np.concatenate(self.by_theta()), d_eta, self._information)
+        d_theta, d_eta = np.concatenate(self.by_theta()), self.by_eta.take(self.layout.places, 1)
+        return Evaluation(self.loglik, d_theta, d_eta, self._information, self._by_row)
+
+    def theta_by_row(self) -> Floats:
+        """The terms of `by_theta`, summed within each row: (K, R)."""
+        layout, scores = self.layout, np.zeros((len(self.theta), len(self.layout.rows)))
+        for h, k in enumerate(self.likelihood.slices):
+            add_at(scores[k], layout.to_row, self.d_e[h], self.by_e[h])
+            add_at(scores[k], runs(layout.row[layout.jumps[h]]), self.d_alpha[h], self.by_alpha[h])
+        return scores
+
+    def _by_row(self, designs: Sequence[Floats]) -> ByRow:
+        layout, events = self.layout, np.zeros(self.risk.shape)
+        add_at(events, layout.to_row, 1.0 * layout.jumps, self.p.take(layout.history))
+        in_theta, d_eta, events = (
+            array.take(layout.places, 1) for array in (self.theta_by_row(), self.by_eta, events)
+        )
+        return ByRow(row_scores(in_theta, d_eta, designs), events)
 
     def _information(self, designs: Sequence[Floats]) -> Floats:
         # A history of intensity 0 has no score, but its limit from above counts.

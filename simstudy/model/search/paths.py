@@ -129,8 +129,14 @@ class SingleTransition:
 
     def saturated(self, fit: PenalizedFit) -> bool:
         """With more covariates than events, the far end of a path only interpolates the data."""
-        wide = self._penalized.sum() >= self._events
-        return bool(wide and np.count_nonzero(fit.x[self._penalized]) > self._events / 2)
+        candidates, size = self._penalized.sum(), np.count_nonzero(fit.x[self._penalized])
+        limit = min(candidates, 2 * size - 1)
+        return bool(limit >= self._events and limit >= self._with_unseen)
+
+    @cached_property
+    def _with_unseen(self) -> float:
+        """The expected events, which for 1->2 include deaths after an undiagnosed illness."""
+        return starting(*self.null).point.expected_events()[self.h] if self.h == 2 else 0.0
 
 
 def entries_alone(block: Regression, h: int) -> Bools:
@@ -169,9 +175,14 @@ class PathSolver:
 
     @cached_property
     def price(self) -> float:
-        """What a coefficient adds to such a score."""
-        assert isinstance(self.search.criterion, InformationCriterion)
-        return self.search.criterion.price(self.subjects, self.candidates)
+        """What a first coefficient adds to the score."""
+        sample = self.subjects, int(self.block.likelihood.events.sum()), self.candidates
+        fits = (
+            Candidate(0.0, size, *sample, 1.0, (1.0,) * len(self.block.designs), None)
+            for size in (0, 1)
+        )
+        without, with_one = map(self.search.criterion.score, fits)
+        return with_one - without
 
     @cached_property
     def null(self) -> PenalizedFit:

@@ -71,13 +71,13 @@ class Relaxation:
             solutions.append(maximize(model.solution))
         return estimate_from(problem, selected, solutions)
 
-    def thresholds(self, problem: Problem, estimate: Estimate) -> tuple[Floats, ...]:
-        """For each transition, the size that each estimate had to pass to be selected.
+    def gaps(self, problem: Problem, estimate: Estimate) -> list[Floats]:
+        """For each transition, the limits that each estimate had to pass: (2, covariates).
 
         A term of k coefficients pays its way if its Wald statistic W exceeds k * price. W is one
         coefficient's z^2 plus a rest that is independent of it, so z^2 > k * price - rest.
         """
-        price, thresholds = self.price(problem), []
+        price, gaps = self.price(problem), []
         transitions = [(block, beta) for block in problem.blocks for beta in block.betas]
         for h, ((block, beta), entries) in enumerate(zip(transitions, estimate.betas, strict=True)):
             selected, errors = estimate.selected[h], estimate.standard_errors[h]
@@ -86,8 +86,8 @@ class Relaxation:
             counts, least = terms.counts[terms.numbers], np.full(len(selected), price)
             with_rest = counts * (price - wald) + (x / errors[selected]) ** 2
             least[selected] = np.where(counts > 1, np.maximum(with_rest, 0), price)
-            thresholds.append(np.sqrt(least) * errors * block.penalized[beta])
-        return tuple(thresholds)
+            gaps.append(np.outer([-1, 1], np.sqrt(least) * errors * block.penalized[beta]))
+        return gaps
 
 
 def _improved(block: Regression, model: _Subset, price: float, forward: bool) -> _Subset | None:

@@ -1,0 +1,70 @@
+"""Looking for a higher maximum of the likelihood, where the data are weak enough to have several.
+
+That is so if diagnoses are few beside the deaths that came long after a visit. "Onset, then a quick
+death" and "no onset" then explain those deaths about equally well.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from simstudy.arrays import Floats
+from simstudy.cohort.outcome import Outcome
+from simstudy.model.baselines import Spline, theta_slices
+from simstudy.model.problems import Problem
+from simstudy.model.refit import ROUGH, Estimate, estimate_from, maximize, points_of
+from simstudy.model.regression import Point
+from simstudy.model.solvers import starting
+
+
+class _Start(NamedTuple):
+    factors: tuple[float, float, float]  # of the three crude intensities
+    tilt: float  # a spline of 0->1 or 1->2 begins this many times higher, and ends as many lower
+    effects: float  # a multiple of the effects at the maximum that is known
+
+
+STARTS = (
+    _Start((8, 0.1, 30), 10, 0),
+    _Start((8, 0.1, 8), 10, 0),
+    _Start((8, 0.1, 0.2), 10, -1),
+    _Start((3, 0.5, 30), 0.1, 0),
+    _Start((3, 0.5, 5), 1, 0),
+    _Start((1, 1, 2), 0.1, -1),
+)
+MOST_DIAGNOSES, UNSEEN_SHARE = 400, 0.75
+BRIEF = replace(ROUGH, max_iterations=60)
+LEAST_GAIN = 0.01  # of the log-likelihood; less could be an error of the quadrature
+
+
+def restarted(estimate: Estimate, problem: Problem) -> Estimate:
+    """This maximum-likelihood fit, or the same terms at a higher maximum."""
+    if problem.kind != "illness_death" or not _is_weak(problem.outcome):
+        return estimate
+    (top,) = points_of(estimate, problem)
+    tried = [maximize(starting(top.regression, _x(start, top, problem)), BRIEF) for start in STARTS]
+    higher = [fit for fit in tried if fit.converged and fit.point.loglik > top.loglik + LEAST_GAIN]
+    for rough in sorted(higher, key=lambda fit: -fit.point.loglik):
+        if (best := maximize(rough)).converged:
+            return estimate_from(problem, estimate.selected, [best])
+    return estimate
+
+
+def _is_weak(outcome: Outcome) -> bool:
+    """Whether there is much unseen time before undiagnosed deaths, for so many diagnoses."""
+    unseen = (outcome.time - outcome.left)[outcome.observed[1]].sum()
+    diagnoses, usual_follow_up = outcome.events[0], np.mean(outcome.time - outcome.entry)
+    return 0 < diagnoses < MOST_DIAGNOSES and unseen > UNSEEN_SHARE * diagnoses * usual_follow_up
+
+
+def _x(start: _Start, top: Point, problem: Problem) -> Floats:
+    x, betas = top.regression.start, slice(top.regression.theta.stop, None)
+    x[betas] = start.effects * top.x[betas].clip(-1, 1)
+    for h, k in enumerate(theta_slices(problem.baselines)):
+        baseline, tilt = problem.baselines[h], start.tilt if h != 1 else 1
+        if isinstance(baseline, Spline):
+            x[k] *= start.factors[h] * np.geomspace(tilt, 1 / tilt, len(x[k]))
+        else:
+            rate = baseline.intensity(x[k], [problem.outcome.time.mean()])[0]
+            x[k] = baseline.constant(start.factors[h] * rate)
+    return x
