@@ -12,7 +12,6 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
-from threadpoolctl import threadpool_limits
 
 from simstudy.arrays import Bools, Floats
 from simstudy.cohort.cohort import Cohort, Terms
@@ -25,6 +24,7 @@ from simstudy.methods.built_in import RegIdmIct
 from simstudy.methods.by_covariate import among_columns, penalty_factors, problem_for
 from simstudy.methods.estimator import Estimation, Estimator, halves
 from simstudy.model.baselines import Baseline, ParametricBaseline
+from simstudy.model.compiled import one_thread
 from simstudy.model.problems import Problem, build, imputed_times
 from simstudy.model.refit import (
     CoefficientIntervals,
@@ -124,7 +124,7 @@ class Analysis:
             return None
         if not size <= min(MOST_IN_FULL, self.expected.sum()):
             return None
-        with threadpool_limits(1):
+        with one_thread():
             estimate = full_model(problem, self.estimate, self.expected)
             estimate = (
                 robust(estimate, problem) if self.estimator.variance == "robust" else estimate
@@ -150,49 +150,46 @@ class Analysis:
     def profiled(self) -> Estimate:
         """The estimate, with what its intervals need for spline weights at zero."""
         estimate, held = self.estimate, bool(self.estimate.inclusion) or self.intervals == "full"
-        with threadpool_limits(1):
+        with one_thread():
             return replace(estimate, departures=departures(estimate, self.refitted_on, held))
 
     @cached_property
+    @np.errstate(over="ignore")
     def coefficients(self) -> pd.DataFrame:
         """A row for each transition and term that was asked for."""
-        return pd.concat(map(self._coefficients, range(len(self.terms))), ignore_index=True)
-
-    @np.errstate(over="ignore")
-    def _coefficients(self, h: int) -> pd.DataFrame:
-        selected, se = self.estimate.chosen[h], self.estimate.standard_errors[h]
-        beta = np.where(selected & (not self.refitted), np.nan, self.estimate.coefficients[h])
-        limits = self.limits.lower[h], self.limits.upper[h], self.limits.p[h]
-        lower, upper, p = np.where(np.isnan(se), np.nan, limits)
+        estimate, join = self.estimate, np.concatenate
+        selected, se = join(estimate.chosen), join(estimate.standard_errors)
+        beta = np.where(selected & (not self.refitted), np.nan, join(estimate.coefficients))
+        lower, upper, p = np.where(np.isnan(se), np.nan, [*map(join, self.limits)])
         if self.intervals == "conditional":  # just past its gap, they can exclude the estimate
             lower, upper = np.minimum(lower, beta), np.maximum(upper, beta)
-        names = np.array(self.terms[h], dtype=object)
-        table = pd.DataFrame(
-            {
-                "penalized": (self.selection or self.estimate).coefficients[h],
-                "estimate": beta,
-                "se": se,
-                "hr": np.exp(beta),
-                "lower": np.exp(lower),
-                "upper": np.exp(upper),
-                "p": p,
-            },
-            self.terms[h],
-        ).reindex(self.cohort.terms[h])
-        table["selected"] = table.index.isin(names[selected])
-        if inclusion := self.estimate.inclusion:
-            table["inclusion"] = pd.Series(inclusion[h], self.terms[h])
-        table["interval"] = INTERVALS[self.intervals]
-        factors = [factors for block in self.problem.blocks for factors in block.factors]
-        free = names[factors[h] == 0]
-        table["note"] = np.select(
-            [~table.index.isin(names), *map(table.index.isin, (names[self.separated[h]], free))],
-            ["cannot be estimated", "separation", "unpenalized"],
-            "",
+        factors = join([factors for block in self.problem.blocks for factors in block.factors])
+        columns = {
+            "penalized": join((self.selection or estimate).coefficients),
+            "estimate": beta,
+            "se": se,
+            "hr": np.exp(beta),
+            "lower": np.exp(lower),
+            "upper": np.exp(upper),
+            "p": p,
+            "selected": selected,
+            **({"inclusion": join(estimate.inclusion)} if estimate.inclusion else {}),
+            "interval": INTERVALS[self.intervals],
+            "note": np.select(
+                [join(self.separated), factors == 0], ["separation", "unpenalized"], ""
+            ),
+        }
+        fitted, asked = (
+            [(name, term) for name, terms in zip(TRANSITIONS, each, strict=False) for term in terms]
+            for each in (self.terms, self.cohort.terms)
         )
-        table.insert(0, "covariate", table.index.astype(str))
-        table.insert(0, "transition", TRANSITIONS[h])
-        return table
+        names = ["transition", "covariate"]
+        table = pd.DataFrame(fitted, columns=names, dtype=str).assign(**columns)
+        if fitted == asked:
+            return table
+        table = pd.DataFrame(asked, columns=names).merge(table, "left", names)
+        absent = {"interval": INTERVALS[self.intervals], "note": "cannot be estimated"}
+        return table.assign(selected=table["selected"].eq(True)).fillna(absent)
 
 
 @dataclass(frozen=True, eq=False)

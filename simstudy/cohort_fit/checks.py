@@ -388,9 +388,7 @@ def findings(checks: pd.DataFrame, has_frailty: bool) -> str:
 def _proportionality(model: FinalModel, adequacy: Adequacy | None, asked: Terms) -> list[tuple]:
     """A row for each selected term that `varying` does not name already."""
     cohort, changes, rows = model.cohort, model.cohort.changes, []
-    trends = (
-        _trends(_on_splines(model, adequacy.flexible)) if adequacy and any(cohort.terms) else {}
-    )
+    trends = _trends(_on_splines(model, adequacy)) if adequacy and any(cohort.terms) else {}
     for h, (happens, times) in enumerate(_events(cohort.outcome)):
         varying = {*changes, *(changes[term].term for term in asked[h] if term in changes)}
         names = np.array([cohort.sources[h].get(term, term) for term in cohort.terms[h]], object)
@@ -405,9 +403,10 @@ def _proportionality(model: FinalModel, adequacy: Adequacy | None, asked: Terms)
     return [(*row[:-1], p, row[-1]) for row, p in zip(rows, adjusted, strict=True)]
 
 
-def _on_splines(model: FinalModel, flexible: FinalModel) -> FinalModel:
-    """The model with its own terms, on the baselines and the scale of the `flexible` one."""
-    intensities = []
+def _on_splines(model: FinalModel, adequacy: Adequacy) -> FinalModel:
+    """The model on the flexible baselines, unless its own are splines with no sign of misfit."""
+    will_do = adequacy.p > LEVEL and all(isinstance(b, MSpline) for b in model.baselines)
+    flexible, intensities = model if will_do else adequacy.flexible, []
     for h, (own, other) in enumerate(zip(model.intensities, flexible.intensities, strict=True)):
         # No weight is quite 0, as the flexible model may not have seen every subject.
         theta = np.maximum(other.theta, other.baseline.lower + LEAST_WEIGHT)
@@ -424,7 +423,8 @@ def _trends(model: FinalModel) -> dict[int, tuple[Floats, list[Floats]]]:
     unseen that is erratic in small cohorts, so the spread of the subjects' scores is given too.
     """
     point = model.start(problem := model.problem(density=COARSE)).point.refined()
-    block, scores, trends = point.regression, point.by_row().scores, {}
+    block, scores = point.regression, point.by_row().scores
+    trends: dict[int, tuple[Floats, list[Floats]]] = {}
     # A weight at its bound counts as known.
     block = block.on(bounded := copy(block.likelihood))
     bounded.lower = bounded.lower + 2 * LEAST_WEIGHT

@@ -11,7 +11,6 @@ from typing import Self
 import numpy as np
 import pandas as pd
 from scipy.special import chdtrc
-from threadpoolctl import threadpool_limits
 
 from simstudy.arrays import Floats
 from simstudy.cohort.cohort import Cohort
@@ -23,6 +22,7 @@ from simstudy.cohort_fit.result import Fit
 from simstudy.cohort_fit.saved import Model, as_model, described_by, digest
 from simstudy.errors import DataWarning, InputError
 from simstudy.model.baselines import Baseline, Gompertz, Spline, Weibull
+from simstudy.model.compiled import one_thread
 from simstudy.model.record import Record
 from simstudy.model.refit import Estimate, refit
 
@@ -69,7 +69,7 @@ def compare(
         raise InputError(f"names must be a list of {len(fits)}, one for each model.")
     models = [_read(fit, str(name), data) for fit, name in zip(fits, names, strict=True)]
     _refuse_other_subjects(models)
-    with threadpool_limits(1):
+    with one_thread():
         models = _on_common_knots(models)
     table = pd.DataFrame(
         [(m.name, float(m.estimate.loglik), m.df) for m in models], None, ["model", "loglik", "df"]

@@ -199,7 +199,7 @@ def few_events(seen: Floats | Ints, expected: Floats, chosen: Sequence[Bools]) -
     return notes
 
 
-# In log ratios over a covariate's whole range: a standard error that raises the suspicion of
+# In log ratios over a covariate's range: a standard error that raises the suspicion of
 # separation, and a change of the estimate that the data should rule out.
 SUSPECT, BOUNDLESS = 2.0, 10.0
 
@@ -215,20 +215,27 @@ def separated(estimate: Estimate, problem: Problem, profile: bool) -> list[Bools
     marks, points = [], cache(lambda: points_of(estimate, problem))
     places = [(b, k) for b, block in enumerate(problem.blocks) for k in range(len(block.designs))]
     for h, ((b, k), selected) in enumerate(zip(places, estimate.selected, strict=True)):
-        z = problem.blocks[b].designs[k][selected]
+        if not (z := problem.blocks[b].designs[k][selected]).size or estimate.inclusion:
+            marks.append(np.zeros(len(selected), bool))  # under a prior, no estimate is infinite
+            continue
         errors = (estimate.standard_errors[h] * problem.scales[h])[selected]
-        ranges = np.ptp(z, axis=1) if z.size else 0 * errors
-        if (errors * ranges > SUSPECT).any():  # a near copy of others has little range of its own
-            covariance = np.atleast_2d(np.cov(z))
-            ranges /= np.sqrt(np.diag(covariance) * np.diag(np.linalg.pinv(covariance)))
+        ranges = _own_ranges(z) if (errors * np.ptp(z, axis=1) > SUSPECT).any() else 0 * errors
         flat = errors * ranges > BOUNDLESS / Z95
         if h == 0 and (diagnosed := z[:, problem.outcome.incident[problem.subjects[b]]]).size:
             flat |= (diagnosed.min(1) == z.max(1)) | (diagnosed.max(1) == z.min(1))
         for j in np.flatnonzero(profile & ~flat & (errors * ranges > SUSPECT)):
             place = points()[b].regression.betas[k].start + j
             flat[j] = profile_fall(points()[b], place, BOUNDLESS / ranges[j]) < FALL
-        marks.append(placed(flat & (estimate.inclusion is None), selected))  # a prior bounds them
+        marks.append(placed(flat, selected))
     return marks
+
+
+def _own_ranges(z: Floats) -> Floats:
+    """Each covariate's range without its tails, less what the other covariates explain of it."""
+    low, high = np.quantile(z, [0.05, 0.95], axis=1, method="nearest")
+    covariance = np.atleast_2d(np.cov(z))
+    inflation = np.diag(covariance) * np.diag(np.linalg.pinv(covariance))
+    return np.where(low < high, high - low, np.ptp(z, axis=1)) / np.sqrt(inflation)
 
 
 def without_errors(estimate: Estimate, marked: Sequence[Bools]) -> Estimate:

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from threadpoolctl import threadpool_limits
 
 from simstudy.arrays import Bools
 from simstudy.cohort.cohort import Cohort
@@ -33,6 +32,7 @@ from simstudy.cohort_fit.prediction import (
 from simstudy.errors import DataWarning, InputError
 from simstudy.model.baseline_spec import FAMILIES, BaselineSpec, CustomBaseline
 from simstudy.model.baselines import Baseline
+from simstudy.model.compiled import one_thread
 from simstudy.model.record import FamilyRecord, Record, TermRecord, read_record
 from simstudy.model.uncertainty import gaps
 from simstudy.model.variants import unchanged
@@ -97,7 +97,7 @@ class Model:
         record = self.record
         cohort = described_by(record, record.intake.read_encoded(data, record.encoder))
         notes = list(cohort.notes)
-        with threadpool_limits(1):
+        with one_thread():
             loglik = FinalModel.saved(record, cohort).loglik()
         if not np.isfinite(loglik):
             notes.append(
@@ -150,7 +150,7 @@ class Model:
         asked["beyond"] = beyond
         times, notes = schedule(self.record, people.values.index, asked, people.times)
         known = covered(self.record, times)
-        with threadpool_limits(1):
+        with one_thread():
             results, more = self._predicted(
                 data[people.complete], people.values, times, known, missing_codes
             )
@@ -206,7 +206,7 @@ class Model:
 
         def means(record: Record) -> tuple[pd.DataFrame, list[str]]:
             reading = {"intake": intake, "encoding": _encoder(record, missing_codes)}
-            with threadpool_limits(1):
+            with one_thread():
                 record = record.model_copy(update=reading)
                 return standardized(record, data, covariate, levels, times)
 
@@ -241,7 +241,7 @@ class Model:
         start = prediction["start"].to_numpy()
         onset = prediction["onset"].to_numpy() if self.record.clock == "onset" else np.nan * start
         times, known = ForecastTimes(start[:1], horizons, onset[:1]), np.ones(horizons.shape, bool)
-        with threadpool_limits(1):
+        with one_thread():
             return self._predicted(data, self.record.encoder.read(data).values, times, known)[0]
 
     def _for_limits(self) -> Record:

@@ -10,9 +10,9 @@ parts are added in order, so a result does not depend on their number. A study's
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager, suppress
 from contextvars import ContextVar
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from math import factorial, log
 from pathlib import Path
 from typing import Any, TypeVar
@@ -20,6 +20,7 @@ from typing import Any, TypeVar
 import numba
 import numpy as np
 from numba.core.caching import FunctionCache
+from threadpoolctl import ThreadpoolController
 
 from simstudy.arrays import Bools, Floats, Ints
 
@@ -54,6 +55,14 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     with suppress(RuntimeError):  # neither folder can be written
         compiled._cache = _OptionalCache(function)
     return compiled
+
+
+_libraries = cache(ThreadpoolController)  # to find them takes as long as a small refit
+
+
+def one_thread() -> AbstractContextManager:
+    """Keep NumPy and SciPy to one thread, so that a result does not depend on the cores."""
+    return _libraries().limit(limits=1)
 
 
 LOG_2 = log(2)

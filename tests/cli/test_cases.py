@@ -111,7 +111,7 @@ def test_a_level_is_known_at_predict_by_its_label_or_its_code():
 
 
 def test_separation_is_warned_of_only_where_the_ratio_is_infinite():
-    model = fit("rare-exposure.csv", "variance=model intervals=refit")
+    model = fit("rare-exposure.csv", f"{PLAIN} variance=model")
     assert [note[:18] for note in model["warnings"]] == ["Separation on 0->2"]
     ratio = coefficients().loc[("0->1", "rare"), ["hr", "lower", "upper"]]
     assert_allclose(ratio.astype(float), [3.72, 1.91, 7.24], atol=0.01)

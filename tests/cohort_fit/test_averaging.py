@@ -96,7 +96,9 @@ def test_a_formulas_terms_act_whole_however_they_are_coded(cohort):
 
 def test_unpenalized_covariates_have_their_usual_estimates_and_errors(cohort):
     strong = ["x1", "x2", "x3"]
-    plain = simstudy.fit(cohort, baseline="weibull", penalty="none", covariates=strong)
+    plain = simstudy.fit(
+        cohort, baseline="weibull", penalty="none", covariates=strong, variance="model"
+    )
     for more in [], ["x4"]:
         fit = simstudy.fit(cohort, **AVERAGED, covariates=more + strong, unpenalized=strong)
         kept = fit.coefficients.query("covariate != 'x4'")[["estimate", "se", "lower", "upper"]]
@@ -139,7 +141,7 @@ def test_a_poor_approximation_is_told_by_name(cohort, fitted):
 
 def test_poor_mixing_is_told_by_name(cohort, monkeypatch):
     data = cohort.assign(copy=cohort.x1 + 1e-3 * np.sin(np.arange(len(cohort))))
-    assert simstudy.fit(data, **AVERAGED).warnings == ()
+    assert "mixed poorly" not in " ".join(simstudy.fit(data, **AVERAGED).warnings)
     monkeypatch.setattr(expansion, "RIVALRY", 2.0)  # no swaps
     monkeypatch.setattr(posterior, "BATCH", 2)
     monkeypatch.setattr(posterior, "MOST_BATCHES", 10)

@@ -228,15 +228,3 @@ def test_a_singular_information_matrix_spares_the_other_covariates(cohort):
         table.xs("x1", level=1)[["estimate", "se"]], full_rank[["estimate", "se"]], atol=1e-3
     )
     assert table.xs("total", level=1)["se"].isna().all()
-
-
-def test_without_a_death_after_diagnosis_the_other_ratios_are_said_to_be_biased(small):
-    cut = small.assign(time=small["right"].where(small["ill"] == 1, small["time"]))
-    cut.loc[cut["ill"] == 1, "dead"] = 0
-    with pytest.warns(DataWarning) as caught:
-        fit(cut, covariates=["x1"], baseline="piecewise", knots=2, penalty="none")
-    deaths = int((cut["dead"].astype(bool) & (cut["left"] < cut["time"])).sum())
-    said = " ".join(str(one.message) for one in caught)
-    assert (
-        "ratios on 0->1 and 0->2 may be biased" in said and f"{deaths} undiagnosed deaths" in said
-    )

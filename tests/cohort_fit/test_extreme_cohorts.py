@@ -15,8 +15,7 @@ from simstudy.cohort_fit import diagnostics
 from simstudy.model import problems
 from simstudy.model.baselines import Piecewise
 from simstudy.model.likelihoods.interval_censored import IntervalCensored
-from simstudy.model.refit import refit
-from simstudy.model.refit import points_of
+from simstudy.model.refit import points_of, refit
 from simstudy.model.uncertainty import departures
 
 CASES = Path(__file__).parents[1] / "data" / "cases"
@@ -24,6 +23,7 @@ CONSTANT = {
     "penalty": "none",
     "baseline": "piecewise",
     "knots": 2,
+    "variance": "model",
     "covariates": {"0->1": ["x1"], "0->2": ["x2"], "1->2": ["x3"]},
 }
 
@@ -156,7 +156,9 @@ def test_a_weight_at_zero_departs_as_far_as_its_profile_likelihood_allows():
 
 
 def test_departures_lie_near_the_edge_of_the_likelihood_region():
-    analysis = fitted("one-visit.csv", penalty="none", covariates=["x1"]).analyses[0]
+    analysis = fitted("one-visit.csv", penalty="none", covariates=["x1"], restarts=False).analyses[
+        0
+    ]
     estimate, problem = analysis.estimate, analysis.problem
     top, found = points_of(estimate, problem)[0], departures(estimate, problem)
     assert len(found) >= np.sum(estimate.parameters == 0) > 0

@@ -205,7 +205,7 @@ def test_intensities_are_the_weibulls_at_the_covariates_means(small, expected):
         ({"method": "reg_cox"}, "method must be one of"),
         ({"intervals": "split", "penalty": "none"}, "selects nothing"),
         ({"intervals": "split", "method": "averaged_idm_ict"}, "intervals does not apply"),
-        ({"variance": "sandwich"}, "variance must be model or robust"),
+        ({"variance": "sandwich"}, "variance must be one of model, robust"),
         ({"onset_age": True}, "onset_age applies only with clock=onset"),
         ({"intervals": "split", "penalty": "none"}, "selects nothing"),
         ({"window": 3}, "phm=true"),

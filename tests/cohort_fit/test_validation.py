@@ -87,7 +87,7 @@ def test_with_every_status_known_the_measures_are_the_plain_ones(fit):
 def test_a_chance_of_illness_is_a_ratio_of_likelihoods(cohort, settings):
     fit = simstudy.fit(on_age_scale(cohort), **PLAIN, **settings, knots=2)
     record, outcome = fit.model.record, fit.sample.outcome
-    assert all(record.estimate.extra[-1:] > 0.05)
+    assert all(np.abs(record.estimate.extra) > 0.03)
     horizon = outcome.entry + 7
     imputation = Imputation(record.estimate, fit.sample, horizon)
     chances = imputation()

@@ -2,9 +2,7 @@ from functools import partial
 
 import numpy as np
 import pytest
-from scipy.stats import norm
 
-from simstudy.errors import InputError
 from simstudy.methods.estimator import Estimator
 from simstudy.model import problems
 from simstudy.model.baselines import MSpline
