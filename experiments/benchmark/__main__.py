@@ -28,6 +28,7 @@ from simstudy.model.warmup import compile_kernels
 BESIDE_ANOTHER = {
     "replicate": versions.replicate,
     "size": versions.size,
+    "fit": versions.fit,
     "commands": versions.commands,
     "biobank": biobank.size,
 }

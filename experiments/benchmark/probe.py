@@ -6,10 +6,13 @@ shows.
 
 import json
 import resource
+import runpy
 import sys
 import tempfile
 import time
 import tracemalloc
+import warnings
+from pathlib import Path
 
 import simstudy
 from simstudy.cohort.outcome import Outcome
@@ -59,6 +62,23 @@ def search(label: str, subjects: int, covariates: int) -> dict[str, float]:
     arrays = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     return {"seconds": seconds, "arrays": arrays / 1e6, "process": process / 1e6}
+
+
+def whole_fit(label: str, subjects: int, covariates: int, seed: int) -> list[float]:
+    """Seconds until a default `fit` returns, has its coefficients and model, and has its checks."""
+    if label == "biobank":
+        cohorts = runpy.run_path(str(Path(__file__).with_name("biobank_cohort.py")))
+        table = cohorts["biobank"](subjects, covariates, seed)
+    else:
+        settings = {"covariates.count": covariates}
+        table = simstudy.draw(label, seed=seed, n_train=subjects, settings=settings)
+    with warnings.catch_warnings(action="ignore", category=simstudy.DataWarning):
+        start, fit = time.perf_counter(), simstudy.fit(table)
+        seconds = [time.perf_counter() - start]
+        for names in (["coefficients", "model"], ["checks"]):
+            [getattr(fit, name) for name in names]
+            seconds.append(time.perf_counter() - start)
+    return seconds
 
 
 if __name__ == "__main__":

@@ -28,6 +28,13 @@ LARGE = {
     "20,000 subjects": ("B.1", 20_000, 50),
     **{f"2,000 covariates, {label}": (label, 1000, 2000) for label in ("A.1", "C.2")},
 }
+FITS = (  # the design, the subjects, the covariates, and how many cohorts
+    ("B.1", 2000, 50, 12),
+    ("A.2", 2000, 50, 12),
+    ("B.1", 500, 50, 12),
+    ("biobank", 20_000, 100, 3),
+    ("biobank", 20_000, 900, 3),
+)
 COMMANDS = (  # in this order, in one folder
     "fit --help",
     "simulate output=cohort.csv",
@@ -59,6 +66,15 @@ def size(checkouts: list[Path]) -> Iterator[str]:
             found = pd.DataFrame(ask("search", *case))
         arrays, process = (" -> ".join(f"{mb:.0f}" for mb in found[c]) for c in found.columns[1:])
         yield f"{name}: {_compared(found['seconds'])}; arrays {arrays} MB, process {process} MB"
+
+
+def fit(checkouts: list[Path]) -> Iterator[str]:
+    """Mean seconds of a default `simstudy.fit`; with its coefficients and model; and its checks."""
+    with _probes(checkouts) as ask:
+        for *design, count in FITS:
+            rounds = [ask("whole_fit", *design, seed) for seed in range(100, 101 + count)]
+            stages = np.mean(rounds[1:], axis=0).T  # the first may have compiled
+            yield "{}, {:,} x {}: ".format(*design) + "; ".join(map(_compared, stages))
 
 
 def commands(checkouts: list[Path]) -> Iterator[str]:

@@ -15,7 +15,6 @@ weights. So a subject's score for the trend is their covariate times their score
 
 import shlex
 from collections.abc import Sequence
-from copy import copy
 from dataclasses import dataclass, replace
 from functools import cache
 from itertools import pairwise
@@ -341,7 +340,7 @@ class _HeldVariance(Likelihood):
 LEVEL = 0.05
 MOST_COEFFICIENTS = 200  # with more, the checks would take longer than the fit
 MOST_FOR_TRENDS = 50_000  # subjects
-LEAST_WEIGHT, STEP = 1e-8, 1e-5
+STEP = 1e-5  # of a finite difference
 _COLUMNS = ["check", "transition", "covariate", "statistic", "df", "p", "adjusted", "setting"]
 
 
@@ -405,14 +404,11 @@ def _proportionality(model: FinalModel, adequacy: Adequacy | None, asked: Terms)
 
 def _on_splines(model: FinalModel, adequacy: Adequacy) -> FinalModel:
     """The model on the flexible baselines, unless its own are splines with no sign of misfit."""
-    will_do = adequacy.p > LEVEL and all(isinstance(b, MSpline) for b in model.baselines)
-    flexible, intensities = model if will_do else adequacy.flexible, []
-    for h, (own, other) in enumerate(zip(model.intensities, flexible.intensities, strict=True)):
-        # No weight is quite 0, as the flexible model may not have seen every subject.
-        theta = np.maximum(other.theta, other.baseline.lower + LEAST_WEIGHT)
-        beta = own.coefficients * np.nan_to_num(flexible.eta[h].std() / model.eta[h].std())
-        intensities.append(replace(own, baseline=other.baseline, theta=theta, coefficients=beta))
-    return replace(model, intensities=intensities, extra=flexible.extra)
+    if adequacy.p > LEVEL and all(isinstance(b, MSpline) for b in model.baselines):
+        return model
+    pairs = zip(model.intensities, adequacy.flexible.intensities, strict=True)
+    wide = [replace(own, baseline=other.baseline, theta=other.theta) for own, other in pairs]
+    return replace(model, intensities=wide)
 
 
 def _trends(model: FinalModel) -> dict[int, tuple[Floats, list[Floats]]]:
@@ -422,13 +418,9 @@ def _trends(model: FinalModel) -> dict[int, tuple[Floats, list[Floats]]]:
     is each weight's place among the event times. The variance is the information. Where onsets are
     unseen that is erratic in small cohorts, so the spread of the subjects' scores is given too.
     """
-    point = model.start(problem := model.problem(density=COARSE)).point.refined()
-    block, scores = point.regression, point.by_row().scores
+    point = maximize(model.start(problem := model.problem(density=COARSE)), ROUGH).point
+    block, scores, covariance = point.regression, point.by_row().scores, covariance_at(point)[0]
     trends: dict[int, tuple[Floats, list[Floats]]] = {}
-    # A weight at its bound counts as known.
-    block = block.on(bounded := copy(block.likelihood))
-    bounded.lower = bounded.lower + 2 * LEAST_WEIGHT
-    covariance = covariance_at(replace(point, regression=block))[0]
     at_risk = spells(model.cohort.outcome, model.clock)
     for h, k in enumerate(theta_slices(model.baselines)):
         spline, events, z = model.baselines[h], at_risk[h].events, block.designs[h]

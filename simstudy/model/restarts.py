@@ -32,7 +32,7 @@ STARTS = (
     _Start((3, 0.5, 5), 1, 0),
     _Start((1, 1, 2), 0.1, -1),
 )
-MOST_DIAGNOSES, UNSEEN_SHARE = 400, 0.75
+UNSEEN_SHARE = 0.75  # the paper's scenarios have 0.4 to 0.7
 BRIEF = replace(ROUGH, max_iterations=60)
 LEAST_GAIN = 0.01  # of the log-likelihood; less could be an error of the quadrature
 
@@ -54,7 +54,7 @@ def _is_weak(outcome: Outcome) -> bool:
     """Whether there is much unseen time before undiagnosed deaths, for so many diagnoses."""
     unseen = (outcome.time - outcome.left)[outcome.observed[1]].sum()
     diagnoses, usual_follow_up = outcome.events[0], np.mean(outcome.time - outcome.entry)
-    return 0 < diagnoses < MOST_DIAGNOSES and unseen > UNSEEN_SHARE * diagnoses * usual_follow_up
+    return 0 < UNSEEN_SHARE * diagnoses * usual_follow_up < unseen
 
 
 def _x(start: _Start, top: Point, problem: Problem) -> Floats:

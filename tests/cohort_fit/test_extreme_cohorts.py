@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.optimize import brentq
 from scipy.stats import chi2
 
 import simstudy
@@ -156,17 +155,12 @@ def test_a_weight_at_zero_departs_as_far_as_its_profile_likelihood_allows():
 
 
 def test_departures_lie_near_the_edge_of_the_likelihood_region():
-    analysis = fitted("one-visit.csv", penalty="none", covariates=["x1"], restarts=False).analyses[
-        0
-    ]
+    analysis = fitted("one-visit.csv", penalty="none", covariates=["x1"]).analyses[0]
     estimate, problem = analysis.estimate, analysis.problem
     top, found = points_of(estimate, problem)[0], departures(estimate, problem)
     assert len(found) >= np.sum(estimate.parameters == 0) > 0
     for departure in found:
         step = departure * np.concatenate([np.ones(estimate.n_theta), *problem.scales])
-
-        def excess(share, step=step):
-            x = np.maximum(top.x + share * step, top.regression.lower)
-            return top.loglik - top.regression.at(x).refined().loglik - chi2.ppf(0.95, 1) / 2
-
-        assert departure.max() >= 20 or 0.7 < brentq(excess, 0.01, 5) < 1.3
+        end = top.regression.at(np.maximum(top.x + step, top.regression.lower)).refined()
+        fall = (top.loglik - end.loglik) / (chi2.ppf(0.95, 1) / 2)
+        assert departure.max() >= 20 or 0.7**2 < fall < 1.3**2

@@ -91,3 +91,11 @@ def test_small_at_given_lambdas(small, expected, name):
     assert result.objective == pytest.approx(reference["objective"], abs=0.01)
     assert_allclose(result.coefficients["penalized"], penalized, atol=1e-3)
     assert list(result.coefficients["selected"]) == list(penalized != 0)
+
+
+def test_paquids_education_is_not_selected_and_still_shown(paquid):
+    row = fit(paquid, columns=PAQUID, variance="model").coefficients.iloc[0]
+    assert (row["covariate"], row["selected"]) == ("certif", False)
+    assert_allclose(
+        row[["full_hr", "full_lower", "full_upper"]].astype(float), [0.6, 0.4, 0.91], atol=0.01
+    )

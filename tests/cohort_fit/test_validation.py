@@ -205,3 +205,20 @@ def test_bad_settings_are_refused_by_name(fit, settings, message):
 def test_a_saved_model_needs_a_second_cohort(fit):
     with pytest.raises(InputError, match="Give a second cohort"):
         simstudy.validate(fit.model, horizon=10)
+
+
+@pytest.mark.filterwarnings("ignore::simstudy.DataWarning")
+def test_every_models_brier_score_starts_from_the_same_statuses(cohort):
+    second, errors, cases = simstudy.draw("C.1", replicate=2, true_times=True), [], set()
+    for covariates in ([], ["x23", "x33", "x41"], ["x1", "x11"]):
+        model = simstudy.fit(cohort, covariates=covariates, penalty="none").model
+        table, risk = (
+            simstudy.validate(model, second, horizon=10),
+            model.predict(second, horizon=10),
+        )
+        errors.append(
+            table["estimate"][1] - np.mean((risk["f01"] - (second["true_onset"] <= 10)) ** 2)
+        )
+        cases.add(table.attrs["cases"])
+    assert len(cases) == 1
+    assert np.ptp(errors) < 0.004

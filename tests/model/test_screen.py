@@ -10,14 +10,13 @@ from hypothesis import strategies as st
 import simstudy
 from simstudy.model import problems
 from simstudy.model.baselines import MSpline, Weibull
-from simstudy.model.likelihoods.base import Evaluation, Likelihood, chain_rule
 from simstudy.model.regression import Regression
 from simstudy.model.search.paths import PathSolver, Search, equidistant
 from simstudy.model.search.screen import Quadratic
 from simstudy.model.search.selection import select, select_at
 from simstudy.model.solvers import Hybrid, ProximalNewton, starting
 from simstudy.simulate.design import PAPER_LABELS, draw_cohort, paper_design
-from tests.support import outcome_of
+from tests.support import LeastSquares, outcome_of
 
 PAPER_GRID = equidistant([0.01, 100], 20)
 ONE_TRANSITION = Path(__file__).parents[1] / "data" / "bic-not-least.csv"
@@ -101,24 +100,6 @@ def test_the_path_of_a_screened_search_is_whole_and_exact(cohort):
 def test_another_solver_is_given_every_fit(cohort):
     found = select(problems.cox(cohort[0], [cohort[1]] * 2), Search(mixes=[1], solver=Hybrid()))
     assert found.n_solved == 40
-
-
-class LeastSquares(Likelihood):
-    """-sum (y - theta - eta)^2 / 2, of which a quadratic is the whole truth."""
-
-    def __init__(self, y):
-        self.y, self.events = y, np.array([len(y)])
-        self.start, self.lower = np.zeros(1), np.full(1, -np.inf)
-
-    def evaluate(self, theta, eta):
-        residual, ones = self.y - theta - eta, np.ones((1, 1, len(self.y)))
-        return Evaluation(
-            -np.sum(residual**2) / 2,
-            residual.sum(axis=1),
-            residual,
-            lambda designs: chain_rule(np.array([[len(self.y)]]), ones, ones, designs),
-            by_row=None,
-        )
 
 
 @given(seed=st.integers(0, 10**6), mix=st.floats(0.1, 1), grouped=st.booleans())
