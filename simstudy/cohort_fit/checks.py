@@ -437,7 +437,9 @@ def _trends(model: FinalModel) -> dict[int, tuple[Floats, list[Floats]]]:
         explained = with_others @ covariance
         parts = problem.by_subject(z * (tilt @ scores[k]) - explained @ scores)
         information = z * (tilt @ shared[k]) @ z.T - explained @ with_others.T
-        variances = [information, parts @ parts.T] if at_risk[h].spread else [information]
+        variances: list[Floats] = (
+            [information, parts @ parts.T] if at_risk[h].spread else [information]
+        )
         trends[h] = parts.sum(axis=1), variances
     return trends
 
