@@ -52,6 +52,7 @@ nav:
       - extending.md
   - Measured results:
       - additions.md
+      - intervals.md
       - robustness.md
       - performance.md
   - Reference for a study:

@@ -46,7 +46,6 @@ SECTIONS: dict[str, Callable[..., Iterator[str]]] = {
     "stores": agreement.stores,
     "hard": agreement.hard,
     "variants": variants.searches,
-    "checks": variants.checks,
     "missed": variants.against_msm,
     "tall": biobank.tall,
     "biobank_files": biobank.files,

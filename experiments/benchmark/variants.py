@@ -50,19 +50,6 @@ def searches() -> Iterator[str]:
         yield f"{name}: {variant:.2f} s against {plain:.2f} s, {variant / plain:.1f} times as long"
 
 
-def checks() -> Iterator[str]:
-    """The checks of a default `simstudy.fit` of B.1, as a share of the fit's own time."""
-    for departure in ({}, {"scenario.frailty": 2}, {"scenario.late_effect": 0}):
-        pairs = []
-        for replicate in REPLICATES:
-            table = simstudy.draw("B.1", replicate=replicate, seed=SEED, settings=departure)
-            with warnings.catch_warnings(action="ignore", category=DataWarning):
-                whole, fit = timed(simstudy.fit, table)
-            pairs.append((whole, timed(getattr, fit, "checks")[0]))
-        whole, added = map(median, zip(*pairs, strict=True))
-        yield f"{departure or 'no departure'}: {added:.3f} s on {whole:.2f} s, {added / whole:.0%}"
-
-
 def against_msm() -> Iterator[str]:
     """700 subjects whose visits miss 3 illnesses in 10: estimates and standard errors."""
     table = pd.read_csv(CHECKOUT / "tests" / "data" / "missed.csv")

@@ -151,7 +151,9 @@ class Analysis:
         """The estimate, with what its intervals need for spline weights at zero."""
         estimate, held = self.estimate, bool(self.estimate.inclusion) or self.intervals == "full"
         with one_thread():
-            return replace(estimate, departures=departures(estimate, self.refitted_on, held))
+            found = departures(estimate, self.refitted_on, held)
+        earlier = () if estimate.departures is None else estimate.departures  # to other maxima
+        return replace(estimate, departures=np.vstack([found, *earlier]))
 
     @cached_property
     @np.errstate(over="ignore")

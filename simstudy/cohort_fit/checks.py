@@ -416,7 +416,7 @@ def _trends(model: FinalModel) -> dict[int, tuple[Floats, list[Floats]]]:
 
     A trend c multiplies a subject's weights by exp(c z rank), where z is their covariate, and rank
     is each weight's place among the event times. The variance is the information. Where onsets are
-    unseen that is erratic in small cohorts, so the spread of the subjects' scores is given too.
+    unseen that is erratic in small cohorts, so its mean with the scores' squares is given too.
     """
     point = maximize(model.start(problem := model.problem(density=COARSE)), ROUGH).point
     block, scores, covariance = point.regression, point.by_row().scores, covariance_at(point)[0]
@@ -437,10 +437,8 @@ def _trends(model: FinalModel) -> dict[int, tuple[Floats, list[Floats]]]:
         explained = with_others @ covariance
         parts = problem.by_subject(z * (tilt @ scores[k]) - explained @ scores)
         information = z * (tilt @ shared[k]) @ z.T - explained @ with_others.T
-        variances: list[Floats] = (
-            [information, parts @ parts.T] if at_risk[h].spread else [information]
-        )
-        trends[h] = parts.sum(axis=1), variances
+        mean = (information + parts @ parts.T) / 2
+        trends[h] = parts.sum(axis=1), [information, mean] if at_risk[h].spread else [information]
     return trends
 
 

@@ -50,7 +50,8 @@ class Estimate:
         covariance: That of `parameters`. A spline weight at zero counts as known, and has a row of
             zeros. Where the data cannot tell parameters apart, this is a pseudo-inverse.
         identified: False for each of those parameters.
-        departures: What `uncertainty.departures` found, if it was asked.
+        departures: Changes of `parameters` that the data allow and `covariance` does not show, if
+            they were looked for: see `uncertainty` and `restarts`.
         likelihoods: Each block's, with the quadrature that the fit ended on, if they are at hand.
     """
 

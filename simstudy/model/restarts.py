@@ -16,6 +16,7 @@ from simstudy.model.problems import Problem
 from simstudy.model.refit import ROUGH, Estimate, estimate_from, maximize, points_of
 from simstudy.model.regression import Point
 from simstudy.model.solvers import starting
+from simstudy.model.uncertainty import FALL
 
 
 class _Start(NamedTuple):
@@ -38,16 +39,24 @@ LEAST_GAIN = 0.01  # of the log-likelihood; less could be an error of the quadra
 
 
 def restarted(estimate: Estimate, problem: Problem) -> Estimate:
-    """This maximum-likelihood fit, or the same terms at a higher maximum."""
+    """This maximum-likelihood fit, or the same terms at a higher maximum.
+
+    Its `departures` lead to the other maxima that are nearly as high, so that the limits of
+    predictions allow for them.
+    """
     if problem.kind != "illness_death" or not _is_weak(problem.outcome):
         return estimate
     (top,) = points_of(estimate, problem)
     tried = [maximize(starting(top.regression, _x(start, top, problem)), BRIEF) for start in STARTS]
-    higher = [fit for fit in tried if fit.converged and fit.point.loglik > top.loglik + LEAST_GAIN]
-    for rough in sorted(higher, key=lambda fit: -fit.point.loglik):
-        if (best := maximize(rough)).converged:
-            return estimate_from(problem, estimate.selected, [best])
-    return estimate
+    found = sorted((fit for fit in tried if fit.converged), key=lambda fit: -fit.point.loglik)
+    for rough in found:
+        if rough.point.loglik > top.loglik + LEAST_GAIN and (best := maximize(rough)).converged:
+            estimate = estimate_from(problem, estimate.selected, [best])
+            break
+    maxima = [top, *(fit.point for fit in found)]
+    near = [point.x for point in maxima if LEAST_GAIN < estimate.loglik - point.loglik < FALL]
+    rivals = np.reshape(near, (-1, len(top.x))) / problem.layout(estimate.selected)[1]
+    return replace(estimate, departures=rivals - estimate.parameters)
 
 
 def _is_weak(outcome: Outcome) -> bool:
