@@ -190,7 +190,7 @@ def working_model(
         "none",
         frailty=family.frailty,
         sensitivity=family.sensitivity,
-        onset_age=family.onset_age is not None,
+        onset_age=family.onset_center is not None,
         restarts=True,
     )
     analysis = Procedure(estimator, Timescale(clock=tested.clock)).illness_death(scored)

@@ -27,6 +27,7 @@ from simstudy.model.baselines import Baseline, ParametricBaseline
 from simstudy.model.compiled import one_thread
 from simstudy.model.problems import Problem, build, imputed_times
 from simstudy.model.refit import (
+    LEVEL,
     CoefficientIntervals,
     Estimate,
     expected_events,
@@ -51,6 +52,7 @@ INTERVALS = {
     "unavailable": "none: too many covariates to refit",
 }
 MOST_IN_FULL = 450  # coefficients; with more, the full model would take longer than the search
+FEW_CANDIDATES = 12  # terms of a transition
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,25 +118,43 @@ class Analysis:
         asked = selects and self.estimator.intervals == "conditional"
         return asked and not all(map(np.all, self.estimate.selected))
 
+    @property
+    def thin(self) -> Bools:
+        """The transitions with too few events for all their candidates."""
+        return diagnostics.are_thin(self.expected, list(map(len, self.terms)))
+
     @cached_property
     def full(self) -> "Analysis | None":
         """The illness-death model with every candidate, if that is needed and can be had."""
         problem, size = self.problem, sum(map(len, self.terms))
-        if not self.needs_full or problem.kind != "illness_death":
+        if not (self.needs_full and size <= min(MOST_IN_FULL, self.expected.sum())):
             return None
-        if not size <= min(MOST_IN_FULL, self.expected.sum()):
-            return None
+        weak = list(map(np.full, map(len, self.terms), self.thin))
         with one_thread():
-            estimate = full_model(problem, self.estimate, self.expected)
-            estimate = (
-                robust(estimate, problem) if self.estimator.variance == "robust" else estimate
-            )
-        if not estimate.converged:
-            return None
-        separated = diagnostics.separated(estimate, problem, profile=False)
+            estimate = full_model(problem, self.estimate, weak)
+            separated = diagnostics.separated(estimate, problem, at_maximum=False)
+            if any(map(np.any, separated)):  # at such ratios, predictions would take minutes
+                estimate = full_model(
+                    problem, self.estimate, [*map(np.logical_or, weak, separated)]
+                )
+            if not estimate.converged:
+                return None
+            if self.estimator.variance == "robust":
+                estimate = robust(estimate, problem)
         estimate = diagnostics.without_errors(estimate, separated)
         result = Estimation(None, estimate, wald(estimate), "full", problem)
         return replace(self, **result._asdict(), separated=separated)
+
+    @property
+    def notable(self) -> pd.Series:
+        """The rows of `coefficients` to show of a full model, besides those that were selected.
+
+        They are all if there are few. Of many, some would have p < 0.05 by chance, so p must be
+        below that over their number.
+        """
+        table = self.coefficients
+        is_few = max(map(len, self.terms)) <= FEW_CANDIDATES
+        return table["selected"] & (is_few | (table["p"] < (1 - LEVEL) / len(table)))
 
     def final_model(self, keep: Sequence[Bools]) -> FinalModel:
         """The estimate of the marked `terms`, for all subjects."""
@@ -280,7 +300,7 @@ class Procedure:
             label = f"{self.label} PHM"
         else:
             label = self.label.replace("IDM-ICT", model)
-        separated = diagnostics.separated(result.estimate, refitted_on, profile=True)
+        separated = diagnostics.separated(result.estimate, refitted_on, at_maximum=True)
         result = result._replace(estimate=diagnostics.without_errors(result.estimate, separated))
         cohort = cohort.with_terms(asked)
         return Analysis(label, estimator, cohort, *result, refitted_on, notes, separated)

@@ -2,12 +2,11 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import pandas as pd
 
-from simstudy.arrays import Bools, Floats, Ints, placed
+from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.outcome import TRANSITIONS, Outcome
 from simstudy.cohort.table import MAX_DENSE_COEFFICIENTS
@@ -173,6 +172,11 @@ def _unit_columns(z: Floats) -> Floats:
     return centered / np.maximum(np.linalg.norm(centered, axis=0), 1e-300)
 
 
+def are_thin(events: Floats, coefficients: Sequence[int] | int) -> Bools:
+    """Whether so many events are too few for so many coefficients."""
+    return events < EVENTS_PER_COEFFICIENT * np.asarray(coefficients)
+
+
 def few_events(seen: Floats | Ints, expected: Floats, chosen: Sequence[Bools]) -> list[str]:
     """Notes on the transitions that few events inform.
 
@@ -205,28 +209,36 @@ SUSPECT, BOUNDLESS = 2.0, 10.0
 
 
 @np.errstate(all="ignore")
-def separated(estimate: Estimate, problem: Problem, profile: bool) -> list[Bools]:
-    """For each transition, the terms whose ratios the data cannot keep from 0 or infinity.
+def separated(estimate: Estimate, problem: Problem, at_maximum: bool) -> list[Bools]:
+    """For each transition, the terms that alone or together all but decide who has the event.
 
     On 0->1, that is so if every diagnosis is at one extreme. Deaths cannot be counted so, as the
-    model moves them between transitions. A vast standard error marks a term, and with `profile`
-    the likelihood decides for a large one.
+    model moves them between transitions. A vast standard error marks a term. For a fit that is
+    `at_maximum`, the profile likelihood decides about a large one, and on a transition with few
+    events, one such term or one huge ratio marks them all.
     """
-    marks, points = [], cache(lambda: points_of(estimate, problem))
+    marks = [np.zeros(len(selected), bool) for selected in estimate.selected]
+    if estimate.inclusion or not np.isfinite(estimate.covariance).all():  # they are shrunken
+        return marks
+    points = points_of(estimate, problem) if at_maximum else []
     places = [(b, k) for b, block in enumerate(problem.blocks) for k in range(len(block.designs))]
     for h, ((b, k), selected) in enumerate(zip(places, estimate.selected, strict=True)):
-        if not (z := problem.blocks[b].designs[k][selected]).size or estimate.inclusion:
-            marks.append(np.zeros(len(selected), bool))  # under a prior, no estimate is infinite
+        if not (z := problem.blocks[b].designs[k][selected]).size:
             continue
-        errors = (estimate.standard_errors[h] * problem.scales[h])[selected]
-        ranges = _own_ranges(z) if (errors * np.ptp(z, axis=1) > SUSPECT).any() else 0 * errors
+        sizes, errors = (
+            np.abs(values[h] * problem.scales[h])[selected]
+            for values in (estimate.coefficients, estimate.standard_errors)
+        )
+        thin = at_maximum and are_thin(points[b].expected_events()[k], len(z))
+        is_doubtful = thin or (errors * np.ptp(z, axis=1) > SUSPECT).any()
+        ranges = _own_ranges(z) if is_doubtful else np.zeros(len(z))
         flat = errors * ranges > BOUNDLESS / Z95
         if h == 0 and (diagnosed := z[:, problem.outcome.incident[problem.subjects[b]]]).size:
             flat |= (diagnosed.min(1) == z.max(1)) | (diagnosed.max(1) == z.min(1))
-        for j in np.flatnonzero(profile & ~flat & (errors * ranges > SUSPECT)):
-            place = points()[b].regression.betas[k].start + j
-            flat[j] = profile_fall(points()[b], place, BOUNDLESS / ranges[j]) < FALL
-        marks.append(placed(flat, selected))
+        for j in np.flatnonzero(at_maximum & ~flat & (errors * ranges > SUSPECT)):
+            place = points[b].regression.betas[k].start + j
+            flat[j] = profile_fall(points[b], place, BOUNDLESS / ranges[j]) < FALL
+        marks[h][selected] = flat | (thin and (flat | (sizes * ranges > RUNAWAY)).any())
     return marks
 
 
@@ -261,9 +273,9 @@ def review(
         runaway, separated = np.fmax(np.abs(beta), se) * spread > RUNAWAY, separations[h][selected]
         if len(culprits := names[separated]):
             notes.append(
-                f"Separation on {TRANSITIONS[h]} by {quoted(culprits)}: the data cannot rule out a "
-                "ratio of 0 or infinity. The size of such an estimate means nothing, and it has no "
-                "interval."
+                f"Separation on {TRANSITIONS[h]} by {quoted(culprits)}: the data can hardly keep a "
+                "ratio there from 0 or infinity. The size of these estimates means nothing, and "
+                "they have no intervals."
             )
         if len(culprits := names[runaway & np.isfinite(se)]):
             notes.append(

@@ -9,6 +9,7 @@ on covariates.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from simstudy.cohort.encoding import Covariate, Encoding
 from simstudy.cohort.import_settings import ImportSettings
 from simstudy.cohort.table import match_column, with_text_names
 from simstudy.cohort.values import Column, name_rows, quoted
+from simstudy.cohort_fit.diagnostics import SUSPECT
 from simstudy.errors import InputError
 from simstudy.model.record import Record
 from simstudy.model.refit import Z95, Estimate
@@ -210,7 +212,7 @@ def standardized(
     encoder = record.encoder
     if (column := match_column(encoder.columns, name)) is None:
         raise InputError(
-            f"'{name}' is not in the final model, which has {quoted(encoder.columns) or 'nothing'}"
+            f"'{name}' is not in the model, which has {quoted(encoder.columns) or 'nothing'}"
             f". If the selection left it out, fit with 'unpenalized=[{name}]'."
         )
     covariate = encoder.covariates[encoder.columns.index(column)]
@@ -228,16 +230,20 @@ def standardized(
     values, start = values[known], times.start[known]
     chosen = _levels(covariate, values, levels)
     matrices = [record.matrices(_with_level(encoder, values, covariate, x, notes)) for x in chosen]
-    rows = []
+    vague, rows = [_vague(record, tables, matrices[0]) for tables in matrices], []
+    if any(vague):
+        notes.append(
+            f"Too few events inform the effect of '{column}' for some contrasts to have limits."
+        )
     for horizon, label in zip(times.horizons[known].T, labels.T, strict=True):
         means = [_means(record, tables, start, horizon) for tables in matrices]
-        for level, mean in zip(chosen, means, strict=True):
+        for level, mean, unknown in zip(chosen, means, vague, strict=True):
             shown = round(label[0], 10) if np.ptp(label) < 1e-9 else np.nan
             row = {"level": level, "horizon": shown, "subjects": len(start)}
             for quantity in QUANTITIES:
                 most = np.mean(horizon - start) if quantity.startswith("time") else 1.0
                 row |= _columns(record, quantity, mean[quantity], means[0][quantity], most)
-            rows.append(row)
+            rows.append(row | dict.fromkeys(unknown, np.nan))
     ignore_selection = record.intervals in ("refit", "conditional") and record.has_limits
     if ignore_selection and record.penalty.name != "ridge":
         notes.append("The intervals take the selected covariates as given.")
@@ -340,6 +346,20 @@ def _with_level(
     terms, more = encoder.encode(columns, values.index)
     notes += more
     return terms
+
+
+def _vague(record: Record, tables: Sequence[Floats], reference: Sequence[Floats]) -> list[str]:
+    """The limits of a contrast that rest on a barely known ratio, where the delta method fails."""
+    if not record.has_limits:
+        return []
+    estimate, too_vague = record.estimate, []
+    for level, base, k in zip(tables, reference, estimate.betas, strict=True):
+        step = (level - base).mean(axis=0)
+        too_vague.append(step @ estimate.covariance[k, k] @ step > SUSPECT**2)
+    prefixes = ["", "time_healthy_"] * any(too_vague[:2]) + ["p01_", "p02_", "time_ill_"] * any(
+        too_vague
+    )
+    return list(map("".join, product(prefixes, ("difference", "ratio"), ("_lower", "_upper"))))
 
 
 class _Mean(NamedTuple):

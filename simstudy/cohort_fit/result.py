@@ -102,7 +102,7 @@ class Fit:
         values = ["hr", "lower", "upper", evidence] if main.refitted else ["penalized"]
         if main.full:  # which may find what the selection left out
             values += ["full_hr", "full_lower", "full_upper"]
-            kept = self.coefficients.query("selected or full_p < 0.05")
+            kept = self.coefficients[self.coefficients["selected"] | main.full.notable]
             kept = kept.assign(hr=kept["hr"].where(kept["selected"]))
         table = kept[["transition", "covariate", *values]].head(MOST_SHOWN)
         table[values] = table[values].map(lambda value: "" if np.isnan(value) else f"{value:.4g}")

@@ -354,7 +354,7 @@ def record_of(
             "terms": {name: {"coefficient": b, "center": center} for name, b, center in values},
             "baseline": None if baselines[h] == baselines[0] else baselines[h],
         }
-    used, center = set().union(*terms), estimate.family.onset_age
+    used, center = set().union(*terms), estimate.family.onset_center
     family = FamilyRecord(
         frailty=estimate.extra[-1] if estimate.family.frailty else None,
         sensitivity=estimate.family.sensitivity,

@@ -168,10 +168,12 @@ def _at_risk(record: Record, cohort: Cohort, horizon: float) -> tuple[Bools, lis
     within &= end <= last * (1 + 1e-12)
     kept = within & ~outcome.prevalent
     if not kept.any():
+        longest = min(last, record.last_time) - outcome.entry.min()
+        if record.clock == "onset" and record.baselines[2].name == "mspline":
+            longest = min(longest, (record.baselines[2].times or [longest])[-1])
         raise InputError(
             f"horizon={horizon:g} is beyond everyone's follow-up, or the spline's knots. It is the "
-            f"time after entry, and can be at most "
-            f"{min(last, record.last_time) - outcome.entry.min():.6g}."
+            f"time after entry, and can be at most {longest:.6g}."
         )
     if (cases := np.sum(kept & outcome.ill & (outcome.left < end))) < FEW_EVENTS:
         raise InputError(

@@ -61,7 +61,10 @@ _libraries = cache(ThreadpoolController)  # to find them takes as long as a smal
 
 
 def one_thread() -> AbstractContextManager:
-    """Keep NumPy and SciPy to one thread, so that a result does not depend on the cores."""
+    """Keep NumPy and SciPy to one thread, so that a result does not depend on the cores.
+
+    A user's method may load other libraries later, and needs `threadpool_limits` instead.
+    """
     return _libraries().limit(limits=1)
 
 

@@ -14,7 +14,7 @@ that has the term. So the gap also holds every b at which a rival leaves the ter
 """
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +25,7 @@ from simstudy.arrays import Floats, placed
 from simstudy.model.problems import Problem
 from simstudy.model.refit import LEVEL, Z95, CoefficientIntervals, Estimate, covariance_at
 from simstudy.model.regression import Whitening
-from simstudy.model.search.criteria import Aic
+from simstudy.model.search.criteria import Aic, Candidate, Criterion, InformationCriterion
 from simstudy.model.search.cross_validation import CrossValidation
 from simstudy.model.search.paths import GRID_SPAN, PathSolver, PenalizedFit, Search
 from simstudy.model.search.selection import Selection
@@ -100,8 +100,7 @@ def selection_gaps(
         tuned: False if the lambdas were given, so that there are no rivals.
         adaptive: Whether each penalty factor is one over an estimate of that effect.
     """
-    # Cross-validation ranks fits as the AIC does in large samples, and would need its folds again.
-    criterion = Aic() if isinstance(search.criterion, CrossValidation) else search.criterion
+    criterion = _priced(search.criterion, problem, selection)
     search, gaps = replace(search, criterion=criterion, solver=ProximalNewton()), []
     by_block = map(problem.by_block, (selection.selected, selection.lambdas))
     refitted = problem.block_parameters(estimate.selected, estimate.parameters)
@@ -113,20 +112,41 @@ def selection_gaps(
         solver = PathSolver(whitening.block, search, len(problem.outcome), problem.candidates)
         start = starting(solver.block, whitening.whitened(x[block.kept(keep)]))
         chosen = solver.fit(selection.mix, lambdas, start)
-        covariance, contrasts = (
-            covariance_at(chosen[0].point)[0],
-            whitening.original(np.eye(len(b))),
-        )
+        covariance = covariance_at(chosen[0].point)[0]
+        contrasts = whitening.original(np.eye(len(b)))
         whitened, ends = whitening.whitened(b), np.zeros((2, len(b)))
         for h, beta in enumerate(solver.block.betas):
             rivals = _rivals(solver, selection.mix, chosen, h, tuned)
             for t in np.unique(solver.block.terms.numbers[beta][solver.block.penalized[beta]]):
                 term = slice(*solver.block.terms.edges[t : t + 2])
-                of_term = rivals.of(term)
                 square = covariance[term, term], contrasts[term, term]
-                ends[:, term] = _gaps(whitened[term], *square, of_term, solver.price, adaptive)
+                ends[:, term] = _gaps(
+                    whitened[term], *square, rivals.of(term), solver.price, adaptive
+                )
             gaps.append(np.array([placed(end, keep[h]) for end in ends[:, beta]]))
     return [gap / scale for gap, scale in zip(gaps, problem.scales, strict=True)]
+
+
+@dataclass(frozen=True)
+class _Priced(InformationCriterion):
+    each: float
+
+    def price(self, subjects: int, candidates: int) -> float:
+        return self.each
+
+
+def _priced(criterion: Criterion, problem: Problem, selection: Selection) -> InformationCriterion:
+    """The -2 loglik + price * size that ranks fits near this one as the criterion does."""
+    if isinstance(criterion, CrossValidation):  # in large samples; it would need its folds again
+        return Aic()
+    size = sum(map(np.count_nonzero, selection.selected))
+    events = int(sum(block.likelihood.events.sum() for block in problem.blocks))
+    rest = len(problem.outcome), events, problem.candidates, selection.mix, selection.lambdas, None
+    chosen, larger, worse = (
+        criterion.score(Candidate(selection.loglik - loss, size + more, *rest))
+        for more, loss in ((0, 0.0), (1, 0.0), (0, 0.5))
+    )
+    return _Priced((larger - chosen) / (worse - chosen) if worse > chosen else 0.0)
 
 
 def _rivals(

@@ -64,7 +64,7 @@ class SharedFrailty(IntervalCensored):
         clock: Clock = "study",
         periods: Periods | None = None,
         stretches: Callable[..., Stretches] = Stretches,
-        onset_age: float | None = None,
+        onset_center: float | None = None,
     ):
         periods = periods or Periods.whole(outcome)
         zero, start = np.minimum(origin(baselines, clock), outcome.entry), periods.start.copy()
@@ -73,7 +73,7 @@ class SharedFrailty(IntervalCensored):
         healthy_until = np.clip(outcome.left[periods.subject], start, periods.stop(outcome))
         self._healthy = once_each(lambda b: b.exposure_curve(start, healthy_until), baselines[:2])
         longer = replace(outcome, entry=zero), density, clock, Periods(periods.subject, start)
-        super().__init__(baselines, *longer, partial(stretches, by_subject=True), onset_age)
+        super().__init__(baselines, *longer, partial(stretches, by_subject=True), onset_center)
         self.start, self.lower = np.append(self.start, 0.0), np.append(self.lower, 0.0)
 
         late = outcome.entry > zero

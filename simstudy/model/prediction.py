@@ -141,7 +141,7 @@ class Forecast:
     On the onset clock, p11 is for someone ill since `onset`, and is NaN where that is. `cuts` are
     the times at which effects change, and divide time into periods. `eta` is (3 * periods, rows),
     with each transition's periods together. A frailty replaces the methods `survival` to `p11`.
-    `onset_age` is as in the likelihood, and its slope is the first of a fourth entry of `thetas`.
+    `onset_center` is as in the likelihood, and its slope is the first of `thetas[3]`.
     """
 
     baselines: Sequence[Baseline]
@@ -152,7 +152,7 @@ class Forecast:
     clock: Clock = "study"
     onset: Floats | float = np.nan
     cuts: Sequence[float] = ()
-    onset_age: float | None = None
+    onset_center: float | None = None
 
     def __post_init__(self) -> None:
         *leaving, self._dying = self.baselines
@@ -232,7 +232,9 @@ class Forecast:
 
     def by_onset_age(self, thetas: Thetas, onset: Floats | float) -> Floats | float:
         """What the age at onset multiplies the intensity of death after illness by."""
-        return 1.0 if self.onset_age is None else np.exp(thetas[3][0] * (onset - self.onset_age))
+        return (
+            1.0 if self.onset_center is None else np.exp(thetas[3][0] * (onset - self.onset_center))
+        )
 
     def leaving(self, thetas: Thetas, risks: Floats) -> tuple[Floats, Floats, list[Floats]]:
         """A01 + A02 up to the horizon and up to each node, and both intensities at each node."""

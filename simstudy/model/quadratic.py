@@ -38,7 +38,10 @@ def positive_definite(information: Floats, pinned: Bools) -> Floats:
         free, both, rest = np.ix_(~pinned, ~pinned), np.ix_(~pinned, pinned), np.ix_(pinned, pinned)
         matrix[free] = _mirrored(matrix[free])
         system = matrix[free] + 2 * MARGIN * np.eye(len(matrix[free]))
-        explained = matrix[both].T @ np.linalg.solve(system, matrix[both])
+        try:
+            explained = matrix[both].T @ np.linalg.solve(system, matrix[both])
+        except np.linalg.LinAlgError:  # the margin is lost beside the vast entries of a wild fit
+            explained = matrix[both].T @ np.linalg.pinv(system, hermitian=True) @ matrix[both]
         matrix[rest] = explained + _mirrored(matrix[rest] - explained)
     matrix.flat[:: len(matrix) + 1] += 2 * MARGIN
     return matrix * scales

@@ -186,24 +186,21 @@ def refit(
     return estimate_from(problem, masks, solutions)
 
 
-THIN, PRIOR_SD = 5, 0.5  # events a coefficient; and of an effect for one SD, where there are fewer
+PRIOR_SD = 0.5  # of an effect for one SD
 
 
-def full_model(problem: Problem, estimate: Estimate, events: Floats) -> Estimate:
+def full_model(problem: Problem, estimate: Estimate, weak: Sequence[Bools]) -> Estimate:
     """The illness-death model with every candidate, given the `estimate` of some of them.
 
-    A transition with too few expected `events` for all its coefficients would overfit, or have no
-    maximum. There they get a weak normal prior, and the covariance is the posterior's.
+    The terms marked as `weak` would overfit, or have no maximum. They get a normal prior, and the
+    covariance is the posterior's.
     """
-    (block,), everything = problem.blocks, [np.ones(len(z), bool) for z in problem.scales]
+    (block,), (likelihood,) = problem.blocks, estimate.likelihoods or [problem.blocks[0].likelihood]
     (x,) = problem.block_parameters(estimate.selected, estimate.parameters)
-    prior = block.spread(events < THIN * np.array([*map(len, everything)])) / PRIOR_SD**2
-    start = starting(
-        block.on(*estimate.likelihoods or [block.likelihood]),
-        placed(x, block.kept(estimate.selected)),
-    )
+    prior = np.where(np.concatenate([np.zeros(estimate.n_theta, bool), *weak]), PRIOR_SD**-2, 0.0)
+    start = starting(block.on(likelihood), placed(x, block.kept(estimate.selected)))
     solution = ProximalNewton()(PenaltyFunction(0 * prior, prior / 2), start)
-    return estimate_from(problem, everything, [solution], prior)
+    return estimate_from(problem, [np.ones_like(marks) for marks in weak], [solution], prior)
 
 
 def maximize(start: Solution, solver: Solver = REFIT_SOLVER) -> Solution:

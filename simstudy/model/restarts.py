@@ -44,13 +44,14 @@ def restarted(estimate: Estimate, problem: Problem) -> Estimate:
     Its `departures` lead to the other maxima that are nearly as high, so that the limits of
     predictions allow for them.
     """
-    if problem.kind != "illness_death" or not _is_weak(problem.outcome):
+    if problem.kind != "illness_death" or (estimate.converged and not _is_weak(problem.outcome)):
         return estimate
     (top,) = points_of(estimate, problem)
     tried = [maximize(starting(top.regression, _x(start, top, problem)), BRIEF) for start in STARTS]
     found = sorted((fit for fit in tried if fit.converged), key=lambda fit: -fit.point.loglik)
+    to_beat = top.loglik + (LEAST_GAIN if estimate.converged else -LEAST_GAIN)
     for rough in found:
-        if rough.point.loglik > top.loglik + LEAST_GAIN and (best := maximize(rough)).converged:
+        if rough.point.loglik > to_beat and (best := maximize(rough)).converged:
             estimate = estimate_from(problem, estimate.selected, [best])
             break
     maxima = [top, *(fit.point for fit in found)]
@@ -60,10 +61,14 @@ def restarted(estimate: Estimate, problem: Problem) -> Estimate:
 
 
 def _is_weak(outcome: Outcome) -> bool:
-    """Whether there is much unseen time before undiagnosed deaths, for so many diagnoses."""
+    """Whether there is much unseen time before undiagnosed deaths, for so many diagnoses.
+
+    Any is much if those deaths are all that informs 1->2.
+    """
     unseen = (outcome.time - outcome.left)[outcome.observed[1]].sum()
     diagnoses, usual_follow_up = outcome.events[0], np.mean(outcome.time - outcome.entry)
-    return 0 < UNSEEN_SHARE * diagnoses * usual_follow_up < unseen
+    share = UNSEEN_SHARE if outcome.events[2] else 0.0
+    return diagnoses > 0 and unseen > share * diagnoses * usual_follow_up
 
 
 def _x(start: _Start, top: Point, problem: Problem) -> Floats:

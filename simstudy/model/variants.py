@@ -165,7 +165,7 @@ class Family:
 
     The parts combine, as each replaces another step: `sensitivity` the histories that fit the
     data, `frailty` the density of a history, `changes` the covariates of each period, and
-    `onset_age` the baseline of 1->2. That is the c of its factor, or None if it has none.
+    `onset_center` the baseline of 1->2. That is the c of its factor, or None if it has none.
 
     The extra parameters follow those of the baselines, in a likelihood's theta and in an
     `Estimate`. No penalty acts on them, so a search and a refit need not know of them.
@@ -174,18 +174,20 @@ class Family:
     frailty: bool = False
     sensitivity: float = 1.0
     changes: Changes | None = None
-    onset_age: float | None = None
+    onset_center: float | None = None
 
     @property
     def extra(self) -> tuple[str, ...]:
         """The names of the extra parameters."""
-        return ("age at onset",) * (self.onset_age is not None) + (
+        return ("age at onset",) * (self.onset_center is not None) + (
             "frailty variance",
         ) * self.frailty
 
     def by_onset_age(self, extra: Floats, onset: Floats) -> Floats:
         """What these ages at onset multiply the intensity of 1->2 by."""
-        return np.exp(0 * onset if self.onset_age is None else extra[0] * (onset - self.onset_age))
+        return np.exp(
+            0 * onset if self.onset_center is None else extra[0] * (onset - self.onset_center)
+        )
 
     @property
     def cuts(self) -> tuple[float, ...]:
@@ -217,7 +219,7 @@ class Family:
                 stretches = partial(MissedDiagnoses, visits=visits, sensitivity=self.sensitivity)
             kind = SharedFrailty if self.frailty else IntervalCensored
             return kind(
-                baselines, outcome, density, clock, batch.periods, stretches, self.onset_age
+                baselines, outcome, density, clock, batch.periods, stretches, self.onset_center
             )
 
         return in_batches(of_batch, cohort)
@@ -239,7 +241,11 @@ class Family:
         """
         baselines, thetas = [i.baseline for i in intensities], [i.theta for i in intensities]
         kind, thetas = FrailtyForecast if self.frailty else Forecast, [*thetas, extra]
-        model = {"clock": intensities[2].clock, "cuts": self.cuts, "onset_age": self.onset_age}
+        model = {
+            "clock": intensities[2].clock,
+            "cuts": self.cuts,
+            "onset_center": self.onset_center,
+        }
         return partial(kind, baselines, thetas, **model)  # type: ignore[arg-type]
 
 

@@ -157,7 +157,6 @@ def _ratios(subject: _Subject) -> Iterator[Block]:
             (encoding.derived or encoding.products)
             and "The ratios of a spline's or an interaction's terms have a meaning only together:"
             " compare predictions instead.",
-            fit.analyses[0].full is not None and "coefficients.csv has every candidate.",
             subject.samples and "Bootstrap is the share of samples that select it.",
         )
         yield paragraph(fit_text.interval_explanation(fit))

@@ -1,6 +1,7 @@
 """A fit in words and rounded tables, for its page and for the terminal. Nothing here draws."""
 
 from collections.abc import Iterable, Sequence
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -10,17 +11,16 @@ from rich.text import Text
 
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.values import listing
-from simstudy.cohort_fit.analysis import Analysis
+from simstudy.cohort_fit.analysis import FEW_CANDIDATES, Analysis
 from simstudy.cohort_fit.checks import LARGEST_GAP, findings
 from simstudy.cohort_fit.result import Fit
 from simstudy.methods.estimator import criterion_words
 from simstudy.model.baselines import Baseline, MSpline, Piecewise
-from simstudy.model.refit import LEVEL, Z95
+from simstudy.model.refit import Z95
 from simstudy.report.table import Table, decimals, joined, p_clause, p_value, significant
 
 _MOST_LINES = 60
 _KEYS = ["transition", "covariate"]
-_MOST_CANDIDATES = 20  # terms of a transition; with more, only the notable ones get a row
 _WITH_VARIANCE = ("none", "refit", "split", "conditional")
 _TARGET = (
     "Each is for the coefficient in the model with the selected covariates. If that model misses "
@@ -90,12 +90,20 @@ def interval_explanation(fit: Fit) -> str:
     return joined(
         _EXPLANATIONS[main.intervals],
         robust and "Standard errors are robust.",
-        main.full is not None
-        and "The model with every candidate selects nothing, so it shows what the data say of a "
-        "covariate that was not selected. It also gives predictions their limits.",
-        main.needs_full
-        and main.full is None
-        and "The model with every candidate could not be fitted, so predictions have no limits.",
+        main.needs_full and _full_explanation(main),
+    )
+
+
+def _full_explanation(main: Analysis) -> str:
+    if main.full is None:
+        return "The model with every candidate could not be fitted, so predictions have no limits."
+    thin = listing(compress(TRANSITIONS, main.thin))
+    return joined(
+        "The model with every candidate selects nothing, and gives predictions their limits.",
+        thin and f"Events are few on {thin}, so a weak prior shrinks its ratios there.",
+        max(map(len, main.terms)) > FEW_CANDIDATES
+        and "A covariate that was not selected is listed only if its p-value there is below 0.05"
+        " over the number of coefficients; coefficients.csv has all.",
     )
 
 
@@ -140,14 +148,14 @@ def facts(fit: Fit) -> dict[str, str]:
 def _variants(fit: Fit) -> dict[str, str]:
     """The facts on a frailty, missed diagnoses and changing effects, and the checks' outcome."""
     family, stated = fit.analyses[0].estimate.family, {}
-    if family.onset_age is not None:
+    if family.onset_center is not None:
         estimate = fit.analyses[0].estimate
         place = estimate.n_theta - len(estimate.extra)
         margin = Z95 * estimate.covariance[place, place] ** 0.5
         ratios = np.exp(estimate.parameters[place] + np.array([0, -margin, margin]))
         stated["Age at onset"] = (
             f"each unit multiplies the intensity of 1->2 by {_rounded(*ratios)}; its baseline is "
-            f"for an onset at {family.onset_age:.4g}"
+            f"for an onset at {family.onset_center:.4g}"
         )
     if fit.frailty is not None:
         variance, lower, upper, p = fit.frailty.iloc[0][["variance", "lower", "upper", "p"]]
@@ -234,8 +242,7 @@ def checks_table(fit: Fit, checks: pd.DataFrame) -> pd.DataFrame:
 def ratio_table(analyses: Sequence[Analysis], stability: pd.DataFrame | None) -> pd.DataFrame:
     """A row for each covariate that some method selects, with the methods side by side.
 
-    Beside the model with every candidate, the others have rows too: all of them if they are few,
-    and otherwise those whose intervals there exclude 1.
+    The model with every candidate adds a column, and its `notable` rows.
     """
     columns, selected = [], []
     for analysis in analyses:
@@ -252,8 +259,7 @@ def ratio_table(analyses: Sequence[Analysis], stability: pd.DataFrame | None) ->
             columns.append(share.map("{:.0%}".format, na_action="ignore").rename("bootstrap"))
     if full := analyses[0].full:
         rows = full.coefficients.set_index(_KEYS)
-        few = max(map(len, full.terms)) <= _MOST_CANDIDATES
-        selected.append(1.0 * ((rows["p"] < 1 - LEVEL) | (few & rows["selected"])))
+        selected.append(full.notable.set_axis(rows.index).astype(float))
         heading = "With every candidate"
         columns.append(pd.Series(map(_ratio, rows.itertuples()), rows.index, object, heading))
     shown = pd.concat(selected, axis="columns").max(axis="columns") > 0

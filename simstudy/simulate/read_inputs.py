@@ -258,7 +258,7 @@ def refuse_unsupported(record: Record) -> None:
                 f"it has a baseline of your own, {spec.family}, which generator=fitted cannot draw "
                 "from. Fit a built-in baseline, or write a generator"
             )
-    if replace(record.estimate.family, onset_age=None) != Family():
+    if replace(record.estimate.family, onset_center=None) != Family():
         raise InputError(
             "it was fitted with frailty, sensitivity or varying effects, which generator=fitted "
             "cannot draw from. Fit without them, and lay scenario.frailty, scenario.sensitivity "

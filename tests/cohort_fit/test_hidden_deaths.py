@@ -59,6 +59,8 @@ def test_the_last_knot_is_the_longest_that_anyone_can_have_been_ill(on_age):
     assert on_age.model.record.baselines[2].knots[-1] == pytest.approx(12)
     with pytest.raises(InputError, match="Times since onset from 0 to 20 reach beyond"):
         on_age.model.predict(pd.DataFrame({"exposed": [0]}), start=60, onset=60, horizon=80)
+    with pytest.raises(InputError, match="can be at most 12"):
+        simstudy.validate(on_age, horizon=20)
 
 
 def test_the_likelihood_with_an_age_at_onset_is_its_integral(on_age):
@@ -118,6 +120,14 @@ def test_separation_is_found_where_every_death_of_a_group_can_follow_illness():
         table = simstudy.fit(data, **CONSTANT).coefficients.set_index(["transition", "covariate"])
     assert table["lower"].isna().tolist() == (table["note"] == "separation").tolist()
     assert table["lower"].isna().sum() == 1
+
+
+@quiet
+def test_a_huge_ratio_among_few_events_leaves_its_transition_without_intervals():
+    data = simulated(4, 400, shifts=[0.5, -1.5, 1], effects=(0.5, 2, 0.3))
+    data = data.join(interval_coverage.normal(np.random.default_rng(0), 400, 14).add_prefix("z"))
+    table = simstudy.fit(data, **CONSTANT).coefficients
+    assert table["lower"].isna().tolist() == (table["transition"] == "0->2").tolist()
 
 
 @quiet

@@ -130,6 +130,35 @@ def test_a_transition_with_few_events_gets_a_prior_in_the_full_model():
     assert full["full_lower"].notna().all()
 
 
+def test_a_rare_candidate_without_events_gives_no_limits_that_rest_on_it(data):
+    quiet = data.index[data.eval("ill == 0 and dead == 0")][:4]
+    data = data.assign(rare=1 * data.index.isin(quiet))
+    fit = simstudy.fit(data, **WEIBULL)
+    rare = fit.coefficients.query("covariate == 'rare' and transition == '0->1'").iloc[0]
+    assert np.isnan(rare["full_lower"]) and 1e-3 < rare["full_hr"] < 1
+    with pytest.warns(DataWarning, match="Too few events inform the effect of 'rare'"):
+        means = fit.model.standardize(data[:20], "rare", horizon=8).iloc[1]
+    assert means.filter(regex="(difference|ratio)_").isna().all()
+
+
+def test_among_many_candidates_chance_findings_are_not_listed():
+    fit = simstudy.fit(simstudy.draw("B.1", n_train=1500, replicate=3), **WEIBULL)
+    table = fit.coefficients
+    assert len(table.query("not selected and full_p < 0.05")) > 0
+    assert len(fit_text.ratio_table(fit.analyses, None)) == table["selected"].sum()
+
+
+class Rescaled(simstudy.Criterion):
+    def score(self, fit):
+        return np.sqrt(-2 * fit.loglik + np.log(fit.subjects) * fit.size)
+
+
+def test_a_criterion_on_another_scale_gives_the_same_intervals(data):
+    small = {"penalty": {"name": "lasso", "n_lambdas": 8, "keep": 2}, **WEIBULL}
+    ours, bic = (simstudy.fit(data[:300], criterion=c, **small) for c in (Rescaled(), "bic"))
+    assert_allclose(ours.coefficients["p"], bic.coefficients["p"], rtol=0.02)
+
+
 class Cautious(simstudy.RegIdmIct):
     def choose(self, problem):
         return simstudy.Estimator("lasso", lambdas=30).choose(problem)

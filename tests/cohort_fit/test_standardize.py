@@ -90,7 +90,7 @@ def test_rows_beyond_the_knots_are_left_empty_or_left_out_and_counted(model, coh
 @pytest.mark.parametrize(
     ("covariate", "settings", "message"),
     [
-        ("x3", {}, r"not in the final model.*unpenalized=\[x3\]"),
+        ("x3", {}, r"not in the model.*unpenalized=\[x3\]"),
         ("x2", {}, "give the values to compare"),
         ("arm", {"levels": ["a", "z"]}, "has the levels 'a', 'b', 'c', not 'z'"),
         ("arm", {"levels": ["a"]}, "two or more different"),

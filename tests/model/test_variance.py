@@ -27,7 +27,7 @@ def varied(family, clock, baseline, n=24):
     cohort = replace(Cohort.of(outcome, [z] * 3, periods), visits=visits)
     problem = problems.build(cohort, baseline, clock=clock, family=family, density=3)
     theta = np.concatenate([own.constant(0.06) for own in problem.baselines])
-    extra = [0.1] * (family.onset_age is not None) + [0.6] * family.frailty
+    extra = [0.1] * (family.onset_center is not None) + [0.6] * family.frailty
     return problem, np.r_[theta * rng.uniform(0.8, 1.2, len(theta)), extra, rng.normal(0, 0.3, 6)]
 
 
@@ -35,8 +35,8 @@ FAMILIES = [
     (Family(), "study"),
     (Family(sensitivity=0.7), "study"),
     (Family(frailty=True), "study"),
-    (Family(onset_age=6.0), "onset"),
-    (Family(True, 0.7, onset_age=6.0), "onset"),
+    (Family(onset_center=6.0), "onset"),
+    (Family(True, 0.7, onset_center=6.0), "onset"),
 ]
 
 
@@ -58,7 +58,7 @@ def test_a_subjects_score_is_the_slope_of_their_own_likelihood(family, clock):
 @pytest.mark.parametrize("baseline", [MSpline((0, 6, 14)), Weibull()])
 @pytest.mark.parametrize("frailty", [False, True])
 def test_derivatives_with_the_age_at_onset(assert_derivatives, baseline, frailty):
-    problem, x = varied(Family(frailty, onset_age=6.0), "onset", baseline)
+    problem, x = varied(Family(frailty, onset_center=6.0), "onset", baseline)
     assert_derivatives(problem.blocks[0], x)
 
 

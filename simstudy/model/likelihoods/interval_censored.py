@@ -65,7 +65,7 @@ class IntervalCensored(Likelihood):
         clock: What the 1->2 baseline runs on: the study's time, or the time since onset.
         periods: Where covariates change. eta has a column for each period, or else each subject.
         stretches: Lays out the histories. A variant of the model gives its own.
-        onset_age: If given, death after illness has the factor exp(slope * (onset - onset_age)).
+        onset_center: If given, death after illness has the factor exp(slope * (onset - that)).
             The slope is the last parameter of 1->2.
     """
 
@@ -77,7 +77,7 @@ class IntervalCensored(Likelihood):
         clock: Clock = "study",
         periods: Periods | None = None,
         stretches: Callable[..., Stretches] = Stretches,
-        onset_age: float | None = None,
+        onset_center: float | None = None,
     ):
         self._subjects, self.events = len(outcome), outcome.events
         baselines = each_transition(baseline, 3)
@@ -87,8 +87,8 @@ class IntervalCensored(Likelihood):
         self.start = np.concatenate(thetas)
         self.lower = np.concatenate([baseline.lower for baseline in baselines])
         self.slices = self._of_baselines = theta_slices(baselines)
-        self._onset_age = onset_age
-        if onset_age is not None:
+        self._onset_center = onset_center
+        if onset_center is not None:
             self.start, self.lower = np.append(self.start, 0.0), np.append(self.lower, -np.inf)
             self.slices = [*self.slices[:2], slice(self.slices[2].start, len(self.start))]
         periods = periods or Periods.whole(outcome)
@@ -152,9 +152,9 @@ class IntervalCensored(Likelihood):
     def nodes_needed(self, theta: Floats, eta: Floats) -> Floats:
         """The count of nodes that each span needs at this point."""
         risks = self.stretches.onset_risks(exp(_bounded(eta)))
-        if self._onset_age is not None:
+        if self._onset_center is not None:
             risks[2] *= np.exp(
-                theta[self.slices[2]][-1] * (self.stretches.latest - self._onset_age)
+                theta[self.slices[2]][-1] * (self.stretches.latest - self._onset_center)
             )
         return self.stretches.spans.nodes_needed([theta[k] for k in self._of_baselines], risks)
 
@@ -164,7 +164,11 @@ class IntervalCensored(Likelihood):
 
     def _histories(self, stretches: Stretches, counts: Floats) -> Histories:
         histories = stretches.histories(stretches.spans.nodes(counts))
-        return histories if self._onset_age is None else histories.with_onset_age(self._onset_age)
+        return (
+            histories
+            if self._onset_center is None
+            else histories.with_onset_age(self._onset_center)
+        )
 
 
 def _many(steep: Bools, share: float) -> bool:

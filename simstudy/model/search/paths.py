@@ -135,8 +135,9 @@ class SingleTransition:
 
     @cached_property
     def _with_unseen(self) -> float:
-        """The expected events, which for 1->2 include deaths after an undiagnosed illness."""
-        return starting(*self.null).point.expected_events()[self.h] if self.h == 2 else 0.0
+        """The expected deaths after illness, if they are many and nearly all undiagnosed."""
+        expected = starting(*self.null).point.expected_events()[2] if self.h == 2 else 0.0
+        return expected if expected > 4 * max(self._events, 5) else 0.0
 
 
 def entries_alone(block: Regression, h: int) -> Bools:
@@ -175,14 +176,9 @@ class PathSolver:
 
     @cached_property
     def price(self) -> float:
-        """What a first coefficient adds to the score."""
-        sample = self.subjects, int(self.block.likelihood.events.sum()), self.candidates
-        fits = (
-            Candidate(0.0, size, *sample, 1.0, (1.0,) * len(self.block.designs), None)
-            for size in (0, 1)
-        )
-        without, with_one = map(self.search.criterion.score, fits)
-        return with_one - without
+        """What a coefficient adds to such a score."""
+        assert isinstance(self.search.criterion, InformationCriterion)
+        return self.search.criterion.price(self.subjects, self.candidates)
 
     @cached_property
     def null(self) -> PenalizedFit:
