@@ -264,8 +264,8 @@ def _in_listed_order(content: dict[str, Any]) -> dict[str, Any]:
         if sorted(order := part.pop("order")) != sorted(part["terms"]):
             raise KeyError
         part["terms"] = {term: part["terms"][term] for term in order}
-    full = content.get("full") and _in_listed_order(content["full"])
-    return content | {"transitions": transitions, "full": full}
+    full = {"full": _in_listed_order(content["full"])} if content.get("full") else {}
+    return content | {"transitions": transitions} | full
 
 
 def _were_keys_moved(content: dict[str, Any]) -> bool:

@@ -130,6 +130,7 @@ def test_a_transition_with_few_events_gets_a_prior_in_the_full_model():
     assert full["full_lower"].notna().all()
 
 
+@pytest.mark.filterwarnings("ignore:Separation")
 def test_a_rare_candidate_without_events_gives_no_limits_that_rest_on_it(data):
     quiet = data.index[data.eval("ill == 0 and dead == 0")][:4]
     data = data.assign(rare=1 * data.index.isin(quiet))
@@ -142,7 +143,7 @@ def test_a_rare_candidate_without_events_gives_no_limits_that_rest_on_it(data):
 
 
 def test_among_many_candidates_chance_findings_are_not_listed():
-    fit = simstudy.fit(simstudy.draw("B.1", n_train=1500, replicate=3), **WEIBULL)
+    fit = simstudy.fit(simstudy.draw("B.1"), method="relaxed_idm_ict", **WEIBULL)
     table = fit.coefficients
     assert len(table.query("not selected and full_p < 0.05")) > 0
     assert len(fit_text.ratio_table(fit.analyses, None)) == table["selected"].sum()

@@ -42,8 +42,8 @@ def test_a_full_report_shows_names_as_they_are(small, tmp_path):
     assert not re.search(r'(src|href)="(?!data:|#)', page)
     assert "&lt;b&gt;dose" in page
     assert "<b>dose" not in page
-    assert "not account for selection" in page
-    assert "addition" not in page
+    assert "they account for selection" in page and "With every candidate" in page
+    assert re.search("additions.*intervals=conditional, variance=robust", page)
     assert f"simstudy run generator=fitted generator.model={tmp_path} generator.data=FILE" in page
     assert "&lt;b&gt;dose" in result._repr_html_()
     assert "<b>dose" not in result._repr_html_()
