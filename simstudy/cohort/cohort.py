@@ -170,11 +170,6 @@ class Cohort:
         places = [j for j, name in enumerate(self.values.columns.tolist()) if name in needed]
         return replace(self, values=self.values.take(places, axis=1))
 
-    def with_tables(self, tables: Sequence[Floats]) -> Self:
-        """The same subjects with other covariates: an array of rows x covariates a transition."""
-        values, terms = _side_by_side(tables, len(self.periods or self.outcome))
-        return replace(self, values=values, terms=terms)
-
     def cut(self, times: Sequence[float]) -> Self:
         """With a new period from each of these times, for the subjects who are followed then."""
         periods, cuts = self.follow_up, np.asarray(times, dtype=float)

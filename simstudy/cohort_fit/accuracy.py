@@ -199,9 +199,8 @@ def working_model(
 
 def common_statuses(cohort: Cohort, horizon: Floats, sensitivity: float) -> tuple[Floats, Floats]:
     """Each subject's status and risk under a model without covariates, whatever is tested."""
-    bare = Cohort(
-        cohort.outcome, pd.DataFrame(index=range(len(cohort))), [[]] * 3, visits=cohort.visits
-    )
+    nothing = pd.DataFrame(index=range(len(cohort)))
+    bare = Cohort(cohort.outcome, nothing, [[]] * 3, visits=cohort.visits)
     estimator = Estimator("none", sensitivity=sensitivity, restarts=True)
     estimate = Procedure(estimator).illness_death(bare).estimate
     risk = estimate.forecast(bare.tables(), cohort.outcome.entry, horizon)["f01"]

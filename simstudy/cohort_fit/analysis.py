@@ -116,7 +116,8 @@ class Analysis:
         """Whether limits must allow for candidates that a selection left out."""
         selects = self.intervals in ("conditional", "withheld", "custom")
         asked = selects and self.estimator.intervals == "conditional"
-        return asked and not all(map(np.all, self.estimate.selected))
+        is_main = self.problem.kind == "illness_death"
+        return asked and is_main and not all(map(np.all, self.estimate.selected))
 
     @property
     def thin(self) -> Bools:
@@ -134,9 +135,8 @@ class Analysis:
             estimate = full_model(problem, self.estimate, weak)
             separated = diagnostics.separated(estimate, problem, at_maximum=False)
             if any(map(np.any, separated)):  # at such ratios, predictions would take minutes
-                estimate = full_model(
-                    problem, self.estimate, [*map(np.logical_or, weak, separated)]
-                )
+                weak = list(map(np.logical_or, weak, separated))
+                estimate = full_model(problem, self.estimate, weak)
             if not estimate.converged:
                 return None
             if self.estimator.variance == "robust":

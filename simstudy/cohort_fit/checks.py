@@ -217,9 +217,8 @@ def _cumulative(intensity: Intensity, times: Floats) -> Floats:
     """A spline goes on at its mean rate: ages can span more than anyone was followed when ill."""
     baseline = intensity.baseline
     last = baseline.knots[-1] if isinstance(baseline, MSpline) else np.inf
-    return baseline.cumulative(intensity.theta, np.minimum(times, last)) * np.maximum(
-        times / last, 1
-    )
+    within = baseline.cumulative(intensity.theta, np.minimum(times, last))
+    return within * np.maximum(times / last, 1)
 
 
 def _with_frailties(

@@ -186,9 +186,7 @@ def few_events(seen: Floats | Ints, expected: Floats, chosen: Sequence[Bools]) -
     notes, counts = [], np.where(np.isfinite(expected), expected, seen)
     for h, (transition, size) in enumerate(zip(TRANSITIONS, map(np.sum, chosen), strict=False)):
         count = round(min(counts[h], seen[h]) if seen[h] or h < 2 else counts[h])
-        shown = (
-            f"{count}" if count == seen[h] else f"about {count}, as the model divides the deaths"
-        )
+        shown = count if count == seen[h] else f"about {count}, as the model divides the deaths"
         if count < FEW_EVENTS and (seen[h] or size):
             notes.append(f"Few events on {transition} ({shown}): its estimates are unreliable.")
         elif count < EVENTS_PER_COEFFICIENT * size:

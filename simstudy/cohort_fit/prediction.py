@@ -244,8 +244,8 @@ def standardized(
                 most = np.mean(horizon - start) if quantity.startswith("time") else 1.0
                 row |= _columns(record, quantity, mean[quantity], means[0][quantity], most)
             rows.append(row | dict.fromkeys(unknown, np.nan))
-    ignore_selection = record.intervals in ("refit", "conditional") and record.has_limits
-    if ignore_selection and record.penalty.name != "ridge":
+    as_given = ("refit",) if record.format_version >= 4 else ("refit", "conditional")
+    if record.intervals in as_given and record.penalty.name != "ridge":
         notes.append("The intervals take the selected covariates as given.")
     return pd.DataFrame(rows), list(dict.fromkeys(notes))
 
@@ -356,9 +356,8 @@ def _vague(record: Record, tables: Sequence[Floats], reference: Sequence[Floats]
     for level, base, k in zip(tables, reference, estimate.betas, strict=True):
         step = (level - base).mean(axis=0)
         too_vague.append(step @ estimate.covariance[k, k] @ step > SUSPECT**2)
-    prefixes = ["", "time_healthy_"] * any(too_vague[:2]) + ["p01_", "p02_", "time_ill_"] * any(
-        too_vague
-    )
+    prefixes = ["p01_", "p02_", "time_ill_"] if any(too_vague) else []
+    prefixes += ["", "time_healthy_"] if any(too_vague[:2]) else []
     return list(map("".join, product(prefixes, ("difference", "ratio"), ("_lower", "_upper"))))
 
 

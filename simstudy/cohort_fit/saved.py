@@ -355,17 +355,17 @@ def record_of(
             "baseline": None if baselines[h] == baselines[0] else baselines[h],
         }
     used, center = set().union(*terms), estimate.family.onset_center
+    slope = None if center is None else TermRecord(coefficient=estimate.extra[0], center=center)
     family = FamilyRecord(
         frailty=estimate.extra[-1] if estimate.family.frailty else None,
         sensitivity=estimate.family.sensitivity,
         changes={name: change for name, change in cohort.changes.items() if name in used},
-        onset_age=None
-        if center is None
-        else TermRecord(coefficient=estimate.extra[0], center=center),
+        onset_age=slope,
     )
     encoding = cohort.encoding.restricted(set().union(*unchanged(terms, cohort.changes)))
     strength = {"mix": selection.mix, "lambdas": selection.lambdas} if selection else {}
     known = np.isfinite(estimate.covariance).all()
+    departures = [] if analysis.needs_full else analysis.profiled.departures
     content = {
         "method": analysis.label,
         "penalty": {"name": analysis.estimator.penalty_family.name, **strength},
@@ -388,9 +388,7 @@ def record_of(
         "changing": [name for name in cohort.changing if name in encoding.columns],
         "adequate": adequate,
         "outcomes": digest(outcome),
-        "departures": []
-        if analysis.needs_full
-        else np.asarray(analysis.profiled.departures).tolist(),
+        "departures": np.asarray(departures).tolist(),
         "gaps": gaps(outcome),
         "limits": "full" if analysis.needs_full else "own",
         "encoding": encoding,

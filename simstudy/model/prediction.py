@@ -179,9 +179,8 @@ class Forecast:
         """The quantities at these parameters, which must be near those the nodes were laid for."""
         risks = self.risks(thetas, eta)
         throughout, healthy, (alpha01, alpha02) = self.leaving(thetas, risks)
-        r12 = risks[2][:, self.row] * self.by_onset_age(
-            thetas, self._onsets.times
-        )  # (periods, nodes)
+        aging = self.by_onset_age(thetas, self._onsets.times)
+        r12 = risks[2][:, self.row] * aging  # (periods, nodes)
         ill = self.after_onset(thetas[2], r12)
         # Time ill is an integral over each period after each onset.
         stays, during = self._stays
@@ -232,9 +231,8 @@ class Forecast:
 
     def by_onset_age(self, thetas: Thetas, onset: Floats | float) -> Floats | float:
         """What the age at onset multiplies the intensity of death after illness by."""
-        return (
-            1.0 if self.onset_center is None else np.exp(thetas[3][0] * (onset - self.onset_center))
-        )
+        center = self.onset_center
+        return 1.0 if center is None else np.exp(thetas[3][0] * (onset - center))
 
     def leaving(self, thetas: Thetas, risks: Floats) -> tuple[Floats, Floats, list[Floats]]:
         """A01 + A02 up to the horizon and up to each node, and both intensities at each node."""

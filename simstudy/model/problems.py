@@ -115,9 +115,8 @@ class Problem:
         subjects, rows = self.subjects[b], np.arange(len(self.subjects[b]))
         if np.array_equal(subjects, np.arange(len(self.outcome))):
             return values.copy()
-        return values @ csr_array(
-            (np.ones(len(rows)), (rows, subjects)), (len(rows), len(self.outcome))
-        )
+        shape = len(rows), len(self.outcome)
+        return values @ csr_array((np.ones(len(rows)), (rows, subjects)), shape)
 
     def layout(self, selected: Sequence[Bools]) -> tuple[Ints, Floats]:
         """`order` and `scale` such that an estimate's parameters are x[order] / scale.

@@ -121,9 +121,7 @@ class Record(_Part):
     family: FamilyRecord = FamilyRecord()
     departures: list[list[float]] = []  # for spline weights at zero, in the covariance's order
     gaps: list[tuple[float, float | None]] = []  # in the visits; None is after the last
-    limits: Literal["own", "full"] = (
-        "own"  # which model's covariance gives predictions their limits
-    )
+    limits: Literal["own", "full"] = "own"  # whose covariance gives predictions their limits
     full: "Record | None" = None  # the model with every candidate, if that could be fitted
 
     @model_validator(mode="after")

@@ -179,15 +179,13 @@ class Family:
     @property
     def extra(self) -> tuple[str, ...]:
         """The names of the extra parameters."""
-        return ("age at onset",) * (self.onset_center is not None) + (
-            "frailty variance",
-        ) * self.frailty
+        has = {"age at onset": self.onset_center is not None, "frailty variance": self.frailty}
+        return tuple(name for name in has if has[name])
 
     def by_onset_age(self, extra: Floats, onset: Floats) -> Floats:
         """What these ages at onset multiply the intensity of 1->2 by."""
-        return np.exp(
-            0 * onset if self.onset_center is None else extra[0] * (onset - self.onset_center)
-        )
+        center = self.onset_center
+        return np.ones_like(onset) if center is None else np.exp(extra[0] * (onset - center))
 
     @property
     def cuts(self) -> tuple[float, ...]:
@@ -241,12 +239,8 @@ class Family:
         """
         baselines, thetas = [i.baseline for i in intensities], [i.theta for i in intensities]
         kind, thetas = FrailtyForecast if self.frailty else Forecast, [*thetas, extra]
-        model = {
-            "clock": intensities[2].clock,
-            "cuts": self.cuts,
-            "onset_center": self.onset_center,
-        }
-        return partial(kind, baselines, thetas, **model)  # type: ignore[arg-type]
+        clock, center = intensities[2].clock, self.onset_center
+        return partial(kind, baselines, thetas, clock=clock, cuts=self.cuts, onset_center=center)
 
 
 PLAIN = Family()  # the paper's model

@@ -153,9 +153,8 @@ class IntervalCensored(Likelihood):
         """The count of nodes that each span needs at this point."""
         risks = self.stretches.onset_risks(exp(_bounded(eta)))
         if self._onset_center is not None:
-            risks[2] *= np.exp(
-                theta[self.slices[2]][-1] * (self.stretches.latest - self._onset_center)
-            )
+            slope = theta[self.slices[2]][-1]
+            risks[2] *= np.exp(slope * (self.stretches.latest - self._onset_center))
         return self.stretches.spans.nodes_needed([theta[k] for k in self._of_baselines], risks)
 
     def _lay_nodes(self, counts: Floats) -> None:
@@ -164,11 +163,8 @@ class IntervalCensored(Likelihood):
 
     def _histories(self, stretches: Stretches, counts: Floats) -> Histories:
         histories = stretches.histories(stretches.spans.nodes(counts))
-        return (
-            histories
-            if self._onset_center is None
-            else histories.with_onset_age(self._onset_center)
-        )
+        center = self._onset_center
+        return histories if center is None else histories.with_onset_age(center)
 
 
 def _many(steep: Bools, share: float) -> bool:
