@@ -109,7 +109,7 @@ def main(replicates):
     print(shown.round(4).to_string())
     coverage = table(covered).groupby(level=[0, 1], sort=False).mean()
     print("Coverage of the working model's intervals", coverage.round(2), sep="\n")
-    print("In all:", coverage.mean().round(3).to_dict())
+    print("But for the empty model:", coverage.drop("empty", level=1).mean().round(3).to_dict())
 
 
 if __name__ == "__main__":

@@ -365,7 +365,7 @@ def record_of(
     encoding = cohort.encoding.restricted(set().union(*unchanged(terms, cohort.changes)))
     strength = {"mix": selection.mix, "lambdas": selection.lambdas} if selection else {}
     known = np.isfinite(estimate.covariance).all()
-    departures = [] if analysis.needs_full else analysis.profiled.departures
+    departures = None if analysis.needs_full else analysis.profiled.departures
     content = {
         "method": analysis.label,
         "penalty": {"name": analysis.estimator.penalty_family.name, **strength},
@@ -388,7 +388,7 @@ def record_of(
         "changing": [name for name in cohort.changing if name in encoding.columns],
         "adequate": adequate,
         "outcomes": digest(outcome),
-        "departures": np.asarray(departures).tolist(),
+        "departures": [] if departures is None else departures.tolist(),
         "gaps": gaps(outcome),
         "limits": "full" if analysis.needs_full else "own",
         "encoding": encoding,

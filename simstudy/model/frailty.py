@@ -212,9 +212,11 @@ def _integrated(v: float, total: Floats, d: Floats) -> tuple[Floats, Floats, Flo
         shrunk = 1 / (1 + y)
         if y < SERIES:
             psi[j] = 1 / 2 - y * (2 / 3 - y * (3 / 4 - y * (4 / 5 - y * 5 / 6)))
+            log_over_y = shrunk + y * psi[j]
         else:
-            psi[j] = (np.log(1 + y) - y * shrunk) / y**2
-        g[j] = (d[j] == 2) * two_events - (1 + v * d[j]) * total[j] * (shrunk + y * psi[j])
+            log_over_y = np.log(1 + y) / y  # not from psi, which underflows at a wild trial step
+            psi[j] = (log_over_y - shrunk) / y
+        g[j] = (d[j] == 2) * two_events - (1 + v * d[j]) * total[j] * log_over_y
         m[j] = (1 + v * d[j]) * shrunk
         by_v[j] = (d[j] == 2) / (1 + v) + total[j] * (total[j] * psi[j] - d[j] * shrunk)
     return g, m, by_v, psi

@@ -153,6 +153,17 @@ def test_a_variance_of_zero_gives_the_plain_model():
     np.testing.assert_allclose(information, theirs.information(), atol=1e-6)
 
 
+@pytest.mark.parametrize("eta", [50.0, 400.0, 600.0])
+def test_an_enormous_intensity_of_death_never_raises_the_likelihood_of_a_frailty(eta):
+    outcome = Outcome([0], [2], [2], [False], [2], [True])
+    baselines = [Piecewise((0, 3))] * 3
+    likelihood = Family(True).likelihood(baselines, 1.0, "study", Cohort.of(outcome, []))
+    theta = np.r_[np.concatenate([baselines[0].constant(1.0)] * 3), 0.5]
+    with np.errstate(all="ignore"):
+        loglik = likelihood.evaluate(theta, np.array([[0], [eta], [0]])).loglik
+    assert loglik == pytest.approx(eta - 3 * np.log1p(0.5 * 2 * (1 + np.exp(eta))))
+
+
 def test_visits_and_periods_follow_their_subjects():
     problem, _, x, block = model(5, 12, SPLINE, "study", True, 0.7, CUTS)
     rows = np.array([7, 3, 3, 11, 0, 4])
