@@ -64,7 +64,11 @@ class Settings(BaseModel):
     @field_validator("*", mode="before")
     @classmethod
     def _true_is_not_one(cls, value: Any, info: ValidationInfo) -> Any:
-        if isinstance(value, bool) and cls.model_fields[str(info.field_name)].annotation != bool:  # noqa: E721
+        kinds = bool, bool | None
+        if (
+            isinstance(value, bool)
+            and cls.model_fields[str(info.field_name)].annotation not in kinds
+        ):
             raise ValueError("cannot be true or false")
         return value
 

@@ -1,7 +1,7 @@
 """Writing files so that each, or a whole set of them, appears whole or not at all.
 
-A report's folder may also hold a user's files. So it has a ledger, with the hash of each file that
-the last report wrote, and only a file that still has that hash is overwritten or deleted.
+A command's output may lie among a user's files. So it has a ledger, with the hash of each file that
+it last wrote, and only a file that still has that hash is overwritten or deleted.
 """
 
 import errno
@@ -17,7 +17,7 @@ from dataclasses import dataclass
 from itertools import chain, count
 from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory, TemporaryFile
-from typing import Any
+from typing import Any, Self
 
 from simstudy.errors import InputError
 
@@ -57,7 +57,8 @@ class ReportFolder:
     Attributes:
         path: The folder.
         kind: "report" for a study or a plan, "fit" or "validation". Each kind has its own ledger,
-            so that a study's report never deletes a fit that is in the same folder.
+            so that a study's report never deletes a fit that is in the same folder. Each "table",
+            such as that of `predict`, has a hidden one.
         reserved: The files that other commands read by name, such as model.json. Where any other
             file would go beside a user's file of its name, these are refused.
     """
@@ -66,9 +67,18 @@ class ReportFolder:
     kind: str = "report"
     reserved: tuple[str, ...] = ()
 
+    @classmethod
+    def for_table(cls, output: Path) -> Self:
+        """For one CSV file that the user named, and any figures beside it."""
+        if output.suffix.lower() != ".csv" or output.is_dir():
+            raise InputError(f"output must name a .csv file, not '{output}'.")
+        return cls(output.parent, "table", (output.name,))
+
     @property
     def ledger(self) -> Path:
         """The file with the hashes, and with the settings that are kept for the next report."""
+        if self.kind == "table":
+            return self.path / f".{self.reserved[0]}.simstudy"
         return self.path / f"simstudy-{self.kind}.json"
 
     def settings(self) -> dict[str, Any]:
@@ -77,10 +87,11 @@ class ReportFolder:
 
     def check(self, size: int, data: Path | None = None) -> None:
         """Refuse, before any work, a folder that cannot take a report of `size` bytes on `data`."""
-        for folder in (self.path / "figures", self.path, *self.path.parents):
+        figures = [] if self.kind == "table" else [self.path / "figures"]
+        for folder in (*figures, self.path, *self.path.parents):
             if folder.exists() and not folder.is_dir():
                 raise InputError(f"output must be a folder, but '{folder}' is a file.")
-        written = self._written()
+        written = self.written()
         self._protect(data, written)
         for name in self.reserved:
             self._free_name(name, written)
@@ -98,7 +109,7 @@ class ReportFolder:
         stale: list[str] = []
         with drafting(self.path, stale) as draft:
             yield draft
-            old, new = self._written(), Hashes()
+            old, new = self.written(), Hashes()
             self._protect(data, old)
             for path in sorted(filter(Path.is_file, draft.rglob("*"))):
                 digest = _hash(path)
@@ -111,14 +122,14 @@ class ReportFolder:
             both = {name: [*old.get(name, []), *new.get(name, [])] for name in old | new}
             self._write_ledger(self.settings(), both)
         # Another process's report may have replaced some of the files meanwhile.
-        self._write_ledger(settings or {}, new | self._written())
+        self._write_ledger(settings or {}, new | self.written())
 
     def _files(self) -> dict[str, Path]:
         """Where a report's files can be. Paths are never taken from the ledger, which is input."""
         paths = chain.from_iterable(map(self.path.glob, ("*", "tables/*", "figures/*")))
         return {path.relative_to(self.path).as_posix(): path for path in paths}
 
-    def _written(self) -> Hashes:
+    def written(self) -> Hashes:
         """The files that are still as a report wrote them."""
         listed = self._read_ledger()[1]
         hashes = {name: _hash(path) for name, path in self._files().items() if name in listed}
@@ -141,8 +152,8 @@ class ReportFolder:
                 break
         if free != name and name in self.reserved:
             raise InputError(
-                f"'{wanted}' was edited, copied here, or written before simstudy 0.3, so it is not"
-                f" replaced. Choose another output, or move the earlier {self.kind} away."
+                f"'{wanted}' is yours, was edited or copied here, or is from an older simstudy, so "
+                f"it is not replaced. Choose another output, or move that {self.kind} away."
             )
         if free != name:
             message = "Kept %s, which is not as simstudy wrote it. The report's is %s."

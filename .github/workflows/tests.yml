@@ -19,8 +19,8 @@ jobs:
     timeout-minutes: 45
     steps:
       - run: git config --global core.autocrlf false # the tests' files are hashed
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v5
+      - uses: actions/setup-python@v6
         with:
           python-version: ${{ matrix.python }}
       - run: python -m pip install -e ".[test]"
@@ -32,5 +32,5 @@ jobs:
     container: python:3.11-bookworm # .ci/run installs Debian's packages
     timeout-minutes: 60
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v5
       - run: .ci/run

@@ -4,6 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from simstudy.errors import InputError
+from simstudy.writing import ReportFolder
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -85,25 +86,24 @@ def predict(overrides: list[str]) -> None:
     from simstudy.cohort_fit.saved import load_model
     from simstudy.config.cohort import PREDICT, PredictCommand, read_command
     from simstudy.report.table import write_csv
-    from simstudy.writing import drafting
 
     command, settings = read_command(PredictCommand, overrides, PREDICT)
     settings = {key: value for key, value in settings.items() if value is not None}
-    output = command.output
-    _check_csv(output, command.data)
+    output, folder = command.output, ReportFolder.for_table(command.output)
+    folder.check(0, command.data)
     model = load_model(command.model, baseline=command.baseline)
     if command.standardize is not None:
         return _standardize(model, command, settings)
     if "levels" in settings:
         raise InputError("levels applies only with standardize, which names their covariate.")
     predictions = model.predict(command.data, **settings)
-    with drafting(output.parent) as draft:
+    with folder.replacing() as draft:
         write_csv(predictions, draft / output.name)
         if command.plot:
             from simstudy.report.fit import plot_states
 
             plot_states(model, predictions, draft / output.name)
-        written = [output.with_name(path.name) for path in draft.iterdir()]
+    written = map(output.with_name, folder.written())
     ill = ["p11"] if "onset" in settings else []
     shown = predictions[["row", "start", "horizon", "p00", "p01", "p02", "f01", *ill]].head(10)
     print(shown.to_string(index=False, float_format="{:.4g}".format))
@@ -142,7 +142,7 @@ def compare(overrides: list[str]) -> None:
     if len(command.models) < 2:
         raise InputError("models must list two or more fits, as in 'models=[out/a,out/b]'.")
     if command.output:
-        _check_csv(command.output, command.data)
+        ReportFolder.for_table(command.output).check(0, command.data)
     models = [load_model(path) for path in command.models]
     for k, model in enumerate(models):
         if model.record.baseline.name == "custom":
@@ -166,29 +166,23 @@ def validate(overrides: list[str]) -> None:
     """
     from simstudy.cohort_fit import validation
     from simstudy.cohort_fit.saved import load_model
-    from simstudy.config.cohort import ValidateCommand, read_command
+    from simstudy.config.cohort import VALIDATE, ValidateCommand, read_command
     from simstudy.report.fit import check_validation_folder, write_validation
     from simstudy.report.fit_text import validation_text
 
-    command, _ = read_command(ValidateCommand, overrides)
+    command, reading = read_command(ValidateCommand, overrides, VALIDATE)
     check_validation_folder(command.output, command.data)
     model = load_model(command.model, baseline=command.baseline)
-    table = validation.validate(model, command.data, horizon=command.horizon, seed=command.seed)
+    table = validation.validate(
+        model, command.data, horizon=command.horizon, seed=command.seed, **reading
+    )
     write_validation(table, command.output)
     print(validation_text(table))
     print(f"Wrote the tables and the calibration plot to {command.output}.")
 
 
-def _check_csv(output: Path, data: Path | None) -> None:
-    if output.suffix.lower() != ".csv" or output.is_dir():
-        raise InputError(f"output must name a .csv file, not '{output}'.")
-    if data and output.exists() and data.exists() and output.samefile(data):
-        raise InputError(f"The output would overwrite its data, '{data}'.")
-
-
 def _write_table(table: "pd.DataFrame", output: Path) -> None:
     from simstudy.report.table import write_csv
-    from simstudy.writing import drafting
 
-    with drafting(output.parent) as draft:
+    with ReportFolder.for_table(output).replacing() as draft:
         write_csv(table, draft / output.name)

@@ -25,7 +25,7 @@ from simstudy.cohort.table import (
     fold,
     match_column,
 )
-from simstudy.cohort.values import DASHES, Column, doubts_on_numbers, quoted, refuse_labelled_gaps
+from simstudy.cohort.values import DASHES, Column, quoted, refuse_labelled_gaps
 from simstudy.errors import InputError
 
 Names = Sequence[str]
@@ -98,6 +98,7 @@ class ChosenColumns:
     categorical: set[str]
     reference: dict[str, object]
     unpenalized: set[Effect]
+    unnamed: set[str]  # the columns that are covariates only by default
     notes: list[str]
 
 
@@ -119,8 +120,8 @@ def choose(
     settings = [choice.of(transition) for transition in TRANSITIONS]
     from_formula = [setting != "covariates" for setting, _ in settings]
     others, notes = [], []
+    insisted = {*categorical, *reference, *(match_column(table.names, name) for name in kept)}
     if any(_means_all(*setting) for setting in settings):
-        insisted = {*categorical, *reference, *(match_column(table.names, name) for name in kept)}
         taken = {*roles.values(), *excluded}
         for name in (name for name in table.names if name not in taken):
             if name not in insisted and (reason := _why_left_out(covariate(name), reading.layout)):
@@ -150,7 +151,8 @@ def choose(
     effects = list(map(_without_repeats, effects))
     everywhere = list(dict.fromkeys(chain(*effects)))
     unpenalized = {effect for name in kept for effect in _unpenalized(table, name, everywhere)}
-    return ChosenColumns(effects, from_formula, columns, categorical, reference, unpenalized, notes)
+    treatment = categorical, reference, unpenalized, set(others) - insisted
+    return ChosenColumns(effects, from_formula, columns, *treatment, notes)
 
 
 def _means_all(setting: str, value: Names | None) -> bool:
@@ -316,9 +318,6 @@ def build_terms(
     )
     values, notes = _values(encoding, columns, index, table)
     encoding = encoding.model_copy(update={"unseen": _unseen(crossings, levels, values)})
-    for name, covariate in covariates.items():
-        undecided = covariate.kind == "number" and reading.codes_named_for(name) is None
-        notes += doubts_on_numbers(columns[name]) if undecided else _look_alike_levels(covariate)
     return LearnedTerms(encoding, values, terms, frozenset(unpenalized), sources, notes)
 
 
@@ -390,11 +389,3 @@ def _unseen(
 
 def _check_size(rows: int, terms: int) -> None:
     check_size(rows, terms, "With its factors encoded, the table")
-
-
-def _look_alike_levels(covariate: Covariate) -> list[str]:
-    """A note on levels that differ only by letter case, spaces or a final period."""
-    plain = {level: fold(level).rstrip(".") for level in covariate.levels}
-    spellings = Counter(plain.values())
-    alike = [level for level in covariate.levels if spellings[plain[level]] > 1]
-    return [f"Column '{covariate.name}' has {quoted(alike)} as separate levels."] if alike else []

@@ -28,8 +28,8 @@ from simstudy.cohort.values import (
     complete_rows,
     gaps_in,
     label,
-    name_rows,
     quoted,
+    see,
     to_number,
 )
 from simstudy.errors import InputError
@@ -315,9 +315,9 @@ class Encoding(Settings):
                 anyone |= rows
                 combinations.append(" with ".join(cell))
         note = (
-            f"Nobody in the fit had {quoted(combinations, 3)}, as in {name_rows(index, anyone)}. "
-            "The interaction could not be estimated there, so the result is extrapolated and may "
-            "be far off."
+            f"Nobody in the fit had {quoted(combinations, 3)}. The interaction could not be "
+            "estimated there, so the result is extrapolated and may be far off. "
+            + see(index, anyone)
         )
         return [note] if combinations else []
 
@@ -434,10 +434,10 @@ class FormulaInputs:
         x, margin = self.evaluate(argument, state)[:, 0], 1e-9 * (high - low)
         if not (outside := (x < low - margin) | (x > high + margin)).any():
             return []
-        rows = name_rows(self._columns[expression.columns[0]].index, outside)
         return [
-            f"'{argument.text}' is outside {low:g} to {high:g} in {rows}, where "
-            f"'{expression.text}' is extrapolated and may be far off."
+            f"Where '{argument.text}' is outside {low:g} to {high:g}, '{expression.text}' is "
+            "extrapolated and may be far off. "
+            + see(self._columns[expression.columns[0]].index, outside)
         ]
 
     def _numbers(self, name: str) -> Floats:

@@ -1,5 +1,6 @@
 """Reading a table from a file, as people have it."""
 
+import json
 import warnings
 from collections.abc import Collection, Iterable
 from pathlib import Path
@@ -124,7 +125,7 @@ def read_table(
     path = Path(path).expanduser()
     settings = {"encoding": encoding, "separator": separator, "decimal": decimal, "table": table}
     checked(FileSettings, settings | {"dates": dates}, "file").refuse_idle(path)
-    if not path.is_file():
+    if not path.exists():
         raise InputError(f"There is no file '{path}'.")
     text = [text] if isinstance(text, str) else text
     hints = Hints(expect, _MARKS.get(decimal or ""), header, text)
@@ -148,9 +149,11 @@ def _read_binary(
     """The table, or None if the extension is that of no binary format."""
     suffix = path.suffix.lower()
     try:
-        if suffix in _SHEETS:
+        if path.is_dir():
+            frame = _read_parts(path)
+        elif suffix in _SHEETS:
             return sheet_table(_sheet_rows(path, table), hints)
-        if suffix in _PARQUET:
+        elif suffix in _PARQUET:
             frame = _read_parquet(path)
         elif suffix in PACKAGE_FORMATS:
             frame = read_package_file(path, encoding)
@@ -196,12 +199,11 @@ def _read_parquet(path: Path) -> pd.DataFrame:
         for first in range(0, len(floats), step):
             for j, column in enumerate(file.read(floats[first : first + step]).columns, first):
                 block[j] = column.to_numpy()
-    rest = pd.Index(schema.names).difference(floats, sort=False).tolist() if floats else None
-    others = pd.read_parquet(path, columns=rest)
-    indexed = [name for name in others.index.names if name]
-    others = others.reset_index(drop=not indexed)
+        rest = pd.Index(schema.names).difference(floats, sort=False).tolist() if floats else None
+        others = _from_arrow(file.read(rest, use_pandas_metadata=True))
     if not floats:
         return others
+    indexed = [name for name in others if name not in schema.names]
     columns = {str(name): others[name] for name in others}
     frame = with_block(block, floats, columns, pd.RangeIndex(rows))
     order = dict.fromkeys([*indexed, *schema.names, *frame.columns])
@@ -210,10 +212,43 @@ def _read_parquet(path: Path) -> pd.DataFrame:
     return frame
 
 
+def _read_parts(folder: Path) -> pd.DataFrame:
+    """The Parquet files in a folder as one table, as Spark, Dask and Arrow write them."""
+    from pyarrow import dataset
+
+    if not any(part.suffix.lower() in _PARQUET for part in folder.rglob("*")):
+        raise InputError("It is a folder, and holds no Parquet files. Name the table's file.")
+    parts = dataset.dataset(folder, partitioning="hive")
+    if len({frozenset(part.physical_schema.names) for part in parts.get_fragments()}) > 1:
+        raise InputError("Its Parquet files have different columns. Name the table's own file.")
+    check_size(rows := parts.count_rows(), len(parts.schema))
+    check_memory(2 * 8 * rows * len(parts.schema), "Reading it")
+    return _from_arrow(parts.to_table())
+
+
+def _from_arrow(table: pyarrow.Table) -> pd.DataFrame:
+    """With a named index as a column, numbered categories as such, and long integers whole."""
+    frame, metadata = table.to_pandas(), table.schema.metadata or {}
+    for name, column in zip(table.column_names, table.columns, strict=True):
+        if column.type in (pyarrow.int64(), pyarrow.uint64()) and column.null_count:
+            frame[name] = pd.array(column.to_pylist())
+    frame = frame.astype({name: "category" for name in _categories(table.schema) if name in frame})
+    indexed = [name for name in frame.index.names if name and name not in frame]
+    frame = frame.reset_index(indexed).reset_index(drop=True)
+    frame.attrs = json.loads(metadata.get(b"PANDAS_ATTRS", "{}"))
+    return frame
+
+
+def _categories(schema: pyarrow.Schema) -> list[str]:
+    """The columns that were categories in pandas. Arrow itself restores only those of text."""
+    columns = (schema.pandas_metadata or {}).get("columns", ())
+    return [column["name"] for column in columns if column["pandas_type"] == "categorical"]
+
+
 def _plain_floats(schema: pyarrow.Schema) -> list[str]:
-    """The float64 columns that are no index; or none, unless each column has one plain name."""
+    """The columns of float64 measurements; or none, unless each column has one plain name."""
     pandas = schema.pandas_metadata or {}
     if len(set(schema.names)) < len(schema) or len(pandas.get("column_indexes", ())) > 1:
         return []
-    index = pandas.get("index_columns", ())
-    return [field.name for field in schema if field.type == "double" and field.name not in index]
+    others = [*pandas.get("index_columns", ()), *_categories(schema)]
+    return [field.name for field in schema if field.type == "double" and field.name not in others]

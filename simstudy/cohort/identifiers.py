@@ -2,22 +2,28 @@
 
 import re
 from collections.abc import Mapping
-from functools import cache
 
 import numpy as np
 import pandas as pd
 
-from simstudy.arrays import Ints
+from simstudy.arrays import Bools
 from simstudy.cohort.encoding import MAX_LEVELS
 from simstudy.cohort.table import Columns, TypedTable, fold, match_column
-from simstudy.cohort.values import Column, name_rows
+from simstudy.cohort.values import Column
 from simstudy.cohort.visits import find_intervals
 from simstudy.shell import join
 
 _NUMBER = r"[ _.-]?(id|no|nr|num|number|code)"
-_SUBJECT = re.compile(
-    rf"(u?sub(j|ject)?|pat(ient)?|participant|person|individual|respondent)({_NUMBER})?"
-    rf"|(id|pt?|study|proj|record|case){_NUMBER}|id|ident|identifier|identifiant|eid|rid|seqn|mrn"
+_PERSON = re.compile(
+    rf"(u?sub(j|ject)?|pat(ient)?|participant|person|individual|respondent|id)({_NUMBER})?"
+    r"|ident|identifier|identifiant|eid|rid|seqn|mrn"
+)
+_SUBJECT = re.compile(rf"{_PERSON.pattern}|(pt?|study|proj|record|case){_NUMBER}")
+_GROUP = re.compile(
+    r"((study|trial|assessment|recruit\w*|field|clinical|treatment)[ _.-]?)?(cent(re|er|ro)|zentrum"
+    r"|site|hospital|clinic|inst(itution)?|practice|ward|region|country|county|city|town|district"
+    r"|village|school|family|household|cluster|cohort|batch|plate|scanner|race|ethnic(ity)?)"
+    rf"({_NUMBER})?"
 )
 _ANY_ROW = re.compile(
     r"(.*[ _.-])?(id|ident|identifier|identifiant)|id[ _.-].*|unnamed: \d+|rownames"
@@ -28,6 +34,7 @@ _OUTCOME = re.compile(r"left|right|ill|dead|death|(first|last)obs|obs(type|true)
 _STATE = re.compile(r"(.*[ _.-])?(state|status|stage|etat|état)")
 _TIME = re.compile(r"(.*[ _.-])?(time|t|years?|months?|days?|date)")
 _MANY_COPIES = 10
+_MOST_SEARCHED = 30  # columns, for rows that were copied whole
 
 
 def names_subjects(name: str) -> bool:
@@ -57,30 +64,28 @@ def describes_visits(name: str) -> bool:
     return any(pattern.fullmatch(fold(name)) for pattern in (_VISIT, _OUTCOME))
 
 
-def repeats(table: TypedTable, roles: Mapping[str, str]) -> list[str]:
-    """Notes on subjects that seem to have several rows, whichever columns are covariates."""
+def names_groups(name: str) -> bool:
+    """Whether the name is that of categories which have no order, such as centres."""
+    return bool(_GROUP.fullmatch(fold(name)))
+
+
+def repeated_subjects(table: TypedTable, roles: Mapping[str, str]) -> list[tuple[Column, Bools]]:
+    """The columns by which subjects seem to have several rows, each with the rows that repeat."""
     named = [table[roles["id"]]] if "id" in roles else _subject_columns(table, roles)
-    notes = []
-    for column in named:
-        if (again := pd.Series(column.cells).duplicated().to_numpy() & ~column.missing).any():
-            notes.append(
-                f"Column '{column.name}' repeats in {name_rows(column.index, again)}, but each row "
-                "counts as its own subject, so the intervals are too narrow if they are not. Keep "
-                "one row a subject or, if the rows are visits, see layout=visits."
-            )
-    return notes
+    again = [(c, pd.Series(c.cells).duplicated().to_numpy() & ~c.missing) for c in named]
+    return [(column, rows) for column, rows in again if rows.any()]
 
 
 def _subject_columns(table: TypedTable, roles: Mapping[str, str]) -> list[Column]:
     """The columns that seem to identify subjects.
 
-    First choice are names such as "patient", then vaguer ones such as "index" with many values,
-    and last a column of any name whose repeated values come with repeated outcomes.
+    First choice are names such as "patient", then "record_id", then vaguer ones such as "index"
+    with many values. If none repeats, any column whose repeated values have repeated outcomes.
     """
+    names = [name for name in table.names if name not in roles.values() and not names_groups(name)]
 
     def having(pattern: re.Pattern[str], share: float) -> list[Column]:
         """The columns with such a name, and with at least this share of distinct values."""
-        names = (name for name in table.names if name not in roles.values())
         columns = (table[name] for name in names if pattern.fullmatch(fold(name)))
         return [
             column
@@ -89,24 +94,22 @@ def _subject_columns(table: TypedTable, roles: Mapping[str, str]) -> list[Column
             and column.variety > max(2, share * len(column))
         ]
 
-    @cache
-    def outcomes() -> Ints:
-        """A number for each row, shared by the rows that have the same outcome."""
-        outcome = pd.DataFrame({role: table[name].identities for role, name in roles.items()})
-        return outcome.groupby(list(outcome), dropna=False, sort=False).ngroup().to_numpy()
+    named = having(_PERSON, 0.05) or having(_SUBJECT, 0.05) or having(_ANY_ROW, 0.3)
+    if any(column.variety < np.sum(~column.missing) for column in named):
+        return named
+    outcome = pd.DataFrame({role: table[name].identities for role, name in roles.items()})
+    outcomes = outcome.groupby(list(outcome), dropna=False, sort=False).ngroup().to_numpy()
 
     def copies(column: Column) -> bool:
-        """Whether many of its values repeat, each time with the same outcome."""
         present = ~column.missing
-        if column.variety > present.sum() - _MANY_COPIES:
+        if not max(len(column) / 20, _MANY_COPIES) < column.variety <= present.sum() - _MANY_COPIES:
             return False
-        value, outcome = pd.factorize(column.identities[present])[0], outcomes()[present]
+        value = pd.factorize(column.identities[present])[0]
         last = np.empty(column.variety, dtype=int)
-        last[value] = outcome
-        return bool(np.all(last[value] == outcome))
+        last[value] = outcomes[present]
+        return bool(np.all(last[value] == outcomes[present]))
 
-    named = having(_SUBJECT, 0.05) or having(_ANY_ROW, 0.3)
-    return named or [column for column in having(re.compile(".*"), 0.3) if copies(column)][:1]
+    return [table[name] for name in names[:_MOST_SEARCHED] if copies(table[name])][:1]
 
 
 def offer_visits(table: TypedTable, columns: Columns) -> str:

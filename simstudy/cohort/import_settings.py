@@ -1,6 +1,6 @@
 """From a user's file to a `Cohort`, checked and encoded. A saved model keeps these settings."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, Self
@@ -9,6 +9,7 @@ import pandas as pd
 
 from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.covariates import Covariates, build_terms, choose
+from simstudy.cohort.doubts import OF_A_MODEL, OF_ANY_COHORT, AsRead, odd_values, settled
 from simstudy.cohort.encoding import Encoding
 from simstudy.cohort.files import FileSettings
 from simstudy.cohort.identifiers import offer_visits
@@ -30,11 +31,12 @@ class ImportSettings(Settings):
     file: FileSettings = FileSettings()
     reading: TableSettings = TableSettings()
     covariates: Covariates = Covariates()
+    misses: bool = False  # whether a visit may miss an illness, even after its diagnosis
 
     def read(self, data: pd.DataFrame | str | Path) -> Cohort:
         """The cohort in a table or its file.
 
-        What is wrong or ambiguous raises InputError, and what is assumed is among its notes.
+        What is wrong or ambiguous raises InputError. What is assumed or doubted is in its notes.
         """
         table = TypedTable(self.table(data))
         if not len(table.index):
@@ -48,19 +50,24 @@ class ImportSettings(Settings):
         index, origin = cohort.values.index, roles.get("origin")
         learned = build_terms(chosen, columns, index, self.reading, origin, table=table)
         learned = replace(learned, notes=chosen.notes + cohort.notes + learned.notes)
-        return replace(cohort, **vars(learned))
+        table.find(self.reading.accept, "accept")
+        cohort = replace(cohort, **vars(learned))
+        read = AsRead(table, roles, self.reading, cohort, columns, chosen.unnamed)
+        return _with_doubts(read, OF_A_MODEL)
 
     def read_encoded(self, data: pd.DataFrame | str | Path, encoding: Encoding) -> Cohort:
         """Other subjects, with the terms of a fit's `encoding`. Nothing is learned from them."""
         table = TypedTable(self.table(data))
         if not len(table.index):
             raise InputError("The table has no rows.")
-        cohort, columns = self._subjects(table, self._roles(table), encoding.find(table))
+        roles = self._roles(table)
+        cohort, columns = self._subjects(table, roles, encoding.find(table))
         if not len(cohort):
             raise InputError(" ".join(["The table has no complete subject.", *cohort.notes]))
         values, notes = encoding.encode_new(columns, cohort.values.index)
         cohort = replace(cohort, values=values, encoding=encoding, notes=cohort.notes + notes)
-        return cohort.with_terms([encoding.terms] * 3)
+        read = AsRead(table, roles, self.reading, cohort.with_terms([encoding.terms] * 3), columns)
+        return _with_doubts(read, OF_ANY_COHORT)
 
     def table(self, data: pd.DataFrame | str | Path) -> pd.DataFrame:
         """The table in this file. A saved model may remember settings for another format."""
@@ -85,6 +92,7 @@ class ImportSettings(Settings):
         return type(self)(
             file=checked(FileSettings, file, "file"),
             reading=checked(TableSettings, reading),
+            misses=changes.pop("misses", self.misses),
             covariates=_chosen(self.covariates, changes),
         )
 
@@ -102,24 +110,29 @@ class ImportSettings(Settings):
             roles = columns.locate(table.names)
         except InputError as error:
             raise InputError(f"{error}{offer_visits(table, columns)}") from None
-        for role in ("state", "start", "obstype"):
-            if getattr(columns, role) is not None:
-                raise InputError(
-                    f"columns.{role} is for a table with a row a visit: set layout=visits."
-                )
+        of_visits = {f"columns.{r}": getattr(columns, r) for r in ("state", "start", "obstype")}
+        for setting, value in (of_visits | {"exact": self.reading.exact}).items():
+            if value is not None:
+                raise InputError(f"{setting} is for a table with a row a visit: set layout=visits.")
         return roles
 
     def _subjects(
         self, table: TypedTable, roles: Mapping[str, str], covariates: Mapping[str, Column]
     ) -> tuple[Cohort, dict[str, Column]]:
         if self.reading.layout == "visits":
-            return read_long(table, roles, self.reading, covariates, self._excluded(table))
+            excluded = self._excluded(table)
+            return read_long(table, roles, self.reading, covariates, excluded, self.misses)
         return read_wide(table, roles, self.reading, covariates)
 
     def _excluded(self, table: TypedTable) -> list[str]:
         """The columns in `exclude`, which a new table need not have."""
         names = _names(self.covariates.exclude) or ()
         return [column for name in names if (column := match_column(table.names, name))]
+
+
+def _with_doubts(read: AsRead, checks: Iterable[Callable[[AsRead], Iterable[str]]]) -> Cohort:
+    notes = [*read.cohort.notes, *(doubt for check in checks for doubt in check(read))]
+    return replace(read.cohort, notes=settled(notes, read.reading.accept, refuse=False))
 
 
 def covariate_terms(
@@ -136,7 +149,8 @@ def covariate_terms(
     columns = {name: column.take(keep) for name, column in chosen.columns.items()}
     learned = build_terms(chosen, columns, table.index[keep], reading, None)
     terms = list(dict.fromkeys(term for names in learned.terms for term in names))
-    return learned.values[terms], chosen.notes + dropped + learned.notes
+    doubts = odd_values(learned.encoding.covariates, columns, reading)
+    return learned.values[terms], [*chosen.notes, *dropped, *learned.notes, *doubts]
 
 
 def by_transition(value: Any, setting: str) -> tuple[Any, dict[str, Any]]:

@@ -12,7 +12,7 @@ import pandas as pd
 from simstudy.arrays import Bools, Floats
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.table import Codes
-from simstudy.cohort.values import ANSWERS, NO_ANSWER, Column, listing, name_rows, natural, quoted
+from simstudy.cohort.values import ANSWERS, NO_ANSWER, Column, Doubt, listing, natural, quoted, see
 from simstudy.errors import InputError
 from simstudy.shell import quote
 
@@ -79,7 +79,7 @@ def _plain(column: Column, role: str) -> tuple[Bools, list[str]]:
     """The events in a column of 0/1 or yes/no, and notes.
 
     Labels that mean the opposite are refused. A name that suggests the opposite, such as "alive",
-    gets a note.
+    raises a doubt.
     """
     event = _EVENT[role]
     if np.any(np.isnan(column.answers) & ~column.missing):
@@ -96,14 +96,14 @@ def _plain(column: Column, role: str) -> tuple[Bools, list[str]]:
             f"codes.{role}=0 if the labels are right, or else codes.{role}=1 "
             f"codes.{_OPPOSITE[role]}=0."
         )
-    notes = []
-    if sense == 0 if worded else _sense(column.name, role) < 0:
-        about = f" labels {shown}, and" if worded else ":"
-        notes.append(
-            f"Column '{column.name}'{about} 1 or yes was read as {event}. If it means the "
-            f"opposite, set codes.{role}=false; codes.{role}=true confirms it."
-        )
-    return column.answers == 1, notes
+    about = f" labels {shown}, and" if worded else ":"
+    no, yes = ("false", "true") if column.is_worded and not worded else "01"
+    doubt = Doubt(
+        f"Column '{column.name}'{about} 1 or yes would be read as {event}. If it means the "
+        f"opposite, set codes.{role}={no}; codes.{role}={yes} confirms it."
+    )
+    is_doubted = sense == 0 if worded else _sense(column.name, role) < 0
+    return column.answers == 1, [doubt.about(column.name)] if is_doubted else []
 
 
 def _coded(
@@ -134,8 +134,9 @@ def _coded(
     )
     if len(texts) < 2 or all(_sense(text, role) == sign for text in texts):
         return event, []
-    counted = f"Column '{column.name}': {_tally(column, implied)} all count as {side}"
-    return event, [f"{counted}. Listing them in codes.{side} confirms it."]
+    counted = f"Column '{column.name}': {_tally(column, implied)} would all count as {side}"
+    doubt = Doubt(f"{counted}. Listing them in codes.{side} confirms it.")
+    return event, [doubt.about(column.name)]
 
 
 def _named(column: Column, role: str, values: tuple[str, ...]) -> Bools:
@@ -176,8 +177,22 @@ def _offer(column: Column, role: str) -> str:
     return f"Set codes.{role} to the value, or the list of values, that means {event}."
 
 
-def read_states(column: Column, codes: Codes) -> Floats:
-    """A `State` a row, or NaN. msm's codes stand for the states that `codes` does not name."""
+def read_findings(columns: Mapping[str, Column], codes: Codes) -> tuple[Floats, list[str]]:
+    """A `State` a row, or NaN, from the column "state" or else from "ill" and "dead"; and notes."""
+    if "state" in columns:
+        return _read_states(columns["state"], codes), []
+    (ill, dead), notes = read_events({role: columns[role] for role in _EVENT}, codes)
+    subject = pd.Series(columns["id"].identities)
+    columns["ill"].refuse(
+        (ill == 1) & (dead == 1) & ~subject.isin(subject[(ill == 1) & (dead == 0)]).to_numpy(),
+        "has a diagnosis at the time of death",
+        "Give the diagnosis a slightly earlier time.",
+    )
+    return np.where(dead == 1, State.dead, np.where(ill == 1, State.ill, State.healthy)), notes
+
+
+def _read_states(column: Column, codes: Codes) -> Floats:
+    """msm's codes stand for the states that `codes` does not name."""
     # One row of each value is enough, unless something is wrong.
     value = pd.factorize(column.identities, use_na_sentinel=False)[0]
     examples = np.empty(value.max(initial=-1) + 1, dtype=int)
@@ -201,7 +216,9 @@ def _states(column: Column, codes: Codes) -> Floats:
         "default they are 1, 2, 3 and 99."
     )
     if {"0", "1"} <= set(column.codes) <= {"0", "1", "2", "99", None}:
-        advice += " For the paper's numbering, set codes.healthy=0 codes.ill=1 codes.dead=2."
+        advice += (
+            " For the paper's numbering, or tmerge's, set codes.healthy=0 codes.ill=1 codes.dead=2."
+        )
     for role in _MSM.keys() - named.keys():
         states[column.holds([_MSM[role]]) & np.isnan(states)] = State[role]
     column.refuse(np.isnan(states) & ~column.missing, "has no known state", advice)
@@ -226,6 +243,6 @@ def prevalent_note(outcome: Outcome, rows: pd.Index) -> list[str]:
         return []
     who = "1 subject was" if count == 1 else f"{count} subjects were"
     return [
-        f"{who} already ill at entry ({name_rows(rows, outcome.prevalent)}). Prevalent cases "
-        "start in state 1, and add to 1->2 only."
+        f"{who} already ill at entry. Prevalent cases start in state 1, and add to 1->2 only. "
+        + see(rows, outcome.prevalent)
     ]

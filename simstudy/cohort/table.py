@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import product
 from pathlib import Path, PurePosixPath
 from typing import Annotated, Any, Literal
 
@@ -27,8 +28,8 @@ MAX_DENSE_COEFFICIENTS = 3_000  # when none can be zero, the cost grows with the
 _A_VALUE, _A_ROW, _A_SUBJECT = 12, 500, 3000
 _ALWAYS_FREE = 50e6  # bytes
 _CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
-# For each version of cgroups: its folder, the files of the limit and of the use, and the line of
-# memory.stat for the cached files, which count as used but give way.
+# For each version of cgroups: its controller, the files of the limit and of the use, and the line
+# of memory.stat for the cached files, which count as used but give way.
 _CGROUP_FILES = [
     ("", "memory.max", "memory.current", "active_file"),
     ("memory", "memory.limit_in_bytes", "memory.usage_in_bytes", "total_active_file"),
@@ -75,11 +76,12 @@ def _free_memory() -> float:
 
 def _left_in_cgroups() -> Iterator[int]:
     """What each limit on this process leaves, as in a container or a cluster's job."""
-    paths = []
+    lines = []
     with suppress(OSError):
-        paths = [line.split(":", 2)[-1] for line in _OWN_CGROUPS.read_text().splitlines()]
-    for group in {group for path in map(PurePosixPath, paths) for group in (path, *path.parents)}:
-        for root, limit, used, active in _CGROUP_FILES:
+        lines = [line.split(":", 2) for line in _OWN_CGROUPS.read_text().splitlines()]
+    for (_, controllers, path), (root, limit, used, active) in product(lines, _CGROUP_FILES):
+        groups = [PurePosixPath(path), *PurePosixPath(path).parents]
+        for group in groups if root in controllers.split(",") else ():
             folder = _CGROUPS / root / str(group).lstrip("/")
             with suppress(OSError, ValueError):  # there is no such group, or its limit is "max"
                 left = int((folder / limit).read_text()) - int((folder / used).read_text())
@@ -134,7 +136,8 @@ class Columns:
     """Which columns hold the outcome. Names are matched in any letter case.
 
     A table with a row a subject uses `left` to `entry`. One with a row a visit (`layout="visits"`)
-    uses `id`, `time` and `state`, and may have `start` and `obstype`. Either may have `origin`.
+    uses `id`, `time` and `state`, and may have `start` and `obstype`. With `start`, `ill` and
+    `dead` may stand for `state`. Either table may have `origin`.
 
     Examples:
         >>> import simstudy
@@ -194,15 +197,20 @@ class Columns:
         Returns:
             The table's spelling of each, by role, such as `{"id": "ID", ...}`.
         """
-        for role in ("left", "right", "ill", "dead", "entry"):
+        names, marks = list(names), {"ill": self.ill, "dead": self.dead}
+        # tmerge gives each event a column of its own, unless they are made one beforehand.
+        is_stated = self.state or match_column(names, "state")
+        if is_stated or not (self.start and any(match_column(names, n) for n in marks.values())):
+            marks = {"state": self.state or "state"}
+        for role in {"left", "right", "ill", "dead", "entry"} - marks.keys():
             if getattr(self, role) != getattr(Columns, role):
                 raise InputError(
                     f"columns.{role} does not apply to layout=visits, which reads the outcome "
                     "from columns.id, columns.time and columns.state."
                 )
-        wanted = {"id": self.id or "id", "time": self.time, "state": self.state or "state"}
+        wanted = {"id": self.id or "id", "time": self.time, **marks}
         optional = {"origin": self.origin, "start": self.start, "obstype": self.obstype}
-        located = _locate(list(names), wanted | optional)
+        located = _locate(names, wanted | optional)
         if len(set(located.values())) < len(located):
             raise InputError(f"The columns for {quoted(located)} must all differ.")
         return located
@@ -323,8 +331,14 @@ class TableSettings(Settings):
     missing_codes: Values | dict[str, Values] = ()
     """Values that are missing in every covariate or, as `missing_codes.NAME`, in one column. A
     saved model remembers the fit's."""
+    accept: Values = ()
+    """Columns that are just as you mean them, so that no [doubt](files.md#doubts) about them stops
+    the fit."""
+    exact: bool | None = None
+    """With `layout=visits`: `true` if events are at [their exact times](files.md#exact-times), as
+    from `tmerge`, and `false` if illness was found at visits."""
 
-    @field_validator("missing_codes", mode="before")
+    @field_validator("missing_codes", "accept", mode="before")
     @classmethod
     def _null_is_none(cls, value: Any) -> Any:
         return () if value is None else value

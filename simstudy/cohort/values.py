@@ -32,8 +32,38 @@ def name_rows(index: pd.Index, rows: Bools) -> str:
     return f"{word}{'s' if np.sum(rows) > 1 else ''} {listing(index[np.asarray(rows)])}"
 
 
+class Doubt(str):
+    """A note that stops a fit, unless one of its `columns` is named in `accept`."""
+
+    columns: tuple[str, ...]
+
+    def about(self, *columns: str) -> "Doubt":
+        """This doubt, about these columns. Messages offer the first."""
+        self.columns = columns
+        return self
+
+
+def see(index: pd.Index, rows: Bools) -> str:
+    """The last sentence of a note: the rows that it is about, which `shareable` cuts off."""
+    return f"See {name_rows(index, rows)}."
+
+
+# Models before format 4 named rows, identifiers and values in the middle of their notes.
+_PRIVATE = re.compile(
+    r"\.? (See |\(|in |for )(subject|row|line)s? | has the extreme value| has both '"
+)
+
+
+def shareable(note: str) -> str:
+    """A note for a file, which others will read: cut where it begins to name anyone."""
+    if not (private := _PRIVATE.search(note)):
+        return note
+    return note[: private.start()] + (" was doubted." if " has " in private[0] else ".")
+
+
 Code = str | tuple[float, float]  # a value as `label` spells it, or a closed range of numbers
 
+EXACT_FLOATS = 2**53  # from here on, a float cannot hold every whole number
 DASHES = ("-", "\N{MINUS SIGN}", "\N{EN DASH}")
 # The longer words are how spreadsheets in other languages write TRUE and FALSE.
 _YES = ("+", "true", "t", "yes", "y", "oui", "vrai", "ja", "wahr", "sí", "si", "verdadero")
@@ -90,6 +120,8 @@ class _Source:
         self.is_factor = isinstance(series.dtype, pd.CategoricalDtype)
         self.has_texts = series.dtype.kind not in "biuf"
         self.is_bare = series.dtype.kind in "iuf" and declared == Declared()
+        if series.dtype.kind in "iu" and series.abs().ge(EXACT_FLOATS).any():
+            self.is_bare = False  # as floats, neighbours would be one value
         is_numpy = self.is_bare and isinstance(series.dtype, np.dtype)
         self.stored = series.to_numpy() if is_numpy else series.array
 
@@ -349,8 +381,6 @@ NO_ANSWER = re.compile(
     re.IGNORECASE,
 )
 _CUSTOMARY = re.compile(r"([6-9])\1*|9+[5-8]")
-_UNMISTAKABLE = (999, 9999, 99999, 999999, -9, -99, -999, -9999)
-_FEW_VALUES = 12
 
 
 def labelled_gaps(column: Column) -> Bools:
@@ -385,7 +415,7 @@ def _stands_apart(code: float, unlabelled: Floats, codes: Floats) -> bool:
     return bool(code < 0 <= low or customary or far)
 
 
-def _describe_labels(column: Column, rows: Bools) -> str:
+def describe_labels(column: Column, rows: Bools) -> str:
     """The start of a message on the labelled codes in `rows`."""
     labels = dict(zip(column.codes[rows], column.texts[rows], strict=True))
     shown = listing(f"{code} (labelled '{text}')" for code, text in labels.items())
@@ -407,44 +437,10 @@ def refuse_labelled_gaps(column: Column, what: str, others: Iterable[Column] | N
         np.any(other.holds(codes) & ~labelled_gaps(other)) for other in others
     )
     raise InputError(
-        f"{_describe_labels(column, rows)}. If that is no {what}, set "
+        f"{describe_labels(column, rows)}. If that is no {what}, set "
         f"'{'missing_codes' if everywhere else setting}=[{','.join(codes)}]'. If it is one, set "
         f"'{setting}=[]'."
     )
-
-
-def doubts_on_numbers(column: Column) -> list[str]:
-    """Notes on a column that is used as a number, and may not be one throughout."""
-    labels, (low, high) = column.declared.labels, column.limits
-    suspects = [code for code in _UNMISTAKABLE if low <= code <= high]
-    if not (labels or column.declared.lost_format or column.holds(map(str, suspects)).any()):
-        return []
-    numbers = column.numbers
-    values = np.unique(numbers)
-    if len(values) <= _FEW_VALUES and any(label(value) in labels for value in values[1:-1]):
-        labelled = _describe_labels(column, np.isin(column.codes, list(labels)))
-        return [
-            f"{labelled}. It is used as a number, since other values have no label: if it holds "
-            "categories, name it in categorical."
-        ]
-    if len(values) <= _FEW_VALUES and (form := column.declared.lost_format):
-        return [
-            f"Column '{column.name}' is used as a number, but has the SAS format {form}. If it "
-            "holds categories, put formats.sas7bcat beside the file, or name it in categorical."
-        ]
-    rows = np.isin(numbers, _UNMISTAKABLE)
-    if len(others := numbers[~rows]) < _FEW_VALUES:
-        return []
-    low, high = others.min(), others.max()
-    rows &= (np.maximum(low - numbers, numbers - high) > high - low) | ((numbers < 0) & (low >= 0))
-    if not rows.any():
-        return []
-    codes = ",".join(map(label, np.unique(numbers[rows])))
-    return [
-        f"Column '{column.name}' has {codes} in {name_rows(column.index, rows)}, and is otherwise "
-        f"from {low:g} to {high:g}. That was used as a measurement: if it means a missing value, "
-        f"set 'missing_codes.{column.name}=[{codes}]'."
-    ]
 
 
 # Rows with a missing value
@@ -461,16 +457,10 @@ def gaps_in(columns: Iterable[Column]) -> dict[str, Bools]:
     return {column.name: rows for column in columns if (rows := column.missing).any()}
 
 
-def name_gaps(index: pd.Index, missing: Mapping[str, Bools]) -> str:
-    """The columns that have gaps, each with its rows, for a message."""
-    return listing(
-        f"'{name}' ({name_rows(index, rows)})" for name, rows in missing.items() if rows.any()
-    )
-
-
 def refuse_missing(index: pd.Index, missing: Mapping[str, Bools], advice: str = "") -> None:
     """Raise if any column has a gap."""
-    if places := name_gaps(index, missing):
+    gaps = (f"'{name}' ({name_rows(index, rows)})" for name, rows in missing.items() if rows.any())
+    if places := listing(gaps):
         raise InputError(f"Values are missing in {places}. {advice}".strip())
 
 
@@ -488,9 +478,9 @@ def complete_rows(
     if action == "refuse":
         offer = f"Set missing=drop to leave out those {share}."
         refuse_missing(index, missing, " ".join(filter(None, [advice, offer, caution])))
-    places = name_gaps(index, missing)
-    note = f"Dropped {share} with values missing in {places}. {caution}".strip()
-    return ~incomplete, [note] if places else []
+    names = quoted(name for name, rows in missing.items() if rows.any())
+    note = [f"Dropped {share} with values missing in {names}.", caution, see(index, incomplete)]
+    return ~incomplete, [" ".join(filter(None, note))] if names else []
 
 
 def complete_subjects(

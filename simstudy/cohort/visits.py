@@ -17,17 +17,19 @@ from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.dates import numbers_or_days, outcome_times, same_time
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import HealthyVisits, Periods
-from simstudy.cohort.status import State, prevalent_note, read_states
+from simstudy.cohort.status import State, prevalent_note, read_findings
 from simstudy.cohort.table import TableSettings, TypedTable, fold
 from simstudy.cohort.values import (
+    EXACT_FLOATS,
     Column,
+    Doubt,
     complete_rows,
     complete_subjects,
-    name_gaps,
     name_rows,
     natural,
     quoted,
     refuse_missing,
+    see,
 )
 from simstudy.errors import InputError
 from simstudy.shell import join, quote
@@ -105,27 +107,35 @@ class Visits:
 
 
 def _read_visits(
-    table: TypedTable, roles: Mapping[str, str], reading: TableSettings, exclude: Collection[str]
+    table: TypedTable,
+    roles: Mapping[str, str],
+    reading: TableSettings,
+    exclude: Collection[str],
+    misses: bool,
 ) -> tuple[Visits, list[str]]:
     """The visits, whose histories are all possible, and notes.
 
     `roles` are from `Columns.locate_visits`. A column in `exclude` is never taken for the start
-    of an interval or for an obstype.
+    of an interval or for an obstype. With `misses`, a visit may fail to find a known illness.
     """
     if "start" not in roles:
         refuse_unnamed_intervals(table, roles["id"], roles["time"], [*exclude, roles["state"]])
     columns = {role: reading.outcome_column(table, name) for role, name in roles.items()}
-    state = read_states(columns["state"], reading.codes)
+    if reading.exact is not None and "obstype" in roles:
+        raise InputError("exact does not apply with columns.obstype, which says so for each row.")
     times, keep, notes = _times(table, columns, reading)
+    state, of_codes = read_findings(columns, reading.codes)
     ids, subject = _number_subjects(columns["id"].take(keep))
-    notes += _identifier_notes(table, roles["id"], ids)
+    notes += of_codes + _identifier_doubts(table, roles["id"], ids)
+    if reading.exact:  # no illness goes unseen
+        state = np.where(state == State.alive, State.healthy, state)
     # `row` gives a visit's covariates, and `seen` its state. Only intervals part the two.
     row = seen = np.flatnonzero(keep)
     time, state = times["time"][keep], state[keep]
     if "start" in roles:
         start = times["start"][keep]
-        source, ending, time, state, more = _as_visits(ids, subject, start, time, state)
-        row, seen, subject, notes = row[source], row[ending], subject[source], notes + more
+        source, ending, time, state = _as_visits(ids, subject, start, time, state)
+        row, seen, subject = row[source], row[ending], subject[source]
 
     order = _order(subject, time)
     subject, time = subject[order], time[order]
@@ -134,7 +144,13 @@ def _read_visits(
     visit = np.cumsum(fresh) - 1
     order = order[_order(visit, state[order])]
     visits = Visits(ids, row[order], subject, time[fresh][visit], state[order])
+    unmarked = (visits.state == State.healthy) & _after_diagnosis(subject, visits.state)
+    is_asked = reading.exact is None and "obstype" not in roles and not misses
+    if misses or ("start" in roles and (reading.exact or is_asked)):
+        visits = replace(visits, state=np.where(unmarked, State.ill, visits.state))
     _refuse_impossible(visits)
+    if is_asked:
+        notes += _maybe_exact(visits, unmarked, roles.get("state") or roles["ill"])
     if "origin" in columns:
         _refuse_moving_origin(visits, columns["origin"])
 
@@ -142,11 +158,14 @@ def _read_visits(
     finding = np.bincount(visit, visits.state != State.alive)[visit] > 0
     informative = ~(finding & (visits.state == State.alive))
     seen, subject, state = seen[order][informative], subject[informative], visits.state[informative]
-    if "obstype" not in roles:
+    if "obstype" not in roles and not reading.exact:
         ignored = [*exclude, *roles.values()]
         return visits, notes + _unnamed_obstype(table, seen, subject, state, ignored)
     exact = np.zeros(len(informative), dtype=bool)
-    exact[informative] = _healthy_until(columns["obstype"].take(seen), subject, state)
+    if reading.exact:
+        exact[informative] = _ends_health(subject, state)
+    else:
+        exact[informative] = _healthy_until(columns["obstype"].take(seen), subject, state)
     return replace(visits, exact=exact), notes
 
 
@@ -168,25 +187,31 @@ def _times(
     return times, keep, notes
 
 
-def _identifier_notes(table: TypedTable, name: str, ids: pd.Index) -> list[str]:
-    """Refuse identifiers that may have merged as numbers, and note a pair like 7 and 7.0."""
+def _identifier_doubts(table: TypedTable, name: str, ids: pd.Index) -> list[str]:
+    """Refuse identifiers that may have merged as numbers, and doubt a pair like 7 and 7.0."""
+    if table[name].source.is_bare and max(map(abs, table[name].limits)) >= EXACT_FLOATS:
+        raise InputError(
+            f"Column '{name}' holds identifiers of over 15 digits as decimal numbers, which round "
+            "neighbours to one subject. Save them as text or as 64-bit integers."
+        )
     if name in table.respelled:
         raise InputError(
             f"Column '{name}' was read as numbers, which cannot tell the identifier 1.1 from "
             f"1.10. Give the file itself, or read it with read_table(..., text=['{name}'])."
         )
     alike = [text for text in ids.to_numpy() if text.endswith(".0") and text[:-2] in ids]
-    return [
-        f"Column '{name}' has both '{text}' and '{text[:-2]}'. Identifiers are text, so these are "
-        "two subjects."
-        for text in alike[:1]
-    ]
+    text = (
+        "Column '{}' has both '{}.0' and '{}', which would be two subjects. Spell each in one way."
+    )
+    return [Doubt(text.format(name, *[twin[:-2]] * 2)).about(name) for twin in alike[:1]]
 
 
 def _number_subjects(column: Column) -> tuple[pd.Index, Ints]:
     """The sorted identifiers, and each row's place among them, whatever the order of the rows."""
     low, high = column.limits if column.source.is_bare else (-1, -1)
-    if 0 <= low <= high < 2**53 and column.is_whole:  # sorted as their texts would be, but faster
+    if (
+        0 <= low <= high < EXACT_FLOATS and column.is_whole
+    ):  # sorted as their texts would be, but faster
         numbers, places = np.unique(column.numbers.astype(np.int64), return_inverse=True)
         return pd.Index(numbers.astype(str), dtype=object, name="subject"), places
     places, distinct = pd.factorize(column.codes)
@@ -225,8 +250,8 @@ def _refuse_impossible(visits: Visits) -> None:
             visits.earliest(ill) < visits.latest(healthy),
             "Healthy after being ill",
             "The model has no recovery. To study the first diagnosis, code every later visit as "
-            "ill; if the diagnosis was a mistake, code it as healthy or as not examined. Leaving "
-            "these subjects out would bias the fit.",
+            "ill; if the diagnosis was a mistake, code it as healthy or as not examined. If visits "
+            "can miss an illness, set sensitivity. Leaving these subjects out would bias the fit.",
         ),
         (
             (visits.earliest(ill) > entry) & ~visits.whose(healthy),
@@ -257,12 +282,13 @@ def read_long(
     reading: TableSettings,
     covariates: Mapping[str, Column],
     exclude: Collection[str],
+    misses: bool,
 ) -> tuple[Cohort, dict[str, Column]]:
     """The complete subjects as a cohort that has no terms yet, and the `covariates` at its rows.
 
     A subject has a row for each period in which none of the covariates changes.
     """
-    visits, notes = _read_visits(table, roles, reading, exclude)
+    visits, notes = _read_visits(table, roles, reading, exclude, misses)
     outcome = visits.outcome()
     # The rows whose covariates act: no follow-up comes after a subject's last row.
     acts = ~visits.repeated & (visits.time < outcome.time[visits.subject])
@@ -374,9 +400,13 @@ def _skipped_measurements(index: pd.Index, skipped: Mapping[str, Bools], action:
             "With missing=drop the subject's previous value goes on holding, and the visit's "
             "state is kept. Stale values weaken a covariate's effect; you can also impute them.",
         )
-    places = name_gaps(index, skipped)
-    note = f"Values are missing in {places}: the previous value goes on holding."
-    return [note] if places else []
+    if not (gaps := {name: rows for name, rows in skipped.items() if rows.any()}):
+        return []
+    rows = np.any(list(gaps.values()), axis=0)
+    return [
+        f"Values are missing in {quoted(gaps)} at {rows.sum()} of the visits: the previous value "
+        f"goes on holding. {see(index, rows)}"
+    ]
 
 
 # A row an interval
@@ -388,11 +418,11 @@ _STOP = re.compile(r".*stop.*|(t|.*[ _.])?(end|fin)([ _.].*)?|(t|time|age)[ _.]?
 
 def _as_visits(
     ids: pd.Index, subject: Ints, start: Floats, stop: Floats, state: Floats
-) -> tuple[Ints, Ints, Floats, Floats, list[str]]:
+) -> tuple[Ints, Ints, Floats, Floats]:
     """A visit at the start of each interval, and one at the end of each subject's last.
 
     Returns, for each visit, the interval that gives its covariates, the interval that ends at it
-    (-1 at entry), its time and its state; and notes.
+    (-1 at entry), its time and its state.
     """
     order = np.lexsort((stop, start, subject))
     subject, start, stop, state = subject[order], start[order], stop[order], state[order]
@@ -416,17 +446,10 @@ def _as_visits(
 
     # The table has no state at entry, unless a first interval of no length gives it.
     at_start = np.where(first, np.where(empty, state, State.healthy), np.roll(state, 1))
-    notes = []
-    if (assumed := first & ~empty & (state == State.ill)).any():
-        notes.append(
-            f"The first interval ends in illness for {name_rows(ids, whose(assumed))}, taken to "
-            "be healthy at its start. For someone who was ill at entry, add a first row that "
-            "starts and stops then."
-        )
     source = np.concatenate([order, order[last]])
     ending = np.concatenate([np.where(first, -1, np.roll(order, 1)), order[last]])
     times, states = np.concatenate([start, stop[last]]), np.concatenate([at_start, state[last]])
-    return source, ending, times, states, notes
+    return source, ending, times, states
 
 
 def find_intervals(
@@ -537,13 +560,14 @@ def _healthy_until(column: Column, subject: Ints, state: Floats) -> Bools:
 def _unnamed_obstype(
     table: TypedTable, rows: Ints, subject: Ints, state: Floats, ignored: Collection[str]
 ) -> list[str]:
-    """Refuse a column named like obstype that would change the fit; note one with its values.
+    """Refuse a column named like obstype that would change the fit; doubt one with its values.
 
     `rows` are the places in the table of `subject` and `state`.
     """
     ending = _ends_health(subject, state)
     later, dead = ~_opens(subject), state == State.dead
-    notes, events = [], rows[ending]
+    doubts: list[str] = []
+    events = rows[ending]
     for name in (name for name in table.names if name not in ignored):
         if not np.isin(table[name].take(events).numbers, (_EXACT, _EXACT_FROM_ANY)).any():
             continue
@@ -560,8 +584,37 @@ def _unnamed_obstype(
         # A copy of the state, in msm's codes, has those values too.
         copy = np.all(kind[state == State.ill] == _EXACT)
         if exact.any() and dead.any() and usual[later].all() and not copy:
-            notes.append(message)
-    return notes
+            doubts.append(Doubt(message).about(name))
+    return doubts
+
+
+def _maybe_exact(visits: Visits, unmarked: Bools, name: str) -> list[str]:
+    """A doubt if diagnoses do not look as if they were made at visits.
+
+    A visit comes when it is due, so the time before a diagnosis is no shorter than that before a
+    healthy finding. An exact time cuts it short, needs no healthy rows between entry and exit, and
+    is often marked just once, which leaves the later rows `unmarked`.
+    """
+    subject, waits = visits.subject, np.diff(visits.time, prepend=0)
+    diagnoses = waits[_ends_health(subject, visits.state) & (visits.state == State.ill)]
+    healthy = (visits.state == State.healthy) & ~_opens(subject) & ~visits.repeated
+    if not unmarked.any():
+        if (count := len(diagnoses)) < 10 or diagnoses.std() < 0.3 * diagnoses.mean():
+            return []
+        shorter = np.searchsorted(np.sort(diagnoses), waits[healthy] * 0.95).sum()
+        is_short = shorter > (0.6 + 1 / np.sqrt(count)) * count * healthy.sum()
+        if not is_short and np.sum(healthy & ~_closes(subject)) > count / 10:
+            return []
+    again = f" {name_rows(visits.ids, visits.whose(unmarked))} would be healthy after being ill."
+    text = (
+        f"The diagnoses in column '{name}' may be at their exact times, and not at visits."
+        + (f" Otherwise{again}" if unmarked.any() else "")
+        + " If they are, as in a table from tmerge, set exact=true. If the illness began at some "
+        "time since the row before, set exact=false."
+    )
+    if unmarked.any():  # which no `accept` could make a history of visits
+        raise InputError(text)
+    return [Doubt(text).about(name)]
 
 
 def _after_diagnosis(subject: Ints, state: Floats) -> Bools:

@@ -8,11 +8,10 @@ import pandas as pd
 from simstudy.arrays import Bools, Floats
 from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.dates import outcome_times, same_time
-from simstudy.cohort.identifiers import repeats
 from simstudy.cohort.outcome import Outcome, check_times
 from simstudy.cohort.status import prevalent_note, read_events
 from simstudy.cohort.table import TableSettings, TypedTable
-from simstudy.cohort.values import Column, complete_subjects, labelled_gaps, name_rows
+from simstudy.cohort.values import Column, complete_subjects, labelled_gaps, see
 
 
 def read_wide(
@@ -53,13 +52,10 @@ def read_wide(
     outcome = Outcome(**times, ill=ill, dead=dead[keep])
     if (filled := open_left & outcome.incident & (recorded["left"] != outcome.left)).any():
         notes.append(
-            f"'{roles['left']}' is open for {filled.sum()} of the diagnosed "
-            f"({name_rows(index, filled)}): they are taken to have been last healthy at entry."
+            f"'{roles['left']}' is open for {filled.sum()} of the diagnosed: they are taken to "
+            f"have been last healthy at entry. {see(index, filled)}"
         )
     notes += dropped + prevalent_note(outcome, index)
-    if "entry" not in roles:
-        notes += _no_entry(outcome, np.isfinite(recorded["left"]))
-    notes = repeats(table, roles) + notes
     cohort = Cohort(outcome, pd.DataFrame(index=index), (), dropped=int(np.sum(~keep)), notes=notes)
     return cohort, {name: column.take(keep) for name, column in covariates.items()}
 
@@ -117,14 +113,3 @@ def _settled(
     left = snapped(np.where(open_left | before_entry, entry, left), entry)
     right = snapped(np.where(ill & ~before_entry, right, left), left)
     return {"entry": entry, "left": left, "right": right, "time": snapped(time, right)}
-
-
-def _no_entry(outcome: Outcome, seen: Bools) -> list[str]:
-    """A note if the times look like ages but no age at entry is given, which biases the fit."""
-    first = np.where(seen, outcome.left, outcome.right).min(initial=np.inf)
-    if not outcome.time.max(initial=0) / 4 < first < np.inf:
-        return []
-    return [
-        f"Everyone is taken to be at risk from time 0, yet nobody was seen before {first:g}. If "
-        "the times are ages, name the age at entry in columns.entry."
-    ]

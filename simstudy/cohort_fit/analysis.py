@@ -250,10 +250,9 @@ class Procedure:
     def check(self, analysis: Analysis) -> tuple[Adequacy | None, list[str]]:
         """The check of an illness-death model's baselines, and all the notes on that fit."""
         stage("Checking the fit")
-        cohort, estimate = analysis.cohort, analysis.estimate
+        cohort = analysis.cohort
         notes = [
             *analysis.notes,
-            *diagnostics.extreme_values(estimate, analysis.refitted_on, cohort.values),
             *diagnostics.late_visits(cohort.outcome),
             *_review(analysis),
         ]

@@ -16,18 +16,19 @@ from simstudy.arrays import Floats
 from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.periods import Periods
-from simstudy.cohort.values import listing
+from simstudy.cohort.values import listing, quoted
 from simstudy.cohort_fit.final_model import AT_MAXIMUM, FinalModel
 from simstudy.cohort_fit.result import Fit
-from simstudy.cohort_fit.saved import Model, as_model, described_by, digest
+from simstudy.cohort_fit.saved import Model, as_model, described_by, digest, is_own_cohort
 from simstudy.errors import DataWarning, InputError
 from simstudy.model.baselines import Baseline, Gompertz, Spline, Weibull
 from simstudy.model.compiled import one_thread
-from simstudy.model.record import Record
+from simstudy.model.record import Record, TermRecord
 from simstudy.model.refit import Estimate, refit
 
 NEGLIGIBLE = 1e-6  # of a column's spread
 REFITTED = ("split", "custom")  # the intervals of a fit that is not at the maximum for everyone
+SAME_VALUES = 1e-4  # of a term's spread: a file's rounding
 ROUNDING = 0.02  # of a statistic, by the quadrature and the solver
 
 
@@ -124,9 +125,19 @@ class _Compared:
     def df(self) -> int:
         """The number of parameters. A term that the others add up to is none."""
         if self.cohort is None:
-            return len(self.estimate.parameters)
+            return self.estimate.n_theta + sum(map(self._rank, self.estimate.betas))
         tables = self.final_model.cohort.tables()
         return self.estimate.n_theta + sum(_basis(z).shape[1] for z in tables)
+
+    def _rank(self, betas: slice) -> int:
+        """The covariance is 0 along any sum of terms that is constant."""
+        covariance = self.estimate.covariance
+        if not covariance.size or betas.start == betas.stop:
+            return betas.stop - betas.start
+        scales = np.sqrt(np.diag(covariance)[betas]).clip(1e-150)
+        return int(
+            np.linalg.matrix_rank(covariance[betas, betas] / np.outer(scales, scales), 1e-10)
+        )
 
     @cached_property
     def final_model(self) -> FinalModel:
@@ -157,13 +168,39 @@ def _read(
             f"Model {name} ({record.method}) is not a maximum-likelihood fit, so it has no test, "
             "AIC or BIC. Compare the held-out log-likelihoods of validate instead."
         )
-    if cohort is None and data is not None:
-        cohort = described_by(record, record.read_sample(data))
-        seen = len(cohort.outcome), cohort.outcome.events.tolist()
-        same = seen == (record.subjects, list(record.events.values()))
-        if not same or record.outcomes not in (None, digest(cohort.outcome)):
-            raise InputError(f"data is not the cohort that model {name} was fitted to.")
-    return _Compared(name, record, cohort, record.estimate)
+    if cohort is not None or data is None:
+        return _Compared(name, record, cohort, record.estimate)
+    cohort = described_by(record, record.read_sample(data))
+    if not is_own_cohort(record, cohort.outcome):
+        raise InputError(f"data is not the cohort that model {name} was fitted to.")
+    model = _Compared(name, record, cohort, record.estimate)
+    if changed := _other_values(model):
+        raise InputError(
+            f"Model {name} was fitted to other values of {quoted(changed)} than data has. Fit all "
+            "the models to one table, in which each version of a column has a name of its own."
+        )
+    return model
+
+
+def _other_values(model: _Compared) -> list[str]:
+    """The terms whose values in the model's cohort are not those that it was fitted to."""
+    terms = {
+        k: term for part in model.record.transitions.values() for k, term in part.terms.items()
+    }
+    known = {*model.needed("").values, *model.record.family.changes}
+    if lacking := [name for name in terms if name not in known]:
+        return lacking
+    cohort, changed = model.final_model.cohort, []
+    for name, term in terms.items():
+        values, time = cohort.at_entry[name].to_numpy(), cohort.outcome.time
+        error = (time - time.mean()) @ values / len(time) - (term.moment or 0)
+        if term.moment is not None and abs(error) > SAME_VALUES * values.std() * time.std():
+            changed.append(name)
+    if changed or model.record.intervals not in AT_MAXIMUM:
+        return changed
+    with one_thread():  # this shows it too, for a model from before format 4
+        error = model.final_model.loglik() - model.record.loglik
+    return list(terms) if not abs(error) < 0.1 + 1e-5 * len(cohort) else []
 
 
 def _refuse_other_subjects(models: Sequence[_Compared]) -> None:
@@ -269,27 +306,37 @@ def _has_terms_of(larger: _Compared, smaller: _Compared) -> bool:
     """Whether the larger model's terms can express those of the smaller.
 
     If the subjects are at hand, the terms' values decide, so that a line is nested in a spline and
-    one coding of a factor in another. Otherwise their names and their means do.
+    one coding of a factor in another. Otherwise their names, means and moments do.
     """
-    if smaller.cohort and larger.cohort and _in_same_order(smaller.cohort, larger.cohort):
-        cohorts = smaller.final_model.cohort, larger.final_model.cohort
+    if smaller.cohort and larger.cohort:
+        cohorts = [smaller.final_model.cohort, larger.final_model.cohort]
+        shared = cohorts[0].values.columns.intersection(cohorts[1].values.columns)
+        cohorts = [_in_order(cohort, shared) for cohort in cohorts]
         common = _common_rows([cohort.follow_up for cohort in cohorts])
         small, large = ([z[common[k]] for z in cohorts[k].tables()] for k in range(2))
         pairs = zip(map(_basis, small), map(_basis, large), strict=True)
         return all(np.linalg.norm(a - b @ (b.T @ a)) < 100 * NEGLIGIBLE for a, b in pairs)
     halves = "split" in (smaller.record.intervals, larger.record.intervals)
+
+    def is_same(a: TermRecord, b: TermRecord) -> bool:
+        moments = a.moment is None or b.moment is None or np.isclose(a.moment, b.moment, 1e-3)
+        return bool(moments and (halves or np.isclose(a.center, b.center)))
+
+    parts = zip(
+        smaller.record.transitions.values(), larger.record.transitions.values(), strict=True
+    )
     return all(
-        name in large.terms and (halves or np.isclose(term.center, large.terms[name].center))
-        for small, large in zip(
-            smaller.record.transitions.values(), larger.record.transitions.values(), strict=True
-        )
+        name in large.terms and is_same(term, large.terms[name])
+        for small, large in parts
         for name, term in small.terms.items()
     )
 
 
-def _in_same_order(first: Cohort, second: Cohort) -> bool:
-    pairs = zip(vars(first.outcome).values(), vars(second.outcome).values(), strict=True)
-    return all(np.array_equal(a, b) for a, b in pairs)
+def _in_order(cohort: Cohort, terms: pd.Index) -> Cohort:
+    """Sorted by their outcomes, and then by their courses of these terms."""
+    rows, periods = cohort.values[terms].to_numpy(), cohort.follow_up
+    ends = [rows[periods.first], rows[np.r_[periods.first[1:], len(rows)] - 1]]
+    return cohort.take(np.lexsort([*np.hstack(ends).T, *vars(cohort.outcome).values()]))
 
 
 def _common_rows(periods: list[Periods]) -> list[np.ndarray]:

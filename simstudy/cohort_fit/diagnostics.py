@@ -10,12 +10,13 @@ from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.outcome import TRANSITIONS, Outcome
 from simstudy.cohort.table import MAX_DENSE_COEFFICIENTS
-from simstudy.cohort.values import listing, name_rows, quoted
+from simstudy.cohort.values import Doubt, listing, name_rows, quoted
 from simstudy.errors import InputError
 from simstudy.model.baselines import Baseline, Clock, theta_slices
 from simstudy.model.problems import Problem
 from simstudy.model.refit import Z95, Estimate, points_of
 from simstudy.model.uncertainty import FALL, STRAY, profile_fall
+from simstudy.model.variants import unchanged
 
 FEW_EVENTS = 10
 EVENTS_PER_COEFFICIENT = 5
@@ -301,18 +302,17 @@ def review(
 
 # Far values are at most 1% of the rows (or three), lie three times as far from the median as any
 # other, and eight of the others' standard deviations from it.
-FEW, FEWEST, GAP, FAR = 0.01, 3, 3.0, 8.0
+FEW, FEWEST, GAP, FAR, LOG_FAR = 0.01, 3, 3.0, 8.0, 6.0
 # No column has them unless a value is so many of its deviations from its mean. Where they are at
 # most 1% of the rows, they cannot inflate that deviation as much.
 SCREEN, LONG_SCREEN = 4.0, 5.5
 # They sway a fit if without them a score moves by two standard errors or a standard error doubles,
 # or if they multiply an intensity by more than exp(10) and are not just the end of a long tail.
 SHIFT, WIDENING, LARGEST_EFFECT = 2.0, 2.0, 10.0
-MOST_NAMED = 5
 
 
-def extreme_values(estimate: Estimate, problem: Problem, values: pd.DataFrame) -> list[str]:
-    """A note for each term whose far values sway the fit.
+def far_values(estimate: Estimate, problem: Problem, values: pd.DataFrame) -> list[str]:
+    """A doubt for each term whose far values sway the fit.
 
     `problem` may hold a part of the cohort. `values` are the whole cohort's, and name the rows.
     """
@@ -328,16 +328,25 @@ def extreme_values(estimate: Estimate, problem: Problem, values: pd.DataFrame) -
         for j, rows in far[id(design)].items():
             column = problem.cohort.values[terms[h][j]].to_numpy()
             beta, se = estimate.coefficients[h][j], estimate.standard_errors[h][j]
-            if not estimate.converged or _sways(column, rows, residuals[h], beta, se):
+            sways = not estimate.converged or _sways(column, rows, residuals[h], beta, se)
+            if sways and not _is_tail(column, rows):
                 swayed.setdefault(terms[h][j], []).append(TRANSITIONS[h])
                 columns[terms[h][j]] = column, rows
-    named = [
-        _note(term, *columns[term], transitions, values) for term, transitions in swayed.items()
+    cohort = problem.cohort
+    return [
+        _doubt(term, *columns[term], on, values).about(
+            *cohort.encoding.restricted(unchanged([[term]], cohort.changes)[0]).columns
+        )
+        for term, on in swayed.items()
     ]
-    if len(named) > MOST_NAMED:
-        others = listing(f"'{term}'" for term in list(swayed)[MOST_NAMED:])
-        named[MOST_NAMED:] = [f"Extreme values of {others} sway the fit too."]
-    return named
+
+
+def _is_tail(column: Floats, rows: Bools) -> bool:
+    """Whether the far `rows` are only the end of a skewed marker, and ordinary on the log scale."""
+    if column.min() < 0 or column[rows].min() < np.median(column):
+        return False
+    logs = np.log(column[~rows & (column > 0)])
+    return bool(np.log(column.max()) < logs.mean() + LOG_FAR * logs.std())
 
 
 def _far_by_column(design: Floats) -> dict[int, Bools]:
@@ -375,13 +384,13 @@ def _sways(column: Floats, rows: Bools, residuals: Floats, beta: float, se: floa
     return bool(without**2 > np.log(len(column)) and abs(without - with_them) > SHIFT)
 
 
-def _note(term: str, column: Floats, rows: Bools, on: list[str], values: pd.DataFrame) -> str:
+def _doubt(term: str, column: Floats, rows: Bools, on: list[str], values: pd.DataFrame) -> Doubt:
     far, others = np.unique(column[rows]), column[~rows]
     where = ""
     if term in values and (marked := values[term].isin(far).to_numpy()).any():
         where = f" in {name_rows(values.index, marked)}"
-    return (
+    return Doubt(
         f"'{term}' has the extreme value{'s' * (len(far) > 1)} {listing(f'{x:g}' for x in far)}"
         f"{where}, and is otherwise from {others.min():g} to {others.max():g}. This sways the fit "
-        f"of {listing(on)}. Check for an error, or use a transformation such as the logarithm."
+        f"of {listing(on)}. Mend it, name it in missing_codes, or transform it in a formula."
     )

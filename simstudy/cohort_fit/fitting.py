@@ -107,6 +107,8 @@ def fit(data: pd.DataFrame | str | Path, **settings: Any) -> Fit:
         codes (Mapping): The values that mean each state, such as `{"ill": 2, "dead": "Dead"}`.
         missing (str): refuse (the default), or drop the subjects who lack a value.
         missing_codes (Sequence | Mapping): Values that are missing, in all covariates or by column.
+        accept (Sequence): Columns that are just as you mean them, whatever doubt they raise.
+        exact (bool): With a row a visit, whether events are at their exact times, as from tmerge.
         file (Mapping): The keywords of `read_table`, for when detection is not enough.
         covariates (Covariates | Sequence | Mapping): Names of columns. By default, every other one.
         formula (str | Mapping): In place of `covariates`, such as
@@ -178,9 +180,10 @@ def fit(data: pd.DataFrame | str | Path, **settings: Any) -> Fit:
     chosen = choose_estimator(asked.method, asked.penalty, settings)
     estimator = as_in_fit(chosen.estimator, asked.intervals, asked.variance, asked.restarts)
     clock = "onset" if getattr(chosen.estimator, "clock", None) == "onset" else asked.clock
+    misses = max([estimator.sensitivity, *other_sensitivities]) < 1
     return fit_cohort(
         data,
-        ImportSettings().changed(data, unpenalized=kept, **reading),
+        ImportSettings().changed(data, unpenalized=kept, misses=misses, **reading),
         Timescale.of(asked.baseline, asked.knots, asked.placement, clock),
         **chosen._replace(estimator=estimator)._asdict(),
         onset_age=asked.onset_age,

@@ -21,7 +21,7 @@ from simstudy.arrays import Bools, Floats, concatenated, placed
 from simstudy.cohort.encoding import Covariate, Encoding
 from simstudy.cohort.import_settings import ImportSettings
 from simstudy.cohort.table import match_column, with_text_names
-from simstudy.cohort.values import Column, name_rows, quoted
+from simstudy.cohort.values import ANSWERS, Column, label, name_rows, quoted, to_number
 from simstudy.cohort_fit.diagnostics import SUSPECT
 from simstudy.errors import InputError
 from simstudy.model.record import Record
@@ -148,12 +148,14 @@ def predicted(
     return pd.DataFrame(columns)
 
 
-def checked_predictors(estimate: Estimate, covariates: Sequence[Floats], rows: pd.Index) -> Floats:
+def checked_predictors(
+    estimate: Estimate, covariates: Sequence[Floats], rows: pd.Index, level: str = ""
+) -> Floats:
     """The linear predictors (transitions x periods x subjects), unless some are absurdly large."""
     eta = estimate.family.predictors(estimate.intensities, covariates)
     if (extreme := eta.max(axis=(0, 1)) > LARGEST_PREDICTOR).any():
         raise InputError(
-            f"The intensities of {name_rows(rows, extreme)} are too large to compute. "
+            f"The intensities of {name_rows(rows, extreme)} are too large to compute{level}. "
             "Are the covariates in the units of the fit, and did it warn of separation?"
         )
     return eta
@@ -198,6 +200,7 @@ def _notes(record: Record, first: float, last: float, onset: Any) -> list[str]:
 
 
 QUANTITIES = ("f01", "p01", "p02", "time_healthy", "time_ill")
+MOST_COMPARED = 200  # levels
 MOST_LEVELS = 5  # a number with more values than this has no levels of its own
 
 
@@ -229,16 +232,24 @@ def standardized(
     labels = times.horizons[known] - counted_from_start * times.start[known, None]
     values, start = values[known], times.start[known]
     chosen = _levels(covariate, values, levels)
-    matrices = [record.matrices(_with_level(encoder, values, covariate, x, notes)) for x in chosen]
+    if len(chosen) > MOST_COMPARED or len(chosen) * labels.size > 10 * MOST_PREDICTIONS:
+        raise InputError(
+            f"levels has {len(chosen):,} values, for {len(chosen) * labels.size:,} predictions. "
+            f"The limits are {MOST_COMPARED} values and {10 * MOST_PREDICTIONS:,} predictions."
+        )
+    matrices = []
+    for level, value in chosen.items():
+        matrices.append(record.matrices(_with_level(encoder, values, covariate, value, notes)))
+        checked_predictors(record.estimate, matrices[-1], values.index, f" at {column}={level}")
     vague, rows = [_vague(record, tables, matrices[0]) for tables in matrices], []
     if any(vague):
         notes.append(
             f"Too few events inform the effect of '{column}' for some contrasts to have limits."
         )
-    for horizon, label in zip(times.horizons[known].T, labels.T, strict=True):
+    for horizon, ends in zip(times.horizons[known].T, labels.T, strict=True):
         means = [_means(record, tables, start, horizon) for tables in matrices]
         for level, mean, unknown in zip(chosen, means, vague, strict=True):
-            shown = round(label[0], 10) if np.ptp(label) < 1e-9 else np.nan
+            shown = round(ends[0], 10) if np.ptp(ends) < 1e-9 else np.nan
             row = {"level": level, "horizon": shown, "subjects": len(start)}
             for quantity in QUANTITIES:
                 most = np.mean(horizon - start) if quantity.startswith("time") else 1.0
@@ -300,32 +311,35 @@ def _refuse_beyond_follow_up(record: Record, horizon: Any) -> None:
 def _has_outcome(intake: ImportSettings, names: list[str]) -> bool:
     columns = intake.reading.columns
     marks = [columns.ill, columns.dead]
-    if intake.reading.layout == "visits":
-        marks = [columns.state or "state"]
-    return all(match_column(names, name) for name in marks)
+    has_state = intake.reading.layout == "visits" and match_column(names, columns.state or "state")
+    return bool(has_state) or all(match_column(names, name) for name in marks)
 
 
-def _levels(covariate: Covariate, values: pd.DataFrame, levels: Sequence[Any] | None) -> list[Any]:
-    """The values of the covariate to compare. The first is the reference."""
-    if levels is None:
-        if covariate.kind != "number":
-            return list(covariate.levels) or [0, 1]
-        if not 2 <= len(distinct := np.unique(values[covariate.name])) <= MOST_LEVELS:
+def _levels(covariate: Covariate, values: pd.DataFrame, levels: Any) -> dict[Any, Any]:
+    """The values of the covariate to compare, by what the table calls them; the reference first."""
+    if levels is None and covariate.kind == "number":
+        levels = np.unique(values[covariate.name])
+        if not 2 <= len(levels) <= MOST_LEVELS:
             low, high = np.quantile(values[covariate.name], [0.25, 0.75])
             raise InputError(
                 f"'{covariate.name}' is a number, so give the values to compare, such as its "
                 f"quartiles: 'levels=[{low:.3g},{high:.3g}]'."
             )
-        return distinct.tolist()
+    if levels is None:
+        return {level: level for level in covariate.levels or (0, 1)}
+    listed = np.atleast_1d(np.asarray(levels, object)).tolist()
     if covariate.kind == "factor":
-        listed = np.atleast_1d(np.asarray(levels, object))
-        chosen: list[Any] = [covariate.level(level, "levels") for level in listed]
+        names = chosen = [covariate.level(level, "levels") for level in listed]
     else:
+        words = {text.casefold(): to_number(code) for code, text in covariate.labels.items()}
+        words = ANSWERS | words if covariate.kind == "indicator" else words
+        coded = [words.get(label(level).casefold(), level) for level in listed]
         bounds = (0, 1) if covariate.kind == "indicator" else (-1e100, 1e100)
-        chosen = list(checked(numbers(*bounds), levels, "levels"))
+        chosen = list(checked(numbers(*bounds), coded, "levels"))
+        names = listed if any(isinstance(level, str | bool) for level in listed) else chosen
     if len(set(chosen)) < max(len(chosen), 2):
-        raise InputError(f"levels must be two or more different values, not {levels!r}.")
-    return chosen
+        raise InputError(f"levels must be two or more different values, not {levels!r:.80}.")
+    return dict(zip(names, chosen, strict=True))
 
 
 def _with_level(

@@ -15,11 +15,13 @@ from threadpoolctl import threadpool_limits
 
 from simstudy.arrays import Bools, Floats
 from simstudy.cohort.cohort import Cohort
+from simstudy.cohort.doubts import settled
 from simstudy.cohort.import_settings import ImportSettings
 from simstudy.cohort.outcome import TRANSITIONS
+from simstudy.cohort.values import shareable
 from simstudy.cohort_fit.analysis import INTERVALS, Analysis, Procedure, showing_progress
 from simstudy.cohort_fit.checks import Adequacy, checks_of, findings, frailty_table
-from simstudy.cohort_fit.diagnostics import check_outcome
+from simstudy.cohort_fit.diagnostics import check_outcome, far_values
 from simstudy.cohort_fit.final_model import eligible
 from simstudy.cohort_fit.method import Penalty, changed
 from simstudy.cohort_fit.saved import Model, record_of
@@ -34,6 +36,7 @@ from simstudy.model.search.screen import MANY
 from simstudy.model.uncertainty import intensity_band
 
 MOST_SHOWN = 40
+FEWEST = 3  # subjects in a group that is described: the mean and SD of two give away their values
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,7 +48,7 @@ class Fit:
         penalty: The penalty as it was asked for.
         analyses: The illness-death model, then the PHM if it was asked for.
         window: How long after the last visit the PHM counts a death.
-        warnings: All that was warned of.
+        warnings: All that was warned of, with the subjects that files do not name.
         method: The method's name.
         adequacy: The fit's check of itself; None if there are too few events for one.
         intake: The settings by which the cohort was read.
@@ -111,7 +114,7 @@ class Fit:
             notes.append("full: the model with every candidate. An empty hr was not selected.")
         if len(kept) > MOST_SHOWN:
             notes.insert(0, f"{len(kept) - MOST_SHOWN} more rows are in .coefficients")
-        return heading, table, notes + [f"Warning: {text}" for text in self.warnings]
+        return heading, table, notes + [f"Warning: {shareable(text)}" for text in self.warnings]
 
     @cached_property
     def coefficients(self) -> pd.DataFrame:
@@ -192,7 +195,7 @@ class Fit:
         """All that predictions need, and no data."""
         passed = self.adequacy.passed if self.adequacy else None
         main = self.analyses[0]
-        record = record_of(main, self.warnings, self.intake, passed)
+        record = record_of(main, list(map(shareable, self.warnings)), self.intake, passed)
         full = main.full and record_of(main.full, (), self.intake, passed)
         return Model(record.model_copy(update={"full": full}))
 
@@ -280,19 +283,23 @@ def fit_cohort(
     """What `fit` does, once its settings are checked."""
     clock = timescale.clock
     with showing_progress(), threadpool_limits(1), threads(cores):
-        cohort = eligible(intake.read(data), clock, estimator.frailty)
+        cohort, accept = (
+            eligible(intake.read(data), clock, estimator.frailty),
+            intake.reading.accept,
+        )
         if onset_age is None:
             enter_apart = bool(np.ptp(cohort.outcome.entry))
             onset_age = estimator.onset_age or (clock == "onset" and enter_apart)
         estimator = changed(estimator, onset_age=onset_age)
         procedure = Procedure(estimator, timescale, label, seed)
         baseline = timescale.custom or timescale.shared.name
-        notes = cohort.notes + check_outcome(cohort, baseline, clock)
+        notes = settled(cohort.notes, accept) + check_outcome(cohort, baseline, clock)
         if phm:
             window, assumed = choose_window(cohort.outcome, window)
             notes += [] if intake.reading.columns.origin else assumed  # dates are known to be years
         cohort = with_varying(cohort, estimator.varying, among_columns(cohort))
         main = procedure.illness_death(cohort)
+        settled(far_values(main.estimate, main.refitted_on, cohort.values), accept)
         adequacy, of_main = procedure.check(main)
         analyses, by_sensitivity, notes = [main], [main], notes + of_main
         final, frailty, checks = main.final_model(main.estimate.chosen), None, None
@@ -435,7 +442,7 @@ def _describe(cohort: Cohort) -> pd.DataFrame:
         lines += [(term, summary, values[:, j]) for j, term in enumerate(covariate.terms)]
     rows = [["Subjects", "n", *(str(members.sum()) for members in groups.values())]]
     for name, summary, values in lines:
-        cells = [summary(values, members) if members.any() else "" for members in groups.values()]
+        cells = [summary(values, who) if who.sum() >= FEWEST else "" for who in groups.values()]
         rows.append([name, "n (%)" if summary is _count else "mean (SD)", *cells])
     return pd.DataFrame(rows, columns=["Characteristic", "Statistic", *groups])
 
@@ -443,8 +450,7 @@ def _describe(cohort: Cohort) -> pd.DataFrame:
 def _mean_sd(values: Floats, members: Bools) -> str:
     digits = int(np.clip(2 - np.floor(np.log10(values.std() or 1)), 1, 12))
     in_group = values[members]
-    spread = f" ({in_group.std(ddof=1):.{digits}f})" if len(in_group) > 1 else ""
-    return f"{in_group.mean():.{digits}f}{spread}"
+    return f"{in_group.mean():.{digits}f} ({in_group.std(ddof=1):.{digits}f})"
 
 
 def _count(values: Floats, members: Bools) -> str:

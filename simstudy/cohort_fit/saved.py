@@ -201,13 +201,11 @@ class Model:
             `difference` and `ratio` to the first level's. Then `p01`, `p02`, `time_healthy` and
             `time_ill`, each with its `_difference` and `_ratio`. All have `_lower` and `_upper`.
         """
-        intake = self.record.intake.changed(data, missing=missing, file=file)
         times = {"start": start, "horizon": horizon, "after": after}
 
         def means(record: Record) -> tuple[pd.DataFrame, list[str]]:
-            reading = {"intake": intake, "encoding": _encoder(record, missing_codes)}
+            record = reading_with(record, data, missing_codes, missing=missing, file=file)
             with one_thread():
-                record = record.model_copy(update=reading)
                 return standardized(record, data, covariate, levels, times)
 
         try:
@@ -296,6 +294,12 @@ def _encoder(record: Record, missing_codes: Any) -> Encoding:
     return record.encoder.model_copy(update={"covariates": covariates})
 
 
+def reading_with(record: Record, data: Any, missing_codes: Any, **settings: Any) -> Record:
+    """The model, to read `data` with these further missing codes and other settings of `fit`."""
+    intake, encoding = record.intake.changed(data, **settings), _encoder(record, missing_codes)
+    return record.model_copy(update={"intake": intake, "encoding": encoding})
+
+
 def load_model(path: str | Path, *, baseline: Baseline | None = None) -> Model:
     """Read a saved model. Nothing in it is run as code.
 
@@ -332,6 +336,13 @@ def digest(outcome: Outcome) -> str:
     return sha256(table[:, np.lexsort(table)].tobytes()).hexdigest()[:16]
 
 
+def is_own_cohort(record: Record, outcome: Outcome) -> bool:
+    """Whether these are the outcomes that it was fitted to. The first formats have no digest."""
+    counts = len(outcome), outcome.events.tolist(), np.float32(outcome.time.max())
+    own = record.subjects, list(record.events.values()), np.float32(record.last_time)
+    return counts == own and record.outcomes in (None, digest(outcome))
+
+
 def record_of(
     analysis: Analysis, notes: Sequence[str], intake: ImportSettings, adequate: bool | None = None
 ) -> Record:
@@ -346,12 +357,16 @@ def record_of(
         else CustomBaseline.of(i.baseline, i.theta, times - (i.clock == "onset") * first)
         for i in final.intensities
     ]
-    transitions = {}
+    transitions, at_entry = {}, final.cohort.at_entry
     for h, intensity in enumerate(final.intensities):
-        values = zip(terms[h], intensity.coefficients, np.asarray(intensity.center), strict=True)
+        moments = (
+            (outcome.time - outcome.time.mean()) @ at_entry[terms[h]].to_numpy() / len(outcome)
+        )
+        values = zip(intensity.coefficients, np.asarray(intensity.center), moments, strict=True)
+        records = [TermRecord(coefficient=b, center=c, moment=m) for b, c, m in values]
         transitions[TRANSITIONS[h]] = {
             "theta": intensity.theta.tolist(),
-            "terms": {name: {"coefficient": b, "center": center} for name, b, center in values},
+            "terms": dict(zip(terms[h], records, strict=True)),
             "baseline": None if baselines[h] == baselines[0] else baselines[h],
         }
     used, center = set().union(*terms), estimate.family.onset_center

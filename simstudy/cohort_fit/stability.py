@@ -12,7 +12,7 @@ from itertools import starmap
 import numpy as np
 import pandas as pd
 import psutil
-from joblib import Parallel, cpu_count, delayed
+from joblib import Parallel, delayed
 from threadpoolctl import threadpool_limits
 
 from simstudy.arrays import Bools, Ints
@@ -22,6 +22,7 @@ from simstudy.cohort_fit.result import Fit
 from simstudy.errors import DataWarning, InputError
 from simstudy.methods.built_in import RegIdmIct
 from simstudy.methods.estimator import Estimator
+from simstudy.model.compiled import usable_cores
 from simstudy.model.problems import Problem
 from simstudy.model.search.criteria import Bic
 from simstudy.model.search.selection import Selection, select_at
@@ -44,7 +45,7 @@ def check_bootstrap(penalty: str, samples: int, seed: int, n_jobs: int) -> None:
 def count_cores(n_jobs: int) -> int:
     """How many cores `n_jobs` stands for."""
     if n_jobs == -1:
-        return cpu_count()
+        return usable_cores()
     return checked(whole(1, 1024), n_jobs, "n_jobs (or -1 for all cores)")
 
 

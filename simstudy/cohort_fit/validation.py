@@ -1,7 +1,7 @@
 """How well a model predicts for subjects that it never saw: in folds, or in a second cohort."""
 
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,9 +13,10 @@ from threadpoolctl import threadpool_limits
 
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.cohort import Cohort
+from simstudy.cohort.doubts import settled
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import HealthyVisits, Periods
-from simstudy.cohort.values import name_rows
+from simstudy.cohort.values import see
 from simstudy.cohort_fit.accuracy import (
     Imputation,
     Predictions,
@@ -27,12 +28,20 @@ from simstudy.cohort_fit.diagnostics import FEW_EVENTS
 from simstudy.cohort_fit.final_model import FinalModel
 from simstudy.cohort_fit.prediction import ForecastTimes, checked_predictors, covered
 from simstudy.cohort_fit.result import Fit
-from simstudy.cohort_fit.saved import Model, as_model, described_by, digest, record_of
+from simstudy.cohort_fit.saved import (
+    Model,
+    as_model,
+    described_by,
+    is_own_cohort,
+    reading_with,
+    record_of,
+)
 from simstudy.errors import DataWarning, InputError
 from simstudy.model.baselines import MSpline
 from simstudy.model.record import Record
 from simstudy.model.refit import LEVEL
 from simstudy.model.search.cross_validation import LEAST_WEIGHT, assign_folds
+from simstudy.model.uncertainty import MARGIN, gaps
 from simstudy.progress import progress_bar
 from simstudy.settings import SEED, checked, number, whole
 
@@ -48,6 +57,9 @@ def validate(
     horizon: float,
     folds: int | None = None,
     seed: int = 1,
+    missing: str | None = None,
+    missing_codes: Sequence[Any] | Mapping[str, Any] | None = None,
+    accept: Sequence[str] | None = None,
 ) -> pd.DataFrame:
     """How well the risk of illness by a horizon is predicted, for subjects that were not fitted.
 
@@ -61,6 +73,9 @@ def validate(
         horizon: The time after each subject's entry.
         folds: The number of folds, without `data` (5).
         seed: For the folds and the intervals.
+        missing: refuse, or drop the subjects of `data` who lack a value. By default, as in the fit.
+        missing_codes: Values that are missing in `data`, besides those that the fit was given.
+        accept: Columns of `data` that are just as you mean them. By default, the fit's.
 
     Returns:
         A row a `measure` (auc, brier, calibration, loglik), with its `estimate` and the 95% limits
@@ -78,11 +93,14 @@ def validate(
     """
     if data is not None and folds is not None:
         raise InputError("folds applies only without data: a second cohort is held out whole.")
+    if data is None and (missing or missing_codes or accept):
+        raise InputError("missing, missing_codes and accept apply only to a second cohort as data.")
     horizon, folds = _checked(horizon, folds)
     rng = np.random.default_rng(checked(SEED, seed, "seed"))
     model = as_model(fit, "validate takes a fit or a model")
     if data is not None:
-        cohort, notes = _second_cohort(model.record, data)
+        record = reading_with(model.record, data, missing_codes, missing=missing, accept=accept)
+        cohort, notes = _second_cohort(record, data)
     elif isinstance(fit, Fit):
         cohort, notes = fit.sample, []
     else:
@@ -151,13 +169,12 @@ def _checked(horizon: float, folds: int | None, prefix: str = "") -> tuple[float
 
 def _second_cohort(record: Record, data: pd.DataFrame | str | Path) -> tuple[Cohort, list[str]]:
     cohort = described_by(record, record.intake.read_encoded(data, record.encoder))
-    notes = list(cohort.notes)
-    if digest(cohort.outcome) == record.outcomes:
-        notes.append(
-            "These are the subjects that the model was fitted to, so the measures flatter it. "
-            "Cross-validate the fit instead."
+    if is_own_cohort(record, cohort.outcome):
+        raise InputError(
+            "data has the subjects that the model was fitted to, so the measures would flatter it. "
+            "Cross-validate instead: fit with validate.horizon, or in Python leave out data."
         )
-    return cohort, notes
+    return cohort, settled(cohort.notes, record.intake.reading.accept)
 
 
 def _at_risk(record: Record, cohort: Cohort, horizon: float) -> tuple[Bools, list[str]]:
@@ -175,6 +192,12 @@ def _at_risk(record: Record, cohort: Cohort, horizon: float) -> tuple[Bools, lis
             f"horizon={horizon:g} is beyond everyone's follow-up, or the spline's knots. It is the "
             f"time after entry, and can be at most {longest:.6g}."
         )
+    unseen = min((start for start, stop in gaps(outcome) if stop is None), default=last)
+    if np.mean(end[kept] > unseen + MARGIN * (last - unseen)) > 0.5:
+        raise InputError(
+            f"No visit informs horizon={horizon:g}: this cohort's visits stop at {unseen:.4g}, so "
+            "nobody knows who fell ill later. Take an earlier horizon."
+        )
     if (cases := np.sum(kept & outcome.ill & (outcome.left < end))) < FEW_EVENTS:
         raise InputError(
             f"At most {cases} of the diagnosed fell ill within {horizon:g} of entry, and "
@@ -188,7 +211,7 @@ def _at_risk(record: Record, cohort: Cohort, horizon: float) -> tuple[Bools, lis
     }
     return kept, [
         f"{who.sum()} of {len(who)} subjects {reason}, and are left out of the AUC, the Brier "
-        f"score and the calibration: {name_rows(cohort.rows, who)}."
+        f"score and the calibration. {see(cohort.rows, who)}"
         for reason, who in reasons.items()
         if who.any()
     ]

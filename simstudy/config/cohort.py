@@ -154,6 +154,9 @@ PREDICT = declared(PredictionTimes) | {
 }
 
 
+VALIDATE = {key: FIT[key] for key in ("missing", "missing_codes", "accept")}
+
+
 def read_fit(overrides: Iterable[str]) -> tuple[FitCommand, FitValidation, dict[str, Any]]:
     """The command's own settings, those of its validation, and the keywords of `simstudy.fit`."""
     command, keywords = read_command(FitCommand, overrides, FIT)

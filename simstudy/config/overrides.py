@@ -175,6 +175,11 @@ def _parsed(key: str, text: str) -> Iterable[Any]:
     def quoted(word: re.Match) -> str:
         return QuotedString(word[0].strip(), Quote.single).with_quotes()
 
+    def listed(span: re.Match) -> str:
+        return f"choice({','.join(map(str, _counted(key, _parsed(key, span[0]))))})"
+
+    if re.match(r"(sort|shuffle)\(", text):  # Hydra 1.3 reverses a range to other values
+        text = re.sub(r"range\([^()]*\)", listed, text)
     is_structured = re.match(r"\w+\(.*\)$|['\"{]", text)
     for attempt in [text] if is_structured else [text, re.sub(r"[^,\[\]]+", quoted, text)]:
         try:

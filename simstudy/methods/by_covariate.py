@@ -23,14 +23,16 @@ from simstudy.methods.contract import TrainingSample
 from simstudy.model.baselines import Baselines, Clock
 from simstudy.model.problems import Problem, build
 from simstudy.model.variants import Changes, Family, pivots
-from simstudy.settings import SWITCH, Rule, checked, number, numbers
+from simstudy.settings import SWITCH, Rule, checked, numbers, within
 
 # A value for some covariates, under the transition that it is for; None stands for all three.
 Values = dict[str | None, dict[Any, float]]
 # The terms that a name stands for, given the name and the setting that has it.
 TermsOf = Callable[[Any, str], Collection[str]]
 
-_FACTOR = number(0, 1e6)
+_FACTOR = Rule(
+    "0, or a number from 1e-12 to 1e+06", lambda x: within(x, 0, 1e6) and not 0 < x < 1e-12, float
+)
 
 
 def listed(names: Any, setting: str, value: float) -> Values:

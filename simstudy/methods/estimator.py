@@ -38,6 +38,7 @@ from simstudy.settings import (
 INTERVALS, VARIANCES = ("refit", "split", "conditional"), ("model", "robust")
 SOLVERS: dict[str, Solver] = {"newton": ProximalNewton(), "hybrid": Hybrid()}
 LIGHT_RIDGE = 1.0  # next to no shrinkage, but a fit exists for any number of covariates
+MOST_MIXES, MOST_FITS = 101, 20_000  # of one search
 
 _CRITERIA = ("bic", "ebic", "aic", "cv")
 _CRITERION = Rule(
@@ -180,6 +181,8 @@ class Estimator:
             The penalties to try, the criterion that chooses among them, and the solver.
         """
         is_elastic_net = isinstance(self.penalty_family, penalties.ElasticNet)
+        named = multipliers(self.factors, "factors").values()
+        factors = [1.0, *(factor for of_one in named for factor in of_one.values() if factor)]
         return Search(
             "elastic_net" if is_elastic_net else self.penalty,
             _mixes(self),
@@ -190,6 +193,7 @@ class Estimator:
             SOLVERS[self.solver],
             self.exhaustive,
             criterion=criterion_of(self),
+            factors=(min(factors), max(factors)),
         )
 
     def weighted(self, problem: Problem) -> Problem:
@@ -347,6 +351,16 @@ def _refuse_conflicts(estimator: Estimator) -> None:
         raise InputError("lambdas takes one value, or one for each of 3 transitions")
     if grid and (len(grid) != 2 or grid[0] >= grid[1]):
         raise InputError(f"grid must be [low, high], not {list(grid)}")
+    mixes, count = len(_mixes(estimator)), estimator.n_lambdas
+    fits = mixes * (
+        1 if estimator.lambdas is not None else 3 * count + min(estimator.keep, count) ** 3
+    )
+    if mixes > MOST_MIXES or fits > MOST_FITS:
+        raise InputError(
+            f"{'mixes' if mixes > MOST_MIXES else 'keep'} is too large: with {mixes:,} mixes, "
+            f"n_lambdas={count} and keep={estimator.keep}, a search has {fits:,} fits. The limits "
+            f"are {MOST_MIXES} mixes and {MOST_FITS:,} fits."
+        )
     selects = estimator.relax or estimator.adaptive or intervals != "refit"
     if selects and estimator.penalty == "none":
         raise InputError("penalty=none selects nothing, so method and intervals do not apply")

@@ -8,6 +8,7 @@ shared among threads. The work is cut into the same parts however many threads t
 parts are added in order, so a result does not depend on their number. A study's fits start none.
 """
 
+import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import AbstractContextManager, contextmanager, suppress
@@ -19,6 +20,7 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
+from joblib import cpu_count
 from numba.core.caching import FunctionCache
 from threadpoolctl import ThreadpoolController
 
@@ -130,10 +132,17 @@ Result = TypeVar("Result")
 _POOL: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
 
 
+def usable_cores() -> int:
+    """Not every SLURM confines a job to its cores, so its variables are read too."""
+    granted = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE") or ""
+    return max(min(cpu_count(), int(granted)), 1) if granted.isdecimal() else cpu_count()
+
+
 @contextmanager
 def threads(count: int) -> Iterator[None]:
-    """Within this context, passes over large designs use `count` threads."""
-    with ThreadPoolExecutor(min(count, PARTS)) as pool:  # which starts none until it has work
+    """Within this context, passes over large designs use `count` threads, and BLAS no more."""
+    # OpenMP keeps a limit for each thread. The pool starts none until it has work.
+    with one_thread(), ThreadPoolExecutor(min(count, PARTS), initializer=one_thread) as pool:
         token = _POOL.set(pool if count > 1 else None)
         try:
             yield

@@ -26,6 +26,7 @@ from simstudy.cohort.encoding import Covariate, Encoding
 from simstudy.cohort.import_settings import ImportSettings
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.table import match_column
+from simstudy.cohort.values import shareable
 from simstudy.errors import DataWarning, InputError
 from simstudy.model.baseline_spec import BaselineSpec, CustomBaseline
 from simstudy.model.baselines import Baseline, Clock
@@ -51,10 +52,15 @@ class _Part(BaseModel):
 
 
 class TermRecord(_Part):
-    """A term adds `coefficient * (value - center)` to the log intensity."""
+    """A term adds `coefficient * (value - center)` to the log intensity.
+
+    `moment` is the covariance of its value at entry with the final time. By that, `compare` tells
+    two columns of one name apart.
+    """
 
     coefficient: float
     center: float
+    moment: float | None = None
 
 
 class TransitionRecord(_Part):
@@ -204,10 +210,11 @@ class Record(_Part):
         return self.model_copy(update={"transitions": transitions, "full": full})
 
     def as_json(self) -> str:
-        """The text of model.json, in the latest format."""
+        """The text of model.json, in the latest format. It names no subject."""
         content = self.model_dump(mode="json")
         content["format_version"] = FORMAT_VERSION
         for model in filter(None, [content, content["full"]]):
+            model["warnings"] = list(map(shareable, model["warnings"]))
             for part in model["transitions"].values():
                 part["order"] = list(part["terms"])
         return json.dumps(content, indent=1, ensure_ascii=False) + "\n"

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.lines import Line2D
 
+from simstudy.cohort.values import shareable
 from simstudy.cohort_fit.checks import LEVEL, MOST_COEFFICIENTS, MOST_FOR_TRENDS
 from simstudy.cohort_fit.final_model import MOST_SUBJECTS
 from simstudy.cohort_fit.result import Fit
@@ -141,7 +142,7 @@ def _facts(subject: _Subject) -> Iterator[Block]:
     key = "State 0 is healthy, 1 is ill and 2 is dead. Times are in the unit of the data."
     yield paragraph(key, "note")
     for warning in [*fit.warnings, *([] if stability is None else failure_notes(stability))]:
-        yield paragraph(warning, "warning")
+        yield paragraph(shareable(warning), "warning")
     yield writer.File("model.json", fit.model.save)
 
 
@@ -231,7 +232,7 @@ def _validation(table: pd.DataFrame) -> Iterator[Block]:
     curve = pd.DataFrame(table.attrs["curve"])
     yield heading("Does it predict?")
     yield paragraph(fit_text.validation_summary(table))
-    yield from (paragraph(note, "warning") for note in table.attrs["notes"])
+    yield from (paragraph(shareable(note), "warning") for note in table.attrs["notes"])
     caption = (
         "Predictions are from the covariates at entry. Someone who died without the illness counts"
         " as not having fallen ill."
@@ -389,8 +390,16 @@ def _sample(subject: _Subject) -> Iterator[Block]:
         " study in which this model is the truth. It takes the covariates, entry, visits and"
         " follow-up from the cohort's file."
     )
-    files = [f"generator.model={subject.output}", f"generator.data={fit.data or 'FILE'}"]
+    paths = {"model": subject.output, "data": fit.data or Path("FILE")}
+    files = [f"generator.{name}={_without_home(path)}" for name, path in paths.items()]
     yield writer.code(join(["simstudy", "run", "generator=fitted", *files, "output=out/like-mine"]))
+
+
+def _without_home(path: Path) -> Path:
+    """A page is shared, so it shows no folder outside the working directory."""
+    whole, here = path.expanduser().resolve(), Path.cwd().resolve()
+    is_below = whole.is_relative_to(here) and here != here.parent
+    return whole.relative_to(here) if is_below else Path(whole.name)
 
 
 def plot_states(model: Model, predictions: pd.DataFrame, path: str | Path) -> Path:

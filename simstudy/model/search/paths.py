@@ -37,6 +37,7 @@ class Search:
         solver: What maximizes each penalized log-likelihood.
         exhaustive: Solve every fit, even those that cannot win.
         criterion: What scores the fits.
+        factors: The least and the greatest of the user's penalty factors above 0.
     """
 
     penalty: str | PenaltyFamily = "elastic_net"
@@ -48,11 +49,18 @@ class Search:
     solver: Solver = field(default_factory=ProximalNewton)
     exhaustive: bool = False
     criterion: Criterion = field(default_factory=Bic)
+    factors: tuple[float, float] = (1.0, 1.0)
 
     @property
     def family(self) -> PenaltyFamily:
         """The kind of penalty."""
         return penalty_family(self.penalty, self.gamma)
+
+    def descent(self, span: float, further: float) -> Floats:
+        """`n_lambdas` shares from 1 to 1 / `span`, and more that go `further` times as far."""
+        steps = self.n_lambdas - 1
+        more = int(np.ceil(steps * np.log(further) / np.log(span) - 1e-9))
+        return np.geomspace(1, span ** -(1 + more / max(steps, 1)), self.n_lambdas + more)
 
     def penalize(self, block: Regression, mix: float, lambdas: Sequence[float]) -> PenaltyFunction:
         """The penalty on a block's x, given a lambda for each transition."""
@@ -118,10 +126,16 @@ class SingleTransition:
             return [0.0]
         if search.grid is not None:
             return sorted(map(float, search.grid), reverse=True)
+        # So that every covariate is within reach. The adaptive lasso's weights do not count.
+        factors = self.null.regression.factors[self.h]
+        factors = factors[factors > 0].clip(*search.factors)
+        further = factors.max() / factors.min()
         if mix == 0:  # ridge selects everything: go from keeping 1% of an effect to keeping 99%
-            return (max(self._events, 1) * np.geomspace(50, 0.005, search.n_lambdas)).tolist()
-        largest = max(self.steepest, 1.0) * (1 + 1e-4) / mix  # just clear of the first entry
-        return (largest * np.geomspace(1, 1 / GRID_SPAN, search.n_lambdas)).tolist()
+            largest = 50 * max(self._events, 1) / factors.min()
+            return (largest * search.descent(1e4, further)).tolist()
+        clear = max(self.steepest, 1 / factors.max()) * (1 + 1e-4)  # of the first entry
+        largest = clear / mix
+        return (largest * search.descent(GRID_SPAN, further)).tolist()
 
     def lambdas(self, lam: float) -> Lambdas:
         """A lambda for each of the block's transitions: `lam` for this one, and 0 for the rest."""

@@ -188,13 +188,14 @@ def select_descending(problem: Problem, search: Search) -> Selection:
 
 
 def _descend(solver: PathSolver) -> PenalizedFit:
-    block, count = solver.block, solver.search.n_lambdas
+    block, (least, most) = solver.block, solver.search.factors
+    count = len(shares := solver.search.descent(GRID_SPAN, most / least))
     latest = starting(block, solver.null.x)
     transitions = range(len(block.designs))
     # A gradient's noise grows as the root of the events, so lambdas start in that proportion.
     noise = np.sqrt(np.maximum(block.likelihood.events, 1))
     top = noise * max(max(latest.point.steepest(h) / noise[h] for h in transitions), 1) * 1.0001
-    shares = np.geomspace(1, 1 / GRID_SPAN, count)
+    added = count - solver.search.n_lambdas
     tried: dict[tuple[int, ...], PenalizedFit] = {}
 
     def attempt(places: tuple[int, ...]) -> tuple[int, ...]:
@@ -205,7 +206,8 @@ def _descend(solver: PathSolver) -> PenalizedFit:
         return min(tried, key=lambda places: tried[places].score)
 
     for step in range(count):
-        if step - (best := attempt((step,) * len(transitions)))[0] >= PATIENCE:
+        # Between covariates with unlike factors, the score may stand still for many steps.
+        if step - (best := attempt((step,) * len(transitions)))[0] >= PATIENCE + added:
             break
     before = None
     while best != before:

@@ -19,9 +19,10 @@ from typing import Any
 from uuid import uuid4
 
 import psutil
-from joblib import Parallel, cpu_count, delayed
+from joblib import Parallel, delayed
 
 from simstudy.errors import InputError
+from simstudy.model.compiled import usable_cores
 from simstudy.plugins.spec import PluginSpec
 from simstudy.simulate.design import Design
 from simstudy.study.cells import Cell
@@ -314,15 +315,8 @@ class Workers:
 
 
 def job_count(n_jobs: int | None) -> int:
-    """The number of jobs. None stands for all the cores that may be used, and -2 for all but one.
-
-    Not every SLURM confines a job to its cores, so its variables are read too.
-    """
-    if n_jobs and n_jobs > 0:
-        return n_jobs
-    granted = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE") or ""
-    cores = min(cpu_count(), int(granted)) if granted.isdecimal() else cpu_count()
-    return max(cores + 1 + (n_jobs or -1), 1)
+    """The number of jobs. None stands for all the cores that may be used, -2 for all but one."""
+    return n_jobs if n_jobs and n_jobs > 0 else max(usable_cores() + 1 + (n_jobs or -1), 1)
 
 
 def compute(tasks: Iterable[Task], workers: Workers, keep: Callable[[list[Row]], None]) -> None:
