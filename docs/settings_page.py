@@ -196,7 +196,7 @@ def sections() -> list[tuple[str, str, str, Any]]:
         ("A prediction", "predict", "", rows(prediction)),
         ("Reading a file", "fit predict", "", rows(of_files)),
         ("A comparison", "compare", "", rows(declared(cohort.CompareCommand))),
-        ("A validation", "validate", "", rows(declared(cohort.ValidateCommand))),
+        ("A validation", "validate", "", rows(declared(cohort.ValidateCommand) | cohort.VALIDATE)),
     ]
 
 

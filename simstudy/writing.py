@@ -136,7 +136,8 @@ class ReportFolder:
         return {name: [digest] for name, digest in hashes.items() if digest in listed[name]}
 
     def _protect(self, data: Path | None, written: Hashes) -> None:
-        if data and data.exists() and any(data.samefile(self.path / name) for name in written):
+        paths = filter(Path.exists, (self.path / name for name in (*written, *self.reserved)))
+        if data and data.exists() and any(map(data.samefile, paths)):
             raise InputError(
                 f"The {self.kind} would overwrite its data, '{data}'. Choose another output."
             )
@@ -153,7 +154,7 @@ class ReportFolder:
         if free != name and name in self.reserved:
             raise InputError(
                 f"'{wanted}' is yours, was edited or copied here, or is from an older simstudy, so "
-                f"it is not replaced. Choose another output, or move that {self.kind} away."
+                f"it is not replaced. Choose another output, or move the earlier {self.kind} away."
             )
         if free != name:
             message = "Kept %s, which is not as simstudy wrote it. The report's is %s."

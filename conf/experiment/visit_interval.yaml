@@ -8,3 +8,4 @@ sweep:
   scenario: [B]
   covariates: [independent]
   scenario.visit_interval: [1, 2, 3, 4, 5, 6]
+  scenario.last_visit: [lost]  # as in the paper

@@ -3,6 +3,7 @@ label: C
 end: 18
 visit_interval: 4.5
 jitter: 0.5
+last_visit: lost  # the jitter puts the visit at 18 after the end, as in the paper
 dropout: 0.05
 effect_size: 1
 illness:

@@ -3,6 +3,7 @@
 cd experiments && python -m published.rates
 """
 
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -18,7 +19,10 @@ KEYS = ["scenario", "method", "transition", "measure"]
 
 def measured(folder: str, name: str) -> pd.DataFrame:
     """A study's TPR, FPR and MSEP in a column `name`, with their `_mcse` and `_n`."""
-    tables = simstudy.load(RESULTS / folder).tables
+    study = simstudy.load(RESULTS / folder)
+    # The published procedure counts a fit that did not converge, which a report would leave out.
+    fits = study.results.fits.replace({"status": {"not_converged": "ok"}})
+    tables = replace(study, results=replace(study.results, fits=fits)).tables
     rates = tables["selection_rates"]
     parts = [
         rates.assign(measure=rate, mean=rates[rate], mcse=rates[f"{rate}_mcse"])

@@ -32,6 +32,7 @@ from simstudy.errors import InputError
 from simstudy.progress import computing
 from simstudy.report.plan import PlanSummary, draw_curves, write_plan
 from simstudy.settings import checked
+from simstudy.simulate.fitted import Fitted
 from simstudy.study.cells import Cell
 from simstudy.study.planning import OF_THE_TARGET, Aim, PlanSettings, Question, answer_questions
 from simstudy.study.search import Axis
@@ -237,6 +238,13 @@ def _question(cell: Cell, solve: str, stated: Any, aim: Aim, cell_with: _CellWit
         needs = f"aim.measure={aim.measure}" if aim.measure in OF_THE_TARGET else f"solve={solve}"
         raise InputError(
             f"{needs} needs a target: add target.covariate=..., or experiment=exposure"
+        )
+    target, fit = cell.design.target, cell.design.generator
+    is_open = aim.measure == "power" and solve != "target.ratio" and not (target and target.ratio)
+    if is_open and target and isinstance(fit, Fitted) and fit.chose(target):
+        raise InputError(
+            f"target.ratio is needed: the fit chose whether {target.covariate} acts, and an effect "
+            "that was selected is mostly overstated. Give the least ratio that is worth finding"
         )
     if isinstance(stated, bool) or not isinstance(stated, Real | None):
         raise InputError(f"solve={solve} is no numeric setting: here it is {stated!r:.60}")

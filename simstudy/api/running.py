@@ -25,7 +25,6 @@ from simstudy.plugins.spec import FOLDER, INHERITED, name_of
 from simstudy.progress import computing
 from simstudy.settings import PATH, checked, one_of, plain
 from simstudy.simulate.design import PAPER_LABELS, Design, draw_cohort
-from simstudy.simulate.scenario import warn_of_lost_visit
 from simstudy.study.debugging import Replayer, verdicts
 from simstudy.study.runner import Preview, preview_cells, run_cells
 
@@ -185,7 +184,6 @@ def draw(
 
 def sample_table(design: Design, sample: SampleSettings) -> pd.DataFrame:
     """One replicate's training sample, as `draw` returns it."""
-    warn_of_lost_visit(design.scenario)
     cohort = draw_cohort(design, sample.replicate)
     as_table = cohort.to_frame if sample.layout == "wide" else cohort.to_visits_frame
     return as_table(true_times=sample.true_times)

@@ -161,9 +161,10 @@ def _stand_apart(values: Floats, counts: Ints, k: int, sign: int) -> bool:
     gap, span, step = code - edge, edge - values[0], np.diff(values[:-k])[-3:].max()
     if code == 0:  # it is often a true value, so it must lie far below a measurement's others
         return bool(heap >= 3 and len(values) > MAX_LEVELS and gap > span / 2)
-    if sign < 0 and edge <= 0 < code and span > 2:  # the only negative values
-        is_heap = (heap >= 3 and counts[-k - 1] > counts[-k - 2]) or heap > 3 * counts[-k - 1]
-        if code >= 7 or is_heap:
+    if sign < 0 and edge <= 0 < code and span > 3:  # the only negative values
+        expected, noise = counts[-k - 1] ** 2 / counts[-k - 2], 3 * np.sqrt(heap)
+        is_odd = not heap - noise < expected < 2 * (heap + noise)
+        if code >= 7 or (heap >= 5 and is_odd and (k == 1 or values[-1] > k)):
             return True
     skipped, ties = gap / step - 1, np.sqrt(min(heap, 4) * counts[-k - 1])
     return bool(skipped * ties >= 8 and gap > (span / 10 if heap >= 3 else span))
@@ -198,15 +199,17 @@ def _is_erratic(codes: Floats, level: Ints, event: Bools, exposure: Floats) -> b
     """Whether the levels' crude rates are far from any steady trend, and from any parabola."""
     from scipy.optimize import isotonic_regression
 
-    events, times = np.bincount(level, event) + 0.5, np.bincount(level, exposure)
-    rates, least = np.log(events / np.maximum(times, 1e-300)), 0.1  # a misfit below it is harmless
-    weights = (times > 0) / (1 / events + least**2) + 1e-9
+    events, times = np.bincount(level, event), np.bincount(level, exposure)
+    if (known := (events >= 5) & (times > 0)).sum() < 3:
+        return False
+    codes, rates = codes[known], np.log(events[known] / times[known])
+    weights = 1 / (1 / events[known] + 0.1**2)  # a misfit of a tenth is harmless
 
     def is_far(curve: Floats) -> bool:
         return bool(chdtrc(len(codes) - 2, weights @ (rates - curve) ** 2) < 1e-5)
 
     trends = (isotonic_regression(rates, weights=weights, increasing=up).x for up in (True, False))
-    if len(codes) < 3 or not all(map(is_far, trends)):
+    if not all(map(is_far, trends)):
         return False
     parabola = np.polynomial.Polynomial.fit(codes, rates, 2, w=np.sqrt(weights))
     return len(codes) == 3 or is_far(parabola(codes))
@@ -216,7 +219,7 @@ _AFTER_ENTRY = re.compile(
     r"(.*[ _.-])?(exit|censor\w*|follow[ _.-]?up|fu|futime|death|died|dead)([ _.-].*)?"
     r"|(n|num|no|number|count|total)[ _.-]?(of[ _.-])?visits|visits?[ _.-]?count"
 )
-_ENOUGH_SUBJECTS, _MOST_TOGETHER = 3000, 40
+_ENOUGH_SUBJECTS, _MOST_TOGETHER = 2000, 40
 _NEARLY_ALL = 0.9  # of an outcome's variance; no risk factor explains as much
 
 
@@ -230,7 +233,7 @@ def _made_from_the_outcome(read: AsRead) -> Iterator[Doubt]:
     entry, dead, gone = outcome.entry[some], outcome.dead[some], (outcome.ill | outcome.dead)[some]
     statuses = [s for s in (outcome.ill[some], dead, gone) if min(s.sum(), (~s).sum()) >= FEWEST]
     y = _beside(entry, np.column_stack([outcome.time[some], outcome.left[some], *statuses]))
-    z = _beside(entry, cohort.at_entry.iloc[some][list(sources)].to_numpy())
+    z = _beside(entry, cohort.at_entry.iloc[some, : len(sources)].to_numpy())  # they come first
     names, correlations = np.array(list(sources.values())), z.T @ y
 
     is_made = np.abs(correlations).max(axis=1) > 5 / np.sqrt(len(y))
@@ -253,10 +256,11 @@ def _made_from_the_outcome(read: AsRead) -> Iterator[Doubt]:
 
 def _beside(entry: Floats, columns: Floats) -> Floats:
     """What the entry does not explain of each column, at length 1; 0 if that is nothing."""
-    centred, line = columns - columns.mean(axis=0), entry - entry.mean()
-    rest = centred - np.outer(line, line @ centred / (line @ line)) if np.ptp(entry) else centred
-    lengths = np.linalg.norm(rest, axis=0)
-    return rest / np.where(lengths > 1e-6 * np.linalg.norm(columns, axis=0), lengths, np.inf)
+    rest, line = columns - columns.mean(axis=0), entry - entry.mean()
+    if np.ptp(entry):
+        rest -= np.outer(line, line @ rest / (line @ line))
+    whole, lengths = (np.einsum("ij,ij->j", z, z) ** 0.5 for z in (columns, rest))
+    return np.divide(rest, np.where(lengths > 1e-6 * whole, lengths, np.inf), out=rest)
 
 
 @np.errstate(all="ignore")
@@ -270,11 +274,12 @@ def _grows(z: Floats, time: Floats, event: Bools) -> Bools:
         return np.zeros(z.shape[1], bool)
     since = (time - time[event].mean()) / time[event].std()
     rise = (since * event) @ z / event.sum()
-    level, spread = z[event].mean(axis=0), z[event].std(axis=0)
-    excess = z[~event].mean(axis=0) - level - rise * since[~event].mean()
+    level, squares = event @ z / event.sum(), np.einsum("i,ij,ij->j", event, z, z) / event.sum()
+    spread = np.sqrt(squares - level**2)
+    excess = ~event @ z / (~event).sum() - level - rise * since[~event].mean()
     shares = (1 + since[~event].mean() ** 2) / event.sum() + 1 / (~event).sum()
     error = np.sqrt((spread**2 - rise**2) * shares)
-    is_steep = rise > spread * max(0.35, 6 / np.sqrt(event.sum()))
+    is_steep = rise > spread * max(0.4, 6 / np.sqrt(event.sum()))
     return is_steep & (excess < 0.4 * rise) & (error < rise / 4)
 
 

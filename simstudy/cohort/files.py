@@ -203,7 +203,7 @@ def _read_parquet(path: Path) -> pd.DataFrame:
         others = _from_arrow(file.read(rest, use_pandas_metadata=True))
     if not floats:
         return others
-    indexed = [name for name in others if name not in schema.names]
+    indexed = [name for name in others if name not in schema.names or name in _index(schema)]
     columns = {str(name): others[name] for name in others}
     frame = with_block(block, floats, columns, pd.RangeIndex(rows))
     order = dict.fromkeys([*indexed, *schema.names, *frame.columns])
@@ -239,6 +239,10 @@ def _from_arrow(table: pyarrow.Table) -> pd.DataFrame:
     return frame
 
 
+def _index(schema: pyarrow.Schema) -> list:
+    return (schema.pandas_metadata or {}).get("index_columns", [])
+
+
 def _categories(schema: pyarrow.Schema) -> list[str]:
     """The columns that were categories in pandas. Arrow itself restores only those of text."""
     columns = (schema.pandas_metadata or {}).get("columns", ())
@@ -250,5 +254,5 @@ def _plain_floats(schema: pyarrow.Schema) -> list[str]:
     pandas = schema.pandas_metadata or {}
     if len(set(schema.names)) < len(schema) or len(pandas.get("column_indexes", ())) > 1:
         return []
-    others = [*pandas.get("index_columns", ()), *_categories(schema)]
+    others = [*_index(schema), *_categories(schema)]
     return [field.name for field in schema if field.type == "double" and field.name not in others]

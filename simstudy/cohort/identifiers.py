@@ -21,9 +21,9 @@ _PERSON = re.compile(
 _SUBJECT = re.compile(rf"{_PERSON.pattern}|(pt?|study|proj|record|case){_NUMBER}")
 _GROUP = re.compile(
     r"((study|trial|assessment|recruit\w*|field|clinical|treatment)[ _.-]?)?(cent(re|er|ro)|zentrum"
-    r"|site|hospital|clinic|inst(itution)?|practice|ward|region|country|county|city|town|district"
-    r"|village|school|family|household|cluster|cohort|batch|plate|scanner|race|ethnic(ity)?)"
-    rf"({_NUMBER})?"
+    r"|site|hospital|clinic|inst(itution)?|ward|region|country|county|city|town|district|village"
+    rf"|cluster|batch|plate|scanner|race|ethnic(ity)?)({_NUMBER})?"
+    rf"|(school|family|household|practice|cohort){_NUMBER}"
 )
 _ANY_ROW = re.compile(
     r"(.*[ _.-])?(id|ident|identifier|identifiant)|id[ _.-].*|unnamed: \d+|rownames"

@@ -150,7 +150,7 @@ def _read_visits(
         visits = replace(visits, state=np.where(unmarked, State.ill, visits.state))
     _refuse_impossible(visits)
     if is_asked:
-        notes += _maybe_exact(visits, unmarked, roles.get("state") or roles["ill"])
+        notes += _maybe_exact(visits, unmarked, roles)
     if "origin" in columns:
         _refuse_moving_origin(visits, columns["origin"])
 
@@ -588,13 +588,13 @@ def _unnamed_obstype(
     return doubts
 
 
-def _maybe_exact(visits: Visits, unmarked: Bools, name: str) -> list[str]:
+def _maybe_exact(visits: Visits, unmarked: Bools, roles: Mapping[str, str]) -> list[str]:
     """A doubt if diagnoses do not look as if they were made at visits.
 
-    A visit comes when it is due, so the time before a diagnosis is no shorter than that before a
-    healthy finding. An exact time cuts it short, needs no healthy rows between entry and exit, and
-    is often marked just once, which leaves the later rows `unmarked`.
+    Exact times need no healthy rows between entry and exit. In a start-stop table they also cut
+    their intervals short, and are often marked just once, which leaves the later rows `unmarked`.
     """
+    name = roles.get("state") or roles["ill"]
     subject, waits = visits.subject, np.diff(visits.time, prepend=0)
     diagnoses = waits[_ends_health(subject, visits.state) & (visits.state == State.ill)]
     healthy = (visits.state == State.healthy) & ~_opens(subject) & ~visits.repeated
@@ -602,7 +602,7 @@ def _maybe_exact(visits: Visits, unmarked: Bools, name: str) -> list[str]:
         if (count := len(diagnoses)) < 10 or diagnoses.std() < 0.3 * diagnoses.mean():
             return []
         shorter = np.searchsorted(np.sort(diagnoses), waits[healthy] * 0.95).sum()
-        is_short = shorter > (0.6 + 1 / np.sqrt(count)) * count * healthy.sum()
+        is_short = "start" in roles and shorter > (0.6 + 1 / np.sqrt(count)) * count * healthy.sum()
         if not is_short and np.sum(healthy & ~_closes(subject)) > count / 10:
             return []
     again = f" {name_rows(visits.ids, visits.whose(unmarked))} would be healthy after being ill."

@@ -36,23 +36,16 @@ def eligible(cohort: Cohort, clock: Clock, frailty: bool) -> Cohort:
     prevalent = cohort.outcome.prevalent
     if not prevalent.any() or not (frailty or clock == "onset"):
         return cohort
-    if clock == "onset":
-        refusal = "Everyone was ill at entry, so no onset is known. Use clock=study."
-        notes = [note for note in cohort.notes if "Prevalent cases start in state 1" not in note]
-        notes.append(
-            f"With clock=onset, the {prevalent.sum()} subjects who were ill at entry are left out, "
-            "as their time of onset is unknown. This loses precision on 1->2, and biases nothing."
-        )
-    else:
-        refusal = "frailty needs subjects who are healthy at entry, and everyone was ill."
-        notes = [
-            *cohort.notes,
-            f"With frailty=true, the {prevalent.sum()} subjects who were ill at entry are left out "
-            "after all, as their frailty depends on an unknown past. This loses precision on 1->2, "
-            "and biases nothing.",
-        ]
+    setting = "clock=onset" if clock == "onset" else "frailty=true"
     if prevalent.all():
-        raise InputError(refusal)
+        raise InputError(
+            f"{setting} needs subjects who are healthy at entry, and everyone was ill."
+        )
+    notes = [note for note in cohort.notes if "Prevalent cases start in state 1" not in note]
+    notes.append(
+        f"With {setting}, the {prevalent.sum()} subjects who were ill at entry are left out, as "
+        "their past is unknown. This loses precision on 1->2, and biases nothing."
+    )
     return replace(cohort.take(~prevalent), notes=notes)
 
 

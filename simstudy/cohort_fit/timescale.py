@@ -20,7 +20,7 @@ from simstudy.errors import InputError
 from simstudy.model.baseline_spec import FAMILIES, BaselineSpec
 from simstudy.model.baselines import Baseline, Clock, MSpline, Spline
 from simstudy.model.likelihoods.exact import ProportionalHazards
-from simstudy.model.problems import WINDOW
+from simstudy.model.problems import WINDOW, check_years
 from simstudy.model.refit import ROUGH, maximize
 from simstudy.model.regression import Point, Regression
 from simstudy.model.solvers import starting
@@ -28,7 +28,6 @@ from simstudy.settings import checked, number, one_of, whole
 
 MOST_LISTED = 60  # room for any knots that a fit chooses or advises
 ROUNDING = 1e-4  # an end knot that misses the data by this share of their range was only rounded
-OLDEST_AGE, LONGEST_FOLLOW_UP = 125, 50  # beyond these, times are not in years
 
 Knots = int | Sequence[float] | None
 
@@ -175,14 +174,8 @@ def choose_window(outcome: Outcome, window: float | None) -> tuple[float, list[s
         if checked(number(), window, "window") == 0:
             raise InputError("window must be above 0, or no undiagnosed death would count.")
         return float(window), []
-    advice = "set window to 3 years in the data's unit: 36 for months, 1096 for days"
-    longest = (outcome.time - outcome.entry).max()
-    if outcome.time.max() > OLDEST_AGE or longest > LONGEST_FOLLOW_UP:
-        raise InputError(
-            f"Reg PHM counts deaths within 3 years of the last visit, but times up to "
-            f"{outcome.time.max():g} do not look like years: {advice}."
-        )
-    return WINDOW, [f"Reg PHM's window of 3 takes times to be years. If not, {advice}."]
+    check_years(outcome.time.max(), (outcome.time - outcome.entry).max(), "Reg PHM", "window")
+    return WINDOW, ["Reg PHM's window of 3 takes times to be years. If not, set window."]
 
 
 PLACES = np.r_[0.005, np.arange(1, 40) / 40, 0.995]  # the events' quantiles that can be knots

@@ -193,7 +193,9 @@ class Composer:
         for key, value in changes:
             method = _changed_method(method, str(key), value)
         usual = self._file("method", entry, only_built_in=True) | {"grid": "${grid}"}
-        inherited = [key for key in usual if _is_same(method.get(key), usual[key])]
+        confirmed = {"window"} & {key for key, _ in changes}  # window=3 says that it is meant
+        same = (key for key in usual if _is_same(method.get(key), usual[key]))
+        inherited = [key for key in same if key not in confirmed]
         with_grid = {"grid": grid} if "grid" in inherited else {}
         return method | with_grid | {INHERITED: inherited}
 

@@ -71,7 +71,7 @@ class Stored(Protocol):
 class Records:
     """The tables that all measures are computed from.
 
-    A failed fit is in none of them. A fit that did not converge is in all.
+    A fit that failed or did not converge is in none of them.
     """
 
     cells: pd.DataFrame
@@ -96,11 +96,11 @@ class Records:
 
 def join_records(results: Stored, cells: pd.DataFrame) -> Records:
     """Join the stored fits with the truth. `cells` is `results.cells`, indexed by cell."""
-    fits = results.fits.loc[results.fits["status"] != "failed", [*FIT, "msep", "cpu_seconds"]]
+    fits = results.fits.loc[results.fits["status"] == "ok", [*FIT, "msep", "cpu_seconds"]]
     fits = fits.astype({"cell": str, "replicate": int, "msep": float, "cpu_seconds": float})
     kinds = {"cell": str, "replicate": int, "transition": str, "covariate": int}
     kinds |= dict.fromkeys(["estimate", "se", "lower", "upper"], float)
-    selected = results.coefficients[list(kinds)].astype(kinds)
+    selected = results.coefficients[list(kinds)].astype(kinds).merge(fits[FIT])
     effects = _true_effects(results, cells, selected)
     effects["fits"] = effects["cell"].map(fits["cell"].value_counts()).fillna(0).astype(int)
     selected = selected.merge(effects[[*EFFECT, "true_effect", "estimand"]], on=EFFECT)

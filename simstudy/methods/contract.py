@@ -98,7 +98,7 @@ class MethodResult:
         standard_errors: Those of the estimates.
         lower: With `upper`, the 95% interval, if it is not the estimate plus or minus 1.96 SE.
         upper: See `lower`.
-        converged: False marks the fit as not converged. It stays in the measures.
+        converged: False marks the fit as not converged, which the measures take as failed.
         message: The reason for that.
         mix: The share of L1 that the method chose.
         lambdas: The lambda that it chose for each transition.
@@ -133,7 +133,9 @@ class ContractError(Exception):
     """A method returned something other than what simstudy.methods.contract describes."""
 
 
-def with_arrays(result: MethodResult, names: Sequence[str]) -> MethodResult:
+def with_arrays(
+    result: MethodResult, names: Sequence[str], target: tuple[str, int] | None = None
+) -> MethodResult:
     """The result with an array in the order of `names` for each transition, and a selection.
 
     Whatever else the method has attached for its user's measures is kept.
@@ -150,7 +152,7 @@ def with_arrays(result: MethodResult, names: Sequence[str]) -> MethodResult:
         raise ContractError("selected should hold True or False for each covariate")
     masks = {name: mask == 1 for name, mask in arrays["selected"].items()}
     changed = copy(result)
-    vars(changed).update(arrays, selected=masks or _estimated(arrays))
+    vars(changed).update(arrays, selected=masks or _estimated(arrays, target))
     return changed
 
 
@@ -180,13 +182,15 @@ def _ordered(result: MethodResult, field: str, names: Sequence[str]) -> dict[str
     return arrays
 
 
-def _estimated(arrays: Mapping[str, Mapping[str, Floats]]) -> dict[str, Any]:
-    """The covariates that have an estimate. One of 0 with no standard error was left out."""
-    errors = arrays["standard_errors"]
-    return {
-        name: ~np.isnan(estimates) & ((estimates != 0) | (errors.get(name, 0) > 0))
-        for name, estimates in arrays["estimates"].items()
-    }
+def _estimated(arrays: Mapping[str, Any], target: tuple[str, int] | None) -> dict[str, Bools]:
+    """The covariates that have an estimate. A bare 0 was left out, unless it is the `target`'s."""
+    errors, lower, upper, masks = arrays["standard_errors"], arrays["lower"], arrays["upper"], {}
+    for name, estimates in arrays["estimates"].items():
+        is_uncertain = (errors.get(name, 0) > 0) | (lower.get(name, 0) < upper.get(name, 0))
+        masks[name] = ~np.isnan(estimates) & ((estimates != 0) | is_uncertain)
+        if target and target[0] == name:
+            masks[name][target[1]] = ~np.isnan(estimates[target[1]])
+    return masks
 
 
 def predicted_states(result: MethodResult, covariates: Floats, times: Floats) -> dict[str, Floats]:

@@ -29,6 +29,7 @@ from simstudy.model.regression import Regression
 from simstudy.model.variants import PLAIN, Family
 
 WINDOW = 3.0  # the paper's, in years
+OLDEST_AGE, LONGEST_FOLLOW_UP = 125, 50  # beyond these, times are not in years
 
 Kind = Literal["illness_death", "true_times", "cause_specific", "cox"]
 
@@ -209,6 +210,16 @@ def cox(
 ) -> Problem:
     """Cox models for 0->1 and 0->2 on `imputed_times`."""
     return build(_cohort(outcome, covariates, 2, periods), None, "cox", window=window)
+
+
+def check_years(last: float, longest: float, method: str, setting: str) -> None:
+    """Refuse the default window if the `last` time, or the `longest` follow-up, is not in years."""
+    if last > OLDEST_AGE or longest > LONGEST_FOLLOW_UP:
+        raise InputError(
+            f"{method} counts deaths within 3 years of the last visit, but times up to {last:g} do "
+            f"not look like years: set {setting} to 3 years in the data's unit: 36 for months, "
+            "1096 for days."
+        )
 
 
 def imputed_times(outcome: Outcome, window: float) -> tuple[Floats, Bools, Bools]:

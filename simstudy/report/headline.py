@@ -61,7 +61,11 @@ def target_name(summary: Summary) -> str:
 def target_table(summary: Summary) -> pd.DataFrame:
     """Condition, Method, n, the true effect, and each measure as "value (MCSE)"."""
     rows = summary.measures["target"]
-    columns = {"n": rows["n"], "True": [fixed(value, 3) for value in rows["true"]]}
+    columns = {
+        "n": rows["n"],
+        **_missing(summary, rows),
+        "True": [fixed(value, 3) for value in rows["true"]],
+    }
     for name in TARGET_MEASURES:
         form = summary.formats[name]
         texts = np.array(form.texts(rows, name))
@@ -166,7 +170,14 @@ def summary_table(summary: Summary) -> pd.DataFrame:
     for name, heading in _headings(summary).items():
         marked = zip(rows[f"{name}_best"], summary.formats[name].texts(rows, name), strict=True)
         columns[heading] = [f"{BEST} {text}" if best else text for best, text in marked]
-    return by_method(rows, {"n": rows["n"], **columns})
+    return by_method(rows, {"n": rows["n"], **_missing(summary, rows), **columns})
+
+
+def _missing(summary: Summary, rows: pd.DataFrame) -> dict[str, pd.Series]:
+    """A column with the share of the stored fits that each row's n lacks, if any row lacks some."""
+    stored = rows["cell"].map(summary.measures["fits"].set_index("cell")["n"])
+    shares = (1 - rows["n"] / stored.where(stored > 0)).fillna(0)
+    return {"Missing": shares.map("{:.1%}".format)} if shares.any() else {}
 
 
 def difference_table(summary: Summary) -> pd.DataFrame:
@@ -297,8 +308,7 @@ def completeness(summary: Summary) -> str:
     lacking = int((fits["requested"] - fits["n"]).clip(lower=0).sum())
     return joined(
         f"{counted(stored, 'fit')} stored: {failed:,} failed, {stalled:,} did not converge.",
-        failed and "Failed fits have no values, so the measures leave them out.",
-        stalled and "Unconverged fits stay in the measures.",
+        (failed or stalled) and "The measures leave those out, and may flatter a method for it.",
         lacking and f"The study is incomplete, with {counted(lacking, 'fit')} still to run.",
     )
 
@@ -359,7 +369,11 @@ def _target_in_brief(summary: Summary) -> str:
     null, grids = summary.measures["target"]["true"][: len(text)].to_numpy() == 0, []
     for meaning, rows in {"type_i_error": text[null], "power": text[~null]}.items():
         if not rows.empty:
-            columns = ["Condition", "Method", "n", *shown, summary.formats[meaning].heading]
+            columns = [
+                *text.columns[: 3 + ("Missing" in text)],
+                *shown,
+                summary.formats[meaning].heading,
+            ]
             grids.append(Table(rows[columns], headings=1).text(_WIDTH))
     title = f"T{target_name(summary)[1:]} (log hazard ratio)"
     note = "Monte Carlo SE in brackets; more measures are in tables/target.csv."
@@ -370,7 +384,7 @@ def _target_in_brief(summary: Summary) -> str:
 def _measures_in_brief(summary: Summary) -> str:
     """Only the measures that the study asked for keep their MCSE, to fit the screen."""
     text, more = _first_conditions(summary_table(summary))
-    for heading in text.columns[3 + len(summary.records.ideals) :]:
+    for heading in text.columns[3 + ("Missing" in text) + len(summary.records.ideals) :]:
         text[heading] = text[heading].str.partition(" (")[0]
     text.iloc[:, 2:] = text.iloc[:, 2:].replace(f"{BEST} ", "*", regex=True)
     note = joined(

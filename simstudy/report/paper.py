@@ -66,6 +66,8 @@ def paper_scenario(design: Design) -> str | None:
         return None
     paper, scenario, covariates = _paper(), design.scenario, design.covariates
     assert isinstance(scenario, Scenario) and isinstance(covariates, CovariateLaw)
+    if scenario.last_visit == "held":
+        return None
     ours = {
         "n_train": design.n_train,
         **scenario.model_dump(include={"end", "jitter", "dropout", "visit_interval"}),

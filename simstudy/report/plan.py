@@ -298,7 +298,7 @@ def warnings_of(answer: Answer) -> list[str]:
     if failed := len(answer.failures):
         counted = "count as not rejecting" if answer.aim.measure == "power" else "are left out"
         notes.append(
-            f"{failed:,} of {answer.fits:,} fits failed, and {counted}. "
+            f"{failed:,} of {answer.fits:,} fits failed or did not converge, and {counted}. "
             f"The first said: {answer.failures[0]}"
         )
     return notes
@@ -311,6 +311,13 @@ def _no_answer(answer: Answer) -> str:
         return f"No answer: the fits gave no {title}."
     if aim.measure == "power" and not answer.has_intervals:
         return "No answer: no fit gave a standard error or an interval for the target."
+    if status == "unconfirmed":
+        check = answer.search.batches[-1]
+        return (
+            f"No answer: the search came to {value_text(answer, check.value)}, but new replicates "
+            f"give a {title} of {measure_text(aim, check.mean)} there. It may jump with {solve}; "
+            "if not, more replicates would settle it."
+        )
     first, last = (
         f"{measure_text(aim, batch.mean)} at {value_text(answer, batch.value)}"
         for batch in (batches[0], batches[-1])
@@ -335,7 +342,7 @@ def _no_answer(answer: Answer) -> str:
 
 
 def _of_the_answer(answer: Answer) -> list[str]:
-    aim, solution, confirmed, notes = answer.aim, answer.search.solution, answer.confirmed, []
+    aim, solution, notes = answer.aim, answer.search.solution, []
     axis = answer.question.axis
     width = np.ptp(axis.position(np.array([solution.lower, solution.upper]))) / 2
     usual = 1.5 * aim.precision * (2 if axis.scale == "linear" else 1)
@@ -344,24 +351,7 @@ def _of_the_answer(answer: Answer) -> list[str]:
             f"The answer is less precise than aim.precision={aim.precision:g} asks: "
             f"{interval_text(answer)}. More replicates would narrow it."
         )
-    assert confirmed is not None
-    if len(confirmed.scores) > 1 and not _is_confirmed(answer, confirmed):
-        notes.append(
-            f"New replicates do not confirm the answer: the {measure_title(aim)} there is "
-            f"{measure_text(aim, confirmed.mean)}. It may jump with {answer.question.solve}."
-        )
     return notes
-
-
-def _is_confirmed(answer: Answer, confirmed: Batch) -> bool:
-    """Whether new replicates agree with the curve, allowing for the errors of both."""
-    aim, solution, axis = answer.aim, answer.search.solution, answer.question.axis
-    slack = 0.0
-    if solution.curve and np.isfinite(solution.lower + solution.upper):
-        ends = solution.curve.mean(axis.position(np.array([solution.lower, solution.upper])))
-        slack = np.abs(ends - aim.value).max()
-    is_near = abs(confirmed.mean - aim.value) <= 2 * slack
-    return bool(is_near or abs(excess(confirmed, aim.value, aim.kind)) <= CLEAR + 0.5)
 
 
 def _of_bias(answer: Answer) -> list[str]:

@@ -236,7 +236,8 @@ def _options(group: str) -> dict[str, dict[str, Any]]:
     options = {name: paper_design(label).settings[group] for name, label in papers.items()}
     if other := {"covariates": "resample", "generator": "fitted"}.get(group):
         options[other] = read_conf(f"{group}/{other}")
-    return {name: _flat(group, settings) for name, settings in options.items()}
+    usual = {"last_visit": "held"} if group == "scenario" else {}
+    return {name: _flat(group, usual | settings) for name, settings in options.items()}
 
 
 def _method_choice(method: Mapping[str, Any]) -> _Choice:

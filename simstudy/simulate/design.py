@@ -35,7 +35,6 @@ from simstudy.simulate.scenario import (
     Scenario,
     Target,
     Transition,
-    warn_of_lost_visit,
 )
 
 GROUPS = ("scenario", "covariates", "generator")
@@ -139,6 +138,9 @@ class Design(DataSettings):
         values = self.model_dump(mode="json", context=context)
         if isinstance(self.generator, Custom):
             values["generator"] = self.generator.settings
+        if isinstance(self.scenario, Scenario):
+            del values["scenario"]["last_visit"]
+            values["scenario"] |= {"last_visit": late} if (late := self.scenario.late_visit) else {}
         groups = {group: {"label": self.label} | values[group] for group in GROUPS if values[group]}
         return groups | ({"target": values["target"]} if self.target else {})
 
@@ -173,7 +175,6 @@ class Design(DataSettings):
 
     def check(self) -> None:
         """Draw a trial cohort, and raise InputError if the generator cannot be right."""
-        warn_of_lost_visit(self.scenario)
         for _, fault in islice(checked_rules(self), None if self.plugin else RULES_OF_SETTINGS):
             if fault:
                 raise InputError(f"The data of {self.label} cannot be used: {fault}")
@@ -294,7 +295,7 @@ class Design(DataSettings):
         scenario, law = self.scenario, self.covariates
         if not (isinstance(scenario, Scenario) and isinstance(law, CovariateLaw)):
             return False
-        options = scenario.options.keys() - {"visit_interval"} or law.options
+        options = scenario.options.keys() - {"visit_interval", "last_visit"} or law.options
         return scenario.is_weibull and not (options or scenario.incidences)
 
 
@@ -356,6 +357,8 @@ def build_design(values: Mapping[str, Any], generator: GeneratorSpec | None = No
     """
     values = dict(values)
     covariates, fitted = values.get("covariates"), values.get("generator")
+    if not (generator or fitted) and isinstance(scenario := values.get("scenario"), Mapping):
+        values["scenario"] = {**scenario, "last_visit": scenario.get("last_visit") or "held"}
     if generator:
         values["generator"] = Custom.of(generator)
     elif fitted and isinstance(fitted, Mapping):
@@ -376,6 +379,8 @@ def restore_design(
     """A manifest's design, with its files and code as they are now: in `folder` if they moved."""
     stored = Design.from_record(record)
     values = {key: value for key, value in record.items() if key != "recorded"}
+    if isinstance(stored.scenario, Scenario):
+        values["scenario"] = {"last_visit": "lost"} | values["scenario"]
     if isinstance(stored.generator, Custom):
         code = stored.generator.code
         spec = GeneratorSpec.from_record(code.reading | {"folder": code.path}, Path(output), folder)

@@ -136,8 +136,8 @@ def _attendance(outcome: Outcome, gaps: Floats, chances: Floats) -> tuple[float,
 class Fitted(DataSettings):
     """The settings of `generator=fitted`: a saved fit, and the cohort that it was fitted to.
 
-    Once loaded, `model` holds the fit's `Intensities`, with an effect for every candidate
-    covariate. `data` holds the cohort's values of those covariates, and its `Schedule`.
+    Once loaded, `model` holds the fit's `Intensities`, with an effect for every candidate, and the
+    candidates that it chose among. `data` holds the cohort's values of them, and its `Schedule`.
     """
 
     label: Label
@@ -148,9 +148,14 @@ class Fitted(DataSettings):
     data: InputFile
     """With `generator=fitted`, the table that was fitted."""
 
+    def chose(self, target: Target) -> bool:
+        """Whether the data that gave the target's effect also selected it."""
+        names = self.data.loaded()[0].names
+        return names[target.index(names)[1]] in self.model.loaded()[1]
+
     def build(self, scenario: Departures, target: Target | None) -> "FittedGenerator":
         """The generator, with the scenario and the target's ratio laid over the fit."""
-        fit, (table, schedule) = self.model.loaded(), self.data.loaded()
+        (fit, _), (table, schedule) = self.model.loaded(), self.data.loaded()
         effects, centers = fit.effects * scenario.effect_size, fit.centers.copy()
         if target and target.ratio:
             h, j = target.index(table.names)

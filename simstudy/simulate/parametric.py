@@ -16,6 +16,7 @@ from simstudy.settings import Words
 from simstudy.simulate.events import Intensities, StateIntegrals, Streams, WeibullHazard, scaled
 from simstudy.simulate.generator import MOST_COVARIATES, Facts, Subjects, numbered_names
 from simstudy.simulate.scenario import (
+    ROUNDING,
     TRANSITION_KEYS,
     DataSettings,
     InputFile,
@@ -239,14 +240,16 @@ class ParametricGenerator:
         """Visits x subjects: at the planned times from entry, each delayed by up to the jitter."""
         jitter, end = self.scenario.jitter, self.scenario.end
         if interval := self.scenario.visit_interval:
-            planned = interval * np.arange(1, end // interval + 2)
-            delays = jitter * rng.random((len(planned), len(entry)))
-            return entry + np.sort(planned[:, None] + delays, axis=0)
-        # No listed visit is put off past the end, and one planned then is held whatever the entry.
-        offsets = np.array(self.scenario.visits)[:, None]
-        due = np.where(offsets == end, end, entry + offsets)
-        delayed = np.minimum(due + jitter * rng.random(due.shape), end)
-        times = np.sort(np.where(due <= end, delayed, 0), axis=0)
+            due = interval * np.arange(1, end // interval + 2)[:, None]
+            times = due + jitter * rng.random((len(due), len(entry)))
+            if self.scenario.last_visit != "held":
+                return entry + np.sort(times, axis=0)
+            times = np.where(due <= end + ROUNDING * interval, np.minimum(times, end), times)
+        else:  # no listed visit is put off past the end, and one planned then is held for any entry
+            offsets = np.array(self.scenario.visits)[:, None]
+            due = np.where(offsets == end, end, entry + offsets)
+            times = np.where(due <= end, np.minimum(due + jitter * rng.random(due.shape), end), 0)
+        times = np.sort(times, axis=0)
         times[:-1][times[:-1] == times[1:]] = 0  # two that are put off until the end are one visit
         return times
 
@@ -256,7 +259,7 @@ class ParametricGenerator:
         if not self.scenario.incidences:
             return self._unscaled
         # Designs that differ only in their visits share one solution.
-        no_visits = dict.fromkeys(("visits", "visit_interval", "dropout", "jitter"))
+        no_visits = dict.fromkeys(("visits", "visit_interval", "dropout", "jitter", "last_visit"))
         return _solved(replace(self, scenario=self.scenario.model_copy(update=no_visits)))
 
     @cached_property
@@ -306,6 +309,7 @@ class ParametricGenerator:
                 "Years of follow-up": f"{scenario.end:g}",
                 **visits,
                 "Largest delay of a visit": f"{scenario.jitter:g}",
+                **({"A last visit that is late": late} if (late := scenario.late_visit) else {}),
                 "Dropout a visit": percent(scenario.dropout),
                 **({} if scenario.incidences else self.baseline_description),
             },

@@ -23,6 +23,7 @@ from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.covariates import Covariates
 from simstudy.cohort.files import FileSettings, read_table
 from simstudy.cohort.import_settings import covariate_terms
+from simstudy.cohort.table import fold
 from simstudy.cohort.values import quoted
 from simstudy.errors import DataWarning, InputError
 from simstudy.model.baseline_spec import BaselineSpec
@@ -241,11 +242,14 @@ def _read_fit(reading: dict[str, Any], model: Any, data: Any) -> dict[str, Input
         (spec.name, spec.times, getattr(spec, "reference", None), transition.theta)
         for spec, transition in zip(record.baselines, record.transitions.values(), strict=True)
     ]
-    of_model = (baselines, record.clock, intensities.effects, intensities.centers)
-    of_model += (intensities.onset_age,) if record.family.onset_age else ()  # type: ignore[assignment]
+    by_age = [intensities.onset_age] if record.family.onset_age else []
+    of_model = (baselines, record.clock, intensities.effects, intensities.centers, *by_age)
+    kept = set(map(fold, record.intake.covariates.unpenalized))
+    selects = record.penalty.name not in ("none", "ridge") and record.intervals != "split"
+    chosen = {name for name in table.names if selects and fold(name.partition("=")[0]) not in kept}
     of_data = (table.names, table.values, schedule.digest)
     return {
-        "model": _input_file(model, "in memory", {}, intensities, of_model),
+        "model": _input_file(model, "in memory", {}, (intensities, chosen), of_model),
         "data": _input_file(data, "a DataFrame", reading, (table, schedule), of_data),
     }
 

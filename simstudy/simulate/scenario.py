@@ -8,11 +8,9 @@ field. What is left to write is the line that draws it: in `generator.attend` fo
 
 import hashlib
 import os
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from itertools import pairwise
-from math import isclose
 from numbers import Real
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
@@ -30,8 +28,8 @@ from pydantic import (
 )
 
 from simstudy.cohort.values import quoted
-from simstudy.errors import DataWarning, InputError
-from simstudy.settings import Settings, Words, read_conf
+from simstudy.errors import InputError
+from simstudy.settings import Settings, Words
 from simstudy.simulate.events import (
     GompertzHazard,
     Hazard,
@@ -44,6 +42,7 @@ TRANSITION_KEYS = ("illness", "death", "death_after_illness")
 LARGEST_CUMULATIVE = 1e100
 MOST_CUTS = 100
 MOST_VISITS = 1000
+ROUNDING = 1e-9  # of an interval between visits
 _FAMILY_OF = {"level": "gompertz", "slope": "gompertz", "cuts": "piecewise", "rates": "piecewise"}
 
 Mark = TypeVar("Mark")
@@ -256,8 +255,7 @@ class Departures(DataSettings):
     visit_interval: Annotated[
         PositiveFloat | None, Words("Years between visits", "visits every {} years")
     ] = None
-    """Visit k is at k times this, plus a uniform delay.
-    [None is held after the end](generators.md#visits)."""
+    """Visit k is at k times this, plus [a uniform delay](generators.md#visits)."""
     dropout: Annotated[
         Dropout | None, Words("Probability of dropout at a visit", "dropout {}"), OfVisits()
     ] = None
@@ -360,6 +358,11 @@ class Scenario(Departures):
         Words("Times of the visits", "visits at {}"),
     ] = None
     """Planned times, in place of the interval. One planned at the end is held."""
+    last_visit: Annotated[
+        Literal["held", "lost"] | None, Words("A last visit that is late", "a late last visit {}")
+    ] = None
+    """If the jitter would put [the last visit](generators.md#visits) after the end: `held` at the
+    end, which is the default, or `lost`, as in the paper."""
 
     @model_validator(mode="before")
     @classmethod
@@ -410,6 +413,20 @@ class Scenario(Departures):
                 "less than 1"
             )
         return self
+
+    @model_validator(mode="after")
+    def _held_or_none(self) -> Self:
+        """A stored scenario that says nothing loses the visit, so only `held` enters an id."""
+        vars(self)["last_visit"] = "held" if self.late_visit == "held" else None
+        return self
+
+    @property
+    def late_visit(self) -> str | None:
+        """What becomes of a visit that is due by the end and falls after it; None if none can."""
+        if not (step := self.visit_interval) or self.entry:
+            return None
+        is_late = step * int(self.end / step + ROUNDING) + self.jitter > self.end
+        return (self.last_visit or "lost") if is_late else None
 
     @property
     def incidences(self) -> dict[int, float]:
@@ -472,24 +489,3 @@ class Target(DataSettings):
                 f"{quoted(names, 20)}"
             )
         return TRANSITION_KEYS.index(self.transition), column
-
-
-def warn_of_lost_visit(scenario: Departures) -> None:
-    """Warn if a visit planned at `end` is never held, except in the paper's own scenario C."""
-    if not isinstance(scenario, Scenario) or not scenario.visit_interval or scenario.entry:
-        return
-    step, end, jitter = scenario.visit_interval, scenario.end, scenario.jitter
-    planned = [step * k for k in range(1, round(end / step) + 1)]
-    schedule = {"label": scenario.label, "visit_interval": step, "end": end, "jitter": jitter}
-    is_lost = isclose(planned[-1], end) and planned[-1] + jitter > end
-    if not is_lost or schedule.items() <= read_conf("scenario/C").items():
-        return
-    times = [f"{time:g}" for time in planned]
-    listed = ",".join(times if len(times) <= 10 else [*times[:2], "...", times[-1]])
-    cause = f"the jitter of {jitter:g}" if jitter else "rounding"
-    warnings.warn(
-        f"scenario.visit_interval={step:g} plans a visit at end={end:g}, but {cause} puts it after "
-        f"the end, so nobody attends it. To hold it, write 'scenario.visits=[{listed}]'.",
-        DataWarning,
-        stacklevel=3,
-    )

@@ -15,6 +15,7 @@ from simstudy.measures.scores import Better
 from simstudy.methods.by_covariate import among, marked, multipliers, spread
 from simstudy.model.baseline_spec import FAMILIES, BaselineSpec
 from simstudy.model.baselines import Baseline
+from simstudy.model.problems import check_years
 from simstudy.plugins.sources import Plugin
 from simstudy.plugins.spec import FOLDER, INHERITED, ObjectSpec, PluginSpec, is_description
 from simstudy.settings import Rule, checked, within
@@ -174,6 +175,13 @@ class Cell:
                 f"baseline.knots={list(knots)} should start at {start:g}, and only the last "
                 f"should reach scenario.end={end:g}; baseline.knots=null follows the scenario"
             )
+
+    def check_window(self) -> None:
+        """The paper's 3 years stand only for times that could be years."""
+        method, start, end = self.method, self.design.start, self.design.end
+        is_unset = "window" in method.inherited or "window" not in method.settings
+        if is_unset and method.is_built_in and method.target.endswith(("RegPhm", "RegCox")):
+            check_years(end, end - start, method.label or method.name, f"{method.key}.window")
 
     @property
     def knots(self) -> tuple[float, ...] | None:

@@ -15,7 +15,7 @@ from simstudy.study.cells import Cell, MeasureSpec, fingerprint
 from simstudy.study.store import Store
 from simstudy.writing import write_atomically
 
-FORMAT = 3
+FORMAT = 4
 PACKAGES = ("simstudy", "numpy", "scipy", "numba", "pandas", "pyarrow", "joblib")
 
 Manifest = dict[str, Any]

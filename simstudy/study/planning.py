@@ -92,7 +92,8 @@ class Aim(Settings):
     def scores(self, results: Results, cell: Cell, count: int) -> Floats:
         """The measure in the cell's first `count` replicates. A failed fit has NaN, or power 0."""
         if self.is_stored_score:
-            return _by_replicate(self._stored(results), cell, count)["value"].to_numpy(float)
+            stored = _of_sound_fits(results, self._stored(results), cell, count)
+            return stored["value"].to_numpy(float)
         if self.measure not in OF_THE_TARGET:
             return self._rates(results, cell, count)
         fits = target_fits(results, cell, count)
@@ -154,7 +155,7 @@ def target_fits(results: Results, cell: Cell, count: int) -> pd.DataFrame:
     assert cell.design.target_position
     (transition, column), table = cell.design.target_position, results.coefficients
     rows = table[(table["transition"] == transition) & (table["covariate"] == column + 1)]
-    fits = _by_replicate(rows, cell, count)[["estimate", "se", "lower", "upper"]]
+    fits = _of_sound_fits(results, rows, cell, count)[["estimate", "se", "lower", "upper"]]
     return fits.assign(true=cell.design.estimands[transition][column])
 
 
@@ -164,9 +165,14 @@ def rejections(fits: pd.DataFrame) -> Floats:
 
 
 def failures(results: Results, cell: Cell, count: int) -> pd.Series:
-    """The message of each replicate whose fit failed, and NaN for the others."""
+    """The message of each replicate whose fit failed or did not converge, or else NaN."""
     fits = _by_replicate(results.fits, cell, count)
-    return fits["message"].where(fits["status"] == "failed")
+    return fits["message"].replace("", "it did not converge").where(fits["status"] != "ok")
+
+
+def _of_sound_fits(results: Results, table: pd.DataFrame, cell: Cell, count: int) -> pd.DataFrame:
+    rows = _by_replicate(table, cell, count)
+    return rows[failures(results, cell, count).isna()].reindex(rows.index)
 
 
 def _by_replicate(table: pd.DataFrame, cell: Cell, count: int) -> pd.DataFrame:
@@ -240,7 +246,7 @@ def answer_questions(
         Answer(question, aim, RootSearch(question.axis, aim.kind, aim.value, aim.precision, budget))
         for question in questions
     ]
-    stages = {answer: _stages(answer, checks) for answer in answers}
+    stages = {answer: _stages(answer, checks, most) for answer in answers}
     asked = {answer: next(stage) for answer, stage in stages.items()}
 
     def count(computed: int, total: int) -> None:
@@ -288,8 +294,11 @@ def _run_stage(
     return following_files(replace(request, cells=as_stored, settings=settings), attempt)
 
 
-def _stages(answer: Answer, most_checks: int) -> _Stages:
-    """The batches that one answer needs: a first look, the search, and the confirmation."""
+def _stages(answer: Answer, most_checks: int, most: int) -> _Stages:
+    """The batches that one answer needs: a first look, the search, and the confirmation.
+
+    An answer that new replicates do not confirm is searched for again, as long as `most` allows.
+    """
     question, search, numbers = answer.question, answer.search, counting()
     latest: list[pd.DataFrame] = []
 
@@ -320,18 +329,23 @@ def _stages(answer: Answer, most_checks: int) -> _Stages:
         return
     guess = _first_guess(answer, latest[0]) if latest else None
     yield from simulated(search.steps(start if guess is None else guess))
-    if search.solution.status != "found":
+    while search.solution.status == "found":
+        value = search.solution.value
+        count = min(most_checks, max(search.fits // 4, FEWEST_CHECKS))
+        wanted = [batch(value, count)]
+        if answer.aim.measure == "power":
+            with suppress(InputError):  # a user's generator may not let the ratio be set
+                wanted.append(batch(value, count, **{"target.ratio": 1}))
+        results, (cell, *null) = yield wanted
+        scores = read(results, cell, count)
+        if search.confirms(confirmed := Batch(value, scores[np.isfinite(scores)])):
+            break
+        answer.fits += count * len(null)
+        left = most - answer.fits - most_checks * len(wanted)
+        yield from simulated(search.again(confirmed, left))
+    else:
         return
-
-    value = search.solution.value
-    count = min(most_checks, max(search.fits // 4, FEWEST_CHECKS))
-    wanted = [batch(value, count)]
-    if answer.aim.measure == "power":
-        with suppress(InputError):  # a user's generator may not let the ratio be set
-            wanted.append(batch(value, count, **{"target.ratio": 1}))
-    results, (cell, *null) = yield wanted
-    answer.cell, scores = cell, read(results, cell, count)
-    answer.confirmed = Batch(value, scores[np.isfinite(scores)])
+    answer.cell, answer.confirmed = cell, confirmed
     answer.target = latest[0] if latest else None
     events = results.events[results.events["design"] == cell.design_id]
     answer.events = events[list(EVENT_COUNTS)].mean().to_dict()  # type: ignore[assignment]

@@ -124,7 +124,8 @@ class Replicate:
         sample = self.sample(cell, method)
         self.seed(f"method {cell.method.name}", cell.method)
         start = CLOCK.seconds()
-        return self._guarded(with_arrays(method(sample), self.design.names), cell), start
+        result = with_arrays(method(sample), self.design.names, self.design.target_position)
+        return self._guarded(result, cell), start
 
     def attempt(self, cell: Cell, method: Method) -> tuple[Row, MethodResult]:
         """The fit's row of the store, and its result. What the method raises is not caught."""

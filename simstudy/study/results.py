@@ -347,6 +347,9 @@ def _design_settings(record: str) -> tuple[_Grouped, tuple[float, ...] | None]:
         (group, settings.get("label", "")): _flat(group, settings)
         for group, settings in groups.items()
     }
+    for owner, settings in list(by_owner.items()):  # it is compared only where it has an effect
+        if rule := settings.pop("scenario.last_visit", None):
+            by_owner["last visit", owner[1]] = {"scenario.last_visit": rule}
     return by_owner, BaselineSpec().placed(design.start, design.end).times
 
 

@@ -17,15 +17,23 @@ import pandas as pd
 
 from simstudy.errors import InputError, UnhashedFileError
 from simstudy.measures.montecarlo import describe
-from simstudy.measures.records import RATES, join_records
+from simstudy.measures.records import FIT, RATES, join_records
 from simstudy.plugins.spec import ObjectSpec, PluginSpec
-from simstudy.study.cells import Cell, MeasureSpec, distinct_cells
+from simstudy.study.cells import Cell, MeasureSpec, distinct_cells, with_stored_methods
 from simstudy.study.manifest import earlier_manifest, record_run, undone_if_restarted, with_cells
+from simstudy.study.recheck import recheck
 from simstudy.study.replicate import Row
 from simstudy.study.results import Results, cell_table, load_results
 from simstudy.study.settings import Precision, RunSettings
 from simstudy.study.store import Backlog, Store
-from simstudy.study.workers.supervisor import Supervisor, Workers, compute, job_count, run_pool
+from simstudy.study.workers.supervisor import (
+    Pool,
+    Supervisor,
+    Workers,
+    compute,
+    job_count,
+    run_pool,
+)
 from simstudy.study.workers.worker import Task
 
 MOST_ATTEMPTS = 20  # of a run whose plug-ins keep reading further files
@@ -48,7 +56,7 @@ def run_cells(
 ) -> Results:
     """Bring every cell to `settings.replicates` in `settings.output`, and load the results.
 
-    Failed and unconverged fits are results like any other. `measures` are computed beside the
+    Failed and unconverged fits are stored like any other. `measures` are computed beside the
     MSEP, which a design with a target gets only if they list it.
     """
 
@@ -92,7 +100,11 @@ class Request:
         cls, cells: Iterable[Cell], measures: Iterable[MeasureSpec], settings: RunSettings
     ) -> Self:
         """Refuse what can be refused without importing a user's code or writing anything."""
-        distinct = distinct_cells(cells, earlier_manifest(settings.output)["cells"])
+        cells, stored = list(cells), earlier_manifest(settings.output)["cells"]
+        for cell, as_stored in zip(cells, with_stored_methods(cells, stored), strict=True):
+            if as_stored.id not in stored:
+                cell.check_window()
+        distinct = distinct_cells(cells, stored)
         if not distinct:
             raise InputError("methods: a study needs at least one method and one scenario")
         if settings.output.is_file():
@@ -149,11 +161,14 @@ class Session:
     Attributes:
         pool_name: Marks the tasks that belong to it.
         workers: Opens the back end. It is called only when there is a fit to compute.
+        checked: The keys of the plug-ins whose stored results have been rechecked.
     """
 
     store: Store
+    pool: Pool
     pool_name: str
     workers: Callable[[], Workers]
+    checked: set[str] = field(default_factory=set)
 
 
 @contextmanager
@@ -164,7 +179,7 @@ def open_session(request: Request) -> Iterator[Session]:
         with pool.supervisor() as supervisor:
             request.try_out(request.backlog(store).lacking(settings.replicates), supervisor)
         stack.enter_context(store.writing())
-        yield Session(store, name, cache(lambda: stack.enter_context(open_workers(settings))))
+        yield Session(store, pool, name, cache(lambda: stack.enter_context(open_workers(settings))))
 
 
 def open_workers(settings: RunSettings) -> AbstractContextManager[Workers]:
@@ -185,6 +200,17 @@ class Run:
     def __init__(self, request: Request, session: Session, progress: Progress) -> None:
         self.request, self.session, self.progress = request, session, progress
         self.backlog, self.done = request.backlog(session.store), 0
+        if request.settings.recheck is not False:
+            reused = request.cells, request.measures, self.backlog.stored
+            for note in recheck(
+                *reused, self._refit, session.checked, bool(request.settings.recheck)
+            ):
+                _tell(note)
+
+    def _refit(self, cell: Cell, replicate: int, limit: float | None) -> Row:
+        task = replace(self.request.task((cell,), replicate, ""), timeout=limit, alone=True)
+        with self.session.pool.supervisor() as supervisor:
+            return supervisor.run(task)[0]
 
     def bring_to(self, targets: dict[str, int]) -> Results:
         """Compute and store what is lacking of these numbers of replicates, by design id."""
@@ -325,14 +351,21 @@ def _values(results: Results, measure: str) -> pd.DataFrame:
     else:
         names = [key for key, entry in results.measure_settings.items() if entry["name"] == measure]
         table = results.scores[results.scores["measure"].isin(names or [measure])]
+        table = table.merge(results.fits.loc[results.fits["status"] == "ok", FIT])
         columns = {"measure": "part"}
     return table.rename(columns=columns)[["cell", "replicate", "part", "value"]]
 
 
 def _largest_mcse(values: pd.DataFrame) -> float:
-    """It is infinite if a mean rests on one value, and NaN if there is no value at all."""
+    """It is infinite if a mean rests on one value, and NaN if there is no value at all.
+
+    A share whose rare side has not yet been seen gets Agresti and Coull's error, as if it had
+    been seen twice in four more replicates.
+    """
     means = describe(values.dropna().groupby(["cell", "part"])["value"])
-    return float(means["mcse"].fillna(math.inf).max())
+    unseen, more = means["mean"].isin([0, 1]) & (means["sd"] == 0), means["n"] + 4
+    errors = means["mcse"].mask(unseen, (2 * (more - 2) / more**3) ** 0.5)
+    return float(errors.fillna(math.inf).max())
 
 
 def _next_count(count: int, excess: float) -> int:

@@ -20,11 +20,12 @@ from simstudy.model.refit import Z95
 SCAN_FITS = 40  # at each value of the first steps
 FIRST_STEP = np.log(2)
 WIDEST = np.log(3)  # from the answer to the values that fix the slope
+DOUBTFUL = 2.5  # standard errors, beyond which new replicates contradict an answer
 CLEAR = 3.0  # standard errors, beyond which a mean is surely not at the aim
 
 # What one fit gives: 0 or 1, a number from 0 to 1, a positive number, or any number.
 Kind = Literal["binary", "share", "positive", "real"]
-Status = Literal["found", "below", "above", "flat", "no values"]
+Status = Literal["found", "below", "above", "flat", "no values", "unconfirmed"]
 # A search yields the values and numbers of fits that it wants, and is sent their scores.
 Steps = Generator[list[tuple[float, int]], Sequence[Floats], None]
 
@@ -100,8 +101,12 @@ def pooled(batches: Sequence[Batch]) -> list[Batch]:
 
 def excess(batch: Batch, aim: float, kind: Kind) -> float:
     """By how many Monte Carlo standard errors the batch's mean is above the aim."""
-    error = np.sqrt(aim * (1 - aim) / len(batch.scores)) if kind == "binary" else batch.mcse
-    return (batch.mean - aim) / max(error, 1e-12 * abs(aim), 1e-300)
+    return (batch.mean - aim) / _error(batch, aim, kind)
+
+
+def _error(batch: Batch, aim: float, kind: Kind) -> float:
+    error = np.sqrt(aim * (1 - aim) / max(len(batch.scores), 1)) if kind == "binary" else batch.mcse
+    return max(error, 1e-12 * abs(aim), 1e-300)
 
 
 class ResponseCurve:
@@ -215,7 +220,7 @@ class Root:
     """`value` with its 95% Monte Carlo interval, of which an unknown bound is NaN.
 
     Unless the status is "found" there is no value: the measure stays "below" or "above" the aim
-    throughout the range, or is "flat", or had "no values".
+    throughout the range, is "flat", had "no values", or was "unconfirmed" at the last value.
     """
 
     status: Status
@@ -249,6 +254,23 @@ class RootSearch:
             self.solution = self._unsolved()
         else:
             yield from self._refine(centre)
+
+    def confirms(self, batch: Batch) -> bool:
+        """Whether new replicates at the answer agree with it, within the precision asked for."""
+        position, expected, slack = self.axis.position(batch.value), self.aim, 0.0
+        if curve := self.solution.curve:
+            near = curve.mean(position + np.array([0, -1, 1]) * self._wanted_margin(position))
+            expected = float(near[0]) if self.axis.whole else expected  # which was rounded up
+            slack = float(np.ptp(near)) / 2
+        error = DOUBTFUL * _error(batch, self.aim, self.kind)
+        return bool(abs(batch.mean - expected) <= np.hypot(error, slack))
+
+    def again(self, contrary: Batch, fits: int) -> Steps:
+        """Search on, with at most so many `fits`, after this batch contradicted the answer."""
+        self.batches.append(contrary)
+        self.budget, self.solution = self.fits + fits, Root("unconfirmed")
+        if fits > 4 * self.scan_fits:
+            yield from self._refine(self.axis.position(contrary.value))
 
     @property
     def scan_fits(self) -> int:

@@ -65,6 +65,9 @@ class RunSettings(Settings):
     """`true` shows the fits to do and their time, and writes nothing."""
     retry_failed: Annotated[bool, SWITCH] = False
     """`true` computes failed and unconverged fits, and failed measures, again on the same data."""
+    recheck: bool | None = None
+    """One stored fit of each plug-in is [computed again](plugins.md#inputs-that-no-hash-covers)
+    and compared, unless it takes over 30 seconds. `true` waits for it, and `false` never does."""
     backend: Backend = Backend()
     """`local`, or [`dask`](clusters.md)."""
 

@@ -13,6 +13,7 @@ from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from tempfile import TemporaryFile
+from typing import Any
 
 import numpy as np
 import psutil
@@ -31,7 +32,7 @@ STATUSES = ("ok", "not_converged", "failed")  # best first
 LARGEST_FILE = 2_500_000  # bytes, so that a store can be kept in git
 REFIT_DIFFERS = "measures were added from a second fit, which differs from the stored one"
 _BUSY = "another run is writing to output={}; wait for it, or choose another folder"
-SAME_MSEP = 1e-3  # relative; other processors and versions change the last digits
+ALIKE = 1e-3  # relative; other processors and versions change the last digits
 
 ESTIMATES = ("estimate", "se", "lower", "upper")
 _FORMAT_1 = {
@@ -274,7 +275,7 @@ class Backlog:
         retry_failed: bool,
         with_msep: Container[str],
     ) -> None:
-        self.cells, self._stored, self._measures = cells, stored, measures
+        self.cells, self.stored, self._measures = cells, stored, measures
         self._settled: dict[str, set[int]] = {cell.id: set() for cell in cells}
         self._again: dict[tuple[str, int], tuple[int, list[str]]] = {}  # row, measures it lacks
         columns = stored.select(["cell", "replicate", "status", "measure", "score", "msep"])
@@ -338,7 +339,7 @@ class Backlog:
         if key not in self._again:
             return fit
         row, lacks = self._again.pop(key)
-        (old,) = self._stored.slice(row, 1).to_pylist()
+        (old,) = self.stored.slice(row, 1).to_pylist()
         is_better = STATUSES.index(fit["status"]) < STATUSES.index(old["status"])
         if old["status"] != "failed" and not is_better:
             fit = _amended(old, fit, [measure.id for measure in self._measures], lacks)
@@ -356,7 +357,7 @@ def _amended(old: Row, new: Row, wanted: list[str], lacks: list[str]) -> Row:
     notes = [*(old["warnings"] or []), *new["warnings"]]
     if new["status"] == "failed":
         notes.append(f"the second fit, to add measures, failed: {new['message']}")
-    elif not _agree(old, new):
+    elif not agree(old, new):
         notes.append(REFIT_DIFFERS)
     scores |= added
     return old | {
@@ -367,9 +368,18 @@ def _amended(old: Row, new: Row, wanted: list[str], lacks: list[str]) -> Row:
     }
 
 
-def _agree(old: Row, new: Row) -> bool:
-    selects_alike = all(list(old[name]) == list(new[name]) for name in ("transition", "covariate"))
-    # A fit that does not predict is recognised by its estimates.
-    name = "estimate" if np.isnan(np.array([old["msep"], new["msep"]], float)).any() else "msep"
-    slack = SAME_MSEP if name == "estimate" else 0
-    return selects_alike and np.allclose(old[name], new[name], SAME_MSEP, slack, equal_nan=True)
+def agree(old: Row, new: Row) -> bool:
+    """Whether two rows of one fit have the same data, selection, estimates and shared measures."""
+
+    def numbers(row: Row) -> dict[Any, Any]:
+        scores = dict(zip(row["measure"] or [], row["score"] or [], strict=True))
+        named = {name: row.get(name) for name in ("msep", *ESTIMATES)} | scores
+        return {name: np.array(value, float) for name, value in named.items() if value is not None}
+
+    if any(not np.array_equal(old[k], new[k]) for k in ("transition", "covariate", *EVENT_COUNTS)):
+        return False
+    before, now = numbers(old), numbers(new)
+    return all(
+        np.allclose(before[k], now[k], ALIKE, ALIKE * (k in ESTIMATES), equal_nan=True)
+        for k in before.keys() & now.keys()
+    )

@@ -94,9 +94,10 @@ def test_those_ill_at_entry_start_in_state_1():
     )
 
 
-def test_repeated_subjects_are_warned_of():
-    notes = fit("repeated-ids.csv", f"{PLAIN} covariates=[age,male]")["warnings"]
-    assert any("'id'" in note for note in notes)
+def test_repeated_subjects_are_refused_until_accepted(capsys):
+    fit("repeated-ids.csv", f"{PLAIN} covariates=[age,male]", 2)
+    assert "'accept=[id]'" in capsys.readouterr().err
+    assert fit("repeated-ids.csv", f"{PLAIN} covariates=[age,male] accept=[id]")["converged"]
 
 
 def test_a_level_is_known_at_predict_by_its_label_or_its_code():

@@ -127,7 +127,7 @@ def test_only_the_columns_of_the_selected_terms_are_needed(cohort, rich):
 def test_a_spline_is_extrapolated_only_aloud(cohort, rich):
     notes = rich.encoding.read(cohort[:2].assign(bmi=[25, 50])).notes
     assert len(notes) == 2
-    assert all("in row 1" in note and "extrapolated" in note for note in notes)
+    assert all("See row 1." in note and "extrapolated" in note for note in notes)
 
 
 CODE = [

@@ -168,7 +168,7 @@ def test_any_empty_cell_is_noted_for_its_rows_only(table, formula, empty):
     encoding = reloaded(found.encoding.restricted(found.terms[0]))
     assert encoding.read(table[~absent]).notes == []
     (note,) = encoding.read(table).notes
-    assert f"as in lines {absent.idxmax()}," in note
+    assert f"See lines {absent.idxmax()}," in note
     additive = sample(table[~absent], formula="sex + region + smoker + male")
     assert additive.encoding.read(table).notes == []
 

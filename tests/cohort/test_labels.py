@@ -112,7 +112,7 @@ def test_labels_on_the_ends_of_a_scale_raise_no_question(saved):
 
 def test_categories_of_which_one_has_no_label_are_pointed_out(saved):
     frame = saved(clean().assign(region=np.arange(500) % 4 + 1), {"region": REGIONS})
-    assert "name it in categorical" in sample(frame).notes[0]
+    assert "categorical=[region]" in sample(frame).notes[0]
     assert sample(frame, categorical=["region"]).notes == []
 
 

@@ -96,7 +96,13 @@ def test_a_column_of_numbers_behaves_as_a_parsed_one(cells, data):
     ],
 )
 def test_a_fit_that_a_jobs_memory_cannot_hold_is_refused(frame, files, tmp_path, monkeypatch):
-    for name, content in (files | {"own": "0::/job/step\n"}).items():
+    # Under version 1, another controller's group may be named like a small one of memory.
+    other = {f"memory/other/memory.{name}_in_bytes": "1" for name in ("limit", "usage")}
+    other |= {
+        "memory/other/memory.stat": "",
+        "own": "0::/job/step\n4:memory:/job/step\n2:cpu:/other",
+    }
+    for name, content in (files | other).items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(content)
     monkeypatch.setattr(table, "_CGROUPS", tmp_path)

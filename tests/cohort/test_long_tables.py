@@ -102,7 +102,7 @@ def spells(*rows):
     ("rows", "outcome", "note"),
     [
         ([(1, 2, 99), (2, 3, 3)], [1, 1, 1, 0, 3, 1], ""),
-        ([(1, 2, 2), (2, 3, 3)], [1, 1, 2, 1, 3, 1], "taken to be healthy at its start"),
+        ([(1, 2, 2), (2, 3, 3)], [1, 1, 2, 1, 3, 1], ""),
         ([(1, 1, 2), (1, 3, 3)], [1, 1, 1, 1, 3, 1], "already ill at entry"),
     ],
 )
@@ -136,7 +136,7 @@ def test_the_wide_layout_has_neither(role):
 
 def test_exact_times_give_msms_fit():
     assert loglik("exact-onsets.csv", "age", columns={"obstype": "obstype"}) == -953.521
-    assert loglik("exact-onsets.csv", "age", exclude=["obstype"]) == -736.069
+    assert loglik("exact-onsets.csv", "age", exclude=["obstype"], exact=False) == -736.069
     with pytest.raises(InputError, match=r"'obstype' looks like.*columns\.obstype=obstype"):
         long(case("exact-onsets.csv"), use=["age"])
 

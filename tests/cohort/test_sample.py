@@ -100,7 +100,7 @@ def test_wrong_choices(small, choice, message):
 
 def test_levels_that_differ_in_case_are_pointed_out(small):
     notes = sample(small.assign(sex=np.resize(["male", "Male", "female"], 600))).notes
-    assert notes == ["Column 'sex' has 'Male', 'male' as separate levels."]
+    assert notes == ["Column 'sex' has 'Male', 'male' as separate levels. Spell each in one way."]
 
 
 def test_a_row_for_each_visit_is_pointed_out(small):

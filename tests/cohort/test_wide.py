@@ -60,7 +60,7 @@ def test_several_values_on_the_unnamed_side_are_listed():
     frame = clean().assign(dead=np.resize([0, 1, 2, 3], 500))
     found = sample(frame, codes={"dead": [2, 3]})
     assert found.outcome.dead.sum() == 250
-    assert "'0' (125 rows), '1' (125 rows) all count as alive" in found.notes[0]
+    assert "'0' (125 rows), '1' (125 rows) would all count as alive" in found.notes[0]
     assert sample(frame, codes={"dead": [2, 3], "alive": [0, 1]}).notes == []
 
 
@@ -113,7 +113,7 @@ def test_labels_or_a_name_that_leave_the_meaning_open_are_pointed_out(tmp_path):
     (note,) = sample(labelled(tmp_path, clean(), dead={0: "kuollut", 1: "elossa"})).notes
     assert "0 'kuollut' and 1 'elossa'" in note
     frame = clean().assign(alive=lambda t: 1 - t.pop("dead"))
-    assert "codes.dead=false" in sample(frame, columns={"dead": "alive"}).notes[0]
+    assert "codes.dead=0" in sample(frame, columns={"dead": "alive"}).notes[0]
     mended = sample(frame, columns={"dead": "alive"}, codes={"dead": "false"})
     assert_same(mended, sample(clean()))
     assert mended.notes == []

@@ -9,6 +9,7 @@ import pytest
 from scipy.stats import chi2
 
 import simstudy
+from simstudy import InputError
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort_fit import diagnostics
 from simstudy.model import problems
@@ -33,10 +34,6 @@ def fitted(data, **settings):
         return simstudy.fit(CASES / data if isinstance(data, str) else data, **settings)
 
 
-def extreme(fit):
-    return [note for note in fit.warnings if "extreme value" in note]
-
-
 @pytest.fixture
 def ordinary():
     """extreme-value.csv, with that value made ordinary."""
@@ -44,20 +41,20 @@ def ordinary():
 
 
 @pytest.mark.parametrize(
-    ("name", "beta", "se", "loglik", "noted"),
+    ("name", "beta", "se", "loglik", "accept"),
     [
-        ("extreme-value.csv", 0.8341, 0.0791, -1540.491, True),
-        ("skewed.csv", 0.2682, 0.0200, -2411.095, False),
+        ("extreme-value.csv", 0.8341, 0.0791, -1540.491, ["x1"]),
+        ("skewed.csv", 0.2682, 0.0200, -2411.095, []),
     ],
 )
-def test_the_maximum_is_that_of_the_closed_form(name, beta, se, loglik, noted):
-    fit = fitted(name, **CONSTANT)
+def test_the_maximum_is_that_of_the_closed_form(name, beta, se, loglik, accept):
+    fit = fitted(name, accept=accept, **CONSTANT)
     estimate = fit.analyses[0].estimate
     assert estimate.converged
     assert estimate.coefficients[0][0] == pytest.approx(beta, abs=1e-4)
     assert estimate.standard_errors[0][0] == pytest.approx(se, abs=1e-4)
     assert estimate.loglik == pytest.approx(loglik, abs=1e-3)
-    assert len(fit.warnings) == len(extreme(fit)) == noted
+    assert not fit.warnings
 
 
 @pytest.mark.parametrize(("value", "sign", "entry"), [(25, -1, 0), (2000, 1, 65)])
@@ -65,34 +62,34 @@ def test_other_such_values_give_the_same_fit(value, sign, entry):
     """That subject falls ill at once whatever the value, and constant intensities ignore age."""
     data = pd.read_csv(CASES / "extreme-value.csv").replace({"x1": {70: value}})
     data[["left", "right", "time"]] += entry
-    fit = fitted(data.assign(x1=sign * data["x1"], entry=entry), **CONSTANT)
+    fit = fitted(data.assign(x1=sign * data["x1"], entry=entry), accept=["x1"], **CONSTANT)
     estimate = fit.analyses[0].estimate
-    assert estimate.converged and len(extreme(fit)) == 1
+    assert estimate.converged
     assert estimate.coefficients[0][0] == pytest.approx(sign * 0.8341, abs=1e-4)
     assert estimate.standard_errors[0][0] == pytest.approx(0.0791, abs=1e-4)
     assert estimate.loglik == pytest.approx(-1540.491, abs=1e-3)
 
 
-def test_the_defaults_find_the_effect_and_name_the_value():
-    fit = fitted("extreme-value.csv")
+def test_a_far_value_is_refused_and_once_accepted_leaves_the_effect():
+    with pytest.raises(InputError, match=r"(?s)'x1' has the extreme value 70 in line 12.*0->1"):
+        fitted("extreme-value.csv")
+    fit = fitted("extreme-value.csv", accept=["x1"])
     assert fit.analyses[0].converged
     assert fit.analyses[0].estimate.coefficients[0][0] == pytest.approx(0.83, abs=0.03)
-    (note,) = extreme(fit)
-    assert "'x1' has the extreme value 70 in line 12" in note and "0->1" in note
 
 
 @pytest.mark.parametrize("settings", [CONSTANT, {}], ids=["shrinks", "hides"])
 def test_a_mistyped_value_that_shrinks_or_hides_an_effect_is_named(ordinary, settings):
     row = ordinary.query("ill == 0 and left > 10").index[0]
     ordinary.loc[row, "x1"] = 150
-    fit = fitted(ordinary, **settings)
-    assert fit.analyses[0].estimate.coefficients[0][0] < 0.1
-    assert f"150 in row {row}," in extreme(fit)[0]
+    with pytest.raises(InputError, match=f"150 in row {row},"):
+        fitted(ordinary, **settings)
+    assert fitted(ordinary, accept=["x1"], **settings).coefficients["estimate"][0] < 0.1
 
 
 def test_a_far_value_that_changes_nothing_is_not_named(ordinary):
     ordinary["noise"] = np.r_[40, np.random.default_rng(1).normal(size=len(ordinary) - 1)]
-    assert extreme(fitted(ordinary)) == []
+    assert fitted(ordinary).coefficients["estimate"][0] == pytest.approx(0.83, abs=0.05)
 
 
 def test_ordinary_columns_cost_no_evaluation(ordinary, monkeypatch):
@@ -106,7 +103,7 @@ def test_ordinary_columns_cost_no_evaluation(ordinary, monkeypatch):
     analysis = fitted(ordinary.assign(**columns)).analyses[0]
     monkeypatch.setattr(diagnostics, "points_of", None)
     values = analysis.cohort.values
-    assert diagnostics.extreme_values(analysis.estimate, analysis.problem, values) == []
+    assert diagnostics.far_values(analysis.estimate, analysis.problem, values) == []
 
 
 @pytest.mark.slow

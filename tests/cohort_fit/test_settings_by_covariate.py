@@ -90,7 +90,7 @@ def test_a_penalized_method_keeps_the_target(small, name):
     ("settings", "message"),
     [
         ({"penalty": {"factors": {"x9": 2}}}, "penalty.factors: 'x9' is on no transition"),
-        ({"penalty": {"factors": {"x1": -1}}}, r"penalty.factors.x1 must be a number from 0"),
+        ({"penalty": {"factors": {"x1": -1}}}, r"penalty.factors.x1 must be 0, or a number from"),
         ({"penalty": {"factors": [1, 2]}}, "penalty.factors needs a number for each name"),
         ({"unpenalized": {"on01": ["x2"]}, "covariates": {"on01": ["x1"]}}, "'x2' is not on 0->1"),
         ({"folds": 3}, "folds applies only to criterion=cv"),

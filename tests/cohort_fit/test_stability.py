@@ -20,7 +20,7 @@ LASSO = Penalty("lasso", lambdas=[15, 15, 10])
 @pytest.mark.parametrize("method", ["reg_idm_ict", "relaxed_idm_ict"])
 @pytest.mark.filterwarnings("ignore:The baselines do not follow")  # repeats look like spikes
 def test_frequencies_are_those_of_fresh_fits_to_the_same_samples(small, method):
-    settings = {"penalty": LASSO, "knots": [0, 9, 18], "method": method}
+    settings = {"penalty": LASSO, "knots": [0, 9, 18], "method": method, "accept": list(small)}
     samples = [small.iloc[np.random.default_rng([5, n]).integers(600, size=600)] for n in range(4)]
     fresh = [fit(sample, **settings).coefficients["selected"] for sample in samples]
     table = bootstrap(fit(small, **settings), 4, seed=5)

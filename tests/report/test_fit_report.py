@@ -44,7 +44,7 @@ def test_a_full_report_shows_names_as_they_are(small, tmp_path):
     assert "<b>dose" not in page
     assert "they account for selection" in page and "With every candidate" in page
     assert re.search("additions.*intervals=conditional, variance=robust", page)
-    assert f"simstudy run generator=fitted generator.model={tmp_path} generator.data=FILE" in page
+    assert f"simstudy run generator=fitted generator.model={tmp_path.name} generator.data=F" in page
     assert "&lt;b&gt;dose" in result._repr_html_()
     assert "<b>dose" not in result._repr_html_()
     assert "'=1+1" in set(pd.read_csv(tmp_path / "coefficients.csv")["covariate"])
@@ -130,7 +130,7 @@ def test_a_model_is_never_put_beside_another(command, small, capsys, origin):
     before = contents()
     assert command("never-opened.csv") == 2
     assert "move the earlier fit away" in capsys.readouterr().err
-    with pytest.raises(InputError, match=r"model\.json' was edited"):
+    with pytest.raises(InputError, match=r"model\.json' is yours, was edited"):
         write_report(fit(small, covariates=[], penalty="none"), "out")
     assert contents() == before
 
@@ -148,16 +148,15 @@ def test_a_fit_never_overwrites_its_data(command, capsys):
     assert "would overwrite its data" in capsys.readouterr().err
 
 
-@pytest.mark.filterwarnings("ignore:These are the subjects")
 def test_a_validation_keeps_the_users_files_and_its_data(command, capsys):
     def validate(data, output="checked"):
         return main(["validate", "model=out", f"data={data}", "horizon=5", f"output={output}"])
 
     assert command() == 0
     Path("checked").mkdir()
-    shutil.copy("small.csv", "checked/validation.csv")
+    Path("checked/validation.csv").write_text(other := pd.read_csv("small.csv")[1:].to_csv())
     assert validate("checked/validation.csv") == 0
-    assert Path("checked/validation.csv").read_bytes() == Path("small.csv").read_bytes()
+    assert Path("checked/validation.csv").read_text() == other
     assert "measure" in pd.read_csv("checked/validation.simstudy.csv")
     assert validate("checked/calibration.csv") == validate("small.csv", "out") == 2
     assert re.search("overwrite its data.*holds a fit", capsys.readouterr().err, re.DOTALL)

@@ -57,12 +57,16 @@ def values(found, names):
 
 def completed(name):
     fits = results().fits.itertuples()
-    return {fit.replicate: fit for fit in fits if fit.cell == name and fit.status != "failed"}
+    return {fit.replicate: fit for fit in fits if fit.cell == name and fit.status == "ok"}
 
 
 def chosen(name, transition=None):
-    rows = results().coefficients.itertuples()
-    return [r for r in rows if r.cell == name and transition in (None, r.transition)]
+    rows, kept = results().coefficients.itertuples(), completed(name)
+    return [
+        r
+        for r in rows
+        if r.cell == name and r.replicate in kept and transition in (None, r.transition)
+    ]
 
 
 def rates(name, transition):
@@ -101,10 +105,10 @@ def test_a_transition_that_a_method_does_not_model_has_no_row():
 def test_selection_frequency_counts_completed_fits_only():
     table = tables()["selection_frequency"].query("cell == 'c1' and transition == '0->1'")
     picks = [r.covariate for r in chosen(PROPOSED, "0->1")]
-    share = np.array([picks.count(number) / 11 for number in range(1, 51)])
+    share = np.array([picks.count(number) / 10 for number in range(1, 51)])
     assert list(table["covariate"]) == list(range(1, 51))
     assert list(table["frequency"]) == pytest.approx(share)
-    assert list(table["frequency_mcse"]) == pytest.approx(np.sqrt(share * (1 - share) / 11))
+    assert list(table["frequency_mcse"]) == pytest.approx(np.sqrt(share * (1 - share) / 10))
     assert set(table.query("true_effect != 0")["covariate"]) == TRUE["0->1"]
 
 
@@ -112,13 +116,13 @@ def test_msep_and_its_ratio_to_the_oracle_on_shared_replicates():
     ours, oracle = completed(PROPOSED), completed(ORACLE)
     msep = [fit.msep for fit in ours.values()]
     found = row("msep", cell=PROPOSED)
-    expected = [11, fmean(msep), stdev(msep), mcse(msep), min(msep), median(msep), max(msep)]
+    expected = [10, fmean(msep), stdev(msep), mcse(msep), min(msep), median(msep), max(msep)]
     assert expected == values(found, "n mean sd mcse min median max")
 
     x, y = np.transpose([(ours[k].msep, oracle[k].msep) for k in ours.keys() & oracle.keys()])
     gradient = np.array([1 / y.mean(), -x.mean() / y.mean() ** 2])
-    error = sqrt(gradient @ np.cov(x, y) @ gradient / 10)
-    expected = [10, x.mean() / y.mean(), error]
+    error = sqrt(gradient @ np.cov(x, y) @ gradient / 9)
+    expected = [9, x.mean() / y.mean(), error]
     assert expected == values(found, "oracle_n oracle_ratio oracle_ratio_mcse")
 
 
@@ -132,7 +136,7 @@ def test_paired_differences():
     for (measure, transition), each in differences.items():
         keys = {"reference": "reg_idm_ict", "measure": measure, "transition": transition}
         found = row("paired", cell=PHM, **keys)
-        assert [11, fmean(each), mcse(each)] == values(found, "n difference difference_mcse")
+        assert [10, fmean(each), mcse(each)] == values(found, "n difference difference_mcse")
 
 
 def test_fits_and_failures():
@@ -147,7 +151,7 @@ def test_fits_and_failures():
 def test_times_are_compared_in_the_fits_table_and_reach_no_other():
     ours, theirs = completed(PHM), completed(PROPOSED)
     ratio = sum(ours[k].cpu_seconds for k in theirs) / sum(f.cpu_seconds for f in theirs.values())
-    assert [11, ratio] == values(row("fits", cell=PHM), "cpu_seconds_ratio_n cpu_seconds_ratio")
+    assert [10, ratio] == values(row("fits", cell=PHM), "cpu_seconds_ratio_n cpu_seconds_ratio")
     slower = replace(results(), fits=results().fits.assign(cpu_seconds=9.0))
     changed = [
         k for k, table in summarize(slower).tables().items() if not table.equals(tables()[k])
@@ -172,8 +176,8 @@ def test_coefficients_follow_the_formulas_of_morris_white_and_crowther():
 
     estimates, n = [r.estimate for r in picks], len(picks)
     covered = fmean(r.lower <= 0.8 <= r.upper for r in picks)
-    with_zeros = estimates + [0] * (11 - n)
-    assert n < 11
+    with_zeros = estimates + [0] * (10 - n)
+    assert n < 10
     expected = {
         "n": n,
         "bias": fmean(estimates) - 0.8,

@@ -101,9 +101,9 @@ def test_the_first_screen_has_the_answer_and_labels_stay_text(page):
 
 def test_a_column_sorts_by_value_with_the_missing_last(page):
     def values():
-        return [re.sub(r"★ | \(.*|\.0+\b", "", text) for text in shown(page, 5)]
+        return [re.sub(r"★ | \(.*|\.0+\b", "", text) for text in shown(page, 6)]
 
-    before, head = values(), find(page, ".first th:nth-child(5)")
+    before, head = values(), find(page, ".first th:nth-child(6)")
     head.click()
     assert values() == ["-20", "3", "9", "100", "\N{EN DASH}", "\N{EN DASH}"]
     head.click()
@@ -166,7 +166,7 @@ def test_after_back_the_tables_show_what_the_controls_do(page, tmp_path, is_cach
 
 def test_a_table_downloads_as_it_is_shown(page):
     choose(page, "Method", 2)
-    find(page, ".first th:nth-child(5)").click()
+    find(page, ".first th:nth-child(6)").click()
     text = page.execute_async_script(
         """const link = document.querySelector('.first .table a[download]');
         link.addEventListener('click', (event) => event.preventDefault());
@@ -175,7 +175,7 @@ def test_a_table_downloads_as_it_is_shown(page):
     )
     table = pd.read_csv(StringIO(text), dtype=str)
     assert list(table["Method"]) == [MARKUP] * 2 and list(table["Condition"]) == shown(page, 1)
-    for place, title in [(4, table.columns[3]), (5, "<u>Loss 1")]:
+    for place, title in [(5, table.columns[4]), (6, "<u>Loss 1")]:
         values = table[title] + " (" + table[f"{title} MCSE"] + ")"
         assert list(values) == [value.removeprefix("★ ") for value in shown(page, place)]
 
@@ -241,7 +241,9 @@ def test_the_summary_in_markdown_has_the_numbers_and_marks_of_its_csv(output):
     text = (output / "tables" / "summary.md").read_text("utf-8")
     row = next(pd.read_csv(output / "tables" / "summary.csv").itertuples())
     assert row.m1_best and not row.msep_best
-    assert f"| Reg PHM | 6 | {1000 * row.msep:.2f} ({1000 * row.msep_mcse:.2f}) | **9.0" in text
+    assert (
+        f"| Reg PHM | 6 | 0.0% | {1000 * row.msep:.2f} ({1000 * row.msep_mcse:.2f}) | **9.0" in text
+    )
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")

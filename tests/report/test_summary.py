@@ -50,7 +50,7 @@ def test_false_discoveries_and_exact_recovery(name, transition):
     assert expected == values(found, "fdr fdr_mcse exact exact_mcse")
 
     pair = transition.replace("->", "")
-    each = tables()["replicates"].query("cell == @name and status != 'failed'")
+    each = tables()["replicates"].query("cell == @name and status == 'ok'")
     assert list(each[f"fdr_{pair}"]) == pytest.approx(fdr)
     assert list(each[f"true_positives_{pair}"]) == [len(s & true) for s in sets]
     assert expected[:2] == values(row("summary", cell=name), f"fdr_{pair} fdr_{pair}_mcse")
@@ -80,7 +80,7 @@ def test_the_summary_agrees_with_the_other_tables():
     pooled = row("intervals", cell=PROPOSED, transition="all", covariates="all", fits="all")
     assert [found["coverage"], found["coverage_mcse"]] == values(pooled, "coverage coverage_mcse")
     for name in ("msep", "measures"):
-        assert [11, found["msep"], found["msep_mcse"]] == values(
+        assert [10, found["msep"], found["msep_mcse"]] == values(
             row(name, cell=PROPOSED), "n mean mcse"
         )
     errors = [r.estimate / truth(r) - 1 for r in chosen(PROPOSED, "0->1") if truth(r)]
@@ -207,11 +207,11 @@ def test_departures_are_named_one_at_a_time_and_a_changing_effect_has_no_bias():
     assert "&lt;b&gt;Mine" in summary_html(summary)
 
 
-def test_the_scores_of_a_failed_fit_are_left_out():
+def test_the_scores_of_failed_and_unconverged_fits_are_left_out():
     fits = results().fits
     scored = with_measures(results(), mine=(Heading("Mine"), fits["replicate"]))
     found = row("measures", summarize(scored).tables(), cell=PROPOSED, measure="mine")
-    assert [11, fmean([1, *range(3, 13)])] == values(found, "n mean")
+    assert [10, fmean([1, *range(4, 13)])] == values(found, "n mean")
 
 
 def test_the_headline_leaves_out_a_win_in_one_of_many_conditions():

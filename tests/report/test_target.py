@@ -224,7 +224,7 @@ def test_the_written_report_opens_with_the_target(tmp_path):
     assert all(f'id="{link}"' in page for link in re.findall(r'href="#([^"]*)"', page))
     row = pd.read_csv(tmp_path / "tables" / "target.csv").iloc[1]
     typeset = (tmp_path / "tables" / "target.md").read_text("utf-8")
-    assert f"| skewed | 60 | {row['bias']:.3f} ({row['bias_mcse']:.3f}) |" in typeset
+    assert f"| skewed | 60 | 0.0% | {row['bias']:.3f} ({row['bias_mcse']:.3f}) |" in typeset
     assert {path.stem for path in tmp_path.glob("tables/*.tex")} == {"target", "events"}
     if shutil.which("pdflatex"):
         head = r"\documentclass{article}\usepackage{booktabs,longtable}\begin{document}"

@@ -90,7 +90,7 @@ def test_the_terminal_summary_fits_80_columns(awkward):
     text = summary_text(summary)
     assert max(map(len, text.splitlines())) <= 80
     mean = summary.results.fits.query("cell == 'c0'")["msep"].mean()
-    assert re.search(rf"=\[bold\].* 3 +{1000 * mean:.2f} \(", text)
+    assert re.search(rf"=\[bold\].* 3 +0.0% +{1000 * mean:.2f} \(", text)
     assert "3 failed: ValueError: <b>no</b> $luck" in text
     assert "…" not in text
 

@@ -87,7 +87,8 @@ def test_data_depend_on_seed_scenario_and_replicate():
 
 def test_a_sweep_of_the_visits_keeps_the_events():
     often, seldom = (
-        draw_cohort(paper_design("B.1", scenario={"visit_interval": years})) for years in (1, 6)
+        draw_cohort(paper_design("B.1", scenario={"visit_interval": years, "dropout": 0}))
+        for years in (1, 6)
     )
     assert np.array_equal(often.true.left, seldom.true.left)
     assert often.observed.ill.sum() > seldom.observed.ill.sum()

@@ -5,8 +5,14 @@ import pandas as pd
 import pytest
 
 import simstudy
-from simstudy.errors import DataWarning, InputError
-from simstudy.simulate.design import PAPER_LABELS, Design, build_design, draw_cohort, paper_design
+from simstudy.errors import InputError
+from simstudy.simulate.design import (
+    Design,
+    build_design,
+    draw_cohort,
+    paper_design,
+    restore_design,
+)
 
 KEYS = ("illness", "death", "death_after_illness")
 FEW = {key: {"covariates": [1, 2], "effects": [0.8, -0.5]} for key in KEYS}
@@ -112,11 +118,34 @@ def test_wrong_visits_are_refused(visits):
         paper_design("B.1", scenario={"visits": visits})
 
 
-def test_a_visit_lost_to_the_jitter_is_named_except_in_the_paper():
-    with pytest.warns(DataWarning, match=r"'scenario.visits=\[5,10\]'"):
-        simstudy.draw(n_train=10, scenario={"end": 10, "visit_interval": 5})
-    with pytest.warns(DataWarning, match="rounding"):
-        paper_design("B.1", scenario={"end": 15.2, "visit_interval": 0.8, "jitter": 0}).check()
-    paper_design("B.1", scenario={"end": 10, "visit_interval": 5, "jitter": 0}).check()
-    for label in PAPER_LABELS:
-        paper_design(label).check()
+def last_visits(**scenario):
+    """Of those who live to the end undiagnosed."""
+    cohort = simstudy.draw(scenario={"dropout": 0, **scenario})
+    return cohort.query("ill == 0 and dead == 0")["left"]
+
+
+@pytest.mark.parametrize(
+    ("end", "interval", "jitter"), [(10, 5, 0.5), (10, 4.9, 0.5), (15.2, 0.8, 0), (10, 1, 3)]
+)
+def test_a_visit_that_is_due_by_the_end_is_held(end, interval, jitter):
+    schedule = {"end": end, "visit_interval": interval, "jitter": jitter}
+    due = interval * round(end / interval)
+    assert last_visits(**schedule).between(due - 1e-9, end).all()
+    assert (last_visits(**schedule, last_visit="lost") < due - 1e-9).any()
+
+
+def test_the_papers_scenario_c_loses_its_last_visit_unless_told_otherwise():
+    assert simstudy.draw("C.1")["left"].max() <= 14
+    assert simstudy.draw("C.1", settings={"scenario.last_visit": "held"})["left"].max() == 18
+
+
+def test_the_rule_for_the_last_visit_enters_an_id_only_where_it_is_held(tmp_path):
+    def design(interval, rule):
+        return paper_design("B.1", scenario={"visit_interval": interval, "last_visit": rule})
+
+    assert design(2.5, "held").identity == design(2.5, "lost").identity
+    assert "last_visit" not in design(3, "lost").identity["scenario"]
+    for rule in ("held", "lost"):
+        assert (
+            restore_design(design(3, rule).record(tmp_path), tmp_path).scenario.late_visit == rule
+        )

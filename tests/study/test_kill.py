@@ -68,7 +68,7 @@ def assert_continues(command, folder):
     for name in ("hold", "calls"):
         (folder / name).unlink()
     assert main([*command, "n_jobs=1", "output=cut"]) == 0
-    assert len((folder / "calls").read_text().split()) == 8 - partial
+    assert len((folder / "calls").read_text().split()) == 8 - partial + 1  # one is a recheck
     assert main([*command, "n_jobs=1", "output=whole"]) == 0
     assert_same(load_results("cut"), load_results("whole"))
 

@@ -76,7 +76,8 @@ def test_a_refit_that_differs_or_fails_leaves_the_stored_fit(tmp_path, monkeypat
     monkeypatch.setenv("COUNT", "2")
     run(cells, 1, tmp_path)
     monkeypatch.setenv("COUNT", "3")
-    assert run(cells, 1, tmp_path, measures=[SIZE]).fits["warnings"].item() == REFIT_DIFFERS
+    results = run(cells, 1, tmp_path, measures=[SIZE], recheck=False)
+    assert results.fits["warnings"].item() == REFIT_DIFFERS
     monkeypatch.delenv("COUNT")
     results = run(cells, 1, tmp_path, measures=["brier"])
     assert (results.fits["status"].item(), len(results.coefficients)) == ("ok", 2)

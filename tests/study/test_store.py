@@ -109,8 +109,8 @@ def test_a_changed_digit_or_letter_in_the_manifest_is_noticed(tmp_path, old, new
 
 def test_a_newer_format_is_refused(tmp_path):
     (tmp_path / "store").mkdir()
-    (tmp_path / "store" / "manifest.json").write_text(json.dumps({"format": 4}))
-    with pytest.raises(InputError, match="format 4"):
+    (tmp_path / "store" / "manifest.json").write_text(json.dumps({"format": 5}))
+    with pytest.raises(InputError, match="format 5"):
         run(cells_of(), 1, tmp_path)
 
 
@@ -165,6 +165,17 @@ def test_a_store_of_format_3_is_read():
     assert results.cells["method.show.penalty.scale"].tolist() == [0.25, 0.5]
     assert results.coefficients["estimate"].tolist() == [4.25, 4.5]
     assert results.fits["msep"].isna().all()
+
+
+def test_a_store_of_format_4_is_read_and_resumes(tmp_path):
+    """It holds the visit at the end in one condition, and loses it in the other."""
+    output = shutil.copytree(HERE.parent / "data" / "store_format_4", tmp_path / "old")
+    results = load_results(output)
+    assert results.cells["scenario.last_visit"].tolist() == ["held", "lost"]
+    cells = [stored_cell(output, cell) for cell in results.cells["cell"]]
+    drawn = [draw_cohort(cell.design, 1).event_counts["observed_01"] for cell in cells]
+    assert results.events["observed_01"].tolist() == drawn and drawn[0] > drawn[1]
+    assert computed(cells, 1, output) == 0
 
 
 def test_a_store_of_format_2_is_read():

@@ -295,6 +295,7 @@ class PathSolver:
                 combinations += _snake(some_empty)
         return combinations
 
+    @np.errstate(all="ignore")  # under separation, a finer quadrature may overflow
     def reported(self, mix: float, fit: PenalizedFit) -> PenalizedFit:
         """The same fit, with the lambdas to report.
 

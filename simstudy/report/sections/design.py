@@ -228,8 +228,8 @@ def _performance(summary: Summary) -> str:
         summary.pools
         and f"For the effects of {'selected' if summary.selects else 'the'} covariates: bias,"
         " empirical and model standard errors, and the coverage and width of 95% intervals.",
-        "Each comes with its Monte Carlo standard error. A failed fit is counted and left out; no"
-        " replicate is redrawn.",
+        "Each comes with its Monte Carlo standard error. A fit that failed or did not converge is"
+        " counted and left out; no replicate is redrawn.",
         precision
         and f"Replicates were added until the Monte Carlo standard error of {precision['measure']}"
         f" was at most {precision['mcse']:g}, or their limit was reached.",
