@@ -45,7 +45,8 @@ def test_plain_floats_are_not_copied_until_the_caller_changes_them(frame):
         lambda frame: pd.DataFrame(frame.to_numpy().copy("C"), columns=frame.columns, copy=False),
     ],
 )
-def test_other_tables_are_copied_once(frame, change):
+def test_other_tables_are_copied_once(frame, change, monkeypatch):
+    monkeypatch.setattr(doubts, "_ENOUGH_SUBJECTS", ROWS // 10)  # as in a table that is truly large
     frame = change(frame)
     tracemalloc.start()
     try:
