@@ -64,11 +64,8 @@ class Settings(BaseModel):
     @field_validator("*", mode="before")
     @classmethod
     def _true_is_not_one(cls, value: Any, info: ValidationInfo) -> Any:
-        kinds = bool, bool | None
-        if (
-            isinstance(value, bool)
-            and cls.model_fields[str(info.field_name)].annotation not in kinds
-        ):
+        kind = cls.model_fields[str(info.field_name)].annotation
+        if isinstance(value, bool) and kind not in (bool, bool | None):
             raise ValueError("cannot be true or false")
         return value
 

@@ -191,6 +191,15 @@ class ReportFolder:
         write_atomically(self.ledger, f"{text}\n".encode())
 
 
+def shareable_path(path: Path) -> Path:
+    """For a file that others will read: a path that shows no folder outside the working one."""
+    if not path.is_absolute():
+        return path
+    if path.is_relative_to(here := Path.cwd()) and here != here.parent:
+        return path.relative_to(here)
+    return Path(*path.parts[-1 - (path.name == "model.json") :])
+
+
 def check_writable(folder: Path, size: int) -> None:
     """Refuse, before any work, a folder that cannot take `size` more bytes."""
     existing = next(place for place in (folder, *folder.absolute().parents) if place.exists())

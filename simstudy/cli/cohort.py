@@ -4,7 +4,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from simstudy.errors import InputError
-from simstudy.writing import ReportFolder
+from simstudy.writing import ReportFolder, shareable_path
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -147,7 +147,8 @@ def compare(overrides: list[str]) -> None:
     for k, model in enumerate(models):
         if model.record.baseline.name == "custom":
             models[k] = load_model(command.models[k], baseline=command.baseline)
-    table = comparison.compare(*models, data=command.data, names=command.models)
+    names = [str(shareable_path(Path(name))) for name in command.models]
+    table = comparison.compare(*models, data=command.data, names=names)
     print(comparison_text(table))
     if command.output:
         _write_table(table, command.output)

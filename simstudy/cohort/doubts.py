@@ -69,29 +69,32 @@ def _repeated_subjects(read: AsRead) -> Iterator[Doubt]:
 
 
 def _ages_without_entry(read: AsRead) -> Iterator[Doubt]:
-    """Nothing happens for a long time after 0. A column that may be the entry lowers that bar."""
+    """A column is like an age at entry, or nothing happens for a long time after 0."""
     outcome, table, roles = read.cohort.outcome, read.table, read.roles
     if "entry" in roles or "left" not in roles or len(outcome) < FEWEST:
         return
     seen = np.where(outcome.ill & (outcome.left == 0), outcome.right, outcome.left)
-    first, last = seen.min(), outcome.time.max()
-    if first <= last / 10 or last < 25:
-        return
+    first, last = np.quantile(seen, 0.01, method="lower"), outcome.time.max()
     left, time = (table[roles[role]].numbers for role in ("left", "time"))
+    latest = np.where(left > 0, left, np.inf if first else 0) + min(
+        last / 25, 1
+    )  # it may be rounded
 
     def is_entry(column: Column) -> bool:
-        known = np.isfinite(column.numbers + time)
-        if column.limits[0] < first / 2 or column.variety < FEWEST or known.sum() < FEWEST:
+        entry = column.numbers
+        if np.any(entry[:50] > latest[:50]) or np.any(entry > latest) or column.limits[0] < 0:
             return False
-        follows = np.corrcoef(column.numbers[known], time[known])[0, 1] > 0.3
-        return bool(follows and not np.any(column.numbers > left + 1))
+        if column.variety < FEWEST or (known := np.isfinite(entry + time)).mean() < 0.9:
+            return False
+        (slope, follow_up), squares = np.polyfit(entry[known], time[known], 1, cov=True)
+        return bool(4 * squares[0, 0] ** 0.5 < slope < 1.3 and follow_up > 1.5)
 
     entries = [name for name in table.names if name not in roles.values() and is_entry(table[name])]
-    if entries or first > last / 4:
+    if entries or (last > 25 and first > last / (6 if 60 < last < 125 else 4)):
         setting = quote(f"columns.entry={entries[0]}") if entries else "columns.entry"
         yield Doubt(
-            f"Everyone would be at risk from time 0, yet in '{roles['left']}' nobody was seen "
-            f"before {first:g}. If the times are ages, name the age at entry: {setting}."
+            f"Everyone would be at risk from time 0, yet in '{roles['left']}' hardly anyone was "
+            f"seen before {first:g}. If the times are ages, name the age at entry: {setting}."
         ).about(roles["time"], roles["left"], roles["right"], *entries)
 
 
@@ -117,7 +120,8 @@ def odd_values(
         name, column = covariate.name, columns[covariate.name]
         plain = {level: fold(level).rstrip(".") for level in covariate.levels}
         spellings = Counter(plain.values())
-        if alike := [level for level in plain if spellings[plain[level]] > 1]:
+        alike = [level for level in plain if spellings[plain[level]] > 1]
+        if alike and not (len(alike) == 3 and len(alike[0]) == 2):  # as in AA, Aa and aa
             text = f"Column '{name}' has {quoted(alike)} as separate levels. Spell each in one way."
             yield Doubt(text).about(name)
         is_open = covariate.kind == "number" and reading.codes_named_for(name) is None
@@ -132,26 +136,28 @@ def odd_values(
 
 
 _HIGH_CODE = re.compile(r"([789])\1*(\.\1+)?|9+[5-8]")
-_LOW_CODE = re.compile(r"0|-[123]|-([789])\1*(\.\1+)?|-9+[5-8]")
+_LOW_CODE = re.compile(r"-[123]|-([789])\1*(\.\1+)?|-9+[5-8]")
 
 
 def _codes_for_unknown(column: Column) -> list[float]:
-    """The customary codes, such as 99 or -1, at either end of a column and apart from the rest."""
+    """The values at either end of a column that are customary codes or tied, and stand apart."""
     codes: list[float] = []
     for sign, customary, end in zip((-1, 1), (_LOW_CODE, _HIGH_CODE), column.limits, strict=True):
-        if not customary.fullmatch(label(end)):
+        is_customary = customary.fullmatch(label(end))
+        if not is_customary and not 3 <= np.count_nonzero(column.numbers == end) < len(column) / 5:
             continue
         numbers = column.numbers[~np.isin(column.numbers, codes)]
         values, counts = np.unique(sign * numbers, return_counts=True)
         ends = [label(sign * value) for value in values[:1:-1][:4]]
         for k in range(len(ends), 0, -1):
-            if all(map(customary.fullmatch, ends[:k])) and _stand_apart(values, counts, k, sign):
+            are_codes = all(map(customary.fullmatch, ends[:k]))
+            if (are_codes or k == 1) and _stand_apart(values, counts, k, sign, are_codes):
                 codes += sorted(map(float, ends[:k]))
                 break
     return codes
 
 
-def _stand_apart(values: Floats, counts: Ints, k: int, sign: int) -> bool:
+def _stand_apart(values: Floats, counts: Ints, k: int, sign: int, are_codes: bool) -> bool:
     """Whether the last k of these rising values are no part of the others' tail.
 
     A tail skips values only where it is thin, and there it has no ties. At the low end, `sign` is
@@ -159,21 +165,24 @@ def _stand_apart(values: Floats, counts: Ints, k: int, sign: int) -> bool:
     """
     code, heap, edge = values[-k], counts[-k:].sum(), values[-k - 1]
     gap, span, step = code - edge, edge - values[0], np.diff(values[:-k])[-3:].max()
-    if code == 0:  # it is often a true value, so it must lie far below a measurement's others
-        return bool(heap >= 3 and len(values) > MAX_LEVELS and gap > span / 2)
-    if sign < 0 and edge <= 0 < code and span > 3:  # the only negative values
+    if not are_codes:  # such as 0, which is often a true value
+        return bool(heap >= 5 and len(values) > MAX_LEVELS and gap > span / 5)
+    if sign < 0 and edge <= 0 < code:  # the only negative values
         expected, noise = counts[-k - 1] ** 2 / counts[-k - 2], 3 * np.sqrt(heap)
-        is_odd = not heap - noise < expected < 2 * (heap + noise)
-        if code >= 7 or (heap >= 5 and is_odd and (k == 1 or values[-1] > k)):
+        is_odd = span > 3 and not heap - noise < expected < 2 * (heap + noise)
+        is_odd |= len(values) == 3 and 4 * heap < counts[:2].min()  # beside 0 and 1
+        if code >= 7 or (is_odd and counts[-k:].min() >= 5 and (k == 1 or values[-1] > k)):
             return True
     skipped, ties = gap / step - 1, np.sqrt(min(heap, 4) * counts[-k - 1])
-    return bool(skipped * ties >= 8 and gap > (span / 10 if heap >= 3 else span))
+    is_lone_code = gap > span and set(label(abs(values[-1]))) <= {"9", "."}
+    return bool(skipped * ties >= 8 and (gap > span / 10 if heap >= 3 else is_lone_code))
 
 
 def _numbered_groups(read: AsRead) -> Iterator[Doubt]:
     """A number that stands for a category: by its name, its labels, or its erratic risks."""
     cohort, outcome = read.cohort, read.cohort.outcome
     lines, exposure = set().union(*cohort.terms), outcome.time - outcome.entry
+    reasons = {}
     for name in (c.name for c in cohort.covariates if c.kind == "number" and c.name in lines):
         column, labels = read.columns[name], read.columns[name].declared.labels
         is_named = names_groups(name)
@@ -182,16 +191,15 @@ def _numbered_groups(read: AsRead) -> Iterator[Doubt]:
         codes, level = np.unique(cohort.at_entry[name], return_inverse=True)
         is_few = len(codes) <= 12 and read.reading.codes_named_for(name) is None
         if is_few and any(label(code) in labels for code in codes[1:-1]):
-            why = describe_labels(column, np.isin(column.codes, list(labels)))
+            reasons[name] = describe_labels(column, np.isin(column.codes, list(labels)))
         elif is_few and (form := column.declared.lost_format):
-            why = f"Column '{name}' has the SAS format {form}, whose formats.sas7bcat is not there"
+            reasons[name] = f"Column '{name}' has the SAS format {form}, but no formats.sas7bcat"
         elif is_named:
-            why = f"Column '{name}' is named like a group, and numbered"
+            reasons[name] = f"Column '{name}' is named like a group, and numbered"
         elif any(_is_erratic(codes, level, e, exposure) for e in (outcome.incident, outcome.dead)):
-            why = f"The risks go up and down over the {len(codes)} values of column '{name}'"
-        else:
-            continue
-        setting = quote(f"categorical=[{name}]")
+            reasons[name] = f"The risks go up and down over the values of column '{name}'"
+    setting = quote(f"categorical=[{','.join(reasons)}]")
+    for name, why in reasons.items():
         yield Doubt(f"{why}. It would act as a line: for categories, set {setting}.").about(name)
 
 
@@ -202,11 +210,16 @@ def _is_erratic(codes: Floats, level: Ints, event: Bools, exposure: Floats) -> b
     events, times = np.bincount(level, event), np.bincount(level, exposure)
     if (known := (events >= 5) & (times > 0)).sum() < 3:
         return False
+    is_numbering = (
+        known.all() and len(codes) > 3 and np.array_equal(codes, 1 + np.arange(len(codes)))
+    )
     codes, rates = codes[known], np.log(events[known] / times[known])
-    weights = 1 / (1 / events[known] + 0.1**2)  # a misfit of a tenth is harmless
+    weights = 1 / (1 / events[known] + 0.07**2)  # a misfit of that size is harmless
+
+    doubtful = 2e-3 if is_numbering else 1e-5
 
     def is_far(curve: Floats) -> bool:
-        return bool(chdtrc(len(codes) - 2, weights @ (rates - curve) ** 2) < 1e-5)
+        return bool(chdtrc(len(codes) - 2, weights @ (rates - curve) ** 2) < doubtful)
 
     trends = (isotonic_regression(rates, weights=weights, increasing=up).x for up in (True, False))
     if not all(map(is_far, trends)):
@@ -216,7 +229,9 @@ def _is_erratic(codes: Floats, level: Ints, event: Bools, exposure: Floats) -> b
 
 
 _AFTER_ENTRY = re.compile(
-    r"(.*[ _.-])?(exit|censor\w*|follow[ _.-]?up|fu|futime|death|died|dead)([ _.-].*)?"
+    r"(?!.*(parent|mother|father|spouse|partner|family|sibling))(.*[ _.-])?(exit|censor\w*|fu"
+    r"|futime|follow[ _.-]?up|death|died|dead|(last|final)[ _.-]?(visit|seen|contact|exam|wave))"
+    r"([ _.-].*)?|age[ _.-]?(at[ _.-])?(last|final|end)"
     r"|(n|num|no|number|count|total)[ _.-]?(of[ _.-])?visits|visits?[ _.-]?count"
 )
 _ENOUGH_SUBJECTS, _MOST_TOGETHER = 2000, 40
@@ -226,19 +241,21 @@ _NEARLY_ALL = 0.9  # of an outcome's variance; no risk factor explains as much
 def _made_from_the_outcome(read: AsRead) -> Iterator[Doubt]:
     """Covariates that all but give an outcome, grow with the follow-up, or are named so."""
     cohort, outcome = read.cohort, read.cohort.outcome
-    sources = {term: c.name for c in cohort.covariates for term in c.terms}
+    sources = {term: c.name for c in cohort.covariates for term in c.terms}  # they come first
     if not read.unnamed or len(outcome) < 3 * FEWEST:
         return
     some = slice(None, None, -(-len(outcome) // _ENOUGH_SUBJECTS))
     entry, dead, gone = outcome.entry[some], outcome.dead[some], (outcome.ill | outcome.dead)[some]
     statuses = [s for s in (outcome.ill[some], dead, gone) if min(s.sum(), (~s).sum()) >= FEWEST]
     y = _beside(entry, np.column_stack([outcome.time[some], outcome.left[some], *statuses]))
-    z = _beside(entry, cohort.at_entry.iloc[some, : len(sources)].to_numpy())  # they come first
+    z = _beside(entry, values := cohort.at_entry.iloc[some, : len(sources)].to_numpy())
     names, correlations = np.array(list(sources.values())), z.T @ y
 
     is_made = np.abs(correlations).max(axis=1) > 5 / np.sqrt(len(y))
     is_made &= [bool(_AFTER_ENTRY.fullmatch(fold(name))) for name in names]
     is_made |= _grows(z, y[:, 0], dead) | _grows(z, y[:, 1], gone)
+    for status in statuses:  # such as the years since a diagnosis, which are 0 without one
+        is_made |= ~(values != 0)[~status].any(axis=0) & ((values != 0)[status].mean(axis=0) > 0.8)
     for k, target in enumerate(y.T):
         closest = np.argsort(-np.abs(correlations[:, k]))[: min(_MOST_TOGETHER, len(y) // 10)]
         slopes = np.linalg.lstsq(z[:, closest], target, rcond=1e-6)[0]
@@ -246,10 +263,12 @@ def _made_from_the_outcome(read: AsRead) -> Iterator[Doubt]:
         parts = slopes if k < 2 else np.abs(slopes)
         if slopes @ correlations[closest, k] > _NEARLY_ALL and parts.max() > 0.3:
             is_made[closest[parts.argmax()]] = True
-    for name in (name for name in dict.fromkeys(names[is_made].tolist()) if name in read.unnamed):
+    made = [name for name in dict.fromkeys(names[is_made].tolist()) if name in read.unnamed]
+    setting = quote(f"exclude=[{','.join(made)}]")
+    for name in made:
         yield Doubt(
             f"Column '{name}' seems to be made from the outcome, as an age at exit or a count of "
-            f"visits is, and would predict it falsely. Set {quote(f'exclude=[{name}]')}; or, if "
+            f"visits is, and would predict it falsely. Set {setting}; or, if "
             "it was known at entry, name it in covariates."
         ).about(name)
 

@@ -1,8 +1,10 @@
 """Reading a table from a file, as people have it."""
 
 import json
+import os
 import warnings
 from collections.abc import Collection, Iterable
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -166,7 +168,7 @@ def _read_binary(
     except InputError:
         raise
     except Exception as error:  # each library has its own errors for a damaged file
-        raise InputError(f"It is damaged or is no {suffix} file ({error}).") from error
+        raise InputError(f"It is damaged or is no {suffix or 'Parquet'} file ({error}).") from error
     return frame.set_axis(pd.RangeIndex(1, len(frame) + 1, name="row"))
 
 
@@ -216,11 +218,16 @@ def _read_parts(folder: Path) -> pd.DataFrame:
     """The Parquet files in a folder as one table, as Spark, Dask and Arrow write them."""
     from pyarrow import dataset
 
-    if not any(part.suffix.lower() in _PARQUET for part in folder.rglob("*")):
+    files = [
+        str(part) for part in sorted(folder.rglob("[!._]*")) if part.suffix.lower() in _PARQUET
+    ]
+    if not (files := list(filter(os.path.isfile, files))):
         raise InputError("It is a folder, and holds no Parquet files. Name the table's file.")
-    parts = dataset.dataset(folder, partitioning="hive")
-    if len({frozenset(part.physical_schema.names) for part in parts.get_fragments()}) > 1:
+    schemas = list(map(pyarrow.parquet.read_schema, files))
+    if len({frozenset(schema.names) for schema in schemas}) > 1:
         raise InputError("Its Parquet files have different columns. Name the table's own file.")
+    opened = partial(dataset.dataset, files, partitioning="hive", partition_base_dir=str(folder))
+    parts = opened(pyarrow.unify_schemas([opened().schema, *schemas], promote_options="permissive"))
     check_size(rows := parts.count_rows(), len(parts.schema))
     check_memory(2 * 8 * rows * len(parts.schema), "Reading it")
     return _from_arrow(parts.to_table())

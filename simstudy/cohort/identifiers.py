@@ -20,10 +20,11 @@ _PERSON = re.compile(
 )
 _SUBJECT = re.compile(rf"{_PERSON.pattern}|(pt?|study|proj|record|case){_NUMBER}")
 _GROUP = re.compile(
-    r"((study|trial|assessment|recruit\w*|field|clinical|treatment)[ _.-]?)?(cent(re|er|ro)|zentrum"
-    r"|site|hospital|clinic|inst(itution)?|ward|region|country|county|city|town|district|village"
-    rf"|cluster|batch|plate|scanner|race|ethnic(ity)?)({_NUMBER})?"
-    rf"|(school|family|household|practice|cohort){_NUMBER}"
+    r"((study|trial|assessment|recruit\w*|field|clinical|treatment)[ _.-]?)?(cent(re|er|ro)|ctr"
+    r"|zentrum|site|hosp(ital)?|clinic|inst(itution)?|ward|region|country|county|city|town|district"
+    r"|village|gp[ _.-]?practice|cluster|batch|plate|scanner|race|ethnic(ity)?)"
+    rf"({_NUMBER}|[ _.-]?(name|\d))?"
+    rf"|(school|family|household|practice|cohort|area|unit|pair|twin|match\w*|set){_NUMBER}"
 )
 _ANY_ROW = re.compile(
     r"(.*[ _.-])?(id|ident|identifier|identifiant)|id[ _.-].*|unnamed: \d+|rownames"

@@ -34,8 +34,8 @@ _OPPOSITE = {"ill": "healthy", "dead": "alive"}
 _WORDS = {
     "dead": "dead died death deceased expired event uncensored deces decede decedee mort tot "
     "verstorben gestorben muerto fallecido morto deceduto overleden",
-    "alive": "alive living survived survivor surviving censored censor cnsr lost vivant vivante "
-    "vie censure lebend lebt zensiert vivo levend",
+    "alive": "alive living survived survivor surviving censored censor cens cnsr surv lost "
+    "vivant vivante vie censure lebend lebt zensiert vivo levend",
     "ill": "ill illness sick disease diseased diagnosed diagnosis dementia demented case event "
     "uncensored positive present relapse relapsed progression malade dement demence krank enfermo",
     "healthy": "healthy well normal control censored censor cnsr negative absent undiagnosed "

@@ -209,9 +209,7 @@ def _identifier_doubts(table: TypedTable, name: str, ids: pd.Index) -> list[str]
 def _number_subjects(column: Column) -> tuple[pd.Index, Ints]:
     """The sorted identifiers, and each row's place among them, whatever the order of the rows."""
     low, high = column.limits if column.source.is_bare else (-1, -1)
-    if (
-        0 <= low <= high < EXACT_FLOATS and column.is_whole
-    ):  # sorted as their texts would be, but faster
+    if 0 <= low <= high < EXACT_FLOATS and column.is_whole:  # in the order of their texts, but fast
         numbers, places = np.unique(column.numbers.astype(np.int64), return_inverse=True)
         return pd.Index(numbers.astype(str), dtype=object, name="subject"), places
     places, distinct = pd.factorize(column.codes)
@@ -251,7 +249,8 @@ def _refuse_impossible(visits: Visits) -> None:
             "Healthy after being ill",
             "The model has no recovery. To study the first diagnosis, code every later visit as "
             "ill; if the diagnosis was a mistake, code it as healthy or as not examined. If visits "
-            "can miss an illness, set sensitivity. Leaving these subjects out would bias the fit.",
+            "can miss an illness, set sensitivity, with every value below 1. Leaving these "
+            "subjects out would bias the fit.",
         ),
         (
             (visits.earliest(ill) > entry) & ~visits.whose(healthy),

@@ -19,7 +19,15 @@ from simstudy.cohort.periods import Periods
 from simstudy.cohort.values import listing, quoted
 from simstudy.cohort_fit.final_model import AT_MAXIMUM, FinalModel
 from simstudy.cohort_fit.result import Fit
-from simstudy.cohort_fit.saved import Model, as_model, described_by, digest, is_own_cohort
+from simstudy.cohort_fit.saved import (
+    Model,
+    as_model,
+    described_by,
+    digest,
+    has_counts_of,
+    has_loglik_of,
+    spread,
+)
 from simstudy.errors import DataWarning, InputError
 from simstudy.model.baselines import Baseline, Gompertz, Spline, Weibull
 from simstudy.model.compiled import one_thread
@@ -171,7 +179,8 @@ def _read(
     if cohort is not None or data is None:
         return _Compared(name, record, cohort, record.estimate)
     cohort = described_by(record, record.read_sample(data))
-    if not is_own_cohort(record, cohort.outcome):
+    is_same = record.outcomes in (None, digest(cohort.outcome))
+    if not (is_same and has_counts_of(record, cohort.outcome)):
         raise InputError(f"data is not the cohort that model {name} was fitted to.")
     model = _Compared(name, record, cohort, record.estimate)
     if changed := _other_values(model):
@@ -190,17 +199,11 @@ def _other_values(model: _Compared) -> list[str]:
     known = {*model.needed("").values, *model.record.family.changes}
     if lacking := [name for name in terms if name not in known]:
         return lacking
-    cohort, changed = model.final_model.cohort, []
-    for name, term in terms.items():
-        values, time = cohort.at_entry[name].to_numpy(), cohort.outcome.time
-        error = (time - time.mean()) @ values / len(time) - (term.moment or 0)
-        if term.moment is not None and abs(error) > SAME_VALUES * values.std() * time.std():
-            changed.append(name)
-    if changed or model.record.intervals not in AT_MAXIMUM:
-        return changed
-    with one_thread():  # this shows it too, for a model from before format 4
-        error = model.final_model.loglik() - model.record.loglik
-    return list(terms) if not abs(error) < 0.1 + 1e-5 * len(cohort) else []
+    cohort, record = model.final_model.cohort, model.record
+    now = dict(zip(terms, spread(cohort.at_entry[list(terms)].to_numpy()), strict=True))
+    changed = [k for k, t in terms.items() if t.spread and abs(now[k] / t.spread - 1) > SAME_VALUES]
+    is_same = record.intervals not in AT_MAXIMUM or has_loglik_of(record, model.needed(""))
+    return changed or ([] if is_same else list(terms))
 
 
 def _refuse_other_subjects(models: Sequence[_Compared]) -> None:
@@ -306,7 +309,7 @@ def _has_terms_of(larger: _Compared, smaller: _Compared) -> bool:
     """Whether the larger model's terms can express those of the smaller.
 
     If the subjects are at hand, the terms' values decide, so that a line is nested in a spline and
-    one coding of a factor in another. Otherwise their names, means and moments do.
+    one coding of a factor in another. Otherwise their names, means and spreads do.
     """
     if smaller.cohort and larger.cohort:
         cohorts = [smaller.final_model.cohort, larger.final_model.cohort]
@@ -319,8 +322,8 @@ def _has_terms_of(larger: _Compared, smaller: _Compared) -> bool:
     halves = "split" in (smaller.record.intervals, larger.record.intervals)
 
     def is_same(a: TermRecord, b: TermRecord) -> bool:
-        moments = a.moment is None or b.moment is None or np.isclose(a.moment, b.moment, 1e-3)
-        return bool(moments and (halves or np.isclose(a.center, b.center)))
+        spreads = not (a.spread and b.spread) or np.isclose(a.spread, b.spread, SAME_VALUES, 0)
+        return bool(spreads and (halves or np.isclose(a.center, b.center)))
 
     parts = zip(
         smaller.record.transitions.values(), larger.record.transitions.values(), strict=True

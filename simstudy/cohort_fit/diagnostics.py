@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.cohort import Cohort
@@ -300,12 +301,12 @@ def review(
     return notes
 
 
-# Far values are at most 1% of the rows (or three), lie three times as far from the median as any
+# Far values are at most 5% of the rows (or three), lie three times as far from the median as any
 # other, and eight of the others' standard deviations from it.
-FEW, FEWEST, GAP, FAR, LOG_FAR = 0.01, 3, 3.0, 8.0, 6.0
-# No column has them unless a value is so many of its deviations from its mean. Where they are at
-# most 1% of the rows, they cannot inflate that deviation as much.
-SCREEN, LONG_SCREEN = 4.0, 5.5
+FEW, FEWEST, GAP, FAR = 0.05, 3, 3.0, 8.0
+# No column has them unless a value is so many of its SDs from its mean, or they inflate that SD
+# until half of the values are this near the mean.
+SCREEN, HUDDLED = 5.5, 0.4
 # They sway a fit if without them a score moves by two standard errors or a standard error doubles,
 # or if they multiply an intensity by more than exp(10) and are not just the end of a long tail.
 SHIFT, WIDENING, LARGEST_EFFECT = 2.0, 2.0, 10.0
@@ -346,14 +347,15 @@ def _is_tail(column: Floats, rows: Bools) -> bool:
     if column.min() < 0 or column[rows].min() < np.median(column):
         return False
     logs = np.log(column[~rows & (column > 0)])
-    return bool(np.log(column.max()) < logs.mean() + LOG_FAR * logs.std())
+    return bool(np.log(column.max()) < logs.mean() - ndtri(0.001 / len(logs)) * logs.std())
 
 
 def _far_by_column(design: Floats) -> dict[int, Bools]:
     """The far rows of each standardized covariate that has any."""
     reach = np.maximum(design.max(axis=1, initial=0), -design.min(axis=1, initial=0))
-    screen = LONG_SCREEN if FEW * design.shape[1] >= FEWEST else SCREEN
-    far = {int(j): _far(design[j]) for j in np.flatnonzero(reach > screen)}
+    usual = np.median(np.abs(design[:, :: -(-design.shape[1] // 200)]), axis=1)
+    suspects = np.flatnonzero((reach > SCREEN) | ((reach > 4) & (usual < HUDDLED)))
+    far = {int(j): _far(design[j]) for j in suspects}
     return {j: rows for j, rows in far.items() if rows.any()}
 
 

@@ -281,12 +281,9 @@ def fit_cohort(
     cores: int,
 ) -> Fit:
     """What `fit` does, once its settings are checked."""
-    clock = timescale.clock
+    clock, accept = timescale.clock, intake.reading.accept
     with showing_progress(), threadpool_limits(1), threads(cores):
-        cohort, accept = (
-            eligible(intake.read(data), clock, estimator.frailty),
-            intake.reading.accept,
-        )
+        cohort = eligible(intake.read(data), clock, estimator.frailty)
         if onset_age is None:
             enter_apart = bool(np.ptp(cohort.outcome.entry))
             onset_age = estimator.onset_age or (clock == "onset" and enter_apart)

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from simstudy.arrays import Bools
+from simstudy.arrays import Bools, Floats
 from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.encoding import Encoding
 from simstudy.cohort.files import FileSettings
@@ -336,11 +336,21 @@ def digest(outcome: Outcome) -> str:
     return sha256(table[:, np.lexsort(table)].tobytes()).hexdigest()[:16]
 
 
-def is_own_cohort(record: Record, outcome: Outcome) -> bool:
-    """Whether these are the outcomes that it was fitted to. The first formats have no digest."""
-    counts = len(outcome), outcome.events.tolist(), np.float32(outcome.time.max())
-    own = record.subjects, list(record.events.values()), np.float32(record.last_time)
-    return counts == own and record.outcomes in (None, digest(outcome))
+def spread(values: Floats) -> Floats:
+    """Each column's mean absolute deviation."""
+    return np.abs(values - values.mean(axis=0)).mean(axis=0)
+
+
+def has_counts_of(record: Record, outcome: Outcome) -> bool:
+    """Whether it was fitted to as many subjects and events."""
+    return (len(outcome), outcome.events.tolist()) == (record.subjects, [*record.events.values()])
+
+
+def has_loglik_of(record: Record, cohort: Cohort) -> bool:
+    """Whether these subjects give it the log-likelihood of its fit, as rounded copies do too."""
+    with one_thread():
+        error = FinalModel.saved(record, cohort).loglik() - record.loglik
+    return abs(error) < 0.1 + 1e-5 * len(cohort)
 
 
 def record_of(
@@ -359,11 +369,9 @@ def record_of(
     ]
     transitions, at_entry = {}, final.cohort.at_entry
     for h, intensity in enumerate(final.intensities):
-        moments = (
-            (outcome.time - outcome.time.mean()) @ at_entry[terms[h]].to_numpy() / len(outcome)
-        )
-        values = zip(intensity.coefficients, np.asarray(intensity.center), moments, strict=True)
-        records = [TermRecord(coefficient=b, center=c, moment=m) for b, c, m in values]
+        spreads = spread(at_entry[terms[h]].to_numpy())
+        values = zip(intensity.coefficients, np.asarray(intensity.center), spreads, strict=True)
+        records = [TermRecord(coefficient=b, center=c, spread=s) for b, c, s in values]
         transitions[TRANSITIONS[h]] = {
             "theta": intensity.theta.tolist(),
             "terms": dict(zip(terms[h], records, strict=True)),

@@ -32,7 +32,9 @@ from simstudy.cohort_fit.saved import (
     Model,
     as_model,
     described_by,
-    is_own_cohort,
+    digest,
+    has_counts_of,
+    has_loglik_of,
     reading_with,
     record_of,
 )
@@ -169,7 +171,8 @@ def _checked(horizon: float, folds: int | None, prefix: str = "") -> tuple[float
 
 def _second_cohort(record: Record, data: pd.DataFrame | str | Path) -> tuple[Cohort, list[str]]:
     cohort = described_by(record, record.intake.read_encoded(data, record.encoder))
-    if is_own_cohort(record, cohort.outcome):
+    is_copy = has_counts_of(record, cohort.outcome) and has_loglik_of(record, cohort)
+    if is_copy or digest(cohort.outcome) == record.outcomes:
         raise InputError(
             "data has the subjects that the model was fitted to, so the measures would flatter it. "
             "Cross-validate instead: fit with validate.horizon, or in Python leave out data."

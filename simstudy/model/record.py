@@ -54,13 +54,13 @@ class _Part(BaseModel):
 class TermRecord(_Part):
     """A term adds `coefficient * (value - center)` to the log intensity.
 
-    `moment` is the covariance of its value at entry with the final time. By that, `compare` tells
-    two columns of one name apart.
+    `spread` is its mean absolute deviation at entry. By that, `compare` tells two columns of one
+    name apart.
     """
 
     coefficient: float
     center: float
-    moment: float | None = None
+    spread: float | None = None
 
 
 class TransitionRecord(_Part):

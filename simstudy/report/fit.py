@@ -23,7 +23,7 @@ from simstudy.report.fit_figures import MOST_PANELS, MOST_ROWS
 from simstudy.report.table import Table, joined, significant
 from simstudy.report.writer import Block, csv_file, heading, markup, paragraph, worded
 from simstudy.shell import join
-from simstudy.writing import ReportFolder
+from simstudy.writing import ReportFolder, shareable_path
 
 _LEAST_BYTES = 500_000  # of the smallest fit's page and figures
 _MOST_LISTED = 100  # with more candidates, the page lists those in the model, and the files all
@@ -391,15 +391,8 @@ def _sample(subject: _Subject) -> Iterator[Block]:
         " follow-up from the cohort's file."
     )
     paths = {"model": subject.output, "data": fit.data or Path("FILE")}
-    files = [f"generator.{name}={_without_home(path)}" for name, path in paths.items()]
+    files = [f"generator.{name}={shareable_path(path)}" for name, path in paths.items()]
     yield writer.code(join(["simstudy", "run", "generator=fitted", *files, "output=out/like-mine"]))
-
-
-def _without_home(path: Path) -> Path:
-    """A page is shared, so it shows no folder outside the working directory."""
-    whole, here = path.expanduser().resolve(), Path.cwd().resolve()
-    is_below = whole.is_relative_to(here) and here != here.parent
-    return whole.relative_to(here) if is_below else Path(whole.name)
 
 
 def plot_states(model: Model, predictions: pd.DataFrame, path: str | Path) -> Path:

@@ -4,7 +4,8 @@ An id hashes the code and the files that it is seen to read. It cannot cover an 
 variable, a database, or a file that a compiled library opens. A result shows all of them.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -25,22 +26,26 @@ def recheck(
     cells: Sequence[Cell],
     measures: Sequence[MeasureSpec],
     stored: pa.Table,
+    runs: Sequence[Mapping[str, Any]],
     refit: Refit,
-    checked: set[str],
     insist: bool,
 ) -> Iterator[str]:
     """Raise InputError if a plug-in's result has changed, and yield a note if that cannot be told.
 
-    `checked` has the keys of the plug-ins that need no check, and gains these.
+    The cells that were in the same `runs` were computed together, so one stands for them all.
     """
+    members, checked, hopeless = [set(run["cells"]) for run in runs], set[Any](), set[str]()
     for cell in cells:
+        origin = tuple(cell.id in ids for ids in members)
         specs = filter(None, [cell.method, cell.design.plugin, *measures])
-        if not (keys := [s.key for s in specs if s.plugin.digest and s.key not in checked]):
+        keys = [s.key for s in specs if s.plugin.digest and (s.key, origin) not in checked]
+        if hopeless.issuperset(keys) or not any(origin):
             continue
         fits = stored.filter((pc.field("cell") == cell.id) & (pc.field("status") == "ok"))
         for old in fits.slice(0, 1).to_pylist():
-            checked.update(keys)
+            checked |= {(key, origin) for key in keys}
             if obstacle := _obstacle(cell, old, refit, " or ".join(keys), insist):
+                hopeless.update(keys)
                 yield f"The stored results of {', '.join(keys)} are reused unchecked: {obstacle}"
 
 

@@ -161,14 +161,14 @@ class Session:
     Attributes:
         pool_name: Marks the tasks that belong to it.
         workers: Opens the back end. It is called only when there is a fit to compute.
-        checked: The keys of the plug-ins whose stored results have been rechecked.
+        told: The notes that have been printed.
     """
 
     store: Store
     pool: Pool
     pool_name: str
     workers: Callable[[], Workers]
-    checked: set[str] = field(default_factory=set)
+    told: set[str] = field(default_factory=set)
 
 
 @contextmanager
@@ -200,12 +200,12 @@ class Run:
     def __init__(self, request: Request, session: Session, progress: Progress) -> None:
         self.request, self.session, self.progress = request, session, progress
         self.backlog, self.done = request.backlog(session.store), 0
-        if request.settings.recheck is not False:
-            reused = request.cells, request.measures, self.backlog.stored
-            for note in recheck(
-                *reused, self._refit, session.checked, bool(request.settings.recheck)
-            ):
+        if (asked := request.settings.recheck) is not False:
+            stored = self.backlog.stored, earlier_manifest(request.settings.output)["runs"]
+            notes = set(recheck(request.cells, request.measures, *stored, self._refit, bool(asked)))
+            for note in sorted(notes - session.told):
                 _tell(note)
+            session.told.update(notes)
 
     def _refit(self, cell: Cell, replicate: int, limit: float | None) -> Row:
         task = replace(self.request.task((cell,), replicate, ""), timeout=limit, alone=True)

@@ -379,7 +379,8 @@ def agree(old: Row, new: Row) -> bool:
     if any(not np.array_equal(old[k], new[k]) for k in ("transition", "covariate", *EVENT_COUNTS)):
         return False
     before, now = numbers(old), numbers(new)
+    slack = ALIKE * np.nanmax(np.abs(before.get("estimate", 0)), initial=0)
     return all(
-        np.allclose(before[k], now[k], ALIKE, ALIKE * (k in ESTIMATES), equal_nan=True)
+        np.allclose(before[k], now[k], ALIKE, slack * (k in ESTIMATES), equal_nan=True)
         for k in before.keys() & now.keys()
     )

@@ -38,6 +38,12 @@ def test_a_fits_files_hold_no_identifier_and_no_path(tmp_path, capsys):
     assert "1 subject was already ill at entry." in Path("out/report.html").read_text("utf-8")
 
 
+def test_a_comparison_holds_no_absolute_path(tmp_path):
+    simstudy.fit("cohort.csv", penalty="none", baseline="weibull").model.save("a.json")
+    assert main(["compare", f"models=[{tmp_path / 'a.json'},a.json]", "output=c.csv"]) == 0
+    assert pd.read_csv("c.csv")["model"].tolist() == ["a.json"] * 2
+
+
 def test_saving_an_older_model_again_cleans_it():
     content = json.loads(Path("model.json").read_text("utf-8"))
     cleaned = {

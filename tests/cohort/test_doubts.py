@@ -90,6 +90,9 @@ def test_accept_names_columns_of_the_table():
         (lambda rng, n: rng.normal(size=n), [-99]),
         (lambda rng, n: rng.exponential(size=n), [-1]),
         (lambda rng, n: rng.poisson(6, n), [-3, -1]),
+        (lambda rng, n: rng.integers(2, size=n), [-1]),
+        (lambda rng, n: rng.normal(26, 3, n).round(1), [666]),
+        (lambda rng, n: rng.normal(80, 15, n).round(), [0]),
     ],
 )
 def test_codes_of_other_kinds_are_found(values, codes):
@@ -131,9 +134,38 @@ def test_faults_are_found_under_names_that_give_nothing_away():
     assert doubted(leak, covariates=["x", "v"]) == doubted(leak, exclude=["v"]) == []
     assert doubted(leak.assign(v=leak["left"] // 2)) == ["v"]
     assert doubted(leak.assign(v=np.where(leak["dead"], "gone", "here"))) == ["v"]
+    assert doubted(leak.assign(v=(leak["time"] - leak["right"]).fillna(0))) == ["v"]
     assert doubted(case("centre.csv").rename(columns={"centre": "v"})) == ["v"]
     assert doubted(case("alive.csv").rename(columns={"alive": "dead"})) == ["dead"]
     assert doubted(pd.concat([leak.drop(columns="v")] * 2, ignore_index=True)) == ["x"]
+
+
+def test_many_slips_and_a_slip_in_a_skewed_marker_are_refused():
+    table = case("slip.csv").query("x < 9")
+    healthy = table.query("ill == 0 and dead == 0").index
+    many, skewed = table.copy(), table.assign(x=np.exp(table["x"]))
+    many.loc[healthy[:20], "x"] = np.linspace(3000, 6000, 20)
+    skewed.loc[healthy[0], "x"] = 300
+    for faulty in (many, skewed):
+        with pytest.raises(InputError, match="'x' has the extreme value"):
+            simstudy.fit(faulty, **CONSTANT)
+
+
+def test_ages_are_known_by_their_entry_or_by_their_late_start():
+    table = case("ages.csv")
+    table.loc[table.query("ill == 0").index[0], "left"] = 0
+    assert doubted(table.drop(columns="age0")) == ["time"]
+    young = case("ages.csv")
+    young[["left", "right", "time", "age0"]] -= young["age0"].min()
+    with pytest.raises(InputError, match=r"columns\.entry=age0") as refusal:
+        simstudy.fit(young)
+    assert "exclude" not in str(refusal.value)
+
+
+def test_one_setting_settles_several_columns():
+    table = case("centre.csv").assign(site=lambda t: t.index % 4)
+    with pytest.raises(InputError, match=r"categorical=\[centre,site\]"):
+        simstudy.fit(table)
 
 
 def test_a_year_of_entry_and_a_matched_set_are_fair():
@@ -141,6 +173,7 @@ def test_a_year_of_entry_and_a_matched_set_are_fair():
     assert doubted(table.assign(year=2012 - table["time"])) == []
     numbers = np.arange(len(table))
     assert doubted(table.assign(id=numbers, case_id=numbers // 2, family_id=numbers // 2)) == []
+    assert doubted(table.assign(gene=np.resize(["AA", "Aa", "aa"], len(table)))) == []
 
 
 def test_a_second_cohort_is_doubted_too():
@@ -200,10 +233,17 @@ def test_parquet_with_an_index_that_is_also_a_column(tmp_path):
     assert list(read) == list(table) and read["id"].tolist() == table["id"].tolist()
 
 
+def test_parts_may_hold_a_column_as_integers_and_as_decimals(tmp_path):
+    for name, values in {"a": [1, 2], "b": [0.5]}.items():
+        pd.DataFrame({"x": values}).to_parquet(tmp_path / f"{name}.parquet")
+    assert simstudy.read_table(tmp_path)["x"].tolist() == [1, 2, 0.5]
+
+
 def test_a_folder_of_parquet_parts_is_one_table(tmp_path):
     table = case("centre.csv").astype({"centre": "category"})
     table.to_parquet(tmp_path / "parts", partition_cols=["ill"], index=False)
     (tmp_path / "parts" / "_SUCCESS").touch()
+    (tmp_path / "parts" / "README.txt").write_text("Simulated.")
     whole, parts = (simstudy.fit(data, **CONSTANT) for data in (table, tmp_path / "parts"))
     assert parts.loglik == pytest.approx(whole.loglik)
     table[["left"]].to_parquet(tmp_path / "parts" / "other.parquet")

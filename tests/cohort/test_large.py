@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
-from simstudy.cohort import delimited, table
+from simstudy.cohort import delimited, doubts, table
 from simstudy.cohort import files as any_format
 from simstudy.cohort.values import Column, Declared
 from simstudy.errors import InputError

@@ -58,12 +58,12 @@ def test_saved_models_are_compared_by_their_rank():
     assert table["df"].tolist() == [9, 15] and table["p"][1] == pytest.approx(0.0033, abs=1e-4)
 
 
-def without_moments(model):
+def without_spreads(model):
     """As a model of format 3 is."""
     content = model.record.model_dump()
     for part in content["transitions"].values():
         for term in part["terms"].values():
-            del term["moment"]
+            del term["spread"]
     return simstudy.Model(type(model.record).model_validate(content))
 
 
@@ -72,7 +72,7 @@ def test_a_model_is_not_compared_on_values_that_it_never_saw():
     for table in (raw, log):  # so that not even their means differ
         table["marker"] -= table["marker"].mean()
     small, large = fit(raw, covariates=["marker"]).model, fit(log).model
-    for model in (small, without_moments(small)):
+    for model in (small, without_spreads(small)):
         with pytest.raises(InputError, match="Model 1 was fitted to other values of 'marker'"):
             simstudy.compare(model, large, data=log)
     assert "not nested" in simstudy.compare(small, large)["note"][1]
@@ -92,7 +92,7 @@ def test_the_order_of_the_rows_changes_no_comparison():
 
 def test_validate_refuses_the_fits_own_subjects_and_a_horizon_after_the_last_visit():
     model = fit("visits-go-on.csv").model
-    own = pd.read_csv(CASES / "visits-go-on.csv")[::-1]
+    own = pd.read_csv(CASES / "visits-go-on.csv")[::-1].round(4)
     for saved in (model, simstudy.Model(model.record.model_copy(update={"outcomes": None}))):
         with pytest.raises(InputError, match="subjects that the model was fitted to"):
             simstudy.validate(saved, own, horizon=5)

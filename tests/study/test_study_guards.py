@@ -160,6 +160,14 @@ def test_fits_are_not_reused_after_an_environment_variable_changes(monkeypatch):
     assert run_plug_in(recheck=False) == pytest.approx(1)
 
 
+def test_the_fits_of_each_earlier_run_are_checked(monkeypatch):
+    for effect, size in (("1e-4", 70), ("3e-4", 60)):
+        monkeypatch.setenv("EFFECT", effect)
+        run_plug_in("float(os.environ['EFFECT'])", n_train=size)
+    with pytest.raises(InputError, match="no longer gives"):
+        run_plug_in(n_train=[60, 70])
+
+
 def test_nor_after_a_database_changes():
     def write(value):
         with closing(sqlite3.connect("prior.db")) as database:
