@@ -76,9 +76,8 @@ def _ages_without_entry(read: AsRead) -> Iterator[Doubt]:
     seen = np.where(outcome.ill & (outcome.left == 0), outcome.right, outcome.left)
     first, last = np.quantile(seen, 0.01, method="lower"), outcome.time.max()
     left, time = (table[roles[role]].numbers for role in ("left", "time"))
-    latest = np.where(left > 0, left, np.inf if first else 0) + min(
-        last / 25, 1
-    )  # it may be rounded
+    rounding = min(last / 25, 1)  # of an age to whole years
+    latest = np.where(left > 0, left, np.inf if first else 0) + rounding
 
     def is_entry(column: Column) -> bool:
         entry = column.numbers
@@ -167,7 +166,7 @@ def _stand_apart(values: Floats, counts: Ints, k: int, sign: int, are_codes: boo
     gap, span, step = code - edge, edge - values[0], np.diff(values[:-k])[-3:].max()
     if not are_codes:  # such as 0, which is often a true value
         return bool(heap >= 5 and len(values) > MAX_LEVELS and gap > span / 5)
-    if sign < 0 and edge <= 0 < code:  # the only negative values
+    if sign < 0 and edge <= 0 < code:  # the only negative values: are they too many, or too few?
         expected, noise = counts[-k - 1] ** 2 / counts[-k - 2], 3 * np.sqrt(heap)
         is_odd = span > 3 and not heap - noise < expected < 2 * (heap + noise)
         is_odd |= len(values) == 3 and 4 * heap < counts[:2].min()  # beside 0 and 1
@@ -210,12 +209,9 @@ def _is_erratic(codes: Floats, level: Ints, event: Bools, exposure: Floats) -> b
     events, times = np.bincount(level, event), np.bincount(level, exposure)
     if (known := (events >= 5) & (times > 0)).sum() < 3:
         return False
-    is_numbering = (
-        known.all() and len(codes) > 3 and np.array_equal(codes, 1 + np.arange(len(codes)))
-    )
+    is_numbering = known.all() and codes[0] == 1 and codes[-1] == len(codes) > 3
     codes, rates = codes[known], np.log(events[known] / times[known])
     weights = 1 / (1 / events[known] + 0.07**2)  # a misfit of that size is harmless
-
     doubtful = 2e-3 if is_numbering else 1e-5
 
     def is_far(curve: Floats) -> bool:
@@ -268,8 +264,8 @@ def _made_from_the_outcome(read: AsRead) -> Iterator[Doubt]:
     for name in made:
         yield Doubt(
             f"Column '{name}' seems to be made from the outcome, as an age at exit or a count of "
-            f"visits is, and would predict it falsely. Set {setting}; or, if "
-            "it was known at entry, name it in covariates."
+            f"visits is, and would predict it falsely. Set {setting}; or, if it was known at "
+            "entry, name it in covariates."
         ).about(name)
 
 
