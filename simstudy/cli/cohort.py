@@ -4,7 +4,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from simstudy.errors import InputError
-from simstudy.writing import ReportFolder, shareable_path
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -86,6 +85,7 @@ def predict(overrides: list[str]) -> None:
     from simstudy.cohort_fit.saved import load_model
     from simstudy.config.cohort import PREDICT, PredictCommand, read_command
     from simstudy.report.table import write_csv
+    from simstudy.writing import ReportFolder
 
     command, settings = read_command(PredictCommand, overrides, PREDICT)
     settings = {key: value for key, value in settings.items() if value is not None}
@@ -137,6 +137,7 @@ def compare(overrides: list[str]) -> None:
     from simstudy.cohort_fit.saved import load_model
     from simstudy.config.cohort import CompareCommand, read_command
     from simstudy.report.fit_text import comparison_text
+    from simstudy.writing import ReportFolder, shareable_path
 
     command, _ = read_command(CompareCommand, overrides)
     if len(command.models) < 2:
@@ -184,6 +185,7 @@ def validate(overrides: list[str]) -> None:
 
 def _write_table(table: "pd.DataFrame", output: Path) -> None:
     from simstudy.report.table import write_csv
+    from simstudy.writing import ReportFolder
 
     with ReportFolder.for_table(output).replacing() as draft:
         write_csv(table, draft / output.name)

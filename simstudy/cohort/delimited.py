@@ -26,7 +26,7 @@ import pyarrow.csv
 from simstudy.arrays import Floats, Ints
 from simstudy.cohort.identifiers import names_subjects
 from simstudy.cohort.table import RESPELLED, check_memory, check_size, fold
-from simstudy.cohort.values import label
+from simstudy.cohort.values import EXACT_FLOATS, label
 from simstudy.decoding import guess_encoding
 from simstudy.errors import InputError
 
@@ -139,7 +139,7 @@ def _typed(cells: list[Any], mark: str) -> np.ndarray:
         if kinds == {bool} or not kinds <= {bool, int, float}:  # TRUE and FALSE stay logical
             return np.array(values, dtype=object)
         numbers = np.array(values, dtype=float)
-    is_whole = np.all((np.abs(numbers) < 2**53) & (numbers == np.round(numbers)))
+    is_whole = np.all((np.abs(numbers) < EXACT_FLOATS) & (numbers == np.round(numbers)))
     return numbers.astype(np.int64) if is_whole else numbers
 
 

@@ -8,9 +8,9 @@ import pandas as pd
 
 from simstudy.arrays import Bools
 from simstudy.cohort.encoding import MAX_LEVELS
+from simstudy.cohort.intervals import find_intervals
 from simstudy.cohort.table import Columns, TypedTable, fold, match_column
 from simstudy.cohort.values import Column
-from simstudy.cohort.visits import find_intervals
 from simstudy.shell import join
 
 _NUMBER = r"[ _.-]?(id|no|nr|num|number|code)"

@@ -13,10 +13,11 @@ from simstudy.cohort.doubts import OF_A_MODEL, OF_ANY_COHORT, AsRead, odd_values
 from simstudy.cohort.encoding import Encoding
 from simstudy.cohort.files import FileSettings
 from simstudy.cohort.identifiers import offer_visits
+from simstudy.cohort.intervals import refuse_unnamed_intervals
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.table import Columns, TableSettings, TypedTable, match_column
 from simstudy.cohort.values import Column, complete_rows, gaps_in, label
-from simstudy.cohort.visits import read_long, refuse_unnamed_intervals
+from simstudy.cohort.visits import read_long
 from simstudy.cohort.wide import read_wide
 from simstudy.errors import InputError
 from simstudy.settings import Settings, checked

@@ -5,16 +5,23 @@
 """
 
 import re
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.cohort import Cohort
-from simstudy.cohort.dates import numbers_or_days, outcome_times, same_time
+from simstudy.cohort.dates import outcome_times, same_time
+from simstudy.cohort.intervals import (
+    as_visits,
+    closes,
+    opens,
+    refuse_faults,
+    refuse_unnamed_intervals,
+)
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import HealthyVisits, Periods
 from simstudy.cohort.status import State, prevalent_note, read_findings
@@ -32,30 +39,12 @@ from simstudy.cohort.values import (
     see,
 )
 from simstudy.errors import InputError
-from simstudy.shell import join, quote
+from simstudy.shell import quote
 
 _LOST_VISITS = (
     "A visit without a state can have that of 'alive but not examined' (99, or codes.alive). "
     "Leaving out a diagnosis or a death biases the fit."
 )
-
-
-def _opens(subject: Ints) -> Bools:
-    """Which of the sorted rows are their subject's first."""
-    return np.diff(subject, prepend=-1) != 0
-
-
-def _closes(subject: Ints) -> Bools:
-    return np.diff(subject, append=-1) != 0
-
-
-def _refuse_faults(ids: pd.Index, faults: list[tuple[Bools, str, str]]) -> None:
-    """Raise with a line for each fault that occurs: its subjects, what it is, and its remedy."""
-    lines = [
-        f"{fault} for {name_rows(ids, who)}. {mend}" for who, fault, mend in faults if who.any()
-    ]
-    if lines:
-        raise InputError("\n".join(lines))
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,12 +62,12 @@ class Visits:
     @cached_property
     def first(self) -> Ints:
         """Each subject's first row."""
-        return np.flatnonzero(_opens(self.subject))
+        return np.flatnonzero(opens(self.subject))
 
     @cached_property
     def repeated(self) -> Bools:
         """Which rows have the subject and time of the row before."""
-        return ~_opens(self.subject) & (np.diff(self.time, prepend=-1) == 0)
+        return ~opens(self.subject) & (np.diff(self.time, prepend=-1) == 0)
 
     def earliest(self, rows: Bools) -> Floats:
         """Each subject's first time among `rows`, or infinity."""
@@ -134,13 +123,13 @@ def _read_visits(
     time, state = times["time"][keep], state[keep]
     if "start" in roles:
         start = times["start"][keep]
-        source, ending, time, state = _as_visits(ids, subject, start, time, state)
+        source, ending, time, state = as_visits(ids, subject, start, time, state)
         row, seen, subject = row[source], row[ending], subject[source]
 
     order = _order(subject, time)
     subject, time = subject[order], time[order]
     # Times that only rounding parts are one visit.
-    fresh = _opens(subject) | ~same_time(time, np.roll(time, 1))
+    fresh = opens(subject) | ~same_time(time, np.roll(time, 1))
     visit = np.cumsum(fresh) - 1
     order = order[_order(visit, state[order])]
     visits = Visits(ids, row[order], subject, time[fresh][visit], state[order])
@@ -260,7 +249,7 @@ def _refuse_impossible(visits: Visits) -> None:
             "all the rows before it: doing so for these subjects alone would bias the fit.",
         ),
     ]
-    _refuse_faults(visits.ids, faults)
+    refuse_faults(visits.ids, faults)
 
 
 def _refuse_moving_origin(visits: Visits, origin: Column) -> None:
@@ -294,7 +283,7 @@ def read_long(
     acts[visits.first] = True
     acting = np.flatnonzero(acts)
     subject, table_rows = visits.subject[acting], visits.row[acting]
-    opens = _opens(subject)
+    opening = opens(subject)
     # For each covariate, the table's row whose value is in force from each acting row.
     held, skipped, later = {}, {}, []
     for name, column in covariates.items():
@@ -315,11 +304,11 @@ def read_long(
     events = {"the diagnosis": outcome.ill, "death": outcome.dead}
     late = _not_carried_back(later)
     advice = " ".join(["Each subject needs a value in the first row.", *late])
-    at_entry = at(np.flatnonzero(opens))
+    at_entry = at(np.flatnonzero(opening))
     keep, dropped = complete_subjects(visits.ids, {}, at_entry, events, reading.missing, advice)
 
     rows = np.flatnonzero(keep[subject])
-    first, starts, changing = opens[rows], opens[rows], []
+    first, starts, changing = opening[rows], opening[rows], []
     for name, column in at(rows).items():
         changes = ((values := column.identities) != np.roll(values, 1)) & ~first
         changing += [name] * bool(changes.any())
@@ -408,116 +397,6 @@ def _skipped_measurements(index: pd.Index, skipped: Mapping[str, Bools], action:
     ]
 
 
-# A row an interval
-
-_ENOUGH_SUBJECTS = 300  # to recognise the layout by
-_START = re.compile(r".*(start|begin|d[eé]but).*|(t|time|age)[ _.]?(0|1|in|from)|_t0|from|entry")
-_STOP = re.compile(r".*stop.*|(t|.*[ _.])?(end|fin)([ _.].*)?|(t|time|age)[ _.]?(1|2|out|to)|_t|to")
-
-
-def _as_visits(
-    ids: pd.Index, subject: Ints, start: Floats, stop: Floats, state: Floats
-) -> tuple[Ints, Ints, Floats, Floats]:
-    """A visit at the start of each interval, and one at the end of each subject's last.
-
-    Returns, for each visit, the interval that gives its covariates, the interval that ends at it
-    (-1 at entry), its time and its state.
-    """
-    order = np.lexsort((stop, start, subject))
-    subject, start, stop, state = subject[order], start[order], stop[order], state[order]
-    first, last = _opens(subject), _closes(subject)
-    empty, joined = same_time(start, stop), first | same_time(start, np.roll(stop, 1))
-
-    def whose(rows: Bools) -> Bools:
-        return np.isin(np.arange(len(ids)), subject[rows])
-
-    faults = [
-        ((start > stop) & ~empty, "An interval ends before it starts", "Mend its times."),
-        (~joined & (start < np.roll(stop, 1)), "Intervals overlap", "Give each time one row."),
-        (
-            ~joined & (start > np.roll(stop, 1)),
-            "There is a gap between intervals",
-            "If a death in the gap would have been known, fill it with a row of state 99 (alive "
-            "but not examined). If not, end the follow-up where the gap begins.",
-        ),
-    ]
-    _refuse_faults(ids, [(whose(rows), fault, mend) for rows, fault, mend in faults])
-
-    # The table has no state at entry, unless a first interval of no length gives it.
-    at_start = np.where(first, np.where(empty, state, State.healthy), np.roll(state, 1))
-    source = np.concatenate([order, order[last]])
-    ending = np.concatenate([np.where(first, -1, np.roll(order, 1)), order[last]])
-    times, states = np.concatenate([start, stop[last]]), np.concatenate([at_start, state[last]])
-    return source, ending, times, states
-
-
-def find_intervals(
-    table: TypedTable, identifier: str, time: str | None, ignored: Collection[str] = ()
-) -> tuple[str, str] | None:
-    """The columns of start and stop, if the rows seem to be intervals. `time` may be either."""
-    names = [name for name in table.names if name != identifier and name not in ignored]
-    subject = pd.factorize(table[identifier].identities)[0]
-    some = np.flatnonzero((subject >= 0) & (subject < _ENOUGH_SUBJECTS))
-
-    @cache
-    def times(name: str) -> Floats:
-        return numbers_or_days(table[name].take(some))
-
-    @cache
-    def order(name: str) -> Ints:
-        return np.lexsort((times(name), subject[some]))
-
-    for start, stop, named in _candidates(names, time) if len(some) else ():
-        rows = order(start if start == time else stop)
-        if _are_intervals(subject[some][rows], times(start)[rows], times(stop)[rows], named):
-            return start, stop
-    return None
-
-
-def refuse_unnamed_intervals(
-    table: TypedTable, identifier: str, time: str | None, ignored: Collection[str]
-) -> None:
-    """Refuse a table of intervals that lacks columns.start.
-
-    Read as visits, it would have each covariate's value, or each state, one interval out.
-    """
-    if interval := find_intervals(table, identifier, time, ignored):
-        start, stop = interval
-        settings = join([f"columns.start={start}", f"columns.time={stop}"])
-        raise InputError(
-            f"This looks like a (start, stop] table, with a row for each interval from '{start}' "
-            f"to '{stop}'. If each row has the covariates during its interval and the state at "
-            f"its end, set {settings}. If the rows are visits, put "
-            f"'{stop if start == time else start}' in exclude."
-        )
-
-
-def _candidates(names: list[str], time: str | None) -> Iterator[tuple[str, str, bool]]:
-    """Pairs of columns, and whether their names speak for them."""
-    starts, stops = ([n for n in names if form.fullmatch(fold(n))][:5] for form in (_START, _STOP))
-    yield from ((start, stop, True) for start in starts for stop in stops if start != stop)
-    for name in names:
-        if time and name != time:
-            yield name, time, name in starts
-            yield time, name, name in stops
-
-
-def _are_intervals(subject: Ints, start: Floats, stop: Floats, named: bool) -> bool:
-    """Whether each of these sorted rows starts where the one before stopped.
-
-    A table of visits may have the previous or the next visit's time too, but not in a subject's
-    first or last row. A count of yearly visits is told apart by its constant distance from them.
-    """
-    first, last = _opens(subject), _closes(subject)
-    if min(np.mean(start[ends] < stop[ends]) for ends in (first, last)) <= 0.5:
-        return False
-    joined = same_time(start, np.roll(stop, 1))[~first]
-    if named:
-        return bool(not len(joined) or joined.mean() > 0.5)
-    counted = np.all(stop[~last] - start[~last] == 1)
-    return bool(len(joined) > 2 and joined.mean() > 0.9 and not counted)
-
-
 # Exact times, which msm's obstype marks
 
 _VISIT, _EXACT, _EXACT_FROM_ANY = 1, 2, 3
@@ -530,7 +409,7 @@ def _healthy_until(column: Column, subject: Ints, state: Floats) -> Bools:
     All three have a row a visit, in order. A row's obstype describes the time since the row
     before, so that of a subject's first row is not used.
     """
-    kind, later = column.numbers, ~_opens(subject)
+    kind, later = column.numbers, ~opens(subject)
     ending, dead = _ends_health(subject, state), later & (state == State.dead)
     column.refuse(
         later & ~np.isin(kind, (_VISIT, _EXACT, _EXACT_FROM_ANY)) & ~column.missing,
@@ -564,7 +443,7 @@ def _unnamed_obstype(
     `rows` are the places in the table of `subject` and `state`.
     """
     ending = _ends_health(subject, state)
-    later, dead = ~_opens(subject), state == State.dead
+    later, dead = ~opens(subject), state == State.dead
     doubts: list[str] = []
     events = rows[ending]
     for name in (name for name in table.names if name not in ignored):
@@ -596,13 +475,13 @@ def _maybe_exact(visits: Visits, unmarked: Bools, roles: Mapping[str, str]) -> l
     name = roles.get("state") or roles["ill"]
     subject, waits = visits.subject, np.diff(visits.time, prepend=0)
     diagnoses = waits[_ends_health(subject, visits.state) & (visits.state == State.ill)]
-    healthy = (visits.state == State.healthy) & ~_opens(subject) & ~visits.repeated
+    healthy = (visits.state == State.healthy) & ~opens(subject) & ~visits.repeated
     if not unmarked.any():
         if (count := len(diagnoses)) < 10 or diagnoses.std() < 0.3 * diagnoses.mean():
             return []
         shorter = np.searchsorted(np.sort(diagnoses), waits[healthy] * 0.95).sum()
         is_short = "start" in roles and shorter > (0.6 + 1 / np.sqrt(count)) * count * healthy.sum()
-        if not is_short and np.sum(healthy & ~_closes(subject)) > count / 10:
+        if not is_short and np.sum(healthy & ~closes(subject)) > count / 10:
             return []
     again = f" {name_rows(visits.ids, visits.whose(unmarked))} would be healthy after being ill."
     text = (
@@ -625,5 +504,5 @@ def _after_diagnosis(subject: Ints, state: Floats) -> Bools:
 
 def _ends_health(subject: Ints, state: Floats) -> Bools:
     """Each subject's first diagnosis, or death without one, unless it is the first row."""
-    later = ~_opens(subject)
+    later = ~opens(subject)
     return later & (state >= State.ill) & ~_after_diagnosis(subject, state)

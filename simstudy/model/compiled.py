@@ -20,7 +20,6 @@ from typing import Any, TypeVar
 
 import numba
 import numpy as np
-from joblib import cpu_count
 from numba.core.caching import FunctionCache
 from threadpoolctl import ThreadpoolController
 
@@ -134,6 +133,8 @@ _POOL: ContextVar[ThreadPoolExecutor | None] = ContextVar("pool", default=None)
 
 def usable_cores() -> int:
     """Not every SLURM confines a job to its cores, so its variables are read too."""
+    from joblib import cpu_count  # slow to import, and a prediction does not need it
+
     granted = os.environ.get("SLURM_CPUS_PER_TASK") or os.environ.get("SLURM_CPUS_ON_NODE") or ""
     return max(min(cpu_count(), int(granted)), 1) if granted.isdecimal() else cpu_count()
 

@@ -13,7 +13,6 @@ import pytest
 
 from simstudy import MethodResult, shell
 from simstudy.cohort_fit.stability import count_cores
-from simstudy.model import compiled
 from simstudy.plugins import sources
 from simstudy.study.cells import MethodSpec
 from simstudy.study.workers import launcher, supervisor
@@ -58,7 +57,7 @@ def test_a_rewritten_file_is_new_where_ctime_is_its_creation(monkeypatch):
 
 @pytest.mark.parametrize(("given", "counts"), [("3", [3, 2, 8]), ("", [16, 15, 8])])
 def test_all_cores_are_those_that_slurm_gave(monkeypatch, given, counts):
-    monkeypatch.setattr(compiled, "cpu_count", lambda: 16)
+    monkeypatch.setattr("joblib.cpu_count", lambda: 16)
     monkeypatch.setenv("SLURM_CPUS_PER_TASK", given)
     monkeypatch.delenv("SLURM_CPUS_ON_NODE", raising=False)
     assert [supervisor.job_count(n_jobs) for n_jobs in (None, -2, 8)] == counts
