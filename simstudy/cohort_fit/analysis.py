@@ -18,13 +18,14 @@ from simstudy.cohort.cohort import Cohort, Terms
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort_fit import diagnostics
 from simstudy.cohort_fit.checks import Adequacy, check_adequacy
-from simstudy.cohort_fit.final_model import FinalModel
-from simstudy.cohort_fit.timescale import Timescale, follow_events
+from simstudy.cohort_fit.timescale import Timescale
 from simstudy.methods.built_in import RegIdmIct
 from simstudy.methods.by_covariate import among_columns, penalty_factors, problem_for
 from simstudy.methods.estimator import Estimation, Estimator, halves
 from simstudy.model.baselines import Baseline, ParametricBaseline
 from simstudy.model.compiled import one_thread
+from simstudy.model.final_model import FinalModel
+from simstudy.model.knots import follow_events
 from simstudy.model.problems import Problem, build, imputed_times
 from simstudy.model.refit import (
     LEVEL,

@@ -29,19 +29,19 @@ from simstudy.cohort.cohort import Cohort, Terms
 from simstudy.cohort.import_settings import KEYS
 from simstudy.cohort.outcome import TRANSITIONS, Outcome
 from simstudy.cohort.values import listing
-from simstudy.cohort_fit.final_model import COARSE, FinalModel
-from simstudy.cohort_fit.timescale import (
+from simstudy.cohort_fit.timescale import Timescale
+from simstudy.model.baselines import Baseline, MSpline, theta_slices
+from simstudy.model.final_model import COARSE, FinalModel
+from simstudy.model.frailty import origin as frailty_origin
+from simstudy.model.knots import (
     FEWEST_EVENTS,
     GOLDEN,
     Spells,
-    Timescale,
     candidates,
     enriched,
     guess,
     spells,
 )
-from simstudy.model.baselines import Baseline, MSpline, theta_slices
-from simstudy.model.frailty import origin as frailty_origin
 from simstudy.model.likelihoods.base import Evaluation, Likelihood
 from simstudy.model.prediction import Intensity
 from simstudy.model.refit import ROUGH, Z95, covariance_at, maximize

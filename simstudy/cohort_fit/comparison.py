@@ -17,7 +17,6 @@ from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.periods import Periods
 from simstudy.cohort.values import listing, quoted
-from simstudy.cohort_fit.final_model import AT_MAXIMUM, FinalModel
 from simstudy.cohort_fit.result import Fit
 from simstudy.cohort_fit.saved import (
     Model,
@@ -31,6 +30,7 @@ from simstudy.cohort_fit.saved import (
 from simstudy.errors import DataWarning, InputError
 from simstudy.model.baselines import Baseline, Gompertz, Spline, Weibull
 from simstudy.model.compiled import one_thread
+from simstudy.model.final_model import AT_MAXIMUM, FinalModel
 from simstudy.model.record import Record, TermRecord
 from simstudy.model.refit import Estimate, refit
 

@@ -16,6 +16,7 @@ from simstudy.errors import InputError
 from simstudy.model.baselines import Baseline, Clock, theta_slices
 from simstudy.model.problems import Problem
 from simstudy.model.refit import Z95, Estimate, points_of
+from simstudy.model.standardization import SUSPECT
 from simstudy.model.uncertainty import FALL, STRAY, profile_fall
 from simstudy.model.variants import unchanged
 
@@ -203,9 +204,7 @@ def few_events(seen: Floats | Ints, expected: Floats, chosen: Sequence[Bools]) -
     return notes
 
 
-# In log ratios over a covariate's range: a standard error that raises the suspicion of
-# separation, and a change of the estimate that the data should rule out.
-SUSPECT, BOUNDLESS = 2.0, 10.0
+BOUNDLESS = 10.0  # a change in a log ratio over a covariate's range that the data should rule out
 
 
 @np.errstate(all="ignore")

@@ -1,41 +1,31 @@
 """A saved model's predictions for a table of subjects, and their means over a cohort.
 
 Times are checked against what the model has seen, since a spline is never extrapolated.
-
-To standardize is to average predictions over a cohort, with one covariate set to each of its levels
-in turn. The variance of such a mean has two parts: that of the model's parameters, by the delta
-method, and that of the cohort's covariates. They are uncorrelated, as the likelihood is conditional
-on covariates.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from itertools import product
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
 
-from simstudy.arrays import Bools, Floats, concatenated, placed
+from simstudy.arrays import Bools, Floats, placed
 from simstudy.cohort.encoding import Covariate, Encoding
 from simstudy.cohort.import_settings import ImportSettings
 from simstudy.cohort.table import match_column, with_text_names
 from simstudy.cohort.values import ANSWERS, Column, label, name_rows, quoted, to_number
-from simstudy.cohort_fit.diagnostics import SUSPECT
 from simstudy.errors import InputError
 from simstudy.model.record import Record
-from simstudy.model.refit import Z95, Estimate
+from simstudy.model.refit import Estimate
+from simstudy.model.standardization import LARGEST_PREDICTOR, Standardized
 from simstudy.model.uncertainty import (
-    prediction_gradients,
     prediction_intervals,
     prediction_notes,
-    widened,
 )
 from simstudy.settings import checked, numbers, one_of
 
 MOST_PREDICTIONS = 2_000_000
-LARGEST_PREDICTOR = 30.0  # an intensity 1e13 times the average subject's
 
 Times = float | Sequence[float] | str
 
@@ -241,20 +231,21 @@ def standardized(
     for level, value in chosen.items():
         matrices.append(record.matrices(_with_level(encoder, values, covariate, value, notes)))
         checked_predictors(record.estimate, matrices[-1], values.index, f" at {column}={level}")
-    vague, rows = [_vague(record, tables, matrices[0]) for tables in matrices], []
-    if any(vague):
+    rows = []
+    for horizon, ends in zip(times.horizons[known].T, labels.T, strict=True):
+        means = [
+            Standardized(record.estimate, tables, start, horizon, has_limits=record.has_limits)
+            for tables in matrices
+        ]
+        for level, mean in zip(chosen, means, strict=True):
+            shown = round(ends[0], 10) if np.ptp(ends) < 1e-9 else np.nan
+            rows.append({"level": level, "horizon": shown, "subjects": len(start)})
+            for quantity in QUANTITIES:
+                rows[-1] |= _columns(mean, means[0], quantity)
+    if any(mean.is_vague(means[0], "p02") for mean in means):
         notes.append(
             f"Too few events inform the effect of '{column}' for some contrasts to have limits."
         )
-    for horizon, ends in zip(times.horizons[known].T, labels.T, strict=True):
-        means = [_means(record, tables, start, horizon) for tables in matrices]
-        for level, mean, unknown in zip(chosen, means, vague, strict=True):
-            shown = round(ends[0], 10) if np.ptp(ends) < 1e-9 else np.nan
-            row = {"level": level, "horizon": shown, "subjects": len(start)}
-            for quantity in QUANTITIES:
-                most = np.mean(horizon - start) if quantity.startswith("time") else 1.0
-                row |= _columns(record, quantity, mean[quantity], means[0][quantity], most)
-            rows.append(row | dict.fromkeys(unknown, np.nan))
     as_given = ("refit",) if record.format_version >= 4 else ("refit", "conditional")
     if record.intervals in as_given and record.penalty.name != "ridge":
         notes.append("The intervals take the selected covariates as given.")
@@ -362,68 +353,15 @@ def _with_level(
     return terms
 
 
-def _vague(record: Record, tables: Sequence[Floats], reference: Sequence[Floats]) -> list[str]:
-    """The limits of a contrast that rest on a barely known ratio, where the delta method fails."""
-    if not record.has_limits:
-        return []
-    estimate, too_vague = record.estimate, []
-    for level, base, k in zip(tables, reference, estimate.betas, strict=True):
-        step = (level - base).mean(axis=0)
-        too_vague.append(step @ estimate.covariance[k, k] @ step > SUSPECT**2)
-    prefixes = ["p01_", "p02_", "time_ill_"] if any(too_vague) else []
-    prefixes += ["", "time_healthy_"] if any(too_vague[:2]) else []
-    return list(map("".join, product(prefixes, ("difference", "ratio"), ("_lower", "_upper"))))
-
-
-class _Mean(NamedTuple):
-    """Each subject's value, and the gradient of their mean in the model's parameters."""
-
-    values: Floats
-    gradient: Floats
-
-
-def _means(
-    record: Record, matrices: Sequence[Floats], start: Floats, horizon: Floats
-) -> dict[str, _Mean]:
-    values, sums = [], []
-    for _, of_run, gradients in prediction_gradients(record.estimate, matrices, start, horizon):
-        values.append(of_run)
-        sums.append([gradients[name].sum(axis=0) for name in QUANTITIES])
-    by_subject, mean_gradients = concatenated(values), np.sum(sums, axis=0) / len(start)
-    return {name: _Mean(by_subject[name], mean_gradients[k]) for k, name in enumerate(QUANTITIES)}
-
-
-@np.errstate(all="ignore")
-def _columns(
-    record: Record, quantity: str, level: _Mean, reference: _Mean, most: float
-) -> dict[str, float]:
-    """A mean's limits are from the logit of mean / `most`, and a ratio's from its logarithm."""
-    mean, base, estimate = level.values.mean(), reference.values.mean(), record.estimate
-
-    def margins(values: Floats, gradient: Floats) -> Floats:
-        """From a mean to the two ends of its 95% Wald interval."""
-        of_model = np.nan
-        if record.has_limits:
-            of_model = max(float(gradient @ estimate.covariance @ gradient), 0.0)
-        return np.array([-Z95, Z95]) * np.sqrt(of_model + values.var() / max(len(values) - 1, 1))
-
-    def contrast(value: Any, over: float, base_over: float) -> Floats:
-        """`value` and its limits, given that it moves as level / over - reference / base_over."""
-        values, gradient = (a / over - b / base_over for a, b in zip(level, reference, strict=True))
-        lower, upper = value + margins(values, gradient)
-        return np.array([value, *widened(estimate, value, lower, upper, gradient)])
-
-    share, prefix = mean / most, "" if quantity == "f01" else f"{quantity}_"
-    spreads = margins(*level) / most / (share * (1 - share))
-    limits = most * expit(logit(share) + spreads) if mean else np.zeros(2)
-    of_mean = [mean, *widened(estimate, mean, limits[0], limits[1], level.gradient)]
+def _columns(level: Standardized, reference: Standardized, quantity: str) -> dict[str, float]:
+    prefix = "" if quantity == "f01" else f"{quantity}_"
     columns = {
-        quantity: np.clip(of_mean, 0, np.maximum(most, mean)),
-        f"{prefix}difference": contrast(mean - base, 1.0, 1.0),
-        f"{prefix}ratio": np.exp(contrast(np.log(mean / base), mean, base)),
+        quantity: level.mean(quantity),
+        f"{prefix}difference": level.difference(reference, quantity),
+        f"{prefix}ratio": level.ratio(reference, quantity),
     }
     return {
         name + end: value
-        for name, values in columns.items()
-        for end, value in zip(("", "_lower", "_upper"), values, strict=True)
+        for name, (estimate, _, lower, upper) in columns.items()
+        for end, value in {"": estimate, "_lower": lower, "_upper": upper}.items()
     }

@@ -22,7 +22,6 @@ from simstudy.cohort.values import shareable
 from simstudy.cohort_fit.analysis import INTERVALS, Analysis, Procedure, showing_progress
 from simstudy.cohort_fit.checks import Adequacy, checks_of, findings, frailty_table
 from simstudy.cohort_fit.diagnostics import check_outcome, far_values
-from simstudy.cohort_fit.final_model import eligible
 from simstudy.cohort_fit.method import Penalty, changed
 from simstudy.cohort_fit.saved import Model, record_of
 from simstudy.cohort_fit.timescale import Timescale, choose_window, longest_illness
@@ -31,6 +30,7 @@ from simstudy.methods.by_covariate import among_columns, in_use, with_varying
 from simstudy.methods.estimator import Estimator, criterion_of
 from simstudy.model.baselines import Gompertz, Piecewise, Weibull
 from simstudy.model.compiled import threads
+from simstudy.model.final_model import eligible
 from simstudy.model.refit import Z95
 from simstudy.model.search.screen import MANY
 from simstudy.model.uncertainty import intensity_band

@@ -20,7 +20,6 @@ from simstudy.cohort.outcome import TRANSITIONS, Outcome
 from simstudy.cohort.table import TableSettings, match_column, with_text_names
 from simstudy.cohort.values import listing, name_rows
 from simstudy.cohort_fit.analysis import Analysis
-from simstudy.cohort_fit.final_model import FinalModel, eligible
 from simstudy.cohort_fit.prediction import (
     ForecastTimes,
     Times,
@@ -33,6 +32,7 @@ from simstudy.errors import DataWarning, InputError
 from simstudy.model.baseline_spec import FAMILIES, BaselineSpec, CustomBaseline
 from simstudy.model.baselines import Baseline
 from simstudy.model.compiled import one_thread
+from simstudy.model.final_model import FinalModel, eligible
 from simstudy.model.record import FamilyRecord, Record, TermRecord, read_record
 from simstudy.model.uncertainty import gaps
 from simstudy.model.variants import unchanged

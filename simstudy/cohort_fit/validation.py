@@ -25,7 +25,6 @@ from simstudy.cohort_fit.accuracy import (
     working_model,
 )
 from simstudy.cohort_fit.diagnostics import FEW_EVENTS
-from simstudy.cohort_fit.final_model import FinalModel
 from simstudy.cohort_fit.prediction import ForecastTimes, checked_predictors, covered
 from simstudy.cohort_fit.result import Fit
 from simstudy.cohort_fit.saved import (
@@ -40,6 +39,7 @@ from simstudy.cohort_fit.saved import (
 )
 from simstudy.errors import DataWarning, InputError
 from simstudy.model.baselines import MSpline
+from simstudy.model.final_model import FinalModel
 from simstudy.model.record import Record
 from simstudy.model.refit import LEVEL
 from simstudy.model.search.cross_validation import LEAST_WEIGHT, assign_folds

@@ -21,6 +21,7 @@ from simstudy.model.likelihoods.quadrature import Nodes, Spans, exposure_curve
 DENSITY = 2.0  # a reported probability must be accurate alone, and not only in a sum
 ROWS_AT_ONCE = 250
 STEEP = 8.0  # a row with a larger predictor can take a million nodes, and is forecast alone
+AFTER_ONSET = ("p01", "p02", "p11", "time_ill")  # the quantities that depend on 1->2
 
 Thetas = Sequence[Floats]  # the baseline parameters of each transition
 Tables = Sequence[Floats]  # the covariates of each transition, as (rows, covariates)
@@ -175,10 +176,19 @@ class Forecast:
         self._unknown = np.isnan(self.start - origin)
         self.already_ill = Cumulative(self._dying, np.nan_to_num(times - origin))
 
-    def at(self, thetas: Thetas, eta: Floats) -> Quantities:
-        """The quantities at these parameters, which must be near those the nodes were laid for."""
+    def at(self, thetas: Thetas, eta: Floats, after_onset: bool = True) -> Quantities:
+        """The quantities at these parameters, which must be near those the nodes were laid for.
+
+        Those of `AFTER_ONSET` take most of the time, and can be left out.
+        """
         risks = self.risks(thetas, eta)
         throughout, healthy, (alpha01, alpha02) = self.leaving(thetas, risks)
+        leaves, p00 = self.density(thetas, healthy), self.survival(thetas, throughout)
+        f01 = np.minimum(self.integrate(alpha01 * leaves), 1)
+        time_healthy = self.integrate(self.survival(thetas, healthy))
+        if not after_onset:
+            return {"p00": p00, "f01": f01, "time_healthy": time_healthy}
+
         aging = self.by_onset_age(thetas, self._onsets.times)
         r12 = risks[2][:, self.row] * aging  # (periods, nodes)
         ill = self.after_onset(thetas[2], r12)
@@ -188,7 +198,6 @@ class Forecast:
         alive = self.density(thetas, before + r12.ravel()[stays.owner] * during(thetas[2])[0])
         stay = stays.integrate(alive).reshape(ill.shape).sum(axis=0)
 
-        leaves, p00 = self.density(thetas, healthy), self.survival(thetas, throughout)
         p01 = self.integrate(alpha01 * self.density(thetas, healthy + ill.sum(axis=0)))
         return {
             "p00": p00,
@@ -196,15 +205,10 @@ class Forecast:
             "p02": np.clip(1 - p00 - p01, 0, 1),
             "p02_direct": np.minimum(self.integrate(alpha02 * leaves), 1),
             "p11": np.where(self._unknown, np.nan, self.p11(thetas, eta)),
-            "f01": np.minimum(self.integrate(alpha01 * leaves), 1),
-            "time_healthy": self.integrate(self.survival(thetas, healthy)),
+            "f01": f01,
+            "time_healthy": time_healthy,
             "time_ill": self.integrate(alpha01 * stay),
         }
-
-    def f01(self) -> Floats:
-        """That quantity alone, which spares the integrals after onset."""
-        _, healthy, (alpha01, _) = self.leaving(self.thetas, self.risks(self.thetas, self.eta))
-        return np.minimum(self.integrate(alpha01 * self.density(self.thetas, healthy)), 1)
 
     def survival(self, thetas: Thetas, cumulative: Floats) -> Floats:
         """The chance of no event, given the cumulative intensity."""

@@ -142,7 +142,7 @@ class Estimate:
             z = covariates
             return prediction.illness_probability(illness, death, z, z, times, start)
         runs = self.forecasts([covariates] * 3, start, np.maximum(times, start))
-        return np.concatenate([forecast.f01() for _, forecast in runs])
+        return np.concatenate([f.at(f.thetas, f.eta, after_onset=False)["f01"] for _, f in runs])
 
     def widened(self, among: Sequence[Bools], centers: tuple[Floats, ...]) -> "Estimate":
         """The same fit as one of more covariates, among which it had those marked in `among`."""

@@ -12,6 +12,7 @@ the baselines, of which no interval takes account.
 import copy
 from collections.abc import Iterator, Sequence
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 from scipy.special import expit, logit
@@ -27,6 +28,8 @@ from simstudy.model.problems import Problem
 from simstudy.model.refit import Z95, Estimate, maximize, points_of
 from simstudy.model.regression import Point
 from simstudy.model.solvers import Curvature, ProximalNewton, Solution, exact_curvature, starting
+
+Values = TypeVar("Values", float, Floats)
 
 
 def prediction_intervals(
@@ -57,8 +60,8 @@ def intensity_band(
 
 
 def widened(
-    estimate: Estimate, value: Floats, lower: Floats, upper: Floats, gradient: Floats
-) -> tuple[Floats, Floats]:
+    estimate: Estimate, value: Values, lower: Values, upper: Values, gradient: Floats
+) -> tuple[Values, Values]:
     """Limits that also allow for `estimate.departures`. They are not clipped to any range.
 
     On each side, the margin and the largest move that a departure makes are added in squares, as
@@ -101,7 +104,12 @@ STEP = 1e-6  # of a finite difference
 
 
 def prediction_gradients(
-    estimate: Estimate, covariates: Tables, start: Floats, horizon: Floats, onset: Onset = None
+    estimate: Estimate,
+    covariates: Tables,
+    start: Floats,
+    horizon: Floats,
+    onset: Onset = None,
+    after_onset: bool = True,
 ) -> Iterator[tuple[Forecast, Quantities, Quantities]]:
     """For successive runs of rows: the forecast, its quantities, and their gradients.
 
@@ -111,21 +119,23 @@ def prediction_gradients(
         tables = estimate.family.by_period([z[rows] for z in covariates])
         parts = zip(tables, estimate.centers, estimate.selected, strict=True)
         designs = [(np.array(z) - center)[..., mask] for z, center, mask in parts]
-        yield forecast, *_differences(forecast, designs)
+        yield forecast, *_differences(forecast, designs, after_onset)
 
 
-def _differences(forecast: Forecast, designs: Sequence[Floats]) -> tuple[Quantities, Quantities]:
+def _differences(
+    forecast: Forecast, designs: Sequence[Floats], after_onset: bool
+) -> tuple[Quantities, Quantities]:
     """A forecast's quantities, and their gradients by finite differences.
 
     Each design is (periods, rows, coefficients). Coefficients act through the linear predictor of
     each period, so one difference in each predictor serves for all of them.
     """
-    thetas, eta = forecast.thetas, forecast.eta
-    values, theta = forecast.at(thetas, eta), np.concatenate(thetas)
+    thetas, eta, at = forecast.thetas, forecast.eta, partial(forecast.at, after_onset=after_onset)
+    values, theta = at(thetas, eta), np.concatenate(thetas)
     edges = np.cumsum([*map(len, thetas)])[:-1]
     steps = STEP * np.maximum(np.abs(theta), 1e-3)
-    by_theta = [forecast.at(np.split(x, edges), eta) for x in theta + np.diag(steps)]
-    by_eta = [forecast.at(thetas, eta + step[:, None]) for step in STEP * np.eye(len(eta))]
+    by_theta = [at(np.split(x, edges), eta) for x in theta + np.diag(steps)]
+    by_eta = [at(thetas, eta + step[:, None]) for step in STEP * np.eye(len(eta))]
     gradients = {}
     for name, value in values.items():
         in_theta = np.transpose([moved[name] - value for moved in by_theta]) / steps

@@ -11,12 +11,12 @@ from matplotlib.lines import Line2D
 
 from simstudy.cohort.values import shareable
 from simstudy.cohort_fit.checks import LEVEL, MOST_COEFFICIENTS, MOST_FOR_TRENDS
-from simstudy.cohort_fit.final_model import MOST_SUBJECTS
 from simstudy.cohort_fit.result import Fit
 from simstudy.cohort_fit.saved import Model
 from simstudy.cohort_fit.stability import failure_notes
-from simstudy.cohort_fit.timescale import FEWEST_EVENTS
 from simstudy.errors import InputError
+from simstudy.model.final_model import MOST_SUBJECTS
+from simstudy.model.knots import FEWEST_EVENTS
 from simstudy.report import drawing, fit_figures, fit_text, writer
 from simstudy.report.drawing import BLUE, GREEN, VERMILION, Sketch
 from simstudy.report.fit_figures import MOST_PANELS, MOST_ROWS

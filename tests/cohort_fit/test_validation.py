@@ -15,8 +15,8 @@ from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import HealthyVisits
 from simstudy.cohort_fit import accuracy
 from simstudy.cohort_fit.accuracy import Imputation
-from simstudy.cohort_fit.final_model import FinalModel
 from simstudy.cohort_fit.validation import _fold_models, loglik_interval
+from simstudy.model.final_model import FinalModel
 from simstudy.model.search.cross_validation import assign_folds
 
 PLAIN = {"covariates": ["x1", "x2"], "penalty": "none"}
