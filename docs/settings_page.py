@@ -21,7 +21,13 @@ from simstudy.report.summary import ReportOptions
 from simstudy.settings import Schema, Setting, declared, read_conf
 from simstudy.simulate.design import DECLARED
 from simstudy.study.planning import Aim, PlanSettings
-from simstudy.study.settings import Backend, MeasureSettings, Precision, RunSettings
+from simstudy.study.settings import (
+    Backend,
+    EstimandSettings,
+    MeasureSettings,
+    Precision,
+    RunSettings,
+)
 
 PAGE = Path(__file__).with_name("settings.md")
 OPENING = """\
@@ -114,7 +120,8 @@ def study_rows() -> Iterator[list[str]]:
     backend = {key.removesuffix(".name"): s for key, s in declared(Backend, "backend.").items()}
     run = {key: setting for key, setting in declared(RunSettings).items() if key != "backend"}
     schema = declared(study.Experiment) | declared(study.Contents)
-    schema |= declared(MeasureSettings, "measure.NAME.") | baseline
+    schema |= declared(MeasureSettings, "measure.NAME.")
+    schema |= declared(EstimandSettings, "estimand.NAME.") | baseline
     schema |= run | declared(Precision, "precision.") | backend
     methods = "the paper's four, and `reg_cox`"
     named = {"baseline": shown(baseline["baseline"].default), "backend": shown(Backend().name)}
@@ -125,7 +132,11 @@ def study_rows() -> Iterator[list[str]]:
 
 def estimator_rows() -> Iterator[list[str]]:
     for name, setting in (declared(AveragedIdmIct) | declared(RegPhm)).items():
-        in_fit = NAMES_IN_FIT.get(name, "").removesuffix(".name") if name != "covariates" else ""
+        in_fit = (
+            NAMES_IN_FIT.get(name, "").removesuffix(".name")
+            if name not in ("covariates", "formula")
+            else ""
+        )
         yield [f"`{name}`", in_fit and f"`{in_fit}`", shown(setting.default), help_of(setting)]
 
 
@@ -163,8 +174,8 @@ def sections() -> list[tuple[str, str, str, Any]]:
             "run fit",
             "In a study, each is written as in `method.reg_idm_ict.penalty=mcp`. The defaults are "
             "those of\n`reg_idm_ict`, and another method keeps its own. The oracle has only "
-            "`clock`, `frailty`, `sensitivity` and\n`varying`. `fit` has a `covariates` and a "
-            "`window` of its own.",
+            "`clock`, `frailty`, `sensitivity` and\n`varying`. `fit` has a `covariates`, a "
+            "`formula` and a `window` of its own.",
             estimator_rows(),
         ),
         (

@@ -19,12 +19,14 @@ from .cohort_fit.stability import bootstrap as bootstrap
 from .cohort_fit.validation import validate as validate
 from .errors import DataWarning as DataWarning
 from .errors import InputError as InputError
+from .measures.estimands import LargeSample as LargeSample
 from .measures.scores import Truth as Truth
 from .methods.built_in import RegIdmIct as RegIdmIct
 from .methods.contract import MethodResult as MethodResult
 from .methods.contract import TrainingSample as TrainingSample
 from .methods.estimator import Estimator as Estimator
 from .model.baselines import ParametricBaseline as ParametricBaseline
+from .model.first_event import coxph as coxph
 from .model.penalties import PenaltyFamily as PenaltyFamily
 from .model.search.criteria import Candidate as Candidate
 from .model.search.criteria import Criterion as Criterion

@@ -22,6 +22,10 @@ TARGETS = {
     "simstudy.study.additions.RelaxedIdmIct": "simstudy.methods.built_in",
     "simstudy.estimators.shrinkage.AveragedIdmIct": "simstudy.methods.built_in",
     "simstudy.estimators.shrinkage.CvLassoIdmIct": "simstudy.methods.built_in",
+    **{
+        f"simstudy.measures.estimands.{name}": "simstudy.measures.estimands"
+        for name in ("composite_ratio", "difference", "given", "log_ratio", "ratio")
+    },
     "simstudy.measures.scores.auc": "simstudy.measures.scores",
     "simstudy.measures.scores.brier": "simstudy.measures.scores",
     "simstudy.measures.scores.calibration": "simstudy.measures.scores",
@@ -50,6 +54,7 @@ HASHED = {
     "data",
     "InformationCriterion": "model.search.criteria.InformationCriterion",
     "InputError": "errors.InputError",
+    "LargeSample": "measures.estimands.LargeSample",
     "MethodResult": "estimators.contract.MethodResult selected predict estimates standard_errors"
     " lower upper converged message mix lambdas",
     "Model": "analysis.saved.Model record",
@@ -67,6 +72,7 @@ HASHED = {
     "bootstrap": "analysis.stability.bootstrap",
     "check": "api.debugging.check",
     "compare": "analysis._comparison.compare",
+    "coxph": "model.first_event.coxph",
     "draw": "api.drawing.draw",
     "fit": "analysis.fitting.fit",
     "load": "api.study.load",

@@ -33,7 +33,7 @@ from simstudy.progress import computing
 from simstudy.report.plan import PlanSummary, draw_curves, write_plan
 from simstudy.settings import checked
 from simstudy.simulate.fitted import Fitted
-from simstudy.study.cells import Cell
+from simstudy.study.cells import Cell, cannot_answer
 from simstudy.study.planning import OF_THE_TARGET, Aim, PlanSettings, Question, answer_questions
 from simstudy.study.search import Axis
 
@@ -106,8 +106,8 @@ def plan(
     Args:
         solve: A numeric setting, such as "n_train" (the default), "target.ratio" or
             "scenario.visit_interval". The value that it has is where the search starts.
-        aim: Any of `measure` ("power"), which may be a function; its `value` (0.8); the answer's
-            `precision` (0.05); and the `range` to search, as `[low, high]`.
+        aim: Any of `measure` ("power"), which may be a function; its `value` (0.8); the
+            `estimand` that it is of; the answer's `precision` (0.05); and the `range` to search.
         settings: Settings whose names have a dot: `{"target.ratio": 1.3}`.
         **more: Any argument of `run`. Here `replicates` is the most fits for one answer (3,000),
             and `output` is out/plan.
@@ -158,7 +158,11 @@ class _Condition:
         """A method's cell with these changes, which any interpolation follows."""
         changes = {key: new for key, new in changes.items() if new != _value(self.settings, key)}
         settings = self.composer.settings_at(self.point | changes) if changes else self.settings
-        return cells_at(settings | {"method": {method: settings["method"][method]}}, self.specs)[0]
+        chosen = {"method": {method: settings["method"][method]}}
+        for name in list(settings["estimand"])[:1]:
+            name = settings["aim"]["estimand"] or name
+            chosen["estimand"] = {name: settings["estimand"][name]}
+        return cells_at(settings | chosen, self.specs)[0]
 
 
 def read_plan(asked: Asked) -> tuple[StudyDefinition, list[Question]]:
@@ -176,7 +180,7 @@ def read_plan(asked: Asked) -> tuple[StudyDefinition, list[Question]]:
     conditions: dict[Any, _Condition] = {}
     for point in points:
         if (key := by_identity({k: v for k, v in point.items() if k != solve})) not in conditions:
-            point |= _aims_measure(aim, composer.settings_at(point))
+            point |= _needed_by(aim, composer.settings_at(point))
             conditions[key] = _Condition(point, composer.settings_at(point), composer, specs)
     settings = [condition.settings for condition in conditions.values()]
     refuse_unused(axes, settings)
@@ -187,11 +191,15 @@ def read_plan(asked: Asked) -> tuple[StudyDefinition, list[Question]]:
             cell_with = partial(condition.cell_with, method)
             if (cell := cell_with({})).id not in questions:
                 questions[cell.id] = _question(cell, solve, stated, aim, cell_with)
+            elif [e.key for e in cell.estimands] != [
+                e.key for e in questions[cell.id].cell.estimands
+            ]:
+                raise InputError("a plan is for one estimand, so its settings cannot be swept")
     return study, list(questions.values())
 
 
 def _solved_setting(solve: Any, axes: Axes, composer: Composer) -> str:
-    refused = {"seed", "measure", *composer.of_the_run}
+    refused = {"seed", "measure", "estimand", *composer.of_the_run}
     if not isinstance(solve, str) or solve.partition(".")[0] in refused:
         raise InputError(f"solve={solve} is no numeric setting of the data or of a method")
     if len(axes.get(solve, ())) > 1:
@@ -211,11 +219,18 @@ def _with_aims_measure(axes: Axes) -> Axes:
     return axes | {"aim.measure": [name], "measures": [[measure]]}
 
 
-def _aims_measure(aim: Aim, settings: Tree) -> dict[str, Any]:
-    """The change to `measures` that the aim needs."""
-    name = aim.measure.partition(".")[0]
+def _needed_by(aim: Aim, settings: Tree) -> dict[str, Any]:
+    """The changes to `measures` and `estimands` that the aim needs."""
+    name, changes = aim.measure.partition(".")[0], dict[str, Any]()
+    if aim.estimand and aim.measure not in OF_THE_TARGET:
+        raise InputError(f"aim.estimand has no effect with aim.measure={aim.measure}")
+    if aim.estimand and aim.estimand not in settings["estimand"]:
+        if aim.estimand not in options("estimand"):
+            names = ", ".join(dict.fromkeys([*settings["estimand"], *options("estimand")]))
+            raise InputError(f"aim.estimand must be one of {names}, not {aim.estimand!r}")
+        changes["estimands"] = [aim.estimand]
     if not aim.is_stored_score or name in settings["measure"]:
-        return {}
+        return changes
     if name not in options("measure"):
         known = [*OF_THE_TARGET, "tpr", "fpr", "fdr", "exact", *options("measure")]
         raise InputError(
@@ -239,6 +254,9 @@ def _question(cell: Cell, solve: str, stated: Any, aim: Aim, cell_with: _CellWit
         raise InputError(
             f"{needs} needs a target: add target.covariate=..., or experiment=exposure"
         )
+    for estimand in cell.estimands if aim.measure in OF_THE_TARGET else ():
+        if reason := cannot_answer(cell.method.identity, estimand):
+            raise InputError(f"{cell.method.name} cannot estimate {estimand.name}: {reason}")
     target, fit = cell.design.target, cell.design.generator
     is_open = aim.measure == "power" and solve != "target.ratio" and not (target and target.ratio)
     if is_open and target and isinstance(fit, Fitted) and fit.chose(target):
@@ -263,7 +281,9 @@ def _question(cell: Cell, solve: str, stated: Any, aim: Aim, cell_with: _CellWit
     scale: Any = "log" if low > 0 else "linear"
     if solve == "target.ratio" and scale == "log" and (low > 1 or high < 1):
         scale = "ratio"
-    exponents = {("n_train", "log"): 0.5, ("target.ratio", "ratio"): 1.0}
+    exponents = {("n_train", "log"): 0.5}
+    if cell.estimands and cell.estimands[0].is_usual:
+        exponents["target.ratio", "ratio"] = 1.0
     exponent = exponents.get((solve, scale)) if aim.measure == "power" else None
     if is_whole:
         low, high = int(np.ceil(low)), int(high)

@@ -56,6 +56,7 @@ def run(
     *,
     methods: Entries | None = None,
     measures: Entries | None = None,
+    estimands: Entries | None = None,
     replicates: int | None = None,
     output: str | Path | None = None,
     settings: Mapping[str, Any] | None = None,
@@ -72,6 +73,8 @@ def run(
             `TrainingSample` and return a `MethodResult`. A mapping gives them names.
         measures: Likewise, beside the selection rates and the MSEP. With a `target`, the MSEP
             is computed only if it is listed.
+        estimands: With a `target`, what is estimated: built-in names, YAML files, or functions of
+            a `LargeSample`. By default its log hazard ratio.
         replicates: How many each cell should have (10).
         output: The folder of the store (out/study).
         settings: Settings whose names have a dot: `{"scenario.dropout": [0, 0.2]}`.
@@ -92,7 +95,8 @@ def run(
         >>> study.results.cells["n_train"].tolist()
         [200, 400]
     """
-    named = {"methods": methods, "measures": measures, "replicates": replicates, "output": output}
+    named = {"methods": methods, "measures": measures, "estimands": estimands}
+    more |= {"replicates": replicates, "output": output}
     return carry_out(read_study(all_keywords(settings, named | more)))
 
 
@@ -100,7 +104,7 @@ def all_keywords(settings: Mapping[str, Any] | None, arguments: dict[str, Any]) 
     """The mapping `settings` and the other arguments as one, if they name nothing twice."""
     if not isinstance(settings, Mapping | None):
         raise InputError('settings should be a mapping, such as {"scenario.dropout": 0.1}')
-    optional = ("methods", "measures", "replicates", "output", "solve", "aim")
+    optional = ("methods", "measures", "estimands", "replicates", "output", "solve", "aim")
     arguments = {k: v for k, v in arguments.items() if v is not None or k not in optional}
     if twice := arguments.keys() & (settings or {}).keys():
         raise InputError(f"{min(twice)} is given twice: as an argument, and in settings")

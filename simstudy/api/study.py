@@ -46,13 +46,16 @@ class Study:
 
         return Figures(self._summary)
 
-    def plot(self, measure: str, against: str | None = None) -> "Figure":
+    def plot(
+        self, measure: str, against: str | None = None, estimand: str | None = None
+    ) -> "Figure":
         """Draw a measure with its 95% Monte Carlo intervals, with the methods overlaid.
 
         Args:
             measure: A measure of the table "summary", such as "msep", "bias" or "rejection".
             against: A swept setting for the x axis, such as "n_train". Each method has a curve
                 for each value of the other settings. By default, all conditions are set in a row.
+            estimand: The one that the measure is of, by default the first.
 
         Returns:
             A new Matplotlib figure, to change or save.
@@ -60,7 +63,7 @@ class Study:
         Raises:
             InputError: If the study lacks the measure or the setting. It lists those that it has.
         """
-        return self.figures.plot(measure, against=against)
+        return self.figures.plot(measure, against, estimand)
 
     def report(self, title: str | None = None, reference: str | None = None) -> Path:
         """Write report.html, tables/ and figures/ in `output`.

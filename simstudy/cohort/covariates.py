@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy.cohort.encoding import MAX_LEVELS, NO, Covariate, Encoding, FormulaInputs
-from simstudy.cohort.formula import Effect, Part, contrasts, has_dot, parse
+from simstudy.cohort.formula import Effect, Part, columns_of, contrasts, has_dot, parse
 from simstudy.cohort.identifiers import describes_visits, is_identifier
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.table import (
@@ -129,7 +129,11 @@ def choose(
             else:
                 others.append(name)
     effects = [
-        [effect for effect in _effects(table, *setting, others) if not excluded & _needs(effect)]
+        [
+            effect
+            for effect in _effects(table, *setting, others)
+            if not excluded & columns_of(effect)
+        ]
         for setting in settings
     ]
     parts = [part for effect in chain(*effects) for part in effect]
@@ -168,11 +172,6 @@ def _without_repeats(effects: Sequence[Effect]) -> list[Effect]:
     return sorted(distinct.values(), key=len)
 
 
-def _needs(effect: Effect) -> set[str]:
-    """The columns from which an effect is computed."""
-    return {name for part in effect for name in part.columns}
-
-
 def _effects(table: TypedTable, setting: str, value: Names | None, others: Names) -> list[Effect]:
     if setting != "covariates":
         return parse(value, setting, table.names, others)  # type: ignore[arg-type]
@@ -186,7 +185,7 @@ def _unpenalized(table: TypedTable, name: str, effects: Sequence[Effect]) -> lis
         meant = [effect for effect in effects if set(effect) in wanted]
     else:
         (name,) = table.find([name], "unpenalized")
-        meant = [effect for effect in effects if _needs(effect) == {name}]
+        meant = [effect for effect in effects if columns_of(effect) == {name}]
     if not meant:
         raise InputError(f"unpenalized: '{name}' is on no transition. Add it to covariates.")
     return meant

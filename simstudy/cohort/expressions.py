@@ -250,6 +250,11 @@ class Expression:
         wrapped = _called(self._tree) == "C"
         return (self.columns[0], wrapped) if wrapped or isinstance(self._tree, ast.Name) else None
 
+    @property
+    def learns(self) -> bool:
+        """Whether its values depend on the other rows, as those of `scale` and `bs` do."""
+        return bool(self._options)
+
     def is_logical(self, columns: Collection[str]) -> bool:
         """Whether its values are TRUE and FALSE to R, given the `columns` whose values are."""
 

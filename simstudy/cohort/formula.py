@@ -27,8 +27,25 @@ class Part:
         """The table's columns that it needs."""
         return self.expression.columns if self.expression else [self.name]
 
+    @property
+    def text(self) -> str:
+        """As a formula has it."""
+        if self.expression:
+            return "{" + self.name + "}"
+        return f"C({written(self.name)})" if self.categorical else written(self.name)
+
+
+def written(name: str) -> str:
+    """A column's name as a formula has it."""
+    return name if name.isidentifier() else f"`{name}`"
+
 
 Effect = tuple[Part, ...]  # one term of a formula, which may have several columns
+
+
+def columns_of(effect: Effect) -> set[str]:
+    """The columns from which an effect is computed."""
+    return {name for part in effect for name in part.columns}
 
 
 # Operators

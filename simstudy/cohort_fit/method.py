@@ -209,6 +209,7 @@ def _users_estimator(method: Any) -> Estimator:
                 f"{name} has its own `{step}`, which only a study calls. `fit` builds the "
                 "illness-death model itself. It calls `analyse`, `estimate`, `choose` and `search`."
             )
-    if getattr(method, "covariates", None) is not None:
-        raise InputError(f"Give covariates to `fit`, and not to {name}.")
+    for setting in ("covariates", "formula"):
+        if getattr(method, setting, None) is not None:
+            raise InputError(f"Give {setting} to `fit`, and not to {name}.")
     return method

@@ -53,6 +53,7 @@ class Timescale:
         name = checked(one_of(*FAMILIES), name, "baseline")
 
         def spec(knots: Any, setting: str, placement: str) -> BaselineSpec:
+            knots = None if isinstance(knots, str) and knots == "auto" else knots
             values = {"name": name, "knots": knots, "placement": placement}
             try:
                 return checked(BaselineSpec, values, "baseline")

@@ -39,7 +39,7 @@ MOST_POINTS = 10_000
 # The groups of which one option is chosen, by its name in conf/ or as a user's file.
 CHOSEN_GROUPS = ("scenario", "covariates", "generator", "baseline", "backend")
 _ENTRY = re.compile(rf"(?:({'|'.join(KEYS.values())})\.)?(.*)", re.DOTALL)
-_PLUG_IN_SETTING = re.compile(r"^(method|measure)\.[^.]+\.")
+_PLUG_IN_SETTING = re.compile(r"^(method|measure|estimand)\.[^.]+\.")
 
 
 def for_each_transition(name: str, setting: Setting) -> Schema:
@@ -259,7 +259,11 @@ def verbatim(value: Any) -> Any:
 def merged(base: Any, changes: Any) -> Any:
     """`base` with `changes` laid over it, group by group. Neither is altered."""
     if isinstance(base, dict) and isinstance(changes, dict):
-        return base | {key: merged(base.get(key), value) for key, value in changes.items()}
+        tree = base | {key: merged(base.get(key), value) for key, value in changes.items()}
+        was_list = "covariates" in base and isinstance(base.get("effects"), list)
+        if was_list and isinstance(tree["effects"], dict):  # as in effects.x2=1: see `Transition`
+            tree["effects"] = {"": base["effects"]} | tree["effects"]
+        return tree
     if isinstance(base, list) and isinstance(changes, dict) and changes:  # as in effects.0=1
         items = {str(place): item for place, item in enumerate(base)}
         return list(merged(items, changes).values()) if changes.keys() <= items.keys() else changes

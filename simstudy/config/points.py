@@ -35,10 +35,12 @@ from simstudy.model.penalties import PENALTY_RULE
 from simstudy.plugins.spec import FOLDER, INHERITED, name_of
 from simstudy.settings import Schema, checked, unknown_setting
 from simstudy.study.cells import OBJECT_SETTINGS
+from simstudy.study.estimands import GIVEN
 
 Point = dict[str, Any]  # a value for each axis
 
-LISTED = ("method", "measure")  # `methods` lists them, and `method.NAME` holds each one's settings
+# `methods` lists them, and `method.NAME` holds each one's settings.
+LISTED = ("method", "measure", "estimand")
 _OPEN_GROUPS = ("scenario", "covariates", "generator")  # whoever reads these refuses unknown keys
 
 
@@ -117,13 +119,22 @@ class Composer:
         if "baseline" in tree and "baseline._target_" in changes:
             tree["baseline"] = {"_target_": None}
         tree = merged(tree, {key: value for key, value in experiment.items() if key != "defaults"})
-        for key, value in changes.items():
+        # One effect is laid over the list of them, whichever was given first.
+        for key, value in sorted(changes.items(), key=lambda change: ".effects." in change[0]):
             if key.partition(".")[0] not in tree.keys() & LISTED:
                 self._refuse_unknown(tree, key)
                 tree = assigned(tree, key, value)
-        if "measures" in tree and tree["measures"] is None:
-            target = tree["target"] if isinstance(tree["target"], dict) else {}
-            tree["measures"] = ["msep"] if target.get("covariate") is None else []
+        if "measures" in tree:
+            has_target = (
+                isinstance(tree["target"], dict) and tree["target"].get("covariate") is not None
+            )
+            if not has_target and tree["estimands"]:
+                raise InputError("estimands are about a covariate: add target.covariate=...")
+            usual = {
+                "measures": ["msep"] * (not has_target),
+                "estimands": ["log_ratio"] * has_target,
+            }
+            tree |= {key: entries for key, entries in usual.items() if tree[key] is None}
         listed = {kind: self._listed(kind, tree, changes) for kind in LISTED if kind in tree}
         return resolved(tree | listed)
 
@@ -172,17 +183,24 @@ class Composer:
                 raise InputError(f"{key}: write {kind}.NAME.SETTING=value")
             if group == kind and rest[0] in entries:
                 asked[rest[0]].append((rest[1], changes[key]))
-        if kind == "measure":
-            return {name: self._measure(entries[name], asked[name]) for name in entries}
+        if kind != "method":
+            return {name: self._plain(kind, entries[name], asked[name]) for name in entries}
         return {name: self._method(entries[name], asked[name], tree["grid"]) for name in entries}
 
-    def _measure(self, entry: Any, changes: list[tuple[Any, Any]]) -> Tree:
-        if entry in RATES:
+    def _plain(self, kind: str, entry: Any, changes: list[tuple[Any, Any]]) -> Tree:
+        """A measure or an estimand. One that has a given `truth` needs no file."""
+        if kind == "measure" and entry in RATES:
             raise InputError(f"measures need not list {entry}: selection_rates.csv always has it")
-        measure = self._file("measure", entry)
+        is_new = isinstance(entry, str) and not (is_file_name(entry) or entry in options(kind))
+        if kind == "estimand" and is_new and dict(changes).get("truth") is None:
+            raise InputError(
+                f"unknown estimand {entry!r}; choose from {', '.join(options(kind))}, give the "
+                f"path of a .yaml file, or give its true value: estimand.{entry}.truth=..."
+            )
+        settings = {"_target_": GIVEN} if kind == "estimand" and is_new else self._file(kind, entry)
         for key, value in changes:
-            measure = assigned(measure, str(key), value)
-        return measure
+            settings = assigned(settings, str(key), value)
+        return settings
 
     def _method(self, entry: Any, changes: list[tuple[Any, Any]], grid: Any) -> Tree:
         method = self._file("method", entry)

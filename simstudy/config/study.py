@@ -11,7 +11,7 @@ from simstudy.config.overrides import (
     read_single,
     reading_settings,
 )
-from simstudy.config.points import Composer, default_settings
+from simstudy.config.points import LISTED, Composer, default_settings
 from simstudy.errors import InputError
 from simstudy.methods.built_in import AveragedIdmIct, RegPhm
 from simstudy.model.baseline_spec import BaselineSpec
@@ -31,10 +31,11 @@ from simstudy.settings import (
 )
 from simstudy.simulate.custom import GeneratorSpec
 from simstudy.simulate.design import DECLARED, Design, build_design
-from simstudy.simulate.scenario import InputFile
+from simstudy.simulate.scenario import TRANSITION_KEYS, InputFile
 from simstudy.study.cells import Cell, MeasureSpec, MethodSpec, distinct_cells
+from simstudy.study.estimands import EstimandSpec, estimands_of
 from simstudy.study.planning import Aim, PlanSettings
-from simstudy.study.settings import Backend, Precision, RunSettings
+from simstudy.study.settings import Backend, EstimandSettings, Precision, RunSettings
 
 # Settings as they are typed on a command line, or by name as Python values.
 Asked = Sequence[str] | Mapping[str, Any]
@@ -53,6 +54,9 @@ class Contents:
     measures: Sequence[Entry | Mapping[str, Entry]] | None = None
     """`msep`, [`brier`, `auc`, `calibration`](measures.md), or YAML files. By default `[msep]`, or
     with a target none."""
+    estimands: Sequence[Entry | Mapping[str, Entry]] | None = None
+    """[What is estimated](estimands.md) about the target: `log_ratio`, which is the default,
+    `risk_difference`, `risk_ratio`, `healthy_time`, `composite_ratio`, or your own."""
     grid: Sequence[float] | None = None
     """`[low,high]` gives equidistant lambdas, in place of log-spaced ones, to every method that
     searches as the paper does."""
@@ -121,7 +125,8 @@ def _data_settings() -> Schema:
     for prefix, classes in DECLARED.items():
         for kind in reversed(classes):
             schema |= declared(kind, prefix)
-    del schema["recorded"]  # which only a manifest gives
+    for key in ("recorded", *(f"scenario.{key}.named" for key in TRANSITION_KEYS)):
+        del schema[key]  # only a manifest gives it
     schema["covariates.prevalence"] = replace(schema["covariates.prevalence"], annotation=float)
     for key, setting in schema.items():
         annotation = Path | None if InputFile in setting.types else setting.annotation
@@ -139,6 +144,7 @@ ANALYSIS = {
     **declared(RegPhm, "method.NAME.", sweeps=True),
     **{f"method.NAME.penalty.{key}": _LIST for key in ("mixes", "grid", "lambdas")},
     **declared(AveragedIdmIct, "method.NAME.", sweeps=True),
+    **declared(EstimandSettings, "estimand.NAME.", sweeps=True),
 }
 _ONE_SCENARIO = {"unless_chosen": {"scenario": ["B"], "covariates": ["independent"]}}
 
@@ -154,7 +160,8 @@ def study_composer(kind: type[RunSettings] = RunSettings, **fixed: Any) -> Compo
     defaults = {
         **_data_defaults(),
         **default_settings(declared(Contents) | of_the_run),
-        **{"baseline": BaselineSpec().name, "backend": Backend().name, "method": {}, "measure": {}},
+        **{"baseline": BaselineSpec().name, "backend": Backend().name},
+        **{kind: {} for kind in LISTED},
         "unless_chosen": {"scenario": ["A", "B", "C"], "covariates": ["independent", "toeplitz"]},
     }
     schema = DATA | ANALYSIS | of_the_run | declared(Backend, "backend.") | declared(Experiment)
@@ -258,7 +265,16 @@ def cells_at(point: Tree, specs: SpecCache) -> list[Cell]:
         usual = read_conf(f"baseline/{BaselineSpec().name}").items()
         arguments = {key: value for key, value in baseline.items() if (key, value) not in usual}
         baseline = specs.spec(ObjectSpec, "baseline", arguments)
-    return [Cell(design, baseline, specs.spec(MethodSpec, *m)) for m in point["method"].items()]
+    asked = tuple(specs.spec(EstimandSpec, *item) for item in point["estimand"].items())
+    estimands_of(design, asked)  # which refuses wrong settings
+    methods = [specs.spec(MethodSpec, *item) for item in point["method"].items()]
+    possible = [method for method in methods if design.facts.has_oracle or not method.is_oracle]
+    if not possible:
+        raise InputError(
+            f"{design.label} has no oracle, as its true terms are unknown. Name them among the "
+            'effects, as in {"I(x^2)": 0.4}, or choose other methods'
+        )
+    return [Cell(design, baseline, method, asked) for method in possible]
 
 
 _NOT_OF_THE_DATA = {

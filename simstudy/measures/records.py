@@ -12,12 +12,13 @@ from numpy.typing import ArrayLike
 from simstudy.arrays import Floats, Ints
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.measures.scores import Heading
-from simstudy.methods.contract import PENALTY
+from simstudy.methods.contract import ESTIMATES, PENALTY
 from simstudy.simulate.design import Design
 from simstudy.simulate.generator import EVENT_COUNTS
 
 FIT = ["cell", "replicate"]
 EFFECT = ["cell", "transition", "covariate"]
+TARGET = ["cell", "estimand"]
 RATES = ("tpr", "fpr", "fdr", "exact")
 # The measures of a study's target, in the order of their table.
 TARGET_MEASURES = (
@@ -31,7 +32,7 @@ EVENTS = list(EVENT_COUNTS)
 _MOST_LISTED = 1000
 _DIRECTIONS = {"lower": -np.inf, "higher": np.inf}
 _EFFECT_KINDS = {"cell": str, "transition": str, "covariate": int}
-_EFFECT_KINDS |= {"true_effect": float, "estimand": float}
+_EFFECT_KINDS |= {"true_effect": float, "true": float}
 # A user's measure with such a name would collide with a column of the tables.
 _TAKEN = re.compile(
     r"n|cell|replicate|status|mix|warnings|undiagnosed|cpu_seconds|tpr|fpr|fdr|exact|coverage"
@@ -53,6 +54,14 @@ class Stored(Protocol):
     @property
     def coefficients(self) -> pd.DataFrame:
         """A row for each covariate that a fit selected."""
+
+    @property
+    def truths(self) -> pd.DataFrame:
+        """A row for each design and estimand."""
+
+    @property
+    def estimates(self) -> pd.DataFrame:
+        """A row for each estimand that a fit answered."""
 
     @property
     def events(self) -> pd.DataFrame:
@@ -80,10 +89,10 @@ class Records:
     fits: pd.DataFrame
     """cell, replicate, msep, cpu_seconds."""
     effects: pd.DataFrame
-    """cell, transition, covariate, true_effect (0 if it does not act), the `estimand` that an
+    """cell, transition, covariate, true_effect (0 if it does not act), the `true` value that an
     estimate is judged by (NaN if there is none), and the cell's number of `fits`."""
     selected: pd.DataFrame
-    """The stored coefficients with true_effect, estimand and `misses`: the fit lacks a true one."""
+    """The stored coefficients with true_effect, true and `misses`: the fit lacks a true one."""
     rates: pd.DataFrame
     """cell, replicate, transition, true_positives, false_positives and the `RATES`."""
     scores: pd.DataFrame
@@ -91,7 +100,9 @@ class Records:
     ideals: dict[str, float | None]
     """For each of those, its best value: -inf if lower is better, None if it is not known."""
     targets: pd.DataFrame
-    """cell, transition, covariate, true_effect and estimand of each cell that has a `target`."""
+    """A row for each cell and each of its estimands, with the columns of `Results.truths`."""
+    estimates: pd.DataFrame
+    """cell, replicate, estimand, estimate, se, lower, upper."""
 
 
 def join_records(results: Stored, cells: pd.DataFrame) -> Records:
@@ -103,18 +114,21 @@ def join_records(results: Stored, cells: pd.DataFrame) -> Records:
     selected = results.coefficients[list(kinds)].astype(kinds).merge(fits[FIT])
     effects = _true_effects(results, cells, selected)
     effects["fits"] = effects["cell"].map(fits["cell"].value_counts()).fillna(0).astype(int)
-    selected = selected.merge(effects[[*EFFECT, "true_effect", "estimand"]], on=EFFECT)
+    selected = selected.merge(effects[[*EFFECT, "true_effect", "true"]], on=EFFECT)
     sizes = cells["design"].map({key: len(design.names) for key, design in results.designs.items()})
     rates = _rates(fits, effects, selected, sizes)
     misses = (rates["tpr"] < 1).groupby([rates["cell"], rates["replicate"]]).any()
     selected = selected.merge(misses.rename("misses").reset_index(), on=FIT)
-    targets = _targets(results, cells)
+    targets = cells["design"].reset_index().merge(results.truths).drop(columns="design")
+    estimates = results.estimates.merge(fits[FIT])
     scores, ideals = _scores(results, fits, cells, has_target=not targets.empty)
-    return Records(cells, fits, effects, selected, rates, scores, ideals, targets)
+    return Records(cells, fits, effects, selected, rates, scores, ideals, targets, estimates)
 
 
 def _true_effects(results: Stored, cells: pd.DataFrame, selected: pd.DataFrame) -> pd.DataFrame:
-    truth = {key: (design.effects, design.estimands) for key, design in results.designs.items()}
+    truth = {
+        key: (design.effects, design.true_coefficients) for key, design in results.designs.items()
+    }
     listed = {key: _always_listed(effects) for key, (effects, _) in truth.items()}
     chosen = selected.groupby(["cell", "transition"])["covariate"].unique().to_dict()
     rows = []
@@ -151,16 +165,6 @@ def _rates(
         false_positives=chosen["false"],
         **fit_rates(chosen["true"], chosen["false"], rates["true"], false),
     )
-
-
-def _targets(results: Stored, cells: pd.DataFrame) -> pd.DataFrame:
-    rows = {}
-    for key, design in results.designs.items():
-        if design.target_position:
-            name, j = design.target_position
-            rows[key] = name, j + 1, design.effects[name][j], design.estimands[name][j]
-    by_cell = [(cell, *rows[key]) for cell, key in cells["design"].items() if key in rows]
-    return pd.DataFrame(by_cell, columns=list(_EFFECT_KINDS)).astype(_EFFECT_KINDS)
 
 
 def _scores(
@@ -205,25 +209,27 @@ def fit_rates(
 
 
 def covers(selected: pd.DataFrame) -> pd.Series:
-    """1 where an interval holds its estimand, 0 where it misses, NaN if either is lacking."""
-    lower, truth, upper = (selected[name] for name in ("lower", "estimand", "upper"))
+    """1 where an interval holds the true value, 0 where it misses, NaN if either is lacking."""
+    lower, truth, upper = (selected[name] for name in ("lower", "true", "upper"))
     known = lower.notna() & truth.notna() & upper.notna()
     return ((lower <= truth) & (truth <= upper)).astype(float).where(known)
 
 
 def target_fits(records: Records) -> pd.DataFrame:
-    """A row for each completed fit of a cell with a target: its estimate, and each of `MEANS`.
+    """A row for each completed fit and each of its estimands: the answer, and each of `MEANS`.
 
-    A fit that left the target out has no estimate, and did not reject. Leaving it out of the
+    A fit that gave no answer, as by leaving the target out, did not reject. Leaving it out of the
     rejection rate too would overstate both the power and the type I error of a selection.
     """
-    stored = [*FIT, "transition", "covariate", "estimate", "se", "lower", "upper"]
     fits = records.fits[FIT].merge(records.targets)
-    fits = fits.merge(records.selected[stored], how="left", indicator="joined")
+    fits = fits.merge(records.estimates, how="left", indicator="joined")
     left_out = fits.pop("joined") == "left_only"
     fits["estimate"] = fits["estimate"].where(np.isfinite(fits["estimate"]))
-    error, rejects = fits["estimate"] - fits["estimand"], 1 - covers(fits.assign(estimand=0))
-    gives_intervals = rejects.notna().groupby(fits["cell"]).transform("any")
+    error, rejects = (
+        fits["estimate"] - fits["true"],
+        1 - covers(fits.assign(true=fits["null_value"])),
+    )
+    gives_intervals = rejects.notna().groupby([fits[key] for key in TARGET]).transform("any")
     return fits.assign(
         bias=error,
         mse=error**2,
@@ -239,13 +245,13 @@ def failures(results: Stored) -> pd.DataFrame:
 
 
 def replicate_values(results: Stored, records: Records) -> pd.DataFrame:
-    """A row a fit: its status, target estimate, scores, selection, events, penalty and warnings."""
+    """A row a fit: its status, estimands, scores, selection, events, penalty and warnings."""
     fits = results.fits.astype({"cell": str, "replicate": int}).set_index(FIT).sort_index()
     scores = records.scores.pivot(index=FIT, columns="measure", values="value")
-    parts = [fits["status"], scores.reindex(columns=list(records.ideals))]
-    if not records.targets.empty:
-        target = target_fits(records).set_index(FIT).rename(columns={"estimand": "true"})
-        parts.insert(1, target[["true", "estimate", "se", "lower", "upper"]].add_prefix("target_"))
+    parts = [fits[["status"]], scores.reindex(columns=list(records.ideals))]
+    for place, (name, rows) in enumerate(target_fits(records).groupby("estimand", sort=False), 1):
+        prefix = f"{name}_" if place > 1 else "target_"
+        parts.insert(place, rows.set_index(FIT)[["true", *ESTIMATES]].add_prefix(prefix))
     for transition in TRANSITIONS if records.targets.empty or len(records.rates) else ():
         rates = records.rates[records.rates["transition"] == transition].set_index(FIT)
         rates = rates[[*RATES, "true_positives", "false_positives"]]

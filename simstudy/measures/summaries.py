@@ -28,6 +28,7 @@ from simstudy.measures.records import (
     EVENTS,
     MEANS,
     RATES,
+    TARGET,
     Records,
     Stored,
     covers,
@@ -73,7 +74,7 @@ def coefficient_performance(records: Records) -> pd.DataFrame:
     estimated = selected.loc[selected["estimate"].notna(), "cell"].unique()
     effects = records.effects[records.effects["cell"].isin(estimated)].set_index(EFFECT)
     fits = Groups(_finite(selected).assign(covers=covers(selected)), effects.index)
-    n, left_out, estimand = fits.n("estimate"), effects["fits"] - fits.size(), effects["estimand"]
+    n, left_out, estimand = fits.n("estimate"), effects["fits"] - fits.size(), effects["true"]
     mean, sd, model_se = fits.mean("estimate"), fits.sd("estimate"), fits.root_mean("variance")
     nonzero = estimand.where(estimand != 0)
     se_ratio = model_se.value / sd.value.where(sd.value > 0)
@@ -101,18 +102,22 @@ def coefficient_performance(records: Records) -> pd.DataFrame:
 
 
 def target_performance(records: Records, reference: str = "") -> pd.DataFrame:
-    """A row for each cell with a target: cell, n, true, and each measure with its `_mcse`.
+    """A row for each cell and estimand: n, the truth, and each measure with its `_mcse`.
 
-    `relative_precision` is the gain in precision over the method named `reference`.
+    The error of the bias includes that of the truth. `relative_precision` is the gain in precision
+    over the method named `reference`.
     """
-    estimates, targets = _finite(target_fits(records)), records.targets.set_index("cell")
-    centered = estimates.assign(estimand=estimates.groupby("cell")["estimate"].transform("mean"))
+    estimates, targets = _finite(target_fits(records)), records.targets.set_index(TARGET)
+    centered = estimates.assign(true=estimates.groupby(TARGET)["estimate"].transform("mean"))
     fits = Groups(estimates.assign(covers_mean=covers(centered)), targets.index)
+    bias, mcse = fits.mean("bias")
     return tabulate(
         targets.index,
         n=fits.n("estimate"),
-        true=targets["estimand"],
-        bias=fits.mean("bias"),
+        true=Measured(targets["true"], targets["true_mcse"]),
+        null_value=targets["null_value"],
+        is_null=targets["is_null"],
+        bias=Measured(bias, (mcse**2 + targets["true_mcse"] ** 2) ** 0.5),
         empirical_se=fits.sd("estimate"),
         model_se=fits.root_mean("variance"),
         mse=fits.mean("mse"),
@@ -135,18 +140,20 @@ def _relative_precision(fits: pd.DataFrame, cells: pd.DataFrame, reference: str)
 
     If the reference's own settings are swept, its first cell in the condition counts.
     """
-    gain, mcse = {}, {}
-    estimates = fits.pivot(index="replicate", columns="cell", values="estimate")
-    estimates = estimates.reindex(columns=cells.index)
-    first = cells[cells["method"] == reference].drop_duplicates("condition")
-    for theirs, condition in first["condition"].items():
-        for ours in cells.index[cells["condition"] == condition]:
-            both = estimates[[theirs, ours]].dropna().to_numpy()
-            if len(both) > 1 and np.ptp(both, axis=0).all():
-                (a, covariance), (_, b) = np.cov(both.T)
-                unshared = max(1 - covariance**2 / (a * b), 0)
-                gain[ours], mcse[ours] = a / b - 1, 2 * a / b * np.sqrt(unshared / (len(both) - 1))
-    return Measured(pd.Series(gain, dtype=float), pd.Series(mcse, dtype=float))
+    rows, first = [], cells[cells["method"] == reference].drop_duplicates("condition")
+    for estimand, of_estimand in fits.groupby("estimand"):
+        estimates = of_estimand.pivot(index="replicate", columns="cell", values="estimate")
+        estimates = estimates.reindex(columns=cells.index)
+        for theirs, condition in first["condition"].items():
+            for ours in cells.index[cells["condition"] == condition]:
+                both = estimates[[theirs, ours]].dropna().to_numpy()
+                if len(both) > 1 and np.ptp(both, axis=0).all():
+                    (a, covariance), (_, b) = np.cov(both.T)
+                    unshared = max(1 - covariance**2 / (a * b), 0)
+                    mcse = 2 * a / b * np.sqrt(unshared / (len(both) - 1))
+                    rows.append((ours, estimand, a / b - 1, mcse))
+    table = pd.DataFrame(rows, columns=[*TARGET, "gain", "mcse"]).set_index(TARGET).astype(float)
+    return Measured(table["gain"], table["mcse"])
 
 
 def intervals_after_selection(records: Records) -> pd.DataFrame:
@@ -279,12 +286,13 @@ def paired_differences(records: Records, reference: str = "") -> pd.DataFrame:
         pairs += earlier + [(b, a) for a, b in earlier if methods[b] == reference != methods[a]]
     theirs, ours = np.array(sorted(pairs), int).reshape(-1, 2).T
     parts = []
-    tallies, of_target = _fit_tallies(records), () if records.targets.empty else MEANS
-    if of_target:
-        estimates = target_fits(records)
-        tallies = {(name, ""): _tally(records, estimates, name) for name in of_target} | tallies
-    for (measure, transition), tally in tallies.items():
-        has_ratio = not transition and measure not in of_target
+    tallies = {
+        (name, "", estimand): _tally(records, estimates, name)
+        for estimand, estimates in target_fits(records).groupby("estimand", sort=False)
+        for name in MEANS
+    } | {(*key, ""): tally for key, tally in _fit_tallies(records).items()}
+    for (measure, transition, estimand), tally in tallies.items():
+        has_ratio = not (transition or estimand)
         a, b = tally.paired(ours, theirs)
         ratio = Tally(a.top, b.top)
         columns = {
@@ -293,6 +301,7 @@ def paired_differences(records: Records, reference: str = "") -> pd.DataFrame:
             "reference_label": series[theirs],
             "measure": measure,
             "transition": transition,
+            "estimand": estimand,
             "n": a.n,
             "difference": a.mean - b.mean,
             "difference_mcse": a.mcse(b.influence),
@@ -300,7 +309,7 @@ def paired_differences(records: Records, reference: str = "") -> pd.DataFrame:
             "ratio_mcse": ratio.mcse() if has_ratio else np.nan,
         }
         parts.append(pd.DataFrame(columns)[(tally.n[ours] > 0) & (tally.n[theirs] > 0)])
-    return pd.concat(parts, ignore_index=True).astype(dict.fromkeys(list(columns)[:5], str))
+    return pd.concat(parts, ignore_index=True).astype(dict.fromkeys(list(columns)[:6], str))
 
 
 def performance(records: Records) -> pd.DataFrame:
@@ -311,9 +320,9 @@ def performance(records: Records) -> pd.DataFrame:
     A method that is given the truth is a benchmark: it neither wins nor has to be beaten.
     """
     selected = records.selected.assign(covers=covers(records.selected))
-    true = selected[(selected["transition"] == "0->1") & (selected["estimand"] != 0)]
-    true = true.assign(error=true["estimate"] / true["estimand"] - 1)
-    no_estimand = records.effects.loc[records.effects["estimand"].isna(), "cell"]
+    true = selected[(selected["transition"] == "0->1") & (selected["true"] != 0)]
+    true = true.assign(error=true["estimate"] / true["true"] - 1)
+    no_estimand = records.effects.loc[records.effects["true"].isna(), "cell"]
     tallies = _fit_tallies(records) | {
         ("relative_bias", "0->1"): _tally(records, true[np.isfinite(true["error"])], "error"),
         ("coverage", ""): _tally(records, selected[~selected["cell"].isin(no_estimand)], "covers"),

@@ -3,18 +3,19 @@
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
 
-from simstudy.arrays import Bools, Floats, placed
+from simstudy.arrays import Bools, Floats
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.errors import DataWarning, InputError
 from simstudy.methods import by_covariate
-from simstudy.methods.by_covariate import covariate_names, per_column, per_covariate
-from simstudy.methods.contract import STATES, MethodResult, TrainingSample
+from simstudy.methods.by_covariate import per_column, per_covariate
+from simstudy.methods.contract import MethodResult, TrainingSample
 from simstudy.methods.estimator import Estimation, Estimator, penalized_estimate
+from simstudy.methods.formulas import Formula, LinearTerms, terms_of_study
+from simstudy.methods.study_fit import StudyFit, with_knots
 from simstudy.model import problems
 from simstudy.model.averaging.posterior import average
 from simstudy.model.baselines import Clock
@@ -45,6 +46,7 @@ class RegIdmIct(Estimator):
         clock: study; or onset, with which death after illness runs on the time since onset.
         covariates: In a study, those to fit: `["x2", "x3"]`, or `{"0->1": ["x2"]}`. By default,
             all. A study's target is always among them.
+        formula: In a study, a formula in place of those, or one for each transition.
 
     Examples:
         >>> import simstudy
@@ -63,25 +65,27 @@ class RegIdmIct(Estimator):
     """In a study, the covariates to fit, by default all. For one transition: `covariates.on01`,
     `.on02`, `.on12`. A target is always among them."""
 
+    formula: Formula = field(default=None, kw_only=True)
+    """In a study, [a formula](files.md#formulas) in place of the covariates. For one transition:
+    `formula.on01`, `.on02`, `.on12`. A target is always in it."""
+
     def __post_init__(self) -> None:
         super().__post_init__()
         by_covariate.listed(self.covariates, "covariates", 1)
+        if self.covariates is not None and self.formula is not None:
+            raise InputError("Give covariates or formula, not both.")
 
     def __call__(self, sample: TrainingSample) -> MethodResult:
-        problem = self.problem(sample)
-        fitted, kept = self._as_asked(problem, sample)
-        selection, estimate, intervals = self.analyse(fitted, sample.rng)
-        if kept:
-            estimate = estimate.widened(kept, problem.centers)
-            intervals = CoefficientIntervals(
-                *(tuple(map(partial(placed, fill=np.nan), limit, kept)) for limit in intervals)
-            )
-        for note in estimate.doubts([covariate_names(sample)] * len(estimate.selected)):
+        terms = terms_of_study(sample, self.formula)
+
+        def fit_of(problem: Problem, rng: np.random.Generator) -> StudyFit:
+            fitted, kept = self._as_asked(problem, terms, sample)
+            return StudyFit(problem, fitted, kept, *self.analyse(fitted, rng))
+
+        fit = with_knots(self, terms.sample, fit_of)
+        for note in fit.estimate.doubts([terms.names] * len(fit.estimate.selected)):
             warnings.warn(note, DataWarning, stacklevel=2)
-        predict = self.predictor(problem, estimate)
-        if sample.start:
-            predict = partial(predict, start=sample.start)
-        return _result(estimate, intervals, predict, sample.start, selection)
+        return fit.result(sample, terms, self.predictor(fit.problem, fit.estimate))
 
     def describe(self) -> str:
         return f"{self._model_text} {super().describe()}"
@@ -91,27 +95,28 @@ class RegIdmIct(Estimator):
         model = _illness_death_text("interval-censored onsets", self.clock)
         return model + by_covariate.describe(self)
 
-    def _as_asked(self, problem: Problem, sample: TrainingSample) -> tuple[Problem, list[Bools]]:
-        """Apply `covariates`, `unpenalized` and `factors`, and always keep a study's target.
+    def _as_asked(
+        self, problem: Problem, terms: LinearTerms, sample: TrainingSample
+    ) -> tuple[Problem, list[Bools]]:
+        """Apply the settings that name covariates, and never penalize a study's target.
 
         Also returns each transition's mask of the columns that remain, or [] if all of them do.
         """
-        named = self.covariates, self.unpenalized, self.factors, sample.target
+        named = self.covariates, self.formula, self.unpenalized, self.factors, sample.target
         if all(setting is None for setting in named):
             return problem, []
-        names, family = covariate_names(sample), problem.family
+        names, family, count = terms.names, problem.family, len(problem.factors)
         if any(len(factors) != len(names) for factors in per_covariate(family, problem.factors)):
             raise InputError("A target or a named covariate needs the sample's own columns.")
-        terms, terms_of = [names] * len(problem.factors), by_covariate.among(names)
-        factors = by_covariate.penalty_factors(self, terms, terms_of)
-        keep = by_covariate.marked(self.covariates, "covariates", terms, terms_of)
-        if sample.target:
-            transition, column = sample.target
-            for h, mask in enumerate(keep):
-                mask[column] = True
-                factors[h][column] *= TRANSITIONS[h] != transition
-        keep, factors = per_column(family, keep), per_column(family, factors, 1)
-        problem = problem.weighted([*map(np.multiply, problem.factors, factors)])
+        factors = by_covariate.penalty_factors(self, [names] * count, terms.terms_of)
+        if sample.target and (h := TRANSITIONS.index(sample.target[0])) < count:
+            factors[h][terms.of_target] = 0
+        keep = per_column(family, terms.offered(self.covariates, count))
+        problem = problem.weighted(
+            [*map(np.multiply, problem.factors, per_column(family, factors, 1))]
+        )
+        if self.formula is not None and self.penalty != "none":
+            problem = problem.grouped([[of.get(t, t) for t in names] for of in terms.sources])
         return (problem, []) if all(map(np.all, keep)) else (problem.restricted(keep), keep)
 
     def problem(self, sample: TrainingSample) -> Problem:
@@ -237,7 +242,7 @@ class RegCox(RegPhm):
 
 @dataclass(frozen=True)
 class OracleIdmIct:
-    """The unpenalized illness-death model on the covariates that truly act, and the target.
+    """The unpenalized illness-death model on the terms that truly act, and the target.
 
     Its settings mean what they do for `RegIdmIct`.
     """
@@ -256,60 +261,37 @@ class OracleIdmIct:
 
     def __call__(self, sample: TrainingSample) -> MethodResult:
         assert sample.true_effects is not None
-        acting = {name: sample.true_effects[name] != 0 for name in TRANSITIONS}
-        if sample.target:
-            acting[sample.target[0]][sample.target[1]] = True
-        problem = by_covariate.study_problem(self, sample, self.clock)
-        estimate = refit(problem, per_column(problem.family, list(acting.values())))
-        predict = partial(estimate.illness_probability, start=sample.start)
-        return _result(estimate, wald(estimate), predict, sample.start)
+        formula = {h: " + ".join(true) or "1" for h, true in (sample.true_terms or {}).items()}
+        terms = terms_of_study(sample, formula or None)
+        acting = [sample.true_effects[name] != 0 for name in TRANSITIONS]
+        if formula:
+            acting = terms.offered(None, 3)
+        elif np.isnan([*sample.true_effects.values()]).any():
+            raise InputError("there is no oracle, as the true terms are unknown")
+        elif sample.target:
+            acting[TRANSITIONS.index(sample.target[0])][sample.target[1]] = True
+
+        def fit_of(problem: Problem, _: np.random.Generator) -> StudyFit:
+            estimate = refit(problem, per_column(problem.family, acting))
+            return StudyFit(problem, problem, [], None, estimate, wald(estimate))
+
+        fit = with_knots(self, terms.sample, fit_of)
+        return fit.result(sample, terms, fit.estimate.illness_probability)
+
+    def problem(self, sample: TrainingSample) -> Problem:
+        """The model to fit, with every covariate."""
+        return by_covariate.study_problem(self, sample, self.clock)
 
     def describe(self) -> str:
         """What it does, as sentences for a report."""
         model = _illness_death_text("interval-censored onsets", self.clock)
         model += by_covariate.describe(self)
-        return f"{model} It is given the covariates that truly act, and has no penalty."
+        return f"{model} It is given the terms that truly act, and has no penalty."
 
 
 def _illness_death_text(times: str, clock: Clock) -> str:
     since = " Death after illness runs on the time since onset." if clock == "onset" else ""
     return f"The illness-death model, fitted to {times}.{since}"
-
-
-def _states(
-    estimate: Estimate, start: float, covariates: Floats, times: Floats
-) -> dict[str, Floats]:
-    forecast = estimate.forecast([covariates] * 3, np.full(len(covariates), start), times)
-    return {name: forecast[name] for name in STATES}
-
-
-def _result(
-    estimate: Estimate,
-    intervals: CoefficientIntervals,
-    predict: Callable[..., Floats],
-    start: float,
-    selection: Selection | None = None,
-) -> MethodResult:
-    def named(values: Sequence) -> dict:
-        return dict(zip(TRANSITIONS, per_covariate(estimate.family, values), strict=False))
-
-    troubles = {
-        "a penalized fit did not converge": selection is not None and not selection.converged,
-        "the final fit did not converge": not estimate.converged,
-    }
-    return MethodResult(
-        selected=named(estimate.chosen),
-        predict=predict,
-        estimates=named(estimate.coefficients),
-        standard_errors=named(estimate.standard_errors),
-        lower=named(intervals.lower),
-        upper=named(intervals.upper),
-        converged=not any(troubles.values()),
-        message="; ".join(text for text, happened in troubles.items() if happened),
-        mix=selection.mix if selection else None,
-        lambdas=dict(zip(TRANSITIONS, selection.lambdas if selection else (), strict=False)),
-        states=partial(_states, estimate, start) if len(estimate.baselines) == 3 else None,
-    )
 
 
 _FDR = Rule("a number above 0 and at most 0.5", lambda x: within(x, 0, 0.5) and x > 0, float)

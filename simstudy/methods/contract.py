@@ -63,6 +63,11 @@ class TrainingSample:
             0, such as `("0->1", 0)`.
         visits: The visits that the subjects attended, if they are known: a DataFrame with `id`,
             `time` and `state`, coded as for `layout=visits`.
+        estimands: By name, the settings of each estimand that the study asks for, such as
+            `{"risk_difference": {"horizon": 10, "levels": [0, 1], ...}}`.
+        true_terms: If some effects are curved and the method has `needs_true_effects`, each
+            transition's terms with their effects.
+        auto_knots: Whether the study has `baseline.knots=auto`. `baseline` then has three knots.
     """
 
     outcome: Outcome
@@ -76,6 +81,9 @@ class TrainingSample:
     names: Sequence[str] = ()
     target: tuple[str, int] | None = None
     visits: _LazyTable = _LazyTable()
+    estimands: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)
+    true_terms: Mapping[str, Mapping[str, float]] | None = None
+    auto_knots: bool = False
 
     def __getstate__(self) -> dict[str, Any]:
         """A copy holds the visits themselves: the function that makes them cannot be pickled."""
@@ -84,7 +92,7 @@ class TrainingSample:
 
 @dataclass(frozen=True, eq=False)
 class MethodResult:
-    """What a method found: at least a selection or estimates.
+    """What a method found: any of a selection, estimates, predictions and estimands.
 
     Each mapping goes from a transition ("0->1", "0->2", "1->2") to one value a covariate, and
     leaves out the transitions that the method does not model. A Series or a dict is read by its
@@ -105,6 +113,9 @@ class MethodResult:
         states: `states(covariates, times)` gives, for each subject at that subject's time, the
             probabilities of being healthy (`p00`), ill (`p01`) and dead (`p02`), and the expected
             `time_healthy` and `time_ill` until then.
+        estimands: By the name of each estimand that it answers, `(estimate, se)`, or
+            `(estimate, se, lower, upper)` if the 95% interval is not the estimate plus or minus
+            1.96 SE. NaN stands for what it cannot give.
     """
 
     selected: Mapping[str, Bools] = field(default_factory=dict)
@@ -119,6 +130,7 @@ class MethodResult:
     lambdas: Mapping[str, float] = field(default_factory=dict)
     _: KW_ONLY
     states: Callable[[Floats, Floats], Mapping[str, Floats]] | None = None
+    estimands: Mapping[str, float | Sequence[float]] = field(default_factory=dict)
 
 
 Method = Callable[[TrainingSample], MethodResult]
@@ -127,6 +139,7 @@ Method = Callable[[TrainingSample], MethodResult]
 PROBABILITY_SLACK = 0.01  # a method's own quadrature may overshoot a little
 PENALTY = ("mix", "lambda_01", "lambda_02", "lambda_12")
 ARRAY_FIELDS = ("selected", "estimates", "standard_errors", "lower", "upper")
+ESTIMATES = ("estimate", "se", "lower", "upper")  # of a coefficient, and of an estimand
 
 
 class ContractError(Exception):
@@ -146,14 +159,42 @@ def with_arrays(
         if not (getattr(result, name) is None or callable(getattr(result, name))):
             raise ContractError(f"{name} should be a function of covariates and times, or None")
     arrays = {field: _ordered(result, field, names) for field in ARRAY_FIELDS}
-    if not (arrays["selected"] or arrays["estimates"]):
-        raise ContractError("neither selected nor estimates holds a transition")
+    answers = _answers(result.estimands)
+    if not (
+        arrays["selected"] or arrays["estimates"] or result.predict or result.states or answers
+    ):
+        raise ContractError(
+            "the result is empty: it needs selected, estimates, predict or estimands"
+        )
     if not all(np.isin(mask, (0, 1)).all() for mask in arrays["selected"].values()):
         raise ContractError("selected should hold True or False for each covariate")
     masks = {name: mask == 1 for name, mask in arrays["selected"].items()}
     changed = copy(result)
-    vars(changed).update(arrays, selected=masks or _estimated(arrays, target))
+    vars(changed).update(arrays, selected=masks or _estimated(arrays, target), estimands=answers)
     return changed
+
+
+def _answers(estimands: Any) -> dict[str, tuple[float, ...]]:
+    """Each answer as its estimate, standard error and limits. The last three may be NaN."""
+    if not isinstance(estimands, Mapping):
+        raise ContractError('estimands should be a dict, as in {"risk_difference": (estimate, se)}')
+    answers: dict[str, tuple[float, ...]] = {}
+    for name, answer in estimands.items():
+        parts = ESTIMATES[: len(answer)] if isinstance(answer, Mapping | pd.Series) else ()
+        try:  # labelled numbers are read by their labels
+            numbers = np.ravel(np.array([answer[p] for p in parts] or answer, float)).tolist()
+        except (TypeError, ValueError, KeyError):
+            numbers = []
+        if len(numbers) not in (1, 2, 4):
+            raise ContractError(f"estimands['{name}'] should be (estimate, se[, lower, upper])")
+        estimate, se, *limits = [*numbers, np.nan][: max(len(numbers), 2)]
+        lower, upper = limits or (estimate - Z95 * se, estimate + Z95 * se)
+        if np.isinf(estimate) or se < 0 or lower > upper:
+            raise ContractError(
+                f"estimands['{name}'] has an infinite estimate, a negative SE or lower > upper"
+            )
+        answers[str(name)] = estimate, se, lower, upper
+    return answers
 
 
 def _mapping(result: MethodResult, field: str) -> Mapping[str, Any]:
@@ -231,8 +272,8 @@ def selected_coefficients(result: MethodResult, count: int) -> dict[str, Any]:
         if extra := arrays.keys() - chosen.keys():
             raise ContractError(f"{field} has {min(extra)}, which selected leaves out")
         values = [arrays.get(name, np.full(count, np.nan))[rows] for name, rows in chosen.items()]
-        is_given = np.repeat([name in arrays for name in chosen], [len(part) for part in values])
-        return np.where(is_given, np.concatenate(values), default)
+        is_given = [name in arrays for name, rows in chosen.items() for _ in rows]
+        return np.where(is_given, np.concatenate([[], *values]), default)
 
     estimate, se = gather("estimates"), gather("standard_errors")
     with np.errstate(invalid="ignore", over="ignore"):
@@ -242,7 +283,7 @@ def selected_coefficients(result: MethodResult, count: int) -> dict[str, Any]:
         return {
             "modelled": list(chosen),
             "transition": [name for name, rows in chosen.items() for _ in rows],
-            "covariate": np.concatenate(list(chosen.values())).astype(np.int32) + 1,
+            "covariate": np.concatenate([[], *chosen.values()]).astype(np.int32) + 1,
             "estimate": estimate.astype(np.float32),
             "se": se.astype(np.float32),
             "lower": None if is_wald else bounds[0].astype(np.float32),

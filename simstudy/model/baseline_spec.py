@@ -28,10 +28,12 @@ class BaselineSpec(Settings):
     """The baseline that is fitted: `mspline`, `weibull`, `gompertz`, `piecewise`, or
     [your own](extending.md#a-baseline)."""
     knots: Annotated[
-        tuple[NonNegativeFloat, ...] | int | None, Words("Knots of the baseline", "knots {}")
+        tuple[NonNegativeFloat, ...] | int | Literal["auto"] | None,
+        Words("Knots of the baseline", "knots {}"),
     ] = None
     """Their number, from 2 to 30, or a list with both ends. By default a study has them at the
-    start, the middle and the end of follow-up."""
+    start, the middle and the end of follow-up. With `auto`, its built-in methods add knots
+    [as `fit` does](cohort-reference.md#the-default-knots)."""
     placement: Literal["equidistant", "quantile"] = "equidistant"
     """In `fit`, `quantile` puts a number of knots at quantiles of the events."""
     reference: PositiveFloat | None = None
@@ -40,7 +42,9 @@ class BaselineSpec(Settings):
     @field_validator("knots", mode="wrap")
     @classmethod
     def _number_or_times(cls, value: Any, read: Any) -> Any:
-        wanted = f"must be a whole number from 2 to {MOST_KNOTS}, or a list of times from 0 on"
+        wanted = (
+            f"must be a whole number from 2 to {MOST_KNOTS}, a list of times from 0 on, or auto"
+        )
         try:
             knots = read(value)
         except ValueError:
@@ -84,7 +88,7 @@ class BaselineSpec(Settings):
         """With a number of knots laid from `first` to `last`; quantiles are those of `events`."""
         if not self.has_knots or isinstance(self.knots, tuple):
             return self
-        knots = np.linspace(first, last, self.knots or USUAL_KNOTS)
+        knots = np.linspace(first, last, self.knots if isinstance(self.knots, int) else USUAL_KNOTS)
         if self.placement == "quantile":
             if events is None or not len(events):
                 raise InputError("baseline.placement=quantile needs events: list the knots.")

@@ -97,6 +97,13 @@ class Problem:
         cohort = self.cohort.restricted(keep).narrowed()
         return _assembled(replace(self, cohort=cohort, factors=factors))
 
+    def grouped(self, sources: Sequence[Sequence[str]]) -> "Problem":
+        """The same model, in which neighbouring columns with one source are selected together."""
+        pairs = zip(self.cohort.terms, sources, strict=False)
+        named = [dict(zip(terms, labels, strict=False)) for terms, labels in pairs]
+        cohort = replace(self.cohort, sources=named)
+        return _assembled(replace(self, cohort=cohort)) if cohort.groups() else self
+
     def weighted(self, factors: Sequence[Floats]) -> "Problem":
         """The same model with these penalty factors. A covariate with 0 is always kept."""
         factors = [np.asarray(values, dtype=float) for values in factors]

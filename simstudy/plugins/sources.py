@@ -114,7 +114,7 @@ def find_plugin(module: str, beside: Path | None) -> Plugin:
         raise InputError(f"{top} is the name of one of Python's own modules; rename the file")
     for folder in (beside, Path.cwd(), _import_root(top)):
         if folder and (path := _file_of(module, folder := folder.resolve())):
-            if folder.name in _PACKAGE_FOLDERS:
+            if folder.name in _PACKAGE_FOLDERS or _was_installed_in(folder, path):
                 return Plugin(digest_of({module: Source(str(path), path.read_bytes())}))
             modules = collect([module], [folder])
             modules |= _found_by_importing(module, modules)
@@ -126,7 +126,24 @@ def find_plugin(module: str, beside: Path | None) -> Plugin:
 
 def is_installed(path: Path) -> bool:
     """Whether the file is Python's, simstudy's or an installed package's, and not a user's."""
-    return bool(_PACKAGE_FOLDERS & set(path.parts)) or any(map(path.is_relative_to, _INSTALLED))
+    if _PACKAGE_FOLDERS & set(path.parts) or any(map(path.is_relative_to, _INSTALLED)):
+        return True
+    return any(_was_installed_in(folder, path) for folder in path.parents)
+
+
+def _was_installed_in(folder: Path, path: Path) -> bool:
+    """Whether pip put the file's package in this folder, as `pip install --target` does."""
+    try:
+        return path.relative_to(folder).parts[0] in _installed_names(folder, folder.stat().st_mtime)
+    except OSError:
+        return False
+
+
+@lru_cache(maxsize=256)
+def _installed_names(folder: Path, changed: float) -> set[str]:
+    """The files and folders that its packages' records list. `changed` renews the cache."""
+    records = (path.read_text("utf-8") for path in folder.glob("*.dist-info/RECORD"))
+    return {name for text in records for name in re.findall(r"^[^/,\n]+", text, re.MULTILINE)}
 
 
 def collect(names: Iterable[str], folders: Sequence[Path] = ()) -> dict[str, Source]:

@@ -4,6 +4,7 @@ A plug-in is a method, generator or measure, built in or a user's. Its spec is m
 running its code, so that a store can be opened and resumed even if that code no longer imports.
 """
 
+import hashlib
 import inspect
 import json
 import os
@@ -435,3 +436,33 @@ def _plain_attributes(value: Any) -> dict[str, Any]:
     attributes = {} if inspect.isroutine(value) else getattr(value, "__dict__", {})
     public = (name for name in attributes if not name.startswith("_") and name != "data_files")
     return {name: attributes[name] for name in public if is_plain(attributes[name])}
+
+
+def namesakes_apart(namesakes: Mapping[str, Mapping[str, Any]]) -> dict[str, str]:
+    """By key, names for the records of plug-ins with one name, as in `brier (horizon=5)`."""
+    traits = {
+        key: {f"{name}={json.dumps(value)}" for name, value in entry["settings"].items()}
+        for key, entry in namesakes.items()
+    }
+    if len(set(map(frozenset, traits.values()))) < len(traits):  # it is their code that differs
+        traits = {key: {f"id={key}"} for key in traits}
+    shared = set.intersection(*traits.values())
+    suffixes = {key: ", ".join(sorted(pairs - shared)) for key, pairs in traits.items()}
+    return {
+        key: entry["name"] + (f" ({suffixes[key]})" if suffixes[key] else "")
+        for key, entry in namesakes.items()
+    }
+
+
+def fingerprint(settings: Any) -> str:
+    """An id for settings, which is the same for 3 and 3.0 and for any order of keys.
+
+    It begins with a letter, so that a spreadsheet does not read it as a number.
+    """
+    canonical = json.loads(json.dumps(settings), parse_float=_whole_as_int)
+    return "c" + hashlib.sha256(json.dumps(canonical, sort_keys=True).encode()).hexdigest()[:11]
+
+
+def _whole_as_int(text: str) -> float:
+    number = float(text)
+    return int(number) if number.is_integer() else number

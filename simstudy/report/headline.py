@@ -13,7 +13,7 @@ from scipy.special import bdtr, bdtrc
 from simstudy.measures.montecarlo import margin
 from simstudy.measures.records import MEANS, TARGET_MEASURES, short_name, target_fits
 from simstudy.measures.summaries import TOLERANCES
-from simstudy.report.naming import TRANSITION_NAMES, dagger_note
+from simstudy.report.naming import TRANSITION_NAMES, dagger_note, estimand_words
 from simstudy.report.summary import Summary
 from simstudy.report.table import (
     BEST,
@@ -25,8 +25,10 @@ from simstudy.report.table import (
     fixed,
     joined,
     listed,
+    significant,
     span,
 )
+from simstudy.study.cells import cannot_answer
 
 _MOST_NAMED, _LIKEWISE = 4, "likewise for {} more"
 # What it means to be the best at a measure, and how its values are introduced.
@@ -40,37 +42,54 @@ _WINS = {
     "coverage": ("has the most reliable 95% intervals", "they cover {}"),
 }
 _MISSES = {
-    "bias": "The log hazard ratio is biased by {}.",
+    "bias": "The {scale} is biased by {}.",
     "coverage": "The 95% intervals cover {}.",
     "type_i_error": "The type I error is not 5% but {}.",
 }
 _MOST_ROWS, _MOST_MESSAGES = 80, 3
+_LABELS = ["Condition", "Method", "n", "Missing"]  # the columns that come before the measures
 _WIDTH = 79
 
 
 def target_name(summary: Summary) -> str:
     """Such as "the effect of x1 on illness"."""
-    targets = summary.records.targets
-    designs = [summary.results.designs[key] for key in summary.cells.loc[targets["cell"], "design"]]
-    names = [design.names[k - 1] for design, k in zip(designs, targets["covariate"], strict=True)]
-    transitions = targets["transition"].map(TRANSITION_NAMES)
-    pairs = dict.fromkeys(f"{a} on {b}" for a, b in zip(names, transitions, strict=True))
-    return f"the effect of {listed(pairs, 'or of')}"
+    names = dict.fromkeys(estimand_words(e)[0] for e in summary.estimands.values())
+    return listed(abridged(names, _MOST_NAMED), "or")
+
+
+def study_subject(summary: Summary) -> str:
+    """The estimand's name, or with several "the effects of x1"."""
+    if len(summary.by_estimand) == 1:
+        return target_name(summary)
+    names = dict.fromkeys(estimand.covariate for estimand in summary.estimands.values())
+    return f"the effects of {listed(names, 'or')}"
+
+
+def target_scale(summary: Summary) -> str:
+    """Such as "log hazard ratio"."""
+    return listed(dict.fromkeys(estimand_words(e)[1] for e in summary.estimands.values()), "or")
+
+
+def null_text(summary: Summary) -> str:
+    """The value that a test rejects, such as "0"."""
+    return listed((f"{value:g}" for value in summary.target["null_value"].unique()), "or")
 
 
 def target_table(summary: Summary) -> pd.DataFrame:
-    """Condition, Method, n, the true effect, and each measure as "value (MCSE)"."""
-    rows = summary.measures["target"]
+    """Condition, Method, n, the true value, and each measure as "value (MCSE)"."""
+    rows, form = summary.target, summary.formats["bias"]
+    true = [fixed(value, form.digits) for value in rows["true"]]
+    is_sampled = (rows["true_mcse"] >= 0.5 * 10.0**-form.digits).any()
     columns = {
         "n": rows["n"],
         **_missing(summary, rows),
-        "True": [fixed(value, 3) for value in rows["true"]],
+        "True": form.texts(rows, "true") if is_sampled else true,
     }
     for name in TARGET_MEASURES:
         form = summary.formats[name]
         texts = np.array(form.texts(rows, name))
         if name == "rejection":
-            null = rows["true"] == 0
+            null = rows["is_null"]
             for meaning, holds in {"type_i_error": null, "power": ~null}.items():
                 if holds.any():
                     columns[summary.formats[meaning].heading] = np.where(holds, texts, MISSING)
@@ -80,30 +99,49 @@ def target_table(summary: Summary) -> pd.DataFrame:
 
 
 def rejection_meaning(summary: Summary) -> str:
-    """What the share of intervals that exclude 0 is called in this study."""
-    null = summary.records.targets["estimand"] == 0
+    """What the share of intervals that exclude the null value is called for this estimand."""
+    null = summary.target["is_null"]
     if null.any() and not null.all():
-        return "the type I error where the true effect is 0, and the power elsewhere"
+        where = f"where the true effect is {null_text(summary)}"
+        return f"the type I error {where}, and the power elsewhere"
     return "the type I error" if null.any() else "the power"
 
 
 def target_note(summary: Summary) -> str:
     """How to read the `target_table`."""
     return joined(
-        f"The log hazard ratio for {target_name(summary)}, over n simulated replicates, with Monte"
-        " Carlo standard errors in brackets.",
+        f"The {target_scale(summary)} for {target_name(summary)}, over n simulated replicates, with"
+        " Monte Carlo standard errors in brackets.",
         "Coverage is that of the 95% interval; bias-eliminated, it is of the mean estimate.",
-        f"The share of intervals that exclude 0 is {rejection_meaning(summary)}.",
+        f"The share of intervals that exclude {null_text(summary)} is"
+        f" {rejection_meaning(summary)}.",
         summary.cells["series"].nunique() > 1
         and f"Relative precision is the gain in 1 / variance over {summary.reference_label}.",
+        truth_note(summary),
         *_target_caveats(summary),
+    )
+
+
+def truth_note(summary: Summary) -> str:
+    """Where the true value comes from, unless it is exact."""
+    if any(estimand.spec.truth is not None for estimand in summary.estimands.values()):
+        return "The true value was given, and not computed."
+    if not (largest := summary.target["true_mcse"].max()) > 0:
+        return ""
+    return (
+        f"The true value is from large samples. Its Monte Carlo error, at most"
+        f" {significant(largest, 2)}, is included in that of the bias."
     )
 
 
 def _target_caveats(summary: Summary) -> list[str]:
     """What is missing from the `target_table`, and why."""
-    cells, targets = summary.cells, summary.records.targets.set_index("cell")
-    fits = target_fits(summary.records)
+    cells, fits, notes = summary.cells, summary.about(target_fits(summary.records)), []
+    answering = fits.loc[fits["estimate"].notna(), "cell"].unique()
+    for cell in fits.loc[~fits["cell"].isin(answering), "cell"].unique():
+        reason = cannot_answer(summary.results.settings[cell]["method"], summary.estimands[cell])
+        notes.append(f"{cells['series'][cell]} has no estimate: {reason or 'no fit gave one'}.")
+    fits = fits[fits["cell"].isin(answering)]
     no_estimate, no_test = fits["estimate"].isna(), fits["rejection"].isna()
     lacking = "no estimate of the target in {}"
     gaps = {
@@ -111,20 +149,22 @@ def _target_caveats(summary: Summary) -> list[str]:
         lacking: no_estimate & no_test,
         "no interval in {}, left out of coverage and rejection": ~no_estimate & no_test,
     }
-    notes = [
+    notes += [
         f"{series} gave {text.format(counted(count, 'fit'))}."
         for text, lacks in gaps.items()
         for series, count in fits.loc[lacks, "cell"].map(cells["series"]).value_counts().items()
     ]
-    vague = cells.loc[targets.index[targets["estimand"].isna()], "design"]
-    return notes + list(dict.fromkeys(summary.results.designs[key].no_estimand for key in vague))
+    for cell, true in summary.target[["cell", "true"]].to_numpy():
+        if np.isnan(true) or not summary.estimands[cell].design.facts.has_oracle:
+            notes.append(summary.estimands[cell].design.no_estimand)
+    return list(dict.fromkeys(notes))
 
 
 def target_caption(summary: Summary, measures: list[str]) -> str:
     """What a figure's caption must add if some of its `measures` are the target's."""
     if not (summary.has_target and {*TARGET_MEASURES} & {*measures}):
         return ""
-    caption = f" The target is {target_name(summary)}, as a log hazard ratio."
+    caption = f" The target is {target_name(summary)}, as a {target_scale(summary)}."
     if "rejection" in measures and summary.formats["rejection"].title == "Rejection":
         caption += f" Rejection is {rejection_meaning(summary)}."
     return caption
@@ -143,7 +183,11 @@ def target_verdict(summary: Summary) -> str:
                 f"{_size(summary, measure, off)} for {name}{_where(len(off), totals[name])}"
             )
         if parts:
-            sentences.append(sentence.format(listed(abridged(parts, _MOST_NAMED, _LIKEWISE))))
+            sentences.append(
+                sentence.format(
+                    listed(abridged(parts, _MOST_NAMED, _LIKEWISE)), scale=target_scale(summary)
+                )
+            )
     if sound := [name for name in judged if name not in faulted]:
         bias = summary.points(["bias"]).query("series in @sound")
         size = "" if bias.empty else f" (bias {_size(summary, 'bias', bias)})"
@@ -177,6 +221,8 @@ def _missing(summary: Summary, rows: pd.DataFrame) -> dict[str, pd.Series]:
     """A column with the share of the stored fits that each row's n lacks, if any row lacks some."""
     stored = rows["cell"].map(summary.measures["fits"].set_index("cell")["n"])
     shares = (1 - rows["n"] / stored.where(stored > 0)).fillna(0)
+    # A method whose fits never answer an estimand has a note in place of this.
+    shares = shares.mask((rows["n"] == 0) & rows["cell"].isin(summary.records.fits["cell"]), 0)
     return {"Missing": shares.map("{:.1%}".format)} if shares.any() else {}
 
 
@@ -326,7 +372,7 @@ def failures(summary: Summary) -> pd.DataFrame:
 
 def summary_text(summary: Summary) -> str:
     """For a terminal, within 80 columns: the two tables in brief, and what went wrong."""
-    tables = [_target_in_brief(summary)] if summary.has_target else []
+    tables = list(map(_target_in_brief, summary.by_estimand))
     tables += [_measures_in_brief(summary)] if summary.headline() else []
     messages = [
         f"{group['series']}, {group['what']}: {' '.join(group['message'].split())[:200]}"
@@ -340,7 +386,7 @@ def summary_text(summary: Summary) -> str:
 
 def summary_html(summary: Summary) -> str:
     """The two tables for a notebook, with all their text escaped."""
-    tables = [(target_table(summary), target_note(summary))] if summary.has_target else []
+    tables = [(target_table(each), target_note(each)) for each in summary.by_estimand]
     if summary.headline():
         tables.append((summary_table(summary), summary_note(summary)))
     parts = [f"<p><b>{escape(title)}</b></p>"] if (title := summary.options.title) else []
@@ -366,16 +412,16 @@ def _target_in_brief(summary: Summary) -> str:
     text["Condition"] += ": true effect " + text.pop("True")
     shown = [summary.formats[name].heading for name in ("bias", "empirical_se", "coverage")]
     text[shown[1]] = text[shown[1]].str.partition(" (")[0]
-    null, grids = summary.measures["target"]["true"][: len(text)].to_numpy() == 0, []
+    null, grids = summary.target["is_null"][: len(text)].to_numpy(), []
     for meaning, rows in {"type_i_error": text[null], "power": text[~null]}.items():
         if not rows.empty:
             columns = [
-                *text.columns[: 3 + ("Missing" in text)],
+                *text.columns.intersection(_LABELS, sort=False),
                 *shown,
                 summary.formats[meaning].heading,
             ]
             grids.append(Table(rows[columns], headings=1).text(_WIDTH))
-    title = f"T{target_name(summary)[1:]} (log hazard ratio)"
+    title = f"T{target_name(summary)[1:]} ({target_scale(summary)})"
     note = "Monte Carlo SE in brackets; more measures are in tables/target.csv."
     note = joined(note, *_target_caveats(summary), more)
     return fill(title, _WIDTH) + "\n" + "\n\n".join([*grids, fill(note, _WIDTH)])
@@ -384,7 +430,7 @@ def _target_in_brief(summary: Summary) -> str:
 def _measures_in_brief(summary: Summary) -> str:
     """Only the measures that the study asked for keep their MCSE, to fit the screen."""
     text, more = _first_conditions(summary_table(summary))
-    for heading in text.columns[3 + ("Missing" in text) + len(summary.records.ideals) :]:
+    for heading in text.columns.drop(_LABELS, errors="ignore")[len(summary.records.ideals) :]:
         text[heading] = text[heading].str.partition(" (")[0]
     text.iloc[:, 2:] = text.iloc[:, 2:].replace(f"{BEST} ", "*", regex=True)
     note = joined(

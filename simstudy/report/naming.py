@@ -11,6 +11,7 @@ from typing import Any
 
 import pandas as pd
 
+from simstudy.cohort.import_settings import by_transition
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.errors import InputError
 from simstudy.measures.summaries import ORACLE, PROPOSED
@@ -24,6 +25,7 @@ from simstudy.released import load_target
 from simstudy.report.table import abridged, listed
 from simstudy.settings import CONF, Words, build_inheriting, marker
 from simstudy.simulate.design import Design, data_words
+from simstudy.study.estimands import Estimand
 from simstudy.study.results import Results
 
 PAPER_METHODS = (ORACLE, PROPOSED, "reg_idm_tt", "reg_phm")
@@ -40,6 +42,15 @@ _FAMILIES = {
     "piecewise": "piecewise constant",
     "weibull": "Weibull",
     "gompertz": "Gompertz",
+}
+_LOG_RATIO = "log hazard ratio"
+_QUANTITIES = {
+    "f01": ("illness by time", "risk"),
+    "p00": ("being healthy at time", "probability"),
+    "p01": ("being ill at time", "probability"),
+    "p02": ("death by time", "risk"),
+    "time_healthy": ("the time spent healthy until", "mean"),
+    "time_ill": ("the time spent ill until", "mean"),
 }
 _MOST_NAMED = 12
 
@@ -120,6 +131,23 @@ def covariate_labels(design: Design) -> list[str]:
         return [*design.names]
     numbers = [str(number) for number in range(1, len(design.names) + 1)]
     return numbers if [f"x{number}" for number in numbers] == [*design.names] else [*design.names]
+
+
+def estimand_words(estimand: Estimand) -> tuple[str, str]:
+    """What it is, such as "the effect of x1 on illness", and the scale of its values."""
+    spec, settings, covariate = estimand.spec, estimand.settings, estimand.covariate
+    if estimand.transition:
+        return f"the effect of {covariate} on {TRANSITION_NAMES[estimand.transition]}", _LOG_RATIO
+    if spec.built_in == "composite_ratio":
+        return f"the effect of {covariate} on the first of illness and death", _LOG_RATIO
+    if not spec.built_in:
+        label = estimand.name if spec.label in ("", spec.name) else spec.label
+        return f"the estimand {label}", "value"
+    outcome, scale = _QUANTITIES[settings["quantity"]]
+    reference, level = settings["levels"]
+    levels = "" if (reference, level) == (0, 1) else f" = {level:g} against {reference:g}"
+    time = f"{settings['horizon']:g}"
+    return f"the effect of {covariate}{levels} on {outcome} {time}", f"{scale} {spec.built_in}"
 
 
 def condition_settings(results: Results) -> list[str]:
@@ -271,9 +299,14 @@ def baseline_text(cells: Sequence[Mapping[str, Any]]) -> str:
         estimator, baseline = _estimator(cell["method"]), cell["baseline"]
         has_cox |= isinstance(estimator, RegCox)
         if estimator is not None and not isinstance(estimator, RegCox):
-            knots = listed(f"{knot:.4g}" for knot in baseline.get("knots") or ())
+            knots = baseline.get("knots") or ()
+            places = (
+                "that follow the data"
+                if knots == "auto"
+                else f"at {listed(f'{k:.4g}' for k in knots)}"
+            )
             name = _FAMILIES.get(baseline["name"], f"the user's {baseline['name']}")
-            families.append(name + (f" with knots at {knots}" if knots else ""))
+            families.append(name + (f" with knots {places}" if knots else ""))
     if not families:
         return ""
     but = ", but for the Cox models, which leave them unspecified" * has_cox
@@ -282,10 +315,10 @@ def baseline_text(cells: Sequence[Mapping[str, Any]]) -> str:
 
 def _estimator(method: Mapping[str, Any]) -> Any:
     """The built-in object that ran, or None. A report never runs a user's code."""
-    if not is_builtin(method):
-        return None
-    usual = method_settings(method["name"])
-    target = method["target"] if method["target"].startswith("simstudy.") else usual["_target_"]
+    if not (target := method["target"]).startswith("simstudy."):
+        if not is_builtin(method):
+            return None
+        target = method_settings(method["name"])["_target_"]
     settings = dict(method.get("settings", {}))
     for key, kind in {"penalty": PenaltyFamily, "criterion": Criterion}.items():
         if isinstance(settings.get(key), Mapping):  # a stand-in, which has only the user's name
@@ -306,7 +339,12 @@ def _details(estimator: Any, design: Design | None) -> Iterator[str]:
         yield f"Lambda is {listed(f'{value:g}' for value in lambdas)}."
     covariates = getattr(estimator, "covariates", None)
     role = "chooses among" if selects else "adjusts for" if target else "fits"
-    if covariates is not None:
+    if (formula := getattr(estimator, "formula", None)) is not None:
+        shared, separate = by_transition(formula, "formula")
+        parts = [f"{text} on {transition}" for transition, text in separate.items()]
+        usual = [(shared or "all covariates") + " elsewhere" * bool(parts)] * (len(parts) < 3)
+        yield f"Its terms are {'; '.join(parts + usual)}."
+    elif covariates is not None:
         lists = by_covariate.listed(covariates, "covariates", 1)
         rest = None not in lists and len(lists) < len(TRANSITIONS)
         yield f"It {role} {_named(lists, names)}{'; elsewhere, all covariates' * rest}."

@@ -363,11 +363,12 @@ def _of_bias(answer: Answer) -> list[str]:
             f"The type I error is {100 * rejected.mean:.1f}% and not 5%, so the power means little."
         )
     elif not rejected and answer.aim.measure == "power":
-        notes.append("The type I error is unknown, since the generator cannot set target.ratio=1.")
+        notes.append("The type I error is unknown, since the generator cannot remove the effect.")
     for where, fits in (("with no effect", answer.null), ("at the answer", answer.target)):
         if abs((error := errors(fits)).mean) > CLEAR * error.mcse:
+            scale = naming.estimand_words(answer.question.cell.estimands[0])[1]
             notes.append(
-                f"The method is biased {where}: by {error.mean:+.3f} in the log hazard ratio "
+                f"The method is biased {where}: by {error.mean:+.3f} in the {scale} "
                 f"(MCSE {error.mcse:.3f})."
             )
     return notes
@@ -420,10 +421,12 @@ def _object(answer: Answer) -> str:
     transition = naming.TRANSITION_NAMES[aim.transition(cell)]
     if aim.measure not in ("power", "width", "coverage"):
         return f" among the covariates of {transition}"
-    name, column = cell.design.target_position or ("", 0)
-    covariate, ratio = cell.design.names[column], np.exp(cell.design.estimands[name][column])
-    is_known = np.isfinite(ratio) and answer.question.solve != "target.ratio"
-    effect = f"the effect of {covariate} on {transition}"
-    effect += f", at a hazard ratio of {ratio:.3g}" if is_known else ""
+    (effect, scale), estimand = naming.estimand_words(cell.estimands[0]), cell.estimands[0]
+    true = np.nan if answer.target is None else answer.target["true"].iloc[0]
+    is_log = estimand.spec.built_in in ("log_ratio", "composite_ratio")
+    if np.isfinite(true) and not (estimand.is_usual and answer.question.solve == "target.ratio"):
+        effect += f", at a {scale.removeprefix('log ')} of {np.exp(true) if is_log else true:.3g}"
     test = ", in a two-sided test at the 5% level" if aim.measure == "power" else ""
-    return f"{', on the log scale,' if aim.measure == 'width' else ''} for {effect}{test}"
+    return (
+        f"{', on the log scale,' if is_log and aim.measure == 'width' else ''} for {effect}{test}"
+    )

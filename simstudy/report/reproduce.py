@@ -8,7 +8,9 @@ import json
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, reduce
+from itertools import chain, product
+from operator import or_
 from typing import Any, NamedTuple
 
 from simstudy import shell
@@ -21,15 +23,16 @@ from simstudy.report.summary import ReportOptions
 from simstudy.settings import CONF, read_conf
 from simstudy.simulate.design import Design, paper_design
 from simstudy.simulate.scenario import Departures
+from simstudy.study.estimands import GIVEN
 from simstudy.study.results import Results
 
 OUTPUT = "out/reproduced"
-_LISTS = ("methods", "measures")
+_LISTS = ("methods", "measures", "estimands")
 _FILES = ("covariates.matrix", "covariates.data", "generator.model", "generator.data")
 # The command line takes these as they are typed, so they are neither quoted nor swept.
 _LITERAL = ("report.title", *_FILES)
 _WORD = re.compile(r"(?!(true|false|null|inf|nan)$)[a-z][\w./-]*", re.IGNORECASE | re.ASCII)
-_KEY = re.compile(r"\w[\w-]*", re.ASCII)
+_KEY = re.compile(r"\w[\w-]*|effects\.[^=]+", re.ASCII)
 _NO_FILE = ("a DataFrame", "a matrix", "in memory")
 _SET_BY_A_MATRIX = ("covariates.count", "covariates.block_size", "covariates.correlation")
 
@@ -72,6 +75,8 @@ def recipe_of(results: Results, options: ReportOptions) -> Recipe:
     """The commands that give the same cells, replicates and measures in a new folder."""
     shared = _shared_settings(results, options)
     commands = [command | shared for command in _commands(results)]
+    for command in (command for command in commands if "estimands" in command):
+        (command["estimands"],) = command["estimands"]
     values = [value for command in commands for swept in command.values() for value in swept]
     files = [command[name][0] for command in commands for name in _FILES if name in command]
     needs = [name for name in dict.fromkeys(files) if not isinstance(name, _InMemory)]
@@ -112,6 +117,7 @@ def _plugin_files(results: Results) -> dict[str, str]:
     """What the YAML file of each plug-in must hold, beside the settings in the command."""
     records = [cell["method"] for cell in results.settings.values()]
     records += results.measure_settings.values()
+    records += chain(*results.manifest.get("estimands", {}).values())
     records += filter(None, map(_generator_record, results.designs.values()))
     files = {}
     for record in records:
@@ -128,10 +134,14 @@ def _commands(results: Results) -> list[Command]:
         if (key := (design, str(settings["baseline"]))) not in data:
             data[key] = _data_choice(results.designs[design], settings["baseline"])
         most = results.manifest["runs"][-1]["replicates"] if results.precision else int(requested)
-        points.append(
+        point = (
             data[key] | _Choice.of({"replicates": most}, {}) | _method_choice(settings["method"])
         )
-    return _listed(_swept(points, "methods", "replicates", "generator", *_LITERAL), "methods")
+        records = results.manifest.get("estimands", {}).get(design, [])
+        points += [point | choice for choice in _estimand_choices(records)]
+    return _listed(
+        _swept(points, "methods", "replicates", "generator", "estimands", *_LITERAL), "methods"
+    )
 
 
 def _swept(points: list[_Choice], *fixed: str) -> list[Command]:
@@ -267,6 +277,28 @@ def _measure_choice(measure: Mapping[str, Any]) -> _Choice:
     defaults = _flat(f"measure.{name}", read_conf(f"measure/{name}") if builtin else {})
     settings = _flat(f"measure.{name}", measure["settings"])
     return _Choice.of({"measures": _plugin_entry(measure, builtin)} | settings, defaults)
+
+
+def _estimand_choices(records: list[dict[str, Any]]) -> list[_Choice]:
+    """A design's estimands as the points of a sweep, each with one estimand of every name."""
+    namesakes: dict[str, list[_Choice]] = {}
+    entries: dict[str, Any] = {}
+    for record in records:
+        name, defaults = record["name"], {"truth": None, "null_value": 0}
+        entries[name] = _plugin_entry(record, builtin=not record["source"])
+        if not record["source"] and record["target"] != GIVEN:
+            files = {
+                path.stem: read_conf(f"estimand/{path.stem}")
+                for path in (CONF / "estimand").glob("*.yaml")
+            }
+            alike = [file for file in sorted(files) if files[file]["_target_"] == record["target"]]
+            file = name if name in alike else alike[-1]
+            defaults, entries[name] = defaults | files[file], file if file == name else {name: file}
+        values = record["settings"] | {key: record[key] for key in ("truth", "null_value")}
+        choice = _Choice.of(*(_flat(f"estimand.{name}", each) for each in (values, defaults)))
+        namesakes.setdefault(name, []).append(choice)
+    listed = _Choice.of({"estimands": list(entries.values())} if entries else {}, {})
+    return [reduce(or_, choices, listed) for choices in product(*namesakes.values())]
 
 
 def _plugin_entry(record: Mapping[str, Any], builtin: bool) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 
 from matplotlib.figure import Figure
@@ -56,14 +57,16 @@ class Figures(Mapping[str, Figure]):
     def __init__(self, summary: Summary) -> None:
         self._summary = summary
 
-    def plot(self, measure: str | Sequence[str], against: str | None = None) -> Figure:
+    def plot(
+        self, measure: str | Sequence[str], against: str | None = None, estimand: str | None = None
+    ) -> Figure:
         """One or more measures, named as in summary.csv, against the swept setting `against`.
 
         Without it, a nested-loop plot if settings are crossed, and else a row a condition.
         A rate without its transition, such as "fdr", is for illness.
         """
         names = [measure] if isinstance(measure, str) else list(measure)
-        return sweeps.plot(self._summary, names, against)
+        return sweeps.plot(self._summary, names, against, estimand)
 
     def bias(self, transition: str) -> Figure:
         """The figure `bias` for another transition: "0->2" or "1->2"."""
@@ -94,13 +97,15 @@ class Figures(Mapping[str, Figure]):
 
     @cached_property
     def _sketches(self) -> dict[str, Sketch]:
-        return {sketch.name: sketch for find in _FIGURES.values() for sketch in find(self._summary)}
+        summaries = self._summary.by_estimand or [self._summary]
+        found = (find(summary) for find in _FIGURES.values() for summary in summaries)
+        return {sketch.name: sketch for sketch in chain(*found)}
 
 
 def _title(summary: Summary) -> str:
     """The user's, or else the study's question."""
     subject = "variable selection in " * summary.selects + "an illness-death model"
-    subject = headline.target_name(summary) if summary.has_target else subject
+    subject = headline.study_subject(summary) if summary.has_target else subject
     return summary.options.title or f"A simulation study of {subject}"
 
 
@@ -113,15 +118,13 @@ def _main_results(summary: Summary) -> Iterator[writer.Block]:
     fits, winners = summary.measures["fits"], headline.best_methods(summary)
     measures, note = headline.summary_table(summary), headline.summary_note(summary)
     yield writer.paragraph("There are no results to summarize yet." * summary.records.fits.empty)
-    yield writer.paragraph(
-        headline.target_verdict(summary) if summary.has_target else winners, "lead"
-    )
-    if (fits["n"] < fits["requested"]).any() or not summary.measures["failures"].empty:
-        yield writer.paragraph(headline.completeness(summary), "warning")
-    if summary.has_target:
-        yield from _target(summary)
-    else:
-        yield _first_screen(summary, Table(measures, note, name="summary", scrolls=False))
+    is_whole = (fits["n"] >= fits["requested"]).all() and summary.measures["failures"].empty
+    warning = writer.paragraph(headline.completeness(summary) * (not is_whole), "warning")
+    for place, about_one in enumerate(summary.by_estimand):
+        yield from _target(about_one, None if place else warning, len(summary.by_estimand) > 1)
+    if not summary.has_target:
+        table = Table(measures, note, name="summary", scrolls=False)
+        yield from (writer.paragraph(winners, "lead"), warning, _first_screen(summary, table))
     if summary.has_target and summary.headline():
         others = Table(measures, f"{winners} {note}", name="summary")
         yield writer.folded_table("the study's other measures", others)
@@ -129,20 +132,30 @@ def _main_results(summary: Summary) -> Iterator[writer.Block]:
         bold = headline.summary_note(summary, "Bold")
         caption = _caption(summary, "Performance of the methods")
         yield from writer.manuscript("summary", headline.by_condition(measures, caption, bold))
-    paired = "A method minus the reference, on the replicates that both completed (MCSE)."
-    differences = Table(headline.difference_table(summary), paired, name="paired", labels=3)
-    yield writer.folded_table(f"differences from {summary.reference_label}", differences)
+    if len(summary.by_estimand) < 2:
+        yield _differences(summary)
 
 
-def _target(summary: Summary) -> Iterator[writer.Block]:
+def _differences(summary: Summary) -> writer.Block:
+    note = "A method minus the reference, on the replicates that both completed (MCSE)."
+    table = Table(headline.difference_table(summary), note, name="paired", labels=3)
+    return writer.folded_table(f"differences from {summary.reference_label}", table)
+
+
+def _target(summary: Summary, warning: writer.Block, has_others: bool) -> Iterator[writer.Block]:
+    """All about one estimand. Among others, it has a heading."""
+    name, scale = headline.target_name(summary), headline.target_scale(summary)
     text, note = headline.target_table(summary), headline.target_note(summary)
+    yield writer.heading(f"T{name[1:]} ({scale})") if has_others else None
+    yield from (writer.paragraph(headline.target_verdict(summary), "lead"), warning)
     yield _first_screen(summary, Table(text.copy(), note, name="target", scrolls=False))
     yield writer.folded_findings(target_findings(summary), len(summary.designs) > 1)
     yield estimates.zip_plots(summary)
+    yield _differences(summary) if has_others else None
     # The true effect is the same for all methods, so it goes in the condition's heading.
     text["Condition"] += " (true effect " + text.pop("True") + ")"
-    caption = _caption(summary, f"Estimates of {headline.target_name(summary)}")
-    yield from writer.manuscript("target", headline.by_condition(text, caption, note))
+    table = headline.by_condition(text, _caption(summary, f"Estimates of {name}"), note)
+    yield from writer.manuscript(f"target{summary.suffix}", table)
 
 
 def _first_screen(summary: Summary, table: Table) -> writer.Block:
@@ -157,11 +170,11 @@ def _caption(summary: Summary, default: str) -> str:
 
 def target_findings(summary: Summary) -> Iterator[str]:
     """A sentence for each method, on its estimates of the target."""
-    table = summary.measures["target"]
+    table = summary.target
     for name, rows in table[table["n"] > 0].groupby("series", sort=False):
-        null = rows["true"] == 0
+        null = rows["is_null"]
         parts = {
-            "bias": span(rows["bias"], "z.3f"),
+            "bias": span(rows["bias"], f"z.{summary.formats['bias'].digits}f"),
             "coverage": span(rows["coverage"], ".1%"),
             "type I error": span(rows.loc[null, "rejection"], ".1%"),
             "power": span(rows.loc[~null, "rejection"], ".1%"),

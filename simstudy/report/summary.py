@@ -1,8 +1,10 @@
 """All the measures of a study, from which its tables, figures and sentences are made."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -27,6 +29,7 @@ from simstudy.report.paper import beside_published, is_paper_study
 from simstudy.report.table import MSEP_SCALE, column
 from simstudy.settings import Settings, checked
 from simstudy.simulate.design import Design
+from simstudy.study.estimands import Estimand
 from simstudy.study.results import Results
 from simstudy.writing import ReportFolder
 
@@ -112,6 +115,7 @@ class Summary:
         reference: The name of the method that the others are compared with.
         of_paper: Whether this is a study of the paper's scenarios and methods.
         selects: Whether some method chooses among the covariates.
+        estimand: The name of the one that `target`, `points` and `formats` are about.
     """
 
     results: Results
@@ -122,6 +126,7 @@ class Summary:
     reference: str
     of_paper: bool
     selects: bool
+    estimand: str
 
     @property
     def cells(self) -> pd.DataFrame:
@@ -138,6 +143,42 @@ class Summary:
     def has_target(self) -> bool:
         """Whether the study is about one effect."""
         return not self.records.targets.empty
+
+    @cached_property
+    def by_estimand(self) -> list["Summary"]:
+        """The same summary about each estimand in turn."""
+        return [replace(self, estimand=name) for name in self.records.targets["estimand"].unique()]
+
+    @property
+    def suffix(self) -> str:
+        """What the names of an estimand's figures and files end in; nothing for the first."""
+        names = list(self.records.targets["estimand"].unique())
+        if self.estimand not in names[1:]:
+            return ""
+        words = [
+            re.sub(r"\W+", "_", name.lower(), flags=re.ASCII).strip("_")[:60] for name in names
+        ]
+        word = words[place := names.index(self.estimand)]
+        return f"_{word}" if words.count(word) == 1 else f"_{word}_{place + 1}"
+
+    @cached_property
+    def target(self) -> pd.DataFrame:
+        """The estimand's rows of the table "target"."""
+        return self.about(self.measures["target"])
+
+    @cached_property
+    def estimands(self) -> dict[str, Estimand]:
+        """The estimand in each cell that has it."""
+        return {
+            cell: estimand
+            for cell, design in self.cells["design"].items()
+            for estimand in self.results.estimands[design]
+            if estimand.name == self.estimand
+        }
+
+    def about(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Without the rows of other estimands."""
+        return rows[rows["estimand"].isin([self.estimand, ""])]
 
     @property
     def predicts(self) -> bool:
@@ -164,12 +205,12 @@ class Summary:
         """How each measure is titled and written."""
         named = self.results.measures.items()
         labels = [measure.label for name, measure in named if name != "msep" or self.predicts]
-        return _formats(self.records, labels)
+        return _formats(self.records, labels) | (_target_formats(self) if self.has_target else {})
 
     @cached_property
     def transition(self) -> str:
         """The one whose selection is summarized: illness, unless no method models it."""
-        return min(min(modelled) for modelled in self.cells["transitions"])
+        return min(chain(*self.cells["transitions"]), default="0->1")
 
     @cached_property
     def usual(self) -> dict[str, object]:
@@ -197,13 +238,13 @@ class Summary:
 
     def points(self, measures: Sequence[str]) -> pd.DataFrame:
         """The finite rows of `performance` for `measures`, with their interval's half `margin`."""
-        table = self.performance
+        table = self.about(self.performance)
         table = table[table["measure"].isin(measures) & np.isfinite(table["mean"])]
         return table.assign(margin=margin(table["mcse"], table["n"]))
 
     def against_reference(self) -> pd.DataFrame:
         """The paired differences from the reference method; from its first cell if it is swept."""
-        pairs = self.measures["paired"]
+        pairs = self.about(self.measures["paired"])
         pairs = pairs[pairs["reference"] == self.reference]
         return pairs.drop_duplicates(["cell", "measure", "transition"])
 
@@ -238,6 +279,8 @@ class Summary:
             typed = self.cells.loc[rows["cell"], ["_condition", "_series"]].set_axis(rows.index)
             values["condition"] = typed["_condition"]
             values["series"] = typed["_series"].str.replace(naming.DAGGER, "")
+        if name == "paired" and not self.has_target:
+            del values["estimand"]
         if name == "paired":
             labels = dict(self.cells[["series", "_series"]].to_numpy())
             values["reference_label"] = values["reference_label"].replace(labels)
@@ -265,10 +308,11 @@ def summarize(results: Results, options: ReportOptions | None = None) -> Summary
         performance = performance[~pooled & performance.groupby("measure")["n"].transform("any")]
     # Times differ from run to run, so one table alone holds them.
     timeless = performance[performance["measure"] != "cpu_seconds"]
+    first = target["estimand"].iloc[0] if has_target else ""
     conditions = cells.drop_duplicates("condition")["design"].reset_index()
     measures = {
         **({"target": target} if has_target else {}),
-        "summary": _side_by_side(results, records, timeless, target),
+        "summary": _side_by_side(results, records, timeless, target[target["estimand"] == first]),
         "measures": timeless[timeless["measure"].isin(list(records.ideals))].drop(columns="best"),
         "events": conditions.merge(summaries.event_counts(results, cells), on="design"),
         "selection_rates": summaries.selection_rates(records).query("cell in @rated"),
@@ -286,10 +330,20 @@ def summarize(results: Results, options: ReportOptions | None = None) -> Summary
     measures["events"] = measures["events"].assign(series=None, method=None)
     measures["published"] = beside_published(results, cells, measures)
     performance = names.merge(
-        pd.concat([*_of_target(target), performance, *_of_intervals(intervals)])
+        pd.concat([*_of_target(target), performance, *_of_intervals(intervals)]).fillna(
+            {"estimand": ""}
+        )
     )
     return Summary(
-        results, records, options, measures, performance, reference, of_paper, bool(selecting)
+        results,
+        records,
+        options,
+        measures,
+        performance,
+        reference,
+        of_paper,
+        bool(selecting),
+        first,
     )
 
 
@@ -306,6 +360,8 @@ def _selecting_cells(results: Results, records: Records) -> list[str]:
     varies = (times < fits).groupby("cell").any()
 
     def selects(cell: str) -> bool:
+        if not records.cells.at[cell, "transitions"]:  # it only predicts, or only answers
+            return False
         method = results.settings[cell]["method"]
         if naming.is_builtin(method) and method["name"] != ORACLE:
             usual = "none" if method["name"] in naming.PLAIN_METHODS else "lasso"
@@ -331,9 +387,7 @@ def _side_by_side(
 
 def _of_target(target: pd.DataFrame) -> list[pd.DataFrame]:
     """Its measures as rows of `performance`, with rejection also as type I error or power."""
-    if target.empty:
-        return []
-    null = target["true"] == 0
+    null = target["is_null"]
     return [
         *(_as_performance(target, name, name) for name in TARGET_MEASURES),
         _as_performance(target[null], "rejection", "type_i_error"),
@@ -350,7 +404,7 @@ def _of_intervals(intervals: pd.DataFrame) -> list[pd.DataFrame]:
 
 def _as_performance(rows: pd.DataFrame, name: str, measure: str) -> pd.DataFrame:
     values = {"mean": rows[name], "mcse": rows[f"{name}_mcse"], "best": False}
-    return rows[["cell", "n"]].assign(measure=measure, **values)
+    return rows.filter(["cell", "estimand", "n"]).assign(measure=measure, **values)
 
 
 def _looked_up(names: Mapping[str, Sequence[str]], rows: pd.DataFrame) -> pd.Series:
@@ -375,21 +429,21 @@ def _formats(records: Records, labels: list[str]) -> dict[str, Format]:
         "overall_power": _share("Overall power", np.inf),
         "cpu_seconds": Format("CPU-seconds a fit", -np.inf, log=True),
     }
-    return (
-        formats if records.targets.empty else formats | _target_formats(records.targets["estimand"])
-    )
+    return formats
 
 
-def _target_formats(true: pd.Series) -> dict[str, Format]:
-    """The rejection rate is the type I error where the `true` effect is 0, and else the power."""
+def _target_formats(summary: Summary) -> dict[str, Format]:
+    """The rejection rate is the type I error where the null is true, and else the power."""
     type_i_error, power = _share("Type I error", 0.05), _share("Power", np.inf)
-    null = true == 0
+    null, digits = summary.target["is_null"], 3
+    if not all(estimand.transition for estimand in summary.estimands.values()):
+        digits = max(_digits(summary.target["empirical_se"].fillna(summary.target["true"])) - 1, 1)
     either = type_i_error if null.all() else _share("Rejection", 0.05) if null.any() else power
     return {
-        "bias": Format("Bias", 0),
-        "empirical_se": Format("Empirical SE", -np.inf),
-        "model_se": Format("Model SE", None),
-        "mse": Format("MSE", -np.inf, 4),
+        "bias": Format("Bias", 0, digits),
+        "empirical_se": Format("Empirical SE", -np.inf, digits),
+        "model_se": Format("Model SE", None, digits),
+        "mse": Format("MSE", -np.inf, max(2 * digits - 2, 1)),
         "bias_eliminated_coverage": _share("Bias-eliminated coverage", IDEALS["coverage"]),
         "rejection": either,
         "type_i_error": type_i_error,

@@ -3,8 +3,10 @@
 import json
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import chdir, contextmanager
+from copy import copy, deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from itertools import chain
 from numbers import Real
 from pathlib import Path
 from typing import Any, Self
@@ -19,11 +21,13 @@ from simstudy.cohort.values import quoted
 from simstudy.errors import InputError
 from simstudy.plugins.spec import PluginSpec
 from simstudy.settings import Rule, checked, whole
+from simstudy.simulate.curves import TrueTerm, is_term
 from simstudy.simulate.events import STATES, Streams
 from simstudy.simulate.generator import (
     MOST_COVARIATES,
     Facts,
     Subjects,
+    facts_of_effects,
     keyed_stream,
     numbered_names,
 )
@@ -63,8 +67,8 @@ class Population:
             under the names "onset" and "death". For someone who dies healthy, onset is infinite,
             NaN, or the time of death. A time of `end` or later is no event.
         effects: For "0->1", "0->2" and "1->2", the true log hazard ratios: one for each covariate,
-            or a dict or Series by name. What is left out is 0. NaN marks a covariate that acts,
-            but through no one coefficient.
+            or a dict or Series by name. What is left out is 0. A name may be a term, such as
+            "I(dose^2)". NaN marks a covariate that acts in a way that no term describes.
         end: The end of follow-up.
         visits: Their times: a list for everyone, subjects x visits with NaN for none, or a
             function `visits(onset, death, rng)` that returns either.
@@ -131,21 +135,38 @@ class CheckedPopulation:
         if len(set(self.names)) < len(self.names):
             raise InputError("covariates has two columns of one name")
 
-    def effects(self) -> tuple[tuple[float | None, ...], ...]:
-        """Transitions x covariates, as `Facts` has them. A transition that is left out has none."""
-        effects, count = self.population.effects, len(self.names)
+    def effects(self) -> dict[str, Any]:
+        """What `Facts` holds of the true effects. A transition that is left out has none."""
+        effects, names = self.population.effects, self.names
         if isinstance(effects, pd.DataFrame):  # whose columns or rows are the transitions
             effects = dict((effects if set(effects) <= set(TRANSITIONS) else effects.T).items())
         if not isinstance(effects, Mapping) or not set(effects) <= set(TRANSITIONS):
             raise InputError(f"effects should be a dict with keys among {quoted(TRANSITIONS)}")
+        named = [row.keys() for row in effects.values() if isinstance(row, Mapping | pd.Series)]
+        texts = tuple(dict.fromkeys(t for t in chain(*named) if is_term(t) and t not in names))
         rows = []
         for transition in TRANSITIONS:
             what = f"effects['{transition}']"
-            row = _numbers(_by_covariate(effects.get(transition, {}), self.names, what), what)
-            if row.shape != (count,) or np.isinf(row).any():
-                raise InputError(f"{what} needs a finite value for each of {count} covariates")
-            rows.append(tuple(None if np.isnan(effect) else effect for effect in row.tolist()))
-        return tuple(rows)
+            row = _numbers(_by_covariate(effects.get(transition, {}), names + texts, what), what)
+            if row.shape not in ((len(names),), (len(names + texts),)) or np.isinf(row).any():
+                raise InputError(f"{what} needs a finite value for each of {len(names)} covariates")
+            rows.append(np.pad(row, (0, len(names + texts) - len(row))))
+        terms = [TrueTerm.read(text, "effects", names) for text in texts]
+        return facts_of_effects(np.array(rows), names, terms)
+
+    def with_covariates(self, values: Floats) -> Self:
+        """The same subjects with other covariates, in the kind of table that the generator made."""
+        table: Any = deepcopy(self.population.covariates)
+        for j in np.flatnonzero((values != self.covariates).any(axis=0)).tolist():
+            if hasattr(table, "with_columns"):  # polars
+                table = table.with_columns(**{self.names[j]: values[:, j]})
+            elif isinstance(table, pd.DataFrame):
+                table.isetitem(j, _like(table.iloc[:, j], values[:, j]))
+            else:
+                table = _like(table, values)
+        changed = copy(self)
+        changed.population, changed.covariates = replace(self.population, covariates=table), values
+        return changed
 
     def event_times(self, rng: np.random.Generator) -> tuple[Floats, Floats]:
         """Onset and death from one call of `events`. An onset of NaN becomes infinite."""
@@ -218,6 +239,12 @@ def _numbers(values: Any, what: str) -> Floats:
         return np.array(values, dtype=float)
     except (TypeError, ValueError) as error:
         raise InputError(f"{what} should be an array of numbers ({error})") from None
+
+
+def _like(original: ArrayLike, values: Floats) -> np.ndarray:
+    """The values in the original's type if it holds them, as code may index by whole numbers."""
+    typed = values.astype(np.asarray(original).dtype)
+    return typed if np.array_equal(typed, values) else values
 
 
 def _by_covariate(effects: Any, names: tuple[str, ...], what: str) -> Any:
@@ -342,7 +369,7 @@ class CustomGenerator:
         generate, first = self.spec.build(), self.first
         with _running(self.spec):
             drawn = CheckedPopulation(generate, n, streams("covariates"))
-            fixed = drawn.names, drawn.effects(), drawn.population.end
+            fixed = drawn.names, drawn.effects()["effects"], drawn.population.end
             if fixed != (first.names, first.effects, first.end):
                 raise InputError(
                     "the covariates' names, effects and end must be the same each time"
@@ -369,7 +396,8 @@ class CustomGenerator:
 class PopulationRisks:
     """The `TrueRisks` of the subjects in `drawn`, as means over `truth_draws` histories of each.
 
-    The user's `events` may hold more about a subject than the covariates, so these are not used.
+    The user's `events` may hold more about a subject than the covariates, so these must be of
+    the same subjects.
     """
 
     generator: CustomGenerator
@@ -398,6 +426,15 @@ class PopulationRisks:
                 totals += [leaves > times, (onset <= times) & ~dead, dead, healthy, alive - healthy]
         return dict(zip(STATES, totals / int(self.drawn.population.truth_draws), strict=True))
 
+    def expected(self, quantity: str, covariates: Floats, times: Floats) -> Floats:
+        """From one history a subject, which has the same random numbers for any `covariates`."""
+        drawn = self.drawn.with_covariates(covariates)
+        drawn.population = replace(drawn.population, truth_draws=1)
+        once = replace(self, drawn=drawn)
+        if quantity == "f01":
+            return once.illness_probability(covariates, times)
+        return once.states(covariates, times)[quantity]
+
     def _histories(self) -> Iterator[tuple[Floats, Floats]]:
         rng = np.random.default_rng(self.seed)
         for _ in range(int(self.drawn.population.truth_draws)):
@@ -419,19 +456,15 @@ def _first_call(spec: GeneratorSpec) -> CustomGenerator:
             entry, censoring = drawn.follow_up()
             _refuse_capped(onset, death, censoring, end)
             draws = checked(_DRAWS, population.truth_draws, "truth_draws")
-    columns = zip(drawn.names, *effects, strict=True)
-    vague = quoted(name for name, *column in columns if None in column)
-    reason = f"The generator gives no coefficient for {vague}, so bias and coverage are left empty."
     facts = Facts(
         start=0,
         end=end,
         names=drawn.names,
-        effects=effects,
         description={"Covariates": f"{len(drawn.names):,}", "End of follow-up": f"{end:g}"},
         summary=f"The data come from the generator {spec.name}. {population.description}".strip(),
         visit_count=len(visits),
-        no_estimand=reason if vague else "",
         truth_draws=0 if population.illness_probability else draws,
+        **effects,
     )
     if entry.any():
         facts = facts.with_late_entry("delayed")

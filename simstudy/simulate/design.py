@@ -1,5 +1,6 @@
 """The settings that, with a replicate's number, decide its simulated samples."""
 
+import re
 from collections.abc import Mapping
 from functools import cached_property
 from itertools import islice
@@ -122,14 +123,24 @@ class Design(DataSettings):
         folder = Path(output).resolve()
         record = self.model_dump(mode="json", context={"attachment": lambda s: s.record(folder)})
         if self.attachments:
-            facts = self.facts.model_dump(mode="json")
+            facts = self.facts.model_dump(
+                mode="json", exclude=None if self.facts.terms else {"terms"}
+            )
             record["recorded"] = facts | {"description": self._described}
         return record
 
     @property
     def identity(self) -> dict[str, Any]:
         """The settings that are hashed into a cell's id. A file counts by its content."""
-        return self.model_dump(context={"attachment": lambda file: file.digest})
+        identity = self.model_dump(context={"attachment": lambda file: file.digest})
+        for key, transition in self._transitions.items():
+            if transition.named:
+                identity["scenario"][key] = transition.as_lists(self.names).model_dump()
+        return identity
+
+    @property
+    def _transitions(self) -> dict[str, Transition]:
+        return self.scenario.transitions if isinstance(self.scenario, Scenario) else {}
 
     @property
     def settings(self) -> dict[str, dict[str, Any]]:
@@ -138,6 +149,9 @@ class Design(DataSettings):
         values = self.model_dump(mode="json", context=context)
         if isinstance(self.generator, Custom):
             values["generator"] = self.generator.settings
+        for key in self._transitions:
+            named = values["scenario"][key].pop("named")
+            values["scenario"][key] |= {f"effects.{name}": effect for name, effect in named}
         if isinstance(self.scenario, Scenario):
             del values["scenario"]["last_visit"]
             values["scenario"] |= {"last_visit": late} if (late := self.scenario.late_visit) else {}
@@ -213,6 +227,11 @@ class Design(DataSettings):
         return dict(zip(TRANSITIONS, np.array(self.facts.effects, dtype=float), strict=True))
 
     @property
+    def terms(self) -> dict[str, dict[str, float]] | None:
+        """For each transition, the true terms with their effects; None unless some are curved."""
+        return dict(zip(TRANSITIONS, self.facts.terms, strict=False)) or None
+
+    @property
     def target_position(self) -> tuple[str, int] | None:
         """The target's transition and its covariate's place from 0, such as ("0->1", 0)."""
         if self.target is None:
@@ -221,14 +240,14 @@ class Design(DataSettings):
         return TRANSITIONS[h], column
 
     @property
-    def estimands(self) -> dict[str, Floats]:
+    def true_coefficients(self) -> dict[str, Floats]:
         """The effects, with NaN where an estimate has no true value; `no_estimand` says why."""
         change = self.facts.effects_change
         return {h: np.where(change & (b != 0), np.nan, b) for h, b in self.effects.items()}
 
     @property
     def no_estimand(self) -> str:
-        """Why some of `estimands` are NaN; empty if none is."""
+        """Why some of `true_coefficients` are NaN; empty if none is."""
         return self.facts.no_estimand
 
     def true_probability(self, test: SimulatedCohort, times: Floats | None = None) -> Floats:
@@ -313,6 +332,11 @@ DECLARED: dict[str, tuple[type[DataSettings], ...]] = {
 
 def data_words(name: str) -> Words | None:
     """What a report calls a setting of the data, such as "scenario.dropout"."""
+    if named := re.fullmatch(r"scenario\.(\w+)\.effects\.(.+)", name):
+        effect = f"of {named[2]} on {named[1].replace('_', ' ')}"
+        return Words(
+            f"Effect {effect}", re.sub("[{}]", r"\g<0>\g<0>", f"effect {effect}") + " = {}"
+        )
     group, dot, key = name.rpartition(".")
     declared = (settings.marked(Words) for settings in DECLARED.get(group + dot, ()))
     return next((words[key] for words in declared if key in words), None)

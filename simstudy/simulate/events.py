@@ -21,6 +21,7 @@ from numpy.polynomial.legendre import leggauss
 
 from simstudy.arrays import Floats, Ints
 from simstudy.cohort.values import listing
+from simstudy.simulate.curves import TrueTerm
 
 # Gives each purpose, such as "events", random numbers of its own.
 Streams = Callable[[str], np.random.Generator]
@@ -147,8 +148,9 @@ def scaled(hazard: Hazard, factor: float) -> Hazard:
 class Intensities:
     """alpha_h(t | z, w) = w * alpha0_h(t) * exp(k(t) * effects[h] . (z - centers[h])).
 
-    `effects` and `centers` are transitions x covariates. w is gamma with mean 1 and variance
-    `frailty`. k(t) is 1, and `late_effect` from midway between `start` and `end`. If `clock` is
+    `effects` and `centers` have a row for each transition, and a column for each covariate and
+    then for each of the `terms`. w is gamma with mean 1 and variance `frailty`.
+    k(t) is 1, and `late_effect` from midway between `start` and `end`. If `clock` is
     "onset", alpha0_12 takes the time since onset, while k(t) stays on the study's clock. It
     is then multiplied by exp(slope * (onset - center)), for the slope and center in `onset_age`.
     """
@@ -162,6 +164,7 @@ class Intensities:
     late_effect: float = 1.0
     clock: str = "study"
     onset_age: tuple[float, float] = (0.0, 0.0)
+    terms: tuple[TrueTerm, ...] = ()
 
     @property
     def changes(self) -> tuple[float, ...]:
@@ -176,8 +179,9 @@ class Intensities:
         """The linear predictors, as transitions x subjects."""
         # Summed in a fixed order, where a matrix product would round differently by machine.
         predictors = np.zeros((3, len(covariates)))
+        columns = [*covariates.T, *(term.values(covariates.T) for term in self.terms)]
         for h, j in zip(*np.nonzero(self.effects), strict=True):
-            predictors[h] += self.effects[h, j] * (covariates[:, j] - self.centers[h, j])
+            predictors[h] += self.effects[h, j] * (columns[j] - self.centers[h, j])
         return predictors
 
     def intensity(self, h: int, predictor: Floats, times: Floats) -> Floats:
@@ -251,6 +255,13 @@ class Intensities:
             p02 = np.maximum(1 - p00 - p01, 0)
             parts.append([p00, p01, p02, states.time_healthy(), states.time_ill()])
         return dict(zip(STATES, np.hstack(parts)[:, subjects.ravel()], strict=True))
+
+    def expected(self, quantity: str, covariates: Floats, times: Floats) -> Floats:
+        """f01 or one of `STATES`, without the time that the others would take."""
+        if quantity == "f01":
+            return self.illness_probability(covariates, times)
+        states = StateIntegrals(self, self.predictors(covariates), times)
+        return 1 - states.p00() - states.p01() if quantity == "p02" else getattr(states, quantity)()
 
     def _periods(self, predictors: Floats) -> list[tuple[float, float, Floats]]:
         """The spans of time with constant effects, and the relative risks of 0->1 and 0->2."""

@@ -6,7 +6,7 @@ those who are healthy at entry and sends them to their visits, which gives a `Si
 
 import hashlib
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cache, cached_property, partial
 from typing import Any, Protocol, Self
@@ -15,9 +15,12 @@ import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Bools, Floats, Ints
+from simstudy.cohort.formula import written
 from simstudy.cohort.outcome import TRANSITIONS, Outcome
+from simstudy.cohort.values import quoted
 from simstudy.errors import DataWarning, InputError
 from simstudy.settings import Settings
+from simstudy.simulate.curves import TrueTerm
 from simstudy.simulate.events import Intensities, Streams
 from simstudy.simulate.scenario import Departures, Remark, Scenario
 
@@ -35,6 +38,10 @@ EVENT_TITLES = {
     for start, end in ("01", "02", "12")
 } | {"undiagnosed": "Undiagnosed"}
 EVENT_COUNTS = tuple(EVENT_TITLES)
+CURVED_EFFECTS = (
+    "A covariate with a curved effect or an interaction has no one true coefficient: its bias and "
+    "coverage are left empty."
+)
 CHANGING_EFFECTS = (
     "Where effects change during follow-up, a coefficient has no one true value: its bias and "
     "coverage are left empty."
@@ -76,7 +83,8 @@ class Facts(Settings):
     """What a study and its report need of a generator, without drawing from it.
 
     `effects` is transitions x covariates, with None for one that acts through no coefficient.
-    If there is such a one, or `effects_change` with time, `no_estimand` says so.
+    If there is such a one, or `effects_change` with time, `no_estimand` says so. `terms` then
+    has each transition's true terms with their effects, if they are known.
     `description` holds the titles and texts of the report's table of conditions, and `summary` a
     few sentences on how the data are made. `visit_count` is the most visits that a subject has.
     `truth_draws` is the number of histories behind a simulated F01, and 0 for an exact one.
@@ -92,13 +100,20 @@ class Facts(Settings):
     effects_change: bool = False
     no_estimand: str = ""
     truth_draws: int = 0
+    terms: tuple[dict[str, float], ...] = ()
 
     @classmethod
     def of(cls, model: Intensities, **facts: Any) -> Self:
         """With the follow-up and the effects of this model."""
+        facts |= facts_of_effects(model.effects, facts["names"], model.terms)
         if model.changes and model.effects.any():
             facts |= {"effects_change": True, "no_estimand": CHANGING_EFFECTS}
-        return cls(start=model.start, end=model.end, effects=model.effects.tolist(), **facts)
+        return cls(start=model.start, end=model.end, **facts)
+
+    @property
+    def has_oracle(self) -> bool:
+        """Whether it is known how each covariate acts."""
+        return bool(self.terms) or all(None not in row for row in self.effects)
 
     @property
     def most_subjects(self) -> int:
@@ -129,6 +144,29 @@ class Facts(Settings):
         return self.with_remark("Entry", text, sentence)
 
 
+def facts_of_effects(
+    effects: Floats, names: Sequence[str], terms: Sequence[TrueTerm]
+) -> dict[str, Any]:
+    """The `effects`, `terms` and `no_estimand` of `Facts`, from effects as `Intensities` has them.
+
+    An effect of NaN is that of a covariate which acts in an unknown way.
+    """
+    linear, facts = effects[:, : len(names)].copy(), dict[str, Any]()
+    for h, k in zip(*np.nonzero(effects[:, len(names) :]), strict=True):
+        linear[h, list(terms[k].columns.values())] = np.nan
+    if np.isnan(effects).any():
+        vague = quoted(np.array(names)[np.isnan(linear).any(axis=0)].tolist())
+        facts["no_estimand"] = (
+            f"The generator gives no coefficient for {vague}, so bias and coverage are left empty, "
+            "and there is no oracle."
+        )
+    elif np.isnan(linear).any():
+        texts = [*map(written, names), *(term.text for term in terms)]
+        facts["terms"] = tuple({texts[j]: row[j] for j in np.flatnonzero(row)} for row in effects)
+        facts["no_estimand"] = CURVED_EFFECTS
+    return facts | {"effects": tuple(map(tuple, np.where(np.isnan(linear), None, linear)))}  # type: ignore[call-overload]
+
+
 class TrueRisks(Protocol):
     """The truth for subjects who are healthy at the start, at a time a subject."""
 
@@ -137,6 +175,9 @@ class TrueRisks(Protocol):
 
     def states(self, covariates: Floats, times: Floats) -> dict[str, Floats]:
         """The probabilities of the three states, and the expected times healthy and ill."""
+
+    def expected(self, quantity: str, covariates: Floats, times: Floats) -> Floats:
+        """For each subject, a value whose expectation is f01 or one of the `states`."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -156,6 +197,18 @@ class Subjects:
     visits: Floats
     watched: Bools
     truth: TrueRisks | None = None
+
+    @property
+    def enters(self) -> Bools:
+        """Who is healthy and alive at entry."""
+        return np.minimum(self.onset, self.death) >= self.entry
+
+    @property
+    def true(self) -> Outcome:
+        """What happens during follow-up, with the onsets at their exact times."""
+        ill, time = self.onset < self.exit, np.minimum(self.death, self.exit)
+        first_event = np.where(ill, self.onset, time)
+        return Outcome(self.entry, first_event, first_event, ill, time, self.death < self.exit)
 
 
 class Generator(Protocol):
@@ -251,8 +304,7 @@ def recruit(n: int, candidates: Callable[[], Subjects]) -> Subjects:
     batches: list[tuple[Subjects, Bools]] = []
     entered = 0
     while entered < n:
-        batch = candidates()
-        enters = np.minimum(batch.onset, batch.death) >= batch.entry
+        enters = (batch := candidates()).enters
         if not batches and enters.all():
             return batch
         batches.append((batch, enters))
@@ -276,11 +328,8 @@ def attend(
     subjects: Subjects, scenario: Departures, streams: Streams, names: tuple[str, ...]
 ) -> SimulatedCohort:
     """What is recorded of subjects who drop out of their visits, and are diagnosed only at one."""
-    ill, time = subjects.onset < subjects.exit, np.minimum(subjects.death, subjects.exit)
-    first_event = np.where(ill, subjects.onset, time)
-    dead = subjects.death < subjects.exit
-    true = Outcome(subjects.entry, first_event, first_event, ill, time, dead)
-
+    true = subjects.true
+    ill, time, dead = true.ill, true.time, true.dead
     visits, watched = subjects.visits, subjects.watched
     offered = (visits > subjects.entry) & (visits <= subjects.exit)
     ill_by_then = visits > subjects.onset
@@ -299,7 +348,7 @@ def attend(
     diagnosis = np.where(finds, visits, np.inf).min(axis=0)
     last_healthy = np.where(attended & (visits < diagnosis), visits, true.entry).max(axis=0)
     diagnosed = np.where(watched, ill, np.isfinite(diagnosis))
-    left = np.where(watched, first_event, last_healthy)
+    left = np.where(watched, true.left, last_healthy)
     right = np.where(diagnosed & ~watched, diagnosis, left)
     observed = Outcome(true.entry, left, right, diagnosed, time, dead)
 

@@ -1,6 +1,6 @@
 """The paper's generator: a law of covariates, three intensities, and planned visits."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Annotated, Any, Self
@@ -13,8 +13,15 @@ from simstudy.arrays import Floats, Ints
 from simstudy.cohort.values import listing, quoted
 from simstudy.errors import InputError
 from simstudy.settings import Words
+from simstudy.simulate.curves import TrueTerm, is_term
 from simstudy.simulate.events import Intensities, StateIntegrals, Streams, WeibullHazard, scaled
-from simstudy.simulate.generator import MOST_COVARIATES, Facts, Subjects, numbered_names
+from simstudy.simulate.generator import (
+    MOST_COVARIATES,
+    Facts,
+    NamedMatrix,
+    Subjects,
+    numbered_names,
+)
 from simstudy.simulate.scenario import (
     ROUNDING,
     TRANSITION_KEYS,
@@ -105,6 +112,10 @@ class CovariateLaw(DataSettings):
     def units(self) -> tuple[Floats, Floats]:
         """The value at which each covariate has no effect, and the step that an effect is for."""
         return np.zeros(self.count), np.ones(self.count)
+
+    def units_of(self, terms: Sequence[TrueTerm]) -> tuple[Floats, Floats]:
+        """The same for terms."""
+        return np.zeros(len(terms)), np.ones(len(terms))
 
     @property
     def correlation_matrix(self) -> Floats | None:
@@ -197,6 +208,14 @@ class Resampled(DataSettings):
         count = len(self.names)
         return self.data.loaded().units if self.standardize else (np.zeros(count), np.ones(count))
 
+    def units_of(self, terms: Sequence[TrueTerm]) -> tuple[Floats, Floats]:
+        """The same for terms, each of which counts as a column of the table."""
+        if not self.standardize:
+            return np.zeros(len(terms)), np.ones(len(terms))
+        columns = [term.values(self.data.loaded().values.T) for term in terms]
+        centers, steps = NamedMatrix((), np.transpose(columns)).units
+        return centers, np.where(steps > 0, steps, 1.0)
+
     @property
     def description(self) -> dict[str, str]:
         """For the report's table of conditions."""
@@ -265,31 +284,53 @@ class ParametricGenerator:
     @cached_property
     def _unscaled(self) -> Intensities:
         scenario, (centers, steps) = self.scenario, self.covariates.units
+        names, stated = self.covariates.names, list(map(self._effects, TRANSITION_KEYS))
+        terms = tuple(dict.fromkeys(t for row in stated for t in row if isinstance(t, TrueTerm)))
+        if terms:
+            centers, steps = np.hstack([(centers, steps), self.covariates.units_of(terms)])
         effects = np.zeros((3, len(centers)))
-        for row, (key, transition) in zip(effects, scenario.transitions.items(), strict=True):
-            columns = self._columns(key, transition.covariates)
-            row[columns] += np.array(transition.effects) * scenario.effect_size / steps[columns]
+        for row, of_transition in zip(effects, stated, strict=True):
+            for column, effect in of_transition.items():
+                j = column if isinstance(column, int) else len(names) + terms.index(column)
+                row[j] += effect * scenario.effect_size / steps[j]
         if self.target and self.target.ratio:
-            effects[self.target.index(self.covariates.names)] = np.log(self.target.ratio)
-        hazards = tuple(t.hazard(scenario.end) for t in scenario.transitions.values())
-        model = Intensities(hazards, effects, np.tile(centers, (3, 1)), 0.0, scenario.end)
-        return scenario.laid_over(model)
-
-    def _columns(self, key: str, covariates: tuple[int | str, ...]) -> list[int]:
-        law, names, setting = self.covariates, self.covariates.names, f"scenario.{key}.covariates"
-        places = {covariate: column_of(covariate, names) for covariate in covariates}
-        if unknown := [covariate for covariate, column in places.items() if column is None]:
-            there = f"covariates.count={len(names)}"
-            if isinstance(unknown[-1], str) or isinstance(law, Resampled) or law.matrix:
-                there = (
-                    f"the {len(names)} covariates are {quoted(names, 20)}. Give each transition "
-                    f"its own, as in '{setting}=[{names[0]}]' 'scenario.{key}.effects=[0.5]'"
+            h, j = self.target.index(names)
+            if curved := [t for t in terms if t in stated[h] and j in t.columns.values()]:
+                raise InputError(
+                    f"target.ratio does not apply: {names[j]} acts through {curved[0].text}, and "
+                    f"so has no one ratio. Set scenario.{TRANSITION_KEYS[h]}.effects.{names[j]}"
                 )
-            raise InputError(f"{setting} has an effect on covariate {unknown[-1]!r}, but {there}")
-        columns = [column for column in places.values() if column is not None]
-        if len(set(columns)) < len(columns):
-            raise InputError(f"{setting} lists one covariate by its name and by its number")
-        return columns
+            effects[h, j] = np.log(self.target.ratio)
+        hazards = tuple(t.hazard(scenario.end) for t in scenario.transitions.values())
+        centers = np.tile(centers, (3, 1))
+        return scenario.laid_over(
+            Intensities(hazards, effects, centers, 0.0, scenario.end, terms=terms)
+        )
+
+    def _effects(self, key: str) -> dict[int | TrueTerm, float]:
+        """A transition's effects, each by its covariate's place or by its term."""
+        law, names, setting = self.covariates, self.covariates.names, f"scenario.{key}.covariates"
+        transition, effects = self.scenario.transitions[key].as_lists(names), {}
+        # From the last, as its number says how many covariates are needed.
+        for covariate, effect in zip(
+            transition.covariates[::-1], transition.effects[::-1], strict=True
+        ):
+            column: int | TrueTerm | None = column_of(covariate, names)
+            if column is None and is_term(covariate):
+                column = TrueTerm.read(str(covariate), setting, names)
+            if column is None:
+                there = f"covariates.count={len(names)}"
+                if isinstance(covariate, str) or isinstance(law, Resampled) or law.matrix:
+                    there = (
+                        f"the {len(names)} covariates are {quoted(names, 20)}. Give each "
+                        f"transition its own, as in '{setting}=[{names[0]}]' "
+                        f"'scenario.{key}.effects=[0.5]'"
+                    )
+                raise InputError(f"{setting} has an effect on covariate {covariate!r}, but {there}")
+            if column in effects:
+                raise InputError(f"{setting} lists {covariate} twice, in different spellings")
+            effects[column] = effect
+        return dict(reversed(effects.items()))
 
     @cached_property
     def facts(self) -> Facts:
@@ -345,9 +386,16 @@ class ParametricGenerator:
 def _solved(generator: ParametricGenerator) -> Intensities:
     """The model with its baselines scaled to the incidences. Only acting covariates matter."""
     model, wanted = generator._unscaled, generator.scenario.incidences
-    columns = np.flatnonzero(model.effects.any(axis=0))
-    acting = replace(model, effects=model.effects[:, columns], centers=model.centers[:, columns])
+    count, of_terms = len(generator.covariates.names), np.arange(-len(model.terms), 0)
+    needed = np.array([j for term in model.terms for j in term.columns.values()], int)
+    columns = np.union1d(np.flatnonzero(model.effects[:, :count].any(axis=0)), needed)
     rows = generator.covariates.typical_rows(columns)
+    by_place = dict(zip(columns, rows.T, strict=True))
+    rows = np.column_stack([rows, *(term.values(by_place) for term in model.terms)])
+    kept = np.append(columns, of_terms)
+    acting = replace(
+        model, effects=model.effects[:, kept], centers=model.centers[:, kept], terms=()
+    )
     return replace(model, hazards=_with_incidences(acting, rows, wanted).hazards)
 
 

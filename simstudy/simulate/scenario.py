@@ -8,7 +8,7 @@ field. What is left to write is the line that draws it: in `generator.attend` fo
 
 import hashlib
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from numbers import Real
@@ -29,7 +29,7 @@ from pydantic import (
 
 from simstudy.cohort.values import quoted
 from simstudy.errors import InputError
-from simstudy.settings import Settings, Words
+from simstudy.settings import Settings, Words, within
 from simstudy.simulate.events import (
     GompertzHazard,
     Hazard,
@@ -153,6 +153,15 @@ def percent(share: float) -> str:
     return f"{100 * share:g}%"
 
 
+def _dotted(effects: Mapping[Any, Any]) -> Iterator[tuple[str, Any]]:
+    """A name with a dot, as in `I(x>0.5)`, comes from the command line as nested groups."""
+    for name, value in effects.items():
+        if isinstance(value, Mapping):
+            yield from ((f"{name}.{rest}", effect) for rest, effect in _dotted(value))
+        else:
+            yield str(name), value
+
+
 class Transition(DataSettings):
     """A baseline intensity, times exp(effects . z[covariates]). Covariates count from 1.
 
@@ -171,9 +180,11 @@ class Transition(DataSettings):
     rate: PositiveFloat | None = None
     """The Weibull's rate."""
     covariates: tuple[int | str, ...]
-    """The covariates that act, by name or counted from 1."""
+    """The covariates that act, by name or counted from 1, and [curved effects and
+    interactions](generators.md#curved-effects-and-interactions) such as `"I(x2^2)"`."""
     effects: tuple[float, ...]
-    """Their log hazard ratios."""
+    """Their log hazard ratios. `scenario.T.effects.NAME` sets or adds one, by its name."""
+    named: tuple[tuple[str, float], ...] = ()  # those that were set so, which `as_lists` applies
     family: Literal["weibull", "gompertz", "piecewise"] = "weibull"
     """Or [`gompertz`, `piecewise`](generators.md#event-times)."""
     level: PositiveFloat | None = None
@@ -194,6 +205,21 @@ class Transition(DataSettings):
         is_solved = isinstance(values, Mapping) and values.get("incidence") is not None
         is_weibull = is_solved and values.get("family", "weibull") == "weibull"
         return {**values, "rate": None} if is_weibull else values
+
+    @model_validator(mode="before")
+    @classmethod
+    def _effects_by_name(cls, values: Any) -> Any:
+        """In a mapping of effects, the key "" has the list that the others are laid over."""
+        if not (isinstance(values, Mapping) and isinstance(values.get("effects"), Mapping)):
+            return values
+        named = dict(_dotted(values["effects"]))
+        lists = {"covariates": (), **values, "effects": named.pop("", ())}
+        for name, effect in named.items():
+            if name.isdecimal():
+                raise ValueError(f"effects.{name} is no place in its list, nor a covariate's name")
+            if not within(effect, -np.inf, np.inf):
+                raise ValueError(f"effects.{name} should be a number, not {effect!r}")
+        return lists | {"named": tuple(named.items())}
 
     @field_validator("covariates", mode="before")
     @classmethod
@@ -229,6 +255,21 @@ class Transition(DataSettings):
                 "time before the first cut, and one from each cut on"
             )
         return self
+
+    def as_lists(self, names: tuple[str, ...]) -> Self:
+        """With the `named` effects among the others. `names` are those of all covariates."""
+
+        def meaning(covariate: int | str) -> int | str:
+            column = column_of(covariate, names)
+            return str(covariate).replace(" ", "") if column is None else column
+
+        if not self.named:
+            return self
+        spelled = {meaning(covariate): covariate for covariate in self.covariates}
+        effects = dict(zip(self.covariates, self.effects, strict=True))
+        effects |= {spelled.get(meaning(name), name): effect for name, effect in self.named}
+        lists = {"covariates": tuple(effects), "effects": tuple(effects.values()), "named": ()}
+        return self.model_copy(update=lists)
 
     def hazard(self, end: float) -> Hazard:
         """The baseline for a follow-up of this length, before it is scaled to an `incidence`."""

@@ -1,30 +1,43 @@
 """What a study is made of: methods, measures, and cells, whose ids hash their settings."""
 
-import hashlib
 import json
 import math
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
+
 from simstudy.errors import InputError
 from simstudy.measures.records import RATES
 from simstudy.measures.scores import Better
+from simstudy.methods.answers import why_not
 from simstudy.methods.by_covariate import among, marked, multipliers, spread
+from simstudy.methods.contract import TrainingSample
+from simstudy.methods.formulas import terms_of_study
 from simstudy.model.baseline_spec import FAMILIES, BaselineSpec
-from simstudy.model.baselines import Baseline
+from simstudy.model.baselines import Baseline, Weibull
 from simstudy.model.problems import check_years
 from simstudy.plugins.sources import Plugin
-from simstudy.plugins.spec import FOLDER, INHERITED, ObjectSpec, PluginSpec, is_description
+from simstudy.plugins.spec import (
+    FOLDER,
+    INHERITED,
+    ObjectSpec,
+    PluginSpec,
+    fingerprint,
+    is_description,
+)
 from simstudy.settings import Rule, checked, within
-from simstudy.simulate.design import Design
+from simstudy.simulate.design import Design, draw_cohort
+from simstudy.study.estimands import Estimand, EstimandSpec, estimands_of
 from simstudy.study.r import RMethod, find_script, split_target
-from simstudy.study.settings import MeasureSettings
+from simstudy.study.settings import MeasureSettings, check_horizon
 
 OBJECT_SETTINGS = ("penalty", "criterion")  # which a YAML file may give by `_target_`
 _BUILT_IN_MEASURES = "simstudy.measures.scores"  # as their stored targets begin
+_MODELS = {"RegPhm": "cause_specific", "RegCox": "cox"}  # those with two transitions
 
 
 class MethodSpec(PluginSpec):
@@ -55,16 +68,33 @@ class MethodSpec(PluginSpec):
         """Whether its code is simstudy's, though a penalty or criterion may be a user's."""
         return self.source is None
 
-    def check_names(self, names: Sequence[str]) -> None:
-        """Refuse a built-in method's setting that names a covariate which is not among these."""
+    def check_names(self, design: Design) -> None:
+        """Refuse a built-in method's setting that names a covariate which the design lacks."""
         if not self.is_built_in:
             return
-        terms, terms_of = [names] * 3, among(names)
+        names, terms_of = list(design.names), among(design.names)
         with self.naming_errors():
+            if (formula := self.settings.get("formula")) is not None:
+                cohort, rng = draw_cohort(design), np.random.default_rng(0)
+                sample = TrainingSample(
+                    cohort.observed,
+                    cohort.covariates,
+                    Weibull(1.0),
+                    rng,
+                    names=names,
+                    target=design.target_position,
+                )
+                terms = terms_of_study(sample, formula)
+                names, terms_of = terms.names, terms.terms_of
             for key in {"covariates", "unpenalized"} & self.settings.keys():
-                marked(self.settings[key], key, terms, terms_of)
+                marked(self.settings[key], key, [names] * 3, terms_of)
             factors = multipliers(self.settings.get("factors"), "penalty.factors")
-            spread(factors, "penalty.factors", terms, terms_of, 1)
+            spread(factors, "penalty.factors", [names] * 3, terms_of, 1)
+
+    @property
+    def is_oracle(self) -> bool:
+        """Whether it is the built-in method that fits the true terms."""
+        return self.is_built_in and self.target.endswith(".OracleIdmIct")
 
     def read_code(self, folder: Path | None) -> Plugin:
         """An R script is read with the files that it sources."""
@@ -147,20 +177,22 @@ class MeasureSpec(PluginSpec):
         """A built-in measure's horizon must lie in the follow-up, where the truth is known."""
         horizon = self.settings.get("horizon")
         if self.target.startswith(_BUILT_IN_MEASURES) and horizon is not None:
-            start, end = design.start, design.end
-            wanted = f"after {start:g} and no later than {design.label}'s end, {end:g}"
-            in_follow_up = Rule(wanted, lambda time: within(time, start, end) and time > start)
-            checked(in_follow_up, horizon, f"{self.key}.horizon")
+            check_horizon(horizon, design, self.key)
             checked(MeasureSettings, self.settings, self.key)
 
 
 @dataclass(frozen=True)
 class Cell:
-    """One design, baseline and method. A study repeats it, and a fit is a cell in one replicate."""
+    """One design, baseline and method. A study repeats it, and a fit is a cell in one replicate.
+
+    What the method is `asked` to estimate is no part of its id: a fit gains answers as it gains
+    measures.
+    """
 
     design: Design
     baseline: BaselineSpec | ObjectSpec
     method: MethodSpec
+    asked: tuple[EstimandSpec, ...] = ()
 
     def __post_init__(self) -> None:
         objects = [self.baseline] if isinstance(self.baseline, ObjectSpec) else []
@@ -182,6 +214,24 @@ class Cell:
         is_unset = "window" in method.inherited or "window" not in method.settings
         if is_unset and method.is_built_in and method.target.endswith(("RegPhm", "RegCox")):
             check_years(end, end - start, method.label or method.name, f"{method.key}.window")
+
+    @cached_property
+    def estimands(self) -> tuple[Estimand, ...]:
+        """Those that were asked for, or else the target's coefficient."""
+        return estimands_of(self.design, self.asked)
+
+    @property
+    def answered(self) -> list[Estimand]:
+        """The estimands for which a fit stores an answer, or that it gave none."""
+        if not self.method.is_built_in:
+            return list(self.estimands)
+        method = self.method.identity
+        return [e for e in self.estimands if not (e.transition or cannot_answer(method, e))]
+
+    @property
+    def has_auto_knots(self) -> bool:
+        """Whether a built-in method adds knots where the data ask for them."""
+        return isinstance(self.baseline, BaselineSpec) and self.baseline.knots == "auto"
 
     @property
     def knots(self) -> tuple[float, ...] | None:
@@ -226,6 +276,7 @@ class Cell:
     def identity(self) -> dict[str, Any]:
         """Everything on which its results depend."""
         baseline = {"name": self.baseline_name, "knots": self.knots and list(self.knots)}
+        baseline |= {"knots": "auto"} if self.has_auto_knots else {}
         code = {"code": self.baseline.description} if isinstance(self.baseline, ObjectSpec) else {}
         return {
             "design": self.design_id,
@@ -242,6 +293,13 @@ class Cell:
         return record | ({"folders": folders} if folders else {})
 
 
+def cannot_answer(method: Mapping[str, Any], estimand: Estimand) -> str:
+    """Why the built-in method of this record has no answer; empty if it has, or is a user's."""
+    settings, model = method["settings"], _MODELS.get(method["target"].rpartition(".")[2], "")
+    is_proportional = not (settings.get("frailty") or settings.get("varying"))
+    return "" if method.get("source") else why_not(estimand.settings, model, is_proportional)
+
+
 def distinct_cells(cells: Iterable[Cell], stored: Mapping[str, Any] | None = None) -> list[Cell]:
     """Each cell once. `stored` has the cells of the folder's manifest, by id.
 
@@ -254,8 +312,13 @@ def distinct_cells(cells: Iterable[Cell], stored: Mapping[str, Any] | None = Non
 
     stored = stored or {}
     taken = {cell_id: spelled(entry["method"]["settings"]) for cell_id, entry in stored.items()}
-    distinct = {}
+    distinct, cells = {}, list(cells)
+    asked: dict[str, dict[int, EstimandSpec]] = {}  # by design, whose methods share them
+    for cell in cells:
+        asked.setdefault(cell.design_id, {}).update((id(spec), spec) for spec in cell.asked)
     for cell in with_stored_methods(cells, stored):
+        if len(specs := tuple(asked[cell.design_id].values())) > len(cell.asked):
+            cell = replace(cell, asked=specs)
         if not cell.method.is_built_in:
             plain, typed = (
                 replace(cell, method=cell.method.changed(typed=t)) for t in (False, True)
@@ -296,17 +359,3 @@ def _same_estimators(method: MethodSpec, stored: Iterable[dict[str, Any]]) -> It
             earlier = method.with_stored(settings)
             if earlier.build() == method.build():
                 yield earlier
-
-
-def fingerprint(settings: Any) -> str:
-    """An id for settings, which is the same for 3 and 3.0 and for any order of keys.
-
-    It begins with a letter, so that a spreadsheet does not read it as a number.
-    """
-    canonical = json.loads(json.dumps(settings), parse_float=_whole_as_int)
-    return "c" + hashlib.sha256(json.dumps(canonical, sort_keys=True).encode()).hexdigest()[:11]
-
-
-def _whole_as_int(text: str) -> float:
-    number = float(text)
-    return int(number) if number.is_integer() else number

@@ -29,7 +29,8 @@ from simstudy.simulate.custom import Custom, GeneratorSpec
 from simstudy.simulate.design import Design, build_design, restore_design
 from simstudy.simulate.generator import checked_rules
 from simstudy.study.cells import Cell, MeasureSpec, MethodSpec
-from simstudy.study.manifest import read_manifest
+from simstudy.study.estimands import Estimand
+from simstudy.study.manifest import read_manifest, stored_estimands
 from simstudy.study.replicate import Replicate, prepared, shown
 from simstudy.study.results import load_results
 
@@ -70,9 +71,16 @@ def verdicts(cells: Sequence[Cell], measures: Sequence[MeasureSpec] = ()) -> Ite
         generator = _verdict(f"the data of {design.label}", partial(check_generator, design))
         if design.generator or not generator:
             yield generator
-        for cell in (cell for cell in cells if generator and cell.design_id == design_id):
+        of_design = [cell for cell in cells if generator and cell.design_id == design_id]
+        for estimand in (e for cell in of_design[:1] for e in cell.estimands):
+            if estimand.stated_truth is None:
+                subject = f"{estimand.name} in {design.label}"
+                yield _verdict(subject, partial(check_estimand, estimand))
+        for cell in of_design:
             fit = f"{cell.method.name} in {design.label}, {cell.baseline_name} baseline"
-            if has_users_method or not (users_measures or design.plugin):
+            if has_users_method or not (
+                users_measures or design.plugin or any(e.spec.source for e in cell.estimands)
+            ):
                 yield (method := _verdict(fit, partial(check_method, cell)))
                 if not method:
                     continue
@@ -107,6 +115,7 @@ def check_method(cell: Cell) -> Findings:
         np.array_equal(first[name], second[name], equal_nan=True)
         for name in ("covariate", "estimate", "se")
     )
+    same = same and repr(result.estimands) == repr(again.estimands)
     ordered = first["lower"] is None or not np.any(first["lower"] > first["upper"])
     rules = {
         "converges": result.converged,
@@ -117,11 +126,23 @@ def check_method(cell: Cell) -> Findings:
         "has intervals with lower <= upper": ordered,
     }
     if target := cell.design.target_position:
-        transition, column = target
-        estimate = result.estimates.get(transition, np.full(count, np.nan))[column]
-        rule = f"estimates the target, {cell.design.names[column]} on {transition}"
-        rules[rule] = np.isfinite(estimate)
+        # One estimand is enough, as a study may have others for other methods.
+        rule = f"estimates the target, {cell.design.names[target[1]]}, in one of its estimands"
+        rules[rule] = any(np.isfinite(_estimate(result, e)) for e in cell.estimands)
     return {rule: bool(kept) for rule, kept in rules.items()}
+
+
+def _estimate(result: MethodResult, estimand: Estimand) -> float:
+    if estimand.name in result.estimands:
+        return np.ravel(result.estimands[estimand.name])[0]
+    estimates = result.estimates.get(estimand.transition or "")
+    return np.nan if estimates is None else estimates[estimand.column]
+
+
+def check_estimand(estimand: Estimand) -> Findings:
+    """Whether each rule is kept, on one large sample. What its code raises is an InputError."""
+    value, again = estimand.true_values([0, 0])
+    return {f"gives one number: {value:.4g}": True, "gives the same number twice": value == again}
 
 
 def _check_predict(cell: Cell, result: MethodResult, z: Floats, times: Floats) -> dict[str, Any]:
@@ -233,9 +254,10 @@ class Replayer:
             if is_description(value)
         }
         spec = self._spec(MethodSpec, method | {"settings": method["settings"] | objects})
+        asked = stored_estimands(manifest, entry["design"])
         if code := entry["baseline"].get("code"):
-            return Cell(design, self._object("baseline", code, folders["baseline"]), spec)
-        return Cell(design, checked(BaselineSpec, entry["baseline"]), spec)
+            return Cell(design, self._object("baseline", code, folders["baseline"]), spec, asked)
+        return Cell(design, checked(BaselineSpec, entry["baseline"]), spec, asked)
 
     def _object(self, setting: str, description: dict[str, Any], folder: str | None) -> ObjectSpec:
         module, _, name = description["_target_"].rpartition(".")

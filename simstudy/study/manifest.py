@@ -9,14 +9,17 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+from simstudy import __version__
 from simstudy.errors import InputError, UnhashedFileError
+from simstudy.plugins.spec import fingerprint
 from simstudy.simulate.design import Design
-from simstudy.study.cells import Cell, MeasureSpec, fingerprint
+from simstudy.study.cells import Cell, MeasureSpec
+from simstudy.study.estimands import EstimandSpec, SampledTruth, usual_estimands
 from simstudy.study.store import Store
 from simstudy.writing import write_atomically
 
-FORMAT = 4
-PACKAGES = ("simstudy", "numpy", "scipy", "numba", "pandas", "pyarrow", "joblib")
+FORMAT = 5
+PACKAGES = ("numpy", "scipy", "numba", "pandas", "pyarrow", "joblib")
 
 Manifest = dict[str, Any]
 
@@ -71,7 +74,8 @@ def earlier_manifest(output: Path) -> Manifest:
 @cache
 def installed_versions() -> dict[str, str]:
     """The versions of Python and of the packages on which results depend."""
-    return {"python": platform.python_version()} | {name: version(name) for name in PACKAGES}
+    ours = {"python": platform.python_version(), "simstudy": __version__}
+    return ours | {name: version(name) for name in PACKAGES}
 
 
 def record_run(
@@ -110,11 +114,46 @@ def record_run(
     if measures:
         described = {spec.id: spec.record(output) for spec in measures}
         manifest["measures"] = earlier.get("measures", {}) | described
-    if computes or details or "format" not in earlier:
+    manifest = _with_estimands(manifest, cells, output)
+    if computes or details or "estimands" in manifest or "format" not in earlier:
         manifest["format"] = FORMAT
     if json.loads(json.dumps(manifest)) != earlier:
-        text = json.dumps(manifest, indent=1, sort_keys=True)
-        write_atomically(_path(output), f"{text}\n".encode())
+        _write(output, manifest)
+
+
+def _with_estimands(manifest: Manifest, cells: Sequence[Cell], output: Path) -> Manifest:
+    """Each design has the estimands of its latest run. Nothing is written for the usual one."""
+    stored = dict(manifest.get("estimands", {}))
+    usual = [spec.record(output) for spec in usual_estimands()]
+    for design, cell in {cell.design_id: cell for cell in cells}.items():
+        stored[design] = [
+            e.spec.record(output) | ({"sampled": e.truth_key} if e.stated_truth is None else {})
+            for e in cell.estimands
+        ]
+    stored = {design: records for design, records in stored.items() if records not in ([], usual)}
+    rest = {key: value for key, value in manifest.items() if key != "estimands"}
+    return rest | {"estimands": stored} if stored else rest
+
+
+def stored_estimands(manifest: Manifest, design: str) -> tuple[EstimandSpec, ...]:
+    """Those that a design's latest run asked for, without their code; none for the usual one."""
+    return tuple(map(EstimandSpec.without_code, manifest.get("estimands", {}).get(design, [])))
+
+
+def stored_truths(manifest: Manifest) -> dict[str, SampledTruth]:
+    """The truths that were sampled, by their keys."""
+    return {key: SampledTruth(**truth) for key, truth in manifest.get("truths", {}).items()}
+
+
+def record_truths(output: Path, truths: Mapping[str, SampledTruth]) -> bool:
+    """Store these truths, and say whether any is new."""
+    if is_new := bool(truths) and truths != stored_truths(manifest := read_manifest(output)):
+        _write(output, manifest | {"truths": {key: vars(truth) for key, truth in truths.items()}})
+    return is_new
+
+
+def _write(output: Path, manifest: Manifest) -> None:
+    write_atomically(_path(output), f"{json.dumps(manifest, indent=1, sort_keys=True)}\n".encode())
 
 
 @contextmanager

@@ -23,11 +23,13 @@ from simstudy.arrays import Floats
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.errors import InputError
 from simstudy.measures.records import RATES, fit_rates
+from simstudy.methods.contract import ESTIMATES
 from simstudy.model.refit import Z95
 from simstudy.settings import PATH, Settings, number, whole
 from simstudy.simulate.generator import EVENT_COUNTS, keyed_stream
+from simstudy.simulate.scenario import TRANSITION_KEYS
 from simstudy.study.cells import Cell, MeasureSpec, with_stored_methods
-from simstudy.study.manifest import earlier_manifest, undone_if_restarted
+from simstudy.study.manifest import Manifest, earlier_manifest, undone_if_restarted
 from simstudy.study.results import Results
 from simstudy.study.runner import Progress, Request, Run, Session, following_files, open_session
 from simstudy.study.search import Axis, Batch, Kind, RootSearch, Steps
@@ -53,6 +55,8 @@ class Aim(Settings):
     measure: str = "power"
     """Of the target: `power`, `width`, `coverage`. Of a selection: `tpr`, `fpr`, `fdr`, `exact`,
     or as in `tpr_02`. Or [any measure](measures.md)."""
+    estimand: str | None = None
+    """The one of [`estimands`](estimands.md) that the measure is of; by default the first."""
     value: float = 0.8
     """What the measure's mean should be."""
     precision: Annotated[float, number(0.001, 1)] = 0.05
@@ -151,17 +155,17 @@ class PlanSettings(RunSettings):
 
 
 def target_fits(results: Results, cell: Cell, count: int) -> pd.DataFrame:
-    """A row a replicate: the target's `true` value, `estimate`, `se`, `lower` and `upper`."""
-    assert cell.design.target_position
-    (transition, column), table = cell.design.target_position, results.coefficients
-    rows = table[(table["transition"] == transition) & (table["covariate"] == column + 1)]
-    fits = _of_sound_fits(results, rows, cell, count)[["estimate", "se", "lower", "upper"]]
-    return fits.assign(true=cell.design.estimands[transition][column])
+    """A row a replicate: the answer to the cell's first estimand, and its row of `truths`."""
+    name, table = cell.estimands[0].name, results.estimates
+    fits = _of_sound_fits(results, table[table["estimand"] == name], cell, count)
+    truth = results.truths.set_index(["design", "estimand"]).loc[[(cell.design_id, name)]]
+    return fits[list(ESTIMATES)].assign(**truth.to_dict("records")[0])  # type: ignore[misc]
 
 
 def rejections(fits: pd.DataFrame) -> Floats:
-    """1 where the 95% interval leaves out a hazard ratio of 1; 0 where not, or there is none."""
-    return ((fits["lower"] > 0) | (fits["upper"] < 0)).to_numpy(float)
+    """1 where the 95% interval leaves out the null value; 0 where not, or there is none."""
+    null = fits["null_value"]
+    return ((fits["lower"] > null) | (fits["upper"] < null)).to_numpy(float)
 
 
 def failures(results: Results, cell: Cell, count: int) -> pd.Series:
@@ -201,7 +205,7 @@ class Answer:
         cell: The cell at that value.
         confirmed: The measure there.
         target: The target's estimates there, as `target_fits` gives them.
-        null: The same with a hazard ratio of 1, if the aim is power and the ratio can be set.
+        null: The same with no effect, if the aim is power and the generator lets that be set.
         events: The mean event counts of a cohort there.
         fits: How many fits it all took.
         failures: The messages of those that failed.
@@ -237,7 +241,7 @@ def answer_questions(
     `progress(done, total)` counts the fits that are computed, of the most that may be.
     """
     request = Request.checked([question.cell for question in questions], measures, settings)
-    stored = earlier_manifest(settings.output)["cells"]
+    stored = earlier_manifest(settings.output)
     aim, most = settings.aim, settings.replicates
     done = before = left = 0  # fits computed; the same before this stage; the most still to do
     checks = int(most * CHECK_SHARE)
@@ -277,12 +281,13 @@ def _run_stage(
     session: Session,
     request: Request,
     wanted: list[tuple[Cell, int]],
-    stored: dict[str, Any],
+    stored: Manifest,
     progress: Progress,
 ) -> tuple[Results, dict[str, Cell]]:
     """The results, and by id each cell as it was run: a data file that it reads changes its id."""
-    cells = {cell.id: cell for cell, _ in wanted}
-    counts = {cell.design_id: count for cell, count in wanted}
+    sized = request.with_test_sizes([cell for cell, _ in wanted], stored)
+    cells = {asked.id: cell for (asked, _), cell in zip(wanted, sized, strict=True)}
+    counts = {cells[asked.id].design_id: count for asked, count in wanted}
     settings = request.settings.model_copy(update={"replicates": max(counts.values())})
 
     def attempt(stage: Request) -> tuple[Results, dict[str, Cell]]:
@@ -290,7 +295,7 @@ def _run_stage(
             results = Run(stage, session, progress).bring_to(counts)
         return results, dict(zip(cells, stage.cells, strict=True))
 
-    as_stored = list(with_stored_methods(cells.values(), stored))
+    as_stored = list(with_stored_methods(cells.values(), stored["cells"]))
     return following_files(replace(request, cells=as_stored, settings=settings), attempt)
 
 
@@ -335,7 +340,7 @@ def _stages(answer: Answer, most_checks: int, most: int) -> _Stages:
         wanted = [batch(value, count)]
         if answer.aim.measure == "power":
             with suppress(InputError):  # a user's generator may not let the ratio be set
-                wanted.append(batch(value, count, **{"target.ratio": 1}))
+                wanted.append(batch(value, count, **_without_effect(question.cell)))
         results, (cell, *null) = yield wanted
         scores = read(results, cell, count)
         if search.confirms(confirmed := Batch(value, scores[np.isfinite(scores)])):
@@ -351,7 +356,14 @@ def _stages(answer: Answer, most_checks: int, most: int) -> _Stages:
     answer.events = events[list(EVENT_COUNTS)].mean().to_dict()  # type: ignore[assignment]
     if null:
         read(results, null[0], count)
-        answer.null = latest[0]
+        answer.null = latest[0] if latest[0]["is_null"].all() else None
+
+
+def _without_effect(cell: Cell) -> dict[str, int]:
+    """The settings that make the null true. Most estimands feel the effects on death as well."""
+    estimand = cell.estimands[0]
+    keys = () if estimand.is_usual or cell.design.generator else TRANSITION_KEYS
+    return {"target.ratio": 1} | {f"scenario.{k}.effects.{estimand.covariate}": 0 for k in keys}
 
 
 def _first_guess(answer: Answer, fits: pd.DataFrame) -> float | None:
@@ -360,9 +372,9 @@ def _first_guess(answer: Answer, fits: pd.DataFrame) -> float | None:
     if aim.measure not in ("power", "width") or se.empty or not 0 < se.median() < np.inf:
         return None
     wanted = Z95 + ndtri(aim.value) if aim.measure == "power" else 0  # the effect, in SEs
-    if question.axis.scale == "ratio" and wanted > 0:
+    if question.axis.scale == "ratio" and question.axis.exponent and wanted > 0:
         return float(np.log(wanted * se.median()))
-    true = abs(fits["true"].iloc[0])
+    true = abs((fits["true"] - fits["null_value"]).iloc[0])
     needed = aim.value / (2 * Z95) if aim.measure == "width" else true / max(wanted, 0.1)
     if question.solve != "n_train" or question.axis.scale != "log" or not needed > 0:
         return None

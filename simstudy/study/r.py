@@ -31,6 +31,7 @@ from simstudy.cohort.outcome import Outcome
 from simstudy.decoding import decode
 from simstudy.errors import InputError
 from simstudy.methods.contract import (
+    ESTIMATES,
     ContractError,
     MethodResult,
     TrainingSample,
@@ -152,7 +153,8 @@ class RMethod:
         }
         wanted = {name: value for name, value in offered.items() if name in self._arguments}
         # With a default of its own, an argument of one of these names means something else.
-        further = {"names": list(sample.names), "target": _target(sample)}
+        further: dict[str, Any] = {"names": list(sample.names), "target": _target(sample)}
+        further |= {"estimands": sample.estimands, "true_terms": sample.true_terms}
         wanted |= {name: value for name, value in further.items() if name in self._unset}
         if "visits" in self._unset:  # the table is made only when it is asked for
             wanted["visits"] = sample.visits
@@ -228,8 +230,6 @@ def _as_result(result: Any, fit: _FitInR, columns: list[str]) -> MethodResult:
     known = [field.name for field in fields(MethodResult)]
     if unknown := result.keys() - known:
         raise ContractError(f"the list has {min(unknown)!r}, which is none of {', '.join(known)}")
-    if not result.keys() & {"selected", "estimates"}:
-        raise ContractError("the list needs selected or estimates")
     return MethodResult(**{name: _field(name, v, fit, columns) for name, v in result.items()})
 
 
@@ -242,10 +242,22 @@ def _field(name: str, value: Any, fit: _FitInR, columns: list[str]) -> Any:
         return "; ".join(map(str, value))
     if name in _SINGLE:
         return _SINGLE[name](_number(value, name))
+    if name == "estimands":
+        if not isinstance(value, dict) or value.keys() == _NAMED_VECTOR:
+            raise ContractError("estimands should be a named list, as in list(mine = c(b, se))")
+        return {key: _answer(answer, f"estimands${key}") for key, answer in value.items()}
     if not isinstance(value, dict) or value.keys() == _NAMED_VECTOR:
         raise ContractError(f'{name} should be a list by transition, as in list("0->1" = ...)')
     convert = _number if name == "lambdas" else partial(_by_covariate, columns=columns)
     return {key: convert(v, f'{name}[["{key}"]]') for key, v in value.items() if v is not None}
+
+
+def _answer(value: Any, name: str) -> Any:
+    """An estimand's numbers. They are read by their names only if those are an answer's own."""
+    if isinstance(value, dict) and value.keys() == _NAMED_VECTOR:
+        numbers, labels = _numbers(value["values"], name), value["labels"]
+        return dict(zip(labels, numbers, strict=True)) if set(labels) <= set(ESTIMATES) else numbers
+    return value if isinstance(value, dict) else _numbers(value, name)
 
 
 def _by_covariate(value: Any, name: str, columns: list[str]) -> Any:

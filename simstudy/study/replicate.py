@@ -102,13 +102,14 @@ class Replicate:
 
     def sample(self, cell: Cell, method: Method) -> TrainingSample:
         """The training sample, with only those truths that the method declares it needs."""
+        knows_effects = getattr(method, "needs_true_effects", False)
         parts = (
             self.train.observed,
             self.train.covariates,
             cell.build_baseline(),
             random_stream(self.design, self.number, f"method {cell.method.name}"),
             self.train.true if getattr(method, "needs_true_times", False) else None,
-            self.design.effects if getattr(method, "needs_true_effects", False) else None,
+            self.design.effects if knows_effects else None,
             self.design.start,
         )
         parts = deepcopy(parts) if cell.method.plugin.digest else parts
@@ -117,6 +118,9 @@ class Replicate:
             names=self.design.names,
             target=self.design.target_position,
             visits=lambda: self.train.visits.copy(),
+            estimands={estimand.name: deepcopy(estimand.settings) for estimand in cell.estimands},
+            true_terms=deepcopy(self.design.terms) if knows_effects else None,
+            auto_knots=cell.has_auto_knots,
         )
 
     def call(self, cell: Cell, method: Method) -> tuple[MethodResult, float]:
@@ -136,6 +140,8 @@ class Replicate:
         msep = scores.msep(result, truth, self.test) if truth else None
         status = "ok" if result.converged else "not_converged"
         row = self.row(cell, status, str(result.message or ""), CLOCK.seconds() - start)
+        answers = _stored_answers(cell, result)
+        row |= {"measure": list(answers), "score": list(answers.values())}
         return row | {"msep": msep} | coefficients | chosen_penalty(result), result
 
     def score(self, spec: MeasureSpec, measure: Measure, result: MethodResult) -> Score:
@@ -210,6 +216,19 @@ class Replicate:
             "score": [],
             **self.train.event_counts,
         }
+
+
+def _stored_answers(cell: Cell, result: MethodResult) -> dict[str, float]:
+    """By key. An answer that was not asked for is dropped, so that a method serves many studies."""
+    stored: dict[str, float] = {}
+    for estimand in cell.answered:
+        if estimand.name != estimand.spec.name in result.estimands:
+            raise ContractError(
+                f"the study has several of {estimand.spec.name}: answer each by its key in "
+                f"sample.estimands, such as {estimand.name!r}"
+            )
+        stored |= estimand.stored(result.estimands.get(estimand.name))
+    return stored
 
 
 def _number(value: Any, of: str = "") -> float:

@@ -3,7 +3,7 @@
 import json
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -13,19 +13,28 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from simstudy.cohort.outcome import TRANSITIONS
+from simstudy.measures.records import FIT
 from simstudy.measures.scores import MSEP, Heading
-from simstudy.methods.contract import PENALTY
+from simstudy.methods.contract import ESTIMATES, PENALTY
 from simstudy.model.baseline_spec import BaselineSpec
 from simstudy.model.refit import Z95
-from simstudy.plugins.spec import SOURCE, is_description
+from simstudy.plugins.spec import SOURCE, is_description, namesakes_apart
 from simstudy.settings import read_conf
 from simstudy.simulate.design import Design
 from simstudy.simulate.generator import EVENT_COUNTS
-from simstudy.study.manifest import Manifest, read_manifest
+from simstudy.study.estimands import PREFIX, Estimand, estimands_of
+from simstudy.study.manifest import Manifest, read_manifest, stored_estimands, stored_truths
 from simstudy.study.store import Store
 
 FIT_COLUMNS = ["cell", "replicate", "status", "message", "msep", "cpu_seconds", *PENALTY]
 SCORE_KINDS = {"cell": str, "replicate": int, "measure": str, "value": float}
+_ESTIMATE_KINDS = {"cell": str, "replicate": int} | dict.fromkeys(ESTIMATES, float)
+ANSWER_KINDS = _ESTIMATE_KINDS | {"key": str}
+NULL_ERRORS = 4  # a sampled truth within so many of its errors of the null value counts as that
+_TRUTH_KINDS = {"design": str, "estimand": str} | dict.fromkeys(
+    ("true", "true_mcse", "null_value"), float
+)
+_ASKED_KINDS = dict.fromkeys(("cell", "estimand", "key", "transition"), str) | {"covariate": int}
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +53,7 @@ class Results:
             the chosen mix, lambda_01, lambda_02 and lambda_12, and warnings (joined by " | ").
         coefficients: cell, replicate, transition, covariate (from 1), estimate, se, lower, upper,
             for the selected covariates only.
+        answers: cell, replicate, key (an `Estimand`'s), estimate, se, lower, upper.
         events: design, replicate and the training sample's event counts.
         measures: by name, msep first if it was asked for. A mapping's values are named `name.key`.
         scores: cell, replicate, measure, value, for the fits that have the measure. NaN is a value
@@ -65,6 +75,45 @@ class Results:
     scores: pd.DataFrame
     measure_settings: dict[str, dict[str, Any]]
     precision: dict[str, Any] | None
+    answers: pd.DataFrame
+
+    @cached_property
+    def estimands(self) -> dict[str, tuple[Estimand, ...]]:
+        """By design id, those of its latest run."""
+        return {
+            key: estimands_of(design, stored_estimands(self.manifest, key))
+            for key, design in self.designs.items()
+        }
+
+    @cached_property
+    def truths(self) -> pd.DataFrame:
+        """design, estimand (its name), true, true_mcse, null_value, and whether it `is_null`."""
+        rows, sampled = [], stored_truths(self.manifest)
+        for key, estimands in self.estimands.items():
+            records = self.manifest.get("estimands", {}).get(key, [{}])
+            for estimand, record in zip(estimands, records, strict=False):
+                truth = sampled.get(record.get("sampled", ""))
+                value, mcse = (truth.value, truth.mcse) if truth else (estimand.stated_truth, 0)
+                rows.append((key, estimand.name, value, mcse, estimand.spec.null_value))
+        truths = pd.DataFrame(rows, columns=list(_TRUTH_KINDS)).astype(_TRUTH_KINDS)
+        distance = (truths["true"] - truths["null_value"]).abs()
+        return truths.assign(is_null=distance <= NULL_ERRORS * truths["true_mcse"] + 1e-10)
+
+    @cached_property
+    def estimates(self) -> pd.DataFrame:
+        """cell, replicate, estimand, estimate, se, lower, upper, for each estimand that a fit gave.
+
+        A method's own answer comes first. Without one, a log ratio is read from its coefficients.
+        """
+        rows = [
+            (cell, estimand.name, estimand.key, estimand.transition, estimand.column + 1)
+            for cell, design in zip(self.cells["cell"], self.cells["design"], strict=True)
+            for estimand in self.estimands[design]
+        ]
+        asked = pd.DataFrame(rows, columns=list(_ASKED_KINDS)).astype(_ASKED_KINDS)
+        both = pd.concat([asked.merge(self.answers), asked.merge(self.coefficients)])
+        both = both.drop_duplicates([*FIT, "estimand"], ignore_index=True)
+        return both[[*FIT, "estimand", *ESTIMATES]].astype(_ESTIMATE_KINDS)
 
 
 def load_results(output: Path | str, *, everything: bool = False) -> Results:
@@ -121,6 +170,7 @@ def load_results(output: Path | str, *, everything: bool = False) -> Results:
         scores=_scores(table, names),
         measure_settings=described,
         precision=manifest["runs"][-1].get("precision"),
+        answers=_answers(table),
     )
 
 
@@ -170,8 +220,12 @@ def _modelled(table: pa.Table, cells: list[str]) -> pd.Series:
     """The transitions that each cell's method models; all three for a cell without a result."""
     distinct = _exploded(table, "modelled")[["cell", "modelled"]].drop_duplicates()
     pairs = set(distinct.itertuples(index=False, name=None))
-    by_cell = [tuple(name for name in TRANSITIONS if (cell, name) in pairs) for cell in cells]
-    return pd.Series([transitions or TRANSITIONS for transitions in by_cell], dtype=object)
+    has_result = set(pc.unique(table["cell"].filter(table["modelled"].is_valid())).to_pylist())
+    by_cell = [
+        tuple(name for name in TRANSITIONS if (cell, name) in pairs or cell not in has_result)
+        for cell in cells
+    ]
+    return pd.Series(by_cell, dtype=object)
 
 
 def _coefficients(table: pa.Table) -> pd.DataFrame:
@@ -183,6 +237,15 @@ def _coefficients(table: pa.Table) -> pd.DataFrame:
         is_stored = table[name].is_valid().take(fit).to_numpy()
         frame.loc[is_stored, name] = pc.list_flatten(table[name]).to_numpy().astype(float)
     return frame
+
+
+def _answers(table: pa.Table) -> pd.DataFrame:
+    """From the scores with keys such as "estimand:NAME-ID/se"."""
+    scores = _exploded(table, "measure", "score")
+    scores = scores[scores["measure"].str.startswith(PREFIX)]
+    scores = scores.join(scores["measure"].str.extract("(?P<key>.*)/(?P<part>[a-z]+)$"))
+    parts = scores.dropna(subset="key").pivot(index=[*FIT, "key"], columns="part", values="score")
+    return parts.reindex(columns=list(ESTIMATES)).reset_index().astype(ANSWER_KINDS)
 
 
 def _scored(table: pa.Table) -> dict[str, bool]:
@@ -223,22 +286,7 @@ def _shown_measures(manifest: Manifest, cells: Collection[str], everything: bool
                 latest = {key: entry for key, entry in asked.items() if entry["name"] == name}
                 namesakes[name] = (namesakes.get(name, {}) if everything else {}) | latest
     return {
-        key: name for group in namesakes.values() for key, name in _namesakes_apart(group).items()
-    }
-
-
-def _namesakes_apart(namesakes: dict[str, dict[str, Any]]) -> dict[str, str]:
-    traits = {
-        key: {f"{name}={json.dumps(value)}" for name, value in entry["settings"].items()}
-        for key, entry in namesakes.items()
-    }
-    if len(set(map(frozenset, traits.values()))) < len(traits):  # it is their code that differs
-        traits = {key: {f"id={key}"} for key in traits}
-    shared = set.intersection(*traits.values())
-    suffixes = {key: ", ".join(sorted(pairs - shared)) for key, pairs in traits.items()}
-    return {
-        key: entry["name"] + (f" ({suffixes[key]})" if suffixes[key] else "")
-        for key, entry in namesakes.items()
+        key: name for group in namesakes.values() for key, name in namesakes_apart(group).items()
     }
 
 

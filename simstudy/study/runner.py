@@ -8,7 +8,7 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, nullco
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from functools import cache, partial
-from itertools import product
+from itertools import chain, product
 from pathlib import Path
 from statistics import fmean
 from typing import Any, Self, TypeVar
@@ -18,14 +18,23 @@ import pandas as pd
 from simstudy.errors import InputError, UnhashedFileError
 from simstudy.measures.montecarlo import describe
 from simstudy.measures.records import FIT, RATES, join_records
-from simstudy.plugins.spec import ObjectSpec, PluginSpec
+from simstudy.plugins.spec import ObjectSpec, PluginSpec, fingerprint
 from simstudy.study.cells import Cell, MeasureSpec, distinct_cells, with_stored_methods
-from simstudy.study.manifest import earlier_manifest, record_run, undone_if_restarted, with_cells
+from simstudy.study.manifest import (
+    Manifest,
+    earlier_manifest,
+    record_run,
+    record_truths,
+    stored_truths,
+    undone_if_restarted,
+    with_cells,
+)
 from simstudy.study.recheck import recheck
 from simstudy.study.replicate import Row
 from simstudy.study.results import Results, cell_table, load_results
 from simstudy.study.settings import Precision, RunSettings
 from simstudy.study.store import Backlog, Store
+from simstudy.study.truths import sampled_truths
 from simstudy.study.workers.supervisor import (
     Pool,
     Supervisor,
@@ -100,7 +109,16 @@ class Request:
         cls, cells: Iterable[Cell], measures: Iterable[MeasureSpec], settings: RunSettings
     ) -> Self:
         """Refuse what can be refused without importing a user's code or writing anything."""
-        cells, stored = list(cells), earlier_manifest(settings.output)["cells"]
+        specs = list({spec.id: spec for spec in measures}.values())
+        names = [spec.name for spec in specs]
+        if settings.precision:
+            names.append(_known_measure(settings.precision.measure, names))
+        further = tuple(spec for spec in specs if spec.name != "msep")
+        request, manifest = (
+            cls([], further, settings, "msep" in names),
+            earlier_manifest(settings.output),
+        )
+        cells, stored = request.with_test_sizes(cells, manifest), manifest["cells"]
         for cell, as_stored in zip(cells, with_stored_methods(cells, stored), strict=True):
             if as_stored.id not in stored:
                 cell.check_window()
@@ -109,14 +127,23 @@ class Request:
             raise InputError("methods: a study needs at least one method and one scenario")
         if settings.output.is_file():
             raise InputError(f"output={settings.output} is a file, and a study needs a folder")
-        specs = list({spec.id: spec for spec in measures}.values())
-        names = [spec.name for spec in specs]
-        if settings.precision:
-            names.append(_known_measure(settings.precision.measure, names))
         for cell, spec in product(distinct, specs):
             spec.check_horizon(cell.design)
-        further = tuple(spec for spec in specs if spec.name != "msep")
-        return cls(distinct, further, settings, "msep" in names)
+        return replace(request, cells=distinct)
+
+    def with_test_sizes(self, cells: Iterable[Cell], manifest: Manifest) -> list[Cell]:
+        """A cell that draws no test sample takes the `n_test` under which its fits are stored."""
+        designs = manifest["designs"]
+        sizes = sorted({record["n_test"] for record in designs.values()})
+
+        def as_stored(cell: Cell) -> Cell:
+            if not (self.measures or self.has_msep(cell) or cell.design_id in designs):
+                for size in sizes:
+                    if fingerprint(cell.design.identity | {"n_test": size}) in designs:
+                        return replace(cell, design=cell.design.model_copy(update={"n_test": size}))
+            return cell
+
+        return list(map(as_stored, cells))
 
     def has_msep(self, cell: Cell) -> bool:
         """A design with a target is scored by the MSEP only if that was asked for."""
@@ -143,7 +170,7 @@ class Request:
             elif supervisor.try_out(spec, spec.key):
                 self.benchmarks.update(c.id for c in cells if c.method.identity == spec.identity)
         for cell in cells:
-            cell.method.check_names(cell.design.names)
+            cell.method.check_names(cell.design)
         for cell in {repr(cell.identity["baseline"]): cell for cell in cells}.values():
             if isinstance(cell.baseline, ObjectSpec):
                 supervisor.try_out(cell, "baseline")
@@ -228,13 +255,19 @@ class Run:
             self.done += len(rows)
             self.progress(self.done, total)
 
+        output, n_jobs = request.settings.output, request.settings.n_jobs
+        truths = stored_truths(earlier_manifest(output))
+        truths = sampled_truths(request.cells, truths, None, session.pool, n_jobs)
         self._record(targets, versions, computes=total > 0 or session.store.has_parts())
+        record_truths(output, truths)
         if total > self.done:
             self.progress(self.done, total)
             tasks = (request.task(*group, session.pool_name) for group in backlog.groups(targets))
             compute(tasks, session.workers(), keep)
         session.store.compact()
-        return load_results(request.settings.output)
+        results = load_results(output)
+        truths = sampled_truths(request.cells, truths, results, session.pool, n_jobs)
+        return load_results(output) if record_truths(output, truths) else results
 
     def _record(self, targets: dict[str, int], versions: list[dict], computes: bool) -> None:
         request, settings = self.request, self.request.settings
@@ -259,7 +292,7 @@ def following_files(
     """
     manifest = earlier_manifest(request.settings.output)
     stored = [cell["method"] for cell in manifest["cells"].values()]
-    stored += manifest.get("measures", {}).values()
+    stored += chain(manifest.get("measures", {}).values(), *manifest.get("estimands", {}).values())
     request = _with_specs(request, partial(_with_stored_files, stored))
     for _ in range(MOST_ATTEMPTS):
         try:
@@ -289,10 +322,13 @@ def _with_stored_files(stored: Iterable[dict[str, Any]], spec: PluginSpec) -> Pl
 
 
 def _with_specs(request: Request, change: Callable[[Any], Any]) -> Request:
-    """Apply `change` once to each method and measure, for it may read their files again."""
-    methods = {id(cell.method): cell.method for cell in request.cells}
-    changed = {key: change(method) for key, method in methods.items()}
-    cells = [replace(cell, method=changed[id(cell.method)]) for cell in request.cells]
+    """Apply `change` once to each plug-in, for it may read their files again."""
+    specs = {id(spec): spec for cell in request.cells for spec in (cell.method, *cell.asked)}
+    changed = {key: change(spec) for key, spec in specs.items()}
+    cells = [
+        replace(c, method=changed[id(c.method)], asked=tuple(changed[id(e)] for e in c.asked))
+        for c in request.cells
+    ]
     return replace(request, cells=cells, measures=tuple(map(change, request.measures)))
 
 

@@ -8,7 +8,7 @@ local(envir = new.env(parent = baseenv()), {
   plain_file <- file
   copies <- opened <- character()
   predictors <- new.env()
-  by_covariate <- c("selected", "estimates", "standard_errors", "lower", "upper")
+  labelled_parts <- c("selected", "estimates", "standard_errors", "lower", "upper", "estimands")
 
   # ---- The requests
 
@@ -36,7 +36,7 @@ local(envir = new.env(parent = baseenv()), {
       functions <- Filter(is.function, result[intersect(c("predict", "states"), names(result))])
       assign(as.character(id), functions, predictors)
       result[names(functions)] <- "function"
-      Map(plain, result, names(result) %in% by_covariate)
+      Map(plain, result, names(result) %in% labelled_parts)
     },
     predict = function(id, name, covariates, times) {
       predict <- get(as.character(id), predictors)[[name]]

@@ -8,13 +8,34 @@ from typing import Annotated, Any, Self
 
 from pydantic import field_validator, model_validator
 
-from simstudy.settings import PATH, SWITCH, Rule, Settings, Words, one_of, whole, within
+from simstudy.measures.estimands import QUANTITIES
+from simstudy.settings import (
+    PATH,
+    SWITCH,
+    Rule,
+    Settings,
+    Words,
+    checked,
+    numbers,
+    one_of,
+    whole,
+    within,
+)
+from simstudy.simulate.design import Design
+from simstudy.simulate.scenario import TRANSITION_KEYS
 
 _POSITIVE = Rule("a number above 0", lambda value: within(value, 0, inf) and value > 0, float)
 _JOBS = Rule(
     "a whole number from 1 to 10,000, or null for all cores",
     lambda value: within(value, -inf, 10_000) and value == int(value) != 0,
     int,
+)
+_LEVELS = Rule(
+    "two different numbers, as in [0,1]",
+    lambda value: (
+        isinstance(value, list) and numbers(-inf).holds(value) and len({*value}) == len(value) == 2
+    ),
+    lambda value: tuple(map(float, value)),
 )
 
 
@@ -84,3 +105,31 @@ class MeasureSettings(Settings):
 
     horizon: Annotated[float, Words("Horizon", "horizon {}")] | None = None
     """The time at which predictions are judged; by default the middle of follow-up."""
+
+
+class EstimandSettings(Settings):
+    """What `estimand.NAME` takes. All have `truth` and `null_value`."""
+
+    horizon: float | None = None
+    """Of `risk_difference`, `risk_ratio` and `healthy_time`; by default the middle of follow-up."""
+    levels: Annotated[tuple[float, ...], _LEVELS] = (0, 1)
+    """The two values of the target's covariate that these compare, the reference first."""
+    quantity: Annotated[str, one_of(*QUANTITIES)] = "f01"
+    """What they compare: `f01`, the risk of illness; `p00`, `p01` or `p02`, that of being healthy,
+    ill or dead; `time_healthy` or `time_ill`."""
+    transition: Annotated[str, one_of(*TRANSITION_KEYS)] | None = None
+    """For `log_ratio`, in place of `target.transition`."""
+    covariates: list[int | str] | None = None
+    """What the Cox model of `composite_ratio` adjusts for; by default those that act."""
+    truth: float | None = None
+    """The true value, if you know it. An estimand of your own needs nothing else."""
+    null_value: float = 0.0
+    """The value of no effect, which a test rejects. It is 1 for `risk_ratio`."""
+
+
+def check_horizon(horizon: Any, design: Design, owner: str) -> None:
+    """A horizon must lie in the follow-up, where the truth is known."""
+    start, end = design.start, design.end
+    wanted = f"after {start:g} and no later than {design.label}'s end, {end:g}"
+    in_follow_up = Rule(wanted, lambda time: within(time, start, end) and time > start)
+    checked(in_follow_up, horizon, f"{owner}.horizon")

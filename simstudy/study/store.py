@@ -22,9 +22,10 @@ import pyarrow.parquet as pq
 from filelock import FileLock, Timeout
 
 from simstudy.errors import InputError
-from simstudy.methods.contract import PENALTY
+from simstudy.methods.contract import ESTIMATES, PENALTY
 from simstudy.simulate.generator import EVENT_COUNTS
 from simstudy.study.cells import Cell, MeasureSpec
+from simstudy.study.estimands import PREFIX
 from simstudy.study.replicate import Row
 from simstudy.writing import write_atomically
 
@@ -34,7 +35,6 @@ REFIT_DIFFERS = "measures were added from a second fit, which differs from the s
 _BUSY = "another run is writing to output={}; wait for it, or choose another folder"
 ALIKE = 1e-3  # relative; other processors and versions change the last digits
 
-ESTIMATES = ("estimate", "se", "lower", "upper")
 _FORMAT_1 = {
     "cell": pa.string(),
     "scenario": pa.string(),
@@ -262,6 +262,8 @@ def _signed(path: Path) -> Iterator[None]:
 class Backlog:
     """The fits that some cells lack in a store, and the stored fits that lack a measure.
 
+    An estimand's answer counts as a measure.
+
     Args:
         stored: The store's table.
         with_msep: The ids of the cells that need the MSEP as well as the `measures`.
@@ -275,7 +277,10 @@ class Backlog:
         retry_failed: bool,
         with_msep: Container[str],
     ) -> None:
-        self.cells, self.stored, self._measures = cells, stored, measures
+        self.cells, self.stored = cells, stored
+        named = {measure.id: measure.name for measure in measures}
+        self._wanted = {c.id: {e.key: e.name for e in c.answered} | named for c in cells}
+        usual = {c.id: {e.key for e in c.answered if e.is_usual} for c in cells}
         self._settled: dict[str, set[int]] = {cell.id: set() for cell in cells}
         self._again: dict[tuple[str, int], tuple[int, list[str]]] = {}  # row, measures it lacks
         columns = stored.select(["cell", "replicate", "status", "measure", "score", "msep"])
@@ -285,7 +290,10 @@ class Backlog:
             if cell in self._settled:
                 pairs = zip(ids or [], scores or [], strict=True)
                 has = {key for key, score in pairs if score is not None or not retry_failed}
-                lacks = [m.name for m in measures if m.id not in has and status != "failed"]
+                if not any(key.startswith(PREFIX) for key in has):  # stored before format 5
+                    has |= usual[cell]
+                wanted = self._wanted[cell] if status != "failed" else {}
+                lacks = [name for key, name in wanted.items() if key not in has]
                 if msep is None and cell in with_msep and status != "failed":
                     lacks.append("msep")
                 if lacks or (retry_failed and status != "ok"):
@@ -342,7 +350,7 @@ class Backlog:
         (old,) = self.stored.slice(row, 1).to_pylist()
         is_better = STATUSES.index(fit["status"]) < STATUSES.index(old["status"])
         if old["status"] != "failed" and not is_better:
-            fit = _amended(old, fit, [measure.id for measure in self._measures], lacks)
+            fit = _amended(old, fit, list(self._wanted[fit["cell"]]), lacks)
         return fit | {"revision": (old["revision"] or 0) + 1}
 
 

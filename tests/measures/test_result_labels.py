@@ -67,5 +67,5 @@ def test_foreign_labels_for_every_column_are_read_in_order_with_a_warning():
 
 
 def test_an_empty_result_is_refused():
-    with pytest.raises(ContractError, match="neither selected nor estimates"):
+    with pytest.raises(ContractError, match="the result is empty"):
         with_arrays(MethodResult(), NAMES)

@@ -16,6 +16,7 @@ from simstudy.plugins.in_memory import Fingerprint
 from simstudy.released import HASHED, TARGETS, hashed_name, load_target, stored_target
 from simstudy.settings import CONF, read_conf
 from simstudy.study.cells import MethodSpec
+from simstudy.study.estimands import GIVEN
 from tests.study.support import builtin
 
 DATA = Path(__file__).parent / "data"
@@ -99,9 +100,9 @@ def test_a_field_that_a_group_of_settings_gains_counts_only_when_it_is_set():
 
 
 def test_every_built_in_target_is_in_the_table():
-    files = [*CONF.glob("method/*.yaml"), *CONF.glob("measure/*.yaml")]
+    files = [file for kind in ("method", "measure", "estimand") for file in CONF.glob(f"{kind}/*")]
     targets = {read_conf(f"{file.parent.name}/{file.stem}").get("_target_") for file in files}
-    assert {stored_target(target) for target in targets - {None}} == TARGETS.keys()
+    assert {stored_target(target) for target in targets - {None}} | {GIVEN} == TARGETS.keys()
     assert all(load_target(target).__name__ == target.rpartition(".")[2] for target in TARGETS)
 
 

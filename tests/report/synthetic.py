@@ -10,7 +10,7 @@ from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.measures.records import EVENTS
 from simstudy.measures.scores import MSEP
 from simstudy.simulate.design import paper_design
-from simstudy.study.results import SCORE_KINDS, Results
+from simstudy.study.results import ANSWER_KINDS, SCORE_KINDS, Results
 
 LABELS = {
     "oracle_idm_ict": "Oracle IDM-ICT",
@@ -67,6 +67,7 @@ def results_of(specs, fits=(), coefficients=(), events=(), requested=3):
         scores=pd.DataFrame(columns=list(SCORE_KINDS)).astype(SCORE_KINDS),
         measure_settings={},
         precision=None,
+        answers=pd.DataFrame(columns=list(ANSWER_KINDS)).astype(ANSWER_KINDS),
     )
 
 

@@ -104,7 +104,18 @@ def test_each_measure_and_its_error_is_that_of_morris_white_and_crowther(name, r
     ]
     table = summary().tables()["target"].set_index("cell")
     columns = ["n", "true", *(name + end for name in MEASURES for end in ("", "_mcse"))]
-    assert list(table) == ["scenario", "target.ratio", "method", "label", *columns]
+    assert list(table) == [
+        "scenario",
+        "target.ratio",
+        "method",
+        "label",
+        "estimand",
+        *columns[:2],
+        "true_mcse",
+        "null_value",
+        "is_null",
+        *columns[2:],
+    ]
     assert list(table.loc[name, columns]) == pytest.approx(expected)
     assert table.at[reference, "relative_precision"] == pytest.approx(0)
 
@@ -127,7 +138,7 @@ def test_the_target_may_be_on_a_transition_that_a_method_does_not_model():
     table = found.tables()["target"]
     assert list(table["n"]) == [20, 20, 0, 0] and list(table["true"]) == [np.log(2)] * 4
     assert table["bias"][1] == pytest.approx(-0.25, abs=0.1) and table["bias"][2:].isna().all()
-    assert "fair gave no estimate of the target in 20 fits" in " ".join(summary_text(found).split())
+    assert "fair has no estimate: no fit gave one" in " ".join(summary_text(found).split())
     assert "0→2" in Figures(found)["bias"].get_supxlabel()
 
 

@@ -94,7 +94,9 @@ def test_an_effect_that_changes_still_acts_but_has_no_estimand():
     design, plain = paper_design("B.1", scenario={"late_effect": 0.5}), paper_design("B.1")
     acts = plain.effects["0->1"] != 0
     assert np.array_equal(design.effects["0->1"] != 0, acts)
-    assert np.array_equal(design.estimands["0->1"], np.where(acts, np.nan, 0), equal_nan=True)
+    assert np.array_equal(
+        design.true_coefficients["0->1"], np.where(acts, np.nan, 0), equal_nan=True
+    )
     assert "bias" in design.no_estimand
     assert not plain.no_estimand
 
@@ -116,7 +118,10 @@ def test_an_effect_that_changes_still_acts_but_has_no_estimand():
         ({"scenario": {"death": {"family": "gompertz", "slope": 1}}}, "both level and slope"),
         ({"scenario": {"death": {"family": "gompertz", "slope": 99, "level": 1}}}, "too large"),
         ({"scenario": {"death": {"covariates": [0], "effects": [1]}}}, "whole numbers from 1"),
-        ({"scenario": {"death": {"covariates": [1, "x1"], "effects": [1, 1]}}}, "name and by"),
+        (
+            {"scenario": {"death": {"covariates": [1, "x1"], "effects": [1, 1]}}},
+            "1 twice, in different spellings",
+        ),
         ({"covariates": {"binary": 3}}, "covariates.binary=3: should list"),
         ({"covariates": {"binary": [51]}}, "binary has covariate 51"),
         ({"covariates": {"binary": [1], "skewed": [1]}}, "covariate 1 twice"),

@@ -123,7 +123,7 @@ def test_entry_censoring_visits_and_attendance(tmp_path):
 def test_an_effect_without_a_coefficient_has_no_estimand():
     design = Design.from_record(from_notebook(effects={"0->1": [np.nan, 0]}).record("."))
     assert (design.effects["0->1"] != 0).tolist() == [True, False]
-    assert np.isnan(design.estimands["0->1"][0])
+    assert np.isnan(design.true_coefficients["0->1"][0])
     assert "'dose'" in design.no_estimand
 
 

@@ -68,7 +68,7 @@ def test_check_accepts_estimates_alone_and_asks_for_the_target():
     assert all(check_method(cell).values())
     (cell,) = cells_of(part("show"), target=TARGET)
     broken = [rule for rule, kept in check_method(cell).items() if not kept]
-    assert broken == ["estimates the target, x2 on 0->1"]
+    assert broken == ["estimates the target, x2, in one of its estimands"]
 
 
 @pytest.mark.slow

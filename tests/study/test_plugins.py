@@ -81,7 +81,12 @@ def test_the_check_finds_the_broken_rule(tmp_path, change, broken):
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
-        ({"selected": {}}, "holds a transition"),
+        ({"selected": {}, "predict": None}, "is empty"),
+        ({"estimands": [0.1, 0.2]}, "should be a dict"),
+        ({"estimands": {"a": (1, 2, 3)}}, r"\(estimate, se\[, lower, upper\]\)"),
+        ({"estimands": {"a": {"b": 1, "s": 2}}}, r"\(estimate, se\[, lower, upper\]\)"),
+        ({"estimands": {"a": (1, -2)}}, "negative SE"),
+        ({"estimands": {"a": (1, 2, 3, 0)}}, "lower > upper"),
         ({"selected": {"01": [True] * 3}}, "keys among 0->1"),
         ({"selected": {"0->1": [0, 2]}}, "each of the 3 covariates"),
         ({"selected": {"0->1": [0.3, 0, 1]}}, "True or False"),

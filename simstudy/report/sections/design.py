@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from functools import partial
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,15 @@ from matplotlib.figure import Figure
 from simstudy.arrays import Floats
 from simstudy.report import naming, panels, writer
 from simstudy.report.drawing import Sketch
-from simstudy.report.headline import empty_notes, rejection_meaning, target_name
+from simstudy.report.headline import (
+    empty_notes,
+    null_text,
+    rejection_meaning,
+    study_subject,
+    target_name,
+    target_scale,
+    truth_note,
+)
 from simstudy.report.paper import CITATION, paper_scenario
 from simstudy.report.reproduce import recipe_of
 from simstudy.report.summary import Summary
@@ -111,7 +120,7 @@ def _aims(summary: Summary) -> str:
         "predicting illness" * summary.predicts,
     ]
     if summary.has_target:
-        tasks.insert(0, f"estimating {target_name(summary)}")
+        tasks.insert(0, f"estimating {study_subject(summary)}")
     text = (
         f"To {'compare' if count > 1 else 'evaluate'} {counted(count, 'method')} of"
         f" {listed(filter(None, tasks))}, in cohorts where illness is seen only at visits and some"
@@ -165,20 +174,35 @@ def _estimands(summary: Summary) -> str:
     selection = ["the set of covariates that act on each transition"] * summary.selects
     risk = ["each subject's probability of having fallen ill by a given time"] * summary.predicts
     if summary.has_target:
-        ratios = np.exp(np.unique(summary.records.targets["estimand"].dropna()))
-        texts = list(dict.fromkeys(f"{ratio:.4g}" for ratio in ratios))
-        values = listed(texts, "or") if len(texts) <= 8 else f"{texts[0]} to {texts[-1]}"
-        others = listed(selection + risk)
-        sentences = [
-            f"The target is {target_name(summary)}, as a log hazard ratio.",
-            values and f"Its true hazard ratio is {values}.",
-            others and f"The study also looks at {others}.",
-        ]
+        sentences = list(map(_estimand, summary.by_estimand))
+        if others := listed(selection + risk):
+            sentences.append(f"The study also looks at {others}.")
     else:
         effects = ("their" if selection else "the covariates'") + " log intensity ratios"
         sentences = [f"The targets are {', and '.join([', '.join([*selection, effects]), *risk])}."]
-    sentences.append("The true values are those of the mechanism that generated the data.")
+    if not any(e.spec.truth is not None for e in chain(*summary.results.estimands.values())):
+        sentences.append("The true values are those of the mechanism that generated the data.")
     return joined(*sentences, *empty_notes(summary))
+
+
+def _estimand(summary: Summary) -> str:
+    scale, estimand = target_scale(summary), next(iter(summary.estimands.values()))
+    true, kind = np.unique(summary.target["true"].dropna()), estimand.spec.built_in
+    is_log = kind in ("log_ratio", "composite_ratio")
+    texts = list(dict.fromkeys(f"{value:.4g}" for value in (np.exp(true) if is_log else true)))
+    values = listed(texts, "or") if len(texts) <= 8 else f"{texts[0]} to {texts[-1]}"
+    named, opening = estimand.settings.get("covariates"), "Another" if summary.suffix else "The"
+    adjusted = "the covariates that act on that event" if named is None else listed(named)
+    return joined(
+        f"{opening} target is {target_name(summary)}, as a {scale}.",
+        kind in ("difference", "ratio")
+        and "It compares means over the population, with that covariate set for everyone.",
+        kind == "composite_ratio"
+        and "It is what a Cox model converges to on the true times of that event, adjusted for"
+        f" {adjusted or 'nothing'}.",
+        values and f"Its true {'hazard ratio' if is_log else 'value'} is {values}.",
+        truth_note(summary),
+    )
 
 
 def _methods(summary: Summary) -> str:
@@ -215,11 +239,15 @@ def _performance(summary: Summary) -> str:
         else:
             named.append(_MEASURES[record["name"]])
     precision, several = results.precision, summary.cells["series"].nunique() > 1
+    rejects = "the null value (the type I error where that is true, and else the power)"
+    if len(summary.by_estimand) == 1:
+        rejects = f"{null_text(summary)} ({rejection_meaning(summary)})"
     return joined(
         summary.has_target
-        and "For the target: bias, empirical and model standard errors, mean square error, the"
-        " coverage of 95% intervals and their bias-eliminated coverage, the share of intervals that"
-        f" exclude 0 ({rejection_meaning(summary)})"
+        and f"For {'each' if summary.by_estimand[1:] else 'the'} target: bias, empirical and model"
+        " standard errors, mean square error, the coverage of 95% intervals and their"
+        " bias-eliminated coverage, the share of intervals that"
+        f" exclude {rejects}"
         + (f", and the precision relative to {summary.reference_label}." if several else "."),
         named and f"In the test sample: {'; '.join(named)}.",
         summary.selects
@@ -272,6 +300,8 @@ def _effects(summary: Summary) -> Table:
         labels, texts = naming.covariate_labels(design), []
         for transition, effects in design.effects.items():
             acting = [f"{labels[k]} ({effect_text(effects[k])})" for k in np.flatnonzero(effects)]
+            if design.terms:
+                acting = [f"{t} ({effect_text(b)})" for t, b in design.terms[transition].items()]
             texts.append((transition, ", ".join(abridged(acting, 100)) or "none"))
         sharing[tuple(texts)].append(condition)
     rows = [

@@ -82,9 +82,15 @@ def _findings(intervals: pd.DataFrame, selects: bool) -> Iterator[str]:
 
 def _effects_of_interest(summary: Summary) -> pd.DataFrame:
     """The rows of the table `coefficients` for the covariates that act, and for the target."""
-    rows, targets = summary.measures["coefficients"], summary.records.targets
-    is_target = rows.set_index(EFFECT).index.isin(targets.set_index(EFFECT).index)
-    return rows[(rows["true_effect"] != 0) | is_target]
+    rows = summary.measures["coefficients"]
+    return rows[(rows["true_effect"] != 0) | rows.set_index(EFFECT).index.isin(_targets(summary))]
+
+
+def _targets(summary: Summary) -> list[tuple[str, str, int]]:
+    """The cell, transition and covariate of each target."""
+    designs = summary.cells["design"].to_dict().items()
+    places = {cell: summary.results.designs[key].target_position for cell, key in designs}
+    return [(str(cell), place[0], place[1] + 1) for cell, place in places.items() if place]
 
 
 def _coefficients(summary: Summary) -> Table:
@@ -147,7 +153,7 @@ def bias_figures(summary: Summary, transition: str = "", most: int = 6) -> Itera
     rows = _effects_of_interest(summary)
     rows = rows[np.isfinite(rows["bias"])]
     estimated = set(rows["transition"])
-    targeted = estimated.intersection(summary.records.targets["transition"])
+    targeted = estimated.intersection(name for _, name, _ in _targets(summary))
     transition = transition or min(targeted or estimated, default="")
     rows = rows[rows["transition"] == transition]
     rows = rows.assign(
@@ -187,7 +193,7 @@ def zip_plots(summary: Summary) -> writer.Block:
 def zip_figures(summary: Summary) -> Iterator[Sketch]:
     """A column a method and a row a condition, for the cells whose coverage has a meaning."""
     if summary.has_target:
-        pooled, selected = summary.measures["target"], target_fits(summary.records)
+        pooled, selected = summary.target, summary.about(target_fits(summary.records))
         what = f"for {target_name(summary)}"
     else:
         table, selected = summary.measures["intervals"], summary.records.selected
@@ -196,7 +202,7 @@ def zip_figures(summary: Summary) -> Iterator[Sketch]:
     drawn = panels.Drawn(pooled.dropna(subset="coverage"), condition=6, series=14)
     # Only after selection does it matter whether an interval that misses is of a true covariate.
     kinds = _ZIP_COLOURS if summary.selects and not summary.has_target else _PLAIN_ZIP_COLOURS
-    for name, page in drawn.pages("zip", series=7):
+    for name, page in drawn.pages(f"zip{summary.suffix}", series=7):
         yield Sketch(
             name,
             partial(_zip_figure, page, selected, kinds),
@@ -226,7 +232,7 @@ def _zip_figure(pooled: pd.DataFrame, selected: pd.DataFrame, kinds: dict[str, s
     """The conditions of a method are stacked in one Axes, which is far quicker to draw."""
     conditions, series = (list(pooled[name].unique()) for name in ("condition", "series"))
     selected = selected[selected["cell"].isin(pooled["cell"])].dropna(subset=["lower", "upper"])
-    selected = selected.assign(true_effect=selected["estimand"])
+    selected = selected.assign(true_effect=selected["true"])
     ranked = {cell: ranked_intervals(rows, _MOST_LINES) for cell, rows in selected.groupby("cell")}
     reach = _reach(pd.concat(ranked.values()))
     sides, turn, room = panels.side_labels(conditions, 1.1)

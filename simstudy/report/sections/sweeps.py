@@ -38,7 +38,10 @@ _DASHES = ((), (4, 1.5), (1, 1), (5, 1, 1, 1), (8, 2), (3, 1, 1, 1, 1, 1), (1, 3
 
 def section(summary: Summary) -> Iterator[writer.Block]:
     """Only if the study sweeps or crosses settings."""
-    nested, swept = nested_figures(summary), list(sweep_figures(summary))
+    nested, swept = (
+        [sketch for about_one in summary.by_estimand or [summary] for sketch in figures(about_one)]
+        for figures in (nested_figures, sweep_figures)
+    )
     if nested or swept:
         yield writer.heading("Sweeps", "sweeps")
         yield writer.folded_figures("all the conditions in nested loops", nested)
@@ -48,7 +51,7 @@ def section(summary: Summary) -> Iterator[writer.Block]:
 def nested_figures(summary: Summary) -> list[Sketch]:
     """The main measures in all conditions, if settings are crossed."""
     measures = summary.leading() if _is_nested(summary) else []
-    return [_nested_loop(summary, "nested_loop", measures)] if measures else []
+    return [_nested_loop(summary, f"nested_loop{summary.suffix}", measures)] if measures else []
 
 
 def overview_figures(summary: Summary) -> list[Sketch]:
@@ -56,21 +59,24 @@ def overview_figures(summary: Summary) -> list[Sketch]:
 
     It has lines if one setting is all that varies, nested loops for a large grid, and else dots.
     """
-    measures, factors = summary.leading(), list(_loops(summary))
+    measures, factors, name = summary.leading(), list(_loops(summary)), f"summary{summary.suffix}"
     if not measures:
         return []
     if len(factors) == 1 and factors[0] in _sweep_axes(summary):
-        if sketches := list(_Sweep(summary, factors[0]).sketches({"summary": measures})):
+        if sketches := list(_Sweep(summary, factors[0]).sketches({name: measures})):
             return sketches
     elif _is_nested(summary) and len(summary.designs) > panels.MOST_PANELS:
-        return [_nested_loop(summary, "summary", measures if summary.has_target else measures[:1])]
+        return [_nested_loop(summary, name, measures if summary.has_target else measures[:1])]
     if summary.has_target:  # rows leave room to give type I error and power an axis each
         measures = summary.measured(["bias", "coverage", "type_i_error", "power"])
-    return [_dots(summary, "summary", measures)]
+    return [_dots(summary, name, measures)]
 
 
-def plot(summary: Summary, names: list[str], against: str | None) -> Figure:
+def plot(summary: Summary, names: list[str], against: str | None, estimand: str | None) -> Figure:
     """The measures that a user names, against a swept setting or else over all conditions."""
+    if estimand is not None:
+        about = {each.estimand: each for each in summary.by_estimand}
+        summary = about[_among(list(about), [estimand], "estimand")]
     known = list(summary.points(list(summary.formats))["measure"].unique())
     measures = list(dict.fromkeys(_among(known, [n, f"{n}_01"], "measure") for n in names))
     if not measures:
@@ -152,6 +158,8 @@ def sweep_figures(summary: Summary) -> Iterator[Sketch]:
         standard = _TARGET_SHEETS | others
     standard = {"": standard[""]} if summary.usual else standard
     sheets = standard | {panels.numbered("_measures", k): names for k, names in enumerate(asked)}
+    if summary.suffix:  # the measures of no estimand are drawn with the first
+        sheets = {summary.suffix + k: v for k, v in _TARGET_SHEETS.items() if k in standard}
     for setting in _sweep_axes(summary):
         stem = "sweep_" + re.sub(r"\W", "_", setting)[:100]
         yield from _Sweep(summary, setting).sketches({stem + k: v for k, v in sheets.items()})

@@ -1,0 +1,2 @@
+_target_: simstudy.measures.estimands.log_ratio
+transition: null  # the target's

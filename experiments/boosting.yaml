@@ -1,0 +1,3 @@
+_target_: boosting.boosting
+label: Gradient boosting
+step: 2  # the time between visits

@@ -1,0 +1,165 @@
+"""What a built-in method's fit says about a study's estimands, beyond its coefficients.
+
+Each is the same function of the fitted model as its truth is of the true one. Standard errors are
+by the delta method, and take the selected covariates as given.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from simstudy.arrays import Floats, placed
+from simstudy.measures.estimands import adjusted_for
+from simstudy.methods.contract import TrainingSample
+from simstudy.methods.formulas import LinearTerms
+from simstudy.model.first_event import ExpectedCohort, coxph
+from simstudy.model.prediction import AFTER_ONSET
+from simstudy.model.problems import Problem, imputed_times
+from simstudy.model.refit import Z95, Estimate
+from simstudy.model.standardization import LARGEST_PREDICTOR, Estimated, Standardized
+from simstudy.model.uncertainty import STEP, departures, widened
+from simstudy.simulate.fitted import FollowUp
+
+PIECES = 40  # of follow-up, in each of which a fitted hazard counts as constant
+MOST_SUBJECTS = 5_000  # over whom a Cox model's limit is found; more would hardly move it
+_UNKNOWN = Estimated(np.nan, np.nan, np.nan, np.nan)
+
+
+def why_not(estimand: Mapping[str, Any], model: str, is_proportional: bool) -> str:
+    """Why a `Problem` of the kind `model` cannot estimate this; empty if it can."""
+    kind = estimand["built_in"]
+    needs_third = estimand.get("quantity") in AFTER_ONSET or estimand.get("transition") == "1->2"
+    if kind is None:
+        return "it knows only the built-in estimands"
+    if needs_third and model in ("cause_specific", "cox"):
+        return "it does not model death after illness"
+    if kind in ("difference", "ratio") and model == "cox":
+        return "it has no standard errors for its baselines"
+    if kind == "composite_ratio" and not is_proportional:
+        return "this is not derived from a model with a frailty or changing effects"
+    return ""
+
+
+@dataclass(frozen=True, eq=False)
+class Answers:
+    """`estimate` has all of the `terms`, and `fitted` only those of its `problem`."""
+
+    sample: TrainingSample
+    terms: LinearTerms
+    estimate: Estimate
+    fitted: Estimate
+    problem: Problem
+    _means: dict[tuple, Standardized] = field(default_factory=dict)
+
+    @np.errstate(all="ignore")
+    def all(self) -> dict[str, Estimated]:
+        """For each of the sample's estimands that the model can give."""
+        family = self.estimate.family
+        return {
+            name: self._composite(asked) if "covariates" in asked else self._contrast(asked)
+            for name, asked in self.sample.estimands.items()
+            if asked["built_in"] != "log_ratio"
+            and not why_not(asked, self.problem.kind, not (family.frailty or family.changes))
+            and self._is_computable
+        }
+
+    @cached_property
+    def _is_computable(self) -> bool:
+        """Under separation, a ratio can be too large to integrate over."""
+        estimate, z = self.estimate, self.terms.sample.covariates
+        if estimate.baseline is None:
+            return True
+        eta = estimate.family.predictors(estimate.intensities, [z] * len(estimate.selected))
+        return bool(np.abs(eta).max() < LARGEST_PREDICTOR)
+
+    @cached_property
+    def _model(self) -> Estimate:
+        """With what limits need for spline weights at zero, and with three transitions."""
+        estimate = self.estimate
+        if len(estimate.selected) == 3:
+            held = bool(estimate.inclusion)
+            return replace(estimate, departures=departures(self.fitted, self.problem, held))
+        # A stand-in for death after illness, on which no answer depends.
+        death, first = estimate.intensities[1], estimate.n_theta
+        real = np.insert(np.ones(len(estimate.parameters), bool), first, death.theta * 0)
+        return replace(
+            estimate,
+            baseline=(*estimate.baselines, death.baseline),
+            centers=(*estimate.centers, estimate.centers[1]),
+            selected=(*estimate.selected, np.zeros_like(estimate.selected[1])),
+            parameters=np.insert(estimate.parameters, first, death.theta),
+            covariance=placed(estimate.covariance.ravel(), np.outer(real, real).ravel()).reshape(
+                len(real), -1
+            ),
+        )
+
+    def _contrast(self, asked: Mapping[str, Any]) -> Estimated:
+        quantity, horizon = asked["quantity"], asked["horizon"]
+        reference, other = (
+            self._at(level, horizon, quantity in AFTER_ONSET) for level in asked["levels"]
+        )
+        compare = other.ratio if asked["built_in"] == "ratio" else other.difference
+        answer = compare(reference, quantity)
+        return answer if np.isfinite(answer.estimate) else _UNKNOWN
+
+    def _at(self, level: float, horizon: float, after_onset: bool) -> Standardized:
+        """The sample with its target at this level. Subjects who are then alike count as one."""
+        if (key := (level, horizon, after_onset)) not in self._means:
+            assert self.sample.target
+            covariates = self.sample.covariates.copy()
+            covariates[:, self.sample.target[1]] = level
+            rows, counts = np.unique(covariates, axis=0, return_counts=True)
+            times = (np.full(len(rows), float(time)) for time in (self.sample.start, horizon))
+            self._means[key] = Standardized(
+                self._model,
+                [self.terms.encode(rows)] * 3,
+                *times,
+                after_onset=after_onset,
+                counts=counts,
+            )
+        return self._means[key]
+
+    def _composite(self, asked: Mapping[str, Any]) -> Estimated:
+        sample, estimate = self.sample, self.estimate
+        assert sample.target
+        acts = np.any([self.terms.by_covariate(h, estimate.chosen[h]) for h in (0, 1)], axis=0)
+        z = sample.covariates[
+            :, adjusted_for(sample.names, sample.target[1], asked["covariates"], acts)
+        ]
+        if self.problem.kind != "cox":
+            return self._cox_limit(z)
+        time, ill, dead = imputed_times(sample.outcome, self.problem.window)
+        value, se = (values[0] for values in coxph(time, ill | dead, z, sample.outcome.entry))
+        return Estimated(value, se, value - Z95 * se, value + Z95 * se)
+
+    def _cox_limit(self, z: Floats) -> Estimated:
+        """What a Cox model on `z` would converge to, were the fitted model true."""
+        model, outcome = self._model, self.sample.outcome
+        rows = np.arange(len(outcome))[:MOST_SUBJECTS]
+        exits = FollowUp.of(outcome).draw(rows, np.random.default_rng(0))
+        entry, terms = outcome.entry[rows], self.terms.sample.covariates[rows]
+        cohort = ExpectedCohort(z[rows], entry, exits, PIECES)
+
+        def cumulatives(parameters: Floats) -> tuple[Floats, Floats]:
+            leaving = model.at(parameters)[:2]
+            risks = np.exp([intensity.predictor(terms) for intensity in leaving])
+            at_edges, at_entry = (
+                np.array([i.baseline.cumulative(i.theta, times) for i in leaving])
+                for times in (cohort.edges, entry)
+            )
+            return risks.T @ at_edges, np.sum(risks * at_entry, axis=0)
+
+        beta = cohort.cox_limit(*cumulatives(model.parameters))
+        if np.isnan(beta[0]):
+            return _UNKNOWN
+        steps = np.diag(STEP * np.maximum(np.abs(model.parameters), 1e-3))
+        moved = map(cumulatives, [model.parameters, *model.parameters + steps])
+        unmoved, *moves = (cohort.newton_step(*hazards, beta)[0] for hazards in moved)
+        gradient = (np.array(moves) - unmoved) / np.diag(steps)
+        value, se = beta[0], np.sqrt(gradient @ model.covariance @ gradient)
+        return Estimated(
+            value, se, *widened(model, value, value - Z95 * se, value + Z95 * se, gradient)
+        )
