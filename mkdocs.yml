@@ -46,6 +46,9 @@ nav:
       - sweeps.md
       - methods.md
       - one-effect.md
+      - estimands.md
+      - composite.md
+      - curved.md
       - plan.md
       - cohort.md
       - validation.md

@@ -28,6 +28,8 @@ TITLES = {
     "robustness": "Where each method breaks when the model is wrong",
     "robustness-selection": "Selecting covariates with a model that allows for the departure",
     "two-visits": "The effect of an exposure when a diagnosis needs two visits",
+    "composite": "A composite endpoint whose components are seen in different ways",
+    "curved": "Boosting against the illness-death model, on linear and on curved data",
 }
 _SELECTION_AND_MSEP = [f"figures/{name}.png" for name in ("selection_01", "selection_02", "msep")]
 OF_THE_PAPER = {

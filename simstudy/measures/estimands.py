@@ -161,15 +161,13 @@ def composite_ratio(sample: LargeSample, covariates: Sequence[str] | None = None
     true, model = sample.true, sample._generator.intensities
     if model is None:
         return coxph(true.left, true.ill | true.dead, z, true.entry)[0][0]
-    cohort = ExpectedCohort(z, true.entry, sample._subjects.exit, PIECES)
     predictors = model.predictors(sample.covariates)
 
     def cumulative(times: Floats) -> Floats:
-        healthy = StateIntegrals(model, predictors, np.broadcast_to(times, len(z))).p00()
-        return -np.log(np.maximum(healthy, 1e-300))
+        healthy = [StateIntegrals(model, predictors, column).p00() for column in times.T]
+        return -np.log(np.maximum(healthy, 1e-300)).T
 
-    at_edges = np.transpose(list(map(cumulative, cohort.edges)))
-    return cohort.cox_limit(at_edges, cumulative(true.entry))[0]
+    return ExpectedCohort(z, true.entry, sample._subjects.exit, cumulative, PIECES).cox_limit()[0]
 
 
 def adjusted_for(

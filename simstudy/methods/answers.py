@@ -24,7 +24,7 @@ from simstudy.model.uncertainty import STEP, departures, widened
 from simstudy.simulate.fitted import FollowUp
 
 PIECES = 40  # of follow-up, in each of which a fitted hazard counts as constant
-MOST_SUBJECTS = 5_000  # over whom a Cox model's limit is found; more would hardly move it
+FOR_GRADIENT = 2_000  # subjects; more would hardly move a standard error
 _UNKNOWN = Estimated(np.nan, np.nan, np.nan, np.nan)
 
 
@@ -138,28 +138,29 @@ class Answers:
     def _cox_limit(self, z: Floats) -> Estimated:
         """What a Cox model on `z` would converge to, were the fitted model true."""
         model, outcome = self._model, self.sample.outcome
-        rows = np.arange(len(outcome))[:MOST_SUBJECTS]
-        exits = FollowUp.of(outcome).draw(rows, np.random.default_rng(0))
-        entry, terms = outcome.entry[rows], self.terms.sample.covariates[rows]
-        cohort = ExpectedCohort(z[rows], entry, exits, PIECES)
+        exits = FollowUp.of(outcome).draw(np.arange(len(outcome)), np.random.default_rng(0))
 
-        def cumulatives(parameters: Floats) -> tuple[Floats, Floats]:
-            leaving = model.at(parameters)[:2]
-            risks = np.exp([intensity.predictor(terms) for intensity in leaving])
-            at_edges, at_entry = (
-                np.array([i.baseline.cumulative(i.theta, times) for i in leaving])
-                for times in (cohort.edges, entry)
-            )
-            return risks.T @ at_edges, np.sum(risks * at_entry, axis=0)
+        def expected(parameters: Floats, rows: slice) -> ExpectedCohort:
+            leaving, terms = model.at(parameters)[:2], self.terms.sample.covariates[rows]
+            risks = np.exp([intensity.predictor(terms)[:, None] for intensity in leaving])
 
-        beta = cohort.cox_limit(*cumulatives(model.parameters))
-        if np.isnan(beta[0]):
+            def cumulative(times: Floats) -> Floats:
+                illness, death = (i.baseline.cumulative(i.theta, times) for i in leaving)
+                return risks[0] * illness + risks[1] * death
+
+            return ExpectedCohort(z[rows], outcome.entry[rows], exits[rows], cumulative, PIECES)
+
+        cohort = expected(model.parameters, slice(None))
+        if np.isnan(beta := cohort.cox_limit()).any():
             return _UNKNOWN
-        steps = np.diag(STEP * np.maximum(np.abs(model.parameters), 1e-3))
-        moved = map(cumulatives, [model.parameters, *model.parameters + steps])
-        unmoved, *moves = (cohort.newton_step(*hazards, beta)[0] for hazards in moved)
-        gradient = (np.array(moves) - unmoved) / np.diag(steps)
-        value, se = beta[0], np.sqrt(gradient @ model.covariance @ gradient)
+        steps = STEP * np.maximum(np.abs(model.parameters), 1e-3)
+        unmoved, *moved = (
+            expected(x, slice(FOR_GRADIENT)).influences(beta)[:, 0].sum()
+            for x in [model.parameters, *model.parameters + np.diag(steps)]
+        )
+        gradient, value = (np.array(moved) - unmoved) / steps, beta[0]
+        of_covariates = np.sum(cohort.influences(beta)[:, 0] ** 2)
+        se = np.sqrt(gradient @ model.covariance @ gradient + of_covariates)
         return Estimated(
             value, se, *widened(model, value, value - Z95 * se, value + Z95 * se, gradient)
         )

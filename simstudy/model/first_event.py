@@ -4,6 +4,8 @@ If hazards are not proportional, that value is an average of the log ratio over 
 depend on who is at risk, and so on entry and censoring (Struthers and Kalbfleisch, 1986).
 """
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import exprel
@@ -56,34 +58,50 @@ def coxph(
 class ExpectedCohort:
     """Subjects who are followed from `entry` to `exit`, with expected events in place of real ones.
 
-    Its methods take each subject's cumulative hazard at the `edges` (subjects x edges), and at
-    entry. Where hazards are proportional, the result is exact however few the edges are.
+    Where hazards are proportional, the results are exact however few the pieces are.
+
+    Args:
+        cumulative: Gives the subjects' cumulative hazards, as subjects x times, from times that
+            are a row for all of them or a column with one for each.
+        pieces: Of follow-up, within each of which a hazard counts as constant.
     """
 
-    def __init__(self, covariates: Floats, entry: Floats, exit: Floats, pieces: int) -> None:
-        self.edges = edges = np.linspace(entry.min(), exit.max(), pieces + 1)
+    def __init__(
+        self,
+        covariates: Floats,
+        entry: Floats,
+        exit: Floats,
+        cumulative: Callable[[Floats], Floats],
+        pieces: int,
+    ) -> None:
+        edges = np.linspace(entry.min(), exit.max(), pieces + 1)
+        at_edges, at_entry = cumulative(edges[None, :]), cumulative(entry[:, None])
+        hazards, survival = np.diff(at_edges), np.exp(np.minimum(at_entry - at_edges[:, :-1], 0))
+        followed = np.diff(np.clip(edges, entry[:, None], exit[:, None]))
         self._z = covariates - covariates.mean(axis=0)
-        self._followed = np.diff(np.clip(edges, entry[:, None], exit[:, None]))
+        self._at_risk = followed * survival * exprel(-hazards)  # subjects x pieces, like the next
+        self._events = self._at_risk * hazards
 
-    def cox_limit(self, cumulative: Floats, at_entry: Floats) -> Floats:
+    def cox_limit(self) -> Floats:
         """The coefficients at which the expected score of Cox's model is 0."""
         beta = np.zeros(self._z.shape[1])
         for _ in range(MOST_STEPS):
-            step = self.newton_step(cumulative, at_entry, beta)
+            step = self.influences(beta).sum(axis=0)
             size = np.abs(self._z @ step).max()  # in the log hazard
-            if size < 1e-10:
-                return beta
+            if size < 1e-8:
+                return beta + step
             beta += step / max(size / 2, 1)
         return beta * np.nan
 
-    def newton_step(self, cumulative: Floats, at_entry: Floats, beta: Floats) -> Floats:
-        """How far that limit is from `beta`, if it is near."""
-        z, hazards = self._z, np.diff(cumulative)
-        survival = np.exp(np.minimum(at_entry[:, None] - cumulative[:, :-1], 0))
-        at_risk = self._followed * survival * exprel(-hazards)
-        events, weights = at_risk * hazards, at_risk * np.exp(z @ beta)[:, None]
+    def influences(self, beta: Floats) -> Floats:
+        """Each subject's part of Newton's step from `beta`: subjects x covariates.
+
+        At the limit, the sum of their squares is its variance from sample to sample.
+        """
+        z, totals = self._z, self._events.sum(axis=0)
+        weights = self._at_risk * np.exp(z @ beta)[:, None]
         weights /= np.maximum(weights.sum(axis=0), 1e-300)
-        totals, means = events.sum(axis=0), z.T @ weights
-        fitted = weights @ totals
-        information = (z.T * fitted) @ z - (means * totals) @ means.T
-        return np.linalg.lstsq(information, z.T @ (events.sum(axis=1) - fitted), rcond=1e-12)[0]
+        means, residuals = weights.T @ z, self._events - weights * totals
+        information = (z.T * (weights @ totals)) @ z - (means.T * totals) @ means
+        scores = z * residuals.sum(axis=1)[:, None] - residuals @ means
+        return scores @ np.linalg.pinv(information, 1e-12)

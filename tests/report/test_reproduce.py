@@ -46,7 +46,11 @@ def folder(tmp_path, monkeypatch):
 
 def asked(plans):
     """What must be the same: each cell with its replicates, and the measures."""
-    cells = {cell.id: plan.settings.replicates for plan in plans for cell in plan.cells}
+    cells = {
+        cell.id: (plan.settings.replicates, {(e.key, e.spec.truth) for e in cell.estimands})
+        for plan in plans
+        for cell in plan.cells
+    }
     implied = None if plans[0].cells[0].design.target else "msep"
     return cells, {spec.id for plan in plans for spec in plan.measures if spec.name != implied}
 
@@ -89,6 +93,14 @@ def pasted(code):
         (ONE | {"baseline": {"_target_": "parts.Rising", "reference": 9}}, 1),
         ({"experiment": "exposure", "scenario.visits": [(2, 5, 20), (10, 20)]}, 1),
         ({"experiment": "exposure", "scenario.illness.incidence": [0.1, 0.2]}, 1),
+        ({"experiment": "exposure", "scenario.death.effects.I(x2^2)": [0, 0.5]}, 1),
+        (ONE | {"baseline.knots": "auto", "method.reg_cox.formula": "x1 * ns(x2, df=3)"}, 1),
+        (
+            {"experiment": "exposure", "estimand.risk_ratio.horizon": [5, 9]}
+            | {"estimands": ["risk_ratio", "a", {"b": "log_ratio", "c": "risk_difference"}]}
+            | {"estimand.a.truth": 2, "estimand.b.transition": "death"},
+            1,
+        ),
         (ONE | {"measures": ["brier", "auc"], "measure.brier.horizon": [5, 9]}, 1),
         (
             ONE
