@@ -127,7 +127,7 @@ def dry_run(study: StudyDefinition) -> DryRun:
         shown = {key: point[key] for key in point if key not in ("sweep", "unless_chosen")}
         for key, value in dotted(shown, {}):
             if not key.endswith((FOLDER, INHERITED)):
-                distinct.setdefault(key, {})[_text(value)] = value
+                distinct.setdefault(key.removesuffix("."), {})[_text(value)] = value
     swept = {key: list(values.values()) for key, values in distinct.items()}
     settings = {key: values if len(values) > 1 else values[0] for key, values in swept.items()}
     return DryRun(settings, preview_cells(study.cells, study.measures, study.settings))

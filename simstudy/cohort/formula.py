@@ -80,7 +80,7 @@ class _Operators:
 
     def terms(self, text: str) -> list[tuple[_Variable, ...]]:
         """The terms without the intercept, in order of their number of variables."""
-        self._tokens = ["", *reversed(list(_tokens(text)))]
+        self._tokens = ["", *reversed(list(tokens(text)))]
         terms = self._operation()
         self._expect("")
         _refuse_too_many(sum(len(term) > 1 for term in terms))
@@ -194,7 +194,7 @@ def _unexpected(token: str) -> Exception:
     return SyntaxError(f"'{token}' is out of place." if token else "It ends too soon.")
 
 
-def _tokens(text: str) -> Iterator[str]:
+def tokens(text: str) -> Iterator[str]:
     """Operators, parentheses and variables. A call, or a comparison in parentheses, is one."""
     position = 0
     while match := _TOKEN.search(text, position):

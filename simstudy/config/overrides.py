@@ -39,6 +39,7 @@ MOST_POINTS = 10_000
 # The groups of which one option is chosen, by its name in conf/ or as a user's file.
 CHOSEN_GROUPS = ("scenario", "covariates", "generator", "baseline", "backend")
 _ENTRY = re.compile(rf"(?:({'|'.join(KEYS.values())})\.)?(.*)", re.DOTALL)
+_FORMULA = re.compile(r"method\.[^.]+\.formula(\.\w+)?")
 _PLUG_IN_SETTING = re.compile(r"^(method|measure|estimand)\.[^.]+\.")
 
 
@@ -146,10 +147,23 @@ def _typed_values(key: str, text: str, setting: Setting) -> list[Any]:
         unset = "null" if NoneType in setting.types or not is_path else None
         texts = text.split(",") if is_sweep else [text]
         return [None if value == unset else verbatim(value) for value in texts]
+    if setting.sweeps and _FORMULA.fullmatch(key) and not re.match(r"null$|['\"{]", text):
+        return [verbatim(part) for part in _outside_brackets(text)]
     if not setting.sweeps and str in setting.part(list).types and text != "null":
         return [verbatim(_names(text))]
     values = _counted(f"{key}={text}", _parsed(key, text))
     return [values] if len(values) > 1 and list in setting.types and not setting.sweeps else values
+
+
+def _outside_brackets(text: str) -> list[str]:
+    """The text split at its commas, but not at those in `ns(x, df=3)`."""
+    parts = [""]
+    for piece in text.split(","):
+        if parts[-1].count("(") > parts[-1].count(")"):
+            parts[-1] += f",{piece}"
+        else:
+            parts.append(piece)
+    return parts[1:]
 
 
 def _names(text: str) -> list[str]:

@@ -8,21 +8,23 @@ estimands are exact but for the average over covariates.
 import re
 from collections.abc import Sequence
 from functools import cached_property
+from itertools import compress
 
 import numpy as np
 
 from simstudy.arrays import Floats
-from simstudy.cohort.outcome import TRANSITIONS, Outcome
+from simstudy.cohort.outcome import Outcome
 from simstudy.errors import InputError
 from simstudy.model.first_event import ExpectedCohort, coxph
-from simstudy.model.prediction import AFTER_ONSET
 from simstudy.settings import checked, number, one_of
+from simstudy.simulate.custom import PopulationRisks
 from simstudy.simulate.design import Design
 from simstudy.simulate.events import STATES, StateIntegrals
 from simstudy.simulate.generator import Subjects, recruit, sample_streams
 
 QUANTITIES = ("f01", *STATES)
 PIECES = 100  # of follow-up, in each of which a true hazard counts as constant
+MOST_BY_CHANCE = 20  # subjects who should differ in a column; it is no chance if none does
 SLIGHT = 0.01  # a smaller effect need not change anyone's history
 
 
@@ -64,7 +66,7 @@ class LargeSample:
     @cached_property
     def true(self) -> Outcome:
         """What truly happens from entry to censoring. `left` is the time of the first event."""
-        return self._subjects.true.take(self._subjects.enters)
+        return self._subjects.true_outcome()
 
     def expected(self, quantity: str, time: float, level: float | None = None) -> Floats:
         """For each subject, who is healthy at `start`, the expected value of a quantity.
@@ -87,14 +89,31 @@ class LargeSample:
         assert risks
         covariates, times = subjects.covariates.copy(), np.full(len(subjects.entry), float(time))
         if level is not None:
-            self._refuse_impossible(level)
             covariates[:, column] = level
-        values = risks.expected(quantity, covariates, times)
-        if subjects.truth and self._number == 0 and self._acts_on(quantity):
-            is_changed = not np.array_equal(covariates, subjects.covariates)
-            if is_changed and np.ptp(values) > 0:
-                self._refuse_unmoved(values, risks.expected(quantity, subjects.covariates, times))
-        return values[subjects.enters]
+            if self._number == 0:
+                self._refuse_impossible(level)
+                self._refuse_unmoved(covariates)
+        return risks.expected(quantity, covariates, times)[subjects.enters]
+
+    def cox_limit(self, columns: Sequence[int]) -> Floats:
+        """What a Cox model converges to on the true times of the first event.
+
+        Args:
+            columns: The places of its covariates, from 0.
+
+        Returns:
+            Their log hazard ratios. Under a generator of your own, they are a fit to this sample.
+        """
+        z, true, model = self.covariates[:, columns], self.true, self._generator.intensities
+        if model is None:
+            return coxph(true.left, true.ill | true.dead, z, true.entry)[0]
+        predictors = model.predictors(self.covariates)
+
+        def cumulative(times: Floats) -> Floats:
+            healthy = [StateIntegrals(model, predictors, column).p00() for column in times.T]
+            return -np.log(np.maximum(healthy, 1e-300)).T
+
+        return ExpectedCohort(z, true.entry, self._subjects.exit, cumulative, PIECES).cox_limit()
 
     @cached_property
     def _subjects(self) -> Subjects:
@@ -106,17 +125,18 @@ class LargeSample:
 
         return recruit(self._size, candidates) if self._generator.intensities else candidates()
 
-    def _acts_on(self, quantity: str) -> bool:
-        transitions = TRANSITIONS[: 3 if quantity in AFTER_ONSET else 2]
-        return any(not abs(self.effects[h][self.target[1]]) < SLIGHT for h in transitions)
-
-    def _refuse_unmoved(self, changed: Floats, actual: Floats) -> None:
-        if np.array_equal(changed, actual):
-            raise InputError(
-                f"setting {self.names[self.target[1]]} changes nobody's history, though it has an "
-                "effect. The generator's events and illness_probability must compute the risks "
-                "from the covariates that they are given"
-            )
+    def _refuse_unmoved(self, covariates: Floats) -> None:
+        """A user's code may use the covariates that it drew, and ignore those that it is given."""
+        truth, column = self._subjects.truth, self.target[1]
+        for transition in (
+            truth.unmoved_by(covariates) if isinstance(truth, PopulationRisks) else ()
+        ):
+            if not abs(self.effects[transition][column]) < SLIGHT:
+                raise InputError(
+                    f"setting {self.names[column]} changes nobody's {transition}, though it has an "
+                    "effect on that. The generator's events and illness_probability must compute "
+                    "the risks from the covariates that they are given"
+                )
 
     def _refuse_impossible(self, level: float) -> None:
         name, values = self.names[self.target[1]], self.covariates[:, self.target[1]]
@@ -128,8 +148,18 @@ class LargeSample:
             )
         # The columns of a fitted cohort are terms, such as region=north and age:sex.
         variable = re.compile(rf"(.*[(:])?{re.escape(name.partition('=')[0])}( ?[-+*/^=<>:,)].*)?")
-        if tied := [other for other in self.names if other != name and variable.fullmatch(other)]:
-            raise InputError(f"{name} cannot be set alone, as the column {tied[0]} depends on it")
+        is_tied = np.array([variable.fullmatch(other) is not None for other in self.names])
+        # A product with the covariate has no spread at one of its levels, whatever its name.
+        alike, others = self.covariates[values == level], self.covariates[values != level]
+        if len(others) and np.isin(values, (low, high)).all() and len(alike):
+            differing = np.mean(others != alike[0], axis=0) * min(len(alike), len(others))
+            is_tied |= (np.ptp(alike, axis=0) == 0) & (differing > MOST_BY_CHANCE)
+        acts = np.any([effects != 0 for effects in self.effects.values()], axis=0)
+        if tied := [other for other in compress(self.names, is_tied & acts) if other != name]:
+            raise InputError(
+                f"{name} cannot be set alone, as the column {tied[0]} depends on it. Compute that "
+                "inside the generator's events, write it as a term, or choose another target"
+            )
 
 
 def log_ratio(sample: LargeSample, transition: str | None = None) -> float:
@@ -157,17 +187,7 @@ def composite_ratio(sample: LargeSample, covariates: Sequence[str] | None = None
     It adjusts for the `covariates`, by default those that act on illness or on death without it.
     """
     acts = (sample.effects["0->1"] != 0) | (sample.effects["0->2"] != 0)
-    z = sample.covariates[:, adjusted_for(sample.names, sample.target[1], covariates, acts)]
-    true, model = sample.true, sample._generator.intensities
-    if model is None:
-        return coxph(true.left, true.ill | true.dead, z, true.entry)[0][0]
-    predictors = model.predictors(sample.covariates)
-
-    def cumulative(times: Floats) -> Floats:
-        healthy = [StateIntegrals(model, predictors, column).p00() for column in times.T]
-        return -np.log(np.maximum(healthy, 1e-300)).T
-
-    return ExpectedCohort(z, true.entry, sample._subjects.exit, cumulative, PIECES).cox_limit()[0]
+    return sample.cox_limit(adjusted_for(sample.names, sample.target[1], covariates, acts))[0]
 
 
 def adjusted_for(

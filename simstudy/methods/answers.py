@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from simstudy.arrays import Floats, placed
+from simstudy.arrays import Floats
 from simstudy.measures.estimands import adjusted_for
 from simstudy.methods.contract import TrainingSample
 from simstudy.methods.formulas import LinearTerms
@@ -45,7 +45,7 @@ def why_not(estimand: Mapping[str, Any], model: str, is_proportional: bool) -> s
 
 @dataclass(frozen=True, eq=False)
 class Answers:
-    """`estimate` has all of the `terms`, and `fitted` only those of its `problem`."""
+    """`estimate` has all of the `terms`, and `fitted` only those of the `problem` that it saw."""
 
     sample: TrainingSample
     terms: LinearTerms
@@ -59,7 +59,9 @@ class Answers:
         """For each of the sample's estimands that the model can give."""
         family = self.estimate.family
         return {
-            name: self._composite(asked) if "covariates" in asked else self._contrast(asked)
+            name: (self._composite if asked["built_in"] == "composite_ratio" else self._contrast)(
+                asked
+            )
             for name, asked in self.sample.estimands.items()
             if asked["built_in"] != "log_ratio"
             and not why_not(asked, self.problem.kind, not (family.frailty or family.changes))
@@ -80,20 +82,19 @@ class Answers:
         """With what limits need for spline weights at zero, and with three transitions."""
         estimate = self.estimate
         if len(estimate.selected) == 3:
-            held = bool(estimate.inclusion)
-            return replace(estimate, departures=departures(self.fitted, self.problem, held))
-        # A stand-in for death after illness, on which no answer depends.
-        death, first = estimate.intensities[1], estimate.n_theta
-        real = np.insert(np.ones(len(estimate.parameters), bool), first, death.theta * 0)
+            fitted, held = replace(self.fitted, likelihoods=()), bool(estimate.inclusion)
+            return replace(estimate, departures=departures(fitted, self.problem, held))
+        # A forecast needs a third intensity, though no answer depends on it. A copy of the
+        # baseline of death stands in, without covariates and without error.
+        death = estimate.intensities[1]
+        places = [estimate.n_theta] * len(death.theta)
         return replace(
             estimate,
             baseline=(*estimate.baselines, death.baseline),
             centers=(*estimate.centers, estimate.centers[1]),
             selected=(*estimate.selected, np.zeros_like(estimate.selected[1])),
-            parameters=np.insert(estimate.parameters, first, death.theta),
-            covariance=placed(estimate.covariance.ravel(), np.outer(real, real).ravel()).reshape(
-                len(real), -1
-            ),
+            parameters=np.insert(estimate.parameters, places, death.theta),
+            covariance=np.insert(np.insert(estimate.covariance, places, 0, 0), places, 0, 1),
         )
 
     def _contrast(self, asked: Mapping[str, Any]) -> Estimated:

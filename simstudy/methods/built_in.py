@@ -2,19 +2,21 @@
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from typing import Annotated, Any, ClassVar
 
 import numpy as np
 
 from simstudy.arrays import Bools, Floats
+from simstudy.cohort.formula import written
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.errors import DataWarning, InputError
 from simstudy.methods import by_covariate
-from simstudy.methods.by_covariate import per_column, per_covariate
+from simstudy.methods.by_covariate import covariate_names, per_column, per_covariate
 from simstudy.methods.contract import MethodResult, TrainingSample
-from simstudy.methods.estimator import Estimation, Estimator, penalized_estimate
-from simstudy.methods.formulas import Formula, LinearTerms, terms_of_study
+from simstudy.methods.estimator import Estimation, Estimator, halves, penalized_estimate
+from simstudy.methods.formulas import Formula, FormulaTerms, LinearTerms, terms_of_study
 from simstudy.methods.study_fit import StudyFit, with_knots
 from simstudy.model import problems
 from simstudy.model.averaging.posterior import average
@@ -80,7 +82,10 @@ class RegIdmIct(Estimator):
 
         def fit_of(problem: Problem, rng: np.random.Generator) -> StudyFit:
             fitted, kept = self._as_asked(problem, terms, sample)
-            return StudyFit(problem, fitted, kept, *self.analyse(fitted, rng))
+            held_out = (
+                fitted.take(halves(fitted, deepcopy(rng))[1]) if self.intervals == "split" else None
+            )
+            return StudyFit(problem, fitted, kept, *self.analyse(fitted, rng), held_out)
 
         fit = with_knots(self, terms.sample, fit_of)
         for note in fit.estimate.doubts([terms.names] * len(fit.estimate.selected)):
@@ -261,18 +266,20 @@ class OracleIdmIct:
 
     def __call__(self, sample: TrainingSample) -> MethodResult:
         assert sample.true_effects is not None
-        formula = {h: " + ".join(true) or "1" for h, true in (sample.true_terms or {}).items()}
-        terms = terms_of_study(sample, formula or None)
-        acting = [sample.true_effects[name] != 0 for name in TRANSITIONS]
-        if formula:
-            acting = terms.offered(None, 3)
-        elif np.isnan([*sample.true_effects.values()]).any():
+        acting = {name: sample.true_effects[name] != 0 for name in TRANSITIONS}
+        true_terms = {name: list(terms) for name, terms in (sample.true_terms or {}).items()}
+        if not true_terms and np.isnan([*sample.true_effects.values()]).any():
             raise InputError("there is no oracle, as the true terms are unknown")
-        elif sample.target:
-            acting[TRANSITIONS.index(sample.target[0])][sample.target[1]] = True
+        if sample.target:
+            transition, column = sample.target
+            acting[transition][column] = True
+            true_terms.get(transition, []).append(written(covariate_names(sample)[column]))
+        formula = {name: " + ".join(terms) or "1" for name, terms in true_terms.items()}
+        terms = FormulaTerms(sample, formula, None) if formula else LinearTerms(sample)
+        masks = terms.offered(None, 3) if formula else list(acting.values())
 
         def fit_of(problem: Problem, _: np.random.Generator) -> StudyFit:
-            estimate = refit(problem, per_column(problem.family, acting))
+            estimate = refit(problem, per_column(problem.family, masks))
             return StudyFit(problem, problem, [], None, estimate, wald(estimate))
 
         fit = with_knots(self, terms.sample, fit_of)

@@ -60,19 +60,23 @@ class LinearTerms:
 
 
 class FormulaTerms(LinearTerms):
-    """A covariate is selected if any term with it is. It has an estimate only if it is linear."""
+    """A covariate is selected if any term with it is. It has an estimate only if it is linear.
 
-    def __init__(self, sample: TrainingSample, formula: Formula) -> None:
+    The covariate `target` is added to each transition on which it has no term of its own.
+    """
+
+    def __init__(self, sample: TrainingSample, formula: Formula, target: str | None) -> None:
         self._covariates = names = covariate_names(sample)
         table, reading = TypedTable(as_frame(sample.covariates, names)), TableSettings()
-        target = names[sample.target[1]] if sample.target else None
         chosen = choose(table, {}, reading, _choice(formula, names, target))
         learned = build_terms(chosen, chosen.columns, table.index, reading, None)
         self._encoding, self.sources = learned.encoding, learned.sources
         self.names = list(dict.fromkeys(chain(*learned.terms)))
         self._offered = [np.isin(self.names, terms) for terms in learned.terms]
         values = self._columns(learned.values)
-        self.sample = replace(sample, covariates=values, names=self.names, target=None)
+        self.sample = replace(
+            sample, covariates=values, names=self.names, target=None, visits=lambda: sample.visits
+        )
         self.terms_of = among_columns(
             Cohort(
                 sample.outcome,
@@ -116,7 +120,10 @@ class FormulaTerms(LinearTerms):
 
 def terms_of_study(sample: TrainingSample, formula: Formula) -> LinearTerms:
     """The terms that a method with this `formula` fits."""
-    return LinearTerms(sample) if formula is None else FormulaTerms(sample, formula)
+    if formula is None:
+        return LinearTerms(sample)
+    target = covariate_names(sample)[sample.target[1]] if sample.target else None
+    return FormulaTerms(sample, formula, target)
 
 
 def _choice(formula: Formula, names: Sequence[str], target: str | None) -> Covariates:

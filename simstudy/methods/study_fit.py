@@ -32,6 +32,7 @@ class StudyFit:
         selection: The penalized fit, if there is one.
         fitted: The final estimate, for the offered columns.
         intervals: Its limits.
+        held_out: The subjects that it was fitted to, if others made the selection.
     """
 
     problem: Problem
@@ -40,6 +41,7 @@ class StudyFit:
     selection: Selection | None
     fitted: Estimate
     intervals: CoefficientIntervals
+    held_out: Problem | None = None
 
     @cached_property
     def estimate(self) -> Estimate:
@@ -69,7 +71,7 @@ class StudyFit:
             "the final fit did not converge": not estimate.converged,
         }
         converged = not any(troubles.values())
-        answers = Answers(sample, terms, estimate, self.fitted, self.offered)
+        answers = Answers(sample, terms, estimate, self.fitted, self.held_out or self.offered)
         return MethodResult(
             selected=named(estimate.chosen),
             predict=terms.predicting(partial(predict, start=start) if start else predict),
@@ -103,4 +105,7 @@ def with_knots(
     better: Any = follow_events(model.thinned().collapsed(), [True] * 3)
     if guide is problem and better == problem.baselines:
         return fit
-    return fit_of(method.problem(replace(sample, baseline=better[:count])), sample.rng)
+    return fit_of(
+        method.problem(replace(sample, baseline=better[:count], visits=lambda: sample.visits)),
+        sample.rng,
+    )

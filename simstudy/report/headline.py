@@ -139,8 +139,7 @@ def _target_caveats(summary: Summary) -> list[str]:
     cells, fits, notes = summary.cells, summary.about(target_fits(summary.records)), []
     answering = fits.loc[fits["estimate"].notna(), "cell"].unique()
     for cell in fits.loc[~fits["cell"].isin(answering), "cell"].unique():
-        reason = cannot_answer(summary.results.settings[cell]["method"], summary.estimands[cell])
-        notes.append(f"{cells['series'][cell]} has no estimate: {reason or 'no fit gave one'}.")
+        notes.append(f"{cells['series'][cell]} has no estimate: {_why_none(summary, cell)}.")
     fits = fits[fits["cell"].isin(answering)]
     no_estimate, no_test = fits["estimate"].isna(), fits["rejection"].isna()
     lacking = "no estimate of the target in {}"
@@ -158,6 +157,18 @@ def _target_caveats(summary: Summary) -> list[str]:
         if np.isnan(true) or not summary.estimands[cell].design.facts.has_oracle:
             notes.append(summary.estimands[cell].design.no_estimand)
     return list(dict.fromkeys(notes))
+
+
+def _why_none(summary: Summary, cell: str) -> str:
+    method, estimand = summary.results.settings[cell]["method"], summary.estimands[cell]
+    is_users, runs = method.get("source"), summary.results.manifest.get("runs", [])
+    if reason := cannot_answer(method, estimand):
+        return reason
+    if estimand.transition and not is_users:
+        return f"its model has no one coefficient for {estimand.covariate} on that transition"
+    if runs and cell not in runs[-1]["cells"]:
+        return "it was not in the last run, which asked for this estimand"
+    return f"it does not return the estimand {estimand.name}" if is_users else "no fit gave one"
 
 
 def target_caption(summary: Summary, measures: list[str]) -> str:

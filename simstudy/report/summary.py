@@ -221,7 +221,8 @@ class Summary:
         """The measures of the summary table. A target's have a table of their own."""
         rates = [short_name(rate, self.transition) for rate in RATES if self.selects]
         pooled = [] if self.has_target else ["relative_bias_01", "coverage"]
-        return [*self.records.ideals, *rates, *pooled]
+        names = [*self.records.ideals, *rates, *pooled]
+        return [name for name in names if f"{name}_best" in self.measures["summary"]]
 
     def leading(self) -> list[str]:
         """The main measures, which the first figure shows."""
@@ -437,7 +438,8 @@ def _target_formats(summary: Summary) -> dict[str, Format]:
     type_i_error, power = _share("Type I error", 0.05), _share("Power", np.inf)
     null, digits = summary.target["is_null"], 3
     if not all(estimand.transition for estimand in summary.estimands.values()):
-        digits = max(_digits(summary.target["empirical_se"].fillna(summary.target["true"])) - 1, 1)
+        digits = _digits(summary.target["empirical_se"].fillna(summary.target["true"]))
+        digits -= digits > 3
     either = type_i_error if null.all() else _share("Rejection", 0.05) if null.any() else power
     return {
         "bias": Format("Bias", 0, digits),

@@ -11,7 +11,7 @@ import numpy as np
 
 from simstudy.arrays import Floats
 from simstudy.cohort.expressions import Expression
-from simstudy.cohort.formula import columns_of, parse
+from simstudy.cohort.formula import columns_of, parse, tokens
 from simstudy.errors import InputError
 
 _expression = lru_cache(maxsize=256)(Expression)  # which cannot be pickled, so is kept as text
@@ -40,10 +40,11 @@ class TrueTerm:
     def read(cls, text: str, setting: str, names: Sequence[str]) -> Self:
         """Raises InputError unless the text gives one column that is the same in every sample."""
         effects = parse(text, setting, names, [])
-        if len(effects) != 1:
+        # To a formula, x^2 and x:x are just x.
+        if len(effects) != 1 or len(effects[0]) != sum(token != ":" for token in tokens(text)):
             raise InputError(
-                f"{setting}: '{text}' stands for {len(effects)} terms. List each with its own "
-                "effect, and write a power as I(x^2)"
+                f"{setting}: '{text}' is not one term. Write a power as I(x^2) and a product as "
+                "x1:x2, and give each term its own effect"
             )
         (parts,) = effects
         if any(part.categorical or (part.expression and part.expression.learns) for part in parts):

@@ -6,7 +6,7 @@ from contextlib import chdir, contextmanager
 from copy import copy, deepcopy
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from itertools import chain
+from itertools import chain, compress
 from numbers import Real
 from pathlib import Path
 from typing import Any, Self
@@ -428,12 +428,30 @@ class PopulationRisks:
 
     def expected(self, quantity: str, covariates: Floats, times: Floats) -> Floats:
         """From one history a subject, which has the same random numbers for any `covariates`."""
-        drawn = self.drawn.with_covariates(covariates)
-        drawn.population = replace(drawn.population, truth_draws=1)
-        once = replace(self, drawn=drawn)
+        once = self._once(covariates)
         if quantity == "f01":
             return once.illness_probability(covariates, times)
         return once.states(covariates, times)[quantity]
+
+    def unmoved_by(self, covariates: Floats) -> list[str]:
+        """The transitions whose times are the same for these covariates as for the actual ones."""
+        actual, end = self.drawn.covariates, np.full(self.drawn.n, self.generator.first.end)
+        with _running(self.generator.spec):
+            histories = [next(self._once(z)._histories()) for z in (actual, covariates)]
+        (onsets, deaths), changed = np.swapaxes(histories, 0, 1), (covariates != actual).any(axis=1)
+        ill = changed & np.isfinite(onsets).all(axis=0)
+        dead = changed & np.isinf(onsets).all(axis=0) & (deaths[0] < end)
+        pairs = [onsets[:, ill], deaths[:, dead], deaths[:, ill & np.isfinite(deaths[0])]]
+        unmoved = [pair.size and np.array_equal(*pair) for pair in pairs]
+        if self.drawn.population.illness_probability and changed.any():
+            before, after = (self.expected("f01", z, end) for z in (actual, covariates))
+            unmoved[0] |= np.array_equal(before, after)
+        return list(compress(TRANSITIONS, unmoved))
+
+    def _once(self, covariates: Floats) -> Self:
+        drawn = self.drawn.with_covariates(covariates)
+        drawn.population = replace(drawn.population, truth_draws=1)
+        return replace(self, drawn=drawn)
 
     def _histories(self) -> Iterator[tuple[Floats, Floats]]:
         rng = np.random.default_rng(self.seed)

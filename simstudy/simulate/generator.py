@@ -203,12 +203,13 @@ class Subjects:
         """Who is healthy and alive at entry."""
         return np.minimum(self.onset, self.death) >= self.entry
 
-    @property
-    def true(self) -> Outcome:
-        """What happens during follow-up, with the onsets at their exact times."""
+    def true_outcome(self) -> Outcome:
+        """What happens to those who enter, with the onsets at their exact times."""
         ill, time = self.onset < self.exit, np.minimum(self.death, self.exit)
-        first_event = np.where(ill, self.onset, time)
-        return Outcome(self.entry, first_event, first_event, ill, time, self.death < self.exit)
+        first_event, enters = np.where(ill, self.onset, time), self.enters
+        dead = self.death < self.exit
+        columns: list[Any] = [self.entry, first_event, first_event, ill, time, dead]
+        return Outcome(*(column[enters] for column in columns))
 
 
 class Generator(Protocol):
@@ -328,7 +329,7 @@ def attend(
     subjects: Subjects, scenario: Departures, streams: Streams, names: tuple[str, ...]
 ) -> SimulatedCohort:
     """What is recorded of subjects who drop out of their visits, and are diagnosed only at one."""
-    true = subjects.true
+    true = subjects.true_outcome()
     ill, time, dead = true.ill, true.time, true.dead
     visits, watched = subjects.visits, subjects.watched
     offered = (visits > subjects.entry) & (visits <= subjects.exit)

@@ -93,7 +93,9 @@ class Estimand:
         if spec.built_in == "log_ratio":
             assert design.target
             key = settings.get("transition") or design.target.transition
-            settings["transition"] = TRANSITIONS[TRANSITION_KEYS.index(key)]
+            settings["transition"] = dict(zip(TRANSITION_KEYS, TRANSITIONS, strict=True)).get(
+                key, key
+            )
         elif spec.built_in == "composite_ratio":
             named, name_of = settings.setdefault("covariates", None), among(design.names)
             settings["covariates"] = named and [
@@ -130,6 +132,12 @@ class Estimand:
     def is_usual(self) -> bool:
         """Whether it is the target's own coefficient."""
         return (self.transition, self.column) == self.design.target_position
+
+    @property
+    def has_an_effect(self) -> bool:
+        """Whether it is built in, and its covariate is known to act on the first event."""
+        effects = self.design.effects
+        return bool(self.spec.built_in) and any(effects[h][self.column] for h in TRANSITIONS[:2])
 
     @property
     def stated_truth(self) -> float | None:

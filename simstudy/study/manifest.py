@@ -9,7 +9,6 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from simstudy import __version__
 from simstudy.errors import InputError, UnhashedFileError
 from simstudy.plugins.spec import fingerprint
 from simstudy.simulate.design import Design
@@ -19,7 +18,7 @@ from simstudy.study.store import Store
 from simstudy.writing import write_atomically
 
 FORMAT = 5
-PACKAGES = ("numpy", "scipy", "numba", "pandas", "pyarrow", "joblib")
+PACKAGES = ("simstudy", "numpy", "scipy", "numba", "pandas", "pyarrow", "joblib")
 
 Manifest = dict[str, Any]
 
@@ -74,8 +73,7 @@ def earlier_manifest(output: Path) -> Manifest:
 @cache
 def installed_versions() -> dict[str, str]:
     """The versions of Python and of the packages on which results depend."""
-    ours = {"python": platform.python_version(), "simstudy": __version__}
-    return ours | {name: version(name) for name in PACKAGES}
+    return {"python": platform.python_version()} | {name: version(name) for name in PACKAGES}
 
 
 def record_run(

@@ -88,16 +88,17 @@ class Results:
     @cached_property
     def truths(self) -> pd.DataFrame:
         """design, estimand (its name), true, true_mcse, null_value, and whether it `is_null`."""
-        rows, sampled = [], stored_truths(self.manifest)
+        rows, errors, sampled = [], [], stored_truths(self.manifest)
         for key, estimands in self.estimands.items():
             records = self.manifest.get("estimands", {}).get(key, [{}])
             for estimand, record in zip(estimands, records, strict=False):
                 truth = sampled.get(record.get("sampled", ""))
                 value, mcse = (truth.value, truth.mcse) if truth else (estimand.stated_truth, 0)
                 rows.append((key, estimand.name, value, mcse, estimand.spec.null_value))
+                errors.append(0 if estimand.has_an_effect else NULL_ERRORS)
         truths = pd.DataFrame(rows, columns=list(_TRUTH_KINDS)).astype(_TRUTH_KINDS)
         distance = (truths["true"] - truths["null_value"]).abs()
-        return truths.assign(is_null=distance <= NULL_ERRORS * truths["true_mcse"] + 1e-10)
+        return truths.assign(is_null=distance <= truths["true_mcse"] * errors + 1e-10)
 
     @cached_property
     def estimates(self) -> pd.DataFrame:

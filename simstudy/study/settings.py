@@ -8,6 +8,7 @@ from typing import Annotated, Any, Self
 
 from pydantic import field_validator, model_validator
 
+from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.measures.estimands import QUANTITIES
 from simstudy.settings import (
     PATH,
@@ -117,7 +118,7 @@ class EstimandSettings(Settings):
     quantity: Annotated[str, one_of(*QUANTITIES)] = "f01"
     """What they compare: `f01`, the risk of illness; `p00`, `p01` or `p02`, that of being healthy,
     ill or dead; `time_healthy` or `time_ill`."""
-    transition: Annotated[str, one_of(*TRANSITION_KEYS)] | None = None
+    transition: Annotated[str, one_of(*TRANSITION_KEYS, *TRANSITIONS)] | None = None
     """For `log_ratio`, in place of `target.transition`."""
     covariates: list[int | str] | None = None
     """What the Cox model of `composite_ratio` adjusts for; by default those that act."""

@@ -36,9 +36,9 @@ def constant(n, rng, censored=False, table=np.asarray):
         return np.where(onset < death, onset, np.inf), np.where(onset < death, onset + stay, death)
 
     effects = dict(zip(("0->1", "0->2", "1->2"), EFFECTS[:, None], strict=True))
-    censoring = rng.uniform(0, END, n) if censored else np.inf
+    entry, censoring = (rng.uniform(0, 2, n), rng.uniform(2, END, n)) if censored else (0, np.inf)
     treated = table(rng.random((n, 1)) < 0.5)
-    return simstudy.Population(treated, events, effects, END, [5, 10], censoring=censoring)
+    return simstudy.Population(treated, events, effects, END, [5, 10], entry, censoring)
 
 
 def cell_of(settings):
@@ -191,27 +191,33 @@ def test_a_truth_that_is_extended_is_the_mean_of_all_its_samples(values, cut):
     assert truth.mcse == pytest.approx(np.std(values, ddof=1) / np.sqrt(len(values)), abs=1e-8)
 
 
-def deaf(n, rng):
-    """Its events use the covariates that it drew, and not those that they are given."""
-    population = constant(n, rng)
-    vars(population)["events"] = lambda _, rng, events=population.events: events(
-        population.covariates, rng
-    )
-    return population
+def deaf(n, rng, on=0):
+    """One transition uses the covariates that were drawn, and not those that are given."""
+    drawn = rng.integers(2, size=(n, 1))
+
+    def events(z, rng):
+        x = np.array([(drawn if h == on else z)[:, 0] for h in range(3)])
+        onset, death, stay = rng.exponential(1 / (RATES[:, None] * np.exp(EFFECTS[:, None] * x)))
+        return np.where(onset < death, onset, np.inf), np.where(onset < death, onset + stay, death)
+
+    return simstudy.Population(drawn, events, constant(n, rng).effects, END, [5, 10])
 
 
-def with_product(n, rng):
+def with_product(n, rng, name="dose_by_age", centre=0.0):
     population = constant(n, rng)
-    table = pd.DataFrame({"dose": population.covariates[:, 0], "dose:age": rng.random(n)})
-    vars(population).update(covariates=table, effects={"0->1": {"dose": 0.5}})
+    dose = 1.0 * population.covariates[:, 0]
+    table = pd.DataFrame({"dose": dose, name: (dose - centre) * rng.random(n)})
+    vars(population).update(covariates=table, effects={"0->1": {"dose": 0.5, name: 1}})
     return population
 
 
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        (own(deaf), "changes nobody's history"),
-        (own(with_product), "the column dose:age depends on it"),
+        (own(deaf), "changes nobody's 0->1"),
+        (own(deaf) | {"generator.on": 1}, "changes nobody's 0->2"),
+        (own(with_product), "the column dose_by_age depends on it"),
+        (own(with_product) | {"generator.name": "dose:age", "generator.centre": 0.5}, "dose:age"),
         (CONSTANT | {"estimand.risk_difference.levels": (0, 40)}, "cannot be set to 40"),
     ],
 )

@@ -138,7 +138,9 @@ def test_the_target_may_be_on_a_transition_that_a_method_does_not_model():
     table = found.tables()["target"]
     assert list(table["n"]) == [20, 20, 0, 0] and list(table["true"]) == [np.log(2)] * 4
     assert table["bias"][1] == pytest.approx(-0.25, abs=0.1) and table["bias"][2:].isna().all()
-    assert "fair has no estimate: no fit gave one" in " ".join(summary_text(found).split())
+    assert "fair has no estimate: its model has no one coefficient for x2" in " ".join(
+        summary_text(found).split()
+    )
     assert "0→2" in Figures(found)["bias"].get_supxlabel()
 
 

@@ -87,7 +87,9 @@ def test_an_effect_by_name_is_a_number_that_is_swept():
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"scenario.illness.effects.x1*x2": 1}, "stands for 3 terms"),
+        ({"scenario.illness.effects.x1*x2": 1}, "is not one term"),
+        ({"scenario.illness.effects.x5^2": 1}, r"Write a power as I\(x\^2\)"),
+        ({"scenario.illness.effects.x1:x5:x5": 1}, "is not one term"),
         ({"scenario.illness.effects.bs(x2, df=4)": 1}, "depends on the sample"),
         ({"scenario.illness.effects.scale(x2)": 1}, "depends on the sample"),
         ({"scenario.illness.effects.I(x9^2)": 1}, "scenario.illness.covariates: .*x9"),
@@ -139,6 +141,19 @@ def test_a_formula_keeps_the_target_and_takes_the_settings_that_name_covariates(
     result = fitted(settings | {f"method.reg_cox.{k}": v for k, v in of_method.items()})[2]
     assert result.selected["0->1"].tolist() == [False, False, False, True, True]
     assert np.isfinite(result.standard_errors["0->1"][4])
+
+
+def test_a_formula_is_typed_as_it_is_and_commas_between_formulas_sweep():
+    words = ["experiment=exposure", "methods=[cox]", "method.cox.formula=x2 + ns(x3, df=3),x2"]
+    formulas = [cell.method.settings["formula"] for cell in read_study(words).cells]
+    assert formulas == ["x2 + ns(x3, df=3)", "x2"]
+
+
+@pytest.mark.parametrize("curvature", [0, 0.3])
+def test_the_oracle_adds_an_idle_target_on_its_own_transition_alone(curvature):
+    settings = {"experiment": "exposure", "methods": ["oracle_idm_ict"], "target.ratio": 1}
+    settings |= {"scenario.death.effects.x1": 0, "scenario.illness.effects.I(x2^2)": curvature}
+    assert [mask[0] for mask in fitted(settings)[2].selected.values()] == [True, False, True]
 
 
 def bowl(n, rng, known=False):

@@ -69,6 +69,33 @@ def test_each_estimand_has_a_row_its_own_null_and_a_reason_where_it_is_empty():
         study.plot("bias", estimand="other")
 
 
+def test_a_small_effect_is_not_called_the_null():
+    def faint(n, rng):
+        def events(z, rng):
+            return rng.exponential(5 * np.exp(-0.001 * z[:, 0])), np.full(n, np.inf)
+
+        treated = rng.integers(2, size=(n, 2))
+        return simstudy.Population(treated, events, {"0->1": [0.001, 0]}, 10, [5, 10])
+
+    study = run(["cox"], generator=faint, estimands="composite_ratio", target__covariate=[1, 2])
+    assert study.tables["target"]["is_null"].tolist() == [False, True]
+
+
+def test_the_report_says_why_a_method_has_no_estimate():
+    run(["phm"])
+    formula = {"method__idm_ict__formula": "x1 * x2"}
+    study = run(["idm_ict", fixed], estimands=["log_ratio", "healthy_time"], **formula)
+    text = " ".join(str(study).split())
+    assert "IDM-ICT has no estimate: its model has no one coefficient for x1" in text
+    assert "PHM has no estimate: it was not in the last run" in text
+    assert "fixed has no estimate: it does not return the estimand healthy_time" in text
+
+
+def test_a_split_answers_on_splines_and_its_report_needs_no_noise_covariate():
+    study = run(["split_idm_ict"], estimands="risk_difference", baseline="mspline")
+    assert study.tables["target"]["n"].tolist() == [3] and study.report().is_file()
+
+
 def test_a_method_may_answer_estimands_alone_and_a_truth_may_be_given():
     study = run([fixed], estimands=["log_ratio", "risk_ratio", "mine"], estimand__mine__truth=5)
     table = study.tables["target"].set_index("estimand")
@@ -163,7 +190,7 @@ def test_a_swept_setting_gives_an_estimand_for_each_value_from_the_same_fits():
         ({"estimand.log_ratio.horizon": 5}, "estimand.log_ratio: .*horizon"),
         ({"estimand.log_ratio.truth": "big"}, "estimand.log_ratio.truth"),
         ({"estimand.log_ratio.truth": [1, 2]}, "two true or null values"),
-        ({"estimand.log_ratio.transition": "0->2"}, "transition must be one of illness"),
+        ({"estimand.log_ratio.transition": "dying"}, "transition must be one of illness"),
         ({"estimands": "risk_ratio", "estimand.risk_ratio.horizon": 21}, "no later than"),
         ({"estimands": "risk_ratio", "estimand.risk_ratio.levels": (1, 1)}, "two different"),
         ({"estimands": "risk_ratio", "estimand.risk_ratio.quantity": "x"}, "quantity must be"),
