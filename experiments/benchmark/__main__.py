@@ -36,6 +36,7 @@ SECTIONS: dict[str, Callable[..., Iterator[str]]] = {
     **BESIDE_ANOTHER,
     "jobs": commands.jobs,
     "gradient": fits.gradient,
+    "estimands": fits.estimands,
     "cold": peers.cold_fit,
     "cox": peers.cox_path,
     "visits": visits.changing,

@@ -6,12 +6,15 @@ from itertools import product
 import numpy as np
 from joblib import Parallel, delayed
 
-from experiments.benchmark.timing import PAPER_GRID, cohort, illness_death, timed
+from experiments.benchmark.timing import PAPER_GRID, SEED, cohort, illness_death, timed
+from simstudy.config.study import read_study
 from simstudy.model.compiled import exp
 from simstudy.model.search.paths import Search, equidistant
 from simstudy.model.search.selection import select, select_at
 from simstudy.model.solvers import ProximalNewton
 from simstudy.simulate.design import PAPER_LABELS
+from simstudy.study.replicate import Replicate, prepared
+from simstudy.study.truths import FIRST_SAMPLES
 
 
 def gradient() -> Iterator[str]:
@@ -32,6 +35,32 @@ def gradient() -> Iterator[str]:
     whole, least = timed(block.at, x, repeats=500)[0], timed(floor, repeats=500)[0]
     yield f"{histories} histories: {1e3 * whole:.2f} ms against {1e3 * least:.2f} ms"
     yield f"information matrix: {1e3 * timed(point.information, repeats=20)[0]:.1f} ms"
+
+
+def estimands() -> Iterator[str]:
+    """What an estimand, a formula or automatic knots make of a fit of `idm_ict`, and of a truth."""
+    designs = {
+        "1,000 x 3": {"experiment": "exposure"},
+        "20,000 x 50": {"scenario": "C", "covariates": "toeplitz", "n_train": 20_000},
+    }
+    cases = {
+        **{
+            name: {"estimands": name}
+            for name in ("log_ratio", "risk_difference", "composite_ratio")
+        },
+        "formula": {"method.idm_ict.formula": "x1 + ."},
+        "knots": {"baseline": "mspline", "baseline.knots": "auto"},
+    }
+    for (size, design), (name, case) in product(designs.items(), cases.items()):
+        usual = {"methods": "idm_ict", "target.covariate": "x1", "seed": SEED}
+        (cell,) = read_study(design | usual | case).cells
+        replicate, (estimand,) = Replicate(cell.design, 1, msep=False), cell.estimands
+        line = (
+            f"{size}, {name}: {timed(replicate.attempt, cell, prepared(cell), repeats=5)[0]:.3f} s"
+        )
+        if estimand.stated_truth is None:
+            line += f"; a first truth {timed(estimand.true_values, range(FIRST_SAMPLES))[0]:.2f} s"
+        yield line
 
 
 def accuracy() -> Iterator[str]:
