@@ -33,5 +33,6 @@ from .model.search.criteria import Criterion as Criterion
 from .model.search.criteria import InformationCriterion as InformationCriterion
 from .report.fit import write_report as write_report
 from .simulate.custom import Population as Population
+from .simulate.region import interval as interval
 
 __version__: str

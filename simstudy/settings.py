@@ -15,7 +15,7 @@ from collections.abc import Callable, Collection, Mapping, MutableSequence, Sequ
 from copy import deepcopy
 from dataclasses import MISSING, dataclass, fields, replace
 from difflib import get_close_matches
-from functools import cache, cached_property, lru_cache
+from functools import cache, cached_property, lru_cache, reduce
 from inspect import get_annotations
 from numbers import Real
 from os import PathLike
@@ -268,6 +268,25 @@ def plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: plain(item) for key, item in value.items()}
     return list(map(plain, value)) if isinstance(value, MutableSequence) else value
+
+
+def merged(base: Any, changes: Any) -> Any:
+    """`base` with `changes` laid over it, group by group. Neither is altered."""
+    if isinstance(base, dict) and isinstance(changes, dict):
+        tree = base | {key: merged(base.get(key), value) for key, value in changes.items()}
+        was_list = "covariates" in base and isinstance(base.get("effects"), list)
+        if was_list and isinstance(tree["effects"], dict):  # as in effects.x2=1: see `Transition`
+            tree["effects"] = {"": base["effects"]} | tree["effects"]
+        return tree
+    if isinstance(base, list) and isinstance(changes, dict) and changes:  # as in effects.0=1
+        items = {str(place): item for place, item in enumerate(base)}
+        return list(merged(items, changes).values()) if changes.keys() <= items.keys() else changes
+    return changes
+
+
+def assigned(tree: dict[str, Any], key: str, value: Any) -> dict[str, Any]:
+    """`tree` with this value for a dotted name."""
+    return merged(tree, reduce(lambda inner, name: {name: inner}, key.split(".")[::-1], value))
 
 
 def one_of(*options: str) -> Rule:

@@ -17,9 +17,12 @@ from dataclasses import dataclass
 from itertools import chain, count
 from pathlib import Path, PurePosixPath
 from tempfile import TemporaryDirectory, TemporaryFile
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 from simstudy.errors import InputError
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 # By a file's path in its folder. A file has two hashes while it is being replaced.
 Hashes = dict[str, list[str]]
@@ -34,6 +37,17 @@ def write_atomically(path: Path, content: bytes) -> None:
             temporary.replace(path)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def write_sample(table: "DataFrame", path: Path, setting: str) -> None:
+    """Save a simulated cohort as CSV, unless another file has that name."""
+    if path.suffix.lower() != ".csv" or path.is_dir():
+        raise InputError(f"{setting}={path} should be the name of a .csv file")
+    content = table.to_csv(index=False, lineterminator="\n").encode()
+    if path.exists() and path.read_bytes() != content:
+        raise InputError(f"{setting}={path} exists with other content; remove it or choose another")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    write_atomically(path, content)
 
 
 @contextmanager
@@ -56,9 +70,9 @@ class ReportFolder:
 
     Attributes:
         path: The folder.
-        kind: "report" for a study or a plan, "fit" or "validation". Each kind has its own ledger,
-            so that a study's report never deletes a fit that is in the same folder. Each "table",
-            such as that of `predict`, has a hidden one.
+        kind: "report" for a study or a plan, "protocol", "fit" or "validation". Each kind has its
+            own ledger, so that a study's report never deletes a fit that is in the same folder.
+            Each "table", such as that of `predict`, has a hidden one.
         reserved: The files that other commands read by name, such as model.json. Where any other
             file would go beside a user's file of its name, these are refused.
     """

@@ -228,11 +228,12 @@ def replay(
     cell: str | None = None,
     code: Any = (),
     folder: str | Path | None = None,
+    sample: str | Path | None = None,
 ) -> MethodResult | None:
-    """Run one stored fit again, on the same data and random numbers. The store is not changed.
+    """Run one stored fit again, on the same data and random numbers, and print its estimates.
 
-    Among the fits that match, it takes the first that failed, did not converge or lost a measure.
-    What your code raises is not caught, so that a debugger can enter it.
+    The store is not changed. Among the fits that match, it takes the first that failed, did not
+    converge or lost a measure. What your code raises is not caught, so a debugger can enter it.
 
     Args:
         output: The folder of a run.
@@ -243,6 +244,7 @@ def replay(
         code: The methods, generator, measures, penalty, criterion and baseline that were defined
             in a notebook or script: one, or a list. A mapping gives their names in the study.
         folder: Where the files of plug-ins are, if they have moved.
+        sample: A CSV file to write the fit's training sample to.
 
     Returns:
         The method's result, or None if nothing was asked for and no fit is at fault.
@@ -253,7 +255,8 @@ def replay(
     asked = {"cell": cell, "scenario": scenario, "method": method, "replicate": replicate}
     moved_to = Path(folder).expanduser() if folder else None
     replayer = Replayer(checked(PATH, output, "output"), moved_to, named)
-    return replayer.run({key: value for key, value in asked.items() if value is not None})
+    asked = {key: value for key, value in asked.items() if value is not None}
+    return replayer.run(asked, None if sample is None else checked(PATH, sample, "sample"))
 
 
 def _code_by_name(code: Any) -> dict[str, Any]:

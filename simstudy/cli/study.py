@@ -83,18 +83,12 @@ def simulate(overrides: list[str]) -> None:
     """
     from simstudy.api.running import sample_table
     from simstudy.config.study import read_sample_design
-    from simstudy.writing import write_atomically
+    from simstudy.writing import write_sample
 
     design, sample = read_sample_design(overrides)
     output = sample.output
-    if output.suffix.lower() != ".csv":
-        raise InputError(f"output={output} should be the name of a .csv file")
     table = sample_table(design, sample)
-    content = table.to_csv(index=False, lineterminator="\n").encode()
-    if output.exists() and output.read_bytes() != content:
-        raise InputError(f"output={output} exists with other content; remove it or choose another")
-    output.parent.mkdir(parents=True, exist_ok=True)
-    write_atomically(output, content)
+    write_sample(table, output, "output")
     if sample.layout == "visits":
         ill, dead = (table["id"][table["state"] == state].nunique() for state in (2, 3))
     else:
@@ -125,14 +119,14 @@ def check(overrides: list[str]) -> None:
 
 
 def replay(overrides: list[str]) -> None:
-    """Run one stored fit again, alone, and show its traceback. The store is not changed.
+    """Run one stored fit again, alone, and show its estimates or its traceback.
 
     Examples:
       simstudy replay output=out/study              the first fit with a problem
       simstudy replay output=out/study scenario=B.1 method=my_method replicate=7
-      simstudy replay output=out/study cell=c0123456789a replicate=7
+      simstudy replay output=out/study cell=c0123456789a replicate=7 sample=sample.csv
 
-    The exit status is 1 if the fit or one of its measures fails again.
+    The store is not changed. The exit status is 1 if the fit or one of its measures fails again.
     """
     import traceback
 

@@ -30,7 +30,18 @@ from simstudy.cohort.table import Codes, Columns, TableSettings
 from simstudy.decoding import decode
 from simstudy.errors import InputError
 from simstudy.plugins.spec import FOLDER
-from simstudy.settings import CONF, Schema, Setting, declared, plain, read_conf, unknown_setting
+from simstudy.settings import (
+    CONF,
+    Schema,
+    Setting,
+    assigned,
+    declared,
+    merged,
+    plain,
+    read_conf,
+    unknown_setting,
+)
+from simstudy.simulate.region import Interval, interval
 
 Axes = dict[str, list[Any]]
 Tree = dict[str, Any]  # settings in nested groups, as a YAML file has them
@@ -40,6 +51,7 @@ MOST_POINTS = 10_000
 CHOSEN_GROUPS = ("scenario", "covariates", "generator", "baseline", "backend")
 _ENTRY = re.compile(rf"(?:({'|'.join(KEYS.values())})\.)?(.*)", re.DOTALL)
 _FORMULA = re.compile(r"method\.[^.]+\.formula(\.\w+)?")
+_INTERVAL = re.compile(r"(tag\(log, ?|int\()*interval\(")
 _PLUG_IN_SETTING = re.compile(r"^(method|measure|estimand)\.[^.]+\.")
 
 
@@ -132,7 +144,7 @@ def sweep_axes(sweep: Mapping[str, Any], schema: Schema, prefix: str = "") -> Ax
         elif isinstance(values, str) and "${" not in values:
             axes |= read_axes([f"{key}={values}"], schema)
         else:
-            axes[key] = _counted(f"sweep.{key}", values if isinstance(values, list) else [values])
+            axes[key] = _counted(f"sweep.{key}", as_list(values))
     return axes
 
 
@@ -183,7 +195,14 @@ def _parsed(key: str, text: str) -> Iterable[Any]:
     """The values by Hydra's grammar. Text that the grammar lacks, such as accents, is quoted."""
     # Hydra is slow to import, and a study that is written in Python does not need it.
     from hydra.core.override_parser.overrides_parser import OverridesParser
-    from hydra.core.override_parser.types import Glob, Override, Quote, QuotedString, RangeSweep
+    from hydra.core.override_parser.types import (
+        Glob,
+        IntervalSweep,
+        Override,
+        Quote,
+        QuotedString,
+        RangeSweep,
+    )
     from hydra.errors import HydraException
 
     def quoted(word: re.Match) -> str:
@@ -210,9 +229,19 @@ def _parsed(key: str, text: str) -> Iterable[Any]:
         return value.filter(options(key) or options(key.removesuffix("s")))
     if isinstance(value, RangeSweep):
         return _decimal_range(f"{key}={text}", value.start, value.stop, value.step)
-    if not override.is_choice_sweep():
-        raise InputError(f"{key}={text}: write a sweep as a,b,c or as range(start,stop,step)")
+    if isinstance(value, IntervalSweep):
+        return [_interval(f"{key}={text}", value.start, value.end, value.tags)]
     return override.sweep_iterator(Override._convert_value)
+
+
+def _interval(line: str, low: float, high: float, tags: set[str]) -> Interval:
+    """Hydra gives whole ends only for `int(interval(a,b))`."""
+    try:
+        if tags - {"log"}:
+            raise InputError("the only tag of an interval is log")
+        return interval(low, high, bool(tags), whole=isinstance(low, int))
+    except InputError as error:
+        raise InputError(f"{line}: {error}") from None
 
 
 def _decimal_range(line: str, *numbers: Any) -> Iterator[float]:
@@ -268,25 +297,6 @@ def verbatim(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {key: verbatim(item) for key, item in value.items()}
     return value
-
-
-def merged(base: Any, changes: Any) -> Any:
-    """`base` with `changes` laid over it, group by group. Neither is altered."""
-    if isinstance(base, dict) and isinstance(changes, dict):
-        tree = base | {key: merged(base.get(key), value) for key, value in changes.items()}
-        was_list = "covariates" in base and isinstance(base.get("effects"), list)
-        if was_list and isinstance(tree["effects"], dict):  # as in effects.x2=1: see `Transition`
-            tree["effects"] = {"": base["effects"]} | tree["effects"]
-        return tree
-    if isinstance(base, list) and isinstance(changes, dict) and changes:  # as in effects.0=1
-        items = {str(place): item for place, item in enumerate(base)}
-        return list(merged(items, changes).values()) if changes.keys() <= items.keys() else changes
-    return changes
-
-
-def assigned(tree: Tree, key: str, value: Any) -> Tree:
-    """`tree` with this value for a dotted name."""
-    return merged(tree, reduce(lambda inner, name: {name: inner}, key.split(".")[::-1], value))
 
 
 def resolved(tree: Tree) -> Tree:
@@ -398,7 +408,9 @@ def _move_choices_to_sweep(experiment: Tree) -> None:
     for key, value in list(experiment.items()):
         if key in CHOSEN_GROUPS and value is None:
             del experiment[key]
-        elif key in CHOSEN_GROUPS and isinstance(value, str | list):
+        elif _INTERVAL.match(str(value)) or (
+            key in CHOSEN_GROUPS and isinstance(value, str | list)
+        ):
             moved[key] = experiment.pop(key)
         elif "." in str(key):
             moved[key] = [experiment.pop(key)]

@@ -18,9 +18,7 @@ from simstudy.config.overrides import (
     Axes,
     Tree,
     as_list,
-    assigned,
     is_file_name,
-    merged,
     options,
     read_option,
     read_yaml,
@@ -28,14 +26,17 @@ from simstudy.config.overrides import (
     sweep_axes,
     verbatim,
 )
+from simstudy.config.region import intervals_among, with_region
 from simstudy.errors import InputError
 from simstudy.measures.records import RATES
 from simstudy.methods.estimator import Estimator
 from simstudy.model.penalties import PENALTY_RULE
 from simstudy.plugins.spec import FOLDER, INHERITED, name_of
-from simstudy.settings import Schema, checked, unknown_setting
+from simstudy.settings import Schema, assigned, checked, merged, unknown_setting
+from simstudy.simulate.region import Interval
 from simstudy.study.cells import OBJECT_SETTINGS
 from simstudy.study.estimands import GIVEN
+from simstudy.study.settings import USUAL_POINTS
 
 Point = dict[str, Any]  # a value for each axis
 
@@ -71,9 +72,28 @@ class Composer:
 
     def compose(self, asked: Axes) -> list[Tree]:
         """All settings at each point."""
-        points = list(map(self.settings_at, self.points(asked)))
-        refuse_unused(asked, points)
-        return points
+        points = self.points(asked)
+        intervals = [intervals_among(point, self.schema) for point in points]
+        if any(each != intervals[0] for each in intervals):
+            raise InputError("a run samples one region: give every point the same intervals")
+        settings = [self._sampled_at(point, intervals[0]) for point in points]
+        refuse_unused(asked, settings)
+        return settings
+
+    def _sampled_at(self, point: Point, intervals: Mapping[str, Interval]) -> Tree:
+        """An experiment's `replicates` are for each of its points only if it has `points` too."""
+        if not intervals or "points" not in self.schema:
+            settings = self.settings_at(point)
+            if settings.get("points") is not None:
+                raise InputError("points has no effect unless a setting is an interval(low,high)")
+            return settings
+        experiment = self._experiment(option := point.get("experiment"))
+        inherited = self.read("experiment", option, True) if is_file_name(option) else {}
+        own = {key: value for key, value in experiment.items() if value != inherited.get(key)}
+        usual = {"points": experiment.get("points") or USUAL_POINTS}
+        usual["replicates"] = own.get("replicates", 1) if "points" in experiment else 1
+        given = {key: value for key, value in point.items() if value is not None or key != "points"}
+        return with_region(intervals, lambda values: self.settings_at(usual | given | values))
 
     @property
     def of_the_run(self) -> set[str]:
@@ -104,6 +124,8 @@ class Composer:
 
     def settings_at(self, point: Point) -> Tree:
         """All settings at a point, with those of its methods and measures."""
+        for key in (key for key, value in point.items() if isinstance(value, Interval)):
+            raise InputError(f"{key}={point[key]}: only a run samples an interval")
         changes = dict(point)
         experiment = self._experiment(changes.pop("experiment", None))
         if _has_code(experiment.get("baseline")) and isinstance(changes.get("baseline"), str):

@@ -12,6 +12,7 @@ from simstudy.config.overrides import (
     reading_settings,
 )
 from simstudy.config.points import LISTED, Composer, default_settings
+from simstudy.config.region import OF_THE_DATA, check_region
 from simstudy.errors import InputError
 from simstudy.methods.built_in import AveragedIdmIct, RegPhm
 from simstudy.model.baseline_spec import BaselineSpec
@@ -30,7 +31,7 @@ from simstudy.settings import (
     whole,
 )
 from simstudy.simulate.custom import GeneratorSpec
-from simstudy.simulate.design import DECLARED, Design, build_design
+from simstudy.simulate.design import DECLARED, DERIVED, Design, build_design
 from simstudy.simulate.scenario import TRANSITION_KEYS, InputFile
 from simstudy.study.cells import Cell, MeasureSpec, MethodSpec, distinct_cells
 from simstudy.study.estimands import EstimandSpec, estimands_of
@@ -114,6 +115,8 @@ class StoredFit:
     """The replicate's number, from 1."""
     folder: Path | None = None
     """Where your code and data files are, if they have moved."""
+    sample: Path | None = None
+    """A CSV file for the fit's training sample, as `simstudy fit` reads it."""
 
 
 def _data_settings() -> Schema:
@@ -125,8 +128,8 @@ def _data_settings() -> Schema:
     for prefix, classes in DECLARED.items():
         for kind in reversed(classes):
             schema |= declared(kind, prefix)
-    for key in ("recorded", *(f"scenario.{key}.named" for key in TRANSITION_KEYS)):
-        del schema[key]  # only a manifest gives it
+    for key in (*DERIVED, *(f"scenario.{key}.named" for key in TRANSITION_KEYS)):
+        del schema[key]  # no user gives it
     schema["covariates.prevalence"] = replace(schema["covariates.prevalence"], annotation=float)
     for key, setting in schema.items():
         annotation = Path | None if InputFile in setting.types else setting.annotation
@@ -265,7 +268,12 @@ def cells_at(point: Tree, specs: SpecCache) -> list[Cell]:
         usual = read_conf(f"baseline/{BaselineSpec().name}").items()
         arguments = {key: value for key, value in baseline.items() if (key, value) not in usual}
         baseline = specs.spec(ObjectSpec, "baseline", arguments)
-    asked = tuple(specs.spec(EstimandSpec, *item) for item in point["estimand"].items())
+    region = point.get("region", ())
+    sources = {setting.name: setting.source for setting in region}
+    asked = tuple(
+        specs.spec(EstimandSpec, name, values | {"follows": sources.get(f"estimand.{name}.truth")})
+        for name, values in point["estimand"].items()
+    )
     estimands_of(design, asked)  # which refuses wrong settings
     methods = [specs.spec(MethodSpec, *item) for item in point["method"].items()]
     possible = [method for method in methods if design.facts.has_oracle or not method.is_oracle]
@@ -274,7 +282,12 @@ def cells_at(point: Tree, specs: SpecCache) -> list[Cell]:
             f"{design.label} has no oracle, as its true terms are unknown. Name them among the "
             'effects, as in {"I(x^2)": 0.4}, or choose other methods'
         )
-    return [Cell(design, baseline, method, asked) for method in possible]
+    cells = [
+        Cell(design, baseline, m, asked, tuple(s for s in region if s.name.startswith(f"{m.key}.")))
+        for m in possible
+    ]
+    check_region(cells)
+    return cells
 
 
 _NOT_OF_THE_DATA = {
@@ -286,6 +299,8 @@ _NOT_OF_THE_DATA = {
 def _design(point: Tree, specs: SpecCache) -> Design:
     """What no command declares is left among the values, so that `Design` refuses it by name."""
     values = {key: value for key, value in point.items() if key not in _NOT_OF_THE_DATA}
+    region = values.pop("region", ())
+    values["region"] = tuple(s for s in region if s.name.partition(".")[0] in OF_THE_DATA)
     generator = values.get("generator") or {}
     if "_target_" in generator:
         if "label" not in generator:

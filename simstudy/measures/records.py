@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from simstudy.arrays import Floats, Ints
 from simstudy.cohort.outcome import TRANSITIONS
+from simstudy.measures.points import at_points, effects_at_points
 from simstudy.measures.scores import Heading
 from simstudy.methods.contract import ESTIMATES, PENALTY
 from simstudy.simulate.design import Design
@@ -64,6 +65,18 @@ class Stored(Protocol):
         """A row for each estimand that a fit answered."""
 
     @property
+    def stored_truth(self) -> pd.Series:
+        """The truth at each point of a region, by cell, replicate and key."""
+
+    @property
+    def point_truths(self) -> pd.DataFrame:
+        """A row for each fit and estimand whose truth varies over a region."""
+
+    @property
+    def points(self) -> pd.DataFrame:
+        """A row for each fit in a region, with its settings."""
+
+    @property
     def events(self) -> pd.DataFrame:
         """A row a training sample."""
 
@@ -103,6 +116,8 @@ class Records:
     """A row for each cell and each of its estimands, with the columns of `Results.truths`."""
     estimates: pd.DataFrame
     """cell, replicate, estimand, estimate, se, lower, upper."""
+    point_truths: pd.DataFrame
+    """cell, replicate, estimand, true, where that varies over a region."""
 
 
 def join_records(results: Stored, cells: pd.DataFrame) -> Records:
@@ -115,14 +130,20 @@ def join_records(results: Stored, cells: pd.DataFrame) -> Records:
     effects = _true_effects(results, cells, selected)
     effects["fits"] = effects["cell"].map(fits["cell"].value_counts()).fillna(0).astype(int)
     selected = selected.merge(effects[[*EFFECT, "true_effect", "true"]], on=EFFECT)
+    for name in ("true_effect", "true"):
+        at_point = effects_at_points(results.stored_truth, selected, selected[name])
+        selected[name] = at_point.where(selected[name].notna())
     sizes = cells["design"].map({key: len(design.names) for key, design in results.designs.items()})
-    rates = _rates(fits, effects, selected, sizes)
+    rates = _rates(fits, effects, selected, sizes, results.stored_truth)
     misses = (rates["tpr"] < 1).groupby([rates["cell"], rates["replicate"]]).any()
     selected = selected.merge(misses.rename("misses").reset_index(), on=FIT)
     targets = cells["design"].reset_index().merge(results.truths).drop(columns="design")
     estimates = results.estimates.merge(fits[FIT])
     scores, ideals = _scores(results, fits, cells, has_target=not targets.empty)
-    return Records(cells, fits, effects, selected, rates, scores, ideals, targets, estimates)
+    truths = results.point_truths
+    return Records(
+        cells, fits, effects, selected, rates, scores, ideals, targets, estimates, truths
+    )
 
 
 def _true_effects(results: Stored, cells: pd.DataFrame, selected: pd.DataFrame) -> pd.DataFrame:
@@ -135,7 +156,9 @@ def _true_effects(results: Stored, cells: pd.DataFrame, selected: pd.DataFrame) 
     for cell, design, modelled in cells[["design", "transitions"]].itertuples():
         for name in (name for name in TRANSITIONS if name in modelled):
             numbers = np.union1d(listed[design], chosen.get((cell, name), listed[design]))
-            values = (part[name][numbers - 1].tolist() for part in truth[design])
+            # A point of a region may have more covariates than its typical design.
+            padded = (np.append(part[name], 0) for part in truth[design])
+            values = (part.take(numbers - 1, mode="clip").tolist() for part in padded)
             rows += [(cell, name, *row) for row in zip(numbers.tolist(), *values, strict=True)]
     return pd.DataFrame(rows, columns=list(_EFFECT_KINDS)).astype(_EFFECT_KINDS)
 
@@ -148,9 +171,13 @@ def _always_listed(effects: Mapping[str, Floats]) -> Ints:
 
 
 def _rates(
-    fits: pd.DataFrame, effects: pd.DataFrame, selected: pd.DataFrame, sizes: pd.Series
+    fits: pd.DataFrame,
+    effects: pd.DataFrame,
+    selected: pd.DataFrame,
+    sizes: pd.Series,
+    stored: pd.Series,
 ) -> pd.DataFrame:
-    """`sizes` is each cell's number of covariates."""
+    """`sizes` is each cell's number of covariates, unless the `stored` truth has a point's."""
 
     def count(table: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
         true = table["true_effect"] != 0
@@ -159,11 +186,12 @@ def _rates(
     keys = [*FIT, "transition"]
     rates = fits[FIT].merge(count(effects, ["cell", "transition"]), on="cell")
     chosen = rates[keys].merge(count(selected, keys), on=keys, how="left").fillna(0)
-    false = rates["cell"].map(sizes).astype(int) - rates["true"]
+    true = at_points(stored, rates, rates["transition"]).fillna(rates["true"])
+    false = at_points(stored, rates, "covariates").fillna(rates["cell"].map(sizes)) - true
     return rates[keys].assign(
         true_positives=chosen["true"],
         false_positives=chosen["false"],
-        **fit_rates(chosen["true"], chosen["false"], rates["true"], false),
+        **fit_rates(chosen["true"], chosen["false"], true, false),
     )
 
 
@@ -171,7 +199,11 @@ def _scores(
     results: Stored, fits: pd.DataFrame, cells: pd.DataFrame, *, has_target: bool
 ) -> tuple[pd.DataFrame, dict[str, float | None]]:
     """`scores` and `ideals`. A measure that is named like another column becomes measure_NAME."""
-    taken = {*cells, *((*TARGET_MEASURES, "true", "power", "type_i_error") if has_target else ())}
+    taken = {
+        *cells,
+        *results.points,
+        *((*TARGET_MEASURES, "true", "power", "type_i_error") if has_target else ()),
+    }
     # Before any fit has finished, only a target tells that the study is not about prediction.
     predicts = fits["msep"].notna().any() or (fits.empty and not has_target)
     keys, ideals = {}, {}
@@ -223,6 +255,11 @@ def target_fits(records: Records) -> pd.DataFrame:
     """
     fits = records.fits[FIT].merge(records.targets)
     fits = fits.merge(records.estimates, how="left", indicator="joined")
+    fits["true"] = (
+        fits[[*FIT, "estimand"]]
+        .merge(records.point_truths, how="left")["true"]
+        .fillna(fits["true"])
+    )
     left_out = fits.pop("joined") == "left_only"
     fits["estimate"] = fits["estimate"].where(np.isfinite(fits["estimate"]))
     error, rejects = (
@@ -248,7 +285,11 @@ def replicate_values(results: Stored, records: Records) -> pd.DataFrame:
     """A row a fit: its status, estimands, scores, selection, events, penalty and warnings."""
     fits = results.fits.astype({"cell": str, "replicate": int}).set_index(FIT).sort_index()
     scores = records.scores.pivot(index=FIT, columns="measure", values="value")
-    parts = [fits[["status"]], scores.reindex(columns=list(records.ideals))]
+    settings = results.points.astype({"cell": str, "replicate": int}).set_index(FIT)
+    parts = [
+        settings.join(fits["status"], how="right"),
+        scores.reindex(columns=list(records.ideals)),
+    ]
     for place, (name, rows) in enumerate(target_fits(records).groupby("estimand", sort=False), 1):
         prefix = f"{name}_" if place > 1 else "target_"
         parts.insert(place, rows.set_index(FIT)[["true", *ESTIMATES]].add_prefix(prefix))

@@ -31,7 +31,7 @@ from simstudy.plugins.sources import (
     separate_numba_cache,
 )
 from simstudy.released import load_target, stored_target
-from simstudy.settings import build_inheriting, checked
+from simstudy.settings import assigned, build_inheriting, checked
 
 IN_MEMORY = "__main__"  # the module in the target of what a notebook or script defined
 SOURCE = "_source_"  # the key of the code's hash, in an object's description
@@ -161,6 +161,14 @@ class PluginSpec:
         other = copy(self)
         vars(other).update(fields)
         return other
+
+    def at(self, values: Mapping[str, Any], prefix: str) -> Self:
+        """A copy with other numbers for some settings, whose names begin with `prefix`."""
+        settings = dict(self.settings)
+        for name in (name for name in values if name.startswith(prefix)):
+            settings = assigned(settings, name.removeprefix(prefix), values[name])
+        objects = {key: spec.at(values, f"{prefix}{key}.") for key, spec in self.objects.items()}
+        return self.changed(settings=settings, objects=objects)
 
     def with_stored(self, settings: Mapping[str, Any]) -> Self:
         """A copy with settings that a store has, none of which is refused as having no effect."""

@@ -13,7 +13,7 @@ from pydantic import Field, PositiveInt, model_validator
 from simstudy.arrays import Floats
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.errors import InputError
-from simstudy.settings import Words, checked, read_conf
+from simstudy.settings import Words, assigned, checked, merged, read_conf
 from simstudy.simulate.custom import Custom, GeneratorSpec
 from simstudy.simulate.fitted import Fitted
 from simstudy.simulate.generator import (
@@ -28,6 +28,7 @@ from simstudy.simulate.generator import (
     true_risks,
 )
 from simstudy.simulate.parametric import CovariateLaw, ParametricGenerator, Resampled
+from simstudy.simulate.region import ELSEWHERE, Sampled
 from simstudy.simulate.scenario import (
     TRANSITION_KEYS,
     DataSettings,
@@ -39,6 +40,7 @@ from simstudy.simulate.scenario import (
 )
 
 GROUPS = ("scenario", "covariates", "generator")
+DERIVED = ("recorded", "recorded_elsewhere", "region", "loses_late_visits")  # fields of `Design`
 PAPER_LABELS = ("A.1", "A.2", "B.1", "B.2", "C.1", "C.2")
 _ONLY_OF_SCENARIOS = Scenario.model_fields.keys() - Departures.model_fields.keys()
 
@@ -50,6 +52,9 @@ class Design(DataSettings):
     `scenario` holds only the departures laid over it. `recorded` stands in for the user's files
     and code in a design rebuilt from a manifest. `target` is the coefficient that the study is
     about, if there is one.
+
+    With a `region`, the other fields are those of a typical point, and each replicate has its own
+    design. A scenario forgets its `last_visit` where none is late, so `loses_late_visits` keeps it.
     """
 
     scenario: Scenario | Departures = Departures()
@@ -69,7 +74,10 @@ class Design(DataSettings):
     [`fitted`](generators.md#a-study-shaped-like-your-cohort), or
     [your own](generators.md#your-own-generator)."""
     recorded: Facts | None = Field(default=None, exclude=True, repr=False)
+    recorded_elsewhere: Facts | None = Field(default=None, exclude=True, repr=False)
     target: Target | None = None
+    region: tuple[Sampled, ...] = ()
+    loses_late_visits: bool = False
 
     @model_validator(mode="before")
     @classmethod
@@ -123,11 +131,40 @@ class Design(DataSettings):
         folder = Path(output).resolve()
         record = self.model_dump(mode="json", context={"attachment": lambda s: s.record(folder)})
         if self.attachments:
-            facts = self.facts.model_dump(
-                mode="json", exclude=None if self.facts.terms else {"terms"}
-            )
-            record["recorded"] = facts | {"description": self._described}
+            record["recorded"] = self._recorded_facts()
+        if self.attachments and self.region:
+            record["recorded_elsewhere"] = self.elsewhere._recorded_facts()
         return record
+
+    def _recorded_facts(self) -> dict[str, Any]:
+        facts = self.facts.model_dump(mode="json", exclude=None if self.facts.terms else {"terms"})
+        return facts | {"description": self._described}
+
+    def at(self, values: Mapping[str, Any]) -> "Design":
+        """The design at one point of its region, from the sampled settings' values by name."""
+        if not self.region:
+            return self
+        tree = {key: _tree(getattr(self, key)) for key in Design.model_fields.keys() - DERIVED}
+        if isinstance(self.scenario, Scenario):
+            tree["scenario"]["last_visit"] = "lost" if self.loses_late_visits else "held"
+        else:
+            tree["scenario"] = self.scenario.options
+        code = self.plugin
+        own = {k: v for k, v in values.items() if code and k.startswith("generator.")}
+        for name in sorted(values.keys() - own.keys(), key=lambda name: (name[-1].isalpha(), name)):
+            tree = assigned(tree, name, values[name])
+        if code:
+            tree["generator"] = Custom.of(code.at(own, "generator.")) if own else self.generator
+        return checked(Design, tree)
+
+    @cached_property
+    def elsewhere(self) -> "Design":
+        """The design at another point. What a report says of both holds over the whole region."""
+        values = {each.name: each.interval.at(ELSEWHERE).item() for each in self.region}
+        if not (self.recorded and self.region):
+            return self.at(values)
+        sizes = {key: values[key] for key in values.keys() & {"n_train", "n_test"}}
+        return self.model_copy(update=sizes | {"recorded": self.recorded_elsewhere, "region": ()})
 
     @property
     def identity(self) -> dict[str, Any]:
@@ -154,7 +191,8 @@ class Design(DataSettings):
             values["scenario"][key] |= {f"effects.{name}": effect for name, effect in named}
         if isinstance(self.scenario, Scenario):
             del values["scenario"]["last_visit"]
-            values["scenario"] |= {"last_visit": late} if (late := self.scenario.late_visit) else {}
+            late = "lost" if self.loses_late_visits else self.scenario.late_visit
+            values["scenario"] |= {"last_visit": late} if late else {}
         groups = {group: {"label": self.label} | values[group] for group in GROUPS if values[group]}
         return groups | ({"target": values["target"]} if self.target else {})
 
@@ -176,7 +214,8 @@ class Design(DataSettings):
     def model_copy(self, *, update: Mapping[str, Any] | None = None, deep: bool = False) -> Self:
         """A copy with the fields in `update` changed. Its generator is built anew."""
         copy = super().model_copy(update=update, deep=deep)
-        vars(copy).pop("built", None)
+        for name in ("built", "elsewhere"):
+            vars(copy).pop(name, None)
         return copy
 
     @cached_property
@@ -351,6 +390,13 @@ def _target(group: Any) -> Target | None:
     return checked(Target, group, "target")
 
 
+def _tree(value: Any) -> Any:
+    """Settings as nested groups, in which the user's files stay loaded."""
+    if isinstance(value, DataSettings):
+        return {key: _tree(getattr(value, key)) for key in type(value).model_fields}
+    return list(value) if isinstance(value, tuple) else value
+
+
 def _keys(group: Any) -> set[str]:
     return set(dict(group)) if isinstance(group, Mapping | DataSettings) else set()
 
@@ -383,6 +429,8 @@ def build_design(values: Mapping[str, Any], generator: GeneratorSpec | None = No
     covariates, fitted = values.get("covariates"), values.get("generator")
     if not (generator or fitted) and isinstance(scenario := values.get("scenario"), Mapping):
         values["scenario"] = {**scenario, "last_visit": scenario.get("last_visit") or "held"}
+        if values.get("region") and scenario.get("last_visit") == "lost":
+            values["loses_late_visits"] = True
     if generator:
         values["generator"] = Custom.of(generator)
     elif fitted and isinstance(fitted, Mapping):
@@ -398,17 +446,20 @@ def build_design(values: Mapping[str, Any], generator: GeneratorSpec | None = No
 
 
 def restore_design(
-    record: dict[str, Any], output: Path | str, folder: Path | None = None
+    record: dict[str, Any], output: Path | str, folder: Path | None = None, code: Any = None
 ) -> Design:
-    """A manifest's design, with its files and code as they are now: in `folder` if they moved."""
+    """A manifest's design, with its files and code as they are now: in `folder` if they moved.
+
+    `code` has a notebook's own callables, by name.
+    """
     stored = Design.from_record(record)
-    values = {key: value for key, value in record.items() if key != "recorded"}
-    if isinstance(stored.scenario, Scenario):
+    values = {key: value for key, value in record.items() if not key.startswith("recorded")}
+    if isinstance(stored.scenario, Scenario) and (stored.loses_late_visits or not stored.region):
         values["scenario"] = {"last_visit": "lost"} | values["scenario"]
     if isinstance(stored.generator, Custom):
-        code = stored.generator.code
-        spec = GeneratorSpec.from_record(code.reading | {"folder": code.path}, Path(output), folder)
-        return build_design(values, spec)
+        described = stored.generator.code.reading | {"folder": stored.generator.code.path}
+        own = (code or {}).get(described["name"])
+        return build_design(values, GeneratorSpec.from_record(described, Path(output), folder, own))
     for setting, file in stored.attachments.items():
         places = [Path(output) / file.path] if file.path else []
         places = [*([Path(folder) / file.name] if folder else []), *places, Path(file.name)]
@@ -431,10 +482,4 @@ def paper_design(label: str, **changes: Any) -> Design:
         "scenario": read_conf(f"scenario/{label[0]}"),
         "covariates": read_conf(f"covariates/{covariates}"),
     }
-    return build_design(_merged(values, changes))
-
-
-def _merged(values: Any, changes: Any) -> Any:
-    if not (isinstance(values, dict) and isinstance(changes, dict)):
-        return changes
-    return values | {key: _merged(values.get(key), value) for key, value in changes.items()}
+    return build_design(merged(values, changes))

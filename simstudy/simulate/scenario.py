@@ -219,7 +219,7 @@ class Transition(DataSettings):
                 raise ValueError(f"effects.{name} is no place in its list, nor a covariate's name")
             if not within(effect, -np.inf, np.inf):
                 raise ValueError(f"effects.{name} should be a number, not {effect!r}")
-        return lists | {"named": tuple(named.items())}
+        return lists | {"named": tuple((dict(values.get("named", ())) | named).items())}
 
     @field_validator("covariates", mode="before")
     @classmethod

@@ -11,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 
 from simstudy.errors import InputError
+from simstudy.measures.points import TRUE
 from simstudy.measures.records import RATES
 from simstudy.measures.scores import Better
 from simstudy.methods.answers import why_not
@@ -31,6 +32,7 @@ from simstudy.plugins.spec import (
 )
 from simstudy.settings import Rule, checked, within
 from simstudy.simulate.design import Design, draw_cohort
+from simstudy.simulate.region import Sampled
 from simstudy.study.estimands import Estimand, EstimandSpec, estimands_of
 from simstudy.study.r import RMethod, find_script, split_target
 from simstudy.study.settings import MeasureSettings, check_horizon
@@ -186,13 +188,14 @@ class Cell:
     """One design, baseline and method. A study repeats it, and a fit is a cell in one replicate.
 
     What the method is `asked` to estimate is no part of its id: a fit gains answers as it gains
-    measures.
+    measures. `region` has those of the method's settings that are sampled.
     """
 
     design: Design
     baseline: BaselineSpec | ObjectSpec
     method: MethodSpec
     asked: tuple[EstimandSpec, ...] = ()
+    region: tuple[Sampled, ...] = ()
 
     def __post_init__(self) -> None:
         objects = [self.baseline] if isinstance(self.baseline, ObjectSpec) else []
@@ -207,6 +210,27 @@ class Cell:
                 f"baseline.knots={list(knots)} should start at {start:g}, and only the last "
                 f"should reach scenario.end={end:g}; baseline.knots=null follows the scenario"
             )
+
+    def at(self, design: Design, values: Mapping[str, Any]) -> "Cell":
+        """The cell at a point of its region. It keeps its id and estimands, which the store has."""
+        if design is self.design and not values:
+            return self
+        cell = Cell(
+            design, self.baseline, self.method.at(values, f"{self.method.key}."), self.asked
+        )
+        vars(cell).update(id=self.id, design_id=self.design_id, estimands=self.estimands)
+        return cell
+
+    def check_at(self, design: Design, values: Mapping[str, Any]) -> None:
+        """Refuse a point at which the method cannot be built, or the estimands are others."""
+        cell = self.at(design, values)
+        if values and not cell.method.plugin.digest:
+            cell.method.build()
+        if design.target_position != self.design.target_position:
+            raise InputError("the target's covariate is in another column")
+        for ours, theirs in zip(self.estimands, estimands_of(design, self.asked), strict=False):
+            if ours.key != theirs.key:
+                raise InputError(f"its default horizon moves; give {ours.spec.key}.horizon")
 
     def check_window(self) -> None:
         """The paper's 3 years stand only for times that could be years."""
@@ -227,6 +251,12 @@ class Cell:
             return list(self.estimands)
         method = self.method.identity
         return [e for e in self.estimands if not (e.transition or cannot_answer(method, e))]
+
+    @property
+    def sampled_truths(self) -> dict[str, Estimand]:
+        """By their keys among a fit's scores, the estimands whose truth is sampled at its point."""
+        answered = self.answered if self.design.region else []
+        return {TRUE + e.truth_key: e for e in answered if e.stated_truth is None}
 
     @property
     def has_auto_knots(self) -> bool:
@@ -278,11 +308,12 @@ class Cell:
         baseline = {"name": self.baseline_name, "knots": self.knots and list(self.knots)}
         baseline |= {"knots": "auto"} if self.has_auto_knots else {}
         code = {"code": self.baseline.description} if isinstance(self.baseline, ObjectSpec) else {}
+        region = [setting.model_dump() for setting in self.region]
         return {
             "design": self.design_id,
             "baseline": baseline | code,
             "method": self.method.identity,
-        }
+        } | ({"region": region} if region else {})
 
     def record(self, output: Path) -> dict[str, Any]:
         """Its description in the manifest of `output`: its identity, and where its code is."""

@@ -17,22 +17,25 @@ from threadpoolctl import threadpool_limits
 from simstudy.arrays import Floats
 from simstudy.errors import InputError
 from simstudy.methods.contract import (
+    ESTIMATES,
     PROBABILITY_SLACK,
     ContractError,
     MethodResult,
     selected_coefficients,
 )
 from simstudy.model.baseline_spec import BaselineSpec
+from simstudy.model.refit import Z95
 from simstudy.plugins.spec import IN_MEMORY, ObjectSpec, PluginSpec, is_description
 from simstudy.settings import checked
-from simstudy.simulate.custom import Custom, GeneratorSpec
-from simstudy.simulate.design import Design, build_design, restore_design
+from simstudy.simulate.design import Design, restore_design
 from simstudy.simulate.generator import checked_rules
+from simstudy.simulate.region import Sampled, point_text, values_at
 from simstudy.study.cells import Cell, MeasureSpec, MethodSpec
 from simstudy.study.estimands import Estimand
 from simstudy.study.manifest import read_manifest, stored_estimands
-from simstudy.study.replicate import Replicate, prepared, shown
+from simstudy.study.replicate import Replicate, Row, prepared, shown
 from simstudy.study.results import load_results
+from simstudy.writing import write_sample
 
 TOLERANCE = 1e-3
 
@@ -58,6 +61,7 @@ def verdicts(cells: Sequence[Cell], measures: Sequence[MeasureSpec] = ()) -> Ite
 
     Built-in methods are not judged when the user has brought a generator or a measure instead.
     """
+    cells = [cell.at(cell.design.at({}), {}) for cell in cells]  # of a region, its typical point
     users_measures = [spec for spec in measures if spec.plugin.digest]
     has_users_method = any(cell.method.plugin.digest for cell in cells)
     with chdir(Path.cwd()):
@@ -212,11 +216,12 @@ class Replayer:
     folder: Path | None = None
     code: Mapping[str, Any] = field(default_factory=dict)
 
-    def run(self, asked: Mapping[str, Any]) -> MethodResult | None:
+    def run(self, asked: Mapping[str, Any], sample: Path | None = None) -> MethodResult | None:
         """Fit again, saying what is done, and compute the measures that failed in the study.
 
         `asked` narrows down the fit by cell, scenario, method or replicate. With nothing asked
-        and no fit at fault, the result is None. What a user's code raises is not caught.
+        and no fit at fault, the result is None. What a user's code raises is not caught, so the
+        training sample is written to the file `sample` first.
         """
         fit, failed_measures = self._find(asked)
         if fit is None:
@@ -226,15 +231,23 @@ class Replayer:
         print(f"{fit['method']} in {fit['scenario']}, replicate {number}, cell {fit['cell']}")
         if cell.id != fit["cell"]:
             print("Its code has changed since that run; this is the code as it is now.")
+        if values := values_at(cell.design.region + cell.region, cell.design.seed, number):
+            print(f"At {point_text(values)}")
         print(f"Stored: {fit['status']} {fit['message']}".rstrip(), flush=True)
         if fit["warnings"]:
             print(f"        {fit['warnings']}", flush=True)
         with threadpool_limits(1):
             replicate = Replicate(cell.design, number)
+            cell = replicate.placed(cell)
+            if sample:
+                write_sample(replicate.train.to_frame(), sample, "sample")
+                print(f"Wrote {sample}: its {cell.design.n_train:,} simulated training subjects.")
             row, result = replicate.attempt(cell, prepared(cell))
             print(f"Now:    {row['status']} {row['message']}".rstrip())
             msep = f"MSEP {row['msep']:.3g}, " if result.predict else ""
             print(f"{msep}{len(row['covariate'])} coefficients selected")
+            for table in filter(len, (_coefficients(row, cell.design), _answers(result))):
+                print(table.to_string(index=False, na_rep="", float_format="{:.4g}".format))
             for described in failed_measures:
                 measure = self._spec(MeasureSpec, described)
                 print(measure.name, shown(replicate.score(measure, measure.build(), result)))
@@ -246,7 +259,8 @@ class Replayer:
         if cell_id not in manifest["cells"]:
             raise InputError(f"cell={cell_id} is not in output={self.output}")
         entry = manifest["cells"][cell_id]
-        design = self._design(manifest["designs"][entry["design"]])
+        record = manifest["designs"][entry["design"]]
+        design = restore_design(record, self.output, self.folder, self.code)
         method, folders = entry["method"], entry.get("folders", {})
         objects = {
             key: self._object(f"method.{method['name']}.{key}", value, folders[f"method.{key}"])
@@ -255,9 +269,11 @@ class Replayer:
         }
         spec = self._spec(MethodSpec, method | {"settings": method["settings"] | objects})
         asked = stored_estimands(manifest, entry["design"])
+        region = tuple(Sampled(**setting) for setting in entry.get("region", ()))
         if code := entry["baseline"].get("code"):
-            return Cell(design, self._object("baseline", code, folders["baseline"]), spec, asked)
-        return Cell(design, checked(BaselineSpec, entry["baseline"]), spec, asked)
+            own = self._object("baseline", code, folders["baseline"])
+            return Cell(design, own, spec, asked, region)
+        return Cell(design, checked(BaselineSpec, entry["baseline"]), spec, asked, region)
 
     def _object(self, setting: str, description: dict[str, Any], folder: str | None) -> ObjectSpec:
         module, _, name = description["_target_"].rpartition(".")
@@ -289,12 +305,25 @@ class Replayer:
         measures = {json.dumps(m): m for m in results.measure_settings.values()}.values()
         return fit, [m for m in measures if f"measure {m['name']} failed: " in fit["warnings"]]
 
-    def _design(self, record: dict[str, Any]) -> Design:
-        generator = Design.from_record(record).generator
-        if not isinstance(generator, Custom):
-            return restore_design(record, self.output, self.folder)
-        spec = self._spec(GeneratorSpec, generator.code.reading | {"folder": generator.code.path})
-        return build_design({k: v for k, v in record.items() if k != "recorded"}, spec)
-
     def _spec(self, kind: type[Spec], record: Mapping[str, Any]) -> Spec:
         return kind.from_record(record, self.output, self.folder, self.code.get(record["name"]))
+
+
+def _coefficients(row: Row, design: Design) -> pd.DataFrame:
+    """A fit's selected coefficients beside the true ones."""
+    places, true = (
+        list(zip(row["transition"], row["covariate"], strict=True)),
+        design.true_coefficients,
+    )
+    table = pd.DataFrame(
+        [(h, design.names[j - 1], true[h][j - 1]) for h, j in places],
+        columns=["transition", "covariate", "true"],
+    )
+    limits = [row["estimate"] + sign * Z95 * row["se"] for sign in (-1, 1)]
+    lower, upper = limits if row["lower"] is None else (row["lower"], row["upper"])
+    return table.assign(estimate=row["estimate"], se=row["se"], lower=lower, upper=upper)
+
+
+def _answers(result: MethodResult) -> pd.DataFrame:
+    rows = [(name, *answer) for name, answer in result.estimands.items()]
+    return pd.DataFrame(rows, columns=["estimand", *ESTIMATES])

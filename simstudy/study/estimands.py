@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from functools import cache, cached_property
 from numbers import Real
 from pathlib import Path
+from statistics import fmean
 from typing import Any, Self
 
 import numpy as np
@@ -29,17 +30,22 @@ GIVEN = f"{estimands.__name__}.given"
 PREFIX = "estimand:"  # of the answers' keys among a fit's scores
 FEW_SUBJECTS = 2_500  # in a sample, where only covariates are random
 MANY_SUBJECTS = 50_000
+MOST_SUBJECTS = 50  # behind a truth, for each subject of the study
 
 
 @dataclass(frozen=True)
 class EstimandSpec(PluginSpec):
-    """A plug-in that gives a number for a `LargeSample`. No fit depends on the two added fields."""
+    """A plug-in that gives a number for a `LargeSample`. No fit depends on the added fields.
+
+    A given `truth` may be that of a sampled setting, which it then `follows`.
+    """
 
     kind = "estimand"
     arguments = ("sample",)
 
     truth: float | None = field(default=None, kw_only=True)
     null_value: float = field(default=0.0, kw_only=True)
+    follows: str | None = field(default=None, kw_only=True)
 
     @classmethod
     def from_settings(cls, name: str, values: Mapping[str, Any], folder: Path | None) -> Self:
@@ -47,19 +53,21 @@ class EstimandSpec(PluginSpec):
         rest = {"null_value": getattr(values.get("_target_"), "null_value", 0.0), **values}
         stated = {key: rest.pop(key) for key in ("truth", "null_value") if key in rest}
         known = checked(EstimandSettings, stated, f"estimand.{name}")
+        follows = rest.pop("follows", None)
         spec = super().from_settings(name, rest, folder)
-        return spec.changed(truth=known.truth, null_value=known.null_value)
+        return spec.changed(truth=known.truth, null_value=known.null_value, follows=follows)
 
     @classmethod
     def without_code(cls, record: Mapping[str, Any]) -> Self:
         """A stored estimand. It can be asked of methods and reported, though its code is gone."""
         target = GIVEN if record["source"] else record["target"]
-        stated = {key: record[key] for key in ("truth", "null_value")}
+        stated = {key: record.get(key) for key in ("truth", "null_value", "follows")}
         return cls(record["name"], target, record["settings"], record["label"], **stated)
 
     def record(self, output: Path) -> dict[str, Any]:
         """Its description in the manifest of `output`."""
-        return super().record(output) | {"truth": self.truth, "null_value": self.null_value}
+        stated = {"truth": self.truth, "null_value": self.null_value}
+        return super().record(output) | stated | ({"follows": self.follows} if self.follows else {})
 
     @property
     def built_in(self) -> str | None:
@@ -146,6 +154,14 @@ class Estimand:
             return self.spec.truth
         return self.design.true_coefficients[self.transition][self.column]
 
+    @property
+    def varies(self) -> bool:
+        """Whether its truth may differ among the points of a region."""
+        if not self.design.region or self.spec.truth is not None:
+            return bool(self.spec.follows)
+        other = replace(self, design=self.design.elsewhere).stated_truth
+        return other is None or abs(other - (self.stated_truth or 0)) > 0
+
     @cached_property
     def truth_key(self) -> str:
         """That of its sampled truth, which designs share if they differ only in sizes or seed."""
@@ -155,8 +171,22 @@ class Estimand:
     @property
     def sample_size(self) -> int:
         """The number of subjects in each of the samples behind its truth."""
-        is_exact = self.spec.built_in and not self.design.plugin
-        return min(FEW_SUBJECTS if is_exact else MANY_SUBJECTS, self.design.facts.most_subjects)
+        wanted = FEW_SUBJECTS if self._is_exact else MANY_SUBJECTS
+        return min(wanted, self.design.facts.most_subjects)
+
+    @property
+    def _is_exact(self) -> bool:
+        return bool(self.spec.built_in and not self.design.plugin)
+
+    def truth_at(self, design: Design, replicate: int) -> float:
+        """Its truth at a point of its region, whose design this is.
+
+        Each point has samples of its own, so that their errors average out over the region.
+        """
+        here = replace(self, design=design)
+        subjects = design.n_train * (1 if self._is_exact else MOST_SUBJECTS)
+        first, count = replicate * 2**20, -(-subjects // here.sample_size)
+        return fmean(here.true_values(range(first, first + count)))
 
     def true_values(self, numbers: Iterable[int]) -> list[float]:
         """Its value in each of these samples. A fault of its code raises InputError."""

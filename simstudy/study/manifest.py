@@ -17,7 +17,7 @@ from simstudy.study.estimands import EstimandSpec, SampledTruth, usual_estimands
 from simstudy.study.store import Store
 from simstudy.writing import write_atomically
 
-FORMAT = 5
+FORMAT = 6
 PACKAGES = ("simstudy", "numpy", "scipy", "numba", "pandas", "pyarrow", "joblib")
 
 Manifest = dict[str, Any]
@@ -67,6 +67,11 @@ def earlier_manifest(output: Path) -> Manifest:
     """The folder's manifest, or an empty one."""
     if _path(output).exists():
         return read_manifest(output)
+    return empty_manifest()
+
+
+def empty_manifest() -> Manifest:
+    """That of a folder before its first run."""
     return {"designs": {}, "cells": {}, "runs": []}
 
 
@@ -76,7 +81,16 @@ def installed_versions() -> dict[str, str]:
     return {"python": platform.python_version()} | {name: version(name) for name in PACKAGES}
 
 
-def record_run(
+def record_run(output: Path, *run: Any, **options: Any) -> None:
+    """Add a run to the folder's manifest. The arguments are those of `with_run`."""
+    earlier = earlier_manifest(output)
+    manifest = with_run(earlier, output, *run, **options)
+    if json.loads(json.dumps(manifest)) != earlier:
+        write_manifest(output, manifest)
+
+
+def with_run(
+    earlier: Manifest,
     output: Path,
     cells: Sequence[Cell],
     replicates: int,
@@ -85,13 +99,12 @@ def record_run(
     *,
     computes: bool = True,
     benchmarks: Container[str] = (),
-) -> None:
-    """Add a run and its cells. A run that is repeated moves to the end, and nothing is dropped.
+) -> Manifest:
+    """With a run and its cells. A run that is repeated moves to the end, and nothing is dropped.
 
     `details` are further keys of the run. One that `computes` nothing keeps the versions and
     the format that were there. `benchmarks` are ids of cells whose method is given the truth.
     """
-    earlier = earlier_manifest(output)
     versions = installed_versions() if computes else earlier.get("versions") or installed_versions()
     ids = sorted(cell.id for cell in cells)
     run: dict[str, Any] = {"replicates": replicates, "versions": versions, "cells": ids}
@@ -115,8 +128,7 @@ def record_run(
     manifest = _with_estimands(manifest, cells, output)
     if computes or details or "estimands" in manifest or "format" not in earlier:
         manifest["format"] = FORMAT
-    if json.loads(json.dumps(manifest)) != earlier:
-        _write(output, manifest)
+    return manifest
 
 
 def _with_estimands(manifest: Manifest, cells: Sequence[Cell], output: Path) -> Manifest:
@@ -146,11 +158,17 @@ def stored_truths(manifest: Manifest) -> dict[str, SampledTruth]:
 def record_truths(output: Path, truths: Mapping[str, SampledTruth]) -> bool:
     """Store these truths, and say whether any is new."""
     if is_new := bool(truths) and truths != stored_truths(manifest := read_manifest(output)):
-        _write(output, manifest | {"truths": {key: vars(truth) for key, truth in truths.items()}})
+        write_manifest(output, with_truths(manifest, truths))
     return is_new
 
 
-def _write(output: Path, manifest: Manifest) -> None:
+def with_truths(manifest: Manifest, truths: Mapping[str, SampledTruth]) -> Manifest:
+    """The manifest with these truths in place of its own."""
+    return manifest | {"truths": {key: vars(truth) for key, truth in truths.items()}}
+
+
+def write_manifest(output: Path, manifest: Manifest) -> None:
+    """Replace the folder's manifest."""
     write_atomically(_path(output), f"{json.dumps(manifest, indent=1, sort_keys=True)}\n".encode())
 
 
@@ -179,7 +197,7 @@ def with_cells(manifest: Manifest, cells: Sequence[Cell], output: Path) -> Manif
 
 
 def _asked(run: dict[str, Any]) -> dict[str, Any]:
-    return {key: value for key, value in run.items() if key not in ("reached", "workers")}
+    return {key: value for key, value in run.items() if key not in ("reached", "workers", "shards")}
 
 
 def _path(output: Path) -> Path:

@@ -135,7 +135,7 @@ class Aim(Settings):
 
 
 class PlanSettings(RunSettings):
-    """A plan also takes every setting of a run, except `precision`."""
+    """A plan also takes every setting of a run, except `precision`, `points` and `shard`."""
 
     solve: str = "n_train"
     """Any numeric setting of the data or of a method. The search starts from its value. One of
@@ -151,6 +151,8 @@ class PlanSettings(RunSettings):
     def _has_no_precision(self) -> Self:
         if self.precision:
             raise ValueError("precision is a setting of `run`; a plan has aim.precision")
+        if self.points or self.shard:
+            raise ValueError("points and shard are settings of `run`, and not of a plan")
         return self
 
 

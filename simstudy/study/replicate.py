@@ -16,7 +16,9 @@ from threadpoolctl import ThreadpoolController
 
 from simstudy.arrays import Floats
 from simstudy.clock import CLOCK
+from simstudy.errors import InputError
 from simstudy.measures import scores
+from simstudy.measures.points import stored_effects
 from simstudy.measures.scores import Measure, Truth
 from simstudy.methods.contract import (
     ARRAY_FIELDS,
@@ -34,6 +36,7 @@ from simstudy.methods.contract import (
 from simstudy.plugins.spec import PluginSpec
 from simstudy.simulate.design import Design, draw_cohort, random_stream
 from simstudy.simulate.generator import SimulatedCohort
+from simstudy.simulate.region import point_text, values_at
 from simstudy.study.cells import Cell, MeasureSpec
 
 Row = dict[str, Any]  # one fit, as the store holds it
@@ -48,6 +51,7 @@ class Replicate:
     """The training and test samples of a design. A user's code gets copies, which it may edit.
 
     Args:
+        design: If it has a region, the samples are from the design at this replicate's point.
         msep: Whether fits are scored by the MSEP.
         tested: Whether the test sample will be needed. It is then drawn at once.
     """
@@ -55,11 +59,31 @@ class Replicate:
     def __init__(
         self, design: Design, number: int, *, msep: bool = True, tested: bool = True
     ) -> None:
-        self.design, self.number, self.msep = design, number, msep
-        self.seed("data", design.plugin)
-        self.train = draw_cohort(design, number)
+        values = values_at(design.region, design.seed, number)
+        try:
+            self.design, self.number, self.msep = design.at(values), number, msep
+            self.seed("data", self.design.plugin)
+            self.train = draw_cohort(self.design, number)
+        except InputError as error:
+            if not values:
+                raise
+            raise InputError(f"at {point_text(values)}: {error}") from error
+        self._stored = stored_effects(self.design.effects, design.effects) if values else {}
+        self._truths: dict[str, float] = {}
         if tested:
             self.test  # noqa: B018 -- now, while the global generators are as the data left them
+
+    def placed(self, cell: Cell) -> Cell:
+        """The cell with the settings of this replicate's point, if it has a region."""
+        design = self.design if cell.design.region else cell.design
+        return cell.at(design, values_at(cell.region, design.seed, self.number))
+
+    def stored_truth(self, cell: Cell) -> dict[str, float]:
+        """What a fit of a region's cell stores of the truth at this point, by key."""
+        wanted = cell.sampled_truths
+        for key in wanted.keys() - self._truths.keys():
+            self._truths[key] = wanted[key].truth_at(self.design, self.number)
+        return self._stored | {key: self._truths[key] for key in wanted}
 
     @cached_property
     def test(self) -> SimulatedCohort:

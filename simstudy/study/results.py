@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Collection, Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
@@ -13,6 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from simstudy.cohort.outcome import TRANSITIONS
+from simstudy.measures.points import TRUE, at_points, effects_at_points
 from simstudy.measures.records import FIT
 from simstudy.measures.scores import MSEP, Heading
 from simstudy.methods.contract import ESTIMATES, PENALTY
@@ -22,6 +23,7 @@ from simstudy.plugins.spec import SOURCE, is_description, namesakes_apart
 from simstudy.settings import read_conf
 from simstudy.simulate.design import Design
 from simstudy.simulate.generator import EVENT_COUNTS
+from simstudy.simulate.region import Sampled, as_typed, point_of
 from simstudy.study.estimands import PREFIX, Estimand, estimands_of
 from simstudy.study.manifest import Manifest, read_manifest, stored_estimands, stored_truths
 from simstudy.study.store import Store
@@ -60,6 +62,7 @@ class Results:
             that is undefined, or whose measure failed.
         measure_settings: by name, what the manifest holds of each measure but msep.
         precision: the `measure` and `mcse` that the last run aimed at, if any.
+        stored_truth: by cell, replicate and key, the truth at each point of a region.
     """
 
     cells: pd.DataFrame
@@ -76,6 +79,73 @@ class Results:
     measure_settings: dict[str, dict[str, Any]]
     precision: dict[str, Any] | None
     answers: pd.DataFrame
+    stored_truth: pd.Series = field(default_factory=lambda: pd.Series(dtype=float))
+
+    @cached_property
+    def intervals(self) -> dict[str, dict[str, Sampled]]:
+        """By cell, its sampled settings under the names that were given an interval."""
+        return {
+            cell: {setting.source: setting for setting in region_of(entry, self.designs)}
+            for cell, entry in self.settings.items()
+        }
+
+    @cached_property
+    def point_count(self) -> int:
+        """The most points that a run of these cells has sampled; 0 if none did."""
+        runs = self.manifest.get("runs", [])
+        shown = (run for run in runs if not self.settings.keys().isdisjoint(run["cells"]))
+        counts = (run.get("points", 0) for run in shown if any(self.intervals.values()))
+        return max(counts, default=0)
+
+    @cached_property
+    def points(self) -> pd.DataFrame:
+        """cell, replicate, point, and each sampled setting's value, which is NaN in other cells."""
+        seeds = {
+            cell: self.designs[key].seed for cell, key in self.cells[["cell", "design"]].values
+        }
+        parts = [
+            fits.assign(point=point_of(fits["replicate"])).assign(
+                **{
+                    k: s.values(seeds[cell], fits["replicate"])
+                    for k, s in self.intervals[cell].items()
+                }
+            )
+            for cell, fits in self.fits[FIT].groupby("cell", sort=False)
+        ]
+        return pd.concat(parts) if parts and self.point_count else self.fits[FIT][:0]
+
+    @cached_property
+    def point_truths(self) -> pd.DataFrame:
+        """cell, replicate, estimand and true, for the estimands whose truth varies in a region."""
+        parts = [self.fits[FIT][:0].assign(estimand="", true=0.0)]
+        for cell, fits in self.points.groupby("cell"):
+            for estimand in self.estimands[design := self.settings[cell]["design"]]:
+                if not estimand.varies:
+                    continue
+                if estimand.spec.follows:
+                    true = fits[estimand.spec.follows]
+                elif estimand.transition:
+                    rows = fits.assign(
+                        transition=estimand.transition, covariate=estimand.column + 1
+                    )
+                    typical = pd.Series(estimand.stated_truth, fits.index)
+                    true = effects_at_points(self.stored_truth, rows, typical)
+                else:
+                    true = at_points(
+                        self.stored_truth, fits, self._truth_keys[design, estimand.name]
+                    )
+                parts.append(fits[FIT].assign(estimand=estimand.name, true=true))
+        return pd.concat(parts, ignore_index=True)
+
+    @cached_property
+    def _truth_keys(self) -> dict[tuple[str, str], str]:
+        """By design and estimand. They are stored, as they hash code that a store lacks."""
+        stored = self.manifest.get("estimands", {})
+        return {
+            (key, estimand.name): record.get("sampled", "")
+            for key, estimands in self.estimands.items()
+            for estimand, record in zip(estimands, stored.get(key, [{}]), strict=False)
+        }
 
     @cached_property
     def estimands(self) -> dict[str, tuple[Estimand, ...]]:
@@ -87,18 +157,23 @@ class Results:
 
     @cached_property
     def truths(self) -> pd.DataFrame:
-        """design, estimand (its name), true, true_mcse, null_value, and whether it `is_null`."""
-        rows, errors, sampled = [], [], stored_truths(self.manifest)
+        """design, estimand (its name), true, true_mcse, null_value, and whether it `is_null`.
+
+        A truth that varies over a region is NaN here, and is in `point_truths`.
+        """
+        rows, errors, varies, sampled = [], [], [], stored_truths(self.manifest)
         for key, estimands in self.estimands.items():
-            records = self.manifest.get("estimands", {}).get(key, [{}])
-            for estimand, record in zip(estimands, records, strict=False):
-                truth = sampled.get(record.get("sampled", ""))
+            for estimand in estimands:
+                truth = sampled.get(self._truth_keys[key, estimand.name])
+                varies.append(estimand.varies)
                 value, mcse = (truth.value, truth.mcse) if truth else (estimand.stated_truth, 0)
                 rows.append((key, estimand.name, value, mcse, estimand.spec.null_value))
                 errors.append(0 if estimand.has_an_effect else NULL_ERRORS)
         truths = pd.DataFrame(rows, columns=list(_TRUTH_KINDS)).astype(_TRUTH_KINDS)
         distance = (truths["true"] - truths["null_value"]).abs()
-        return truths.assign(is_null=distance <= truths["true_mcse"] * errors + 1e-10)
+        truths["is_null"] = distance <= truths["true_mcse"] * errors + 1e-10
+        truths.loc[varies, ["true", "true_mcse"]] = np.nan, 0
+        return truths
 
     @cached_property
     def estimates(self) -> pd.DataFrame:
@@ -119,7 +194,17 @@ class Results:
 
 def load_results(output: Path | str, *, everything: bool = False) -> Results:
     """The last run in `output` with the earlier cells that are comparable, or else `everything`."""
-    manifest = read_manifest(Path(output))
+    return results_in(read_manifest(Path(output)), Store(Path(output)).read(), everything)
+
+
+def region_of(cell: Mapping[str, Any], designs: Mapping[str, Design]) -> list[Sampled]:
+    """The sampled settings of a stored cell: its design's, and then its method's."""
+    own = [Sampled(**setting) for setting in cell.get("region", ())]
+    return [*designs[cell["design"]].region, *own]
+
+
+def results_in(manifest: Manifest, table: pa.Table, everything: bool = False) -> Results:
+    """The same from a manifest and a table of fits."""
     ids = list(manifest["cells"]) if everything else _comparable_cells(manifest)
     settings = {cell: manifest["cells"][cell] for cell in ids}
     designs = {
@@ -129,11 +214,11 @@ def load_results(output: Path | str, *, everything: bool = False) -> Results:
     cells, swept = cell_table(manifest, ids, designs)
     requested = {
         cell: run.get("reached", {}).get(manifest["cells"][cell]["design"], run["replicates"])
+        * run.get("points", 1)
         for run in manifest["runs"]
         for cell in run["cells"]
     }
 
-    table = Store(Path(output)).read()
     position = pc.index_in(table["cell"], pa.array(cells["cell"].tolist()))
     table = table.take(pc.sort_indices(position)[: len(table) - position.null_count])
     rows = table.select([*FIT_COLUMNS, *EVENT_COUNTS]).to_pandas()
@@ -157,6 +242,7 @@ def load_results(output: Path | str, *, everything: bool = False) -> Results:
     has_msep = any(design.target is None for design in designs.values()) or any(
         run.get("msep") and not settings.keys().isdisjoint(run["cells"]) for run in manifest["runs"]
     )
+    scores = _exploded(table, "measure", "score")
     return Results(
         cells=cells,
         swept=swept,
@@ -168,10 +254,13 @@ def load_results(output: Path | str, *, everything: bool = False) -> Results:
         events=events.reset_index(drop=True),
         manifest=manifest,
         measures=({"msep": MSEP} if has_msep else {}) | headings,
-        scores=_scores(table, names),
+        scores=_scores(table, scores, names),
         measure_settings=described,
         precision=manifest["runs"][-1].get("precision"),
-        answers=_answers(table),
+        answers=_answers(scores),
+        stored_truth=scores[scores["measure"].str.startswith(TRUE)].set_index([*FIT, "measure"])[
+            "score"
+        ],
     )
 
 
@@ -240,9 +329,8 @@ def _coefficients(table: pa.Table) -> pd.DataFrame:
     return frame
 
 
-def _answers(table: pa.Table) -> pd.DataFrame:
+def _answers(scores: pd.DataFrame) -> pd.DataFrame:
     """From the scores with keys such as "estimand:NAME-ID/se"."""
-    scores = _exploded(table, "measure", "score")
     scores = scores[scores["measure"].str.startswith(PREFIX)]
     scores = scores.join(scores["measure"].str.extract("(?P<key>.*)/(?P<part>[a-z]+)$"))
     parts = scores.dropna(subset="key").pivot(index=[*FIT, "key"], columns="part", values="score")
@@ -262,9 +350,9 @@ def _keys_of(measure_id: str, scored: dict[str, bool]) -> list[str]:
     return [measure_id, *parts] if scored.get(measure_id) or not parts else parts
 
 
-def _scores(table: pa.Table, names: dict[str, str]) -> pd.DataFrame:
+def _scores(table: pa.Table, scores: pd.DataFrame, names: dict[str, str]) -> pd.DataFrame:
     """The table of scores. `names` has the measures to keep, by their keys in the store."""
-    others = _exploded(table, "measure", "score").rename(columns={"score": "value"})
+    others = scores.rename(columns={"score": "value"})
     others["measure"] = others["measure"].map(names)
     msep = table.select(["cell", "replicate", "msep"]).drop_null().to_pandas()
     parts = [msep.rename(columns={"msep": "value"}).assign(measure="msep")]
@@ -314,7 +402,8 @@ def _grouped_settings(manifest: Manifest, cell_id: str) -> _Grouped:
         ("", ""): sizes | {"baseline": baseline["name"]},
         **of_design,
         ("baseline", baseline["name"]): _flat("baseline", knots),
-        ("method", method["name"]): _flat(f"method.{method['name']}", code | method["settings"]),
+        ("method", method["name"]): _flat(f"method.{method['name']}", code | method["settings"])
+        | as_typed(Sampled(**setting) for setting in cell.get("region", ())),
         **_of_objects({key: value for key, value in objects.items() if is_description(value)}),
     }
 
@@ -399,6 +488,7 @@ def _design_settings(record: str) -> tuple[_Grouped, tuple[float, ...] | None]:
     for owner, settings in list(by_owner.items()):  # it is compared only where it has an effect
         if rule := settings.pop("scenario.last_visit", None):
             by_owner["last visit", owner[1]] = {"scenario.last_visit": rule}
+    by_owner["region", ""] = as_typed(design.region)
     return by_owner, BaselineSpec().placed(design.start, design.end).times
 
 

@@ -32,8 +32,8 @@ from simstudy.study.manifest import (
 from simstudy.study.recheck import recheck
 from simstudy.study.replicate import Row
 from simstudy.study.results import Results, cell_table, load_results
-from simstudy.study.settings import Precision, RunSettings
-from simstudy.study.store import Backlog, Store
+from simstudy.study.settings import Precision, RunSettings, shard_numbers
+from simstudy.study.store import Backlog, Shares, Store
 from simstudy.study.truths import sampled_truths
 from simstudy.study.workers.supervisor import (
     Pool,
@@ -129,6 +129,8 @@ class Request:
             raise InputError(f"output={settings.output} is a file, and a study needs a folder")
         for cell, spec in product(distinct, specs):
             spec.check_horizon(cell.design)
+            for end in (s.interval.low for s in cell.design.region if s.name == "scenario.end"):
+                spec.check_horizon(cell.design.at({"scenario.end": end}))
         return replace(request, cells=distinct)
 
     def with_test_sizes(self, cells: Iterable[Cell], manifest: Manifest) -> list[Cell]:
@@ -149,6 +151,16 @@ class Request:
         """A design with a target is scored by the MSEP only if that was asked for."""
         return self.lists_msep or cell.design.target is None
 
+    @property
+    def details(self) -> dict[str, Any]:
+        """What the manifest holds of the run, beside its cells, replicates and measures."""
+        details = {
+            "msep": self.lists_msep and any(cell.design.target for cell in self.cells),
+            "points": self.settings.points,
+            "shards": shard_numbers(self.settings.shard)[1],
+        }
+        return {key: value for key, value in details.items() if value}
+
     def task(self, cells: tuple[Cell, ...], replicate: int, run: str) -> Task:
         """The fits of these cells, which share a design, in one replicate."""
         msep = self.has_msep(cells[0])
@@ -157,7 +169,11 @@ class Request:
     def backlog(self, store: Store) -> Backlog:
         """The fits and measures that the store lacks."""
         scored = {cell.id for cell in self.cells if self.has_msep(cell)}
-        return Backlog(store.read(), self.cells, self.measures, self.settings.retry_failed, scored)
+        settings, ids = self.settings, [cell.design_id for cell in self.cells]
+        numbers = Shares(ids, settings.points, settings.shard).numbers
+        return Backlog(
+            store.read(), self.cells, self.measures, settings.retry_failed, scored, numbers
+        )
 
     def try_out(self, cells: Sequence[Cell], supervisor: Supervisor) -> None:
         """Load all that `cells` need, so that a mistake stops the study before it begins."""
@@ -266,6 +282,8 @@ class Run:
             compute(tasks, session.workers(), keep)
         session.store.compact()
         results = load_results(output)
+        if request.settings.shard:  # how precise a truth must be shows only in the whole study
+            return results
         truths = sampled_truths(request.cells, truths, results, session.pool, n_jobs)
         return load_results(output) if record_truths(output, truths) else results
 
@@ -274,9 +292,8 @@ class Run:
         details: dict[str, Any] = {"workers": list(versions)} if versions else {}
         if settings.precision:
             details |= {"precision": settings.precision.model_dump(), "reached": targets}
-        if request.lists_msep and any(cell.design.target for cell in request.cells):
-            details["msep"] = True
         asked = settings.output, request.cells, settings.replicates, request.measures
+        details |= request.details
         record_run(*asked, details, computes=computes, benchmarks=request.benchmarks)
 
 
@@ -494,7 +511,8 @@ def _preview(request: Request) -> Preview:
     designs = {cell.design_id: cell.design for cell in request.cells}
     table = cell_table(manifest, list(to_do), designs)[0].drop(columns=["design", "label"])
     table["to_do"] = table["cell"].map(to_do)
-    table.insert(table.shape[1] - 1, "stored", settings.replicates - table["to_do"])
+    asked = {c.id: len(backlog.numbers(c.design_id, settings.replicates)) for c in request.cells}
+    table.insert(table.shape[1] - 1, "stored", table["cell"].map(asked) - table["to_do"])
     table["seconds_a_fit"], table["timed_by"] = zip(
         *(times.get(cell, (0.0, "")) for cell in table["cell"]), strict=True
     )

@@ -1,5 +1,6 @@
 """The settings that say how a study is computed. None of them changes what a fit gives."""
 
+import re
 from collections.abc import Mapping
 from importlib.util import find_spec
 from math import inf
@@ -23,8 +24,10 @@ from simstudy.settings import (
     within,
 )
 from simstudy.simulate.design import Design
+from simstudy.simulate.region import MOST_SAMPLED
 from simstudy.simulate.scenario import TRANSITION_KEYS
 
+USUAL_POINTS = 1024
 _POSITIVE = Rule("a number above 0", lambda value: within(value, 0, inf) and value > 0, float)
 _JOBS = Rule(
     "a whole number from 1 to 10,000, or null for all cores",
@@ -37,6 +40,18 @@ _LEVELS = Rule(
         isinstance(value, list) and numbers(-inf).holds(value) and len({*value}) == len(value) == 2
     ),
     lambda value: tuple(map(float, value)),
+)
+
+
+def shard_numbers(text: Any) -> tuple[int, int]:
+    """3 and 10 for "3/10". They are 0 if the text is not of that form."""
+    numbers = re.fullmatch(r"(\d{1,6})/(\d{1,6})", str(text), re.ASCII)
+    return (int(numbers[1]), int(numbers[2])) if numbers else (0, 0)
+
+
+_SHARD = Rule(
+    "a part, counted from 1, and the number of parts, as in 3/10",
+    lambda text: 0 < shard_numbers(text)[0] <= shard_numbers(text)[1],
 )
 
 
@@ -75,6 +90,12 @@ class RunSettings(Settings):
 
     replicates: Annotated[int, whole(1, 1_000_000), Words("Replicates", "{} replicates")] = 10
     """How many each cell should have, at most 1,000,000. With a `precision`, the most."""
+    points: Annotated[int, whole(1, MOST_SAMPLED)] | None = None
+    """How many points are [sampled](sweeps.md#sample-a-region) if a setting is an
+    `interval(low,high)`; by default 1,024. Each has one replicate, unless you give `replicates`."""
+    shard: Annotated[str, _SHARD] | None = None
+    """`3/10` computes [the third of ten parts](clusters.md#array-jobs) of the study, for
+    `simstudy merge` to join."""
     output: Annotated[Path, PATH] = Path("out/study")
     """The folder. A run computes only what it lacks."""
     n_jobs: Annotated[int, _JOBS] | None = None
@@ -99,6 +120,18 @@ class RunSettings(Settings):
         if isinstance(precision, Mapping):
             return {key: value for key, value in precision.items() if value is not None} or None
         return precision
+
+    @model_validator(mode="after")
+    def _can_be_counted(self) -> Self:
+        for name in ("points", "shard"):
+            if self.precision and getattr(self, name):
+                raise ValueError(f"precision does not go with {name}: give a number of replicates")
+        if self.points and (self.replicates > 10_000 or self.points * self.replicates > 1_000_000):
+            raise ValueError(
+                f"points={self.points} with replicates={self.replicates} is too many: a point has "
+                "at most 10,000 replicates, and all together 1,000,000"
+            )
+        return self
 
 
 class MeasureSettings(Settings):

@@ -9,8 +9,9 @@ import os
 import platform
 import re
 import sys
-from collections.abc import Container, Iterator, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from functools import cache
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import Any
@@ -24,9 +25,11 @@ from filelock import FileLock, Timeout
 from simstudy.errors import InputError
 from simstudy.methods.contract import ESTIMATES, PENALTY
 from simstudy.simulate.generator import EVENT_COUNTS
+from simstudy.simulate.region import replicate_numbers
 from simstudy.study.cells import Cell, MeasureSpec
 from simstudy.study.estimands import PREFIX
 from simstudy.study.replicate import Row
+from simstudy.study.settings import shard_numbers
 from simstudy.writing import write_atomically
 
 STATUSES = ("ok", "not_converged", "failed")  # best first
@@ -259,6 +262,27 @@ def _signed(path: Path) -> Iterator[None]:
         path.unlink(missing_ok=True)
 
 
+class Shares:
+    """Which replicates of each design a run computes: all, or those of one shard.
+
+    They are dealt out in turn, and each design starts at the next shard. So the shards are even,
+    and keep their replicates when a study gets more.
+    """
+
+    def __init__(self, designs: Iterable[str], points: int | None, shard: str | None) -> None:
+        self._turns = {design: turn for turn, design in enumerate(sorted(set(designs)))}
+        self._points, (self._part, self._parts) = points, shard_numbers(shard or "1/1")
+        self._numbers = cache(self._dealt)
+
+    def numbers(self, design: str, replicates: int) -> set[int]:
+        """Those among the first so many replicates of the design with this id."""
+        return self._numbers((self._part - self._turns[design]) % self._parts, replicates)
+
+    def _dealt(self, remainder: int, replicates: int) -> set[int]:
+        numbers = replicate_numbers(replicates, self._points)
+        return set(numbers[numbers % self._parts == remainder].tolist())
+
+
 class Backlog:
     """The fits that some cells lack in a store, and the stored fits that lack a measure.
 
@@ -267,6 +291,7 @@ class Backlog:
     Args:
         stored: The store's table.
         with_msep: The ids of the cells that need the MSEP as well as the `measures`.
+        numbers: Gives the numbers of a design's first so many replicates, by its id.
     """
 
     def __init__(
@@ -276,10 +301,16 @@ class Backlog:
         measures: Sequence[MeasureSpec],
         retry_failed: bool,
         with_msep: Container[str],
+        numbers: Callable[[str, int], set[int]],
     ) -> None:
-        self.cells, self.stored = cells, stored
+        self.cells, self.stored, self.numbers = cells, stored, numbers
         named = {measure.id: measure.name for measure in measures}
-        self._wanted = {c.id: {e.key: e.name for e in c.answered} | named for c in cells}
+        self._wanted = {
+            cell.id: {e.key: e.name for e in cell.answered}
+            | {key: e.name for key, e in cell.sampled_truths.items()}
+            | named
+            for cell in cells
+        }
         usual = {c.id: {e.key for e in c.answered if e.is_usual} for c in cells}
         self._settled: dict[str, set[int]] = {cell.id: set() for cell in cells}
         self._again: dict[tuple[str, int], tuple[int, list[str]]] = {}  # row, measures it lacks
@@ -303,7 +334,7 @@ class Backlog:
 
     def count(self, cell: Cell, replicates: int) -> int:
         """How many of the cell's first `replicates` are still to do."""
-        return replicates - sum(number <= replicates for number in self._settled[cell.id])
+        return len(self.numbers(cell.design_id, replicates) - self._settled[cell.id])
 
     def lacking(self, replicates: int) -> list[Cell]:
         """The cells with something to do."""
@@ -311,10 +342,11 @@ class Backlog:
 
     def refits(self, replicates: int) -> str:
         """A sentence on the stored fits that must be computed again for a measure, or ""."""
+        asked = {cell.id: self.numbers(cell.design_id, replicates) for cell in self.cells}
         lacking = [
             lacks
-            for (_, number), (_, lacks) in self._again.items()
-            if number <= replicates and lacks
+            for (cell, number), (_, lacks) in self._again.items()
+            if number in asked[cell] and lacks
         ]
         if not lacking:
             return ""
@@ -334,10 +366,11 @@ class Backlog:
         by_design: dict[str, list[Cell]] = {}
         for cell in self.cells:
             by_design.setdefault(cell.design_id, []).append(cell)
-        for number in range(1, max(targets.values()) + 1):
+        asked = {design: self.numbers(design, targets[design]) for design in by_design}
+        for number in sorted(set().union(*asked.values())):
             for design, cells in by_design.items():
                 lacking = tuple(cell for cell in cells if number not in self._settled[cell.id])
-                if lacking and number <= targets[design]:
+                if lacking and number in asked[design]:
                     yield lacking, number
 
     def settle(self, fit: Row) -> Row:

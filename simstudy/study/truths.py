@@ -8,14 +8,13 @@ from joblib import Parallel, delayed
 from simstudy.measures.montecarlo import describe
 from simstudy.measures.records import FIT
 from simstudy.study.cells import Cell
-from simstudy.study.estimands import Estimand, SampledTruth
+from simstudy.study.estimands import MOST_SUBJECTS, Estimand, SampledTruth
 from simstudy.study.results import Results
 from simstudy.study.workers.supervisor import Pool, job_count
 from simstudy.study.workers.worker import Sampling
 
 FIRST_SAMPLES = 8
 SHARE = 0.25  # of the study's Monte Carlo error, which a truth's then raises by 3%
-MOST_SUBJECTS = 50  # behind a truth, for each subject of the study
 AT_ONCE = 16  # samples in one request to a worker
 
 Truths = dict[str, SampledTruth]  # by `Estimand.truth_key`
@@ -44,7 +43,8 @@ def sampled_truths(
     while True:
         wanted: dict[str, tuple[int, Estimand]] = {}
         for place, estimand in asked.items():
-            count = _samples_needed(estimand, truths[estimand.truth_key], goals.get(place))
+            goal = None if estimand.design.region else goals.get(place)  # its points have their own
+            count = _samples_needed(estimand, truths[estimand.truth_key], goal)
             if count > wanted.get(estimand.truth_key, (truths[estimand.truth_key].samples,))[0]:
                 wanted[estimand.truth_key] = count, estimand
         requests = [

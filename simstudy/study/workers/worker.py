@@ -225,6 +225,7 @@ class _Worker:
         return built
 
     def _fit(self, replicate: Replicate, cell: Cell, task: Task) -> Row:
+        truth, cell = replicate.stored_truth(cell), replicate.placed(cell)
         replicate.seed(f"building {cell.method.name}")
         method = self._build(cell.method)
         prepare_process(cell.method.is_built_in)
@@ -238,6 +239,8 @@ class _Worker:
             row = replicate.row(cell, "failed", message, CLOCK.seconds() - start)
             return row | {"warnings": notes}
 
+        row["measure"] += truth
+        row["score"] += truth.values()
         for spec in task.measures:
             value, fault = None, task.lost.get((cell.id, spec.id))
             if fault is None:
