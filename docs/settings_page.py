@@ -167,8 +167,9 @@ def sections() -> list[tuple[str, str, str, Any]]:
             data_rows(),
         ),
         ("The study", "run", "", study_rows()),
-        ("The report", "run report", "", rows(declared(ReportOptions, "report."))),
+        ("The report", "run report merge", "", rows(declared(ReportOptions, "report."))),
         ("A stored study", "report", "", rows(declared(study.StoredStudy))),
+        ("A merge", "merge", "", rows(declared(study.Merging))),
         (
             "The estimator",
             "run fit",
@@ -181,7 +182,7 @@ def sections() -> list[tuple[str, str, str, Any]]:
         (
             "A plan",
             "plan",
-            "`simstudy plan` also takes every setting of `simstudy run`.",
+            "`simstudy plan` also takes the settings of `simstudy run`.",
             rows(plan | declared(Aim, "aim.")),
         ),
         (

@@ -2,10 +2,12 @@ from .api.planning import StudyPlan as StudyPlan
 from .api.planning import plan as plan
 from .api.running import check as check
 from .api.running import draw as draw
+from .api.running import protocol as protocol
 from .api.running import replay as replay
 from .api.running import run as run
 from .api.study import Study as Study
 from .api.study import load as load
+from .api.study import merge as merge
 from .cohort.covariates import Covariates as Covariates
 from .cohort.files import read_table as read_table
 from .cohort.table import Columns as Columns
@@ -32,6 +34,7 @@ from .model.search.criteria import Candidate as Candidate
 from .model.search.criteria import Criterion as Criterion
 from .model.search.criteria import InformationCriterion as InformationCriterion
 from .report.fit import write_report as write_report
+from .report.surfaces import Surface as Surface
 from .simulate.custom import Population as Population
 from .simulate.region import interval as interval
 

@@ -23,10 +23,13 @@ from simstudy.errors import InputError
 from simstudy.methods.contract import MethodResult
 from simstudy.plugins.spec import FOLDER, INHERITED, name_of
 from simstudy.progress import computing
+from simstudy.report.summary import summarize
 from simstudy.settings import PATH, checked, one_of, plain
 from simstudy.simulate.design import PAPER_LABELS, Design, draw_cohort
+from simstudy.simulate.region import as_typed
 from simstudy.study.debugging import Replayer, verdicts
-from simstudy.study.runner import Preview, preview_cells, run_cells
+from simstudy.study.runner import Preview, planned, preview_cells, run_cells
+from simstudy.writing import ReportFolder
 
 Entries = Entry | Mapping[str, Entry] | Sequence[Entry | Mapping[str, Entry]]
 
@@ -66,7 +69,7 @@ def run(
 
     Every setting of `simstudy run` is an argument, with the same default, and the two share their
     stores. A list sweeps a setting. Where the value is itself a list, as for `grid`, `mixes` or
-    `effects`, a list of lists sweeps it. A tuple is always one value.
+    `effects`, a list of lists sweeps it. A tuple is always one value. An `interval` is sampled.
 
     Args:
         methods: Built-in names, YAML files, or functions and classes that take a
@@ -79,7 +82,7 @@ def run(
         output: The folder of the store (out/study).
         settings: Settings whose names have a dot: `{"scenario.dropout": [0, 0.2]}`.
         **more: Any other, such as `scenario`, `covariates`, `generator`, `n_train`, `seed`,
-            `baseline`, `target`, `experiment`, `n_jobs`, `backend`, `timeout` or `dry_run`.
+            `baseline`, `target`, `experiment`, `points`, `shard`, `n_jobs` or `dry_run`.
 
     Returns:
         The study, whose `report()` writes the page, tables and figures.
@@ -124,8 +127,10 @@ def dry_run(study: StudyDefinition) -> DryRun:
     """A study's settings by name, and the fits that its store lacks."""
     distinct: dict[str, dict[str, Any]] = {}
     for point in study.points:
-        shown = {key: point[key] for key in point if key not in ("sweep", "unless_chosen")}
-        for key, value in dotted(shown, {}):
+        shown = {
+            key: point[key] for key in point if key not in ("sweep", "unless_chosen", "region")
+        }
+        for key, value in (dict(dotted(shown, {})) | as_typed(point.get("region", ()))).items():
             if not key.endswith((FOLDER, INHERITED)):
                 distinct.setdefault(key.removesuffix("."), {})[_text(value)] = value
     swept = {key: list(values.values()) for key, values in distinct.items()}
@@ -265,3 +270,41 @@ def _code_by_name(code: Any) -> dict[str, Any]:
     if any(isinstance(item, str | Path | int | float | None) for item in objects):
         raise InputError("code should be a function, class or object, or a list or mapping of them")
     return dict(code) if isinstance(code, Mapping) else {name_of(item): item for item in listed}
+
+
+def protocol(*, settings: Mapping[str, Any] | None = None, **more: Any) -> str:
+    """Write what a study will do to protocol.md in its `output`, before any fit.
+
+    It states the aims, data, estimands, methods and measures, and the Monte Carlo error that the
+    replicates will give.
+
+    Args:
+        settings: Settings whose names have a dot, as in `run`.
+        **more: The arguments of `run`.
+
+    Returns:
+        The protocol, as Markdown.
+
+    Raises:
+        InputError: For a wrong setting or file.
+
+    Examples:
+        >>> import simstudy
+        >>> "standard error of 0.49 percentage points" in simstudy.protocol(
+        ...     experiment="exposure", replicates=2000
+        ... )
+        True
+    """
+    return write_protocol(read_study(all_keywords(settings, more)))
+
+
+def write_protocol(study: StudyDefinition) -> str:
+    """With `dry_run`, it is only returned."""
+    from simstudy.report.protocol import protocol_markdown  # which imports Matplotlib
+
+    output, results = study.settings.output, planned(study.cells, study.measures, study.settings)
+    text = protocol_markdown(summarize(results, study.report))
+    if not study.settings.dry_run:
+        with ReportFolder(output, "protocol", ("protocol.md",)).replacing() as draft:
+            (draft / "protocol.md").write_text(text, "utf-8")
+    return text

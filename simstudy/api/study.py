@@ -1,15 +1,18 @@
 """A study's results, tables, figures and report."""
 
+import sys
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
 from simstudy.errors import InputError
 from simstudy.report.headline import summary_html, summary_text
 from simstudy.report.summary import ReportOptions, Summary, chosen_options, summarize
+from simstudy.report.surfaces import Surface
 from simstudy.settings import PATH, SWITCH, checked
 from simstudy.study.results import Results, load_results
 
@@ -47,15 +50,26 @@ class Study:
         return Figures(self._summary)
 
     def plot(
-        self, measure: str, against: str | None = None, estimand: str | None = None
+        self,
+        measure: str,
+        against: str | None = None,
+        estimand: str | None = None,
+        *,
+        where: Mapping[str, Any] | None = None,
+        facets: str | Sequence[str] = (),
     ) -> "Figure":
         """Draw a measure with its 95% Monte Carlo intervals, with the methods overlaid.
 
+        In a sampled sweep it draws the surface, averaged over the settings that you do not name.
+
         Args:
             measure: A measure of the table "summary", such as "msep", "bias" or "rejection".
-            against: A swept setting for the x axis, such as "n_train". Each method has a curve
-                for each value of the other settings. By default, all conditions are set in a row.
+            against: A setting for the x axis, such as "n_train". Each method has a curve for each
+                value of the other swept settings. By default, all conditions are set in a row.
             estimand: The one that the measure is of, by default the first.
+            where: The value or values to keep of some settings, or of "scenario" or "method", as
+                in `{"n_train": [500, 2000]}`.
+            facets: One or more settings, whose values get a panel each.
 
         Returns:
             A new Matplotlib figure, to change or save.
@@ -63,7 +77,35 @@ class Study:
         Raises:
             InputError: If the study lacks the measure or the setting. It lists those that it has.
         """
-        return self.figures.plot(measure, against, estimand)
+        return self.figures.plot(measure, against, estimand, where, facets)
+
+    def surface(
+        self, measure: str, minus: str | None = None, estimand: str | None = None
+    ) -> Surface:
+        """Fit a measure over a sampled region or a full grid, for each method.
+
+        Args:
+            measure: "bias", "coverage", "rejection", "mse", "msep", a rate such as "fdr" or
+                "tpr_02", one of your own, or "failure" for the share of fits that went wrong.
+            minus: A method, whose value on the same data is subtracted from each other's.
+            estimand: The one that the measure is of, by default the first.
+
+        Returns:
+            The surface, whose `predict` gives the measure anywhere in the region.
+
+        Raises:
+            InputError: If the study lacks the measure, or has too few points.
+
+        Examples:
+            >>> import simstudy
+            >>> study = simstudy.run(
+            ...     experiment="exposure", methods=["cox"], n_train=simstudy.interval(200, 800),
+            ...     points=64, n_jobs=1,
+            ... )
+            >>> list(study.surface("bias").predict({"n_train": [300, 600]}))
+            ['n_train', 'method', 'label', 'estimate', 'lower', 'upper']
+        """
+        return self._summary.of_estimand(estimand).region.surface(measure, minus)
 
     def report(self, title: str | None = None, reference: str | None = None) -> Path:
         """Write report.html, tables/ and figures/ in `output`.
@@ -127,3 +169,43 @@ def load(output: str | Path = "out/study", *, everything: bool = False) -> Study
     if results.fits.empty:
         raise InputError(f"output={folder} holds no finished replicate of its last run yet")
     return Study(folder, results)
+
+
+def merge(inputs: str | Path | Sequence[str | Path], output: str | Path) -> Study:
+    """Join the shards of a study, or any stores, and print what is still missing.
+
+    The result is the same whatever their order or overlap. The inputs are only read.
+
+    Args:
+        inputs: The folders of runs. A pattern such as "part*" stands for all that match.
+        output: The folder of the joined store. If it has one already, that is added to.
+
+    Returns:
+        The joined study.
+
+    Raises:
+        InputError: If the inputs are shards of different studies, or disagree on a fit.
+
+    Examples:
+        >>> import simstudy
+        >>> asked = {"experiment": "exposure", "methods": ["cox"], "replicates": 4, "n_jobs": 1}
+        >>> parts = [simstudy.run(**asked, shard=f"{k}/2", output=f"part{k}") for k in (1, 2)]
+        >>> simstudy.merge("part*", "all").results.fits["replicate"].tolist()
+        [1, 2, 3, 4]
+    """
+    from simstudy.study.merging import merge_stores  # which needs the workers
+
+    folder, folders = checked(PATH, output, "output"), list[Path]()
+    for entry in inputs if isinstance(inputs, list | tuple) else [inputs]:
+        path = checked(PATH, entry, "inputs")
+        matches = [] if path.exists() else path.parent.glob(path.name)
+        folders += [m for m in matches if m.is_dir() and m.resolve() != folder.resolve()] or [path]
+    if not folders:
+        raise InputError("inputs is empty: list the folders, as in 'inputs=[part1,part2]'")
+    for path in folders:
+        if not (path / "store" / "manifest.json").is_file():
+            raise InputError(f"inputs has {path}, which holds no study")
+    results, notes = merge_stores(folders, folder)
+    for note in notes:
+        print(note, file=sys.stderr)
+    return Study(folder.absolute(), results)

@@ -19,7 +19,10 @@ from simstudy.errors import DataWarning, InputError
 from simstudy.shell import as_meant, for_this_shell
 
 _OF_A_COHORT = (cohort.fit, cohort.predict, cohort.compare, cohort.validate)
-_OF_A_STUDY = (study.run, study.plan, study.report, study.simulate, study.check, study.replay)
+_OF_A_STUDY = (
+    *(study.run, study.plan, study.protocol, study.merge, study.report),
+    *(study.simulate, study.check, study.replay),
+)
 VERBS: dict[str, Callable[[list[str]], None]] = {
     verb.__name__: verb for verb in (*_OF_A_STUDY, *_OF_A_COHORT)
 }

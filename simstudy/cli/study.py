@@ -20,9 +20,12 @@ def run(overrides: list[str]) -> None:
       simstudy run scenario=B,C covariates=toeplitz replicates=100 seed=7 output=out/bc
       simstudy run scenario=B n_train=500,2000,8000 'methods=[reg_idm_ict,reg_phm]' baseline=weibull
       simstudy run scenario=mine.yaml 'methods=[reg_idm_ict,my_method.yaml]'
+      simstudy run experiment=exposure 'scenario.visit_interval=interval(1,5)' points=2048
+      simstudy run experiment=paper shard=3/10 output=part3
       simstudy run backend=dask backend.address=tcp://127.0.0.1:8786
 
     A setting of the data, the baseline or a method is swept as a,b,c or 'range(start,stop,step)'.
+    A number of the data or of a method is sampled as 'interval(a,b)' or 'tag(log,interval(a,b))'.
     """
     _start_workers()
     from simstudy.api.running import DryRun, carry_out
@@ -32,8 +35,49 @@ def run(overrides: list[str]) -> None:
     study = carry_out(definition)
     if isinstance(study, DryRun):
         print(study)
+    elif shard := definition.settings.shard:  # a report of a part would mislead
+        is_wrong, output = study.results.fits["status"] != "ok", definition.settings.output
+        print(
+            f"Shard {shard} is done: {output} holds {len(is_wrong):,} fits, of which "
+            f"{is_wrong.sum():,} went wrong. `simstudy merge` joins the shards."
+        )
     else:
         publish(study, definition.settings.output)
+
+
+def protocol(overrides: list[str]) -> None:
+    """Write a study's aims, data, estimands, methods, measures and precision, before any fit.
+
+    Examples:
+      simstudy protocol experiment=exposure target.ratio=1,1.3 replicates=2000
+
+    Settings are those of `simstudy run`. The text goes to protocol.md in the study's output.
+    """
+    from simstudy.api.running import write_protocol
+    from simstudy.config.study import read_study
+
+    study = read_study(overrides)
+    text = write_protocol(study)
+    print(text if study.settings.dry_run else f"Wrote {study.settings.output / 'protocol.md'}.")
+
+
+def merge(overrides: list[str]) -> None:
+    """Join the shards of a study, or any stores, and write the report of the whole.
+
+    Examples:
+      simstudy merge 'inputs=[part1,part2,part3]' output=all
+      simstudy merge 'inputs=[part*]' output=all
+
+    It names the fits that are missing, refuses stores that conflict, and only reads its inputs.
+    """
+    from dataclasses import replace
+
+    from simstudy.api import study
+    from simstudy.config.study import Merging, read_stored
+
+    asked, options = read_stored(Merging, overrides)
+    merged = study.merge(asked.inputs, asked.output)
+    publish(replace(merged, options=options), asked.output)
 
 
 def plan(overrides: list[str]) -> None:
@@ -67,9 +111,9 @@ def report(overrides: list[str]) -> None:
     from dataclasses import replace
 
     from simstudy.api.study import load
-    from simstudy.config.study import read_report
+    from simstudy.config.study import StoredStudy, read_stored
 
-    stored, options = read_report(overrides)
+    stored, options = read_stored(StoredStudy, overrides)
     study = load(stored.output, everything=stored.everything)
     publish(replace(study, options=options), stored.output)
 

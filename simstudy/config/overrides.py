@@ -234,7 +234,7 @@ def _parsed(key: str, text: str) -> Iterable[Any]:
     return override.sweep_iterator(Override._convert_value)
 
 
-def _interval(line: str, low: float, high: float, tags: set[str]) -> Interval:
+def _interval(line: str, low: Any, high: Any, tags: set[str]) -> Interval:
     """Hydra gives whole ends only for `int(interval(a,b))`."""
     try:
         if tags - {"log"}:

@@ -1,6 +1,7 @@
 """From settings that were given an interval to the region that a study samples."""
 
 from collections.abc import Callable, Iterator, Mapping
+from difflib import SequenceMatcher
 from typing import Any
 
 from simstudy.config.overrides import Tree, setting_at
@@ -56,21 +57,21 @@ def with_region(intervals: Mapping[str, Interval], settings_at: Callable[[Tree],
     for dimension, (source, each) in enumerate(intervals.items()):
         ends = each.at([0, 1]).tolist()
         low, high = (dict(_leaves(settings_at(typical | {source: end}))) for end in ends)
-        for name in low:
-            if low[name] is high[name] or low[name] == high[name]:
-                continue
-            group = name.partition(".")[0]
-            may_vary = group in (*OF_THE_DATA, "method") or name.endswith(".truth")
+        names = [name for name in low if not (low[name] is high[name] or low[name] == high[name])]
+        own = max(names, key=lambda name: SequenceMatcher(None, name, source).ratio(), default="")
+        for name in names:
+            may_vary = name.partition(".")[0] in (*OF_THE_DATA, "method") or name.endswith(".truth")
             if [low[name], high[name]] != ends or not may_vary:
                 raise InputError(f"{name} cannot follow {source}, which is sampled")
-            region.append(Sampled(name=name, source=source, dimension=dimension, interval=each))
+            varying: Tree = {"source": source, "dimension": dimension, "interval": each}
+            region.append(Sampled(name=name, is_follower=name != own, **varying))
     return settings | {"region": tuple(region)}
 
 
 def _leaves(node: Any, path: str = "") -> Iterator[tuple[str, Any]]:
     if isinstance(node, dict | list):
         for key, item in node.items() if isinstance(node, dict) else enumerate(node):
-            if key != INHERITED:
+            if key not in (INHERITED, "sweep", "unless_chosen"):  # which repeat other settings
                 yield from _leaves(item, f"{path}{key}." if key != "" else path)
     else:
         yield path.removesuffix("."), node

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TypeVar
 
 from simstudy.config.overrides import (
     Tree,
@@ -40,6 +40,7 @@ from simstudy.study.settings import Backend, EstimandSettings, Precision, RunSet
 
 # Settings as they are typed on a command line, or by name as Python values.
 Asked = Sequence[str] | Mapping[str, Any]
+Command = TypeVar("Command")
 Entry = str | Path | Callable[..., Any]  # a built-in name, a YAML file, or the code itself
 
 
@@ -97,6 +98,16 @@ class StoredStudy(CheckedFields):
     """The folder of a run."""
     everything: Annotated[bool, SWITCH] = False
     """`true` also shows earlier runs with other settings."""
+
+
+@dataclass(frozen=True)
+class Merging(CheckedFields):
+    """The stores that `simstudy merge` joins."""
+
+    inputs: list[str]
+    """The folders of runs. A pattern such as `part*` stands for all that match."""
+    output: Annotated[Path, PATH]
+    """The folder of the joined study. If it has a store already, that is added to."""
 
 
 @dataclass(frozen=True)
@@ -206,11 +217,11 @@ def read_sample_design(asked: Asked) -> tuple[Design, SampleSettings]:
     return _design(point, SpecCache()), sample
 
 
-def read_report(overrides: Sequence[str]) -> tuple[StoredStudy, ReportOptions]:
-    """The study that `report` opens, and the settings of its report."""
-    settings = read_single(overrides, declared(StoredStudy) | REPORT)
+def read_stored(kind: type[Command], overrides: Sequence[str]) -> tuple[Command, ReportOptions]:
+    """The settings of `report` or `merge`, and those of the report that it writes."""
+    settings = read_single(overrides, declared(kind) | REPORT)
     options = checked(ReportOptions, settings.pop("report", None) or {}, "report")
-    return StoredStudy(**settings), options
+    return kind(**settings), options
 
 
 class SpecCache:

@@ -49,7 +49,7 @@ class LargeSample:
         ...     experiment="exposure", estimands=[death_difference], methods=["cox"], replicates=1
         ... )
         >>> study.tables["target"]["true"].round(2).tolist()
-        [0.09]
+        [0.1]
     """
 
     def __init__(self, design: Design, size: int, number: int) -> None:

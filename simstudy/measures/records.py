@@ -37,7 +37,7 @@ _EFFECT_KINDS |= {"true_effect": float, "true": float}
 # A user's measure with such a name would collide with a column of the tables.
 _TAKEN = re.compile(
     r"n|cell|replicate|status|mix|warnings|undiagnosed|cpu_seconds|tpr|fpr|fdr|exact|coverage"
-    r"|relative_bias|median_width|overall_power|.*_(01|02|12|mcse|best)"
+    r"|relative_bias|median_width|overall_power|failure|.*_(01|02|12|mcse|best)"
 )
 
 

@@ -290,7 +290,7 @@ def paired_differences(records: Records, reference: str = "") -> pd.DataFrame:
         (name, "", estimand): _tally(records, estimates, name)
         for estimand, estimates in target_fits(records).groupby("estimand", sort=False)
         for name in MEANS
-    } | {(*key, ""): tally for key, tally in _fit_tallies(records).items()}
+    } | {(*key, ""): _tally(records, rows) for key, rows in fit_values(records).items()}
     for (measure, transition, estimand), tally in tallies.items():
         has_ratio = not (transition or estimand)
         a, b = tally.paired(ours, theirs)
@@ -319,14 +319,7 @@ def performance(records: Records) -> pd.DataFrame:
     over the selected true covariates of 0->1, and `coverage` is over all selected covariates.
     A method that is given the truth is a benchmark: it neither wins nor has to be beaten.
     """
-    selected = records.selected.assign(covers=covers(records.selected))
-    true = selected[(selected["transition"] == "0->1") & (selected["true"] != 0)]
-    true = true.assign(error=true["estimate"] / true["true"] - 1)
-    no_estimand = records.effects.loc[records.effects["true"].isna(), "cell"]
-    tallies = _fit_tallies(records) | {
-        ("relative_bias", "0->1"): _tally(records, true[np.isfinite(true["error"])], "error"),
-        ("coverage", ""): _tally(records, selected[~selected["cell"].isin(no_estimand)], "covers"),
-    }
+    tallies = {key: _tally(records, rows) for key, rows in fit_values(records, pooled=True).items()}
     cells = records.cells.reset_index()
     groups = cells[~cells["_benchmark"]].groupby("condition").groups.values()
     rivals = np.array([pair for rows in groups for pair in permutations(rows, 2)], int)
@@ -358,20 +351,27 @@ def _best(
     return (wins > 0) & (wins == np.bincount(ours, minlength=size)) & is_near
 
 
-def _fit_tallies(records: Records) -> dict[tuple[str, str], Tally]:
-    """By measure and transition ("" for the whole fit): the scores, the time and the rates."""
-    tallies = {
-        (name, ""): _tally(records, records.scores[records.scores["measure"] == name], "value")
-        for name in records.ideals
-    }
-    tallies["cpu_seconds", ""] = _tally(records, records.fits, "cpu_seconds")
+def fit_values(records: Records, pooled: bool = False) -> dict[tuple[str, str], pd.DataFrame]:
+    """By measure and transition ("" for the whole fit), a table of cell, replicate and `value`.
+
+    These are the scores, the time and the rates. The `pooled` have a value for each coefficient.
+    """
+    scores, rates, selected = records.scores, records.rates, records.selected
+    tables = {(name, ""): scores[scores["measure"] == name] for name in records.ideals}
+    tables["cpu_seconds", ""] = records.fits.assign(value=records.fits["cpu_seconds"])
     for transition in TRANSITIONS:
-        rates = records.rates[records.rates["transition"] == transition]
-        tallies |= {(rate, transition): _tally(records, rates, rate) for rate in RATES}
-    return tallies
+        rows = rates[rates["transition"] == transition]
+        tables |= {(rate, transition): rows.assign(value=rows[rate]) for rate in RATES}
+    if pooled:
+        true = selected[(selected["transition"] == "0->1") & (selected["true"] != 0)]
+        true = true.assign(value=true["estimate"] / true["true"] - 1)
+        tables["relative_bias", "0->1"] = true[np.isfinite(true["value"])]
+        no_estimand = records.effects.loc[records.effects["true"].isna(), "cell"]
+        tables["coverage", ""] = selected[~selected["cell"].isin(no_estimand)].assign(value=covers)
+    return tables
 
 
-def _tally(records: Records, fits: pd.DataFrame, column: str) -> Tally:
+def _tally(records: Records, fits: pd.DataFrame, column: str = "value") -> Tally:
     """Tally a `column` of `fits`, with a row a cell. A fit may have any number of values."""
     fits = fits[fits[column].notna()]
     replicates = np.unique(records.fits["replicate"])

@@ -13,8 +13,9 @@ from scipy.special import bdtr, bdtrc
 from simstudy.measures.montecarlo import margin
 from simstudy.measures.records import MEANS, TARGET_MEASURES, short_name, target_fits
 from simstudy.measures.summaries import TOLERANCES
+from simstudy.report.findings import findings, findings_note
 from simstudy.report.naming import TRANSITION_NAMES, dagger_note, estimand_words
-from simstudy.report.summary import Summary
+from simstudy.report.summary import OF_ONE_POINT, Summary
 from simstudy.report.table import (
     BEST,
     MISSING,
@@ -79,13 +80,14 @@ def target_table(summary: Summary) -> pd.DataFrame:
     """Condition, Method, n, the true value, and each measure as "value (MCSE)"."""
     rows, form = summary.target, summary.formats["bias"]
     true = [fixed(value, form.digits) for value in rows["true"]]
+    varies = [summary.estimands[cell].varies for cell in rows["cell"]]
     is_sampled = (rows["true_mcse"] >= 0.5 * 10.0**-form.digits).any()
     columns = {
         "n": rows["n"],
         **_missing(summary, rows),
-        "True": form.texts(rows, "true") if is_sampled else true,
+        "True": np.where(varies, "varies", form.texts(rows, "true") if is_sampled else true),
     }
-    for name in TARGET_MEASURES:
+    for name in _target_measures(summary):
         form = summary.formats[name]
         texts = np.array(form.texts(rows, name))
         if name == "rejection":
@@ -96,6 +98,10 @@ def target_table(summary: Summary) -> pd.DataFrame:
         elif name != "relative_precision" or rows["series"].nunique() > 1:
             columns[form.heading] = texts
     return by_method(rows, columns)
+
+
+def _target_measures(summary: Summary) -> list[str]:
+    return [m for m in TARGET_MEASURES if not (summary.region.is_sampled and m in OF_ONE_POINT)]
 
 
 def rejection_meaning(summary: Summary) -> str:
@@ -109,13 +115,17 @@ def rejection_meaning(summary: Summary) -> str:
 
 def target_note(summary: Summary) -> str:
     """How to read the `target_table`."""
+    is_average = summary.region.is_sampled
     return joined(
         f"The {target_scale(summary)} for {target_name(summary)}, over n simulated replicates, with"
         " Monte Carlo standard errors in brackets.",
-        "Coverage is that of the 95% interval; bias-eliminated, it is of the mean estimate.",
+        "Each value is an average over the region." * is_average,
+        "Coverage is that of the 95% interval"
+        + ("." if is_average else "; bias-eliminated, it is of the mean estimate."),
         f"The share of intervals that exclude {null_text(summary)} is"
         f" {rejection_meaning(summary)}.",
         summary.cells["series"].nunique() > 1
+        and not is_average
         and f"Relative precision is the gain in 1 / variance over {summary.reference_label}.",
         truth_note(summary),
         *_target_caveats(summary),
@@ -154,8 +164,9 @@ def _target_caveats(summary: Summary) -> list[str]:
         for series, count in fits.loc[lacks, "cell"].map(cells["series"]).value_counts().items()
     ]
     for cell, true in summary.target[["cell", "true"]].to_numpy():
-        if np.isnan(true) or not summary.estimands[cell].design.facts.has_oracle:
-            notes.append(summary.estimands[cell].design.no_estimand)
+        estimand = summary.estimands[cell]
+        if (np.isnan(true) and not estimand.varies) or not estimand.design.facts.has_oracle:
+            notes.append(estimand.design.no_estimand)
     return list(dict.fromkeys(notes))
 
 
@@ -383,7 +394,8 @@ def failures(summary: Summary) -> pd.DataFrame:
 
 def summary_text(summary: Summary) -> str:
     """For a terminal, within 80 columns: the two tables in brief, and what went wrong."""
-    tables = list(map(_target_in_brief, summary.by_estimand))
+    tables = [fill(text, _WIDTH) for text in _answers(summary)]
+    tables += map(_target_in_brief, summary.by_estimand)
     tables += [_measures_in_brief(summary)] if summary.headline() else []
     messages = [
         f"{group['series']}, {group['what']}: {' '.join(group['message'].split())[:200]}"
@@ -401,6 +413,7 @@ def summary_html(summary: Summary) -> str:
     if summary.headline():
         tables.append((summary_table(summary), summary_note(summary)))
     parts = [f"<p><b>{escape(title)}</b></p>"] if (title := summary.options.title) else []
+    parts += [f"<p>{escape(text)}</p>" for text in _answers(summary)]
     for place, (table, note) in enumerate(tables, 1):
         text, more = _first_conditions(table)
         with pd.option_context("display.max_colwidth", None):
@@ -408,6 +421,14 @@ def summary_html(summary: Summary) -> str:
         ending = completeness(summary) if place == len(tables) else ""
         parts.append(f"<p><small>{escape(f'{note} {ending} {more}')}</small></p>")
     return "".join(parts)
+
+
+def _answers(summary: Summary) -> list[str]:
+    """The findings on when each method works, about the first estimand."""
+    if not summary.asks_when:
+        return []
+    about = f"These are about {target_name(summary)}." if summary.by_estimand[1:] else ""
+    return [*findings(summary), *filter(None, [joined(about, findings_note(summary))])]
 
 
 def by_condition(text: pd.DataFrame, caption: str, note: str) -> Table:
@@ -421,7 +442,8 @@ def _target_in_brief(summary: Summary) -> str:
     """Only the main measures, so that a method takes one line."""
     text, more = _first_conditions(target_table(summary))
     text["Condition"] += ": true effect " + text.pop("True")
-    shown = [summary.formats[name].heading for name in ("bias", "empirical_se", "coverage")]
+    spread = "mse" if summary.region.is_sampled else "empirical_se"
+    shown = [summary.formats[name].heading for name in ("bias", spread, "coverage")]
     text[shown[1]] = text[shown[1]].str.partition(" (")[0]
     null, grids = summary.target["is_null"][: len(text)].to_numpy(), []
     for meaning, rows in {"type_i_error": text[null], "power": text[~null]}.items():
@@ -433,6 +455,7 @@ def _target_in_brief(summary: Summary) -> str:
             ]
             grids.append(Table(rows[columns], headings=1).text(_WIDTH))
     title = f"T{target_name(summary)[1:]} ({target_scale(summary)})"
+    title += ", averaged over the region" * summary.region.is_sampled
     note = "Monte Carlo SE in brackets; more measures are in tables/target.csv."
     note = joined(note, *_target_caveats(summary), more)
     return fill(title, _WIDTH) + "\n" + "\n\n".join([*grids, fill(note, _WIDTH)])
@@ -446,6 +469,7 @@ def _measures_in_brief(summary: Summary) -> str:
     text.iloc[:, 2:] = text.iloc[:, 2:].replace(f"{BEST} ", "*", regex=True)
     note = joined(
         "Means over n replicates (Monte Carlo SE). *: the best beyond Monte Carlo error.",
+        "Each is an average over the region." * summary.region.is_sampled,
         summary.selects
         and f"TPR, FPR, FDR and Exact are for {TRANSITION_NAMES[summary.transition]}.",
         *empty_notes(summary),

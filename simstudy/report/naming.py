@@ -6,7 +6,7 @@ figures give settings in a reader's words, while CSV files and commands keep the
 """
 
 import re
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -23,8 +23,9 @@ from simstudy.model.search.criteria import Criterion
 from simstudy.plugins.spec import is_description
 from simstudy.released import load_target
 from simstudy.report.table import abridged, listed
-from simstudy.settings import CONF, Words, build_inheriting, marker
+from simstudy.settings import CONF, Words, assigned, build_inheriting, marker
 from simstudy.simulate.design import Design, data_words
+from simstudy.simulate.region import ELSEWHERE, Interval, Sampled
 from simstudy.study.estimands import Estimand
 from simstudy.study.results import Results
 
@@ -53,6 +54,8 @@ _QUANTITIES = {
     "time_ill": ("the time spent ill until", "mean"),
 }
 _MOST_NAMED = 12
+SAMPLED = "[varies]"
+_NUMBERS = re.compile(r"(?<![\w>])(-?\d(?:[\d.]|,(?=\d{3})|e[-+])*(?<=\d)%?)")
 
 
 def setting_title(name: str) -> str:
@@ -73,6 +76,28 @@ def setting_phrase(name: str, value: object) -> str:
     if not words or text == "default":
         return f"{_plain(name)} = {text}"
     return words.phrase.format(text).replace("every 1 years", "every year")
+
+
+def facet_title(values: Mapping[Any, Any] | pd.Series) -> str:
+    """Such as "B.1, 500 subjects", from some settings' values."""
+    return ", ".join(v if k == "scenario" else setting_phrase(str(k), v) for k, v in values.items())
+
+
+def among(known: Sequence[str], spellings: Sequence[str], what: str) -> str:
+    """The first of the spellings that is known. The error names the first of all."""
+    for name in spellings:
+        if name in known:
+            return name
+    options = f"choose from {', '.join(known)}" if known else "it has none"
+    raise InputError(f"{what}={spellings[0]} is not in this study; {options}")
+
+
+def masked(text: str, other: str) -> str:
+    """A text about one point of a region, without the numbers that differ at an `other`."""
+    ours, theirs = _NUMBERS.split(text), _NUMBERS.split(other)
+    if ours[::2] != theirs[::2]:
+        return text if text == other else _NUMBERS.sub(SAMPLED, text)
+    return "".join(a if a == b else SAMPLED for a, b in zip(ours, theirs, strict=True))
 
 
 def _words(name: str) -> Words | None:
@@ -270,18 +295,37 @@ def _is_benchmark(method: Mapping[str, object]) -> bool:
     return knows_the_truth or bool(method.get("benchmark"))
 
 
-def method_text(method: Mapping[str, Any], design: Design | None = None) -> str:
-    """What the method does. With its `design`, also which covariates it fits."""
+def method_text(cell: Mapping[str, Any], design: Design | None = None) -> str:
+    """What a stored cell's method does. With its `design`, also which covariates it fits."""
+    other = _with_sampled(cell, lambda interval: interval.at(ELSEWHERE).item())
+    return masked(_described(cell["method"], design), _described(other, design))
+
+
+def _with_sampled(cell: Mapping[str, Any], value: Callable[[Interval], Any]) -> dict[str, Any]:
+    """A stored cell's method, with each sampled setting at this `value` of its interval."""
+    method = cell["method"]
+    for setting in (Sampled(**each) for each in cell.get("region", ())):
+        name = setting.name.removeprefix(f"method.{method['name']}.")
+        method = assigned(method, f"settings.{name}", value(setting.interval))
+    return method
+
+
+def cell_settings(cell: Mapping[str, Any]) -> list[str]:
+    """The settings of a stored cell's method, as they are typed."""
+    return _settings_text(_with_sampled(cell, str))
+
+
+def _described(method: Mapping[str, Any], design: Design | None) -> str:
     estimator = _estimator(method)
     if estimator is None:
         code = method["target"].removeprefix("__main__.")
-        settings = settings_text(method)
+        settings = _settings_text(method)
         origin = "Defined" if is_builtin(method) else "Defined by the user,"
         return f"{origin} in {code}" + (f", with {listed(settings)}." if settings else ".")
     return " ".join([estimator.describe(), *_details(estimator, design)])
 
 
-def settings_text(method: Mapping[str, Any]) -> list[str]:
+def _settings_text(method: Mapping[str, Any]) -> list[str]:
     """Each setting that has a value, as it is typed. A user's object goes by its class."""
     texts = []
     for key, value in method.get("settings", {}).items():

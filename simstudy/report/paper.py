@@ -56,13 +56,14 @@ def is_paper_study(results: Results) -> bool:
     return (
         all(map(paper_scenario, results.designs.values()))
         and all(map(is_builtin, methods))
+        and not results.point_count
         and any(method["name"] in PAPER_METHODS for method in methods)
     )
 
 
 def paper_scenario(design: Design) -> str | None:
     """The paper's label, such as "B.1", if it draws training samples as this design does."""
-    if not design.is_plain or design.target:
+    if not design.is_plain or design.target or design.region:
         return None
     paper, scenario, covariates = _paper(), design.scenario, design.covariates
     assert isinstance(scenario, Scenario) and isinstance(covariates, CovariateLaw)

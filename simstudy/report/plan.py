@@ -391,7 +391,7 @@ def paragraph(answer: Answer) -> str:
         design.summary,
         f"The design was as follows. {'; '.join(f'{k}: {v}' for k, v in facts.items())}.",
         f"Each simulated cohort was analysed by {method['label']}.",
-        naming.method_text(method, design),
+        naming.method_text({"method": method}, design),
         naming.baseline_text([record]),
         f"The aim was a {measure_title(aim)} of {measure_text(aim, aim.value)}{_object(answer)}.",
         f"It is reached with {solved.get(solve, f'{solve}={value}')}{subjects} "

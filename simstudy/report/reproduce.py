@@ -22,9 +22,10 @@ from simstudy.report.naming import is_builtin
 from simstudy.report.summary import ReportOptions
 from simstudy.settings import CONF, read_conf
 from simstudy.simulate.design import Design, paper_design
+from simstudy.simulate.region import as_typed
 from simstudy.simulate.scenario import Departures
 from simstudy.study.estimands import GIVEN
-from simstudy.study.results import Results
+from simstudy.study.results import Results, region_of
 
 OUTPUT = "out/reproduced"
 _LISTS = ("methods", "measures", "estimands")
@@ -48,6 +49,10 @@ class Recipe(NamedTuple):
 
 class _InMemory(str):
     """The name of something that a notebook or script defined, which no file can stand for."""
+
+
+class _Typed(str):
+    """An interval, or a setting that follows one. It is written without quotes."""
 
 
 class _UserClass(str):
@@ -110,6 +115,7 @@ def _shared_settings(results: Results, options: ReportOptions) -> Command:
     if "msep" in results.measures and (measures or any(d.target for d in results.designs.values())):
         shared["measures"] = ["msep", *shared.get("measures", [])]
     shared |= {f"precision.{key}": [value] for key, value in (results.precision or {}).items()}
+    shared |= {"points": [results.point_count]} if results.point_count else {}
     return shared | {f"report.{key}": [value] for key, value in options if value}
 
 
@@ -133,10 +139,13 @@ def _commands(results: Results) -> list[Command]:
         settings = results.settings[cell]
         if (key := (design, str(settings["baseline"]))) not in data:
             data[key] = _data_choice(results.designs[design], settings["baseline"])
-        most = results.manifest["runs"][-1]["replicates"] if results.precision else int(requested)
+        most = -(-int(requested) // (results.point_count or 1))
+        most = results.manifest["runs"][-1]["replicates"] if results.precision else most
         point = (
             data[key] | _Choice.of({"replicates": most}, {}) | _method_choice(settings["method"])
         )
+        sampled = as_typed(region_of(settings, results.designs)).items()
+        point |= _Choice.of({name: _Typed(text) for name, text in sampled}, {})
         records = results.manifest.get("estimands", {}).get(design, [])
         points += [point | choice for choice in _estimand_choices(records)]
     return _listed(
@@ -295,6 +304,7 @@ def _estimand_choices(records: list[dict[str, Any]]) -> list[_Choice]:
             file = name if name in alike else alike[-1]
             defaults, entries[name] = defaults | files[file], file if file == name else {name: file}
         values = record["settings"] | {key: record[key] for key in ("truth", "null_value")}
+        values |= {"truth": _Typed(f"${{{record['follows']}}}")} if record.get("follows") else {}
         choice = _Choice.of(*(_flat(f"estimand.{name}", each) for each in (values, defaults)))
         namesakes.setdefault(name, []).append(choice)
     listed = _Choice.of({"estimands": list(entries.values())} if entries else {}, {})
@@ -352,6 +362,8 @@ def _hydra(value: Any) -> str:
         return "{" + ",".join(f"{key}:{_hydra(item)}" for key, item in value.items()) + "}"
     if not isinstance(value, str):
         return json.dumps(value)
+    if isinstance(value, _Typed):
+        return value
     # Hydra reads a backslash as an escape only before a quote, or before its ${.
     escaped = re.sub(r'(\\*)("|$)', lambda m: 2 * m[1] + "\\" * len(m[2]) + m[2], value)
     return value if _WORD.fullmatch(value) else '"' + escaped.replace("${", r"\${") + '"'
@@ -361,7 +373,7 @@ def _python(command: Command) -> str:
     def text(values: list, listed: bool = False) -> str:
         # A list sweeps, and a tuple is one value.
         single = [tuple(value) if isinstance(value, list) else value for value in values]
-        items = [value if isinstance(value, _InMemory) else repr(value) for value in single]
+        items = list(map(_in_python, single))
         return items[0] if len(items) == 1 and not listed else f"[{', '.join(items)}]"
 
     plain = [f"{k}={text(v, k in _LISTS)}" for k, v in command.items() if "." not in k]
@@ -369,3 +381,10 @@ def _python(command: Command) -> str:
     settings = ["settings={" + ",\n              ".join(dotted) + "}"] * bool(dotted)
     arguments = [*plain, f"output={OUTPUT!r}", *settings]
     return "simstudy.run(\n" + "".join(f"    {argument},\n" for argument in arguments) + ")"
+
+
+def _in_python(value: Any) -> str:
+    if isinstance(value, _Typed) and (ends := re.search(r"interval\((.*?),(.*?)\)", value)):
+        options = ", log=True" * ("log" in value) + ", whole=True" * ("int(" in value)
+        return f"simstudy.interval({ends[1]}, {ends[2]}{options})"
+    return value if isinstance(value, _InMemory) else repr(value)

@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property
 from itertools import chain
 from pathlib import Path
+from typing import Any
 
 from matplotlib.figure import Figure
 
@@ -11,7 +12,8 @@ from simstudy.errors import InputError
 from simstudy.report import headline, paper, writer
 from simstudy.report.drawing import Sketch
 from simstudy.report.panels import MOST_PANELS
-from simstudy.report.sections import design, estimates, performance, sweeps
+from simstudy.report.plot import plot
+from simstudy.report.sections import design, estimates, performance, region, sweeps
 from simstudy.report.summary import Summary
 from simstudy.report.table import MISSING, Table, by_method, column, joined, listed, span
 from simstudy.writing import ReportFolder
@@ -20,6 +22,8 @@ _MOST_MESSAGES = 20
 # The sections' figures, by how their names begin. They are listed here too, so that a user gets one
 # without waiting for every table. A page that has reached its size leaves out the last first.
 _FIGURES: dict[str, Callable[[Summary], Iterable[Sketch]]] = {
+    "map": region.map_figures,
+    "effects": region.effect_figures,
     "summary": sweeps.overview_figures,
     "nested_loop": sweeps.nested_figures,
     "msep": performance.msep_figures,
@@ -29,21 +33,20 @@ _FIGURES: dict[str, Callable[[Summary], Iterable[Sketch]]] = {
     "zip": estimates.zip_figures,
     "correlation": design.correlation_figures,
 }
+_OF_A_REGION = ("map", "effects", "correlation")  # the others take a condition for one point
 
 
 def write_study(summary: Summary, output: Path) -> None:
     """Replace the report in `output`. Its title and reference are kept there for later ones."""
-    sections = (
-        _opening,
-        design.section,
+    of_conditions = (
         sweeps.section,
         performance.prediction,
         performance.selection,
         estimates.section,
         _beside_the_paper,
-        _fits,
-        _terms,
     )
+    details = () if summary.region.is_sampled else of_conditions
+    sections = (region.section, _opening, design.section, *details, _fits, _terms)
     blocks = [block for section in sections for block in section(summary)]
     blocks += (writer.csv_file(f"tables/{k}.csv", v, 6) for k, v in summary.tables().items())
     filters = {"Method": list(summary.cells["series"].unique()), "Condition": list(summary.designs)}
@@ -58,15 +61,19 @@ class Figures(Mapping[str, Figure]):
         self._summary = summary
 
     def plot(
-        self, measure: str | Sequence[str], against: str | None = None, estimand: str | None = None
+        self,
+        measure: str | Sequence[str],
+        against: str | None = None,
+        estimand: str | None = None,
+        where: Mapping[str, Any] | None = None,
+        facets: str | Sequence[str] = (),
     ) -> Figure:
-        """One or more measures, named as in summary.csv, against the swept setting `against`.
+        """One or more measures, named as in summary.csv, against the setting `against`.
 
         Without it, a nested-loop plot if settings are crossed, and else a row a condition.
         A rate without its transition, such as "fdr", is for illness.
         """
-        names = [measure] if isinstance(measure, str) else list(measure)
-        return sweeps.plot(self._summary, names, against, estimand)
+        return plot(self._summary, measure, against, estimand, where, facets)
 
     def bias(self, transition: str) -> Figure:
         """The figure `bias` for another transition: "0->2" or "1->2"."""
@@ -98,7 +105,8 @@ class Figures(Mapping[str, Figure]):
     @cached_property
     def _sketches(self) -> dict[str, Sketch]:
         summaries = self._summary.by_estimand or [self._summary]
-        found = (find(summary) for find in _FIGURES.values() for summary in summaries)
+        kinds = _OF_A_REGION if self._summary.region.is_sampled else _FIGURES
+        found = (_FIGURES[kind](summary) for kind in kinds for summary in summaries)
         return {sketch.name: sketch for sketch in chain(*found)}
 
 
@@ -117,6 +125,10 @@ def _main_results(summary: Summary) -> Iterator[writer.Block]:
     """The findings, one figure and one table: of the target if there is one."""
     fits, winners = summary.measures["fits"], headline.best_methods(summary)
     measures, note = headline.summary_table(summary), headline.summary_note(summary)
+    if summary.asks_when:
+        yield writer.heading(
+            "Averages over the region" if summary.region.is_sampled else "Each condition"
+        )
     yield writer.paragraph("There are no results to summarize yet." * summary.records.fits.empty)
     is_whole = (fits["n"] >= fits["requested"]).all() and summary.measures["failures"].empty
     warning = writer.paragraph(headline.completeness(summary) * (not is_whole), "warning")
@@ -147,10 +159,11 @@ def _target(summary: Summary, warning: writer.Block, has_others: bool) -> Iterat
     name, scale = headline.target_name(summary), headline.target_scale(summary)
     text, note = headline.target_table(summary), headline.target_note(summary)
     yield writer.heading(f"T{name[1:]} ({scale})") if has_others else None
-    yield from (writer.paragraph(headline.target_verdict(summary), "lead"), warning)
+    verdict = "" if summary.asks_when else headline.target_verdict(summary)
+    yield from (writer.paragraph(verdict, "lead"), warning)
     yield _first_screen(summary, Table(text.copy(), note, name="target", scrolls=False))
     yield writer.folded_findings(target_findings(summary), len(summary.designs) > 1)
-    yield estimates.zip_plots(summary)
+    yield None if summary.region.is_sampled else estimates.zip_plots(summary)
     yield _differences(summary) if has_others else None
     # The true effect is the same for all methods, so it goes in the condition's heading.
     text["Condition"] += " (true effect " + text.pop("True") + ")"
@@ -159,7 +172,8 @@ def _target(summary: Summary, warning: writer.Block, has_others: bool) -> Iterat
 
 
 def _first_screen(summary: Summary, table: Table) -> writer.Block:
-    return writer.Element("div", [*sweeps.overview_figures(summary), table], {"class": "first"})
+    figures = [] if summary.region.is_sampled else sweeps.overview_figures(summary)
+    return writer.Element("div", [*figures, table], {"class": "first"})
 
 
 def _caption(summary: Summary, default: str) -> str:
@@ -225,8 +239,7 @@ def _fits(summary: Summary) -> Iterator[writer.Block]:
         "CPU-seconds a fit": column(rows, "cpu_seconds", 3),
     }
     if rows["cpu_seconds_ratio"].notna().any():
-        reference = rows.loc[rows["method"] == summary.reference, "series"].iloc[0]
-        columns[f"Ratio to {reference}"] = column(rows, "cpu_seconds_ratio", 2)
+        columns[f"Ratio to {summary.reference_series}"] = column(rows, "cpu_seconds_ratio", 2)
     note = (
         "Mean (MCSE); a ratio is over the replicates that both methods completed. Each fit's values"
         " and warnings are in tables/replicates.csv."

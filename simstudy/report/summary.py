@@ -15,6 +15,7 @@ from simstudy.measures import summaries
 from simstudy.measures.montecarlo import margin
 from simstudy.measures.records import (
     EFFECT,
+    MEANS,
     RATES,
     TARGET_MEASURES,
     Records,
@@ -26,6 +27,7 @@ from simstudy.measures.records import (
 from simstudy.measures.summaries import IDEALS, ORACLE, PROPOSED
 from simstudy.report import naming
 from simstudy.report.paper import beside_published, is_paper_study
+from simstudy.report.surfaces import Region, Response
 from simstudy.report.table import MSEP_SCALE, column
 from simstudy.settings import Settings, checked
 from simstudy.simulate.design import Design
@@ -34,6 +36,8 @@ from simstudy.study.results import Results
 from simstudy.writing import ReportFolder
 
 _NAMES = ["condition", "series", "method"]
+_MOST_MAPPED = 6  # of the measures that a study asked for
+OF_ONE_POINT = ("empirical_se", "model_se", "bias_eliminated_coverage", "relative_precision")
 RATE_TITLES = dict(zip(RATES, ("TPR", "FPR", "FDR", "Exact"), strict=True))
 
 
@@ -147,7 +151,49 @@ class Summary:
     @cached_property
     def by_estimand(self) -> list["Summary"]:
         """The same summary about each estimand in turn."""
-        return [replace(self, estimand=name) for name in self.records.targets["estimand"].unique()]
+        names = self.records.targets["estimand"].unique()
+        return [self if name == self.estimand else replace(self, estimand=name) for name in names]
+
+    def of_estimand(self, name: str | None) -> "Summary":
+        """The summary about the estimand that a user names; by default this one."""
+        about = {each.estimand: each for each in self.by_estimand}
+        return self if name is None else about[naming.among(list(about), [name], "estimand")]
+
+    @cached_property
+    def region(self) -> Region:
+        """The measures as functions of the settings."""
+        return Region(self.results, self.records, self.estimand)
+
+    @property
+    def asks_when(self) -> bool:
+        """Whether the settings are sampled, or are too many to read their effects off a table."""
+        region = self.region
+        return region.is_sampled or (len(region.swept or ()) > 2 and not region.obstacle)
+
+    def mapped(self) -> list[str]:
+        """The measures whose surfaces the report shows."""
+        if self.region.obstacle:
+            return []
+        asked = [] if self.suffix else [*self.records.ideals][:_MOST_MAPPED]
+        failures = ["failure"] * (len(self.measures["failures"]) > 0.002 * len(self.results.fits))
+        measures = dict.fromkeys([*self.leading(), *asked, *failures])
+        return [
+            name for name in measures if name in self.region.values and self.region.fitted(name)
+        ]
+
+    @property
+    def ranked_by(self) -> str:
+        """The measure by which one method is said to overtake another; empty if there is none."""
+        names = ["mse"] if self.has_target else [*self.records.ideals, *self.leading()]
+        ranked = (name for name in self.measured(names) if np.isinf(self.formats[name].ideal or 0))
+        return next(ranked, "")
+
+    def differences(self) -> dict[str, Response]:
+        """By series, the surface of that measure minus the reference's. No benchmark has one."""
+        if self.region.obstacle or not self.ranked_by:
+            return {}
+        rivals = self.cells.loc[~self.cells["_benchmark"], "series"]
+        return self.region.fitted(self.ranked_by, self.reference_series, rivals.unique())
 
     @property
     def suffix(self) -> str:
@@ -194,6 +240,11 @@ class Summary:
     def reference_label(self) -> str:
         """The label of the method that the others are compared with."""
         return self.cells.loc[self.cells["method"] == self.reference, "label"].iloc[0]
+
+    @property
+    def reference_series(self) -> str:
+        """Its name as a series: the first, if its settings are swept."""
+        return self.cells.loc[self.cells["method"] == self.reference, "series"].iloc[0]
 
     @property
     def published(self) -> pd.DataFrame:
@@ -259,11 +310,28 @@ class Summary:
             "measures": bool(self.records.ideals),
             "msep": self.predicts,
             "selection_rates": self.selects,
-            "selection_frequency": self.selects,
+            "selection_frequency": self.selects and not self.region.is_sampled,
+            "coefficients": not self.region.is_sampled,  # these two need one truth for all fits
             "intervals": self.pools,
-            "published": not self.has_target,
+            "published": not (self.has_target or self.region.is_sampled),
         }
-        return {name: self._with_settings(name) for name in self.measures if wanted.get(name, True)}
+        shown = (name for name in self.measures if wanted.get(name, True))
+        return {name: self._with_settings(name) for name in shown} | self._surface_tables()
+
+    def _surface_tables(self) -> dict[str, pd.DataFrame]:
+        tables: dict[str, list[pd.DataFrame]] = {}
+        for view in (view for view in self.by_estimand or [self] if view.asks_when):
+            parts = {(measure, ""): view.region.fitted(measure) for measure in view.mapped()}
+            parts[view.ranked_by, view.reference_series] = view.differences()
+            for surface in (view.region.named(*key, parts[key]) for key in parts if parts[key]):
+                about = (
+                    {"estimand": view.estimand * (surface.measure in MEANS)}
+                    if view.has_target
+                    else {}
+                )
+                tables.setdefault("factors", []).append(surface.factors.assign(**about))
+                tables.setdefault("surfaces", []).append(surface.checks.assign(**about))
+        return {name: pd.concat(parts, ignore_index=True) for name, parts in tables.items()}
 
     def _with_settings(self, name: str) -> pd.DataFrame:
         """A table with a column for each swept setting, in place of the names of its rows."""
@@ -303,6 +371,8 @@ def summarize(results: Results, options: ReportOptions | None = None) -> Summary
     paired = summaries.paired_differences(records, reference if options.reference else "")
     intervals = summaries.intervals_after_selection(records)
     target = summaries.target_performance(records, reference)
+    if results.point_count:  # these would take the spread between points for a method's own
+        target[[name + end for name in OF_ONE_POINT for end in ("", "_mcse")]] = np.nan
     performance = summaries.performance(records)
     if has_target:  # its own bias and coverage take the place of those pooled over covariates
         pooled = performance["measure"].isin(["relative_bias_01", "coverage"])
@@ -428,6 +498,7 @@ def _formats(records: Records, labels: list[str]) -> dict[str, Format]:
         "coverage": _share("Coverage", IDEALS["coverage"]),
         "median_width": Format("Median width", None, log=True),
         "overall_power": _share("Overall power", np.inf),
+        "failure": _share("Failure rate", -np.inf),
         "cpu_seconds": Format("CPU-seconds a fit", -np.inf, log=True),
     }
     return formats
@@ -438,7 +509,8 @@ def _target_formats(summary: Summary) -> dict[str, Format]:
     type_i_error, power = _share("Type I error", 0.05), _share("Power", np.inf)
     null, digits = summary.target["is_null"], 3
     if not all(estimand.transition for estimand in summary.estimands.values()):
-        digits = _digits(summary.target["empirical_se"].fillna(summary.target["true"]))
+        sizes = summary.target["empirical_se"].fillna(summary.target["mse"] ** 0.5)
+        digits = _digits(sizes.fillna(summary.target["true"]))
         digits -= digits > 3
     either = type_i_error if null.all() else _share("Rejection", 0.05) if null.any() else power
     return {

@@ -100,14 +100,16 @@ class Sampled(DataSettings):
 
     Attributes:
         name: Its place among the settings.
-        source: The setting that was given the interval. Another follows it by `${source}`.
+        source: The setting that was given the interval, as it was spelled.
         dimension: Its coordinate in the Sobol' sequence.
+        is_follower: Whether it is another setting, which was given as `${source}`.
     """
 
     name: str
     source: str
     dimension: int
     interval: Interval
+    is_follower: bool = False
 
     def values(self, seed: int, replicates: ArrayLike) -> np.ndarray:
         """Its value in each of these replicates."""
@@ -123,7 +125,7 @@ def values_at(region: Iterable[Sampled], seed: int, replicate: int) -> dict[str,
 
 def as_typed(region: Iterable[Sampled]) -> dict[str, str]:
     """Each sampled setting's interval, as on the command line."""
-    return {setting.name: str(setting.interval) for setting in region}
+    return {s.name: f"${{{s.source}}}" if s.is_follower else str(s.interval) for s in region}
 
 
 def point_text(values: Mapping[str, float]) -> str:

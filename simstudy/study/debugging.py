@@ -325,5 +325,5 @@ def _coefficients(row: Row, design: Design) -> pd.DataFrame:
 
 
 def _answers(result: MethodResult) -> pd.DataFrame:
-    rows = [(name, *answer) for name, answer in result.estimands.items()]
+    rows = [(name, *np.ravel(answer)) for name, answer in result.estimands.items()]
     return pd.DataFrame(rows, columns=["estimand", *ESTIMATES])

@@ -61,7 +61,7 @@ class EstimandSpec(PluginSpec):
     def without_code(cls, record: Mapping[str, Any]) -> Self:
         """A stored estimand. It can be asked of methods and reported, though its code is gone."""
         target = GIVEN if record["source"] else record["target"]
-        stated = {key: record.get(key) for key in ("truth", "null_value", "follows")}
+        stated: Any = {key: record.get(key) for key in ("truth", "null_value", "follows")}
         return cls(record["name"], target, record["settings"], record["label"], **stated)
 
     def record(self, output: Path) -> dict[str, Any]:

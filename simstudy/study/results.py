@@ -452,6 +452,17 @@ def _swept_settings(cells: Iterable[_Grouped]) -> list[str]:
     return sorted(names, key=lambda name: (not _changes_data(name), name))
 
 
+def differing_settings(manifest: Manifest, ours: list[str], theirs: list[str]) -> list[str]:
+    """The settings whose values are not the same in two lists of stored cells."""
+    groups = _settings_by_cell(manifest)
+
+    def values(cells: list[str], name: str) -> set[str]:
+        return {_json(group[name]) for c in cells for group in groups[c].values() if name in group}
+
+    swept = _swept_settings(groups[cell] for cell in (*ours, *theirs))
+    return [name for name in swept if values(ours, name) != values(theirs, name)]
+
+
 def _changes_data(name: str) -> bool:
     """Whether a setting is of the data, and not of their analysis."""
     return not name.startswith(("baseline", "method."))

@@ -1,5 +1,6 @@
 """Computing the fits that a folder lacks, or saying in a dry run what that would take."""
 
+import json
 import math
 import sys
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -23,18 +24,21 @@ from simstudy.study.cells import Cell, MeasureSpec, distinct_cells, with_stored_
 from simstudy.study.manifest import (
     Manifest,
     earlier_manifest,
+    empty_manifest,
     record_run,
     record_truths,
     stored_truths,
     undone_if_restarted,
     with_cells,
+    with_run,
+    with_truths,
 )
 from simstudy.study.recheck import recheck
 from simstudy.study.replicate import Row
-from simstudy.study.results import Results, cell_table, load_results
+from simstudy.study.results import Results, cell_table, load_results, results_in
 from simstudy.study.settings import Precision, RunSettings, shard_numbers
-from simstudy.study.store import Backlog, Shares, Store
-from simstudy.study.truths import sampled_truths
+from simstudy.study.store import SCHEMA, Backlog, Shares, Store
+from simstudy.study.truths import estimands_in, sampled_truths
 from simstudy.study.workers.supervisor import (
     Pool,
     Supervisor,
@@ -156,6 +160,7 @@ class Request:
         """What the manifest holds of the run, beside its cells, replicates and measures."""
         details = {
             "msep": self.lists_msep and any(cell.design.target for cell in self.cells),
+            "precision": self.settings.precision and self.settings.precision.model_dump(),
             "points": self.settings.points,
             "shards": shard_numbers(self.settings.shard)[1],
         }
@@ -272,8 +277,8 @@ class Run:
             self.progress(self.done, total)
 
         output, n_jobs = request.settings.output, request.settings.n_jobs
-        truths = stored_truths(earlier_manifest(output))
-        truths = sampled_truths(request.cells, truths, None, session.pool, n_jobs)
+        estimands, truths = estimands_in(request.cells), stored_truths(earlier_manifest(output))
+        truths = sampled_truths(estimands, truths, None, session.pool, n_jobs)
         self._record(targets, versions, computes=total > 0 or session.store.has_parts())
         record_truths(output, truths)
         if total > self.done:
@@ -284,14 +289,14 @@ class Run:
         results = load_results(output)
         if request.settings.shard:  # how precise a truth must be shows only in the whole study
             return results
-        truths = sampled_truths(request.cells, truths, results, session.pool, n_jobs)
+        truths = sampled_truths(estimands, truths, results, session.pool, n_jobs)
         return load_results(output) if record_truths(output, truths) else results
 
     def _record(self, targets: dict[str, int], versions: list[dict], computes: bool) -> None:
         request, settings = self.request, self.request.settings
         details: dict[str, Any] = {"workers": list(versions)} if versions else {}
         if settings.precision:
-            details |= {"precision": settings.precision.model_dump(), "reached": targets}
+            details["reached"] = targets
         asked = settings.output, request.cells, settings.replicates, request.measures
         details |= request.details
         record_run(*asked, details, computes=computes, benchmarks=request.benchmarks)
@@ -438,7 +443,25 @@ def _verdict(precision: Precision, label: str, count: int, error: float) -> str:
     return f"{wanted} is NOT met at replicates={count} ({reached})."
 
 
-# A dry run.
+# Before a run.
+
+
+def planned(
+    cells: Iterable[Cell], measures: Iterable[MeasureSpec], settings: RunSettings
+) -> Results:
+    """The study as a store would describe it before its first fit. Nothing is written."""
+
+    def attempt(request: Request) -> Results:
+        with run_pool() as (_, pool):
+            with pool.supervisor() as supervisor:
+                request.try_out(request.cells, supervisor)
+            truths = sampled_truths(estimands_in(request.cells), {}, None, pool, settings.n_jobs)
+        run = request.cells, settings.replicates, request.measures, request.details
+        manifest = with_run(empty_manifest(), settings.output, *run, benchmarks=request.benchmarks)
+        stored = json.loads(json.dumps(with_truths(manifest, truths)))
+        return results_in(stored, SCHEMA.empty_table())
+
+    return following_files(Request.checked(cells, measures, settings), attempt)
 
 
 @dataclass(frozen=True, eq=False)

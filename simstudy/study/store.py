@@ -113,13 +113,16 @@ class Store:
     def compact(self) -> None:
         """Merge the small files into a few large ones."""
         if self.has_parts():
-            old = self._files()
-            new = {self._write("fits", content) for content in _pieces(self._combine(old))}
-            _sync_folder(self.fits)
-            # Parts go last: while one is left, the next run compacts again.
-            for path in sorted(set(old) - new):
-                path.unlink()
-            self._added.clear()
+            self.replace(self._combine(self._files()))
+
+    def replace(self, table: pa.Table) -> None:
+        """Hold this table, which has every fit that is stored now."""
+        old, new = self._files(), {self._write("fits", content) for content in _pieces(table)}
+        _sync_folder(self.fits)
+        # Parts go last: while one is left, the next run compacts again.
+        for path in sorted(set(old) - new):
+            path.unlink()
+        self._added.clear()
 
     def _files(self) -> list[Path]:
         return sorted(self.fits.glob("[!.]*.parquet"))
@@ -277,6 +280,10 @@ class Shares:
     def numbers(self, design: str, replicates: int) -> set[int]:
         """Those among the first so many replicates of the design with this id."""
         return self._numbers((self._part - self._turns[design]) % self._parts, replicates)
+
+    def shard_of(self, design: str, number: int, parts: int) -> int:
+        """Which of so many shards has this replicate, from 1."""
+        return (number + self._turns[design] - 1) % parts + 1
 
     def _dealt(self, remainder: int, replicates: int) -> set[int]:
         numbers = replicate_numbers(replicates, self._points)

@@ -17,22 +17,25 @@ FIRST_SAMPLES = 8
 SHARE = 0.25  # of the study's Monte Carlo error, which a truth's then raises by 3%
 AT_ONCE = 16  # samples in one request to a worker
 
+Places = Mapping[tuple[str, str], Estimand]  # by design id and name
 Truths = dict[str, SampledTruth]  # by `Estimand.truth_key`
 
 
+def estimands_in(cells: Iterable[Cell]) -> Places:
+    """Those of these cells."""
+    return {
+        (cell.design_id, estimand.name): estimand for cell in cells for estimand in cell.estimands
+    }
+
+
 def sampled_truths(
-    cells: Iterable[Cell], known: Truths, results: Results | None, pool: Pool, n_jobs: int | None
+    estimands: Places, known: Truths, results: Results | None, pool: Pool, n_jobs: int | None
 ) -> Truths:
     """The `known` truths, with a first value of the others. Given `results`, each is made precise.
 
     Samples are numbered, and are added in an order that does not depend on the workers.
     """
-    asked = {
-        (cell.design_id, estimand.name): estimand
-        for cell in cells
-        for estimand in cell.estimands
-        if estimand.stated_truth is None
-    }
+    asked = {place: e for place, e in estimands.items() if e.stated_truth is None}
     goals = _goals(results) if asked and results else {}
     truths = {e.truth_key: SampledTruth() for e in asked.values()} | known
 

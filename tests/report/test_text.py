@@ -72,11 +72,11 @@ def test_a_verdict_follows_the_paired_difference(shift, verdict):
 @pytest.mark.parametrize("name", sorted(path.stem for path in CONF.glob("method/*.yaml")))
 def test_no_built_in_method_is_described_as_the_user_s(name):
     method = {"name": name, "target": "mine.fit"}
-    assert "user" not in method_text(method)
-    assert "user" in method_text(method | {"source": "mine.py"})
+    assert "user" not in method_text({"method": method})
+    assert "user" in method_text({"method": method | {"source": "mine.py"}})
 
 
 def test_a_stored_setting_without_effect_does_not_hide_what_the_method_does():
     method = {"name": "reg_idm_ict", "target": "simstudy.study.methods.RegIdmIct"}
     idle = {"penalty": "lasso", "lambdas": [1, 2, 3], "n_lambdas": 7, "gamma": 5}
-    assert "Lambda is 1, 2 and 3" in method_text(method | {"settings": idle})
+    assert "Lambda is 1, 2 and 3" in method_text({"method": method | {"settings": idle}})

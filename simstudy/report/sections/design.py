@@ -41,6 +41,8 @@ from simstudy.report.table import (
 from simstudy.simulate.design import Design
 from simstudy.simulate.generator import EVENT_TITLES
 from simstudy.simulate.parametric import CovariateLaw
+from simstudy.simulate.region import Sampled
+from simstudy.study.results import region_of
 
 _MOST_COVARIATES = 100
 _OF_TEST_SAMPLES = ("The true F01", "Test subjects")  # how a generator's sentences on them begin
@@ -81,7 +83,8 @@ def section(summary: Summary) -> Iterator[writer.Block]:
     command = writer.paragraph(recipe.introduction, "note"), writer.code(recipe.code, "command")
     yield writer.folded("To reproduce", *command, is_open=len(recipe.code) < 500)
     yield writer.text_file("tables/design.md", partial(design_markdown, summary))
-    yield from writer.manuscript("events", _table_s2(summary))
+    if not summary.region.is_sampled:
+        yield from writer.manuscript("events", _table_s2(summary))
 
 
 def paragraphs(summary: Summary) -> dict[str, str]:
@@ -98,11 +101,11 @@ def paragraphs(summary: Summary) -> dict[str, str]:
     }
 
 
-def design_markdown(summary: Summary) -> str:
+def design_markdown(summary: Summary, texts: dict[str, str] | None = None) -> str:
     """The paragraphs, their tables and the commands, to paste into a manuscript."""
     tables = {"Data-generating mechanisms": _conditions(summary), "Estimands": _effects(summary)}
     parts = []
-    for heading, text in paragraphs(summary).items():
+    for heading, text in (texts or paragraphs(summary)).items():
         parts += [f"## {heading}\n", f"{markdown_text(text)}\n"]
         parts += [tables[heading].markdown()] if heading in tables else []
     recipe = recipe_of(summary.results, summary.options)
@@ -112,7 +115,7 @@ def design_markdown(summary: Summary) -> str:
 
 def _aims(summary: Summary) -> str:
     count = summary.cells["method"].nunique()
-    shared = naming.condition_settings(summary.results)
+    shared = dict.fromkeys([*naming.condition_settings(summary.results), *_sampled(summary)])
     effects = "estimating their effects" if summary.selects else "estimating covariates' effects"
     tasks = [
         "selecting covariates" * summary.selects,
@@ -141,7 +144,11 @@ def _data(summary: Summary) -> str:
         f"{part} has {what}" for part, what in _PAPER_SCENARIOS.items() if part in labels
     )
     seeds = listed(map(str, sorted({design.seed for design in designs})), "or")
-    tests = f" and a test sample of {_values(design.n_test for design in designs)}"
+    tests, points = (
+        f" and a test sample of {_sizes(designs, 'n_test')}",
+        summary.results.point_count,
+    )
+    counts = _values(-(-cells["requested"] // (points or 1)))
     return joined(
         "All data are simulated. Subjects start healthy (state 0) and may fall ill (1) or die (2).",
         *_generators(summary),
@@ -149,17 +156,52 @@ def _data(summary: Summary) -> str:
         key and f"In their labels, {key}.",
         sweeps and f"They vary {listed(sweeps)}.",
         base and f"A condition's name gives only its departures from {base}.",
-        f"Each has {_values(cells['requested'])} replicates, drawn from seed {seeds}, of a training"
-        f" sample of {_values(design.n_train for design in designs)} subjects"
+        _points(summary),
+        f"Each{' point' * bool(points)} has {counts} replicate{'s' * (counts != '1')}, drawn from"
+        f" seed {seeds}, of a training sample of {_sizes(designs, 'n_train')} subjects"
         f"{tests if summary.records.ideals else ''}.",
     )
+
+
+def _sampled(summary: Summary) -> dict[str, Sampled]:
+    """The settings that were given an interval, by name."""
+    return {k: s for region in summary.results.intervals.values() for k, s in region.items()}
+
+
+def _points(summary: Summary) -> str:
+    ranges = [
+        f"{_the(name)} ({each.interval.low:g} to {each.interval.high:g}"
+        f"{', on the log scale' * each.interval.log})"
+        for name, each in _sampled(summary).items()
+    ]
+    cells = summary.results.settings.values()
+    region = chain(*(region_of(cell, summary.results.designs) for cell in cells))
+    followers = {
+        f"T{_the(each.name)[1:]} equals {_the(each.source)}.": None
+        for each in region
+        if each.is_follower
+    }
+    return joined(
+        ranges
+        and f"A scrambled Sobol' sequence spreads {summary.results.point_count:,} points evenly"
+        f" over {listed(ranges)}. Each point has its own random numbers.",
+        *followers,
+    )
+
+
+def _sizes(designs: Iterable[Design], name: str) -> str:
+    """Those of the training samples or of the test samples."""
+    for interval in (each.interval for d in designs for each in d.region if each.name == name):
+        return f"{interval.low:,.0f} to {interval.high:,.0f}"
+    return _values(getattr(design, name) for design in designs)
 
 
 def _generators(summary: Summary) -> list[str]:
     """The generators' own sentences. One that is not true of all conditions says of how many."""
     places: dict[str, list[str]] = {}
     for condition, design in summary.designs.items():
-        for sentence in design.summary.removesuffix(".").split(". "):
+        text = naming.masked(design.summary, design.elsewhere.summary)
+        for sentence in text.removesuffix(".").split(". "):
             if summary.records.ideals or not sentence.startswith(_OF_TEST_SAMPLES):
                 places.setdefault(sentence, []).append(condition)
     total = len(summary.designs)
@@ -201,6 +243,7 @@ def _estimand(summary: Summary) -> str:
         and "It is what a Cox model converges to on the true times of that event, adjusted for"
         f" {adjusted or 'nothing'}.",
         values and f"Its true {'hazard ratio' if is_log else 'value'} is {values}.",
+        estimand.varies and "Its true value is that at each point.",
         truth_note(summary),
     )
 
@@ -208,7 +251,7 @@ def _estimand(summary: Summary) -> str:
 def _methods(summary: Summary) -> str:
     results, texts = summary.results, dict[str, dict[str, None]]()
     for cell, label, series, design in summary.cells[["label", "series", "design"]].itertuples():
-        text = naming.method_text(results.settings[cell]["method"], results.designs[design])
+        text = naming.method_text(results.settings[cell], results.designs[design])
         name = label if series.removesuffix(naming.DAGGER) == label else series
         texts.setdefault(name, {})[text] = None
     described = [
@@ -240,22 +283,31 @@ def _performance(summary: Summary) -> str:
             named.append(_MEASURES[record["name"]])
     precision, several = results.precision, summary.cells["series"].nunique() > 1
     rejects = "the null value (the type I error where that is true, and else the power)"
+    at_one = not summary.region.is_sampled  # some measures have a meaning only at one point
     if len(summary.by_estimand) == 1:
         rejects = f"{null_text(summary)} ({rejection_meaning(summary)})"
     return joined(
         summary.has_target
-        and f"For {'each' if summary.by_estimand[1:] else 'the'} target: bias, empirical and model"
-        " standard errors, mean square error, the coverage of 95% intervals and their"
-        " bias-eliminated coverage, the share of intervals that"
+        and f"For {'each' if summary.by_estimand[1:] else 'the'} target: bias,"
+        f" {'empirical and model standard errors, ' * at_one}mean square error, the coverage of 95%"
+        f" intervals{' and their bias-eliminated coverage' * at_one}, the share of intervals that"
         f" exclude {rejects}"
-        + (f", and the precision relative to {summary.reference_label}." if several else "."),
+        + (
+            f", and the precision relative to {summary.reference_label}."
+            if several and at_one
+            else "."
+        ),
         named and f"In the test sample: {'; '.join(named)}.",
         summary.selects
         and "For selection: the true and false positive rates, the false discovery rate, and how"
         " often exactly the true set is selected.",
         summary.pools
         and f"For the effects of {'selected' if summary.selects else 'the'} covariates: bias,"
-        " empirical and model standard errors, and the coverage and width of 95% intervals.",
+        f" {'empirical and model standard errors, ' * at_one}and the coverage and width of 95%"
+        " intervals.",
+        summary.asks_when
+        and "The main measures are smoothed over the settings by a Gaussian process, whose limits"
+        " allow for its misfit.",
         "Each comes with its Monte Carlo standard error. A fit that failed or did not converge is"
         " counted and left out; no replicate is redrawn.",
         precision
@@ -283,12 +335,14 @@ def _conditions(summary: Summary) -> Table:
         paper = {"In the paper": paper_scenario(design)} if summary.of_paper else {}
         fitted = naming.value_words("baseline", baseline["name"]) + knots
         last = {"Fitted baseline": fitted, "Seed": str(design.seed)}
-        rows.append({"Condition": condition, **paper, **design.description, **last})
+        other = design.elsewhere.description
+        facts = {k: naming.masked(v, other.get(k, "")) for k, v in design.description.items()}
+        rows.append({"Condition": condition, **paper, **facts, **last})
     unused = [] if summary.records.ideals else ["Test subjects", "True F01"]
     table = pd.DataFrame(rows).drop(columns=unused, errors="ignore").fillna(MISSING)
     constant = [title for title in table.columns[2:] if table[title].nunique() == 1]
-    facts = "; ".join(f"{title}: {table[title].iloc[0]}" for title in constant)
-    note = facts and f"In every condition. {facts}."
+    shared = "; ".join(f"{title}: {table[title].iloc[0]}" for title in constant)
+    note = shared and f"In every condition. {shared}."
     caption = "The conditions that were simulated."
     return Table(table.drop(columns=constant), caption, note, "conditions", labels=1)
 
@@ -297,13 +351,8 @@ def _effects(summary: Summary) -> Table:
     """The true effects, once for all the conditions that share them."""
     sharing = defaultdict(list)
     for condition, design in summary.designs.items():
-        labels, texts = naming.covariate_labels(design), []
-        for transition, effects in design.effects.items():
-            acting = [f"{labels[k]} ({effect_text(effects[k])})" for k in np.flatnonzero(effects)]
-            if design.terms:
-                acting = [f"{t} ({effect_text(b)})" for t, b in design.terms[transition].items()]
-            texts.append((transition, ", ".join(abridged(acting, 100)) or "none"))
-        sharing[tuple(texts)].append(condition)
+        texts = map(naming.masked, _effect_texts(design), _effect_texts(design.elsewhere))
+        sharing[tuple(zip(design.effects, texts, strict=True))].append(condition)
     rows = [
         ("all" if len(sharing) == 1 else "; ".join(abridged(conditions, 8)), *row)
         for effects_texts, conditions in sharing.items()
@@ -313,13 +362,22 @@ def _effects(summary: Summary) -> Table:
     return Table(cells, "True effects.", "All other covariates have none.", "effects", labels=3)
 
 
+def _effect_texts(design: Design) -> Iterator[str]:
+    labels = naming.covariate_labels(design)
+    for transition, effects in design.effects.items():
+        acting = [f"{labels[k]} ({effect_text(effects[k])})" for k in np.flatnonzero(effects)]
+        if design.terms:
+            acting = [f"{t} ({effect_text(b)})" for t, b in design.terms[transition].items()]
+        yield ", ".join(abridged(acting, 100)) or "none"
+
+
 def _settings(summary: Summary) -> Table:
     """What each method does, and its settings."""
     rows, first = [], summary.cells[["series", "design"]].drop_duplicates("series")
     for cell, series, design in first.itertuples():
-        method = summary.results.settings[cell]["method"]
-        text = naming.method_text(method, summary.results.designs[design])
-        rows.append((series, text, ", ".join(naming.settings_text(method))))
+        stored = summary.results.settings[cell]
+        text = naming.method_text(stored, summary.results.designs[design])
+        rows.append((series, text, ", ".join(naming.cell_settings(stored))))
     cells = pd.DataFrame(rows, columns=["Method", "What it does", "Settings"])
     return Table(cells, name="methods", labels=3)
 
@@ -388,7 +446,8 @@ def correlation_figures(summary: Summary) -> Iterator[Sketch]:
 def _first_correlations(design: Design) -> Floats | None:
     """Among the covariates that are drawn. The whole matrix of 20,000 would take 3 GB."""
     law = design.covariates
-    if not isinstance(law, CovariateLaw):
+    is_sampled = any(each.name.startswith("covariates.") for each in design.region)
+    if not isinstance(law, CovariateLaw) or is_sampled:
         return None
     matrix = law.model_copy(update={"count": min(law.count, _MOST_COVARIATES)}).correlation_matrix
     return None if matrix is None else matrix[:_MOST_COVARIATES, :_MOST_COVARIATES]

@@ -1,9 +1,9 @@
 """Measures across the conditions: as dots, against a swept setting, or in nested loops."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from functools import partial, reduce
-from itertools import cycle
+from itertools import cycle, product
 
 import numpy as np
 import pandas as pd
@@ -72,29 +72,14 @@ def overview_figures(summary: Summary) -> list[Sketch]:
     return [_dots(summary, name, measures)]
 
 
-def plot(summary: Summary, names: list[str], against: str | None, estimand: str | None) -> Figure:
-    """The measures that a user names, against a swept setting or else over all conditions."""
-    if estimand is not None:
-        about = {each.estimand: each for each in summary.by_estimand}
-        summary = about[_among(list(about), [estimand], "estimand")]
-    known = list(summary.points(list(summary.formats))["measure"].unique())
-    measures = list(dict.fromkeys(_among(known, [n, f"{n}_01"], "measure") for n in names))
-    if not measures:
-        raise InputError(f"measure is empty; choose from {', '.join(known)}")
+def plot(summary: Summary, measures: list[str], against: str | None, facets: list[str]) -> Figure:
+    """The measures against a swept setting, or else over all conditions."""
     if against is None:
         return (_nested_loop if _is_nested(summary) else _dots)(summary, "plot", measures).figure
     axes = _sweep_axes(summary)
     setting = next((axis for axis, columns in axes.items() if against in columns), against)
-    setting = _among(list(axes), [setting, f"scenario.{setting}"], "against")
-    return Sketch("plot", partial(_Sweep(summary, setting).overlaid, measures), "").figure
-
-
-def _among(known: list[str], spellings: list[str], what: str) -> str:
-    for name in spellings:
-        if name in known:
-            return name
-    options = f"choose from {', '.join(known)}" if known else "it has none"
-    raise InputError(f"{what}={spellings[0]} is not in this study; {options}")
+    setting = naming.among(list(axes), [setting, f"scenario.{setting}"], "against")
+    return Sketch("plot", partial(_Sweep(summary, setting, facets).overlaid, measures), "").figure
 
 
 def _sweep_axes(summary: Summary) -> dict[str, list[str]]:
@@ -173,21 +158,29 @@ class _Sweep:
             method's other settings; and its `context`, at which the condition's other settings
             are held. A context in which the setting does not vary is left out.
         ruler: The setting's axis.
+
+    The settings in `facets` name a cell's `panel`, and are no part of its context.
     """
 
-    def __init__(self, summary: Summary, setting: str) -> None:
+    def __init__(self, summary: Summary, setting: str, facets: Sequence[str] = ()) -> None:
         cells, columns = summary.cells, _sweep_axes(summary)[setting]
         shared = naming.condition_settings(summary.results)
-        held = [name for name in shared if name not in columns]
+        held = [name for name in shared if name not in (*columns, *facets)]
+        held = [name for name in held if cells[name].nunique(dropna=False) > 1]
         of_methods = [name for name in summary.results.swept if name not in columns + shared]
         context = naming.name_conditions(cells, held, summary.usual, in_words=True)
-        if summary.has_target and cells["scenario"].nunique() == 1:
-            context = context.str.removeprefix(f"{cells['scenario'].iloc[0]}, ")
+        if "scenario" in facets or (summary.has_target and cells["scenario"].nunique() == 1):
+            context[:] = [
+                c.removeprefix(f"{s}, ") for c, s in zip(context, cells["scenario"], strict=True)
+            ]
+        panel = [naming.facet_title(row) for _, row in cells[list(facets)].iterrows()]
         value = _axis_values(cells, columns)
         line = naming.name_series(cells, of_methods, in_words=True)
-        varies = value.groupby(context).transform("nunique") > 1
+        varies = value.groupby([context, pd.Series(panel, cells.index)]).transform("nunique") > 1
         self.summary, self.setting = summary, setting
-        self.cells = pd.DataFrame({"value": value, "context": context, "line": line})[varies]
+        self.cells = pd.DataFrame(
+            {"value": value, "context": context, "line": line, "panel": panel}
+        )[varies]
         self.looks = panels.looks(cells, self.cells["line"])
         values = naming.sorted_values(self.cells["value"])
         self.ruler = panels.Ruler(setting_title(setting), values, partial(value_words, setting))
@@ -214,7 +207,7 @@ class _Sweep:
                     )
 
     def overlaid(self, measures: list[str]) -> Figure:
-        """A panel a measure, with a curve for each line in each context."""
+        """A panel for each measure and facet, with a curve for each line in each context."""
         points = self.summary.points(measures).join(self.cells, on="cell", how="inner")
         if points["value"].nunique() < 2:
             raise InputError(f"against={self.setting} never varies alone; leave `against` out")
@@ -224,16 +217,19 @@ class _Sweep:
         lines, contexts = _curve_looks(points, self.looks)
         keys = lines | (contexts if len(contexts) > 1 else {})
         legend = {name: Line2D([], [], **Look(color=INK) | look) for name, look in keys.items()}
-        forms = [self.summary.formats[name] for name in measures]
-        titles = panels.in_rows([form.heading for form in forms], 3)
-        height = 2.8 if len(measures) == 1 else 1.9
+        forms, facets = self.summary.formats, list(self.cells["panel"].unique())
+        places = list(product(measures, facets))
+        texts = [": ".join(filter(None, [forms[name].heading, facet])) for name, facet in places]
+        titles = panels.in_rows(texts, len(panels.split_evenly(facets, 4)[0]) if facets[1:] else 3)
+        height = 2.8 if len(places) == 1 else 1.9
         figure, grid = self.ruler.open(titles, height, legend=legend, sharex="none", sharey="none")
         shifts = self.ruler.shifts(
             dict.fromkeys(zip(points["line"], points["context"], strict=True))
         )
-        for axes, measure, form in zip(grid.flat, measures, forms, strict=False):
-            rows = points[points["measure"] == measure]
-            for (line, context), means in rows.groupby(["line", "context"], sort=False):
+        for axes, (measure, facet) in zip(grid.flat, places, strict=False):
+            rows, form = points[points["measure"] == measure], forms[measure]
+            curves = rows[rows["panel"] == facet].groupby(["line", "context"], sort=False)
+            for (line, context), means in curves:
                 x = self.ruler.x(means["value"], shifts[line, context])
                 look = lines[line] | contexts[context]
                 stroke = {"color": look["color"], "dashes": look.pop("dashes"), "zorder": 1.9}

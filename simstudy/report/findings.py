@@ -1,0 +1,197 @@
+"""The answer to "when?": where each method can be trusted, and which settings matter.
+
+The page, the terminal and a notebook all show these sentences.
+"""
+
+from collections.abc import Iterable, Iterator
+from itertools import combinations, product
+
+import numpy as np
+import pandas as pd
+
+from simstudy.arrays import Bools
+from simstudy.report.naming import is_number, setting_title, value_words
+from simstudy.report.summary import Summary
+from simstudy.report.surfaces import CLEAR, Factor, Response
+from simstudy.report.table import abridged, fixed, joined, listed, span
+
+ENOUGH_COVERAGE, MOST_FAILURES = 0.9, 0.1
+_PURITY = 0.98  # of the places that a rule names, the share in which it must hold
+_SMALLEST = 0.01  # a share of the region, or of it for a rule
+_CUTS = 12  # along a sampled setting
+_MOST_METHODS = 8
+
+
+def findings(summary: Summary) -> list[str]:
+    """A few sentences for each method, and then for each rival of the reference."""
+    region, sentences = summary.region, []
+    if region.obstacle:
+        return [f"The measures are not mapped, as {region.obstacle}."]
+    for series in summary.cells["series"].unique():
+        mapped = {m: region.fitted(m).get(series) for m in summary.mapped()}
+        parts = {measure: part for measure, part in mapped.items() if part}
+        ranges = listed(_range(summary, *item) for item in parts.items())
+        trust = _trust(summary, series, parts)
+        sentences += [
+            joined(trust, f"{'Its' if trust else f'For {series}, the'} {ranges}.")
+        ] * bool(parts)
+    rivals = [_contest(summary, *item) for item in summary.differences().items()]
+    rest = "The other {} are in the figures and tables."
+    return [*abridged(sentences, _MOST_METHODS, rest), *abridged(rivals, _MOST_METHODS, rest)]
+
+
+def findings_note(summary: Summary) -> str:
+    """How to read the `findings`."""
+    mapped = summary.mapped()
+    return joined(
+        "coverage" in mapped
+        and f"A method is trusted where its 95% intervals cover at least {ENOUGH_COVERAGE:.0%}, by"
+        " the surface's lower 95% limit. It fails where they clearly cover less; in between, the"
+        " study cannot tell.",
+        "failure" in mapped
+        and f"It must also complete {1 - MOST_FAILURES:.0%} of its fits, and the other measures are"
+        " of those that it completes.",
+        mapped and f"A clear finding rests on {CLEAR:.1%} limits, as many places are looked at.",
+    )
+
+
+def _trust(summary: Summary, series: str, parts: dict[str, Response]) -> str:
+    if not (coverage := parts.get("coverage")):
+        return ""
+    _, lower, _, _, highest = coverage.limits(coverage.everywhere, 0.95, CLEAR)
+    good, bad = lower >= ENOUGH_COVERAGE, highest < ENOUGH_COVERAGE
+    if failure := parts.get("failure"):
+        rate, lowest, _ = failure.limits(coverage.everywhere, CLEAR)
+        good, bad = good & (rate <= MOST_FAILURES), bad | (lowest > MOST_FAILURES)
+    trusted, fails = (_where(summary, coverage, places) for places in (good, bad))
+    if not (trusted or fails):
+        return f"The study is too small to tell where {series} can be trusted."
+    if not trusted:
+        return joined(
+            f"{series} fails {fails}.", not bad.all() and "Nowhere is it shown to be sound."
+        )
+    elsewhere = (
+        f"It fails {fails}." if fails else not good.all() and "Nowhere does it clearly fail."
+    )
+    return joined(f"{series} can be trusted {trusted}.", elsewhere)
+
+
+def _contest(summary: Summary, series: str, difference: Response) -> str:
+    """Where a method is better than the reference, and where it is worse."""
+    form, reference = summary.formats[summary.ranked_by], summary.reference_series
+    _, lower, upper = difference.limits(difference.everywhere, CLEAR)
+    sides = (upper < 0, lower > 0) if form.ideal == -np.inf else (lower > 0, upper < 0)
+    ours, theirs = (_where(summary, difference, side) for side in sides)
+    title = _lowered(form.title)
+    if not (ours or theirs):
+        return f"{series} and {reference} nowhere differ clearly in {title}."
+    winner, loser, where, other = (
+        (reference, series, theirs, ours) if theirs else (series, reference, ours, theirs)
+    )
+    return joined(
+        f"{winner} has a clearly better {title} than {loser} {where}.",
+        other and f"{loser} overtakes it {other}.",
+    )
+
+
+def _range(summary: Summary, measure: str, part: Response) -> str:
+    """Such as "bias runs from -0.5 to 0.1"."""
+    form, (mean,) = summary.formats[measure], part.limits(part.everywhere)
+    digits, unit = (0, "%") if form.scale == 100 else (form.digits, "")
+    title = _lowered(form.title if unit else form.heading)
+    values = mean if part.variation["matters"].any() else mean.mean(keepdims=True)
+    text = span(form.scale * values, lambda value: fixed(value, digits) + unit)
+    return f"{title} runs from {text}" if " to " in text else f"{title} is about {text}"
+
+
+def _where(summary: Summary, part: Response, holds: Bools) -> str:
+    """How much of the region these places are, with a rule for some of them; empty if none."""
+    whole = "the region" if summary.region.is_sampled else "the conditions"
+    if (share := holds.mean()) < _SMALLEST:
+        return ""
+    if share == 1:
+        return f"throughout {whole}"
+    rule = _rule(part, holds) if share < _PURITY else ""
+    return f"in {min(share, 0.99):.0%} of {whole}" + (f", as with {rule}" if rule else "")
+
+
+def _rule(part: Response, holds: Bools) -> str:
+    """The largest corner of the region in which it holds, by bounds on up to three settings."""
+    cuts = {factor: _cuts(factor) for factor in part.factors}
+    steps = {
+        factor: np.searchsorted(
+            factor.places(cuts[factor]), factor.places(part.everywhere[factor.name])
+        )
+        for factor in cuts
+    }
+    best, largest = list[str](), _SMALLEST * len(holds)
+    for group in (group for size in (1, 2, 3) for group in combinations(cuts, size)):
+        counts = np.zeros([2, *(len(cuts[factor]) + 1 for factor in group)])
+        np.add.at(counts, (holds.astype(int), *(steps[factor] for factor in group)), 1)
+        for sides in product((1, -1), repeat=len(group)):
+            within = counts[(slice(None), *(slice(None, None, side) for side in sides))]
+            for axis in range(len(group)):
+                within = within.cumsum(axis + 1)
+            sizes = np.where(within[1] >= _PURITY * within.sum(axis=0), within[1], 0)
+            sizes = sizes[(slice(-1),) * len(group)]  # the last step bounds nothing
+            if sizes.max(initial=0) > largest * 1.25 ** max(len(group) - len(best), 0):
+                largest, ends = sizes.max(), np.unravel_index(sizes.argmax(), sizes.shape)
+                bounds = zip(group, sides, ends, strict=True)
+                best = [
+                    _bound(factor, cuts[factor], side, int(end)) for factor, side, end in bounds
+                ]
+    return listed(best)
+
+
+def _cuts(factor: Factor) -> list:
+    """The values after which a rule may cut the factor: round numbers, or its levels."""
+    if not factor.interval:
+        return list(factor.levels[:-1])
+    low, high = factor.interval.low, factor.interval.high
+    digits = 2 + int(np.log10(max(abs(low), abs(high)) / (high - low)).clip(0))
+    rounded = {float(f"{v:.{digits}g}") for v in factor.values(np.arange(1, _CUTS) / _CUTS)}
+    return sorted(value for value in rounded if low <= value < high)
+
+
+def _bound(factor: Factor, cuts: list, side: int, end: int) -> str:
+    """Such as "years between visits up to 2"."""
+    title, place = _lowered(setting_title(factor.name)), end if side > 0 else len(cuts) - 1 - end
+    if factor.interval:
+        return f"{title} {'up to' if side > 0 else 'above'} {value_words(factor.name, cuts[place])}"
+    levels = factor.levels[: place + 1] if side > 0 else factor.levels[place + 1 :]
+    if len(levels) > 2 and all(map(is_number, levels)):
+        return f"{title} from {levels[0]:g} to {levels[-1]:g}"
+    return f"{title} {listed((value_words(factor.name, level) for level in levels), 'or')}"
+
+
+def what_matters(summary: Summary) -> Iterator[str]:
+    """A sentence for each measure: the settings that explain its variation, and the others."""
+    for measure in summary.mapped():
+        parts = summary.region.fitted(measure)
+        title = _lowered(summary.formats[measure].title)
+        flat = [series for series, part in parts.items() if not part.variation["matters"].any()]
+        for series in (series for series in parts if series not in flat):
+            yield f"The {title} of {series} {_depends(parts[series].variation)}"
+        if flat:
+            yield f"No setting clearly changes the {title} of {listed(flat, 'or')}."
+
+
+def _depends(variation: pd.DataFrame) -> str:
+    rows = variation[variation["matters"]].sort_values("share", ascending=False)
+    parts = [
+        f"{_titles(filter(None, names), 'together with')} ({share:.0%})"
+        for *names, share in rows[["setting", "second", "share"]].to_numpy()
+    ]
+    parts[0] = parts[0].removesuffix(")") + " of its variation)"
+    acting = {*rows["setting"], *rows["second"]}
+    idle = _titles((name for name in variation["setting"].unique() if name not in acting), "or")
+    return joined(f"depends on {listed(parts)}.", idle and f"It hardly depends on {idle}.")
+
+
+def _titles(settings: Iterable[str], word: str) -> str:
+    return listed((_lowered(setting_title(name)) for name in settings), word)
+
+
+def _lowered(title: str) -> str:
+    """For the middle of a sentence. An abbreviation keeps its capitals."""
+    return title if title[1:2].isupper() else title[:1].lower() + title[1:]
