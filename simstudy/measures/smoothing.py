@@ -66,11 +66,6 @@ class HeldOut(NamedTuple):
     seen: float
     se: float  # of `seen`
 
-    @property
-    def excess(self) -> float:
-        """What is seen beyond the stated, if that is clear."""
-        return self.seen - self.stated if self.seen - self.stated > 2 * self.se else 0.0
-
 
 @dataclass(frozen=True, eq=False)
 class Smooth:
@@ -81,6 +76,7 @@ class Smooth:
         terms: Terms x settings, the degrees of their shapes.
         misfit: The variance, on the link's scale, that the `covariance` lacks.
         freedom: The degrees of freedom of its limits.
+        is_widened: Whether the check found more error than was stated, so that `misfit` has it.
     """
 
     link: Link
@@ -92,6 +88,7 @@ class Smooth:
     fits: int
     freedom: int
     held_out: HeldOut
+    is_widened: bool = False
 
     def means(self, places: Mapping[int, Floats]) -> tuple[Floats, Floats]:
         """The mean at each row of `places`, by setting, and its gradient in the coefficients.
@@ -154,7 +151,11 @@ def fit_smooth(
         if fitting.step(chooses_terms=round_number < CHOOSING_ROUNDS) and round_number > 3:
             break
     smooth = fitting.result(replicates)
-    return replace(smooth, misfit=smooth.misfit + smooth.held_out.excess)
+    stated, seen, se = smooth.held_out
+    # A grid is never asked about a place between its points, and its check is too noisy to act on.
+    if seen - stated > 2 * se and not all(levels):
+        return replace(smooth, misfit=smooth.misfit + seen - stated, is_widened=True)
+    return smooth
 
 
 class _Fitting:
@@ -205,6 +206,9 @@ class _Fitting:
         self.precisions = self.weights * slope**2 / self.link.variance(mean)[self.at]
         if not self.is_binary:
             self.precisions = self.precisions / self._noise(self.precisions * residuals**2)
+        # The terms that are left out act as noise, which the fits at one place share.
+        self.omitted = float(np.delete(self._variances(), self.chosen).sum())
+        self.precisions /= 1 + self.omitted * np.bincount(self.at, self.precisions)[self.at]
 
     def _noise(self, squares: Floats) -> Floats:
         """Each fit's variance. Its logarithm is a parabola in each setting, held near the mean."""
@@ -259,13 +263,21 @@ class _Fitting:
             scores = coo_array((residuals, (draws, self.at))).tocsr() @ self.basis
             spread = count * np.cov(scores.T) + np.diag(1 / variances[self.chosen])
             covariance = covariance @ spread @ covariance
-        omitted = float(np.delete(variances, self.chosen).sum())
         coefficients = self.coefficients + self.center * (self.chosen == 0)
         freedom = count - 1 if count < len(draws) else max(count - round(self.fitted_terms), 1)
-        parts = self.candidates[self.chosen], coefficients, covariance, omitted, len(draws), freedom
-        return Smooth(self.link, self.levels, *parts, self._held_out(replicates, draws, omitted))
+        parts = (
+            self.candidates[self.chosen],
+            coefficients,
+            covariance,
+            self.omitted,
+            len(draws),
+            freedom,
+        )
+        stated, seen, se = self._held_out(replicates, draws)
+        stated *= np.sum(covariance * self.information) / self.fitted_terms  # for shared draws
+        return Smooth(self.link, self.levels, *parts, HeldOut(stated + self.omitted, seen, se))
 
-    def _held_out(self, replicates: Ints, draws: Ints, omitted: float) -> HeldOut:
+    def _held_out(self, replicates: Ints, draws: Ints) -> HeldOut:
         """Fit without each quarter of the points in turn, and predict that quarter.
 
         A residual is mostly noise. But two neighbours have independent noise and the same misfit,
@@ -275,6 +287,8 @@ class _Fitting:
         folds, score = points * FOLDS // (points.max() + 1), self._sums(slice(None))[1]
         squares = self.coefficients**2 @ (self.candidates[self.chosen] > 0)
         located = self.places * np.sqrt(squares / max(squares.max(), 1e-300) + 0.01)
+        repeats, shared = len(draws) // len(self.places), len(draws) // (draws.max() + 1)
+        neighbours = repeats if repeats > 1 else NEIGHBOURS + shared  # the nearest are at one place
         products, weights, stated = np.zeros((3, len(draws)))
         for fits in (np.flatnonzero(folds == fold) for fold in np.unique(folds)):
             information, own = self._sums(fits)
@@ -282,8 +296,8 @@ class _Fitting:
             places, at = np.unique(self.at[fits], return_inverse=True)
             basis, precisions = self.basis[places], self.precisions[fits]
             residuals = self.working[fits] - (basis @ covariance @ (score - own))[at]
-            stated[fits] = np.sum((basis @ covariance) * basis, axis=1)[at] + omitted
-            ranks = np.arange(1, min(NEIGHBOURS, len(fits)) + 1)
+            stated[fits] = np.sum((basis @ covariance) * basis, axis=1)[at]
+            ranks = np.arange(min(neighbours, len(fits), 64)) + 1
             near = KDTree(located[self.at[fits]]).query(located[places], ranks)[1][at]
             pairs = (
                 precisions[:, None] * precisions[near] * (draws[fits, None] != draws[fits][near])

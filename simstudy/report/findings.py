@@ -10,16 +10,18 @@ import numpy as np
 import pandas as pd
 
 from simstudy.arrays import Bools
-from simstudy.report.naming import is_number, setting_title, value_words
+from simstudy.report.naming import is_number, lowered, setting_name, value_words
 from simstudy.report.summary import Summary
 from simstudy.report.surfaces import CLEAR, Factor, Response
 from simstudy.report.table import abridged, fixed, joined, listed, span
 
-ENOUGH_COVERAGE, MOST_FAILURES = 0.9, 0.1
-_PURITY = 0.98  # of the places that a rule names, the share in which it must hold
-_SMALLEST = 0.01  # a share of the region, or of it for a rule
+ENOUGH_COVERAGE, LEAST_COVERAGE, MOST_FAILURES = 0.9, 0.8, 0.1
+# How a rule is introduced, by the share of the places that it names in which it must hold.
+_PURITIES = {0.97: "for example with", 0.75: "and usually with"}
+_SMALLEST = 0.01  # a share of the region that is worth a mention
+_WORTH_A_BOUND = 1.5  # how much larger a further bound must make a rule's part of the region
 _CUTS = 12  # along a sampled setting
-_MOST_METHODS = 8
+_MOST_METHODS, _MOST_SETTINGS, _MOST_MEASURES = 8, 4, 2
 
 
 def findings(summary: Summary) -> list[str]:
@@ -32,9 +34,8 @@ def findings(summary: Summary) -> list[str]:
         parts = {measure: part for measure, part in mapped.items() if part}
         ranges = listed(_range(summary, *item) for item in parts.items())
         trust = _trust(summary, series, parts)
-        sentences += [
-            joined(trust, f"{'Its' if trust else f'For {series}, the'} {ranges}.")
-        ] * bool(parts)
+        opening = "Its" if trust and summary.has_target else f"For {series}, the"
+        sentences += [joined(trust, f"{opening} {ranges}.")] * bool(parts)
     rivals = [_contest(summary, *item) for item in summary.differences().items()]
     rest = "The other {} are in the figures and tables."
     return [*abridged(sentences, _MOST_METHODS, rest), *abridged(rivals, _MOST_METHODS, rest)]
@@ -45,35 +46,38 @@ def findings_note(summary: Summary) -> str:
     mapped = summary.mapped()
     return joined(
         "coverage" in mapped
-        and f"A method is trusted where its 95% intervals cover at least {ENOUGH_COVERAGE:.0%}, by"
-        " the surface's lower 95% limit. It fails where they clearly cover less; in between, the"
-        " study cannot tell.",
+        and f"A method is trusted where its 95% intervals cover at least {ENOUGH_COVERAGE:.0%} by"
+        f" the surface, and {LEAST_COVERAGE:.0%} by its lower limit. It fails where even the upper"
+        f" limit is under {ENOUGH_COVERAGE:.0%}, provided that this is clear somewhere.",
         "failure" in mapped
         and f"It must also complete {1 - MOST_FAILURES:.0%} of its fits, and the other measures are"
         " of those that it completes.",
         mapped and f"A clear finding rests on {CLEAR:.1%} limits, as many places are looked at.",
+        mapped and summary.region.is_sampled and "A range leaves out the outer 1% at each end.",
     )
 
 
 def _trust(summary: Summary, series: str, parts: dict[str, Response]) -> str:
     if not (coverage := parts.get("coverage")):
         return ""
-    _, lower, _, _, highest = coverage.limits(coverage.everywhere, 0.95, CLEAR)
-    good, bad = lower >= ENOUGH_COVERAGE, highest < ENOUGH_COVERAGE
+    places = coverage.everywhere
+    mean, lower, upper, _, highest = coverage.limits(places, 0.95, CLEAR)
+    good = (mean >= ENOUGH_COVERAGE) & (lower >= LEAST_COVERAGE)
+    bad, clearly = upper < ENOUGH_COVERAGE, highest < ENOUGH_COVERAGE
     if failure := parts.get("failure"):
-        rate, lowest, _ = failure.limits(coverage.everywhere, CLEAR)
-        good, bad = good & (rate <= MOST_FAILURES), bad | (lowest > MOST_FAILURES)
-    trusted, fails = (_where(summary, coverage, places) for places in (good, bad))
+        rate, lower, _, lowest, _ = failure.limits(places, 0.95, CLEAR)
+        good &= rate <= MOST_FAILURES
+        bad, clearly = bad | (lower > MOST_FAILURES), clearly | (lowest > MOST_FAILURES)
+    fails = _where(summary, coverage, bad) if clearly.mean() >= _SMALLEST else ""
+    # Without a clear failure, a rule for the trusted part would only describe noise.
+    trusted = _where(summary, coverage, good, with_rule=bool(fails))
+    name = series if summary.has_target else f"The coverage of {series}"
     if not (trusted or fails):
-        return f"The study is too small to tell where {series} can be trusted."
+        return f"{name} cannot be judged from so small a study."
     if not trusted:
-        return joined(
-            f"{series} fails {fails}.", not bad.all() and "Nowhere is it shown to be sound."
-        )
-    elsewhere = (
-        f"It fails {fails}." if fails else not good.all() and "Nowhere does it clearly fail."
-    )
-    return joined(f"{series} can be trusted {trusted}.", elsewhere)
+        return joined(f"{name} fails {fails}.", not bad.all() and "Nowhere is it shown to hold.")
+    elsewhere = f"It fails {fails}." if fails else not good.all() and "Elsewhere it is in doubt."
+    return joined(f"{name} can be trusted {trusted}.", elsewhere)
 
 
 def _contest(summary: Summary, series: str, difference: Response) -> str:
@@ -82,7 +86,7 @@ def _contest(summary: Summary, series: str, difference: Response) -> str:
     _, lower, upper = difference.limits(difference.everywhere, CLEAR)
     sides = (upper < 0, lower > 0) if form.ideal == -np.inf else (lower > 0, upper < 0)
     ours, theirs = (_where(summary, difference, side) for side in sides)
-    title = _lowered(form.title)
+    title = lowered(form.title)
     if not (ours or theirs):
         return f"{series} and {reference} nowhere differ clearly in {title}."
     winner, loser, where, other = (
@@ -98,24 +102,28 @@ def _range(summary: Summary, measure: str, part: Response) -> str:
     """Such as "bias runs from -0.5 to 0.1"."""
     form, (mean,) = summary.formats[measure], part.limits(part.everywhere)
     digits, unit = (0, "%") if form.scale == 100 else (form.digits, "")
-    title = _lowered(form.title if unit else form.heading)
-    values = mean if part.variation["matters"].any() else mean.mean(keepdims=True)
+    title = lowered(form.title if unit else form.heading).replace(", ", " for ")
+    ends = np.quantile(mean, [_SMALLEST, 1 - _SMALLEST]) if summary.region.is_sampled else mean
+    values = ends if part.varies else mean.mean(keepdims=True)
     text = span(form.scale * values, lambda value: fixed(value, digits) + unit)
     return f"{title} runs from {text}" if " to " in text else f"{title} is about {text}"
 
 
-def _where(summary: Summary, part: Response, holds: Bools) -> str:
+def _where(summary: Summary, part: Response, holds: Bools, with_rule: bool = True) -> str:
     """How much of the region these places are, with a rule for some of them; empty if none."""
     whole = "the region" if summary.region.is_sampled else "the conditions"
     if (share := holds.mean()) < _SMALLEST:
         return ""
     if share == 1:
         return f"throughout {whole}"
-    rule = _rule(part, holds) if share < _PURITY else ""
-    return f"in {min(share, 0.99):.0%} of {whole}" + (f", as with {rule}" if rule else "")
+    text = f"in {min(share, 0.99):.0%} of {whole}"
+    for purity, words in _PURITIES.items():
+        if with_rule and share < purity and (rule := _rule(part, holds, purity)):
+            return f"{text}, {words} {rule}"
+    return text
 
 
-def _rule(part: Response, holds: Bools) -> str:
+def _rule(part: Response, holds: Bools, purity: float) -> str:
     """The largest corner of the region in which it holds, by bounds on up to three settings."""
     cuts = {factor: _cuts(factor) for factor in part.factors}
     steps = {
@@ -132,9 +140,9 @@ def _rule(part: Response, holds: Bools) -> str:
             within = counts[(slice(None), *(slice(None, None, side) for side in sides))]
             for axis in range(len(group)):
                 within = within.cumsum(axis + 1)
-            sizes = np.where(within[1] >= _PURITY * within.sum(axis=0), within[1], 0)
+            sizes = np.where(within[1] >= purity * within.sum(axis=0), within[1], 0)
             sizes = sizes[(slice(-1),) * len(group)]  # the last step bounds nothing
-            if sizes.max(initial=0) > largest * 1.25 ** max(len(group) - len(best), 0):
+            if sizes.max(initial=0) > largest * _WORTH_A_BOUND ** max(len(group) - len(best), 0):
                 largest, ends = sizes.max(), np.unravel_index(sizes.argmax(), sizes.shape)
                 bounds = zip(group, sides, ends, strict=True)
                 best = [
@@ -154,22 +162,22 @@ def _cuts(factor: Factor) -> list:
 
 
 def _bound(factor: Factor, cuts: list, side: int, end: int) -> str:
-    """Such as "years between visits up to 2"."""
-    title, place = _lowered(setting_title(factor.name)), end if side > 0 else len(cuts) - 1 - end
+    """Such as "the years between visits up to 2"."""
+    title, place = setting_name(factor.name), end if side > 0 else len(cuts) - 1 - end
     if factor.interval:
         return f"{title} {'up to' if side > 0 else 'above'} {value_words(factor.name, cuts[place])}"
     levels = factor.levels[: place + 1] if side > 0 else factor.levels[place + 1 :]
     if len(levels) > 2 and all(map(is_number, levels)):
         return f"{title} from {levels[0]:g} to {levels[-1]:g}"
-    return f"{title} {listed((value_words(factor.name, level) for level in levels), 'or')}"
+    return f"{title} at {listed((value_words(factor.name, level) for level in levels), 'or')}"
 
 
 def what_matters(summary: Summary) -> Iterator[str]:
-    """A sentence for each measure: the settings that explain its variation, and the others."""
-    for measure in summary.mapped():
+    """For the first measures: the settings that explain their variation, and those that do not."""
+    for measure in summary.mapped()[:_MOST_MEASURES]:
         parts = summary.region.fitted(measure)
-        title = _lowered(summary.formats[measure].title)
-        flat = [series for series, part in parts.items() if not part.variation["matters"].any()]
+        title = lowered(summary.formats[measure].title)
+        flat = [series for series, part in parts.items() if not part.varies]
         for series in (series for series in parts if series not in flat):
             yield f"The {title} of {series} {_depends(parts[series].variation)}"
         if flat:
@@ -185,13 +193,12 @@ def _depends(variation: pd.DataFrame) -> str:
     parts[0] = parts[0].removesuffix(")") + " of its variation)"
     acting = {*rows["setting"], *rows["second"]}
     idle = _titles((name for name in variation["setting"].unique() if name not in acting), "or")
-    return joined(f"depends on {listed(parts)}.", idle and f"It hardly depends on {idle}.")
+    named = listed(parts[:_MOST_SETTINGS])
+    return joined(
+        f"depends {'most ' * (len(parts) > _MOST_SETTINGS)}on {named}.",
+        idle and f"It hardly depends on {idle}.",
+    )
 
 
 def _titles(settings: Iterable[str], word: str) -> str:
-    return listed((_lowered(setting_title(name)) for name in settings), word)
-
-
-def _lowered(title: str) -> str:
-    """For the middle of a sentence. An abbreviation keeps its capitals."""
-    return title if title[1:2].isupper() else title[:1].lower() + title[1:]
+    return listed(map(setting_name, settings), word)

@@ -394,9 +394,9 @@ def failures(summary: Summary) -> pd.DataFrame:
 
 def summary_text(summary: Summary) -> str:
     """For a terminal, within 80 columns: the two tables in brief, and what went wrong."""
-    tables = [fill(text, _WIDTH) for text in _answers(summary)]
-    tables += map(_target_in_brief, summary.by_estimand)
+    tables = list(map(_target_in_brief, summary.by_estimand))
     tables += [_measures_in_brief(summary)] if summary.headline() else []
+    tables += [fill(text, _WIDTH) for text in _answers(summary)]  # last, to stay on the screen
     messages = [
         f"{group['series']}, {group['what']}: {' '.join(group['message'].split())[:200]}"
         for group in failures(summary).to_dict("records")

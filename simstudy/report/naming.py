@@ -64,6 +64,22 @@ def setting_title(name: str) -> str:
     return words.title if words else plain[:1].upper() + plain[1:]
 
 
+def full_title(name: str) -> str:
+    """A method's setting names its method, as in "Window of phm"."""
+    group, *rest = name.split(".")
+    return setting_title(name) + (f" of {rest[0]}" if group == "method" else "")
+
+
+def setting_name(name: str) -> str:
+    """Such as "the years between visits"."""
+    return f"the {lowered(full_title(name))}"
+
+
+def lowered(title: str) -> str:
+    """For the middle of a sentence. An abbreviation keeps its capitals."""
+    return title if title[1:2].isupper() else title[:1].lower() + title[1:]
+
+
 def value_words(name: str, value: object) -> str:
     """A setting's value as it is read, such as "M-spline" for mspline."""
     words, typed = _words(name), value_text(value)

@@ -105,6 +105,11 @@ class Response:
         table.insert(2, "share", explained / total if table["matters"].any() else np.nan)
         return table
 
+    @property
+    def varies(self) -> bool:
+        """Whether any setting matters."""
+        return bool(self.variation["matters"].any())
+
     def _part(self, group: tuple[Factor, ...]) -> dict[str, Any]:
         """What these factors add to the mean, beyond what fewer of them do."""
         steps = [each.steps(_STEPS[len(group)]) for each in group]
@@ -137,7 +142,7 @@ class Response:
             "n": self.smooth.fits,
             "se": np.mean(upper - lower) / (2 * self.smooth.quantile(0.95)),
             **{f"held_out_{name}": unit * max(value, 0) ** 0.5 for name, value in squares.items()},
-            "widened": self.smooth.held_out.excess > 0,
+            "widened": self.smooth.is_widened,
         }
 
 

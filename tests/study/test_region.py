@@ -113,7 +113,9 @@ def test_a_point_has_the_fits_and_measures_of_a_direct_run(fixed, sampled):
         direct = simstudy.run(settings=fixed | values, replicates=point, output=f"at{point}")
         expected = direct.tables["replicates"].query("replicate == @point").reset_index(drop=True)
         numbers = expected.select_dtypes("number").columns
-        pd.testing.assert_frame_equal(rows[numbers], expected[numbers], check_dtype=False, rtol=1e-6)
+        pd.testing.assert_frame_equal(
+            rows[numbers], expected[numbers], check_dtype=False, rtol=1e-6
+        )
         ours, theirs = (s._summary.records.selected for s in (study, direct))
         true = [each.loc[each["replicate"] == point, "true"] for each in (ours, theirs)]
         np.testing.assert_allclose(np.sort(true[0]), np.sort(true[1]), rtol=1e-6)

@@ -21,6 +21,7 @@ from simstudy.report.headline import (
     target_scale,
     truth_note,
 )
+from simstudy.report.naming import setting_name
 from simstudy.report.paper import CITATION, paper_scenario
 from simstudy.report.reproduce import recipe_of
 from simstudy.report.summary import Summary
@@ -129,7 +130,9 @@ def _aims(summary: Summary) -> str:
         f" {listed(filter(None, tasks))}, in cohorts where illness is seen only at visits and some"
         " people die before it is diagnosed"
     )
-    text += f", and to see how this depends on {listed(map(_the, shared))}." if shared else "."
+    text += (
+        f", and to see how this depends on {listed(map(setting_name, shared))}." if shared else "."
+    )
     return text + (f" The design is that of {CITATION} (“the paper”)." * summary.of_paper)
 
 
@@ -137,7 +140,7 @@ def _data(summary: Summary) -> str:
     designs, cells, sweeps = list(summary.designs.values()), summary.cells, []
     for name in naming.condition_settings(summary.results):
         values = (naming.value_words(name, value) for value in naming.sorted_values(cells[name]))
-        sweeps.append(f"{_the(name)} ({', '.join(values)})")
+        sweeps.append(f"{setting_name(name)} ({', '.join(values)})")
     base = listed(naming.setting_phrase(*setting) for setting in summary.usual.items())
     labels = " ".join(design.label for design in designs if paper_scenario(design) == design.label)
     key = "; ".join(
@@ -170,14 +173,14 @@ def _sampled(summary: Summary) -> dict[str, Sampled]:
 
 def _points(summary: Summary) -> str:
     ranges = [
-        f"{_the(name)} ({each.interval.low:g} to {each.interval.high:g}"
+        f"{setting_name(name)} ({each.interval.low:g} to {each.interval.high:g}"
         f"{', on the log scale' * each.interval.log})"
         for name, each in _sampled(summary).items()
     ]
     cells = summary.results.settings.values()
     region = chain(*(region_of(cell, summary.results.designs) for cell in cells))
     followers = {
-        f"T{_the(each.name)[1:]} equals {_the(each.source)}.": None
+        f"T{setting_name(each.name)[1:]} equals {setting_name(each.source)}.": None
         for each in region
         if each.is_follower
     }
@@ -290,8 +293,8 @@ def _performance(summary: Summary) -> str:
         summary.has_target
         and f"For {'each' if summary.by_estimand[1:] else 'the'} target: bias,"
         f" {'empirical and model standard errors, ' * at_one}mean square error, the coverage of 95%"
-        f" intervals{' and their bias-eliminated coverage' * at_one}, the share of intervals that"
-        f" exclude {rejects}"
+        f" intervals{' and their bias-eliminated coverage,' if at_one else ', and'} the share of"
+        f" intervals that exclude {rejects}"
         + (
             f", and the precision relative to {summary.reference_label}."
             if several and at_one
@@ -314,11 +317,6 @@ def _performance(summary: Summary) -> str:
         and f"Replicates were added until the Monte Carlo standard error of {precision['measure']}"
         f" was at most {precision['mcse']:g}, or their limit was reached.",
     )
-
-
-def _the(setting: str) -> str:
-    title = naming.setting_title(setting)
-    return f"the {title[:1].lower()}{title[1:]}"
 
 
 def _values(numbers: Iterable[int]) -> str:

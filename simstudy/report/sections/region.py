@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.colors import Normalize, TwoSlopeNorm
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator
 
 from simstudy.report import headline, panels, writer
 from simstudy.report.drawing import INK, PAGE_WIDTH, Sketch, tag
 from simstudy.report.findings import ENOUGH_COVERAGE, findings, findings_note, what_matters
-from simstudy.report.naming import setting_title, value_words
+from simstudy.report.naming import full_title, is_number, value_words
 from simstudy.report.summary import Format, Summary
 from simstudy.report.surfaces import Factor, Response, crossed
 from simstudy.report.table import MISSING, Table, fixed, significant
@@ -48,7 +49,7 @@ def _about(summary: Summary, has_others: bool) -> Iterator[writer.Block]:
     yield writer.Element("h3", ["Which settings matter"])
     yield writer.bullets(what_matters(summary))
     yield from effect_figures(summary)
-    yield writer.folded_table("the variation that each setting explains", _shares(summary))
+    yield _shares(summary)
     yield writer.folded_table("how exact the surfaces are", _checks(summary))
 
 
@@ -69,7 +70,7 @@ def _shares(summary: Summary) -> Table:
         for name, share, matters in table.query("second == ''")[
             ["setting", "share", "matters"]
         ].values:
-            row[setting_title(name)] = fixed(100 * share, 0) + "*" * matters
+            row[full_title(name)] = fixed(100 * share, 0) + "*" * matters
         pairs = table.query("second != ''")["share"].sum(min_count=1)
         rows.append(row | {"All pairs": fixed(100 * pairs, 0)})
     note = (
@@ -154,7 +155,7 @@ def curves_figure(
         row_labels=[summary.formats[measure].heading for measure in measures],
         legend=panels.legend(lines, shown, joined=True),
         below=0.2 if all(factor.interval for factor, _ in columns) else 0.32,
-        gap=0.16,
+        gap=0.28,
         sharex="col",
         sharey="none",
         grids="y",
@@ -167,7 +168,8 @@ def curves_figure(
             at = crossed({factor.name: values} | {name: [value] for name, value in held.items()})
             for series in (series for series in shown if series in parts):
                 mean, lower, upper = parts[series].limits(at, 0.95)
-                _draw_curve(axes, factor, values, (mean, lower, upper), series, lines[series])
+                for mark in _draw_curve(axes, factor, values, (mean, lower, upper), lines[series]):
+                    tag(mark, summary.cells[summary.cells["series"] == series])
                 extent += [lower, upper]
             _label(axes.xaxis, factor, 3 if len(columns) > 3 else 5)
             axes.tick_params(labelleft=axes is row[0], left=axes is row[0])
@@ -179,19 +181,16 @@ def curves_figure(
 
 
 def _draw_curve(
-    axes: Axes, factor: Factor, values: np.ndarray, limits: tuple, series: str, look: panels.Look
-) -> None:
+    axes: Axes, factor: Factor, values: np.ndarray, limits: tuple, look: panels.Look
+) -> list[Artist]:
     places, (mean, lower, upper) = factor.places(values), limits
     band = axes.fill_between(places, lower, upper, color=look["color"], alpha=0.16, linewidth=0)
     dots = {} if factor.interval else {"marker": "o", "markersize": 2.5}
-    for artist in (band, panels.draw(axes, places, mean, look | dots)):
-        tag(artist, pd.DataFrame({"series": [series], "condition": ""}))
+    return [band, panels.draw(axes, places, mean, look | dots)]
 
 
 def _title(factor: Factor) -> str:
-    return setting_title(factor.name) + " (log scale)" * bool(
-        factor.interval and factor.interval.log
-    )
+    return full_title(factor.name) + " (log scale)" * bool(factor.interval and factor.interval.log)
 
 
 def _along(factor: Factor, count: int) -> np.ndarray:
@@ -204,13 +203,12 @@ def _along(factor: Factor, count: int) -> np.ndarray:
 def _label(axis: Axis, factor: Factor, most: int) -> None:
     """Give an axis that runs over a factor's places the factor's values as ticks."""
     if interval := factor.interval:
-        ticks: Any = MaxNLocator(most, integer=interval.whole).tick_values(
-            interval.low, interval.high
-        )
-        if interval.log and interval.high > 3 * interval.low:
-            ticks = np.unique(
-                [float(f"{v:.1g}") for v in interval.at(np.linspace(0.05, 0.95, most))]
-            )
+        ticks: Any = MaxNLocator(
+            most, steps=[1, 2, 2.5, 5, 10], integer=interval.whole
+        ).tick_values(interval.low, interval.high)
+        if interval.log and interval.high >= 5 * interval.low:
+            steps = (1,) if interval.high > 30 * interval.low else (1, 2, 5)
+            ticks = LogLocator(subs=steps).tick_values(interval.low, interval.high)
         ticks = [
             t for t in (float(f"{t:.9g}") for t in ticks) if interval.low <= t <= interval.high
         ]
@@ -226,15 +224,17 @@ def map_figures(summary: Summary) -> Iterator[Sketch]:
     """Coverage, and the difference from the reference, over the two settings that matter most."""
     if not summary.asks_when or not (measures := summary.mapped()):
         return
-    measure = "coverage" if "coverage" in measures else measures[0]
+    by_rank = sorted(measures, key=lambda name: name != "coverage")
+    moved = (m for m in by_rank if any(p.varies for p in summary.region.fitted(m).values()))
+    measure = next(moved, by_rank[0])
     form, parts = summary.formats[measure], summary.region.fitted(measure)
     line = ENOUGH_COVERAGE if measure == "coverage" else None
     what = f" Coverage is {ENOUGH_COVERAGE:.0%} on the black line" * bool(line)
     yield from _map(summary, "map", parts, form, line, form.title, what)
     if differences := summary.differences():
         form, reference = summary.formats[summary.ranked_by], summary.reference_series
-        what = f" {reference} is better where the map is red. The two are equal on the black line"
-        title = f"Each method's {form.title} minus that of {reference}"
+        what = " The two are equal on the black line"
+        title = f"Each method's {form.title} minus that of {reference} (red where that is better)"
         yield from _map(summary, "map_difference", differences, form, 0, title, what)
 
 
@@ -252,6 +252,7 @@ def _map(
     if len(pair) == 2:
         others = ", averaged over the others" * any(len(p.factors) > 2 for p in parts.values())
         between = " Between the values that were run, a line is interpolated."
+        about_line *= _has_lines(pair)
         yield Sketch(
             name + summary.suffix,
             partial(_map_figure, {series: parts[series] for series in shown}, pair, form, line),
@@ -260,6 +261,11 @@ def _map(
             + between * bool(about_line and any(factor.levels for factor in pair))
             + f" {_about_limits(summary)}{caveat}",
         )
+
+
+def _has_lines(pair: list[Factor]) -> bool:
+    """Nothing lies between two values that are not numbers."""
+    return all(is_number(level) for factor in pair for level in factor.levels)
 
 
 def _map_figure(
@@ -273,10 +279,10 @@ def _map_figure(
         for series, part in parts.items()
     }
     columns = len(panels.split_evenly(list(maps), 4)[0])
-    side = min(2.3, 5.5 / columns - 0.1)
+    side = min(2.3, 5.5 / columns - 0.1) if columns > 1 else 3.2
     figure, grid = panels.Sheet(
         panels.in_rows(list(maps), columns),
-        max(side, 1.7),
+        np.clip(side, 1.7, 2.6),
         _title(across),
         panels.wrapped(_title(up), 34, most=1),
         names=maps,
@@ -286,11 +292,12 @@ def _map_figure(
         right=0.85,
         width=min(PAGE_WIDTH, columns * (side + 0.18) + 1.45),
     ).open()
+    shading = "gouraud" if across.interval and up.interval else "nearest"
     colours = _colours(np.array([each[0] for each in maps.values()]), form, line)
     for axes, (mean, *limits) in zip(grid.flat, maps.values(), strict=False):
-        mesh = axes.pcolormesh(x, y, mean, shading="nearest", rasterized=True, **colours)
+        mesh = axes.pcolormesh(x, y, mean, shading=shading, rasterized=True, **colours)
         for curve, style in zip((mean, *limits), ("solid", "dashed", "dashed"), strict=True):
-            if line is not None and curve.min() < line < curve.max():
+            if line is not None and _has_lines(pair) and curve.min() < line < curve.max():
                 width = 1.2 if style == "solid" else 0.6
                 axes.contour(x, y, curve, [line], colors=INK, linewidths=width, linestyles=style)
         _label(axes.xaxis, across, 4)
@@ -299,7 +306,10 @@ def _map_figure(
     bar = figure.add_axes((1 - 0.72 / width, place.y0, 0.1 / width, place.height))
     label = form.heading + (", difference" if line == 0 else "")
     ticks = FuncFormatter(lambda value, _: f"{form.scale * value:z.4g}")
-    figure.colorbar(mesh, bar, label=panels.wrapped(label, 30, most=1), format=ticks)
+    key = figure.colorbar(mesh, bar, label=panels.wrapped(label, 30, most=1), format=ticks)
+    if line:
+        lower = MaxNLocator(3).tick_values(key.vmin, line)
+        key.set_ticks([*lower[(lower >= key.vmin) & (lower < line - 0.03)], line, 0.95, 1])
     return figure
 
 
