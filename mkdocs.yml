@@ -65,6 +65,7 @@ nav:
       - measures.md
       - r.md
       - report.md
+      - surfaces.md
       - runs.md
       - clusters.md
       - plugins.md

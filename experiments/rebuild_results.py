@@ -23,6 +23,7 @@ TITLES = {
     "paper-weibull": "The paper's study with Weibull baselines",
     "as-published": "The paper's study with a solver that stops where its authors' does",
     "visit-interval": "How far apart can visits be before interval censoring matters?",
+    "region": "When does a Cox model mislead, and when is the illness-death model worth it?",
     "intervals": "Do 95% intervals hold after selection?",
     "additions": "Which method to choose for what",
     "robustness": "Where each method breaks when the model is wrong",

@@ -35,6 +35,7 @@ BESIDE_ANOTHER = {
 SECTIONS: dict[str, Callable[..., Iterator[str]]] = {
     **BESIDE_ANOTHER,
     "jobs": commands.jobs,
+    "region": commands.region,
     "gradient": fits.gradient,
     "estimands": fits.estimands,
     "cold": peers.cold_fit,

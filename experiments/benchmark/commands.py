@@ -1,12 +1,17 @@
 """Sections that time whole commands, by the wall clock."""
 
 import os
+import shutil
 import subprocess
 import sys
 import tempfile
 from collections.abc import Iterator
+from itertools import product
+from pathlib import Path
 
 import pandas as pd
+
+from experiments.benchmark.timing import CHECKOUT
 
 SIMSTUDY = (sys.executable, "-m", "simstudy.cli")
 JOBS_REPLICATES = 120  # so that two jobs also take minutes
@@ -45,6 +50,23 @@ def jobs() -> Iterator[str]:
             f"{cpu:.1f} CPU-seconds in fits, largest process {megabytes:.0f} MB"
         )
     yield f"{whole[1] / whole[2]:.2f} times as fast; {working[1] / working[2]:.2f} without those"
+
+
+def region() -> Iterator[str]:
+    """10,000 points beside 10,000 replicates, and the report of `experiment=region`."""
+    ranges = {"scenario.visit_interval": (1.5, 2.5), "scenario.death.rate": (0.03, 0.05)}
+    ranges |= {"target.ratio": (1.2, 1.8), "n_train": (900, 1100)}
+    sampled = [f"{name}=interval({low},{high})" for name, (low, high) in ranges.items()]
+    studies = {"replicates": ["replicates=10000"], "points": ["points=10000", *sampled]}
+    for methods, name in product(("cox", "idm_ict,cox"), studies):
+        with tempfile.TemporaryDirectory() as folder:
+            settings = "experiment=exposure", f"methods=[{methods}]", f"output={folder}"
+            seconds, _ = measure(*SIMSTUDY, "run", *settings, *studies[name])
+            size = sum(path.stat().st_size for path in Path(folder, "store").rglob("*.*"))
+        yield f"{methods}, {name}: {seconds:.0f} s, and a store of {size / 1e6:.2f} MB"
+    with tempfile.TemporaryDirectory() as folder:
+        shutil.copytree(CHECKOUT / "results/region/store", Path(folder, "store"))
+        yield f"the report: {measure(*SIMSTUDY, 'report', f'output={folder}')[0]:.1f} s"
 
 
 def startup() -> Iterator[str]:

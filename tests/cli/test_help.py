@@ -20,6 +20,7 @@ NAMES = {
     "plan": study.study_composer(PlanSettings).schema.keys() - RUN,
     "simulate": study.DATA.keys() - OF_TABLES | declared(study.SampleSettings).keys(),
     "report": declared(study.StoredStudy) | study.REPORT,
+    "merge": declared(study.Merging) | study.REPORT,
     "replay": declared(study.StoredFit),
     "fit": declared(cohort.FitCommand) | cohort.FIT,
     "predict": declared(cohort.PredictCommand) | cohort.PREDICT,
