@@ -51,7 +51,7 @@ class Link(NamedTuple):
 PLAIN = Link(np.asarray, np.asarray, np.ones_like, np.ones_like)
 POSITIVE = Link(np.log, np.exp, np.asarray, np.square)
 # Coverage and power are normal probabilities, so they are simplest on the probit scale.
-SHARE = Link(
+SHARE: Link = Link(
     lambda mean: ndtri(np.clip(mean, _RAREST, 1 - _RAREST)),
     ndtr,
     lambda mean: np.exp(-(SHARE.of(mean) ** 2) / 2) / np.sqrt(2 * np.pi),
@@ -75,6 +75,7 @@ class Smooth:
         levels: For each setting, how many evenly placed values it has; 0 if it has any.
         terms: Terms x settings, the degrees of their shapes.
         misfit: The variance, on the link's scale, that the `covariance` lacks.
+        draws: How many independent sets of random numbers are behind its `fits`.
         freedom: The degrees of freedom of its limits.
         is_widened: Whether the check found more error than was stated, so that `misfit` has it.
     """
@@ -86,6 +87,7 @@ class Smooth:
     covariance: Floats
     misfit: float
     fits: int
+    draws: int
     freedom: int
     held_out: HeldOut
     is_widened: bool = False
@@ -116,13 +118,16 @@ class Smooth:
         mean, gradients = self.means(places)
         se = np.sqrt(self.variances(gradients / self.link.slope(mean)[:, None]) + self.misfit)
         steps = [side * self.quantile(level) for level in levels for side in (-1, 1)]
-        ends = (self.link.inverse(self.link.of(mean) + step * se) for step in steps)
-        if self.link is SHARE:  # so many fits cannot tell a share this near to 0 or 1 from that
-            ends = (
-                (end + np.sign(step) / self.fits).clip(0, 1)
-                for end, step in zip(list(ends), steps, strict=True)
-            )
+        ends = [self.link.inverse(self.link.of(mean) + step * se) for step in steps]
+        if self.link is SHARE:
+            ends = [self._for_few_events(mean, *pair) for pair in zip(ends, steps, strict=True)]
         return [mean, *ends]
+
+    def _for_few_events(self, share: Floats, limit: Floats, step: float) -> Floats:
+        """A share's limit, no nearer than Wilson's is when the rarer outcome was never seen."""
+        side, unseen = np.sign(step), step**2 / (self.draws + step**2)
+        distance = np.maximum(side * (limit - share), side * (1 - 2 * share) * unseen)
+        return (share + side * (distance + 1 / self.fits)).clip(0, 1)
 
 
 def spread(levels: Sequence[int], count: int) -> Floats:
@@ -265,17 +270,20 @@ class _Fitting:
             covariance = covariance @ spread @ covariance
         coefficients = self.coefficients + self.center * (self.chosen == 0)
         freedom = count - 1 if count < len(draws) else max(count - round(self.fitted_terms), 1)
-        parts = (
-            self.candidates[self.chosen],
-            coefficients,
-            covariance,
-            self.omitted,
-            len(draws),
-            freedom,
-        )
         stated, seen, se = self._held_out(replicates, draws)
         stated *= np.sum(covariance * self.information) / self.fitted_terms  # for shared draws
-        return Smooth(self.link, self.levels, *parts, HeldOut(stated + self.omitted, seen, se))
+        return Smooth(
+            link=self.link,
+            levels=self.levels,
+            terms=self.candidates[self.chosen],
+            coefficients=coefficients,
+            covariance=covariance,
+            misfit=self.omitted,
+            fits=len(draws),
+            draws=count,
+            freedom=freedom,
+            held_out=HeldOut(stated + self.omitted, seen, se),
+        )
 
     def _held_out(self, replicates: Ints, draws: Ints) -> HeldOut:
         """Fit without each quarter of the points in turn, and predict that quarter.

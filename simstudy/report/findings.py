@@ -5,6 +5,7 @@ The page, the terminal and a notebook all show these sentences.
 
 from collections.abc import Iterable, Iterator
 from itertools import combinations, product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ import pandas as pd
 from simstudy.arrays import Bools
 from simstudy.report.naming import is_number, lowered, setting_name, value_words
 from simstudy.report.summary import Summary
-from simstudy.report.surfaces import CLEAR, Factor, Response
+from simstudy.report.surfaces import CLEAR, Factor, Response, by_importance
 from simstudy.report.table import abridged, fixed, joined, listed, span
 
 ENOUGH_COVERAGE, LEAST_COVERAGE, MOST_FAILURES = 0.9, 0.8, 0.1
@@ -20,7 +21,7 @@ ENOUGH_COVERAGE, LEAST_COVERAGE, MOST_FAILURES = 0.9, 0.8, 0.1
 _PURITIES = {0.97: "for example with", 0.75: "and usually with"}
 _SMALLEST = 0.01  # a share of the region that is worth a mention
 _WORTH_A_BOUND = 1.5  # how much larger a further bound must make a rule's part of the region
-_CUTS = 12  # along a sampled setting
+_CUTS, _MOST_TRIED = 12, 6  # along a sampled setting, and settings for a rule
 _MOST_METHODS, _MOST_SETTINGS, _MOST_MEASURES = 8, 4, 2
 
 
@@ -125,13 +126,9 @@ def _where(summary: Summary, part: Response, holds: Bools, with_rule: bool = Tru
 
 def _rule(part: Response, holds: Bools, purity: float) -> str:
     """The largest corner of the region in which it holds, by bounds on up to three settings."""
-    cuts = {factor: _cuts(factor) for factor in part.factors}
-    steps = {
-        factor: np.searchsorted(
-            factor.places(cuts[factor]), factor.places(part.everywhere[factor.name])
-        )
-        for factor in cuts
-    }
+    cuts = {factor: _cuts(factor) for factor in by_importance([part])[:_MOST_TRIED]}
+    places = {factor: factor.places(part.everywhere[factor.name]) for factor in cuts}
+    steps = {f: np.searchsorted(f.places(cuts[f]), places[f]) for f in cuts}
     best, largest = list[str](), _SMALLEST * len(holds)
     for group in (group for size in (1, 2, 3) for group in combinations(cuts, size)):
         counts = np.zeros([2, *(len(cuts[factor]) + 1 for factor in group)])
@@ -144,10 +141,7 @@ def _rule(part: Response, holds: Bools, purity: float) -> str:
             sizes = sizes[(slice(-1),) * len(group)]  # the last step bounds nothing
             if sizes.max(initial=0) > largest * _WORTH_A_BOUND ** max(len(group) - len(best), 0):
                 largest, ends = sizes.max(), np.unravel_index(sizes.argmax(), sizes.shape)
-                bounds = zip(group, sides, ends, strict=True)
-                best = [
-                    _bound(factor, cuts[factor], side, int(end)) for factor, side, end in bounds
-                ]
+                best = list(map(_bound, group, map(cuts.get, group), sides, ends))
     return listed(best)
 
 
@@ -161,7 +155,7 @@ def _cuts(factor: Factor) -> list:
     return sorted(value for value in rounded if low <= value < high)
 
 
-def _bound(factor: Factor, cuts: list, side: int, end: int) -> str:
+def _bound(factor: Factor, cuts: Any, side: int, end: Any) -> str:
     """Such as "the years between visits up to 2"."""
     title, place = setting_name(factor.name), end if side > 0 else len(cuts) - 1 - end
     if factor.interval:
@@ -196,7 +190,7 @@ def _depends(variation: pd.DataFrame) -> str:
     named = listed(parts[:_MOST_SETTINGS])
     return joined(
         f"depends {'most ' * (len(parts) > _MOST_SETTINGS)}on {named}.",
-        idle and f"It hardly depends on {idle}.",
+        idle and f"Little or no effect shows for {idle}.",
     )
 
 

@@ -1,5 +1,6 @@
 """A study's measures as functions of its settings, over a sampled region or a full grid."""
 
+from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -114,21 +115,19 @@ class Response:
         """What these factors add to the mean, beyond what fewer of them do."""
         steps = [each.steps(_STEPS[len(group)]) for each in group]
         names = [each.name for each in group]
-        mean, gradient = self.smooth.means(
-            self._places(crossed(dict(zip(names, steps, strict=True))))
-        )
+        places = self._places(crossed(dict(zip(names, steps, strict=True))))
+        mean, gradient = self.smooth.means(places)
         both = np.column_stack([mean, gradient]).reshape(*map(len, steps), -1)
         for axis in range(len(group)):
             both = both - both.mean(axis, keepdims=True)
         part, gradient = both[..., 0].ravel(), both[..., 1:].reshape(gradient.shape)
         sd, se = np.sqrt(np.mean(part**2)), np.sqrt(self.smooth.variances(gradient))
+        of_sd = part @ gradient / (len(part) * max(sd, 1e-300))
         return {
             "setting": names[0],
             "second": "".join(names[1:]),
             "sd": sd,
-            "sd_mcse": np.sqrt(self.smooth.variances(part @ gradient))
-            / len(part)
-            / max(sd, 1e-300),
+            "sd_mcse": np.sqrt(self.smooth.variances(of_sd)),
             "matters": bool(np.any(np.abs(part) > self.smooth.quantile(CLEAR) * se + 1e-9)),
         }
 
@@ -144,6 +143,16 @@ class Response:
             **{f"held_out_{name}": unit * max(value, 0) ** 0.5 for name, value in squares.items()},
             "widened": self.smooth.is_widened,
         }
+
+
+def by_importance(parts: Sequence[Response]) -> list[Factor]:
+    """The factors of these surfaces, from the one that moves them most."""
+    variances = Counter[str]()
+    for part in parts:
+        for *names, sd in part.variation[["setting", "second", "sd"]].to_numpy():
+            variances.update(dict.fromkeys(names, sd**2))
+    factors = dict.fromkeys(factor for part in parts for factor in part.factors)
+    return sorted(factors, key=lambda factor: -variances[factor.name])
 
 
 def crossed(values: Values) -> dict[str, np.ndarray]:
@@ -180,15 +189,11 @@ class Surface:
         Raises:
             InputError: If a column is missing, or a value is outside the interval or the grid.
         """
-        rows = pd.DataFrame(
-            {name: np.ravel(v) for name, v in dict(table).items()} if _is_row(table) else table
-        )
+        is_row = isinstance(table, Mapping) and all(map(np.isscalar, table.values()))
+        rows, columns = pd.DataFrame([table] if is_row else table), {}
         factors = {each.name: each for part in self._parts.values() for each in part.factors}
-        columns = {}
         for name, factor in factors.items():
-            columns[name] = next(
-                (c for c in (name, name.removeprefix("scenario.")) if c in rows), name
-            )
+            columns[name] = short if (short := name.removeprefix("scenario.")) in rows else name
             if columns[name] not in rows and factor.interval:
                 raise InputError(f"the table needs a column for {name}, which is sampled")
             if columns[name] not in rows:
@@ -221,10 +226,6 @@ class Surface:
     def __repr__(self) -> str:
         less = f" minus that of {self.minus}" * bool(self.minus)
         return f"Surface({self.measure}{less}, for {', '.join(self._parts)})"
-
-
-def _is_row(table: Any) -> bool:
-    return isinstance(table, Mapping | pd.Series) and all(map(np.isscalar, dict(table).values()))
 
 
 @dataclass(frozen=True, eq=False)
@@ -264,9 +265,8 @@ class Region:
         if not (self.is_sampled or self.swept):
             return "it neither samples an interval nor crosses its settings fully"
         if count < self._fewest:
-            return (
-                f"it has fewer than {self._fewest} {'points' if self.is_sampled else 'replicates'}"
-            )
+            unit = "points" if self.is_sampled else "replicates"
+            return f"it has fewer than {self._fewest} {unit}"
         return ""
 
     @cached_property
@@ -290,14 +290,11 @@ class Region:
         series = ""
         if minus is not None:
             named = cells["series"][(cells[["method", "series", "_series"]] == minus).any(axis=1)]
-            known = list(cells["series"].unique())
-            series = naming.among(
-                known, [named.iloc[0] if named.nunique() == 1 else minus], "minus"
-            )
+            spelling = named.iloc[0] if named.nunique() == 1 else minus
+            series = naming.among(list(cells["series"].unique()), [spelling], "minus")
         if not (parts := self.fitted(measure, series)):
-            raise InputError(
-                f"no {'other ' * bool(series)}method has {measure} over the whole study"
-            )
+            other = "other " * bool(series)
+            raise InputError(f"no {other}method has {measure} over the whole study")
         return self.named(measure, series, parts)
 
     def named(self, measure: str, minus: str, parts: dict[str, Response]) -> Surface:

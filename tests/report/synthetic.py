@@ -51,7 +51,7 @@ def results_of(specs, fits=(), coefficients=(), events=(), requested=3):
         rows.append([f"c{number}", key, design.label, method, spec["label"], modelled, requested])
         rows[-1] += [spec["swept"].get(name) for name in swept]
         described = {"name": method, "target": f"mine.{method}", "settings": spec["settings"]}
-        settings[f"c{number}"] = {"baseline": spec["baseline"], "method": described}
+        settings[f"c{number}"] = {"design": key, "baseline": spec["baseline"], "method": described}
     columns = ["cell", "design", "scenario", "method", "label", "transitions", "requested", *swept]
     return Results(
         cells=pd.DataFrame(rows, columns=columns),

@@ -78,7 +78,7 @@ def test_the_page_says_where_each_method_can_be_trusted(region):
     assert "the a of skewed up to 0." in trusted and "the a of skewed above 0." in fails
     assert "idle" not in of_skewed and "skewed overtakes it" in contest
     matters = list(what_matters(region._summary))
-    assert "It hardly depends on the idle of skewed." in matters[0]
+    assert "Little or no effect shows for the idle of skewed." in matters[0]
     assert matters[1] == "No setting clearly changes the bias of right."
     assert of_skewed in (region.output / "report.html").read_text("utf-8")
     assert of_skewed in " ".join(str(region).split())

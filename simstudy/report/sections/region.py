@@ -1,6 +1,5 @@
 """When does a method work? The findings over a region or a grid, with their curves and maps."""
 
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -19,7 +18,7 @@ from simstudy.report.drawing import INK, PAGE_WIDTH, Sketch, tag
 from simstudy.report.findings import ENOUGH_COVERAGE, findings, findings_note, what_matters
 from simstudy.report.naming import full_title, is_number, value_words
 from simstudy.report.summary import Format, Summary
-from simstudy.report.surfaces import Factor, Response, crossed
+from simstudy.report.surfaces import Factor, Response, by_importance, crossed
 from simstudy.report.table import MISSING, Table, fixed, significant
 
 _CURVE_STEPS, _MAP_STEPS = 61, 33
@@ -103,16 +102,6 @@ def _checks(summary: Summary) -> Table:
     return Table(pd.DataFrame(rows), note, name=f"surfaces{summary.suffix}")
 
 
-def _by_importance(parts: Sequence[Response]) -> list[Factor]:
-    """The factors of these surfaces, from the one that moves them most."""
-    variances = Counter[str]()
-    for part in parts:
-        for *names, sd in part.variation[["setting", "second", "sd"]].to_numpy():
-            variances.update(dict.fromkeys(names, sd**2))
-    factors = dict.fromkeys(factor for part in parts for factor in part.factors)
-    return sorted(factors, key=lambda factor: -variances[factor.name])
-
-
 def _about_limits(summary: Summary) -> str:
     if count := summary.results.point_count:
         return f"The surfaces are fitted to simulated data at {count:,} points."
@@ -123,7 +112,7 @@ def effect_figures(summary: Summary) -> Iterator[Sketch]:
     """Each measure against each setting, from the one that matters most."""
     measures = summary.mapped() if summary.asks_when else []
     fitted = {measure: summary.region.fitted(measure) for measure in measures}
-    factors = _by_importance([*fitted[measures[0]].values()]) if measures else []
+    factors = by_importance([*fitted[measures[0]].values()]) if measures else []
     for page, some in enumerate(panels.split_evenly(factors, _MOST_COLUMNS)):
         yield Sketch(
             panels.numbered(f"effects{summary.suffix}", page),
@@ -247,7 +236,7 @@ def _map(
     title: str,
     about_line: str,
 ) -> Iterator[Sketch]:
-    pair = _by_importance(list(parts.values()))[:2]
+    pair = by_importance(list(parts.values()))[:2]
     shown, caveat = panels.thinned(list(parts), _MOST_MAPS, "methods")
     if len(pair) == 2:
         others = ", averaged over the others" * any(len(p.factors) > 2 for p in parts.values())
@@ -308,8 +297,9 @@ def _map_figure(
     ticks = FuncFormatter(lambda value, _: f"{form.scale * value:z.4g}")
     key = figure.colorbar(mesh, bar, label=panels.wrapped(label, 30, most=1), format=ticks)
     if line:
-        lower = MaxNLocator(3).tick_values(key.vmin, line)
-        key.set_ticks([*lower[(lower >= key.vmin) & (lower < line - 0.03)], line, 0.95, 1])
+        least = colours["norm"].vmin
+        lower = [tick for tick in MaxNLocator(3).tick_values(least, line) if least <= tick < 0.87]
+        key.set_ticks([*lower, line, 0.95, 1])
     return figure
 
 
