@@ -255,11 +255,8 @@ def target_fits(records: Records) -> pd.DataFrame:
     """
     fits = records.fits[FIT].merge(records.targets)
     fits = fits.merge(records.estimates, how="left", indicator="joined")
-    fits["true"] = (
-        fits[[*FIT, "estimand"]]
-        .merge(records.point_truths, how="left")["true"]
-        .fillna(fits["true"])
-    )
+    at_point = fits[[*FIT, "estimand"]].merge(records.point_truths, how="left")
+    fits["true"] = at_point["true"].fillna(fits["true"])
     left_out = fits.pop("joined") == "left_only"
     fits["estimate"] = fits["estimate"].where(np.isfinite(fits["estimate"]))
     error, rejects = (

@@ -231,9 +231,8 @@ class _Fitting:
         precisions, at, count = self.precisions[fits], self.at[fits], len(self.places)
         totals = np.bincount(at, precisions, count)
         weighted = self.basis[totals > 0] * np.sqrt(totals[totals > 0])[:, None]
-        return weighted.T @ weighted, np.bincount(
-            at, precisions * self.working[fits], count
-        ) @ self.basis
+        score = np.bincount(at, precisions * self.working[fits], count) @ self.basis
+        return weighted.T @ weighted, score
 
     def _variances(self) -> Floats:
         """Of each candidate's coefficient. The first is the constant, which is left free."""

@@ -324,11 +324,8 @@ class Summary:
             parts = {(measure, ""): view.region.fitted(measure) for measure in view.mapped()}
             parts[view.ranked_by, view.reference_series] = view.differences()
             for surface in (view.region.named(*key, parts[key]) for key in parts if parts[key]):
-                about = (
-                    {"estimand": view.estimand * (surface.measure in MEANS)}
-                    if view.has_target
-                    else {}
-                )
+                estimand = view.estimand if surface.measure in MEANS else ""
+                about = {"estimand": estimand} if view.has_target else {}
                 tables.setdefault("factors", []).append(surface.factors.assign(**about))
                 tables.setdefault("surfaces", []).append(surface.checks.assign(**about))
         return {name: pd.concat(parts, ignore_index=True) for name, parts in tables.items()}

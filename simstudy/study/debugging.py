@@ -311,10 +311,7 @@ class Replayer:
 
 def _coefficients(row: Row, design: Design) -> pd.DataFrame:
     """A fit's selected coefficients beside the true ones."""
-    places, true = (
-        list(zip(row["transition"], row["covariate"], strict=True)),
-        design.true_coefficients,
-    )
+    places, true = zip(row["transition"], row["covariate"], strict=True), design.true_coefficients
     table = pd.DataFrame(
         [(h, design.names[j - 1], true[h][j - 1]) for h, j in places],
         columns=["transition", "covariate", "true"],

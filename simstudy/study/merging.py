@@ -50,10 +50,8 @@ def merge_stores(inputs: Sequence[Path], output: Path) -> tuple[Results, list[st
     if not notes:
         manifest["runs"] = _distinct([_without(run, "shards") for run in manifest["runs"]])
     with store.writing():
-        if has_store and (read_manifest(output), len(store.read())) != (
-            manifests[output],
-            len(tables[output]),
-        ):
+        as_read = has_store and (manifests[output], len(tables[output]))
+        if as_read and as_read != (read_manifest(output), len(store.read())):
             raise InputError(f"output={output} changed meanwhile; merge again")
         write_manifest(output, manifest)
         store.replace(table)
@@ -166,9 +164,7 @@ def _reconciled(copies: list[tuple[Row, Path]]) -> Row:
 def _missing(manifest: Manifest, table: pa.Table, runs: list[dict[str, Any]]) -> Iterator[str]:
     """A note on the fits that the inputs' last runs asked for, and that none of them has."""
     stored: dict[str, set[int]] = {cell: set() for cell in manifest["cells"]}
-    for cell, replicate in zip(
-        *table.select(["cell", "replicate"]).to_pydict().values(), strict=True
-    ):
+    for cell, replicate in table.select(["cell", "replicate"]).to_pandas().itertuples(False):
         stored.setdefault(cell, set()).add(replicate)
     lacking, shards = set[tuple[str, int]](), set[tuple[int, int]]()
     for run in _distinct(runs):

@@ -100,18 +100,11 @@ class Results:
     @cached_property
     def points(self) -> pd.DataFrame:
         """cell, replicate, point, and each sampled setting's value, which is NaN in other cells."""
-        seeds = {
-            cell: self.designs[key].seed for cell, key in self.cells[["cell", "design"]].values
-        }
-        parts = [
-            fits.assign(point=point_of(fits["replicate"])).assign(
-                **{
-                    k: s.values(seeds[cell], fits["replicate"])
-                    for k, s in self.intervals[cell].items()
-                }
-            )
-            for cell, fits in self.fits[FIT].groupby("cell", sort=False)
-        ]
+        parts = []
+        for cell, fits in self.fits[FIT].groupby("cell", sort=False):
+            seed, numbers = self.designs[self.settings[cell]["design"]].seed, fits["replicate"]
+            values = {name: s.values(seed, numbers) for name, s in self.intervals[cell].items()}
+            parts.append(fits.assign(point=point_of(numbers), **values))
         return pd.concat(parts) if parts and self.point_count else self.fits[FIT][:0]
 
     @cached_property
@@ -119,23 +112,20 @@ class Results:
         """cell, replicate, estimand and true, for the estimands whose truth varies in a region."""
         parts = [self.fits[FIT][:0].assign(estimand="", true=0.0)]
         for cell, fits in self.points.groupby("cell"):
-            for estimand in self.estimands[design := self.settings[cell]["design"]]:
-                if not estimand.varies:
-                    continue
-                if estimand.spec.follows:
-                    true = fits[estimand.spec.follows]
-                elif estimand.transition:
-                    rows = fits.assign(
-                        transition=estimand.transition, covariate=estimand.column + 1
-                    )
-                    typical = pd.Series(estimand.stated_truth, fits.index)
-                    true = effects_at_points(self.stored_truth, rows, typical)
-                else:
-                    true = at_points(
-                        self.stored_truth, fits, self._truth_keys[design, estimand.name]
-                    )
+            design = self.settings[cell]["design"]
+            for estimand in (each for each in self.estimands[design] if each.varies):
+                true = self._truth_at_points(design, estimand, fits)
                 parts.append(fits[FIT].assign(estimand=estimand.name, true=true))
         return pd.concat(parts, ignore_index=True)
+
+    def _truth_at_points(self, design: str, estimand: Estimand, fits: pd.DataFrame) -> pd.Series:
+        if estimand.spec.follows:
+            return fits[estimand.spec.follows]
+        if not estimand.transition:
+            return at_points(self.stored_truth, fits, self._truth_keys[design, estimand.name])
+        rows = fits.assign(transition=estimand.transition, covariate=estimand.column + 1)
+        typical = pd.Series(estimand.stated_truth, fits.index)
+        return effects_at_points(self.stored_truth, rows, typical)
 
     @cached_property
     def _truth_keys(self) -> dict[tuple[str, str], str]:
@@ -243,6 +233,7 @@ def results_in(manifest: Manifest, table: pa.Table, everything: bool = False) ->
         run.get("msep") and not settings.keys().isdisjoint(run["cells"]) for run in manifest["runs"]
     )
     scores = _exploded(table, "measure", "score")
+    of_truth = scores[scores["measure"].str.startswith(TRUE)]
     return Results(
         cells=cells,
         swept=swept,
@@ -258,9 +249,7 @@ def results_in(manifest: Manifest, table: pa.Table, everything: bool = False) ->
         measure_settings=described,
         precision=manifest["runs"][-1].get("precision"),
         answers=_answers(scores),
-        stored_truth=scores[scores["measure"].str.startswith(TRUE)].set_index([*FIT, "measure"])[
-            "score"
-        ],
+        stored_truth=of_truth.set_index([*FIT, "measure"])["score"],
     )
 
 
