@@ -4,6 +4,7 @@ import sys
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from glob import glob
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -198,8 +199,8 @@ def merge(inputs: str | Path | Sequence[str | Path], output: str | Path) -> Stud
     folder, folders = checked(PATH, output, "output"), list[Path]()
     for entry in inputs if isinstance(inputs, list | tuple) else [inputs]:
         path = checked(PATH, entry, "inputs")
-        matches = [] if path.exists() else path.parent.glob(path.name)
-        folders += [m for m in matches if m.is_dir() and m.resolve() != folder.resolve()] or [path]
+        matches = [] if path.exists() else map(Path, glob(str(path)))  # noqa: PTH207
+        folders += [match for match in matches if match.is_dir()] or [path]
     if not folders:
         raise InputError("inputs is empty: list the folders, as in 'inputs=[part1,part2]'")
     for path in folders:

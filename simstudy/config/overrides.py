@@ -231,6 +231,8 @@ def _parsed(key: str, text: str) -> Iterable[Any]:
         return _decimal_range(f"{key}={text}", value.start, value.stop, value.step)
     if isinstance(value, IntervalSweep):
         return [_interval(f"{key}={text}", value.start, value.end, value.tags)]
+    if "IntervalSweep(" in repr(value):
+        raise InputError(f"{key}={text}: a setting has one interval, or else a list of values")
     return override.sweep_iterator(Override._convert_value)
 
 

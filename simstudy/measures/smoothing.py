@@ -36,7 +36,7 @@ OTHER_PLACES = 256  # over which the settings that are not given are averaged
 # The mean and standard deviation of the priors of log size, log relevance and smoothness.
 _SIZE, _RELEVANCE, _SMOOTHNESS = (-1.0, 2.0), (-2.5, 1.5), (3.0, 1.0)
 _LARGEST_STEP = 2.0  # on a log or probit scale
-_RAREST = 1e-12
+_RAREST, _MOST_SHARED = 1e-12, 0.98
 
 
 class Link(NamedTuple):
@@ -151,11 +151,11 @@ def fit_smooth(
     A value that is the mean of several has their number as its weight. Fits with one number among
     the `replicates` shared their random numbers, so they count as one draw.
     """
-    fitting = _Fitting(places, levels, values, weights, link)
+    fitting = _Fitting(places, levels, values, weights, replicates, link)
     for round_number in range(ROUNDS):
         if fitting.step(chooses_terms=round_number < CHOOSING_ROUNDS) and round_number > 3:
             break
-    smooth = fitting.result(replicates)
+    smooth = fitting.result()
     stated, seen, se = smooth.held_out
     # A grid is never asked about a place between its points, and its check is too noisy to act on.
     if seen - stated > 2 * se and not all(levels):
@@ -167,8 +167,16 @@ class _Fitting:
     """Reweighted least squares, with a step for the prior and one for the noise in each round."""
 
     def __init__(
-        self, places: Floats, levels: tuple[int, ...], values: Floats, weights: Floats, link: Link
+        self,
+        places: Floats,
+        levels: tuple[int, ...],
+        values: Floats,
+        weights: Floats,
+        replicates: Ints,
+        link: Link,
     ) -> None:
+        self.points = np.unique(point_of(replicates), return_inverse=True)[1]
+        self.draws = np.unique(replicates, return_inverse=True)[1]
         self.places, self.at = np.unique(places, axis=0, return_inverse=True)
         self.levels, self.weights, self.link = levels, weights, link
         self.is_binary = link is SHARE and bool(np.isin(values, (0, 1)).all())
@@ -214,6 +222,25 @@ class _Fitting:
         # The terms that are left out act as noise, which the fits at one place share.
         self.omitted = float(np.delete(self._variances(), self.chosen).sum())
         self.precisions /= 1 + self.omitted * np.bincount(self.at, self.precisions)[self.at]
+        self._correlate(residuals * np.sqrt(self.precisions))
+
+    def _correlate(self, residuals: Floats) -> None:
+        """The fits of one draw share a part of their noise, which would otherwise pass for signal.
+
+        With a correlation r among n fits, the inverse of their correlation matrix is the identity
+        less `overlap` times a matrix of ones, all over 1 - r.
+        """
+        sizes, squares = np.bincount(self.draws), residuals @ residuals
+        products = np.sum(np.bincount(self.draws, residuals) ** 2) - squares
+        pairs = max(int(sizes @ (sizes - 1)), 1)
+        r = np.clip(products / pairs / (squares / len(residuals) + 1e-300), 0, _MOST_SHARED)
+        self.unshared, self.overlap = 1 - r, r / (1 + (sizes - 1) * r)
+
+    def _scores(self, residuals: Floats) -> Floats:
+        """Each fit's part of the score, for these residuals on the link's scale."""
+        roots = np.sqrt(self.precisions)
+        shared = self.overlap * np.bincount(self.draws, roots * residuals)
+        return roots * (roots * residuals - shared[self.draws]) / self.unshared
 
     def _noise(self, squares: Floats) -> Floats:
         """Each fit's variance. Its logarithm is a parabola in each setting, held near the mean."""
@@ -227,12 +254,21 @@ class _Fitting:
         return np.exp(self.log_noise)[self.at] * (sums @ np.exp(-self.log_noise)) / freedom
 
     def _sums(self, fits: slice | Ints) -> tuple[Floats, Floats]:
-        """The information and the score of these fits."""
+        """The information and the score of these fits, which make up whole draws."""
         precisions, at, count = self.precisions[fits], self.at[fits], len(self.places)
         totals = np.bincount(at, precisions, count)
         weighted = self.basis[totals > 0] * np.sqrt(totals[totals > 0])[:, None]
-        score = np.bincount(at, precisions * self.working[fits], count) @ self.basis
-        return weighted.T @ weighted, score
+        information = weighted.T @ weighted
+        if self.overlap.any():
+            shared = self._by_draw(np.sqrt(self.precisions * self.overlap[self.draws]), fits)
+            information -= shared.T @ shared
+        score = np.bincount(at, self._scores(self.working)[fits], count) @ self.basis
+        return information / self.unshared, score
+
+    def _by_draw(self, weights: Floats, fits: slice | Ints = slice(None)) -> Floats:
+        """Draws x terms: the sum of these fits' weights times their terms."""
+        entries = weights[fits], (self.draws[fits], self.at[fits])
+        return coo_array(entries, (len(self.overlap), len(self.places))).tocsr() @ self.basis
 
     def _variances(self) -> Floats:
         """Of each candidate's coefficient. The first is the constant, which is left free."""
@@ -258,18 +294,18 @@ class _Fitting:
         smoothness = self.prior[1 + len(self.levels) :]
         smoothness[:] = smoothness.clip(0.5)
 
-    def result(self, replicates: Ints) -> Smooth:
+    def result(self) -> Smooth:
         """The function, before it is widened by its check."""
-        draws, covariance = np.unique(replicates, return_inverse=True)[1], self.covariance
+        draws, covariance = self.draws, self.covariance
         count, variances = int(draws.max()) + 1, self._variances()
         if count < len(draws):  # the spread of the replicates' scores replaces the information
-            residuals = self.precisions * (self.working - (self.basis @ self.coefficients)[self.at])
-            scores = coo_array((residuals, (draws, self.at))).tocsr() @ self.basis
+            residuals = self.working - (self.basis @ self.coefficients)[self.at]
+            scores = self._by_draw(self._scores(residuals))
             spread = count * np.cov(scores.T) + np.diag(1 / variances[self.chosen])
             covariance = covariance @ spread @ covariance
         coefficients = self.coefficients + self.center * (self.chosen == 0)
         freedom = count - 1 if count < len(draws) else max(count - round(self.fitted_terms), 1)
-        stated, seen, se = self._held_out(replicates, draws)
+        stated, seen, se = self._held_out()
         stated *= np.sum(covariance * self.information) / self.fitted_terms  # for shared draws
         return Smooth(
             link=self.link,
@@ -284,13 +320,13 @@ class _Fitting:
             held_out=HeldOut(stated + self.omitted, seen, se),
         )
 
-    def _held_out(self, replicates: Ints, draws: Ints) -> HeldOut:
+    def _held_out(self) -> HeldOut:
         """Fit without each quarter of the points in turn, and predict that quarter.
 
         A residual is mostly noise. But two neighbours have independent noise and the same misfit,
         so the mean product of their residuals is the function's own mean square error.
         """
-        points = np.unique(point_of(replicates), return_inverse=True)[1]
+        points, draws = self.points, self.draws
         folds, score = points * FOLDS // (points.max() + 1), self._sums(slice(None))[1]
         squares = self.coefficients**2 @ (self.candidates[self.chosen] > 0)
         located = self.places * np.sqrt(squares / max(squares.max(), 1e-300) + 0.01)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from simstudy.arrays import Bools
+from simstudy.arrays import Bools, Floats
 from simstudy.report.naming import is_number, lowered, setting_name, value_words
 from simstudy.report.summary import Summary
 from simstudy.report.surfaces import CLEAR, Factor, Response, by_importance
@@ -52,9 +52,10 @@ def findings_note(summary: Summary) -> str:
         f" limit is under {ENOUGH_COVERAGE:.0%}, provided that this is clear somewhere.",
         "failure" in mapped
         and f"It must also complete {1 - MOST_FAILURES:.0%} of its fits, and the other measures are"
-        " of those that it completes.",
+        " of those that it completes. They are left out where it completes under half.",
         mapped and f"A clear finding rests on {CLEAR:.1%} limits, as many places are looked at.",
         mapped and summary.region.is_sampled and "A range leaves out the outer 1% at each end.",
+        mapped and "A measure that no setting moves has the 95% limits of its mean in brackets.",
     )
 
 
@@ -74,7 +75,7 @@ def _trust(summary: Summary, series: str, parts: dict[str, Response]) -> str:
     trusted = _where(summary, coverage, good, with_rule=bool(fails))
     name = series if summary.has_target else f"The coverage of {series}"
     if not (trusted or fails):
-        return f"{name} cannot be judged from so small a study."
+        return f"{name} cannot be judged: the limits of its surface are too wide."
     if not trusted:
         return joined(f"{name} fails {fails}.", not bad.all() and "Nowhere is it shown to hold.")
     elsewhere = f"It fails {fails}." if fails else not good.all() and "Elsewhere it is in doubt."
@@ -100,14 +101,20 @@ def _contest(summary: Summary, series: str, difference: Response) -> str:
 
 
 def _range(summary: Summary, measure: str, part: Response) -> str:
-    """Such as "bias runs from -0.5 to 0.1"."""
+    """Such as "bias runs from -0.5 to 0.1". One that does not vary is given with its limits."""
     form, (mean,) = summary.formats[measure], part.limits(part.everywhere)
     digits, unit = (0, "%") if form.scale == 100 else (form.digits, "")
     title = lowered(form.title if unit else form.heading).replace(", ", " for ")
+
+    def text(values: Floats) -> str:
+        return span(form.scale * values, lambda value: fixed(value, digits) + unit)
+
+    if not len(mean := mean[np.isfinite(mean)]) or np.isnan(overall := part.limits({}, 0.95)).any():
+        return f"{title} is unknown, as most fits fail"
     ends = np.quantile(mean, [_SMALLEST, 1 - _SMALLEST]) if summary.region.is_sampled else mean
-    values = ends if part.varies else mean.mean(keepdims=True)
-    text = span(form.scale * values, lambda value: fixed(value, digits) + unit)
-    return f"{title} runs from {text}" if " to " in text else f"{title} is about {text}"
+    if part.varies and " to " in text(ends):
+        return f"{title} runs from {text(ends)}"
+    return f"{title} is about {text(overall[0])} ({text(np.ravel(overall[1:]))})"
 
 
 def _where(summary: Summary, part: Response, holds: Bools, with_rule: bool = True) -> str:

@@ -410,7 +410,8 @@ def _details(estimator: Any, design: Design | None) -> Iterator[str]:
         yield f"It {role} {_named(lists, names)}{'; elsewhere, all covariates' * rest}."
     elif target and not selects:
         others = {name: 1.0 for column, name in enumerate(names) if column != target[1]}
-        yield f"It {role} {_named({None: others}, names)}."
+        is_fixed = design and design.elsewhere.names == names  # their number may be sampled
+        yield f"It {role} {_named({None: others}, names) if is_fixed else 'all other covariates'}."
     if kept := getattr(estimator, "unpenalized", None):
         yield f"Unpenalized: {_named(by_covariate.listed(kept, 'unpenalized', 0), names)}."
     if factors := getattr(estimator, "factors", None):

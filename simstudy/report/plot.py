@@ -35,6 +35,8 @@ def plot(
     if not isinstance(where, Mapping | None):
         raise InputError('where should be a mapping, such as {"n_train": [500, 2000]}')
     choice = {name: _listed(values) for name, values in (where or {}).items()}
+    if empty := [name for name, values in choice.items() if not values]:
+        raise InputError(f"where has no value of {empty[0]}")
     if not (names := _listed(measure)):
         raise InputError("measure is empty; choose one of the table summary, such as bias or msep")
     if facets and against is None:
@@ -55,6 +57,9 @@ def _setting(known: Sequence[str], name: str, what: str) -> str:
 
 def _kept(cells: pd.DataFrame, name: str, values: list[Any]) -> pd.Series:
     """Which cells have one of these values. Another method's setting excludes none."""
+    if name == "method":  # by its name or its label
+        labels = dict(cells[["label", "method"]].to_numpy())
+        values = [labels.get(value, value) for value in values]
     typed = cells[name].dropna().map(value_text)
     wanted = [among(list(typed.unique()), [value_text(value)], name) for value in values]
     return typed.isin(wanted).reindex(cells.index, fill_value=True)
@@ -94,6 +99,8 @@ def _of_surfaces(
     fitted = {name: region.fitted(name, among=series.unique()) for name in measures}
     parts = [part for by_series in fitted.values() for part in by_series.values()]
     factors = {factor.name: factor for part in parts for factor in part.factors}
+    if "scenario" not in factors and "scenario" in choice:
+        _kept(cells, "scenario", choice.pop("scenario"))  # which refuses any but the one
     held = {_setting(list(factors), name, "where"): values for name, values in choice.items()}
     facets = [_setting(list(factors), name, "facets") for name in facets]
     if several := [name for name in held if len(held[name]) != 1 and name not in facets]:
@@ -101,7 +108,8 @@ def _of_surfaces(
     held = {name: _usual_facets(factors[name]) for name in facets} | held
     points = pd.DataFrame(crossed(held)).to_dict("records") if held else [{}]
     _check_facets(len(points), facets, against)
-    free = [name for name in factors if name not in held]
+    if not (free := [name for name in factors if name not in held]):
+        raise InputError("where and facets hold every setting, so none is left for the x axis")
     shown = free if against is None else [_setting(free, against, "against")]
     columns = [(factors[name], point) for name in shown for point in points]
     titles = [facet_title({name: at[name] for name in facets}) for at in points] if facets else []

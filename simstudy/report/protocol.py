@@ -13,7 +13,8 @@ def protocol_markdown(summary: Summary) -> str:
     software = texts.pop("Software").replace("were computed", "will be computed")
     texts |= {"Monte Carlo error": _expected_error(summary), "Software": software}
     title = summary.options.title or "a simulation study"
-    return f"# Protocol: {markdown_text(title)}\n\n{design_markdown(summary, texts)}"
+    body = design_markdown(summary, texts).replace("To run the study again", "To run the study")
+    return f"# Protocol: {markdown_text(title)}\n\n{body}"
 
 
 def _expected_error(summary: Summary) -> str:

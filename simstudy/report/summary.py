@@ -345,6 +345,8 @@ class Summary:
             typed = self.cells.loc[rows["cell"], ["_condition", "_series"]].set_axis(rows.index)
             values["condition"] = typed["_condition"]
             values["series"] = typed["_series"].str.replace(naming.DAGGER, "")
+            for setting in values.columns.intersection(swept):  # it is sampled in only some cells
+                table[setting] = values.pop(setting).astype(object).combine_first(table[setting])
         if name == "paired" and not self.has_target:
             del values["estimand"]
         if name == "paired":

@@ -1,8 +1,9 @@
 """A study's measures as functions of its settings, over a sampled region or a full grid."""
 
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import combinations
 from math import prod
@@ -25,6 +26,7 @@ FEWEST_POINTS, FEWEST_REPLICATES = 32, 5  # of a sampled region, and of a grid
 CLEAR = 0.999  # the level of a finding, as a page looks at many places, settings and methods
 LEAST_SHARE = 0.02  # of a measure's variation, for a setting to matter
 _STEPS = {1: 48, 2: 12}  # along a setting, and along each of a pair
+_OF_THE_DATA = re.compile(r"(scenario|covariates|target)\..+|n_train")
 _SYNONYMS = {"power": "rejection", "type_i_error": "rejection"}
 
 Values = Mapping[str, Any]  # of settings, by name: an array each, of one length
@@ -70,17 +72,24 @@ class Factor:
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """One method's measure, as a function of its `factors`. It lies within the `bounds`."""
+    """One method's measure, as a function of its `factors`. It lies within the `bounds`.
+
+    It is NaN wherever most fits fail by one of the `failures`, as too few are left to show it.
+    """
 
     factors: tuple[Factor, ...]
     smooth: Smooth
     bounds: tuple[float, float]
+    failures: tuple["Response", ...] = ()
 
     def limits(self, values: Values, *levels: float) -> list[Floats]:
         """The estimate, then each level's two limits. Other factors are averaged over."""
         rows = max(map(len, values.values()), default=1)
         curves = self.smooth.limits(self._places(values), *levels)
-        return [np.broadcast_to(curve, rows).clip(*self.bounds) for curve in curves]
+        known = np.ones(rows, bool)
+        for failure in self.failures:
+            known &= failure.limits(values)[0] <= 0.5
+        return [np.where(known, curve.clip(*self.bounds), np.nan) for curve in curves]
 
     def _places(self, values: Values) -> dict[int, Floats]:
         factors = enumerate(self.factors)
@@ -101,7 +110,9 @@ class Response:
         groups = [*combinations(self.factors, 1), *combinations(self.factors, 2)]
         table = pd.DataFrame(map(self._part, groups))
         explained = table["sd"] ** 2
-        total = max(self.limits(self.everywhere)[0].var(), explained.sum(), 1e-300)
+        total = max(
+            self.smooth.means(self._places(self.everywhere))[0].var(), explained.sum(), 1e-300
+        )
         table["matters"] &= explained >= LEAST_SHARE * total
         table.insert(2, "share", explained / total if table["matters"].any() else np.nan)
         return table
@@ -134,7 +145,7 @@ class Response:
     @cached_property
     def accuracy(self) -> dict[str, Any]:
         """Its typical standard error, and its check, in the measure's unit."""
-        mean, lower, upper = self.limits(self.everywhere, 0.95)
+        mean, lower, upper = self.smooth.limits(self._places(self.everywhere), 0.95)
         unit, (stated, seen, se) = np.mean(self.smooth.link.slope(mean)), self.smooth.held_out
         squares = {"stated": stated, "error": seen, "upper": seen + 2 * se}
         return {
@@ -184,14 +195,21 @@ class Surface:
 
         Returns:
             A row for each of its rows and each method, with its columns, `method`, `label`,
-            `estimate`, `lower` and `upper`. The limits allow for the surface's own misfit.
+            `estimate`, `lower` and `upper`. The limits allow for the surface's own misfit. All
+            three are empty where most of the method's fits fail.
 
         Raises:
-            InputError: If a column is missing, or a value is outside the interval or the grid.
+            InputError: If a column is missing or did not vary, or a value is outside the study.
         """
         is_row = isinstance(table, Mapping) and all(map(np.isscalar, table.values()))
-        rows, columns = pd.DataFrame([table] if is_row else table), {}
+        try:
+            rows, columns = pd.DataFrame([table] if is_row else table), {}
+        except ValueError as error:
+            raise InputError(f"table should have a column a setting: {error}") from None
         factors = {each.name: each for part in self._parts.values() for each in part.factors}
+        for name in (name for name in rows if _OF_THE_DATA.fullmatch(str(name))):
+            if name not in factors:
+                raise InputError(f"{name} does not vary in the study, so it can have no column")
         for name, factor in factors.items():
             columns[name] = short if (short := name.removeprefix("scenario.")) in rows else name
             if columns[name] not in rows and factor.interval:
@@ -259,7 +277,7 @@ class Region:
     def obstacle(self) -> str:
         """Why it has no surfaces; empty if it has."""
         sampled = {s.name for region in self.results.intervals.values() for s in region.values()}
-        count = point_of(self.records.fits["replicate"]).nunique()
+        count = point_of(self.results.fits["replicate"]).nunique()
         if sampled & set(self.results.swept):
             return "it joins runs that sampled different regions"
         if not (self.is_sampled or self.swept):
@@ -327,7 +345,12 @@ class Region:
         levels = tuple(len(factor.levels) for factor in factors)
         values, weights, replicates = (rows[k].to_numpy() for k in ("value", "weight", "replicate"))
         smooth = fit_smooth(places, levels, values, weights, replicates, PLAIN if minus else link)
-        return Response(factors, smooth, (-1, 1) if link is SHARE else (-np.inf, np.inf))
+        if minus and link is SHARE:  # two shares that never differed in so many draws still may
+            smooth = replace(smooth, misfit=smooth.misfit + (2 / smooth.draws) ** 2)
+        names = [] if measure == "failure" else filter(None, (series, minus))
+        failing = [name for name in names if self._by_fit("failure", name)["value"].mean() > 0.01]
+        failures = tuple(self.fitted("failure", among=failing).values())
+        return Response(factors, smooth, (-1, 1) if link is SHARE else (-np.inf, np.inf), failures)
 
     def _by_fit(self, measure: str, series: str) -> pd.DataFrame:
         """cell, replicate, condition, and the mean `value` of a fit's `weight` values."""
@@ -356,7 +379,7 @@ class Region:
         of_rows = cells.index.get_indexer(rows["cell"])
         swept = [conditions] if self.swept is None else self.swept
         places = {factor: factor.places(cells[factor.name])[of_rows] for factor in swept}
-        sampled = [intervals[cell] for cell in rows.iloc[0].filter(like="cell")]
+        sampled = [intervals[rows[name].iloc[0]] for name in ("cell", "cell_minus") if name in rows]
         # Where only other methods' settings are sampled, these stand in, and will not matter.
         for region in sampled if any(sampled) else intervals.values():
             for name, setting in region.items():

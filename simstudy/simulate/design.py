@@ -151,6 +151,7 @@ class Design(DataSettings):
             tree["scenario"] = self.scenario.options
         code = self.plugin
         own = {k: v for k, v in values.items() if code and k.startswith("generator.")}
+        # A place in a list, as in effects.0, must be set before a name turns the list into a group.
         for name in sorted(values.keys() - own.keys(), key=lambda name: (name[-1].isalpha(), name)):
             tree = assigned(tree, name, values[name])
         if code:

@@ -224,6 +224,8 @@ class Replayer:
         training sample is written to the file `sample` first.
         """
         fit, failed_measures = self._find(asked)
+        if fit is None and sample:
+            raise InputError("no fit went wrong, so sample needs one by its replicate or its cell")
         if fit is None:
             print(f"No fit in {self.output} failed or stopped short of convergence.")
             return None

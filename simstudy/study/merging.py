@@ -150,6 +150,7 @@ def _reconciled(copies: list[tuple[Row, Path]]) -> Row:
     scores = dict(zip(best["measure"] or [], best["score"] or [], strict=True))
     for row, folder in (copy for copy in others if copy[0]["status"] == best["status"] != "failed"):
         if not agree(best, row):
+            first, folder = sorted([first, folder])
             raise InputError(
                 f"{first} and {folder} have different results for replicate {row['replicate']} of "
                 f"{row['method']} in {row['scenario']} (cell {row['cell']}). Its code, an input or "

@@ -461,18 +461,20 @@ def _comparable_cells(manifest: Manifest) -> list[str]:
     """The ids of the cells that belong in one report.
 
     These are the last run's, and the earlier ones that differ from them only by scenario, by
-    method, or by settings that their own run or a later one in the report swept.
+    method, or by settings that their own run or a later one in the report swept, and none sampled.
     """
     shown: dict[str, None] = {}
     first: _Grouped = {}
-    swept: set[str] = set()
+    swept, sampled = set[str](), set[str]()
     groups = _settings_by_cell(manifest)
     for run in reversed(manifest["runs"]):
         cells = {cell_id: groups[cell_id] for cell_id in run["cells"]}
         allowed = swept | set(_swept_settings(cells.values()))
         for cell_id, cell in cells.items():
-            if _differences(first, cell) <= allowed:
-                shown[cell_id], first, swept = None, cell | first, allowed
+            of_method = manifest["cells"][cell_id].get("region", ())
+            with_own = sampled | {*cell["region", ""], *(setting["name"] for setting in of_method)}
+            if _differences(first, cell) <= allowed - with_own:
+                shown[cell_id], first, swept, sampled = None, cell | first, allowed, with_own
     return list(shown)
 
 

@@ -99,3 +99,12 @@ def test_weights_pool_a_share_over_its_parts():
         np.tile([0.2, 0.7], 512), SHARE, X[np.arange(1024) // 2], weights=weights
     ).means({})[0]
     assert mean == pytest.approx(0.65, abs=0.005)
+
+
+def test_noise_that_crossed_conditions_share_does_not_pass_for_signal():
+    """Three copies of a point, with nearly one error, tell hardly more than one does."""
+    rng, points, new = np.random.default_rng(0), X[:256, :2], X[256:512, :2]
+    places = np.column_stack([points.repeat(3, 0), np.tile([1 / 6, 1 / 2, 5 / 6], 256)])
+    noise = rng.normal(0, 0.25, 256).repeat(3) + rng.normal(0, 0.05, 768)
+    smooth = fitted(noise - 0.4 * places[:, 0], PLAIN, places, (0, 0, 3), np.arange(768) // 3 + 1)
+    assert np.sqrt(np.mean((at(smooth, new)[0] + 0.4 * new[:, 0]) ** 2)) < 0.04

@@ -115,6 +115,10 @@ def test_a_plot_of_a_region_holds_and_splits_by_settings(region):
         (lambda s: s.surface("bias").predict(s.results.points * 2), "is outside the study"),
         (lambda s: s.plot("bias", "n_train"), "against=n_train is not in this study"),
         (lambda s: s.plot("bias", where={"method.skewed.a": [0, 1]}), "at one value"),
+        (lambda s: s.plot("bias", where={"method.skewed.a": []}), "has no value of method"),
+        (lambda s: s.plot("bias", where=dict(s.results.points.iloc[-1, 3:])), "none is left"),
+        (lambda s: s.surface("bias").predict({"a": [1], "b": [1, 2]}), "a column a setting"),
+        (lambda s: s.surface("bias").predict({"n_train": [50]}), "n_train does not vary"),
     ],
 )
 def test_a_question_outside_the_region_is_refused(region, ask, message):
@@ -183,3 +187,28 @@ def test_a_protocol_is_the_reports_design_with_its_precision(tmp_path, capsys):
     (tmp_path / "protocol.md").write_text(text + "Signed.")
     assert main(["protocol", *asked]) == 2
     assert "was edited" in capsys.readouterr().err
+
+
+def test_every_panel_has_the_axis_that_its_ticks_are_on(region):
+    assert {axes.get_xlim() for axes in region.figures["effects"].axes} == {(0, 1)}
+    assert {axes.get_ylim() for axes in region.figures["map"].axes[:-1]} == {(0, 1)}
+
+
+def test_a_surface_is_empty_where_its_method_fails(tmp_path):
+    settings = {"method.frail.a": interval(0, 1)}
+    asked = {"methods": [right, frail], "settings": settings, "points": 256, "output": tmp_path}
+    study = simstudy.run(**TINY, **asked)
+    for surface in (study.surface("bias"), study.surface("mse", minus="right")):
+        rows = surface.predict({"method.frail.a": [0.5, 0.9]}).query("method == 'frail'")
+        assert rows["estimate"].isna().tolist() == [False, True]
+    assert "the a of frail above 0." in study.report().read_text("utf-8")
+
+
+def test_a_setting_may_be_swept_in_one_run_and_sampled_in_the_next(tmp_path):
+    asked = TINY | {"methods": [right], "output": tmp_path}
+    simstudy.run(**asked, settings={"scenario.dropout": [0, 0.1]}, replicates=2)
+    study = simstudy.run(**asked, settings={"scenario.dropout": interval(0.2, 0.3)}, points=32)
+    assert len(study.results.cells) == 1
+    rows = simstudy.load(tmp_path, everything=True).tables["replicates"]
+    assert rows["scenario.dropout"].astype(float).round(1).isin([0, 0.1]).sum() == 4
+    assert rows["scenario.dropout"].nunique() == 34

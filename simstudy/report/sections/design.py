@@ -151,7 +151,9 @@ def _data(summary: Summary) -> str:
         f" and a test sample of {_sizes(designs, 'n_test')}",
         summary.results.point_count,
     )
-    counts = _values(-(-cells["requested"] // (points or 1)))
+    counts = _values(cells["requested"] // (points or 1))
+    if points and len(stored := summary.results.points):  # an earlier run may have added to some
+        counts = _values(stored.groupby(["cell", "point"]).size())
     return joined(
         "All data are simulated. Subjects start healthy (state 0) and may fall ill (1) or die (2).",
         *_generators(summary),
@@ -341,7 +343,7 @@ def _conditions(summary: Summary) -> Table:
     constant = [title for title in table.columns[2:] if table[title].nunique() == 1]
     shared = "; ".join(f"{title}: {table[title].iloc[0]}" for title in constant)
     note = shared and f"In every condition. {shared}."
-    caption = "The conditions that were simulated."
+    caption = "The simulated conditions."
     return Table(table.drop(columns=constant), caption, note, "conditions", labels=1)
 
 

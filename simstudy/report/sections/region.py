@@ -21,7 +21,7 @@ from simstudy.report.summary import Format, Summary
 from simstudy.report.surfaces import Factor, Response, by_importance, crossed
 from simstudy.report.table import MISSING, Table, fixed, significant
 
-_CURVE_STEPS, _MAP_STEPS = 61, 33
+_CURVE_STEPS, _MAP_STEPS, _MOST_FACETS = 61, 33, 3
 _MOST_COLUMNS, _MOST_MAPS = 6, 8
 
 # A column of panels: its setting, and the values at which others are held.
@@ -136,23 +136,26 @@ def curves_figure(
     shown = list(dict.fromkeys(series for parts in fitted.values() for series in parts))
     looks, shown = panels.looks(summary.cells), panels.thinned(shown, panels.MOST_METHODS)[0]
     lines = {name: looks[name] | {"marker": "", "linewidth": 1.1} for name in shown}
-    titles = titles or [_title(factor) for factor, _ in columns]
+    titled = list(zip(titles or [_title(factor) for factor, _ in columns], columns, strict=True))
+    runs = panels.split_evenly(titled, _MOST_FACETS) if titles else [titled]
+    rows = [(measure, run) for measure in measures for run in runs]
     figure, grid = panels.Sheet(
-        [titles, *[[""] * len(columns)] * (len(measures) - 1)],
-        max(1.15, 2.2 / len(measures)),
+        [[title * (k < len(runs)) for title, _ in run] for k, (_, run) in enumerate(rows)],
+        max(1.15, 2.2 / len(rows)),
         xlabel,
-        row_labels=[summary.formats[measure].heading for measure in measures],
+        row_labels=[summary.formats[measure].heading for measure, _ in rows],
         legend=panels.legend(lines, shown, joined=True),
         below=0.2 if all(factor.interval for factor, _ in columns) else 0.32,
         gap=0.28,
         sharex="col",
         sharey="none",
         grids="y",
-        width=min(PAGE_WIDTH, 2.4 + 2 * len(columns)),
+        width=min(PAGE_WIDTH, 2.4 + 2 * len(runs[0])),
     ).open()
-    for row, (measure, parts) in zip(grid, fitted.items(), strict=True):
-        extent = []
-        for axes, (factor, held) in zip(row, columns, strict=True):
+    by_measure = np.split(grid, len(measures))
+    for part_of_grid, (measure, parts) in zip(by_measure, fitted.items(), strict=True):
+        extent, drawn = [], [axes for axes in part_of_grid.flat if axes]
+        for axes, (factor, held) in zip(drawn, columns, strict=True):
             values = _along(factor, _CURVE_STEPS)
             at = crossed({factor.name: values} | {name: [value] for name, value in held.items()})
             for series in (series for series in shown if series in parts):
@@ -160,12 +163,12 @@ def curves_figure(
                 for mark in _draw_curve(axes, factor, values, (mean, lower, upper), lines[series]):
                     tag(mark, summary.cells[summary.cells["series"] == series])
                 extent += [lower, upper]
-            _label(axes.xaxis, factor, 3 if len(columns) > 3 else 5)
-            axes.tick_params(labelleft=axes is row[0], left=axes is row[0])
-            if axes is not row[0]:
-                axes.sharey(row[0])
-        ends = pd.DataFrame({"mean": np.concatenate(extent), "margin": 0.0})
-        panels.scale_axes(list(row), ends, summary.formats[measure])
+            _label(axes.xaxis, factor, 3 if len(runs[0]) > 3 else 5)
+            axes.tick_params(labelleft=axes in grid[:, 0], left=axes in grid[:, 0])
+            if axes is not drawn[0]:
+                axes.sharey(drawn[0])
+        ends = pd.DataFrame({"mean": np.concatenate(extent), "margin": 0.0}).dropna()
+        panels.scale_axes(drawn, ends, summary.formats[measure])
     return figure
 
 
@@ -205,8 +208,7 @@ def _label(axis: Axis, factor: Factor, most: int) -> None:
         ticks = panels.thinned(factor.levels, most + 1)[0]
     texts = [panels.wrapped(value_words(factor.name, tick), 8, most=2) for tick in ticks]
     axis.set_ticks(factor.places(ticks), texts)
-    axis.set_view_interval(0, 1, ignore=True)
-    axis.axes.set_autoscale_on(False)
+    axis.axes.set(**{f"{axis.axis_name}lim": (0, 1)})  # type: ignore[attr-defined]
 
 
 def map_figures(summary: Summary) -> Iterator[Sketch]:
@@ -223,7 +225,7 @@ def map_figures(summary: Summary) -> Iterator[Sketch]:
     if differences := summary.differences():
         form, reference = summary.formats[summary.ranked_by], summary.reference_series
         what = " The two are equal on the black line"
-        title = f"Each method's {form.title} minus that of {reference} (red where that is better)"
+        title = f"Each method's {form.title} minus that of {reference}, which is better where red"
         yield from _map(summary, "map_difference", differences, form, 0, title, what)
 
 
@@ -286,7 +288,12 @@ def _map_figure(
     for axes, (mean, *limits) in zip(grid.flat, maps.values(), strict=False):
         mesh = axes.pcolormesh(x, y, mean, shading=shading, rasterized=True, **colours)
         for curve, style in zip((mean, *limits), ("solid", "dashed", "dashed"), strict=True):
-            if line is not None and _has_lines(pair) and curve.min() < line < curve.max():
+            if (
+                line is not None
+                and _has_lines(pair)
+                and (curve < line).any()
+                and (curve > line).any()
+            ):
                 width = 1.2 if style == "solid" else 0.6
                 axes.contour(x, y, curve, [line], colors=INK, linewidths=width, linestyles=style)
         _label(axes.xaxis, across, 4)
@@ -305,6 +312,7 @@ def _map_figure(
 
 def _colours(means: np.ndarray, form: Format, line: float | None) -> dict[str, Any]:
     """Around a line, blue is good for the method and red is bad."""
+    means = means[np.isfinite(means)] if np.isfinite(means).any() else np.zeros(1)
     if line is None:
         return {"cmap": "viridis", "norm": Normalize(means.min(), means.max())}
     reach = np.abs(means).max() or 1

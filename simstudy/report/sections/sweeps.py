@@ -220,7 +220,7 @@ class _Sweep:
         forms, facets = self.summary.formats, list(self.cells["panel"].unique())
         places = list(product(measures, facets))
         texts = [": ".join(filter(None, [forms[name].heading, facet])) for name, facet in places]
-        titles = panels.in_rows(texts, len(panels.split_evenly(facets, 4)[0]) if facets[1:] else 3)
+        titles = panels.in_rows(texts, len(panels.split_evenly(facets, 3)[0]) if facets[1:] else 3)
         height = 2.8 if len(places) == 1 else 1.9
         figure, grid = self.ruler.open(titles, height, legend=legend, sharex="none", sharey="none")
         shifts = self.ruler.shifts(
