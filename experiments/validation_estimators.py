@@ -64,7 +64,8 @@ def estimates(record, cohort, rng):
     itself = Imputation(record.estimate, sample.with_terms(record.terms), horizon)
     working, scored = working_model(sample, predicted, record.estimate)
     common = common_statuses(sample, horizon, sensitivity=1.0)
-    table, _ = accuracy(predicted, Imputation(working, scored, horizon), working, common, rng)
+    imputation = Imputation(working, scored, horizon)
+    table, _ = accuracy(predicted, imputation, working, common, rng, sample.sampling)
     diagnosed = outcome.ill & ((outcome.left + outcome.right) / 2 <= HORIZON)
     found = {
         "undiagnosed as healthy": measures(risk, 1.0 * diagnosed, fold),

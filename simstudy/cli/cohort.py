@@ -30,6 +30,7 @@ def fit(overrides: list[str]) -> None:
     With layout=visits it has a row a visit, and covariates hold until the next row.
       id     the subject                 time   of the visit, or of death
       state  1 healthy, 2 ill, 3 dead, 99 alive but not examined
+    columns.weight, columns.cluster and columns.imputation say how it was sampled and completed.
 
     A penalty, criterion, baseline or method of your own is a YAML file: see docs/extending.md.
     More in docs/cohort.md and docs/cohort-reference.md.
@@ -79,11 +80,14 @@ def predict(overrides: list[str]) -> None:
       f01             fallen ill by then, whether still alive or not
       p11             alive at the horizon, for someone already ill at the start
       time_healthy, time_ill    expected time in each state up to the horizon
+      time_alive, time_alive_if_ill, time_lost
+                      life expectancy to the horizon if healthy, if ill, and the difference
 
     More in docs/cohort-reference.md and docs/validation.md.
     """
     from simstudy.cohort_fit.saved import load_model
     from simstudy.config.cohort import PREDICT, PredictCommand, read_command
+    from simstudy.report.fit_text import predictions_text
     from simstudy.report.table import write_csv
     from simstudy.writing import ReportFolder
 
@@ -94,8 +98,8 @@ def predict(overrides: list[str]) -> None:
     model = load_model(command.model, baseline=command.baseline)
     if command.standardize is not None:
         return _standardize(model, command, settings)
-    if "levels" in settings:
-        raise InputError("levels applies only with standardize, which names their covariate.")
+    for name in settings.keys() & {"levels", "columns"}:
+        raise InputError(f"{name} applies only with standardize, which averages over the subjects.")
     predictions = model.predict(command.data, **settings)
     with folder.replacing() as draft:
         write_csv(predictions, draft / output.name)
@@ -104,9 +108,7 @@ def predict(overrides: list[str]) -> None:
 
             plot_states(model, predictions, draft / output.name)
     written = map(output.with_name, folder.written())
-    ill = ["p11"] if "onset" in settings else []
-    shown = predictions[["row", "start", "horizon", "p00", "p01", "p02", "f01", *ill]].head(10)
-    print(shown.to_string(index=False, float_format="{:.4g}".format))
+    print(predictions_text(predictions.head(10), "onset" in settings))
     print(f"Wrote {len(predictions)} predictions: {', '.join(sorted(map(str, written)))}")
 
 

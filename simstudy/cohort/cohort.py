@@ -9,6 +9,7 @@ Folds, bootstrap samples, the halves of a split and the batches of a likelihood 
 
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
+from functools import cached_property
 from itertools import compress
 from typing import Self
 
@@ -20,6 +21,7 @@ from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.encoding import Covariate, Encoding
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import HealthyVisits, Periods
+from simstudy.cohort.sampling import Sampling
 from simstudy.errors import InputError
 
 Terms = Sequence[Sequence[str]]  # the names of each transition's terms
@@ -64,6 +66,10 @@ class Cohort:
         terms: For each transition, the columns of `values` that may act on it.
         periods: The subject and the start of each row; None with a row a subject.
         visits: The visits that found no illness, if they are known.
+        weights: The subjects' sampling weights, as `Sampling` scales them.
+        clusters: A number for each subject's cluster.
+        imputed: Where values were imputed, the other completed copies of this cohort. They differ
+            only in `values` and `periods`.
         sources: For each transition, the factor or spline that a term belongs to. Terms with one
             source are selected together, and a term that is not listed stands alone.
         unpenalized: The terms that are always kept.
@@ -71,6 +77,7 @@ class Cohort:
         encoding: How the columns of the user's table became the terms.
         changing: The covariates that differ between a subject's periods.
         dropped: How many subjects were left out for missing values.
+        lacking: For each covariate, how many subjects had no value, and were left out or imputed.
         notes: What was assumed in reading the table.
     """
 
@@ -80,12 +87,16 @@ class Cohort:
     _: KW_ONLY
     periods: Periods | None = None
     visits: HealthyVisits | None = None
+    weights: Floats | None = None
+    clusters: Ints | None = None
+    imputed: tuple[Self, ...] = ()
     sources: Sequence[Mapping[str, str]] = ({}, {}, {})
     unpenalized: frozenset[str] = frozenset()
     changes: Mapping[str, Change] = field(default_factory=dict)
     encoding: Encoding = _NO_ENCODING
     changing: tuple[str, ...] = ()
     dropped: int = 0
+    lacking: Mapping[str, int] = field(default_factory=dict)
     notes: list[str] = field(default_factory=list)
 
     @classmethod
@@ -102,12 +113,49 @@ class Cohort:
         """These subjects, which may repeat, each with all of their periods and visits."""
         subjects = np.arange(len(self))[subjects]
         periods, rows = self.periods.take(subjects) if self.periods else (None, subjects)
+        sampling = self.sampling.take(subjects)
         return replace(
             self,
             outcome=self.outcome.take(subjects),
             values=self.values.take(rows),
             periods=periods,
             visits=self.visits and self.visits.take(subjects),
+            weights=sampling.weights,
+            clusters=sampling.clusters,
+            imputed=tuple(copy.take(subjects) for copy in self.imputed),
+        )
+
+    @cached_property
+    def sampling(self) -> Sampling:
+        """How its subjects stand for their population."""
+        return Sampling(len(self), self.weights, self.clusters)
+
+    @cached_property
+    def stack_sampling(self) -> Sampling:
+        """The same for the subjects of its `stack`."""
+        return self.sampling.stacked(len(self.copies)) if self.imputed else self.sampling
+
+    @property
+    def copies(self) -> list[Self]:
+        """Each completed copy as a cohort by itself. Without imputation there is one."""
+        copies = (self, *self.imputed)
+        return [replace(self, values=c.values, periods=c.periods, imputed=()) for c in copies]
+
+    def stack(self) -> Self:
+        """All the copies end to end. Its likelihood is the mean of theirs."""
+        if not self.imputed:
+            return self
+        copies, periods, count = self.copies, None, len(self)
+        if self.periods:
+            subject = [copy.follow_up.subject + k * count for k, copy in enumerate(copies)]
+            start = [copy.follow_up.start for copy in copies]
+            periods = Periods(np.concatenate(subject), np.concatenate(start))
+        bare = replace(copies[0], values=self.values[[]])
+        return replace(
+            bare.take(np.tile(np.arange(count), len(copies))),
+            values=pd.concat([copy.values for copy in copies]),
+            periods=periods,
+            weights=self.stack_sampling.weights,
         )
 
     @property
@@ -168,7 +216,8 @@ class Cohort:
         needed = set().union(*self.terms)
         needed |= {change.term for name, change in self.changes.items() if name in needed}
         places = [j for j, name in enumerate(self.values.columns.tolist()) if name in needed]
-        return replace(self, values=self.values.take(places, axis=1))
+        imputed = tuple(replace(c, values=c.values.take(places, axis=1)) for c in self.imputed)
+        return replace(self, values=self.values.take(places, axis=1), imputed=imputed)
 
     def cut(self, times: Sequence[float]) -> Self:
         """With a new period from each of these times, for the subjects who are followed then."""
@@ -177,7 +226,8 @@ class Cohort:
         row, cut = np.nonzero(inside)
         rows = np.insert(np.arange(len(periods)), row + 1, row)
         periods = Periods(periods.subject[rows], np.insert(periods.start, row + 1, cuts[cut]))
-        return replace(self, values=self.values.take(rows), periods=periods)
+        imputed = tuple(copy.cut(times) for copy in self.imputed)
+        return replace(self, values=self.values.take(rows), periods=periods, imputed=imputed)
 
     def with_changes(self, changes: Mapping[str, Change]) -> Self:
         """With follow-up cut at the times of these changes, and a column of `values` for each."""
@@ -194,4 +244,5 @@ class Cohort:
             values = values.drop(columns=again)
         added = as_frame(np.array(columns).T, list(changes)).set_axis(values.index)
         values = pd.concat([values, added], axis="columns")
-        return replace(cohort, values=values, changes=changes)
+        imputed = tuple(copy.with_changes(changes) for copy in self.imputed)
+        return replace(cohort, values=values, changes=changes, imputed=imputed)

@@ -17,6 +17,7 @@ from simstudy.cohort.encoding import MAX_LEVELS, NO, Covariate, Encoding, Formul
 from simstudy.cohort.formula import Effect, Part, columns_of, contrasts, has_dot, parse
 from simstudy.cohort.identifiers import describes_visits, is_identifier
 from simstudy.cohort.outcome import TRANSITIONS
+from simstudy.cohort.sampling import BOOKKEEPING, NAMES
 from simstudy.cohort.table import (
     TableSettings,
     TypedTable,
@@ -122,7 +123,7 @@ def choose(
     others, notes = [], []
     insisted = {*categorical, *reference, *(match_column(table.names, name) for name in kept)}
     if any(_means_all(*setting) for setting in settings):
-        taken = {*roles.values(), *excluded}
+        taken = {*roles.values(), *excluded, *(BOOKKEEPING if "imputation" in roles else ())}
         for name in (name for name in table.names if name not in taken):
             if name not in insisted and (reason := _why_left_out(covariate(name), reading.layout)):
                 notes.append(f"Column '{name}' {reason}, and is not used as a covariate.")
@@ -140,6 +141,8 @@ def choose(
     used = list(dict.fromkeys(name for part in parts for name in part.columns))
     # Age at entry is a fair covariate; the rest of the outcome is not.
     outcome = {name for role, name in roles.items() if role not in ("entry", "id", "origin")}
+    for role in (role for role in NAMES if roles.get(role) in used):
+        raise InputError(f"'{roles[role]}' is columns.{role}, so is no covariate.")
     if leaked := outcome.intersection(used):
         raise InputError(f"{quoted(sorted(leaked))} is part of the outcome, so is no covariate.")
     if unused := [name for name in reference if name not in used]:

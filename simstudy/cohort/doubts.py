@@ -17,6 +17,7 @@ from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.encoding import MAX_LEVELS, Covariate
 from simstudy.cohort.identifiers import names_groups, repeated_subjects
+from simstudy.cohort.sampling import FEWEST_CLUSTERS, role_named
 from simstudy.cohort.table import TableSettings, TypedTable, fold
 from simstudy.cohort.values import Column, Doubt, describe_labels, label, name_rows, quoted
 from simstudy.errors import InputError
@@ -46,8 +47,8 @@ def settled(notes: Iterable[str], accept: Collection[str], refuse: bool = True) 
 class AsRead(NamedTuple):
     """A table, and the cohort that it was read as.
 
-    `roles` names the outcome's columns. `columns` are the covariates at the cohort's rows, and
-    `unnamed` those of them that are covariates only by default.
+    `roles` names the columns of the outcome and of the sampling. `columns` are the covariates at
+    the cohort's rows, and `unnamed` those of them that are covariates only by default.
     """
 
     table: TypedTable
@@ -56,6 +57,34 @@ class AsRead(NamedTuple):
     cohort: Cohort
     columns: Mapping[str, Column]
     unnamed: Collection[str] = ()
+    excluded: Collection[str] = ()
+
+
+_IF_IGNORED = {
+    "weight": "sampling weights. Without them, the estimates may be biased",
+    "cluster": "groups of dependent subjects. Without them, the intervals may be too narrow",
+    "imputation": "the numbers of imputed copies. Each copy would count as new subjects",
+}
+
+
+def _unnamed_sampling(read: AsRead) -> Iterator[Doubt]:
+    """A column is named like weights, clusters or copies, and has values that they could have."""
+    table, taken = read.table, {*read.roles.values(), *read.excluded}
+    for name in (name for name in table.names if name not in taken):
+        if (role := role_named(name)) is None or role in read.roles:
+            continue
+        column = table[name]
+        counts = np.bincount(column.cells + 1)[1:]
+        is_like = {
+            "weight": column.is_numeric and column.limits[0] >= 0 and column.variety > 1,
+            "cluster": 2 * FEWEST_CLUSTERS <= column.variety < len(read.cohort),
+            "imputation": column.is_whole and len(counts) > 1 and not np.ptp(np.sort(counts)[:2]),
+        }
+        if is_like[role]:
+            yield Doubt(
+                f"Column '{name}' looks like {_IF_IGNORED[role]}. Set "
+                f"{quote(f'columns.{role}={name}')}, or put it in exclude."
+            ).about(name)
 
 
 def _repeated_subjects(read: AsRead) -> Iterator[Doubt]:
@@ -64,7 +93,8 @@ def _repeated_subjects(read: AsRead) -> Iterator[Doubt]:
         yield Doubt(
             f"Column '{column.name}' repeats in {name_rows(column.index, rows)}, as if subjects "
             "had several rows. Each would count as another subject, and the intervals would be "
-            "too narrow. Keep one row a subject or, if the rows are visits, see layout=visits."
+            "too narrow. Keep one row a subject; or see layout=visits for visits, and "
+            "columns.imputation for imputed copies."
         ).about(column.name)
 
 
@@ -298,5 +328,11 @@ def _grows(z: Floats, time: Floats, event: Bools) -> Bools:
     return is_steep & (excess < 0.4 * rise) & (error < rise / 4)
 
 
-OF_ANY_COHORT = (_repeated_subjects, _ages_without_entry, _deaths_at_the_end, _odd_values)
+OF_ANY_COHORT = (
+    _unnamed_sampling,
+    _repeated_subjects,
+    _ages_without_entry,
+    _deaths_at_the_end,
+    _odd_values,
+)
 OF_A_MODEL = (*OF_ANY_COHORT, _numbered_groups, _made_from_the_outcome)

@@ -2,9 +2,11 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
+import numpy as np
 import pandas as pd
 
 from simstudy.cohort.cohort import Cohort
@@ -15,8 +17,9 @@ from simstudy.cohort.files import FileSettings
 from simstudy.cohort.identifiers import offer_visits
 from simstudy.cohort.intervals import refuse_unnamed_intervals
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.cohort.table import Columns, TableSettings, TypedTable, match_column
-from simstudy.cohort.values import Column, complete_rows, gaps_in, label
+from simstudy.cohort.sampling import NAMES, Sampling, rows_in_use
+from simstudy.cohort.table import Columns, TableSettings, TypedTable, match_column, with_text_names
+from simstudy.cohort.values import Column, complete_rows, gaps_in, label, name_rows, quoted
 from simstudy.cohort.visits import read_long
 from simstudy.cohort.wide import read_wide
 from simstudy.errors import InputError
@@ -24,6 +27,8 @@ from simstudy.settings import Settings, checked
 
 KEYS = dict(zip(TRANSITIONS, ("on01", "on02", "on12"), strict=True))  # as settings name them
 _NAME_LISTS = ("exclude", "unpenalized", "categorical")
+_Reader = Callable[[TypedTable], AsRead]
+_Checks = Iterable[Callable[[AsRead], Iterable[str]]]
 
 
 class ImportSettings(Settings):
@@ -39,36 +44,98 @@ class ImportSettings(Settings):
 
         What is wrong or ambiguous raises InputError. What is assumed or doubted is in its notes.
         """
-        table = TypedTable(self.table(data))
-        if not len(table.index):
+        frame = self.table(data)
+        if not len(frame):
             raise InputError("A fit needs more subjects: the table has no rows.")
+        return self._read(frame, self._learned, OF_A_MODEL)
+
+    def read_encoded(self, data: pd.DataFrame | str | Path, encoding: Encoding) -> Cohort:
+        """Other subjects, with the terms of a fit's `encoding`. Nothing is learned from them."""
+        frame = self.table(data)
+        if not len(frame):
+            raise InputError("The table has no rows.")
+        settings, notes = self.for_table(frame)
+        cohort = settings._read(frame, partial(settings._encoded, encoding), OF_ANY_COHORT)
+        return replace(cohort, terms=(), notes=notes + cohort.notes)
+
+    def for_table(self, frame: pd.DataFrame) -> tuple[Self, list[str]]:
+        """Without the weights, clusters or copies that the fit had and this table lacks."""
+        columns, names = self.reading.columns, list(map(label, frame.columns))
+        named = {role: name for role in NAMES if (name := getattr(columns, role))}
+        absent: dict[str, Any] = {k: None for k in named if not match_column(names, named[k])}
+        reading = self.reading.model_copy(update={"columns": replace(columns, **absent)})
+        note = f"The table has no column '{columns.weight}', so its subjects have equal weights."
+        return self.model_copy(update={"reading": reading}), [note] * ("weight" in absent)
+
+    def sampling_roles(self, table: TypedTable) -> dict[str, str]:
+        """The columns of the weights, the clusters and the copies, by role."""
+        named = {role: getattr(self.reading.columns, role) for role in NAMES}
+        roles = {
+            role: table.spelled(n, f"named in columns.{role}") for role, n in named.items() if n
+        }
+        if len(set(roles.values())) < len(roles):
+            raise InputError(f"The columns for {quoted(roles)} must all differ.")
+        return roles
+
+    def _read(self, frame: pd.DataFrame, reader: _Reader, checks: _Checks) -> Cohort:
+        """Of a stack, the first copy gives the notes and the doubts, and all give the terms."""
+        table = TypedTable(frame)
+        roles, notes = self.sampling_roles(table), list[str]()
+        subject = self._roles(table)["id"] if self.reading.layout == "visits" else None
+        used = rows_in_use(table, roles, subject)
+        copy = table[roles["imputation"]].numbers if "imputation" in roles else np.ones(len(used))
+        first = copy == copy[used].min()
+        if (zero := first & ~used).any():
+            notes.append(f"The {zero.sum()} rows with a weight of 0 are left out.")
+        read = reader(table if (used & first).all() else TypedTable(frame[used & first]))
+        notes += [*read.cohort.notes, *(doubt for check in checks for doubt in check(read))]
+        cohort = replace(read.cohort, notes=settled(notes, self.reading.accept, refuse=False))
+        if "imputation" not in roles:
+            return cohort
+        stack = frame[used]
+        if subject:  # each copy of a subject is read as one more subject
+            ids = table[subject].codes[used] + " (copy " + table[roles["imputation"]].codes[used]
+            stack = with_text_names(stack).assign(**{subject: ids + ")"})
+        whole = reader(TypedTable(stack))
+        cohort = _with_copies(cohort, whole.cohort, whole.columns[roles["imputation"]])
+        if not (copy == 0).any():
+            return cohort
+        incomplete = frame[(copy == 0) & rows_in_use(table, _without(roles, "imputation"), subject)]
+        return replace(cohort, lacking=self._lacking(TypedTable(incomplete), cohort.encoding))
+
+    def _learned(self, table: TypedTable) -> AsRead:
         roles = self._roles(table)
-        chosen = choose(table, roles, self.reading, self.covariates)
+        taken = roles | self.sampling_roles(table)
+        chosen = choose(table, taken, self.reading, self.covariates)
         cohort, columns = self._subjects(table, roles, chosen.columns)
         if len(cohort) < 2:
             problem = f"A fit needs more subjects: the table has {len(cohort)} complete rows."
             raise InputError(" ".join([problem, *cohort.notes]))
-        index, origin = cohort.values.index, roles.get("origin")
-        learned = build_terms(chosen, columns, index, self.reading, origin, table=table)
+        covariates, index = {name: columns[name] for name in chosen.columns}, cohort.values.index
+        origin = roles.get("origin")
+        learned = build_terms(chosen, covariates, index, self.reading, origin, table=table)
         learned = replace(learned, notes=chosen.notes + cohort.notes + learned.notes)
         table.find(self.reading.accept, "accept")
         cohort = replace(cohort, **vars(learned))
-        read = AsRead(table, roles, self.reading, cohort, columns, chosen.unnamed)
-        return _with_doubts(read, OF_A_MODEL)
+        excluded = self._excluded(table)
+        return AsRead(table, taken, self.reading, cohort, columns, chosen.unnamed, excluded)
 
-    def read_encoded(self, data: pd.DataFrame | str | Path, encoding: Encoding) -> Cohort:
-        """Other subjects, with the terms of a fit's `encoding`. Nothing is learned from them."""
-        table = TypedTable(self.table(data))
-        if not len(table.index):
-            raise InputError("The table has no rows.")
+    def _encoded(self, encoding: Encoding, table: TypedTable) -> AsRead:
         roles = self._roles(table)
         cohort, columns = self._subjects(table, roles, encoding.find(table))
         if not len(cohort):
             raise InputError(" ".join(["The table has no complete subject.", *cohort.notes]))
         values, notes = encoding.encode_new(columns, cohort.values.index)
         cohort = replace(cohort, values=values, encoding=encoding, notes=cohort.notes + notes)
-        read = AsRead(table, roles, self.reading, cohort.with_terms([encoding.terms] * 3), columns)
-        return _with_doubts(read, OF_ANY_COHORT)
+        cohort, taken = cohort.with_terms([encoding.terms] * 3), roles | self.sampling_roles(table)
+        return AsRead(table, taken, self.reading, cohort, columns, (), self._excluded(table))
+
+    def _lacking(self, incomplete: TypedTable, encoding: Encoding) -> Mapping[str, int]:
+        """How many subjects lack each covariate in the copy that was not completed."""
+        reading = self.reading.model_copy(update={"missing": "drop"})
+        columns = encoding.find(incomplete)
+        dropping = self.model_copy(update={"reading": reading})
+        return dropping._by_layout(incomplete, self._roles(incomplete), columns)[0].lacking
 
     def table(self, data: pd.DataFrame | str | Path) -> pd.DataFrame:
         """The table in this file. A saved model may remember settings for another format."""
@@ -120,6 +187,25 @@ class ImportSettings(Settings):
     def _subjects(
         self, table: TypedTable, roles: Mapping[str, str], covariates: Mapping[str, Column]
     ) -> tuple[Cohort, dict[str, Column]]:
+        """The complete subjects, and the columns at their rows. A weight is read as one of them."""
+        named = self.sampling_roles(table)
+        others = {name: self.reading.outcome_column(table, name) for name in named.values()}
+        cohort, columns = self._by_layout(table, roles, {**covariates, **others})
+        if not (named and len(cohort)):
+            return cohort, columns
+        first = cohort.follow_up.first
+        for role, name in named.items():
+            values, whose = columns[name].identities, cohort.follow_up.subject
+            if (differs := np.bincount(whose, values != values[first][whose]) > 0).any():
+                where = name_rows(cohort.rows, differs)
+                raise InputError(f"columns.{role}: '{name}' differs between the rows of {where}.")
+        of_subjects = {role: columns[name].take(first) for role, name in named.items()}
+        sampling = Sampling.of(len(cohort), _without(of_subjects, "imputation"))
+        return replace(cohort, weights=sampling.weights, clusters=sampling.clusters), columns
+
+    def _by_layout(
+        self, table: TypedTable, roles: Mapping[str, str], covariates: Mapping[str, Column]
+    ) -> tuple[Cohort, dict[str, Column]]:
         if self.reading.layout == "visits":
             excluded = self._excluded(table)
             return read_long(table, roles, self.reading, covariates, excluded, self.misses)
@@ -131,9 +217,25 @@ class ImportSettings(Settings):
         return [column for name in names if (column := match_column(table.names, name))]
 
 
-def _with_doubts(read: AsRead, checks: Iterable[Callable[[AsRead], Iterable[str]]]) -> Cohort:
-    notes = [*read.cohort.notes, *(doubt for check in checks for doubt in check(read))]
-    return replace(read.cohort, notes=settled(notes, read.reading.accept, refuse=False))
+def _without(roles: Mapping[str, Any], role: str) -> dict[str, Any]:
+    return {key: value for key, value in roles.items() if key != role}
+
+
+def _with_copies(first: Cohort, stack: Cohort, numbers: Column) -> Cohort:
+    """The copies in a `stack` as one cohort, with the notes and the names of the `first`."""
+    copy = numbers.numbers[stack.follow_up.first]
+    copies = {label(number): stack.take(copy == number) for number in np.unique(copy)}
+    head = next(iter(copies.values()))
+    for number, other in copies.items():
+        arrays = ([*vars(c.outcome).values(), c.weights, c.clusters] for c in (head, other))
+        if len(other) != len(first) or not all(map(np.array_equal, *arrays)):
+            raise InputError(
+                f"Copy {number} in column '{numbers.name}' differs from the first in its subjects, "
+                "their order, or an outcome, weight or cluster. Only covariates may be imputed."
+            )
+    rest = tuple(copies.values())[1:]
+    of_first = {key: getattr(first, key) for key in ("weights", "dropped", "lacking", "notes")}
+    return replace(head, imputed=rest, **of_first)
 
 
 def covariate_terms(

@@ -137,7 +137,8 @@ class Columns:
 
     A table with a row a subject uses `left` to `entry`. One with a row a visit (`layout="visits"`)
     uses `id`, `time` and `state`, and may have `start` and `obstype`. With `start`, `ill` and
-    `dead` may stand for `state`. Either table may have `origin`.
+    `dead` may stand for `state`. Either table may have `origin`, `weight`, `cluster` and
+    `imputation`.
 
     Examples:
         >>> import simstudy
@@ -170,6 +171,12 @@ class Columns:
     to `time`. Its covariates hold during the interval, and its state is that at the end."""
     obstype: str | None = field(default=None, kw_only=True)
     """With `layout=visits`, msm's [mark of exact times](files.md#exact-times)."""
+    weight: str | None = field(default=None, kw_only=True)
+    """Each subject's [sampling weight](sampling.md#weights)."""
+    cluster: str | None = field(default=None, kw_only=True)
+    """The [group of dependent subjects](sampling.md#clusters), such as a family."""
+    imputation: str | None = field(default=None, kw_only=True)
+    """In a stack of [completed copies](sampling.md#missing-covariates), the copy's number."""
 
     def locate(self, names: Iterable[str]) -> dict[str, str]:
         """Find the outcome's columns in a table with a row a subject.

@@ -457,6 +457,11 @@ def gaps_in(columns: Iterable[Column]) -> dict[str, Bools]:
     return {column.name: rows for column in columns if (rows := column.missing).any()}
 
 
+def count_gaps(columns: Mapping[str, Column]) -> dict[str, int]:
+    """How many values each column lacks, if it lacks any."""
+    return {name: int(rows.sum()) for name, rows in gaps_in(columns.values()).items()}
+
+
 def refuse_missing(index: pd.Index, missing: Mapping[str, Bools], advice: str = "") -> None:
     """Raise if any column has a gap."""
     gaps = (f"'{name}' ({name_rows(index, rows)})" for name, rows in missing.items() if rows.any())
@@ -511,8 +516,8 @@ def complete_subjects(
             break
     if gaps and not cautions and action == "refuse":
         cautions.append(
-            "That biases the fit if the gaps depend on the outcome; you can also impute them, or "
-            "put the column in exclude."
+            "That biases the fit if the gaps depend on the outcome; you can also impute them, as "
+            "docs/sampling.md shows, or put the column in exclude."
         )
     all_gaps = {**outcome, **gaps, **{n: gaps[n] | outcome[n] for n in outcome if n in gaps}}
     return complete_rows(index, all_gaps, action, " ".join(cautions), advice)

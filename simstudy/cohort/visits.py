@@ -32,6 +32,7 @@ from simstudy.cohort.values import (
     Doubt,
     complete_rows,
     complete_subjects,
+    count_gaps,
     name_rows,
     natural,
     quoted,
@@ -324,6 +325,7 @@ def read_long(
         visits=visits.healthy().take(keep),
         changing=tuple(changing),
         dropped=int(np.sum(~keep)),
+        lacking=count_gaps(at_entry),
         notes=notes + dropped + late + prevalent_note(outcome, ids),
     )
     return cohort, at(rows)

@@ -1,6 +1,7 @@
 """The outcome of a table with a row a subject."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from simstudy.cohort.dates import outcome_times, same_time
 from simstudy.cohort.outcome import Outcome, check_times
 from simstudy.cohort.status import prevalent_note, read_events
 from simstudy.cohort.table import TableSettings, TypedTable
-from simstudy.cohort.values import Column, complete_subjects, labelled_gaps, see
+from simstudy.cohort.values import Column, complete_subjects, count_gaps, labelled_gaps, see
 
 
 def read_wide(
@@ -56,7 +57,8 @@ def read_wide(
             f"have been last healthy at entry. {see(index, filled)}"
         )
     notes += dropped + prevalent_note(outcome, index)
-    cohort = Cohort(outcome, pd.DataFrame(index=index), (), dropped=int(np.sum(~keep)), notes=notes)
+    counts: dict[str, Any] = {"dropped": int(np.sum(~keep)), "lacking": count_gaps(covariates)}
+    cohort = Cohort(outcome, pd.DataFrame(index=index), (), notes=notes, **counts)
     return cohort, {name: column.take(keep) for name, column in covariates.items()}
 
 

@@ -14,7 +14,7 @@ Someone undiagnosed who was last known alive before the horizon may also fall il
 A frailty and missed diagnoses change f and q as they do the likelihood (`model.variants`).
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -24,13 +24,15 @@ from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import HealthyVisits
+from simstudy.cohort.sampling import Sampling
 from simstudy.cohort_fit.analysis import Procedure
 from simstudy.cohort_fit.timescale import Timescale
 from simstudy.methods.estimator import Estimator
 from simstudy.model.baselines import theta_slices
 from simstudy.model.frailty import origin
+from simstudy.model.freedom import Z95, Freedom
 from simstudy.model.likelihoods.quadrature import Spans
-from simstudy.model.refit import Z95, Estimate
+from simstudy.model.refit import Estimate
 from simstudy.model.variants import doubted
 
 LEAST_WEIGHT = 1e-8  # of a spline, so that no subject's history is impossible
@@ -176,72 +178,84 @@ class Predictions:
 def working_model(
     cohort: Cohort, predicted: Predictions, tested: Estimate
 ) -> tuple[Estimate, Cohort]:
-    """The model that imputes unknown statuses, and the cohort with that model's covariates.
+    """The model that imputes unknown statuses, and the stack with that model's covariates.
 
     It has M-splines, every score on every transition, and the clock, the sensitivity and any
     frailty of the `tested` model.
     """
     scores = np.column_stack([predicted.predictors, predicted.logit]).T
     columns = {f"score {j}": score for j, score in enumerate(scores) if predicted.varies(score)}
-    values = pd.DataFrame(columns, range(len(cohort)))
-    scored = Cohort(cohort.outcome, values, [list(columns)] * 3, visits=cohort.visits)
     family = tested.family
     estimator = Estimator(
         "none",
         frailty=family.frailty,
         sensitivity=family.sensitivity,
         onset_age=family.onset_center is not None,
+        variance="model" if cohort.sampling.is_simple else "robust",
         restarts=True,
     )
+    scored = _with_values(cohort, pd.DataFrame(columns, range(len(predicted.risk))))
     analysis = Procedure(estimator, Timescale(clock=tested.clock)).illness_death(scored)
-    return analysis.estimate, analysis.problem.cohort
+    return analysis.estimate, analysis.problem.cohort.stack()
+
+
+def _with_values(cohort: Cohort, values: pd.DataFrame) -> Cohort:
+    """The same subjects with these covariates alone, which have a row a stacked subject."""
+    kept = {name: getattr(cohort, name) for name in ("visits", "weights", "clusters")}
+    first, *others = (
+        Cohort(cohort.outcome, values.iloc[at : at + len(cohort)], [list(values)] * 3, **kept)
+        for at in range(0, len(values), len(cohort))
+    )
+    return replace(first, imputed=tuple(others))
 
 
 def common_statuses(cohort: Cohort, horizon: Floats, sensitivity: float) -> tuple[Floats, Floats]:
     """Each subject's status and risk under a model without covariates, whatever is tested."""
-    nothing = pd.DataFrame(index=range(len(cohort)))
-    bare = Cohort(cohort.outcome, nothing, [[]] * 3, visits=cohort.visits)
+    bare = _with_values(cohort, pd.DataFrame(index=range(len(cohort))))
     estimator = Estimator("none", sensitivity=sensitivity, restarts=True)
-    estimate = Procedure(estimator).illness_death(bare).estimate
-    risk = estimate.forecast(bare.tables(), cohort.outcome.entry, horizon)["f01"]
-    return Imputation(estimate, bare, horizon)(), risk
+    estimate, ends = Procedure(estimator).illness_death(bare).estimate, horizon[: len(cohort)]
+    risk = estimate.forecast(bare.tables(), cohort.outcome.entry, ends)["f01"]
+    ill = Imputation(estimate, bare, ends)()
+    return np.resize(ill, len(horizon)), np.resize(risk, len(horizon))
 
 
-def brier(risk: Floats, ill: Floats) -> float:
+def brier(risk: Floats, ill: Floats, weights: Floats) -> float:
     """The mean squared error of these risks. `ill` is each status, or its chance."""
-    return float(np.mean(ill * (1 - risk) ** 2 + (1 - ill) * risk**2))
+    return float(np.average(ill * (1 - risk) ** 2 + (1 - ill) * risk**2, weights=weights))
 
 
-def measures(risk: Floats, ill: Floats, fold: Ints) -> Floats:
+def measures(risk: Floats, ill: Floats, fold: Ints, weights: Floats | None = None) -> Floats:
     """The AUC, the Brier score and the calibration slope. `ill` is each status, or its chance."""
-    return np.array([_auc(risk, ill, fold), brier(risk, ill), _slope(risk, ill)])
+    weights = np.ones(len(risk)) if weights is None else weights
+    auc = _auc(risk, weights * ill, weights * (1 - ill), fold)
+    return np.array([auc, brier(risk, ill, weights), _slope(risk, ill, weights)])
 
 
-def _auc(risk: Floats, ill: Floats, fold: Ints) -> float:
+def _auc(risk: Floats, as_case: Floats, as_control: Floats, fold: Ints) -> float:
     """The AUC over pairs of subjects of the same fold. A tie counts half.
 
     A fold's model errs against its held-out subjects, so pairs across folds would pull it down.
     """
     ranked = pairs = 0.0
     for in_fold in (fold == k for k in np.unique(fold)):
-        rank, case = np.unique(risk[in_fold].round(12), return_inverse=True)[1], ill[in_fold]
-        cases, controls = np.bincount(rank, case), np.bincount(rank, 1 - case)
-        with_itself = case @ (1 - case)
+        rank = np.unique(risk[in_fold].round(12), return_inverse=True)[1]
+        cases, controls = (np.bincount(rank, each[in_fold]) for each in (as_case, as_control))
+        with_itself = as_case[in_fold] @ as_control[in_fold]
         ranked += cases @ (np.cumsum(controls) - controls / 2) - with_itself / 2
         pairs += cases.sum() * controls.sum() - with_itself
     return ranked / pairs if pairs > 0 else np.nan
 
 
-def _slope(risk: Floats, ill: Floats) -> float:
+def _slope(risk: Floats, ill: Floats, weights: Floats) -> float:
     """b in logit P(ill) = a + b logit risk, by Newton's method. NaN if it has no maximum."""
     x = logit(risk.clip(SMALLEST_RISK, 1 - SMALLEST_RISK))
     design, beta = np.array([np.ones(len(x)), x - x.mean()]), np.zeros(2)
     for _ in range(25):
         mean = expit(beta @ design)
-        information = design * (mean * (1 - mean)) @ design.T
+        information = design * (weights * mean * (1 - mean)) @ design.T
         if np.linalg.det(information) < 1e-12:
             break
-        beta += (step := np.linalg.solve(information, design @ (ill - mean)))
+        beta += (step := np.linalg.solve(information, design @ (weights * (ill - mean))))
         if np.abs(step).max() < 1e-8:
             return beta[1]
     return np.nan
@@ -253,37 +267,41 @@ def accuracy(
     working: Estimate,
     common: tuple[Floats, Floats],
     rng: np.random.Generator,
+    sampling: Sampling,
 ) -> tuple[Floats, pd.DataFrame]:
     """The three `measures`, each with its limits; and the calibration curve.
 
     A standard error is the spread over draws of all that is uncertain: the working model's
-    parameters, then the unknown statuses, then the subjects.
+    parameters, then the unknown statuses, then the imputed copy and the subjects or clusters.
 
     Two working models differ a little in how many fell ill, which moves a Brier score by more than
     a weak covariate does. So every score starts from that of the `common_statuses` and their risks,
     and the working model gives only what the tested risks gain on those.
     """
-    risk, fold, count = predicted.risk, predicted.fold, len(predicted.risk)
-    varies = predicted.varies(risk)
-    groups = np.clip(count // SMALLEST_GROUP, 2, MOST_GROUPS) if varies else 1
+    risk, weights, count = predicted.risk, sampling.weight, len(predicted.risk)
+    fold = predicted.fold * sampling.copies + (0 if sampling.copy is None else sampling.copy)
+    varies, subjects = predicted.varies(risk), count // sampling.copies
+    groups = np.clip(subjects // SMALLEST_GROUP, 2, MOST_GROUPS) if varies else 1
     edges = np.quantile(risk, np.linspace(0, 1, groups + 1)[1:-1])
     group = np.unique(np.searchsorted(edges, risk), return_inverse=True)[1]
-    sizes = np.bincount(group)
+    sizes = np.bincount(group) / sampling.copies
+
+    def means(values: Floats, rows: Ints) -> Floats:
+        sums = (np.bincount(group[rows], v * weights[rows], len(sizes)) for v in (values[rows], 1))
+        return next(sums) / np.maximum(next(sums), 1e-300)
 
     def statistics(ill: Floats, rows: Ints) -> Floats:
-        ill, groups_drawn = ill[rows], group[rows]
-        cases, size = (np.bincount(groups_drawn, weights, len(sizes)) for weights in (ill, None))
-        return np.r_[measures(risk[rows], ill, fold[rows]), cases / np.maximum(size, 1)]
+        return np.r_[measures(risk[rows], ill[rows], fold[rows], weights[rows]), means(ill, rows)]
 
     values, vectors = np.linalg.eigh(working.covariance)
     noise = rng.standard_normal((DRAWS, len(values))) * np.sqrt(values.clip(0)) @ vectors.T
     draws = [
-        statistics(1.0 * (rng.random(count) < imputation(x)), rng.integers(count, size=count))
+        statistics(1.0 * (rng.random(count) < imputation(x)), sampling.resampled(rng))
         for x in working.parameters + noise
     ]
-    estimates = statistics(statuses := imputation(), np.arange(count))
-    estimates[1] += brier(common[1], common[0]) - brier(common[1], statuses)
-    errors = pd.DataFrame(draws).std().to_numpy()
+    estimates = statistics(statuses := imputation(), everyone := np.arange(count))
+    estimates[1] += brier(common[1], common[0], weights) - brier(common[1], statuses, weights)
+    errors = pd.DataFrame(draws).std().to_numpy() * Freedom(sampling.freedom).quantile() / Z95
     margins = Z95 * errors[:3, None] * [-1, 1]
     shares = estimates[:2, None].clip(1e-9, 1 - 1e-9)
     limits = [
@@ -293,18 +311,14 @@ def accuracy(
     table = np.column_stack([estimates[:3], limits])
     if not varies:
         table[2] = np.nan
-    curve = pd.DataFrame(
-        {
-            "subjects": sizes,
-            "predicted": np.bincount(group, risk) / sizes,
-            "observed": estimates[3:],
-        }
-    )
+    curve = pd.DataFrame({"subjects": sizes.round().astype(int)})
+    curve["predicted"], curve["observed"] = means(risk, everyone), estimates[3:]
     curve["lower"], curve["upper"] = _wilson(estimates[3:], errors[3:], sizes)
+    curve["share"] = np.bincount(group, weights) / weights.sum()
     return table, curve
 
 
-def _wilson(share: Floats, error: Floats, sizes: Ints) -> tuple[Floats, Floats]:
+def _wilson(share: Floats, error: Floats, sizes: Floats) -> tuple[Floats, Floats]:
     """Wilson's limits, for as many known statuses as would give that standard error.
 
     Unlike those from the logit, they hold for a group in which next to nobody falls ill.

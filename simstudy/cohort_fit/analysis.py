@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -16,29 +16,33 @@ import pandas as pd
 from simstudy.arrays import Bools, Floats
 from simstudy.cohort.cohort import Cohort, Terms
 from simstudy.cohort.outcome import TRANSITIONS
+from simstudy.cohort.sampling import NAMES
+from simstudy.cohort.table import Columns
 from simstudy.cohort_fit import diagnostics
 from simstudy.cohort_fit.checks import Adequacy, check_adequacy
 from simstudy.cohort_fit.timescale import Timescale
-from simstudy.methods.built_in import RegIdmIct
+from simstudy.errors import InputError
+from simstudy.methods.built_in import AveragedIdmIct, CvLassoIdmIct, RegIdmIct
 from simstudy.methods.by_covariate import among_columns, penalty_factors, problem_for
 from simstudy.methods.estimator import Estimation, Estimator, halves
 from simstudy.model.baselines import Baseline, ParametricBaseline
 from simstudy.model.compiled import one_thread
 from simstudy.model.final_model import FinalModel
+from simstudy.model.freedom import LEVEL
 from simstudy.model.knots import follow_events
 from simstudy.model.problems import Problem, build, imputed_times
 from simstudy.model.refit import (
-    LEVEL,
     CoefficientIntervals,
     Estimate,
     expected_events,
     full_model,
     wald,
+    weak_prior,
 )
 from simstudy.model.search.paths import ON_EACH_FIT
 from simstudy.model.search.selection import Selection
 from simstudy.model.uncertainty import departures
-from simstudy.model.variance import robust
+from simstudy.model.variance import with_costs, with_variance
 
 INTERVALS = {
     "none": "Wald: no selection",
@@ -133,15 +137,15 @@ class Analysis:
             return None
         weak = list(map(np.full, map(len, self.terms), self.thin))
         with one_thread():
-            estimate = full_model(problem, self.estimate, weak)
+            estimate = full_model(problem, self.estimate, prior := weak_prior(self.estimate, weak))
             separated = diagnostics.separated(estimate, problem, at_maximum=False)
             if any(map(np.any, separated)):  # at such ratios, predictions would take minutes
-                weak = list(map(np.logical_or, weak, separated))
-                estimate = full_model(problem, self.estimate, weak)
+                prior = weak_prior(self.estimate, list(map(np.logical_or, weak, separated)))
+                estimate = full_model(problem, self.estimate, prior)
             if not estimate.converged:
                 return None
-            if self.estimator.variance == "robust":
-                estimate = robust(estimate, problem)
+            again = partial(full_model, prior=prior)
+            estimate = with_variance(estimate, problem, self.estimator.variance, again)
         estimate = diagnostics.without_errors(estimate, separated)
         result = Estimation(None, estimate, wald(estimate), "full", problem)
         return replace(self, **result._asdict(), separated=separated)
@@ -187,6 +191,8 @@ class Analysis:
         if self.intervals == "conditional":  # just past its gap, they can exclude the estimate
             lower, upper = np.minimum(lower, beta), np.maximum(upper, beta)
         factors = join([factors for block in self.problem.blocks for factors in block.factors])
+        is_pooled = estimate.freedom.copies > 1
+        fmi = estimate.freedom.missing_information(*estimate.variances)
         columns = {
             "penalized": join((self.selection or estimate).coefficients),
             "estimate": beta,
@@ -195,6 +201,7 @@ class Analysis:
             "lower": np.exp(lower),
             "upper": np.exp(upper),
             "p": p,
+            **({"fmi": join(estimate.by_covariate(fmi, np.nan))} if is_pooled else {}),
             "selected": selected,
             **({"inclusion": join(estimate.inclusion)} if estimate.inclusion else {}),
             "interval": INTERVALS[self.intervals],
@@ -290,6 +297,7 @@ class Procedure:
             factor |= dict.fromkeys(cohort.unpenalized, 0.0)
             factors.append(np.array([factor[term] for term in problem.cohort.terms[h]]))
         problem = problem.weighted(factors)
+        problem = problem if estimator.penalty == "none" else with_costs(problem)
         result = estimation(estimator, problem, np.random.default_rng(self.seed))
         refitted_on = result.problem
         if result.intervals == "split":
@@ -304,6 +312,21 @@ class Procedure:
         result = result._replace(estimate=diagnostics.without_errors(result.estimate, separated))
         cohort = cohort.with_terms(asked)
         return Analysis(label, estimator, cohort, *result, refitted_on, notes, separated)
+
+
+def refuse_sampling(estimator: Estimator, columns: Columns) -> None:
+    """Refuse a method whose intervals could not allow for weights, clusters or imputations."""
+    kind, steps = type(estimator), ("estimate", "analyse")
+    usual = (RegIdmIct, CvLassoIdmIct, Estimator)
+    is_ours = all(getattr(kind, s, None) in [getattr(k, s, None) for k in usual] for s in steps)
+    for role in (role for role in NAMES if getattr(columns, role)):
+        if not is_ours:
+            name = "averaged_idm_ict" if kind is AveragedIdmIct else kind.__name__
+            raise InputError(
+                f"columns.{role} does not apply to method={name}, whose intervals would ignore it."
+            )
+        if estimator.variance == "model" and role != "imputation" and kind is not CvLassoIdmIct:
+            raise InputError(f"columns.{role} needs variance=robust.")
 
 
 def estimation(estimator: Estimator, problem: Problem, rng: np.random.Generator) -> Estimation:

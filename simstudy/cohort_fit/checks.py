@@ -11,6 +11,8 @@ estimate is far from normal, so the interval comes from the profile likelihood.
 **Proportionality.** Like `cox.zph`, this is a score test of a trend in each selected effect,
 against the rank of the event times. To tilt a flexible baseline along that rank is a move of its
 weights. So a subject's score for the trend is their covariate times their score for that move.
+
+With weights, clusters or imputations, each statistic is divided by its design effect.
 """
 
 import shlex
@@ -22,7 +24,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
-from scipy.special import chdtrc, gammaincinv, ndtr
+from scipy.special import chdtrc, gammaincinv
 
 from simstudy.arrays import Bools, Floats
 from simstudy.cohort.cohort import Cohort, Terms
@@ -33,6 +35,7 @@ from simstudy.cohort_fit.timescale import Timescale
 from simstudy.model.baselines import Baseline, MSpline, theta_slices
 from simstudy.model.final_model import COARSE, FinalModel
 from simstudy.model.frailty import origin as frailty_origin
+from simstudy.model.freedom import Freedom, p_of_statistic
 from simstudy.model.knots import (
     FEWEST_EVENTS,
     GOLDEN,
@@ -44,7 +47,7 @@ from simstudy.model.knots import (
 )
 from simstudy.model.likelihoods.base import Evaluation, Likelihood
 from simstudy.model.prediction import Intensity
-from simstudy.model.refit import ROUGH, Z95, covariance_at, maximize
+from simstudy.model.refit import ROUGH, covariance_at, maximize
 from simstudy.model.regression import Point
 from simstudy.model.solvers import Solution, starting
 
@@ -106,9 +109,8 @@ def check_adequacy(model: FinalModel, cohort: Cohort) -> Adequacy | None:
     if not flexible or outcome.prevalent.all():
         return None
     narrow, wide = model.on_baselines({}), model.on_baselines(flexible)
-    assert wide.maximum is not None and narrow.maximum is not None
     df = max(len(wide.theta) - len(narrow.theta), 1)
-    p = chdtrc(df, 2 * max(wide.maximum - narrow.maximum, 0))
+    p = chdtrc(df, 2 * max(wide.gain_over(narrow), 0))
 
     times, visits = _times(outcome, outcome.entry[~outcome.prevalent].min(), at_risk[:2])
     curves = {"model": _curves(model, times), "flexible": _curves(wide, times)}
@@ -119,7 +121,8 @@ def check_adequacy(model: FinalModel, cohort: Cohort) -> Adequacy | None:
 
 
 def _curves(model: FinalModel, times: Floats) -> pd.DataFrame:
-    healthy, cuts = ~model.cohort.outcome.prevalent, model.family.cuts
+    everyone, cuts = model.cohort.sampling.population(_DRAWS), model.family.cuts
+    healthy = everyone[~model.cohort.outcome.prevalent[everyone]]
     eta = model.eta[:, None, model.cohort.follow_up.first] if model.held is None else model.held
     eta, entry = eta[..., healthy], model.cohort.outcome.entry[healthy]
     if model.family.frailty:
@@ -253,28 +256,37 @@ def _since_entry(intensity: Intensity, risk: Floats, entry: Floats, times: Float
 LARGEST_VARIANCE = 100.0  # an upper limit beyond this is reported as infinite
 
 
-def _boundary_p(statistic: float) -> float:
+def _boundary_p(statistic: float, model: FinalModel) -> float:
     """Half the chi-squared tail; 1 for an estimate at the bound."""
-    return 1.0 if statistic == 0 else float(ndtr(-np.sqrt(statistic)))
+    degrees = model.cohort.sampling.freedom
+    return 1.0 if statistic == 0 else p_of_statistic(statistic, 1, degrees) / 2
 
 
-def _with_frailty(model: FinalModel) -> Point:
-    """The model's maximum as a point of the model with a frailty: at variance 0, if it has none."""
+def _with_frailty(model: FinalModel) -> tuple[Point, float]:
+    """The model's maximum as a point of the model with a frailty: at variance 0, if it has none.
+
+    With it comes the design effect of that variance, which divides a likelihood ratio statistic.
+    """
     model = model.maximized()
     # A fit with a frailty refuses those who enter after a change of effect. The test keeps them.
     family = replace(model.family, frailty=True, changes=None)
     extra = model.extra if model.family.frailty else np.append(model.extra, 0.0)
     model = replace(model, family=family, extra=extra)
-    return model.start(model.problem()).point.refined()
+    point, sampling = model.start(model.problem()).point.refined(), model.cohort.stack_sampling
+    if sampling.is_simple:
+        return point, 1.0
+    others = np.delete(model.scores, len(model.theta) - 1, axis=0)
+    return point, sampling.design_effect(model.scores, others)
 
 
 def _frailty_statistic(model: FinalModel) -> float:
     """The likelihood ratio statistic for adding a frailty to a model without one."""
-    null = _with_frailty(model)
+    null, effect = _with_frailty(model)
     if null.gradient[null.regression.theta.stop - 1] <= 0:
         return 0.0
     best = maximize(Solution(null), ROUGH).point
-    return max(2 * (best.loglik - best.regression.at(null.x).loglik), 0.0)  # on the same nodes
+    gain = best.loglik - best.regression.at(null.x).loglik  # on the same nodes
+    return max(2 * gain / effect, 0.0)
 
 
 @np.errstate(all="ignore")
@@ -282,11 +294,12 @@ def frailty_table(model: FinalModel, refitted: bool) -> pd.DataFrame:
     """One row: the frailty's `variance`, its 95% limits, and the test of no frailty."""
     row = {"variance": model.extra[-1]} | dict.fromkeys(("lower", "upper", "statistic"), np.nan)
     if refitted:
-        row |= _profile(_with_frailty(model))
-    return pd.DataFrame([row | {"p": _boundary_p(row["statistic"])}])
+        quantile = float(Freedom(model.cohort.sampling.freedom).quantile())
+        row |= _profile(*_with_frailty(model), quantile)
+    return pd.DataFrame([row | {"p": _boundary_p(row["statistic"], model)}])
 
 
-def _profile(best: Point) -> dict[str, float]:
+def _profile(best: Point, effect: float, quantile: float) -> dict[str, float]:
     """The variance's profile likelihood limits, and the statistic for a variance of 0."""
     block, place = best.regression, best.regression.theta.stop - 1
     fitted = {float(best.x[place]): np.delete(best.x, place)}
@@ -300,18 +313,18 @@ def _profile(best: Point) -> dict[str, float]:
         held = block.on(_HeldVariance(block.likelihood, v))
         point = maximize(starting(held, nearest), ROUGH).point
         fitted[v] = point.x
-        return float(np.sqrt(2 * max(best.loglik - point.loglik, 0)))
+        return float(np.sqrt(2 * max(best.loglik - point.loglik, 0) / effect))
 
     def limit(inside: float, outside: float) -> float:
-        return brentq(lambda v: root(v) - Z95, inside, outside, xtol=1e-4, rtol=1e-3)
+        return brentq(lambda v: root(v) - quantile, inside, outside, xtol=1e-4, rtol=1e-3)
 
     peak = float(best.x[place])
     beyond = 1.5 * peak + 0.2
-    while root(beyond) < Z95 and beyond < LARGEST_VARIANCE:
+    while root(beyond) < quantile and beyond < LARGEST_VARIANCE:
         beyond *= 2
     return {
-        "lower": limit(peak, 0.0) if root(0.0) > Z95 else 0.0,
-        "upper": limit(peak, beyond) if root(beyond) >= Z95 else np.inf,
+        "lower": limit(peak, 0.0) if root(0.0) > quantile else 0.0,
+        "upper": limit(peak, beyond) if root(beyond) >= quantile else np.inf,
         "statistic": root(0.0) ** 2,
     }
 
@@ -360,7 +373,7 @@ def checks_of(
         statistic = _frailty_statistic(thinned.take(~outcome.prevalent))
     else:
         statistic = _frailty_statistic(thinned)
-    p = _boundary_p(statistic)
+    p = _boundary_p(statistic, model)
     rows = [
         ("frailty", "all", "", statistic, 1, p, p, "frailty=true"),
         *_proportionality(model.thinned(MOST_FOR_TRENDS), adequacy, asked),
@@ -395,7 +408,8 @@ def _proportionality(model: FinalModel, adequacy: Adequacy | None, asked: Terms)
         for name in pd.unique(names[constant]):
             columns = constant & (names == name)
             statistic = _statistic(*trends[h], columns) if h in trends else np.nan
-            test = statistic, columns.sum(), chdtrc(columns.sum(), statistic)
+            count = int(columns.sum())
+            test = statistic, count, p_of_statistic(statistic, count, cohort.sampling.freedom)
             rows.append(("proportionality", TRANSITIONS[h], name, *test, _setting(h, name, cut)))
     adjusted = _holm(np.array([row[-2] for row in rows]))
     return [(*row[:-1], p, row[-1]) for row, p in zip(rows, adjusted, strict=True)]
@@ -420,7 +434,7 @@ def _trends(model: FinalModel) -> dict[int, tuple[Floats, list[Floats]]]:
     point = maximize(model.start(problem := model.problem(density=COARSE)), ROUGH).point
     block, scores, covariance = point.regression, point.by_row().scores, covariance_at(point)[0]
     trends: dict[int, tuple[Floats, list[Floats]]] = {}
-    at_risk = spells(model.cohort.outcome, model.clock)
+    at_risk, sampling = spells(model.cohort.outcome, model.clock), model.cohort.stack_sampling
     for h, k in enumerate(theta_slices(model.baselines)):
         spline, events, z = model.baselines[h], at_risk[h].events, block.designs[h]
         if not (isinstance(spline, MSpline) and len(events) >= 2 * FEWEST_EVENTS and len(z)):
@@ -436,8 +450,9 @@ def _trends(model: FinalModel) -> dict[int, tuple[Floats, list[Floats]]]:
         explained = with_others @ covariance
         parts = problem.by_subject(z * (tilt @ scores[k]) - explained @ scores)
         information = z * (tilt @ shared[k]) @ z.T - explained @ with_others.T
-        mean = (information + parts @ parts.T) / 2
-        trends[h] = parts.sum(axis=1), [information, mean] if at_risk[h].spread else [information]
+        mean, score = (information + parts / sampling.weight @ parts.T) / 2, parts.sum(axis=1)
+        score /= 1 if sampling.is_simple else np.sqrt(sampling.design_effects(parts))
+        trends[h] = score, [information, mean] if at_risk[h].spread else [information]
     return trends
 
 

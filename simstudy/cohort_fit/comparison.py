@@ -16,6 +16,7 @@ from simstudy.arrays import Floats
 from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.periods import Periods
+from simstudy.cohort.sampling import NAMES
 from simstudy.cohort.values import listing, quoted
 from simstudy.cohort_fit.result import Fit
 from simstudy.cohort_fit.saved import (
@@ -171,6 +172,11 @@ def _read(
 ) -> _Compared:
     record = as_model(fit, "compare takes fits or models one by one").record
     cohort = fit.sample if isinstance(fit, Fit) else None
+    for role in (role for role in NAMES if getattr(record.intake.reading.columns, role)):
+        raise InputError(
+            f"Model {name} was fitted with columns.{role}, so its likelihood gives no test, AIC or "
+            "BIC. Use its Wald tests, or the held-out log-likelihoods of validate."
+        )
     if record.intervals not in AT_MAXIMUM + REFITTED:
         raise InputError(
             f"Model {name} ({record.method}) is not a maximum-likelihood fit, so it has no test, "

@@ -14,8 +14,9 @@ from simstudy.cohort.table import MAX_DENSE_COEFFICIENTS
 from simstudy.cohort.values import Doubt, listing, name_rows, quoted
 from simstudy.errors import InputError
 from simstudy.model.baselines import Baseline, Clock, theta_slices
+from simstudy.model.freedom import Z95
 from simstudy.model.problems import Problem
-from simstudy.model.refit import Z95, Estimate, points_of
+from simstudy.model.refit import Estimate, points_of
 from simstudy.model.standardization import SUSPECT
 from simstudy.model.uncertainty import FALL, STRAY, profile_fall
 from simstudy.model.variants import unchanged
@@ -220,6 +221,7 @@ def separated(estimate: Estimate, problem: Problem, at_maximum: bool) -> list[Bo
     if estimate.inclusion or not np.isfinite(estimate.covariance).all():  # they are shrunken
         return marks
     points = points_of(estimate, problem) if at_maximum else []
+    copies = problem.cohort.stack_sampling.copies
     places = [(b, k) for b, block in enumerate(problem.blocks) for k in range(len(block.designs))]
     for h, ((b, k), selected) in enumerate(zip(places, estimate.selected, strict=True)):
         if not (z := problem.blocks[b].designs[k][selected]).size:
@@ -228,11 +230,12 @@ def separated(estimate: Estimate, problem: Problem, at_maximum: bool) -> list[Bo
             np.abs(values[h] * problem.scales[h])[selected]
             for values in (estimate.coefficients, estimate.standard_errors)
         )
-        thin = at_maximum and are_thin(points[b].expected_events()[k], len(z))
+        thin = at_maximum and are_thin(points[b].expected_events()[k] / copies, len(z))
         is_doubtful = thin or (errors * np.ptp(z, axis=1) > SUSPECT).any()
         ranges = _own_ranges(z) if is_doubtful else np.zeros(len(z))
         flat = errors * ranges > BOUNDLESS / Z95
-        if h == 0 and (diagnosed := z[:, problem.outcome.incident[problem.subjects[b]]]).size:
+        incident = problem.outcome.incident.take(problem.subjects[b], mode="wrap")  # in any copy
+        if h == 0 and (diagnosed := z[:, incident]).size:
             flat |= (diagnosed.min(1) == z.max(1)) | (diagnosed.max(1) == z.min(1))
         for j in np.flatnonzero(at_maximum & ~flat & (errors * ranges > SUSPECT)):
             place = points[b].regression.betas[k].start + j
@@ -326,7 +329,7 @@ def far_values(estimate: Estimate, problem: Problem, values: pd.DataFrame) -> li
     columns: dict[str, tuple[Floats, Bools]] = {}
     for h, design in enumerate(designs):
         for j, rows in far[id(design)].items():
-            column = problem.cohort.values[terms[h][j]].to_numpy()
+            column = np.concatenate([copy.values[terms[h][j]] for copy in problem.cohort.copies])
             beta, se = estimate.coefficients[h][j], estimate.standard_errors[h][j]
             sways = not estimate.converged or _sways(column, rows, residuals[h], beta, se)
             if sways and not _is_tail(column, rows):

@@ -1,11 +1,12 @@
 """`fit`: from its arguments to checked settings, with which `fit_cohort` does the work."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from inspect import Parameter, signature
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import pandas as pd
 
 from simstudy.cohort.import_settings import ImportSettings, by_transition
@@ -27,12 +28,13 @@ from simstudy.settings import (
     check_fields,
     checked,
     declared,
+    numbers,
     one_of,
     plain,
     unknown_setting,
 )
 
-MOST_SENSITIVITIES = 20
+MOST_SENSITIVITIES, MOST_EDGES = 20, 101
 
 
 @dataclass(frozen=True)
@@ -69,6 +71,9 @@ class FitSettings:
     window: float | None = None
     """The PHM counts an undiagnosed death that comes this soon after the last visit. By default 3,
     but it is required if the times cannot be years."""
+    bands: Annotated[Sequence[float], numbers(0)] | None = None
+    """The edges of the bands of [the incidence](cohort-reference.md#the-incidence), such as ages.
+    By default they are round numbers."""
     seed: Annotated[int, SEED] = 1
     """For folds, the halves of a split, and bootstrap samples."""
     n_jobs: int = -1
@@ -78,6 +83,8 @@ class FitSettings:
         check_fields(self)
         if self.window is not None and not self.phm:
             raise InputError("window applies only to the PHM: set phm=true as well.")
+        if (edges := self.bands) and not (1 < len(edges) <= MOST_EDGES and min(np.diff(edges)) > 0):
+            raise InputError(f"bands must be 2 to {MOST_EDGES} increasing times, with both ends.")
 
 
 _OF_READING = (
@@ -103,7 +110,8 @@ def fit(data: pd.DataFrame | str | Path, **settings: Any) -> Fit:
 
     Keyword Args:
         layout (str): wide (the default) for a row a subject, or visits for a row a visit.
-        columns (Columns | Mapping): The outcome's columns, such as `{"ill": "dementia"}`.
+        columns (Columns | Mapping): The outcome's columns, such as `{"ill": "dementia"}`; and any
+            `weight`, `cluster` or `imputation`.
         codes (Mapping): The values that mean each state, such as `{"ill": 2, "dead": "Dead"}`.
         missing (str): refuse (the default), or drop the subjects who lack a value.
         missing_codes (Sequence | Mapping): Values that are missing, in all covariates or by column.
@@ -143,6 +151,7 @@ def fit(data: pd.DataFrame | str | Path, **settings: Any) -> Fit:
         sensitivity (float | Sequence): The known chance that a visit finds an existing illness; it
             needs `layout="visits"`. With several, the first is the fit's and all are compared.
         varying (Mapping): Effects that change at given times: `{"on01": ["score"], "cuts": [7]}`.
+        bands (Sequence): The edges of the bands of `Fit.incidence`. By default, round numbers.
         seed (int): For the folds, and the halves of a split (1).
         n_jobs (int): The threads for a large cohort; by default -1, for all cores. No result
             depends on it.
@@ -191,6 +200,7 @@ def fit(data: pd.DataFrame | str | Path, **settings: Any) -> Fit:
         phm=asked.phm,
         window=asked.window,
         other_sensitivities=other_sensitivities,
+        bands=asked.bands,
         cores=count_cores(asked.n_jobs),
     )
 

@@ -4,6 +4,7 @@ Times are checked against what the model has seen, since a spline is never extra
 """
 
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,9 +14,11 @@ import pandas as pd
 from simstudy.arrays import Bools, Floats, placed
 from simstudy.cohort.encoding import Covariate, Encoding
 from simstudy.cohort.import_settings import ImportSettings
-from simstudy.cohort.table import match_column, with_text_names
+from simstudy.cohort.sampling import Sampling, rows_in_use
+from simstudy.cohort.table import TypedTable, match_column, with_text_names
 from simstudy.cohort.values import ANSWERS, Column, label, name_rows, quoted, to_number
 from simstudy.errors import InputError
+from simstudy.model.prediction import LIFE_EXPECTANCIES
 from simstudy.model.record import Record
 from simstudy.model.refit import Estimate
 from simstudy.model.standardization import LARGEST_PREDICTOR, Standardized
@@ -184,12 +187,13 @@ def _notes(record: Record, first: float, last: float, onset: Any) -> list[str]:
         f"{quoted(record.changing)} changed between the fit's visits. These predictions hold the "
         "given values until the horizon, and do not foresee how they will change.": record.changing,
         "p11 is left empty: with clock=onset, the outlook of someone already ill needs the time of "
-        "onset. Set onset to a time or a column.": record.clock == "onset" and onset is None,
+        "onset. Set onset to a time or a column. Without it, time_alive_if_ill and time_lost are "
+        "for an onset at start.": record.clock == "onset" and onset is None,
     }
     return [note for note, applies in notes.items() if applies]
 
 
-QUANTITIES = ("f01", "p01", "p02", "time_healthy", "time_ill")
+QUANTITIES = ("f01", "p01", "p02", "time_healthy", "time_ill", *LIFE_EXPECTANCIES)
 MOST_COMPARED = 200  # levels
 MOST_LEVELS = 5  # a number with more values than this has no levels of its own
 
@@ -209,14 +213,15 @@ def standardized(
             f". If the selection left it out, fit with 'unpenalized=[{name}]'."
         )
     covariate = encoder.covariates[encoder.columns.index(column)]
-    values, times, notes = _subjects(record, data, asked)
+    values, sampling, times, notes = _subjects(record, data, asked)
     known = covered(record, times).all(axis=1)  # so that every horizon has the same subjects
+    sampling, copies = sampling.take(np.flatnonzero(known)), sampling.copies
     if not known.any():
         raise InputError("Everyone's last horizon is beyond the spline's knots.")
     if not known.all():
         notes[-1] = (
-            f"{np.sum(~known)} of {known.size} subjects are left out, as their times reach beyond "
-            "the spline's knots. The means are over the others."
+            f"{np.sum(~known) // copies} of {known.size // copies} subjects are left out, as their "
+            "times reach beyond the spline's knots. The means are over the others."
         )
     counted_from_start = asked["start"] is None or asked["after"] is not None
     labels = times.horizons[known] - counted_from_start * times.start[known, None]
@@ -231,17 +236,16 @@ def standardized(
     for level, value in chosen.items():
         matrices.append(record.matrices(_with_level(encoder, values, covariate, value, notes)))
         checked_predictors(record.estimate, matrices[-1], values.index, f" at {column}={level}")
-    rows = []
+    rows, is_pooled = [], max(copies, record.sampling.copies) > 1
+    estimate, has_limits = record.estimate, record.has_limits
+    averaged = partial(Standardized, estimate, has_limits=has_limits, sampling=sampling)
     for horizon, ends in zip(times.horizons[known].T, labels.T, strict=True):
-        means = [
-            Standardized(record.estimate, tables, start, horizon, has_limits=record.has_limits)
-            for tables in matrices
-        ]
+        means = [averaged(tables, start, horizon) for tables in matrices]
         for level, mean in zip(chosen, means, strict=True):
             shown = round(ends[0], 10) if np.ptp(ends) < 1e-9 else np.nan
-            rows.append({"level": level, "horizon": shown, "subjects": len(start)})
+            rows.append({"level": level, "horizon": shown, "subjects": len(start) // copies})
             for quantity in QUANTITIES:
-                rows[-1] |= _columns(mean, means[0], quantity)
+                rows[-1] |= _columns(mean, means[0], quantity, is_pooled)
     if any(mean.is_vague(means[0], "p02") for mean in means):
         notes.append(
             f"Too few events inform the effect of '{column}' for some contrasts to have limits."
@@ -254,7 +258,7 @@ def standardized(
 
 def _subjects(
     record: Record, data: pd.DataFrame | str | Path, asked: Mapping[str, Any]
-) -> tuple[pd.DataFrame, ForecastTimes, list[str]]:
+) -> tuple[pd.DataFrame, Sampling, ForecastTimes, list[str]]:
     """From a cohort, those healthy at entry, as they were then. From another table, every row."""
     intake, encoder, reading = record.intake, record.encoder, record.intake.reading
     frame = with_text_names(intake.table(data))
@@ -266,13 +270,15 @@ def _subjects(
         raise InputError(f"With a row a visit, {min(named)} must be a number, not a column.")
     if has_outcome and not named:
         cohort = intake.read_encoded(frame, encoder)
+        ill, sampling, cohort = cohort.outcome.prevalent, cohort.stack_sampling, cohort.stack()
         healthy = ~cohort.outcome.prevalent
+        sampling = sampling.take(np.flatnonzero(healthy))
         if not healthy.any():
             raise InputError("Everyone was ill at entry, so nobody is at risk.")
         values, columns = cohort.at_entry[healthy], {"start": cohort.outcome.entry[healthy]}
         notes = [note for note in cohort.notes if "Prevalent cases" not in note]
-        if not healthy.all():
-            notes.append(f"The {np.sum(~healthy)} subjects who were ill at entry are left out.")
+        if ill.any():
+            notes.append(f"The {ill.sum()} subjects who were ill at entry are left out.")
         if asked["start"] is not None:
             columns = {}
         else:
@@ -281,12 +287,17 @@ def _subjects(
                 _refuse_beyond_follow_up(record, asked["horizon"])
                 asked |= {"horizon": None, "after": asked["horizon"]}
     else:
-        people = encoder.read(frame, reading.missing, named)
-        values, columns, notes = people.values, people.times, people.notes
+        intake, notes = intake.for_table(frame)
+        roles = intake.sampling_roles(table := TypedTable(frame))
+        used = rows_in_use(table, roles, None)
+        people = encoder.read(frame[used], reading.missing, named)
+        values, columns, notes = people.values, people.times, notes + people.notes
+        rows = np.flatnonzero(used)[people.complete]
+        sampling = Sampling.of(len(rows), {role: table[n].take(rows) for role, n in roles.items()})
     times, more = schedule(
         record, values.index, {**asked, "onset": None, "beyond": "empty"}, columns
     )
-    return values, times, notes + [note for note in more if not note.startswith("p11")]
+    return values, sampling, times, notes + [note for note in more if not note.startswith("p11")]
 
 
 def _refuse_beyond_follow_up(record: Record, horizon: Any) -> None:
@@ -353,7 +364,9 @@ def _with_level(
     return terms
 
 
-def _columns(level: Standardized, reference: Standardized, quantity: str) -> dict[str, float]:
+def _columns(
+    level: Standardized, reference: Standardized, quantity: str, is_pooled: bool
+) -> dict[str, float]:
     prefix = "" if quantity == "f01" else f"{quantity}_"
     columns = {
         quantity: level.mean(quantity),
@@ -362,6 +375,7 @@ def _columns(level: Standardized, reference: Standardized, quantity: str) -> dic
     }
     return {
         name + end: value
-        for name, (estimate, _, lower, upper) in columns.items()
-        for end, value in {"": estimate, "_lower": lower, "_upper": upper}.items()
+        for name, (estimate, _, lower, upper, fmi) in columns.items()
+        for end, value in {"": estimate, "_lower": lower, "_upper": upper, "_fmi": fmi}.items()
+        if is_pooled or end != "_fmi"
     }

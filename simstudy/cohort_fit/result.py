@@ -10,17 +10,23 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.special import chdtrc
 from threadpoolctl import threadpool_limits
 
-from simstudy.arrays import Bools, Floats
+from simstudy.arrays import Floats
 from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.doubts import settled
 from simstudy.cohort.import_settings import ImportSettings
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.values import shareable
-from simstudy.cohort_fit.analysis import INTERVALS, Analysis, Procedure, showing_progress
+from simstudy.cohort_fit.analysis import (
+    INTERVALS,
+    Analysis,
+    Procedure,
+    refuse_sampling,
+    showing_progress,
+)
 from simstudy.cohort_fit.checks import Adequacy, checks_of, findings, frailty_table
+from simstudy.cohort_fit.description import description, incidence, usual_bands
 from simstudy.cohort_fit.diagnostics import check_outcome, far_values
 from simstudy.cohort_fit.method import Penalty, changed
 from simstudy.cohort_fit.saved import Model, record_of
@@ -29,14 +35,13 @@ from simstudy.errors import DataWarning
 from simstudy.methods.by_covariate import among_columns, in_use, with_varying
 from simstudy.methods.estimator import Estimator, criterion_of
 from simstudy.model.baselines import Gompertz, Piecewise, Weibull
-from simstudy.model.compiled import threads
+from simstudy.model.compiled import one_thread, threads
 from simstudy.model.final_model import eligible
-from simstudy.model.refit import Z95
+from simstudy.model.freedom import p_of_statistic
 from simstudy.model.search.screen import MANY
 from simstudy.model.uncertainty import intensity_band
 
 MOST_SHOWN = 40
-FEWEST = 3  # subjects in a group that is described: the mean and SD of two give away their values
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +62,7 @@ class Fit:
         sensitivity: With several values of `sensitivity`, the coefficients under each.
         frailty: A frailty's `variance`, 95% limits, and the `statistic` and `p` against none.
         checks: Tests for a frailty and for a change in each selected effect, with settings to try.
+        bands: The edges of the bands of `incidence`, if they were given.
 
     Examples:
         >>> import simstudy
@@ -79,6 +85,7 @@ class Fit:
     sensitivity: pd.DataFrame | None = field(default=None, kw_only=True)
     frailty: pd.DataFrame | None = field(default=None, kw_only=True)
     checks: pd.DataFrame | None = field(default=None, kw_only=True)
+    bands: Sequence[float] | None = field(default=None, kw_only=True)
 
     def __repr__(self) -> str:
         heading, table, notes = self._summary()
@@ -125,7 +132,7 @@ class Fit:
         main = self.analyses[0]
         if main.full is None:
             return main.coefficients
-        full = main.full.coefficients[["hr", "lower", "upper", "p"]]
+        full = main.full.coefficients.filter(["hr", "lower", "upper", "p", "fmi"])
         return main.coefficients.join(full.add_prefix("full_"))
 
     @property
@@ -176,6 +183,9 @@ class Fit:
             "baseline=piecewise": isinstance(main.estimate.baselines[0], Piecewise),
             "baseline=gompertz": isinstance(main.estimate.baselines[0], Gompertz),
             f"criterion={criterion_of(main.estimator).name}": main.estimator.criterion != "bic",
+            "weights": self.sample.weights is not None,
+            "clusters": self.sample.clusters is not None,
+            "imputations": bool(self.sample.imputed),
             "clock=onset": main.estimate.clock == "onset",
             "covariates that change": bool(self.sample.changing),
         }
@@ -202,7 +212,14 @@ class Fit:
     @cached_property
     def description(self) -> pd.DataFrame:
         """The sample by final status."""
-        return _describe(self.sample)
+        return description(self.sample)
+
+    @cached_property
+    def incidence(self) -> pd.DataFrame:
+        """Onsets per 1,000 units of time at risk, with the undiagnosed: by band, then in all."""
+        main, edges = self.analyses[0], self.bands or usual_bands(self.sample.outcome)
+        with one_thread():
+            return incidence(main.final_model(main.estimate.selected).collapsed(), edges)
 
     @cached_property
     def path(self) -> pd.DataFrame | None:
@@ -278,10 +295,12 @@ def fit_cohort(
     phm: bool,
     window: float | None,
     other_sensitivities: Sequence[float],
+    bands: Sequence[float] | None,
     cores: int,
 ) -> Fit:
     """What `fit` does, once its settings are checked."""
     clock, accept = timescale.clock, intake.reading.accept
+    refuse_sampling(estimator, intake.reading.columns)
     with showing_progress(), threadpool_limits(1), threads(cores):
         cohort = eligible(intake.read(data), clock, estimator.frailty)
         if onset_age is None:
@@ -331,6 +350,7 @@ def fit_cohort(
         sensitivity=_by_sensitivity(by_sensitivity) if other_sensitivities else None,
         frailty=frailty,
         checks=checks,
+        bands=bands,
     )
 
 
@@ -360,10 +380,12 @@ def _effects_by_period(analysis: Analysis) -> pd.DataFrame | None:
         for j in np.intersect1d(sources[since > -np.inf], sources[estimate.chosen[h]]):
             for start, stop in pairwise(edges):
                 acting = betas.start + np.flatnonzero(((sources == j) & (since <= start))[selected])
-                beta, se = estimate.parameters[acting].sum(), np.nan
+                beta, se, margin = estimate.parameters[acting].sum(), np.nan, np.nan
                 if len(acting) and estimate.identified[acting].all():
-                    se = estimate.covariance[np.ix_(acting, acting)].sum() ** 0.5
-                ratios = np.exp(beta + np.array([0, -Z95 * se, Z95 * se]))
+                    total = np.bincount(acting, minlength=len(estimate.parameters)) * 1.0
+                    se = float(estimate.variances_of(total)[1] ** 0.5)
+                    margin = float(estimate.margins(total))
+                ratios = np.exp(beta + np.array([0, -margin, margin]))
                 rows.append((TRANSITIONS[h], terms[h][j], start, stop, beta, se, *ratios))
     names = ["transition", "covariate", "start", "stop", "estimate", "se", "hr", "lower", "upper"]
     return pd.DataFrame(rows, columns=names)
@@ -407,48 +429,8 @@ def _joint_tests(analysis: Analysis) -> pd.DataFrame | None:
                 statistic = float(beta @ np.linalg.solve(covariance, beta))
             else:
                 statistic, notes = np.nan, ["cannot be estimated"]
-            test = len(places), statistic, chdtrc(len(places), statistic)
+            degrees = estimate.freedom.degrees(*estimate.variances)[places].min()
+            test = len(places), statistic, p_of_statistic(statistic, len(places), degrees)
             rows.append((TRANSITIONS[h], name, *test, "; ".join(filter(None, notes))))
     columns = ["transition", "covariate", "df", "statistic", "p", "note"]
     return pd.DataFrame(rows, columns=columns) if rows else None
-
-
-def _describe(cohort: Cohort) -> pd.DataFrame:
-    """Text cells: mean (SD) for numbers, and count (%) for indicators and each factor level.
-
-    A covariate that changes is described at entry.
-    """
-    outcome, at_entry = cohort.outcome, cohort.at_entry
-    ill, dead = outcome.ill, outcome.dead
-    groups = {
-        "Overall": np.ones(len(outcome), dtype=bool),
-        "Alive, not diagnosed": ~dead & ~ill,
-        "Alive, diagnosed": ~dead & ill,
-        "Dead, not diagnosed": dead & ~ill,
-        "Dead, diagnosed": dead & ill,
-    }
-    lines = [("Time of entry", _mean_sd, outcome.entry)] if outcome.entry.any() else []
-    lines.append(("Length of follow-up", _mean_sd, outcome.time - outcome.entry))
-    if outcome.prevalent.any():
-        lines.append(("Ill at entry", _count, 1.0 * outcome.prevalent))
-    for covariate in cohort.covariates:
-        values = at_entry[covariate.terms].to_numpy()
-        if len(covariate.levels) > 1:
-            lines.append((f"{covariate.name}={covariate.levels[0]}", _count, 1 - values.sum(1)))
-        summary = _mean_sd if covariate.kind == "number" else _count
-        lines += [(term, summary, values[:, j]) for j, term in enumerate(covariate.terms)]
-    rows = [["Subjects", "n", *(str(members.sum()) for members in groups.values())]]
-    for name, summary, values in lines:
-        cells = [summary(values, who) if who.sum() >= FEWEST else "" for who in groups.values()]
-        rows.append([name, "n (%)" if summary is _count else "mean (SD)", *cells])
-    return pd.DataFrame(rows, columns=["Characteristic", "Statistic", *groups])
-
-
-def _mean_sd(values: Floats, members: Bools) -> str:
-    digits = int(np.clip(2 - np.floor(np.log10(values.std() or 1)), 1, 12))
-    in_group = values[members]
-    return f"{in_group.mean():.{digits}f} ({in_group.std(ddof=1):.{digits}f})"
-
-
-def _count(values: Floats, members: Bools) -> str:
-    return f"{values[members].sum():.0f} ({100 * values[members].mean():.1f})"

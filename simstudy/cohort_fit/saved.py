@@ -17,7 +17,8 @@ from simstudy.cohort.encoding import Encoding
 from simstudy.cohort.files import FileSettings
 from simstudy.cohort.import_settings import ImportSettings
 from simstudy.cohort.outcome import TRANSITIONS, Outcome
-from simstudy.cohort.table import TableSettings, match_column, with_text_names
+from simstudy.cohort.sampling import NAMES
+from simstudy.cohort.table import TableSettings, TypedTable, match_column, with_text_names
 from simstudy.cohort.values import listing, name_rows
 from simstudy.cohort_fit.analysis import Analysis
 from simstudy.cohort_fit.prediction import (
@@ -92,7 +93,7 @@ class Model:
             data: A table, or its file, laid out as the fit's was. Its subjects may be new.
 
         Returns:
-            The sum over its subjects.
+            The sum over its subjects, weighted as in a fit, and averaged over imputed copies.
         """
         record = self.record
         cohort = described_by(record, record.intake.read_encoded(data, record.encoder))
@@ -141,7 +142,8 @@ class Model:
 
         Returns:
             A row a subject and horizon: `row` (the subject's place in `data`, from 1), `data`'s
-            columns, `start`, `horizon`, then each quantity with its `_lower` and `_upper`.
+            columns, `start`, `horizon`, then each quantity with its `_lower` and `_upper`, and
+            after imputation its `_fmi`.
         """
         data = with_text_names(checked(FileSettings, file or {}, "file").read(data, self.columns))
         asked = {"start": start, "horizon": horizon, "onset": onset, "after": after}
@@ -178,6 +180,7 @@ class Model:
         missing: str | None = None,
         missing_codes: Sequence[Any] | Mapping[str, Any] | None = None,
         file: Mapping[str, str | None] | None = None,
+        columns: Mapping[str, str] | None = None,
     ) -> pd.DataFrame:
         """Mean risks and times over a cohort, with a covariate set to each level in turn.
 
@@ -195,16 +198,18 @@ class Model:
             missing: refuse, or drop the subjects who lack a value. By default, as in the fit.
             missing_codes: Values that are missing, besides those that the fit was given.
             file: The keywords of `read_table`, where they differ from the fit's.
+            columns: The `weight`, `cluster` or `imputation` of `data`, where they differ likewise.
 
         Returns:
             A row a `level` and `horizon`: the number of `subjects`, their mean `f01`, and its
-            `difference` and `ratio` to the first level's. Then `p01`, `p02`, `time_healthy` and
-            `time_ill`, each with its `_difference` and `_ratio`. All have `_lower` and `_upper`.
+            `difference` and `ratio` to the first level's. Then `p01`, `p02` and the expected times,
+            each with its `_difference` and `_ratio`. All have `_lower` and `_upper`, and after
+            imputation `_fmi`.
         """
         times = {"start": start, "horizon": horizon, "after": after}
 
         def means(record: Record) -> tuple[pd.DataFrame, list[str]]:
-            record = reading_with(record, data, missing_codes, missing=missing, file=file)
+            record = reading_with(record, data, missing_codes, columns, missing=missing, file=file)
             with one_thread():
                 return standardized(record, data, covariate, levels, times)
 
@@ -278,6 +283,7 @@ class Model:
         for name in (name for name in wide if f"{name}_lower" in wide):
             results[f"{name}_lower"] = wide[f"{name}_lower"].clip(upper=results[name][wide.index])
             results[f"{name}_upper"] = wide[f"{name}_upper"].clip(lower=results[name][wide.index])
+        results = results.assign(**wide.filter(regex="_fmi$"))
         if complete.all():
             return results, []
         return results, [
@@ -294,9 +300,18 @@ def _encoder(record: Record, missing_codes: Any) -> Encoding:
     return record.encoder.model_copy(update={"covariates": covariates})
 
 
-def reading_with(record: Record, data: Any, missing_codes: Any, **settings: Any) -> Record:
+def reading_with(
+    record: Record, data: Any, missing_codes: Any, columns: Any, **settings: Any
+) -> Record:
     """The model, to read `data` with these further missing codes and other settings of `fit`."""
-    intake, encoding = record.intake.changed(data, **settings), _encoder(record, missing_codes)
+    if others := checked(dict, columns or {}, "columns").keys() - NAMES.keys():
+        raise InputError(
+            f"columns.{min(others)} is a setting of fit. The saved model remembers it."
+        )
+    intake = record.intake.changed(data, columns=columns, **settings)
+    if columns:  # unlike the fit's, these must be there
+        TypedTable(intake.table(data)).find(filter(None, columns.values()), "columns")
+    encoding = _encoder(record, missing_codes)
     return record.model_copy(update={"intake": intake, "encoding": encoding})
 
 
@@ -387,7 +402,7 @@ def record_of(
     )
     encoding = cohort.encoding.restricted(set().union(*unchanged(terms, cohort.changes)))
     strength = {"mix": selection.mix, "lambdas": selection.lambdas} if selection else {}
-    known = np.isfinite(estimate.covariance).all()
+    known, freedom = np.isfinite(estimate.covariance).all(), estimate.freedom
     departures = None if analysis.needs_full else analysis.profiled.departures
     content = {
         "method": analysis.label,
@@ -417,5 +432,10 @@ def record_of(
         "encoding": encoding,
         "family": family,
         "intake": intake,
+        "sampling": {
+            "freedom": freedom.complete if freedom.complete < np.inf else None,
+            "copies": freedom.copies,
+            "between": freedom.between.tolist() if known and freedom.between is not None else None,
+        },
     }
     return Record.model_validate(content)

@@ -59,7 +59,7 @@ def bootstrap(
 ) -> pd.DataFrame:
     """How often each covariate is selected in bootstrap samples, at the fit's penalty.
 
-    Subjects are drawn whole, with all their visits. Failed samples are not redrawn.
+    Subjects or their clusters are drawn whole, with all visits. Failed samples are not redrawn.
 
     Args:
         fit: The result of `fit`.
@@ -131,8 +131,8 @@ def _end_with(pid: int) -> None:
 
 
 def _run(analyses: tuple[Analysis, ...], seed: int, numbers: range) -> list[list[Bools | None]]:
-    subjects = len(analyses[0].problem.outcome)
-    rows = [np.random.default_rng([seed, n]).integers(subjects, size=subjects) for n in numbers]
+    sampling = analyses[0].problem.cohort.sampling
+    rows = [sampling.resampled(np.random.default_rng([seed, n])) for n in numbers]
     with threadpool_limits(1):
         return [[_selected(analysis, drawn) for analysis in analyses] for drawn in rows]
 

@@ -40,8 +40,8 @@ from simstudy.cohort_fit.saved import (
 from simstudy.errors import DataWarning, InputError
 from simstudy.model.baselines import MSpline
 from simstudy.model.final_model import FinalModel
+from simstudy.model.freedom import LEVEL
 from simstudy.model.record import Record
-from simstudy.model.refit import LEVEL
 from simstudy.model.search.cross_validation import LEAST_WEIGHT, assign_folds
 from simstudy.model.uncertainty import MARGIN, gaps
 from simstudy.progress import progress_bar
@@ -62,6 +62,7 @@ def validate(
     missing: str | None = None,
     missing_codes: Sequence[Any] | Mapping[str, Any] | None = None,
     accept: Sequence[str] | None = None,
+    columns: Mapping[str, str] | None = None,
 ) -> pd.DataFrame:
     """How well the risk of illness by a horizon is predicted, for subjects that were not fitted.
 
@@ -78,6 +79,7 @@ def validate(
         missing: refuse, or drop the subjects of `data` who lack a value. By default, as in the fit.
         missing_codes: Values that are missing in `data`, besides those that the fit was given.
         accept: Columns of `data` that are just as you mean them. By default, the fit's.
+        columns: The `weight`, `cluster` or `imputation` of `data`, if they are not the fit's.
 
     Returns:
         A row a `measure` (auc, brier, calibration, loglik), with its `estimate` and the 95% limits
@@ -95,13 +97,14 @@ def validate(
     """
     if data is not None and folds is not None:
         raise InputError("folds applies only without data: a second cohort is held out whole.")
-    if data is None and (missing or missing_codes or accept):
-        raise InputError("missing, missing_codes and accept apply only to a second cohort as data.")
+    if data is None and (missing or missing_codes or accept or columns):
+        raise InputError("missing, missing_codes, accept and columns need a second cohort as data.")
     horizon, folds = _checked(horizon, folds)
     rng = np.random.default_rng(checked(SEED, seed, "seed"))
     model = as_model(fit, "validate takes a fit or a model")
     if data is not None:
-        record = reading_with(model.record, data, missing_codes, missing=missing, accept=accept)
+        reading = {"missing": missing, "accept": accept}
+        record = reading_with(model.record, data, missing_codes, columns, **reading)
         cohort, notes = _second_cohort(record, data)
     elif isinstance(fit, Fit):
         cohort, notes = fit.sample, []
@@ -113,17 +116,19 @@ def validate(
     at_risk, left_out = _at_risk(model.record, cohort, horizon)
     with threadpool_limits(1):
         if data is None and isinstance(fit, Fit):
-            fold = _folds(cohort.outcome, folds, seed)
+            fold = _folds(cohort, folds, seed)
             records = list(_fold_models(fit, fold, notes))
         else:
             fold, records = np.zeros(len(cohort.outcome), int), [model.record]
         loglik, of_loglik = loglik_interval(records, cohort, fold, rng)
         cohort = cohort.take(at_risk)
-        predicted = predictions(records, cohort, fold[at_risk], horizon)
+        sampling = cohort.stack_sampling
+        fold = np.tile(fold[at_risk], sampling.copies)
+        predicted = predictions(records, cohort.stack(), fold, horizon)
         working, scored = working_model(cohort, predicted, model.record.estimate)
         imputation = Imputation(working, scored, predicted.horizon)
         common = common_statuses(cohort, predicted.horizon, working.family.sensitivity)
-        measures, curve = accuracy(predicted, imputation, working, common, rng)
+        measures, curve = accuracy(predicted, imputation, working, common, rng, sampling)
     notes += left_out + of_loglik
     if not working.converged:
         notes.append("The model for the unknown statuses did not converge, so these may be off.")
@@ -137,8 +142,8 @@ def validate(
         "horizon": horizon,
         "folds": folds if data is None else None,
         "subjects": len(cohort.outcome),
-        "unknown": int(imputation.unknown.sum()),
-        "cases": float(common[0].sum()),
+        "unknown": int(imputation.unknown.sum()) // sampling.copies,
+        "cases": float(np.average(common[0], weights=sampling.weight)) * len(cohort),
         "curve": curve.to_dict("list"),  # pandas cannot compare attrs that hold a table
         "notes": notes,
     }
@@ -220,9 +225,9 @@ def _at_risk(record: Record, cohort: Cohort, horizon: float) -> tuple[Bools, lis
     ]
 
 
-def _folds(outcome: Outcome, folds: int, seed: int) -> Ints:
+def _folds(cohort: Cohort, folds: int, seed: int) -> Ints:
     try:
-        return assign_folds(outcome, folds, seed)
+        return assign_folds(cohort, folds, seed)
     except InputError as error:
         raise InputError(str(error).replace(", or another criterion", "")) from None
 
@@ -266,8 +271,8 @@ def loglik_interval(
     kept, cohort, notes = _within_knots(records[0], cohort)
     sums, sizes = [], []
     for k, record in enumerate(records):
-        held_out = rng.permutation(np.flatnonzero(fold[kept] == k))
-        for batch in filter(len, np.array_split(held_out, -(-BATCHES // len(records)))):
+        batches = cohort.sampling.dealt(-(-BATCHES // len(records)), rng, fold[kept] == k)
+        for batch in filter(len, batches):
             model = FinalModel.saved(record, cohort.take(batch))
             if not np.isfinite(value := model.loglik()):
                 value = _with_least_weights(model).loglik()
@@ -276,7 +281,7 @@ def loglik_interval(
                     f"is minus infinity. The one given raises spline weights to {LEAST_WEIGHT:g}."
                 )
             sums.append(value)
-            sizes.append(len(batch))
+            sizes.append(model.cohort.sampling.weight.sum())
     if not np.isfinite(total := np.sum(sums)):
         return np.array([-np.inf, np.nan, np.nan]), ["The model gives these data no probability."]
     residuals = sums - total * np.divide(sizes, sum(sizes))
@@ -333,4 +338,6 @@ def _until(cohort: Cohort, last: float, sensitivity: float) -> Cohort:
         np.maximum.at(seen, visits.subject, visits.time)
         left = np.where(old.left > last, seen, left)
     outcome = Outcome(old.entry, left, np.where(ill, old.right, left), ill, time, dead)
-    return replace(cohort, outcome=outcome, values=values, periods=periods, visits=visits)
+    imputed = tuple(_until(copy, last, sensitivity) for copy in cohort.imputed)
+    cohort = replace(cohort, outcome=outcome, values=values, periods=periods, visits=visits)
+    return replace(cohort, imputed=imputed)

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Annotated, Any, TypeVar
 
 from simstudy.cohort.import_settings import KEYS
+from simstudy.cohort.sampling import NAMES
 from simstudy.cohort_fit.fitting import FitSettings
 from simstudy.cohort_fit.method import ESTIMATOR_SETTINGS
 from simstudy.cohort_fit.stability import MOST_SAMPLES
@@ -149,12 +150,15 @@ def _fit_settings() -> Schema:
 
 
 FIT = _fit_settings()
-PREDICT = declared(PredictionTimes) | {
-    key: setting for key, setting in FIT.items() if key.startswith(("missing", "file."))
-}
+_SAMPLING = {f"columns.{role}": FIT[f"columns.{role}"] for role in NAMES}
+PREDICT = (
+    declared(PredictionTimes)
+    | _SAMPLING
+    | {key: setting for key, setting in FIT.items() if key.startswith(("missing", "file."))}
+)
 
 
-VALIDATE = {key: FIT[key] for key in ("missing", "missing_codes", "accept")}
+VALIDATE = {key: FIT[key] for key in ("missing", "missing_codes", "accept")} | _SAMPLING
 
 
 def read_fit(overrides: Iterable[str]) -> tuple[FitCommand, FitValidation, dict[str, Any]]:
@@ -175,7 +179,7 @@ def read_command(
     schema = of_command | (further or {})
     remembered = _model_settings().keys() - schema.keys()
     for key in (line.lstrip("+").partition("=")[0] for line in overrides):
-        if any(f"{key}.".startswith(f"{name}.") for name in remembered):
+        if key not in schema and any(f"{key}.".startswith(f"{name}.") for name in remembered):
             raise InputError(f"{key} is a setting of fit. The saved model remembers it.")
     tree = read_single(overrides, schema)
     for key, value in tree.items():

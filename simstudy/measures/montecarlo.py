@@ -19,7 +19,7 @@ from pandas.api.typing import SeriesGroupBy
 from scipy.special import stdtrit
 
 from simstudy.arrays import Bools, Floats, Ints
-from simstudy.model.refit import Z95
+from simstudy.model.freedom import Z95
 
 # A difference that is the same in every replicate has no MCSE. The sign test needs this many.
 _FEWEST_ALIKE = 6

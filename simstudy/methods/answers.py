@@ -16,9 +16,10 @@ from simstudy.measures.estimands import adjusted_for
 from simstudy.methods.contract import TrainingSample
 from simstudy.methods.formulas import LinearTerms
 from simstudy.model.first_event import ExpectedCohort, coxph
+from simstudy.model.freedom import Z95
 from simstudy.model.prediction import AFTER_ONSET
 from simstudy.model.problems import Problem, imputed_times
-from simstudy.model.refit import Z95, Estimate
+from simstudy.model.refit import Estimate
 from simstudy.model.standardization import LARGEST_PREDICTOR, Estimated, Standardized
 from simstudy.model.uncertainty import STEP, departures, widened
 from simstudy.simulate.fitted import FollowUp
@@ -55,13 +56,13 @@ class Answers:
     _means: dict[tuple, Standardized] = field(default_factory=dict)
 
     @np.errstate(all="ignore")
-    def all(self) -> dict[str, Estimated]:
-        """For each of the sample's estimands that the model can give."""
+    def all(self) -> dict[str, tuple[float, ...]]:
+        """For each of the sample's estimands that the model can give: the value, se and limits."""
         family = self.estimate.family
         return {
             name: (self._composite if asked["built_in"] == "composite_ratio" else self._contrast)(
                 asked
-            )
+            )[:4]
             for name, asked in self.sample.estimands.items()
             if asked["built_in"] != "log_ratio"
             and not why_not(asked, self.problem.kind, not (family.frailty or family.changes))

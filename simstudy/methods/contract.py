@@ -22,7 +22,7 @@ import pandas as pd
 from simstudy.arrays import Bools, Floats
 from simstudy.cohort.outcome import TRANSITIONS, Outcome
 from simstudy.model.baselines import Baseline
-from simstudy.model.refit import Z95
+from simstudy.model.freedom import Z95
 
 STATES = ("p00", "p01", "p02", "time_healthy", "time_ill")  # the keys of `MethodResult.states`
 

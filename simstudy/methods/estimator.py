@@ -22,7 +22,7 @@ from simstudy.model.search.paths import Search, equidistant
 from simstudy.model.search.selection import Selection, effect_sizes, select, select_at
 from simstudy.model.search.stepwise import Relaxation
 from simstudy.model.solvers import Hybrid, ProximalNewton, Solver
-from simstudy.model.variance import robust, small_sample_errors
+from simstudy.model.variance import small_sample_errors, with_variance
 from simstudy.settings import (
     SWITCH,
     IdleSettingError,
@@ -371,7 +371,11 @@ def _finished(
 ) -> tuple[Estimate, Estimate]:
     """The fit after any `restarts`: with the model's covariance, and with that of `variance`."""
     fitted = restarted(fitted, problem) if estimator.restarts else fitted
-    return fitted, robust(fitted, problem) if estimator.variance == "robust" else fitted
+
+    def again(copy: Problem, start: Estimate) -> Estimate:
+        return refit(copy, start.selected, start)
+
+    return fitted, with_variance(fitted, problem, estimator.variance, again)
 
 
 def _gaps(
@@ -397,8 +401,7 @@ def _errors(estimator: Estimator, estimate: Estimate, problem: Problem) -> tuple
 
 def halves(problem: Problem, rng: np.random.Generator | None) -> list[np.ndarray]:
     """The subjects that select, and those held out for the refit."""
-    rows = np.random.default_rng(rng).permutation(len(problem.outcome))
-    return [np.sort(half) for half in np.array_split(rows, 2)]
+    return list(map(np.sort, problem.cohort.sampling.dealt(2, np.random.default_rng(rng))))
 
 
 def penalized_estimate(problem: Problem, selection: Selection) -> Estimate:

@@ -22,8 +22,9 @@ from scipy.optimize import brentq
 from scipy.special import log_ndtr
 
 from simstudy.arrays import Floats, placed
+from simstudy.model.freedom import LEVEL, Z95
 from simstudy.model.problems import Problem
-from simstudy.model.refit import LEVEL, Z95, CoefficientIntervals, Estimate, covariance_at
+from simstudy.model.refit import CoefficientIntervals, Estimate, covariance_at
 from simstudy.model.regression import Whitening
 from simstudy.model.search.criteria import Aic, Candidate, Criterion, InformationCriterion
 from simstudy.model.search.cross_validation import CrossValidation
@@ -37,9 +38,14 @@ HOPELESS = 3.0  # a rival that loses by the price of this many terms ends the se
 def conditional(
     estimate: Estimate, errors: Sequence[Floats], gaps: Sequence[Floats]
 ) -> CoefficientIntervals:
-    """`gaps` has, for each transition, the two ends of each covariate's gap: (2, covariates)."""
-    rows = []
-    for b, se, gap in zip(estimate.coefficients, errors, gaps, strict=True):
+    """`gaps` has, for each transition, the two ends of each covariate's gap: (2, covariates).
+
+    Where the errors have few degrees of freedom, they are raised as far as t is beyond the normal.
+    """
+    rows, raised = [], estimate.by_covariate(estimate.quantiles / Z95, 1.0)
+    for b, se, gap in zip(
+        estimate.coefficients, map(np.multiply, errors, raised), gaps, strict=True
+    ):
         lower, upper, p = np.full((3, len(b)), np.nan)
         for j in np.flatnonzero(np.isfinite(se)):
             lower[j], upper[j], p[j] = truncated_normal_interval(b[j] / se[j], *gap[:, j] / se[j])
@@ -120,9 +126,8 @@ def selection_gaps(
             for t in np.unique(solver.block.terms.numbers[beta][solver.block.penalized[beta]]):
                 term = slice(*solver.block.terms.edges[t : t + 2])
                 square = covariance[term, term], contrasts[term, term]
-                ends[:, term] = _gaps(
-                    whitened[term], *square, rivals.of(term), solver.price, adaptive
-                )
+                price = solver.price * solver.block.cost[term].mean()
+                ends[:, term] = _gaps(whitened[term], *square, rivals.of(term), price, adaptive)
             gaps.append(np.array([placed(end, keep[h]) for end in ends[:, beta]]))
     return [gap / scale for gap, scale in zip(gaps, problem.scales, strict=True)]
 
@@ -155,7 +160,7 @@ def _rivals(
     """Raise transition h's lambda along its grid, until it is empty or its score is hopeless."""
     (solution, best), block, fits = chosen, solver.block, [chosen]
     for lam in _larger(solver.search, best.lambdas[h]) if tuned and mix > 0 else ():
-        hopeless = fits[-1][1].score > best.score + HOPELESS * solver.price * block.terms.widest
+        hopeless = fits[-1][1].score > best.score + HOPELESS * solver.price * block.dearest
         if hopeless or not (solution.point.x * block.penalized)[block.betas[h]].any():
             break
         solution, fit = solver.fit(mix, (*best.lambdas[:h], lam, *best.lambdas[h + 1 :]), solution)

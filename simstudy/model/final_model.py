@@ -73,7 +73,7 @@ class FinalModel:
     @classmethod
     def of(cls, estimate: Estimate, cohort: Cohort, keep: Sequence[Bools], intervals: str) -> Self:
         """The marked terms of an estimate, which has that kind of `intervals`."""
-        maximum = estimate.loglik if intervals in AT_MAXIMUM else None
+        maximum = estimate.loglik if intervals in AT_MAXIMUM and not cohort.imputed else None
         model = cls(cohort, estimate.intensities, estimate.family, estimate.extra, maximum)
         model = model._restricted(keep)
         terms = model.cohort.terms
@@ -111,7 +111,9 @@ class FinalModel:
 
     @np.errstate(all="ignore")
     def loglik(self) -> float:
-        """At these parameters, with nothing estimated again."""
+        """At these parameters, with nothing estimated again. Of imputed copies, it is the mean."""
+        if self.cohort.imputed:
+            return replace(self, cohort=self.cohort.stack()).loglik()
         theta, eta = self.theta, self.eta
         likelihood = self.family.likelihood(self.baselines, FINE, self.clock, self.cohort)
         while (finer := likelihood.refined(theta, eta)) is not likelihood:
@@ -134,6 +136,21 @@ class FinalModel:
             x[block.betas[h]][:count] = intensity.coefficients * problem.scales[h][:count]
         return starting(block, x)
 
+    @cached_property
+    def scores(self) -> Floats:
+        """Each subject's part of the gradient: parameters x subjects."""
+        problem = self.problem(density=COARSE)
+        with np.errstate(all="ignore"):
+            return problem.by_subject(self.start(problem).point.by_row().scores)
+
+    def gain_over(self, smaller: Self) -> float:
+        """In the maximum of the log-likelihood, and divided by any design effect."""
+        assert self.maximum is not None and smaller.maximum is not None
+        gain, sampling = self.maximum - smaller.maximum, self.cohort.stack_sampling
+        if sampling.is_simple or not gain:
+            return gain
+        return gain / sampling.design_effect(self.scores, smaller.scores)
+
     def maximized(self) -> Self:
         """With the parameters that maximize the likelihood of its cohort."""
         if self.maximum is not None:
@@ -155,7 +172,10 @@ class FinalModel:
         return replace(self, cohort=cohort.narrowed()).take(order[places])
 
     def collapsed(self) -> Self:
-        """With each linear predictor as its transition's only covariate, for quick refits."""
+        """With each linear predictor as its transition's only covariate, for quick refits.
+
+        Of imputed copies it has only the first, as they hardly differ in what a baseline shows.
+        """
         cohort, eta, held = self.cohort, self.eta, None
         if self.family.changes:
             inputs = cohort.with_terms(unchanged(cohort.terms, cohort.changes)).tables()
@@ -201,7 +221,7 @@ class FinalModel:
         """With these linear predictors as its covariates, each with a coefficient of 1."""
         unit = [replace(i, coefficients=np.ones(1), center=np.zeros(1)) for i in self.intensities]
         values, terms = as_frame(eta.T, TRANSITIONS), [[name] for name in TRANSITIONS]
-        cohort = replace(self.cohort, values=values, terms=terms)
+        cohort = replace(self.cohort, values=values, terms=terms, imputed=())
         return replace(self, cohort=cohort, intensities=unit)
 
     def _at(self, problem: Problem, best: Point) -> Self:

@@ -25,7 +25,7 @@ from scipy.sparse import csr_array
 
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.outcome import Outcome
-from simstudy.cohort.periods import Periods
+from simstudy.cohort.periods import Periods, ranges
 from simstudy.model.baselines import Baseline, Clock, Spline, once_each
 from simstudy.model.compiled import exp, kernel
 from simstudy.model.likelihoods.base import ByRow, Evaluation, chain_rule
@@ -65,6 +65,7 @@ class SharedFrailty(IntervalCensored):
         periods: Periods | None = None,
         stretches: Callable[..., Stretches] = Stretches,
         onset_center: float | None = None,
+        weights: Floats | None = None,
     ):
         periods = periods or Periods.whole(outcome)
         zero, start = np.minimum(origin(baselines, clock), outcome.entry), periods.start.copy()
@@ -73,7 +74,8 @@ class SharedFrailty(IntervalCensored):
         healthy_until = np.clip(outcome.left[periods.subject], start, periods.stop(outcome))
         self._healthy = once_each(lambda b: b.exposure_curve(start, healthy_until), baselines[:2])
         longer = replace(outcome, entry=zero), density, clock, Periods(periods.subject, start)
-        super().__init__(baselines, *longer, partial(stretches, by_subject=True), onset_center)
+        stretches = partial(stretches, by_subject=True)
+        super().__init__(baselines, *longer, stretches, onset_center, weights)
         self.start, self.lower = np.append(self.start, 0.0), np.append(self.lower, 0.0)
 
         late = outcome.entry > zero
@@ -82,7 +84,7 @@ class SharedFrailty(IntervalCensored):
             entry, no = outcome.entry[late], np.zeros(late.sum(), bool)
             entered = Outcome(zero[late], entry, entry, no, entry, no)
             quiet = Stretches(baselines, entered, Periods.whole(entered), clock, density)
-            self._until_entry = self._histories(quiet, np.empty(0))
+            self._until_entry = self._histories(quiet, np.empty(0), self._late_rows)
 
     def evaluate(self, theta: Floats, eta: Floats) -> Evaluation:
         """At theta (K + 1,) and eta (3, R)."""
@@ -117,7 +119,7 @@ class _Marginal(Mixture):
     `total`, `d` and `m` are each history's H, d and m, and `by_v` is its dg/dv.
     """
 
-    def exponents(self, eta: Floats) -> tuple[Floats, float]:
+    def exponents(self, eta: Floats) -> tuple[Floats, Floats]:
         layout, count = self.layout, len(self.layout.weights)
         x, self.total, self.d = _sums(layout.cells, count, layout.jumps, eta, self.risk, self.e)
         g, self.m, self.by_v, self.psi = _integrated(self.theta[-1], self.total, self.d)
@@ -155,7 +157,7 @@ class _Marginal(Mixture):
             add_at(scores[k], layout.jumpers[h], self.d_alpha[h], inverses[h])
         scores -= self.m * d_total
         scores[-1] = self.by_v
-        centre(layout.stretches, scores, p)
+        centre(layout.stretches, scores, p, layout.stretch_weights)
         theta_theta = self.theta_curvature(inverses, lambda a, b: a @ b.T)
         theta_theta[-1] = theta_theta[:, -1] = d_total @ m_by_v
         theta_theta[-1, -1] = -p @ _curvature_in_v(v, self.total, self.d, self.psi)
@@ -164,7 +166,8 @@ class _Marginal(Mixture):
 
         # The same two sets of gradients in each cell's eta, where H's is the cell's own part of H.
         parts, rows = risks * self.e, len(layout.rows)
-        in_eta = layout.jumps - self.m[history] * parts - self.by_eta.take(layout.row, axis=1)
+        means = (self.by_eta / layout.row_weights).take(layout.row, axis=1)
+        in_eta = layout.jumps - self.m[history] * parts - means
         pairs = (scores, in_eta * np.sqrt(p)[history]), (spreads, parts * root[history])
         eta_theta, eta_eta = np.zeros((3, size, rows)), np.zeros((3, 3, rows))
         for h in (h for h in range(3) if len(designs[h])):
@@ -250,23 +253,31 @@ class FrailtyForecast(Forecast):
     def risks_for_nodes(self) -> Floats:
         return super().risks_for_nodes() * (1 + self.thetas[3][-1])  # the mean of w, given an onset
 
-    def p11(self, thetas: Thetas, eta: Floats) -> Floats:
+    def outlook(self, thetas: Thetas, eta: Floats, ahead: Floats) -> Floats:
         """An average over those who are ill at the start, who are frailer than the healthy.
 
         After a cumulative intensity H with one onset, survival is as for risks / (1 + v H).
         """
-        v, risks = thetas[3][-1], super().risks(thetas, eta)
-        risks[2] *= self.by_onset_age(thetas, self.onset)
-        ahead = self.already_ill(thetas[2], risks[2]).sum(axis=0)
+        v, risks, rows = thetas[3][-1], super().risks(thetas, eta), self.rows_ahead
+        risks[2] *= self.by_onset_age(thetas, self.ill_since)
         if self.clock == "onset":
             behind = _total(self._through_onset, thetas, risks)
-            return self.density(thetas, ahead / (1 + v * behind))
-        past = self._past  # the onset is unknown, and is averaged over
+            return self.density(thetas, ahead / (1 + v * behind[rows]))
+        past, (place, node) = self._past, self._pairs  # the onset is unknown, and is averaged over
         _, healthy, (alpha01, _) = past.leaving(thetas, risks)
         behind = healthy + past.after_onset(thetas[2], risks[2][:, past.row]).sum(axis=0)
-        now = past.integrate(alpha01 * self.density(thetas, behind))
-        later = past.integrate(alpha01 * self.density(thetas, behind + ahead[past.row]))
+        now, chances = past.integrate(alpha01 * self.density(thetas, behind))[rows], past.weights
+        alive = (chances * alpha01)[node] * self.density(thetas, behind[node] + ahead[place])
+        later = np.bincount(place, alive, len(rows))
         return np.divide(later, now, out=self.density(thetas, ahead), where=now > 0)
+
+    @cached_property
+    def _pairs(self) -> tuple[Ints, Ints]:
+        """Each place in `rows_ahead` with each node of that row's past."""
+        order = np.argsort(self._past.row, kind="stable")
+        ends = (np.searchsorted(self._past.row[order], self.rows_ahead + k) for k in (0, 1))
+        place, node = ranges(*ends)
+        return place, order[node]
 
     @cached_property
     def _origin(self) -> Floats:
@@ -284,9 +295,8 @@ class FrailtyForecast(Forecast):
     @cached_property
     def _through_onset(self) -> list[Cumulative]:
         """The three cumulative intensities up to the start, for someone ill since `onset`."""
-        onset = np.where(np.isnan(self.onset), self.start, self.onset)
-        ill = np.clip(self.edges, onset, self.start) - onset
-        return [*self._healthy_until(onset), Cumulative(self.baselines[2], ill)]
+        ill = np.clip(self.edges, self.ill_since, self.start) - self.ill_since
+        return [*self._healthy_until(self.ill_since), Cumulative(self.baselines[2], ill)]
 
     def _healthy_until(self, time: Floats) -> list[Cumulative]:
         times = np.clip(self.edges, self._origin, np.maximum(time, self._origin))

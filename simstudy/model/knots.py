@@ -133,7 +133,7 @@ def _with_best_knots(model: FinalModel, h: int, at_risk: Spells) -> FinalModel:
             if baseline not in tried:
                 start = guess(proposed.get(baseline) or at_risk.fit(baseline))
                 tried[baseline] = model.on_baselines({h: (baseline, start)})
-        return _best({baseline: fit.maximum for baseline, fit in tried.items()}, price)
+        return _best({key: fit.gain_over(tried[usual]) for key, fit in tried.items()}, price)
 
     # Spread onsets can suggest more than visits can show, and can blur a wave that they do show.
     fewest, most = list(proposed)[1:2] if at_risk.spread else [], _best(logliks, AIC)

@@ -21,7 +21,8 @@ from simstudy.model.likelihoods.quadrature import Nodes, Spans, exposure_curve
 DENSITY = 2.0  # a reported probability must be accurate alone, and not only in a sum
 ROWS_AT_ONCE = 250
 STEEP = 8.0  # a row with a larger predictor can take a million nodes, and is forecast alone
-AFTER_ONSET = ("p01", "p02", "p11", "time_ill")  # the quantities that depend on 1->2
+LIFE_EXPECTANCIES = ("time_alive", "time_alive_if_ill", "time_lost")
+AFTER_ONSET = ("p01", "p02", "p11", "time_ill", *LIFE_EXPECTANCIES)  # which depend on 1->2
 
 Thetas = Sequence[Floats]  # the baseline parameters of each transition
 Tables = Sequence[Floats]  # the covariates of each transition, as (rows, covariates)
@@ -138,10 +139,14 @@ class Forecast:
         f01                      that of having fallen ill
         p11                      that of still being alive
         time_healthy, time_ill   the expected times spent so, up to the horizon
+        time_alive               their sum, which is the life expectancy up to the horizon
+        time_alive_if_ill        that of someone ill at `start`
+        time_lost                the first of those two less the second
 
-    On the onset clock, p11 is for someone ill since `onset`, and is NaN where that is. `cuts` are
-    the times at which effects change, and divide time into periods. `eta` is (3 * periods, rows),
-    with each transition's periods together. A frailty replaces the methods `survival` to `p11`.
+    On the onset clock, the ill have been so since `onset`. Where that is NaN, so is p11, and the
+    expected times are for an onset at `start`. `cuts` are the times at which effects change, and
+    divide time into periods. `eta` is (3 * periods, rows), with each transition's periods together.
+    A frailty replaces the methods `survival` to `outlook`.
     `onset_center` is as in the likelihood, and its slope is the first of `thetas[3]`.
     """
 
@@ -167,14 +172,15 @@ class Forecast:
         spans = Spans(self.baselines, first, last, DENSITY, ends)
         self._onsets = onsets = spans.suited(self.thetas[:3], risks.reshape(3, -1))
         self._period, self.row = np.divmod(onsets.owner, max(len(self.start), 1))  # of each node
+        self.weights = onsets.weights
         began = first[onsets.owner]
         self._until_horizon = once_each(lambda baseline: Cumulative(baseline, times), leaving)
         self._until_onset = once_each(lambda b: onsets.exposure_until(b, began), leaving)
         self._at_onset = once_each(lambda baseline: baseline.intensity_curve(onsets.times), leaving)
 
-        origin = 0.0 if self._markov else self.onset
-        self._unknown = np.isnan(self.start - origin)
-        self.already_ill = Cumulative(self._dying, np.nan_to_num(times - origin))
+        self._unknown = np.isnan(self.onset) & (not self._markov)
+        self.ill_since = np.where(np.isnan(self.onset), self.start, self.onset)
+        self._when_ill = times if self._markov else times - self.ill_since  # on the 1->2 clock
 
     def at(self, thetas: Thetas, eta: Floats, after_onset: bool = True) -> Quantities:
         """The quantities at these parameters, which must be near those the nodes were laid for.
@@ -199,16 +205,30 @@ class Forecast:
         stay = stays.integrate(alive).reshape(ill.shape).sum(axis=0)
 
         p01 = self.integrate(alpha01 * self.density(thetas, healthy + ill.sum(axis=0)))
+        time_ill, (p11, if_ill) = self.integrate(alpha01 * stay), self._already_ill(thetas, eta)
         return {
             "p00": p00,
             "p01": p01,
             "p02": np.clip(1 - p00 - p01, 0, 1),
             "p02_direct": np.minimum(self.integrate(alpha02 * leaves), 1),
-            "p11": np.where(self._unknown, np.nan, self.p11(thetas, eta)),
+            "p11": np.where(self._unknown, np.nan, p11),
             "f01": f01,
             "time_healthy": time_healthy,
-            "time_ill": self.integrate(alpha01 * stay),
+            "time_ill": time_ill,
+            "time_alive": time_healthy + time_ill,
+            "time_alive_if_ill": if_ill,
+            "time_lost": time_healthy + time_ill - if_ill,
         }
+
+    def _already_ill(self, thetas: Thetas, eta: Floats) -> tuple[Floats, Floats]:
+        """p11, and its integral over time."""
+        risks = Forecast.risks(self, thetas, eta)[2] * self.by_onset_age(thetas, self.ill_since)
+        (nodes, during), count = self._remaining, len(self.start)
+        by_period = self._while_ill(thetas[2], risks)
+        ahead = _before(by_period).ravel()[nodes.owner]
+        ahead += risks.ravel()[nodes.owner] * during(thetas[2])[0]
+        alive = self.outlook(thetas, eta, np.r_[by_period.sum(axis=0), ahead])
+        return alive[:count], nodes.integrate(alive[count:]).reshape(risks.shape).sum(axis=0)
 
     def survival(self, thetas: Thetas, cumulative: Floats) -> Floats:
         """The chance of no event, given the cumulative intensity."""
@@ -228,10 +248,15 @@ class Forecast:
             risks[2] = risks[2].max(axis=0) * np.maximum(first, last)
         return risks
 
-    def p11(self, thetas: Thetas, eta: Floats) -> Floats:
-        """The probability that someone ill at the start is alive at the horizon."""
-        risks = self.risks(thetas, eta)[2] * self.by_onset_age(thetas, self.onset)
-        return np.exp(-self.already_ill(thetas[2], risks).sum(axis=0))
+    def outlook(self, thetas: Thetas, eta: Floats, ahead: Floats) -> Floats:
+        """The chance that someone ill at the start outlives each cumulative intensity `ahead`."""
+        return np.exp(-ahead)
+
+    @cached_property
+    def rows_ahead(self) -> Ints:
+        """The row of each of those: first every row, and then those of the nodes in time."""
+        count = len(self.start)
+        return np.r_[np.arange(count), self._remaining[0].owner % max(count, 1)]
 
     def by_onset_age(self, thetas: Thetas, onset: Floats | float) -> Floats | float:
         """What the age at onset multiplies the intensity of death after illness by."""
@@ -271,12 +296,25 @@ class Forecast:
     @cached_property
     def _stays(self) -> tuple[Nodes, Curve]:
         """Nodes in each period after each onset, and the 1->2 baseline's integral up to them."""
-        since, until = self._ill_times[:-1].ravel(), self._ill_times[1:].ravel()
+        return self._nodes_when_ill(self._ill_times, self._steepest[2][:, self.row])
+
+    @cached_property
+    def _while_ill(self) -> Cumulative:
+        return Cumulative(self._dying, self._when_ill)
+
+    @cached_property
+    def _remaining(self) -> tuple[Nodes, Curve]:
+        """The same as `_stays`, for someone ill at the start."""
+        risks = Forecast.risks(self, self.thetas, self.eta)[2]
+        return self._nodes_when_ill(self._when_ill, np.maximum(risks, self._steepest[2]))
+
+    def _nodes_when_ill(self, edges: Floats, risks: Floats) -> tuple[Nodes, Curve]:
+        since, until = edges[:-1].ravel(), edges[1:].ravel()
         if self._markov:
             spans = Spans([self._dying], since, until)
         else:  # read backward, so that the singular end is graded
             spans = Spans([self._dying], 0 * since, until - since, ends=until[None])
-        stays = spans.suited(self.thetas[2:3], self._steepest[2][:, self.row].reshape(1, -1))
+        stays = spans.suited(self.thetas[2:3], risks.reshape(1, -1))
         began = since[stays.owner]
         if self._markov:
             return stays, stays.exposure_until(self._dying, began)

@@ -11,6 +11,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from operator import getitem
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
@@ -48,8 +49,9 @@ class Problem:
         window: That of `imputed_times`, in the two models that impute.
         density: Multiplies the nodes of the quadrature over an unknown onset.
         seed: For the folds of a cross-validation.
+        costs: For each transition, each covariate's design effect, if the sampling has any.
         blocks: The likelihood's independent factors. They see (covariates - `centers`) / `scales`.
-        subjects: For each block, the subject of each of its rows.
+        subjects: For each block, the subject of each of its rows, in the cohort's stack.
     """
 
     cohort: Cohort
@@ -61,6 +63,7 @@ class Problem:
     window: float
     density: float
     seed: int = 0
+    costs: tuple[Floats, ...] | None = None
     blocks: tuple[Regression, ...] = ()
     centers: tuple[Floats, ...] = ()
     scales: tuple[Floats, ...] = ()
@@ -95,7 +98,19 @@ class Problem:
         """The same model with only the marked covariates of each transition."""
         factors = tuple(factor[mask] for factor, mask in zip(self.factors, keep, strict=True))
         cohort = self.cohort.restricted(keep).narrowed()
-        return _assembled(replace(self, cohort=cohort, factors=factors))
+        costs = self.costs and tuple(map(getitem, self.costs, keep))
+        return _assembled(replace(self, cohort=cohort, factors=factors, costs=costs))
+
+    def copies(self) -> Iterator["Problem"]:
+        """The same model for each completed copy. Its parameters mean the same in all."""
+        for copy in self.cohort.copies:
+            yield _assembled(replace(self, cohort=copy), keeps_scales=True)
+
+    def costed(self, costs: Sequence[Floats]) -> "Problem":
+        """The same model with these `costs`."""
+        pairs = zip(self.blocks, self.by_block(costs), strict=True)
+        blocks = tuple(replace(block, costs=tuple(of_block)) for block, of_block in pairs)
+        return replace(self, costs=tuple(costs), blocks=blocks)
 
     def grouped(self, sources: Sequence[Sequence[str]]) -> "Problem":
         """The same model, in which neighbouring columns with one source are selected together."""
@@ -119,11 +134,11 @@ class Problem:
         return [[next(remaining) for _ in block.designs] for block in self.blocks]
 
     def by_subject(self, values: Floats, b: int = 0) -> Floats:
-        """Each subject's sum of `values`, which have a column for each row of block b."""
+        """The sum of `values`, which have a column a row of block b, for each stacked subject."""
         subjects, rows = self.subjects[b], np.arange(len(self.subjects[b]))
-        if np.array_equal(subjects, np.arange(len(self.outcome))):
+        shape = len(rows), self.cohort.stack_sampling.subjects
+        if np.array_equal(subjects, np.arange(shape[1])):
             return values.copy()
-        shape = len(rows), len(self.outcome)
         return values @ csr_array((np.ones(len(rows)), (rows, subjects)), shape)
 
     def layout(self, selected: Sequence[Bools]) -> tuple[Ints, Floats]:
@@ -271,33 +286,46 @@ def _suited(
     return (*baselines[:2], dying.suited_to(outcome.time - outcome.left))
 
 
-def _assembled(problem: Problem) -> Problem:
+def _assembled(problem: Problem, keeps_scales: bool = False) -> Problem:
     """With the blocks, centers and scales that follow from its other fields."""
-    cohort = problem.cohort
-    weights = cohort.periods.shares(cohort.outcome) if cohort.periods else np.ones(len(cohort))
+    cohort, copies = problem.cohort.stack(), len(problem.cohort.imputed) + 1
+    subject = cohort.periods.subject if cohort.periods else np.arange(len(cohort))
+    weight = cohort.sampling.weight
+    weights = weight[subject] * cohort.periods.shares(cohort.outcome) if cohort.periods else weight
     tables, groups = cohort.tables(), cohort.groups()
     # Transitions usually share one table, and then share its standardized copy too.
-    distinct = {id(z): z for z in tables}
-    standardized = {key: _standardize(z, weights) for key, z in distinct.items()}
+    distinct = {id(z): h for h, z in enumerate(tables)}
+    standardized = {
+        key: _rescaled(tables[h], problem.centers[h], problem.scales[h])
+        if keeps_scales
+        else _standardize(tables[h], weights)
+        for key, h in distinct.items()
+    }
     designs, centers, scales = zip(*(standardized[id(z)] for z in tables), strict=True)
+    events = None if cohort.weights is None else cohort.outcome.observed @ weight
     blocks, subjects, first, all_rows = [], [], 0, np.arange(len(weights))
-    for likelihood, rows in _likelihoods(problem):
-        transitions = slice(first, first := first + len(likelihood.events))
-        rows, design = all_rows[rows], designs[transitions]
+    for likelihood, rows in _likelihoods(replace(problem, cohort=cohort)):
+        hs = slice(first, first := first + len(likelihood.events))
+        rows, design, likelihood.events = all_rows[rows], designs[hs], likelihood.events // copies
         if not np.array_equal(rows, all_rows):
             design = tuple(z.take(rows, axis=1) for z in design)
-        factors, labels = problem.factors[transitions], groups and groups[transitions]
-        blocks.append(Regression(likelihood, design, factors, labels, weights[rows]))
-        subjects.append(cohort.periods.subject[rows] if cohort.periods else rows)
+        of_terms = problem.factors[hs], groups and groups[hs]
+        of_sampling = problem.costs and problem.costs[hs], None if events is None else events[hs]
+        blocks.append(Regression(likelihood, design, *of_terms, weights[rows], *of_sampling))
+        subjects.append(subject[rows])
     return replace(
         problem, blocks=tuple(blocks), centers=centers, scales=scales, subjects=tuple(subjects)
     )
 
 
+def _rescaled(table: Floats, center: Floats, scale: Floats) -> tuple[Floats, Floats, Floats]:
+    return np.ascontiguousarray(((table - center) / scale).T), center, scale
+
+
 def _standardize(table: Floats, weights: Floats) -> tuple[Floats, Floats, Floats]:
     """The design (covariates x rows) of a table (rows x covariates), its means and its SDs.
 
-    The weights of each subject's rows sum to 1, so that cutting a period changes nothing.
+    A subject's rows share that subject's weight, so that cutting a period changes nothing.
     """
     design, subjects = np.empty(table.shape[::-1]), weights.sum()
     center, scale = np.empty((2, len(design)))
@@ -335,7 +363,8 @@ def _likelihoods(problem: Problem) -> Iterator[tuple[Likelihood, Ints | slice]]:
             order = np.argsort(-time, kind="stable")
             yield PartialLikelihood(time[order], event[order], entry[order]), rows[order]
         else:
-            yield ProportionalHazards(baselines[h], entry, time, event), rows
+            weights = cohort.sampling.weight[cohort.follow_up.subject[rows]]
+            yield ProportionalHazards(baselines[h], entry, time, event, weights), rows
 
 
 class _AtRisk(NamedTuple):

@@ -1,9 +1,9 @@
 """The format of model.json: a fitted model apart from its data.
 
 Format 2 adds the fields from `clock` to `intake`, and a transition's own `baseline`. Format 3 adds
-those up to `gaps`, each transition's `order` of terms, and more baselines. Format 4 adds the later
-fields and the family's `onset_age`. Each new field defaults to what the earlier formats meant, so
-one class reads them all.
+those up to `gaps`, each transition's `order` of terms, and more baselines. Format 4 adds `limits`,
+`full` and the family's `onset_age`, and format 5 `sampling`. Each new field defaults to what the
+earlier formats meant, so one class reads them all.
 
 The covariance follows the order of the terms. JSON does not promise the order of an object's keys,
 and tools such as `jq -S` sort them. So the order is listed, and for an earlier file whose keys
@@ -30,10 +30,11 @@ from simstudy.cohort.values import shareable
 from simstudy.errors import DataWarning, InputError
 from simstudy.model.baseline_spec import BaselineSpec, CustomBaseline
 from simstudy.model.baselines import Baseline, Clock
+from simstudy.model.freedom import Freedom
 from simstudy.model.refit import Estimate
 from simstudy.model.variants import Changes, Family, unchanged
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 
 
 def _baseline(value: Any) -> BaselineSpec | CustomBaseline:
@@ -97,6 +98,14 @@ class FamilyRecord(_Part):
         return slope if self.frailty is None else [*slope, self.frailty]
 
 
+class SamplingRecord(_Part):
+    """`freedom` is the clusters less one. `between` is what the `copies` add to the covariance."""
+
+    freedom: Annotated[float, Field(gt=0)] | None = None
+    copies: Annotated[int, Field(ge=1)] = 1
+    between: list[list[float]] | None = None
+
+
 class Record(_Part):
     """`covariance` is of every transition's theta, the family's `extra`, and the coefficients."""
 
@@ -129,6 +138,7 @@ class Record(_Part):
     gaps: list[tuple[float, float | None]] = []  # in the visits; None is after the last
     limits: Literal["own", "full"] = "own"  # whose covariance gives predictions their limits
     full: "Record | None" = None  # the model with every candidate, if that could be fitted
+    sampling: SamplingRecord = SamplingRecord()
 
     @model_validator(mode="after")
     def _parts_agree(self) -> Self:
@@ -143,8 +153,10 @@ class Record(_Part):
                 raise ValueError(f"a term of {name} belongs to no covariate")
         size = sum(len(part.theta) + len(part.terms) for part in self.transitions.values())
         size += len(self.family.extra)
-        if self.covariance is not None and list(map(len, self.covariance)) != [size] * size:
-            raise ValueError(f"covariance must be {size} by {size}")
+        matrices = {"covariance": self.covariance, "sampling.between": self.sampling.between}
+        for name, matrix in matrices.items():
+            if matrix is not None and list(map(len, matrix)) != [size] * size:
+                raise ValueError(f"{name} must be {size} by {size}")
         if any(len(departure) != size for departure in self.departures):
             raise ValueError(f"each of departures must be {size} numbers")
         return self
@@ -181,7 +193,8 @@ class Record(_Part):
         thetas = [value for part in transitions for value in part.theta] + self.family.extra
         betas = [term.coefficient for part in transitions for term in part.terms.values()]
         changes = Changes.of(self.terms, self.family.changes, self.inputs)
-        family = self.family
+        family, sampling = self.family, self.sampling
+        between = None if sampling.between is None else np.array(sampling.between)
         center = family.onset_age.center if family.onset_age else None
         return Estimate(
             tuple(spec.build() for spec in self.baselines),
@@ -195,6 +208,7 @@ class Record(_Part):
             self.clock,
             family=Family(family.frailty is not None, family.sensitivity, changes, center),
             departures=np.array(self.departures),
+            freedom=Freedom(sampling.freedom or np.inf, sampling.copies, between),
         )
 
     def with_code(self, baseline: Baseline) -> "Record":

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
-from scipy.special import ndtr, ndtri
+from scipy.special import stdtr
 
 from simstudy.arrays import Bools, Floats, placed, slices
 from simstudy.model import prediction
@@ -22,6 +22,7 @@ from simstudy.model.baselines import (
     each_transition,
     theta_slices,
 )
+from simstudy.model.freedom import CERTAIN, Freedom
 from simstudy.model.likelihoods.base import Likelihood
 from simstudy.model.likelihoods.exact import PartialLikelihood
 from simstudy.model.penalties import PenaltyFunction
@@ -52,6 +53,7 @@ class Estimate:
         identified: False for each of those parameters.
         departures: Changes of `parameters` that the data allow and `covariance` does not show, if
             they were looked for: see `uncertainty` and `restarts`.
+        freedom: How well `covariance` is itself known.
         likelihoods: Each block's, with the quadrature that the fit ended on, if they are at hand.
     """
 
@@ -66,6 +68,7 @@ class Estimate:
     clock: Clock = "study"
     family: Family = PLAIN
     departures: Floats | None = None
+    freedom: Freedom = CERTAIN
     likelihoods: tuple[Likelihood, ...] = ()
 
     @property
@@ -76,13 +79,34 @@ class Estimate:
     @cached_property
     def coefficients(self) -> tuple[Floats, ...]:
         """For each transition, a value for every covariate: 0 where not selected."""
-        return self._by_covariate(self.parameters, 0.0)
+        return self.by_covariate(self.parameters, 0.0)
 
     @cached_property
     def standard_errors(self) -> tuple[Floats, ...]:
         """Like `coefficients`, with NaN where not selected or not identified."""
         errors = np.sqrt(np.diag(self.covariance))
-        return self._by_covariate(np.where(self.identified, errors, np.nan), np.nan)
+        return self.by_covariate(np.where(self.identified, errors, np.nan), np.nan)
+
+    @property
+    def variances(self) -> tuple[Floats, Floats]:
+        """Of each parameter: the part between imputed copies, and the whole."""
+        between, total = self.freedom.between, np.diag(self.covariance)
+        return 0 * total if between is None else np.diag(between), total
+
+    @property
+    def quantiles(self) -> Floats:
+        """For each parameter, how many standard errors its 95% limits lie from it."""
+        return np.broadcast_to(self.freedom.quantile(*self.variances), self.parameters.shape)
+
+    def variances_of(self, gradients: Floats) -> tuple[Floats, Floats]:
+        """As `variances`, for the quantities that have these gradients in `parameters`."""
+        total = np.sum(gradients @ self.covariance * gradients, axis=-1).clip(0)
+        return self.freedom.variance_between(gradients), total
+
+    def margins(self, gradients: Floats) -> Floats:
+        """How far the 95% limits of such quantities lie from them, by the delta method."""
+        between, total = self.variances_of(gradients)
+        return self.freedom.quantile(between, total) * np.sqrt(total)
 
     @cached_property
     def intensities(self) -> tuple[Intensity, ...]:
@@ -154,25 +178,28 @@ class Estimate:
         if self.baseline is None:
             raise TypeError("a Cox model has no parametric intensities")
         thetas = [parameters[k] for k in theta_slices(self.baselines)]
-        betas = self._by_covariate(parameters, 0.0)
+        betas = self.by_covariate(parameters, 0.0)
         clocks: list[Clock] = ["study", "study", self.clock]
         return tuple(map(Intensity, self.baselines, thetas, betas, self.centers, clocks))
 
-    def _by_covariate(self, values: Floats, fill: float) -> tuple[Floats, ...]:
+    def by_covariate(self, values: Floats, fill: float) -> tuple[Floats, ...]:
+        """From a value a parameter to one for each covariate of each transition."""
         selected = np.concatenate(self.selected)
         spread = placed(np.asarray(values[self.n_theta :], float), selected, fill)
         return tuple(np.split(spread, np.cumsum([len(mask) for mask in self.selected])[:-1]))
 
 
 def refit(
-    problem: Problem, selected: Sequence[Bools] | None = None, start: Selection | None = None
+    problem: Problem,
+    selected: Sequence[Bools] | None = None,
+    start: Selection | Estimate | None = None,
 ) -> Estimate:
     """The maximum-likelihood fit of a problem.
 
     Args:
         problem: The model and its data.
         selected: For each transition, a mask of the covariates to keep. By default all are.
-        start: A penalized fit to start from, which saves time.
+        start: A penalized fit to start from, or an estimate of the same covariates.
     """
     masks = tuple(
         np.ones(len(scale), bool) if selected is None else np.asarray(selected[h], dtype=bool)
@@ -180,7 +207,11 @@ def refit(
     )
     solutions = []
     for b, (block, keep) in enumerate(zip(problem.blocks, problem.by_block(masks), strict=True)):
-        x = start.parameters[b][block.kept(keep)] if start else None
+        x: Floats | None
+        if isinstance(start, Estimate):
+            x = problem.block_parameters(masks, start.parameters)[b]
+        else:
+            x = start.parameters[b][block.kept(keep)] if start else None
         # Nodes are added only at an optimum, so a rough one first spares converging twice.
         solutions.append(maximize(maximize(starting(block.restricted(keep), x), ROUGH)))
     return estimate_from(problem, masks, solutions)
@@ -189,18 +220,24 @@ def refit(
 PRIOR_SD = 0.5  # of an effect for one SD
 
 
-def full_model(problem: Problem, estimate: Estimate, weak: Sequence[Bools]) -> Estimate:
+def weak_prior(estimate: Estimate, weak: Sequence[Bools]) -> Floats:
+    """The precision of a normal prior on each entry of the x that has every candidate.
+
+    The terms marked as `weak` would overfit, or have no maximum. The others have no prior.
+    """
+    return np.where(np.concatenate([np.zeros(estimate.n_theta, bool), *weak]), PRIOR_SD**-2, 0.0)
+
+
+def full_model(problem: Problem, estimate: Estimate, prior: Floats) -> Estimate:
     """The illness-death model with every candidate, given the `estimate` of some of them.
 
-    The terms marked as `weak` would overfit, or have no maximum. They get a normal prior, and the
-    covariance is the posterior's.
+    Its covariance is the posterior's, under that `weak_prior`.
     """
     (block,), (likelihood,) = problem.blocks, estimate.likelihoods or [problem.blocks[0].likelihood]
     (x,) = problem.block_parameters(estimate.selected, estimate.parameters)
-    prior = np.where(np.concatenate([np.zeros(estimate.n_theta, bool), *weak]), PRIOR_SD**-2, 0.0)
     start = starting(block.on(likelihood), placed(x, block.kept(estimate.selected)))
     solution = ProximalNewton()(PenaltyFunction(0 * prior, prior / 2), start)
-    return estimate_from(problem, [np.ones_like(marks) for marks in weak], [solution], prior)
+    return estimate_from(problem, list(map(np.ones_like, estimate.selected)), [solution], prior)
 
 
 def maximize(start: Solution, solver: Solver = REFIT_SOLVER) -> Solution:
@@ -273,10 +310,6 @@ def cox_illness_probability(
     return prediction.breslow_illness_probability(steps, np.array(risks), times)
 
 
-LEVEL = 0.95
-Z95 = float(ndtri((1 + LEVEL) / 2))
-
-
 class CoefficientIntervals(NamedTuple):
     """For each transition, a value for every covariate: NaN where there is no standard error."""
 
@@ -287,8 +320,10 @@ class CoefficientIntervals(NamedTuple):
 
 def wald(estimate: Estimate, errors: tuple[Floats, ...] | None = None) -> CoefficientIntervals:
     """The usual intervals, which are valid if other subjects chose the covariates."""
-    pairs = zip(estimate.coefficients, errors or estimate.standard_errors, strict=True)
-    rows = [(b - Z95 * se, b + Z95 * se, 2 * ndtr(-np.abs(b) / se)) for b, se in pairs]
+    degrees = estimate.freedom.degrees(*estimate.variances)
+    of_t = (estimate.by_covariate(values, np.nan) for values in (estimate.quantiles, degrees))
+    parts = zip(estimate.coefficients, errors or estimate.standard_errors, *of_t, strict=True)
+    rows = [(b - t * se, b + t * se, 2 * stdtr(df, -np.abs(b) / se)) for b, se, t, df in parts]
     return CoefficientIntervals(*zip(*rows, strict=True))
 
 
@@ -296,7 +331,8 @@ def wald(estimate: Estimate, errors: tuple[Floats, ...] | None = None) -> Coeffi
 def expected_events(estimate: Estimate, problem: Problem) -> Floats:
     """How many made each transition, given what was seen. Undiagnosed deaths are divided."""
     points = points_of(estimate, problem)
-    return np.concatenate([point.expected_events() for point in points])
+    totals = np.concatenate([point.expected_events() for point in points])
+    return totals / problem.cohort.stack_sampling.copies
 
 
 def points_of(estimate: Estimate, problem: Problem) -> list[Point]:

@@ -10,6 +10,8 @@ block     a regression that is an independent factor of a model's likelihood. It
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import getitem
+from typing import Any
 
 import numpy as np
 
@@ -30,6 +32,8 @@ class Regression:
         groups: For each transition, a label for each covariate. Neighbours with the same label
             form a term, and share a penalty factor.
         weights: The rows' weights in the standardization, if they are not all 1.
+        costs: For each transition, each covariate's design effect, by which a criterion counts it.
+        events: Each transition's sum of the weights of those who are seen to make it.
         screened: If given, the gradient is computed only for these entries of x and for those
             that are not 0. It is left at 0 for the other coefficients.
     """
@@ -39,6 +43,8 @@ class Regression:
     factors: tuple[Floats, ...]
     groups: tuple[Ints, ...] | None = None
     weights: Floats | None = None
+    costs: tuple[Floats, ...] | None = None
+    events: Floats | None = None
     screened: Bools | None = None
 
     def __post_init__(self) -> None:
@@ -83,7 +89,20 @@ class Regression:
     @cached_property
     def rough_information(self) -> Floats:
         """About the information in each coefficient, which is its transition's number of events."""
-        return np.maximum(self.spread(self.likelihood.events), 1)
+        events = self.likelihood.events if self.events is None else self.events
+        return np.maximum(self.spread(events), 1)
+
+    @cached_property
+    def cost(self) -> Floats:
+        """What each entry of x adds to a fit's size, unless it is 0."""
+        if self.costs is None:
+            return self.spread([1] * len(self.designs))
+        return np.concatenate([np.zeros(self.theta.stop), *self.costs])
+
+    @cached_property
+    def dearest(self) -> float:
+        """The most that one term can add to a fit's size."""
+        return self.terms.widest * float(self.cost.max(initial=1))
 
     def spread(self, values: Sequence[float] | Floats | Ints) -> Floats:
         """A vector like x, with each transition's value at its coefficients, and 0 at theta."""
@@ -96,9 +115,10 @@ class Regression:
     def restricted(self, keep: Sequence[Bools]) -> "Regression":
         """The same regression with only the covariates marked in `keep`, a mask a transition."""
         designs = (z if mask.all() else z[mask] for z, mask in zip(self.designs, keep, strict=True))
-        factors = (factor[mask] for factor, mask in zip(self.factors, keep, strict=True))
-        groups = self.groups and tuple(g[mask] for g, mask in zip(self.groups, keep, strict=True))
-        return Regression(self.likelihood, tuple(designs), tuple(factors), groups, self.weights)
+        by_covariate: Any = self.factors, self.groups, self.costs
+        factors, groups, costs = (each and tuple(map(getitem, each, keep)) for each in by_covariate)
+        rest = groups, self.weights, costs, self.events
+        return Regression(self.likelihood, tuple(designs), factors, *rest)
 
     def within(self, entries: Bools) -> "Regression":
         """The same regression with only the coefficients marked in a vector like x."""

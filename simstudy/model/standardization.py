@@ -8,15 +8,17 @@ covariates.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, logit
 
 from simstudy.arrays import Floats, Ints, concatenated
+from simstudy.cohort.sampling import Sampling
+from simstudy.model.freedom import Freedom
 from simstudy.model.prediction import AFTER_ONSET, Tables
-from simstudy.model.refit import Z95, Estimate
-from simstudy.model.uncertainty import prediction_gradients, widened
+from simstudy.model.refit import Estimate
+from simstudy.model.uncertainty import prediction_gradients, quantity_limits, widened
 
 LARGEST_PREDICTOR = 30.0  # an intensity 1e13 times the average subject's
 SUSPECT = 2.0  # a log ratio with a larger standard error is barely known
+_UNKNOWN = (np.nan,) * 3
 
 
 class Estimated(NamedTuple):
@@ -26,6 +28,7 @@ class Estimated(NamedTuple):
     se: float
     lower: float
     upper: float
+    fmi: float = np.nan  # the fraction of missing information
 
 
 class _Mean(NamedTuple):
@@ -51,11 +54,14 @@ class Standardized:
         has_limits: bool = True,
         after_onset: bool = True,
         counts: Ints | None = None,
+        sampling: Sampling | None = None,
     ) -> None:
         counts = np.ones(len(start), int) if counts is None else counts
-        shares = counts / counts.sum()
+        self._sampling = sampling or Sampling(int(counts.sum()))
+        self._shares = self._sampling.weight / self._sampling.weight.sum()  # of each subject
+        shares = np.add.reduceat(self._shares, np.cumsum(counts) - counts)  # of each row
         self._estimate, self._has_limits = estimate, has_limits
-        self._span = shares @ (horizon - start)
+        self._span = float(shares @ (horizon - start))
         by_period = zip(estimate.family.by_period(tables), estimate.selected, strict=True)
         self._terms = [shares @ z[-1][:, mask] for z, mask in by_period]
         values, sums, first = [], [], 0
@@ -69,28 +75,27 @@ class Standardized:
 
     @np.errstate(all="ignore")
     def mean(self, quantity: str) -> Estimated:
-        """Its limits are from the logit scale, on which a time counts as a share of the span."""
-        values, gradient = self._means[quantity]
-        mean, se = values.mean(), self._error(values, gradient)
-        most = self._span if quantity.startswith("time") else 1.0
-        share = mean / most
-        spreads = np.array([-Z95, Z95]) * se / most / (share * (1 - share))
-        lower, upper = most * expit(logit(share) + spreads) if mean else np.zeros(2)
-        limits = widened(self._estimate, mean, lower, upper, gradient)
-        return Estimated(mean, se, *np.clip(limits, 0, np.maximum(most, mean)))
+        """With limits as a prediction has them."""
+        mean, (values, gradient) = self._value(quantity), self._means[quantity]
+        se, margin, fmi = self._error(values, gradient)
+        limits = quantity_limits(self._estimate, quantity, mean, margin, gradient, self._span)
+        return Estimated(mean, se, *limits, fmi)
+
+    def _value(self, quantity: str) -> float:
+        return np.float64(self._shares @ self._means[quantity].values)
 
     def difference(self, reference: "Standardized", quantity: str) -> Estimated:
         """This mean less the reference's."""
-        mean, base = (level._means[quantity].values.mean() for level in (self, reference))
+        mean, base = self._value(quantity), reference._value(quantity)
         return self._contrast(reference, quantity, mean - base, 1.0, 1.0)
 
     @np.errstate(all="ignore")
     def ratio(self, reference: "Standardized", quantity: str) -> Estimated:
         """This mean over the reference's. Its limits are from the log scale."""
-        mean, base = (level._means[quantity].values.mean() for level in (self, reference))
+        mean, base = self._value(quantity), reference._value(quantity)
         log = self._contrast(reference, quantity, np.log(mean / base), mean, base)
         ratio, lower, upper = np.exp([log.estimate, log.lower, log.upper])
-        return Estimated(ratio, ratio * log.se, lower, upper)
+        return Estimated(ratio, ratio * log.se, lower, upper, log.fmi)
 
     def is_vague(self, reference: "Standardized", quantity: str) -> bool:
         """Whether a contrast rests on a barely known ratio, where the delta method fails."""
@@ -106,12 +111,20 @@ class Standardized:
         """For a `value` that moves as this mean / over - the reference's / base_over."""
         pairs = zip(self._means[quantity], reference._means[quantity], strict=True)
         values, gradient = (ours / over - theirs / base_over for ours, theirs in pairs)
-        se = np.nan if self.is_vague(reference, quantity) else self._error(values, gradient)
-        limits = widened(self._estimate, value, value - Z95 * se, value + Z95 * se, gradient)
-        return Estimated(value, se, *limits)
+        is_vague = self.is_vague(reference, quantity)
+        se, margin, fmi = _UNKNOWN if is_vague else self._error(values, gradient)
+        limits = widened(self._estimate, value, value - margin, value + margin, gradient)
+        return Estimated(value, se, *limits, fmi)
 
-    def _error(self, values: Floats, gradient: Floats) -> float:
+    def _error(self, values: Floats, gradient: Floats) -> tuple[float, float, float]:
+        """A mean's standard error, its margin, and its fraction of missing information."""
         if not self._has_limits:
-            return np.nan
-        of_model = max(float(gradient @ self._estimate.covariance @ gradient), 0.0)
-        return np.sqrt(of_model + values.var() / max(len(values) - 1, 1))
+            return _UNKNOWN
+        sampling, freedom = self._sampling, self._estimate.freedom
+        of_subjects = sampling.variances((self._shares * (values - self._shares @ values))[None])
+        between, total = np.ravel(of_subjects) + self._estimate.variances_of(gradient)
+        freedom = Freedom(
+            min(freedom.complete, sampling.freedom), max(freedom.copies, sampling.copies)
+        )
+        fmi = float(freedom.missing_information(between, total))
+        return np.sqrt(total), float(freedom.quantile(between, total)) * np.sqrt(total), fmi

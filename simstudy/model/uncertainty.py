@@ -22,10 +22,11 @@ from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.values import listing
 from simstudy.model import quadratic
 from simstudy.model.baselines import theta_slices
+from simstudy.model.freedom import Z95
 from simstudy.model.likelihoods.base import Offset
 from simstudy.model.prediction import Forecast, Onset, Quantities, Tables
 from simstudy.model.problems import Problem
-from simstudy.model.refit import Z95, Estimate, maximize, points_of
+from simstudy.model.refit import Estimate, maximize, points_of
 from simstudy.model.regression import Point
 from simstudy.model.solvers import Curvature, ProximalNewton, Solution, exact_curvature, starting
 
@@ -35,7 +36,7 @@ Values = TypeVar("Values", float, Floats)
 def prediction_intervals(
     estimate: Estimate, covariates: Tables, start: Floats, horizon: Floats, onset: Onset = None
 ) -> Quantities:
-    """Each quantity of `Forecast`, with `_lower` and `_upper` from the logit scale."""
+    """Each quantity of `Forecast`, with `_lower` and `_upper`; and after imputation, `_fmi`."""
     runs = prediction_gradients(estimate, covariates, start, horizon, onset)
     return concatenated([_intervals(estimate, *run) for run in runs])
 
@@ -50,11 +51,10 @@ def intensity_band(
     k = theta_slices(estimate.baselines)[transition]
     curve = estimate.baselines[transition].intensity_curve(np.asarray(times, dtype=float))
     value, jacobian = curve(estimate.parameters[k])
-    error = _standard_error(jacobian.T, estimate.covariance[k, k])
     gradient = np.zeros((len(value), len(estimate.parameters)))
     gradient[:, k] = jacobian.T
     with np.errstate(over="ignore"):
-        factor = np.exp(Z95 * error / np.where(value > 0, value, np.inf))
+        factor = np.exp(estimate.margins(gradient) / np.where(value > 0, value, np.inf))
         lower, upper = widened(estimate, value, value / factor, value * factor, gradient)
     return value, np.maximum(lower, 0), upper
 
@@ -77,27 +77,37 @@ def widened(
 def _intervals(
     estimate: Estimate, forecast: Forecast, values: Quantities, gradients: Quantities
 ) -> Quantities:
-    """The columns of `prediction_intervals` for one run. A time counts as a share of the span."""
-    columns, span = {}, forecast.horizon - forecast.start
+    """The columns of `prediction_intervals` for one run."""
+    columns, span = Quantities(), forecast.horizon - forecast.start
     for name, value in values.items():
-        most = np.maximum(span, 1e-300) if name.startswith("time") else 1.0
-        share = np.clip(value / most, 1e-12, 1 - 1e-12)
-        error = _standard_error(gradients[name], estimate.covariance)
-        margin = Z95 * error / most / (share * (1 - share))
-        # Limits are offsets from the value, so that a certain 0 or 1 keeps itself as both.
-        lower, upper = (
-            value + most * (expit(logit(share) + sign * margin) - expit(logit(share)))
-            for sign in (-1, 1)
-        )
-        limits = widened(estimate, value, lower, upper, gradients[name])
-        columns[name] = value
-        for side, limit in zip(("lower", "upper"), limits, strict=True):
-            columns[f"{name}_{side}"] = np.clip(limit, 0, np.maximum(most, value))
+        between, total = estimate.variances_of(gradients[name])
+        margin = estimate.freedom.quantile(between, total) * np.sqrt(total)
+        lower, upper = quantity_limits(estimate, name, value, margin, gradients[name], span)
+        columns |= {name: value, f"{name}_lower": lower, f"{name}_upper": upper}
+        if estimate.freedom.copies > 1:
+            columns[f"{name}_fmi"] = (
+                estimate.freedom.missing_information(between, total) + 0 * value
+            )
     return columns
 
 
-def _standard_error(gradient: Floats, covariance: Floats) -> Floats:
-    return np.sqrt(np.maximum(np.sum(gradient @ covariance * gradient, axis=1), 0))
+def quantity_limits(
+    estimate: Estimate, name: str, value: Values, margin: Values, gradient: Floats, span: Values
+) -> tuple[Values, Values]:
+    """From the logit scale, on which a time is a share of the `span` that it can range over."""
+    most = np.maximum(span, 1e-300) if name.startswith("time") else 1.0
+    least = -most if name == "time_lost" else 0.0
+    share = np.clip((value - least) / (most - least), 1e-12, 1 - 1e-12)
+    step = margin / (most - least) / (share * (1 - share))
+    # Limits are offsets from the value, so that a certain 0 or 1 keeps itself as both.
+    lower, upper = (
+        value + (most - least) * (expit(logit(share) + sign * step) - expit(logit(share)))
+        for sign in (-1, 1)
+    )
+    limits = widened(estimate, value, lower, upper, gradient)
+    return np.clip(limits[0], least, np.maximum(value, least)), np.clip(
+        limits[1], least, np.maximum(most, value)
+    )
 
 
 STEP = 1e-6  # of a finite difference

@@ -216,9 +216,8 @@ class Family:
                 outcome = doubted(outcome, visits)
                 stretches = partial(MissedDiagnoses, visits=visits, sensitivity=self.sensitivity)
             kind = SharedFrailty if self.frailty else IntervalCensored
-            return kind(
-                baselines, outcome, density, clock, batch.periods, stretches, self.onset_center
-            )
+            rest = batch.periods, stretches, self.onset_center, batch.weights
+            return kind(baselines, outcome, density, clock, *rest)
 
         return in_batches(of_batch, cohort)
 

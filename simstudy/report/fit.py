@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 
 from simstudy.cohort.values import shareable
 from simstudy.cohort_fit.checks import LEVEL, MOST_COEFFICIENTS, MOST_FOR_TRENDS
+from simstudy.cohort_fit.description import MEDIAN
 from simstudy.cohort_fit.result import Fit
 from simstudy.cohort_fit.saved import Model
 from simstudy.cohort_fit.stability import failure_notes
@@ -71,6 +72,7 @@ def write_report(
         _assumptions,
         _selection,
         _baselines,
+        _incidence,
         _sample,
     )
     report = writer.Report(title, [block for section in sections for block in section(subject)])
@@ -190,7 +192,7 @@ def _with_ratios(coefficients: pd.DataFrame) -> pd.DataFrame:
 
 def _coefficients(subject: _Subject) -> Block:
     table = subject.listed
-    names = ["penalized"] * subject.refitted + ["estimate", "se", "inclusion"]
+    names = ["penalized"] * subject.refitted + ["estimate", "se", "inclusion", "fmi"]
     values = {
         name: table[name].map(partial(significant, digits=4)) for name in names if name in table
     }
@@ -369,16 +371,33 @@ def _baselines(subject: _Subject) -> Iterator[Block]:
         yield csv_file(f"{name}.csv", getattr(fit, name))
 
 
+def _incidence(subject: _Subject) -> Iterator[Block]:
+    if len(table := subject.fit.incidence):
+        caption = joined(
+            "Onsets per 1,000 units of time spent healthy: person-years, if times are in years."
+            " Each subject counts by what the model expects, given their visits and any death. So"
+            " the rates include those who died or left undiagnosed. The diagnosed are listed in the"
+            " band that has the middle of their interval.",
+            subject.fit.sample.weights is not None and "Only the rates are weighted.",
+        )
+        yield heading("Incidence")
+        yield Table(fit_text.incidence_table(table), caption, name="incidence", labels=1)
+        yield csv_file("incidence.csv", table)
+
+
 def _sample(subject: _Subject) -> Iterator[Block]:
     """Who the subjects are, and how to simulate more of them."""
     fit, description = subject.fit, subject.fit.description
     if subject.abridged:
         others = fit.sample.values.columns.difference(subject.listed["covariate"])
-        description = description[~description["Characteristic"].isin(others)]
+        description = description[~description["Characteristic"].isin([*others, *others + MEDIAN])]
     caption = joined(
         "Subjects by their status at the end of follow-up. Some of the undiagnosed may have fallen"
         " ill after their last visit.",
         fit.sample.changing and "Covariates are as at entry.",
+        fit.sample.weights is not None and "All but the counts are weighted.",
+        fit.sample.imputed and "Covariates are averaged over the imputations.",
+        fit.sample.lacking and "Missing counts the subjects who were left out or imputed for each.",
         subject.abridged and "Only those in the model are shown; description.csv has all.",
     )
     yield heading("The sample")

@@ -1,6 +1,7 @@
 """A fit in words and rounded tables, for its page and for the terminal. Nothing here draws."""
 
 from collections.abc import Iterable, Sequence
+from functools import partial
 from itertools import compress
 from typing import Any
 
@@ -16,7 +17,7 @@ from simstudy.cohort_fit.checks import LARGEST_GAP, findings
 from simstudy.cohort_fit.result import Fit
 from simstudy.methods.estimator import criterion_words
 from simstudy.model.baselines import Baseline, MSpline, Piecewise
-from simstudy.model.refit import Z95
+from simstudy.model.prediction import LIFE_EXPECTANCIES
 from simstudy.report.table import Table, decimals, joined, p_clause, p_value, significant
 
 _MOST_LINES = 60
@@ -117,6 +118,7 @@ def facts(fit: Fit) -> dict[str, str]:
     expected = zip(main.expected, TRANSITIONS, strict=True)
     stated = {
         "Subjects": f"{len(outcome)}{dropped}",
+        **_sampling(fit),
         "Observed events": observed,
         "Transitions, as the model expects": ", ".join(
             f"{n:.0f} on {name}" for n, name in expected
@@ -145,13 +147,62 @@ def facts(fit: Fit) -> dict[str, str]:
     return stated | _variants(fit)
 
 
+def _sampling(fit: Fit) -> dict[str, str]:
+    """The facts on weights, clusters and imputations."""
+    cohort, columns, stated = fit.sample, fit.intake.reading.columns, {}
+    if cohort.weights is not None:
+        stated["Weights"] = (
+            f"from {columns.weight}, with an effective sample size of {cohort.weights.sum():.0f};"
+            " the log-likelihood is weighted, and counts are not"
+        )
+    if cohort.clusters is not None:
+        stated["Clusters"] = (
+            f"{cohort.sampling.freedom + 1:.0f}, from {columns.cluster}; they are the units of the"
+            " errors, and of any folds, split or bootstrap"
+        )
+    if cohort.imputed:
+        stated["Imputations"] = f"{len(cohort.copies)}, with one selection for all"
+        if "fmi" in fit.coefficients and (largest := fit.coefficients["fmi"].max()) >= 0:
+            stated["Imputations"] += (
+                f"; pooled by Rubin's rules, with up to {largest:.0%} of a coefficient's"
+                " information missing"
+            )
+    return stated
+
+
+def incidence_table(table: pd.DataFrame) -> pd.DataFrame:
+    """`Fit.incidence`, rounded."""
+    rates = table[["rate", "lower", "upper"]].map(partial(significant, digits=3)).to_numpy()
+    columns = {
+        "Band": [f"{row.start:.4g} to {row.stop:.4g}" for row in table.itertuples()],
+        "Diagnosed": table["diagnosed"].astype(str),
+        "With the undiagnosed": table["onsets"].map("{:.0f}".format),
+        "Time at risk": table["person_time"].map("{:,.0f}".format),
+        "Rate per 1,000 (95% interval)": ["{} ({}, {})".format(*row) for row in rates],
+    }
+    return pd.DataFrame(columns)
+
+
+def predictions_text(table: pd.DataFrame, has_onset: bool) -> str:
+    """The first rows of `Model.predict`, for the terminal."""
+    names = ["p00", "p01", "p02", "f01", *["p11"] * has_onset]
+    lines = []
+    for quantities, digits in ((names, 3), (LIFE_EXPECTANCIES, 2)):
+        shown = table[["row", "start", "horizon"]].map("{:.6g}".format)
+        for name in quantities:
+            limits = table[[name, f"{name}_lower", f"{name}_upper"]].to_numpy()
+            shown[name] = [_with_limits(row, digits) for row in limits]
+        lines.append(shown.to_string(index=False))
+    return "\n\n".join(lines)
+
+
 def _variants(fit: Fit) -> dict[str, str]:
     """The facts on a frailty, missed diagnoses and changing effects, and the checks' outcome."""
     family, stated = fit.analyses[0].estimate.family, {}
     if family.onset_center is not None:
         estimate = fit.analyses[0].estimate
         place = estimate.n_theta - len(estimate.extra)
-        margin = Z95 * estimate.covariance[place, place] ** 0.5
+        margin = estimate.quantiles[place] * estimate.covariance[place, place] ** 0.5
         ratios = np.exp(estimate.parameters[place] + np.array([0, -margin, margin]))
         stated["Age at onset"] = (
             f"each unit multiplies the intensity of 1->2 by {_rounded(*ratios)}; its baseline is "
@@ -384,6 +435,6 @@ def validation_table(table: pd.DataFrame) -> pd.DataFrame:
 def _mean_risks(table: pd.DataFrame) -> tuple[float, float]:
     curve = table.attrs["curve"]
     predicted, observed = (
-        np.average(curve[name], weights=curve["subjects"]) for name in ("predicted", "observed")
+        np.average(curve[name], weights=curve["share"]) for name in ("predicted", "observed")
     )
     return predicted, observed

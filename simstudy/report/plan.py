@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from simstudy import __version__
-from simstudy.model.refit import Z95
+from simstudy.model.freedom import Z95
 from simstudy.report import naming
 from simstudy.report.naming import setting_title
 from simstudy.report.table import Table, joined

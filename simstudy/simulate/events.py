@@ -14,7 +14,8 @@ numbered h = 0, 1, 2 for illness, death without illness, and death after illness
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Protocol
+from itertools import pairwise
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from numpy.polynomial.legendre import leggauss
@@ -144,12 +145,24 @@ def scaled(hazard: Hazard, factor: float) -> Hazard:
     return replace(hazard, rates=hazard.rates * factor)
 
 
+class Shift(NamedTuple):
+    """A change of effect: transition h gains effect * ((z_j - pivot) 1(t > time) - center)."""
+
+    h: int
+    j: int
+    time: float
+    pivot: float
+    effect: float
+    center: float
+
+
 @dataclass(frozen=True, eq=False)
 class Intensities:
     """alpha_h(t | z, w) = w * alpha0_h(t) * exp(k(t) * effects[h] . (z - centers[h])).
 
     `effects` and `centers` have a row for each transition, and a column for each covariate and
-    then for each of the `terms`. w is gamma with mean 1 and variance `frailty`.
+    then for each of the `terms`. w is gamma with mean 1 and variance `frailty`, among those
+    healthy at `start` or at an earlier `frailty_origin`. Any `shifts` add to the effects.
     k(t) is 1, and `late_effect` from midway between `start` and `end`. If `clock` is
     "onset", alpha0_12 takes the time since onset, while k(t) stays on the study's clock. It
     is then multiplied by exp(slope * (onset - center)), for the slope and center in `onset_age`.
@@ -165,51 +178,63 @@ class Intensities:
     clock: str = "study"
     onset_age: tuple[float, float] = (0.0, 0.0)
     terms: tuple[TrueTerm, ...] = ()
+    shifts: tuple[Shift, ...] = ()
+    frailty_origin: float | None = None
 
     @property
     def changes(self) -> tuple[float, ...]:
-        """The times at which the effects change."""
-        return (self._midway,) if self.late_effect != 1 else ()
+        """The times at which the effects change. They divide time into periods."""
+        midway = [self._midway] if self.late_effect != 1 else []
+        return tuple(sorted({*midway, *(shift.time for shift in self.shifts)}))
 
     @property
     def _midway(self) -> float:
         return (self.start + self.end) / 2
 
     def predictors(self, covariates: Floats) -> Floats:
-        """The linear predictors, as transitions x subjects."""
+        """The linear predictors, as transitions x periods x subjects."""
         # Summed in a fixed order, where a matrix product would round differently by machine.
-        predictors = np.zeros((3, len(covariates)))
+        starts = np.array([-np.inf, *self.changes])[:, None]
+        predictors = np.zeros((3, len(starts), len(covariates)))
         columns = [*covariates.T, *(term.values(covariates.T) for term in self.terms)]
         for h, j in zip(*np.nonzero(self.effects), strict=True):
             predictors[h] += self.effects[h, j] * (columns[j] - self.centers[h, j])
-        return predictors
+        for h, j, time, pivot, effect, center in self.shifts:
+            predictors[h] += effect * ((columns[j] - pivot) * (starts >= time) - center)
+        predictors *= np.where(starts < self._midway, 1, self.late_effect)
+        if self.frailty_origin is None:
+            return predictors
+        # Among those still healthy at the start, w is a smaller multiple of the same gamma.
+        behind = self._accumulated(self.frailty_origin, np.array([self.start]))
+        return predictors - np.log1p(self.frailty * (behind * _risk(predictors[:2, 0])).sum(axis=0))
 
     def intensity(self, h: int, predictor: Floats, times: Floats) -> Floats:
         """The intensity of transition h on the study's clock, without the frailty."""
-        factor = np.where(times < self._midway, 1, self.late_effect) if self.changes else 1
-        return self.hazards[h].intensity(times) * _risk(factor * predictor)
+        now = predictor[0]
+        for time, later in zip(self.changes, predictor[1:], strict=True):
+            now = np.where(times < time, now, later)
+        return self.hazards[h].intensity(times) * _risk(now)
 
     def exposure(self, h: int, predictor: Floats, since: Floats, until: Floats) -> Floats:
         """The integral of transition h's intensity, for subjects at risk of it from `since`."""
-        hazard, origin = self.hazards[h], self.origin(h, since)
-        first, last = hazard.cumulative(since - origin), hazard.cumulative(until - origin)
-        if not self.changes:
-            return _risk(predictor + self._aging(h, since)) * np.maximum(last - first, 0)
-        midway = hazard.cumulative(np.clip(self._midway, since, until) - origin)
-        early, late = np.maximum(midway - first, 0), np.maximum(last - midway, 0)
-        total = _risk(predictor) * early + _risk(self.late_effect * predictor) * late
-        return total * _risk(self._aging(h, since))
+        edges = [since, *(np.clip(time, since, until) for time in self.changes), until]
+        totals = pairwise(self.hazards[h].cumulative(e - self.origin(h, since)) for e in edges)
+        parts = (
+            _risk(eta + self._aging(h, since)) * np.maximum(last - first, 0)
+            for eta, (first, last) in zip(predictor, totals, strict=True)
+        )
+        return sum(parts, next(parts))
 
     @np.errstate(over="ignore", divide="ignore", invalid="ignore")
     def time_of(self, h: int, predictor: Floats, exposure: Floats | float, since: Floats) -> Floats:
         """The time by which the integral from `since` reaches `exposure`; infinite if never."""
         hazard, origin = self.hazards[h], self.origin(h, since)
-        spent, exposure = hazard.cumulative(since - origin), exposure / _risk(self._aging(h, since))
-        total = spent + exposure * np.exp(-predictor)
-        if self.changes:
-            midway = hazard.cumulative(np.maximum(since, self._midway) - origin)
-            rest = exposure - (midway - spent) * _risk(predictor)
-            total = np.where(rest > 0, midway + rest * np.exp(-self.late_effect * predictor), total)
+        spent, rest = hazard.cumulative(since - origin), exposure / _risk(self._aging(h, since))
+        total = spent + rest * np.exp(-predictor[0])
+        for time, (before, after) in zip(self.changes, pairwise(predictor), strict=True):
+            reached = hazard.cumulative(np.maximum(since, time) - origin)
+            spent, rest = reached, rest - (reached - spent) * _risk(before)
+            total = np.where(rest > 0, spent + rest * np.exp(-after), total)
         return np.maximum(origin + hazard.inverse(total), since)
 
     def _aging(self, h: int, since: Floats) -> Floats:
@@ -245,12 +270,12 @@ class Intensities:
 
     def states(self, covariates: Floats, times: Floats) -> dict[str, Floats]:
         """Each of `STATES` at a time a subject. Subjects who are alike are integrated once."""
-        cases = np.vstack([self.predictors(covariates), np.maximum(times, self.start)])
+        cases = np.vstack([*self.predictors(covariates), np.maximum(times, self.start)])
         cases, subjects = np.unique(cases, axis=1, return_inverse=True)
         parts = []
         for first in range(0, cases.shape[1], SUBJECTS_AT_ONCE):
             part = cases[:, first : first + SUBJECTS_AT_ONCE]
-            states = StateIntegrals(self, part[:3], part[3])
+            states = StateIntegrals(self, part[:-1].reshape(3, -1, part.shape[1]), part[-1])
             p00, p01 = states.p00(), states.p01()
             p02 = np.maximum(1 - p00 - p01, 0)
             parts.append([p00, p01, p02, states.time_healthy(), states.time_ill()])
@@ -265,10 +290,8 @@ class Intensities:
 
     def _periods(self, predictors: Floats) -> list[tuple[float, float, Floats]]:
         """The spans of time with constant effects, and the relative risks of 0->1 and 0->2."""
-        spans = [(self.start, np.inf, 1.0)]
-        if self.changes:
-            spans = [(self.start, self._midway, 1.0), (self._midway, np.inf, self.late_effect)]
-        return [(first, last, _risk(factor * predictors[:2])) for first, last, factor in spans]
+        spans = enumerate(pairwise(np.maximum([-np.inf, *self.changes, np.inf], self.start)))
+        return [(first, last, _risk(predictors[:2, k])) for k, (first, last) in spans]
 
     def _accumulated(self, first: float, times: Floats) -> Floats:
         """A0(times) - A0(first), with a row for 0->1 and one for 0->2."""
@@ -327,7 +350,7 @@ def _risk(predictor: Floats) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class StateIntegrals:
-    """For subjects with these linear `predictors` (transitions x subjects), each at its time."""
+    """For subjects with these `Intensities.predictors`, each at its time."""
 
     model: Intensities
     predictors: Floats
@@ -342,7 +365,9 @@ class StateIntegrals:
 
         def ill_since(rows: Ints, onsets: Floats) -> Floats:
             total = self._leaving(rows, onsets) + self._dying(rows, onsets, self.times[rows])
-            return self.model.intensity(0, self.predictors[0, rows], onsets) * self._density(total)
+            return self.model.intensity(0, self.predictors[0][:, rows], onsets) * self._density(
+                total
+            )
 
         return np.minimum(_integral(ill_since, self._onset_edges(), TOLERANCE), 1)
 
@@ -360,7 +385,7 @@ class StateIntegrals:
 
         def stay(rows: Ints, onsets: Floats) -> Floats:
             rows, since = np.broadcast_to(rows, onsets.shape).ravel(), onsets.ravel()
-            before, predictors = self._leaving(rows, since), self.predictors[:, rows]
+            before, predictors = self._leaving(rows, since), self.predictors[..., rows]
 
             def alive(k: Ints, times: Floats) -> Floats:
                 return self._density(before[k] + self._dying(rows[k], since[k], times))
@@ -379,12 +404,12 @@ class StateIntegrals:
 
     def _leaving(self, rows: Ints | slice, times: Floats) -> Floats:
         """A(t) in the formulas at the top of this file. The next three are B, S and D."""
-        start = np.array([self.model.start])
-        a01, a02 = (self.model.exposure(h, self.predictors[h, rows], start, times) for h in (0, 1))
+        start, predictors = np.array([self.model.start]), self.predictors[:2][..., rows]
+        a01, a02 = (self.model.exposure(h, predictors[h], start, times) for h in (0, 1))
         return a01 + a02
 
     def _dying(self, rows: Ints, onsets: Floats, times: Floats) -> Floats:
-        return self.model.exposure(2, self.predictors[2, rows], onsets, times)
+        return self.model.exposure(2, self.predictors[2][:, rows], onsets, times)
 
     def _survival(self, total: Floats) -> Floats:
         variance = self.model.frailty

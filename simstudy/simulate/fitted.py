@@ -136,8 +136,9 @@ def _attendance(outcome: Outcome, gaps: Floats, chances: Floats) -> tuple[float,
 class Fitted(DataSettings):
     """The settings of `generator=fitted`: a saved fit, and the cohort that it was fitted to.
 
-    Once loaded, `model` holds the fit's `Intensities`, with an effect for every candidate, and the
-    candidates that it chose among. `data` holds the cohort's values of them, and its `Schedule`.
+    Once loaded, `model` holds the fit's `Intensities`, with an effect for every candidate; the
+    candidates that it chose among; and its `frailty` and `sensitivity`, if it has them.
+    `data` holds the cohort's values of them, and its `Schedule`.
     """
 
     label: Label
@@ -155,19 +156,34 @@ class Fitted(DataSettings):
 
     def build(self, scenario: Departures, target: Target | None) -> "FittedGenerator":
         """The generator, with the scenario and the target's ratio laid over the fit."""
-        (fit, _), (table, schedule) = self.model.loaded(), self.data.loaded()
+        (fit, _, own), (table, schedule) = self.model.loaded(), self.data.loaded()
         effects, centers = fit.effects * scenario.effect_size, fit.centers.copy()
+        shifts = [
+            shift._replace(effect=shift.effect * scenario.effect_size) for shift in fit.shifts
+        ]
+        for name in own.keys() & scenario.options.keys():
+            raise InputError(
+                f"scenario.{name} cannot be laid over a fit that has its own, of {own[name]:.3g}. "
+                "Fit without it"
+            )
+        scenario = scenario.model_copy(update=own)
         if target and target.ratio:
             h, j = target.index(table.names)
+            shifts = [shift for shift in shifts if (shift.h, shift.j) != (h, j)]
             effects[h, j] = np.log(target.ratio)
             if not fit.effects[h, j]:  # so that the baseline stays that of the mean row
                 centers[h, j] = table.values[:, j].mean()
-        model = scenario.laid_over(replace(fit, effects=effects, centers=centers))
+        shifts = [shift for shift in shifts if shift.effect]
+        model = scenario.laid_over(
+            replace(fit, effects=effects, centers=centers, shifts=(*shifts,))
+        )
         if not fit.start < model.end <= fit.end:
             raise InputError(
                 f"scenario.end={model.end:g} can only shorten the fit's follow-up, which runs from "
                 f"{fit.start:g} to {fit.end:g} on the cohort's own time scale"
             )
+        if scenario.follow_up:
+            model = replace(model, end=min(model.end, schedule.entry.max() + scenario.follow_up))
         if interval := scenario.visit_interval:
             if not 1 <= (model.end - fit.start) / interval <= MOST_VISITS:
                 raise InputError(
@@ -203,6 +219,8 @@ class FittedGenerator:
         if not test:
             entry = schedule.entry[rows]
             last = np.clip(schedule.follow_up.draw(rows, streams("follow-up")), entry, end)
+            if self.scenario.follow_up:
+                last = np.minimum(entry + self.scenario.follow_up, end)
         onset, death = self.intensities.draw(covariates, entry, streams)
         visits = schedule.visits(entry, last, streams("visits"))
         watched = streams("watched").random(n) < schedule.watched
@@ -221,13 +239,15 @@ class FittedGenerator:
             "True baselines": "; ".join(map(str, model.hazards)),
         }
         clock = {"clock": model.clock} if model.clock == "onset" else {}
+        copied = "Covariates, entry and length of follow-up"
+        copied = "Covariates and entry" if self.scenario.follow_up else copied
         facts = Facts.of(
             model,
             names=self.table.names,
             visit_count=int((model.end - model.start) / schedule.mean_gap) + 2,
             description={title: text for title, text in description.items() if text},
-            summary="Covariates, entry and length of follow-up are drawn from the "
-            f"{len(self.entrants):,} subjects of {data}, and visits are spaced as theirs were. "
+            summary=f"{copied} are drawn from the subjects of {data}, and visits are spaced as "
+            "theirs were. "
             f"Times of illness and death follow the fit {self.settings.model.name}, whose "
             "estimates are the truth.",
         ).with_options(self.scenario.options | clock)

@@ -105,8 +105,11 @@ class Facts(Settings):
     @classmethod
     def of(cls, model: Intensities, **facts: Any) -> Self:
         """With the follow-up and the effects of this model."""
-        facts |= facts_of_effects(model.effects, facts["names"], model.terms)
-        if model.changes and model.effects.any():
+        effects = model.effects.copy()
+        for shift in model.shifts:
+            effects[shift.h, shift.j] = np.nan
+        facts |= facts_of_effects(effects, facts["names"], model.terms)
+        if model.late_effect != 1 and effects.any():
             facts |= {"effects_change": True, "no_estimand": CHANGING_EFFECTS}
         return cls(start=model.start, end=model.end, **facts)
 

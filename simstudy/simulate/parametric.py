@@ -252,22 +252,26 @@ class ParametricGenerator:
         covariates = self.covariates.draw(n, streams("covariates"))
         onset, death = self.intensities.draw(covariates, np.zeros(n), streams)
         entry = np.zeros(n) if test else scenario.entry * streams("entry").random(n)
-        visits, last = self._visits(entry, streams("jitter")), np.full(n, scenario.end)
+        length = scenario.end if test else scenario.length
+        last = np.minimum(entry + length, scenario.end)
+        visits = self._visits(entry, length, streams("jitter"))
         return Subjects(covariates, onset, death, entry, last, visits, np.zeros(n, bool))
 
-    def _visits(self, entry: Floats, rng: np.random.Generator) -> Floats:
+    def _visits(self, entry: Floats, length: float, rng: np.random.Generator) -> Floats:
         """Visits x subjects: at the planned times from entry, each delayed by up to the jitter."""
         jitter, end = self.scenario.jitter, self.scenario.end
         if interval := self.scenario.visit_interval:
             due = interval * np.arange(1, end // interval + 2)[:, None]
-            times = due + jitter * rng.random((len(due), len(entry)))
+            times: Floats = due + jitter * rng.random((len(due), len(entry)))
             if self.scenario.last_visit != "held":
                 return entry + np.sort(times, axis=0)
-            times = np.where(due <= end + ROUNDING * interval, np.minimum(times, end), times)
+            is_held = due <= length + ROUNDING * interval
+            times = entry + np.where(is_held, np.minimum(times, length), times)
         else:  # no listed visit is put off past the end, and one planned then is held for any entry
             offsets = np.array(self.scenario.visits)[:, None]
             due = np.where(offsets == end, end, entry + offsets)
-            times = np.where(due <= end, np.minimum(due + jitter * rng.random(due.shape), end), 0)
+            last = np.minimum(entry + length, end)
+            times = np.where(due <= last, np.minimum(due + jitter * rng.random(due.shape), last), 0)
         times = np.sort(times, axis=0)
         times[:-1][times[:-1] == times[1:]] = 0  # two that are put off until the end are one visit
         return times
@@ -414,7 +418,7 @@ def _with_incidences(model: Intensities, rows: Floats, wanted: Mapping[int, floa
         return {0: ill, 1: 1 - ill - weights @ StateIntegrals(trial, predictors, times).p00()}
 
     if competing := {h: share for h, share in wanted.items() if h < 2}:
-        model = _scaled_to_shares(model, leaving, competing, predictors @ weights)
+        model = _scaled_to_shares(model, leaving, competing, predictors[:, 0] @ weights)
     if 2 not in wanted:
         return model
     ill = leaving(model)[0]
@@ -427,7 +431,7 @@ def _with_incidences(model: Intensities, rows: Floats, wanted: Mapping[int, floa
     def dying(trial: Intensities) -> dict[int, float]:
         return {2: ill - weights @ StateIntegrals(trial, predictors, times).p01()}
 
-    return _scaled_to_shares(model, dying, {2: wanted[2]}, predictors @ weights)
+    return _scaled_to_shares(model, dying, {2: wanted[2]}, predictors[:, 0] @ weights)
 
 
 def _scaled_to_shares(

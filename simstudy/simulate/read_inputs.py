@@ -28,25 +28,28 @@ from simstudy.cohort.values import quoted
 from simstudy.errors import DataWarning, InputError
 from simstudy.model.baseline_spec import BaselineSpec
 from simstudy.model.baselines import Gompertz, MSpline, Piecewise, Weibull
+from simstudy.model.frailty import origin
 from simstudy.model.prediction import Intensity
 from simstudy.model.record import Record, read_record
-from simstudy.model.variants import Family
+from simstudy.model.variants import unchanged
 from simstudy.settings import Settings, checked, one_of
 from simstudy.simulate.events import (
     GompertzHazard,
     Hazard,
     Intensities,
     PiecewiseHazard,
+    Shift,
     WeibullHazard,
 )
 from simstudy.simulate.fitted import Schedule
 from simstudy.simulate.generator import NamedMatrix, numbered_names
-from simstudy.simulate.scenario import InputFile, digest_of
+from simstudy.simulate.scenario import Departures, InputFile, digest_of
 
 ROUNDING = 1e-6
 DECIMALS = 12  # a spreadsheet keeps fewer digits than a text file, and should give the same id
 GRID = 8192  # times at which a spline's integral is tabulated, to invert it
 TIME_ROUNDING = 1e-6
+REPEATS = 10  # of a row with the mean weight, when a weighted cohort stands for its population
 HOW_TO_READ = (
     "Give the table that was fitted. If the model does not say how to read it, add the fit's "
     "settings under generator, as in generator.columns.entry=age"
@@ -235,7 +238,7 @@ def _read_fit(reading: dict[str, Any], model: Any, data: Any) -> dict[str, Input
         record = read_record(model) if isinstance(model, Path) else saved
         if not isinstance(record, Record):
             raise InputError("it should be the output folder of `simstudy fit`, a fit or a model")
-        refuse_unsupported(record)
+        _refuse_own_baselines(record)
     with _naming("generator.data", data):
         intensities, table, schedule = _fitted_parts(record, _file_or_frame(data), reading)
     baselines = [
@@ -244,30 +247,29 @@ def _read_fit(reading: dict[str, Any], model: Any, data: Any) -> dict[str, Input
     ]
     by_age = [intensities.onset_age] if record.family.onset_age else []
     of_model = (baselines, record.clock, intensities.effects, intensities.centers, *by_age)
+    family = record.family
+    own = Departures(frailty=family.frailty or 0, sensitivity=family.sensitivity).options
+    variants = [own, list(map(tuple, intensities.shifts))] if own or intensities.shifts else []
     kept = set(map(fold, record.intake.covariates.unpenalized))
     selects = record.penalty.name not in ("none", "ridge") and record.intervals != "split"
     chosen = {name for name in table.names if selects and fold(name.partition("=")[0]) not in kept}
     of_data = (table.names, table.values, schedule.digest)
     return {
-        "model": _input_file(model, "in memory", {}, (intensities, chosen), of_model),
+        "model": _input_file(
+            model, "in memory", {}, (intensities, chosen, own), (*of_model, *variants)
+        ),
         "data": _input_file(data, "a DataFrame", reading, (table, schedule), of_data),
     }
 
 
-def refuse_unsupported(record: Record) -> None:
-    """Only the plain model, with built-in baselines, can be simulated from."""
+def _refuse_own_baselines(record: Record) -> None:
+    """Only built-in baselines can be simulated from."""
     for spec in record.baselines:
         if not isinstance(spec, BaselineSpec):
             raise InputError(
                 f"it has a baseline of your own, {spec.family}, which generator=fitted cannot draw "
                 "from. Fit a built-in baseline, or write a generator"
             )
-    if replace(record.estimate.family, onset_center=None) != Family():
-        raise InputError(
-            "it was fitted with frailty, sensitivity or varying effects, which generator=fitted "
-            "cannot draw from. Fit without them, and lay scenario.frailty, scenario.sensitivity "
-            "or scenario.late_effect over that fit"
-        )
 
 
 def _fitted_parts(
@@ -288,12 +290,21 @@ def _fitted_parts(
             f"to {record.last_time:g}. {HOW_TO_READ}"
         )
     effects, centers = np.zeros((2, 3, len(names)))
+    shifts = []
     for h, transition in enumerate(record.transitions.values()):
         for name, term in transition.terms.items():
-            place = h, names.index(name)
-            effects[place], centers[place] = term.coefficient, term.center
+            if change := record.family.changes.get(name):
+                j, when = names.index(change.term), (change.time, change.pivot)
+                shifts.append(Shift(h, j, *when, term.coefficient, term.center))
+            else:
+                place = h, names.index(name)
+                effects[place], centers[place] = term.coefficient, term.center
     hazards = tuple(_hazard(intensity, end) for intensity in record.estimate.intensities)
     intensities = Intensities(hazards, effects, centers, start, end, clock=record.clock)
+    intensities = replace(intensities, shifts=tuple(shifts))
+    if record.family.frailty:
+        since = min(origin(record.estimate.baselines, record.clock), start)
+        intensities = replace(intensities, frailty_origin=since)
     if age := record.family.onset_age:
         intensities = replace(intensities, onset_age=(age.coefficient, age.center))
     table = NamedMatrix(names, values[list(names)].to_numpy(dtype=float))
@@ -312,7 +323,7 @@ def _read_cohort(record: Record, data: Any, reading: dict[str, Any]) -> Cohort:
 
 
 def _healthy_at_entry(record: Record, cohort: Cohort) -> Cohort:
-    """The subjects healthy at entry. Warns of each way in which the data will be unlike the fit."""
+    """The rows to draw from. Warns of each way in which the data will be unlike the fit."""
     ill, prevalent = cohort.outcome.events[0], cohort.outcome.prevalent
     if not ill:
         raise InputError("nobody in it falls ill after entry, so it shows no gap between visits")
@@ -324,17 +335,22 @@ def _healthy_at_entry(record: Record, cohort: Cohort) -> Cohort:
         f"Covariates that change are held at their value at entry: {quoted(cohort.changing)}.": (
             cohort.changing
         ),
+        "Rows are drawn by their weights, so a simulated cohort is a simple sample of the "
+        "population.": cohort.weights is not None,
+        "Simulated subjects are independent, and not in clusters.": cohort.clusters is not None,
         f"The table has {ill} diagnoses and the fit had {record.events['0->1']}, so it is not the "
         "fit's own.": ill != record.events["0->1"],
     }
     for note in filter(notes.get, notes):
         warnings.warn(f"generator=fitted: {note}", DataWarning, stacklevel=2)
-    return cohort.take(~prevalent)
+    stack = cohort.take(~prevalent).stack()
+    count = len(stack) * (1 if cohort.weights is None else REPEATS)
+    return stack.take(stack.sampling.population(count))
 
 
 def _candidates(record: Record, cohort: Cohort, values: pd.DataFrame) -> tuple[str, ...]:
     """Every term that the fit could choose, on any transition: those it left out are noise."""
-    acting = [name for terms in record.terms for name in terms]
+    acting = [name for terms in unchanged(record.terms, record.family.changes) for name in terms]
     if lacking := [name for name in acting if name not in values]:
         raise InputError(f"it does not give the model's {quoted(lacking)}. {HOW_TO_READ}")
     in_table, in_fit = cohort.encoding.restricted(acting), record.encoder.restricted(acting)

@@ -359,6 +359,16 @@ class Departures(DataSettings):
         None
     )
     """The end of follow-up."""
+    follow_up: Annotated[
+        PositiveFloat | None,
+        Words("Years from each entry", "{} years from entry"),
+        Remark(
+            "Follow-up from entry",
+            "{:g}".format,
+            "Each training subject is followed for the same time from entry, or until the end.",
+        ),
+    ] = None
+    """Follow-up stops this long after each subject's entry, if that is before `end`."""
 
     def laid_over(self, model: Intensities) -> Intensities:
         """The model with each option for which it has a field, such as `frailty`."""
@@ -429,15 +439,21 @@ class Scenario(Departures):
 
     @model_validator(mode="after")
     def _fits_the_follow_up(self) -> Self:
+        limit = f"{'end' if self.length == self.end else 'follow_up'}={self.length:g}"
+        if (latest := self.entry + self.length) < self.end * (1 - ROUNDING):
+            raise ValueError(
+                f"with entry={self.entry:g} and {limit}, nobody is followed after {latest:g}. Set "
+                f"scenario.end={latest:g} too"
+            )
         if self.visits:
-            if self.visits[-1] > self.end:
-                raise ValueError(f"visits has {self.visits[-1]:g}, after end={self.end:g}")
+            if self.visits[-1] > self.length:
+                raise ValueError(f"visits has {self.visits[-1]:g}, after {limit}")
         elif self.visit_interval is None:
             raise ValueError("visit_interval is missing; give it, or a list of visits")
-        elif not 1 <= self.end / self.visit_interval <= MOST_VISITS:
+        elif self.visit_interval > self.length or self.end / self.visit_interval > MOST_VISITS:
             raise ValueError(
                 f"visit_interval={self.visit_interval:g} must leave between 1 and {MOST_VISITS} "
-                f"visits before end={self.end:g}"
+                f"visits before {limit}"
             )
         if self.entry >= self.end:
             raise ValueError(f"entry={self.entry:g} must be before end={self.end:g}")
@@ -462,11 +478,16 @@ class Scenario(Departures):
         return self
 
     @property
+    def length(self) -> float:
+        """The longest that anyone is followed."""
+        return min(self.follow_up or self.end, self.end)
+
+    @property
     def late_visit(self) -> str | None:
         """What becomes of a visit that is due by the end and falls after it; None if none can."""
-        if not (step := self.visit_interval) or self.entry:
+        if not (step := self.visit_interval) or (self.entry and self.length == self.end):
             return None
-        is_late = step * int(self.end / step + ROUNDING) + self.jitter > self.end
+        is_late = step * int(self.length / step + ROUNDING) + self.jitter > self.length
         return (self.last_visit or "lost") if is_late else None
 
     @property

@@ -24,7 +24,7 @@ from simstudy.methods.contract import (
     selected_coefficients,
 )
 from simstudy.model.baseline_spec import BaselineSpec
-from simstudy.model.refit import Z95
+from simstudy.model.freedom import Z95
 from simstudy.plugins.spec import IN_MEMORY, ObjectSpec, PluginSpec, is_description
 from simstudy.settings import checked
 from simstudy.simulate.design import Design, restore_design

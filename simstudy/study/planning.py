@@ -24,7 +24,7 @@ from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.errors import InputError
 from simstudy.measures.records import RATES, fit_rates
 from simstudy.methods.contract import ESTIMATES
-from simstudy.model.refit import Z95
+from simstudy.model.freedom import Z95
 from simstudy.settings import PATH, Settings, number, whole
 from simstudy.simulate.generator import EVENT_COUNTS, keyed_stream
 from simstudy.simulate.scenario import TRANSITION_KEYS

@@ -18,7 +18,7 @@ from simstudy.measures.records import FIT
 from simstudy.measures.scores import MSEP, Heading
 from simstudy.methods.contract import ESTIMATES, PENALTY
 from simstudy.model.baseline_spec import BaselineSpec
-from simstudy.model.refit import Z95
+from simstudy.model.freedom import Z95
 from simstudy.plugins.spec import SOURCE, is_description, namesakes_apart
 from simstudy.settings import read_conf
 from simstudy.simulate.design import Design

@@ -15,7 +15,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from simstudy.arrays import Floats
-from simstudy.model.refit import Z95
+from simstudy.model.freedom import Z95
 
 SCAN_FITS = 40  # at each value of the first steps
 FIRST_STEP = np.log(2)

@@ -11,7 +11,7 @@ from simstudy.study.cells import Cell
 from simstudy.study.estimands import MOST_SUBJECTS, Estimand, SampledTruth
 from simstudy.study.results import Results
 from simstudy.study.workers.supervisor import Pool, job_count
-from simstudy.study.workers.worker import Sampling
+from simstudy.study.workers.worker import TruthTask
 
 FIRST_SAMPLES = 8
 SHARE = 0.25  # of the study's Monte Carlo error, which a truth's then raises by 3%
@@ -41,7 +41,7 @@ def sampled_truths(
 
     def values(estimand: Estimand, numbers: range) -> list[float]:
         with pool.supervisor() as supervisor:
-            return supervisor.sample(Sampling(estimand, numbers))
+            return supervisor.sample(TruthTask(estimand, numbers))
 
     while True:
         wanted: dict[str, tuple[int, Estimand]] = {}

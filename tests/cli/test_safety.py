@@ -66,7 +66,7 @@ def test_a_group_of_one_or_two_is_not_described():
     table = pd.read_csv("cohort.csv")
     table = table.drop(table.query("ill == 1 and dead == 0").index[2:])
     column = simstudy.fit(table, penalty="none").description["Alive, diagnosed"]
-    assert column.tolist() == ["2", "", "", ""]
+    assert column.tolist() == ["2", *[""] * 5]
 
 
 @pytest.mark.parametrize(

@@ -168,11 +168,13 @@ def test_one_setting_settles_several_columns():
         simstudy.fit(table)
 
 
-def test_a_year_of_entry_and_a_matched_set_are_fair():
+def test_a_year_of_entry_is_fair_and_a_matched_set_is_doubted():
     table = case("slip.csv").query("x < 9 and dead == 0")
     assert doubted(table.assign(year=2012 - table["time"])) == []
     numbers = np.arange(len(table))
-    assert doubted(table.assign(id=numbers, case_id=numbers // 2, family_id=numbers // 2)) == []
+    groups = {"case_id": numbers // 2, "family_id": numbers // 2}
+    assert doubted(table.assign(id=numbers, **groups)) == list(groups)
+    assert doubted(table.assign(case_id=numbers)) == []
     assert doubted(table.assign(gene=np.resize(["AA", "Aa", "aa"], len(table)))) == []
 
 

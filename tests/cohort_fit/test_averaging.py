@@ -190,7 +190,7 @@ def test_the_lasso_keeps_its_estimates_at_the_least_held_out_deviance(fitted):
     assert np.isnan(limits.lower).all()
 
     def deviance(lambdas):
-        total, fold = 0.0, assign_folds(outcome, 3, problem.seed)
+        total, fold = 0.0, assign_folds(problem.cohort, 3, problem.seed)
         for k in range(3):
             train, test = (problem.take(np.flatnonzero(m)) for m in (fold != k, fold == k))
             fit = select_at(train, Search(), 1, lambdas * np.mean(fold != k))

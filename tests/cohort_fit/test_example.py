@@ -12,7 +12,7 @@ def result():
 
 
 def test_it_is_shaped_like_table_s4(result):
-    counts = result.description.iloc[0, 3:].astype(int)
+    counts = result.description.iloc[0, 3:7].astype(int)
     assert len(result.sample.covariates) == 27
     assert list(counts) == pytest.approx([1378, 109, 403, 89], rel=0.2)
 

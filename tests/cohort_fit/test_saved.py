@@ -64,7 +64,7 @@ def test_a_version_3_file_predicts_as_a_new_fit_does(cohort):
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"format_version": 5}, "version 5.*Upgrade"),
+        ({"format_version": 99}, "version 99.*Upgrade"),
         ({"format_version": None}, "is not a model.json"),
         ({"covariance": [[1.0]]}, "damaged: covariance must be 15 by 15"),
         ({"covariates": []}, "belongs to no covariate"),

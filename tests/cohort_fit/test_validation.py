@@ -143,7 +143,7 @@ def test_a_wrong_model_cannot_vouch_for_itself(fit):
 def test_each_fold_repeats_the_selection_without_its_subjects(cohort):
     settings = {"covariates": ["x1", "x2", "x4"], "penalty": {"name": "lasso", "n_lambdas": 5}}
     fit = simstudy.fit(cohort, **settings)
-    fold = assign_folds(fit.sample.outcome, 2, seed=1)
+    fold = assign_folds(fit.sample, 2, seed=1)
     alone = simstudy.fit(cohort[fold != 0], **settings).model.record
     record = next(_fold_models(fit, fold, []))
     assert record.penalty == alone.penalty != fit.model.record.penalty

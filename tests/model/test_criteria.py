@@ -11,6 +11,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from simstudy import Criterion, Estimator, InputError
+from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.outcome import Outcome
 from simstudy.model import problems
 from simstudy.model.baselines import Piecewise, Weibull
@@ -64,7 +65,7 @@ def test_cross_validation_is_a_plain_loop_of_fits(cohort):
     search = Search(mixes=[1], grid=[4, 30], keep=2, criterion=CrossValidation(3))
     found = select(replace(problems.illness_death(outcome, [z] * 3, CONSTANT), seed=7), search)
 
-    fold, deviances = assign_folds(outcome, 3, 7), {}
+    fold, deviances = assign_folds(Cohort.of(outcome, []), 3, 7), {}
     for lambdas in np.array(np.meshgrid(*[[4, 30]] * 3)).reshape(3, -1).T:
         total = 0
         for train in (fold != k for k in range(3)):
@@ -86,17 +87,17 @@ def test_every_fold_gets_its_share_of_each_transition(seed, folds, more):
     left = np.where(kinds == 4, 0, rng.uniform(1, 5, len(kinds)))  # 4 is ill at entry, and dies
     ill, dead = np.isin(kinds, [1, 3, 4]), kinds >= 2
     outcome = Outcome(0 * left, left, left * (1 + 0.1 * ill), ill, 6 + 0 * left, dead)
-    fold = assign_folds(outcome, folds, seed)
+    fold = assign_folds(Cohort.of(outcome, []), folds, seed)
     counts = np.array([[*outcome.take(fold == k).events, sum(fold == k)] for k in range(folds)])
     assert counts.min() >= 1 and np.ptp(counts, axis=0).max() <= 1
 
 
 def test_folds_follow_from_the_seed_and_need_events(cohort):
     outcome = cohort[0]
-    one, again, other = (assign_folds(outcome, 5, seed) for seed in (1, 1, 2))
+    one, again, other = (assign_folds(Cohort.of(outcome, []), 5, seed) for seed in (1, 1, 2))
     assert (one == again).all() and 0.7 < np.mean(one != other) < 0.9
     with pytest.raises(InputError, match="folds=100 needs an event on"):
-        assign_folds(outcome.take(np.arange(200)), 100, 1)
+        assign_folds(Cohort.of(outcome.take(np.arange(200)), []), 100, 1)
 
 
 @pytest.mark.slow
@@ -109,7 +110,9 @@ def test_the_cox_case_is_cv_glmnet_on_the_same_folds(cohort, tmp_path):
     ours = np.array([point.score for point in found.path if point.transition == 0])
 
     time, ill, _ = problems.imputed_times(outcome, 3.0)
-    table = pd.DataFrame(z).assign(time=time + 1, ill=ill * 1, fold=assign_folds(outcome, 5, 0) + 1)
+    table = pd.DataFrame(z).assign(
+        time=time + 1, ill=ill * 1, fold=assign_folds(Cohort.of(outcome, []), 5, 0) + 1
+    )
     table.to_csv(tmp_path / "d.csv", index=False)
     script = f"""
     if (!requireNamespace("glmnet", quietly = TRUE)) quit(status = 7)

@@ -13,11 +13,9 @@ from simstudy.cohort_fit.saved import load_model
 from simstudy.errors import DataWarning, InputError
 from simstudy.model.baseline_spec import BaselineSpec
 from simstudy.model.baselines import Gompertz
-from simstudy.model.record import Record
 from simstudy.settings import CONF
 from simstudy.simulate.design import Design, build_design, draw_cohort, paper_design, restore_design
 from simstudy.simulate.fitted import Schedule
-from simstudy.simulate.read_inputs import refuse_unsupported
 from simstudy.simulate.scenario import Target
 from simstudy.study.cells import Cell
 from simstudy.study.replicate import Replicate
@@ -58,6 +56,9 @@ def model(aged):
         {"knots": {"0->1": 4, "0->2": 3, "1->2": 2}},
         {"baseline": "piecewise", "knots": 4, "clock": "onset"},
         {"clock": "onset"},
+        {"baseline": "weibull", "frailty": True},
+        {"knots": 3, "frailty": True, "varying": {"1->2": ["x1"], "cuts": [70]}},
+        {"baseline": "gompertz", "varying": {"0->1": ["x1"], "1->2": ["x2"], "cuts": [67, 72]}},
     ],
 )
 def test_draws_and_truth_agree_with_the_models_own_predictions(aged, settings):
@@ -234,10 +235,65 @@ def test_exact_onsets_are_marked_in_the_visits_and_give_the_same_fit(aged):
     assert long.model.record.loglik == pytest.approx(wide.model.record.loglik, abs=1e-5)
 
 
-@pytest.mark.parametrize("family", [{"frailty": 0.5}, {"sensitivity": 0.7}])
-def test_a_fit_of_another_family_is_refused_by_name(model, family):
-    record = Record.model_validate(
-        model.record.model_dump() | {"family": family, "covariance": None}
-    )
-    with pytest.raises(InputError, match=f"fitted with.*{min(family)}"):
-        refuse_unsupported(record)
+@pytest.fixture(scope="module")
+def frail():
+    """Simulated visits that miss a quarter of the illnesses, among subjects with a frailty."""
+    scenario = {"frailty": 1, "sensitivity": 0.75}
+    cohort = draw_cohort(paper_design("B.1", n_train=1500, scenario=scenario))
+    table = cohort.to_visits_frame().loc[:, :"x2"]
+    how = {"layout": "visits", "baseline": "weibull", "penalty": "none", "frailty": True}
+    return table, how | {"sensitivity": 0.75}
+
+
+def test_a_frailty_and_missed_diagnoses_are_simulated_and_found_again(frail):
+    table, how = frail
+    first = fit(table, **how)
+    design = design_of(first.model, table, n=20_000)
+    assert design.description["Sensitivity of a visit"] == "75%"
+    again = fit(draw_cohort(design).to_visits_frame(), **how)
+    gaps = (again.coefficients["estimate"] - first.coefficients["estimate"]).abs()
+    assert (gaps < 3.5 * again.coefficients["se"]).all()
+    variance, found = first.frailty["variance"].item(), again.frailty.iloc[0]
+    assert variance > 0.3 and abs(found["variance"] - variance) < found["upper"] - found["lower"]
+    with pytest.raises(InputError, match=r"scenario\.frailty cannot be laid over .* its own"):
+        draw_cohort(design_of(first.model, table, scenario={"frailty": 2}))
+
+
+def test_an_effect_that_changes_has_no_true_value_unless_it_is_the_target(aged):
+    how = {"penalty": "none", "baseline": "weibull", "covariates": ["x1", "x2"]}
+    model = fit(aged, varying={"0->1": ["x1"], "cuts": [70]}, **how).model
+    design = design_of(model, aged)
+    assert np.isnan(list(design.true_coefficients.values())).sum() == 1
+    assert np.isnan(design.true_coefficients["0->1"][0])
+    target = Target(covariate="x1", ratio=2)
+    aimed = design.generator.build(design.scenario, target).intensities
+    assert not aimed.changes and aimed.effects[0, 0] == np.log(2)
+
+
+def test_the_rows_of_a_weighted_fit_are_drawn_by_their_weights(aged):
+    table = aged.assign(w=np.where(aged["x1"] > 0, 4, 1))
+    how = {"penalty": "none", "baseline": "weibull", "covariates": ["x1"]}
+    model = fit(table, columns={"weight": "w"}, **how).model
+    with pytest.warns(DataWarning, match="by their weights"):
+        design = design_of(model, table, n=20_000)
+    share = np.average(table["x1"] > 0, weights=table["w"])
+    assert np.mean(draw_cohort(design).covariates > 0) == pytest.approx(share, abs=0.012)
+
+
+def test_follow_up_runs_from_each_entry(model, aged):
+    design = design_of(model, aged, n=3000, scenario={"follow_up": 5})
+    table = draw_cohort(design).to_frame()
+    assert design.end == aged["entry"].max() + 5
+    assert table.query("dead == 0").eval("time - entry").to_numpy() == pytest.approx(5)
+    assert (table["time"] <= table["entry"] + 5).all()
+
+
+@pytest.mark.parametrize("visits", [{"visit_interval": 2.5}, {"visits": [4, 10]}])
+def test_a_scenario_with_follow_up_holds_the_visit_at_its_end(visits):
+    scenario = {"entry": 8, "follow_up": 10, "end": 18, "dropout": 0, **visits}
+    table = draw_cohort(paper_design("B.1", n_train=500, scenario=scenario)).to_frame()
+    well = table.query("dead == 0 and ill == 0")
+    assert well.eval("time - entry").to_numpy() == pytest.approx(10)
+    assert (well["left"] == well["time"]).all()
+    with pytest.raises(InputError, match=r"nobody is followed after 15.*scenario\.end=15"):
+        paper_design("B.1", scenario=scenario | {"entry": 5})

@@ -109,8 +109,8 @@ def test_a_changed_digit_or_letter_in_the_manifest_is_noticed(tmp_path, old, new
 
 def test_a_newer_format_is_refused(tmp_path):
     (tmp_path / "store").mkdir()
-    (tmp_path / "store" / "manifest.json").write_text(json.dumps({"format": 6}))
-    with pytest.raises(InputError, match="format 6"):
+    (tmp_path / "store" / "manifest.json").write_text(json.dumps({"format": 99}))
+    with pytest.raises(InputError, match="format 99"):
         run(cells_of(), 1, tmp_path)
 
 

@@ -17,17 +17,10 @@ from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.values import quoted
 from simstudy.model.averaging.expansion import Profile, TaylorExpansion
 from simstudy.model.averaging.gibbs import advance
+from simstudy.model.freedom import LEVEL, Z95
 from simstudy.model.penalties import Terms
 from simstudy.model.problems import Problem
-from simstudy.model.refit import (
-    LEVEL,
-    Z95,
-    CoefficientIntervals,
-    Estimate,
-    covariance_at,
-    refit,
-    wald,
-)
+from simstudy.model.refit import CoefficientIntervals, Estimate, covariance_at, refit, wald
 
 MOST_EXPANSIONS = 25
 LONGEST_STEP = 1.5  # of one transition's standardized coefficients, between expansions

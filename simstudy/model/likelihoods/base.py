@@ -30,12 +30,14 @@ class ByRow(NamedTuple):
     """What each row contributes. Only the sum over a subject's rows is independent of the others'.
 
     Attributes:
-        scores: Its part of the gradient in theta and the coefficients (parameters, R).
+        scores: Its weighted part of the gradient in theta and the coefficients (parameters, R).
         events: The chance that it holds each transition, given what was seen (transitions, R).
+        time_ill: The time that it is expected to spend ill, likewise (R,).
     """
 
     scores: Floats
     events: Floats
+    time_ill: Floats
 
 
 class Evaluation(NamedTuple):

@@ -22,36 +22,48 @@ from simstudy.model.likelihoods.base import (
 
 
 class ProportionalHazards(Likelihood):
-    """sum_i event_i (log alpha0(time_i) + eta_i) - exp(eta_i) (A0(time_i) - A0(entry_i))."""
+    """sum_i event_i (log alpha0(time_i) + eta_i) - exp(eta_i) (A0(time_i) - A0(entry_i)).
 
-    def __init__(self, baseline: Baseline, entry: Floats, time: Floats, event: Bools):
+    Each row's term is multiplied by its weight, if there are `weights`.
+    """
+
+    def __init__(
+        self,
+        baseline: Baseline,
+        entry: Floats,
+        time: Floats,
+        event: Bools,
+        weights: Floats | float = 1.0,
+    ):
         self.events = np.array([event.sum()])
         self.start = crude_start(baseline, self.events[0], (time - entry).sum())
         self.lower = baseline.lower
-        self._event = event.astype(float)
+        self._happens, self._weights, self._event = event, weights, 1.0 * event * weights
+        self._of_events = self._event[event]
         self._exposure = baseline.exposure_curve(entry, time)
         self._intensity = baseline.intensity_curve(time[event])
 
     def evaluate(self, theta: Floats, eta: Floats) -> Evaluation:
         """A row's slope in eta is its event less its cumulative intensity."""
-        risk = exp(eta[0])
+        risk, of_events = exp(eta[0]) * self._weights, self._of_events
         exposure, d_exposure = self._exposure(theta)
         intensity, d_intensity = self._intensity(theta)
         loglik, d_theta, d_eta = _loglik_and_slopes(
-            self._event, eta[0], risk, exposure, d_exposure, intensity, d_intensity
+            self._event, of_events, eta[0], risk, exposure, d_exposure, intensity, d_intensity
         )
 
         def information(designs: Sequence[Floats]) -> Floats:
             scores = d_intensity / intensity
-            theta_theta = scores @ scores.T + self._exposure.curvature(theta, risk)
-            theta_theta -= self._intensity.curvature(theta, 1 / intensity)
+            theta_theta = scores * of_events @ scores.T + self._exposure.curvature(theta, risk)
+            theta_theta -= self._intensity.curvature(theta, of_events / intensity)
             eta_theta = d_exposure * risk
             return chain_rule(theta_theta, eta_theta[None], (risk * exposure)[None, None], designs)
 
         def by_row(designs: Sequence[Floats]) -> ByRow:
             in_theta = -d_exposure * risk
-            in_theta[:, self._event > 0] += d_intensity / intensity
-            return ByRow(row_scores(in_theta, d_eta[None], designs), self._event[None])
+            in_theta[:, self._happens] += d_intensity * (of_events / intensity)
+            scores = row_scores(in_theta, d_eta[None], designs)
+            return ByRow(scores, 1.0 * self._happens[None], np.zeros(len(risk)))
 
         return Evaluation(loglik, d_theta, d_eta[None], information, by_row)
 
@@ -59,6 +71,7 @@ class ProportionalHazards(Likelihood):
 @kernel
 def _loglik_and_slopes(
     event: Floats,
+    of_events: Floats,
     eta: Floats,
     risk: Floats,
     exposure: Floats,
@@ -66,8 +79,9 @@ def _loglik_and_slopes(
     intensity: Floats,
     d_intensity: Floats,
 ) -> tuple[float, Floats, Floats]:
-    loglik = np.log(intensity).sum() + event @ eta - risk @ exposure
-    return loglik, d_intensity @ (1 / intensity) - d_exposure @ risk, event - risk * exposure
+    loglik = np.sum(of_events * np.log(intensity)) + event @ eta - risk @ exposure
+    d_theta = d_intensity @ (of_events / intensity) - d_exposure @ risk
+    return float(loglik), d_theta, event - risk * exposure
 
 
 class PartialLikelihood(Likelihood):
@@ -109,7 +123,7 @@ class PartialLikelihood(Likelihood):
             scores[:, self._event > 0] -= means
             for score, mean in zip(scores, means, strict=True):
                 score += risk * self._while_at_risk(mean / totals)
-            return ByRow(scores, self._event[None])
+            return ByRow(scores, self._event[None], np.zeros(len(risk)))
 
         return Evaluation(loglik, theta, (self._event - expected)[None], information, by_row)
 

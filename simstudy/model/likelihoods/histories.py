@@ -56,7 +56,7 @@ class Histories:
     """Every history of a cohort, as the arrays that an evaluation of the likelihood reads.
 
     They are ordered for speed, so that indices rise in long `runs`. Row r here is therefore the
-    cohort's row `rows[r]`. The last three fields have an entry for each transition.
+    cohort's row `rows[r]`. The tuples have an entry for each transition.
     """
 
     rows: Ints  # (R,)
@@ -66,10 +66,22 @@ class Histories:
     row: Ints  # (C,) of each cell
     alone: Bools  # (C,) whether that is the only row of its stretch
     onset: Floats  # (C,) when its history has the onset; infinite if never
+    time_ill: Floats  # (C,) how much of its row is spent ill
     jumps: Bools  # (3, C) whether the transition happens in the cell
     jumpers: tuple[Ints, ...]  # runs of the histories in which it happens
     intensities: tuple[Curve, ...]  # alpha0 when it happens, for each of those
     exposures: tuple[Curve, ...]  # the integral of alpha0 while at risk of it, for each cell
+    sampling: Floats | None = None  # (R,) the weight of each row's subject
+
+    @cached_property
+    def row_weights(self) -> Floats:
+        """(R,): `sampling`, or else ones."""
+        return np.ones(len(self.rows)) if self.sampling is None else self.sampling
+
+    @cached_property
+    def stretch_weights(self) -> Floats:
+        """(S,) the same. Cell s is the first of stretch s."""
+        return self.row_weights[self.row[: int(np.max(self.stretches[:, 1:].sum(axis=1)))]]
 
     @cached_property
     def cells(self) -> Ints:
@@ -211,6 +223,7 @@ class Stretches:
             row=_inverse(rows)[row],
             alone=(np.diff(self.edges) == 1)[self._stretch][row],
             onset=onset,
+            time_ill=stop - change,
             jumps=jumps,
             jumpers=tuple(runs(history[cells]) for cells in jumps),
             intensities=tuple(b.intensity_curve(times[cells]) for b, times, cells in moments),

@@ -16,6 +16,7 @@ and on the onset clock, exp(-A12(T - u)) alpha12(T - u) ** dead takes the place 
 
 Let p_j be f_j's share of its stretch's sum. The gradient is the p-weighted mean of the gradients
 of log f_j (the scores). The information is the mean of minus their Hessians, less their variance.
+A sampling weight multiplies each p_j of its subject, and so all of these.
 
 Shapes count K baseline parameters, R rows, S stretches, J histories and C cells. An axis or a tuple
 of 3 runs over the transitions. `d_x` is the Jacobian of x in its transition's k parameters, and
@@ -24,6 +25,7 @@ of 3 runs over the transitions. `d_x` is the Jacobian of x in its transition's k
 
 import copy
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -67,6 +69,7 @@ class IntervalCensored(Likelihood):
         stretches: Lays out the histories. A variant of the model gives its own.
         onset_center: If given, death after illness has the factor exp(slope * (onset - that)).
             The slope is the last parameter of 1->2.
+        weights: Each subject's sampling weight.
     """
 
     def __init__(
@@ -78,6 +81,7 @@ class IntervalCensored(Likelihood):
         periods: Periods | None = None,
         stretches: Callable[..., Stretches] = Stretches,
         onset_center: float | None = None,
+        weights: Floats | None = None,
     ):
         self._subjects, self.events = len(outcome), outcome.events
         baselines = each_transition(baseline, 3)
@@ -92,6 +96,7 @@ class IntervalCensored(Likelihood):
             self.start, self.lower = np.append(self.start, 0.0), np.append(self.lower, -np.inf)
             self.slices = [*self.slices[:2], slice(self.slices[2].start, len(self.start))]
         periods = periods or Periods.whole(outcome)
+        self._weights = None if weights is None else weights[periods.subject]  # of each row
         self.stretches = stretches(baselines, outcome, periods, clock, density)
         needed = self.nodes_needed(self.start, np.zeros((3, len(periods))))
         self._lay_nodes(np.minimum(needed, MOST_AT_FIRST * density))
@@ -106,8 +111,13 @@ class IntervalCensored(Likelihood):
         if (bounded := _bounded(eta)) is eta:
             return Mixture(self, self.histories, theta, eta).evaluation()
         near = self.evaluate(theta, bounded)
-        slopes = np.minimum(np.rint(_by_state(near.d_eta)), 0)  # whole numbers, but for error
-        return near._replace(loglik=near.loglik + np.sum(slopes * (eta - bounded)[1:]))
+        slopes = np.minimum(np.rint(_by_state(near.d_eta) / self._weight), 0)  # they are whole
+        beyond = slopes * self._weight * (eta - bounded)[1:]
+        return near._replace(loglik=near.loglik + beyond.sum())
+
+    @property
+    def _weight(self) -> Floats | float:
+        return 1.0 if self._weights is None else self._weights
 
     def refined(self, theta: Floats, eta: Floats) -> "IntervalCensored":
         """This likelihood if its nodes suffice at this point, or else a copy with more."""
@@ -130,9 +140,10 @@ class IntervalCensored(Likelihood):
         if self._counts.max(initial=0) >= spans.largest_count or not (finer := self._with(more)):
             return None
         coarse, fine = self.evaluate(theta, eta), finer.evaluate(theta, eta)
-        if (_by_state(fine.d_eta)[(eta > _bounded(eta))[1:]] > 0.1).any():
+        rough, precise = coarse.d_eta / self._weight, fine.d_eta / self._weight
+        if (_by_state(precise)[(eta > _bounded(eta))[1:]] > 0.1).any():
             return None  # a baseline is so near 0 that `_bounded` matters
-        agree = np.isclose(coarse.d_eta, fine.d_eta, SLOPE_ERROR, SLOPE_ERROR)
+        agree = np.isclose(rough, precise, SLOPE_ERROR, SLOPE_ERROR)
         if (wrong := self.stretches.spans_of(np.any(~agree, axis=0)) & (more > self._counts)).any():
             return self._with(np.where(wrong, more, self._counts))
         allowed = LOGLIK_ERROR * max(self._subjects / 2000, 1)
@@ -159,10 +170,13 @@ class IntervalCensored(Likelihood):
 
     def _lay_nodes(self, counts: Floats) -> None:
         self._counts = np.maximum(np.ceil(counts), 1)  # an exact onset is one node
-        self.histories = self._histories(self.stretches, self._counts)
+        self.histories = self._histories(self.stretches, self._counts, slice(None))
 
-    def _histories(self, stretches: Stretches, counts: Floats) -> Histories:
+    def _histories(self, stretches: Stretches, counts: Floats, rows: Ints | slice) -> Histories:
+        """`rows` are the cohort's rows that these stretches have."""
         histories = stretches.histories(stretches.spans.nodes(counts))
+        if self._weights is not None:
+            histories = replace(histories, sampling=self._weights[rows][histories.rows])
         center = self._onset_center
         return histories if center is None else histories.with_onset_age(center)
 
@@ -195,7 +209,7 @@ class Mixture:
         risk: exp(eta), in the layout's order of rows (3, R).
         e, d_e: For each transition, the cells' exposures (C,) and their Jacobian (k, C).
         alpha, d_alpha: Likewise its baseline intensity, in the histories in which it happens.
-        p: Each history's probability, given its stretch (J,).
+        p: Each history's probability given its stretch, times its subject's weight (J,).
         by_eta, by_e, by_alpha: The slopes in those. The first two are (3, R) and (3, C).
     """
 
@@ -206,16 +220,17 @@ class Mixture:
         self.e, self.d_e = zip(*[layout.exposures[h](thetas[h]) for h in range(3)], strict=True)
         intensities = [layout.intensities[h](thetas[h]) for h in range(3)]
         self.alpha, self.d_alpha = zip(*intensities, strict=True)
-        x, log_scale = self.exponents(eta)
+        (x, largest), weights = self.exponents(eta), layout.stretch_weights
         totals, self.p, self.by_alpha = _mix(
-            layout.stretches, layout.jumpers, layout.weights, exp(x), self.alpha
+            layout.stretches, layout.jumpers, layout.weights, exp(x), self.alpha, weights
         )
         self.by_eta, self.by_e = _slopes(
             layout.cells, layout.jumps, self.p, self.risk_weights(), self.risk, self.e
         )
-        self.loglik = log_scale + sum_of_logs(totals)
+        logs = sum_of_logs(totals) if layout.sampling is None else weights @ np.log(totals)
+        self.loglik = weights @ largest + logs
 
-    def exponents(self, eta: Floats) -> tuple[Floats, float]:
+    def exponents(self, eta: Floats) -> tuple[Floats, Floats]:
         """log f_j without its weight and alphas, as `less_largest` returns it."""
         layout = self.layout
         return _exponents(layout.cells, layout.stretches, layout.jumps, eta, self.risk, self.e)
@@ -243,12 +258,12 @@ class Mixture:
         return scores
 
     def _by_row(self, designs: Sequence[Floats]) -> ByRow:
-        layout, events = self.layout, np.zeros(self.risk.shape)
-        add_at(events, layout.to_row, 1.0 * layout.jumps, self.p.take(layout.history))
-        in_theta, d_eta, events = (
-            array.take(layout.places, 1) for array in (self.theta_by_row(), self.by_eta, events)
-        )
-        return ByRow(row_scores(in_theta, d_eta, designs), events)
+        layout, means = self.layout, np.zeros((4, len(self.layout.rows)))
+        of_cells = np.vstack([layout.jumps, layout.time_ill])
+        add_at(means, layout.to_row, of_cells, self.p.take(layout.history))
+        arrays = self.theta_by_row(), self.by_eta, means / layout.row_weights
+        in_theta, d_eta, expected = (array.take(layout.places, 1) for array in arrays)
+        return ByRow(row_scores(in_theta, d_eta, designs), expected[:3], expected[3])
 
     def _information(self, designs: Sequence[Floats]) -> Floats:
         # A history of intensity 0 has no score, but its limit from above counts.
@@ -274,7 +289,7 @@ class Mixture:
         eta_theta, eta_eta = np.empty((3, size, rows)), np.empty((3, 3, rows))
         for h in (h for h in range(3) if len(designs[h])):
             # A cell's score in its row's eta is jump - risk * e, and the mean of that is by_eta.
-            mean = self.by_eta[h].take(layout.row)
+            mean = (self.by_eta[h] / layout.row_weights).take(layout.row)
             in_eta[h] = root * (layout.jumps[h] - risks[h] * self.e[h] - mean)
             eta_theta[h], eta_eta[h] = self._within_rows(h, in_theta, in_eta)
         del in_theta, risks  # the largest arrays, lest they add to the peak below
@@ -304,7 +319,7 @@ class Mixture:
         for h, k in enumerate(self.likelihood.slices):
             add_at(scores[k], layout.to_history, self.d_e[h], -risks[h])
             add_at(scores[k], layout.jumpers[h], self.d_alpha[h], inverses[h])
-        centre(layout.stretches, scores, self.p)
+        centre(layout.stretches, scores, self.p, layout.stretch_weights)
         return scores
 
     def _within_rows(self, h: int, in_theta: Floats, in_eta: Floats) -> tuple[Floats, Floats]:
@@ -342,10 +357,10 @@ Three = tuple[Floats, Floats, Floats]
 @kernel
 def _exponents(
     cells: Ints, stretches: Ints, jumps: Bools, eta: Floats, risk: Floats, e: Three
-) -> tuple[Floats, float]:
+) -> tuple[Floats, Floats]:
     """x_j = sum over its cells and the transitions of jump * eta - risk * e, for exposures e (C,).
 
-    Returns x (J,) less each stretch's largest, and the sum of what was taken off.
+    Returns x (J,) less each stretch's largest, and what was taken off (S,).
     """
     x = np.zeros(_size(stretches[:, 0], stretches))
     for h in range(3):
@@ -357,8 +372,8 @@ def _exponents(
 
 
 @kernel
-def less_largest(stretches: Ints, x: Floats) -> tuple[Floats, float]:
-    """x (J,) less each stretch's largest, in place, and the sum of what was taken off.
+def less_largest(stretches: Ints, x: Floats) -> tuple[Floats, Floats]:
+    """x (J,) less each stretch's largest, in place, and what was taken off (S,).
 
     The exponentials of x then neither overflow nor all vanish.
     """
@@ -371,16 +386,21 @@ def less_largest(stretches: Ints, x: Floats) -> tuple[Floats, float]:
             below = x[j + i] - largest[s + i]
             # Not a floor: even exp(-300) would count, times the square of a huge score.
             x[j + i] = -np.inf if below < SMALLEST_EXPONENT else below
-    return x, largest.sum()
+    return x, largest
 
 
 @kernel
 def _mix(
-    stretches: Ints, jumpers: tuple[Ints, Ints, Ints], weights: Floats, terms: Floats, alpha: Three
+    stretches: Ints,
+    jumpers: tuple[Ints, Ints, Ints],
+    weights: Floats,
+    terms: Floats,
+    alpha: Three,
+    sampling: Floats,
 ) -> tuple[Floats, Floats, Three]:
     """f_j = weight * term * the baseline intensity alpha of each transition that j makes.
 
-    Returns each stretch's total of f (S,), the probabilities p = f / total (J,), and the slopes
+    Returns each stretch's total of f (S,), p = sampling * f / total (J,), and the slopes
     p / alpha of the log-likelihood in each alpha, found without dividing, as alpha may be 0.
     """
     p = weights * terms
@@ -395,7 +415,7 @@ def _mix(
     for j, s, n in stretches:
         for i in range(n):
             totals[s + i] += p[j + i]
-    inverse = 1 / totals
+    inverse = sampling / totals
     for j, s, n in stretches:
         for i in range(n):
             share[j + i] = inverse[s + i]
@@ -448,17 +468,18 @@ def row_sums(cells: Ints, scores: Floats, weights: Floats) -> Floats:
 
 
 @kernel
-def centre(stretches: Ints, scores: Floats, p: Floats) -> None:
+def centre(stretches: Ints, scores: Floats, p: Floats, sampling: Floats) -> None:
     """Make each of the scores (K, J) sqrt(p) (score - its stretch's mean).
 
     Sums of their products are then covariances.
     """
     root = np.sqrt(p)
     for score in scores:
-        mean = np.zeros(_size(stretches[:, 1], stretches))
+        mean = np.zeros(len(sampling))
         for j, s, n in stretches:
             for i in range(n):
                 mean[s + i] += p[j + i] * score[j + i]
+        mean /= sampling
         for j, s, n in stretches:
             for i in range(n):
                 score[j + i] = (score[j + i] - mean[s + i]) * root[j + i]

@@ -15,6 +15,7 @@ class Candidate:
     Attributes:
         loglik: The log-likelihood at the penalized estimate.
         size: The number of coefficients that are not zero; for ridge, the degrees of freedom.
+            With weights, clusters or imputations, each counts by its design effect.
         subjects: The number of subjects.
         events: The number of observed events.
         candidates: The number of coefficients that the penalty acts on, in the whole model.

@@ -10,7 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from simstudy.arrays import Floats, Ints, placed
-from simstudy.cohort.outcome import TRANSITIONS, Outcome
+from simstudy.cohort.cohort import Cohort
+from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.table import check_memory, likelihood_bytes
 from simstudy.errors import InputError
 from simstudy.model.problems import Problem
@@ -35,9 +36,9 @@ class CrossValidation(Criterion):
 
     def by_block(self, problem: Problem, search: Search) -> list["HeldOutDeviance"]:
         """A criterion for each block of this problem, which holds the folds' data."""
-        fold = assign_folds(problem.outcome, self.folds, problem.seed)
+        fold = assign_folds(problem.cohort, self.folds, problem.seed)
         designs = {id(z): z for block in problem.blocks for z in block.designs}.values()
-        rows, subjects = len(problem.cohort.values), len(problem.outcome)
+        rows, subjects = max(map(len, problem.subjects)), problem.cohort.stack_sampling.subjects
         a_copy = sum(z.nbytes for z in designs) + likelihood_bytes(rows, subjects)
         check_memory(
             (self.folds + 1) * a_copy,
@@ -52,8 +53,9 @@ class CrossValidation(Criterion):
         return [HeldOutDeviance(folds) for folds in zip(*by_fold, strict=True)]
 
 
-def assign_folds(outcome: Outcome, folds: int, seed: int) -> Ints:
+def assign_folds(cohort: Cohort, folds: int, seed: int) -> Ints:
     """Each subject's fold, from 0. Every fold gets its share of each transition's events."""
+    outcome, sampling = cohort.outcome, cohort.sampling
     for transition, count in zip(TRANSITIONS, outcome.events, strict=True):
         if 0 < count < folds:
             raise InputError(
@@ -61,6 +63,11 @@ def assign_folds(outcome: Outcome, folds: int, seed: int) -> Ints:
                 f"{count}. Take fewer folds, or another criterion."
             )
     rng, incident, dead = np.random.default_rng(seed), outcome.incident, outcome.dead
+    if sampling.clusters is not None:  # whole clusters, dealt out in order of their events
+        events = sampling.by_unit(np.array([dead, incident], float))
+        if (count := events.shape[1]) < folds:
+            raise InputError(f"folds={folds} needs a cluster for each fold, and there are {count}.")
+        return np.argsort(np.lexsort([rng.random(count), *events]))[sampling.units] % folds
     # Subjects are sorted and then dealt out like cards. In this order, those with an event on any
     # one transition lie side by side. So do the deaths soon after a visit, which are the events
     # of a cause-specific model.

@@ -215,7 +215,7 @@ class PathSolver:
         penalty = self.search.penalize(start.point.regression, mix, lambdas)
         solution = self.search.solver(penalty, start)
         x, loglik = solution.polished or (solution.point.x, solution.point.loglik)
-        nonzero = int(np.count_nonzero(x[self.block.theta.stop :]))
+        nonzero = float(start.point.regression.cost @ (x != 0))
         size = _ridge_size(solution, penalty) if mix == 0 else nonzero
         sample = self.subjects, int(self.block.likelihood.events.sum()), self.candidates
         criterion = self.search.criterion
@@ -327,4 +327,4 @@ def _ridge_size(solution: Solution, penalty: PenaltyFunction) -> float:
     """Effective degrees of freedom: ridge zeroes nothing, so a count would not tell fits apart."""
     point, bend = solution.point, 2 * penalty.ridge
     inverse = np.linalg.pinv(point.information() + np.diag(bend), hermitian=True)
-    return float(np.sum((1 - bend * np.diag(inverse))[point.regression.theta.stop :]))
+    return float((1 - bend * np.diag(inverse)) @ point.regression.cost)

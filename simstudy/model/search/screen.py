@@ -91,7 +91,7 @@ def _rest_must_lose(solver: PathSolver, path: Path, last: Solution) -> bool:
         return False
     if past_its_best(solver, path, last):
         return True
-    leaving = solver.price * solver.block.terms.widest  # the path may yet lose a term
+    leaving = solver.price * solver.block.dearest  # the path may yet lose a term
     excess = path[-1].score - leaving - sorted(map(by_score, path))[keep - 1]
     if not excess > 0:
         return False
@@ -151,7 +151,8 @@ class Quadratic:
         self._events, self._factors = events[self._penalized], factors[self._penalized]
         self._transitions = block.spread(range(count)).astype(int)[self._penalized]
         self._terms = block.terms.among(self._penalized)
-        self._forced = np.count_nonzero((x * ~block.penalized)[block.theta.stop :])
+        self._forced = block.cost @ (x * ~block.penalized != 0)
+        self._cost = block.cost[self._penalized]
 
     def project(self, mix: float, lambdas: Floats) -> Projection:
         """The elastic net's fit at each row of `lambdas` (fits, transitions)."""
@@ -186,9 +187,9 @@ class Quadratic:
         error = LEAST_ERROR + self.roughness * projection.reach
         doubt = NOISE + SHARE_OF_ONE * error * projection.distance
         sizes = self._terms.sizes(projection.x * self._root)
-        selected = (sizes > 0).sum(axis=1)
-        doubtful = selected - (sizes > doubt[:, None]).sum(axis=1)  # so small that they may be 0
-        width = self._terms.widest
+        selected = (sizes > 0) @ self._cost
+        doubtful = ((sizes > 0) & (sizes <= doubt[:, None])) @ self._cost  # they may be 0
+        width = self._terms.widest * self._cost.max(initial=1)
         lost = np.minimum(doubtful, width + np.sqrt(width * doubtful))  # some leave, others enter
         scores = projection.deviance + price * (self._forced + selected)
         return scores, NOISE + error * projection.stake + price * lost
@@ -393,7 +394,7 @@ def past_its_best(solver: PathSolver, path: Path, last: Solution) -> bool:
         price, sure = np.log(solver.subjects), scores[-2] > scores[-3]
     information = last.memory.diagonal  # of those nearest to entering; 0 for the others
     gains = last.point.gradient**2 / np.where(information > 0, information, np.inf)
-    return bool(sure and gains[waiting].max(initial=0) < price)
+    return bool(sure and (gains[waiting] < price * block.cost[waiting]).all())
 
 
 def _best_by_transition(solver: PathSolver, mix: float, axes: list[list[float]]) -> PenalizedFit:

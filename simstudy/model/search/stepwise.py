@@ -83,9 +83,9 @@ class Relaxation:
             selected, errors = estimate.selected[h], estimate.standard_errors[h]
             x, terms = estimate.parameters[entries], block.terms.among(beta).among(selected)
             wald = _statistics(x, estimate.covariance[entries, entries], terms)[terms.numbers]
-            counts, least = terms.counts[terms.numbers], np.full(len(selected), price)
-            with_rest = counts * (price - wald) + (x / errors[selected]) ** 2
-            least[selected] = np.where(counts > 1, np.maximum(with_rest, 0), price)
+            counts, least = terms.counts[terms.numbers], price * block.cost[beta]
+            with_rest = counts * (least[selected] - wald) + (x / errors[selected]) ** 2
+            least[selected] = np.where(counts > 1, np.maximum(with_rest, 0), least[selected])
             gaps.append(np.outer([-1, 1], np.sqrt(least) * errors * block.penalized[beta]))
         return gaps
 
@@ -105,7 +105,8 @@ def _improved(block: Regression, model: _Subset, price: float, forward: bool) ->
 def _moves(block: Regression, model: _Subset, price: float, forward: bool) -> Iterator[Ints]:
     """Numbers of terms that may be worth dropping, weakest first; then adding, strongest first."""
     covariance, identified = covariance_at(model.solution.point)  # (k, k) and (k,)
-    x, terms = model.x[model.kept], block.terms.among(model.kept)
+    terms = block.terms.among(model.kept)
+    x = (model.x / np.sqrt(np.where(block.cost > 0, block.cost, 1)))[model.kept]  # for its cost
     firsts = terms.edges[:-1]  # one value a term is read at its first entry
     numbers, optional = block.terms.numbers[model.kept][firsts], block.penalized[model.kept][firsts]
     known = ~terms.whole(~identified)[firsts]
@@ -134,7 +135,7 @@ def _scores(block: Regression, model: _Subset, covariance: Floats) -> tuple[Ints
     new = candidates[model.kept | candidates]
     shared = information[np.ix_(new, ~new)]  # I_tk, (m, k)
     variance = information[np.ix_(new, new)] - shared @ covariance @ shared.T  # (m, m)
-    gradient = point.gradient[candidates]
+    gradient = point.gradient[candidates] / np.sqrt(block.cost[candidates])
     return numbers, _statistics(gradient, variance, block.terms.among(candidates), UNINFORMED)
 
 
@@ -174,5 +175,5 @@ def _statistics(values: Floats, variance: Floats, terms: Terms, least: float = 1
 
 def _fit(block: Regression, kept: Bools, start: Floats, price: float) -> _Subset:
     solution = maximize(starting(block.within(kept), start[kept]), SOLVER)
-    bic = -2 * solution.point.loglik + price * kept.sum()
+    bic = -2 * solution.point.loglik + price * float(block.cost @ kept)
     return _Subset(kept, placed(solution.point.x, kept), solution, bic)

@@ -28,7 +28,7 @@ from simstudy.simulate.design import Design
 from simstudy.study.cells import Cell
 from simstudy.study.replicate import Replicate, Row
 from simstudy.study.workers.launcher import ENVIRONMENT, launch, retire
-from simstudy.study.workers.worker import Sampling, Task
+from simstudy.study.workers.worker import Task, TruthTask
 
 GLANCE_SECONDS = 0.1  # between two looks at whether the run was given up
 FAREWELL_SECONDS = 2.0  # for a worker's exit handlers
@@ -157,7 +157,7 @@ class Supervisor:
             raise InputError(f"{name}: loading it ended the process (an exit or a crash)") from None
         return ("truth", None) in answers
 
-    def sample(self, request: Sampling) -> list[float]:
+    def sample(self, request: TruthTask) -> list[float]:
         """An estimand's values. Raises InputError if its code fails or ends the process."""
         spec = request.estimand.spec
         try:

@@ -1,13 +1,13 @@
 """Inside a worker process, where each fit finds the same state.
 
-A worker is sent a `Task`, a `Sampling`, or a design, baseline or plug-in to try out. It announces
+A worker is sent a `Task`, a `TruthTask`, or a design, baseline or plug-in to try out. It announces
 each step, so that a crash is blamed on the right one. Its answers are pairs:
 
     ("drawn", bytes)  the replicate, which other plug-ins' workers then need not draw
     ("fit", row)      a fit begins, and this is its row should it fail
     ("measure", id)   a measure of that fit begins
     ("truth", None)   the method that is tried out asks for the true times or effects
-    ("values", list)  an estimand's, in the samples of a `Sampling`
+    ("values", list)  an estimand's, in the samples of a `TruthTask`
     ("pause", bool)   the clock stops or goes on
     ("row", row)      the fit and its measures are finished
     ("done", error)   so is the request; an error is one that ends the study
@@ -51,7 +51,7 @@ _EXTENDED_LIMITS, _KILL_ON_CLOSE = 9, 0x2000  # of a Windows job object
 
 
 @dataclass(frozen=True)
-class Sampling:
+class TruthTask:
     """Some of the large samples from which an estimand's truth is found."""
 
     estimand: Estimand
@@ -178,14 +178,14 @@ class _Worker:
         self.send, self.home = send, _ProcessState(folder, environment, path)
         self.loaded: dict[str | None, _ProcessState] = {}  # as each plug-in's import left them
 
-    def answer(self, request: Task | Sampling | Design | Cell | PluginSpec) -> Exception | None:
+    def answer(self, request: Task | TruthTask | Design | Cell | PluginSpec) -> Exception | None:
         try:
             self.home.restore()
             if isinstance(request, Task):
                 replicate = self._replicate(request)
                 for cell in request.cells:
                     self.send("row", self._fit(replicate, cell, request))
-            elif isinstance(request, Sampling):
+            elif isinstance(request, TruthTask):
                 prepare_process(with_kernels=False)
                 self.send("values", request.estimand.true_values(request.numbers))
             elif isinstance(request, Design):
