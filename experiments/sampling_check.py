@@ -61,7 +61,7 @@ def clustered(rng, size, correlation):
 def incomplete(rng):
     """The score is missing for 30%, mostly among the exposed who died."""
     table = cohort(rng, 2000)
-    chance = expit(table.eval("-1.75 + 2.6 * dead * exposed + 0.2 * ill"))
+    chance = expit(table.eval("-2 + 2.6 * dead * exposed + 0.2 * ill"))
     return table.assign(score=table["score"].mask(rng.random(len(table)) < chance))
 
 

@@ -20,7 +20,7 @@ MEASURES = ("bias", "coverage", "rejection")
 
 def direct_runs() -> pd.DataFrame:
     """A row for each place and method, with its settings and its measures."""
-    region, rng = read_study(["experiment=region"]).cells[0].design.region, np.random.default_rng(0)
+    region, rng = read_study(["experiment=region"]).cells[0].design.region, np.random.default_rng(1)
     tables = []
     for place in range(PLACES):
         settings = {each.name: each.interval.at(rng.random()).item() for each in region}
@@ -29,7 +29,7 @@ def direct_runs() -> pd.DataFrame:
             methods=["idm_ict", "cox"],
             settings=settings,
             replicates=REPLICATES,
-            seed=1000 + place,
+            seed=2000 + place,
             output=OUTPUT / f"place{place}",
         )
         tables.append(study.tables["target"].assign(**settings))
@@ -54,7 +54,7 @@ def gaps(study: simstudy.Study, direct: pd.DataFrame, measure: str) -> pd.DataFr
 def main() -> None:
     """Print the root mean square gaps, the limits' coverage, and the false findings."""
     direct, tables, false = direct_runs(), [], 0
-    for seed in range(101, 101 + STUDIES):
+    for seed in range(201, 201 + STUDIES):
         study = simstudy.run(experiment="region", seed=seed, output=OUTPUT / f"seed{seed}")
         tables += [gaps(study, direct, measure).assign(seed=seed) for measure in MEASURES]
         false += "fails" in findings(study._summary)[0]

@@ -31,6 +31,7 @@ from simstudy.simulate.region import even_places, point_of
 
 TERMS, CANDIDATES, HIGHEST_DEGREE = 256, 4000, 48
 ROUNDS, CHOOSING_ROUNDS = 25, 4
+LOOSER, LOOSE_ROUNDS = 2.0, 4  # the first multiplies the variances of the prior of a share
 FOLDS, NEIGHBOURS = 4, 8
 OTHER_PLACES = 256  # over which the settings that are not given are averaged
 # The mean and standard deviation of the priors of log size, log relevance and smoothness.
@@ -155,6 +156,8 @@ def fit_smooth(
     for round_number in range(ROUNDS):
         if fitting.step(chooses_terms=round_number < CHOOSING_ROUNDS) and round_number > 3:
             break
+    if fitting.is_binary:
+        fitting.loosen()
     smooth = fitting.result()
     stated, seen, se = smooth.held_out
     # A grid is never asked about a place between its points, and its check is too noisy to act on.
@@ -191,14 +194,24 @@ class _Fitting:
         self.prior, self.fitted_terms = self.usual.copy(), 1.0
         self.log_noise = np.zeros(len(self.places))
 
-    def step(self, chooses_terms: bool) -> bool:
+    def loosen(self) -> None:
+        """Fit again with a wider prior than the likeliest.
+
+        A yes or no says little, so the likeliest prior shrinks a real interaction by more than the
+        limits show.
+        """
+        self.prior[0] += np.log(LOOSER)
+        for _ in range(LOOSE_ROUNDS):
+            self.step(chooses_terms=False, prior_steps=0)
+
+    def step(self, chooses_terms: bool, prior_steps: int = 2) -> bool:
         """One round. It returns whether the function has settled."""
         if chooses_terms:
             self.chosen = np.argsort(-self._variances(), kind="stable")[:TERMS]
             self.basis = _basis(self.candidates[self.chosen], dict(enumerate(self.places.T)))
         self._weigh()
         information, score = self._sums(slice(None))
-        for _ in range(2):
+        for _ in range(prior_steps):
             self._learn_prior(information, score)
         self.information, self.covariance = information, self._posterior(information)
         self.coefficients = self.covariance @ score
