@@ -51,6 +51,7 @@ nav:
       - curved.md
       - plan.md
       - cohort.md
+      - sampling.md
       - validation.md
       - extending.md
   - Measured results:

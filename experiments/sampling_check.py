@@ -13,7 +13,7 @@ from functools import partial
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy.special import expit, ndtr
+from scipy import special
 
 import simstudy
 
@@ -30,7 +30,7 @@ def lives(rng, n, size=1, correlation=0.0, exposed=None):
     score = 0.4 * drawn + rng.normal(size=n)
     z = np.array([drawn if exposed is None else np.full(n, exposed), score])
     shared, own = rng.normal(size=(3, n // size))[:, cluster], rng.normal(size=(3, n))
-    luck = -np.log(ndtr(correlation**0.5 * shared + (1 - correlation) ** 0.5 * own))
+    luck = -np.log(special.ndtr(correlation**0.5 * shared + (1 - correlation) ** 0.5 * own))
     onset, direct, after = luck / (RATES[:, None] ** SHAPE * np.exp(EFFECTS @ z))
     death = np.where(onset < direct, onset + after, direct) ** (1 / SHAPE)
     return z, np.where(onset < direct, onset ** (1 / SHAPE), np.inf), death
@@ -61,7 +61,7 @@ def clustered(rng, size, correlation):
 def incomplete(rng):
     """The score is missing for 30%, mostly among the exposed who died."""
     table = cohort(rng, 2000)
-    chance = expit(table.eval("-2 + 2.6 * dead * exposed + 0.2 * ill"))
+    chance = special.expit(table.eval("-2 + 2.6 * dead * exposed + 0.2 * ill"))
     return table.assign(score=table["score"].mask(rng.random(len(table)) < chance))
 
 

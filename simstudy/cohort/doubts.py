@@ -57,7 +57,6 @@ class AsRead(NamedTuple):
     cohort: Cohort
     columns: Mapping[str, Column]
     unnamed: Collection[str] = ()
-    excluded: Collection[str] = ()
 
 
 _IF_IGNORED = {
@@ -67,17 +66,14 @@ _IF_IGNORED = {
 }
 
 
-def _unnamed_sampling(read: AsRead) -> Iterator[Doubt]:
-    """A column is named like weights, clusters or copies, and has values that they could have."""
-    table, taken = read.table, {*read.roles.values(), *read.excluded}
-    for name in (name for name in table.names if name not in taken):
-        if (role := role_named(name)) is None or role in read.roles:
-            continue
-        column = table[name]
+def unnamed_sampling(table: TypedTable, names: Iterable[str], subjects: int) -> Iterator[Doubt]:
+    """One of these columns is named like weights, clusters or copies, and has such values."""
+    for name in names:
+        column, role = table[name], role_named(name) or ""
         counts = np.bincount(column.cells + 1)[1:]
         is_like = {
             "weight": column.is_numeric and column.limits[0] >= 0 and column.variety > 1,
-            "cluster": 2 * FEWEST_CLUSTERS <= column.variety < len(read.cohort),
+            "cluster": 2 * FEWEST_CLUSTERS <= column.variety < subjects,
             "imputation": column.is_whole and len(counts) > 1 and not np.ptp(np.sort(counts)[:2]),
         }
         if is_like[role]:
@@ -329,7 +325,6 @@ def _grows(z: Floats, time: Floats, event: Bools) -> Bools:
 
 
 OF_ANY_COHORT = (
-    _unnamed_sampling,
     _repeated_subjects,
     _ages_without_entry,
     _deaths_at_the_end,

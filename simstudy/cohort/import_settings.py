@@ -11,13 +11,20 @@ import pandas as pd
 
 from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.covariates import Covariates, build_terms, choose
-from simstudy.cohort.doubts import OF_A_MODEL, OF_ANY_COHORT, AsRead, odd_values, settled
+from simstudy.cohort.doubts import (
+    OF_A_MODEL,
+    OF_ANY_COHORT,
+    AsRead,
+    odd_values,
+    settled,
+    unnamed_sampling,
+)
 from simstudy.cohort.encoding import Encoding
 from simstudy.cohort.files import FileSettings
 from simstudy.cohort.identifiers import offer_visits
 from simstudy.cohort.intervals import refuse_unnamed_intervals
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.cohort.sampling import NAMES, Sampling, rows_in_use
+from simstudy.cohort.sampling import NAMES, Sampling, role_named, rows_in_use
 from simstudy.cohort.table import Columns, TableSettings, TypedTable, match_column, with_text_names
 from simstudy.cohort.values import Column, complete_rows, gaps_in, label, name_rows, quoted
 from simstudy.cohort.visits import read_long
@@ -87,7 +94,14 @@ class ImportSettings(Settings):
         first = copy == copy[used].min()
         if (zero := first & ~used).any():
             notes.append(f"The {zero.sum()} rows with a weight of 0 are left out.")
+        free = [name for name in table.names if role_named(name) not in (None, *roles)]
+        free = [name for name in free if name not in (*self._excluded(table), *roles.values())]
+        # A stack that is read as one cohort would fail in other ways first.
+        stacks = (name for name in free if role_named(name) == "imputation")
+        settled(unnamed_sampling(table, stacks, 0), self.reading.accept)
         read = reader(table if (used & first).all() else TypedTable(frame[used & first]))
+        free = [name for name in free if name not in read.roles.values()]
+        notes += unnamed_sampling(read.table, free, len(read.cohort))
         notes += [*read.cohort.notes, *(doubt for check in checks for doubt in check(read))]
         cohort = replace(read.cohort, notes=settled(notes, self.reading.accept, refuse=False))
         if "imputation" not in roles:
@@ -117,8 +131,7 @@ class ImportSettings(Settings):
         learned = replace(learned, notes=chosen.notes + cohort.notes + learned.notes)
         table.find(self.reading.accept, "accept")
         cohort = replace(cohort, **vars(learned))
-        excluded = self._excluded(table)
-        return AsRead(table, taken, self.reading, cohort, columns, chosen.unnamed, excluded)
+        return AsRead(table, taken, self.reading, cohort, columns, chosen.unnamed)
 
     def _encoded(self, encoding: Encoding, table: TypedTable) -> AsRead:
         roles = self._roles(table)
@@ -128,7 +141,7 @@ class ImportSettings(Settings):
         values, notes = encoding.encode_new(columns, cohort.values.index)
         cohort = replace(cohort, values=values, encoding=encoding, notes=cohort.notes + notes)
         cohort, taken = cohort.with_terms([encoding.terms] * 3), roles | self.sampling_roles(table)
-        return AsRead(table, taken, self.reading, cohort, columns, (), self._excluded(table))
+        return AsRead(table, taken, self.reading, cohort, columns)
 
     def _lacking(self, incomplete: TypedTable, encoding: Encoding) -> Mapping[str, int]:
         """How many subjects lack each covariate in the copy that was not completed."""

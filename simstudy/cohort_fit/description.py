@@ -87,14 +87,14 @@ def _quartiles(values: Floats, weights: Floats, digits: int) -> str:
     quartiles = np.quantile(values, shares)
     if np.ptp(weights):
         quartiles = np.quantile(values, shares, weights=weights, method="inverted_cdf")
-    return "{} ({} to {})".format(*(f"{value:.{digits}f}" for value in quartiles))
+    return "{} ({}, {})".format(*(f"{value:.{digits}f}" for value in quartiles))
 
 
 def _percent(values: Floats, weights: Floats, digits: int) -> str:
     return f"({100 * np.average(values, weights=weights):.1f})"
 
 
-_TITLES = {_mean_sd: "mean (SD)", _quartiles: "median (quartiles)", _percent: "n (%)"}
+_TITLES = {_mean_sd: "mean (SD)", _quartiles: "median (Q1, Q3)", _percent: "n (%)"}
 
 
 def usual_bands(outcome: Outcome) -> Floats:

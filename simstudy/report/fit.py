@@ -401,7 +401,10 @@ def _sample(subject: _Subject) -> Iterator[Block]:
         subject.abridged and "Only those in the model are shown; description.csv has all.",
     )
     yield heading("The sample")
-    yield Table(description, caption, name="description")
+    names = description["Characteristic"].mask(
+        description["Statistic"].str.startswith("median"), ""
+    )
+    yield Table(description.assign(Characteristic=names), caption, name="description")
     yield csv_file("description.csv", fit.description)
     yield heading("Simulate cohorts like this one")
     yield paragraph(

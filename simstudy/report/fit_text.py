@@ -1,7 +1,6 @@
 """A fit in words and rounded tables, for its page and for the terminal. Nothing here draws."""
 
 from collections.abc import Iterable, Sequence
-from functools import partial
 from itertools import compress
 from typing import Any
 
@@ -172,13 +171,14 @@ def _sampling(fit: Fit) -> dict[str, str]:
 
 def incidence_table(table: pd.DataFrame) -> pd.DataFrame:
     """`Fit.incidence`, rounded."""
-    rates = table[["rate", "lower", "upper"]].map(partial(significant, digits=3)).to_numpy()
+    rates = table[["rate", "lower", "upper"]].to_numpy()
+    digits = int(np.clip(2 - np.floor(np.log10(rates[-1, 0] or 1)), 0, 12))
     columns = {
         "Band": [f"{row.start:.4g} to {row.stop:.4g}" for row in table.itertuples()],
         "Diagnosed": table["diagnosed"].astype(str),
         "With the undiagnosed": table["onsets"].map("{:.0f}".format),
         "Time at risk": table["person_time"].map("{:,.0f}".format),
-        "Rate per 1,000 (95% interval)": ["{} ({}, {})".format(*row) for row in rates],
+        "Rate per 1,000 (95% interval)": [_with_limits(row, digits) for row in rates],
     }
     return pd.DataFrame(columns)
 

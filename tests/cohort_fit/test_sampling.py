@@ -220,7 +220,7 @@ def test_cross_validation_takes_all_three(table):
         (lambda t: stacked(t, 1), COPY, "needs 2 to"),
         (lambda t: stacked(t)[:-1], COPY, "499 in copy 4"),
         (lambda t: stacked(t).eval("time = time + `.imp`"), COPY, "outcome"),
-        (lambda t: stacked(t).query("`.imp` > 0"), {}, r"columns\.imputation=\.imp"),
+        (stacked, {}, r"columns\.imputation=\.imp"),
         (lambda t: t.rename(columns={"w": "sampling_weight"}), {}, r"columns\.weight=sampling_w"),
         (lambda t: t.rename(columns={"g": "family_id"}), {}, r"columns\.cluster=family_id"),
     ],
@@ -249,6 +249,15 @@ def test_a_stack_is_read_as_mice_writes_it():
     assert [covariate.name for covariate in fit.sample.covariates] == ["x1", "x2", "smoker"]
     assert (len(fit.sample), len(fit.sample.copies)) == (250, 2)
     assert fit.sample.lacking["x1"] == fit.sample.lacking["smoker"] == 50
+
+
+def test_a_version_5_file_predicts_as_a_new_fit_does():
+    table = pd.read_csv(DATA / "mice.csv", index_col=0)
+    table = table.assign(g=table[".id"] % 25, w=1 + table[".id"] % 3)
+    with pytest.warns(simstudy.DataWarning, match="The checks found"):
+        fit = simstudy.fit(table, columns=WEIGHT | CLUSTER | COPY, **PLAIN | {"covariates": ["x1"]})
+    models = fit.model, simstudy.load_model(DATA / "model_v5.json")
+    assert_allclose(*(model.predict(PEOPLE, horizon=10) for model in models), atol=1e-3)
 
 
 # With exact onsets and constant intensities, each transition is a Poisson regression.
