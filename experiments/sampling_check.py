@@ -58,6 +58,11 @@ def clustered(rng, size, correlation):
     return cohort(rng, 2000, size, correlation).assign(g=np.arange(2000) // size)
 
 
+def lopsided(rng):
+    """Ten centres of independent subjects, of whom one has 60%."""
+    return cohort(rng, 2000).assign(g=np.repeat(range(10), [1200, 200, *[100] * 4, *[50] * 4]))
+
+
 def incomplete(rng):
     """The score is missing for 30%, mostly among the exposed who died."""
     table = cohort(rng, 2000)
@@ -89,6 +94,7 @@ DESIGNS = {
     "two-phase": two_phase,
     "families": partial(clustered, size=4, correlation=0.5),
     "centres": centres,
+    "lopsided": lopsided,
     "imputed": imputed,
     "two-phase, ignored": lambda rng: two_phase(rng).drop(columns="w"),
     "centres, ignored": lambda rng: centres(rng).drop(columns="g"),

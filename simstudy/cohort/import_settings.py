@@ -24,7 +24,14 @@ from simstudy.cohort.files import FileSettings
 from simstudy.cohort.identifiers import offer_visits
 from simstudy.cohort.intervals import refuse_unnamed_intervals
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.cohort.sampling import NAMES, Sampling, role_named, rows_in_use
+from simstudy.cohort.sampling import (
+    FEWEST_CLUSTERS,
+    NAMES,
+    Sampling,
+    refuse_gaps,
+    role_named,
+    rows_in_use,
+)
 from simstudy.cohort.table import Columns, TableSettings, TypedTable, match_column, with_text_names
 from simstudy.cohort.values import Column, complete_rows, gaps_in, label, name_rows, quoted
 from simstudy.cohort.visits import read_long
@@ -87,21 +94,16 @@ class ImportSettings(Settings):
     def _read(self, frame: pd.DataFrame, reader: _Reader, checks: _Checks) -> Cohort:
         """Of a stack, the first copy gives the notes and the doubts, and all give the terms."""
         table = TypedTable(frame)
-        roles, notes = self.sampling_roles(table), list[str]()
+        self.refuse_unnamed_stack(table)
+        roles = self.sampling_roles(table)
         subject = self._roles(table)["id"] if self.reading.layout == "visits" else None
         used = rows_in_use(table, roles, subject)
         copy = table[roles["imputation"]].numbers if "imputation" in roles else np.ones(len(used))
         first = copy == copy[used].min()
-        if (zero := first & ~used).any():
-            notes.append(f"The {zero.sum()} rows with a weight of 0 are left out.")
-        free = [name for name in table.names if role_named(name) not in (None, *roles)]
-        free = [name for name in free if name not in (*self._excluded(table), *roles.values())]
-        # A stack that is read as one cohort would fail in other ways first.
-        stacks = (name for name in free if role_named(name) == "imputation")
-        settled(unnamed_sampling(table, stacks, 0), self.reading.accept)
         read = reader(table if (used & first).all() else TypedTable(frame[used & first]))
-        free = [name for name in free if name not in read.roles.values()]
-        notes += unnamed_sampling(read.table, free, len(read.cohort))
+        zeros = np.sum(first & ~used)
+        notes = [f"The {zeros} rows with a weight of 0 are left out."] if zeros else []
+        notes += unnamed_sampling(read.table, self._unnamed(table, read.roles), len(read.cohort))
         notes += [*read.cohort.notes, *(doubt for check in checks for doubt in check(read))]
         cohort = replace(read.cohort, notes=settled(notes, self.reading.accept, refuse=False))
         if "imputation" not in roles:
@@ -112,10 +114,21 @@ class ImportSettings(Settings):
             stack = with_text_names(stack).assign(**{subject: ids + ")"})
         whole = reader(TypedTable(stack))
         cohort = _with_copies(cohort, whole.cohort, whole.columns[roles["imputation"]])
-        if not (copy == 0).any():
-            return cohort
+        if copy.min() == copy[used].min():  # there is no incomplete copy
+            return replace(cohort, lacking={})
         incomplete = frame[(copy == 0) & rows_in_use(table, _without(roles, "imputation"), subject)]
         return replace(cohort, lacking=self._lacking(TypedTable(incomplete), cohort.encoding))
+
+    def _unnamed(self, table: TypedTable, roles: Mapping[str, str]) -> list[str]:
+        """The columns that are named like a role of the sampling, which no column has."""
+        taken = {*roles.values(), *self._excluded(table)}
+        return [n for n in table.names if n not in taken and role_named(n) not in (None, *roles)]
+
+    def refuse_unnamed_stack(self, table: TypedTable) -> None:
+        """Read as one cohort, its copies would count as subjects, or fail in some other way."""
+        names = self._unnamed(table, self.sampling_roles(table))
+        stacks = (name for name in names if role_named(name) == "imputation")
+        settled(unnamed_sampling(table, stacks, 0), self.reading.accept)
 
     def _learned(self, table: TypedTable) -> AsRead:
         roles = self._roles(table)
@@ -125,6 +138,11 @@ class ImportSettings(Settings):
         if len(cohort) < 2:
             problem = f"A fit needs more subjects: the table has {len(cohort)} complete rows."
             raise InputError(" ".join([problem, *cohort.notes]))
+        if "cluster" in taken and (count := cohort.sampling.cluster_count) < FEWEST_CLUSTERS:
+            raise InputError(
+                f"columns.cluster: '{taken['cluster']}' has {count} clusters, and robust errors "
+                f"need {FEWEST_CLUSTERS}. Make it a covariate instead, in categorical."
+            )
         covariates, index = {name: columns[name] for name in chosen.columns}, cohort.values.index
         origin = roles.get("origin")
         learned = build_terms(chosen, covariates, index, self.reading, origin, table=table)
@@ -203,6 +221,8 @@ class ImportSettings(Settings):
         """The complete subjects, and the columns at their rows. A weight is read as one of them."""
         named = self.sampling_roles(table)
         others = {name: self.reading.outcome_column(table, name) for name in named.values()}
+        if self.reading.layout == "wide" and self.reading.missing == "refuse":
+            refuse_gaps(others)  # or the message would be that of a covariate
         cohort, columns = self._by_layout(table, roles, {**covariates, **others})
         if not (named and len(cohort)):
             return cohort, columns

@@ -23,6 +23,7 @@ from simstudy.cohort.values import Column, label, listing, refuse_missing
 from simstudy.errors import InputError
 
 FEWEST_CLUSTERS, MOST_COPIES = 5, 1000
+_LEAST_REST = 1e-3  # the share of all other clusters, beside the largest
 # The columns that look like each role. "weight" alone is more often that of the body.
 NAMES = {
     "weight": re.compile(
@@ -63,14 +64,9 @@ class Sampling:
         if "weight" in columns:
             weights = (weights := columns["weight"].numbers) / weights.max()
             weights = weights * weights.sum() / (weights @ weights)
-        if "cluster" in columns:
+        if "cluster" in columns and columns["cluster"].variety > 1:
             clusters = pd.factorize(columns["cluster"].identities)[0]
         sampling = cls(subjects, weights, clusters, copy)
-        if clusters is not None and (count := sampling.freedom + 1) < FEWEST_CLUSTERS:
-            raise InputError(
-                f"columns.cluster: '{columns['cluster'].name}' has {count:g} clusters, and robust "
-                f"errors need {FEWEST_CLUSTERS}. Make it a covariate instead, in categorical."
-            )
         shares = sampling.weight / sampling.copies
         return sampling if copy is None else replace(sampling, weights=shares)
 
@@ -101,9 +97,29 @@ class Sampling:
         return 1 if self.copy is None else int(self.copy.max()) + 1
 
     @property
+    def cluster_count(self) -> int:
+        """How many clusters there are; 1 without any."""
+        return 1 if self.clusters is None else len(np.unique(self.clusters))
+
+    @cached_property
     def freedom(self) -> float:
-        """The degrees of freedom of a variance between the units."""
-        return np.inf if self.clusters is None else len(np.unique(self.clusters)) - 1.0
+        """Bell and McCaffrey's degrees of freedom, for the variance of a mean between clusters.
+
+        They are the clusters less one if all are of one size, and fewer if some are much larger.
+        """
+        if self.clusters is None:
+            return np.inf
+        shares = np.bincount(self.clusters, self.weight) / self.weight.sum()
+        pulls = shares**2 / (1 - shares).clip(_LEAST_REST)
+        return round(float(1 / (shares @ shares + pulls.sum() ** 2 - pulls @ pulls)), 6)
+
+    @cached_property
+    def shares(self) -> Floats:
+        """Each unit's part of its copy: by weight for a cluster, and equal for subjects."""
+        if self.clusters is None:
+            return np.full(self.subjects, self.copies / self.subjects)
+        shares = self.copies * np.bincount(self.units, self.weight) / self.weight.sum()
+        return shares.clip(max=1 - _LEAST_REST)
 
     @cached_property
     def units(self) -> Ints:
@@ -148,9 +164,9 @@ class Sampling:
         totals, copies = self.by_unit(values), self.copies
         copy = np.zeros(totals.shape[1], int)
         copy[self.units] = 0 if self.copy is None else self.copy
-        counts, sums = np.bincount(copy), _sums(totals, copy)
-        squares = _sums((totals - (sums / counts)[:, copy]) ** 2, copy)
-        within = copies * squares @ (counts / np.maximum(counts - 1, 1))
+        sums, shares = _sums(totals, copy), self.shares
+        squares = (totals - sums[:, copy] * shares) ** 2
+        within = copies * squares @ (1 / (1 - shares).clip(_LEAST_REST))
         between = (1 + 1 / copies) * np.var(copies * sums, axis=1, ddof=copies > 1)
         return between, within + between
 
@@ -189,7 +205,7 @@ def rows_in_use(table: TypedTable, roles: Mapping[str, str], subject: str | None
     """The rows of the completed copies, but for those of a `subject` whose weight is 0."""
     used = np.ones(len(table.index), bool)
     if "imputation" in roles:
-        used = _completed(table[roles["imputation"]])
+        used = _completed(table, table[roles["imputation"]])
     if "weight" in roles:
         column = table[roles["weight"]]
         is_number = (column.numbers >= 0) & (column.numbers < np.inf)
@@ -204,14 +220,18 @@ def rows_in_use(table: TypedTable, roles: Mapping[str, str], subject: str | None
     return used
 
 
-def _completed(column: Column) -> Bools:
+def _completed(table: TypedTable, column: Column) -> Bools:
+    """Copy 0 is the incomplete one if it has gaps that the next has not, as in mice and Stata."""
     numbers = column.numbers
     column.refuse(~((numbers >= 0) & (numbers % 1 == 0)), "is no number of a copy")
     copies, sizes = np.unique(numbers, return_counts=True)
-    if not 2 <= np.count_nonzero(copies) <= MOST_COPIES:
+    zero, following = numbers == 0, numbers == copies[:2].max()
+    gaps = (table[name].missing for name in table.names)
+    is_incomplete = zero.any() and any(gap[zero].sum() > gap[following].sum() for gap in gaps)
+    if not 2 <= (count := len(copies) - is_incomplete) <= MOST_COPIES:
         raise InputError(
             f"columns.imputation needs 2 to {MOST_COPIES:,} completed copies, and '{column.name}' "
-            f"numbers {np.count_nonzero(copies):,}. Copy 0 is the incomplete one."
+            f"numbers {count:,}."
         )
     if np.ptp(sizes):
         distinct = dict(zip(sizes[::-1], map(label, copies[::-1]), strict=True))
@@ -220,7 +240,7 @@ def _completed(column: Column) -> Bools:
             f"Each copy in column '{column.name}' must have every row, but there are {counts}. "
             "From Stata, save the table after `mi convert flong`."
         )
-    return numbers > 0
+    return ~(zero & is_incomplete)
 
 
 def role_named(name: str) -> str | None:

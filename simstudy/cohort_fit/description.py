@@ -52,7 +52,8 @@ def description(cohort: Cohort) -> pd.DataFrame:
         count = f"{values[who].sum() / copies:.0f} " if statistic is _percent else ""
         return count + statistic(values[who], weights[who], int(np.clip(digits, 1, 12)))
 
-    for name, values, is_number, lacking in _characteristics(stack):
+    is_counted = bool(cohort.lacking) or not cohort.imputed  # it takes the incomplete copy
+    for name, values, is_number, lacking in _characteristics(stack, is_counted):
         for statistic in (_mean_sd, _quartiles) if is_number else (_percent,):
             cells = [cell(statistic, values, members) for members in groups.values()]
             title = name + MEDIAN * (statistic is _quartiles)
@@ -60,17 +61,17 @@ def description(cohort: Cohort) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["Characteristic", "Statistic", *groups, "Missing"])
 
 
-def _characteristics(cohort: Cohort) -> Iterator[tuple[str, Floats, bool, int | str]]:
+def _characteristics(
+    cohort: Cohort, is_counted: bool
+) -> Iterator[tuple[str, Floats, bool, int | str]]:
     """Each one's name, its values, whether it is a measurement, and how many subjects lacked it."""
     outcome, at_entry = cohort.outcome, cohort.at_entry
     if outcome.entry.any():
         yield "Time of entry", outcome.entry, True, ""
     yield "Length of follow-up", outcome.time - outcome.entry, True, ""
     for covariate in cohort.covariates:
-        values, lacking = (
-            at_entry[covariate.terms].to_numpy(),
-            cohort.lacking.get(covariate.name, 0),
-        )
+        values = at_entry[covariate.terms].to_numpy()
+        lacking = cohort.lacking.get(covariate.name, 0) if is_counted else ""
         if len(covariate.levels) > 1:
             yield f"{covariate.name}={covariate.levels[0]}", 1 - values.sum(1), False, lacking
         for term, column in zip(covariate.terms, values.T, strict=True):
@@ -121,7 +122,8 @@ def incidence(model: FinalModel, edges: Sequence[float] | Floats) -> pd.DataFram
     total, quantile = sampling.variances(influences)[1], Freedom(sampling.freedom).quantile()
     factor = np.exp(quantile * np.sqrt(total) / (onsets @ sampling.weight))
     outcome = model.cohort.outcome
-    diagnosed = np.histogram((outcome.left + outcome.right)[outcome.incident] / 2, edges)[0]
+    middles = np.sort((outcome.left + outcome.right)[outcome.incident] / 2)
+    diagnosed = np.diff(np.searchsorted(middles, edges, side="right"))
     columns = {
         "start": np.r_[edges[:-1], edges[0]],
         "stop": np.r_[edges[1:], edges[-1]],

@@ -120,6 +120,12 @@ def estimable_terms(cohort: Cohort, events: Sequence[int]) -> tuple[list[list[st
     names = list(dict.fromkeys(term for terms in cohort.terms for term in terms))
     values = pd.DataFrame(cohort.with_terms([names]).tables()[0], columns=names, copy=False)
     constant = _constant(values)
+    for copy in cohort.imputed:
+        if partly := sorted(set(constant) ^ set(_constant(copy.values[names]))):
+            raise InputError(
+                f"{quoted(partly)} varies in only some of the imputed copies, so cannot be pooled. "
+                "Merge so rare a level with another, or leave it out."
+            )
     notes = [f"Constant, so left out: {quoted(constant)}."] if constant else []
     idle = _constant(values, _maybe_healthy(cohort))  # such as a treatment of the illness
     of_the_healthy = {*cohort.terms[0], *cohort.terms[1]}.difference(constant)

@@ -288,7 +288,8 @@ def _subjects(
                 asked |= {"horizon": None, "after": asked["horizon"]}
     else:
         intake, notes = intake.for_table(frame)
-        roles = intake.sampling_roles(table := TypedTable(frame))
+        intake.refuse_unnamed_stack(table := TypedTable(frame))
+        roles = intake.sampling_roles(table)
         used = rows_in_use(table, roles, None)
         people = encoder.read(frame[used], reading.missing, named)
         values, columns, notes = people.values, people.times, notes + people.notes

@@ -31,7 +31,7 @@ from simstudy.cohort_fit.diagnostics import check_outcome, far_values
 from simstudy.cohort_fit.method import Penalty, changed
 from simstudy.cohort_fit.saved import Model, record_of
 from simstudy.cohort_fit.timescale import Timescale, choose_window, longest_illness
-from simstudy.errors import DataWarning
+from simstudy.errors import DataWarning, InputError
 from simstudy.methods.by_covariate import among_columns, in_use, with_varying
 from simstudy.methods.estimator import Estimator, criterion_of
 from simstudy.model.baselines import Gompertz, Piecewise, Weibull
@@ -303,6 +303,9 @@ def fit_cohort(
     refuse_sampling(estimator, intake.reading.columns)
     with showing_progress(), threadpool_limits(1), threads(cores):
         cohort = eligible(intake.read(data), clock, estimator.frailty)
+        first, last = cohort.outcome.entry.min(), cohort.outcome.time.max()
+        if bands and not (bands[0] < last and first < bands[-1]):
+            raise InputError(f"bands must overlap the cohort's times, {first:g} to {last:g}.")
         if onset_age is None:
             enter_apart = bool(np.ptp(cohort.outcome.entry))
             onset_age = estimator.onset_age or (clock == "onset" and enter_apart)

@@ -148,6 +148,12 @@ class Model:
         data = with_text_names(checked(FileSettings, file or {}, "file").read(data, self.columns))
         asked = {"start": start, "horizon": horizon, "onset": onset, "after": after}
         named = {setting: value for setting, value in asked.items() if isinstance(value, str)}
+        copies = self.record.intake.reading.columns.imputation
+        if (copies := copies and match_column(list(data), copies)) and data[copies].nunique() > 1:
+            raise InputError(
+                f"Column '{copies}' numbers imputed copies, and predict takes a row a subject. "
+                "Give one copy, or drop that column to predict every row. standardize pools them."
+            )
         people = _encoder(self.record, missing_codes).read(data, missing, named, optional=["onset"])
         asked["beyond"] = beyond
         times, notes = schedule(self.record, people.values.index, asked, people.times)

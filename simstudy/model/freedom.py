@@ -21,7 +21,7 @@ class Freedom:
     """What the degrees of freedom of an estimate's variances follow from.
 
     Attributes:
-        complete: What they would be without missing values: the clusters less one.
+        complete: What they would be without missing values: at most the clusters less one.
         copies: The number of imputations.
         between: The part of the covariance that they add.
     """

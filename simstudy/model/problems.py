@@ -306,12 +306,20 @@ def _assembled(problem: Problem, keeps_scales: bool = False) -> Problem:
     blocks, subjects, first, all_rows = [], [], 0, np.arange(len(weights))
     for likelihood, rows in _likelihoods(replace(problem, cohort=cohort)):
         hs = slice(first, first := first + len(likelihood.events))
-        rows, design, likelihood.events = all_rows[rows], designs[hs], likelihood.events // copies
+        rows, design = all_rows[rows], designs[hs]
         if not np.array_equal(rows, all_rows):
             design = tuple(z.take(rows, axis=1) for z in design)
-        of_terms = problem.factors[hs], groups and groups[hs]
-        of_sampling = problem.costs and problem.costs[hs], None if events is None else events[hs]
-        blocks.append(Regression(likelihood, design, *of_terms, weights[rows], *of_sampling))
+        likelihood.events = likelihood.events // copies  # a stack has each event in every copy
+        block = Regression(
+            likelihood,
+            design,
+            problem.factors[hs],
+            groups=groups and groups[hs],
+            weights=weights[rows],
+            costs=problem.costs and problem.costs[hs],
+            events=None if events is None else events[hs],
+        )
+        blocks.append(block)
         subjects.append(subject[rows])
     return replace(
         problem, blocks=tuple(blocks), centers=centers, scales=scales, subjects=tuple(subjects)

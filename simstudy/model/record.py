@@ -99,7 +99,7 @@ class FamilyRecord(_Part):
 
 
 class SamplingRecord(_Part):
-    """`freedom` is the clusters less one. `between` is what the `copies` add to the covariance."""
+    """`freedom` is that of the clusters. `between` is what the `copies` add to the covariance."""
 
     freedom: Annotated[float, Field(gt=0)] | None = None
     copies: Annotated[int, Field(ge=1)] = 1

@@ -117,8 +117,8 @@ class Regression:
         designs = (z if mask.all() else z[mask] for z, mask in zip(self.designs, keep, strict=True))
         by_covariate: Any = self.factors, self.groups, self.costs
         factors, groups, costs = (each and tuple(map(getitem, each, keep)) for each in by_covariate)
-        rest = groups, self.weights, costs, self.events
-        return Regression(self.likelihood, tuple(designs), factors, *rest)
+        kept: Any = {"designs": tuple(designs), "factors": factors, "groups": groups}
+        return replace(self, **kept, costs=costs, screened=None)
 
     def within(self, entries: Bools) -> "Regression":
         """The same regression with only the coefficients marked in a vector like x."""

@@ -39,7 +39,8 @@ def robust(estimate: Estimate, problem: Problem) -> Estimate:
     """With a covariance that holds even if the model is imperfect: a sandwich, mended twice.
 
     A fit draws each unit's score toward 0, the more the greater its leverage h. So a squared score
-    counts 1 + h times, up to 3, much as if the unit had been left out. And scores can all but
+    counts 1 + h times, up to 3, much as if the unit had been left out. For a cluster with a large
+    share of the subjects, that factor is raised toward 1 / (1 - share). And scores can all but
     vanish in a direction that few events inform, as under separation. So where the subjects'
     squares are a share s < 1 of the information, (1 - s)^2 of the model's covariance is added.
     """
@@ -59,6 +60,7 @@ def robust(estimate: Estimate, problem: Problem) -> Estimate:
     pulls = sampling.by_unit(roots * _products(roots, totals[:, sampling.units]))
     leverage = np.maximum(_products(totals, pulls) / (_products(totals, totals) + 1e-300), 1e-12)
     totals = totals + pulls * (np.sqrt(1 + leverage.clip(max=2)) - 1) / leverage
+    totals /= np.sqrt(1 - sampling.shares**2)
     roots *= np.sqrt(1 + _products(roots, roots).clip(max=2))
     shares, directions = np.linalg.eigh(roots @ roots.T)
     factor = root @ np.hstack([totals, directions * np.maximum(1 - shares, 0)])

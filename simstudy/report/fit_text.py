@@ -156,8 +156,9 @@ def _sampling(fit: Fit) -> dict[str, str]:
         )
     if cohort.clusters is not None:
         stated["Clusters"] = (
-            f"{cohort.sampling.freedom + 1:.0f}, from {columns.cluster}; they are the units of the"
-            " errors, and of any folds, split or bootstrap"
+            f"{cohort.sampling.cluster_count}, from {columns.cluster}; they are the units of any"
+            " folds, split or bootstrap, and of the errors, which have"
+            f" {cohort.sampling.freedom:.{int(cohort.sampling.freedom < 20)}f} degrees of freedom"
         )
     if cohort.imputed:
         stated["Imputations"] = f"{len(cohort.copies)}, with one selection for all"

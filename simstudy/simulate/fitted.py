@@ -161,7 +161,7 @@ class Fitted(DataSettings):
         shifts = [
             shift._replace(effect=shift.effect * scenario.effect_size) for shift in fit.shifts
         ]
-        for name in own.keys() & scenario.options.keys():
+        for name in own.keys() & scenario.model_fields_set:
             raise InputError(
                 f"scenario.{name} cannot be laid over a fit that has its own, of {own[name]:.3g}. "
                 "Fit without it"
@@ -185,6 +185,8 @@ class Fitted(DataSettings):
         if scenario.follow_up:
             model = replace(model, end=min(model.end, schedule.entry.max() + scenario.follow_up))
         if interval := scenario.visit_interval:
+            if interval > (scenario.follow_up or np.inf):
+                raise InputError(f"scenario.visit_interval={interval:g} is longer than follow_up")
             if not 1 <= (model.end - fit.start) / interval <= MOST_VISITS:
                 raise InputError(
                     f"scenario.visit_interval={interval:g} must leave between 1 and {MOST_VISITS} "

@@ -66,9 +66,16 @@ def test_the_incidence_counts_the_undiagnosed():
     assert (1000 * table["diagnosed"] / table["person_time"] < table["lower"]).all()
 
 
-@pytest.mark.parametrize("bands", [[5], [10, 5]])
-def test_bands_must_rise(table, bands):
-    with pytest.raises(simstudy.InputError, match="bands must be"):
+@pytest.mark.filterwarnings("ignore::simstudy.DataWarning")
+def test_an_onset_on_the_edge_of_a_band_is_counted_in_one(table):
+    onset = np.where(table["ill"], np.floor(table["right"]), table["time"])
+    counts = simstudy.fit(table.assign(left=onset, right=onset), **PLAIN).incidence
+    assert_allclose(counts["onsets"], counts["diagnosed"])
+
+
+@pytest.mark.parametrize("bands", [[5], [10, 5], [60, 70]])
+def test_bands_must_rise_through_the_follow_up(table, bands):
+    with pytest.raises(simstudy.InputError, match="bands must"):
         simstudy.fit(table, bands=bands)
 
 

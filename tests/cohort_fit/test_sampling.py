@@ -125,7 +125,26 @@ def test_copies_of_a_subject_in_one_cluster_add_no_precision(table):
     thrice = simstudy.fit(pd.concat([table] * 3), columns=CLUSTER, accept=["x1"], **PLAIN)
     assert_allclose(estimates(thrice, "se"), estimates(once, "se"), rtol=0.02)
     estimate, se, upper = estimates(once, "estimate", "se", "upper").T
-    assert_allclose((np.log(upper) - estimate) / se, stats.t.ppf(0.975, 39))
+    assert_allclose((np.log(upper) - estimate) / se, stats.t.ppf(0.975, 39), rtol=1e-3)
+
+
+@given(st.lists(st.integers(1, 200), min_size=5, max_size=12))
+def test_the_variance_of_a_mean_between_unequal_clusters_is_unbiased_with_its_freedom(sizes):
+    sampling = Sampling(sum(sizes), clusters=np.repeat(range(len(sizes)), sizes))
+    # The variance is a quadratic form in independent values, so its moments are traces.
+    shares, members = np.divide(sizes, sum(sizes)), sampling.by_unit(np.eye(sum(sizes))).T
+    residuals = (members - shares[:, None]) / np.sqrt(1 - shares)[:, None]
+    form = residuals @ residuals.T
+    assert sampling.variances(np.eye(sum(sizes)))[1].sum() == pytest.approx(sum(sizes))
+    assert sampling.freedom == pytest.approx(np.trace(form) ** 2 / np.sum(form**2))
+
+
+def test_one_cluster_of_most_subjects_gives_wide_intervals(table):
+    lopsided = table.assign(g=np.maximum(table.index - 480, 0) % 6)
+    fits = simstudy.fit(lopsided, columns=CLUSTER, **PLAIN), simstudy.fit(table, **PLAIN)
+    wide, usual = (np.ptp(np.log(estimates(fit, "lower", "upper")), axis=1) for fit in fits)
+    assert np.median(wide / usual) > 2
+    assert np.isfinite(fits[0].model.loglik(table[:3]))
 
 
 def test_a_weight_of_zero_leaves_a_subject_out(table):
@@ -168,6 +187,18 @@ def test_copies_are_pooled_by_rubins_rules(table, visits, layout):
     assert predicted["f01_fmi"].between(0.001, 0.9).all()
     missing = pooled.description.set_index("Characteristic")["Missing"]
     assert (len(pooled.sample), missing["x1"], missing["x2"]) == (500, "167", "0")
+
+
+def test_a_complete_copy_0_is_one_of_the_copies(table):
+    stack = stacked(table).query("`.imp` > 0")
+    fit = simstudy.fit(stack.assign(**{".imp": stack[".imp"] - 1}), columns=COPY, **PLAIN)
+    assert_allclose(estimates(fit), estimates(simstudy.fit(stack, columns=COPY, **PLAIN)))
+    assert fit.description.set_index("Characteristic").loc["x1", "Missing"] == ""
+    with pytest.raises(InputError, match="predict takes a row a subject"):
+        fit.model.predict(stack, horizon=5)
+    with pytest.raises(InputError, match="looks like the numbers of imputed copies"):
+        model = simstudy.fit(table, **PLAIN).model
+        model.standardize(stack[[".imp", "x1", "x2"]], "x1", levels=[0, 1], horizon=5)
 
 
 def test_identical_copies_give_the_fit_of_one(table):
@@ -220,6 +251,7 @@ def test_cross_validation_takes_all_three(table):
         (lambda t: stacked(t, 1), COPY, "needs 2 to"),
         (lambda t: stacked(t)[:-1], COPY, "499 in copy 4"),
         (lambda t: stacked(t).eval("time = time + `.imp`"), COPY, "outcome"),
+        (lambda t: stacked(t).eval("x2 = (`.imp` > 1) * (x2 > 2)"), COPY, "'x2' varies in only"),
         (stacked, {}, r"columns\.imputation=\.imp"),
         (lambda t: t.rename(columns={"w": "sampling_weight"}), {}, r"columns\.weight=sampling_w"),
         (lambda t: t.rename(columns={"g": "family_id"}), {}, r"columns\.cluster=family_id"),

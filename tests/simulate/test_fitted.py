@@ -256,7 +256,7 @@ def test_a_frailty_and_missed_diagnoses_are_simulated_and_found_again(frail):
     variance, found = first.frailty["variance"].item(), again.frailty.iloc[0]
     assert variance > 0.3 and abs(found["variance"] - variance) < found["upper"] - found["lower"]
     with pytest.raises(InputError, match=r"scenario\.frailty cannot be laid over .* its own"):
-        draw_cohort(design_of(first.model, table, scenario={"frailty": 2}))
+        draw_cohort(design_of(first.model, table, scenario={"frailty": 0}))
 
 
 def test_an_effect_that_changes_has_no_true_value_unless_it_is_the_target(aged):
