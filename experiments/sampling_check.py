@@ -77,8 +77,13 @@ def imputed(rng, with_outcome=True):
     if with_outcome:
         ill, dead = table["ill"], table["dead"]
         onset = np.where(ill, table.eval("(left + right) / 2"), table["time"])
-        x = x.assign(ill=ill, died_undiagnosed=dead & ~ill, died_ill=dead & ill, healthy=onset)
-        x = x.assign(diagnosed=table["time"] - onset, unseen=~ill * table.eval("time - left"))
+        order = np.argsort(onset)
+        jumps = (ill | dead).to_numpy()[order] / np.arange(len(order), 0, -1)
+        hazard = partial(np.interp, xp=onset[order], fp=np.cumsum(jumps))  # Nelson and Aalen's
+        x = x.assign(ill=ill, died_undiagnosed=dead & ~ill, died_ill=dead & ill)
+        spans = {"healthy": hazard(onset), "diagnosed": hazard(table["time"]) - hazard(onset)}
+        spans["unseen"] = ~ill * (hazard(table["time"]) - hazard(table["left"]))
+        x = x.assign(**spans, **{f"{k} exposed": v * table["exposed"] for k, v in spans.items()})
     x, known, copies = x.to_numpy(float), table["score"].notna(), []
     beta, (squares,), *_ = np.linalg.lstsq(x[known], table["score"][known])
     for copy in range(1, COPIES + 1):
