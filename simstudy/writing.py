@@ -99,6 +99,18 @@ class ReportFolder:
         """The settings that were last given to `replacing`."""
         return self._read_ledger()[0]
 
+    def unless_current(self, source: str, write: Callable[[], object]) -> None:
+        """`write` the report, unless it is whole and was last written from this `source` here."""
+        stamp = self.path / f".simstudy-{self.kind}.stamp"
+
+        def state() -> bytes:
+            text = f"{source} {_hash(self.ledger)} {sorted(self.written())}"
+            return hashlib.sha256(text.encode()).hexdigest().encode()
+
+        if not stamp.is_file() or stamp.read_bytes() != state():
+            write()
+            write_atomically(stamp, state())
+
     def check(self, size: int, data: Path | None = None) -> None:
         """Refuse, before any work, a folder that cannot take a report of `size` bytes on `data`."""
         figures = [] if self.kind == "table" else [self.path / "figures"]
@@ -203,6 +215,11 @@ class ReportFolder:
         text = json.dumps({"settings": settings, "files": hashes}, indent=1, sort_keys=True)
         self.path.mkdir(parents=True, exist_ok=True)
         write_atomically(self.ledger, f"{text}\n".encode())
+
+
+def folder_hash(folder: Path) -> str:
+    """It changes with the content of any file in the folder or below it."""
+    return " ".join(sorted(filter(None, map(_hash, folder.rglob("*")))))
 
 
 def shareable_path(path: Path) -> Path:

@@ -30,7 +30,10 @@ BESIDE_ANOTHER = {
     "size": versions.size,
     "fit": versions.fit,
     "commands": versions.commands,
+    "first": versions.first_run,
+    "functions": versions.functions,
     "biobank": biobank.size,
+    "structures": biobank.structures,
 }
 SECTIONS: dict[str, Callable[..., Iterator[str]]] = {
     **BESIDE_ANOTHER,

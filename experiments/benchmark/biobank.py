@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
 
-from experiments.benchmark.biobank_cohort import biobank
+from experiments.benchmark.biobank_cohort import STRUCTURES, biobank
 from experiments.benchmark.timing import CHECKOUT, in_r, timed
 from simstudy.cohort.outcome import Outcome
 from simstudy.methods.estimator import Estimator
@@ -34,6 +34,14 @@ def size(checkouts: list[Path]) -> Iterator[str]:
     """`simstudy.fit` on all cores."""
     for shape, checkout in product((SMALL, LARGE), checkouts):
         yield f"{checkout.name}, {_measured(checkout, *shape)}"
+
+
+def structures(checkouts: list[Path]) -> Iterator[str]:
+    """The same for covariates of each structure. Nothing was tuned on markers or on weak."""
+    for structure, checkout in product(STRUCTURES, checkouts):
+        yield f"{checkout.name}, {_measured(checkout, *SMALL, structure=structure)}"
+    for checkout in checkouts:
+        yield f"{checkout.name}, {_measured(checkout, *SMALL, penalty='lasso', criterion='cv')}"
 
 
 def tall() -> Iterator[str]:

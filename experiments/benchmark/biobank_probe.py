@@ -7,6 +7,8 @@ import tempfile
 import threading
 import time
 import warnings
+import zlib
+from functools import partial
 from pathlib import Path
 
 import pandas as pd
@@ -20,8 +22,9 @@ cohorts = runpy.run_path(str(Path(__file__).with_name("biobank_cohort.py")))
 
 
 def selected(table: pd.DataFrame | Path, settings: dict[str, str]) -> str:
-    """How many coefficients a default fit keeps."""
-    return f"{simstudy.fit(table, **settings).coefficients['selected'].sum()} selected"
+    """How many coefficients a default fit keeps, and a checksum of which."""
+    marks = simstudy.fit(table, **settings).coefficients["selected"]
+    return f"{marks.sum()} selected ({zlib.crc32(marks.to_numpy()):x})"
 
 
 def saved(table: pd.DataFrame, path: Path) -> Path:
@@ -38,6 +41,8 @@ def main(folder: Path, subjects: int, count: int, settings: dict[str, str]) -> N
     """A small fit comes first, so that nothing is compiled or imported on the clock."""
     form = settings.pop("form", None)
     make = cohorts["visits" if settings.get("layout") == "visits" else "biobank"]
+    if "structure" in settings:
+        make = partial(make, structure=settings.pop("structure"))
     selected(make(5000, min(count, 210)), {k: v for k, v in settings.items() if k != "criterion"})
     table, process, done = make(subjects, count), psutil.Process(), threading.Event()
     rows, data = len(table), table.memory_usage().sum()

@@ -81,6 +81,29 @@ def whole_fit(label: str, subjects: int, covariates: int, seed: int) -> list[flo
     return seconds
 
 
+def functions(subjects: int) -> dict[str, float]:
+    """Seconds of each public function, on a cohort with 20 covariates."""
+    seconds: dict[str, float] = {}
+
+    def timed(function, *arguments, **settings):
+        start, result = time.perf_counter(), function(*arguments, **settings)
+        seconds[function.__name__] = time.perf_counter() - start
+        return result
+
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        timed(simstudy.draw, "C.2", n_train=subjects).loc[:, :"x20"].to_csv(f"{folder}/cohort.csv")
+        table = timed(simstudy.read_table, f"{folder}/cohort.csv").iloc[:, 1:]
+        fit = timed(simstudy.fit, table, unpenalized=["x1"])
+        timed(simstudy.write_report, fit, f"{folder}/fit")
+        model = timed(simstudy.load_model, f"{folder}/fit")
+        timed(model.predict, table, horizon=10)
+        timed(model.standardize, table, "x1", levels=[0, 1], horizon=10)
+        timed(simstudy.validate, fit, horizon=10)
+        timed(simstudy.bootstrap, fit, 20, n_jobs=1)
+        timed(simstudy.compare, fit, simstudy.fit(table, penalty="none"))
+    return seconds
+
+
 if __name__ == "__main__":
     for line in sys.stdin:
         name, *arguments = json.loads(line)

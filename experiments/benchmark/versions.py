@@ -7,6 +7,7 @@ import sys
 import tempfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from experiments.benchmark.commands import SIMSTUDY, measure
-from experiments.benchmark.timing import PAPER_GRID
+from experiments.benchmark.timing import CHECKOUT, PAPER_GRID
 from simstudy.simulate.design import PAPER_LABELS
 
 REPLICATES = 3  # of each scenario
@@ -35,17 +36,28 @@ FITS = (  # the design, the subjects, the covariates, and how many cohorts
     ("biobank", 20_000, 100, 3),
     ("biobank", 20_000, 900, 3),
 )
+FOUR = "experiment=exposure target.ratio=1,1.5 scenario.visit_interval=2,4 replicates=200"
 COMMANDS = (  # in this order, in one folder
     "fit --help",
     "simulate output=cohort.csv",
+    "simulate seed=2 n_train=50000 output=large.csv",
     "fit data=cohort.csv",
+    "fit data=large.csv output=large",
     "predict model=out/fit data=cohort.csv horizon=10",
+    "predict model=out/fit data=large.csv horizon=10 output=many.csv",
+    "validate model=out/fit data=large.csv horizon=10",
+    "compare models=[out/fit,out/fit] data=cohort.csv",
     "run",
-    "run n_jobs=1",  # which finds every fit stored
+    "run",  # which finds every fit stored
     "report",
-    "run experiment=exposure replicates=50 output=exposure",
-    "plan experiment=exposure methods=[idm_ict] target.ratio=1.5 aim.precision=0.2",
+    "replay replicate=1 scenario=B.1 method=reg_phm",
+    "check methods=reg_phm",
+    "protocol output=protocol",
+    "merge inputs=[out/study] output=merged",
+    f"run {FOUR} output=exposure",
+    "plan experiment=exposure methods=[idm_ict] target.ratio=1.3 scenario.visit_interval=2",
 )
+ROUNDS = 2
 
 
 def replicate(checkouts: list[Path]) -> Iterator[str]:
@@ -77,20 +89,51 @@ def fit(checkouts: list[Path]) -> Iterator[str]:
             yield "{}, {:,} x {}: ".format(*design) + "; ".join(map(_compared, stages))
 
 
+def functions(checkouts: list[Path]) -> Iterator[str]:
+    """Seconds of the public functions for a cohort, with 1,000 and with 20,000 subjects."""
+    with _probes(checkouts) as ask:
+        ask("functions", 500)  # so that nothing is compiled on the clock
+        for subjects in (1000, 20_000):
+            seconds = pd.DataFrame(ask("functions", subjects))
+            yield from (f"{name}, {subjects:,}: {_compared(seconds[name])}" for name in seconds)
+
+
 def commands(checkouts: list[Path]) -> Iterator[str]:
-    """Wall-clock seconds of whole commands: the least of three rounds, after one that compiles."""
+    """Wall-clock seconds of whole commands, once compiled: the least of two rounds."""
+    with _folders(checkouts) as places:
+        for line, place in product(COMMANDS[1:6], places):
+            _seconds(line, *place)
     rounds = []
-    for _ in range(4):
-        with ExitStack() as stack:
-            folders = [stack.enter_context(tempfile.TemporaryDirectory()) for _ in checkouts]
-            places = list(zip(checkouts, folders, strict=True))
+    for _ in range(ROUNDS):
+        with _folders(checkouts) as places:
             rounds.append([[_seconds(line, *place) for place in places] for line in COMMANDS])
-    for line, seconds in zip(COMMANDS, np.min(rounds[1:], axis=0), strict=True):
+    for line, seconds in zip(COMMANDS, np.min(rounds, axis=0), strict=True):
         yield f"simstudy {line}: {_compared(seconds)}"
 
 
-def _seconds(line: str, checkout: Path, folder: str) -> float:
-    return measure(*SIMSTUDY, *line.split(), folder=folder, PYTHONPATH=str(checkout))[0]
+def first_run(checkouts: list[Path]) -> Iterator[str]:
+    """Wall-clock seconds of `simstudy run` with nothing compiled yet."""
+    with _folders(checkouts) as places:
+        yield _compared([_seconds("run", *place, NUMBA_CACHE_DIR=place[1]) for place in places])
+
+
+@contextmanager
+def _folders(checkouts: list[Path]) -> Iterator[list[tuple[Path, str]]]:
+    with ExitStack() as stack:
+        yield [(each, stack.enter_context(tempfile.TemporaryDirectory())) for each in checkouts]
+
+
+def _seconds(line: str, checkout: Path, folder: str, **environment: str) -> float:
+    """NaN if another version lacks the command."""
+    try:
+        command = *SIMSTUDY, *line.split()
+        # An installed package has its bytecode.
+        environment |= {"PYTHONPATH": str(checkout), "PYTHONDONTWRITEBYTECODE": ""}
+        return measure(*command, folder=folder, **environment)[0]
+    except subprocess.CalledProcessError:
+        if checkout == CHECKOUT:
+            raise
+        return np.nan
 
 
 def _compared(values: Iterable[float]) -> str:

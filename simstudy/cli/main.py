@@ -4,6 +4,8 @@ A verb is a function of the overrides, with its help as its docstring. It import
 when it is called, so that `--help` is quick.
 """
 
+import atexit
+import gc
 import os
 import re
 import sys
@@ -41,6 +43,11 @@ _WIDTH, _INDENT = 99, 26
 
 def main(arguments: list[str] | None = None) -> int:
     """Run a command, by default this process's own, and return its exit status."""
+    if arguments is None:
+        # Imports and figures make millions of objects, and few are garbage. Searching them as often
+        # as usual, and again at the exit, would take a fifth of a short command's time.
+        gc.set_threshold(200_000, 5)
+        atexit.register(gc.freeze)
     if isinstance(sys.stdout, TextIOWrapper):  # a pipe may lack the letters of a user's names
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

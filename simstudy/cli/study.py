@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from simstudy import __version__
 from simstudy.errors import InputError
 from simstudy.shell import quote
 
@@ -42,7 +43,7 @@ def run(overrides: list[str]) -> None:
             f"{is_wrong.sum():,} went wrong. `simstudy merge` joins the shards."
         )
     else:
-        publish(study, definition.settings.output)
+        publish(study, definition.settings.output, always=False)
 
 
 def protocol(overrides: list[str]) -> None:
@@ -196,10 +197,19 @@ def _start_workers() -> None:
     warm_up()
 
 
-def publish(study: "Study", output: Path) -> None:
-    """Write the report, and print its summary. `output` is the folder as the user wrote it."""
+def publish(study: "Study", output: Path, always: bool = True) -> None:
+    """Write the report, and print its summary. `output` is the folder as the user wrote it.
+
+    Unless it is to be written `always`, a report of the same store and options is left as it is.
+    """
+    from simstudy.writing import ReportFolder, folder_hash
+
     results = study.results
-    study.report()
+    if always:
+        study.report()
+    else:
+        source = f"{__version__} {study.options} {folder_hash(study.output / 'store')}"
+        ReportFolder(study.output).unless_current(source, study.report)
     print(study)
     folder = quote(f"output={output}")
     if (results.fits["status"] != "ok").any():

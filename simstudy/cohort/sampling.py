@@ -14,7 +14,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy.sparse import csr_array
+import scipy
 
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.periods import ranges
@@ -192,7 +192,7 @@ class Sampling:
 
 
 def _sums(values: Floats, groups: Ints) -> Floats:
-    return values @ csr_array((np.ones(len(groups)), (np.arange(len(groups)), groups)))
+    return values @ scipy.sparse.csr_array((np.ones(len(groups)), (np.arange(len(groups)), groups)))
 
 
 def refuse_gaps(columns: Mapping[str, Column]) -> None:

@@ -23,7 +23,7 @@ from itertools import pairwise
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import brentq
+import scipy
 from scipy.special import chdtrc, gammaincinv
 
 from simstudy.arrays import Bools, Floats
@@ -316,7 +316,9 @@ def _profile(best: Point, effect: float, quantile: float) -> dict[str, float]:
         return float(np.sqrt(2 * max(best.loglik - point.loglik, 0) / effect))
 
     def limit(inside: float, outside: float) -> float:
-        return brentq(lambda v: root(v) - quantile, inside, outside, xtol=1e-4, rtol=1e-3)
+        return scipy.optimize.brentq(
+            lambda v: root(v) - quantile, inside, outside, xtol=1e-4, rtol=1e-3
+        )
 
     peak = float(best.x[place])
     beyond = 1.5 * peak + 0.2

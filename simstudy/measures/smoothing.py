@@ -21,9 +21,7 @@ from math import prod
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
-from scipy.sparse import coo_array
-from scipy.spatial import KDTree
+import scipy
 from scipy.special import ndtr, ndtri, stdtrit
 
 from simstudy.arrays import Floats, Ints
@@ -281,7 +279,10 @@ class _Fitting:
     def _by_draw(self, weights: Floats, fits: slice | Ints = slice(None)) -> Floats:
         """Draws x terms: the sum of these fits' weights times their terms."""
         entries = weights[fits], (self.draws[fits], self.at[fits])
-        return coo_array(entries, (len(self.overlap), len(self.places))).tocsr() @ self.basis
+        return (
+            scipy.sparse.coo_array(entries, (len(self.overlap), len(self.places))).tocsr()
+            @ self.basis
+        )
 
     def _variances(self) -> Floats:
         """Of each candidate's coefficient. The first is the constant, which is left free."""
@@ -292,7 +293,11 @@ class _Fitting:
         scales = np.outer(sd := np.sqrt(self._variances()[self.chosen]), sd)
         precision = information * scales
         precision.flat[:: len(sd) + 1] += 1 + 1e-12 * precision.max()
-        lower = np.tril(lapack.dpotri(lapack.dpotrf(precision, lower=True)[0], lower=True)[0])
+        lower = np.tril(
+            scipy.linalg.lapack.dpotri(
+                scipy.linalg.lapack.dpotrf(precision, lower=True)[0], lower=True
+            )[0]
+        )
         return (lower + np.tril(lower, -1).T) * scales
 
     def _learn_prior(self, information: Floats, score: Floats) -> None:
@@ -354,7 +359,7 @@ class _Fitting:
             residuals = self.working[fits] - (basis @ covariance @ (score - own))[at]
             stated[fits] = np.sum((basis @ covariance) * basis, axis=1)[at]
             ranks = np.arange(min(neighbours, len(fits), 64)) + 1
-            near = KDTree(located[self.at[fits]]).query(located[places], ranks)[1][at]
+            near = scipy.spatial.KDTree(located[self.at[fits]]).query(located[places], ranks)[1][at]
             pairs = (
                 precisions[:, None] * precisions[near] * (draws[fits, None] != draws[fits][near])
             )

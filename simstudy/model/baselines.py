@@ -19,8 +19,8 @@ from math import factorial
 from typing import ClassVar, Literal, TypeVar
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
-from scipy.interpolate import BSpline
 from scipy.special import exprel
 
 from simstudy.arrays import Floats, Ints, slices
@@ -385,10 +385,12 @@ class Spline(Baseline):
         return curves.polynomials_at(np.array(self.knots), polynomials, times)
 
     @cached_property
-    def _basis(self) -> BSpline:
+    def _basis(self) -> "scipy.interpolate.BSpline":
         knots = np.pad(self.knots, self.degree, mode="edge")
         order = self.degree + 1
-        return BSpline(knots, np.diag(order / (knots[order:] - knots[:-order])), self.degree)
+        return scipy.interpolate.BSpline(
+            knots, np.diag(order / (knots[order:] - knots[:-order])), self.degree
+        )
 
     @cached_property
     def _intensities(self) -> Floats:
@@ -398,7 +400,7 @@ class Spline(Baseline):
     def _integrals(self) -> Floats:
         return self._polynomials(self._basis.antiderivative())
 
-    def _polynomials(self, basis: BSpline) -> Floats:
+    def _polynomials(self, basis: "scipy.interpolate.BSpline") -> Floats:
         """Taylor coefficients at the start of each piece: pieces x weights x powers 0 to 4."""
         terms = [basis(self.knots[:-1], power) / factorial(power) for power in range(basis.k + 1)]
         return np.pad(np.stack(terms, axis=2), [(0, 0), (0, 0), (0, 4 - basis.k)])

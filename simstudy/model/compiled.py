@@ -11,51 +11,47 @@ parts are added in order, so a result does not depend on their number. A study's
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
-from functools import cache, partial, reduce
+from functools import cache, cached_property, partial, reduce, update_wrapper
 from math import factorial, log
-from pathlib import Path
 from typing import Any, TypeVar
 
-import numba
 import numpy as np
-from numba.core.caching import FunctionCache
 from threadpoolctl import ThreadpoolController
 
 from simstudy.arrays import Bools, Floats, Ints
-
-# Sums may be reordered to vectorize them; infinities and NaN keep their meaning.
-_OPTIONS: dict[str, Any] = {"fastmath": {"reassoc", "contract", "nsz"}, "error_model": "numpy"}
 
 # glibc hands freed memory back to the system beyond twice the largest block freed so far. A fit's
 # temporary arrays would then be paged in anew at every step, so free one larger block now.
 np.empty(16_000_000, np.uint8)
 
 
-class _OptionalCache(FunctionCache):
-    """A kernel that cannot be saved, as on a full disk, or loaded, is compiled again."""
+class _Kernel:
+    """Stands for a compiled function, so that a command which calls none never imports Numba."""
 
-    def load_overload(self, sig: Any, target_context: Any) -> Any:
-        try:
-            return super().load_overload(sig, target_context)
-        except (AttributeError, ImportError):  # its index names a class from before an upgrade
-            return self.flush()
+    def __init__(self, function: Callable[..., Any]):
+        update_wrapper(self, function)
+        self._function = function
 
-    def save_overload(self, sig: Any, data: Any) -> None:
-        try:
-            super().save_overload(sig, data)
-        except OSError:
-            with suppress(OSError):  # the index is written first, and might name older code
-                Path(self._cache_file._index_path).unlink()
+    @cached_property
+    def _compiled(self) -> Any:
+        from simstudy.model.compiling import jitted
+
+        return jitted(self._function)
+
+    @property
+    def _numba_type_(self) -> Any:
+        """What Numba takes this for, where another kernel calls it."""
+        return self._compiled._numba_type_
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self._compiled(*arguments)
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile on first use, caching beside the source or else in the user's cache folder."""
-    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
-    with suppress(RuntimeError):  # neither folder can be written
-        compiled._cache = _OptionalCache(function)
-    return compiled
+    """Mark a function to be compiled when it is first called."""
+    return _Kernel(function)
 
 
 _libraries = cache(ThreadpoolController)  # to find them takes as long as a small refit

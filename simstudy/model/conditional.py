@@ -18,7 +18,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 from scipy.special import log_ndtr
 
 from simstudy.arrays import Floats, placed
@@ -69,7 +69,9 @@ def truncated_normal_interval(z: float, low: float, high: float) -> tuple[float,
         return float(np.exp(log_ndtr(mean - z) - seen))
 
     lower, upper = (
-        brentq(lambda mean, share=share: beyond(mean) - share, middle - 2 * Z95, z + 2 * Z95)
+        scipy.optimize.brentq(
+            lambda mean, share=share: beyond(mean) - share, middle - 2 * Z95, z + 2 * Z95
+        )
         for share in ((1 - LEVEL) / 2, (1 + LEVEL) / 2)
     )
     return lower, upper, 2 * min(beyond(0.0), 1 - beyond(0.0))

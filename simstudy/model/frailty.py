@@ -21,7 +21,7 @@ from dataclasses import replace
 from functools import cached_property, partial
 
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.outcome import Outcome
@@ -183,7 +183,9 @@ class _Marginal(Mixture):
             cells = np.flatnonzero(~layout.alone)
             places = history[cells], layout.rows[layout.row[cells]]
             for _, by_eta in pairs[: 2 if v else 1]:
-                by_row = [csr_array((line[cells], places), (len(p), rows)) for line in by_eta]
+                by_row = [
+                    scipy.sparse.csr_array((line[cells], places), (len(p), rows)) for line in by_eta
+                ]
                 in_beta = np.hstack([by_row[h] @ z.T for h, z in enumerate(designs)])
                 matrix[size:, size:] -= in_beta.T @ in_beta
         return matrix

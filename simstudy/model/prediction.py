@@ -169,7 +169,7 @@ class Forecast:
         first, last = times[:-1].ravel(), times[1:].ravel()
         ends = None if self._markov else np.maximum(np.tile(times[1:], len(self.cuts) + 1), last)
         self._steepest = risks = self.risks_for_nodes()
-        spans = Spans(self.baselines, first, last, DENSITY, ends)
+        spans = Spans(self.baselines, first, last, DENSITY, ends, predicts=True)
         self._onsets = onsets = spans.suited(self.thetas[:3], risks.reshape(3, -1))
         self._period, self.row = np.divmod(onsets.owner, max(len(self.start), 1))  # of each node
         self.weights = onsets.weights
@@ -310,14 +310,10 @@ class Forecast:
 
     def _nodes_when_ill(self, edges: Floats, risks: Floats) -> tuple[Nodes, Curve]:
         since, until = edges[:-1].ravel(), edges[1:].ravel()
-        if self._markov:
-            spans = Spans([self._dying], since, until)
-        else:  # read backward, so that the singular end is graded
-            spans = Spans([self._dying], 0 * since, until - since, ends=until[None])
+        # The baseline is read backward from `until`, so that the nodes are graded toward time 0.
+        spans = Spans([self._dying], 0 * since, until - since, ends=until[None], predicts=True)
         stays = spans.suited(self.thetas[2:3], risks.reshape(1, -1))
         began = since[stays.owner]
-        if self._markov:
-            return stays, stays.exposure_until(self._dying, began)
         return stays, self._dying.exposure_curve(began, began + stays.remaining)
 
 

@@ -15,7 +15,7 @@ from operator import getitem
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.cohort import Cohort
@@ -139,7 +139,7 @@ class Problem:
         shape = len(rows), self.cohort.stack_sampling.subjects
         if np.array_equal(subjects, np.arange(shape[1])):
             return values.copy()
-        return values @ csr_array((np.ones(len(rows)), (rows, subjects)), shape)
+        return values @ scipy.sparse.csr_array((np.ones(len(rows)), (rows, subjects)), shape)
 
     def layout(self, selected: Sequence[Bools]) -> tuple[Ints, Floats]:
         """`order` and `scale` such that an estimate's parameters are x[order] / scale.

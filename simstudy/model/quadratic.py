@@ -13,7 +13,7 @@ length. For k = 1 that is the elastic net. `edges` are those of `penalties.Terms
 """
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf
+import scipy
 
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.model.compiled import kernel
@@ -50,7 +50,10 @@ def positive_definite(information: Floats, pinned: Bools) -> Floats:
 def _is_definite(matrix: Floats) -> bool:
     shifted = matrix.copy()
     shifted.flat[:: len(matrix) + 1] += MARGIN
-    return len(matrix) == 0 or dpotrf(shifted.T, clean=False, overwrite_a=True)[1] == 0
+    return (
+        len(matrix) == 0
+        or scipy.linalg.lapack.dpotrf(shifted.T, clean=False, overwrite_a=True)[1] == 0
+    )
 
 
 def _mirrored(matrix: Floats) -> Floats:

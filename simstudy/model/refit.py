@@ -10,7 +10,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 from scipy.special import stdtr
 
 from simstudy.arrays import Bools, Floats, placed, slices
@@ -259,7 +259,7 @@ def estimate_from(
     points = [solution.point for solution in solutions]
     covariances, identified = zip(*(covariance_at(point, prior) for point in points), strict=True)
     order, scale = problem.layout(selected)
-    covariance = block_diag(*covariances) if len(points) > 1 else covariances[0]
+    covariance = scipy.linalg.block_diag(*covariances) if len(points) > 1 else covariances[0]
     return Estimate(
         baseline=problem.baseline,
         centers=problem.centers,

@@ -2,15 +2,20 @@
 
 import json
 import logging
+import os
 import re
+import signal
+import sys
+import threading
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import cache, cached_property
 from io import BytesIO
 from math import log10
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, Literal
 from xml.etree import ElementTree
 
@@ -27,6 +32,7 @@ from matplotlib.rcsetup import cycler
 from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullLocator
 from PIL import Image
 
+from simstudy.model.compiled import usable_cores
 from simstudy.writing import write_atomically
 
 PAGE_WIDTH = 7.2  # inches: two journal columns
@@ -72,6 +78,7 @@ _STYLE: dict[Any, Any] = {
 _FONT, _SHORT_FONT = "DejaVu Sans", "DejaVu Sans Short"
 _LETTERS = [*range(0x20, 0x100), *map(ord, "→†…λβ\N{MINUS SIGN}\N{EN DASH}")]
 _MOST_SINGLE_MARKS = 1000  # beyond this, a method's marks in a panel stay together
+_MOST_DRAWERS = 4  # processes
 _DECIMALS = re.compile(r"(?<=\.\d\d)\d+")
 
 
@@ -161,6 +168,63 @@ def save_figure(figure: Figure, folder: Path, name: str) -> Path:
     image.save(png, dpi=(figure.dpi, figure.dpi))
     figure.savefig(folder / f"{name}.pdf", dpi=300, metadata={"CreationDate": None})
     return png
+
+
+@contextmanager
+def drawing_all(sketches: Sequence[Sketch], folder: Path) -> Iterator[dict[str, str]]:
+    """Save these figures. After the block, the dict has each one's `tagged_svg`, by name.
+
+    Where forking is safe, copies of this process draw on the other cores from the start. If one of
+    them fails, its figure is drawn again here, so that the error is raised as usual.
+    """
+    with journal_style(), TemporaryDirectory() as scratch:
+        done = {sketch.name: Path(scratch, f"{sketch.name}.svg") for sketch in sketches}
+
+        def draw(sketch: Sketch) -> None:
+            save_figure(figure := sketch.draw(), folder, sketch.name)
+            write_atomically(done[sketch.name], tagged_svg(figure, sketch.name).encode())
+
+        def draw_unclaimed() -> None:
+            for sketch in sketches:
+                try:
+                    Path(scratch, sketch.name).mkdir()
+                except FileExistsError:
+                    continue
+                draw(sketch)
+
+        svgs: dict[str, str] = {}
+        with _in_copies(draw_unclaimed, min(len(sketches), usable_cores(), _MOST_DRAWERS) - 1):
+            yield svgs
+            draw_unclaimed()
+        for sketch in sketches:
+            if not done[sketch.name].exists():
+                draw(sketch)
+            svgs[sketch.name] = done[sketch.name].read_bytes().decode()
+
+
+@contextmanager
+def _in_copies(work: Callable[[], None], count: int) -> Iterator[None]:
+    """Have up to `count` forks do the `work`, until the block's end. It is theirs to skip."""
+    pids = []
+    try:
+        for _ in range(count if sys.platform == "linux" and threading.active_count() == 1 else 0):
+            with suppress(OSError), warnings.catch_warnings(action="ignore"):  # of idle C threads
+                if pid := os.fork():
+                    pids.append(pid)
+                    continue
+                try:
+                    work()
+                finally:
+                    os._exit(0)
+        yield
+    except BaseException:
+        for pid in pids:
+            os.kill(pid, signal.SIGKILL)
+        raise
+    finally:
+        for pid in pids:
+            with suppress(ChildProcessError):
+                os.waitpid(pid, 0)
 
 
 def _with_palette(image: Image.Image) -> Image.Image:

@@ -12,10 +12,8 @@ A report is a list of sections. A section is a function that yields blocks, in t
 The writer saves each figure and file, and puts all into report.html, which needs no other file.
 """
 
-import gc
 from base64 import b64encode
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
@@ -26,7 +24,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 from PIL import Image
 
-from simstudy.report.drawing import Sketch, journal_style, save_figure, tagged_svg
+from simstudy.report.drawing import Sketch, drawing_all
 from simstudy.report.naming import TRANSITION_NAMES, arrows
 from simstudy.report.table import Table, abridged, write_csv
 
@@ -168,17 +166,16 @@ class Report:
     def write(self, folder: Path) -> None:
         """Write the files, figures/ and report.html in a folder from `ReportFolder.replacing`."""
         files = {folder / b.name: b.write for b in _walk(self.blocks) if isinstance(b, File)}
-        for path, write in files.items():
-            path.parent.mkdir(exist_ok=True)
-            write(path)
-        pictures, size = {}, 0
-        with journal_style(), _collecting_seldom():
-            for sketch in self.sketches():
-                png = save_figure(figure := sketch.draw(), folder / "figures", sketch.name)
-                svg = tagged_svg(figure, sketch.name)
-                size += len(svg) + png.stat().st_size + png.with_suffix(".pdf").stat().st_size
-                if size <= _MOST_IMAGE_BYTES or not self.filters:
-                    pictures[sketch.name] = _Picture(png, svg)
+        pictures, size, sketches = {}, 0, self.sketches()
+        with drawing_all(sketches, folder / "figures") as svgs:
+            for path, write in files.items():
+                path.parent.mkdir(exist_ok=True)
+                write(path)
+        for name in (sketch.name for sketch in sketches):
+            png = folder / "figures" / f"{name}.png"
+            size += len(svgs[name]) + png.stat().st_size + png.with_suffix(".pdf").stat().st_size
+            if size <= _MOST_IMAGE_BYTES or not self.filters:
+                pictures[name] = _Picture(png, svgs[name])
         if self.title is not None:
             links = [b for b in _walk(self.blocks) if isinstance(b, Element) and b.link]
             page = prose(
@@ -219,14 +216,3 @@ def _embedded(file: Path) -> str:
 def _width(png: Path) -> int:
     with Image.open(png) as image:
         return round(image.width * _SCREEN_SCALE)
-
-
-@contextmanager
-def _collecting_seldom() -> Iterator[None]:
-    """Drawing makes so many objects that searching them for garbage would take a tenth of it."""
-    usual = gc.get_threshold()
-    gc.set_threshold(100_000, 2)
-    try:
-        yield
-    finally:
-        gc.set_threshold(*usual)

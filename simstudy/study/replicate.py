@@ -290,7 +290,7 @@ def prepared(cell: Cell) -> Method:
 
 
 def prepare_process(with_kernels: bool) -> None:
-    """Put BLAS on one thread, and perhaps compile all of the model's kernels.
+    """Put BLAS on one thread, and perhaps compile the model's usual kernels.
 
     A user's method may need none of them. A worker compiles those that it calls off the clock.
     """

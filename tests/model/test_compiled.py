@@ -36,4 +36,4 @@ def test_a_cache_that_names_a_class_of_an_older_version_is_replaced(tmp_path, mo
     monkeypatch.delattr(module, "Old")
     assert kernel(first)((3, 4)) == 3
     again = kernel(first)
-    assert again((5, 6)) == 5 and again.stats.cache_hits
+    assert again((5, 6)) == 5 and again._compiled.stats.cache_hits

@@ -90,10 +90,12 @@ def test_a_saturated_path_ends_where_the_exhaustive_one_does():
     both(MODELS["cox"](sample, sample.covariates), Search(mixes=[0.5, 1]))
 
 
-def test_the_path_of_a_screened_search_is_whole_and_exact(cohort):
+def test_the_path_of_a_screened_search_is_a_part_of_the_exhaustive_one(cohort):
     problem = problems.illness_death(cohort[0], [cohort[1]] * 3, Weibull())
     screened, exhaustive = both(problem, Search(mixes=[0.25, 1], n_lambdas=6))
-    assert [point[:4] for point in screened.path] == [point[:4] for point in exhaustive.path]
+    scores = {point[:3]: point.score for point in exhaustive.path}
+    assert {point.transition for point in screened.path if point.mix == screened.mix} == {0, 1, 2}
+    assert all(point.score == pytest.approx(scores[point[:3]], abs=0.01) for point in screened.path)
     assert exhaustive.n_solved == 2 * (3 * 6 + 4**3)
 
 

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 from hashlib import blake2b
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 
 from simstudy.arrays import Bools, Floats, Ints, slices
 from simstudy.model.averaging.gibbs import Chain, Loglik
@@ -133,7 +133,9 @@ class TaylorExpansion:
         self.loglik = sum(point.loglik for point in points)
 
         pairs = zip(points, profile.slices, strict=True)
-        information = block_diag(*(point.information(self.among[run]) for point, run in pairs))
+        information = scipy.linalg.block_diag(
+            *(point.information(self.among[run]) for point, run in pairs)
+        )
         place = np.cumsum(self.among) - 1
         kept, count = place[np.concatenate([self.free, self.joint])], len(self.free)
         information = np.nan_to_num(information[np.ix_(kept, kept)], posinf=0, neginf=0)

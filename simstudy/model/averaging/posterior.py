@@ -10,7 +10,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import block_diag
+import scipy
 
 from simstudy.arrays import Bools, Floats, placed
 from simstudy.cohort.outcome import TRANSITIONS
@@ -274,7 +274,9 @@ def average(
     # The variance between models and coefficients, plus that of the free parameters given those.
     given_beta, identified = zip(*(covariance_at(fit.point) for fit in fits), strict=True)
     covariance, place = np.atleast_2d(np.cov(draws)), np.argsort(order)[free[used]]
-    covariance[np.ix_(place, place)] += block_diag(*given_beta) / np.outer(scale[free], scale[free])
+    covariance[np.ix_(place, place)] += scipy.linalg.block_diag(*given_beta) / np.outer(
+        scale[free], scale[free]
+    )
     known = np.ones(len(order), bool)
     known[place] = np.concatenate(identified)
 

@@ -28,7 +28,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.outcome import Outcome
@@ -55,6 +55,7 @@ LARGEST_ETA = 100.0  # see `_bounded`
 # Covariates make a few spans steep. If a large share are, a baseline is running off to infinity, as
 # when nearly everyone is ill by the first visit. To follow it would take minutes, to no purpose.
 FEW_SPANS, STRAINED, RUNAWAY = 150, 0.25, 0.5
+HEAVY_A_SPAN, HEAVY = 150, 10_000  # nodes that show the same in a small cohort, under separation
 
 
 class IntervalCensored(Likelihood):
@@ -157,7 +158,8 @@ class IntervalCensored(Likelihood):
         finer = copy.copy(self)
         finer._lay_nodes(counts)
         finer.exhausted = bool(counts.max(initial=0) >= spans.largest_count)
-        finer.strained = _many(spans.steep(counts), STRAINED)
+        is_heavy = finer.n_histories > max(HEAVY_A_SPAN * spans.density * len(counts), HEAVY)
+        finer.strained = is_heavy or _many(spans.steep(counts), STRAINED)
         return finer
 
     def nodes_needed(self, theta: Floats, eta: Floats) -> Floats:
@@ -345,7 +347,9 @@ class Mixture:
         history = np.unique(layout.history[cells], return_inverse=True)[1]
         rows, row = np.unique(layout.rows[layout.row[cells]], return_inverse=True)
         pairs = zip(in_eta[:, cells], designs, strict=True)
-        return np.hstack([csr_array((scores, (history, row))) @ z.T[rows] for scores, z in pairs])
+        return np.hstack(
+            [scipy.sparse.csr_array((scores, (history, row))) @ z.T[rows] for scores, z in pairs]
+        )
 
 
 SMALLEST_EXPONENT = -300.0  # a smaller term counts as 0, as subnormal numbers are slow

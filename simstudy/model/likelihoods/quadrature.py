@@ -21,6 +21,7 @@ the integral of alpha0 over the *sliver* between them, so nothing cancels.
 
 On the onset clock, a Weibull's (T - u) ** (shape - 1) is singular at the interval's end. There the
 nodes are *graded*: T - u = v ** 3 leaves v ** (3 shape - 1), which few nodes in v integrate well.
+A prediction from time 0 grades its nodes likewise toward the start.
 """
 
 from collections.abc import Callable, Sequence
@@ -34,6 +35,7 @@ from scipy.special import expit, roots_legendre
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.periods import ranges
 from simstudy.model.baselines import LOG_ACCURACY, Baseline, Spline, Weibull, once_each
+from simstudy.model.compiled import kernel
 from simstudy.model.curves import Curve
 
 MOST_GAUSS_NODES = 48
@@ -267,11 +269,20 @@ class Nodes:
 
     def integrate(self, values: Floats) -> Floats:
         """Each interval's integral of a function with these values at the nodes."""
-        return np.bincount(self.owner, self.weights * values, self.size).astype(float)
+        return _weighted_sums(self.owner, self.weights, values, self.size)
 
     def exposure_until(self, baseline: Baseline, start: Floats) -> Curve:
         """A0(node) - A0(start), given a `start` for each node."""
         return exposure_curve(baseline, start, self.anchors, None, self.offsets)
+
+
+@kernel
+def _weighted_sums(owner: Ints, weights: Floats, values: Floats, size: int) -> Floats:
+    sums, total = np.zeros(size), 0.0
+    for i in range(len(owner)):  # the nodes of one interval are side by side
+        total = weights[i] * values[i] + (total if i and owner[i] == owner[i - 1] else 0.0)
+        sums[owner[i]] = total
+    return sums
 
 
 class Spans:
@@ -282,6 +293,8 @@ class Spans:
         density: Multiplies the number of nodes.
         ends: If given, the last baseline runs on the onset clock, and the integrand reads it at
             each `ends - u`. The shape is (any number of increasing times, intervals).
+        predicts: Whether the integrand is a prediction's. That lacks alpha12, so is smoother by a
+            power at the end, and its nodes are graded toward time 0 too.
 
     Attributes:
         owner: The interval of each span. `start`, `stop` and `width` are the spans' too.
@@ -295,20 +308,25 @@ class Spans:
         stop: Floats,
         density: float = 1.0,
         ends: Floats | None = None,
+        predicts: bool = False,
     ):
         # `study` has the baselines that run on the study's clock.
         study, last = baselines if ends is None else baselines[:-1], baselines[-1]
         self._study, self._last, self._rules = study, last, _rules(density)
         self._ends = np.empty((0, len(start))) if ends is None else ends
         cuts = self._cuts(lambda baseline, *times: baseline.cuts(*times), start, stop, self._ends)
+        near = NEAR if predicts and any(baseline.singular for baseline in study) else 0.0
+        if near and last.singular and ends is not None:  # a span is graded at one end only
+            cuts.append((np.arange(len(start)), (start + stop) / 2))
         self.owner, self.start, self.stop = _cut(start, stop, cuts)
         self.width, self.density = self.stop - self.start, density
-        self._interval_stop = stop
+        self._early: Bools = self.start < near * self.width
+        self._interval_stop, self._predicts = stop, predicts
         self.largest_count = (self._rules.most_gauss + 1) * 2 ** (LEVELS / 2)
 
         self._exposures = once_each(lambda b: b.exposure_curve(self.start, self.stop), study)
         self._roughness = [  # for each distinct baseline, its transitions and its roughness
-            (hs, baseline.roughness(self.start, self.stop))
+            (hs, baseline.roughness(self.start + self._early * self.width / 4, self.stop))
             for h, baseline in enumerate(study)
             if (hs := [g for g, other in enumerate(study) if other == baseline])[0] == h
         ]
@@ -336,10 +354,10 @@ class Spans:
         for _, count in self._ages:
             nodes = np.maximum(nodes, smooth + count(thetas[-1][None]))
         if self._ages and (power := self._last.power(thetas[-1])):
-            # n nodes err by n ** (-2 p) on v ** (p - 1), and grading thins them at the other end.
-            p = GRADING * power
-            singular = max(np.exp(LOG_ACCURACY / (2 * p)), np.sqrt(p))
-            nodes = np.where(self._graded, np.sqrt(GRADING) * plain + singular, nodes)
+            nodes = np.where(self._graded, _when_graded(plain, power + self._predicts), nodes)
+        if self._early.any():
+            powers = [b.power(thetas[h]) or 1.0 for h, b in enumerate(self._study[:2])]
+            nodes = np.where(self._early, _when_graded(nodes, min(powers)), nodes)
         # `first` is the count of the first tanh-sinh rule. Only a steep span needs a finer level.
         nodes, first = nodes * self.density, self._rules.most_gauss + 1
         counts = np.fmin(nodes, first)
@@ -381,10 +399,8 @@ class Spans:
         part, index = ranges(rules.edges[choice[spans]], rules.edges[choice[spans] + 1])
         span, start, stop = spans[part], starts[part], stops[part]
         before, after, weights = rules.before[index], rules.after[index], rules.weights[index]
-        if (graded := self._graded & ~steep).any():  # substitute v ** 3 for `after`
-            power = np.where(graded[span], GRADING, 1)
-            weights = weights * power * after ** (power - 1)
-            before, after = before * np.where(power > 1, 1 + after + after**2, 1), after**power
+        _grade((self._graded & ~steep)[span], after, before, weights)
+        _grade((self._early & ~steep)[span], before, after, weights)
         width, owner = stop - start, self.owner[span]
         times = np.minimum(start + width * before, stop)
         anchors, offsets = times, None
@@ -440,6 +456,20 @@ class Spans:
             after_onset = h >= min(len(self._study), 2)
             rates[int(after_onset)] += risks[h, :, None] * baseline.intensity(thetas[h], times)
         return width * rates[0], width * rates[1]
+
+
+def _when_graded(nodes: Floats, power: float) -> Floats:
+    """n nodes err by n ** (-2 p) on v ** (p - 1), and grading thins them at the other end."""
+    p = GRADING * power
+    return np.sqrt(GRADING) * nodes + max(np.exp(LOG_ACCURACY / (2 * p)), np.sqrt(p))
+
+
+def _grade(marked: Bools, near: Floats, far: Floats, weights: Floats) -> None:
+    """Substitute v ** 3 for the marked nodes' distances from the `near` end, in place."""
+    if len(at := np.flatnonzero(marked)):
+        v = near[at]
+        weights[at] *= GRADING * v * v
+        near[at], far[at] = v * v * v, far[at] * (1 + v + v * v)
 
 
 def _cut(start: Floats, stop: Floats, cuts: Sequence[_Cuts]) -> tuple[Ints, Floats, Floats]:

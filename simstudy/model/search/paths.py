@@ -174,6 +174,7 @@ class PathSolver:
         subjects: The number of subjects, for the criterion.
         candidates: The number of penalized coefficients in the whole model, likewise.
         converged: Whether it did, for each fit solved so far.
+        walked: The paths solved so far, by their mix and transition.
     """
 
     block: Regression
@@ -181,6 +182,7 @@ class PathSolver:
     subjects: int
     candidates: int = 1
     converged: list[bool] = field(default_factory=list)
+    walked: dict[tuple[float, int], Path] = field(default_factory=dict)
     _last_joint: Solution | None = None
 
     @property
@@ -246,6 +248,7 @@ class PathSolver:
         Also returns where the next mix's path starts, which is at this one's first fit.
         """
         path: Path = []
+        self.walked[mix, alone.h] = path
         latest = starting(*origin)
         for lam in alone.grid(self.search, mix):
             latest, fit = self.fit(mix, alone.lambdas(lam), latest, alone.h)

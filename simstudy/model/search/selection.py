@@ -5,9 +5,7 @@ A problem's blocks are independent, so they share the mix and choose their lambd
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
-from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -44,9 +42,8 @@ class Selection:
         score: What the search's criterion makes of the fit, such as its BIC.
         converged: Whether all the fits that were solved did.
         parameters: Each block's x.
-        path: Every fit of one transition alone. After a screened search, they are solved when
-            this is first read. Among hundreds of candidates it has only the chosen mix, and ends
-            a little past its best.
+        path: The fits of one transition alone that the search solved in order. It ends a path, and
+            skips a mix, that cannot win; an exhaustive one has them all.
         n_solved: How many fits were solved to find this one.
     """
 
@@ -86,15 +83,15 @@ class Blocks:
         pairs = zip(self.problem.blocks, fits, strict=True)
         return not any(fit.x[block.penalized].any() for block, fit in pairs)
 
-    def points(self, paths: Sequence[Paths]) -> list[PathPoint]:
-        """The fits of each block's paths, on the covariates' own scale."""
+    def points(self) -> list[PathPoint]:
+        """The fits of the paths that were walked, on the covariates' own scale."""
         points, scales = [], self.problem.scales
         numbers = self.problem.by_block(range(len(scales)))  # in the whole problem
-        for whitening, transitions, by_mix in zip(self.whitenings, numbers, paths, strict=True):
-            for mix, (h, number) in product(by_mix, enumerate(transitions)):
-                for fit in by_mix[mix][h]:
-                    beta = whitening.original(fit.x)[whitening.block.betas[h]] / scales[number]
-                    points.append(PathPoint(number, mix, fit.lambdas[h], fit.score, beta))
+        for whitening, number, solver in zip(self.whitenings, numbers, self.solvers, strict=True):
+            for (mix, h), path in sorted(solver.walked.items()):
+                for fit in path:
+                    beta = whitening.original(fit.x)[whitening.block.betas[h]] / scales[number[h]]
+                    points.append(PathPoint(number[h], mix, fit.lambdas[h], fit.score, beta))
         return points
 
     def selection(self, mix: float, fits: Sequence[PenalizedFit]) -> Selection:
@@ -132,29 +129,8 @@ def select(problem: Problem, search: Search) -> Selection:
     mix = min(mixes, key=lambda mix: sum(map(by_score, best[mix])))
     if blocks.is_empty(best[mix]):  # then many mixes give one fit, told apart only by rounding
         mix = next(mix for mix in mixes if blocks.is_empty(best[mix]))
-    shown = replace(search, mixes=[mix]) if screen.has_many_candidates(solvers[0]) else search
-    path = blocks.points(paths) if paths else _DeferredPath(problem, shown)
     fits = [solver.reported(mix, fit) for solver, fit in zip(solvers, best[mix], strict=True)]
-    return replace(blocks.selection(mix, fits), path=path)
-
-
-@dataclass(frozen=True, eq=False)
-class _DeferredPath(Sequence[PathPoint]):
-    """Paths that are solved when they are first read. Only a report of a cohort reads them."""
-
-    problem: Problem
-    search: Search
-
-    def __len__(self) -> int:
-        return len(self._solved)
-
-    def __getitem__(self, index: Any) -> Any:
-        return self._solved[index]
-
-    @cached_property
-    def _solved(self) -> list[PathPoint]:
-        blocks = Blocks(self.problem, self.search)
-        return blocks.points(blocks.paths())
+    return replace(blocks.selection(mix, fits), path=blocks.points())
 
 
 def select_at(

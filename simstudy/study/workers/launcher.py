@@ -180,6 +180,8 @@ def serve_as_template(descriptor: int, parent: int) -> None:
 
     from multiprocessing.connection import Connection
 
+    import numba  # noqa: F401 (once, for all workers)
+
     from simstudy.study.workers import worker
 
     control = socket.socket(fileno=descriptor)

@@ -35,7 +35,6 @@ from typing import Any
 
 import numpy as np
 import psutil
-from numba.core import event
 
 from simstudy.clock import CLOCK, off_the_clock
 from simstudy.errors import InputError, UnhashedFileError
@@ -88,14 +87,18 @@ class Task:
         return self.cells[0].design_id, self.replicate
 
 
-class _Compiling(event.Listener):
-    """Stops the clock while Numba compiles a function or loads it from its cache."""
+def _pause_while_compiling() -> None:
+    """Stop the clock while Numba compiles a function or loads it from its cache."""
+    from numba.core import event  # here, as the parent process needs no Numba
 
-    def on_start(self, _: event.Event) -> None:
-        CLOCK.pause()
+    class Compiling(event.Listener):
+        def on_start(self, _: event.Event) -> None:
+            CLOCK.pause()
 
-    def on_end(self, _: event.Event) -> None:
-        CLOCK.resume()
+        def on_end(self, _: event.Event) -> None:
+            CLOCK.resume()
+
+    event.register("numba:compiler_lock", Compiling())
 
 
 def serve(channel: Connection) -> None:
@@ -113,7 +116,7 @@ def serve(channel: Connection) -> None:
     if hasattr(os, "register_at_fork"):
         os.register_at_fork(after_in_child=leave_to_parent)
     CLOCK.on_pause = lambda paused: send("pause", paused)
-    event.register("numba:compiler_lock", _Compiling())
+    _pause_while_compiling()
     with suppress(EOFError, ConnectionError):
         send("done", os.getpid())
         worker = _Worker(send, *channel.recv())
