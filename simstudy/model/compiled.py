@@ -15,6 +15,7 @@ from contextlib import AbstractContextManager, contextmanager
 from contextvars import ContextVar
 from functools import cache, cached_property, partial, reduce, update_wrapper
 from math import factorial, log
+from operator import attrgetter
 from typing import Any, TypeVar
 
 import numpy as np
@@ -45,8 +46,7 @@ class _Kernel:
         """What Numba takes this for, where another kernel calls it."""
         return self._compiled._numba_type_
 
-    def __call__(self, *arguments: Any) -> Any:
-        return self._compiled(*arguments)
+    __call__: Any = property(attrgetter("_compiled"))  # so that a call passes through no Python
 
 
 def kernel(function: Callable[..., Any]) -> Callable[..., Any]:

@@ -36,7 +36,7 @@ class _OptionalCache(FunctionCache):
 
 def jitted(function: Callable[..., Any]) -> Any:
     """Compiled on first use, and cached beside the source or else in the user's cache folder."""
-    compiled = numba.njit(nogil=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    compiled = numba.njit(nogil=True, **_OPTIONS)(function)
     with suppress(RuntimeError):  # neither folder can be written
         compiled._cache = _OptionalCache(function)
     return compiled

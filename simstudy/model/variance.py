@@ -48,23 +48,25 @@ def robust(estimate: Estimate, problem: Problem) -> Estimate:
     if not np.isfinite(estimate.covariance).all():
         return estimate
     errors = np.sqrt(np.diag(estimate.covariance))
-    units = np.where(errors > 0, errors, 1.0)
-    values, vectors = np.linalg.eigh(estimate.covariance / np.outer(units, units))
+    scale = np.where(errors > 0, errors, 1.0)
+    values, vectors = np.linalg.eigh(estimate.covariance / np.outer(scale, scale))
     root = errors[:, None] * vectors * np.sqrt(values.clip(0))  # V = root root'
     scores = root.T @ subject_scores(estimate, problem)
     if not np.isfinite(scores).all():  # as in a fit that failed
         return estimate
-    # A subject's information is about the outer product of this with itself.
-    roots = scores / np.sqrt(sampling.weight)
-    totals = sampling.by_unit(scores)
-    pulls = sampling.by_unit(roots * _products(roots, totals[:, sampling.units]))
-    leverage = np.maximum(_products(totals, pulls) / (_products(totals, totals) + 1e-300), 1e-12)
-    totals = totals + pulls * (np.sqrt(1 + leverage.clip(max=2)) - 1) / leverage
-    totals /= np.sqrt(1 - sampling.shares**2)
-    roots *= np.sqrt(1 + _products(roots, roots).clip(max=2))
-    shares, directions = np.linalg.eigh(roots @ roots.T)
-    factor = root @ np.hstack([totals, directions * np.maximum(1 - shares, 0)])
-    return replace(estimate, covariance=factor @ factor.T, freedom=Freedom(sampling.freedom))
+    # A subject's information is about the outer product of their scores, over their weight.
+    weight, units, totals = sampling.weight, sampling.units, sampling.by_unit(scores)
+    along = _products(scores, totals if sampling.clusters is None else totals[:, units])
+    leverage = np.bincount(units, along**2 / weight) / (_products(totals, totals) + 1e-300)
+    gain = (np.sqrt(1 + leverage.clip(max=2)) - 1) / leverage.clip(1e-12)
+    raised = (1 + gain[units] * along / weight) / np.sqrt(1 - sampling.shares**2)[units]
+    totals = sampling.by_unit(scores * raised)
+    scores *= np.sqrt((1 + (_products(scores, scores) / weight).clip(max=2)) / weight)
+    shares, directions = np.linalg.eigh(scores @ scores.T)
+    lacking = directions * np.maximum(1 - shares, 0)
+    covariance = root @ (totals @ totals.T + lacking @ lacking.T) @ root.T
+    covariance = (covariance + covariance.T) / 2
+    return replace(estimate, covariance=covariance, freedom=Freedom(sampling.freedom))
 
 
 def _products(a: Floats, b: Floats) -> Floats:

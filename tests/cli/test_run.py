@@ -189,8 +189,23 @@ def test_a_sweep_with_a_plug_in_ends_in_one_report(capsys):
     assert Path("out/study/report.html").is_file()
 
 
+def test_a_run_that_changes_nothing_leaves_its_report_unless_a_file_is_gone():
+    def written(*settings):
+        line = "run experiment=exposure methods=[cox] n_train=200 n_jobs=1 output=o"
+        assert main([*line.split(), *settings]) == 0
+        return Path("o/report.html").stat().st_mtime_ns
+
+    first = written("replicates=2")
+    assert written("replicates=2") == first
+    Path("o/tables/target.csv").unlink()
+    second = written("replicates=2")
+    assert second != first and Path("o/tables/target.csv").exists()
+    third = written("replicates=2", "report.title=Mine")
+    assert third != second and written("replicates=3", "report.title=Mine") != third
+
+
 def test_check_and_replay_show_the_line_that_raised(capsys, monkeypatch):
-    monkeypatch.setattr(run_verb, "publish", lambda results, output: None)
+    monkeypatch.setattr(run_verb, "publish", lambda *_, **__: None)
     small = f"{B1} n_train=50 n_test=20 n_jobs=1".split()
     assert main(["check", *small, f"methods={write_toy('marginal')}"]) == 0
     assert main(["check", *small, f"methods={write_toy('stalling')}"]) == 1

@@ -33,6 +33,7 @@ def test_a_fits_files_hold_no_identifier_and_no_path(tmp_path, capsys):
         base64.b64decode(code).decode()
         for code in re.findall(r'data:text[^,]*base64,([^"]+)', "".join(texts))
     ]
+    texts = [re.sub(r'base64,[^"]+', "", text) for text in texts]  # any four letters occur there
     for secret in ("P700", str(tmp_path), str(DATA)):
         assert not any(secret in text for text in texts)
     assert "1 subject was already ill at entry." in Path("out/report.html").read_text("utf-8")

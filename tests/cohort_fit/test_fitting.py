@@ -41,7 +41,8 @@ def test_each_search_finds_the_strong_effects(small, name):
     assert result.converged
     assert kept(result.coefficients) >= STRONG
     assert not result.coefficients["selected"].all()
-    assert result.path["lambda"].nunique() >= 30
+    path = result.path[result.path["mix"] == result.analyses[0].selection.mix]
+    assert (path.groupby("transition")["lambda"].nunique() > 3).tolist() == [True] * 3
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,7 @@ from simstudy.cohort_fit.fitting import fit
 from simstudy.cohort_fit.method import Penalty
 from simstudy.cohort_fit.stability import bootstrap
 from simstudy.errors import DataWarning, InputError
-from simstudy.report import fit_figures, writer
+from simstudy.report import drawing, fit_figures, writer
 from simstudy.report.fit import plot_states, write_report
 from simstudy.report.fit_text import print_fit, ratio_table
 
@@ -87,7 +87,7 @@ def test_only_a_finished_fit_replaces_an_earlier_one(small, tmp_path, monkeypatc
     with pytest.warns(DataWarning):
         empty = fit(small.assign(x1=1), covariates=["x1"])
     with monkeypatch.context() as patch, pytest.raises(ZeroDivisionError):
-        patch.setattr(writer, "save_figure", lambda *_: 1 / 0)
+        patch.setattr(drawing, "save_figure", lambda *_: 1 / 0)
         write_report(empty, tmp_path)
     assert before == ((tmp_path / "model.json").read_bytes(), files(tmp_path))
     write_report(empty, tmp_path)

@@ -11,7 +11,7 @@ import pandas as pd
 import pytest
 
 from simstudy.cli.main import main
-from simstudy.report import writer
+from simstudy.report import drawing, writer
 from simstudy.report.headline import summary_text
 from simstudy.report.study import Figures, write_study
 from simstudy.report.summary import summarize
@@ -128,7 +128,7 @@ def test_an_interrupted_report_leaves_the_earlier_one(awkward, tmp_path, monkeyp
 
     output = shutil.copytree(awkward[1], tmp_path / "again")
     before = contents()
-    monkeypatch.setattr(writer, "save_figure", interrupt)
+    monkeypatch.setattr(drawing, "save_figure", interrupt)
     with pytest.raises(KeyboardInterrupt):
         write_report(drawn_results([cell("reg_cox")]), output)
     assert contents() == before

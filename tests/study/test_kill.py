@@ -31,7 +31,7 @@ def command(tmp_path, monkeypatch):
     (tmp_path / "gated.yaml").write_text("_target_: toys.gated\nfolder: .\n")
     (tmp_path / "hold").touch()
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(run_verb, "publish", lambda results, output: None)
+    monkeypatch.setattr(run_verb, "publish", lambda *_, **__: None)
     settings = "scenario=B covariates=independent n_train=60 n_test=20 replicates=8"
     return ["run", *settings.split(), "methods=gated.yaml"]
 
