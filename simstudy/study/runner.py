@@ -272,7 +272,7 @@ class Run:
             if len(versions) > recorded:  # a worker with other libraries has joined
                 recorded = len(versions)
                 self._record(targets, versions, computes=True)
-            add([backlog.settle(row) for row in rows])
+            session.store.add([backlog.settle(row) for row in rows])
             self.done += len(rows)
             self.progress(self.done, total)
 
@@ -284,8 +284,7 @@ class Run:
         if total > self.done:
             self.progress(self.done, total)
             tasks = (request.task(*group, session.pool_name) for group in backlog.groups(targets))
-            with session.store.adding() as add:
-                compute(tasks, session.workers(), keep)
+            compute(tasks, session.workers(), keep)
         session.store.compact()
         results = load_results(output)
         if request.settings.shard:  # how precise a truth must be shows only in the whole study

@@ -9,7 +9,6 @@ import os
 import platform
 import re
 import sys
-import time
 from collections.abc import Callable, Container, Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
@@ -61,7 +60,6 @@ _SINCE_FORMAT_2 = {
     "score": pa.list_(pa.float64()),
     "revision": pa.int32(),
 }
-WRITE_SECONDS = 0.25  # the most work that a killed run loses, besides the fits under way
 SCHEMA = pa.schema(_FORMAT_1 | _SINCE_FORMAT_2)
 FLOAT_COLUMNS = ["msep", "cpu_seconds", *(f"{name}.list.element" for name in (*ESTIMATES, "score"))]
 OTHER_COLUMNS = [
@@ -96,29 +94,6 @@ class Store:
         """Store these rows in a file of their own."""
         table = pa.Table.from_pylist(rows, SCHEMA)
         self._added[self._write("part", _encode(table))] = table
-
-    @contextmanager
-    def adding(self) -> Iterator[Callable[[list[Row]], None]]:
-        """As `add`, but rows that come soon after a write wait for the next, or the block's end.
-
-        A file for each replicate of a quick study would cost a fifth as much as its fits.
-        """
-        waiting: list[Row] = []
-        due = 0.0
-
-        def add(rows: list[Row]) -> None:
-            nonlocal due
-            waiting.extend(rows)
-            if time.monotonic() >= due:
-                self.add(waiting)
-                waiting.clear()
-                due = time.monotonic() + WRITE_SECONDS
-
-        try:
-            yield add
-        finally:
-            if waiting:
-                self.add(waiting)
 
     def read(self) -> pa.Table:
         """Every fit once, sorted by cell and replicate. It needs no lock."""

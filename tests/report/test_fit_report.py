@@ -32,7 +32,7 @@ def test_a_full_report_shows_names_as_they_are(small, tmp_path):
     write_report(result, tmp_path, stability)
     page = (tmp_path / "report.html").read_text(encoding="utf-8")
     drawn = ("bootstrap", "forest", "intensities", "paths", "prevalence")
-    tables = ("coefficients", "phm_coefficients", "description", "path", "checks")
+    tables = ("coefficients", "phm_coefficients", "description", "incidence", "path", "checks")
     assert files(tmp_path) == {
         *(f"figures/{name}.{kind}" for name in drawn for kind in ("png", "pdf")),
         *(f"{name}.csv" for name in (*tables, "bootstrap", "intensities", "prevalence")),
