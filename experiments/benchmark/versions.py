@@ -139,7 +139,8 @@ def _seconds(line: str, checkout: Path, folder: str, **environment: str) -> floa
 def _compared(values: Iterable[float]) -> str:
     """This checkout's seconds, after the other's if there is one."""
     *other, own = values
-    return "".join(f"{old / own:.2f} times as fast, {old:.3f} -> " for old in other) + f"{own:.3f}"
+    before = (f"{old / own:.2f} times as fast, {old:.3f} -> " for old in other if old > 0)
+    return "".join(before) + f"{own:.3f}"
 
 
 @contextmanager
