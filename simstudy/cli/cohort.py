@@ -98,8 +98,10 @@ def predict(overrides: list[str]) -> None:
     model = load_model(command.model, baseline=command.baseline)
     if command.standardize is not None:
         return _standardize(model, command, settings)
-    for name in settings.keys() & {"levels", "columns"}:
-        raise InputError(f"{name} applies only with standardize, which averages over the subjects.")
+    if idle := settings.keys() & {"levels", "columns"}:
+        raise InputError(
+            f"{min(idle)} applies only with standardize, which averages over the subjects."
+        )
     predictions = model.predict(command.data, **settings)
     with folder.replacing() as draft:
         write_csv(predictions, draft / output.name)

@@ -141,8 +141,9 @@ def choose(
     used = list(dict.fromkeys(name for part in parts for name in part.columns))
     # Age at entry is a fair covariate; the rest of the outcome is not.
     outcome = {name for role, name in roles.items() if role not in ("entry", "id", "origin")}
-    for role in (role for role in NAMES if roles.get(role) in used):
-        raise InputError(f"'{roles[role]}' is columns.{role}, so is no covariate.")
+    for role in NAMES:
+        if roles.get(role) in used:
+            raise InputError(f"'{roles[role]}' is columns.{role}, so is no covariate.")
     if leaked := outcome.intersection(used):
         raise InputError(f"{quoted(sorted(leaked))} is part of the outcome, so is no covariate.")
     if unused := [name for name in reference if name not in used]:

@@ -324,10 +324,5 @@ def _grows(z: Floats, time: Floats, event: Bools) -> Bools:
     return is_steep & (excess < 0.4 * rise) & (error < rise / 4)
 
 
-OF_ANY_COHORT = (
-    _repeated_subjects,
-    _ages_without_entry,
-    _deaths_at_the_end,
-    _odd_values,
-)
+OF_ANY_COHORT = (_repeated_subjects, _ages_without_entry, _deaths_at_the_end, _odd_values)
 OF_A_MODEL = (*OF_ANY_COHORT, _numbered_groups, _made_from_the_outcome)

@@ -26,7 +26,6 @@ from simstudy.cohort.intervals import refuse_unnamed_intervals
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.sampling import (
     FEWEST_CLUSTERS,
-    NAMES,
     Sampling,
     refuse_gaps,
     role_named,
@@ -75,7 +74,7 @@ class ImportSettings(Settings):
     def for_table(self, frame: pd.DataFrame) -> tuple[Self, list[str]]:
         """Without the weights, clusters or copies that the fit had and this table lacks."""
         columns, names = self.reading.columns, list(map(label, frame.columns))
-        named = {role: name for role in NAMES if (name := getattr(columns, role))}
+        named = columns.of_sampling
         absent: dict[str, Any] = {k: None for k in named if not match_column(names, named[k])}
         reading = self.reading.model_copy(update={"columns": replace(columns, **absent)})
         note = f"The table has no column '{columns.weight}', so its subjects have equal weights."
@@ -83,10 +82,8 @@ class ImportSettings(Settings):
 
     def sampling_roles(self, table: TypedTable) -> dict[str, str]:
         """The columns of the weights, the clusters and the copies, by role."""
-        named = {role: getattr(self.reading.columns, role) for role in NAMES}
-        roles = {
-            role: table.spelled(n, f"named in columns.{role}") for role, n in named.items() if n
-        }
+        named = self.reading.columns.of_sampling.items()
+        roles = {role: table.spelled(name, f"named in columns.{role}") for role, name in named}
         if len(set(roles.values())) < len(roles):
             raise InputError(f"The columns for {quoted(roles)} must all differ.")
         return roles

@@ -154,7 +154,7 @@ class Sampling:
 
     def by_unit(self, values: Floats) -> Floats:
         """Each unit's sum of `values`, which have a column a subject."""
-        return values if self.clusters is None else _sums(values, self.units)
+        return values if self.clusters is None else group_sums(values, self.units)
 
     def variances(self, values: Floats) -> tuple[Floats, Floats]:
         """The variance of each line's sum: the part between imputed copies, and the whole.
@@ -164,7 +164,7 @@ class Sampling:
         totals, copies = self.by_unit(values), self.copies
         copy = np.zeros(totals.shape[1], int)
         copy[self.units] = 0 if self.copy is None else self.copy
-        sums, shares = _sums(totals, copy), self.shares
+        sums, shares = group_sums(totals, copy), self.shares
         squares = (totals - sums[:, copy] * shares) ** 2
         within = copies * squares @ (1 / (1 - shares).clip(_LEAST_REST))
         between = (1 + 1 / copies) * np.var(copies * sums, axis=1, ddof=copies > 1)
@@ -191,8 +191,10 @@ class Sampling:
         return float(self.design_effects(axes * root).mean())
 
 
-def _sums(values: Floats, groups: Ints) -> Floats:
-    return values @ scipy.sparse.csr_array((np.ones(len(groups)), (np.arange(len(groups)), groups)))
+def group_sums(values: Floats, groups: Ints, count: int | None = None) -> Floats:
+    """Each of `count` groups' sum of `values`, which have a column for each of the `groups`."""
+    entries = np.ones(len(groups)), (np.arange(len(groups)), groups)
+    return values @ scipy.sparse.csr_array(entries, None if count is None else (len(groups), count))
 
 
 def refuse_gaps(columns: Mapping[str, Column]) -> None:

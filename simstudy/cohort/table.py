@@ -178,6 +178,12 @@ class Columns:
     imputation: str | None = field(default=None, kw_only=True)
     """In a stack of [completed copies](sampling.md#missing-covariates), the copy's number."""
 
+    @property
+    def of_sampling(self) -> dict[str, str]:
+        """Those of the weights, the clusters and the copies that are named, by role."""
+        named = {"weight": self.weight, "cluster": self.cluster, "imputation": self.imputation}
+        return {role: name for role, name in named.items() if name}
+
     def locate(self, names: Iterable[str]) -> dict[str, str]:
         """Find the outcome's columns in a table with a row a subject.
 

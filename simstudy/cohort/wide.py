@@ -1,7 +1,6 @@
 """The outcome of a table with a row a subject."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -57,8 +56,14 @@ def read_wide(
             f"have been last healthy at entry. {see(index, filled)}"
         )
     notes += dropped + prevalent_note(outcome, index)
-    counts: dict[str, Any] = {"dropped": int(np.sum(~keep)), "lacking": count_gaps(covariates)}
-    cohort = Cohort(outcome, pd.DataFrame(index=index), (), notes=notes, **counts)
+    cohort = Cohort(
+        outcome,
+        pd.DataFrame(index=index),
+        (),
+        dropped=int(np.sum(~keep)),
+        lacking=count_gaps(covariates),
+        notes=notes,
+    )
     return cohort, {name: column.take(keep) for name, column in covariates.items()}
 
 

@@ -16,7 +16,6 @@ import pandas as pd
 from simstudy.arrays import Bools, Floats
 from simstudy.cohort.cohort import Cohort, Terms
 from simstudy.cohort.outcome import TRANSITIONS
-from simstudy.cohort.sampling import NAMES
 from simstudy.cohort.table import Columns
 from simstudy.cohort_fit import diagnostics
 from simstudy.cohort_fit.checks import Adequacy, check_adequacy
@@ -319,7 +318,7 @@ def refuse_sampling(estimator: Estimator, columns: Columns) -> None:
     kind, steps = type(estimator), ("estimate", "analyse")
     usual = (RegIdmIct, CvLassoIdmIct, Estimator)
     is_ours = all(getattr(kind, s, None) in [getattr(k, s, None) for k in usual] for s in steps)
-    for role in (role for role in NAMES if getattr(columns, role)):
+    for role in columns.of_sampling:
         if not is_ours:
             name = "averaged_idm_ict" if kind is AveragedIdmIct else kind.__name__
             raise InputError(

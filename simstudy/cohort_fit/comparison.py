@@ -16,7 +16,6 @@ from simstudy.arrays import Floats
 from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.outcome import TRANSITIONS
 from simstudy.cohort.periods import Periods
-from simstudy.cohort.sampling import NAMES
 from simstudy.cohort.values import listing, quoted
 from simstudy.cohort_fit.result import Fit
 from simstudy.cohort_fit.saved import (
@@ -172,10 +171,10 @@ def _read(
 ) -> _Compared:
     record = as_model(fit, "compare takes fits or models one by one").record
     cohort = fit.sample if isinstance(fit, Fit) else None
-    for role in (role for role in NAMES if getattr(record.intake.reading.columns, role)):
+    if roles := list(record.intake.reading.columns.of_sampling):
         raise InputError(
-            f"Model {name} was fitted with columns.{role}, so its likelihood gives no test, AIC or "
-            "BIC. Use its Wald tests, or the held-out log-likelihoods of validate."
+            f"Model {name} was fitted with columns.{roles[0]}, so its likelihood gives no test, "
+            "AIC or BIC. Use its Wald tests, or the held-out log-likelihoods of validate."
         )
     if record.intervals not in AT_MAXIMUM + REFITTED:
         raise InputError(

@@ -279,10 +279,8 @@ class _Fitting:
     def _by_draw(self, weights: Floats, fits: slice | Ints = slice(None)) -> Floats:
         """Draws x terms: the sum of these fits' weights times their terms."""
         entries = weights[fits], (self.draws[fits], self.at[fits])
-        return (
-            scipy.sparse.coo_array(entries, (len(self.overlap), len(self.places))).tocsr()
-            @ self.basis
-        )
+        shape = len(self.overlap), len(self.places)
+        return scipy.sparse.coo_array(entries, shape).tocsr() @ self.basis
 
     def _variances(self) -> Floats:
         """Of each candidate's coefficient. The first is the constant, which is left free."""
@@ -293,11 +291,8 @@ class _Fitting:
         scales = np.outer(sd := np.sqrt(self._variances()[self.chosen]), sd)
         precision = information * scales
         precision.flat[:: len(sd) + 1] += 1 + 1e-12 * precision.max()
-        lower = np.tril(
-            scipy.linalg.lapack.dpotri(
-                scipy.linalg.lapack.dpotrf(precision, lower=True)[0], lower=True
-            )[0]
-        )
+        factor = scipy.linalg.lapack.dpotrf(precision, lower=True)[0]
+        lower = np.tril(scipy.linalg.lapack.dpotri(factor, lower=True)[0])
         return (lower + np.tril(lower, -1).T) * scales
 
     def _learn_prior(self, information: Floats, score: Floats) -> None:

@@ -51,6 +51,10 @@ class Freedom:
             return Z95
         return stdtrit(self.degrees(between, total), (1 + LEVEL) / 2)
 
+    def margin(self, between: Floats, total: Floats) -> Floats:
+        """How far the 95% limits lie from an estimate with these variances."""
+        return self.quantile(between, total) * np.sqrt(total)
+
     def missing_information(self, between: Floats, total: Floats) -> Floats:
         """The fraction of it, as mice gives it."""
         share = _share(between, total)

@@ -15,12 +15,12 @@ from operator import getitem
 from typing import Literal, NamedTuple, get_args
 
 import numpy as np
-import scipy
 
 from simstudy.arrays import Bools, Floats, Ints
 from simstudy.cohort.cohort import Cohort
 from simstudy.cohort.outcome import Outcome
 from simstudy.cohort.periods import Periods
+from simstudy.cohort.sampling import group_sums
 from simstudy.errors import InputError
 from simstudy.model import compiled
 from simstudy.model.baselines import Baseline, Baselines, Clock, each_transition
@@ -135,11 +135,10 @@ class Problem:
 
     def by_subject(self, values: Floats, b: int = 0) -> Floats:
         """The sum of `values`, which have a column a row of block b, for each stacked subject."""
-        subjects, rows = self.subjects[b], np.arange(len(self.subjects[b]))
-        shape = len(rows), self.cohort.stack_sampling.subjects
-        if np.array_equal(subjects, np.arange(shape[1])):
+        subjects, count = self.subjects[b], self.cohort.stack_sampling.subjects
+        if np.array_equal(subjects, np.arange(count)):
             return values.copy()
-        return values @ scipy.sparse.csr_array((np.ones(len(rows)), (rows, subjects)), shape)
+        return group_sums(values, subjects, count)
 
     def layout(self, selected: Sequence[Bools]) -> tuple[Ints, Floats]:
         """`order` and `scale` such that an estimate's parameters are x[order] / scale.

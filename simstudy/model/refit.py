@@ -105,8 +105,7 @@ class Estimate:
 
     def margins(self, gradients: Floats) -> Floats:
         """How far the 95% limits of such quantities lie from them, by the delta method."""
-        between, total = self.variances_of(gradients)
-        return self.freedom.quantile(between, total) * np.sqrt(total)
+        return self.freedom.margin(*self.variances_of(gradients))
 
     @cached_property
     def intensities(self) -> tuple[Intensity, ...]:

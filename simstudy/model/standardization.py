@@ -127,4 +127,4 @@ class Standardized:
             min(freedom.complete, sampling.freedom), max(freedom.copies, sampling.copies)
         )
         fmi = float(freedom.missing_information(between, total))
-        return np.sqrt(total), float(freedom.quantile(between, total)) * np.sqrt(total), fmi
+        return np.sqrt(total), float(freedom.margin(between, total)), fmi

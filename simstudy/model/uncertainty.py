@@ -81,13 +81,12 @@ def _intervals(
     columns, span = Quantities(), forecast.horizon - forecast.start
     for name, value in values.items():
         between, total = estimate.variances_of(gradients[name])
-        margin = estimate.freedom.quantile(between, total) * np.sqrt(total)
+        margin = estimate.freedom.margin(between, total)
         lower, upper = quantity_limits(estimate, name, value, margin, gradients[name], span)
         columns |= {name: value, f"{name}_lower": lower, f"{name}_upper": upper}
         if estimate.freedom.copies > 1:
-            columns[f"{name}_fmi"] = (
-                estimate.freedom.missing_information(between, total) + 0 * value
-            )
+            fmi = estimate.freedom.missing_information(between, total)
+            columns[f"{name}_fmi"] = np.where(np.isnan(value), np.nan, fmi)
     return columns
 
 
@@ -104,10 +103,9 @@ def quantity_limits(
         value + (most - least) * (expit(logit(share) + sign * step) - expit(logit(share)))
         for sign in (-1, 1)
     )
-    limits = widened(estimate, value, lower, upper, gradient)
-    return np.clip(limits[0], least, np.maximum(value, least)), np.clip(
-        limits[1], least, np.maximum(most, value)
-    )
+    lower, upper = widened(estimate, value, lower, upper, gradient)
+    lower = np.clip(lower, least, np.maximum(value, least))
+    return lower, np.clip(upper, least, np.maximum(most, value))
 
 
 STEP = 1e-6  # of a finite difference

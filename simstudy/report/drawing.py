@@ -1,5 +1,6 @@
 """The look of every figure, and how one is saved: as PNG and PDF, and as SVG for a page."""
 
+import gc
 import json
 import logging
 import os
@@ -177,7 +178,7 @@ def drawing_all(sketches: Sequence[Sketch], folder: Path) -> Iterator[dict[str, 
     Where forking is safe, copies of this process draw on the other cores from the start. If one of
     them fails, its figure is drawn again here, so that the error is raised as usual.
     """
-    with journal_style(), TemporaryDirectory() as scratch:
+    with journal_style(), _collecting_seldom(), TemporaryDirectory() as scratch:
         done = {sketch.name: Path(scratch, f"{sketch.name}.svg") for sketch in sketches}
 
         def draw(sketch: Sketch) -> None:
@@ -203,8 +204,22 @@ def drawing_all(sketches: Sequence[Sketch], folder: Path) -> Iterator[dict[str, 
 
 
 @contextmanager
+def _collecting_seldom() -> Iterator[None]:
+    """Drawing makes so many objects that searching them for garbage would take a tenth of it."""
+    usual = gc.get_threshold()
+    gc.set_threshold(max(usual[0], 100_000), max(usual[1], 2))
+    try:
+        yield
+    finally:
+        gc.set_threshold(*usual)
+
+
+@contextmanager
 def _in_copies(work: Callable[[], None], count: int) -> Iterator[None]:
-    """Have up to `count` forks do the `work`, until the block's end. It is theirs to skip."""
+    """Have up to `count` forks do the `work`, and wait for them at the block's end.
+
+    There may be none, and their errors are lost, so the caller must do what is left undone.
+    """
     pids = []
     try:
         for _ in range(count if sys.platform == "linux" and threading.active_count() == 1 else 0):

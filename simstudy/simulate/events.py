@@ -365,9 +365,8 @@ class StateIntegrals:
 
         def ill_since(rows: Ints, onsets: Floats) -> Floats:
             total = self._leaving(rows, onsets) + self._dying(rows, onsets, self.times[rows])
-            return self.model.intensity(0, self.predictors[0][:, rows], onsets) * self._density(
-                total
-            )
+            falls_ill = self.model.intensity(0, self.predictors[0][:, rows], onsets)
+            return falls_ill * self._density(total)
 
         return np.minimum(_integral(ill_since, self._onset_edges(), TOLERANCE), 1)
 

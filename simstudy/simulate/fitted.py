@@ -138,7 +138,7 @@ class Fitted(DataSettings):
 
     Once loaded, `model` holds the fit's `Intensities`, with an effect for every candidate; the
     candidates that it chose among; and its `frailty` and `sensitivity`, if it has them.
-    `data` holds the cohort's values of them, and its `Schedule`.
+    `data` holds the cohort's values of the candidates, and its `Schedule`.
     """
 
     label: Label
@@ -158,10 +158,8 @@ class Fitted(DataSettings):
         """The generator, with the scenario and the target's ratio laid over the fit."""
         (fit, _, own), (table, schedule) = self.model.loaded(), self.data.loaded()
         effects, centers = fit.effects * scenario.effect_size, fit.centers.copy()
-        shifts = [
-            shift._replace(effect=shift.effect * scenario.effect_size) for shift in fit.shifts
-        ]
-        for name in own.keys() & scenario.model_fields_set:
+        shifts = [s._replace(effect=s.effect * scenario.effect_size) for s in fit.shifts]
+        if name := min(own.keys() & scenario.model_fields_set, default=None):
             raise InputError(
                 f"scenario.{name} cannot be laid over a fit that has its own, of {own[name]:.3g}. "
                 "Fit without it"
@@ -173,10 +171,8 @@ class Fitted(DataSettings):
             effects[h, j] = np.log(target.ratio)
             if not fit.effects[h, j]:  # so that the baseline stays that of the mean row
                 centers[h, j] = table.values[:, j].mean()
-        shifts = [shift for shift in shifts if shift.effect]
-        model = scenario.laid_over(
-            replace(fit, effects=effects, centers=centers, shifts=(*shifts,))
-        )
+        acting = tuple(shift for shift in shifts if shift.effect)
+        model = scenario.laid_over(replace(fit, effects=effects, centers=centers, shifts=acting))
         if not fit.start < model.end <= fit.end:
             raise InputError(
                 f"scenario.end={model.end:g} can only shorten the fit's follow-up, which runs from "

@@ -279,7 +279,7 @@ def _fitted_parts(
 
     `data` is read with the settings that the fit saved, changed by those in `reading`.
     """
-    cohort = _healthy_at_entry(record, _read_cohort(record, data, reading))
+    cohort = _rows_to_draw(record, _read_cohort(record, data, reading))
     values = cohort.at_entry
     names = _candidates(record, cohort, values)
     start, end = float(cohort.outcome.entry.min()), float(cohort.outcome.time.max())
@@ -322,8 +322,8 @@ def _read_cohort(record: Record, data: Any, reading: dict[str, Any]) -> Cohort:
         raise InputError(f"{error}{advice}") from None
 
 
-def _healthy_at_entry(record: Record, cohort: Cohort) -> Cohort:
-    """The rows to draw from. Warns of each way in which the data will be unlike the fit."""
+def _rows_to_draw(record: Record, cohort: Cohort) -> Cohort:
+    """Those healthy at entry, by weight. Warns of each way in which the data are unlike the fit."""
     ill, prevalent = cohort.outcome.events[0], cohort.outcome.prevalent
     if not ill:
         raise InputError("nobody in it falls ill after entry, so it shows no gap between visits")

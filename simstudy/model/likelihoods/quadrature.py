@@ -399,8 +399,8 @@ class Spans:
         part, index = ranges(rules.edges[choice[spans]], rules.edges[choice[spans] + 1])
         span, start, stop = spans[part], starts[part], stops[part]
         before, after, weights = rules.before[index], rules.after[index], rules.weights[index]
-        _grade((self._graded & ~steep)[span], after, before, weights)
-        _grade((self._early & ~steep)[span], before, after, weights)
+        _grade(self._graded & ~steep, span, after, before, weights)
+        _grade(self._early & ~steep, span, before, after, weights)
         width, owner = stop - start, self.owner[span]
         times = np.minimum(start + width * before, stop)
         anchors, offsets = times, None
@@ -464,9 +464,10 @@ def _when_graded(nodes: Floats, power: float) -> Floats:
     return np.sqrt(GRADING) * nodes + max(np.exp(LOG_ACCURACY / (2 * p)), np.sqrt(p))
 
 
-def _grade(marked: Bools, near: Floats, far: Floats, weights: Floats) -> None:
-    """Substitute v ** 3 for the marked nodes' distances from the `near` end, in place."""
-    if len(at := np.flatnonzero(marked)):
+def _grade(marked: Bools, span: Ints, near: Floats, far: Floats, weights: Floats) -> None:
+    """Substitute v ** 3 for the distances from the `near` end of the marked spans, in place."""
+    if marked.any():
+        at = np.flatnonzero(marked[span])
         v = near[at]
         weights[at] *= GRADING * v * v
         near[at], far[at] = v * v * v, far[at] * (1 + v + v * v)
