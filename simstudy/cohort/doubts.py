@@ -11,6 +11,7 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import chdtrc
 
 from simstudy.arrays import Bools, Floats, Ints
@@ -59,6 +60,7 @@ class AsRead(NamedTuple):
     unnamed: Collection[str] = ()
 
 
+SHARED_BY = 10  # rows a cluster, from which a level belongs to clusters and is not just rare
 _IF_IGNORED = {
     "weight": "sampling weights. Without them, the estimates may be biased",
     "cluster": "groups of dependent subjects. Without them, the intervals may be too narrow",
@@ -203,6 +205,23 @@ def _stand_apart(values: Floats, counts: Ints, k: int, sign: int, are_codes: boo
     return bool(skipped * ties >= 8 and (gap > span / 10 if heap >= 3 else is_lone_code))
 
 
+def _levels_of_few_clusters(read: AsRead) -> Iterator[Doubt]:
+    """A robust error of a level rests on the clusters that have it, however many subjects do."""
+    cohort = read.cohort
+    if cohort.clusters is None:
+        return
+    clusters = pd.Series(cohort.clusters[cohort.follow_up.subject])
+    for name in (covariate.name for covariate in cohort.covariates if covariate.kind != "number"):
+        counts = clusters.groupby(read.columns[name].identities).agg(["nunique", "size"])
+        is_shared = counts["size"] >= SHARED_BY * counts["nunique"]
+        if len(counts) > 1 and (fewest := counts["nunique"][is_shared].min()) < FEWEST_CLUSTERS:
+            yield Doubt(
+                f"Column '{name}' has a level in only {fewest:g} of the clusters, and a robust "
+                f"error needs {FEWEST_CLUSTERS}. Its interval would be too narrow. Merge that "
+                "level with another, or put the column in exclude."
+            ).about(name)
+
+
 def _numbered_groups(read: AsRead) -> Iterator[Doubt]:
     """A number that stands for a category: by its name, its labels, or its erratic risks."""
     cohort, outcome = read.cohort, read.cohort.outcome
@@ -325,4 +344,4 @@ def _grows(z: Floats, time: Floats, event: Bools) -> Bools:
 
 
 OF_ANY_COHORT = (_repeated_subjects, _ages_without_entry, _deaths_at_the_end, _odd_values)
-OF_A_MODEL = (*OF_ANY_COHORT, _numbered_groups, _made_from_the_outcome)
+OF_A_MODEL = (*OF_ANY_COHORT, _numbered_groups, _levels_of_few_clusters, _made_from_the_outcome)

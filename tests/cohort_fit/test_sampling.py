@@ -166,6 +166,13 @@ def test_a_split_and_a_bootstrap_sample_keep_clusters_whole(clusters, seed):
     assert times.groupby(clusters).first().sum() == len(set(clusters))
 
 
+@pytest.mark.filterwarnings("ignore::simstudy.DataWarning")
+@pytest.mark.parametrize("exposed", ["g < 5", "index < 4"])
+def test_a_level_of_five_clusters_or_of_a_few_subjects_is_fitted(table, exposed):
+    fit = simstudy.fit(table.assign(x2=1 * table.eval(exposed)), columns=CLUSTER, **PLAIN)
+    assert fit.coefficients["covariate"].tolist() == ["x1", "x2"] * 3
+
+
 def test_folds_keep_clusters_whole(table):
     folds = assign_folds(simstudy.fit(table, columns=CLUSTER, **PLAIN).sample, 5, 0)
     assert (table.assign(fold=folds).groupby("g")["fold"].nunique() == 1).all()
@@ -252,6 +259,7 @@ def test_cross_validation_takes_all_three(table):
         (lambda t: stacked(t)[:-1], COPY, "499 in copy 4"),
         (lambda t: stacked(t).eval("time = time + `.imp`"), COPY, "outcome"),
         (lambda t: stacked(t).eval("x2 = (`.imp` > 1) * (x2 > 2)"), COPY, "'x2' varies in only"),
+        (lambda t: t.assign(x2=1 * (t["g"] < 4)), CLUSTER, "'x2' has a level in only 4 of the"),
         (stacked, {}, r"columns\.imputation=\.imp"),
         (lambda t: t.rename(columns={"w": "sampling_weight"}), {}, r"columns\.weight=sampling_w"),
         (lambda t: t.rename(columns={"g": "family_id"}), {}, r"columns\.cluster=family_id"),
